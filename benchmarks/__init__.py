@@ -1,0 +1,1 @@
+"""Long statistical and speed studies. Each module runs as `python -m benchmarks.NAME`."""

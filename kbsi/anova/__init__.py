@@ -1,0 +1,1 @@
+"""ANOVA functionals (AFs): their common form, and the estimators that produce it."""

@@ -1,0 +1,95 @@
+"""Both AFs from one grid g(X_u,i, Z_j), through its row and column means."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbsi.anova.functionals import Role, SampleBlock
+from kbsi.arrays import ROUNDING, Array, floor_power_of_two, generator
+from kbsi.inputs.law import InputLaw, Split
+from kbsi.inputs.marginals import Discrete
+from kbsi.inputs.sobol import sobol_points
+
+
+def grid_shape(law: InputLaw, split: Split, cells: int) -> tuple[int, int, Array | None]:
+    """Rows, columns and, where X_u has few enough levels to list them, the rows' probabilities."""
+    share = 0.5 + 0.07 * np.sign(
+        2 * len(split.members) - law.d
+    )  # more points where there are more dimensions
+    rows = min(2 ** max(1, int(share * np.log2(cells) + 0.01)), cells // 2)
+    marginal = law.marginals[split.members[0]]
+    listable = isinstance(marginal, Discrete) and len(marginal.values) <= min(cells // 2, 2 * rows)
+    if listable and len(split.members) == 1 and split.closed:
+        assert isinstance(marginal, Discrete)
+        return len(marginal.values), floor_power_of_two(cells // len(marginal.values)), marginal.probabilities
+    return rows, cells // rows, None
+
+
+def grid_units(
+    law: InputLaw, split: Split, cells: int, seed: int, number: int
+) -> tuple[Array, Array, Array | None]:
+    """One grid's unit coordinates of X_u and of Z and, where its rows are levels, their probabilities."""
+    rows, columns, levels = grid_shape(law, split, cells)
+    for_z = sobol_points(law.width, columns, generator(seed, "grid z", number))
+    if levels is None:
+        return sobol_points(law.width, rows, generator(seed, "grid u", number)), for_z, None
+    return np.repeat((np.cumsum(levels) - levels / 2)[:, None], law.width, axis=1), for_z, levels
+
+
+def positions(law: InputLaw, split: Split, for_u: Array) -> Array | None:
+    """A single input's values at these unit coordinates, for its main-effect curve."""
+    j = split.members[0]
+    return None if split.last or len(split.members) > 1 else law.marginals[j].ppf(for_u[..., j])
+
+
+def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:
+    """Whether an effect is mere residue. The scale-free test would fire on it, so it must count as zero."""
+    size = abs(y)
+    typical = np.fmin.reduce(np.fmax.reduce(size, axis=axis[-1], keepdims=True), axis=axis, keepdims=True)
+    return ~(abs(effect) > ROUNDING * np.maximum(size, typical)).any(axis=axis, keepdims=True)
+
+
+def grid_block(split: int, role: Role, y: Array, levels: Array | None = None) -> SampleBlock:
+    """From outputs (c, K, N, n), with NaN for failed runs. `levels` weighs the K values of X_u."""
+    c, rows, columns, n = y.shape
+    kept = np.isfinite(y).all(axis=-1, keepdims=True)
+    complete = bool(kept.all())
+    if complete and levels is None:
+        centred = y - y[:, :1, :1]  # a large offset would cost the means their digits
+        total = centred - centred.mean(axis=1, keepdims=True)
+        total *= ~at_rounding_level(total, y, (1, 2))
+        centred -= centred.mean(axis=(1, 2), keepdims=True)
+        return SampleBlock(
+            split, role, total.mean(axis=2), total.reshape(c, -1, n), centred.reshape(c, -1, n)
+        )
+
+    weights = kept * (1.0 if levels is None else levels[:, None, None])
+
+    def mean(values: Array, axis: int | tuple[int, ...]) -> Array:
+        mass = weights.sum(axis=axis, keepdims=True)
+        return (values * weights).sum(axis=axis, keepdims=True) / np.where(mass > 0, mass, 1)
+
+    centred = np.where(kept, y - np.fmin.reduce(y, axis=(1, 2), keepdims=True), 0)
+    first = np.zeros((c, rows, 1, n))
+    # With gaps, each column misses different rows, so the two sets of means are fitted in turn.
+    for _ in range(1 if complete else 5):
+        total = (centred - mean(centred - first, 1)) * kept
+        total *= ~at_rounding_level(total, y, (1, 2))
+        first = mean(total, 2)
+    centred = (centred - mean(centred, (1, 2))) * kept
+    shares = weights[..., 0] / np.maximum(weights.sum(axis=(1, 2)), 1e-300)[..., None]
+    return SampleBlock(
+        split,
+        role,
+        first[:, :, 0],
+        total.reshape(c, -1, n),
+        centred.reshape(c, -1, n),
+        shares.sum(axis=2),
+        shares.reshape(c, rows * columns),
+    )
+
+
+def quarters(y: Array, levels: Array | None) -> Array:
+    """Each grid cut in two along Z and, unless its rows are levels, along X_u."""
+    parts = np.concatenate(np.split(y, 2, axis=2))
+    return parts if levels is not None else np.concatenate(np.split(parts, 2, axis=1))

@@ -1,0 +1,109 @@
+"""Writing files so that they are whole or absent, and kbsi's container for nested data.
+
+An archive is a zip of JSON records whose arrays are .npy members. Nothing in it is a pickle, and the zip's
+checksums reveal damage.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbsi.errors import InputError
+from kbsi.version import FORMAT
+
+DAMAGE = (zipfile.BadZipFile, KeyError, EOFError, json.JSONDecodeError, UnicodeDecodeError)
+
+
+@contextmanager
+def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
+    """A temporary path that becomes `path` in one step. `durable` waits for the disk, against a power cut."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        yield temporary
+        if durable:
+            with temporary.open("rb+") as stream:
+                os.fsync(stream.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str, durable: bool = False) -> None:
+    with replacing(path, durable) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def check_format(found: object, source: object) -> None:
+    if found != FORMAT:
+        raise InputError(f"{source} has format {found}, but this kbsi reads format {FORMAT}. Upgrade kbsi.")
+
+
+def save_records(path: Path, records: Iterable[Any], durable: bool = False) -> None:
+    with replacing(path, durable) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        count = 0
+        for record in records:
+            archive.writestr(f"{count}.json", json.dumps(_packed(record, archive)))
+            count += 1
+        archive.writestr("kbsi.json", json.dumps({"format": FORMAT, "records": count}))
+
+
+def load_records(path: Path) -> Iterator[Any]:
+    with zipfile.ZipFile(path) as archive:
+        header = json.loads(archive.read("kbsi.json"))
+        check_format(header["format"], path)
+        for number in range(header["records"]):
+            yield _unpacked(json.loads(archive.read(f"{number}.json")), archive)
+
+
+def save(path: Path, record: Any, durable: bool = False) -> None:
+    save_records(path, [record], durable)
+
+
+def load(path: Path) -> Any:
+    (record,) = load_records(path)
+    return record
+
+
+# Mappings are wrapped, so that no name of a user's can be taken for one of these markers.
+def _packed(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, np.ndarray):
+        name = f"{len(archive.filelist)}.npy"
+        with archive.open(name, "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, value, allow_pickle=False)
+        return {"array": name}
+    if isinstance(value, dict):
+        return {"mapping": {key: _packed(item, archive) for key, item in value.items()}}
+    if hasattr(value, "iloc"):
+        columns = [value.iloc[:, j] for j in range(value.shape[1])]
+        cells = [c.to_numpy() if c.dtype.kind in "fib" else c.tolist() for c in columns]
+        return {"columns": list(value.columns), "cells": _packed(cells, archive)}
+    if isinstance(value, list | tuple):
+        return [_packed(item, archive) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpacked(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_unpacked(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "mapping" in value:
+        return {key: _unpacked(item, archive) for key, item in value["mapping"].items()}
+    if "array" in value:
+        with archive.open(value["array"]) as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+    import pandas as pd  # slow to import, and a simulator's job has no tables
+
+    return pd.DataFrame(dict(enumerate(_unpacked(value["cells"], archive)))).set_axis(
+        value["columns"], axis=1
+    )

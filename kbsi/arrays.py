@@ -1,0 +1,38 @@
+"""Array conventions.
+
+Shapes use the same letters everywhere: d inputs, n outputs, N points, and c copies (independent
+replicates, or an emulator's paths).
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray[Any, Any]
+
+# A model's own arithmetic leaves residue of some tens of ulps where the exact effect is zero.
+ROUNDING = 64 * float(np.finfo(float).eps)
+
+
+def generator(seed: int, *purpose: object) -> np.random.Generator:
+    """A random stream for one purpose, so that no stage's draws depend on another's."""
+    return np.random.default_rng([seed, *(zlib.crc32(str(part).encode()) for part in purpose)])
+
+
+def chunks(total: int, size: int) -> Iterator[slice]:
+    size = max(1, size)
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def floor_power_of_two(value: float) -> int:
+    return 1 << max(0, int(value).bit_length() - 1)
+
+
+def varies(y: Array) -> Array:
+    """Which columns change by more than rounding. NaN marks a failed run."""
+    low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
+    return high - low > ROUNDING * np.maximum(abs(low), abs(high))

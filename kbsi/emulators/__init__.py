@@ -1,0 +1,1 @@
+"""Emulators: fitting and validating them, and the AFs that they give."""

@@ -1,0 +1,102 @@
+"""What an emulator of one scalar provides. Validation, AFs, many outputs and files are shared."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.inputs.law import InputLaw
+
+State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
+Members = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stays the same while an emulator is fitted to more and more of the runs."""
+
+    law: InputLaw
+    lowest: float  # of the output, over all runs
+    highest: float
+    options: Mapping[str, Any]
+
+
+class Surface(ABC):
+    """An emulator's mean and, after it, its random paths: c functions of the inputs, up to a constant.
+
+    Only `__call__` is required. The rest can be overridden with faster ways.
+    """
+
+    # Whether `crossed` and `swapped` cost much less than calling the surface at each of their points.
+    separable = False
+
+    @abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """(N, d) to (N, c)."""
+
+    def crossed(self, members: Members, for_u: Array, for_z: Array) -> Array:
+        """(K, N, c), at the members' values from each of K points and the others' from each of N."""
+        mask = np.isin(np.arange(for_u.shape[1]), members)
+        grid = np.where(mask, for_u[:, None], for_z[None])
+        return self(grid.reshape(-1, len(mask))).reshape(len(for_u), len(for_z), -1)
+
+    def swapped(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+        """(subsets, N, c), at the points a with each subset's values taken from b."""
+        return np.stack(
+            [self(np.where(np.isin(np.arange(a.shape[1]), members), b, a)) for members in subsets]
+        )
+
+    def conditional_means(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
+        """For independent inputs: the centred output (N, c), and the first-order and total AFs (subsets, N, c)."""
+        raise NotImplementedError
+
+
+class Regressor(ABC):
+    """A fitted emulator of one scalar."""
+
+    x: Array
+    y: Array
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
+        """`previous` was fitted to the first of these runs, and may serve as a start."""
+
+    @abstractmethod
+    def conditioned(self, x: Array, y: Array) -> Self:
+        """With the same tuning, on other runs."""
+
+    @abstractmethod
+    def predict(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """For each run, the prediction from the others, and its error in predicted standard deviations."""
+
+    @abstractmethod
+    def noise(self) -> float:
+        """The variance of the output that the inputs do not explain."""
+
+    @abstractmethod
+    def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
+        """The paths' distance from the mean is multiplied by `inflation`."""
+
+    def integrable(self) -> bool:
+        """Whether its surfaces have `conditional_means`."""
+        return False
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What was chosen, in a few words."""
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: State) -> Self: ...

@@ -1,0 +1,46 @@
+"""A coordinate for each input in which its law is compact, whatever its units and tails."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.inputs.marginals import Discrete, Marginal, labels_of
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    kind: str  # linear, log, asinh or label
+    origin: float
+    scale: float  # negative where a log is taken from above
+
+    def __call__(self, x: Array) -> Array:
+        shifted = (x - self.origin) / self.scale
+        if self.kind == "log":
+            return np.log(np.maximum(shifted, 1e-300))
+        return np.arcsinh(shifted) if self.kind == "asinh" else shifted
+
+
+def coordinate_for(marginal: Marginal) -> Coordinate:
+    if labels_of(marginal):
+        return Coordinate("label", 0.0, 1.0)
+    bottom, low, lower, median, upper, high, top = marginal.ppf(
+        np.array([0, 0.005, 0.25, 0.5, 0.75, 0.995, 1])
+    ).tolist()
+    if isinstance(marginal, Discrete) or not low < median < high:
+        return Coordinate("linear", median, top - bottom)
+    below, above = median - low, high - median
+    if max(below, above) > 2.5 * min(below, above):
+        # The origin that makes three quantiles evenly spaced in the log: zero, for a lognormal or log-uniform law.
+        origin = median - below * above / (above - below)
+        margin = 0.5 * min(low - bottom if above > below else top - high, below, above)
+        if bottom < origin < top:
+            edge = bottom if above > below else top
+            origin = edge - np.sign(above - below) * margin
+        if not bottom <= origin <= top:
+            return Coordinate("log", origin, median - origin)
+    if high - low > 7 * (upper - lower) > 0:
+        return Coordinate("asinh", median, upper - lower)
+    return Coordinate("linear", median, high - low)

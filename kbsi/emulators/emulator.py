@@ -1,0 +1,85 @@
+"""A fitted emulator of all the outputs."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbsi.arrays import Array
+from kbsi.emulators.base import Regressor, State
+from kbsi.emulators.gp.regressor import GaussianProcess
+from kbsi.emulators.nw.regressor import NadarayaWatson
+from kbsi.errors import InputError, listing, nearest
+
+REGRESSORS: dict[str, type[Regressor]] = {"gp": GaussianProcess, "nw": NadarayaWatson}
+
+
+@dataclass(repr=False)
+class Emulator:
+    """Use `predict`, `inputs`, `outputs` and `method`. The other fields are internal."""
+
+    method: str
+    inputs: list[str]
+    outputs: list[str]
+    labels: list[list[str]]
+    support: Array  # (2, d)
+    centre: Array
+    loadings: Array
+    regressors: list[Regressor]
+
+    def __repr__(self) -> str:
+        return f"<{self.method} emulator of {listing(self.outputs)} from {listing(self.inputs)}>"
+
+    def predict(self, x: Any) -> Array:
+        """The outputs, (runs, outputs), at an array (runs, inputs) or at a DataFrame with the inputs' names."""
+        points = self._encoded(x)
+        margin = 0.01 * (self.support[1] - self.support[0])
+        outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)
+        if outside.any():
+            names = listing(np.array(self.inputs)[outside])
+            warnings.warn(
+                f"Values of {names} lie outside the input law, where predictions mean little.", stacklevel=2
+            )
+        scores = np.array([regressor.predict(points) for regressor in self.regressors])
+        return self.centre + scores.reshape(len(self.regressors), len(points)).T @ self.loadings
+
+    def state(self) -> State:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"regressors": [regressor.state() for regressor in self.regressors]}
+
+    @staticmethod
+    def from_state(state: State) -> Emulator:
+        regressors = [REGRESSORS[state["method"]].from_state(part) for part in state["regressors"]]
+        return Emulator(**(state | {"regressors": regressors}))
+
+    def _encoded(self, x: Any) -> Array:
+        if isinstance(x, pd.DataFrame | Mapping):
+            if missing := [name for name in self.inputs if name not in x]:
+                raise InputError(f"predict: x lacks {listing(missing)}. Give a column for each input.")
+            columns = [np.atleast_1d(x[name]) for name in self.inputs]
+        else:
+            table = x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
+            if table.ndim != 2 or table.shape[1] != len(self.inputs):
+                raise InputError(f"predict: x has shape {table.shape}. Give (runs, {len(self.inputs)}).")
+            columns = list(table.T)
+        return np.column_stack(
+            [_column(*each) for each in zip(self.inputs, self.labels, columns, strict=True)]
+        )
+
+
+def _column(name: str, labels: list[str], values: Array) -> Array:
+    if labels:
+        if unknown := set(map(str, values)) - set(labels):
+            raise InputError(
+                f"predict: {name} has no label '{min(unknown)}'. {nearest(min(unknown), labels)}"
+            )
+        return np.searchsorted(labels, values.astype(str)).astype(float)
+    numbers = np.asarray(pd.to_numeric(values, errors="coerce"), float)
+    if not np.isfinite(numbers).all():
+        raise InputError(f"predict: {name} is no finite number in row {np.isfinite(numbers).argmin() + 1}.")
+    return numbers

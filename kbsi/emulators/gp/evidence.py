@@ -1,0 +1,165 @@
+"""Learning the hyperparameters by maximum evidence, with GPyTorch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from scipy import linalg
+
+from kbsi.arrays import Array
+from kbsi.emulators.gp.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
+from kbsi.emulators.gp.warp import Warp
+
+_LONGEST_STEP = 3.0
+_OFFSET_SPREAD = 4.0  # of the prior on a warp's log offset, around its first guess
+
+
+class AnovaKernel(gpytorch.kernels.Kernel):
+    """The kernel of `kbsi.emulators.gp`, among a fixed set of runs. Its inputs are the runs' numbers."""
+
+    def __init__(self, features: Array, trend: Array) -> None:
+        super().__init__()
+        self.features = torch.from_numpy(features)  # (d, N, columns)
+        self.side_by_side = self.features.permute(1, 0, 2).flatten(1)
+        self.fixed = torch.from_numpy(trend @ trend.T + CONSTANT)
+
+    def tune(self, spectra: Spectra) -> None:
+        weighted = self.features * torch.from_numpy(spectra.interaction)[:, None]
+        self.factors = weighted @ self.features.mT
+        self.product = spectra.scale * self.factors.prod(dim=0)
+        additive = (self.side_by_side * torch.from_numpy(spectra.main.ravel())) @ self.side_by_side.T
+        self.matrix = self.fixed + additive + self.product
+
+    def forward(self, x1: torch.Tensor, x2: torch.Tensor, diag: bool = False, **_: Any) -> torch.Tensor:
+        rows, columns = x1[..., 0].long(), x2[..., 0].long()
+        return (
+            self.matrix[rows, columns] if diag else self.matrix.index_select(0, rows).index_select(1, columns)
+        )
+
+
+class Process(gpytorch.models.ExactGP):
+    def __init__(self, features: Array, trend: Array) -> None:
+        runs = torch.arange(features.shape[1], dtype=torch.float64)
+        unconstrained = gpytorch.constraints.Positive(transform=None)
+        super().__init__(
+            runs,
+            torch.zeros_like(runs),
+            gpytorch.likelihoods.GaussianLikelihood(noise_constraint=unconstrained),
+        )
+        self.kernel = AnovaKernel(features, trend)
+        self.double().requires_grad_(False)
+
+    def tune(self, spectra: Spectra) -> None:
+        self.kernel.tune(spectra)
+        self.likelihood.noise_covar.raw_noise.fill_(spectra.noise)
+
+    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+
+    def marginal(self) -> gpytorch.distributions.MultivariateNormal:
+        return self.likelihood(self.forward(*self.train_inputs))
+
+
+@dataclass(frozen=True)
+class Optimum:
+    theta: Array
+    warp: Warp
+    log_evidence: float
+
+
+class Evidence:
+    """Minus the log posterior of the hyperparameters. A logarithmic warp adds its log offset to them, last."""
+
+    def __init__(self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp) -> None:
+        self.process, self._slopes, self._y, self._warp = Process(features, trend), slopes, y, warp
+        self._mean, self.precision = prior(len(features))
+        if warp.log_offset is not None:
+            self._mean = np.append(self._mean, warp.log_offset)
+            self.precision = linalg.block_diag(self.precision, _OFFSET_SPREAD**-2)
+
+    def warp(self, theta: Array) -> Warp:
+        offset = None if self._warp.log_offset is None else float(theta[-1])
+        return replace(self._warp, log_offset=offset).standardising(self._y)
+
+    def value(self, theta: Array) -> float:
+        self._spectra = spectra_from(theta, self._slopes)
+        self.process.tune(self._spectra)
+        # An explicit factorisation: left alone, GPyTorch turns to an approximate solver above 800 runs.
+        self._root, failed = torch.linalg.cholesky_ex(self.process.marginal().covariance_matrix)
+        if failed:
+            return np.inf
+        z, jacobian = self._warped(theta)
+        self._alpha = torch.cholesky_solve(torch.from_numpy(z)[:, None], self._root)[:, 0]
+        away = theta - self._mean
+        misfit = z @ self._alpha.numpy() + away @ self.precision @ away
+        return float(misfit / 2 + self._root.diagonal().log().sum() - jacobian)
+
+    def slope_and_curvature(self, theta: Array) -> tuple[Array, Array]:
+        """At the point last given to `value`. The curvature is the average information of REML."""
+        kernel, alpha, spectra = self.process.kernel, self._alpha, self._spectra
+        features, inverse = kernel.features, torch.cholesky_inverse(self._root)
+        d, runs, _ = features.shape
+        # For each column of each spectrum: dK/dlog(λ) times alpha, and the trace of dK/dlog(λ) against K's inverse.
+        others = kernel.product / torch.where(kernel.factors == 0, 1e-300, kernel.factors)
+        applied = torch.stack(
+            [features * (alpha @ features)[:, None], features * (others @ (features * alpha[:, None]))]
+        )
+        solved = (inverse @ kernel.side_by_side).view(runs, d, -1).permute(1, 0, 2)
+        traces = torch.stack(
+            [(features * solved).sum(1), (features * (others.mul_(inverse) @ features)).sum(1)]
+        )
+        sizes = np.stack([spectra.main, spectra.interaction])
+        by_column = (traces - alpha @ applied).numpy() * sizes / 2
+        moves = (
+            (applied @ torch.from_numpy(self._slopes * sizes[..., None])).sum(0).permute(1, 0, 2).flatten(1)
+        )
+
+        noise = float(np.exp(theta[d * KINDS + 1]))
+        moves = torch.column_stack([moves, kernel.product @ alpha, noise * alpha])
+        shared = (
+            np.array([(inverse * kernel.product).sum(), noise * inverse.trace()])
+            - (alpha @ moves[:, -2:]).numpy()
+        )
+        slope = np.append(np.einsum("adp,adpk->dk", by_column, self._slopes), shared / 2)
+        # The information vanishes for a term that the runs do not need, though its slope does not.
+        blocks = np.einsum(
+            "adpk,adpl->dkl", self._slopes * abs(by_column)[..., None], self._slopes, optimize=True
+        )
+        extra = linalg.block_diag(*blocks, np.diag(abs(shared) / 2)) * 0.3
+        if self._warp.log_offset is not None:
+            (z_up, up), (z_down, down) = (self._warped(theta + step) for step in (1e-4, -1e-4))
+            change = (z_up - z_down) / 2e-4
+            slope = np.append(slope, change @ alpha.numpy() - (up - down) / 2e-4)
+            moves = torch.column_stack([moves, torch.from_numpy(-np.sqrt(2) * change)])
+            extra = linalg.block_diag(extra, 1.0)
+        information = (moves.T @ inverse @ moves).numpy() / 2
+        return slope + self.precision @ (theta - self._mean), information + extra + self.precision
+
+    def _warped(self, theta: Array) -> tuple[Array, float]:
+        warp = self.warp(theta)
+        return warp(self._y), float(np.log(warp.slope(self._y) * abs(warp.span)).sum())
+
+
+def maximise(evidence: Evidence, theta: Array, steps: int) -> Optimum:
+    """Damped Newton steps. They need a tenth of the evaluations that L-BFGS needs here."""
+    value = evidence.value(theta)
+    damping, gains = 0.1, [np.inf, np.inf]
+    for _ in range(steps if np.isfinite(value) else 0):
+        slope, curvature = evidence.slope_and_curvature(theta)
+        for _ in range(7):
+            step = np.linalg.solve(curvature + damping * np.eye(len(theta)), -slope)
+            step *= min(1, _LONGEST_STEP / max(abs(step).max(), 1e-12))
+            if (trial := evidence.value(theta + step)) < value:
+                break
+            damping = 6 * damping + 0.1
+        else:
+            break
+        gains.append(value - trial)
+        theta, value, damping = theta + step, trial, damping / 3
+        if sum(gains[-2:]) < 0.25:
+            break
+    return Optimum(theta, evidence.warp(theta), -value)

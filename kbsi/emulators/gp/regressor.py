@@ -1,0 +1,113 @@
+"""The Gaussian process, as an emulator."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from kbsi.arrays import Array, chunks
+from kbsi.emulators.base import Regressor, State, Surface, Task
+from kbsi.emulators.coordinates import Coordinate
+from kbsi.emulators.gp.basis import WIDTH, Basis, basis_for, features
+from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
+from kbsi.emulators.gp.spectra import Spectra, exponents, spectra_from
+from kbsi.emulators.gp.surface import GpSurface
+from kbsi.emulators.gp.trend import Trend
+from kbsi.emulators.gp.warp import Warp
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+
+# Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
+_MOST_FOR_TUNING = 500
+
+
+@dataclass
+class GaussianProcess(Regressor):
+    x: Array
+    y: Array
+    bases: list[Basis]
+    spectra: Spectra
+    warp: Warp
+    trend: Trend
+    starts: dict[str, Array] = field(default_factory=dict)  # for the next fit; not saved
+
+    @classmethod
+    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
+        from kbsi.emulators.gp.selection import Search  # imports torch
+
+        if previous and len(previous.y) >= _MOST_FOR_TUNING:
+            return previous.conditioned(x, y)
+        width = max(WIDTH, *(1 + len(labels_of(marginal)) for marginal in task.law.marginals))
+        bases = (
+            previous.bases if previous else [basis_for(marginal, width) for marginal in task.law.marginals]
+        )
+        search = Search(bases, x[:_MOST_FOR_TUNING], y[:_MOST_FOR_TUNING], task)
+        best, starts = search.best(previous.starts if previous else {})
+        return cls(
+            x,
+            y,
+            bases,
+            spectra_from(best.optimum.theta, exponents(bases)),
+            best.optimum.warp,
+            best.trend,
+            starts,
+        )
+
+    def conditioned(self, x: Array, y: Array) -> Self:
+        return replace(self, x=x, y=y)
+
+    def predict(self, x: Array) -> Array:
+        z = [self._mean(features(self.bases, x[rows]))[:, 0] for rows in chunks(len(x), 2048)]
+        return self.warp.edge + self.warp.inverse(np.concatenate([np.zeros(0), *z]))
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        z = self.warp(self.y)
+        errors, std = self._posterior().leave_one_out(z)
+        return self.warp.edge + self.warp.inverse(z - errors), errors / std
+
+    def noise(self) -> float:
+        return float(self.spectra.noise * np.mean(self.warp.slope(self.y) ** -2.0))
+
+    def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
+        expansion = self._posterior().paths(self.warp(self.y), paths, inflation, rng) if paths else self._mean
+        nodes = int(np.clip(2**24 // (law.d * len(expansion.weights)), 256, 512 if paths else 1024))
+        return GpSurface(expansion, self.bases, self.warp, law, nodes)
+
+    def integrable(self) -> bool:
+        return self.warp.log_offset is None
+
+    def describe(self) -> str:
+        parts = ["sparse GP" if len(self.y) > MOST_EXACT else "exact GP"]
+        if self.warp.log_offset is not None:
+            parts.append("shifted logarithm of the output")
+        if len(self.trend.sizes):
+            parts.append(f"polynomial trend of {len(self.trend.sizes)} terms")
+        return ", ".join(parts)
+
+    def state(self) -> State:
+        return {key: value for key, value in asdict(self).items() if key != "starts"}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        bases = [
+            Basis(**(basis | {"coordinate": Coordinate(**basis["coordinate"])})) for basis in state["bases"]
+        ]
+        return cls(
+            state["x"],
+            state["y"],
+            bases,
+            Spectra(**state["spectra"]),
+            Warp(**state["warp"]),
+            Trend(**state["trend"]),
+        )
+
+    def _posterior(self) -> Posterior:
+        # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
+        return Posterior(features(self.bases, self.x), self.spectra, self.trend)
+
+    @cached_property
+    def _mean(self) -> Expansion:
+        return self._posterior().mean(self.warp(self.y))

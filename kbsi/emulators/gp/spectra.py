@@ -1,0 +1,92 @@
+"""The kernel's hyperparameters, the spectra that they set, and their prior.
+
+The log of every spectrum is linear in the hyperparameters, which keeps their derivatives simple.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from kbsi.arrays import Array
+from kbsi.emulators.gp.basis import COSINE, COSINES, DEGREE, POLYNOMIAL, RAW, Basis
+
+CONSTANT = 4.0  # prior variance of the standardised output's mean
+NOISE_FLOOR = 1e-9  # keeps the covariance positive definite when runs nearly repeat
+
+# For each input: the prior mean, the spread that all inputs share, and each input's own spread.
+_PRIOR = np.array(
+    [
+        (-3.0, 3.0, 2.0),  # size of the smooth main effect
+        (-7.0, 4.0, 2.5),  # size of the rough main effect
+        (-3.0, 2.5, 2.0),  # size of the smooth factor in interactions
+        (-7.0, 4.0, 2.5),  # size of the rough factor
+        (-5.0, 3.0, 3.0),  # size of the main effect that is linear in a skewed input
+        (-5.0, 3.0, 3.0),  # size of that factor
+        (1.0, 1.0, 1.0),  # geometric decay of the polynomials
+        (0.6, 0.5, 0.5),  # factorial decay of the polynomials
+        (3.5, 1.0, 0.7),  # power-law decay of the cosines: 4 suits a kink, 2 a jump
+        (0.0, 0.5, 1.0),  # even against odd functions
+    ]
+)
+_SIZES = 6
+_RELEVANCE = 3.0  # spread of a term that an input's six sizes have in common
+# After the inputs' come the log of the interactions' scale and the log of the noise.
+_SHARED = np.array([(-1.0, 3.0), (-9.0, 6.0)])
+KINDS = len(_PRIOR)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    main: Array  # (d, columns)
+    interaction: Array  # (d, columns); the constant column holds the 1 of 1 + B_j
+    scale: float
+    noise: float
+
+
+def exponents(bases: list[Basis]) -> Array:
+    """(2, d, columns, KINDS): the log spectra of main effects and interactions, for each hyperparameter."""
+    slopes = np.zeros((2, len(bases), len(bases[0].factor), KINDS))
+    degrees, waves = np.arange(1, DEGREE + 1), np.arange(1, COSINES + 1)
+    for part in range(2):
+        for j, basis in enumerate(bases):
+            own = slopes[part, j]
+            if basis.labelled:
+                own[1:, 2 * part] = 1
+                continue
+            own[POLYNOMIAL, 2 * part] = own[COSINE, 2 * part + 1] = own[RAW, 4 + part] = 1
+            own[POLYNOMIAL, 6], own[POLYNOMIAL, 7] = 1 - degrees, -gammaln(degrees + 1)
+            own[COSINE, 8] = -np.log((4 + waves**2) / 5) / 2
+            own[POLYNOMIAL, 9], own[COSINE, 9] = degrees % 2 == 0, waves % 2 == 0
+    return slopes
+
+
+def spectra_from(theta: Array, slopes: Array) -> Spectra:
+    d = slopes.shape[1]
+    main, interaction = np.exp(
+        np.clip(np.einsum("adpk,dk->adp", slopes, theta[: d * KINDS].reshape(d, KINDS)), -60, 30)
+    )
+    main[:, 0] = 0
+    scale, noise = np.exp(np.clip(theta[d * KINDS : d * KINDS + 2], -60, 30))
+    return Spectra(main, interaction, float(scale), float(noise) + NOISE_FLOOR)
+
+
+def prior(d: int) -> tuple[Array, Array]:
+    """The mean and precision of the Gaussian prior. Inputs learn from one another through the shared spread."""
+    mean = np.tile(_PRIOR[:, 0], (d, 1))
+    mean[:, :_SIZES] -= np.log(max(d / 5, 1))
+    own = np.diag(_PRIOR[:, 2] ** 2)
+    own[:_SIZES, :_SIZES] += _RELEVANCE**2
+    alone, together = np.linalg.inv(own), np.linalg.inv(own + d * np.diag(_PRIOR[:, 1] ** 2))
+    precision = np.zeros((d * KINDS + 2, d * KINDS + 2))
+    precision[:-2, :-2] = np.kron(np.eye(d), alone) + np.kron(np.full((d, d), 1 / d), together - alone)
+    precision[-2:, -2:] = np.diag(_SHARED[:, 1] ** -2)
+    return np.concatenate([mean.ravel(), _SHARED[:, 0]]), precision
+
+
+def first_guess(d: int) -> Array:
+    theta = prior(d)[0]
+    theta[-1] = -5.0  # some noise at first smooths the evidence, and avoids poor optima
+    return theta

@@ -1,0 +1,89 @@
+"""A sparse polynomial trend, for outputs that a few terms describe better than any stationary process."""
+
+from __future__ import annotations
+
+import heapq
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from kbsi.arrays import Array
+
+_POOL = 2500
+
+
+@dataclass(frozen=True)
+class Trend:
+    degrees: Array  # (terms, d): the basis column that each term takes from each input
+    sizes: Array  # (terms,): the prior standard deviation of each coefficient
+    penalty: float = 0.0  # minus the log prior probability of choosing these terms
+
+    def columns(self, features: Array) -> Array:
+        """(N, terms), scaled so that the trend's kernel is their inner product."""
+        return _products(features, self.degrees) * self.sizes
+
+
+def no_trend(d: int) -> Trend:
+    return Trend(np.zeros((0, d), int), np.zeros(0))
+
+
+def _products(features: Array, degrees: Array) -> Array:
+    values = np.ones((features.shape[1], len(degrees)))
+    for j in np.flatnonzero(degrees.any(axis=0)):
+        used = np.flatnonzero(degrees[:, j])
+        values[:, used] *= features[j][:, degrees[used, j]]
+    return values
+
+
+@lru_cache(maxsize=16)
+def _simplest_terms(highest: tuple[int, ...]) -> Array:
+    """Terms in the order of a hyperbolic norm, which puts few inputs and low degrees first."""
+    found: list[tuple[int, ...]] = []
+    queue = [(0.0, (0,) * len(highest), 0)]
+    while queue and len(found) <= _POOL:
+        norm, term, start = heapq.heappop(queue)
+        found.append(term)
+        for j in range(start, len(term)):
+            if term[j] < highest[j]:
+                grown = (*term[:j], term[j] + 1, *term[j + 1 :])
+                heapq.heappush(queue, (round(norm + grown[j] ** 0.7 - term[j] ** 0.7, 9), grown, j))
+    return np.array(found[1:], int).reshape(-1, len(highest))
+
+
+def select_trend(features: Array, highest: list[int], z: Array) -> tuple[Trend, float]:
+    """The best sparse fit by a penalised likelihood, and the share of the variance that it leaves."""
+    from sklearn.linear_model import orthogonal_mp  # slow to import, and only fitting needs it
+
+    runs = len(z)
+    best, best_score, left = no_trend(len(features)), 0.0, 1.0
+    for _ in range(2):
+        pool = _simplest_terms(tuple(highest))
+        columns = _products(features, pool)
+        columns -= columns.mean(axis=0)
+        norms = np.linalg.norm(columns, axis=0) + 1e-12
+        cost = np.log(len(features) + np.arange(len(pool)))  # a term further down the list is less likely
+        for size in sorted({min(len(pool), s) for s in (4 * len(features), 300, _POOL)}):
+            with warnings.catch_warnings(action="ignore"):  # it warns when the fit is already exact
+                path = orthogonal_mp(
+                    columns[:, :size] / norms[:size],
+                    z,
+                    n_nonzero_coefs=min(runs // 2, size, 60),
+                    return_path=True,
+                )
+            for step in path.reshape(size, -1).T[::-1][::2]:
+                # The greedy path keeps its early mistakes, but their coefficients fade as it goes on.
+                residual = z - columns[:, :size] @ (step / norms[:size])
+                error = residual @ residual / (runs - np.count_nonzero(step)) + 1e-9
+                kept = np.flatnonzero(step**2 > 2 * error * cost[:size])
+                sizes = abs(step[kept]) / norms[kept]
+                score = -runs * np.log(error) / 2 - (cost[kept] + np.log(step[kept] ** 2 / error) / 2).sum()
+                if len(kept) and score > best_score and np.count_nonzero(step) < 2 * len(kept) + 10:
+                    best, best_score, left = Trend(pool[kept], sizes, float(cost[kept].sum())), score, error
+        # With the idle inputs out of the way, the pool reaches further.
+        used = best.degrees.any(axis=0)
+        if used.all() or not used.any():
+            break
+        highest = [degree * bool(keep) for degree, keep in zip(highest, used, strict=True)]
+    return best, left

@@ -1,0 +1,38 @@
+"""The weights that a local fit gives to each run. Written once for NumPy (to predict) and torch (to learn)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+_RIDGE = 1e-3  # on the local slopes, so that a point with few neighbours still has a fit
+
+
+class Smoother:
+    """The Gaussian kernel exp(-|metric (x - x')|² / 2), with local slopes along the rows of `slopes`."""
+
+    def __init__(self, runs: Any, metric: Any, slopes: Any, xp: Any = np) -> None:
+        self._metric, self._slopes, self._xp = metric, slopes, xp
+        self._placed = runs @ metric.T
+        self._half_norms = (self._placed**2).sum(axis=1) / 2
+        self._along = runs @ slopes.T
+        self._squares = (self._along[:, :, None] * self._along[:, None, :]).reshape(len(runs), -1)
+
+    def weights(self, points: Any, barred: Any = None) -> Any:
+        """(points, runs), each row adding up to 1. `barred` is -inf for a run that a point may not use."""
+        xp, size = self._xp, len(self._slopes)
+        closeness = (points @ self._metric.T) @ self._placed.T - self._half_norms
+        if barred is not None:
+            closeness = closeness + barred
+        # Relative to the nearest run, so that far from the data the weights are not 0 / 0.
+        # The floor keeps them clear of subnormal numbers, which are very slow.
+        weights = xp.exp(xp.clip(closeness - xp.amax(closeness, axis=1, keepdims=True), -80, None))
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        if not size:
+            return weights
+        centre = weights @ self._along
+        scatter = (weights @ self._squares).reshape(-1, size, size) - centre[:, :, None] * centre[:, None, :]
+        offset = (points @ self._slopes.T - centre)[..., None]
+        tilt = xp.linalg.solve(scatter + _RIDGE * xp.eye(size, dtype=weights.dtype), offset)[..., 0]
+        return weights * (tilt @ self._along.T + (1 - (tilt * centre).sum(axis=1, keepdims=True)))

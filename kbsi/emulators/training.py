@@ -1,0 +1,154 @@
+"""Fitting an emulator in steps, to ever more of the runs.
+
+Each step has never seen the runs that follow it, in its tuning or otherwise. Those runs therefore give honest
+scores and a valid independence test, and the steps themselves show how the indices settle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from kbsi.arrays import Array
+from kbsi.emulators.base import Regressor, Task
+from kbsi.emulators.components import decompose
+from kbsi.emulators.emulator import REGRESSORS, Emulator
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+
+SHARES = (0.4, 0.6, 0.8, 1.0)
+
+
+def fewest_runs(d: int) -> int:
+    return max(10, d + 5)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    sizes: list[int]  # how many of the runs each step was fitted to
+    steps: list[Emulator]
+    inflation: Array  # (k,): how much larger than predicted each component's held-out errors are
+    held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
+    calibration: Array  # (n,): the share of those runs within the predicted interval
+
+
+def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
+    """Without exact copies, and with repeats of a point side by side. `rng` shuffles a table, which may be sorted."""
+    rows = np.sort(np.unique(np.nan_to_num(np.hstack([x, y]), nan=np.inf), axis=0, return_index=True)[1])
+    _, firsts, point = np.unique(x[rows], axis=0, return_index=True, return_inverse=True)
+    rows = rows[np.argsort((firsts if rng is None else rng.permutation(len(firsts)))[point], kind="stable")]
+    return x[rows], y[rows]
+
+
+@contextmanager
+def _torch_on_one_thread() -> Iterator[None]:
+    """The order of a threaded sum depends on the number of cores, and an optimum would follow it."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def train(
+    method: str,
+    options: Mapping[str, Any],
+    law: InputLaw,
+    outputs: Sequence[str],
+    x: Array,
+    y: Array,
+    level: float,
+    cores: int,
+) -> Ladder:
+    """From arranged runs, with NaN where a run lacks an output."""
+    starts = np.flatnonzero(np.append(True, (x[1:] != x[:-1]).any(axis=1)))
+    sizes = [int(np.append(starts, len(x))[round(share * len(starts))]) for share in SHARES]
+    components = decompose(y)
+
+    def climb(scores: Array) -> tuple[list[Regressor], Array]:
+        known = np.isfinite(scores)
+        task = Task(law, scores[known].min(), scores[known].max(), options)
+        own_x, own_y, steps = x[known], scores[known], []
+        checked = np.full((2, len(own_y)), np.nan)
+        counts = [int(known[:size].sum()) for size in sizes]
+        for count in counts:
+            steps.append(
+                REGRESSORS[method].fit(own_x[:count], own_y[:count], task, steps[-1] if steps else None)
+            )
+        for k in (-3, -2):
+            # Tuned without these runs, but predicting each from all the others, as the last step would.
+            unseen = slice(counts[k], counts[k + 1])
+            checked[:, unseen] = np.array(steps[k].conditioned(own_x, own_y).leave_one_out())[:, unseen]
+        placed = np.full((2, len(x)), np.nan)
+        placed[:, known] = checked
+        return steps, placed
+
+    with _torch_on_one_thread():
+        if cores == 1 or len(components.loadings) < 2:
+            climbed = list(map(climb, components.scores.T))
+        else:
+            with ThreadPoolExecutor(cores) as pool:
+                climbed = list(pool.map(climb, components.scores.T))
+
+    support = np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T
+    labels = [labels_of(marginal) for marginal in law.marginals]
+    emulators = [
+        Emulator(
+            method,
+            list(law.names),
+            list(outputs),
+            labels,
+            support,
+            components.centre,
+            components.loadings,
+            [steps[k] for steps, _ in climbed],
+        )
+        for k in range(len(sizes))
+    ]
+    predicted, surprise = (
+        np.array([placed for _, placed in climbed]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
+    )
+    inflation = np.sqrt(np.maximum(_mean_of_known(surprise**2), 1))
+    held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
+    held_out[np.isnan(y) | (np.arange(len(x)) < sizes[-3])[:, None]] = np.nan
+    variances = np.nan_to_num(
+        ((components.scores - predicted) / np.where(surprise == 0, np.nan, surprise)) ** 2
+    )
+    reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
+    calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
+    return Ladder(sizes, emulators, np.nan_to_num(inflation, nan=1.0), held_out, calibration)
+
+
+def _mean_of_known(values: Array) -> Array:
+    count = np.isfinite(values).sum(axis=0)
+    return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
+
+
+def scores_by_output(ladder: Ladder, y: Array) -> dict[str, dict[str, Any]]:
+    """Q², calibration and the unexplained share of the variance, for each output that varies."""
+    emulator = ladder.steps[-1]
+    noise = np.array([regressor.noise() for regressor in emulator.regressors]) @ emulator.loadings**2
+    errors = _mean_of_known((y - ladder.held_out) ** 2)
+    scores = {}
+    for j in np.flatnonzero(emulator.loadings.any(axis=0)):
+        variance, used = np.nanvar(y[:, j]), np.flatnonzero(emulator.loadings[:, j])
+        shared = np.count_nonzero(emulator.loadings[used[0]]) > 1
+        scores[emulator.outputs[j]] = {
+            "q2": float(1 - errors[j] / variance),
+            "calibration": float(ladder.calibration[j]),
+            "noise_share": float(min(noise[j] / variance, 1)),
+            "runs": int(np.isfinite(y[:, j]).sum()),
+            "form": f"shared basis of {len(used)} components"
+            if shared
+            else emulator.regressors[used[0]].describe(),
+        }
+    return scores

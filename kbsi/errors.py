@@ -1,0 +1,46 @@
+"""The errors that users see, and the phrases that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class KbsiError(ValueError):
+    """An error whose message is complete, so the command line shows no traceback."""
+
+    exit_status = 1
+
+
+class InputError(KbsiError):
+    """A study, table or argument was refused."""
+
+    exit_status = 2
+
+
+class StudyError(KbsiError):
+    """The study could not finish. From Python, `runs` holds the runs that were made."""
+
+    runs: Any = None
+
+
+def nearest(word: object, choices: Iterable[str]) -> str:
+    """The remedy for a misspelt word."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold(), list(by_folded), n=1)
+    if close:
+        return f"Did you mean '{by_folded[close[0]]}'?"
+    return f"Choose from: {listing(by_folded.values(), most=20, last=', ')}."
+
+
+def listing(words: Iterable[object], most: int = 6, last: str = " and ") -> str:
+    """'a, b and c', cut short where the list is long."""
+    shown = [str(word) for word in words]
+    if len(shown) > most:
+        return f"{', '.join(shown[:most])} and {len(shown) - most} more"
+    return last.join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,25 @@
+"""A study's results as plain data: what the result files and the report are made from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Findings:
+    indices: pd.DataFrame
+    tests: pd.DataFrame
+    runs: pd.DataFrame
+    comparison: pd.DataFrame  # emulated against direct
+    convergence: pd.DataFrame
+    manifest: dict[str, Any]
+    # For the figures only.
+    laws: pd.DataFrame  # each input's quantiles
+    labels: dict[str, list[str]]  # of the categorical inputs
+    sketches: dict[
+        str, Any
+    ]  # by method, output and input: the main-effect curve and the total AF's quantiles
+    held_out: dict[str, Any]  # by method and output: observed and predicted values

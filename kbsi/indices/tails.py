@@ -1,0 +1,92 @@
+"""Outputs for which plain averages mislead: heavy tails, a few dominant runs, one dominant unit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbsi.arrays import Array, chunks
+from kbsi.errors import listing
+from kbsi.indices.discrepancy import shuffle
+from kbsi.indices.targets import Targets
+from kbsi.kernels.base import Kernel
+
+_TAIL_SAMPLE = 200  # fewer points say nothing about a tail
+
+
+def tail_index(centred: Array) -> Array:
+    """Hill's estimate, for each column, of the order from which moments stop existing."""
+    if len(centred) < _TAIL_SAMPLE:
+        return np.full(centred.shape[1], np.inf)
+    count = max(20, len(centred) // 500)
+    largest = np.sort(abs(centred - np.median(centred, axis=0)), axis=0)[-count - 1 :]
+    usable = (largest[0] > 0) & (largest[-1] > largest[0])
+    mean_log = np.log(largest[1:, usable] / largest[0, usable]).mean(axis=0)
+    index = np.full(centred.shape[1], np.inf)
+    index[usable] = 1 / mean_log
+    return index
+
+
+def _few(count: int) -> int:
+    return int(np.clip(count * 3 // 100, 1, 10))
+
+
+def output_scale(centred: Array, tails: Array) -> tuple[Array, Array]:
+    """Each output's variance for the default α, and where a robust one had to stand in."""
+    variance = (centred**2).mean(axis=0)
+    robust = (np.subtract(*np.quantile(centred, [0.75, 0.25], axis=0)) / 1.349) ** 2
+    replaced = (robust > 0) & ((tails < 1.5) | ((centred**2).max(axis=0) > 0.9 * len(centred) * variance))
+    return np.where(replaced, robust, variance), replaced
+
+
+def dominated(y: Array) -> Array:
+    """For each output, whether a handful of all the runs hold most of its variance."""
+    head = y[0 : min(len(y), 4096)]
+    centre = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0 for c in head.T])
+    few, total, largest = _few(len(y)), np.zeros(len(centre)), np.zeros((0, len(centre)))
+    for rows in chunks(len(y), 2**21 // len(centre) + few):
+        squares = np.nan_to_num(y[rows] - centre) ** 2
+        total += squares.sum(axis=0)
+        largest = np.partition(np.concatenate([largest, squares]), -few, axis=0)[-few:]
+    return (largest.sum(axis=0) > 0.6 * total) & (len(y) >= 20)
+
+
+def kernel_warnings(
+    reference: Array, tails: Array, targets: list[Targets], kernels: dict[str, Kernel]
+) -> list[str]:
+    lacking: dict[str, list[str]] = {}
+    carried: dict[str, list[str]] = {}
+    for some in targets:
+        heaviest = tails[some.spread.columns].min(axis=1)
+        values = some.view(reference[: max(512, 2**20 // some.spread.variance.size)])
+        partners = np.take(values, shuffle(values.shape[-2], 0), -2)
+        for label, kernel in kernels.items():
+            lacks = heaviest < 1.25 * kernel.moments
+            lacking.setdefault(label, []).extend(np.array(some.names)[lacks])
+            if kernel.root == 1 and values.shape[-2] >= _TAIL_SAMPLE:  # the others are plain means
+                terms = np.sort(abs(kernel.terms(values, partners, some.spread)[0]), axis=-1)
+                few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > 0.5 * terms.sum(axis=-1)
+                carried.setdefault(label, []).extend(np.array(some.names)[few])
+    return [
+        f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so these indices "
+        "may not converge. Use the gaussian or laplacian kernel, or analyse the output's logarithm."
+        for label, names in lacking.items()
+        if names
+    ] + [
+        f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these indices and tests "
+        "do not converge and their intervals are too narrow. Use a smaller alpha or another kernel."
+        for label, names in carried.items()
+        if names
+    ]
+
+
+def unit_warnings(outputs: Sequence[str], variance: Array) -> list[str]:
+    varying = np.count_nonzero(variance)
+    if varying < 2 or variance.max() <= (0.95 if varying == 2 else 0.8) * variance.sum():
+        return []
+    return [
+        f"The joint indices are dominated by {outputs[int(variance.argmax())]}, whose units give it "
+        f"{variance.max() / variance.sum():.0%} of the outputs' variance. Set standardise: true to weigh "
+        "the outputs equally."
+    ]

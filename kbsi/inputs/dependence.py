@@ -1,0 +1,71 @@
+"""Dependency models: the other inputs as a function of some given inputs and independent innovations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError
+from kbsi.inputs.marginals import EDGE
+
+# (names of the given inputs, their values (N, k), uniform innovations (N, d - k)) -> the others (N, d - k)
+DependencyModel = Callable[[tuple[str, ...], Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Copula:
+    """A Gaussian copula over the `members`, or with `df` a Student copula."""
+
+    members: tuple[int, ...]
+    correlation: Array
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        if np.linalg.eigvalsh(self.correlation)[0] < 1e-10:
+            raise InputError(
+                "these correlations cannot hold together (their matrix is not positive definite). "
+                "Check their signs, and remember that a pair left out has correlation 0."
+            )
+
+    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
+        """Each member's unit coordinate. Those of the given members depend on `for_given` alone."""
+        order, root = self._ordered(given)
+        white: list[Array] = []
+        for j in order:
+            unit = (for_given if j in given else for_rest)[..., j]
+            white.append(self._quantile(unit, len(white)) * self._stretch(white))
+        return {
+            j: self._probability(sum(root[k, i] * white[i] for i in range(k + 1)), 0)
+            for k, j in enumerate(order)
+        }
+
+    def innovations(self, given: Sequence[int], unit: Array) -> Array:
+        """The independent coordinates from which `couple` makes these unit coordinates."""
+        order, root = self._ordered(given)
+        white = list(np.linalg.solve(root, self._quantile(unit[:, order], 0).T))
+        independent = unit.copy()
+        for k, j in enumerate(order):
+            independent[:, j] = self._probability(white[k] / self._stretch(white[:k]), k)
+        return independent
+
+    def _ordered(self, given: Sequence[int]) -> tuple[list[int], Array]:
+        order = sorted(self.members, key=lambda j: (j not in given, j))
+        positions = [self.members.index(j) for j in order]
+        return order, np.linalg.cholesky(self.correlation[np.ix_(positions, positions)])
+
+    # Given k others, a Student coordinate has k more degrees of freedom and a scale that grows with them.
+    def _stretch(self, earlier: list[Array]) -> Array | float:
+        if self.df is None:
+            return 1.0
+        return np.sqrt((self.df + sum(w**2 for w in earlier)) / (self.df + len(earlier)))
+
+    def _quantile(self, unit: Array, k: int) -> Array:
+        unit = np.clip(unit, EDGE, 1 - EDGE)
+        return special.ndtri(unit) if self.df is None else special.stdtrit(self.df + k, unit)
+
+    def _probability(self, score: Array | float, k: int) -> Array:
+        return special.ndtr(score) if self.df is None else special.stdtr(self.df + k, score)

@@ -1,0 +1,136 @@
+"""The joint law of the inputs, written as (X_u, Z) for each input or group u."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError
+from kbsi.inputs.dependence import Copula, DependencyModel
+from kbsi.inputs.marginals import Marginal, Value
+
+SEED = "seed"  # the hidden input of a stochastic simulator
+
+
+@dataclass(frozen=True)
+class Split:
+    """One way to part the inputs into X_u and a Z that is independent of it."""
+
+    name: str
+    members: tuple[int, ...]
+    last: bool = False  # u comes last in the dependency model: the "independent" indices
+    closed: bool = True  # no dependence ties u to the other inputs, so Z is simply those inputs
+
+
+@dataclass(frozen=True)
+class InputLaw:
+    names: tuple[str, ...]
+    marginals: tuple[Marginal, ...]
+    dependence: Copula | DependencyModel | None = None
+    seeded: bool = False  # the last input is the simulator's seed
+
+    @property
+    def d(self) -> int:
+        return len(self.names)
+
+    @property
+    def width(self) -> int:
+        """Unit coordinates for one point. A user's model needs separate ones to draw the given inputs."""
+        return 2 * self.d if callable(self.dependence) else self.d
+
+    def without_seed(self) -> InputLaw:
+        if not self.seeded:
+            return self
+        return replace(self, names=self.names[:-1], marginals=self.marginals[:-1], seeded=False)
+
+    def splits(self, groups: Mapping[str, Sequence[str]]) -> list[Split]:
+        tied = set(self.dependence.members) if isinstance(self.dependence, Copula) else set()
+        if callable(self.dependence):
+            tied = set(range(self.d - self.seeded))
+        splits = []
+        for name, names in ({name: [name] for name in self.names} | dict(groups)).items():
+            members = tuple(sorted(self.names.index(member) for member in names))
+            closed = tied.isdisjoint(members) or tied.issubset(members)
+            splits += [Split(name, members, last, closed) for last in ([False] if closed else [False, True])]
+        return splits
+
+    def sample(self, unit: Array) -> Array:
+        return self._combine(range(self.d), unit, unit)
+
+    def points(self, split: Split, for_u: Array, for_z: Array) -> Array:
+        """The inputs at X_u and Z, each drawn from unit coordinates of its own. The two broadcast."""
+        if split.closed:
+            return np.where(self.mask(split), self.sample(for_u), self.sample(for_z))
+        if split.last:
+            return self._combine(self._others(split), for_z, for_u)
+        return self._combine(split.members, for_u, for_z)
+
+    def can_redraw(self, split: Split) -> bool:
+        """A user's dependency model cannot be inverted, so the Z behind a run is unknown."""
+        return split.closed or split.last or isinstance(self.dependence, Copula)
+
+    def redraw(self, split: Split, x: Array, for_u: Array) -> Array:
+        """The runs x with a fresh X_u and the same Z."""
+        if split.closed:
+            return np.where(self.mask(split), self.sample(for_u), x)
+        others = self._others(split)
+        if not isinstance(self.dependence, Copula):
+            return self._complete(others, x, for_u[:, self.d :])
+        unit = np.column_stack([marginal.cdf(x[:, j]) for j, marginal in enumerate(self.marginals)])
+        for_z = self.dependence.innovations(others if split.last else split.members, unit)
+        moved = list(split.members) if split.last else list({*split.members, *self.dependence.members})
+        redrawn = x.copy()
+        redrawn[:, moved] = self.points(split, for_u, for_z)[:, moved]
+        return redrawn
+
+    def mask(self, split: Split) -> Array:
+        return np.isin(np.arange(self.d), split.members)
+
+    def values(self, row: Array) -> dict[str, Value]:
+        return {name: law.value(x) for name, law, x in zip(self.names, self.marginals, row, strict=True)}
+
+    def _others(self, split: Split) -> list[int]:
+        return [j for j in range(self.d) if j not in split.members]
+
+    def _combine(self, given: Sequence[int], for_given: Array, for_rest: Array) -> Array:
+        shape = np.broadcast_shapes(for_given.shape, for_rest.shape)[:-1]
+        coupled = {}
+        if isinstance(self.dependence, Copula):
+            coupled = self.dependence.couple(given, for_given, for_rest)
+        x = np.empty((*shape, self.d))
+        for j, marginal in enumerate(self.marginals):
+            x[..., j] = marginal.ppf(coupled.get(j, (for_given if j in given else for_rest)[..., j]))
+        if not callable(self.dependence):
+            return x
+        first, second = (
+            np.broadcast_to(u, (*shape, self.width)).reshape(-1, self.width) for u in (for_given, for_rest)
+        )
+        flat = x.reshape(-1, self.d)
+        if len(given) > 1:
+            flat = self._complete(given[:1], flat, first)
+        return self._complete(given, flat, second[:, self.d :]).reshape(x.shape)
+
+    def _complete(self, given: Sequence[int], x: Array, innovations: Array) -> Array:
+        """x with all but the given inputs replaced through the user's dependency model."""
+        assert callable(self.dependence)
+        real = range(self.d - self.seeded)
+        known, rest = [j for j in real if j in given], [j for j in real if j not in given]
+        if not rest:
+            return x
+        names = tuple(self.names[j] for j in known)
+        others = np.asarray(self.dependence(names, x[:, known], innovations[:, rest]), float)
+        if (
+            others.shape[:1] != (len(x),)
+            or others.size != len(x) * len(rest)
+            or not np.isfinite(others).all()
+        ):
+            raise InputError(
+                f"dependence: given {names}, the model must return finite values of the other inputs, "
+                f"of shape {(len(x), len(rest))}. It returned shape {others.shape}."
+            )
+        completed = x.copy()
+        completed[:, rest] = others.reshape(len(x), -1)
+        return completed

@@ -1,0 +1,126 @@
+"""The law of one input."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from kbsi.arrays import Array
+
+Value = float | int | bool | str
+
+# Unit coordinates stay this far from 0 and 1, so that no infinite value reaches a model.
+EDGE = 1e-13
+
+
+class Marginal(ABC):
+    @abstractmethod
+    def ppf(self, unit: Array) -> Array: ...
+
+    @abstractmethod
+    def cdf(self, x: Array) -> Array: ...
+
+    def value(self, x: float) -> Value:
+        """What the simulator gets for x."""
+        return float(x)
+
+    def lattice(self, size: int) -> tuple[Array, Array]:
+        """Nodes and weights for one-dimensional integrals, closer together in the tails."""
+        scores = np.linspace(-5.6, 5.6, 4097)
+        position = ndtr(scores) + scores / 11.2
+        edges = ndtr(np.interp(np.linspace(position[0], position[-1], size + 1), position, scores))
+        nodes = self.ppf(ndtr((ndtri(edges[1:]) + ndtri(edges[:-1])) / 2))
+        distinct, where = np.unique(nodes, return_inverse=True)
+        return distinct, np.bincount(where, np.diff(edges)) / (edges[-1] - edges[0])
+
+
+@dataclass(frozen=True)
+class ScipyMarginal(Marginal):
+    """A SciPy distribution, cut to [low, high]."""
+
+    frozen: Any
+    low: float = -np.inf
+    high: float = np.inf
+    whole: bool = False  # integers with too many levels to list
+
+    @cached_property
+    def _cut_in_upper_tail(self) -> bool:
+        # There the cdf rounds to 1, and only the survival function keeps its digits.
+        return bool(self.frozen.cdf(self.low) > 0.5)
+
+    @cached_property
+    def _ends(self) -> tuple[float, float]:
+        side = self.frozen.sf if self._cut_in_upper_tail else self.frozen.cdf
+        return float(side(np.ceil(self.low) - 1 if self.whole else self.low)), float(side(self.high))
+
+    @property
+    def mass(self) -> float:
+        return abs(self._ends[1] - self._ends[0])
+
+    def ppf(self, unit: Array) -> Array:
+        start, end = self._ends
+        inverse = self.frozen.isf if self._cut_in_upper_tail else self.frozen.ppf
+        x = inverse(start + (end - start) * np.clip(unit, EDGE, 1 - EDGE))
+        return np.clip(x, self.low, self.high)  # the inverse can overshoot a cut by an ulp
+
+    def cdf(self, x: Array) -> Array:
+        start, end = self._ends
+        side = self.frozen.sf if self._cut_in_upper_tail else self.frozen.cdf
+        return np.clip((side(x) - start) / (end - start), 0, 1)
+
+    def value(self, x: float) -> Value:
+        return int(x) if self.whole else float(x)
+
+
+@dataclass(frozen=True)
+class Empirical(Marginal):
+    """A continuous law through equally spaced quantiles."""
+
+    quantiles: Array
+
+    def ppf(self, unit: Array) -> Array:
+        return np.interp(unit, np.linspace(0, 1, len(self.quantiles)), self.quantiles)
+
+    def cdf(self, x: Array) -> Array:
+        return np.interp(x, self.quantiles, np.linspace(0, 1, len(self.quantiles)))
+
+
+@dataclass(frozen=True)
+class Discrete(Marginal):
+    """Sorted numbers, booleans or labels, each with its probability."""
+
+    values: tuple[Value, ...]
+    probabilities: Array
+
+    @property
+    def labelled(self) -> bool:
+        return isinstance(self.values[0], str)
+
+    @cached_property
+    def levels(self) -> Array:
+        return np.arange(len(self.values), dtype=float) if self.labelled else np.array(self.values, float)
+
+    def ppf(self, unit: Array) -> Array:
+        return self.levels[np.searchsorted(np.cumsum(self.probabilities)[:-1], unit)]
+
+    def cdf(self, x: Array) -> Array:
+        """The middle of each level's step, so that `ppf` undoes it."""
+        return np.interp(x, self.levels, np.cumsum(self.probabilities) - self.probabilities / 2)
+
+    def value(self, x: float) -> Value:
+        return self.values[int(np.searchsorted(self.levels, x))]
+
+    def lattice(self, size: int) -> tuple[Array, Array]:
+        if self.labelled or len(self.values) <= size:
+            return self.levels, self.probabilities
+        return super().lattice(size)
+
+
+def labels_of(marginal: Marginal) -> list[str]:
+    """Empty for an input that takes numbers."""
+    return [str(v) for v in marginal.values] if isinstance(marginal, Discrete) and marginal.labelled else []

@@ -1,0 +1,27 @@
+"""Scrambled Sobol' points."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from scipy.stats import qmc
+
+from kbsi.arrays import Array
+
+
+def sobol_points(width: int, count: int, rng: np.random.Generator, start: int = 0) -> Array:
+    """Points `start` to `start + count` of the sequence that `rng` scrambles, strictly inside the cube."""
+    engine = qmc.Sobol(width, rng=rng)
+    if start:
+        engine.fast_forward(start)
+    with warnings.catch_warnings():
+        # Users choose the number of runs, and any prefix of the sequence is a sound design.
+        warnings.filterwarnings("ignore", "The balance properties")
+        return engine.random(count) + 2.0**-31
+
+
+def sobol_pairs(width: int, count: int, rng: np.random.Generator, start: int = 0) -> tuple[Array, Array]:
+    """Two independent samples. An input's two coordinates are neighbours, which Sobol' points balance best."""
+    points = sobol_points(2 * width, count, rng, start)
+    return points[:, ::2], points[:, 1::2]

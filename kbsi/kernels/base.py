@@ -1,0 +1,116 @@
+"""What every kernel provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from kbsi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The size of T targets, from which kernels take their default parameters."""
+
+    variance: Array  # (T, w)
+    columns: Array  # (T, w), each component's position among the outputs
+
+    @property
+    def trace(self) -> Array:
+        return self.variance.sum(axis=-1, keepdims=True)
+
+    @property
+    def width(self) -> int:
+        return self.variance.shape[-1]
+
+    def pick(self, by_output: float | Sequence[float]) -> Array:
+        """A diagonal matrix, given as one number or one for each output, in the shape (T, 1, w)."""
+        values = np.asarray(by_output, float)
+        return (values[self.columns] if values.ndim else np.full(self.columns.shape, values))[:, None, :]
+
+
+def inner(r: Array, s: Array) -> Array:
+    return r[..., 0] * s[..., 0] if r.shape[-1] == 1 else np.einsum("...w,...w->...", r, s)
+
+
+def total_of(values: Array) -> Array:
+    """The sum over components."""
+    return values[..., 0] if values.shape[-1] == 1 else np.einsum("...w->...", values)
+
+
+class Kernel(BaseModel, ABC):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: ClassVar[str]
+    # Replicates are averaged as D ** root, the scale on which D is a plain mean.
+    root: ClassVar[float] = 1.0
+
+    centred: bool = False
+    label: str | None = None
+
+    @abstractmethod
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        """k(r, s) - k(0, 0), up to a factor that is the same for all r and s."""
+
+    @property
+    def moments(self) -> float:
+        """The order of the moments that the output must have."""
+        return 1.0 if self.centred else 0.0
+
+    def terms(self, r: Array, s: Array, spread: Spread) -> tuple[Array, Array]:
+        """The excess, centred if asked, and the log of a factor taken out of it to avoid overflow."""
+        values = self.excess(r, s, spread)
+        if self.centred:
+            zero = np.zeros_like(r)
+            values = values - self.excess(r, zero, spread) - self.excess(zero, s, spread)
+        return values, np.zeros(values.shape[:-1])
+
+    def derived(self, spread: Spread) -> dict[str, Array]:
+        """The parameters used for each target, for the manifest."""
+        return {}
+
+    def diagonals(self) -> list[Any]:
+        """The parameters that may hold one number for each output."""
+        return []
+
+    def settings(self) -> dict[str, Any]:
+        return {"name": self.name, **self.model_dump(exclude_defaults=True)}
+
+
+class NormKernel(Kernel):
+    """k(r, s) = φ(r) φ(s), so that D is the square of a plain mean."""
+
+    root: ClassVar[float] = 0.5
+
+    @abstractmethod
+    def size(self, r: Array, spread: Spread) -> Array:
+        """φ(r)."""
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        return self.size(r, spread) * self.size(s, spread)
+
+
+class VarianceKernel(Kernel):
+    """A kernel whose D depends on the AF's covariance alone."""
+
+    root: ClassVar[float] = 0.5
+    # The root of D is the trace of the covariance or, if not, its Frobenius norm.
+    uses_trace: ClassVar[bool]
+
+    @property
+    def moments(self) -> float:
+        return 2.0
+
+    def stretch(self, spread: Spread) -> Array:
+        """The factor on each component, (T, 1, w)."""
+        return spread.pick(1.0) / np.sqrt(spread.trace)[..., None]
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        stretch = self.stretch(spread)
+        r, s = r * stretch, s * stretch
+        return inner(r, r) * inner(s, s) if self.uses_trace else inner(r, s) ** 2

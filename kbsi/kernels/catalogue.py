@@ -1,0 +1,213 @@
+"""The kernels on offer. To add one, write its class and list it in KERNELS."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError
+from kbsi.kernels.base import Kernel, NormKernel, Spread, VarianceKernel, inner, total_of
+
+Diagonal = PositiveFloat | list[PositiveFloat]
+
+
+class Quadratic(VarianceKernel):
+    name: ClassVar[str] = "quadratic"
+    uses_trace: ClassVar[bool] = False
+    weights: Diagonal = 1.0
+
+    def stretch(self, spread: Spread) -> Array:
+        return super().stretch(spread) * np.sqrt(spread.pick(self.weights))
+
+    def diagonals(self) -> list[Any]:
+        return [self.weights]
+
+
+class L2(VarianceKernel):
+    name: ClassVar[str] = "l2"
+    uses_trace: ClassVar[bool] = True
+
+
+class L1(NormKernel):
+    name: ClassVar[str] = "l1"
+
+    @property
+    def moments(self) -> float:
+        return 1.0
+
+    def size(self, r: Array, spread: Spread) -> Array:
+        return total_of(abs(r)) / np.sqrt(spread.trace)
+
+
+class Lp(NormKernel):
+    name: ClassVar[str] = "lp"
+    p: Annotated[float, Field(ge=1, le=12)]
+
+    @property
+    def moments(self) -> float:
+        return self.p
+
+    def size(self, r: Array, spread: Spread) -> Array:
+        return total_of(abs(r / np.sqrt(spread.trace)[..., None]) ** self.p)
+
+
+class Power(Kernel):
+    name: ClassVar[str] = "power"
+    p: Annotated[int, Field(ge=1, le=6)] = 2
+
+    @property
+    def moments(self) -> float:
+        return 2.0 * self.p
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        return (inner(r, s) / spread.trace) ** (2 * self.p)
+
+
+class Polynomial(Kernel):
+    name: ClassVar[str] = "polynomial"
+    degree: Annotated[int, Field(ge=2, le=12)] = 3
+    weights: list[Diagonal] | None = None
+
+    @model_validator(mode="after")
+    def _one_matrix_a_degree(self) -> Self:
+        if self.weights is not None and len(self.weights) != self.degree:
+            raise ValueError(f"'weights' needs {self.degree} entries, one for each power up to 'degree'")
+        return self
+
+    @property
+    def moments(self) -> float:
+        return self.degree
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        if self.weights is None:
+            products = [inner(r, s) / spread.trace] * self.degree
+        else:
+            products = [inner(r * spread.pick(diagonal), s) for diagonal in self.weights]
+        return np.sum([product**j for j, product in enumerate(products, 1)], axis=0)
+
+    def derived(self, spread: Spread) -> dict[str, Array]:
+        return {} if self.weights else {"weights": 1 / spread.trace[:, 0]}
+
+    def diagonals(self) -> list[Any]:
+        return self.weights or []
+
+
+class Energy(Kernel):
+    name: ClassVar[str] = "energy"
+    a: Annotated[float, Field(gt=0, lt=2)] = 1.0
+
+    @property
+    def moments(self) -> float:
+        return max(self.a, 1.0)
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        first, second, gap = ((inner(v, v) / spread.trace) ** (self.a / 2) for v in (r, s, r - s))
+        return (first + second - gap) / 2
+
+
+class AlphaKernel(Kernel):
+    alpha: PositiveFloat | None = None
+
+    @abstractmethod
+    def default_alpha(self, spread: Spread) -> Array: ...
+
+    def rate(self, spread: Spread) -> Array:
+        return self.default_alpha(spread) if self.alpha is None else np.full_like(spread.trace, self.alpha)
+
+    def derived(self, spread: Spread) -> dict[str, Array]:
+        return {"alpha": self.rate(spread)[:, 0]}
+
+
+class ConcaveKernel(AlphaKernel):
+    """The paper's two rules for α: from the variance, or from a `bound` on the output's norm."""
+
+    bound: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        if self.alpha and self.bound:
+            raise ValueError("give 'alpha' or 'bound', not both")
+        return self
+
+
+class Gaussian(ConcaveKernel):
+    name: ClassVar[str] = "gaussian"
+
+    def default_alpha(self, spread: Spread) -> Array:
+        return np.full_like(spread.trace, 1 / (8 * self.bound**2)) if self.bound else 1 / (4 * spread.trace)
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        gap = r - s
+        return np.expm1(-self.rate(spread) * inner(gap, gap))
+
+
+class Laplacian(ConcaveKernel):
+    name: ClassVar[str] = "laplacian"
+
+    def default_alpha(self, spread: Spread) -> Array:
+        if self.bound:
+            return np.full_like(spread.trace, 1 / (2 * self.bound * np.sqrt(spread.width)))
+        return 1 / np.sqrt(2 * spread.width * spread.trace)
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        return np.expm1(-self.rate(spread) * total_of(abs(r - s)))
+
+
+class Cauchy(AlphaKernel):
+    name: ClassVar[str] = "cauchy"
+
+    def default_alpha(self, spread: Spread) -> Array:
+        return 1 / (4 * spread.trace)
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        scaled = self.rate(spread) * inner(r - s, r - s)
+        return -scaled / (1 + scaled)
+
+
+class Exponential(AlphaKernel):
+    name: ClassVar[str] = "exponential"
+
+    @property
+    def moments(self) -> float:
+        return 4.0  # it needs them all, but a sample cannot tell tails lighter than this apart
+
+    def default_alpha(self, spread: Spread) -> Array:
+        return 1 / (4 * spread.trace)  # for a Gaussian output, D is finite below 1 / V
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        return np.expm1(self.rate(spread) * inner(r, s))
+
+    def terms(self, r: Array, s: Array, spread: Spread) -> tuple[Array, Array]:
+        """k(r, 0) is constant, so centring changes nothing."""
+        exponent = self.rate(spread) * inner(r, s)
+        offset = np.maximum(exponent.max(axis=-1, keepdims=True) - 100, 0)
+        return np.expm1(exponent - offset) - np.expm1(-offset), offset[..., 0]
+
+
+class UserKernel(Kernel):
+    """Wraps a function of two (pairs, outputs) arrays that returns k for each pair."""
+
+    name: ClassVar[str] = "custom"
+    function: Callable[[Array, Array], Array] = Field(exclude=True)
+
+    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+        zero = np.zeros((1, r.shape[-1]))
+        first, second = (np.concatenate([v.reshape(-1, v.shape[-1]), zero]) for v in (r, s))
+        values = np.asarray(self.function(first, second), float)
+        if values.size != len(first) or not np.isfinite(values).all():
+            raise InputError(
+                f"kernels: '{self.label}' must return one finite number for each row of its two arguments."
+            )
+        values = values.ravel()
+        return (values[:-1] - values[-1]).reshape(r.shape[:-1])
+
+
+KERNELS: dict[str, type[Kernel]] = {
+    kernel.name: kernel
+    for kernel in (Quadratic, L2, L1, Lp, Power, Polynomial, Gaussian, Laplacian, Cauchy, Exponential, Energy)
+}

@@ -1,0 +1,1 @@
+"""Running models, and keeping every run that they finish."""

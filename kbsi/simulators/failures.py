@@ -1,0 +1,68 @@
+"""What failed runs mean for a study: stopping, warning, and keeping new runs away from them."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+from kbsi.arrays import Array
+from kbsi.errors import StudyError, counted, listing
+from kbsi.inputs.law import InputLaw
+from kbsi.simulators.runs import Runs
+
+_SHOWN = 10
+
+
+def failure_error(law: InputLaw, runs: Runs, remedy: str) -> StudyError:
+    failed = np.flatnonzero(runs.failed)
+    lines = [f"{len(failed):,} of {counted(len(runs.y), 'run')} failed:"]
+    for k in failed[:_SHOWN]:
+        shown = [
+            f"{name}={marginal.value(x)!r}"
+            for name, marginal, x in zip(law.names, law.marginals, runs.x[k].tolist(), strict=True)
+            if np.isfinite(x)
+        ]
+        lines.append(f"  run {runs.ids[k]} ({listing(shown, most=12, last=', ')}): {runs.reasons[k]}")
+    if len(failed) > _SHOWN:
+        lines.append(f"  and {len(failed) - _SHOWN:,} more")
+    error = StudyError("\n".join([*lines, remedy]))
+    error.runs = runs.table(law)
+    return error
+
+
+def blamed_inputs(law: InputLaw, x: Array, failed: Array) -> list[int]:
+    """The inputs that are distributed differently in the failed runs, beyond chance."""
+    known = np.isfinite(x).all(axis=1)
+    x, failed = x[known], failed[known]
+    if not 1 < failed.sum() < len(x) - 1:
+        return []
+    with warnings.catch_warnings(action="ignore"):  # when it turns to the asymptotic p-value
+        tests = [stats.ks_2samp(column[failed], column[~failed]) for column in x.T]
+    return [j for j, test in enumerate(tests) if test.pvalue < 0.03 / law.d and test.statistic > 0.1]
+
+
+def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
+    """`x` and `failed` describe a plain sample of the runs."""
+    partly = np.isfinite(runs.y[runs.rows[runs.failed]]).any()
+    text = f"{runs.failed.sum():,} of {counted(len(runs.y), 'run')} failed and were dropped"
+    text += ", each only for the outputs that it lacks." if partly else "."
+    if blamed := blamed_inputs(law, x, failed):
+        text += (
+            f" Failure depends on {listing(law.names[j] for j in blamed)}, so part of the input space has no results "
+            "and the indices may be biased. Mend the simulator there, or narrow these inputs' ranges."
+        )
+    return text
+
+
+def likely_to_fail(law: InputLaw, x: Array, failed: Array, candidates: Array) -> Array:
+    """Candidates whose nearest runs mostly failed, along the inputs that failure depends on."""
+    blamed = blamed_inputs(law, x, failed) or (list(range(law.d)) if failed.sum() >= 3 else [])
+    if not blamed:
+        return np.zeros(len(candidates), bool)
+    known, new = (
+        np.column_stack([law.marginals[j].cdf(points[:, j]) for j in blamed]) for points in (x, candidates)
+    )
+    return failed[KDTree(known).query(new, 3)[1]].sum(axis=1) >= 2

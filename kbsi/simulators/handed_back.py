@@ -1,0 +1,79 @@
+"""A simulator that kbsi cannot launch: the user makes the runs of `kbsi design`, and hands back a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError
+from kbsi.inputs.law import InputLaw
+from kbsi.simulators.base import Simulator
+from kbsi.simulators.outcomes import Field, Outcome, Piece
+from kbsi.simulators.store import Store, run_id
+from kbsi.tables.dataset import keys_of, output_values
+from kbsi.tables.table import Table
+
+
+class HandedBack(Simulator):
+    def __init__(
+        self, table: Table, law: InputLaw, outputs: Sequence[str] | None, failed_value: Sequence[float]
+    ) -> None:
+        ids = table.find("id")
+        if ids is None:
+            raise InputError(
+                f"{table.source} has no column 'id'. Keep the ids that kbsi design wrote: runs are joined by them."
+            )
+        rest = [
+            column
+            for column in table.columns
+            if column is not ids and not any(column is table.find(n) for n in law.names)
+        ]
+        columns = (
+            {name: table.column(name) for name in outputs}
+            if outputs
+            else {column.name: column for column in rest}
+        )
+        self._table, self._law, self._layout = table, law, tuple(Field(name, 1) for name in columns)
+        self.values, self._reasons = output_values(table, columns, np.arange(len(table)), failed_value)
+        self._rows: dict[str, int] = {}
+        for row, run in enumerate(keys_of(ids)):
+            earlier = self._rows.setdefault(run.casefold(), row)
+            if not np.array_equal(self.values[earlier], self.values[row], equal_nan=True):
+                raise InputError(
+                    f"{table.place(row)}: the run {run} appears twice, with different results. Keep one row."
+                )
+
+    def check(self, x: Array) -> None:
+        """Refuses rows from another design, and rows whose inputs were changed or sorted apart from their ids."""
+        expected = {run_id(self._law.values(point)): point for point in x}
+        table = self._table
+        for run, row in self._rows.items():
+            if run not in expected:
+                raise InputError(
+                    f"{table.place(row)}: the run '{run}' is not in this study's design. Were the inputs, the seed "
+                    "or the number of runs changed after kbsi design? Restore them, or remove the row."
+                )
+        for j, name in enumerate(self._law.names):
+            column = table.find(name)
+            for run, row in self._rows.items() if column else ():
+                assert column
+                wanted, given = self._law.marginals[j].value(expected[run][j]), column.numbers[row]
+                if not isinstance(wanted, str) and abs(given - wanted) > 1e-3 * np.ptp(x[:, j]):
+                    raise InputError(
+                        f"{table.place(row)}: {name} is {given:g}, but the run {run} has {wanted:g}. Keep each row with its id."
+                    )
+
+    def run_lane(
+        self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
+    ) -> Iterator[tuple[Piece, bool]]:
+        for offset, point in enumerate(x):
+            row = self._rows.get(run_id(law.values(point)))
+            if row is None or row in self._reasons:
+                outcome = Outcome(
+                    error=f"it has no row in {self._table.source}" if row is None else self._reasons[row]
+                )
+            else:
+                outcome = Outcome(self.values[row].tolist(), self._layout)
+            yield outcome.piece(first + offset), False

@@ -1,0 +1,29 @@
+"""Locks that end with their process, so that a killed one never leaves anything to unlock."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from kbsi.errors import StudyError
+
+
+@contextmanager
+def claim(path: Path, start: int = 0, length: int = 1, wait: bool = True) -> Iterator[bool]:
+    """Hold a range of a lock file; yields False if another process has it. One file serves any number of runs."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("ab") as stream:
+        try:
+            fcntl.lockf(stream, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB), length, start)
+            held = True
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EAGAIN):
+                raise StudyError(
+                    f"{path.parent} is on a file system without locks ({error.strerror}), which kbsi needs so "
+                    "that no run is made twice. Choose another folder with --out."
+                ) from None
+            held = False
+        yield held

@@ -1,0 +1,119 @@
+"""Fit an emulator, score it, and test each input on runs that it has not seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbsi.arrays import Array, generator
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.holdout import VERSIONS, held_out_losses
+from kbsi.emulators.training import Ladder, arranged, fewest_runs, scores_by_output, train
+from kbsi.errors import StudyError, listing
+from kbsi.indices.curves import drawn_outputs
+from kbsi.indices.independence import Randomiser
+from kbsi.indices.tables import TEST_COLUMNS, outcome_rows, suffixes
+from kbsi.indices.targets import JOINT
+from kbsi.simulators.runs import Runs
+from kbsi.study.study import Study
+
+POOR_Q2 = 0.9
+
+
+@dataclass(frozen=True)
+class Fit:
+    sizes: list[int]
+    steps: list[Emulator]  # the last is fitted to all runs
+    inflation: Array
+    scores: dict[str, dict[str, Any]]  # by output
+    held_out: dict[str, list[list[float]]]  # by output: observed and predicted
+    tests: pd.DataFrame
+    warnings: list[str]
+
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"steps": [step.state() for step in self.steps]}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Fit:
+        fit = Fit(**state)
+        return replace(fit, steps=[Emulator.from_state(step) for step in state["steps"]])
+
+
+def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
+    law, settings = study.law.without_seed(), study.settings
+    usable = np.isfinite(runs.y).any(axis=1)
+    x, y = arranged(
+        runs.x[usable, : law.d],
+        runs.y[usable],
+        generator(settings.seed, "order") if study.table_runs else None,
+    )
+    for known in np.unique(np.isfinite(y), axis=1).T:
+        count = len(np.unique(x[known], axis=0))
+        if count < fewest_runs(law.d):
+            names = listing(np.array(runs.outputs)[(np.isfinite(y) == known[:, None]).all(axis=0)])
+            raise StudyError(
+                f"Only {count} distinct runs gave a value for {names}, and an emulator needs {fewest_runs(law.d)}. "
+                "Add runs, or mend those that failed. Where the inputs have few combinations, use the direct method."
+            )
+    ladder = train(method, study.options(method), law, runs.outputs, x, y, settings.level, cores)
+    scores = scores_by_output(ladder, y)
+    held_out = {}
+    for name in drawn_outputs(list(scores)):
+        pairs = np.stack([values[:, runs.outputs.index(name)] for values in (y, ladder.held_out)])
+        held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :1000].tolist()
+    tests = pd.DataFrame(_test_rows(study, ladder, x, y) if scores else [], columns=TEST_COLUMNS)
+    return Fit(
+        ladder.sizes,
+        ladder.steps,
+        ladder.inflation,
+        scores,
+        held_out,
+        tests,
+        _warnings(study, method, scores),
+    )
+
+
+def _test_rows(study: Study, ladder: Ladder, x: Array, y: Array) -> list[Any]:
+    law, level, final = study.law.without_seed(), study.settings.level, ladder.steps[-1]
+    splits = [split for split in study.splits if max(split.members) < law.d]
+    rng, varying = generator(study.settings.seed, "holdout"), final.loadings.any(axis=0)
+    names = [*np.array(final.outputs)[varying].tolist(), *[JOINT][: len(varying) > 1]]
+    # Enough draws for a p-value to stay below the level after it is adjusted for all the inputs.
+    draws = int(np.clip(10 * len(splits) / (1 - level), 2000, 40_000)) - 1
+    rows, randomiser = [], None
+    for split, losses in held_out_losses(ladder, law, splits, x, y, rng):
+        randomiser = randomiser or Randomiser(len(losses), VERSIONS, draws, rng)
+        losses = losses[..., varying]
+        if len(varying) > 1:
+            losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
+        tests = [f"holdout{ending}" for ending in suffixes(split, law.dependence is not None)]
+        rows += outcome_rows(names, "", split, tests, randomiser.test(losses, level))
+    return rows
+
+
+def _warnings(study: Study, method: str, scores: dict[str, dict[str, Any]]) -> list[str]:
+    warnings = []
+    poor = [
+        f"{name} (Q² = {score['q2']:.2f})"
+        for name, score in scores.items()
+        if not score["q2"] + study.seeded * score["noise_share"] >= POOR_Q2
+    ]
+    if poor:
+        warnings.append(
+            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the intervals, not the "
+            "estimates, and add runs if you can."
+        )
+    noisy = [
+        f"{score['noise_share']:.0%} for {name}"
+        for name, score in scores.items()
+        if score["noise_share"] > 0.05
+    ]
+    if noisy and not study.seeded:
+        warnings.append(
+            f"The {method} emulator takes part of the variance for noise, and credits it to no input: {listing(noisy)}. "
+            "If the simulator is not random, that is detail which more runs would resolve."
+        )
+    return warnings

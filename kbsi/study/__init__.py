@@ -1,0 +1,1 @@
+"""The study: what the user asks for, validated before any run."""

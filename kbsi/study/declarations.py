@@ -1,0 +1,110 @@
+"""Laws and kernels from what a study declares."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from kbsi.errors import InputError, nearest
+from kbsi.inputs.correlation import copula_parameter
+from kbsi.inputs.dependence import Copula
+from kbsi.inputs.families import marginal_from
+from kbsi.inputs.law import SEED, InputLaw
+from kbsi.inputs.marginals import Marginal, labels_of
+from kbsi.kernels.base import Kernel
+from kbsi.kernels.catalogue import KERNELS, UserKernel
+from kbsi.study.sections import Dependence, validated
+
+
+@contextmanager
+def under(key: str) -> Iterator[None]:
+    """Errors inside name this key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def check_known(key: str, names: Sequence[str], known: Sequence[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{key}: '{name}' is no input. {nearest(name, known)}")
+        if names.count(name) > 1:
+            raise InputError(f"{key}: '{name}' is listed twice. Keep one.")
+
+
+def law_from(inputs: Mapping[str, Any], dependence: Any, seeded: bool) -> InputLaw:
+    marginals = {}
+    for name, declared in inputs.items():
+        with under(f"inputs.{name}"):
+            marginals[name] = marginal_from(declared)
+    if isinstance(dependence, Dependence):
+        dependence = _copula(dependence, marginals)
+    if seeded:  # what a signed 32-bit integer holds, and not 0, which many programs take as "use the clock"
+        marginals[SEED] = marginal_from({"distribution": "integer", "low": 1, "high": 2**31 - 1})
+    return InputLaw(tuple(marginals), tuple(marginals.values()), dependence, seeded)
+
+
+def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> Copula | None:
+    names, key = list(marginals), "dependence.correlation"
+    matrix, given = np.eye(len(names)), set()
+    for first, second, value in declared.correlation:
+        check_known(key, [first, second], names)
+        with under(f"{key}: {first} and {second}"):
+            if frozenset((first, second)) in given:
+                raise InputError("this pair is given twice. Keep one.")
+            if labels_of(marginals[first]) or labels_of(marginals[second]):
+                raise InputError(
+                    "labels have no order, so they cannot be correlated. Use numbers for the levels."
+                )
+            parameter = copula_parameter(
+                value, declared.measure, (marginals[first], marginals[second]), declared.df
+            )
+        given.add(frozenset((first, second)))
+        matrix[names.index(first), names.index(second)] = matrix[names.index(second), names.index(first)] = (
+            parameter
+        )
+    members = tuple(j for j, name in enumerate(names) if any(name in pair for pair in given))
+    with under(key):
+        return Copula(members, matrix[np.ix_(members, members)], declared.df) if members else None
+
+
+def kernels_from(declared: Sequence[Any]) -> dict[str, Kernel]:
+    """By label: the name or, where two kernels share a name, the name with its parameters."""
+    kernels = [_kernel(each) for each in declared]
+    plain = [kernel.label or kernel.name for kernel in kernels]
+    labelled = {}
+    for name, kernel in zip(plain, kernels, strict=True):
+        settings = ", ".join(
+            f"{key}={value}" for key, value in kernel.settings().items() if key not in ("name", "label")
+        )
+        label = f"{name}({settings})" if plain.count(name) > 1 and settings else name
+        if label in labelled:
+            raise InputError(f"kernels: '{label}' is listed twice. Keep one, or give each a label.")
+        labelled[label] = kernel
+    return labelled
+
+
+def _kernel(declared: Any) -> Kernel:
+    if callable(declared):
+        declared = {"function": declared}
+    settings = dict(declared) if isinstance(declared, Mapping) else {"name": declared}
+    name = settings.pop("name", None)
+    if "function" in settings:
+        own = settings["function"].__name__ if inspect.isfunction(settings["function"]) else ""
+        return validated(
+            UserKernel, {"label": name or (own if own.isidentifier() else None)} | settings, "kernels"
+        )
+    if name is None:
+        raise InputError(
+            "kernels: a kernel with parameters needs its name, as in {name: gaussian, alpha: 0.1}."
+        )
+    if str(name).casefold() not in KERNELS:
+        raise InputError(
+            f"kernels: '{name}' is unknown. {nearest('quadratic' if 'sobol' in str(name).casefold() else name, KERNELS)}"
+        )
+    return validated(KERNELS[str(name).casefold()], settings, f"kernels.{name}")

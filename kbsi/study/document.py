@@ -1,0 +1,137 @@
+"""Reading YAML as its writer meant it: `1e-3` is a number, `no` is a name, and a key may not repeat."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from kbsi.errors import InputError
+from kbsi.tables.numbers import parse_number
+from kbsi.tables.text import read_text, tidy
+
+MOST_BYTES = 2 * 2**20
+MOST_DEPTH = 20
+MOST_VALUES = 200_000  # with aliases expanded
+
+_WORDS = {
+    "": None,
+    "~": None,
+    "null": None,
+    "true": True,
+    "false": False,
+    ".inf": float("inf"),
+    "-.inf": -float("inf"),
+}
+# Under these keys, 007 and 1.10 stay as they were typed.
+_TEXT = re.compile(
+    r"name|outputs|groups\..*|model\.(command|templates|files|read\..*)|resources\.(time|partition|account)"
+)
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+@dataclass
+class Document:
+    path: Path
+    content: Any = None
+    lines: dict[str, int] = field(default_factory=dict)  # of each dotted key
+    _values: int = 0
+
+    def located(self, error: InputError) -> InputError:
+        """With the file, and the line of the key that each line of the message starts with."""
+        located = []
+        for message in str(error).split("\n"):
+            keys = [key for key in self.lines if message.startswith((f"{key}:", f"{key}."))]
+            located.append(
+                f"{self.path}{f', line {self.lines[max(keys, key=len)]}' if keys else ''}: {message}"
+            )
+        return InputError("\n".join(located))
+
+    def build(self, node: yaml.Node, key: str, depth: int) -> Any:
+        self._values += 1
+        if depth > MOST_DEPTH or self._values > MOST_VALUES:
+            raise self.refusal(
+                node.start_mark,
+                f"it expands beyond the limit of {MOST_VALUES:,} values or {MOST_DEPTH} levels. Use fewer aliases.",
+            )
+        if isinstance(node, yaml.SequenceNode):
+            return [self.build(item, key, depth + 1) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, key, depth)
+        text, word = node.value, node.value.casefold()
+        if node.style or (_TEXT.fullmatch(key) and word not in ("", "~", "null")):
+            return text
+        if word in _WORDS:
+            return _WORDS[word]
+        if re.fullmatch(r"[+-]?\d{1,30}(_\d{3})*", text, re.ASCII):
+            return int(text)
+        number = None if "," in text else parse_number(text)
+        return text if number is None else number
+
+    def refusal(self, mark: Any, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {mark.line + 1}: {problem}")
+
+    def _mapping(self, node: yaml.MappingNode, key: str, depth: int) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            if not isinstance(key_node, yaml.ScalarNode):
+                raise self.refusal(key_node.start_mark, 'put a placeholder in quotes, as in "{{radius}}".')
+            name = tidy(key_node.value)
+            if name == "<<":
+                parts = self.build(value_node, key, depth + 1)
+                for part in parts if isinstance(parts, list) else [parts]:
+                    if not isinstance(part, dict):
+                        raise self.refusal(key_node.start_mark, "<< needs a mapping to merge.")
+                    merged = part | merged
+                continue
+            path = f"{key}.{name}" if key else name
+            if name in own:
+                raise self.refusal(
+                    key_node.start_mark,
+                    f"'{name}' appears twice (first on line {self.lines[path]}). Keep one.",
+                )
+            if name.isdigit() and node.flow_style and not value_node.value:
+                raise self.refusal(
+                    key_node.start_mark,
+                    f"{key}: ',{name}' looks like a decimal comma. Write numbers with a point.",
+                )
+            self.lines[path] = key_node.start_mark.line + 1
+            own[name] = self.build(value_node, path, depth + 1)
+        return merged | own
+
+
+def read_document(path: Path) -> Document:
+    document = Document(path)
+    text = read_text(path, MOST_BYTES)[0].replace("\u00a0", " ")  # pasted from a web page
+    try:
+        depth = 0
+        for event in yaml.parse(text, _LOADER):  # composing recurses, so the depth is checked first
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MOST_DEPTH:
+                raise document.refusal(
+                    event.start_mark, f"it is nested beyond the limit of {MOST_DEPTH} levels."
+                )
+        root = yaml.compose(text, _LOADER)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        tabs = bool(mark) and "\t" in "".join(text.split("\n")[getattr(mark, "line", 0) :][:1])
+        remedy = (
+            "Indent with spaces, not tabs."
+            if tabs
+            else "Check the indentation, brackets and quotes here and on the line before."
+        )
+        raise document.refusal(mark, f"this is not valid YAML ({error.problem}). {remedy}") from None
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"{path} is not valid YAML ({' '.join(str(error).split())}). Remove that character."
+        ) from None
+    document.content = document.build(root, "", 0) if root else None
+    if not isinstance(document.content, dict):
+        raise InputError(
+            f"{path} is no study: it should have keys such as inputs and model. Start with kbsi init, or for a table of runs use kbsi analyze."
+        )
+    return document

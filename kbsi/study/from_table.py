@@ -1,0 +1,157 @@
+"""A study of runs that are already finished."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.emulators.training import fewest_runs
+from kbsi.errors import InputError, counted, listing, nearest
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+from kbsi.simulators.runs import Runs, unnamed_series
+from kbsi.study import inference
+from kbsi.study.sections import validated
+from kbsi.study.study import Settings, Study
+from kbsi.tables.dataset import Dataset
+
+
+def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = None) -> tuple[Study, Runs]:
+    """`content` holds the study's keys. An input whose law is None takes it from the table."""
+    declared = {name: law for name, law in (content.get("inputs") or {}).items() if law is not None}
+    notes, warnings = list(data.notes), list(data.warnings)
+    usable = np.isfinite(data.y).any(axis=1)
+    columns = _informative(
+        {name: values[usable] for name, values in data.inputs.items()}, data.source, warnings
+    )
+    # A run that failed still tells how the inputs were sampled.
+    laws = {
+        name: declared.get(name) or inference.observed_law(_present(data.inputs[name])) for name in columns
+    }
+    settings = validated(Settings, {**content, "inputs": laws, "outputs": data.outputs})
+    if settings.methods.direct or any(options and options.runs for _, options in settings.methods):
+        raise InputError("methods: a table's runs are fixed. Use gp or nw, with no 'runs'.")
+    study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
+    x = np.column_stack([_encoded(study.law, name, data) for name in columns])
+    distinct = np.unique(x[usable], axis=0)
+    if len(distinct) < fewest_runs(len(columns)):
+        raise InputError(
+            f"{data.source}: {counted(len(distinct), 'distinct run')} are too few for {counted(len(columns), 'input')}. "
+            f"At least {fewest_runs(len(columns))} are needed, and {10 * len(columns)} are usual. Add runs, or choose fewer inputs."
+        )
+
+    inferred = [name for name in columns if name not in declared]
+    notes.insert(
+        0,
+        f"Read {counted(len(x), 'run')} from {data.source}. Inputs: {listing(columns, 15)}. Outputs: {listing(data.outputs, 15)}.",
+    )
+    if len(distinct) < usable.sum():
+        notes.append(
+            f"Only {len(distinct):,} of the runs have distinct inputs. Exact copies count once, and repeats that differ show the noise."
+        )
+    if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
+        notes.append(
+            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, taken as the only possible values."
+        )
+    if inferred:
+        notes.append(
+            f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own distribution is assumed."
+        )
+    sampled = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)
+    if not declared and settings.dependence is None and dependency_model is None:
+        pairs = inference.observed_correlations(study.law, sampled)
+        if pairs:
+            study = replace(
+                study,
+                settings=validated(
+                    Settings, study.state()["settings"] | {"dependence": {"correlation": pairs}}
+                ),
+            )
+            tied = listing(dict.fromkeys(name for pair in pairs for name in pair[:2]), 15)
+        notes.append(
+            f"A Gaussian copula was fitted to {tied}, which depend on one another beyond chance."
+            if pairs
+            else "The inputs show no correlation beyond chance, and are taken as independent."
+        )
+    if dependency_model is None and (odd := inference.unmodelled_dependence(study.law, sampled)):
+        warnings.append(
+            f"In the runs, {listing(odd)} depend on one another in a way that the input law does not hold, so the "
+            "indices and tests rest on combinations that were never run. Declare their dependence, or analyse them as a group."
+        )
+    warnings += inference.coverage_warnings(
+        study.law, distinct, [name for name in columns if name in declared]
+    )
+    notes += _output_notes(data)
+    study = replace(study, notes=notes, warnings=warnings)
+    study.check()
+    reasons = [data.reasons.get(row, "") for row in range(len(x))]
+    return study, Runs(
+        data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, unnamed_series(data.outputs)
+    )
+
+
+def _present(values: Array) -> Array:
+    return values[
+        np.array([value is not None for value in values]) if values.dtype == object else np.isfinite(values)
+    ]
+
+
+def _informative(columns: dict[str, Array], source: str, warnings: list[str]) -> list[str]:
+    constant = [name for name, values in columns.items() if len(np.unique(values)) < 2]
+    twins = inference.twins({name: values for name, values in columns.items() if name not in constant})
+    if constant:
+        warnings.append(
+            f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that never varies."
+        )
+    warnings += [
+        f"{name} was set aside: it is identical to {twin}, or rises or falls exactly with it. The indices of {twin} stand for both."
+        for name, twin in twins.items()
+    ]
+    kept = [name for name in columns if name not in constant and name not in twins]
+    if not kept:
+        raise InputError(
+            f"{source}: no input varies among the runs that succeeded. Check which columns are outputs."
+        )
+    return kept
+
+
+def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
+    labels, values = labels_of(law.marginals[law.names.index(name)]), data.inputs[name]
+    if not labels and not any(isinstance(value, str) for value in values[:1000]):
+        return np.array(values, float)
+    codes = {label.casefold(): float(code) for code, label in enumerate(labels)} | {
+        "none": np.nan,
+        "nan": np.nan,
+    }
+    texts = [(f"{value:g}" if isinstance(value, float) else str(value)).casefold() for value in values]
+    for row, text in enumerate(texts):
+        if text not in codes:
+            remedy = nearest(text, labels) if labels else "Declare it as categorical."
+            raise InputError(
+                f"inputs.{name}: run {data.ids[row]} of {data.source} has '{values[row]}', which its law lacks. {remedy}"
+            )
+    codes |= {label.casefold(): float(code) for code, label in enumerate(labels)}
+    return np.array(
+        [np.nan if value is None else codes[text] for value, text in zip(values, texts, strict=True)]
+    )
+
+
+def _output_notes(data: Dataset) -> list[str]:
+    notes, seen, few, same = [], {}, [], []  # type: ignore[var-annotated]
+    for name, column in zip(data.outputs, data.y.T, strict=True):
+        levels = len(np.unique(column[np.isfinite(column)]))
+        if 1 < levels <= 10 < len(column) / 3:
+            few.append(name)
+        if levels > 1 and seen.setdefault(column.tobytes(), name) != name:
+            same.append(f"{name} equals {seen[column.tobytes()]}")
+    if few:
+        notes.append(
+            f"Few levels in {listing(few, 12)}: a smooth emulator follows such steps only roughly, so check its Q²."
+        )
+    if same:
+        notes.append(f"Identical outputs, which count twice in the joint index: {listing(same)}.")
+    return notes

@@ -1,0 +1,243 @@
+"""The parts of a study file, and how their faults are put into words."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from kbsi.errors import InputError, nearest
+from kbsi.simulators.readers import Reader
+
+MOST_EMULATED = 1_000_000
+MOST_DIRECT = 10**10
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _as_list(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+Item = TypeVar("Item")
+Count = Annotated[int, BeforeValidator(_number)]
+Real = Annotated[float, BeforeValidator(_number)]
+OneOrMore = Annotated[list[Item], BeforeValidator(_as_list)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Gp(Section):
+    runs: Count | None = Field(
+        None, gt=0, le=MOST_EMULATED, description="Simulator runs. With a tolerance, their ceiling."
+    )
+
+
+class Nw(Gp):
+    local: Literal["auto", "constant", "linear"] = Field("auto", description="The form of the local fit.")
+
+
+class Direct(Section):
+    runs: Count | None = Field(None, gt=0, le=MOST_DIRECT, description="A ceiling on model evaluations.")
+    estimator: Literal["grid", "paired"] = Field("grid", description="paired is the paper's own.")
+    m1: Count | None = Field(None, ge=16, le=100_000, description="paired: the size of the inner sample.")
+    m: Count | None = Field(None, ge=16, le=10**6, description="paired: pairs of AF values.")
+    M: Count | None = Field(None, ge=16, le=10**7, description="paired: pairs of outputs.")
+
+    @model_validator(mode="after")
+    def _sizes_need_pairs(self) -> Self:
+        if self.estimator != "paired" and (self.m1 or self.m or self.M):
+            raise ValueError("m1, m and M belong to the paper's estimator. Add estimator: paired")
+        return self
+
+
+class Methods(Section):
+    gp: Gp | None = None
+    nw: Nw | None = None
+    direct: Direct | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_names(cls, value: Any) -> Any:
+        if isinstance(value, str | list):
+            value = {str(name): None for name in _as_list(value)}
+        if isinstance(value, dict) and not value:
+            raise ValueError("name at least one of gp, nw and direct")
+        return (
+            {name: {} if given is None else given for name, given in value.items()}
+            if isinstance(value, dict)
+            else value
+        )
+
+
+class Dependence(Section):
+    copula: Literal["gaussian", "student"] = "gaussian"
+    correlation: list[tuple[str, str, Annotated[Real, Field(gt=-1, lt=1)]]] = Field(
+        description="[input, input, value] for each pair."
+    )
+    measure: Literal["scores", "spearman", "kendall", "pearson"] = Field(
+        "scores", description="What the values measure."
+    )
+    df: Real | None = Field(None, ge=1, description="The Student copula's degrees of freedom.")
+
+    @model_validator(mode="after")
+    def _df_for_student(self) -> Self:
+        if (self.copula == "student") != (self.df is not None):
+            raise ValueError("the student copula needs 'df', and the gaussian copula takes none")
+        return self
+
+
+_KEYS_OF = {
+    "python": {"vectorised", "files"},
+    "command": {"templates", "files", "timeout", "retries", "read"},
+    "results": {"failed_value", "decimal", "encoding", "sheet"},
+    "data": {"failed_value", "decimal", "encoding", "sheet"},
+}
+
+
+class Model(Section):
+    python: str | None = Field(None, description="file.py:function")
+    command: list[str] | None = Field(
+        None, min_length=1, description="The program and its arguments, with {{name}} for an input."
+    )
+    results: str | None = Field(None, description="The table of results for the runs that kbsi design wrote.")
+    data: OneOrMore[str] | None = Field(
+        None, min_length=1, max_length=2, description="A table of finished runs, or [inputs, outputs]."
+    )
+    vectorised: bool | None = Field(
+        None, description="Whether the function takes all runs at once. Default: by its signature."
+    )
+    templates: OneOrMore[str] = Field(
+        [], description="Copied to each run's folder, with each {{name}} filled in."
+    )
+    files: OneOrMore[str] = Field(
+        [], description="Files that the simulator needs. Editing one makes new runs."
+    )
+    timeout: Real | None = Field(None, gt=0, le=1e9, description="Seconds, for one run.")
+    retries: Count = Field(0, ge=0, le=100, description="Further attempts at a run that fails.")
+    read: dict[str, Reader] = Field({}, description="Where each output is, if not on the last line printed.")
+    failed_value: OneOrMore[Real] = Field([], description="Values that mark a failed run.")
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @property
+    def kind(self) -> str:
+        return next(kind for kind in _KEYS_OF if getattr(self, kind) is not None)
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _no_shell(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError('no shell is used, so write a list, as in [./solver, --radius, "{{radius}}"]')
+        return value
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(getattr(self, kind) is not None for kind in _KEYS_OF) != 1:
+            raise ValueError("give exactly one of python, command, data and results")
+        if stray := set(self.model_dump(exclude_defaults=True)) - {self.kind} - _KEYS_OF[self.kind]:
+            raise ValueError(f"'{min(stray)}' does not go with '{self.kind}'. Remove it")
+        return self
+
+
+def _megabytes(value: Any) -> Any:
+    if isinstance(value, str):
+        if not (match := re.fullmatch(r"(\d+\.?\d*) ?([MGT])?i?B?", value, re.IGNORECASE)):
+            raise ValueError("write megabytes, or a size such as 500M or 4G")
+        return round(float(match[1]) * 1024 ** "MGT".index((match[2] or "M").upper()))
+    return value
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", value):
+        return sum(
+            int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+        )
+    if not (match := re.fullmatch(r"(\d+\.?\d*) ?(s|m|min|h|d)?", value)):
+        raise ValueError("write seconds, or a time such as 90s, 20m, 2h or 01:30:00")
+    return float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[(match[2] or "s")[0]]
+
+
+class Resources(Section):
+    batch_size: Count | None = Field(
+        None, gt=0, description="Runs in one job. They are made one after another."
+    )
+    cores: Count = Field(1, gt=0, description="For one run.")
+    memory: Annotated[Count, BeforeValidator(_megabytes)] = Field(
+        2000, gt=0, description="For one run: megabytes, or 4G."
+    )
+    time: Annotated[Real, BeforeValidator(_seconds)] | None = Field(
+        None, gt=0, description="For one run: seconds, or 20m."
+    )
+    partition: str | None = Field(None, pattern=r"^[\w.,-]+$")
+    account: str | None = Field(None, pattern=r"^[\w.@-]+$")
+
+
+Validated = TypeVar("Validated", bound=BaseModel)
+_PARTS: dict[str, type[BaseModel]] = {
+    "methods": Methods, "gp": Gp, "nw": Nw, "direct": Direct, "dependence": Dependence, "model": Model, "resources": Resources,
+}  # fmt: skip
+_SYNONYMS = {"n": "runs", "samples": "runs", "vectorized": "vectorised", "kind": "measure", "mem": "memory"}
+
+
+def validated(kind: type[Validated], content: Any, key: str = "") -> Validated:
+    try:
+        return kind.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also counts as a missing one, which would only confuse.
+        faults = [fault for fault in error.errors() if fault["type"] == "extra_forbidden"] or error.errors()
+        lines = dict.fromkeys(_in_words(kind, fault, key) for fault in faults[:8])
+        raise InputError("\n".join(lines)) from None
+
+
+def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
+    path = [
+        str(part)
+        for part in fault["loc"]
+        if isinstance(part, str) and not re.search(r"^(constrained|function)-|\[", part)
+    ]
+    where = ".".join(filter(None, [key, *path]))
+    if fault["type"] == "extra_forbidden":
+        owner = (
+            kind
+            if len(path) == 1
+            else Reader
+            if path[:2] == ["model", "read"]
+            else _PARTS.get(path[-2], kind)
+        )
+        keys = [field.alias or name for name, field in owner.model_fields.items()]
+        problem = f"unknown key. {nearest(_SYNONYMS.get(path[-1], path[-1]), keys)}"
+    elif fault["type"] == "missing":
+        problem = (
+            "this is missing. Add it."
+            if path[-1:] != ["correlation"]
+            else "write each pair as [input, input, value]."
+        )
+    elif fault["type"] == "value_error":
+        problem = f"{str(fault['ctx']['error']).rstrip('.')}{'' if str(fault['ctx']['error']).endswith('?') else '.'}"
+    elif fault["type"] in ("model_type", "dict_type"):
+        problem = f"expected keys with values, as in {{key: value}}, not {fault['input']!r:.60}."
+    else:
+        problem = f"{fault['msg'].replace('Input should', 'it should').replace('a valid', 'a')}, not {fault['input']!r:.60}."
+    return f"{where}: {problem}" if where else problem

@@ -1,0 +1,168 @@
+"""From text or a workbook to rows of cells."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from kbsi.errors import InputError, listing, nearest
+from kbsi.tables.numbers import is_number
+from kbsi.tables.text import tidy
+
+MOST_BYTES = 200 * 2**20
+MOST_ROWS = 1_000_000
+MOST_COLUMNS = 20_000
+MOST_CELLS = 20_000_000
+
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # but not a spreadsheet's #DIV/0! or #N/A
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_SPACES = " "
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: list[str]
+    comment: bool = False
+
+
+def check_size(source: object, rows: int, columns: int) -> None:
+    for count, most, what in (
+        (rows, MOST_ROWS, "rows"),
+        (columns, MOST_COLUMNS, "columns"),
+        (rows * columns, MOST_CELLS, "cells"),
+    ):
+        if count > most:
+            raise InputError(
+                f"{source} has more than {most:,} {what}, which is the limit. Keep a part of it."
+            )
+
+
+def text_rows(text: str, source: str, decimal: str | None) -> tuple[list[Row], str]:
+    """The rows that are not blank, and the delimiter."""
+    check_size(source, text.count("\n") - 1, 1)
+    lines = text.split("\n")
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):  # Excel's hint
+        lines[0] = ""
+    body = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+    sample = body[:: max(1, len(body) // 100)][: max(8, 200_000 // max(map(len, body), default=1))]
+    check_size(
+        source, len(body), max((len(re.findall(r"[^\s,;|]+", line)) // 2 for line in sample), default=0)
+    )
+    delimiter = declared[1] if declared else _delimiter(sample, decimal)
+    if delimiter == "," and not declared and decimal is None and _may_be_one_column(body):
+        if len(_split(body[0], ",")) > 1:
+            raise InputError(
+                f"{source}: '{body[0].strip()}' can be two columns, or one number with a decimal comma. "
+                "Add a header, or say which with --decimal (in a study, model.decimal)."
+            )
+        delimiter = ";"
+    return list(_rows(lines, delimiter, source)), delimiter
+
+
+def _may_be_one_column(body: list[str]) -> bool:
+    fits = [bool(re.fullmatch(r"\s*-?\d+(,\d+([eE][+-]?\d+)?)?\s*", line)) for line in body]
+    return all(fits[1:]) and (fits[0] or len(_split(body[0], ",")) == 1)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == _SPACES:
+        return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)]
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def _delimiter(sample: list[str], decimal: str | None) -> str:
+    """The one that leaves the most text in cells that are numbers."""
+
+    def score(delimiter: str) -> float:
+        rows = [_split(line, delimiter) for line in sample]
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        digits = sum(
+            len(cell.strip()) for row in rows if len(row) == width for cell in row if is_number(cell)
+        )
+        # Spaces also occur inside cells, so they need a clear lead. A single column fits any delimiter.
+        return digits * (0.1 if width == 1 else 0.6 if delimiter == _SPACES else 1)
+
+    return max([";", "\t", "|", *([] if decimal == "," else [","]), _SPACES], key=score)
+
+
+def _rows(lines: list[str], delimiter: str, source: str) -> Iterator[Row]:
+    number = 0
+    while number < len(lines):
+        line, number = lines[number], number + 1
+        first = number
+        if marker := _COMMENT.match(line):
+            rest = line[marker.end() :].lstrip(" ")
+            cells = _split(rest, delimiter)
+            yield Row(
+                first,
+                [cell.strip() for cell in (cells if len(cells) > 1 else _split(rest, _SPACES))],
+                comment=True,
+            )
+            continue
+        if delimiter != _SPACES and line.count('"') % 2 and re.search(rf'(^|[{delimiter}]) *"[^"]*$', line):
+            # A quoted cell may hold line breaks.
+            while line.count('"') % 2 and number < min(len(lines), first + 50):
+                line, number = f"{line}\n{lines[number]}", number + 1
+            if line.count('"') % 2:
+                raise InputError(
+                    f"{source}, line {first}: a quotation mark is never closed. Close or remove it."
+                )
+        if '"' not in line:
+            line = re.sub(r"(?<=\d)[ \t]+# .*", "", line)  # a remark after the last number
+        cells = (
+            next(csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True))
+            if "\n" in line
+            else _split(line, delimiter)
+        )
+        if any(cells := [cell.strip() for cell in cells]):
+            yield Row(first, cells)
+
+
+def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 5 * MOST_BYTES:
+            raise InputError(
+                f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. Save it as CSV."
+            )
+    sheets: dict[str, list[Row]] = {}
+    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):  # about styles that it drops
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise InputError(f"{path} has no sheet '{sheet}'. {nearest(sheet, book.sheetnames)}")
+        for page in book.worksheets if sheet is None else [book[sheet]]:
+            page.reset_dimensions()  # some programs record them wrongly
+            rows: list[Row] = []
+            for line, values in enumerate(page.iter_rows(values_only=True), 1):
+                check_size(path, len(rows), len(values))
+                if any(cells := ["" if value is None else str(value).strip() for value in values]):
+                    remark = bool(_COMMENT.match(cells[0])) and not any(cells[1:])
+                    rows.append(Row(line, cells, remark))
+            width = max((len(row.cells) for row in rows), default=0)
+            if sum(any(map(is_number, row.cells)) for row in rows) > 2:
+                sheets[page.title] = [
+                    Row(row.line, row.cells + [""] * (width - len(row.cells)), row.comment) for row in rows
+                ]
+    names = {tidy(name).casefold() for name in wanted}
+    fitting = [
+        title
+        for title, rows in sheets.items()
+        if names <= {tidy(c).casefold() for row in rows[:20] for c in row.cells}
+    ] or list(sheets)
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path} has tables on the sheets {listing(fitting)}. Choose one with --sheet (in a study, model.sheet)."
+        )
+    return sheets[fitting[0]] if fitting else []

@@ -1,0 +1,139 @@
+"""Finding the table in rows of cells: its header, its runs and its decimal mark."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from kbsi.errors import InputError
+from kbsi.tables.cells import Row, check_size
+from kbsi.tables.numbers import is_number, marks_failure, parse_number
+from kbsi.tables.table import Table, text_column
+from kbsi.tables.text import tidy
+from kbsi.tables.writing import unescaped
+
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|min|max|std|stdev", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|-?")
+
+
+def table_from_rows(
+    rows: list[Row], source: str, delimiter: str, decimal: str | None, wanted: Sequence[str]
+) -> Table:
+    plain = [row for row in rows if not row.comment]
+    sample = [row for row in plain[:: max(1, len(plain) // 200)] if any(map(is_number, row.cells))]
+    if not sample:
+        raise InputError(
+            f"{source} holds no rows of numbers. Give one row for each run, and one column for each input and output."
+        )
+    width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
+    sample = [row for row in sample if len(row.cells) == width]
+    numeric = [j for j in range(width) if 2 * sum(is_number(row.cells[j]) for row in sample) >= len(sample)]
+    header, body, skipped = _parts(rows, width, numeric, wanted, source)
+    notes = (
+        [f"{source}: {skipped} line{'s' * (skipped > 1)} of text above the table set aside."]
+        if skipped
+        else []
+    )
+    if header:
+        body = [row for row in body if row.cells != header]  # from joined files
+    first_cells = Counter(row.cells[0] for row in body)
+    while body and _SUMMARY.fullmatch(body[-1].cells[0].rstrip(":")) and first_cells[body[-1].cells[0]] == 1:
+        notes.append(
+            f"{source}: line {body[-1].line} ('{body[-1].cells[0]}') is a summary, and was set aside."
+        )
+        body.pop()
+    if not body:
+        raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
+    for row in body:
+        if len(row.cells) < width or any(row.cells[width:]):
+            raise InputError(
+                f"{source}, line {row.line} has {len(row.cells)} values, but the other rows have {width}. "
+                "Complete it (NaN marks a failed run), or remove it."
+            )
+    check_size(source, len(body), width)
+    decimal = decimal or _decimal_mark(body, source, delimiter)
+    names = [tidy(unescaped(name)) for name in header] if header else [""] * width
+    columns = [
+        text_column(name, [unescaped(row.cells[j]) for row in body], decimal) for j, name in enumerate(names)
+    ]
+    columns = [column for column in columns if column.name or any(column.texts or [])]
+    return Table(source, columns, bool(header), [row.line for row in body], notes)
+
+
+def _parts(
+    rows: list[Row], width: int, numeric: list[int], wanted: Sequence[str], source: str
+) -> tuple[list[str], list[Row], int]:
+    """The header, the rows of runs, and how many other lines of text stand above them."""
+
+    def holds_a_run(row: Row) -> bool:
+        if row.comment or len(row.cells) != width:
+            return not row.comment and sum(map(is_number, row.cells)) > 0.7 * max(len(row.cells), width / 2)
+        cells = [row.cells[j] for j in numeric]
+        count = sum(map(is_number, cells))
+        return (2 * count >= len(cells) and count > 0) or (
+            len(cells) == 1 and marks_failure(cells[0]) and row is not rows[0]
+        )
+
+    def fitted(row: Row) -> list[str] | None:
+        cells = row.cells[:width] if not any(row.cells[width:]) else row.cells
+        if len(cells) == width - 1 and width > 2 and not row.comment:  # R leaves the row names unnamed
+            cells = [*cells, ""] if not any(run.cells[-1] for run in body) else ["", *cells]
+        return (
+            cells if len(cells) == width and 2 * sum(bool(cells[j]) for j in numeric) > len(numeric) else None
+        )
+
+    start = next((k for k, row in enumerate(rows) if holds_a_run(row)), len(rows))
+    above, body = rows[:start], [row for row in rows[start:] if not row.comment]
+    texts = [row for row in above if not row.comment]
+    candidates = [cells for row in texts if (cells := fitted(row))]
+    if not candidates and body:
+        first = body[0].cells
+        worded = any(
+            not is_number(first[j]) and not marks_failure(first[j]) for j in numeric if j < len(first)
+        )
+        counting = width > 2 and [cell for cell in first if cell] in (
+            [str(j) for j in range(k)] for k in (width, width - 1)
+        )
+        if len(first) == width and (worded or counting):  # names that are partly numbers, such as times
+            return first, body[1:], len(texts)
+        if above and above[-1].comment and (cells := fitted(above[-1])) and not all(map(is_number, cells)):
+            return cells, body, len(texts)
+        if (
+            texts
+            and width > 1
+            and sum(map(bool, texts[-1].cells)) >= width
+            and set(wanted) & set(texts[-1].cells)
+        ):
+            raise InputError(
+                f"{source}, line {texts[-1].line}: the header has {len(texts[-1].cells)} names, but the rows have {width} "
+                "values. Put names that hold spaces or commas in double quotes."
+            )
+    names = {tidy(name).casefold() for name in wanted}
+    named = [cells for cells in candidates if names & {tidy(cell).casefold() for cell in cells}]
+    unitless = [cells for cells in candidates if not all(_UNIT.fullmatch(cell) for cell in cells)]
+    header = (named or unitless or candidates or [[]])[-1]
+    return header, body, len(texts) - bool(header)
+
+
+def _decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
+    """A cell that is a number under one mark only decides. 1,234 is one under both."""
+    proof: dict[str, tuple[int, str]] = {}
+    for row in body if any("," in cell for row in body for cell in row.cells) else []:
+        for cell in row.cells:
+            if "," in cell or ("." in cell and "." not in proof):
+                marks = "".join(mark for mark in ".," if parse_number(cell, mark) is not None)
+                if marks and (len(marks) == 1 or "," in cell):
+                    proof.setdefault(marks, (row.line, cell))
+    if "." in proof and "," in proof:
+        (point_line, point), (comma_line, comma) = proof["."], proof[","]
+        raise InputError(
+            f"{source} mixes decimal marks: '{point}' on line {point_line}, and '{comma}' on line {comma_line}. Use one."
+        )
+    if set(proof) == {".,"} and delimiter != ";":
+        line, cell = proof[".,"]
+        raise InputError(
+            f"{source}, line {line}: the comma in '{cell}' can mark decimals or thousands. "
+            "Give the decimal mark with --decimal (in a study, model.decimal)."
+        )
+    return "," if proof and "." not in proof else "."

@@ -1,0 +1,115 @@
+"""SALib's parameter files and problem dictionaries, as kbsi's inputs and groups."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from kbsi.errors import InputError, nearest
+from kbsi.tables.cells import text_rows
+from kbsi.tables.numbers import is_number, parse_number
+from kbsi.tables.text import read_text, tidy
+
+Declared = tuple[dict[str, dict[str, Any]], dict[str, list[str]]]
+
+# SALib puts every law's parameters under "bounds", in this order.
+_LAWS = {
+    "unif": ("uniform", "low", "high"),
+    "logunif": ("loguniform", "low", "high"),
+    "norm": ("normal", "mean", "std"),
+    "lognorm": ("lognormal", "log_mean", "log_std"),
+    "triang": ("triangular", "low", "high", "mode"),
+    "truncnorm": ("normal", "low", "high", "mean", "std"),
+    "weibull": ("scipy.weibull_min", "c", "scale", "loc"),
+}
+
+
+def is_problem(inputs: object) -> bool:
+    return (
+        isinstance(inputs, Mapping)
+        and {"names", "bounds"} <= set(inputs)
+        and not isinstance(inputs["names"], Mapping)
+    )
+
+
+def from_problem(problem: Mapping[str, Any]) -> Declared:
+    names = [str(name) for name in problem["names"]]
+    columns = {
+        key: [None] * len(names) if problem.get(key) is None else list(problem[key])
+        for key in ("bounds", "dists", "groups")
+    }
+    for key, column in columns.items():
+        if len(column) != len(names):
+            raise InputError(
+                f"inputs: the problem has {len(names)} names but {len(column)} {key}. Give one for each name."
+            )
+    inputs: dict[str, dict[str, Any]] = {}
+    groups: dict[str, list[str]] = {}
+    for name, bounds, law, group in zip(names, *columns.values(), strict=True):
+        if name in inputs:
+            raise InputError(f"inputs: '{name}' is declared twice. Rename one.")
+        inputs[name] = _law(name, str(law or "unif").casefold(), bounds)
+        if group not in (None, "", "NA"):
+            groups.setdefault(str(group), []).append(name)
+    return inputs, {group: members for group, members in groups.items() if members != [group]}
+
+
+def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
+    if law not in _LAWS:
+        raise InputError(f"inputs.{name}: SALib has no distribution '{law}'. {nearest(law, _LAWS)}")
+    family, *keys = _LAWS[law]
+    values = list(bounds) if hasattr(bounds, "__len__") else []
+    if len(values) == 2 and law in ("triang", "weibull"):
+        values = [0, *values] if law == "triang" else [*values, 0]  # SALib's short forms
+    if len(values) != len(keys) or any(isinstance(value, str) for value in values):
+        raise InputError(
+            f"inputs.{name}: '{law}' takes {len(keys)} numbers as its bounds: {', '.join(keys)}."
+        )
+    spec: dict[str, Any] = dict(zip(keys, map(float, values), strict=True))
+    if law == "triang":  # SALib gives the peak as a share of the width
+        spec["mode"] = spec["low"] + spec["mode"] * (spec["high"] - spec["low"])
+    if law == "truncnorm":
+        spec["truncate"] = [spec.pop("low"), spec.pop("high")]
+    return {"distribution": family, **spec}
+
+
+def _rows(path: Path) -> list[tuple[int, list[str]]]:
+    rows = text_rows(read_text(path, 2**22)[0], path.name, None)[0]
+    return [(row.line, row.cells) for row in rows if not row.comment]
+
+
+def read_parameters(path: Path) -> Declared:
+    """Each line holds a name, two bounds and, optionally, a group and a distribution."""
+    rows = _rows(path)
+    if len(rows) > 1 and not any(map(is_number, rows[0][1])):
+        rows = rows[1:]  # a header or title
+    if not rows:
+        raise InputError(f"{path} is empty. Give a line for each input: name, low, high.")
+    problem: dict[str, list[Any]] = {"names": [], "bounds": [], "groups": [], "dists": []}
+    decimal = "," if any("," in cell for _, cells in rows for cell in cells[1:3]) else "."
+    for line, cells in rows:
+        bounds = [parse_number(cell, decimal) for cell in cells[1:3]]
+        if len(cells) < 3 or any(cells[5:]) or None in bounds or any(map(is_number, cells[4:])):
+            raise InputError(
+                f"{path}, line {line}: write a name and two numbers, then optionally a group and a distribution."
+            )
+        group, law = [*cells[3:], "", ""][:2]
+        for column, value in zip(problem.values(), (tidy(cells[0]), bounds, tidy(group), law), strict=True):
+            column.append(value)
+    return from_problem(problem)
+
+
+def read_names(path: Path) -> list[str] | None:
+    """The names in a file that holds nothing else, one a line or all on one. None for a parameter file."""
+    lines = [
+        tidy(line)
+        for line in read_text(path, 2**22)[0].split("\n")
+        if line.strip() and not line.startswith("#")
+    ]
+    if lines and sum(map(is_number, lines[-1].replace(",", " ").replace(";", " ").split())) >= 2:
+        return None
+    if len(lines) == 1:
+        mark = next((mark for mark in ",;" if mark in lines[0]), None)
+        return [name.strip(' "') for name in lines[0].split(mark)] if mark else lines
+    return lines

@@ -1,0 +1,67 @@
+"""A table of named columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError, nearest
+from kbsi.tables.numbers import parse_number
+from kbsi.tables.text import tidy
+
+
+@dataclass
+class Column:
+    name: str
+    numbers: Array  # NaN where a cell holds no finite number
+    texts: list[str] | None = None  # None for a column that came as numbers
+
+    def text(self, row: int) -> str:
+        return self.texts[row] if self.texts else f"{self.numbers[row]:.17g}"
+
+
+@dataclass
+class Table:
+    source: str
+    columns: list[Column]
+    headed: bool
+    lines: list[int] | None = None  # of each row in its file
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.columns[0].numbers)
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, row {row + 1}"
+
+    def find(self, name: str) -> Column | None:
+        """By its exact name or else whatever the letter case."""
+        for fold in (str, str.casefold):
+            found = [column for column in self.columns if fold(column.name) == fold(tidy(name))]
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.source} has {len(found)} columns named '{name}'. Rename all but one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name: str) -> Column:
+        """By its name, or its number from 1."""
+        if found := self.find(name):
+            return found
+        if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
+            return self.columns[int(name) - 1]
+        hint = (
+            nearest(name, [column.name for column in self.columns])
+            if self.headed
+            else "It has no header, so use column numbers."
+        )
+        raise InputError(" ".join([f"{self.source} has no column '{name}'. {hint}", *self.notes]))
+
+
+def text_column(name: str, texts: list[str], decimal: str) -> Column:
+    numbers = np.array([parse_number(text, decimal) for text in texts], float)
+    return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), texts)
