@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import kbsi
-from benchmarks.common import cached, in_parallel, options, show
+from benchmarks.common import OUTPUT, cached, in_parallel, options, show
 from benchmarks.models import MODELS
 from benchmarks.truth import true_indices
 

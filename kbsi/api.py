@@ -15,6 +15,7 @@ from kbsi import archive
 from kbsi.emulators.emulator import Emulator
 from kbsi.errors import InputError, nearest
 from kbsi.inputs.design import Design
+from kbsi.machine import available_cores
 from kbsi.result import Result
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.runs import Runs, collect
@@ -181,7 +182,6 @@ def _estimated(
 ) -> tuple[Estimated, Emulator | None]:
     with threadpool_limits(1):  # sums then have one order, so the numbers do not depend on the cores
         warnings = sampling.judge_failures(study, runs, design, _REMEDY)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        fitted = None if method == "direct" else fit(study, method, runs, min(cores, 4))
+        fitted = None if method == "direct" else fit(study, method, runs, min(available_cores(), 4))
         found = estimate(study, method, runs, fitted, functionals(study, runs, fitted), warnings)
     return found, fitted.steps[-1] if fitted else None

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import errno
 from collections.abc import Iterable
 from typing import Any
+
+OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class KbsiError(ValueError):
@@ -44,3 +47,14 @@ def listing(words: Iterable[object], most: int = 6, last: str = " and ") -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def explain_os_error(error: OSError) -> KbsiError:
+    where = f" ({error.filename})" if error.filename else ""
+    if error.errno in OUT_OF_SPACE:
+        return StudyError(
+            f"The disk is full{where}. Free some space and run the same command: finished runs are kept."
+        )
+    return InputError(
+        f"A file cannot be read or written: {error.strerror or error}{where}. Check the path and its permissions."
+    )

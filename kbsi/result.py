@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from kbsi import archive
 from kbsi.emulators.emulator import Emulator
 from kbsi.findings import Findings
 
@@ -37,11 +36,11 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the result files, the report and the emulator. Returns the report's path."""
-        from kbsi.report.files import write_report, write_tables
+        from kbsi.report.files import write_emulator, write_report, write_tables
 
         write_tables(self._findings, Path(folder))
         if self.emulator:
-            archive.save(Path(folder) / f"emulator-{self.emulator.method}.zip", self.emulator.state())
+            write_emulator(self.emulator.state(), Path(folder))
         return write_report(self._findings, Path(folder))
 
     def __repr__(self) -> str:

@@ -119,7 +119,7 @@ class GridEstimator:
                 found[-1].append(lanes[name])
 
     def _grid_points(self, split: Split, number: int) -> Array:
-        for_u, for_z, _ = grid_units(self._law, split, self.sizes.cells, self._seed, number)
+        for_u, for_z = grid_units(self._law, split, self.sizes.cells, self._seed, number)
         return self._law.points(split, for_u[:, None], for_z[None]).reshape(-1, self._law.d)
 
     def _add_grid(self, split: Split, number: int) -> slice:

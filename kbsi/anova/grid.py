@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from kbsi.anova.functionals import Role, SampleBlock
@@ -25,15 +27,19 @@ def grid_shape(law: InputLaw, split: Split, cells: int) -> tuple[int, int, Array
     return rows, cells // rows, None
 
 
-def grid_units(
-    law: InputLaw, split: Split, cells: int, seed: int, number: int
-) -> tuple[Array, Array, Array | None]:
-    """One grid's unit coordinates of X_u and of Z and, where its rows are levels, their probabilities."""
+@lru_cache(maxsize=64)
+def side_units(width: int, count: int, seed: int, side: str, number: int) -> Array:
+    """Unit coordinates for one side of a grid. All splits share them."""
+    return sobol_points(width, count, generator(seed, "grid", side, number))
+
+
+def grid_units(law: InputLaw, split: Split, cells: int, seed: int, number: int) -> tuple[Array, Array]:
+    """One grid's unit coordinates of X_u and of Z."""
     rows, columns, levels = grid_shape(law, split, cells)
-    for_z = sobol_points(law.width, columns, generator(seed, "grid z", number))
+    for_z = side_units(law.width, columns, seed, "z", number)
     if levels is None:
-        return sobol_points(law.width, rows, generator(seed, "grid u", number)), for_z, None
-    return np.repeat((np.cumsum(levels) - levels / 2)[:, None], law.width, axis=1), for_z, levels
+        return side_units(law.width, rows, seed, "u", number), for_z
+    return np.repeat((np.cumsum(levels) - levels / 2)[:, None], law.width, axis=1), for_z
 
 
 def positions(law: InputLaw, split: Split, for_u: Array) -> Array | None:
@@ -44,9 +50,13 @@ def positions(law: InputLaw, split: Split, for_u: Array) -> Array | None:
 
 def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:
     """Whether an effect is mere residue. The scale-free test would fire on it, so it must count as zero."""
-    size = abs(y)
-    typical = np.fmin.reduce(np.fmax.reduce(size, axis=axis[-1], keepdims=True), axis=axis, keepdims=True)
-    return ~(abs(effect) > ROUNDING * np.maximum(size, typical)).any(axis=axis, keepdims=True)
+    typical = np.fmax.reduce(abs(y), axis=axis, keepdims=True)
+    quiet = ~(np.fmax.reduce(abs(effect), axis=axis, keepdims=True) > ROUNDING * typical)
+    if quiet.any():  # one huge run must not raise the bar for all the others
+        usual = np.minimum(typical, 100 * np.median(np.nan_to_num(abs(y)), axis=axis, keepdims=True))
+        local = np.fmax.reduce(abs(y), axis=axis[0], keepdims=True) if len(axis) > 1 else abs(y)
+        quiet &= ~(abs(effect) > ROUNDING * np.maximum(local, usual)).any(axis=axis, keepdims=True)
+    return quiet
 
 
 def grid_block(split: int, role: Role, y: Array, levels: Array | None = None) -> SampleBlock:

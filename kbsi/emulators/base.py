@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from kbsi.inputs.law import InputLaw
 
 State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
 Members = tuple[int, ...]
+Crossing = Callable[[Members, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,22 @@ class Surface(ABC):
     Only `__call__` is required. The rest can be overridden with faster ways.
     """
 
-    # Whether `crossed` and `swapped` cost much less than calling the surface at each of their points.
+    # Whether `grids_at` and `swapped` cost much less than calling the surface at each of their points.
     separable = False
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
         """(N, d) to (N, c)."""
 
-    def crossed(self, members: Members, for_u: Array, for_z: Array) -> Array:
-        """(K, N, c), at the members' values from each of K points and the others' from each of N."""
-        mask = np.isin(np.arange(for_u.shape[1]), members)
-        grid = np.where(mask, for_u[:, None], for_z[None])
-        return self(grid.reshape(-1, len(mask))).reshape(len(for_u), len(for_z), -1)
+    def grids_at(self, for_z: Array) -> Crossing:
+        """Gives (K, N, c): the values at some members from each of K points, and the rest from these N."""
+
+        def crossed(members: Members, for_u: Array) -> Array:
+            mask = np.isin(np.arange(for_u.shape[1]), members)
+            grid = np.where(mask, for_u[:, None], for_z[None])
+            return self(grid.reshape(-1, len(mask))).reshape(len(for_u), len(for_z), -1)
+
+        return crossed
 
     def swapped(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         """(subsets, N, c), at the points a with each subset's values taken from b."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,9 @@ from scipy.special import ndtri
 
 from kbsi.anova.direct import REPLICATES, swap_block
 from kbsi.anova.functionals import Block, Functionals, Role, SampleBlock, SwapBlock
-from kbsi.anova.grid import grid_block, grid_units, positions, quarters
+from kbsi.anova.grid import grid_block, grid_shape, grid_units, positions, quarters
 from kbsi.arrays import Array, floor_power_of_two, generator
-from kbsi.emulators.base import Regressor, Surface
+from kbsi.emulators.base import Crossing, Regressor, Surface
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.law import InputLaw, Split
 from kbsi.inputs.sobol import sobol_pairs
@@ -28,11 +27,15 @@ class Effort:
 
     @property
     def paths(self) -> int:
-        return 48 if self.economy < 8 else 32
+        return 48 if self.economy < 8 else 32 if self.economy < 16 else 20
+
+    @property
+    def replicates(self) -> int:
+        return REPLICATES if self.economy < 16 else REPLICATES // 2
 
     @property
     def path_points(self) -> int:
-        return 2048 // floor_power_of_two(self.economy**0.5)
+        return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.economy]
 
     def points(self, fast: bool) -> int:
         return (2**15 if fast else 2**13) // self.economy
@@ -103,7 +106,6 @@ class _Sampler:
         self._noise_splits = [k for k in range(len(splits)) if k not in self._splits]
         self._units = sobol_pairs(self._law.width, effort.points(True), generator(seed, "emulated"))
         self._samples = [self._law.sample(unit) for unit in self._units]
-        self._grid = cache(self._grid_inputs)
 
     def component(
         self, regressor: Regressor, inflation: float, number: int, integrals: bool
@@ -143,6 +145,9 @@ class _Sampler:
 
     def _by_sampling(self, mean: Surface, paths: Surface, centre: Array) -> Iterator[Block]:
         """The direct estimator, run on the emulator."""
+        on_mean, on_paths = (
+            _Grids(surface, self._law, self._effort, self._seed) for surface in (mean, paths)
+        )
         closed = {index: split.members for index, split in self._splits.items() if split.closed}
         if closed:
             a, b = (x[: self._effort.points(mean.separable)] for x in self._samples)
@@ -157,35 +162,42 @@ class _Sampler:
             yield swap_block(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
 
             keep = self._effort.points(True) // REPLICATES
-            grids = np.concatenate([self._values(mean, split, "sample", k) for k in range(REPLICATES)])
-            levels = self._grid(split, mean.separable, "sample", 0)[2]
+            grids, levels, _ = on_mean.values(split, "sample", range(self._effort.replicates))
             yield _thinned(grid_block(index, "sample", grids, levels), grids.shape[1], keep)
-            yield _thinned(
-                grid_block(index, "coarse", quarters(grids, levels), levels), grids.shape[1] // 2, keep // 4
-            )
-            grids = self._values(paths, split, "paths", 0)
-            for_u, _, levels = self._grid(split, paths.separable, "paths", 0)
+            coarse = grid_block(index, "coarse", quarters(grids, levels), levels)
+            yield _thinned(coarse, grids.shape[1] // 2, keep // 4)
+            grids, levels, for_u = on_paths.values(split, "paths", range(1))
             block = _thinned(
                 grid_block(index, "paths", grids, levels), grids.shape[1], self._effort.path_points
             )
             yield replace(block, at=positions(self._law, split, for_u[None]))
 
-    def _grid_inputs(
-        self, split: Split, separable: bool, role: Role, number: int
-    ) -> tuple[Array, Array, Array | None]:
-        return grid_units(
-            self._law, split, self._effort.cells(separable and split.closed, role), self._seed, number
-        )
 
-    def _values(self, surface: Surface, split: Split, role: Role, number: int) -> Array:
-        """(c, K, N, 1)."""
-        for_u, for_z, _ = self._grid(split, surface.separable, role, number)
-        if split.closed:
-            values = surface.crossed(split.members, self._law.sample(for_u), self._law.sample(for_z))
-        else:
-            x = self._law.points(split, for_u[:, None], for_z[None])
-            values = surface(x.reshape(-1, self._law.d)).reshape(len(for_u), len(for_z), -1)
-        return np.ascontiguousarray(np.moveaxis(values, -1, 0))[..., None]
+class _Grids:
+    """A surface's values on the direct estimator's grids. Splits whose grids have one shape share the work on Z."""
+
+    def __init__(self, surface: Surface, law: InputLaw, effort: Effort, seed: int) -> None:
+        self._surface, self._law, self._effort, self._seed = surface, law, effort, seed
+        self._crossings: dict[tuple[int, int], Crossing] = {}
+        self._rows: dict[bytes, Array] = {}
+
+    def values(self, split: Split, role: Role, numbers: range) -> tuple[Array, Array | None, Array]:
+        """The grids (c, K, N, 1), their rows' probabilities, and the last one's unit coordinates of X_u."""
+        law, cells = self._law, self._effort.cells(self._surface.separable and split.closed, role)
+        grids = []
+        for number in numbers:
+            for_u, for_z = grid_units(law, split, cells, self._seed, number)
+            if split.closed:
+                if (number, len(for_z)) not in self._crossings:
+                    self._crossings[number, len(for_z)] = self._surface.grids_at(law.sample(for_z))
+                if for_u.tobytes() not in self._rows:
+                    self._rows[for_u.tobytes()] = law.sample(for_u)
+                values = self._crossings[number, len(for_z)](split.members, self._rows[for_u.tobytes()])
+            else:
+                x = law.points(split, for_u[:, None], for_z[None])
+                values = self._surface(x.reshape(-1, law.d)).reshape(len(for_u), len(for_z), -1)
+            grids.append(np.moveaxis(values, -1, 0))
+        return np.ascontiguousarray(np.concatenate(grids))[..., None], grid_shape(law, split, cells)[2], for_u
 
 
 class _Noise:

@@ -116,7 +116,11 @@ def estimate_indices(
         "output", key=lambda column: column.map(position), kind="stable", ignore_index=True
     )
 
-    parameters = {label: kernel.settings() for label, kernel in request.kernels.items()}
+    # The index of an effect with a tenth of the output's size, and so 1% of its variance.
+    parameters = {
+        label: kernel.settings() | {"negligible_below": float(f"{0.1 ** (kernel.growth * request.q):.2g}")}
+        for label, kernel in request.kernels.items()
+    }
     for some, (label, kernel) in product(targets, request.kernels.items()):
         for key, values in kernel.derived(some.spread).items():
             used = parameters[label].setdefault(f"{key}_used", {})

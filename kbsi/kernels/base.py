@@ -62,6 +62,11 @@ class Kernel(BaseModel, ABC):
         """The order of the moments that the output must have."""
         return 1.0 if self.centred else 0.0
 
+    @property
+    def growth(self) -> float:
+        """For a small AF, D grows with this power of its size."""
+        return 4.0 if self.centred else 2.0
+
     def terms(self, r: Array, s: Array, spread: Spread) -> tuple[Array, Array]:
         """The excess, centred if asked, and the log of a factor taken out of it to avoid overflow."""
         values = self.excess(r, s, spread)
@@ -105,6 +110,10 @@ class VarianceKernel(Kernel):
     @property
     def moments(self) -> float:
         return 2.0
+
+    @property
+    def growth(self) -> float:
+        return 4.0
 
     def stretch(self, spread: Spread) -> Array:
         """The factor on each component, (T, 1, w)."""

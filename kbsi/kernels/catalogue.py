@@ -37,6 +37,10 @@ class L1(NormKernel):
     name: ClassVar[str] = "l1"
 
     @property
+    def growth(self) -> float:
+        return 2.0
+
+    @property
     def moments(self) -> float:
         return 1.0
 
@@ -49,6 +53,10 @@ class Lp(NormKernel):
     p: Annotated[float, Field(ge=1, le=12)]
 
     @property
+    def growth(self) -> float:
+        return 2 * self.p
+
+    @property
     def moments(self) -> float:
         return self.p
 
@@ -59,6 +67,10 @@ class Lp(NormKernel):
 class Power(Kernel):
     name: ClassVar[str] = "power"
     p: Annotated[int, Field(ge=1, le=6)] = 2
+
+    @property
+    def growth(self) -> float:
+        return 4.0 * self.p
 
     @property
     def moments(self) -> float:
@@ -78,6 +90,10 @@ class Polynomial(Kernel):
         if self.weights is not None and len(self.weights) != self.degree:
             raise ValueError(f"'weights' needs {self.degree} entries, one for each power up to 'degree'")
         return self
+
+    @property
+    def growth(self) -> float:
+        return 4.0
 
     @property
     def moments(self) -> float:
@@ -100,6 +116,10 @@ class Polynomial(Kernel):
 class Energy(Kernel):
     name: ClassVar[str] = "energy"
     a: Annotated[float, Field(gt=0, lt=2)] = 1.0
+
+    @property
+    def growth(self) -> float:
+        return self.a
 
     @property
     def moments(self) -> float:
@@ -149,6 +169,10 @@ class Gaussian(ConcaveKernel):
 class Laplacian(ConcaveKernel):
     name: ClassVar[str] = "laplacian"
 
+    @property
+    def growth(self) -> float:
+        return 1.0
+
     def default_alpha(self, spread: Spread) -> Array:
         if self.bound:
             return np.full_like(spread.trace, 1 / (2 * self.bound * np.sqrt(spread.width)))
@@ -171,6 +195,10 @@ class Cauchy(AlphaKernel):
 
 class Exponential(AlphaKernel):
     name: ClassVar[str] = "exponential"
+
+    @property
+    def growth(self) -> float:
+        return 4.0
 
     @property
     def moments(self) -> float:

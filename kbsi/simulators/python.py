@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kbsi.arrays import Array
-from kbsi.errors import InputError, StudyError, listing
+from kbsi.errors import OUT_OF_SPACE, InputError, StudyError, listing
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Value, labels_of
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
@@ -63,7 +63,7 @@ def _is_library(filename: str) -> bool:
 
 def _is_the_runs_fault(error: BaseException) -> bool:
     """A full disk says nothing about the run, which must be tried again later."""
-    return not (isinstance(error, OSError) and error.errno in (28, 122))
+    return not (isinstance(error, OSError) and error.errno in OUT_OF_SPACE)
 
 
 class KeywordModel(OneAtATime):

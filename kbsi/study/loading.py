@@ -37,6 +37,7 @@ class Loaded:
     folder: Path  # that the study's paths are relative to
     sources: list[Path]  # every file that its results depend on
     identity: dict[str, str] = field(default_factory=dict)  # of the simulator
+    simulator_files: dict[str, Path] = field(default_factory=dict)  # by their names in the identity
     table: Runs | None = None
     swept: dict[str, Any] = field(default_factory=dict)
 
@@ -118,7 +119,7 @@ def load_content(content: dict[str, Any], folder: Path) -> Loaded:
         study, settings.model, folder
     )
     identity |= {name: fingerprint(file) for name, file in files.items()}
-    return Loaded(checked(study), folder, [*sources, *files.values()], identity)
+    return Loaded(checked(study), folder, [*sources, *files.values()], identity, files)
 
 
 def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, dict[str, Path], dict[str, str]]:
@@ -184,7 +185,13 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
         x, y[0] if y else None, list(settings.inputs) or None, outputs, settings.model.failed_value
     )
     study, runs = study_of(data, {**content, "inputs": inputs})
-    return Loaded(checked(study), folder, [*sources, *paths], table=runs)
+    return Loaded(
+        checked(study),
+        folder,
+        [*sources, *paths],
+        {path.name: fingerprint(path) for path in paths},
+        table=runs,
+    )
 
 
 def _dialect(model: Model) -> Dialect:

@@ -11,23 +11,25 @@ import torch
 from scipy import linalg
 
 from kbsi.arrays import Array
+from kbsi.emulators.gp.ridge import Ridge
 from kbsi.emulators.gp.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
 from kbsi.emulators.gp.warp import Warp
 
 _LONGEST_STEP = 3.0
+_SETTLED = 0.25  # gain in log evidence over two steps
 _OFFSET_SPREAD = 4.0  # of the prior on a warp's log offset, around its first guess
 
 
 class AnovaKernel(gpytorch.kernels.Kernel):
     """The kernel of `kbsi.emulators.gp`, among a fixed set of runs. Its inputs are the runs' numbers."""
 
-    def __init__(self, features: Array, trend: Array) -> None:
+    def __init__(self, trend: Array) -> None:
         super().__init__()
-        self.features = torch.from_numpy(features)  # (d, N, columns)
-        self.side_by_side = self.features.permute(1, 0, 2).flatten(1)
         self.fixed = torch.from_numpy(trend @ trend.T + CONSTANT)
 
-    def tune(self, spectra: Spectra) -> None:
+    def tune(self, features: Array, spectra: Spectra) -> None:
+        self.features = torch.from_numpy(features)  # (d, N, columns)
+        self.side_by_side = self.features.permute(1, 0, 2).flatten(1)
         weighted = self.features * torch.from_numpy(spectra.interaction)[:, None]
         self.factors = weighted @ self.features.mT
         self.product = spectra.scale * self.factors.prod(dim=0)
@@ -42,19 +44,19 @@ class AnovaKernel(gpytorch.kernels.Kernel):
 
 
 class Process(gpytorch.models.ExactGP):
-    def __init__(self, features: Array, trend: Array) -> None:
-        runs = torch.arange(features.shape[1], dtype=torch.float64)
+    def __init__(self, trend: Array) -> None:
+        runs = torch.arange(len(trend), dtype=torch.float64)
         unconstrained = gpytorch.constraints.Positive(transform=None)
         super().__init__(
             runs,
             torch.zeros_like(runs),
             gpytorch.likelihoods.GaussianLikelihood(noise_constraint=unconstrained),
         )
-        self.kernel = AnovaKernel(features, trend)
+        self.kernel = AnovaKernel(trend)
         self.double().requires_grad_(False)
 
-    def tune(self, spectra: Spectra) -> None:
-        self.kernel.tune(spectra)
+    def tune(self, features: Array, spectra: Spectra) -> None:
+        self.kernel.tune(features, spectra)
         self.likelihood.noise_covar.raw_noise.fill_(spectra.noise)
 
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
@@ -66,28 +68,49 @@ class Process(gpytorch.models.ExactGP):
 
 @dataclass(frozen=True)
 class Optimum:
-    theta: Array
+    theta: Array  # of the kernel alone
     warp: Warp
+    ridge: Ridge | None
     log_evidence: float
 
 
 class Evidence:
-    """Minus the log posterior of the hyperparameters. A logarithmic warp adds its log offset to them, last."""
+    """Minus the log posterior of the hyperparameters.
 
-    def __init__(self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp) -> None:
-        self.process, self._slopes, self._y, self._warp = Process(features, trend), slopes, y, warp
-        self._mean, self.precision = prior(len(features))
-        if warp.log_offset is not None:
-            self._mean = np.append(self._mean, warp.log_offset)
-            self.precision = linalg.block_diag(self.precision, _OFFSET_SPREAD**-2)
+    They are the kernel's, then a ridge's direction, then a logarithmic warp's log offset.
+    """
 
-    def warp(self, theta: Array) -> Warp:
-        offset = None if self._warp.log_offset is None else float(theta[-1])
-        return replace(self._warp, log_offset=offset).standardising(self._y)
+    def __init__(
+        self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp, ridge: Ridge | None
+    ) -> None:
+        self.process, self._features, self._slopes = Process(trend), features, slopes
+        self._y, self._warp, self._ridge = y, warp, ridge
+        mean, precision = prior(slopes.shape[1])
+        direction = ridge.direction if ridge else np.zeros(0)
+        offset = np.array([] if warp.log_offset is None else [warp.log_offset])
+        self._direction = slice(len(mean), len(mean) + len(direction))
+        self._mean = np.concatenate([mean, direction, offset])
+        firmness = np.where(direction == 0, 1e12, len(direction))  # labels have no place in a direction
+        self._precision = linalg.block_diag(
+            precision, np.diag(np.append(firmness, [_OFFSET_SPREAD**-2] * len(offset)))
+        )
+
+    def start(self, kernel: Array) -> Array:
+        return np.concatenate([kernel, self._mean[len(kernel) :]])
+
+    def optimum(self, theta: Array, value: float, curvature: Array) -> Optimum:
+        # A direction is chosen among many, which Laplace's approximation charges for.
+        part = (self._direction, self._direction)
+        charge = (np.linalg.slogdet(curvature[part])[1] - np.linalg.slogdet(self._precision[part])[1]) / 2
+        ridge = self._ridge_at(theta)
+        if ridge:
+            sizes, axes = np.linalg.eigh(curvature[part])
+            ridge = replace(ridge, wobble=axes / np.sqrt(np.maximum(sizes, len(sizes))))
+        return Optimum(theta[: self._direction.start], self._warp_at(theta), ridge, -value - charge)
 
     def value(self, theta: Array) -> float:
-        self._spectra = spectra_from(theta, self._slopes)
-        self.process.tune(self._spectra)
+        ridge, self._spectra = self._ridge_at(theta), spectra_from(theta, self._slopes)
+        self.process.tune(ridge.appended(self._features) if ridge else self._features, self._spectra)
         # An explicit factorisation: left alone, GPyTorch turns to an approximate solver above 800 runs.
         self._root, failed = torch.linalg.cholesky_ex(self.process.marginal().covariance_matrix)
         if failed:
@@ -95,7 +118,7 @@ class Evidence:
         z, jacobian = self._warped(theta)
         self._alpha = torch.cholesky_solve(torch.from_numpy(z)[:, None], self._root)[:, 0]
         away = theta - self._mean
-        misfit = z @ self._alpha.numpy() + away @ self.precision @ away
+        misfit = z @ self._alpha.numpy() + away @ self._precision @ away
         return float(misfit / 2 + self._root.diagonal().log().sum() - jacobian)
 
     def slope_and_curvature(self, theta: Array) -> tuple[Array, Array]:
@@ -130,6 +153,13 @@ class Evidence:
             "adpk,adpl->dkl", self._slopes * abs(by_column)[..., None], self._slopes, optimize=True
         )
         extra = linalg.block_diag(*blocks, np.diag(abs(shared) / 2)) * 0.3
+        if ridge := self._ridge_at(theta):
+            turn_slope, turn_moves = self._turning(ridge, alpha.numpy(), inverse.numpy())
+            slope, moves = (
+                np.append(slope, turn_slope),
+                torch.column_stack([moves, torch.from_numpy(turn_moves)]),
+            )
+            extra = linalg.block_diag(extra, np.zeros((d - 1, d - 1)))
         if self._warp.log_offset is not None:
             (z_up, up), (z_down, down) = (self._warped(theta + step) for step in (1e-4, -1e-4))
             change = (z_up - z_down) / 2e-4
@@ -137,16 +167,32 @@ class Evidence:
             moves = torch.column_stack([moves, torch.from_numpy(-np.sqrt(2) * change)])
             extra = linalg.block_diag(extra, 1.0)
         information = (moves.T @ inverse @ moves).numpy() / 2
-        return slope + self.precision @ (theta - self._mean), information + extra + self.precision
+        return slope + self._precision @ (theta - self._mean), information + extra + self._precision
+
+    def _turning(self, ridge: Ridge, alpha: Array, inverse: Array) -> tuple[Array, Array]:
+        """The slope along each component of the ridge's direction, and dK times alpha."""
+        position, coordinates = ridge.position(self._features), self._features[:, :, 1].T
+        steepness = (ridge.at(position + 1e-5) - ridge.at(position - 1e-5)) / 2e-5
+        half = (steepness * self._spectra.main[-1]) @ ridge.at(position).T
+        moves = coordinates * (half @ alpha)[:, None] + half.T @ (coordinates * alpha[:, None])
+        return (inverse * half).sum(axis=1) @ coordinates - alpha @ moves / 2, moves
+
+    def _ridge_at(self, theta: Array) -> Ridge | None:
+        return replace(self._ridge, direction=theta[self._direction]) if self._ridge else None
+
+    def _warp_at(self, theta: Array) -> Warp:
+        offset = None if self._warp.log_offset is None else float(np.clip(theta[-1], -30, 8))
+        return replace(self._warp, log_offset=offset).standardising(self._y)
 
     def _warped(self, theta: Array) -> tuple[Array, float]:
-        warp = self.warp(theta)
+        warp = self._warp_at(theta)
         return warp(self._y), float(np.log(warp.slope(self._y) * abs(warp.span)).sum())
 
 
-def maximise(evidence: Evidence, theta: Array, steps: int) -> Optimum:
+def maximise(evidence: Evidence, start: Array, steps: int) -> Optimum:
     """Damped Newton steps. They need a tenth of the evaluations that L-BFGS needs here."""
-    value = evidence.value(theta)
+    theta = evidence.start(start)
+    value, curvature = evidence.value(theta), np.eye(len(theta))
     damping, gains = 0.1, [np.inf, np.inf]
     for _ in range(steps if np.isfinite(value) else 0):
         slope, curvature = evidence.slope_and_curvature(theta)
@@ -160,6 +206,6 @@ def maximise(evidence: Evidence, theta: Array, steps: int) -> Optimum:
             break
         gains.append(value - trial)
         theta, value, damping = theta + step, trial, damping / 3
-        if sum(gains[-2:]) < 0.25:
+        if sum(gains[-2:]) < _SETTLED:
             break
-    return Optimum(theta, evidence.warp(theta), -value)
+    return evidence.optimum(theta, value, curvature)

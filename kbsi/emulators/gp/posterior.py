@@ -79,11 +79,14 @@ class Posterior:
         return (z - (projected @ z) @ projected) / remainder, np.sqrt(self.noise / remainder)
 
     def paths(self, z: Array, count: int, inflation: float, rng: np.random.Generator) -> Expansion:
-        """The mean, then whole posterior paths: draws from the prior, corrected by the runs (Matheron's rule)."""
+        """The mean, then whole posterior paths: draws from the prior, corrected by the runs (Matheron's rule).
+
+        `z` is (N, 1) or, where each path must make up for a change of its own, (N, 1 + count).
+        """
         prior = self._prior_paths(count, inflation, rng)
         noise = np.sqrt(self._spectra.noise) * inflation * rng.standard_normal((len(z), count + 1))
         noise[:, 0] = 0
-        update = self._expansion(self._coefficients(z[:, None] - prior(self._features) - noise))
+        update = self._expansion(self._coefficients(z - prior(self._features) - noise))
         return Expansion(
             update.constant + prior.constant,
             update.main + prior.main,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from kbsi.emulators.base import Regressor, State, Surface, Task
 from kbsi.emulators.coordinates import Coordinate
 from kbsi.emulators.gp.basis import WIDTH, Basis, basis_for, features
 from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
-from kbsi.emulators.gp.spectra import Spectra, exponents, spectra_from
+from kbsi.emulators.gp.ridge import Ridge
+from kbsi.emulators.gp.spectra import Spectra
 from kbsi.emulators.gp.surface import GpSurface
 from kbsi.emulators.gp.trend import Trend
 from kbsi.emulators.gp.warp import Warp
@@ -32,7 +33,8 @@ class GaussianProcess(Regressor):
     spectra: Spectra
     warp: Warp
     trend: Trend
-    starts: dict[str, Array] = field(default_factory=dict)  # for the next fit; not saved
+    ridge: Ridge | None
+    starts: dict[str, Any] = field(default_factory=dict)  # for the next fit; not saved
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -46,21 +48,13 @@ class GaussianProcess(Regressor):
         )
         search = Search(bases, x[:_MOST_FOR_TUNING], y[:_MOST_FOR_TUNING], task)
         best, starts = search.best(previous.starts if previous else {})
-        return cls(
-            x,
-            y,
-            bases,
-            spectra_from(best.optimum.theta, exponents(bases)),
-            best.optimum.warp,
-            best.trend,
-            starts,
-        )
+        return cls(x, y, bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, starts)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
 
     def predict(self, x: Array) -> Array:
-        z = [self._mean(features(self.bases, x[rows]))[:, 0] for rows in chunks(len(x), 2048)]
+        z = [self._mean(self._features(x[rows]))[:, 0] for rows in chunks(len(x), 2048)]
         return self.warp.edge + self.warp.inverse(np.concatenate([np.zeros(0), *z]))
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -72,12 +66,19 @@ class GaussianProcess(Regressor):
         return float(self.spectra.noise * np.mean(self.warp.slope(self.y) ** -2.0))
 
     def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
-        expansion = self._posterior().paths(self.warp(self.y), paths, inflation, rng) if paths else self._mean
+        z, directions = self.warp(self.y)[:, None], np.zeros((law.d, 0))
+        if self.ridge:
+            turns = inflation * self.ridge.wobble @ rng.standard_normal((law.d, paths))
+            directions = self.ridge.direction[:, None] + np.pad(turns, ((0, 0), (1, 0)))
+            positions = directions.T @ features(self.bases, self.x)[:, :, 1]
+            effects = np.hstack([self.ridge.at(position) @ self._mean.main[-1] for position in positions])
+            z = z - (effects - effects[:, :1])
+        expansion = self._posterior().paths(z, paths, inflation, rng) if paths else self._mean
         nodes = int(np.clip(2**24 // (law.d * len(expansion.weights)), 256, 512 if paths else 1024))
-        return GpSurface(expansion, self.bases, self.warp, law, nodes)
+        return GpSurface(expansion, self.bases, self.ridge, directions, self.warp, law, nodes)
 
     def integrable(self) -> bool:
-        return self.warp.log_offset is None
+        return self.warp.log_offset is None and self.ridge is None
 
     def describe(self) -> str:
         parts = ["sparse GP" if len(self.y) > MOST_EXACT else "exact GP"]
@@ -85,28 +86,29 @@ class GaussianProcess(Regressor):
             parts.append("shifted logarithm of the output")
         if len(self.trend.sizes):
             parts.append(f"polynomial trend of {len(self.trend.sizes)} terms")
+        if self.ridge:
+            parts.append("main effect along a learned direction")
         return ", ".join(parts)
 
     def state(self) -> State:
-        return {key: value for key, value in asdict(self).items() if key != "starts"}
+        return {key: value for key, value in asdict(replace(self, starts={})).items() if key != "starts"}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        bases = [
-            Basis(**(basis | {"coordinate": Coordinate(**basis["coordinate"])})) for basis in state["bases"]
-        ]
-        return cls(
-            state["x"],
-            state["y"],
-            bases,
-            Spectra(**state["spectra"]),
-            Warp(**state["warp"]),
-            Trend(**state["trend"]),
-        )
+        def basis(part: State) -> Basis:
+            return Basis(**(part | {"coordinate": Coordinate(**part["coordinate"])}))
+
+        ridge = state["ridge"] and Ridge(**(state["ridge"] | {"basis": basis(state["ridge"]["basis"])}))
+        parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]), ridge)
+        return cls(state["x"], state["y"], [basis(part) for part in state["bases"]], *parts)
+
+    def _features(self, x: Array) -> Array:
+        own = features(self.bases, x)
+        return self.ridge.appended(own) if self.ridge else own
 
     def _posterior(self) -> Posterior:
         # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
-        return Posterior(features(self.bases, self.x), self.spectra, self.trend)
+        return Posterior(self._features(self.x), self.spectra, self.trend)
 
     @cached_property
     def _mean(self) -> Expansion:

@@ -25,10 +25,10 @@ _PRIOR = np.array(
         (-7.0, 4.0, 2.5),  # size of the rough factor
         (-5.0, 3.0, 3.0),  # size of the main effect that is linear in a skewed input
         (-5.0, 3.0, 3.0),  # size of that factor
-        (1.0, 1.0, 1.0),  # geometric decay of the polynomials
-        (0.6, 0.5, 0.5),  # factorial decay of the polynomials
-        (3.5, 1.0, 0.7),  # power-law decay of the cosines: 4 suits a kink, 2 a jump
-        (0.0, 0.5, 1.0),  # even against odd functions
+        (1.0, 1.0, 0.6),  # geometric decay of the polynomials
+        (0.6, 0.5, 0.3),  # factorial decay of the polynomials
+        (3.5, 1.0, 0.4),  # power-law decay of the cosines: 4 suits a kink, 2 a jump
+        (0.0, 0.5, 0.6),  # even against odd functions
     ]
 )
 _SIZES = 6
@@ -46,16 +46,15 @@ class Spectra:
     noise: float
 
 
-def exponents(bases: list[Basis]) -> Array:
+def exponents(bases: list[Basis], ridge: bool = False) -> Array:
     """(2, d, columns, KINDS): the log spectra of main effects and interactions, for each hyperparameter."""
-    slopes = np.zeros((2, len(bases), len(bases[0].factor), KINDS))
+    slopes = np.zeros((2, len(bases) + ridge, len(bases[0].factor), KINDS))
     degrees, waves = np.arange(1, DEGREE + 1), np.arange(1, COSINES + 1)
-    for part in range(2):
-        for j, basis in enumerate(bases):
-            own = slopes[part, j]
-            if basis.labelled:
-                own[1:, 2 * part] = 1
-                continue
+    for part, j in np.ndindex(2, len(bases) + ridge):
+        own = slopes[part, j]
+        if j < len(bases) and bases[j].labelled:
+            own[1:, 2 * part] = 1
+        elif j < len(bases) or part == 0:  # a ridge has a main effect only
             own[POLYNOMIAL, 2 * part] = own[COSINE, 2 * part + 1] = own[RAW, 4 + part] = 1
             own[POLYNOMIAL, 6], own[POLYNOMIAL, 7] = 1 - degrees, -gammaln(degrees + 1)
             own[COSINE, 8] = -np.log((4 + waves**2) / 5) / 2
@@ -69,6 +68,7 @@ def spectra_from(theta: Array, slopes: Array) -> Spectra:
         np.clip(np.einsum("adpk,dk->adp", slopes, theta[: d * KINDS].reshape(d, KINDS)), -60, 30)
     )
     main[:, 0] = 0
+    interaction[:, 1:] *= slopes[1, :, 1:].any(axis=-1)
     scale, noise = np.exp(np.clip(theta[d * KINDS : d * KINDS + 2], -60, 30))
     return Spectra(main, interaction, float(scale), float(noise) + NOISE_FLOOR)
 
@@ -90,3 +90,11 @@ def first_guess(d: int) -> Array:
     theta = prior(d)[0]
     theta[-1] = -5.0  # some noise at first smooths the evidence, and avoids poor optima
     return theta
+
+
+def shrunk(theta: Array, share: float) -> Array:
+    """The same kernel, for an output of which only this share of the variance is left to explain."""
+    smaller = theta.copy()
+    smaller[:-2].reshape(-1, KINDS)[:, [0, 1, 4]] += np.log(share)
+    smaller[-2:] += np.log(share)
+    return smaller

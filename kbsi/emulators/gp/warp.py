@@ -49,8 +49,14 @@ class Warp:
         # Well beyond the runs the exponential goes on as a line: one wild corner must not rule the variance.
         offset = np.exp(self.log_offset)
         limit = np.log1p(offset) + 2.5 * self.std
-        capped = np.minimum(f, limit)
-        return (np.exp(capped) * (1 + f - capped) - offset) * self.span
+        beyond = f > limit
+        tail = np.exp(limit) * (1 + f[beyond] - limit)
+        f[beyond] = limit
+        np.exp(f, out=f)
+        f[beyond] = tail
+        f -= offset
+        f *= self.span
+        return f
 
 
 def log_warp(y: Array, lowest: float, highest: float) -> Warp:

@@ -1,0 +1,7 @@
+# The studies that plain `snakemake --cores 2` runs, each into results/<name>.
+# Several studies also get results/overview.html.
+studies:
+  - config/flood.yaml
+  # - config/sobol_g.yaml    # the paper's Table 1: 80 million runs, and 3 GB on disk
+  # - config/vector.yaml     # the paper's figure
+  # - config/filter.yaml     # needs ngspice

@@ -1,0 +1,3 @@
+from kbsi.cli import main
+
+main()

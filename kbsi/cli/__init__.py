@@ -1,0 +1,186 @@
+"""The command line. Each command imports what it needs, so that --help is quick."""
+
+from __future__ import annotations
+
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kbsi.errors import KbsiError, explain_os_error
+from kbsi.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="rich" if sys.stdout.isatty() else None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.", show_default=False)]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The results folder. The default is results/NAME.")
+]
+Cores = Annotated[int | None, typer.Option(min=1, metavar="N", help="Cores to use here. The default is all.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of progress.")]
+
+
+class Emulator(StrEnum):
+    gp = "gp"
+    nw = "nw"
+
+
+class OnFailure(StrEnum):
+    stop = "stop"
+    drop = "drop"
+
+
+class Kind(StrEnum):
+    python = "python"
+    command = "command"
+    table = "table"
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"kbsi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _kbsi(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find out which inputs of an expensive simulator matter. Start with: kbsi init"""
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path(),
+    model: Annotated[Kind, typer.Option(help="The kind of simulator.")] = Kind.python,
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Copy an example: flood, filter, sobol_g or vector.")
+    ] = None,
+) -> None:
+    """Write a commented study that runs as it is."""
+    from kbsi.cli.starting import write_starter
+
+    write_starter(folder, model.value, example)
+
+
+@app.command()
+def check(study: StudyFile, out: Out = None, cores: Cores = None) -> None:
+    """Validate a study, try one run, and say what to expect."""
+    from kbsi.cli.inspecting import check_study
+
+    check_study(study, out, cores)
+
+
+@app.command()
+def run(
+    studies: Annotated[
+        list[str],
+        typer.Argument(metavar="STUDY... [-- SNAKEMAKE OPTIONS]", help="One study file, or several."),
+    ],
+    out: Out = None,
+    cores: Cores = None,
+    profile: Annotated[
+        str | None, typer.Option(metavar="NAME", help="slurm, or a Snakemake profile's folder.")
+    ] = None,
+    retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Try the failed runs again.")] = False,
+    verbose: Verbose = False,
+) -> None:
+    """Run a study, or go on with it, and write its report."""
+    from kbsi.cli.running import launch_for, run_files
+
+    count = next((k for k, word in enumerate(studies) if word.startswith("-")), len(studies))
+    run_files(
+        [Path(word) for word in studies[:count]],
+        out,
+        launch_for(cores, profile, verbose, studies[count:]),
+        retry_failed,
+    )
+
+
+@app.command()
+def analyze(
+    table: Annotated[
+        Path, typer.Argument(metavar="RUNS", help="A table of finished runs, or of their inputs.")
+    ],
+    y_file: Annotated[
+        Path | None, typer.Argument(metavar="[Y_FILE]", help="Their outputs, if these are apart.")
+    ] = None,
+    outputs: Annotated[str | None, typer.Option(metavar="A,B", help="Columns, or a file of names.")] = None,
+    inputs: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Columns, a file of names, or a SALib parameter file.")
+    ] = None,
+    method: Emulator = Emulator.gp,
+    on_failure: OnFailure = OnFailure.stop,
+    failed_value: Annotated[
+        list[float] | None, typer.Option(metavar="V", help="A value that marks a failed run.")
+    ] = None,
+    standardise: Annotated[
+        bool, typer.Option("--standardise", help="Weigh outputs equally in the joint index.")
+    ] = False,
+    decimal: Annotated[
+        str | None, typer.Option(metavar="MARK", help="'.' or ',', where the file leaves it open.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The code page of a file that is not UTF-8.")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    out: Out = None,
+    cores: Cores = None,
+    verbose: Verbose = False,
+) -> None:
+    """Analyse a table of finished runs, with no study file."""
+    from kbsi.cli.running import launch_for, run_table
+
+    model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    keys = {
+        "model": model,
+        "methods": method.value,
+        "on_failure": on_failure.value,
+        "standardise": standardise,
+    }
+    run_table(
+        [table, *filter(None, [y_file])], inputs, outputs, keys, out, launch_for(cores, None, verbose, [])
+    )
+
+
+@app.command()
+def design(study: StudyFile, out: Out = None) -> None:
+    """Write the runs to make, for a simulator that kbsi cannot launch."""
+    from kbsi.cli.inspecting import write_design
+
+    write_design(study, out)
+
+
+@app.command()
+def status(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file, or its results folder.")],
+    out: Out = None,
+) -> None:
+    """Show how far a study has come."""
+    from kbsi.cli.running import show_status
+
+    show_status(study, out)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace", line_buffering=True)
+    try:
+        app(prog_name="kbsi")
+    except (KbsiError, OSError) as raised:
+        error = raised if isinstance(raised, KbsiError) else explain_os_error(raised)
+        print(f"kbsi: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)

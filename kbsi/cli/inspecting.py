@@ -1,0 +1,132 @@
+"""kbsi check and design."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import chdir
+from pathlib import Path
+
+import numpy as np
+
+from kbsi.cli.running import results_folder
+from kbsi.errors import InputError, StudyError, counted, listing
+from kbsi.inputs.design import listed_design
+from kbsi.machine import available_cores
+from kbsi.pipeline.plan import STORE, Plan
+from kbsi.pipeline.planning import placed, plan_content, planned_points
+from kbsi.pipeline.progress import duration
+from kbsi.simulators.runs import collect, design_table
+from kbsi.simulators.store import Store, run_id
+from kbsi.stages import sampling
+from kbsi.stages.aggregating import law_quantiles
+from kbsi.study.loading import Loaded, load_studies, simulator_of
+from kbsi.tables.writing import write_csv
+
+
+def check_study(path: Path, out: Path | None, cores: int | None) -> None:
+    studies = placed(load_studies(path), "", False)
+    loaded, cores = studies[0].loaded, cores or available_cores()
+    study = loaded.study
+    print(
+        f"{path} is valid."
+        + (f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else "")
+    )
+    for line in (*study.notes, *(f"Warning: {warning}" for warning in study.warnings)):
+        print(line)
+    print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
+    if loaded.table:
+        sampling.judge_failures(study, loaded.table, None, "Set on_failure: drop to go on without them.")
+        print("The runs are already made, so only the analysis is left.")
+        return
+    launched = study.settings.model is not None and not study.settings.model.results
+    seconds = (
+        _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve()) if launched else None
+    )
+    plan = Plan(Path(), plan_content(loaded, cores))
+    runs = jobs = 0
+    for direct in (False, True):
+        designs = [name for name, node in plan.content["nodes"].items() if node.get("direct") == direct]
+        runs += max((plan.node(name)["size"] for name in designs), default=0)
+        jobs += sum(len(plan.batches(name)) for name in designs)
+    for method in study.methods:
+        rounds = study.rounds(method)
+        print(
+            f"{method}: "
+            + (
+                f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
+                if rounds[1:]
+                else counted(rounds[0], "run")
+            )
+        )
+    runs, jobs = runs * len(studies), jobs * len(studies)
+    if not launched:
+        print(
+            f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi design {path}"
+        )
+        return
+    print(
+        f"In all: {'up to ' if study.settings.tolerance else ''}{counted(runs, 'run')}, in {counted(jobs, 'job')} on {counted(cores, 'core')}."
+    )
+    if seconds is not None:
+        at_once = min(jobs, max(1, cores // study.settings.resources.cores))
+        bound = "at most" if study.settings.model and study.settings.model.vectorised else "about"
+        print(
+            f"At the trial's pace, the simulator takes {bound} {duration(seconds * math.ceil(runs / at_once))}."
+        )
+
+
+def _trial(loaded: Loaded, folder: Path) -> float | None:
+    """Makes the design's first run, which the study then finds in the store. Returns its time, if it is known."""
+    study, store = loaded.study, Store(folder / STORE, loaded.identity)
+    if notice := store.open():
+        print(notice)
+    method = min(study.methods, key=lambda name: name == "direct")
+    size = study.rounds(method)[0]
+    design = sampling.design_of(
+        study, size, None if method == "direct" else sampling.emulator_points(study, size, None)
+    )
+    x = design.at(np.arange(1))
+    print(
+        f"Trying one run, at {listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
+    )
+    with chdir(loaded.folder):
+        simulator, started = simulator_of(study, loaded.folder), time.monotonic()
+        ((piece, made),) = sampling.simulate(study, simulator, design, slice(0, 1), store)
+    seconds = time.monotonic() - started
+    runs = collect(study.law, listed_design(x), [piece], study.settings.outputs, list_all=True)
+    if runs.reasons[0]:
+        if made and piece.error and not piece.log:
+            store.forget(runs.ids[0])  # it may have failed for a reason that the user mends without an edit
+        raise StudyError(
+            f"The trial run failed: {runs.reasons[0]}" + (f" (in {folder})." if piece.log else ".")
+        )
+    study.check_outputs(runs.outputs)
+    shown = listing(
+        (f"{name}={value:.6g}" for name, value in zip(runs.outputs, runs.y[0], strict=True)), 6, ", "
+    )
+    print(
+        f"It gave {shown}, "
+        + (f"in {duration(seconds)}. The run is kept for the study.\n" if made else "from the store.\n")
+    )
+    return seconds if made else None
+
+
+def write_design(path: Path, out: Path | None) -> None:
+    for each in placed(load_studies(path), "", False):
+        study = each.loaded.study
+        if each.loaded.table:
+            raise InputError(f"{path}: its runs come from a table, so it has no design. Use kbsi run.")
+        x = planned_points(study)
+        table = design_table(study.law, x, [run_id(study.law.values(point)) for point in x])
+        table = table[~table.iloc[:, 0].duplicated()]
+        target = results_folder([path], out) / each.prefix / "design.csv"
+        if target.exists() and target.read_bytes().partition(b"\n")[0].count(b",") != study.law.d:
+            raise InputError(
+                f"{target} has other columns than this design, and may hold results. Move it away first."
+            )
+        write_csv(target, table)
+        print(f"Wrote {counted(len(table), 'run')} to {target}.")
+    print(
+        "Make them, and save a table with their id and their outputs. Name it in the study as model: {results: FILE}, then use kbsi run."
+    )

@@ -1,0 +1,247 @@
+"""kbsi run, analyze and status."""
+
+from __future__ import annotations
+
+import csv
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kbsi.errors import InputError
+from kbsi.machine import available_cores
+from kbsi.pipeline import receipt
+from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, WORK, Plan, folder_name
+from kbsi.pipeline.progress import progress_of
+from kbsi.pipeline.runner import Launch, complaints, run_snakemake
+from kbsi.pipeline.session import Session, is_live, prepared
+from kbsi.study.document import read_document
+
+if TYPE_CHECKING:
+    from kbsi.study.loading import Loaded
+
+# With these, Snakemake answers a question and runs no job.
+_QUESTIONS = {
+    "-n",
+    "--dry-run",
+    "--dryrun",
+    "--dag",
+    "--rulegraph",
+    "--summary",
+    "--report",
+    "--lint",
+    "--list-rules",
+    "-h",
+    "--help",
+}
+_SECONDS_BETWEEN_LINES = 30
+
+
+def launch_for(cores: int | None, profile: str | None, verbose: bool, options: list[str]) -> Launch:
+    return Launch(
+        cores or available_cores(), profile, verbose or bool(_QUESTIONS & set(options)), tuple(options)
+    )
+
+
+def results_folder(studies: list[Path], out: Path | None) -> Path:
+    if out or len(studies) > 1:
+        return out or Path("results")
+    return Path("results") / folder_name(
+        str(read_document(studies[0]).content.get("name") or studies[0].stem)
+    )
+
+
+def run_files(paths: list[Path], out: Path | None, launch: Launch, retry_failed: bool) -> None:
+    if not paths:
+        raise InputError("Name a study file, as in: kbsi run study.yaml")
+
+    def load() -> list[Loaded]:
+        from kbsi.study.loading import load_studies
+
+        return [loaded for path in paths for loaded in load_studies(path)]
+
+    _run(
+        load,
+        [str(path.resolve()) for path in paths],
+        results_folder(paths, out),
+        len(paths) > 1,
+        launch,
+        retry_failed,
+    )
+
+
+def run_table(
+    paths: list[Path],
+    inputs: str | None,
+    outputs: str | None,
+    keys: dict[str, Any],
+    out: Path | None,
+    launch: Launch,
+) -> None:
+    content = keys | {
+        "name": paths[0].stem[:100],
+        "model": keys["model"] | {"data": [str(path) for path in paths]},
+    }
+    if inputs is not None:
+        content["inputs"] = inputs if os.path.isfile(inputs) else _names(inputs)  # noqa: PTH113 (Path.is_file raises on long text)
+    if outputs is not None:
+        content["outputs"] = _names(outputs)
+
+    def load() -> list[Loaded]:
+        from kbsi.study.loading import load_content
+
+        return [load_content(content, Path())]
+
+    _run(
+        load,
+        [str(Path.cwd()), content],
+        out or Path("results") / folder_name(content["name"]),
+        False,
+        launch,
+        False,
+    )
+
+
+def _names(text: str) -> list[str]:
+    """Split at commas, but not at those in brackets or double quotes."""
+    names = [""]
+    for part in next(csv.reader([text.replace("\n", " ")]), []):
+        is_open = sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]"))
+        names[-1:] = [f"{names[-1]},{part}"] if is_open else [names[-1], part]
+    return [name.strip() for name in names if name.strip()]
+
+
+def _run(
+    load: Callable[[], list[Loaded]],
+    request: Any,
+    root: Path,
+    several: bool,
+    launch: Launch,
+    retry_failed: bool,
+) -> None:
+    session = Session("", root)
+    if not (retry_failed or launch.options) and receipt.is_up_to_date(root, request):
+        print("Nothing to do: the results are up to date.")
+        _conclude(session)
+        return
+    from kbsi.pipeline.planning import placed, tidy_work, with_results
+
+    launch.check(root)
+    studies = [with_results(loaded) for loaded in load()]
+    draft = receipt.draft_receipt(request, [source for loaded in studies for source in loaded.sources])
+    with prepared(
+        placed(studies, "", several), root, "", None if launch.on_cluster else launch.cores, retry_failed
+    ) as notices:
+        receipt.cancel_receipt(root)
+        for notice in notices:
+            print(notice)
+        try:
+            with _showing_progress(session, quiet=launch.verbose) as tick:
+                run_snakemake(session, launch, tick)
+        except KeyboardInterrupt:
+            print(
+                "\nStopped. Finished runs are kept, and the same command goes on from them.", file=sys.stderr
+            )
+            raise
+        if _QUESTIONS & set(launch.options) or not all(
+            progress_of(plan).finished for plan in session.plans.values()
+        ):
+            return
+        for plan in session.plans.values():
+            tidy_work(plan)
+        if all((root / target).exists() for target in session.targets):
+            receipt.write_receipt(session, draft)
+    _conclude(session)
+
+
+def _conclude(session: Session) -> None:
+    if OVERVIEW[0] in session.targets:
+        for prefix in session.prefixes:
+            print(
+                f"{prefix[:-1]}: {(session.root / prefix / WORK / 'summary.txt').read_text('utf-8').splitlines()[0]}"
+            )
+        print(f"\nOverview, with each study's report and warnings: {session.root / OVERVIEW[0]}")
+    else:
+        print(
+            f"\n{(session.root / WORK / 'summary.txt').read_text('utf-8')}\n\nReport: {session.root / REPORT}"
+        )
+
+
+@contextmanager
+def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[], None]]:
+    def state() -> tuple[str, str, float]:
+        found = {
+            prefix: progress_of(plan)
+            for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
+        }
+        prefix, busy = next(
+            ((p, each) for p, each in found.items() if not each.finished), next(iter(found.items()))
+        )
+        label = f"{prefix[:-1]}: " if prefix else ""
+        total = sum(each.total for each in found.values())
+        return (
+            label + busy.activity,
+            label + str(busy),
+            sum(each.done for each in found.values()) / total if total else 1,
+        )
+
+    if quiet:
+        yield lambda: None
+    elif sys.stdout.isatty():
+        from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        with Progress(
+            SpinnerColumn(),
+            BarColumn(12),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+            transient=True,
+        ) as bar:
+            task = bar.add_task("starting", total=1.001)  # never quite full, so the spinner keeps turning
+
+            def redraw() -> None:
+                _, text, share = state()
+                bar.update(task, description=text, completed=share)
+
+            yield redraw
+    else:
+        last = ("", "", 0.0)
+
+        def report() -> None:
+            nonlocal last
+            activity, text, _ = state()
+            if activity != last[0] or (
+                text != last[1] and time.monotonic() - last[2] > _SECONDS_BETWEEN_LINES
+            ):
+                print(text)
+                last = (activity, text, time.monotonic())
+
+        yield report
+
+
+def show_status(study: Path, out: Path | None) -> None:
+    root = study if study.is_dir() else results_folder([study], out)
+    # A sweep's studies lie one level down, and two where it is one of several.
+    plans = [
+        Plan.read(path.parent)
+        for depth in range(3)
+        for path in sorted(root.glob(f"{'*/' * depth}{WORK}/{PLAN}"))
+    ]
+    if not plans:
+        print(f"Not started: {root} holds no study. If it ran with --out, give that folder.")
+    for plan in plans:
+        progress = progress_of(plan)
+        if not is_live(plan.work):
+            progress.seconds_left = None
+            if not progress.finished:
+                progress.activity = (
+                    f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
+                )
+        print(f"{plan.folder}: {progress}")
+        for error in complaints({plan.work}):
+            print(error)
+        if progress.finished:
+            print(f"Report: {plan.folder / REPORT}")

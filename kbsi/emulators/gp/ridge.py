@@ -1,0 +1,39 @@
+"""A main effect along one learned direction through the inputs.
+
+An output that mostly follows a weighted sum of its inputs has interactions of every order, which a product
+over inputs learns slowly. Here that sum counts as one more input, with a main effect only.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from kbsi.arrays import Array
+from kbsi.emulators.gp.basis import Basis, basis_for
+from kbsi.inputs.marginals import ScipyMarginal
+
+REACH = 5.0  # standard deviations; further out the effect stays level
+
+
+@dataclass(frozen=True)
+class Ridge:
+    basis: Basis
+    direction: Array  # (d,), over the inputs' standardised coordinates; zero for labels
+    wobble: Array  # (d, d), a square root of the direction's posterior covariance
+
+    def position(self, features: Array) -> Array:
+        return self.direction @ features[:, :, 1]
+
+    def at(self, position: Array) -> Array:
+        return self.basis(np.clip(position, -REACH, REACH))
+
+    def appended(self, features: Array) -> Array:
+        """(d, N, columns) to (d + 1, N, columns)."""
+        return np.concatenate([features, self.at(self.position(features))[None]])
+
+
+def ridge_along(direction: Array, width: int) -> Ridge:
+    return Ridge(basis_for(ScipyMarginal(stats.norm()), width), direction, np.zeros((len(direction),) * 2))

@@ -1,0 +1,189 @@
+"""From validated studies to their plans on disk."""
+
+from __future__ import annotations
+
+import json
+import math
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbsi import archive
+from kbsi.arrays import Array
+from kbsi.errors import InputError, StudyError
+from kbsi.fingerprints import fingerprint
+from kbsi.pipeline.plan import NODE, PLAN, REPORT, STAMP, STORE, TABLES, WORK, Plan, folder_name
+from kbsi.simulators.handed_back import HandedBack
+from kbsi.simulators.store import Store, digest
+from kbsi.stages import sampling
+from kbsi.study.loading import Loaded, simulator_of
+from kbsi.study.study import Study
+from kbsi.tables.cells import MOST_ROWS
+from kbsi.tables.writing import write_csv
+from kbsi.version import __version__
+
+_MOST_JOBS = 200  # on a cluster, unless the study sets a batch size
+_TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
+
+
+@dataclass(frozen=True)
+class Placed:
+    loaded: Loaded
+    prefix: str  # of its files, from the folder in which Snakemake runs: empty, or ending in a slash
+
+
+def placed(studies: list[Loaded], base: str, own_folders: bool) -> list[Placed]:
+    found = []
+    for loaded in studies:
+        parts = [loaded.study.settings.name][:own_folders] + [
+            f"{key}_{value}" for key, value in loaded.swept.items()
+        ]
+        prefix = base + "".join(f"{folder_name(part, strict=True)}/" for part in parts)
+        if any(prefix.casefold() == other.prefix.casefold() for other in found):
+            raise InputError(f"Two studies would share the folder {prefix}. Give each a name of its own.")
+        found.append(Placed(loaded, prefix))
+    return found
+
+
+def planned_points(study: Study) -> Array:
+    """Every run that the study's methods can ask for."""
+    sizes = {
+        method == "direct": sampling.runs_shared(study, method, study.rounds(method)[-1])
+        for method in study.methods
+    }
+    if sum(sizes.values()) > MOST_ROWS:
+        raise InputError(f"methods: a table holds at most {MOST_ROWS:,} runs. Lower 'runs'.")
+    designs = [
+        sampling.design_of(study, size, None if direct else sampling.emulator_points(study, size, None))
+        for direct, size in sizes.items()
+    ]
+    return np.concatenate([design.at(np.arange(design.size)) for design in designs])
+
+
+def with_results(loaded: Loaded) -> Loaded:
+    """Checks that the study has a model and, where results are handed back, that they belong to its design."""
+    model = loaded.study.settings.model
+    if model is not None and not model.results:
+        return loaded
+    simulator = simulator_of(loaded.study, loaded.folder)
+    assert model and isinstance(simulator, HandedBack)
+    simulator.check(planned_points(loaded.study))
+    path = loaded.folder / str(model.results)
+    return replace(loaded, sources=[*loaded.sources, path], identity={"results": fingerprint(path)})
+
+
+def check_folder(loaded: Loaded, folder: Path) -> None:
+    """kbsi replaces its result files, so none of them may be a file of the user's."""
+    ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
+    for path in (folder / name for name in (*TABLES, REPORT, "comparison.csv", "convergence.csv")):
+        if path.exists() and (not ours or any(path.samefile(source) for source in loaded.sources)):
+            raise InputError(f"The results would replace {path}. Choose another folder with --out.")
+    if any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):
+        raise InputError(
+            f"{folder} lies inside a folder that is part of the simulator. Choose another with --out."
+        )
+
+
+def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
+    """`cores` is None on a cluster."""
+    study, nodes = loaded.study, {}
+    settings = study.state()["settings"]
+
+    def node(stage: str, keys: list[str], needs: dict[str, str], more: Any = None, **facts: Any) -> str:
+        parts = [
+            __version__,
+            [settings.get(key) for key in keys],
+            list(settings["inputs"]),
+            needs,
+            more,
+            facts,
+        ]
+        name = f"{stage}-{digest([parts, list(settings['groups']) if 'groups' in keys else None])}"
+        nodes[name] = {"needs": dict(needs), **facts}
+        return name
+
+    rounds: dict[str, list[str]] = {}
+    for method in study.methods:
+        direct, earlier, known = method == "direct", {}, 0
+        options = {key: value for key, value in study.options(method).items() if key != "runs"}
+        for size in study.rounds(method):
+            if loaded.table:
+                runs = node("runs", ["inputs", "outputs", "model"], {}, loaded.identity)
+            else:
+                shared = sampling.runs_shared(study, method, size)
+                keys = ["seed", "inputs", "dependence", "model", "outputs", *["groups"][:direct]]
+                design = node(
+                    "design", keys, earlier, [loaded.identity, direct and options], size=shared, direct=direct
+                )
+                nodes[design] |= {"known": known, "batch_size": _batch_size(study, shared - known, cores)}
+                runs = node("runs", ["on_failure"], {"design": design})
+                earlier, known = ({}, 0) if direct else ({"runs": runs}, shared)
+            needs, facts = {"runs": runs}, {"method": method, "size": size}
+            if not direct:
+                needs |= {
+                    "fit": node("fit", ["seed", "dependence", "groups", "level"], needs, options, **facts)
+                }
+            needs |= {"afs": node("afs", [], needs, **facts)}
+            rounds.setdefault(method, []).append(
+                node("indices", ["kernels", "q", "level", "standardise"], needs, **facts)
+            )
+    return {
+        "study": study.state(),
+        "folder": str(loaded.folder),
+        "identity": loaded.identity,
+        "sources": {name: str(path) for name, path in loaded.simulator_files.items()},
+        "swept": loaded.swept,
+        "nodes": nodes,
+        "rounds": rounds,
+    }
+
+
+def _batch_size(study: Study, runs: int, cores: int | None) -> int:
+    resources = study.settings.resources
+    jobs = _MOST_JOBS if cores is None else max(1, cores // resources.cores)
+    return resources.batch_size or math.ceil(runs / jobs)
+
+
+def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bool = False) -> list[str]:
+    """Returns what the user should know before the jobs start."""
+    study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
+    plan = Plan(work, plan_content(loaded, cores))
+    assert study.settings.model
+    if study.settings.model.kind in ("python", "command"):
+        store = Store(folder / STORE, loaded.identity)
+        notices += filter(None, [store.open()])
+        if retry_failed:
+            store.forget_failures(study.settings.outputs)
+            _remove_nodes(work, keep=set())
+    archive.write_text(work / PLAN, json.dumps(plan.content))
+    # The tables are made from content-named files, so only this stamp's time tells Snakemake that they are stale.
+    update(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
+    if loaded.table:
+        try:
+            sampling.judge_failures(study, loaded.table, None, _TABLE_REMEDY)
+        except StudyError as error:
+            write_csv(folder / "runs.csv", error.runs)
+            raise
+        path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
+        if not path.exists():
+            archive.save(path, vars(loaded.table))
+    return notices
+
+
+def update(path: Path, text: str) -> None:
+    if not path.exists() or path.read_text(encoding="utf-8") != text:
+        archive.write_text(path, text)
+
+
+def tidy_work(plan: Plan) -> None:
+    """Removes what earlier versions of the study left. All of it can be made again from the store."""
+    _remove_nodes(plan.work, keep=set(plan.content["nodes"]))
+
+
+def _remove_nodes(work: Path, keep: set[str]) -> None:
+    for path in work.iterdir() if work.is_dir() else ():
+        if NODE.fullmatch(path.name) and path.name not in keep:
+            shutil.rmtree(path)

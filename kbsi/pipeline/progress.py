@@ -1,0 +1,103 @@
+"""How far a study has come, from the files that its jobs leave."""
+
+from __future__ import annotations
+
+import json
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from kbsi.pipeline.plan import HALF_WIDTH, REPORT, STAMP, Plan
+
+_ACTIVITIES = {
+    "fit": "fitting the {} emulator",
+    "afs": "computing the {} effects",
+    "indices": "computing the {} indices",
+}
+
+
+class BatchProgress:
+    """Kept by a batch job, beside its output."""
+
+    def __init__(self, output: Path) -> None:
+        self._path, self._started, self._written = output.with_suffix(".progress"), time.time(), 0.0
+        self._counts = {"done": 0, "made": 0, "failed": 0}
+        self.write()
+
+    def add(self, runs: int, made: bool, failed: int) -> None:
+        for key, count in (("done", runs), ("made", runs * made), ("failed", failed)):
+            self._counts[key] += count
+        if time.time() - self._written > 0.2:
+            self.write()
+
+    def write(self) -> None:
+        self._written = time.time()
+        self._path.write_text(json.dumps(self._counts | {"started": self._started, "updated": self._written}))
+
+
+@dataclass
+class Progress:
+    activity: str = "writing the report"
+    total: int = 0  # runs, as far as the present round
+    done: int = 0
+    failed: int = 0
+    seconds_left: float | None = None
+    finished: bool = False
+
+    def __str__(self) -> str:
+        runs = f"{self.done:,} of {self.total:,} runs done" + (
+            f", {self.failed:,} failed" if self.failed else ""
+        )
+        left = f", about {duration(self.seconds_left)} left" if self.seconds_left else ""
+        return f"{self.activity}; {runs}{left}" if self.total else self.activity
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}" if seconds >= 10 * size else f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def progress_of(plan: Plan) -> Progress:
+    progress, designs, waiting = Progress(), set(), []
+    for method, rounds in plan.content["rounds"].items():
+        number, name = _present_round(plan, rounds)
+        needs = plan.node(name)["needs"] | {"indices": name}
+        designs |= set(plan.node(needs["runs"])["needs"].values())
+        stage = next((stage for stage, node in needs.items() if not plan.file(node).exists()), None)
+        if stage:
+            activity = _ACTIVITIES.get(stage, "running the simulator").format(method)
+            waiting.append((stage != "runs", activity + (f" (round {number})" if len(rounds) > 1 else "")))
+    records = []
+    for design in designs:
+        progress.total += plan.node(design)["size"]
+        for batch in plan.batches(design):
+            with suppress(OSError, ValueError):  # not started yet, or being written
+                records.append(json.loads(batch.with_suffix(".progress").read_bytes()))
+    progress.done, progress.failed, made = (
+        sum(record[key] for record in records) for key in ("done", "failed", "made")
+    )
+    if not waiting or min(waiting)[0]:
+        progress.done = progress.total
+    elif made and progress.done < progress.total:
+        since = (plan.work / "plan.json").stat().st_mtime  # earlier attempts say nothing about today's pace
+        fresh = [record for record in records if record["started"] >= since - 1]
+        if made := sum(record["made"] for record in fresh):
+            spent = max(record["updated"] for record in fresh) - min(record["started"] for record in fresh)
+            progress.seconds_left = (progress.total - progress.done) * spent / made
+    report = plan.folder / REPORT
+    if waiting:
+        progress.activity = min(waiting)[1]
+    elif report.exists() and report.stat().st_mtime >= (plan.work / STAMP).stat().st_mtime:
+        progress.activity, progress.finished = "finished", True
+    return progress
+
+
+def _present_round(plan: Plan, rounds: list[str]) -> tuple[int, str]:
+    for number, name in enumerate(rounds[:-1], 1):
+        path = plan.work / name / HALF_WIDTH
+        if not path.exists() or float(path.read_text()) <= plan.settings["tolerance"]:
+            return number, name
+    return len(rounds), rounds[-1]

@@ -1,0 +1,151 @@
+"""Preparing a set of studies for Snakemake, whether `kbsi run` starts it or the user does."""
+
+from __future__ import annotations
+
+import json
+import shlex
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kbsi.errors import InputError, KbsiError
+from kbsi.machine import available_cores
+from kbsi.pipeline.plan import OVERVIEW, REPORT, TABLES, WORK, Plan
+from kbsi.simulators.locks import claim
+
+if TYPE_CHECKING:
+    from kbsi.pipeline.planning import Placed
+
+MEMBERS = "studies.json"
+STEP = f"{shlex.quote(sys.executable)} -P -m kbsi.pipeline.steps"
+_HELD = ExitStack()  # the locks of a plain `snakemake`, which last as long as it does
+
+
+@dataclass
+class Session:
+    """What the Snakefile asks. `base` is the prefix of the overview, and of the list of studies."""
+
+    base: str
+    root: Path = Path()
+
+    @cached_property
+    def prefixes(self) -> list[str]:
+        return list(json.loads((self.root / self.base / WORK / MEMBERS).read_bytes()))
+
+    @cached_property
+    def plans(self) -> dict[str, Plan]:
+        return {prefix + WORK: Plan.read(self.root / prefix / WORK) for prefix in self.prefixes}
+
+    @property
+    def targets(self) -> list[str]:
+        overview = [self.base + name for name in OVERVIEW if len(self.prefixes) > 1 or self._swept]
+        return [prefix + name for prefix in self.prefixes for name in (*TABLES, REPORT)] + overview
+
+    @property
+    def light(self) -> bool:
+        """Whether the analysis is short enough to skip a cluster's queue."""
+        nodes = [
+            node
+            for plan in self.plans.values()
+            for node in plan.content["nodes"].values()
+            if "method" in node
+        ]
+        return all(node["size"] <= (2_000_000 if node["method"] == "direct" else 500) for node in nodes)
+
+    @property
+    def for_analysis(self) -> dict[str, Any]:
+        """What a job that runs no simulator asks of a cluster."""
+        site = {"slurm_partition": self.resource("partition"), "slurm_account": self.resource("account")}
+        return {"mem_mb": 6000, "runtime": 240, **site}
+
+    def fit_threads(self, wildcards: Any) -> int:
+        """Outputs are fitted side by side. Unless they are declared, their number is not known yet."""
+        return min(len(outputs), 4) if (outputs := self.plans[wildcards.work].settings.get("outputs")) else 2
+
+    def inputs(self, stage: str) -> Any:
+        return lambda wildcards: self.plans[wildcards.work].inputs(f"{stage}-{wildcards.key}")
+
+    def resource(self, name: str) -> Any:
+        return lambda wildcards: self.plans[wildcards.work].settings["resources"].get(name)
+
+    def minutes(self, wildcards: Any) -> int | None:
+        return self.plans[wildcards.work].minutes(int(wildcards.stop) - int(wildcards.start))
+
+    def last_rounds(self, checkpoints: Any) -> Any:
+        def files(wildcards: Any) -> list[str]:
+            work = wildcards.prefix + WORK
+            plan = self.plans[work]
+            last = plan.last_rounds(
+                lambda name: checkpoints.indices.get(work=work, key=name.partition("-")[2])
+            )
+            return [str(plan.file(name)) for name in last]
+
+        return files
+
+    @property
+    def _swept(self) -> bool:
+        return any(plan.content["swept"] for plan in self.plans.values())
+
+
+def is_live(work: Path) -> bool:
+    with claim(work / "lock", wait=False) as held:
+        return not held
+
+
+@contextmanager
+def prepared(
+    studies: list[Placed], root: Path, base: str, cores: int | None, retry_failed: bool = False
+) -> Iterator[list[str]]:
+    """Locks the studies' folders and writes their plans. Yields what the user should know."""
+    from kbsi.pipeline import planning
+
+    for each in studies:
+        planning.check_folder(each.loaded, root / each.prefix)
+    with ExitStack() as locks:
+        for prefix in dict.fromkeys([base, *(each.prefix for each in studies)]):
+            for _ in range(3):  # `kbsi status` takes the lock for an instant
+                if locks.enter_context(claim(root / prefix / WORK / "lock", wait=False)):
+                    break
+                time.sleep(0.1)
+            else:
+                raise InputError(
+                    f"A study is already running in {root / prefix}. Follow it with kbsi status, or stop it first."
+                )
+        notices = [
+            notice
+            for each in studies
+            for notice in planning.write_plan(each.loaded, root / each.prefix, cores, retry_failed)
+        ]
+        planning.update(root / base / WORK / MEMBERS, json.dumps([each.prefix for each in studies]))
+        yield list(dict.fromkeys(notices))
+
+
+def session_for(config: dict[str, Any], workflow: Any) -> Session:
+    """`kbsi run` has prepared everything. For a plain `snakemake`, that is done here, from config["studies"]."""
+    if config.get("prepared"):
+        return Session("")
+    if workflow.is_main_process:
+        from kbsi.pipeline.planning import placed, with_results
+        from kbsi.study.loading import load_studies
+
+        paths = [config["studies"]] if isinstance(config["studies"], str) else config["studies"]
+        try:
+            found = [Path(path) if Path(path).exists() else Path(workflow.basedir) / path for path in paths]
+            studies = placed(
+                [with_results(loaded) for path in found for loaded in load_studies(path)], "results/", True
+            )
+            cores = workflow.resource_settings.cores  # None, or unlimited, on a cluster
+            local = cores is not None and cores <= available_cores()
+            for notice in _HELD.enter_context(
+                prepared(studies, Path(), "results/", cores if local else None)
+            ):
+                print(notice, file=sys.stderr)
+        except KbsiError as error:
+            print(f"kbsi: {error}", file=sys.stderr)
+            raise SystemExit(error.exit_status) from None
+    return Session("results/")

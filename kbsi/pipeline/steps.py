@@ -1,0 +1,238 @@
+"""What each rule calls: read files, call one stage, write files.
+
+Run as `python -m kbsi.pipeline.steps STEP OUTPUT [THREADS]`. Stages are imported by the step that needs them.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import chdir, suppress
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from kbsi import archive
+from kbsi.anova.functionals import Functionals, PairBlock, SampleBlock, SwapBlock
+from kbsi.errors import KbsiError, StudyError, explain_os_error
+from kbsi.findings import Findings
+from kbsi.fingerprints import fingerprint
+from kbsi.pipeline.plan import FINDINGS, HALF_WIDTH, STORE, Plan
+from kbsi.pipeline.progress import BatchProgress
+from kbsi.pipeline.session import Session
+from kbsi.simulators.outcomes import Piece
+from kbsi.simulators.runs import Runs, collect
+from kbsi.simulators.store import Store
+from kbsi.stages import aggregating, estimating, fitting, sampling
+from kbsi.study.loading import simulator_of
+from kbsi.study.study import Study
+from kbsi.tables.writing import write_csv
+
+if TYPE_CHECKING:
+    from kbsi.inputs.design import Design
+
+_BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
+_REMEDY = (
+    "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the failed "
+    "ones, or pass --retry-failed to try them again."
+)
+
+
+class Job:
+    """One node of a plan, found from the path of its output."""
+
+    def __init__(self, output: Path, threads: int) -> None:
+        self.output, self.threads, self.plan = output, threads, Plan.read(output.parents[1])
+        self.node = self.plan.node(output.parent.name)
+        self.study = Study.from_state(self.plan.content["study"])
+
+    def load(self, stage: str) -> Any:
+        return archive.load(self.plan.file(self.node["needs"][stage]))
+
+    def runs(self) -> Runs:
+        return Runs(**self.load("runs")).head(self.node["size"])
+
+    def fit(self) -> fitting.Fit | None:
+        return fitting.Fit.from_state(self.load("fit")) if "fit" in self.node["needs"] else None
+
+    def design(self, name: str) -> Design:
+        return sampling.design_of(
+            self.study, self.plan.node(name)["size"], archive.load(self.plan.file(name))["points"]
+        )
+
+
+def design(job: Job) -> None:
+    earlier = job.runs() if job.node["needs"] else None
+    points = None if job.node["direct"] else sampling.emulator_points(job.study, job.node["size"], earlier)
+    archive.save(job.output, {"points": points})
+
+
+def simulate(job: Job) -> None:
+    content, output, planned = job.plan.content, job.output, job.design(job.output.parent.name)
+    store, progress = Store(job.plan.folder / STORE, content["identity"]), BatchProgress(output)
+    unedited = _edit_guard(content["sources"], content["identity"])
+    start, stop = map(int, re.findall(r"\d+", output.name))
+
+    def pieces() -> Iterator[dict[str, Any]]:
+        unedited()
+        simulator = simulator_of(job.study, Path(content["folder"]))
+        for piece, made in sampling.simulate(job.study, simulator, planned, slice(start, stop), store):
+            progress.add(
+                len(piece.rows),
+                made,
+                len(piece.rows) if piece.error else int(np.isnan(piece.values).any(axis=1).sum()),
+            )
+            yield piece.state()
+            unedited()
+
+    with chdir(content["folder"]):  # a Python model finds its data files beside the study
+        archive.save_records(output, pieces())
+    progress.write()
+
+
+def _edit_guard(sources: dict[str, str], identity: dict[str, str]) -> Callable[[], None]:
+    """Runs of an edited simulator must not be stored under the identity of the old one."""
+    seen: dict[str, tuple[int, int]] = {}
+
+    def check() -> None:
+        for name, path in sources.items():
+            status = os.stat(path)  # noqa: PTH116 (called for every run)
+            if (
+                seen.get(name) != (status.st_mtime_ns, status.st_size)
+                and fingerprint(Path(path)) != identity[name]
+            ):
+                raise StudyError(
+                    f"{path} was edited while the study ran. Run the study again, with the edit or without."
+                )
+            seen[name] = status.st_mtime_ns, status.st_size
+
+    return check
+
+
+def runs(job: Job) -> None:
+    name = job.node["needs"]["design"]
+    planned = job.design(name)
+    pieces = (
+        Piece.from_state(state) for batch in job.plan.batches(name) for state in archive.load_records(batch)
+    )
+    found = collect(
+        job.study.law, planned, pieces, job.study.settings.outputs, list_all=not job.plan.node(name)["direct"]
+    )
+    try:
+        sampling.judge_failures(job.study, found, planned, _REMEDY)
+    except StudyError as error:
+        write_csv(job.plan.folder / "runs.csv", error.runs)
+        raise
+    archive.save(job.output, vars(found))
+
+
+def fit(job: Job) -> None:
+    archive.save(job.output, fitting.fit(job.study, job.node["method"], job.runs(), job.threads).state())
+
+
+def afs(job: Job) -> None:
+    def records() -> Iterator[dict[str, Any]]:
+        for number, found in enumerate(estimating.functionals(job.study, job.runs(), job.fit())):
+            yield {"set": number, "reference": found.reference, "loadings": found.loadings}
+            yield from (
+                {"set": number, "kind": type(block).__name__, "block": vars(block)} for block in found.blocks
+            )
+
+    archive.save_records(job.output, records())
+
+
+def _stored_functionals(records: Iterable[dict[str, Any]]) -> Iterator[Functionals]:
+    for _, group in groupby(records, key=lambda record: record["set"]):
+        head = next(group)
+        yield Functionals(
+            head["reference"], (_BLOCKS[each["kind"]](**each["block"]) for each in group), head["loadings"]
+        )  # noqa: B031
+
+
+def indices(job: Job) -> None:
+    made, method = job.runs(), job.node["method"]
+    planned = sampling.design_of(job.study, len(made.y), None) if method == "direct" else None
+    warnings = sampling.judge_failures(job.study, made, planned, _REMEDY)
+    functionals = _stored_functionals(archive.load_records(job.plan.file(job.node["needs"]["afs"])))
+    found = estimating.estimate(job.study, method, made, job.fit(), functionals, warnings)
+    archive.save(job.output, vars(found))
+    archive.write_text(job.output.with_name(HALF_WIDTH), repr(found.half_width))
+
+
+def aggregate(output: Path) -> None:
+    from kbsi.report.files import write_emulator, write_tables
+
+    plan = Plan.read(output.parent)
+    last = plan.last_rounds()
+    methods = [estimating.Estimated(**archive.load(plan.file(name))) for name in last]
+    findings = aggregating.aggregate(Study.from_state(plan.content["study"]), methods)
+    write_tables(findings, plan.folder)
+    for needs in (plan.node(name)["needs"] for name in last):
+        if "fit" in needs:
+            write_emulator(archive.load(plan.file(needs["fit"]))["steps"][-1], plan.folder)
+    archive.save(output, vars(findings))
+
+
+def report(output: Path) -> None:
+    from kbsi.report.answer import plain_summary
+    from kbsi.report.files import write_report
+
+    findings = Findings(**archive.load(output.parent / "work" / FINDINGS))
+    archive.write_text(output.parent / "work" / "summary.txt", plain_summary(findings))
+    write_report(findings, output.parent)
+
+
+def overview(output: Path) -> None:
+    from kbsi.report.overview import Member, write_overview
+
+    plans = Session("" if output.parent == Path.cwd() else "results/").plans
+    members = [
+        Member(
+            plan.folder.resolve().relative_to(output.parent).as_posix(),
+            plan.content["swept"],
+            Findings(**archive.load(plan.work / FINDINGS)),
+        )
+        for plan in plans.values()
+    ]
+    write_overview(members, output.parent)
+
+
+_OF_A_NODE = {step.__name__: step for step in (design, simulate, runs, fit, afs, indices)}
+_OF_A_STUDY = {step.__name__: step for step in (aggregate, report, overview)}
+
+
+def main(step: str, target: str, threads: str = "1") -> int:
+    output = Path(target).resolve()
+    work = next(
+        folder
+        for folder in (output.parent / "work", output.parent, output.parents[1])
+        if folder.name == "work" and folder.is_dir()
+    )
+    complaint = work / "errors" / f"{output.parent.name}-{output.stem}.json"
+    complaint.unlink(missing_ok=True)
+    try:
+        # Sums then have one order, so the numbers do not depend on the cores. A simulator keeps its allotment.
+        with threadpool_limits(None if step == "simulate" else 1):
+            if step in _OF_A_NODE:
+                _OF_A_NODE[step](Job(output, int(threads)))
+            else:
+                _OF_A_STUDY[step](output)
+    except KeyboardInterrupt:
+        return 130
+    except (KbsiError, OSError) as raised:
+        error = raised if isinstance(raised, KbsiError) else explain_os_error(raised)
+        print(error, file=sys.stderr)
+        with suppress(OSError):
+            archive.write_text(complaint, json.dumps({"message": str(error), "status": error.exit_status}))
+        return error.exit_status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""The result files, the report page and its figures."""

@@ -1,0 +1,141 @@
+"""The answer in plain sentences."""
+
+from __future__ import annotations
+
+import textwrap
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from kbsi.errors import counted, listing
+from kbsi.findings import Findings
+from kbsi.report.view import METHOD_NAMES, View
+
+_ROWS_IN_A_TERMINAL = 15
+
+
+def number(value: float) -> str:
+    return "" if np.isnan(value) else "0" if value == 0 else "<0.001" if value < 0.0005 else f"{value:.3f}"
+
+
+def answer(view: View) -> list[str]:
+    if view.known.empty:
+        return ["No output varies, so no input can be said to matter and all indices are undefined."]
+    table = view.table()
+    table = table[table.index.isin(view.inputs)]
+    small = view.parameters(view.kernel)["negligible_below"]
+    own = "total_independent" if view.dependent else "total"
+    # An input can be fixed only if that holds for every output.
+    somewhere = view.by_output("total", "low").max(axis=1)[table.index] >= small
+    fixable = view.by_output(own, "high").max(axis=1)[table.index] < small
+    overall = table["total", "low"] >= small
+    matter = table.index[overall & ~fixable]
+    sentences = [_leader(view, table)]
+    if len(matter) > 1:
+        sentences.append(f"These matter, in falling order: {listing(matter, 12)}.")
+    if len(local := table.index[somewhere & ~overall & ~fixable]):
+        sentences.append(f"These matter for some outputs only: {listing(local, 12)}.")
+    gap = table["total", "estimate"] - table["first", "estimate"]
+    joint = (table["total", "low"] > table["first", "high"]) & (
+        gap > np.maximum(2 * small, 0.15 * table["total", "estimate"])
+    )
+    if view.parameters(view.kernel)["name"] in ("quadratic", "l2") and len(table) > 1:
+        if (joint & overall).any():
+            names = table.index[joint & overall]
+            verb = "act" if len(names) > 1 else "acts"
+            sentences.append(
+                f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect depends on the values of other inputs."
+            )
+        elif (table["total", "high"] - table["first", "low"]).max() < 5 * small:
+            sentences.append("Interactions are small: the inputs act mostly on their own.")
+    if len(borrowed := table.index[fixable & (overall | somewhere)]):
+        sentences.append(
+            f"Once the other inputs are known, little is added by {listing(borrowed, 12)}: the effect is shared with "
+            "correlated inputs. Any one of these can be derived from the others, but not all at once."
+        )
+    if len(idle := table.index[fixable & ~overall & ~somewhere]):
+        sentences.append(
+            f"{listing(idle, 12)} can be fixed at a typical value: {'each' if len(idle) > 1 else 'its'} total index is below {small:g}."
+        )
+    elif not len(borrowed):
+        sentences.append("No input is shown to be small enough to fix.")
+    if len(undecided := table.index[~fixable & ~overall & ~somewhere]):
+        sentences.append(
+            f"Undecided: {listing(undecided, 12)}. The interval spans {small:g}, the limit for fixing an input; more runs would narrow it."
+        )
+    return [*sentences, _trust(view, float((table["total", "high"] - table["total", "low"]).max() / 2))]
+
+
+def _leader(view: View, table: pd.DataFrame) -> str:
+    name, (estimate, low, high) = (
+        table.index[0],
+        (table["total", part].iloc[0] for part in ("estimate", "low", "high")),
+    )
+    subject = "the outputs taken together" if view.output == "joint" else view.output
+    if low == 0:
+        return f"These runs show no input to matter for {subject}."
+    size = f"its total index is {number(estimate)} ({number(low)} to {number(high)})"
+    if view.variance_shares:
+        size = f"it takes part in {estimate:.0%} of the variance ({low:.0%} to {high:.0%})"
+    rivals = [other for other in table.index[1:] if table.loc[other, ("total", "high")] >= low]
+    close = f" {listing(rivals)} cannot be told apart from it." if rivals else ""
+    return f"{name} matters most for {subject}: {size}.{close}"
+
+
+def _trust(view: View, half_width: float) -> str:
+    manifest = view.findings.manifest
+    source = f"{METHOD_NAMES[view.method]} on {counted(manifest['runs'][view.method]['total'], 'run')}"
+    text = f"How far to trust this: the total indices are known to ±{max(half_width, 0.001):.2g} or better, with {view.study['level']:.0%} confidence ({source}"
+    if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
+        text += f"; it predicts {'at least ' * (len(scores) > 1)}{max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0):g}% of the variance of unseen runs"
+    text += ")."
+    if len(comparison := view.findings.comparison):
+        text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
+    return text + (
+        f" Read the {'warnings' if len(manifest['warnings']) > 1 else 'warning'} below first."
+        if manifest["warnings"]
+        else ""
+    )
+
+
+def kernel_disagreements(view: View) -> list[str]:
+    """Pairs of inputs that two kernels put in opposite orders, each beyond its intervals."""
+    names, found = view.leading(10), []
+    tables = {kernel: view.table(kernel=kernel)["total"] for kernel in view.kernels}
+    for pair in combinations(names, 2):
+        ahead = [
+            [kernel for kernel, table in tables.items() if table.loc[a, "low"] > table.loc[b, "high"]]
+            for a, b in (pair, pair[::-1])
+        ]
+        if all(ahead):
+            found.append(
+                f"{pair[0]} ranks above {pair[1]} for {listing(ahead[0])}, but below it for {listing(ahead[1])}."
+            )
+    return found
+
+
+def plain_summary(findings: Findings) -> str:
+    """For a terminal. Its first line names the leading input."""
+    view = View(findings)
+    first, *rest = answer(view)
+    lines = [first, *(textwrap.fill(sentence, 100) for sentence in rest)]
+    if not view.known.empty:
+        table = view.table()
+        labels = [view.label(name) for name in table.index[:_ROWS_IN_A_TERMINAL]]
+        width = max(map(len, [*labels, "input"]))
+        lines += [
+            "",
+            f"{'input':{width}}  {'first':>6}  {'total':>6}  interval of total ({view.kernel} kernel, {view.method})",
+        ]
+        for label, (_, row) in zip(labels, table.iterrows(), strict=False):
+            first_order, total, low, high = (
+                number(row[key])
+                for key in (("first", "estimate"), *(("total", part) for part in ("estimate", "low", "high")))
+            )
+            lines.append(f"{label:{width}}  {first_order:>6}  {total:>6}  {low} to {high}")
+        if len(table) > len(labels):
+            lines.append(f"and {len(table) - len(labels)} more")
+    for warning in findings.manifest["warnings"]:
+        lines += ["", textwrap.fill(f"Warning: {warning}", 100)]
+    return "\n".join(lines)

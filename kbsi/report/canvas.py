@@ -1,0 +1,87 @@
+"""The look that all figures share, and their way into pages and files."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+    "#888888",
+)
+LINES = [
+    {"color": colour, "linestyle": dashes}
+    for colour, dashes in zip(
+        (BLUE, ORANGE, GREEN, RED, SKY, PINK), ("-", "--", "-.", ":", "-", "--"), strict=True
+    )
+]
+WIDTH = 4.4  # inches: one column of a paper, and legible on a phone
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "text.parse_math": False,  # a $ in a name is text
+    "svg.hashsalt": "kbsi",
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        yield
+
+
+def canvas(height: float, width: float = WIDTH) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def short(name: str, most: int = 24) -> str:
+    """Cut in the middle, since long names tend to differ at either end."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[len(name) - (most - 1) // 2 :]}"
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str  # a data URI
+    caption: str
+    wide: bool  # too wide to shrink, so it scrolls
+
+
+class Gallery:
+    """Saves each figure as SVG and PDF, and returns it ready for the page."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder / "figures"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        for path in self._folder.glob("kbsi-*"):  # of an earlier version of the study
+            path.unlink()
+
+    def add(self, name: str, figure: Figure, caption: str) -> Picture:
+        drawing = io.BytesIO()
+        figure.savefig(drawing, format="svg", metadata={"Date": None})
+        figure.set_layout_engine("none")  # the layout is the slow part, and is now done
+        (self._folder / f"kbsi-{name}.svg").write_bytes(drawing.getvalue())
+        figure.savefig(self._folder / f"kbsi-{name}.pdf", metadata={"CreationDate": None})
+        source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
+        return Picture(source, caption, figure.get_figwidth() > 1.2 * WIDTH)

@@ -1,0 +1,44 @@
+"""Writing the result files."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from kbsi import archive
+from kbsi.findings import Findings
+from kbsi.tables.writing import write_csv
+
+
+def write_tables(findings: Findings, folder: Path) -> None:
+    for name in ("indices", "tests", "runs", "comparison", "convergence"):
+        write_csv(folder / f"{name}.csv", getattr(findings, name))
+    for path in (
+        folder / f"emulator-{method}.zip" for method in ("gp", "nw")
+    ):  # it may be an earlier study's
+        path.unlink(missing_ok=True)
+    archive.write_text(folder / "manifest.json", json.dumps(_strict(findings.manifest), indent=1) + "\n")
+
+
+def write_emulator(state: dict[str, Any], folder: Path) -> None:
+    archive.save(folder / f"emulator-{state['method']}.zip", state)
+
+
+def write_report(findings: Findings, folder: Path) -> Path:
+    from kbsi.report.page import report_page  # imports Matplotlib
+
+    archive.write_text(folder / "report.html", report_page(findings, folder))
+    return folder / "report.html"
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, and knows no NumPy types."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

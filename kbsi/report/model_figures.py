@@ -1,0 +1,119 @@
+"""Figures of the model itself: its effects, the emulator's predictions, and where it failed."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from kbsi.report.canvas import BLUE, GREY, RED, canvas, short
+from kbsi.report.view import METHOD_NAMES, View
+
+_MOST_POINTS = 1000
+
+
+def main_effects(view: View, output: str) -> Figure | None:
+    sketches = view.findings.sketches[view.method][output]
+    names = [name for name in view.leading(6, output) if "effect" in sketches.get(name, {})]
+    if not names:
+        return None
+    columns = min(len(names), 2 if len(names) == 4 or max(map(len, names)) > 14 else 3)
+    rows = -(-len(names) // columns)
+    figure = canvas(0.5 + 1.35 * rows)
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    for axes, name in zip(panels, names, strict=False):
+        curve, labels = sketches[name], view.findings.labels.get(name)
+        axes.axhline(0, color=GREY, linewidth=0.5)
+        axes.xaxis.set_major_locator(MaxNLocator(2))
+        if labels or len(curve["at"]) < 10:
+            axes.plot(curve["at"], curve["effect"], "o", color=BLUE, markersize=4)
+            axes.vlines(curve["at"], curve["low"], curve["high"], color=BLUE)
+            axes.margins(x=0.15)
+        else:
+            axes.plot(curve["at"], curve["effect"], color=BLUE)
+            axes.fill_between(curve["at"], curve["low"], curve["high"], color=BLUE, alpha=0.2, linewidth=0)
+        if labels and len(labels) <= 8:
+            axes.set_xticks(range(len(labels)), [short(label, 9) for label in labels], rotation=60)
+        axes.set_title(short(name, 42 // columns))
+        axes.tick_params(labelsize=7)
+    for axes in panels[len(names) :]:
+        axes.remove()
+    figure.supylabel(f"change in {short(output, 8 + 8 * rows)}", size=9)
+    return figure
+
+
+def distributions(view: View, output: str) -> Figure:
+    sketches, names = view.findings.sketches[view.method][output], view.leading(12, output)
+    low, lower, median, upper, high = np.array([sketches[name]["total"] for name in names]).T
+    figure = canvas(0.8 + 0.24 * max(len(names), 4))
+    axes, places = figure.subplots(), np.arange(len(names))
+    axes.axvline(0, color=GREY, linewidth=0.5)
+    axes.hlines(places, low, high, color=BLUE, linewidth=1)
+    axes.hlines(places, lower, upper, color=BLUE, linewidth=7)
+    axes.plot(median, places, "|", color="black")
+    axes.set_yticks(places, [short(name) for name in names])
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"change in {short(output)}")
+    return figure
+
+
+def held_out(view: View, method: str) -> Figure:
+    pairs, scores = view.findings.held_out[method], view.findings.manifest["emulators"][method]
+    columns = min(len(pairs), 2)
+    rows = -(-len(pairs) // columns)
+    figure = canvas(3.2 if columns == 1 else 0.6 + 1.7 * rows)
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes, (name, (observed, predicted)) in zip(panels, pairs.items(), strict=False):
+        ends = [min(observed, default=0), max(observed, default=0)]
+        axes.plot(ends, ends, color=GREY, linewidth=1)
+        axes.plot(observed, predicted, ".", color=BLUE, markersize=5 if len(observed) < 200 else 2)
+        axes.set_title(
+            f"{short(name, 36 // columns)}\nQ² = {min(scores[name]['q2'], 0.999):.3f}{'+' * (scores[name]['q2'] > 0.999)}"
+        )
+        axes.locator_params(nbins=3 if columns > 1 else 5)
+        axes.tick_params(labelsize=7)
+    for axes in panels[len(pairs) :]:
+        axes.remove()
+    figure.supxlabel("simulated", size=9)
+    figure.supylabel(f"predicted ({METHOD_NAMES[method]})", size=9)
+    return figure
+
+
+def failures(view: View) -> Figure:
+    """Each input's values in the failed runs and, where they are listed, in the others."""
+    runs = view.findings.runs
+    failed = (runs.iloc[:, -2] == "failed").to_numpy()
+    values = {}
+    for j, name in enumerate(view.inputs):
+        labels, column = view.findings.labels.get(name), runs.iloc[:, 1 + j]
+        values[name] = (
+            column.map({label: k for k, label in enumerate(labels)}) if labels else column
+        ).astype(float)
+    names = sorted(
+        values, key=lambda name: -abs(np.nan_to_num(values[name].rank(pct=True)[failed].mean()) - 0.5)
+    )[:8]
+    figure = canvas(0.5 + 0.55 * len(names))
+    panels = figure.subplots(len(names), 1, squeeze=False).ravel()
+    for axes, name in zip(panels, names, strict=True):
+        for chosen, height, marker, colour, label in (
+            (~failed, 0, "|", GREY, "succeeded"),
+            (failed, 1, "x", RED, "failed"),
+        ):
+            if len(own := values[name][chosen].to_numpy()[:_MOST_POINTS]):
+                axes.plot(own, np.full(len(own), height), marker, color=colour, markersize=4, label=label)
+        if labels := view.findings.labels.get(name):
+            axes.set_xticks(range(len(labels)), [short(label, 9) for label in labels])
+        elif failed.all():  # only failures are listed, so the law gives the range to read them against
+            ends = (
+                view.findings.laws.set_index("input")
+                .loc[name]
+                .iloc[[0, -1]]
+                .replace({"False": "0", "True": "1"})
+            )
+            axes.plot(ends.astype(float), [0, 0], color=GREY, label="range of the input")
+        axes.set(yticks=[], ylim=(-0.8, 1.8))
+        axes.set_ylabel(short(name, 18), rotation=0, ha="right", va="center")
+        axes.spines["left"].set_visible(False)
+        axes.tick_params(labelsize=7)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure

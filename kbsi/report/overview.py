@@ -1,0 +1,103 @@
+"""One page and one table for several studies, or for a sweep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from kbsi import archive
+from kbsi.findings import Findings
+from kbsi.report.answer import answer, number
+from kbsi.report.canvas import LINES, Gallery, canvas, short, styled
+from kbsi.report.index_figures import banded_lines, legend_below
+from kbsi.report.page import render
+from kbsi.report.page_tables import Sheet
+from kbsi.report.view import View
+from kbsi.tables.writing import write_csv
+
+
+@dataclass(frozen=True)
+class Member:
+    folder: str  # relative to the overview
+    swept: dict[str, Any]
+    findings: Findings
+
+    @property
+    def name(self) -> str:
+        return str(self.findings.manifest["study"]["name"])
+
+    @property
+    def title(self) -> str:
+        return ", ".join([self.name, *(f"{key} = {value}" for key, value in self.swept.items())])
+
+
+def write_overview(members: list[Member], folder: Path) -> None:
+    tables = []
+    for member in members:
+        parameter, value = next(iter(member.swept.items()), ("", ""))
+        keys = {"study": member.name, "parameter": parameter, "value": value}
+        tables.append(member.findings.indices.assign(**keys)[[*keys, *member.findings.indices.columns]])
+    write_csv(folder / "overview.csv", pd.concat(tables, ignore_index=True))
+    views = [View(member.findings) for member in members]
+    gallery, pictures = Gallery(folder), []
+    for name in dict.fromkeys(member.name for member in members if member.swept):
+        sweep = [
+            (member, view)
+            for member, view in zip(members, views, strict=True)
+            if member.name == name and not view.known.empty
+        ]
+        for kernel in sweep[0][1].kernels if sweep else []:
+            with styled():
+                caption = f"{name}: the {kernel} kernel's indices, with their intervals."
+                pictures.append(
+                    gallery.add(f"sweep-{len(pictures) + 1}", _sweep_figure(sweep, kernel), caption)
+                )
+    studies = [(member, answer(view)) for member, view in zip(members, views, strict=True)]
+    archive.write_text(
+        folder / "overview.html",
+        render("overview.html", studies=studies, pictures=pictures, totals=_totals(members, views)),
+    )
+
+
+def _totals(members: list[Member], views: list[View]) -> Sheet:
+    totals = [{} if view.known.empty else view.table()["total", "estimate"].to_dict() for view in views]
+    names = list(dict.fromkeys(name for view in views if not view.known.empty for name in view.leading(6)))
+    rows = [
+        [
+            (member.title, f"{view.kernel}, {view.method}"),
+            *(number(own[name]) if name in own else "" for name in names),
+        ]
+        for member, view, own in zip(members, views, totals, strict=True)
+    ]
+    return Sheet(["Study", *names], rows)
+
+
+def _sweep_figure(sweep: list[tuple[Member, View]], kernel: str) -> Figure:
+    parameter, values = (
+        next(iter(sweep[0][0].swept)),
+        [next(iter(member.swept.values())) for member, _ in sweep],
+    )
+    numeric = all(isinstance(value, int | float) for value in values)
+    rows = pd.concat(
+        view.known[(view.known["method"] == view.method) & (view.known["output"] == view.output)].assign(
+            place=values[k] if numeric else k
+        )
+        for k, (_, view) in enumerate(sweep)
+    )
+    leading = sweep[0][1].leading(len(LINES))
+    names, figure = [name for name in sweep[0][1].inputs if name in leading], canvas(3.1)
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, order, title in zip(panels, ("first", "total"), ("first-order", "total"), strict=True):
+        banded_lines(
+            axes, rows[(rows["kernel"] == kernel) & (rows["order"] == order)], "place", names, marker="."
+        )
+        axes.set(xlabel=short(parameter), title=title)
+        if not numeric:
+            axes.set_xticks(range(len(values)), [short(str(value), 12) for value in values], rotation=60)
+    panels[0].set(ylabel=f"{short(kernel)} index", ylim=(0, None))
+    legend_below(figure, panels[0], names)
+    return figure

@@ -1,0 +1,110 @@
+"""The report page."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from kbsi.findings import Findings
+from kbsi.report import index_figures, model_figures, page_tables
+from kbsi.report.answer import answer, kernel_disagreements
+from kbsi.report.canvas import Gallery, Picture, styled
+from kbsi.report.view import METHOD_NAMES, View
+
+_MOST_IN_HEAT_MAP = 60
+_MOST_SERIES = 6
+
+
+def render(template: str, **content: Any) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    return environment.get_template(template).render(**content)
+
+
+def report_page(findings: Findings, folder: Path) -> str:
+    """Also saves the figures, in `folder`."""
+    view = View(findings)
+    with styled():
+        pictures = _pictures(view, Gallery(folder))
+    return render(
+        "report.html", view=view, manifest=findings.manifest, answer=answer(view), pictures=pictures, tables=page_tables,
+        disagreements=[] if view.known.empty else kernel_disagreements(view), method_names=METHOD_NAMES,
+    )  # fmt: skip
+
+
+def _pictures(view: View, gallery: Gallery) -> dict[str, list[Picture]]:
+    """By section."""
+    findings, manifest = view.findings, view.findings.manifest
+    pictures: dict[str, list[Picture]] = {}
+
+    def add(section: str, figure: Any, caption: str) -> None:
+        if figure is not None:
+            own = pictures.setdefault(section, [])
+            own.append(gallery.add(f"{section}-{len(own) + 1}", figure, caption))
+
+    if any(count["failed"] for count in manifest["runs"].values()):
+        add("failures", model_figures.failures(view), "Where the failed runs lie along each input.")
+    if view.known.empty:
+        return pictures
+    level = f"{view.study['level']:.0%}"
+    add(
+        "ranking",
+        index_figures.ranking(view),
+        f"{METHOD_NAMES[view.method]}. Black lines are {level} intervals.",
+    )
+    for method in findings.comparison["method"].unique():
+        add(
+            "comparison",
+            index_figures.comparison(view, method),
+            f"Each point is one index, by {METHOD_NAMES[method]}.",
+        )
+    in_series = {name for series in manifest["series"].values() for name in series["outputs"]}
+    alone = [name for name in view.outputs if name not in in_series]
+    drawn = [name for name in findings.sketches[view.method] if name in view.outputs]
+    for output in drawn:
+        add(
+            "effects",
+            model_figures.main_effects(view, output),
+            f"Main effects on {output}, with {level} bands.",
+        )
+        add(
+            "distributions",
+            model_figures.distributions(view, output),
+            f"Total effects on {output}: the middle half, and 95%.",
+        )
+    if len(view.outputs) > 1:
+        shown = (alone + [name for name in drawn if name in in_series])[:_MOST_IN_HEAT_MAP]
+        part = (
+            f" for {len(shown)} of the {len(view.outputs)} outputs; indices.csv has all"
+            if len(shown) < len(view.outputs)
+            else ""
+        )
+        add("outputs", index_figures.heat_map(view, shown), f"Total indices{part}.")
+        for output in alone if len(alone) <= 4 else []:
+            add("outputs", index_figures.ranking(view, output), f"The ranking for {output} alone.")
+    for name in list(manifest["series"])[:_MOST_SERIES]:
+        for order in (
+            ("total", "first") if set(manifest["series"][name]["outputs"]) & set(view.outputs) else ()
+        ):
+            add(
+                "series",
+                index_figures.series(view, name, order),
+                f"The leading inputs along {name}, with {level} bands.",
+            )
+    for method, scores in manifest["emulators"].items():
+        if scores:
+            add(
+                "held-out",
+                model_figures.held_out(view, method),
+                "Runs that the emulator was neither tuned on nor given.",
+            )
+            add(
+                "convergence",
+                index_figures.convergence(view, method),
+                f"The leading inputs, with {level} bands.",
+            )
+    return pictures

@@ -1,0 +1,25 @@
+# How far a loaded beam bends, from an external program. Replace the inputs and the model with your own.
+inputs:
+  load: {distribution: lognormal, mean: 1000, std: 200}                    # N
+  length: {distribution: uniform, low: 1.9, high: 2.1}                     # m
+  stiffness: {distribution: normal, mean: 200e9, std: 10e9}                # Pa
+  width: {distribution: triangular, low: 0.049, high: 0.051}               # m
+  height: {distribution: normal, mean: 0.1, std: 0.005, truncate: [0.08, 0.12]}
+# dependence:
+#   correlation: [[width, height, 0.5]]
+
+model:
+  # Run without a shell, in a folder of its own. {{name}} becomes an input's value.
+  command: [python3, solver.py, deck.in, "{{load}}"]
+  templates: [deck.in]  # copied there, with each {{name}} filled in
+  files: [solver.py]    # made available there unchanged
+  timeout: 600          # seconds
+  # The outputs are the numbers on the last line that it prints. Or say where they are:
+  # read:
+  #   deflection: {regex: 'deflection = (\S+)'}
+outputs: [deflection]
+
+methods:
+  gp: {runs: 50}  # a Gaussian process; about ten runs for each input is a good start
+# tolerance: 0.02  # run in rounds, and stop once every interval is this tight; runs is then a ceiling
+# resources: {batch_size: 10, cores: 1, memory: 2G, time: 20m}  # cores, memory and time for one run

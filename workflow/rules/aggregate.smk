@@ -1,0 +1,13 @@
+rule aggregate:
+    """The result files of one study, with its methods side by side."""
+    input:
+        session.last_rounds(checkpoints),
+        "{prefix}work/request.txt",
+    output:
+        "{prefix}work/findings.zip",
+        [report("{prefix}" + name, category="Tables") for name in TABLES],
+    log:
+        "{prefix}work/aggregate.log",
+    localrule: True
+    shell:
+        "{STEP} aggregate {output[0]:q} > {log:q} 2>&1"

@@ -1,0 +1,25 @@
+rule report:
+    input:
+        "{prefix}work/findings.zip",
+    output:
+        report("{prefix}report.html", category="Reports"),
+    log:
+        "{prefix}work/report.log",
+    localrule: True
+    shell:
+        "{STEP} report {output:q} > {log:q} 2>&1"
+
+
+rule overview:
+    """One page and one table for several studies, or for a sweep."""
+    input:
+        expand("{prefix}work/findings.zip", prefix=session.prefixes),
+        session.base + "work/studies.json",
+    output:
+        report(session.base + "overview.html", category="Reports"),
+        report(session.base + "overview.csv", category="Tables"),
+    log:
+        session.base + "work/overview.log",
+    localrule: True
+    shell:
+        "{STEP} overview {output[0]:q} > {log:q} 2>&1"
