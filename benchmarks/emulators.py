@@ -55,6 +55,7 @@ def main():
         .groupby(["model", "seed"], sort=False)
         .error.agg(lambda e: np.sqrt(np.mean(e**2)))
     )
+    rows.to_csv(OUTPUT / 'emulators.csv', index=False)
     table = peers.assign(kbsi=sobol.groupby("model").median())
     table["lead"] = peers.min(axis=1).clip(lower=FLOOR) / table.kbsi.clip(lower=FLOOR)
     by_model = rows.groupby("model", sort=False)

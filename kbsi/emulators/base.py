@@ -91,6 +91,10 @@ class Regressor(ABC):
     def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
         """The paths' distance from the mean is multiplied by `inflation`."""
 
+    def misfit(self) -> float:
+        """The variance of the output that the paths leave out."""
+        return self.noise()
+
     def integrable(self) -> bool:
         """Whether its surfaces have `conditional_means`."""
         return False

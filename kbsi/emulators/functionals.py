@@ -119,7 +119,7 @@ class _Sampler:
             if integrals
             else self._by_sampling(mean, paths, values.mean(axis=0))
         )
-        noise = _Noise(regressor.noise(), len(regressor.y), self._effort.paths, self._seeded, rng)
+        noise = _Noise(regressor, self._effort.paths, self._seeded, rng)
         own = [
             block
             for block in blocks
@@ -203,17 +203,20 @@ class _Grids:
 class _Noise:
     """What the emulator does not explain is part of the output, so it belongs in every index's denominator."""
 
-    def __init__(
-        self, variance: float, runs: int, paths: int, declared: bool, rng: np.random.Generator
-    ) -> None:
-        self._variance, self._seed = variance, int(rng.integers(2**32))
+    def __init__(self, regressor: Regressor, paths: int, declared: bool, rng: np.random.Generator) -> None:
+        self._variance, self._seed, runs = regressor.noise(), int(rng.integers(2**32)), len(regressor.y)
+        self._misfit = regressor.misfit() - declared * self._variance
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(runs / 2, paths) / (runs / 2)))[:, None, None]
         # Unless the simulator is known to be random, the "noise" may be the inputs' own fine detail.
-        self._claimed = np.append(0, rng.random(paths) * (not declared))[:, None, None]
+        self._claimed = np.append(0, rng.random(paths))[:, None, None]
 
     def values(self, copies: int, size: int) -> Array:
+        return np.sqrt(self._variance) * self._scores(copies, size)
+
+    def _scores(self, copies: int, size: int) -> Array:
+        """With variance 1."""
         scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (copies, size))
-        return np.sqrt(self._variance) * generator(self._seed, size).permuted(scores, axis=1)[..., None]
+        return generator(self._seed, size).permuted(scores, axis=1)[..., None]
 
     def added(self, block: Block) -> Block:
         if not isinstance(block, SampleBlock):
@@ -223,10 +226,10 @@ class _Noise:
         block = replace(block, output=block.output + noise)
         if block.role != "paths":
             return block
-        share = (np.mean(block.total[0] ** 2) + self._variance) / (np.mean(block.output[0] ** 2) or 1)
-        claimed = np.sqrt(self._claimed * min(share, 1))
-        first = block.first + claimed * self.values(1, block.first.shape[1])
-        return replace(block, first=first, total=block.total + claimed * noise)
+        share = (np.mean(block.total[0] ** 2) + self._misfit) / (np.mean(block.output[0] ** 2) or 1)
+        claimed = np.sqrt(self._claimed * min(share, 1) * self._misfit)
+        first, total = (af + claimed * self._scores(1, af.shape[1]) for af in (block.first, block.total))
+        return replace(block, first=first, total=total)
 
     def alone(self, block: SampleBlock, split: int) -> SampleBlock:
         noise = self._for(block)

@@ -41,7 +41,6 @@ _STYLE: dict[Any, Any] = {
     "legend.fontsize": 8,
     "text.parse_math": False,  # a $ in a name is text
     "svg.hashsalt": "kbsi",
-    "pdf.fonttype": 42,
 }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from kbsi.emulators.coordinates import Coordinate, coordinate_for
 from kbsi.inputs.marginals import Marginal
 
 DEGREE = 16
-COSINES = 46
+COSINES = 43
 # Every input has the same columns, so that they stack. Those that it cannot use are zero.
 POLYNOMIAL, COSINE, RAW = slice(1, 1 + DEGREE), slice(1 + DEGREE, 1 + DEGREE + COSINES), 1 + DEGREE + COSINES
-WIDTH = RAW + 1  # column 0 is the constant
+STEP, KINK, DOUBT = RAW + 1, RAW + 2, RAW + 3
+WIDTH = DOUBT + 1  # column 0 is the constant
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Basis:
     knots: Array  # (2, K): the coordinate against the cosines' phase in [0, 1]
     shift: Array  # (columns,), so that each column has mean zero
     factor: Array  # (columns,)
+    gap: tuple[float, float] | None = None  # in the coordinate: somewhere in it the output jumps or bends
 
     def __call__(self, x: Array) -> Array:
         """(N,) to (N, columns)."""
@@ -53,7 +55,22 @@ class Basis:
         for p in range(2, COSINES):
             cosines[p] = 2 * cosines[0] * cosines[p - 1] - cosines[p - 2]
         columns[RAW] = (x - self.coordinate.origin) / self.coordinate.scale
+        if self.gap:
+            middle = sum(self.gap) / 2
+            columns[STEP], columns[KINK] = t > middle, abs(t - middle)
+            # Zero at every run, so it keeps its prior: the doubt about where in the gap the step is.
+            columns[DOUBT] = (t > self.gap[0]) & (t < self.gap[1])
         return columns
+
+    def broken_at(self, gap: tuple[float, float] | None, x: Array) -> Basis:
+        """With a step and a kink in the gap, standardised over the runs x; or with neither."""
+        shift, factor = self.shift.copy(), self.factor.copy()
+        shift[STEP : DOUBT + 1] = factor[STEP : DOUBT + 1] = 0
+        if gap:
+            columns = replace(self, gap=gap)._plain(x)[[STEP, KINK]]
+            shift[[STEP, KINK]], factor[[STEP, KINK]] = columns.mean(axis=1), 1 / columns.std(axis=1)
+            factor[DOUBT] = 0.4 * factor[STEP]
+        return replace(self, shift=shift, factor=factor, gap=gap)
 
 
 def basis_for(marginal: Marginal, width: int) -> Basis:

@@ -15,6 +15,7 @@ from kbsi.emulators.gp.ridge import Ridge
 from kbsi.emulators.gp.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
 from kbsi.emulators.gp.warp import Warp
 
+_MOST_STEPS = 40
 _LONGEST_STEP = 3.0
 _SETTLED = 0.25  # gain in log evidence over two steps
 _OFFSET_SPREAD = 4.0  # of the prior on a warp's log offset, around its first guess
@@ -104,8 +105,10 @@ class Evidence:
         charge = (np.linalg.slogdet(curvature[part])[1] - np.linalg.slogdet(self._precision[part])[1]) / 2
         ridge = self._ridge_at(theta)
         if ridge:
-            sizes, axes = np.linalg.eigh(curvature[part])
-            ridge = replace(ridge, wobble=axes / np.sqrt(np.maximum(sizes, len(sizes))))
+            # Only turns count: the effect along the ridge makes up for a change in the direction's length.
+            across = linalg.null_space(ridge.direction[None])
+            sizes, axes = np.linalg.eigh(across.T @ curvature[part] @ across)
+            ridge = replace(ridge, wobble=across @ (axes / np.sqrt(np.maximum(sizes, 100))) @ across.T)
         return Optimum(theta[: self._direction.start], self._warp_at(theta), ridge, -value - charge)
 
     def value(self, theta: Array) -> float:
@@ -189,12 +192,15 @@ class Evidence:
         return warp(self._y), float(np.log(warp.slope(self._y) * abs(warp.span)).sum())
 
 
-def maximise(evidence: Evidence, start: Array, steps: int) -> Optimum:
-    """Damped Newton steps. They need a tenth of the evaluations that L-BFGS needs here."""
+def maximise(evidence: Evidence, start: Array, rival: float = -np.inf) -> Optimum:
+    """Damped Newton steps, of which ten or twenty are usually enough.
+
+    The search gives up once it is clear that it will not reach the `rival` log evidence.
+    """
     theta = evidence.start(start)
     value, curvature = evidence.value(theta), np.eye(len(theta))
     damping, gains = 0.1, [np.inf, np.inf]
-    for _ in range(steps if np.isfinite(value) else 0):
+    for done in range(_MOST_STEPS if np.isfinite(value) else 0):
         slope, curvature = evidence.slope_and_curvature(theta)
         for _ in range(7):
             step = np.linalg.solve(curvature + damping * np.eye(len(theta)), -slope)
@@ -206,6 +212,6 @@ def maximise(evidence: Evidence, start: Array, steps: int) -> Optimum:
             break
         gains.append(value - trial)
         theta, value, damping = theta + step, trial, damping / 3
-        if sum(gains[-2:]) < _SETTLED:
+        if sum(gains[-2:]) < _SETTLED or (done >= 5 and 5 * sum(gains[-2:]) - value < rival + 3):
             break
     return evidence.optimum(theta, value, curvature)

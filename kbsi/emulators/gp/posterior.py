@@ -50,14 +50,16 @@ def _stable_cholesky(matrix: Array) -> Array:
 
 
 class Posterior:
-    def __init__(self, features: Array, spectra: Spectra, trend: Trend) -> None:
+    def __init__(self, features: Array, spectra: Spectra, trend: Trend, doubt: Array | float = 0.0) -> None:
+        """`doubt` is further noise on runs that came after the tuning and fell into a step's gap."""
         self._features, self._spectra, self._trend = features, spectra, trend
         runs = features.shape[1]
         self.sparse = runs > MOST_EXACT
         self._centres = features[:, :_CENTRES] if self.sparse else features
         self.noise = spectra.noise
         matrix = self._covariance(self._centres)
-        self._root = _stable_cholesky(matrix + self.noise * np.eye(len(matrix)))
+        extra = 0 if self.sparse else doubt
+        self._root = _stable_cholesky(matrix + np.diag(np.full(len(matrix), self.noise) + extra))
         if self.sparse:
             self._white = np.concatenate([
                 linalg.solve_triangular(self._root, self._covariance(features[:, rows]).T, lower=True)
@@ -93,6 +95,9 @@ class Posterior:
             np.concatenate([update.factors, prior.factors], axis=2),
             np.concatenate([update.weights, prior.weights]),
         )
+
+    def precision(self) -> Array:
+        return linalg.cho_solve((self._root, True), np.eye(len(self._root)))
 
     @cached_property
     def _precisions(self) -> Array:

@@ -11,13 +11,14 @@ import numpy as np
 from kbsi.arrays import Array, chunks
 from kbsi.emulators.base import Regressor, State, Surface, Task
 from kbsi.emulators.coordinates import Coordinate
-from kbsi.emulators.gp.basis import WIDTH, Basis, basis_for, features
+from kbsi.emulators.gp.basis import DOUBT, WIDTH, Basis, basis_for, features
 from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
 from kbsi.emulators.gp.ridge import Ridge
 from kbsi.emulators.gp.spectra import Spectra
 from kbsi.emulators.gp.surface import GpSurface
 from kbsi.emulators.gp.trend import Trend
 from kbsi.emulators.gp.warp import Warp
+from kbsi.errors import counted
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
@@ -46,9 +47,10 @@ class GaussianProcess(Regressor):
         bases = (
             previous.bases if previous else [basis_for(marginal, width) for marginal in task.law.marginals]
         )
+        bases = [basis.broken_at(None, x) for basis in bases]
         search = Search(bases, x[:_MOST_FOR_TUNING], y[:_MOST_FOR_TUNING], task)
         best, starts = search.best(previous.starts if previous else {})
-        return cls(x, y, bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, starts)
+        return cls(x, y, best.bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, starts)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -86,6 +88,8 @@ class GaussianProcess(Regressor):
             parts.append("shifted logarithm of the output")
         if len(self.trend.sizes):
             parts.append(f"polynomial trend of {len(self.trend.sizes)} terms")
+        if breaks := sum(basis.gap is not None for basis in self.bases):
+            parts.append(f"a step or kink in {counted(breaks, 'input')}")
         if self.ridge:
             parts.append("main effect along a learned direction")
         return ", ".join(parts)
@@ -108,7 +112,11 @@ class GaussianProcess(Regressor):
 
     def _posterior(self) -> Posterior:
         # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
-        return Posterior(self._features(self.x), self.spectra, self.trend)
+        own = self._features(self.x)
+        # The doubt is as large as the step, which is nothing at a mere kink.
+        jumps = self.spectra.main[:, DOUBT] + self.spectra.scale * self.spectra.interaction[:, DOUBT]
+        stepped = [j for j, basis in enumerate(self.bases) if basis.gap]
+        return Posterior(own, self.spectra, self.trend, 4 * jumps[stepped] @ own[stepped, :, DOUBT] ** 2)
 
     @cached_property
     def _mean(self) -> Expansion:

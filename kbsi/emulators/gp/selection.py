@@ -1,4 +1,4 @@
-"""Choosing the output's transform, and a trend or a ridge, from the runs."""
+"""Choosing the output's transform, and a trend, breaks or a ridge, from the runs."""
 
 from __future__ import annotations
 
@@ -9,20 +9,23 @@ import numpy as np
 from kbsi.arrays import Array
 from kbsi.emulators.base import Task
 from kbsi.emulators.gp.basis import Basis, features
+from kbsi.emulators.gp.breaks import best_gap
 from kbsi.emulators.gp.evidence import Evidence, Optimum, maximise
 from kbsi.emulators.gp.posterior import Posterior
 from kbsi.emulators.gp.ridge import Ridge, ridge_along
-from kbsi.emulators.gp.spectra import KINDS, Spectra, exponents, first_guess, shrunk, spectra_from
+from kbsi.emulators.gp.spectra import KINDS, Spectra, exponents, first_guess, shrunk, spectra_from, with_breaks
 from kbsi.emulators.gp.trend import Trend, no_trend, select_trend
 from kbsi.emulators.gp.warp import Warp, log_warp
 
 Starts = dict[str, Optimum]
-# A ridge cannot be worth its cost where less than this share of the variance is left to explain.
-_EXPLAINED = 1e-5
+# More terms cannot be worth their cost where less than this share of the variance is left to explain.
+_EXPLAINED = 1e-6
+_PLACE_COST = 4.0  # in log evidence, for choosing where a step or kink lies
 
 
 @dataclass(frozen=True)
 class Candidate:
+    bases: list[Basis]
     optimum: Optimum
     trend: Trend
     spectra: Spectra
@@ -31,14 +34,16 @@ class Candidate:
 
     @property
     def score(self) -> float:
-        return self.optimum.log_evidence - self.trend.penalty
+        places = sum(basis.gap is not None for basis in self.bases)
+        return self.optimum.log_evidence - self.trend.penalty - _PLACE_COST * places
 
 
 class Search:
     """Transforms are compared by their error on the user's scale, and added terms by the evidence as well."""
 
     def __init__(self, bases: list[Basis], x: Array, y: Array, task: Task) -> None:
-        self._bases, self._y, self._task, self._features = bases, y, task, features(bases, x)
+        self._bases, self._x, self._y, self._task = bases, x, y, task
+        self._features = features(bases, x)
 
     def best(self, earlier: Starts) -> tuple[Candidate, Starts]:
         """The best candidate, and the optima from which a search on more runs can start."""
@@ -53,11 +58,14 @@ class Search:
         plain = best = found["plain"]
         if "log" in found and found["log"].error < 0.9 * best.error:
             best = found["log"]
-        for base in [plain] if best is plain else [best, plain]:
-            for extended in (self._with_trend, self._with_ridge):
-                trial = extended(base) if best.residual > _EXPLAINED or extended == self._with_trend else None
-                if trial and trial.score > base.score + 3 and trial.error < 0.9 * best.error:
-                    best = trial
+        trials = [(extend, best) for extend in (self._with_trend, self._with_breaks, self._with_ridge)]
+        if best is not plain:  # the logarithm may only have hidden a structure that the plain output shows
+            trials += [(self._with_trend, plain), (self._with_breaks, plain)]
+            trials += [(self._with_ridge, plain)] if plain.error < 1.3 * best.error else []
+        for extend, base in trials:
+            trial = extend(base) if best.residual > _EXPLAINED else None
+            if trial and trial.score > base.score + 3 and trial.error < 0.9 * best.error:
+                best = trial
         return best, {name: candidate.optimum for name, candidate in found.items()}
 
     def _with_trend(self, base: Candidate) -> Candidate | None:
@@ -67,6 +75,36 @@ class Search:
             return None
         return self._fit(warp, trend, None, shrunk(first_guess(d), left))
 
+    def _with_breaks(self, base: Candidate) -> Candidate | None:
+        """A fit with breaks is sharper, so it can place them better and show further ones."""
+        best = base
+        for _ in range(3):
+            bases = self._broken_bases(best)
+            if [basis.gap for basis in bases] == [basis.gap for basis in best.bases]:
+                break
+            new = [j for j, (now, before) in enumerate(zip(bases, best.bases, strict=True)) if now.gap and not before.gap]
+            search = Search(bases, self._x, self._y, self._task)
+            trial = search._fit(best.optimum.warp, best.trend, None, with_breaks(best.optimum.theta, new))
+            if trial.score <= best.score:
+                break
+            best = trial
+        return best
+
+    def _broken_bases(self, base: Candidate) -> list[Basis]:
+        own, z, spectra = features(base.bases, self._x), base.optimum.warp(self._y), base.spectra
+        shared = Posterior(own, spectra, base.trend).precision()
+        bases = list(base.bases)
+        for j in np.argsort(-(spectra.main + spectra.scale * spectra.interaction)[:, 2:].sum(axis=1))[:12]:
+            if bases[j].labelled:
+                continue
+            precision = shared
+            if bases[j].gap:
+                without = np.concatenate([own[:j], self._features[j : j + 1], own[j + 1 :]])
+                precision = Posterior(without, spectra, base.trend).precision()
+            gap, gain = best_gap(bases[j].coordinate(self._x[:, j]), z, precision)
+            bases[j] = bases[j].broken_at(gap if gain > _PLACE_COST + 1 else None, self._x[:, j])
+        return bases
+
     def _with_ridge(self, base: Candidate) -> Candidate | None:
         direction, d = self._steepest_direction(base), len(self._bases)
         if np.sort(direction**2)[-1] > 0.95 or not direction.any():  # a main effect covers a single input
@@ -74,8 +112,7 @@ class Search:
         start = shrunk(first_guess(d + 1), 0.1)
         start[d * KINDS : d * KINDS + 2] = -1.0, -3.0
         return self._fit(
-            base.optimum.warp, no_trend(d + 1), ridge_along(direction, self._features.shape[2]), start
-        )
+            base.optimum.warp, no_trend(d + 1), ridge_along(direction, self._features.shape[2]), start, base.score)
 
     def _steepest_direction(self, base: Candidate) -> Array:
         """The leading direction of the fit's slopes, each taken between two runs' values of an input."""
@@ -99,10 +136,10 @@ class Search:
         direction = np.linalg.svd(slopes, full_matrices=False)[2][0] * slopes.any(axis=0)
         return direction * np.sign(direction[abs(direction).argmax()])
 
-    def _fit(self, warp: Warp, trend: Trend, ridge: Ridge | None, start: Array) -> Candidate:
+    def _fit(self, warp: Warp, trend: Trend, ridge: Ridge | None, start: Array, rival: float = -np.inf) -> Candidate:
         slopes = exponents(self._bases, ridge is not None)
         evidence = Evidence(self._features, trend.columns(self._features), slopes, self._y, warp, ridge)
-        optimum = maximise(evidence, start, steps=40)
+        optimum = maximise(evidence, start, rival)
         z, spectra = optimum.warp(self._y), spectra_from(optimum.theta, slopes)
         own = optimum.ridge.appended(self._features) if optimum.ridge else self._features
         residuals = Posterior(own, spectra, trend).leave_one_out(z)[0]
@@ -110,7 +147,7 @@ class Search:
         error = np.sqrt(
             errors.mean() * np.sqrt(np.mean(errors**2))
         )  # the mean square alone lets one run decide
-        return Candidate(optimum, trend, spectra, float(np.mean(residuals**2)), float(error))
+        return Candidate(self._bases, optimum, trend, spectra, float(np.mean(residuals**2)), float(error))
 
 
 def _loosened(theta: Array, d: int) -> Array:

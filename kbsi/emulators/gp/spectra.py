@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from kbsi.arrays import Array
-from kbsi.emulators.gp.basis import COSINE, COSINES, DEGREE, POLYNOMIAL, RAW, Basis
+from kbsi.emulators.gp.basis import COSINE, COSINES, DEGREE, DOUBT, KINK, POLYNOMIAL, RAW, STEP, Basis
 
 CONSTANT = 4.0  # prior variance of the standardised output's mean
 NOISE_FLOOR = 1e-9  # keeps the covariance positive definite when runs nearly repeat
@@ -25,14 +25,19 @@ _PRIOR = np.array(
         (-7.0, 4.0, 2.5),  # size of the rough factor
         (-5.0, 3.0, 3.0),  # size of the main effect that is linear in a skewed input
         (-5.0, 3.0, 3.0),  # size of that factor
+        (-4.0, 1.0, 4.0),  # size of a step's main effect
+        (-4.0, 1.0, 4.0),  # size of a step's factor
+        (-3.0, 1.0, 3.0),  # size of a kink's main effect
+        (-3.0, 1.0, 3.0),  # size of a kink's factor
         (1.0, 1.0, 0.6),  # geometric decay of the polynomials
         (0.6, 0.5, 0.3),  # factorial decay of the polynomials
         (3.5, 1.0, 0.4),  # power-law decay of the cosines: 4 suits a kink, 2 a jump
         (0.0, 0.5, 0.6),  # even against odd functions
     ]
 )
-_SIZES = 6
-_RELEVANCE = 3.0  # spread of a term that an input's six sizes have in common
+_SIZES = 10
+_DECAY, _FACTORIAL, _POWER, _PARITY = range(_SIZES, _SIZES + 4)
+_RELEVANCE = 3.0  # spread of a term that an input's sizes have in common
 # After the inputs' come the log of the interactions' scale and the log of the noise.
 _SHARED = np.array([(-1.0, 3.0), (-9.0, 6.0)])
 KINDS = len(_PRIOR)
@@ -56,9 +61,10 @@ def exponents(bases: list[Basis], ridge: bool = False) -> Array:
             own[1:, 2 * part] = 1
         elif j < len(bases) or part == 0:  # a ridge has a main effect only
             own[POLYNOMIAL, 2 * part] = own[COSINE, 2 * part + 1] = own[RAW, 4 + part] = 1
-            own[POLYNOMIAL, 6], own[POLYNOMIAL, 7] = 1 - degrees, -gammaln(degrees + 1)
-            own[COSINE, 8] = -np.log((4 + waves**2) / 5) / 2
-            own[POLYNOMIAL, 9], own[COSINE, 9] = degrees % 2 == 0, waves % 2 == 0
+            own[[STEP, DOUBT], 6 + part] = own[KINK, 8 + part] = 1
+            own[POLYNOMIAL, _DECAY], own[POLYNOMIAL, _FACTORIAL] = 1 - degrees, -gammaln(degrees + 1)
+            own[COSINE, _POWER] = -np.log((4 + waves**2) / 5) / 2
+            own[POLYNOMIAL, _PARITY], own[COSINE, _PARITY] = degrees % 2 == 0, waves % 2 == 0
     return slopes
 
 
@@ -98,3 +104,13 @@ def shrunk(theta: Array, share: float) -> Array:
     smaller[:-2].reshape(-1, KINDS)[:, [0, 1, 4]] += np.log(share)
     smaller[-2:] += np.log(share)
     return smaller
+
+
+def with_breaks(theta: Array, inputs: list[int]) -> Array:
+    """The same kernel, with these inputs' roughness handed over to their step and kink."""
+    changed = theta.copy()
+    sizes = changed[:-2].reshape(-1, KINDS)
+    for j in inputs:
+        sizes[j, [6, 8]], sizes[j, [7, 9]] = np.logaddexp(*sizes[j, :2]), np.logaddexp(*sizes[j, 2:4])
+        sizes[j, [1, 3]] -= 3
+    return changed

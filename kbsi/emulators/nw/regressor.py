@@ -95,6 +95,9 @@ class NadarayaWatson(Regressor):
         slope = max(np.cov(gaps, differences)[0, 1] / (gaps.var(ddof=1) or 1), 0)
         return float(np.clip(differences.mean() - slope * gaps.mean(), 0, ceiling))
 
+    def misfit(self) -> float:
+        return float(np.mean(self._left_out[0] ** 2))
+
     def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
         responses = self._centred[:, None]
         if paths:
