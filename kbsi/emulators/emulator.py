@@ -8,7 +8,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kbsi.arrays import Array
 from kbsi.emulators.base import Regressor, State
@@ -58,7 +57,7 @@ class Emulator:
         return Emulator(**(state | {"regressors": regressors}))
 
     def _encoded(self, x: Any) -> Array:
-        if isinstance(x, pd.DataFrame | Mapping):
+        if isinstance(x, Mapping) or hasattr(x, "columns"):
             if missing := [name for name in self.inputs if name not in x]:
                 raise InputError(f"predict: x lacks {listing(missing)}. Give a column for each input.")
             columns = [np.atleast_1d(x[name]) for name in self.inputs]
@@ -79,7 +78,10 @@ def _column(name: str, labels: list[str], values: Array) -> Array:
                 f"predict: {name} has no label '{min(unknown)}'. {nearest(min(unknown), labels)}"
             )
         return np.searchsorted(labels, values.astype(str)).astype(float)
-    numbers = np.asarray(pd.to_numeric(values, errors="coerce"), float)
+    try:
+        numbers = values.astype(float)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"predict: {name} must hold numbers ({error}).") from None
     if not np.isfinite(numbers).all():
         raise InputError(f"predict: {name} is no finite number in row {np.isfinite(numbers).argmin() + 1}.")
     return numbers

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,17 @@ from kbsi.inputs.law import SEED, InputLaw, Split
 from kbsi.inputs.marginals import Discrete
 
 PROBABILITIES = [0.025, 0.25, 0.5, 0.75, 0.975]
-MOST_OUTPUTS = 6
+_MOST_OUTPUTS = 6
 
 
-def drawn_outputs(outputs: Sequence[str]) -> list[str]:
-    """A few outputs, spread over the list, for the figures that show one output each."""
-    return [outputs[round(j)] for j in np.linspace(0, len(outputs) - 1, min(len(outputs), MOST_OUTPUTS))]
+def drawn_outputs(outputs: Sequence[str], series: Mapping[str, Any]) -> list[str]:
+    """A few outputs for the figures that show one each: the single ones, then steps spread over the series."""
+    steps = {name for described in series.values() for name in described["outputs"]}
+    single, stepped = [name for name in outputs if name not in steps], [name for name in outputs if name in steps]
+
+    drawn = single[: _MOST_OUTPUTS - 2 * bool(stepped)]
+    places = np.linspace(0, len(stepped) - 1, min(len(stepped), 2 if single else 4) + 2)[1:-1]
+    return drawn + list(dict.fromkeys(stepped[round(place)] for place in places))
 
 
 class Sketcher:

@@ -1,6 +1,7 @@
 """What each rule calls: read files, call one stage, write files.
 
-Run as `python -m kbsi.pipeline.steps STEP OUTPUT [THREADS]`. Stages are imported by the step that needs them.
+Run as `python -m kbsi.pipeline.steps STEP OUTPUT [THREADS]`. Stages that need pandas are imported by their
+own step, which saves the others half a second each.
 """
 
 from __future__ import annotations
@@ -21,7 +22,6 @@ from threadpoolctl import threadpool_limits
 from kbsi import archive
 from kbsi.anova.functionals import Functionals, PairBlock, SampleBlock, SwapBlock
 from kbsi.errors import KbsiError, StudyError, explain_os_error
-from kbsi.findings import Findings
 from kbsi.fingerprints import fingerprint
 from kbsi.pipeline.plan import FINDINGS, HALF_WIDTH, STORE, Plan
 from kbsi.pipeline.progress import BatchProgress
@@ -29,13 +29,14 @@ from kbsi.pipeline.session import Session
 from kbsi.simulators.outcomes import Piece
 from kbsi.simulators.runs import Runs, collect
 from kbsi.simulators.store import Store
-from kbsi.stages import aggregating, estimating, fitting, sampling
+from kbsi.stages import sampling
 from kbsi.study.loading import simulator_of
 from kbsi.study.study import Study
 from kbsi.tables.writing import write_csv
 
 if TYPE_CHECKING:
     from kbsi.inputs.design import Design
+    from kbsi.stages.fitting import Fit
 
 _BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
 _REMEDY = (
@@ -58,8 +59,10 @@ class Job:
     def runs(self) -> Runs:
         return Runs(**self.load("runs")).head(self.node["size"])
 
-    def fit(self) -> fitting.Fit | None:
-        return fitting.Fit.from_state(self.load("fit")) if "fit" in self.node["needs"] else None
+    def fit(self) -> Fit | None:
+        from kbsi.stages.fitting import Fit
+
+        return Fit.from_state(self.load("fit")) if "fit" in self.node["needs"] else None
 
     def design(self, name: str) -> Design:
         return sampling.design_of(
@@ -133,10 +136,14 @@ def runs(job: Job) -> None:
 
 
 def fit(job: Job) -> None:
+    from kbsi.stages import fitting
+
     archive.save(job.output, fitting.fit(job.study, job.node["method"], job.runs(), job.threads).state())
 
 
 def afs(job: Job) -> None:
+    from kbsi.stages import estimating
+
     def records() -> Iterator[dict[str, Any]]:
         for number, found in enumerate(estimating.functionals(job.study, job.runs(), job.fit())):
             yield {"set": number, "reference": found.reference, "loadings": found.loadings}
@@ -156,6 +163,8 @@ def _stored_functionals(records: Iterable[dict[str, Any]]) -> Iterator[Functiona
 
 
 def indices(job: Job) -> None:
+    from kbsi.stages import estimating
+
     made, method = job.runs(), job.node["method"]
     planned = sampling.design_of(job.study, len(made.y), None) if method == "direct" else None
     warnings = sampling.judge_failures(job.study, made, planned, _REMEDY)
@@ -167,6 +176,7 @@ def indices(job: Job) -> None:
 
 def aggregate(output: Path) -> None:
     from kbsi.report.files import write_emulator, write_tables
+    from kbsi.stages import aggregating, estimating
 
     plan = Plan.read(output.parent)
     last = plan.last_rounds()
@@ -180,6 +190,7 @@ def aggregate(output: Path) -> None:
 
 
 def report(output: Path) -> None:
+    from kbsi.findings import Findings
     from kbsi.report.answer import plain_summary
     from kbsi.report.files import write_report
 
@@ -189,6 +200,7 @@ def report(output: Path) -> None:
 
 
 def overview(output: Path) -> None:
+    from kbsi.findings import Findings
     from kbsi.report.overview import Member, write_overview
 
     plans = Session("" if output.parent == Path.cwd() else "results/").plans

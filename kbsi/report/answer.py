@@ -19,6 +19,10 @@ def number(value: float) -> str:
     return "" if np.isnan(value) else "0" if value == 0 else "<0.001" if value < 0.0005 else f"{value:.3f}"
 
 
+def span(low: float, high: float) -> str:
+    return "±<0.001" if 0 < high - low < 0.001 else f"{number(low)} to {number(high)}"
+
+
 def answer(view: View) -> list[str]:
     if view.known.empty:
         return ["No output varies, so no input can be said to matter and all indices are undefined."]
@@ -75,9 +79,9 @@ def _leader(view: View, table: pd.DataFrame) -> str:
     subject = "the outputs taken together" if view.output == "joint" else view.output
     if low == 0:
         return f"These runs show no input to matter for {subject}."
-    size = f"its total index is {number(estimate)} ({number(low)} to {number(high)})"
+    size = f"its total index is {number(estimate)} ({span(low, high)})"
     if view.variance_shares:
-        size = f"it takes part in {estimate:.0%} of the variance ({low:.0%} to {high:.0%})"
+        size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * (high - low > 0.01)
     rivals = [other for other in table.index[1:] if table.loc[other, ("total", "high")] >= low]
     close = f" {listing(rivals)} cannot be told apart from it." if rivals else ""
     return f"{name} matters most for {subject}: {size}.{close}"
@@ -85,11 +89,12 @@ def _leader(view: View, table: pd.DataFrame) -> str:
 
 def _trust(view: View, half_width: float) -> str:
     manifest = view.findings.manifest
-    source = f"{METHOD_NAMES[view.method]} on {counted(manifest['runs'][view.method]['total'], 'run')}"
-    text = f"How far to trust this: the total indices are known to ±{max(half_width, 0.001):.2g} or better, with {view.study['level']:.0%} confidence ({source}"
+    means = "direct sampling" if view.method == "direct" else f"a {METHOD_NAMES[view.method]} emulator"
+    source = f"{means} on {counted(manifest['runs'][view.method]['total'], 'run')}"
+    text = f"How far to trust this: the total indices are known to ±{max(half_width, 0.001):.2g} or better, with {view.study['level']:.0%} confidence. They come from {source}"
     if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
-        text += f"; it predicts {'at least ' * (len(scores) > 1)}{max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0):g}% of the variance of unseen runs"
-    text += ")."
+        text += f", which predicts {'at least ' * (len(scores) > 1)}{max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0):g}% of the variance of unseen runs"
+    text += "."
     if len(comparison := view.findings.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
     return text + (
@@ -126,14 +131,11 @@ def plain_summary(findings: Findings) -> str:
         width = max(map(len, [*labels, "input"]))
         lines += [
             "",
-            f"{'input':{width}}  {'first':>6}  {'total':>6}  interval of total ({view.kernel} kernel, {view.method})",
+            f"{'input':{width}}  {'first':>6}  {'total':>6}  interval  ({view.kernel} kernel, {view.method})",
         ]
         for label, (_, row) in zip(labels, table.iterrows(), strict=False):
-            first_order, total, low, high = (
-                number(row[key])
-                for key in (("first", "estimate"), *(("total", part) for part in ("estimate", "low", "high")))
-            )
-            lines.append(f"{label:{width}}  {first_order:>6}  {total:>6}  {low} to {high}")
+            first_order, total = (number(row[order, "estimate"]) for order in ("first", "total"))
+            lines.append(f"{label:{width}}  {first_order:>6}  {total:>6}  {span(row['total', 'low'], row['total', 'high'])}")
         if len(table) > len(labels):
             lines.append(f"and {len(table) - len(labels)} more")
     for warning in findings.manifest["warnings"]:

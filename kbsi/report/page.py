@@ -77,7 +77,8 @@ def _pictures(view: View, gallery: Gallery) -> dict[str, list[Picture]]:
             f"Total effects on {output}: the middle half, and 95%.",
         )
     if len(view.outputs) > 1:
-        shown = (alone + [name for name in drawn if name in in_series])[:_MOST_IN_HEAT_MAP]
+        stepped = [name for name in view.outputs if name in in_series]
+        shown = (alone + stepped[:: -(-len(stepped) // 8) or 1])[:_MOST_IN_HEAT_MAP]
         part = (
             f" for {len(shown)} of the {len(view.outputs)} outputs; indices.csv has all"
             if len(shown) < len(view.outputs)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kbsi.errors import counted, listing
-from kbsi.report.answer import number
+from kbsi.report.answer import number, span
 from kbsi.report.view import METHOD_NAMES, View
 
 _ORDERS = {
@@ -32,7 +32,7 @@ class Sheet:
 
 
 def _with_interval(row: Any, order: str) -> tuple[str, str]:
-    return number(row[order, "estimate"]), f"{number(row[order, 'low'])} to {number(row[order, 'high'])}"
+    return number(row[order, "estimate"]), span(row[order, "low"], row[order, "high"])
 
 
 def indices(view: View, method: str | None = None) -> Sheet:

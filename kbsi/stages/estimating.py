@@ -65,7 +65,7 @@ def estimate(
     afs = iter(afs)
     final, outputs, dependent = next(afs), runs.outputs, study.law.dependence is not None
     varying = varies(runs.y)
-    drawn = drawn_outputs(np.array(outputs)[varying].tolist())
+    drawn = drawn_outputs(np.array(outputs)[varying].tolist(), runs.series)
     sketcher = Sketcher(study.law, study.splits, outputs, drawn, final.loadings, study.settings.level)
     paired = study.options(method).get("estimator") == "paired"
     found = estimate_indices(

@@ -61,7 +61,7 @@ def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
     ladder = train(method, study.options(method), law, runs.outputs, x, y, settings.level, cores)
     scores = scores_by_output(ladder, y)
     held_out = {}
-    for name in drawn_outputs(list(scores)):
+    for name in drawn_outputs(list(scores), runs.series):
         pairs = np.stack([values[:, runs.outputs.index(name)] for values in (y, ladder.held_out)])
         held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :1000].tolist()
     tests = pd.DataFrame(_test_rows(study, ladder, x, y) if scores else [], columns=TEST_COLUMNS)

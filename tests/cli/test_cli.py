@@ -1,0 +1,66 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kbsi
+from kbsi.cli.running import _names
+from tests.support.helpers import THREE_YAML, base, cli, pick, published, read
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "kbsi", "--help"], capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"torch", "snakemake", "scipy", "pandas"}
+    assert "\x1b" not in done.stdout
+
+
+@pytest.mark.parametrize(("kind", "words"), [("python", "50 runs"), ("command", "It gave deflection="), ("table", "Read 60 runs")])
+def test_a_starter_passes_its_check_and_is_never_overwritten(tmp_path, kind, words):
+    cli(tmp_path, "init", "--model", kind)
+    assert words in cli(tmp_path, "check", "study.yaml")
+    assert "already exists" in cli(tmp_path, "init", "--model", kind, status=2)
+
+
+def test_exit_statuses(tmp_path):
+    (tmp_path / "s.yaml").write_text(THREE_YAML + "model: {python: m.py:f}")
+    (tmp_path / "m.py").write_text("def f(x):\n    return x[:, 5]\n")
+    assert "IndexError: index 5 is out of bounds" in cli(tmp_path, "check", "s.yaml", status=1)
+    assert "Did you mean 's.yaml'" in cli(tmp_path, "run", "s.yml", status=2)
+
+
+def test_names_may_hold_commas():
+    assert _names('a, T (in, out),"b,c"') == ["a", "T (in, out)", "b,c"]
+
+
+def test_a_table_needs_no_study_file_and_is_never_replaced(tmp_path):
+    x = np.random.default_rng(0).random((60, 3))
+    table = pd.DataFrame(x, columns=["=1+1", "<script>", "c"]).assign(y=np.where(np.arange(60) == 4, -1, base(x)))
+    table.to_csv(tmp_path / "runs.csv", sep=";", decimal=",", encoding="utf-16")
+    arguments = ["analyze", "runs.csv", "--outputs", "y", "--failed-value", "-1"]
+    assert "would replace" in cli(tmp_path, *arguments, "--out", ".", status=2)
+    assert "runs.csv, line 6" in cli(tmp_path, *arguments, status=1)
+    printed = cli(tmp_path, *arguments, "--on-failure", "drop")
+    assert "Read 60 runs from runs.csv. Inputs: =1+1, <script> and c. Outputs: y." in printed
+    indices = read(tmp_path / "results" / "runs")
+    assert list(pick(indices, "input")) == ["'=1+1", "<script>", "c"]
+    variances = x.var(axis=0) * [1, 4, 0]
+    assert pick(indices) == pytest.approx(variances / variances.sum(), abs=0.02)
+    assert "<script>" not in (tmp_path / "results" / "runs" / "report.html").read_text()
+
+
+def test_the_canopy_runs_give_their_published_indices(tmp_path):
+    data = published("canopy")
+    cli(tmp_path, "analyze", data / "X.txt", data / "y.txt", "--inputs", data / "xlabels.txt", "--outputs", data / "ylabel.txt")
+    out = tmp_path / "results" / "X"
+    assert pick(read(out), output="Canopy_Reflectance") == pytest.approx([0.01, 0.12, 0, 0, 0.95], abs=0.03)
+    assert json.loads((out / "manifest.json").read_text())["emulators"]["gp"]["Canopy_Reflectance"]["q2"] > 0.99
+
+
+def test_the_public_names():
+    assert all(getattr(kbsi, name) for name in kbsi.__all__)
+    assert issubclass(kbsi.InputError, ValueError)

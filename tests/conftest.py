@@ -1,0 +1,9 @@
+import os
+
+from hypothesis import settings
+
+# Two workers share two cores, so a third thread would only slow both.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")

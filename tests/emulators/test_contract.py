@@ -1,0 +1,97 @@
+"""What every emulator must do."""
+
+import zipfile
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import kbsi
+from kbsi.emulators.base import Surface
+from kbsi.emulators.emulator import REGRESSORS
+from kbsi.study.declarations import law_from
+from tests.support.helpers import THREE, UNIT, base, pick, units
+
+pytestmark = pytest.mark.parametrize("method", REGRESSORS)
+INPUTS = {"a": UNIT, "b": stats.norm(), "kind": {"distribution": "categorical", "values": ["low", "high"]}}
+
+
+def model(x):
+    a, b = x[:, 0].astype(float), x[:, 1].astype(float)
+    return np.c_[np.sin(3 * a) + 0.3 * b + (x[:, 2] == "high"), np.exp(a) * (3 + 0.2 * b)]
+
+
+@cache
+def fitted(method):
+    return kbsi.analyze(model, INPUTS, method, {"gp": 50, "nw": 200}[method], kernels=["quadratic"])
+
+
+def test_it_predicts_new_points_as_well_as_it_claims(method):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"kind": rng.choice(["low", "high"], 500), "b": rng.normal(size=500), "a": rng.random(500)})
+    truth = model(x[["a", "b", "kind"]].to_numpy())
+    q2 = 1 - ((fitted(method).emulator.predict(x) - truth) ** 2).mean(axis=0) / truth.var(axis=0)
+    assert q2.min() > 0.98
+    assert [score["q2"] for score in fitted(method).manifest["emulators"][method].values()] == pytest.approx(q2, abs=0.02)
+
+
+def test_it_is_saved_without_pickle_and_loads_the_same(method, tmp_path):
+    from kbsi.report.files import write_emulator
+
+    write_emulator(fitted(method).emulator.state(), tmp_path)
+    path, x = tmp_path / f"emulator-{method}.zip", [[0.3, -1.0, "high"], [0.9, 0.5, "low"]]
+    assert kbsi.load_emulator(path).predict(x) == pytest.approx(fitted(method).emulator.predict(x), rel=1e-9)
+    assert {name.rpartition(".")[2] for name in zipfile.ZipFile(path).namelist()} == {"json", "npy"}
+    path.write_bytes(path.read_bytes()[:-50])
+    with pytest.raises(kbsi.InputError, match="damaged"):
+        kbsi.load_emulator(path)
+
+
+def test_far_from_the_runs_it_warns_and_stays_finite(method):
+    with pytest.warns(UserWarning, match="outside the input law"):
+        assert np.isfinite(fitted(method).emulator.predict([[500.0, 1e4, "low"]])).all()
+    with pytest.raises(kbsi.InputError, match="Did you mean 'high'"):
+        fitted(method).emulator.predict([[0.5, 0, "hihg"]])
+
+
+def test_its_surface_is_its_prediction_and_its_shortcuts_are_exact(method):
+    law, rng = law_from(INPUTS, None, False), np.random.default_rng(0)
+    a, b = law.sample(rng.random((40, 3))), law.sample(rng.random((40, 3)))
+    for regressor in fitted(method).emulator.regressors:
+        surface = regressor.surface(law, 5, 1.0, rng)
+        assert np.ptp(surface(a)[:, 0] - regressor.predict(a)) < 0.02
+        assert surface.swapped([(0,), (0, 2)], a, b) == pytest.approx(Surface.swapped(surface, [(0,), (0, 2)], a, b), abs=1e-6)
+        assert surface.grids_at(a)((1,), b[:7]) == pytest.approx(Surface.grids_at(surface, a)((1,), b[:7]), abs=1e-6)
+
+
+def test_a_poor_emulator_says_so_and_has_wide_intervals(method):
+    result = kbsi.analyze(lambda x: np.sin(5000 * x[:, 0] ** 2), THREE, method, 50, kernels=["quadratic"])
+    assert "predicts unseen runs poorly" in result.warnings[0]
+    assert pick(result, "high")[0] - pick(result, "low")[0] > 0.5
+
+
+def test_units_and_repeated_runs_change_nothing(method):
+    x = np.random.default_rng(0).random((60, 3))
+    x = np.vstack([x, x[:10], x[10:20] + 1e-13])
+    y, options = np.sin(3 * x[:, 0]) + 2 * x[:, 1], {"method": method, "kernels": ["quadratic"]}
+    plain, scaled = kbsi.analyze_runs(x, y, **options), kbsi.analyze_runs(x * [1e10, 1e-7, 1], y, **options)
+    assert pick(scaled) == pytest.approx(pick(plain), abs=2e-3)
+    assert "Only 70 of the runs have distinct inputs" in " ".join(plain.manifest["notes"])
+
+
+def test_48_idle_inputs_are_indistinguishable_from_zero(method):
+    result = kbsi.analyze(base, units(50), method, 120, kernels=["quadratic", "laplacian"])
+    assert not result.indices.isna().any(axis=None)
+    assert (result.indices.query("input not in ('x1', 'x2')").low == 0).all()
+    assert pick(result)[:2] == pytest.approx([0.2, 0.8], abs=0.02)
+    assert list(result.tests.query("p_adjusted <= 0.05").input) == ["x1", "x2"]
+
+
+def test_a_series_has_an_index_at_each_step(method):
+    t = np.linspace(0, 1, 200)
+    result = kbsi.analyze(lambda x: np.outer(x[:, 0], 1 - t) + np.outer(x[:, 1], t), THREE, method, 60, kernels=["l2"])
+    assert pick(result, kernel="l2", input="x1")[:-1] == pytest.approx((1 - t) ** 2 / ((1 - t) ** 2 + t**2), abs=0.01)
+    assert pick(result, kernel="l2", output="joint") == pytest.approx([0.5, 0.5, 0], abs=0.01)
+    assert len(result.emulator.regressors) == 2

@@ -1,0 +1,122 @@
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import kbsi
+from kbsi.emulators.base import Task
+from kbsi.emulators.gp import posterior
+from kbsi.emulators.gp.basis import WIDTH, basis_for, features
+from kbsi.emulators.gp.evidence import Evidence, Process
+from kbsi.emulators.gp.regressor import GaussianProcess
+from kbsi.emulators.gp.ridge import ridge_along
+from kbsi.emulators.gp.spectra import exponents, first_guess
+from kbsi.emulators.gp.warp import log_warp
+from kbsi.study.declarations import law_from
+from tests.support.helpers import ISHIGAMI_INPUTS, THREE, ishigami, ishigami_indices, pick, units
+
+LAW = law_from(THREE, None, False)
+
+
+def fit(function, runs, law=LAW):
+    x = stats.qmc.Halton(law.d, rng=0).random(runs)
+    y = function(x)
+    return GaussianProcess.fit(x, y, Task(law, y.min(), y.max(), {}), None)
+
+
+def wavy(x):
+    return np.sin(4 * x[:, 0]) * np.cos(3 * x[:, 1]) + x[:, 2] ** 2 * x[:, 0]
+
+
+def test_the_evidence_has_the_slope_of_its_own_values():
+    x = np.random.default_rng(0).random((30, 3))
+    y, bases = np.exp(wavy(x)), [basis_for(marginal, WIDTH) for marginal in LAW.marginals]
+    ridge = ridge_along(np.array([0.6, 0.7, -0.3]), WIDTH)
+    evidence = Evidence(features(bases, x), np.zeros((30, 0)), exponents(bases, True), y, log_warp(y, y.min(), y.max()), ridge)
+    theta = evidence.start(first_guess(4) + 1)
+    by_differences = [(evidence.value(theta + step) - evidence.value(theta - step)) / 2e-6 for step in 1e-6 * np.eye(len(theta))]
+    evidence.value(theta)
+    assert evidence.slope_and_curvature(theta)[0] == pytest.approx(by_differences, abs=2e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize("runs", [790, 810, 1000])
+def test_predictions_agree_with_a_dense_solve_of_gpytorchs_kernel(runs):
+    gp = fit(lambda x: np.sin(12 * x[:, 0]), runs, law_from(units(1), None, False))
+    new = np.linspace(0.01, 0.99, 50)[:, None]
+    own = gp._features(np.vstack([gp.x, new]))
+    process = Process(gp.trend.columns(own))
+    process.tune(own, gp.spectra)
+    with gpytorch.settings.lazily_evaluate_kernels(False), torch.no_grad():
+        matrix = process.marginal().covariance_matrix.numpy()
+    dense = gp.warp.edge + gp.warp.inverse(matrix[runs:, :runs] @ np.linalg.solve(matrix[:runs, :runs], gp.warp(gp.y)))
+    assert gp.predict(new) == pytest.approx(dense, abs=1e-6)
+    assert gp.predict(new) == pytest.approx(np.sin(12 * new[:, 0]), abs=1e-4)
+
+
+def test_leave_one_out_is_what_refitting_gives():
+    gp = fit(wavy, 30)
+    refitted = [gp.conditioned(np.delete(gp.x, k, 0), np.delete(gp.y, k)).predict(gp.x[k : k + 1])[0] for k in range(5)]
+    assert gp.leave_one_out()[0][:5] == pytest.approx(refitted, abs=1e-5)
+
+
+def test_kernel_integrals_match_brute_force():
+    gp, x, nodes = fit(wavy, 60), np.random.default_rng(1).random((4, 3)), (np.arange(50) + 0.5) / 50
+    assert gp.integrable()
+
+    def averaged(point, over):
+        grid = np.meshgrid(*(nodes if j in over else point[j : j + 1] for j in range(3)))
+        return gp.predict(np.stack(grid, axis=-1).reshape(-1, 3)).mean()
+
+    _, first, total = gp.surface(LAW, 0, 1, np.random.default_rng(0)).conditional_means([(1,), (0, 2)], x)
+    mean = averaged(x[0], (0, 1, 2))
+    for k, (members, others) in enumerate([((1,), (0, 2)), ((0, 2), (1,))]):
+        assert first[k, :, 0] == pytest.approx([averaged(point, others) - mean for point in x], abs=3e-3)
+        assert total[k, :, 0] == pytest.approx(gp.predict(x) - [averaged(point, members) for point in x], abs=3e-3)
+
+
+def test_a_transformed_output_is_analysed_on_its_own_scale():
+    spreads = np.array([0.5, 0.3, 0.1])
+    result = kbsi.analyze(lambda x: x.prod(axis=1) - 40, {f"x{j}": stats.lognorm(s) for j, s in enumerate(spreads)}, "gp", 40)
+    assert "logarithm" in result.manifest["emulators"]["gp"]["y"]["form"]
+    assert pick(result, order="first") == pytest.approx(np.expm1(spreads**2) / np.expm1(spreads @ spreads), abs=5e-3)
+
+
+def test_paths_have_the_posteriors_variance():
+    gp, rng = fit(wavy, 25), np.random.default_rng(0)
+    new = rng.random((30, 3))
+    own = gp._features(np.vstack([gp.x, new]))
+    process = Process(gp.trend.columns(own))
+    process.tune(own, gp.spectra)
+    k = process.marginal().covariance_matrix.numpy()
+    variance = np.diag(k[25:, 25:] - k[25:, :25] @ np.linalg.solve(k[:25, :25], k[:25, 25:])) - gp.spectra.noise
+    drawn = np.hstack([gp._posterior().paths(gp.warp(gp.y)[:, None], 100, 1, rng)(own[:, 25:])[:, 1:] for _ in range(20)])
+    assert drawn.var(axis=1) == pytest.approx(variance, rel=0.25)
+
+
+def test_ishigami_is_nearly_exact_and_x3_is_found():
+    result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 120)
+    for order, truth in zip(("first", "total"), ishigami_indices(), strict=True):
+        assert pick(result, order=order) == pytest.approx(truth, abs=1e-3)
+    assert result.tests.dependent.all()
+    assert pick(result, "low", kernel="laplacian", order="first")[2] == 0
+    assert sorted(set(result.convergence.runs)) == [48, 72, 96, 120]
+
+
+def test_a_step_and_a_ridge_are_learned():
+    step = kbsi.analyze(lambda x: (x[:, 0] > 0.7) + x[:, 1], THREE, "gp", 64, kernels=["quadratic"])
+    assert pick(step) == pytest.approx(np.array([0.21, 1 / 12, 0]) / (0.21 + 1 / 12), abs=0.008)
+    assert pick(step, "low")[0] <= 0.21 / (0.21 + 1 / 12) <= pick(step, "high")[0]
+    gp, new = fit(lambda x: np.cos(x @ [5, 4, 3]), 70), np.random.default_rng(0).random((200, 3))
+    assert np.std(gp.predict(new) - np.cos(new @ [5, 4, 3])) < 0.01
+
+
+def test_many_runs_switch_to_centres(monkeypatch):
+    gp, new = fit(wavy, 150), np.random.default_rng(0).random((200, 3))
+    monkeypatch.setattr(posterior, "MOST_EXACT", 300)
+    monkeypatch.setattr(posterior, "_CENTRES", 200)
+    x = np.random.default_rng(1).random((1500, 3))
+    sparse = gp.conditioned(x, wavy(x))
+    assert sparse._posterior().sparse
+    assert sparse.predict(new) == pytest.approx(wavy(new), abs=5e-3)
+    assert sparse.leave_one_out()[0] == pytest.approx(wavy(x), abs=0.02)

@@ -1,0 +1,202 @@
+import errno
+import json
+import multiprocessing
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kbsi import InputError, archive
+from kbsi.simulators.command import fill
+from kbsi.simulators.readers import Reader, read_outputs
+from kbsi.simulators.runs import collect
+from kbsi.simulators.store import Store, row_keys
+from kbsi.stages import sampling
+from kbsi.study.loading import load_content, simulator_of
+from tests.support.helpers import THREE, UNIT, count_lines, wait_for
+
+
+def simulate(folder, model, size=12, inputs=THREE, outputs=None):
+    loaded = load_content({"inputs": inputs, "model": model, "outputs": outputs}, folder)
+    study, store = loaded.study, Store(folder / "out" / "store", loaded.identity)
+    notice = store.open()
+    design = sampling.design_of(study, size, sampling.emulator_points(study, size, None))
+    made = list(sampling.simulate(study, simulator_of(study, folder), design, slice(0, size), store))
+    runs = collect(study.law, design, [piece for piece, _ in made], outputs, True)
+    return runs, sum(len(piece.rows) for piece, new in made if new), notice
+
+
+def shell(script, *arguments, **keys):
+    return {"command": ["sh", "-c", script, "sh", *arguments], **keys}
+
+
+def test_values_reach_the_simulator_exactly(tmp_path):
+    inputs = {f"x{j}": {"distribution": "uniform", "low": 4.07e-9, "high": 4.09e-9} for j in range(1, 13)}
+    (tmp_path / "deck").write_bytes(b"caf\xe9\r\n" + " ".join(f"{{{{ {name} }}}}" for name in inputs).encode())
+    runs = simulate(tmp_path, {"command": ["cat", "deck"], "templates": ["deck"]}, inputs=inputs)[0]
+    assert runs.y.tolist() == runs.x.tolist()
+    assert next(tmp_path.glob("out/store/*/folders/*/*/deck")).read_bytes().startswith(b"caf\xe9\r\n4.0")
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False), st.text())
+def test_a_filled_value_is_never_filled_again(value, label):
+    assert fill("{{a}}|{{b}}", {"a": value, "b": label + "{{a}}"}) == f"{value!r}|{label}{{{{a}}}}"
+
+
+def test_labels_and_paths_stay_text(tmp_path):
+    folder = tmp_path / "it's \"a\" $(touch pwned) dir"
+    folder.mkdir()
+    (folder / "my solver").write_text('#!/bin/sh\nprintf %s "$1" > label\nprintf %s "$2" > count\necho 1\n')
+    (folder / "my solver").chmod(0o755)
+    labels = ["a b", "'q' \"r\"", "$(touch pwned)"]
+    inputs = {"kind": {"distribution": "categorical", "values": labels}, "n": {"distribution": "integer", "low": 1, "high": 3}}
+    simulate(folder, {"command": ["./my solver", "{{kind}}", "{{n}}"], "files": ["my solver"]}, inputs=inputs)
+    assert {path.read_text() for path in folder.rglob("label")} == set(labels)
+    assert {path.read_text() for path in folder.rglob("count")} == {"1", "2", "3"}
+    assert not list(tmp_path.rglob("pwned"))
+
+
+def test_every_way_to_read_an_output(tmp_path):
+    (tmp_path / "stdout.txt").write_text("peak = 1\npeak = 2.5D+03\nstep 3 of 9\n 1.0D+03, -4\n\n")
+    (tmp_path / "r.json").write_text(json.dumps({"a": {"b": [7, 8]}}))
+    (tmp_path / "t.dat").write_text(" time v\n 0.0 5\n 0.5 6\n")
+    readers = {
+        "peak": Reader(regex=r"peak = (\S+)"),
+        "deep": Reader(file="r.json", json="a.b.1"),
+        "v": Reader(file="t.dat", column="v", along="1"),
+    }
+    values, layout = read_outputs(tmp_path, ["v", "p", "q", "peak", "deep"], readers)
+    assert values == [1000, -4, 2500, 8, 5, 6]
+    assert (layout[-1].axis, layout[-1].steps) == ("time", (0, 0.5))
+
+
+@given(st.text("01.eD-{}[]\":,a \n", max_size=30), st.sampled_from([{"json": "a"}, {"regex": r"a(\S*)"}, {"column": "1"}]))
+def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
+    folder = tmp_path_factory.mktemp("run")
+    (folder / "stdout.txt").write_text(text)
+    try:
+        values, (field,) = read_outputs(folder, ["y"], {"y": Reader(**way)})
+    except InputError:
+        return
+    assert len(values) == field.size > 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("echo boom >&2; exit 3", "status 3: boom"), ("echo done", "0 numbers for 1 outputs"), ("echo NaN", "NaN"), ("echo 1 2", "2 numbers")],
+)
+def test_one_failure_does_not_stop_the_others(tmp_path, fault, words):
+    runs = simulate(tmp_path, shell(f"case $1 in 0.[0-2]*) {fault};; *) echo $1;; esac", "{{x1}}"), outputs=["y"])[0]
+    assert list(runs.failed) == list(runs.x[:, 0] < 0.3)
+    reason = runs.reasons[runs.failed.argmax()]
+    assert words in reason
+    assert (tmp_path / "out" / reason.rpartition("see ")[2] / "stderr.txt").exists()
+
+
+def test_a_timeout_ends_the_whole_process_group(tmp_path):
+    runs = simulate(tmp_path, shell("sleep 300 & echo $! > child; wait", "{{x1}}", timeout=0.5), size=1)[0]
+    assert "timeout" in runs.reasons[0]
+    status = Path(f"/proc/{next(tmp_path.rglob('child')).read_text().strip()}/stat")
+    wait_for(lambda: not status.exists() or " Z " in status.read_text(), 5)
+
+
+def test_retries_keep_each_attempts_logs(tmp_path):
+    runs = simulate(tmp_path, shell("case $PWD in *-3) echo 1;; *) exit 1;; esac", "{{x1}}", retries=2), size=2)[0]
+    assert not runs.failed.any()
+    assert len(list(tmp_path.rglob("stderr.txt"))) == 6
+
+
+def test_a_mended_reader_repeats_no_run(tmp_path):
+    def model(pattern):
+        return shell("echo value is $1", "{{x1}}", read={"y": {"regex": pattern}})
+
+    assert simulate(tmp_path, model(r"value = (\S+)"))[0].failed.all()
+    runs, made, _ = simulate(tmp_path, model(r"value is (\S+)"))
+    assert (made, runs.y[:, 0].tolist()) == (0, runs.x[:, 0].tolist())
+
+
+def test_the_seed_is_one_more_input(tmp_path):
+    runs = simulate(tmp_path, shell("echo $2", "{{x1}}", "{{seed}}"))[0]
+    assert runs.y[:, 0].tolist() == runs.x[:, 3].tolist()
+    assert len(set(runs.y[:, 0])) == 12
+
+
+SOURCES = {
+    "keyword": "def f(x1, x2, x3):\n    assert x1 > 0.1\n    return x1 + x2\n",
+    "vectorised": "def f(x):\n    assert (x[:, 0] > 0.1).all()\n    return x[:, 0] + x[:, 1]\n",
+}
+
+
+@pytest.mark.parametrize("style", SOURCES)
+def test_the_store_extends_moves_heals_and_keeps_old_runs(tmp_path, style):
+    folder, model = tmp_path / "a", {"python": "m.py:f"}
+    folder.mkdir()
+    (folder / "m.py").write_text(SOURCES[style])
+    assert simulate(folder, model, 64)[1] == 64
+    folder = folder.rename(tmp_path / "b")
+    runs, made, _ = simulate(folder, model, 128)
+    assert made == 64
+    assert list(runs.failed) == list(runs.x[:, 0] <= 0.1)
+    assert "AssertionError:  (m.py, line 2)" in runs.reasons[runs.failed.argmax()]
+
+    entry = max((p for p in folder.glob("out/store/*/*/*/*") if p.name != "claims"), key=lambda p: p.stat().st_size)
+    lost = len(archive.load(entry)["keys"]) if style == "vectorised" else 1
+    entry.write_bytes(entry.read_bytes()[:-20])
+    healed, made, _ = simulate(folder, model, 128)
+    assert made == lost
+    assert np.array_equal(healed.y, runs.y, equal_nan=True)
+
+    Store(folder / "out/store", json.loads(next(folder.glob("out/store/*/identity.json")).read_text())["identity"]).forget_failures(None)
+    assert simulate(folder, model, 128)[1] == runs.failed.sum()
+
+    (folder / "m.py").write_text(SOURCES[style] + "# edited\n")
+    _, made, notice = simulate(folder, model, 128)
+    assert (made, "has changed (m.py)" in notice) == (128, True)
+    (folder / "m.py").write_text(SOURCES[style])
+    assert simulate(folder, model, 128)[1] == 0
+
+
+def test_a_cheap_vectorised_model_needs_few_files(tmp_path):
+    (tmp_path / "m.py").write_text("def f(x):\n    return x[:, 0]\n")
+    simulate(tmp_path, {"python": "m.py:f"}, 20_000)
+    assert len(list((tmp_path / "out").rglob("*"))) < 50
+
+
+def test_a_full_disk_is_not_stored_as_a_failure(tmp_path):
+    (tmp_path / "m.py").write_text(
+        f"import os\ndef f(x1):\n    if x1 > 0.8 and os.path.exists({str(tmp_path / 'full')!r}):\n"
+        f"        raise OSError({errno.ENOSPC}, 'full')\n    return x1\n"
+    )
+    (tmp_path / "full").touch()
+    with pytest.raises(OSError, match="full"):
+        simulate(tmp_path, {"python": "m.py:f"}, inputs={"x1": UNIT})
+    stored = len(list(tmp_path.glob("out/store/*/runs/*/*.json")))
+    (tmp_path / "full").unlink()
+    runs, made, _ = simulate(tmp_path, {"python": "m.py:f"}, inputs={"x1": UNIT})
+    assert (made, runs.failed.any()) == (12 - stored, False)
+
+
+def test_many_writers_make_each_run_once(tmp_path):
+    model = shell(f"echo >> {tmp_path}/calls; sleep 0.02; echo $1", "{{x1}}")
+    writers = [multiprocessing.get_context("fork").Process(target=simulate, args=(tmp_path, model, 40)) for _ in range(4)]
+    for writer in writers:
+        writer.start()
+        time.sleep(0.01)
+    for writer in writers:
+        writer.join()
+    assert ([writer.exitcode for writer in writers], count_lines(tmp_path / "calls")) == ([0] * 4, 40)
+
+
+def test_a_store_of_a_later_format_is_refused(tmp_path):
+    archive.write_text(tmp_path / "a" / "identity.json", '{"format": 2, "identity": {}}')
+    with pytest.raises(InputError, match="Upgrade kbsi"):
+        Store(tmp_path, {}).open()
+
+
+def test_row_keys_tell_similar_rows_apart():
+    levels = np.array([-2.0, -1, 0, 1, 2, 3, 0.5, 1e-300])
+    x = np.stack(np.meshgrid(*[levels] * 6), axis=-1).reshape(-1, 6)
+    assert len(np.unique(row_keys(x))) == len(x)
