@@ -1,7 +1,5 @@
-"""kbsi's pipeline: design, simulate, fit, AFs, indices, aggregate, report.
-
-`snakemake --cores 2` runs the studies that config/config.yaml lists. `kbsi run STUDY` runs one, in any folder.
-"""
+# kbsi's pipeline: design, simulate, fit, AFs, indices, aggregate, report.
+# `snakemake --cores 2` runs the studies that config/config.yaml lists. `kbsi run STUDY` runs one, anywhere.
 
 import re
 from pathlib import Path

@@ -55,12 +55,14 @@ def main():
         .groupby(["model", "seed"], sort=False)
         .error.agg(lambda e: np.sqrt(np.mean(e**2)))
     )
-    rows.to_csv(OUTPUT / 'emulators.csv', index=False)
+    rows.to_csv(OUTPUT / "emulators.csv", index=False)
     table = peers.assign(kbsi=sobol.groupby("model").median())
     table["lead"] = peers.min(axis=1).clip(lower=FLOOR) / table.kbsi.clip(lower=FLOOR)
     by_model = rows.groupby("model", sort=False)
-    show("RMSE of the Sobol' indices (median over seeds), and the intervals of all four kernels",
-         table.join(by_model.apply(honesty)).assign(seconds=by_model.seconds.median()))  # fmt: skip
+    show(
+        "RMSE of the Sobol' indices (median over seeds), and the intervals of all four kernels",
+        table.join(by_model.apply(honesty)).assign(seconds=by_model.seconds.median()),
+    )
     kinds = ["reference" if MODELS[name].kind == "reference" else "other" for name in table.index]
     show("Lead over the best peer", table.lead.groupby(kinds).agg(lambda lead: np.exp(np.log(lead).mean())))
     show(

@@ -140,7 +140,7 @@ MODELS = {
         ),
         100,
         "reference",
-    ),  # fmt: skip
+    ),
     "friedman": Model(friedman, unit(20), 200, "reference"),
     "lognormal_product": Model(lognormal_product, [stats.lognorm(0.5)] * 5, 80, "skewed"),
     "corner_peak": Model(corner_peak, unit(6), 80, "skewed"),

@@ -67,26 +67,36 @@ def analyze(
     if not callable(model):
         raise InputError("model: give a function. For runs that are already made, use kbsi.analyze_runs.")
     content = _content(
-        method, {"runs": runs, **options}, inputs=inputs, outputs=outputs, dependence=dependence, groups=groups, kernels=kernels,
-        q=q, level=level, seed=seed, on_failure=on_failure, tolerance=tolerance, standardise=standardise,
-    )  # fmt: skip
+        method,
+        {"runs": runs, **options},
+        inputs=inputs,
+        outputs=outputs,
+        dependence=dependence,
+        groups=groups,
+        kernels=kernels,
+        q=q,
+        level=level,
+        seed=seed,
+        on_failure=on_failure,
+        tolerance=tolerance,
+        standardise=standardise,
+    )
     settings, custom = validated(Settings, content), dependence if callable(dependence) else None
     Study(settings, dependency_model=custom).check()
     vectorised, seeded = calling_style(model, list(settings.inputs), vectorised)
     study = checked(Study(settings, seeded, dependency_model=custom))
     simulator = VectorisedModel(model) if vectorised else KeywordModel(model)
 
-    rounds, made = study.rounds(method), None
+    rounds, made, emulator = study.rounds(method), None, None
     with _store_for(rounds) as store:
         for size in rounds:
             with threadpool_limits(1):
-                points = None if method == "direct" else sampling.emulator_points(study, size, made)
-                design = sampling.design_of(study, size, points)
+                design = sampling.design_for(study, method, size, made, emulator)
             pieces = (
                 piece
                 for piece, _ in sampling.simulate(study, simulator, design, slice(0, design.size), store)
             )
-            made = collect(study.law, design, pieces, settings.outputs, list_all=points is not None)
+            made = collect(study.law, design, pieces, settings.outputs)
             found, emulator = _estimated(study, method, made, design)
             if precise_enough(study, found):
                 break
@@ -119,9 +129,20 @@ def analyze_runs(
     if inputs is not None and not isinstance(inputs, Mapping):
         inputs = dict.fromkeys([inputs] if isinstance(inputs, str) else map(str, inputs))
     content = _content(
-        method, options, inputs=inputs or {}, outputs=outputs, dependence=dependence, groups=groups, kernels=kernels,
-        q=q, level=level, seed=seed, on_failure=on_failure, tolerance=tolerance, standardise=standardise,
-    )  # fmt: skip
+        method,
+        options,
+        inputs=inputs or {},
+        outputs=outputs,
+        dependence=dependence,
+        groups=groups,
+        kernels=kernels,
+        q=q,
+        level=level,
+        seed=seed,
+        on_failure=on_failure,
+        tolerance=tolerance,
+        standardise=standardise,
+    )
     settings = validated(Settings, content)
     markers = validated(
         Model, {"data": "x", "failed_value": [] if failed_value is None else failed_value}
@@ -154,7 +175,8 @@ def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any
     own = {"gp": [], "nw": ["local"], "direct": ["estimator", "m1", "m", "M"]}[method]
     if unknown := set(options) - {"runs", *own}:
         raise InputError(
-            f"'{min(unknown)}' is no keyword for the {method} method. {nearest(min(unknown), [*keys, 'runs', *own])}"
+            f"'{min(unknown)}' is no keyword for the {method} method. "
+            f"{nearest(min(unknown), [*keys, 'runs', *own])}"
         )
     content = {
         key: value

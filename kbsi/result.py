@@ -29,7 +29,10 @@ class Result:
         self.emulator = emulator
 
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:
-        """The ranked indices with their intervals. The default is the joint or only output, and the first kernel."""
+        """The ranked indices with their intervals.
+
+        The default is the joint or only output, and the first kernel.
+        """
         from kbsi.report.notebook import ranking_figure
 
         return ranking_figure(self._findings, output, kernel)

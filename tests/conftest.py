@@ -2,6 +2,7 @@ import os
 
 from hypothesis import settings
 
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of the pipeline's jobs compiles kbsi again
 # Two workers share two cores, so a third thread would only slow both.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 

@@ -1,11 +1,14 @@
 """Faults that users of other tools have reported, in every method."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import kbsi
+from kbsi.emulators.gp import posterior
 from tests.support.helpers import BUDGETS, THREE, UNIT, base, pick, units
 
 every_method = pytest.mark.parametrize("method", BUDGETS)
@@ -20,7 +23,9 @@ def test_a_nan_stops_the_study_unless_dropping_is_asked(method):
     def model(x):
         return np.where(x[:, 2] > 0.8, np.nan, base(x))
 
-    with pytest.raises(kbsi.StudyError, match=r"run r\w+ \(x1=0\.\d+, x2=0\.\d+, x3=0\.[89]\d+\): it gave NaN") as raised:
+    with pytest.raises(
+        kbsi.StudyError, match=r"run r\w+ \(x1=0\.\d+, x2=0\.\d+, x3=0\.[89]\d+\): it gave NaN"
+    ) as raised:
         analyze(model, THREE, method)
     assert (raised.value.runs.query("status == 'failed'").x3 > 0.8).all()
     result = analyze(model, THREE, method, on_failure="drop")
@@ -48,7 +53,9 @@ def test_a_constant_output_leaves_the_others_alone(method):
 
 @every_method
 def test_a_large_offset_changes_nothing(method):
-    plain, shifted = (analyze(lambda x, c=c: base(x) + c, THREE, method, kernels=None).indices for c in (0, 1e9))
+    plain, shifted = (
+        analyze(lambda x, c=c: base(x) + c, THREE, method, kernels=None).indices for c in (0, 1e9)
+    )
     assert shifted.estimate.to_numpy() == pytest.approx(plain.estimate, abs=1e-4)
 
 
@@ -83,14 +90,21 @@ def test_standardised_outputs_weigh_the_same():
 
 
 def test_a_short_series_is_named_and_not_padded():
-    with pytest.raises(kbsi.StudyError, match=r"run r\w+ .* returned 199 values, where other runs returned 200"):
+    with pytest.raises(
+        kbsi.StudyError, match=r"run r\w+ .* returned 199 values, where other runs returned 200"
+    ):
         kbsi.analyze(lambda x1, x2, x3: np.ones(199 if x1 > 0.9 else 200) * x2, THREE, "gp", 20)
 
 
 @every_method
 def test_no_infinite_value_reaches_the_model(method):
     seen = []
-    analyze(lambda x: seen.append(x.copy()) or base(x), dict.fromkeys("abc", stats.norm()), method, runs=500 if method == "direct" else 50)
+    analyze(
+        lambda x: seen.append(x.copy()) or base(x),
+        dict.fromkeys("abc", stats.norm()),
+        method,
+        runs=500 if method == "direct" else 50,
+    )
     assert np.isfinite(np.concatenate(seen)).all()
 
 
@@ -98,10 +112,19 @@ def test_no_infinite_value_reaches_the_model(method):
 @pytest.mark.parametrize("names", [("x1", "x2"), ("x2", "x1")])
 def test_an_unused_but_correlated_input(method, names):
     dependence = {"copula": "gaussian", "correlation": [["x1", "x2", 0.8]]}
-    result = analyze(lambda x: x[:, names.index("x1")], dict.fromkeys(names, stats.norm()), method, dependence=dependence)
-    expected = {"first": (1, 0.64), "total": (1, 0.64), "first_independent": (0.36, 0), "total_independent": (0.36, 0)}
+    result = analyze(
+        lambda x: x[:, names.index("x1")], dict.fromkeys(names, stats.norm()), method, dependence=dependence
+    )
+    expected = {
+        "first": (1, 0.64),
+        "total": (1, 0.64),
+        "first_independent": (0.36, 0),
+        "total_independent": (0.36, 0),
+    }
     for order, values in expected.items():
-        assert [pick(result, order=order, input=name)[0] for name in ("x1", "x2")] == pytest.approx(values, abs=0.015)
+        assert [pick(result, order=order, input=name)[0] for name in ("x1", "x2")] == pytest.approx(
+            values, abs=0.015
+        )
     tests = result.tests.query("input == 'x2'")
     assert list(tests.p_value < 0.01) == [True, False]
 
@@ -142,12 +165,14 @@ def test_booleans_integers_and_labels(method):
             "metal": {"distribution": "categorical", "values": labels},
             "x": UNIT,
         }
-        return pick(analyze(model, inputs, method, runs=min(BUDGETS[method], 15_000)))
+        return pick(analyze(model, inputs, method, runs=min(BUDGETS[method], 30_000)))
 
     found, variances = indices(["tin", "lead", "iron"]), np.array([1 / 4, 2 / 3, 2, 0.01 / 12])
     assert found == pytest.approx(variances / variances.sum(), abs=0.015)
     assert list(indices(["iron", "tin", "lead"])) == list(found)
-    assert seen <= {(f, bool, c, int, m) for f in (False, True) for c in (1, 2, 3) for m in ("tin", "lead", "iron")}
+    assert seen <= {
+        (f, bool, c, int, m) for f in (False, True) for c in (1, 2, 3) for m in ("tin", "lead", "iron")
+    }
 
 
 @every_method
@@ -178,10 +203,14 @@ def test_a_tolerance_stops_early_and_repeats_no_run(method):
         return np.exp(x[:, 0]) + 2 * x[:, 1] * x[:, 0] + np.sin(6 * x[:, 2])
 
     ceiling = {"direct": 10**6, "gp": 300, "nw": 1000}[method]
-    result = analyze(model, THREE, method, runs=ceiling, tolerance={"direct": 0.004, "gp": 0.002, "nw": 0.06}[method])
+    result = analyze(
+        model, THREE, method, runs=ceiling, tolerance={"direct": 0.004, "gp": 0.002, "nw": 0.06}[method]
+    )
     assert result.manifest["tolerance"][method]["reached"]
     assert len(set(seen)) == len(seen) == result.manifest["runs"][method]["total"] < ceiling
-    truth = stats.sobol_indices(func=lambda x: model(x.T), n=2**14, dists=[stats.uniform()] * 3, rng=0).total_order
+    truth = stats.sobol_indices(
+        func=lambda x: model(x.T), n=2**14, dists=[stats.uniform()] * 3, rng=0
+    ).total_order
     assert pick(result) == pytest.approx(truth, abs=result.manifest["study"]["tolerance"])
 
 
@@ -195,10 +224,29 @@ def test_at_the_ceiling_it_says_how_many_more_and_avoids_failures():
     assert (result.runs.status[24:] == "failed").mean() < 0.12  # the plain sequence would lose 30%
 
 
+def test_a_skewed_output_gets_chosen_runs_and_is_scored_on_the_others():
+    def model(x):
+        return (1 + 2 * x[:, 0] + x[:, 1] + abs(x[:, 0] - x[:, 1])) ** -5
+
+    result = analyze(model, THREE, "gp", runs=44, tolerance=1e-5)
+    sequence = analyze(model, THREE, "gp", runs=44).runs
+    chosen = ~result.runs.id.isin(sequence.id)
+    assert list(np.flatnonzero(chosen)) == [*range(24, 28), *range(32, 38)]
+    assert result.runs.y[chosen].median() > 3 * sequence.y.median()
+    assert not set(result._findings.held_out["gp"]["y"][0]) & set(result.runs.y[chosen])
+
+
 def test_a_salib_problem_serves_as_inputs():
-    problem = {"num_vars": 3, "names": ["a", "b", "c"], "bounds": [[0, 1], [0, 2], [0, 1]], "groups": ["g", "b", "g"]}
+    problem = {
+        "num_vars": 3,
+        "names": ["a", "b", "c"],
+        "bounds": [[0, 1], [0, 2], [0, 1]],
+        "groups": ["g", "b", "g"],
+    }
     result = analyze(lambda x: x.sum(axis=1), problem, "direct")
-    assert dict(zip(pick(result, "input"), pick(result), strict=True)) == pytest.approx({"a": 1 / 6, "b": 2 / 3, "c": 1 / 6, "g": 1 / 3}, abs=0.005)
+    assert dict(zip(pick(result, "input"), pick(result), strict=True)) == pytest.approx(
+        {"a": 1 / 6, "b": 2 / 3, "c": 1 / 6, "g": 1 / 3}, abs=0.005
+    )
 
 
 @pytest.mark.parametrize(
@@ -231,16 +279,17 @@ class TestTables:
 
     def test_frames_are_joined_by_their_index(self):
         x = self.x.set_index("case" + self.x.index.astype(str))
-        result = kbsi.analyze_runs(x, (x.a + 2 * x.b).sample(frac=1, random_state=0).rename("z"), kernels=["quadratic"])
+        result = kbsi.analyze_runs(
+            x, (x.a + 2 * x.b).sample(frac=1, random_state=0).rename("z"), kernels=["quadratic"]
+        )
         assert pick(result, output="z") == pytest.approx([0.2, 0.8, 0], abs=0.02)
 
     def test_too_few_runs_get_a_clear_message(self):
         with pytest.raises(kbsi.InputError, match="20 distinct runs are too few for 30 inputs"):
             kbsi.analyze_runs(np.random.default_rng(0).random((20, 30)), np.arange(20.0) ** 2)
 
-    def test_many_rows_need_bounded_memory(self):
-        import tracemalloc
-
+    def test_many_rows_need_bounded_memory(self, monkeypatch):
+        monkeypatch.setattr(posterior, "_CENTRES", 300)  # for speed; the benchmark measures the real size
         x = np.random.default_rng(0).random((20_000, 2))
         tracemalloc.start()
         result = kbsi.analyze_runs(x, base(x), units(2), kernels=["quadratic"])

@@ -53,7 +53,10 @@ class SwapBlock:
 
 @dataclass(frozen=True)
 class PairBlock:
-    """The paper's independent pairs, each (c, 2, m, n). Copies after the first leave out part of the inner sample."""
+    """The paper's independent pairs, each (c, 2, m, n).
+
+    Copies after the first leave out part of the inner sample.
+    """
 
     split: int
     first: Array

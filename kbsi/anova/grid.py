@@ -73,7 +73,7 @@ def grid_block(split: int, role: Role, y: Array, levels: Array | None = None) ->
             split, role, total.mean(axis=2), total.reshape(c, -1, n), centred.reshape(c, -1, n)
         )
 
-    weights = kept * (1.0 if levels is None else levels[:, None, None])
+    weights: Array = np.asarray(kept) * (1.0 if levels is None else levels[:, None, None])
 
     def mean(values: Array, axis: int | tuple[int, ...]) -> Array:
         mass = weights.sum(axis=axis, keepdims=True)

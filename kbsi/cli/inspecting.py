@@ -45,8 +45,8 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
     )
     plan = Plan(Path(), plan_content(loaded, cores))
     runs = jobs = 0
-    for direct in (False, True):
-        designs = [name for name, node in plan.content["nodes"].items() if node.get("direct") == direct]
+    for kind in ("emulator", "direct"):
+        designs = [name for name, node in plan.content["nodes"].items() if node.get("kind") == kind]
         runs += max((plan.node(name)["size"] for name in designs), default=0)
         jobs += sum(len(plan.batches(name)) for name in designs)
     for method in study.methods:
@@ -62,39 +62,44 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
     runs, jobs = runs * len(studies), jobs * len(studies)
     if not launched:
         print(
-            f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi design {path}"
+            f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi "
+            f"design {path}"
         )
         return
     print(
-        f"In all: {'up to ' if study.settings.tolerance else ''}{counted(runs, 'run')}, in {counted(jobs, 'job')} on {counted(cores, 'core')}."
+        f"In all: {'up to ' if study.settings.tolerance else ''}{counted(runs, 'run')}, in "
+        f"{counted(jobs, 'job')} on {counted(cores, 'core')}."
     )
     if seconds is not None:
         at_once = min(jobs, max(1, cores // study.settings.resources.cores))
         bound = "at most" if study.settings.model and study.settings.model.vectorised else "about"
         print(
-            f"At the trial's pace, the simulator takes {bound} {duration(seconds * math.ceil(runs / at_once))}."
+            f"At the trial's pace, the simulator takes {bound} "
+            f"{duration(seconds * math.ceil(runs / at_once))}."
         )
 
 
 def _trial(loaded: Loaded, folder: Path) -> float | None:
-    """Makes the design's first run, which the study then finds in the store. Returns its time, if it is known."""
+    """Makes the design's first run, which the study then finds in the store.
+
+    Returns its time, if it is known.
+    """
     study, store = loaded.study, Store(folder / STORE, loaded.identity)
     if notice := store.open():
         print(notice)
     method = min(study.methods, key=lambda name: name == "direct")
     size = study.rounds(method)[0]
-    design = sampling.design_of(
-        study, size, None if method == "direct" else sampling.emulator_points(study, size, None)
-    )
+    design = sampling.design_for(study, method, size)
     x = design.at(np.arange(1))
     print(
-        f"Trying one run, at {listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
+        "Trying one run, at "
+        f"{listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
     )
     with chdir(loaded.folder):
         simulator, started = simulator_of(study, loaded.folder), time.monotonic()
         ((piece, made),) = sampling.simulate(study, simulator, design, slice(0, 1), store)
     seconds = time.monotonic() - started
-    runs = collect(study.law, listed_design(x), [piece], study.settings.outputs, list_all=True)
+    runs = collect(study.law, listed_design(x), [piece], study.settings.outputs)
     if runs.reasons[0]:
         if made and piece.error and not piece.log:
             store.forget(runs.ids[0])  # it may have failed for a reason that the user mends without an edit
@@ -128,5 +133,6 @@ def write_design(path: Path, out: Path | None) -> None:
         write_csv(target, table)
         print(f"Wrote {counted(len(table), 'run')} to {target}.")
     print(
-        "Make them, and save a table with their id and their outputs. Name it in the study as model: {results: FILE}, then use kbsi run."
+        "Make them, and save a table with their id and their outputs. Name it in the study as model: "
+        "{results: FILE}, then use kbsi run."
     )

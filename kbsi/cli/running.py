@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ from kbsi.pipeline.progress import progress_of
 from kbsi.pipeline.runner import Launch, complaints, run_snakemake
 from kbsi.pipeline.session import Session, is_live, prepared
 from kbsi.study.document import read_document
+from kbsi.tables.text import is_file
 
 if TYPE_CHECKING:
     from kbsi.study.loading import Loaded
@@ -86,7 +86,7 @@ def run_table(
         "model": keys["model"] | {"data": [str(path) for path in paths]},
     }
     if inputs is not None:
-        content["inputs"] = inputs if os.path.isfile(inputs) else _names(inputs)  # noqa: PTH113 (Path.is_file raises on long text)
+        content["inputs"] = inputs if is_file(Path(inputs)) else _names(inputs)
     if outputs is not None:
         content["outputs"] = _names(outputs)
 
@@ -161,7 +161,8 @@ def _conclude(session: Session) -> None:
     if OVERVIEW[0] in session.targets:
         for prefix in session.prefixes:
             print(
-                f"{prefix[:-1]}: {(session.root / prefix / WORK / 'summary.txt').read_text('utf-8').splitlines()[0]}"
+                f"{prefix[:-1]}: "
+                f"{(session.root / prefix / WORK / 'summary.txt').read_text('utf-8').splitlines()[0]}"
             )
         print(f"\nOverview, with each study's report and warnings: {session.root / OVERVIEW[0]}")
     else:

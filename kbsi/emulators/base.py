@@ -57,7 +57,9 @@ class Surface(ABC):
         )
 
     def conditional_means(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
-        """For independent inputs: the centred output (N, c), and the first-order and total AFs (subsets, N, c)."""
+        """For independent inputs: the centred output (N, c), and the first-order and total AFs
+        (subsets, N, c).
+        """
         raise NotImplementedError
 
 
@@ -94,6 +96,12 @@ class Regressor(ABC):
     def misfit(self) -> float:
         """The variance of the output that the paths leave out."""
         return self.noise()
+
+    def gains_from_chosen_runs(self) -> bool:
+        """Whether runs chosen for the indices have measured better, for such a fit, than the Sobol'
+        sequence.
+        """
+        return False
 
     def integrable(self) -> bool:
         """Whether its surfaces have `conditional_means`."""

@@ -28,11 +28,11 @@ def decompose(y: Array) -> Components:
     scores, loadings = [], []
     # Only outputs with the same gaps share a basis, so that a gap in one costs no other its runs.
     by_gaps: dict[bytes, list[int]] = {}
-    for j in np.flatnonzero(varying):
+    for j in np.flatnonzero(varying).tolist():
         by_gaps.setdefault(np.isfinite(y[:, j]).tobytes(), []).append(j)
     for columns in by_gaps.values():
         rows, placement = np.isfinite(y[:, columns[0]]), np.eye(y.shape[1])[columns]
-        block = y[np.ix_(rows, columns)]
+        block = y[rows][:, columns]
         shared = _principal_components(block) if len(columns) > _FEW else None
         if shared is None:
             scores.append(y[:, columns])

@@ -23,17 +23,21 @@ class Coordinate:
         return np.arcsinh(shifted) if self.kind == "asinh" else shifted
 
 
-def coordinate_for(marginal: Marginal) -> Coordinate:
+def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
+    """With `ratios`, any positive input that varies by a sizeable factor is taken in logs."""
     if labels_of(marginal):
         return Coordinate("label", 0.0, 1.0)
     bottom, low, lower, median, upper, high, top = marginal.ppf(
         np.array([0, 0.005, 0.25, 0.5, 0.75, 0.995, 1])
     ).tolist()
+    if ratios and bottom > 0 and high > 1.3 * low:
+        return Coordinate("log", 0.0, median)
     if isinstance(marginal, Discrete) or not low < median < high:
         return Coordinate("linear", median, top - bottom)
     below, above = median - low, high - median
     if max(below, above) > 2.5 * min(below, above):
-        # The origin that makes three quantiles evenly spaced in the log: zero, for a lognormal or log-uniform law.
+        # The origin that makes three quantiles evenly spaced in the log: zero, for a lognormal or log-uniform
+        # law.
         origin = median - below * above / (above - below)
         margin = 0.5 * min(low - bottom if above > below else top - high, below, above)
         if bottom < origin < top:

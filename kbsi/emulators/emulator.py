@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,9 @@ class Emulator:
         return f"<{self.method} emulator of {listing(self.outputs)} from {listing(self.inputs)}>"
 
     def predict(self, x: Any) -> Array:
-        """The outputs, (runs, outputs), at an array (runs, inputs) or at a DataFrame with the inputs' names."""
+        """The outputs, (runs, outputs), at an array (runs, inputs) or at a DataFrame with the inputs'
+        names.
+        """
         points = self._encoded(x)
         margin = 0.01 * (self.support[1] - self.support[0])
         outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)
@@ -54,7 +56,7 @@ class Emulator:
     @staticmethod
     def from_state(state: State) -> Emulator:
         regressors = [REGRESSORS[state["method"]].from_state(part) for part in state["regressors"]]
-        return Emulator(**(state | {"regressors": regressors}))
+        return replace(Emulator(**state), regressors=regressors)
 
     def _encoded(self, x: Any) -> Array:
         if isinstance(x, Mapping) or hasattr(x, "columns"):

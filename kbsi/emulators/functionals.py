@@ -21,7 +21,10 @@ from kbsi.inputs.sobol import sobol_pairs
 
 @dataclass(frozen=True)
 class Effort:
-    """Sample sizes. `economy` divides them, so that large studies take bounded time and get wider intervals."""
+    """Sample sizes.
+
+    `economy` divides them, so that large studies take bounded time and get wider intervals.
+    """
 
     economy: int
 
@@ -174,7 +177,10 @@ class _Sampler:
 
 
 class _Grids:
-    """A surface's values on the direct estimator's grids. Splits whose grids have one shape share the work on Z."""
+    """A surface's values on the direct estimator's grids.
+
+    Splits whose grids have one shape share the work on Z.
+    """
 
     def __init__(self, surface: Surface, law: InputLaw, effort: Effort, seed: int) -> None:
         self._surface, self._law, self._effort, self._seed = surface, law, effort, seed
@@ -201,7 +207,9 @@ class _Grids:
 
 
 class _Noise:
-    """What the emulator does not explain is part of the output, so it belongs in every index's denominator."""
+    """What the emulator does not explain is part of the output, so it belongs in every index's
+    denominator.
+    """
 
     def __init__(self, regressor: Regressor, paths: int, declared: bool, rng: np.random.Generator) -> None:
         self._variance, self._seed, runs = regressor.noise(), int(rng.integers(2**32)), len(regressor.y)

@@ -15,20 +15,28 @@ _MOST_FROM_A_STEP = 150
 
 
 def held_out_losses(
-    ladder: Ladder, law: InputLaw, splits: list[Split], x: Array, y: Array, rng: np.random.Generator
+    ladder: Ladder,
+    law: InputLaw,
+    splits: list[Split],
+    x: Array,
+    y: Array,
+    plain: Array,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Split, Array]]:
     """For each split, losses (runs, VERSIONS, n). Every step is judged on the runs that the next one adds."""
     splits = [split for split in splits if law.can_redraw(split)]
     closed = [split for split in splits if split.closed]
-    distinct = np.append(
-        True, (x[1:] != x[:-1]).any(axis=1)
-    )  # repeats share their X_u, so only one may count
+    # Repeats share their X_u, so only one may count. A chosen run's X_u is no random draw.
+    distinct = plain & np.append(True, (x[1:] != x[:-1]).any(axis=1))
     predictions: list[tuple[Array, dict[Split, list[Array]]]] = []
     for emulator, start, stop in zip(ladder.steps, ladder.sizes, ladder.sizes[1:], strict=False):
         rows = start + np.flatnonzero(distinct[start:stop])[:_MOST_FROM_A_STEP]
+        if not len(rows):
+            continue
         own = np.repeat(x[rows], VERSIONS, axis=0)
         redrawn = np.arange(len(own)) % VERSIONS > 0
-        # Other runs supply the fresh values, which stays right for a table that does not follow the declared law.
+        # Other runs supply the fresh values, which stays right for a table that does not follow the declared
+        # law.
         others = np.where(redrawn[:, None], x[rng.choice(np.flatnonzero(distinct), len(own))], own)
         tied = {
             split: np.where(redrawn[:, None], law.redraw(split, own, rng.random((len(own), law.width))), own)

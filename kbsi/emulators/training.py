@@ -38,12 +38,14 @@ class Ladder:
     calibration: Array  # (n,): the share of those runs within the predicted interval
 
 
-def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> tuple[Array, Array]:
-    """Without exact copies, and with repeats of a point side by side. `rng` shuffles a table, which may be sorted."""
+def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> Array:
+    """The rows without exact copies, and with repeats of a point side by side.
+
+    `rng` shuffles them, for a table that may be sorted.
+    """
     rows = np.sort(np.unique(np.nan_to_num(np.hstack([x, y]), nan=np.inf), axis=0, return_index=True)[1])
     _, firsts, point = np.unique(x[rows], axis=0, return_index=True, return_inverse=True)
-    rows = rows[np.argsort((firsts if rng is None else rng.permutation(len(firsts)))[point], kind="stable")]
-    return x[rows], y[rows]
+    return rows[np.argsort((firsts if rng is None else rng.permutation(len(firsts)))[point], kind="stable")]
 
 
 @contextmanager
@@ -66,10 +68,11 @@ def train(
     outputs: Sequence[str],
     x: Array,
     y: Array,
+    plain: Array,
     level: float,
     cores: int,
 ) -> Ladder:
-    """From arranged runs, with NaN where a run lacks an output."""
+    """From arranged runs, with NaN where a run lacks an output. Only `plain` ones, not chosen, are scored."""
     starts = np.flatnonzero(np.append(True, (x[1:] != x[:-1]).any(axis=1)))
     sizes = [int(np.append(starts, len(x))[round(share * len(starts))]) for share in SHARES]
     components = decompose(y)
@@ -77,7 +80,8 @@ def train(
     def climb(scores: Array) -> tuple[list[Regressor], Array]:
         known = np.isfinite(scores)
         task = Task(law, scores[known].min(), scores[known].max(), options)
-        own_x, own_y, steps = x[known], scores[known], []
+        own_x, own_y = x[known], scores[known]
+        steps: list[Regressor] = []
         checked = np.full((2, len(own_y)), np.nan)
         counts = [int(known[:size].sum()) for size in sizes]
         for count in counts:
@@ -90,6 +94,7 @@ def train(
             checked[:, unseen] = np.array(steps[k].conditioned(own_x, own_y).leave_one_out())[:, unseen]
         placed = np.full((2, len(x)), np.nan)
         placed[:, known] = checked
+        placed[:, ~plain] = np.nan
         return steps, placed
 
     with _torch_on_one_thread():
@@ -119,7 +124,7 @@ def train(
     )
     inflation = np.sqrt(np.maximum(_mean_of_known(surprise**2), 1))
     held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
-    held_out[np.isnan(y) | (np.arange(len(x)) < sizes[-3])[:, None]] = np.nan
+    held_out[np.isnan(y) | ((np.arange(len(x)) < sizes[-3]) | ~plain)[:, None]] = np.nan
     variances = np.nan_to_num(
         ((components.scores - predicted) / np.where(surprise == 0, np.nan, surprise)) ** 2
     )
@@ -133,14 +138,14 @@ def _mean_of_known(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def scores_by_output(ladder: Ladder, y: Array) -> dict[str, dict[str, Any]]:
+def scores_by_output(ladder: Ladder, y: Array, plain: Array) -> dict[str, dict[str, Any]]:
     """Q², calibration and the unexplained share of the variance, for each output that varies."""
     emulator = ladder.steps[-1]
     noise = np.array([regressor.noise() for regressor in emulator.regressors]) @ emulator.loadings**2
     errors = _mean_of_known((y - ladder.held_out) ** 2)
     scores = {}
     for j in np.flatnonzero(emulator.loadings.any(axis=0)):
-        variance, used = np.nanvar(y[:, j]), np.flatnonzero(emulator.loadings[:, j])
+        variance, used = np.nanvar(y[plain, j]) or np.nanvar(y[:, j]), np.flatnonzero(emulator.loadings[:, j])
         shared = np.count_nonzero(emulator.loadings[used[0]]) > 1
         scores[emulator.outputs[j]] = {
             "q2": float(1 - errors[j] / variance),

@@ -18,9 +18,14 @@ _MOST_OUTPUTS = 6
 
 
 def drawn_outputs(outputs: Sequence[str], series: Mapping[str, Any]) -> list[str]:
-    """A few outputs for the figures that show one each: the single ones, then steps spread over the series."""
+    """A few outputs for the figures that show one each: the single ones, then steps spread over the
+    series.
+    """
     steps = {name for described in series.values() for name in described["outputs"]}
-    single, stepped = [name for name in outputs if name not in steps], [name for name in outputs if name in steps]
+    single, stepped = (
+        [name for name in outputs if name not in steps],
+        [name for name in outputs if name in steps],
+    )
 
     drawn = single[: _MOST_OUTPUTS - 2 * bool(stepped)]
     places = np.linspace(0, len(stepped) - 1, min(len(stepped), 2 if single else 4) + 2)[1:-1]
@@ -49,7 +54,7 @@ class Sketcher:
         for block in blocks:
             split = self._splits[block.split]
             key = (block.split, getattr(block, "role", type(block)))
-            if key not in seen and not split.last:
+            if self._drawn and key not in seen and not split.last:
                 seen.add(key)
                 if isinstance(block, PairBlock):
                     self._distribution(split, block.total[0], None)

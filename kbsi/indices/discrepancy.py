@@ -147,7 +147,7 @@ def from_covariances(
         return Scaled(values, np.zeros_like(values))
     basis = stretched[:, 0]
     if basis.shape[1] > basis.shape[0]:  # a rotation keeps both norms, and a long series then costs no more
-        basis = np.linalg.qr(basis.T, mode="r").T
+        basis = np.linalg.qr(basis.T).R.T
     rotated = basis.T @ matrices @ basis
     if kernel.uses_trace:
         values = np.trace(rotated, axis1=1, axis2=2)

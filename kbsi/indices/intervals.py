@@ -22,6 +22,9 @@ class Interval:
     def widened(self, below: Array | float, above: Array | float) -> Interval:
         return Interval(self.estimate, np.maximum(self.low - below, 0), self.high + above)
 
+    def zeroed(self, where: Array) -> Interval:
+        return Interval(np.where(where, 0, self.estimate), np.where(where, 0, self.low), self.high)
+
     def down_to_zero(self, where: Array) -> Interval:
         return Interval(self.estimate, np.where(where, 0, self.low), self.high)
 
@@ -73,7 +76,9 @@ def from_pairs(af: Scaled, output: Scaled, exponent: float, level: float) -> Int
 
 
 def with_grid_bias(interval: Interval, coarse: Interval) -> Interval:
-    """Grids of half the size along each side have at least 1.5 times the bias, so twice the change bounds it."""
+    """Grids of half the size along each side have at least 1.5 times the bias, so twice the change
+    bounds it.
+    """
     change = np.nan_to_num(coarse.estimate - interval.estimate)
     return interval.widened(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 

@@ -88,7 +88,8 @@ def estimate_indices(
             zip(quiet["output"], quiet["input"], quiet["test"].str.endswith(INDEPENDENT), strict=True)
         )
 
-    found, test_rows = {}, []
+    found: dict[tuple[str, ...], list[float]] = {}
+    test_rows = []
     for index, blocks in groupby(functionals.blocks, key=lambda block: block.split):
         split, tally = splits[index], Tally(targets, request, test=bool(statistics))
         for block in blocks:
@@ -117,7 +118,7 @@ def estimate_indices(
     )
 
     # The index of an effect with a tenth of the output's size, and so 1% of its variance.
-    parameters = {
+    parameters: dict[str, dict[str, Any]] = {
         label: kernel.settings() | {"negligible_below": float(f"{0.1 ** (kernel.growth * request.q):.2g}")}
         for label, kernel in request.kernels.items()
     }
@@ -129,7 +130,8 @@ def estimate_indices(
     warnings = tails.kernel_warnings(reference, tail, targets, request.kernels) + _order_warnings(indices)
     if robust.any():
         warnings.append(
-            f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, so the kernels' default "
+            f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "
+            "runs dominate, so the kernels' default "
             "parameters use a robust scale, from the interquartile range. Set alpha to choose another."
         )
     if not request.standardise:
@@ -141,8 +143,10 @@ def _order_warnings(indices: pd.DataFrame) -> list[str]:
     first, total = (indices[indices["order"] == order].reset_index(drop=True) for order in ("first", "total"))
     broken = total[(first["low"] > total["high"]) | (total["low"] > 1) | (first["low"] > 1)]
     return [
-        f"The {kernel} kernel breaks the order first ≤ total ≤ 1 for {listing(rows['input'].unique())}, by more than "
-        "the sampling error. Not every kernel keeps that order: compare inputs with one another, and do not read "
+        f"The {kernel} kernel breaks the order first ≤ total ≤ 1 for {listing(rows['input'].unique())}, "
+        "by more than "
+        "the sampling error. Not every kernel keeps that order: compare inputs with one another, and "
+        "do not read "
         "the gap as interaction."
         for kernel, rows in broken.groupby("kernel", sort=False)
     ]

@@ -44,7 +44,9 @@ def dominated(y: Array) -> Array:
     """For each output, whether a handful of all the runs hold most of its variance."""
     head = y[0 : min(len(y), 4096)]
     centre = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0 for c in head.T])
-    few, total, largest = _few(len(y)), np.zeros(len(centre)), np.zeros((0, len(centre)))
+    # A grid repeats each value of an input, so a handful of values can be a few per thousand of the runs.
+    few = max(_few(len(y)), min(len(y) // 400, 10**5))
+    total, largest = np.zeros(len(centre)), np.zeros((0, len(centre)))
     for rows in chunks(len(y), 2**21 // len(centre) + few):
         squares = np.nan_to_num(y[rows] - centre) ** 2
         total += squares.sum(axis=0)
@@ -69,12 +71,14 @@ def kernel_warnings(
                 few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > 0.5 * terms.sum(axis=-1)
                 carried.setdefault(label, []).extend(np.array(some.names)[few])
     return [
-        f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so these indices "
+        f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so "
+        "these indices "
         "may not converge. Use the gaussian or laplacian kernel, or analyse the output's logarithm."
         for label, names in lacking.items()
         if names
     ] + [
-        f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these indices and tests "
+        f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these "
+        "indices and tests "
         "do not converge and their intervals are too narrow. Use a smaller alpha or another kernel."
         for label, names in carried.items()
         if names

@@ -17,6 +17,8 @@ from kbsi.indices.targets import Targets
 from kbsi.kernels.base import Kernel, VarianceKernel
 
 FIRST, TOTAL, OUTPUT = range(3)
+# No emulator resolves an effect below this share of the output's size, and a root would magnify its residue.
+_RESOLUTION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Tally:
             found = intervals.with_grid_bias(found, intervals.from_replicates(*coarse, exponent, level))
         if paths := self._sides("paths", number, label, part):
             found = intervals.with_paths(found, *paths, exponent, level)
+            size = np.concatenate(self._squares["sample", number, part]).mean(axis=0)
+            found = found.zeroed(size < _RESOLUTION**2 * self._targets[number].spread.trace[:, 0])
         allowance = found.estimate * (1e-9 if kernel.root < 1 else CONDENSING_ERROR)
         return found.widened(allowance, allowance).down_to_zero(self._may_be_zero(number, part, undetected))
 
@@ -147,6 +151,7 @@ class Tally:
             within |= squares("coarse").mean(axis=0) > 1.25 * squares("sample").mean(axis=0)
         if ("paths", number, part) in self._squares:
             error = np.quantile(squares("distance")[1:], self._request.level, axis=0)
-            # An emulator can fit chance patterns with confidence, so without the test's support it must show more.
+            # An emulator can fit chance patterns with confidence, so without the test's support it must show
+            # more.
             within |= squares("paths")[0] <= error * np.where(undetected, 10, 1)
         return within

@@ -23,7 +23,9 @@ class Lane:
 
 
 class Design:
-    def __init__(self) -> None:
+    def __init__(self, listed: Array | None = None, chosen: Array | None = None) -> None:
+        """An emulator's design is `listed`. Its `chosen` rows are no plain sample of the input law."""
+        self.listed, self.chosen = listed, np.zeros(0, int) if chosen is None else chosen
         self.lanes: list[Lane] = []
         self.size = 0
 
@@ -53,8 +55,8 @@ class Design:
         )
 
 
-def listed_design(x: Array) -> Design:
-    design = Design()
+def listed_design(x: Array, chosen: Array | None = None) -> Design:
+    design = Design(x, chosen)
     for number, rows in enumerate(chunks(len(x), LANE_SIZE)):
         design.add(f"sequence-{number}", rows.stop - rows.start, partial(np.asarray, x[rows]))
     return design

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -146,10 +145,23 @@ def empirical(quantiles: Sequence[float]) -> Marginal:
 FAMILIES: dict[str, Callable[..., Any]] = {
     family.__name__: family
     for family in (
-        uniform, loguniform, normal, lognormal, triangular, beta, gamma, weibull, gumbel, exponential,
-        cauchy, integer, boolean, categorical, empirical,
+        uniform,
+        loguniform,
+        normal,
+        lognormal,
+        triangular,
+        beta,
+        gamma,
+        weibull,
+        gumbel,
+        exponential,
+        cauchy,
+        integer,
+        boolean,
+        categorical,
+        empirical,
     )
-}  # fmt: skip
+}
 
 
 def marginal_from(declared: Any) -> Marginal:
@@ -200,8 +212,12 @@ def _check_parameters(name: str, given: Mapping[str, Any], required: list[str], 
         raise InputError(f"{name} needs {listing(missing)}.")
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300
+def _is_number(value: Any) -> bool:
+    return (
+        isinstance(value, int | float | np.integer | np.floating)
+        and not isinstance(value, bool)
+        and bool(-1e300 < value < 1e300)
+    )
 
 
 def _bounds(cut: Any) -> tuple[float, float]:
@@ -227,7 +243,7 @@ def _from_scipy(law: Any, low: float, high: float) -> Marginal:
         law = SimpleNamespace(
             ppf=law.icdf, isf=law.iccdf, cdf=law.cdf, sf=law.ccdf, pmf=getattr(law, "pmf", None)
         )
-    if not hasattr(law, "ppf") or getattr(law, "numargs", 0):
+    if not hasattr(law, "ppf") or bool(getattr(law, "numargs", None)):
         raise InputError(
             f"{law!r} is no distribution. Write, say, {{distribution: uniform, low: 0, high: 1}}, "
             "or from Python give a frozen SciPy distribution."

@@ -22,6 +22,9 @@ def sobol_points(width: int, count: int, rng: np.random.Generator, start: int = 
 
 
 def sobol_pairs(width: int, count: int, rng: np.random.Generator, start: int = 0) -> tuple[Array, Array]:
-    """Two independent samples. An input's two coordinates are neighbours, which Sobol' points balance best."""
+    """Two independent samples.
+
+    An input's two coordinates are neighbours, which Sobol' points balance best.
+    """
     points = sobol_points(2 * width, count, rng, start)
     return points[:, ::2], points[:, 1::2]

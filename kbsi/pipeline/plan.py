@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -62,14 +63,11 @@ class Plan:
         # Runs of earlier rounds are only looked up, so they get one batch, and all others have work to do.
         known = self.node(design)["known"]
         edges = [*[0][: bool(known)], *range(known, size, step), size]
-        return [
-            self.work / design / f"batch-{start}-{stop}.zip"
-            for start, stop in zip(edges, edges[1:], strict=False)
-        ]
+        return [self.work / design / f"batch-{start}-{stop}.zip" for start, stop in pairwise(edges)]
 
     def last_rounds(self, await_round: Callable[[str], object] = lambda name: None) -> list[str]:
         """Each method's final indices node. `await_round` must not return before that round is finished."""
-        tolerance, last = self.settings.get("tolerance"), []
+        tolerance, last = self.settings.get("tolerance", 0.0), []
         for rounds in self.content["rounds"].values():
             for name in rounds[:-1]:
                 await_round(name)

@@ -36,7 +36,7 @@ class Placed:
 
 
 def placed(studies: list[Loaded], base: str, own_folders: bool) -> list[Placed]:
-    found = []
+    found: list[Placed] = []
     for loaded in studies:
         parts = [loaded.study.settings.name][:own_folders] + [
             f"{key}_{value}" for key, value in loaded.swept.items()
@@ -57,14 +57,15 @@ def planned_points(study: Study) -> Array:
     if sum(sizes.values()) > MOST_ROWS:
         raise InputError(f"methods: a table holds at most {MOST_ROWS:,} runs. Lower 'runs'.")
     designs = [
-        sampling.design_of(study, size, None if direct else sampling.emulator_points(study, size, None))
-        for direct, size in sizes.items()
+        sampling.design_for(study, "direct" if direct else "emulator", size) for direct, size in sizes.items()
     ]
     return np.concatenate([design.at(np.arange(design.size)) for design in designs])
 
 
 def with_results(loaded: Loaded) -> Loaded:
-    """Checks that the study has a model and, where results are handed back, that they belong to its design."""
+    """Checks that the study has a model and, where results are handed back, that they belong to its
+    design.
+    """
     model = loaded.study.settings.model
     if model is not None and not model.results:
         return loaded
@@ -107,7 +108,8 @@ def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
 
     rounds: dict[str, list[str]] = {}
     for method in study.methods:
-        direct, earlier, known = method == "direct", {}, 0
+        direct, known = method == "direct", 0
+        earlier: dict[str, str] = {}
         options = {key: value for key, value in study.options(method).items() if key != "runs"}
         for size in study.rounds(method):
             if loaded.table:
@@ -116,16 +118,21 @@ def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
                 shared = sampling.runs_shared(study, method, size)
                 keys = ["seed", "inputs", "dependence", "model", "outputs", *["groups"][:direct]]
                 design = node(
-                    "design", keys, earlier, [loaded.identity, direct and options], size=shared, direct=direct
+                    "design",
+                    keys,
+                    earlier,
+                    [loaded.identity, direct and options],
+                    size=shared,
+                    kind="direct" if direct else "emulator",
                 )
                 nodes[design] |= {"known": known, "batch_size": _batch_size(study, shared - known, cores)}
                 runs = node("runs", ["on_failure"], {"design": design})
-                earlier, known = ({}, 0) if direct else ({"runs": runs}, shared)
             needs, facts = {"runs": runs}, {"method": method, "size": size}
             if not direct:
                 needs |= {
                     "fit": node("fit", ["seed", "dependence", "groups", "level"], needs, options, **facts)
                 }
+                earlier, known = dict(needs), size
             needs |= {"afs": node("afs", [], needs, **facts)}
             rounds.setdefault(method, []).append(
                 node("indices", ["kernels", "q", "level", "standardise"], needs, **facts)
@@ -159,7 +166,8 @@ def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bo
             store.forget_failures(study.settings.outputs)
             _remove_nodes(work, keep=set())
     archive.write_text(work / PLAN, json.dumps(plan.content))
-    # The tables are made from content-named files, so only this stamp's time tells Snakemake that they are stale.
+    # The tables are made from content-named files, so only this stamp's time tells Snakemake that they are
+    # stale.
     update(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
     if loaded.table:
         try:

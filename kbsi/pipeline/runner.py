@@ -40,7 +40,8 @@ class Launch:
         # Cluster executors pass this path through a shell.
         if self.on_cluster and re.search(r"""[$`"'\\\n]""", str(folder.resolve())):
             raise InputError(
-                f"On a cluster, the results folder's path may not hold quotes, $ or backslashes: {folder.resolve()}. Choose another with --out."
+                "On a cluster, the results folder's path may not hold quotes, $ or backslashes: "
+                f"{folder.resolve()}. Choose another with --out."
             )
 
     def command(self) -> list[str]:
@@ -51,7 +52,8 @@ class Launch:
             *(sys.executable, "-P", "-m", "snakemake", "--snakefile", str(bundled("Snakefile"))),
             *(["--profile", str(profile)] if profile else []),
             *("--local-cores" if self.on_cluster else "--cores", str(self.cores)),
-            # kbsi holds a lock of its own, which needs no unlocking after a kill, and names files by their content.
+            # kbsi holds a lock of its own, which needs no unlocking after a kill, and names files by their
+            # content.
             *(
                 "--rerun-triggers",
                 "mtime",
@@ -105,7 +107,8 @@ def complaints(works: set[Path]) -> list[KbsiError]:
 def _unexplained(log: Path, launch: Launch, status: int) -> KbsiError:
     if shutil.disk_usage(log.parent).free < 2**22:
         return StudyError(
-            f"The disk that holds {log.parent} is full. Free some space and run the same command: finished runs are kept."
+            f"The disk that holds {log.parent} is full. Free some space and run the same command: finished "
+            "runs are kept."
         )
     text = "" if launch.verbose else log.read_text(errors="replace")
     if status == 2 and (refused := re.search(r"error: (.*)", text)):
@@ -117,5 +120,6 @@ def _unexplained(log: Path, launch: Launch, status: int) -> KbsiError:
         else " and ".join(str(path) for path in (*(log.parents[1] / name for name in logs[:2]), log))
     )
     return StudyError(
-        f"A job was killed or crashed; see {where}. Finished runs are kept, and the same command goes on from them."
+        f"A job was killed or crashed; see {where}. Finished runs are kept, and the same command goes "
+        "on from them."
     )

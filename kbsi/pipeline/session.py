@@ -114,7 +114,8 @@ def prepared(
                 time.sleep(0.1)
             else:
                 raise InputError(
-                    f"A study is already running in {root / prefix}. Follow it with kbsi status, or stop it first."
+                    f"A study is already running in {root / prefix}. Follow it with kbsi status, or "
+                    "stop it first."
                 )
         notices = [
             notice
@@ -126,7 +127,10 @@ def prepared(
 
 
 def session_for(config: dict[str, Any], workflow: Any) -> Session:
-    """`kbsi run` has prepared everything. For a plain `snakemake`, that is done here, from config["studies"]."""
+    """`kbsi run` has prepared everything.
+
+    For a plain `snakemake`, that is done here, from config["studies"].
+    """
     if config.get("prepared"):
         return Session("")
     if workflow.is_main_process:

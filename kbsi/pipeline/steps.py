@@ -23,6 +23,7 @@ from kbsi import archive
 from kbsi.anova.functionals import Functionals, PairBlock, SampleBlock, SwapBlock
 from kbsi.errors import KbsiError, StudyError, explain_os_error
 from kbsi.fingerprints import fingerprint
+from kbsi.inputs.design import Design, listed_design
 from kbsi.pipeline.plan import FINDINGS, HALF_WIDTH, STORE, Plan
 from kbsi.pipeline.progress import BatchProgress
 from kbsi.pipeline.session import Session
@@ -35,12 +36,12 @@ from kbsi.study.study import Study
 from kbsi.tables.writing import write_csv
 
 if TYPE_CHECKING:
-    from kbsi.inputs.design import Design
     from kbsi.stages.fitting import Fit
 
 _BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
 _REMEDY = (
-    "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the failed "
+    "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on "
+    "without the failed "
     "ones, or pass --retry-failed to try them again."
 )
 
@@ -65,15 +66,18 @@ class Job:
         return Fit.from_state(self.load("fit")) if "fit" in self.node["needs"] else None
 
     def design(self, name: str) -> Design:
-        return sampling.design_of(
-            self.study, self.plan.node(name)["size"], archive.load(self.plan.file(name))["points"]
-        )
+        node = self.plan.node(name)
+        if node["kind"] == "direct":  # it can be too large to store, and is made again lane by lane
+            return sampling.design_for(self.study, "direct", node["size"])
+        return listed_design(**archive.load(self.plan.file(name)))
 
 
 def design(job: Job) -> None:
-    earlier = job.runs() if job.node["needs"] else None
-    points = None if job.node["direct"] else sampling.emulator_points(job.study, job.node["size"], earlier)
-    archive.save(job.output, {"points": points})
+    earlier, fitted = job.runs() if job.node["needs"] else None, job.fit()
+    planned = sampling.design_for(
+        job.study, job.node["kind"], job.node["size"], earlier, fitted.steps[-1] if fitted else None
+    )
+    archive.save(job.output, {"x": planned.listed, "chosen": planned.chosen})
 
 
 def simulate(job: Job) -> None:
@@ -124,9 +128,7 @@ def runs(job: Job) -> None:
     pieces = (
         Piece.from_state(state) for batch in job.plan.batches(name) for state in archive.load_records(batch)
     )
-    found = collect(
-        job.study.law, planned, pieces, job.study.settings.outputs, list_all=not job.plan.node(name)["direct"]
-    )
+    found = collect(job.study.law, planned, pieces, job.study.settings.outputs)
     try:
         sampling.judge_failures(job.study, found, planned, _REMEDY)
     except StudyError as error:
@@ -156,17 +158,21 @@ def afs(job: Job) -> None:
 
 def _stored_functionals(records: Iterable[dict[str, Any]]) -> Iterator[Functionals]:
     for _, group in groupby(records, key=lambda record: record["set"]):
-        head = next(group)
-        yield Functionals(
-            head["reference"], (_BLOCKS[each["kind"]](**each["block"]) for each in group), head["loadings"]
-        )  # noqa: B031
+        yield _one_set(group)
+
+
+def _one_set(records: Iterator[dict[str, Any]]) -> Functionals:
+    head = next(records)
+    return Functionals(
+        head["reference"], (_BLOCKS[each["kind"]](**each["block"]) for each in records), head["loadings"]
+    )
 
 
 def indices(job: Job) -> None:
     from kbsi.stages import estimating
 
     made, method = job.runs(), job.node["method"]
-    planned = sampling.design_of(job.study, len(made.y), None) if method == "direct" else None
+    planned = sampling.design_for(job.study, method, len(made.y)) if method == "direct" else None
     warnings = sampling.judge_failures(job.study, made, planned, _REMEDY)
     functionals = _stored_functionals(archive.load_records(job.plan.file(job.node["needs"]["afs"])))
     found = estimating.estimate(job.study, method, made, job.fit(), functionals, warnings)
@@ -229,7 +235,8 @@ def main(step: str, target: str, threads: str = "1") -> int:
     complaint = work / "errors" / f"{output.parent.name}-{output.stem}.json"
     complaint.unlink(missing_ok=True)
     try:
-        # Sums then have one order, so the numbers do not depend on the cores. A simulator keeps its allotment.
+        # Sums then have one order, so the numbers do not depend on the cores. A simulator keeps its
+        # allotment.
         with threadpool_limits(None if step == "simulate" else 1):
             if step in _OF_A_NODE:
                 _OF_A_NODE[step](Job(output, int(threads)))

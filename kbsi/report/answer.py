@@ -49,24 +49,28 @@ def answer(view: View) -> list[str]:
             names = table.index[joint & overall]
             verb = "act" if len(names) > 1 else "acts"
             sentences.append(
-                f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect depends on the values of other inputs."
+                f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect depends on "
+                "the values of other inputs."
             )
         elif (table["total", "high"] - table["first", "low"]).max() < 5 * small:
             sentences.append("Interactions are small: the inputs act mostly on their own.")
     if len(borrowed := table.index[fixable & (overall | somewhere)]):
         sentences.append(
-            f"Once the other inputs are known, little is added by {listing(borrowed, 12)}: the effect is shared with "
+            f"Once the other inputs are known, little is added by {listing(borrowed, 12)}: the effect is "
+            "shared with "
             "correlated inputs. Any one of these can be derived from the others, but not all at once."
         )
     if len(idle := table.index[fixable & ~overall & ~somewhere]):
         sentences.append(
-            f"{listing(idle, 12)} can be fixed at a typical value: {'each' if len(idle) > 1 else 'its'} total index is below {small:g}."
+            f"{listing(idle, 12)} can be fixed at a typical value: {'each' if len(idle) > 1 else 'its'} "
+            f"total index is below {small:g}."
         )
     elif not len(borrowed):
         sentences.append("No input is shown to be small enough to fix.")
     if len(undecided := table.index[~fixable & ~overall & ~somewhere]):
         sentences.append(
-            f"Undecided: {listing(undecided, 12)}. The interval spans {small:g}, the limit for fixing an input; more runs would narrow it."
+            f"Undecided: {listing(undecided, 12)}. The interval spans {small:g}, the limit for fixing an "
+            "input; more runs would narrow it."
         )
     return [*sentences, _trust(view, float((table["total", "high"] - table["total", "low"]).max() / 2))]
 
@@ -81,7 +85,9 @@ def _leader(view: View, table: pd.DataFrame) -> str:
         return f"These runs show no input to matter for {subject}."
     size = f"its total index is {number(estimate)} ({span(low, high)})"
     if view.variance_shares:
-        size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * (high - low > 0.01)
+        size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(
+            high - low > 0.01
+        )
     rivals = [other for other in table.index[1:] if table.loc[other, ("total", "high")] >= low]
     close = f" {listing(rivals)} cannot be told apart from it." if rivals else ""
     return f"{name} matters most for {subject}: {size}.{close}"
@@ -91,9 +97,16 @@ def _trust(view: View, half_width: float) -> str:
     manifest = view.findings.manifest
     means = "direct sampling" if view.method == "direct" else f"a {METHOD_NAMES[view.method]} emulator"
     source = f"{means} on {counted(manifest['runs'][view.method]['total'], 'run')}"
-    text = f"How far to trust this: the total indices are known to ±{max(half_width, 0.001):.2g} or better, with {view.study['level']:.0%} confidence. They come from {source}"
+    text = (
+        f"How far to trust this: the total indices are known to ±{max(half_width, 0.001):.2g} or better, "
+        f"with {view.study['level']:.0%} confidence. They come from {source}"
+    )
     if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
-        text += f", which predicts {'at least ' * (len(scores) > 1)}{max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0):g}% of the variance of unseen runs"
+        text += (
+            ", which predicts "
+            f"{'at least ' * (len(scores) > 1)}{max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0):g}% of "
+            "the variance of unseen runs"
+        )
     text += "."
     if len(comparison := view.findings.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
@@ -115,7 +128,8 @@ def kernel_disagreements(view: View) -> list[str]:
         ]
         if all(ahead):
             found.append(
-                f"{pair[0]} ranks above {pair[1]} for {listing(ahead[0])}, but below it for {listing(ahead[1])}."
+                f"{pair[0]} ranks above {pair[1]} for {listing(ahead[0])}, but below it for "
+                f"{listing(ahead[1])}."
             )
     return found
 
@@ -135,7 +149,10 @@ def plain_summary(findings: Findings) -> str:
         ]
         for label, (_, row) in zip(labels, table.iterrows(), strict=False):
             first_order, total = (number(row[order, "estimate"]) for order in ("first", "total"))
-            lines.append(f"{label:{width}}  {first_order:>6}  {total:>6}  {span(row['total', 'low'], row['total', 'high'])}")
+            lines.append(
+                f"{label:{width}}  {first_order:>6}  {total:>6}  "
+                f"{span(row['total', 'low'], row['total', 'high'])}"
+            )
         if len(table) > len(labels):
             lines.append(f"and {len(table) - len(labels)} more")
     for warning in findings.manifest["warnings"]:

@@ -24,7 +24,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = (
     "#CC79A7",
     "#888888",
 )
-LINES = [
+LINES: list[dict[str, Any]] = [
     {"color": colour, "linestyle": dashes}
     for colour, dashes in zip(
         (BLUE, ORANGE, GREEN, RED, SKY, PINK), ("-", "--", "-.", ":", "-", "--"), strict=True

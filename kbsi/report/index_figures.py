@@ -53,9 +53,9 @@ def comparison(view: View, method: str) -> Figure:
         axes.scatter(
             own["direct"],
             own["difference"],
-            18,
-            LINES[k % 6]["color"],
-            "os^Dv<"[k % 6],
+            s=18,
+            color=LINES[k % 6]["color"],
+            marker="os^Dv<"[k % 6],
             alpha=0.8,
             label=short(str(kernel), 16),
         )

@@ -68,7 +68,8 @@ def held_out(view: View, method: str) -> Figure:
         axes.plot(ends, ends, color=GREY, linewidth=1)
         axes.plot(observed, predicted, ".", color=BLUE, markersize=5 if len(observed) < 200 else 2)
         axes.set_title(
-            f"{short(name, 36 // columns)}\nQ² = {min(scores[name]['q2'], 0.999):.3f}{'+' * (scores[name]['q2'] > 0.999)}"
+            f"{short(name, 36 // columns)}\nQ² = "
+            f"{min(scores[name]['q2'], 0.999):.3f}{'+' * (scores[name]['q2'] > 0.999)}"
         )
         axes.locator_params(nbins=3 if columns > 1 else 5)
         axes.tick_params(labelsize=7)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from kbsi import archive
 from kbsi.findings import Findings
 from kbsi.report.answer import answer, number
-from kbsi.report.canvas import LINES, Gallery, canvas, short, styled
+from kbsi.report.canvas import LINES, Gallery, Picture, canvas, short, styled
 from kbsi.report.index_figures import banded_lines, legend_below
 from kbsi.report.page import render
 from kbsi.report.page_tables import Sheet
@@ -43,7 +43,8 @@ def write_overview(members: list[Member], folder: Path) -> None:
         tables.append(member.findings.indices.assign(**keys)[[*keys, *member.findings.indices.columns]])
     write_csv(folder / "overview.csv", pd.concat(tables, ignore_index=True))
     views = [View(member.findings) for member in members]
-    gallery, pictures = Gallery(folder), []
+    gallery = Gallery(folder)
+    pictures: list[Picture] = []
     for name in dict.fromkeys(member.name for member in members if member.swept):
         sweep = [
             (member, view)
@@ -64,7 +65,9 @@ def write_overview(members: list[Member], folder: Path) -> None:
 
 
 def _totals(members: list[Member], views: list[View]) -> Sheet:
-    totals = [{} if view.known.empty else view.table()["total", "estimate"].to_dict() for view in views]
+    totals: list[dict[str, float]] = [
+        {} if view.known.empty else view.table()["total", "estimate"].to_dict() for view in views
+    ]
     names = list(dict.fromkeys(name for view in views if not view.known.empty for name in view.leading(6)))
     rows = [
         [

@@ -31,9 +31,15 @@ def report_page(findings: Findings, folder: Path) -> str:
     with styled():
         pictures = _pictures(view, Gallery(folder))
     return render(
-        "report.html", view=view, manifest=findings.manifest, answer=answer(view), pictures=pictures, tables=page_tables,
-        disagreements=[] if view.known.empty else kernel_disagreements(view), method_names=METHOD_NAMES,
-    )  # fmt: skip
+        "report.html",
+        view=view,
+        manifest=findings.manifest,
+        answer=answer(view),
+        pictures=pictures,
+        tables=page_tables,
+        disagreements=[] if view.known.empty else kernel_disagreements(view),
+        method_names=METHOD_NAMES,
+    )
 
 
 def _pictures(view: View, gallery: Gallery) -> dict[str, list[Picture]]:

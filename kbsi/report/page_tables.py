@@ -143,7 +143,10 @@ def dependence(view: View) -> str:
     pairs = sorted(declared["correlation"], key=lambda pair: -abs(pair[2]))
     freedom = f" with {declared['df']:g} degrees of freedom" if "df" in declared else ""
     shown = listing((f"{a}–{b} {value:.2f}" for a, b, value in pairs), 12)
-    return f"The inputs follow a {declared['copula'].title()} copula{freedom}. Correlations ({_MEASURES[declared['measure']]}): {shown}."
+    return (
+        f"The inputs follow a {declared['copula'].title()} copula{freedom}. Correlations "
+        f"({_MEASURES[declared['measure']]}): {shown}."
+    )
 
 
 def provenance(view: View) -> Sheet:
@@ -178,9 +181,11 @@ def _kernel_in_words(view: View, kernel: str) -> str:
 def methods_paragraph(view: View) -> str:
     study, manifest = view.study, view.findings.manifest
     sentences = [
-        f"First-order and total kernel-based sensitivity indices (Lamboni, 2023) of {counted(len(view.inputs), 'input')} were computed "
+        "First-order and total kernel-based sensitivity indices (Lamboni, 2023) of "
+        f"{counted(len(view.inputs), 'input')} were computed "
         f"with kbsi {manifest['versions']['kbsi']}, with exponent q = {study['q']:g} and the "
-        f"{listing((_kernel_in_words(view, kernel) for kernel in view.kernels), 20)} kernel{'s' * (len(view.kernels) > 1)}."
+        f"{listing((_kernel_in_words(view, kernel) for kernel in view.kernels), 20)} "
+        f"kernel{'s' * (len(view.kernels) > 1)}."
     ]
     if "quadratic" in view.kernels and study["q"] == 0.5:
         sentences.append("For a single output, the quadratic kernel gives Sobol' indices.")
@@ -195,13 +200,16 @@ def methods_paragraph(view: View) -> str:
             q2 = [score["q2"] for score in manifest["emulators"][method].values()] or [np.nan]
             paths = "posterior paths" if method == "gp" else "a wild bootstrap with a bias allowance"
             sentences.append(
-                f"A {METHOD_NAMES[method]} emulator was fitted to {runs} (cross-validated Q² {'≥' if len(q2) > 1 else '='} "
-                f"{np.floor(min(q2) * 1000) / 1000:.3f}); its {study['level']:.0%} intervals come from {paths} and include the "
+                f"A {METHOD_NAMES[method]} emulator was fitted to {runs} (cross-validated Q² "
+                f"{'≥' if len(q2) > 1 else '='} "
+                f"{np.floor(min(q2) * 1000) / 1000:.3f}); its {study['level']:.0%} intervals come from "
+                f"{paths} and include the "
                 "integration error, and independence was tested by holdout randomisation."
             )
         elif study["methods"]["direct"]["estimator"] == "paired":
             sentences.append(
-                f"Direct estimates used Lamboni's paired estimator and test on {runs}, with asymptotic {study['level']:.0%} intervals."
+                f"Direct estimates used Lamboni's paired estimator and test on {runs}, with asymptotic "
+                f"{study['level']:.0%} intervals."
             )
         else:
             sentences.append(

@@ -21,7 +21,9 @@ class Simulator(ABC):
     def run_lane(
         self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[Piece, bool]]:
-        """The results at x, whose rows in the design start at `first`, each with whether it had to be made."""
+        """The results at x, whose rows in the design start at `first`, each with whether it had to be
+        made.
+        """
 
     def close(self) -> None:  # noqa: B027 (most have nothing to release)
         pass

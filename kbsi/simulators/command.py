@@ -23,7 +23,7 @@ from kbsi.simulators.outcomes import Outcome
 from kbsi.simulators.readers import STDERR, STDOUT, Reader, read_outputs
 from kbsi.simulators.sources import existing_files
 from kbsi.simulators.store import Store, digest
-from kbsi.tables.text import check_file
+from kbsi.tables.text import check_file, is_file
 from kbsi.watchdog import Watchdog, signal_group
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]+?)\s*\}\}")
@@ -77,7 +77,10 @@ class Command(OneAtATime):
         )
 
     def check(self, names: Sequence[str]) -> tuple[bool, list[str]]:
-        """Whether it takes a seed, and the inputs that never reach it. Refuses what would fail on every run."""
+        """Whether it takes a seed, and the inputs that never reach it.
+
+        Refuses what would fail on every run.
+        """
         used = set()
         for where, text in {
             "model.command": "\n".join(self.arguments),
@@ -86,12 +89,14 @@ class Command(OneAtATime):
             for name in _PLACEHOLDER.findall(text):
                 if name not in (*names, SEED):
                     raise InputError(
-                        f"{where}: the placeholder {{{{{name}}}}} is no input. {nearest(name, [*names, SEED])}"
+                        f"{where}: the placeholder {{{{{name}}}}} is no input. "
+                        f"{nearest(name, [*names, SEED])}"
                     )
                 used.add(name)
         if not used:
             raise InputError(
-                f'model.command: no input reaches the simulator. Write "{{{{{names[0]}}}}}" in the command or in a template.'
+                f'model.command: no input reaches the simulator. Write "{{{{{names[0]}}}}}" in the command '
+                "or in a template."
             )
         existing_files(self.folder, self.files)
         places = [place_in_run(name) for name in (*self.templates, *self.files)]
@@ -111,10 +116,11 @@ class Command(OneAtATime):
             if (
                 not reachable
                 and (argument == program or path.suffix in _SCRIPTS)
-                and os.path.isfile(self.folder / path)
-            ):  # noqa: PTH113 (Path.is_file raises on long text)
+                and is_file(self.folder / path)
+            ):
                 raise InputError(
-                    f"model.command: each run has a folder of its own, where {argument} is missing. Add it to model.files."
+                    f"model.command: each run has a folder of its own, where {argument} is missing. Add it "
+                    "to model.files."
                 )
         if "/" not in program:
             if not shutil.which(program):
@@ -124,7 +130,8 @@ class Command(OneAtATime):
                     else "Install it, or give its full path."
                 )
                 raise InputError(
-                    f"model.command: '{program}' was not found. {hint} Each argument is a list item of its own."
+                    f"model.command: '{program}' was not found. {hint} Each argument is a list "
+                    "item of its own."
                 )
         elif (source := self._source_of(program)) is None or not source.is_file():
             raise InputError(
@@ -211,7 +218,8 @@ class Command(OneAtATime):
                     status = self._wait(process, late)
             except OSError as error:  # the same for every run, so it is not stored against this one
                 raise InputError(
-                    f"model.command: '{arguments[0]}' cannot be started ({error.strerror}). A script needs a #! line, with Unix line ends."
+                    f"model.command: '{arguments[0]}' cannot be started ({error.strerror}). A script needs a "
+                    "#! line, with Unix line ends."
                 ) from None
         if late.is_set():
             return f"it was stopped at the timeout of {self.timeout:g} s"

@@ -13,7 +13,10 @@ from kbsi.errors import StudyError
 
 @contextmanager
 def claim(path: Path, start: int = 0, length: int = 1, wait: bool = True) -> Iterator[bool]:
-    """Hold a range of a lock file; yields False if another process has it. One file serves any number of runs."""
+    """Hold a range of a lock file; yields False if another process has it.
+
+    One file serves any number of runs.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab") as stream:
         try:
@@ -22,7 +25,8 @@ def claim(path: Path, start: int = 0, length: int = 1, wait: bool = True) -> Ite
         except OSError as error:
             if error.errno not in (errno.EACCES, errno.EAGAIN):
                 raise StudyError(
-                    f"{path.parent} is on a file system without locks ({error.strerror}), which kbsi needs so "
+                    f"{path.parent} is on a file system without locks ({error.strerror}), which "
+                    "kbsi needs so "
                     "that no run is made twice. Choose another folder with --out."
                 ) from None
             held = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ class Piece:
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Piece:
-        return Piece(**(state | {"layout": layout_from(state["layout"])}))
+        return replace(Piece(**state), layout=layout_from(state["layout"]))
 
 
 def layout_from(fields: list[Any]) -> Layout:
@@ -63,7 +63,7 @@ class Outcome:
 def numbers_from(result: Any) -> Array:
     """Raises ValueError or TypeError for what is not real numbers."""
     if np.ma.isMaskedArray(result):
-        result = result.astype(float).filled(np.nan)
+        result = np.ma.filled(result.astype(float), np.nan)
     values = np.asarray(result)
     if values.dtype.kind in "cUS":
         raise TypeError("not real numbers")

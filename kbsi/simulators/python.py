@@ -45,7 +45,8 @@ def calling_style(function: Function, names: Sequence[str], vectorised: bool | N
         )
     except TypeError as error:
         raise InputError(
-            f"model: the function's parameters {signature} do not fit ({error}). It must take one (runs, inputs) "
+            f"model: the function's parameters {signature} do not fit ({error}). It must take one "
+            "(runs, inputs) "
             f"array, or one keyword for each input: {listing(names, most=12)}."
         ) from None
     return vectorised, seeded
@@ -146,7 +147,8 @@ class VectorisedModel(Simulator):
                 yield Piece(rows, *tabulated(result, len(rows)))
         except (ValueError, TypeError) as error:
             raise InputError(
-                f"model: its result for {len(rows)} runs cannot be used: {error}. Return one row for each run."
+                f"model: its result for {len(rows)} runs cannot be used: {error}. Return one row "
+                "for each run."
             ) from None
 
 

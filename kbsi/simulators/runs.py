@@ -31,6 +31,7 @@ class Runs:
     ids: list[str]
     reasons: list[str]  # empty for a good run
     series: dict[str, dict[str, Any]] = field(default_factory=dict)  # name: outputs, axis, steps
+    chosen: Array = field(default_factory=lambda: np.zeros(0, int))  # rows that are no plain sample
 
     @property
     def failed(self) -> Array:
@@ -120,7 +121,10 @@ def _difference(layout: Layout, usual: Layout) -> str:
     sizes = [sum(part.size for part in each) for each in (layout, usual)]
     if sizes[0] != sizes[1]:
         return f"it returned {sizes[0]} values, where other runs returned {sizes[1]}"
-    return "its outputs have other names or steps than those of other runs; write them at the same steps in every run"
+    return (
+        "its outputs have other names or steps than those of other runs; write them at the same steps "
+        "in every run"
+    )
 
 
 def collect(
@@ -128,7 +132,6 @@ def collect(
     design: Design,
     pieces: Iterable[Piece],
     outputs: Sequence[str] | None,
-    list_all: bool,
 ) -> Runs:
     """A run fails as a whole if any output is missing or not finite, or its layout is not the usual one."""
     buffers: dict[Layout, Array] = {}
@@ -155,10 +158,10 @@ def collect(
         counts[piece.layout] += len(piece.rows)
         broken = ~np.isfinite(piece.values)
         if broken.any():
-            names = np.array(names_in(piece.layout)[0])[broken.any(axis=0)]
+            lacking = np.array(names_in(piece.layout)[0])[broken.any(axis=0)]
             fail(
                 piece.rows[broken.any(axis=1)],
-                f"it gave NaN or an infinite value for {listing(names, most=3)}",
+                f"it gave NaN or an infinite value for {listing(lacking, most=3)}",
                 piece.log,
             )
 
@@ -170,7 +173,7 @@ def collect(
     y = buffers[usual] if usual else np.empty((design.size, len(names)))
     failed = np.array(sorted(reasons), int)
     y[failed] = np.nan
-    listed = np.arange(design.size) if list_all else failed
+    listed = np.arange(design.size) if design.listed is not None else failed
     x = design.at(listed) if len(listed) else np.zeros((0, law.d))
     return Runs(
         names,
@@ -180,4 +183,5 @@ def collect(
         [run_id(law.values(point)) for point in x],
         [reasons.get(row, "") for row in listed.tolist()],
         series,
+        design.chosen,
     )

@@ -76,7 +76,10 @@ class Store:
         changed = sorted(
             part for part in {*latest, *self._identity} if latest.get(part) != self._identity.get(part)
         )
-        return f"The simulator has changed ({listing(changed)}), so new runs are made. The earlier ones stay in {self.root}."
+        return (
+            f"The simulator has changed ({listing(changed)}), so new runs are made. The earlier ones stay in "
+            f"{self.root}."
+        )
 
     def get(self, run: str) -> Outcome | None:
         """None also for a damaged entry, whose run is then made again."""
@@ -121,7 +124,7 @@ class Store:
             asked = np.repeat(
                 [outputs is None or f.name in (None, *outputs) for f in layout], [f.size for f in layout]
             )
-            return ~np.isfinite(values[:, asked.astype(bool)]).all(axis=1) | (not layout)
+            return np.asarray(~np.isfinite(values[:, asked.astype(bool)]).all(axis=1) | (not layout))
 
         for path in self.folder.glob("runs/*/*.json"):
             outcome = _read_outcome(path)

@@ -48,8 +48,7 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
     ]
     manifest = {
         "format": FORMAT,
-        "study": study.described()
-        | {"outputs": [name for name in methods[0].table.columns[1 + study.law.d : -2]]},
+        "study": study.described() | {"outputs": list(methods[0].table.columns[1 + study.law.d : -2])},
         "kernels": {found.method: found.parameters for found in methods},
         "versions": {"kbsi": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
@@ -62,10 +61,21 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
     }
     law = study.law.without_seed()
     return Findings(
-        indices, stacked("tests"), runs, comparison, stacked("convergence"), manifest, law_quantiles(law),
-        {name: labels_of(marginal) for name, marginal in zip(law.names, law.marginals, strict=True) if labels_of(marginal)},
-        {found.method: found.sketches for found in methods}, {found.method: found.held_out for found in methods},
-    )  # fmt: skip
+        indices,
+        stacked("tests"),
+        runs,
+        comparison,
+        stacked("convergence"),
+        manifest,
+        law_quantiles(law),
+        {
+            name: labels_of(marginal)
+            for name, marginal in zip(law.names, law.marginals, strict=True)
+            if labels_of(marginal)
+        },
+        {found.method: found.sketches for found in methods},
+        {found.method: found.held_out for found in methods},
+    )
 
 
 def compared(indices: pd.DataFrame) -> pd.DataFrame:
@@ -100,8 +110,10 @@ def _disagreements(comparison: pd.DataFrame) -> list[str]:
         apart = rows[~rows["agree"] & (rows["difference"].abs() > 0.01)]
         if len(apart) > 0.1 * len(rows):  # a few are expected by chance
             warnings.append(
-                f"The {method} and direct indices disagree beyond their intervals for {listing(apart['input'].unique())}, "
-                f"by up to {apart['difference'].abs().max():.2f}. Prefer the direct ones, or give the emulator more runs."
+                f"The {method} and direct indices disagree beyond their intervals for "
+                f"{listing(apart['input'].unique())}, "
+                f"by up to {apart['difference'].abs().max():.2f}. Prefer the direct ones, or give the "
+                "emulator more runs."
             )
     return warnings
 
@@ -114,8 +126,10 @@ def _stop(study: Study, found: Estimated) -> dict[str, Any]:
     summary = f"The {found.method} method reached the tolerance of {tolerance:g} with {found.runs:,} runs."
     if not reached:
         summary = (
-            f"The {found.method} method stopped at its ceiling, with {found.runs:,} runs, and did not reach the tolerance of "
-            f"{tolerance:g}: its widest half-width is {found.half_width:.2g}. That would take about {more:,} more runs. "
+            f"The {found.method} method stopped at its ceiling, with {found.runs:,} runs, and did not reach "
+            "the tolerance of "
+            f"{tolerance:g}: its widest half-width is {found.half_width:.2g}. That would take about "
+            f"{more:,} more runs. "
             "Raise runs, loosen the tolerance, or ask for fewer kernels."
         )
     return {"reached": reached, "half_width": found.half_width, "further_runs": more, "summary": summary}
@@ -126,6 +140,7 @@ def _noise_notes(study: Study, indices: pd.DataFrame) -> list[str]:
         return []
     rows = indices[(indices["input"] == SEED) & (indices["order"] == "total")].dropna(subset="estimate")
     return [
-        f"The simulator is random. Its noise appears as the input '{SEED}', with a total {row.kernel} index of {row.estimate:.2f} for {row.output}."
+        f"The simulator is random. Its noise appears as the input '{SEED}', with a total {row.kernel} index "
+        f"of {row.estimate:.2f} for {row.output}."
         for row in rows.tail(len(study.request.kernels)).head(1).itertuples()
     ]

@@ -69,9 +69,14 @@ def estimate(
     sketcher = Sketcher(study.law, study.splits, outputs, drawn, final.loadings, study.settings.level)
     paired = study.options(method).get("estimator") == "paired"
     found = estimate_indices(
-        replace(final, blocks=sketcher.watch(final.blocks)), study.splits, outputs, study.request, dependent=dependent,
-        statistics=[] if fit else ["discrepancy", "standardised"][: 1 + paired], holdout=fit.tests if fit else None,
-    )  # fmt: skip
+        replace(final, blocks=sketcher.watch(final.blocks)),
+        study.splits,
+        outputs,
+        study.request,
+        dependent=dependent,
+        statistics=[] if fit else ["discrepancy", "standardised"][: 1 + paired],
+        holdout=fit.tests if fit else None,
+    )
     convergence = pd.DataFrame(columns=["runs", *INDEX_COLUMNS])
     if fit:
         earlier = [
@@ -87,28 +92,43 @@ def estimate(
     warnings = [*warnings, *(fit.warnings if fit else []), *found.warnings]
     if not varying.all():
         warnings.append(
-            f"Constant in every run, with undefined indices: {listing(np.array(outputs)[~varying])}. Check that the inputs reach the model."
+            f"Constant in every run, with undefined indices: {listing(np.array(outputs)[~varying])}. Check "
+            "that the inputs reach the model."
         )
     undefined = (
         found.indices.groupby("output", sort=False)["estimate"].count().reindex(outputs).to_numpy() == 0
     )
     if (undefined & varying).any():
         warnings.append(
-            f"Too few runs differ from the rest to define indices for {listing(np.array(outputs)[undefined & varying])}. Allow more runs."
+            "Too few runs differ from the rest to define indices for "
+            f"{listing(np.array(outputs)[undefined & varying])}. Allow more runs."
         )
     if (ruled := dominated(runs.y) & varying).any():
         warnings.append(
-            f"A few runs dominate the variance of {listing(np.array(outputs)[ruled])}, so its indices may change much "
+            f"A few runs dominate the variance of {listing(np.array(outputs)[ruled])}, so its indices may "
+            "change much "
             "with more runs. Check those runs, and consider the output's logarithm or the laplacian kernel."
         )
     if method == "direct" and not paired and len(runs.y) < 16 * _SMALL_GRID * len(study.splits):
         warnings.append(
-            f"{len(runs.y):,} runs are few for the direct method: its indices are biased and their intervals rough. The gp method does more with few runs."
+            f"{len(runs.y):,} runs are few for the direct method: its indices are biased and their intervals "
+            "rough. The gp method does more with few runs."
         )
     return Estimated(
-        method, len(runs.y), int(runs.failed.sum()), runs.table(study.law), runs.series, found.indices, found.tests, convergence,
-        found.parameters, fit.scores if fit else {}, fit.held_out if fit else {}, sketcher.sketches, warnings,
-    )  # fmt: skip
+        method,
+        len(runs.y),
+        int(runs.failed.sum()),
+        runs.table(study.law),
+        runs.series,
+        found.indices,
+        found.tests,
+        convergence,
+        found.parameters,
+        fit.scores if fit else {},
+        fit.held_out if fit else {},
+        sketcher.sketches,
+        warnings,
+    )
 
 
 def precise_enough(study: Study, found: Estimated) -> bool:

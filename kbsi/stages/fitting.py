@@ -44,27 +44,27 @@ class Fit:
 
 def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
     law, settings = study.law.without_seed(), study.settings
-    usable = np.isfinite(runs.y).any(axis=1)
-    x, y = arranged(
-        runs.x[usable, : law.d],
-        runs.y[usable],
-        generator(settings.seed, "order") if study.table_runs else None,
-    )
+    rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
+    shuffler = generator(settings.seed, "order") if study.table_runs else None
+    rows = rows[arranged(runs.x[rows, : law.d], runs.y[rows], shuffler)]
+    x, y, plain = runs.x[rows, : law.d], runs.y[rows], ~np.isin(rows, runs.chosen)
     for known in np.unique(np.isfinite(y), axis=1).T:
         count = len(np.unique(x[known], axis=0))
         if count < fewest_runs(law.d):
             names = listing(np.array(runs.outputs)[(np.isfinite(y) == known[:, None]).all(axis=0)])
             raise StudyError(
-                f"Only {count} distinct runs gave a value for {names}, and an emulator needs {fewest_runs(law.d)}. "
-                "Add runs, or mend those that failed. Where the inputs have few combinations, use the direct method."
+                f"Only {count} distinct runs gave a value for {names}, and an emulator needs "
+                f"{fewest_runs(law.d)}. "
+                "Add runs, or mend those that failed. Where the inputs have few combinations, use the "
+                "direct method."
             )
-    ladder = train(method, study.options(method), law, runs.outputs, x, y, settings.level, cores)
-    scores = scores_by_output(ladder, y)
+    ladder = train(method, study.options(method), law, runs.outputs, x, y, plain, settings.level, cores)
+    scores = scores_by_output(ladder, y, plain)
     held_out = {}
     for name in drawn_outputs(list(scores), runs.series):
         pairs = np.stack([values[:, runs.outputs.index(name)] for values in (y, ladder.held_out)])
         held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :1000].tolist()
-    tests = pd.DataFrame(_test_rows(study, ladder, x, y) if scores else [], columns=TEST_COLUMNS)
+    tests = pd.DataFrame(_test_rows(study, ladder, x, y, plain) if scores else [], columns=TEST_COLUMNS)
     return Fit(
         ladder.sizes,
         ladder.steps,
@@ -76,18 +76,18 @@ def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
     )
 
 
-def _test_rows(study: Study, ladder: Ladder, x: Array, y: Array) -> list[Any]:
+def _test_rows(study: Study, ladder: Ladder, x: Array, y: Array, plain: Array) -> list[Any]:
     law, level, final = study.law.without_seed(), study.settings.level, ladder.steps[-1]
     splits = [split for split in study.splits if max(split.members) < law.d]
     rng, varying = generator(study.settings.seed, "holdout"), final.loadings.any(axis=0)
-    names = [*np.array(final.outputs)[varying].tolist(), *[JOINT][: len(varying) > 1]]
+    names = [*np.array(final.outputs)[varying].tolist(), *[JOINT][: len(final.outputs) > 1]]
     # Enough draws for a p-value to stay below the level after it is adjusted for all the inputs.
     draws = int(np.clip(10 * len(splits) / (1 - level), 2000, 40_000)) - 1
     rows, randomiser = [], None
-    for split, losses in held_out_losses(ladder, law, splits, x, y, rng):
+    for split, losses in held_out_losses(ladder, law, splits, x, y, plain, rng):
         randomiser = randomiser or Randomiser(len(losses), VERSIONS, draws, rng)
         losses = losses[..., varying]
-        if len(varying) > 1:
+        if len(final.outputs) > 1:
             losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
         tests = [f"holdout{ending}" for ending in suffixes(split, law.dependence is not None)]
         rows += outcome_rows(names, "", split, tests, randomiser.test(losses, level))
@@ -103,7 +103,8 @@ def _warnings(study: Study, method: str, scores: dict[str, dict[str, Any]]) -> l
     ]
     if poor:
         warnings.append(
-            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the intervals, not the "
+            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the "
+            "intervals, not the "
             "estimates, and add runs if you can."
         )
     noisy = [
@@ -113,7 +114,8 @@ def _warnings(study: Study, method: str, scores: dict[str, dict[str, Any]]) -> l
     ]
     if noisy and not study.seeded:
         warnings.append(
-            f"The {method} emulator takes part of the variance for noise, and credits it to no input: {listing(noisy)}. "
+            f"The {method} emulator takes part of the variance for noise, and credits it to no input: "
+            f"{listing(noisy)}. "
             "If the simulator is not random, that is detail which more runs would resolve."
         )
     return warnings

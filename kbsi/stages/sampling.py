@@ -9,6 +9,8 @@ import numpy as np
 from kbsi.anova.direct import GridEstimator
 from kbsi.anova.paired import PairedEstimator
 from kbsi.arrays import Array, generator
+from kbsi.emulators.acquisition import most_telling
+from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sobol import sobol_points
 from kbsi.simulators import failures
@@ -19,6 +21,7 @@ from kbsi.simulators.store import Store
 from kbsi.study.study import Study
 
 _PLAIN_SAMPLE = 20_000
+_MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
 
 
 def direct_estimator(study: Study, size: int) -> GridEstimator | PairedEstimator:
@@ -29,31 +32,45 @@ def direct_estimator(study: Study, size: int) -> GridEstimator | PairedEstimator
 
 
 def runs_shared(study: Study, method: str, size: int) -> int:
-    """The size of the design that serves a round. Emulators take the first runs of one design between them."""
+    """The size of the design that serves a round.
+
+    Emulators take the first runs of one design between them.
+    """
     if method == "direct" or study.settings.tolerance:
         return size
     return max(study.rounds(other)[-1] for other in study.methods if other != "direct")
 
 
-def emulator_points(study: Study, size: int, earlier: Runs | None) -> Array:
-    """The Sobol' sequence. A later round skips its points where the earlier runs failed."""
-    law = study.law
+def design_for(
+    study: Study, kind: str, size: int, earlier: Runs | None = None, emulator: Emulator | None = None
+) -> Design:
+    """An emulator's design follows the Sobol' sequence, but a later round learns from the `earlier` one.
+
+    Any `kind` but "direct" is an emulator's.
+    """
+    if kind == "direct":
+        return direct_estimator(study, size).design
+    law, seed = study.law, study.settings.seed
     avoid = earlier is not None and earlier.failed.any()
-    x = law.sample(
-        sobol_points(law.width, size * (4 if avoid else 1), generator(study.settings.seed, "emulator"))
-    )
-    if earlier is None or not avoid:
-        return x
-    # The last earlier run tells how far the sequence has been used.
-    candidates = x[1 + int(abs(x - earlier.x[-1]).sum(axis=1).argmin()) :]
-    doomed = failures.likely_to_fail(law, earlier.x, earlier.failed, candidates)
-    chosen = np.sort(np.argsort(doomed, kind="stable")[: size - len(earlier.x)])
-    return np.concatenate([earlier.x, candidates[chosen]])
+    x = law.sample(sobol_points(law.width, size * (4 if avoid else 1), generator(seed, "emulator")))
+    if earlier is None:
+        return listed_design(x)
 
+    def safest(candidates: Array, count: int) -> Array:
+        doomed = failures.likely_to_fail(law, earlier.x, earlier.failed, candidates)
+        return candidates[np.sort(np.argsort(doomed, kind="stable")[: max(count, np.count_nonzero(~doomed))])]
 
-def design_of(study: Study, size: int, points: Array | None) -> Design:
-    """An emulator's design is its points. The direct one can be too large to hold, so it is made lane by lane."""
-    return direct_estimator(study, size).design if points is None else listed_design(points)
+    known, chosen = len(earlier.x), x[:0]
+    skewed = [each for each in emulator.regressors if each.gains_from_chosen_runs()][:3] if emulator else []
+    if skewed and law.dependence is None and not law.seeded and size <= _MOST_WITH_CHOICE:
+        # Only half of the round, since the test and the scores need a plain sample.
+        rng, count = generator(seed, "chosen", size), (size - known) // 2
+        candidates = safest(law.sample(sobol_points(law.width, 1024, rng)), count)
+        chosen = most_telling(skewed, law, candidates, count, rng)
+    # Each round ends with plain runs, so the last one tells how far the sequence has been used.
+    unused, count = x[1 + int(abs(x - earlier.x[-1]).sum(axis=1).argmin()) :], size - known - len(chosen)
+    points = np.concatenate([earlier.x, chosen, safest(unused, count)[:count]])
+    return listed_design(points, np.append(earlier.chosen, known + np.arange(len(chosen))))
 
 
 def simulate(
@@ -67,7 +84,10 @@ def simulate(
 
 
 def judge_failures(study: Study, runs: Runs, design: Design | None, remedy: str) -> list[str]:
-    """Stops the study or warns, as `on_failure` says. `design` is needed where the runs list only failures."""
+    """Stops the study or warns, as `on_failure` says.
+
+    `design` is needed where the runs list only failures.
+    """
     if not runs.failed.any():
         study.check_outputs(runs.outputs)
         return []

@@ -105,6 +105,7 @@ def _kernel(declared: Any) -> Kernel:
         )
     if str(name).casefold() not in KERNELS:
         raise InputError(
-            f"kernels: '{name}' is unknown. {nearest('quadratic' if 'sobol' in str(name).casefold() else name, KERNELS)}"
+            f"kernels: '{name}' is unknown. "
+            f"{nearest('quadratic' if 'sobol' in str(name).casefold() else name, KERNELS)}"
         )
     return validated(KERNELS[str(name).casefold()], settings, f"kernels.{name}")

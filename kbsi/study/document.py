@@ -55,14 +55,15 @@ class Document:
         if depth > MOST_DEPTH or self._values > MOST_VALUES:
             raise self.refusal(
                 node.start_mark,
-                f"it expands beyond the limit of {MOST_VALUES:,} values or {MOST_DEPTH} levels. Use fewer aliases.",
+                f"it expands beyond the limit of {MOST_VALUES:,} values or {MOST_DEPTH} levels. Use "
+                "fewer aliases.",
             )
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, key, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, key, depth)
         text, word = node.value, node.value.casefold()
-        if node.style or (_TEXT.fullmatch(key) and word not in ("", "~", "null")):
+        if getattr(node, "style", None) or (_TEXT.fullmatch(key) and word not in ("", "~", "null")):
             return text
         if word in _WORDS:
             return _WORDS[word]
@@ -124,6 +125,8 @@ def read_document(path: Path) -> Document:
             if tabs
             else "Check the indentation, brackets and quotes here and on the line before."
         )
+        if "nesting" in str(error.problem):  # libyaml's scanner looks ahead, and can meet its own limit first
+            remedy = f"It is nested beyond the limit of {MOST_DEPTH} levels."
         raise document.refusal(mark, f"this is not valid YAML ({error.problem}). {remedy}") from None
     except yaml.YAMLError as error:
         raise InputError(
@@ -132,6 +135,7 @@ def read_document(path: Path) -> Document:
     document.content = document.build(root, "", 0) if root else None
     if not isinstance(document.content, dict):
         raise InputError(
-            f"{path} is no study: it should have keys such as inputs and model. Start with kbsi init, or for a table of runs use kbsi analyze."
+            f"{path} is no study: it should have keys such as inputs and model. Start with kbsi init, or for "
+            "a table of runs use kbsi analyze."
         )
     return document

@@ -40,26 +40,32 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
     distinct = np.unique(x[usable], axis=0)
     if len(distinct) < fewest_runs(len(columns)):
         raise InputError(
-            f"{data.source}: {counted(len(distinct), 'distinct run')} are too few for {counted(len(columns), 'input')}. "
-            f"At least {fewest_runs(len(columns))} are needed, and {10 * len(columns)} are usual. Add runs, or choose fewer inputs."
+            f"{data.source}: {counted(len(distinct), 'distinct run')} are too few for "
+            f"{counted(len(columns), 'input')}. "
+            f"At least {fewest_runs(len(columns))} are needed, and {10 * len(columns)} are usual. Add runs, "
+            "or choose fewer inputs."
         )
 
     inferred = [name for name in columns if name not in declared]
     notes.insert(
         0,
-        f"Read {counted(len(x), 'run')} from {data.source}. Inputs: {listing(columns, 15)}. Outputs: {listing(data.outputs, 15)}.",
+        f"Read {counted(len(x), 'run')} from {data.source}. Inputs: {listing(columns, 15)}. Outputs: "
+        f"{listing(data.outputs, 15)}.",
     )
     if len(distinct) < usable.sum():
         notes.append(
-            f"Only {len(distinct):,} of the runs have distinct inputs. Exact copies count once, and repeats that differ show the noise."
+            f"Only {len(distinct):,} of the runs have distinct inputs. Exact copies count once, and repeats "
+            "that differ show the noise."
         )
     if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
         notes.append(
-            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, taken as the only possible values."
+            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, taken as the only "
+            "possible values."
         )
     if inferred:
         notes.append(
-            f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own distribution is assumed."
+            f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own "
+            "distribution is assumed."
         )
     sampled = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)
     if not declared and settings.dependence is None and dependency_model is None:
@@ -79,8 +85,10 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
         )
     if dependency_model is None and (odd := inference.unmodelled_dependence(study.law, sampled)):
         warnings.append(
-            f"In the runs, {listing(odd)} depend on one another in a way that the input law does not hold, so the "
-            "indices and tests rest on combinations that were never run. Declare their dependence, or analyse them as a group."
+            f"In the runs, {listing(odd)} depend on one another in a way that the input law does not "
+            "hold, so the "
+            "indices and tests rest on combinations that were never run. Declare their dependence, or "
+            "analyse them as a group."
         )
     warnings += inference.coverage_warnings(
         study.law, distinct, [name for name in columns if name in declared]
@@ -105,10 +113,12 @@ def _informative(columns: dict[str, Array], source: str, warnings: list[str]) ->
     twins = inference.twins({name: values for name, values in columns.items() if name not in constant})
     if constant:
         warnings.append(
-            f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that never varies."
+            f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that "
+            "never varies."
         )
     warnings += [
-        f"{name} was set aside: it is identical to {twin}, or rises or falls exactly with it. The indices of {twin} stand for both."
+        f"{name} was set aside: it is identical to {twin}, or rises or falls exactly with it. The indices of "
+        f"{twin} stand for both."
         for name, twin in twins.items()
     ]
     kept = [name for name in columns if name not in constant and name not in twins]
@@ -132,7 +142,8 @@ def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
         if text not in codes:
             remedy = nearest(text, labels) if labels else "Declare it as categorical."
             raise InputError(
-                f"inputs.{name}: run {data.ids[row]} of {data.source} has '{values[row]}', which its law lacks. {remedy}"
+                f"inputs.{name}: run {data.ids[row]} of {data.source} has '{values[row]}', which its law "
+                f"lacks. {remedy}"
             )
     codes |= {label.casefold(): float(code) for code, label in enumerate(labels)}
     return np.array(
@@ -150,7 +161,8 @@ def _output_notes(data: Dataset) -> list[str]:
             same.append(f"{name} equals {seen[column.tobytes()]}")
     if few:
         notes.append(
-            f"Few levels in {listing(few, 12)}: a smooth emulator follows such steps only roughly, so check its Q²."
+            f"Few levels in {listing(few, 12)}: a smooth emulator follows such steps only roughly, so "
+            "check its Q²."
         )
     if same:
         notes.append(f"Identical outputs, which count twice in the joint index: {listing(same)}.")

@@ -37,7 +37,9 @@ def observed_law(values: Array) -> dict[str, Any]:
 
 
 def twins(columns: dict[str, Array]) -> dict[str, str]:
-    """Columns that rise or fall exactly with an earlier one, so that no method can tell their effects apart."""
+    """Columns that rise or fall exactly with an earlier one, so that no method can tell their effects
+    apart.
+    """
     seen: dict[bytes, str] = {}
     found = {}
     for name, values in columns.items():
@@ -77,7 +79,8 @@ def observed_correlations(law: InputLaw, x: Array) -> list[tuple[str, str, float
 def unmodelled_dependence(law: InputLaw, x: Array) -> list[str]:
     """Inputs that depend on others in the runs, in a way that the law does not hold."""
     tied = law.dependence.members if isinstance(law.dependence, Copula) else ()
-    features, owners = [], []
+    features: list[Array] = []
+    owners: list[int] = []
     for j, marginal in enumerate(law.marginals):
         centred = stats.rankdata(x[:, j]) - (len(x) + 1) / 2
         own = (
@@ -108,6 +111,7 @@ def coverage_warnings(law: InputLaw, x: Array, declared: Sequence[str]) -> list[
     if not beyond:
         return []
     return [
-        f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator extrapolates there, so "
+        f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator "
+        "extrapolates there, so "
         "the indices may be wrong. Narrow the law, or add runs."
     ]

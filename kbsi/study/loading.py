@@ -27,6 +27,7 @@ from kbsi.study.study import Settings, Study
 from kbsi.tables import salib
 from kbsi.tables.dataset import dataset_from
 from kbsi.tables.reading import Dialect, read_table
+from kbsi.tables.text import is_file
 
 MOST_SWEPT = 200
 
@@ -148,7 +149,8 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, dic
             f"model.read.{stray[0]}: this is not among the outputs. Add it there, or correct its name."
         )
     warnings = [
-        f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the command or a template."
+        f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "
+        "command or a template."
     ]
     return (
         Study(settings, seeded, warnings=warnings if unused else []),
@@ -163,8 +165,10 @@ def checked(study: Study) -> Study:
     tied = law.dependence.members if isinstance(law.dependence, Copula) else ()
     if stepped := [law.names[j] for j in tied if isinstance(law.marginals[j], Discrete)]:
         warning = (
-            f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the levels. The "
-            "indices of the correlated inputs describe that score, and are approximate for the levels themselves."
+            f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the "
+            "levels. The "
+            "indices of the correlated inputs describe that score, and are approximate for the "
+            "levels themselves."
         )
         return replace(study, warnings=[*study.warnings, warning])
     return study
@@ -177,7 +181,7 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
     settings = validated(Settings, {**content, "inputs": inputs or {}})
     assert settings.model and settings.model.data
     paths, outputs = [folder / name for name in settings.model.data], settings.outputs
-    if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and names_file.is_file():
+    if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
         outputs, sources = salib.read_names(names_file), [*sources, names_file]
     wanted = [*settings.inputs, *(outputs or [])]
     x, *y = (read_table(path, _dialect(settings.model), wanted) for path in paths)
@@ -217,7 +221,8 @@ def simulator_of(study: Study, folder: Path) -> Simulator:
     model = study.settings.model
     if model is None:
         raise InputError(
-            "model: this is missing. Give python, command, data or results; kbsi init writes an example of each."
+            "model: this is missing. Give python, command, data or results; kbsi init writes an "
+            "example of each."
         )
     if model.python:
         function = load_function(model.python, folder)[0]
@@ -227,7 +232,8 @@ def simulator_of(study: Study, folder: Path) -> Simulator:
     path = folder / str(model.results)
     if not path.exists():
         raise InputError(
-            f"model.results: {path} does not exist yet. Write the runs to make with kbsi design, and put their results there."
+            f"model.results: {path} does not exist yet. Write the runs to make with kbsi design, and put "
+            "their results there."
         )
     return HandedBack(
         read_table(path, _dialect(model), ["id"]), study.law, study.settings.outputs, model.failed_value

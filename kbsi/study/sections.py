@@ -196,8 +196,14 @@ class Resources(Section):
 
 Validated = TypeVar("Validated", bound=BaseModel)
 _PARTS: dict[str, type[BaseModel]] = {
-    "methods": Methods, "gp": Gp, "nw": Nw, "direct": Direct, "dependence": Dependence, "model": Model, "resources": Resources,
-}  # fmt: skip
+    "methods": Methods,
+    "gp": Gp,
+    "nw": Nw,
+    "direct": Direct,
+    "dependence": Dependence,
+    "model": Model,
+    "resources": Resources,
+}
 _SYNONYMS = {"n": "runs", "samples": "runs", "vectorized": "vectorised", "kind": "measure", "mem": "memory"}
 
 
@@ -239,5 +245,8 @@ def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
     elif fault["type"] in ("model_type", "dict_type"):
         problem = f"expected keys with values, as in {{key: value}}, not {fault['input']!r:.60}."
     else:
-        problem = f"{fault['msg'].replace('Input should', 'it should').replace('a valid', 'a')}, not {fault['input']!r:.60}."
+        problem = (
+            f"{fault['msg'].replace('Input should', 'it should').replace('a valid', 'a')}, not "
+            f"{fault['input']!r:.60}."
+        )
     return f"{where}: {problem}" if where else problem

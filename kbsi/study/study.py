@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -18,8 +18,18 @@ from kbsi.indices.targets import JOINT
 from kbsi.inputs.law import InputLaw, Split
 from kbsi.study.declarations import check_known, kernels_from, law_from
 from kbsi.study.sections import (
-    MOST_DIRECT, Count, Dependence, Direct, Methods, Model, OneOrMore, Real, Resources, Section, validated,
-)  # fmt: skip
+    MOST_DIRECT,
+    Count,
+    Dependence,
+    Direct,
+    Methods,
+    Model,
+    OneOrMore,
+    Real,
+    Resources,
+    Section,
+    validated,
+)
 from kbsi.version import FORMAT
 
 MOST_INPUTS = 1000
@@ -50,7 +60,7 @@ class Settings(Section):
         None, gt=0, lt=1, description="Run in rounds until every half-width is within it."
     )
     on_failure: Literal["stop", "drop"] = "stop"
-    resources: Resources = Resources()
+    resources: Resources = Resources.model_validate({})
     sweep: dict[str, list[Any]] | None = Field(
         None, description='{name: [values]}: a study for each value of "{{name}}".'
     )
@@ -87,7 +97,8 @@ class Study:
         for label, kernel in self.request.kernels.items():
             if any(isinstance(each, list) and len(each) != len(outputs) for each in kernel.diagonals()):
                 raise InputError(
-                    f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} outputs."
+                    f"kernels: the weights of '{label}' need one number for each of the "
+                    f"{len(outputs)} outputs."
                 )
 
     @cached_property
@@ -119,7 +130,10 @@ class Study:
         return {"runs": self.table_runs or usual * (5 if self.settings.tolerance else 1)} | options
 
     def rounds(self, method: str) -> list[int]:
-        """The runs made by the end of each round. They do not depend on the tolerance, so a tighter one goes on."""
+        """The runs made by the end of each round.
+
+        They do not depend on the tolerance, so a tighter one goes on.
+        """
         options, model = self.options(method), self.settings.model
         ceiling = options["runs"]
         in_rounds = self.settings.tolerance and not self.table_runs and not (model and model.results)
@@ -135,7 +149,8 @@ class Study:
         d = self.law.d - self.seeded
         if ceiling < fewest_runs(d) and not self.table_runs:
             raise InputError(
-                f"methods.{method}.runs: {ceiling} runs are too few for {d} inputs. Allow at least {fewest_runs(d)}; "
+                f"methods.{method}.runs: {ceiling} runs are too few for {d} inputs. Allow at least "
+                f"{fewest_runs(d)}; "
                 f"{10 * d} or more are usual."
             )
         sizes = [max(24, 3 * d)]
@@ -158,12 +173,13 @@ class Study:
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Study:
-        return Study(**(state | {"settings": validated(Settings, state["settings"])}))
+        return replace(Study(**state), settings=validated(Settings, state["settings"]))
 
     def _paired_sizes(self, given: Direct) -> dict[str, int]:
         if self.settings.tolerance:
             raise InputError(
-                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the default estimator."
+                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the "
+                "default estimator."
             )
         m = given.m or 2000
 

@@ -135,7 +135,8 @@ def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > 5 * MOST_BYTES:
             raise InputError(
-                f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. Save it as CSV."
+                f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. "
+                "Save it as CSV."
             )
     sheets: dict[str, list[Row]] = {}
     with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):  # about styles that it drops
@@ -163,6 +164,7 @@ def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]
     ] or list(sheets)
     if len(fitting) > 1:
         raise InputError(
-            f"{path} has tables on the sheets {listing(fitting)}. Choose one with --sheet (in a study, model.sheet)."
+            f"{path} has tables on the sheets {listing(fitting)}. Choose one with --sheet (in a study, "
+            "model.sheet)."
         )
     return sheets[fitting[0]] if fitting else []

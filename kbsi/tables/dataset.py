@@ -16,7 +16,8 @@ from kbsi.tables.table import Column, Table
 
 _ID = re.compile(
     r"|#|\(index\)|unnamed: \d+|id|idx|index|n[ro]\.?"
-    r"|(run|eval|case|sample|row|sim|simulation|job|trial|experiment|design)[ _.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
+    r"|(run|eval|case|sample|row|sim|simulation|job|trial|experiment|design)[ "
+    r"_.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
     re.IGNORECASE,
 )
 _MOST_LABELS = 50
@@ -96,7 +97,8 @@ def dataset_from(
         else:
             chosen = _chosen(x, free[-len(outputs) :], outputs, "y")
             notes.append(
-                f"{x.source} has no header, so its last {counted(len(outputs), 'column')} were taken as outputs."
+                f"{x.source} has no header, so its last {counted(len(outputs), 'column')} were "
+                "taken as outputs."
             )
         free = [column for column in free if not any(column is other for other in chosen.values())]
     else:
@@ -115,8 +117,13 @@ def dataset_from(
     data = Dataset(
         listing([x.source, *([y.source] if y else [])]),
         keys_of(x_id) if x_id else [str(row + 1) for row in range(len(x))],
-        {}, list(chosen), values, reasons, notes, sentinel_warnings(list(chosen), values),
-    )  # fmt: skip
+        {},
+        list(chosen),
+        values,
+        reasons,
+        notes,
+        sentinel_warnings(list(chosen), values),
+    )
     aside = [f"{x_id.name or 'the first column'} (run ids)"] if x_id else []
     candidates = _chosen(x, free, inputs, "x")
     aside += [
@@ -147,8 +154,10 @@ def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, lette
             column.name = "y" if letter == "y" and len(free) == 1 else f"{letter}{j + 1}"
         if names and not all(name.isdigit() or table.find(name) for name in names):
             raise InputError(
-                f"{table.source} has no header and {counted(len(free), 'column')} to name, but {listing(names)} "
-                f"{'were' if len(names) > 1 else 'was'} given. Name them all, or choose some by their numbers."
+                f"{table.source} has no header and {counted(len(free), 'column')} to name, but "
+                f"{listing(names)} "
+                f"{'were' if len(names) > 1 else 'was'} given. Name them all, or choose some by "
+                "their numbers."
             )
     if names:
         found = [(name, table.column(name)) for name in names]
@@ -166,18 +175,21 @@ def _joined(x: Table, x_id: Column | None, y: Table, y_id: Column | None) -> Arr
         wanted, found = row_of_each(x, x_id), row_of_each(y, y_id)
         if foreign := [key for key in found if key not in wanted]:
             raise InputError(
-                f"{y.place(found[foreign[0]])}: the id '{foreign[0]}' is not in {x.source}. Both must hold the same runs."
+                f"{y.place(found[foreign[0]])}: the id '{foreign[0]}' is not in {x.source}. Both must hold "
+                "the same runs."
             )
         return np.array([found.get(key, -1) for key in wanted])
     if len(x) != len(y):
         raise InputError(
-            f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an empty line, "
+            f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an "
+            "empty line, "
             "for a failed run, or give both tables an id column."
         )
     for table, column, other in ((x, x_id, y), (y, y_id, x)):
         if column and column.name != "(index)" and np.any(np.diff(column.numbers) < 0):
             raise InputError(
-                f"The ids in {table.source} are out of order, and {other.source} has none to join by. Add them."
+                f"The ids in {table.source} are out of order, and {other.source} has none to join "
+                "by. Add them."
             )
     return np.arange(len(x))
 
@@ -197,7 +209,8 @@ def output_values(
             numbers = np.array(truths) if truths else numbers
         if np.isnan(numbers).all():
             raise InputError(
-                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. Choose outputs with --outputs."
+                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. Choose "
+                "outputs with --outputs."
             )
         # A sentinel may have passed through single precision.
         marked = np.isclose(numbers[:, None], np.array(failed_value, float), rtol=1e-7, atol=0).any(axis=1)
@@ -218,14 +231,18 @@ def _add_input(data: Dataset, table: Table, name: str, column: Column, asked: bo
     values: Array = column.numbers
     if 0 < len(words) < np.count_nonzero(~gaps) and len(np.unique(column.numbers[~gaps])) > 10:
         raise InputError(
-            f"{table.place(words[0])}: the input {name} is '{column.text(words[0])}', which is no number. Correct the cell, or remove the row."
+            f"{table.place(words[0])}: the input {name} is '{column.text(words[0])}', which is no number. "
+            "Correct the cell, or remove the row."
         )
     if len(words):
         texts = [" ".join(text.split()) for text in column.texts or []]
         spelling = {text.casefold(): text for text, _ in reversed(Counter(texts).most_common()) if text}
         blank = np.array([not text for text in texts])
         if len(spelling) > min(_MOST_LABELS, len(texts) / 3) or blank.mean() > 0.5:
-            problem = f"{table.place(words[0])}: {name} holds text such as '{texts[words[0]]}', which is neither a number nor one of a few labels."
+            problem = (
+                f"{table.place(words[0])}: {name} holds text such as '{texts[words[0]]}', which is neither a "
+                "number nor one of a few labels."
+            )
             if asked:
                 raise InputError(f"{problem} Write plain numbers, or leave the column out.")
             if re.match(r"[^\w\s]?\s?[+-]?\d*[.,]?\d+\s?[^\d]*$", texts[words[0]]):
@@ -260,7 +277,9 @@ def sentinel_warnings(outputs: list[str], y: Array) -> list[str]:
             if (usual and outside) or (counts[end] > 1 and gap > spread):
                 found.setdefault(value, []).append(name)
     return [
-        f"The value {value:g} in {listing(names)} lies apart from all others, and looks like a marker of failed runs. "
-        f"It was analysed as a result. If it is a marker, give --failed-value {value:g} (in a study or in Python, failed_value)."
+        f"The value {value:g} in {listing(names)} lies apart from all others, and looks like a marker of "
+        "failed runs. "
+        f"It was analysed as a result. If it is a marker, give --failed-value {value:g} (in a study or in "
+        "Python, failed_value)."
         for value, names in found.items()
     ]

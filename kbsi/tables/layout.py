@@ -24,7 +24,8 @@ def table_from_rows(
     sample = [row for row in plain[:: max(1, len(plain) // 200)] if any(map(is_number, row.cells))]
     if not sample:
         raise InputError(
-            f"{source} holds no rows of numbers. Give one row for each run, and one column for each input and output."
+            f"{source} holds no rows of numbers. Give one row for each run, and one column for each "
+            "input and output."
         )
     width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
     sample = [row for row in sample if len(row.cells) == width]
@@ -106,7 +107,8 @@ def _parts(
             and set(wanted) & set(texts[-1].cells)
         ):
             raise InputError(
-                f"{source}, line {texts[-1].line}: the header has {len(texts[-1].cells)} names, but the rows have {width} "
+                f"{source}, line {texts[-1].line}: the header has {len(texts[-1].cells)} names, but the rows "
+                f"have {width} "
                 "values. Put names that hold spaces or commas in double quotes."
             )
     names = {tidy(name).casefold() for name in wanted}
@@ -119,7 +121,9 @@ def _parts(
 def _decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
     """A cell that is a number under one mark only decides. 1,234 is one under both."""
     proof: dict[str, tuple[int, str]] = {}
-    for row in body if any("," in cell for row in body for cell in row.cells) else []:
+    if not any("," in cell for row in body for cell in row.cells):
+        return "."
+    for row in body:
         for cell in row.cells:
             if "," in cell or ("." in cell and "." not in proof):
                 marks = "".join(mark for mark in ".," if parse_number(cell, mark) is not None)
@@ -128,7 +132,8 @@ def _decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
     if "." in proof and "," in proof:
         (point_line, point), (comma_line, comma) = proof["."], proof[","]
         raise InputError(
-            f"{source} mixes decimal marks: '{point}' on line {point_line}, and '{comma}' on line {comma_line}. Use one."
+            f"{source} mixes decimal marks: '{point}' on line {point_line}, and '{comma}' on line "
+            f"{comma_line}. Use one."
         )
     if set(proof) == {".,"} and delimiter != ";":
         line, cell = proof[".,"]

@@ -42,7 +42,10 @@ def marks_failure(text: str) -> bool:
 
 
 def numbers_on(line: str) -> list[float]:
-    """The numbers on a line of a program's output. NaN and overflow stars count, so that none shifts place."""
+    """The numbers on a line of a program's output.
+
+    NaN and overflow stars count, so that none shifts place.
+    """
     found = []
     for word in re.split(r"[\s,;=:()\[\]]+", line):
         if (number := parse_number(word)) is not None:

@@ -18,8 +18,16 @@ _MARKS = [
 ]
 
 
+def is_file(path: Path) -> bool:
+    """Also for text that may be no path at all, and too long for one."""
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
 def check_file(path: Path, most_bytes: int) -> None:
-    if not path.is_file():
+    if not is_file(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file.")
         siblings = [p.name for p in path.parent.iterdir() if p.is_file()] if path.parent.is_dir() else []

@@ -9,7 +9,12 @@ from kbsi.anova.direct import GridEstimator
 from kbsi.study.declarations import law_from
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, base, ishigami, ishigami_indices, paper, pick, units
 
-PAPER_KERNELS = ["l1", "quadratic", {"name": "gaussian", "alpha": 1 / 8}, {"name": "laplacian", "alpha": 1 / 4}]
+PAPER_KERNELS = [
+    "l1",
+    "quadratic",
+    {"name": "gaussian", "alpha": 1 / 8},
+    {"name": "laplacian", "alpha": 1 / 4},
+]
 NORMALS = dict.fromkeys(["x1", "x2"], stats.norm())
 
 
@@ -19,7 +24,9 @@ def sobol_g(x):
 
 
 def test_the_g_function_matches_its_true_indices():
-    rows = kbsi.analyze(sobol_g, units(10), "direct", 10**6, kernels=PAPER_KERNELS).indices.merge(paper("sobol_g"))
+    rows = kbsi.analyze(sobol_g, units(10), "direct", 10**6, kernels=PAPER_KERNELS).indices.merge(
+        paper("sobol_g")
+    )
     assert len(rows) == 80
     assert abs(rows.estimate - rows.truth).max() < 0.006
 
@@ -31,10 +38,18 @@ def test_the_vector_model_matches_its_true_indices(own_model):
 
     result = kbsi.analyze(
         lambda x: np.c_[x[:, 0] + x[:, 1] + 2 * x[:, 0] * x[:, 1], x[:, 0] ** 2 + 2**0.5 * x[:, 1]],
-        NORMALS, "direct", 10**6,
+        NORMALS,
+        "direct",
+        10**6,
         dependence=dependency_model if own_model else {"correlation": [["x1", "x2", -0.6]]},
-        kernels=["l1", "l2", "quadratic", {"name": "gaussian", "alpha": 1 / 40}, {"name": "laplacian", "alpha": 40**-0.5}],
-    )  # fmt: skip
+        kernels=[
+            "l1",
+            "l2",
+            "quadratic",
+            {"name": "gaussian", "alpha": 1 / 40},
+            {"name": "laplacian", "alpha": 40**-0.5},
+        ],
+    )
     rows = result.indices.query("output == 'joint'").merge(paper("vector", rho=-0.6))
     assert len(rows) == 20
     assert abs(rows.estimate - rows.truth).max() < 0.01
@@ -43,7 +58,9 @@ def test_the_vector_model_matches_its_true_indices(own_model):
 def test_intervals_hold_the_truth():
     truth, held = np.column_stack(ishigami_indices()).ravel(), []
     for seed in range(25):
-        rows = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "direct", 8000, kernels=["quadratic"], seed=seed).indices
+        rows = kbsi.analyze(
+            ishigami, ISHIGAMI_INPUTS, "direct", 8000, kernels=["quadratic"], seed=seed
+        ).indices
         held.append((rows.low <= truth) & (truth <= rows.high))
         assert (rows.high - rows.low).max() < 0.35
     assert np.mean(held) >= 0.9
@@ -52,7 +69,9 @@ def test_intervals_hold_the_truth():
 @pytest.mark.parametrize("offset", [0, 1e9])
 @pytest.mark.parametrize("options", [{"runs": 20_000}, {"estimator": "paired", "m1": 50, "m": 100}])
 def test_an_input_with_no_effect_gives_exactly_zero(offset, options):
-    result = kbsi.analyze(lambda x: (base(x) + 7 * x[:, 2]) - 7 * x[:, 2] + offset, THREE, "direct", **options)
+    result = kbsi.analyze(
+        lambda x: (base(x) + 7 * x[:, 2]) - 7 * x[:, 2] + offset, THREE, "direct", **options
+    )
     assert (result.indices.query("input == 'x3'")[["estimate", "low", "high"]] == 0).all(axis=None)
     assert set(pick(result.tests, "p_value", input="x3")) == {1}
     assert pick(result.tests, "dependent", input="x1").all()
@@ -63,16 +82,25 @@ def test_the_paired_estimator_gives_the_papers_table():
     result = kbsi.analyze(sobol_g, units(10), "direct", estimator="paired", m1=100, m=2000, kernels=kernels)
     rows = result.indices.merge(paper("sobol_g"))
     assert ((rows.low <= rows.truth) & (rows.truth <= rows.high)).mean() > 0.85
-    for kernel, first, third in [("l1", 4.966, 4.236), ("gaussian", 5.244, 4.517), ("laplacian", 6.034, 5.688)]:
+    for kernel, first, third in [
+        ("l1", 4.966, 4.236),
+        ("gaussian", 5.244, 4.517),
+        ("laplacian", 6.034, 5.688),
+    ]:
         for test in ("discrepancy", "standardised"):
-            assert pick(result.tests, "statistic", kernel=kernel, test=test)[[0, 2]] == pytest.approx([first, third], abs=0.3)
+            assert pick(result.tests, "statistic", kernel=kernel, test=test)[[0, 2]] == pytest.approx(
+                [first, third], abs=0.3
+            )
     assert result.tests.critical_value.to_numpy() == pytest.approx(1.959964**0.5)
     assert result.tests.query("kernel != 'exponential'").dependent.all()
     assert any("exponential kernel, a few terms dominate" in warning for warning in result.warnings)
 
 
 def test_cauchy_outputs_get_indices_and_warnings():
-    inputs, kernels = dict.fromkeys(["c1", "c2"], stats.cauchy()), [{"name": "laplacian", "alpha": 0.25}, "quadratic"]
+    inputs, kernels = (
+        dict.fromkeys(["c1", "c2"], stats.cauchy()),
+        [{"name": "laplacian", "alpha": 0.25}, "quadratic"],
+    )
     result = kbsi.analyze(base, inputs, "direct", 10**6, kernels=kernels)
     for order in ("first", "total"):
         assert pick(result, kernel="laplacian", order=order) == pytest.approx([0.8094, 0.9357], abs=0.005)

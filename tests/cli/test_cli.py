@@ -12,14 +12,18 @@ from tests.support.helpers import THREE_YAML, base, cli, pick, published, read
 
 
 def test_help_imports_nothing_heavy():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "kbsi", "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "kbsi", "--help"], capture_output=True, text=True
+    )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"torch", "snakemake", "scipy", "pandas"}
     assert "\x1b" not in done.stdout
 
 
-@pytest.mark.parametrize(("kind", "words"), [("python", "50 runs"), ("command", "It gave deflection="), ("table", "Read 60 runs")])
+@pytest.mark.parametrize(
+    ("kind", "words"), [("python", "50 runs"), ("command", "It gave deflection="), ("table", "Read 60 runs")]
+)
 def test_a_starter_passes_its_check_and_is_never_overwritten(tmp_path, kind, words):
     cli(tmp_path, "init", "--model", kind)
     assert words in cli(tmp_path, "check", "study.yaml")
@@ -39,7 +43,9 @@ def test_names_may_hold_commas():
 
 def test_a_table_needs_no_study_file_and_is_never_replaced(tmp_path):
     x = np.random.default_rng(0).random((60, 3))
-    table = pd.DataFrame(x, columns=["=1+1", "<script>", "c"]).assign(y=np.where(np.arange(60) == 4, -1, base(x)))
+    table = pd.DataFrame(x, columns=["=1+1", "<script>", "c"]).assign(
+        y=np.where(np.arange(60) == 4, -1, base(x))
+    )
     table.to_csv(tmp_path / "runs.csv", sep=";", decimal=",", encoding="utf-16")
     arguments = ["analyze", "runs.csv", "--outputs", "y", "--failed-value", "-1"]
     assert "would replace" in cli(tmp_path, *arguments, "--out", ".", status=2)
@@ -55,10 +61,21 @@ def test_a_table_needs_no_study_file_and_is_never_replaced(tmp_path):
 
 def test_the_canopy_runs_give_their_published_indices(tmp_path):
     data = published("canopy")
-    cli(tmp_path, "analyze", data / "X.txt", data / "y.txt", "--inputs", data / "xlabels.txt", "--outputs", data / "ylabel.txt")
+    cli(
+        tmp_path,
+        "analyze",
+        data / "X.txt",
+        data / "y.txt",
+        "--inputs",
+        data / "xlabels.txt",
+        "--outputs",
+        data / "ylabel.txt",
+    )
     out = tmp_path / "results" / "X"
     assert pick(read(out), output="Canopy_Reflectance") == pytest.approx([0.01, 0.12, 0, 0, 0.95], abs=0.03)
-    assert json.loads((out / "manifest.json").read_text())["emulators"]["gp"]["Canopy_Reflectance"]["q2"] > 0.99
+    assert (
+        json.loads((out / "manifest.json").read_text())["emulators"]["gp"]["Canopy_Reflectance"]["q2"] > 0.99
+    )
 
 
 def test_the_public_names():

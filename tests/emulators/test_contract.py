@@ -30,11 +30,15 @@ def fitted(method):
 
 def test_it_predicts_new_points_as_well_as_it_claims(method):
     rng = np.random.default_rng(0)
-    x = pd.DataFrame({"kind": rng.choice(["low", "high"], 500), "b": rng.normal(size=500), "a": rng.random(500)})
+    x = pd.DataFrame(
+        {"kind": rng.choice(["low", "high"], 500), "b": rng.normal(size=500), "a": rng.random(500)}
+    )
     truth = model(x[["a", "b", "kind"]].to_numpy())
     q2 = 1 - ((fitted(method).emulator.predict(x) - truth) ** 2).mean(axis=0) / truth.var(axis=0)
     assert q2.min() > 0.98
-    assert [score["q2"] for score in fitted(method).manifest["emulators"][method].values()] == pytest.approx(q2, abs=0.02)
+    assert [score["q2"] for score in fitted(method).manifest["emulators"][method].values()] == pytest.approx(
+        q2, abs=0.02
+    )
 
 
 def test_it_is_saved_without_pickle_and_loads_the_same(method, tmp_path):
@@ -62,8 +66,12 @@ def test_its_surface_is_its_prediction_and_its_shortcuts_are_exact(method):
     for regressor in fitted(method).emulator.regressors:
         surface = regressor.surface(law, 5, 1.0, rng)
         assert np.ptp(surface(a)[:, 0] - regressor.predict(a)) < 0.02
-        assert surface.swapped([(0,), (0, 2)], a, b) == pytest.approx(Surface.swapped(surface, [(0,), (0, 2)], a, b), abs=1e-6)
-        assert surface.grids_at(a)((1,), b[:7]) == pytest.approx(Surface.grids_at(surface, a)((1,), b[:7]), abs=1e-6)
+        assert surface.swapped([(0,), (0, 2)], a, b) == pytest.approx(
+            Surface.swapped(surface, [(0,), (0, 2)], a, b), abs=1e-6
+        )
+        assert surface.grids_at(a)((1,), b[:7]) == pytest.approx(
+            Surface.grids_at(surface, a)((1,), b[:7]), abs=1e-6
+        )
 
 
 def test_a_poor_emulator_says_so_and_has_wide_intervals(method):
@@ -91,7 +99,11 @@ def test_48_idle_inputs_are_indistinguishable_from_zero(method):
 
 def test_a_series_has_an_index_at_each_step(method):
     t = np.linspace(0, 1, 200)
-    result = kbsi.analyze(lambda x: np.outer(x[:, 0], 1 - t) + np.outer(x[:, 1], t), THREE, method, 60, kernels=["l2"])
-    assert pick(result, kernel="l2", input="x1")[:-1] == pytest.approx((1 - t) ** 2 / ((1 - t) ** 2 + t**2), abs=0.01)
+    result = kbsi.analyze(
+        lambda x: np.outer(x[:, 0], 1 - t) + np.outer(x[:, 1], t), THREE, method, 60, kernels=["l2"]
+    )
+    assert pick(result, kernel="l2", input="x1")[:-1] == pytest.approx(
+        (1 - t) ** 2 / ((1 - t) ** 2 + t**2), abs=0.01
+    )
     assert pick(result, kernel="l2", output="joint") == pytest.approx([0.5, 0.5, 0], abs=0.01)
     assert len(result.emulator.regressors) == 2

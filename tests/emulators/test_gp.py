@@ -33,9 +33,14 @@ def test_the_evidence_has_the_slope_of_its_own_values():
     x = np.random.default_rng(0).random((30, 3))
     y, bases = np.exp(wavy(x)), [basis_for(marginal, WIDTH) for marginal in LAW.marginals]
     ridge = ridge_along(np.array([0.6, 0.7, -0.3]), WIDTH)
-    evidence = Evidence(features(bases, x), np.zeros((30, 0)), exponents(bases, True), y, log_warp(y, y.min(), y.max()), ridge)
+    evidence = Evidence(
+        features(bases, x), np.zeros((30, 0)), exponents(bases, True), y, log_warp(y, y.min(), y.max()), ridge
+    )
     theta = evidence.start(first_guess(4) + 1)
-    by_differences = [(evidence.value(theta + step) - evidence.value(theta - step)) / 2e-6 for step in 1e-6 * np.eye(len(theta))]
+    by_differences = [
+        (evidence.value(theta + step) - evidence.value(theta - step)) / 2e-6
+        for step in 1e-6 * np.eye(len(theta))
+    ]
     evidence.value(theta)
     assert evidence.slope_and_curvature(theta)[0] == pytest.approx(by_differences, abs=2e-3, rel=1e-3)
 
@@ -49,14 +54,19 @@ def test_predictions_agree_with_a_dense_solve_of_gpytorchs_kernel(runs):
     process.tune(own, gp.spectra)
     with gpytorch.settings.lazily_evaluate_kernels(False), torch.no_grad():
         matrix = process.marginal().covariance_matrix.numpy()
-    dense = gp.warp.edge + gp.warp.inverse(matrix[runs:, :runs] @ np.linalg.solve(matrix[:runs, :runs], gp.warp(gp.y)))
+    dense = gp.warp.edge + gp.warp.inverse(
+        matrix[runs:, :runs] @ np.linalg.solve(matrix[:runs, :runs], gp.warp(gp.y))
+    )
     assert gp.predict(new) == pytest.approx(dense, abs=1e-6)
     assert gp.predict(new) == pytest.approx(np.sin(12 * new[:, 0]), abs=1e-4)
 
 
 def test_leave_one_out_is_what_refitting_gives():
     gp = fit(wavy, 30)
-    refitted = [gp.conditioned(np.delete(gp.x, k, 0), np.delete(gp.y, k)).predict(gp.x[k : k + 1])[0] for k in range(5)]
+    refitted = [
+        gp.conditioned(np.delete(gp.x, k, 0), np.delete(gp.y, k)).predict(gp.x[k : k + 1])[0]
+        for k in range(5)
+    ]
     assert gp.leave_one_out()[0][:5] == pytest.approx(refitted, abs=1e-5)
 
 
@@ -72,14 +82,23 @@ def test_kernel_integrals_match_brute_force():
     mean = averaged(x[0], (0, 1, 2))
     for k, (members, others) in enumerate([((1,), (0, 2)), ((0, 2), (1,))]):
         assert first[k, :, 0] == pytest.approx([averaged(point, others) - mean for point in x], abs=3e-3)
-        assert total[k, :, 0] == pytest.approx(gp.predict(x) - [averaged(point, members) for point in x], abs=3e-3)
+        assert total[k, :, 0] == pytest.approx(
+            gp.predict(x) - [averaged(point, members) for point in x], abs=3e-3
+        )
 
 
 def test_a_transformed_output_is_analysed_on_its_own_scale():
     spreads = np.array([0.5, 0.3, 0.1])
-    result = kbsi.analyze(lambda x: x.prod(axis=1) - 40, {f"x{j}": stats.lognorm(s) for j, s in enumerate(spreads)}, "gp", 40)
+    result = kbsi.analyze(
+        lambda x: np.exp(x.sum(axis=1)) - 40,
+        {f"x{j}": stats.norm(0, s) for j, s in enumerate(spreads)},
+        "gp",
+        40,
+    )
     assert "logarithm" in result.manifest["emulators"]["gp"]["y"]["form"]
-    assert pick(result, order="first") == pytest.approx(np.expm1(spreads**2) / np.expm1(spreads @ spreads), abs=5e-3)
+    assert pick(result, order="first") == pytest.approx(
+        np.expm1(spreads**2) / np.expm1(spreads @ spreads), abs=5e-3
+    )
 
 
 def test_paths_have_the_posteriors_variance():
@@ -89,8 +108,12 @@ def test_paths_have_the_posteriors_variance():
     process = Process(gp.trend.columns(own))
     process.tune(own, gp.spectra)
     k = process.marginal().covariance_matrix.numpy()
-    variance = np.diag(k[25:, 25:] - k[25:, :25] @ np.linalg.solve(k[:25, :25], k[:25, 25:])) - gp.spectra.noise
-    drawn = np.hstack([gp._posterior().paths(gp.warp(gp.y)[:, None], 100, 1, rng)(own[:, 25:])[:, 1:] for _ in range(20)])
+    variance = (
+        np.diag(k[25:, 25:] - k[25:, :25] @ np.linalg.solve(k[:25, :25], k[:25, 25:])) - gp.spectra.noise
+    )
+    drawn = np.hstack(
+        [gp._posterior().paths(gp.warp(gp.y)[:, None], 100, 1, rng)(own[:, 25:])[:, 1:] for _ in range(20)]
+    )
     assert drawn.var(axis=1) == pytest.approx(variance, rel=0.25)
 
 

@@ -22,7 +22,10 @@ def test_the_randomisation_test_holds_its_level_and_finds_a_gain():
 @given(st.integers(0, 1000), st.integers(1, 3000), st.booleans())
 def test_condensing_keeps_three_moments(seed, size, weighted):
     rng = np.random.default_rng(seed)
-    values, weights = rng.standard_t(3, (1, 1, size)).round(1), rng.dirichlet(np.ones(size))[None] if weighted else None
+    values, weights = (
+        rng.standard_t(3, (1, 1, size)).round(1),
+        rng.dirichlet(np.ones(size))[None] if weighted else None,
+    )
     nodes, mass = condense(values, weights, 12)
     for power in range(4):
         expected = np.average(values.ravel() ** power, weights=weights.ravel() if weighted else None)

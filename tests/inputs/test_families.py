@@ -12,17 +12,29 @@ from kbsi.inputs.families import FAMILIES, marginal_from
 # Each with its mean and variance, from the textbook formulas.
 LAWS = [
     ({"distribution": "uniform", "low": 1, "high": 4}, 2.5, 0.75),
-    ({"distribution": "log-uniform", "low": 1, "high": math.e}, math.e - 1, (math.e**2 - 1) / 2 - (math.e - 1) ** 2),
+    (
+        {"distribution": "log-uniform", "low": 1, "high": math.e},
+        math.e - 1,
+        (math.e**2 - 1) / 2 - (math.e - 1) ** 2,
+    ),
     ({"distribution": "normal", "mean": 3, "std": 2}, 3, 4),
     ({"distribution": "lognormal", "mean": 5, "std": 0.4}, 5, 0.16),
-    ({"distribution": "lognormal", "log_mean": 0, "log_std": 0.5}, math.exp(0.125), math.expm1(0.25) * math.exp(0.25)),
+    (
+        {"distribution": "lognormal", "log_mean": 0, "log_std": 0.5},
+        math.exp(0.125),
+        math.expm1(0.25) * math.exp(0.25),
+    ),
     ({"distribution": "triangular", "low": 0, "high": 3, "mode": 0}, 1, 0.5),
     ({"distribution": "beta", "alpha": 2, "beta": 3, "high": 10}, 4, 4),
     ({"distribution": "gamma", "shape": 3, "scale": 2}, 6, 12),
     ({"distribution": "weibull", "shape": 2, "scale": 2}, math.sqrt(math.pi), 4 - math.pi),
     ({"distribution": "gumbel", "location": 1, "scale": 2}, 1 + 2 * np.euler_gamma, 4 * math.pi**2 / 6),
     ({"distribution": "exponential", "rate": 4}, 0.25, 0.0625),
-    ({"distribution": "normal", "mean": 0, "std": 1, "truncate": [0, None]}, math.sqrt(2 / math.pi), 1 - 2 / math.pi),
+    (
+        {"distribution": "normal", "mean": 0, "std": 1, "truncate": [0, None]},
+        math.sqrt(2 / math.pi),
+        1 - 2 / math.pi,
+    ),
     ({"distribution": "cauchy", "location": 0, "scale": 1, "truncate": [-1, 1]}, 0, 4 / math.pi - 1),
     ({"distribution": "exponential", "rate": 1, "truncate": [50, None]}, 51, 1),
     ({"distribution": "integer", "low": 1, "high": 6}, 3.5, 35 / 12),
@@ -59,8 +71,26 @@ def test_a_bad_law_is_refused_with_its_remedy(declared, words):
         marginal_from(declared)
 
 
-KEYS = ["low", "high", "mean", "std", "shape", "scale", "rate", "p", "values", "truncate", "log_mean", "log_std"]
-VALUES = st.floats() | st.integers(-3, 9) | st.text(max_size=2) | st.lists(st.none() | st.integers(-3, 9), max_size=3)
+KEYS = [
+    "low",
+    "high",
+    "mean",
+    "std",
+    "shape",
+    "scale",
+    "rate",
+    "p",
+    "values",
+    "truncate",
+    "log_mean",
+    "log_std",
+]
+VALUES = (
+    st.floats()
+    | st.integers(-3, 9)
+    | st.text(max_size=2)
+    | st.lists(st.none() | st.integers(-3, 9), max_size=3)
+)
 
 
 @given(st.sampled_from(list(FAMILIES)), st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=3))

@@ -17,19 +17,27 @@ def law_with(**keys):
 
 
 @pytest.mark.parametrize("copula", [{}, {"copula": "student", "df": 4}])
-@pytest.mark.parametrize(("measure", "peer"), [("spearman", stats.spearmanr), ("kendall", stats.kendalltau), ("pearson", stats.pearsonr)])
+@pytest.mark.parametrize(
+    ("measure", "peer"),
+    [("spearman", stats.spearmanr), ("kendall", stats.kendalltau), ("pearson", stats.pearsonr)],
+)
 def test_every_split_has_the_declared_correlation_and_marginals(copula, measure, peer):
     law = law_with(measure=measure, **copula)
     for split in law.splits({"ac": ["a", "c"]}):
         x = law.points(split, A, B)
         assert peer(x[:, 0], x[:, 1]).statistic == pytest.approx(0.6, abs=0.012)
-        assert all(stats.kstest(x[:, j], marginal.cdf).statistic < 0.012 for j, marginal in enumerate(INPUTS.values()))
+        assert all(
+            stats.kstest(x[:, j], marginal.cdf).statistic < 0.012
+            for j, marginal in enumerate(INPUTS.values())
+        )
 
 
 def test_the_student_copula_has_the_joint_tails_of_scipys():
     x = law_with(copula="student", df=3).sample(A)
     edge = stats.t(3).ppf(0.05)
-    truth = stats.multivariate_t(shape=[[1, 0.6], [0.6, 1]], df=3).cdf([edge, edge], maxpts=10**5, random_state=0)
+    truth = stats.multivariate_t(shape=[[1, 0.6], [0.6, 1]], df=3).cdf(
+        [edge, edge], maxpts=10**5, random_state=0
+    )
     assert np.mean((x[:, 0] < INPUTS["a"].ppf(0.05)) & (x[:, 1] < 0.05)) == pytest.approx(truth, abs=0.002)
 
 
@@ -37,7 +45,9 @@ def test_the_student_copula_has_the_joint_tails_of_scipys():
 def test_redrawing_keeps_z(copula):
     law = law_with(**copula)
     for split in law.splits({}):
-        assert law.redraw(split, law.points(split, A, B), A[::-1]) == pytest.approx(law.points(split, A[::-1], B), abs=1e-5)
+        assert law.redraw(split, law.points(split, A, B), A[::-1]) == pytest.approx(
+            law.points(split, A[::-1], B), abs=1e-5
+        )
 
 
 def test_impossible_correlations_are_refused():

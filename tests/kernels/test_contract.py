@@ -29,7 +29,10 @@ FORMULAS = {
     "laplacian": ({}, lambda r, s, v: np.exp(-cdist(r, s, "cityblock") / np.sqrt(2 * r.shape[1] * v))),
     "cauchy": ({"alpha": 0.7}, lambda r, s, v: 1 / (1 + 0.7 * cdist(r, s, "sqeuclidean"))),
     "exponential": ({"alpha": 0.3}, lambda r, s, v: np.exp(0.3 * r @ s.T)),
-    "energy": ({"a": 1.2}, lambda r, s, v: (norm(r)[:, None] ** 0.6 + norm(s) ** 0.6 - cdist(r, s) ** 1.2) / 2),
+    "energy": (
+        {"a": 1.2},
+        lambda r, s, v: (norm(r)[:, None] ** 0.6 + norm(s) ** 0.6 - cdist(r, s) ** 1.2) / 2,
+    ),
 }
 
 
@@ -50,11 +53,17 @@ def test_the_discrepancy_is_the_mean_over_all_pairs(name, centred, size, width, 
     rng = np.random.default_rng(0)
     af, rest = (v - v.mean(axis=0) for v in rng.beta(2, 5, (2, size, width)) * 4)
     settings, formula = FORMULAS[name]
-    kernel, zero, variance = KERNELS[name](centred=centred, **settings), np.zeros((1, width)), (af + rest).var(axis=0).sum()
+    kernel, zero, variance = (
+        KERNELS[name](centred=centred, **settings),
+        np.zeros((1, width)),
+        (af + rest).var(axis=0).sum(),
+    )
 
     def discrepancy(r):
         at_zero = formula(zero, zero, variance).item()
-        return formula(r, r, variance).mean() + (at_zero - 2 * formula(r, zero, variance).mean() if centred else -at_zero)
+        return formula(r, r, variance).mean() + (
+            at_zero - 2 * formula(r, zero, variance).mean() if centred else -at_zero
+        )
 
     expected = discrepancy(af) / discrepancy(af + rest)
     from_norms = name in ("l1", "lp")
@@ -65,18 +74,24 @@ def test_the_discrepancy_is_the_mean_over_all_pairs(name, centred, size, width, 
 def test_default_parameters_ignore_the_outputs_unit(name, power, width):
     kernel = KERNELS[name](**({"p": 3} if name == "lp" else {}))
     af, rest = (v - v.mean(axis=0) for v in np.random.default_rng(1).random((2, 60, width)))
-    assert ratio(kernel, af * 10**power, (af + rest) * 10**power) == pytest.approx(ratio(kernel, af, af + rest), rel=1e-8)
+    assert ratio(kernel, af * 10**power, (af + rest) * 10**power) == pytest.approx(
+        ratio(kernel, af, af + rest), rel=1e-8
+    )
 
 
 def test_extreme_alphas_neither_cancel_nor_overflow():
     af, rest = (v - v.mean() for v in np.random.default_rng(2).random((2, 80, 1)))
-    assert ratio(KERNELS["gaussian"](alpha=1e-18), af, af + rest) == pytest.approx(af.var() / (af + rest).var())
+    assert ratio(KERNELS["gaussian"](alpha=1e-18), af, af + rest) == pytest.approx(
+        af.var() / (af + rest).var()
+    )
     assert ratio(KERNELS["exponential"](alpha=1e5), af, af) == pytest.approx(1)
 
 
 def test_alpha_from_a_bound_follows_the_paper():
     spread = Spread(np.ones((1, 4)), np.arange(4)[None])
-    gaussian, laplacian = kernels_from([{"name": name, "bound": 3} for name in ("gaussian", "laplacian")]).values()
+    gaussian, laplacian = kernels_from(
+        [{"name": name, "bound": 3} for name in ("gaussian", "laplacian")]
+    ).values()
     assert (gaussian.rate(spread).item(), laplacian.rate(spread).item()) == pytest.approx((1 / 72, 1 / 12))
 
 

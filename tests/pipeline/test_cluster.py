@@ -26,16 +26,20 @@ def test_the_ngspice_study_gives_equal_indices_locally_and_on_slurm_despite_a_ca
     # Two rounds of one job each, with a coarser response to keep the analysis short.
     text = study.read_text().replace("runs: 80", "runs: 32").replace("batch_size: 20", "batch_size: 24")
     study.write_text(text + "tolerance: 0.0001\nkernels: [quadratic]\n")
-    hang = f"shell sh -c \"test ! -e {tmp_path}/hang || sleep 1\"\nquit"
+    hang = f'shell sh -c "test ! -e {tmp_path}/hang || sleep 1"\nquit'
     deck.write_text(deck.read_text().replace("dec 20 100", "dec 1 100").replace("quit", hang))
     cli(tmp_path, "run", study, "--out", "local")
 
     def inside(*command):
-        return subprocess.run([SANDBOX, "run", *command], env=slurm, capture_output=True, text=True, check=True).stdout
+        return subprocess.run(
+            [SANDBOX, "run", *command], env=slurm, capture_output=True, text=True, check=True
+        ).stdout
 
     (tmp_path / "hang").touch()
     out = tmp_path / "on cluster"
-    with subprocess.Popen([SANDBOX, "run", *KBSI, "run", study, "--profile", "slurm", "--out", out], env=slurm, cwd=tmp_path) as process:
+    with subprocess.Popen(
+        [SANDBOX, "run", *KBSI, "run", study, "--profile", "slurm", "--out", out], env=slurm, cwd=tmp_path
+    ) as process:
         try:
             wait_for(lambda: len(list(out.glob("store/*/runs/*/*.json"))) >= 3 or process.poll() is not None)
             job, *asked = inside("squeue", "-h", "-o", "%i %C %m %l").split()

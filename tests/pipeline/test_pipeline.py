@@ -24,7 +24,10 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     folder = tmp_path / "it's a $(touch pwned) {dir}"
     folder.mkdir()
     (folder / "model.py").write_text(COUNTING_MODEL)
-    study = THREE_YAML + "model: {python: model.py:f}\nmethods: {gp: {runs: 30}, nw: {runs: 64}, direct: {runs: 20000}}\n"
+    study = (
+        THREE_YAML
+        + "model: {python: model.py:f}\nmethods: {gp: {runs: 30}, nw: {runs: 64}, direct: {runs: 20000}}\n"
+    )
     (folder / "s.yaml").write_text(study + "kernels: [quadratic]")
     out = folder / "results" / "s"
     assert "x2 matters most" in cli(folder, "run", "s.yaml", "--cores", 2)
@@ -36,10 +39,14 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     assert "Nothing to do" in cli(folder, "run", "s.yaml")
     assert "finished" in cli(folder, "status", "s.yaml")
 
-    before = {path: path.stat().st_mtime_ns for path in out.glob("work/*/*.zip") if "indices" not in path.name}
+    before = {
+        path: path.stat().st_mtime_ns for path in out.glob("work/*/*.zip") if "indices" not in path.name
+    }
     (folder / "s.yaml").write_text(study + "kernels: [l1, gaussian]\nq: 1")
     cli(folder, "run", "s.yaml", "--cores", 1)
-    assert {path: path.stat().st_mtime_ns for path in out.glob("work/*/*.zip") if "indices" not in path.name} == before
+    assert {
+        path: path.stat().st_mtime_ns for path in out.glob("work/*/*.zip") if "indices" not in path.name
+    } == before
     assert not list(tmp_path.rglob("pwned"))
 
     def model(x):
@@ -52,16 +59,30 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
             assert stored == pytest.approx(getattr(result, name)[columns].to_numpy(), rel=1e-7, abs=1e-9)
     other = kbsi.analyze(model, THREE, "direct", 20_000, kernels=["l1", "gaussian"], q=1, seed=1)
     assert not np.array_equal(other.indices.estimate, result.indices.estimate)
-    assert kbsi.load_emulator(out / "emulator-gp.zip").predict([[0.5, 0.5, 0.5]]).item() == pytest.approx(1.625, abs=0.01)
+    assert kbsi.load_emulator(out / "emulator-gp.zip").predict([[0.5, 0.5, 0.5]]).item() == pytest.approx(
+        1.625, abs=0.01
+    )
 
 
 def test_plain_snakemake_runs_a_sweep_and_its_own_report(tmp_path):
     (tmp_path / "model.py").write_text("def f(x):\n    return x[:, 0] + x[:, 1]\n")
     (tmp_path / "s.yaml").write_text(
-        'sweep: {w: [1, 2]}\ninputs:\n  a: {distribution: uniform, low: 0, high: 1}\n  b: {distribution: uniform, low: 0, high: "{{w}}"}\n'
-        "model: {python: model.py:f}\nmethods: {direct: {runs: 20000}}\nkernels: [quadratic]\nresources: {batch_size: 20000}"
+        "sweep: {w: [1, 2]}\ninputs:\n  a: {distribution: uniform, low: 0, high: 1}\n  b: {distribution: "
+        'uniform, low: 0, high: "{{w}}"}\n'
+        "model: {python: model.py:f}\nmethods: {direct: {runs: 20000}}\nkernels: [quadratic]\nresources: "
+        "{batch_size: 20000}"
     )
-    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--cores", "2", "--config", "studies=[s.yaml]"]
+    command = [
+        sys.executable,
+        "-m",
+        "snakemake",
+        "-s",
+        ROOT / "Snakefile",
+        "--cores",
+        "2",
+        "--config",
+        "studies=[s.yaml]",
+    ]
     for more in ([], ["--report", "all.html"]):
         done = subprocess.run([*command, *more], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
@@ -73,8 +94,13 @@ def test_plain_snakemake_runs_a_sweep_and_its_own_report(tmp_path):
 
 
 def test_from_stop_to_drop_repeats_nothing_and_a_flag_retries(tmp_path):
-    script = f"echo >> {tmp_path}/calls; case $3 in 0.[89]*) test -e {tmp_path}/mended || exit 7;; esac; echo $1"
-    study = THREE_YAML + f"model:\n  command: [sh, -c, '{script}', sh, '{{{{x1}}}}', '{{{{x2}}}}', '{{{{x3}}}}']\n"
+    script = (
+        f"echo >> {tmp_path}/calls; case $3 in 0.[89]*) test -e {tmp_path}/mended || exit 7;; esac; echo $1"
+    )
+    study = (
+        THREE_YAML
+        + f"model:\n  command: [sh, -c, '{script}', sh, '{{{{x1}}}}', '{{{{x2}}}}', '{{{{x3}}}}']\n"
+    )
     study += "methods: {direct: {runs: 300}}\nkernels: [quadratic]\n"
     (tmp_path / "s.yaml").write_text(study)
     printed, out = cli(tmp_path, "run", "s.yaml", status=1), tmp_path / "results" / "s"

@@ -32,7 +32,12 @@ def reference(**keys):
 
 
 def interrupted(folder, moment, number=signal.SIGKILL, meanwhile=lambda: None):
-    process = subprocess.Popen([*KBSI, "run", "s.yaml", "--cores", "1"], cwd=folder, stdout=subprocess.DEVNULL, start_new_session=True)
+    process = subprocess.Popen(
+        [*KBSI, "run", "s.yaml", "--cores", "1"],
+        cwd=folder,
+        stdout=subprocess.DEVNULL,
+        start_new_session=True,
+    )
     try:
         wait_for(lambda: moment() or process.poll() is not None)
         assert process.poll() is None
@@ -68,7 +73,9 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     assert count_lines(tmp_path / "calls.txt") == 62 + 40 + 1
     cli(tmp_path, "run", "s.yaml")
     assert count_lines(tmp_path / "calls.txt") == 103
-    assert read(out).estimate.to_numpy() == pytest.approx(reference(method="nw", runs=100).indices.estimate, rel=1e-7)
+    assert read(out).estimate.to_numpy() == pytest.approx(
+        reference(method="nw", runs=100).indices.estimate, rel=1e-7
+    )
 
 
 def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
@@ -85,7 +92,9 @@ def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
     calls = (tmp_path / "calls.txt").read_text().split()
     assert (len(calls), len(set(calls))) == (41, 40)
     unbroken = reference(method="gp", runs=40, tolerance=1e-4)
-    assert np.allclose(read(out)[["estimate", "low", "high"]], unbroken.indices[["estimate", "low", "high"]], rtol=1e-7)
+    assert np.allclose(
+        read(out)[["estimate", "low", "high"]], unbroken.indices[["estimate", "low", "high"]], rtol=1e-7
+    )
     assert json.loads((out / "manifest.json").read_text())["tolerance"]["gp"]["further_runs"] > 0
 
 
@@ -95,4 +104,9 @@ def test_a_killed_study_leaves_no_simulator_behind(tmp_path):
     interrupted(tmp_path, lambda: count_lines(tmp_path / "child"))
     child, threads = (tmp_path / "child").read_text().split()
     assert threads == "1"
-    wait_for(lambda: subprocess.run(["ps", "-o", "stat=", "-p", child], capture_output=True).stdout[:1] in (b"", b"Z"), 10)
+    wait_for(
+        lambda: (
+            subprocess.run(["ps", "-o", "stat=", "-p", child], capture_output=True).stdout[:1] in (b"", b"Z")
+        ),
+        10,
+    )

@@ -20,12 +20,17 @@ def many():
     inputs = {f"{LONG}_{j}": UNIT for j in range(50)}
     weights = np.random.default_rng(0).random((50, 40)) * (1 + 9 * (np.arange(50) == 17))[:, None]
     outputs = [f"{LONG}_output_{j}" for j in range(40)]
-    return kbsi.analyze(lambda x: x @ weights, inputs, "direct", 60_000, outputs=outputs, kernels=["l2", "l1"]), f"{LONG}_17"
+    return kbsi.analyze(
+        lambda x: x @ weights, inputs, "direct", 60_000, outputs=outputs, kernels=["l2", "l1"]
+    ), f"{LONG}_17"
 
 
 def hostile():
     def model(x):
-        return {"<b>y</b>": np.where(x[:, 1] > 0.9, np.nan, 3 * x[:, 0] + x[:, 1] + x[:, 2]), "$t_$": np.outer(x[:, 0], [1, 2, 3])}
+        return {
+            "<b>y</b>": np.where(x[:, 1] > 0.9, np.nan, 3 * x[:, 0] + x[:, 1] + x[:, 2]),
+            "$t_$": np.outer(x[:, 0], [1, 2, 3]),
+        }
 
     inputs = {"<script>alert(1)</script>": UNIT, "=1+1": UNIT, "_$\\frac{$ 流量": UNIT}
     return kbsi.analyze(model, inputs, "direct", 20_000, on_failure="drop"), "<script>alert(1)</script>"
@@ -38,7 +43,9 @@ def test_the_page_works_offline_on_a_phone_and_names_the_top_input(case, tmp_pat
     report, complaints, requests = result.save(tmp_path), [], []
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet).new_page(viewport={"width": 400, "height": 800})
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet).new_page(
+            viewport={"width": 400, "height": 800}
+        )
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda found: complaints.append(found))
         page.on("request", lambda request: requests.append(request.url))
@@ -71,5 +78,7 @@ def test_the_answer_sorts_the_inputs():
 
 def test_kernels_that_disagree_are_explained(tmp_path):
     inputs = {"rare": {"distribution": "boolean", "p": 0.02}, "steady": stats.uniform()}
-    result = kbsi.analyze(lambda x: 4 * x[:, 0] + x[:, 1], inputs, "direct", 200_000, kernels=["quadratic", "l1"])
+    result = kbsi.analyze(
+        lambda x: 4 * x[:, 0] + x[:, 1], inputs, "direct", 200_000, kernels=["quadratic", "l1"]
+    )
     assert "rare ranks above steady for quadratic, but below it for l1" in result.save(tmp_path).read_text()

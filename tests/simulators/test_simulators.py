@@ -23,9 +23,9 @@ def simulate(folder, model, size=12, inputs=THREE, outputs=None):
     loaded = load_content({"inputs": inputs, "model": model, "outputs": outputs}, folder)
     study, store = loaded.study, Store(folder / "out" / "store", loaded.identity)
     notice = store.open()
-    design = sampling.design_of(study, size, sampling.emulator_points(study, size, None))
+    design = sampling.design_for(study, "gp", size)
     made = list(sampling.simulate(study, simulator_of(study, folder), design, slice(0, size), store))
-    runs = collect(study.law, design, [piece for piece, _ in made], outputs, True)
+    runs = collect(study.law, design, [piece for piece, _ in made], outputs)
     return runs, sum(len(piece.rows) for piece, new in made if new), notice
 
 
@@ -35,7 +35,9 @@ def shell(script, *arguments, **keys):
 
 def test_values_reach_the_simulator_exactly(tmp_path):
     inputs = {f"x{j}": {"distribution": "uniform", "low": 4.07e-9, "high": 4.09e-9} for j in range(1, 13)}
-    (tmp_path / "deck").write_bytes(b"caf\xe9\r\n" + " ".join(f"{{{{ {name} }}}}" for name in inputs).encode())
+    (tmp_path / "deck").write_bytes(
+        b"caf\xe9\r\n" + " ".join(f"{{{{ {name} }}}}" for name in inputs).encode()
+    )
     runs = simulate(tmp_path, {"command": ["cat", "deck"], "templates": ["deck"]}, inputs=inputs)[0]
     assert runs.y.tolist() == runs.x.tolist()
     assert next(tmp_path.glob("out/store/*/folders/*/*/deck")).read_bytes().startswith(b"caf\xe9\r\n4.0")
@@ -47,12 +49,15 @@ def test_a_filled_value_is_never_filled_again(value, label):
 
 
 def test_labels_and_paths_stay_text(tmp_path):
-    folder = tmp_path / "it's \"a\" $(touch pwned) dir"
+    folder = tmp_path / 'it\'s "a" $(touch pwned) dir'
     folder.mkdir()
     (folder / "my solver").write_text('#!/bin/sh\nprintf %s "$1" > label\nprintf %s "$2" > count\necho 1\n')
     (folder / "my solver").chmod(0o755)
     labels = ["a b", "'q' \"r\"", "$(touch pwned)"]
-    inputs = {"kind": {"distribution": "categorical", "values": labels}, "n": {"distribution": "integer", "low": 1, "high": 3}}
+    inputs = {
+        "kind": {"distribution": "categorical", "values": labels},
+        "n": {"distribution": "integer", "low": 1, "high": 3},
+    }
     simulate(folder, {"command": ["./my solver", "{{kind}}", "{{n}}"], "files": ["my solver"]}, inputs=inputs)
     assert {path.read_text() for path in folder.rglob("label")} == set(labels)
     assert {path.read_text() for path in folder.rglob("count")} == {"1", "2", "3"}
@@ -73,7 +78,10 @@ def test_every_way_to_read_an_output(tmp_path):
     assert (layout[-1].axis, layout[-1].steps) == ("time", (0, 0.5))
 
 
-@given(st.text("01.eD-{}[]\":,a \n", max_size=30), st.sampled_from([{"json": "a"}, {"regex": r"a(\S*)"}, {"column": "1"}]))
+@given(
+    st.text('01.eD-{}[]":,a \n', max_size=30),
+    st.sampled_from([{"json": "a"}, {"regex": r"a(\S*)"}, {"column": "1"}]),
+)
 def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
     folder = tmp_path_factory.mktemp("run")
     (folder / "stdout.txt").write_text(text)
@@ -86,10 +94,17 @@ def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [("echo boom >&2; exit 3", "status 3: boom"), ("echo done", "0 numbers for 1 outputs"), ("echo NaN", "NaN"), ("echo 1 2", "2 numbers")],
+    [
+        ("echo boom >&2; exit 3", "status 3: boom"),
+        ("echo done", "0 numbers for 1 outputs"),
+        ("echo NaN", "NaN"),
+        ("echo 1 2", "2 numbers"),
+    ],
 )
 def test_one_failure_does_not_stop_the_others(tmp_path, fault, words):
-    runs = simulate(tmp_path, shell(f"case $1 in 0.[0-2]*) {fault};; *) echo $1;; esac", "{{x1}}"), outputs=["y"])[0]
+    runs = simulate(
+        tmp_path, shell(f"case $1 in 0.[0-2]*) {fault};; *) echo $1;; esac", "{{x1}}"), outputs=["y"]
+    )[0]
     assert list(runs.failed) == list(runs.x[:, 0] < 0.3)
     reason = runs.reasons[runs.failed.argmax()]
     assert words in reason
@@ -104,7 +119,9 @@ def test_a_timeout_ends_the_whole_process_group(tmp_path):
 
 
 def test_retries_keep_each_attempts_logs(tmp_path):
-    runs = simulate(tmp_path, shell("case $PWD in *-3) echo 1;; *) exit 1;; esac", "{{x1}}", retries=2), size=2)[0]
+    runs = simulate(
+        tmp_path, shell("case $PWD in *-3) echo 1;; *) exit 1;; esac", "{{x1}}", retries=2), size=2
+    )[0]
     assert not runs.failed.any()
     assert len(list(tmp_path.rglob("stderr.txt"))) == 6
 
@@ -142,14 +159,19 @@ def test_the_store_extends_moves_heals_and_keeps_old_runs(tmp_path, style):
     assert list(runs.failed) == list(runs.x[:, 0] <= 0.1)
     assert "AssertionError:  (m.py, line 2)" in runs.reasons[runs.failed.argmax()]
 
-    entry = max((p for p in folder.glob("out/store/*/*/*/*") if p.name != "claims"), key=lambda p: p.stat().st_size)
+    entry = max(
+        (p for p in folder.glob("out/store/*/*/*/*") if p.name != "claims"), key=lambda p: p.stat().st_size
+    )
     lost = len(archive.load(entry)["keys"]) if style == "vectorised" else 1
     entry.write_bytes(entry.read_bytes()[:-20])
     healed, made, _ = simulate(folder, model, 128)
     assert made == lost
     assert np.array_equal(healed.y, runs.y, equal_nan=True)
 
-    Store(folder / "out/store", json.loads(next(folder.glob("out/store/*/identity.json")).read_text())["identity"]).forget_failures(None)
+    Store(
+        folder / "out/store",
+        json.loads(next(folder.glob("out/store/*/identity.json")).read_text())["identity"],
+    ).forget_failures(None)
     assert simulate(folder, model, 128)[1] == runs.failed.sum()
 
     (folder / "m.py").write_text(SOURCES[style] + "# edited\n")
@@ -181,7 +203,10 @@ def test_a_full_disk_is_not_stored_as_a_failure(tmp_path):
 
 def test_many_writers_make_each_run_once(tmp_path):
     model = shell(f"echo >> {tmp_path}/calls; sleep 0.02; echo $1", "{{x1}}")
-    writers = [multiprocessing.get_context("fork").Process(target=simulate, args=(tmp_path, model, 40)) for _ in range(4)]
+    writers = [
+        multiprocessing.get_context("fork").Process(target=simulate, args=(tmp_path, model, 40))
+        for _ in range(4)
+    ]
     for writer in writers:
         writer.start()
         time.sleep(0.01)

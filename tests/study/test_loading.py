@@ -25,17 +25,24 @@ def load(tmp_path, text, encoding="utf-8"):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_study_reads_as_it_was_meant(tmp_path, encoding):
     text = (
-        "inputs:\r\n  on: {distribution: uniform, low: 1e-3, high: 010}\r\n  no: {distribution: categorical, values: [yes, no]}\r\n"
+        "inputs:\r\n  on: {distribution: uniform, low: 1e-3, high: 010}\r\n  no: {distribution: categorical, "
+        "values: [yes, no]}\r\n"
         '  débit: {distribution: boolean}\r\nmodel: {command: [echo, 007, 1.10, true, "{{on}}"]}\r\n'
     )
     study = load(tmp_path, text, encoding)[0].study
-    assert study.law.values(study.law.sample(np.zeros((1, 3)))[0]) == {"on": pytest.approx(1e-3), "no": "no", "débit": False}
+    assert study.law.values(study.law.sample(np.zeros((1, 3)))[0]) == {
+        "on": pytest.approx(1e-3),
+        "no": "no",
+        "débit": False,
+    }
     assert study.settings.inputs["on"]["high"] == 10
     assert study.settings.model.command == ["echo", "007", "1.10", "true", "{{on}}"]
     assert study.settings.name == "s"
 
 
-BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(f"a{k}: &a{k} [{', '.join([f'*a{k - 1}'] * 9)}]\n" for k in range(1, 12))
+BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
+    f"a{k}: &a{k} [{', '.join([f'*a{k - 1}'] * 9)}]\n" for k in range(1, 12)
+)
 
 
 @pytest.mark.parametrize(
@@ -79,8 +86,17 @@ def test_a_mistake_is_named_with_its_remedy(tmp_path, text, words):
 
 
 PLAIN = st.recursive(
-    st.none() | st.booleans() | st.integers(-99, 10**6) | st.floats(-9, 9) | st.sampled_from(["gp", "x1", "l1", "runs"]),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["gp", "runs", "x1", "name", "correlation", "data"]), inner, max_size=2),
+    st.none()
+    | st.booleans()
+    | st.integers(-99, 10**6)
+    | st.floats(-9, 9)
+    | st.sampled_from(["gp", "x1", "l1", "runs"]),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(
+            st.sampled_from(["gp", "runs", "x1", "name", "correlation", "data"]), inner, max_size=2
+        )
+    ),
     max_leaves=5,
 )
 
@@ -102,14 +118,19 @@ def test_any_keys_are_accepted_or_refused_in_words(tmp_path_factory, keys):
 
 
 def test_a_sweep_makes_a_study_for_each_value(tmp_path):
-    studies = load(tmp_path, THREE_YAML + 'sweep: {r: [0.1, -0.5]}\ndependence: {correlation: [[x1, x2, "{{r}}"]]}')
+    studies = load(
+        tmp_path, THREE_YAML + 'sweep: {r: [0.1, -0.5]}\ndependence: {correlation: [[x1, x2, "{{r}}"]]}'
+    )
     assert [each.study.law.dependence.correlation[0, 1] for each in studies] == [0.1, -0.5]
 
 
 def test_inputs_from_a_salib_file(tmp_path):
     (tmp_path / "p.txt").write_text("a 0 1 g\nb 2 3 g\n")
     settings = load(tmp_path, "inputs: p.txt")[0].study.settings
-    assert (settings.inputs["b"], settings.groups) == ({"distribution": "uniform", "low": 2, "high": 3}, {"g": ["a", "b"]})
+    assert (settings.inputs["b"], settings.groups) == (
+        {"distribution": "uniform", "low": 2, "high": 3},
+        {"g": ["a", "b"]},
+    )
 
 
 def test_the_identity_follows_imported_modules_and_nothing_else(tmp_path):
@@ -127,20 +148,32 @@ def test_the_schema_is_published_and_fits_the_examples():
     for path in [*ROOT.glob("config/*.yaml"), *ROOT.glob("kbsi/templates/*/study.yaml")]:
         if path.name != "config.yaml":
             jsonschema.validate(read_document(path).content, schema)
-    for wrong in ({"kernals": []}, {"kernels": ["gausian"]}, {"inputs": {"a": {"distribution": "normal", "mean": 0}}}):
+    for wrong in (
+        {"kernals": []},
+        {"kernels": ["gausian"]},
+        {"inputs": {"a": {"distribution": "normal", "mean": 0}}},
+    ):
         with pytest.raises(jsonschema.ValidationError):
             jsonschema.validate(wrong, schema)
 
 
 class TestTables:
     def study(self, tmp_path, columns, keys=""):
-        pd.DataFrame(columns).assign(y=np.random.default_rng(9).random(200)).to_csv(tmp_path / "t.csv", index=False)
+        pd.DataFrame(columns).assign(y=np.random.default_rng(9).random(200)).to_csv(
+            tmp_path / "t.csv", index=False
+        )
         return load(tmp_path, "model: {data: t.csv}\noutputs: y\n" + keys)[0].study
 
     a, b, c = np.random.default_rng(0).normal(size=(3, 200))
 
     def test_odd_columns_are_handled_and_reported(self, tmp_path):
-        columns = {"a": self.a, "same": 2 * self.a, "fixed": 3.5, "few": np.sign(self.b), "kind": np.where(self.c > 0, "tin", "lead")}
+        columns = {
+            "a": self.a,
+            "same": 2 * self.a,
+            "fixed": 3.5,
+            "few": np.sign(self.b),
+            "kind": np.where(self.c > 0, "tin", "lead"),
+        }
         study = self.study(tmp_path, columns)
         assert study.law.names == ("a", "few", "kind")
         assert study.law.dependence is None
@@ -149,14 +182,21 @@ class TestTables:
         assert "same was set aside: it is identical to a" in study.warnings[1]
 
     def test_a_copula_is_fitted_only_to_dependent_inputs(self, tmp_path):
-        copula = self.study(tmp_path, {"a": np.exp(self.a), "b": self.b, "c": 0.8 * self.a + 0.6 * self.c}).law.dependence
+        copula = self.study(
+            tmp_path, {"a": np.exp(self.a), "b": self.b, "c": 0.8 * self.a + 0.6 * self.c}
+        ).law.dependence
         assert copula.members == (0, 2)
         assert copula.correlation[0, 1] == pytest.approx(0.8, abs=0.06)
 
     def test_dependence_that_no_copula_holds_is_a_warning(self, tmp_path):
-        assert "a and b depend on one another" in self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}).warnings[0]
+        assert (
+            "a and b depend on one another"
+            in self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}).warnings[0]
+        )
 
     def test_a_law_beyond_the_runs_is_a_warning(self, tmp_path):
-        keys = "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: {distribution: normal, mean: 0, std: 5}}"
+        keys = (
+            "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: {distribution: normal, mean: 0, std: 5}}"
+        )
         (warning,) = self.study(tmp_path, {"a": self.a, "b": self.b}, keys).warnings
         assert "beyond the runs for b (" in warning

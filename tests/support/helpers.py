@@ -58,7 +58,12 @@ def paper(model, **where):
 def cli(folder, *arguments, status=0, before=(), **options):
     """Runs kbsi as a user would, and returns all that it printed."""
     done = subprocess.run(
-        [*before, *KBSI, *map(str, arguments)], cwd=folder, capture_output=True, text=True, timeout=500, **options
+        [*before, *KBSI, *map(str, arguments)],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=500,
+        **options,
     )
     printed = done.stdout + done.stderr
     assert done.returncode == status, printed

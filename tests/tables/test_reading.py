@@ -70,8 +70,11 @@ FORMS = {
     "summary row": FRAME.to_csv(index_label="run") + "Total,1,2,3\n",
     "joined files": "\n".join([*LINES[:9], LINES[0], *LINES[9:]]),
     "commented header": "# " + CLEAN.replace(",", " "),
-    "fortran": "\n".join([LINES[0], *(",".join(f"{v:.17E}".replace("E", "D") for v in row) for row in VALUES)]),
-    "dakota": "%eval_id interface débit b y\n" + "".join(f"{k} NO_ID {line.replace(',', '  ')} \n" for k, line in enumerate(LINES[1:], 1)),
+    "fortran": "\n".join(
+        [LINES[0], *(",".join(f"{v:.17E}".replace("E", "D") for v in row) for row in VALUES)]
+    ),
+    "dakota": "%eval_id interface débit b y\n"
+    + "".join(f"{k} NO_ID {line.replace(',', '  ')} \n" for k, line in enumerate(LINES[1:], 1)),
     "xlsx": saved(workbook),
     "parquet": saved(FRAME.to_parquet),
 }
@@ -90,9 +93,13 @@ def test_a_form_reads_as_its_clean_twin(tmp_path, form):
     assert_clean(data)
 
 
-@pytest.mark.parametrize("write", [np.save, np.savetxt, lambda stream, v: np.savetxt(stream, v, delimiter=",")])
+@pytest.mark.parametrize(
+    "write", [np.save, np.savetxt, lambda stream, v: np.savetxt(stream, v, delimiter=",")]
+)
 def test_tables_without_a_header(tmp_path, write):
-    whole, x, y = (saved(lambda stream, part=part: write(stream, part)) for part in (VALUES, VALUES[:, :2], VALUES[:, 2]))
+    whole, x, y = (
+        saved(lambda stream, part=part: write(stream, part)) for part in (VALUES, VALUES[:, :2], VALUES[:, 2])
+    )
     assert_clean(dataset(tmp_path, whole), ["x1", "x2"])
     assert_clean(dataset(tmp_path, whole, outputs=["3"]), ["x1", "x2"])
     assert_clean(dataset(tmp_path, x, y, outputs=None), ["x1", "x2"])
@@ -100,7 +107,10 @@ def test_tables_without_a_header(tmp_path, write):
 
 
 def test_two_tables_are_joined_by_id(tmp_path):
-    x, y = FRAME[["débit", "b"]].to_csv(index_label="id"), FRAME[["y"]].sample(frac=1, random_state=0).to_csv(index_label="ID")
+    x, y = (
+        FRAME[["débit", "b"]].to_csv(index_label="id"),
+        FRAME[["y"]].sample(frac=1, random_state=0).to_csv(index_label="ID"),
+    )
     assert_clean(dataset(tmp_path, x, y))
     with pytest.raises(InputError, match="the id '99' is not in"):
         dataset(tmp_path, x, y + "99,1.5\n")
@@ -153,15 +163,26 @@ NUMBERS = st.floats(-1e12, 1e12).filter(lambda value: value % 1)
 
 
 @given(
-    st.lists(NAMES, min_size=2, max_size=4, unique_by=str.casefold), st.data(), st.sampled_from([",", ";", "\t", "|", " "]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]), st.sampled_from(["\n", "\r\n", "\r"]), st.booleans(),
-    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]), st.sampled_from(["", "Title", "# remark"]),
-)  # fmt: skip
-def test_random_tables_survive_random_dialects(tmp_path_factory, names, data, delimiter, encoding, end, comma, quoting, top):
-    rows = data.draw(st.lists(st.lists(NUMBERS, min_size=len(names), max_size=len(names)), min_size=3, max_size=8))
+    st.lists(NAMES, min_size=2, max_size=4, unique_by=str.casefold),
+    st.data(),
+    st.sampled_from([",", ";", "\t", "|", " "]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.booleans(),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from(["", "Title", "# remark"]),
+)
+def test_random_tables_survive_random_dialects(
+    tmp_path_factory, names, data, delimiter, encoding, end, comma, quoting, top
+):
+    rows = data.draw(
+        st.lists(st.lists(NUMBERS, min_size=len(names), max_size=len(names)), min_size=3, max_size=8)
+    )
     stream = io.StringIO()
     writer = csv.writer(stream, delimiter=delimiter, lineterminator=end, quoting=quoting)
-    writer.writerows([names, *([f"{value:.17e}".replace(".", "," if comma else ".") for value in row] for row in rows)])
+    writer.writerows(
+        [names, *([f"{value:.17e}".replace(".", "," if comma else ".") for value in row] for row in rows)]
+    )
     path = tmp_path_factory.mktemp("table") / "t.csv"
     path.write_bytes((top + end + stream.getvalue()).encode(encoding))
     table = read_table(path)
@@ -185,11 +206,21 @@ def test_numbers_read_back_exactly(value):
 
 
 def test_odd_numbers():
-    assert [parse_number(text) for text in ("1.5-100", "−2", "1,234.5", "1_0", "0x10", "1.5 m")] == [1.5e-100, -2, 1234.5, None, None, None]
+    assert [parse_number(text) for text in ("1.5-100", "−2", "1,234.5", "1_0", "0x10", "1.5 m")] == [
+        1.5e-100,
+        -2,
+        1234.5,
+        None,
+        None,
+        None,
+    ]
     assert parse_number("1.234,5", ",") == 1234.5
 
 
 def test_formulas_stay_text_and_read_back(tmp_path):
     write_csv(tmp_path / "t.csv", pd.DataFrame({"=1+1": [-1.5, 2.0], "@x": ["+a", "-b"]}))
     assert (tmp_path / "t.csv").read_text() == "'=1+1,'@x\n-1.5,'+a\n2.0,'-b\n"
-    assert [(column.name, column.texts[0]) for column in read_table(tmp_path / "t.csv").columns] == [("=1+1", "-1.5"), ("@x", "+a")]
+    assert [(column.name, column.texts[0]) for column in read_table(tmp_path / "t.csv").columns] == [
+        ("=1+1", "-1.5"),
+        ("@x", "+a"),
+    ]

@@ -1,5 +1,5 @@
 rule design:
-    """The runs to make. A later round reads the earlier one, to keep away from its failures."""
+    """The runs to make. A later round reads the earlier one, to choose runs and to keep away from failures."""
     input:
         session.inputs("design"),
     output:

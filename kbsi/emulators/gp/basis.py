@@ -73,8 +73,8 @@ class Basis:
         return replace(self, shift=shift, factor=factor, gap=gap)
 
 
-def basis_for(marginal: Marginal, width: int) -> Basis:
-    coordinate = coordinate_for(marginal)
+def basis_for(marginal: Marginal, width: int, ratios: bool = False) -> Basis:
+    coordinate = coordinate_for(marginal, ratios)
     nodes, weights = marginal.lattice(2048)
     t, factor = coordinate(nodes), np.zeros(width)
     recurrence, knots = np.zeros((0, 2)), np.zeros((2, 0))

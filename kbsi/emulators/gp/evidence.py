@@ -129,7 +129,8 @@ class Evidence:
         kernel, alpha, spectra = self.process.kernel, self._alpha, self._spectra
         features, inverse = kernel.features, torch.cholesky_inverse(self._root)
         d, runs, _ = features.shape
-        # For each column of each spectrum: dK/dlog(λ) times alpha, and the trace of dK/dlog(λ) against K's inverse.
+        # For each column of each spectrum: dK/dlog(λ) times alpha, and the trace of dK/dlog(λ) against K's
+        # inverse.
         others = kernel.product / torch.where(kernel.factors == 0, 1e-300, kernel.factors)
         applied = torch.stack(
             [features * (alpha @ features)[:, None], features * (others @ (features * alpha[:, None]))]

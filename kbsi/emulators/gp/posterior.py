@@ -61,10 +61,13 @@ class Posterior:
         extra = 0 if self.sparse else doubt
         self._root = _stable_cholesky(matrix + np.diag(np.full(len(matrix), self.noise) + extra))
         if self.sparse:
-            self._white = np.concatenate([
-                linalg.solve_triangular(self._root, self._covariance(features[:, rows]).T, lower=True)
-                for rows in chunks(runs, 2000)
-            ], axis=1)  # fmt: skip
+            self._white = np.concatenate(
+                [
+                    linalg.solve_triangular(self._root, self._covariance(features[:, rows]).T, lower=True)
+                    for rows in chunks(runs, 2000)
+                ],
+                axis=1,
+            )
             # What the centres cannot express acts as further noise.
             self.noise += max(float((self._prior_variance() - (self._white**2).sum(axis=0)).mean()), 0.0)
             self._inner_root = _stable_cholesky(self._white @ self._white.T + self.noise * np.eye(_CENTRES))
@@ -81,7 +84,8 @@ class Posterior:
         return (z - (projected @ z) @ projected) / remainder, np.sqrt(self.noise / remainder)
 
     def paths(self, z: Array, count: int, inflation: float, rng: np.random.Generator) -> Expansion:
-        """The mean, then whole posterior paths: draws from the prior, corrected by the runs (Matheron's rule).
+        """The mean, then whole posterior paths: draws from the prior, corrected by the runs
+        (Matheron's rule).
 
         `z` is (N, 1) or, where each path must make up for a change of its own, (N, 1 + count).
         """
@@ -148,12 +152,15 @@ class Posterior:
         factors = np.sqrt(spectra.interaction)[..., None] * rng.choice(
             [-1.0, 1.0], (*spectra.main.shape, products)
         )
+        factors[:, 0] = 1
         return Expansion(
             np.sqrt(CONSTANT) * draws(),
             np.sqrt(spectra.main)[..., None] * draws(*spectra.main.shape),
             np.concatenate([factors, self._trend_factors()], axis=2),
-            np.concatenate([
-                np.sqrt(spectra.scale / products) * draws(products),
-                self._trend.sizes[:, None] * draws(len(self._trend.sizes)),
-            ]),
-        )  # fmt: skip
+            np.concatenate(
+                [
+                    np.sqrt(spectra.scale / products) * draws(products),
+                    self._trend.sizes[:, None] * draws(len(self._trend.sizes)),
+                ]
+            ),
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from kbsi.arrays import Array, chunks
 from kbsi.emulators.base import Regressor, State, Surface, Task
 from kbsi.emulators.coordinates import Coordinate
-from kbsi.emulators.gp.basis import DOUBT, WIDTH, Basis, basis_for, features
+from kbsi.emulators.gp.basis import DOUBT, Basis, features
 from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
 from kbsi.emulators.gp.ridge import Ridge
 from kbsi.emulators.gp.spectra import Spectra
@@ -20,7 +20,6 @@ from kbsi.emulators.gp.trend import Trend
 from kbsi.emulators.gp.warp import Warp
 from kbsi.errors import counted
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import labels_of
 
 # Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
 _MOST_FOR_TUNING = 500
@@ -35,22 +34,17 @@ class GaussianProcess(Regressor):
     warp: Warp
     trend: Trend
     ridge: Ridge | None
-    starts: dict[str, Any] = field(default_factory=dict)  # for the next fit; not saved
+    lines: list[Any] = field(default_factory=list)  # for the next fit; not saved
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        from kbsi.emulators.gp.selection import Search  # imports torch
+        from kbsi.emulators.gp.selection import choose  # imports torch
 
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
             return previous.conditioned(x, y)
-        width = max(WIDTH, *(1 + len(labels_of(marginal)) for marginal in task.law.marginals))
-        bases = (
-            previous.bases if previous else [basis_for(marginal, width) for marginal in task.law.marginals]
-        )
-        bases = [basis.broken_at(None, x) for basis in bases]
-        search = Search(bases, x[:_MOST_FOR_TUNING], y[:_MOST_FOR_TUNING], task)
-        best, starts = search.best(previous.starts if previous else {})
-        return cls(x, y, best.bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, starts)
+        some = slice(0, _MOST_FOR_TUNING)
+        best, lines = choose(x[some], y[some], task, previous.lines if previous else [])
+        return cls(x, y, best.bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, lines)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -79,6 +73,9 @@ class GaussianProcess(Regressor):
         nodes = int(np.clip(2**24 // (law.d * len(expansion.weights)), 256, 512 if paths else 1024))
         return GpSurface(expansion, self.bases, self.ridge, directions, self.warp, law, nodes)
 
+    def gains_from_chosen_runs(self) -> bool:
+        return self.warp.log_offset is not None  # the variance of a skewed output comes from a small region
+
     def integrable(self) -> bool:
         return self.warp.log_offset is None and self.ridge is None
 
@@ -95,12 +92,12 @@ class GaussianProcess(Regressor):
         return ", ".join(parts)
 
     def state(self) -> State:
-        return {key: value for key, value in asdict(replace(self, starts={})).items() if key != "starts"}
+        return {key: value for key, value in asdict(replace(self, lines=[])).items() if key != "lines"}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         def basis(part: State) -> Basis:
-            return Basis(**(part | {"coordinate": Coordinate(**part["coordinate"])}))
+            return replace(Basis(**part), coordinate=Coordinate(**part["coordinate"]))
 
         ridge = state["ridge"] and Ridge(**(state["ridge"] | {"basis": basis(state["ridge"]["basis"])}))
         parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]), ridge)

@@ -1,4 +1,4 @@
-"""Choosing the output's transform, and a trend, breaks or a ridge, from the runs."""
+"""Choosing the inputs' coordinates, the output's transform, and a trend, breaks or a ridge, from the runs."""
 
 from __future__ import annotations
 
@@ -8,14 +8,24 @@ import numpy as np
 
 from kbsi.arrays import Array
 from kbsi.emulators.base import Task
-from kbsi.emulators.gp.basis import Basis, features
+from kbsi.emulators.coordinates import coordinate_for
+from kbsi.emulators.gp.basis import WIDTH, Basis, basis_for, features
 from kbsi.emulators.gp.breaks import best_gap
 from kbsi.emulators.gp.evidence import Evidence, Optimum, maximise
 from kbsi.emulators.gp.posterior import Posterior
 from kbsi.emulators.gp.ridge import Ridge, ridge_along
-from kbsi.emulators.gp.spectra import KINDS, Spectra, exponents, first_guess, shrunk, spectra_from, with_breaks
+from kbsi.emulators.gp.spectra import (
+    KINDS,
+    Spectra,
+    exponents,
+    first_guess,
+    shrunk,
+    spectra_from,
+    with_breaks,
+)
 from kbsi.emulators.gp.trend import Trend, no_trend, select_trend
 from kbsi.emulators.gp.warp import Warp, log_warp
+from kbsi.inputs.marginals import labels_of
 
 Starts = dict[str, Optimum]
 # More terms cannot be worth their cost where less than this share of the variance is left to explain.
@@ -36,6 +46,39 @@ class Candidate:
     def score(self) -> float:
         places = sum(basis.gap is not None for basis in self.bases)
         return self.optimum.log_evidence - self.trend.penalty - _PLACE_COST * places
+
+
+@dataclass(frozen=True)
+class Line:
+    """One choice of coordinates for the inputs, and where its search on fewer runs ended."""
+
+    bases: list[Basis]
+    starts: Starts
+
+
+def choose(x: Array, y: Array, task: Task, lines: list[Line]) -> tuple[Candidate, list[Line]]:
+    """The best candidate, and the lines that are worth following on more runs."""
+    lines = lines or _first_lines(task)
+    found = [Search(line.bases, x, y, task).best(line.starts) for line in lines]
+    best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.error)
+    return best, [
+        Line(line.bases, starts)
+        for line, (candidate, starts) in zip(lines, found, strict=True)
+        if candidate.error <= (2 if len(y) > 8 * task.law.d else 10) * best.error  # few runs can mislead
+    ]
+
+
+def _first_lines(task: Task) -> list[Line]:
+    """Physical laws are often powers and ratios, which the logs of the inputs make nearly additive."""
+    marginals = task.law.marginals
+    width = max(WIDTH, *(1 + len(labels_of(marginal)) for marginal in marginals))
+    changed = sum(
+        coordinate_for(marginal).kind != coordinate_for(marginal, True).kind for marginal in marginals
+    )
+    return [
+        Line([basis_for(m, width, ratios) for m in marginals], {})
+        for ratios in [False, True][: 1 + bool(changed)]
+    ]
 
 
 class Search:
@@ -82,7 +125,11 @@ class Search:
             bases = self._broken_bases(best)
             if [basis.gap for basis in bases] == [basis.gap for basis in best.bases]:
                 break
-            new = [j for j, (now, before) in enumerate(zip(bases, best.bases, strict=True)) if now.gap and not before.gap]
+            new = [
+                j
+                for j, (now, before) in enumerate(zip(bases, best.bases, strict=True))
+                if now.gap and not before.gap
+            ]
             search = Search(bases, self._x, self._y, self._task)
             trial = search._fit(best.optimum.warp, best.trend, None, with_breaks(best.optimum.theta, new))
             if trial.score <= best.score:
@@ -112,7 +159,12 @@ class Search:
         start = shrunk(first_guess(d + 1), 0.1)
         start[d * KINDS : d * KINDS + 2] = -1.0, -3.0
         return self._fit(
-            base.optimum.warp, no_trend(d + 1), ridge_along(direction, self._features.shape[2]), start, base.score)
+            base.optimum.warp,
+            no_trend(d + 1),
+            ridge_along(direction, self._features.shape[2]),
+            start,
+            base.score,
+        )
 
     def _steepest_direction(self, base: Candidate) -> Array:
         """The leading direction of the fit's slopes, each taken between two runs' values of an input."""
@@ -136,7 +188,9 @@ class Search:
         direction = np.linalg.svd(slopes, full_matrices=False)[2][0] * slopes.any(axis=0)
         return direction * np.sign(direction[abs(direction).argmax()])
 
-    def _fit(self, warp: Warp, trend: Trend, ridge: Ridge | None, start: Array, rival: float = -np.inf) -> Candidate:
+    def _fit(
+        self, warp: Warp, trend: Trend, ridge: Ridge | None, start: Array, rival: float = -np.inf
+    ) -> Candidate:
         slopes = exponents(self._bases, ridge is not None)
         evidence = Evidence(self._features, trend.columns(self._features), slopes, self._y, warp, ridge)
         optimum = maximise(evidence, start, rival)

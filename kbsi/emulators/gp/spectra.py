@@ -80,7 +80,10 @@ def spectra_from(theta: Array, slopes: Array) -> Spectra:
 
 
 def prior(d: int) -> tuple[Array, Array]:
-    """The mean and precision of the Gaussian prior. Inputs learn from one another through the shared spread."""
+    """The mean and precision of the Gaussian prior.
+
+    Inputs learn from one another through the shared spread.
+    """
     mean = np.tile(_PRIOR[:, 0], (d, 1))
     mean[:, :_SIZES] -= np.log(max(d / 5, 1))
     own = np.diag(_PRIOR[:, 2] ** 2)

@@ -82,7 +82,7 @@ def select_trend(features: Array, highest: list[int], z: Array) -> tuple[Trend, 
                 if len(kept) and score > best_score and np.count_nonzero(step) < 2 * len(kept) + 10:
                     best, best_score, left = Trend(pool[kept], sizes, float(cost[kept].sum())), score, error
         # With the idle inputs out of the way, the pool reaches further.
-        used = best.degrees.any(axis=0)
+        used = best.degrees.sum(axis=0) > 0
         if used.all() or not used.any():
             break
         highest = [degree * bool(keep) for degree, keep in zip(highest, used, strict=True)]

@@ -80,7 +80,9 @@ class NadarayaWatson(Regressor):
         return self.y - errors, scaled / (np.sqrt(np.mean(scaled**2)) or 1)
 
     def noise(self) -> float:
-        """Smoothing bias is shared by neighbours and noise is not: extrapolate their differences to distance zero."""
+        """Smoothing bias is shared by neighbours and noise is not: extrapolate their differences to
+        distance zero.
+        """
         errors, gains = self._left_out
         placed = self.encoding(self.x) @ self.metric.T
         some = slice(0, 2000)
@@ -116,8 +118,9 @@ class NadarayaWatson(Regressor):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        coordinates = [Coordinate(**coordinate) for coordinate in state["encoding"]["coordinates"]]
-        return cls(**(state | {"encoding": Encoding(**(state["encoding"] | {"coordinates": coordinates}))}))
+        encoding = Encoding(**state["encoding"])
+        coordinates = [Coordinate(**part) for part in state["encoding"]["coordinates"]]
+        return replace(cls(**state), encoding=replace(encoding, coordinates=coordinates))
 
     @cached_property
     def _centred(self) -> Array:

@@ -1,4 +1,7 @@
-"""The weights that a local fit gives to each run. Written once for NumPy (to predict) and torch (to learn)."""
+"""The weights that a local fit gives to each run.
+
+Written once for NumPy (to predict) and torch (to learn).
+"""
 
 from __future__ import annotations
 

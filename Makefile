@@ -1,0 +1,44 @@
+# Each target sets up what it needs, in .venv.
+PYTHON ?= python3
+STUDY ?= config/flood.yaml
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
+
+.PHONY: run test lint bench accuracy lock
+
+run: .venv/installed
+	$(BIN)/kbsi run "$(STUDY)"
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/lint-imports --no-cache
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.speed
+
+accuracy: .venv/installed-dev
+	for name in direct emulators nadaraya_watson independence rounds chosen_points; do \
+		$(BIN)/python -m benchmarks.$$name || exit; \
+	done
+
+# Pins what .venv holds. A local suffix such as +cpu names one build of torch, so it is left out.
+lock: .venv/installed-dev
+	$(BIN)/python -m pip freeze --exclude-editable | sed 's/+.*//' > requirements.lock
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "kbsi needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml requirements.lock | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-dev: pyproject.toml requirements.lock | $(BIN)/python
+	$(INSTALL) ".[dev]"
+	touch $@ .venv/installed

@@ -1,0 +1,65 @@
+"""The level and the power of the test on emulated results."""
+
+import numpy as np
+import pandas as pd
+
+import kbsi
+from benchmarks.common import in_parallel, options, show
+from benchmarks.models import MODELS, between, ishigami, unit
+from kbsi.simulators.python import VectorisedModel
+from kbsi.simulators.runs import collect
+from kbsi.stages import fitting, sampling
+from kbsi.study.loading import load_content
+
+CIRCLE = between(*[(-np.pi, np.pi)] * 5)
+# Each has two idle inputs, the last two. They range from well fitted to poorly fitted and noisy.
+CASES = {
+    "smooth": (lambda x, rng: np.exp(x[:, 0]) * (1 + x[:, 1]), unit(4), 30),
+    "ishigami": (lambda x, rng: ishigami(x), CIRCLE, 60),
+    "jump": (lambda x, rng: MODELS["oblique_jump"].function(x), unit(6), 50),
+    "noisy": (lambda x, rng: x[:, 0] + 0.3 * rng.normal(size=len(x)), unit(3), 60),
+}
+
+
+def rejections(function, laws, runs, method, seed):
+    """The stages up to the test. The indices, which take most of a study's time, are not needed."""
+    inputs, rng = {f"x{j + 1}": law for j, law in enumerate(laws)}, np.random.default_rng(seed)
+    study = load_content({"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs}}}, None).study
+    design = sampling.design_for(study, method, runs)
+    made = sampling.simulate(study, VectorisedModel(lambda x: function(x, rng)), design, slice(0, runs), None)
+    return (
+        fitting.fit(
+            study, method, collect(study.law, design, (piece for piece, _ in made), None), 1
+        ).tests.p_value
+        <= 0.05
+    )
+
+
+def level(case, method, seed):
+    return [
+        {"case": case, "method": method, "rejected": rejected}
+        for rejected in rejections(*CASES[case], method, seed)[-2:]
+    ]
+
+
+def power(seed):
+    model = MODELS["ishigami"]
+    return kbsi.analyze(
+        model.function, model.inputs, "gp", 120, kernels=["quadratic"], seed=seed
+    ).tests.dependent[2]
+
+
+def main():
+    given = options(__doc__, 60, ["gp", "nw"])
+    cases = [(case, method, seed) for case in CASES for method in given.names for seed in given.seeds]
+    rows = pd.DataFrame([row for rows in in_parallel(level, cases, given.workers) for row in rows])
+    show(
+        "Idle inputs rejected at the 5% level",
+        rows.pivot_table("rejected", "case", "method", ["mean", "count"], margins=True),
+    )
+    found = in_parallel(power, [(seed,) for seed in given.seeds[:30]], given.workers)
+    print(f"\nThe GP found Ishigami's x3 with 120 runs in {sum(found)} of {len(found)} studies.")
+
+
+if __name__ == "__main__":
+    main()
