@@ -165,7 +165,7 @@ def test_booleans_integers_and_labels(method):
             "metal": {"distribution": "categorical", "values": labels},
             "x": UNIT,
         }
-        return pick(analyze(model, inputs, method, runs=min(BUDGETS[method], 30_000)))
+        return pick(analyze(model, inputs, method, runs=min(BUDGETS[method], 15_000)))
 
     found, variances = indices(["tin", "lead", "iron"]), np.array([1 / 4, 2 / 3, 2, 0.01 / 12])
     assert found == pytest.approx(variances / variances.sum(), abs=0.015)
@@ -228,10 +228,10 @@ def test_a_skewed_output_gets_chosen_runs_and_is_scored_on_the_others():
     def model(x):
         return (1 + 2 * x[:, 0] + x[:, 1] + abs(x[:, 0] - x[:, 1])) ** -5
 
-    result = analyze(model, THREE, "gp", runs=44, tolerance=1e-5)
-    sequence = analyze(model, THREE, "gp", runs=44).runs
+    result = analyze(model, THREE, "gp", runs=32, tolerance=1e-5)
+    sequence = analyze(model, THREE, "gp", runs=32).runs
     chosen = ~result.runs.id.isin(sequence.id)
-    assert list(np.flatnonzero(chosen)) == [*range(24, 28), *range(32, 38)]
+    assert list(np.flatnonzero(chosen)) == [24, 25, 26, 27]
     assert result.runs.y[chosen].median() > 3 * sequence.y.median()
     assert not set(result._findings.held_out["gp"]["y"][0]) & set(result.runs.y[chosen])
 

@@ -7,6 +7,7 @@ kernels, so a new kernel costs no run, and a larger budget keeps every run of a 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -32,23 +33,27 @@ class Sizes:
     grids: int = REPLICATES  # for each split
 
 
-def _costs(sizes: Sizes, splits: list[Split]) -> tuple[int, int]:
+def _costs(sizes: Sizes, law: InputLaw, splits: list[Split]) -> tuple[int, int]:
     # With dependence a split cannot share the two base samples, since it orders the inputs in its own way.
     swaps = sum(1 if split.closed else 3 for split in splits) + 2 * any(split.closed for split in splits)
-    return swaps * sizes.swaps, len(splits) * sizes.grids * sizes.cells
+    return swaps * sizes.swaps, sizes.grids * sum(
+        math.prod(grid_shape(law, split, sizes.cells)[:2]) for split in splits
+    )
 
 
-def ladder(splits: list[Split], budget: int) -> list[tuple[Sizes, int]]:
+def ladder(law: InputLaw, splits: list[Split], budget: int) -> list[tuple[Sizes, int]]:
     """Every design within the budget, with its cost. Each holds the runs of the one before."""
     sizes, steps = Sizes(), []
-    while (cost := sum(_costs(sizes, splits))) <= budget:
+    while (cost := sum(_costs(sizes, law, splits))) <= budget:
         steps.append((sizes, cost))
         more_swaps = replace(sizes, swaps=sizes.swaps + min(sizes.swaps, _SWAP_LANE))
         more_grid = replace(sizes, cells=2 * sizes.cells)
         if sizes.cells >= LANE_SIZE // 2:
             more_grid = replace(sizes, grids=sizes.grids + 1)
         sizes = (
-            more_swaps if _costs(more_swaps, splits)[0] <= 1.4 * _costs(more_grid, splits)[1] else more_grid
+            more_swaps
+            if _costs(more_swaps, law, splits)[0] <= 1.4 * _costs(more_grid, law, splits)[1]
+            else more_grid
         )
     if not steps:
         raise InputError(
@@ -81,7 +86,7 @@ def swap_block(split: int, a: Array, b: Array, mixed: Array, centre: Array, copi
 class GridEstimator:
     def __init__(self, law: InputLaw, splits: list[Split], budget: int, seed: int) -> None:
         self._law, self._splits, self._seed = law, splits, seed
-        self.sizes = ladder(splits, budget)[-1][0]
+        self.sizes = ladder(law, splits, budget)[-1][0]
         self.design = Design()
         self._units = lru_cache(maxsize=1)(self._swap_units)
         self._samples = lru_cache(maxsize=1)(lambda start: [law.sample(u) for u in self._units(start)])
@@ -91,6 +96,7 @@ class GridEstimator:
         self._grid_rows = [[self._add_grid(split, k) for k in range(self.sizes.grids)] for split in splits]
 
     def functionals(self, y: Array) -> Functionals:
+        assert len(y) == self.design.size
         a, b, _ = self._swap_rows[0][0]
         centre, reference = centre_and_reference(np.concatenate([y[a], y[b]]))
         return Functionals(reference, self._blocks(y, centre))

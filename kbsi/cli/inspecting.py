@@ -101,11 +101,14 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
     seconds = time.monotonic() - started
     runs = collect(study.law, listed_design(x), [piece], study.settings.outputs)
     if runs.reasons[0]:
-        if made and piece.error and not piece.log:
-            store.forget(runs.ids[0])  # it may have failed for a reason that the user mends without an edit
-        raise StudyError(
-            f"The trial run failed: {runs.reasons[0]}" + (f" (in {folder})." if piece.log else ".")
-        )
+        stored = store.get(runs.ids[0])
+        if (
+            stored and stored.error and not stored.reader
+        ):  # the cause may lie outside the simulator, as a missing licence does
+            store.forget(runs.ids[0])
+        place = f" (in {folder})" if piece.log else ""
+        again = "" if made else " It is stored; kbsi run --retry-failed makes it again."
+        raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
     study.check_outputs(runs.outputs)
     shown = listing(
         (f"{name}={value:.6g}" for name, value in zip(runs.outputs, runs.y[0], strict=True)), 6, ", "

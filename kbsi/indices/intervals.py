@@ -34,8 +34,9 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def _index(ratio: Array, af: Scaled, output: Scaled, exponent: float) -> Array:
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.exp(exponent * (np.log(abs(ratio)) + af.log_factor - output.log_factor))
+    with np.errstate(divide="ignore"):
+        logs = exponent * (np.log(abs(ratio)) + af.log_factor - output.log_factor)
+    return np.exp(np.where(logs < 200, logs, np.nan))  # a diverging sum has no index, and carries a warning
 
 
 def _interval(ratio: Array, margin: Array, af: Scaled, output: Scaled, exponent: float) -> Interval:

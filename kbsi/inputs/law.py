@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ import numpy as np
 from kbsi.arrays import Array
 from kbsi.errors import InputError
 from kbsi.inputs.dependence import Copula, DependencyModel
-from kbsi.inputs.marginals import Marginal, Value
+from kbsi.inputs.marginals import Discrete, Marginal, Value
 
 SEED = "seed"  # the hidden input of a stochastic simulator
 
@@ -40,6 +41,10 @@ class InputLaw:
     def width(self) -> int:
         """Unit coordinates for one point. A user's model needs separate ones to draw the given inputs."""
         return 2 * self.d if callable(self.dependence) else self.d
+
+    @property
+    def combinations(self) -> float:
+        return math.prod(len(m.values) if isinstance(m, Discrete) else math.inf for m in self.marginals)
 
     def without_seed(self) -> InputLaw:
         if not self.seeded:

@@ -55,7 +55,7 @@ class Plan:
 
     def inputs(self, name: str) -> list[str]:
         needs = self.node(name)["needs"]
-        batches = self.batches(needs["design"]) if name.startswith("runs") else []
+        batches = self.batches(needs["design"]) if "design" in needs else []
         return [str(path) for path in (*map(self.file, needs.values()), *batches)]
 
     def batches(self, design: str) -> list[Path]:

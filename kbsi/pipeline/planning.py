@@ -165,6 +165,7 @@ def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bo
         if retry_failed:
             store.forget_failures(study.settings.outputs)
             _remove_nodes(work, keep=set())
+            (work / STAMP).unlink(missing_ok=True)
     archive.write_text(work / PLAN, json.dumps(plan.content))
     # The tables are made from content-named files, so only this stamp's time tells Snakemake that they are
     # stale.

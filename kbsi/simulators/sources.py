@@ -7,6 +7,7 @@ import importlib
 import importlib.util
 import sys
 from collections.abc import Callable
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,8 @@ def load_function(reference: str, folder: Path) -> tuple[Callable[..., Any], lis
     # Cached bytecode is matched by size and second, so a quick edit could run as the old code.
     sys.dont_write_bytecode = True
     try:
-        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+        with chdir(folder):  # where it will run
+            exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
     except (Exception, SystemExit) as error:
         raise InputError(
             f"model.python: {place} fails when it is imported: {describe_error(error)}"

@@ -48,13 +48,15 @@ def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
     shuffler = generator(settings.seed, "order") if study.table_runs else None
     rows = rows[arranged(runs.x[rows, : law.d], runs.y[rows], shuffler)]
     x, y, plain = runs.x[rows, : law.d], runs.y[rows], ~np.isin(rows, runs.chosen)
+    # Discrete inputs may have fewer combinations than an emulator usually needs.
+    needed = int(np.clip(law.combinations, 4, fewest_runs(law.d)))
     for known in np.unique(np.isfinite(y), axis=1).T:
         count = len(np.unique(x[known], axis=0))
-        if count < fewest_runs(law.d):
+        if count < needed:
             names = listing(np.array(runs.outputs)[(np.isfinite(y) == known[:, None]).all(axis=0)])
             raise StudyError(
                 f"Only {count} distinct runs gave a value for {names}, and an emulator needs "
-                f"{fewest_runs(law.d)}. "
+                f"{needed}. "
                 "Add runs, or mend those that failed. Where the inputs have few combinations, use the "
                 "direct method."
             )

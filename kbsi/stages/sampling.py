@@ -11,6 +11,7 @@ from kbsi.anova.paired import PairedEstimator
 from kbsi.arrays import Array, generator
 from kbsi.emulators.acquisition import most_telling
 from kbsi.emulators.emulator import Emulator
+from kbsi.errors import InputError
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sobol import sobol_points
 from kbsi.simulators import failures
@@ -20,6 +21,7 @@ from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.study.study import Study
 
+_LARGEST = 1e70
 _PLAIN_SAMPLE = 20_000
 _MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
 
@@ -89,7 +91,7 @@ def judge_failures(study: Study, runs: Runs, design: Design | None, remedy: str)
     `design` is needed where the runs list only failures.
     """
     if not runs.failed.any():
-        study.check_outputs(runs.outputs)
+        _check_outputs(study, runs)
         return []
     if not np.isfinite(runs.y).any():
         raise failures.failure_error(
@@ -97,10 +99,23 @@ def judge_failures(study: Study, runs: Runs, design: Design | None, remedy: str)
         )
     if study.settings.on_failure == "stop":
         raise failures.failure_error(study.law, runs, remedy)
-    study.check_outputs(runs.outputs)
+    _check_outputs(study, runs)
     x, failed = runs.x, runs.failed
     if len(runs.rows) < len(runs.y):
         assert design
         sample = np.arange(min(design.size, _PLAIN_SAMPLE))
         x, failed = design.at(sample), np.isin(sample, runs.rows)
     return [failures.drop_warning(study.law, runs, x, failed)]
+
+
+def _check_outputs(study: Study, runs: Runs) -> None:
+    study.check_outputs(runs.outputs)
+    ranges = np.fmax.reduce(runs.y, axis=0) / 2 - np.fmin.reduce(runs.y, axis=0) / 2
+    for name, half in zip(runs.outputs, ranges.tolist(), strict=True):
+        if half > _LARGEST or 0 < half < 1 / _LARGEST:
+            raise InputError(
+                f"outputs: {name} varies by about {half:.0e}, so its powers would leave the range "
+                "of a float. "
+                "Rescale it or take its logarithm. If that value marks a failed run, declare it as "
+                "failed_value."
+            )

@@ -241,7 +241,7 @@ def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
             else "write each pair as [input, input, value]."
         )
     elif fault["type"] == "value_error":
-        problem = f"{str(fault['ctx']['error']).rstrip('.')}{'' if str(fault['ctx']['error']).endswith('?') else '.'}"
+        problem = f"{fault['ctx']['error']}."
     elif fault["type"] in ("model_type", "dict_type"):
         problem = f"expected keys with values, as in {{key: value}}, not {fault['input']!r:.60}."
     else:

@@ -140,7 +140,7 @@ class Study:
         if method == "direct":
             if options["estimator"] == "paired":
                 return [ceiling]
-            steps = ladder(self.splits, ceiling)
+            steps = ladder(self.law, self.splits, ceiling)
             earlier = [cost for sizes, cost in steps[:-1] if sizes.cells >= 256] if in_rounds else []
             sizes: list[int] = []
             for cost in earlier:
@@ -152,6 +152,10 @@ class Study:
                 f"methods.{method}.runs: {ceiling} runs are too few for {d} inputs. Allow at least "
                 f"{fewest_runs(d)}; "
                 f"{10 * d} or more are usual."
+            )
+        if self.law.without_seed().combinations < 4:
+            raise InputError(
+                f"methods.{method}: the inputs have too few combinations for an emulator. Use direct."
             )
         sizes = [max(24, 3 * d)]
         while sizes[-1] < ceiling:

@@ -20,6 +20,7 @@ _ID = re.compile(
     r"_.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
     re.IGNORECASE,
 )
+_REMARK = re.compile(r"(comment|remark|note|message|reason|status|error|description)s?", re.IGNORECASE)
 _MOST_LABELS = 50
 
 
@@ -234,6 +235,8 @@ def _add_input(data: Dataset, table: Table, name: str, column: Column, asked: bo
             f"{table.place(words[0])}: the input {name} is '{column.text(words[0])}', which is no number. "
             "Correct the cell, or remove the row."
         )
+    if len(words) and not asked and _REMARK.fullmatch(name):
+        return "remarks"
     if len(words):
         texts = [" ".join(text.split()) for text in column.texts or []]
         spelling = {text.casefold(): text for text, _ in reversed(Counter(texts).most_common()) if text}
@@ -250,6 +253,15 @@ def _add_input(data: Dataset, table: Table, name: str, column: Column, asked: bo
                     f"{problem} Remove the units from its cells, or choose the inputs with --inputs."
                 )
             return "text"
+        if lone := [
+            repr(spelling[text])
+            for text, count in Counter(map(str.casefold, texts)).items()
+            if text and count == 1
+        ]:
+            data.warnings.append(
+                f"In {name}, {listing(lone)} occurs in one run only, and counts as a label of its own. Check "
+                "its spelling."
+            )
         truth = set(spelling) == {"true", "false"}
         values = np.array(
             [

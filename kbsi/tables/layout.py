@@ -8,12 +8,13 @@ from collections.abc import Sequence
 
 from kbsi.errors import InputError
 from kbsi.tables.cells import Row, check_size
-from kbsi.tables.numbers import is_number, marks_failure, parse_number
+from kbsi.tables.numbers import cell_number, is_number, marks_failure
 from kbsi.tables.table import Table, text_column
 from kbsi.tables.text import tidy
 from kbsi.tables.writing import unescaped
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|min|max|std|stdev", re.IGNORECASE)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 _UNIT = re.compile(r"[\[(].*[\])]|-?")
 
 
@@ -53,10 +54,11 @@ def table_from_rows(
                 "Complete it (NaN marks a failed run), or remove it."
             )
     check_size(source, len(body), width)
-    decimal = decimal or _decimal_mark(body, source, delimiter)
+    decimal = decimal or decimal_mark(body, source, delimiter)
     names = [tidy(unescaped(name)) for name in header] if header else [""] * width
     columns = [
-        text_column(name, [unescaped(row.cells[j]) for row in body], decimal) for j, name in enumerate(names)
+        text_column(name, [unescaped(row.cells[j]).translate(_FULL_WIDTH) for row in body], decimal)
+        for j, name in enumerate(names)
     ]
     columns = [column for column in columns if column.name or any(column.texts or [])]
     return Table(source, columns, bool(header), [row.line for row in body], notes)
@@ -118,7 +120,7 @@ def _parts(
     return header, body, len(texts) - bool(header)
 
 
-def _decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
+def decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
     """A cell that is a number under one mark only decides. 1,234 is one under both."""
     proof: dict[str, tuple[int, str]] = {}
     if not any("," in cell for row in body for cell in row.cells):
@@ -126,7 +128,7 @@ def _decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
     for row in body:
         for cell in row.cells:
             if "," in cell or ("." in cell and "." not in proof):
-                marks = "".join(mark for mark in ".," if parse_number(cell, mark) is not None)
+                marks = "".join(mark for mark in ".," if cell_number(cell, mark) is not None)
                 if marks and (len(marks) == 1 or "," in cell):
                     proof.setdefault(marks, (row.line, cell))
     if "." in proof and "," in proof:

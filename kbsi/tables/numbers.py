@@ -32,8 +32,16 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     return float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
 
 
+def cell_number(text: str, decimal: str = ".") -> float | None:
+    """In a table, a negative number may also be written as accountants do: (1.5) or 1.5-."""
+    number = parse_number(text, decimal)
+    if number is None and (match := re.fullmatch(r"\((\d.*)\)|(\d.*)-", text)):
+        return parse_number(f"-{match[1] or match[2]}", decimal)
+    return number
+
+
 def is_number(text: str) -> bool:
-    return parse_number(text) is not None or parse_number(text, ",") is not None
+    return cell_number(text) is not None or cell_number(text, ",") is not None
 
 
 def marks_failure(text: str) -> bool:

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.errors import InputError, nearest
-from kbsi.tables.cells import text_rows
+from kbsi.tables.cells import Row, text_rows
+from kbsi.tables.layout import decimal_mark
 from kbsi.tables.numbers import is_number, parse_number
 from kbsi.tables.text import read_text, tidy
 
@@ -74,23 +75,25 @@ def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
     return {"distribution": family, **spec}
 
 
-def _rows(path: Path) -> list[tuple[int, list[str]]]:
-    rows = text_rows(read_text(path, 2**22)[0], path.name, None)[0]
-    return [(row.line, row.cells) for row in rows if not row.comment]
-
-
 def read_parameters(path: Path) -> Declared:
     """Each line holds a name, two bounds and, optionally, a group and a distribution."""
-    rows = _rows(path)
+    found, delimiter = text_rows(read_text(path, 2**22)[0], path.name, None)
+    rows = [(row.line, row.cells) for row in found if not row.comment]
     if len(rows) > 1 and not any(map(is_number, rows[0][1])):
         rows = rows[1:]  # a header or title
     if not rows:
         raise InputError(f"{path} is empty. Give a line for each input: name, low, high.")
     problem: dict[str, list[Any]] = {"names": [], "bounds": [], "groups": [], "dists": []}
-    decimal = "," if any("," in cell for _, cells in rows for cell in cells[1:3]) else "."
+    decimal = decimal_mark([Row(line, cells[1:3]) for line, cells in rows], path.name, delimiter)
     for line, cells in rows:
         bounds = [parse_number(cell, decimal) for cell in cells[1:3]]
-        if len(cells) < 3 or any(cells[5:]) or None in bounds or any(map(is_number, cells[4:])):
+        if (
+            len(cells) < 3
+            or not cells[0]
+            or any(cells[5:])
+            or None in bounds
+            or any(map(is_number, cells[4:]))
+        ):
             raise InputError(
                 f"{path}, line {line}: write a name and two numbers, then optionally a group and a "
                 "distribution."

@@ -8,7 +8,7 @@ import numpy as np
 
 from kbsi.arrays import Array
 from kbsi.errors import InputError, nearest
-from kbsi.tables.numbers import parse_number
+from kbsi.tables.numbers import cell_number
 from kbsi.tables.text import tidy
 
 
@@ -63,5 +63,5 @@ class Table:
 
 
 def text_column(name: str, texts: list[str], decimal: str) -> Column:
-    numbers = np.array([parse_number(text, decimal) for text in texts], float)
+    numbers = np.array([cell_number(text, decimal) for text in texts], float)
     return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), texts)

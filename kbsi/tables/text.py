@@ -54,6 +54,12 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple
             raise InputError(
                 f"{path} is not valid {marked or encoding} ({error}). Save it as UTF-8."
             ) from None
+        damaged = data.decode(errors="replace")
+        if len(re.findall(r"[^\0-\x7f\ufffd]", damaged)) > 2 * damaged.count("\ufffd"):
+            line = damaged[: damaged.index("\ufffd")].count("\n") + 1
+            raise InputError(
+                f"{path}, line {line}: a stray byte breaks its UTF-8. Retype that line."
+            ) from None
         guessed = _code_page(data)
         text = data.decode(guessed)
     if "\0" in text:

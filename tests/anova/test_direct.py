@@ -123,6 +123,14 @@ def test_a_rare_level_is_enumerated():
     assert pick(result, kernel="l1", order="first") == pytest.approx([1, 0])
 
 
+@given(st.lists(st.integers(2, 7), min_size=1, max_size=3), st.integers(3000, 30_000))
+def test_discrete_inputs_are_right_at_any_budget(levels, budget):
+    inputs = {f"x{j}": {"distribution": "integer", "low": 1, "high": count} for j, count in enumerate(levels)}
+    variances = np.array(levels) ** 2 - 1
+    result = kbsi.analyze(lambda x: x.sum(axis=1), inputs, "direct", budget, kernels=["quadratic"])
+    assert pick(result) == pytest.approx(variances / variances.sum(), abs=0.06)
+
+
 @given(st.integers(1, 5), st.integers(500, 9000), st.integers(1, 9000))
 def test_a_larger_budget_keeps_every_run_and_stays_within_its_ceiling(d, budget, more):
     law = law_from(units(d), None, False)

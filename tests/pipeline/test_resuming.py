@@ -20,7 +20,7 @@ def f(x1, x2, x3):
         calls.write(f"{x1!r}\\n")
     count = len(open("calls.txt").readlines())
     if os.path.exists(f"hang-{count}"):
-        time.sleep(600)
+        time.sleep(100)
     return math.sin(9 * x1 * x2) + x3
 """
 
@@ -44,7 +44,7 @@ def interrupted(folder, moment, number=signal.SIGKILL, meanwhile=lambda: None):
         meanwhile()
     finally:
         os.killpg(process.pid, number)
-        process.wait()
+        process.wait(60)
     return process.returncode
 
 

@@ -72,7 +72,7 @@ def cli(folder, *arguments, status=0, before=(), **options):
 
 
 def read(folder, name="indices"):
-    return pd.read_csv(Path(folder) / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(Path(folder) / f"{name}.csv")
 
 
 def count_lines(path):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -75,6 +76,8 @@ FORMS = {
     ),
     "dakota": "%eval_id interface débit b y\n"
     + "".join(f"{k} NO_ID {line.replace(',', '  ')} \n" for k, line in enumerate(LINES[1:], 1)),
+    "brackets for minus": re.sub(r"(?<![e\d])-([\d.e-]+)", r"(\1)", CLEAN),
+    "remarks": FRAME.assign(Remarks=["checked", "rerun"] * 10).to_csv(index=False),
     "xlsx": saved(workbook),
     "parquet": saved(FRAME.to_parquet),
 }
@@ -137,6 +140,7 @@ def test_failed_runs_in_their_usual_forms(tmp_path):
         ("0,5\n1,25\n3,75\n", "two columns, or one number"),
         (CLEAN.replace(",y", ",yy"), "Did you mean 'yy'"),
         (CLEAN.replace(",b", ",y"), "2 columns named 'y'"),
+        ("é,ü,ö,y\n".encode() + b"1,2,3,\xff\n", "line 2: a stray byte"),
         ("", "no rows of numbers"),
         (b"\x00\x01\x02\x03" * 50, "no text file"),
         (b"PK\x03\x04 broken", "cannot be read as xlsx"),

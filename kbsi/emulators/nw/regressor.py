@@ -94,7 +94,7 @@ class NadarayaWatson(Regressor):
             ((self.y[neighbours] - self.y[some, None]) ** 2).mean(axis=0) / 2,
         )
         ceiling = np.mean(errors**2 / gains)
-        slope = max(np.cov(gaps, differences)[0, 1] / (gaps.var(ddof=1) or 1), 0)
+        slope = max(np.mean((gaps - gaps.mean()) * differences) / (gaps.var() or 1), 0)
         return float(np.clip(differences.mean() - slope * gaps.mean(), 0, ceiling))
 
     def misfit(self) -> float:
