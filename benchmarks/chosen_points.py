@@ -1,4 +1,4 @@
-"""Where do points chosen for the indices do better than the plain Sobol' sequence?
+"""Where do points chosen for the indices do better than the plain sequence?
 
 Both designs start from the same half of a model's runs. One then adds two batches of chosen points, on every
 model. Rounds choose half of their points, and only where the GP models the output's logarithm.
@@ -15,14 +15,14 @@ from benchmarks.truth import true_indices
 from kbsi.emulators.acquisition import most_telling
 from kbsi.emulators.base import Task
 from kbsi.emulators.gp.regressor import GaussianProcess
-from kbsi.inputs.sobol import sobol_points
+from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.study.declarations import law_from
 
 
 def compare(name, seed):
     model, rng = MODELS[name], np.random.default_rng(seed)
     law = law_from(model.inputs, None, False)
-    plain = law.sample(sobol_points(law.d, model.runs, rng))
+    plain = law.sample(halton_points(law.d, model.runs, rng))
     x = plain[: model.runs // 2]
     for size in (round(0.7 * model.runs), model.runs):
         y = model.function(x)

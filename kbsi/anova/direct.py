@@ -20,7 +20,7 @@ from kbsi.arrays import Array, chunks, generator, varies
 from kbsi.errors import InputError, StudyError
 from kbsi.inputs.design import LANE_SIZE, Design
 from kbsi.inputs.law import InputLaw, Split
-from kbsi.inputs.sobol import sobol_pairs
+from kbsi.inputs.sequences import sobol_pairs
 
 REPLICATES = 8
 _SWAP_LANE = 2**16

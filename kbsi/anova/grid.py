@@ -10,7 +10,7 @@ from kbsi.anova.functionals import Role, SampleBlock
 from kbsi.arrays import ROUNDING, Array, floor_power_of_two, generator
 from kbsi.inputs.law import InputLaw, Split
 from kbsi.inputs.marginals import Discrete
-from kbsi.inputs.sobol import sobol_points
+from kbsi.inputs.sequences import sobol_points
 
 
 def grid_shape(law: InputLaw, split: Split, cells: int) -> tuple[int, int, Array | None]:

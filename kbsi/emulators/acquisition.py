@@ -7,7 +7,7 @@ import numpy as np
 from kbsi.arrays import Array
 from kbsi.emulators.base import Regressor
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.sobol import sobol_pairs
+from kbsi.inputs.sequences import sobol_pairs
 
 _PATHS = 500  # covariances between paths are the evidence, and need many
 

@@ -98,7 +98,7 @@ class Regressor(ABC):
         return self.noise()
 
     def gains_from_chosen_runs(self) -> bool:
-        """Whether runs chosen for the indices have measured better, for such a fit, than the Sobol'
+        """Whether runs chosen for the indices have measured better, for such a fit, than the plain
         sequence.
         """
         return False

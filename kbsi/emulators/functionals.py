@@ -16,7 +16,7 @@ from kbsi.arrays import Array, floor_power_of_two, generator
 from kbsi.emulators.base import Crossing, Regressor, Surface
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.law import InputLaw, Split
-from kbsi.inputs.sobol import sobol_pairs
+from kbsi.inputs.sequences import sobol_pairs
 
 
 @dataclass(frozen=True)

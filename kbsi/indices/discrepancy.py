@@ -10,8 +10,10 @@ import numpy as np
 from kbsi.arrays import Array, generator
 from kbsi.kernels.base import Kernel, NormKernel, Spread, VarianceKernel, inner
 
-# Relative error that `condense` can leave in an index; intervals allow for it.
-CONDENSING_ERROR = 2e-4
+
+def condensing_error(groups: int) -> float:
+    """The relative error that `condense` can leave in an index. Intervals allow for it."""
+    return 0.5 / groups**2
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Sample:
     weights: Array | None
     spread: Spread
     rough: bool = False
+    groups: int = 48  # for `condense`
 
     def mean(self, terms: Array) -> Array:
         return terms.mean(axis=-1) if self.weights is None else (terms * self.weights[:, None]).sum(axis=-1)
@@ -97,7 +100,9 @@ class Sample:
     @cached_property
     def _all_pairs(self) -> tuple[Array, Array, Array]:
         if self.values.shape[-1] == 1:
-            nodes, mass = condense(self.values[..., 0], self.weights, 12 if self.rough else 48)
+            nodes, mass = condense(
+                self.values[..., 0], self.weights, max(8, self.groups // 4) if self.rough else self.groups
+            )
             nodes = nodes[..., None]
         else:
             nodes, size = self.values, self.values.shape[-2]

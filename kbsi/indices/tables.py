@@ -142,11 +142,12 @@ def estimate_indices(
 def _order_warnings(indices: pd.DataFrame) -> list[str]:
     first, total = (indices[indices["order"] == order].reset_index(drop=True) for order in ("first", "total"))
     broken = total[(first["low"] > total["high"]) | (total["low"] > 1) | (first["low"] > 1)]
+    if broken.empty:
+        return []
+    kernels = broken["kernel"].unique()
+    subject = f"The {listing(kernels)} {'kernels break' if len(kernels) > 1 else 'kernel breaks'}"
     return [
-        f"The {kernel} kernel breaks the order first ≤ total ≤ 1 for {listing(rows['input'].unique())}, "
-        "by more than "
-        "the sampling error. Not every kernel keeps that order: compare inputs with one another, and "
-        "do not read "
+        f"{subject} the order first ≤ total ≤ 1 for {listing(broken['input'].unique())}, by more than the "
+        "sampling error. Not every kernel keeps that order: compare inputs with one another, and do not read "
         "the gap as interaction."
-        for kernel, rows in broken.groupby("kernel", sort=False)
     ]

@@ -92,5 +92,5 @@ def unit_warnings(outputs: Sequence[str], variance: Array) -> list[str]:
     return [
         f"The joint indices are dominated by {outputs[int(variance.argmax())]}, whose units give it "
         f"{variance.max() / variance.sum():.0%} of the outputs' variance. Set standardise: true to weigh "
-        "the outputs equally."
+        "the outputs equally (for kbsi analyze, --standardise)."
     ]

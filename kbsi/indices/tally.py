@@ -10,7 +10,7 @@ import numpy as np
 from kbsi.anova.functionals import Block, PairBlock, SampleBlock, SwapBlock
 from kbsi.arrays import Array, chunks
 from kbsi.indices import intervals
-from kbsi.indices.discrepancy import CONDENSING_ERROR, Sample, Scaled, covariance, from_covariances
+from kbsi.indices.discrepancy import Sample, Scaled, condensing_error, covariance, from_covariances
 from kbsi.indices.independence import Outcome, disjoint_pair_sums, pair_sums, paper_test
 from kbsi.indices.intervals import Interval
 from kbsi.indices.targets import Targets
@@ -32,6 +32,7 @@ class Request:
 class Tally:
     def __init__(self, targets: list[Targets], request: Request, test: bool) -> None:
         self._targets, self._request, self._test = targets, request, test
+        self._groups = 48 if len(targets) <= 4 else 16  # hundreds of outputs would take minutes
         self._covariances: dict[str, list[Array]] = defaultdict(list)  # by role: (c, 3, k, k)
         self._terms: dict[tuple[str, int, str, int], list[Scaled]] = defaultdict(
             list
@@ -82,7 +83,7 @@ class Tally:
             found = intervals.with_paths(found, *paths, exponent, level)
             size = np.concatenate(self._squares["sample", number, part]).mean(axis=0)
             found = found.zeroed(size < _RESOLUTION**2 * self._targets[number].spread.trace[:, 0])
-        allowance = found.estimate * (1e-9 if kernel.root < 1 else CONDENSING_ERROR)
+        allowance = found.estimate * (1e-9 if kernel.root < 1 else condensing_error(self._groups))
         return found.widened(allowance, allowance).down_to_zero(self._may_be_zero(number, part, undetected))
 
     def outcome(self, number: int, label: str) -> Outcome:
@@ -92,12 +93,13 @@ class Tally:
         self, block: SampleBlock, number: int, part: int, values: Array, weights: Array | None
     ) -> None:
         targets = self._targets[number]
-        for some in chunks(len(values), 2**21 // (values.shape[1] * targets.spread.variance.size)):
+        for some in chunks(len(values), 2**17 // (values.shape[1] * targets.spread.variance.size)):
             sample = Sample(
                 targets.view(values[some]),
                 None if weights is None else weights[some],
                 targets.spread,
                 block.role == "paths",
+                self._groups,
             )
             if part != OUTPUT:
                 self._squares[block.role, number, part].append(sample.mean_square())

@@ -9,7 +9,7 @@ from kbsi.arrays import generator
 from kbsi.errors import InputError
 from kbsi.inputs.dependence import Copula
 from kbsi.inputs.marginals import Marginal
-from kbsi.inputs.sobol import sobol_points
+from kbsi.inputs.sequences import sobol_points
 
 _ALMOST_ONE = 0.99999
 

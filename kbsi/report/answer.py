@@ -68,8 +68,9 @@ def answer(view: View) -> list[str]:
     elif not len(borrowed):
         sentences.append("No input is shown to be small enough to fix.")
     if len(undecided := table.index[~fixable & ~overall & ~somewhere]):
+        where = "For some output, the" if view.output == "joint" else "The"
         sentences.append(
-            f"Undecided: {listing(undecided, 12)}. The interval spans {small:g}, the limit for fixing an "
+            f"Undecided: {listing(undecided, 12)}. {where} interval spans {small:g}, the limit for fixing an "
             "input; more runs would narrow it."
         )
     return [*sentences, _trust(view, float((table["total", "high"] - table["total", "low"]).max() / 2))]
@@ -102,11 +103,9 @@ def _trust(view: View, half_width: float) -> str:
         f"with {view.study['level']:.0%} confidence. They come from {source}"
     )
     if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
-        text += (
-            ", which predicts "
-            f"{'at least ' * (len(scores) > 1)}{max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0):g}% of "
-            "the variance of unseen runs"
-        )
+        share = max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0)
+        text += f", which predicts {share:g}% of the variance of unseen runs"
+        text += " for its hardest output" if len(scores) > 1 else ""
     text += "."
     if len(comparison := view.findings.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."

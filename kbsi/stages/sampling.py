@@ -13,7 +13,7 @@ from kbsi.emulators.acquisition import most_telling
 from kbsi.emulators.emulator import Emulator
 from kbsi.errors import InputError
 from kbsi.inputs.design import Design, listed_design
-from kbsi.inputs.sobol import sobol_points
+from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.simulators import failures
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import Piece
@@ -46,7 +46,7 @@ def runs_shared(study: Study, method: str, size: int) -> int:
 def design_for(
     study: Study, kind: str, size: int, earlier: Runs | None = None, emulator: Emulator | None = None
 ) -> Design:
-    """An emulator's design follows the Sobol' sequence, but a later round learns from the `earlier` one.
+    """An emulator's design follows a Halton sequence, but a later round learns from the `earlier` one.
 
     Any `kind` but "direct" is an emulator's.
     """
@@ -54,7 +54,7 @@ def design_for(
         return direct_estimator(study, size).design
     law, seed = study.law, study.settings.seed
     avoid = earlier is not None and earlier.failed.any()
-    x = law.sample(sobol_points(law.width, size * (4 if avoid else 1), generator(seed, "emulator")))
+    x = law.sample(halton_points(law.width, size * (4 if avoid else 1), generator(seed, "emulator")))
     if earlier is None:
         return listed_design(x)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from kbsi import InputError
-from kbsi.inputs.sobol import sobol_pairs
+from kbsi.inputs.sequences import sobol_pairs
 from kbsi.study.declarations import law_from
 from kbsi.study.sections import Dependence
 

@@ -27,13 +27,16 @@ class AnovaKernel(gpytorch.kernels.Kernel):
     def __init__(self, trend: Array) -> None:
         super().__init__()
         self.fixed = torch.from_numpy(trend @ trend.T + CONSTANT)
+        self.factors = torch.empty(0, dtype=torch.float64)  # reused: fresh memory costs as much as the sums
 
     def tune(self, features: Array, spectra: Spectra) -> None:
         self.features = torch.from_numpy(features)  # (d, N, columns)
         self.side_by_side = self.features.permute(1, 0, 2).flatten(1)
         weighted = self.features * torch.from_numpy(spectra.interaction)[:, None]
-        self.factors = weighted @ self.features.mT
-        self.product = spectra.scale * self.factors.prod(dim=0)
+        self.factors.resize_(len(features), *self.fixed.shape)
+        self.product = torch.full_like(self.fixed, spectra.scale)
+        for factor, left, right in zip(self.factors, weighted, self.features, strict=True):
+            self.product.mul_(torch.mm(left, right.T, out=factor))
         additive = (self.side_by_side * torch.from_numpy(spectra.main.ravel())) @ self.side_by_side.T
         self.matrix = self.fixed + additive + self.product
 
@@ -131,14 +134,17 @@ class Evidence:
         d, runs, _ = features.shape
         # For each column of each spectrum: dK/dlog(λ) times alpha, and the trace of dK/dlog(λ) against K's
         # inverse.
-        others = kernel.product / torch.where(kernel.factors == 0, 1e-300, kernel.factors)
-        applied = torch.stack(
-            [features * (alpha @ features)[:, None], features * (others @ (features * alpha[:, None]))]
-        )
-        solved = (inverse @ kernel.side_by_side).view(runs, d, -1).permute(1, 0, 2)
-        traces = torch.stack(
-            [(features * solved).sum(1), (features * (others.mul_(inverse) @ features)).sum(1)]
-        )
+        # Plane 0 is for the main effects, and plane 1 for the interactions.
+        applied, solved = torch.empty((2, 2, *features.shape), dtype=torch.float64)
+        applied[0] = (alpha @ features)[:, None]
+        solved[0] = (inverse @ kernel.side_by_side).view(runs, d, -1).permute(1, 0, 2)
+        others = torch.empty_like(inverse)
+        for j, own in enumerate(features):
+            torch.div(kernel.product, kernel.factors[j], out=others).nan_to_num_()
+            torch.mm(others, own * alpha[:, None], out=applied[1, j])
+            torch.mm(others.mul_(inverse), own, out=solved[1, j])
+        applied.mul_(features)
+        traces = solved.mul_(features).sum(2)
         sizes = np.stack([spectra.main, spectra.interaction])
         by_column = (traces - alpha @ applied).numpy() * sizes / 2
         moves = (

@@ -100,6 +100,15 @@ class Posterior:
             np.concatenate([update.weights, prior.weights]),
         )
 
+    def best_levels(self, z: Array) -> tuple[float, float]:
+        """The factor on the whole kernel, and the noise, that maximise the evidence of these runs."""
+        sizes, axes = np.linalg.eigh(self._covariance(self._centres))
+        noises = np.append(self.noise, np.logspace(-8, 1, 37))
+        spectrum = np.maximum(sizes, 0) + noises[:, None]
+        factors = ((z @ axes) ** 2 / spectrum).mean(axis=1)
+        best = (np.log(factors) + np.log(spectrum).mean(axis=1)).argmin()
+        return float(factors[best]), float(factors[best] * noises[best])
+
     def precision(self) -> Array:
         return linalg.cho_solve((self._root, True), np.eye(len(self._root)))
 

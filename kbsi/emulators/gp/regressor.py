@@ -14,7 +14,7 @@ from kbsi.emulators.coordinates import Coordinate
 from kbsi.emulators.gp.basis import DOUBT, Basis, features
 from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
 from kbsi.emulators.gp.ridge import Ridge
-from kbsi.emulators.gp.spectra import Spectra
+from kbsi.emulators.gp.spectra import NOISE_FLOOR, Spectra
 from kbsi.emulators.gp.surface import GpSurface
 from kbsi.emulators.gp.trend import Trend
 from kbsi.emulators.gp.warp import Warp
@@ -22,7 +22,8 @@ from kbsi.errors import counted
 from kbsi.inputs.law import InputLaw
 
 # Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
-_MOST_FOR_TUNING = 500
+_MOST_FOR_TUNING = 400
+_MOST_FOR_LEVELS = 1500
 
 
 @dataclass
@@ -40,11 +41,14 @@ class GaussianProcess(Regressor):
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         from kbsi.emulators.gp.selection import choose  # imports torch
 
-        if previous and len(previous.y) >= _MOST_FOR_TUNING:
-            return previous.conditioned(x, y)
-        some = slice(0, _MOST_FOR_TUNING)
+        most = max(_MOST_FOR_TUNING, min(5 * task.law.d, 1000))
+        if previous and len(previous.y) >= most:
+            reused = previous.conditioned(x, y)
+            return reused if len(previous.y) >= _MOST_FOR_LEVELS else reused._relevelled()
+        some = slice(0, most)
         best, lines = choose(x[some], y[some], task, previous.lines if previous else [])
-        return cls(x, y, best.bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, lines)
+        tuned = cls(x, y, best.bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, lines)
+        return tuned._relevelled() if len(y) > most else tuned
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -103,6 +107,18 @@ class GaussianProcess(Regressor):
         parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]), ridge)
         return cls(state["x"], state["y"], [basis(part) for part in state["bases"]], *parts)
 
+    def _relevelled(self) -> Self:
+        """Runs that lie closer together than those of the tuning can show noise that it missed."""
+        rows = np.flatnonzero(self._doubt(self._features(self.x[:_MOST_FOR_LEVELS])) == 0)
+        factor, noise = (
+            self.conditioned(self.x[rows], self.y[rows])._posterior().best_levels(self.warp(self.y[rows]))
+        )
+        old = self.spectra
+        spectra = replace(
+            old, main=factor * old.main, scale=factor * old.scale, noise=max(noise, NOISE_FLOOR)
+        )
+        return replace(self, spectra=spectra, trend=replace(self.trend, sizes=factor**0.5 * self.trend.sizes))
+
     def _features(self, x: Array) -> Array:
         own = features(self.bases, x)
         return self.ridge.appended(own) if self.ridge else own
@@ -110,10 +126,13 @@ class GaussianProcess(Regressor):
     def _posterior(self) -> Posterior:
         # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
         own = self._features(self.x)
-        # The doubt is as large as the step, which is nothing at a mere kink.
+        return Posterior(own, self.spectra, self.trend, self._doubt(own))
+
+    def _doubt(self, own: Array) -> Array:
+        """For each run in a step's gap, a variance as large as the step, which is nothing at a mere kink."""
         jumps = self.spectra.main[:, DOUBT] + self.spectra.scale * self.spectra.interaction[:, DOUBT]
         stepped = [j for j, basis in enumerate(self.bases) if basis.gap]
-        return Posterior(own, self.spectra, self.trend, 4 * jumps[stepped] @ own[stepped, :, DOUBT] ** 2)
+        return 4 * jumps[stepped] @ own[stepped, :, DOUBT] ** 2
 
     @cached_property
     def _mean(self) -> Expansion:

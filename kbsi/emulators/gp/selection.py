@@ -59,12 +59,18 @@ class Line:
 def choose(x: Array, y: Array, task: Task, lines: list[Line]) -> tuple[Candidate, list[Line]]:
     """The best candidate, and the lines that are worth following on more runs."""
     lines = lines or _first_lines(task)
+    pilot = max(160, 4 * task.law.d)
+    if (
+        len(y) > 1.5 * pilot and not lines[0].starts
+    ):  # the long way from the first guess is cheaper on few runs
+        lines = choose(x[:pilot], y[:pilot], task, lines)[1]
     found = [Search(line.bases, x, y, task).best(line.starts) for line in lines]
     best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.error)
+    lead = 10 if len(y) <= 8 * task.law.d else 2 if len(y) < pilot else 1  # few runs can mislead
     return best, [
         Line(line.bases, starts)
         for line, (candidate, starts) in zip(lines, found, strict=True)
-        if candidate.error <= (2 if len(y) > 8 * task.law.d else 10) * best.error  # few runs can mislead
+        if candidate.error <= lead * best.error
     ]
 
 

@@ -1,4 +1,4 @@
-"""Scrambled Sobol' points."""
+"""Scrambled low-discrepancy points."""
 
 from __future__ import annotations
 
@@ -28,3 +28,12 @@ def sobol_pairs(width: int, count: int, rng: np.random.Generator, start: int = 0
     """
     points = sobol_points(2 * width, count, rng, start)
     return points[:, ::2], points[:, 1::2]
+
+
+def halton_points(width: int, count: int, rng: np.random.Generator) -> Array:
+    """The runs of an emulator.
+
+    In a few dozen Sobol' points, one input's leading digits are a sum of the others'. An idle input then
+    helps to predict held-out runs, and the independence test loses its level. Halton's bases are coprime.
+    """
+    return np.asarray(qmc.Halton(width, rng=rng).random(count))
