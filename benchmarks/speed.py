@@ -1,7 +1,7 @@
 """Speed as a ratio to a peer in the same run, with peak memory. Each measurement has a process of its own."""
 
 import multiprocessing
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -28,8 +28,13 @@ def timed(function, *arguments, **keywords):
     return time.perf_counter() - started
 
 
+def peak_memory():
+    """In GB. getrusage would report the parent's peak too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+
+
 def _measured(function, arguments):
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return function(*arguments), peak_memory()
 
 
 def alone(function, *arguments):
@@ -151,7 +156,7 @@ def _scaled(method, runs, d, outputs):
         )
 
     warm_up() if method != "direct" else kbsi.analyze(G.function, G.inputs, "direct", 500)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    before = peak_memory()
     return timed(kbsi.analyze, model, {f"x{j}": law for j, law in enumerate(unit(d))}, method, runs), before
 
 

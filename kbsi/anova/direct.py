@@ -14,6 +14,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from kbsi.anova.control import Surrogate
 from kbsi.anova.functionals import Block, Functionals, SwapBlock
 from kbsi.anova.grid import at_rounding_level, grid_block, grid_shape, grid_units, positions, quarters
 from kbsi.arrays import Array, chunks, generator, varies
@@ -24,6 +25,7 @@ from kbsi.inputs.sequences import sobol_pairs
 
 REPLICATES = 8
 _SWAP_LANE = 2**16
+_MOST_CONTROLLED = 8
 
 
 @dataclass(frozen=True)
@@ -133,11 +135,35 @@ class GridEstimator:
         name = f"grid-{lane_name(split)}-{number}"
         return self.design.add(name, rows * columns, partial(self._grid_points, split, number))
 
+    def _surrogates(self, y: Array) -> list[Surrogate]:
+        """One for each output, where they are few and the design is no larger than one lane."""
+        if self._law.dependence is not None or y.shape[1] > _MOST_CONTROLLED or self.sizes.swaps > _SWAP_LANE:
+            return []
+        singles = [rows[0] for rows in self._swap_rows[: self._law.d]]
+        if not np.isfinite(y[: max(rows[0][2].stop for rows in self._swap_rows)]).all():
+            return []
+        a = y[singles[0][0]]
+        return [
+            Surrogate(
+                self._units(0),
+                a[:, k] - a[0, k],
+                np.array([y[mixed, k] - a[:, k] for _, _, mixed in singles]),
+            )
+            for k in range(y.shape[1])
+        ]
+
     def _blocks(self, y: Array, centre: Array) -> Iterator[Block]:
         law, cells = self._law, self.sizes.cells
+        copies, surrogates = min(self.sizes.swaps, 2 * REPLICATES), self._surrogates(y)
         for index, split in enumerate(self._splits):
             for a, b, mixed in self._swap_rows[index]:
-                yield swap_block(index, y[a], y[b], y[mixed], centre, min(self.sizes.swaps, 2 * REPLICATES))
+                block = swap_block(index, y[a], y[b], y[mixed], centre, copies)
+                if surrogates and not np.array_equal(block.a, block.mixed):
+                    # An output that ignores these inputs keeps its exact zero.
+                    moved = (block.a != block.mixed).any(axis=(0, 1))
+                    parts = [surrogate.adjustment(split.members) for surrogate in surrogates]
+                    block = replace(block, adjustment=np.stack(parts, axis=-1) * moved)
+                yield block
             rows, columns, levels = grid_shape(law, split, cells)
             for some in chunks(self.sizes.grids, 2**19 // (cells * len(centre))):
                 grids = np.stack(

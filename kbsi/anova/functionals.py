@@ -41,7 +41,8 @@ class SwapBlock:
     a: Array
     b: Array
     mixed: Array  # X_u from b and Z from a
-    noise: Array | None = None  # (n,), variance of the output that these values lack
+    # (3, n), added to the first-order, total and output variances: a control variate, or noise.
+    adjustment: Array | None = None
 
     def factors(self) -> list[tuple[Array, Array]]:
         """For first, total and output, two arrays whose mean product is the covariance."""

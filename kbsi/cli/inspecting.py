@@ -107,7 +107,9 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
         ):  # the cause may lie outside the simulator, as a missing licence does
             store.forget(runs.ids[0])
         place = f" (in {folder})" if piece.log else ""
-        again = "" if made else " It is stored; kbsi run --retry-failed makes it again."
+        again = "" if made else " That is a stored result; kbsi run --retry-failed makes the run again."
+        if stored and stored.reader:
+            again = " Compare its stdout.txt with outputs and model.read: mending those repeats no run."
         raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
     study.check_outputs(runs.outputs)
     shown = listing(

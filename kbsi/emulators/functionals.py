@@ -78,7 +78,11 @@ def emulated_functionals(
 
 
 def _side_by_side(blocks: tuple[Any, ...]) -> Block:
-    names = ("a", "b", "mixed", "noise") if isinstance(blocks[0], SwapBlock) else ("first", "total", "output")
+    names = (
+        ("a", "b", "mixed", "adjustment")
+        if isinstance(blocks[0], SwapBlock)
+        else ("first", "total", "output")
+    )
     return replace(
         blocks[0], **{name: np.concatenate([getattr(b, name) for b in blocks], axis=-1) for name in names}
     )
@@ -229,7 +233,7 @@ class _Noise:
     def added(self, block: Block) -> Block:
         if not isinstance(block, SampleBlock):
             assert isinstance(block, SwapBlock)
-            return replace(block, noise=np.array([self._variance]))
+            return replace(block, adjustment=np.array([[0], [0], [self._variance]]))
         noise = self._for(block)
         block = replace(block, output=block.output + noise)
         if block.role != "paths":

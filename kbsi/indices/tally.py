@@ -49,8 +49,8 @@ class Tally:
         elif isinstance(block, SwapBlock):
             if wants_covariance:
                 matrices = np.stack([covariance(*pair) for pair in block.factors()], axis=1)
-                if block.noise is not None:
-                    matrices[:, OUTPUT] += np.diag(block.noise)
+                if block.adjustment is not None:
+                    matrices += block.adjustment[..., None] * np.eye(matrices.shape[-1])
                 self._covariances["swap"].append(matrices)
         else:
             parts = [

@@ -27,7 +27,7 @@ def _positive(**parameters: float) -> None:
 def _width(low: float, high: float) -> float:
     if low >= high:
         raise InputError(
-            f"'low' ({low:g}) must be below 'high' ({high:g}). A fixed value belongs in the model."
+            f"'low' ({low:g}) must be below 'high' ({high:g}). Swap them; a fixed value belongs in the model."
         )
     return high - low
 

@@ -127,6 +127,8 @@ def read_document(path: Path) -> Document:
         )
         if "nesting" in str(error.problem):  # libyaml's scanner looks ahead, and can meet its own limit first
             remedy = f"It is nested beyond the limit of {MOST_DEPTH} levels."
+        if path.suffix not in (".yaml", ".yml"):
+            remedy = "Name the study file, such as study.yaml; kbsi init writes one."
         raise document.refusal(mark, f"this is not valid YAML ({error.problem}). {remedy}") from None
     except yaml.YAMLError as error:
         raise InputError(

@@ -55,6 +55,17 @@ def test_the_vector_model_matches_its_true_indices(own_model):
     assert abs(rows.estimate - rows.truth).max() < 0.01
 
 
+def test_the_control_variate_sharpens_a_product_and_its_groups():
+    parts = 1 / (3 * (1 + np.array([0, 0] + [6.52] * 8)) ** 2)
+    variance = np.prod(1 + parts) - 1
+    result = kbsi.analyze(
+        sobol_g, units(10), "direct", 10**6, kernels=["quadratic"], groups={"g": ["x1", "x3"]}
+    )
+    assert pick(result, order="first") == pytest.approx(
+        np.append(parts, np.prod(1 + parts[[0, 2]]) - 1) / variance, abs=3e-4
+    )
+
+
 def test_intervals_hold_the_truth():
     truth, held = np.column_stack(ishigami_indices()).ravel(), []
     for seed in range(25):
