@@ -24,13 +24,13 @@ class Coordinate:
 
 
 def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
-    """With `ratios`, any positive input that varies by a sizeable factor is taken in logs."""
+    """With `ratios`, an input that keeps clear of zero and varies by a sizeable factor is taken in logs."""
     if labels_of(marginal):
         return Coordinate("label", 0.0, 1.0)
     bottom, low, lower, median, upper, high, top = marginal.ppf(
         np.array([0, 0.005, 0.25, 0.5, 0.75, 0.995, 1])
     ).tolist()
-    if ratios and bottom > 0 and high > 1.3 * low:
+    if ratios and bottom > 0.01 * low > 0 and high > 1.3 * low:
         return Coordinate("log", 0.0, median)
     if isinstance(marginal, Discrete) or not low < median < high:
         return Coordinate("linear", median, top - bottom)
