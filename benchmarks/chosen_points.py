@@ -41,7 +41,7 @@ def compare(name, seed):
 
 
 def main():
-    given = options(__doc__, 3, MODELS)
+    given = options(__doc__, 2, [name for name, model in MODELS.items() if len(model.laws) <= 10])
     rows = pd.DataFrame(
         in_parallel(compare, [(name, seed) for name in given.names for seed in given.seeds], given.workers)
     )

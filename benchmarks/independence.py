@@ -11,13 +11,13 @@ from kbsi.simulators.runs import collect
 from kbsi.stages import fitting, sampling
 from kbsi.study.loading import load_content
 
-CIRCLE = between(*[(-np.pi, np.pi)] * 5)
-# Each has two idle inputs, the last two. They range from well fitted to poorly fitted and noisy.
+CIRCLE = between(*[(-np.pi, np.pi)] * 7)
+# Each has four idle inputs, the last four. They range from well fitted to poorly fitted and noisy.
 CASES = {
-    "smooth": (lambda x, rng: np.exp(x[:, 0]) * (1 + x[:, 1]), unit(4), 30),
+    "smooth": (lambda x, rng: np.exp(x[:, 0]) * (1 + x[:, 1]), unit(6), 30),
     "ishigami": (lambda x, rng: ishigami(x), CIRCLE, 60),
-    "jump": (lambda x, rng: MODELS["oblique_jump"].function(x), unit(6), 50),
-    "noisy": (lambda x, rng: x[:, 0] + 0.3 * rng.normal(size=len(x)), unit(3), 60),
+    "jump": (lambda x, rng: MODELS["oblique_jump"].function(x), unit(8), 50),
+    "noisy": (lambda x, rng: x[:, 0] + 0.3 * rng.normal(size=len(x)), unit(5), 60),
 }
 
 
@@ -38,7 +38,7 @@ def rejections(function, laws, runs, method, seed):
 def level(case, method, seed):
     return [
         {"case": case, "method": method, "rejected": rejected}
-        for rejected in rejections(*CASES[case], method, seed)[-2:]
+        for rejected in rejections(*CASES[case], method, seed)[-4:]
     ]
 
 
@@ -50,14 +50,14 @@ def power(seed):
 
 
 def main():
-    given = options(__doc__, 60, ["gp", "nw"])
+    given = options(__doc__, 25, ["gp", "nw"])
     cases = [(case, method, seed) for case in CASES for method in given.names for seed in given.seeds]
     rows = pd.DataFrame([row for rows in in_parallel(level, cases, given.workers) for row in rows])
     show(
         "Idle inputs rejected at the 5% level",
         rows.pivot_table("rejected", "case", "method", ["mean", "count"], margins=True),
     )
-    found = in_parallel(power, [(seed,) for seed in given.seeds[:30]], given.workers)
+    found = in_parallel(power, [(seed,) for seed in given.seeds[:20]], given.workers)
     print(f"\nThe GP found Ishigami's x3 with 120 runs in {sum(found)} of {len(found)} studies.")
 
 

@@ -32,7 +32,7 @@ def oblique(profile, seed):
 
 
 def main():
-    given = options(__doc__, 3, ["ishigami", "borehole", "friedman"])
+    given = options(__doc__, 2, ["ishigami", "borehole", "friedman"])
     rows = pd.concat(
         in_parallel(
             study, [(name, seed, "nw", 1000) for name in given.names for seed in given.seeds], given.workers

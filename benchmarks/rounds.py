@@ -10,6 +10,8 @@ from benchmarks.truth import true_indices
 from kbsi.emulators.training import fewest_runs
 
 TOLERANCE, CEILING = 0.02, 500
+# The other kernels take far more runs, and so more time.
+WITH_ALL_FOUR = ["ishigami", "borehole", "corner_peak", "threshold"]
 KERNELS = {"quadratic": ["quadratic"], "all four": None}
 
 
@@ -40,11 +42,13 @@ def in_rounds(name, kernels, seed):
 
 
 def main():
-    given = options(__doc__, 2, MODELS)
+    given = options(__doc__, 1, MODELS)
     cases = [(name, "quadratic", seed) for name in given.names for seed in given.seeds]
     rows = pd.DataFrame(
         in_parallel(
-            in_rounds, cases + [(name, "all four", given.seeds[0]) for name in given.names], given.workers
+            in_rounds,
+            cases + [(name, "all four", given.seeds[0]) for name in given.names if name in WITH_ALL_FOUR],
+            given.workers,
         )
     )
     show("By model", rows.groupby(["kernels", "model"], sort=False).mean())

@@ -1,1 +1,1 @@
-"""The Nadaraya-Watson estimator, locally constant or locally linear, with a learned bandwidth matrix."""
+"""The Nadaraya-Watson estimator, locally constant, linear or quadratic, with a learned bandwidth matrix."""

@@ -23,6 +23,7 @@ class Bandwidth:
     slopes: Array
     form: str
     score: float  # log of the cross-validated error, plus a charge for each parameter
+    curved: bool
 
 
 class Search:
@@ -45,7 +46,9 @@ class Search:
         linear = [self._diagonal_linear(np.diag(diagonal.metric))]
         if len(constant) > 1 and (oblique := min(constant[1:], key=_score)).score < diagonal.score + 0.3:
             linear.append(self._oblique_linear(oblique))
-        return min(linear + ([best] if local == "auto" else []), key=_score)
+        if local == "linear":
+            return min(linear, key=_score)
+        return min([best, *linear, *self._diagonal_curved(linear[0])], key=_score)
 
     def _oblique(self, diagonal: Array, nothing: torch.Tensor) -> list[Bandwidth]:
         """A full matrix finds the directions, and its leading ones start the low-rank fits."""
@@ -67,14 +70,27 @@ class Search:
         runs = self._runs.numpy()
         trend = abs(np.linalg.solve(runs.T @ runs + np.eye(width), runs.T @ self._y.numpy()))
         chosen = np.argsort(-(sharpness / sharpness.max() + trend / (trend.max() or 1)))[:_MOST_SLOPES]
-        axes = torch.eye(width, dtype=torch.float64)[chosen.copy()]
         start = np.append(np.log(0.7 * sharpness + 0.05), np.full(len(chosen), -1.0))
         return self._fit(
-            lambda p: (p[:width].exp().diag(), p[width:, None].exp() * axes),
+            self._diagonal_shape(chosen),
             start,
             "diagonal",
             bounds=(-7, 6),
         )
+
+    def _diagonal_curved(self, linear: Bandwidth) -> list[Bandwidth]:
+        """Only where few inputs have narrow bandwidths, since each adds two terms to every local fit."""
+        sharpness = np.diag(linear.metric)
+        chosen = np.flatnonzero(sharpness > 0.15 * sharpness.max())
+        if len(chosen) > _MOST_SLOPES // 2 or self._queries < 30 * len(chosen):
+            return []
+        start = np.append(np.log(0.8 * sharpness), np.zeros(len(chosen)))
+        return [self._fit(self._diagonal_shape(chosen), start, "diagonal", 20, (-7, 6), curved=True)]
+
+    def _diagonal_shape(self, sloped: Array) -> Shape:
+        width = self._runs.shape[1]
+        axes = torch.eye(width, dtype=torch.float64)[sloped.copy()]
+        return lambda p: (p[:width].exp().diag(), p[width:, None].exp() * axes)
 
     def _oblique_linear(self, constant: Bandwidth) -> Bandwidth:
         _, sizes, directions = np.linalg.svd(constant.metric, full_matrices=False)
@@ -93,10 +109,11 @@ class Search:
         form: str,
         steps: int = 35,
         bounds: tuple[float, float] = (-300, 300),
+        curved: bool = False,
     ) -> Bandwidth:
         def objective(values: Array) -> tuple[float, Array]:
             parameters = torch.tensor(values, requires_grad=True)
-            weights = Smoother(self._runs, *shape(parameters), torch).weights(
+            weights = Smoother(self._runs, *shape(parameters), curved, torch).weights(
                 self._runs[: self._queries], self._barred
             )
             loss = (((weights @ self._y - self._y[: self._queries]) ** 2).mean() + 1e-7).log()
@@ -107,7 +124,9 @@ class Search:
             objective, start, jac=True, method="L-BFGS-B", bounds=[bounds] * len(start), options=options
         )
         metric, slopes = shape(torch.from_numpy(found.x))
-        return Bandwidth(metric.numpy(), slopes.numpy(), form, found.fun + 4 * len(start) / self._queries)
+        return Bandwidth(
+            metric.numpy(), slopes.numpy(), form, found.fun + 4 * len(start) / self._queries, curved
+        )
 
 
 def _score(bandwidth: Bandwidth) -> float:

@@ -44,6 +44,7 @@ class NadarayaWatson(Regressor):
     metric: Array
     slopes: Array
     form: str
+    curved: bool
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -60,7 +61,7 @@ class NadarayaWatson(Regressor):
         best = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING]).best(
             task.options.get("local", "auto")
         )
-        return cls(x, y, encoding, best.metric, best.slopes, best.form)
+        return cls(x, y, encoding, best.metric, best.slopes, best.form, best.curved)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -111,7 +112,8 @@ class NadarayaWatson(Regressor):
         return _Smoothed(self, responses)
 
     def describe(self) -> str:
-        return f"locally {'linear' if len(self.slopes) else 'constant'}, {self.form} bandwidth matrix"
+        local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"
+        return f"locally {local}, {self.form} bandwidth matrix"
 
     def state(self) -> State:
         return asdict(self)
@@ -128,7 +130,7 @@ class NadarayaWatson(Regressor):
 
     @cached_property
     def _smoother(self) -> Smoother:
-        return Smoother(self.encoding(self.x), self.metric, self.slopes)
+        return Smoother(self.encoding(self.x), self.metric, self.slopes, self.curved)
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:

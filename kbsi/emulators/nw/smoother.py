@@ -13,18 +13,21 @@ _RIDGE = 1e-3  # on the local slopes, so that a point with few neighbours still 
 
 
 class Smoother:
-    """The Gaussian kernel exp(-|metric (x - x')|² / 2), with local slopes along the rows of `slopes`."""
+    """The Gaussian kernel exp(-|metric (x - x')|² / 2), with local slopes along the rows of `slopes`.
 
-    def __init__(self, runs: Any, metric: Any, slopes: Any, xp: Any = np) -> None:
-        self._metric, self._slopes, self._xp = metric, slopes, xp
+    A `curved` fit also has a square along each, which keeps peaks and troughs from being flattened.
+    """
+
+    def __init__(self, runs: Any, metric: Any, slopes: Any, curved: bool = False, xp: Any = np) -> None:
+        self._metric, self._slopes, self._curved, self._xp = metric, slopes, curved, xp
         self._placed = runs @ metric.T
         self._half_norms = (self._placed**2).sum(axis=1) / 2
-        self._along = runs @ slopes.T
+        self._along = self._terms(runs)
         self._squares = (self._along[:, :, None] * self._along[:, None, :]).reshape(len(runs), -1)
 
     def weights(self, points: Any, barred: Any = None) -> Any:
         """(points, runs), each row adding up to 1. `barred` is -inf for a run that a point may not use."""
-        xp, size = self._xp, len(self._slopes)
+        xp, size = self._xp, self._along.shape[1]
         closeness = (points @ self._metric.T) @ self._placed.T - self._half_norms
         if barred is not None:
             closeness = closeness + barred
@@ -36,6 +39,10 @@ class Smoother:
             return weights
         centre = weights @ self._along
         scatter = (weights @ self._squares).reshape(-1, size, size) - centre[:, :, None] * centre[:, None, :]
-        offset = (points @ self._slopes.T - centre)[..., None]
+        offset = (self._terms(points) - centre)[..., None]
         tilt = xp.linalg.solve(scatter + _RIDGE * xp.eye(size, dtype=weights.dtype), offset)[..., 0]
         return weights * (tilt @ self._along.T + (1 - (tilt * centre).sum(axis=1, keepdims=True)))
+
+    def _terms(self, points: Any) -> Any:
+        along = points @ self._slopes.T
+        return self._xp.concatenate([along, along**2], axis=1) if self._curved else along
