@@ -6,6 +6,7 @@ import pandas as pd
 import kbsi
 from benchmarks.common import in_parallel, options, show
 from benchmarks.models import MODELS, between, ishigami, unit
+from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import VectorisedModel
 from kbsi.simulators.runs import collect
 from kbsi.stages import fitting, sampling
@@ -26,7 +27,8 @@ def rejections(function, laws, runs, method, seed):
     inputs, rng = {f"x{j + 1}": law for j, law in enumerate(laws)}, np.random.default_rng(seed)
     study = load_content({"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs}}}, None).study
     design = sampling.design_for(study, method, runs)
-    made = sampling.simulate(study, VectorisedModel(lambda x: function(x, rng)), design, slice(0, runs), None)
+    simulator = VectorisedModel(InProcess(lambda x: function(x, rng)))
+    made = sampling.simulate(study, simulator, design, slice(0, runs), None)
     return (
         fitting.fit(
             study, method, collect(study.law, design, (piece for piece, _ in made), None), 1

@@ -17,6 +17,7 @@ from kbsi.errors import InputError, nearest
 from kbsi.inputs.design import Design
 from kbsi.machine import available_cores
 from kbsi.result import Result
+from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.runs import Runs, collect
 from kbsi.simulators.store import Store
@@ -85,7 +86,7 @@ def analyze(
     Study(settings, dependency_model=custom).check()
     vectorised, seeded = calling_style(model, list(settings.inputs), vectorised)
     study = checked(Study(settings, seeded, dependency_model=custom))
-    simulator = VectorisedModel(model) if vectorised else KeywordModel(model)
+    simulator = (VectorisedModel if vectorised else KeywordModel)(InProcess(model))
 
     rounds, made, emulator = study.rounds(method), None, None
     with _store_for(rounds) as store:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from contextlib import chdir
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -95,16 +95,14 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
         "Trying one run, at "
         f"{listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
     )
-    with chdir(loaded.folder):
-        simulator, started = simulator_of(study, loaded.folder), time.monotonic()
-        ((piece, made),) = sampling.simulate(study, simulator, design, slice(0, 1), store)
-    seconds = time.monotonic() - started
+    simulator, started = simulator_of(study, loaded.folder), time.monotonic()
+    with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as pieces:
+        (piece, made), seconds = next(pieces), time.monotonic() - started
     runs = collect(study.law, listed_design(x), [piece], study.settings.outputs)
     if runs.reasons[0]:
         stored = store.get(runs.ids[0])
-        if (
-            stored and stored.error and not stored.reader
-        ):  # the cause may lie outside the simulator, as a missing licence does
+        if stored and stored.error and not stored.reader:
+            # The cause may lie outside the simulator, as a missing licence does.
             store.forget(runs.ids[0])
         place = f" (in {folder})" if piece.log else ""
         again = "" if made else " That is a stored result; kbsi run --retry-failed makes the run again."

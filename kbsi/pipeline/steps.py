@@ -11,7 +11,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import chdir, suppress
+from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,9 +40,8 @@ if TYPE_CHECKING:
 
 _BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
 _REMEDY = (
-    "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on "
-    "without the failed "
-    "ones, or pass --retry-failed to try them again."
+    "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
+    "failed ones, or pass --retry-failed to try them again."
 )
 
 
@@ -98,8 +97,7 @@ def simulate(job: Job) -> None:
             yield piece.state()
             unedited()
 
-    with chdir(content["folder"]):  # a Python model finds its data files beside the study
-        archive.save_records(output, pieces())
+    archive.save_records(output, pieces())
     progress.write()
 
 
@@ -235,8 +233,7 @@ def main(step: str, target: str, threads: str = "1") -> int:
     complaint = work / "errors" / f"{output.parent.name}-{output.stem}.json"
     complaint.unlink(missing_ok=True)
     try:
-        # Sums then have one order, so the numbers do not depend on the cores. A simulator keeps its
-        # allotment.
+        # On one thread sums have one order, whatever the cores. A simulator keeps its allotment.
         with threadpool_limits(None if step == "simulate" else 1):
             if step in _OF_A_NODE:
                 _OF_A_NODE[step](Job(output, int(threads)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,6 +15,18 @@ from kbsi.simulators.store import Store, run_id
 
 # A run that took longer is flushed to disk. For a shorter one that would cost more than it protects.
 WORTH_A_FLUSH = 1.0
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL)
+
+
+def describe_exit(status: int) -> str:
+    """How a run's process ended before its time."""
+    if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
+        time.sleep(2)  # if the whole job is being cancelled, this process ends now and stores no failure
+    return f"it was killed by signal {-status}" if status < 0 else f"it exited with status {status}"
+
+
+def describe_timeout(seconds: float) -> str:
+    return f"it was stopped at the timeout of {seconds:g} s"
 
 
 class Simulator(ABC):
@@ -21,9 +34,7 @@ class Simulator(ABC):
     def run_lane(
         self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[Piece, bool]]:
-        """The results at x, whose rows in the design start at `first`, each with whether it had to be
-        made.
-        """
+        """The results at x, whose rows in the design start at `first`, and whether each is newly made."""
 
     def close(self) -> None:  # noqa: B027 (most have nothing to release)
         pass

@@ -10,7 +10,6 @@ import shutil
 import signal
 import subprocess
 import threading
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +17,7 @@ from pathlib import Path
 from kbsi.errors import InputError, nearest
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import Value
-from kbsi.simulators.base import OneAtATime
+from kbsi.simulators.base import OneAtATime, describe_exit, describe_timeout
 from kbsi.simulators.outcomes import Outcome
 from kbsi.simulators.readers import STDERR, STDOUT, Reader, read_outputs
 from kbsi.simulators.sources import existing_files
@@ -29,7 +28,6 @@ from kbsi.watchdog import Watchdog, signal_group
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]+?)\s*\}\}")
 _SCRIPTS = (".py", ".sh", ".R", ".m", ".jl", ".pl", ".jar")
 _COPIED_UP_TO = 2**20  # bytes; larger files and folders are linked
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL)
 
 
 def as_text(value: Value) -> str:
@@ -130,8 +128,8 @@ class Command(OneAtATime):
                     else "Install it, or give its full path."
                 )
                 raise InputError(
-                    f"model.command: '{program}' was not found. {hint} Each argument is a list "
-                    "item of its own."
+                    f"model.command: '{program}' was not found. {hint} Each argument is a list item of its "
+                    "own."
                 )
         elif (source := self._source_of(program)) is None or not source.is_file():
             raise InputError(
@@ -170,9 +168,7 @@ class Command(OneAtATime):
             outcome = Outcome(error=error, log=log) if error else self._read(folder, log)
             if not outcome.error and all(map(math.isfinite, outcome.values)):
                 break
-            if (
-                shutil.disk_usage(folder).free < 2**20
-            ):  # not the run's fault, so it must not be stored as failed
+            if shutil.disk_usage(folder).free < 2**20:  # not the run's fault, so it is not stored as failed
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder))
         return outcome
 
@@ -221,18 +217,12 @@ class Command(OneAtATime):
                     f"model.command: '{arguments[0]}' cannot be started ({error.strerror}). A script needs a "
                     "#! line, with Unix line ends."
                 ) from None
-        if late.is_set():
-            return f"it was stopped at the timeout of {self.timeout:g} s"
-        if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
-            time.sleep(2)  # if the whole job is being cancelled, this process ends now and stores no failure
+        if self.timeout and late.is_set():
+            return describe_timeout(self.timeout)
         if not status:
             return ""
-        last = (
-            (folder / STDERR).read_bytes()[-2000:].decode(errors="replace").strip().rpartition("\n")[2][:200]
-        )
-        return (f"it was killed by signal {-status}" if status < 0 else f"it exited with status {status}") + (
-            f": {last}" if last else ""
-        )
+        ending = (folder / STDERR).read_bytes()[-2000:].decode(errors="replace")
+        return ": ".join(filter(None, [describe_exit(status), ending.strip().rpartition("\n")[2][:200]]))
 
     def _wait(self, process: subprocess.Popen[bytes], late: threading.Event) -> int:
         if self.timeout is None:

@@ -51,9 +51,8 @@ def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
     text += ", each only for the outputs that it lacks." if partly else "."
     if blamed := blamed_inputs(law, x, failed):
         text += (
-            f" Failure depends on {listing(law.names[j] for j in blamed)}, so part of the input space "
-            "has no results "
-            "and the indices may be biased. Mend the simulator there, or narrow these inputs' ranges."
+            f" Failure depends on {listing(law.names[j] for j in blamed)}, so part of the input space has no "
+            "results and the indices may be biased. Mend the simulator there, or narrow these inputs' ranges."
         )
     return text
 

@@ -23,8 +23,8 @@ class HandedBack(Simulator):
         ids = table.find("id")
         if ids is None:
             raise InputError(
-                f"{table.source} has no column 'id'. Keep the ids that kbsi design wrote: runs are "
-                "joined by them."
+                f"{table.source} has no column 'id'. Keep the ids that kbsi design wrote: runs are joined by "
+                "them."
             )
         rest = [
             column
@@ -47,17 +47,15 @@ class HandedBack(Simulator):
                 )
 
     def check(self, x: Array) -> None:
-        """Refuses rows from another design, and rows whose inputs were changed or sorted apart from
-        their ids.
-        """
+        """Refuses rows from another design, and rows whose inputs do not fit their ids."""
         expected = {run_id(self._law.values(point)): point for point in x}
         table = self._table
         for run, row in self._rows.items():
             if run not in expected:
                 raise InputError(
-                    f"{table.place(row)}: the run '{run}' is not in this study's design. Were the "
-                    "inputs, the seed "
-                    "or the number of runs changed after kbsi design? Restore them, or remove the row."
+                    f"{table.place(row)}: the run '{run}' is not in this study's design. Were the inputs, "
+                    "the seed or the number of runs changed after kbsi design? Restore them, or remove the "
+                    "row."
                 )
         for j, name in enumerate(self._law.names):
             column = table.find(name)

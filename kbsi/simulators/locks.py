@@ -25,9 +25,8 @@ def claim(path: Path, start: int = 0, length: int = 1, wait: bool = True) -> Ite
         except OSError as error:
             if error.errno not in (errno.EACCES, errno.EAGAIN):
                 raise StudyError(
-                    f"{path.parent} is on a file system without locks ({error.strerror}), which "
-                    "kbsi needs so "
-                    "that no run is made twice. Choose another folder with --out."
+                    f"{path.parent} is on a file system without locks ({error.strerror}), which kbsi needs "
+                    "so that no run is made twice. Choose another folder with --out."
                 ) from None
             held = False
         yield held

@@ -5,10 +5,9 @@ from __future__ import annotations
 import inspect
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,10 +16,10 @@ from kbsi.errors import OUT_OF_SPACE, InputError, StudyError, listing
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Value, labels_of
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
+from kbsi.simulators.hosts import CrashError, Function, Host
 from kbsi.simulators.outcomes import Outcome, Piece, tabulated
 from kbsi.simulators.store import Store, row_keys
 
-Function = Callable[..., Any]
 _HOPELESS = 200  # runs that raised one by one, with not one success
 
 
@@ -45,9 +44,8 @@ def calling_style(function: Function, names: Sequence[str], vectorised: bool | N
         )
     except TypeError as error:
         raise InputError(
-            f"model: the function's parameters {signature} do not fit ({error}). It must take one "
-            "(runs, inputs) "
-            f"array, or one keyword for each input: {listing(names, most=12)}."
+            f"model: the function's parameters {signature} do not fit ({error}). It must take one (runs, "
+            f"inputs) array, or one keyword for each input: {listing(names, most=12)}."
         ) from None
     return vectorised, seeded
 
@@ -67,28 +65,61 @@ def _is_the_runs_fault(error: BaseException) -> bool:
     return not (isinstance(error, OSError) and error.errno in OUT_OF_SPACE)
 
 
+def _one_run(function: Function, values: dict[str, Value]) -> Outcome:
+    try:
+        result = function(**values)
+    except (Exception, SystemExit) as error:
+        if not _is_the_runs_fault(error):
+            raise
+        return Outcome(error=describe_error(error))
+    try:
+        numbers, layout = tabulated(result, None)
+    except (ValueError, TypeError) as error:
+        return Outcome(error=f"the result cannot be used: {error}")
+    return Outcome(numbers[0].tolist(), layout)
+
+
+def _many_runs(function: Function, x: Array, keywords: dict[str, Array]) -> list[Piece] | str:
+    """The results, with their rows in x, or what the function raised."""
+    rows = np.arange(len(x))
+    try:
+        result = function(x, **keywords)
+    except (Exception, SystemExit) as error:
+        if not _is_the_runs_fault(error):
+            raise
+        return describe_error(error)
+    try:
+        listed = isinstance(result, list | tuple) and len(result) == len(rows)
+        if listed and (isinstance(result[0], dict) or len({np.size(part) for part in result}) > 1):
+            return [Piece(rows[k : k + 1], *tabulated(part, None)) for k, part in enumerate(result)]
+        return [Piece(rows, *tabulated(result, len(rows)))]
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"model: its result for {len(rows)} runs cannot be used: {error}. Return one row for each run."
+        ) from None
+
+
 class KeywordModel(OneAtATime):
-    def __init__(self, function: Function) -> None:
-        self._function = function
+    def __init__(self, host: Host) -> None:
+        self._host = host
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         try:
-            result = self._function(**values)
-        except (Exception, SystemExit) as error:
-            if not _is_the_runs_fault(error):
-                raise
-            return Outcome(error=describe_error(error))
-        try:
-            numbers, layout = tabulated(result, None)
-        except (ValueError, TypeError) as error:
-            return Outcome(error=f"the result cannot be used: {error}")
-        return Outcome(numbers[0].tolist(), layout)
+            return self._host.apply(_one_run, values)
+        except CrashError as crash:
+            return Outcome(error=str(crash))
+
+    def close(self) -> None:
+        self._host.close()
 
 
 class VectorisedModel(Simulator):
-    def __init__(self, function: Function) -> None:
-        self._function, self._pace = function, _Pace()
+    def __init__(self, host: Host) -> None:
+        self._host, self._pace = host, _Pace()
         self._raised, self._succeeded = 0, False
+
+    def close(self) -> None:
+        self._host.close()
 
     def run_lane(
         self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
@@ -118,38 +149,20 @@ class VectorisedModel(Simulator):
     def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[Piece]:
         keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
         try:
-            result = self._function(_argument(law.without_seed(), x[rows]), **keywords)
-        except (Exception, SystemExit) as error:
-            if not _is_the_runs_fault(error):
-                raise
-            if len(rows) > 1:  # one bad run must not cost the others
-                for half in np.array_split(rows, 2):
-                    yield from self._call(law, x, half)
-                return
+            found = self._host.apply(_many_runs, _argument(law.without_seed(), x[rows]), keywords)
+        except CrashError as crash:
+            found = str(crash)
+        if not isinstance(found, str):
+            self._succeeded = True
+            yield from (replace(piece, rows=rows[piece.rows]) for piece in found)
+        elif len(rows) > 1:  # one bad run must not cost the others
+            for half in np.array_split(rows, 2):
+                yield from self._call(law, x, half)
+        else:
             self._raised += 1
             if self._raised >= _HOPELESS and not self._succeeded:
-                raise StudyError(
-                    f"The model failed on each of its first {_HOPELESS} runs: {describe_error(error)}"
-                ) from error
-            yield Piece(rows, np.zeros((1, 0)), error=describe_error(error))
-            return
-        self._succeeded = True
-        ragged = (
-            isinstance(result, list | tuple)
-            and len(result) == len(rows)
-            and len({np.size(r) for r in result}) > 1
-        )
-        records = isinstance(result, list) and len(result) == len(rows) and isinstance(result[0], dict)
-        try:
-            if ragged or records:
-                yield from [Piece(rows[k : k + 1], *tabulated(part, None)) for k, part in enumerate(result)]
-            else:
-                yield Piece(rows, *tabulated(result, len(rows)))
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                f"model: its result for {len(rows)} runs cannot be used: {error}. Return one row "
-                "for each run."
-            ) from None
+                raise StudyError(f"The model failed on each of its first {_HOPELESS} runs: {found}")
+            yield Piece(rows, np.zeros((1, 0)), error=found)
 
 
 def _argument(law: InputLaw, x: Array) -> Array:

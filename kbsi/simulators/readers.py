@@ -112,8 +112,8 @@ def read_outputs(
         values = numbers_on(line)
         if not values or (plain and len(values) != len(plain)):
             raise InputError(
-                f"the last line printed, '{line[:80]}', has {len(values)} numbers for "
-                f"{len(plain) or 1} outputs"
+                f"the last line printed, '{line[:80]}', has {len(values)} numbers for {len(plain) or 1} "
+                "outputs"
             )
         layout = [Field(name, 1) for name in plain] or [Field(None, len(values))]
     for name, reader in readers.items():

@@ -122,8 +122,8 @@ def _difference(layout: Layout, usual: Layout) -> str:
     if sizes[0] != sizes[1]:
         return f"it returned {sizes[0]} values, where other runs returned {sizes[1]}"
     return (
-        "its outputs have other names or steps than those of other runs; write them at the same steps "
-        "in every run"
+        "its outputs have other names or steps than those of other runs; write them at the same steps in "
+        "every run"
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def design_for(
 
 def simulate(
     study: Study, simulator: Simulator, design: Design, rows: slice, store: Store | None
-) -> Iterator[tuple[Piece, bool]]:
+) -> Generator[tuple[Piece, bool], None, None]:
     try:
         for lane, first, x in design.between(rows.start, rows.stop):
             yield from simulator.run_lane(study.law, lane, first, x, store)
@@ -114,8 +114,7 @@ def _check_outputs(study: Study, runs: Runs) -> None:
     for name, half in zip(runs.outputs, ranges.tolist(), strict=True):
         if half > _LARGEST or 0 < half < 1 / _LARGEST:
             raise InputError(
-                f"outputs: {name} varies by about {half:.0e}, so its powers would leave the range "
-                "of a float. "
-                "Rescale it or take its logarithm. If that value marks a failed run, declare it as "
+                f"outputs: {name} varies by about {half:.0e}, so its powers would leave the range of a "
+                "float. Rescale it or take its logarithm. If that value marks a failed run, declare it as "
                 "failed_value."
             )

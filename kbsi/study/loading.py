@@ -15,6 +15,7 @@ from kbsi.inputs.marginals import Discrete, labels_of
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.command import Command
 from kbsi.simulators.handed_back import HandedBack
+from kbsi.simulators.hosts import Worker
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.sources import existing_files, load_function
@@ -127,6 +128,11 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, dict
     place, _, name = str(model.python).rpartition(":")
     function, modules = load_function(str(model.python), folder)
     vectorised, seeded = calling_style(function, study.law.names, model.vectorised)
+    if vectorised and model.timeout:
+        raise InputError(
+            "model.timeout: a vectorised function makes many runs in one call. Remove the timeout, or give "
+            "the function one keyword for each input."
+        )
     files = {module.relative_to((folder / place).parent).as_posix(): module for module in modules}
     files |= existing_files(folder, model.files)
     identity = {"the function": name}
@@ -166,8 +172,7 @@ def checked(study: Study) -> Study:
     if stepped := [law.names[j] for j in tied if isinstance(law.marginals[j], Discrete)]:
         warning = (
             f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the "
-            "levels. The "
-            "indices of the correlated inputs describe that score, and are approximate for the "
+            "levels. The indices of the correlated inputs describe that score, and are approximate for the "
             "levels themselves."
         )
         return replace(study, warnings=[*study.warnings, warning])
@@ -221,12 +226,12 @@ def simulator_of(study: Study, folder: Path) -> Simulator:
     model = study.settings.model
     if model is None:
         raise InputError(
-            "model: this is missing. Give python, command, data or results; kbsi init writes an "
-            "example of each."
+            "model: this is missing. Give python, command, data or results; kbsi init writes an example of "
+            "each."
         )
     if model.python:
-        function = load_function(model.python, folder)[0]
-        return VectorisedModel(function) if model.vectorised else KeywordModel(function)
+        worker = Worker(model.python, folder, model.timeout)
+        return VectorisedModel(worker) if model.vectorised else KeywordModel(worker)
     if model.command:
         return _command(study.settings, folder)
     path = folder / str(model.results)

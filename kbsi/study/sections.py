@@ -106,7 +106,7 @@ class Dependence(Section):
 
 
 _KEYS_OF = {
-    "python": {"vectorised", "files"},
+    "python": {"vectorised", "files", "timeout"},
     "command": {"templates", "files", "timeout", "retries", "read"},
     "results": {"failed_value", "decimal", "encoding", "sheet"},
     "data": {"failed_value", "decimal", "encoding", "sheet"},

@@ -181,6 +181,22 @@ def test_the_store_extends_moves_heals_and_keeps_old_runs(tmp_path, style):
     assert simulate(folder, model, 128)[1] == 0
 
 
+@pytest.mark.parametrize(
+    ("source", "keys", "words"),
+    [
+        ("def f(x1, x2, x3):\n    return os.abort() if x1 < 0.15 else x2", {}, "signal 6"),
+        ("def f(x):\n    return os._exit(0) if x[:, 0].min() < 0.15 else x[:, 1]", {}, "status 0"),
+        ("def f(x1, x2, x3):\n    time.sleep(99 * (x1 < 0.15))\n    return x2", {"timeout": 1}, "timeout"),
+    ],
+)
+def test_a_python_model_that_crashes_or_hangs_fails_only_that_run(tmp_path, source, keys, words):
+    (tmp_path / "m.py").write_text(f"import os, time\n{source}")
+    runs = simulate(tmp_path, {"python": "m.py:f", **keys}, size=8)[0]
+    assert list(runs.failed) == list(runs.x[:, 0] < 0.15)
+    assert words in runs.reasons[runs.failed.argmax()]
+    assert runs.y[~runs.failed, 0].tolist() == runs.x[~runs.failed, 1].tolist()
+
+
 def test_a_cheap_vectorised_model_needs_few_files(tmp_path):
     (tmp_path / "m.py").write_text("def f(x):\n    return x[:, 0]\n")
     simulate(tmp_path, {"python": "m.py:f"}, 20_000)
