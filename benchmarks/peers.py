@@ -72,9 +72,7 @@ def openturns(model, seed):
 
 
 def scikit_learn(model, seed):
-    """Matérn 5/2 with a length scale for each input, best of three starts, then SciPy's estimator on
-    its mean.
-    """
+    """An anisotropic Matérn 5/2, best of three starts, then SciPy's estimator on its mean."""
     x, y = runs_of(model, seed)
     centre, scale = x.mean(axis=0), x.std(axis=0) * 12**0.5
     kernel = ConstantKernel(1.0, (1e-3, 1e6)) * Matern(np.ones(x.shape[1]), (1e-2, 1e4), nu=2.5)

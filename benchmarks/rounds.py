@@ -26,8 +26,7 @@ def in_rounds(name, kernels, seed):
     result = analyze(CEILING, TOLERANCE)
     rows, spent = result.indices.merge(true_indices(name)), result.manifest["runs"]["gp"]["total"]
     reached, fewest = result.manifest["tolerance"]["gp"]["reached"], fewest_runs(len(model.laws))
-    # The fewest runs with which a fixed design gets there, in steps of a fifth from the least that kbsi
-    # accepts.
+    # The fewest runs with which a fixed design gets there, in steps of a fifth from the least allowed.
     while reached and fewest < CEILING and (analyze(fewest).indices.eval("high - low") > 2 * TOLERANCE).any():
         fewest = round(1.2 * fewest)
     within = ((rows.estimate - rows.truth).abs() <= TOLERANCE).mean()

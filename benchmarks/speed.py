@@ -211,9 +211,7 @@ def idle(seeds):
 
 
 def overhead(seeds):
-    """The whole of `kbsi run` on one core, analysis and report included, against a bare loop of its
-    command.
-    """
+    """The whole of `kbsi run` on one core, report included, against a bare loop of its command."""
     rows = {}
     for runs in (1000, 10_000):
         with tempfile.TemporaryDirectory() as folder:

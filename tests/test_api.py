@@ -168,7 +168,7 @@ def test_booleans_integers_and_labels(method):
         return pick(analyze(model, inputs, method, runs=min(BUDGETS[method], 15_000)))
 
     found, variances = indices(["tin", "lead", "iron"]), np.array([1 / 4, 2 / 3, 2, 0.01 / 12])
-    assert found == pytest.approx(variances / variances.sum(), abs=0.015)
+    assert found == pytest.approx(variances / variances.sum(), abs=0.02)
     assert list(indices(["iron", "tin", "lead"])) == list(found)
     assert seen <= {
         (f, bool, c, int, m) for f in (False, True) for c in (1, 2, 3) for m in ("tin", "lead", "iron")

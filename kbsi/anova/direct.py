@@ -35,7 +35,13 @@ class Sizes:
     grids: int = REPLICATES  # for each split
 
 
+def _distinct(splits: list[Split]) -> dict[str, Split]:
+    """A group can be one input, or another group, under a new name. It then shares their runs."""
+    return {lane_name(split): split for split in splits}
+
+
 def _costs(sizes: Sizes, law: InputLaw, splits: list[Split]) -> tuple[int, int]:
+    splits = list(_distinct(splits).values())
     # With dependence a split cannot share the two base samples, since it orders the inputs in its own way.
     swaps = sum(1 if split.closed else 3 for split in splits) + 2 * any(split.closed for split in splits)
     return swaps * sizes.swaps, sizes.grids * sum(
@@ -59,8 +65,8 @@ def ladder(law: InputLaw, splits: list[Split], budget: int) -> list[tuple[Sizes,
         )
     if not steps:
         raise InputError(
-            f"methods.direct.runs: {budget:,} is too few for these inputs. Allow at least {cost:,} runs, "
-            "or use the gp method, which needs far fewer."
+            f"methods.direct.runs: {budget:,} is too few for these inputs. Allow at least {cost:,} runs, or "
+            "use the gp method, which needs far fewer."
         )
     return steps
 
@@ -95,7 +101,11 @@ class GridEstimator:
         self._swap_rows: list[list[list[slice]]] = [[] for _ in splits]
         for rows in chunks(self.sizes.swaps, _SWAP_LANE):
             self._add_swaps(rows.start, rows.stop - rows.start)
-        self._grid_rows = [[self._add_grid(split, k) for k in range(self.sizes.grids)] for split in splits]
+        grids = {
+            name: [self._add_grid(split, k) for k in range(self.sizes.grids)]
+            for name, split in _distinct(splits).items()
+        }
+        self._grid_rows = [grids[lane_name(split)] for split in splits]
 
     def functionals(self, y: Array) -> Functionals:
         assert len(y) == self.design.size

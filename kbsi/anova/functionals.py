@@ -74,6 +74,5 @@ class Functionals:
 
     reference: Array  # (N, n), a plain sample of the centred output; all zero for a constant one
     blocks: Iterable[Block]
-    loadings: Array | None = (
-        None  # where given, the values above are components, and outputs = values @ loadings
-    )
+    # Where given, the values above are components, and outputs = values @ loadings.
+    loadings: Array | None = None

@@ -15,9 +15,8 @@ from kbsi.inputs.sequences import sobol_points
 
 def grid_shape(law: InputLaw, split: Split, cells: int) -> tuple[int, int, Array | None]:
     """Rows, columns and, where X_u has few enough levels to list them, the rows' probabilities."""
-    share = 0.5 + 0.07 * np.sign(
-        2 * len(split.members) - law.d
-    )  # more points where there are more dimensions
+    # More points on the side that has more dimensions.
+    share = 0.5 + 0.07 * np.sign(2 * len(split.members) - law.d)
     rows = min(2 ** max(1, int(share * np.log2(cells) + 0.01)), cells // 2)
     marginal = law.marginals[split.members[0]]
     listable = isinstance(marginal, Discrete) and len(marginal.values) <= min(cells // 2, 2 * rows)

@@ -57,9 +57,7 @@ class Surface(ABC):
         )
 
     def conditional_means(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
-        """For independent inputs: the centred output (N, c), and the first-order and total AFs
-        (subsets, N, c).
-        """
+        """For independent inputs: the centred output (N, c), and both AFs, each (subsets, N, c)."""
         raise NotImplementedError
 
 
@@ -98,9 +96,7 @@ class Regressor(ABC):
         return self.noise()
 
     def gains_from_chosen_runs(self) -> bool:
-        """Whether runs chosen for the indices have measured better, for such a fit, than the plain
-        sequence.
-        """
+        """Whether, for such a fit, chosen runs have measured better than the plain sequence."""
         return False
 
     def integrable(self) -> bool:

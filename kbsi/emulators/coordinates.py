@@ -36,8 +36,7 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
         return Coordinate("linear", median, top - bottom)
     below, above = median - low, high - median
     if max(below, above) > 2.5 * min(below, above):
-        # The origin that makes three quantiles evenly spaced in the log: zero, for a lognormal or log-uniform
-        # law.
+        # The origin that spaces three quantiles evenly in the log: zero, for a lognormal input.
         origin = median - below * above / (above - below)
         margin = 0.5 * min(low - bottom if above > below else top - high, below, above)
         if bottom < origin < top:

@@ -35,9 +35,7 @@ class Emulator:
         return f"<{self.method} emulator of {listing(self.outputs)} from {listing(self.inputs)}>"
 
     def predict(self, x: Any) -> Array:
-        """The outputs, (runs, outputs), at an array (runs, inputs) or at a DataFrame with the inputs'
-        names.
-        """
+        """The outputs, (runs, outputs), at an array (runs, inputs) or a DataFrame of the inputs."""
         points = self._encoded(x)
         margin = 0.01 * (self.support[1] - self.support[0])
         outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)

@@ -57,7 +57,13 @@ def effort_for(emulator: Emulator, splits: int, quick: bool) -> Effort:
 
 
 def emulated_functionals(
-    emulator: Emulator, inflation: Array, law: InputLaw, splits: list[Split], seed: int, quick: bool = False
+    emulator: Emulator,
+    inflation: Array,
+    shortfall: Array,
+    law: InputLaw,
+    splits: list[Split],
+    seed: int,
+    quick: bool,
 ) -> Functionals:
     """`law` and `splits` include a stochastic simulator's seed, whose AF is the emulator's noise."""
     if not emulator.regressors:
@@ -67,7 +73,7 @@ def emulated_functionals(
     integrals = law.dependence is None and all(regressor.integrable() for regressor in emulator.regressors)
     references, streams = zip(
         *(
-            sampler.component(regressor, inflation[k], k, integrals)
+            sampler.component(regressor, inflation[k], shortfall[k], k, integrals)
             for k, regressor in enumerate(emulator.regressors)
         ),
         strict=True,
@@ -115,7 +121,7 @@ class _Sampler:
         self._samples = [self._law.sample(unit) for unit in self._units]
 
     def component(
-        self, regressor: Regressor, inflation: float, number: int, integrals: bool
+        self, regressor: Regressor, inflation: float, shortfall: float, number: int, integrals: bool
     ) -> tuple[Array, list[Block]]:
         rng = generator(self._seed, "paths", number)
         mean = regressor.surface(self._law, 0, 1.0, rng)
@@ -126,7 +132,7 @@ class _Sampler:
             if integrals
             else self._by_sampling(mean, paths, values.mean(axis=0))
         )
-        noise = _Noise(regressor, self._effort.paths, self._seeded, rng)
+        noise = _Noise(regressor, shortfall, self._effort.paths, self._seeded, rng)
         own = [
             block
             for block in blocks
@@ -211,13 +217,14 @@ class _Grids:
 
 
 class _Noise:
-    """What the emulator does not explain is part of the output, so it belongs in every index's
-    denominator.
-    """
+    """What the emulator does not explain is part of the output, and so of every index's denominator."""
 
-    def __init__(self, regressor: Regressor, paths: int, declared: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, regressor: Regressor, shortfall: float, paths: int, declared: bool, rng: np.random.Generator
+    ) -> None:
         self._variance, self._seed, runs = regressor.noise(), int(rng.integers(2**32)), len(regressor.y)
-        self._misfit = regressor.misfit() - declared * self._variance
+        # A poor emulator may have fitted chance patterns. Only its held-out errors then show what it misses.
+        self._misfit = max(regressor.misfit(), shortfall) - declared * self._variance
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(runs / 2, paths) / (runs / 2)))[:, None, None]
         # Unless the simulator is known to be random, the "noise" may be the inputs' own fine detail.
         self._claimed = np.append(0, rng.random(paths))[:, None, None]

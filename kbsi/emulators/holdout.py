@@ -35,8 +35,7 @@ def held_out_losses(
             continue
         own = np.repeat(x[rows], VERSIONS, axis=0)
         redrawn = np.arange(len(own)) % VERSIONS > 0
-        # Other runs supply the fresh values, which stays right for a table that does not follow the declared
-        # law.
+        # Other runs supply the fresh values, which stays right where a table strays from the declared law.
         others = np.where(redrawn[:, None], x[rng.choice(np.flatnonzero(distinct), len(own))], own)
         tied = {
             split: np.where(redrawn[:, None], law.redraw(split, own, rng.random((len(own), law.width))), own)

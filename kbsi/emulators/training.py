@@ -23,6 +23,7 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
+POOR_Q2 = 0.9
 
 
 def fewest_runs(d: int) -> int:
@@ -34,6 +35,7 @@ class Ladder:
     sizes: list[int]  # how many of the runs each step was fitted to
     steps: list[Emulator]
     inflation: Array  # (k,): how much larger than predicted each component's held-out errors are
+    shortfall: Array  # (k,): by how much the variance of those errors exceeds a good emulator's
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
 
@@ -123,6 +125,8 @@ def train(
         np.array([placed for _, placed in climbed]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
     )
     inflation = np.sqrt(np.maximum(_mean_of_known(surprise**2), 1))
+    errors = np.nan_to_num(_mean_of_known((components.scores - predicted) ** 2))
+    shortfall = np.maximum(errors - (1 - POOR_Q2) * np.nanvar(components.scores, axis=0), 0)
     held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
     held_out[np.isnan(y) | ((np.arange(len(x)) < sizes[-3]) | ~plain)[:, None]] = np.nan
     variances = np.nan_to_num(
@@ -130,7 +134,7 @@ def train(
     )
     reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
-    return Ladder(sizes, emulators, np.nan_to_num(inflation, nan=1.0), held_out, calibration)
+    return Ladder(sizes, emulators, np.nan_to_num(inflation, nan=1.0), shortfall, held_out, calibration)
 
 
 def _mean_of_known(values: Array) -> Array:

@@ -18,9 +18,7 @@ _MOST_OUTPUTS = 6
 
 
 def drawn_outputs(outputs: Sequence[str], series: Mapping[str, Any]) -> list[str]:
-    """A few outputs for the figures that show one each: the single ones, then steps spread over the
-    series.
-    """
+    """A few outputs for the figures that show one each: single ones, then steps along the series."""
     steps = {name for described in series.values() for name in described["outputs"]}
     single, stepped = (
         [name for name in outputs if name not in steps],

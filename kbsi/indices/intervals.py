@@ -77,9 +77,7 @@ def from_pairs(af: Scaled, output: Scaled, exponent: float, level: float) -> Int
 
 
 def with_grid_bias(interval: Interval, coarse: Interval) -> Interval:
-    """Grids of half the size along each side have at least 1.5 times the bias, so twice the change
-    bounds it.
-    """
+    """Grids with sides half as long have at least 1.5 times the bias, so twice the change bounds it."""
     change = np.nan_to_num(coarse.estimate - interval.estimate)
     return interval.widened(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 

@@ -131,8 +131,8 @@ def estimate_indices(
     if robust.any():
         warnings.append(
             f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "
-            "runs dominate, so the kernels' default "
-            "parameters use a robust scale, from the interquartile range. Set alpha to choose another."
+            "runs dominate, so the kernels' default parameters use a robust scale, from the interquartile "
+            "range. Set alpha to choose another."
         )
     if not request.standardise:
         warnings += tails.unit_warnings(outputs, variance)

@@ -29,7 +29,7 @@ def tail_index(centred: Array) -> Array:
 
 
 def _few(count: int) -> int:
-    return int(np.clip(count * 3 // 100, 1, 10))
+    return int(np.clip(count * 3 // 100, 1 + (count >= 30), 10))  # an even design meets both tails
 
 
 def output_scale(centred: Array, tails: Array) -> tuple[Array, Array]:
@@ -71,15 +71,13 @@ def kernel_warnings(
                 few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > 0.5 * terms.sum(axis=-1)
                 carried.setdefault(label, []).extend(np.array(some.names)[few])
     return [
-        f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so "
-        "these indices "
-        "may not converge. Use the gaussian or laplacian kernel, or analyse the output's logarithm."
+        f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so these "
+        "indices may not converge. Use the gaussian or laplacian kernel, or analyse the output's logarithm."
         for label, names in lacking.items()
         if names
     ] + [
-        f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these "
-        "indices and tests "
-        "do not converge and their intervals are too narrow. Use a smaller alpha or another kernel."
+        f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these indices and "
+        "tests do not converge and their intervals are too narrow. Use a smaller alpha or another kernel."
         for label, names in carried.items()
         if names
     ]
@@ -91,6 +89,6 @@ def unit_warnings(outputs: Sequence[str], variance: Array) -> list[str]:
         return []
     return [
         f"The joint indices are dominated by {outputs[int(variance.argmax())]}, whose units give it "
-        f"{variance.max() / variance.sum():.0%} of the outputs' variance. Set standardise: true to weigh "
-        "the outputs equally (for kbsi analyze, --standardise)."
+        f"{variance.max() / variance.sum():.0%} of the outputs' variance. Set standardise: true to weigh the "
+        "outputs equally (for kbsi analyze, --standardise)."
     ]

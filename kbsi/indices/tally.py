@@ -34,9 +34,8 @@ class Tally:
         self._targets, self._request, self._test = targets, request, test
         self._groups = 48 if len(targets) <= 4 else 16  # hundreds of outputs would take minutes
         self._covariances: dict[str, list[Array]] = defaultdict(list)  # by role: (c, 3, k, k)
-        self._terms: dict[tuple[str, int, str, int], list[Scaled]] = defaultdict(
-            list
-        )  # role, targets, kernel, part
+        # By role, targets, kernel and part.
+        self._terms: dict[tuple[str, int, str, int], list[Scaled]] = defaultdict(list)
         self._squares: dict[tuple[str, int, int], list[Array]] = defaultdict(list)  # role, targets, part
         self._sums: dict[tuple[int, str], list[tuple[Scaled, Scaled]]] = defaultdict(list)
 
@@ -153,7 +152,6 @@ class Tally:
             within |= squares("coarse").mean(axis=0) > 1.25 * squares("sample").mean(axis=0)
         if ("paths", number, part) in self._squares:
             error = np.quantile(squares("distance")[1:], self._request.level, axis=0)
-            # An emulator can fit chance patterns with confidence, so without the test's support it must show
-            # more.
+            # An emulator can be sure of chance patterns, so without the test's support it must show more.
             within |= squares("paths")[0] <= error * np.where(undetected, 10, 1)
         return within

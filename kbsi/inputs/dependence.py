@@ -27,8 +27,8 @@ class Copula:
     def __post_init__(self) -> None:
         if np.linalg.eigvalsh(self.correlation)[0] < 1e-10:
             raise InputError(
-                "these correlations cannot hold together (their matrix is not positive definite). "
-                "Check their signs, and remember that a pair left out has correlation 0."
+                "these correlations cannot hold together (their matrix is not positive definite). Check "
+                "their signs, and remember that a pair left out has correlation 0."
             )
 
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:

@@ -39,8 +39,8 @@ def uniform(low: float, high: float) -> Any:
 def loguniform(low: float, high: float) -> Any:
     if low <= 0:
         raise InputError(
-            f"'low' is {low:g}, but a log-uniform input is positive. Give the bounds "
-            "on the real scale, not as exponents."
+            f"'low' is {low:g}, but a log-uniform input is positive. Give the bounds on the real scale, not "
+            "as exponents."
         )
     _width(low, high)
     return stats.loguniform(low, high)

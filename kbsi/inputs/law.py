@@ -133,8 +133,8 @@ class InputLaw:
             or not np.isfinite(others).all()
         ):
             raise InputError(
-                f"dependence: given {names}, the model must return finite values of the other inputs, "
-                f"of shape {(len(x), len(rest))}. It returned shape {others.shape}."
+                f"dependence: given {names}, the model must return finite values of the other inputs, of "
+                f"shape {(len(x), len(rest))}. It returned shape {others.shape}."
             )
         completed = x.copy()
         completed[:, rest] = others.reshape(len(x), -1)

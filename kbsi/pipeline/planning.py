@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import shutil
+import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -63,9 +64,7 @@ def planned_points(study: Study) -> Array:
 
 
 def with_results(loaded: Loaded) -> Loaded:
-    """Checks that the study has a model and, where results are handed back, that they belong to its
-    design.
-    """
+    """Checks that the study has a model, and that any results handed back belong to its design."""
     model = loaded.study.settings.model
     if model is not None and not model.results:
         return loaded
@@ -167,9 +166,7 @@ def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bo
             _remove_nodes(work, keep=set())
             (work / STAMP).unlink(missing_ok=True)
     archive.write_text(work / PLAN, json.dumps(plan.content))
-    # The tables are made from content-named files, so only this stamp's time tells Snakemake that they are
-    # stale.
-    update(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
+    _stamp(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
     if loaded.table:
         try:
             sampling.judge_failures(study, loaded.table, None, _TABLE_REMEDY)
@@ -180,6 +177,15 @@ def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bo
         if not path.exists():
             archive.save(path, vars(loaded.table))
     return notices
+
+
+def _stamp(path: Path, request: str) -> None:
+    """The tables come from content-named files, so only this file tells Snakemake that they are stale.
+
+    Snakemake judges a small file by its checksum, so a request that comes back must not look like itself.
+    """
+    if not path.exists() or not path.read_text().startswith(request):
+        archive.write_text(path, f"{request} {uuid.uuid4().hex}")
 
 
 def update(path: Path, text: str) -> None:

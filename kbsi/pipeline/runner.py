@@ -52,17 +52,9 @@ class Launch:
             *(sys.executable, "-P", "-m", "snakemake", "--snakefile", str(bundled("Snakefile"))),
             *(["--profile", str(profile)] if profile else []),
             *("--local-cores" if self.on_cluster else "--cores", str(self.cores)),
-            # kbsi holds a lock of its own, which needs no unlocking after a kill, and names files by their
-            # content.
-            *(
-                "--rerun-triggers",
-                "mtime",
-                "--config",
-                "prepared=1",
-                "--nolock",
-                "--rerun-incomplete",
-                "--keep-going",
-            ),
+            # kbsi names files by their content, and its own lock needs no unlocking after a kill.
+            *("--rerun-triggers", "mtime", "--nolock", "--rerun-incomplete"),
+            *("--config", "prepared=1", "--keep-going"),
             *("--scheduler", "greedy", *self.options),
         ]
 
@@ -120,6 +112,6 @@ def _unexplained(log: Path, launch: Launch, status: int) -> KbsiError:
         else " and ".join(str(path) for path in (*(log.parents[1] / name for name in logs[:2]), log))
     )
     return StudyError(
-        f"A job was killed or crashed; see {where}. Finished runs are kept, and the same command goes "
-        "on from them."
+        f"A job was killed or crashed; see {where}. Finished runs are kept, and the same command goes on "
+        "from them."
     )

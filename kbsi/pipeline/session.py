@@ -114,8 +114,8 @@ def prepared(
                 time.sleep(0.1)
             else:
                 raise InputError(
-                    f"A study is already running in {root / prefix}. Follow it with kbsi status, or "
-                    "stop it first."
+                    f"A study is already running in {root / prefix}. Follow it with kbsi status, or stop it "
+                    "first."
                 )
         notices = [
             notice

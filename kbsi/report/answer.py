@@ -57,8 +57,8 @@ def answer(view: View) -> list[str]:
     if len(borrowed := table.index[fixable & (overall | somewhere)]):
         sentences.append(
             f"Once the other inputs are known, little is added by {listing(borrowed, 12)}: the effect is "
-            "shared with "
-            "correlated inputs. Any one of these can be derived from the others, but not all at once."
+            "shared with correlated inputs. Any one of these can be derived from the others, but not all at "
+            "once."
         )
     if len(idle := table.index[fixable & ~overall & ~somewhere]):
         sentences.append(
@@ -107,6 +107,7 @@ def _trust(view: View, half_width: float) -> str:
         text += f", which predicts {share:g}% of the variance of unseen runs"
         text += " for its hardest output" if len(scores) > 1 else ""
     text += "."
+    text += "".join(f" {stop['summary']}" for stop in manifest["tolerance"].values() if stop["reached"])
     if len(comparison := view.findings.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
     return text + (

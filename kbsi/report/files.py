@@ -15,10 +15,8 @@ from kbsi.tables.writing import write_csv
 def write_tables(findings: Findings, folder: Path) -> None:
     for name in ("indices", "tests", "runs", "comparison", "convergence"):
         write_csv(folder / f"{name}.csv", getattr(findings, name))
-    for path in (
-        folder / f"emulator-{method}.zip" for method in ("gp", "nw")
-    ):  # it may be an earlier study's
-        path.unlink(missing_ok=True)
+    for method in ("gp", "nw"):  # it may be an earlier study's
+        (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
     archive.write_text(folder / "manifest.json", json.dumps(_strict(findings.manifest), indent=1) + "\n")
 
 

@@ -182,8 +182,8 @@ def methods_paragraph(view: View) -> str:
     study, manifest = view.study, view.findings.manifest
     sentences = [
         "First-order and total kernel-based sensitivity indices (Lamboni, 2023) of "
-        f"{counted(len(view.inputs), 'input')} were computed "
-        f"with kbsi {manifest['versions']['kbsi']}, with exponent q = {study['q']:g} and the "
+        f"{counted(len(view.inputs), 'input')} were computed with kbsi {manifest['versions']['kbsi']}, with "
+        f"exponent q = {study['q']:g} and the "
         f"{listing((_kernel_in_words(view, kernel) for kernel in view.kernels), 20)} "
         f"kernel{'s' * (len(view.kernels) > 1)}."
     ]
@@ -201,10 +201,9 @@ def methods_paragraph(view: View) -> str:
             paths = "posterior paths" if method == "gp" else "a wild bootstrap with a bias allowance"
             sentences.append(
                 f"A {METHOD_NAMES[method]} emulator was fitted to {runs} (cross-validated Q² "
-                f"{'≥' if len(q2) > 1 else '='} "
-                f"{np.floor(min(q2) * 1000) / 1000:.3f}); its {study['level']:.0%} intervals come from "
-                f"{paths} and include the "
-                "integration error, and independence was tested by holdout randomisation."
+                f"{'≥' if len(q2) > 1 else '='} {np.floor(min(q2) * 1000) / 1000:.3f}); its "
+                f"{study['level']:.0%} intervals come from {paths} and include the integration error, and "
+                "independence was tested by holdout randomisation."
             )
         elif study["methods"]["direct"]["estimator"] == "paired":
             sentences.append(

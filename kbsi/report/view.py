@@ -81,9 +81,7 @@ class View:
     def table(
         self, output: str | None = None, kernel: str | None = None, method: str | None = None
     ) -> pd.DataFrame:
-        """A row for each input and group, by falling total index, with columns (order, estimate | low
-        | high).
-        """
+        """Inputs and groups by falling total index, with columns (order, estimate | low | high)."""
         rows = self.known
         for column, value in (
             ("output", output or self.output),

@@ -41,11 +41,7 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
     ]
     stops = {found.method: _stop(study, found) for found in methods} if study.settings.tolerance else {}
     warnings += [stop["summary"] for stop in stops.values() if not stop["reached"]]
-    notes = [
-        *study.notes,
-        *(stop["summary"] for stop in stops.values() if stop["reached"]),
-        *_noise_notes(study, indices),
-    ]
+    notes = [*study.notes, *_noise_notes(study, indices)]
     manifest = {
         "format": FORMAT,
         "study": study.described() | {"outputs": list(methods[0].table.columns[1 + study.law.d : -2])},
@@ -111,9 +107,8 @@ def _disagreements(comparison: pd.DataFrame) -> list[str]:
         if len(apart) > 0.1 * len(rows):  # a few are expected by chance
             warnings.append(
                 f"The {method} and direct indices disagree beyond their intervals for "
-                f"{listing(apart['input'].unique())}, "
-                f"by up to {apart['difference'].abs().max():.2f}. Prefer the direct ones, or give the "
-                "emulator more runs."
+                f"{listing(apart['input'].unique())}, by up to {apart['difference'].abs().max():.2f}. Prefer "
+                "the direct ones, or give the emulator more runs."
             )
     return warnings
 
@@ -127,10 +122,8 @@ def _stop(study: Study, found: Estimated) -> dict[str, Any]:
     if not reached:
         summary = (
             f"The {found.method} method stopped at its ceiling, with {found.runs:,} runs, and did not reach "
-            "the tolerance of "
-            f"{tolerance:g}: its widest half-width is {found.half_width:.2g}. That would take about "
-            f"{more:,} more runs. "
-            "Raise runs, loosen the tolerance, or ask for fewer kernels."
+            f"the tolerance of {tolerance:g}: its widest half-width is {found.half_width:.2g}. That would "
+            f"take about {more:,} more runs. Raise runs, loosen the tolerance, or ask for fewer kernels."
         )
     return {"reached": reached, "half_width": found.half_width, "further_runs": more, "summary": summary}
 

@@ -55,7 +55,13 @@ def functionals(study: Study, runs: Runs, fit: Fit | None) -> Iterator[Functiona
         return
     for step in [fit.steps[-1], *fit.steps[:-1]]:
         yield emulated_functionals(
-            step, fit.inflation, study.law, study.splits, study.settings.seed, quick=step is not fit.steps[-1]
+            step,
+            fit.inflation,
+            fit.shortfall,
+            study.law,
+            study.splits,
+            study.settings.seed,
+            quick=step is not fit.steps[-1],
         )
 
 
@@ -106,8 +112,8 @@ def estimate(
     if (ruled := dominated(runs.y) & varying).any():
         warnings.append(
             f"A few runs dominate the variance of {listing(np.array(outputs)[ruled])}, so its indices may "
-            "change much "
-            "with more runs. Check those runs, and consider the output's logarithm or the laplacian kernel."
+            "change much with more runs. Check those runs, and consider the output's logarithm or the "
+            "laplacian kernel."
         )
     if method == "direct" and not paired and len(runs.y) < 16 * _SMALL_GRID * len(study.splits):
         warnings.append(

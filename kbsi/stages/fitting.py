@@ -11,7 +11,7 @@ import pandas as pd
 from kbsi.arrays import Array, generator
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.holdout import VERSIONS, held_out_losses
-from kbsi.emulators.training import Ladder, arranged, fewest_runs, scores_by_output, train
+from kbsi.emulators.training import POOR_Q2, Ladder, arranged, fewest_runs, scores_by_output, train
 from kbsi.errors import StudyError, listing
 from kbsi.indices.curves import drawn_outputs
 from kbsi.indices.independence import Randomiser
@@ -20,14 +20,13 @@ from kbsi.indices.targets import JOINT
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
 
-POOR_Q2 = 0.9
-
 
 @dataclass(frozen=True)
 class Fit:
     sizes: list[int]
     steps: list[Emulator]  # the last is fitted to all runs
     inflation: Array
+    shortfall: Array
     scores: dict[str, dict[str, Any]]  # by output
     held_out: dict[str, list[list[float]]]  # by output: observed and predicted
     tests: pd.DataFrame
@@ -55,10 +54,9 @@ def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
         if count < needed:
             names = listing(np.array(runs.outputs)[(np.isfinite(y) == known[:, None]).all(axis=0)])
             raise StudyError(
-                f"Only {count} distinct runs gave a value for {names}, and an emulator needs "
-                f"{needed}. "
-                "Add runs, or mend those that failed. Where the inputs have few combinations, use the "
-                "direct method."
+                f"Only {count} distinct runs gave a value for {names}, and an emulator needs {needed}. Add "
+                "runs, or mend those that failed. Where the inputs have few combinations, use the direct "
+                "method."
             )
     ladder = train(method, study.options(method), law, runs.outputs, x, y, plain, settings.level, cores)
     scores = scores_by_output(ladder, y, plain)
@@ -71,6 +69,7 @@ def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
         ladder.sizes,
         ladder.steps,
         ladder.inflation,
+        ladder.shortfall,
         scores,
         held_out,
         tests,
@@ -105,9 +104,8 @@ def _warnings(study: Study, method: str, scores: dict[str, dict[str, Any]]) -> l
     ]
     if poor:
         warnings.append(
-            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the "
-            "intervals, not the "
-            "estimates, and add runs if you can."
+            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the intervals, "
+            "not the estimates, and add runs if you can."
         )
     noisy = [
         f"{score['noise_share']:.0%} for {name}"
@@ -117,7 +115,6 @@ def _warnings(study: Study, method: str, scores: dict[str, dict[str, Any]]) -> l
     if noisy and not study.seeded:
         warnings.append(
             f"The {method} emulator takes part of the variance for noise, and credits it to no input: "
-            f"{listing(noisy)}. "
-            "If the simulator is not random, that is detail which more runs would resolve."
+            f"{listing(noisy)}. If the simulator is not random, that is detail which more runs would resolve."
         )
     return warnings

@@ -55,8 +55,8 @@ class Document:
         if depth > MOST_DEPTH or self._values > MOST_VALUES:
             raise self.refusal(
                 node.start_mark,
-                f"it expands beyond the limit of {MOST_VALUES:,} values or {MOST_DEPTH} levels. Use "
-                "fewer aliases.",
+                f"it expands beyond the limit of {MOST_VALUES:,} values or {MOST_DEPTH} levels. Use fewer "
+                "aliases.",
             )
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, key, depth + 1) for item in node.value]

@@ -41,9 +41,8 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
     if len(distinct) < fewest_runs(len(columns)):
         raise InputError(
             f"{data.source}: {counted(len(distinct), 'distinct run')} are too few for "
-            f"{counted(len(columns), 'input')}. "
-            f"At least {fewest_runs(len(columns))} are needed, and {10 * len(columns)} are usual. Add runs, "
-            "or choose fewer inputs."
+            f"{counted(len(columns), 'input')}. At least {fewest_runs(len(columns))} are needed, and "
+            f"{10 * len(columns)} are usual. Add runs, or choose fewer inputs."
         )
 
     inferred = [name for name in columns if name not in declared]
@@ -59,8 +58,8 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
         )
     if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
         notes.append(
-            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, taken as the only "
-            "possible values."
+            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, taken as the only possible "
+            "values."
         )
     if inferred:
         notes.append(
@@ -85,9 +84,8 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
         )
     if dependency_model is None and (odd := inference.unmodelled_dependence(study.law, sampled)):
         warnings.append(
-            f"In the runs, {listing(odd)} depend on one another in a way that the input law does not "
-            "hold, so the "
-            "indices and tests rest on combinations that were never run. Declare their dependence, or "
+            f"In the runs, {listing(odd)} depend on one another in a way that the input law does not hold, "
+            "so the indices and tests rest on combinations that were never run. Declare their dependence, or "
             "analyse them as a group."
         )
     warnings += inference.coverage_warnings(
@@ -113,8 +111,8 @@ def _informative(columns: dict[str, Array], source: str, warnings: list[str]) ->
     twins = inference.twins({name: values for name, values in columns.items() if name not in constant})
     if constant:
         warnings.append(
-            f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that "
-            "never varies."
+            f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that never "
+            "varies."
         )
     warnings += [
         f"{name} was set aside: it is identical to {twin}, or rises or falls exactly with it. The indices of "
@@ -161,8 +159,8 @@ def _output_notes(data: Dataset) -> list[str]:
             same.append(f"{name} equals {seen[column.tobytes()]}")
     if few:
         notes.append(
-            f"Few levels in {listing(few, 12)}: a smooth emulator follows such steps only roughly, so "
-            "check its Q²."
+            f"Few levels in {listing(few, 12)}: a smooth emulator follows such steps only roughly, so check "
+            "its Q²."
         )
     if same:
         notes.append(f"Identical outputs, which count twice in the joint index: {listing(same)}.")

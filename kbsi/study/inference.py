@@ -37,9 +37,7 @@ def observed_law(values: Array) -> dict[str, Any]:
 
 
 def twins(columns: dict[str, Array]) -> dict[str, str]:
-    """Columns that rise or fall exactly with an earlier one, so that no method can tell their effects
-    apart.
-    """
+    """Columns that rise or fall exactly with an earlier one. No method can tell their effects apart."""
     seen: dict[bytes, str] = {}
     found = {}
     for name, values in columns.items():
@@ -111,7 +109,6 @@ def coverage_warnings(law: InputLaw, x: Array, declared: Sequence[str]) -> list[
     if not beyond:
         return []
     return [
-        f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator "
-        "extrapolates there, so "
-        "the indices may be wrong. Narrow the law, or add runs."
+        f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator extrapolates there, "
+        "so the indices may be wrong. Narrow the law, or add runs."
     ]

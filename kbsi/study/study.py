@@ -97,8 +97,8 @@ class Study:
         for label, kernel in self.request.kernels.items():
             if any(isinstance(each, list) and len(each) != len(outputs) for each in kernel.diagonals()):
                 raise InputError(
-                    f"kernels: the weights of '{label}' need one number for each of the "
-                    f"{len(outputs)} outputs."
+                    f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} "
+                    "outputs."
                 )
 
     @cached_property
@@ -150,8 +150,7 @@ class Study:
         if ceiling < fewest_runs(d) and not self.table_runs:
             raise InputError(
                 f"methods.{method}.runs: {ceiling} runs are too few for {d} inputs. Allow at least "
-                f"{fewest_runs(d)}; "
-                f"{10 * d} or more are usual."
+                f"{fewest_runs(d)}; {10 * d} or more are usual."
             )
         if self.law.without_seed().combinations < 4:
             raise InputError(
@@ -182,8 +181,8 @@ class Study:
     def _paired_sizes(self, given: Direct) -> dict[str, int]:
         if self.settings.tolerance:
             raise InputError(
-                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the "
-                "default estimator."
+                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the default "
+                "estimator."
             )
         m = given.m or 2000
 

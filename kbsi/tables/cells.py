@@ -60,8 +60,8 @@ def text_rows(text: str, source: str, decimal: str | None) -> tuple[list[Row], s
     if delimiter == "," and not declared and decimal is None and _may_be_one_column(body):
         if len(_split(body[0], ",")) > 1:
             raise InputError(
-                f"{source}: '{body[0].strip()}' can be two columns, or one number with a decimal comma. "
-                "Add a header, or say which with --decimal (in a study, model.decimal)."
+                f"{source}: '{body[0].strip()}' can be two columns, or one number with a decimal comma. Add "
+                "a header, or say which with --decimal (in a study, model.decimal)."
             )
         delimiter = ";"
     return list(_rows(lines, delimiter, source)), delimiter
@@ -135,8 +135,8 @@ def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > 5 * MOST_BYTES:
             raise InputError(
-                f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. "
-                "Save it as CSV."
+                f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. Save it as "
+                "CSV."
             )
     sheets: dict[str, list[Row]] = {}
     with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):  # about styles that it drops

@@ -98,8 +98,8 @@ def dataset_from(
         else:
             chosen = _chosen(x, free[-len(outputs) :], outputs, "y")
             notes.append(
-                f"{x.source} has no header, so its last {counted(len(outputs), 'column')} were "
-                "taken as outputs."
+                f"{x.source} has no header, so its last {counted(len(outputs), 'column')} were taken as "
+                "outputs."
             )
         free = [column for column in free if not any(column is other for other in chosen.values())]
     else:
@@ -156,9 +156,8 @@ def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, lette
         if names and not all(name.isdigit() or table.find(name) for name in names):
             raise InputError(
                 f"{table.source} has no header and {counted(len(free), 'column')} to name, but "
-                f"{listing(names)} "
-                f"{'were' if len(names) > 1 else 'was'} given. Name them all, or choose some by "
-                "their numbers."
+                f"{listing(names)} {'were' if len(names) > 1 else 'was'} given. Name them all, or choose "
+                "some by their numbers."
             )
     if names:
         found = [(name, table.column(name)) for name in names]
@@ -182,15 +181,14 @@ def _joined(x: Table, x_id: Column | None, y: Table, y_id: Column | None) -> Arr
         return np.array([found.get(key, -1) for key in wanted])
     if len(x) != len(y):
         raise InputError(
-            f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an "
-            "empty line, "
-            "for a failed run, or give both tables an id column."
+            f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an empty "
+            "line, for a failed run, or give both tables an id column."
         )
     for table, column, other in ((x, x_id, y), (y, y_id, x)):
         if column and column.name != "(index)" and np.any(np.diff(column.numbers) < 0):
             raise InputError(
-                f"The ids in {table.source} are out of order, and {other.source} has none to join "
-                "by. Add them."
+                f"The ids in {table.source} are out of order, and {other.source} has none to join by. Add "
+                "them."
             )
     return np.arange(len(x))
 
@@ -290,8 +288,7 @@ def sentinel_warnings(outputs: list[str], y: Array) -> list[str]:
                 found.setdefault(value, []).append(name)
     return [
         f"The value {value:g} in {listing(names)} lies apart from all others, and looks like a marker of "
-        "failed runs. "
-        f"It was analysed as a result. If it is a marker, give --failed-value {value:g} (in a study or in "
-        "Python, failed_value)."
+        f"failed runs. It was analysed as a result. If it is a marker, give --failed-value {value:g} (in a "
+        "study or in Python, failed_value)."
         for value, names in found.items()
     ]

@@ -25,8 +25,8 @@ def table_from_rows(
     sample = [row for row in plain[:: max(1, len(plain) // 200)] if any(map(is_number, row.cells))]
     if not sample:
         raise InputError(
-            f"{source} holds no rows of numbers. Give one row for each run, and one column for each "
-            "input and output."
+            f"{source} holds no rows of numbers. Give one row for each run, and one column for each input "
+            "and output."
         )
     width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
     sample = [row for row in sample if len(row.cells) == width]
@@ -110,8 +110,7 @@ def _parts(
         ):
             raise InputError(
                 f"{source}, line {texts[-1].line}: the header has {len(texts[-1].cells)} names, but the rows "
-                f"have {width} "
-                "values. Put names that hold spaces or commas in double quotes."
+                f"have {width} values. Put names that hold spaces or commas in double quotes."
             )
     names = {tidy(name).casefold() for name in wanted}
     named = [cells for cells in candidates if names & {tidy(cell).casefold() for cell in cells}]
@@ -140,7 +139,7 @@ def decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
     if set(proof) == {".,"} and delimiter != ";":
         line, cell = proof[".,"]
         raise InputError(
-            f"{source}, line {line}: the comma in '{cell}' can mark decimals or thousands. "
-            "Give the decimal mark with --decimal (in a study, model.decimal)."
+            f"{source}, line {line}: the comma in '{cell}' can mark decimals or thousands. Give the decimal "
+            "mark with --decimal (in a study, model.decimal)."
         )
     return "," if proof and "." not in proof else "."

@@ -2,7 +2,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 import kbsi
 from kbsi.emulators.base import Task
@@ -88,17 +88,11 @@ def test_kernel_integrals_match_brute_force():
 
 
 def test_a_transformed_output_is_analysed_on_its_own_scale():
-    spreads = np.array([0.5, 0.3, 0.1])
-    result = kbsi.analyze(
-        lambda x: np.exp(x.sum(axis=1)) - 40,
-        {f"x{j}": stats.norm(0, s) for j, s in enumerate(spreads)},
-        "gp",
-        40,
-    )
+    rates = np.array([2.5, 2, 1.5, 1])
+    result = kbsi.analyze(lambda x: np.exp(np.cos(np.pi * x) @ rates / 2) - 40, units(4), "gp", 50)
     assert "logarithm" in result.manifest["emulators"]["gp"]["y"]["form"]
-    assert pick(result, order="first") == pytest.approx(
-        np.expm1(spreads**2) / np.expm1(spreads @ spreads), abs=5e-3
-    )
+    ratios = special.i0(rates) / special.i0(rates / 2) ** 2  # each factor's mean square over its squared mean
+    assert pick(result, order="first") == pytest.approx((ratios - 1) / (ratios.prod() - 1), abs=5e-3)
 
 
 def test_paths_have_the_posteriors_variance():

@@ -13,9 +13,7 @@ _RUNS_ON_EACH_SIDE = 3
 
 
 def best_gap(t: Array, z: Array, precision: Array) -> tuple[tuple[float, float] | None, float]:
-    """The gap between two runs' coordinates where a step and a hinge would raise the log likelihood
-    most, and that gain.
-    """
+    """The gap between two runs where a step and a hinge raise the log likelihood most, and that gain."""
     order = np.argsort(-t)
     t, precision, alpha = t[order], precision[np.ix_(order, order)], (precision @ z)[order]
     below = np.append(t[1:], t[-1])

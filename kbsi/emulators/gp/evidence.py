@@ -132,8 +132,7 @@ class Evidence:
         kernel, alpha, spectra = self.process.kernel, self._alpha, self._spectra
         features, inverse = kernel.features, torch.cholesky_inverse(self._root)
         d, runs, _ = features.shape
-        # For each column of each spectrum: dK/dlog(λ) times alpha, and the trace of dK/dlog(λ) against K's
-        # inverse.
+        # For each column of each spectrum: dK/dlog(λ) times alpha, and its trace against K's inverse.
         # Plane 0 is for the main effects, and plane 1 for the interactions.
         applied, solved = torch.empty((2, 2, *features.shape), dtype=torch.float64)
         applied[0] = (alpha @ features)[:, None]

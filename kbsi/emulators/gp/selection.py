@@ -60,9 +60,8 @@ def choose(x: Array, y: Array, task: Task, lines: list[Line]) -> tuple[Candidate
     """The best candidate, and the lines that are worth following on more runs."""
     lines = lines or _first_lines(task)
     pilot = max(160, 4 * task.law.d)
-    if (
-        len(y) > 1.5 * pilot and not lines[0].starts
-    ):  # the long way from the first guess is cheaper on few runs
+    if len(y) > 1.5 * pilot and not lines[0].starts:
+        # The long way from the first guess is cheaper on few runs.
         lines = choose(x[:pilot], y[:pilot], task, lines)[1]
     found = [Search(line.bases, x, y, task).best(line.starts) for line in lines]
     best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.error)
@@ -204,9 +203,8 @@ class Search:
         own = optimum.ridge.appended(self._features) if optimum.ridge else self._features
         residuals = Posterior(own, spectra, trend).leave_one_out(z)[0]
         errors = abs(optimum.warp.inverse(z) - optimum.warp.inverse(z - residuals)) / abs(warp.span)
-        error = np.sqrt(
-            errors.mean() * np.sqrt(np.mean(errors**2))
-        )  # the mean square alone lets one run decide
+        # The mean square alone would let one run decide.
+        error = np.sqrt(errors.mean() * np.sqrt(np.mean(errors**2)))
         return Candidate(self._bases, optimum, trend, spectra, float(np.mean(residuals**2)), float(error))
 
 

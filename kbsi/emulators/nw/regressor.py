@@ -81,9 +81,7 @@ class NadarayaWatson(Regressor):
         return self.y - errors, scaled / (np.sqrt(np.mean(scaled**2)) or 1)
 
     def noise(self) -> float:
-        """Smoothing bias is shared by neighbours and noise is not: extrapolate their differences to
-        distance zero.
-        """
+        """Neighbours share bias but not noise, so their differences are extrapolated to distance zero."""
         errors, gains = self._left_out
         placed = self.encoding(self.x) @ self.metric.T
         some = slice(0, 2000)
