@@ -14,7 +14,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from kbsi.anova.control import Surrogate
+from kbsi.anova.control import BINS, Surrogate, controlled, tabulated
 from kbsi.anova.functionals import Block, Functionals, SwapBlock
 from kbsi.anova.grid import at_rounding_level, grid_block, grid_shape, grid_units, positions, quarters
 from kbsi.arrays import Array, chunks, generator, varies
@@ -145,44 +145,46 @@ class GridEstimator:
         name = f"grid-{lane_name(split)}-{number}"
         return self.design.add(name, rows * columns, partial(self._grid_points, split, number))
 
-    def _surrogates(self, y: Array) -> list[Surrogate]:
-        """One for each output, where they are few and the design is no larger than one lane."""
-        if self._law.dependence is not None or y.shape[1] > _MOST_CONTROLLED or self.sizes.swaps > _SWAP_LANE:
-            return []
-        singles = [rows[0] for rows in self._swap_rows[: self._law.d]]
-        if not np.isfinite(y[: max(rows[0][2].stop for rows in self._swap_rows)]).all():
-            return []
-        a = y[singles[0][0]]
-        return [
-            Surrogate(
-                self._units(0),
-                a[:, k] - a[0, k],
-                np.array([y[mixed, k] - a[:, k] for _, _, mixed in singles]),
-            )
-            for k in range(y.shape[1])
-        ]
+    def _grids(self, y: Array, index: int, some: slice) -> tuple[Array, Array | None]:
+        """Some of a split's grids of outputs, and for a single input its value in each row."""
+        law, split, cells = self._law, self._splits[index], self.sizes.cells
+        shape = (*grid_shape(law, split, cells)[:2], -1)
+        grids = np.stack([y[lane].reshape(shape) for lane in self._grid_rows[index][some]])
+        for_u = [grid_units(law, split, cells, self._seed, k)[0] for k in range(some.start, some.stop)]
+        return grids, positions(law, split, np.stack(for_u))
+
+    def _surrogate_errors(self, y: Array, copies: int) -> Array | None:
+        """(lanes, splits, copies, 3, n). The surrogates' variances do not hold where runs are left out."""
+        law = self._law
+        if law.dependence is not None or y.shape[1] > _MOST_CONTROLLED or not np.isfinite(y).all():
+            return None
+        effects = np.empty((y.shape[1], law.d, BINS))
+        for j, marginal in enumerate(law.marginals):
+            grids, at = self._grids(y, j, slice(0, REPLICATES))
+            assert at is not None
+            first = grid_block(
+                j, "sample", grids, grid_shape(law, self._splits[j], self.sizes.cells)[2]
+            ).first
+            effects[:, j] = [tabulated(marginal, at, first[..., k]) for k in range(y.shape[1])]
+        unit, a = self._units(0)[0][:4096], y[self._swap_rows[0][0][0]][:4096]
+        surrogates = [Surrogate(own, unit, a[:, k]) for k, own in enumerate(effects)]
+        subsets = [split.members for split in self._splits]
+        return np.array(
+            [
+                np.stack([each.errors(self._units(rows.start), subsets, copies) for each in surrogates], -1)
+                for rows in chunks(self.sizes.swaps, _SWAP_LANE)
+            ]
+        )
 
     def _blocks(self, y: Array, centre: Array) -> Iterator[Block]:
-        law, cells = self._law, self.sizes.cells
-        copies, surrogates = min(self.sizes.swaps, 2 * REPLICATES), self._surrogates(y)
+        copies = min(self.sizes.swaps, 2 * REPLICATES)
+        errors = self._surrogate_errors(y, copies)
         for index, split in enumerate(self._splits):
-            for a, b, mixed in self._swap_rows[index]:
+            for lane, (a, b, mixed) in enumerate(self._swap_rows[index]):
                 block = swap_block(index, y[a], y[b], y[mixed], centre, copies)
-                if surrogates and not np.array_equal(block.a, block.mixed):
-                    # An output that ignores these inputs keeps its exact zero.
-                    moved = (block.a != block.mixed).any(axis=(0, 1))
-                    parts = [surrogate.adjustment(split.members) for surrogate in surrogates]
-                    block = replace(block, adjustment=np.stack(parts, axis=-1) * moved)
-                yield block
-            rows, columns, levels = grid_shape(law, split, cells)
-            for some in chunks(self.sizes.grids, 2**19 // (cells * len(centre))):
-                grids = np.stack(
-                    [y[lane].reshape(rows, columns, -1) for lane in self._grid_rows[index][some]]
-                )
-                for_u = [
-                    grid_units(law, split, cells, self._seed, k)[0] for k in range(some.start, some.stop)
-                ]
-                yield replace(
-                    grid_block(index, "sample", grids, levels), at=positions(law, split, np.stack(for_u))
-                )
+                yield block if errors is None else controlled(block, errors[lane, index])
+            levels = grid_shape(self._law, split, self.sizes.cells)[2]
+            for some in chunks(self.sizes.grids, 2**19 // (self.sizes.cells * len(centre))):
+                grids, at = self._grids(y, index, some)
+                yield replace(grid_block(index, "sample", grids, levels), at=at)
                 yield grid_block(index, "coarse", quarters(grids, levels), levels)

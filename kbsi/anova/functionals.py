@@ -41,7 +41,7 @@ class SwapBlock:
     a: Array
     b: Array
     mixed: Array  # X_u from b and Z from a
-    # (3, n), added to the first-order, total and output variances: a control variate, or noise.
+    # (c, 3, n) or (3, n), added to the first-order, total and output variances: a control variate, or noise.
     adjustment: Array | None = None
 
     def factors(self) -> list[tuple[Array, Array]]:

@@ -55,15 +55,17 @@ def test_the_vector_model_matches_its_true_indices(own_model):
     assert abs(rows.estimate - rows.truth).max() < 0.01
 
 
-def test_the_control_variate_sharpens_a_product_and_its_groups():
+@pytest.mark.parametrize(("runs", "seed"), [*((800_000, seed) for seed in range(6)), (3_000_000, 0)])
+def test_the_control_variate_sharpens_a_product_and_its_groups(runs, seed):
     parts = 1 / (3 * (1 + np.array([0, 0] + [6.52] * 8)) ** 2)
-    variance = np.prod(1 + parts) - 1
+    sets = [*([j] for j in range(10)), [0, 2]]
+    own = np.array([np.prod(1 + parts[members]) for members in sets])
+    whole = np.prod(1 + parts)
     result = kbsi.analyze(
-        sobol_g, units(10), "direct", 10**6, kernels=["quadratic"], groups={"g": ["x1", "x3"]}
+        sobol_g, units(10), "direct", runs, kernels=["quadratic"], groups={"g": ["x1", "x3"]}, seed=seed
     )
-    assert pick(result, order="first") == pytest.approx(
-        np.append(parts, np.prod(1 + parts[[0, 2]]) - 1) / variance, abs=3e-4
-    )
+    assert pick(result, order="first") == pytest.approx((own - 1) / (whole - 1), abs=3e-4)
+    assert pick(result, order="total") == pytest.approx((whole - whole / own) / (whole - 1), abs=3e-4)
 
 
 def test_intervals_hold_the_truth():
