@@ -95,6 +95,10 @@ class Regressor(ABC):
         """The variance of the output that the paths leave out."""
         return self.noise()
 
+    def allowing_for(self, error: float) -> Self:
+        """Given the variance of the held-out errors, for a fit whose own paths could hide them."""
+        return self
+
     def gains_from_chosen_runs(self) -> bool:
         """Whether, for such a fit, chosen runs have measured better than the plain sequence."""
         return False

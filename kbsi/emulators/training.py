@@ -97,7 +97,8 @@ def train(
         placed = np.full((2, len(x)), np.nan)
         placed[:, known] = checked
         placed[:, ~plain] = np.nan
-        return steps, placed
+        error = float(np.nan_to_num(_mean_of_known((scores - placed[0]) ** 2)))
+        return [step.allowing_for(error) for step in steps], placed
 
     with _torch_on_one_thread():
         if cores == 1 or len(components.loadings) < 2:

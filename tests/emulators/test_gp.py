@@ -128,6 +128,15 @@ def test_a_step_and_a_ridge_are_learned():
     assert np.std(gp.predict(new) - np.cos(new @ [5, 4, 3])) < 0.01
 
 
+def test_a_direction_that_hides_a_jump_does_not_narrow_the_intervals():
+    # With this seed the runs fit without error along a direction that is five degrees off.
+    rows = kbsi.analyze(
+        lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, kernels=["quadratic"], seed=1
+    ).indices
+    truth = np.array([1, 2, 1, 2, 1, 1]) / 4
+    assert ((rows.low <= truth) & (truth <= rows.high)).sum() >= 5
+
+
 def test_many_runs_switch_to_centres(monkeypatch):
     gp, new = fit(wavy, 150), np.random.default_rng(0).random((200, 3))
     monkeypatch.setattr(posterior, "MOST_EXACT", 300)

@@ -24,6 +24,7 @@ from kbsi.inputs.law import InputLaw
 # Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
 _MOST_FOR_TUNING = 400
 _MOST_FOR_LEVELS = 1500
+_CHANCE_FACTOR = 4  # two mean squares of a few dozen errors can differ this much
 
 
 @dataclass
@@ -36,6 +37,7 @@ class GaussianProcess(Regressor):
     trend: Trend
     ridge: Ridge | None
     lines: list[Any] = field(default_factory=list)  # for the next fit; not saved
+    hidden: float = 0.0  # variance of the held-out errors, where the posterior may not show them
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -70,12 +72,21 @@ class GaussianProcess(Regressor):
         if self.ridge:
             turns = inflation * self.ridge.wobble @ rng.standard_normal((law.d, paths))
             directions = self.ridge.direction[:, None] + np.pad(turns, ((0, 0), (1, 0)))
-            positions = directions.T @ features(self.bases, self.x)[:, :, 1]
-            effects = np.hstack([self.ridge.at(position) @ self._mean.main[-1] for position in positions])
-            z = z - (effects - effects[:, :1])
+            coordinates, effect = features(self.bases, self.x)[:, :, 1], self._mean.main[-1, :, 0]
+            z = z - self.ridge.changes(directions, coordinates, effect)
+            if paths and (unseen := self._unseen_by_tuning()):
+                # A third: the place and the shape of a jump along the direction cause the rest.
+                directions[:, 1:] += self.ridge.turns_causing(unseen / 3, coordinates, effect, paths, rng)
         expansion = self._posterior().paths(z, paths, inflation, rng) if paths else self._mean
         nodes = int(np.clip(2**24 // (law.d * len(expansion.weights)), 256, 512 if paths else 1024))
         return GpSurface(expansion, self.bases, self.ridge, directions, self.warp, law, nodes)
+
+    def allowing_for(self, error: float) -> Self:
+        # A direction can be turned until a jump falls between the runs, which then fit without error.
+        return replace(self, hidden=error) if self.ridge else self
+
+    def misfit(self) -> float:
+        return max(self.noise(), self.hidden)
 
     def gains_from_chosen_runs(self) -> bool:
         return self.warp.log_offset is not None  # the variance of a skewed output comes from a small region
@@ -105,7 +116,14 @@ class GaussianProcess(Regressor):
 
         ridge = state["ridge"] and Ridge(**(state["ridge"] | {"basis": basis(state["ridge"]["basis"])}))
         parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]), ridge)
-        return cls(state["x"], state["y"], [basis(part) for part in state["bases"]], *parts)
+        return cls(
+            state["x"], state["y"], [basis(part) for part in state["bases"]], *parts, hidden=state["hidden"]
+        )
+
+    def _unseen_by_tuning(self) -> float:
+        """The held-out error beyond what the runs of the tuning show, in the warped output."""
+        seen = np.mean((self.leave_one_out()[0] - self.y) ** 2)
+        return float(max(self.hidden - _CHANCE_FACTOR * seen, 0) / np.mean(self.warp.slope(self.y) ** -2.0))
 
     def _relevelled(self) -> Self:
         """Runs that lie closer together than those of the tuning can show noise that it missed."""

@@ -30,6 +30,23 @@ class Ridge:
     def at(self, position: Array) -> Array:
         return self.basis(np.clip(position, -REACH, REACH))
 
+    def changes(self, directions: Array, coordinates: Array, effect: Array) -> Array:
+        """(N, c): how the effect changes at the coordinates (d, N) along other directions (d, c)."""
+        own = self.at(self.direction @ coordinates) @ effect
+        return np.column_stack([self.at(other @ coordinates) @ effect - own for other in directions.T])
+
+    def turns_causing(
+        self, error: float, coordinates: Array, effect: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """(d, count): random turns of the direction that change the effect by this mean square."""
+        own = self.direction[:, None]
+        turns = rng.standard_normal((len(own), count)) * (own != 0)
+        turns -= own * (own.T @ turns) / (own**2).sum()
+        turns *= np.sqrt((own**2).sum() * count / ((turns**2).sum() or 1))
+        angles, some = np.logspace(-6, -0.5, 12), coordinates[:, :200]
+        caused = [np.mean(self.changes(own + angle * turns[:, :8], some, effect) ** 2) for angle in angles]
+        return turns * np.interp(np.sqrt(error), np.sqrt(np.maximum.accumulate(caused)), angles)
+
     def appended(self, features: Array) -> Array:
         """(d, N, columns) to (d + 1, N, columns)."""
         return np.concatenate([features, self.at(self.position(features))[None]])
