@@ -41,6 +41,7 @@ _STYLE: dict[Any, Any] = {
     "legend.fontsize": 8,
     "text.parse_math": False,  # a $ in a name is text
     "svg.hashsalt": "kbsi",
+    "pdf.fonttype": 42,  # many journals refuse the default Type 3 fonts
 }
 
 

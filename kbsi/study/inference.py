@@ -20,10 +20,14 @@ _FEW_LEVELS = 12
 _CHANCE = 0.01  # of finding any dependence among independent inputs
 
 
+def _are_few(levels: Array, values: Array) -> bool:
+    return len(levels) <= min(_FEW_LEVELS, len(values) / 3)
+
+
 def observed_law(values: Array) -> dict[str, Any]:
     """As a study file would declare it."""
     levels, counts = np.unique(values, return_counts=True)
-    if values.dtype == object or len(levels) <= min(_FEW_LEVELS, len(values) / 3):
+    if values.dtype == object or _are_few(levels, values):
         whole = values.dtype != object and bool(np.all((levels == np.round(levels)) & (abs(levels) < 2**53)))
         return {
             "distribution": "categorical",
@@ -97,18 +101,27 @@ def unmodelled_dependence(law: InputLaw, x: Array) -> list[str]:
 
 
 def coverage_warnings(law: InputLaw, x: Array, declared: Sequence[str]) -> list[str]:
-    beyond = []
+    beyond, gapped = [], []
     for name in declared:
         marginal, values = law.marginals[law.names.index(name)], x[:, law.names.index(name)]
         if isinstance(marginal, Discrete):
             missed = marginal.probabilities[~np.isin(marginal.levels, values)].sum()
         else:
             missed = 1 - np.ptp(marginal.cdf(np.array([values.min(), values.max()])))
+            if _are_few(levels := np.unique(values), values):
+                gapped.append(f"{name} ({len(levels)} values)")
         if missed > max(0.02, 8 / len(values)):  # a sample of the law itself leaves 2 / runs, on average
             beyond.append(f"{name} ({missed:.0%} of its probability)")
-    if not beyond:
-        return []
-    return [
-        f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator extrapolates there, "
-        "so the indices may be wrong. Narrow the law, or add runs."
-    ]
+    warnings = []
+    if beyond:
+        warnings.append(
+            f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator extrapolates "
+            "there, so the indices may be wrong. Narrow the law, or add runs."
+        )
+    if gapped:
+        warnings.append(
+            f"The declared law is continuous, but the runs hold few values of {listing(gapped)}. The "
+            "emulator guesses between them, which its Q² does not show. Add runs there, or declare no law, "
+            "to get the indices for these values alone."
+        )
+    return warnings

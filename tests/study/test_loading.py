@@ -194,6 +194,12 @@ class TestTables:
             in self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}).warnings[0]
         )
 
+    def test_a_continuous_law_on_a_few_levels_is_a_warning(self, tmp_path):
+        keys = "inputs: {a: {distribution: uniform, low: 0, high: 3}, b: }"
+        levels = np.random.default_rng(1).integers(0, 4, len(self.b))
+        (warning,) = self.study(tmp_path, {"a": levels, "b": self.b}, keys).warnings
+        assert "few values of a (4 values)" in warning
+
     def test_a_law_beyond_the_runs_is_a_warning(self, tmp_path):
         keys = (
             "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: {distribution: normal, mean: 0, std: 5}}"
