@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,48 +12,12 @@ from scipy.special import ndtri
 from kbsi.anova.direct import REPLICATES, swap_block
 from kbsi.anova.functionals import Block, Functionals, Role, SampleBlock, SwapBlock
 from kbsi.anova.grid import grid_block, grid_shape, grid_units, positions, quarters
-from kbsi.arrays import Array, floor_power_of_two, generator
+from kbsi.arrays import Array, generator
 from kbsi.emulators.base import Crossing, Regressor, Surface
+from kbsi.emulators.effort import Effort, effort_for
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.law import InputLaw, Split
 from kbsi.inputs.sequences import sobol_pairs
-
-
-@dataclass(frozen=True)
-class Effort:
-    """Sample sizes.
-
-    `economy` divides them, so that large studies take bounded time and get wider intervals.
-    """
-
-    economy: int
-
-    @property
-    def paths(self) -> int:
-        return 48 if self.economy < 8 else 32 if self.economy < 16 else 20
-
-    @property
-    def replicates(self) -> int:
-        return REPLICATES if self.economy < 16 else REPLICATES // 2
-
-    @property
-    def path_points(self) -> int:
-        return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.economy]
-
-    def points(self, fast: bool) -> int:
-        return (2**15 if fast else 2**13) // self.economy
-
-    def cells(self, fast: bool, role: Role) -> int:
-        if role == "paths":
-            return self.path_points * (8 if fast else 1)
-        return max(256, (2**16 if fast else 2**11) // self.economy)
-
-
-def effort_for(emulator: Emulator, splits: int, quick: bool) -> Effort:
-    runs = max((len(regressor.y) for regressor in emulator.regressors), default=0)
-    load = splits * max(len(emulator.regressors), len(emulator.outputs) / 8) * np.clip(runs / 500, 1, 4)
-    economy = min(floor_power_of_two((load / 10) ** 0.5), 8)
-    return Effort(16 if quick else economy)
 
 
 def emulated_functionals(
@@ -64,11 +28,13 @@ def emulated_functionals(
     splits: list[Split],
     seed: int,
     quick: bool,
+    tolerance: float | None,
 ) -> Functionals:
     """`law` and `splits` include a stochastic simulator's seed, whose AF is the emulator's noise."""
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
-    sampler = _Sampler(law, splits, effort_for(emulator, len(splits), quick), seed)
+    effort = effort_for(emulator, law.without_seed(), len(splits), quick, tolerance)
+    sampler = _Sampler(law, splits, effort, seed)
     # All components must use the same points, and so the same route.
     integrals = law.dependence is None and all(regressor.integrable() for regressor in emulator.regressors)
     references, streams = zip(

@@ -132,7 +132,7 @@ def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
                     "fit": node("fit", ["seed", "dependence", "groups", "level"], needs, options, **facts)
                 }
                 earlier, known = dict(needs), size
-            needs |= {"afs": node("afs", [], needs, **facts)}
+            needs |= {"afs": node("afs", [] if direct else ["tolerance"], needs, **facts)}
             rounds.setdefault(method, []).append(
                 node("indices", ["kernels", "q", "level", "standardise"], needs, **facts)
             )

@@ -62,7 +62,14 @@ def functionals(study: Study, runs: Runs, fit: Fit | None) -> Iterator[Functiona
             study.splits,
             study.settings.seed,
             quick=step is not fit.steps[-1],
+            tolerance=_tolerance_in_reach(study, fit),
         )
+
+
+def _tolerance_in_reach(study: Study, fit: Fit) -> float | None:
+    """A finer integration is of no use while the emulator's own error is far beyond the tolerance."""
+    tolerance, best = study.settings.tolerance, max((score["q2"] for score in fit.scores.values()), default=0)
+    return tolerance if tolerance and 1 - best <= (10 * tolerance) ** 2 else None
 
 
 def estimate(

@@ -95,6 +95,13 @@ def test_a_transformed_output_is_analysed_on_its_own_scale():
     assert pick(result, order="first") == pytest.approx((ratios - 1) / (ratios.prod() - 1), abs=5e-3)
 
 
+def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
+    inputs = dict.fromkeys("abcd", stats.lognorm(0.5))
+    result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, kernels=["quadratic"], tolerance=0.01)
+    assert result.manifest["runs"]["gp"]["total"] < 40
+    assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
+
+
 def test_paths_have_the_posteriors_variance():
     gp, rng = fit(wavy, 25), np.random.default_rng(0)
     new = rng.random((30, 3))
