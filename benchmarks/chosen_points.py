@@ -16,7 +16,7 @@ from benchmarks.models import MODELS
 from benchmarks.truth import true_indices
 from kbsi.emulators.gp.regressor import GaussianProcess
 
-TOLERANCE, CEILING = 0.01, 400
+TOLERANCE, CEILING = 0.01, 300
 
 
 def compare(name, seed):
@@ -44,7 +44,7 @@ def compare(name, seed):
 
 
 def main():
-    given = options(__doc__, 4, [name for name, model in MODELS.items() if len(model.laws) <= 10])
+    given = options(__doc__, 3, [name for name, model in MODELS.items() if len(model.laws) <= 10])
     rows = pd.DataFrame(
         in_parallel(compare, [(name, seed) for name in given.names for seed in given.seeds], given.workers)
     )

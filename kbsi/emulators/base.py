@@ -12,6 +12,8 @@ import numpy as np
 from kbsi.arrays import Array
 from kbsi.inputs.law import InputLaw
 
+POOR_Q2 = 0.9
+
 State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
 Members = tuple[int, ...]
 Crossing = Callable[[Members, Array], Array]

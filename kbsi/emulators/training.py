@@ -16,14 +16,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from kbsi.arrays import Array
-from kbsi.emulators.base import Regressor, Task
+from kbsi.emulators.base import POOR_Q2, Regressor, Task
 from kbsi.emulators.components import decompose
 from kbsi.emulators.emulator import REGRESSORS, Emulator
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
-POOR_Q2 = 0.9
 
 
 def fewest_runs(d: int) -> int:

@@ -83,7 +83,7 @@ def _leader(view: View, table: pd.DataFrame) -> str:
     )
     subject = "the outputs taken together" if view.output == "joint" else view.output
     if low == 0:
-        return f"These runs show no input to matter for {subject}."
+        return f"These runs do not show any input to matter for {subject}."
     size = f"its total index is {number(estimate)} ({span(low, high)})"
     if view.variance_shares:
         size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(
@@ -98,10 +98,11 @@ def _trust(view: View, half_width: float) -> str:
     manifest = view.findings.manifest
     means = "direct sampling" if view.method == "direct" else f"a {METHOD_NAMES[view.method]} emulator"
     source = f"{means} on {counted(manifest['runs'][view.method]['total'], 'run')}"
-    text = (
-        f"How far to trust this: the total indices are known to ±{max(half_width, 0.001):.2g} or better, "
-        f"with {view.study['level']:.0%} confidence. They come from {source}"
-    )
+    precision = f"the total indices are known to ±{max(half_width, 0.001):.2g} or better"
+    if half_width >= 0.5:
+        precision = "some total indices are hardly known, and lie in a range wider than 1"
+    text = f"How far to trust this: {precision}, with {view.study['level']:.0%} confidence."
+    text += f" They come from {source}"
     if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
         share = max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0)
         text += f", which predicts {share:g}% of the variance of unseen runs"

@@ -77,7 +77,7 @@ def heat_map(view: View, outputs: list[str]) -> Figure:
     margins = [0.07 * max(map(len, side)) for side in labels]
     figure = canvas(0.7 + margins[1] + max(1.2, 0.24 * rows), max(WIDTH, 1.1 + margins[0] + 0.3 * columns))
     axes = figure.subplots()
-    image = axes.pcolormesh(cells.to_numpy(), cmap="Blues", vmin=0, vmax=max(1, cells.max().max()))
+    image = axes.pcolormesh(cells.to_numpy(), cmap="Blues", vmin=0, vmax=1)
     for (i, j), value in np.ndenumerate(cells.to_numpy()):
         if value >= 0.05:
             axes.text(

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from kbsi.arrays import Array, generator
+from kbsi.emulators.base import POOR_Q2
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.holdout import VERSIONS, held_out_losses
-from kbsi.emulators.training import POOR_Q2, Ladder, arranged, fewest_runs, scores_by_output, train
+from kbsi.emulators.training import Ladder, arranged, fewest_runs, scores_by_output, train
 from kbsi.errors import StudyError, listing
 from kbsi.indices.curves import drawn_outputs
 from kbsi.indices.independence import Randomiser

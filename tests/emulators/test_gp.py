@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpytorch
 import numpy as np
 import pytest
@@ -100,6 +102,24 @@ def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
     result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, kernels=["quadratic"], tolerance=0.01)
     assert result.manifest["runs"]["gp"]["total"] < 40
     assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
+
+
+def test_a_poor_fit_of_a_logarithm_stays_near_the_runs():
+    y = np.exp(np.linspace(0, 9, 50))
+    warp = log_warp(y, y.min(), y.max()).standardising(y)
+    exact, poor = (warp.trusted_for(np.array([error])) for error in (0, 0.5))
+    beyond = warp(100 * y[-1:])
+    assert poor.inverse(warp(y)) + poor.edge == pytest.approx(y)
+    assert exact.inverse(beyond) + exact.edge == pytest.approx(100 * y[-1])
+    assert poor.inverse(beyond) < 10 * y[-1]
+
+
+def test_a_tuning_that_further_runs_refute_gives_way_to_its_rival():
+    x = np.random.default_rng(0).random((450, 3))
+    refuted = replace(fit(lambda x: x[:, 2], 400), rivals=[fit(wavy, 60)])
+    gp = GaussianProcess.fit(x, wavy(x), Task(LAW, wavy(x).min(), wavy(x).max(), {}), refuted)
+    new = np.random.default_rng(1).random((200, 3))
+    assert np.std(gp.predict(new) - wavy(new)) < 0.05 * wavy(new).std()
 
 
 def test_paths_have_the_posteriors_variance():

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, final
 
 import numpy as np
 
 from kbsi.arrays import Array, chunks
-from kbsi.emulators.base import Regressor, State, Surface, Task
+from kbsi.emulators.base import POOR_Q2, Regressor, State, Surface, Task
 from kbsi.emulators.coordinates import Coordinate
 from kbsi.emulators.gp.basis import DOUBT, Basis, features
 from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
@@ -27,6 +28,7 @@ _MOST_FOR_LEVELS = 1500
 _CHANCE_FACTOR = 4  # two mean squares of a few dozen errors can differ this much
 
 
+@final
 @dataclass
 class GaussianProcess(Regressor):
     x: Array
@@ -36,8 +38,10 @@ class GaussianProcess(Regressor):
     warp: Warp
     trend: Trend
     ridge: Ridge | None
-    lines: list[Any] = field(default_factory=list)  # for the next fit; not saved
     hidden: float = 0.0  # variance of the held-out errors, where the posterior may not show them
+    # For the next fit; not saved.
+    lines: list[Any] = field(default_factory=list)
+    rivals: Sequence[GaussianProcess] = ()
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -45,12 +49,15 @@ class GaussianProcess(Regressor):
 
         most = max(_MOST_FOR_TUNING, min(5 * task.law.d, 1000))
         if previous and len(previous.y) >= most:
-            reused = previous.conditioned(x, y)
-            return reused if len(previous.y) >= _MOST_FOR_LEVELS else reused._relevelled()
-        some = slice(0, most)
-        best, lines = choose(x[some], y[some], task, previous.lines if previous else [])
-        tuned = cls(x, y, best.bases, best.spectra, best.optimum.warp, best.trend, best.optimum.ridge, lines)
-        return tuned._relevelled() if len(y) > most else tuned
+            return previous._extended(x, y)
+        few = x[:most], y[:most]
+        finalists, lines = choose(*few, task, previous.lines if previous else [])
+        best, *rivals = (
+            cls(*few, each.bases, each.spectra, each.optimum.warp, each.trend, each.optimum.ridge)
+            for each in finalists
+        )
+        tuned = replace(best, lines=lines, rivals=rivals)
+        return tuned._extended(x, y) if len(y) > most else tuned
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -107,7 +114,9 @@ class GaussianProcess(Regressor):
         return ", ".join(parts)
 
     def state(self) -> State:
-        return {key: value for key, value in asdict(replace(self, lines=[])).items() if key != "lines"}
+        state = asdict(replace(self, lines=[], rivals=[]))
+        del state["lines"], state["rivals"]
+        return state
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -116,26 +125,44 @@ class GaussianProcess(Regressor):
 
         ridge = state["ridge"] and Ridge(**(state["ridge"] | {"basis": basis(state["ridge"]["basis"])}))
         parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]), ridge)
-        return cls(
-            state["x"], state["y"], [basis(part) for part in state["bases"]], *parts, hidden=state["hidden"]
-        )
+        return cls(state["x"], state["y"], [basis(part) for part in state["bases"]], *parts, state["hidden"])
 
     def _unseen_by_tuning(self) -> float:
         """The held-out error beyond what the runs of the tuning show, in the warped output."""
-        seen = np.mean((self.leave_one_out()[0] - self.y) ** 2)
-        return float(max(self.hidden - _CHANCE_FACTOR * seen, 0) / np.mean(self.warp.slope(self.y) ** -2.0))
+        unseen = max(self.hidden - _CHANCE_FACTOR * self._own_error(), 0)
+        return float(unseen / np.mean(self.warp.slope(self.y) ** -2.0))
+
+    def _own_error(self) -> float:
+        return float(np.mean((self.leave_one_out()[0] - self.y) ** 2))
+
+    def _extended(self, x: Array, y: Array) -> GaussianProcess:
+        """On more runs than the tuning saw. Where they show it to be poor, its rivals get another chance."""
+
+        def grown(gp: GaussianProcess) -> GaussianProcess:
+            larger = replace(gp, x=x, y=y, rivals=[])
+            return larger if len(gp.y) >= _MOST_FOR_LEVELS else larger._relevelled()
+
+        def error(gp: GaussianProcess) -> float:
+            return gp.conditioned(x[:MOST_EXACT], y[:MOST_EXACT])._own_error()
+
+        best, rivals = grown(self), self.rivals if len(self.y) < MOST_EXACT else []
+        if rivals and error(best) > (1 - POOR_Q2) * y.var():
+            best, *rivals = sorted([best, *map(grown, rivals)], key=error)
+        return replace(best, rivals=rivals)
 
     def _relevelled(self) -> Self:
         """Runs that lie closer together than those of the tuning can show noise that it missed."""
         rows = np.flatnonzero(self._doubt(self._features(self.x[:_MOST_FOR_LEVELS])) == 0)
-        factor, noise = (
-            self.conditioned(self.x[rows], self.y[rows])._posterior().best_levels(self.warp(self.y[rows]))
-        )
+        posterior, z = self.conditioned(self.x[rows], self.y[rows])._posterior(), self.warp(self.y[rows])
+        factor, noise = posterior.best_levels(z)
         old = self.spectra
         spectra = replace(
             old, main=factor * old.main, scale=factor * old.scale, noise=max(noise, NOISE_FLOOR)
         )
-        return replace(self, spectra=spectra, trend=replace(self.trend, sizes=factor**0.5 * self.trend.sizes))
+        trend = replace(self.trend, sizes=factor**0.5 * self.trend.sizes)
+        return replace(
+            self, spectra=spectra, trend=trend, warp=self.warp.trusted_for(posterior.leave_one_out(z)[0])
+        )
 
     def _features(self, x: Array) -> Array:
         own = features(self.bases, x)

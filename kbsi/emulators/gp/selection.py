@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,20 +56,20 @@ class Line:
     starts: Starts
 
 
-def choose(x: Array, y: Array, task: Task, lines: list[Line]) -> tuple[Candidate, list[Line]]:
-    """The best candidate, and the lines that are worth following on more runs."""
+def choose(x: Array, y: Array, task: Task, lines: list[Line]) -> tuple[list[Candidate], list[Line]]:
+    """The best candidate with its simpler rivals, and the lines that are worth following on more runs."""
     lines = lines or _first_lines(task)
     pilot = max(160, 4 * task.law.d)
     if len(y) > 1.5 * pilot and not lines[0].starts:
         # The long way from the first guess is cheaper on few runs.
         lines = choose(x[:pilot], y[:pilot], task, lines)[1]
     found = [Search(line.bases, x, y, task).best(line.starts) for line in lines]
-    best = min((candidate for candidate, _ in found), key=lambda candidate: candidate.error)
+    finalists = min((candidates for candidates, _ in found), key=lambda candidates: candidates[0].error)
     lead = 10 if len(y) <= 8 * task.law.d else 2 if len(y) < pilot else 1  # few runs can mislead
-    return best, [
+    return finalists, [
         Line(line.bases, starts)
-        for line, (candidate, starts) in zip(lines, found, strict=True)
-        if candidate.error <= lead * best.error
+        for line, (candidates, starts) in zip(lines, found, strict=True)
+        if candidates[0].error <= lead * finalists[0].error
     ]
 
 
@@ -93,8 +93,8 @@ class Search:
         self._bases, self._x, self._y, self._task = bases, x, y, task
         self._features = features(bases, x)
 
-    def best(self, earlier: Starts) -> tuple[Candidate, Starts]:
-        """The best candidate, and the optima from which a search on more runs can start."""
+    def best(self, earlier: Starts) -> tuple[list[Candidate], Starts]:
+        """The best candidate and those without added terms, and where a search on more runs can start."""
         task, y, d = self._task, self._y, len(self._bases)
         warps = {"plain": Warp(task.lowest, task.highest - task.lowest)}
         if len(np.unique(y)) > max(5, len(y) // 10):  # a few levels have no transform to learn
@@ -114,7 +114,8 @@ class Search:
             trial = extend(base) if best.residual > _EXPLAINED else None
             if trial and trial.score > base.score + 3 and trial.error < 0.9 * best.error:
                 best = trial
-        return best, {name: candidate.optimum for name, candidate in found.items()}
+        rivals = [candidate for candidate in found.values() if candidate is not best]
+        return [best, *rivals], {name: candidate.optimum for name, candidate in found.items()}
 
     def _with_trend(self, base: Candidate) -> Candidate | None:
         warp, d = base.optimum.warp, len(self._bases)
@@ -202,6 +203,7 @@ class Search:
         z, spectra = optimum.warp(self._y), spectra_from(optimum.theta, slopes)
         own = optimum.ridge.appended(self._features) if optimum.ridge else self._features
         residuals = Posterior(own, spectra, trend).leave_one_out(z)[0]
+        optimum = replace(optimum, warp=optimum.warp.trusted_for(residuals))
         errors = abs(optimum.warp.inverse(z) - optimum.warp.inverse(z - residuals)) / abs(warp.span)
         # The mean square alone would let one run decide.
         error = np.sqrt(errors.mean() * np.sqrt(np.mean(errors**2)))

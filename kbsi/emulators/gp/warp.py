@@ -8,6 +8,8 @@ import numpy as np
 
 from kbsi.arrays import Array
 
+_FULL_REACH = 2.5
+
 
 @dataclass(frozen=True)
 class Warp:
@@ -21,6 +23,11 @@ class Warp:
     log_offset: float | None = None
     mean: float = 0.0
     std: float = 1.0
+    reach: float = _FULL_REACH  # in z, beyond the runs: how far the inverse of a logarithm stays exponential
+
+    def trusted_for(self, residuals: Array) -> Warp:
+        """Only a fit with small errors in z can be followed far beyond the runs."""
+        return replace(self, reach=_FULL_REACH / (1 + float(np.mean(residuals**2)) / 0.02))
 
     def standardising(self, y: Array) -> Warp:
         plain = replace(self, mean=0.0, std=1.0)(y)
@@ -48,7 +55,7 @@ class Warp:
             return f * self.span
         # Well beyond the runs the exponential goes on as a line: one wild corner must not rule the variance.
         offset = np.exp(self.log_offset)
-        limit = np.log1p(offset) + 2.5 * self.std
+        limit = np.log1p(offset) + self.reach * self.std
         beyond = f > limit
         tail = np.exp(limit) * (1 + f[beyond] - limit)
         f[beyond] = limit
