@@ -126,7 +126,7 @@ def write_design(path: Path, out: Path | None) -> None:
         if each.loaded.table:
             raise InputError(f"{path}: its runs come from a table, so it has no design. Use kbsi run.")
         x = planned_points(study)
-        table = design_table(study.law, x, [run_id(study.law.values(point)) for point in x])
+        table = design_table(study.law, x, [run_id(study.law, point) for point in x])
         table = table[~table.iloc[:, 0].duplicated()]
         target = results_folder([path], out) / each.prefix / "design.csv"
         if target.exists() and target.read_bytes().partition(b"\n")[0].count(b",") != study.law.d:

@@ -97,6 +97,12 @@ class InputLaw:
     def values(self, row: Array) -> dict[str, Value]:
         return {name: law.value(x) for name, law, x in zip(self.names, self.marginals, row, strict=True)}
 
+    def rounded(self, x: Array) -> Array:
+        """The points without their last bits, which vary with the processor and the libraries' versions."""
+        unit = np.array([1 << marginal.spare_bits for marginal in self.marginals], np.uint64)
+        bits = np.ascontiguousarray(x, float).view(np.uint64)
+        return np.asarray(((bits + unit // 2) & ~(unit - 1)).view(float))
+
     def _others(self, split: Split) -> list[int]:
         return [j for j in range(self.d) if j not in split.members]
 

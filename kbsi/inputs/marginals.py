@@ -29,6 +29,18 @@ class Marginal(ABC):
         """What the simulator gets for x."""
         return float(x)
 
+    @cached_property
+    def spare_bits(self) -> int:
+        """How many of a value's last bits are too fine to tell two runs apart.
+
+        About half, but fewer where the law is narrow beside its size, and none where it has levels.
+        """
+        quantiles = self.ppf(np.array([0.001, 0.013, 0.47, 0.987, 0.999]))
+        gaps, sizes = np.diff(quantiles), np.maximum(abs(quantiles[:-1]), abs(quantiles[1:]))
+        if not isinstance(self.value(quantiles[0]), float) or isinstance(self, Discrete) or not gaps.all():
+            return 0
+        return int(np.clip(25 + np.log2((gaps / sizes).min()), 0, 20))
+
     def lattice(self, size: int) -> tuple[Array, Array]:
         """Nodes and weights for one-dimensional integrals, closer together in the tails."""
         scores = np.linspace(-5.6, 5.6, 4097)

@@ -56,17 +56,18 @@ class OneAtATime(Simulator):
         for wait in (False, True):
             waiting, pending = pending, []
             for row in waiting:
-                if found := self._obtain(law.values(x[row]), store, wait):
+                if found := self._obtain(law, x[row], store, wait):
                     yield found[0].piece(first + row), found[1]
                 else:
                     pending.append(row)
 
     def _obtain(
-        self, values: dict[str, Value], store: Store | None, wait: bool
+        self, law: InputLaw, point: Array, store: Store | None, wait: bool
     ) -> tuple[Outcome, bool] | None:
+        values = law.values(point)
         if store is None:
             return self.run(values, "", None), True
-        run = run_id(values)
+        run = run_id(law, point)
         with store.claim_run(run, wait) as claimed:
             if not claimed:
                 return None

@@ -48,7 +48,7 @@ class HandedBack(Simulator):
 
     def check(self, x: Array) -> None:
         """Refuses rows from another design, and rows whose inputs do not fit their ids."""
-        expected = {run_id(self._law.values(point)): point for point in x}
+        expected = {run_id(self._law, point): point for point in x}
         table = self._table
         for run, row in self._rows.items():
             if run not in expected:
@@ -72,7 +72,7 @@ class HandedBack(Simulator):
         self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[Piece, bool]]:
         for offset, point in enumerate(x):
-            row = self._rows.get(run_id(law.values(point)))
+            row = self._rows.get(run_id(law, point))
             if row is None or row in self._reasons:
                 outcome = Outcome(
                     error=f"it has no row in {self._table.source}" if row is None else self._reasons[row]

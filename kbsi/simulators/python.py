@@ -130,7 +130,7 @@ class VectorisedModel(Simulator):
                 for piece in self._call(law, x, np.arange(len(x)))
             )
             return
-        keys, missing = row_keys(np.ascontiguousarray(x)), np.ones(len(x), bool)
+        keys, missing = row_keys(law, x), np.ones(len(x), bool)
         with store.claim_rows(lane, first, len(x)):
             for piece in store.found_in_lane(lane, keys):
                 missing[piece.rows] = False

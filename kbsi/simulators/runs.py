@@ -180,7 +180,7 @@ def collect(
         y,
         listed,
         x,
-        [run_id(law.values(point)) for point in x],
+        [run_id(law, point) for point in x],
         [reasons.get(row, "") for row in listed.tolist()],
         series,
         design.chosen,

@@ -24,6 +24,7 @@ import numpy as np
 from kbsi import archive
 from kbsi.arrays import Array
 from kbsi.errors import listing
+from kbsi.inputs.law import InputLaw
 from kbsi.simulators.locks import claim
 from kbsi.simulators.outcomes import Outcome, Piece, layout_from
 from kbsi.version import FORMAT
@@ -33,15 +34,15 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def run_id(values: Mapping[str, Any]) -> str:
+def run_id(law: InputLaw, point: Array) -> str:
     """It starts with a letter, so that no spreadsheet takes it for a number."""
-    return f"r{digest(values)}"
+    return f"r{digest(law.values(law.rounded(point)))}"
 
 
-def row_keys(x: Array) -> Array:
+def row_keys(law: InputLaw, x: Array) -> Array:
     """A 64-bit hash of each row, fast enough for a hundred million."""
     keys = np.zeros(len(x), np.uint64)
-    for column in x.view(np.uint64).T:
+    for column in law.rounded(x).view(np.uint64).T:
         keys ^= column
         for shift, factor in ((32, 0xBF58476D1CE4E5B9), (29, 0x94D049BB133111EB)):
             keys ^= keys >> np.uint64(shift)

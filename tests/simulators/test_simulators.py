@@ -13,7 +13,7 @@ from kbsi import InputError, archive
 from kbsi.simulators.command import fill
 from kbsi.simulators.readers import Reader, read_outputs
 from kbsi.simulators.runs import collect
-from kbsi.simulators.store import Store, row_keys
+from kbsi.simulators.store import Store
 from kbsi.stages import sampling
 from kbsi.study.loading import load_content, simulator_of
 from tests.support.helpers import THREE, UNIT, count_lines, wait_for
@@ -229,15 +229,3 @@ def test_many_writers_make_each_run_once(tmp_path):
     for writer in writers:
         writer.join()
     assert ([writer.exitcode for writer in writers], count_lines(tmp_path / "calls")) == ([0] * 4, 40)
-
-
-def test_a_store_of_a_later_format_is_refused(tmp_path):
-    archive.write_text(tmp_path / "a" / "identity.json", '{"format": 2, "identity": {}}')
-    with pytest.raises(InputError, match="Upgrade kbsi"):
-        Store(tmp_path, {}).open()
-
-
-def test_row_keys_tell_similar_rows_apart():
-    levels = np.array([-2.0, -1, 0, 1, 2, 3, 0.5, 1e-300])
-    x = np.stack(np.meshgrid(*[levels] * 6), axis=-1).reshape(-1, 6)
-    assert len(np.unique(row_keys(x))) == len(x)

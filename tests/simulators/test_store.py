@@ -1,0 +1,76 @@
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from kbsi import InputError, archive, load_emulator
+from kbsi.simulators.runs import collect
+from kbsi.simulators.store import Store, row_keys, run_id
+from kbsi.stages import sampling
+from kbsi.study.declarations import law_from
+from kbsi.study.loading import load_studies, simulator_of
+from tests.support.helpers import ROOT, base, units
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    """What `kbsi run` stored for three studies of y = x1 + 2 x2."""
+    zipfile.ZipFile(ROOT / "tests/support/format-1.zip").extractall(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["command", "keywords", "vectorised"])
+def test_stored_runs_of_format_1_are_not_made_again(format_1, name):
+    (loaded,) = load_studies(format_1 / f"{name}.yaml")
+    study, store = loaded.study, Store(format_1 / "results" / name / "store", loaded.identity)
+    for method in study.methods:
+        design = sampling.design_for(study, method, study.rounds(method)[-1])
+        simulator = simulator_of(study, format_1)
+        pieces, made = zip(
+            *sampling.simulate(study, simulator, design, slice(0, design.size), store), strict=True
+        )
+        assert not any(made)
+        y = collect(study.law, design, pieces, None).y[:, 0]
+        assert y == pytest.approx(base(design.at(np.arange(design.size))))
+
+
+def test_an_emulator_of_format_1_predicts(format_1):
+    emulator = load_emulator(format_1 / "results/vectorised/emulator-gp.zip")
+    assert emulator.predict(np.array([[1.0, 0.5]]))[0, 0] == pytest.approx(2, abs=0.01)
+
+
+def test_a_store_of_a_later_format_is_refused(tmp_path):
+    archive.write_text(tmp_path / "a" / "identity.json", '{"format": 2, "identity": {}}')
+    with pytest.raises(InputError, match="Upgrade kbsi"):
+        Store(tmp_path, {}).open()
+
+
+def test_row_keys_tell_similar_rows_apart():
+    levels = np.array([-2.0, -1, 0, 1, 2, 3, 0.5, 1e-300])
+    x = np.stack(np.meshgrid(*[levels] * 6), axis=-1).reshape(-1, 6)
+    assert len(np.unique(row_keys(law_from(units(6), None, False), x))) == len(x)
+
+
+def test_another_processors_rounding_changes_no_key():
+    law = law_from({"a": stats.lognorm(0.5), "b": stats.norm(), "c": stats.gamma(2)}, None, False)
+    rng = np.random.default_rng(0)
+    x = law.sample(rng.random((200, 3)))
+    there = np.nextafter(x, rng.choice([-np.inf, np.inf], x.shape))
+    assert (row_keys(law, x) == row_keys(law, there)).all()
+    assert [run_id(law, point) for point in x] == [run_id(law, point) for point in there]
+
+
+@given(st.floats(-1e13, 1e13), st.integers(-30, 30))
+def test_runs_of_a_narrow_law_keep_keys_of_their_own(low, exponent):
+    unit = 10.0**exponent
+    for marginal in (
+        stats.uniform(low * unit, unit),
+        stats.beta(0.05, 0.05, scale=unit),
+        stats.randint(10**12, 10**13),
+    ):
+        law = law_from({"a": marginal}, None, False)
+        x = law.sample((np.arange(500)[:, None] + 0.5) / 500)
+        assert len(set(row_keys(law, x))) == len(np.unique(x))
