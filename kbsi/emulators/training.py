@@ -23,6 +23,7 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
+_FULL_INFLATION = 2.0
 
 
 def fewest_runs(d: int) -> int:
@@ -33,7 +34,7 @@ def fewest_runs(d: int) -> int:
 class Ladder:
     sizes: list[int]  # how many of the runs each step was fitted to
     steps: list[Emulator]
-    inflation: Array  # (k,): how much larger than predicted each component's held-out errors are
+    inflation: Array  # (k,): widens a component's paths where its held-out errors are larger than predicted
     shortfall: Array  # (k,): by how much the variance of those errors exceeds a good emulator's
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
@@ -124,7 +125,9 @@ def train(
     predicted, surprise = (
         np.array([placed for _, placed in climbed]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
     )
-    inflation = np.sqrt(np.maximum(_mean_of_known(surprise**2), 1))
+    excess = np.sqrt(np.maximum(_mean_of_known(surprise**2), 1))
+    # A large excess comes from a few runs that surprised an earlier tuning, and the last one has seen them.
+    inflation = np.minimum(excess, _FULL_INFLATION * (excess / _FULL_INFLATION) ** 0.3)
     errors = np.nan_to_num(_mean_of_known((components.scores - predicted) ** 2))
     shortfall = np.maximum(errors - (1 - POOR_Q2) * np.nanvar(components.scores, axis=0), 0)
     held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
