@@ -193,12 +193,14 @@ def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[], No
         yield lambda: None
     elif sys.stdout.isatty():
         from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+        from rich.table import Column
 
         with Progress(
             SpinnerColumn(),
             BarColumn(12),
             TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
+            TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),  # it may wrap
+            expand=True,
             transient=True,
         ) as bar:
             task = bar.add_task("starting", total=1.001)  # never quite full, so the spinner keeps turning

@@ -97,7 +97,9 @@ def _leader(view: View, table: pd.DataFrame) -> str:
 def _trust(view: View, half_width: float) -> str:
     manifest = view.findings.manifest
     means = "direct sampling" if view.method == "direct" else f"a {METHOD_NAMES[view.method]} emulator"
-    source = f"{means} on {counted(manifest['runs'][view.method]['total'], 'run')}"
+    count = manifest["runs"][view.method]
+    source = f"{means} on {counted(count['total'], 'run')}"
+    source += f" ({count['failed']:,} failed)" if count["failed"] else ""
     precision = f"the total indices are known to ±{max(half_width, 0.001):.2g} or better"
     if half_width >= 0.5:
         precision = "some total indices are hardly known, and lie in a range wider than 1"

@@ -200,8 +200,8 @@ def methods_paragraph(view: View) -> str:
             q2 = [score["q2"] for score in manifest["emulators"][method].values()] or [np.nan]
             paths = "posterior paths" if method == "gp" else "a wild bootstrap with a bias allowance"
             sentences.append(
-                f"A {METHOD_NAMES[method]} emulator was fitted to {runs} (cross-validated Q² "
-                f"{'≥' if len(q2) > 1 else '='} {np.floor(min(q2) * 1000) / 1000:.3f}); its "
+                f"A {METHOD_NAMES[method]} emulator was fitted to {runs}, with cross-validated Q² "
+                f"{'≥' if len(q2) > 1 else '='} {np.floor(min(q2) * 1000) / 1000:.3f}; its "
                 f"{study['level']:.0%} intervals come from {paths} and include the integration error, and "
                 "independence was tested by holdout randomisation."
             )

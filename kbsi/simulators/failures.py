@@ -54,6 +54,8 @@ def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
             f" Failure depends on {listing(law.names[j] for j in blamed)}, so part of the input space has no "
             "results and the indices may be biased. Mend the simulator there, or narrow these inputs' ranges."
         )
+    else:
+        text += " No input is shown to cause this. Read their reasons, in runs.csv, before you rely on that."
     return text
 
 
