@@ -29,15 +29,19 @@ class Marginal(ABC):
         """What the simulator gets for x."""
         return float(x)
 
+    @property
+    def continuous(self) -> bool:
+        return True
+
     @cached_property
     def spare_bits(self) -> int:
         """How many of a value's last bits are too fine to tell two runs apart.
 
-        About half, but fewer where the law is narrow beside its size, and none where it has levels.
+        Up to 20: fewer where the law is narrow beside its size, and none where it has levels.
         """
         quantiles = self.ppf(np.array([0.001, 0.013, 0.47, 0.987, 0.999]))
         gaps, sizes = np.diff(quantiles), np.maximum(abs(quantiles[:-1]), abs(quantiles[1:]))
-        if not isinstance(self.value(quantiles[0]), float) or isinstance(self, Discrete) or not gaps.all():
+        if not self.continuous or not gaps.all():
             return 0
         return int(np.clip(25 + np.log2((gaps / sizes).min()), 0, 20))
 
@@ -69,6 +73,10 @@ class ScipyMarginal(Marginal):
     def _ends(self) -> tuple[float, float]:
         side = self.frozen.sf if self._cut_in_upper_tail else self.frozen.cdf
         return float(side(np.ceil(self.low) - 1 if self.whole else self.low)), float(side(self.high))
+
+    @property
+    def continuous(self) -> bool:
+        return not self.whole
 
     @property
     def mass(self) -> float:
@@ -108,6 +116,10 @@ class Discrete(Marginal):
 
     values: tuple[Value, ...]
     probabilities: Array
+
+    @property
+    def continuous(self) -> bool:
+        return False
 
     @property
     def labelled(self) -> bool:

@@ -53,6 +53,7 @@ def functionals(study: Study, runs: Runs, fit: Fit | None) -> Iterator[Functiona
     if fit is None:
         yield direct_estimator(study, len(runs.y)).functionals(runs.y)
         return
+    tolerance = _tolerance_in_reach(study, fit)
     for step in [fit.steps[-1], *fit.steps[:-1]]:
         yield emulated_functionals(
             step,
@@ -62,7 +63,7 @@ def functionals(study: Study, runs: Runs, fit: Fit | None) -> Iterator[Functiona
             study.splits,
             study.settings.seed,
             quick=step is not fit.steps[-1],
-            tolerance=_tolerance_in_reach(study, fit),
+            tolerance=tolerance,
         )
 
 

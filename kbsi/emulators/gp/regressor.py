@@ -146,8 +146,10 @@ class GaussianProcess(Regressor):
             return gp.conditioned(x[:MOST_EXACT], y[:MOST_EXACT])._own_error()
 
         best, rivals = grown(self), self.rivals if len(self.y) < MOST_EXACT else []
-        if rivals and error(best) > (1 - POOR_Q2) * y.var():
-            best, *rivals = sorted([best, *map(grown, rivals)], key=error)
+        if rivals and (own := error(best)) > (1 - POOR_Q2) * y.var():
+            contenders = [best, *map(grown, rivals)]
+            order = np.argsort([own, *map(error, contenders[1:])], kind="stable")
+            best, *rivals = (contenders[k] for k in order)
         return replace(best, rivals=rivals)
 
     def _relevelled(self) -> Self:
