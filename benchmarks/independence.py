@@ -8,7 +8,6 @@ from benchmarks.common import in_parallel, options, show
 from benchmarks.models import MODELS, between, ishigami, unit
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import VectorisedModel
-from kbsi.simulators.runs import collect
 from kbsi.stages import fitting, sampling
 from kbsi.study.loading import load_content
 
@@ -31,7 +30,7 @@ def rejections(function, laws, runs, method, seed):
     made = sampling.simulate(study, simulator, design, slice(0, runs), None)
     return (
         fitting.fit(
-            study, method, collect(study.law, design, (piece for piece, _ in made), None), 1
+            study, method, sampling.gather(study, design, (piece for piece, _ in made)), 1
         ).tests.p_value
         <= 0.05
     )

@@ -19,7 +19,7 @@ from kbsi.machine import available_cores
 from kbsi.result import Result
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
-from kbsi.simulators.runs import Runs, collect
+from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.stages import sampling
 from kbsi.stages.aggregating import aggregate
@@ -46,6 +46,7 @@ def analyze(
     runs: int | None = None,
     *,
     outputs: Sequence[str] | None = None,
+    derived: Mapping[str, str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
@@ -72,6 +73,7 @@ def analyze(
         {"runs": runs, **options},
         inputs=inputs,
         outputs=outputs,
+        derived=derived,
         dependence=dependence,
         groups=groups,
         kernels=kernels,
@@ -84,9 +86,10 @@ def analyze(
     )
     settings, custom = validated(Settings, content), dependence if callable(dependence) else None
     Study(settings, dependency_model=custom).check()
-    vectorised, seeded = calling_style(model, list(settings.inputs), vectorised)
+    host = InProcess(model)
+    vectorised, seeded = calling_style(host, list(settings.inputs), vectorised)
     study = checked(Study(settings, seeded, dependency_model=custom))
-    simulator = (VectorisedModel if vectorised else KeywordModel)(InProcess(model))
+    simulator = (VectorisedModel if vectorised else KeywordModel)(host)
 
     rounds, made, emulator = study.rounds(method), None, None
     with _store_for(rounds) as store:
@@ -97,7 +100,7 @@ def analyze(
                 piece
                 for piece, _ in sampling.simulate(study, simulator, design, slice(0, design.size), store)
             )
-            made = collect(study.law, design, pieces, settings.outputs)
+            made = sampling.gather(study, design, pieces)
             found, emulator = _estimated(study, method, made, design)
             if precise_enough(study, found):
                 break
@@ -111,6 +114,7 @@ def analyze_runs(
     method: str = "gp",
     *,
     outputs: Sequence[str] | None = None,
+    derived: Mapping[str, str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
@@ -134,6 +138,7 @@ def analyze_runs(
         options,
         inputs=inputs or {},
         outputs=outputs,
+        derived=derived,
         dependence=dependence,
         groups=groups,
         kernels=kernels,

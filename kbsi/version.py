@@ -1,4 +1,4 @@
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Of everything that kbsi stores: study files, run stores, emulators and results.
 FORMAT = 1

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -24,6 +26,19 @@ if group:
 def signal_group(process: subprocess.Popen[Any], number: int) -> None:
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, number)
+
+
+def wait_at_most(process: subprocess.Popen[Any], seconds: float) -> int | None:
+    """The exit status, or None if the time ran out first.
+
+    Popen's own timeout polls, which delays short runs.
+    """
+    if seconds == math.inf:
+        return process.wait()
+    waiter = threading.Thread(target=process.wait, daemon=True)
+    waiter.start()
+    waiter.join(max(seconds, 0))
+    return process.returncode
 
 
 class Watchdog:

@@ -9,9 +9,7 @@ import zipfile
 
 import pytest
 
-from tests.support.helpers import ROOT, cli, pick, read
-
-BLOCK = re.compile(r"(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
+from tests.support.helpers import BLOCK, ROOT, cli, pick, read
 
 
 @pytest.fixture(scope="module")

@@ -120,6 +120,9 @@ def analyze(
     inputs: Annotated[
         str | None, typer.Option(metavar="A,B", help="Columns, a file of names, or a SALib parameter file.")
     ] = None,
+    derived: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=EXPRESSION", help="A further output, as in 'z=log(y)'.")
+    ] = None,
     method: Emulator = Emulator.gp,
     on_failure: OnFailure = OnFailure.stop,
     failed_value: Annotated[
@@ -150,7 +153,13 @@ def analyze(
         "standardise": standardise,
     }
     run_table(
-        [table, *filter(None, [y_file])], inputs, outputs, keys, out, launch_for(cores, None, verbose, [])
+        [table, *filter(None, [y_file])],
+        inputs,
+        outputs,
+        derived or [],
+        keys,
+        out,
+        launch_for(cores, None, verbose, []),
     )
 
 

@@ -13,14 +13,17 @@ from kbsi.cli.running import results_folder
 from kbsi.errors import InputError, StudyError, counted, listing
 from kbsi.inputs.design import listed_design
 from kbsi.machine import available_cores
-from kbsi.pipeline.plan import STORE, Plan
+from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import placed, plan_content, planned_points
 from kbsi.pipeline.progress import duration
-from kbsi.simulators.runs import collect, design_table
-from kbsi.simulators.store import Store, run_id
+from kbsi.pipeline.stored_runs import StoredRuns
+from kbsi.simulators.run_folder import RunFolder
+from kbsi.simulators.runs import design_table
+from kbsi.simulators.store import run_id
 from kbsi.stages import sampling
 from kbsi.stages.aggregating import law_quantiles
-from kbsi.study.loading import Loaded, load_studies, simulator_of
+from kbsi.study.loading import Loaded, load_studies
+from kbsi.study.models import simulator_of
 from kbsi.tables.writing import write_csv
 
 
@@ -39,7 +42,7 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         sampling.judge_failures(study, loaded.table, None, "Set on_failure: drop to go on without them.")
         print("The runs are already made, so only the analysis is left.")
         return
-    launched = study.settings.model is not None and not study.settings.model.results
+    launched = study.settings.model is not None and study.settings.model.launched
     seconds = (
         _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve()) if launched else None
     )
@@ -84,22 +87,25 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
 
     Returns its time, if it is known.
     """
-    study, store = loaded.study, Store(folder / STORE, loaded.identity)
-    if notice := store.open():
-        print(notice)
+    stored_runs = StoredRuns(loaded, folder)
+    study, store = stored_runs.loaded.study, stored_runs.store
     method = min(study.methods, key=lambda name: name == "direct")
     size = study.rounds(method)[0]
     design = sampling.design_for(study, method, size)
+    for notice in stored_runs.notices + stored_runs.reuse_notice(stored_runs.count(design) < design.size):
+        print(notice)
     x = design.at(np.arange(1))
     print(
         "Trying one run, at "
         f"{listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
     )
-    simulator, started = simulator_of(study, loaded.folder), time.monotonic()
+    simulator, started = simulator_of(study, loaded.folder, loaded.identity), time.monotonic()
     with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as pieces:
         (piece, made), seconds = next(pieces), time.monotonic() - started
-    runs = collect(study.law, listed_design(x), [piece], study.settings.outputs)
-    if runs.reasons[0]:
+    runs = sampling.gather(study, listed_design(x), [piece])
+    if runs.reasons[0] and study.settings.on_failure == "drop" and np.isfinite(runs.y).any():
+        print(f"Warning: the trial run lacks an output: {runs.reasons[0]} (in {folder}).")
+    elif runs.reasons[0]:
         stored = store.get(runs.ids[0])
         if stored and stored.error and not stored.reader:
             # The cause may lie outside the simulator, as a missing licence does.
@@ -108,8 +114,14 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
         again = "" if made else " That is a stored result; kbsi run --retry-failed makes the run again."
         if stored and stored.reader:
             again = " Compare its stdout.txt with outputs and model.read: mending those repeats no run."
+        if not runs.simulator_failed[0]:
+            again = " Mending a derived output repeats no run."
         raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
     study.check_outputs(runs.outputs)
+    assert study.settings.model
+    for condition in study.settings.model.fail_if if made else []:
+        if not RunFolder(folder / piece.log).written(condition.file) and study.settings.model.keep is None:
+            print(f"Warning: the trial run wrote no {condition.file}, which model.fail_if names.")
     shown = listing(
         (f"{name}={value:.6g}" for name, value in zip(runs.outputs, runs.y[0], strict=True)), 6, ", "
     )

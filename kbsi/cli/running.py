@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from kbsi.errors import InputError
 from kbsi.machine import available_cores
 from kbsi.pipeline import receipt
-from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, WORK, Plan, folder_name
+from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, STORE, WORK, Plan, folder_name
 from kbsi.pipeline.progress import progress_of
 from kbsi.pipeline.runner import Launch, complaints, run_snakemake
 from kbsi.pipeline.session import Session, is_live, prepared
@@ -77,6 +78,7 @@ def run_table(
     paths: list[Path],
     inputs: str | None,
     outputs: str | None,
+    derived: list[str],
     keys: dict[str, Any],
     out: Path | None,
     launch: Launch,
@@ -85,6 +87,14 @@ def run_table(
         "name": paths[0].stem[:100],
         "model": keys["model"] | {"data": [str(path) for path in paths]},
     }
+    if derived:
+        if odd := [text for text in derived if not re.match(r"[^=<>!]+=(?!=)", text)]:
+            raise InputError(f"--derived: write NAME=EXPRESSION, as in 'log_y=log(y)', not '{odd[0]}'.")
+        content["derived"] = {
+            name.strip(): text for name, _, text in (each.partition("=") for each in derived)
+        }
+        if len(content["derived"]) < len(derived):
+            raise InputError("--derived: a name is given twice. Give each its own.")
     if inputs is not None:
         content["inputs"] = inputs if is_file(Path(inputs)) else _names(inputs)
     if outputs is not None:
@@ -128,6 +138,7 @@ def _run(
         _conclude(session)
         return
     from kbsi.pipeline.planning import placed, tidy_work, with_results
+    from kbsi.simulators.store import Store
 
     launch.check(root)
     studies = [with_results(loaded) for loaded in load()]
@@ -138,6 +149,8 @@ def _run(
         receipt.cancel_receipt(root)
         for notice in notices:
             print(notice)
+        if not _QUESTIONS & set(launch.options):
+            session.remove_stale_results()
         try:
             with _showing_progress(session, quiet=launch.verbose) as tick:
                 run_snakemake(session, launch, tick)
@@ -152,7 +165,12 @@ def _run(
             return
         for plan in session.plans.values():
             tidy_work(plan)
-        if all((root / target).exists() for target in session.targets):
+        # The next start must try killed runs again, so it may not find that there is nothing to do.
+        stores = (
+            Store(plan.folder / STORE, plan.content["identity"]["parts"]) for plan in session.plans.values()
+        )
+        killed = any(store.holds_killed_runs for store in stores)
+        if not killed and all((root / target).exists() for target in session.targets):
             receipt.write_receipt(session, draft)
     _conclude(session)
 

@@ -23,6 +23,7 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
+_FEWEST_IN_A_STEP = 3
 _FULL_INFLATION = 2.0
 
 
@@ -71,12 +72,18 @@ def train(
     x: Array,
     y: Array,
     plain: Array,
+    designed: slice,
     level: float,
     cores: int,
 ) -> Ladder:
-    """From arranged runs, with NaN where a run lacks an output. Only `plain` ones, not chosen, are scored."""
-    starts = np.flatnonzero(np.append(True, (x[1:] != x[:-1]).any(axis=1)))
-    sizes = [int(np.append(starts, len(x))[round(share * len(starts))]) for share in SHARES]
+    """From arranged runs, with NaN where a run lacks an output. Only `plain` ones, not chosen, are scored.
+
+    The steps divide the `designed` rows. Rows before those serve every step, and rows after them the last.
+    """
+    starts = designed.start + np.flatnonzero(
+        np.append(True, (x[designed][1:] != x[designed][:-1]).any(axis=1))
+    )
+    sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
     components = decompose(y)
 
     def climb(scores: Array) -> tuple[list[Regressor], Array]:
@@ -85,15 +92,18 @@ def train(
         own_x, own_y = x[known], scores[known]
         steps: list[Regressor] = []
         checked = np.full((2, len(own_y)), np.nan)
-        counts = [int(known[:size].sum()) for size in sizes]
+        # An output that the first runs lack still needs a few for its first step.
+        counts = [max(int(known[:size].sum()), min(_FEWEST_IN_A_STEP, len(own_y) // 2)) for size in sizes]
+        seen = max(int(known[: designed.stop].sum()), counts[-2])
         for count in counts:
             steps.append(
                 REGRESSORS[method].fit(own_x[:count], own_y[:count], task, steps[-1] if steps else None)
             )
         for k in (-3, -2):
             # Tuned without these runs, but predicting each from all the others, as the last step would.
-            unseen = slice(counts[k], counts[k + 1])
-            checked[:, unseen] = np.array(steps[k].conditioned(own_x, own_y).leave_one_out())[:, unseen]
+            unseen = slice(counts[k], min(counts[k + 1], seen))
+            left_out = steps[k].conditioned(own_x[:seen], own_y[:seen]).leave_one_out()
+            checked[:, unseen] = np.array(left_out)[:, unseen]
         placed = np.full((2, len(x)), np.nan)
         placed[:, known] = checked
         placed[:, ~plain] = np.nan

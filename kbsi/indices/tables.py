@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, product
 from typing import Any
 
@@ -29,6 +29,22 @@ class Estimates:
     tests: pd.DataFrame
     parameters: dict[str, Any]  # by kernel: its settings, and those derived for each output
     warnings: list[str]
+
+    def with_outputs_of(self, other: Estimates) -> Estimates:
+        """With the rows of the single outputs that the other has indices for."""
+        own = set(other.indices.dropna(subset="estimate")["output"]) - {JOINT}
+        indices = self.indices.mask(self.indices["output"].isin(own), other.indices, axis=0)
+        tests = pd.concat(
+            [self.tests[~self.tests["output"].isin(own)], other.tests[other.tests["output"].isin(own)]]
+        )
+        return replace(self, indices=indices, tests=_by_output(tests, indices["output"].unique().tolist()))
+
+
+def _by_output(tests: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    position = {name: k for k, name in enumerate(names)}
+    return tests.sort_values(
+        "output", key=lambda column: column.map(position), kind="stable", ignore_index=True
+    )
 
 
 def suffixes(split: Split, dependent: bool) -> list[str]:
@@ -112,10 +128,7 @@ def estimate_indices(
     indices = pd.DataFrame([(*key, *found.get(key, [np.nan] * 3)) for key in keys], columns=INDEX_COLUMNS)
     if tests is None:
         tests = decided(pd.DataFrame(test_rows, columns=TEST_COLUMNS), request.level)
-    position = {name: k for k, name in enumerate(names)}
-    tests = tests.sort_values(
-        "output", key=lambda column: column.map(position), kind="stable", ignore_index=True
-    )
+    tests = _by_output(tests, names)
 
     # The index of an effect with a tenth of the output's size, and so 1% of its variance.
     parameters: dict[str, dict[str, Any]] = {

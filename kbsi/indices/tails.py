@@ -72,7 +72,8 @@ def kernel_warnings(
                 carried.setdefault(label, []).extend(np.array(some.names)[few])
     return [
         f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so these "
-        "indices may not converge. Use the gaussian or laplacian kernel, or analyse the output's logarithm."
+        "indices may not converge. Use the gaussian or laplacian kernel, or the output's logarithm, as a "
+        "derived output."
         for label, names in lacking.items()
         if names
     ] + [

@@ -11,6 +11,7 @@ import numpy as np
 from kbsi.arrays import Array, chunks
 
 LANE_SIZE = 2**17
+SEQUENCE = "sequence"  # names the lanes of an emulator's design
 
 
 @dataclass(frozen=True)
@@ -58,5 +59,5 @@ class Design:
 def listed_design(x: Array, chosen: Array | None = None) -> Design:
     design = Design(x, chosen)
     for number, rows in enumerate(chunks(len(x), LANE_SIZE)):
-        design.add(f"sequence-{number}", rows.stop - rows.start, partial(np.asarray, x[rows]))
+        design.add(f"{SEQUENCE}-{number}", rows.stop - rows.start, partial(np.asarray, x[rows]))
     return design

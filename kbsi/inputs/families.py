@@ -239,7 +239,8 @@ def _bounds(cut: Any) -> tuple[float, float]:
 def _from_scipy(law: Any, low: float, high: float) -> Marginal:
     whole = isinstance(getattr(law, "dist", law), stats.rv_discrete)
     if hasattr(law, "icdf"):  # SciPy's newer classes, such as stats.Normal
-        whole = bool(np.any(law.pmf(law.median()) > 0)) if hasattr(law, "pmf") else False
+        # Their base classes are not public, and the pmf of a transformed law recurses without end.
+        whole = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
         law = SimpleNamespace(
             ppf=law.icdf, isf=law.iccdf, cdf=law.cdf, sf=law.ccdf, pmf=getattr(law, "pmf", None)
         )
@@ -258,8 +259,24 @@ def _from_scipy(law: Any, low: float, high: float) -> Marginal:
     first, last = marginal.ppf(np.array([1e-10, 1 - 1e-10]))
     if not np.isfinite(last - first) or first == last:
         raise InputError("these parameters give one value only, or values that overflow. Check them.")
-    if not whole or (last - first >= _MOST_LEVELS and not hasattr(law, "xk")):
+    if not whole:
         return marginal
-    levels = np.asarray(law.xk) if hasattr(law, "xk") else np.arange(int(first), int(last) + 1)
-    weights = law.pmf(levels)
+    unshifted, shift = _unshifted(law)
+    if hasattr(unshifted, "xk"):  # from rv_discrete(values=...)
+        levels, weights = np.asarray(unshifted.xk), np.asarray(unshifted.pk)
+    elif last - first < _MOST_LEVELS:
+        levels = np.arange(round(first - shift), round(last - shift) + 1)
+        weights = unshifted.pmf(levels)
+    else:
+        return marginal
+    levels = levels + (int(shift) if shift == int(shift) else shift)
     return Discrete(tuple(levels[weights > 0].tolist()), weights[weights > 0] / weights.sum())
+
+
+def _unshifted(law: Any) -> tuple[Any, float]:
+    """A discrete law without its `loc`, and that `loc`, which need not be a whole number."""
+    if not hasattr(law, "dist"):
+        return law, 0
+    count, keywords = law.dist.numargs, dict(law.kwds)
+    shift = keywords.pop("loc", law.args[count] if len(law.args) > count else 0)
+    return (law.dist(*law.args[:count], **keywords) if count else law.dist), shift

@@ -11,7 +11,7 @@ import numpy as np
 from kbsi.arrays import Array
 from kbsi.errors import InputError
 from kbsi.inputs.dependence import Copula, DependencyModel
-from kbsi.inputs.marginals import Discrete, Marginal, Value
+from kbsi.inputs.marginals import Discrete, Marginal, Value, labels_of
 
 SEED = "seed"  # the hidden input of a stochastic simulator
 
@@ -96,6 +96,22 @@ class InputLaw:
 
     def values(self, row: Array) -> dict[str, Value]:
         return {name: law.value(x) for name, law, x in zip(self.names, self.marginals, row, strict=True)}
+
+    def point(self, values: Mapping[str, Value]) -> Array | None:
+        """The inverse of `values`. None if the names, or the kinds of their values, are not this law's."""
+        if set(values) != set(self.names):
+            return None
+        row = []
+        for name, marginal in zip(self.names, self.marginals, strict=True):
+            value, labels = values[name], labels_of(marginal)
+            if value not in labels if labels else isinstance(value, str):
+                return None
+            row.append(labels.index(str(value)) if labels else float(value))
+        return np.array(row, float)
+
+    def contains(self, x: Array) -> Array:
+        """Which points have every input within its range, or at one of its levels."""
+        return np.all([marginal.contains(x[:, j]) for j, marginal in enumerate(self.marginals)], axis=0)
 
     def rounded(self, x: Array) -> Array:
         """The points without their last bits, which vary with the processor and the libraries' versions."""

@@ -29,6 +29,10 @@ class Marginal(ABC):
         """What the simulator gets for x."""
         return float(x)
 
+    def contains(self, x: Array) -> Array:
+        low, high = self.ppf(np.array([0.0, 1.0]))
+        return (low <= x) & (x <= high) & (self.continuous | ((x - low) % 1 == 0))
+
     @property
     def continuous(self) -> bool:
         return True
@@ -62,7 +66,7 @@ class ScipyMarginal(Marginal):
     frozen: Any
     low: float = -np.inf
     high: float = np.inf
-    whole: bool = False  # integers with too many levels to list
+    whole: bool = False  # a discrete law with too many levels to list
 
     @cached_property
     def _cut_in_upper_tail(self) -> bool:
@@ -94,7 +98,7 @@ class ScipyMarginal(Marginal):
         return np.clip((side(x) - start) / (end - start), 0, 1)
 
     def value(self, x: float) -> Value:
-        return int(x) if self.whole else float(x)
+        return int(x) if self.whole and x == int(x) else float(x)
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,9 @@ class Discrete(Marginal):
 
     def value(self, x: float) -> Value:
         return self.values[int(np.searchsorted(self.levels, x))]
+
+    def contains(self, x: Array) -> Array:
+        return np.isin(x, self.levels)
 
     def lattice(self, size: int) -> tuple[Array, Array]:
         if self.labelled or len(self.values) <= size:

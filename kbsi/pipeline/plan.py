@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -24,6 +24,7 @@ FILES = {
     "afs": "afs.zip",
     "indices": "indices.zip",
 }
+ERRORS, REUSED = "errors", "reused.zip"
 HALF_WIDTH = "half-width.txt"
 _START_UP_MINUTES = 5
 
@@ -78,6 +79,11 @@ class Plan:
             last.append(name)
         return last
 
+    def remove_stale_results(self) -> None:
+        """Those of an earlier version of the study, which must not pass for this one's if it fails."""
+        names = (*TABLES, REPORT, "comparison.csv", "convergence.csv", "emulator-*.zip", "figures/kbsi-*")
+        remove_older(self.folder, [*names, f"{WORK}/{FINDINGS}"], (self.work / STAMP).stat().st_mtime)
+
     def minutes(self, runs: int) -> int | None:
         """The time to ask for, for a batch."""
         model = self.settings["model"]
@@ -85,6 +91,12 @@ class Plan:
         return (
             math.ceil(seconds * runs * (1 + model["retries"]) / 60) + _START_UP_MINUTES if seconds else None
         )
+
+
+def remove_older(folder: Path, patterns: Sequence[str], time: float) -> None:
+    for path in [path for pattern in patterns for path in folder.glob(pattern)]:
+        if path.stat().st_mtime < time:
+            path.unlink()
 
 
 def folder_name(name: str, strict: bool = False) -> str:

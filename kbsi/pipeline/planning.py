@@ -16,11 +16,25 @@ from kbsi import archive
 from kbsi.arrays import Array
 from kbsi.errors import InputError, StudyError
 from kbsi.fingerprints import fingerprint
-from kbsi.pipeline.plan import NODE, PLAN, REPORT, STAMP, STORE, TABLES, WORK, Plan, folder_name
+from kbsi.pipeline.plan import (
+    ERRORS,
+    NODE,
+    PLAN,
+    REPORT,
+    REUSED,
+    STAMP,
+    TABLES,
+    WORK,
+    Plan,
+    folder_name,
+)
+from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.handed_back import HandedBack
-from kbsi.simulators.store import Store, digest
+from kbsi.simulators.identity import Identity
+from kbsi.simulators.store import digest
 from kbsi.stages import sampling
-from kbsi.study.loading import Loaded, simulator_of
+from kbsi.study.loading import Loaded
+from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.tables.cells import MOST_ROWS
 from kbsi.tables.writing import write_csv
@@ -68,11 +82,11 @@ def with_results(loaded: Loaded) -> Loaded:
     model = loaded.study.settings.model
     if model is not None and not model.results:
         return loaded
-    simulator = simulator_of(loaded.study, loaded.folder)
+    simulator = simulator_of(loaded.study, loaded.folder, loaded.identity)
     assert model and isinstance(simulator, HandedBack)
     simulator.check(planned_points(loaded.study))
     path = loaded.folder / str(model.results)
-    return replace(loaded, sources=[*loaded.sources, path], identity={"results": fingerprint(path)})
+    return replace(loaded, sources=[*loaded.sources, path], identity=Identity({"results": fingerprint(path)}))
 
 
 def check_folder(loaded: Loaded, folder: Path) -> None:
@@ -87,8 +101,8 @@ def check_folder(loaded: Loaded, folder: Path) -> None:
         )
 
 
-def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
-    """`cores` is None on a cluster."""
+def plan_content(loaded: Loaded, cores: int | None, reused: str = "") -> dict[str, Any]:
+    """`cores` is None on a cluster. `reused` is a digest of the runs that the emulators may reuse."""
     study, nodes = loaded.study, {}
     settings = study.state()["settings"]
 
@@ -112,7 +126,7 @@ def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
         options = {key: value for key, value in study.options(method).items() if key != "runs"}
         for size in study.rounds(method):
             if loaded.table:
-                runs = node("runs", ["inputs", "outputs", "model"], {}, loaded.identity)
+                runs = node("runs", ["inputs", "outputs", "derived", "model"], {}, loaded.identity.parts)
             else:
                 shared = sampling.runs_shared(study, method, size)
                 keys = ["seed", "inputs", "dependence", "model", "outputs", *["groups"][:direct]]
@@ -120,12 +134,14 @@ def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
                     "design",
                     keys,
                     earlier,
-                    [loaded.identity, direct and options],
+                    [loaded.identity.parts, options if direct else study.rescrambled],
                     size=shared,
                     kind="direct" if direct else "emulator",
                 )
                 nodes[design] |= {"known": known, "batch_size": _batch_size(study, shared - known, cores)}
-                runs = node("runs", ["on_failure"], {"design": design})
+                runs = node(
+                    "runs", ["on_failure", "derived"], {"design": design}, reused="" if direct else reused
+                )
             needs, facts = {"runs": runs}, {"method": method, "size": size}
             if not direct:
                 needs |= {
@@ -139,8 +155,7 @@ def plan_content(loaded: Loaded, cores: int | None) -> dict[str, Any]:
     return {
         "study": study.state(),
         "folder": str(loaded.folder),
-        "identity": loaded.identity,
-        "sources": {name: str(path) for name, path in loaded.simulator_files.items()},
+        "identity": loaded.identity.state(),
         "swept": loaded.swept,
         "nodes": nodes,
         "rounds": rounds,
@@ -156,27 +171,43 @@ def _batch_size(study: Study, runs: int, cores: int | None) -> int:
 def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bool = False) -> list[str]:
     """Returns what the user should know before the jobs start."""
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
-    plan = Plan(work, plan_content(loaded, cores))
     assert study.settings.model
-    if study.settings.model.kind in ("python", "command"):
-        store = Store(folder / STORE, loaded.identity)
-        notices += filter(None, [store.open()])
-        if retry_failed:
-            store.forget_failures(study.settings.outputs)
+    shutil.rmtree(work / ERRORS, ignore_errors=True)
+    if study.settings.model.launched:
+        stored = StoredRuns(loaded, folder, retry_failed)
+        if stored.forgotten:
             _remove_nodes(work, keep=set())
             (work / STAMP).unlink(missing_ok=True)
+        plan = Plan(work, plan_content(stored.loaded, cores, _save_reused(stored, work)))
+        stored.count_for_plan(plan)
+        counts = [
+            (node["stored"], node["size"]) for node in plan.content["nodes"].values() if "stored" in node
+        ]
+        notices += stored.notices + stored.reuse_notice(any(done < size for done, size in counts[:1]))
+    else:
+        plan = Plan(work, plan_content(loaded, cores))
     archive.write_text(work / PLAN, json.dumps(plan.content))
     _stamp(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
     if loaded.table:
         try:
             sampling.judge_failures(study, loaded.table, None, _TABLE_REMEDY)
         except StudyError as error:
+            plan.remove_stale_results()
             write_csv(folder / "runs.csv", error.runs)
             raise
         path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
         if not path.exists():
             archive.save(path, vars(loaded.table))
     return notices
+
+
+def _save_reused(stored: StoredRuns, work: Path) -> str:
+    """Returns a digest of the runs, or nothing if there are none to reuse."""
+    found = stored.reusable
+    if not (stored.loaded.study.reuses and len(found.x)):
+        return ""
+    archive.save(work / REUSED, {"x": found.x, "pieces": [piece.state() for piece in found.pieces]})
+    return digest([found.x.tolist(), [piece.values.tolist() for piece in found.pieces]])
 
 
 def _stamp(path: Path, request: str) -> None:

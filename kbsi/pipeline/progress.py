@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from kbsi.pipeline.plan import HALF_WIDTH, REPORT, STAMP, Plan
+from kbsi.pipeline.plan import HALF_WIDTH, PLAN, REPORT, STAMP, Plan
 
 _ACTIVITIES = {
     "fit": "fitting the {} emulator",
@@ -70,23 +70,25 @@ def progress_of(plan: Plan) -> Progress:
         if stage:
             activity = _ACTIVITIES.get(stage, "running the simulator").format(method)
             waiting.append((stage != "runs", activity + (f" (round {number})" if len(rounds) > 1 else "")))
-    records = []
+    since = (plan.work / PLAN).stat().st_mtime  # earlier attempts say nothing about today's pace
+    fresh: list[dict[str, float]] = []
     for design in designs:
-        progress.total += plan.node(design)["size"]
+        node, records = plan.node(design), []
         for batch in plan.batches(design):
             with suppress(OSError, ValueError):  # not started yet, or being written
                 records.append(json.loads(batch.with_suffix(".progress").read_bytes()))
-    progress.done, progress.failed, made = (
-        sum(record[key] for record in records) for key in ("done", "failed", "made")
-    )
+        own = [record for record in records if record["started"] >= since - 1]
+        counted = node.get("stored", node["known"]) + sum(record["made"] for record in own)
+        progress.total += node["size"]
+        progress.done += min(max(counted, sum(record["done"] for record in own)), node["size"])
+        progress.failed += sum(record["failed"] for record in records)
+        fresh += own
+    made = sum(record["made"] for record in fresh)
     if not waiting or min(waiting)[0]:
         progress.done = progress.total
     elif made and progress.done < progress.total:
-        since = (plan.work / "plan.json").stat().st_mtime  # earlier attempts say nothing about today's pace
-        fresh = [record for record in records if record["started"] >= since - 1]
-        if made := sum(record["made"] for record in fresh):
-            spent = max(record["updated"] for record in fresh) - min(record["started"] for record in fresh)
-            progress.seconds_left = (progress.total - progress.done) * spent / made
+        spent = max(record["updated"] for record in fresh) - min(record["started"] for record in fresh)
+        progress.seconds_left = (progress.total - progress.done) * spent / made
     report = plan.folder / REPORT
     if waiting:
         progress.activity = min(waiting)[1]

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kbsi.errors import InputError, KbsiError, StudyError
-from kbsi.pipeline.plan import WORK, bundled
+from kbsi.pipeline.plan import ERRORS, WORK, bundled
 from kbsi.pipeline.session import Session
 from kbsi.watchdog import Watchdog, signal_group
 
@@ -62,8 +62,7 @@ class Launch:
 def run_snakemake(session: Session, launch: Launch, tick: Callable[[], None]) -> None:
     """`tick` is called a few times a second."""
     works = {session.root / WORK, *(plan.work for plan in session.plans.values())}
-    for work in works:
-        shutil.rmtree(work / "errors", ignore_errors=True)
+    shutil.rmtree(session.root / WORK / ERRORS, ignore_errors=True)
     log = session.root / WORK / LOG
     with ExitStack() as stack:
         stream = None if launch.verbose else stack.enter_context(log.open("wb"))
@@ -88,7 +87,9 @@ def run_snakemake(session: Session, launch: Launch, tick: Callable[[], None]) ->
 def complaints(works: set[Path]) -> list[KbsiError]:
     """What the failed jobs had to say, as at most one error."""
     records = [
-        json.loads(path.read_bytes()) for work in sorted(works) for path in sorted(work.glob("errors/*.json"))
+        json.loads(path.read_bytes())
+        for work in sorted(works)
+        for path in sorted(work.glob(f"{ERRORS}/*.json"))
     ]
     kind = InputError if all(record["status"] == InputError.exit_status for record in records) else StudyError
     return (

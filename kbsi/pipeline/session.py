@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from kbsi.errors import InputError, KbsiError
 from kbsi.machine import available_cores
-from kbsi.pipeline.plan import OVERVIEW, REPORT, TABLES, WORK, Plan
+from kbsi.pipeline.plan import OVERVIEW, REPORT, STAMP, TABLES, WORK, Plan, remove_older
 from kbsi.simulators.locks import claim
 
 if TYPE_CHECKING:
@@ -62,6 +62,13 @@ class Session:
         """What a job that runs no simulator asks of a cluster."""
         site = {"slurm_partition": self.resource("partition"), "slurm_account": self.resource("account")}
         return {"mem_mb": 6000, "runtime": 240, **site}
+
+    def remove_stale_results(self) -> None:
+        """Before any job: while a round is still open, Snakemake takes results that exist for current."""
+        for plan in self.plans.values():
+            plan.remove_stale_results()
+        asked = max((plan.work / STAMP).stat().st_mtime for plan in self.plans.values())
+        remove_older(self.root / self.base, OVERVIEW, asked)
 
     def fit_threads(self, wildcards: Any) -> int:
         """Outputs are fitted side by side. Unless they are declared, their number is not known yet."""
@@ -149,6 +156,8 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
                 prepared(studies, Path(), "results/", cores if local else None)
             ):
                 print(notice, file=sys.stderr)
+            if not workflow.output_settings.dryrun:
+                Session("results/").remove_stale_results()
         except KbsiError as error:
             print(f"kbsi: {error}", file=sys.stderr)
             raise SystemExit(error.exit_status) from None

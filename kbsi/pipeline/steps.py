@@ -7,12 +7,12 @@ own step, which saves the others half a second each.
 from __future__ import annotations
 
 import json
-import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import groupby
+from dataclasses import replace
+from itertools import chain, groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,16 +22,19 @@ from threadpoolctl import threadpool_limits
 from kbsi import archive
 from kbsi.anova.functionals import Functionals, PairBlock, SampleBlock, SwapBlock
 from kbsi.errors import KbsiError, StudyError, explain_os_error
-from kbsi.fingerprints import fingerprint
 from kbsi.inputs.design import Design, listed_design
-from kbsi.pipeline.plan import FINDINGS, HALF_WIDTH, STORE, Plan
+from kbsi.pipeline.plan import ERRORS, FINDINGS, HALF_WIDTH, REUSED, STORE, Plan
 from kbsi.pipeline.progress import BatchProgress
 from kbsi.pipeline.session import Session
+from kbsi.simulators.base import Simulator
+from kbsi.simulators.guard import ChangedFileError
+from kbsi.simulators.identity import Identity
 from kbsi.simulators.outcomes import Piece
-from kbsi.simulators.runs import Runs, collect
+from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.stages import sampling
-from kbsi.study.loading import simulator_of
+from kbsi.stages.reusing import stored_mask
+from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.tables.writing import write_csv
 
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
     from kbsi.stages.fitting import Fit
 
 _BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
+_HALT = "halt.txt"  # while it exists, no job starts another run
 _REMEDY = (
     "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
     "failed ones, or pass --retry-failed to try them again."
@@ -56,8 +60,17 @@ class Job:
     def load(self, stage: str) -> Any:
         return archive.load(self.plan.file(self.node["needs"][stage]))
 
-    def runs(self) -> Runs:
-        return Runs(**self.load("runs")).head(self.node["size"])
+    def runs(self, reuse: bool = True) -> Runs:
+        found = Runs(**self.load("runs"))
+        size = min(self.node["size"], len(found.y) - found.reused)
+        return found.head(size, reuse and self.node["method"] in self.study.reuses)
+
+    def simulator(self) -> Simulator:
+        content = self.plan.content
+        return simulator_of(self.study, Path(content["folder"]), Identity.from_state(content["identity"]))
+
+    def store(self) -> Store:
+        return Store(self.plan.folder / STORE, self.plan.content["identity"]["parts"])
 
     def fit(self) -> Fit | None:
         from kbsi.stages.fitting import Fit
@@ -72,61 +85,56 @@ class Job:
 
 
 def design(job: Job) -> None:
-    earlier, fitted = job.runs() if job.node["needs"] else None, job.fit()
+    earlier, fitted = job.runs(reuse=False) if job.node["needs"] else None, job.fit()
     planned = sampling.design_for(
-        job.study, job.node["kind"], job.node["size"], earlier, fitted.steps[-1] if fitted else None
+        job.study,
+        job.node["kind"],
+        job.node["size"],
+        earlier,
+        fitted.steps[-1] if fitted else None,
+        lambda x: stored_mask(job.study, job.simulator(), job.store(), x),
     )
     archive.save(job.output, {"x": planned.listed, "chosen": planned.chosen})
 
 
 def simulate(job: Job) -> None:
-    content, output, planned = job.plan.content, job.output, job.design(job.output.parent.name)
-    store, progress = Store(job.plan.folder / STORE, content["identity"]), BatchProgress(output)
-    unedited = _edit_guard(content["sources"], content["identity"])
-    start, stop = map(int, re.findall(r"\d+", output.name))
+    planned, progress = job.design(job.output.parent.name), BatchProgress(job.output)
+    rows, halt = slice(*map(int, re.findall(r"\d+", job.output.name))), job.plan.work / ERRORS / _HALT
+
+    def check_halt() -> None:
+        if halt.exists():
+            raise StudyError(halt.read_text("utf-8"))
 
     def pieces() -> Iterator[dict[str, Any]]:
-        unedited()
-        simulator = simulator_of(job.study, Path(content["folder"]))
-        for piece, made in sampling.simulate(job.study, simulator, planned, slice(start, stop), store):
-            progress.add(
-                len(piece.rows),
-                made,
-                len(piece.rows) if piece.error else int(np.isnan(piece.values).any(axis=1).sum()),
-            )
+        check_halt()
+        for piece, made in sampling.simulate(job.study, job.simulator(), planned, rows, job.store()):
+            failed = len(piece.rows) if piece.error else int(np.isnan(piece.values).any(axis=1).sum())
+            progress.add(len(piece.rows), made, failed)
             yield piece.state()
-            unedited()
+            check_halt()
 
-    archive.save_records(output, pieces())
+    try:
+        archive.save_records(job.output, pieces())
+    except ChangedFileError as error:
+        check_halt()  # the job that saw it first knows the file best
+        archive.write_text(halt, str(error))
+        raise
     progress.write()
-
-
-def _edit_guard(sources: dict[str, str], identity: dict[str, str]) -> Callable[[], None]:
-    """Runs of an edited simulator must not be stored under the identity of the old one."""
-    seen: dict[str, tuple[int, int]] = {}
-
-    def check() -> None:
-        for name, path in sources.items():
-            status = os.stat(path)  # noqa: PTH116 (called for every run)
-            if (
-                seen.get(name) != (status.st_mtime_ns, status.st_size)
-                and fingerprint(Path(path)) != identity[name]
-            ):
-                raise StudyError(
-                    f"{path} was edited while the study ran. Run the study again, with the edit or without."
-                )
-            seen[name] = status.st_mtime_ns, status.st_size
-
-    return check
 
 
 def runs(job: Job) -> None:
     name = job.node["needs"]["design"]
-    planned = job.design(name)
+    planned, reused = job.design(name), []
     pieces = (
         Piece.from_state(state) for batch in job.plan.batches(name) for state in archive.load_records(batch)
     )
-    found = collect(job.study.law, planned, pieces, job.study.settings.outputs)
+    if job.node["reused"]:
+        record, start = archive.load(job.plan.work / REUSED), planned.size
+        reused = [
+            replace(piece, rows=start + piece.rows) for piece in map(Piece.from_state, record["pieces"])
+        ]
+        planned = listed_design(np.concatenate([planned.at(np.arange(start)), record["x"]]), planned.chosen)
+    found = replace(sampling.gather(job.study, planned, chain(pieces, reused)), reused=len(reused))
     try:
         sampling.judge_failures(job.study, found, planned, _REMEDY)
     except StudyError as error:
@@ -230,7 +238,7 @@ def main(step: str, target: str, threads: str = "1") -> int:
         for folder in (output.parent / "work", output.parent, output.parents[1])
         if folder.name == "work" and folder.is_dir()
     )
-    complaint = work / "errors" / f"{output.parent.name}-{output.stem}.json"
+    complaint = work / ERRORS / f"{output.parent.name}-{output.stem}.json"
     complaint.unlink(missing_ok=True)
     try:
         # On one thread sums have one order, whatever the cores. A simulator keeps its allotment.

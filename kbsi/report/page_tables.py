@@ -152,11 +152,14 @@ def dependence(view: View) -> str:
 def provenance(view: View) -> Sheet:
     manifest, model = view.findings.manifest, view.study.get("model", {})
     source = next(
-        (model[kind] for kind in ("python", "command", "data", "results") if kind in model),
+        (model[kind] for kind in ("python", "command", "steps", "data", "results") if kind in model),
         "given from Python",
     )
+    if "steps" in model:
+        source = "; ".join(map(" ".join, source))
     rows = [
         ["Model", " ".join(source) if isinstance(source, list) else source],
+        *([name, f"derived as {text}"] for name, text in view.study["derived"].items()),
         ["Seed", str(view.study["seed"])],
     ]
     rows += [

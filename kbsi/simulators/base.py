@@ -6,12 +6,16 @@ import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
 
 from kbsi.arrays import Array
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.outcomes import Outcome, Piece
-from kbsi.simulators.store import Store, run_id
+from kbsi.simulators.run_folder import NotKeptError
+from kbsi.simulators.store import KILLED, Store, run_id
 
 # A run that took longer is flushed to disk. For a shorter one that would cost more than it protects.
 WORTH_A_FLUSH = 1.0
@@ -22,6 +26,8 @@ def describe_exit(status: int) -> str:
     """How a run's process ended before its time."""
     if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
         time.sleep(2)  # if the whole job is being cancelled, this process ends now and stores no failure
+    if signal.SIGKILL in (-status, status - 128):  # a shell reports its child's signal as 128 more
+        return f"{KILLED}, most likely for lack of memory (it is tried again at the next start)"
     return f"it was killed by signal {-status}" if status < 0 else f"it exited with status {status}"
 
 
@@ -36,6 +42,18 @@ class Simulator(ABC):
     ) -> Iterator[tuple[Piece, bool]]:
         """The results at x, whose rows in the design start at `first`, and whether each is newly made."""
 
+    def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
+        """For each of these runs."""
+        return np.zeros(len(x), bool)
+
+    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
+        """Every stored run that has this law's inputs, whatever their values, as the study now reads it."""
+        return iter(())
+
+    def repeats(self, store: Store) -> list[str]:
+        """For each stored run that would have to be made again, the reason."""
+        return []
+
     def close(self) -> None:  # noqa: B027 (most have nothing to release)
         pass
 
@@ -44,9 +62,35 @@ class OneAtATime(Simulator):
     @abstractmethod
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome: ...
 
-    def refreshed(self, outcome: Outcome, store: Store) -> Outcome | None:
-        """A stored outcome as the study now asks for it, or None if the run must be made again."""
+    def refreshed(self, outcome: Outcome, store: Store) -> Outcome:
+        """A stored outcome as the study now asks for it. Raises NotKeptError if it must be made again."""
         return outcome
+
+    def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
+        store.put(run, values, outcome, durable)
+
+    def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
+        return np.array([store.holds(run_id(law, point)) for point in x], bool)
+
+    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
+        for _, entry in store.entries():
+            if entry and (point := law.point(entry.inputs)) is not None:
+                with suppress(NotKeptError):
+                    yield point, self.refreshed(entry.outcome, store)
+
+    def repeats(self, store: Store) -> list[str]:
+        reasons = []
+        for run, entry in store.entries():
+            if entry is None:
+                reasons.append("its entry in the store is damaged")
+                continue
+            try:
+                # Saved, so that the jobs need not read the folder once more.
+                if (outcome := self.refreshed(entry.outcome, store)) is not entry.outcome:
+                    self.save(run, entry.inputs, outcome, store, False)
+            except NotKeptError as missing:
+                reasons.append(f"the study now reads {missing}, which was not kept")
+        return reasons
 
     def run_lane(
         self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
@@ -71,9 +115,10 @@ class OneAtATime(Simulator):
         with store.claim_run(run, wait) as claimed:
             if not claimed:
                 return None
-            started, stored = time.monotonic(), store.get(run)
-            known = self.refreshed(stored, store) if stored else None
+            started, stored, known = time.monotonic(), store.get(run), None
+            with suppress(NotKeptError):
+                known = self.refreshed(stored, store) if stored else None
             outcome = known or self.run(values, run, store)
             if outcome is not stored:
-                store.put(run, values, outcome, durable=time.monotonic() - started > WORTH_A_FLUSH)
+                self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
             return outcome, known is None

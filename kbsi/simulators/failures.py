@@ -46,9 +46,10 @@ def blamed_inputs(law: InputLaw, x: Array, failed: Array) -> list[int]:
 
 def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
     """`x` and `failed` describe a plain sample of the runs."""
-    partly = np.isfinite(runs.y[runs.rows[runs.failed]]).any()
+    gaps = np.isnan(runs.y[runs.rows[runs.failed]])
+    lacking = listing(np.array(runs.outputs)[gaps[~gaps.all(axis=1)].any(axis=0)], most=4)
     text = f"{runs.failed.sum():,} of {counted(len(runs.y), 'run')} failed and were dropped"
-    text += ", each only for the outputs that it lacks." if partly else "."
+    text += f", each only for the outputs that it lacks ({lacking})." if lacking else "."
     if blamed := blamed_inputs(law, x, failed):
         text += (
             f" Failure depends on {listing(law.names[j] for j in blamed)}, so part of the input space has no "

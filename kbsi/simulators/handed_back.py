@@ -73,10 +73,9 @@ class HandedBack(Simulator):
     ) -> Iterator[tuple[Piece, bool]]:
         for offset, point in enumerate(x):
             row = self._rows.get(run_id(law, point))
-            if row is None or row in self._reasons:
-                outcome = Outcome(
-                    error=f"it has no row in {self._table.source}" if row is None else self._reasons[row]
-                )
+            if row is None:
+                outcome = Outcome(error=f"it has no row in {self._table.source}")
             else:
-                outcome = Outcome(self.values[row].tolist(), self._layout)
+                gaps = {str(part.name): self._reasons[row] for part in self._layout if row in self._reasons}
+                outcome = Outcome(self.values[row].tolist(), self._layout, gaps=gaps)
             yield outcome.piece(first + offset), False

@@ -3,97 +3,171 @@
 from __future__ import annotations
 
 import math
-import multiprocessing
+import os
+import pickle
+import select
+import shutil
+import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing, suppress
-from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from kbsi.errors import InputError
+from kbsi.errors import InputError, nearest
+from kbsi.simulators import serving
 from kbsi.simulators.base import describe_exit, describe_timeout
+from kbsi.simulators.guard import Guard
+from kbsi.tables.text import check_file
 from kbsi.watchdog import Watchdog
 
-Function = Callable[..., Any]
-Answer = TypeVar("Answer")
+
+class ModelError(Exception):
+    """The call gave no result. The message says how it ended."""
 
 
-class CrashError(Exception):
-    """The call gave no answer. The message says how it ended."""
+def _result(kind: str, content: Any) -> Any:
+    if kind == "full":  # it says nothing about the run, which must be tried again later
+        raise OSError(*content)
+    if kind == "raised":
+        raise ModelError(content)
+    return content
 
 
 class InProcess:
-    def __init__(self, function: Function) -> None:
-        self._function = function
+    timeout = None
 
-    def apply(self, task: Callable[..., Answer], *arguments: Any) -> Answer:
-        return task(self._function, *arguments)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self.parameters = function, serving.parameters_of(function)
+
+    def call(self, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+        return _result(*serving.call(self._function, arguments, keywords))
 
     def close(self) -> None:
         pass
 
 
+def source_file(reference: str, folder: Path) -> Path:
+    """The file in 'file.py:function'."""
+    place, _, name = reference.rpartition(":")
+    if not place.endswith(".py") or not name.isidentifier():
+        raise InputError(f"model.python: '{reference}' must name a file and a function, as in model.py:flow.")
+    try:
+        check_file(folder / place, 2**30)
+    except InputError as error:
+        raise InputError(f"model.python: {error}") from None
+    return folder / place
+
+
+def _python(interpreter: str | None, folder: Path) -> str:
+    if interpreter is None:
+        return sys.executable
+    # A virtual environment's python is a link that must not be followed.
+    found = shutil.which(
+        folder.absolute() / Path(interpreter).expanduser() if "/" in interpreter else interpreter
+    )
+    if not found:
+        raise InputError(
+            f"model.interpreter: '{interpreter}' is no program. Give the path of an environment's python, as "
+            "in ../chem/bin/python. Paths are relative to the study file."
+        )
+    return str(found)
+
+
 class Worker:
-    """It lasts from call to call, so a model keeps what it has loaded. After a crash a new one starts."""
+    """It starts at its first use and lasts from call to call, so a model keeps what it has loaded.
 
-    def __init__(self, reference: str, folder: Path, timeout: float | None) -> None:
-        self._reference, self._folder, self._timeout = reference, folder, timeout
+    After a crash a new one starts.
+    """
+
+    def __init__(
+        self,
+        reference: str,
+        folder: Path,
+        interpreter: str | None,
+        env: Mapping[str, str],
+        timeout: float | None,
+        guard: Guard,
+    ) -> None:
+        self._reference, self._folder, self._env, self._guard = reference, folder, env, guard
+        self._python, self.timeout = _python(interpreter, folder), timeout
         self._running: ExitStack | None = None
-        self._start()
 
-    def apply(self, task: Callable[..., Answer], *arguments: Any) -> Answer:
+    @property
+    def parameters(self) -> list[list[Any]] | None:
+        if self._running is None:
+            self._start()
+        return self._parameters
+
+    def call(self, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+        self._guard.before_run()
         if self._running is None:
             self._start()
         with suppress(ConnectionError):  # if it has died, waiting for the answer tells how
-            self._connection.send((task, arguments))
-        answer: Answer = self._answer(self._timeout)
-        return answer
+            request = [serving.packed(arguments), serving.packed(keywords)]
+            self._socket.sendall(pickle.dumps(request, serving.PROTOCOL))
+        try:
+            return serving.unpacked(_result(*self._answer(self.timeout)))
+        finally:
+            self._guard.after_run()
 
     def close(self) -> None:
         if self._running:
-            self._connection.close()
-            with suppress(subprocess.TimeoutExpired):
+            with suppress(OSError, subprocess.TimeoutExpired):
+                self._socket.shutdown(socket.SHUT_WR)
                 self._process.wait(10)  # for the model's own clean-up
         self._kill()
 
     def _start(self) -> None:
         self._running = ExitStack()
-        self._connection, theirs = multiprocessing.Pipe()
-        self._running.enter_context(self._connection)
+        self._socket, theirs = socket.socketpair()
+        self._running.enter_context(self._socket)
+        self._stream = self._running.enter_context(self._socket.makefile("rb"))
         watchdog = self._running.enter_context(closing(Watchdog()))
-        command = [sys.executable, "-P", "-u", "-m", "kbsi.simulators.serving", str(theirs.fileno())]
+        command = [self._python, "-u", serving.__file__, str(theirs.fileno()), self._reference]
         with theirs:
-            self._process = self._running.enter_context(
-                watchdog.started([*command, self._reference], cwd=self._folder, pass_fds=[theirs.fileno()])
-            )
+            options = {
+                "cwd": self._folder,
+                "env": os.environ | dict(self._env),
+                "pass_fds": [theirs.fileno()],
+            }
+            self._process = self._running.enter_context(watchdog.started(command, **options))
+        place, _, name = self._reference.rpartition(":")
         try:
-            self._answer(None)
-        except CrashError as crash:
-            raise InputError(f"model.python: {self._reference} cannot be imported: {crash}.") from None
+            kind, content = self._answer(None)
+            if kind == "absent":
+                raise InputError(f"model.python: {place} has no function '{name}'. {nearest(name, content)}")
+            self._parameters: list[list[Any]] | None = _result(kind, content)
+        except ModelError as error:
+            self._kill()
+            lacking = "ModuleNotFoundError" in str(error)
+            hint = ". Install that module, or name another environment's python as model.interpreter"
+            raise InputError(
+                f"model.python: {place} fails when it is imported: {error}{hint * lacking}."
+            ) from None
 
-    def _answer(self, timeout: float | None) -> Any:
+    def _answer(self, timeout: float | None) -> tuple[str, Any]:
         try:
-            answer = self._receive(self._connection, timeout)
-            if isinstance(answer, Exception):
-                raise answer
+            return self._receive(timeout)
         except BaseException:
             self._kill()
             raise
-        return answer
 
-    def _receive(self, connection: Connection, timeout: float | None) -> Any:
+    def _receive(self, timeout: float | None) -> tuple[str, Any]:
         deadline = time.monotonic() + (timeout or math.inf)
-        with suppress(EOFError, ConnectionError):
+        ready = select.poll()
+        ready.register(self._socket, select.POLLIN)
+        with suppress(EOFError, ConnectionError, pickle.UnpicklingError):
             # A child of the model's can hold the connection open, so the process is watched too.
-            while not connection.poll(0.1) and self._process.poll() is None:
+            while not ready.poll(100) and self._process.poll() is None:
                 if timeout and time.monotonic() > deadline:
-                    raise CrashError(describe_timeout(timeout))
-            if connection.poll():
-                return connection.recv()
-        raise CrashError(describe_exit(self._process.wait()))
+                    raise ModelError(describe_timeout(timeout))
+            if ready.poll(0):
+                kind, content = pickle.load(self._stream)
+                return kind, content
+        raise ModelError(describe_exit(self._process.wait()))
 
     def _kill(self) -> None:
         if self._running:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbsi.arrays import Array
+from kbsi.simulators.serving import named
 
 
 class Field(NamedTuple):
@@ -24,6 +25,14 @@ class Field(NamedTuple):
 Layout = tuple[Field, ...]
 
 
+def columns_of(layout: Layout) -> dict[str | None, tuple[Field, slice]]:
+    found, start = {}, 0
+    for part in layout:
+        found[part.name] = part, slice(start, start + part.size)
+        start += part.size
+    return found
+
+
 @dataclass(frozen=True)
 class Piece:
     """Runs whose results have one layout. Failed runs have none."""
@@ -33,6 +42,7 @@ class Piece:
     layout: Layout = ()
     error: str = ""
     log: str = ""  # where to read more, relative to the results folder
+    gaps: dict[str, str] = field(default_factory=dict)  # by output, why values are missing, if that is known
 
     def state(self) -> dict[str, Any]:
         return vars(self) | {"rows": self.rows.astype(np.uint32 if self.rows.max() < 2**32 else np.int64)}
@@ -55,9 +65,21 @@ class Outcome:
     error: str = ""
     log: str = ""
     reader: str = ""  # how a command's outputs were read; empty if it did not finish
+    readers: dict[str, str] = field(default_factory=dict)  # the same for each output
+    gaps: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def complete(self) -> bool:
+        return not self.error and all(map(math.isfinite, self.values))
+
+    def part(self, name: str) -> tuple[list[float], Field, str]:
+        """One output's values, its layout, and why any is missing."""
+        found, columns = columns_of(self.layout)[name]
+        return self.values[columns], found, self.gaps.get(name, "")
 
     def piece(self, row: int) -> Piece:
-        return Piece(np.array([row]), np.array([self.values], float), self.layout, self.error, self.log)
+        values = np.array([self.values], float)
+        return Piece(np.array([row]), values, self.layout, self.error, self.log, self.gaps)
 
 
 def numbers_from(result: Any) -> Array:
@@ -65,21 +87,11 @@ def numbers_from(result: Any) -> Array:
     if np.ma.isMaskedArray(result):
         result = np.ma.filled(result.astype(float), np.nan)
     values = np.asarray(result)
-    if values.dtype.kind in "cUS":
+    if values.dtype.kind in "cUS" or (
+        values.dtype == object and any(isinstance(v, str) for v in values.flat)
+    ):
         raise TypeError("not real numbers")
     return values.astype(float)
-
-
-def named(result: Any) -> Mapping[str, Any] | None:
-    """A result's parts by name: from a mapping, a DataFrame, a structured array or a named tuple."""
-    if isinstance(result, Mapping):
-        return {str(name): part for name, part in result.items()}
-    if hasattr(result, "_asdict"):
-        return dict(result._asdict())
-    if hasattr(result, "items") and all(isinstance(name, str) for name, _ in result.items()):
-        return dict(result.items())
-    names = getattr(getattr(result, "dtype", None), "names", None)
-    return {name: result[name] for name in names} if names else None
 
 
 def tabulated(result: Any, runs: int | None) -> tuple[Array, Layout]:

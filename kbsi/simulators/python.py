@@ -2,40 +2,45 @@
 
 from __future__ import annotations
 
-import inspect
+import math
 import time
-import traceback
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
+from inspect import Parameter, Signature
+from typing import Any
 
 import numpy as np
 
 from kbsi.arrays import Array
-from kbsi.errors import OUT_OF_SPACE, InputError, StudyError, listing
+from kbsi.errors import InputError, StudyError, listing
+from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Value, labels_of
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
-from kbsi.simulators.hosts import CrashError, Function, Host
+from kbsi.simulators.hosts import Host, ModelError
 from kbsi.simulators.outcomes import Outcome, Piece, tabulated
 from kbsi.simulators.store import Store, row_keys
 
 _HOPELESS = 200  # runs that raised one by one, with not one success
 
 
-def calling_style(function: Function, names: Sequence[str], vectorised: bool | None) -> tuple[bool, bool]:
+def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> tuple[bool, bool]:
     """Whether the function is vectorised, and whether it takes a seed."""
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):  # built in, or compiled
+    if host.parameters is None:
         return vectorised is not False, False
+    signature = Signature(
+        [
+            Parameter(name, getattr(Parameter, kind), default=None if optional else Parameter.empty)
+            for name, kind, optional in host.parameters
+        ]
+    )
     parameters = signature.parameters
     seeded = SEED in parameters and SEED not in names
     required = [p for p in parameters.values() if p.default is p.empty and p.name != SEED]
     if vectorised is None:
         by_keyword = set(names) <= set(parameters) and (len(names) > 1 or names[0] not in ("x", "X"))
         vectorised = not (
-            by_keyword or len(required) > 1 or [p.kind for p in required] == [inspect.Parameter.VAR_KEYWORD]
+            by_keyword or len(required) > 1 or [p.kind for p in required] == [Parameter.VAR_KEYWORD]
         )
         vectorised = vectorised or any(p.kind is p.VAR_POSITIONAL for p in required)
     try:
@@ -50,52 +55,17 @@ def calling_style(function: Function, names: Sequence[str], vectorised: bool | N
     return vectorised, seeded
 
 
-def describe_error(error: BaseException) -> str:
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not _is_library(frame.filename)]
-    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}{place}"
-
-
-def _is_library(filename: str) -> bool:
-    return "site-packages" in filename or filename.startswith(("<frozen", str(Path(__file__).parent)))
-
-
-def _is_the_runs_fault(error: BaseException) -> bool:
-    """A full disk says nothing about the run, which must be tried again later."""
-    return not (isinstance(error, OSError) and error.errno in OUT_OF_SPACE)
-
-
-def _one_run(function: Function, values: dict[str, Value]) -> Outcome:
+def _pieces(result: Any, runs: int) -> list[Piece]:
+    """A vectorised function's result, with rows that count from 0."""
+    rows = np.arange(runs)
     try:
-        result = function(**values)
-    except (Exception, SystemExit) as error:
-        if not _is_the_runs_fault(error):
-            raise
-        return Outcome(error=describe_error(error))
-    try:
-        numbers, layout = tabulated(result, None)
-    except (ValueError, TypeError) as error:
-        return Outcome(error=f"the result cannot be used: {error}")
-    return Outcome(numbers[0].tolist(), layout)
-
-
-def _many_runs(function: Function, x: Array, keywords: dict[str, Array]) -> list[Piece] | str:
-    """The results, with their rows in x, or what the function raised."""
-    rows = np.arange(len(x))
-    try:
-        result = function(x, **keywords)
-    except (Exception, SystemExit) as error:
-        if not _is_the_runs_fault(error):
-            raise
-        return describe_error(error)
-    try:
-        listed = isinstance(result, list | tuple) and len(result) == len(rows)
+        listed = isinstance(result, list | tuple) and len(result) == runs
         if listed and (isinstance(result[0], dict) or len({np.size(part) for part in result}) > 1):
             return [Piece(rows[k : k + 1], *tabulated(part, None)) for k, part in enumerate(result)]
-        return [Piece(rows, *tabulated(result, len(rows)))]
+        return [Piece(rows, *tabulated(result, runs))]
     except (ValueError, TypeError) as error:
         raise InputError(
-            f"model: its result for {len(rows)} runs cannot be used: {error}. Return one row for each run."
+            f"model: its result for {runs} runs cannot be used: {error}. Return one row for each run."
         ) from None
 
 
@@ -105,9 +75,14 @@ class KeywordModel(OneAtATime):
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         try:
-            return self._host.apply(_one_run, values)
-        except CrashError as crash:
-            return Outcome(error=str(crash))
+            result = self._host.call([], values)
+        except ModelError as error:
+            return Outcome(error=str(error))
+        try:
+            numbers, layout = tabulated(result, None)
+        except (ValueError, TypeError) as error:
+            return Outcome(error=f"the result cannot be used: {error}")
+        return Outcome(numbers[0].tolist(), layout)
 
     def close(self) -> None:
         self._host.close()
@@ -115,7 +90,7 @@ class KeywordModel(OneAtATime):
 
 class VectorisedModel(Simulator):
     def __init__(self, host: Host) -> None:
-        self._host, self._pace = host, _Pace()
+        self._host, self._pace = host, _Pace(host.timeout)
         self._raised, self._succeeded = 0, False
 
     def close(self) -> None:
@@ -140,22 +115,36 @@ class VectorisedModel(Simulator):
                 some, rows = rows[: self._pace.size], rows[self._pace.size :]
                 started = time.monotonic()
                 for piece in self._call(law, x, some):
-                    store.put_call(
-                        lane, keys[piece.rows], piece, durable=time.monotonic() - started > WORTH_A_FLUSH
-                    )
+                    # An emulator's runs are few, and can be reused if their inputs are known.
+                    inputs = x[piece.rows] if lane.startswith(SEQUENCE) else None
+                    durable = time.monotonic() - started > WORTH_A_FLUSH
+                    store.put_call(lane, keys[piece.rows], piece, inputs, durable)
                     yield replace(piece, rows=first + piece.rows), True
                 self._pace.note(len(some), time.monotonic() - started)
 
+    def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
+        found = np.zeros(len(x), bool)
+        for piece in store.found_in_lane(lane, row_keys(law, x)):
+            found[piece.rows] = True
+        return found
+
+    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
+        for x, piece in store.calls_with_inputs():
+            if x.shape[1] == law.d:
+                for point, values in zip(x, piece.values.tolist(), strict=True):
+                    yield point, Outcome(values, piece.layout, piece.error)
+
     def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[Piece]:
         keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
+        found: list[Piece] | str
         try:
-            found = self._host.apply(_many_runs, _argument(law.without_seed(), x[rows]), keywords)
-        except CrashError as crash:
-            found = str(crash)
+            found = _pieces(self._host.call([_argument(law.without_seed(), x[rows])], keywords), len(rows))
+        except ModelError as error:
+            found = str(error)
         if not isinstance(found, str):
             self._succeeded = True
             yield from (replace(piece, rows=rows[piece.rows]) for piece in found)
-        elif len(rows) > 1:  # one bad run must not cost the others
+        elif len(rows) > 1:  # one bad run, or a call too long for the timeout, must not cost the others
             for half in np.array_split(rows, 2):
                 yield from self._call(law, x, half)
         else:
@@ -179,14 +168,19 @@ def _argument(law: InputLaw, x: Array) -> Array:
 class _Pace:
     """How many runs to ask for in one call: few for a slow model, since a kill loses the call in flight."""
 
-    def __init__(self) -> None:
+    def __init__(self, timeout: float | None) -> None:
         self.size, self._spent, self._last = 1, 0.0, (0, 0.0)
+        self._timeout = timeout or math.inf
 
     def note(self, size: int, seconds: float) -> None:
         self._spent += seconds
+        if seconds > self._timeout / 3:  # a call of twice the size might not end in time
+            self.size = max(1, size // 2)
+            return
         if size < self.size:
             return
-        target = max(0.1, self._spent / 200)  # grows, so that the number of files does not
+        # It grows, so that the number of files does not.
+        target = min(max(0.1, self._spent / 200), self._timeout / 3)
         smaller, before = self._last
         # A cost that hardly grows with the runs is the model's start-up, which large calls pay less often.
         mostly_start_up = size > smaller and (not smaller or seconds < 1.4 * before)

@@ -1,28 +1,155 @@
-"""The other end of a `Worker`: python -m kbsi.simulators.serving DESCRIPTOR FILE:FUNCTION."""
+"""Calls a user's Python function for kbsi: python serving.py DESCRIPTOR FILE:FUNCTION.
+
+The interpreter may be another environment's, so this file imports nothing of kbsi's, needs NumPy only for
+arrays, keeps to the syntax of Python 3.7, and sends nothing but built-in values.
+"""
 
 from __future__ import annotations
 
+import errno
+import importlib.util
+import inspect
 import os
+import pickle
+import socket
 import sys
-from contextlib import suppress
-from multiprocessing.connection import Connection
+import traceback
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
-from kbsi.errors import KbsiError
-from kbsi.simulators.sources import load_function
+PROTOCOL = 4
+OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def describe_error(error: BaseException) -> str:
+    ours = ("<frozen", str(Path(__file__).parent))
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if "site-packages" not in frame.filename and not frame.filename.startswith(ours)
+    ]
+    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}{place}"
+
+
+def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> tuple[str, Any]:
+    """('returned', the result), ('raised', a description), or ('full', its number and file) for a full disk."""
+    try:
+        return "returned", function(*arguments, **keywords)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, OSError) and error.errno in OUT_OF_SPACE:
+            return "full", [error.errno, str(error.strerror), error.filename and str(error.filename)]
+        return "raised", describe_error(error)
+
+
+def parameters_of(function: Callable[..., Any]) -> list[list[Any]] | None:
+    """Each one's name, kind and whether it has a default.
+
+    None for a function that is built in or compiled.
+    """
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [[each.name, each.kind.name, each.default is not each.empty] for each in parameters]
+
+
+def named(result: Any) -> Mapping[str, Any] | None:
+    """A result's parts by name: from a mapping, a DataFrame, a structured array or a named tuple."""
+    if isinstance(result, Mapping):
+        return {str(name): part for name, part in result.items()}
+    if hasattr(result, "_asdict"):
+        return dict(result._asdict())
+    if hasattr(result, "items") and all(isinstance(name, str) for name, _ in result.items()):
+        return dict(result.items())
+    names = getattr(getattr(result, "dtype", None), "names", None)
+    return {name: result[name] for name in names} if names else None
+
+
+def packed(value: Any, depth: int = 0) -> Any:
+    """In built-in types. A tuple stands for an array: its type, shape and content."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if depth > 4 or isinstance(value, (str, bytes, complex, type)):
+        return str(value)
+    parts = named(value)
+    if parts is not None:
+        return {name: packed(part, depth + 1) for name, part in parts.items()}
+    if hasattr(value, "__array__"):
+        import numpy as np
+
+        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        if array.dtype.kind in "fiub":
+            return array.dtype.str, array.shape, array.tobytes()
+        return "O", array.shape, [packed(item, depth + 1) for item in array.ravel().tolist()]
+    if hasattr(value, "__len__") and hasattr(value, "__getitem__"):
+        return [packed(item, depth + 1) for item in value]
+    return float(value) if hasattr(value, "__float__") else str(value)
+
+
+def unpacked(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: unpacked(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return [unpacked(item) for item in value]
+    if not isinstance(value, tuple):
+        return value
+    import numpy as np
+
+    kind, shape, content = value
+    if kind != "O":
+        return np.frombuffer(content, kind).reshape(shape).copy()
+    array = np.empty(len(content), object)
+    for k, item in enumerate(content):
+        array[k] = unpacked(item)
+    return array.reshape(shape)
+
+
+def _load(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location(
+        path.stem if path.stem not in sys.modules else f"{path.stem}_model", path
+    )
+    assert spec
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
+    # Cached bytecode is matched by size and second, so a quick edit could run as the old code.
+    sys.dont_write_bytecode = True
+    sys.path[:] = [str(path.parent), *(p for p in sys.path if Path(p) != Path(__file__).resolve().parent)]
+    exec(compile(path.read_bytes(), str(path), "exec"), module.__dict__)
+    return module
+
+
+def _packed_part(part: Any) -> Any:
+    """If it is no data, the text of the error stands in, and is refused like any other text."""
+    return call(packed, [part], {})[1]
 
 
 def serve(descriptor: int, reference: str) -> None:
     os.set_inheritable(descriptor, False)
-    with Connection(descriptor) as connection, suppress(EOFError):
-        try:
-            function = load_function(reference, Path.cwd())[0]
-            connection.send(None)
-            while True:
-                task, arguments = connection.recv()
-                connection.send(task(function, *arguments))
-        except (KbsiError, OSError) as error:  # not the run's fault, so the study must hear of it
-            connection.send(error)
+    with socket.socket(fileno=descriptor).makefile("rwb") as stream:
+
+        def send(kind: str, content: Any) -> None:
+            pickle.dump((kind, content), stream, PROTOCOL)
+            stream.flush()
+
+        place, _, name = reference.rpartition(":")
+        kind, module = call(_load, [Path.cwd() / place], {})
+        function = getattr(module, name, None)
+        if kind != "returned":
+            return send(kind, module)
+        if not callable(function):
+            return send("absent", [k for k, v in vars(module).items() if callable(v) and k[0] != "_"])
+        send("returned", parameters_of(function))
+
+        def answer(request: Any) -> Any:
+            result = function(*unpacked(request[0]), **unpacked(request[1]))
+            parts = named(result)
+            return _packed_part(result) if parts is None else {k: _packed_part(v) for k, v in parts.items()}
+
+        while stream.peek(1):
+            send(*call(answer, [pickle.load(stream)], {}))
+        return None
 
 
 if __name__ == "__main__":

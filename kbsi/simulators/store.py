@@ -4,8 +4,10 @@
     store/IDENTITY/runs/AB/ID.json      one run of a simulator that makes them one at a time
     store/IDENTITY/folders/AB/ID-K/     the folder of that run's attempt K
     store/IDENTITY/calls/LANE/*.zip     the runs of one call of a vectorised model
+    store/IDENTITY/killed               marks that some run was killed, and is to be tried again
+    store/IDENTITY/same-as-OTHER        marks runs of release 0.1 as those of the identity OTHER
 
-Files appear by a rename and are never changed, so any number of writers can share a store.
+Files appear whole, by a rename, so any number of writers can share a store.
 """
 
 from __future__ import annotations
@@ -13,21 +15,27 @@ from __future__ import annotations
 import hashlib
 import json
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbsi import archive
 from kbsi.arrays import Array
 from kbsi.errors import listing
+from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.locks import claim
 from kbsi.simulators.outcomes import Outcome, Piece, layout_from
-from kbsi.version import FORMAT
+from kbsi.version import FORMAT, __version__
+
+KILLED = "it was killed by signal 9"  # starts the error of such a run
+_KILLED_MARKER, _ADOPTED = "killed", "same-as"
+_BESIDE_THE_OUTCOME = ("readers", "gaps")
 
 
 def digest(value: Any) -> str:
@@ -50,45 +58,82 @@ def row_keys(law: InputLaw, x: Array) -> Array:
     return keys
 
 
+class Entry(NamedTuple):
+    inputs: dict[str, Any]
+    outcome: Outcome
+
+
 class Store:
     def __init__(self, root: Path, identity: Mapping[str, str]) -> None:
         self.root, self._identity = root, dict(identity)
         self.folder = root / digest(self._identity)
 
-    def open(self) -> str | None:
-        """Returns the reason, if runs of another version of the simulator are stored and none of this one."""
+    @cached_property
+    def _folders(self) -> list[Path]:
+        """Its own, then those in which release 0.1 stored the same simulator under another identity."""
+        adopted = [path.parent for path in sorted(self.root.glob(f"*/{_ADOPTED}-{self.folder.name}"))]
+        return list(dict.fromkeys([self.folder, *adopted]))
+
+    def identities(self) -> dict[Path, dict[str, Any]]:
+        """The record of each simulator in the store, by its folder, from the oldest on."""
         known = {}
         for path in sorted(self.root.glob("*/identity.json"), key=lambda path: path.stat().st_mtime):
-            try:
+            with suppress(*archive.DAMAGE):
                 record = json.loads(path.read_bytes())
                 archive.check_format(record["format"], path)
-                known[path.parent] = record["identity"]
-            except archive.DAMAGE:
-                continue
+                known[path.parent] = {"identity": record["identity"], "kbsi": record.get("kbsi")}
+        return known
+
+    def unadopted(self) -> dict[Path, dict[str, str]]:
+        """The identities that release 0.1 wrote, and that no present one has been matched with."""
+        return {
+            folder: record["identity"]
+            for folder, record in self.identities().items()
+            if record["kbsi"] is None and not any(folder.glob(f"{_ADOPTED}-*"))
+        }
+
+    def adopt(self, folder: Path) -> None:
+        (folder / f"{_ADOPTED}-{self.folder.name}").touch()
+        vars(self).pop("_folders", None)
+
+    def open(self) -> str | None:
+        """Returns the reason, if runs of another version of the simulator are stored and none of this one."""
+        known = self.identities()
         if self.folder in known:
             return None
-        archive.write_text(
-            self.folder / "identity.json",
-            json.dumps({"format": FORMAT, "identity": self._identity}, indent=1),
-        )
-        if not known:
+        record = {"format": FORMAT, "kbsi": __version__, "identity": self._identity}
+        archive.write_text(self.folder / "identity.json", json.dumps(record, indent=1))
+        if not known or len(self._folders) > 1:
             return None
-        latest = list(known.values())[-1]
+        latest = list(known.values())[-1]["identity"]
         changed = sorted(
             part for part in {*latest, *self._identity} if latest.get(part) != self._identity.get(part)
         )
         return (
             f"The simulator has changed ({listing(changed)}), so new runs are made. The earlier ones stay in "
-            f"{self.root}."
+            f"{self.root}, and serve again if you undo the change."
         )
 
     def get(self, run: str) -> Outcome | None:
         """None also for a damaged entry, whose run is then made again."""
-        return _read_outcome(self._entry(run))
+        entry = next(filter(None, map(read_entry, self._paths(run))), None)
+        return entry.outcome if entry else None
+
+    def holds(self, run: str) -> bool:
+        return any(path.exists() for path in self._paths(run))
+
+    def entries(self) -> Iterator[tuple[str, Entry | None]]:
+        """By run id, each once. A damaged one is None."""
+        for run in sorted({path.stem for path in self._glob("runs/*/*.json")}):
+            yield run, next(filter(None, map(read_entry, self._paths(run))), None)
 
     def put(self, run: str, inputs: Mapping[str, Any], outcome: Outcome, durable: bool) -> None:
-        record = {"format": FORMAT, "inputs": inputs, "outcome": vars(outcome)}
-        archive.write_text(self._entry(run), json.dumps(record | {"checksum": digest(record)}), durable)
+        # Release 0.1 refuses further keys within the outcome, but passes over those beside it.
+        fields = dict(vars(outcome))
+        beside = {key: value for key in _BESIDE_THE_OUTCOME if (value := fields.pop(key))}
+        record = {"format": FORMAT, "inputs": inputs, "outcome": fields, **beside}
+        self._note_kill(outcome.error)
+        archive.write_text(self._paths(run)[0], json.dumps(record | {"checksum": digest(record)}), durable)
 
     def claim_run(self, run: str, wait: bool) -> AbstractContextManager[bool]:
         return claim(self.folder / "claims", int(run[1:], 16) % 2**31, wait=wait)
@@ -102,12 +147,13 @@ class Store:
         return folder
 
     def claim_rows(self, lane: str, start: int, count: int) -> AbstractContextManager[bool]:
-        return claim(self._lane(lane) / "claims", start, count)
+        return claim(self.folder / _lane_folder(lane) / "claims", start, count)
 
     def found_in_lane(self, lane: str, keys: Array) -> Iterator[Piece]:
         """The stored runs among these, each once, with `rows` as positions in `keys`."""
         missing = np.arange(len(keys))
-        for _, stored, piece in self._calls(self._lane(lane)):
+        for _, record, piece in self._calls(_lane_folder(lane)):
+            stored = record["keys"]
             order = np.argsort(stored)
             match = order[np.searchsorted(stored, keys[missing], sorter=order) % len(stored)]
             hit = stored[match] == keys[missing]
@@ -115,62 +161,85 @@ class Store:
                 yield replace(piece, rows=missing[hit], values=piece.values[match[hit]])
                 missing = missing[~hit]
 
-    def put_call(self, lane: str, keys: Array, piece: Piece, durable: bool) -> None:
-        self._save_call(self._lane(lane) / f"{uuid.uuid4().hex[:16]}.zip", keys, piece, durable)
+    def calls_with_inputs(self) -> Iterator[tuple[Array, Piece]]:
+        for _, record, piece in self._calls(f"calls/{SEQUENCE}-*"):
+            if record.get("inputs") is not None:
+                yield record["inputs"], piece
 
-    def forget_failures(self, outputs: list[str] | None) -> None:
+    def put_call(self, lane: str, keys: Array, piece: Piece, inputs: Array | None, durable: bool) -> None:
+        record = {"keys": keys, "values": piece.values, "layout": piece.layout, "error": piece.error}
+        self._note_kill(piece.error)
+        path = self.folder / _lane_folder(lane) / f"{uuid.uuid4().hex[:16]}.zip"
+        archive.save(path, record | {"inputs": inputs}, durable)
+
+    @property
+    def holds_killed_runs(self) -> bool:
+        return (self.folder / _KILLED_MARKER).exists()
+
+    def forget_killed(self) -> int:
+        """A kill says more about the machine than about the run. Returns how many runs there were."""
+        if not self.holds_killed_runs:
+            return 0
+        return self._forget(lambda piece: np.full(len(piece.values), KILLED in piece.error))
+
+    def forget_failures(self, outputs: list[str] | None) -> int:
         """So that they are tried again. Their folders and logs stay."""
 
-        def failed(layout: Any, values: Array) -> Array:
-            asked = np.repeat(
-                [outputs is None or f.name in (None, *outputs) for f in layout], [f.size for f in layout]
-            )
-            return np.asarray(~np.isfinite(values[:, asked.astype(bool)]).all(axis=1) | (not layout))
+        def failed(piece: Piece) -> Array:
+            asked = [outputs is None or part.name in (None, *outputs) for part in piece.layout]
+            columns = np.repeat(asked, [part.size for part in piece.layout]).astype(bool)
+            return np.asarray(~np.isfinite(piece.values[:, columns]).all(axis=1) | (not piece.layout))
 
-        for path in self.folder.glob("runs/*/*.json"):
-            outcome = _read_outcome(path)
-            if outcome and failed(outcome.layout, np.array([outcome.values]))[0]:
-                path.unlink()
-        for lane in self.folder.glob("calls/*"):
-            for path, keys, piece in self._calls(lane):
-                good = ~failed(piece.layout, piece.values)
-                if not good.any():
-                    path.unlink()
-                elif not good.all():
-                    self._save_call(path, keys[good], replace(piece, values=piece.values[good]), True)
+        return self._forget(failed)
 
     def forget(self, run: str) -> None:
-        self._entry(run).unlink(missing_ok=True)
+        for path in self._paths(run):
+            path.unlink(missing_ok=True)
 
-    def _entry(self, run: str) -> Path:
-        return self.folder / "runs" / run[1:3] / f"{run}.json"
+    def _forget(self, chosen: Callable[[Piece], Array]) -> int:
+        count = 0
+        for run, entry in self.entries():
+            if entry and chosen(entry.outcome.piece(0))[0]:
+                self.forget(run)
+                count += 1
+        for path, record, piece in self._calls("calls/*"):
+            kept = ~chosen(piece)
+            count += int(np.count_nonzero(~kept))
+            if not kept.any():
+                path.unlink()
+            elif not kept.all():
+                by_run = {
+                    k: record[k][kept] for k in ("keys", "values", "inputs") if record.get(k) is not None
+                }
+                archive.save(path, record | by_run, True)
+        (self.folder / _KILLED_MARKER).unlink(missing_ok=True)
+        return count
 
-    def _lane(self, lane: str) -> Path:
-        return self.folder / "calls" / (lane if len(lane) < 80 else digest(lane))
+    def _note_kill(self, error: str) -> None:
+        if KILLED in error:
+            archive.write_text(self.folder / _KILLED_MARKER, "")
 
-    @staticmethod
-    def _save_call(path: Path, keys: Array, piece: Piece, durable: bool) -> None:
-        archive.save(
-            path,
-            {"keys": keys, "values": piece.values, "layout": piece.layout, "error": piece.error},
-            durable,
-        )
+    def _paths(self, run: str) -> list[Path]:
+        return [folder / "runs" / run[1:3] / f"{run}.json" for folder in self._folders]
 
-    @staticmethod
-    def _calls(lane: Path) -> Iterator[tuple[Path, Array, Piece]]:
-        for path in sorted(lane.glob("*.zip")):
+    def _glob(self, pattern: str) -> list[Path]:
+        return [path for folder in self._folders for path in sorted(folder.glob(pattern))]
+
+    def _calls(self, lanes: str) -> Iterator[tuple[Path, dict[str, Any], Piece]]:
+        for path in self._glob(f"{lanes}/*.zip"):
             try:
                 record = archive.load(path)
             except archive.DAMAGE:
                 continue
-            yield (
-                path,
-                record["keys"],
-                Piece(np.zeros(0, int), record["values"], layout_from(record["layout"]), record["error"]),
-            )
+            layout = layout_from(record["layout"])
+            yield path, record, Piece(np.zeros(0, int), record["values"], layout, record["error"])
 
 
-def _read_outcome(path: Path) -> Outcome | None:
+def _lane_folder(lane: str) -> str:
+    return f"calls/{lane if len(lane) < 80 else digest(lane)}"
+
+
+def read_entry(path: Path) -> Entry | None:
     try:
         record = json.loads(path.read_bytes())
         if record.pop("checksum") != digest(record):
@@ -178,4 +247,5 @@ def _read_outcome(path: Path) -> Outcome | None:
     except (FileNotFoundError, AttributeError, TypeError, *archive.DAMAGE):
         return None
     archive.check_format(record["format"], path)
-    return Outcome(**(record["outcome"] | {"layout": layout_from(record["outcome"]["layout"])}))
+    fields = record["outcome"] | {key: record.get(key, {}) for key in _BESIDE_THE_OUTCOME}
+    return Entry(record["inputs"], Outcome(**(fields | {"layout": layout_from(fields["layout"])})))

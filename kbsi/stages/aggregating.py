@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbsi.errors import listing
+from kbsi.errors import InputError, listing
 from kbsi.findings import Findings
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -27,6 +27,16 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
         table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
         return table[["method", *table.columns[:-1]]]
 
+    if odd := [
+        name
+        for found in methods
+        for name, each in found.series.items()
+        if each != methods[0].series.get(name)
+    ]:
+        raise InputError(
+            f"model.read.{odd[0]}: the methods' runs cover different steps of this series. Give the steps "
+            "with 'at'; that repeats no run."
+        )
     indices = stacked("indices")
     comparison = compared(indices)
     tables = [found.table for found in methods if len(found.table)] or [methods[0].table]
@@ -41,18 +51,25 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
     ]
     stops = {found.method: _stop(study, found) for found in methods} if study.settings.tolerance else {}
     warnings += [stop["summary"] for stop in stops.values() if not stop["reached"]]
-    notes = [*study.notes, *_noise_notes(study, indices)]
+    notes = [
+        *study.notes,
+        *(note for found in methods for note in found.notes),
+        *_noise_notes(study, indices),
+    ]
     manifest = {
         "format": FORMAT,
         "study": study.described() | {"outputs": list(methods[0].table.columns[1 + study.law.d : -2])},
         "kernels": {found.method: found.parameters for found in methods},
         "versions": {"kbsi": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
-        "runs": {found.method: {"total": found.runs, "failed": found.failed} for found in methods},
+        "runs": {
+            found.method: {"total": found.runs, "failed": found.failed, "reused": found.reused}
+            for found in methods
+        },
         "emulators": {found.method: found.scores for found in methods if found.method != "direct"},
         "series": methods[0].series,
         "tolerance": stops,
-        "notes": notes,
+        "notes": list(dict.fromkeys(notes)),
         "warnings": list(dict.fromkeys(warnings)),
     }
     law = study.law.without_seed()

@@ -13,12 +13,13 @@ from kbsi.emulators.base import POOR_Q2
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.holdout import VERSIONS, held_out_losses
 from kbsi.emulators.training import Ladder, arranged, fewest_runs, scores_by_output, train
-from kbsi.errors import StudyError, listing
+from kbsi.errors import listing
 from kbsi.indices.curves import drawn_outputs
 from kbsi.indices.independence import Randomiser
 from kbsi.indices.tables import TEST_COLUMNS, outcome_rows, suffixes
 from kbsi.indices.targets import JOINT
 from kbsi.simulators.runs import Runs
+from kbsi.stages.gaps import gap_patterns, without
 from kbsi.study.study import Study
 
 
@@ -42,24 +43,35 @@ class Fit:
         return replace(fit, steps=[Emulator.from_state(step) for step in state["steps"]])
 
 
-def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
-    law, settings = study.law.without_seed(), study.settings
-    rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
-    shuffler = generator(settings.seed, "order") if study.table_runs else None
-    rows = rows[arranged(runs.x[rows, : law.d], runs.y[rows], shuffler)]
-    x, y, plain = runs.x[rows, : law.d], runs.y[rows], ~np.isin(rows, runs.chosen)
+def usable(study: Study, runs: Runs) -> tuple[Runs, list[str]]:
+    """Without the outputs that too few runs gave for an emulator, and the warning about those."""
+    law, too_few = study.law.without_seed(), np.zeros(len(runs.outputs), bool)
     # Discrete inputs may have fewer combinations than an emulator usually needs.
     needed = int(np.clip(law.combinations, 4, fewest_runs(law.d)))
-    for known in np.unique(np.isfinite(y), axis=1).T:
-        count = len(np.unique(x[known], axis=0))
-        if count < needed:
-            names = listing(np.array(runs.outputs)[(np.isfinite(y) == known[:, None]).all(axis=0)])
-            raise StudyError(
-                f"Only {count} distinct runs gave a value for {names}, and an emulator needs {needed}. Add "
-                "runs, or mend those that failed. Where the inputs have few combinations, use the direct "
-                "method."
-            )
-    ladder = train(method, study.options(method), law, runs.outputs, x, y, plain, settings.level, cores)
+    for columns in gap_patterns(runs.y):
+        known = np.isfinite(runs.y[:, columns[0]])
+        too_few[columns] = len(np.unique(runs.x[known, : law.d], axis=0)) < needed
+    remedy = (
+        f"An emulator needs {needed} distinct runs: add some, or mend those that failed. Where the inputs "
+        f"have few combinations, use the direct method."
+    )
+    return without(runs, too_few, remedy)
+
+
+def fit(study: Study, method: str, runs: Runs, cores: int) -> Fit:
+    law, settings, runs = study.law.without_seed(), study.settings, usable(study, runs)[0]
+    first_reused = len(runs.y) - runs.reused
+    rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
+    if study.rescrambled:  # the design is independent of the reused runs, so every step may have them
+        rows = np.roll(rows, np.count_nonzero(rows >= first_reused))
+    shuffler = generator(settings.seed, "order") if study.table_runs else None
+    rows = rows[arranged(runs.x[rows, : law.d], runs.y[rows], shuffler)]
+    own = np.flatnonzero(rows < first_reused)
+    x, y, plain = runs.x[rows, : law.d], runs.y[rows], ~np.isin(rows, runs.chosen) & (rows < first_reused)
+    designed = slice(int(own[0]), int(own[-1]) + 1)
+    ladder = train(
+        method, study.options(method), law, runs.outputs, x, y, plain, designed, settings.level, cores
+    )
     scores = scores_by_output(ladder, y, plain)
     held_out = {}
     for name in drawn_outputs(list(scores), runs.series):

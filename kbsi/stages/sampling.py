@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 import numpy as np
 
@@ -16,13 +16,16 @@ from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.simulators import failures
 from kbsi.simulators.base import Simulator
+from kbsi.simulators.collecting import collect
 from kbsi.simulators.outcomes import Piece
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
+from kbsi.study.derived import with_derived
 from kbsi.study.study import Study
 
 _LARGEST = 1e70
 _PLAIN_SAMPLE = 20_000
+_SPARE = 4  # times the runs, so that a round can skip those that are likely to fail
 _MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
 
 
@@ -40,39 +43,83 @@ def runs_shared(study: Study, method: str, size: int) -> int:
     """
     if method == "direct" or study.settings.tolerance:
         return size
-    return max(study.rounds(other)[-1] for other in study.methods if other != "direct")
+    return max(study.rounds(other)[-1] for other in study.emulators)
+
+
+def sequence(study: Study, count: int) -> Array:
+    """The first runs of the scrambled Halton sequence that the emulators' design follows."""
+    law, purpose = study.law, ["emulator"]
+    if study.rescrambled:  # by the law itself, so that no two laws share a scrambling
+        purpose += [f"{value:.6g}" for value in law.sample(np.outer([0.13, 0.81], np.ones(law.width))).flat]
+    return law.sample(halton_points(law.width, count, generator(study.settings.seed, *purpose)))
+
+
+def _candidates(study: Study, size: int) -> tuple[Array, np.random.Generator] | None:
+    """The points from which the round that ends with `size` runs may choose, and its random stream."""
+    law, rng = study.law, generator(study.settings.seed, "chosen", size)
+    if law.dependence is not None or law.seeded or size > _MOST_WITH_CHOICE:
+        return None
+    return law.sample(sobol_points(law.width, 1024, rng)), rng
+
+
+def possible_runs(study: Study) -> Iterator[Array]:
+    """Every run that the study's methods can ask for, whatever its rounds find."""
+    for method in study.methods:
+        rounds = study.rounds(method)
+        if method == "direct":
+            design = design_for(study, method, rounds[-1])
+            yield from (x for _, _, x in design.between(0, design.size))
+            continue
+        yield sequence(study, rounds[-1] * (_SPARE if rounds[1:] else 1))
+        yield from (found[0] for size in rounds[1:] if (found := _candidates(study, size)))
 
 
 def design_for(
-    study: Study, kind: str, size: int, earlier: Runs | None = None, emulator: Emulator | None = None
+    study: Study,
+    kind: str,
+    size: int,
+    earlier: Runs | None = None,
+    emulator: Emulator | None = None,
+    is_stored: Callable[[Array], Array] = lambda x: np.zeros(len(x), bool),
 ) -> Design:
     """An emulator's design follows a Halton sequence, but a later round learns from the `earlier` one.
 
-    Any `kind` but "direct" is an emulator's.
+    Any `kind` but "direct" is an emulator's. A round that the store already holds is taken as it is there,
+    even if the emulator would now choose otherwise, as it may after a new derived output.
     """
     if kind == "direct":
         return direct_estimator(study, size).design
-    law, seed = study.law, study.settings.seed
-    avoid = earlier is not None and earlier.failed.any()
-    x = law.sample(halton_points(law.width, size * (4 if avoid else 1), generator(seed, "emulator")))
     if earlier is None:
-        return listed_design(x)
+        return listed_design(sequence(study, size))
+    law, failed, known = study.law, earlier.simulator_failed, len(earlier.x)
 
     def safest(candidates: Array, count: int) -> Array:
-        doomed = failures.likely_to_fail(law, earlier.x, earlier.failed, candidates)
+        doomed = failures.likely_to_fail(law, earlier.x, failed, candidates)
         return candidates[np.sort(np.argsort(doomed, kind="stable")[: max(count, np.count_nonzero(~doomed))])]
 
-    known, chosen = len(earlier.x), x[:0]
-    skewed = [each for each in emulator.regressors if each.gains_from_chosen_runs()][:3] if emulator else []
-    if skewed and law.dependence is None and not law.seeded and size <= _MOST_WITH_CHOICE:
-        # Only half of the round, since the test and the scores need a plain sample.
-        rng, count = generator(seed, "chosen", size), (size - known) // 2
-        candidates = safest(law.sample(sobol_points(law.width, 1024, rng)), count)
-        chosen = most_telling(skewed, law, candidates, count, rng)
+    x = sequence(study, size * (_SPARE if failed.any() else 1))
     # Each round ends with plain runs, so the last one tells how far the sequence has been used.
-    unused, count = x[1 + int(abs(x - earlier.x[-1]).sum(axis=1).argmin()) :], size - known - len(chosen)
+    unused, chosen = x[1 + int(abs(x - earlier.x[-1]).sum(axis=1).argmin()) :], x[:0]
+    if found := _candidates(study, size):
+        # Only half of the round, since the test and the scores need a plain sample.
+        (candidates, rng), count = found, (size - known) // 2
+        skewed = (
+            [each for each in emulator.regressors if each.gains_from_chosen_runs()][:3] if emulator else []
+        )
+        stored = candidates[is_stored(candidates)]
+        if count and len(stored) == count and law.combinations == np.inf:
+            chosen = most_telling(skewed, law, stored, count, rng) if skewed else stored
+        elif skewed and not is_stored(safest(unused, size - known)[: size - known]).all():
+            chosen = most_telling(skewed, law, safest(candidates, count), count, rng)
+    count = size - known - len(chosen)
     points = np.concatenate([earlier.x, chosen, safest(unused, count)[:count]])
     return listed_design(points, np.append(earlier.chosen, known + np.arange(len(chosen))))
+
+
+def gather(study: Study, design: Design, pieces: Iterable[Piece]) -> Runs:
+    """The runs of a design, with the derived outputs."""
+    runs = collect(study.law, design, pieces, study.settings.outputs)
+    return with_derived(study.settings.derived, study.law, runs, design)
 
 
 def simulate(

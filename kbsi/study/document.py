@@ -28,7 +28,8 @@ _WORDS = {
 }
 # Under these keys, 007 and 1.10 stay as they were typed.
 _TEXT = re.compile(
-    r"name|outputs|groups\..*|model\.(command|templates|files|read\..*)|resources\.(time|partition|account)"
+    r"name|outputs|(groups|derived)\..*|resources\.(time|partition|account)"
+    r"|model\.(command|steps|templates|files|links|keep|(env|fail_if|succeed_if)\..*|read\.(?!.*\.at(\.\w+)?$).*)"
 )
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
@@ -119,12 +120,14 @@ def read_document(path: Path) -> Document:
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
-        tabs = bool(mark) and "\t" in "".join(text.split("\n")[getattr(mark, "line", 0) :][:1])
-        remedy = (
-            "Indent with spaces, not tabs."
-            if tabs
-            else "Check the indentation, brackets and quotes here and on the line before."
-        )
+        line = "".join(text.split("\n")[getattr(mark, "line", 0) :][:1])
+        remedy = "Check the indentation, brackets and quotes here and on the line before."
+        if "\t" in line:
+            remedy = "Indent with spaces, not tabs."
+        elif re.search(r"\[.*, *(&&|\|\|?|[<>])", line):
+            remedy = "A command runs without a shell: to run programs in turn, list them under model.steps."
+        elif re.search(r"[:,\[] *[*`]|[^\"']\{\{|\{.*: *\w+[(\[]", line):
+            remedy = "Put a placeholder, a pattern with * or an expression in quotes."
         if "nesting" in str(error.problem):  # libyaml's scanner looks ahead, and can meet its own limit first
             remedy = f"It is nested beyond the limit of {MOST_DEPTH} levels."
         if path.suffix not in (".yaml", ".yml"):

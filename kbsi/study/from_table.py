@@ -15,6 +15,7 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.simulators.runs import Runs, unnamed_series
 from kbsi.study import inference
+from kbsi.study.derived import with_derived
 from kbsi.study.sections import validated
 from kbsi.study.study import Settings, Study
 from kbsi.tables.dataset import Dataset
@@ -95,9 +96,8 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
     study = replace(study, notes=notes, warnings=warnings)
     study.check()
     reasons = [data.reasons.get(row, "") for row in range(len(x))]
-    return study, Runs(
-        data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, unnamed_series(data.outputs)
-    )
+    runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, unnamed_series(data.outputs))
+    return study, with_derived(settings.derived, study.law, runs, None)
 
 
 def _present(values: Array) -> Array:

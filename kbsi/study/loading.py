@@ -11,23 +11,19 @@ from typing import Any
 from kbsi.errors import InputError, listing
 from kbsi.fingerprints import fingerprint
 from kbsi.inputs.dependence import Copula
-from kbsi.inputs.marginals import Discrete, labels_of
-from kbsi.simulators.base import Simulator
-from kbsi.simulators.command import Command
-from kbsi.simulators.handed_back import HandedBack
-from kbsi.simulators.hosts import Worker
-from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
+from kbsi.inputs.marginals import Discrete
+from kbsi.simulators.identity import Identity
 from kbsi.simulators.runs import Runs
-from kbsi.simulators.sources import existing_files, load_function
-from kbsi.simulators.store import digest
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
 from kbsi.study.from_table import study_of
-from kbsi.study.sections import Model, validated
+from kbsi.study.models import dialect_of, examined
+from kbsi.study.sections import validated
 from kbsi.study.study import Settings, Study
 from kbsi.tables import salib
 from kbsi.tables.dataset import dataset_from
-from kbsi.tables.reading import Dialect, read_table
+from kbsi.tables.numbers import parse_number, spice_number
+from kbsi.tables.reading import read_table
 from kbsi.tables.text import is_file
 
 MOST_SWEPT = 200
@@ -38,8 +34,7 @@ class Loaded:
     study: Study
     folder: Path  # that the study's paths are relative to
     sources: list[Path]  # every file that its results depend on
-    identity: dict[str, str] = field(default_factory=dict)  # of the simulator
-    simulator_files: dict[str, Path] = field(default_factory=dict)  # by their names in the identity
+    identity: Identity = field(default_factory=Identity)  # of the simulator
     table: Runs | None = None
     swept: dict[str, Any] = field(default_factory=dict)
 
@@ -112,56 +107,42 @@ def load_content(content: dict[str, Any], folder: Path) -> Loaded:
         raise InputError(
             "inputs: give each input a law, as in radius: {distribution: uniform, low: 0, high: 1}."
         )
+    content, notes = _without_suffixes(content)
     settings = validated(Settings, content)
-    study = Study(settings)
+    study = Study(settings, notes=notes)
     study.check()
-    if settings.model is None or settings.model.results:
+    if settings.model is None or not settings.model.launched:
         return Loaded(checked(study), folder, sources)
-    study, files, identity = (_python_model if settings.model.python else _command_model)(
-        study, settings.model, folder
-    )
-    identity |= {name: fingerprint(file) for name, file in files.items()}
-    return Loaded(checked(study), folder, [*sources, *files.values()], identity, files)
+    study, identity = examined(study, folder)
+    return Loaded(checked(study), folder, [*sources, *identity.files.values()], identity)
 
 
-def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, dict[str, Path], dict[str, str]]:
-    place, _, name = str(model.python).rpartition(":")
-    function, modules = load_function(str(model.python), folder)
-    vectorised, seeded = calling_style(function, study.law.names, model.vectorised)
-    if vectorised and model.timeout:
-        raise InputError(
-            "model.timeout: a vectorised function makes many runs in one call. Remove the timeout, or give "
-            "the function one keyword for each input."
-        )
-    files = {module.relative_to((folder / place).parent).as_posix(): module for module in modules}
-    files |= existing_files(folder, model.files)
-    identity = {"the function": name}
-    if vectorised:  # it sees positions and label codes, where the others see names and values
-        identity["the inputs' order or labels"] = digest(
-            [study.law.names, list(map(labels_of, study.law.marginals))]
-        )
-    settings = study.settings.model_copy(
-        update={"model": model.model_copy(update={"vectorised": vectorised})}
-    )
-    return Study(settings, seeded), files, identity
+def _without_suffixes(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """A law's 4.7u as a number. A note says so, since 2m may have been meant as metres."""
+    read: dict[str, float] = {}
 
+    def number(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(number, value))
+        if (
+            isinstance(value, str)
+            and parse_number(value) is None
+            and (found := spice_number(value)) is not None
+        ):
+            return read.setdefault(value, found)
+        return value
 
-def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, dict[str, Path], dict[str, str]]:
-    settings = study.settings
-    command = _command(settings, folder)
-    seeded, unused = command.check(study.law.names)
-    if stray := [name for name in model.read if settings.outputs and name not in settings.outputs]:
-        raise InputError(
-            f"model.read.{stray[0]}: this is not among the outputs. Add it there, or correct its name."
-        )
-    warnings = [
-        f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "
-        "command or a template."
-    ]
-    return (
-        Study(settings, seeded, warnings=warnings if unused else []),
-        command.sources(),
-        {"the command": digest(model.command)},
+    if not isinstance(content.get("inputs"), dict):
+        return content, []
+    inputs = {
+        name: {key: each if key == "values" else number(each) for key, each in law.items()}
+        if isinstance(law, dict)
+        else law
+        for name, law in content["inputs"].items()
+    }
+    shown = listing(f"{text} as {value:g}" for text, value in read.items())
+    return content | {"inputs": inputs}, [f"SPICE's suffixes were read in the input laws: {shown}."] * bool(
+        read
     )
 
 
@@ -189,7 +170,7 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
         outputs, sources = salib.read_names(names_file), [*sources, names_file]
     wanted = [*settings.inputs, *(outputs or [])]
-    x, *y = (read_table(path, _dialect(settings.model), wanted) for path in paths)
+    x, *y = (read_table(path, dialect_of(settings.model), wanted) for path in paths)
     data = dataset_from(
         x, y[0] if y else None, list(settings.inputs) or None, outputs, settings.model.failed_value
     )
@@ -198,48 +179,6 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
         checked(study),
         folder,
         [*sources, *paths],
-        {path.name: fingerprint(path) for path in paths},
+        Identity({path.name: fingerprint(path) for path in paths}),
         table=runs,
-    )
-
-
-def _dialect(model: Model) -> Dialect:
-    return Dialect(model.decimal, model.encoding, model.sheet)
-
-
-def _command(settings: Settings, folder: Path) -> Command:
-    model = settings.model
-    assert model and model.command
-    return Command(
-        folder,
-        model.command,
-        model.templates,
-        model.files,
-        model.timeout,
-        model.retries,
-        settings.outputs,
-        model.read,
-    )
-
-
-def simulator_of(study: Study, folder: Path) -> Simulator:
-    model = study.settings.model
-    if model is None:
-        raise InputError(
-            "model: this is missing. Give python, command, data or results; kbsi init writes an example of "
-            "each."
-        )
-    if model.python:
-        worker = Worker(model.python, folder, model.timeout)
-        return VectorisedModel(worker) if model.vectorised else KeywordModel(worker)
-    if model.command:
-        return _command(study.settings, folder)
-    path = folder / str(model.results)
-    if not path.exists():
-        raise InputError(
-            f"model.results: {path} does not exist yet. Write the runs to make with kbsi design, and put "
-            "their results there."
-        )
-    return HandedBack(
-        read_table(path, _dialect(model), ["id"]), study.law, study.settings.outputs, model.failed_value
     )

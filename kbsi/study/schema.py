@@ -28,6 +28,7 @@ def json_schema() -> dict[str, Any]:
     resources = schema["$defs"]["Resources"]["properties"]
     for key in ("memory", "time"):
         resources[key] = {"description": resources[key]["description"], "type": ["number", "string"]}
+    schema["$defs"]["Reader"]["properties"]["at"]["anyOf"].append({"type": ["array", "object", "string"]})
     schema.pop("required")  # a table of runs can stand in for the inputs
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "kbsi study"}
 

@@ -12,12 +12,13 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from kbsi.errors import InputError, nearest
-from kbsi.simulators.readers import Reader
+from kbsi.simulators.readers import Condition, Glob, Reader
 
 MOST_EMULATED = 1_000_000
 MOST_DIRECT = 10**10
@@ -49,6 +50,7 @@ class Gp(Section):
     runs: Count | None = Field(
         None, gt=0, le=MOST_EMULATED, description="Simulator runs. With a tolerance, their ceiling."
     )
+    reuse: bool = Field(False, description="Also fit to the stored runs that lie within the input ranges.")
 
 
 class Nw(Gp):
@@ -105,9 +107,20 @@ class Dependence(Section):
         return self
 
 
+_COMMAND_KEYS = {
+    *("templates", "files", "links", "env", "timeout", "retries"),
+    *("read", "fail_if", "succeed_if", "keep"),
+}
+_SHELL_OPERATOR = re.compile(r"&&?|\|[|&]?|;|[12&]?>>?|<<?|[12]?>&[12]|[12&]?>>?[A-Za-z_/][\w./-]*")
+_NO_SHELL = (
+    "no shell is used. To run programs in turn, list them under steps, as in steps: [[./mesh, case], "
+    "[./solve, case]]. What they print is saved as stdout.txt, and env sets variables. For a pipe or a "
+    "redirection, make a step of [sh, -c, 'the line']"
+)
 _KEYS_OF = {
-    "python": {"vectorised", "files", "timeout"},
-    "command": {"templates", "files", "timeout", "retries", "read"},
+    "python": {"vectorised", "interpreter", "env", "files", "links", "timeout"},
+    "command": _COMMAND_KEYS,
+    "steps": _COMMAND_KEYS,
     "results": {"failed_value", "decimal", "encoding", "sheet"},
     "data": {"failed_value", "decimal", "encoding", "sheet"},
 }
@@ -118,6 +131,9 @@ class Model(Section):
     command: list[str] | None = Field(
         None, min_length=1, description="The program and its arguments, with {{name}} for an input."
     )
+    steps: list[Annotated[list[str], Field(min_length=1)]] | None = Field(
+        None, min_length=1, description="In place of command: several, of which each must succeed, in order."
+    )
     results: str | None = Field(None, description="The table of results for the runs that kbsi design wrote.")
     data: OneOrMore[str] | None = Field(
         None, min_length=1, max_length=2, description="A table of finished runs, or [inputs, outputs]."
@@ -125,15 +141,21 @@ class Model(Section):
     vectorised: bool | None = Field(
         None, description="Whether the function takes all runs at once. Default: by its signature."
     )
+    interpreter: str | None = Field(None, description="The python of the environment that runs the function.")
+    env: dict[str, str] = Field({}, description="Environment variables. A command's may hold placeholders.")
     templates: OneOrMore[str] = Field(
         [], description="Copied to each run's folder, with each {{name}} filled in."
     )
     files: OneOrMore[str] = Field(
-        [], description="Files that the simulator needs. Editing one makes new runs."
+        [], description="Files and folders of which each run gets a copy. Editing one makes new runs."
     )
+    links: OneOrMore[str] = Field([], description="Files and folders that all runs share, and only read.")
     timeout: Real | None = Field(None, gt=0, le=1e9, description="Seconds, for one run.")
     retries: Count = Field(0, ge=0, le=100, description="Further attempts at a run that fails.")
     read: dict[str, Reader] = Field({}, description="Where each output is, if not on the last line printed.")
+    fail_if: OneOrMore[Condition] = Field([], description="Text that marks a run as failed.")
+    succeed_if: OneOrMore[Condition] = Field([], description="Text without which a run has failed.")
+    keep: OneOrMore[Glob] | None = Field(None, description="What stays of a good run's folder. Default: all.")
     failed_value: OneOrMore[Real] = Field([], description="Values that mark a failed run.")
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -143,17 +165,44 @@ class Model(Section):
     def kind(self) -> str:
         return next(kind for kind in _KEYS_OF if getattr(self, kind) is not None)
 
-    @field_validator("command", mode="before")
+    @property
+    def launched(self) -> bool:
+        """Whether kbsi makes the runs."""
+        return self.kind not in ("data", "results")
+
+    @field_validator("command", "steps", mode="before")
     @classmethod
-    def _no_shell(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            raise ValueError('no shell is used, so write a list, as in [./solver, --radius, "{{radius}}"]')
+    def _no_shell(cls, value: Any, key: ValidationInfo) -> Any:
+        for step in value if key.field_name == "steps" and isinstance(value, list) else [value]:
+            if isinstance(step, str):
+                form = "a list" if key.field_name == "command" else "each step as a list"
+                raise ValueError(f'write {form}, as in [./solver, --radius, "{{{{radius}}}}"]: {_NO_SHELL}')
+            words = [str(word) for word in step] if isinstance(step, list) and step else [""]
+            # At the end, a bare operator is a program's own argument, as in find -exec ... ;
+            inner = [*words[0].split(), *(words[1:-1] if words[-1] in (";", "|", "<", ">") else words[1:])]
+            shell = [word for word in inner if _SHELL_OPERATOR.fullmatch(word)]
+            if shell or re.fullmatch(r"cd|export|source|module|\w+=.*", words[0]):
+                raise ValueError(f"'{(shell or words)[0]}' is shell syntax, and {_NO_SHELL}")
         return value
+
+    @field_validator("env")
+    @classmethod
+    def _variable_names(cls, env: dict[str, str]) -> dict[str, str]:
+        if odd := [name for name in env if not name or "=" in name]:
+            raise ValueError(f"'{odd[0]}' is no variable's name. Write NAME: value")
+        return env
+
+    @field_validator("keep")
+    @classmethod
+    def _within_the_folder(cls, keep: list[str] | None) -> list[str] | None:
+        if outside := [each for each in keep or [] if each.startswith("/") or ".." in each.split("/")]:
+            raise ValueError(f"'{outside[0]}' lies outside the run's folder. Give a pattern such as '*.csv'")
+        return keep
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if sum(getattr(self, kind) is not None for kind in _KEYS_OF) != 1:
-            raise ValueError("give exactly one of python, command, data and results")
+            raise ValueError("give exactly one of python, command, steps, data and results")
         if stray := set(self.model_dump(exclude_defaults=True)) - {self.kind} - _KEYS_OF[self.kind]:
             raise ValueError(f"'{min(stray)}' does not go with '{self.kind}'. Remove it")
         return self
@@ -202,6 +251,9 @@ _PARTS: dict[str, type[BaseModel]] = {
     "direct": Direct,
     "dependence": Dependence,
     "model": Model,
+    "read": Reader,
+    "fail_if": Condition,
+    "succeed_if": Condition,
     "resources": Resources,
 }
 _SYNONYMS = {"n": "runs", "samples": "runs", "vectorized": "vectorised", "kind": "measure", "mem": "memory"}
@@ -228,7 +280,7 @@ def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
         owner = (
             kind
             if len(path) == 1
-            else Reader
+            else _PARTS["read"]
             if path[:2] == ["model", "read"]
             else _PARTS.get(path[-2], kind)
         )

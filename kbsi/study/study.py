@@ -17,6 +17,7 @@ from kbsi.indices.tally import Request
 from kbsi.indices.targets import JOINT
 from kbsi.inputs.law import InputLaw, Split
 from kbsi.study.declarations import check_known, kernels_from, law_from
+from kbsi.study.derived import check_derived
 from kbsi.study.sections import (
     MOST_DIRECT,
     Count,
@@ -47,6 +48,7 @@ class Settings(Section):
     groups: dict[str, OneOrMore[str]] = Field({}, description="Analysed beside the single inputs.")
     model: Model | None = None
     outputs: OneOrMore[str] | None = Field(None, min_length=1, description="The default is y, or y1, y2, ...")
+    derived: dict[str, str] = Field({}, description="Further outputs, as expressions. They cost no run.")
     methods: Methods = Field(
         Methods.model_validate("gp"), description="gp and nw share their simulator runs."
     )
@@ -81,14 +83,22 @@ class Study:
     notes: Sequence[str] = ()  # what was understood and assumed
     warnings: Sequence[str] = ()
     dependency_model: Callable[..., Any] | None = None
+    rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
 
     def check(self) -> None:
         settings, names = self.settings, list(self.settings.inputs)
         if not 0 < len(names) <= MOST_INPUTS:
             raise InputError(f"inputs: declare from 1 to {MOST_INPUTS:,} inputs.")
         _check_names(names, settings.groups, settings.outputs or [], self.law.names)
+        _check_names([], {}, [*(settings.outputs or []), *settings.derived], self.law.names, "derived")
+        check_derived(settings.derived, self.law.names, settings.outputs)
         for method in self.methods:
             self.rounds(method)
+        if self.reuses and not (settings.model and settings.model.launched):
+            raise InputError(
+                f"methods.{self.reuses[0]}.reuse: only a simulator that kbsi launches has stored runs. "
+                f"Remove this key."
+            )
         self.request  # noqa: B018 (validates the kernels)
 
     def check_outputs(self, outputs: Sequence[str]) -> None:
@@ -117,6 +127,15 @@ class Study:
     @property
     def methods(self) -> list[str]:
         return [name for name, options in self.settings.methods if options is not None]
+
+    @property
+    def emulators(self) -> list[str]:
+        return [method for method in self.methods if method != "direct"]
+
+    @property
+    def reuses(self) -> list[str]:
+        """The methods that also fit to stored runs from outside their design."""
+        return [method for method in self.emulators if self.options(method)["reuse"]]
 
     def options(self, method: str) -> dict[str, Any]:
         """With the defaults filled in."""
@@ -171,7 +190,9 @@ class Study:
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
     def state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in ("seeded", "table_runs", "notes", "warnings")}
+        state = {
+            name: getattr(self, name) for name in ("seeded", "table_runs", "notes", "warnings", "rescrambled")
+        }
         return state | {"settings": self.settings.model_dump(exclude_none=True, by_alias=True)}
 
     @staticmethod
@@ -210,14 +231,18 @@ def _described_law(law: Any) -> dict[str, Any]:
 
 
 def _check_names(
-    inputs: list[str], groups: Mapping[str, list[str]], outputs: Sequence[str], taken: Sequence[str]
+    inputs: list[str],
+    groups: Mapping[str, list[str]],
+    outputs: Sequence[str],
+    taken: Sequence[str],
+    kind: str = "outputs",
 ) -> None:
-    for key, names in (("inputs", inputs), ("groups", list(groups)), ("outputs", outputs)):
+    for key, names in (("inputs", inputs), ("groups", list(groups)), (kind, outputs)):
         seen = set() if key == "inputs" else set(taken)
         for name in names:
             if not name.strip() or not name.isprintable() or len(name) > 200:
                 raise InputError(f"{key}: {name!r:.60} is no usable name. Use 1 to 200 printable characters.")
-            if name in seen or (key == "outputs" and name == JOINT and len(names) > 1):
+            if name in seen or (key == kind and name == JOINT and len(names) > 1):
                 raise InputError(f"{key}: the name '{name}' is already taken. Choose another.")
             seen.add(name)
     for name, members in groups.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 
 # Fortran writes D for the exponent, and drops the letter when the exponent has three digits.
 _PLAIN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
@@ -11,6 +12,23 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group} \u00a0\u202f'’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
     for mark, group in ((".", ","), (",", "."))
 }
+# A capital M is left out: SPICE reads it as milli, and other programs write it for mega.
+_SUFFIXES = {
+    "f": -15,
+    "p": -12,
+    "n": -9,
+    "u": -6,
+    "µ": -6,
+    "μ": -6,
+    "m": -3,
+    "k": 3,
+    "meg": 6,
+    "g": 9,
+    "t": 12,
+}
+_SPICE = re.compile(
+    r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))((?i:meg|[pnukgt])|[fmµμ])(?:[VAFHWs]|(?i:hz|ohms?)|Ω)?"
+)
 _FAILURE = re.compile(
     r"|[+-]?(nan|inf|infinity)(\(.*\))?|n/?a|n\.a\.|null|none|missing|<na>|[-–—.?]|\*+|#.*|-?1\.#.*"
     r"|.*\b(err|error|fail|failed|failure|crash|crashed|timeout|diverged)\b.*",
@@ -32,6 +50,13 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     return float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
 
 
+def spice_number(text: str) -> float | None:
+    """A plain number, or one with a suffix and perhaps an electrical unit, as in 4.7u or 10kHz."""
+    if match := _SPICE.fullmatch(text.strip()):
+        return float(f"{match[1]}e{_SUFFIXES[match[2].lower()]}")
+    return parse_number(text)
+
+
 def cell_number(text: str, decimal: str = ".") -> float | None:
     """In a table, a negative number may also be written as accountants do: (1.5) or 1.5-."""
     number = parse_number(text, decimal)
@@ -49,14 +74,14 @@ def marks_failure(text: str) -> bool:
     return bool(_FAILURE.fullmatch(text.strip()))
 
 
-def numbers_on(line: str) -> list[float]:
+def numbers_on(line: str, parse: Callable[[str], float | None] = parse_number) -> list[float]:
     """The numbers on a line of a program's output.
 
     NaN and overflow stars count, so that none shifts place.
     """
     found = []
     for word in re.split(r"[\s,;=:()\[\]]+", line):
-        if (number := parse_number(word)) is not None:
+        if (number := parse(word)) is not None:
             found.append(number)
         elif re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", word, re.IGNORECASE):
             found.append(math.nan)

@@ -42,6 +42,14 @@ LAWS = [
     ({"distribution": "scipy.chi2", "df": 4}, 4, 8),
     ({"distribution": "scipy.poisson", "mu": 3}, 3, 3),
     (stats.Normal(mu=1, sigma=3), 1, 9),
+    (stats.rv_discrete(values=([1, 2.5, 4], [0.25, 0.5, 0.25]))(), 2.5, 1.125),
+    (stats.rv_discrete(values=([1, 2.5, 4], [0.25, 0.5, 0.25]))(loc=0.1), 2.6, 1.125),
+    (stats.rv_discrete(values=([0.1, 1e6], [0.5, 0.5])), 500_000.05, 499_999.95**2),
+    (stats.poisson(3, loc=0.5), 3.5, 3),
+    (stats.binom(4, 0.5, -0.1), 1.9, 1),
+    (stats.Binomial(n=4, p=0.5), 2, 1),
+    (stats.truncate(stats.Normal(), lb=0), math.sqrt(2 / math.pi), 1 - 2 / math.pi),
+    (2 * stats.Normal() + 1, 1, 4),
 ]
 
 
@@ -100,3 +108,8 @@ def test_any_mapping_is_refused_or_gives_finite_values(name, parameters):
     except InputError:
         return
     assert np.isfinite(marginal.ppf(np.array([0, 0.5, 1]))).all()
+
+
+def test_a_discrete_law_with_many_levels_keeps_its_shift():
+    marginal = marginal_from(stats.randint(0, 10**6, loc=0.5))
+    assert marginal.value(marginal.ppf(np.array([0.3]))[0]) % 1 == 0.5

@@ -6,46 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from kbsi import InputError, archive
-from kbsi.simulators.command import fill
-from kbsi.simulators.readers import Reader, read_outputs
-from kbsi.simulators.runs import collect
+from kbsi import archive
 from kbsi.simulators.store import Store
-from kbsi.stages import sampling
-from kbsi.study.loading import load_content, simulator_of
-from tests.support.helpers import THREE, UNIT, count_lines, wait_for
-
-
-def simulate(folder, model, size=12, inputs=THREE, outputs=None):
-    loaded = load_content({"inputs": inputs, "model": model, "outputs": outputs}, folder)
-    study, store = loaded.study, Store(folder / "out" / "store", loaded.identity)
-    notice = store.open()
-    design = sampling.design_for(study, "gp", size)
-    made = list(sampling.simulate(study, simulator_of(study, folder), design, slice(0, size), store))
-    runs = collect(study.law, design, [piece for piece, _ in made], outputs)
-    return runs, sum(len(piece.rows) for piece, new in made if new), notice
-
-
-def shell(script, *arguments, **keys):
-    return {"command": ["sh", "-c", script, "sh", *arguments], **keys}
-
-
-def test_values_reach_the_simulator_exactly(tmp_path):
-    inputs = {f"x{j}": {"distribution": "uniform", "low": 4.07e-9, "high": 4.09e-9} for j in range(1, 13)}
-    (tmp_path / "deck").write_bytes(
-        b"caf\xe9\r\n" + " ".join(f"{{{{ {name} }}}}" for name in inputs).encode()
-    )
-    runs = simulate(tmp_path, {"command": ["cat", "deck"], "templates": ["deck"]}, inputs=inputs)[0]
-    assert runs.y.tolist() == runs.x.tolist()
-    assert next(tmp_path.glob("out/store/*/folders/*/*/deck")).read_bytes().startswith(b"caf\xe9\r\n4.0")
-
-
-@given(st.floats(allow_nan=False, allow_infinity=False), st.text())
-def test_a_filled_value_is_never_filled_again(value, label):
-    assert fill("{{a}}|{{b}}", {"a": value, "b": label + "{{a}}"}) == f"{value!r}|{label}{{{{a}}}}"
+from tests.support.helpers import UNIT, count_lines, wait_for
+from tests.support.simulating import shell, simulate
 
 
 def test_labels_and_paths_stay_text(tmp_path):
@@ -62,34 +27,6 @@ def test_labels_and_paths_stay_text(tmp_path):
     assert {path.read_text() for path in folder.rglob("label")} == set(labels)
     assert {path.read_text() for path in folder.rglob("count")} == {"1", "2", "3"}
     assert not list(tmp_path.rglob("pwned"))
-
-
-def test_every_way_to_read_an_output(tmp_path):
-    (tmp_path / "stdout.txt").write_text("peak = 1\npeak = 2.5D+03\nstep 3 of 9\n 1.0D+03, -4\n\n")
-    (tmp_path / "r.json").write_text(json.dumps({"a": {"b": [7, 8]}}))
-    (tmp_path / "t.dat").write_text(" time v\n 0.0 5\n 0.5 6\n")
-    readers = {
-        "peak": Reader(regex=r"peak = (\S+)"),
-        "deep": Reader(file="r.json", json="a.b.1"),
-        "v": Reader(file="t.dat", column="v", along="1"),
-    }
-    values, layout = read_outputs(tmp_path, ["v", "p", "q", "peak", "deep"], readers)
-    assert values == [1000, -4, 2500, 8, 5, 6]
-    assert (layout[-1].axis, layout[-1].steps) == ("time", (0, 0.5))
-
-
-@given(
-    st.text('01.eD-{}[]":,a \n', max_size=30),
-    st.sampled_from([{"json": "a"}, {"regex": r"a(\S*)"}, {"column": "1"}]),
-)
-def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
-    folder = tmp_path_factory.mktemp("run")
-    (folder / "stdout.txt").write_text(text)
-    try:
-        values, (field,) = read_outputs(folder, ["y"], {"y": Reader(**way)})
-    except InputError:
-        return
-    assert len(values) == field.size > 0
 
 
 @pytest.mark.parametrize(
@@ -187,6 +124,11 @@ def test_the_store_extends_moves_heals_and_keeps_old_runs(tmp_path, style):
         ("def f(x1, x2, x3):\n    return os.abort() if x1 < 0.15 else x2", {}, "signal 6"),
         ("def f(x):\n    return os._exit(0) if x[:, 0].min() < 0.15 else x[:, 1]", {}, "status 0"),
         ("def f(x1, x2, x3):\n    time.sleep(99 * (x1 < 0.15))\n    return x2", {"timeout": 1}, "timeout"),
+        (
+            "def f(x):\n    time.sleep(99 * (x[:, 0].min() < 0.15))\n    return x[:, 1]",
+            {"timeout": 1},
+            "timeout",
+        ),
     ],
 )
 def test_a_python_model_that_crashes_or_hangs_fails_only_that_run(tmp_path, source, keys, words):

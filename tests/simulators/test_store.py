@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from kbsi import InputError, archive, load_emulator
-from kbsi.simulators.runs import collect
+from kbsi.simulators.collecting import collect
 from kbsi.simulators.store import Store, row_keys, run_id
 from kbsi.stages import sampling
 from kbsi.study.declarations import law_from
-from kbsi.study.loading import load_studies, simulator_of
+from kbsi.study.loading import load_studies
+from kbsi.study.models import simulator_of
 from tests.support.helpers import ROOT, base, units
 
 
@@ -25,10 +26,10 @@ def format_1(tmp_path):
 @pytest.mark.parametrize("name", ["command", "keywords", "vectorised"])
 def test_stored_runs_of_format_1_are_not_made_again(format_1, name):
     (loaded,) = load_studies(format_1 / f"{name}.yaml")
-    study, store = loaded.study, Store(format_1 / "results" / name / "store", loaded.identity)
+    study, store = loaded.study, Store(format_1 / "results" / name / "store", loaded.identity.parts)
     for method in study.methods:
         design = sampling.design_for(study, method, study.rounds(method)[-1])
-        simulator = simulator_of(study, format_1)
+        simulator = simulator_of(study, format_1, loaded.identity)
         pieces, made = zip(
             *sampling.simulate(study, simulator, design, slice(0, design.size), store), strict=True
         )

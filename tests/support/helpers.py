@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,7 @@ THREE = dict.fromkeys(["x1", "x2", "x3"], UNIT)
 THREE_YAML = "inputs:\n" + "".join(f"  x{j}: {{distribution: uniform, low: 0, high: 1}}\n" for j in (1, 2, 3))
 ISHIGAMI_INPUTS = dict.fromkeys(["x1", "x2", "x3"], stats.uniform(-np.pi, 2 * np.pi))
 BUDGETS = {"direct": 60_000, "gp": 40, "nw": 120}
+BLOCK = re.compile(r"(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)  # in a page, after a file's name
 KBSI = [sys.executable, "-m", "kbsi"]
 
 

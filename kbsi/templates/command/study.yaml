@@ -12,12 +12,14 @@ model:
   # Run without a shell, in a folder of its own. {{name}} becomes an input's value.
   command: [python3, solver.py, deck.in, "{{load}}"]
   templates: [deck.in]  # copied there, with each {{name}} filled in
-  files: [solver.py]    # made available there unchanged
+  files: [solver.py]    # copied there unchanged; folders too
   timeout: 600          # seconds
   # The outputs are the numbers on the last line that it prints. Or say where they are:
   # read:
   #   deflection: {regex: 'deflection = (\S+)'}
+  # fail_if: {regex: 'not converged'}
 outputs: [deflection]
+# derived: {log_deflection: log(deflection)}  # further outputs, which cost no run
 
 methods:
   gp: {runs: 50}  # a Gaussian process; about ten runs for each input is a good start

@@ -1,0 +1,263 @@
+"""The small language of placeholders and derived outputs.
+
+It has numbers, names, + - * / **, brackets, comparisons and the functions below. The text is parsed here into
+a list of NumPy operations on floats, so it can reach nothing else, and its cost is bounded by its length.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError, nearest
+
+MOST_CHARACTERS = 5000
+MOST_DEPTH = 40
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    | (?P<name>[^\W\d]\w*(?:\[[0-9.e+-]+\])?)   # perhaps one step of a series, as in v[0.5]
+    | `(?P<quoted>[^`]+)`
+    | (?P<symbol>\*\*|[<>=!]=|\S)
+    )""",
+    re.VERBOSE,
+)
+_CONSTANTS = {"pi": np.pi}
+_ARITHMETIC: dict[str, Any] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+}
+_COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+_ROUNDING: dict[str, Any] = {
+    "round": np.round,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "int": np.trunc,
+    "sign": np.sign,
+}
+_POINTWISE = _ROUNDING | {
+    name: getattr(np, name)
+    for name in (
+        *("abs", "sqrt", "exp", "log", "log10", "log2", "degrees", "radians"),
+        *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+    )
+}
+_PAIRWISE = {"min": np.minimum, "max": np.maximum, "atan2": np.atan2, "hypot": np.hypot}
+# From a series' values (runs, steps) and its steps, to one value for each run.
+_ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
+    "min": lambda values, _: values.min(axis=1),
+    "max": lambda values, _: values.max(axis=1),
+    "sum": lambda values, _: values.sum(axis=1),
+    "mean": lambda values, _: values.mean(axis=1),
+    "std": lambda values, _: values.std(axis=1),
+    "first": lambda values, _: values[:, 0],
+    "last": lambda values, _: values[:, -1],
+    "argmin": lambda values, steps: _unless_missing(steps[values.argmin(axis=1)], values.sum(axis=1)),
+    "argmax": lambda values, steps: _unless_missing(steps[values.argmax(axis=1)], values.sum(axis=1)),
+    "integral": lambda values, steps: np.trapezoid(values, steps, axis=1),
+}
+FUNCTIONS = sorted({*_POINTWISE, *_PAIRWISE, *_ALONG_A_SERIES})
+_KEEP_INTEGERS = {"+", "-", "*", "**", "negative", "abs", "min", "max"}
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A number for each run, of shape (runs, 1), or a series, of shape (runs, steps). NaN is missing."""
+
+    values: Array
+    steps: tuple[float, ...] = ()
+    axis: str = ""
+    integer: bool = False  # by its type, so that a placeholder writes it without a point
+
+
+@dataclass(frozen=True)
+class _Call:
+    name: str
+    arguments: int
+
+
+Instruction = Operand | str | _Call  # a number, a name, or an operation on the values before it
+
+
+@dataclass(frozen=True)
+class Expression:
+    program: tuple[Instruction, ...]  # in postfix order
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(step for step in self.program if isinstance(step, str)))
+
+    def check_names(self, known: Collection[str], kind: str) -> None:
+        """`kind` says what the names should be, as in 'input'."""
+        for name in self.names:
+            if name not in known and name not in _CONSTANTS:
+                raise InputError(f"'{name}' is no {kind}. {nearest(name, known)}")
+
+    def evaluate(self, operands: Mapping[str, Operand]) -> Operand:
+        """An undefined result, such as log(-1), is NaN, and an overflow is infinite."""
+        stack: list[Operand] = []
+        with np.errstate(all="ignore"):
+            for step in self.program:
+                if isinstance(step, _Call):
+                    stack[-step.arguments :] = [_apply(step.name, stack[-step.arguments :])]
+                elif isinstance(step, str):
+                    stack.append(operands[step] if step in operands else scalar(_CONSTANTS[step]))
+                else:
+                    stack.append(step)
+        return stack[0]
+
+
+def scalar(values: Array | float, integer: bool = False) -> Operand:
+    return Operand(np.asarray(values, float).reshape(-1, 1), integer=integer)
+
+
+def parse(text: str, known: Collection[str] = ()) -> Expression:
+    """A text that is exactly one of the `known` names is that name, whatever characters it holds."""
+    if text.strip() in known:
+        return Expression((text.strip(),))
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(f"it is longer than {MOST_CHARACTERS:,} characters. Shorten it.")
+    return _Parser(text).expression()
+
+
+def _unless_missing(result: Array, *arguments: Array) -> Array:
+    """A comparison with NaN, or NaN ** 0, would otherwise turn a missing value into a number."""
+    return np.where(reduce(np.logical_or, map(np.isnan, arguments)), np.nan, result)
+
+
+def _apply(name: str, arguments: list[Operand]) -> Operand:
+    first = arguments[0]
+    if name in _ALONG_A_SERIES and len(arguments) == 1:
+        if not first.steps:
+            raise InputError(f"{name}() of one argument needs a series, and this is a single number.")
+        return scalar(_ALONG_A_SERIES[name](first.values, np.array(first.steps)))
+    series = [each for each in arguments if each.steps]
+    if len({each.steps for each in series}) > 1:
+        raise InputError("it combines series whose steps differ. Read them with the same 'at'.")
+    values = [each.values for each in arguments]
+    if len(values) == 1:
+        result = (np.negative if name == "negative" else _POINTWISE[name])(values[0])
+    else:
+        result = reduce((_ARITHMETIC | _COMPARISONS | _PAIRWISE)[name], values)
+    integer = name in _ROUNDING or name in _COMPARISONS
+    integer |= name in _KEEP_INTEGERS and all(each.integer for each in arguments)
+    return replace(series[0] if series else first, values=_unless_missing(result, *values), integer=integer)
+
+
+class _Parser:
+    """Recursive descent, with Python's precedence: comparisons, sums, products, signs, then powers."""
+
+    def __init__(self, text: str) -> None:
+        self._tokens = [
+            (str(match.lastgroup), match[str(match.lastgroup)]) for match in _TOKEN.finditer(text.strip())
+        ][::-1]
+        self._program: list[Instruction] = []
+        self._depth = 0
+
+    def expression(self) -> Expression:
+        self._comparison()
+        if self._tokens:
+            raise self._unexpected()
+        return Expression(tuple(self._program))
+
+    def _take(self, symbols: Collection[str]) -> str | None:
+        if self._tokens and self._tokens[-1][0] == "symbol" and self._tokens[-1][1] in symbols:
+            return self._tokens.pop()[1]
+        return None
+
+    def _chain(self, symbols: Collection[str], operand: Callable[[], None]) -> None:
+        operand()
+        while symbol := self._take(symbols):
+            operand()
+            self._program.append(_Call(symbol, 2))
+
+    def _comparison(self) -> None:
+        """a < b < c is (a < b) * (b < c)."""
+        product = partial(self._chain, ("*", "/"), self._signed)
+        self._chain(("+", "-"), product)
+        middle: list[Instruction] = []
+        while symbol := self._take(_COMPARISONS):
+            self._program += middle
+            start = len(self._program)
+            self._chain(("+", "-"), product)
+            joined, middle = bool(middle), self._program[start:]
+            self._program += [_Call(symbol, 2), *[_Call("*", 2)] * joined]
+            if len(self._program) > 2 * MOST_CHARACTERS:  # chains within chains double it at each level
+                raise InputError("it nests too many chained comparisons. Simplify it.")
+
+    def _signed(self) -> None:
+        self._depth += 1
+        if self._depth > MOST_DEPTH:
+            raise InputError(f"it is nested beyond the limit of {MOST_DEPTH} levels. Simplify it.")
+        if sign := self._take(("+", "-")):
+            self._signed()
+            self._program += [_Call("negative", 1)] * (sign == "-")
+        else:
+            self._atom()
+            if self._take(("**",)):
+                self._signed()
+                self._program.append(_Call("**", 2))
+        self._depth -= 1
+
+    def _atom(self) -> None:
+        if self._take(("(",)):
+            self._comparison()
+            self._close()
+            return
+        if not self._tokens or self._tokens[-1][0] == "symbol":
+            raise self._unexpected()
+        kind, text = self._tokens.pop()
+        if kind == "number":
+            self._program.append(scalar(float(text), integer=text.isdigit()))
+        elif kind == "name" and self._take(("(",)):
+            self._call(text)
+        else:
+            self._program.append(text)
+
+    def _call(self, name: str) -> None:
+        if name not in FUNCTIONS:
+            raise InputError(
+                f"'{name}' is no function. {nearest('log' if name == 'ln' else name, FUNCTIONS)} A name that "
+                "holds brackets goes in backticks, as in `T (K)`."
+            )
+        count = 0
+        while not count or self._take((",",)):
+            self._comparison()
+            count += 1
+        self._close()
+        wanted = 2 if name in _PAIRWISE else 1
+        if count != wanted and name not in ("min", "max"):
+            raise InputError(f"{name}() takes {'two arguments' if wanted == 2 else 'one argument'}.")
+        self._program.append(_Call(name, count))
+
+    def _close(self) -> None:
+        if not self._take((")",)):
+            raise self._unexpected()
+
+    def _unexpected(self) -> InputError:
+        if not self._tokens:
+            return InputError("it ends too early. Complete it, and close its brackets.")
+        text = self._tokens[-1][1]
+        remedy = {"^": "Write ** for a power.", "=": "Write == to compare."}.get(
+            text,
+            "Use numbers, names, + - * / **, brackets, comparisons and functions. A name that holds spaces "
+            "or signs goes in backticks, as in `flow rate`.",
+        )
+        return InputError(f"'{text:.40}' is out of place. {remedy}")

@@ -1,0 +1,94 @@
+"""What the store already holds for a study, and what the user should know before any run is made."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from kbsi import archive
+from kbsi.errors import counted
+from kbsi.inputs.design import Design, listed_design
+from kbsi.pipeline.plan import PLAN, STORE, WORK, Plan
+from kbsi.simulators.earlier_release import adopt_earlier_runs
+from kbsi.simulators.store import Store
+from kbsi.stages import reusing, sampling
+from kbsi.study.loading import Loaded
+from kbsi.study.models import simulator_of
+
+
+class StoredRuns:
+    """Opens the store in a results folder, for a study whose simulator kbsi launches."""
+
+    def __init__(self, loaded: Loaded, folder: Path, retry_failed: bool = False) -> None:
+        study, model = loaded.study, loaded.study.settings.model
+        assert model
+        self.store = Store(folder / STORE, loaded.identity.parts)
+        self._simulator = simulator_of(study, loaded.folder, loaded.identity)
+        self.notices = adopt_earlier_runs(
+            self.store, loaded.identity, _was_serial(folder), bool(model.templates)
+        )
+        self.notices += filter(None, [self.store.open()])
+        self.forgotten = self._forget(retry_failed, study.settings.outputs)
+        for reason, count in Counter(self._simulator.repeats(self.store)).items():
+            self.notices.append(f"{counted(count, 'stored run')} will be made again if needed: {reason}.")
+        if study.emulators:
+            study = reusing.with_sequence(study, self._simulator, self.store)
+        self.loaded = replace(loaded, study=study)
+        self.reusable = reusing.reusable(study, self._simulator, self.store)
+
+    def _forget(self, retry_failed: bool, outputs: list[str] | None) -> int:
+        if count := self.store.forget_failures(outputs) if retry_failed else 0:
+            self.notices.append(f"Trying {counted(count, 'failed run')} again, as --retry-failed asks.")
+        elif count := self.store.forget_killed():
+            self.notices.append(
+                f"Trying {counted(count, 'run')} again that signal 9 ended, most likely for lack of memory. "
+                "If that happens again, raise resources.memory, or make fewer runs at once with --cores."
+            )
+        return count
+
+    def count(self, design: Design) -> int:
+        law, lanes = self.loaded.study.law, design.between(0, design.size)
+        return sum(int(self._simulator.is_stored(law, lane, x, self.store).sum()) for lane, _, x in lanes)
+
+    def count_for_plan(self, plan: Plan) -> None:
+        """Notes how many runs of each design are stored, as far as the first round that is not complete."""
+        incomplete = set()
+        for name, node in plan.content["nodes"].items():
+            if not name.startswith("design") or node["kind"] in incomplete:
+                continue
+            if not node["needs"]:
+                node["stored"] = self.count(
+                    sampling.design_for(self.loaded.study, node["kind"], node["size"])
+                )
+            elif plan.file(name).exists():
+                node["stored"] = self.count(listed_design(**archive.load(plan.file(name))))
+            if node.get("stored") != node["size"]:
+                incomplete.add(node["kind"])
+
+    def reuse_notice(self, new_runs: bool) -> list[str]:
+        study, found = self.loaded.study, self.reusable
+        if study.reuses or not (found.outside and new_runs):
+            return []
+        text = (
+            f"This design differs from that of {counted(found.outside, 'stored run')}, so new runs are made."
+        )
+        if found.within and study.emulators:
+            text += (
+                f" {found.within:,} of those lie within the present input ranges. To fit the emulator to "
+                f"them too, add reuse: true under methods.{study.emulators[0]}; you can then lower its runs, "
+                f"or set a tolerance."
+            )
+        return [text]
+
+
+def _was_serial(folder: Path) -> bool:
+    """Whether the plan that is in the folder had one simulating job at a time."""
+    with suppress(OSError, ValueError, KeyError):
+        nodes = json.loads((folder / WORK / PLAN).read_bytes())["nodes"].values()
+        designs = [node for node in nodes if "batch_size" in node]
+        one_kind = len({node["kind"] for node in designs}) == 1
+        return one_kind and all(node["batch_size"] >= node["size"] - node["known"] for node in designs)
+    return False

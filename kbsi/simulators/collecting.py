@@ -1,0 +1,166 @@
+"""From what the simulator returned to one table of outputs, matched by name. A gap costs only its output."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError, listing, nearest
+from kbsi.inputs.design import Design
+from kbsi.inputs.law import InputLaw
+from kbsi.simulators.outcomes import Field, Layout, Piece, columns_of
+from kbsi.simulators.runs import Runs, listed_runs, names_in
+from kbsi.simulators.series import common_steps, interpolated, short_series
+
+
+def selected(piece: Piece, outputs: Sequence[str] | None) -> Piece:
+    """With the declared outputs in their order. One that it lacks is NaN, with the reason among its gaps."""
+    if piece.error or outputs is None:
+        return piece
+    if piece.layout[0].name is None:
+        if piece.layout[0].size == len(outputs):
+            return replace(piece, layout=tuple(Field(name, 1) for name in outputs))
+        declared = f"{len(outputs)} outputs are" if len(outputs) > 1 else "1 output is"
+        return replace(piece, error=f"it returned {piece.layout[0].size} values, but {declared} declared")
+    parts, nothing = columns_of(piece.layout), np.full((len(piece.rows), 1), np.nan)
+    others = [str(name) for name in parts if name not in outputs]
+    lacking = {
+        name: f"it returned no number for '{name}'"
+        + (f". {nearest(name, others)}".rstrip(".") if others else "")
+        for name in outputs
+        if name not in parts
+    }
+    return replace(
+        piece,
+        values=np.hstack([piece.values[:, parts[name][1]] if name in parts else nothing for name in outputs]),
+        layout=tuple(parts[name][0] if name in parts else Field(name, 1) for name in outputs),
+        gaps={name: gap for name, gap in piece.gaps.items() if name in outputs} | lacking,
+    )
+
+
+@dataclass
+class _Faults:
+    """Why each run lacks some or all of its outputs, by row."""
+
+    reasons: dict[int, list[str]]
+    logs: dict[int, str]
+
+    def add(self, rows: Array, reason: str) -> None:
+        for row in rows.tolist():
+            self.reasons.setdefault(row, []).append(reason)
+
+    def add_gaps(self, piece: Piece) -> None:
+        broken = ~np.isfinite(piece.values)
+        if not broken.any():
+            return
+        names = np.array(names_in(piece.layout)[0])
+        for name, (_, columns) in columns_of(piece.layout).items():
+            if name in piece.gaps:
+                self.add(piece.rows[broken[:, columns].any(axis=1)], piece.gaps[name])
+                broken[:, columns] = False
+        for pattern in np.unique(broken[broken.any(axis=1)], axis=0):
+            rows = piece.rows[(broken == pattern).all(axis=1)]
+            self.add(rows, f"it gave NaN or an infinite value for {listing(names[pattern], most=3)}")
+
+    def in_words(self) -> dict[int, str]:
+        return {
+            row: "; ".join(
+                [*list(dict.fromkeys(reasons))[:3], *[f"see {self.logs.get(row)}"] * (row in self.logs)]
+            )
+            for row, reasons in self.reasons.items()
+        }
+
+
+def collect(law: InputLaw, design: Design, pieces: Iterable[Piece], outputs: Sequence[str] | None) -> Runs:
+    faults = _Faults({}, {})
+    # Nearly always all runs have one layout, and go straight into one array.
+    layout: Layout = ()
+    y, placed, others = np.zeros((design.size, 0)), np.zeros(design.size, bool), []
+    for piece in (selected(raw, outputs) for raw in pieces):
+        faults.logs |= dict.fromkeys(piece.rows.tolist(), piece.log) if piece.log else {}
+        if piece.error:
+            faults.add(piece.rows, piece.error)
+            continue
+        faults.add_gaps(piece)
+        if not layout:
+            layout, y = piece.layout, np.empty((design.size, piece.values.shape[1]))
+        if piece.layout == layout:
+            y[piece.rows], placed[piece.rows] = piece.values, True
+        else:
+            others.append(piece)
+    notes: list[str] = []
+    if others:
+        first = Piece(np.flatnonzero(placed), y[placed], layout)
+        layout, y = _merged(
+            sorted([first, *others], key=lambda each: each.rows[0]), design.size, faults, notes
+        )
+    elif layout:
+        y[~placed] = np.nan
+    names, series = names_in(layout) if layout else (list(outputs or ["y"]), {})
+    y = y if layout else np.full((design.size, len(names)), np.nan)
+    y[np.isinf(y)] = np.nan
+    return replace(listed_runs(law, design, names, y, faults.in_words()), series=series, notes=notes)
+
+
+def _merged(pieces: list[Piece], size: int, faults: _Faults, notes: list[str]) -> tuple[Layout, Array]:
+    """Output by output, where the runs' layouts differ."""
+    versions: dict[str | None, list[Piece]] = {}
+    for piece in pieces:
+        for name, (part, columns) in columns_of(piece.layout).items():
+            versions.setdefault(name, []).append(Piece(piece.rows, piece.values[:, columns], (part,)))
+    if len(versions) > 1:  # a function that returns names may give a bare NaN for a failure
+        versions.pop(None, None)
+    layout, blocks = [], []
+    for name, own in versions.items():
+        for piece in pieces:
+            if name not in columns_of(piece.layout):
+                faults.add(piece.rows, f"it returned no number for '{name}'")
+        known = [piece for piece in own if np.isfinite(piece.values).any()] or own
+        usual = _usual_field(known)
+        block = np.full((size, usual.size), np.nan)
+        differing = [piece for piece in known if piece.layout[0] != usual]
+        for piece in known:
+            block[piece.rows] = piece.values if piece.layout[0] == usual else _on_steps(piece, usual, faults)
+        if differing and usual.steps:
+            notes.append(
+                f"The runs write {name} at different values of {usual.axis or 'their steps'}, so it was "
+                f"interpolated linearly to {usual.size} steps from {min(usual.steps):g} to "
+                f"{max(usual.steps):g}. To choose the steps, add 'at' under model.read.{name}; that repeats "
+                "no run."
+            )
+        layout.append(usual)
+        blocks.append(block)
+    return tuple(layout), np.hstack(blocks)
+
+
+def _usual_field(pieces: list[Piece]) -> Field:
+    """The layout of most runs or, for a series whose steps most runs do not share, common steps."""
+    counts: Mapping[Field, int] = Counter(piece.layout[0] for piece in pieces for _ in piece.rows)
+    usual = max(counts, key=lambda part: (counts[part], part.size))
+    if not usual.steps or 2 * counts[usual] > sum(counts.values()):
+        return usual
+    steps = common_steps([np.array(part.steps) for part in counts for _ in range(counts[part]) if part.steps])
+    return Field(usual.name, len(steps), len(steps) > 1, usual.axis, tuple(steps.tolist()))
+
+
+def _on_steps(piece: Piece, usual: Field, faults: _Faults) -> Array | float:
+    own, name = piece.layout[0], usual.name or "y"
+    if not (own.steps and usual.steps):
+        remedy = " (a table's column can be interpolated, with 'along')" * usual.series
+        faults.add(
+            piece.rows,
+            f"for {name} it returned {own.size} values, where other runs returned {usual.size}{remedy}",
+        )
+        return np.nan
+    steps, at = np.array(own.steps), np.array(usual.steps)
+    try:
+        if gap := short_series(name, steps, at):
+            faults.add(piece.rows, gap)
+        return np.array([interpolated(steps, values, at) for values in piece.values])
+    except InputError as error:
+        faults.add(piece.rows, f"{name} has other steps than in other runs, and {error}")
+        return np.nan

@@ -1,0 +1,111 @@
+"""Text with {{placeholders}}: an input's name or an expression of inputs, and perhaps a format."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from kbsi.errors import InputError, nearest
+from kbsi.expressions import Expression, parse, scalar
+from kbsi.inputs.law import SEED
+from kbsi.inputs.marginals import Value
+
+PLACEHOLDER = re.compile(r"\{\{([^{}\n]+)\}\}")
+# Fortran programs, CalculiX and Abaqus among them, read this much of a field and drop the rest unseen.
+MOST_CHARACTERS = 20
+# Rounding is noticeable where one written value stands for more than this share of an input's law.
+_COARSE = 0.02
+
+
+def as_text(value: Value) -> str:
+    """For a float, the shortest text that reads back exactly or else as many digits as fit."""
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    digits = 17
+    while isinstance(value, float) and len(text) > MOST_CHARACTERS:
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        text, digits = f"{mantissa}e{int(exponent)}", digits - 1
+    return text
+
+
+@dataclass(frozen=True)
+class Placeholder:
+    written: str  # with its braces
+    expression: Expression
+    format: str
+
+    def value(self, values: Mapping[str, Value]) -> Value:
+        names = [name for name in self.expression.names if name in values]
+        if len(self.expression.program) == len(names) == 1:
+            return values[names[0]]
+        if labelled := [name for name in names if isinstance(values[name], str)]:
+            raise InputError(f"{labelled[0]} takes labels, which allow no arithmetic. Give it numbers.")
+        result = self.expression.evaluate(
+            {name: scalar(float(values[name]), isinstance(values[name], int)) for name in names}
+        )
+        number = float(result.values.item())
+        return int(number) if result.integer and number.is_integer() and abs(number) < 2**53 else number
+
+    def text(self, values: Mapping[str, Value]) -> str:
+        """Raises InputError where it has no finite value, or one that its format does not take."""
+        value = self.value(values)
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"the placeholder {self.written} gives {value}, which no simulator can use.")
+        try:
+            return format(value, self.format) if self.format else as_text(value)
+        except (ValueError, OverflowError):
+            raise InputError(
+                f"the format of {self.written} does not fit the value {value!r}. Use one such as .6e or "
+                "10.4f; d needs an integer, which round() gives."
+            ) from None
+
+    def rounding_warning(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
+        """From a sample of the input law, at which it must have values."""
+        distinct: dict[str, Counter[Value]] = {}
+        for values in sample:
+            distinct.setdefault(self.text(values), Counter())[self.value(values)] += 1
+        # The runs that are written alike, beyond those that are alike.
+        text, merged = max(
+            ((text, each.total() - max(each.values())) for text, each in distinct.items()),
+            key=lambda pair: pair[1],
+        )
+        if merged <= _COARSE * len(sample):
+            return None
+        return (
+            f"The placeholder {self.written} rounds away a noticeable part of its range: "
+            f"{distinct[text].total() / len(sample):.0%} of the runs get the same value, {text.strip()}. The "
+            "indices then describe the rounded input. Give its format more digits, as in .9e."
+        )
+
+
+class Template:
+    def __init__(self, text: str, inputs: Sequence[str]) -> None:
+        """Refuses a placeholder that is not made of the `inputs` and the seed."""
+        parts = PLACEHOLDER.split(text)
+        self._literals = parts[::2]
+        self._placeholders = [_placeholder(inside, [*inputs, SEED]) for inside in parts[1::2]]
+        self.placeholders = {each.written: each for each in self._placeholders}
+
+    def filled(self, values: Mapping[str, Value]) -> str:
+        texts = {written: each.text(values) for written, each in self.placeholders.items()}
+        between = [*(texts[each.written] for each in self._placeholders), ""]
+        return "".join(literal + text for literal, text in zip(self._literals, between, strict=True))
+
+
+def _placeholder(inside: str, known: list[str]) -> Placeholder:
+    inside = inside.strip()
+    written, (source, colon, format_) = f"{{{{{inside}}}}}", inside.rpartition(":")
+    if inside in known or not colon or "`" in format_:
+        source, format_ = inside, ""
+    if source.isidentifier() and source not in (*known, "pi"):
+        raise InputError(f"the placeholder {written} is no input. {nearest(source, known)}")
+    try:
+        expression = parse(source, known)
+        expression.check_names(known, "input")
+        if re.search(r"[1-9]\d\d", format_):
+            raise InputError("its format asks for over 99 characters. Use one such as .6e or 10.4f.")
+    except InputError as error:
+        raise InputError(f"in the placeholder {written:.80}, {error}") from None
+    return Placeholder(written, expression, format_)

@@ -1,0 +1,235 @@
+"""The folder of one run: its own copy of each of the study's files, and what is kept of it afterwards."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from functools import cached_property
+from glob import has_magic
+from pathlib import Path, PurePosixPath
+
+from kbsi.errors import InputError, listing
+from kbsi.fingerprints import contents
+from kbsi.inputs.marginals import Value
+from kbsi.simulators.placeholders import PLACEHOLDER, Template
+from kbsi.tables.text import check_file
+
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+_RECORD = ".kbsi.json"  # which files the run left unchanged, and which `keep` removed
+_UNCHANGED_BYTES = 2**20  # this much of the unchanged copies stays, so that a small case can be run by hand
+_MOST_TEMPLATE_BYTES = 2**28
+_FICLONE = 0x40049409  # Linux's request for a reflink
+
+
+class NotKeptError(Exception):
+    """The run's folder no longer holds the file that is named."""
+
+
+def place_in_run(name: str) -> Path:
+    """A file below the study's folder keeps its path, and any other only its name."""
+    path = Path(name)
+    return Path(path.name) if path.is_absolute() or ".." in path.parts else path
+
+
+class Staging:
+    """What each run's folder starts with, by the paths within it."""
+
+    def __init__(self, folder: Path, listed: Mapping[str, Sequence[str]], inputs: Sequence[str]) -> None:
+        """`listed` holds the study's `files`, `templates` and `links`."""
+        self.sources: dict[Path, Path] = {}
+        self.templates: dict[Path, Template] = {}
+        self._links: dict[Path, Path] = {}  # to their targets
+        for key in ("files", "templates", "links"):
+            for name in listed[key]:
+                source = folder / name
+                try:
+                    self._add(key, source, self._place(name, source, key), inputs)
+                except InputError as error:
+                    raise InputError(f"model.{key}: {error}") from None
+
+    def _place(self, name: str, source: Path, key: str) -> Path:
+        place = place_in_run(name)
+        if key != "files" and place != Path(name):  # it may lie inside a folder that is already placed
+            place = next((place for place, known in self.sources.items() if known == source), place)
+        if not source.exists():
+            raise InputError(f"{source} does not exist. Paths are relative to the study file.")
+        if place == Path() or place.name == "..":
+            raise InputError(f"'{name}' is a whole folder of the study. List the files and folders in it.")
+        if self.sources.get(place, source).resolve() != source.resolve():
+            raise InputError(f"{source} and {self.sources[place]} would both become '{place}'. Rename one.")
+        return place
+
+    def _add(self, key: str, source: Path, place: Path, inputs: Sequence[str]) -> None:
+        if key == "links":
+            if filled := [each for each in self.templates if each.is_relative_to(place)]:
+                raise InputError(f"'{place}' is shared by all runs, so {filled[0]} cannot be a template.")
+            self.sources = {p: s for p, s in self.sources.items() if not p.is_relative_to(place)}
+            self._links = {p: target for p, target in self._links.items() if p in self.sources}
+            if not any(parent in self._links for parent in place.parents):
+                self.sources[place], self._links[place] = source, source.resolve()
+            return
+        root = source.resolve()
+        for path in contents(source):
+            own = place / path.relative_to(source)
+            if any(parent in self._links for parent in own.parents):
+                continue
+            if path != source and path.is_symlink() and (target := _target(path)).is_relative_to(root):
+                # It must lead to the run's own copy. What any other link leads to is copied.
+                self._links[own] = Path(os.path.relpath(place / target.relative_to(root), own.parent))
+            elif not (path.is_file() or path.is_dir()):
+                continue
+            elif key == "templates" and path.is_file() and (text := _template_text(path, path == source)):
+                self._links.pop(own, None)
+                try:
+                    self.templates[own] = Template(text, inputs)
+                except InputError as error:
+                    raise InputError(f"{own}: {error}") from None
+            self.sources[own] = path
+
+    def source_of(self, place: Path) -> Path | None:
+        """The user's file behind a path in the run's folder."""
+        known = next((each for each in (place, *place.parents) if each in self.sources), None)
+        return None if known is None else self.sources[known] / place.relative_to(known)
+
+    def stage(self, folder: Path, values: Mapping[str, Value]) -> dict[Path, tuple[int, ...]]:
+        """Returns each copy's signature, by which to see afterwards whether the run changed it."""
+        copies = {}
+        for place, source in self.sources.items():
+            target = folder / place
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if place in self._links:
+                target.symlink_to(self._links[place])
+            elif source.is_dir():
+                target.mkdir(exist_ok=True)
+            else:
+                status = source.stat()
+                if place in self.templates:
+                    target.write_bytes(self.templates[place].filled(values).encode(errors="surrogateescape"))
+                else:
+                    _copy(source, target)
+                    os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+                    copies[place] = signature(target)
+                target.chmod(stat.S_IMODE(status.st_mode) | 0o600)
+        return copies
+
+
+def _target(link: Path) -> Path:
+    return Path(os.path.realpath(link))  # Path.resolve raises for a link to itself
+
+
+def _template_text(path: Path, named: bool) -> str | None:
+    """None for a file in a folder of templates that is binary, or has no placeholder."""
+    if not named and path.stat().st_size > _MOST_TEMPLATE_BYTES:
+        return None
+    check_file(path, _MOST_TEMPLATE_BYTES)
+    data = path.read_bytes()
+    if b"{\0{\0" in data and (named or data.startswith((b"\xff\xfe", b"\xfe\xff"))):
+        raise InputError(f"{path} is in UTF-16. Save it as UTF-8.")
+    # Every byte that is not a placeholder reaches the simulator as it is, whatever the encoding.
+    text = data.decode(errors="surrogateescape")
+    return text if named or (b"\0" not in data and PLACEHOLDER.search(text)) else None
+
+
+def _copy(source: Path, target: Path) -> None:
+    """As a reflink, which shares the blocks until they are written, where the file system has them."""
+    if sys.platform == "linux":
+        with source.open("rb") as old, target.open("wb") as new, suppress(OSError):
+            fcntl.ioctl(new, _FICLONE, old.fileno())
+            return
+    shutil.copyfile(source, target)
+
+
+def signature(path: Path) -> tuple[int, ...]:
+    """Size first. It changes with any write, and is empty for a file that is gone."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_size, status.st_mtime_ns, status.st_ino
+
+
+class RunFolder:
+    """A run's folder once the simulator has ended. A `revisited` one is that of a stored run."""
+
+    def __init__(self, path: Path, revisited: bool = False) -> None:
+        self.path, self._revisited = path, revisited
+
+    @cached_property
+    def _record(self) -> dict[str, list[str]]:
+        path = self.path / _RECORD
+        return {"unchanged": [], "removed": []} | (json.loads(path.read_bytes()) if path.exists() else {})
+
+    @property
+    def whole(self) -> bool:
+        """Whether all that the run wrote is still there."""
+        return (self.path / STDOUT).exists() and not self._record["removed"]
+
+    def _note(self, key: str, places: Iterable[Path]) -> None:
+        if names := [place.as_posix() for place in places]:
+            self._record[key] += names
+            (self.path / _RECORD).write_text(json.dumps(self._record))
+
+    def written(self, pattern: str) -> list[Path]:
+        """The files of this name, or else of this glob, that the run wrote. Raises NotKeptError."""
+        paths = [self.path / pattern]
+        if has_magic(pattern) and not paths[0].exists() and not Path(pattern).is_absolute():
+            paths = sorted(self.path.glob(pattern))
+        paths = [path for path in paths if path.is_file() and path.name != _RECORD]
+        if self._revisited:
+            # Release 0.1 linked folders, so a file may be the user's own, as some later run left it.
+            shared = any(not _target(path).is_relative_to(_target(self.path)) for path in paths)
+            wanted = PurePosixPath(pattern).as_posix().replace("**/", "*")
+            removed = any(name == wanted or fnmatchcase(name, wanted) for name in self._record["removed"])
+            if shared or removed or not (self.path / STDOUT).exists():
+                raise NotKeptError(pattern)
+        # A case folder often holds the results of a run by hand, which must not pass for this run's.
+        unchanged = set(self._record["unchanged"])
+        return [p for p in paths if os.path.relpath(_target(p), _target(self.path)) not in unchanged]
+
+    def only(self, pattern: str) -> Path:
+        paths = self.written(pattern)
+        if not paths:
+            raise InputError(f"{pattern} was not written")
+        if len(paths) > 1:
+            names = listing((path.relative_to(self.path) for path in paths), 3)
+            raise InputError(f"{pattern} matches {names}; narrow it to one file")
+        return paths[0]
+
+    def remove_unchanged(self, copies: Mapping[Path, tuple[int, ...]]) -> None:
+        """So that disk use does not grow with the runs. The smallest copies stay."""
+        kept, size = [], 0
+        for place, copied in sorted(copies.items(), key=lambda item: item[1]):
+            path = self.path / place
+            if signature(path) == copied:
+                size += copied[0]
+                if size > _UNCHANGED_BYTES:
+                    path.unlink()
+                else:
+                    kept.append(place)
+        self._note("unchanged", kept)
+
+    def keep_only(self, patterns: Sequence[str]) -> None:
+        """A pattern matches at any depth, and a folder stands for all in it. The logs always stay."""
+        kept = {self.path / name for name in (STDOUT, STDERR, _RECORD)}
+        kept |= {path for pattern in patterns for path in self.path.rglob(pattern)}
+        removed = []
+        for parent, folders, files in os.walk(self.path, topdown=False):
+            for path in (Path(parent, name) for name in (*files, *folders)):
+                if path in kept or not kept.isdisjoint(path.parents):
+                    continue
+                with suppress(OSError):  # a folder that holds a kept file
+                    if path.is_dir() and not path.is_symlink():
+                        path.rmdir()
+                    else:
+                        path.unlink()
+                        removed.append(path.relative_to(self.path))
+        self._note(
+            "removed", (place for place in removed if place.as_posix() not in self._record["unchanged"])
+        )

@@ -1,0 +1,54 @@
+"""Series whose steps differ from run to run, as an adaptive solver's do."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError
+
+COMMON_STEPS = 51
+_PRINTING = 1e-6  # an end that was printed with seven digits may miss its true place by this share
+
+
+def interpolated(steps: Array, values: Array, at: Array) -> Array:
+    """Linearly. Beyond the steps the result is NaN, since nothing is known there."""
+    if steps[0] > steps[-1]:
+        steps, values = steps[::-1], values[::-1]
+    if not (np.isfinite(steps).all() and (np.diff(steps) >= 0).all()):
+        raise InputError("its steps do not rise or fall throughout, so it cannot be interpolated")
+    slack = _PRINTING * np.minimum(np.ptp(steps), abs(steps[[0, -1]]))
+    inside = (steps[0] - slack[0] <= at) & (at <= steps[-1] + slack[1])
+    return np.where(inside, np.interp(at, steps, values), np.nan)
+
+
+def common_steps(each_run: list[Array]) -> Array:
+    """Evenly spaced steps, or geometrically where the runs' own are, over the range that the runs share.
+
+    An end that most runs have is kept, so that one aborted run does not shorten the series of all.
+    """
+    ends = []
+    for side, inward in ((np.min, np.max), (np.max, np.min)):
+        own = np.array([side(steps) for steps in each_run])
+        usual = np.isclose(own, np.median(own), rtol=_PRINTING, atol=0)
+        ends.append(float(np.median(own) if usual.mean() > 0.5 else inward(own)))
+    low, high = ends
+    middle = np.median([np.median(steps) for steps in each_run])
+    if low > 0 and high > 100 * low and middle < 3 * np.sqrt(low * high):
+        steps = np.geomspace(low, high, COMMON_STEPS)
+    else:
+        # Ends that vary are moved inward to a round value, so that other designs get the same steps.
+        unit = 10 ** np.floor(np.log10((high - low) / 20)) if high > low else 1
+        low, high = unit * np.ceil(low / unit - 1e-9), unit * np.floor(high / unit + 1e-9)
+        steps = np.linspace(low, high, COMMON_STEPS)
+    return np.unique([float(f"{step:.12g}") for step in steps])
+
+
+def short_series(name: str, steps: Array, at: Array) -> str:
+    """Why a series has gaps at these steps, if it has."""
+    if np.isfinite(interpolated(steps, steps, at)).all():
+        return ""
+    return (
+        f"{name} runs from {steps.min():g} to {steps.max():g}, and is not extrapolated to the steps from "
+        f"{at.min():g} to {at.max():g}"
+    )

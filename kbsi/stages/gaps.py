@@ -1,0 +1,31 @@
+"""Outputs that some runs lack. Each output is analysed on the runs that have it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import StudyError, counted, listing
+from kbsi.simulators.runs import Runs
+
+
+def gap_patterns(y: Array) -> list[Array]:
+    """The columns, grouped by which runs lack them. The most complete come first."""
+    groups: dict[bytes, list[int]] = {}
+    for j in np.argsort(np.isnan(y).sum(axis=0), kind="stable").tolist():
+        groups.setdefault(np.packbits(np.isnan(y[:, j])).tobytes(), []).append(j)
+    return [np.array(columns) for columns in groups.values()]
+
+
+def without(runs: Runs, too_few: Array, remedy: str) -> tuple[Runs, list[str]]:
+    """The runs with the outputs marked `too_few` emptied, so that they get no indices, and the warning."""
+    if not too_few.any():
+        return runs, []
+    count = counted(int(np.isfinite(runs.y[:, too_few]).sum(axis=0).max()), "run")
+    problem = f"Only {count} of {len(runs.y):,} gave a value for {listing(np.array(runs.outputs)[too_few])}"
+    if too_few.all():
+        raise StudyError(f"{problem}, which is too few. {remedy}")
+    warning = f"{problem}, which is too few for indices. The other outputs are not affected. {remedy}"
+    return replace(runs, y=np.where(too_few, np.nan, runs.y)), [warning]

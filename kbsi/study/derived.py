@@ -1,0 +1,92 @@
+"""Derived outputs: expressions of a run's outputs and inputs, which cost no run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kbsi.arrays import Array
+from kbsi.errors import InputError
+from kbsi.expressions import Operand, parse, scalar
+from kbsi.inputs.design import Design
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+from kbsi.simulators.outcomes import Field
+from kbsi.simulators.runs import Runs, listed_runs, names_in, unnamed_series
+from kbsi.study.declarations import under
+
+
+def check_derived(derived: Mapping[str, str], inputs: Sequence[str], outputs: Sequence[str] | None) -> None:
+    """Before any run. Where the `outputs` are not declared, only the runs can show their names."""
+    known = [*inputs, *(outputs or [])]
+    for name, text in derived.items():
+        with under(f"derived.{name}"):
+            expression = parse(text, known)
+            if outputs:
+                steps = [each for each in expression.names if each.partition("[")[0] in known]
+                steps += list(unnamed_series(list(outputs)))
+                expression.check_names([*known, *steps], "output, input or earlier derived output")
+        known.append(name)
+
+
+def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: Design | None) -> Runs:
+    """`design` is None for a table. A value that is undefined, as log(0) is, makes a gap in that output."""
+    if not derived or not np.isfinite(runs.y).any():
+        return runs
+    operands = _operands(runs)
+    names, series, blocks = list(runs.outputs), dict(runs.series), [runs.y]
+    reasons = {row: reason for row, reason in zip(runs.rows.tolist(), runs.reasons, strict=True) if reason}
+    for name, text in derived.items():
+        with under(f"derived.{name}"):
+            if name in operands:
+                raise InputError("an output has this name already. Choose another.")
+            expression = parse(text, [*operands, *law.names])
+            expression.check_names([*operands, *law.names], "output, input or earlier derived output")
+            inputs = {each: _input(law, each, runs, design) for each in expression.names if each in law.names}
+            result = expression.evaluate(operands | inputs)
+        values = np.broadcast_to(result.values, (len(runs.y), result.values.shape[1]))
+        values = np.where(np.isfinite(values), values, np.nan)
+        for row in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
+            reasons.setdefault(row, f"the derived output {name} = {text} has no finite value there")
+        own, described = names_in(
+            (Field(name, values.shape[1], bool(result.steps), result.axis, result.steps),)
+        )
+        operands |= {step: scalar(column) for step, column in zip(own, values.T, strict=True)}
+        operands[name] = replace(result, values=values)
+        names, series, blocks = names + own, series | described, [*blocks, values]
+    y = np.hstack(blocks)
+    if len(runs.rows) < len(runs.y):  # only failed runs are listed, and there may now be more
+        assert design
+        runs = replace(listed_runs(law, design, names, y, reasons), notes=runs.notes)
+    return replace(
+        runs,
+        outputs=names,
+        y=y,
+        reasons=[reasons.get(row, "") for row in runs.rows.tolist()],
+        series=series,
+        derived=len(names) - blocks[0].shape[1],
+    )
+
+
+def _operands(runs: Runs) -> dict[str, Operand]:
+    column = {name: j for j, name in enumerate(runs.outputs)}
+    whole = {
+        name: Operand(
+            runs.y[:, [column[step] for step in each["outputs"]]], tuple(each["steps"]), each["axis"]
+        )
+        for name, each in runs.series.items()
+    }
+    return {name: scalar(runs.y[:, j]) for name, j in column.items()} | whole
+
+
+def _input(law: InputLaw, name: str, runs: Runs, design: Design | None) -> Operand:
+    j = law.names.index(name)
+    if labels_of(law.marginals[j]):
+        raise InputError(f"{name} takes labels, which allow no arithmetic. Give it numbers.")
+    if len(runs.rows) == len(runs.y):
+        return scalar(runs.x[:, j])
+    assert design
+    columns: list[Array] = [x[:, j].copy() for _, _, x in design.between(0, design.size)]
+    return scalar(np.concatenate(columns))

@@ -1,0 +1,132 @@
+"""From a study's `model` to its simulator, and to the identity under which its runs are stored."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from kbsi.arrays import generator
+from kbsi.errors import InputError, listing
+from kbsi.inputs.law import SEED
+from kbsi.inputs.marginals import labels_of
+from kbsi.inputs.sequences import halton_points
+from kbsi.simulators.base import Simulator
+from kbsi.simulators.command import Command
+from kbsi.simulators.deck import Deck, Invocation
+from kbsi.simulators.guard import Guard
+from kbsi.simulators.handed_back import HandedBack
+from kbsi.simulators.hosts import Worker, source_file
+from kbsi.simulators.identity import Identity, local_sources, search_path
+from kbsi.simulators.placeholders import PLACEHOLDER
+from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
+from kbsi.simulators.readers import OutputReader
+from kbsi.simulators.store import digest
+from kbsi.study.declarations import under
+from kbsi.study.sections import Model
+from kbsi.study.study import Study
+from kbsi.tables.reading import Dialect, read_table
+
+_TRIED_POINTS = 500  # at which each placeholder is filled in before any run
+
+
+def examined(study: Study, folder: Path) -> tuple[Study, Identity]:
+    """The study with what only its simulator can tell, such as whether that takes a seed."""
+    model = study.settings.model
+    assert model
+    return (_python_model if model.python else _command_model)(study, model, folder)
+
+
+def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
+    model = study.settings.model
+    if model is None:
+        raise InputError(
+            "model: this is missing. Give python, command, data or results; kbsi init writes an example of "
+            "each."
+        )
+    if model.python:
+        worker = _worker(model, folder, identity)
+        return VectorisedModel(worker) if model.vectorised else KeywordModel(worker)
+    if model.launched:
+        reader = OutputReader(study.settings.outputs, model.read, model.fail_if, model.succeed_if)
+        deck = _deck(study, model, folder)
+        return Command(deck, reader, Guard(identity), model.timeout, model.retries, model.keep)
+    path = folder / str(model.results)
+    if not path.exists():
+        raise InputError(
+            f"model.results: {path} does not exist yet. Write the runs to make with kbsi design, and put "
+            "their results there."
+        )
+    table = read_table(path, dialect_of(model), ["id"])
+    return HandedBack(table, study.law, study.settings.outputs, model.failed_value)
+
+
+def dialect_of(model: Model) -> Dialect:
+    return Dialect(model.decimal, model.encoding, model.sheet)
+
+
+def _worker(model: Model, folder: Path, identity: Identity) -> Worker:
+    return Worker(str(model.python), folder, model.interpreter, model.env, model.timeout, Guard(identity))
+
+
+def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
+    script, more = source_file(str(model.python), folder), search_path(model.env)
+    for name, text in model.env.items():
+        if PLACEHOLDER.search(text):
+            raise InputError(
+                f"model.env.{name}: a function gets the inputs as arguments. Remove the placeholder."
+            )
+    for key in ("files", "links"):
+        if absent := [name for name in getattr(model, key) if not (folder / name).exists()]:
+            raise InputError(
+                f"model.{key}: {folder / absent[0]} does not exist. Paths are relative to the study file."
+            )
+    with closing(_worker(model, folder, Identity())) as worker:
+        vectorised, seeded = calling_style(worker, study.law.names, model.vectorised)
+    files = {
+        (path.relative_to(script.parent) if path.is_relative_to(script.parent) else path).as_posix(): path
+        for path in local_sources(script, more)
+    }
+    modules, data = list(files), [*model.files, *model.links]
+    settings = {"the function": str(model.python).rpartition(":")[2]}
+    settings |= {"the environment": digest(model.env)} if model.env else {}
+    settings |= {"the interpreter": model.interpreter} if model.interpreter else {}
+    if vectorised:  # it sees positions and label codes, where the others see names and values
+        labels = list(map(labels_of, study.law.marginals))
+        settings["the inputs' order or labels"] = digest([study.law.names, labels])
+    files |= {name: folder / name for name in data}
+    identity = Identity.of(settings, files, shared=data, links=model.links, imports=modules)
+    known = study.settings.model_copy(update={"model": model.model_copy(update={"vectorised": vectorised})})
+    return replace(study, settings=known, seeded=seeded), identity
+
+
+def _deck(study: Study, model: Model, folder: Path) -> Deck:
+    listed = {"files": model.files, "templates": model.templates, "links": model.links}
+    steps = model.steps or [model.command or []]
+    return Deck(
+        Invocation(folder, f"model.{model.kind}", steps, model.env, listed), list(study.settings.inputs)
+    )
+
+
+def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
+    settings, deck = study.settings, _deck(study, model, folder)
+    if stray := [name for name in model.read if settings.outputs and name not in settings.outputs]:
+        raise InputError(
+            f"model.read.{stray[0]}: this is not among the outputs. Add it there, or correct its name."
+        )
+    used = {name for _, placeholder in deck.placeholders() for name in placeholder.expression.names}
+    study = replace(study, seeded=SEED in used and SEED not in settings.inputs)
+    warnings = []
+    if unused := [name for name in settings.inputs if name not in used]:
+        warnings.append(
+            f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "
+            "command or a template."
+        )
+    law = study.law
+    sample = list(
+        map(law.values, law.sample(halton_points(law.width, _TRIED_POINTS, generator(0, "formats"))))
+    )
+    for key, placeholder in {each.written: (key, each) for key, each in deck.placeholders()}.values():
+        with under(key):
+            warnings += filter(None, [placeholder.rounding_warning(sample)])
+    return replace(study, warnings=[*study.warnings, *warnings]), deck.identity()

@@ -1,0 +1,114 @@
+"""A change of mind costs no run, and neither does an upgrade."""
+
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+from kbsi.pipeline.plan import Plan
+from kbsi.pipeline.planning import write_plan
+from kbsi.pipeline.progress import progress_of
+from kbsi.study.loading import load_studies
+from tests.support.helpers import ROOT, THREE, THREE_YAML, cli, count_lines, pick, read
+from tests.support.simulating import simulate, write
+
+MODELS = {
+    "keyword": "def f(x1, x2, x3):\n    open('calls', 'a').write('\\n')\n    return x1 + 2 * x2\n",
+    "vectorised": "def f(x):\n    open('calls', 'a').write('\\n' * len(x))\n    return x @ [1, 2, 0]\n",
+}
+
+
+@pytest.mark.parametrize("style", MODELS)
+def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, style):
+    def study(high, method):
+        text = THREE_YAML.replace("high: 1", f"high: {high}", 1) + f"methods: {{gp: {method}}}\n"
+        write(tmp_path, {"s.yaml": text + "model: {python: m.py:f}\nkernels: [quadratic]"})
+
+    write(tmp_path, {"m.py": MODELS[style]})
+    old = simulate(tmp_path, {"python": "m.py:f"}, 40)[0]
+    within = old.x[old.x[:, 0] <= 0.9]
+    study(0.9, "{runs: 40}")
+    assert f"{len(within)} of those lie within" in cli(tmp_path, "check", "s.yaml", "--out", "out")
+    study(0.9, "{runs: 16, reuse: true}")
+    cli(tmp_path, "run", "s.yaml", "--out", "out")
+    assert count_lines(tmp_path / "calls") == 40 + 1 + 16
+    manifest, runs = json.loads((tmp_path / "out/manifest.json").read_text()), read(tmp_path / "out", "runs")
+    assert manifest["runs"]["gp"]["reused"] == len(runs) - 16 == len(within) + 1
+    assert pick(read(tmp_path / "out")) == pytest.approx([0.81 / 4.81, 4 / 4.81, 0], abs=0.002)
+    # No held-out run is a near copy of a reused one, as it would be in the usual sequence.
+    assert not np.isin(runs.x2[:16].round(9), old.x[:, 1].round(9)).any()
+    before = Plan.read(tmp_path / "out/work").content["rounds"]
+    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", 2)
+    assert Plan.read(tmp_path / "out/work").content["rounds"] == before
+
+
+def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tmp_path):
+    source = MODELS["keyword"].replace("x1 + 2 * x2", "(1 + 2 * x1 + x2 + abs(x1 - x2)) ** -5")
+    study = (
+        THREE_YAML
+        + "model: {python: m.py:f}\nmethods: {gp: {runs: 32}}\nkernels: [quadratic]\ntolerance: 1e-5\n"
+    )
+    write(tmp_path, {"m.py": source, "s.yaml": study})
+    cli(tmp_path, "run", "s.yaml")
+    write(tmp_path, {"s.yaml": study + "derived: {z: exp(9 * x3)}"})
+    cli(tmp_path, "run", "s.yaml")
+    assert count_lines(tmp_path / "calls") == 32
+    assert pick(read(tmp_path / "results/s"), output="z") == pytest.approx([0, 0, 1], abs=0.01)
+    write(tmp_path, {"s.yaml": study + "derived: {z: log(x3 - 0.5)}"})
+    cli(tmp_path, "run", "s.yaml", status=1)
+    assert [
+        path.name
+        for path in (tmp_path / "results/s").rglob("*.*")
+        if "work" not in path.parts and "store" not in path.parts
+    ] == ["runs.csv"]
+    assert read(tmp_path / "results/s", "runs").y.notna().all()
+
+
+@pytest.mark.parametrize("style", MODELS)
+def test_progress_starts_from_what_is_stored(tmp_path, style):
+    write(tmp_path, {"m.py": MODELS[style], "s.yaml": THREE_YAML + "model: {python: m.py:f}"})
+    simulate(tmp_path, {"python": "m.py:f"}, 25, THREE)
+    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", 2)
+    assert "25 of 60 runs done" in str(progress_of(Plan.read(tmp_path / "out/work")))
+
+
+@pytest.fixture
+def release_0_1(tmp_path):
+    """Whole results folders that `kbsi run --cores 2` of release 0.1 wrote, with litter among their files."""
+    zipfile.ZipFile(ROOT / "tests/support/release-0.1.zip").extractall(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["command", "keywords", "vectorised"])
+def test_results_of_the_last_release_run_again_with_no_simulator_call(release_0_1, name):
+    write(release_0_1, {"case/Thumbs.db": "since"})
+    before = read(release_0_1 / "results" / name, "runs")
+    printed = cli(release_0_1, "run", f"{name}.yaml")
+    assert not list(release_0_1.rglob("called"))
+    assert read(release_0_1 / "results" / name, "runs").equals(before)
+    assert pick(read(release_0_1 / "results" / name)) == pytest.approx([0.2, 0.8, 0], abs=0.01)
+    assert ("some are spoilt" in printed) == (name == "command")
+
+    def said():
+        return write_plan(load_studies(release_0_1 / f"{name}.yaml")[0], release_0_1 / "results" / name, 2)
+
+    (release_0_1 / "case/.DS_Store").unlink()
+    assert said() == []
+    write(release_0_1, {"case/factor": "3"})
+    assert "The simulator has changed (case)" in said()[0]
+
+
+def test_runs_from_before_imports_were_watched_serve_only_until_an_edit(tmp_path):
+    write(tmp_path, {"main.sh": f". {tmp_path}/k.sh; echo $K # k.sh", "k.sh": "K=1"})
+    model = {"command": ["sh", f"{tmp_path}/main.sh", "{{x1}}"]}
+    simulate(tmp_path, model, 2)
+    (path,) = tmp_path.glob("out/store/*/identity.json")
+    identity = {
+        key: part for key, part in json.loads(path.read_text())["identity"].items() if "k.sh" not in key
+    }
+    path.write_text(json.dumps({"format": 1, "identity": identity}))
+    path.parent.rename(path.parent.with_name("0123456789abcdef"))
+    assert simulate(tmp_path, model, 2)[1] == 0
+    write(tmp_path, {"k.sh": "K=2"})
+    assert simulate(tmp_path, model, 2)[0].y.tolist() == [[2], [2]]

@@ -1,0 +1,107 @@
+"""The recipes of docs/simulators.md, with the real programs and a study file alone."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from tests.support.helpers import BLOCK, ROOT, cli, need, pick, read
+from tests.support.simulating import simulate
+
+TANK = """
+from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
+import math
+
+class Tank(Fmi2Slave):
+    def __init__(self, **keys):
+        super().__init__(**keys)
+        self.k = self.start = self.level = 1.0
+        for name in ("k", "start"):
+            tunable = Fmi2Variability.tunable
+            self.register_variable(Real(name, causality=Fmi2Causality.parameter, variability=tunable))
+        self.register_variable(Real("level", causality=Fmi2Causality.output))
+
+    def exit_initialization_mode(self):
+        self.level = self.start
+
+    def do_step(self, time, step):
+        self.level *= math.exp(-self.k * step)
+        return True
+"""
+
+
+@pytest.fixture
+def recipes(tmp_path):
+    for name, _, text in BLOCK.findall((ROOT / "docs/simulators.md").read_text()):
+        if name:
+            (tmp_path / name).write_text(text)
+    return tmp_path
+
+
+def totals_of_a_product(factors):
+    """Sobol' totals of a product of independent factors, from a fine sample of each."""
+    ratios = np.array([np.mean(factor**2) / np.mean(factor) ** 2 for factor in factors])
+    return (1 - 1 / ratios) * ratios.prod() / (ratios.prod() - 1)
+
+
+def uniform(low, high):
+    return low + (high - low) * (np.arange(10_000) + 0.5) / 10_000
+
+
+def test_an_ngspice_transient_with_a_failing_measurement(recipes):
+    need("ngspice")
+    assert "it lacks (t90)" in " ".join(cli(recipes, "run", "rc.yaml").split())
+    runs = read(recipes / "results/rc", "runs")
+    tau, slow = runs.R * runs.C, runs.t90.isna()
+    assert list(slow) == list(tau * np.log(10) > 3e-3)
+    assert runs.reason[slow].str.contains("t90.*out of interval").all()
+    assert runs.t90[~slow].to_numpy() == pytest.approx(tau[~slow] * np.log(10), rel=1e-3)
+    for name, time in [("v[0.0005]", 5e-4), ("v[0.002]", 2e-3), ("final", 3e-3)]:
+        assert runs[name].to_numpy() == pytest.approx(runs.V * (1 - np.exp(-time / tau)), rel=1e-3)
+    truth = [*totals_of_a_product([uniform(0.8, 1.6), uniform(0.8, 1.2)]), 0]
+    assert pick(read(recipes / "results/rc"), output="t90") == pytest.approx(truth, abs=0.02)
+
+
+def test_ngspices_own_steps_need_no_at(recipes):
+    need("ngspice")
+    deck = recipes / "rc.cir"
+    deck.write_text(deck.read_text().replace("1n {{V}}", "{{R*C/10}} {{V}}"))  # which moves the steps
+    inputs = yaml.safe_load((recipes / "rc.yaml").read_text())["inputs"]
+    wave = {"v": {"file": "wave.txt", "column": "v(out)", "along": "time"}}
+    model = {"command": ["ngspice", "-b", "rc.cir"], "templates": "rc.cir", "read": wave}
+    runs = simulate(recipes, model, 20, inputs)[0]
+    assert "interpolated" in runs.notes[0]
+    tau, time = runs.x[:, :1] * runs.x[:, 1:2], np.array(runs.series["v"]["steps"][5:])
+    after_the_ramp = runs.x[:, 2:] * (1 - 10 * np.expm1(0.1) * np.exp(-time / tau))
+    assert runs.y[:, 5:] == pytest.approx(after_the_ramp, rel=2e-3)
+
+
+def test_a_calculix_beam_has_the_closed_forms_indices(recipes):
+    need("ccx")
+    cli(recipes, "run", "beam.yaml")
+    runs = read(recipes / "results/beam", "runs")
+    euler_bernoulli = 4 * runs.F * runs.L**3 / (runs.E * runs.w * runs.h**3)
+    assert runs.deflection.to_numpy() == pytest.approx(euler_bernoulli, rel=0.01)
+    factors = [
+        uniform(8, 12),
+        uniform(19, 21) ** 3,
+        1 / uniform(19, 22),
+        1 / uniform(45, 55),
+        uniform(9, 11) ** -3,
+    ]
+    assert pick(read(recipes / "results/beam")) == pytest.approx(totals_of_a_product(factors), abs=0.003)
+
+
+def test_an_fmu_through_fmpy(recipes):
+    scripts = Path(sys.executable).parent
+    (recipes / "tank_model.py").write_text(TANK)
+    subprocess.run([scripts / "pythonfmu", "build", "-f", "tank_model.py"], cwd=recipes, check=True)
+    cli(recipes, "run", "tank.yaml", env=os.environ | {"PATH": f"{scripts}:{os.environ['PATH']}"})
+    runs = read(recipes / "results/tank", "runs")
+    assert runs.level.to_numpy() == pytest.approx(runs.start * np.exp(-runs.k), rel=1e-6)
+    truth = totals_of_a_product([np.exp(-uniform(0.5, 1.5)), uniform(1, 2)])
+    assert pick(read(recipes / "results/tank")) == pytest.approx(truth, abs=0.01)

@@ -1,0 +1,139 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kbsi.simulators.readers import OutputReader, Reader
+from kbsi.simulators.run_folder import RunFolder
+from kbsi.tables.numbers import spice_number
+from tests.support.simulating import shell, simulate, write
+
+
+def outcome(folder, outputs, **readers):
+    write(folder, {"stderr.txt": ""})
+    reader = OutputReader(outputs, {name: Reader(**way) for name, way in readers.items()}, [], [])
+    return reader.outcome(RunFolder(folder), "")
+
+
+def test_every_way_to_read_an_output(tmp_path):
+    write(
+        tmp_path,
+        {
+            "stdout.txt": "peak = 1\npeak = 2.5D+03\nC = 4.7uF\nstep 3 of 9\n 1.0D+03, -4\n\n",
+            "r.json": json.dumps({"a": {"b": [7, 8]}}),
+            "post/0.5/t.dat": " time v\n 0.0 5\n 0.5 6\n 2 9\n",
+            "one.csv": "a,b\n1,2\n",
+        },
+    )
+    table = {"file": "post/*/t.dat", "column": "v"}
+    readers = {
+        "peak": {"regex": r"peak = (\S+)"},
+        "C": {"regex": r"C = (\S+)"},
+        "deep": {"file": "r.json", "json": "a.b.1"},
+        "first": table | {"row": 1},
+        "last": table | {"row": -1},
+        "only": {"file": "one.csv", "column": "b", "row": -1},
+        "between": table | {"along": "time", "at": "250m"},
+        "even": table | {"along": "time", "at": {"from": 0, "to": 2, "steps": 3}},
+        "v": table | {"along": "1"},
+    }
+    found = outcome(tmp_path, ["p", "q", *readers], **readers)
+    assert found.values == [1000, -4, 2500, 4.7e-6, 8, 5, 9, 2, 5.5, 5, 7, 9, 5, 6, 9]
+    assert (found.layout[-1].axis, found.layout[-1].steps) == ("time", (0, 0.5, 2))
+
+
+@pytest.mark.parametrize(
+    ("way", "words"),
+    [
+        ({"file": "*/t.csv", "column": "v"}, "matches a/t.csv and b/t.csv; narrow it"),
+        ({"file": "a/t.csv", "column": "v", "row": 3}, "2 rows, and no row 3"),
+        ({"file": "a/t.csv", "column": "v", "along": "t", "at": [0.5, 2]}, "is not extrapolated"),
+        ({"regex": r"R = (\S+)"}, "milli or mega"),
+        ({"regex": r"t50 = (\S+)"}, "the log says 'Error: measure t50: out of interval'"),
+    ],
+)
+def test_an_output_that_cannot_be_read_costs_only_itself(tmp_path, way, words):
+    printed = "Error: measure other\nError: measure t50: out of interval\nR = 2M\n7\n"
+    write(tmp_path, {"stdout.txt": printed, "a/t.csv": "t,v\n0,1\n1,2\n", "b/t.csv": "t,v\n0,1\n"})
+    found = outcome(tmp_path, ["good", "t50"], t50=way)
+    assert (found.values[0], np.isnan(found.values[-1])) == (7, True)
+    assert words in found.gaps["t50"]
+
+
+@given(
+    st.text('01.eD-{}[]":,au \n', max_size=30),
+    st.sampled_from(
+        [
+            {"json": "a"},
+            {"regex": r"a(\S*)"},
+            {"column": "1"},
+            {"column": "1", "row": -2},
+            {"column": "1", "along": "1", "at": [0, 1]},
+        ]
+    ),
+)
+def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
+    folder = tmp_path_factory.mktemp("run")
+    (folder / "stdout.txt").write_text(text)
+    found = outcome(folder, ["y"], y=way)
+    assert len(found.values) == found.layout[0].size > 0
+
+
+@given(
+    st.floats(-999, 999).map("{:.3f}".format),
+    st.sampled_from([("p", 1e-12), ("N", 1e-9), ("u", 1e-6), ("m", 1e-3), ("K", 1e3), ("Meg", 1e6)]),
+    st.sampled_from(["", "V", "Hz", "s"]),
+)
+def test_spice_suffixes(number, suffix, unit):
+    assert spice_number(number + suffix[0] + unit) == pytest.approx(
+        float(number) * suffix[1], rel=1e-14, abs=0
+    )
+
+
+def test_conditions_judge_stored_runs_too(tmp_path):
+    script = (
+        "case $1 in 0.[0-2]*) echo not converged > log.txt;; 0.[3-4]*) echo 5; exit;; esac; echo End; echo $1"
+    )
+    assert not simulate(tmp_path, shell(script, "{{x1}}"))[0].failed.any()
+    conditions = {"fail_if": {"regex": "not conv", "file": "log.txt"}, "succeed_if": {"regex": "^End"}}
+    runs, made, _ = simulate(tmp_path, shell(script, "{{x1}}", **conditions))
+    assert (made, list(runs.failed)) == (0, list(runs.x[:, 0] < 0.5))
+    assert "log.txt says 'not converged' (fail_if)" in runs.reasons[runs.x[:, 0].argmin()]
+
+
+# v = x1 t, at steps that depend on x2. Where x3 > 0.8 it is aborted halfway.
+UNEVEN = """awk -v a=$1 -v b=$2 -v c=$3 'BEGIN { n = 5 + int(40 * b); print "t v"
+for (k = 0; k <= (c > 0.8 ? n / 2 : n); k++) printf "%.9g %.9g\\n", 2 * (k / n)^2, a * 2 * (k / n)^2 }'"""
+
+
+def test_uneven_steps_are_interpolated_and_never_extrapolated(tmp_path):
+    def run(**more):
+        read = {"v": {"column": "v", "along": "t", **more}}
+        return simulate(tmp_path, shell(UNEVEN, "{{x1}}", "{{x2}}", "{{x3}}", read=read), 20)
+
+    runs = run()[0]
+    steps, aborted = np.array(runs.series["v"]["steps"]), runs.x[:, 2] > 0.8
+    assert steps == pytest.approx(np.linspace(0, 2, 51))
+    assert runs.y[~aborted] == pytest.approx(runs.x[~aborted, :1] * steps, abs=1e-7)
+    assert list(runs.failed) == list(aborted)
+    assert np.isnan(runs.y[aborted][:, steps > 0.5]).all()
+    assert "interpolated linearly to 51 steps from 0 to 2" in runs.notes[0]
+    runs, made, _ = run(at=[0.1, 0.2])
+    assert (made, runs.outputs, runs.failed.any()) == (0, ["v[0.1]", "v[0.2]"], False)
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (
+            "echo '*ERROR reading *BEAM'; echo '*ERROR: fatal'; echo bye; exit 201",
+            "201: *ERROR reading *BEAM",
+        ),
+        ("echo 'error estimate = 3'; echo 'FATAL ERROR:' >&2; echo 'no mesh' >&2; exit 1", "ERROR: no mesh"),
+        ("echo 'Error: no licence' > solver.log; echo bye; exit 1", "1: Error: no licence"),
+    ],
+)
+def test_a_failure_shows_the_logs_telling_line(tmp_path, fault, words):
+    assert words in simulate(tmp_path, shell(fault, "{{x1}}"), 1)[0].reasons[0]

@@ -1,0 +1,31 @@
+from kbsi.pipeline.stored_runs import StoredRuns
+from kbsi.stages import sampling
+from kbsi.study.loading import load_content
+from kbsi.study.models import simulator_of
+from tests.support.helpers import THREE
+
+
+def simulate(folder, model, size=12, inputs=THREE, outputs=None, **keys):
+    """A design's runs, how many of them were newly made, and what kbsi said beforehand."""
+    loaded = load_content({"inputs": inputs, "model": model, "outputs": outputs, **keys}, folder)
+    study, stored = loaded.study, StoredRuns(loaded, folder / "out")
+    design, simulator = sampling.design_for(study, "gp", size), simulator_of(study, folder, loaded.identity)
+    made = list(sampling.simulate(study, simulator, design, slice(0, size), stored.store))
+    runs = sampling.gather(study, design, [piece for piece, _ in made])
+    return runs, sum(len(piece.rows) for piece, new in made if new), " ".join(stored.notices)
+
+
+def shell(script, *arguments, **keys):
+    return {"command": ["sh", "-c", script, "sh", *arguments], **keys}
+
+
+def write(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def snapshot(folder):
+    return {
+        path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()
+    }
