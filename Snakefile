@@ -21,6 +21,7 @@ wildcard_constraints:
     key="[0-9a-f]{16}",
     start=r"\d+",
     stop=r"\d+",
+    runs=r"\d+",
 
 
 include: "workflow/rules/design.smk"

@@ -71,7 +71,9 @@ _ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
     "last": lambda values, _: values[:, -1],
     "argmin": lambda values, steps: _unless_missing(steps[values.argmin(axis=1)], values.sum(axis=1)),
     "argmax": lambda values, steps: _unless_missing(steps[values.argmax(axis=1)], values.sum(axis=1)),
-    "integral": lambda values, steps: np.trapezoid(values, steps, axis=1),
+    "integral": lambda values, steps: np.trapezoid(
+        values[:, steps.argsort(kind="stable")], np.sort(steps), axis=1
+    ),
 }
 FUNCTIONS = sorted({*_POINTWISE, *_PAIRWISE, *_ALONG_A_SERIES})
 _KEEP_INTEGERS = {"+", "-", "*", "**", "negative", "abs", "min", "max"}

@@ -1,4 +1,7 @@
-"""Process groups that end with the process that started them, even when it is killed with SIGKILL."""
+"""Processes that end with the process that started them, even when it is killed with SIGKILL.
+
+The watchdog is this file, run as a script, so it imports only the standard library.
+"""
 
 from __future__ import annotations
 
@@ -8,24 +11,53 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
-# It reads group ids from a pipe. The pipe closes when its owner dies, and it then ends the last group named.
-_SCRIPT = """
-import os, sys
-group = 0
-for line in sys.stdin:
-    group = int(line)
-if group:
-    os.killpg(group, 9)
-"""
+GRACE = 5.0  # seconds from SIGTERM to SIGKILL, in which an MPI launcher can end its ranks on other nodes
 
 
-def signal_group(process: subprocess.Popen[Any], number: int) -> None:
+def signal_group(group: int, number: int) -> None:
     with suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, number)
+        os.killpg(group, number)
+
+
+def _live_groups(leader: int, known: set[int]) -> set[int]:
+    """The process groups of the leader's session, of the `known` groups, and of all their descendants.
+
+    MPI launchers give each rank a group of its own, so a signal to the launcher's group misses the ranks.
+    """
+    processes = {}
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError, ValueError):
+            state, parent, group, session = path.read_bytes().rpartition(b")")[2].split()[:4]
+            if state != b"Z":
+                processes[int(path.parent.name)] = int(parent), int(group), int(session)
+    if not processes:  # no /proc, as on macOS
+        with suppress(OSError):
+            os.killpg(leader, 0)
+            return {leader}
+    found = {pid for pid, (_, group, session) in processes.items() if session == leader or group in known}
+    while children := {pid for pid, (parent, _, _) in processes.items() if parent in found} - found:
+        found |= children
+    return {processes[pid][1] for pid in found}
+
+
+def end_session(leader: int, grace: float) -> None:
+    """SIGTERM, and SIGKILL for what is left after `grace` seconds. With none, only its group is killed."""
+    groups, deadline = _live_groups(leader, set()) if grace else {leader}, time.monotonic() + grace
+    try:
+        for group in groups if grace else ():
+            signal_group(group, signal.SIGTERM)
+        while groups and time.monotonic() < deadline:
+            time.sleep(0.02)
+            groups = _live_groups(leader, groups)
+    finally:
+        for group in groups:
+            signal_group(group, signal.SIGKILL)
 
 
 def wait_at_most(process: subprocess.Popen[Any], seconds: float) -> int | None:
@@ -42,9 +74,10 @@ def wait_at_most(process: subprocess.Popen[Any], seconds: float) -> int | None:
 
 
 class Watchdog:
-    def __init__(self) -> None:
+    def __init__(self, grace: float = GRACE) -> None:
+        self._grace = grace
         self._process = subprocess.Popen(
-            [sys.executable, "-IS", "-c", _SCRIPT],
+            [sys.executable, "-IS", __file__, str(grace)],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -54,20 +87,35 @@ class Watchdog:
 
     @contextmanager
     def started(self, command: list[str], **options: Any) -> Iterator[subprocess.Popen[Any]]:
-        """A process in a group of its own. Nothing of that group outlives the block."""
+        """A process in a session of its own, which ends with the block."""
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, **options)
         try:
             self._watch(process.pid)
             yield process
         finally:
-            signal_group(process, signal.SIGKILL)
+            # A program that succeeded has ended its ranks, and the search would slow short runs.
+            end_session(process.pid, 0 if process.returncode == 0 else self._grace)
             process.wait()
             self._watch(0)
 
     def close(self) -> None:
         self._process.communicate()
 
-    def _watch(self, group: int) -> None:
+    def _watch(self, leader: int) -> None:
         assert self._process.stdin
-        with suppress(BrokenPipeError):  # a cluster that cancels a job ends the watchdog too
-            self._process.stdin.write(b"%d\n" % group)
+        with suppress(BrokenPipeError):  # a cluster that cancels a job may end the watchdog too
+            self._process.stdin.write(b"%d\n" % leader)
+
+
+def _keep_watch(grace: float) -> None:
+    """Reads process ids from a pipe, which closes when its owner dies, and then ends the last one named."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    leader = 0
+    for line in sys.stdin:
+        leader = int(line)
+    if leader:
+        end_session(leader, grace)
+
+
+if __name__ == "__main__":
+    _keep_watch(float(sys.argv[1]))

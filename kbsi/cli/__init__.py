@@ -25,7 +25,10 @@ StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The results folder. The default is results/NAME.")
 ]
-Cores = Annotated[int | None, typer.Option(min=1, metavar="N", help="Cores to use here. The default is all.")]
+Cores = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Cores to use here. The default is all, or 2 beside a cluster."),
+]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of progress.")]
 
 
@@ -97,13 +100,14 @@ def run(
     verbose: Verbose = False,
 ) -> None:
     """Run a study, or go on with it, and write its report."""
-    from kbsi.cli.running import launch_for, run_files
+    from kbsi.cli.running import run_files
+    from kbsi.pipeline.launch import Launch
 
     count = next((k for k, word in enumerate(studies) if word.startswith("-")), len(studies))
     run_files(
         [Path(word) for word in studies[:count]],
         out,
-        launch_for(cores, profile, verbose, studies[count:]),
+        Launch(cores, profile, verbose, tuple(studies[count:])),
         retry_failed,
     )
 
@@ -143,7 +147,8 @@ def analyze(
     verbose: Verbose = False,
 ) -> None:
     """Analyse a table of finished runs, with no study file."""
-    from kbsi.cli.running import launch_for, run_table
+    from kbsi.cli.running import run_table
+    from kbsi.pipeline.launch import Launch
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
     keys = {
@@ -159,7 +164,7 @@ def analyze(
         derived or [],
         keys,
         out,
-        launch_for(cores, None, verbose, []),
+        Launch(cores, "none", verbose),
     )
 
 

@@ -16,8 +16,9 @@ from kbsi.machine import available_cores
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import placed, plan_content, planned_points
 from kbsi.pipeline.progress import duration
+from kbsi.pipeline.resources import Simulation
+from kbsi.pipeline.site import Site
 from kbsi.pipeline.stored_runs import StoredRuns
-from kbsi.simulators.run_folder import RunFolder
 from kbsi.simulators.runs import design_table
 from kbsi.simulators.store import run_id
 from kbsi.stages import sampling
@@ -35,7 +36,7 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         f"{path} is valid."
         + (f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else "")
     )
-    for line in (*study.notes, *(f"Warning: {warning}" for warning in study.warnings)):
+    for line in (*study.notes, *loaded.hints, *(f"Warning: {warning}" for warning in study.warnings)):
         print(line)
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
     if loaded.table:
@@ -46,12 +47,13 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
     seconds = (
         _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve()) if launched else None
     )
-    plan = Plan(Path(), plan_content(loaded, cores))
+    plan = Plan(Path(), plan_content(loaded, Site(cores)))
     runs = jobs = 0
     for kind in ("emulator", "direct"):
         designs = [name for name, node in plan.content["nodes"].items() if node.get("kind") == kind]
         runs += max((plan.node(name)["size"] for name in designs), default=0)
-        jobs += sum(len(plan.batches(name)) for name in designs)
+        new = np.diff([0, *(plan.node(name)["size"] for name in designs)]).tolist() if launched else []
+        jobs += sum(math.ceil(count / Simulation(plan).batch_size(count)) for count in new)
     for method in study.methods:
         rounds = study.rounds(method)
         print(
@@ -74,7 +76,7 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         f"{counted(jobs, 'job')} on {counted(cores, 'core')}."
     )
     if seconds is not None:
-        at_once = min(jobs, max(1, cores // study.settings.resources.cores))
+        at_once = min(jobs, max(1, cores // Simulation(plan).cores))
         bound = "at most" if study.settings.model and study.settings.model.vectorised else "about"
         print(
             f"At the trial's pace, the simulator takes {bound} "
@@ -118,10 +120,8 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
             again = " Mending a derived output repeats no run."
         raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
     study.check_outputs(runs.outputs)
-    assert study.settings.model
-    for condition in study.settings.model.fail_if if made else []:
-        if not RunFolder(folder / piece.log).written(condition.file) and study.settings.model.keep is None:
-            print(f"Warning: the trial run wrote no {condition.file}, which model.fail_if names.")
+    for note in runs.notes:
+        print(note)
     shown = listing(
         (f"{name}={value:.6g}" for name, value in zip(runs.outputs, runs.y[0], strict=True)), 6, ", "
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,39 +13,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kbsi.errors import InputError
-from kbsi.machine import available_cores
-from kbsi.pipeline import receipt
+from kbsi.pipeline import receipt, slurm
+from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, STORE, WORK, Plan, folder_name
 from kbsi.pipeline.progress import progress_of
-from kbsi.pipeline.runner import Launch, complaints, run_snakemake
+from kbsi.pipeline.runner import complaint, run_snakemake
 from kbsi.pipeline.session import Session, is_live, prepared
+from kbsi.pipeline.site import Site
 from kbsi.study.document import read_document
 from kbsi.tables.text import is_file
 
 if TYPE_CHECKING:
     from kbsi.study.loading import Loaded
 
-# With these, Snakemake answers a question and runs no job.
-_QUESTIONS = {
-    "-n",
-    "--dry-run",
-    "--dryrun",
-    "--dag",
-    "--rulegraph",
-    "--summary",
-    "--report",
-    "--lint",
-    "--list-rules",
-    "-h",
-    "--help",
-}
 _SECONDS_BETWEEN_LINES = 30
-
-
-def launch_for(cores: int | None, profile: str | None, verbose: bool, options: list[str]) -> Launch:
-    return Launch(
-        cores or available_cores(), profile, verbose or bool(_QUESTIONS & set(options)), tuple(options)
-    )
 
 
 def results_folder(studies: list[Path], out: Path | None) -> Path:
@@ -138,30 +120,29 @@ def _run(
         _conclude(session)
         return
     from kbsi.pipeline.planning import placed, tidy_work, with_results
+    from kbsi.pipeline.supervisor import Supervisor
     from kbsi.simulators.store import Store
 
-    launch.check(root)
-    studies = [with_results(loaded) for loaded in load()]
+    studies, launch = [with_results(loaded) for loaded in load()], launch.resolved(root)
     draft = receipt.draft_receipt(request, [source for loaded in studies for source in loaded.sources])
-    with prepared(
-        placed(studies, "", several), root, "", None if launch.on_cluster else launch.cores, retry_failed
-    ) as notices:
+    with prepared(placed(studies, "", several), root, "", launch.site, retry_failed) as notices:
         receipt.cancel_receipt(root)
         for notice in notices:
             print(notice)
-        if not _QUESTIONS & set(launch.options):
+        if not launch.is_question:
             session.remove_stale_results()
         try:
-            with _showing_progress(session, quiet=launch.verbose) as tick:
-                run_snakemake(session, launch, tick)
+            with _showing_progress(session, quiet=launch.verbose or launch.is_question) as tick:
+                if launch.site.slurm_name and not launch.is_question:
+                    Supervisor(session, launch, tick, print).run()
+                else:
+                    run_snakemake(session, launch, tick)
         except KeyboardInterrupt:
             print(
                 "\nStopped. Finished runs are kept, and the same command goes on from them.", file=sys.stderr
             )
             raise
-        if _QUESTIONS & set(launch.options) or not all(
-            progress_of(plan).finished for plan in session.plans.values()
-        ):
+        if launch.is_question or not all(progress_of(plan).finished for plan in session.plans.values()):
             return
         for plan in session.plans.values():
             tidy_work(plan)
@@ -190,8 +171,10 @@ def _conclude(session: Session) -> None:
 
 
 @contextmanager
-def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[], None]]:
-    def state() -> tuple[str, str, float]:
+def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows it, given the state of a cluster's queue."""
+
+    def state(queue: str) -> tuple[str, str, float]:
         found = {
             prefix: progress_of(plan)
             for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
@@ -203,12 +186,12 @@ def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[], No
         total = sum(each.total for each in found.values())
         return (
             label + busy.activity,
-            label + str(busy),
+            label + str(busy) + f"; {queue}" * bool(queue),
             sum(each.done for each in found.values()) / total if total else 1,
         )
 
     if quiet:
-        yield lambda: None
+        yield lambda _: None
     elif sys.stdout.isatty():
         from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
         from rich.table import Column
@@ -223,17 +206,17 @@ def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[], No
         ) as bar:
             task = bar.add_task("starting", total=1.001)  # never quite full, so the spinner keeps turning
 
-            def redraw() -> None:
-                _, text, share = state()
+            def redraw(queue: str) -> None:
+                _, text, share = state(queue)
                 bar.update(task, description=text, completed=share)
 
             yield redraw
     else:
         last = ("", "", 0.0)
 
-        def report() -> None:
+        def report(queue: str) -> None:
             nonlocal last
-            activity, text, _ = state()
+            activity, text, _ = state(queue)
             if activity != last[0] or (
                 text != last[1] and time.monotonic() - last[2] > _SECONDS_BETWEEN_LINES
             ):
@@ -254,6 +237,8 @@ def show_status(study: Path, out: Path | None) -> None:
     if not plans:
         print(f"Not started: {root} holds no study. If it ran with --out, give that folder.")
     for plan in plans:
+        if "site" not in plan.content:  # written by release 0.1
+            plan.move_to(Site(1))
         progress = progress_of(plan)
         if not is_live(plan.work):
             progress.seconds_left = None
@@ -262,7 +247,12 @@ def show_status(study: Path, out: Path | None) -> None:
                     f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
                 )
         print(f"{plan.folder}: {progress}")
-        for error in complaints({plan.work}):
+        if error := complaint({plan.work}):
             print(error)
         if progress.finished:
             print(f"Report: {plan.folder / REPORT}")
+    if plans and plans[0].site.slurm_name and shutil.which("squeue"):
+        try:
+            print(f"Slurm: {slurm.describe(slurm.jobs_of(plans[0].site)) or 'no job is in the queue'}.")
+        except slurm.NoAnswerError as error:
+            print(f"Slurm does not answer ({error}).")

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import json
-import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kbsi.errors import InputError
+from kbsi.pipeline.site import Site
 
 WORK, STORE, PLAN, STAMP, FINDINGS = "work", "store", "plan.json", "request.txt", "findings.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
@@ -26,7 +25,30 @@ FILES = {
 }
 ERRORS, REUSED = "errors", "reused.zip"
 HALF_WIDTH = "half-width.txt"
-_START_UP_MINUTES = 5
+BATCHES = "batches.json"
+BUSY = "busy"  # locked while any step runs
+CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop
+ALLOCATION = "KBSI_SLURM_ALLOCATION"  # an environment variable
+
+
+class Batch(NamedTuple):
+    """A range of a design's rows, of which `runs` are to be made."""
+
+    start: int
+    stop: int
+    runs: int
+
+    @staticmethod
+    def of(text: str) -> Batch:
+        return Batch(*map(int, re.findall(r"\d+", text)))
+
+    @property
+    def name(self) -> str:
+        return f"batch-{self.start}-{self.stop}-{self.runs}.done"
+
+    def file(self, design: Path) -> Path:
+        """It is empty: the runs themselves go to the store."""
+        return design / self.name
 
 
 @dataclass(frozen=True)
@@ -54,22 +76,57 @@ class Plan:
     def file(self, name: str) -> Path:
         return self.work / name / FILES[name.partition("-")[0]]
 
+    def write(self) -> None:
+        from kbsi.archive import write_text  # imports NumPy
+
+        write_text(self.work / PLAN, json.dumps(self.content))
+
+    @property
+    def site(self) -> Site:
+        return Site.from_state(self.content["site"])
+
+    def move_to(self, site: Site) -> None:
+        self.content["site"] = asdict(site)
+
+    @property
+    def rounds(self) -> list[list[str]]:
+        """For each method, the indices node of each round."""
+        return list(self.content["rounds"].values())
+
+    @property
+    def simulates(self) -> bool:
+        return not {"data", "results"} & set(self.settings["model"])
+
     def inputs(self, name: str) -> list[str]:
         needs = self.node(name)["needs"]
-        batches = self.batches(needs["design"]) if "design" in needs else []
+        batches = (
+            [b.file(self.work / needs["design"]) for b in self.batches(needs["design"])]
+            if "design" in needs
+            else []
+        )
         return [str(path) for path in (*map(self.file, needs.values()), *batches)]
 
-    def batches(self, design: str) -> list[Path]:
-        size, step = self.node(design)["size"], self.node(design)["batch_size"]
-        # Runs of earlier rounds are only looked up, so they get one batch, and all others have work to do.
-        known = self.node(design)["known"]
-        edges = [*[0][: bool(known)], *range(known, size, step), size]
-        return [self.work / design / f"batch-{start}-{stop}.zip" for start, stop in pairwise(edges)]
+    def schedule(self, design: str) -> dict[str, Any]:
+        """How many of its runs were `stored` when its `batches` were listed. Empty until it is made."""
+        path = self.work / design / BATCHES
+        return dict(json.loads(path.read_bytes())) if path.exists() else {}
+
+    def batches(self, design: str) -> list[Batch]:
+        return [Batch(*each) for each in self.schedule(design).get("batches", [])]
+
+    def open_designs(self) -> list[str]:
+        """Those whose runs are not collected yet."""
+        nodes = self.content["nodes"].items()
+        return [
+            n["needs"]["design"]
+            for name, n in nodes
+            if "design" in n["needs"] and not self.file(name).exists()
+        ]
 
     def last_rounds(self, await_round: Callable[[str], object] = lambda name: None) -> list[str]:
         """Each method's final indices node. `await_round` must not return before that round is finished."""
         tolerance, last = self.settings.get("tolerance", 0.0), []
-        for rounds in self.content["rounds"].values():
+        for rounds in self.rounds:
             for name in rounds[:-1]:
                 await_round(name)
                 if float((self.work / name / HALF_WIDTH).read_text()) <= tolerance:
@@ -83,14 +140,6 @@ class Plan:
         """Those of an earlier version of the study, which must not pass for this one's if it fails."""
         names = (*TABLES, REPORT, "comparison.csv", "convergence.csv", "emulator-*.zip", "figures/kbsi-*")
         remove_older(self.folder, [*names, f"{WORK}/{FINDINGS}"], (self.work / STAMP).stat().st_mtime)
-
-    def minutes(self, runs: int) -> int | None:
-        """The time to ask for, for a batch."""
-        model = self.settings["model"]
-        seconds = self.settings["resources"].get("time") or model.get("timeout")
-        return (
-            math.ceil(seconds * runs * (1 + model["retries"]) / 60) + _START_UP_MINUTES if seconds else None
-        )
 
 
 def remove_older(folder: Path, patterns: Sequence[str], time: float) -> None:

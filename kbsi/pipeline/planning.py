@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import json
-import math
 import shutil
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,8 @@ from kbsi import archive
 from kbsi.arrays import Array
 from kbsi.errors import InputError, StudyError
 from kbsi.fingerprints import fingerprint
+from kbsi.pipeline import slurm
+from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
     ERRORS,
     NODE,
@@ -28,7 +28,9 @@ from kbsi.pipeline.plan import (
     Plan,
     folder_name,
 )
-from kbsi.pipeline.stored_runs import StoredRuns
+from kbsi.pipeline.resources import Simulation
+from kbsi.pipeline.site import Site
+from kbsi.pipeline.stored_runs import StoredRuns, outputs_of
 from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.store import digest
@@ -40,7 +42,6 @@ from kbsi.tables.cells import MOST_ROWS
 from kbsi.tables.writing import write_csv
 from kbsi.version import __version__
 
-_MOST_JOBS = 200  # on a cluster, unless the study sets a batch size
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
 
 
@@ -101,8 +102,8 @@ def check_folder(loaded: Loaded, folder: Path) -> None:
         )
 
 
-def plan_content(loaded: Loaded, cores: int | None, reused: str = "") -> dict[str, Any]:
-    """`cores` is None on a cluster. `reused` is a digest of the runs that the emulators may reuse."""
+def plan_content(loaded: Loaded, site: Site, reused: str = "") -> dict[str, Any]:
+    """`reused` is a digest of the runs that the emulators may reuse."""
     study, nodes = loaded.study, {}
     settings = study.state()["settings"]
 
@@ -129,18 +130,21 @@ def plan_content(loaded: Loaded, cores: int | None, reused: str = "") -> dict[st
                 runs = node("runs", ["inputs", "outputs", "derived", "model"], {}, loaded.identity.parts)
             else:
                 shared = sampling.runs_shared(study, method, size)
-                keys = ["seed", "inputs", "dependence", "model", "outputs", *["groups"][:direct]]
+                keys = ["seed", "inputs", "dependence", *["groups"][:direct]]
                 design = node(
                     "design",
                     keys,
                     earlier,
-                    [loaded.identity.parts, options if direct else study.rescrambled],
+                    [loaded.identity.parts, options if direct else study.rescrambled, study.seeded],
                     size=shared,
                     kind="direct" if direct else "emulator",
                 )
-                nodes[design] |= {"known": known, "batch_size": _batch_size(study, shared - known, cores)}
+                nodes[design] |= {"known": known}
                 runs = node(
-                    "runs", ["on_failure", "derived"], {"design": design}, reused="" if direct else reused
+                    "runs",
+                    ["model", "outputs", "on_failure", "derived"],
+                    {"design": design},
+                    reused="" if direct else reused,
                 )
             needs, facts = {"runs": runs}, {"method": method, "size": size}
             if not direct:
@@ -157,36 +161,42 @@ def plan_content(loaded: Loaded, cores: int | None, reused: str = "") -> dict[st
         "folder": str(loaded.folder),
         "identity": loaded.identity.state(),
         "swept": loaded.swept,
+        "site": asdict(site),
+        "outputs": len(loaded.table.outputs) if loaded.table else None,  # how many, where that is known
+        "reused": 0,
         "nodes": nodes,
         "rounds": rounds,
     }
 
 
-def _batch_size(study: Study, runs: int, cores: int | None) -> int:
-    resources = study.settings.resources
-    jobs = _MOST_JOBS if cores is None else max(1, cores // resources.cores)
-    return resources.batch_size or math.ceil(runs / jobs)
-
-
-def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bool = False) -> list[str]:
+def write_plan(loaded: Loaded, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
     """Returns what the user should know before the jobs start."""
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
     assert study.settings.model
     shutil.rmtree(work / ERRORS, ignore_errors=True)
-    if study.settings.model.launched:
+    if site.slurm_name:
+        partition = study.settings.resources.partition or site.defaults.get("slurm_partition")
+        site = replace(site, limits=slurm.limits_of(site, partition))
+    plan, stored = Plan(work, plan_content(loaded, site)), None
+    if plan.simulates:
+        notices += [*loaded.hints, *Simulation(plan).check()]
         stored = StoredRuns(loaded, folder, retry_failed)
         if stored.forgotten:
-            _remove_nodes(work, keep=set())
+            _remove_nodes(work, keep={name for name in plan.content["nodes"] if _is_first_design(plan, name)})
             (work / STAMP).unlink(missing_ok=True)
-        plan = Plan(work, plan_content(stored.loaded, cores, _save_reused(stored, work)))
-        stored.count_for_plan(plan)
-        counts = [
-            (node["stored"], node["size"]) for node in plan.content["nodes"].values() if "stored" in node
-        ]
-        notices += stored.notices + stored.reuse_notice(any(done < size for done, size in counts[:1]))
-    else:
-        plan = Plan(work, plan_content(loaded, cores))
-    archive.write_text(work / PLAN, json.dumps(plan.content))
+        plan = Plan(work, plan_content(stored.loaded, site, _save_reused(stored, work)))
+        plan.content["outputs"] = outputs_of(study, stored.store)
+        plan.content["reused"] = len(stored.reusable.x) * bool(study.reuses)
+    elif not loaded.table:
+        plan.content["outputs"] = len(study.settings.outputs or []) or None
+    plan.write()
+    if not loaded.table:
+        PlannedStudy(plan).schedule_open_designs()
+    if stored:
+        first = next(name for name in plan.content["nodes"] if _is_first_design(plan, name))
+        notices += stored.notices + stored.reuse_notice(
+            first in plan.open_designs() and bool(plan.batches(first))
+        )
     _stamp(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
     if loaded.table:
         try:
@@ -199,6 +209,10 @@ def write_plan(loaded: Loaded, folder: Path, cores: int | None, retry_failed: bo
         if not path.exists():
             archive.save(path, vars(loaded.table))
     return notices
+
+
+def _is_first_design(plan: Plan, name: str) -> bool:
+    return name.startswith("design") and not plan.node(name)["needs"]
 
 
 def _save_reused(stored: StoredRuns, work: Path) -> str:

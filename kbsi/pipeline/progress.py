@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import json
+import os
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Any
 
-from kbsi.pipeline.plan import HALF_WIDTH, PLAN, REPORT, STAMP, Plan
+from kbsi.pipeline.plan import HALF_WIDTH, REPORT, STAMP, Batch, Plan
 
 _ACTIVITIES = {
     "fit": "fitting the {} emulator",
@@ -21,19 +24,29 @@ class BatchProgress:
     """Kept by a batch job, beside its output."""
 
     def __init__(self, output: Path) -> None:
-        self._path, self._started, self._written = output.with_suffix(".progress"), time.time(), 0.0
-        self._counts = {"done": 0, "made": 0, "failed": 0}
+        self._path, self.started, self._written = output.with_suffix(".progress"), time.time(), 0.0
+        self._made = self._failed = 0
         self.write()
 
-    def add(self, runs: int, made: bool, failed: int) -> None:
-        for key, count in (("done", runs), ("made", runs * made), ("failed", failed)):
-            self._counts[key] += count
-        if time.time() - self._written > 0.2:
+    def add(self, made: int, failed: int) -> None:
+        self._made, self._failed = self._made + made, self._failed + failed
+        if time.time() - self._written > 0.5:
             self.write()
 
-    def write(self) -> None:
+    def write(self, out_of_memory: bool = False) -> None:
         self._written = time.time()
-        self._path.write_text(json.dumps(self._counts | {"started": self._started, "updated": self._written}))
+        record = {"made": self._made, "failed": self._failed, "out_of_memory": out_of_memory}
+        self._path.write_text(json.dumps(record | {"started": self.started, "updated": self._written}))
+
+
+def batch_record(output: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):  # not started yet, or being written
+        return dict(json.loads(output.with_suffix(".progress").read_bytes()))
+    return {}
+
+
+# A finished batch's record does not change, and each opening costs a shared file system a request.
+_finished_record = cache(batch_record)
 
 
 @dataclass
@@ -49,7 +62,11 @@ class Progress:
         runs = f"{self.done:,} of {self.total:,} runs done" + (
             f", {self.failed:,} failed" if self.failed else ""
         )
-        left = f", about {duration(self.seconds_left)} left" if self.seconds_left else ""
+        left = (
+            f", about {duration(self.seconds_left)} left"
+            if self.seconds_left and self.seconds_left >= 1
+            else ""
+        )
         return f"{self.activity}; {runs}{left}" if self.total else self.activity
 
 
@@ -70,20 +87,20 @@ def progress_of(plan: Plan) -> Progress:
         if stage:
             activity = _ACTIVITIES.get(stage, "running the simulator").format(method)
             waiting.append((stage != "runs", activity + (f" (round {number})" if len(rounds) > 1 else "")))
-    since = (plan.work / PLAN).stat().st_mtime  # earlier attempts say nothing about today's pace
-    fresh: list[dict[str, float]] = []
+    fresh: list[dict[str, Any]] = []
     for design in designs:
-        node, records = plan.node(design), []
-        for batch in plan.batches(design):
-            with suppress(OSError, ValueError):  # not started yet, or being written
-                records.append(json.loads(batch.with_suffix(".progress").read_bytes()))
-        own = [record for record in records if record["started"] >= since - 1]
-        counted = node.get("stored", node["known"]) + sum(record["made"] for record in own)
+        node, folder, schedule = plan.node(design), plan.work / design, plan.schedule(design)
+        present = set(os.listdir(folder)) if schedule else set()  # noqa: PTH208
+        records = [
+            (_finished_record if path.name in present else batch_record)(path)
+            for path in (Batch(*each).file(folder) for each in schedule.get("batches", []))
+            if f"{path.stem}.progress" in present
+        ]
+        fresh += (records := [record for record in records if record])
         progress.total += node["size"]
-        progress.done += min(max(counted, sum(record["done"] for record in own)), node["size"])
-        progress.failed += sum(record["failed"] for record in records)
-        fresh += own
-    made = sum(record["made"] for record in fresh)
+        done = schedule.get("stored", node["known"]) + sum(record["made"] for record in records)
+        progress.done += min(done, node["size"])
+    made, progress.failed = (sum(record[key] for record in fresh) for key in ("made", "failed"))
     if not waiting or min(waiting)[0]:
         progress.done = progress.total
     elif made and progress.done < progress.total:

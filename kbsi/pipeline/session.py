@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+import os
 import shlex
+import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +17,10 @@ from typing import TYPE_CHECKING, Any
 
 from kbsi.errors import InputError, KbsiError
 from kbsi.machine import available_cores
-from kbsi.pipeline.plan import OVERVIEW, REPORT, STAMP, TABLES, WORK, Plan, remove_older
+from kbsi.pipeline.launch import is_local, snakemake_settings
+from kbsi.pipeline.plan import ALLOCATION, ERRORS, OVERVIEW, REPORT, STAMP, TABLES, WORK, Plan, remove_older
+from kbsi.pipeline.resources import Analysis, Simulation
+from kbsi.pipeline.site import Site
 from kbsi.simulators.locks import claim
 
 if TYPE_CHECKING:
@@ -47,21 +52,37 @@ class Session:
         return [prefix + name for prefix in self.prefixes for name in (*TABLES, REPORT)] + overview
 
     @property
+    def works(self) -> set[Path]:
+        return {self.root / self.base / WORK, *(plan.work for plan in self.plans.values())}
+
+    @cached_property
     def light(self) -> bool:
-        """Whether the analysis is short enough to skip a cluster's queue."""
-        nodes = [
-            node
-            for plan in self.plans.values()
-            for node in plan.content["nodes"].values()
-            if "method" in node
-        ]
-        return all(node["size"] <= (2_000_000 if node["method"] == "direct" else 500) for node in nodes)
+        """Whether the analysis is short enough for a login node."""
+        return Analysis.is_light(list(self.plans.values()))
+
+    @property
+    def for_simulation(self) -> dict[str, Any]:
+        return self._resources(lambda plan, runs: Simulation(plan).resources(runs) if plan.simulates else {})
 
     @property
     def for_analysis(self) -> dict[str, Any]:
-        """What a job that runs no simulator asks of a cluster."""
-        site = {"slurm_partition": self.resource("partition"), "slurm_account": self.resource("account")}
-        return {"mem_mb": 6000, "runtime": 240, **site}
+        return self._resources(lambda plan, _: Analysis(plan).resources())
+
+    def _resources(self, request: Callable[[Plan, int], dict[str, Any]]) -> dict[str, Any]:
+        """Only those that some study sets, since even a rule's None would replace a profile's default."""
+
+        def asked(plan: Plan, runs: int) -> dict[str, Any]:
+            site = {f"slurm_{key}": plan.settings["resources"].get(key) for key in ("partition", "account")}
+            return {key: value for key, value in (request(plan, runs) | site).items() if value is not None}
+
+        def value(key: str) -> Callable[[Any], Any]:
+            def of_job(wildcards: Any) -> Any:
+                plan = self.plans[wildcards.get("work") or wildcards.prefix + WORK]
+                return asked(plan, int(wildcards.get("runs", 1))).get(key, plan.site.defaults.get(key))
+
+            return of_job
+
+        return {key: value(key) for plan in self.plans.values() for key in asked(plan, 1)}
 
     def remove_stale_results(self) -> None:
         """Before any job: while a round is still open, Snakemake takes results that exist for current."""
@@ -77,11 +98,18 @@ class Session:
     def inputs(self, stage: str) -> Any:
         return lambda wildcards: self.plans[wildcards.work].inputs(f"{stage}-{wildcards.key}")
 
-    def resource(self, name: str) -> Any:
-        return lambda wildcards: self.plans[wildcards.work].settings["resources"].get(name)
+    def simulation_threads(self, wildcards: Any) -> int:
+        return Simulation(self.plans[wildcards.work]).threads
 
-    def minutes(self, wildcards: Any) -> int | None:
-        return self.plans[wildcards.work].minutes(int(wildcards.stop) - int(wildcards.start))
+    def batches(self, checkpoints: Any) -> Any:
+        def files(wildcards: Any) -> list[str]:
+            plan, name = self.plans[wildcards.work], f"runs-{wildcards.key}"
+            # Snakemake overlooks a checkpoint that is finished before a later round brings it into the DAG.
+            if (design := plan.node(name)["needs"].get("design")) and not plan.schedule(design):
+                checkpoints.design.get(work=wildcards.work, key=design.partition("-")[2])
+            return plan.inputs(name)
+
+        return files
 
     def last_rounds(self, checkpoints: Any) -> Any:
         def files(wildcards: Any) -> list[str]:
@@ -106,7 +134,7 @@ def is_live(work: Path) -> bool:
 
 @contextmanager
 def prepared(
-    studies: list[Placed], root: Path, base: str, cores: int | None, retry_failed: bool = False
+    studies: list[Placed], root: Path, base: str, site: Site, retry_failed: bool = False
 ) -> Iterator[list[str]]:
     """Locks the studies' folders and writes their plans. Yields what the user should know."""
     from kbsi.pipeline import planning
@@ -124,10 +152,11 @@ def prepared(
                     f"A study is already running in {root / prefix}. Follow it with kbsi status, or stop it "
                     "first."
                 )
+        shutil.rmtree(root / base / WORK / ERRORS, ignore_errors=True)
         notices = [
             notice
             for each in studies
-            for notice in planning.write_plan(each.loaded, root / each.prefix, cores, retry_failed)
+            for notice in planning.write_plan(each.loaded, root / each.prefix, site, retry_failed)
         ]
         planning.update(root / base / WORK / MEMBERS, json.dumps([each.prefix for each in studies]))
         yield list(dict.fromkeys(notices))
@@ -138,6 +167,9 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
 
     For a plain `snakemake`, that is done here, from config["studies"].
     """
+    if "SLURM_JOB_NODELIST" in os.environ and not workflow.is_main_process:
+        # For an MPI launcher: the Slurm plugin is about to remove these from the job's environment.
+        os.environ[ALLOCATION] = json.dumps({k: v for k, v in os.environ.items() if k.startswith("SLURM_")})
     if config.get("prepared"):
         return Session("")
     if workflow.is_main_process:
@@ -150,11 +182,9 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
             studies = placed(
                 [with_results(loaded) for path in found for loaded in load_studies(path)], "results/", True
             )
-            cores = workflow.resource_settings.cores  # None, or unlimited, on a cluster
-            local = cores is not None and cores <= available_cores()
-            for notice in _HELD.enter_context(
-                prepared(studies, Path(), "results/", cores if local else None)
-            ):
+            local = is_local(snakemake_settings(sys.argv[1:], Path()))
+            site = Site((workflow.resource_settings.cores or available_cores()) if local else None)
+            for notice in _HELD.enter_context(prepared(studies, Path(), "results/", site)):
                 print(notice, file=sys.stderr)
             if not workflow.output_settings.dryrun:
                 Session("results/").remove_stale_results()

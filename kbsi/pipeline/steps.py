@@ -7,8 +7,9 @@ own step, which saves the others half a second each.
 from __future__ import annotations
 
 import json
-import re
+import os
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -22,19 +23,16 @@ from threadpoolctl import threadpool_limits
 from kbsi import archive
 from kbsi.anova.functionals import Functionals, PairBlock, SampleBlock, SwapBlock
 from kbsi.errors import KbsiError, StudyError, explain_os_error
-from kbsi.inputs.design import Design, listed_design
-from kbsi.pipeline.plan import ERRORS, FINDINGS, HALF_WIDTH, REUSED, STORE, Plan
-from kbsi.pipeline.progress import BatchProgress
+from kbsi.inputs.design import listed_design
+from kbsi.pipeline.batches import PlannedStudy
+from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, REUSED, WORK, Plan
 from kbsi.pipeline.session import Session
-from kbsi.simulators.base import Simulator
-from kbsi.simulators.guard import ChangedFileError
-from kbsi.simulators.identity import Identity
+from kbsi.pipeline.simulating import make_batch
+from kbsi.simulators.locks import claim
 from kbsi.simulators.outcomes import Piece
 from kbsi.simulators.runs import Runs
-from kbsi.simulators.store import Store
 from kbsi.stages import sampling
 from kbsi.stages.reusing import stored_mask
-from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.tables.writing import write_csv
 
@@ -42,20 +40,18 @@ if TYPE_CHECKING:
     from kbsi.stages.fitting import Fit
 
 _BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
-_HALT = "halt.txt"  # while it exists, no job starts another run
 _REMEDY = (
     "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
     "failed ones, or pass --retry-failed to try them again."
 )
 
 
-class Job:
+class Job(PlannedStudy):
     """One node of a plan, found from the path of its output."""
 
     def __init__(self, output: Path, threads: int) -> None:
-        self.output, self.threads, self.plan = output, threads, Plan.read(output.parents[1])
-        self.node = self.plan.node(output.parent.name)
-        self.study = Study.from_state(self.plan.content["study"])
+        super().__init__(Plan.read(output.parents[1]))
+        self.output, self.threads, self.node = output, threads, self.plan.node(output.parent.name)
 
     def load(self, stage: str) -> Any:
         return archive.load(self.plan.file(self.node["needs"][stage]))
@@ -65,23 +61,10 @@ class Job:
         size = min(self.node["size"], len(found.y) - found.reused)
         return found.head(size, reuse and self.node["method"] in self.study.reuses)
 
-    def simulator(self) -> Simulator:
-        content = self.plan.content
-        return simulator_of(self.study, Path(content["folder"]), Identity.from_state(content["identity"]))
-
-    def store(self) -> Store:
-        return Store(self.plan.folder / STORE, self.plan.content["identity"]["parts"])
-
     def fit(self) -> Fit | None:
         from kbsi.stages.fitting import Fit
 
         return Fit.from_state(self.load("fit")) if "fit" in self.node["needs"] else None
-
-    def design(self, name: str) -> Design:
-        node = self.plan.node(name)
-        if node["kind"] == "direct":  # it can be too large to store, and is made again lane by lane
-            return sampling.design_for(self.study, "direct", node["size"])
-        return listed_design(**archive.load(self.plan.file(name)))
 
 
 def design(job: Job) -> None:
@@ -92,42 +75,19 @@ def design(job: Job) -> None:
         job.node["size"],
         earlier,
         fitted.steps[-1] if fitted else None,
-        lambda x: stored_mask(job.study, job.simulator(), job.store(), x),
+        lambda x: stored_mask(job.study, job.simulator, job.store, x),
     )
-    archive.save(job.output, {"x": planned.listed, "chosen": planned.chosen})
+    job.save_design(job.output.parent.name, planned)
 
 
 def simulate(job: Job) -> None:
-    planned, progress = job.design(job.output.parent.name), BatchProgress(job.output)
-    rows, halt = slice(*map(int, re.findall(r"\d+", job.output.name))), job.plan.work / ERRORS / _HALT
-
-    def check_halt() -> None:
-        if halt.exists():
-            raise StudyError(halt.read_text("utf-8"))
-
-    def pieces() -> Iterator[dict[str, Any]]:
-        check_halt()
-        for piece, made in sampling.simulate(job.study, job.simulator(), planned, rows, job.store()):
-            failed = len(piece.rows) if piece.error else int(np.isnan(piece.values).any(axis=1).sum())
-            progress.add(len(piece.rows), made, failed)
-            yield piece.state()
-            check_halt()
-
-    try:
-        archive.save_records(job.output, pieces())
-    except ChangedFileError as error:
-        check_halt()  # the job that saw it first knows the file best
-        archive.write_text(halt, str(error))
-        raise
-    progress.write()
+    make_batch(job, job.output)
 
 
 def runs(job: Job) -> None:
     name = job.node["needs"]["design"]
     planned, reused = job.design(name), []
-    pieces = (
-        Piece.from_state(state) for batch in job.plan.batches(name) for state in archive.load_records(batch)
-    )
+    pieces = sampling.looked_up(job.study, job.simulator, planned, job.store)
     if job.node["reused"]:
         record, start = archive.load(job.plan.work / REUSED), planned.size
         reused = [
@@ -207,7 +167,9 @@ def report(output: Path) -> None:
     from kbsi.report.files import write_report
 
     findings = Findings(**archive.load(output.parent / "work" / FINDINGS))
-    archive.write_text(output.parent / "work" / "summary.txt", plain_summary(findings))
+    said = Plan.read(output.parent / WORK).content["study"]["notes"]  # before the jobs started
+    notes = [textwrap.fill(note, 100) for note in findings.manifest["notes"] if note not in said]
+    archive.write_text(output.parent / WORK / "summary.txt", "\n\n".join([plain_summary(findings), *notes]))
     write_report(findings, output.parent)
 
 
@@ -242,7 +204,10 @@ def main(step: str, target: str, threads: str = "1") -> int:
     complaint.unlink(missing_ok=True)
     try:
         # On one thread sums have one order, whatever the cores. A simulator keeps its allotment.
-        with threadpool_limits(None if step == "simulate" else 1):
+        with (
+            threadpool_limits(None if step == "simulate" else 1),
+            claim(Path(WORK, BUSY) if Path(WORK).is_dir() else work / BUSY, os.getpid(), wait=False),
+        ):
             if step in _OF_A_NODE:
                 _OF_A_NODE[step](Job(output, int(threads)))
             else:

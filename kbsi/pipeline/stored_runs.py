@@ -8,15 +8,15 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from kbsi import archive
 from kbsi.errors import counted
-from kbsi.inputs.design import Design, listed_design
-from kbsi.pipeline.plan import PLAN, STORE, WORK, Plan
+from kbsi.inputs.design import Design
+from kbsi.pipeline.plan import PLAN, STORE, WORK
 from kbsi.simulators.earlier_release import adopt_earlier_runs
 from kbsi.simulators.store import Store
-from kbsi.stages import reusing, sampling
+from kbsi.stages import reusing
 from kbsi.study.loading import Loaded
 from kbsi.study.models import simulator_of
+from kbsi.study.study import Study
 
 
 class StoredRuns:
@@ -31,9 +31,10 @@ class StoredRuns:
             self.store, loaded.identity, _was_serial(folder), bool(model.templates)
         )
         self.notices += filter(None, [self.store.open()])
-        self.forgotten = self._forget(retry_failed, study.settings.outputs)
         for reason, count in Counter(self._simulator.repeats(self.store)).items():
             self.notices.append(f"{counted(count, 'stored run')} will be made again if needed: {reason}.")
+        # Only now, since a mended reader may have made good runs of failed ones.
+        self.forgotten = self._forget(retry_failed, study.settings.outputs)
         if study.emulators:
             study = reusing.with_sequence(study, self._simulator, self.store)
         self.loaded = replace(loaded, study=study)
@@ -53,21 +54,6 @@ class StoredRuns:
         law, lanes = self.loaded.study.law, design.between(0, design.size)
         return sum(int(self._simulator.is_stored(law, lane, x, self.store).sum()) for lane, _, x in lanes)
 
-    def count_for_plan(self, plan: Plan) -> None:
-        """Notes how many runs of each design are stored, as far as the first round that is not complete."""
-        incomplete = set()
-        for name, node in plan.content["nodes"].items():
-            if not name.startswith("design") or node["kind"] in incomplete:
-                continue
-            if not node["needs"]:
-                node["stored"] = self.count(
-                    sampling.design_for(self.loaded.study, node["kind"], node["size"])
-                )
-            elif plan.file(name).exists():
-                node["stored"] = self.count(listed_design(**archive.load(plan.file(name))))
-            if node.get("stored") != node["size"]:
-                incomplete.add(node["kind"])
-
     def reuse_notice(self, new_runs: bool) -> list[str]:
         study, found = self.loaded.study, self.reusable
         if study.reuses or not (found.outside and new_runs):
@@ -82,6 +68,20 @@ class StoredRuns:
                 f"or set a tolerance."
             )
         return [text]
+
+
+def outputs_of(study: Study, store: Store) -> int | None:
+    """How many numbers a run gives, if the study or a stored run tells."""
+    settings, model = study.settings, study.settings.model
+    assert model
+    if (stored := store.width()) is not None:
+        return stored + len(settings.derived)
+    single = all(reader.regex or reader.row for reader in model.read.values())
+    return (
+        len(settings.outputs) + len(settings.derived)
+        if settings.outputs and single and not model.python
+        else None
+    )
 
 
 def _was_serial(folder: Path) -> bool:

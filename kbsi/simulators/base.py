@@ -42,9 +42,15 @@ class Simulator(ABC):
     ) -> Iterator[tuple[Piece, bool]]:
         """The results at x, whose rows in the design start at `first`, and whether each is newly made."""
 
+    @abstractmethod
+    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store) -> Iterator[Piece]:
+        """The results that need no run, with `rows` as positions in x."""
+
     def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
-        """For each of these runs."""
-        return np.zeros(len(x), bool)
+        found = np.zeros(len(x), bool)
+        for piece in self.look_up(law, lane, x, store):
+            found[piece.rows] = True
+        return found
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
         """Every stored run that has this law's inputs, whatever their values, as the study now reads it."""
@@ -69,8 +75,15 @@ class OneAtATime(Simulator):
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
         store.put(run, values, outcome, durable)
 
-    def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
-        return np.array([store.holds(run_id(law, point)) for point in x], bool)
+    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store) -> Iterator[Piece]:
+        for row, point in enumerate(x):
+            if outcome := self._current(run_id(law, point), store):
+                yield outcome.piece(row)
+
+    def _current(self, run: str, store: Store) -> Outcome | None:
+        with suppress(NotKeptError):
+            return self.refreshed(stored, store) if (stored := store.get(run)) else None
+        return None
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
         for _, entry in store.entries():
@@ -115,10 +128,9 @@ class OneAtATime(Simulator):
         with store.claim_run(run, wait) as claimed:
             if not claimed:
                 return None
-            started, stored, known = time.monotonic(), store.get(run), None
-            with suppress(NotKeptError):
-                known = self.refreshed(stored, store) if stored else None
-            outcome = known or self.run(values, run, store)
-            if outcome is not stored:
-                self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
-            return outcome, known is None
+            if known := self._current(run, store):
+                return known, False
+            started = time.monotonic()
+            outcome = self.run(values, run, store)
+            self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
+            return outcome, True

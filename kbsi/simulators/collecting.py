@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbsi.arrays import Array
-from kbsi.errors import InputError, listing, nearest
+from kbsi.errors import InputError, counted, listing, nearest
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.outcomes import Field, Layout, Piece, columns_of
@@ -18,7 +18,10 @@ from kbsi.simulators.series import common_steps, interpolated, short_series
 
 
 def selected(piece: Piece, outputs: Sequence[str] | None) -> Piece:
-    """With the declared outputs in their order. One that it lacks is NaN, with the reason among its gaps."""
+    """With the declared outputs in their order.
+
+    One that it lacks is NaN, with the reason among its remarks.
+    """
     if piece.error or outputs is None:
         return piece
     if piece.layout[0].name is None:
@@ -38,7 +41,7 @@ def selected(piece: Piece, outputs: Sequence[str] | None) -> Piece:
         piece,
         values=np.hstack([piece.values[:, parts[name][1]] if name in parts else nothing for name in outputs]),
         layout=tuple(parts[name][0] if name in parts else Field(name, 1) for name in outputs),
-        gaps={name: gap for name, gap in piece.gaps.items() if name in outputs} | lacking,
+        remarks={name: gap for name, gap in piece.remarks.items() if name in ("", *outputs)} | lacking,
     )
 
 
@@ -48,6 +51,7 @@ class _Faults:
 
     reasons: dict[int, list[str]]
     logs: dict[int, str]
+    remarks: Counter[str]  # that concern no gap, each with its number of runs
 
     def add(self, rows: Array, reason: str) -> None:
         for row in rows.tolist():
@@ -55,12 +59,18 @@ class _Faults:
 
     def add_gaps(self, piece: Piece) -> None:
         broken = ~np.isfinite(piece.values)
+        parts = columns_of(piece.layout)
+        self.remarks.update(
+            text
+            for name, text in piece.remarks.items()
+            if name not in parts or not broken[:, parts[name][1]].any()
+        )
         if not broken.any():
             return
         names = np.array(names_in(piece.layout)[0])
         for name, (_, columns) in columns_of(piece.layout).items():
-            if name in piece.gaps:
-                self.add(piece.rows[broken[:, columns].any(axis=1)], piece.gaps[name])
+            if name in piece.remarks:
+                self.add(piece.rows[broken[:, columns].any(axis=1)], piece.remarks[name])
                 broken[:, columns] = False
         for pattern in np.unique(broken[broken.any(axis=1)], axis=0):
             rows = piece.rows[(broken == pattern).all(axis=1)]
@@ -76,7 +86,7 @@ class _Faults:
 
 
 def collect(law: InputLaw, design: Design, pieces: Iterable[Piece], outputs: Sequence[str] | None) -> Runs:
-    faults = _Faults({}, {})
+    faults = _Faults({}, {}, Counter())
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
     y, placed, others = np.zeros((design.size, 0)), np.zeros(design.size, bool), []
@@ -92,7 +102,9 @@ def collect(law: InputLaw, design: Design, pieces: Iterable[Piece], outputs: Seq
             y[piece.rows], placed[piece.rows] = piece.values, True
         else:
             others.append(piece)
-    notes: list[str] = []
+    notes = [
+        f"In {count:,} of {counted(design.size, 'run')}, {text}." for text, count in faults.remarks.items()
+    ]
     if others:
         first = Piece(np.flatnonzero(placed), y[placed], layout)
         layout, y = _merged(
@@ -129,8 +141,7 @@ def _merged(pieces: list[Piece], size: int, faults: _Faults, notes: list[str]) -
             notes.append(
                 f"The runs write {name} at different values of {usual.axis or 'their steps'}, so it was "
                 f"interpolated linearly to {usual.size} steps from {min(usual.steps):g} to "
-                f"{max(usual.steps):g}. To choose the steps, add 'at' under model.read.{name}; that repeats "
-                "no run."
+                f"{max(usual.steps):g}. To choose the steps, add 'at' under model.read.{name}."
             )
         layout.append(usual)
         blocks.append(block)

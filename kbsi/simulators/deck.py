@@ -6,14 +6,25 @@ import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from kbsi.errors import InputError
-from kbsi.simulators.identity import SCRIPTS, Identity, is_script, local_sources, module_files, search_path
+from kbsi.simulators.identity import (
+    SCRIPTS,
+    Identity,
+    is_script,
+    local_sources,
+    mentioned,
+    module_files,
+    search_path,
+)
 from kbsi.simulators.placeholders import Placeholder, Template
 from kbsi.simulators.run_folder import Staging
 from kbsi.simulators.store import digest
 from kbsi.tables.text import is_file
+
+_TEMPLATES = "the files that are templates"
 
 
 @dataclass(frozen=True)
@@ -71,34 +82,40 @@ class Deck:
         files = {name: folder / name for name in (*listed["templates"], *listed["files"], *links, *outside)}
         imports = {name: path for name, path in self._imports().items() if name not in files}
         settings = {"the command": digest(steps if len(steps) > 1 else steps[0])}
+        settings |= {"the environment": digest(env)} if env else {}
+        # The same file is another simulator's once it is filled in.
+        filled = sorted(
+            place.as_posix() for place, text in self.staging.templates.items() if text.placeholders
+        )
+        settings |= {_TEMPLATES: digest(filled)} if filled else {}
+        shared = [*links, *outside, *imports]
         return Identity.of(
-            settings | ({"the environment": digest(env)} if env else {}),
-            files | imports,
-            shared=[*links, *outside, *imports],
-            links=links,
-            imports=list(imports),
+            settings, files | imports, shared=shared, links=links, added=[*imports, _TEMPLATES]
         )
 
     def _imports(self) -> dict[str, Path]:
-        """The code that the steps' scripts find outside the run's own copies."""
-        folder, more = self._invocation.folder.resolve(), search_path(self._invocation.env)
-        links = [(folder / name).resolve() for name in self._invocation.listed["links"]]
-        found: dict[str, Path] = {}
-        for step in self._invocation.steps:
-            scripts = [(Path(argument).is_absolute(), self._source_of(argument)) for argument in step]
-            modules = module_files({step[k + 1] for k in range(len(step) - 1) if step[k] == "-m"}, more)
-            for absolute, script in (*scripts, *((True, module) for module in modules)):
-                if script is None or not is_script(script):
-                    continue
-                in_place = absolute or any(script.resolve().is_relative_to(link) for link in links)
-                for path in local_sources(script.resolve(), more):
-                    if any(path.is_relative_to(link) for link in links):
-                        continue
-                    if absolute or any(path.is_relative_to(each) for each in more):
-                        found[str(script if path == script.resolve() else path)] = path
-                    elif in_place:  # a moved study keeps its identity
-                        found[os.path.relpath(path, folder)] = path
-        return found
+        """The code that the run finds outside its own copies and links."""
+        invocation, more = self._invocation, search_path(self._invocation.env)
+        arguments = [argument for step in invocation.steps for argument in step]
+        links = [(invocation.folder / name).resolve() for name in invocation.listed["links"]]
+        named = [Path(argument) for argument in arguments if argument.startswith("/")]
+        named += mentioned("\n".join(a for a in arguments if " " in a), None)  # within sh -c '...'
+        named += module_files({module for flag, module in pairwise(arguments) if flag == "-m"}, more)
+        found = {
+            str(script if path == script.resolve() else path): path
+            for script in filter(is_script, named)
+            for path in local_sources(script.resolve(), more)
+        }
+        staged = [
+            *self.staging.sources.values(),
+            *filter(None, map(self.staging.source_of, map(Path, arguments))),
+        ]
+        for script in {path.resolve() for path in staged if is_script(path)}:
+            linked, study = any(map(script.is_relative_to, links)), invocation.folder.resolve()
+            for path in set(local_sources(script, more, copied=not linked)) - {script}:
+                # By its place from the study's folder, so that a moved study keeps its identity.
+                found[os.path.relpath(path, study) if linked else str(path)] = path
+        return {name: path for name, path in found.items() if not any(map(path.is_relative_to, links))}
 
     def _source_of(self, argument: str) -> Path | None:
         path = Path(argument)

@@ -42,7 +42,7 @@ def _same_simulator(earlier: dict[str, str], identity: Identity) -> bool:
     earlier = {
         name: part for name, part in earlier.items() if name in identity.parts or not is_litter(Path(name))
     }
-    if not set(earlier) <= set(identity.parts) <= {*earlier, *identity.imports}:
+    if not set(earlier) <= set(identity.parts) <= {*earlier, *identity.added}:
         return False
     return all(
         part == identity.parts[name] or (name in identity.files and _with_litter(identity.files[name], part))
@@ -73,8 +73,8 @@ def _unseen_imports(folder: Path, earlier: dict[str, str], identity: Identity) -
     began = (folder / "identity.json").stat().st_mtime
     newer = [
         name
-        for name in identity.imports
-        if name not in earlier and identity.files[name].stat().st_mtime > began
+        for name in identity.added
+        if name in identity.files and name not in earlier and identity.files[name].stat().st_mtime > began
     ]
     if not newer:
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,11 +72,20 @@ class HandedBack(Simulator):
     def run_lane(
         self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[Piece, bool]]:
+        return (
+            (replace(piece, rows=first + piece.rows), False) for piece in self.look_up(law, lane, x, store)
+        )
+
+    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store | None) -> Iterator[Piece]:
         for offset, point in enumerate(x):
             row = self._rows.get(run_id(law, point))
             if row is None:
                 outcome = Outcome(error=f"it has no row in {self._table.source}")
             else:
-                gaps = {str(part.name): self._reasons[row] for part in self._layout if row in self._reasons}
-                outcome = Outcome(self.values[row].tolist(), self._layout, gaps=gaps)
-            yield outcome.piece(first + offset), False
+                remarks = {
+                    str(part.name): self._reasons[row]
+                    for part, value in zip(self._layout, self.values[row], strict=True)
+                    if np.isnan(value)
+                }
+                outcome = Outcome(self.values[row].tolist(), self._layout, remarks=remarks)
+            yield outcome.piece(offset)

@@ -23,7 +23,7 @@ class Identity:
     files: dict[str, Path] = field(default_factory=dict)  # the parts that are files or folders
     shared: list[str] = field(default_factory=list)  # of these, those that a run reads in place
     links: list[str] = field(default_factory=list)
-    imports: list[str] = field(default_factory=list)  # those that release 0.1 did not look for
+    added: list[str] = field(default_factory=list)  # the parts that release 0.1 may not have looked at
 
     @staticmethod
     def of(settings: Mapping[str, str], files: Mapping[str, Path], **kinds: list[str]) -> Identity:
@@ -45,25 +45,31 @@ def is_script(path: Path) -> bool:
         return path.suffix in (*SCRIPTS, *_MORE_SCRIPTS) or stream.read(2) == b"#!"
 
 
-def search_path(environment: Mapping[str, str]) -> list[Path]:
-    """The folders that a study's own PYTHONPATH adds."""
-    return [
-        Path(part) for part in environment.get("PYTHONPATH", "").split(os.pathsep) if part.startswith("/")
-    ]
+def search_path(environment: Mapping[str, str], folder: Path | None = None) -> list[Path]:
+    """The folders that a study's own PYTHONPATH adds. Relative ones count if the model runs in `folder`."""
+    parts = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+    return [(folder or Path()) / part for part in parts if folder or part.startswith("/")]
 
 
-def local_sources(script: Path, more_folders: Sequence[Path] = ()) -> list[Path]:
-    """A script and, as far as its text shows, the code that it uses from beside it or from `more_folders`."""
-    found, pending = [], [script]
+def local_sources(script: Path, more_folders: Sequence[Path] = (), copied: bool = False) -> list[Path]:
+    """A script and, as far as its text shows, the code that it uses from beside it or from `more_folders`.
+
+    A script that is `copied` to the run's folder has only copies beside it, which are not looked for.
+    """
+    found: list[Path] = []
+    pending = [(script, None if copied else script.parent)]  # each with the folder of its main script
     while pending:
-        if (source := pending.pop()) in found:
+        source, beside = pending.pop()
+        if source in found:
             continue
         found.append(source)
         text = source.read_bytes()
         if source.suffix == ".py" or re.match(rb"#!.*python", text):
-            pending += module_files(_imported(text), [script.parent, *more_folders])
+            modules = module_files(_imported(text), [*filter(None, [beside]), *more_folders])
+            pending += [(module, beside) for module in modules]
         elif b"\0" not in text:
-            pending += _mentioned(text.decode(errors="replace"), source)
+            named = mentioned(text.decode(errors="replace"), beside, functions=source.suffix == ".m")
+            pending += [(path, path.resolve().parent) for path in named]
     return sorted(found)
 
 
@@ -87,11 +93,14 @@ def _imported(text: bytes) -> set[str]:
     return names | {node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module}
 
 
-def _mentioned(text: str, script: Path) -> list[Path]:
-    """In other languages: the scripts beside it that it names, as in source("util.R") or $here/util.sh."""
-    words = set(re.findall(r"[\w./-]+", text))
-    if script.suffix == ".m":  # a function's name is that of its file
-        words = {f"{word}.m" for word in re.findall(r"\w+", text)}
+def mentioned(text: str, beside: Path | None, functions: bool = False) -> list[Path]:
+    """The scripts that a text names, as in source("util.R") or $here/util.sh, outside its comments.
+
+    With `functions`, as in MATLAB, a function's name stands for its file.
+    """
+    code = re.sub(r"(?m)^\s*(#|%|//).*", "", text)
+    words = {*re.findall(r"[\w./-]+", code), *(f"{word}.m" for word in re.findall(r"\w+", code) if functions)}
     scripts = [word for word in words if word.endswith((*SCRIPTS, *_MORE_SCRIPTS))]
-    paths = {script.parent / tail for word in scripts for tail in (word, word.partition("/")[2])}
+    paths = {Path(word) for word in scripts if word.startswith("/")}
+    paths |= {beside / tail for word in scripts for tail in (word, word.partition("/")[2]) if beside}
     return [Path(os.path.normpath(path)) for path in paths if is_file(path)]

@@ -15,7 +15,7 @@ from kbsi.errors import StudyError
 def claim(path: Path, start: int = 0, length: int = 1, wait: bool = True) -> Iterator[bool]:
     """Hold a range of a lock file; yields False if another process has it.
 
-    One file serves any number of runs.
+    One file serves any number of runs. A `length` of 0 is all of it.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab") as stream:

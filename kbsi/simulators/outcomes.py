@@ -42,7 +42,7 @@ class Piece:
     layout: Layout = ()
     error: str = ""
     log: str = ""  # where to read more, relative to the results folder
-    gaps: dict[str, str] = field(default_factory=dict)  # by output, why values are missing, if that is known
+    remarks: dict[str, str] = field(default_factory=dict)  # by output: why it has gaps, or how it was read
 
     def state(self) -> dict[str, Any]:
         return vars(self) | {"rows": self.rows.astype(np.uint32 if self.rows.max() < 2**32 else np.int64)}
@@ -66,20 +66,20 @@ class Outcome:
     log: str = ""
     reader: str = ""  # how a command's outputs were read; empty if it did not finish
     readers: dict[str, str] = field(default_factory=dict)  # the same for each output
-    gaps: dict[str, str] = field(default_factory=dict)
+    remarks: dict[str, str] = field(default_factory=dict)
 
     @property
     def complete(self) -> bool:
         return not self.error and all(map(math.isfinite, self.values))
 
     def part(self, name: str) -> tuple[list[float], Field, str]:
-        """One output's values, its layout, and why any is missing."""
+        """One output's values, its layout, and the remark on it."""
         found, columns = columns_of(self.layout)[name]
-        return self.values[columns], found, self.gaps.get(name, "")
+        return self.values[columns], found, self.remarks.get(name, "")
 
     def piece(self, row: int) -> Piece:
         values = np.array([self.values], float)
-        return Piece(np.array([row]), values, self.layout, self.error, self.log, self.gaps)
+        return Piece(np.array([row]), values, self.layout, self.error, self.log, self.remarks)
 
 
 def numbers_from(result: Any) -> Array:

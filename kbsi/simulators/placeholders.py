@@ -61,11 +61,17 @@ class Placeholder:
                 "10.4f; d needs an integer, which round() gives."
             ) from None
 
-    def rounding_warning(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
+    def format_warning(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
         """From a sample of the input law, at which it must have values."""
         distinct: dict[str, Counter[Value]] = {}
         for values in sample:
             distinct.setdefault(self.text(values), Counter())[self.value(values)] += 1
+        width, longest = re.match(r"(?:.?[<>=^])?[-+ z#0]*([0-9]*)", self.format), max(distinct, key=len)
+        if width and width[1] and len(longest) > int(width[1]):
+            return (
+                f"The placeholder {self.written} can be wider than its {width[1]} characters, as for "
+                f"{longest}, which shifts the fields after it. Give it fewer decimals, or the format e."
+            )
         # The runs that are written alike, beyond those that are alike.
         text, merged = max(
             ((text, each.total() - max(each.values())) for text, each in distinct.items()),

@@ -122,11 +122,8 @@ class VectorisedModel(Simulator):
                     yield replace(piece, rows=first + piece.rows), True
                 self._pace.note(len(some), time.monotonic() - started)
 
-    def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
-        found = np.zeros(len(x), bool)
-        for piece in store.found_in_lane(lane, row_keys(law, x)):
-            found[piece.rows] = True
-        return found
+    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store) -> Iterator[Piece]:
+        return store.found_in_lane(lane, row_keys(law, x))
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
         for x, piece in store.calls_with_inputs():

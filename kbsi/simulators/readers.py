@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import json
 import math
 import re
@@ -27,7 +28,7 @@ from kbsi.tables.reading import read_table
 from kbsi.tables.table import Column
 
 MOST_STEPS = 20_000
-Reading = tuple[list[float], Field, str]  # the values, their layout, and why any is missing
+Reading = tuple[list[float], Field, str]  # the values, their layout, and a remark, such as why any is missing
 
 
 def _compiles(pattern: str) -> str:
@@ -46,6 +47,25 @@ def _valid_glob(pattern: str) -> str:
 
 Regex = Annotated[str, AfterValidator(_compiles)]
 Glob = Annotated[str, AfterValidator(_valid_glob)]
+
+
+class _NumberParser:
+    """Reads SPICE's suffixes, and remembers any that could also be a unit."""
+
+    def __init__(self) -> None:
+        self._unclear = ""
+
+    def __call__(self, text: str) -> float | None:
+        number = spice_number(text)
+        if number is not None and text.strip()[-1] in "mKNPTgt":
+            self._unclear = text.strip()[-1]
+        return number
+
+    def remark(self, name: str) -> str:
+        return self._unclear and (
+            f"{name} has the suffix {self._unclear}, which was read as SPICE's factor "
+            f"{spice_number('1' + self._unclear):g}. If it is a unit, use a regex that leaves it out"
+        )
 
 
 class _Keys(BaseModel):
@@ -96,7 +116,8 @@ class Reader(_Keys):
     @classmethod
     def _steps(cls, at: Any) -> Any:
         def number(value: Any) -> Any:
-            return (spice_number(value) or value) if isinstance(value, str) else value
+            found = spice_number(value) if isinstance(value, str) else None
+            return value if found is None else found
 
         if at is None or isinstance(at, Range):
             return at
@@ -132,15 +153,16 @@ class Reader(_Keys):
         return np.array(self.at, float)
 
     def read(self, name: str, folder: RunFolder) -> Reading:
-        path = folder.only(self.file)
+        path, parse = folder.only(self.file), _NumberParser()
         if self.column:
-            return self._by_column(name, path)
-        values = self._by_pattern(_text_of(path)) if self.regex else self._by_key(_text_of(path))
-        return values, Field(name, len(values), len(values) > 1), ""
+            values, field, gap = self._by_column(name, path, parse)
+            return values, field, gap or parse.remark(name)
+        values = (self._by_pattern if self.regex else self._by_key)(_text_of(path), parse)
+        return values, Field(name, len(values), len(values) > 1), parse.remark(name)
 
-    def _by_column(self, name: str, path: Path) -> Reading:
+    def _by_column(self, name: str, path: Path, parse: _NumberParser) -> Reading:
         table = read_table(path, wanted=[str(self.column)])
-        values = _numbers_in(table.column(str(self.column)))
+        values = _numbers_in(table.column(str(self.column)), parse)
         if self.row:
             if abs(self.row) > len(values):
                 raise InputError(f"{self.file} has {counted(len(values), 'row')}, and no row {self.row}")
@@ -148,7 +170,7 @@ class Reader(_Keys):
         if not self.along:
             return values.tolist(), Field(name, len(values), len(values) > 1), ""
         axis = table.column(self.along)
-        steps, gap = _numbers_in(axis), ""
+        steps, gap = _numbers_in(axis, parse), ""
         if not np.isfinite(steps).all():
             raise InputError(
                 f"{table.place(int(np.isfinite(steps).argmin()))} has no number for {self.along}"
@@ -162,23 +184,23 @@ class Reader(_Keys):
             gap,
         )
 
-    def _by_pattern(self, text: str) -> list[float]:
+    def _by_pattern(self, text: str, parse: _NumberParser) -> list[float]:
         matches = re.findall(self.regex or "", text, re.MULTILINE)
         if not matches:
             raise InputError(f"nothing in {self.file} matches '{self.regex}'")
-        number = spice_number(matches[-1])
+        number = parse(matches[-1])
         if number is None:
             unclear = ": M can mean milli or mega" * bool(re.fullmatch(r"[\d.+-]+M\w*", matches[-1].strip()))
             raise InputError(f"'{matches[-1][:40]}' in {self.file} is no number{unclear}")
         return [number]
 
-    def _by_key(self, text: str) -> list[float]:
+    def _by_key(self, text: str, parse: _NumberParser) -> list[float]:
         key = self.json_key or ""
         try:
             found = _json_in(text)
             for part in [key] if key in found else key.split("."):
                 found = found[int(part)] if isinstance(found, list) else found[part]
-            values = numbers_from(spice_number(found) if isinstance(found, str) else found)
+            values = numbers_from(parse(found) if isinstance(found, str) else found)
         except json.JSONDecodeError as error:
             raise InputError(f"{self.file} is no JSON ({error})") from None
         except (LookupError, ValueError, TypeError, RecursionError, OverflowError):
@@ -199,13 +221,15 @@ def _last_line(text: str) -> str:
 
 
 def _text_of(path: Path) -> str:
-    return path.read_text(encoding="utf-8-sig", errors="replace")
+    with path.open("rb") as stream:
+        wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return path.read_text(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
 
 
-def _numbers_in(column: Column) -> Array:
+def _numbers_in(column: Column, parse: _NumberParser) -> Array:
     numbers = column.numbers.copy()
     for row in np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else ():
-        numbers[row] = spice_number(column.text(row))  # None becomes NaN
+        numbers[row] = parse(column.text(row))  # None becomes NaN
     return numbers
 
 
@@ -266,7 +290,8 @@ class OutputReader:
             outcome,
             values=[value for values, _, _ in ordered for value in values],
             layout=tuple(field for _, field, _ in ordered),
-            gaps={str(field.name): gap for _, field, gap in ordered if gap},
+            remarks={field.name or "y": gap for _, field, gap in ordered if gap}
+            | self._unwritten(folder, stored if "" in same else None),
         )
 
     def _verdict(self, folder: RunFolder) -> str:
@@ -279,6 +304,13 @@ class OutputReader:
                 return f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)" + _quoted(line)
         return ""
 
+    def _unwritten(self, folder: RunFolder, stored: Outcome | None) -> dict[str, str]:
+        """A remark under no output's name, since a misspelt file would let every run pass."""
+        if stored:
+            return {name: text for name, text in stored.remarks.items() if not name}
+        absent = [each.file for each in self.fail_if if not folder.written(each.file)]
+        return {"": f"fail_if had nothing to search, since no {absent[0]} was written"} if absent else {}
+
     def _read(self, name: str, folder: RunFolder) -> Reading:
         try:
             return self.readers[name].read(name, folder)
@@ -288,18 +320,21 @@ class OutputReader:
 
     def _from_last_line(self, folder: RunFolder) -> list[Reading]:
         line, names = _last_line(tail(folder.only(STDOUT))), self._printed
-        values = numbers_on(line)
+        values, parse = numbers_on(line), _NumberParser()
         # Only where plain numbers are too few, since '3m' beside them may well be minutes.
         if len(values) < max(len(names), 1):
-            values = numbers_on(line, spice_number)
+            values = numbers_on(line, parse)
         if not values or (names and len(values) != len(names)):
             raise InputError(
                 f"the last line printed, '{line[:80]}', has {len(values)} numbers for {len(names) or 1} "
                 f"outputs"
             )
         if not names:
-            return [(values, Field(None, len(values)), "")]
-        return [([value], Field(name, 1), "") for name, value in zip(names, values, strict=True)]
+            return [(values, Field(None, len(values)), parse.remark("the output"))]
+        return [
+            ([value], Field(name, 1), parse.remark("an output"))
+            for name, value in zip(names, values, strict=True)
+        ]
 
 
 def _quoted(line: str) -> str:

@@ -46,6 +46,9 @@ class Staging:
         self.sources: dict[Path, Path] = {}
         self.templates: dict[Path, Template] = {}
         self._links: dict[Path, Path] = {}  # to their targets
+        self._roots = {
+            (folder / name).resolve(): place_in_run(name) for name in (*listed["files"], *listed["links"])
+        }
         for key in ("files", "templates", "links"):
             for name in listed[key]:
                 source = folder / name
@@ -58,6 +61,8 @@ class Staging:
         place = place_in_run(name)
         if key != "files" and place != Path(name):  # it may lie inside a folder that is already placed
             place = next((place for place, known in self.sources.items() if known == source), place)
+        if key == "templates" and not self._links.keys().isdisjoint((place, *place.parents)):
+            place = _placed(source.resolve(), self._roots) or place  # what the link leads to is filled in
         if not source.exists():
             raise InputError(f"{source} does not exist. Paths are relative to the study file.")
         if place == Path() or place.name == "..":
@@ -75,18 +80,17 @@ class Staging:
             if not any(parent in self._links for parent in place.parents):
                 self.sources[place], self._links[place] = source, source.resolve()
             return
-        root = source.resolve()
+        roots = self._roots | {source.resolve(): place}
         for path in contents(source):
             own = place / path.relative_to(source)
             if any(parent in self._links for parent in own.parents):
                 continue
-            if path != source and path.is_symlink() and (target := _target(path)).is_relative_to(root):
+            if path != source and path.is_symlink() and (inner := _placed(_target(path), roots)):
                 # It must lead to the run's own copy. What any other link leads to is copied.
-                self._links[own] = Path(os.path.relpath(place / target.relative_to(root), own.parent))
+                self._links[own] = Path(os.path.relpath(inner, own.parent))
             elif not (path.is_file() or path.is_dir()):
                 continue
             elif key == "templates" and path.is_file() and (text := _template_text(path, path == source)):
-                self._links.pop(own, None)
                 try:
                     self.templates[own] = Template(text, inputs)
                 except InputError as error:
@@ -122,6 +126,13 @@ class Staging:
 
 def _target(link: Path) -> Path:
     return Path(os.path.realpath(link))  # Path.resolve raises for a link to itself
+
+
+def _placed(path: Path, roots: Mapping[Path, Path]) -> Path | None:
+    """Where it is in the run's folder, given the places of some folders."""
+    return next(
+        (place / path.relative_to(root) for root, place in roots.items() if path.is_relative_to(root)), None
+    )
 
 
 def _template_text(path: Path, named: bool) -> str | None:

@@ -96,12 +96,9 @@ def names_in(layout: Layout) -> tuple[list[str], dict[str, dict[str, Any]]]:
         if not part.series:
             names.append(str(part.name))
             continue
-        steps = (
-            list(part.steps)
-            if len({f"{step:g}" for step in part.steps}) == part.size
-            else list(range(1, part.size + 1))
-        )
-        own = [f"{part.name}[{step:g}]" for step in steps]
+        steps = list(part.steps or range(1, part.size + 1))
+        labels = steps if len({f"{step:g}" for step in steps}) == part.size else range(1, part.size + 1)
+        own = [f"{part.name}[{label:g}]" for label in labels]
         series[str(part.name)] = {"outputs": own, "axis": part.axis or "step", "steps": steps}
         names += own
     return names, series

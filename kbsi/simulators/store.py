@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ from kbsi.version import FORMAT, __version__
 
 KILLED = "it was killed by signal 9"  # starts the error of such a run
 _KILLED_MARKER, _ADOPTED = "killed", "same-as"
-_BESIDE_THE_OUTCOME = ("readers", "gaps")
+_BESIDE_THE_OUTCOME = ("readers", "remarks")
 
 
 def digest(value: Any) -> str:
@@ -119,13 +120,18 @@ class Store:
         entry = next(filter(None, map(read_entry, self._paths(run))), None)
         return entry.outcome if entry else None
 
-    def holds(self, run: str) -> bool:
-        return any(path.exists() for path in self._paths(run))
-
     def entries(self) -> Iterator[tuple[str, Entry | None]]:
         """By run id, each once. A damaged one is None."""
         for run in sorted({path.stem for path in self._glob("runs/*/*.json")}):
             yield run, next(filter(None, map(read_entry, self._paths(run))), None)
+
+    def width(self) -> int | None:
+        """How many values some good run has."""
+        widths = chain(
+            (len(entry.outcome.values) for _, entry in self.entries() if entry),
+            (piece.values.shape[1] for _, _, piece in self._calls("calls/*")),
+        )
+        return next(filter(None, widths), None)
 
     def put(self, run: str, inputs: Mapping[str, Any], outcome: Outcome, durable: bool) -> None:
         # Release 0.1 refuses further keys within the outcome, but passes over those beside it.

@@ -178,7 +178,8 @@ def estimate(
 def _reuse_notes(method: str, runs: Runs) -> list[str]:
     return [
         f"The {method} emulator was also fitted to {counted(runs.reused, 'stored run')} from outside its "
-        f"design. Its scores and tests use only the design's own {len(runs.y) - runs.reused:,}."
+        f"design. Its scores and tests use only the design's own {len(runs.y) - runs.reused:,}, which come "
+        f"first in runs.csv."
     ] * bool(runs.reused)
 
 

@@ -49,7 +49,7 @@ def usable(study: Study, runs: Runs) -> tuple[Runs, list[str]]:
     # Discrete inputs may have fewer combinations than an emulator usually needs.
     needed = int(np.clip(law.combinations, 4, fewest_runs(law.d)))
     for columns in gap_patterns(runs.y):
-        known = np.isfinite(runs.y[:, columns[0]])
+        known = np.isfinite(runs.y[:, columns[0]]) & (np.arange(len(runs.y)) < len(runs.y) - runs.reused)
         too_few[columns] = len(np.unique(runs.x[known, : law.d], axis=0)) < needed
     remedy = (
         f"An emulator needs {needed} distinct runs: add some, or mend those that failed. Where the inputs "

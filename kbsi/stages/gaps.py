@@ -23,8 +23,9 @@ def without(runs: Runs, too_few: Array, remedy: str) -> tuple[Runs, list[str]]:
     """The runs with the outputs marked `too_few` emptied, so that they get no indices, and the warning."""
     if not too_few.any():
         return runs, []
-    count = counted(int(np.isfinite(runs.y[:, too_few]).sum(axis=0).max()), "run")
-    problem = f"Only {count} of {len(runs.y):,} gave a value for {listing(np.array(runs.outputs)[too_few])}"
+    count = counted(int(np.isfinite(runs.y[: len(runs.y) - runs.reused, too_few]).sum(axis=0).max()), "run")
+    names = listing(np.array(runs.outputs)[too_few])
+    problem = f"Only {count} of {len(runs.y) - runs.reused:,} gave a value for {names}"
     if too_few.all():
         raise StudyError(f"{problem}, which is too few. {remedy}")
     warning = f"{problem}, which is too few for indices. The other outputs are not affected. {remedy}"

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from kbsi.anova.paired import PairedEstimator
 from kbsi.arrays import Array, generator
 from kbsi.emulators.acquisition import most_telling
 from kbsi.emulators.emulator import Emulator
-from kbsi.errors import InputError
+from kbsi.errors import InputError, StudyError, counted
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.simulators import failures
@@ -19,7 +21,7 @@ from kbsi.simulators.base import Simulator
 from kbsi.simulators.collecting import collect
 from kbsi.simulators.outcomes import Piece
 from kbsi.simulators.runs import Runs
-from kbsi.simulators.store import Store
+from kbsi.simulators.store import Store, digest
 from kbsi.study.derived import with_derived
 from kbsi.study.study import Study
 
@@ -49,8 +51,10 @@ def runs_shared(study: Study, method: str, size: int) -> int:
 def sequence(study: Study, count: int) -> Array:
     """The first runs of the scrambled Halton sequence that the emulators' design follows."""
     law, purpose = study.law, ["emulator"]
-    if study.rescrambled:  # by the law itself, so that no two laws share a scrambling
-        purpose += [f"{value:.6g}" for value in law.sample(np.outer([0.13, 0.81], np.ones(law.width))).flat]
+    if study.rescrambled:  # by the declared law, so that no two laws share a scrambling
+        declared = study.state()["settings"]
+        text = json.dumps([list(declared["inputs"].items()), declared.get("dependence")])
+        purpose += [digest(json.loads(text, parse_int=float))]
     return law.sample(halton_points(law.width, count, generator(study.settings.seed, *purpose)))
 
 
@@ -132,6 +136,20 @@ def simulate(
         simulator.close()
 
 
+def looked_up(study: Study, simulator: Simulator, design: Design, store: Store) -> Iterator[Piece]:
+    """All of a design's runs, from the store. None is made."""
+    found = 0
+    for lane, first, x in design.between(0, design.size):
+        for piece in simulator.look_up(study.law, lane, x, store):
+            found += len(piece.rows)
+            yield replace(piece, rows=first + piece.rows)
+    if found < design.size:
+        raise StudyError(
+            f"The store lacks {counted(design.size - found, 'run')} that a job had made. Run the same "
+            f"command again, which makes only those."
+        )
+
+
 def judge_failures(study: Study, runs: Runs, design: Design | None, remedy: str) -> list[str]:
     """Stops the study or warns, as `on_failure` says.
 
@@ -140,11 +158,15 @@ def judge_failures(study: Study, runs: Runs, design: Design | None, remedy: str)
     if not runs.failed.any():
         _check_outputs(study, runs)
         return []
-    if not np.isfinite(runs.y).any():
+    if not np.isfinite(runs.y[: len(runs.y) - runs.reused]).any():
         raise failures.failure_error(
             study.law, runs, "Mend the model, or the way that its outputs are declared and read."
         )
     if study.settings.on_failure == "stop":
+        if not runs.simulator_failed.any():
+            remedy = (
+                "Mend the derived output, which repeats no run, or set on_failure: drop to go on with gaps."
+            )
         raise failures.failure_error(study.law, runs, remedy)
     _check_outputs(study, runs)
     x, failed = runs.x, runs.failed

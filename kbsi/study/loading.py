@@ -13,6 +13,7 @@ from kbsi.fingerprints import fingerprint
 from kbsi.inputs.dependence import Copula
 from kbsi.inputs.marginals import Discrete
 from kbsi.simulators.identity import Identity
+from kbsi.simulators.run_folder import STDERR, STDOUT
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
@@ -27,6 +28,7 @@ from kbsi.tables.reading import read_table
 from kbsi.tables.text import is_file
 
 MOST_SWEPT = 200
+_MINUTES_IN_A_DAY = 1440
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Loaded:
     identity: Identity = field(default_factory=Identity)  # of the simulator
     table: Runs | None = None
     swept: dict[str, Any] = field(default_factory=dict)
+    hints: list[str] = field(default_factory=list)  # on how the runs are made, and so not for the report
 
 
 def load_studies(path: Path) -> list[Loaded]:
@@ -114,7 +117,43 @@ def load_content(content: dict[str, Any], folder: Path) -> Loaded:
     if settings.model is None or not settings.model.launched:
         return Loaded(checked(study), folder, sources)
     study, identity = examined(study, folder)
-    return Loaded(checked(study), folder, [*sources, *identity.files.values()], identity)
+    return Loaded(
+        checked(study),
+        folder,
+        [*sources, *identity.files.values()],
+        identity,
+        hints=_hints(content, settings),
+    )
+
+
+def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
+    assert settings.model
+    hints, seconds = [], settings.resources.time
+    bare = parse_number(str(content.get("resources", {}).get("time"))) is not None
+    if seconds and bare and 1 <= seconds <= _MINUTES_IN_A_DAY:
+        hints.append(
+            f"resources.time is {seconds:g} seconds, although Slurm would read a bare number as minutes. "
+            f"Write {seconds:g}m for minutes, or {seconds:g}s to confirm seconds."
+        )
+    programs = [Path(step[0]).name for step in settings.model.steps or [settings.model.command or [""]]]
+    if settings.resources.tasks == 1 and (launchers := [p for p in programs if re.match("mpi(run|exec)", p)]):
+        hints.append(
+            f"The simulator starts with {launchers[0]}. Give its number of ranks as resources.tasks."
+        )
+    model = settings.model
+    for file in dict.fromkeys(
+        each.file for each in (*model.read.values(), *model.fail_if, *model.succeed_if)
+    ):
+        places = (Path(file), *Path(file).parents[:-1])
+        if file.startswith("/"):
+            hints.append(f"{file} is one file for all runs, so parallel runs can read one another's values.")
+        elif (
+            model.keep is not None
+            and file not in (STDOUT, STDERR)
+            and not any(p.match(each) for p in places for each in model.keep)
+        ):
+            hints.append(f"model.keep deletes {file}, so a change in how that is read would repeat the runs.")
+    return hints
 
 
 def _without_suffixes(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:

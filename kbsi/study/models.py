@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -70,7 +71,7 @@ def _worker(model: Model, folder: Path, identity: Identity) -> Worker:
 
 
 def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
-    script, more = source_file(str(model.python), folder), search_path(model.env)
+    script, more = source_file(str(model.python), folder), search_path(model.env, folder)
     for name, text in model.env.items():
         if PLACEHOLDER.search(text):
             raise InputError(
@@ -83,10 +84,7 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
             )
     with closing(_worker(model, folder, Identity())) as worker:
         vectorised, seeded = calling_style(worker, study.law.names, model.vectorised)
-    files = {
-        (path.relative_to(script.parent) if path.is_relative_to(script.parent) else path).as_posix(): path
-        for path in local_sources(script, more)
-    }
+    files = {os.path.relpath(path, script.parent): path for path in local_sources(script, more)}
     modules, data = list(files), [*model.files, *model.links]
     settings = {"the function": str(model.python).rpartition(":")[2]}
     settings |= {"the environment": digest(model.env)} if model.env else {}
@@ -95,7 +93,7 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
         labels = list(map(labels_of, study.law.marginals))
         settings["the inputs' order or labels"] = digest([study.law.names, labels])
     files |= {name: folder / name for name in data}
-    identity = Identity.of(settings, files, shared=data, links=model.links, imports=modules)
+    identity = Identity.of(settings, files, shared=data, links=model.links, added=modules)
     known = study.settings.model_copy(update={"model": model.model_copy(update={"vectorised": vectorised})})
     return replace(study, settings=known, seeded=seeded), identity
 
@@ -128,5 +126,5 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
     )
     for key, placeholder in {each.written: (key, each) for key, each in deck.placeholders()}.values():
         with under(key):
-            warnings += filter(None, [placeholder.rounding_warning(sample)])
+            warnings += filter(None, [placeholder.format_warning(sample)])
     return replace(study, warnings=[*study.warnings, *warnings]), deck.identity()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from operator import mul
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -178,9 +179,13 @@ class Model(Section):
                 form = "a list" if key.field_name == "command" else "each step as a list"
                 raise ValueError(f'write {form}, as in [./solver, --radius, "{{{{radius}}}}"]: {_NO_SHELL}')
             words = [str(word) for word in step] if isinstance(step, list) and step else [""]
-            # At the end, a bare operator is a program's own argument, as in find -exec ... ;
-            inner = [*words[0].split(), *(words[1:-1] if words[-1] in (";", "|", "<", ">") else words[1:])]
-            shell = [word for word in inner if _SHELL_OPERATOR.fullmatch(word)]
+            shell = [word for word in words[0].split() if _SHELL_OPERATOR.fullmatch(word)]
+            for before, word, after in zip(words, words[1:], [*words[2:], ""], strict=False):
+                # A program's own argument, as in find -exec ... ; or --separator | or expr 2 > 1.
+                own = len(word) == 1 and (
+                    before.startswith("--") or re.fullmatch(r"[\d.-]*|\{\{.*\}\}", after)
+                )
+                shell += [word] * bool(_SHELL_OPERATOR.fullmatch(word) and not own)
             if shell or re.fullmatch(r"cd|export|source|module|\w+=.*", words[0]):
                 raise ValueError(f"'{(shell or words)[0]}' is shell syntax, and {_NO_SHELL}")
         return value
@@ -219,10 +224,10 @@ def _megabytes(value: Any) -> Any:
 def _seconds(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    if match := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", value):
-        return sum(
-            int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
-        )
+    if re.fullmatch(r"\d+-\d+(:\d\d){0,2}|\d+(:\d\d){1,2}", value, re.ASCII):
+        # Slurm's forms: days-hours[:minutes[:seconds]], and [hours:]minutes:seconds.
+        parts, units = re.split("[-:]", value), (86400, 3600, 60, 1)
+        return sum(map(mul, map(int, parts), units if "-" in value else units[-len(parts) :]))
     if not (match := re.fullmatch(r"(\d+\.?\d*) ?(s|m|min|h|d)?", value)):
         raise ValueError("write seconds, or a time such as 90s, 20m, 2h or 01:30:00")
     return float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[(match[2] or "s")[0]]
@@ -232,7 +237,8 @@ class Resources(Section):
     batch_size: Count | None = Field(
         None, gt=0, description="Runs in one job. They are made one after another."
     )
-    cores: Count = Field(1, gt=0, description="For one run.")
+    cores: Count = Field(1, gt=0, description="For one run or, with tasks, for each of its ranks.")
+    tasks: Count = Field(1, gt=0, description="MPI ranks for one run.")
     memory: Annotated[Count, BeforeValidator(_megabytes)] = Field(
         2000, gt=0, description="For one run: megabytes, or 4G."
     )

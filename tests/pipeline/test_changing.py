@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ import pytest
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import write_plan
 from kbsi.pipeline.progress import progress_of
-from kbsi.study.loading import load_studies
-from tests.support.helpers import ROOT, THREE, THREE_YAML, cli, count_lines, pick, read
+from kbsi.pipeline.site import Site
+from kbsi.stages import sampling
+from kbsi.study.loading import load_content, load_studies
+from tests.support.helpers import ROOT, THREE, THREE_YAML, UNIT, cli, count_lines, pick, read
 from tests.support.simulating import simulate, write
 
 MODELS = {
@@ -39,8 +42,17 @@ def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, styl
     # No held-out run is a near copy of a reused one, as it would be in the usual sequence.
     assert not np.isin(runs.x2[:16].round(9), old.x[:, 1].round(9)).any()
     before = Plan.read(tmp_path / "out/work").content["rounds"]
-    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", 2)
+    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", Site(2))
     assert Plan.read(tmp_path / "out/work").content["rounds"] == before
+
+
+def test_laws_that_hardly_differ_share_no_scrambling():
+    def points(high):
+        inputs = {"a": UNIT, "n": {"distribution": "integer", "low": 1, "high": high}}
+        return sampling.sequence(replace(load_content({"inputs": inputs}, ROOT).study, rescrambled=True), 20)
+
+    assert not np.isin(points(10)[:, 0], points(11)[:, 0]).any()
+    assert points(10).tolist() == points(10.0).tolist()
 
 
 def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tmp_path):
@@ -69,7 +81,7 @@ def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tm
 def test_progress_starts_from_what_is_stored(tmp_path, style):
     write(tmp_path, {"m.py": MODELS[style], "s.yaml": THREE_YAML + "model: {python: m.py:f}"})
     simulate(tmp_path, {"python": "m.py:f"}, 25, THREE)
-    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", 2)
+    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", Site(2))
     assert "25 of 60 runs done" in str(progress_of(Plan.read(tmp_path / "out/work")))
 
 
@@ -91,7 +103,9 @@ def test_results_of_the_last_release_run_again_with_no_simulator_call(release_0_
     assert ("some are spoilt" in printed) == (name == "command")
 
     def said():
-        return write_plan(load_studies(release_0_1 / f"{name}.yaml")[0], release_0_1 / "results" / name, 2)
+        return write_plan(
+            load_studies(release_0_1 / f"{name}.yaml")[0], release_0_1 / "results" / name, Site(2)
+        )
 
     (release_0_1 / "case/.DS_Store").unlink()
     assert said() == []

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import kbsi
-from kbsi.pipeline.plan import Plan
-from kbsi.pipeline.planning import plan_content, with_results
+from kbsi.pipeline.planning import with_results
 from kbsi.study.loading import load_studies
 from tests.support.helpers import ROOT, THREE, THREE_YAML, base, cli, count_lines, pick, read
 
@@ -142,5 +141,3 @@ def test_batches_become_jobs_that_ask_for_what_one_needs(tmp_path):
     jobs = printed.split("rule simulate:")[1:]
     assert len(jobs) == 20
     assert all("threads: 2" in job and "mem_mb=1536" in job and "runtime=55" in job for job in jobs)
-    plan = Plan(tmp_path, plan_content(load_studies(tmp_path / "s.yaml")[0], None))
-    assert len(plan.batches(next(iter(plan.content["nodes"])))) == 20

@@ -29,7 +29,7 @@ def test_parallel_runs_overwrite_only_their_own_copies(tmp_path):
     )
     before = snapshot(tmp_path / "study")
     cli(tmp_path, "run", "study/s.yaml", "--cores", 2)
-    assert len(list(tmp_path.glob("results/s/work/design-*/batch-*.zip"))) == 2
+    assert len(list(tmp_path.glob("results/s/work/design-*/batch-*.done"))) == 2
     runs = read(tmp_path / "results/s", "runs")
     assert runs[["a", "b", "c"]].to_numpy() == pytest.approx(runs[["x1", "x2", "x2"]].to_numpy(), rel=1e-13)
     assert snapshot(tmp_path / "study") == before
@@ -142,6 +142,10 @@ def test_litter_is_no_part_of_the_identity(tmp_path, litter):
             "pack/factor.py",
         ),
         ({"command": ["sh", "ROOT/main.sh", "{{x1}}"]}, "factor.sh"),
+        ({"command": ["sh", "ROOT/bin/run.sh", "{{x1}}"]}, "pack/factor.py"),
+        ({"command": ["sh", "bin/run.sh", "{{x1}}"], "files": "bin"}, "pack/factor.py"),
+        (shell(f"{sys.executable} ROOT/main.py | tee log", "{{x1}}"), "pack/factor.py"),
+        ({"python": "bin/m.py:f", "env": {"PYTHONPATH": "pack"}}, "pack/factor.py"),
         (shell(". ./factor.sh; echo $K", "{{x1}}", links="factor.sh"), "factor.sh"),
     ],
 )
@@ -154,6 +158,8 @@ def test_the_identity_follows_what_a_script_reads(tmp_path, model, edited):
             "pack/factor.py": "K=1",
             "main.sh": '. "$(dirname "$0")/factor.sh"\necho $K',
             "factor.sh": "K=1",
+            "bin/run.sh": f"# see {tmp_path}/unrelated.py\n{sys.executable} {tmp_path}/main.py",
+            "bin/m.py": "from factor import K\ndef f(x1, x2, x3):\n    return K",
         },
     )
     model = eval(repr(model).replace("ROOT", str(tmp_path)))
@@ -187,3 +193,15 @@ def test_a_function_runs_in_an_environment_without_kbsi_or_numpy(tmp_path):
         simulate(tmp_path / "study", {"python": "m.py:f"})
     runs = simulate(tmp_path / "study", {"python": "m.py:f", "interpreter": "../chem/bin/python"})[0]
     assert runs.y.tolist() == (runs.x * [3, 1, 1]).tolist()
+
+
+def test_a_file_that_becomes_a_template_is_another_simulator(tmp_path):
+    write(tmp_path, {"case/0.orig/U": "7 {{x2}}", "mesh/size": "1"})
+    (tmp_path / "case/0").symlink_to("0.orig")
+    (tmp_path / "case/mesh").symlink_to("../mesh")
+    model = shell(
+        "echo $1 > mesh/size; echo $(cat case/mesh/size case/0/U)", "{{x1}}", files=["case", "mesh"]
+    )
+    assert simulate(tmp_path, model, 2)[0].y.shape == (2, 2)
+    runs = simulate(tmp_path, model | {"templates": "case/0/U"}, 2)[0]
+    assert runs.y[:, [0, 2]] == pytest.approx(runs.x[:, :2])

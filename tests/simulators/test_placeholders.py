@@ -70,9 +70,11 @@ def test_a_program_that_reads_twenty_characters_gets_the_value(tmp_path):
         ({"distribution": "uniform", "low": 1000, "high": 1001}, "{{a:.3e}}", True),
         ({"distribution": "loguniform", "low": "1u", "high": 1}, "{{a:.4f}}", True),
         ({"distribution": "loguniform", "low": "1u", "high": 1}, "{{a:.3e}}", False),
+        ({"distribution": "uniform", "low": 1e4, "high": 2e5}, "{{a:10.4f}}", True),
+        ({"distribution": "uniform", "low": 1e4, "high": 2e5}, "{{a:10.3f}}", False),
         ({"distribution": "integer", "low": 1, "high": 3}, "{{a:.0f}}", False),
     ],
 )
-def test_a_format_that_rounds_noticeably_is_a_warning(tmp_path, law, placeholder, warned):
+def test_a_format_that_rounds_noticeably_or_overflows_is_a_warning(tmp_path, law, placeholder, warned):
     content = {"inputs": {"a": law}, "model": {"command": ["echo", placeholder]}, "methods": "direct"}
-    assert ("rounds away" in "".join(load_content(content, tmp_path).study.warnings)) == warned
+    assert ("The placeholder" in "".join(load_content(content, tmp_path).study.warnings)) == warned

@@ -59,7 +59,7 @@ def test_an_output_that_cannot_be_read_costs_only_itself(tmp_path, way, words):
     write(tmp_path, {"stdout.txt": printed, "a/t.csv": "t,v\n0,1\n1,2\n", "b/t.csv": "t,v\n0,1\n"})
     found = outcome(tmp_path, ["good", "t50"], t50=way)
     assert (found.values[0], np.isnan(found.values[-1])) == (7, True)
-    assert words in found.gaps["t50"]
+    assert words in found.remarks["t50"]
 
 
 @given(
@@ -137,3 +137,18 @@ def test_uneven_steps_are_interpolated_and_never_extrapolated(tmp_path):
 )
 def test_a_failure_shows_the_logs_telling_line(tmp_path, fault, words):
     assert words in simulate(tmp_path, shell(fault, "{{x1}}"), 1)[0].reasons[0]
+
+
+def test_what_may_be_misread_is_noted(tmp_path):
+    keys = {"read": {"T": {"regex": r"T = (\S+)"}}, "fail_if": {"regex": "diverged", "file": "solve.log"}}
+    notes = simulate(tmp_path, shell("echo T = 300K", "{{x1}}", **keys), 2)[0].notes
+    assert "T has the suffix K, which was read as SPICE's factor 1000" in notes[0]
+    assert "In 2 of 2 runs, fail_if had nothing to search, since no solve.log was written" in notes[1]
+
+
+def test_a_repeated_step_keeps_the_axis_for_derived_outputs(tmp_path):
+    model = shell(
+        "printf 't v\\n0 0\\n0.1 0\\n0.1 2\\n0.3 4\\n'", "{{x1}}", read={"v": {"column": "v", "along": "t"}}
+    )
+    runs = simulate(tmp_path, model, 1, derived={"area": "integral(v)", "when": "argmax(v)"})[0]
+    assert runs.y[0, -2:] == pytest.approx([0.6, 0.3])

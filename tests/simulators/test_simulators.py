@@ -48,9 +48,13 @@ def test_one_failure_does_not_stop_the_others(tmp_path, fault, words):
     assert (tmp_path / "out" / reason.rpartition("see ")[2] / "stderr.txt").exists()
 
 
-def test_a_timeout_ends_the_whole_process_group(tmp_path):
-    runs = simulate(tmp_path, shell("sleep 300 & echo $! > child; wait", "{{x1}}", timeout=0.5), size=1)[0]
+def test_a_timeout_warns_and_then_ends_children_in_other_process_groups(tmp_path):
+    script = (
+        "setsid sh -c 'trap \"\" TERM; echo $$ > child; sleep 300' & trap 'touch warned; exit' TERM; wait"
+    )
+    runs = simulate(tmp_path, shell(script, "{{x1}}", timeout=1), size=1)[0]
     assert "timeout" in runs.reasons[0]
+    assert list(tmp_path.rglob("warned"))
     status = Path(f"/proc/{next(tmp_path.rglob('child')).read_text().strip()}/stat")
     wait_for(lambda: not status.exists() or " Z " in status.read_text(), 5)
 

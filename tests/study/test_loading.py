@@ -101,6 +101,35 @@ def test_a_mistake_is_named_with_its_remedy(tmp_path, text, words):
         load(tmp_path, THREE_YAML + text + "\n")
 
 
+@pytest.mark.parametrize("command", ['[echo, --sep, ";", "{{x1}}"]', '[expr, "{{x1}}", ">", 1.5]'])
+def test_a_programs_own_operators_are_no_shell_syntax(tmp_path, command):
+    assert (
+        len(load(tmp_path, THREE_YAML + f"model: {{command: {command}}}")[0].study.settings.model.command)
+        == 4
+    )
+
+
+@pytest.mark.parametrize(
+    ("time", "seconds", "hinted"),
+    [
+        ("30", 30, True),
+        ("30s", 30, False),
+        ("7200", 7200, False),
+        ("30:00", 1800, False),
+        ("01:30:00", 5400, False),
+        ("1-12", 129_600, False),
+        ("1-00:30", 88_200, False),
+        ("1-00:00:30", 86_430, False),
+    ],
+)
+def test_times_as_slurm_writes_them(tmp_path, time, seconds, hinted):
+    (loaded,) = load(tmp_path, THREE_YAML + f"model: {{python: model.py:f}}\nresources:\n  time: {time}")
+    assert (loaded.study.settings.resources.time, "30m for minutes" in "".join(loaded.hints)) == (
+        seconds,
+        hinted,
+    )
+
+
 PLAIN = st.recursive(
     st.none()
     | st.booleans()

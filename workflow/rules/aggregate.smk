@@ -8,6 +8,8 @@ rule aggregate:
         [report("{prefix}" + name, category="Tables") for name in TABLES],
     log:
         "{prefix}work/aggregate.log",
-    localrule: True
+    localrule: session.light
+    resources:
+        **session.for_analysis,
     shell:
         "{STEP} aggregate {output[0]:q} > {log:q} 2>&1"

@@ -1,11 +1,14 @@
-rule design:
-    """The runs to make. A later round reads the earlier one, to choose runs and to keep away from failures."""
+checkpoint design:
+    """The runs to make, and batches of those that the store lacks. A later round learns from the one before."""
     input:
         session.inputs("design"),
     output:
         "{work}/design-{key}/design.zip",
+        "{work}/design-{key}/batches.json",
     log:
         "{work}/design-{key}/design.log",
-    localrule: True
+    localrule: session.light
+    resources:
+        **session.for_analysis,
     shell:
-        "{STEP} design {output:q} > {log:q} 2>&1"
+        "{STEP} design {output[0]:q} > {log:q} 2>&1"

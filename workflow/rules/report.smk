@@ -5,7 +5,9 @@ rule report:
         report("{prefix}report.html", category="Reports"),
     log:
         "{prefix}work/report.log",
-    localrule: True
+    localrule: session.light
+    resources:
+        **session.for_analysis,
     shell:
         "{STEP} report {output:q} > {log:q} 2>&1"
 

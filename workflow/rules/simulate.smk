@@ -3,23 +3,20 @@ rule simulate:
     input:
         "{work}/design-{key}/design.zip",
     output:
-        "{work}/design-{key}/batch-{start}-{stop}.zip",
+        "{work}/design-{key}/batch-{start}-{stop}-{runs}.done",
     log:
-        "{work}/design-{key}/batch-{start}-{stop}.log",
-    threads: session.resource("cores")
+        "{work}/design-{key}/batch-{start}-{stop}-{runs}.log",
+    threads: session.simulation_threads
     resources:
-        mem_mb=session.resource("memory"),
-        runtime=session.minutes,
-        slurm_partition=session.resource("partition"),
-        slurm_account=session.resource("account"),
+        **session.for_simulation,
     shell:
         "{STEP} simulate {output:q} > {log:q} 2>&1"
 
 
 rule collect:
-    """Gathers the batches, and stops the study here if runs failed and on_failure says so."""
+    """Reads the runs from the store, and stops the study here if runs failed and on_failure says so."""
     input:
-        session.inputs("runs"),
+        session.batches(checkpoints),
     output:
         "{work}/runs-{key}/runs.zip",
     log:

@@ -1,0 +1,103 @@
+"""Dividing the runs that are still to be made among jobs."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kbsi import archive
+from kbsi.arrays import Array, chunks
+from kbsi.inputs.design import Design, listed_design
+from kbsi.pipeline.plan import BATCHES, STORE, Batch, Plan
+from kbsi.pipeline.resources import Simulation
+from kbsi.simulators.base import Simulator
+from kbsi.simulators.identity import Identity
+from kbsi.simulators.store import Store
+from kbsi.stages import sampling
+from kbsi.study.models import simulator_of
+from kbsi.study.study import Study
+
+
+@dataclass
+class PlannedStudy:
+    """The study behind a plan, with its simulator, store and designs."""
+
+    plan: Plan
+
+    @cached_property
+    def study(self) -> Study:
+        return Study.from_state(self.plan.content["study"])
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        content = self.plan.content
+        return simulator_of(self.study, Path(content["folder"]), Identity.from_state(content["identity"]))
+
+    @cached_property
+    def store(self) -> Store:
+        return Store(self.plan.folder / STORE, self.plan.content["identity"]["parts"])
+
+    def design(self, name: str) -> Design:
+        node = self.plan.node(name)
+        if node["kind"] == "direct":  # it can be too large to store, and is made again lane by lane
+            return sampling.design_for(self.study, "direct", node["size"])
+        return listed_design(**archive.load(self.plan.file(name)))
+
+    def save_design(self, name: str, design: Design) -> None:
+        archive.save(self.plan.file(name), {"x": design.listed, "chosen": design.chosen})
+        self.schedule(name, design)
+
+    def schedule(self, name: str, design: Design, taken: Sequence[Batch] = ()) -> None:
+        """Lists the batches for the runs that the store lacks.
+
+        Those `taken` by live jobs stay as they are.
+        """
+        lanes = design.between(0, design.size)
+        missing = ~np.concatenate(
+            [self.simulator.is_stored(self.study.law, lane, x, self.store) for lane, _, x in lanes]
+        )
+        stored = design.size - int(missing.sum())
+        batches = list(split(missing, Simulation(self.plan).batch_size(design.size - stored), taken))
+        for batch in batches:
+            for ending in (".done", ".progress"):
+                batch.file(self.plan.work / name).with_suffix(ending).unlink(missing_ok=True)
+        # What a live job has made is both stored and in its own count.
+        stored -= sum(batch.runs - int(missing[batch.start : batch.stop].sum()) for batch in taken)
+        content = {"stored": stored, "batches": sorted([*batches, *taken])}
+        archive.write_text(self.plan.work / name / BATCHES, json.dumps(content))
+
+    def schedule_open_designs(self, taken: Sequence[tuple[str, Batch]] = ()) -> None:
+        """Each method's first design, and every later one that is made but whose runs are not collected."""
+        nodes = self.plan.content["nodes"]
+        first = {
+            nodes[nodes[rounds[0]]["needs"]["runs"]]["needs"].get("design") for rounds in self.plan.rounds
+        }
+        for runs, node in nodes.items():
+            if not runs.startswith("runs") or not node["needs"] or self.plan.file(runs).exists():
+                continue
+            name = node["needs"]["design"]
+            if self.plan.file(name).exists():
+                self.schedule(name, self.design(name), [batch for design, batch in taken if design == name])
+            elif name in first:
+                self.save_design(
+                    name, sampling.design_for(self.study, nodes[name]["kind"], nodes[name]["size"])
+                )
+
+
+def split(missing: Array, size: int, taken: Sequence[Batch] = ()) -> Iterator[Batch]:
+    """Ranges of rows with at most `size` missing runs each, none of which overlaps one that is `taken`."""
+    begin = 0
+    for end, after in [*sorted((batch.start, batch.stop) for batch in taken), (len(missing), 0)]:
+        rows = np.zeros(0, int)
+        for some in chunks(max(end - begin, 0), max(size, 2**20)):  # a direct design can be very large
+            offset = begin + some.start
+            rows = np.append(rows, offset + np.flatnonzero(missing[offset : begin + some.stop]))
+            while len(rows) >= size or (len(rows) and begin + some.stop == end):
+                own, rows = rows[:size], rows[size:]
+                yield Batch(int(own[0]), int(own[-1]) + 1, len(own))
+        begin = max(begin, after)

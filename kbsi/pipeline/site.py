@@ -1,0 +1,34 @@
+"""Where a study's jobs run, and what they may ask for there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Of a Slurm partition."""
+
+    partition: str = ""
+    minutes: float = math.inf
+    node_cores: float = math.inf
+    node_megabytes: float = math.inf
+    cores: float = math.inf  # on all its nodes
+
+
+@dataclass(frozen=True)
+class Site:
+    cores: int | None  # of this machine, if the jobs run here
+    slurm_name: str = ""  # with which its jobs' names start, if kbsi watches them on Slurm
+    defaults: dict[str, Any] = field(default_factory=dict)  # a profile's partition, account and runtime
+    limits: Limits = Limits()
+    # What kbsi has raised, after a job ran out of time or memory.
+    run_seconds: float = 0.0
+    memory_factor: int = 1
+    analysis_factor: int = 1
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Site:
+        return replace(Site(**state), limits=Limits(**state["limits"]))
