@@ -8,7 +8,7 @@ from benchmarks.common import in_parallel, options, show
 from benchmarks.models import MODELS, between, ishigami, unit
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import VectorisedModel
-from kbsi.stages import fitting, sampling
+from kbsi.stages import sampling
 from kbsi.study.loading import load_content
 
 CIRCLE = between(*[(-np.pi, np.pi)] * 7)
@@ -25,15 +25,11 @@ def rejections(function, laws, runs, method, seed):
     """The stages up to the test. The indices, which take most of a study's time, are not needed."""
     inputs, rng = {f"x{j + 1}": law for j, law in enumerate(laws)}, np.random.default_rng(seed)
     study = load_content({"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs}}}, None).study
-    design = sampling.design_for(study, method, runs)
+    design = study.methods[method].design(runs)
     simulator = VectorisedModel(InProcess(lambda x: function(x, rng)))
     made = sampling.simulate(study, simulator, design, slice(0, runs), None)
-    return (
-        fitting.fit(
-            study, method, sampling.gather(study, design, (piece for piece, _ in made)), 1
-        ).tests.p_value
-        <= 0.05
-    )
+    gathered = sampling.gather(study, design, (chunk for chunk, _ in made))
+    return study.methods[method].fit(gathered, 1).validation.tests.p_value <= 0.05
 
 
 def level(case, method, seed):

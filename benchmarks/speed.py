@@ -109,7 +109,7 @@ def _integrals():
     x, subsets = law.sample(rng.random((4096, law.d))), [(j,) for j in range(law.d)]
     with threadpool_limits(1):
         started = time.perf_counter()
-        _, first, total = regressor.surface(law, 0, 1, rng).conditional_means(subsets, x)
+        _, first, total = regressor.sample_paths(law, 0, 1, rng).exact_functionals(subsets, x)
         ours, few = time.perf_counter() - started, 6
 
         def nested(size):
@@ -223,8 +223,8 @@ def overhead(seeds):
             )
             whole = _command(folder, "kbsi", "run", "s.yaml", "--cores", "1")
             made = len(list(Path(folder).glob("results/s/store/*/runs/*/*.json")))
-            log = next(Path(folder).glob("results/s/work/design-*/batch-*.log"))
-            job = log.with_suffix(".zip").stat().st_mtime - log.stat().st_mtime
+            logs = Path(folder).glob("results/s/work/design-*/batch-*.log")
+            job = sum(log.with_suffix(".done").stat().st_mtime - log.stat().st_mtime for log in logs)
         bare = sum(timed(subprocess.run, ["echo", "0.5"], capture_output=True) for _ in range(made))
         rows[made] = {
             "bare ms": bare,

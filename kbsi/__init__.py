@@ -8,7 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kbsi.errors import InputError, StudyError
+from kbsi.base.errors import InputError, StudyError
 from kbsi.version import __version__
 
 if TYPE_CHECKING:

@@ -14,11 +14,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from kbsi.anova.functionals import SwapBlock
-from kbsi.arrays import Array
+from kbsi.anova.functionals import PickFreezeSample
+from kbsi.base.arrays import Array
 from kbsi.inputs.marginals import Marginal
 
 BINS = 4096  # of equal probability; an effect is constant within one
+# The range of 16 normal replicates has a relative standard deviation of 0.21, so this is two of those below
+# 1.
+_CLEARLY_LOWER = 0.6
 
 
 def tabulated(marginal: Marginal, at: Array, effect: Array) -> Array:
@@ -30,42 +33,47 @@ def tabulated(marginal: Marginal, at: Array, effect: Array) -> Array:
 
 class Surrogate:
     def __init__(self, effects: Array, unit: Array, y: Array) -> None:
-        """From the tabulated effects (d, bins), and one output at some unit coordinates (N, d)."""
+        """From the tabulated main effects (d, bins), and one output at some unit coordinates (N, d)."""
         self._effects, self._variances = effects, (effects**2).mean(axis=1)
-        at, size = self._at(unit), np.sqrt(self._variances.sum()) or 1.0
-        fit = optimize.minimize_scalar(
-            lambda k: np.var((y - y[0] - _combined(at, k / size)) / size),
-            bounds=(-2, 2),
-            options={"xatol": 1e-3},
-        )
-        self._kappa = fit.x / size
+        at, std = self._at(unit), np.sqrt(self._variances.sum()) or 1.0
+
+        def unexplained(scaled_kappa: float) -> float:
+            return float(np.var((y - y[0] - _combined(at, scaled_kappa / std)) / std))
+
+        # For a product, κ is 1 / E[g]. The bounds allow a standard deviation of up to twice the mean.
+        fit = optimize.minimize_scalar(unexplained, bounds=(-2, 2), options={"xatol": 1e-3})
+        self._kappa = fit.x / std
 
     def errors(self, units: tuple[Array, Array], subsets: Sequence[Sequence[int]], copies: int) -> Array:
-        """(subsets, copies, 3): each replicate's error in the first-order, total and output variance."""
-        at_a, at_b = (self._at(unit) for unit in units)
-        kappa, a, b = self._kappa, _combined(at_a, self._kappa), _combined(at_b, self._kappa)
+        """(subsets, copies, 3): each replicate's pick-freeze estimate of each AF's variance, less the truth."""
+        kappa = self._kappa
+        effects_a, effects_b = (self._at(unit) for unit in units)
+        a, b = _combined(effects_a, kappa), _combined(effects_b, kappa)
         errors = []
         for members in subsets:
-            inside = np.isin(np.arange(len(at_a)), members)
-            own_a, own_b = (_combined(at[inside], kappa) for at in (at_a, at_b))
-            change = (own_b - own_a) * (1 + kappa * _combined(at_a[~inside], kappa))
-            seen = np.stack([b * change, change**2 / 2, (b - a) ** 2 / 2]).reshape(3, copies, -1).mean(axis=2)
-            first, others = (
-                _combined(self._variances[part, None], kappa**2)[0] for part in (inside, ~inside)
-            )
-            total = first * (1 + kappa**2 * others)
-            errors.append(seen.T - [first, total, total + others])
+            inside = np.isin(np.arange(len(effects_a)), members)
+            # With s_u and s_z the surrogates of X_u and of Z alone, the whole is s_u + s_z + κ s_u s_z.
+            change_of_u = _combined(effects_b[inside], kappa) - _combined(effects_a[inside], kappa)
+            mixed_less_a = change_of_u * (1 + kappa * _combined(effects_a[~inside], kappa))
+            terms = np.stack([b * mixed_less_a, mixed_less_a**2 / 2, (b - a) ** 2 / 2])
+            estimated = terms.reshape(3, copies, -1).mean(axis=2).T
+
+            variance_u = _combined(self._variances[inside, None], kappa**2)[0]
+            variance_z = _combined(self._variances[~inside, None], kappa**2)[0]
+            total = variance_u * (1 + kappa**2 * variance_z)
+            errors.append(estimated - [variance_u, total, total + variance_z])
         return np.array(errors)
 
     def _at(self, unit: Array) -> Array:
+        """(d, N): each main effect at these points."""
         return np.take_along_axis(self._effects, np.ascontiguousarray(unit.T * BINS, int), 1)
 
 
-def controlled(block: SwapBlock, errors: Array) -> SwapBlock:
+def controlled(sample: PickFreezeSample, errors: Array) -> PickFreezeSample:
     """Takes the surrogates' errors (c, 3, n) off those variances whose scatter that clearly lowers."""
-    plain = np.stack([(left * right).mean(axis=1) for left, right in block.factors()], axis=1)
-    helps = np.ptp(plain - errors, axis=0) < 0.6 * np.ptp(plain, axis=0)
-    return replace(block, adjustment=np.where(helps, -errors, 0))
+    plain = np.stack([(left * right).mean(axis=1) for left, right in sample.factors()], axis=1)
+    helps = np.ptp(plain - errors, axis=0) < _CLEARLY_LOWER * np.ptp(plain, axis=0)
+    return replace(sample, adjustment=np.where(helps, -errors, 0))
 
 
 def _combined(effects: Array, kappa: float) -> Array:

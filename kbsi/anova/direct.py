@@ -1,8 +1,10 @@
 """The default direct estimator.
 
 About half of the budget goes to independent grids, which give whole AF samples. The other half goes to
-pick-freeze runs, which give their covariances about ten times more precisely. The design is the same for all
-kernels, so a new kernel costs no run, and a larger budget keeps every run of a smaller one.
+pick-freeze runs, which give their covariances more precisely. The design is the same for all kernels, so a
+new kernel costs no run, and a larger budget keeps every run of a smaller one.
+
+The sizes, the blocks' names and the random streams here are part of the store's format.
 """
 
 from __future__ import annotations
@@ -15,176 +17,176 @@ from functools import lru_cache, partial
 import numpy as np
 
 from kbsi.anova.control import BINS, Surrogate, controlled, tabulated
-from kbsi.anova.functionals import Block, Functionals, SwapBlock
-from kbsi.anova.grid import at_rounding_level, grid_block, grid_shape, grid_units, positions, quarters
-from kbsi.arrays import Array, chunks, generator, varies
-from kbsi.errors import InputError, StudyError
-from kbsi.inputs.design import LANE_SIZE, Design
-from kbsi.inputs.law import InputLaw, Split
+from kbsi.anova.functionals import Functionals, Sample
+from kbsi.anova.grid import Grid, grid_sample, replicated_samples
+from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
+from kbsi.base.arrays import Array, chunks, generator, varies
+from kbsi.base.errors import InputError, StudyError
+from kbsi.inputs.design import BLOCK_SIZE, Design
+from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs
 
-REPLICATES = 8
-_SWAP_LANE = 2**16
-_MOST_CONTROLLED = 8
+REPLICATES = 8  # Student's 97.5% quantile is then 2.36, against 1.96 for infinitely many
+_PICK_FREEZE_BLOCK = 2**16
+_BALANCE = 1.4  # about √2: each part grows by doubling, so neither gets far ahead of the other
+_MOST_CONTROLLED = 8  # outputs; each needs a surrogate of its own
+_SURROGATE_POINTS = 4096  # that fit its one free parameter
+_VALUES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
 class Sizes:
-    swaps: int = REPLICATES  # pick-freeze points
+    pick_freeze: int = REPLICATES  # points
     cells: int = 4  # of one grid
-    grids: int = REPLICATES  # for each split
+    grids: int = REPLICATES  # for each subset
 
 
-def _distinct(splits: list[Split]) -> dict[str, Split]:
+def block_name(subset: InputSubset) -> str:
+    return ("last-" if subset.last else "") + "-".join(map(str, subset.members))
+
+
+def _distinct(subsets: list[InputSubset]) -> dict[str, InputSubset]:
     """A group can be one input, or another group, under a new name. It then shares their runs."""
-    return {lane_name(split): split for split in splits}
+    return {block_name(subset): subset for subset in subsets}
 
 
-def _costs(sizes: Sizes, law: InputLaw, splits: list[Split]) -> tuple[int, int]:
-    splits = list(_distinct(splits).values())
-    # With dependence a split cannot share the two base samples, since it orders the inputs in its own way.
-    swaps = sum(1 if split.closed else 3 for split in splits) + 2 * any(split.closed for split in splits)
-    return swaps * sizes.swaps, sizes.grids * sum(
-        math.prod(grid_shape(law, split, sizes.cells)[:2]) for split in splits
-    )
+def _costs(sizes: Sizes, law: InputLaw, subsets: list[InputSubset]) -> tuple[int, int]:
+    """The pick-freeze runs and the grid runs."""
+    subsets = list(_distinct(subsets).values())
+    # Independent subsets share the points A and B. Any other orders the inputs in its own way, and has its
+    # own.
+    shared = 2 * any(subset.independent for subset in subsets)
+    own = sum(1 if subset.independent else 3 for subset in subsets)
+    cells = sum(math.prod(Grid(law, subset, sizes.cells).shape) for subset in subsets)
+    return (shared + own) * sizes.pick_freeze, sizes.grids * cells
 
 
-def ladder(law: InputLaw, splits: list[Split], budget: int) -> list[tuple[Sizes, int]]:
+def sample_size_schedule(law: InputLaw, subsets: list[InputSubset], budget: int) -> list[tuple[Sizes, int]]:
     """Every design within the budget, with its cost. Each holds the runs of the one before."""
-    sizes, steps = Sizes(), []
-    while (cost := sum(_costs(sizes, law, splits))) <= budget:
-        steps.append((sizes, cost))
-        more_swaps = replace(sizes, swaps=sizes.swaps + min(sizes.swaps, _SWAP_LANE))
-        more_grid = replace(sizes, cells=2 * sizes.cells)
-        if sizes.cells >= LANE_SIZE // 2:
-            more_grid = replace(sizes, grids=sizes.grids + 1)
-        sizes = (
-            more_swaps
-            if _costs(more_swaps, law, splits)[0] <= 1.4 * _costs(more_grid, law, splits)[1]
-            else more_grid
+    sizes, schedule = Sizes(), []
+    while (cost := sum(_costs(sizes, law, subsets))) <= budget:
+        schedule.append((sizes, cost))
+        more_points = replace(
+            sizes, pick_freeze=sizes.pick_freeze + min(sizes.pick_freeze, _PICK_FREEZE_BLOCK)
         )
-    if not steps:
+        more_cells = replace(sizes, cells=2 * sizes.cells)
+        if sizes.cells >= BLOCK_SIZE // 2:
+            more_cells = replace(sizes, grids=sizes.grids + 1)
+        pick_freeze_cost, grid_cost = (
+            _costs(more_points, law, subsets)[0],
+            _costs(more_cells, law, subsets)[1],
+        )
+        sizes = more_points if pick_freeze_cost <= _BALANCE * grid_cost else more_cells
+    if not schedule:
         raise InputError(
             f"methods.direct.runs: {budget:,} is too few for these inputs. Allow at least {cost:,} runs, or "
             "use the gp method, which needs far fewer."
         )
-    return steps
-
-
-def lane_name(split: Split) -> str:
-    return ("last-" if split.last else "") + "-".join(map(str, split.members))
+    return schedule
 
 
 def centre_and_reference(sample: Array) -> tuple[Array, Array]:
-    """The mean of the good runs in a plain sample, and those runs centred."""
+    """The mean of the good runs in a plain sample (N, n), and those runs centred."""
     sample = sample[np.isfinite(sample).all(axis=1)]
-    if len(sample) < 4:
+    if len(sample) < 4:  # two pairs are the fewest that have a scatter
         raise StudyError("Too few runs succeeded to compute any index. Mend the model, or narrow the inputs.")
     centre = sample[0] + (sample - sample[0]).mean(axis=0)
     return centre, (sample - centre) * varies(sample)
 
 
-def swap_block(split: int, a: Array, b: Array, mixed: Array, centre: Array, copies: int) -> SwapBlock:
-    """From pick-freeze outputs (N, n). Consecutive runs of Sobol' points serve as the replicates."""
-    mixed = np.where(at_rounding_level(mixed - a, a, (0,)) & np.isfinite(mixed), a, mixed)
-    a, b, mixed = ((y - centre).reshape(copies, -1, y.shape[-1]) for y in (a, b, mixed))
-    return SwapBlock(split, a, b, mixed)
-
-
 class GridEstimator:
-    def __init__(self, law: InputLaw, splits: list[Split], budget: int, seed: int) -> None:
-        self._law, self._splits, self._seed = law, splits, seed
-        self.sizes = ladder(law, splits, budget)[-1][0]
+    statistics = ("discrepancy",)
+
+    def __init__(self, law: InputLaw, subsets: list[InputSubset], budget: int, seed: int) -> None:
+        self._law, self._subsets, self._seed = law, subsets, seed
+        self._sizes = sample_size_schedule(law, subsets, budget)[-1][0]
+        self._grids = [Grid(law, subset, self._sizes.cells, seed) for subset in subsets]
+        self._units = lru_cache(maxsize=1)(self._pick_freeze_units)
+        self._base_points = lru_cache(maxsize=1)(lambda start: [law.sample(u) for u in self._units(start)])
         self.design = Design()
-        self._units = lru_cache(maxsize=1)(self._swap_units)
-        self._samples = lru_cache(maxsize=1)(lambda start: [law.sample(u) for u in self._units(start)])
-        self._swap_rows: list[list[list[slice]]] = [[] for _ in splits]
-        for rows in chunks(self.sizes.swaps, _SWAP_LANE):
-            self._add_swaps(rows.start, rows.stop - rows.start)
-        grids = {
-            name: [self._add_grid(split, k) for k in range(self.sizes.grids)]
-            for name, split in _distinct(splits).items()
-        }
-        self._grid_rows = [grids[lane_name(split)] for split in splits]
+        self._added: dict[str, slice] = {}
+        # The design's rows: by block and subset, those of A, B and the mix; and by subset, each grid's.
+        self._pick_freeze_rows = [
+            [self._add_pick_freeze(subset, rows) for subset in subsets]
+            for rows in chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK)
+        ]
+        self._grid_rows = [self._add_grids(grid) for grid in self._grids]
 
     def functionals(self, y: Array) -> Functionals:
+        """From the outputs (N, n) of the design's runs."""
         assert len(y) == self.design.size
-        a, b, _ = self._swap_rows[0][0]
+        a, b, _ = self._pick_freeze_rows[0][0]
         centre, reference = centre_and_reference(np.concatenate([y[a], y[b]]))
-        return Functionals(reference, self._blocks(y, centre))
+        return Functionals(reference, self._samples(y, centre), statistics=self.statistics)
 
-    def _swap_units(self, start: int) -> tuple[Array, Array]:
-        count = min(self.sizes.swaps, _SWAP_LANE)
+    def _add(self, name: str, size: int, points: partial[Array]) -> slice:
+        if name not in self._added:
+            self._added[name] = self.design.add(name, size, points)
+        return self._added[name]
+
+    def _add_pick_freeze(self, subset: InputSubset, rows: slice) -> list[slice]:
+        found = []
+        for u_from, z_from in SOURCES:
+            owner = "shared" if subset.independent and u_from == z_from else block_name(subset)
+            points = partial(self._pick_freeze_points, subset, rows.start, u_from, z_from)
+            found.append(
+                self._add(f"swap-{owner}-{u_from}{z_from}-{rows.start}", rows.stop - rows.start, points)
+            )
+        return found
+
+    def _add_grids(self, grid: Grid) -> list[slice]:
+        return [
+            self._add(f"grid-{block_name(grid.subset)}-{k}", math.prod(grid.shape), partial(grid.points, k))
+            for k in range(self._sizes.grids)
+        ]
+
+    def _pick_freeze_units(self, start: int) -> tuple[Array, Array]:
+        count = min(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK)
         return sobol_pairs(self._law.width, count, generator(self._seed, "swap"), start)
 
-    def _swap_points(self, split: Split, start: int, u_from: int, z_from: int) -> Array:
-        if split.closed:
-            samples = self._samples(start)
-            return np.where(self._law.mask(split), samples[u_from], samples[z_from])
-        return self._law.points(split, self._units(start)[u_from], self._units(start)[z_from])
+    def _pick_freeze_points(self, subset: InputSubset, start: int, u_from: int, z_from: int) -> Array:
+        if subset.independent:
+            points = self._base_points(start)
+            return np.where(self._law.mask(subset), points[u_from], points[z_from])
+        return self._law.points(subset, self._units(start)[u_from], self._units(start)[z_from])
 
-    def _add_swaps(self, start: int, count: int) -> None:
-        lanes: dict[str, slice] = {}
-        for split, found in zip(self._splits, self._swap_rows, strict=True):
-            found.append([])
-            for u_from, z_from in ((0, 0), (1, 1), (1, 0)):
-                owner = "shared" if split.closed and u_from == z_from else lane_name(split)
-                name = f"swap-{owner}-{u_from}{z_from}-{start}"
-                if name not in lanes:
-                    lanes[name] = self.design.add(
-                        name, count, partial(self._swap_points, split, start, u_from, z_from)
-                    )
-                found[-1].append(lanes[name])
-
-    def _grid_points(self, split: Split, number: int) -> Array:
-        for_u, for_z = grid_units(self._law, split, self.sizes.cells, self._seed, number)
-        return self._law.points(split, for_u[:, None], for_z[None]).reshape(-1, self._law.d)
-
-    def _add_grid(self, split: Split, number: int) -> slice:
-        rows, columns, _ = grid_shape(self._law, split, self.sizes.cells)
-        name = f"grid-{lane_name(split)}-{number}"
-        return self.design.add(name, rows * columns, partial(self._grid_points, split, number))
-
-    def _grids(self, y: Array, index: int, some: slice) -> tuple[Array, Array | None]:
-        """Some of a split's grids of outputs, and for a single input its value in each row."""
-        law, split, cells = self._law, self._splits[index], self.sizes.cells
-        shape = (*grid_shape(law, split, cells)[:2], -1)
-        grids = np.stack([y[lane].reshape(shape) for lane in self._grid_rows[index][some]])
-        for_u = [grid_units(law, split, cells, self._seed, k)[0] for k in range(some.start, some.stop)]
-        return grids, positions(law, split, np.stack(for_u))
-
-    def _surrogate_errors(self, y: Array, copies: int) -> Array | None:
-        """(lanes, splits, copies, 3, n). The surrogates' variances do not hold where runs are left out."""
-        law = self._law
-        if law.dependence is not None or y.shape[1] > _MOST_CONTROLLED or not np.isfinite(y).all():
-            return None
-        effects = np.empty((y.shape[1], law.d, BINS))
-        for j, marginal in enumerate(law.marginals):
-            grids, at = self._grids(y, j, slice(0, REPLICATES))
-            assert at is not None
-            first = grid_block(
-                j, "sample", grids, grid_shape(law, self._splits[j], self.sizes.cells)[2]
-            ).first
-            effects[:, j] = [tabulated(marginal, at, first[..., k]) for k in range(y.shape[1])]
-        unit, a = self._units(0)[0][:4096], y[self._swap_rows[0][0][0]][:4096]
-        surrogates = [Surrogate(own, unit, a[:, k]) for k, own in enumerate(effects)]
-        subsets = [split.members for split in self._splits]
-        return np.array(
-            [
-                np.stack([each.errors(self._units(rows.start), subsets, copies) for each in surrogates], -1)
-                for rows in chunks(self.sizes.swaps, _SWAP_LANE)
-            ]
+    def _on_grids(self, y: Array, index: int, numbers: range) -> Array:
+        """(c, K, N, n): the outputs on some of a subset's grids."""
+        return np.stack(
+            [y[self._grid_rows[index][k]].reshape(*self._grids[index].shape, -1) for k in numbers]
         )
 
-    def _blocks(self, y: Array, centre: Array) -> Iterator[Block]:
-        copies = min(self.sizes.swaps, 2 * REPLICATES)
-        errors = self._surrogate_errors(y, copies)
-        for index, split in enumerate(self._splits):
-            for lane, (a, b, mixed) in enumerate(self._swap_rows[index]):
-                block = swap_block(index, y[a], y[b], y[mixed], centre, copies)
-                yield block if errors is None else controlled(block, errors[lane, index])
-            levels = grid_shape(self._law, split, self.sizes.cells)[2]
-            for some in chunks(self.sizes.grids, 2**19 // (self.sizes.cells * len(centre))):
-                grids, at = self._grids(y, index, some)
-                yield replace(grid_block(index, "sample", grids, levels), at=at)
-                yield grid_block(index, "coarse", quarters(grids, levels), levels)
+    def _surrogates(self, y: Array) -> list[Surrogate]:
+        """One for each output, or none: their variances hold only for independent inputs and no gaps."""
+        law, outputs = self._law, range(y.shape[1])
+        if law.dependence is not None or len(outputs) > _MOST_CONTROLLED or not np.isfinite(y).all():
+            return []
+        main_effects = np.empty((len(outputs), law.d, BINS))
+        for j, (marginal, grid) in enumerate(zip(law.marginals, self._grids, strict=False)):
+            first = grid_sample(j, "replicates", self._on_grids(y, j, range(REPLICATES)), grid.levels).first
+            at = grid.positions(range(REPLICATES))
+            assert at is not None
+            main_effects[:, j] = [tabulated(marginal, at, first[..., k]) for k in outputs]
+        unit, at_a = (
+            self._units(0)[0][:_SURROGATE_POINTS],
+            y[self._pick_freeze_rows[0][0][0]][:_SURROGATE_POINTS],
+        )
+        return [Surrogate(main_effects[k], unit, at_a[:, k]) for k in outputs]
+
+    def _samples(self, y: Array, centre: Array) -> Iterator[Sample]:
+        copies, surrogates = min(self._sizes.pick_freeze, 2 * REPLICATES), self._surrogates(y)
+        members = [subset.members for subset in self._subsets]
+        surrogate_errors = [  # by block: (subsets, copies, 3, n)
+            np.stack([each.errors(self._units(rows.start), members, copies) for each in surrogates], axis=-1)
+            for rows in (chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK) if surrogates else ())
+        ]
+        for index, grid in enumerate(self._grids):
+            for block, by_subset in enumerate(self._pick_freeze_rows):
+                a, b, mixed = by_subset[index]
+                sample = pick_freeze_sample(index, y[a], y[b], y[mixed], centre, copies)
+                yield controlled(sample, surrogate_errors[block][index]) if surrogates else sample
+            for some in chunks(self._sizes.grids, _VALUES_AT_ONCE // (grid.cells * len(centre))):
+                numbers = range(some.start, some.stop)
+                yield from replicated_samples(
+                    index, self._on_grids(y, index, numbers), grid.levels, grid.positions(numbers)
+                )

@@ -1,78 +1,107 @@
-"""The form in which every method hands its AFs on. Nothing in it depends on a kernel."""
+"""The form in which every method hands its AFs on. Nothing in it depends on a kernel.
+
+For a subset u of the inputs, write the model as g(X_u, Z), with Z independent of X_u. The ANOVA functionals
+are (Lamboni 2023, section 2.1)
+
+    first-order AF = E[g | X_u] - E[g]          total AF = g - E[g | Z].
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Literal
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
-Role = Literal["sample", "coarse", "paths"]
+
+class Af(IntEnum):
+    """The values are positions, wherever the three are stacked."""
+
+    FIRST_ORDER = 0
+    TOTAL = 1
+    OUTPUT = 2  # g - E[g], the AF of all the inputs, which is every index's denominator
+
+
+Role = Literal["replicates", "half_grids", "paths"]
 
 
 @dataclass(frozen=True)
-class SampleBlock:
-    """Samples of the two AFs and of the centred output, each (c, N, n).
+class AfSample:
+    """Values of the AFs, each (c, N, n). By their role, the c copies are:
 
-    By role, the c copies are:
-    sample  independent replicates, whose scatter gives the sampling error;
-    coarse  the same runs in smaller grids, which shows the bias of a finite grid;
-    paths   an emulator's mean, then its random paths, all at the same points.
+    replicates  independent samples, whose scatter gives the sampling error;
+    half_grids  the same runs in grids with sides half as long, which show the bias of a finite grid;
+    paths       an emulator's mean and then its sample paths, all at the same points.
     """
 
-    split: int
+    subset: int  # its position among the study's input subsets
     role: Role
     first: Array
     total: Array
     output: Array
     first_weights: Array | None = None  # (c, N); None for equal weights
     weights: Array | None = None  # of `total` and `output`
-    at: Array | None = None  # (c or 1, N), for a single input its value at each sample of `first`
+    at: Array | None = None  # (c or 1, N): for a single input, its value at each value of `first`
+
+    def of(self, af: Af) -> tuple[Array, Array | None]:
+        """The values and their weights."""
+        values = (self.first, self.total, self.output)[af]
+        return values, self.first_weights if af is Af.FIRST_ORDER else self.weights
 
 
 @dataclass(frozen=True)
-class SwapBlock:
-    """Pick-freeze outputs, each (c, N, n): they give the AFs' covariances, more precisely than samples do."""
+class PickFreezeSample:
+    """Centred outputs, each (c, N, n). They give the AFs' covariances more precisely than their values do."""
 
-    split: int
-    a: Array
-    b: Array
-    mixed: Array  # X_u from b and Z from a
-    # (c, 3, n) or (3, n), added to the first-order, total and output variances: a control variate, or noise.
+    subset: int
+    a: Array  # at the points A
+    b: Array  # at independent points B
+    mixed: Array  # with X_u from B and Z from A
+    # (c, 3, n) or (3, n), added to the three AFs' variances: a control variate, or an emulator's noise.
     adjustment: Array | None = None
 
     def factors(self) -> list[tuple[Array, Array]]:
-        """For first, total and output, two arrays whose mean product is the covariance."""
-        kept = np.isfinite(self.a + self.b + self.mixed).all(axis=-1, keepdims=True)
-        a, b, mixed = (np.where(kept, y, 0) for y in (self.a, self.b, self.mixed))
-        change, gap = mixed - a, b - a
-        return [(b, change), (change, change / 2), (gap, gap / 2)]
+        """For each AF, two arrays whose mean product is its covariance. A failed run's triple counts as 0."""
+        complete = np.isfinite(self.a + self.b + self.mixed).all(axis=-1, keepdims=True)
+        a, b, mixed = (np.where(complete, y, 0) for y in (self.a, self.b, self.mixed))
+        first_order = (b, mixed - a)  # Saltelli et al. (2010): E[g(B) (g(mixed) - g(A))]
+        total = (mixed - a, (mixed - a) / 2)  # Jansen (1999): E[(g(mixed) - g(A))²] / 2
+        output = (b - a, (b - a) / 2)  # the same, with every input redrawn
+        return [first_order, total, output]
 
 
 @dataclass(frozen=True)
-class PairBlock:
-    """The paper's independent pairs, each (c, 2, m, n).
+class PairedSample:
+    """The paper's m independent pairs of AF values, each (c, 2, m, n).
 
-    Copies after the first leave out part of the inner sample.
+    Copies after the first leave out one part of the inner sample, for a jackknife.
     """
 
-    split: int
+    subset: int
     first: Array
     total: Array
     output: Array
 
+    def of(self, af: Af) -> Array:
+        return (self.first, self.total, self.output)[af]
 
-Block = SampleBlock | SwapBlock | PairBlock
+
+Sample = AfSample | PickFreezeSample | PairedSample
+# What a set of AFs is for: the study's indices; a point of an emulator's learning curve; or the indices of
+# some outputs that more runs have than have all the outputs.
+Purpose = Literal["final", "learning curve", "some outputs"]
 
 
 @dataclass(frozen=True)
 class Functionals:
-    """A method's AFs, as a stream of blocks in the order of the splits."""
+    """A method's AFs, as a stream of samples in which those of one subset follow one another."""
 
     reference: Array  # (N, n), a plain sample of the centred output; all zero for a constant one
-    blocks: Iterable[Block]
-    # Where given, the values above are components, and outputs = values @ loadings.
-    loadings: Array | None = None
+    samples: Iterable[Sample]
+    loadings: Array | None = None  # if given, the values are components, and outputs = values @ loadings
+    purpose: Purpose = "final"
+    statistics: tuple[str, ...] = ()  # the forms of the paper's test that are valid on these AFs

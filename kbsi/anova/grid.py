@@ -1,104 +1,171 @@
-"""Both AFs from one grid g(X_u,i, Z_j), through its row and column means."""
+"""Both AFs from one grid of outputs y[i, j] = g(X_u,i, Z_j), through its row and column means.
+
+    total AF[i, j] = y[i, j] - mean over i of y[i, j]          first-order AF[i] = mean over j of total AF[i,
+    j]
+
+Grids have K rows and N columns. They serve the simulator and the emulators alike.
+"""
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from kbsi.anova.functionals import Role, SampleBlock
-from kbsi.arrays import ROUNDING, Array, floor_power_of_two, generator
-from kbsi.inputs.law import InputLaw, Split
+from kbsi.anova.functionals import AfSample, Role
+from kbsi.base.arrays import ROUNDING, Array, floor_power_of_two, generator
+from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 from kbsi.inputs.sequences import sobol_points
 
+# The side with more inputs gets cells ** (1/2 + this) points. It shapes the design, so it is part of the
+# store's format.
+_LONGER_SIDE = 0.07
+_OUTLIER = 100  # times the median size: a larger output does not set the rounding level of the others
+_BACKFITTING_SWEEPS = 5  # each shrinks the error by about the share of failed runs
 
-def grid_shape(law: InputLaw, split: Split, cells: int) -> tuple[int, int, Array | None]:
-    """Rows, columns and, where X_u has few enough levels to list them, the rows' probabilities."""
-    # More points on the side that has more dimensions.
-    share = 0.5 + 0.07 * np.sign(2 * len(split.members) - law.d)
-    rows = min(2 ** max(1, int(share * np.log2(cells) + 0.01)), cells // 2)
-    marginal = law.marginals[split.members[0]]
-    listable = isinstance(marginal, Discrete) and len(marginal.values) <= min(cells // 2, 2 * rows)
-    if listable and len(split.members) == 1 and split.closed:
-        assert isinstance(marginal, Discrete)
-        return len(marginal.values), floor_power_of_two(cells // len(marginal.values)), marginal.probabilities
-    return rows, cells // rows, None
+
+@dataclass(frozen=True)
+class Grid:
+    """The points of a subset's grids, each of about `cells` cells and with a scrambling of its own."""
+
+    law: InputLaw
+    subset: InputSubset
+    cells: int
+    seed: int = 0
+
+    @cached_property
+    def _sampled_rows(self) -> int:
+        exponent = 0.5 + _LONGER_SIDE * np.sign(2 * len(self.subset.members) - self.law.d)
+        doublings = int(exponent * np.log2(self.cells) + 0.01)  # the 0.01 is against rounding
+        return min(2 ** max(1, doublings), self.cells // 2)
+
+    @cached_property
+    def levels(self) -> Array | None:
+        """The rows' probabilities, where X_u has few enough levels to give each a row."""
+        marginal = self.law.marginals[self.subset.members[0]]
+        if not (isinstance(marginal, Discrete) and len(self.subset.members) == 1 and self.subset.independent):
+            return None
+        few = len(marginal.values) <= min(self.cells // 2, 2 * self._sampled_rows)
+        return marginal.probabilities if few else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        if self.levels is None:
+            return self._sampled_rows, self.cells // self._sampled_rows
+        return len(self.levels), floor_power_of_two(self.cells // len(self.levels))
+
+    def units(self, number: int) -> tuple[Array, Array]:
+        """One grid's unit coordinates of X_u, (K, width), and of Z, (N, width)."""
+        rows, columns = self.shape
+        for_z = _side_units(self.law.width, columns, self.seed, "z", number)
+        if self.levels is None:
+            return _side_units(self.law.width, rows, self.seed, "u", number), for_z
+        middles = np.cumsum(self.levels) - self.levels / 2
+        return np.repeat(middles[:, None], self.law.width, axis=1), for_z
+
+    def points(self, number: int) -> Array:
+        """(K N, d), row by row."""
+        for_u, for_z = self.units(number)
+        return self.law.points(self.subset, for_u[:, None], for_z[None]).reshape(-1, self.law.d)
+
+    def positions(self, numbers: range) -> Array | None:
+        """(c, K): a single input's value in each row, for its main effect."""
+        if self.subset.last or len(self.subset.members) > 1:
+            return None
+        j = self.subset.members[0]
+        return self.law.marginals[j].ppf(np.stack([self.units(number)[0][:, j] for number in numbers]))
 
 
 @lru_cache(maxsize=64)
-def side_units(width: int, count: int, seed: int, side: str, number: int) -> Array:
-    """Unit coordinates for one side of a grid. All splits share them."""
+def _side_units(width: int, count: int, seed: int, side: str, number: int) -> Array:
+    """All subsets share them."""
     return sobol_points(width, count, generator(seed, "grid", side, number))
 
 
-def grid_units(law: InputLaw, split: Split, cells: int, seed: int, number: int) -> tuple[Array, Array]:
-    """One grid's unit coordinates of X_u and of Z."""
-    rows, columns, levels = grid_shape(law, split, cells)
-    for_z = side_units(law.width, columns, seed, "z", number)
-    if levels is None:
-        return side_units(law.width, rows, seed, "u", number), for_z
-    return np.repeat((np.cumsum(levels) - levels / 2)[:, None], law.width, axis=1), for_z
+def replicated_samples(
+    subset: int, y: Array, levels: Array | None, at: Array | None = None, most: int | None = None
+) -> Iterator[AfSample]:
+    """From independent grids (c, K, N, n): their AFs, and those of their quarters.
+
+    Each keeps `most` values.
+    """
+    rows = y.shape[1]
+    yield replace(subsampled(grid_sample(subset, "replicates", y, levels), rows, most), at=at)
+    quarters = np.concatenate(np.split(y, 2, axis=2))
+    if levels is None:  # rows that are levels add no bias, and stay together
+        quarters = np.concatenate(np.split(quarters, 2, axis=1))
+    yield subsampled(grid_sample(subset, "half_grids", quarters, levels), rows // 2, most and most // 4)
 
 
-def positions(law: InputLaw, split: Split, for_u: Array) -> Array | None:
-    """A single input's values at these unit coordinates, for its main-effect curve."""
-    j = split.members[0]
-    return None if split.last or len(split.members) > 1 else law.marginals[j].ppf(for_u[..., j])
+def subsampled(sample: AfSample, rows: int, most: int | None) -> AfSample:
+    """The blocks along a large grid's diagonal: all rows and columns still appear, in far fewer values."""
+    copies, size, width = sample.total.shape
+    parts = min(size // most, rows // 2, size // rows) if most else 1
+    if sample.weights is not None or parts < 2:
+        return sample
+
+    def diagonal(values: Array) -> Array:
+        blocks = values.reshape(copies, parts, rows // parts, parts, -1)
+        on_diagonal = blocks[:, np.arange(parts), :, np.arange(parts)]
+        return on_diagonal.swapaxes(0, 1).reshape(copies, -1, width)
+
+    return replace(sample, total=diagonal(sample.total), output=diagonal(sample.output))
 
 
 def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:
     """Whether an effect is mere residue. The scale-free test would fire on it, so it must count as zero."""
-    typical = np.fmax.reduce(abs(y), axis=axis, keepdims=True)
-    quiet = ~(np.fmax.reduce(abs(effect), axis=axis, keepdims=True) > ROUNDING * typical)
-    if quiet.any():  # one huge run must not raise the bar for all the others
-        usual = np.minimum(typical, 100 * np.median(np.nan_to_num(abs(y)), axis=axis, keepdims=True))
+    largest_output = np.fmax.reduce(abs(y), axis=axis, keepdims=True)
+    largest_effect = np.fmax.reduce(abs(effect), axis=axis, keepdims=True)
+    residue = ~(largest_effect > ROUNDING * largest_output)
+    if residue.any():  # look again, by the size of each value's own column
+        median = np.median(np.nan_to_num(abs(y)), axis=axis, keepdims=True)
+        usual = np.minimum(largest_output, _OUTLIER * median)
         local = np.fmax.reduce(abs(y), axis=axis[0], keepdims=True) if len(axis) > 1 else abs(y)
-        quiet &= ~(abs(effect) > ROUNDING * np.maximum(local, usual)).any(axis=axis, keepdims=True)
-    return quiet
+        residue &= ~(abs(effect) > ROUNDING * np.maximum(local, usual)).any(axis=axis, keepdims=True)
+    return residue
 
 
-def grid_block(split: int, role: Role, y: Array, levels: Array | None = None) -> SampleBlock:
+def grid_sample(subset: int, role: Role, y: Array, levels: Array | None = None) -> AfSample:
     """From outputs (c, K, N, n), with NaN for failed runs. `levels` weighs the K values of X_u."""
-    c, rows, columns, n = y.shape
-    kept = np.isfinite(y).all(axis=-1, keepdims=True)
-    complete = bool(kept.all())
-    if complete and levels is None:
-        centred = y - y[:, :1, :1]  # a large offset would cost the means their digits
-        total = centred - centred.mean(axis=1, keepdims=True)
-        total *= ~at_rounding_level(total, y, (1, 2))
-        centred -= centred.mean(axis=(1, 2), keepdims=True)
-        return SampleBlock(
-            split, role, total.mean(axis=2), total.reshape(c, -1, n), centred.reshape(c, -1, n)
-        )
+    copies, _, _, width = y.shape
+    succeeded = np.isfinite(y).all(axis=-1, keepdims=True)
+    if levels is not None or not succeeded.all():
+        return _weighted_sample(subset, role, y, np.asarray(succeeded), levels)
+    output = y - y[:, :1, :1]  # a large offset would cost the means their digits
+    total = output - output.mean(axis=1, keepdims=True)
+    total *= ~at_rounding_level(total, y, (1, 2))
+    first = total.mean(axis=2)
+    output -= output.mean(axis=(1, 2), keepdims=True)
+    return AfSample(subset, role, first, total.reshape(copies, -1, width), output.reshape(copies, -1, width))
 
-    weights: Array = np.asarray(kept) * (1.0 if levels is None else levels[:, None, None])
+
+def _weighted_sample(subset: int, role: Role, y: Array, succeeded: Array, levels: Array | None) -> AfSample:
+    copies, rows, columns, width = y.shape
+    weights = succeeded * (1.0 if levels is None else levels[:, None, None])
 
     def mean(values: Array, axis: int | tuple[int, ...]) -> Array:
         mass = weights.sum(axis=axis, keepdims=True)
         return (values * weights).sum(axis=axis, keepdims=True) / np.where(mass > 0, mass, 1)
 
-    centred = np.where(kept, y - np.fmin.reduce(y, axis=(1, 2), keepdims=True), 0)
-    first = np.zeros((c, rows, 1, n))
-    # With gaps, each column misses different rows, so the two sets of means are fitted in turn.
-    for _ in range(1 if complete else 5):
-        total = (centred - mean(centred - first, 1)) * kept
+    shifted = np.where(succeeded, y - np.fmin.reduce(y, axis=(1, 2), keepdims=True), 0)
+    first = np.zeros((copies, rows, 1, width))
+    # With gaps, each column lacks different rows, so the two sets of means are fitted in turn.
+    for _ in range(1 if succeeded.all() else _BACKFITTING_SWEEPS):
+        column_means = mean(shifted - first, 1)
+        total = (shifted - column_means) * succeeded
         total *= ~at_rounding_level(total, y, (1, 2))
         first = mean(total, 2)
-    centred = (centred - mean(centred, (1, 2))) * kept
-    shares = weights[..., 0] / np.maximum(weights.sum(axis=(1, 2)), 1e-300)[..., None]
-    return SampleBlock(
-        split,
+    output = (shifted - mean(shifted, (1, 2))) * succeeded
+    shares = weights[..., 0] / np.maximum(weights.sum(axis=(1, 2)), np.finfo(float).tiny)[..., None]
+    return AfSample(
+        subset,
         role,
         first[:, :, 0],
-        total.reshape(c, -1, n),
-        centred.reshape(c, -1, n),
+        total.reshape(copies, -1, width),
+        output.reshape(copies, -1, width),
         shares.sum(axis=2),
-        shares.reshape(c, rows * columns),
+        shares.reshape(copies, rows * columns),
     )
-
-
-def quarters(y: Array, levels: Array | None) -> Array:
-    """Each grid cut in two along Z and, unless its rows are levels, along X_u."""
-    parts = np.concatenate(np.split(y, 2, axis=2))
-    return parts if levels is not None else np.concatenate(np.split(parts, 2, axis=1))

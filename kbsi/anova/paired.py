@@ -1,4 +1,8 @@
-"""The paper's estimator: m independent pairs of AF values, each from an inner sample of m1 runs."""
+"""The paper's estimator (Lamboni 2023, Theorem 2).
+
+It takes m independent pairs of AF values, whose conditional means come from an inner sample of m1 runs, and M
+pairs of outputs for the denominator.
+"""
 
 from __future__ import annotations
 
@@ -7,29 +11,33 @@ from functools import partial
 
 import numpy as np
 
-from kbsi.anova.direct import centre_and_reference, lane_name
-from kbsi.anova.functionals import Block, Functionals, PairBlock
+from kbsi.anova.direct import block_name, centre_and_reference
+from kbsi.anova.functionals import Functionals, PairedSample, Sample
 from kbsi.anova.grid import at_rounding_level
-from kbsi.arrays import Array, chunks, generator
-from kbsi.inputs.design import LANE_SIZE, Design
-from kbsi.inputs.law import InputLaw, Split
+from kbsi.base.arrays import Array, chunks, generator
+from kbsi.inputs.design import BLOCK_SIZE, Design
+from kbsi.inputs.law import InputLaw, InputSubset
 
 INNER_PARTS = 8  # for a jackknife over the inner sample
 
 
-def paired_cost(splits: int, m1: int, m: int, M: int) -> int:
-    return splits * 2 * m * (2 * m1 + 1) + 2 * M + m1
+def paired_cost(subsets: int, m1: int, m: int, M: int) -> int:
+    """Each of a subset's 2 m points needs its own run and two inner samples."""
+    return subsets * 2 * m * (2 * m1 + 1) + 2 * M + m1
 
 
 def _inner_means(y: Array) -> Array:
-    """From (N, m1, n), the mean over the inner sample, then the means that leave out one part of it."""
+    """From (N, m1, n) to (1 + parts, N, n): the mean over the inner sample, then those that leave a part out."""
     starts = np.arange(INNER_PARTS) * y.shape[1] // INNER_PARTS
-    kept = np.isfinite(y)
+    succeeded = np.isfinite(y)
     origin = np.fmin.reduce(y, axis=1, keepdims=True)  # a large offset would cost the sums their digits
-    sums, counts = (
-        np.add.reduceat(v, starts, axis=1, dtype=float) for v in (np.where(kept, y - origin, 0), kept)
-    )
-    sums, counts = (v.sum(1, keepdims=True) - np.pad(v, ((0, 0), (1, 0), (0, 0))) for v in (sums, counts))
+
+    def jackknife_sums(values: Array) -> Array:
+        by_part = np.add.reduceat(values, starts, axis=1, dtype=float)
+        left_out = np.pad(by_part, ((0, 0), (1, 0), (0, 0)))
+        return by_part.sum(axis=1, keepdims=True) - left_out
+
+    sums, counts = jackknife_sums(np.where(succeeded, y - origin, 0)), jackknife_sums(succeeded)
     return np.moveaxis(origin + sums / np.where(counts > 0, counts, np.nan), 1, 0)
 
 
@@ -40,7 +48,9 @@ def _in_pairs(values: Array) -> Array:
 
 
 class PairedEstimator:
-    def __init__(self, law: InputLaw, splits: list[Split], m1: int, m: int, M: int, seed: int) -> None:
+    statistics = ("discrepancy", "standardised")
+
+    def __init__(self, law: InputLaw, subsets: list[InputSubset], m1: int, m: int, M: int, seed: int) -> None:
         self._law, self._m1 = law, m1
         self.design = Design()
         inner_u, inner_z, outer_u, outer_z, plain = (
@@ -50,30 +60,32 @@ class PairedEstimator:
         self._plain = self.design.add("pair-outputs", 2 * M, partial(law.sample, plain))
         self._centre = self.design.add("pair-centre", m1, partial(law.sample, inner_z))
         self._rows = []
-        for split in splits:
-            own = self._add(split, "own", outer_u, outer_z)
+        for subset in subsets:
+            own = self._add(subset, "own", outer_u, outer_z)
             given_u, given_z = [], []
-            for rows in chunks(2 * m, LANE_SIZE // m1):
-                given_u.append(self._add(split, f"u{rows.start}", outer_u[rows, None], inner_z[None]))
-                given_z.append(self._add(split, f"z{rows.start}", inner_u[None], outer_z[rows, None]))
+            for rows in chunks(2 * m, BLOCK_SIZE // m1):
+                given_u.append(self._add(subset, f"u{rows.start}", outer_u[rows, None], inner_z[None]))
+                given_z.append(self._add(subset, f"z{rows.start}", inner_u[None], outer_z[rows, None]))
             self._rows.append((own, given_u, given_z))
 
     def functionals(self, y: Array) -> Functionals:
-        return Functionals(centre_and_reference(y[self._plain])[1], self._blocks(y))
-
-    def _add(self, split: Split, part: str, for_u: Array, for_z: Array) -> slice:
-        size = int(np.prod(np.broadcast_shapes(for_u.shape, for_z.shape)[:-1]))
-        return self.design.add(
-            f"pair-{lane_name(split)}-{part}",
-            size,
-            lambda: self._law.points(split, for_u, for_z).reshape(size, -1),
+        return Functionals(
+            centre_and_reference(y[self._plain])[1], self._samples(y), statistics=self.statistics
         )
 
-    def _means(self, y: Array, lanes: list[slice]) -> Array:
-        grids = (y[rows].reshape((rows.stop - rows.start) // self._m1, self._m1, -1) for rows in lanes)
+    def _add(self, subset: InputSubset, part: str, for_u: Array, for_z: Array) -> slice:
+        size = int(np.prod(np.broadcast_shapes(for_u.shape, for_z.shape)[:-1]))
+        return self.design.add(
+            f"pair-{block_name(subset)}-{part}",
+            size,
+            lambda: self._law.points(subset, for_u, for_z).reshape(size, -1),
+        )
+
+    def _means(self, y: Array, blocks: list[slice]) -> Array:
+        grids = (y[rows].reshape((rows.stop - rows.start) // self._m1, self._m1, -1) for rows in blocks)
         return np.concatenate([_inner_means(grid) for grid in grids], axis=1)
 
-    def _blocks(self, y: Array) -> Iterator[Block]:
+    def _samples(self, y: Array) -> Iterator[Sample]:
         centre = self._means(y, [self._centre])
         output = _in_pairs(y[self._plain] - centre)
         for index, (own, given_u, given_z) in enumerate(self._rows):
@@ -82,4 +94,4 @@ class PairedEstimator:
             # The mean of E[g | X_u] over all 2m values shares its inner sample, so their errors cancel.
             first = self._means(y, given_u)
             first -= np.nanmean(first, axis=1, keepdims=True)
-            yield PairBlock(index, _in_pairs(first * active), _in_pairs(total * active), output)
+            yield PairedSample(index, _in_pairs(first * active), _in_pairs(total * active), output)

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from kbsi.errors import KbsiError, explain_os_error
+from kbsi.base.errors import KbsiError, explain_os_error
 from kbsi.version import __version__
 
 app = typer.Typer(
@@ -30,11 +30,6 @@ Cores = Annotated[
     typer.Option(min=1, metavar="N", help="Cores to use here. The default is all, or 2 beside a cluster."),
 ]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of progress.")]
-
-
-class Emulator(StrEnum):
-    gp = "gp"
-    nw = "nw"
 
 
 class OnFailure(StrEnum):
@@ -127,7 +122,9 @@ def analyze(
     derived: Annotated[
         list[str] | None, typer.Option(metavar="NAME=EXPRESSION", help="A further output, as in 'z=log(y)'.")
     ] = None,
-    method: Emulator = Emulator.gp,
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The emulator. The default is gp.")
+    ] = None,
     on_failure: OnFailure = OnFailure.stop,
     failed_value: Annotated[
         list[float] | None, typer.Option(metavar="V", help="A value that marks a failed run.")
@@ -153,10 +150,9 @@ def analyze(
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
     keys = {
         "model": model,
-        "methods": method.value,
         "on_failure": on_failure.value,
         "standardise": standardise,
-    }
+    } | ({"methods": method} if method else {})
     run_table(
         [table, *filter(None, [y_file])],
         inputs,

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from kbsi.base.errors import InputError, StudyError, counted, listing
 from kbsi.cli.running import results_folder
-from kbsi.errors import InputError, StudyError, counted, listing
 from kbsi.inputs.design import listed_design
-from kbsi.machine import available_cores
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import placed, plan_content, planned_points
 from kbsi.pipeline.progress import duration
@@ -23,8 +22,9 @@ from kbsi.simulators.runs import design_table
 from kbsi.simulators.store import run_id
 from kbsi.stages import sampling
 from kbsi.stages.aggregating import law_quantiles
-from kbsi.study.loading import Loaded, load_studies
+from kbsi.study.loading import LoadedStudy, load_studies
 from kbsi.study.models import simulator_of
+from kbsi.system.machine import available_cores
 from kbsi.tables.writing import write_csv
 
 
@@ -49,13 +49,14 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
     )
     plan = Plan(Path(), plan_content(loaded, Site(cores)))
     runs = jobs = 0
-    for kind in ("emulator", "direct"):
-        designs = [name for name, node in plan.content["nodes"].items() if node.get("kind") == kind]
-        runs += max((plan.node(name)["size"] for name in designs), default=0)
-        new = np.diff([0, *(plan.node(name)["size"] for name in designs)]).tolist() if launched else []
-        jobs += sum(math.ceil(count / Simulation(plan).batch_size(count)) for count in new)
-    for method in study.methods:
-        rounds = study.rounds(method)
+    for family in {method.family for method in study.methods.values()}:
+        sizes = sorted(
+            {size for each in study.methods.values() if each.family == family for size in each.rounds}
+        )
+        new = np.diff([0, *sizes]).tolist() if len(plan.rounds) < sum(map(len, plan.rounds)) else sizes[-1:]
+        runs += sizes[-1]
+        jobs += sum(math.ceil(count / Simulation(plan).batch_size(count)) for count in new if launched)
+    for method, rounds in ((name, each.rounds) for name, each in study.methods.items()):
         print(
             f"{method}: "
             + (
@@ -84,16 +85,15 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         )
 
 
-def _trial(loaded: Loaded, folder: Path) -> float | None:
+def _trial(loaded: LoadedStudy, folder: Path) -> float | None:
     """Makes the design's first run, which the study then finds in the store.
 
     Returns its time, if it is known.
     """
     stored_runs = StoredRuns(loaded, folder)
     study, store = stored_runs.loaded.study, stored_runs.store
-    method = min(study.methods, key=lambda name: name == "direct")
-    size = study.rounds(method)[0]
-    design = sampling.design_for(study, method, size)
+    method = max(study.methods.values(), key=lambda each: each.emulated())  # its design is the smaller
+    design = method.design(method.rounds[0])
     for notice in stored_runs.notices + stored_runs.reuse_notice(stored_runs.count(design) < design.size):
         print(notice)
     x = design.at(np.arange(1))
@@ -102,9 +102,9 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
         f"{listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
     )
     simulator, started = simulator_of(study, loaded.folder, loaded.identity), time.monotonic()
-    with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as pieces:
-        (piece, made), seconds = next(pieces), time.monotonic() - started
-    runs = sampling.gather(study, listed_design(x), [piece])
+    with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as chunks:
+        (chunk, made), seconds = next(chunks), time.monotonic() - started
+    runs = sampling.gather(study, listed_design(x), [chunk])
     if runs.reasons[0] and study.settings.on_failure == "drop" and np.isfinite(runs.y).any():
         print(f"Warning: the trial run lacks an output: {runs.reasons[0]} (in {folder}).")
     elif runs.reasons[0]:
@@ -112,7 +112,7 @@ def _trial(loaded: Loaded, folder: Path) -> float | None:
         if stored and stored.error and not stored.reader:
             # The cause may lie outside the simulator, as a missing licence does.
             store.forget(runs.ids[0])
-        place = f" (in {folder})" if piece.log else ""
+        place = f" (in {folder})" if chunk.log else ""
         again = "" if made else " That is a stored result; kbsi run --retry-failed makes the run again."
         if stored and stored.reader:
             again = " Compare its stdout.txt with outputs and model.read: mending those repeats no run."

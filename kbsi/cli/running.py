@@ -12,19 +12,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kbsi.errors import InputError
-from kbsi.pipeline import receipt, slurm
+from kbsi.base.errors import InputError
+from kbsi.pipeline import completion, slurm
 from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, STORE, WORK, Plan, folder_name
 from kbsi.pipeline.progress import progress_of
-from kbsi.pipeline.runner import complaint, run_snakemake
+from kbsi.pipeline.runner import job_error, run_snakemake
 from kbsi.pipeline.session import Session, is_live, prepared
 from kbsi.pipeline.site import Site
 from kbsi.study.document import read_document
 from kbsi.tables.text import is_file
 
 if TYPE_CHECKING:
-    from kbsi.study.loading import Loaded
+    from kbsi.study.loading import LoadedStudy
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -41,7 +41,7 @@ def run_files(paths: list[Path], out: Path | None, launch: Launch, retry_failed:
     if not paths:
         raise InputError("Name a study file, as in: kbsi run study.yaml")
 
-    def load() -> list[Loaded]:
+    def load() -> list[LoadedStudy]:
         from kbsi.study.loading import load_studies
 
         return [loaded for path in paths for loaded in load_studies(path)]
@@ -82,7 +82,7 @@ def run_table(
     if outputs is not None:
         content["outputs"] = _names(outputs)
 
-    def load() -> list[Loaded]:
+    def load() -> list[LoadedStudy]:
         from kbsi.study.loading import load_content
 
         return [load_content(content, Path())]
@@ -107,7 +107,7 @@ def _names(text: str) -> list[str]:
 
 
 def _run(
-    load: Callable[[], list[Loaded]],
+    load: Callable[[], list[LoadedStudy]],
     request: Any,
     root: Path,
     several: bool,
@@ -115,7 +115,7 @@ def _run(
     retry_failed: bool,
 ) -> None:
     session = Session("", root)
-    if not (retry_failed or launch.options) and receipt.is_up_to_date(root, request):
+    if not (retry_failed or launch.options) and completion.is_up_to_date(root, request):
         print("Nothing to do: the results are up to date.")
         _conclude(session)
         return
@@ -124,9 +124,9 @@ def _run(
     from kbsi.simulators.store import Store
 
     studies, launch = [with_results(loaded) for loaded in load()], launch.resolved(root)
-    draft = receipt.draft_receipt(request, [source for loaded in studies for source in loaded.sources])
+    draft = completion.draft(request, [source for loaded in studies for source in loaded.sources])
     with prepared(placed(studies, "", several), root, "", launch.site, retry_failed) as notices:
-        receipt.cancel_receipt(root)
+        completion.remove(root)
         for notice in notices:
             print(notice)
         if not launch.is_question:
@@ -152,7 +152,7 @@ def _run(
         )
         killed = any(store.holds_killed_runs for store in stores)
         if not killed and all((root / target).exists() for target in session.targets):
-            receipt.write_receipt(session, draft)
+            completion.write(session, draft)
     _conclude(session)
 
 
@@ -247,7 +247,7 @@ def show_status(study: Path, out: Path | None) -> None:
                     f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
                 )
         print(f"{plan.folder}: {progress}")
-        if error := complaint({plan.work}):
+        if error := job_error({plan.work}):
             print(error)
         if progress.finished:
             print(f"Report: {plan.folder / REPORT}")

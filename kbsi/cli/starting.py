@@ -6,7 +6,7 @@ import json
 import shlex
 from pathlib import Path
 
-from kbsi.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest
 from kbsi.pipeline.plan import bundled
 from kbsi.study.schema import json_schema
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.base import Regressor
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_pairs
@@ -12,7 +12,7 @@ from kbsi.inputs.sequences import sobol_pairs
 _PATHS = 500  # covariances between paths are the evidence, and need many
 
 
-def most_telling(
+def acquire(
     regressors: list[Regressor], law: InputLaw, candidates: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """The candidates whose outputs would remove the most variance from the paths' Sobol' indices.
@@ -23,10 +23,10 @@ def most_telling(
     a, b = map(law.sample, sobol_pairs(law.d, 1024, rng))
     beliefs = []
     for regressor in regressors:
-        paths = regressor.surface(law, _PATHS, 1.0, rng)
+        paths = regressor.sample_paths(law, _PATHS, 1.0, rng)
         at_a, at_b, indices = paths(a), paths(b), []
         for j in range(law.d):
-            change = paths.swapped([(j,)], a, b)[0] - at_a
+            change = paths.pick_freeze([(j,)], a, b)[0] - at_a
             indices += [((at_b - at_b.mean(axis=0)) * change).mean(axis=0), (change**2).mean(axis=0) / 2]
         drawn = np.vstack([np.array(indices) / at_a.var(axis=0), paths(candidates)])[:, 1:]
         beliefs.append((drawn - drawn.mean(axis=1, keepdims=True), _PATHS * regressor.noise()))

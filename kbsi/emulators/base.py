@@ -9,14 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.inputs.law import InputLaw
 
 POOR_Q2 = 0.9
 
 State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
 Members = tuple[int, ...]
-Crossing = Callable[[Members, Array], Array]
+GridFunction = Callable[[Members, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,20 @@ class Task:
     options: Mapping[str, Any]
 
 
-class Surface(ABC):
+class SamplePaths(ABC):
     """An emulator's mean and, after it, its random paths: c functions of the inputs, up to a constant.
 
     Only `__call__` is required. The rest can be overridden with faster ways.
     """
 
-    # Whether `grids_at` and `swapped` cost much less than calling the surface at each of their points.
+    # Whether `on_grids` and `pick_freeze` cost much less than a call at each of their points.
     separable = False
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
         """(N, d) to (N, c)."""
 
-    def grids_at(self, for_z: Array) -> Crossing:
+    def on_grids(self, for_z: Array) -> GridFunction:
         """Gives (K, N, c): the values at some members from each of K points, and the rest from these N."""
 
         def crossed(members: Members, for_u: Array) -> Array:
@@ -52,15 +52,25 @@ class Surface(ABC):
 
         return crossed
 
-    def swapped(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         """(subsets, N, c), at the points a with each subset's values taken from b."""
         return np.stack(
             [self(np.where(np.isin(np.arange(a.shape[1]), members), b, a)) for members in subsets]
         )
 
-    def conditional_means(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
+    def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
         """For independent inputs: the centred output (N, c), and both AFs, each (subsets, N, c)."""
         raise NotImplementedError
+
+
+@dataclass
+class FunctionPaths(SamplePaths):
+    """From a function that gives all the values."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
 
 
 class Regressor(ABC):
@@ -90,7 +100,9 @@ class Regressor(ABC):
         """The variance of the output that the inputs do not explain."""
 
     @abstractmethod
-    def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
+    def sample_paths(
+        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
+    ) -> SamplePaths:
         """The paths' distance from the mean is multiplied by `inflation`."""
 
     def misfit(self) -> float:
@@ -106,16 +118,17 @@ class Regressor(ABC):
         return False
 
     def integrable(self) -> bool:
-        """Whether its surfaces have `conditional_means`."""
+        """Whether its paths have `exact_functionals`."""
         return False
 
     @abstractmethod
     def describe(self) -> str:
         """What was chosen, in a few words."""
 
-    @abstractmethod
-    def state(self) -> State: ...
+    def state(self) -> State:
+        """What is saved. The default suits a dataclass of arrays and numbers."""
+        return dict(vars(self))
 
     @classmethod
-    @abstractmethod
-    def from_state(cls, state: State) -> Self: ...
+    def from_state(cls, state: State) -> Self:
+        return cls(**state)

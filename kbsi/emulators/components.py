@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbsi.arrays import Array, varies
+from kbsi.base.arrays import Array, varies
 
 _FEW = 12  # up to here each output has an emulator, and with it a transform, of its own
 _MANY = 40

@@ -6,8 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.inputs.marginals import Discrete, Marginal, labels_of
+
+# By the ratio of two distances between the 0.5%, 25%, 50%, 75% and 99.5% quantiles.
+_SKEWED = 2.5  # the longer half against the shorter: 1 for a symmetric law, 6.7 for the exponential
+_HEAVY_TAILED = 7  # the whole against the middle half: 3.8 for the normal law, 7.6 for Student's with 3
+_SIZEABLE_FACTOR = 1.3  # the top against the bottom; within it a logarithm is nearly linear
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,12 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
     bottom, low, lower, median, upper, high, top = marginal.ppf(
         np.array([0, 0.005, 0.25, 0.5, 0.75, 0.995, 1])
     ).tolist()
-    if ratios and bottom > 0.01 * low > 0 and high > 1.3 * low:
+    if ratios and bottom > 0.01 * low > 0 and high > _SIZEABLE_FACTOR * low:
         return Coordinate("log", 0.0, median)
     if isinstance(marginal, Discrete) or not low < median < high:
         return Coordinate("linear", median, top - bottom)
     below, above = median - low, high - median
-    if max(below, above) > 2.5 * min(below, above):
+    if max(below, above) > _SKEWED * min(below, above):
         # The origin that spaces three quantiles evenly in the log: zero, for a lognormal input.
         origin = median - below * above / (above - below)
         margin = 0.5 * min(low - bottom if above > below else top - high, below, above)
@@ -44,6 +49,6 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
             origin = edge - np.sign(above - below) * margin
         if not bottom <= origin <= top:
             return Coordinate("log", origin, median - origin)
-    if high - low > 7 * (upper - lower) > 0:
+    if high - low > _HEAVY_TAILED * (upper - lower) > 0:
         return Coordinate("asinh", median, upper - lower)
     return Coordinate("linear", median, high - low)

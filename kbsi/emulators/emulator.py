@@ -9,13 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
-from kbsi.emulators.gp.regressor import GaussianProcess
-from kbsi.emulators.nw.regressor import NadarayaWatson
-from kbsi.errors import InputError, listing, nearest
-
-REGRESSORS: dict[str, type[Regressor]] = {"gp": GaussianProcess, "nw": NadarayaWatson}
 
 
 @dataclass(repr=False)
@@ -52,8 +48,8 @@ class Emulator:
         return state | {"regressors": [regressor.state() for regressor in self.regressors]}
 
     @staticmethod
-    def from_state(state: State) -> Emulator:
-        regressors = [REGRESSORS[state["method"]].from_state(part) for part in state["regressors"]]
+    def from_state(state: State, regressor: type[Regressor]) -> Emulator:
+        regressors = [regressor.from_state(part) for part in state["regressors"]]
         return replace(Emulator(**state), regressors=regressors)
 
     def _encoded(self, x: Any) -> Array:

@@ -9,37 +9,38 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from kbsi.anova.direct import REPLICATES, swap_block
-from kbsi.anova.functionals import Block, Functionals, Role, SampleBlock, SwapBlock
-from kbsi.anova.grid import grid_block, grid_shape, grid_units, positions, quarters
-from kbsi.arrays import Array, generator
-from kbsi.emulators.base import Crossing, Regressor, Surface
-from kbsi.emulators.effort import Effort, effort_for
+from kbsi.anova.direct import REPLICATES
+from kbsi.anova.functionals import AfSample, Functionals, PickFreezeSample, Sample
+from kbsi.anova.grid import Grid, grid_sample, replicated_samples, subsampled
+from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
+from kbsi.base.arrays import Array, generator
+from kbsi.emulators.base import GridFunction, Regressor, SamplePaths
 from kbsi.emulators.emulator import Emulator
-from kbsi.inputs.law import InputLaw, Split
+from kbsi.emulators.integration import IntegrationSizes, integration_sizes
+from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs
 
 
 def emulated_functionals(
     emulator: Emulator,
     inflation: Array,
-    shortfall: Array,
+    excess_error: Array,
     law: InputLaw,
-    splits: list[Split],
+    subsets: list[InputSubset],
     seed: int,
     quick: bool,
     tolerance: float | None,
 ) -> Functionals:
-    """`law` and `splits` include a stochastic simulator's seed, whose AF is the emulator's noise."""
+    """`law` and `subsets` include a stochastic simulator's seed, whose AF is the emulator's noise."""
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
-    effort = effort_for(emulator, law.without_seed(), len(splits), quick, tolerance)
-    sampler = _Sampler(law, splits, effort, seed)
+    sizes = integration_sizes(emulator, law.without_seed(), len(subsets), quick, tolerance)
+    sampler = _Sampler(law, subsets, sizes, seed)
     # All components must use the same points, and so the same route.
     integrals = law.dependence is None and all(regressor.integrable() for regressor in emulator.regressors)
     references, streams = zip(
         *(
-            sampler.component(regressor, inflation[k], shortfall[k], k, integrals)
+            sampler.component(regressor, inflation[k], excess_error[k], k, integrals)
             for k, regressor in enumerate(emulator.regressors)
         ),
         strict=True,
@@ -49,148 +50,126 @@ def emulated_functionals(
     )
 
 
-def _side_by_side(blocks: tuple[Any, ...]) -> Block:
+def _side_by_side(samples: tuple[Any, ...]) -> Sample:
     names = (
         ("a", "b", "mixed", "adjustment")
-        if isinstance(blocks[0], SwapBlock)
+        if isinstance(samples[0], PickFreezeSample)
         else ("first", "total", "output")
     )
     return replace(
-        blocks[0], **{name: np.concatenate([getattr(b, name) for b in blocks], axis=-1) for name in names}
+        samples[0], **{name: np.concatenate([getattr(b, name) for b in samples], axis=-1) for name in names}
     )
 
 
-def _thinned(block: SampleBlock, rows: int, keep: int) -> SampleBlock:
-    """The blocks along a large grid's diagonal: all rows and columns still appear, in far fewer values."""
-    c, size, _ = block.total.shape
-    parts = min(size // keep, rows // 2, size // rows)
-    if block.weights is not None or parts < 2:
-        return block
-    along = np.arange(parts)
-
-    def diagonal(values: Array) -> Array:
-        return (
-            values.reshape(c, parts, rows // parts, parts, -1)[:, along, :, along]
-            .swapaxes(0, 1)
-            .reshape(c, -1, 1)
-        )
-
-    return replace(block, total=diagonal(block.total), output=diagonal(block.output))
-
-
 class _Sampler:
-    def __init__(self, law: InputLaw, splits: list[Split], effort: Effort, seed: int) -> None:
-        self._law, self._seeded, self._effort, self._seed = law.without_seed(), law.seeded, effort, seed
-        self._splits = {k: split for k, split in enumerate(splits) if max(split.members) < self._law.d}
-        self._noise_splits = [k for k in range(len(splits)) if k not in self._splits]
-        self._units = sobol_pairs(self._law.width, effort.points(True), generator(seed, "emulated"))
-        self._samples = [self._law.sample(unit) for unit in self._units]
+    def __init__(self, law: InputLaw, subsets: list[InputSubset], sizes: IntegrationSizes, seed: int) -> None:
+        self._law, self._seeded, self._sizes, self._seed = law.without_seed(), law.seeded, sizes, seed
+        self._subsets = {k: subset for k, subset in enumerate(subsets) if max(subset.members) < self._law.d}
+        self._noise_subsets = [k for k in range(len(subsets)) if k not in self._subsets]
+        self._units = sobol_pairs(self._law.width, sizes.points(True), generator(seed, "emulated"))
+        self._points = [self._law.sample(unit) for unit in self._units]
 
     def component(
-        self, regressor: Regressor, inflation: float, shortfall: float, number: int, integrals: bool
-    ) -> tuple[Array, list[Block]]:
+        self, regressor: Regressor, inflation: float, excess_error: float, number: int, integrals: bool
+    ) -> tuple[Array, list[Sample]]:
         rng = generator(self._seed, "paths", number)
-        mean = regressor.surface(self._law, 0, 1.0, rng)
-        paths = regressor.surface(self._law, self._effort.paths, inflation, rng)
-        values = mean(self._samples[0][: self._effort.points(mean.separable)])
-        blocks = list(
+        mean = regressor.sample_paths(self._law, 0, 1.0, rng)
+        paths = regressor.sample_paths(self._law, self._sizes.paths, inflation, rng)
+        values = mean(self._points[0][: self._sizes.points(mean.separable)])
+        samples = list(
             self._by_integrals(mean, paths)
             if integrals
             else self._by_sampling(mean, paths, values.mean(axis=0))
         )
-        noise = _Noise(regressor, shortfall, self._effort.paths, self._seeded, rng)
+        noise = _Noise(regressor, excess_error, self._sizes.paths, self._seeded, rng)
         own = [
-            block
-            for block in blocks
-            if isinstance(block, SampleBlock) and block.split == 0 and block.role != "coarse"
+            sample
+            for sample in samples
+            if isinstance(sample, AfSample) and sample.subset == 0 and sample.role != "half_grids"
         ]
-        blocks = [noise.added(block) for block in blocks]
-        blocks += [noise.alone(block, split) for split in self._noise_splits for block in own]
-        return values - values.mean() + noise.values(1, len(values))[0], blocks
+        samples = [noise.added(sample) for sample in samples]
+        samples += [noise.alone(sample, subset) for subset in self._noise_subsets for sample in own]
+        return values - values.mean() + noise.values(1, len(values))[0], samples
 
-    def _by_integrals(self, mean: Surface, paths: Surface) -> Iterator[Block]:
-        subsets, x = [split.members for split in self._splits.values()], self._samples[0]
+    def _by_integrals(self, mean: SamplePaths, paths: SamplePaths) -> Iterator[Sample]:
+        subsets, x = [subset.members for subset in self._subsets.values()], self._points[0]
         output, firsts, totals = (
-            v.reshape(*v.shape[:-2], REPLICATES, -1, 1) for v in mean.conditional_means(subsets, x)
+            v.reshape(*v.shape[:-2], REPLICATES, -1, 1) for v in mean.exact_functionals(subsets, x)
         )
-        few = x[: self._effort.path_points]
+        few = x[: self._sizes.path_points]
         path_output, path_firsts, path_totals = (
-            np.swapaxes(v, -1, -2)[..., None] for v in paths.conditional_means(subsets, few)
+            np.swapaxes(v, -1, -2)[..., None] for v in paths.exact_functionals(subsets, few)
         )
-        for k, (index, split) in enumerate(self._splits.items()):
-            at = few[None, :, split.members[0]] if len(split.members) == 1 else None
-            yield SampleBlock(index, "sample", firsts[k], totals[k], output)
-            yield SampleBlock(index, "paths", path_firsts[k], path_totals[k], path_output, at=at)
+        for k, (index, subset) in enumerate(self._subsets.items()):
+            at = few[None, :, subset.members[0]] if len(subset.members) == 1 else None
+            yield AfSample(index, "replicates", firsts[k], totals[k], output)
+            yield AfSample(index, "paths", path_firsts[k], path_totals[k], path_output, at=at)
 
-    def _by_sampling(self, mean: Surface, paths: Surface, centre: Array) -> Iterator[Block]:
+    def _by_sampling(self, mean: SamplePaths, paths: SamplePaths, centre: Array) -> Iterator[Sample]:
         """The direct estimator, run on the emulator."""
-        on_mean, on_paths = (
-            _Grids(surface, self._law, self._effort, self._seed) for surface in (mean, paths)
-        )
-        closed = {index: split.members for index, split in self._splits.items() if split.closed}
-        if closed:
-            a, b = (x[: self._effort.points(mean.separable)] for x in self._samples)
-            swapped = dict(zip(closed, mean.swapped(list(closed.values()), a, b), strict=True))
+        law, sizes = self._law, self._sizes
+        on_mean, on_paths = _OnGrids(mean, law), _OnGrids(paths, law)
+        independent = {index: subset.members for index, subset in self._subsets.items() if subset.independent}
+        if independent:
+            a, b = (x[: sizes.points(mean.separable)] for x in self._points)
+            mixed = dict(zip(independent, mean.pick_freeze(list(independent.values()), a, b), strict=True))
             at_a, at_b = mean(a), mean(b)
-        for index, split in self._splits.items():
-            if split.closed:
-                values = [at_a, at_b, swapped[index]]
+        for index, subset in self._subsets.items():
+            if subset.independent:
+                values = [at_a, at_b, mixed[index]]
             else:
-                a, b = (unit[: self._effort.points(False)] for unit in self._units)
-                values = [mean(self._law.points(split, *pair)) for pair in ((a, a), (b, b), (b, a))]
-            yield swap_block(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
+                units = [unit[: sizes.points(False)] for unit in self._units]
+                values = [
+                    mean(law.points(subset, units[u_from], units[z_from])) for u_from, z_from in SOURCES
+                ]
+            yield pick_freeze_sample(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
 
-            keep = self._effort.points(True) // REPLICATES
-            grids, levels, _ = on_mean.values(split, "sample", range(self._effort.replicates))
-            yield _thinned(grid_block(index, "sample", grids, levels), grids.shape[1], keep)
-            coarse = grid_block(index, "coarse", quarters(grids, levels), levels)
-            yield _thinned(coarse, grids.shape[1] // 2, keep // 4)
-            grids, levels, for_u = on_paths.values(split, "paths", range(1))
-            block = _thinned(
-                grid_block(index, "paths", grids, levels), grids.shape[1], self._effort.path_points
-            )
-            yield replace(block, at=positions(self._law, split, for_u[None]))
+            fast = mean.separable and subset.independent
+            grid = Grid(law, subset, sizes.cells(fast), self._seed)
+            y = on_mean(grid, range(sizes.replicates))
+            yield from replicated_samples(index, y, grid.levels, most=sizes.points(True) // REPLICATES)
+
+            grid = Grid(law, subset, sizes.path_cells(fast), self._seed)
+            sample = grid_sample(index, "paths", on_paths(grid, range(1)), grid.levels)
+            yield replace(subsampled(sample, grid.shape[0], sizes.path_points), at=grid.positions(range(1)))
 
 
-class _Grids:
-    """A surface's values on the direct estimator's grids.
+class _OnGrids:
+    """The values of an emulator's mean or paths on grids.
 
-    Splits whose grids have one shape share the work on Z.
+    Subsets whose grids have one shape share the work.
     """
 
-    def __init__(self, surface: Surface, law: InputLaw, effort: Effort, seed: int) -> None:
-        self._surface, self._law, self._effort, self._seed = surface, law, effort, seed
-        self._crossings: dict[tuple[int, int], Crossing] = {}
+    def __init__(self, paths: SamplePaths, law: InputLaw) -> None:
+        self._paths, self._law = paths, law
+        self._given_z: dict[tuple[int, int], GridFunction] = {}
         self._rows: dict[bytes, Array] = {}
 
-    def values(self, split: Split, role: Role, numbers: range) -> tuple[Array, Array | None, Array]:
-        """The grids (c, K, N, 1), their rows' probabilities, and the last one's unit coordinates of X_u."""
-        law, cells = self._law, self._effort.cells(self._surface.separable and split.closed, role)
-        grids = []
-        for number in numbers:
-            for_u, for_z = grid_units(law, split, cells, self._seed, number)
-            if split.closed:
-                if (number, len(for_z)) not in self._crossings:
-                    self._crossings[number, len(for_z)] = self._surface.grids_at(law.sample(for_z))
-                if for_u.tobytes() not in self._rows:
-                    self._rows[for_u.tobytes()] = law.sample(for_u)
-                values = self._crossings[number, len(for_z)](split.members, self._rows[for_u.tobytes()])
-            else:
-                x = law.points(split, for_u[:, None], for_z[None])
-                values = self._surface(x.reshape(-1, law.d)).reshape(len(for_u), len(for_z), -1)
-            grids.append(np.moveaxis(values, -1, 0))
-        return np.ascontiguousarray(np.concatenate(grids))[..., None], grid_shape(law, split, cells)[2], for_u
+    def __call__(self, grid: Grid, numbers: range) -> Array:
+        """(c, K, N, 1), with a copy for each grid and function."""
+        values = [np.moveaxis(self._one(grid, number), -1, 0) for number in numbers]
+        return np.ascontiguousarray(np.concatenate(values))[..., None]
+
+    def _one(self, grid: Grid, number: int) -> Array:
+        if not grid.subset.independent:
+            return self._paths(grid.points(number)).reshape(*grid.shape, -1)
+        for_u, for_z = grid.units(number)
+        if (number, len(for_z)) not in self._given_z:
+            self._given_z[number, len(for_z)] = self._paths.on_grids(self._law.sample(for_z))
+        if for_u.tobytes() not in self._rows:
+            self._rows[for_u.tobytes()] = self._law.sample(for_u)
+        return self._given_z[number, len(for_z)](grid.subset.members, self._rows[for_u.tobytes()])
 
 
 class _Noise:
     """What the emulator does not explain is part of the output, and so of every index's denominator."""
 
     def __init__(
-        self, regressor: Regressor, shortfall: float, paths: int, declared: bool, rng: np.random.Generator
+        self, regressor: Regressor, excess_error: float, paths: int, declared: bool, rng: np.random.Generator
     ) -> None:
         self._variance, self._seed, runs = regressor.noise(), int(rng.integers(2**32)), len(regressor.y)
         # A poor emulator may have fitted chance patterns. Only its held-out errors then show what it misses.
-        self._misfit = max(regressor.misfit(), shortfall) - declared * self._variance
+        self._misfit = max(regressor.misfit(), excess_error) - declared * self._variance
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(runs / 2, paths) / (runs / 2)))[:, None, None]
         # Unless the simulator is known to be random, the "noise" may be the inputs' own fine detail.
         self._claimed = np.append(0, rng.random(paths))[:, None, None]
@@ -203,27 +182,27 @@ class _Noise:
         scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (copies, size))
         return generator(self._seed, size).permuted(scores, axis=1)[..., None]
 
-    def added(self, block: Block) -> Block:
-        if not isinstance(block, SampleBlock):
-            assert isinstance(block, SwapBlock)
-            return replace(block, adjustment=np.array([[0], [0], [self._variance]]))
-        noise = self._for(block)
-        block = replace(block, output=block.output + noise)
-        if block.role != "paths":
-            return block
-        share = (np.mean(block.total[0] ** 2) + self._misfit) / (np.mean(block.output[0] ** 2) or 1)
+    def added(self, sample: Sample) -> Sample:
+        if not isinstance(sample, AfSample):
+            assert isinstance(sample, PickFreezeSample)
+            return replace(sample, adjustment=np.array([[0], [0], [self._variance]]))
+        noise = self._for(sample)
+        sample = replace(sample, output=sample.output + noise)
+        if sample.role != "paths":
+            return sample
+        share = (np.mean(sample.total[0] ** 2) + self._misfit) / (np.mean(sample.output[0] ** 2) or 1)
         claimed = np.sqrt(self._claimed * min(share, 1) * self._misfit)
-        first, total = (af + claimed * self._scores(1, af.shape[1]) for af in (block.first, block.total))
-        return replace(block, first=first, total=total)
+        first, total = (af + claimed * self._scores(1, af.shape[1]) for af in (sample.first, sample.total))
+        return replace(sample, first=first, total=total)
 
-    def alone(self, block: SampleBlock, split: int) -> SampleBlock:
-        noise = self._for(block)
-        return SampleBlock(
-            split, block.role, noise, noise, block.output + noise, block.weights, block.weights
+    def alone(self, sample: AfSample, subset: int) -> AfSample:
+        noise = self._for(sample)
+        return AfSample(
+            subset, sample.role, noise, noise, sample.output + noise, sample.weights, sample.weights
         )
 
-    def _for(self, block: SampleBlock) -> Array:
-        copies, size, _ = block.output.shape
+    def _for(self, sample: AfSample) -> Array:
+        copies, size, _ = sample.output.shape
         return (
-            self._path_scales * self.values(1, size) if block.role == "paths" else self.values(copies, size)
+            self._path_scales * self.values(1, size) if sample.role == "paths" else self.values(copies, size)
         )

@@ -9,16 +9,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from kbsi.arrays import Array
-from kbsi.emulators.base import POOR_Q2, Regressor, Task
+from kbsi.base.arrays import Array
+from kbsi.emulators.base import POOR_Q2, Regressor, State, Task
 from kbsi.emulators.components import decompose
-from kbsi.emulators.emulator import REGRESSORS, Emulator
+from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
@@ -32,13 +32,21 @@ def fewest_runs(d: int) -> int:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class LearningCurve:
     sizes: list[int]  # how many of the runs each step was fitted to
-    steps: list[Emulator]
+    emulators: list[Emulator]  # the last is fitted to all the runs
     inflation: Array  # (k,): widens a component's paths where its held-out errors are larger than predicted
-    shortfall: Array  # (k,): by how much the variance of those errors exceeds a good emulator's
+    excess_error: Array  # (k,): by how much the variance of those errors exceeds a good emulator's
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
+
+    def state(self) -> State:
+        return vars(self) | {"emulators": [emulator.state() for emulator in self.emulators]}
+
+    @staticmethod
+    def from_state(state: State, regressor: type[Regressor]) -> LearningCurve:
+        emulators = [Emulator.from_state(each, regressor) for each in state["emulators"]]
+        return replace(LearningCurve(**state), emulators=emulators)
 
 
 def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> Array:
@@ -66,6 +74,7 @@ def _torch_on_one_thread() -> Iterator[None]:
 
 def train(
     method: str,
+    regressor: type[Regressor],
     options: Mapping[str, Any],
     law: InputLaw,
     outputs: Sequence[str],
@@ -75,7 +84,7 @@ def train(
     designed: slice,
     level: float,
     cores: int,
-) -> Ladder:
+) -> LearningCurve:
     """From arranged runs, with NaN where a run lacks an output. Only `plain` ones, not chosen, are scored.
 
     The steps divide the `designed` rows. Rows before those serve every step, and rows after them the last.
@@ -86,7 +95,7 @@ def train(
     sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
     components = decompose(y)
 
-    def climb(scores: Array) -> tuple[list[Regressor], Array]:
+    def fit_in_steps(scores: Array) -> tuple[list[Regressor], Array]:
         known = np.isfinite(scores)
         task = Task(law, scores[known].min(), scores[known].max(), options)
         own_x, own_y = x[known], scores[known]
@@ -96,9 +105,7 @@ def train(
         counts = [max(int(known[:size].sum()), min(_FEWEST_IN_A_STEP, len(own_y) // 2)) for size in sizes]
         seen = max(int(known[: designed.stop].sum()), counts[-2])
         for count in counts:
-            steps.append(
-                REGRESSORS[method].fit(own_x[:count], own_y[:count], task, steps[-1] if steps else None)
-            )
+            steps.append(regressor.fit(own_x[:count], own_y[:count], task, steps[-1] if steps else None))
         for k in (-3, -2):
             # Tuned without these runs, but predicting each from all the others, as the last step would.
             unseen = slice(counts[k], min(counts[k + 1], seen))
@@ -112,10 +119,10 @@ def train(
 
     with _torch_on_one_thread():
         if cores == 1 or len(components.loadings) < 2:
-            climbed = list(map(climb, components.scores.T))
+            fitted = list(map(fit_in_steps, components.scores.T))
         else:
             with ThreadPoolExecutor(cores) as pool:
-                climbed = list(pool.map(climb, components.scores.T))
+                fitted = list(pool.map(fit_in_steps, components.scores.T))
 
     support = np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T
     labels = [labels_of(marginal) for marginal in law.marginals]
@@ -128,26 +135,32 @@ def train(
             support,
             components.centre,
             components.loadings,
-            [steps[k] for steps, _ in climbed],
+            [steps[k] for steps, _ in fitted],
         )
         for k in range(len(sizes))
     ]
-    predicted, surprise = (
-        np.array([placed for _, placed in climbed]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
+    predicted, standardised_residuals = (
+        np.array([placed for _, placed in fitted]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
     )
-    excess = np.sqrt(np.maximum(_mean_of_known(surprise**2), 1))
+    excess = np.sqrt(np.maximum(_mean_of_known(standardised_residuals**2), 1))
     # A large excess comes from a few runs that surprised an earlier tuning, and the last one has seen them.
     inflation = np.minimum(excess, _FULL_INFLATION * (excess / _FULL_INFLATION) ** 0.3)
     errors = np.nan_to_num(_mean_of_known((components.scores - predicted) ** 2))
-    shortfall = np.maximum(errors - (1 - POOR_Q2) * np.nanvar(components.scores, axis=0), 0)
+    excess_error = np.maximum(errors - (1 - POOR_Q2) * np.nanvar(components.scores, axis=0), 0)
     held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
     held_out[np.isnan(y) | ((np.arange(len(x)) < sizes[-3]) | ~plain)[:, None]] = np.nan
     variances = np.nan_to_num(
-        ((components.scores - predicted) / np.where(surprise == 0, np.nan, surprise)) ** 2
+        (
+            (components.scores - predicted)
+            / np.where(standardised_residuals == 0, np.nan, standardised_residuals)
+        )
+        ** 2
     )
     reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
-    return Ladder(sizes, emulators, np.nan_to_num(inflation, nan=1.0), shortfall, held_out, calibration)
+    return LearningCurve(
+        sizes, emulators, np.nan_to_num(inflation, nan=1.0), excess_error, held_out, calibration
+    )
 
 
 def _mean_of_known(values: Array) -> Array:
@@ -155,18 +168,18 @@ def _mean_of_known(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def scores_by_output(ladder: Ladder, y: Array, plain: Array) -> dict[str, dict[str, Any]]:
+def scores_by_output(curve: LearningCurve, y: Array, plain: Array) -> dict[str, dict[str, Any]]:
     """Q², calibration and the unexplained share of the variance, for each output that varies."""
-    emulator = ladder.steps[-1]
+    emulator = curve.emulators[-1]
     noise = np.array([regressor.noise() for regressor in emulator.regressors]) @ emulator.loadings**2
-    errors = _mean_of_known((y - ladder.held_out) ** 2)
+    errors = _mean_of_known((y - curve.held_out) ** 2)
     scores = {}
     for j in np.flatnonzero(emulator.loadings.any(axis=0)):
         variance, used = np.nanvar(y[plain, j]) or np.nanvar(y[:, j]), np.flatnonzero(emulator.loadings[:, j])
         shared = np.count_nonzero(emulator.loadings[used[0]]) > 1
         scores[emulator.outputs[j]] = {
             "q2": float(1 - errors[j] / variance),
-            "calibration": float(ladder.calibration[j]),
+            "calibration": float(curve.calibration[j]),
             "noise_share": float(min(noise[j] / variance, 1)),
             "runs": int(np.isfinite(y[:, j]).sum()),
             "form": f"shared basis of {len(used)} components"

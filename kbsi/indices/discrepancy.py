@@ -1,4 +1,6 @@
-"""D(G) = E k(G, G') - k(0, 0), over all pairs of a sample."""
+"""The discrepancy D(G) = E k(G, G') - k(0, 0) of an AF (Lamboni 2023, section 4.1), from all pairs of a
+sample.
+"""
 
 from __future__ import annotations
 
@@ -7,28 +9,36 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from kbsi.arrays import Array, generator
-from kbsi.kernels.base import Kernel, NormKernel, Spread, VarianceKernel, inner
+from kbsi.base.arrays import Array, generator
+from kbsi.kernels.base import Kernel, NormKernel, OutputScale, VarianceKernel, inner
+
+GROUPS = 48  # into which `compress` cuts a sample
+_MOST_PAIR_VALUES = 2**17  # beyond this, a vector's values meet a few random partners instead of all
+_MOST_PARTNERS = 8
 
 
-def condensing_error(groups: int) -> float:
-    """The relative error that `condense` can leave in an index. Intervals allow for it."""
+def compression_error(groups: int) -> float:
+    """The relative error that `compress` can leave in an index.
+
+    It is largest for a kernel with a kink at r = r', which the rule gets wrong within each group. Those pairs
+    are a share 1 / groups of all, and their distances are 1 / groups of the usual one.
+    """
     return 0.5 / groups**2
 
 
 @dataclass(frozen=True)
-class Scaled:
+class LogScaled:
     """values * exp(log_factor), both (c, T). The exponential kernel would overflow otherwise."""
 
     values: Array
     log_factor: Array
 
     @staticmethod
-    def joined(parts: list[Scaled]) -> Scaled:
+    def joined(parts: list[LogScaled]) -> LogScaled:
         """All copies, on a factor that they share."""
         logs = np.concatenate([part.log_factor for part in parts])
         top = logs.max(axis=0, keepdims=True)
-        return Scaled(np.concatenate([part.values for part in parts]) * np.exp(logs - top), top)
+        return LogScaled(np.concatenate([part.values for part in parts]) * np.exp(logs - top), top)
 
 
 @lru_cache(maxsize=32)
@@ -37,7 +47,7 @@ def shuffle(size: int, number: int) -> Array:
     return generator(number, "pairs").permutation(size)
 
 
-def condense(values: Array, weights: Array | None, groups: int) -> tuple[Array, Array]:
+def compress(values: Array, weights: Array | None, groups: int) -> tuple[Array, Array]:
     """A scalar sample (c, T, N) as at most 2 * groups weighted points.
 
     The sorted sample is cut into groups, smaller ones in the tails, and each is replaced by the two-point
@@ -52,6 +62,7 @@ def condense(values: Array, weights: Array | None, groups: int) -> tuple[Array, 
     else:
         order = np.argsort(values, axis=-1)
         values, mass = np.take_along_axis(values, order, -1), np.take_along_axis(mass, order, -1)
+    # Chebyshev spacing, which makes the groups smaller towards the tails.
     edges = np.unique(np.round(size * (1 - np.cos(np.linspace(0, np.pi, groups + 1))) / 2).astype(int))
     share = np.add.reduceat(mass, edges[:-1], axis=-1)
 
@@ -62,22 +73,24 @@ def condense(values: Array, weights: Array | None, groups: int) -> tuple[Array, 
     deviation = values - np.repeat(centre, np.diff(edges), axis=-1)
     squares = mass * deviation * deviation
     variance = mean(squares)
-    shift = mean(squares * deviation) / np.where(variance > 0, 2 * variance, 1)
-    reach = np.sqrt(variance + shift**2)
-    upper = 0.5 - shift / np.where(reach > 0, 2 * reach, 1)
-    nodes = np.concatenate([centre + shift - reach, centre + shift + reach], axis=-1)
-    return nodes, np.concatenate([share * (1 - upper), share * upper], axis=-1)
+    third_moment = mean(squares * deviation)
+    # The nodes are the roots of t² - (third moment / variance) t - variance, from the group's mean.
+    midpoint = third_moment / np.where(variance > 0, 2 * variance, 1)
+    half_distance = np.sqrt(variance + midpoint**2)
+    upper_share = 0.5 - midpoint / np.where(half_distance > 0, 2 * half_distance, 1)
+    nodes = np.concatenate([centre + midpoint - half_distance, centre + midpoint + half_distance], axis=-1)
+    return nodes, np.concatenate([share * (1 - upper_share), share * upper_share], axis=-1)
 
 
 @dataclass
-class Sample:
-    """AF values (c, T, N, w) with weights (c, N). A `rough` one serves only to compare copies."""
+class AfValues:
+    """AF values (c, T, N, w) with weights (c, N). A `coarse` one serves only to compare copies."""
 
     values: Array
     weights: Array | None
-    spread: Spread
-    rough: bool = False
-    groups: int = 48  # for `condense`
+    scale: OutputScale
+    coarse: bool = False
+    groups: int = GROUPS  # for `compress`
 
     def mean(self, terms: Array) -> Array:
         return terms.mean(axis=-1) if self.weights is None else (terms * self.weights[:, None]).sum(axis=-1)
@@ -85,23 +98,23 @@ class Sample:
     def mean_square(self) -> Array:
         return self.mean(inner(self.values, self.values))
 
-    def discrepancy(self, kernel: Kernel) -> Scaled:
+    def discrepancy(self, kernel: Kernel) -> LogScaled:
         """D ** kernel.root for each copy and target, with its sign."""
         if isinstance(kernel, NormKernel):
-            mean = self.mean(kernel.size(self.values, self.spread))
-            return Scaled(mean, np.zeros_like(mean))
+            mean = self.mean(kernel.size(self.values, self.scale))
+            return LogScaled(mean, np.zeros_like(mean))
         size, width = self.values.shape[-2:]
-        if width > 1 and size * size * width > 2**17:
+        if width > 1 and size * size * width > _MOST_PAIR_VALUES:
             return self._over_shuffles(kernel)
         first, second, weights = self._all_pairs
-        terms, log_factor = kernel.terms(first, second, self.spread)
-        return Scaled((terms * weights).sum(axis=-1), log_factor)
+        terms, log_factor = kernel.terms(first, second, self.scale)
+        return LogScaled((terms * weights).sum(axis=-1), log_factor)
 
     @cached_property
     def _all_pairs(self) -> tuple[Array, Array, Array]:
         if self.values.shape[-1] == 1:
-            nodes, mass = condense(
-                self.values[..., 0], self.weights, max(8, self.groups // 4) if self.rough else self.groups
+            nodes, mass = compress(
+                self.values[..., 0], self.weights, max(8, self.groups // 4) if self.coarse else self.groups
             )
             nodes = nodes[..., None]
         else:
@@ -111,10 +124,10 @@ class Sample:
         weights = np.take(mass, i, -1) * np.take(mass, j, -1) * np.where(i == j, 1, 2)
         return np.take(nodes, i, -2), np.take(nodes, j, -2), weights
 
-    def _over_shuffles(self, kernel: Kernel) -> Scaled:
+    def _over_shuffles(self, kernel: Kernel) -> LogScaled:
         """Each point meets a few random partners, so only the pairs' interaction adds noise."""
         size, width = self.values.shape[-2:]
-        count = int(np.clip(2**16 // (size * width), 1 if self.rough else 2, 8))
+        count = int(np.clip(_MOST_PAIR_VALUES // (2 * size * width), 1 if self.coarse else 2, _MOST_PARTNERS))
         orders = [shuffle(size, number) for number in range(count)]
         first, second = (
             np.tile(self.values, (1, 1, count, 1)),
@@ -124,15 +137,14 @@ class Sample:
         if self.weights is not None:
             weights = (np.tile(self.weights, count) * self.weights[:, np.concatenate(orders)])[:, None]
         weights = weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
-        terms, log_factor = kernel.terms(first, second, self.spread)
+        terms, log_factor = kernel.terms(first, second, self.scale)
         # Over all pairs of a centred sample <r, r'> averages zero, which makes it a control variate.
-        control = inner(first, second) / self.spread.trace
-        mean, offset = (terms * weights).sum(axis=-1), (control * weights).sum(axis=-1)
-        scatter = (control * control * weights).sum(axis=-1)
-        slope = ((terms - mean[..., None]) * control * weights).sum(axis=-1) / np.where(
-            scatter > 0, scatter, 1
-        )
-        return Scaled(mean - slope * offset, log_factor)
+        control = inner(first, second) / self.scale.trace
+        mean, control_mean = (terms * weights).sum(axis=-1), (control * weights).sum(axis=-1)
+        control_square = (control * control * weights).sum(axis=-1)
+        cross = ((terms - mean[..., None]) * control * weights).sum(axis=-1)
+        slope = cross / np.where(control_square > 0, control_square, 1)
+        return LogScaled(mean - slope * control_mean, log_factor)
 
 
 def covariance(left: Array, right: Array, weights: Array | None = None) -> Array:
@@ -143,13 +155,17 @@ def covariance(left: Array, right: Array, weights: Array | None = None) -> Array
 
 
 def from_covariances(
-    kernel: VarianceKernel, matrices: Array, projection: Array, spread: Spread, pool: bool
-) -> Scaled:
-    """The root of D from covariances (c, k, k). With `pool`, terms whose mean is that of their mean."""
-    stretched = projection * kernel.stretch(spread)[:, 0]
-    if spread.width == 1:
+    kernel: VarianceKernel, matrices: Array, projection: Array, scale: OutputScale, pool: bool
+) -> LogScaled:
+    """The root of D from an AF's covariances (c, k, k): their trace, or their Frobenius norm.
+
+    A norm is not linear, so with `pool` each copy is projected on the direction of the copies' mean instead.
+    The mean of those terms is the norm of the mean, which is free of the bias that noise gives a norm.
+    """
+    stretched = projection * kernel.stretch(scale)[:, 0]
+    if scale.width == 1:
         values = np.einsum("cit,it->ct", matrices @ stretched[..., 0], stretched[..., 0])
-        return Scaled(values, np.zeros_like(values))
+        return LogScaled(values, np.zeros_like(values))
     basis = stretched[:, 0]
     if basis.shape[1] > basis.shape[0]:  # a rotation keeps both norms, and a long series then costs no more
         basis = np.linalg.qr(basis.T).R.T
@@ -160,4 +176,4 @@ def from_covariances(
         direction = rotated.mean(axis=0, keepdims=True) if pool else rotated
         norm = np.sqrt((direction**2).sum(axis=(1, 2)))
         values = (rotated * direction).sum(axis=(1, 2)) / np.where(norm > 0, norm, 1)
-    return Scaled(values[:, None], np.zeros((len(values), 1)))
+    return LogScaled(values[:, None], np.zeros((len(values), 1)))

@@ -1,26 +1,45 @@
-"""Indices and their intervals, from the discrepancies of an AF and of the output."""
+"""An interval as an estimate and its error components. docs/method.md gives the same formulas.
+
+Every array of an interval has one value for each of T targets.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from kbsi.arrays import Array
-from kbsi.indices.discrepancy import Scaled
+from kbsi.base.arrays import Array
+from kbsi.indices.discrepancy import LogScaled
+
+_DIVERGED = 200  # the log of an index beyond which its sum has not converged; it then carries a warning
+
+
+@dataclass(frozen=True)
+class ErrorComponent:
+    """How far one source of error can move the truth below and above the estimate."""
+
+    below: Array
+    above: Array
+    random: bool = (
+        False  # independent of the errors before it, so it adds in quadrature; a bound adds in full
+    )
 
 
 @dataclass(frozen=True)
 class Interval:
-    """Each (T,)."""
-
     estimate: Array
     low: Array
     high: Array
 
-    def widened(self, below: Array | float, above: Array | float) -> Interval:
-        return Interval(self.estimate, np.maximum(self.low - below, 0), self.high + above)
+    def plus(self, error: ErrorComponent) -> Interval:
+        """A Kb-SI is never negative, so neither is the lower end."""
+        add = np.hypot if error.random else np.add
+        below = add(self.estimate - self.low, error.below)
+        above = add(self.high - self.estimate, error.above)
+        return Interval(self.estimate, np.maximum(self.estimate - below, 0), self.estimate + above)
 
     def zeroed(self, where: Array) -> Interval:
         return Interval(np.where(where, 0, self.estimate), np.where(where, 0, self.low), self.high)
@@ -29,68 +48,99 @@ class Interval:
         return Interval(self.estimate, np.where(where, 0, self.low), self.high)
 
 
-def _ratio(numerator: Array, denominator: Array) -> Array:
+def weighted_sum(terms: Sequence[tuple[float, Interval]], size: int) -> Interval:
+    """By interval arithmetic, which holds whenever every term's interval does."""
+    zero = np.zeros(size)
+    return Interval(
+        sum((weight * each.estimate for weight, each in terms), zero),
+        sum((weight * (each.low if weight > 0 else each.high) for weight, each in terms), zero),
+        sum((weight * (each.high if weight > 0 else each.low) for weight, each in terms), zero),
+    )
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The two sides of a Kb-SI for each of c copies: index = (af / output) ** exponent."""
+
+    af: LogScaled
+    output: LogScaled
+    exponent: float
+
+    def index(self, quotient: Array) -> Array:
+        """From a quotient of the two sides' values, (T,) or (c, T), to (c or 1, T)."""
+        with np.errstate(divide="ignore"):
+            logs = self.exponent * (np.log(abs(quotient)) + self.af.log_factor - self.output.log_factor)
+        return np.exp(np.where(logs < _DIVERGED, logs, np.nan))
+
+    def interval(self, quotient: Array, margin: Array) -> Interval:
+        """It is built for the quotient, which is close to Gaussian, and then raised to the power.
+
+        A negative quotient is noise around zero, and its interval must reach zero.
+        """
+        low, high = np.maximum(quotient - margin, 0), abs(quotient) + margin
+        return Interval(self.index(quotient)[0], self.index(low)[0], self.index(high)[0])
+
+
+def _quotient(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator != 0, denominator, np.nan)
 
 
-def _index(ratio: Array, af: Scaled, output: Scaled, exponent: float) -> Array:
-    with np.errstate(divide="ignore"):
-        logs = exponent * (np.log(abs(ratio)) + af.log_factor - output.log_factor)
-    return np.exp(np.where(logs < 200, logs, np.nan))  # a diverging sum has no index, and carries a warning
+def with_sampling_error(replicates: Ratio, level: float) -> Interval:
+    """Student's interval for a ratio of two means over c replicates, by the delta method."""
+    numerators, denominators = replicates.af.values, replicates.output.values
+    count, denominator = len(numerators), denominators.mean(axis=0)
+    quotient = _quotient(numerators.mean(axis=0), denominator)
+    residuals = numerators - quotient * denominators
+    standard_error = _quotient(residuals.std(axis=0, ddof=1), abs(denominator)) / np.sqrt(count)
+    return replicates.interval(quotient, stdtrit(count - 1, (1 + level) / 2) * standard_error)
 
 
-def _interval(ratio: Array, margin: Array, af: Scaled, output: Scaled, exponent: float) -> Interval:
-    # The interval is built for the ratio, which is close to Gaussian, and then raised to the power.
-    # A negative ratio is noise around zero, and its interval must reach zero.
-    ends = (ratio, np.maximum(ratio - margin, 0), abs(ratio) + margin)
-    return Interval(*(_index(end, af, output, exponent)[0] for end in ends))
-
-
-def from_replicates(af: Scaled, output: Scaled, exponent: float, level: float) -> Interval:
-    """Student's interval for a ratio of means over replicates that share their runs."""
-    count, denominator = len(af.values), output.values.mean(axis=0)
-    ratio = _ratio(af.values.mean(axis=0), denominator)
-    error = _ratio((af.values - ratio * output.values).std(axis=0, ddof=1), abs(denominator)) / np.sqrt(count)
-    return _interval(ratio, stdtrit(count - 1, (1 + level) / 2) * error, af, output, exponent)
-
-
-def from_pairs(af: Scaled, output: Scaled, exponent: float, level: float) -> Interval:
-    """The paper's asymptotic interval, from kernel terms (c, T, m).
+def with_paired_sampling_error(terms: Ratio, level: float) -> Interval:
+    """Lamboni (2023), Corollary 2, from kernel terms (c, T, m).
 
     The paper lets M and m1 outgrow m. At real sizes the denominator's error and the inner sample's are as
     large as the numerator's, so both are added: the second by a jackknife over the copies after the first.
     """
-    means = [
-        side.values.mean(axis=-1) * np.exp(side.log_factor - side.log_factor[0]) for side in (af, output)
-    ]
-    ratios = _ratio(*means)
-    ratio, left_out = ratios[0], ratios[1:]
-    outer = af.values[0].var(axis=-1, ddof=1) / af.values.shape[-1]
-    outer = outer + ratio**2 * output.values[0].var(axis=-1, ddof=1) / output.values.shape[-1]
-    inner = (len(left_out) - 1) * left_out.var(axis=0)
+    af, output = terms.af, terms.output
+    numerators = af.values.mean(axis=-1) * np.exp(af.log_factor - af.log_factor[0])
+    denominators = output.values.mean(axis=-1) * np.exp(output.log_factor - output.log_factor[0])
+    quotients = _quotient(numerators, denominators)
+    quotient, left_out = quotients[0], quotients[1:]
+
+    numerator_variance = af.values[0].var(axis=-1, ddof=1) / af.values.shape[-1]
+    denominator_variance = output.values[0].var(axis=-1, ddof=1) / output.values.shape[-1]
+    outer_variance = _quotient(numerator_variance + quotient**2 * denominator_variance, denominators[0] ** 2)
+    inner_variance = (len(left_out) - 1) * left_out.var(axis=0)
     tail = (1 + level) / 2
     margin = np.sqrt(
-        ndtri(tail) ** 2 * _ratio(outer, means[1][0] ** 2) + stdtrit(len(left_out) - 1, tail) ** 2 * inner
+        ndtri(tail) ** 2 * outer_variance + stdtrit(len(left_out) - 1, tail) ** 2 * inner_variance
     )
-    af, output = (Scaled(side.values, side.log_factor[:1]) for side in (af, output))
-    return _interval(ratio, margin, af, output, exponent)
+    sides = (LogScaled(side.values, side.log_factor[:1]) for side in (af, output))
+    return Ratio(next(sides), next(sides), terms.exponent).interval(quotient, margin)
 
 
-def with_grid_bias(interval: Interval, coarse: Interval) -> Interval:
-    """Grids with sides half as long have at least 1.5 times the bias, so twice the change bounds it."""
-    change = np.nan_to_num(coarse.estimate - interval.estimate)
-    return interval.widened(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
+def grid_bias(estimate: Array, on_half_grids: Array) -> ErrorComponent:
+    """If halving a grid's sides multiplies its bias b by r, the change is (r - 1) b.
+
+    r is 2 for random points and more for Sobol' points. Twice the change bounds b for any r from 1.5 on.
+    """
+    change = np.nan_to_num(on_half_grids - estimate)
+    return ErrorComponent(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 
 
-def with_paths(interval: Interval, af: Scaled, output: Scaled, exponent: float, level: float) -> Interval:
-    """Add the emulator's error: how far the paths' indices lie from the mean's, at the same points."""
-    indices = _index(_ratio(af.values, output.values), af, output, exponent)
+def emulator_error(paths: Ratio, level: float) -> ErrorComponent:
+    """How far the paths' indices lie from the mean's, at the same points."""
+    indices = paths.index(_quotient(paths.af.values, paths.output.values))
     changes = np.nan_to_num(indices[1:] - indices[0])
     tail = (1 + level) / 2
     lowest, highest = np.quantile(changes, [1 - tail, tail], axis=0)
     # Roughness lifts every path's index alike, but the mean can err to either side.
     usual = ndtri(tail) * changes.std(axis=0, ddof=1)
     shift = changes.mean(axis=0)
-    below = np.hypot(interval.estimate - interval.low, np.maximum(-lowest, usual - np.minimum(shift, 0)))
-    above = np.hypot(interval.high - interval.estimate, np.maximum(highest, usual + np.maximum(shift, 0)))
-    return Interval(interval.estimate, interval.estimate, interval.estimate).widened(below, above)
+    below = np.maximum(-lowest, usual - np.minimum(shift, 0))
+    above = np.maximum(highest, usual + np.maximum(shift, 0))
+    return ErrorComponent(below, above, random=True)
+
+
+def numerical_error(estimate: Array, relative: float) -> ErrorComponent:
+    return ErrorComponent(relative * estimate, relative * estimate)

@@ -1,4 +1,4 @@
-"""The tables of indices and tests of one method."""
+"""The tables of indices and tests that follow from one set of AFs."""
 
 from __future__ import annotations
 
@@ -10,17 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbsi.anova.functionals import Functionals
-from kbsi.errors import listing
+from kbsi.anova.functionals import Af, Functionals
+from kbsi.base.errors import listing
 from kbsi.indices import tails
-from kbsi.indices.independence import Outcome, holm
-from kbsi.indices.tally import FIRST, TOTAL, Request, Tally
-from kbsi.indices.targets import JOINT, make_targets
-from kbsi.inputs.law import Split
+from kbsi.indices.definitions import FIRST, TOTAL, indices_for, reported
+from kbsi.indices.independence import TestResult, holm
+from kbsi.indices.intervals import Interval, weighted_sum
+from kbsi.indices.subset import estimator_for
+from kbsi.indices.summaries import Request
+from kbsi.indices.targets import JOINT, Targets, make_targets
+from kbsi.inputs.law import InputLaw, InputSubset
 
 INDEX_COLUMNS = ["output", "kernel", "input", "order", "estimate", "low", "high"]
 TEST_COLUMNS = ["output", "kernel", "input", "test", "statistic", "critical_value", "p_value"]
-INDEPENDENT = "_independent"
+_GIVEN_THE_OTHERS = "_independent"  # ends the name of a test with the subset last in the dependency model
+_NEGLIGIBLE_SIZE = 0.1  # an effect with this share of the output's size has 1% of its variance
+_MOST_REFERENCE_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -40,107 +45,66 @@ class Estimates:
         return replace(self, indices=indices, tests=_by_output(tests, indices["output"].unique().tolist()))
 
 
-def _by_output(tests: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    position = {name: k for k, name in enumerate(names)}
-    return tests.sort_values(
-        "output", key=lambda column: column.map(position), kind="stable", ignore_index=True
-    )
-
-
-def suffixes(split: Split, dependent: bool) -> list[str]:
-    """For an input that no dependence touches, the full and the independent index are the same."""
-    if split.closed and dependent:
-        return ["", INDEPENDENT]
-    return [INDEPENDENT if split.last else ""]
-
-
-def outcome_rows(
-    names: Sequence[str], kernel: str, split: Split, tests: list[str], outcome: Outcome
+def rows_of_test(
+    law: InputLaw, subset: InputSubset, name: str, kernel: str, outputs: Sequence[str], result: TestResult
 ) -> list[Any]:
-    columns = (outcome.statistic, outcome.critical_value, outcome.p_value)
+    """For an input that no dependence touches, one test answers both questions."""
+    endings = [_GIVEN_THE_OTHERS if subset.last else ""]
+    endings += [_GIVEN_THE_OTHERS] * (subset.independent and law.dependence is not None)
+    by_output = list(zip(outputs, result.statistic, result.critical_value, result.p_value, strict=True))
     return [
-        (name, kernel, split.name, test, *row)
-        for test in tests
-        for name, *row in zip(names, *columns, strict=True)
+        (output, kernel, subset.name, name + ending, *row) for ending in endings for output, *row in by_output
     ]
-
-
-def decided(tests: pd.DataFrame, level: float) -> pd.DataFrame:
-    """With the decision, and the p-value adjusted for the number of inputs and groups."""
-    families = tests.groupby(["output", "kernel", "test"], sort=False)["p_value"]
-    adjusted = families.transform(lambda p: holm(p.to_numpy(float)))
-    return tests.assign(dependent=tests["p_value"] <= 1 - level + 1e-12, p_adjusted=adjusted)
 
 
 def estimate_indices(
     functionals: Functionals,
-    splits: list[Split],
+    law: InputLaw,
+    subsets: list[InputSubset],
     outputs: Sequence[str],
     request: Request,
-    *,
-    dependent: bool,
-    statistics: Sequence[str] = (),
     holdout: pd.DataFrame | None = None,
-    only_joint: bool = False,
 ) -> Estimates:
-    """`statistics` names the forms of the paper's test to report. An emulator brings its `holdout` tests."""
-    reference = functionals.reference
+    """An emulator brings its `holdout` tests.
+
+    A learning curve gets only the joint or only output's indices.
+    """
+    reference, loadings = functionals.reference, functionals.loadings
     on_outputs = (
-        reference
-        if functionals.loadings is None
-        else reference[: 2**23 // len(outputs)] @ functionals.loadings
+        reference if loadings is None else reference[: _MOST_REFERENCE_VALUES // len(outputs)] @ loadings
     )
-    tail = tails.tail_index(on_outputs)
-    variance, robust = tails.output_scale(on_outputs, tail)
-    targets = make_targets(outputs, variance, functionals.loadings, request.standardise)
+    tail_indices = tails.tail_index(on_outputs)
+    variance, robust = tails.output_scale(on_outputs, tail_indices)
+    batches = make_targets(outputs, variance, loadings, request.standardise)
     names = [*outputs, JOINT] if len(outputs) > 1 else list(outputs)
-    if only_joint:
-        targets, names = targets[-1:], names[-1:]
-    tests = None if holdout is None else decided(holdout, request.level)
-    undetected = set()
-    if tests is not None:
-        quiet = tests[tests["p_adjusted"] > 1 - request.level]
-        undetected = set(
-            zip(quiet["output"], quiet["input"], quiet["test"].str.endswith(INDEPENDENT), strict=True)
-        )
+    if functionals.purpose == "learning curve":
+        batches, names = batches[-1:], names[-1:]
 
-    found: dict[tuple[str, ...], list[float]] = {}
+    tests = None if holdout is None else _with_decisions(holdout, request.level)
+    undetected = set() if tests is None else _undetected(tests, request.level)
+    of_afs: dict[tuple[InputSubset, Af, str, int], Interval] = {}
     test_rows = []
-    for index, blocks in groupby(functionals.blocks, key=lambda block: block.split):
-        split, tally = splits[index], Tally(targets, request, test=bool(statistics))
-        for block in blocks:
-            tally.add(block)
-        endings = suffixes(split, dependent)
-        for (number, some), label in product(enumerate(targets), request.kernels):
-            doubtful = np.array([(name, split.name, split.last) in undetected for name in some.names])
-            for part, order in ((FIRST, "first"), (TOTAL, "total")):
-                interval = tally.interval(number, label, part, doubtful)
-                for name, *row in zip(
-                    some.names, interval.estimate, interval.low, interval.high, strict=True
-                ):
-                    found |= {(name, label, split.name, order + ending): row for ending in endings}
-            if statistics:
-                kinds = [statistic + ending for statistic in statistics for ending in endings]
-                test_rows += outcome_rows(some.names, label, split, kinds, tally.outcome(number, label))
+    for number, samples in groupby(functionals.samples, key=lambda sample: sample.subset):
+        subset = subsets[number]
+        statistics = functionals.statistics if subset.name else ()
+        estimator = estimator_for(samples, batches, request, test=bool(statistics))
+        for (batch, targets), label in product(enumerate(batches), request.kernels):
+            no_dependence = np.array(
+                [(name, subset.name, subset.last) in undetected for name in targets.names]
+            )
+            for af in (Af.FIRST_ORDER, Af.TOTAL):
+                of_afs[subset, af, label, batch] = estimator.interval(af, label, batch, no_dependence)
+            for statistic in statistics:
+                test_rows += rows_of_test(
+                    law, subset, statistic, label, targets.names, estimator.test(label, batch)
+                )
 
-    orders = [order + ending for ending in ["", INDEPENDENT][: 1 + dependent] for order in ("first", "total")]
-    keys = product(names, request.kernels, dict.fromkeys(split.name for split in splits), orders)
-    indices = pd.DataFrame([(*key, *found.get(key, [np.nan] * 3)) for key in keys], columns=INDEX_COLUMNS)
+    indices = _index_table(of_afs, law, subsets, names, batches, list(request.kernels))
     if tests is None:
-        tests = decided(pd.DataFrame(test_rows, columns=TEST_COLUMNS), request.level)
-    tests = _by_output(tests, names)
-
-    # The index of an effect with a tenth of the output's size, and so 1% of its variance.
-    parameters: dict[str, dict[str, Any]] = {
-        label: kernel.settings() | {"negligible_below": float(f"{0.1 ** (kernel.growth * request.q):.2g}")}
-        for label, kernel in request.kernels.items()
-    }
-    for some, (label, kernel) in product(targets, request.kernels.items()):
-        for key, values in kernel.derived(some.spread).items():
-            used = parameters[label].setdefault(f"{key}_used", {})
-            used.update(zip(some.names, values.tolist(), strict=True))
-
-    warnings = tails.kernel_warnings(reference, tail, targets, request.kernels) + _order_warnings(indices)
+        tests = _with_decisions(pd.DataFrame(test_rows, columns=TEST_COLUMNS), request.level)
+    warnings = tails.kernel_warnings(reference, tail_indices, batches, request.kernels) + _order_warnings(
+        indices
+    )
     if robust.any():
         warnings.append(
             f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "
@@ -149,11 +113,69 @@ def estimate_indices(
         )
     if not request.standardise:
         warnings += tails.unit_warnings(outputs, variance)
-    return Estimates(indices, tests, parameters, warnings)
+    return Estimates(indices, _by_output(tests, names), _kernel_parameters(request, batches), warnings)
+
+
+def _index_table(
+    of_afs: dict[tuple[InputSubset, Af, str, int], Interval],
+    law: InputLaw,
+    subsets: list[InputSubset],
+    outputs: list[str],
+    batches: list[Targets],
+    labels: list[str],
+) -> pd.DataFrame:
+    """Each index from its definition. An output in no batch is constant, and its rows stay empty."""
+    definitions, found = indices_for(law), {}
+    for own, index in product(reported(subsets), definitions):
+        terms = index.subsets_for(law, own)
+        for (batch, targets), label in product(enumerate(batches), labels):
+            parts = [(term.weight, of_afs[subset, term.af, label, batch]) for term, subset in terms]
+            total = weighted_sum(parts, len(targets.names))
+            for output, *row in zip(targets.names, total.estimate, total.low, total.high, strict=True):
+                found[output, label, own.name, index.name] = row
+    keys = product(
+        outputs, labels, [own.name for own in reported(subsets)], [index.name for index in definitions]
+    )
+    return pd.DataFrame([(*key, *found.get(key, [np.nan] * 3)) for key in keys], columns=INDEX_COLUMNS)
+
+
+def _with_decisions(tests: pd.DataFrame, level: float) -> pd.DataFrame:
+    """With the decision, and the p-value adjusted for the number of inputs and groups."""
+    families = tests.groupby(["output", "kernel", "test"], sort=False)["p_value"]
+    adjusted = families.transform(lambda p: holm(p.to_numpy(float)))
+    significance = 1 - level + 1e-12  # a randomisation test's p-value can equal it, up to rounding
+    return tests.assign(dependent=tests["p_value"] <= significance, p_adjusted=adjusted)
+
+
+def _undetected(tests: pd.DataFrame, level: float) -> set[tuple[str, str, bool]]:
+    """The output, the input and whether it came last, of each test that found nothing."""
+    rows = tests[tests["p_adjusted"] > 1 - level]
+    return set(zip(rows["output"], rows["input"], rows["test"].str.endswith(_GIVEN_THE_OTHERS), strict=True))
+
+
+def _by_output(tests: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    position = {name: k for k, name in enumerate(names)}
+    return tests.sort_values(
+        "output", key=lambda column: column.map(position), kind="stable", ignore_index=True
+    )
+
+
+def _kernel_parameters(request: Request, batches: list[Targets]) -> dict[str, Any]:
+    parameters: dict[str, dict[str, Any]] = {}
+    for label, kernel in request.kernels.items():
+        negligible = _NEGLIGIBLE_SIZE ** (kernel.growth * request.q)
+        parameters[label] = kernel.settings() | {"negligible_below": float(f"{negligible:.2g}")}
+        for targets in batches:
+            for key, values in kernel.derived(targets.scale).items():
+                parameters[label].setdefault(f"{key}_used", {}).update(
+                    zip(targets.names, values.tolist(), strict=True)
+                )
+    return parameters
 
 
 def _order_warnings(indices: pd.DataFrame) -> list[str]:
-    first, total = (indices[indices["order"] == order].reset_index(drop=True) for order in ("first", "total"))
+    first = indices[indices["order"] == FIRST.name].reset_index(drop=True)
+    total = indices[indices["order"] == TOTAL.name].reset_index(drop=True)
     broken = total[(first["low"] > total["high"]) | (total["low"] > 1) | (first["low"] > 1)]
     if broken.empty:
         return []

@@ -6,20 +6,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kbsi.arrays import Array, chunks
-from kbsi.errors import listing
+from kbsi.base.arrays import Array, chunks
+from kbsi.base.errors import listing
 from kbsi.indices.discrepancy import shuffle
 from kbsi.indices.targets import Targets
 from kbsi.kernels.base import Kernel
 
 _TAIL_SAMPLE = 200  # fewer points say nothing about a tail
+_NORMAL_IQR = 1.349  # the interquartile range of the standard normal law
+_NO_VARIANCE = 1.5  # a tail index that lies well below 2, beyond which the variance exists
+# Hill's estimate from k values has a relative standard error of 1 / √k, which is 0.22 for the fewest, 20.
+_FEWEST_IN_TAIL, _TAIL_MARGIN = 20, 1.25
+# When to warn, as shares of a sum: that of one run, of a handful of runs, and of a handful of kernel terms.
+_ONE_RUN, _FEW_RUNS, _FEW_TERMS = 0.9, 0.6, 0.5
+# And that of one output in the joint variance, among two and among more.
+_ONE_OF_TWO, _ONE_OF_MANY = 0.95, 0.8
 
 
 def tail_index(centred: Array) -> Array:
-    """Hill's estimate, for each column, of the order from which moments stop existing."""
+    """Hill's (1975) estimate, for each column, of the order from which moments stop existing."""
     if len(centred) < _TAIL_SAMPLE:
         return np.full(centred.shape[1], np.inf)
-    count = max(20, len(centred) // 500)
+    count = max(_FEWEST_IN_TAIL, len(centred) // 500)  # the largest 0.2%
     largest = np.sort(abs(centred - np.median(centred, axis=0)), axis=0)[-count - 1 :]
     usable = (largest[0] > 0) & (largest[-1] > largest[0])
     mean_log = np.log(largest[1:, usable] / largest[0, usable]).mean(axis=0)
@@ -29,14 +37,16 @@ def tail_index(centred: Array) -> Array:
 
 
 def _few(count: int) -> int:
+    """A handful: 3% of them, and at most 10."""
     return int(np.clip(count * 3 // 100, 1 + (count >= 30), 10))  # an even design meets both tails
 
 
 def output_scale(centred: Array, tails: Array) -> tuple[Array, Array]:
     """Each output's variance for the default α, and where a robust one had to stand in."""
     variance = (centred**2).mean(axis=0)
-    robust = (np.subtract(*np.quantile(centred, [0.75, 0.25], axis=0)) / 1.349) ** 2
-    replaced = (robust > 0) & ((tails < 1.5) | ((centred**2).max(axis=0) > 0.9 * len(centred) * variance))
+    robust = (np.subtract(*np.quantile(centred, [0.75, 0.25], axis=0)) / _NORMAL_IQR) ** 2
+    one_run_dominates = (centred**2).max(axis=0) > _ONE_RUN * len(centred) * variance
+    replaced = (robust > 0) & ((tails < _NO_VARIANCE) | one_run_dominates)
     return np.where(replaced, robust, variance), replaced
 
 
@@ -51,25 +61,25 @@ def dominated(y: Array) -> Array:
         squares = np.nan_to_num(y[rows] - centre) ** 2
         total += squares.sum(axis=0)
         largest = np.partition(np.concatenate([largest, squares]), -few, axis=0)[-few:]
-    return (largest.sum(axis=0) > 0.6 * total) & (len(y) >= 20)
+    return (largest.sum(axis=0) > _FEW_RUNS * total) & (len(y) >= 20)
 
 
 def kernel_warnings(
     reference: Array, tails: Array, targets: list[Targets], kernels: dict[str, Kernel]
 ) -> list[str]:
     lacking: dict[str, list[str]] = {}
-    carried: dict[str, list[str]] = {}
+    dominated_sums: dict[str, list[str]] = {}
     for some in targets:
-        heaviest = tails[some.spread.columns].min(axis=1)
-        values = some.view(reference[: max(512, 2**20 // some.spread.variance.size)])
+        heaviest = tails[some.scale.columns].min(axis=1)
+        values = some.view(reference[: max(512, 2**20 // some.scale.variance.size)])
         partners = np.take(values, shuffle(values.shape[-2], 0), -2)
         for label, kernel in kernels.items():
-            lacks = heaviest < 1.25 * kernel.moments
+            lacks = heaviest < _TAIL_MARGIN * kernel.moments
             lacking.setdefault(label, []).extend(np.array(some.names)[lacks])
             if kernel.root == 1 and values.shape[-2] >= _TAIL_SAMPLE:  # the others are plain means
-                terms = np.sort(abs(kernel.terms(values, partners, some.spread)[0]), axis=-1)
-                few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > 0.5 * terms.sum(axis=-1)
-                carried.setdefault(label, []).extend(np.array(some.names)[few])
+                terms = np.sort(abs(kernel.terms(values, partners, some.scale)[0]), axis=-1)
+                few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > _FEW_TERMS * terms.sum(axis=-1)
+                dominated_sums.setdefault(label, []).extend(np.array(some.names)[few])
     return [
         f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so these "
         "indices may not converge. Use the gaussian or laplacian kernel, or the output's logarithm, as a "
@@ -79,14 +89,14 @@ def kernel_warnings(
     ] + [
         f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these indices and "
         "tests do not converge and their intervals are too narrow. Use a smaller alpha or another kernel."
-        for label, names in carried.items()
+        for label, names in dominated_sums.items()
         if names
     ]
 
 
 def unit_warnings(outputs: Sequence[str], variance: Array) -> list[str]:
     varying = np.count_nonzero(variance)
-    if varying < 2 or variance.max() <= (0.95 if varying == 2 else 0.8) * variance.sum():
+    if varying < 2 or variance.max() <= (_ONE_OF_TWO if varying == 2 else _ONE_OF_MANY) * variance.sum():
         return []
     return [
         f"The joint indices are dominated by {outputs[int(variance.argmax())]}, whose units give it "

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbsi.arrays import Array, chunks
-from kbsi.kernels.base import Spread
+from kbsi.base.arrays import Array, chunks
+from kbsi.kernels.base import OutputScale
 
 JOINT = "joint"
 _OUTPUTS_AT_ONCE = 16
@@ -19,15 +19,15 @@ class Targets:
     """T targets of w components, computed together."""
 
     names: list[str]
-    spread: Spread
-    projection: Array  # (k, T, w), from the values in a block to the targets' components
+    scale: OutputScale
+    projection: Array  # (k, T, w), from the values in a sample to the targets' components
     selects: bool  # the projection only picks columns, which is faster done by indexing
 
     def view(self, values: Array) -> Array:
         """(..., N, k) to (..., T, N, w)."""
         k, count, width = self.projection.shape
         if self.selects:
-            flat = values[..., self.spread.columns.ravel()]
+            flat = values[..., self.scale.columns.ravel()]
         else:
             flat = values @ self.projection.reshape(k, -1)
         return np.ascontiguousarray(np.moveaxis(flat.reshape(*flat.shape[:-1], count, width), -2, -3))
@@ -42,8 +42,8 @@ def make_targets(
 
     def targets(names: list[str], columns: Array, scaled: bool) -> Targets:
         unit = variance[columns] if scaled else 1.0
-        spread = Spread(variance[columns] / unit, columns)
-        return Targets(names, spread, basis[:, columns] / np.sqrt(unit), loadings is None and not scaled)
+        scale = OutputScale(variance[columns] / unit, columns)
+        return Targets(names, scale, basis[:, columns] / np.sqrt(unit), loadings is None and not scaled)
 
     found = [
         targets([outputs[j] for j in varying[some]], varying[some, None], False)

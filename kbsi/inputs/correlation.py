@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from kbsi.arrays import generator
-from kbsi.errors import InputError
+from kbsi.base.arrays import generator
+from kbsi.base.errors import InputError
 from kbsi.inputs.dependence import Copula
 from kbsi.inputs.marginals import Marginal
 from kbsi.inputs.sequences import sobol_points

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
 from kbsi.inputs.marginals import EDGE
 
 # (names of the given inputs, their values (N, k), uniform innovations (N, d - k)) -> the others (N, d - k)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from kbsi.errors import InputError, listing, nearest
+from kbsi.base.errors import InputError, listing, nearest
 from kbsi.inputs.marginals import Discrete, Empirical, Marginal, ScipyMarginal, Value
 
 _MOST_LEVELS = 4096

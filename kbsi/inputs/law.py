@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
 from kbsi.inputs.dependence import Copula, DependencyModel
 from kbsi.inputs.marginals import Discrete, Marginal, Value, labels_of
 
@@ -17,13 +17,13 @@ SEED = "seed"  # the hidden input of a stochastic simulator
 
 
 @dataclass(frozen=True)
-class Split:
-    """One way to part the inputs into X_u and a Z that is independent of it."""
+class InputSubset:
+    """Some inputs X_u, and with them a Z that is independent of X_u and holds all other randomness."""
 
-    name: str
+    name: str  # empty for one that only an index's definition asks for
     members: tuple[int, ...]
     last: bool = False  # u comes last in the dependency model: the "independent" indices
-    closed: bool = True  # no dependence ties u to the other inputs, so Z is simply those inputs
+    independent: bool = True  # no dependence ties u to the other inputs, so Z is simply those inputs
 
 
 @dataclass(frozen=True)
@@ -51,48 +51,52 @@ class InputLaw:
             return self
         return replace(self, names=self.names[:-1], marginals=self.marginals[:-1], seeded=False)
 
-    def splits(self, groups: Mapping[str, Sequence[str]]) -> list[Split]:
-        tied = set(self.dependence.members) if isinstance(self.dependence, Copula) else set()
-        if callable(self.dependence):
-            tied = set(range(self.d - self.seeded))
-        splits = []
+    def subsets(self, groups: Mapping[str, Sequence[str]]) -> list[InputSubset]:
+        """Each input and group. One that depends on other inputs comes twice: first and last."""
+        subsets: list[InputSubset] = []
         for name, names in ({name: [name] for name in self.names} | dict(groups)).items():
-            members = tuple(sorted(self.names.index(member) for member in names))
-            closed = tied.isdisjoint(members) or tied.issubset(members)
-            splits += [Split(name, members, last, closed) for last in ([False] if closed else [False, True])]
-        return splits
+            members = [self.names.index(member) for member in names]
+            subsets += dict.fromkeys(self.subset(name, members, last) for last in (False, True))
+        return subsets
+
+    def subset(self, name: str, members: Sequence[int], last: bool) -> InputSubset:
+        dependent = set(self.dependence.members) if isinstance(self.dependence, Copula) else set()
+        if callable(self.dependence):
+            dependent = set(range(self.d - self.seeded))
+        independent = dependent.isdisjoint(members) or dependent.issubset(members)
+        return InputSubset(name, tuple(sorted(members)), last and not independent, independent)
 
     def sample(self, unit: Array) -> Array:
         return self._combine(range(self.d), unit, unit)
 
-    def points(self, split: Split, for_u: Array, for_z: Array) -> Array:
+    def points(self, subset: InputSubset, for_u: Array, for_z: Array) -> Array:
         """The inputs at X_u and Z, each drawn from unit coordinates of its own. The two broadcast."""
-        if split.closed:
-            return np.where(self.mask(split), self.sample(for_u), self.sample(for_z))
-        if split.last:
-            return self._combine(self._others(split), for_z, for_u)
-        return self._combine(split.members, for_u, for_z)
+        if subset.independent:
+            return np.where(self.mask(subset), self.sample(for_u), self.sample(for_z))
+        if subset.last:
+            return self._combine(self._others(subset), for_z, for_u)
+        return self._combine(subset.members, for_u, for_z)
 
-    def can_redraw(self, split: Split) -> bool:
+    def can_redraw(self, subset: InputSubset) -> bool:
         """A user's dependency model cannot be inverted, so the Z behind a run is unknown."""
-        return split.closed or split.last or isinstance(self.dependence, Copula)
+        return subset.independent or subset.last or isinstance(self.dependence, Copula)
 
-    def redraw(self, split: Split, x: Array, for_u: Array) -> Array:
+    def redraw(self, subset: InputSubset, x: Array, for_u: Array) -> Array:
         """The runs x with a fresh X_u and the same Z."""
-        if split.closed:
-            return np.where(self.mask(split), self.sample(for_u), x)
-        others = self._others(split)
+        if subset.independent:
+            return np.where(self.mask(subset), self.sample(for_u), x)
+        others = self._others(subset)
         if not isinstance(self.dependence, Copula):
             return self._complete(others, x, for_u[:, self.d :])
         unit = np.column_stack([marginal.cdf(x[:, j]) for j, marginal in enumerate(self.marginals)])
-        for_z = self.dependence.innovations(others if split.last else split.members, unit)
-        moved = list(split.members) if split.last else list({*split.members, *self.dependence.members})
+        for_z = self.dependence.innovations(others if subset.last else subset.members, unit)
+        moved = list(subset.members) if subset.last else list({*subset.members, *self.dependence.members})
         redrawn = x.copy()
-        redrawn[:, moved] = self.points(split, for_u, for_z)[:, moved]
+        redrawn[:, moved] = self.points(subset, for_u, for_z)[:, moved]
         return redrawn
 
-    def mask(self, split: Split) -> Array:
-        return np.isin(np.arange(self.d), split.members)
+    def mask(self, subset: InputSubset) -> Array:
+        return np.isin(np.arange(self.d), subset.members)
 
     def values(self, row: Array) -> dict[str, Value]:
         return {name: law.value(x) for name, law, x in zip(self.names, self.marginals, row, strict=True)}
@@ -119,8 +123,8 @@ class InputLaw:
         bits = np.ascontiguousarray(x, float).view(np.uint64)
         return np.asarray(((bits + unit // 2) & ~(unit - 1)).view(float))
 
-    def _others(self, split: Split) -> list[int]:
-        return [j for j in range(self.d) if j not in split.members]
+    def _others(self, subset: InputSubset) -> list[int]:
+        return [j for j in range(self.d) if j not in subset.members]
 
     def _combine(self, given: Sequence[int], for_given: Array, for_rest: Array) -> Array:
         shape = np.broadcast_shapes(for_given.shape, for_rest.shape)[:-1]

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
 Value = float | int | bool | str
 
 # Unit coordinates stay this far from 0 and 1, so that no infinite value reaches a model.
 EDGE = 1e-13
+_FARTHEST_SCORE = 5.6  # beyond it lies a probability of 1e-8
 
 
 class Marginal(ABC):
@@ -47,12 +48,13 @@ class Marginal(ABC):
         gaps, sizes = np.diff(quantiles), np.maximum(abs(quantiles[:-1]), abs(quantiles[1:]))
         if not self.continuous or not gaps.all():
             return 0
-        return int(np.clip(25 + np.log2((gaps / sizes).min()), 0, 20))
+        # Of a float's 52 bits, 27 are kept below the narrowest gap. These numbers are part of the run ids.
+        return int(np.clip(52 - 27 + np.log2((gaps / sizes).min()), 0, 20))
 
-    def lattice(self, size: int) -> tuple[Array, Array]:
+    def quadrature(self, size: int) -> tuple[Array, Array]:
         """Nodes and weights for one-dimensional integrals, closer together in the tails."""
-        scores = np.linspace(-5.6, 5.6, 4097)
-        position = ndtr(scores) + scores / 11.2
+        scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 4097)
+        position = ndtr(scores) + scores / (2 * _FARTHEST_SCORE)  # half by probability, half by normal score
         edges = ndtr(np.interp(np.linspace(position[0], position[-1], size + 1), position, scores))
         nodes = self.ppf(ndtr((ndtri(edges[1:]) + ndtri(edges[:-1])) / 2))
         distinct, where = np.unique(nodes, return_inverse=True)
@@ -146,10 +148,10 @@ class Discrete(Marginal):
     def contains(self, x: Array) -> Array:
         return np.isin(x, self.levels)
 
-    def lattice(self, size: int) -> tuple[Array, Array]:
+    def quadrature(self, size: int) -> tuple[Array, Array]:
         if self.labelled or len(self.values) <= size:
             return self.levels, self.probabilities
-        return super().lattice(size)
+        return super().quadrature(size)
 
 
 def labels_of(marginal: Marginal) -> list[str]:

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from scipy.stats import qmc
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
 
 def sobol_points(width: int, count: int, rng: np.random.Generator, start: int = 0) -> Array:

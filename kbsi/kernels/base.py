@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
 
 @dataclass(frozen=True)
-class Spread:
+class OutputScale:
     """The size of T targets, from which kernels take their default parameters."""
 
     variance: Array  # (T, w)
@@ -28,7 +28,7 @@ class Spread:
     def width(self) -> int:
         return self.variance.shape[-1]
 
-    def pick(self, by_output: float | Sequence[float]) -> Array:
+    def diagonal(self, by_output: float | Sequence[float]) -> Array:
         """A diagonal matrix, given as one number or one for each output, in the shape (T, 1, w)."""
         values = np.asarray(by_output, float)
         return (values[self.columns] if values.ndim else np.full(self.columns.shape, values))[:, None, :]
@@ -54,7 +54,7 @@ class Kernel(BaseModel, ABC):
     label: str | None = None
 
     @abstractmethod
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         """k(r, s) - k(0, 0), up to a factor that is the same for all r and s."""
 
     @property
@@ -67,15 +67,15 @@ class Kernel(BaseModel, ABC):
         """For a small AF, D grows with this power of its size."""
         return 4.0 if self.centred else 2.0
 
-    def terms(self, r: Array, s: Array, spread: Spread) -> tuple[Array, Array]:
+    def terms(self, r: Array, s: Array, scale: OutputScale) -> tuple[Array, Array]:
         """The excess, centred if asked, and the log of a factor taken out of it to avoid overflow."""
-        values = self.excess(r, s, spread)
+        values = self.excess(r, s, scale)
         if self.centred:
             zero = np.zeros_like(r)
-            values = values - self.excess(r, zero, spread) - self.excess(zero, s, spread)
+            values = values - self.excess(r, zero, scale) - self.excess(zero, s, scale)
         return values, np.zeros(values.shape[:-1])
 
-    def derived(self, spread: Spread) -> dict[str, Array]:
+    def derived(self, scale: OutputScale) -> dict[str, Array]:
         """The parameters used for each target, for the manifest."""
         return {}
 
@@ -93,11 +93,11 @@ class NormKernel(Kernel):
     root: ClassVar[float] = 0.5
 
     @abstractmethod
-    def size(self, r: Array, spread: Spread) -> Array:
+    def size(self, r: Array, scale: OutputScale) -> Array:
         """φ(r)."""
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        return self.size(r, spread) * self.size(s, spread)
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        return self.size(r, scale) * self.size(s, scale)
 
 
 class VarianceKernel(Kernel):
@@ -115,11 +115,11 @@ class VarianceKernel(Kernel):
     def growth(self) -> float:
         return 4.0
 
-    def stretch(self, spread: Spread) -> Array:
+    def stretch(self, scale: OutputScale) -> Array:
         """The factor on each component, (T, 1, w)."""
-        return spread.pick(1.0) / np.sqrt(spread.trace)[..., None]
+        return scale.diagonal(1.0) / np.sqrt(scale.trace)[..., None]
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        stretch = self.stretch(spread)
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        stretch = self.stretch(scale)
         r, s = r * stretch, s * stretch
         return inner(r, r) * inner(s, s) if self.uses_trace else inner(r, s) ** 2

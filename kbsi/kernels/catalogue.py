@@ -9,9 +9,9 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError
-from kbsi.kernels.base import Kernel, NormKernel, Spread, VarianceKernel, inner, total_of
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
+from kbsi.kernels.base import Kernel, NormKernel, OutputScale, VarianceKernel, inner, total_of
 
 Diagonal = PositiveFloat | list[PositiveFloat]
 
@@ -21,8 +21,8 @@ class Quadratic(VarianceKernel):
     uses_trace: ClassVar[bool] = False
     weights: Diagonal = 1.0
 
-    def stretch(self, spread: Spread) -> Array:
-        return super().stretch(spread) * np.sqrt(spread.pick(self.weights))
+    def stretch(self, scale: OutputScale) -> Array:
+        return super().stretch(scale) * np.sqrt(scale.diagonal(self.weights))
 
     def diagonals(self) -> list[Any]:
         return [self.weights]
@@ -44,8 +44,8 @@ class L1(NormKernel):
     def moments(self) -> float:
         return 1.0
 
-    def size(self, r: Array, spread: Spread) -> Array:
-        return total_of(abs(r)) / np.sqrt(spread.trace)
+    def size(self, r: Array, scale: OutputScale) -> Array:
+        return total_of(abs(r)) / np.sqrt(scale.trace)
 
 
 class Lp(NormKernel):
@@ -60,8 +60,8 @@ class Lp(NormKernel):
     def moments(self) -> float:
         return self.p
 
-    def size(self, r: Array, spread: Spread) -> Array:
-        return total_of(abs(r / np.sqrt(spread.trace)[..., None]) ** self.p)
+    def size(self, r: Array, scale: OutputScale) -> Array:
+        return total_of(abs(r / np.sqrt(scale.trace)[..., None]) ** self.p)
 
 
 class Power(Kernel):
@@ -76,8 +76,8 @@ class Power(Kernel):
     def moments(self) -> float:
         return 2.0 * self.p
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        return (inner(r, s) / spread.trace) ** (2 * self.p)
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        return (inner(r, s) / scale.trace) ** (2 * self.p)
 
 
 class Polynomial(Kernel):
@@ -99,15 +99,15 @@ class Polynomial(Kernel):
     def moments(self) -> float:
         return self.degree
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         if self.weights is None:
-            products = [inner(r, s) / spread.trace] * self.degree
+            products = [inner(r, s) / scale.trace] * self.degree
         else:
-            products = [inner(r * spread.pick(diagonal), s) for diagonal in self.weights]
+            products = [inner(r * scale.diagonal(diagonal), s) for diagonal in self.weights]
         return np.sum([product**j for j, product in enumerate(products, 1)], axis=0)
 
-    def derived(self, spread: Spread) -> dict[str, Array]:
-        return {} if self.weights else {"weights": 1 / spread.trace[:, 0]}
+    def derived(self, scale: OutputScale) -> dict[str, Array]:
+        return {} if self.weights else {"weights": 1 / scale.trace[:, 0]}
 
     def diagonals(self) -> list[Any]:
         return self.weights or []
@@ -125,8 +125,8 @@ class Energy(Kernel):
     def moments(self) -> float:
         return max(self.a, 1.0)
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        first, second, gap = ((inner(v, v) / spread.trace) ** (self.a / 2) for v in (r, s, r - s))
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        first, second, gap = ((inner(v, v) / scale.trace) ** (self.a / 2) for v in (r, s, r - s))
         return (first + second - gap) / 2
 
 
@@ -134,13 +134,13 @@ class AlphaKernel(Kernel):
     alpha: PositiveFloat | None = None
 
     @abstractmethod
-    def default_alpha(self, spread: Spread) -> Array: ...
+    def default_alpha(self, scale: OutputScale) -> Array: ...
 
-    def rate(self, spread: Spread) -> Array:
-        return self.default_alpha(spread) if self.alpha is None else np.full_like(spread.trace, self.alpha)
+    def rate(self, scale: OutputScale) -> Array:
+        return self.default_alpha(scale) if self.alpha is None else np.full_like(scale.trace, self.alpha)
 
-    def derived(self, spread: Spread) -> dict[str, Array]:
-        return {"alpha": self.rate(spread)[:, 0]}
+    def derived(self, scale: OutputScale) -> dict[str, Array]:
+        return {"alpha": self.rate(scale)[:, 0]}
 
 
 class ConcaveKernel(AlphaKernel):
@@ -158,12 +158,12 @@ class ConcaveKernel(AlphaKernel):
 class Gaussian(ConcaveKernel):
     name: ClassVar[str] = "gaussian"
 
-    def default_alpha(self, spread: Spread) -> Array:
-        return np.full_like(spread.trace, 1 / (8 * self.bound**2)) if self.bound else 1 / (4 * spread.trace)
+    def default_alpha(self, scale: OutputScale) -> Array:
+        return np.full_like(scale.trace, 1 / (8 * self.bound**2)) if self.bound else 1 / (4 * scale.trace)
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         gap = r - s
-        return np.expm1(-self.rate(spread) * inner(gap, gap))
+        return np.expm1(-self.rate(scale) * inner(gap, gap))
 
 
 class Laplacian(ConcaveKernel):
@@ -173,23 +173,23 @@ class Laplacian(ConcaveKernel):
     def growth(self) -> float:
         return 1.0
 
-    def default_alpha(self, spread: Spread) -> Array:
+    def default_alpha(self, scale: OutputScale) -> Array:
         if self.bound:
-            return np.full_like(spread.trace, 1 / (2 * self.bound * np.sqrt(spread.width)))
-        return 1 / np.sqrt(2 * spread.width * spread.trace)
+            return np.full_like(scale.trace, 1 / (2 * self.bound * np.sqrt(scale.width)))
+        return 1 / np.sqrt(2 * scale.width * scale.trace)
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        return np.expm1(-self.rate(spread) * total_of(abs(r - s)))
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        return np.expm1(-self.rate(scale) * total_of(abs(r - s)))
 
 
 class Cauchy(AlphaKernel):
     name: ClassVar[str] = "cauchy"
 
-    def default_alpha(self, spread: Spread) -> Array:
-        return 1 / (4 * spread.trace)
+    def default_alpha(self, scale: OutputScale) -> Array:
+        return 1 / (4 * scale.trace)
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        scaled = self.rate(spread) * inner(r - s, r - s)
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        scaled = self.rate(scale) * inner(r - s, r - s)
         return -scaled / (1 + scaled)
 
 
@@ -204,15 +204,15 @@ class Exponential(AlphaKernel):
     def moments(self) -> float:
         return 4.0  # it needs them all, but a sample cannot tell tails lighter than this apart
 
-    def default_alpha(self, spread: Spread) -> Array:
-        return 1 / (4 * spread.trace)  # for a Gaussian output, D is finite below 1 / V
+    def default_alpha(self, scale: OutputScale) -> Array:
+        return 1 / (4 * scale.trace)  # for a Gaussian output, D is finite below 1 / V
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
-        return np.expm1(self.rate(spread) * inner(r, s))
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
+        return np.expm1(self.rate(scale) * inner(r, s))
 
-    def terms(self, r: Array, s: Array, spread: Spread) -> tuple[Array, Array]:
+    def terms(self, r: Array, s: Array, scale: OutputScale) -> tuple[Array, Array]:
         """k(r, 0) is constant, so centring changes nothing."""
-        exponent = self.rate(spread) * inner(r, s)
+        exponent = self.rate(scale) * inner(r, s)
         offset = np.maximum(exponent.max(axis=-1, keepdims=True) - 100, 0)
         return np.expm1(exponent - offset) - np.expm1(-offset), offset[..., 0]
 
@@ -223,7 +223,7 @@ class UserKernel(Kernel):
     name: ClassVar[str] = "custom"
     function: Callable[[Array, Array], Array] = Field(exclude=True)
 
-    def excess(self, r: Array, s: Array, spread: Spread) -> Array:
+    def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         zero = np.zeros((1, r.shape[-1]))
         first, second = (np.concatenate([v.reshape(-1, v.shape[-1]), zero]) for v in (r, s))
         values = np.asarray(self.function(first, second), float)

@@ -10,17 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from kbsi import archive
-from kbsi.arrays import Array, chunks
+from kbsi.base.arrays import Array, chunks
 from kbsi.inputs.design import Design, listed_design
 from kbsi.pipeline.plan import BATCHES, STORE, Batch, Plan
 from kbsi.pipeline.resources import Simulation
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.store import Store
-from kbsi.stages import sampling
 from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
+from kbsi.system import archive
 
 
 @dataclass
@@ -43,10 +42,14 @@ class PlannedStudy:
         return Store(self.plan.folder / STORE, self.plan.content["identity"]["parts"])
 
     def design(self, name: str) -> Design:
-        node = self.plan.node(name)
-        if node["kind"] == "direct":  # it can be too large to store, and is made again lane by lane
-            return sampling.design_for(self.study, "direct", node["size"])
-        return listed_design(**archive.load(self.plan.file(name)))
+        """One that lists no points can be too large to store, and is made again."""
+        node, saved = (
+            self.plan.node(name),
+            archive.load(self.plan.file(name)) if self.plan.file(name).exists() else {},
+        )
+        if saved.get("x") is None:
+            return self.study.methods[node["method"]].design(node["size"])
+        return listed_design(**saved)
 
     def save_design(self, name: str, design: Design) -> None:
         archive.save(self.plan.file(name), {"x": design.listed, "chosen": design.chosen})
@@ -57,9 +60,9 @@ class PlannedStudy:
 
         Those `taken` by live jobs stay as they are.
         """
-        lanes = design.between(0, design.size)
+        blocks = design.between(0, design.size)
         missing = ~np.concatenate(
-            [self.simulator.is_stored(self.study.law, lane, x, self.store) for lane, _, x in lanes]
+            [self.simulator.is_stored(self.study.law, block, x, self.store) for block, _, x in blocks]
         )
         stored = design.size - int(missing.sum())
         batches = list(split(missing, Simulation(self.plan).batch_size(design.size - stored), taken))
@@ -84,9 +87,7 @@ class PlannedStudy:
             if self.plan.file(name).exists():
                 self.schedule(name, self.design(name), [batch for design, batch in taken if design == name])
             elif name in first:
-                self.save_design(
-                    name, sampling.design_for(self.study, nodes[name]["kind"], nodes[name]["size"])
-                )
+                self.save_design(name, self.design(name))
 
 
 def split(missing: Array, size: int, taken: Sequence[Batch] = ()) -> Iterator[Batch]:

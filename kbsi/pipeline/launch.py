@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from kbsi.errors import InputError
-from kbsi.machine import available_cores
+from kbsi.base.errors import InputError
 from kbsi.pipeline.plan import bundled
 from kbsi.pipeline.site import Site
+from kbsi.system.machine import available_cores
 
 _LOGIN_CORES = 2
 # With these, Snakemake answers a question and runs no job.

@@ -9,8 +9,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kbsi.errors import InputError
+from kbsi.base.errors import InputError
 from kbsi.pipeline.site import Site
+from kbsi.stages.stopping import last_round
 
 WORK, STORE, PLAN, STAMP, FINDINGS = "work", "store", "plan.json", "request.txt", "findings.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
@@ -70,14 +71,14 @@ class Plan:
         return dict(self.content["study"]["settings"])
 
     def node(self, name: str) -> dict[str, Any]:
-        """Its size, its method if it has one, and by stage the nodes that it `needs`."""
+        """Its size, its method, and by stage the nodes that it `needs`."""
         return dict(self.content["nodes"][name])
 
     def file(self, name: str) -> Path:
         return self.work / name / FILES[name.partition("-")[0]]
 
     def write(self) -> None:
-        from kbsi.archive import write_text  # imports NumPy
+        from kbsi.system.archive import write_text  # imports NumPy
 
         write_text(self.work / PLAN, json.dumps(self.content))
 
@@ -124,21 +125,28 @@ class Plan:
         ]
 
     def last_rounds(self, await_round: Callable[[str], object] = lambda name: None) -> list[str]:
-        """Each method's final indices node. `await_round` must not return before that round is finished."""
-        tolerance, last = self.settings.get("tolerance", 0.0), []
-        for rounds in self.rounds:
-            for name in rounds[:-1]:
-                await_round(name)
-                if float((self.work / name / HALF_WIDTH).read_text()) <= tolerance:
-                    break
-            else:
-                name = rounds[-1]
-            last.append(name)
-        return last
+        """Each method's indices node of the round that is its last, or that is under way.
+
+        `await_round` is called before a round's result is looked for.
+        """
+
+        def half_width(name: str) -> float | None:
+            await_round(name)
+            path = self.work / name / HALF_WIDTH
+            return float(path.read_text()) if path.exists() else None
+
+        return [last_round(rounds, half_width, self.settings.get("tolerance")) for rounds in self.rounds]
 
     def remove_stale_results(self) -> None:
         """Those of an earlier version of the study, which must not pass for this one's if it fails."""
-        names = (*TABLES, REPORT, "comparison.csv", "convergence.csv", "emulator-*.zip", "figures/kbsi-*")
+        names = (
+            *TABLES,
+            REPORT,
+            "comparison.csv",
+            "convergence.csv",
+            *self.content["emulators"],
+            "figures/kbsi-*",
+        )
         remove_older(self.folder, [*names, f"{WORK}/{FINDINGS}"], (self.work / STAMP).stat().st_mtime)
 
 

@@ -5,15 +5,16 @@ from __future__ import annotations
 import shutil
 import uuid
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kbsi import archive
-from kbsi.arrays import Array
-from kbsi.errors import InputError, StudyError
-from kbsi.fingerprints import fingerprint
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, StudyError
+from kbsi.indices.definitions import indices_for
+from kbsi.methods import METHODS
 from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
@@ -35,24 +36,35 @@ from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.store import digest
 from kbsi.stages import sampling
-from kbsi.study.loading import Loaded
+from kbsi.stages.graph import Node, rounds_of
+from kbsi.study.loading import LoadedStudy
 from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
+from kbsi.system import archive
+from kbsi.system.fingerprints import fingerprint
 from kbsi.tables.cells import MOST_ROWS
 from kbsi.tables.writing import write_csv
 from kbsi.version import __version__
 
+# The study's keys on which each stage depends, beyond what its method and the stages before it do.
+_KEYS_OF = {
+    "design": ["seed", "inputs", "dependence"],
+    "runs": ["inputs", "model", "outputs", "derived", "on_failure"],
+    "fit": ["seed", "dependence", "level"],
+    "afs": ["tolerance"],
+    "indices": ["kernels", "q", "level", "standardise"],
+}
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
 
 
 @dataclass(frozen=True)
-class Placed:
-    loaded: Loaded
+class PlacedStudy:
+    loaded: LoadedStudy
     prefix: str  # of its files, from the folder in which Snakemake runs: empty, or ending in a slash
 
 
-def placed(studies: list[Loaded], base: str, own_folders: bool) -> list[Placed]:
-    found: list[Placed] = []
+def placed(studies: list[LoadedStudy], base: str, own_folders: bool) -> list[PlacedStudy]:
+    found: list[PlacedStudy] = []
     for loaded in studies:
         parts = [loaded.study.settings.name][:own_folders] + [
             f"{key}_{value}" for key, value in loaded.swept.items()
@@ -60,25 +72,23 @@ def placed(studies: list[Loaded], base: str, own_folders: bool) -> list[Placed]:
         prefix = base + "".join(f"{folder_name(part, strict=True)}/" for part in parts)
         if any(prefix.casefold() == other.prefix.casefold() for other in found):
             raise InputError(f"Two studies would share the folder {prefix}. Give each a name of its own.")
-        found.append(Placed(loaded, prefix))
+        found.append(PlacedStudy(loaded, prefix))
     return found
 
 
 def planned_points(study: Study) -> Array:
     """Every run that the study's methods can ask for."""
-    sizes = {
-        method == "direct": sampling.runs_shared(study, method, study.rounds(method)[-1])
-        for method in study.methods
+    largest = {
+        method.family: (method, study.design_size(method, method.rounds[-1]))
+        for method in study.methods.values()
     }
-    if sum(sizes.values()) > MOST_ROWS:
+    if sum(size for _, size in largest.values()) > MOST_ROWS:
         raise InputError(f"methods: a table holds at most {MOST_ROWS:,} runs. Lower 'runs'.")
-    designs = [
-        sampling.design_for(study, "direct" if direct else "emulator", size) for direct, size in sizes.items()
-    ]
+    designs = [method.design(size) for method, size in largest.values()]
     return np.concatenate([design.at(np.arange(design.size)) for design in designs])
 
 
-def with_results(loaded: Loaded) -> Loaded:
+def with_results(loaded: LoadedStudy) -> LoadedStudy:
     """Checks that the study has a model, and that any results handed back belong to its design."""
     model = loaded.study.settings.model
     if model is not None and not model.results:
@@ -90,7 +100,7 @@ def with_results(loaded: Loaded) -> Loaded:
     return replace(loaded, sources=[*loaded.sources, path], identity=Identity({"results": fingerprint(path)}))
 
 
-def check_folder(loaded: Loaded, folder: Path) -> None:
+def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     """kbsi replaces its result files, so none of them may be a file of the user's."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
     for path in (folder / name for name in (*TABLES, REPORT, "comparison.csv", "convergence.csv")):
@@ -102,60 +112,34 @@ def check_folder(loaded: Loaded, folder: Path) -> None:
         )
 
 
-def plan_content(loaded: Loaded, site: Site, reused: str = "") -> dict[str, Any]:
+def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str, Any]:
     """`reused` is a digest of the runs that the emulators may reuse."""
-    study, nodes = loaded.study, {}
+    study = loaded.study
+    nodes: dict[str, Any] = {}
     settings = study.state()["settings"]
 
-    def node(stage: str, keys: list[str], needs: dict[str, str], more: Any = None, **facts: Any) -> str:
-        parts = [
-            __version__,
-            [settings.get(key) for key in keys],
-            list(settings["inputs"]),
-            needs,
-            more,
-            facts,
-        ]
-        name = f"{stage}-{digest([parts, list(settings['groups']) if 'groups' in keys else None])}"
-        nodes[name] = {"needs": dict(needs), **facts}
+    @cache
+    def named(node: Node) -> str:
+        """Adds it to the plan, under a digest of all that its result depends on."""
+        method, needs = node.method, {needed.stage: named(needed) for needed in node.needs}
+        facts: dict[str, Any] = {"needs": needs, "method": method.name, "size": node.size}
+        depends: list[Any] = [method.name, {k: v for k, v in method.options.items() if k != "runs"}]
+        if node.stage == "design":
+            depends = [method.family, method.design_key(), loaded.identity.parts, study.seeded]
+            facts["known"] = node.needs[-1].size if node.needs else 0
+        elif node.stage == "runs":  # like the design, it serves all the methods of a family
+            facts["reused"] = reused * method.emulated()
+            depends = [facts["reused"], loaded.identity.parts]
+        else:
+            depends += [[subset.name, subset.members, subset.last] for subset in study.subsets]
+        keys = [settings.get(key) for key in _KEYS_OF[node.stage]]
+        indices = [index.name for index in indices_for(study.law)] * (node.stage == "indices")
+        key = digest([__version__, list(settings["inputs"]), keys, needs, node.size, depends, indices])
+        name = f"{node.stage}-{key}"
+        nodes[name] = facts
         return name
 
-    rounds: dict[str, list[str]] = {}
-    for method in study.methods:
-        direct, known = method == "direct", 0
-        earlier: dict[str, str] = {}
-        options = {key: value for key, value in study.options(method).items() if key != "runs"}
-        for size in study.rounds(method):
-            if loaded.table:
-                runs = node("runs", ["inputs", "outputs", "derived", "model"], {}, loaded.identity.parts)
-            else:
-                shared = sampling.runs_shared(study, method, size)
-                keys = ["seed", "inputs", "dependence", *["groups"][:direct]]
-                design = node(
-                    "design",
-                    keys,
-                    earlier,
-                    [loaded.identity.parts, options if direct else study.rescrambled, study.seeded],
-                    size=shared,
-                    kind="direct" if direct else "emulator",
-                )
-                nodes[design] |= {"known": known}
-                runs = node(
-                    "runs",
-                    ["model", "outputs", "on_failure", "derived"],
-                    {"design": design},
-                    reused="" if direct else reused,
-                )
-            needs, facts = {"runs": runs}, {"method": method, "size": size}
-            if not direct:
-                needs |= {
-                    "fit": node("fit", ["seed", "dependence", "groups", "level"], needs, options, **facts)
-                }
-                earlier, known = dict(needs), size
-            needs |= {"afs": node("afs", [] if direct else ["tolerance"], needs, **facts)}
-            rounds.setdefault(method, []).append(
-                node("indices", ["kernels", "q", "level", "standardise"], needs, **facts)
-            )
+    rounds = {name: list(map(named, rounds_of(study, method))) for name, method in study.methods.items()}
     return {
         "study": study.state(),
         "folder": str(loaded.folder),
@@ -164,12 +148,13 @@ def plan_content(loaded: Loaded, site: Site, reused: str = "") -> dict[str, Any]
         "site": asdict(site),
         "outputs": len(loaded.table.outputs) if loaded.table else None,  # how many, where that is known
         "reused": 0,
+        "emulators": [f"emulator-{name}.zip" for name in METHODS],  # the files that any study may have left
         "nodes": nodes,
         "rounds": rounds,
     }
 
 
-def write_plan(loaded: Loaded, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
+def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
     """Returns what the user should know before the jobs start."""
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
     assert study.settings.model
@@ -220,8 +205,8 @@ def _save_reused(stored: StoredRuns, work: Path) -> str:
     found = stored.reusable
     if not (stored.loaded.study.reuses and len(found.x)):
         return ""
-    archive.save(work / REUSED, {"x": found.x, "pieces": [piece.state() for piece in found.pieces]})
-    return digest([found.x.tolist(), [piece.values.tolist() for piece in found.pieces]])
+    archive.save(work / REUSED, {"x": found.x, "chunks": [chunk.state() for chunk in found.chunks]})
+    return digest([found.x.tolist(), [chunk.values.tolist() for chunk in found.chunks]])
 
 
 def _stamp(path: Path, request: str) -> None:

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from kbsi.pipeline.plan import HALF_WIDTH, REPORT, STAMP, Batch, Plan
+from kbsi.pipeline.plan import REPORT, STAMP, Batch, Plan
 
 _ACTIVITIES = {
     "fit": "fitting the {} emulator",
@@ -30,7 +30,8 @@ class BatchProgress:
 
     def add(self, made: int, failed: int) -> None:
         self._made, self._failed = self._made + made, self._failed + failed
-        if time.time() - self._written > 0.5:
+        # A killed job's count sets its next time limit, and a small count must not lag behind.
+        if self._made < 20 or time.time() - self._written > 0.5:
             self.write()
 
     def write(self, out_of_memory: bool = False) -> None:
@@ -79,8 +80,8 @@ def duration(seconds: float) -> str:
 
 def progress_of(plan: Plan) -> Progress:
     progress, designs, waiting = Progress(), set(), []
-    for method, rounds in plan.content["rounds"].items():
-        number, name = _present_round(plan, rounds)
+    for (method, rounds), name in zip(plan.content["rounds"].items(), plan.last_rounds(), strict=True):
+        number = 1 + rounds.index(name)
         needs = plan.node(name)["needs"] | {"indices": name}
         designs |= set(plan.node(needs["runs"])["needs"].values())
         stage = next((stage for stage, node in needs.items() if not plan.file(node).exists()), None)
@@ -112,11 +113,3 @@ def progress_of(plan: Plan) -> Progress:
     elif report.exists() and report.stat().st_mtime >= (plan.work / STAMP).stat().st_mtime:
         progress.activity, progress.finished = "finished", True
     return progress
-
-
-def _present_round(plan: Plan, rounds: list[str]) -> tuple[int, str]:
-    for number, name in enumerate(rounds[:-1], 1):
-        path = plan.work / name / HALF_WIDTH
-        if not path.exists() or float(path.read_text()) <= plan.settings["tolerance"]:
-            return number, name
-    return len(rounds), rounds[-1]

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from kbsi.errors import InputError, counted
+from kbsi.base.errors import InputError, counted
 from kbsi.pipeline.plan import Plan
 
 START_UP_MINUTES = 5

@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-from kbsi.errors import InputError, KbsiError, StudyError
+from kbsi.base.errors import InputError, KbsiError, StudyError
 from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import ERRORS, WORK
 from kbsi.pipeline.session import Session
-from kbsi.watchdog import GRACE, Watchdog, signal_group
+from kbsi.system.watchdog import GRACE, Watchdog, signal_group
 
 LOG = "snakemake.log"
 
@@ -65,10 +65,10 @@ def run_snakemake(session: Session, launch: Launch, tick: Callable[[str], None])
                 process.wait(GRACE + 3 if launch.site.cores else 60)
             raise
     if process.returncode:
-        raise complaint(session.works) or unexplained(log)
+        raise job_error(session.works) or unexplained(log)
 
 
-def complaint(works: set[Path]) -> KbsiError | None:
+def job_error(works: set[Path]) -> KbsiError | None:
     """What the failed jobs had to say."""
     records = [
         json.loads(path.read_bytes())

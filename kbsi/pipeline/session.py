@@ -15,16 +15,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kbsi.errors import InputError, KbsiError
-from kbsi.machine import available_cores
+from kbsi.base.errors import InputError, KbsiError
 from kbsi.pipeline.launch import is_local, snakemake_settings
 from kbsi.pipeline.plan import ALLOCATION, ERRORS, OVERVIEW, REPORT, STAMP, TABLES, WORK, Plan, remove_older
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.site import Site
-from kbsi.simulators.locks import claim
+from kbsi.system.locks import claim
+from kbsi.system.machine import available_cores
 
 if TYPE_CHECKING:
-    from kbsi.pipeline.planning import Placed
+    from kbsi.pipeline.planning import PlacedStudy
 
 MEMBERS = "studies.json"
 STEP = f"{shlex.quote(sys.executable)} -P -m kbsi.pipeline.steps"
@@ -93,7 +93,9 @@ class Session:
 
     def fit_threads(self, wildcards: Any) -> int:
         """Outputs are fitted side by side. Unless they are declared, their number is not known yet."""
-        return min(len(outputs), 4) if (outputs := self.plans[wildcards.work].settings.get("outputs")) else 2
+        plan = self.plans[wildcards.work]
+        wanted = min(len(outputs), 4) if (outputs := plan.settings.get("outputs")) else 2
+        return int(min(wanted, plan.site.limits.node_cores))
 
     def inputs(self, stage: str) -> Any:
         return lambda wildcards: self.plans[wildcards.work].inputs(f"{stage}-{wildcards.key}")
@@ -134,7 +136,7 @@ def is_live(work: Path) -> bool:
 
 @contextmanager
 def prepared(
-    studies: list[Placed], root: Path, base: str, site: Site, retry_failed: bool = False
+    studies: list[PlacedStudy], root: Path, base: str, site: Site, retry_failed: bool = False
 ) -> Iterator[list[str]]:
     """Locks the studies' folders and writes their plans. Yields what the user should know."""
     from kbsi.pipeline import planning

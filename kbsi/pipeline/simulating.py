@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kbsi import archive
-from kbsi.errors import StudyError
+from kbsi.base.errors import StudyError
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import ALLOCATION, CANCELLED, ERRORS, PLAN, Batch, Plan
 from kbsi.pipeline.progress import BatchProgress
@@ -20,6 +19,7 @@ from kbsi.pipeline.resources import Simulation
 from kbsi.simulators.guard import ChangedFileError
 from kbsi.simulators.store import KILLED
 from kbsi.stages import sampling
+from kbsi.system import archive
 
 _HALT = "halt.txt"  # while it exists, no job starts another run
 _SECONDS_BETWEEN_LOOKS = 5
@@ -41,16 +41,16 @@ def make_batch(planned: PlannedStudy, output: Path) -> None:
     check_halt()
     rows = slice(batch.start, batch.stop)
     try:
-        for piece, made in sampling.simulate(
+        for chunk, made in sampling.simulate(
             planned.study, planned.simulator, planned.design(name), rows, planned.store
         ):
-            if KILLED in piece.error and Simulation(plan).memory_can_grow:
+            if KILLED in chunk.error and Simulation(plan).memory_can_grow:
                 planned.store.forget_killed()
                 progress.write(out_of_memory=True)
                 raise SystemExit(128 + signal.SIGKILL)  # kbsi submits the rest again, with more memory
             if made:
-                failed = len(piece.rows) if piece.error else int(np.isnan(piece.values).any(axis=1).sum())
-                progress.add(len(piece.rows), failed)
+                failed = len(chunk.rows) if chunk.error else int(np.isnan(chunk.values).any(axis=1).sum())
+                progress.add(len(chunk.rows), failed)
             check_halt()
     except ChangedFileError as error:
         check_halt()  # the job that saw it first knows the file best

@@ -9,7 +9,7 @@ import subprocess
 from collections import Counter
 from dataclasses import dataclass
 
-from kbsi.errors import InputError, StudyError, counted, listing, nearest
+from kbsi.base.errors import InputError, StudyError, counted, listing, nearest
 from kbsi.pipeline.site import Limits, Site
 
 _ANSWER_SECONDS = 30
@@ -18,7 +18,7 @@ _ENDED = {
     *("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", "REVOKED"),
 }
 # Reasons for a pending job that no waiting removes.
-_HOPELESS = re.compile(
+_NEVER_STARTS = re.compile(
     r"Partition(TimeLimit|NodeLimit|Config|Inactive)|BadConstraints|Invalid(Account|QOS)|\w+NotAllowed"
     r"|DependencyNeverSatisfied|MaxMemPerLimit|(QOS|Assoc)Max\w*Per(Job|Node)\w*|QOSMin\w+|JobHeldAdmin|.*held"
 )
@@ -41,8 +41,8 @@ class Job:
         return self.state not in _ENDED
 
     @property
-    def hopeless(self) -> bool:
-        return self.state == "PENDING" and bool(_HOPELESS.fullmatch(self.reason))
+    def never_starts(self) -> bool:
+        return self.state == "PENDING" and bool(_NEVER_STARTS.fullmatch(self.reason))
 
 
 def _ask(site: Site, *command: str) -> list[list[str]]:

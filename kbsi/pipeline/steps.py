@@ -13,136 +13,121 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kbsi import archive
-from kbsi.anova.functionals import Functionals, PairBlock, SampleBlock, SwapBlock
-from kbsi.errors import KbsiError, StudyError, explain_os_error
-from kbsi.inputs.design import listed_design
+from kbsi.anova.functionals import AfSample, Functionals, PairedSample, PickFreezeSample
+from kbsi.base.arrays import Array
+from kbsi.base.errors import KbsiError, StudyError, explain_os_error
+from kbsi.inputs.design import Design
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, REUSED, WORK, Plan
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.simulating import make_batch
-from kbsi.simulators.locks import claim
-from kbsi.simulators.outcomes import Piece
+from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.stages import sampling
+from kbsi.stages.graph import Step
 from kbsi.stages.reusing import stored_mask
 from kbsi.study.study import Study
+from kbsi.system import archive
+from kbsi.system.locks import claim
 from kbsi.tables.writing import write_csv
 
-if TYPE_CHECKING:
-    from kbsi.stages.fitting import Fit
-
-_BLOCKS: dict[str, Any] = {kind.__name__: kind for kind in (SampleBlock, SwapBlock, PairBlock)}
+_SAMPLES: dict[str, Any] = {kind.__name__: kind for kind in (AfSample, PickFreezeSample, PairedSample)}
 _REMEDY = (
     "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
     "failed ones, or pass --retry-failed to try them again."
 )
 
 
-class Job(PlannedStudy):
-    """One node of a plan, found from the path of its output."""
+class Job(Step):
+    """One node of a plan, found from the path of its output. What it needs, it reads from files."""
+
+    remedy = _REMEDY
 
     def __init__(self, output: Path, threads: int) -> None:
-        super().__init__(Plan.read(output.parents[1]))
-        self.output, self.threads, self.node = output, threads, self.plan.node(output.parent.name)
+        self.output, self.plan = output, Plan.read(output.parents[1])
+        self.planned, self._node = PlannedStudy(self.plan), self.plan.node(output.parent.name)
+        self.study, self.size, self.cores = self.planned.study, self._node["size"], threads
+        self.method = self.study.methods[self._node["method"]]
 
-    def load(self, stage: str) -> Any:
-        return archive.load(self.plan.file(self.node["needs"][stage]))
+    def need(self, stage: str) -> Any:
+        if (name := self._node["needs"].get(stage)) is None:
+            return None
+        if stage == "design":
+            return self.planned.design(name)
+        if stage == "afs":
+            return _stored_functionals(archive.load_records(self.plan.file(name)))
+        state = archive.load(self.plan.file(name))
+        if stage == "runs":
+            return Runs(**state)
+        from kbsi.methods.fitted import Fit
 
-    def runs(self, reuse: bool = True) -> Runs:
-        found = Runs(**self.load("runs"))
-        size = min(self.node["size"], len(found.y) - found.reused)
-        return found.head(size, reuse and self.node["method"] in self.study.reuses)
+        assert self.method.regressor
+        return Fit.from_state(state, self.method.regressor)
 
-    def fit(self) -> Fit | None:
-        from kbsi.stages.fitting import Fit
+    def results_of(self, design: Design) -> Iterable[ResultChunk]:
+        return sampling.looked_up(self.study, self.planned.simulator, design, self.planned.store)
 
-        return Fit.from_state(self.load("fit")) if "fit" in self.node["needs"] else None
+    def is_stored(self, x: Array) -> Array:
+        return stored_mask(self.study, self.planned.simulator, self.planned.store, x)
+
+    def reused(self) -> tuple[Array, list[ResultChunk]] | None:
+        if not self._node["reused"]:
+            return None
+        record = archive.load(self.plan.work / REUSED)
+        return record["x"], list(map(ResultChunk.from_state, record["chunks"]))
 
 
 def design(job: Job) -> None:
-    earlier, fitted = job.runs(reuse=False) if job.node["needs"] else None, job.fit()
-    planned = sampling.design_for(
-        job.study,
-        job.node["kind"],
-        job.node["size"],
-        earlier,
-        fitted.steps[-1] if fitted else None,
-        lambda x: stored_mask(job.study, job.simulator, job.store, x),
-    )
-    job.save_design(job.output.parent.name, planned)
+    job.planned.save_design(job.output.parent.name, job.compute_design())
 
 
 def simulate(job: Job) -> None:
-    make_batch(job, job.output)
+    make_batch(job.planned, job.output)
 
 
 def runs(job: Job) -> None:
-    name = job.node["needs"]["design"]
-    planned, reused = job.design(name), []
-    pieces = sampling.looked_up(job.study, job.simulator, planned, job.store)
-    if job.node["reused"]:
-        record, start = archive.load(job.plan.work / REUSED), planned.size
-        reused = [
-            replace(piece, rows=start + piece.rows) for piece in map(Piece.from_state, record["pieces"])
-        ]
-        planned = listed_design(np.concatenate([planned.at(np.arange(start)), record["x"]]), planned.chosen)
-    found = replace(sampling.gather(job.study, planned, chain(pieces, reused)), reused=len(reused))
     try:
-        sampling.judge_failures(job.study, found, planned, _REMEDY)
+        archive.save(job.output, vars(job.compute_runs()))
     except StudyError as error:
-        write_csv(job.plan.folder / "runs.csv", error.runs)
+        if error.runs is not None:
+            write_csv(job.plan.folder / "runs.csv", error.runs)
         raise
-    archive.save(job.output, vars(found))
 
 
 def fit(job: Job) -> None:
-    from kbsi.stages import fitting
-
-    archive.save(job.output, fitting.fit(job.study, job.node["method"], job.runs(), job.threads).state())
+    archive.save(job.output, job.compute_fit().state())
 
 
 def afs(job: Job) -> None:
-    from kbsi.stages import estimating
-
     def records() -> Iterator[dict[str, Any]]:
-        for number, found in enumerate(estimating.functionals(job.study, job.runs(), job.fit())):
-            yield {"set": number, "reference": found.reference, "loadings": found.loadings}
+        for number, found in enumerate(job.compute_afs()):
+            yield {"set": number, "head": vars(found) | {"samples": []}}
             yield from (
-                {"set": number, "kind": type(block).__name__, "block": vars(block)} for block in found.blocks
+                {"set": number, "kind": type(each).__name__, "sample": vars(each)} for each in found.samples
             )
 
     archive.save_records(job.output, records())
 
 
 def _stored_functionals(records: Iterable[dict[str, Any]]) -> Iterator[Functionals]:
-    for _, group in groupby(records, key=lambda record: record["set"]):
-        yield _one_set(group)
+    for _, own in groupby(records, key=lambda record: record["set"]):
+        yield _one_set(own)
 
 
 def _one_set(records: Iterator[dict[str, Any]]) -> Functionals:
-    head = next(records)
-    return Functionals(
-        head["reference"], (_BLOCKS[each["kind"]](**each["block"]) for each in records), head["loadings"]
-    )
+    head = Functionals(**next(records)["head"])
+    return replace(head, samples=(_SAMPLES[each["kind"]](**each["sample"]) for each in records))
 
 
 def indices(job: Job) -> None:
-    from kbsi.stages import estimating
-
-    made, method = job.runs(), job.node["method"]
-    planned = sampling.design_for(job.study, method, len(made.y)) if method == "direct" else None
-    warnings = sampling.judge_failures(job.study, made, planned, _REMEDY)
-    functionals = _stored_functionals(archive.load_records(job.plan.file(job.node["needs"]["afs"])))
-    found = estimating.estimate(job.study, method, made, job.fit(), functionals, warnings)
-    archive.save(job.output, vars(found))
+    found = job.compute_indices()
+    archive.save(job.output, found.state())
     archive.write_text(job.output.with_name(HALF_WIDTH), repr(found.half_width))
 
 
@@ -152,37 +137,37 @@ def aggregate(output: Path) -> None:
 
     plan = Plan.read(output.parent)
     last = plan.last_rounds()
-    methods = [estimating.Estimated(**archive.load(plan.file(name))) for name in last]
-    findings = aggregating.aggregate(Study.from_state(plan.content["study"]), methods)
-    write_tables(findings, plan.folder)
+    methods = [estimating.MethodResult.from_state(archive.load(plan.file(name))) for name in last]
+    results = aggregating.aggregate(Study.from_state(plan.content["study"]), methods)
+    write_tables(results, plan.folder)
     for needs in (plan.node(name)["needs"] for name in last):
         if "fit" in needs:
-            write_emulator(archive.load(plan.file(needs["fit"]))["steps"][-1], plan.folder)
-    archive.save(output, vars(findings))
+            write_emulator(archive.load(plan.file(needs["fit"]))["curve"]["emulators"][-1], plan.folder)
+    archive.save(output, vars(results))
 
 
 def report(output: Path) -> None:
-    from kbsi.findings import Findings
     from kbsi.report.answer import plain_summary
     from kbsi.report.files import write_report
+    from kbsi.report.results import StudyResults
 
-    findings = Findings(**archive.load(output.parent / "work" / FINDINGS))
+    results = StudyResults(**archive.load(output.parent / "work" / FINDINGS))
     said = Plan.read(output.parent / WORK).content["study"]["notes"]  # before the jobs started
-    notes = [textwrap.fill(note, 100) for note in findings.manifest["notes"] if note not in said]
-    archive.write_text(output.parent / WORK / "summary.txt", "\n\n".join([plain_summary(findings), *notes]))
-    write_report(findings, output.parent)
+    notes = [textwrap.fill(note, 100) for note in results.manifest["notes"] if note not in said]
+    archive.write_text(output.parent / WORK / "summary.txt", "\n\n".join([plain_summary(results), *notes]))
+    write_report(results, output.parent)
 
 
 def overview(output: Path) -> None:
-    from kbsi.findings import Findings
     from kbsi.report.overview import Member, write_overview
+    from kbsi.report.results import StudyResults
 
     plans = Session("" if output.parent == Path.cwd() else "results/").plans
     members = [
         Member(
             plan.folder.resolve().relative_to(output.parent).as_posix(),
             plan.content["swept"],
-            Findings(**archive.load(plan.work / FINDINGS)),
+            StudyResults(**archive.load(plan.work / FINDINGS)),
         )
         for plan in plans.values()
     ]
@@ -200,8 +185,8 @@ def main(step: str, target: str, threads: str = "1") -> int:
         for folder in (output.parent / "work", output.parent, output.parents[1])
         if folder.name == "work" and folder.is_dir()
     )
-    complaint = work / ERRORS / f"{output.parent.name}-{output.stem}.json"
-    complaint.unlink(missing_ok=True)
+    job_error = work / ERRORS / f"{output.parent.name}-{output.stem}.json"
+    job_error.unlink(missing_ok=True)
     try:
         # On one thread sums have one order, whatever the cores. A simulator keeps its allotment.
         with (
@@ -218,7 +203,7 @@ def main(step: str, target: str, threads: str = "1") -> int:
         error = raised if isinstance(raised, KbsiError) else explain_os_error(raised)
         print(error, file=sys.stderr)
         with suppress(OSError):
-            archive.write_text(complaint, json.dumps({"message": str(error), "status": error.exit_status}))
+            archive.write_text(job_error, json.dumps({"message": str(error), "status": error.exit_status}))
         return error.exit_status
     return 0
 

@@ -8,13 +8,13 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from kbsi.errors import counted
+from kbsi.base.errors import counted
 from kbsi.inputs.design import Design
 from kbsi.pipeline.plan import PLAN, STORE, WORK
 from kbsi.simulators.earlier_release import adopt_earlier_runs
 from kbsi.simulators.store import Store
 from kbsi.stages import reusing
-from kbsi.study.loading import Loaded
+from kbsi.study.loading import LoadedStudy
 from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 
@@ -22,7 +22,7 @@ from kbsi.study.study import Study
 class StoredRuns:
     """Opens the store in a results folder, for a study whose simulator kbsi launches."""
 
-    def __init__(self, loaded: Loaded, folder: Path, retry_failed: bool = False) -> None:
+    def __init__(self, loaded: LoadedStudy, folder: Path, retry_failed: bool = False) -> None:
         study, model = loaded.study, loaded.study.settings.model
         assert model
         self.store = Store(folder / STORE, loaded.identity.parts)
@@ -51,8 +51,8 @@ class StoredRuns:
         return count
 
     def count(self, design: Design) -> int:
-        law, lanes = self.loaded.study.law, design.between(0, design.size)
-        return sum(int(self._simulator.is_stored(law, lane, x, self.store).sum()) for lane, _, x in lanes)
+        law, blocks = self.loaded.study.law, design.between(0, design.size)
+        return sum(int(self._simulator.is_stored(law, block, x, self.store).sum()) for block, _, x in blocks)
 
     def reuse_notice(self, new_runs: bool) -> list[str]:
         study, found = self.loaded.study, self.reusable

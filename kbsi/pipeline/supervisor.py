@@ -16,18 +16,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from kbsi import archive
-from kbsi.errors import KbsiError, StudyError, counted, listing
+from kbsi.base.errors import KbsiError, StudyError, counted, listing
 from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import BUSY, CANCELLED, ERRORS, WORK, Batch, Plan
 from kbsi.pipeline.progress import batch_record
 from kbsi.pipeline.resources import Simulation
-from kbsi.pipeline.runner import Log, complaint, snakemake, unexplained
+from kbsi.pipeline.runner import Log, job_error, snakemake, unexplained
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.stored_runs import outputs_of
-from kbsi.simulators.locks import claim
+from kbsi.system import archive
+from kbsi.system.locks import claim
 
 _POLL_SECONDS = 7
 _STALLED_SECONDS = 40  # with no job, no step and no line in Snakemake's log
@@ -90,8 +90,8 @@ class Supervisor:
             lasting = [text for text in refusals if not _OUTAGE.search(text)]
             fruitless = fruitless + 1 if self._seen() == before and targets != [] else 0
             if not self._changed:  # Snakemake has done all that it can while these jobs last
-                self._await(lambda: self._changed or not self._taken())
-            self._error = self._error or (None if self._changed else complaint(self._session.works))
+                self._await(lambda: bool(self._changed or self._error) or not self._taken())
+            self._error = self._error or (None if self._changed else job_error(self._session.works))
             if fruitless and lasting:
                 self._stop(
                     f"Slurm refused a job: {lasting[0]}. Check the study's resources, and your profile."
@@ -198,7 +198,7 @@ class Supervisor:
 
     def _judge(self, job: slurm.Job, plan: Plan, name: str, batch: Batch | None) -> None:
         assert self._ended is not None
-        if job.hopeless:
+        if job.never_starts:
             self._stop(
                 f"Slurm will never start job {job.id}: {job.reason}. Ask for less under resources (for a "
                 f"time limit, a smaller batch_size), or choose another partition or account."
@@ -206,8 +206,8 @@ class Supervisor:
         if job.live:
             return
         self._ended.add(job.id)
-        complained = any((plan.work / ERRORS).glob(f"{name}-*.json"))
-        if job.state == "COMPLETED" or self._error or (job.state == "FAILED" and complained):
+        explained = any((plan.work / ERRORS).glob(f"{name}-*.json"))
+        if job.state == "COMPLETED" or self._error or (job.state == "FAILED" and explained):
             return
         record = batch_record(batch.file(plan.work / name)) if batch else {}
         state = "OUT_OF_MEMORY" if record.get("out_of_memory") else job.state

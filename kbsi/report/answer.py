@@ -8,15 +8,20 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from kbsi.errors import counted, listing
-from kbsi.findings import Findings
-from kbsi.report.view import METHOD_NAMES, View
+from kbsi.base.errors import counted, listing
+from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
+from kbsi.methods import METHODS
+from kbsi.report.results import StudyResults
+from kbsi.report.view import View
 
 _ROWS_IN_A_TERMINAL = 15
+_INTERACTING = 0.15  # the share of an input's total index from which its interactions are mentioned
 
 
 def number(value: float) -> str:
-    return "" if np.isnan(value) else "0" if value == 0 else "<0.001" if value < 0.0005 else f"{value:.3f}"
+    return (
+        "" if np.isnan(value) else "0" if value == 0 else "<0.001" if abs(value) < 0.0005 else f"{value:.3f}"
+    )
 
 
 def span(low: float, high: float) -> str:
@@ -29,20 +34,20 @@ def answer(view: View) -> list[str]:
     table = view.table()
     table = table[table.index.isin(view.inputs)]
     small = view.parameters(view.kernel)["negligible_below"]
-    own = "total_independent" if view.dependent else "total"
+    own = (TOTAL_INDEPENDENT if view.dependent else TOTAL).name
     # An input can be fixed only if that holds for every output.
-    somewhere = view.by_output("total", "low").max(axis=1)[table.index] >= small
+    somewhere = view.by_output(TOTAL.name, "low").max(axis=1)[table.index] >= small
     fixable = view.by_output(own, "high").max(axis=1)[table.index] < small
-    overall = table["total", "low"] >= small
+    overall = table[TOTAL.name, "low"] >= small
     matter = table.index[overall & ~fixable]
     sentences = [_leader(view, table)]
     if len(matter) > 1:
         sentences.append(f"These matter, in falling order: {listing(matter, 12)}.")
     if len(local := table.index[somewhere & ~overall & ~fixable]):
         sentences.append(f"These matter for some outputs only: {listing(local, 12)}.")
-    gap = table["total", "estimate"] - table["first", "estimate"]
-    joint = (table["total", "low"] > table["first", "high"]) & (
-        gap > np.maximum(2 * small, 0.15 * table["total", "estimate"])
+    gap = table[TOTAL.name, "estimate"] - table[FIRST.name, "estimate"]
+    joint = (table[TOTAL.name, "low"] > table[FIRST.name, "high"]) & (
+        gap > np.maximum(2 * small, _INTERACTING * table[TOTAL.name, "estimate"])
     )
     if view.parameters(view.kernel)["name"] in ("quadratic", "l2") and len(table) > 1:
         if (joint & overall).any():
@@ -52,7 +57,7 @@ def answer(view: View) -> list[str]:
                 f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect depends on "
                 "the values of other inputs."
             )
-        elif (table["total", "high"] - table["first", "low"]).max() < 5 * small:
+        elif (table[TOTAL.name, "high"] - table[FIRST.name, "low"]).max() < 5 * small:
             sentences.append("Interactions are small: the inputs act mostly on their own.")
     if len(borrowed := table.index[fixable & (overall | somewhere)]):
         sentences.append(
@@ -73,13 +78,13 @@ def answer(view: View) -> list[str]:
             f"Undecided: {listing(undecided, 12)}. {where} interval spans {small:g}, the limit for fixing an "
             "input; more runs would narrow it."
         )
-    return [*sentences, _trust(view, float((table["total", "high"] - table["total", "low"]).max() / 2))]
+    return [*sentences, _trust(view, float((table[TOTAL.name, "high"] - table[TOTAL.name, "low"]).max() / 2))]
 
 
 def _leader(view: View, table: pd.DataFrame) -> str:
     name, (estimate, low, high) = (
         table.index[0],
-        (table["total", part].iloc[0] for part in ("estimate", "low", "high")),
+        (table[TOTAL.name, part].iloc[0] for part in ("estimate", "low", "high")),
     )
     subject = "the outputs taken together" if view.output == "joint" else view.output
     if low == 0:
@@ -89,16 +94,15 @@ def _leader(view: View, table: pd.DataFrame) -> str:
         size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(
             high - low > 0.01
         )
-    rivals = [other for other in table.index[1:] if table.loc[other, ("total", "high")] >= low]
+    rivals = [other for other in table.index[1:] if table.loc[other, (TOTAL.name, "high")] >= low]
     close = f" {listing(rivals)} cannot be told apart from it." if rivals else ""
     return f"{name} matters most for {subject}: {size}.{close}"
 
 
 def _trust(view: View, half_width: float) -> str:
-    manifest = view.findings.manifest
-    means = "direct sampling" if view.method == "direct" else f"a {METHOD_NAMES[view.method]} emulator"
+    manifest = view.results.manifest
     count = manifest["runs"][view.method]
-    source = f"{means} on {counted(count['total'], 'run')}"
+    source = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
     source += f" ({count['failed']:,} failed)" if count["failed"] else ""
     precision = f"the total indices are known to ±{max(half_width, 0.001):.2g} or better"
     if half_width >= 0.5:
@@ -111,7 +115,7 @@ def _trust(view: View, half_width: float) -> str:
         text += " for its hardest output" if len(scores) > 1 else ""
     text += "."
     text += "".join(f" {stop['summary']}" for stop in manifest["tolerance"].values() if stop["reached"])
-    if len(comparison := view.findings.comparison):
+    if len(comparison := view.results.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
     return text + (
         f" Read the {'warnings' if len(manifest['warnings']) > 1 else 'warning'} below first."
@@ -123,7 +127,7 @@ def _trust(view: View, half_width: float) -> str:
 def kernel_disagreements(view: View) -> list[str]:
     """Pairs of inputs that two kernels put in opposite orders, each beyond its intervals."""
     names, found = view.leading(10), []
-    tables = {kernel: view.table(kernel=kernel)["total"] for kernel in view.kernels}
+    tables = {kernel: view.table(kernel=kernel)[TOTAL.name] for kernel in view.kernels}
     for pair in combinations(names, 2):
         ahead = [
             [kernel for kernel, table in tables.items() if table.loc[a, "low"] > table.loc[b, "high"]]
@@ -137,27 +141,24 @@ def kernel_disagreements(view: View) -> list[str]:
     return found
 
 
-def plain_summary(findings: Findings) -> str:
+def plain_summary(results: StudyResults) -> str:
     """For a terminal. Its first line names the leading input."""
-    view = View(findings)
+    view = View(results)
     first, *rest = answer(view)
     lines = [first, *(textwrap.fill(sentence, 100) for sentence in rest)]
     if not view.known.empty:
         table = view.table()
         labels = [view.label(name) for name in table.index[:_ROWS_IN_A_TERMINAL]]
         width = max(map(len, [*labels, "input"]))
-        lines += [
-            "",
-            f"{'input':{width}}  {'first':>6}  {'total':>6}  interval  ({view.kernel} kernel, {view.method})",
-        ]
+        columns = {index.name: max(6, len(index.name)) for index in view.main_indices}
+        heads = "  ".join(f"{name:>{size}}" for name, size in columns.items())
+        remark = f"interval{' of the total' * (len(columns) > 2)}  ({view.kernel} kernel, {view.method})"
+        lines += ["", f"{'input':{width}}  {heads}  {remark}"]
         for label, (_, row) in zip(labels, table.iterrows(), strict=False):
-            first_order, total = (number(row[order, "estimate"]) for order in ("first", "total"))
-            lines.append(
-                f"{label:{width}}  {first_order:>6}  {total:>6}  "
-                f"{span(row['total', 'low'], row['total', 'high'])}"
-            )
+            cells = "  ".join(f"{number(row[name, 'estimate']):>{size}}" for name, size in columns.items())
+            lines.append(f"{label:{width}}  {cells}  {span(row[TOTAL.name, 'low'], row[TOTAL.name, 'high'])}")
         if len(table) > len(labels):
             lines.append(f"and {len(table) - len(labels)} more")
-    for warning in findings.manifest["warnings"]:
+    for warning in results.manifest["warnings"]:
         lines += ["", textwrap.fill(f"Warning: {warning}", 100)]
     return "\n".join(lines)

@@ -7,27 +7,28 @@ import math
 from pathlib import Path
 from typing import Any
 
-from kbsi import archive
-from kbsi.findings import Findings
+from kbsi.methods import METHODS
+from kbsi.report.results import StudyResults
+from kbsi.system import archive
 from kbsi.tables.writing import write_csv
 
 
-def write_tables(findings: Findings, folder: Path) -> None:
+def write_tables(results: StudyResults, folder: Path) -> None:
     for name in ("indices", "tests", "runs", "comparison", "convergence"):
-        write_csv(folder / f"{name}.csv", getattr(findings, name))
-    for method in ("gp", "nw"):  # it may be an earlier study's
+        write_csv(folder / f"{name}.csv", getattr(results, name))
+    for method in METHODS:  # it may be an earlier study's
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
-    archive.write_text(folder / "manifest.json", json.dumps(_strict(findings.manifest), indent=1) + "\n")
+    archive.write_text(folder / "manifest.json", json.dumps(_strict(results.manifest), indent=1) + "\n")
 
 
 def write_emulator(state: dict[str, Any], folder: Path) -> None:
     archive.save(folder / f"emulator-{state['method']}.zip", state)
 
 
-def write_report(findings: Findings, folder: Path) -> Path:
+def write_report(results: StudyResults, folder: Path) -> Path:
     from kbsi.report.page import report_page  # imports Matplotlib
 
-    archive.write_text(folder / "report.html", report_page(findings, folder))
+    archive.write_text(folder / "report.html", report_page(results, folder))
     return folder / "report.html"
 
 

@@ -10,43 +10,42 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from kbsi.report.canvas import BLUE, GREEN, GREY, LINES, ORANGE, WIDTH, canvas, short
-from kbsi.report.view import METHOD_NAMES, View
+from kbsi.indices.definitions import TOTAL, Index
+from kbsi.methods import METHODS
+from kbsi.report.style import GREY, LINES, WIDTH, new_figure, short
+from kbsi.report.view import View
 
 _MOST_RANKED = 20
-_BARS = {
-    "total": ("total", BLUE),
-    "first": ("first-order (alone)", ORANGE),
-    "total_independent": ("independent total", GREEN),
-}
 
 
 def ranking(view: View, output: str | None = None, kernel: str | None = None) -> Figure:
     whole = view.table(output, kernel)
-    table, orders = whole.head(_MOST_RANKED), list(_BARS)[: 2 + view.dependent]
-    figure = canvas(1.2 + 0.14 * len(orders) * len(table))
+    table, orders = whole.head(_MOST_RANKED), view.drawn
+    figure = new_figure(1.2 + 0.14 * len(orders) * len(table))
     axes, thickness = figure.subplots(), 0.8 / len(orders)
-    for k, order in enumerate(orders):
-        rows, places = table[order], np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
-        axes.barh(places, rows["estimate"], thickness, color=_BARS[order][1], label=_BARS[order][0])
+    for k, index in enumerate(orders):
+        rows, places = table[index.name], np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
+        axes.barh(
+            places, rows["estimate"], thickness, color=LINES[k % len(LINES)]["color"], label=index.label
+        )
         axes.hlines(places, rows["low"], rows["high"], color="black", linewidth=1)
     axes.set_yticks(range(len(table)), [short(view.label(name)) for name in table.index])
     part = f" (top {len(table)} of {len(whole)})" if len(whole) > len(table) else ""
     axes.set(
         ylim=(len(table) - 0.5, -0.5),
-        xlim=(0, None),
+        xlim=(min(0, *(table[index.name, "estimate"].min() for index in orders)), None),
         xlabel=f"{short(kernel or view.kernel, 30)} index{part}",
     )
     name = output or view.output
     axes.set_title("all outputs together" if name == "joint" else short(name, 36))
-    figure.legend(loc="outside lower center", ncols=len(orders), columnspacing=1, handlelength=1)
+    figure.legend(loc="outside lower center", ncols=min(len(orders), 3), columnspacing=1, handlelength=1)
     return figure
 
 
 def comparison(view: View, method: str) -> Figure:
-    rows = view.findings.comparison
+    rows = view.results.comparison
     rows = rows[(rows["method"] == method) & (rows["output"] == view.output)]
-    figure = canvas(3.2)
+    figure = new_figure(3.2)
     axes = figure.subplots()
     axes.axhline(0, color=GREY, linewidth=1)
     for k, (kernel, own) in enumerate(rows.groupby("kernel", sort=False)):
@@ -63,7 +62,7 @@ def comparison(view: View, method: str) -> Figure:
     axes.set(
         xlabel="direct index",
         ylabel="emulated minus direct",
-        title=METHOD_NAMES[method],
+        title=METHODS[method].label,
         ylim=(-reach, reach),
     )
     figure.legend(loc="outside lower center", ncols=4, columnspacing=0.5, handletextpad=0.1)
@@ -71,11 +70,13 @@ def comparison(view: View, method: str) -> Figure:
 
 
 def heat_map(view: View, outputs: list[str]) -> Figure:
-    cells = view.by_output("total")[outputs]
+    cells = view.by_output(TOTAL.name)[outputs]
     rows, columns = cells.shape
     labels = [short(view.label(name)) for name in cells.index], [short(name) for name in outputs]
     margins = [0.07 * max(map(len, side)) for side in labels]
-    figure = canvas(0.7 + margins[1] + max(1.2, 0.24 * rows), max(WIDTH, 1.1 + margins[0] + 0.3 * columns))
+    figure = new_figure(
+        0.7 + margins[1] + max(1.2, 0.24 * rows), max(WIDTH, 1.1 + margins[0] + 0.3 * columns)
+    )
     axes = figure.subplots()
     image = axes.pcolormesh(cells.to_numpy(), cmap="Blues", vmin=0, vmax=1)
     for (i, j), value in np.ndenumerate(cells.to_numpy()):
@@ -123,15 +124,17 @@ def legend_below(figure: Figure, axes: Axes, names: list[str]) -> None:
     )
 
 
-def series(view: View, name: str, order: str) -> Figure:
-    described, rows = view.findings.manifest["series"][name], view.known
-    rows = rows[(rows["method"] == view.method) & (rows["kernel"] == view.kernel) & (rows["order"] == order)]
+def series(view: View, name: str, index: Index) -> Figure:
+    described, rows = view.results.manifest["series"][name], view.known
+    rows = rows[
+        (rows["method"] == view.method) & (rows["kernel"] == view.kernel) & (rows["order"] == index.name)
+    ]
     rows = rows.assign(
         step=rows["output"].map(dict(zip(described["outputs"], described["steps"], strict=True)))
     ).dropna(subset="step")
-    totals = view.by_output("total").reindex(index=view.inputs, columns=described["outputs"])
+    totals = view.by_output(TOTAL.name).reindex(index=view.inputs, columns=described["outputs"])
     names = list(totals.max(axis=1).nlargest(len(LINES)).index)
-    figure, steps = canvas(3.3), np.array(described["steps"], float)
+    figure, steps = new_figure(3.3), np.array(described["steps"], float)
     axes = figure.subplots()
     banded_lines(axes, rows, "step", names)
     if steps.min() > 0 and steps.max() > 50 * steps.min() and np.median(steps) < 0.25 * steps.max():
@@ -141,7 +144,7 @@ def series(view: View, name: str, order: str) -> Figure:
         )
     axes.set(
         xlabel=short(described["axis"]),
-        ylabel=f"{_BARS[order][0]} index",
+        ylabel=f"{index.label} index",
         title=short(name, 36),
         ylim=(0, None),
     )
@@ -150,16 +153,16 @@ def series(view: View, name: str, order: str) -> Figure:
 
 
 def convergence(view: View, method: str) -> Figure:
-    rows, names = view.findings.convergence, view.leading(len(LINES))
-    figure = canvas(3.3)
+    rows, names = view.results.convergence, view.leading(len(LINES))
+    figure = new_figure(3.3)
     axes = figure.subplots()
     banded_lines(
         axes,
-        rows[(rows["method"] == method) & (rows["kernel"] == view.kernel) & (rows["order"] == "total")],
+        rows[(rows["method"] == method) & (rows["kernel"] == view.kernel) & (rows["order"] == TOTAL.name)],
         "runs",
         names,
         marker=".",
     )
-    axes.set(xlabel="runs", ylabel="total index", title=METHOD_NAMES[method], ylim=(0, None))
+    axes.set(xlabel="runs", ylabel="total index", title=METHODS[method].label, ylim=(0, None))
     legend_below(figure, axes, names)
     return figure

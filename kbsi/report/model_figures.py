@@ -6,23 +6,24 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kbsi.report.canvas import BLUE, GREY, RED, canvas, short
-from kbsi.report.view import METHOD_NAMES, View
+from kbsi.methods import METHODS
+from kbsi.report.style import BLUE, GREY, RED, new_figure, short
+from kbsi.report.view import View
 
 _MOST_POINTS = 1000
 
 
 def main_effects(view: View, output: str) -> Figure | None:
-    sketches = view.findings.sketches[view.method][output]
-    names = [name for name in view.leading(6, output) if "effect" in sketches.get(name, {})]
+    effects = view.results.effects[view.method][output]
+    names = [name for name in view.leading(6, output) if "effect" in effects.get(name, {})]
     if not names:
         return None
     columns = min(len(names), 2 if len(names) == 4 or max(map(len, names)) > 14 else 3)
     rows = -(-len(names) // columns)
-    figure = canvas(0.5 + 1.35 * rows)
+    figure = new_figure(0.5 + 1.35 * rows)
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
-        curve, labels = sketches[name], view.findings.labels.get(name)
+        curve, labels = effects[name], view.results.labels.get(name)
         axes.axhline(0, color=GREY, linewidth=0.5)
         axes.xaxis.set_major_locator(MaxNLocator(2))
         if labels or len(curve["at"]) < 10:
@@ -43,9 +44,9 @@ def main_effects(view: View, output: str) -> Figure | None:
 
 
 def distributions(view: View, output: str) -> Figure:
-    sketches, names = view.findings.sketches[view.method][output], view.leading(12, output)
-    low, lower, median, upper, high = np.array([sketches[name]["total"] for name in names]).T
-    figure = canvas(0.8 + 0.24 * max(len(names), 4))
+    effects, names = view.results.effects[view.method][output], view.leading(12, output)
+    low, lower, median, upper, high = np.array([effects[name]["total"] for name in names]).T
+    figure = new_figure(0.8 + 0.24 * max(len(names), 4))
     axes, places = figure.subplots(), np.arange(len(names))
     axes.axvline(0, color=GREY, linewidth=0.5)
     axes.hlines(places, low, high, color=BLUE, linewidth=1)
@@ -58,10 +59,10 @@ def distributions(view: View, output: str) -> Figure:
 
 
 def held_out(view: View, method: str) -> Figure:
-    pairs, scores = view.findings.held_out[method], view.findings.manifest["emulators"][method]
+    pairs, scores = view.results.held_out[method], view.results.manifest["emulators"][method]
     columns = min(len(pairs), 2)
     rows = -(-len(pairs) // columns)
-    figure = canvas(3.2 if columns == 1 else 0.6 + 1.7 * rows)
+    figure = new_figure(3.2 if columns == 1 else 0.6 + 1.7 * rows)
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes, (name, (observed, predicted)) in zip(panels, pairs.items(), strict=False):
         ends = [min(observed, default=0), max(observed, default=0)]
@@ -76,24 +77,24 @@ def held_out(view: View, method: str) -> Figure:
     for axes in panels[len(pairs) :]:
         axes.remove()
     figure.supxlabel("simulated", size=9)
-    figure.supylabel(f"predicted ({METHOD_NAMES[method]})", size=9)
+    figure.supylabel(f"predicted ({METHODS[method].label})", size=9)
     return figure
 
 
 def failures(view: View) -> Figure:
     """Each input's values in the failed runs and, where they are listed, in the others."""
-    runs = view.findings.runs
+    runs = view.results.runs
     failed = (runs.iloc[:, -2] == "failed").to_numpy()
     values = {}
     for j, name in enumerate(view.inputs):
-        labels, column = view.findings.labels.get(name), runs.iloc[:, 1 + j]
+        labels, column = view.results.labels.get(name), runs.iloc[:, 1 + j]
         values[name] = (
             column.map({label: k for k, label in enumerate(labels)}) if labels else column
         ).astype(float)
     names = sorted(
         values, key=lambda name: -abs(np.nan_to_num(values[name].rank(pct=True)[failed].mean()) - 0.5)
     )[:8]
-    figure = canvas(0.5 + 0.55 * len(names))
+    figure = new_figure(0.5 + 0.55 * len(names))
     panels = figure.subplots(len(names), 1, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=True):
         for chosen, height, marker, colour, label in (
@@ -102,11 +103,11 @@ def failures(view: View) -> Figure:
         ):
             if len(own := values[name][chosen].to_numpy()[:_MOST_POINTS]):
                 axes.plot(own, np.full(len(own), height), marker, color=colour, markersize=4, label=label)
-        if labels := view.findings.labels.get(name):
+        if labels := view.results.labels.get(name):
             axes.set_xticks(range(len(labels)), [short(label, 9) for label in labels])
         elif failed.all():  # only failures are listed, so the law gives the range to read them against
             ends = (
-                view.findings.laws.set_index("input")
+                view.results.laws.set_index("input")
                 .loc[name]
                 .iloc[[0, -1]]
                 .replace({"False": "0", "True": "1"})

@@ -6,24 +6,24 @@ import io
 
 from matplotlib.figure import Figure
 
-from kbsi.findings import Findings
 from kbsi.report import index_figures, page_tables
 from kbsi.report.answer import answer
-from kbsi.report.canvas import styled
 from kbsi.report.page import render
+from kbsi.report.results import StudyResults
+from kbsi.report.style import styled
 from kbsi.report.view import View
 
 
-def html_summary(findings: Findings) -> str:
-    view = View(findings)
+def html_summary(results: StudyResults) -> str:
+    view = View(results)
     return render(
-        "notebook.html", view=view, answer=answer(view), tables=page_tables, manifest=findings.manifest
+        "notebook.html", view=view, answer=answer(view), tables=page_tables, manifest=results.manifest
     )
 
 
-def ranking_figure(findings: Findings, output: str | None, kernel: str | None) -> Figure:
+def ranking_figure(results: StudyResults, output: str | None, kernel: str | None) -> Figure:
     with styled():
-        figure = index_figures.ranking(View(findings), output, kernel)
+        figure = index_figures.ranking(View(results), output, kernel)
 
     def as_png() -> bytes:
         drawing = io.BytesIO()

@@ -9,14 +9,15 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from kbsi import archive
-from kbsi.findings import Findings
+from kbsi.indices.definitions import TOTAL
 from kbsi.report.answer import answer, number
-from kbsi.report.canvas import LINES, Gallery, Picture, canvas, short, styled
 from kbsi.report.index_figures import banded_lines, legend_below
 from kbsi.report.page import render
-from kbsi.report.page_tables import Sheet
+from kbsi.report.page_tables import HtmlTable
+from kbsi.report.results import StudyResults
+from kbsi.report.style import LINES, EmbeddedFigure, FigureFiles, new_figure, short, styled
 from kbsi.report.view import View
+from kbsi.system import archive
 from kbsi.tables.writing import write_csv
 
 
@@ -24,11 +25,11 @@ from kbsi.tables.writing import write_csv
 class Member:
     folder: str  # relative to the overview
     swept: dict[str, Any]
-    findings: Findings
+    results: StudyResults
 
     @property
     def name(self) -> str:
-        return str(self.findings.manifest["study"]["name"])
+        return str(self.results.manifest["study"]["name"])
 
     @property
     def title(self) -> str:
@@ -40,11 +41,11 @@ def write_overview(members: list[Member], folder: Path) -> None:
     for member in members:
         parameter, value = next(iter(member.swept.items()), ("", ""))
         keys = {"study": member.name, "parameter": parameter, "value": value}
-        tables.append(member.findings.indices.assign(**keys)[[*keys, *member.findings.indices.columns]])
+        tables.append(member.results.indices.assign(**keys)[[*keys, *member.results.indices.columns]])
     write_csv(folder / "overview.csv", pd.concat(tables, ignore_index=True))
-    views = [View(member.findings) for member in members]
-    gallery = Gallery(folder)
-    pictures: list[Picture] = []
+    views = [View(member.results) for member in members]
+    figure_files = FigureFiles(folder)
+    pictures: list[EmbeddedFigure] = []
     for name in dict.fromkeys(member.name for member in members if member.swept):
         sweep = [
             (member, view)
@@ -55,7 +56,7 @@ def write_overview(members: list[Member], folder: Path) -> None:
             with styled():
                 caption = f"{name}: the {kernel} kernel's indices, with their intervals."
                 pictures.append(
-                    gallery.add(f"sweep-{len(pictures) + 1}", _sweep_figure(sweep, kernel), caption)
+                    figure_files.add(f"sweep-{len(pictures) + 1}", _sweep_figure(sweep, kernel), caption)
                 )
     studies = [(member, answer(view)) for member, view in zip(members, views, strict=True)]
     archive.write_text(
@@ -64,9 +65,9 @@ def write_overview(members: list[Member], folder: Path) -> None:
     )
 
 
-def _totals(members: list[Member], views: list[View]) -> Sheet:
+def _totals(members: list[Member], views: list[View]) -> HtmlTable:
     totals: list[dict[str, float]] = [
-        {} if view.known.empty else view.table()["total", "estimate"].to_dict() for view in views
+        {} if view.known.empty else view.table()[TOTAL.name, "estimate"].to_dict() for view in views
     ]
     names = list(dict.fromkeys(name for view in views if not view.known.empty for name in view.leading(6)))
     rows = [
@@ -76,7 +77,7 @@ def _totals(members: list[Member], views: list[View]) -> Sheet:
         ]
         for member, view, own in zip(members, views, totals, strict=True)
     ]
-    return Sheet(["Study", *names], rows)
+    return HtmlTable(["Study", *names], rows)
 
 
 def _sweep_figure(sweep: list[tuple[Member, View]], kernel: str) -> Figure:
@@ -92,13 +93,14 @@ def _sweep_figure(sweep: list[tuple[Member, View]], kernel: str) -> Figure:
         for k, (_, view) in enumerate(sweep)
     )
     leading = sweep[0][1].leading(len(LINES))
-    names, figure = [name for name in sweep[0][1].inputs if name in leading], canvas(3.1)
-    panels = figure.subplots(1, 2, sharey=True)
-    for axes, order, title in zip(panels, ("first", "total"), ("first-order", "total"), strict=True):
+    names, figure = [name for name in sweep[0][1].inputs if name in leading], new_figure(3.1)
+    shown = sweep[0][1].main_indices
+    panels = figure.subplots(1, len(shown), sharey=True)
+    for axes, index in zip(panels, shown, strict=True):
         banded_lines(
-            axes, rows[(rows["kernel"] == kernel) & (rows["order"] == order)], "place", names, marker="."
+            axes, rows[(rows["kernel"] == kernel) & (rows["order"] == index.name)], "place", names, marker="."
         )
-        axes.set(xlabel=short(parameter), title=title)
+        axes.set(xlabel=short(parameter), title=index.label)
         if not numeric:
             axes.set_xticks(range(len(values)), [short(str(value), 12) for value in values], rotation=60)
     panels[0].set(ylabel=f"{short(kernel)} index", ylim=(0, None))

@@ -7,11 +7,12 @@ from typing import Any
 
 import jinja2
 
-from kbsi.findings import Findings
+from kbsi.methods import METHODS
 from kbsi.report import index_figures, model_figures, page_tables
 from kbsi.report.answer import answer, kernel_disagreements
-from kbsi.report.canvas import Gallery, Picture, styled
-from kbsi.report.view import METHOD_NAMES, View
+from kbsi.report.results import StudyResults
+from kbsi.report.style import EmbeddedFigure, FigureFiles, styled
+from kbsi.report.view import View
 
 _MOST_IN_HEAT_MAP = 60
 _MOST_SERIES = 6
@@ -25,32 +26,32 @@ def render(template: str, **content: Any) -> str:
     return environment.get_template(template).render(**content)
 
 
-def report_page(findings: Findings, folder: Path) -> str:
+def report_page(results: StudyResults, folder: Path) -> str:
     """Also saves the figures, in `folder`."""
-    view = View(findings)
+    view = View(results)
     with styled():
-        pictures = _pictures(view, Gallery(folder))
+        pictures = _pictures(view, FigureFiles(folder))
     return render(
         "report.html",
         view=view,
-        manifest=findings.manifest,
+        manifest=results.manifest,
         answer=answer(view),
         pictures=pictures,
         tables=page_tables,
         disagreements=[] if view.known.empty else kernel_disagreements(view),
-        method_names=METHOD_NAMES,
+        methods=METHODS,
     )
 
 
-def _pictures(view: View, gallery: Gallery) -> dict[str, list[Picture]]:
+def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedFigure]]:
     """By section."""
-    findings, manifest = view.findings, view.findings.manifest
-    pictures: dict[str, list[Picture]] = {}
+    results, manifest = view.results, view.results.manifest
+    pictures: dict[str, list[EmbeddedFigure]] = {}
 
     def add(section: str, figure: Any, caption: str) -> None:
         if figure is not None:
             own = pictures.setdefault(section, [])
-            own.append(gallery.add(f"{section}-{len(own) + 1}", figure, caption))
+            own.append(figure_files.add(f"{section}-{len(own) + 1}", figure, caption))
 
     if any(count["failed"] for count in manifest["runs"].values()):
         add("failures", model_figures.failures(view), "Where the failed runs lie along each input.")
@@ -60,17 +61,17 @@ def _pictures(view: View, gallery: Gallery) -> dict[str, list[Picture]]:
     add(
         "ranking",
         index_figures.ranking(view),
-        f"{METHOD_NAMES[view.method]}. Black lines are {level} intervals.",
+        f"{METHODS[view.method].label}. Black lines are {level} intervals.",
     )
-    for method in findings.comparison["method"].unique():
+    for method in results.comparison["method"].unique():
         add(
             "comparison",
             index_figures.comparison(view, method),
-            f"Each point is one index, by {METHOD_NAMES[method]}.",
+            f"Each point is one index, by {METHODS[method].label}.",
         )
     in_series = {name for series in manifest["series"].values() for name in series["outputs"]}
     alone = [name for name in view.outputs if name not in in_series]
-    drawn = [name for name in findings.sketches[view.method] if name in view.outputs]
+    drawn = [name for name in results.effects[view.method] if name in view.outputs]
     for output in drawn:
         add(
             "effects",
@@ -94,12 +95,12 @@ def _pictures(view: View, gallery: Gallery) -> dict[str, list[Picture]]:
         for output in alone if len(alone) <= 4 else []:
             add("outputs", index_figures.ranking(view, output), f"The ranking for {output} alone.")
     for name in list(manifest["series"])[:_MOST_SERIES]:
-        for order in (
-            ("total", "first") if set(manifest["series"][name]["outputs"]) & set(view.outputs) else ()
+        for index in (
+            view.main_indices if set(manifest["series"][name]["outputs"]) & set(view.outputs) else ()
         ):
             add(
                 "series",
-                index_figures.series(view, name, order),
+                index_figures.series(view, name, index),
                 f"The leading inputs along {name}, with {level} bands.",
             )
     for method, scores in manifest["emulators"].items():

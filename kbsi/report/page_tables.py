@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.errors import counted, listing
+from kbsi.base.errors import counted, listing
+from kbsi.indices.definitions import TOTAL
+from kbsi.methods import METHODS
 from kbsi.report.answer import number, span
-from kbsi.report.view import METHOD_NAMES, View
+from kbsi.report.view import View
 
-_ORDERS = {
-    "first": "First-order",
-    "total": "Total",
-    "first_independent": "Independent first-order",
-    "total_independent": "Independent total",
-}
 _MEASURES = {
     "scores": "of the copula's scores",
     "spearman": "Spearman's",
@@ -26,7 +22,7 @@ _MEASURES = {
 
 
 @dataclass(frozen=True)
-class Sheet:
+class HtmlTable:
     head: list[str]
     rows: list[list[Any]]  # a cell is text, or a pair of text and a smaller remark
 
@@ -35,26 +31,28 @@ def _with_interval(row: Any, order: str) -> tuple[str, str]:
     return number(row[order, "estimate"]), span(row[order, "low"], row[order, "high"])
 
 
-def indices(view: View, method: str | None = None) -> Sheet:
-    orders = list(_ORDERS)[: 4 if view.dependent else 2]
+def indices(view: View, method: str | None = None) -> HtmlTable:
+    orders = [index.name for index in view.definitions]
     rows = [
         [view.label(str(name)), *(_with_interval(row, order) for order in orders)]
         for name, row in view.table(method=method).iterrows()
     ]
-    return Sheet(["Input", *(_ORDERS[order] for order in orders)], rows)
+    return HtmlTable(
+        ["Input", *(index.label[:1].upper() + index.label[1:] for index in view.definitions)], rows
+    )
 
 
-def kernels(view: View) -> Sheet:
+def kernels(view: View) -> HtmlTable:
     tables = [view.table(kernel=kernel) for kernel in view.kernels]
     rows = [
-        [view.label(name), *(_with_interval(table.loc[name], "total") for table in tables)]
+        [view.label(name), *(_with_interval(table.loc[name], TOTAL.name) for table in tables)]
         for name in view.table().index[:15]
     ]
-    return Sheet(["Input", *view.kernels], rows)
+    return HtmlTable(["Input", *view.kernels], rows)
 
 
-def tests(view: View) -> Sheet:
-    rows = view.findings.tests
+def tests(view: View) -> HtmlTable:
+    rows = view.results.tests
     rows = rows[
         (rows["output"] == view.output)
         & rows["kernel"].isin(["", view.kernel])
@@ -76,20 +74,20 @@ def tests(view: View) -> Sheet:
         return verdict, "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
 
     head = [
-        METHOD_NAMES[method] + (", given the other inputs" if test.endswith("independent") else "")
+        METHODS[method].label + (", given the other inputs" if test.endswith("independent") else "")
         for method, test in columns
     ]
-    return Sheet(
+    return HtmlTable(
         ["Input", *head],
         [[view.label(name), *(cell(own, name) for own in columns.values())] for name in view.table().index],
     )
 
 
-def scores(view: View) -> Sheet:
+def scores(view: View) -> HtmlTable:
     """The worst first, where they are too many to show."""
     found = [
         (method, name, score)
-        for method, own in view.findings.manifest["emulators"].items()
+        for method, own in view.results.manifest["emulators"].items()
         for name, score in own.items()
     ]
     if len(found) > 24:
@@ -100,16 +98,18 @@ def scores(view: View) -> Sheet:
             f"{np.floor(score['q2'] * 1e4) / 1e4:.4f}",
             f"{score['calibration']:.0%}",
             f"{score['noise_share']:.1%}",
-            (METHOD_NAMES[method], score["form"]),
+            (METHODS[method].label, score["form"]),
         ]
         for method, name, score in found
     ]
-    return Sheet(["Output", "Q²", "Calibration", "Noise", "Emulator"], rows)
+    return HtmlTable(["Output", "Q²", "Calibration", "Noise", "Emulator"], rows)
 
 
-def failed_runs(view: View) -> Sheet:
-    runs = view.findings.runs
-    return Sheet(["Run", "Reason"], runs[runs.iloc[:, -2] == "failed"].iloc[:10, [0, -1]].to_numpy().tolist())
+def failed_runs(view: View) -> HtmlTable:
+    runs = view.results.runs
+    return HtmlTable(
+        ["Run", "Reason"], runs[runs.iloc[:, -2] == "failed"].iloc[:10, [0, -1]].to_numpy().tolist()
+    )
 
 
 def _law_in_words(law: dict[str, Any]) -> tuple[str, str]:
@@ -126,9 +126,9 @@ def _law_in_words(law: dict[str, Any]) -> tuple[str, str]:
     )
 
 
-def laws(view: View) -> Sheet:
-    quantiles = view.findings.laws[["input", "1%", "50%", "99%"]].to_numpy().tolist()
-    return Sheet(
+def laws(view: View) -> HtmlTable:
+    quantiles = view.results.laws[["input", "1%", "50%", "99%"]].to_numpy().tolist()
+    return HtmlTable(
         ["Input", "Law", "1%", "Median", "99%"],
         [[name, _law_in_words(view.study["inputs"][name]), *rest] for name, *rest in quantiles],
     )
@@ -149,8 +149,8 @@ def dependence(view: View) -> str:
     )
 
 
-def provenance(view: View) -> Sheet:
-    manifest, model = view.findings.manifest, view.study.get("model", {})
+def provenance(view: View) -> HtmlTable:
+    manifest, model = view.results.manifest, view.study.get("model", {})
     source = next(
         (model[kind] for kind in ("python", "command", "steps", "data", "results") if kind in model),
         "given from Python",
@@ -163,11 +163,11 @@ def provenance(view: View) -> Sheet:
         ["Seed", str(view.study["seed"])],
     ]
     rows += [
-        [METHOD_NAMES[method], f"{counted(count['total'], 'run')}, {count['failed']:,} failed"]
+        [METHODS[method].label, f"{counted(count['total'], 'run')}, {count['failed']:,} failed"]
         for method, count in manifest["runs"].items()
     ]
     rows.append(["Kernels", ", ".join(_kernel_in_words(view, kernel) for kernel in view.kernels)])
-    return Sheet(
+    return HtmlTable(
         [],
         [
             *rows,
@@ -182,11 +182,11 @@ def _kernel_in_words(view: View, kernel: str) -> str:
 
 
 def methods_paragraph(view: View) -> str:
-    study, manifest = view.study, view.findings.manifest
+    study, manifest = view.study, view.results.manifest
     sentences = [
-        "First-order and total kernel-based sensitivity indices (Lamboni, 2023) of "
-        f"{counted(len(view.inputs), 'input')} were computed with kbsi {manifest['versions']['kbsi']}, with "
-        f"exponent q = {study['q']:g} and the "
+        f"The {listing((index.label for index in view.definitions), 20)} kernel-based sensitivity indices "
+        f"(Lamboni, 2023) of {counted(len(view.inputs), 'input')} were computed with kbsi "
+        f"{manifest['versions']['kbsi']}, with exponent q = {study['q']:g} and the "
         f"{listing((_kernel_in_words(view, kernel) for kernel in view.kernels), 20)} "
         f"kernel{'s' * (len(view.kernels) > 1)}."
     ]
@@ -199,23 +199,5 @@ def methods_paragraph(view: View) -> str:
         runs = counted(count["total"] - count["failed"], "model run") + (
             f" ({count['failed']:,} more failed)" if count["failed"] else ""
         )
-        if method != "direct":
-            q2 = [score["q2"] for score in manifest["emulators"][method].values()] or [np.nan]
-            paths = "posterior paths" if method == "gp" else "a wild bootstrap with a bias allowance"
-            sentences.append(
-                f"A {METHOD_NAMES[method]} emulator was fitted to {runs}, with cross-validated Q² "
-                f"{'≥' if len(q2) > 1 else '='} {np.floor(min(q2) * 1000) / 1000:.3f}; its "
-                f"{study['level']:.0%} intervals come from {paths} and include the integration error, and "
-                "independence was tested by holdout randomisation."
-            )
-        elif study["methods"]["direct"]["estimator"] == "paired":
-            sentences.append(
-                f"Direct estimates used Lamboni's paired estimator and test on {runs}, with asymptotic "
-                f"{study['level']:.0%} intervals."
-            )
-        else:
-            sentences.append(
-                f"Direct estimates used {runs} on scrambled Sobol' grids and pick-freeze samples, with "
-                f"{study['level']:.0%} intervals from their replicates and Lamboni's independence test."
-            )
+        sentences.append(METHODS[method].paragraph(runs, manifest))
     return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""The slices of the findings that the report shows."""
+"""The slices of the results that the report shows."""
 
 from __future__ import annotations
 
@@ -6,30 +6,31 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from kbsi.errors import InputError, nearest
-from kbsi.findings import Findings
+from kbsi.base.errors import InputError, nearest
+from kbsi.indices.definitions import INDICES, TOTAL, TOTAL_INDEPENDENT, Index
+from kbsi.methods import METHODS
+from kbsi.report.results import StudyResults
 
-METHOD_NAMES = {"gp": "Gaussian process", "nw": "Nadaraya-Watson", "direct": "Direct sampling"}
+_NARROW = 0.04  # an interval of ±0.02 settles any ranking that matters
 
 
 @dataclass
 class View:
-    findings: Findings
+    results: StudyResults
 
     @cached_property
     def study(self) -> dict[str, Any]:
-        return dict(self.findings.manifest["study"])
+        return dict(self.results.manifest["study"])
 
     @cached_property
     def known(self) -> pd.DataFrame:
-        return self.findings.indices.dropna(subset="estimate")
+        return self.results.indices.dropna(subset="estimate")
 
     @property
     def methods(self) -> list[str]:
-        return list(self.findings.manifest["runs"])
+        return list(self.results.manifest["runs"])
 
     @property
     def inputs(self) -> list[str]:
@@ -38,7 +39,7 @@ class View:
 
     @cached_property
     def kernels(self) -> list[str]:
-        return list(self.findings.indices["kernel"].unique())
+        return list(self.results.indices["kernel"].unique())
 
     @cached_property
     def outputs(self) -> list[str]:
@@ -61,16 +62,34 @@ class View:
         """The direct one, which assumes the least, unless its intervals are both wide and the wider."""
         rows = self.known[(self.known["kernel"] == self.kernel) & (self.known["output"] == self.output)]
         widths = (rows["high"] - rows["low"]).groupby(rows["method"]).max()
-        if widths.get("direct", np.inf) < 0.04:
-            return "direct"
+        if direct := [
+            name for name in widths.index if not METHODS[name].emulated() and widths[name] < _NARROW
+        ]:
+            return str(direct[0])
         return str(widths.idxmin()) if len(widths) else self.methods[0]
 
     @property
     def dependent(self) -> bool:
-        return bool((self.findings.indices["order"] == "total_independent").any())
+        return TOTAL_INDEPENDENT in self.definitions
+
+    @cached_property
+    def definitions(self) -> list[Index]:
+        return [INDICES[name] for name in self.results.indices["order"].unique()]
+
+    @property
+    def drawn(self) -> list[Index]:
+        """The total, by which the inputs are ranked, comes first."""
+        return sorted(
+            (index for index in self.definitions if index.drawn), key=lambda index: index is not TOTAL
+        )
+
+    @property
+    def main_indices(self) -> list[Index]:
+        """Those for the terminal, and for figures that show one each."""
+        return [index for index in self.definitions if index.drawn and not index.only_with_dependence]
 
     def parameters(self, kernel: str) -> dict[str, Any]:
-        return dict(self.findings.manifest["kernels"][self.method][kernel])
+        return dict(self.results.manifest["kernels"][self.method][kernel])
 
     @property
     def variance_shares(self) -> bool:
@@ -97,7 +116,7 @@ class View:
             axis=1
         )
         return wide.loc[rows["input"].unique()].sort_values(
-            ("total", "estimate"), ascending=False, kind="stable"
+            (TOTAL.name, "estimate"), ascending=False, kind="stable"
         )
 
     def by_output(self, order: str, value: str = "estimate") -> pd.DataFrame:

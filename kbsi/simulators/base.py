@@ -10,10 +10,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Value
-from kbsi.simulators.outcomes import Outcome, Piece
+from kbsi.simulators.outcomes import Outcome, ResultChunk
 from kbsi.simulators.run_folder import NotKeptError
 from kbsi.simulators.store import KILLED, Store, run_id
 
@@ -37,19 +37,19 @@ def describe_timeout(seconds: float) -> str:
 
 class Simulator(ABC):
     @abstractmethod
-    def run_lane(
-        self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
-    ) -> Iterator[tuple[Piece, bool]]:
+    def run_block(
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+    ) -> Iterator[tuple[ResultChunk, bool]]:
         """The results at x, whose rows in the design start at `first`, and whether each is newly made."""
 
     @abstractmethod
-    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store) -> Iterator[Piece]:
+    def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
         """The results that need no run, with `rows` as positions in x."""
 
-    def is_stored(self, law: InputLaw, lane: str, x: Array, store: Store) -> Array:
+    def is_stored(self, law: InputLaw, block: str, x: Array, store: Store) -> Array:
         found = np.zeros(len(x), bool)
-        for piece in self.look_up(law, lane, x, store):
-            found[piece.rows] = True
+        for chunk in self.look_up(law, block, x, store):
+            found[chunk.rows] = True
         return found
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
@@ -75,10 +75,10 @@ class OneAtATime(Simulator):
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
         store.put(run, values, outcome, durable)
 
-    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store) -> Iterator[Piece]:
+    def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
         for row, point in enumerate(x):
             if outcome := self._current(run_id(law, point), store):
-                yield outcome.piece(row)
+                yield outcome.chunk(row)
 
     def _current(self, run: str, store: Store) -> Outcome | None:
         with suppress(NotKeptError):
@@ -105,16 +105,16 @@ class OneAtATime(Simulator):
                 reasons.append(f"the study now reads {missing}, which was not kept")
         return reasons
 
-    def run_lane(
-        self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
-    ) -> Iterator[tuple[Piece, bool]]:
+    def run_block(
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+    ) -> Iterator[tuple[ResultChunk, bool]]:
         pending = list(range(len(x)))
         # A run that another job has claimed is left for last, and by then it is usually stored.
         for wait in (False, True):
             waiting, pending = pending, []
             for row in waiting:
                 if found := self._obtain(law, x[row], store, wait):
-                    yield found[0].piece(first + row), found[1]
+                    yield found[0].chunk(first + row), found[1]
                 else:
                     pending.append(row)
 

@@ -8,28 +8,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError, counted, listing, nearest
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted, listing, nearest
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
-from kbsi.simulators.outcomes import Field, Layout, Piece, columns_of
+from kbsi.simulators.outcomes import Field, Layout, ResultChunk, columns_of
 from kbsi.simulators.runs import Runs, listed_runs, names_in
 from kbsi.simulators.series import common_steps, interpolated, short_series
 
 
-def selected(piece: Piece, outputs: Sequence[str] | None) -> Piece:
+def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
     """With the declared outputs in their order.
 
     One that it lacks is NaN, with the reason among its remarks.
     """
-    if piece.error or outputs is None:
-        return piece
-    if piece.layout[0].name is None:
-        if piece.layout[0].size == len(outputs):
-            return replace(piece, layout=tuple(Field(name, 1) for name in outputs))
+    if chunk.error or outputs is None:
+        return chunk
+    if chunk.layout[0].name is None:
+        if chunk.layout[0].size == len(outputs):
+            return replace(chunk, layout=tuple(Field(name, 1) for name in outputs))
         declared = f"{len(outputs)} outputs are" if len(outputs) > 1 else "1 output is"
-        return replace(piece, error=f"it returned {piece.layout[0].size} values, but {declared} declared")
-    parts, nothing = columns_of(piece.layout), np.full((len(piece.rows), 1), np.nan)
+        return replace(chunk, error=f"it returned {chunk.layout[0].size} values, but {declared} declared")
+    parts, nothing = columns_of(chunk.layout), np.full((len(chunk.rows), 1), np.nan)
     others = [str(name) for name in parts if name not in outputs]
     lacking = {
         name: f"it returned no number for '{name}'"
@@ -38,10 +38,10 @@ def selected(piece: Piece, outputs: Sequence[str] | None) -> Piece:
         if name not in parts
     }
     return replace(
-        piece,
-        values=np.hstack([piece.values[:, parts[name][1]] if name in parts else nothing for name in outputs]),
+        chunk,
+        values=np.hstack([chunk.values[:, parts[name][1]] if name in parts else nothing for name in outputs]),
         layout=tuple(parts[name][0] if name in parts else Field(name, 1) for name in outputs),
-        remarks={name: gap for name, gap in piece.remarks.items() if name in ("", *outputs)} | lacking,
+        remarks={name: gap for name, gap in chunk.remarks.items() if name in ("", *outputs)} | lacking,
     )
 
 
@@ -57,23 +57,23 @@ class _Faults:
         for row in rows.tolist():
             self.reasons.setdefault(row, []).append(reason)
 
-    def add_gaps(self, piece: Piece) -> None:
-        broken = ~np.isfinite(piece.values)
-        parts = columns_of(piece.layout)
+    def add_gaps(self, chunk: ResultChunk) -> None:
+        broken = ~np.isfinite(chunk.values)
+        parts = columns_of(chunk.layout)
         self.remarks.update(
             text
-            for name, text in piece.remarks.items()
+            for name, text in chunk.remarks.items()
             if name not in parts or not broken[:, parts[name][1]].any()
         )
         if not broken.any():
             return
-        names = np.array(names_in(piece.layout)[0])
-        for name, (_, columns) in columns_of(piece.layout).items():
-            if name in piece.remarks:
-                self.add(piece.rows[broken[:, columns].any(axis=1)], piece.remarks[name])
+        names = np.array(names_in(chunk.layout)[0])
+        for name, (_, columns) in columns_of(chunk.layout).items():
+            if name in chunk.remarks:
+                self.add(chunk.rows[broken[:, columns].any(axis=1)], chunk.remarks[name])
                 broken[:, columns] = False
         for pattern in np.unique(broken[broken.any(axis=1)], axis=0):
-            rows = piece.rows[(broken == pattern).all(axis=1)]
+            rows = chunk.rows[(broken == pattern).all(axis=1)]
             self.add(rows, f"it gave NaN or an infinite value for {listing(names[pattern], most=3)}")
 
     def in_words(self) -> dict[int, str]:
@@ -85,28 +85,30 @@ class _Faults:
         }
 
 
-def collect(law: InputLaw, design: Design, pieces: Iterable[Piece], outputs: Sequence[str] | None) -> Runs:
+def collect(
+    law: InputLaw, design: Design, chunks: Iterable[ResultChunk], outputs: Sequence[str] | None
+) -> Runs:
     faults = _Faults({}, {}, Counter())
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
     y, placed, others = np.zeros((design.size, 0)), np.zeros(design.size, bool), []
-    for piece in (selected(raw, outputs) for raw in pieces):
-        faults.logs |= dict.fromkeys(piece.rows.tolist(), piece.log) if piece.log else {}
-        if piece.error:
-            faults.add(piece.rows, piece.error)
+    for chunk in (selected(raw, outputs) for raw in chunks):
+        faults.logs |= dict.fromkeys(chunk.rows.tolist(), chunk.log) if chunk.log else {}
+        if chunk.error:
+            faults.add(chunk.rows, chunk.error)
             continue
-        faults.add_gaps(piece)
+        faults.add_gaps(chunk)
         if not layout:
-            layout, y = piece.layout, np.empty((design.size, piece.values.shape[1]))
-        if piece.layout == layout:
-            y[piece.rows], placed[piece.rows] = piece.values, True
+            layout, y = chunk.layout, np.empty((design.size, chunk.values.shape[1]))
+        if chunk.layout == layout:
+            y[chunk.rows], placed[chunk.rows] = chunk.values, True
         else:
-            others.append(piece)
+            others.append(chunk)
     notes = [
         f"In {count:,} of {counted(design.size, 'run')}, {text}." for text, count in faults.remarks.items()
     ]
     if others:
-        first = Piece(np.flatnonzero(placed), y[placed], layout)
+        first = ResultChunk(np.flatnonzero(placed), y[placed], layout)
         layout, y = _merged(
             sorted([first, *others], key=lambda each: each.rows[0]), design.size, faults, notes
         )
@@ -118,25 +120,25 @@ def collect(law: InputLaw, design: Design, pieces: Iterable[Piece], outputs: Seq
     return replace(listed_runs(law, design, names, y, faults.in_words()), series=series, notes=notes)
 
 
-def _merged(pieces: list[Piece], size: int, faults: _Faults, notes: list[str]) -> tuple[Layout, Array]:
+def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[str]) -> tuple[Layout, Array]:
     """Output by output, where the runs' layouts differ."""
-    versions: dict[str | None, list[Piece]] = {}
-    for piece in pieces:
-        for name, (part, columns) in columns_of(piece.layout).items():
-            versions.setdefault(name, []).append(Piece(piece.rows, piece.values[:, columns], (part,)))
+    versions: dict[str | None, list[ResultChunk]] = {}
+    for chunk in chunks:
+        for name, (part, columns) in columns_of(chunk.layout).items():
+            versions.setdefault(name, []).append(ResultChunk(chunk.rows, chunk.values[:, columns], (part,)))
     if len(versions) > 1:  # a function that returns names may give a bare NaN for a failure
         versions.pop(None, None)
     layout, blocks = [], []
     for name, own in versions.items():
-        for piece in pieces:
-            if name not in columns_of(piece.layout):
-                faults.add(piece.rows, f"it returned no number for '{name}'")
-        known = [piece for piece in own if np.isfinite(piece.values).any()] or own
+        for chunk in chunks:
+            if name not in columns_of(chunk.layout):
+                faults.add(chunk.rows, f"it returned no number for '{name}'")
+        known = [chunk for chunk in own if np.isfinite(chunk.values).any()] or own
         usual = _usual_field(known)
         block = np.full((size, usual.size), np.nan)
-        differing = [piece for piece in known if piece.layout[0] != usual]
-        for piece in known:
-            block[piece.rows] = piece.values if piece.layout[0] == usual else _on_steps(piece, usual, faults)
+        differing = [chunk for chunk in known if chunk.layout[0] != usual]
+        for chunk in known:
+            block[chunk.rows] = chunk.values if chunk.layout[0] == usual else _on_steps(chunk, usual, faults)
         if differing and usual.steps:
             notes.append(
                 f"The runs write {name} at different values of {usual.axis or 'their steps'}, so it was "
@@ -148,9 +150,9 @@ def _merged(pieces: list[Piece], size: int, faults: _Faults, notes: list[str]) -
     return tuple(layout), np.hstack(blocks)
 
 
-def _usual_field(pieces: list[Piece]) -> Field:
+def _usual_field(chunks: list[ResultChunk]) -> Field:
     """The layout of most runs or, for a series whose steps most runs do not share, common steps."""
-    counts: Mapping[Field, int] = Counter(piece.layout[0] for piece in pieces for _ in piece.rows)
+    counts: Mapping[Field, int] = Counter(chunk.layout[0] for chunk in chunks for _ in chunk.rows)
     usual = max(counts, key=lambda part: (counts[part], part.size))
     if not usual.steps or 2 * counts[usual] > sum(counts.values()):
         return usual
@@ -158,20 +160,20 @@ def _usual_field(pieces: list[Piece]) -> Field:
     return Field(usual.name, len(steps), len(steps) > 1, usual.axis, tuple(steps.tolist()))
 
 
-def _on_steps(piece: Piece, usual: Field, faults: _Faults) -> Array | float:
-    own, name = piece.layout[0], usual.name or "y"
+def _on_steps(chunk: ResultChunk, usual: Field, faults: _Faults) -> Array | float:
+    own, name = chunk.layout[0], usual.name or "y"
     if not (own.steps and usual.steps):
         remedy = " (a table's column can be interpolated, with 'along')" * usual.series
         faults.add(
-            piece.rows,
+            chunk.rows,
             f"for {name} it returned {own.size} values, where other runs returned {usual.size}{remedy}",
         )
         return np.nan
     steps, at = np.array(own.steps), np.array(usual.steps)
     try:
         if gap := short_series(name, steps, at):
-            faults.add(piece.rows, gap)
-        return np.array([interpolated(steps, values, at) for values in piece.values])
+            faults.add(chunk.rows, gap)
+        return np.array([interpolated(steps, values, at) for values in chunk.values])
     except InputError as error:
-        faults.add(piece.rows, f"{name} has other steps than in other runs, and {error}")
+        faults.add(chunk.rows, f"{name} has other steps than in other runs, and {error}")
         return np.nan

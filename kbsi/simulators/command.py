@@ -11,17 +11,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from kbsi.errors import InputError
+from kbsi.base.errors import InputError
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.base import OneAtATime, describe_exit, describe_timeout
 from kbsi.simulators.deck import Deck
 from kbsi.simulators.guard import Guard
-from kbsi.simulators.logs import telling_line
+from kbsi.simulators.logs import error_line
 from kbsi.simulators.outcomes import Outcome
 from kbsi.simulators.readers import OutputReader
 from kbsi.simulators.run_folder import STDERR, STDOUT, NotKeptError, RunFolder
 from kbsi.simulators.store import Store
-from kbsi.watchdog import Watchdog, wait_at_most
+from kbsi.system.watchdog import Watchdog, wait_at_most
 
 
 @dataclass
@@ -122,6 +122,6 @@ class Command(OneAtATime):
                     if status is None:
                         return where + describe_timeout(self.timeout or 0)
                     return ": ".join(
-                        filter(None, [where + describe_exit(status), telling_line(folder, starts)])
+                        filter(None, [where + describe_exit(status), error_line(folder, starts)])
                     )
         return ""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from kbsi.errors import InputError
+from kbsi.base.errors import InputError
 from kbsi.simulators.identity import (
     SCRIPTS,
     Identity,

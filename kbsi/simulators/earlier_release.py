@@ -10,11 +10,11 @@ import re
 from itertools import chain, combinations, islice, pairwise
 from pathlib import Path
 
-from kbsi.errors import counted, listing
-from kbsi.fingerprints import fingerprint, is_litter, of_folder
+from kbsi.base.errors import counted, listing
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.placeholders import MOST_CHARACTERS
 from kbsi.simulators.store import Store, read_entry
+from kbsi.system.fingerprints import fingerprint, is_litter, of_folder
 
 _MOST_LITTER_SETS = 1024
 _REMAKE = "To make them again, choose a new results folder with --out, or delete this one."

@@ -8,12 +8,16 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from kbsi.arrays import Array
-from kbsi.errors import StudyError, counted, listing
+from kbsi.base.arrays import Array
+from kbsi.base.errors import StudyError, counted, listing
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.runs import Runs
 
 _SHOWN = 10
+_FALSE_ALARM = 0.03  # the chance of naming any input when failures are random, by Bonferroni's bound
+_LEAST_DISTANCE = (
+    0.1  # between the two distribution functions, since many runs make any difference significant
+)
 
 
 def failure_error(law: InputLaw, runs: Runs, remedy: str) -> StudyError:
@@ -33,7 +37,7 @@ def failure_error(law: InputLaw, runs: Runs, remedy: str) -> StudyError:
     return error
 
 
-def blamed_inputs(law: InputLaw, x: Array, failed: Array) -> list[int]:
+def inputs_tied_to_failure(law: InputLaw, x: Array, failed: Array) -> list[int]:
     """The inputs that are distributed differently in the failed runs, beyond chance."""
     known = np.isfinite(x).all(axis=1)
     x, failed = x[known], failed[known]
@@ -41,7 +45,11 @@ def blamed_inputs(law: InputLaw, x: Array, failed: Array) -> list[int]:
         return []
     with warnings.catch_warnings(action="ignore"):  # when it turns to the asymptotic p-value
         tests = [stats.ks_2samp(column[failed], column[~failed]) for column in x.T]
-    return [j for j, test in enumerate(tests) if test.pvalue < 0.03 / law.d and test.statistic > 0.1]
+    return [
+        j
+        for j, test in enumerate(tests)
+        if test.pvalue < _FALSE_ALARM / law.d and test.statistic > _LEAST_DISTANCE
+    ]
 
 
 def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
@@ -50,9 +58,9 @@ def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
     lacking = listing(np.array(runs.outputs)[gaps[~gaps.all(axis=1)].any(axis=0)], most=4)
     text = f"{runs.failed.sum():,} of {counted(len(runs.y), 'run')} failed and were dropped"
     text += f", each only for the outputs that it lacks ({lacking})." if lacking else "."
-    if blamed := blamed_inputs(law, x, failed):
+    if tied := inputs_tied_to_failure(law, x, failed):
         text += (
-            f" Failure depends on {listing(law.names[j] for j in blamed)}, so part of the input space has no "
+            f" Failure depends on {listing(law.names[j] for j in tied)}, so part of the input space has no "
             "results and the indices may be biased. Mend the simulator there, or narrow these inputs' ranges."
         )
     else:
@@ -61,11 +69,11 @@ def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
 
 
 def likely_to_fail(law: InputLaw, x: Array, failed: Array, candidates: Array) -> Array:
-    """Candidates whose nearest runs mostly failed, along the inputs that failure depends on."""
-    blamed = blamed_inputs(law, x, failed) or (list(range(law.d)) if failed.sum() >= 3 else [])
-    if not blamed:
+    """Candidates of whose three nearest runs most failed, along the inputs that failure depends on."""
+    tied = inputs_tied_to_failure(law, x, failed) or (list(range(law.d)) if failed.sum() >= 3 else [])
+    if not tied:
         return np.zeros(len(candidates), bool)
     known, new = (
-        np.column_stack([law.marginals[j].cdf(points[:, j]) for j in blamed]) for points in (x, candidates)
+        np.column_stack([law.marginals[j].cdf(points[:, j]) for j in tied]) for points in (x, candidates)
     )
     return failed[KDTree(known).query(new, 3)[1]].sum(axis=1) >= 2

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from pathlib import Path
 
-from kbsi.errors import StudyError
-from kbsi.fingerprints import contents, fingerprint, is_litter
+from kbsi.base.errors import StudyError
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.run_folder import signature
+from kbsi.system.fingerprints import contents, fingerprint, is_litter
 
 Snapshot = dict[Path, tuple[int, ...]]
 

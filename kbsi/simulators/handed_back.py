@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.base import Simulator
-from kbsi.simulators.outcomes import Field, Outcome, Piece
+from kbsi.simulators.outcomes import Field, Outcome, ResultChunk
 from kbsi.simulators.store import Store, run_id
 from kbsi.tables.dataset import keys_of, output_values
 from kbsi.tables.table import Table
@@ -69,14 +69,14 @@ class HandedBack(Simulator):
                         "each row with its id."
                     )
 
-    def run_lane(
-        self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
-    ) -> Iterator[tuple[Piece, bool]]:
+    def run_block(
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+    ) -> Iterator[tuple[ResultChunk, bool]]:
         return (
-            (replace(piece, rows=first + piece.rows), False) for piece in self.look_up(law, lane, x, store)
+            (replace(chunk, rows=first + chunk.rows), False) for chunk in self.look_up(law, block, x, store)
         )
 
-    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store | None) -> Iterator[Piece]:
+    def look_up(self, law: InputLaw, block: str, x: Array, store: Store | None) -> Iterator[ResultChunk]:
         for offset, point in enumerate(x):
             row = self._rows.get(run_id(law, point))
             if row is None:
@@ -88,4 +88,4 @@ class HandedBack(Simulator):
                     if np.isnan(value)
                 }
                 outcome = Outcome(self.values[row].tolist(), self._layout, remarks=remarks)
-            yield outcome.piece(offset)
+            yield outcome.chunk(offset)

@@ -16,12 +16,12 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
-from kbsi.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest
 from kbsi.simulators import serving
 from kbsi.simulators.base import describe_exit, describe_timeout
 from kbsi.simulators.guard import Guard
+from kbsi.system.watchdog import Watchdog
 from kbsi.tables.text import check_file
-from kbsi.watchdog import Watchdog
 
 
 class ModelError(Exception):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from kbsi.fingerprints import fingerprint, is_litter
+from kbsi.system.fingerprints import fingerprint, is_litter
 from kbsi.tables.text import is_file
 
 SCRIPTS = (".py", ".sh", ".R", ".m", ".jl", ".pl", ".jar")

@@ -9,7 +9,7 @@ from kbsi.simulators.run_folder import STDERR, STDOUT
 
 _TAIL_BYTES = 2**22
 # Not 'error estimate = 1e-5' or '0 errors', which good runs print too.
-_COMPLAINT = re.compile(
+_ERROR = re.compile(
     r"\b(ERROR|FATAL|Fatal|fatal|\w+Error|\w+Exception|[Ss]egmentation fault|[Aa]borted|[Ff]ailed)\b"
     r"|\b[Ee]rror\s*(:|!|in\b|on\b|at\b|while\b)"
 )
@@ -22,8 +22,8 @@ def tail(path: Path, start: int = 0) -> str:
         return stream.read().decode(errors="replace")
 
 
-def telling_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None = None) -> str:
-    """The line that best says what went wrong, or the first complaint `about` a word. It may be empty.
+def error_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None = None) -> str:
+    """The line that best says what went wrong, or the first job_error `about` a word. It may be empty.
 
     `starts` are where the failed step begins in standard error and output.
     """
@@ -33,9 +33,9 @@ def telling_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | No
         return _last_line(errors)
     for text in (errors, printed, *logs[:3]):
         lines = [line for line in map(str.split, text.splitlines()) if line]
-        for number, words in enumerate(lines):  # the first complaint is the cause, and later ones follow
+        for number, words in enumerate(lines):  # the first job_error is the cause, and later ones follow
             line = " ".join(words)
-            if _COMPLAINT.search(line) and (about is None or about.casefold() in line.casefold()):
+            if _ERROR.search(line) and (about is None or about.casefold() in line.casefold()):
                 goes_on = line.endswith(":") and number + 1 < len(lines)
                 return " ".join([line, *(lines[number + 1] if goes_on else [])])[:200]
     return "" if about is not None else _last_line(errors) or _last_line(printed)

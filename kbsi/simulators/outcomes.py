@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.simulators.serving import named
 
 
@@ -34,7 +34,7 @@ def columns_of(layout: Layout) -> dict[str | None, tuple[Field, slice]]:
 
 
 @dataclass(frozen=True)
-class Piece:
+class ResultChunk:
     """Runs whose results have one layout. Failed runs have none."""
 
     rows: Array  # in the design
@@ -48,8 +48,8 @@ class Piece:
         return vars(self) | {"rows": self.rows.astype(np.uint32 if self.rows.max() < 2**32 else np.int64)}
 
     @staticmethod
-    def from_state(state: dict[str, Any]) -> Piece:
-        return replace(Piece(**state), layout=layout_from(state["layout"]))
+    def from_state(state: dict[str, Any]) -> ResultChunk:
+        return replace(ResultChunk(**state), layout=layout_from(state["layout"]))
 
 
 def layout_from(fields: list[Any]) -> Layout:
@@ -77,9 +77,9 @@ class Outcome:
         found, columns = columns_of(self.layout)[name]
         return self.values[columns], found, self.remarks.get(name, "")
 
-    def piece(self, row: int) -> Piece:
+    def chunk(self, row: int) -> ResultChunk:
         values = np.array([self.values], float)
-        return Piece(np.array([row]), values, self.layout, self.error, self.log, self.remarks)
+        return ResultChunk(np.array([row]), values, self.layout, self.error, self.log, self.remarks)
 
 
 def numbers_from(result: Any) -> Array:

@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from kbsi.errors import InputError, nearest
-from kbsi.expressions import Expression, parse, scalar
+from kbsi.base.errors import InputError, nearest
+from kbsi.base.expressions import Expression, parse, scalar
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import Value
 

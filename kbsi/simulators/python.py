@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError, StudyError, listing
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Value, labels_of
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
 from kbsi.simulators.hosts import Host, ModelError
-from kbsi.simulators.outcomes import Outcome, Piece, tabulated
+from kbsi.simulators.outcomes import Outcome, ResultChunk, tabulated
 from kbsi.simulators.store import Store, row_keys
 
-_HOPELESS = 200  # runs that raised one by one, with not one success
+_MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
+_HARDLY_LONGER = 1.4  # for twice the runs: the start-up then takes over 60% of a call
 
 
 def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> tuple[bool, bool]:
@@ -55,14 +56,14 @@ def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> 
     return vectorised, seeded
 
 
-def _pieces(result: Any, runs: int) -> list[Piece]:
+def _chunks(result: Any, runs: int) -> list[ResultChunk]:
     """A vectorised function's result, with rows that count from 0."""
     rows = np.arange(runs)
     try:
         listed = isinstance(result, list | tuple) and len(result) == runs
         if listed and (isinstance(result[0], dict) or len({np.size(part) for part in result}) > 1):
-            return [Piece(rows[k : k + 1], *tabulated(part, None)) for k, part in enumerate(result)]
-        return [Piece(rows, *tabulated(result, runs))]
+            return [ResultChunk(rows[k : k + 1], *tabulated(part, None)) for k, part in enumerate(result)]
+        return [ResultChunk(rows, *tabulated(result, runs))]
     except (ValueError, TypeError) as error:
         raise InputError(
             f"model: its result for {runs} runs cannot be used: {error}. Return one row for each run."
@@ -90,65 +91,67 @@ class KeywordModel(OneAtATime):
 
 class VectorisedModel(Simulator):
     def __init__(self, host: Host) -> None:
-        self._host, self._pace = host, _Pace(host.timeout)
+        self._host, self._call_size = host, _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
 
     def close(self) -> None:
         self._host.close()
 
-    def run_lane(
-        self, law: InputLaw, lane: str, first: int, x: Array, store: Store | None
-    ) -> Iterator[tuple[Piece, bool]]:
+    def run_block(
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+    ) -> Iterator[tuple[ResultChunk, bool]]:
         if store is None:
             yield from (
-                (replace(piece, rows=first + piece.rows), True)
-                for piece in self._call(law, x, np.arange(len(x)))
+                (replace(chunk, rows=first + chunk.rows), True)
+                for chunk in self._call(law, x, np.arange(len(x)))
             )
             return
         keys, missing = row_keys(law, x), np.ones(len(x), bool)
-        with store.claim_rows(lane, first, len(x)):
-            for piece in store.found_in_lane(lane, keys):
-                missing[piece.rows] = False
-                yield replace(piece, rows=first + piece.rows), False
+        with store.claim_rows(block, first, len(x)):
+            for chunk in store.found_in_block(block, keys):
+                missing[chunk.rows] = False
+                yield replace(chunk, rows=first + chunk.rows), False
             rows = np.flatnonzero(missing)
             while len(rows):
-                some, rows = rows[: self._pace.size], rows[self._pace.size :]
+                some, rows = rows[: self._call_size.size], rows[self._call_size.size :]
                 started = time.monotonic()
-                for piece in self._call(law, x, some):
+                for chunk in self._call(law, x, some):
                     # An emulator's runs are few, and can be reused if their inputs are known.
-                    inputs = x[piece.rows] if lane.startswith(SEQUENCE) else None
+                    inputs = x[chunk.rows] if block.startswith(SEQUENCE) else None
                     durable = time.monotonic() - started > WORTH_A_FLUSH
-                    store.put_call(lane, keys[piece.rows], piece, inputs, durable)
-                    yield replace(piece, rows=first + piece.rows), True
-                self._pace.note(len(some), time.monotonic() - started)
+                    store.put_call(block, keys[chunk.rows], chunk, inputs, durable)
+                    yield replace(chunk, rows=first + chunk.rows), True
+                self._call_size.note(len(some), time.monotonic() - started)
 
-    def look_up(self, law: InputLaw, lane: str, x: Array, store: Store) -> Iterator[Piece]:
-        return store.found_in_lane(lane, row_keys(law, x))
+    def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
+        return store.found_in_block(block, row_keys(law, x))
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
-        for x, piece in store.calls_with_inputs():
+        for x, chunk in store.calls_with_inputs():
             if x.shape[1] == law.d:
-                for point, values in zip(x, piece.values.tolist(), strict=True):
-                    yield point, Outcome(values, piece.layout, piece.error)
+                for point, values in zip(x, chunk.values.tolist(), strict=True):
+                    yield point, Outcome(values, chunk.layout, chunk.error)
 
-    def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[Piece]:
+    def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[ResultChunk]:
         keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
-        found: list[Piece] | str
+        found: list[ResultChunk] | str
         try:
-            found = _pieces(self._host.call([_argument(law.without_seed(), x[rows])], keywords), len(rows))
+            found = _chunks(self._host.call([_argument(law.without_seed(), x[rows])], keywords), len(rows))
         except ModelError as error:
             found = str(error)
         if not isinstance(found, str):
             self._succeeded = True
-            yield from (replace(piece, rows=rows[piece.rows]) for piece in found)
+            yield from (replace(chunk, rows=rows[chunk.rows]) for chunk in found)
         elif len(rows) > 1:  # one bad run, or a call too long for the timeout, must not cost the others
             for half in np.array_split(rows, 2):
                 yield from self._call(law, x, half)
         else:
             self._raised += 1
-            if self._raised >= _HOPELESS and not self._succeeded:
-                raise StudyError(f"The model failed on each of its first {_HOPELESS} runs: {found}")
-            yield Piece(rows, np.zeros((1, 0)), error=found)
+            if self._raised >= _MOST_WITHOUT_SUCCESS and not self._succeeded:
+                raise StudyError(
+                    f"The model failed on each of its first {_MOST_WITHOUT_SUCCESS} runs: {found}"
+                )
+            yield ResultChunk(rows, np.zeros((1, 0)), error=found)
 
 
 def _argument(law: InputLaw, x: Array) -> Array:
@@ -162,7 +165,7 @@ def _argument(law: InputLaw, x: Array) -> Array:
     return table
 
 
-class _Pace:
+class _CallSize:
     """How many runs to ask for in one call: few for a slow model, since a kill loses the call in flight."""
 
     def __init__(self, timeout: float | None) -> None:
@@ -180,7 +183,7 @@ class _Pace:
         target = min(max(0.1, self._spent / 200), self._timeout / 3)
         smaller, before = self._last
         # A cost that hardly grows with the runs is the model's start-up, which large calls pay less often.
-        mostly_start_up = size > smaller and (not smaller or seconds < 1.4 * before)
+        mostly_start_up = size > smaller and (not smaller or seconds < _HARDLY_LONGER * before)
         if seconds < target / 2 or mostly_start_up:
             self.size = min(size * (8 if seconds < target / 16 else 2), 2**20)
         elif size == 2 and seconds > 2 * target:

@@ -16,9 +16,9 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
 from pydantic import Field as Key
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError, KbsiError, counted
-from kbsi.simulators.logs import tail, telling_line
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, KbsiError, counted
+from kbsi.simulators.logs import error_line, tail
 from kbsi.simulators.outcomes import Field, Outcome, numbers_from
 from kbsi.simulators.run_folder import STDOUT, RunFolder
 from kbsi.simulators.series import interpolated, short_series
@@ -300,7 +300,7 @@ class OutputReader:
                 return f"{condition.file} says '{line}' (fail_if)"
         for condition in self.succeed_if:
             if condition.found(folder) is None:
-                line = telling_line(folder.path, about="")
+                line = error_line(folder.path, about="")
                 return f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)" + _quoted(line)
         return ""
 
@@ -315,7 +315,7 @@ class OutputReader:
         try:
             return self.readers[name].read(name, folder)
         except KbsiError as error:
-            line = telling_line(folder.path, about=name) or telling_line(folder.path, about="")
+            line = error_line(folder.path, about=name) or error_line(folder.path, about="")
             return [math.nan], Field(name, 1), f"{name} cannot be read: {error}{_quoted(line)}"
 
     def _from_last_line(self, folder: RunFolder) -> list[Reading]:

@@ -15,10 +15,10 @@ from functools import cached_property
 from glob import has_magic
 from pathlib import Path, PurePosixPath
 
-from kbsi.errors import InputError, listing
-from kbsi.fingerprints import contents
+from kbsi.base.errors import InputError, listing
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.placeholders import PLACEHOLDER, Template
+from kbsi.system.fingerprints import contents
 from kbsi.tables.text import check_file
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"

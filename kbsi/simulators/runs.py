@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.outcomes import Layout
@@ -40,13 +40,17 @@ class Runs:
         return np.array([bool(reason) for reason in self.reasons], bool)
 
     @property
+    def lists_all(self) -> bool:
+        return len(self.rows) == len(self.y)
+
+    @property
     def simulator_failed(self) -> Array:
         """Among the listed runs. A derived output cannot change this, nor the rounds that depend on it."""
         return np.asarray(np.isnan(self.y[self.rows, : len(self.outputs) - self.derived]).any(axis=1))
 
     def head(self, count: int, reuse: bool = False) -> Runs:
         """The design's first runs, and with `reuse` the reused ones after them."""
-        reused = self.reused * reuse
+        count, reused = min(count, len(self.y) - self.reused), self.reused * reuse
         if count + reused >= len(self.y):
             return self
         rows = np.r_[:count, len(self.y) - reused : len(self.y)]

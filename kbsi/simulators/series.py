@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
 
 COMMON_STEPS = 51
 _PRINTING = 1e-6  # an end that was printed with seven digits may miss its true place by this share

@@ -25,13 +25,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbsi import archive
-from kbsi.arrays import Array
-from kbsi.errors import listing
+from kbsi.base.arrays import Array
+from kbsi.base.errors import listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
-from kbsi.simulators.locks import claim
-from kbsi.simulators.outcomes import Outcome, Piece, layout_from
+from kbsi.simulators.outcomes import Outcome, ResultChunk, layout_from
+from kbsi.system import archive
+from kbsi.system.locks import claim
 from kbsi.version import FORMAT, __version__
 
 KILLED = "it was killed by signal 9"  # starts the error of such a run
@@ -129,7 +129,7 @@ class Store:
         """How many values some good run has."""
         widths = chain(
             (len(entry.outcome.values) for _, entry in self.entries() if entry),
-            (piece.values.shape[1] for _, _, piece in self._calls("calls/*")),
+            (chunk.values.shape[1] for _, _, chunk in self._calls("calls/*")),
         )
         return next(filter(None, widths), None)
 
@@ -152,30 +152,32 @@ class Store:
         folder.mkdir(parents=True)
         return folder
 
-    def claim_rows(self, lane: str, start: int, count: int) -> AbstractContextManager[bool]:
-        return claim(self.folder / _lane_folder(lane) / "claims", start, count)
+    def claim_rows(self, block: str, start: int, count: int) -> AbstractContextManager[bool]:
+        return claim(self.folder / _block_folder(block) / "claims", start, count)
 
-    def found_in_lane(self, lane: str, keys: Array) -> Iterator[Piece]:
+    def found_in_block(self, block: str, keys: Array) -> Iterator[ResultChunk]:
         """The stored runs among these, each once, with `rows` as positions in `keys`."""
         missing = np.arange(len(keys))
-        for _, record, piece in self._calls(_lane_folder(lane)):
+        for _, record, chunk in self._calls(_block_folder(block)):
             stored = record["keys"]
             order = np.argsort(stored)
             match = order[np.searchsorted(stored, keys[missing], sorter=order) % len(stored)]
             hit = stored[match] == keys[missing]
             if hit.any():
-                yield replace(piece, rows=missing[hit], values=piece.values[match[hit]])
+                yield replace(chunk, rows=missing[hit], values=chunk.values[match[hit]])
                 missing = missing[~hit]
 
-    def calls_with_inputs(self) -> Iterator[tuple[Array, Piece]]:
-        for _, record, piece in self._calls(f"calls/{SEQUENCE}-*"):
+    def calls_with_inputs(self) -> Iterator[tuple[Array, ResultChunk]]:
+        for _, record, chunk in self._calls(f"calls/{SEQUENCE}-*"):
             if record.get("inputs") is not None:
-                yield record["inputs"], piece
+                yield record["inputs"], chunk
 
-    def put_call(self, lane: str, keys: Array, piece: Piece, inputs: Array | None, durable: bool) -> None:
-        record = {"keys": keys, "values": piece.values, "layout": piece.layout, "error": piece.error}
-        self._note_kill(piece.error)
-        path = self.folder / _lane_folder(lane) / f"{uuid.uuid4().hex[:16]}.zip"
+    def put_call(
+        self, block: str, keys: Array, chunk: ResultChunk, inputs: Array | None, durable: bool
+    ) -> None:
+        record = {"keys": keys, "values": chunk.values, "layout": chunk.layout, "error": chunk.error}
+        self._note_kill(chunk.error)
+        path = self.folder / _block_folder(block) / f"{uuid.uuid4().hex[:16]}.zip"
         archive.save(path, record | {"inputs": inputs}, durable)
 
     @property
@@ -186,15 +188,15 @@ class Store:
         """A kill says more about the machine than about the run. Returns how many runs there were."""
         if not self.holds_killed_runs:
             return 0
-        return self._forget(lambda piece: np.full(len(piece.values), KILLED in piece.error))
+        return self._forget(lambda chunk: np.full(len(chunk.values), KILLED in chunk.error))
 
     def forget_failures(self, outputs: list[str] | None) -> int:
         """So that they are tried again. Their folders and logs stay."""
 
-        def failed(piece: Piece) -> Array:
-            asked = [outputs is None or part.name in (None, *outputs) for part in piece.layout]
-            columns = np.repeat(asked, [part.size for part in piece.layout]).astype(bool)
-            return np.asarray(~np.isfinite(piece.values[:, columns]).all(axis=1) | (not piece.layout))
+        def failed(chunk: ResultChunk) -> Array:
+            asked = [outputs is None or part.name in (None, *outputs) for part in chunk.layout]
+            columns = np.repeat(asked, [part.size for part in chunk.layout]).astype(bool)
+            return np.asarray(~np.isfinite(chunk.values[:, columns]).all(axis=1) | (not chunk.layout))
 
         return self._forget(failed)
 
@@ -202,14 +204,14 @@ class Store:
         for path in self._paths(run):
             path.unlink(missing_ok=True)
 
-    def _forget(self, chosen: Callable[[Piece], Array]) -> int:
+    def _forget(self, chosen: Callable[[ResultChunk], Array]) -> int:
         count = 0
         for run, entry in self.entries():
-            if entry and chosen(entry.outcome.piece(0))[0]:
+            if entry and chosen(entry.outcome.chunk(0))[0]:
                 self.forget(run)
                 count += 1
-        for path, record, piece in self._calls("calls/*"):
-            kept = ~chosen(piece)
+        for path, record, chunk in self._calls("calls/*"):
+            kept = ~chosen(chunk)
             count += int(np.count_nonzero(~kept))
             if not kept.any():
                 path.unlink()
@@ -231,18 +233,18 @@ class Store:
     def _glob(self, pattern: str) -> list[Path]:
         return [path for folder in self._folders for path in sorted(folder.glob(pattern))]
 
-    def _calls(self, lanes: str) -> Iterator[tuple[Path, dict[str, Any], Piece]]:
-        for path in self._glob(f"{lanes}/*.zip"):
+    def _calls(self, blocks: str) -> Iterator[tuple[Path, dict[str, Any], ResultChunk]]:
+        for path in self._glob(f"{blocks}/*.zip"):
             try:
                 record = archive.load(path)
             except archive.DAMAGE:
                 continue
             layout = layout_from(record["layout"])
-            yield path, record, Piece(np.zeros(0, int), record["values"], layout, record["error"])
+            yield path, record, ResultChunk(np.zeros(0, int), record["values"], layout, record["error"])
 
 
-def _lane_folder(lane: str) -> str:
-    return f"calls/{lane if len(lane) < 80 else digest(lane)}"
+def _block_folder(block: str) -> str:
+    return f"calls/{block if len(block) < 80 else digest(block)}"
 
 
 def read_entry(path: Path) -> Entry | None:

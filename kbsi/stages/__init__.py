@@ -1,6 +1,7 @@
-"""The stages of a study, each a function of the one before.
+"""The stages of a study, each a function of those before it.
 
-    design → simulate → fit → functionals → indices → aggregate
+    design → runs → fit → AFs → indices → aggregate
 
-The library calls them in memory, and each of the pipeline's rules calls one between files.
+`graph` says which steps a study has, and what each computes. The library evaluates them in memory, and the
+pipeline as Snakemake jobs, between files.
 """

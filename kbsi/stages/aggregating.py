@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import platform
+from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kbsi.errors import InputError, listing
-from kbsi.findings import Findings
+from kbsi.base.errors import InputError, listing
+from kbsi.indices.definitions import TOTAL
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import labels_of
-from kbsi.stages.estimating import Estimated, further_runs, precise_enough
+from kbsi.methods import METHODS
+from kbsi.report.results import StudyResults
+from kbsi.stages.estimating import MethodResult
+from kbsi.stages.stopping import reached
 from kbsi.study.study import Study
 from kbsi.version import FORMAT, __version__
 
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "gpytorch", "snakemake")
 _KEY = ["output", "kernel", "input", "order"]
+_NOTICEABLE = 0.01  # a difference between two indices
+_BY_CHANCE = 0.1  # two 95% intervals can miss one another this often, since each can miss the truth
 
 
-def aggregate(study: Study, methods: list[Estimated]) -> Findings:
-    def stacked(name: str) -> pd.DataFrame:
-        tables = [getattr(found, name).assign(method=found.method) for found in methods]
+def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
+    def stacked(table_of: Callable[[MethodResult], pd.DataFrame]) -> pd.DataFrame:
+        tables = [table_of(found).assign(method=found.method) for found in methods]
         table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
         return table[["method", *table.columns[:-1]]]
 
@@ -37,7 +43,7 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
             f"model.read.{odd[0]}: the methods' runs cover different steps of this series. Give the steps "
             "with 'at'; that repeats no run."
         )
-    indices = stacked("indices")
+    indices = stacked(lambda found: found.estimates.indices)
     comparison = compared(indices)
     tables = [found.table for found in methods if len(found.table)] or [methods[0].table]
     runs = pd.concat([table.set_axis(range(table.shape[1]), axis=1) for table in tables], ignore_index=True)
@@ -59,26 +65,23 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
     manifest = {
         "format": FORMAT,
         "study": study.described() | {"outputs": list(methods[0].table.columns[1 + study.law.d : -2])},
-        "kernels": {found.method: found.parameters for found in methods},
+        "kernels": {found.method: found.estimates.parameters for found in methods},
         "versions": {"kbsi": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
-        "runs": {
-            found.method: {"total": found.runs, "failed": found.failed, "reused": found.reused}
-            for found in methods
-        },
-        "emulators": {found.method: found.scores for found in methods if found.method != "direct"},
+        "runs": {found.method: found.counts for found in methods},
+        "emulators": {found.method: found.validation.scores for found in methods if found.validation},
         "series": methods[0].series,
         "tolerance": stops,
         "notes": list(dict.fromkeys(notes)),
         "warnings": list(dict.fromkeys(warnings)),
     }
     law = study.law.without_seed()
-    return Findings(
+    return StudyResults(
         indices,
-        stacked("tests"),
+        stacked(lambda found: found.estimates.tests),
         runs,
         comparison,
-        stacked("convergence"),
+        stacked(lambda found: found.convergence),
         manifest,
         law_quantiles(law),
         {
@@ -86,17 +89,16 @@ def aggregate(study: Study, methods: list[Estimated]) -> Findings:
             for name, marginal in zip(law.names, law.marginals, strict=True)
             if labels_of(marginal)
         },
-        {found.method: found.sketches for found in methods},
-        {found.method: found.held_out for found in methods},
+        {found.method: found.effects for found in methods},
+        {found.method: found.validation.held_out for found in methods if found.validation},
     )
 
 
 def compared(indices: pd.DataFrame) -> pd.DataFrame:
     """Each emulated index beside the direct one. They agree if their intervals overlap."""
     known = indices.dropna(subset="estimate")
-    both = known[known["method"] != "direct"].merge(
-        known[known["method"] == "direct"], on=_KEY, suffixes=("", "_direct")
-    )
+    emulated = known["method"].isin([name for name, method in METHODS.items() if method.emulated()])
+    both = known[emulated].merge(known[~emulated], on=_KEY, suffixes=("", "_direct"))
     return both[["method", *_KEY]].assign(
         emulated=both["estimate"],
         direct=both["estimate_direct"],
@@ -120,8 +122,8 @@ def law_quantiles(law: InputLaw) -> pd.DataFrame:
 def _disagreements(comparison: pd.DataFrame) -> list[str]:
     warnings = []
     for method, rows in comparison.groupby("method", sort=False):
-        apart = rows[~rows["agree"] & (rows["difference"].abs() > 0.01)]
-        if len(apart) > 0.1 * len(rows):  # a few are expected by chance
+        apart = rows[~rows["agree"] & (rows["difference"].abs() > _NOTICEABLE)]
+        if len(apart) > _BY_CHANCE * len(rows):
             warnings.append(
                 f"The {method} and direct indices disagree beyond their intervals for "
                 f"{listing(apart['input'].unique())}, by up to {apart['difference'].abs().max():.2f}. Prefer "
@@ -130,25 +132,25 @@ def _disagreements(comparison: pd.DataFrame) -> list[str]:
     return warnings
 
 
-def _stop(study: Study, found: Estimated) -> dict[str, Any]:
+def _stop(study: Study, found: MethodResult) -> dict[str, Any]:
     tolerance = study.settings.tolerance
     assert tolerance
-    reached = precise_enough(study, found)
-    more = 0 if reached else further_runs(found, tolerance)
-    summary = f"The {found.method} method reached the tolerance of {tolerance:g} with {found.runs:,} runs."
-    if not reached:
+    done, runs = reached(found.half_width, tolerance), found.counts["total"]
+    more = 0 if done else found.further_runs(tolerance)
+    summary = f"The {found.method} method reached the tolerance of {tolerance:g} with {runs:,} runs."
+    if not done:
         summary = (
-            f"The {found.method} method stopped at its ceiling, with {found.runs:,} runs, and did not reach "
+            f"The {found.method} method stopped at its ceiling, with {runs:,} runs, and did not reach "
             f"the tolerance of {tolerance:g}: its widest half-width is {found.half_width:.2g}. That would "
             f"take about {more:,} more runs. Raise runs, loosen the tolerance, or ask for fewer kernels."
         )
-    return {"reached": reached, "half_width": found.half_width, "further_runs": more, "summary": summary}
+    return {"reached": done, "half_width": found.half_width, "further_runs": more, "summary": summary}
 
 
 def _noise_notes(study: Study, indices: pd.DataFrame) -> list[str]:
     if not study.seeded:
         return []
-    rows = indices[(indices["input"] == SEED) & (indices["order"] == "total")].dropna(subset="estimate")
+    rows = indices[(indices["input"] == SEED) & (indices["order"] == TOTAL.name)].dropna(subset="estimate")
     return [
         f"The simulator is random. Its noise appears as the input '{SEED}', with a total {row.kernel} index "
         f"of {row.estimate:.2f} for {row.output}."

@@ -12,16 +12,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.inputs.design import listed_design
+from kbsi.methods.sequential import sequence
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.collecting import selected
-from kbsi.simulators.outcomes import Piece
+from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.store import Store, row_keys
-from kbsi.stages import sampling
 from kbsi.study.study import Study
 
 MOST_REUSED = 2000  # a direct design can hold millions, which no emulator needs
+_WORTH_KEEPING = 12  # stored runs of the usual design; fewer are only the trial runs of `kbsi check`
 
 
 @dataclass(frozen=True)
@@ -29,26 +30,30 @@ class Reusable:
     outside: int  # the stored runs that are not in the design
     within: int  # those of them that are complete, and within the inputs' ranges
     x: Array  # (N, d), the first of those
-    pieces: list[Piece]  # their results, with rows that count from 0
+    chunks: list[ResultChunk]  # their results, with rows that count from 0
 
 
 def stored_mask(study: Study, simulator: Simulator, store: Store, x: Array) -> Array:
     """Which of an emulator's runs the store holds."""
-    lanes = listed_design(x).between(0, len(x))
-    return np.concatenate([simulator.is_stored(study.law, lane, points, store) for lane, _, points in lanes])
+    blocks = listed_design(x).between(0, len(x))
+    return np.concatenate(
+        [simulator.is_stored(study.law, block, points, store) for block, _, points in blocks]
+    )
 
 
 def with_sequence(study: Study, simulator: Simulator, store: Store) -> Study:
     """Chooses between the usual scrambling and the law's own, in a way that a restart does not change."""
-    size, own = min(study.rounds(method)[0] for method in study.emulators), replace(study, rescrambled=True)
+    size = min(study.methods[name].rounds[0] for name in study.emulators)
+    rescrambled = replace(study, rescrambled=True)
     usual_count, own_count = (
-        stored_mask(study, simulator, store, sampling.sequence(each, size)).sum() for each in (study, own)
+        stored_mask(study, simulator, store, sequence(each.problem, size)).sum()
+        for each in (study, rescrambled)
     )
-    if usual_count > max(own_count, min(size, 24) / 2):
+    if usual_count > max(own_count, min(size / 2, _WORTH_KEEPING)):
         return study
     if own_count > 0 and own_count >= usual_count and study.law.combinations == np.inf:
-        return own
-    return own if study.reuses and reusable(study, simulator, store).within else study
+        return rescrambled
+    return rescrambled if study.reuses and reusable(study, simulator, store).within else study
 
 
 def reusable(study: Study, simulator: Simulator, store: Store) -> Reusable:
@@ -56,17 +61,18 @@ def reusable(study: Study, simulator: Simulator, store: Store) -> Reusable:
     x = np.array([point for point, _ in found]).reshape(-1, law.d)
     keys, first = np.unique(row_keys(law, x), return_index=True)  # in the keys' order, which is random
     outside = np.ones(len(keys), bool)
-    for points in sampling.possible_runs(study) if len(keys) else ():
-        outside &= ~np.isin(keys, row_keys(law, points))
-    pieces = {
-        k: selected(found[k][1].piece(0), study.settings.outputs)
+    for method in study.methods.values() if len(keys) else ():
+        for points in method.possible_runs():
+            outside &= ~np.isin(keys, row_keys(law, points))
+    chunks = {
+        k: selected(found[k][1].chunk(0), study.settings.outputs)
         for k in first[outside & law.contains(x[first])].tolist()
     }
-    good = [k for k, piece in pieces.items() if not piece.error and np.isfinite(piece.values).all()]
+    good = [k for k, chunk in chunks.items() if not chunk.error and np.isfinite(chunk.values).all()]
     used = good[:MOST_REUSED]
     return Reusable(
         int(outside.sum()),
         len(good),
         x[used],
-        [replace(pieces[k], rows=np.array([row])) for row, k in enumerate(used)],
+        [replace(chunks[k], rows=np.array([row])) for row, k in enumerate(used)],
     )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest
 from kbsi.inputs.correlation import copula_parameter
 from kbsi.inputs.dependence import Copula
 from kbsi.inputs.families import marginal_from

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError
-from kbsi.expressions import Operand, parse, scalar
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
+from kbsi.base.expressions import Operand, parse, scalar
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -57,7 +57,7 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         operands[name] = replace(result, values=values)
         names, series, blocks = names + own, series | described, [*blocks, values]
     y = np.hstack(blocks)
-    if len(runs.rows) < len(runs.y):  # only failed runs are listed, and there may now be more
+    if not runs.lists_all:  # only failed runs are listed, and there may now be more
         assert design
         runs = replace(listed_runs(law, design, names, y, reasons), notes=runs.notes)
     return replace(
@@ -85,7 +85,7 @@ def _input(law: InputLaw, name: str, runs: Runs, design: Design | None) -> Opera
     j = law.names.index(name)
     if labels_of(law.marginals[j]):
         raise InputError(f"{name} takes labels, which allow no arithmetic. Give it numbers.")
-    if len(runs.rows) == len(runs.y):
+    if runs.lists_all:
         return scalar(runs.x[:, j])
     assert design
     columns: list[Array] = [x[:, j].copy() for _, _, x in design.between(0, design.size)]

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from kbsi.errors import InputError
+from kbsi.base.errors import InputError
 from kbsi.tables.numbers import parse_number
 from kbsi.tables.text import read_text, tidy
 

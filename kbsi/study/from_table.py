@@ -2,27 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted, listing, nearest
 from kbsi.emulators.training import fewest_runs
-from kbsi.errors import InputError, counted, listing, nearest
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
+from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs, unnamed_series
 from kbsi.study import inference
 from kbsi.study.derived import with_derived
 from kbsi.study.sections import validated
-from kbsi.study.study import Settings, Study
-from kbsi.tables.dataset import Dataset
+from kbsi.study.study import Settings, Study, method_options
+from kbsi.tables.dataset import Dataset, dataset_from
+from kbsi.tables.table import Table
 
 
-def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = None) -> tuple[Study, Runs]:
-    """`content` holds the study's keys. An input whose law is None takes it from the table."""
+def study_of_tables(
+    content: Mapping[str, Any],
+    x: Table,
+    y: Table | None,
+    failed_value: Sequence[float],
+    dependency_model: Any = None,
+) -> tuple[Study, Runs]:
+    """From one table, or those of the inputs and of the outputs, whether from files or from memory.
+
+    `content` holds the study's keys. Its `inputs` may be only names, and one without a law takes the table's.
+    """
+    content = with_input_names(content)
+    settings = validated(Settings, content)
+    if any(
+        getattr(given, "runs", None) or not METHODS[name].emulated()
+        for name, given in method_options(settings).items()
+    ):
+        emulators = listing((name for name, method in METHODS.items() if method.emulated()), last=" or ")
+        raise InputError(f"methods: a table's runs are fixed. Use {emulators}, with no 'runs'.")
+    data = dataset_from(x, y, list(settings.inputs) or None, settings.outputs, failed_value)
+    study, runs = _study_of(data, content, dependency_model)
+    return study.checked(), runs
+
+
+def with_input_names(content: Mapping[str, Any]) -> dict[str, Any]:
+    inputs = content.get("inputs")
+    if isinstance(inputs, Iterable) and not isinstance(inputs, Mapping):
+        inputs = dict.fromkeys([inputs] if isinstance(inputs, str) else map(str, inputs))
+    return {**content, "inputs": inputs or {}}
+
+
+def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) -> tuple[Study, Runs]:
     declared = {name: law for name, law in (content.get("inputs") or {}).items() if law is not None}
     notes, warnings = list(data.notes), list(data.warnings)
     usable = np.isfinite(data.y).any(axis=1)
@@ -34,8 +66,6 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
         name: declared.get(name) or inference.observed_law(_present(data.inputs[name])) for name in columns
     }
     settings = validated(Settings, {**content, "inputs": laws, "outputs": data.outputs})
-    if settings.methods.direct or any(options and options.runs for _, options in settings.methods):
-        raise InputError("methods: a table's runs are fixed. Use gp or nw, with no 'runs'.")
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
     distinct = np.unique(x[usable], axis=0)
@@ -94,7 +124,6 @@ def study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any = 
     )
     notes += _output_notes(data)
     study = replace(study, notes=notes, warnings=warnings)
-    study.check()
     reasons = [data.reasons.get(row, "") for row in range(len(x))]
     runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, unnamed_series(data.outputs))
     return study, with_derived(settings.derived, study.law, runs, None)
@@ -108,18 +137,20 @@ def _present(values: Array) -> Array:
 
 def _informative(columns: dict[str, Array], source: str, warnings: list[str]) -> list[str]:
     constant = [name for name, values in columns.items() if len(np.unique(values)) < 2]
-    twins = inference.twins({name: values for name, values in columns.items() if name not in constant})
+    monotone_copies = inference.monotone_copies(
+        {name: values for name, values in columns.items() if name not in constant}
+    )
     if constant:
         warnings.append(
             f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that never "
             "varies."
         )
     warnings += [
-        f"{name} was set aside: it is identical to {twin}, or rises or falls exactly with it. The indices of "
-        f"{twin} stand for both."
-        for name, twin in twins.items()
+        f"{name} was set aside: it is identical to {original}, or rises or falls exactly with it. The "
+        f"indices of {original} stand for both."
+        for name, original in monotone_copies.items()
     ]
-    kept = [name for name in columns if name not in constant and name not in twins]
+    kept = [name for name in columns if name not in constant and name not in monotone_copies]
     if not kept:
         raise InputError(
             f"{source}: no input varies among the runs that succeeded. Check which columns are outputs."

@@ -10,14 +10,15 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri
 
-from kbsi.arrays import Array
-from kbsi.errors import listing
+from kbsi.base.arrays import Array
+from kbsi.base.errors import listing
 from kbsi.inputs.dependence import Copula
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Discrete, labels_of
 
 _FEW_LEVELS = 12
 _CHANCE = 0.01  # of finding any dependence among independent inputs
+_NEGLIGIBLE, _NOTICEABLE = 0.05, 0.15  # correlations that share 0.25% and 2% of the variance
 
 
 def _are_few(levels: Array, values: Array) -> bool:
@@ -40,7 +41,7 @@ def observed_law(values: Array) -> dict[str, Any]:
     }
 
 
-def twins(columns: dict[str, Array]) -> dict[str, str]:
+def monotone_copies(columns: dict[str, Array]) -> dict[str, str]:
     """Columns that rise or fall exactly with an earlier one. No method can tell their effects apart."""
     seen: dict[bytes, str] = {}
     found = {}
@@ -59,8 +60,9 @@ def _scores(x: Array) -> Array:
 
 
 def _beyond_chance(correlation: Array, runs: int, tests: int) -> Array:
+    """By Fisher's transformation, with Bonferroni's bound over the tests."""
     critical = np.tanh(ndtri(1 - _CHANCE / (2 * max(tests, 1))) / np.sqrt(max(runs - 3, 1)))
-    return abs(correlation) > max(critical, 0.05)
+    return abs(correlation) > max(critical, _NEGLIGIBLE)
 
 
 def observed_correlations(law: InputLaw, x: Array) -> list[tuple[str, str, float]]:
@@ -95,7 +97,7 @@ def unmodelled_dependence(law: InputLaw, x: Array) -> list[str]:
     if len(set(owners)) < 2:
         return []
     matrix = np.corrcoef(np.array(features, float))
-    found = np.argwhere(_beyond_chance(matrix, len(x), 10 * len(owners) ** 2) & (abs(matrix) > 0.15))
+    found = np.argwhere(_beyond_chance(matrix, len(x), 10 * len(owners) ** 2) & (abs(matrix) > _NOTICEABLE))
     pairs = {(owners[a], owners[b]) for a, b in found if owners[a] != owners[b]}
     return [law.names[j] for j in sorted({a for a, b in pairs if a not in tied or b not in tied})]
 

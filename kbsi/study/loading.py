@@ -8,21 +8,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from kbsi.errors import InputError, listing
-from kbsi.fingerprints import fingerprint
-from kbsi.inputs.dependence import Copula
-from kbsi.inputs.marginals import Discrete
+from kbsi.base.errors import InputError, listing
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.run_folder import STDERR, STDOUT
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
-from kbsi.study.from_table import study_of
+from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.models import dialect_of, examined
 from kbsi.study.sections import validated
 from kbsi.study.study import Settings, Study
+from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
-from kbsi.tables.dataset import dataset_from
 from kbsi.tables.numbers import parse_number, spice_number
 from kbsi.tables.reading import read_table
 from kbsi.tables.text import is_file
@@ -32,7 +29,7 @@ _MINUTES_IN_A_DAY = 1440
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadedStudy:
     study: Study
     folder: Path  # that the study's paths are relative to
     sources: list[Path]  # every file that its results depend on
@@ -42,7 +39,7 @@ class Loaded:
     hints: list[str] = field(default_factory=list)  # on how the runs are made, and so not for the report
 
 
-def load_studies(path: Path) -> list[Loaded]:
+def load_studies(path: Path) -> list[LoadedStudy]:
     """One study, or one for each value of its sweep."""
     document = read_document(path)
     try:
@@ -93,7 +90,7 @@ def with_salib(content: Mapping[str, Any], declared: salib.Declared) -> dict[str
     }
 
 
-def load_content(content: dict[str, Any], folder: Path) -> Loaded:
+def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
     sources = []
     if isinstance(content.get("inputs"), str):
         sources.append(folder / content["inputs"])
@@ -115,10 +112,10 @@ def load_content(content: dict[str, Any], folder: Path) -> Loaded:
     study = Study(settings, notes=notes)
     study.check()
     if settings.model is None or not settings.model.launched:
-        return Loaded(checked(study), folder, sources)
+        return LoadedStudy(study.checked(), folder, sources)
     study, identity = examined(study, folder)
-    return Loaded(
-        checked(study),
+    return LoadedStudy(
+        study.checked(),
         folder,
         [*sources, *identity.files.values()],
         identity,
@@ -141,9 +138,8 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
             f"The simulator starts with {launchers[0]}. Give its number of ranks as resources.tasks."
         )
     model = settings.model
-    for file in dict.fromkeys(
-        each.file for each in (*model.read.values(), *model.fail_if, *model.succeed_if)
-    ):
+    conditions = [each.file for each in model.fail_if + model.succeed_if]
+    for file in dict.fromkeys([*(each.file for each in model.read.values()), *conditions]):
         places = (Path(file), *Path(file).parents[:-1])
         if file.startswith("/"):
             hints.append(f"{file} is one file for all runs, so parallel runs can read one another's values.")
@@ -185,37 +181,19 @@ def _without_suffixes(content: dict[str, Any]) -> tuple[dict[str, Any], list[str
     )
 
 
-def checked(study: Study) -> Study:
-    study.check()
-    law = study.law
-    tied = law.dependence.members if isinstance(law.dependence, Copula) else ()
-    if stepped := [law.names[j] for j in tied if isinstance(law.marginals[j], Discrete)]:
-        warning = (
-            f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the "
-            "levels. The indices of the correlated inputs describe that score, and are approximate for the "
-            "levels themselves."
-        )
-        return replace(study, warnings=[*study.warnings, warning])
-    return study
-
-
-def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> Loaded:
-    inputs = content.get("inputs")
-    if isinstance(inputs, list):
-        inputs = dict.fromkeys(map(str, inputs))
-    settings = validated(Settings, {**content, "inputs": inputs or {}})
+def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> LoadedStudy:
+    settings = validated(Settings, with_input_names(content))
     assert settings.model and settings.model.data
     paths, outputs = [folder / name for name in settings.model.data], settings.outputs
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
         outputs, sources = salib.read_names(names_file), [*sources, names_file]
     wanted = [*settings.inputs, *(outputs or [])]
     x, *y = (read_table(path, dialect_of(settings.model), wanted) for path in paths)
-    data = dataset_from(
-        x, y[0] if y else None, list(settings.inputs) or None, outputs, settings.model.failed_value
+    study, runs = study_of_tables(
+        content | {"outputs": outputs}, x, y[0] if y else None, settings.model.failed_value
     )
-    study, runs = study_of(data, {**content, "inputs": inputs})
-    return Loaded(
-        checked(study),
+    return LoadedStudy(
+        study,
         folder,
         [*sources, *paths],
         Identity({path.name: fingerprint(path) for path in paths}),

@@ -7,8 +7,8 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from kbsi.arrays import generator
-from kbsi.errors import InputError, listing
+from kbsi.base.arrays import generator
+from kbsi.base.errors import InputError, listing
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import labels_of
 from kbsi.inputs.sequences import halton_points

@@ -7,6 +7,7 @@ from typing import Any
 
 from kbsi.inputs.families import FAMILIES, LIST_PARAMETERS
 from kbsi.kernels.catalogue import KERNELS
+from kbsi.methods import METHODS
 from kbsi.study.study import Settings
 
 _SWEPT = {"type": "string", "pattern": r"^\{\{.*\}\}$"}
@@ -24,7 +25,16 @@ def json_schema() -> dict[str, Any]:
     }
     kernel = {"anyOf": [{"enum": list(KERNELS)}, *(_kernel(name) for name in KERNELS)]}
     properties["kernels"] = {"anyOf": [{"type": "array", "items": kernel}, kernel]}
-    properties["methods"] = {"anyOf": [properties["methods"], {"type": ["string", "array"]}]}
+    options = {
+        name: {"anyOf": [_lenient(method.Options.model_json_schema()), {"type": "null"}]}
+        for name, method in METHODS.items()
+    }
+    properties["methods"] = {
+        "description": properties["methods"]["description"],
+        "type": ["object", "string", "array"],
+        "properties": options,
+        "additionalProperties": False,
+    }
     resources = schema["$defs"]["Resources"]["properties"]
     for key in ("memory", "time"):
         resources[key] = {"description": resources[key]["description"], "type": ["number", "string"]}

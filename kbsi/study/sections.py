@@ -6,11 +6,9 @@ import re
 from operator import mul
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-import numpy as np
 from pydantic import (
     BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
     ValidationInfo,
@@ -18,77 +16,9 @@ from pydantic import (
     model_validator,
 )
 
-from kbsi.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest
+from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.simulators.readers import Condition, Glob, Reader
-
-MOST_EMULATED = 1_000_000
-MOST_DIRECT = 10**10
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("give a number, not true or false")
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _as_list(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    return value if value is None or isinstance(value, list | tuple) else [value]
-
-
-Item = TypeVar("Item")
-Count = Annotated[int, BeforeValidator(_number)]
-Real = Annotated[float, BeforeValidator(_number)]
-OneOrMore = Annotated[list[Item], BeforeValidator(_as_list)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
-class Gp(Section):
-    runs: Count | None = Field(
-        None, gt=0, le=MOST_EMULATED, description="Simulator runs. With a tolerance, their ceiling."
-    )
-    reuse: bool = Field(False, description="Also fit to the stored runs that lie within the input ranges.")
-
-
-class Nw(Gp):
-    local: Literal["auto", "constant", "linear"] = Field("auto", description="The form of the local fit.")
-
-
-class Direct(Section):
-    runs: Count | None = Field(None, gt=0, le=MOST_DIRECT, description="A ceiling on model evaluations.")
-    estimator: Literal["grid", "paired"] = Field("grid", description="paired is the paper's own.")
-    m1: Count | None = Field(None, ge=16, le=100_000, description="paired: the size of the inner sample.")
-    m: Count | None = Field(None, ge=16, le=10**6, description="paired: pairs of AF values.")
-    M: Count | None = Field(None, ge=16, le=10**7, description="paired: pairs of outputs.")
-
-    @model_validator(mode="after")
-    def _sizes_need_pairs(self) -> Self:
-        if self.estimator != "paired" and (self.m1 or self.m or self.M):
-            raise ValueError("m1, m and M belong to the paper's estimator. Add estimator: paired")
-        return self
-
-
-class Methods(Section):
-    gp: Gp | None = None
-    nw: Nw | None = None
-    direct: Direct | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_names(cls, value: Any) -> Any:
-        if isinstance(value, str | list):
-            value = {str(name): None for name in _as_list(value)}
-        if isinstance(value, dict) and not value:
-            raise ValueError("name at least one of gp, nw and direct")
-        return (
-            {name: {} if given is None else given for name, given in value.items()}
-            if isinstance(value, dict)
-            else value
-        )
 
 
 class Dependence(Section):
@@ -251,10 +181,6 @@ class Resources(Section):
 
 Validated = TypeVar("Validated", bound=BaseModel)
 _PARTS: dict[str, type[BaseModel]] = {
-    "methods": Methods,
-    "gp": Gp,
-    "nw": Nw,
-    "direct": Direct,
     "dependence": Dependence,
     "model": Model,
     "read": Reader,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,32 +10,23 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from kbsi.anova.direct import ladder
-from kbsi.anova.paired import paired_cost
-from kbsi.emulators.training import fewest_runs
-from kbsi.errors import InputError
-from kbsi.indices.tally import Request
+from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.options import Count, OneOrMore, Real, Section
+from kbsi.indices.definitions import subsets_needed
+from kbsi.indices.summaries import Request
 from kbsi.indices.targets import JOINT
-from kbsi.inputs.law import InputLaw, Split
+from kbsi.inputs.dependence import Copula
+from kbsi.inputs.law import InputLaw, InputSubset
+from kbsi.inputs.marginals import Discrete
+from kbsi.methods import DEFAULT_METHOD, METHODS
+from kbsi.methods.base import Method, Problem
+from kbsi.simulators.store import digest
 from kbsi.study.declarations import check_known, kernels_from, law_from
 from kbsi.study.derived import check_derived
-from kbsi.study.sections import (
-    MOST_DIRECT,
-    Count,
-    Dependence,
-    Direct,
-    Methods,
-    Model,
-    OneOrMore,
-    Real,
-    Resources,
-    Section,
-    validated,
-)
+from kbsi.study.sections import Dependence, Model, Resources, validated
 from kbsi.version import FORMAT
 
 MOST_INPUTS = 1000
-_GROWTH = 1.4  # of the runs, from one round to the next
 
 
 class Settings(Section):
@@ -49,8 +41,8 @@ class Settings(Section):
     model: Model | None = None
     outputs: OneOrMore[str] | None = Field(None, min_length=1, description="The default is y, or y1, y2, ...")
     derived: dict[str, str] = Field({}, description="Further outputs, as expressions. They cost no run.")
-    methods: Methods = Field(
-        Methods.model_validate("gp"), description="gp and nw share their simulator runs."
+    methods: dict[str, dict[str, Any]] = Field(
+        {DEFAULT_METHOD: {}}, description="Emulators share their runs."
     )
     kernels: OneOrMore[Any] = Field(["quadratic", "l1", "gaussian", "laplacian"], min_length=1)
     q: Real = Field(
@@ -66,6 +58,17 @@ class Settings(Section):
     sweep: dict[str, list[Any]] | None = Field(
         None, description='{name: [values]}: a study for each value of "{{name}}".'
     )
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _bare_names(cls, value: Any) -> Any:
+        if isinstance(value, str | list):
+            value = dict.fromkeys([value] if isinstance(value, str) else map(str, value))
+        if not isinstance(value, dict):
+            return value
+        if not value:
+            raise ValueError(f"name at least one of {listing(METHODS)}")
+        return {name: {} if given is None else given for name, given in value.items()}
 
     @field_validator("format")
     @classmethod
@@ -92,14 +95,26 @@ class Study:
         _check_names(names, settings.groups, settings.outputs or [], self.law.names)
         _check_names([], {}, [*(settings.outputs or []), *settings.derived], self.law.names, "derived")
         check_derived(settings.derived, self.law.names, settings.outputs)
-        for method in self.methods:
-            self.rounds(method)
         if self.reuses and not (settings.model and settings.model.launched):
             raise InputError(
                 f"methods.{self.reuses[0]}.reuse: only a simulator that kbsi launches has stored runs. "
                 f"Remove this key."
             )
         self.request  # noqa: B018 (validates the kernels)
+
+    def checked(self) -> Study:
+        """With the warning that its final law may need."""
+        self.check()
+        law = self.law
+        tied = law.dependence.members if isinstance(law.dependence, Copula) else ()
+        if stepped := [law.names[j] for j in tied if isinstance(law.marginals[j], Discrete)]:
+            warning = (
+                f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the "
+                "levels. The indices of the correlated inputs describe that score, and are approximate for "
+                "the levels themselves."
+            )
+            return replace(self, warnings=[*self.warnings, warning])
+        return self
 
     def check_outputs(self, outputs: Sequence[str]) -> None:
         """What can be checked only once the runs have shown the outputs."""
@@ -116,76 +131,68 @@ class Study:
         return law_from(self.settings.inputs, self.dependency_model or self.settings.dependence, self.seeded)
 
     @cached_property
-    def splits(self) -> list[Split]:
-        return self.law.splits(self.settings.groups)
+    def subsets(self) -> list[InputSubset]:
+        return subsets_needed(self.law, self.settings.groups)
 
     @cached_property
     def request(self) -> Request:
         settings = self.settings
         return Request(kernels_from(settings.kernels), settings.q, settings.level, settings.standardise)
 
-    @property
-    def methods(self) -> list[str]:
-        return [name for name, options in self.settings.methods if options is not None]
+    @cached_property
+    def problem(self) -> Problem:
+        settings = self.settings
+        extendable = not self.table_runs and not (settings.model and settings.model.results)
+        scrambling = ""
+        if self.rescrambled:  # by the declared law, so that no two laws share one
+            declared = self.state()["settings"]
+            text = json.dumps([list(declared["inputs"].items()), declared.get("dependence")])
+            scrambling = digest(json.loads(text, parse_int=float))
+        return Problem(
+            self.law,
+            self.subsets,
+            settings.seed,
+            settings.level,
+            settings.tolerance,
+            extendable,
+            self.table_runs,
+            scrambling,
+        )
+
+    @cached_property
+    def methods(self) -> dict[str, Method]:
+        return {
+            name: METHODS[name](self.problem, given) for name, given in method_options(self.settings).items()
+        }
 
     @property
     def emulators(self) -> list[str]:
-        return [method for method in self.methods if method != "direct"]
+        return [name for name, method in self.methods.items() if method.emulated()]
 
     @property
     def reuses(self) -> list[str]:
         """The methods that also fit to stored runs from outside their design."""
-        return [method for method in self.emulators if self.options(method)["reuse"]]
+        return [name for name, method in self.methods.items() if method.options.get("reuse")]
 
-    def options(self, method: str) -> dict[str, Any]:
-        """With the defaults filled in."""
-        given = getattr(self.settings.methods, method)
-        options: dict[str, Any] = given.model_dump(exclude_none=True)
-        if method == "direct" and given.estimator == "paired":
-            return options | self._paired_sizes(given)
-        usual = {"gp": max(60, 12 * self.law.d), "nw": 1000, "direct": 100_000 * max(1, self.law.d // 5)}[
-            method
-        ]
-        return {"runs": self.table_runs or usual * (5 if self.settings.tolerance else 1)} | options
+    def design_size(self, method: Method, size: int) -> int:
+        """Of the design that serves a round.
 
-    def rounds(self, method: str) -> list[int]:
-        """The runs made by the end of each round.
-
-        They do not depend on the tolerance, so a tighter one goes on.
+        Methods of one family that have one round each share the largest.
         """
-        options, model = self.options(method), self.settings.model
-        ceiling = options["runs"]
-        in_rounds = self.settings.tolerance and not self.table_runs and not (model and model.results)
-        if method == "direct":
-            if options["estimator"] == "paired":
-                return [ceiling]
-            steps = ladder(self.law, self.splits, ceiling)
-            earlier = [cost for sizes, cost in steps[:-1] if sizes.cells >= 256] if in_rounds else []
-            sizes: list[int] = []
-            for cost in earlier:
-                sizes += [cost] if not sizes or cost >= 1.9 * sizes[-1] else []
-            return [*sizes, steps[-1][1]]
-        d = self.law.d - self.seeded
-        if ceiling < fewest_runs(d) and not self.table_runs:
-            raise InputError(
-                f"methods.{method}.runs: {ceiling} runs are too few for {d} inputs. Allow at least "
-                f"{fewest_runs(d)}; {10 * d} or more are usual."
-            )
-        if self.law.without_seed().combinations < 4:
-            raise InputError(
-                f"methods.{method}: the inputs have too few combinations for an emulator. Use direct."
-            )
-        sizes = [max(24, 3 * d)]
-        while sizes[-1] < ceiling:
-            sizes.append(4 * round(_GROWTH * sizes[-1] / 4))
-        return [*(sizes[:-1] if in_rounds else []), ceiling]
+        if len(method.rounds) > 1:
+            return size
+        return max(
+            each.rounds[0]
+            for each in self.methods.values()
+            if each.family == method.family and not each.rounds[1:]
+        )
 
     def described(self) -> dict[str, Any]:
         """For the manifest: plain data, with the defaults filled in."""
         settings = self.settings.model_dump(exclude_none=True, by_alias=True, exclude={"inputs", "kernels"})
         inputs = {name: _described_law(law) for name, law in self.settings.inputs.items()}
         kernels = [kernel.settings() for kernel in self.request.kernels.values()]
-        methods = {method: self.options(method) for method in self.methods}
+        methods = {name: method.options for name, method in self.methods.items()}
         custom = {"dependence": {"copula": "a Python function"}} if self.dependency_model else {}
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
@@ -199,26 +206,16 @@ class Study:
     def from_state(state: dict[str, Any]) -> Study:
         return replace(Study(**state), settings=validated(Settings, state["settings"]))
 
-    def _paired_sizes(self, given: Direct) -> dict[str, int]:
-        if self.settings.tolerance:
-            raise InputError(
-                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the default "
-                "estimator."
-            )
-        m = given.m or 2000
 
-        def sizes() -> dict[str, int]:
-            return {"m1": given.m1 or (1000 if given.m else max(16, m // 2)), "m": m, "M": given.M or m}
-
-        ceiling = given.runs or MOST_DIRECT
-        while not given.m and m > 20 and paired_cost(len(self.splits), **sizes()) > ceiling:
-            m = m * 9 // 10
-        cost = paired_cost(len(self.splits), **sizes())
-        if cost > ceiling:
-            raise InputError(
-                f"methods.direct.runs: these sizes need {cost:,} runs. Allow that many, or lower m1 and m."
-            )
-        return sizes() | {"runs": cost}
+def method_options(settings: Settings) -> dict[str, Section]:
+    """Each method's validated options, in the order of the registry."""
+    if unknown := [name for name in settings.methods if name not in METHODS]:
+        raise InputError(f"methods.{unknown[0]}: unknown key. {nearest(unknown[0], METHODS)}")
+    return {
+        name: validated(method.Options, settings.methods[name], f"methods.{name}")
+        for name, method in METHODS.items()
+        if name in settings.methods
+    }
 
 
 def _described_law(law: Any) -> dict[str, Any]:

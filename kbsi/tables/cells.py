@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from kbsi.errors import InputError, listing, nearest
+from kbsi.base.errors import InputError, listing, nearest
 from kbsi.tables.numbers import is_number
 from kbsi.tables.text import tidy
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError, counted, listing
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted, listing
 from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table
 

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from kbsi.errors import InputError
+from kbsi.base.errors import InputError
 from kbsi.tables.cells import Row, check_size
 from kbsi.tables.numbers import cell_number, is_number, marks_failure
 from kbsi.tables.table import Table, text_column

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.errors import InputError, KbsiError
+from kbsi.base.errors import InputError, KbsiError
 from kbsi.tables.cells import MOST_BYTES, check_size, text_rows, workbook_rows
 from kbsi.tables.layout import table_from_rows
 from kbsi.tables.table import Column, Table, text_column

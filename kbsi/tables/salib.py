@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kbsi.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest
 from kbsi.tables.cells import Row, text_rows
 from kbsi.tables.layout import decimal_mark
 from kbsi.tables.numbers import is_number, parse_number

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError, nearest
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, nearest
 from kbsi.tables.numbers import cell_number
 from kbsi.tables.text import tidy
 

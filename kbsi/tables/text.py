@@ -7,7 +7,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from kbsi.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

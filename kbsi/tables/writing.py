@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kbsi.archive import write_text
+from kbsi.system.archive import write_text
 
 if TYPE_CHECKING:
     import pandas as pd

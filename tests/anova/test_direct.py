@@ -6,6 +6,7 @@ from scipy import stats
 
 import kbsi
 from kbsi.anova.direct import GridEstimator
+from kbsi.anova.paired import PairedEstimator
 from kbsi.study.declarations import law_from
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, base, ishigami, ishigami_indices, paper, pick, units
 
@@ -100,13 +101,39 @@ def test_the_paired_estimator_gives_the_papers_table():
         ("gaussian", 5.244, 4.517),
         ("laplacian", 6.034, 5.688),
     ]:
-        for test in ("discrepancy", "standardised"):
-            assert pick(result.tests, "statistic", kernel=kernel, test=test)[[0, 2]] == pytest.approx(
-                [first, third], abs=0.3
-            )
+        statistics = pick(result.tests, "statistic", kernel=kernel, test="discrepancy")
+        assert statistics[[0, 2]] == pytest.approx([first, third], abs=0.3)
     assert result.tests.critical_value.to_numpy() == pytest.approx(1.959964**0.5)
     assert result.tests.query("kernel != 'exponential'").dependent.all()
     assert any("exponential kernel, a few terms dominate" in warning for warning in result.warnings)
+
+
+def test_the_paired_statistics_follow_the_papers_two_formulas():
+    """Corollary 3, with the kernel's values worked out here from the AFs and the index from the table."""
+    m, q, alpha, law = 60, 0.5, 0.3, law_from(ISHIGAMI_INPUTS, None, False)
+    kernels = [{"name": "gaussian", "alpha": alpha}]
+    result = kbsi.analyze(
+        ishigami, ISHIGAMI_INPUTS, "direct", estimator="paired", m1=16, m=m, M=200, kernels=kernels
+    )
+    estimator = PairedEstimator(law, law.subsets({}), 16, m, 200, 0)
+    y = ishigami(estimator.design.at(np.arange(estimator.design.size)))[:, None]
+
+    def excess(pairs):
+        return np.exp(-alpha * (pairs[0, 0, :, 0] - pairs[0, 1, :, 0]) ** 2) - 1
+
+    for name, sample in zip(law.names, estimator.functionals(y).samples, strict=True):
+        variance, (total_index,) = (
+            np.mean(excess(sample.total) ** 2),
+            pick(result, kernel="gaussian", input=name),
+        )
+        expected = {
+            "standardised": abs(excess(sample.total).mean() / np.sqrt(variance / m)) ** q,
+            "discrepancy": m ** (q / 2)
+            * (variance / excess(sample.output).mean() ** 2) ** (-q / 2)
+            * total_index,
+        }
+        for test, statistic in expected.items():
+            assert pick(result.tests, "statistic", input=name, test=test) == pytest.approx(statistic)
 
 
 def test_cauchy_outputs_get_indices_and_warnings():
@@ -147,8 +174,8 @@ def test_discrete_inputs_are_right_at_any_budget(levels, budget):
 @given(st.integers(1, 5), st.integers(500, 9000), st.integers(1, 9000))
 def test_a_larger_budget_keeps_every_run_and_stays_within_its_ceiling(d, budget, more):
     law = law_from(units(d), None, False)
-    small, large = (GridEstimator(law, law.splits({}), size, 0).design for size in (budget, budget + more))
+    small, large = (GridEstimator(law, law.subsets({}), size, 0).design for size in (budget, budget + more))
     assert budget / 2 < small.size <= budget
-    lanes = {lane.name: lane for lane in large.lanes}
-    for lane in small.lanes[::7]:
-        assert set(map(bytes, lane.points())) <= set(map(bytes, lanes[lane.name].points()))
+    blocks = {block.name: block for block in large.blocks}
+    for block in small.blocks[::7]:
+        assert set(map(bytes, block.points())) <= set(map(bytes, blocks[block.name].points()))

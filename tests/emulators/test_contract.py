@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 import kbsi
-from kbsi.emulators.base import Surface
-from kbsi.emulators.emulator import REGRESSORS
+from kbsi.emulators.base import SamplePaths
+from kbsi.methods import METHODS
 from kbsi.study.declarations import law_from
 from tests.support.helpers import THREE, UNIT, base, pick, units
 
-pytestmark = pytest.mark.parametrize("method", REGRESSORS)
+pytestmark = pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].emulated()])
 INPUTS = {"a": UNIT, "b": stats.norm(), "kind": {"distribution": "categorical", "values": ["low", "high"]}}
 
 
@@ -28,17 +28,34 @@ def fitted(method):
     return kbsi.analyze(model, INPUTS, method, {"gp": 50, "nw": 200}[method], kernels=["quadratic"])
 
 
-def test_it_predicts_new_points_as_well_as_it_claims(method):
+def new_points():
     rng = np.random.default_rng(0)
-    x = pd.DataFrame(
+    return pd.DataFrame(
         {"kind": rng.choice(["low", "high"], 500), "b": rng.normal(size=500), "a": rng.random(500)}
     )
-    truth = model(x[["a", "b", "kind"]].to_numpy())
-    q2 = 1 - ((fitted(method).emulator.predict(x) - truth) ** 2).mean(axis=0) / truth.var(axis=0)
-    assert q2.min() > 0.98
-    assert [score["q2"] for score in fitted(method).manifest["emulators"][method].values()] == pytest.approx(
-        q2, abs=0.02
-    )
+
+
+def test_it_predicts_new_points(method):
+    truth = model(new_points()[["a", "b", "kind"]].to_numpy())
+    errors = fitted(method).emulator.predict(new_points()) - truth
+    assert ((errors**2).mean(axis=0) < 0.02 * truth.var(axis=0)).all()
+
+
+def test_its_q2_is_that_of_new_points_where_the_runs_leave_much_unexplained(method):
+    """No emulator resolves the fast wave, which is a third of the variance.
+
+    A training error would hide it.
+    """
+
+    def wavy(x):
+        return x[:, 0] + np.sin(5000 * x[:, 1] ** 2) / 12**0.5
+
+    result = kbsi.analyze(wavy, THREE, method, 250, kernels=["quadratic"])
+    new = np.random.default_rng(0).random((2000, 3))
+    q2 = 1 - np.mean((result.emulator.predict(new) - wavy(new)) ** 2) / wavy(new).var()
+    assert q2 == pytest.approx(2 / 3, abs=0.06)
+    # Two standard errors of a Q² from 100 held-out runs.
+    assert result.manifest["emulators"][method]["y"]["q2"] == pytest.approx(q2, abs=0.1)
 
 
 def test_it_is_saved_without_pickle_and_loads_the_same(method, tmp_path):
@@ -60,17 +77,17 @@ def test_far_from_the_runs_it_warns_and_stays_finite(method):
         fitted(method).emulator.predict([[0.5, 0, "hihg"]])
 
 
-def test_its_surface_is_its_prediction_and_its_shortcuts_are_exact(method):
+def test_its_first_path_is_its_prediction_and_its_shortcuts_are_exact(method):
     law, rng = law_from(INPUTS, None, False), np.random.default_rng(0)
     a, b = law.sample(rng.random((40, 3))), law.sample(rng.random((40, 3)))
     for regressor in fitted(method).emulator.regressors:
-        surface = regressor.surface(law, 5, 1.0, rng)
-        assert np.ptp(surface(a)[:, 0] - regressor.predict(a)) < 0.02
-        assert surface.swapped([(0,), (0, 2)], a, b) == pytest.approx(
-            Surface.swapped(surface, [(0,), (0, 2)], a, b), abs=1e-6
+        paths = regressor.sample_paths(law, 5, 1.0, rng)
+        assert np.ptp(paths(a)[:, 0] - regressor.predict(a)) < 0.02
+        assert paths.pick_freeze([(0,), (0, 2)], a, b) == pytest.approx(
+            SamplePaths.pick_freeze(paths, [(0,), (0, 2)], a, b), abs=1e-6
         )
-        assert surface.grids_at(a)((1,), b[:7]) == pytest.approx(
-            Surface.grids_at(surface, a)((1,), b[:7]), abs=1e-6
+        assert paths.on_grids(a)((1,), b[:7]) == pytest.approx(
+            SamplePaths.on_grids(paths, a)((1,), b[:7]), abs=1e-6
         )
 
 

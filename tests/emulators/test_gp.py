@@ -1,10 +1,9 @@
 from dataclasses import replace
 
-import gpytorch
 import numpy as np
 import pytest
-import torch
 from scipy import special, stats
+from sklearn.kernel_ridge import KernelRidge
 
 import kbsi
 from kbsi.emulators.base import Task
@@ -13,7 +12,7 @@ from kbsi.emulators.gp.basis import WIDTH, basis_for, features
 from kbsi.emulators.gp.evidence import Evidence, Process
 from kbsi.emulators.gp.regressor import GaussianProcess
 from kbsi.emulators.gp.ridge import ridge_along
-from kbsi.emulators.gp.spectra import exponents, first_guess
+from kbsi.emulators.gp.spectra import CONSTANT, exponents, first_guess
 from kbsi.emulators.gp.warp import log_warp
 from kbsi.study.declarations import law_from
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, ishigami, ishigami_indices, pick, units
@@ -47,20 +46,19 @@ def test_the_evidence_has_the_slope_of_its_own_values():
     assert evidence.slope_and_curvature(theta)[0] == pytest.approx(by_differences, abs=2e-3, rel=1e-3)
 
 
-@pytest.mark.parametrize("runs", [790, 810, 1000])
-def test_predictions_agree_with_a_dense_solve_of_gpytorchs_kernel(runs):
-    gp = fit(lambda x: np.sin(12 * x[:, 0]), runs, law_from(units(1), None, False))
-    new = np.linspace(0.01, 0.99, 50)[:, None]
-    own = gp._features(np.vstack([gp.x, new]))
-    process = Process(gp.trend.columns(own))
-    process.tune(own, gp.spectra)
-    with gpytorch.settings.lazily_evaluate_kernels(False), torch.no_grad():
-        matrix = process.marginal().covariance_matrix.numpy()
-    dense = gp.warp.edge + gp.warp.inverse(
-        matrix[runs:, :runs] @ np.linalg.solve(matrix[:runs, :runs], gp.warp(gp.y))
+@pytest.mark.parametrize("runs", [60, 810])  # GPyTorch leaves Cholesky's method above 800
+def test_predictions_agree_with_scikit_learn_on_the_kernels_formula(runs):
+    gp, new = fit(wavy, runs), np.random.default_rng(0).random((50, 3))
+    own, spectra = gp._features(np.vstack([gp.x, new])), gp.spectra
+    main, factors = (
+        [(phi * weights) @ phi.T for phi, weights in zip(own, part, strict=True)]
+        for part in (spectra.main, spectra.interaction)
     )
-    assert gp.predict(new) == pytest.approx(dense, abs=1e-6)
-    assert gp.predict(new) == pytest.approx(np.sin(12 * new[:, 0]), abs=1e-4)
+    trend = gp.trend.columns(own)
+    matrix = CONSTANT + sum(main) + spectra.scale * np.prod(factors, axis=0) + trend @ trend.T
+    peer = KernelRidge(alpha=spectra.noise, kernel="precomputed").fit(matrix[:runs, :runs], gp.warp(gp.y))
+    expected = gp.warp.edge + gp.warp.inverse(peer.predict(matrix[runs:, :runs]))
+    assert gp.predict(new) == pytest.approx(expected, abs=1e-5)
 
 
 def test_leave_one_out_is_what_refitting_gives():
@@ -80,7 +78,9 @@ def test_kernel_integrals_match_brute_force():
         grid = np.meshgrid(*(nodes if j in over else point[j : j + 1] for j in range(3)))
         return gp.predict(np.stack(grid, axis=-1).reshape(-1, 3)).mean()
 
-    _, first, total = gp.surface(LAW, 0, 1, np.random.default_rng(0)).conditional_means([(1,), (0, 2)], x)
+    _, first, total = gp.sample_paths(LAW, 0, 1, np.random.default_rng(0)).exact_functionals(
+        [(1,), (0, 2)], x
+    )
     mean = averaged(x[0], (0, 1, 2))
     for k, (members, others) in enumerate([((1,), (0, 2)), ((0, 2), (1,))]):
         assert first[k, :, 0] == pytest.approx([averaged(point, others) - mean for point in x], abs=3e-3)
@@ -155,13 +155,17 @@ def test_a_step_and_a_ridge_are_learned():
     assert np.std(gp.predict(new) - np.cos(new @ [5, 4, 3])) < 0.01
 
 
-def test_a_direction_that_hides_a_jump_does_not_narrow_the_intervals():
-    # With this seed the runs fit without error along a direction that is five degrees off.
-    rows = kbsi.analyze(
-        lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, kernels=["quadratic"], seed=1
-    ).indices
-    truth = np.array([1, 2, 1, 2, 1, 1]) / 4
-    assert ((rows.low <= truth) & (truth <= rows.high)).sum() >= 5
+def test_intervals_hold_across_a_slanted_jump():
+    """A learned direction can be turned until the jump falls between the runs, which then fit without error."""
+    truth = np.array([1, 2, 1, 2, 1, 1]) / 4  # the jump has variance 1/4, its main effects 1/12 each
+    held = []
+    for seed in range(5):
+        rows = kbsi.analyze(
+            lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, kernels=["quadratic"], seed=seed
+        ).indices
+        held.append((rows.low <= truth) & (truth <= rows.high))
+        assert (rows.high - rows.low).max() < 0.5
+    assert np.mean(held) >= 0.9
 
 
 def test_many_runs_switch_to_centres(monkeypatch):

@@ -55,7 +55,7 @@ LAWS = [
 
 @pytest.mark.parametrize(("declared", "mean", "variance"), LAWS)
 def test_a_law_has_its_moments(declared, mean, variance):
-    nodes, weights = marginal_from(declared).lattice(2048)
+    nodes, weights = marginal_from(declared).quadrature(2048)
     assert weights @ nodes == pytest.approx(mean, abs=1e-4)
     assert weights @ (nodes - mean) ** 2 == pytest.approx(variance, rel=2e-4)
 

@@ -23,8 +23,8 @@ def law_with(**keys):
 )
 def test_every_split_has_the_declared_correlation_and_marginals(copula, measure, peer):
     law = law_with(measure=measure, **copula)
-    for split in law.splits({"ac": ["a", "c"]}):
-        x = law.points(split, A, B)
+    for subset in law.subsets({"ac": ["a", "c"]}):
+        x = law.points(subset, A, B)
         assert peer(x[:, 0], x[:, 1]).statistic == pytest.approx(0.6, abs=0.012)
         assert all(
             stats.kstest(x[:, j], marginal.cdf).statistic < 0.012
@@ -44,9 +44,9 @@ def test_the_student_copula_has_the_joint_tails_of_scipys():
 @pytest.mark.parametrize("copula", [{}, {"copula": "student", "df": 4}])
 def test_redrawing_keeps_z(copula):
     law = law_with(**copula)
-    for split in law.splits({}):
-        assert law.redraw(split, law.points(split, A, B), A[::-1]) == pytest.approx(
-            law.points(split, A[::-1], B), abs=1e-5
+    for subset in law.subsets({}):
+        assert law.redraw(subset, law.points(subset, A, B), A[::-1]) == pytest.approx(
+            law.points(subset, A[::-1], B), abs=1e-5
         )
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import kbsi
-from kbsi.indices.discrepancy import Sample
-from kbsi.kernels.base import Spread
+from kbsi.indices.discrepancy import AfValues
+from kbsi.kernels.base import OutputScale
 from kbsi.kernels.catalogue import KERNELS
 from kbsi.study.declarations import kernels_from
 from tests.support.helpers import THREE, base, pick
@@ -37,8 +37,8 @@ FORMULAS = {
 
 
 def ratio(kernel, af, output):
-    spread = Spread(output.var(axis=0)[None], np.arange(output.shape[1])[None])
-    found = [Sample(values[None, None], None, spread).discrepancy(kernel) for values in (af, output)]
+    scale = OutputScale(output.var(axis=0)[None], np.arange(output.shape[1])[None])
+    found = [AfValues(values[None, None], None, scale).discrepancy(kernel) for values in (af, output)]
     return (found[0].values / found[1].values * np.exp(found[0].log_factor - found[1].log_factor)).item()
 
 
@@ -88,11 +88,11 @@ def test_extreme_alphas_neither_cancel_nor_overflow():
 
 
 def test_alpha_from_a_bound_follows_the_paper():
-    spread = Spread(np.ones((1, 4)), np.arange(4)[None])
+    scale = OutputScale(np.ones((1, 4)), np.arange(4)[None])
     gaussian, laplacian = kernels_from(
         [{"name": name, "bound": 3} for name in ("gaussian", "laplacian")]
     ).values()
-    assert (gaussian.rate(spread).item(), laplacian.rate(spread).item()) == pytest.approx((1 / 72, 1 / 12))
+    assert (gaussian.rate(scale).item(), laplacian.rate(scale).item()) == pytest.approx((1 / 72, 1 / 12))
 
 
 def test_a_users_kernel_weights_and_q():

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from kbsi.methods import sequential
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import write_plan
 from kbsi.pipeline.progress import progress_of
 from kbsi.pipeline.site import Site
-from kbsi.stages import sampling
 from kbsi.study.loading import load_content, load_studies
 from tests.support.helpers import ROOT, THREE, THREE_YAML, UNIT, cli, count_lines, pick, read
 from tests.support.simulating import simulate, write
@@ -49,7 +49,8 @@ def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, styl
 def test_laws_that_hardly_differ_share_no_scrambling():
     def points(high):
         inputs = {"a": UNIT, "n": {"distribution": "integer", "low": 1, "high": high}}
-        return sampling.sequence(replace(load_content({"inputs": inputs}, ROOT).study, rescrambled=True), 20)
+        study = replace(load_content({"inputs": inputs}, ROOT).study, rescrambled=True)
+        return sequential.sequence(study.problem, 20)
 
     assert not np.isin(points(10)[:, 0], points(11)[:, 0]).any()
     assert points(10).tolist() == points(10.0).tolist()

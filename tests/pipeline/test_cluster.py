@@ -236,7 +236,7 @@ def test_a_new_start_takes_over_the_jobs_of_one_that_died(slurm):
     slurm.study("resources: {batch_size: 12}", WAIT)
     slurm.start_until_trouble().kill()
     process = slurm.start()
-    assert "Taking over 1 job" in process.stdout.readline()
+    assert any("Taking over 1 job" in line for line in process.stdout)
     (slurm.folder / "trouble").unlink()
     slurm.finish(process)
     assert slurm.jobs("%T") == ["COMPLETED"]
@@ -272,7 +272,8 @@ def test_a_heavy_analysis_is_submitted(slurm):
 @pytest.fixture
 def mpi_study(tmp_path):
     need("mpicc", "mpirun")
-    recipe = next(text for name, _, text in BLOCK.findall((ROOT / "docs/cluster.md").read_text()) if name)
+    blocks = BLOCK.findall((ROOT / "docs/cluster.md").read_text())
+    recipe = next(text for name, _, text in blocks if name == "mpi.yaml")
     write(
         tmp_path,
         {"solver.c": MPI_SOLVER.replace("FOLDER", str(tmp_path)), "s.yaml": recipe + "on_failure: drop"},

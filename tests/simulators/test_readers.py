@@ -135,7 +135,7 @@ def test_uneven_steps_are_interpolated_and_never_extrapolated(tmp_path):
         ("echo 'Error: no licence' > solver.log; echo bye; exit 1", "1: Error: no licence"),
     ],
 )
-def test_a_failure_shows_the_logs_telling_line(tmp_path, fault, words):
+def test_a_failure_shows_the_logs_error_line(tmp_path, fault, words):
     assert words in simulate(tmp_path, shell(fault, "{{x1}}"), 1)[0].reasons[0]
 
 

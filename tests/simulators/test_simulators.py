@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kbsi import archive
 from kbsi.simulators.store import Store
+from kbsi.system import archive
 from tests.support.helpers import UNIT, count_lines, wait_for
 from tests.support.simulating import shell, simulate
 

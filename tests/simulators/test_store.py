@@ -6,13 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from kbsi import InputError, archive, load_emulator
+from kbsi import InputError, load_emulator
 from kbsi.simulators.collecting import collect
 from kbsi.simulators.store import Store, row_keys, run_id
 from kbsi.stages import sampling
 from kbsi.study.declarations import law_from
 from kbsi.study.loading import load_studies
 from kbsi.study.models import simulator_of
+from kbsi.system import archive
 from tests.support.helpers import ROOT, base, units
 
 
@@ -27,14 +28,14 @@ def format_1(tmp_path):
 def test_stored_runs_of_format_1_are_not_made_again(format_1, name):
     (loaded,) = load_studies(format_1 / f"{name}.yaml")
     study, store = loaded.study, Store(format_1 / "results" / name / "store", loaded.identity.parts)
-    for method in study.methods:
-        design = sampling.design_for(study, method, study.rounds(method)[-1])
+    for method in study.methods.values():
+        design = method.design(method.rounds[-1])
         simulator = simulator_of(study, format_1, loaded.identity)
-        pieces, made = zip(
+        chunks, made = zip(
             *sampling.simulate(study, simulator, design, slice(0, design.size), store), strict=True
         )
         assert not any(made)
-        y = collect(study.law, design, pieces, None).y[:, 0]
+        y = collect(study.law, design, chunks, None).y[:, 0]
         assert y == pytest.approx(base(design.at(np.arange(design.size))))
 
 

@@ -159,7 +159,7 @@ def test_any_keys_are_accepted_or_refused_in_words(tmp_path_factory, keys):
         loaded = load_content({"inputs": THREE} | keys, tmp_path_factory.getbasetemp())
     except InputError:
         return
-    assert loaded.study.rounds(loaded.study.methods[0])[-1] > 0
+    assert all(method.rounds[-1] > 0 for method in loaded.study.methods.values())
 
 
 def test_a_sweep_makes_a_study_for_each_value(tmp_path):

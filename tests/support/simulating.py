@@ -9,10 +9,10 @@ def simulate(folder, model, size=12, inputs=THREE, outputs=None, **keys):
     """A design's runs, how many of them were newly made, and what kbsi said beforehand."""
     loaded = load_content({"inputs": inputs, "model": model, "outputs": outputs, **keys}, folder)
     study, stored = loaded.study, StoredRuns(loaded, folder / "out")
-    design, simulator = sampling.design_for(study, "gp", size), simulator_of(study, folder, loaded.identity)
+    design, simulator = study.methods["gp"].design(size), simulator_of(study, folder, loaded.identity)
     made = list(sampling.simulate(study, simulator, design, slice(0, size), stored.store))
-    runs = sampling.gather(study, design, [piece for piece, _ in made])
-    return runs, sum(len(piece.rows) for piece, new in made if new), " ".join(stored.notices)
+    runs = sampling.gather(study, design, [chunk for chunk, _ in made])
+    return runs, sum(len(chunk.rows) for chunk, new in made if new), " ".join(stored.notices)
 
 
 def shell(script, *arguments, **keys):

@@ -1,4 +1,4 @@
-"""Each way of saving a table must give what its clean twin gives, or a message that names the cause."""
+"""Each way of saving a table must give what its clean original gives, or a message that names the cause."""
 
 import csv
 import io

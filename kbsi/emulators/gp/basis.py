@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.coordinates import Coordinate, coordinate_for
 from kbsi.inputs.marginals import Marginal
 
@@ -75,7 +75,7 @@ class Basis:
 
 def basis_for(marginal: Marginal, width: int, ratios: bool = False) -> Basis:
     coordinate = coordinate_for(marginal, ratios)
-    nodes, weights = marginal.lattice(2048)
+    nodes, weights = marginal.quadrature(2048)
     t, factor = coordinate(nodes), np.zeros(width)
     recurrence, knots = np.zeros((0, 2)), np.zeros((2, 0))
     if coordinate.kind == "label":

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
 _RUNS_ON_EACH_SIDE = 3
 

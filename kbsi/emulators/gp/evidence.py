@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy import linalg
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.gp.ridge import Ridge
 from kbsi.emulators.gp.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
 from kbsi.emulators.gp.warp import Warp

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from kbsi.arrays import Array, chunks
+from kbsi.base.arrays import Array, chunks
 from kbsi.emulators.gp.spectra import CONSTANT, Spectra
 from kbsi.emulators.gp.trend import Trend
 

@@ -9,17 +9,17 @@ from typing import Any, Self, final
 
 import numpy as np
 
-from kbsi.arrays import Array, chunks
-from kbsi.emulators.base import POOR_Q2, Regressor, State, Surface, Task
+from kbsi.base.arrays import Array, chunks
+from kbsi.base.errors import counted
+from kbsi.emulators.base import POOR_Q2, Regressor, SamplePaths, State, Task
 from kbsi.emulators.coordinates import Coordinate
 from kbsi.emulators.gp.basis import DOUBT, Basis, features
+from kbsi.emulators.gp.paths import GpPaths
 from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
 from kbsi.emulators.gp.ridge import Ridge
 from kbsi.emulators.gp.spectra import NOISE_FLOOR, Spectra
-from kbsi.emulators.gp.surface import GpSurface
 from kbsi.emulators.gp.trend import Trend
 from kbsi.emulators.gp.warp import Warp
-from kbsi.errors import counted
 from kbsi.inputs.law import InputLaw
 
 # Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
@@ -74,7 +74,9 @@ class GaussianProcess(Regressor):
     def noise(self) -> float:
         return float(self.spectra.noise * np.mean(self.warp.slope(self.y) ** -2.0))
 
-    def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
+    def sample_paths(
+        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
+    ) -> SamplePaths:
         z, directions = self.warp(self.y)[:, None], np.zeros((law.d, 0))
         if self.ridge:
             turns = inflation * self.ridge.wobble @ rng.standard_normal((law.d, paths))
@@ -86,7 +88,7 @@ class GaussianProcess(Regressor):
                 directions[:, 1:] += self.ridge.turns_causing(unseen / 3, coordinates, effect, paths, rng)
         expansion = self._posterior().paths(z, paths, inflation, rng) if paths else self._mean
         nodes = int(np.clip(2**24 // (law.d * len(expansion.weights)), 256, 512 if paths else 1024))
-        return GpSurface(expansion, self.bases, self.ridge, directions, self.warp, law, nodes)
+        return GpPaths(expansion, self.bases, self.ridge, directions, self.warp, law, nodes)
 
     def allowing_for(self, error: float) -> Self:
         # A direction can be turned until a jump falls between the runs, which then fit without error.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.gp.basis import Basis, basis_for
 from kbsi.inputs.marginals import ScipyMarginal
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.base import Task
 from kbsi.emulators.coordinates import coordinate_for
 from kbsi.emulators.gp.basis import WIDTH, Basis, basis_for, features

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.gp.basis import COSINE, COSINES, DEGREE, DOUBT, KINK, POLYNOMIAL, RAW, STEP, Basis
 
 CONSTANT = 4.0  # prior variance of the standardised output's mean

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
 _POOL = 2500
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 
 _FULL_REACH = 2.5
 

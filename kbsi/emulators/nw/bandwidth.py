@@ -9,11 +9,21 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from kbsi.arrays import Array
+from kbsi.base.arrays import Array
 from kbsi.emulators.nw.smoother import Smoother
 
 _MOST_SLOPES = 10
-_MOST_QUERIES = 500
+_MOST_QUERIES = 500  # runs that are left out in turn; the cost grows with their number
+_MOST_OBLIQUE = 40  # inputs, since a full matrix has their square as parameters
+_CHARGE = 4  # for each parameter, on n log(mean square): twice Akaike's, as the search tries many forms
+_LOG_BOUNDS = (-7, 6)  # of an inverse bandwidth: from ignoring an input to following the nearest run
+# Where the searches start. A local polynomial has less bias than a local constant, and so takes wider
+# windows.
+_WIDER_FOR_LINEAR, _WIDER_FOR_OBLIQUE, _WIDER_FOR_QUADRATIC = 0.7, 0.6, 0.8
+_LEAST_DIAGONAL, _LEAST_OBLIQUE = 0.05, 0.2  # so that a start is not stuck where the gradient vanishes
+_NEARLY_AS_GOOD = 0.3  # in the score: such an oblique fit is tried with local slopes too
+_NARROW = 0.15  # of the largest inverse bandwidth
+_RUNS_FOR_A_SQUARE = 30
 Shape = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]  # parameters to (metric, slopes)
 
 
@@ -30,21 +40,25 @@ class Search:
     def __init__(self, runs: Array, y: Array) -> None:
         self._runs, self._y = torch.from_numpy(runs), torch.from_numpy((y - y.mean()) / (y.std() or 1))
         self._queries = min(len(y), _MOST_QUERIES)
-        self._barred = torch.zeros(self._queries, len(y), dtype=torch.float64).fill_diagonal_(-torch.inf)
+        self._mask = torch.zeros(self._queries, len(y), dtype=torch.float64).fill_diagonal_(-torch.inf)
 
     def best(self, local: str) -> Bandwidth:
         count, width = self._runs.shape
         nothing = torch.zeros(0, width, dtype=torch.float64)
+        # Scott's rule, widened for more than four inputs.
         start = np.full(width, np.log(count ** (1 / (4 + width)) * min(1, (4 / width) ** 0.5)))
-        diagonal = self._fit(lambda p: (p.exp().diag(), nothing), start, "diagonal", bounds=(-7, 6))
+        diagonal = self._fit(lambda p: (p.exp().diag(), nothing), start, "diagonal", bounds=_LOG_BOUNDS)
         constant = [diagonal]
-        if 1 < width <= 40:
+        if 1 < width <= _MOST_OBLIQUE:
             constant += self._oblique(diagonal.metric, nothing)
         best = min(constant, key=_score)
         if local == "constant":
             return best
         linear = [self._diagonal_linear(np.diag(diagonal.metric))]
-        if len(constant) > 1 and (oblique := min(constant[1:], key=_score)).score < diagonal.score + 0.3:
+        if (
+            len(constant) > 1
+            and (oblique := min(constant[1:], key=_score)).score < diagonal.score + _NEARLY_AS_GOOD
+        ):
             linear.append(self._oblique_linear(oblique))
         if local == "linear":
             return min(linear, key=_score)
@@ -57,7 +71,7 @@ class Search:
         def shape(p: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
             return p.reshape(-1, width), nothing
 
-        found = [self._fit(shape, (diagonal + 0.2 * np.eye(width)).ravel(), "full", steps=25)]
+        found = [self._fit(shape, (diagonal + _LEAST_OBLIQUE * np.eye(width)).ravel(), "full", steps=25)]
         _, sizes, directions = np.linalg.svd(found[0].metric)
         for rank in range(1, min(width, 4)):
             found.append(self._fit(shape, (sizes[:rank, None] * directions[:rank]).ravel(), f"rank-{rank}"))
@@ -65,27 +79,31 @@ class Search:
                 break
         return found
 
-    def _diagonal_linear(self, sharpness: Array) -> Bandwidth:
-        width = len(sharpness)
+    def _diagonal_linear(self, inverse_bandwidths: Array) -> Bandwidth:
+        width = len(inverse_bandwidths)
         runs = self._runs.numpy()
         trend = abs(np.linalg.solve(runs.T @ runs + np.eye(width), runs.T @ self._y.numpy()))
-        chosen = np.argsort(-(sharpness / sharpness.max() + trend / (trend.max() or 1)))[:_MOST_SLOPES]
-        start = np.append(np.log(0.7 * sharpness + 0.05), np.full(len(chosen), -1.0))
+        chosen = np.argsort(-(inverse_bandwidths / inverse_bandwidths.max() + trend / (trend.max() or 1)))[
+            :_MOST_SLOPES
+        ]
+        start = np.append(
+            np.log(_WIDER_FOR_LINEAR * inverse_bandwidths + _LEAST_DIAGONAL), np.full(len(chosen), -1.0)
+        )
         return self._fit(
             self._diagonal_shape(chosen),
             start,
             "diagonal",
-            bounds=(-7, 6),
+            bounds=_LOG_BOUNDS,
         )
 
     def _diagonal_curved(self, linear: Bandwidth) -> list[Bandwidth]:
         """Only where few inputs have narrow bandwidths, since each adds two terms to every local fit."""
-        sharpness = np.diag(linear.metric)
-        chosen = np.flatnonzero(sharpness > 0.15 * sharpness.max())
-        if len(chosen) > _MOST_SLOPES // 2 or self._queries < 30 * len(chosen):
+        inverse_bandwidths = np.diag(linear.metric)
+        chosen = np.flatnonzero(inverse_bandwidths > _NARROW * inverse_bandwidths.max())
+        if len(chosen) > _MOST_SLOPES // 2 or self._queries < _RUNS_FOR_A_SQUARE * len(chosen):
             return []
-        start = np.append(np.log(0.8 * sharpness), np.zeros(len(chosen)))
-        return [self._fit(self._diagonal_shape(chosen), start, "diagonal", 20, (-7, 6), curved=True)]
+        start = np.append(np.log(_WIDER_FOR_QUADRATIC * inverse_bandwidths), np.zeros(len(chosen)))
+        return [self._fit(self._diagonal_shape(chosen), start, "diagonal", 20, _LOG_BOUNDS, curved=True)]
 
     def _diagonal_shape(self, sloped: Array) -> Shape:
         width = self._runs.shape[1]
@@ -94,7 +112,7 @@ class Search:
 
     def _oblique_linear(self, constant: Bandwidth) -> Bandwidth:
         _, sizes, directions = np.linalg.svd(constant.metric, full_matrices=False)
-        start = 0.6 * sizes[:, None] * directions
+        start = _WIDER_FOR_OBLIQUE * sizes[:, None] * directions
 
         def shape(p: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
             metric = p[1:].reshape(start.shape)
@@ -114,7 +132,7 @@ class Search:
         def objective(values: Array) -> tuple[float, Array]:
             parameters = torch.tensor(values, requires_grad=True)
             weights = Smoother(self._runs, *shape(parameters), curved, torch).weights(
-                self._runs[: self._queries], self._barred
+                self._runs[: self._queries], self._mask
             )
             loss = (((weights @ self._y - self._y[: self._queries]) ** 2).mean() + 1e-7).log()
             return loss.item(), torch.autograd.grad(loss, parameters)[0].numpy()
@@ -125,7 +143,7 @@ class Search:
         )
         metric, slopes = shape(torch.from_numpy(found.x))
         return Bandwidth(
-            metric.numpy(), slopes.numpy(), form, found.fun + 4 * len(start) / self._queries, curved
+            metric.numpy(), slopes.numpy(), form, found.fun + _CHARGE * len(start) / self._queries, curved
         )
 
 

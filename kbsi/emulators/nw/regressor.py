@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from kbsi.arrays import Array, chunks
-from kbsi.emulators.base import Regressor, State, Surface, Task
+from kbsi.base.arrays import Array, chunks
+from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, State, Task
 from kbsi.emulators.coordinates import Coordinate, coordinate_for
 from kbsi.emulators.nw.smoother import Smoother
 from kbsi.inputs.law import InputLaw
@@ -99,7 +99,9 @@ class NadarayaWatson(Regressor):
     def misfit(self) -> float:
         return float(np.mean(self._left_out[0] ** 2))
 
-    def surface(self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator) -> Surface:
+    def sample_paths(
+        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
+    ) -> SamplePaths:
         responses = self._centred[:, None]
         if paths:
             errors = self._left_out[0][:, None]
@@ -107,7 +109,7 @@ class NadarayaWatson(Regressor):
             # and only roughly, so each path takes a random multiple of that correction.
             multiples = rng.choice([-1.0, 1.0], (len(errors), paths)) + rng.normal(0.5, 1.0, paths)
             responses = np.hstack([responses, responses + inflation * errors * multiples])
-        return _Smoothed(self, responses)
+        return FunctionPaths(partial(self.smooth, responses=responses))
 
     def describe(self) -> str:
         local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"
@@ -135,17 +137,8 @@ class NadarayaWatson(Regressor):
         """Each run's leave-one-out error, and the factor by which the smoother's own variance inflates it."""
         points, errors, gains = self.encoding(self.x), self._centred.copy(), np.ones(len(self.y))
         for rows in chunks(len(points), max(16, 2**16 // len(points))):
-            barred = np.where(np.arange(rows.start, rows.stop)[:, None] == np.arange(len(points)), -np.inf, 0)
-            weights = self._smoother.weights(points[rows], barred)
+            mask = np.where(np.arange(rows.start, rows.stop)[:, None] == np.arange(len(points)), -np.inf, 0)
+            weights = self._smoother.weights(points[rows], mask)
             errors[rows] -= weights @ self._centred
             gains[rows] += (weights**2).sum(axis=1)
         return errors, gains
-
-
-@dataclass
-class _Smoothed(Surface):
-    regressor: NadarayaWatson
-    responses: Array
-
-    def __call__(self, x: Array) -> Array:
-        return self.regressor.smooth(x, self.responses)

@@ -25,12 +25,12 @@ class Smoother:
         self._along = self._terms(runs)
         self._squares = (self._along[:, :, None] * self._along[:, None, :]).reshape(len(runs), -1)
 
-    def weights(self, points: Any, barred: Any = None) -> Any:
-        """(points, runs), each row adding up to 1. `barred` is -inf for a run that a point may not use."""
+    def weights(self, points: Any, mask: Any = None) -> Any:
+        """(points, runs), each row adding up to 1. `mask` is -inf for a run that a point may not use."""
         xp, size = self._xp, self._along.shape[1]
         closeness = (points @ self._metric.T) @ self._placed.T - self._half_norms
-        if barred is not None:
-            closeness = closeness + barred
+        if mask is not None:
+            closeness = closeness + mask
         # Relative to the nearest run, so that far from the data the weights are not 0 / 0.
         # The floor keeps them clear of subnormal numbers, which are very slow.
         weights = xp.exp(xp.clip(closeness - xp.amax(closeness, axis=1, keepdims=True), -80, None))

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kbsi.arrays import Array, chunks
-from kbsi.emulators.base import Crossing, Members, Surface
+from kbsi.base.arrays import Array, chunks
+from kbsi.emulators.base import GridFunction, Members, SamplePaths
 from kbsi.emulators.gp.basis import Basis
 from kbsi.emulators.gp.posterior import Expansion
 from kbsi.emulators.gp.ridge import REACH, Ridge
@@ -17,7 +17,7 @@ from kbsi.inputs.law import InputLaw
 _RIDGE_NODES = 2048
 
 
-class GpSurface(Surface):
+class GpPaths(SamplePaths):
     """Each input is moved to its nearest node, which changes an integral by about 1 / nodes²."""
 
     separable = True
@@ -39,7 +39,7 @@ class GpSurface(Surface):
         if ridge:
             self._ridge = ridge.at(np.linspace(-REACH, REACH, _RIDGE_NODES)) @ expansion.main[-1]
         for j, basis in enumerate(bases):
-            values, mass = law.marginals[j].lattice(nodes)
+            values, mass = law.marginals[j].quadrature(nodes)
             features = basis(values)
             self._edges.append((values[1:] + values[:-1]) / 2)
             factors = features @ expansion.factors[j]
@@ -64,7 +64,7 @@ class GpSurface(Surface):
             )
         return self._warp.inverse(np.concatenate(values))
 
-    def grids_at(self, for_z: Array) -> Crossing:
+    def on_grids(self, for_z: Array) -> GridFunction:
         nodes = self._nodes(for_z)
         product, additive = self._part(self._inputs, nodes)
         position = self._position(self._inputs, nodes)
@@ -84,7 +84,7 @@ class GpSurface(Surface):
 
         return crossed
 
-    def swapped(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         values = []
         for own, other in self._pieces(np.stack([self._nodes(a), self._nodes(b)])):
             product, additive = self._part(self._inputs, own)
@@ -103,7 +103,7 @@ class GpSurface(Surface):
             values.append(piece)
         return self._warp.inverse(self._constant + np.concatenate(values, axis=1))
 
-    def conditional_means(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
+    def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
         means = np.array(self._mean_factors)
         inside = [means[list(members)].prod(axis=0) for members in subsets]
         outside = [

@@ -52,7 +52,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def canvas(height: float, width: float = WIDTH) -> Figure:
+def new_figure(height: float, width: float = WIDTH) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
@@ -62,13 +62,13 @@ def short(name: str, most: int = 24) -> str:
 
 
 @dataclass(frozen=True)
-class Picture:
+class EmbeddedFigure:
     source: str  # a data URI
     caption: str
     wide: bool  # too wide to shrink, so it scrolls
 
 
-class Gallery:
+class FigureFiles:
     """Saves each figure as SVG and PDF, and returns it ready for the page."""
 
     def __init__(self, folder: Path) -> None:
@@ -77,11 +77,11 @@ class Gallery:
         for path in self._folder.glob("kbsi-*"):  # of an earlier version of the study
             path.unlink()
 
-    def add(self, name: str, figure: Figure, caption: str) -> Picture:
+    def add(self, name: str, figure: Figure, caption: str) -> EmbeddedFigure:
         drawing = io.BytesIO()
         figure.savefig(drawing, format="svg", metadata={"Date": None})
         figure.set_layout_engine("none")  # the layout is the slow part, and is now done
         (self._folder / f"kbsi-{name}.svg").write_bytes(drawing.getvalue())
         figure.savefig(self._folder / f"kbsi-{name}.pdf", metadata={"CreationDate": None})
         source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
-        return Picture(source, caption, figure.get_figwidth() > 1.2 * WIDTH)
+        return EmbeddedFigure(source, caption, figure.get_figwidth() > 1.2 * WIDTH)

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import InputError, nearest
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, nearest
 
 MOST_CHARACTERS = 5000
 MOST_DEPTH = 40

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kbsi.arrays import Array
-from kbsi.errors import StudyError, counted, listing
+from kbsi.base.arrays import Array
+from kbsi.base.errors import StudyError, counted, listing
 from kbsi.simulators.runs import Runs
 
 

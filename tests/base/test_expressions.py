@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from kbsi import InputError
-from kbsi.expressions import FUNCTIONS, Operand, parse, scalar
+from kbsi.base.expressions import FUNCTIONS, Operand, parse, scalar
 
 VALUES = {"a": 1.5, "b": -0.25, "lambda": 3.0, "T (K)": 300.0}
 SERIES = Operand(np.array([[0.0, 4, 2], [1, np.nan, 3]]), (0, 1, 3))

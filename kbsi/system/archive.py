@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.errors import InputError
+from kbsi.base.errors import InputError
 from kbsi.version import FORMAT
 
 DAMAGE = (zipfile.BadZipFile, KeyError, EOFError, json.JSONDecodeError, UnicodeDecodeError)

@@ -9,7 +9,7 @@ import pandas as pd
 
 
 @dataclass(frozen=True)
-class Findings:
+class StudyResults:
     indices: pd.DataFrame
     tests: pd.DataFrame
     runs: pd.DataFrame
@@ -19,5 +19,5 @@ class Findings:
     # For the figures only.
     laws: pd.DataFrame  # each input's quantiles
     labels: dict[str, list[str]]  # of the categorical inputs
-    sketches: dict[str, Any]  # by method, output and input: the main effect, and the total AF's quantiles
+    effects: dict[str, Any]  # by method, output and input: the main effect, and the total AF's quantiles
     held_out: dict[str, Any]  # by method and output: observed and predicted values

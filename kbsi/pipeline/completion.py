@@ -6,15 +6,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-from kbsi.fingerprints import fingerprint
 from kbsi.pipeline.plan import WORK
 from kbsi.pipeline.session import Session
+from kbsi.system.fingerprints import fingerprint
 from kbsi.version import __version__
 
-_NAME = "receipt.json"
+_NAME = "completion.json"
 
 
-def _receipt(request: Any, sources: list[str], targets: list[Path]) -> dict[str, Any]:
+def _record(request: Any, sources: list[str], targets: list[Path]) -> dict[str, Any]:
     return {
         "version": __version__,
         "request": request,
@@ -23,28 +23,26 @@ def _receipt(request: Any, sources: list[str], targets: list[Path]) -> dict[str,
     }
 
 
-def draft_receipt(request: Any, sources: list[Path]) -> dict[str, Any]:
+def draft(request: Any, sources: list[Path]) -> dict[str, Any]:
     """Made before the jobs start, since the user may edit a file while they run."""
-    return _receipt(request, [str(source.resolve()) for source in sources], [])
+    return _record(request, [str(source.resolve()) for source in sources], [])
 
 
-def write_receipt(session: Session, draft: dict[str, Any]) -> None:
-    times = _receipt(None, [], [session.root / target for target in session.targets])["results"]
+def write(session: Session, draft: dict[str, Any]) -> None:
+    times = _record(None, [], [session.root / target for target in session.targets])["results"]
     (session.root / WORK / _NAME).write_text(json.dumps(draft | {"results": times}))
 
 
-def cancel_receipt(root: Path) -> None:
+def remove(root: Path) -> None:
     (root / WORK / _NAME).unlink(missing_ok=True)
 
 
 def is_up_to_date(root: Path, request: Any) -> bool:
     try:
-        receipt = json.loads((root / WORK / _NAME).read_bytes())
+        record = json.loads((root / WORK / _NAME).read_bytes())
         return bool(
-            receipt
-            == _receipt(
-                request, list(receipt["sources"]), [root / name for name in Session("", root).targets]
-            )
+            record
+            == _record(request, list(record["sources"]), [root / name for name in Session("", root).targets])
         )
     except (OSError, ValueError):
         return False

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from kbsi.errors import StudyError
+from kbsi.base.errors import StudyError
 
 
 @contextmanager

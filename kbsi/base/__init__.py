@@ -1,0 +1,1 @@
+"""What every layer uses: array conventions, errors, the expression language and registries."""

@@ -1,0 +1,46 @@
+"""Things that kbsi looks up by name: its methods and its indices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from importlib.metadata import entry_points
+from typing import Any, TypeVar
+
+PLUGINS = "kbsi.plugins"  # the entry points of installed modules that register more
+Item = TypeVar("Item")
+_imported: set[str] = set()
+
+
+class Registry(Mapping[str, Item]):
+    """By each item's `name`, in the order of registration."""
+
+    def __init__(self, items: Iterable[Any]) -> None:
+        self._items: dict[str, Item] = {item.name: item for item in items}
+
+    def register(self, item: Any) -> Item:
+        name: str = item.name
+        if self._items.setdefault(name, item) is not item:
+            raise ValueError(f"The name '{name}' is already registered.")
+        return self._items[name]
+
+    def __getitem__(self, name: str) -> Item:
+        _import_plugins()
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        _import_plugins()
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+
+def _import_plugins() -> None:
+    """At the first look-up, since a plugin imports the registries.
+
+    Each of the pipeline's jobs does so too.
+    """
+    if PLUGINS not in _imported:
+        _imported.add(PLUGINS)
+        for plugin in entry_points(group=PLUGINS):
+            plugin.load()

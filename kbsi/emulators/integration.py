@@ -1,0 +1,73 @@
+"""How finely to integrate over an emulator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbsi.anova.direct import REPLICATES
+from kbsi.base.arrays import floor_power_of_two, generator
+from kbsi.emulators.base import Regressor
+from kbsi.emulators.emulator import Emulator
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.sequences import sobol_points
+
+_USUAL_HALF_WIDTH = 0.009  # the most that the integration leaves for any kernel, unless the output is skewed
+_MOST_REFINEMENT = 16
+
+
+@dataclass(frozen=True)
+class IntegrationSizes:
+    """Sample sizes.
+
+    `subsampling` divides them, so that large studies take bounded time and get wider intervals. `refinement`
+    multiplies those of the mean, so that the integration's error does not stand in a tolerance's way.
+    """
+
+    subsampling: int
+    refinement: int = 1
+
+    @property
+    def paths(self) -> int:
+        return 48 if self.subsampling < 8 else 32 if self.subsampling < 16 else 20
+
+    @property
+    def replicates(self) -> int:
+        return REPLICATES if self.subsampling < 16 else REPLICATES // 2
+
+    @property
+    def path_points(self) -> int:
+        return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.subsampling]
+
+    def points(self, fast: bool) -> int:
+        return (2**15 if fast else 2**13) * self.refinement // self.subsampling
+
+    def cells(self, fast: bool) -> int:
+        return max(256, (2**16 if fast else 2**11) * self.refinement // self.subsampling)
+
+    def path_cells(self, fast: bool) -> int:
+        return self.path_points * (8 if fast else 1)
+
+
+def integration_sizes(
+    emulator: Emulator, law: InputLaw, subsets: int, quick: bool, tolerance: float | None
+) -> IntegrationSizes:
+    runs = max((len(regressor.y) for regressor in emulator.regressors), default=0)
+    load = subsets * max(len(emulator.regressors), len(emulator.outputs) / 8) * np.clip(runs / 500, 1, 4)
+    subsampling = min(floor_power_of_two((load / 10) ** 0.5), 8)
+    most = _MOST_REFINEMENT / subsampling**2
+    if quick or tolerance is None or most < 2:
+        return IntegrationSizes(16 if quick else subsampling)
+    half_width = max(_USUAL_HALF_WIDTH, *(_variance_error(each, law) for each in emulator.regressors))
+    # It falls about as points^(-2/3), and should leave half of the tolerance to the emulator.
+    wanted = subsampling * min(2 * half_width / tolerance, 1e3) ** 1.5
+    return IntegrationSizes(subsampling, floor_power_of_two(min(2 * wanted, most)))
+
+
+def _variance_error(regressor: Regressor, law: InputLaw) -> float:
+    """The relative half-width of the variance at the usual sizes. An index has about as much."""
+    rng = generator(0, "effort")
+    values = regressor.sample_paths(law, 0, 1.0, rng)(law.sample(sobol_points(law.width, 2**15, rng)))
+    variances = ((values - values.mean()) ** 2).reshape(2 * REPLICATES, -1).mean(axis=1)
+    return float(2 * variances.std(ddof=1) / np.sqrt(len(variances)) / (variances.mean() or 1))

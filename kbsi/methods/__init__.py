@@ -1,0 +1,12 @@
+"""The ways to get AFs. A method holds all that is its own: options, budget, design, AFs and wording."""
+
+from __future__ import annotations
+
+from kbsi.base.registry import Registry
+from kbsi.methods.base import Method
+from kbsi.methods.direct import DirectMethod
+from kbsi.methods.gp import GaussianProcessMethod
+from kbsi.methods.nw import NadarayaWatsonMethod
+
+METHODS: Registry[type[Method]] = Registry([GaussianProcessMethod, NadarayaWatsonMethod, DirectMethod])
+DEFAULT_METHOD = GaussianProcessMethod.name

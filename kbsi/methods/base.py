@@ -1,0 +1,105 @@
+"""What every method provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from kbsi.anova.functionals import Functionals
+from kbsi.base.arrays import Array
+from kbsi.base.options import Section
+from kbsi.emulators.base import Regressor
+from kbsi.inputs.design import Design
+from kbsi.inputs.law import InputLaw, InputSubset
+from kbsi.methods.fitted import Fit
+from kbsi.simulators.runs import Runs
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a method needs to know of a study."""
+
+    law: InputLaw
+    subsets: list[InputSubset]
+    seed: int
+    level: float
+    tolerance: float | None
+    extendable: bool  # further runs can be made, which is not so for a table or for results handed back
+    table_runs: int  # of a study whose runs come from a table
+    scrambling: str  # empty for the usual one; see kbsi.stages.reusing
+
+
+@dataclass(frozen=True)
+class EarlierRound:
+    """What the design of a later round can learn from."""
+
+    runs: Runs
+    fit: Fit
+    is_stored: Callable[[Array], Array]  # for each of some points, whether the store has its run
+
+
+class Method(ABC):
+    name: ClassVar[str]  # its key in a study, and its value in the results' column `method`
+    label: ClassVar[str]  # in the report's tables and figures
+    Options: ClassVar[type[Section]]
+    family: ClassVar[str]  # the methods of one family share their design and runs
+    regressor: ClassVar[type[Regressor] | None] = None  # an emulator's
+
+    def __init__(self, problem: Problem, given: Any) -> None:
+        """`given` is an instance of its Options. Refuses a study that it cannot serve."""
+        self.problem, self.given = problem, given
+        self.options: dict[str, Any] = self.with_defaults(given.model_dump(exclude_none=True))
+        self.rounds = self.round_sizes()
+
+    @classmethod
+    def emulated(cls) -> bool:
+        return cls.regressor is not None
+
+    def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
+        ceiling_factor = 5 if self.problem.tolerance else 1  # with a tolerance, the runs are only a ceiling
+        return {"runs": self.problem.table_runs or ceiling_factor * self.default_runs()} | given
+
+    @abstractmethod
+    def default_runs(self) -> int: ...
+
+    @abstractmethod
+    def round_sizes(self) -> list[int]:
+        """The runs made by the end of each round.
+
+        They ignore the tolerance's value, so a tighter one goes on.
+        """
+
+    @abstractmethod
+    def design(self, size: int, earlier: EarlierRound | None = None) -> Design: ...
+
+    @abstractmethod
+    def design_key(self) -> Any:
+        """Plain data on which its design depends, beyond the law, the seed and the size."""
+
+    @abstractmethod
+    def possible_runs(self) -> Iterator[Array]:
+        """Every point that it can ask for, whatever its rounds find."""
+
+    @abstractmethod
+    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
+        """The runs without the outputs that too few of them gave, and any warnings about the runs."""
+
+    def fit(self, runs: Runs, cores: int) -> Fit:
+        """Only for a method that is emulated."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
+        """The final AFs, and then any for other purposes."""
+
+    @classmethod
+    @abstractmethod
+    def source(cls) -> str:
+        """It completes 'The indices come from'."""
+
+    @classmethod
+    @abstractmethod
+    def paragraph(cls, runs: str, manifest: Mapping[str, Any]) -> str:
+        """Its sentences in the report's methods paragraph. `runs` is a phrase such as '80 model runs'."""

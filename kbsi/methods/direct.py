@@ -1,0 +1,158 @@
+"""Direct sampling: AFs from the simulator's own runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from kbsi.anova.direct import REPLICATES, GridEstimator, sample_size_schedule
+from kbsi.anova.functionals import Functionals
+from kbsi.anova.paired import PairedEstimator, paired_cost
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
+from kbsi.base.options import Count, Section
+from kbsi.inputs.design import Design
+from kbsi.methods.base import EarlierRound, Method
+from kbsi.methods.gaps import gap_patterns, without
+from kbsi.simulators.runs import Runs
+
+if TYPE_CHECKING:
+    from kbsi.methods.fitted import Fit
+
+MOST_RUNS = 10**10
+_PAPERS_M1, _PAPERS_M = 1000, 2000
+_FIRST_ROUND_CELLS = 256  # the intervals of smaller grids are too rough to stop on
+_ROUND_GROWTH = 1.9  # about a doubling, which narrows an interval by a third
+_SMALL_GRID = 64  # cells
+# A pick-freeze estimate needs three runs together. With a smaller share of complete runs, under 1% are left.
+_LEAST_COMPLETE = 0.2
+
+
+class DirectOptions(Section):
+    runs: Count | None = Field(None, gt=0, le=MOST_RUNS, description="A ceiling on model evaluations.")
+    estimator: Literal["grid", "paired"] = Field("grid", description="paired is the paper's own.")
+    m1: Count | None = Field(None, ge=16, le=100_000, description="paired: the size of the inner sample.")
+    m: Count | None = Field(None, ge=16, le=10**6, description="paired: pairs of AF values.")
+    M: Count | None = Field(None, ge=16, le=10**7, description="paired: pairs of outputs.")
+
+    @model_validator(mode="after")
+    def _sizes_need_pairs(self) -> Self:
+        if self.estimator != "paired" and (self.m1 or self.m or self.M):
+            raise ValueError("m1, m and M belong to the paper's estimator. Add estimator: paired")
+        return self
+
+
+class DirectMethod(Method):
+    name, label, family, Options = "direct", "Direct sampling", "direct", DirectOptions
+
+    @property
+    def _paired(self) -> bool:
+        return bool(self.given.estimator == "paired")
+
+    def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
+        return given | self._paired_sizes() if self._paired else super().with_defaults(given)
+
+    def default_runs(self) -> int:
+        return 100_000 * max(1, self.problem.law.d // 5)
+
+    def round_sizes(self) -> list[int]:
+        problem, ceiling = self.problem, self.options["runs"]
+        if self._paired:
+            return [ceiling]
+        *smaller, (_, largest) = sample_size_schedule(problem.law, problem.subsets, ceiling)
+        rounds: list[int] = []
+        for sizes, cost in smaller if problem.tolerance and problem.extendable else ():
+            if sizes.cells >= _FIRST_ROUND_CELLS and (not rounds or cost >= _ROUND_GROWTH * rounds[-1]):
+                rounds.append(cost)
+        return [*rounds, largest]
+
+    def design(self, size: int, earlier: EarlierRound | None = None) -> Design:
+        return self._estimator(size).design
+
+    def design_key(self) -> Any:
+        subsets = [[subset.members, subset.last] for subset in self.problem.subsets]
+        return [subsets, {key: value for key, value in self.options.items() if key != "runs"}]
+
+    def possible_runs(self) -> Iterator[Array]:
+        design = self.design(self.rounds[-1])
+        return (x for _, _, x in design.between(0, design.size))
+
+    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
+        """The joint index needs runs that have every output, so the outputs with most gaps may have to go."""
+        too_few, complete = np.zeros(len(runs.outputs), bool), np.ones(len(runs.y), bool)
+        for number, columns in enumerate(gap_patterns(runs.y) if runs.failed.any() else []):
+            both = complete & np.isfinite(runs.y[:, columns[0]])
+            if number and both.mean() < _LEAST_COMPLETE:
+                too_few[columns] = True
+            else:
+                complete = both
+        runs, warnings = without(runs, too_few, "Mend the runs that lack it, or use an emulator.")
+        # Half of the runs lie in the grids.
+        if not self._paired and len(runs.y) / 2 < REPLICATES * _SMALL_GRID * len(self.problem.subsets):
+            warnings.append(
+                f"{len(runs.y):,} runs are few for the direct method: its indices are biased and their "
+                "intervals rough. The gp method does more with few runs."
+            )
+        return runs, warnings
+
+    def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
+        """Where outputs differ in their gaps, each set of them also gets AFs from all the runs that have it."""
+        estimator, y = self._estimator(len(runs.y)), runs.y
+        patterns = [columns for columns in gap_patterns(y) if np.isfinite(y[:, columns[0]]).any()]
+
+        def only(columns: Array) -> Array:
+            """A constant has no index and changes no other, so it stands in for the other outputs."""
+            return y if len(columns) == y.shape[1] else np.where(np.isin(range(y.shape[1]), columns), y, 0)
+
+        yield estimator.functionals(only(np.concatenate(patterns)))
+        for columns in patterns if len(patterns) > 1 else ():
+            yield replace(estimator.functionals(only(columns)), purpose="some outputs")
+
+    @classmethod
+    def source(cls) -> str:
+        return "direct sampling"
+
+    @classmethod
+    def paragraph(cls, runs: str, manifest: Mapping[str, Any]) -> str:
+        level = f"{manifest['study']['level']:.0%}"
+        if manifest["study"]["methods"][cls.name]["estimator"] == "paired":
+            return (
+                f"Direct estimates used Lamboni's paired estimator and test on {runs}, "
+                f"with asymptotic {level} intervals."
+            )
+        return (
+            f"Direct estimates used {runs} on scrambled Sobol' grids and pick-freeze samples, with {level} "
+            "intervals from their replicates and Lamboni's independence test."
+        )
+
+    def _estimator(self, size: int) -> GridEstimator | PairedEstimator:
+        law, subsets, seed, options = self.problem.law, self.problem.subsets, self.problem.seed, self.options
+        if self._paired:
+            return PairedEstimator(law, subsets, options["m1"], options["m"], options["M"], seed)
+        return GridEstimator(law, subsets, size, seed)
+
+    def _paired_sizes(self) -> dict[str, int]:
+        """The paper's or, where only `runs` is given, the largest that fit it, in steps of a tenth."""
+        given, subsets = self.given, len(self.problem.subsets)
+        if self.problem.tolerance:
+            raise InputError(
+                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the default "
+                "estimator."
+            )
+
+        def sizes(m: int) -> dict[str, int]:
+            return {"m1": given.m1 or (_PAPERS_M1 if given.m else max(16, m // 2)), "m": m, "M": given.M or m}
+
+        m, ceiling = given.m or _PAPERS_M, given.runs or MOST_RUNS
+        while not given.m and m > 20 and paired_cost(subsets, **sizes(m)) > ceiling:
+            m = m * 9 // 10
+        if (cost := paired_cost(subsets, **sizes(m))) > ceiling:
+            raise InputError(
+                f"methods.{self.name}.runs: these sizes need {cost:,} runs. Allow that many, or lower m1 and "
+                f"m."
+            )
+        return sizes(m) | {"runs": cost}

@@ -1,0 +1,34 @@
+"""A fitted emulator, with what its held-out runs show."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from kbsi.emulators.base import Regressor, State
+from kbsi.emulators.training import LearningCurve
+
+
+@dataclass(frozen=True)
+class Validation:
+    """What the held-out runs show."""
+
+    scores: dict[str, dict[str, Any]]  # by output
+    held_out: dict[str, list[list[float]]]  # by output: observed and predicted values
+    tests: pd.DataFrame
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Fit:
+    curve: LearningCurve
+    validation: Validation
+
+    def state(self) -> State:
+        return {"curve": self.curve.state(), "validation": vars(self.validation)}
+
+    @staticmethod
+    def from_state(state: State, regressor: type[Regressor]) -> Fit:
+        return Fit(LearningCurve.from_state(state["curve"], regressor), Validation(**state["validation"]))

@@ -1,0 +1,101 @@
+"""Fit an emulator, score it, and test each input on runs that it has not seen."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbsi.base.arrays import Array, generator
+from kbsi.base.errors import listing
+from kbsi.emulators.base import POOR_Q2
+from kbsi.emulators.holdout import VERSIONS, held_out_losses
+from kbsi.emulators.training import LearningCurve, arranged, scores_by_output, train
+from kbsi.indices.effects import drawn_outputs
+from kbsi.indices.independence import RandomisationTest
+from kbsi.indices.tables import TEST_COLUMNS, rows_of_test
+from kbsi.indices.targets import JOINT
+from kbsi.methods.base import Method, Problem
+from kbsi.methods.fitted import Fit, Validation
+from kbsi.simulators.runs import Runs
+
+_MOST_DRAWN = 1000  # held-out runs, in the report's figure
+_FEWEST_DRAWS, _MOST_DRAWS = 2000, 40_000  # of the randomisation test; 2,000 give a p-value of 0.05 to ±0.01
+_NOISY = 0.05  # the share of the variance from which noise is worth a warning
+
+
+def fit(method: Method, runs: Runs, cores: int) -> Fit:
+    problem, law, first_reused = method.problem, method.problem.law.without_seed(), len(runs.y) - runs.reused
+    rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
+    if problem.scrambling:  # the design is independent of the reused runs, so every step may have them
+        rows = np.roll(rows, np.count_nonzero(rows >= first_reused))
+    shuffler = generator(problem.seed, "order") if problem.table_runs else None
+    rows = rows[arranged(runs.x[rows, : law.d], runs.y[rows], shuffler)]
+    x, y = runs.x[rows, : law.d], runs.y[rows]
+    plain = ~np.isin(rows, runs.chosen) & (rows < first_reused)  # a sample of the input law
+    own = np.flatnonzero(rows < first_reused)
+    designed = slice(int(own[0]), int(own[-1]) + 1)
+
+    assert method.regressor
+    curve = train(
+        method.name,
+        method.regressor,
+        method.options,
+        law,
+        runs.outputs,
+        x,
+        y,
+        plain,
+        designed,
+        problem.level,
+        cores,
+    )
+    scores, held_out = scores_by_output(curve, y, plain), {}
+    for name in drawn_outputs(list(scores), runs.series):
+        pairs = np.stack([values[:, runs.outputs.index(name)] for values in (y, curve.held_out)])
+        held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
+    tests = pd.DataFrame(_test_rows(problem, curve, x, y, plain) if scores else [], columns=TEST_COLUMNS)
+    return Fit(curve, Validation(scores, held_out, tests, _warnings(method.name, scores, problem.law.seeded)))
+
+
+def _test_rows(problem: Problem, curve: LearningCurve, x: Array, y: Array, plain: Array) -> list[Any]:
+    law, level, final = problem.law.without_seed(), problem.level, curve.emulators[-1]
+    subsets = [subset for subset in problem.subsets if subset.name and max(subset.members) < law.d]
+    rng, varying = generator(problem.seed, "holdout"), final.loadings.any(axis=0)
+    names = [*np.array(final.outputs)[varying].tolist(), *[JOINT][: len(final.outputs) > 1]]
+    # The smallest p-value, once adjusted for all the subsets, should be a tenth of the significance level.
+    draws = int(np.clip(10 * len(subsets) / (1 - level), _FEWEST_DRAWS, _MOST_DRAWS)) - 1
+    rows, randomisation = [], None
+    for subset, losses in held_out_losses(curve, law, subsets, x, y, plain, rng):
+        randomisation = randomisation or RandomisationTest(len(losses), VERSIONS, draws, rng)
+        losses = losses[..., varying]
+        if len(final.outputs) > 1:
+            losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
+        rows += rows_of_test(law, subset, "holdout", "", names, randomisation.test(losses, level))
+    return rows
+
+
+def _warnings(method: str, scores: dict[str, dict[str, Any]], seeded: bool) -> list[str]:
+    warnings = []
+    poor = [
+        f"{name} (Q² = {score['q2']:.2f})"
+        for name, score in scores.items()
+        if not score["q2"] + seeded * score["noise_share"] >= POOR_Q2
+    ]
+    if poor:
+        warnings.append(
+            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the intervals, "
+            "not the estimates, and add runs if you can."
+        )
+    noisy = [
+        f"{score['noise_share']:.0%} for {name}"
+        for name, score in scores.items()
+        if score["noise_share"] > _NOISY
+    ]
+    if noisy and not seeded:
+        warnings.append(
+            f"The {method} emulator takes part of the variance for noise, and credits it to no input: "
+            f"{listing(noisy)}. If the simulator is not random, that is detail which more runs would resolve."
+        )
+    return warnings

@@ -1,0 +1,74 @@
+"""The emulators' design: a scrambled Halton sequence, of which a later round learns from the one before.
+
+The sizes and random streams here are part of the store's format.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kbsi.base.arrays import Array, generator
+from kbsi.emulators.acquisition import acquire
+from kbsi.inputs.design import Design, listed_design
+from kbsi.inputs.sequences import halton_points, sobol_points
+from kbsi.methods.base import EarlierRound, Problem
+from kbsi.simulators.failures import likely_to_fail
+
+_SPARE = 4  # times the runs, so that a round can skip those that are likely to fail
+_CANDIDATES = 1024
+_MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
+_MOST_GUIDING = 3  # outputs
+
+
+def sequence(problem: Problem, count: int) -> Array:
+    rng = generator(problem.seed, "emulator", *filter(None, [problem.scrambling]))
+    return problem.law.sample(halton_points(problem.law.width, count, rng))
+
+
+def _candidates(problem: Problem, size: int) -> tuple[Array, np.random.Generator] | None:
+    """The points from which the round that ends with `size` runs may choose, and its random stream."""
+    law, rng = problem.law, generator(problem.seed, "chosen", size)
+    if law.dependence is not None or law.seeded or size > _MOST_WITH_CHOICE:
+        return None
+    return law.sample(sobol_points(law.width, _CANDIDATES, rng)), rng
+
+
+def possible_runs(problem: Problem, rounds: list[int]) -> Iterator[Array]:
+    yield sequence(problem, rounds[-1] * (_SPARE if rounds[1:] else 1))
+    yield from (found[0] for size in rounds[1:] if (found := _candidates(problem, size)))
+
+
+def design(problem: Problem, size: int, earlier: EarlierRound | None) -> Design:
+    """A round that the store already holds is taken as it is there.
+
+    The emulator might now choose otherwise, as it may after a new derived output, but those runs are paid
+    for.
+    """
+    if earlier is None:
+        return listed_design(sequence(problem, size))
+    law, runs, known = problem.law, earlier.runs, len(earlier.runs.x)
+
+    def safest(candidates: Array, count: int) -> Array:
+        """Without those that are likely to fail, as far as that leaves `count`."""
+        failing = likely_to_fail(law, runs.x, runs.simulator_failed, candidates)
+        kept = np.argsort(failing, kind="stable")[: max(count, np.count_nonzero(~failing))]
+        return candidates[np.sort(kept)]
+
+    x = sequence(problem, size * (_SPARE if runs.simulator_failed.any() else 1))
+    # Each round ends with plain runs, so the last one tells how far the sequence has been used.
+    unused, chosen = x[1 + int(abs(x - runs.x[-1]).sum(axis=1).argmin()) :], x[:0]
+    if found := _candidates(problem, size):
+        # Only half of the round, since the test and the scores need a plain sample.
+        (candidates, rng), count = found, (size - known) // 2
+        regressors = earlier.fit.curve.emulators[-1].regressors
+        skewed = [each for each in regressors if each.gains_from_chosen_runs()][:_MOST_GUIDING]
+        stored = candidates[earlier.is_stored(candidates)]
+        if count and len(stored) == count and law.combinations == np.inf:
+            chosen = acquire(skewed, law, stored, count, rng) if skewed else stored
+        elif skewed and not earlier.is_stored(safest(unused, size - known)[: size - known]).all():
+            chosen = acquire(skewed, law, safest(candidates, count), count, rng)
+    count = size - known - len(chosen)
+    points = np.concatenate([runs.x, chosen, safest(unused, count)[:count]])
+    return listed_design(points, np.append(runs.chosen, known + np.arange(len(chosen))))

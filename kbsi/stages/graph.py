@@ -1,0 +1,111 @@
+"""The steps of a study, what each needs, and what each computes."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kbsi.anova.functionals import Functionals
+from kbsi.base.arrays import Array
+from kbsi.inputs.design import Design, listed_design
+from kbsi.methods.base import EarlierRound, Method
+from kbsi.simulators.outcomes import ResultChunk
+from kbsi.simulators.runs import Runs
+from kbsi.stages import sampling
+from kbsi.study.study import Study
+
+if TYPE_CHECKING:
+    from kbsi.methods.fitted import Fit
+    from kbsi.stages.estimating import MethodResult
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One stage, of one method's round."""
+
+    stage: str
+    method: Method
+    size: int  # in runs
+    needs: tuple[Node, ...] = ()
+
+
+def rounds_of(study: Study, method: Method) -> list[Node]:
+    """The last step of each round, which leads to all the others through what it needs."""
+    rounds = []
+    earlier: tuple[Node, ...] = ()
+    for size in method.rounds:
+        shared = study.design_size(method, size)
+        design = () if study.table_runs else (Node("design", method, shared, earlier),)
+        needs: tuple[Node, ...] = (Node("runs", method, shared, design),)
+        if method.emulated():
+            earlier = needs = (*needs, Node("fit", method, size, needs))
+        needs = (*needs, Node("afs", method, size, needs))
+        rounds.append(Node("indices", method, size, needs))
+    return rounds
+
+
+class Step(ABC):
+    """Computes one node. A subclass says where the results that it needs, and the runs, come from."""
+
+    study: Study
+    method: Method
+    size: int
+    cores: int
+    remedy: str  # for failed runs
+
+    @abstractmethod
+    def need(self, stage: str) -> Any:
+        """The result of the node of that stage which this one needs, or None if it needs none."""
+
+    @abstractmethod
+    def results_of(self, design: Design) -> Iterable[ResultChunk]: ...
+
+    def is_stored(self, x: Array) -> Array:
+        return np.zeros(len(x), bool)
+
+    def reused(self) -> tuple[Array, list[ResultChunk]] | None:
+        """The inputs and results of stored runs from outside the design."""
+        return None
+
+    def compute_design(self) -> Design:
+        if (fit := self.need("fit")) is None:
+            return self.method.design(self.size)
+        runs = self.need("runs")
+        return self.method.design(
+            self.size, EarlierRound(runs.head(len(runs.y) - runs.reused), fit, self.is_stored)
+        )
+
+    def compute_runs(self) -> Runs:
+        design = self.need("design")
+        chunks, count = self.results_of(design), 0
+        if reused := self.reused():
+            (x, outside), start = reused, design.size
+            chunks = chain(chunks, (replace(chunk, rows=start + chunk.rows) for chunk in outside))
+            design, count = listed_design(np.concatenate([design.listed, x]), design.chosen), len(x)
+        runs = replace(sampling.gather(self.study, design, chunks), reused=count)
+        sampling.judge_failures(self.study, runs, design, self.remedy)
+        return runs
+
+    def compute_fit(self) -> Fit:
+        return self.method.fit(self.method.usable(self._own_runs())[0], self.cores)
+
+    def compute_afs(self) -> Iterator[Functionals]:
+        return self.method.functionals(self.method.usable(self._own_runs())[0], self.need("fit"))
+
+    def compute_indices(self) -> MethodResult:
+        from kbsi.stages.estimating import estimate  # imports pandas, which the other steps can do without
+
+        runs = self._own_runs()
+        design = None if runs.lists_all else self.method.design(self.size)
+        warnings = sampling.judge_failures(self.study, runs, design, self.remedy)
+        return estimate(self.study, self.method, runs, self.need("fit"), self.need("afs"), warnings)
+
+    def _own_runs(self) -> Runs:
+        """Methods that share a design each take its first runs."""
+        runs: Runs = self.need("runs")
+        return runs.head(self.size, self.method.name in self.study.reuses)

@@ -1,0 +1,88 @@
+"""A study's steps without files, for the library."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from kbsi.emulators.emulator import Emulator
+from kbsi.inputs.design import Design
+from kbsi.simulators.base import Simulator
+from kbsi.simulators.outcomes import ResultChunk
+from kbsi.simulators.runs import Runs
+from kbsi.simulators.store import Store
+from kbsi.stages import sampling
+from kbsi.stages.estimating import MethodResult
+from kbsi.stages.graph import Node, Step, rounds_of
+from kbsi.stages.stopping import last_round
+from kbsi.study.study import Study
+from kbsi.system.machine import available_cores
+
+_MOST_CORES = 4  # each fits another output, and holds its own matrices
+_REMEDY = (
+    "Mend the model, or pass on_failure='drop' to go on without these runs. This error's `runs` holds them."
+)
+
+
+def analyse(study: Study, source: Simulator | Runs) -> tuple[MethodResult, Emulator | None]:
+    """For a study of one method, from a simulator or from a table's runs."""
+    (method,) = study.methods.values()
+    rounds = rounds_of(study, method)
+    with ExitStack() as stack:
+        # Each round's design holds the one before, and a store keeps those runs from being made again.
+        store = (
+            Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {}) if rounds[1:] else None
+        )
+        memory = _Memory(study, source, store)
+        last = last_round(rounds, lambda node: memory.result(node).half_width, study.settings.tolerance)
+        result, fit = memory.result(last), _InMemory(memory, last).need("fit")
+    return result, fit.curve.emulators[-1] if fit else None
+
+
+@dataclass
+class _Memory:
+    study: Study
+    source: Simulator | Runs
+    store: Store | None
+    results: dict[Node, Any] = field(default_factory=dict)
+
+    def result(self, node: Node) -> Any:
+        if node not in self.results:
+            for needed in node.needs:
+                self.result(needed)
+            # On one thread sums have one order, whatever the cores. The model keeps its threads.
+            with threadpool_limits(None if node.stage == "runs" else 1):
+                self.results[node] = getattr(_InMemory(self, node), f"compute_{node.stage}")()
+        return self.results[node]
+
+
+class _InMemory(Step):
+    remedy = _REMEDY
+
+    def __init__(self, memory: _Memory, node: Node) -> None:
+        self._memory, self._needs = memory, {needed.stage: needed for needed in node.needs}
+        self.study, self.method, self.size = memory.study, node.method, node.size
+        self.cores = min(available_cores(), _MOST_CORES)
+
+    def need(self, stage: str) -> Any:
+        return self._memory.result(self._needs[stage]) if stage in self._needs else None
+
+    def results_of(self, design: Design) -> Iterable[ResultChunk]:
+        simulator, store = self._memory.source, self._memory.store
+        assert isinstance(simulator, Simulator)
+        return (
+            chunk
+            for chunk, _ in sampling.simulate(self.study, simulator, design, slice(0, design.size), store)
+        )
+
+    def compute_runs(self) -> Runs:
+        if isinstance(table := self._memory.source, Runs):
+            sampling.judge_failures(self.study, table, None, self.remedy)
+            return table
+        return super().compute_runs()

@@ -1,0 +1,54 @@
+"""Each error component, against its formula in docs/method.md."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from kbsi.indices import intervals
+from kbsi.indices.discrepancy import LogScaled
+from kbsi.indices.intervals import ErrorComponent, Interval, Ratio
+
+
+def ratio(numerators, denominators, exponent=1.0):
+    af, output = (LogScaled(np.c_[values], np.zeros((1, 1))) for values in (numerators, denominators))
+    return Ratio(af, output, exponent)
+
+
+def ends(interval):
+    return [interval.low.item(), interval.high.item()]
+
+
+def test_with_a_fixed_denominator_the_sampling_error_is_students():
+    values = np.random.default_rng(0).normal(1, 0.1, 8)
+    students = stats.ttest_1samp(values / 4, 0).confidence_interval(0.9)
+    found = intervals.with_sampling_error(ratio(values, np.full(8, 4.0), 0.5), 0.9)
+    assert ends(found) == pytest.approx(np.sqrt(students))
+
+
+def test_an_error_that_both_sides_share_cancels():
+    values = np.random.default_rng(0).uniform(1, 2, 8)
+    assert ends(intervals.with_sampling_error(ratio(0.3 * values, values), 0.95)) == pytest.approx([0.3, 0.3])
+
+
+@pytest.mark.parametrize("bias", [-0.01, 0.01])
+def test_the_grid_bias_just_reaches_the_truth_at_the_slowest_rate(bias):
+    estimate, on_half_grids = np.array([0.5 + bias]), np.array([0.5 + 1.5 * bias])
+    found = Interval(estimate, estimate, estimate).plus(intervals.grid_bias(estimate, on_half_grids))
+    assert ends(found) == pytest.approx(sorted([0.5, 0.5 + bias]))
+
+
+def test_gaussian_paths_give_the_normal_quantiles_with_their_shift_on_one_side():
+    paths = stats.norm(0.52, 0.01).ppf((np.arange(2000) + 0.5) / 2000)
+    found = intervals.emulator_error(ratio(np.r_[0.5, paths], np.ones(2001)), 0.95)
+    assert [found.below.item(), found.above.item()] == pytest.approx([0.0196, 0.0396], abs=1e-4)
+
+
+@pytest.mark.parametrize(("random", "expected"), [(True, [0.45, 0.55]), (False, [0.43, 0.57])])
+def test_random_errors_add_in_quadrature_and_bounds_in_full(random, expected):
+    interval, error = Interval(*np.array([[0.5], [0.47], [0.53]])), np.array([0.04])
+    assert ends(interval.plus(ErrorComponent(error, error, random))) == pytest.approx(expected)
+
+
+def test_a_difference_of_indices_takes_opposite_ends():
+    total, first = Interval(*np.array([[0.5], [0.4], [0.6]])), Interval(*np.array([[0.2], [0.15], [0.22]]))
+    assert ends(intervals.weighted_sum([(1, total), (-1, first)], 1)) == pytest.approx([0.18, 0.45])

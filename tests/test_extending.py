@@ -1,0 +1,59 @@
+"""The recipes in docs/architecture.md, and the rules that keep them to one file each."""
+
+import ast
+import os
+import tomllib
+
+import pytest
+
+from kbsi.indices.definitions import INDICES
+from kbsi.methods import METHODS
+from tests.support.helpers import BLOCK, ROOT, THREE_YAML, cli, pick, read
+from tests.support.simulating import write
+
+
+def test_an_emulator_and_an_index_from_outside_reach_the_results_and_the_report(tmp_path):
+    blocks = BLOCK.findall((ROOT / "docs/architecture.md").read_text())
+    files = {name: text for name, _, text in blocks if name.endswith(".py")}
+    project = next(tomllib.loads(text)["project"] for _, language, text in blocks if language == "toml")
+    ((group, entries),) = project["entry-points"].items()
+    # What pip would install.
+    files["toys-1.dist-info/METADATA"] = "Metadata-Version: 2.1\nName: toys\nVersion: 1\n"
+    files["toys-1.dist-info/entry_points.txt"] = "\n".join([f"[{group}]", *map(" = ".join, entries.items())])
+    write(tmp_path / "site", files)
+    model = "def f(x):\n    return x[:, 0] + 2 * x[:, 1]\n"
+    study = f"{THREE_YAML}model: {{python: 'm.py:f'}}\nmethods: {{linear: {{}}}}\nkernels: [quadratic]\n"
+    write(tmp_path, {"m.py": model, "s.yaml": study})
+    cli(tmp_path, "run", "s.yaml", env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+
+    indices = read(tmp_path / "results/s")
+    assert pick(indices, method="linear") == pytest.approx([0.2, 0.8, 0], abs=0.005)
+    assert pick(indices, order="shared") == pytest.approx([0, 0, 0], abs=0.005)
+    report = (tmp_path / "results/s/report.html").read_text()
+    assert "A Bayesian linear emulator was fitted to 30" in report
+    assert "shared-effect" in report
+    assert "Gaussian process" not in report
+
+
+def texts_in(node):
+    return {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
+
+
+def nodes_outside(home, kinds):
+    for path in (ROOT / "kbsi").rglob("*.py"):
+        if not path.is_relative_to(ROOT / home):
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, kinds):
+                    yield f"{path.relative_to(ROOT)}:{node.lineno}", node
+
+
+def test_only_the_methods_know_their_names():
+    nodes = nodes_outside(
+        "kbsi/methods", (ast.Compare, ast.Subscript, ast.Dict, ast.Tuple, ast.List, ast.Set)
+    )
+    assert [place for place, node in nodes if texts_in(node) & set(METHODS)] == []
+
+
+def test_only_the_definitions_list_the_orders():
+    nodes = nodes_outside("kbsi/indices/definitions.py", (ast.Dict, ast.Tuple, ast.List, ast.Set))
+    assert [place for place, node in nodes if len(texts_in(node) & set(INDICES)) > 1] == []
