@@ -1,4 +1,7 @@
-"""The peers. Each takes a model and a seed, and returns the first-order and then the total Sobol' indices."""
+"""The peers. Each takes a model and a seed, and returns the first-order and then the total Sobol' indices.
+
+SLOW_PEERS need `pip install --constraint requirements.lock pybass-emu dgpsi`.
+"""
 
 import warnings
 
@@ -7,6 +10,7 @@ import openturns as ot
 from SALib.analyze import sobol as salib_analyze
 from SALib.sample import sobol as salib_sample
 from scipy import stats
+from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
@@ -87,4 +91,66 @@ def scikit_learn(model, seed):
     return np.concatenate([found.first_order, found.total_order])
 
 
+def _indices_of(predict, model, seed):
+    def in_blocks(columns):
+        return np.concatenate([predict(x) for x in np.array_split(columns.T, columns.shape[1] // 1024)])
+
+    found = stats.sobol_indices(func=in_blocks, n=2**14, dists=model.laws, rng=seed)
+    return np.concatenate([found.first_order, found.total_order])
+
+
+def pybass(model, seed):
+    """Bayesian adaptive splines with the package's defaults, then SciPy's estimator on the posterior mean.
+
+    The chain has 10,000 steps, and the mean is over every tenth of the last 1,000.
+    """
+    import pyBASS
+
+    x, y = runs_of(model, seed)
+    np.random.seed(seed)  # noqa: NPY002 (the package draws from the global generator)
+    fit = pyBASS.bass(x, (y - y.mean()) / y.std(), thin=10, verbose=False)
+    return _indices_of(lambda points: fit.predict(points).mean(axis=0), model, seed)
+
+
+def _deep_mean(emulator, x):
+    """The mean of dgpsi's `predict`, which also forms a variance that costs far more."""
+    imputations = emulator.all_layer_set
+    means, variances = [], []
+    for j, node in enumerate(imputations[0][0]):  # the imputations differ only in the hidden layer's values
+        near = np.exp(-cdist(x / node.length, node.input / node.length, "sqeuclidean"))
+        means.append(near @ np.transpose([hidden[j].Rinv_y for hidden, _ in imputations]))
+        variances.append(abs(node.scale * (1 + node.nugget - ((near @ node.Rinv) * near).sum(axis=1))))
+    _, (top,) = imputations[0]
+    widths = top.length**2 + 2 * np.transpose(variances)
+    shared = np.log(top.length**2 / widths).sum(axis=1, keepdims=True) / 2
+    shared = shared - cdist(x / top.length, top.global_input / top.length, "sqeuclidean")
+    predictions = []
+    for mean, (_, (top,)) in zip(np.transpose(means), imputations, strict=True):
+        gaps = (mean**2 / widths).sum(axis=1, keepdims=True) - 2 * (mean / widths) @ top.input.T
+        predictions.append(np.exp(shared - gaps - (1 / widths) @ top.input.T**2) @ top.Rinv_y)
+    return np.mean(predictions, axis=0)
+
+
+def dgpsi(model, seed):
+    """A deep GP with the package's defaults, then SciPy's estimator on its mean.
+
+    That is two layers of squared-exponential kernels, 500 steps of stochastic EM, and ten imputations.
+    """
+    import dgpsi as package
+
+    x, y = runs_of(model, seed)
+    low, span = x.min(axis=0), np.ptp(x, axis=0)
+    package.set_thread(1)
+    package.nb_seed(seed)
+    np.random.seed(seed)  # noqa: NPY002 (the package draws from the global generator)
+    fit = package.dgp((x - low) / span, ((y - y.mean()) / y.std())[:, None])
+    fit.train(disable=True)
+    emulator = package.emulator(fit.estimate())
+    # The short cut reads the package's internals, so it is checked on every fit.
+    probe = np.random.default_rng(seed).random((32, x.shape[1]))
+    np.testing.assert_allclose(_deep_mean(emulator, probe), emulator.predict(probe)[0][:, 0], atol=1e-4)
+    return _indices_of(lambda points: _deep_mean(emulator, (points - low) / span), model, seed)
+
+
 PEERS = {"SALib": salib, "OpenTURNS": openturns, "scikit-learn": scikit_learn}
+SLOW_PEERS = {"pybass": pybass, "dgpsi": dgpsi}
