@@ -36,6 +36,8 @@ def _on_one_thread(function, *arguments):
 
 
 def in_parallel(function, cases, workers):
+    if workers == 1:
+        return [_on_one_thread(function, *case) for case in cases]
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
         return pool.starmap(_on_one_thread, [(function, *case) for case in cases], chunksize=1)
 
