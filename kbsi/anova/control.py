@@ -19,8 +19,7 @@ from kbsi.base.arrays import Array
 from kbsi.inputs.marginals import Marginal
 
 BINS = 4096  # of equal probability; an effect is constant within one
-# The range of 16 normal replicates has a relative standard deviation of 0.21, so this is two of those below
-# 1.
+# Two standard deviations below 1: the range of 16 normal replicates has a relative one of 0.21.
 _CLEARLY_LOWER = 0.6
 
 
@@ -45,7 +44,7 @@ class Surrogate:
         self._kappa = fit.x / std
 
     def errors(self, units: tuple[Array, Array], subsets: Sequence[Sequence[int]], copies: int) -> Array:
-        """(subsets, copies, 3): each replicate's pick-freeze estimate of each AF's variance, less the truth."""
+        """(subsets, copies, 3): the error of each replicate's pick-freeze estimate of each AF's variance."""
         kappa = self._kappa
         effects_a, effects_b = (self._at(unit) for unit in units)
         a, b = _combined(effects_a, kappa), _combined(effects_b, kappa)

@@ -4,7 +4,8 @@ About half of the budget goes to independent grids, which give whole AF samples.
 pick-freeze runs, which give their covariances more precisely. The design is the same for all kernels, so a
 new kernel costs no run, and a larger budget keeps every run of a smaller one.
 
-The sizes, the blocks' names and the random streams here are part of the store's format.
+The sizes, the blocks' names and the random streams here are part of the store's format. In those names,
+"swap" stands for pick-freeze.
 """
 
 from __future__ import annotations
@@ -53,10 +54,9 @@ def _distinct(subsets: list[InputSubset]) -> dict[str, InputSubset]:
 def _costs(sizes: Sizes, law: InputLaw, subsets: list[InputSubset]) -> tuple[int, int]:
     """The pick-freeze runs and the grid runs."""
     subsets = list(_distinct(subsets).values())
-    # Independent subsets share the points A and B. Any other orders the inputs in its own way, and has its
-    # own.
-    shared = 2 * any(subset.independent for subset in subsets)
-    own = sum(1 if subset.independent else 3 for subset in subsets)
+    # Subsets that are independent of the other inputs share the points A and B. Any other needs its own.
+    shared = 2 * any(subset.independent_of_rest for subset in subsets)
+    own = sum(1 if subset.independent_of_rest else 3 for subset in subsets)
     cells = sum(math.prod(Grid(law, subset, sizes.cells).shape) for subset in subsets)
     return (shared + own) * sizes.pick_freeze, sizes.grids * cells
 
@@ -127,7 +127,7 @@ class GridEstimator:
     def _add_pick_freeze(self, subset: InputSubset, rows: slice) -> list[slice]:
         found = []
         for u_from, z_from in SOURCES:
-            owner = "shared" if subset.independent and u_from == z_from else block_name(subset)
+            owner = "shared" if subset.independent_of_rest and u_from == z_from else block_name(subset)
             points = partial(self._pick_freeze_points, subset, rows.start, u_from, z_from)
             found.append(
                 self._add(f"swap-{owner}-{u_from}{z_from}-{rows.start}", rows.stop - rows.start, points)
@@ -145,15 +145,15 @@ class GridEstimator:
         return sobol_pairs(self._law.width, count, generator(self._seed, "swap"), start)
 
     def _pick_freeze_points(self, subset: InputSubset, start: int, u_from: int, z_from: int) -> Array:
-        if subset.independent:
+        if subset.independent_of_rest:
             points = self._base_points(start)
             return np.where(self._law.mask(subset), points[u_from], points[z_from])
         return self._law.points(subset, self._units(start)[u_from], self._units(start)[z_from])
 
-    def _on_grids(self, y: Array, index: int, numbers: range) -> Array:
+    def _on_grids(self, y: Array, position: int, numbers: range) -> Array:
         """(c, K, N, n): the outputs on some of a subset's grids."""
         return np.stack(
-            [y[self._grid_rows[index][k]].reshape(*self._grids[index].shape, -1) for k in numbers]
+            [y[self._grid_rows[position][k]].reshape(*self._grids[position].shape, -1) for k in numbers]
         )
 
     def _surrogates(self, y: Array) -> list[Surrogate]:
@@ -163,7 +163,9 @@ class GridEstimator:
             return []
         main_effects = np.empty((len(outputs), law.d, BINS))
         for j, (marginal, grid) in enumerate(zip(law.marginals, self._grids, strict=False)):
-            first = grid_sample(j, "replicates", self._on_grids(y, j, range(REPLICATES)), grid.levels).first
+            first = grid_sample(
+                j, "replicates", self._on_grids(y, j, range(REPLICATES)), grid.row_weights
+            ).first
             at = grid.positions(range(REPLICATES))
             assert at is not None
             main_effects[:, j] = [tabulated(marginal, at, first[..., k]) for k in outputs]
@@ -180,13 +182,13 @@ class GridEstimator:
             np.stack([each.errors(self._units(rows.start), members, copies) for each in surrogates], axis=-1)
             for rows in (chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK) if surrogates else ())
         ]
-        for index, grid in enumerate(self._grids):
+        for position, grid in enumerate(self._grids):
             for block, by_subset in enumerate(self._pick_freeze_rows):
-                a, b, mixed = by_subset[index]
-                sample = pick_freeze_sample(index, y[a], y[b], y[mixed], centre, copies)
-                yield controlled(sample, surrogate_errors[block][index]) if surrogates else sample
+                a, b, mixed = by_subset[position]
+                sample = pick_freeze_sample(position, y[a], y[b], y[mixed], centre, copies)
+                yield controlled(sample, surrogate_errors[block][position]) if surrogates else sample
             for some in chunks(self._sizes.grids, _VALUES_AT_ONCE // (grid.cells * len(centre))):
                 numbers = range(some.start, some.stop)
                 yield from replicated_samples(
-                    index, self._on_grids(y, index, numbers), grid.levels, grid.positions(numbers)
+                    position, self._on_grids(y, position, numbers), grid.row_weights, grid.positions(numbers)
                 )

@@ -92,7 +92,7 @@ class PairedSample:
 
 Sample = AfSample | PickFreezeSample | PairedSample
 # What a set of AFs is for: the study's indices; a point of an emulator's learning curve; or the indices of
-# some outputs that more runs have than have all the outputs.
+# the outputs with fewer gaps, from all the runs that have them.
 Purpose = Literal["final", "learning curve", "some outputs"]
 
 

@@ -1,7 +1,7 @@
 """Both AFs from one grid of outputs y[i, j] = g(X_u,i, Z_j), through its row and column means.
 
-    total AF[i, j] = y[i, j] - mean over i of y[i, j]          first-order AF[i] = mean over j of total AF[i,
-    j]
+    total AF[i, j] = y[i, j] - mean over i of y[i, j]
+    first-order AF[i] = mean over j of total AF[i, j]
 
 Grids have K rows and N columns. They serve the simulator and the emulators alike.
 """
@@ -43,27 +43,31 @@ class Grid:
         return min(2 ** max(1, doublings), self.cells // 2)
 
     @cached_property
-    def levels(self) -> Array | None:
+    def row_weights(self) -> Array | None:
         """The rows' probabilities, where X_u has few enough levels to give each a row."""
         marginal = self.law.marginals[self.subset.members[0]]
-        if not (isinstance(marginal, Discrete) and len(self.subset.members) == 1 and self.subset.independent):
+        if not (
+            isinstance(marginal, Discrete)
+            and len(self.subset.members) == 1
+            and self.subset.independent_of_rest
+        ):
             return None
         few = len(marginal.values) <= min(self.cells // 2, 2 * self._sampled_rows)
         return marginal.probabilities if few else None
 
     @property
     def shape(self) -> tuple[int, int]:
-        if self.levels is None:
+        if self.row_weights is None:
             return self._sampled_rows, self.cells // self._sampled_rows
-        return len(self.levels), floor_power_of_two(self.cells // len(self.levels))
+        return len(self.row_weights), floor_power_of_two(self.cells // len(self.row_weights))
 
     def units(self, number: int) -> tuple[Array, Array]:
         """One grid's unit coordinates of X_u, (K, width), and of Z, (N, width)."""
         rows, columns = self.shape
         for_z = _side_units(self.law.width, columns, self.seed, "z", number)
-        if self.levels is None:
+        if self.row_weights is None:
             return _side_units(self.law.width, rows, self.seed, "u", number), for_z
-        middles = np.cumsum(self.levels) - self.levels / 2
+        middles = np.cumsum(self.row_weights) - self.row_weights / 2
         return np.repeat(middles[:, None], self.law.width, axis=1), for_z
 
     def points(self, number: int) -> Array:
@@ -86,18 +90,18 @@ def _side_units(width: int, count: int, seed: int, side: str, number: int) -> Ar
 
 
 def replicated_samples(
-    subset: int, y: Array, levels: Array | None, at: Array | None = None, most: int | None = None
+    subset: int, y: Array, row_weights: Array | None, at: Array | None = None, most: int | None = None
 ) -> Iterator[AfSample]:
     """From independent grids (c, K, N, n): their AFs, and those of their quarters.
 
-    Each keeps `most` values.
+    With `most`, a grid is thinned to about that many values, and a quarter to a fourth of that.
     """
     rows = y.shape[1]
-    yield replace(subsampled(grid_sample(subset, "replicates", y, levels), rows, most), at=at)
+    yield replace(subsampled(grid_sample(subset, "replicates", y, row_weights), rows, most), at=at)
     quarters = np.concatenate(np.split(y, 2, axis=2))
-    if levels is None:  # rows that are levels add no bias, and stay together
+    if row_weights is None:  # rows that are levels add no bias, and stay together
         quarters = np.concatenate(np.split(quarters, 2, axis=1))
-    yield subsampled(grid_sample(subset, "half_grids", quarters, levels), rows // 2, most and most // 4)
+    yield subsampled(grid_sample(subset, "half_grids", quarters, row_weights), rows // 2, most and most // 4)
 
 
 def subsampled(sample: AfSample, rows: int, most: int | None) -> AfSample:
@@ -128,12 +132,12 @@ def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:
     return residue
 
 
-def grid_sample(subset: int, role: Role, y: Array, levels: Array | None = None) -> AfSample:
-    """From outputs (c, K, N, n), with NaN for failed runs. `levels` weighs the K values of X_u."""
+def grid_sample(subset: int, role: Role, y: Array, row_weights: Array | None = None) -> AfSample:
+    """From outputs (c, K, N, n), with NaN for failed runs. `row_weights` weighs the K values of X_u."""
     copies, _, _, width = y.shape
     succeeded = np.isfinite(y).all(axis=-1, keepdims=True)
-    if levels is not None or not succeeded.all():
-        return _weighted_sample(subset, role, y, np.asarray(succeeded), levels)
+    if row_weights is not None or not succeeded.all():
+        return _weighted_sample(subset, role, y, np.asarray(succeeded), row_weights)
     output = y - y[:, :1, :1]  # a large offset would cost the means their digits
     total = output - output.mean(axis=1, keepdims=True)
     total *= ~at_rounding_level(total, y, (1, 2))
@@ -142,9 +146,11 @@ def grid_sample(subset: int, role: Role, y: Array, levels: Array | None = None) 
     return AfSample(subset, role, first, total.reshape(copies, -1, width), output.reshape(copies, -1, width))
 
 
-def _weighted_sample(subset: int, role: Role, y: Array, succeeded: Array, levels: Array | None) -> AfSample:
+def _weighted_sample(
+    subset: int, role: Role, y: Array, succeeded: Array, row_weights: Array | None
+) -> AfSample:
     copies, rows, columns, width = y.shape
-    weights = succeeded * (1.0 if levels is None else levels[:, None, None])
+    weights = succeeded * (1.0 if row_weights is None else row_weights[:, None, None])
 
     def mean(values: Array, axis: int | tuple[int, ...]) -> Array:
         mass = weights.sum(axis=axis, keepdims=True)

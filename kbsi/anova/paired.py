@@ -27,7 +27,7 @@ def paired_cost(subsets: int, m1: int, m: int, M: int) -> int:
 
 
 def _inner_means(y: Array) -> Array:
-    """From (N, m1, n) to (1 + parts, N, n): the mean over the inner sample, then those that leave a part out."""
+    """From (N, m1, n) to (1 + parts, N, n): the inner sample's mean, then the means that leave a part out."""
     starts = np.arange(INNER_PARTS) * y.shape[1] // INNER_PARTS
     succeeded = np.isfinite(y)
     origin = np.fmin.reduce(y, axis=1, keepdims=True)  # a large offset would cost the sums their digits

@@ -1,7 +1,9 @@
 """Array conventions.
 
 Shapes use the same letters everywhere: d inputs, n outputs, N points, and c copies (independent
-replicates, or an emulator's paths).
+replicates, or an emulator's paths). A sample has k columns: the outputs, or their principal components.
+Indices are computed for T targets (an output, or the joint vector) of w components each. A grid has K rows
+of N points.
 """
 
 from __future__ import annotations

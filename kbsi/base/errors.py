@@ -56,6 +56,6 @@ def explain_os_error(error: OSError) -> KbsiError:
             f"The disk is full{where}. Free some space and run the same command: finished runs are kept."
         )
     return InputError(
-        f"A file cannot be read or written: {error.strerror or error}{where}. Check the path and its "
-        "permissions."
+        f"A file cannot be read or written: {error.strerror or error}{where}. "
+        "Check the path and its permissions."
     )

@@ -30,7 +30,7 @@ class Task:
 
 
 class SamplePaths(ABC):
-    """An emulator's mean and, after it, its random paths: c functions of the inputs, up to a constant.
+    """An emulator's mean and, after it, its sample paths: c functions of the inputs, up to a constant.
 
     Only `__call__` is required. The rest can be overridden with faster ways.
     """

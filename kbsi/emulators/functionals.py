@@ -109,13 +109,15 @@ class _Sampler:
         """The direct estimator, run on the emulator."""
         law, sizes = self._law, self._sizes
         on_mean, on_paths = _OnGrids(mean, law), _OnGrids(paths, law)
-        independent = {index: subset.members for index, subset in self._subsets.items() if subset.independent}
+        independent = {
+            index: subset.members for index, subset in self._subsets.items() if subset.independent_of_rest
+        }
         if independent:
             a, b = (x[: sizes.points(mean.separable)] for x in self._points)
             mixed = dict(zip(independent, mean.pick_freeze(list(independent.values()), a, b), strict=True))
             at_a, at_b = mean(a), mean(b)
         for index, subset in self._subsets.items():
-            if subset.independent:
+            if subset.independent_of_rest:
                 values = [at_a, at_b, mixed[index]]
             else:
                 units = [unit[: sizes.points(False)] for unit in self._units]
@@ -124,13 +126,13 @@ class _Sampler:
                 ]
             yield pick_freeze_sample(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
 
-            fast = mean.separable and subset.independent
+            fast = mean.separable and subset.independent_of_rest
             grid = Grid(law, subset, sizes.cells(fast), self._seed)
             y = on_mean(grid, range(sizes.replicates))
-            yield from replicated_samples(index, y, grid.levels, most=sizes.points(True) // REPLICATES)
+            yield from replicated_samples(index, y, grid.row_weights, most=sizes.points(True) // REPLICATES)
 
             grid = Grid(law, subset, sizes.path_cells(fast), self._seed)
-            sample = grid_sample(index, "paths", on_paths(grid, range(1)), grid.levels)
+            sample = grid_sample(index, "paths", on_paths(grid, range(1)), grid.row_weights)
             yield replace(subsampled(sample, grid.shape[0], sizes.path_points), at=grid.positions(range(1)))
 
 
@@ -151,7 +153,7 @@ class _OnGrids:
         return np.ascontiguousarray(np.concatenate(values))[..., None]
 
     def _one(self, grid: Grid, number: int) -> Array:
-        if not grid.subset.independent:
+        if not grid.subset.independent_of_rest:
             return self._paths(grid.points(number)).reshape(*grid.shape, -1)
         for_u, for_z = grid.units(number)
         if (number, len(for_z)) not in self._given_z:

@@ -28,7 +28,7 @@ def held_out_losses(
     Every step is judged on the runs that the next one adds.
     """
     subsets = [subset for subset in subsets if law.can_redraw(subset)]
-    independent = [subset for subset in subsets if subset.independent]
+    independent = [subset for subset in subsets if subset.independent_of_rest]
     # Repeats share their X_u, so only one may count. A chosen run's X_u is no random draw.
     distinct = plain & np.append(True, (x[1:] != x[:-1]).any(axis=1))
     predictions: list[tuple[Array, dict[InputSubset, list[Array]]]] = []
@@ -45,7 +45,7 @@ def held_out_losses(
                 redrawn[:, None], law.redraw(subset, own, rng.random((len(own), law.width))), own
             )
             for subset in subsets
-            if not subset.independent
+            if not subset.independent_of_rest
         }
         by_subset: dict[InputSubset, list[Array]] = {subset: [] for subset in subsets}
         for regressor in emulator.regressors:
@@ -65,7 +65,7 @@ def held_out_losses(
             )
             for subset in subsets:
                 by_subset[subset].append(
-                    offset + (values[subset] if subset.independent else mean(tied[subset]))[:, 0]
+                    offset + (values[subset] if subset.independent_of_rest else mean(tied[subset]))[:, 0]
                 )
         predictions.append((rows, by_subset))
 

@@ -1,7 +1,7 @@
 """The indices that kbsi reports, as definitions. Each is a value of the results' column `order`.
 
-The Kb-SI of an AF G is (D(G) / D(Y - E Y)) ** q (Lamboni 2023, Definition 7). An index is a weighted sum of
-the Kb-SIs of some AFs of some input subsets.
+The kernel-based sensitivity index (Kb-SI) of an ANOVA functional (AF) G is (D(G) / D(Y - E Y)) ** q (Lamboni
+2023, Definition 7). An index is a weighted sum of the Kb-SIs of some AFs of some input subsets.
 """
 
 from __future__ import annotations

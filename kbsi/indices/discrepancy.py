@@ -1,5 +1,6 @@
-"""The discrepancy D(G) = E k(G, G') - k(0, 0) of an AF (Lamboni 2023, section 4.1), from all pairs of a
-sample.
+"""The signed discrepancy E k(G, G') - k(0, 0) of an AF, from all pairs of a sample.
+
+D(G) of Lamboni (2023, section 4.1) is its absolute value, which is taken after replicates are averaged.
 """
 
 from __future__ import annotations

@@ -39,11 +39,10 @@ def disjoint_pair_sums(sample: AfValues, kernel: Kernel) -> tuple[LogScaled, Log
 
 
 def paper_test(sums: list[tuple[LogScaled, LogScaled]], q: float, level: float) -> TestResult:
-    """Lamboni (2023), Corollary 3: T = |mean / sqrt(mean square / m)| ** q, which is |N(0, 1)| ** q under
-    independence.
+    """Lamboni (2023), Corollary 3: T = |mean / sqrt(mean square / m)| ** q.
 
-    The mean is over m pairs of k(G, G') - k(0, 0), for the total AF. The corollary's second statistic
-    multiplies and divides by the output's discrepancy, and is therefore the same number.
+    The mean is over m pairs of k(G, G') - k(0, 0), for the total AF. Under independence T is |N(0, 1)| ** q.
+    The corollary's second statistic multiplies and divides by the output's discrepancy, and so equals T.
     """
     total = LogScaled.joined([each for each, _ in sums]).values.sum(axis=0)
     squares = LogScaled.joined([each for _, each in sums]).values.sum(axis=0)

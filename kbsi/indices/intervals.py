@@ -23,9 +23,7 @@ class ErrorComponent:
 
     below: Array
     above: Array
-    random: bool = (
-        False  # independent of the errors before it, so it adds in quadrature; a bound adds in full
-    )
+    in_quadrature: bool = False  # for a random error that is independent of the others; a bound adds in full
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Interval:
 
     def plus(self, error: ErrorComponent) -> Interval:
         """A Kb-SI is never negative, so neither is the lower end."""
-        add = np.hypot if error.random else np.add
+        add = np.hypot if error.in_quadrature else np.add
         below = add(self.estimate - self.low, error.below)
         above = add(self.high - self.estimate, error.above)
         return Interval(self.estimate, np.maximum(self.estimate - below, 0), self.estimate + above)
@@ -60,16 +58,18 @@ def weighted_sum(terms: Sequence[tuple[float, Interval]], size: int) -> Interval
 
 @dataclass(frozen=True)
 class Ratio:
-    """The two sides of a Kb-SI for each of c copies: index = (af / output) ** exponent."""
+    """The two sides of a Kb-SI for each of c copies: index = (numerator / denominator) ** exponent."""
 
-    af: LogScaled
-    output: LogScaled
+    numerator: LogScaled  # the AF's discrepancy
+    denominator: LogScaled  # the centred output's
     exponent: float
 
     def index(self, quotient: Array) -> Array:
         """From a quotient of the two sides' values, (T,) or (c, T), to (c or 1, T)."""
         with np.errstate(divide="ignore"):
-            logs = self.exponent * (np.log(abs(quotient)) + self.af.log_factor - self.output.log_factor)
+            logs = self.exponent * (
+                np.log(abs(quotient)) + self.numerator.log_factor - self.denominator.log_factor
+            )
         return np.exp(np.where(logs < _DIVERGED, logs, np.nan))
 
     def interval(self, quotient: Array, margin: Array) -> Interval:
@@ -87,7 +87,7 @@ def _quotient(numerator: Array, denominator: Array) -> Array:
 
 def with_sampling_error(replicates: Ratio, level: float) -> Interval:
     """Student's interval for a ratio of two means over c replicates, by the delta method."""
-    numerators, denominators = replicates.af.values, replicates.output.values
+    numerators, denominators = replicates.numerator.values, replicates.denominator.values
     count, denominator = len(numerators), denominators.mean(axis=0)
     quotient = _quotient(numerators.mean(axis=0), denominator)
     residuals = numerators - quotient * denominators
@@ -101,7 +101,7 @@ def with_paired_sampling_error(terms: Ratio, level: float) -> Interval:
     The paper lets M and m1 outgrow m. At real sizes the denominator's error and the inner sample's are as
     large as the numerator's, so both are added: the second by a jackknife over the copies after the first.
     """
-    af, output = terms.af, terms.output
+    af, output = terms.numerator, terms.denominator
     numerators = af.values.mean(axis=-1) * np.exp(af.log_factor - af.log_factor[0])
     denominators = output.values.mean(axis=-1) * np.exp(output.log_factor - output.log_factor[0])
     quotients = _quotient(numerators, denominators)
@@ -130,7 +130,7 @@ def grid_bias(estimate: Array, on_half_grids: Array) -> ErrorComponent:
 
 def emulator_error(paths: Ratio, level: float) -> ErrorComponent:
     """How far the paths' indices lie from the mean's, at the same points."""
-    indices = paths.index(_quotient(paths.af.values, paths.output.values))
+    indices = paths.index(_quotient(paths.numerator.values, paths.denominator.values))
     changes = np.nan_to_num(indices[1:] - indices[0])
     tail = (1 + level) / 2
     lowest, highest = np.quantile(changes, [1 - tail, tail], axis=0)
@@ -139,7 +139,7 @@ def emulator_error(paths: Ratio, level: float) -> ErrorComponent:
     shift = changes.mean(axis=0)
     below = np.maximum(-lowest, usual - np.minimum(shift, 0))
     above = np.maximum(highest, usual + np.maximum(shift, 0))
-    return ErrorComponent(below, above, random=True)
+    return ErrorComponent(below, above, in_quadrature=True)
 
 
 def numerical_error(estimate: Array, relative: float) -> ErrorComponent:

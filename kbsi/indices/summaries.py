@@ -1,4 +1,4 @@
-"""What is kept of an input subset's AF samples as they stream past, so that memory does not grow with them."""
+"""What is kept of an input subset's AF samples as they stream past, so that memory stays small."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ PairSums = list[tuple[LogScaled, LogScaled]]
 
 
 @dataclass(frozen=True)
-class Request:
+class IndexSettings:
     """What a study asks of every method's AFs."""
 
     kernels: dict[str, Kernel]  # by label
@@ -67,10 +67,12 @@ class _AfSummary:
 
 
 class Discrepancies:
-    """Of the samples of one role, for one batch of targets and every kernel that needs the AFs' values."""
+    """Of the samples of one role, for one set of targets and every kernel that needs the AFs' values."""
 
-    def __init__(self, targets: Targets, request: Request, groups: int, for_test: bool = False) -> None:
-        self._targets, self._request, self._groups, self._for_test = targets, request, groups, for_test
+    def __init__(
+        self, targets: Targets, settings: IndexSettings, groups: int, for_test: bool = False
+    ) -> None:
+        self._targets, self._settings, self._groups, self._for_test = targets, settings, groups, for_test
         self._of = {af: _AfSummary() for af in Af}
         self.pair_sums: dict[str, PairSums] = defaultdict(list)  # by kernel, of the total AF
 
@@ -93,7 +95,7 @@ class Discrepancies:
                 if af is not Af.OUTPUT and are_paths:
                     difference = replace(own, values=own.values - targets.view(values[:1]))
                     summary.from_first_copy.append(difference.mean_square())
-                for label, kernel in self._request.kernels.items():
+                for label, kernel in self._settings.kernels.items():
                     if not isinstance(kernel, VarianceKernel):
                         summary.discrepancies[label].append(own.discrepancy(kernel))
                     if af is Af.TOTAL and self._for_test:
@@ -103,7 +105,7 @@ class Discrepancies:
         numerator, denominator = (
             LogScaled.joined(self._of[each].discrepancies[label]) for each in (af, Af.OUTPUT)
         )
-        return Ratio(numerator, denominator, self._request.q / self._request.kernels[label].root)
+        return Ratio(numerator, denominator, self._settings.q / self._settings.kernels[label].root)
 
     def mean_squares(self, af: Af) -> Array:
         """(c, T)."""

@@ -17,7 +17,7 @@ from kbsi.indices.definitions import FIRST, TOTAL, indices_for, reported
 from kbsi.indices.independence import TestResult, holm
 from kbsi.indices.intervals import Interval, weighted_sum
 from kbsi.indices.subset import estimator_for
-from kbsi.indices.summaries import Request
+from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT, Targets, make_targets
 from kbsi.inputs.law import InputLaw, InputSubset
 
@@ -50,7 +50,7 @@ def rows_of_test(
 ) -> list[Any]:
     """For an input that no dependence touches, one test answers both questions."""
     endings = [_GIVEN_THE_OTHERS if subset.last else ""]
-    endings += [_GIVEN_THE_OTHERS] * (subset.independent and law.dependence is not None)
+    endings += [_GIVEN_THE_OTHERS] * (subset.independent_of_rest and law.dependence is not None)
     by_output = list(zip(outputs, result.statistic, result.critical_value, result.p_value, strict=True))
     return [
         (output, kernel, subset.name, name + ending, *row) for ending in endings for output, *row in by_output
@@ -62,7 +62,7 @@ def estimate_indices(
     law: InputLaw,
     subsets: list[InputSubset],
     outputs: Sequence[str],
-    request: Request,
+    settings: IndexSettings,
     holdout: pd.DataFrame | None = None,
 ) -> Estimates:
     """An emulator brings its `holdout` tests.
@@ -75,63 +75,69 @@ def estimate_indices(
     )
     tail_indices = tails.tail_index(on_outputs)
     variance, robust = tails.output_scale(on_outputs, tail_indices)
-    batches = make_targets(outputs, variance, loadings, request.standardise)
+    target_sets = make_targets(outputs, variance, loadings, settings.standardise)
     names = [*outputs, JOINT] if len(outputs) > 1 else list(outputs)
     if functionals.purpose == "learning curve":
-        batches, names = batches[-1:], names[-1:]
+        target_sets, names = target_sets[-1:], names[-1:]
 
-    tests = None if holdout is None else _with_decisions(holdout, request.level)
-    undetected = set() if tests is None else _undetected(tests, request.level)
-    of_afs: dict[tuple[InputSubset, Af, str, int], Interval] = {}
+    tests = None if holdout is None else _with_decisions(holdout, settings.level)
+    undetected = set() if tests is None else _undetected(tests, settings.level)
+    af_intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}
     test_rows = []
     for number, samples in groupby(functionals.samples, key=lambda sample: sample.subset):
         subset = subsets[number]
         statistics = functionals.statistics if subset.name else ()
-        estimator = estimator_for(samples, batches, request, test=bool(statistics))
-        for (batch, targets), label in product(enumerate(batches), request.kernels):
+        estimator = estimator_for(samples, target_sets, settings, test=bool(statistics))
+        for (target_set, targets), label in product(enumerate(target_sets), settings.kernels):
             no_dependence = np.array(
                 [(name, subset.name, subset.last) in undetected for name in targets.names]
             )
             for af in (Af.FIRST_ORDER, Af.TOTAL):
-                of_afs[subset, af, label, batch] = estimator.interval(af, label, batch, no_dependence)
+                af_intervals[subset, af, label, target_set] = estimator.interval(
+                    af, label, target_set, no_dependence
+                )
             for statistic in statistics:
                 test_rows += rows_of_test(
-                    law, subset, statistic, label, targets.names, estimator.test(label, batch)
+                    law, subset, statistic, label, targets.names, estimator.test(label, target_set)
                 )
 
-    indices = _index_table(of_afs, law, subsets, names, batches, list(request.kernels))
+    indices = _index_table(af_intervals, law, subsets, names, target_sets, list(settings.kernels))
     if tests is None:
-        tests = _with_decisions(pd.DataFrame(test_rows, columns=TEST_COLUMNS), request.level)
-    warnings = tails.kernel_warnings(reference, tail_indices, batches, request.kernels) + _order_warnings(
-        indices
-    )
+        tests = _with_decisions(pd.DataFrame(test_rows, columns=TEST_COLUMNS), settings.level)
+    warnings = tails.kernel_warnings(
+        reference, tail_indices, target_sets, settings.kernels
+    ) + _order_warnings(indices)
     if robust.any():
         warnings.append(
             f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "
             "runs dominate, so the kernels' default parameters use a robust scale, from the interquartile "
             "range. Set alpha to choose another."
         )
-    if not request.standardise:
+    if not settings.standardise:
         warnings += tails.unit_warnings(outputs, variance)
-    return Estimates(indices, _by_output(tests, names), _kernel_parameters(request, batches), warnings)
+    return Estimates(indices, _by_output(tests, names), _kernel_parameters(settings, target_sets), warnings)
 
 
 def _index_table(
-    of_afs: dict[tuple[InputSubset, Af, str, int], Interval],
+    af_intervals: dict[tuple[InputSubset, Af, str, int], Interval],
     law: InputLaw,
     subsets: list[InputSubset],
     outputs: list[str],
-    batches: list[Targets],
+    target_sets: list[Targets],
     labels: list[str],
 ) -> pd.DataFrame:
-    """Each index from its definition. An output in no batch is constant, and its rows stay empty."""
+    """Each index from its definition. An output in no set of targets is constant, and its rows stay empty."""
     definitions, found = indices_for(law), {}
     for own, index in product(reported(subsets), definitions):
         terms = index.subsets_for(law, own)
-        for (batch, targets), label in product(enumerate(batches), labels):
-            parts = [(term.weight, of_afs[subset, term.af, label, batch]) for term, subset in terms]
-            total = weighted_sum(parts, len(targets.names))
-            for output, *row in zip(targets.names, total.estimate, total.low, total.high, strict=True):
+        for (target_set, targets), label in product(enumerate(target_sets), labels):
+            parts = [
+                (term.weight, af_intervals[subset, term.af, label, target_set]) for term, subset in terms
+            ]
+            interval = weighted_sum(parts, len(targets.names))
+            for output, *row in zip(
+                targets.names, interval.estimate, interval.low, interval.high, strict=True
+            ):
                 found[output, label, own.name, index.name] = row
     keys = product(
         outputs, labels, [own.name for own in reported(subsets)], [index.name for index in definitions]
@@ -160,12 +166,12 @@ def _by_output(tests: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     )
 
 
-def _kernel_parameters(request: Request, batches: list[Targets]) -> dict[str, Any]:
+def _kernel_parameters(settings: IndexSettings, target_sets: list[Targets]) -> dict[str, Any]:
     parameters: dict[str, dict[str, Any]] = {}
-    for label, kernel in request.kernels.items():
-        negligible = _NEGLIGIBLE_SIZE ** (kernel.growth * request.q)
+    for label, kernel in settings.kernels.items():
+        negligible = _NEGLIGIBLE_SIZE ** (kernel.growth * settings.q)
         parameters[label] = kernel.settings() | {"negligible_below": float(f"{negligible:.2g}")}
-        for targets in batches:
+        for targets in target_sets:
             for key, values in kernel.derived(targets.scale).items():
                 parameters[label].setdefault(f"{key}_used", {}).update(
                     zip(targets.names, values.tolist(), strict=True)

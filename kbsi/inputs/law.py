@@ -23,7 +23,7 @@ class InputSubset:
     name: str  # empty for one that only an index's definition asks for
     members: tuple[int, ...]
     last: bool = False  # u comes last in the dependency model: the "independent" indices
-    independent: bool = True  # no dependence ties u to the other inputs, so Z is simply those inputs
+    independent_of_rest: bool = True  # so that Z is simply the other inputs
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class InputLaw:
 
     def points(self, subset: InputSubset, for_u: Array, for_z: Array) -> Array:
         """The inputs at X_u and Z, each drawn from unit coordinates of its own. The two broadcast."""
-        if subset.independent:
+        if subset.independent_of_rest:
             return np.where(self.mask(subset), self.sample(for_u), self.sample(for_z))
         if subset.last:
             return self._combine(self._others(subset), for_z, for_u)
@@ -79,11 +79,11 @@ class InputLaw:
 
     def can_redraw(self, subset: InputSubset) -> bool:
         """A user's dependency model cannot be inverted, so the Z behind a run is unknown."""
-        return subset.independent or subset.last or isinstance(self.dependence, Copula)
+        return subset.independent_of_rest or subset.last or isinstance(self.dependence, Copula)
 
     def redraw(self, subset: InputSubset, x: Array, for_u: Array) -> Array:
         """The runs x with a fresh X_u and the same Z."""
-        if subset.independent:
+        if subset.independent_of_rest:
             return np.where(self.mask(subset), self.sample(for_u), x)
         others = self._others(subset)
         if not isinstance(self.dependence, Copula):

@@ -136,11 +136,11 @@ class AlphaKernel(Kernel):
     @abstractmethod
     def default_alpha(self, scale: OutputScale) -> Array: ...
 
-    def rate(self, scale: OutputScale) -> Array:
+    def alpha_for(self, scale: OutputScale) -> Array:
         return self.default_alpha(scale) if self.alpha is None else np.full_like(scale.trace, self.alpha)
 
     def derived(self, scale: OutputScale) -> dict[str, Array]:
-        return {"alpha": self.rate(scale)[:, 0]}
+        return {"alpha": self.alpha_for(scale)[:, 0]}
 
 
 class ConcaveKernel(AlphaKernel):
@@ -163,7 +163,7 @@ class Gaussian(ConcaveKernel):
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         gap = r - s
-        return np.expm1(-self.rate(scale) * inner(gap, gap))
+        return np.expm1(-self.alpha_for(scale) * inner(gap, gap))
 
 
 class Laplacian(ConcaveKernel):
@@ -179,7 +179,7 @@ class Laplacian(ConcaveKernel):
         return 1 / np.sqrt(2 * scale.width * scale.trace)
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
-        return np.expm1(-self.rate(scale) * total_of(abs(r - s)))
+        return np.expm1(-self.alpha_for(scale) * total_of(abs(r - s)))
 
 
 class Cauchy(AlphaKernel):
@@ -189,7 +189,7 @@ class Cauchy(AlphaKernel):
         return 1 / (4 * scale.trace)
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
-        scaled = self.rate(scale) * inner(r - s, r - s)
+        scaled = self.alpha_for(scale) * inner(r - s, r - s)
         return -scaled / (1 + scaled)
 
 
@@ -208,11 +208,11 @@ class Exponential(AlphaKernel):
         return 1 / (4 * scale.trace)  # for a Gaussian output, D is finite below 1 / V
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
-        return np.expm1(self.rate(scale) * inner(r, s))
+        return np.expm1(self.alpha_for(scale) * inner(r, s))
 
     def terms(self, r: Array, s: Array, scale: OutputScale) -> tuple[Array, Array]:
         """k(r, 0) is constant, so centring changes nothing."""
-        exponent = self.rate(scale) * inner(r, s)
+        exponent = self.alpha_for(scale) * inner(r, s)
         offset = np.maximum(exponent.max(axis=-1, keepdims=True) - 100, 0)
         return np.expm1(exponent - offset) - np.expm1(-offset), offset[..., 0]
 

@@ -100,7 +100,7 @@ class DirectMethod(Method):
         return runs, warnings
 
     def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
-        """Where outputs differ in their gaps, each set of them also gets AFs from all the runs that have it."""
+        """Where outputs differ in their gaps, each set also gets AFs from all the runs that have it."""
         estimator, y = self._estimator(len(runs.y)), runs.y
         patterns = [columns for columns in gap_patterns(y) if np.isfinite(y[:, columns[0]]).any()]
 
@@ -140,8 +140,8 @@ class DirectMethod(Method):
         given, subsets = self.given, len(self.problem.subsets)
         if self.problem.tolerance:
             raise InputError(
-                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, or use the default "
-                "estimator."
+                "tolerance: the paired estimator has fixed sizes. Remove the tolerance, "
+                "or use the default estimator."
             )
 
         def sizes(m: int) -> dict[str, int]:
@@ -152,7 +152,7 @@ class DirectMethod(Method):
             m = m * 9 // 10
         if (cost := paired_cost(subsets, **sizes(m))) > ceiling:
             raise InputError(
-                f"methods.{self.name}.runs: these sizes need {cost:,} runs. Allow that many, or lower m1 and "
-                f"m."
+                f"methods.{self.name}.runs: these sizes need {cost:,} runs. Allow that many, "
+                "or lower m1 and m."
             )
         return sizes(m) | {"runs": cost}

@@ -43,8 +43,7 @@ def possible_runs(problem: Problem, rounds: list[int]) -> Iterator[Array]:
 def design(problem: Problem, size: int, earlier: EarlierRound | None) -> Design:
     """A round that the store already holds is taken as it is there.
 
-    The emulator might now choose otherwise, as it may after a new derived output, but those runs are paid
-    for.
+    Those runs are paid for, even if the emulator would now choose others, as it may for a new output.
     """
     if earlier is None:
         return listed_design(sequence(problem, size))

@@ -151,8 +151,8 @@ def prepared(
                 time.sleep(0.1)
             else:
                 raise InputError(
-                    f"A study is already running in {root / prefix}. Follow it with kbsi status, or stop it "
-                    "first."
+                    f"A study is already running in {root / prefix}. Follow it with kbsi status, "
+                    "or stop it first."
                 )
         shutil.rmtree(root / base / WORK / ERRORS, ignore_errors=True)
         notices = [

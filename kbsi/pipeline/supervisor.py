@@ -272,8 +272,8 @@ class Supervisor:
                 except slurm.NoAnswerError as error:
                     if not warned:
                         self._say(
-                            f"Slurm does not answer ({error}). Trying to cancel for two minutes; Ctrl-C ends "
-                            f"that."
+                            f"Slurm does not answer ({error}). "
+                            "Trying to cancel for two minutes; Ctrl-C ends that."
                         )
                     warned = True
                 time.sleep(2)

@@ -62,8 +62,8 @@ def answer(view: View) -> list[str]:
     if len(borrowed := table.index[fixable & (overall | somewhere)]):
         sentences.append(
             f"Once the other inputs are known, little is added by {listing(borrowed, 12)}: the effect is "
-            "shared with correlated inputs. Any one of these can be derived from the others, but not all at "
-            "once."
+            "shared with correlated inputs. Any one of these can be derived from the others, "
+            "but not all at once."
         )
     if len(idle := table.index[fixable & ~overall & ~somewhere]):
         sentences.append(

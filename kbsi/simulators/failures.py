@@ -15,9 +15,8 @@ from kbsi.simulators.runs import Runs
 
 _SHOWN = 10
 _FALSE_ALARM = 0.03  # the chance of naming any input when failures are random, by Bonferroni's bound
-_LEAST_DISTANCE = (
-    0.1  # between the two distribution functions, since many runs make any difference significant
-)
+# Between the two distribution functions, since many runs make any difference significant.
+_LEAST_DISTANCE = 0.1
 
 
 def failure_error(law: InputLaw, runs: Runs, remedy: str) -> StudyError:

@@ -24,8 +24,8 @@ class HandedBack(Simulator):
         ids = table.find("id")
         if ids is None:
             raise InputError(
-                f"{table.source} has no column 'id'. Keep the ids that kbsi design wrote: runs are joined by "
-                "them."
+                f"{table.source} has no column 'id'. Keep the ids that kbsi design wrote: "
+                "runs are joined by them."
             )
         rest = [
             column
@@ -55,8 +55,8 @@ class HandedBack(Simulator):
             if run not in expected:
                 raise InputError(
                     f"{table.place(row)}: the run '{run}' is not in this study's design. Were the inputs, "
-                    "the seed or the number of runs changed after kbsi design? Restore them, or remove the "
-                    "row."
+                    "the seed or the number of runs changed after kbsi design? Restore them, "
+                    "or remove the row."
                 )
         for j, name in enumerate(self._law.names):
             column = table.find(name)

@@ -326,8 +326,8 @@ class OutputReader:
             values = numbers_on(line, parse)
         if not values or (names and len(values) != len(names)):
             raise InputError(
-                f"the last line printed, '{line[:80]}', has {len(values)} numbers for {len(names) or 1} "
-                f"outputs"
+                f"the last line printed, '{line[:80]}', "
+                f"has {len(values)} numbers for {len(names) or 1} outputs"
             )
         if not names:
             return [(values, Field(None, len(values)), parse.remark("the output"))]

@@ -34,7 +34,7 @@ def describe_error(error: BaseException) -> str:
 
 
 def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> tuple[str, Any]:
-    """('returned', the result), ('raised', a description), or ('full', its number and file) for a full disk."""
+    """('returned', the result), ('raised', a description), or for a full disk ('full', errno and file)."""
     try:
         return "returned", function(*arguments, **keywords)
     except (Exception, SystemExit) as error:

@@ -3,7 +3,7 @@
     store/IDENTITY/identity.json        what the identity was made from
     store/IDENTITY/runs/AB/ID.json      one run of a simulator that makes them one at a time
     store/IDENTITY/folders/AB/ID-K/     the folder of that run's attempt K
-    store/IDENTITY/calls/LANE/*.zip     the runs of one call of a vectorised model
+    store/IDENTITY/calls/BLOCK/*.zip     the runs of one call of a vectorised model
     store/IDENTITY/killed               marks that some run was killed, and is to be tried again
     store/IDENTITY/same-as-OTHER        marks runs of release 0.1 as those of the identity OTHER
 

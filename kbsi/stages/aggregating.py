@@ -154,5 +154,5 @@ def _noise_notes(study: Study, indices: pd.DataFrame) -> list[str]:
     return [
         f"The simulator is random. Its noise appears as the input '{SEED}', with a total {row.kernel} index "
         f"of {row.estimate:.2f} for {row.output}."
-        for row in rows.tail(len(study.request.kernels)).head(1).itertuples()
+        for row in rows.tail(len(study.index_settings.kernels)).head(1).itertuples()
     ]

@@ -77,7 +77,9 @@ def estimate(
     validation, afs = fit.validation if fit else None, iter(afs)
 
     def indices_from(functionals: Functionals, holdout: pd.DataFrame | None = None) -> Estimates:
-        return estimate_indices(functionals, study.law, study.subsets, runs.outputs, study.request, holdout)
+        return estimate_indices(
+            functionals, study.law, study.subsets, runs.outputs, study.index_settings, holdout
+        )
 
     final = next(afs)
     drawn = drawn_outputs(np.array(runs.outputs)[varies(runs.y)].tolist(), runs.series)

@@ -89,8 +89,8 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
         )
     if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
         notes.append(
-            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, taken as the only possible "
-            "values."
+            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, "
+            "taken as the only possible values."
         )
     if inferred:
         notes.append(
@@ -142,8 +142,8 @@ def _informative(columns: dict[str, Array], source: str, warnings: list[str]) ->
     )
     if constant:
         warnings.append(
-            f"Set aside as constant: {listing(constant)}. These runs say nothing about an input that never "
-            "varies."
+            f"Set aside as constant: {listing(constant)}. "
+            "These runs say nothing about an input that never varies."
         )
     warnings += [
         f"{name} was set aside: it is identical to {original}, or rises or falls exactly with it. The "

@@ -42,8 +42,8 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
     model = study.settings.model
     if model is None:
         raise InputError(
-            "model: this is missing. Give python, command, data or results; kbsi init writes an example of "
-            "each."
+            "model: this is missing. Give python, command, "
+            "data or results; kbsi init writes an example of each."
         )
     if model.python:
         worker = _worker(model, folder, identity)

@@ -13,7 +13,7 @@ from pydantic import Field, field_validator
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.indices.definitions import subsets_needed
-from kbsi.indices.summaries import Request
+from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
 from kbsi.inputs.dependence import Copula
 from kbsi.inputs.law import InputLaw, InputSubset
@@ -100,7 +100,7 @@ class Study:
                 f"methods.{self.reuses[0]}.reuse: only a simulator that kbsi launches has stored runs. "
                 f"Remove this key."
             )
-        self.request  # noqa: B018 (validates the kernels)
+        self.index_settings  # noqa: B018 (validates the kernels)
 
     def checked(self) -> Study:
         """With the warning that its final law may need."""
@@ -119,7 +119,7 @@ class Study:
     def check_outputs(self, outputs: Sequence[str]) -> None:
         """What can be checked only once the runs have shown the outputs."""
         _check_names([], {}, outputs, ())
-        for label, kernel in self.request.kernels.items():
+        for label, kernel in self.index_settings.kernels.items():
             if any(isinstance(each, list) and len(each) != len(outputs) for each in kernel.diagonals()):
                 raise InputError(
                     f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} "
@@ -135,9 +135,9 @@ class Study:
         return subsets_needed(self.law, self.settings.groups)
 
     @cached_property
-    def request(self) -> Request:
+    def index_settings(self) -> IndexSettings:
         settings = self.settings
-        return Request(kernels_from(settings.kernels), settings.q, settings.level, settings.standardise)
+        return IndexSettings(kernels_from(settings.kernels), settings.q, settings.level, settings.standardise)
 
     @cached_property
     def problem(self) -> Problem:
@@ -191,7 +191,7 @@ class Study:
         """For the manifest: plain data, with the defaults filled in."""
         settings = self.settings.model_dump(exclude_none=True, by_alias=True, exclude={"inputs", "kernels"})
         inputs = {name: _described_law(law) for name, law in self.settings.inputs.items()}
-        kernels = [kernel.settings() for kernel in self.request.kernels.values()]
+        kernels = [kernel.settings() for kernel in self.index_settings.kernels.values()]
         methods = {name: method.options for name, method in self.methods.items()}
         custom = {"dependence": {"copula": "a Python function"}} if self.dependency_model else {}
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom

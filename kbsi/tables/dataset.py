@@ -187,8 +187,8 @@ def _joined(x: Table, x_id: Column | None, y: Table, y_id: Column | None) -> Arr
     for table, column, other in ((x, x_id, y), (y, y_id, x)):
         if column and column.name != "(index)" and np.any(np.diff(column.numbers) < 0):
             raise InputError(
-                f"The ids in {table.source} are out of order, and {other.source} has none to join by. Add "
-                "them."
+                f"The ids in {table.source} are out of order, and {other.source} has none to join by. "
+                "Add them."
             )
     return np.arange(len(x))
 

@@ -95,8 +95,8 @@ def read_parameters(path: Path) -> Declared:
             or any(map(is_number, cells[4:]))
         ):
             raise InputError(
-                f"{path}, line {line}: write a name and two numbers, then optionally a group and a "
-                "distribution."
+                f"{path}, line {line}: write a name and two numbers, "
+                "then optionally a group and a distribution."
             )
         group, law = [*cells[3:], "", ""][:2]
         for column, value in zip(problem.values(), (tidy(cells[0]), bounds, tidy(group), law), strict=True):

@@ -156,7 +156,7 @@ def test_a_step_and_a_ridge_are_learned():
 
 
 def test_intervals_hold_across_a_slanted_jump():
-    """A learned direction can be turned until the jump falls between the runs, which then fit without error."""
+    """A learned direction can turn until the jump falls between the runs, which then fit exactly."""
     truth = np.array([1, 2, 1, 2, 1, 1]) / 4  # the jump has variance 1/4, its main effects 1/12 each
     held = []
     for seed in range(5):

@@ -43,10 +43,10 @@ def test_gaussian_paths_give_the_normal_quantiles_with_their_shift_on_one_side()
     assert [found.below.item(), found.above.item()] == pytest.approx([0.0196, 0.0396], abs=1e-4)
 
 
-@pytest.mark.parametrize(("random", "expected"), [(True, [0.45, 0.55]), (False, [0.43, 0.57])])
-def test_random_errors_add_in_quadrature_and_bounds_in_full(random, expected):
+@pytest.mark.parametrize(("in_quadrature", "expected"), [(True, [0.45, 0.55]), (False, [0.43, 0.57])])
+def test_random_errors_add_in_quadrature_and_bounds_in_full(in_quadrature, expected):
     interval, error = Interval(*np.array([[0.5], [0.47], [0.53]])), np.array([0.04])
-    assert ends(interval.plus(ErrorComponent(error, error, random))) == pytest.approx(expected)
+    assert ends(interval.plus(ErrorComponent(error, error, in_quadrature))) == pytest.approx(expected)
 
 
 def test_a_difference_of_indices_takes_opposite_ends():

@@ -21,7 +21,7 @@ def law_with(**keys):
     ("measure", "peer"),
     [("spearman", stats.spearmanr), ("kendall", stats.kendalltau), ("pearson", stats.pearsonr)],
 )
-def test_every_split_has_the_declared_correlation_and_marginals(copula, measure, peer):
+def test_every_subset_has_the_declared_correlation_and_marginals(copula, measure, peer):
     law = law_with(measure=measure, **copula)
     for subset in law.subsets({"ac": ["a", "c"]}):
         x = law.points(subset, A, B)

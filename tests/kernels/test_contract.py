@@ -92,7 +92,9 @@ def test_alpha_from_a_bound_follows_the_paper():
     gaussian, laplacian = kernels_from(
         [{"name": name, "bound": 3} for name in ("gaussian", "laplacian")]
     ).values()
-    assert (gaussian.rate(scale).item(), laplacian.rate(scale).item()) == pytest.approx((1 / 72, 1 / 12))
+    assert (gaussian.alpha_for(scale).item(), laplacian.alpha_for(scale).item()) == pytest.approx(
+        (1 / 72, 1 / 12)
+    )
 
 
 def test_a_users_kernel_weights_and_q():

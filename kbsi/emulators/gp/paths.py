@@ -54,7 +54,7 @@ class GpPaths(SamplePaths):
 
     def __call__(self, x: Array) -> Array:
         values = []
-        for nodes in self._pieces(self._nodes(x)):
+        for nodes in self._chunks(self._nodes(x)):
             product, additive = self._part(self._inputs, nodes)
             values.append(
                 self._constant
@@ -86,21 +86,21 @@ class GpPaths(SamplePaths):
 
     def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         values = []
-        for own, other in self._pieces(np.stack([self._nodes(a), self._nodes(b)])):
+        for own, other in self._chunks(np.stack([self._nodes(a), self._nodes(b)])):
             product, additive = self._part(self._inputs, own)
-            piece, position = [], self._position(self._inputs, own)
+            chunk, position = [], self._position(self._inputs, own)
             for members in subsets:
                 (old_product, old_additive), (new_product, new_additive) = (
                     self._part(members, nodes) for nodes in (own, other)
                 )
                 new_product /= old_product
                 new_product *= product
-                piece.append(additive + (new_additive - old_additive) + new_product @ self._weights)
+                chunk.append(additive + (new_additive - old_additive) + new_product @ self._weights)
                 if self._ridge is not None:
-                    piece[-1] += self._ridge_at(
+                    chunk[-1] += self._ridge_at(
                         position + (self._position(members, other) - self._position(members, own))
                     )
-            values.append(piece)
+            values.append(chunk)
         return self._warp.inverse(self._constant + np.concatenate(values, axis=1))
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
@@ -110,7 +110,7 @@ class GpPaths(SamplePaths):
             np.delete(means, members, axis=0).prod(axis=0)[:, None] * self._weights for members in subsets
         ]
         outputs, firsts, totals = [], [], []
-        for nodes in self._pieces(self._nodes(x)):
+        for nodes in self._chunks(self._nodes(x)):
             whole, additive = self._part(self._inputs, nodes)
             outputs.append(additive - sum(self._mean_main) + (whole - means.prod(axis=0)) @ self._weights)
             first, total = [], []
@@ -134,7 +134,7 @@ class GpPaths(SamplePaths):
     def _nodes(self, x: Array) -> Array:
         return np.stack([np.searchsorted(edges, x[:, j]) for j, edges in enumerate(self._edges)])
 
-    def _pieces(self, nodes: Array) -> Iterator[Array]:
+    def _chunks(self, nodes: Array) -> Iterator[Array]:
         """Few enough points at a time for their products to stay in the processor's cache."""
         size = max(32, 2**15 // len(self._weights), 4 * len(self._constant))
         return (nodes[..., rows] for rows in chunks(nodes.shape[-1], size))

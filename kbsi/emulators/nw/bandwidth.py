@@ -17,8 +17,7 @@ _MOST_QUERIES = 500  # runs that are left out in turn; the cost grows with their
 _MOST_OBLIQUE = 40  # inputs, since a full matrix has their square as parameters
 _CHARGE = 4  # for each parameter, on n log(mean square): twice Akaike's, as the search tries many forms
 _LOG_BOUNDS = (-7, 6)  # of an inverse bandwidth: from ignoring an input to following the nearest run
-# Where the searches start. A local polynomial has less bias than a local constant, and so takes wider
-# windows.
+# Where the searches start. A local polynomial has less bias than a constant, and so takes wider windows.
 _WIDER_FOR_LINEAR, _WIDER_FOR_OBLIQUE, _WIDER_FOR_QUADRATIC = 0.7, 0.6, 0.8
 _LEAST_DIAGONAL, _LEAST_OBLIQUE = 0.05, 0.2  # so that a start is not stuck where the gradient vanishes
 _NEARLY_AS_GOOD = 0.3  # in the score: such an oblique fit is tried with local slopes too
