@@ -52,7 +52,7 @@ def analyze(
     `model` takes a (runs, inputs) array, or one keyword for each input. `inputs` maps each name to a frozen
     SciPy distribution or to a mapping as in a study file, or is a SALib problem. `method` is "gp", "nw" or
     "direct". The keywords take what the study file's keys take, and `options` are the method's own:
-    `local` for nw, and `estimator`, `m1`, `m` and `M` for direct.
+    `rounds` for gp, `local` for nw, and `estimator`, `m1`, `m` and `M` for direct.
     """
     if not callable(model):
         raise InputError("model: give a function. For runs that are already made, use kbsi.analyze_runs.")

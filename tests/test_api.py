@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import kbsi
-from kbsi.emulators.gp import posterior
+from kbsi.emulators.gp.anova import posterior
 from tests.support.helpers import BUDGETS, THREE, UNIT, base, pick, units
 
 every_method = pytest.mark.parametrize("method", BUDGETS)

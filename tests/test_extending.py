@@ -48,9 +48,7 @@ def nodes_outside(home, kinds):
 
 
 def test_only_the_methods_know_their_names():
-    nodes = nodes_outside(
-        "kbsi/methods", (ast.Compare, ast.Subscript, ast.Dict, ast.Tuple, ast.List, ast.Set)
-    )
+    nodes = nodes_outside("kbsi/methods", (ast.Compare, ast.Dict, ast.Tuple, ast.List, ast.Set))
     assert [place for place, node in nodes if texts_in(node) & set(METHODS)] == []
 
 

@@ -119,6 +119,10 @@ class GridEstimator:
         centre, reference = centre_and_reference(np.concatenate([y[a], y[b]]))
         return Functionals(reference, self._samples(y, centre), statistics=self.statistics)
 
+    def grids(self, y: Array, position: int) -> Array:
+        """(c, K, N, n): the outputs on a subset's first grids."""
+        return self._on_grids(y, position, range(REPLICATES))
+
     def _add(self, name: str, size: int, points: partial[Array]) -> slice:
         if name not in self._added:
             self._added[name] = self.design.add(name, size, points)
@@ -163,9 +167,7 @@ class GridEstimator:
             return []
         main_effects = np.empty((len(outputs), law.d, BINS))
         for j, (marginal, grid) in enumerate(zip(law.marginals, self._grids, strict=False)):
-            first = grid_sample(
-                j, "replicates", self._on_grids(y, j, range(REPLICATES)), grid.row_weights
-            ).first
+            first = grid_sample(j, "replicates", self.grids(y, j), grid.row_weights).first
             at = grid.positions(range(REPLICATES))
             assert at is not None
             main_effects[:, j] = [tabulated(marginal, at, first[..., k]) for k in outputs]

@@ -26,7 +26,7 @@ class Af(IntEnum):
     OUTPUT = 2  # g - E[g], the AF of all the inputs, which is every index's denominator
 
 
-Role = Literal["replicates", "half_grids", "paths"]
+Role = Literal["replicates", "half_grids", "paths", "unexplained"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class AfSample:
 
     replicates  independent samples, whose scatter gives the sampling error;
     half_grids  the same runs in grids with sides half as long, which show the bias of a finite grid;
-    paths       an emulator's mean and then its sample paths, all at the same points.
+    paths       an emulator's mean and then its sample paths, all at the same points;
+    unexplained that mean, and then the mean with the variance that it leaves unexplained.
     """
 
     subset: int  # its position among the study's input subsets

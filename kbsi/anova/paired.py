@@ -73,6 +73,11 @@ class PairedEstimator:
             centre_and_reference(y[self._plain])[1], self._samples(y), statistics=self.statistics
         )
 
+    def grids(self, y: Array, position: int) -> Array:
+        """(1, m1, N, n): the inner sample of X_u, at a subset's first values of Z."""
+        given_z = self._rows[position][2][0]
+        return y[given_z].reshape(1, -1, self._m1, y.shape[1]).swapaxes(1, 2)
+
     def _add(self, subset: InputSubset, part: str, for_u: Array, for_z: Array) -> slice:
         size = int(np.prod(np.broadcast_shapes(for_u.shape, for_z.shape)[:-1]))
         return self.design.add(

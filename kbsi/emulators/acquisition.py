@@ -1,4 +1,4 @@
-"""Choosing further runs for what they would tell about the indices."""
+"""Choosing further runs where an emulator is least sure."""
 
 from __future__ import annotations
 
@@ -7,38 +7,34 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.emulators.base import Regressor
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.sequences import sobol_pairs
 
-_PATHS = 500  # covariances between paths are the evidence, and need many
+_FEWEST_PATHS, _PATHS_BY_RUN = 400, 4  # each chosen run uses up one of the paths' degrees of freedom
+_PATHS_AT_ONCE = 100  # paths that are drawn together share their random features
 
 
 def acquire(
     regressors: list[Regressor], law: InputLaw, candidates: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """The candidates whose outputs would remove the most variance from the paths' Sobol' indices.
+    """The candidates whose outputs would remove the most variance from the paths (Cohn 1996).
 
-    Each choice is conditioned on those before it, so a batch does not crowd into one place. The inputs
-    must be independent.
+    With C the paths' covariance among the candidates, which are a sample of the input law, a run at c removes
+    Σ_i C[i, c]² / (C[c, c] + noise). Each choice is conditioned on those before it, so that a round does not
+    crowd into one place. Each output counts in proportion to its own variance.
     """
-    a, b = map(law.sample, sobol_pairs(law.d, 1024, rng))
-    beliefs = []
+    draws = range(max(_FEWEST_PATHS, _PATHS_BY_RUN * count) // _PATHS_AT_ONCE)
+    covariances, noises = [], []
     for regressor in regressors:
-        paths = regressor.sample_paths(law, _PATHS, 1.0, rng)
-        at_a, at_b, indices = paths(a), paths(b), []
-        for j in range(law.d):
-            change = paths.pick_freeze([(j,)], a, b)[0] - at_a
-            indices += [((at_b - at_b.mean(axis=0)) * change).mean(axis=0), (change**2).mean(axis=0) / 2]
-        drawn = np.vstack([np.array(indices) / at_a.var(axis=0), paths(candidates)])[:, 1:]
-        beliefs.append((drawn - drawn.mean(axis=1, keepdims=True), _PATHS * regressor.noise()))
+        paths = [regressor.sample_paths(law, _PATHS_AT_ONCE, 1.0, rng)(candidates)[:, 1:] for _ in draws]
+        variance = regressor.y.var() or 1.0
+        covariances.append(np.atleast_2d(np.cov(np.hstack(paths))) / variance)
+        noises.append(regressor.noise() / variance + np.finfo(float).eps)
     chosen: list[int] = []
     for _ in range(count):
         gains = np.zeros(len(candidates))
-        for drawn, noise in beliefs:
-            of_indices, values = drawn[: 2 * law.d], drawn[2 * law.d :]
-            gains += ((of_indices @ values.T) ** 2).sum(axis=0) / ((values**2).sum(axis=1) + noise)
+        for covariance, noise in zip(covariances, noises, strict=True):
+            gains += (covariance**2).sum(axis=0) / (covariance.diagonal() + noise)
         gains[chosen] = -1
-        chosen.append(int(gains.argmax()))
-        for drawn, noise in beliefs:
-            seen = drawn[2 * law.d + chosen[-1]]
-            drawn -= np.outer(drawn @ seen, seen / (seen @ seen + noise))
+        chosen.append(best := int(gains.argmax()))
+        for covariance, noise in zip(covariances, noises, strict=True):
+            covariance -= np.outer(covariance[best], covariance[best] / (covariance[best, best] + noise))
     return candidates[chosen]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from enum import IntEnum
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -29,14 +30,26 @@ class Task:
     options: Mapping[str, Any]
 
 
+def typical_error(errors: Array) -> float:
+    """√(mean absolute error × root mean square error). The second alone would let one run decide."""
+    return float(np.sqrt(abs(errors).mean() * np.sqrt(np.mean(errors**2))))
+
+
+class Cost(IntEnum):
+    """Of a value on a grid or in a pick-freeze sample. It sets how many an integral takes."""
+
+    LOW = 0  # a product over the inputs, so that points share most of the work
+    MODERATE = 1  # a sum of kernels
+    HIGH = 2
+
+
 class SamplePaths(ABC):
     """An emulator's mean and, after it, its sample paths: c functions of the inputs, up to a constant.
 
     Only `__call__` is required. The rest can be overridden with faster ways.
     """
 
-    # Whether `on_grids` and `pick_freeze` cost much less than a call at each of their points.
-    separable = False
+    cost = Cost.HIGH
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
@@ -68,6 +81,7 @@ class FunctionPaths(SamplePaths):
     """From a function that gives all the values."""
 
     function: Callable[[Array], Array]
+    cost: Cost = Cost.HIGH
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
@@ -78,6 +92,7 @@ class Regressor(ABC):
 
     x: Array
     y: Array
+    chooses_runs: ClassVar[bool] = False  # whether its paths know where it is unsure
 
     @classmethod
     @abstractmethod
@@ -105,17 +120,9 @@ class Regressor(ABC):
     ) -> SamplePaths:
         """The paths' distance from the mean is multiplied by `inflation`."""
 
-    def misfit(self) -> float:
-        """The variance of the output that the paths leave out."""
-        return self.noise()
-
-    def allowing_for(self, error: float) -> Self:
-        """Given the variance of the held-out errors, for a fit whose own paths could hide them."""
-        return self
-
-    def gains_from_chosen_runs(self) -> bool:
-        """Whether, for such a fit, chosen runs have measured better than the plain sequence."""
-        return False
+    def bias(self) -> float:
+        """The variance of the output that the inputs explain, and that the emulator smooths away."""
+        return 0.0
 
     def integrable(self) -> bool:
         """Whether its paths have `exact_functionals`."""

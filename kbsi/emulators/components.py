@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,15 +23,18 @@ class Components:
     loadings: Array  # (k, n)
 
 
-def decompose(y: Array) -> Components:
+def decompose(y: Array, series: Sequence[Sequence[int]]) -> Components:
+    """`series` gives the columns of each series."""
     varying = varies(y)
     centre = np.where(varying, 0, np.fmin.reduce(y, axis=0))
     scores, loadings = [], []
-    # Only outputs with the same gaps share a basis, so that a gap in one costs no other its runs.
-    by_gaps: dict[bytes, list[int]] = {}
+    # Only outputs with the same gaps share a basis, so that a gap in one costs no other its runs. A series
+    # shares with nothing else, since its components can be much harder to emulate than a scalar beside it.
+    owners = {j: number for number, columns in enumerate(series) for j in columns}
+    alike: dict[tuple[int | None, bytes], list[int]] = {}
     for j in np.flatnonzero(varying).tolist():
-        by_gaps.setdefault(np.isfinite(y[:, j]).tobytes(), []).append(j)
-    for columns in by_gaps.values():
+        alike.setdefault((owners.get(j), np.isfinite(y[:, j]).tobytes()), []).append(j)
+    for columns in alike.values():
         rows, placement = np.isfinite(y[:, columns[0]]), np.eye(y.shape[1])[columns]
         block = y[rows][:, columns]
         shared = _principal_components(block) if len(columns) > _FEW else None
@@ -48,15 +52,15 @@ def decompose(y: Array) -> Components:
 
 def _principal_components(y: Array) -> Components | None:
     """Of the standardised outputs, since a small output needs its indices as much as a large one."""
-    mean, std = y.mean(axis=0), y.std(axis=0)
-    left, sizes, right = np.linalg.svd((y - mean) / std, full_matrices=False)
-    right, left = (
-        side * np.sign(right[np.arange(len(right)), abs(right).argmax(axis=1)]) for side in (right.T, left)
-    )
-    unexplained = 1 - np.cumsum((right * sizes) ** 2, axis=1) / len(y)
+    from sklearn.decomposition import PCA  # slow to import, and only fitting needs it
+
+    mean, std, analysis = y.mean(axis=0), y.std(axis=0), PCA(svd_solver="full")
+    scores = analysis.fit_transform((y - mean) / std)
+    explained = (analysis.components_.T * analysis.singular_values_) ** 2 / len(y)  # (n, k), shares
+    unexplained = 1 - np.cumsum(explained, axis=1)
     enough = (unexplained.max(axis=0) < 1e-3) & (unexplained.mean(axis=0) < 1e-4)
     count = 1 + int(enough.argmax())
     if y.shape[1] <= _MANY and count > y.shape[1] / 2:
         return None
     count = min(count, _MOST_COMPONENTS)
-    return Components(left[:, :count] * sizes[:count], mean, right[:, :count].T * std)
+    return Components(scores[:, :count], mean, analysis.components_[:count] * std)

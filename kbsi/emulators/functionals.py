@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from kbsi.anova.direct import REPLICATES
-from kbsi.anova.functionals import AfSample, Functionals, PickFreezeSample, Sample
+from kbsi.anova.functionals import AfSample, Functionals, Sample
 from kbsi.anova.grid import Grid, grid_sample, replicated_samples, subsampled
 from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
 from kbsi.base.arrays import Array, generator
-from kbsi.emulators.base import GridFunction, Regressor, SamplePaths
+from kbsi.emulators.base import Cost, GridFunction, Regressor, SamplePaths
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.integration import IntegrationSizes, integration_sizes
+from kbsi.emulators.unexplained import Unexplained
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs
 
@@ -24,7 +24,6 @@ from kbsi.inputs.sequences import sobol_pairs
 def emulated_functionals(
     emulator: Emulator,
     inflation: Array,
-    excess_error: Array,
     law: InputLaw,
     subsets: list[InputSubset],
     seed: int,
@@ -35,12 +34,15 @@ def emulated_functionals(
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
     sizes = integration_sizes(emulator, law.without_seed(), len(subsets), quick, tolerance)
-    sampler = _Sampler(law, subsets, sizes, seed)
     # All components must use the same points, and so the same route.
+    cost = max(
+        each.sample_paths(law.without_seed(), 0, 1.0, generator(seed)).cost for each in emulator.regressors
+    )
+    sampler = _Sampler(law, subsets, sizes, cost, seed)
     integrals = law.dependence is None and all(regressor.integrable() for regressor in emulator.regressors)
     references, streams = zip(
         *(
-            sampler.component(regressor, inflation[k], excess_error[k], k, integrals)
+            sampler.component(regressor, inflation[k], k, integrals)
             for k, regressor in enumerate(emulator.regressors)
         ),
         strict=True,
@@ -51,43 +53,43 @@ def emulated_functionals(
 
 
 def _side_by_side(samples: tuple[Any, ...]) -> Sample:
-    names = (
-        ("a", "b", "mixed", "adjustment")
-        if isinstance(samples[0], PickFreezeSample)
-        else ("first", "total", "output")
-    )
+    shared = ("subset", "role", "first_weights", "weights", "at")
+    names = [field.name for field in fields(samples[0]) if field.name not in shared]
     return replace(
         samples[0], **{name: np.concatenate([getattr(b, name) for b in samples], axis=-1) for name in names}
     )
 
 
 class _Sampler:
-    def __init__(self, law: InputLaw, subsets: list[InputSubset], sizes: IntegrationSizes, seed: int) -> None:
+    def __init__(
+        self, law: InputLaw, subsets: list[InputSubset], sizes: IntegrationSizes, cost: Cost, seed: int
+    ) -> None:
+        self._cost = cost
         self._law, self._seeded, self._sizes, self._seed = law.without_seed(), law.seeded, sizes, seed
         self._subsets = {k: subset for k, subset in enumerate(subsets) if max(subset.members) < self._law.d}
         self._noise_subsets = [k for k in range(len(subsets)) if k not in self._subsets]
-        self._units = sobol_pairs(self._law.width, sizes.points(True), generator(seed, "emulated"))
+        self._units = sobol_pairs(self._law.width, sizes.points(Cost.LOW), generator(seed, "emulated"))
         self._points = [self._law.sample(unit) for unit in self._units]
 
     def component(
-        self, regressor: Regressor, inflation: float, excess_error: float, number: int, integrals: bool
+        self, regressor: Regressor, inflation: float, number: int, integrals: bool
     ) -> tuple[Array, list[Sample]]:
         rng = generator(self._seed, "paths", number)
         mean = regressor.sample_paths(self._law, 0, 1.0, rng)
         paths = regressor.sample_paths(self._law, self._sizes.paths, inflation, rng)
-        values = mean(self._points[0][: self._sizes.points(mean.separable)])
+        values = mean(self._points[0][: self._sizes.points(self._cost)])
         samples = list(
             self._by_integrals(mean, paths)
             if integrals
             else self._by_sampling(mean, paths, values.mean(axis=0))
         )
-        noise = _Noise(regressor, excess_error, self._sizes.paths, self._seeded, rng)
+        noise = Unexplained(regressor, self._sizes.paths, self._seeded, rng)
         own = [
             sample
             for sample in samples
             if isinstance(sample, AfSample) and sample.subset == 0 and sample.role != "half_grids"
         ]
-        samples = [noise.added(sample) for sample in samples]
+        samples = [each for sample in samples for each in noise.added(sample)]
         samples += [noise.alone(sample, subset) for subset in self._noise_subsets for sample in own]
         return values - values.mean() + noise.values(1, len(values))[0], samples
 
@@ -107,31 +109,33 @@ class _Sampler:
 
     def _by_sampling(self, mean: SamplePaths, paths: SamplePaths, centre: Array) -> Iterator[Sample]:
         """The direct estimator, run on the emulator."""
-        law, sizes = self._law, self._sizes
+        law, sizes, cost = self._law, self._sizes, self._cost
         on_mean, on_paths = _OnGrids(mean, law), _OnGrids(paths, law)
         independent = {
             index: subset.members for index, subset in self._subsets.items() if subset.independent_of_rest
         }
         if independent:
-            a, b = (x[: sizes.points(mean.separable)] for x in self._points)
+            a, b = (x[: sizes.points(cost)] for x in self._points)
             mixed = dict(zip(independent, mean.pick_freeze(list(independent.values()), a, b), strict=True))
             at_a, at_b = mean(a), mean(b)
         for index, subset in self._subsets.items():
             if subset.independent_of_rest:
                 values = [at_a, at_b, mixed[index]]
             else:
-                units = [unit[: sizes.points(False)] for unit in self._units]
+                units = [unit[: sizes.points(Cost.HIGH)] for unit in self._units]
                 values = [
                     mean(law.points(subset, units[u_from], units[z_from])) for u_from, z_from in SOURCES
                 ]
             yield pick_freeze_sample(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
 
-            fast = mean.separable and subset.independent_of_rest
-            grid = Grid(law, subset, sizes.cells(fast), self._seed)
+            own_cost = cost if subset.independent_of_rest else Cost.HIGH
+            grid = Grid(law, subset, sizes.cells(own_cost), self._seed)
             y = on_mean(grid, range(sizes.replicates))
-            yield from replicated_samples(index, y, grid.row_weights, most=sizes.points(True) // REPLICATES)
+            yield from replicated_samples(
+                index, y, grid.row_weights, most=sizes.points(Cost.LOW) // REPLICATES
+            )
 
-            grid = Grid(law, subset, sizes.path_cells(fast), self._seed)
+            grid = Grid(law, subset, sizes.path_cells(own_cost), self._seed)
             sample = grid_sample(index, "paths", on_paths(grid, range(1)), grid.row_weights)
             yield replace(subsampled(sample, grid.shape[0], sizes.path_points), at=grid.positions(range(1)))
 
@@ -161,50 +165,3 @@ class _OnGrids:
         if for_u.tobytes() not in self._rows:
             self._rows[for_u.tobytes()] = self._law.sample(for_u)
         return self._given_z[number, len(for_z)](grid.subset.members, self._rows[for_u.tobytes()])
-
-
-class _Noise:
-    """What the emulator does not explain is part of the output, and so of every index's denominator."""
-
-    def __init__(
-        self, regressor: Regressor, excess_error: float, paths: int, declared: bool, rng: np.random.Generator
-    ) -> None:
-        self._variance, self._seed, runs = regressor.noise(), int(rng.integers(2**32)), len(regressor.y)
-        # A poor emulator may have fitted chance patterns. Only its held-out errors then show what it misses.
-        self._misfit = max(regressor.misfit(), excess_error) - declared * self._variance
-        self._path_scales = np.append(1, np.sqrt(rng.chisquare(runs / 2, paths) / (runs / 2)))[:, None, None]
-        # Unless the simulator is known to be random, the "noise" may be the inputs' own fine detail.
-        self._claimed = np.append(0, rng.random(paths))[:, None, None]
-
-    def values(self, copies: int, size: int) -> Array:
-        return np.sqrt(self._variance) * self._scores(copies, size)
-
-    def _scores(self, copies: int, size: int) -> Array:
-        """With variance 1."""
-        scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (copies, size))
-        return generator(self._seed, size).permuted(scores, axis=1)[..., None]
-
-    def added(self, sample: Sample) -> Sample:
-        if not isinstance(sample, AfSample):
-            assert isinstance(sample, PickFreezeSample)
-            return replace(sample, adjustment=np.array([[0], [0], [self._variance]]))
-        noise = self._for(sample)
-        sample = replace(sample, output=sample.output + noise)
-        if sample.role != "paths":
-            return sample
-        share = (np.mean(sample.total[0] ** 2) + self._misfit) / (np.mean(sample.output[0] ** 2) or 1)
-        claimed = np.sqrt(self._claimed * min(share, 1) * self._misfit)
-        first, total = (af + claimed * self._scores(1, af.shape[1]) for af in (sample.first, sample.total))
-        return replace(sample, first=first, total=total)
-
-    def alone(self, sample: AfSample, subset: int) -> AfSample:
-        noise = self._for(sample)
-        return AfSample(
-            subset, sample.role, noise, noise, sample.output + noise, sample.weights, sample.weights
-        )
-
-    def _for(self, sample: AfSample) -> Array:
-        copies, size, _ = sample.output.shape
-        return (
-            self._path_scales * self.values(1, size) if sample.role == "paths" else self.values(copies, size)
-        )

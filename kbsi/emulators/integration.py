@@ -8,7 +8,7 @@ import numpy as np
 
 from kbsi.anova.direct import REPLICATES
 from kbsi.base.arrays import floor_power_of_two, generator
-from kbsi.emulators.base import Regressor
+from kbsi.emulators.base import Cost, Regressor
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_points
@@ -40,14 +40,14 @@ class IntegrationSizes:
     def path_points(self) -> int:
         return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.subsampling]
 
-    def points(self, fast: bool) -> int:
-        return (2**15 if fast else 2**13) * self.refinement // self.subsampling
+    def points(self, cost: Cost) -> int:
+        return (2**15, 2**15, 2**13)[cost] * self.refinement // self.subsampling
 
-    def cells(self, fast: bool) -> int:
-        return max(256, (2**16 if fast else 2**11) * self.refinement // self.subsampling)
+    def cells(self, cost: Cost) -> int:
+        return max(256, (2**16, 2**13, 2**11)[cost] * self.refinement // self.subsampling)
 
-    def path_cells(self, fast: bool) -> int:
-        return self.path_points * (8 if fast else 1)
+    def path_cells(self, cost: Cost) -> int:
+        return self.path_points * (8, 2, 1)[cost]
 
 
 def integration_sizes(

@@ -15,16 +15,17 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from kbsi.base.arrays import Array
-from kbsi.emulators.base import POOR_Q2, Regressor, State, Task
+from kbsi.base.arrays import Array, generator
+from kbsi.emulators.base import Regressor, State, Task
 from kbsi.emulators.components import decompose
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
+from kbsi.inputs.sequences import sobol_points
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
 _FEWEST_IN_A_STEP = 3
-_FULL_INFLATION = 2.0
+_CALIBRATION_POINTS, _CALIBRATION_PATHS = 1024, 48
 
 
 def fewest_runs(d: int) -> int:
@@ -36,7 +37,6 @@ class LearningCurve:
     sizes: list[int]  # how many of the runs each step was fitted to
     emulators: list[Emulator]  # the last is fitted to all the runs
     inflation: Array  # (k,): widens a component's paths where its held-out errors are larger than predicted
-    excess_error: Array  # (k,): by how much the variance of those errors exceeds a good emulator's
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
 
@@ -78,6 +78,7 @@ def train(
     options: Mapping[str, Any],
     law: InputLaw,
     outputs: Sequence[str],
+    series: Sequence[Sequence[str]],
     x: Array,
     y: Array,
     plain: Array,
@@ -93,9 +94,9 @@ def train(
         np.append(True, (x[designed][1:] != x[designed][:-1]).any(axis=1))
     )
     sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
-    components = decompose(y)
+    components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in series])
 
-    def fit_in_steps(scores: Array) -> tuple[list[Regressor], Array]:
+    def fit_in_steps(scores: Array) -> tuple[list[Regressor], Array, float]:
         known = np.isfinite(scores)
         task = Task(law, scores[known].min(), scores[known].max(), options)
         own_x, own_y = x[known], scores[known]
@@ -114,8 +115,7 @@ def train(
         placed = np.full((2, len(x)), np.nan)
         placed[:, known] = checked
         placed[:, ~plain] = np.nan
-        error = float(np.nan_to_num(_mean_of_known((scores - placed[0]) ** 2)))
-        return [step.allowing_for(error) for step in steps], placed
+        return steps, placed, _inflation(steps[-1], law, float(_mean_of_known((scores - placed[0]) ** 2)))
 
     with _torch_on_one_thread():
         if cores == 1 or len(components.loadings) < 2:
@@ -135,18 +135,13 @@ def train(
             support,
             components.centre,
             components.loadings,
-            [steps[k] for steps, _ in fitted],
+            [steps[k] for steps, _, _ in fitted],
         )
         for k in range(len(sizes))
     ]
     predicted, standardised_residuals = (
-        np.array([placed for _, placed in fitted]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
+        np.array([placed for _, placed, _ in fitted]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
     )
-    excess = np.sqrt(np.maximum(_mean_of_known(standardised_residuals**2), 1))
-    # A large excess comes from a few runs that surprised an earlier tuning, and the last one has seen them.
-    inflation = np.minimum(excess, _FULL_INFLATION * (excess / _FULL_INFLATION) ** 0.3)
-    errors = np.nan_to_num(_mean_of_known((components.scores - predicted) ** 2))
-    excess_error = np.maximum(errors - (1 - POOR_Q2) * np.nanvar(components.scores, axis=0), 0)
     held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
     held_out[np.isnan(y) | ((np.arange(len(x)) < sizes[-3]) | ~plain)[:, None]] = np.nan
     variances = np.nan_to_num(
@@ -158,9 +153,17 @@ def train(
     )
     reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
-    return LearningCurve(
-        sizes, emulators, np.nan_to_num(inflation, nan=1.0), excess_error, held_out, calibration
-    )
+    inflation = np.array([factor for _, _, factor in fitted])
+    return LearningCurve(sizes, emulators, inflation, held_out, calibration)
+
+
+def _inflation(final: Regressor, law: InputLaw, held_out_error: float) -> float:
+    """The one calibration: the held-out mean square error, against the one that the final fit expects."""
+    rng = generator(0, "calibration")
+    x = law.sample(sobol_points(law.width, _CALIBRATION_POINTS, rng))
+    values = final.sample_paths(law, _CALIBRATION_PATHS, 1.0, rng)(x)
+    expected = np.mean((values[:, 1:] - values[:, :1]) ** 2) + final.noise() + final.bias()
+    return float(np.sqrt(held_out_error / expected)) if held_out_error > expected > 0 else 1.0
 
 
 def _mean_of_known(values: Array) -> Array:

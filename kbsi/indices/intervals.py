@@ -15,6 +15,9 @@ from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import LogScaled
 
 _DIVERGED = 200  # the log of an index beyond which its sum has not converged; it then carries a warning
+# The paths' own scale rests on a few held-out runs. On 13 development models, 95% intervals held 93% with
+# Student's t on this many degrees of freedom; with 4 they held 94%, and scored a tenth worse.
+_PATH_FREEDOM = 8
 
 
 @dataclass(frozen=True)
@@ -128,18 +131,23 @@ def grid_bias(estimate: Array, on_half_grids: Array) -> ErrorComponent:
     return ErrorComponent(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 
 
+def _changes(copies: Ratio) -> Array:
+    """(c - 1, T): each copy's index less the first's."""
+    indices = copies.index(_quotient(copies.numerator.values, copies.denominator.values))
+    return np.nan_to_num(indices[1:] - indices[0])
+
+
 def emulator_error(paths: Ratio, level: float) -> ErrorComponent:
-    """How far the paths' indices lie from the mean's, at the same points."""
-    indices = paths.index(_quotient(paths.numerator.values, paths.denominator.values))
-    changes = np.nan_to_num(indices[1:] - indices[0])
-    tail = (1 + level) / 2
-    lowest, highest = np.quantile(changes, [1 - tail, tail], axis=0)
-    # Roughness lifts every path's index alike, but the mean can err to either side.
-    usual = ndtri(tail) * changes.std(axis=0, ddof=1)
-    shift = changes.mean(axis=0)
-    below = np.maximum(-lowest, usual - np.minimum(shift, 0))
-    above = np.maximum(highest, usual + np.maximum(shift, 0))
-    return ErrorComponent(below, above, in_quadrature=True)
+    """From how far the paths' indices lie from the mean's, at the same points."""
+    changes = _changes(paths)
+    margin = stdtrit(_PATH_FREEDOM, (1 + level) / 2) * np.sqrt(np.mean(changes**2, axis=0))
+    return ErrorComponent(margin, margin, in_quadrature=True)
+
+
+def unexplained_variance(without_and_with: Ratio) -> ErrorComponent:
+    """How far the index would rise if the AF held that variance."""
+    rise = np.maximum(_changes(without_and_with)[0], 0)
+    return ErrorComponent(np.zeros_like(rise), rise)
 
 
 def numerical_error(estimate: Array, relative: float) -> ErrorComponent:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import chain
+from typing import get_args
 
 import numpy as np
 
 from kbsi.anova.functionals import Af, AfSample, PairedSample, PickFreezeSample, Role, Sample
-from kbsi.base.arrays import Array
 from kbsi.indices import intervals
 from kbsi.indices.discrepancy import GROUPS, LogScaled, compression_error
 from kbsi.indices.independence import TestResult, pair_sums, paper_test
@@ -24,7 +24,6 @@ _RESOLUTION = 1e-5
 # Noise in the row means at least doubles on half grids. So above this ratio, which is 1 + noise / mean
 # square, noise can be a quarter or more of what the first-order AF shows.
 _MOSTLY_NOISE = 1.25
-_UNDETECTED_FACTOR = 10
 
 
 def estimator_for(
@@ -46,7 +45,7 @@ class FromReplicates:
     ) -> None:
         self._target_sets, self._settings = target_sets, settings
         self._groups = GROUPS if len(target_sets) <= _FEW_TARGET_SETS else _GROUPS_FOR_MANY
-        roles: tuple[Role, ...] = ("replicates", "half_grids", "paths")
+        roles: tuple[Role, ...] = get_args(Role)
         self._discrepancies = {
             role: [
                 Discrepancies(each, settings, self._groups, test and role == "replicates")
@@ -54,7 +53,7 @@ class FromReplicates:
             ]
             for role in roles
         }
-        self._replicate_covariances, self._path_covariances = Covariances(pool=True), Covariances(pool=False)
+        self._covariances = {role: Covariances(pool=role == "replicates") for role in roles}
         pick_freeze = False  # such samples come first, and then give the covariances in the replicates' place
         for sample in samples:
             assert not isinstance(sample, PairedSample)
@@ -66,45 +65,46 @@ class FromReplicates:
                     summary.add(sample)
 
     def _add_covariances(self, sample: AfSample | PickFreezeSample, pick_freeze: bool) -> None:
-        if isinstance(sample, PickFreezeSample) or (sample.role == "replicates" and not pick_freeze):
-            self._replicate_covariances.add(sample)
-        elif sample.role == "paths":
-            self._path_covariances.add(sample)
+        if isinstance(sample, PickFreezeSample):
+            self._covariances["replicates"].add(sample)
+        elif sample.role != "half_grids" and not (pick_freeze and sample.role == "replicates"):
+            self._covariances[sample.role].add(sample)
 
-    def interval(self, af: Af, label: str, target_set: int, undetected: Array) -> Interval:
-        """For one kernel and set of targets.
-
-        `undetected` marks those for which a test found no dependence.
-        """
+    def interval(self, af: Af, label: str, target_set: int) -> Interval:
+        """For one kernel and set of targets."""
         kernel, level = self._settings.kernels[label], self._settings.level
-        replicates, half_grids, paths = (summaries[target_set] for summaries in self._discrepancies.values())
+        targets = self._target_sets[target_set]
+        replicates, half_grids, paths, unexplained = (
+            each[target_set] for each in self._discrepancies.values()
+        )
 
-        def ratio(values: Discrepancies, covariances: Covariances) -> Ratio:
+        def ratio(role: Role) -> Ratio:
             if isinstance(kernel, VarianceKernel):
-                return covariances.ratio(af, kernel, self._target_sets[target_set], self._settings.q)
-            return values.ratio(af, label)
+                return self._covariances[role].ratio(af, kernel, targets, self._settings.q)
+            return self._discrepancies[role][target_set].ratio(af, label)
 
-        interval = intervals.with_sampling_error(ratio(replicates, self._replicate_covariances), level)
+        interval = intervals.with_sampling_error(ratio("replicates"), level)
         if half_grids and not isinstance(kernel, VarianceKernel):  # pick-freeze samples have no such bias
-            on_half_grids = intervals.with_sampling_error(half_grids.ratio(af, label), level).estimate
+            on_half_grids = intervals.with_sampling_error(ratio("half_grids"), level).estimate
             interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids))
         if paths:
-            interval = interval.plus(intervals.emulator_error(ratio(paths, self._path_covariances), level))
-            variance = self._target_sets[target_set].scale.trace[:, 0]
+            interval = interval.plus(intervals.emulator_error(ratio("paths"), level))
+            variance = targets.scale.trace[:, 0]
             interval = interval.zeroed(replicates.mean_squares(af).mean(axis=0) < _RESOLUTION**2 * variance)
+        if unexplained:
+            interval = interval.plus(intervals.unexplained_variance(ratio("unexplained")))
         from_a_mean = isinstance(kernel, NormKernel | VarianceKernel)  # no pairs, and so no compression
         relative = _ROUNDING_ERROR if from_a_mean else compression_error(self._groups)
         interval = interval.plus(intervals.numerical_error(interval.estimate, relative))
 
         # An index measures a size, so noise alone lifts it above zero. Is the AF within that noise?
-        within_noise = np.zeros(len(undetected), bool)
+        within_noise = np.zeros(len(targets.names), bool)
         if half_grids and af is Af.FIRST_ORDER:
             on_half, on_whole = (each.mean_squares(af).mean(axis=0) for each in (half_grids, replicates))
             within_noise |= on_half > _MOSTLY_NOISE * on_whole
         if paths:
             error = np.quantile(paths.distances_from_mean(af), level, axis=0)
-            # An emulator can be sure of chance patterns, so without the test's support it must show more.
-            within_noise |= paths.mean_squares(af)[0] <= error * np.where(undetected, _UNDETECTED_FACTOR, 1)
+            within_noise |= paths.mean_squares(af)[0] <= error
         return interval.down_to_zero(within_noise)
 
     def test(self, label: str, target_set: int) -> TestResult:
@@ -124,7 +124,7 @@ class FromPairs:
         pairs = targets.view(self._sample.of(af))
         return LogScaled(*self._settings.kernels[label].terms(pairs[:, 0], pairs[:, 1], targets.scale))
 
-    def interval(self, af: Af, label: str, target_set: int, undetected: Array) -> Interval:
+    def interval(self, af: Af, label: str, target_set: int) -> Interval:
         terms = Ratio(
             self._terms(af, label, target_set), self._terms(Af.OUTPUT, label, target_set), self._settings.q
         )

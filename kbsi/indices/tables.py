@@ -81,7 +81,6 @@ def estimate_indices(
         target_sets, names = target_sets[-1:], names[-1:]
 
     tests = None if holdout is None else _with_decisions(holdout, settings.level)
-    undetected = set() if tests is None else _undetected(tests, settings.level)
     af_intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}
     test_rows = []
     for number, samples in groupby(functionals.samples, key=lambda sample: sample.subset):
@@ -89,13 +88,8 @@ def estimate_indices(
         statistics = functionals.statistics if subset.name else ()
         estimator = estimator_for(samples, target_sets, settings, test=bool(statistics))
         for (target_set, targets), label in product(enumerate(target_sets), settings.kernels):
-            no_dependence = np.array(
-                [(name, subset.name, subset.last) in undetected for name in targets.names]
-            )
             for af in (Af.FIRST_ORDER, Af.TOTAL):
-                af_intervals[subset, af, label, target_set] = estimator.interval(
-                    af, label, target_set, no_dependence
-                )
+                af_intervals[subset, af, label, target_set] = estimator.interval(af, label, target_set)
             for statistic in statistics:
                 test_rows += rows_of_test(
                     law, subset, statistic, label, targets.names, estimator.test(label, target_set)
@@ -151,12 +145,6 @@ def _with_decisions(tests: pd.DataFrame, level: float) -> pd.DataFrame:
     adjusted = families.transform(lambda p: holm(p.to_numpy(float)))
     significance = 1 - level + 1e-12  # a randomisation test's p-value can equal it, up to rounding
     return tests.assign(dependent=tests["p_value"] <= significance, p_adjusted=adjusted)
-
-
-def _undetected(tests: pd.DataFrame, level: float) -> set[tuple[str, str, bool]]:
-    """The output, the input and whether it came last, of each test that found nothing."""
-    rows = tests[tests["p_adjusted"] > 1 - level]
-    return set(zip(rows["output"], rows["input"], rows["test"].str.endswith(_GIVEN_THE_OTHERS), strict=True))
 
 
 def _by_output(tests: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

@@ -11,9 +11,10 @@ from pydantic import Field, model_validator
 
 from kbsi.anova.direct import REPLICATES, GridEstimator, sample_size_schedule
 from kbsi.anova.functionals import Functionals
+from kbsi.anova.noise import only_noise
 from kbsi.anova.paired import PairedEstimator, paired_cost
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, listing
 from kbsi.base.options import Count, Section
 from kbsi.inputs.design import Design
 from kbsi.methods.base import EarlierRound, Method
@@ -97,7 +98,23 @@ class DirectMethod(Method):
                 f"{len(runs.y):,} runs are few for the direct method: its indices are biased and their "
                 "intervals rough. The gp method does more with few runs."
             )
-        return runs, warnings
+        return runs, warnings + self._noise_warnings(runs)
+
+    def _noise_warnings(self, runs: Runs) -> list[str]:
+        if self.problem.law.seeded:  # each value of Z then has one seed, and the model repeats itself
+            return []
+        estimator = self._estimator(len(runs.y))
+        names: dict[str, None] = {}
+        outputs = np.zeros(len(runs.outputs), bool)
+        for position, subset in enumerate(self.problem.subsets):
+            if subset.name and (found := only_noise(estimator.grids(runs.y, position))).any():
+                names[subset.name], outputs = None, outputs | found
+        return [
+            f"The model does not seem to repeat itself: where only {listing(names)} changes, "
+            f"{listing(np.array(runs.outputs)[outputs])} changes as noise would, with no pattern. The direct "
+            "method takes noise for an effect, so its test finds every input to matter, and each total "
+            "index includes the noise. Give the model a seed, or use the gp method."
+        ] * bool(names)
 
     def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
         """Where outputs differ in their gaps, each set also gets AFs from all the runs that have it."""

@@ -42,6 +42,11 @@ class EmulatedMethod(Method):
     Options: ClassVar[type[Section]] = EmulatorOptions
     paths: ClassVar[str] = "sample paths"  # what its intervals come from, for the methods paragraph
 
+    @property
+    def chosen_share(self) -> float:
+        """Of a later round. The rest is a plain sample, which the test and the scores need."""
+        return 1 / 2
+
     def round_sizes(self) -> list[int]:
         problem, law, ceiling = self.problem, self.problem.law.without_seed(), self.options["runs"]
         if ceiling < fewest_runs(law.d) and not problem.table_runs:
@@ -59,7 +64,7 @@ class EmulatedMethod(Method):
         return [*(sizes[:-1] if problem.tolerance and problem.extendable else []), ceiling]
 
     def design(self, size: int, earlier: EarlierRound | None = None) -> Design:
-        return sequential.design(self.problem, size, earlier)
+        return sequential.design(self.problem, size, earlier, self.chosen_share)
 
     def design_key(self) -> Any:
         return self.problem.scrambling
@@ -93,7 +98,7 @@ class EmulatedMethod(Method):
         # An index errs by about the emulator's relative error at most. While that is ten times the
         # tolerance, a finer integration is of no use.
         in_reach = problem.tolerance and 1 - best_q2 <= (10 * problem.tolerance) ** 2
-        shared = (curve.inflation, curve.excess_error, problem.law, problem.subsets, problem.seed)
+        shared = (curve.inflation, problem.law, problem.subsets, problem.seed)
         yield emulated_functionals(
             final, *shared, quick=False, tolerance=problem.tolerance if in_reach else None
         )

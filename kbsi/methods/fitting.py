@@ -44,6 +44,7 @@ def fit(method: Method, runs: Runs, cores: int) -> Fit:
         method.options,
         law,
         runs.outputs,
+        [each["outputs"] for each in runs.series.values()],
         x,
         y,
         plain,

@@ -11,6 +11,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.acquisition import acquire
+from kbsi.emulators.base import Regressor
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.methods.base import EarlierRound, Problem
@@ -18,8 +19,8 @@ from kbsi.simulators.failures import likely_to_fail
 
 _SPARE = 4  # times the runs, so that a round can skip those that are likely to fail
 _CANDIDATES = 1024
-_MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
-_MOST_GUIDING = 3  # outputs
+MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
+_MOST_GUIDING = 3  # of the outputs, those that are hardest to predict
 
 
 def sequence(problem: Problem, count: int) -> Array:
@@ -27,10 +28,14 @@ def sequence(problem: Problem, count: int) -> Array:
     return problem.law.sample(halton_points(problem.law.width, count, rng))
 
 
+def can_choose(problem: Problem, size: int) -> bool:
+    return problem.law.dependence is None and not problem.law.seeded and size <= MOST_WITH_CHOICE
+
+
 def _candidates(problem: Problem, size: int) -> tuple[Array, np.random.Generator] | None:
     """The points from which the round that ends with `size` runs may choose, and its random stream."""
     law, rng = problem.law, generator(problem.seed, "chosen", size)
-    if law.dependence is not None or law.seeded or size > _MOST_WITH_CHOICE:
+    if not can_choose(problem, size):
         return None
     return law.sample(sobol_points(law.width, _CANDIDATES, rng)), rng
 
@@ -40,7 +45,11 @@ def possible_runs(problem: Problem, rounds: list[int]) -> Iterator[Array]:
     yield from (found[0] for size in rounds[1:] if (found := _candidates(problem, size)))
 
 
-def design(problem: Problem, size: int, earlier: EarlierRound | None) -> Design:
+def _q2(regressor: Regressor) -> float:
+    return float(1 - np.var(regressor.leave_one_out()[0] - regressor.y) / (regressor.y.var() or 1))
+
+
+def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_share: float) -> Design:
     """A round that the store already holds is taken as it is there.
 
     Those runs are paid for, even if the emulator would now choose others, as it may for a new output.
@@ -59,15 +68,14 @@ def design(problem: Problem, size: int, earlier: EarlierRound | None) -> Design:
     # Each round ends with plain runs, so the last one tells how far the sequence has been used.
     unused, chosen = x[1 + int(abs(x - runs.x[-1]).sum(axis=1).argmin()) :], x[:0]
     if found := _candidates(problem, size):
-        # Only half of the round, since the test and the scores need a plain sample.
-        (candidates, rng), count = found, (size - known) // 2
+        (candidates, rng), count = found, int(chosen_share * (size - known))
         regressors = earlier.fit.curve.emulators[-1].regressors
-        skewed = [each for each in regressors if each.gains_from_chosen_runs()][:_MOST_GUIDING]
+        guides = sorted((each for each in regressors if each.chooses_runs), key=_q2)[:_MOST_GUIDING]
         stored = candidates[earlier.is_stored(candidates)]
         if count and len(stored) == count and law.combinations == np.inf:
-            chosen = acquire(skewed, law, stored, count, rng) if skewed else stored
-        elif skewed and not earlier.is_stored(safest(unused, size - known)[: size - known]).all():
-            chosen = acquire(skewed, law, safest(candidates, count), count, rng)
+            chosen = acquire(guides, law, stored, count, rng) if guides else stored
+        elif guides and not earlier.is_stored(safest(unused, size - known)[: size - known]).all():
+            chosen = acquire(guides, law, safest(candidates, count), count, rng)
     count = size - known - len(chosen)
     points = np.concatenate([runs.x, chosen, safest(unused, count)[:count]])
     return listed_design(points, np.append(runs.chosen, known + np.arange(len(chosen))))

@@ -88,7 +88,10 @@ def _leader(view: View, table: pd.DataFrame) -> str:
     )
     subject = "the outputs taken together" if view.output == "joint" else view.output
     if low == 0:
-        return f"These runs do not show any input to matter for {subject}."
+        # Something makes the output vary, so the runs can only fail to show what.
+        return (
+            f"These runs do not settle which input matters most for {subject}; the estimates favour {name}."
+        )
     size = f"its total index is {number(estimate)} ({span(low, high)})"
     if view.variance_shares:
         size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(

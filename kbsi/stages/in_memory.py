@@ -40,7 +40,9 @@ def analyse(study: Study, source: Simulator | Runs) -> tuple[MethodResult, Emula
             Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {}) if rounds[1:] else None
         )
         memory = _Memory(study, source, store)
-        last = last_round(rounds, lambda node: memory.result(node).half_width, study.settings.tolerance)
+        last = rounds[-1]
+        if tolerance := study.settings.tolerance:
+            last = last_round(rounds, lambda node: memory.result(node).half_width, tolerance)
         result, fit = memory.result(last), _InMemory(memory, last).need("fit")
     return result, fit.curve.emulators[-1] if fit else None
 

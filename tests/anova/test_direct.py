@@ -136,6 +136,18 @@ def test_the_paired_statistics_follow_the_papers_two_formulas():
             assert pick(result.tests, "statistic", input=name, test=test) == pytest.approx(statistic)
 
 
+@pytest.mark.parametrize("options", [{"runs": 20_000}, {"estimator": "paired", "m1": 20, "m": 40}])
+@pytest.mark.parametrize("size", [1e-9, 0.3])
+def test_undeclared_noise_is_named_and_an_effect_as_small_is_not(options, size):
+    rng, options = np.random.default_rng(0), options | {"kernels": ["quadratic"]}
+    noisy = kbsi.analyze(lambda x: base(x) + size * rng.normal(size=len(x)), THREE, "direct", **options)
+    assert "does not seem to repeat itself: where only x3 changes" in " ".join(noisy.warnings)
+    wavy = kbsi.analyze(
+        lambda x: base(x) + size * np.sin(900 * x[:, 2]) * np.sin(700 * x[:, 0]), THREE, "direct", **options
+    )
+    assert "repeat itself" not in " ".join(wavy.warnings)
+
+
 def test_cauchy_outputs_get_indices_and_warnings():
     inputs, kernels = (
         dict.fromkeys(["c1", "c2"], stats.cauchy()),

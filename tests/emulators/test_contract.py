@@ -52,7 +52,7 @@ def test_its_q2_is_that_of_new_points_where_the_runs_leave_much_unexplained(meth
 
     result = kbsi.analyze(wavy, THREE, method, 250, kernels=["quadratic"])
     new = np.random.default_rng(0).random((2000, 3))
-    q2 = 1 - np.mean((result.emulator.predict(new) - wavy(new)) ** 2) / wavy(new).var()
+    q2 = 1 - np.mean((result.emulator.predict(new)[:, 0] - wavy(new)) ** 2) / wavy(new).var()
     assert q2 == pytest.approx(2 / 3, abs=0.06)
     # Two standard errors of a Q² from 100 held-out runs.
     assert result.manifest["emulators"][method]["y"]["q2"] == pytest.approx(q2, abs=0.1)
@@ -112,6 +112,27 @@ def test_48_idle_inputs_are_indistinguishable_from_zero(method):
     assert (result.indices.query("input not in ('x1', 'x2')").low == 0).all()
     assert pick(result)[:2] == pytest.approx([0.2, 0.8], abs=0.02)
     assert list(result.tests.query("p_adjusted <= 0.05").input) == ["x1", "x2"]
+
+
+def test_replicates_measure_the_noise_which_belongs_to_no_input(method):
+    x = np.repeat(np.indices((4, 4)).reshape(2, -1).T, 30, axis=0)
+    y = x @ [1, 2] + np.random.default_rng(0).normal(0, 2.5, len(x))
+    result = kbsi.analyze_runs(x, y, method=method, kernels=["quadratic"])
+    low, high = pick(result, "low"), pick(result, "high")
+    assert ((low <= [0.1, 0.4]) & (high >= [0.1, 0.4])).all()  # variances of 1.25 and 5, beside 6.25
+    assert low[1] > 0.25
+    assert (high - low).max() < 0.25
+
+
+def test_a_series_costs_a_scalar_beside_it_nothing(method):
+    def peak(x1, x2, x3):
+        return {"peak": x1 + x2**2}
+
+    def both(x1, x2, x3):
+        return peak(x1, x2, x3) | {"wave": np.sin((5 + 9 * x1 + x3) * np.linspace(0, 1, 45))}
+
+    alone, beside = (kbsi.analyze(each, THREE, method, 12, kernels=["l2"]) for each in (peak, both))
+    assert beside.manifest["emulators"][method]["peak"] == alone.manifest["emulators"][method]["peak"]
 
 
 def test_a_series_has_an_index_at_each_step(method):

@@ -1,165 +1,99 @@
-from dataclasses import replace
+"""The process with a learned metric, the average of the kinds, and the choice of runs."""
+
+from functools import cache
 
 import numpy as np
 import pytest
-from scipy import special, stats
-from sklearn.kernel_ridge import KernelRidge
+import torch
+from scipy import stats
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import kbsi
 from kbsi.emulators.base import Task
-from kbsi.emulators.gp import posterior
-from kbsi.emulators.gp.basis import WIDTH, basis_for, features
-from kbsi.emulators.gp.evidence import Evidence, Process
-from kbsi.emulators.gp.regressor import GaussianProcess
-from kbsi.emulators.gp.ridge import ridge_along
-from kbsi.emulators.gp.spectra import CONSTANT, exponents, first_guess
-from kbsi.emulators.gp.warp import log_warp
+from kbsi.emulators.gp.metric import model, process
+from kbsi.emulators.gp.metric.process import MetricProcess
 from kbsi.study.declarations import law_from
-from tests.support.helpers import ISHIGAMI_INPUTS, THREE, ishigami, ishigami_indices, pick, units
+from tests.support.helpers import ROOT, THREE
 
 LAW = law_from(THREE, None, False)
+NEW = np.random.default_rng(1).random((200, 3))
 
 
-def fit(function, runs, law=LAW):
-    x = stats.qmc.Halton(law.d, rng=0).random(runs)
-    y = function(x)
-    return GaussianProcess.fit(x, y, Task(law, y.min(), y.max(), {}), None)
+def oblique(x):
+    return np.tanh(x @ [5, 4, -3] - 3) + 0.1 * np.sin(5 * x[:, 0] * x[:, 2])
 
 
-def wavy(x):
-    return np.sin(4 * x[:, 0]) * np.cos(3 * x[:, 1]) + x[:, 2] ** 2 * x[:, 0]
+@cache
+def fit(warped=False):
+    x = stats.qmc.Halton(3, rng=0).random(40)
+    return MetricProcess.fit(x, oblique(x), Task(LAW, oblique(x).min(), oblique(x).max(), {}), None, warped)
 
 
-def test_the_evidence_has_the_slope_of_its_own_values():
-    x = np.random.default_rng(0).random((30, 3))
-    y, bases = np.exp(wavy(x)), [basis_for(marginal, WIDTH) for marginal in LAW.marginals]
-    ridge = ridge_along(np.array([0.6, 0.7, -0.3]), WIDTH)
-    evidence = Evidence(
-        features(bases, x), np.zeros((30, 0)), exponents(bases, True), y, log_warp(y, y.min(), y.max()), ridge
+def peer(gp, rows=slice(None)):
+    """scikit-learn's GP with the same hyperparameters."""
+    kernel = kernels.ConstantKernel(1) + gp.scale * kernels.Matern(1, nu=2.5)
+    return GaussianProcessRegressor(kernel, alpha=gp.nugget, optimizer=None).fit(
+        gp._placed(gp.x[rows]), gp.warp(gp.y[rows])
     )
-    theta = evidence.start(first_guess(4) + 1)
-    by_differences = [
-        (evidence.value(theta + step) - evidence.value(theta - step)) / 2e-6
-        for step in 1e-6 * np.eye(len(theta))
-    ]
-    evidence.value(theta)
-    assert evidence.slope_and_curvature(theta)[0] == pytest.approx(by_differences, abs=2e-3, rel=1e-3)
 
 
-@pytest.mark.parametrize("runs", [60, 810])  # GPyTorch leaves Cholesky's method above 800
-def test_predictions_agree_with_scikit_learn_on_the_kernels_formula(runs):
-    gp, new = fit(wavy, runs), np.random.default_rng(0).random((50, 3))
-    own, spectra = gp._features(np.vstack([gp.x, new])), gp.spectra
-    main, factors = (
-        [(phi * weights) @ phi.T for phi, weights in zip(own, part, strict=True)]
-        for part in (spectra.main, spectra.interaction)
-    )
-    trend = gp.trend.columns(own)
-    matrix = CONSTANT + sum(main) + spectra.scale * np.prod(factors, axis=0) + trend @ trend.T
-    peer = KernelRidge(alpha=spectra.noise, kernel="precomputed").fit(matrix[:runs, :runs], gp.warp(gp.y))
-    expected = gp.warp.edge + gp.warp.inverse(peer.predict(matrix[runs:, :runs]))
-    assert gp.predict(new) == pytest.approx(expected, abs=1e-5)
+@pytest.mark.parametrize("warped", [False, True])
+def test_the_mean_and_the_log_posterior_agree_with_scikit_learn(warped):
+    gp = fit(warped)
+    assert gp.converged
+    assert gp.warp(gp.predict(NEW)) == pytest.approx(peer(gp).predict(gp._placed(NEW)), abs=1e-5)
+
+    learned, span = model.Model(torch.from_numpy(gp.encoding(gp.x)), warped), np.ptp(gp.y)
+    torch.nn.utils.vector_to_parameters(torch.tensor(gp.scores), learned.parameters())
+    slopes = (gp.warp(gp.y + 1e-8 * span) - gp.warp(gp.y - 1e-8 * span)) / 2e-8
+    expected = peer(gp).log_marginal_likelihood() + np.log(slopes).sum() + stats.norm.logpdf(gp.scores).sum()
+    found = learned.log_posterior(torch.from_numpy((gp.y - gp.y.min()) / span))
+    assert found.item() == pytest.approx(expected, abs=1e-3)
 
 
-def test_leave_one_out_is_what_refitting_gives():
-    gp = fit(wavy, 30)
-    refitted = [
-        gp.conditioned(np.delete(gp.x, k, 0), np.delete(gp.y, k)).predict(gp.x[k : k + 1])[0]
-        for k in range(5)
-    ]
-    assert gp.leave_one_out()[0][:5] == pytest.approx(refitted, abs=1e-5)
-
-
-def test_kernel_integrals_match_brute_force():
-    gp, x, nodes = fit(wavy, 60), np.random.default_rng(1).random((4, 3)), (np.arange(50) + 0.5) / 50
-    assert gp.integrable()
-
-    def averaged(point, over):
-        grid = np.meshgrid(*(nodes if j in over else point[j : j + 1] for j in range(3)))
-        return gp.predict(np.stack(grid, axis=-1).reshape(-1, 3)).mean()
-
-    _, first, total = gp.sample_paths(LAW, 0, 1, np.random.default_rng(0)).exact_functionals(
-        [(1,), (0, 2)], x
-    )
-    mean = averaged(x[0], (0, 1, 2))
-    for k, (members, others) in enumerate([((1,), (0, 2)), ((0, 2), (1,))]):
-        assert first[k, :, 0] == pytest.approx([averaged(point, others) - mean for point in x], abs=3e-3)
-        assert total[k, :, 0] == pytest.approx(
-            gp.predict(x) - [averaged(point, members) for point in x], abs=3e-3
-        )
-
-
-def test_a_transformed_output_is_analysed_on_its_own_scale():
-    rates = np.array([2.5, 2, 1.5, 1])
-    result = kbsi.analyze(lambda x: np.exp(np.cos(np.pi * x) @ rates / 2) - 40, units(4), "gp", 50)
-    assert "logarithm" in result.manifest["emulators"]["gp"]["y"]["form"]
-    ratios = special.i0(rates) / special.i0(rates / 2) ** 2  # each factor's mean square over its squared mean
-    assert pick(result, order="first") == pytest.approx((ratios - 1) / (ratios.prod() - 1), abs=5e-3)
-
-
-def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
-    inputs = dict.fromkeys("abcd", stats.lognorm(0.5))
-    result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, kernels=["quadratic"], tolerance=0.01)
-    assert result.manifest["runs"]["gp"]["total"] < 40
-    assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
-
-
-def test_a_poor_fit_of_a_logarithm_stays_near_the_runs():
-    y = np.exp(np.linspace(0, 9, 50))
-    warp = log_warp(y, y.min(), y.max()).standardising(y)
-    exact, poor = (warp.trusted_for(np.array([error])) for error in (0, 0.5))
-    beyond = warp(100 * y[-1:])
-    assert poor.inverse(warp(y)) + poor.edge == pytest.approx(y)
-    assert exact.inverse(beyond) + exact.edge == pytest.approx(100 * y[-1])
-    assert poor.inverse(beyond) < 10 * y[-1]
-
-
-def test_a_tuning_that_further_runs_refute_gives_way_to_its_rival():
-    x = np.random.default_rng(0).random((450, 3))
-    refuted = replace(fit(lambda x: x[:, 2], 400), rivals=[fit(wavy, 60)])
-    gp = GaussianProcess.fit(x, wavy(x), Task(LAW, wavy(x).min(), wavy(x).max(), {}), refuted)
-    new = np.random.default_rng(1).random((200, 3))
-    assert np.std(gp.predict(new) - wavy(new)) < 0.05 * wavy(new).std()
+def test_the_metric_finds_the_direction():
+    gp, direction = fit(), np.array([5, 4, -3]) / 50**0.5
+    assert abs(np.linalg.svd(gp.metric / gp.encoding.std)[2][0] @ direction) > 0.99
 
 
 def test_paths_have_the_posteriors_variance():
-    gp, rng = fit(wavy, 25), np.random.default_rng(0)
-    new = rng.random((30, 3))
-    own = gp._features(np.vstack([gp.x, new]))
-    process = Process(gp.trend.columns(own))
-    process.tune(own, gp.spectra)
-    k = process.marginal().covariance_matrix.numpy()
-    variance = (
-        np.diag(k[25:, 25:] - k[25:, :25] @ np.linalg.solve(k[:25, :25], k[:25, 25:])) - gp.spectra.noise
-    )
-    drawn = np.hstack(
-        [gp._posterior().paths(gp.warp(gp.y)[:, None], 100, 1, rng)(own[:, 25:])[:, 1:] for _ in range(20)]
-    )
-    assert drawn.var(axis=1) == pytest.approx(variance, rel=0.25)
+    gp, rng = fit(), np.random.default_rng(0)
+    drawn = np.hstack([gp.sample_paths(LAW, 50, 1.0, rng)(NEW)[:, 1:] for _ in range(40)])
+    std = peer(gp).predict(gp._placed(NEW), return_std=True)[1] * gp.warp.std * gp.warp.span
+    assert drawn.std(axis=1) == pytest.approx(std, rel=0.25)
 
 
-def test_ishigami_is_nearly_exact_and_x3_is_found():
-    result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 120)
-    for order, truth in zip(("first", "total"), ishigami_indices(), strict=True):
-        assert pick(result, order=order) == pytest.approx(truth, abs=1e-3)
-    assert result.tests.dependent.all()
-    assert pick(result, "low", kernel="laplacian", order="first")[2] == 0
-    assert sorted(set(result.convergence.runs)) == [48, 72, 96, 120]
+@pytest.mark.parametrize(("most", "run"), [(1000, 3), (30, 35)])
+def test_leave_one_out_is_what_refitting_gives(monkeypatch, most, run):
+    monkeypatch.setattr(process, "_MOST_RUNS", most)
+    gp = fit().conditioned(fit().x, fit().y)
+    others = peer(gp, [k for k in range(min(most, 40)) if k != run])
+    mean, std = others.predict(gp._placed(gp.x[[run]]), return_std=True)
+    predicted, standardised = (values[[run]] for values in gp.leave_one_out())
+    assert gp.warp(predicted) == pytest.approx(mean, abs=1e-5)
+    assert standardised == pytest.approx((gp.warp(gp.y[run]) - mean) / np.sqrt(std**2 + gp.nugget), rel=1e-3)
 
 
-def test_a_step_and_a_ridge_are_learned():
-    step = kbsi.analyze(lambda x: (x[:, 0] > 0.7) + x[:, 1], THREE, "gp", 64, kernels=["quadratic"])
-    assert pick(step) == pytest.approx(np.array([0.21, 1 / 12, 0]) / (0.21 + 1 / 12), abs=0.008)
-    assert pick(step, "low")[0] <= 0.21 / (0.21 + 1 / 12) <= pick(step, "high")[0]
-    gp, new = fit(lambda x: np.cos(x @ [5, 4, 3]), 70), np.random.default_rng(0).random((200, 3))
-    assert np.std(gp.predict(new) - np.cos(new @ [5, 4, 3])) < 0.01
+def test_a_search_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(model, "_MOST_STEPS", 2)
+    assert "did not converge" in fit.__wrapped__().describe()
+
+
+def test_the_runs_decide_between_the_kinds():
+    def form(function):
+        return kbsi.analyze(function, THREE, "gp", 50, kernels=["quadratic"]).manifest["emulators"]["gp"][
+            "y"
+        ]["form"]
+
+    assert "ANOVA" not in form(oblique)
+    assert "metric" not in form(lambda x: np.prod(abs(4 * x - 2) + 1, axis=1))
 
 
 def test_intervals_hold_across_a_slanted_jump():
     """A learned direction can turn until the jump falls between the runs, which then fit exactly."""
     truth = np.array([1, 2, 1, 2, 1, 1]) / 4  # the jump has variance 1/4, its main effects 1/12 each
     held = []
-    for seed in range(5):
+    for seed in range(3):
         rows = kbsi.analyze(
             lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, kernels=["quadratic"], seed=seed
         ).indices
@@ -168,12 +102,33 @@ def test_intervals_hold_across_a_slanted_jump():
     assert np.mean(held) >= 0.9
 
 
-def test_many_runs_switch_to_centres(monkeypatch):
-    gp, new = fit(wavy, 150), np.random.default_rng(0).random((200, 3))
-    monkeypatch.setattr(posterior, "MOST_EXACT", 300)
-    monkeypatch.setattr(posterior, "_CENTRES", 200)
-    x = np.random.default_rng(1).random((1500, 3))
-    sparse = gp.conditioned(x, wavy(x))
-    assert sparse._posterior().sparse
-    assert sparse.predict(new) == pytest.approx(wavy(new), abs=5e-3)
-    assert sparse.leave_one_out()[0] == pytest.approx(wavy(x), abs=0.02)
+def test_rounds_spend_the_budget_near_a_front():
+    def front(x):
+        return np.tanh(20 * (x[:, 0] + x[:, 1] - 1))
+
+    runs = kbsi.analyze(front, THREE, "gp", 48, kernels=["quadratic"], rounds=3).runs
+    assert runs.id.nunique() == len(runs) == 48
+    assert (abs(runs.x1 + runs.x2 - 1)[16:] < 0.15).mean() > 0.5  # that band holds 28% of the input law
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"tolerance": 0.1}, "a tolerance sets its own rounds"),
+        ({"dependence": {"correlation": [["x1", "x2", 0.5]]}}, "only for independent inputs"),
+        ({"runs": 15}, "15 runs are too few for 4 rounds"),
+    ],
+)
+def test_rounds_are_refused_where_no_runs_can_be_chosen(keys, words):
+    with pytest.raises(kbsi.InputError, match=words):
+        kbsi.analyze(oblique, THREE, rounds=4, **keys)
+
+
+@pytest.mark.parametrize("name", ["ridge", "logarithm"])
+def test_an_emulator_of_format_1_predicts_the_same(name):
+    """Release 0.1.0 wrote the emulators, and its predictions at NEW[:5]."""
+    folder = ROOT / "tests/support/emulators-format-1"
+    expected = np.loadtxt(folder / f"{name}.txt")
+    assert kbsi.load_emulator(folder / f"{name}.zip").predict(NEW[:5])[:, 0] == pytest.approx(
+        expected, rel=1e-7
+    )

@@ -37,10 +37,17 @@ def test_the_grid_bias_just_reaches_the_truth_at_the_slowest_rate(bias):
     assert ends(found) == pytest.approx(sorted([0.5, 0.5 + bias]))
 
 
-def test_gaussian_paths_give_the_normal_quantiles_with_their_shift_on_one_side():
+def test_the_emulators_error_counts_the_paths_scatter_and_their_shift():
     paths = stats.norm(0.52, 0.01).ppf((np.arange(2000) + 0.5) / 2000)
     found = intervals.emulator_error(ratio(np.r_[0.5, paths], np.ones(2001)), 0.95)
-    assert [found.below.item(), found.above.item()] == pytest.approx([0.0196, 0.0396], abs=1e-4)
+    assert [found.below.item(), found.above.item()] == pytest.approx(
+        [2.306 * np.hypot(0.01, 0.02)] * 2, abs=1e-4
+    )
+
+
+def test_unexplained_variance_can_only_raise_an_index():
+    found = intervals.unexplained_variance(ratio([2.0, 2.4], [8.0, 8.0]))
+    assert [found.below.item(), found.above.item()] == pytest.approx([0, 0.05])
 
 
 @pytest.mark.parametrize(("in_quadrature", "expected"), [(True, [0.45, 0.55]), (False, [0.43, 0.57])])

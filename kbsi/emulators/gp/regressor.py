@@ -1,31 +1,25 @@
-"""The Gaussian process, as an emulator."""
+"""The average of the kinds of process, weighted by their errors."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
-from typing import Any, Self, final
+from dataclasses import dataclass, field
+from typing import Self, final
 
 import numpy as np
 
-from kbsi.base.arrays import Array, chunks
-from kbsi.base.errors import counted
-from kbsi.emulators.base import POOR_Q2, Regressor, SamplePaths, State, Task
-from kbsi.emulators.coordinates import Coordinate
-from kbsi.emulators.gp.basis import DOUBT, Basis, features
-from kbsi.emulators.gp.paths import GpPaths
-from kbsi.emulators.gp.posterior import MOST_EXACT, Expansion, Posterior
-from kbsi.emulators.gp.ridge import Ridge
-from kbsi.emulators.gp.spectra import NOISE_FLOOR, Spectra
-from kbsi.emulators.gp.trend import Trend
-from kbsi.emulators.gp.warp import Warp
+from kbsi.base.arrays import Array
+from kbsi.emulators.base import GridFunction, Members, Regressor, SamplePaths, State, Task, typical_error
+from kbsi.emulators.gp.anova.process import AnovaProcess
+from kbsi.emulators.gp.format_1 import process_from_format_1
+from kbsi.emulators.gp.metric.process import MetricProcess
 from kbsi.inputs.law import InputLaw
 
-# Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
-_MOST_FOR_TUNING = 400
-_MOST_FOR_LEVELS = 1500
-_CHANCE_FACTOR = 4  # two mean squares of a few dozen errors can differ this much
+FORMAT = 2
+_KINDS: dict[str, type[Regressor]] = {kind.__name__: kind for kind in (AnovaProcess, MetricProcess)}
+_NEARLY_EXACT = 3e-3  # of the output's standard deviation: such an ANOVA fit leaves the others nothing to add
+_EARLIER_SHARE = 1 / 3  # of the paths
+_LEAST_WEIGHT = 0.1  # a smaller one changes the average less than it costs time
 
 
 @final
@@ -33,156 +27,155 @@ _CHANCE_FACTOR = 4  # two mean squares of a few dozen errors can differ this muc
 class GaussianProcess(Regressor):
     x: Array
     y: Array
-    bases: list[Basis]
-    spectra: Spectra
-    warp: Warp
-    trend: Trend
-    ridge: Ridge | None
-    hidden: float = 0.0  # variance of the held-out errors, where the posterior may not show them
-    # For the next fit; not saved.
-    lines: list[Any] = field(default_factory=list)
-    rivals: Sequence[GaussianProcess] = ()
+    processes: list[Regressor]
+    weights: Array
+    earlier: GaussianProcess | None = None  # with the tuning of the step before, on these runs
+    # For the next fit; not saved. Every kind, and its errors (kinds, runs) on runs that its tuning never saw.
+    candidates: list[Regressor] = field(default_factory=list)
+    held_out: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    chooses_runs = True
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        from kbsi.emulators.gp.selection import choose  # imports torch
-
-        most = max(_MOST_FOR_TUNING, min(5 * task.law.d, 1000))
-        if previous and len(previous.y) >= most:
-            return previous._extended(x, y)
-        few = x[:most], y[:most]
-        finalists, lines = choose(*few, task, previous.lines if previous else [])
-        best, *rivals = (
-            cls(*few, each.bases, each.spectra, each.optimum.warp, each.trend, each.optimum.ridge)
-            for each in finalists
-        )
-        tuned = replace(best, lines=lines, rivals=rivals)
-        return tuned._extended(x, y) if len(y) > most else tuned
+        starts = previous.candidates if previous else []
+        candidates = _fit_each_kind(x, y, task, starts)
+        held_out = np.zeros((len(candidates), 0))
+        if previous and len(starts) == len(candidates) > 1:
+            errors = np.array([each.conditioned(x, y).leave_one_out()[0] - y for each in starts])
+            held_out = np.hstack([previous.held_out, errors[:, len(previous.y) :]])
+        weights = _weights(candidates, held_out)
+        kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
+        processes = [candidates[k] for k in kept]
+        with_metric = any(isinstance(each, MetricProcess) for each in processes)
+        earlier = previous.conditioned(x, y) if previous and with_metric else None
+        return cls(x, y, processes, weights[kept] / weights[kept].sum(), earlier, candidates, held_out)
 
     def conditioned(self, x: Array, y: Array) -> Self:
-        return replace(self, x=x, y=y)
+        return GaussianProcess(x, y, [each.conditioned(x, y) for each in self.processes], self.weights)
 
     def predict(self, x: Array) -> Array:
-        z = [self._mean(self._features(x[rows]))[:, 0] for rows in chunks(len(x), 2048)]
-        return self.warp.edge + self.warp.inverse(np.concatenate([np.zeros(0), *z]))
+        first, *others = (each.predict(x) for each in self.processes)
+        return first + sum(
+            weight * (other - first) for weight, other in zip(self.weights[1:], others, strict=True)
+        )
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        z = self.warp(self.y)
-        errors, std = self._posterior().leave_one_out(z)
-        return self.warp.edge + self.warp.inverse(z - errors), errors / std
+        """The variance of a mixture is its parts' mean variance, plus the variance of their means."""
+        if len(self.processes) == 1:
+            return self.processes[0].leave_one_out()
+        predicted, standardised = np.array([each.leave_one_out() for each in self.processes]).swapaxes(0, 1)
+        errors = self.y - predicted
+        error = self.weights @ errors
+        variances = (errors / np.where(standardised == 0, 1, standardised)) ** 2 + (errors - error) ** 2
+        std = np.sqrt(self.weights @ variances)
+        return self.y - error, error / np.where(std > 0, std, 1)
 
     def noise(self) -> float:
-        return float(self.spectra.noise * np.mean(self.warp.slope(self.y) ** -2.0))
+        return float(self.weights @ [each.noise() for each in self.processes])
 
     def sample_paths(
         self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
     ) -> SamplePaths:
-        z, directions = self.warp(self.y)[:, None], np.zeros((law.d, 0))
-        if self.ridge:
-            turns = inflation * self.ridge.wobble @ rng.standard_normal((law.d, paths))
-            directions = self.ridge.direction[:, None] + np.pad(turns, ((0, 0), (1, 0)))
-            coordinates, effect = features(self.bases, self.x)[:, :, 1], self._mean.main[-1, :, 0]
-            z = z - self.ridge.changes(directions, coordinates, effect)
-            if paths and (unseen := self._unseen_by_tuning()):
-                # A third: the place and the shape of a jump along the direction cause the rest.
-                directions[:, 1:] += self.ridge.turns_causing(unseen / 3, coordinates, effect, paths, rng)
-        expansion = self._posterior().paths(z, paths, inflation, rng) if paths else self._mean
-        nodes = int(np.clip(2**24 // (law.d * len(expansion.weights)), 256, 512 if paths else 1024))
-        return GpPaths(expansion, self.bases, self.ridge, directions, self.warp, law, nodes)
+        """Each process supplies its weight's share of the paths.
 
-    def allowing_for(self, error: float) -> Self:
-        # A direction can be turned until a jump falls between the runs, which then fit without error.
-        return replace(self, hidden=error) if self.ridge else self
-
-    def misfit(self) -> float:
-        return max(self.noise(), self.hidden)
-
-    def gains_from_chosen_runs(self) -> bool:
-        return self.warp.log_offset is not None  # the variance of a skewed output comes from a small region
+        Its posterior takes a learned metric for known. Some paths therefore come from the tuning on fewer runs.
+        """
+        processes, weights, shares = self.processes, self.weights, self.weights
+        if self.earlier and paths:
+            processes = [*processes, *self.earlier.processes]
+            weights = np.append(weights, 0 * self.earlier.weights)
+            shares = np.append((1 - _EARLIER_SHARE) * shares, _EARLIER_SHARE * self.earlier.weights)
+        if len(processes) == 1:
+            return processes[0].sample_paths(law, paths, inflation, rng)
+        counts = np.diff(np.round(paths * np.append(0, np.cumsum(shares)))).astype(int).tolist()
+        parts = [
+            each.sample_paths(law, count, inflation, rng)
+            for each, count in zip(processes, counts, strict=True)
+        ]
+        # Each part is right up to a constant of its own.
+        some = self.x[:32]
+        offsets = [
+            np.median(each.predict(some) - self.y[0] - part(some)[:, 0])
+            for each, part in zip(processes, parts, strict=True)
+        ]
+        return MixturePaths(parts, weights, offsets, rng.permutation(paths))
 
     def integrable(self) -> bool:
-        return self.warp.log_offset is None and self.ridge is None
+        return len(self.processes) == 1 and self.processes[0].integrable()
 
     def describe(self) -> str:
-        parts = ["sparse GP" if len(self.y) > MOST_EXACT else "exact GP"]
-        if self.warp.log_offset is not None:
-            parts.append("shifted logarithm of the output")
-        if len(self.trend.sizes):
-            parts.append(f"polynomial trend of {len(self.trend.sizes)} terms")
-        if breaks := sum(basis.gap is not None for basis in self.bases):
-            parts.append(f"a step or kink in {counted(breaks, 'input')}")
-        if self.ridge:
-            parts.append("main effect along a learned direction")
-        return ", ".join(parts)
+        if len(self.processes) == 1:
+            return self.processes[0].describe()
+        return "; ".join(
+            f"{weight:.0%} {each.describe()}"
+            for weight, each in zip(self.weights, self.processes, strict=True)
+        )
 
     def state(self) -> State:
-        state = asdict(replace(self, lines=[], rivals=[]))
-        del state["lines"], state["rivals"]
-        return state
+        processes = [{"kind": type(each).__name__, "state": each.state()} for each in self.processes]
+        return {
+            "format": FORMAT,
+            "processes": processes,
+            "weights": self.weights,
+            "earlier": self.earlier and self.earlier.state(),
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        def basis(part: State) -> Basis:
-            return replace(Basis(**part), coordinate=Coordinate(**part["coordinate"]))
-
-        ridge = state["ridge"] and Ridge(**(state["ridge"] | {"basis": basis(state["ridge"]["basis"])}))
-        parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]), ridge)
-        return cls(state["x"], state["y"], [basis(part) for part in state["bases"]], *parts, state["hidden"])
-
-    def _unseen_by_tuning(self) -> float:
-        """The held-out error beyond what the runs of the tuning show, in the warped output."""
-        unseen = max(self.hidden - _CHANCE_FACTOR * self._own_error(), 0)
-        return float(unseen / np.mean(self.warp.slope(self.y) ** -2.0))
-
-    def _own_error(self) -> float:
-        return float(np.mean((self.leave_one_out()[0] - self.y) ** 2))
-
-    def _extended(self, x: Array, y: Array) -> GaussianProcess:
-        """On more runs than the tuning saw. Where they show it to be poor, its rivals get another chance."""
-
-        def grown(gp: GaussianProcess) -> GaussianProcess:
-            larger = replace(gp, x=x, y=y, rivals=[])
-            return larger if len(gp.y) >= _MOST_FOR_LEVELS else larger._relevelled()
-
-        def error(gp: GaussianProcess) -> float:
-            return gp.conditioned(x[:MOST_EXACT], y[:MOST_EXACT])._own_error()
-
-        best, rivals = grown(self), self.rivals if len(self.y) < MOST_EXACT else []
-        if rivals and (own := error(best)) > (1 - POOR_Q2) * y.var():
-            contenders = [best, *map(grown, rivals)]
-            order = np.argsort([own, *map(error, contenders[1:])], kind="stable")
-            best, *rivals = (contenders[k] for k in order)
-        return replace(best, rivals=rivals)
-
-    def _relevelled(self) -> Self:
-        """Runs that lie closer together than those of the tuning can show noise that it missed."""
-        rows = np.flatnonzero(self._doubt(self._features(self.x[:_MOST_FOR_LEVELS])) == 0)
-        posterior, z = self.conditioned(self.x[rows], self.y[rows])._posterior(), self.warp(self.y[rows])
-        factor, noise = posterior.best_levels(z)
-        old = self.spectra
-        spectra = replace(
-            old, main=factor * old.main, scale=factor * old.scale, noise=max(noise, NOISE_FLOOR)
-        )
-        trend = replace(self.trend, sizes=factor**0.5 * self.trend.sizes)
-        return replace(
-            self, spectra=spectra, trend=trend, warp=self.warp.trusted_for(posterior.leave_one_out(z)[0])
+        if "format" not in state:
+            return cls(state["x"], state["y"], [process_from_format_1(state)], np.ones(1))
+        processes = [_KINDS[part["kind"]].from_state(part["state"]) for part in state["processes"]]
+        return cls(
+            processes[0].x,
+            processes[0].y,
+            processes,
+            state["weights"],
+            state["earlier"] and cls.from_state(state["earlier"]),
         )
 
-    def _features(self, x: Array) -> Array:
-        own = features(self.bases, x)
-        return self.ridge.appended(own) if self.ridge else own
 
-    def _posterior(self) -> Posterior:
-        # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
-        own = self._features(self.x)
-        return Posterior(own, self.spectra, self.trend, self._doubt(own))
+def _fit_each_kind(x: Array, y: Array, task: Task, earlier: Sequence[Regressor]) -> list[Regressor]:
+    anova = AnovaProcess.fit(x, y, task, next((e for e in earlier if isinstance(e, AnovaProcess)), None))
+    if np.std(anova.leave_one_out()[0] - y) <= _NEARLY_EXACT * y.std() or not np.ptp(y):
+        return [anova]
+    starts = {bool(each.warp.margins): each for each in earlier if isinstance(each, MetricProcess)}
+    return [anova, *(MetricProcess.fit(x, y, task, starts.get(warped), warped) for warped in (False, True))]
 
-    def _doubt(self, own: Array) -> Array:
-        """For each run in a step's gap, a variance as large as the step, which is nothing at a mere kink."""
-        jumps = self.spectra.main[:, DOUBT] + self.spectra.scale * self.spectra.interaction[:, DOUBT]
-        stepped = [j for j, basis in enumerate(self.bases) if basis.gap]
-        return 4 * jumps[stepped] @ own[stepped, :, DOUBT] ** 2
 
-    @cached_property
-    def _mean(self) -> Expansion:
-        return self._posterior().mean(self.warp(self.y))
+def _weights(candidates: list[Regressor], held_out: Array) -> Array:
+    """Proportional to 1 / (leave-one-out error × held-out error)².
+
+    The first error is of the present tuning, but flatters a kind with many hyperparameters. The second is
+    honest, but of a tuning on fewer runs.
+    """
+    if len(candidates) == 1:
+        return np.ones(1)
+    own = np.array([typical_error(each.leave_one_out()[0] - each.y) for each in candidates])
+    unseen = np.array([typical_error(errors) for errors in held_out]) if held_out.size else own
+    logs = -2 * np.log(np.maximum([own, unseen], np.finfo(float).tiny)).sum(axis=0)
+    return np.asarray(np.exp(logs - np.logaddexp.reduce(logs)))
+
+
+class MixturePaths(SamplePaths):
+    """The weighted mean of the parts' means, and then all their paths."""
+
+    def __init__(self, parts: list[SamplePaths], weights: Array, offsets: list[float], order: Array) -> None:
+        self._parts, self._weights, self._offsets, self._order = parts, weights, offsets, order
+        self.cost = max(part.cost for part in parts)
+
+    def __call__(self, x: Array) -> Array:
+        return self._joined([part(x) for part in self._parts])
+
+    def on_grids(self, for_z: Array) -> GridFunction:
+        grids = [part.on_grids(for_z) for part in self._parts]
+        return lambda members, for_u: self._joined([grid(members, for_u) for grid in grids])
+
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+        return self._joined([part.pick_freeze(subsets, a, b) for part in self._parts])
+
+    def _joined(self, values: list[Array]) -> Array:
+        values = [each + offset for each, offset in zip(values, self._offsets, strict=True)]
+        mean = np.tensordot(self._weights, [each[..., :1] for each in values], 1)
+        paths = np.concatenate([each[..., 1:] for each in values], axis=-1)
+        return np.concatenate([mean, paths[..., self._order]], axis=-1)

@@ -11,29 +11,11 @@ from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array, chunks
 from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, State, Task
-from kbsi.emulators.coordinates import Coordinate, coordinate_for
+from kbsi.emulators.encoding import Encoding
 from kbsi.emulators.nw.smoother import Smoother
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import labels_of
 
 _MOST_FOR_TUNING = 4000
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """Standardised coordinates, with a column for each label of a categorical input."""
-
-    coordinates: list[Coordinate]
-    labels: list[int]
-    mean: Array | float = 0.0
-    std: Array | float = 1.0
-
-    def __call__(self, x: Array) -> Array:
-        columns = [
-            x[:, j, None] == np.arange(count) if count else coordinate(x[:, j, None])
-            for j, (coordinate, count) in enumerate(zip(self.coordinates, self.labels, strict=True))
-        ]
-        return (np.hstack(columns) - self.mean) / self.std
 
 
 @dataclass
@@ -45,6 +27,7 @@ class NadarayaWatson(Regressor):
     slopes: Array
     form: str
     curved: bool
+    error_scale: float = 1.0  # of the runs of the tuning, so that other runs' errors can show it to be wrong
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -52,16 +35,13 @@ class NadarayaWatson(Regressor):
 
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
             return previous.conditioned(x, y)
-        marginals = task.law.marginals
-        encoding = Encoding([coordinate_for(m) for m in marginals], [len(labels_of(m)) for m in marginals])
-        plain = encoding(x)
-        encoding = replace(
-            encoding, mean=plain.mean(axis=0), std=np.where(np.ptp(plain, axis=0) > 0, plain.std(axis=0), 1)
-        )
+        encoding = Encoding.of(task.law, x)
         best = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING]).best(
             task.options.get("local", "auto")
         )
-        return cls(x, y, encoding, best.metric, best.slopes, best.form, best.curved)
+        fitted = cls(x, y, encoding, best.metric, best.slopes, best.form, best.curved)
+        fitted.error_scale = float(np.sqrt(np.mean(fitted.leave_one_out()[1] ** 2))) or 1.0
+        return fitted
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -77,8 +57,7 @@ class NadarayaWatson(Regressor):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         errors, gains = self._left_out
-        scaled = errors / np.sqrt(gains)
-        return self.y - errors, scaled / (np.sqrt(np.mean(scaled**2)) or 1)
+        return self.y - errors, errors / np.sqrt(gains) / self.error_scale
 
     def noise(self) -> float:
         """Neighbours share bias but not noise, so their differences are extrapolated to distance zero."""
@@ -96,8 +75,9 @@ class NadarayaWatson(Regressor):
         slope = max(np.mean((gaps - gaps.mean()) * differences) / (gaps.var() or 1), 0)
         return float(np.clip(differences.mean() - slope * gaps.mean(), 0, ceiling))
 
-    def misfit(self) -> float:
-        return float(np.mean(self._left_out[0] ** 2))
+    def bias(self) -> float:
+        errors, gains = self._left_out
+        return max(float(np.mean(errors**2 / gains)) - self.noise(), 0.0)
 
     def sample_paths(
         self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
@@ -120,9 +100,7 @@ class NadarayaWatson(Regressor):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        encoding = Encoding(**state["encoding"])
-        coordinates = [Coordinate(**part) for part in state["encoding"]["coordinates"]]
-        return replace(cls(**state), encoding=replace(encoding, coordinates=coordinates))
+        return replace(cls(**state), encoding=Encoding.from_state(state["encoding"]))
 
     @cached_property
     def _centred(self) -> Array:

@@ -11,9 +11,8 @@ import torch
 from scipy import linalg
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp.ridge import Ridge
-from kbsi.emulators.gp.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
-from kbsi.emulators.gp.warp import Warp
+from kbsi.emulators.gp.anova.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
+from kbsi.emulators.gp.anova.warp import Warp
 
 _MOST_STEPS = 40
 _LONGEST_STEP = 3.0
@@ -22,7 +21,7 @@ _OFFSET_SPREAD = 4.0  # of the prior on a warp's log offset, around its first gu
 
 
 class AnovaKernel(gpytorch.kernels.Kernel):
-    """The kernel of `kbsi.emulators.gp`, among a fixed set of runs. Its inputs are the runs' numbers."""
+    """The ANOVA kernel, among a fixed set of runs. Its inputs are the runs' numbers."""
 
     def __init__(self, trend: Array) -> None:
         super().__init__()
@@ -74,49 +73,32 @@ class Process(gpytorch.models.ExactGP):
 class Optimum:
     theta: Array  # of the kernel alone
     warp: Warp
-    ridge: Ridge | None
     log_evidence: float
 
 
 class Evidence:
     """Minus the log posterior of the hyperparameters.
 
-    They are the kernel's, then a ridge's direction, then a logarithmic warp's log offset.
+    They are the kernel's, and then a logarithmic warp's log offset.
     """
 
-    def __init__(
-        self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp, ridge: Ridge | None
-    ) -> None:
+    def __init__(self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp) -> None:
         self.process, self._features, self._slopes = Process(trend), features, slopes
-        self._y, self._warp, self._ridge = y, warp, ridge
+        self._y, self._warp = y, warp
         mean, precision = prior(slopes.shape[1])
-        direction = ridge.direction if ridge else np.zeros(0)
-        offset = np.array([] if warp.log_offset is None else [warp.log_offset])
-        self._direction = slice(len(mean), len(mean) + len(direction))
-        self._mean = np.concatenate([mean, direction, offset])
-        firmness = np.where(direction == 0, 1e12, len(direction))  # labels have no place in a direction
-        self._precision = linalg.block_diag(
-            precision, np.diag(np.append(firmness, [_OFFSET_SPREAD**-2] * len(offset)))
-        )
+        offset = [] if warp.log_offset is None else [warp.log_offset]
+        self._kernel_size, self._mean = len(mean), np.append(mean, offset)
+        self._precision = linalg.block_diag(precision, np.eye(len(offset)) / _OFFSET_SPREAD**2)
 
     def start(self, kernel: Array) -> Array:
         return np.concatenate([kernel, self._mean[len(kernel) :]])
 
-    def optimum(self, theta: Array, value: float, curvature: Array) -> Optimum:
-        # A direction is chosen among many, which Laplace's approximation charges for.
-        part = (self._direction, self._direction)
-        charge = (np.linalg.slogdet(curvature[part])[1] - np.linalg.slogdet(self._precision[part])[1]) / 2
-        ridge = self._ridge_at(theta)
-        if ridge:
-            # Only turns count: the effect along the ridge makes up for a change in the direction's length.
-            across = linalg.null_space(ridge.direction[None])
-            sizes, axes = np.linalg.eigh(across.T @ curvature[part] @ across)
-            ridge = replace(ridge, wobble=across @ (axes / np.sqrt(np.maximum(sizes, 100))) @ across.T)
-        return Optimum(theta[: self._direction.start], self._warp_at(theta), ridge, -value - charge)
+    def optimum(self, theta: Array, value: float) -> Optimum:
+        return Optimum(theta[: self._kernel_size], self._warp_at(theta), -value)
 
     def value(self, theta: Array) -> float:
-        ridge, self._spectra = self._ridge_at(theta), spectra_from(theta, self._slopes)
-        self.process.tune(ridge.appended(self._features) if ridge else self._features, self._spectra)
+        self._spectra = spectra_from(theta, self._slopes)
+        self.process.tune(self._features, self._spectra)
         # An explicit factorisation: left alone, GPyTorch turns to an approximate solver above 800 runs.
         self._root, failed = torch.linalg.cholesky_ex(self.process.marginal().covariance_matrix)
         if failed:
@@ -127,8 +109,8 @@ class Evidence:
         misfit = z @ self._alpha.numpy() + away @ self._precision @ away
         return float(misfit / 2 + self._root.diagonal().log().sum() - jacobian)
 
-    def slope_and_curvature(self, theta: Array) -> tuple[Array, Array]:
-        """At the point last given to `value`. The curvature is the average information of REML."""
+    def gradient_and_information(self, theta: Array) -> tuple[Array, Array]:
+        """At the point last given to `value`. The information is the average information of REML."""
         kernel, alpha, spectra = self.process.kernel, self._alpha, self._spectra
         features, inverse = kernel.features, torch.cholesky_inverse(self._root)
         d, runs, _ = features.shape
@@ -162,13 +144,6 @@ class Evidence:
             "adpk,adpl->dkl", self._slopes * abs(by_column)[..., None], self._slopes, optimize=True
         )
         extra = linalg.block_diag(*blocks, np.diag(abs(shared) / 2)) * 0.3
-        if ridge := self._ridge_at(theta):
-            turn_slope, turn_moves = self._turning(ridge, alpha.numpy(), inverse.numpy())
-            slope, moves = (
-                np.append(slope, turn_slope),
-                torch.column_stack([moves, torch.from_numpy(turn_moves)]),
-            )
-            extra = linalg.block_diag(extra, np.zeros((d - 1, d - 1)))
         if self._warp.log_offset is not None:
             (z_up, up), (z_down, down) = (self._warped(theta + step) for step in (1e-4, -1e-4))
             change = (z_up - z_down) / 2e-4
@@ -177,17 +152,6 @@ class Evidence:
             extra = linalg.block_diag(extra, 1.0)
         information = (moves.T @ inverse @ moves).numpy() / 2
         return slope + self._precision @ (theta - self._mean), information + extra + self._precision
-
-    def _turning(self, ridge: Ridge, alpha: Array, inverse: Array) -> tuple[Array, Array]:
-        """The slope along each component of the ridge's direction, and dK times alpha."""
-        position, coordinates = ridge.position(self._features), self._features[:, :, 1].T
-        steepness = (ridge.at(position + 1e-5) - ridge.at(position - 1e-5)) / 2e-5
-        half = (steepness * self._spectra.main[-1]) @ ridge.at(position).T
-        moves = coordinates * (half @ alpha)[:, None] + half.T @ (coordinates * alpha[:, None])
-        return (inverse * half).sum(axis=1) @ coordinates - alpha @ moves / 2, moves
-
-    def _ridge_at(self, theta: Array) -> Ridge | None:
-        return replace(self._ridge, direction=theta[self._direction]) if self._ridge else None
 
     def _warp_at(self, theta: Array) -> Warp:
         offset = None if self._warp.log_offset is None else float(np.clip(theta[-1], -30, 8))
@@ -198,16 +162,13 @@ class Evidence:
         return warp(self._y), float(np.log(warp.slope(self._y) * abs(warp.span)).sum())
 
 
-def maximise(evidence: Evidence, start: Array, rival: float = -np.inf) -> Optimum:
-    """Damped Newton steps, of which ten or twenty are usually enough.
-
-    The search gives up once it is clear that it will not reach the `rival` log evidence.
-    """
+def maximise(evidence: Evidence, start: Array) -> Optimum:
+    """Damped Newton steps, of which ten or twenty are usually enough."""
     theta = evidence.start(start)
-    value, curvature = evidence.value(theta), np.eye(len(theta))
+    value = evidence.value(theta)
     damping, gains = 0.1, [np.inf, np.inf]
-    for done in range(_MOST_STEPS if np.isfinite(value) else 0):
-        slope, curvature = evidence.slope_and_curvature(theta)
+    for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
+        slope, curvature = evidence.gradient_and_information(theta)
         for _ in range(7):
             step = np.linalg.solve(curvature + damping * np.eye(len(theta)), -slope)
             step *= min(1, _LONGEST_STEP / max(abs(step).max(), 1e-12))
@@ -218,6 +179,6 @@ def maximise(evidence: Evidence, start: Array, rival: float = -np.inf) -> Optimu
             break
         gains.append(value - trial)
         theta, value, damping = theta + step, trial, damping / 3
-        if sum(gains[-2:]) < _SETTLED or (done >= 5 and 5 * sum(gains[-2:]) - value < rival + 3):
+        if sum(gains[-2:]) < _SETTLED:
             break
-    return evidence.optimum(theta, value, curvature)
+    return evidence.optimum(theta, value)

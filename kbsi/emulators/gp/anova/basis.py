@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.emulators.base import State
 from kbsi.emulators.coordinates import Coordinate, coordinate_for
 from kbsi.inputs.marginals import Marginal
 
@@ -14,8 +15,8 @@ DEGREE = 16
 COSINES = 43
 # Every input has the same columns, so that they stack. Those that it cannot use are zero.
 POLYNOMIAL, COSINE, RAW = slice(1, 1 + DEGREE), slice(1 + DEGREE, 1 + DEGREE + COSINES), 1 + DEGREE + COSINES
-STEP, KINK, DOUBT = RAW + 1, RAW + 2, RAW + 3
-WIDTH = DOUBT + 1  # column 0 is the constant
+STEP, KINK, IN_GAP = RAW + 1, RAW + 2, RAW + 3
+WIDTH = IN_GAP + 1  # column 0 is the constant
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Basis:
     def __call__(self, x: Array) -> Array:
         """(N,) to (N, columns)."""
         return (self._plain(x).T - self.shift) * self.factor
+
+    @staticmethod
+    def from_state(state: State) -> Basis:
+        return replace(Basis(**state), coordinate=Coordinate(**state["coordinate"]))
 
     @property
     def degree(self) -> int:
@@ -58,18 +63,18 @@ class Basis:
         if self.gap:
             middle = sum(self.gap) / 2
             columns[STEP], columns[KINK] = t > middle, abs(t - middle)
-            # Zero at every run, so it keeps its prior: the doubt about where in the gap the step is.
-            columns[DOUBT] = (t > self.gap[0]) & (t < self.gap[1])
+            # Zero at every run, so it keeps its prior: the uncertainty about where in the gap the step is.
+            columns[IN_GAP] = (t > self.gap[0]) & (t < self.gap[1])
         return columns
 
     def broken_at(self, gap: tuple[float, float] | None, x: Array) -> Basis:
         """With a step and a kink in the gap, standardised over the runs x; or with neither."""
         shift, factor = self.shift.copy(), self.factor.copy()
-        shift[STEP : DOUBT + 1] = factor[STEP : DOUBT + 1] = 0
+        shift[STEP : IN_GAP + 1] = factor[STEP : IN_GAP + 1] = 0
         if gap:
             columns = replace(self, gap=gap)._plain(x)[[STEP, KINK]]
             shift[[STEP, KINK]], factor[[STEP, KINK]] = columns.mean(axis=1), 1 / columns.std(axis=1)
-            factor[DOUBT] = 0.4 * factor[STEP]
+            factor[IN_GAP] = 0.4 * factor[STEP]
         return replace(self, shift=shift, factor=factor, gap=gap)
 
 

@@ -1,4 +1,4 @@
-"""Choosing the inputs' coordinates, the output's transform, and a trend, breaks or a ridge, from the runs."""
+"""Choosing the inputs' coordinates, the output's transform, and a trend or breaks, from the runs."""
 
 from __future__ import annotations
 
@@ -7,15 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import Task
+from kbsi.emulators.base import Task, typical_error
 from kbsi.emulators.coordinates import coordinate_for
-from kbsi.emulators.gp.basis import WIDTH, Basis, basis_for, features
-from kbsi.emulators.gp.breaks import best_gap
-from kbsi.emulators.gp.evidence import Evidence, Optimum, maximise
-from kbsi.emulators.gp.posterior import Posterior
-from kbsi.emulators.gp.ridge import Ridge, ridge_along
-from kbsi.emulators.gp.spectra import (
-    KINDS,
+from kbsi.emulators.gp.anova.basis import WIDTH, Basis, basis_for, features
+from kbsi.emulators.gp.anova.breaks import best_gap
+from kbsi.emulators.gp.anova.evidence import Evidence, Optimum, maximise
+from kbsi.emulators.gp.anova.posterior import Posterior
+from kbsi.emulators.gp.anova.spectra import (
     Spectra,
     exponents,
     first_guess,
@@ -23,8 +21,8 @@ from kbsi.emulators.gp.spectra import (
     spectra_from,
     with_breaks,
 )
-from kbsi.emulators.gp.trend import Trend, no_trend, select_trend
-from kbsi.emulators.gp.warp import Warp, log_warp
+from kbsi.emulators.gp.anova.trend import Trend, no_trend, select_trend
+from kbsi.emulators.gp.anova.warp import Warp, log_warp
 from kbsi.inputs.marginals import labels_of
 
 Starts = dict[str, Optimum]
@@ -102,14 +100,13 @@ class Search:
         found = {}
         for name, warp in warps.items():
             start = _loosened(earlier[name].theta, d) if name in earlier else first_guess(d)
-            found[name] = self._fit(warp, no_trend(d), None, start)
+            found[name] = self._fit(warp, no_trend(d), start)
         plain = best = found["plain"]
         if "log" in found and found["log"].error < 0.9 * best.error:
             best = found["log"]
-        trials = [(extend, best) for extend in (self._with_trend, self._with_breaks, self._with_ridge)]
+        trials = [(extend, best) for extend in (self._with_trend, self._with_breaks)]
         if best is not plain:  # the logarithm may only have hidden a structure that the plain output shows
             trials += [(self._with_trend, plain), (self._with_breaks, plain)]
-            trials += [(self._with_ridge, plain)] if plain.error < 1.3 * best.error else []
         for extend, base in trials:
             trial = extend(base) if best.residual > _EXPLAINED else None
             if trial and trial.score > base.score + 3 and trial.error < 0.9 * best.error:
@@ -122,7 +119,7 @@ class Search:
         trend, left = select_trend(self._features, [basis.degree for basis in self._bases], warp(self._y))
         if left > base.residual or not len(trend.sizes):
             return None
-        return self._fit(warp, trend, None, shrunk(first_guess(d), left))
+        return self._fit(warp, trend, shrunk(first_guess(d), left))
 
     def _with_breaks(self, base: Candidate) -> Candidate | None:
         """A fit with breaks is sharper, so it can place them better and show further ones."""
@@ -137,7 +134,7 @@ class Search:
                 if now.gap and not before.gap
             ]
             search = Search(bases, self._x, self._y, self._task)
-            trial = search._fit(best.optimum.warp, best.trend, None, with_breaks(best.optimum.theta, new))
+            trial = search._fit(best.optimum.warp, best.trend, with_breaks(best.optimum.theta, new))
             if trial.score <= best.score:
                 break
             best = trial
@@ -158,55 +155,15 @@ class Search:
             bases[j] = bases[j].broken_at(gap if gain > _PLACE_COST + 1 else None, self._x[:, j])
         return bases
 
-    def _with_ridge(self, base: Candidate) -> Candidate | None:
-        direction, d = self._steepest_direction(base), len(self._bases)
-        if np.sort(direction**2)[-1] > 0.95 or not direction.any():  # a main effect covers a single input
-            return None
-        start = shrunk(first_guess(d + 1), 0.1)
-        start[d * KINDS : d * KINDS + 2] = -1.0, -3.0
-        return self._fit(
-            base.optimum.warp,
-            no_trend(d + 1),
-            ridge_along(direction, self._features.shape[2]),
-            start,
-            base.score,
-        )
-
-    def _steepest_direction(self, base: Candidate) -> Array:
-        """The leading direction of the fit's slopes, each taken between two runs' values of an input."""
-        own, ordered = (
-            self._features[:, :200],
-            [j for j, basis in enumerate(self._bases) if not basis.labelled],
-        )
-        mean = Posterior(self._features, base.spectra, base.trend).mean(base.optimum.warp(self._y))
-        factors = own @ mean.factors
-        product, slopes = factors.prod(axis=0), np.zeros(own.shape[1::-1])
-        for j in ordered:
-            order = np.argsort(own[j, :, 1])
-            reach = max(1, len(order) // 8)
-            below, above = (order[np.clip(np.argsort(order) + k, 0, len(order) - 1)] for k in (-reach, reach))
-            others = product / np.where(factors[j] == 0, 1e-300, factors[j])
-            rise = (own[j, above] - own[j, below]) @ mean.main[j] + (
-                others * (factors[j, above] - factors[j, below])
-            ) @ mean.weights
-            run = own[j, above, 1] - own[j, below, 1]
-            slopes[:, j] = rise[:, 0] / np.where(run > 0, run, np.inf)
-        direction = np.linalg.svd(slopes, full_matrices=False)[2][0] * slopes.any(axis=0)
-        return direction * np.sign(direction[abs(direction).argmax()])
-
-    def _fit(
-        self, warp: Warp, trend: Trend, ridge: Ridge | None, start: Array, rival: float = -np.inf
-    ) -> Candidate:
-        slopes = exponents(self._bases, ridge is not None)
-        evidence = Evidence(self._features, trend.columns(self._features), slopes, self._y, warp, ridge)
-        optimum = maximise(evidence, start, rival)
+    def _fit(self, warp: Warp, trend: Trend, start: Array) -> Candidate:
+        slopes = exponents(self._bases)
+        evidence = Evidence(self._features, trend.columns(self._features), slopes, self._y, warp)
+        optimum = maximise(evidence, start)
         z, spectra = optimum.warp(self._y), spectra_from(optimum.theta, slopes)
-        own = optimum.ridge.appended(self._features) if optimum.ridge else self._features
-        residuals = Posterior(own, spectra, trend).leave_one_out(z)[0]
+        residuals = Posterior(self._features, spectra, trend).leave_one_out(z)[0]
         optimum = replace(optimum, warp=optimum.warp.trusted_for(residuals))
         errors = abs(optimum.warp.inverse(z) - optimum.warp.inverse(z - residuals)) / abs(warp.span)
-        # The mean square alone would let one run decide.
-        error = np.sqrt(errors.mean() * np.sqrt(np.mean(errors**2)))
+        error = typical_error(errors)
         return Candidate(self._bases, optimum, trend, spectra, float(np.mean(residuals**2)), float(error))
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.emulators.gp.spectra import CONSTANT, Spectra
-from kbsi.emulators.gp.trend import Trend
+from kbsi.emulators.gp.anova.spectra import CONSTANT, Spectra
+from kbsi.emulators.gp.anova.trend import Trend
+from kbsi.emulators.gp.cholesky import stable_cholesky
 
 MOST_EXACT = 3000
 _CENTRES = 2000
@@ -37,29 +38,19 @@ class Expansion:
         return values
 
 
-def _stable_cholesky(matrix: Array) -> Array:
-    """The noise was tuned on fewer runs, and more of them can need a little more to stay definite."""
-    for jitter in (0, *np.logspace(-14, -4, 11)):
-        try:
-            return linalg.cholesky(
-                matrix + jitter * np.diag(matrix.diagonal()), lower=True, check_finite=False
-            )
-        except linalg.LinAlgError:
-            continue
-    return linalg.cholesky(matrix, lower=True)
-
-
 class Posterior:
-    def __init__(self, features: Array, spectra: Spectra, trend: Trend, doubt: Array | float = 0.0) -> None:
-        """`doubt` is further noise on runs that came after the tuning and fell into a step's gap."""
+    def __init__(
+        self, features: Array, spectra: Spectra, trend: Trend, gap_variance: Array | float = 0.0
+    ) -> None:
+        """`gap_variance` is further noise on runs that came after the tuning and fell into a step's gap."""
         self._features, self._spectra, self._trend = features, spectra, trend
         runs = features.shape[1]
         self.sparse = runs > MOST_EXACT
         self._centres = features[:, :_CENTRES] if self.sparse else features
         self.noise = spectra.noise
         matrix = self._covariance(self._centres)
-        extra = 0 if self.sparse else doubt
-        self._root = _stable_cholesky(matrix + np.diag(np.full(len(matrix), self.noise) + extra))
+        extra = 0 if self.sparse else gap_variance
+        self._root = stable_cholesky(matrix + np.diag(np.full(len(matrix), self.noise) + extra))
         if self.sparse:
             self._white = np.concatenate(
                 [
@@ -70,7 +61,7 @@ class Posterior:
             )
             # What the centres cannot express acts as further noise.
             self.noise += max(float((self._prior_variance() - (self._white**2).sum(axis=0)).mean()), 0.0)
-            self._inner_root = _stable_cholesky(self._white @ self._white.T + self.noise * np.eye(_CENTRES))
+            self._inner_root = stable_cholesky(self._white @ self._white.T + self.noise * np.eye(_CENTRES))
 
     def mean(self, z: Array) -> Expansion:
         return self._expansion(self._coefficients(z[:, None]))
@@ -84,11 +75,7 @@ class Posterior:
         return (z - (projected @ z) @ projected) / remainder, np.sqrt(self.noise / remainder)
 
     def paths(self, z: Array, count: int, inflation: float, rng: np.random.Generator) -> Expansion:
-        """The mean, then whole posterior paths: draws from the prior, corrected by the runs
-        (Matheron's rule).
-
-        `z` is (N, 1) or, where each path must make up for a change of its own, (N, 1 + count).
-        """
+        """The mean, then whole posterior paths: draws from the prior, corrected by the runs z, (N, 1)."""
         prior = self._prior_paths(count, inflation, rng)
         noise = np.sqrt(self._spectra.noise) * inflation * rng.standard_normal((len(z), count + 1))
         noise[:, 0] = 0

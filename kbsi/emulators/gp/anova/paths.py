@@ -7,37 +7,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.emulators.base import GridFunction, Members, SamplePaths
-from kbsi.emulators.gp.basis import Basis
-from kbsi.emulators.gp.posterior import Expansion
-from kbsi.emulators.gp.ridge import REACH, Ridge
-from kbsi.emulators.gp.warp import Warp
+from kbsi.emulators.base import Cost, GridFunction, Members, SamplePaths
+from kbsi.emulators.gp.anova.basis import Basis
+from kbsi.emulators.gp.anova.posterior import Expansion
+from kbsi.emulators.gp.anova.warp import Warp
 from kbsi.inputs.law import InputLaw
 
-_RIDGE_NODES = 2048
 
-
-class GpPaths(SamplePaths):
+class AnovaPaths(SamplePaths):
     """Each input is moved to its nearest node, which changes an integral by about 1 / nodes²."""
 
-    separable = True
+    cost = Cost.LOW
 
     def __init__(
-        self,
-        expansion: Expansion,
-        bases: list[Basis],
-        ridge: Ridge | None,
-        directions: Array,
-        warp: Warp,
-        law: InputLaw,
-        nodes: int,
+        self, expansion: Expansion, bases: list[Basis], warp: Warp, law: InputLaw, nodes: int
     ) -> None:
-        """`directions` is (d, c), each function's own for the ridge; it has no columns without one."""
         self._constant, self._weights, self._warp = expansion.constant, expansion.weights, warp
         self._edges, self._factors, self._main, self._mean_factors, self._mean_main = [], [], [], [], []
-        self._along, self._ridge = [], None
-        if ridge:
-            self._ridge = ridge.at(np.linspace(-REACH, REACH, _RIDGE_NODES)) @ expansion.main[-1]
         for j, basis in enumerate(bases):
             values, mass = law.marginals[j].quadrature(nodes)
             features = basis(values)
@@ -46,7 +32,6 @@ class GpPaths(SamplePaths):
             # Never quite zero, so that a product without some inputs is one division away.
             self._factors.append(np.where(abs(factors) < 1e-18, 1e-18, factors))
             self._main.append(features @ expansion.main[j])
-            self._along.append(features[:, 1, None] * directions[j])
             # These are the one-dimensional integrals of the kernel, one for each input and training run.
             self._mean_factors.append(mass @ self._factors[-1])
             self._mean_main.append(mass @ self._main[-1])
@@ -56,18 +41,12 @@ class GpPaths(SamplePaths):
         values = []
         for nodes in self._chunks(self._nodes(x)):
             product, additive = self._part(self._inputs, nodes)
-            values.append(
-                self._constant
-                + additive
-                + product @ self._weights
-                + self._ridge_at(self._position(self._inputs, nodes))
-            )
+            values.append(self._constant + additive + product @ self._weights)
         return self._warp.inverse(np.concatenate(values))
 
     def on_grids(self, for_z: Array) -> GridFunction:
         nodes = self._nodes(for_z)
         product, additive = self._part(self._inputs, nodes)
-        position = self._position(self._inputs, nodes)
 
         def crossed(members: Members, for_u: Array) -> Array:
             old_product, old_additive = self._part(members, nodes)
@@ -77,9 +56,6 @@ class GpPaths(SamplePaths):
             grid = (left @ (product / old_product).T).reshape(len(for_u), -1, len(for_z))
             grid += (self._constant + new_additive)[..., None]
             grid += (additive - old_additive).T
-            if self._ridge is not None:
-                rest = position - self._position(members, nodes)
-                grid += self._ridge_at(self._position(members, new_nodes)[:, None] + rest).swapaxes(1, 2)
             return self._warp.inverse(grid).swapaxes(1, 2)
 
         return crossed
@@ -88,7 +64,7 @@ class GpPaths(SamplePaths):
         values = []
         for own, other in self._chunks(np.stack([self._nodes(a), self._nodes(b)])):
             product, additive = self._part(self._inputs, own)
-            chunk, position = [], self._position(self._inputs, own)
+            chunk = []
             for members in subsets:
                 (old_product, old_additive), (new_product, new_additive) = (
                     self._part(members, nodes) for nodes in (own, other)
@@ -96,10 +72,6 @@ class GpPaths(SamplePaths):
                 new_product /= old_product
                 new_product *= product
                 chunk.append(additive + (new_additive - old_additive) + new_product @ self._weights)
-                if self._ridge is not None:
-                    chunk[-1] += self._ridge_at(
-                        position + (self._position(members, other) - self._position(members, own))
-                    )
             values.append(chunk)
         return self._warp.inverse(self._constant + np.concatenate(values, axis=1))
 
@@ -138,19 +110,6 @@ class GpPaths(SamplePaths):
         """Few enough points at a time for their products to stay in the processor's cache."""
         size = max(32, 2**15 // len(self._weights), 4 * len(self._constant))
         return (nodes[..., rows] for rows in chunks(nodes.shape[-1], size))
-
-    def _position(self, inputs: Sequence[int], nodes: Array) -> Array:
-        """These inputs' share of the position along the ridge."""
-        return np.sum([self._along[j][nodes[j]] for j in inputs], axis=0)
-
-    def _ridge_at(self, position: Array) -> Array:
-        if self._ridge is None:
-            return np.zeros(1)
-        # Interpolated: a nearest node would give an idle input small jumps, which a root then magnifies.
-        place = np.clip((position / REACH + 1) * (_RIDGE_NODES - 1) / 2, 0, _RIDGE_NODES - 1.001)
-        node, copies = place.astype(int), np.arange(position.shape[-1])
-        below = self._ridge[node, copies]
-        return below + (self._ridge[node + 1, copies] - below) * (place - node)
 
     def _part(self, inputs: Sequence[int], nodes: Array) -> tuple[Array, Array]:
         """The product of these inputs' factors, and the sum of their main effects."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp.basis import COSINE, COSINES, DEGREE, DOUBT, KINK, POLYNOMIAL, RAW, STEP, Basis
+from kbsi.emulators.gp.anova.basis import COSINE, COSINES, DEGREE, IN_GAP, KINK, POLYNOMIAL, RAW, STEP, Basis
 
 CONSTANT = 4.0  # prior variance of the standardised output's mean
 NOISE_FLOOR = 1e-9  # keeps the covariance positive definite when runs nearly repeat
@@ -51,17 +51,17 @@ class Spectra:
     noise: float
 
 
-def exponents(bases: list[Basis], ridge: bool = False) -> Array:
+def exponents(bases: list[Basis]) -> Array:
     """(2, d, columns, KINDS): the log spectra of main effects and interactions, for each hyperparameter."""
-    slopes = np.zeros((2, len(bases) + ridge, len(bases[0].factor), KINDS))
+    slopes = np.zeros((2, len(bases), len(bases[0].factor), KINDS))
     degrees, waves = np.arange(1, DEGREE + 1), np.arange(1, COSINES + 1)
-    for part, j in np.ndindex(2, len(bases) + ridge):
+    for part, j in np.ndindex(2, len(bases)):
         own = slopes[part, j]
-        if j < len(bases) and bases[j].labelled:
+        if bases[j].labelled:
             own[1:, 2 * part] = 1
-        elif j < len(bases) or part == 0:  # a ridge has a main effect only
+        else:
             own[POLYNOMIAL, 2 * part] = own[COSINE, 2 * part + 1] = own[RAW, 4 + part] = 1
-            own[[STEP, DOUBT], 6 + part] = own[KINK, 8 + part] = 1
+            own[[STEP, IN_GAP], 6 + part] = own[KINK, 8 + part] = 1
             own[POLYNOMIAL, _DECAY], own[POLYNOMIAL, _FACTORIAL] = 1 - degrees, -gammaln(degrees + 1)
             own[COSINE, _POWER] = -np.log((4 + waves**2) / 5) / 2
             own[POLYNOMIAL, _PARITY], own[COSINE, _PARITY] = degrees % 2 == 0, waves % 2 == 0
@@ -82,7 +82,8 @@ def spectra_from(theta: Array, slopes: Array) -> Spectra:
 def prior(d: int) -> tuple[Array, Array]:
     """The mean and precision of the Gaussian prior.
 
-    Inputs learn from one another through the shared spread.
+    It is hierarchical: an input's hyperparameter is the mean, plus a normal term that all inputs share, plus
+    one of its own.
     """
     mean = np.tile(_PRIOR[:, 0], (d, 1))
     mean[:, :_SIZES] -= np.log(max(d / 5, 1))

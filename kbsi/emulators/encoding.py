@@ -1,0 +1,45 @@
+"""The inputs as standardised numbers, for emulators that measure distances between runs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.emulators.base import State
+from kbsi.emulators.coordinates import Coordinate, coordinate_for
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Standardised coordinates, with a column for each label of a categorical input."""
+
+    coordinates: list[Coordinate]
+    labels: list[int]
+    mean: Array | float = 0.0
+    std: Array | float = 1.0
+
+    def __call__(self, x: Array) -> Array:
+        columns = [
+            x[:, j, None] == np.arange(count) if count else coordinate(x[:, j, None])
+            for j, (coordinate, count) in enumerate(zip(self.coordinates, self.labels, strict=True))
+        ]
+        return (np.hstack(columns) - self.mean) / self.std
+
+    @staticmethod
+    def of(law: InputLaw, x: Array, ratios: bool = False) -> Encoding:
+        """With mean 0 and variance 1 over the runs x. For `ratios`, see `coordinate_for`."""
+        encoding = Encoding(
+            [coordinate_for(marginal, ratios) for marginal in law.marginals],
+            [len(labels_of(marginal)) for marginal in law.marginals],
+        )
+        plain = encoding(x)
+        std = np.where(np.ptp(plain, axis=0) > 0, plain.std(axis=0), 1)
+        return replace(encoding, mean=plain.mean(axis=0), std=std)
+
+    @staticmethod
+    def from_state(state: State) -> Encoding:
+        return replace(Encoding(**state), coordinates=[Coordinate(**part) for part in state["coordinates"]])

@@ -1,0 +1,192 @@
+"""The fitted process, in NumPy: the jobs that only evaluate it need not import torch."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Self, final
+
+import numpy as np
+from scipy import linalg, special
+
+from kbsi.base.arrays import Array, chunks
+from kbsi.emulators.base import Cost, FunctionPaths, Regressor, SamplePaths, State, Task
+from kbsi.emulators.encoding import Encoding
+from kbsi.emulators.gp.cholesky import stable_cholesky
+from kbsi.inputs.law import InputLaw
+
+_MOST_FOR_TUNING = 400  # each step of the search costs runs³
+_MOST_RUNS = 1000  # that predictions rest on, since each costs every point of an integral a kernel value
+_FREQUENCIES = 256
+_VALUES_AT_ONCE = 2**15  # few enough to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class LogitWarp:
+    """z = (f(t) - mean) / std, with t = (y - lowest) / span in [0, 1].
+
+    With margins a and b, f(t) = log(t + a) - log(1 - t + b). That is a logarithm for a small a, a logit if b
+    is small too, and nearly a line for large ones. Without margins, f(t) = t.
+    """
+
+    lowest: float
+    span: float
+    margins: list[float]
+    mean: float = 0.0
+    std: float = 1.0
+
+    def __call__(self, y: Array) -> Array:
+        f = t = (y - self.lowest) / self.span
+        if self.margins:
+            f = np.log(t + self.margins[0]) - np.log(1 - t + self.margins[1])
+        return (f - self.mean) / self.std
+
+    def inverse(self, z: Array) -> Array:
+        """y - lowest, so that a large offset costs later sums no digits."""
+        f = z * self.std + self.mean
+        if not self.margins:
+            return self.span * f
+        return self.span * (special.expit(f) * (1 + sum(self.margins)) - self.margins[0])
+
+
+@final
+@dataclass
+class MetricProcess(Regressor):
+    x: Array
+    y: Array
+    encoding: Encoding
+    warp: LogitWarp
+    metric: Array
+    scale: float
+    nugget: float  # the noise variance of z
+    converged: bool
+    scores: Array  # where the search ended
+
+    @classmethod
+    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None, warped: bool = False) -> Self:
+        from kbsi.emulators.gp.metric.model import maximise  # imports torch
+
+        if previous and len(previous.y) >= _MOST_FOR_TUNING:
+            return previous.conditioned(x, y)
+        few_x, few_y = x[:_MOST_FOR_TUNING], y[:_MOST_FOR_TUNING]
+        encoding, unit = (
+            Encoding.of(task.law, few_x, True),
+            LogitWarp(task.lowest, task.highest - task.lowest, []),
+        )
+        found = maximise(encoding(few_x), unit(few_y), warped, previous.scores if previous else None)
+        warp = replace(unit, margins=found.margins)
+        warp = replace(warp, mean=float(warp(few_y).mean()), std=float(warp(few_y).std()) or 1.0)
+        return cls(
+            x, y, encoding, warp, found.metric, found.scale, found.noise, found.converged, found.scores
+        )
+
+    def conditioned(self, x: Array, y: Array) -> Self:
+        return replace(self, x=x, y=y)
+
+    def predict(self, x: Array) -> Array:
+        return self.warp.lowest + self.warp.inverse(self._sum_of_kernels(self._placed(x), self._weights))
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Rasmussen and Williams (2006), equation 5.12. Runs beyond those in use are simply predicted."""
+        inverse_root = linalg.solve_triangular(self._root(), np.eye(len(self._centres)), lower=True)
+        precisions = (inverse_root**2).sum(axis=0)
+        errors, variances = [self._weights / precisions], [1 / precisions]
+        further_x, further_y = self.x[_MOST_RUNS:], self.y[_MOST_RUNS:]
+        for rows in chunks(len(further_y), _MOST_RUNS):
+            covariance = self._covariance(self._placed(further_x[rows]))
+            errors.append(self.warp(further_y[rows]) - covariance @ self._weights)
+            explained = ((covariance @ inverse_root.T) ** 2).sum(axis=1)
+            variances.append(np.maximum(1 + self.scale - explained, 0) + self.nugget)
+        error = np.concatenate(errors)
+        predicted = self.warp.lowest + self.warp.inverse(self.warp(self.y) - error)
+        return predicted, error / np.sqrt(np.concatenate(variances))
+
+    def noise(self) -> float:
+        z, std = self.warp(self.y), np.sqrt(self.nugget)
+        return float(np.mean((self.warp.inverse(z + std) - self.warp.inverse(z - std)) ** 2) / 4)
+
+    def sample_paths(
+        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
+    ) -> SamplePaths:
+        """Draws from the prior by random Fourier features, corrected by the runs (Wilson et al. 2020)."""
+        if not paths:
+            return FunctionPaths(lambda x: self._mean(x)[:, None], Cost.MODERATE)
+        # The spectral density of Matérn 5/2 is Student's with 5 degrees of freedom. Near the runs only its
+        # tail is left, so the radii are drawn from a much wider law, and weighted.
+        quantiles = (np.arange(1, 1 + _FREQUENCIES) - rng.random()) / _FREQUENCIES
+        chi_squares = 2 * special.gammaincinv(5 / 2, quantiles**3)
+        sizes = np.sqrt(2 * self.scale * quantiles**2 / (quantiles**2).sum())
+        frequencies = rng.standard_normal((len(self.metric), _FREQUENCIES)) * np.sqrt(5 / chi_squares)
+        phases = rng.uniform(0, 2 * np.pi, _FREQUENCIES)
+
+        def draws(count: int) -> Array:
+            """(count, 1 + paths), of which the mean's are zero."""
+            return inflation * np.pad(rng.standard_normal((count, paths)), ((0, 0), (1, 0)))
+
+        amplitudes = sizes[:, None] * draws(_FREQUENCIES)
+
+        def prior(placed: Array) -> Array:
+            return np.cos(placed @ frequencies + phases) @ amplitudes
+
+        noise, constant = np.sqrt(self.nugget) * draws(len(self._centres)), draws(1)
+        misfit = self.warp(self.y[:_MOST_RUNS])[:, None] - prior(self._centres) - constant - noise
+        weights = linalg.cho_solve((self._root(), True), misfit)
+
+        def values(x: Array) -> Array:
+            placed = self._placed(x)
+            drawn = np.concatenate([prior(placed[rows]) for rows in chunks(len(x), 512)])
+            return self.warp.inverse(constant + drawn + self._sum_of_kernels(placed, weights))
+
+        return FunctionPaths(values, Cost.MODERATE)
+
+    def describe(self) -> str:
+        warp = " and a warped output" * bool(self.warp.margins)
+        return f"learned metric{warp}" + ", whose search did not converge" * (not self.converged)
+
+    def state(self) -> State:
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return replace(
+            cls(**state), encoding=Encoding.from_state(state["encoding"]), warp=LogitWarp(**state["warp"])
+        )
+
+    def _mean(self, x: Array) -> Array:
+        return self.warp.inverse(self._sum_of_kernels(self._placed(x), self._weights))
+
+    def _placed(self, x: Array) -> Array:
+        """Where the metric is the Euclidean one."""
+        return self.encoding(x) @ self.metric.T
+
+    def _covariance(self, placed: Array) -> Array:
+        """With the runs in use, (N, runs). It is the inner loop of every integral, and so works in place."""
+        squares = placed @ (-10 * self._centres.T)
+        squares += 5 * (placed**2).sum(axis=1)[:, None]
+        squares += 5 * (self._centres**2).sum(axis=1)
+        r = np.sqrt(np.abs(squares, out=squares))
+        values = squares
+        values /= 3
+        values += r
+        values += 1
+        values *= np.exp(np.subtract(np.log(self.scale), r, out=r), out=r)
+        values += 1
+        return values
+
+    def _sum_of_kernels(self, placed: Array, weights: Array) -> Array:
+        values = np.empty((len(placed), *weights.shape[1:]))
+        for rows in chunks(len(placed), max(128, _VALUES_AT_ONCE // len(weights))):
+            values[rows] = self._covariance(placed[rows]) @ weights
+        return values
+
+    def _root(self) -> Array:
+        # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
+        return stable_cholesky(self._covariance(self._centres) + self.nugget * np.eye(len(self._centres)))
+
+    @cached_property
+    def _centres(self) -> Array:
+        return self._placed(self.x[:_MOST_RUNS])
+
+    @cached_property
+    def _weights(self) -> Array:
+        return linalg.cho_solve((self._root(), True), self.warp(self.y[:_MOST_RUNS]))
