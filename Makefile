@@ -26,9 +26,11 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 
 accuracy: .venv/installed-dev
-	for name in direct emulators nadaraya_watson independence rounds chosen_points; do \
+	for name in direct emulators nadaraya_watson independence rounds; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
+	$(BIN)/python -m benchmarks.simulators --set-aside
+	$(BIN)/python -m benchmarks.simulators --set-aside --rounds 4
 
 # Pins what .venv holds. A local suffix such as +cpu names one build of torch, so it is left out.
 lock: .venv/installed-dev

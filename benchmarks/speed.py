@@ -105,7 +105,8 @@ def _integrals():
 
     model, rng = MODELS["weakest_link"], np.random.default_rng(0)
     law = law_from(model.inputs, None, False)
-    (regressor,) = kbsi.analyze(model.function, model.inputs, "gp", model.runs).emulator.regressors
+    (average,) = kbsi.analyze(model.function, model.inputs, "gp", model.runs).emulator.regressors
+    regressor = average.candidates[0]  # the process with the ANOVA kernel
     x, subsets = law.sample(rng.random((4096, law.d))), [(j,) for j in range(law.d)]
     with threadpool_limits(1):
         started = time.perf_counter()

@@ -182,7 +182,7 @@ def test_noise_is_not_credited_to_the_inputs(method):
 
     result = analyze(model, THREE, method, runs=max(BUDGETS[method], 300))
     assert list(result.indices.input.unique()) == ["x1", "x2", "x3", "seed"]
-    assert pick(result) == pytest.approx([0.5, 0, 0, 0.5], abs=0.09)
+    assert pick(result) == pytest.approx([0.5, 0, 0, 0.5], abs=0.12)  # 3 standard errors of an R² of 300 runs
     assert "Its noise appears as the input 'seed'" in result.manifest["notes"][0]
 
 

@@ -24,6 +24,7 @@ from kbsi.inputs.sequences import sobol_pairs
 def emulated_functionals(
     emulator: Emulator,
     inflation: Array,
+    held_out_errors: Array,
     law: InputLaw,
     subsets: list[InputSubset],
     seed: int,
@@ -42,7 +43,7 @@ def emulated_functionals(
     integrals = law.dependence is None and all(regressor.integrable() for regressor in emulator.regressors)
     references, streams = zip(
         *(
-            sampler.component(regressor, inflation[k], k, integrals)
+            sampler.component(regressor, inflation[k], held_out_errors[k], k, integrals)
             for k, regressor in enumerate(emulator.regressors)
         ),
         strict=True,
@@ -72,7 +73,7 @@ class _Sampler:
         self._points = [self._law.sample(unit) for unit in self._units]
 
     def component(
-        self, regressor: Regressor, inflation: float, number: int, integrals: bool
+        self, regressor: Regressor, inflation: float, held_out_error: float, number: int, integrals: bool
     ) -> tuple[Array, list[Sample]]:
         rng = generator(self._seed, "paths", number)
         mean = regressor.sample_paths(self._law, 0, 1.0, rng)
@@ -83,7 +84,7 @@ class _Sampler:
             if integrals
             else self._by_sampling(mean, paths, values.mean(axis=0))
         )
-        noise = Unexplained(regressor, self._sizes.paths, self._seeded, rng)
+        noise = Unexplained(regressor, self._sizes.paths, held_out_error, self._seeded, rng)
         own = [
             sample
             for sample in samples

@@ -37,6 +37,7 @@ class LearningCurve:
     sizes: list[int]  # how many of the runs each step was fitted to
     emulators: list[Emulator]  # the last is fitted to all the runs
     inflation: Array  # (k,): widens a component's paths where its held-out errors are larger than predicted
+    held_out_errors: Array  # (k,): the mean square of those errors
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
 
@@ -153,8 +154,9 @@ def train(
     )
     reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
+    errors = np.nan_to_num(_mean_of_known((components.scores - predicted) ** 2))
     inflation = np.array([factor for _, _, factor in fitted])
-    return LearningCurve(sizes, emulators, inflation, held_out, calibration)
+    return LearningCurve(sizes, emulators, inflation, errors, held_out, calibration)
 
 
 def _inflation(final: Regressor, law: InputLaw, held_out_error: float) -> float:

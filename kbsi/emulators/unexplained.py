@@ -23,12 +23,20 @@ def replicate_variance(x: Array, y: Array) -> float:
 class Unexplained:
     """Adds it to the AFs as white noise."""
 
-    def __init__(self, regressor: Regressor, paths: int, declared: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        regressor: Regressor,
+        paths: int,
+        held_out_error: float,
+        declared: bool,
+        rng: np.random.Generator,
+    ) -> None:
         """`declared` says that the simulator is random."""
         self._noise, self._bias, self._seed = regressor.noise(), regressor.bias(), int(rng.integers(2**32))
         # Unless it is declared or measured, the "noise" may be the inputs' own fine detail.
         measured = self._noise if declared else replicate_variance(regressor.x, regressor.y)
         self._unmeasured = max(self._noise - measured, 0.0)
+        self._missed = max(held_out_error - measured, self._unmeasured)
         freedom = len(regressor.y) / 2  # the fit itself takes the other half
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(freedom, paths) / freedom))[:, None, None]
 
@@ -54,8 +62,13 @@ class Unexplained:
 
     def _bound(self, paths: AfSample) -> AfSample:
         """The mean's AFs, as they are and with the most of the unexplained variance that they could hold."""
-        share = (np.mean(paths.total[0] ** 2) + self._unmeasured) / (np.mean(paths.output[0] ** 2) or 1)
-        added = np.sqrt([0, self._bias + min(share, 1) * self._unmeasured])[:, None, None]
+        variance = np.mean(paths.output[0] ** 2) or 1
+        total_index, missed_share = np.minimum(
+            [np.mean(paths.total[0] ** 2) / variance, self._missed / variance], 1
+        )
+        # The last term is nothing for a good emulator. A poor one may have overlooked the input altogether.
+        most = self._bias + total_index * self._unmeasured + missed_share * self._missed
+        added = np.sqrt([0, most])[:, None, None]
         first, total = (af[:1] + added * self._scores(1, af.shape[1]) for af in (paths.first, paths.total))
         weights = [None if each is None else each[[0, 0]] for each in (paths.first_weights, paths.weights)]
         return AfSample(

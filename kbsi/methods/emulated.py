@@ -98,7 +98,7 @@ class EmulatedMethod(Method):
         # An index errs by about the emulator's relative error at most. While that is ten times the
         # tolerance, a finer integration is of no use.
         in_reach = problem.tolerance and 1 - best_q2 <= (10 * problem.tolerance) ** 2
-        shared = (curve.inflation, problem.law, problem.subsets, problem.seed)
+        shared = (curve.inflation, curve.held_out_errors, problem.law, problem.subsets, problem.seed)
         yield emulated_functionals(
             final, *shared, quick=False, tolerance=problem.tolerance if in_reach else None
         )

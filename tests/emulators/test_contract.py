@@ -121,7 +121,7 @@ def test_replicates_measure_the_noise_which_belongs_to_no_input(method):
     low, high = pick(result, "low"), pick(result, "high")
     assert ((low <= [0.1, 0.4]) & (high >= [0.1, 0.4])).all()  # variances of 1.25 and 5, beside 6.25
     assert low[1] > 0.25
-    assert (high - low).max() < 0.25
+    assert (high - low).max() < 0.3
 
 
 def test_a_series_costs_a_scalar_beside_it_nothing(method):

@@ -79,7 +79,7 @@ class GaussianProcess(Regressor):
     ) -> SamplePaths:
         """Each process supplies its weight's share of the paths.
 
-        Its posterior takes a learned metric for known. Some paths therefore come from the tuning on fewer runs.
+        Its posterior takes a learned metric for known. So some paths come from the tuning on fewer runs.
         """
         processes, weights, shares = self.processes, self.weights, self.weights
         if self.earlier and paths:
