@@ -99,7 +99,7 @@ def test_intervals_hold_across_a_slanted_jump():
         ).indices
         held.append((rows.low <= truth) & (truth <= rows.high))
         assert (rows.high - rows.low).max() < 0.5
-    assert np.mean(held) >= 0.75  # what docs/benchmarks.md asks of each single model
+    assert np.mean(held) >= 0.75  # the least that any single model may have
 
 
 def test_rounds_spend_the_budget_near_a_front():
