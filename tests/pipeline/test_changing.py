@@ -56,6 +56,7 @@ def test_laws_that_hardly_differ_share_no_scrambling():
     assert points(10).tolist() == points(10.0).tolist()
 
 
+@pytest.mark.slow
 def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tmp_path):
     source = MODELS["keyword"].replace("x1 + 2 * x2", "(1 + 2 * x1 + x2 + abs(x1 - x2)) ** -5")
     study = (

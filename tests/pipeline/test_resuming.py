@@ -78,6 +78,7 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     study = THREE_YAML + "model: {python: model.py:f}\nmethods: {gp: {runs: 40}}\nkernels: [quadratic]\n"
