@@ -16,7 +16,7 @@ from kbsi.indices.discrepancy import LogScaled
 
 _DIVERGED = 200  # the log of an index beyond which its sum has not converged; it then carries a warning
 # The paths' own scale rests on a few held-out runs. On 13 development models, 95% intervals held 93% with
-# Student's t on this many degrees of freedom; with 4 they held 94%, and scored a tenth worse.
+# Student's t on this many degrees of freedom; with 5 they held 94%, and scored 5% worse.
 _PATH_FREEDOM = 8
 
 
