@@ -97,7 +97,7 @@ def train(
     sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
     components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in series])
 
-    def fit_in_steps(scores: Array) -> tuple[list[Regressor], Array, float]:
+    def fit_in_steps(scores: Array) -> tuple[list[Regressor], Array, float, float]:
         known = np.isfinite(scores)
         task = Task(law, scores[known].min(), scores[known].max(), options)
         own_x, own_y = x[known], scores[known]
@@ -116,7 +116,8 @@ def train(
         placed = np.full((2, len(x)), np.nan)
         placed[:, known] = checked
         placed[:, ~plain] = np.nan
-        return steps, placed, _inflation(steps[-1], law, float(_mean_of_known((scores - placed[0]) ** 2)))
+        error = float(np.nan_to_num(_mean_of_known((scores - placed[0]) ** 2)))
+        return steps, placed, error, _inflation(steps[-1], law, error)
 
     with _torch_on_one_thread():
         if cores == 1 or len(components.loadings) < 2:
@@ -136,12 +137,12 @@ def train(
             support,
             components.centre,
             components.loadings,
-            [steps[k] for steps, _, _ in fitted],
+            [steps[k] for steps, *_ in fitted],
         )
         for k in range(len(sizes))
     ]
     predicted, standardised_residuals = (
-        np.array([placed for _, placed, _ in fitted]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
+        np.array([placed for _, placed, *_ in fitted]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
     )
     held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
     held_out[np.isnan(y) | ((np.arange(len(x)) < sizes[-3]) | ~plain)[:, None]] = np.nan
@@ -154,8 +155,8 @@ def train(
     )
     reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
-    errors = np.nan_to_num(_mean_of_known((components.scores - predicted) ** 2))
-    inflation = np.array([factor for _, _, factor in fitted])
+    errors = np.array([error for _, _, error, _ in fitted])
+    inflation = np.array([factor for *_, factor in fitted])
     return LearningCurve(sizes, emulators, inflation, errors, held_out, calibration)
 
 
