@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import special, stats
 from sklearn.kernel_ridge import KernelRidge
 
@@ -9,9 +10,9 @@ import kbsi
 from kbsi.emulators.base import Task
 from kbsi.emulators.gp.anova import posterior
 from kbsi.emulators.gp.anova.basis import WIDTH, basis_for, features
-from kbsi.emulators.gp.anova.evidence import Evidence, Process
+from kbsi.emulators.gp.anova.evidence import Model
 from kbsi.emulators.gp.anova.process import AnovaProcess
-from kbsi.emulators.gp.anova.spectra import CONSTANT, exponents, first_guess
+from kbsi.emulators.gp.anova.spectra import CONSTANT, exponents, first_guess, prior
 from kbsi.emulators.gp.anova.warp import log_warp
 from kbsi.study.declarations import law_from
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, ishigami, ishigami_indices, pick, units
@@ -29,31 +30,37 @@ def wavy(x):
     return np.sin(4 * x[:, 0]) * np.cos(3 * x[:, 1]) + x[:, 2] ** 2 * x[:, 0]
 
 
-def test_the_evidence_has_the_slope_of_its_own_values():
+def kernel_matrix(gp, own):
+    main, factors = (
+        [(phi * weights) @ phi.T for phi, weights in zip(own, part, strict=True)]
+        for part in (gp.spectra.main, gp.spectra.interaction)
+    )
+    trend = gp.trend.columns(own)
+    return CONSTANT + sum(main) + gp.spectra.scale * np.prod(factors, axis=0) + trend @ trend.T
+
+
+def test_the_log_posterior_is_the_sum_of_scipys_densities():
     x = np.random.default_rng(0).random((30, 3))
     y, bases = np.exp(wavy(x)), [basis_for(marginal, WIDTH) for marginal in LAW.marginals]
-    evidence = Evidence(
-        features(bases, x), np.zeros((30, 0)), exponents(bases), y, log_warp(y, y.min(), y.max())
+    warp, own, theta = log_warp(y, y.min(), y.max()).standardising(y), features(bases, x), first_guess(3) + 1
+    model = Model(own, np.zeros((30, 0)), exponents(bases), y, warp)
+    model.kernel.initialize(theta=torch.from_numpy(theta))
+    (main, interaction), (scale, noise) = (each.detach().numpy() for each in model.kernel.sizes())
+    terms = [np.einsum("dip,dp,dkp->dik", own, spectrum, own) for spectrum in (main, interaction)]
+    covariance = CONSTANT + terms[0].sum(axis=0) + scale * terms[1].prod(axis=0) + (noise + 1e-9) * np.eye(30)
+    expected = (
+        stats.multivariate_normal(cov=covariance).logpdf(warp(y))
+        + np.log(warp.slope(y) * abs(warp.span)).sum()
+        + stats.multivariate_normal(prior(3)[0], np.linalg.inv(prior(3)[1])).logpdf(theta)
+        + stats.norm(scale=4).logpdf(0)
     )
-    theta = evidence.start(first_guess(3) + 1)
-    by_differences = [
-        (evidence.value(theta + step) - evidence.value(theta - step)) / 2e-6
-        for step in 1e-6 * np.eye(len(theta))
-    ]
-    evidence.value(theta)
-    assert evidence.gradient_and_information(theta)[0] == pytest.approx(by_differences, abs=2e-3, rel=1e-3)
+    assert model.log_posterior().item() == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("runs", [60, 810])  # GPyTorch leaves Cholesky's method above 800
 def test_predictions_agree_with_scikit_learn_on_the_kernels_formula(runs):
     gp, new = fit(wavy, runs), np.random.default_rng(0).random((50, 3))
-    own, spectra = gp._features(np.vstack([gp.x, new])), gp.spectra
-    main, factors = (
-        [(phi * weights) @ phi.T for phi, weights in zip(own, part, strict=True)]
-        for part in (spectra.main, spectra.interaction)
-    )
-    trend = gp.trend.columns(own)
-    matrix = CONSTANT + sum(main) + spectra.scale * np.prod(factors, axis=0) + trend @ trend.T
+    matrix, spectra = kernel_matrix(gp, gp._features(np.vstack([gp.x, new]))), gp.spectra
     peer = KernelRidge(alpha=spectra.noise, kernel="precomputed").fit(matrix[:runs, :runs], gp.warp(gp.y))
     expected = gp.warp.edge + gp.warp.inverse(peer.predict(matrix[runs:, :runs]))
     assert gp.predict(new) == pytest.approx(expected, abs=1e-5)
@@ -124,9 +131,7 @@ def test_paths_have_the_posteriors_variance():
     gp, rng = fit(wavy, 25), np.random.default_rng(0)
     new = rng.random((30, 3))
     own = gp._features(np.vstack([gp.x, new]))
-    process = Process(gp.trend.columns(own))
-    process.tune(own, gp.spectra)
-    k = process.marginal().covariance_matrix.numpy()
+    k = kernel_matrix(gp, own) + gp.spectra.noise * np.eye(own.shape[1])
     variance = (
         np.diag(k[25:, 25:] - k[25:, :25] @ np.linalg.solve(k[:25, :25], k[:25, 25:])) - gp.spectra.noise
     )

@@ -24,26 +24,29 @@ def oblique(x):
 
 
 @cache
-def fit(warped=False):
+def fit(form="plain"):
     x = stats.qmc.Halton(3, rng=0).random(40)
-    return MetricProcess.fit(x, oblique(x), Task(LAW, oblique(x).min(), oblique(x).max(), {}), None, warped)
+    return MetricProcess.fit(x, oblique(x), Task(LAW, oblique(x).min(), oblique(x).max(), {}), None, form, fit() if form == "ridge" else None)
 
 
 def peer(gp, rows=slice(None)):
     """scikit-learn's GP with the same hyperparameters."""
-    kernel = kernels.ConstantKernel(1) + gp.scale * kernels.Matern(1, nu=2.5)
+    term = np.concatenate([np.full(len(metric), k) for k, metric in enumerate(gp.metrics)])
+    kernel = kernels.ConstantKernel(1)
+    for k, scale in enumerate(gp.scales):
+        kernel += scale * kernels.Matern(np.where(term == k, 1, 1e12), nu=2.5)
     return GaussianProcessRegressor(kernel, alpha=gp.nugget, optimizer=None).fit(
         gp._placed(gp.x[rows]), gp.warp(gp.y[rows])
     )
 
 
-@pytest.mark.parametrize("warped", [False, True])
-def test_the_mean_and_the_log_posterior_agree_with_scikit_learn(warped):
-    gp = fit(warped)
+@pytest.mark.parametrize("form", ["plain", "warped", "ridge"])
+def test_the_mean_and_the_log_posterior_agree_with_scikit_learn(form):
+    gp = fit(form)
     assert gp.converged
     assert gp.warp(gp.predict(NEW)) == pytest.approx(peer(gp).predict(gp._placed(NEW)), abs=1e-5)
 
-    learned, span = model.Model(torch.from_numpy(gp.encoding(gp.x)), warped), np.ptp(gp.y)
+    learned, span = model.Model(torch.from_numpy(gp.encoding(gp.x)), form), np.ptp(gp.y)
     torch.nn.utils.vector_to_parameters(torch.tensor(gp.scores), learned.parameters())
     slopes = (gp.warp(gp.y + 1e-8 * span) - gp.warp(gp.y - 1e-8 * span)) / 2e-8
     expected = peer(gp).log_marginal_likelihood() + np.log(slopes).sum() + stats.norm.logpdf(gp.scores).sum()
@@ -53,11 +56,12 @@ def test_the_mean_and_the_log_posterior_agree_with_scikit_learn(warped):
 
 def test_the_metric_finds_the_direction():
     gp, direction = fit(), np.array([5, 4, -3]) / 50**0.5
-    assert abs(np.linalg.svd(gp.metric / gp.encoding.std)[2][0] @ direction) > 0.99
+    assert abs(np.linalg.svd(gp.metrics[0] / gp.encoding.std)[2][0] @ direction) > 0.99
 
 
-def test_paths_have_the_posteriors_variance():
-    gp, rng = fit(), np.random.default_rng(0)
+@pytest.mark.parametrize("form", ["plain", "ridge"])
+def test_paths_have_the_posteriors_variance(form):
+    gp, rng = fit(form), np.random.default_rng(0)
     drawn = np.hstack([gp.sample_paths(LAW, 50, 1.0, rng)(NEW)[:, 1:] for _ in range(40)])
     std = peer(gp).predict(gp._placed(NEW), return_std=True)[1] * gp.warp.std * gp.warp.span
     assert drawn.std(axis=1) == pytest.approx(std, rel=0.25)

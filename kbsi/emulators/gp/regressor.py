@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self, final
+from typing import Any, Self, final
 
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
 from kbsi.emulators.base import GridFunction, Members, Regressor, SamplePaths, State, Task, typical_error
 from kbsi.emulators.gp.anova.process import AnovaProcess
 from kbsi.emulators.gp.format_1 import process_from_format_1
@@ -125,6 +126,8 @@ class GaussianProcess(Regressor):
     def from_state(cls, state: State) -> Self:
         if "format" not in state:
             return cls(state["x"], state["y"], [process_from_format_1(state)], np.ones(1))
+        if state["format"] > FORMAT:
+            raise InputError("This emulator was saved by a later release of kbsi. Upgrade kbsi to load it.")
         processes = [_KINDS[part["kind"]].from_state(part["state"]) for part in state["processes"]]
         return cls(
             processes[0].x,
@@ -139,8 +142,9 @@ def _fit_each_kind(x: Array, y: Array, task: Task, earlier: Sequence[Regressor])
     anova = AnovaProcess.fit(x, y, task, next((e for e in earlier if isinstance(e, AnovaProcess)), None))
     if np.std(anova.leave_one_out()[0] - y) <= _NEARLY_EXACT * y.std() or not np.ptp(y):
         return [anova]
-    starts = {bool(each.warp.margins): each for each in earlier if isinstance(each, MetricProcess)}
-    return [anova, *(MetricProcess.fit(x, y, task, starts.get(warped), warped) for warped in (False, True))]
+    starts: list[Any] = [*earlier[1:]] or [None] * 3
+    plain, warped = (MetricProcess.fit(x, y, task, *each) for each in zip(starts, ("plain", "warped"), strict=False))
+    return [anova, plain, warped, MetricProcess.fit(x, y, task, starts[2], "ridge", guide=plain)]
 
 
 def _weights(candidates: list[Regressor], held_out: Array) -> Array:

@@ -1,184 +1,185 @@
-"""Learning the hyperparameters by maximum evidence, with GPyTorch."""
+"""The process as a GPyTorch model, and the search for its most probable hyperparameters."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import gpytorch
 import numpy as np
 import torch
-from scipy import linalg
+from scipy import linalg, optimize
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp.anova.spectra import CONSTANT, KINDS, Spectra, prior, spectra_from
+from kbsi.emulators.gp.anova.spectra import CONSTANT, KINDS, LOG_LIMITS, NOISE_FLOOR, Spectra, prior
 from kbsi.emulators.gp.anova.warp import Warp
 
-_MOST_STEPS = 40
-_LONGEST_STEP = 3.0
-_SETTLED = 0.25  # gain in log evidence over two steps
-_OFFSET_SPREAD = 4.0  # of the prior on a warp's log offset, around its first guess
+_MOST_STEPS = 60
+_SETTLED = 0.25  # gain in log posterior over two steps
+_OFFSET_STD = 4.0  # of the prior on a warp's log offset, around its first guess
+_OFFSET_LIMITS = (-30, 8)
+_SECOND_ORDER_SHARE = 0.3  # see `_information`; it changes the steps, and not the optimum
+_FIRST_RADIUS = 3.0  # of the trust region, for each input
+
+
+@lru_cache(maxsize=4)
+def _kernel_prior(d: int) -> gpytorch.priors.Prior:
+    mean, precision = map(torch.from_numpy, prior(d))
+    return gpytorch.priors.MultivariateNormalPrior(mean, precision_matrix=precision, validate_args=False)
 
 
 class AnovaKernel(gpytorch.kernels.Kernel):
-    """The ANOVA kernel, among a fixed set of runs. Its inputs are the runs' numbers."""
+    """With its noise. An input point is its trend's columns, and then each input's basis functions."""
 
-    def __init__(self, trend: Array) -> None:
+    def __init__(self, slopes: Array) -> None:
         super().__init__()
-        self.fixed = torch.from_numpy(trend @ trend.T + CONSTANT)
-        self.factors = torch.empty(0, dtype=torch.float64)  # reused: fresh memory costs as much as the sums
+        self.slopes, self.d = torch.from_numpy(slopes), slopes.shape[1]
+        self.used = self.slopes.any(dim=-1)
+        self.used[1, :, 0] = True  # the 1 of 1 + B_j
+        self.theta = torch.nn.Parameter(torch.zeros(self.d * KINDS + 2, dtype=torch.float64))
+        self.register_prior("prior", _kernel_prior(self.d), "theta")
 
-    def tune(self, features: Array, spectra: Spectra) -> None:
-        self.features = torch.from_numpy(features)  # (d, N, columns)
-        self.side_by_side = self.features.permute(1, 0, 2).flatten(1)
-        weighted = self.features * torch.from_numpy(spectra.interaction)[:, None]
-        self.factors.resize_(len(features), *self.fixed.shape)
-        self.product = torch.full_like(self.fixed, spectra.scale)
-        for factor, left, right in zip(self.factors, weighted, self.features, strict=True):
-            self.product.mul_(torch.mm(left, right.T, out=factor))
-        additive = (self.side_by_side * torch.from_numpy(spectra.main.ravel())) @ self.side_by_side.T
-        self.matrix = self.fixed + additive + self.product
+    def sizes(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """The spectra (2, d, columns) of main effects and interactions; and the scale and the noise."""
+        logs = torch.einsum("adpk,dk->adp", self.slopes, self.theta[:-2].view(self.d, KINDS))
+        return logs.clamp(*LOG_LIMITS).exp() * self.used, self.theta[-2:].clamp(*LOG_LIMITS).exp()
 
-    def forward(self, x1: torch.Tensor, x2: torch.Tensor, diag: bool = False, **_: Any) -> torch.Tensor:
-        rows, columns = x1[..., 0].long(), x2[..., 0].long()
-        return (
-            self.matrix[rows, columns] if diag else self.matrix.index_select(0, rows).index_select(1, columns)
-        )
+    def forward(self, x1: torch.Tensor, x2: torch.Tensor, **_: Any) -> torch.Tensor:
+        """Each row has its own copy of the sizes, so that one backward pass gives a derivative for each."""
+        self.by_row = [each.expand(len(x1), *each.shape) for each in self.sizes()]
+        spectra, (scale, noise) = self.by_row[0], self.by_row[1].unbind(1)
+        (trend1, own), (trend2, other) = (x.tensor_split([-self.used[0].numel()], dim=1) for x in (x1, x2))
+        main, interaction = (spectra * own.view(len(x1), 1, self.d, -1)).unbind(1)
+        product = scale[:, None]
+        for left, right in zip(interaction.unbind(1), other.view(len(x2), self.d, -1).unbind(1), strict=True):
+            product = product * (left @ right.T)
+        smooth = CONSTANT + trend1 @ trend2.T + main.flatten(1) @ other.T + product
+        return smooth + noise.diag() if x1 is x2 else smooth
 
 
-class Process(gpytorch.models.ExactGP):
-    def __init__(self, trend: Array) -> None:
-        runs = torch.arange(len(trend), dtype=torch.float64)
-        unconstrained = gpytorch.constraints.Positive(transform=None)
-        super().__init__(
-            runs,
-            torch.zeros_like(runs),
-            gpytorch.likelihoods.GaussianLikelihood(noise_constraint=unconstrained),
-        )
-        self.kernel = AnovaKernel(trend)
-        self.double().requires_grad_(False)
-
-    def tune(self, features: Array, spectra: Spectra) -> None:
-        self.kernel.tune(features, spectra)
-        self.likelihood.noise_covar.raw_noise.fill_(spectra.noise)
+class Model(gpytorch.models.ExactGP):
+    def __init__(self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp) -> None:
+        points = torch.from_numpy(np.hstack([trend, *features]))
+        self._floor = torch.full((len(y),), NOISE_FLOOR, dtype=torch.float64)
+        # Each call gives this noise. The likelihood's own would be fixed at a floor that is too high.
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones(len(y)).double())
+        super().__init__(points, torch.from_numpy((y - warp.edge) / warp.span), likelihood)
+        self.logarithmic = warp.log_offset is not None
+        self.kernel = AnovaKernel(slopes)
+        if warp.log_offset is not None:
+            self.log_offset = torch.nn.Parameter(torch.tensor(warp.log_offset, dtype=torch.float64))
+            normal = gpytorch.priors.NormalPrior(warp.log_offset, _OFFSET_STD, validate_args=False)
+            self.register_prior("prior", normal.double(), "log_offset")
 
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
-        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        self.covariance = self.kernel.forward(x, x)
+        operator = gpytorch.linear_operator.to_linear_operator(self.covariance)  # lazy costs more
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), operator)
 
-    def marginal(self) -> gpytorch.distributions.MultivariateNormal:
-        return self.likelihood(self.forward(*self.train_inputs))
+    def warped(self, log_offset: torch.Tensor | None) -> tuple[torch.Tensor, torch.Tensor]:
+        """The standardised outputs, and the log of that map's Jacobian."""
+        f, slope = self.train_targets, torch.ones_like(self.train_targets)
+        if log_offset is not None:
+            shifted = f + log_offset.clamp(*_OFFSET_LIMITS).exp()
+            f, slope = shifted.log(), 1 / shifted
+        std = f.std(correction=0)
+        std = std if std > 0 else torch.ones_like(std)
+        return (f - f.mean()) / std, (slope / std).log().sum()
+
+    def log_posterior(self) -> torch.Tensor:
+        """Minus infinity where rounding leaves the covariance indefinite."""
+        process = self.forward(*self.train_inputs)
+        self.root, failed = torch.linalg.cholesky_ex(self.covariance.detach() + self._floor.diag())
+        if failed:
+            return torch.tensor(-np.inf)
+        self.z, jacobian = self.warped(self.log_offset if self.logarithmic else None)
+        likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
+        return len(self.z) * likelihood(process, self.z, noise=self._floor) + jacobian
+
+
+def _information(model: Model, by_row: list[torch.Tensor]) -> Array:
+    """An approximation of minus the Hessian that is positive definite. `by_row` is the gradient in the sizes.
+
+    It is the average information J' K⁻¹ J / 2, with J the Jacobian of K α at fixed α = K⁻¹ z (Gilmour, Thompson
+    and Cullis 1995), plus the prior's precision. J vanishes for a term that the runs do not need. So the
+    second derivative of the exponential, from log sizes to sizes, is added in absolute value.
+    """
+    kernel, alpha = model.kernel, torch.cholesky_solve(model.z.detach()[:, None], model.root)
+    spectra, shared = (each[0].detach() for each in kernel.by_row)
+    of_spectra, of_shared = torch.autograd.grad((model.covariance @ alpha).sum(), kernel.by_row)
+    columns = [torch.einsum("nadp,adpk->ndk", of_spectra, spectra[..., None] * kernel.slopes).flatten(1)]
+    columns.append(of_shared * shared)
+    pulls = (by_row[0].sum(0) * spectra).abs()[..., None] * kernel.slopes
+    blocks = [*torch.einsum("adpk,adpl->dkl", pulls, kernel.slopes), (by_row[1].sum(0) * shared).abs().diag()]
+    extra = _SECOND_ORDER_SHARE * linalg.block_diag(*blocks) + prior(kernel.d)[1]
+    if model.logarithmic:
+        offset = model.log_offset.detach()
+        change = torch.autograd.functional.jvp(model.warped, offset, torch.ones_like(offset))[1][0]
+        columns.insert(0, -(2**0.5) * change[:, None])
+        extra = linalg.block_diag(1 + _OFFSET_STD**-2, extra)
+    white = torch.linalg.solve_triangular(model.root, torch.hstack(columns), upper=False)
+    return np.asarray((white.T @ white).numpy() / 2 + extra)
 
 
 @dataclass(frozen=True)
 class Optimum:
     theta: Array  # of the kernel alone
+    spectra: Spectra
     warp: Warp
-    log_evidence: float
+    log_posterior: float
+    converged: bool
 
 
-class Evidence:
-    """Minus the log posterior of the hyperparameters.
+def maximise(features: Array, trend: Array, slopes: Array, y: Array, warp: Warp, start: Array) -> Optimum:
+    """By SciPy's dogleg trust-region method, with the average information in the Hessian's place."""
+    model = Model(features, trend, slopes, y, warp)
+    parameters = list(model.parameters())  # any log offset, and then the kernel's
+    offset = [] if warp.log_offset is None else [warp.log_offset]
+    last: dict[str, Any] = {}
 
-    They are the kernel's, and then a logarithmic warp's log offset.
-    """
+    def value(at: Array) -> float:
+        if not np.array_equal(at, last.get("at")):
+            vector_to_parameters(torch.tensor(at), parameters)
+            last.clear()
+            last.update(at=at.copy(), loss=-model.log_posterior())
+        return float(last["loss"].item())
 
-    def __init__(self, features: Array, trend: Array, slopes: Array, y: Array, warp: Warp) -> None:
-        self.process, self._features, self._slopes = Process(trend), features, slopes
-        self._y, self._warp = y, warp
-        mean, precision = prior(slopes.shape[1])
-        offset = [] if warp.log_offset is None else [warp.log_offset]
-        self._kernel_size, self._mean = len(mean), np.append(mean, offset)
-        self._precision = linalg.block_diag(precision, np.eye(len(offset)) / _OFFSET_SPREAD**2)
+    def derivatives(at: Array) -> tuple[Array, Array]:
+        if not np.isfinite(value(at)):
+            return np.zeros(len(at)), np.eye(len(at))
+        if "derivatives" not in last:
+            wanted = [*parameters, *model.kernel.by_row]
+            *gradient, of_spectra, of_shared = torch.autograd.grad(last["loss"], wanted, retain_graph=True)
+            information = _information(model, [of_spectra, of_shared])
+            last["derivatives"] = parameters_to_vector(gradient).numpy(), information
+        return last["derivatives"]
 
-    def start(self, kernel: Array) -> Array:
-        return np.concatenate([kernel, self._mean[len(kernel) :]])
+    values = [np.inf, np.inf]
 
-    def optimum(self, theta: Array, value: float) -> Optimum:
-        return Optimum(theta[: self._kernel_size], self._warp_at(theta), -value)
+    def stop_when_settled(intermediate_result: optimize.OptimizeResult) -> None:
+        if intermediate_result.fun < values[-1]:
+            values.append(intermediate_result.fun)
+        if values[-3:][0] - values[-1] < _SETTLED:
+            raise StopIteration
 
-    def value(self, theta: Array) -> float:
-        self._spectra = spectra_from(theta, self._slopes)
-        self.process.tune(self._features, self._spectra)
-        # An explicit factorisation: left alone, GPyTorch turns to an approximate solver above 800 runs.
-        self._root, failed = torch.linalg.cholesky_ex(self.process.marginal().covariance_matrix)
-        if failed:
-            return np.inf
-        z, jacobian = self._warped(theta)
-        self._alpha = torch.cholesky_solve(torch.from_numpy(z)[:, None], self._root)[:, 0]
-        away = theta - self._mean
-        misfit = z @ self._alpha.numpy() + away @ self._precision @ away
-        return float(misfit / 2 + self._root.diagonal().log().sum() - jacobian)
-
-    def gradient_and_information(self, theta: Array) -> tuple[Array, Array]:
-        """At the point last given to `value`. The information is the average information of REML."""
-        kernel, alpha, spectra = self.process.kernel, self._alpha, self._spectra
-        features, inverse = kernel.features, torch.cholesky_inverse(self._root)
-        d, runs, _ = features.shape
-        # For each column of each spectrum: dK/dlog(λ) times alpha, and its trace against K's inverse.
-        # Plane 0 is for the main effects, and plane 1 for the interactions.
-        applied, solved = torch.empty((2, 2, *features.shape), dtype=torch.float64)
-        applied[0] = (alpha @ features)[:, None]
-        solved[0] = (inverse @ kernel.side_by_side).view(runs, d, -1).permute(1, 0, 2)
-        others = torch.empty_like(inverse)
-        for j, own in enumerate(features):
-            torch.div(kernel.product, kernel.factors[j], out=others).nan_to_num_()
-            torch.mm(others, own * alpha[:, None], out=applied[1, j])
-            torch.mm(others.mul_(inverse), own, out=solved[1, j])
-        applied.mul_(features)
-        traces = solved.mul_(features).sum(2)
-        sizes = np.stack([spectra.main, spectra.interaction])
-        by_column = (traces - alpha @ applied).numpy() * sizes / 2
-        moves = (
-            (applied @ torch.from_numpy(self._slopes * sizes[..., None])).sum(0).permute(1, 0, 2).flatten(1)
-        )
-
-        noise = float(np.exp(theta[d * KINDS + 1]))
-        moves = torch.column_stack([moves, kernel.product @ alpha, noise * alpha])
-        shared = (
-            np.array([(inverse * kernel.product).sum(), noise * inverse.trace()])
-            - (alpha @ moves[:, -2:]).numpy()
-        )
-        slope = np.append(np.einsum("adp,adpk->dk", by_column, self._slopes), shared / 2)
-        # The information vanishes for a term that the runs do not need, though its slope does not.
-        blocks = np.einsum(
-            "adpk,adpl->dkl", self._slopes * abs(by_column)[..., None], self._slopes, optimize=True
-        )
-        extra = linalg.block_diag(*blocks, np.diag(abs(shared) / 2)) * 0.3
-        if self._warp.log_offset is not None:
-            (z_up, up), (z_down, down) = (self._warped(theta + step) for step in (1e-4, -1e-4))
-            change = (z_up - z_down) / 2e-4
-            slope = np.append(slope, change @ alpha.numpy() - (up - down) / 2e-4)
-            moves = torch.column_stack([moves, torch.from_numpy(-np.sqrt(2) * change)])
-            extra = linalg.block_diag(extra, 1.0)
-        information = (moves.T @ inverse @ moves).numpy() / 2
-        return slope + self._precision @ (theta - self._mean), information + extra + self._precision
-
-    def _warp_at(self, theta: Array) -> Warp:
-        offset = None if self._warp.log_offset is None else float(np.clip(theta[-1], -30, 8))
-        return replace(self._warp, log_offset=offset).standardising(self._y)
-
-    def _warped(self, theta: Array) -> tuple[Array, float]:
-        warp = self._warp_at(theta)
-        return warp(self._y), float(np.log(warp.slope(self._y) * abs(warp.span)).sum())
-
-
-def maximise(evidence: Evidence, start: Array) -> Optimum:
-    """Damped Newton steps, of which ten or twenty are usually enough."""
-    theta = evidence.start(start)
-    value = evidence.value(theta)
-    damping, gains = 0.1, [np.inf, np.inf]
-    for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
-        slope, curvature = evidence.gradient_and_information(theta)
-        for _ in range(7):
-            step = np.linalg.solve(curvature + damping * np.eye(len(theta)), -slope)
-            step *= min(1, _LONGEST_STEP / max(abs(step).max(), 1e-12))
-            if (trial := evidence.value(theta + step)) < value:
-                break
-            damping = 6 * damping + 0.1
-        else:
-            break
-        gains.append(value - trial)
-        theta, value, damping = theta + step, trial, damping / 3
-        if sum(gains[-2:]) < _SETTLED:
-            break
-    return evidence.optimum(theta, value)
+    found = optimize.minimize(
+        value,
+        np.append(offset, start),
+        method="dogleg",
+        jac=lambda at: derivatives(at)[0],
+        hess=lambda at: derivatives(at)[1],
+        callback=stop_when_settled,
+        options={"maxiter": _MOST_STEPS, "initial_trust_radius": _FIRST_RADIUS * model.kernel.d**0.5},
+    )
+    vector_to_parameters(torch.tensor(found.x), parameters)
+    (main, interaction), (scale, noise) = (each.detach().numpy() for each in model.kernel.sizes())
+    log_offset = float(np.clip(found.x[0], *_OFFSET_LIMITS)) if offset else None
+    return Optimum(
+        found.x[len(offset) :],
+        Spectra(main, interaction, float(scale), float(noise) + NOISE_FLOOR),
+        replace(warp, log_offset=log_offset).standardising(y),
+        -float(found.fun),
+        bool(np.isfinite(found.fun) and found.nit < _MOST_STEPS),
+    )

@@ -33,6 +33,7 @@ class AnovaProcess(Regressor):
     spectra: Spectra
     warp: Warp
     trend: Trend
+    converged: bool = True
     # For the next fit; not saved.
     lines: list[Any] = field(default_factory=list)
     rivals: Sequence[Self] = ()
@@ -47,7 +48,7 @@ class AnovaProcess(Regressor):
         few = x[:most], y[:most]
         finalists, lines = choose(*few, task, previous.lines if previous else [])
         best, *rivals = (
-            cls(*few, each.bases, each.spectra, each.optimum.warp, each.trend) for each in finalists
+            cls(*few, each.bases, each.optimum.spectra, each.optimum.warp, each.trend, each.optimum.converged) for each in finalists
         )
         tuned = replace(best, lines=lines, rivals=rivals)
         return tuned._extended(x, y) if len(y) > most else tuned
@@ -86,7 +87,7 @@ class AnovaProcess(Regressor):
             parts.append(f"polynomial trend of {len(self.trend.sizes)} terms")
         if breaks := sum(basis.gap is not None for basis in self.bases):
             parts.append(f"a step or kink in {counted(breaks, 'input')}")
-        return ", ".join(parts)
+        return ", ".join(parts) + ", whose search did not converge" * (not self.converged)
 
     def state(self) -> State:
         state = asdict(replace(self, lines=[], rivals=[]))
@@ -96,7 +97,8 @@ class AnovaProcess(Regressor):
     @classmethod
     def from_state(cls, state: State) -> Self:
         parts = (Spectra(**state["spectra"]), Warp(**state["warp"]), Trend(**state["trend"]))
-        return cls(state["x"], state["y"], [Basis.from_state(part) for part in state["bases"]], *parts)
+        bases = [Basis.from_state(part) for part in state["bases"]]
+        return cls(state["x"], state["y"], bases, *parts, state.get("converged", True))
 
     def _own_error(self) -> float:
         return float(np.mean((self.leave_one_out()[0] - self.y) ** 2))

@@ -11,14 +11,12 @@ from kbsi.emulators.base import Task, typical_error
 from kbsi.emulators.coordinates import coordinate_for
 from kbsi.emulators.gp.anova.basis import WIDTH, Basis, basis_for, features
 from kbsi.emulators.gp.anova.breaks import best_gap
-from kbsi.emulators.gp.anova.evidence import Evidence, Optimum, maximise
+from kbsi.emulators.gp.anova.evidence import Optimum, maximise
 from kbsi.emulators.gp.anova.posterior import Posterior
 from kbsi.emulators.gp.anova.spectra import (
-    Spectra,
     exponents,
     first_guess,
     shrunk,
-    spectra_from,
     with_breaks,
 )
 from kbsi.emulators.gp.anova.trend import Trend, no_trend, select_trend
@@ -36,14 +34,13 @@ class Candidate:
     bases: list[Basis]
     optimum: Optimum
     trend: Trend
-    spectra: Spectra
     residual: float  # leave-one-out mean square, in the warped output
     error: float  # leave-one-out error, on the user's scale
 
     @property
     def score(self) -> float:
         places = sum(basis.gap is not None for basis in self.bases)
-        return self.optimum.log_evidence - self.trend.penalty - _PLACE_COST * places
+        return self.optimum.log_posterior - self.trend.penalty - _PLACE_COST * places
 
 
 @dataclass(frozen=True)
@@ -141,7 +138,7 @@ class Search:
         return best
 
     def _broken_bases(self, base: Candidate) -> list[Basis]:
-        own, z, spectra = features(base.bases, self._x), base.optimum.warp(self._y), base.spectra
+        own, z, spectra = features(base.bases, self._x), base.optimum.warp(self._y), base.optimum.spectra
         shared = Posterior(own, spectra, base.trend).precision()
         bases = list(base.bases)
         for j in np.argsort(-(spectra.main + spectra.scale * spectra.interaction)[:, 2:].sum(axis=1))[:12]:
@@ -156,15 +153,14 @@ class Search:
         return bases
 
     def _fit(self, warp: Warp, trend: Trend, start: Array) -> Candidate:
-        slopes = exponents(self._bases)
-        evidence = Evidence(self._features, trend.columns(self._features), slopes, self._y, warp)
-        optimum = maximise(evidence, start)
-        z, spectra = optimum.warp(self._y), spectra_from(optimum.theta, slopes)
-        residuals = Posterior(self._features, spectra, trend).leave_one_out(z)[0]
+        columns, slopes = trend.columns(self._features), exponents(self._bases)
+        optimum = maximise(self._features, columns, slopes, self._y, warp, start)
+        z = optimum.warp(self._y)
+        residuals = Posterior(self._features, optimum.spectra, trend).leave_one_out(z)[0]
         optimum = replace(optimum, warp=optimum.warp.trusted_for(residuals))
         errors = abs(optimum.warp.inverse(z) - optimum.warp.inverse(z - residuals)) / abs(warp.span)
         error = typical_error(errors)
-        return Candidate(self._bases, optimum, trend, spectra, float(np.mean(residuals**2)), float(error))
+        return Candidate(self._bases, optimum, trend, float(np.mean(residuals**2)), float(error))
 
 
 def _loosened(theta: Array, d: int) -> Array:

@@ -6,6 +6,7 @@ The log of every spectrum is linear in the hyperparameters, which keeps their de
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,6 +15,7 @@ from kbsi.base.arrays import Array
 from kbsi.emulators.gp.anova.basis import COSINE, COSINES, DEGREE, IN_GAP, KINK, POLYNOMIAL, RAW, STEP, Basis
 
 CONSTANT = 4.0  # prior variance of the standardised output's mean
+LOG_LIMITS = (-60, 30)  # of any size, against overflow
 NOISE_FLOOR = 1e-9  # keeps the covariance positive definite when runs nearly repeat
 
 # For each input: the prior mean, the spread that all inputs share, and each input's own spread.
@@ -68,17 +70,7 @@ def exponents(bases: list[Basis]) -> Array:
     return slopes
 
 
-def spectra_from(theta: Array, slopes: Array) -> Spectra:
-    d = slopes.shape[1]
-    main, interaction = np.exp(
-        np.clip(np.einsum("adpk,dk->adp", slopes, theta[: d * KINDS].reshape(d, KINDS)), -60, 30)
-    )
-    main[:, 0] = 0
-    interaction[:, 1:] *= slopes[1, :, 1:].any(axis=-1)
-    scale, noise = np.exp(np.clip(theta[d * KINDS : d * KINDS + 2], -60, 30))
-    return Spectra(main, interaction, float(scale), float(noise) + NOISE_FLOOR)
-
-
+@lru_cache(maxsize=4)
 def prior(d: int) -> tuple[Array, Array]:
     """The mean and precision of the Gaussian prior.
 
@@ -97,7 +89,7 @@ def prior(d: int) -> tuple[Array, Array]:
 
 
 def first_guess(d: int) -> Array:
-    theta = prior(d)[0]
+    theta = prior(d)[0].copy()
     theta[-1] = -5.0  # some noise at first smooths the evidence, and avoids poor optima
     return theta
 

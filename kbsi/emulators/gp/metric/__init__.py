@@ -6,4 +6,6 @@ With u the standardised inputs, the kernel is
 
 The projection has a few rows. It lets the output change fast along a few combinations of the inputs, as a
 simulator's often does, and slowly across them.
+
+The ridge form is the sum of two such terms instead: one with the diagonal alone, and one with a single row.
 """

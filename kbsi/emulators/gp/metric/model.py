@@ -36,7 +36,22 @@ class Normal(gpytorch.Module):
         return self.mean + self.std * self.score
 
 
-class MetricKernel(gpytorch.kernels.Kernel):
+class MaternSum(gpytorch.kernels.Kernel):
+    """1 + Σ scale Matérn_5/2(|metric (u - u')|)."""
+
+    def terms(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        """Each term's metric and scale."""
+        raise NotImplementedError
+
+    def forward(self, x1: torch.Tensor, x2: torch.Tensor, diag: bool = False, **_: Any) -> torch.Tensor:
+        covariance = x1.new_ones(())
+        for metric, scale in self.terms():
+            r = 5**0.5 * self.covar_dist(x1 @ metric.T, x2 @ metric.T, diag=diag)
+            covariance = covariance + scale * (1 + r + r**2 / 3) * torch.exp(-r)
+        return covariance
+
+
+class MetricKernel(MaternSum):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.log_inverse_length = Normal(-1.5, 1.0)  # shared by the inputs
@@ -44,24 +59,33 @@ class MetricKernel(gpytorch.kernels.Kernel):
         self.projection = Normal(0.0, 0.4 / width**0.5, RANK, width)
         self.log_scale = Normal(0.5, 1.5)
 
-    def metric(self) -> torch.Tensor:
+    def terms(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
         inverse_lengths = (self.log_inverse_length() + self.log_relevance()).exp()
-        return torch.cat([inverse_lengths.diag(), self.projection()])
+        return [(torch.cat([inverse_lengths.diag(), self.projection()]), self.log_scale().exp())]
 
-    def forward(self, x1: torch.Tensor, x2: torch.Tensor, diag: bool = False, **_: Any) -> torch.Tensor:
-        metric = self.metric()
-        r = 5**0.5 * self.covar_dist(x1 @ metric.T, x2 @ metric.T, diag=diag)
-        return 1 + self.log_scale().exp() * (1 + r + r**2 / 3) * torch.exp(-r)
+
+class RidgeKernel(MaternSum):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.log_inverse_length, self.log_relevance = Normal(-2.0, 1.0), Normal(0.0, 1.2, width)
+        self.projection, self.log_steepness = Normal(0.0, 1 / width**0.5, 1, width), Normal(0.5, 1.0)
+        self.log_scale, self.log_ridge_scale = Normal(-0.5, 2.0), Normal(-0.5, 1.5)
+
+    def terms(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        return [
+            ((self.log_inverse_length() + self.log_relevance()).exp().diag(), self.log_scale().exp()),
+            (self.log_steepness().exp() * self.projection(), self.log_ridge_scale().exp()),
+        ]
 
 
 class Model(gpytorch.models.ExactGP):
-    def __init__(self, u: torch.Tensor, warped: bool) -> None:
+    def __init__(self, u: torch.Tensor, form: str) -> None:
         # Each call gives the noise. The likelihood's own would be fixed at a floor that is too high.
         noise = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones(len(u)))
         super().__init__(u, torch.zeros(len(u)), noise)
-        self.kernel = MetricKernel(u.shape[1])
+        self.kernel = (RidgeKernel if form == "ridge" else MetricKernel)(u.shape[1])
         self.log_noise = Normal(-8.0, 3.0)
-        self.log_margins = torch.nn.ModuleList([Normal(0.0, 2.0), Normal(1.0, 2.0)] if warped else [])
+        self.log_margins = torch.nn.ModuleList([Normal(0.0, 2.0), Normal(1.0, 2.0)] if form == "warped" else [])
         self.double()
 
     def forward(self, u: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
@@ -89,24 +113,28 @@ class Model(gpytorch.models.ExactGP):
 
 @dataclass(frozen=True)
 class Optimum:
-    metric: Array  # (width + RANK, width)
-    scale: float
+    metrics: list[Array]
+    scales: list[float]
     noise: float
     margins: list[float]
     converged: bool
     scores: Array  # every hyperparameter's z-score, from which a search on more runs starts
 
 
-def maximise(u: Array, t: Array, warped: bool, earlier: Array | None) -> Optimum:
-    """By L-BFGS-B, for standardised inputs u (N, width) and outputs t (N,) in [0, 1]."""
-    model, outputs = Model(torch.from_numpy(u), warped), torch.from_numpy(t)
+def maximise(u: Array, t: Array, form: str, earlier: Array | None, direction: Array | None) -> Optimum:
+    """By L-BFGS-B, for standardised inputs u (N, width) and outputs t (N,) in [0, 1].
+
+    It starts near the `earlier` scores, if any. A ridge starts along the unit vector `direction`.
+    """
+    model, outputs = Model(torch.from_numpy(u), form), torch.from_numpy(t)
     parameters = list(model.parameters())
     with torch.no_grad():
         if earlier is not None:  # part of the way back to the prior, so that a hidden effect can come back
             vector_to_parameters(torch.tensor(0.8 * earlier), parameters)
         # A zero projection is a saddle point. Some noise at first smooths the posterior.
-        draws = generator(0, "projection", len(t), int(warped)).standard_normal((RANK, u.shape[1]))
-        model.kernel.projection.score += torch.from_numpy(draws) * (0.5 if earlier is None else 0.2)
+        rng = generator(0, "projection", len(t), int(form == "warped"))
+        draws = rng.standard_normal((RANK, u.shape[1])) * (0.5 if earlier is None else 0.2)
+        model.kernel.projection.score += torch.tensor(draws if direction is None else direction * u.shape[1] ** 0.5)
         model.log_noise.score.clamp_(min=1.0 if earlier is None else 0.0)
     start = parameters_to_vector(parameters).detach().numpy().copy()
 
@@ -122,8 +150,8 @@ def maximise(u: Array, t: Array, warped: bool, earlier: Array | None) -> Optimum
     vector_to_parameters(torch.tensor(found.x), parameters)
     with torch.no_grad():
         return Optimum(
-            model.kernel.metric().numpy(),
-            model.kernel.log_scale().exp().item(),
+            [metric.numpy() for metric, _ in model.kernel.terms()],
+            [scale.item() for _, scale in model.kernel.terms()],
             model.noise().item(),
             [margin.item() for margin in model.margins()],
             bool(found.success),

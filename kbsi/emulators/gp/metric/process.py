@@ -56,14 +56,15 @@ class MetricProcess(Regressor):
     y: Array
     encoding: Encoding
     warp: LogitWarp
-    metric: Array
-    scale: float
+    metrics: list[Array]  # one for each term of the kernel
+    scales: list[float]
     nugget: float  # the noise variance of z
     converged: bool
     scores: Array  # where the search ended
 
     @classmethod
-    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None, warped: bool = False) -> Self:
+    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None, form: str = "plain", guide: Self | None = None) -> Self:
+        """`form` is plain, warped or ridge. A ridge starts along the direction in which `guide` changes most."""
         from kbsi.emulators.gp.metric.model import maximise  # imports torch
 
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
@@ -73,11 +74,14 @@ class MetricProcess(Regressor):
             Encoding.of(task.law, few_x, True),
             LogitWarp(task.lowest, task.highest - task.lowest, []),
         )
-        found = maximise(encoding(few_x), unit(few_y), warped, previous.scores if previous else None)
+        earlier, direction = previous.scores if previous else None, None
+        if guide:
+            earlier, direction = None, np.linalg.svd(guide.metrics[0][len(guide.metrics[0].T) :])[2][0]
+        found = maximise(encoding(few_x), unit(few_y), form, earlier, direction)
         warp = replace(unit, margins=found.margins)
         warp = replace(warp, mean=float(warp(few_y).mean()), std=float(warp(few_y).std()) or 1.0)
         return cls(
-            x, y, encoding, warp, found.metric, found.scale, found.noise, found.converged, found.scores
+            x, y, encoding, warp, found.metrics, found.scales, found.noise, found.converged, found.scores
         )
 
     def conditioned(self, x: Array, y: Array) -> Self:
@@ -96,7 +100,7 @@ class MetricProcess(Regressor):
             covariance = self._covariance(self._placed(further_x[rows]))
             errors.append(self.warp(further_y[rows]) - covariance @ self._weights)
             explained = ((covariance @ inverse_root.T) ** 2).sum(axis=1)
-            variances.append(np.maximum(1 + self.scale - explained, 0) + self.nugget)
+            variances.append(np.maximum(1 + sum(self.scales) - explained, 0) + self.nugget)
         error = np.concatenate(errors)
         predicted = self.warp.lowest + self.warp.inverse(self.warp(self.y) - error)
         return predicted, error / np.sqrt(np.concatenate(variances))
@@ -115,15 +119,17 @@ class MetricProcess(Regressor):
         # tail is left, so the radii are drawn from a much wider law, and weighted.
         quantiles = (np.arange(1, 1 + _FREQUENCIES) - rng.random()) / _FREQUENCIES
         chi_squares = 2 * special.gammaincinv(5 / 2, quantiles**3)
-        sizes = np.sqrt(2 * self.scale * quantiles**2 / (quantiles**2).sum())
-        frequencies = rng.standard_normal((len(self.metric), _FREQUENCIES)) * np.sqrt(5 / chi_squares)
-        phases = rng.uniform(0, 2 * np.pi, _FREQUENCIES)
+        sizes = np.sqrt(2 * np.outer(self.scales, quantiles**2).ravel() / (quantiles**2).sum())
+        frequencies = linalg.block_diag(
+            *(rng.standard_normal((len(each), _FREQUENCIES)) * np.sqrt(5 / chi_squares) for each in self.metrics)
+        )
+        phases = rng.uniform(0, 2 * np.pi, len(sizes))
 
         def draws(count: int) -> Array:
             """(count, 1 + paths), of which the mean's are zero."""
             return inflation * np.pad(rng.standard_normal((count, paths)), ((0, 0), (1, 0)))
 
-        amplitudes = sizes[:, None] * draws(_FREQUENCIES)
+        amplitudes = sizes[:, None] * draws(len(sizes))
 
         def prior(placed: Array) -> Array:
             return np.cos(placed @ frequencies + phases) @ amplitudes
@@ -140,8 +146,8 @@ class MetricProcess(Regressor):
         return FunctionPaths(values, Cost.MODERATE)
 
     def describe(self) -> str:
-        warp = " and a warped output" * bool(self.warp.margins)
-        return f"learned metric{warp}" + ", whose search did not converge" * (not self.converged)
+        form = "learned metric" if len(self.metrics) == 1 else "ridge along a learned direction"
+        return form + " and a warped output" * bool(self.warp.margins) + ", whose search did not converge" * (not self.converged)
 
     def state(self) -> State:
         return asdict(self)
@@ -156,21 +162,16 @@ class MetricProcess(Regressor):
         return self.warp.inverse(self._sum_of_kernels(self._placed(x), self._weights))
 
     def _placed(self, x: Array) -> Array:
-        """Where the metric is the Euclidean one."""
-        return self.encoding(x) @ self.metric.T
+        """For each term in turn, coordinates in which its metric is the Euclidean one."""
+        return self.encoding(x) @ np.vstack(self.metrics).T
 
     def _covariance(self, placed: Array) -> Array:
-        """With the runs in use, (N, runs). It is the inner loop of every integral, and so works in place."""
-        squares = placed @ (-10 * self._centres.T)
-        squares += 5 * (placed**2).sum(axis=1)[:, None]
-        squares += 5 * (self._centres**2).sum(axis=1)
-        r = np.sqrt(np.abs(squares, out=squares))
-        values = squares
-        values /= 3
-        values += r
-        values += 1
-        values *= np.exp(np.subtract(np.log(self.scale), r, out=r), out=r)
-        values += 1
+        """With the runs in use, (N, runs)."""
+        ends = np.cumsum([len(metric) for metric in self.metrics[:-1]], dtype=int)
+        own, centres = np.split(placed, ends, axis=1), np.split(self._centres, ends, axis=1)
+        values, *others = map(_matern, own, centres, self.scales)
+        for other in (*others, 1):
+            values += other
         return values
 
     def _sum_of_kernels(self, placed: Array, weights: Array) -> Array:
@@ -190,3 +191,18 @@ class MetricProcess(Regressor):
     @cached_property
     def _weights(self) -> Array:
         return linalg.cho_solve((self._root(), True), self.warp(self.y[:_MOST_RUNS]))
+
+
+def _matern(left: Array, right: Array, scale: float) -> Array:
+    """It is the inner loop of every integral, and so works in place."""
+    ones, other_ones = np.ones((len(left), 1)), np.ones((len(right), 1))
+    squares = np.hstack([left, (left**2).sum(axis=1, keepdims=True), ones]) @ (
+        5 * np.hstack([-2 * right, other_ones, (right**2).sum(axis=1, keepdims=True)]).T
+    )
+    r = np.sqrt(np.abs(squares, out=squares))
+    values = squares
+    values /= 3
+    values += r
+    values += 1
+    values *= np.exp(np.subtract(np.log(scale), r, out=r), out=r)
+    return values
