@@ -26,7 +26,14 @@ def oblique(x):
 @cache
 def fit(form="plain"):
     x = stats.qmc.Halton(3, rng=0).random(40)
-    return MetricProcess.fit(x, oblique(x), Task(LAW, oblique(x).min(), oblique(x).max(), {}), None, form, fit() if form == "ridge" else None)
+    return MetricProcess.fit(
+        x,
+        oblique(x),
+        Task(LAW, oblique(x).min(), oblique(x).max(), {}),
+        None,
+        form,
+        fit() if form == "ridge" else None,
+    )
 
 
 def peer(gp, rows=slice(None)):

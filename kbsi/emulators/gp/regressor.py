@@ -143,7 +143,9 @@ def _fit_each_kind(x: Array, y: Array, task: Task, earlier: Sequence[Regressor])
     if np.std(anova.leave_one_out()[0] - y) <= _NEARLY_EXACT * y.std() or not np.ptp(y):
         return [anova]
     starts: list[Any] = [*earlier[1:]] or [None] * 3
-    plain, warped = (MetricProcess.fit(x, y, task, *each) for each in zip(starts, ("plain", "warped"), strict=False))
+    plain, warped = (
+        MetricProcess.fit(x, y, task, *each) for each in zip(starts, ("plain", "warped"), strict=False)
+    )
     return [anova, plain, warped, MetricProcess.fit(x, y, task, starts[2], "ridge", guide=plain)]
 
 

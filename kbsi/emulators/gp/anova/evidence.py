@@ -102,9 +102,9 @@ class Model(gpytorch.models.ExactGP):
 def _information(model: Model, by_row: list[torch.Tensor]) -> Array:
     """An approximation of minus the Hessian that is positive definite. `by_row` is the gradient in the sizes.
 
-    It is the average information J' K⁻¹ J / 2, with J the Jacobian of K α at fixed α = K⁻¹ z (Gilmour, Thompson
-    and Cullis 1995), plus the prior's precision. J vanishes for a term that the runs do not need. So the
-    second derivative of the exponential, from log sizes to sizes, is added in absolute value.
+    It is the average information J' K⁻¹ J / 2, with J the Jacobian of K α at fixed α = K⁻¹ z (Gilmour,
+    Thompson and Cullis 1995), plus the prior's precision. J vanishes for a term that the runs do not need. So
+    the second derivative of the exponential, from log sizes to sizes, is added in absolute value.
     """
     kernel, alpha = model.kernel, torch.cholesky_solve(model.z.detach()[:, None], model.root)
     spectra, shared = (each[0].detach() for each in kernel.by_row)
@@ -140,7 +140,7 @@ def maximise(features: Array, trend: Array, slopes: Array, y: Array, warp: Warp,
     last: dict[str, Any] = {}
 
     def value(at: Array) -> float:
-        if not np.array_equal(at, last.get("at")):
+        if not np.array_equal(at, last.get("at", [])):
             vector_to_parameters(torch.tensor(at), parameters)
             last.clear()
             last.update(at=at.copy(), loss=-model.log_posterior())

@@ -22,6 +22,7 @@ from kbsi.inputs.law import InputLaw
 
 # Tuning costs runs² for each input and step, and more runs than this hardly move the optimum.
 _MOST_FOR_TUNING = 400
+_MOST_FOR_CHOLESKY = 800  # beyond it, GPyTorch changes to an approximate solver
 _MOST_FOR_LEVELS = 1500
 
 
@@ -42,13 +43,14 @@ class AnovaProcess(Regressor):
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         from kbsi.emulators.gp.anova.selection import choose  # imports torch
 
-        most = max(_MOST_FOR_TUNING, min(5 * task.law.d, 1000))
+        most = max(_MOST_FOR_TUNING, min(5 * task.law.d, _MOST_FOR_CHOLESKY))
         if previous and len(previous.y) >= most:
             return previous._extended(x, y)
         few = x[:most], y[:most]
         finalists, lines = choose(*few, task, previous.lines if previous else [])
         best, *rivals = (
-            cls(*few, each.bases, each.optimum.spectra, each.optimum.warp, each.trend, each.optimum.converged) for each in finalists
+            cls(*few, each.bases, each.optimum.spectra, each.optimum.warp, each.trend, each.optimum.converged)
+            for each in finalists
         )
         tuned = replace(best, lines=lines, rivals=rivals)
         return tuned._extended(x, y) if len(y) > most else tuned

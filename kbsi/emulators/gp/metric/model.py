@@ -85,7 +85,9 @@ class Model(gpytorch.models.ExactGP):
         super().__init__(u, torch.zeros(len(u)), noise)
         self.kernel = (RidgeKernel if form == "ridge" else MetricKernel)(u.shape[1])
         self.log_noise = Normal(-8.0, 3.0)
-        self.log_margins = torch.nn.ModuleList([Normal(0.0, 2.0), Normal(1.0, 2.0)] if form == "warped" else [])
+        self.log_margins = torch.nn.ModuleList(
+            [Normal(0.0, 2.0), Normal(1.0, 2.0)] if form == "warped" else []
+        )
         self.double()
 
     def forward(self, u: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
@@ -134,7 +136,9 @@ def maximise(u: Array, t: Array, form: str, earlier: Array | None, direction: Ar
         # A zero projection is a saddle point. Some noise at first smooths the posterior.
         rng = generator(0, "projection", len(t), int(form == "warped"))
         draws = rng.standard_normal((RANK, u.shape[1])) * (0.5 if earlier is None else 0.2)
-        model.kernel.projection.score += torch.tensor(draws if direction is None else direction * u.shape[1] ** 0.5)
+        model.kernel.projection.score += torch.tensor(
+            draws if direction is None else direction * u.shape[1] ** 0.5
+        )
         model.log_noise.score.clamp_(min=1.0 if earlier is None else 0.0)
     start = parameters_to_vector(parameters).detach().numpy().copy()
 

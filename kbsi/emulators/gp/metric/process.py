@@ -63,8 +63,16 @@ class MetricProcess(Regressor):
     scores: Array  # where the search ended
 
     @classmethod
-    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None, form: str = "plain", guide: Self | None = None) -> Self:
-        """`form` is plain, warped or ridge. A ridge starts along the direction in which `guide` changes most."""
+    def fit(
+        cls,
+        x: Array,
+        y: Array,
+        task: Task,
+        previous: Self | None,
+        form: str = "plain",
+        guide: Self | None = None,
+    ) -> Self:
+        """`form` is plain, warped or ridge. A ridge starts along the leading direction of `guide`."""
         from kbsi.emulators.gp.metric.model import maximise  # imports torch
 
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
@@ -121,7 +129,10 @@ class MetricProcess(Regressor):
         chi_squares = 2 * special.gammaincinv(5 / 2, quantiles**3)
         sizes = np.sqrt(2 * np.outer(self.scales, quantiles**2).ravel() / (quantiles**2).sum())
         frequencies = linalg.block_diag(
-            *(rng.standard_normal((len(each), _FREQUENCIES)) * np.sqrt(5 / chi_squares) for each in self.metrics)
+            *(
+                rng.standard_normal((len(each), _FREQUENCIES)) * np.sqrt(5 / chi_squares)
+                for each in self.metrics
+            )
         )
         phases = rng.uniform(0, 2 * np.pi, len(sizes))
 
@@ -147,7 +158,11 @@ class MetricProcess(Regressor):
 
     def describe(self) -> str:
         form = "learned metric" if len(self.metrics) == 1 else "ridge along a learned direction"
-        return form + " and a warped output" * bool(self.warp.margins) + ", whose search did not converge" * (not self.converged)
+        return (
+            form
+            + " and a warped output" * bool(self.warp.margins)
+            + ", whose search did not converge" * (not self.converged)
+        )
 
     def state(self) -> State:
         return asdict(self)
