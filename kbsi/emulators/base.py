@@ -28,6 +28,7 @@ class Task:
     lowest: float  # of the output, over all runs
     highest: float
     options: Mapping[str, Any]
+    unit: float | None = None  # of a principal component: the change that moves some output by its own std
 
 
 def typical_error(errors: Array) -> float:

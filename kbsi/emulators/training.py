@@ -97,9 +97,11 @@ def train(
     sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
     components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in series])
 
-    def fit_in_steps(scores: Array) -> tuple[list[Regressor], Array, float, float]:
+    def fit_in_steps(scores: Array, loadings: Array) -> tuple[list[Regressor], Array, float, float]:
         known = np.isfinite(scores)
-        task = Task(law, scores[known].min(), scores[known].max(), options)
+        used = np.flatnonzero(loadings)
+        unit = float(np.min(np.nanstd(y[:, used], axis=0) / abs(loadings[used]))) if len(used) > 1 else None
+        task = Task(law, scores[known].min(), scores[known].max(), options, unit)
         own_x, own_y = x[known], scores[known]
         steps: list[Regressor] = []
         checked = np.full((2, len(own_y)), np.nan)
@@ -121,10 +123,10 @@ def train(
 
     with _torch_on_one_thread():
         if cores == 1 or len(components.loadings) < 2:
-            fitted = list(map(fit_in_steps, components.scores.T))
+            fitted = list(map(fit_in_steps, components.scores.T, components.loadings))
         else:
             with ThreadPoolExecutor(cores) as pool:
-                fitted = list(pool.map(fit_in_steps, components.scores.T))
+                fitted = list(pool.map(fit_in_steps, components.scores.T, components.loadings))
 
     support = np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T
     labels = [labels_of(marginal) for marginal in law.marginals]

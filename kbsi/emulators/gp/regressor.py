@@ -1,4 +1,4 @@
-"""The average of the kinds of process, weighted by their errors."""
+"""The average of four kinds of process, weighted by their errors."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from kbsi.base.errors import InputError
 from kbsi.emulators.base import GridFunction, Members, Regressor, SamplePaths, State, Task, typical_error
 from kbsi.emulators.gp.anova.process import AnovaProcess
 from kbsi.emulators.gp.format_1 import process_from_format_1
-from kbsi.emulators.gp.metric.process import MetricProcess
+from kbsi.emulators.gp.metric.process import FORMS, MetricProcess
 from kbsi.inputs.law import InputLaw
 
 FORMAT = 2
@@ -21,6 +21,7 @@ _KINDS: dict[str, type[Regressor]] = {kind.__name__: kind for kind in (AnovaProc
 _NEARLY_EXACT = 3e-3  # of the output's standard deviation: such an ANOVA fit leaves the others nothing to add
 _EARLIER_SHARE = 1 / 3  # of the paths
 _LEAST_WEIGHT = 0.1  # a smaller one changes the average less than it costs time
+_LEAST_TO_RETUNE = 0.01  # a weight that goes with about three times the best kind's error
 
 
 @final
@@ -40,7 +41,7 @@ class GaussianProcess(Regressor):
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         starts = previous.candidates if previous else []
-        candidates = _fit_each_kind(x, y, task, starts)
+        candidates = _fit_each_kind(x, y, task, previous)
         held_out = np.zeros((len(candidates), 0))
         if previous and len(starts) == len(candidates) > 1:
             errors = np.array([each.conditioned(x, y).leave_one_out()[0] - y for each in starts])
@@ -138,15 +139,20 @@ class GaussianProcess(Regressor):
         )
 
 
-def _fit_each_kind(x: Array, y: Array, task: Task, earlier: Sequence[Regressor]) -> list[Regressor]:
-    anova = AnovaProcess.fit(x, y, task, next((e for e in earlier if isinstance(e, AnovaProcess)), None))
-    if np.std(anova.leave_one_out()[0] - y) <= _NEARLY_EXACT * y.std() or not np.ptp(y):
+def _fit_each_kind(x: Array, y: Array, task: Task, previous: GaussianProcess | None) -> list[Regressor]:
+    earlier: list[Any] = [*(previous.candidates if previous else []), *[None] * (1 + len(FORMS))]
+    anova = AnovaProcess.fit(x, y, task, earlier[0])
+    if np.std(anova.leave_one_out()[0] - y) <= _NEARLY_EXACT * (task.unit or y.std()) or not np.ptp(y):
         return [anova]
-    starts: list[Any] = [*earlier[1:]] or [None] * 3
-    plain, warped = (
-        MetricProcess.fit(x, y, task, *each) for each in zip(starts, ("plain", "warped"), strict=False)
-    )
-    return [anova, plain, warped, MetricProcess.fit(x, y, task, starts[2], "ridge", guide=plain)]
+    # The ANOVA kernel is always tuned again, since a few more runs can show it an exact trend.
+    worth_tuning = np.ones(1 + len(FORMS), bool)
+    if previous and previous.held_out.size:
+        worth_tuning = _weights(previous.candidates, previous.held_out) >= _LEAST_TO_RETUNE
+    found: list[MetricProcess] = []
+    for form, start, tune in zip(FORMS, earlier[1:], worth_tuning[1:], strict=False):
+        guide = found[0] if form == "ridge" else None
+        found.append(MetricProcess.fit(x, y, task, start, form, guide) if tune else start.conditioned(x, y))
+    return [anova, *found]
 
 
 def _weights(candidates: list[Regressor], held_out: Array) -> Array:

@@ -106,8 +106,9 @@ class Posterior:
     def _covariance(self, features: Array) -> Array:
         spectra, centres = self._spectra, self._centres
         product = np.full((features.shape[1], centres.shape[1]), spectra.scale)
-        for own, other, spectrum in zip(features, centres, spectra.interaction, strict=True):
-            product *= (own * spectrum) @ other.T
+        for rows in chunks(len(product), 2**17 // centres.shape[1]):  # to stay in the processor's cache
+            for own, other, spectrum in zip(features[:, rows], centres, spectra.interaction, strict=True):
+                product[rows] *= (own * spectrum) @ other.T
         additive = np.hstack(list(features * spectra.main[:, None])) @ np.hstack(list(centres)).T
         return CONSTANT + additive + product + self._trend.columns(features) @ self._trend.columns(centres).T
 

@@ -63,9 +63,8 @@ class AnovaProcess(Regressor):
         return self.warp.edge + self.warp.inverse(np.concatenate([np.zeros(0), *z]))
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        z = self.warp(self.y)
-        errors, std = self._posterior().leave_one_out(z)
-        return self.warp.edge + self.warp.inverse(z - errors), errors / std
+        errors, std = self._solved[1]
+        return self.warp.edge + self.warp.inverse(self.warp(self.y) - errors), errors / std
 
     def noise(self) -> float:
         return float(self.spectra.noise * np.mean(self.warp.slope(self.y) ** -2.0))
@@ -150,6 +149,12 @@ class AnovaProcess(Regressor):
         stepped = [j for j, basis in enumerate(self.bases) if basis.gap]
         return 4 * jumps[stepped] @ own[stepped, :, IN_GAP] ** 2
 
-    @cached_property
+    @property
     def _mean(self) -> Expansion:
-        return self._posterior().mean(self.warp(self.y))
+        return self._solved[0]
+
+    @cached_property
+    def _solved(self) -> tuple[Expansion, tuple[Array, Array]]:
+        """The mean and the leave-one-out errors, which share one costly factorisation."""
+        posterior, z = self._posterior(), self.warp(self.y)
+        return posterior.mean(z), posterior.leave_one_out(z)
