@@ -35,6 +35,8 @@ def analyze(
     *,
     outputs: Sequence[str] | None = None,
     derived: Mapping[str, str] | None = None,
+    measures: Sequence[str] | None = None,
+    gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
@@ -62,6 +64,8 @@ def analyze(
         inputs=inputs,
         outputs=outputs,
         derived=derived,
+        measures=measures,
+        gradients=gradients,
         dependence=dependence,
         groups=groups,
         kernels=kernels,
@@ -88,6 +92,8 @@ def analyze_runs(
     *,
     outputs: Sequence[str] | None = None,
     derived: Mapping[str, str] | None = None,
+    measures: Sequence[str] | None = None,
+    gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
@@ -110,6 +116,8 @@ def analyze_runs(
         inputs=inputs,
         outputs=outputs,
         derived=derived,
+        measures=measures,
+        gradients=gradients,
         dependence=dependence,
         groups=groups,
         kernels=kernels,
@@ -121,8 +129,8 @@ def analyze_runs(
         standardise=standardise,
     )
     given = {"data": "x", "failed_value": [] if failed_value is None else failed_value}
-    markers, custom = validated(Model, given).failed_value, dependence if callable(dependence) else None
-    return _result(*study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), markers, custom))
+    model, custom = validated(Model, given), dependence if callable(dependence) else None
+    return _result(*study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom))
 
 
 def load_emulator(path: str | os.PathLike[str]) -> Emulator:

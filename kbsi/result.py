@@ -24,6 +24,10 @@ class Result:
         self.tests: pd.DataFrame = results.tests
         self.runs: pd.DataFrame = results.runs
         self.convergence: pd.DataFrame = results.convergence
+        self.outputs: pd.DataFrame = results.measures["outputs"]
+        self.interactions: pd.DataFrame = results.measures["interactions"]
+        self.shapley: pd.DataFrame = results.measures["shapley"]
+        self.hsic: pd.DataFrame = results.measures["hsic"]
         self.manifest: dict[str, Any] = results.manifest
         self.warnings: list[str] = results.manifest["warnings"]
         self.emulator = emulator

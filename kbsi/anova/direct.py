@@ -11,17 +11,20 @@ The sizes, the blocks' names and the random streams here are part of the store's
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import chain
 
 import numpy as np
 
+from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions, coalition_count
 from kbsi.anova.control import BINS, Surrogate, controlled, tabulated
-from kbsi.anova.functionals import Functionals, Sample
+from kbsi.anova.functionals import Functionals, Need, OutputSample, PlainRuns, Sample
 from kbsi.anova.grid import Grid, grid_sample, replicated_samples
+from kbsi.anova.pairs import mixed_for_pair, pairs_among, replicated_pair_samples
 from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
-from kbsi.base.arrays import Array, chunks, generator, varies
+from kbsi.base.arrays import Array, chunks, floor_power_of_two, generator, varies
 from kbsi.base.errors import InputError, StudyError
 from kbsi.inputs.design import BLOCK_SIZE, Design
 from kbsi.inputs.law import InputLaw, InputSubset
@@ -33,6 +36,8 @@ _BALANCE = 1.4  # about √2: each part grows by doubling, so neither gets far a
 _MOST_CONTROLLED = 8  # outputs; each needs a surrogate of its own
 _SURROGATE_POINTS = 4096  # that fit its one free parameter
 _VALUES_AT_ONCE = 2**19
+_MOST_PLAIN_VALUES = 2**22
+MOST_PLAIN_RUNS = 2000
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,21 @@ class Sizes:
 
 
 def block_name(subset: InputSubset) -> str:
-    return ("last-" if subset.last else "") + "-".join(map(str, subset.members))
+    return "last-" * subset.last + "interaction-" * subset.interaction + "-".join(map(str, subset.members))
+
+
+def with_pairs(law: InputLaw, subsets: list[InputSubset], needs: Collection[Need]) -> list[InputSubset]:
+    return subsets + (pairs_among(law, range(law.without_seed().d)) if "pairs" in needs else [])
+
+
+def _coalition_cells(sizes: Sizes, law: InputLaw) -> int:
+    """So that the coalitions cost about as much as the single inputs' grids and pick-freeze runs."""
+    share = 2 * REPLICATES * law.d / (COALITION_REPLICATES * coalition_count(law.without_seed().d))
+    return max(4, floor_power_of_two(share * sizes.cells))
+
+
+def coalition_cost(sizes: Sizes, law: InputLaw) -> int:
+    return COALITION_REPLICATES * coalition_count(law.without_seed().d) * _coalition_cells(sizes, law)
 
 
 def _distinct(subsets: list[InputSubset]) -> dict[str, InputSubset]:
@@ -61,10 +80,14 @@ def _costs(sizes: Sizes, law: InputLaw, subsets: list[InputSubset]) -> tuple[int
     return (shared + own) * sizes.pick_freeze, sizes.grids * cells
 
 
-def sample_size_schedule(law: InputLaw, subsets: list[InputSubset], budget: int) -> list[tuple[Sizes, int]]:
+def sample_size_schedule(
+    law: InputLaw, subsets: list[InputSubset], budget: int, needs: Collection[Need] = ()
+) -> list[tuple[Sizes, int]]:
     """Every design within the budget, with its cost. Each holds the runs of the one before."""
-    sizes, schedule = Sizes(), []
-    while (cost := sum(_costs(sizes, law, subsets))) <= budget:
+    sizes, schedule, subsets = Sizes(), [], with_pairs(law, subsets, needs)
+    while (
+        cost := sum(_costs(sizes, law, subsets)) + ("coalitions" in needs) * coalition_cost(sizes, law)
+    ) <= budget:
         schedule.append((sizes, cost))
         more_points = replace(
             sizes, pick_freeze=sizes.pick_freeze + min(sizes.pick_freeze, _PICK_FREEZE_BLOCK)
@@ -94,12 +117,29 @@ def centre_and_reference(sample: Array) -> tuple[Array, Array]:
     return centre, (sample - centre) * varies(sample)
 
 
+def plain_samples(
+    design: Design, rows: slice, y: Array, centre: Array, needs: Collection[Need]
+) -> Iterator[Sample]:
+    """What the measures need of these rows, which are a sample of the input law."""
+    count = min(rows.stop - rows.start, max(floor_power_of_two(_MOST_PLAIN_VALUES / len(centre)), 1024))
+    copies = min(count // 2, 2 * REPLICATES)
+    yield OutputSample(
+        "replicates", (y[rows][: count // copies * copies] - centre).reshape(copies, -1, len(centre))
+    )
+    if "runs" in needs:
+        some = np.arange(rows.start, rows.stop)[:MOST_PLAIN_RUNS]
+        yield PlainRuns(design.at(some), y[some])
+
+
 class GridEstimator:
     statistics = ("discrepancy",)
 
-    def __init__(self, law: InputLaw, subsets: list[InputSubset], budget: int, seed: int) -> None:
-        self._law, self._subsets, self._seed = law, subsets, seed
-        self._sizes = sample_size_schedule(law, subsets, budget)[-1][0]
+    def __init__(
+        self, law: InputLaw, subsets: list[InputSubset], budget: int, seed: int, needs: Collection[Need] = ()
+    ) -> None:
+        self._sizes, self._own = sample_size_schedule(law, subsets, budget, needs)[-1][0], len(subsets)
+        subsets = with_pairs(law, subsets, needs)
+        self._law, self._subsets, self._seed, self._needs = law, subsets, seed, needs
         self._grids = [Grid(law, subset, self._sizes.cells, seed) for subset in subsets]
         self._units = lru_cache(maxsize=1)(self._pick_freeze_units)
         self._base_points = lru_cache(maxsize=1)(lambda start: [law.sample(u) for u in self._units(start)])
@@ -111,13 +151,25 @@ class GridEstimator:
             for rows in chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK)
         ]
         self._grid_rows = [self._add_grids(grid) for grid in self._grids]
+        self._coalitions = [
+            self._add_coalitions(Coalitions(law, _coalition_cells(self._sizes, law), seed, number))
+            for number in range(COALITION_REPLICATES * ("coalitions" in needs))
+        ]
+
+    def runs_for(self, need: Need) -> int:
+        """How many of the design's runs serve only that."""
+        name = {"pairs": "-interaction-", "coalitions": "shapley-"}.get(need)
+        return sum(b.rows.stop - b.rows.start for b in self.design.blocks if name and name in b.name)
 
     def functionals(self, y: Array) -> Functionals:
         """From the outputs (N, n) of the design's runs."""
         assert len(y) == self.design.size
         a, b, _ = self._pick_freeze_rows[0][0]
         centre, reference = centre_and_reference(np.concatenate([y[a], y[b]]))
-        return Functionals(reference, self._samples(y, centre), statistics=self.statistics)
+        samples = chain(self._samples(y, centre), plain_samples(self.design, a, y, centre, self._needs))
+        return Functionals(
+            reference, samples, statistics=self.statistics, subsets=self._subsets[self._own :], centre=centre
+        )
 
     def grids(self, y: Array, position: int) -> Array:
         """(c, K, N, n): the outputs on a subset's first grids."""
@@ -142,6 +194,12 @@ class GridEstimator:
         return [
             self._add(f"grid-{block_name(grid.subset)}-{k}", math.prod(grid.shape), partial(grid.points, k))
             for k in range(self._sizes.grids)
+        ]
+
+    def _add_coalitions(self, own: Coalitions) -> tuple[Coalitions, list[slice]]:
+        return own, [
+            self._add(f"shapley-{block_name(subset)}-{own.number}", own.cells, partial(own.points, subset))
+            for subset in own.subsets
         ]
 
     def _pick_freeze_units(self, start: int) -> tuple[Array, Array]:
@@ -179,7 +237,7 @@ class GridEstimator:
 
     def _samples(self, y: Array, centre: Array) -> Iterator[Sample]:
         copies, surrogates = min(self._sizes.pick_freeze, 2 * REPLICATES), self._surrogates(y)
-        members = [subset.members for subset in self._subsets]
+        members = [subset.members for subset in self._subsets[: self._own]]
         surrogate_errors = [  # by block: (subsets, copies, 3, n)
             np.stack([each.errors(self._units(rows.start), members, copies) for each in surrogates], axis=-1)
             for rows in (chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK) if surrogates else ())
@@ -187,10 +245,18 @@ class GridEstimator:
         for position, grid in enumerate(self._grids):
             for block, by_subset in enumerate(self._pick_freeze_rows):
                 a, b, mixed = by_subset[position]
+                if grid.subset.interaction:
+                    mix = mixed_for_pair(y[a], y[mixed], *(y[by_subset[j][2]] for j in grid.subset.members))
+                    yield pick_freeze_sample(position, y[a], y[b], mix, centre, copies)
+                    continue
                 sample = pick_freeze_sample(position, y[a], y[b], y[mixed], centre, copies)
                 yield controlled(sample, surrogate_errors[block][position]) if surrogates else sample
             for some in chunks(self._sizes.grids, _VALUES_AT_ONCE // (grid.cells * len(centre))):
                 numbers = range(some.start, some.stop)
-                yield from replicated_samples(
-                    position, self._on_grids(y, position, numbers), grid.row_weights, grid.positions(numbers)
-                )
+                values, at = self._on_grids(y, position, numbers), grid.positions(numbers)
+                if grid.subset.interaction:
+                    yield from replicated_pair_samples(position, values, at)
+                else:
+                    yield from replicated_samples(position, values, grid.row_weights, at)
+        for own, blocks in self._coalitions:
+            yield from own.replicate(np.stack([y[rows].reshape(*own.shape, -1) for rows in blocks]))

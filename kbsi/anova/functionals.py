@@ -8,7 +8,7 @@ are (Lamboni 2023, section 2.1)
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal
@@ -16,6 +16,7 @@ from typing import Literal
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.inputs.law import InputSubset
 
 
 class Af(IntEnum):
@@ -26,7 +27,7 @@ class Af(IntEnum):
     OUTPUT = 2  # g - E[g], the AF of all the inputs, which is every index's denominator
 
 
-Role = Literal["replicates", "half_grids", "paths", "unexplained"]
+Role = Literal["replicates", "half_grids", "paths", "unexplained", "laws"]
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ class AfSample:
     replicates  independent samples, whose scatter gives the sampling error;
     half_grids  the same runs in grids with sides half as long, which show the bias of a finite grid;
     paths       an emulator's mean and then its sample paths, all at the same points;
-    unexplained that mean, and then the mean with the variance that it leaves unexplained.
+    unexplained that mean, and then the mean with the variance that it leaves unexplained;
+    laws        that mean under a law that a table gave, and then under laws from halves of the table.
+
+    For an interaction, `first` is its AF, and `total` is the pair's whole effect E[g | X_u] - E[g].
     """
 
     subset: int  # its position among the study's input subsets
@@ -46,7 +50,7 @@ class AfSample:
     output: Array
     first_weights: Array | None = None  # (c, N); None for equal weights
     weights: Array | None = None  # of `total` and `output`
-    at: Array | None = None  # (c or 1, N): for a single input, its value at each value of `first`
+    at: Array | None = None  # (c or 1, N): a single input's value at each value of `first`; a pair's has 2
 
     def of(self, af: Af) -> tuple[Array, Array | None]:
         """The values and their weights."""
@@ -91,7 +95,33 @@ class PairedSample:
         return (self.first, self.total, self.output)[af]
 
 
-Sample = AfSample | PickFreezeSample | PairedSample
+@dataclass(frozen=True)
+class CoalitionSample:
+    """One replicate of the first-order AFs of S subsets, for Shapley effects. The last subset is all inputs."""
+
+    role: Role
+    gains: Array  # (S, d): the weight of each subset's index in each input's effect
+    first: Array  # (c, S, K, n)
+
+
+@dataclass(frozen=True)
+class OutputSample:
+    role: Role
+    output: Array  # (c, N, n), less the centre
+
+
+@dataclass(frozen=True)
+class PlainRuns:
+    """Runs that are a sample of the input law, with their own outputs and not their components."""
+
+    x: Array
+    y: Array
+
+
+SubsetSample = AfSample | PickFreezeSample | PairedSample
+Sample = SubsetSample | CoalitionSample | OutputSample | PlainRuns
+# What a measure can ask of a method, beyond the AFs of each input and group.
+Need = Literal["pairs", "coalitions", "runs", "outputs"]
 # What a set of AFs is for: the study's indices; a point of an emulator's learning curve; or the indices of
 # the outputs with fewer gaps, from all the runs that have them.
 Purpose = Literal["final", "learning curve", "some outputs"]
@@ -106,3 +136,10 @@ class Functionals:
     loadings: Array | None = None  # if given, the values are components, and outputs = values @ loadings
     purpose: Purpose = "final"
     statistics: tuple[str, ...] = ()  # the forms of the paper's test that are valid on these AFs
+    subsets: Sequence[InputSubset] = ()  # further ones, which the samples number after the study's
+    centre: Array | float = 0.0  # (n,), added to the outputs
+    unexplained: Array | float = 0.0  # (n,): the share of each output's variance that no AF accounts for
+    events: Sequence[str] = ()
+    # (subsets, n), from a method that has no total AFs: the most by which a total Sobol' index exceeds the
+    # first.
+    interaction_bounds: Array | None = None

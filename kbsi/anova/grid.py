@@ -16,6 +16,7 @@ import numpy as np
 
 from kbsi.anova.functionals import AfSample, Role
 from kbsi.base.arrays import ROUNDING, Array, floor_power_of_two, generator
+from kbsi.inputs.dependence import Copula
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 from kbsi.inputs.sequences import sobol_points
@@ -36,8 +37,15 @@ class Grid:
     cells: int
     seed: int = 0
 
+    @property
+    def pair_side(self) -> int:
+        """An interaction's rows are all the pairs of this many values of each of its two inputs."""
+        return 1 << max(1, (self.cells.bit_length() - 1) // 3)
+
     @cached_property
     def _sampled_rows(self) -> int:
+        if self.subset.interaction:
+            return self.pair_side**2
         exponent = 0.5 + _LONGER_SIDE * np.sign(2 * len(self.subset.members) - self.law.d)
         doublings = int(exponent * np.log2(self.cells) + 0.01)  # the 0.01 is against rounding
         return min(2 ** max(1, doublings), self.cells // 2)
@@ -58,13 +66,17 @@ class Grid:
     @property
     def shape(self) -> tuple[int, int]:
         if self.row_weights is None:
-            return self._sampled_rows, self.cells // self._sampled_rows
+            return self._sampled_rows, max(self.cells // self._sampled_rows, 2)
         return len(self.row_weights), floor_power_of_two(self.cells // len(self.row_weights))
 
     def units(self, number: int) -> tuple[Array, Array]:
         """One grid's unit coordinates of X_u, (K, width), and of Z, (N, width)."""
         rows, columns = self.shape
         for_z = _side_units(self.law.width, columns, self.seed, "z", number)
+        if self.subset.interaction:
+            side = _side_units(self.law.width, self.pair_side, self.seed, "u", number)
+            of_first = np.arange(self.law.width) == self.subset.members[0]
+            return np.where(of_first, side[:, None], side[None]).reshape(rows, -1), for_z
         if self.row_weights is None:
             return _side_units(self.law.width, rows, self.seed, "u", number), for_z
         middles = np.cumsum(self.row_weights) - self.row_weights / 2
@@ -76,11 +88,18 @@ class Grid:
         return self.law.points(self.subset, for_u[:, None], for_z[None]).reshape(-1, self.law.d)
 
     def positions(self, numbers: range) -> Array | None:
-        """(c, K): a single input's value in each row, for its main effect."""
-        if self.subset.last or len(self.subset.members) > 1:
+        """(c, K): a single input's value in each row, for its main effect. An interaction's are (c, K, 2)."""
+        members = list(self.subset.members)
+        if self.subset.last or (len(members) > 1 and not self.subset.interaction):
             return None
-        j = self.subset.members[0]
-        return self.law.marginals[j].ppf(np.stack([self.units(number)[0][:, j] for number in numbers]))
+        for_u = np.stack([self.units(number)[0] for number in numbers])
+        # A mixture's marginals differ a little from the inputs' own.
+        tied = isinstance(self.law.dependence, Copula) and not self.subset.independent_of_rest
+        values = self.law.points(self.subset, for_u, for_u) if tied else None
+        columns = [
+            self.law.marginals[j].ppf(for_u[..., j]) if values is None else values[..., j] for j in members
+        ]
+        return np.stack(columns, axis=-1) if self.subset.interaction else columns[0]
 
 
 @lru_cache(maxsize=64)

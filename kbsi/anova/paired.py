@@ -6,13 +6,14 @@ pairs of outputs for the denominator.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from kbsi.anova.direct import block_name, centre_and_reference
-from kbsi.anova.functionals import Functionals, PairedSample, Sample
+from kbsi.anova.direct import block_name, centre_and_reference, plain_samples
+from kbsi.anova.functionals import Functionals, Need, PairedSample, Sample
 from kbsi.anova.grid import at_rounding_level
 from kbsi.base.arrays import Array, chunks, generator
 from kbsi.inputs.design import BLOCK_SIZE, Design
@@ -50,8 +51,17 @@ def _in_pairs(values: Array) -> Array:
 class PairedEstimator:
     statistics = ("discrepancy", "standardised")
 
-    def __init__(self, law: InputLaw, subsets: list[InputSubset], m1: int, m: int, M: int, seed: int) -> None:
-        self._law, self._m1 = law, m1
+    def __init__(
+        self,
+        law: InputLaw,
+        subsets: list[InputSubset],
+        m1: int,
+        m: int,
+        M: int,
+        seed: int,
+        needs: Collection[Need] = (),
+    ) -> None:
+        self._law, self._m1, self._needs = law, m1, needs
         self.design = Design()
         inner_u, inner_z, outer_u, outer_z, plain = (
             generator(seed, "paired", k).random((count, law.width))
@@ -69,9 +79,9 @@ class PairedEstimator:
             self._rows.append((own, given_u, given_z))
 
     def functionals(self, y: Array) -> Functionals:
-        return Functionals(
-            centre_and_reference(y[self._plain])[1], self._samples(y), statistics=self.statistics
-        )
+        centre, reference = centre_and_reference(y[self._plain])
+        samples = chain(self._samples(y), plain_samples(self.design, self._plain, y, centre, self._needs))
+        return Functionals(reference, samples, statistics=self.statistics, centre=centre)
 
     def grids(self, y: Array, position: int) -> Array:
         """(1, m1, N, n): the inner sample of X_u, at a subset's first values of Z."""

@@ -49,7 +49,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def explain_os_error(error: OSError) -> KbsiError:
+def explained(error: KbsiError | OSError | UnicodeEncodeError) -> KbsiError:
+    if isinstance(error, KbsiError):
+        return error
+    if isinstance(error, UnicodeEncodeError):
+        return InputError(
+            f"This locale's encoding, {error.encoding}, cannot write "
+            f"{error.object[error.start : error.end]!a} "
+            "in a file name or a command. Set LC_ALL=C.UTF-8 or PYTHONUTF8=1, and start again."
+        )
     where = f" ({error.filename})" if error.filename else ""
     if error.errno in OUT_OF_SPACE:
         return StudyError(

@@ -87,6 +87,8 @@ class Operand:
     steps: tuple[float, ...] = ()
     axis: str = ""
     integer: bool = False  # by its type, so that a placeholder writes it without a point
+    # Of an inequality: a continuous quantity, and the two limits between which it makes the value 1.
+    region: tuple[Array, float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,27 @@ def _apply(name: str, arguments: list[Operand]) -> Operand:
         result = reduce((_ARITHMETIC | _COMPARISONS | _PAIRWISE)[name], values)
     integer = name in _ROUNDING or name in _COMPARISONS
     integer |= name in _KEEP_INTEGERS and all(each.integer for each in arguments)
-    return replace(series[0] if series else first, values=_unless_missing(result, *values), integer=integer)
+    found = replace(series[0] if series else first, values=_unless_missing(result, *values), integer=integer)
+    return replace(found, region=None if series else _region(name, arguments, found.values))
+
+
+def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, float, float] | None:
+    if name in ("==", "!="):  # nothing continuous lies behind these
+        return values, 0.5, np.inf
+    if name in _COMPARISONS:
+        lower, upper = (each.values for each in (arguments if name[0] == "<" else arguments[::-1]))
+        if upper.size == 1:
+            return lower, -np.inf, upper.item()
+        return (upper, lower.item(), np.inf) if lower.size == 1 else (upper - lower, 0.0, np.inf)
+    regions = [each.region for each in arguments if each.region]
+    if name not in ("*", "min", "max") or len(regions) < len(arguments):
+        return None
+    quantities, lows, highs = zip(*regions, strict=True)
+    if name != "max" and all(np.array_equal(each, quantities[0], equal_nan=True) for each in quantities):
+        return quantities[0], max(lows), min(highs)
+    # All of several events, or with max any of them: the least, or the greatest, of their margins.
+    margins = [np.minimum(each - low, high - each) / (np.nanstd(each) or 1) for each, low, high in regions]
+    return reduce(_PAIRWISE["max" if name == "max" else "min"], margins), 0.0, np.inf
 
 
 class _Parser:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 
 def _number(value: Any) -> Any:
@@ -26,5 +26,24 @@ Real = Annotated[float, BeforeValidator(_number)]
 OneOrMore = Annotated[list[Item], BeforeValidator(_as_list)]
 
 
+_BRITISH = {
+    "vectorized": "vectorised",
+    "standardize": "standardise",
+    "standardized": "standardise",
+    "centered": "centred",
+}
+
+
+def in_british_spelling(content: Any) -> Any:
+    """Of a mapping's keys. One that is given in both spellings stays, and is refused as unknown."""
+    if not isinstance(content, dict):
+        return content
+    return {
+        key if _BRITISH.get(key, key) in content else _BRITISH[key]: value for key, value in content.items()
+    }
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    _spelling = model_validator(mode="before")(in_british_spelling)

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from kbsi.base.errors import KbsiError, explain_os_error
+from kbsi.base.errors import KbsiError, explained
 from kbsi.version import __version__
 
 app = typer.Typer(
@@ -122,6 +122,9 @@ def analyze(
     derived: Annotated[
         list[str] | None, typer.Option(metavar="NAME=EXPRESSION", help="A further output, as in 'z=log(y)'.")
     ] = None,
+    measures: Annotated[
+        str | None, typer.Option(metavar="A,B", help="interactions, shapley or hsic.")
+    ] = None,
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="The emulator. The default is gp.")
     ] = None,
@@ -130,7 +133,7 @@ def analyze(
         list[float] | None, typer.Option(metavar="V", help="A value that marks a failed run.")
     ] = None,
     standardise: Annotated[
-        bool, typer.Option("--standardise", help="Weigh outputs equally in the joint index.")
+        bool, typer.Option("--standardise", "--standardize", help="Weigh outputs equally in the joint index.")
     ] = False,
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="'.' or ',', where the file leaves it open.")
@@ -139,6 +142,11 @@ def analyze(
         str | None, typer.Option(metavar="NAME", help="The code page of a file that is not UTF-8.")
     ] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    id_column: Annotated[
+        str | None, typer.Option("--id", metavar="COLUMN", help="The column that names the runs.")
+    ] = None,
+    join: Annotated[str | None, typer.Option(metavar="position", help="Join two tables row by row.")] = None,
+    along: Annotated[str | None, typer.Option(metavar="COLUMN", help="The steps, if each has a row.")] = None,
     out: Out = None,
     cores: Cores = None,
     verbose: Verbose = False,
@@ -148,11 +156,15 @@ def analyze(
     from kbsi.pipeline.launch import Launch
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    keys = {
-        "model": model,
+    keys: dict[str, object] = {
+        "model": model | {"id": id_column, "join": join, "along": along},
         "on_failure": on_failure.value,
         "standardise": standardise,
-    } | ({"methods": method} if method else {})
+    }
+    if method:
+        keys["methods"] = method
+    if measures is not None:
+        keys["measures"] = measures.replace(",", " ").split()
     run_table(
         [table, *filter(None, [y_file])],
         inputs,
@@ -192,7 +204,7 @@ def main() -> None:
             stream.reconfigure(errors="replace", line_buffering=True)
     try:
         app(prog_name="kbsi")
-    except (KbsiError, OSError) as raised:
-        error = raised if isinstance(raised, KbsiError) else explain_os_error(raised)
+    except (KbsiError, OSError, UnicodeEncodeError) as raised:
+        error = explained(raised)
         print(f"kbsi: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

@@ -56,15 +56,10 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         new = np.diff([0, *sizes]).tolist() if len(plan.rounds) < sum(map(len, plan.rounds)) else sizes[-1:]
         runs += sizes[-1]
         jobs += sum(math.ceil(count / Simulation(plan).batch_size(count)) for count in new if launched)
-    for method, rounds in ((name, each.rounds) for name, each in study.methods.items()):
-        print(
-            f"{method}: "
-            + (
-                f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
-                if rounds[1:]
-                else counted(rounds[0], "run")
-            )
-        )
+    for name, method in study.methods.items():
+        rounds = method.rounds
+        several = f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
+        print(f"{name}: {several if rounds[1:] else counted(rounds[0], 'run')}{method.cost_of_measures()}")
     runs, jobs = runs * len(studies), jobs * len(studies)
     if not launched:
         print(
@@ -119,7 +114,7 @@ def _trial(loaded: LoadedStudy, folder: Path) -> float | None:
         if not runs.simulator_failed[0]:
             again = " Mending a derived output repeats no run."
         raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
-    study.check_outputs(runs.outputs)
+    study.check_outputs(runs.outputs, runs.series)
     for note in runs.notes:
         print(note)
     shown = listing(

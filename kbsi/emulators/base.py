@@ -29,6 +29,9 @@ class Task:
     highest: float
     options: Mapping[str, Any]
     unit: float | None = None  # of a principal component: the change that moves some output by its own std
+    # All the runs' inputs, in their order, and the output's derivatives there: both (N, d), with NaN for
+    # none.
+    gradients: tuple[Array, Array] | None = None
 
 
 def typical_error(errors: Array) -> float:
@@ -94,6 +97,7 @@ class Regressor(ABC):
     x: Array
     y: Array
     chooses_runs: ClassVar[bool] = False  # whether its paths know where it is unsure
+    additive: ClassVar[bool] = False  # its noise is then the inputs' interactions, and it has no total AFs
 
     @classmethod
     @abstractmethod
@@ -124,6 +128,10 @@ class Regressor(ABC):
     def bias(self) -> float:
         """The variance of the output that the inputs explain, and that the emulator smooths away."""
         return 0.0
+
+    def interaction_bounds(self, law: InputLaw, level: float) -> Array:
+        """For an additive one: an upper limit of each input's total less its first-order Sobol' index."""
+        raise NotImplementedError
 
     def integrable(self) -> bool:
         """Whether its paths have `exact_functionals`."""

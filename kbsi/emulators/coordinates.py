@@ -27,6 +27,11 @@ class Coordinate:
             return np.log(np.maximum(shifted, 1e-300))
         return np.arcsinh(shifted) if self.kind == "asinh" else shifted
 
+    def slope(self, x: Array) -> Array:
+        shifted = (x - self.origin) / self.scale
+        divisors = {"log": np.maximum(shifted, 1e-300), "asinh": np.hypot(1, shifted)}
+        return 1 / (self.scale * divisors.get(self.kind, np.ones_like(x)))
+
 
 def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
     """With `ratios`, an input that keeps clear of zero and varies by a sizeable factor is taken in logs."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
+from kbsi.emulators.events import probability
 
 
 @dataclass(repr=False)
@@ -26,6 +27,7 @@ class Emulator:
     centre: Array
     loadings: Array
     regressors: list[Regressor]
+    events: dict[str, list[float]] = field(default_factory=dict)  # the limits of each one's quantity
 
     def __repr__(self) -> str:
         return f"<{self.method} emulator of {listing(self.outputs)} from {listing(self.inputs)}>"
@@ -41,10 +43,18 @@ class Emulator:
                 f"Values of {names} lie outside the input law, where predictions mean little.", stacklevel=2
             )
         scores = np.array([regressor.predict(points) for regressor in self.regressors])
-        return self.centre + scores.reshape(len(self.regressors), len(points)).T @ self.loadings
+        y = self.centre + scores.reshape(len(self.regressors), len(points)).T @ self.loadings
+        for name, limits in self.events.items():
+            y[:, self.outputs.index(name)] = probability(y[:, self.outputs.index(name)], limits, 0.0)
+        return np.asarray(y)
+
+    @property
+    def limits(self) -> list[list[float] | None]:
+        """For each regressor of an event's quantity."""
+        return [self.events.get(self.outputs[abs(row).argmax()]) for row in self.loadings]
 
     def state(self) -> State:
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
         return state | {"regressors": [regressor.state() for regressor in self.regressors]}
 
     @staticmethod

@@ -29,6 +29,16 @@ class Encoding:
         ]
         return (np.hstack(columns) - self.mean) / self.std
 
+    def derivatives(self, x: Array, gradients: Array) -> Array:
+        """From those along the inputs at x to those along the columns. A label's are NaN."""
+        columns = [
+            np.full((len(x), count), np.nan)
+            if count
+            else gradients[:, j, None] / coordinate.slope(x[:, j, None])
+            for j, (coordinate, count) in enumerate(zip(self.coordinates, self.labels, strict=True))
+        ]
+        return np.hstack(columns) * self.std
+
     @staticmethod
     def of(law: InputLaw, x: Array, ratios: bool = False) -> Encoding:
         """With mean 0 and variance 1 over the runs x. For `ratios`, see `coordinate_for`."""

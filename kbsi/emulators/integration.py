@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from kbsi.inputs.sequences import sobol_points
 
 _USUAL_HALF_WIDTH = 0.009  # the most that the integration leaves for any kernel, unless the output is skewed
 _MOST_REFINEMENT = 16
+RARE, RARITY = 0.05, 4  # the probability below which an event gets finer integrals, and by what factor
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class IntegrationSizes:
 
     subsampling: int
     refinement: int = 1
+    rarity: int = 1  # multiplies all sizes, so that enough points meet a rare event
 
     @property
     def paths(self) -> int:
@@ -38,16 +40,23 @@ class IntegrationSizes:
 
     @property
     def path_points(self) -> int:
-        return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.subsampling]
+        return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.subsampling] * self.rarity
 
     def points(self, cost: Cost) -> int:
-        return (2**15, 2**15, 2**13)[cost] * self.refinement // self.subsampling
+        return (2**15, 2**15, 2**13)[cost] * max(self.refinement, self.rarity) // self.subsampling
 
     def cells(self, cost: Cost) -> int:
-        return max(256, (2**16, 2**13, 2**11)[cost] * self.refinement // self.subsampling)
+        return max(256, (2**16, 2**13, 2**11)[cost] * max(self.refinement, self.rarity) // self.subsampling)
 
     def path_cells(self, cost: Cost) -> int:
         return self.path_points * (8, 2, 1)[cost]
+
+    def coalition_cells(self, cost: Cost, subsets: int) -> int:
+        """Of each grid, for this many subsets in a replicate."""
+        return int(np.clip(floor_power_of_two(self.points(cost) / subsets), 1024, 2**13))
+
+    def coarser(self, factor: int) -> IntegrationSizes:
+        return replace(self, subsampling=min(factor * self.subsampling, 16), refinement=1)
 
 
 def integration_sizes(

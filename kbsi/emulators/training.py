@@ -28,10 +28,6 @@ _FEWEST_IN_A_STEP = 3
 _CALIBRATION_POINTS, _CALIBRATION_PATHS = 1024, 48
 
 
-def fewest_runs(d: int) -> int:
-    return max(10, d + 5)
-
-
 @dataclass(frozen=True)
 class LearningCurve:
     sizes: list[int]  # how many of the runs each step was fitted to
@@ -86,22 +82,28 @@ def train(
     designed: slice,
     level: float,
     cores: int,
+    events: dict[str, list[float]],
+    gradients: Mapping[str, Array],
 ) -> LearningCurve:
     """From arranged runs, with NaN where a run lacks an output. Only `plain` ones, not chosen, are scored.
 
     The steps divide the `designed` rows. Rows before those serve every step, and rows after them the last.
+    For each of the `events`, y holds its quantity.
     """
     starts = designed.start + np.flatnonzero(
         np.append(True, (x[designed][1:] != x[designed][:-1]).any(axis=1))
     )
     sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
-    components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in series])
+    apart = [*series, *([name] for name in (*events, *gradients))]
+    components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in apart])
 
     def fit_in_steps(scores: Array, loadings: Array) -> tuple[list[Regressor], Array, float, float]:
         known = np.isfinite(scores)
         used = np.flatnonzero(loadings)
         unit = float(np.min(np.nanstd(y[:, used], axis=0) / abs(loadings[used]))) if len(used) > 1 else None
         task = Task(law, scores[known].min(), scores[known].max(), options, unit)
+        if len(used) == 1 and outputs[used[0]] in gradients:
+            task = replace(task, gradients=(x[known], gradients[outputs[used[0]]][known]))
         own_x, own_y = x[known], scores[known]
         steps: list[Regressor] = []
         checked = np.full((2, len(own_y)), np.nan)
@@ -121,12 +123,13 @@ def train(
         error = float(np.nan_to_num(_mean_of_known((scores - placed[0]) ** 2)))
         return steps, placed, error, _inflation(steps[-1], law, error)
 
-    with _torch_on_one_thread():
-        if cores == 1 or len(components.loadings) < 2:
-            fitted = list(map(fit_in_steps, components.scores.T, components.loadings))
-        else:
-            with ThreadPoolExecutor(cores) as pool:
-                fitted = list(pool.map(fit_in_steps, components.scores.T, components.loadings))
+    # An event's quantity is often an output too, and is then fitted once.
+    keys = [scores.tobytes() for scores in components.scores.T]
+    firsts = [keys.index(key) for key in dict.fromkeys(keys)]
+    own = components.scores.T[firsts], components.loadings[firsts]
+    with _torch_on_one_thread(), ThreadPoolExecutor(cores) as pool:
+        found = list((map if cores == 1 or len(firsts) < 2 else pool.map)(fit_in_steps, *own))
+    fitted = [found[firsts.index(keys.index(key))] for key in keys]
 
     support = np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T
     labels = [labels_of(marginal) for marginal in law.marginals]
@@ -140,6 +143,7 @@ def train(
             components.centre,
             components.loadings,
             [steps[k] for steps, *_ in fitted],
+            events,
         )
         for k in range(len(sizes))
     ]

@@ -37,7 +37,7 @@ class LogScaled:
     @staticmethod
     def joined(parts: list[LogScaled]) -> LogScaled:
         """All copies, on a factor that they share."""
-        logs = np.concatenate([part.log_factor for part in parts])
+        logs = np.concatenate([np.broadcast_to(part.log_factor, part.values.shape) for part in parts])
         top = logs.max(axis=0, keepdims=True)
         return LogScaled(np.concatenate([part.values for part in parts]) * np.exp(logs - top), top)
 

@@ -1,4 +1,4 @@
-"""What the report draws of the AFs themselves: main-effect curves and distributions."""
+"""What the report draws of the AFs themselves: main and joint effects, and distributions."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from kbsi.anova.functionals import AfSample, PairedSample, Sample
+from kbsi.anova.functionals import AfSample, Functionals, OutputSample, PairedSample, Sample, SubsetSample
 from kbsi.base.arrays import Array
 from kbsi.inputs.law import SEED, InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 
 PROBABILITIES = [0.025, 0.25, 0.5, 0.75, 0.975]
 _CURVE_PROBABILITIES = np.linspace(0.02, 0.98, 49)
+_BINS = 40
 _MOST_OUTPUTS, _MOST_LEVELS = 6, 24  # that the figures have room for
 
 
@@ -32,7 +33,7 @@ def drawn_outputs(outputs: Sequence[str], series: Mapping[str, Any]) -> list[str
 
 
 class MainEffects:
-    """Each input's main effect, and the quantiles of its total AF.
+    """Each input's main effect and the quantiles of its total AF, pairs' joint effects, and histograms.
 
     They are taken as the samples stream past.
     """
@@ -43,24 +44,47 @@ class MainEffects:
         subsets: list[InputSubset],
         outputs: Sequence[str],
         drawn: list[str],
-        loadings: Array | None,
+        functionals: Functionals,
         level: float,
     ) -> None:
-        self._law, self._subsets, self._drawn, self._level = law, subsets, drawn, level
-        basis = np.eye(len(outputs)) if loadings is None else loadings
-        self._projection = basis[:, [outputs.index(name) for name in drawn]]
+        self._law, self._subsets, self._drawn, self._level = (
+            law,
+            [*subsets, *functionals.subsets],
+            drawn,
+            level,
+        )
+        basis = np.eye(len(outputs)) if functionals.loadings is None else functionals.loadings
+        columns = [outputs.index(name) for name in drawn]
+        self._projection = basis[:, columns]
+        self._centres = np.broadcast_to(functionals.centre, len(outputs))[columns]
+        self._has_totals = functionals.interaction_bounds is None
+        self.pairs: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn}  # each one's joint effect
+        self.histograms: dict[str, dict[str, list[float]]] = {}
         self.effects: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in drawn}  # output, input
 
     def watch(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         seen = set()
         for sample in samples:
+            if isinstance(sample, OutputSample) and sample.role == "replicates":
+                self._histograms(sample.output.reshape(-1, sample.output.shape[-1]))
+            if not isinstance(sample, SubsetSample):
+                yield sample
+                continue
             subset = self._subsets[sample.subset]
             key = (sample.subset, getattr(sample, "role", type(sample)))
+            if (
+                subset.interaction
+                and key not in seen
+                and isinstance(sample, AfSample)
+                and sample.at is not None
+            ):
+                seen.add(key)
+                self._joint_effect(subset, sample.at[0], sample.total[0] @ self._projection)
             if self._drawn and key not in seen and subset.name and not subset.last:
                 seen.add(key)
                 if isinstance(sample, PairedSample):
                     self._distribution(subset, sample.total[0], None)
-                if isinstance(sample, AfSample) and sample.role == "replicates":
+                if isinstance(sample, AfSample) and sample.role == "replicates" and self._has_totals:
                     self._distribution(subset, sample.total, sample.weights)
                 hidden = self._law.seeded and subset.name == SEED
                 if (
@@ -71,6 +95,26 @@ class MainEffects:
                 ):
                     self._curve(subset, sample)
             yield sample
+
+    def _histograms(self, values: Array) -> None:
+        for name, column, centre in zip(
+            self._drawn, (np.nan_to_num(values) @ self._projection).T, self._centres, strict=True
+        ):
+            column = column[np.isfinite(values).all(axis=1)]
+            low, high = np.quantile(column, [0.001, 0.999])
+            counts, edges = np.histogram(column, _BINS, (low, high) if high > low else None)
+            self.histograms[name] = {
+                "edges": (centre + edges).tolist(),
+                "shares": (counts / len(column)).tolist(),
+            }
+
+    def _joint_effect(self, subset: InputSubset, at: Array, values: Array) -> None:
+        (rows, row_of), (columns, column_of) = (np.unique(each, return_inverse=True) for each in at.T)
+        table = np.empty((len(rows), len(columns), len(self._drawn)))
+        table[row_of, column_of] = values
+        names = [self._law.names[j] for j in subset.members]
+        for k, output in enumerate(self._drawn):
+            self.pairs[output].append({"inputs": names, "at": [rows, columns], "effect": table[..., k]})
 
     def _record(self, subset: InputSubset, **columns: Array) -> None:
         for k, output in enumerate(self._drawn):

@@ -12,6 +12,8 @@ from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import AfValues, LogScaled, shuffle
 from kbsi.kernels.base import Kernel
 
+_FEWEST_DRAWS, _MOST_DRAWS = 2000, 40_000  # 2,000 give a p-value of 0.05 to ±0.01
+
 
 @dataclass(frozen=True)
 class TestResult:
@@ -49,6 +51,11 @@ def paper_test(sums: list[tuple[LogScaled, LogScaled]], q: float, level: float) 
     score = abs(total) / np.sqrt(np.where(squares > 0, squares, 1))
     critical_value = np.full_like(score, ndtri((1 + level) / 2) ** q)
     return TestResult(score**q, critical_value, 2 * ndtr(-score))
+
+
+def randomisation_draws(tests: int, level: float) -> int:
+    """The smallest p-value, once adjusted for all the tests, should be a tenth of the significance level."""
+    return int(np.clip(10 * tests / (1 - level), _FEWEST_DRAWS, _MOST_DRAWS)) - 1
 
 
 class RandomisationTest:

@@ -6,7 +6,7 @@ Every array of an interval has one value for each of T targets.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -34,13 +34,13 @@ class Interval:
     estimate: Array
     low: Array
     high: Array
+    lowest: float = 0.0  # a Kb-SI is never negative, so neither is its lower end
 
     def plus(self, error: ErrorComponent) -> Interval:
-        """A Kb-SI is never negative, so neither is the lower end."""
         add = np.hypot if error.in_quadrature else np.add
         below = add(self.estimate - self.low, error.below)
         above = add(self.high - self.estimate, error.above)
-        return Interval(self.estimate, np.maximum(self.estimate - below, 0), self.estimate + above)
+        return replace(self, low=np.maximum(self.estimate - below, self.lowest), high=self.estimate + above)
 
     def zeroed(self, where: Array) -> Interval:
         return Interval(np.where(where, 0, self.estimate), np.where(where, 0, self.low), self.high)
@@ -131,23 +131,37 @@ def grid_bias(estimate: Array, on_half_grids: Array) -> ErrorComponent:
     return ErrorComponent(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 
 
-def _changes(copies: Ratio) -> Array:
+def changes(copies: Ratio) -> Array:
     """(c - 1, T): each copy's index less the first's."""
     indices = copies.index(_quotient(copies.numerator.values, copies.denominator.values))
     return np.nan_to_num(indices[1:] - indices[0])
 
 
-def emulator_error(paths: Ratio, level: float) -> ErrorComponent:
-    """From how far the paths' indices lie from the mean's, at the same points."""
-    changes = _changes(paths)
-    margin = stdtrit(_PATH_FREEDOM, (1 + level) / 2) * np.sqrt(np.mean(changes**2, axis=0))
+def _from_copies(differences: Array, freedom: int, level: float) -> ErrorComponent:
+    margin = stdtrit(freedom, (1 + level) / 2) * np.sqrt(np.mean(differences**2, axis=0))
     return ErrorComponent(margin, margin, in_quadrature=True)
+
+
+def emulator_error(differences: Array, level: float) -> ErrorComponent:
+    """From how far the paths' values lie from the mean's, at the same points."""
+    return _from_copies(differences, _PATH_FREEDOM, level)
+
+
+def law_error(differences: Array, level: float) -> ErrorComponent:
+    """From how far the values under laws from half of a table lie from that under the whole table's."""
+    return _from_copies(differences, len(differences), level)
 
 
 def unexplained_variance(without_and_with: Ratio) -> ErrorComponent:
     """How far the index would rise if the AF held that variance."""
-    rise = np.maximum(_changes(without_and_with)[0], 0)
+    rise = np.maximum(changes(without_and_with)[0], 0)
     return ErrorComponent(np.zeros_like(rise), rise)
+
+
+def unknown_share(interval: Interval, share: Array | float, power: float, may_rise: bool) -> ErrorComponent:
+    """If that share of the variance may belong to any input. An index grows as its share to this `power`."""
+    fall = (1 - (1 - share) ** power) * np.maximum(interval.low, 0)
+    return ErrorComponent(fall, may_rise * share**power * np.maximum(1 - interval.high, 0))
 
 
 def numerical_error(estimate: Array, relative: float) -> ErrorComponent:

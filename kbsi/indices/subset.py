@@ -8,7 +8,7 @@ from typing import get_args
 
 import numpy as np
 
-from kbsi.anova.functionals import Af, AfSample, PairedSample, PickFreezeSample, Role, Sample
+from kbsi.anova.functionals import Af, AfSample, PairedSample, PickFreezeSample, Role, SubsetSample
 from kbsi.indices import intervals
 from kbsi.indices.discrepancy import GROUPS, LogScaled, compression_error
 from kbsi.indices.independence import TestResult, pair_sums, paper_test
@@ -27,7 +27,7 @@ _MOSTLY_NOISE = 1.25
 
 
 def estimator_for(
-    samples: Iterable[Sample], target_sets: list[Targets], settings: IndexSettings, test: bool
+    samples: Iterable[SubsetSample], target_sets: list[Targets], settings: IndexSettings, test: bool
 ) -> FromReplicates | FromPairs:
     """Reads all of one subset's samples. `test` says whether the paper's test is wanted."""
     rest = iter(samples)
@@ -41,7 +41,7 @@ class FromReplicates:
     """For grids and pick-freeze samples, of the simulator or of an emulator."""
 
     def __init__(
-        self, samples: Iterable[Sample], target_sets: list[Targets], settings: IndexSettings, test: bool
+        self, samples: Iterable[SubsetSample], target_sets: list[Targets], settings: IndexSettings, test: bool
     ) -> None:
         self._target_sets, self._settings = target_sets, settings
         self._groups = GROUPS if len(target_sets) <= _FEW_TARGET_SETS else _GROUPS_FOR_MANY
@@ -74,7 +74,7 @@ class FromReplicates:
         """For one kernel and set of targets."""
         kernel, level = self._settings.kernels[label], self._settings.level
         targets = self._target_sets[target_set]
-        replicates, half_grids, paths, unexplained = (
+        replicates, half_grids, paths, unexplained, laws = (
             each[target_set] for each in self._discrepancies.values()
         )
 
@@ -84,11 +84,15 @@ class FromReplicates:
             return self._discrepancies[role][target_set].ratio(af, label)
 
         interval = intervals.with_sampling_error(ratio("replicates"), level)
-        if half_grids and not isinstance(kernel, VarianceKernel):  # pick-freeze samples have no such bias
+        if not self._settings.integration_error:
+            interval = Interval(interval.estimate, interval.estimate, interval.estimate)
+        elif half_grids and not isinstance(kernel, VarianceKernel):  # pick-freeze samples have no such bias
             on_half_grids = intervals.with_sampling_error(ratio("half_grids"), level).estimate
             interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids))
+        if laws:
+            interval = interval.plus(intervals.law_error(intervals.changes(ratio("laws")), level))
         if paths:
-            interval = interval.plus(intervals.emulator_error(ratio("paths"), level))
+            interval = interval.plus(intervals.emulator_error(intervals.changes(ratio("paths")), level))
             variance = targets.scale.trace[:, 0]
             interval = interval.zeroed(replicates.mean_squares(af).mean(axis=0) < _RESOLUTION**2 * variance)
         if unexplained:

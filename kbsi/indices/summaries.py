@@ -13,6 +13,7 @@ from kbsi.indices.discrepancy import AfValues, LogScaled, covariance, from_covar
 from kbsi.indices.independence import disjoint_pair_sums
 from kbsi.indices.intervals import Ratio
 from kbsi.indices.targets import Targets
+from kbsi.inputs.estimation import Estimated
 from kbsi.kernels.base import Kernel, VarianceKernel
 
 _VALUES_AT_ONCE = 2**17  # few enough to stay in the processor's cache
@@ -27,6 +28,12 @@ class IndexSettings:
     q: float
     level: float
     standardise: bool
+    estimated: Estimated = field(default_factory=Estimated)
+    integration_error: bool = True  # a learning curve's intervals leave it out
+
+    def power(self, label: str) -> float:
+        """A small index grows as its effect's share of the variance, to this power."""
+        return self.kernels[label].growth * self.q / 2
 
     @property
     def needs_covariances(self) -> bool:
@@ -88,7 +95,11 @@ class Discrepancies:
             ):
                 own_weights = None if weights is None else weights[copies]
                 own = AfValues(
-                    targets.view(values[copies]), own_weights, targets.scale, are_paths, self._groups
+                    targets.view(values[copies]),
+                    own_weights,
+                    targets.scale,
+                    sample.role in ("paths", "laws"),
+                    self._groups,
                 )
                 if af is not Af.OUTPUT:
                     summary.mean_squares.append(own.mean_square())

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import groupby, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kbsi.anova.functionals import Af, Functionals
+from kbsi.anova.functionals import Af, Functionals, Sample, SubsetSample
+from kbsi.base.arrays import Array
 from kbsi.base.errors import listing
 from kbsi.indices import tails
 from kbsi.indices.definitions import FIRST, TOTAL, indices_for, reported
 from kbsi.indices.independence import TestResult, holm
-from kbsi.indices.intervals import Interval, weighted_sum
+from kbsi.indices.intervals import Interval, unknown_share, weighted_sum
+from kbsi.indices.measures.base import Evidence, Measure
 from kbsi.indices.subset import estimator_for
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT, Targets, make_targets
 from kbsi.inputs.law import InputLaw, InputSubset
+from kbsi.kernels.base import VarianceKernel
 
 INDEX_COLUMNS = ["output", "kernel", "input", "order", "estimate", "low", "high"]
 TEST_COLUMNS = ["output", "kernel", "input", "test", "statistic", "critical_value", "p_value"]
@@ -34,15 +37,20 @@ class Estimates:
     tests: pd.DataFrame
     parameters: dict[str, Any]  # by kernel: its settings, and those derived for each output
     warnings: list[str]
+    measures: dict[str, pd.DataFrame] = field(default_factory=dict)
+    sets: list[dict[str, Any]] = field(default_factory=list)  # of inputs, each with its own total index
 
     def with_outputs_of(self, other: Estimates) -> Estimates:
         """With the rows of the single outputs that the other has indices for."""
         own = set(other.indices.dropna(subset="estimate")["output"]) - {JOINT}
         indices = self.indices.mask(self.indices["output"].isin(own), other.indices, axis=0)
-        tests = pd.concat(
-            [self.tests[~self.tests["output"].isin(own)], other.tests[other.tests["output"].isin(own)]]
-        )
-        return replace(self, indices=indices, tests=_by_output(tests, indices["output"].unique().tolist()))
+
+        def merged(mine: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
+            table = pd.concat([mine[~mine["output"].isin(own)], theirs[theirs["output"].isin(own)]])
+            return _by_output(table, indices["output"].unique().tolist())
+
+        measures = {name: merged(table, other.measures[name]) for name, table in self.measures.items()}
+        return replace(self, indices=indices, tests=merged(self.tests, other.tests), measures=measures)
 
 
 def rows_of_test(
@@ -64,6 +72,7 @@ def estimate_indices(
     outputs: Sequence[str],
     settings: IndexSettings,
     holdout: pd.DataFrame | None = None,
+    measures: Sequence[Measure] = (),
 ) -> Estimates:
     """An emulator brings its `holdout` tests.
 
@@ -79,17 +88,26 @@ def estimate_indices(
     names = [*outputs, JOINT] if len(outputs) > 1 else list(outputs)
     if functionals.purpose == "learning curve":
         target_sets, names = target_sets[-1:], names[-1:]
+        settings = replace(settings, integration_error=False)
 
     tests = None if holdout is None else _with_decisions(holdout, settings.level)
     af_intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}
     test_rows = []
-    for number, samples in groupby(functionals.samples, key=lambda sample: sample.subset):
-        subset = subsets[number]
+    others: list[Sample] = []
+    for number, samples in groupby(_of_subsets(functionals, others), key=lambda sample: sample.subset):
+        subset = [*subsets, *functionals.subsets][number]
+        unvisited = any(law.names[j] in settings.estimated.unvisited_inputs for j in subset.members)
         statistics = functionals.statistics if subset.name else ()
         estimator = estimator_for(samples, target_sets, settings, test=bool(statistics))
         for (target_set, targets), label in product(enumerate(target_sets), settings.kernels):
             for af in (Af.FIRST_ORDER, Af.TOTAL):
-                af_intervals[subset, af, label, target_set] = estimator.interval(af, label, target_set)
+                found = estimator.interval(af, label, target_set)
+                if af is Af.TOTAL and functionals.interaction_bounds is not None:
+                    first = af_intervals[subset, Af.FIRST_ORDER, label, target_set]
+                    found = _bounded(first, functionals.interaction_bounds[number], targets, settings, label)
+                if share := settings.estimated.unvisited:
+                    found = found.plus(unknown_share(found, share, settings.power(label), unvisited))
+                af_intervals[subset, af, label, target_set] = found
             for statistic in statistics:
                 test_rows += rows_of_test(
                     law, subset, statistic, label, targets.names, estimator.test(label, target_set)
@@ -108,8 +126,49 @@ def estimate_indices(
             "range. Set alpha to choose another."
         )
     if not settings.standardise:
-        warnings += tails.unit_warnings(outputs, variance)
-    return Estimates(indices, _by_output(tests, names), _kernel_parameters(settings, target_sets), warnings)
+        warnings += tails.unit_warnings(outputs, variance * ~np.isin(outputs, functionals.events))
+    evidence = Evidence(law, outputs, settings, functionals, target_sets, af_intervals, others)
+    tables = {each.name: _measure_table(each, evidence, names) for each in measures}
+    sets = [
+        {"inputs": [law.names[j] for j in subset.members], "output": output, "kernel": label, "total": total}
+        for subset in functionals.subsets
+        for output, label, total in (() if subset.interaction else evidence.rows(subset, Af.TOTAL))
+    ]
+    parameters = _kernel_parameters(settings, target_sets)
+    return Estimates(indices, _by_output(tests, names), parameters, warnings, tables, sets)
+
+
+def _of_subsets(functionals: Functionals, others: list[Sample]) -> Iterator[SubsetSample]:
+    """The other samples go to `others`."""
+    for sample in functionals.samples:
+        if isinstance(sample, SubsetSample):
+            yield sample
+        else:
+            others.append(sample)
+
+
+def _bounded(
+    first: Interval, bounds: Array, targets: Targets, settings: IndexSettings, label: str
+) -> Interval:
+    """A total index with no estimate. Only for shares of variance is it known to lie within limits."""
+    kernel, unknown = settings.kernels[label], np.full(len(targets.names), np.nan)
+    if not isinstance(kernel, VarianceKernel):
+        return Interval(unknown, unknown, unknown)
+    variances = targets.scale.variance * kernel.stretch(targets.scale)[:, 0] ** 2
+    # The interactions' covariance has at most this trace, and so at most this Frobenius norm.
+    size = variances.sum(axis=1) if kernel.uses_trace else np.linalg.norm(variances, axis=1)
+    interactions = (bounds[targets.scale.columns] * variances).sum(axis=1) / size
+    high = np.minimum(first.high ** (0.5 / settings.q) + interactions, 1) ** (2 * settings.q)
+    return Interval(unknown, np.minimum(first.low, high), high)
+
+
+def _measure_table(measure: Measure, evidence: Evidence, outputs: Sequence[str]) -> pd.DataFrame:
+    table = pd.DataFrame(measure.rows(evidence), columns=measure.columns)
+    if "kernel" in table:
+        table = table.sort_values(
+            "kernel", key=lambda labels: labels.map(list(evidence.settings.kernels).index), kind="stable"
+        )
+    return _by_output(table, outputs)
 
 
 def _index_table(

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from kbsi.base.arrays import generator
 from kbsi.base.errors import InputError
-from kbsi.inputs.dependence import Copula
+from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.marginals import Marginal
 from kbsi.inputs.sequences import sobol_points
 
@@ -24,7 +24,9 @@ def copula_parameter(value: float, measure: str, pair: tuple[Marginal, Marginal]
     unit = sobol_points(2, 2**15, generator(0, "correlation"))
 
     def reached(parameter: float) -> float:
-        coupled = Copula((0, 1), np.array([[1, parameter], [parameter, 1]]), df).couple((0, 1), unit, unit)
+        coupled = EllipticalCopula((0, 1), np.array([[1, parameter], [parameter, 1]]), df).couple(
+            (0, 1), unit, unit
+        )
         columns = [
             marginal.ppf(coupled[j]) if measure == "pearson" else coupled[j]
             for j, marginal in enumerate(pair)

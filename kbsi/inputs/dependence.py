@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -16,8 +17,30 @@ from kbsi.inputs.marginals import EDGE
 DependencyModel = Callable[[tuple[str, ...], Array, Array], Array]
 
 
+class Copula(ABC):
+    """Ties the unit coordinates of some inputs, each given those before it (Rosenblatt 1952)."""
+
+    members: tuple[int, ...]
+
+    @property
+    def blocks(self) -> Sequence[Copula]:
+        """Its parts, which are independent of one another."""
+        return [self]
+
+    @abstractmethod
+    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
+        """Each member's unit coordinate. Those of the given members depend on `for_given` alone."""
+
+    @abstractmethod
+    def innovations(self, given: Sequence[int], unit: Array) -> Array:
+        """The independent coordinates from which `couple` makes these unit coordinates."""
+
+    def order(self, given: Sequence[int]) -> list[int]:
+        return sorted(self.members, key=lambda j: (j not in given, j))
+
+
 @dataclass(frozen=True)
-class Copula:
+class EllipticalCopula(Copula):
     """A Gaussian copula over the `members`, or with `df` a Student copula."""
 
     members: tuple[int, ...]
@@ -32,7 +55,6 @@ class Copula:
             )
 
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        """Each member's unit coordinate. Those of the given members depend on `for_given` alone."""
         order, root = self._ordered(given)
         white: list[Array] = []
         for j in order:
@@ -44,7 +66,6 @@ class Copula:
         }
 
     def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        """The independent coordinates from which `couple` makes these unit coordinates."""
         order, root = self._ordered(given)
         white = list(np.linalg.solve(root, self._quantile(unit[:, order], 0).T))
         independent = unit.copy()
@@ -53,7 +74,7 @@ class Copula:
         return independent
 
     def _ordered(self, given: Sequence[int]) -> tuple[list[int], Array]:
-        order = sorted(self.members, key=lambda j: (j not in given, j))
+        order = self.order(given)
         positions = [self.members.index(j) for j in order]
         return order, np.linalg.cholesky(self.correlation[np.ix_(positions, positions)])
 
@@ -69,3 +90,52 @@ class Copula:
 
     def _probability(self, score: Array | float, k: int) -> Array:
         return special.ndtr(score) if self.df is None else special.stdtr(self.df + k, score)
+
+
+@dataclass(frozen=True)
+class OneHot(Copula):
+    """Inputs of two levels, of which at most one takes its upper level in a run."""
+
+    members: tuple[int, ...]
+    probabilities: Array  # of each member's upper level
+
+    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
+        coupled, taken = {}, np.array(False)
+        for j, chance in self._chances(given):
+            upper = ((for_given if j in given else for_rest)[..., j] > 1 - chance) & ~taken
+            coupled[j], taken = upper.astype(float), taken | upper
+        return coupled
+
+    def innovations(self, given: Sequence[int], unit: Array) -> Array:
+        """A level hides where in its step the innovation lay, so the middle stands in."""
+        independent = unit.copy()
+        for j, chance in self._chances(given):
+            independent[:, j] = np.where(unit[:, j] > 0.5, 1 - chance / 2, (1 - chance) / 2)
+        return independent
+
+    def _chances(self, given: Sequence[int]) -> list[tuple[int, float]]:
+        """Of each member's upper level, if none before it has taken its own."""
+        order = self.order(given)
+        own = self.probabilities[[self.members.index(j) for j in order]]
+        left = np.maximum(1 - np.cumsum(own) + own, EDGE)
+        return list(zip(order, (own / left).tolist(), strict=True))
+
+
+class ProductCopula(Copula):
+    """Blocks of inputs that are independent of one another."""
+
+    def __init__(self, blocks: Sequence[Copula]) -> None:
+        self._blocks = blocks
+        self.members = tuple(sorted(j for block in blocks for j in block.members))
+
+    @property
+    def blocks(self) -> Sequence[Copula]:
+        return self._blocks
+
+    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
+        return {j: u for block in self.blocks for j, u in block.couple(given, for_given, for_rest).items()}
+
+    def innovations(self, given: Sequence[int], unit: Array) -> Array:
+        for block in self.blocks:
+            unit = block.innovations(given, unit)
+        return unit

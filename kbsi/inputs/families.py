@@ -16,6 +16,7 @@ from kbsi.inputs.marginals import Discrete, Empirical, Marginal, ScipyMarginal, 
 
 _MOST_LEVELS = 4096
 LIST_PARAMETERS = ("values", "probabilities", "quantiles")
+NOTES = ("unit", "description")  # for the report; they are no part of the law
 
 
 def _positive(**parameters: float) -> None:
@@ -199,7 +200,7 @@ def _family(name: str) -> tuple[Callable[..., Any], list[str], list[str]]:
 def _check_parameters(name: str, given: Mapping[str, Any], required: list[str], optional: list[str]) -> None:
     for key, value in given.items():
         if key not in required + optional:
-            hint = nearest(key, [*required, *optional, "truncate"])
+            hint = nearest(key, [*required, *optional, "truncate", *NOTES])
             if key in ("low", "high"):
                 hint = "To cut its tails, write truncate: [low, high]."
             raise InputError(f"{name} has no parameter '{key}'. {hint}")

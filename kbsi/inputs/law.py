@@ -10,10 +10,12 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
+from kbsi.inputs.constraints import Constraints
 from kbsi.inputs.dependence import Copula, DependencyModel
 from kbsi.inputs.marginals import Discrete, Marginal, Value, labels_of
 
 SEED = "seed"  # the hidden input of a stochastic simulator
+_UNMOVED = 1e-2  # of an input's standard deviation: the rounding that a table's exact relation may have
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class InputSubset:
     members: tuple[int, ...]
     last: bool = False  # u comes last in the dependency model: the "independent" indices
     independent_of_rest: bool = True  # so that Z is simply the other inputs
+    interaction: bool = False  # of two inputs: its first-order AF is what neither of them does alone
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class InputLaw:
     marginals: tuple[Marginal, ...]
     dependence: Copula | DependencyModel | None = None
     seeded: bool = False  # the last input is the simulator's seed
+    constraints: Constraints | None = None
 
     @property
     def d(self) -> int:
@@ -45,6 +49,13 @@ class InputLaw:
     @property
     def combinations(self) -> float:
         return math.prod(len(m.values) if isinstance(m, Discrete) else math.inf for m in self.marginals)
+
+    @property
+    def blocks(self) -> list[set[int]]:
+        """The sets of inputs that depend on one another."""
+        if isinstance(self.dependence, Copula):
+            return [set(block.members) for block in self.dependence.blocks]
+        return [set(range(self.d - self.seeded))] if self.dependence else []
 
     def without_seed(self) -> InputLaw:
         if not self.seeded:
@@ -60,10 +71,7 @@ class InputLaw:
         return subsets
 
     def subset(self, name: str, members: Sequence[int], last: bool) -> InputSubset:
-        dependent = set(self.dependence.members) if isinstance(self.dependence, Copula) else set()
-        if callable(self.dependence):
-            dependent = set(range(self.d - self.seeded))
-        independent = dependent.isdisjoint(members) or dependent.issubset(members)
+        independent = all(block.isdisjoint(members) or block.issubset(members) for block in self.blocks)
         return InputSubset(name, tuple(sorted(members)), last and not independent, independent)
 
     def sample(self, unit: Array) -> Array:
@@ -88,12 +96,20 @@ class InputLaw:
         others = self._others(subset)
         if not isinstance(self.dependence, Copula):
             return self._complete(others, x, for_u[:, self.d :])
-        unit = np.column_stack([marginal.cdf(x[:, j]) for j, marginal in enumerate(self.marginals)])
-        for_z = self.dependence.innovations(others if subset.last else subset.members, unit)
-        moved = list(subset.members) if subset.last else list({*subset.members, *self.dependence.members})
+        given = others if subset.last else subset.members
+        for_z = self.dependence.innovations(given, self.unit(x))
+        tied = [block for block in self.blocks if not (subset.last or block.isdisjoint(given))]
+        moved = list(set(subset.members).union(*tied))
         redrawn = x.copy()
         redrawn[:, moved] = self.points(subset, for_u, for_z)[:, moved]
-        return redrawn
+        if not self.constraints:
+            return redrawn
+        redrawn = self.constraints.applied(redrawn, given)
+        return np.where(abs(redrawn - x) < _UNMOVED * self.constraints.scales, x, redrawn)
+
+    def unit(self, x: Array) -> Array:
+        """Each value's probability under its own marginal."""
+        return np.column_stack([marginal.cdf(x[:, j]) for j, marginal in enumerate(self.marginals)])
 
     def mask(self, subset: InputSubset) -> Array:
         return np.isin(np.arange(self.d), subset.members)
@@ -134,6 +150,10 @@ class InputLaw:
         x = np.empty((*shape, self.d))
         for j, marginal in enumerate(self.marginals):
             x[..., j] = marginal.ppf(coupled.get(j, (for_given if j in given else for_rest)[..., j]))
+        if self.constraints:
+            x = self.constraints.applied(x, given)
+            for j in self.constraints.members:
+                x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
         if not callable(self.dependence):
             return x
         first, second = (

@@ -26,6 +26,11 @@ class Marginal(ABC):
     @abstractmethod
     def cdf(self, x: Array) -> Array: ...
 
+    def inverse_density(self, unit: Array) -> Array:
+        """1 / density at these quantiles, which is the slope of the quantile function."""
+        step = 1e-4 * np.minimum(unit, 1 - unit)
+        return (self.ppf(unit + step) - self.ppf(unit - step)) / (2 * step)
+
     def value(self, x: float) -> Value:
         """What the simulator gets for x."""
         return float(x)
@@ -114,6 +119,11 @@ class Empirical(Marginal):
 
     def cdf(self, x: Array) -> Array:
         return np.interp(x, self.quantiles, np.linspace(0, 1, len(self.quantiles)))
+
+    def inverse_density(self, unit: Array) -> Array:
+        """Over several gaps, since a single one is as random as the runs."""
+        low, high = (np.clip(unit + step / len(self.quantiles), 0, 1) for step in (-3, 3))
+        return (self.ppf(high) - self.ppf(low)) / (high - low)
 
 
 @dataclass(frozen=True)

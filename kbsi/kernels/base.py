@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
 from kbsi.base.arrays import Array
+from kbsi.base.options import in_british_spelling
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Kernel(BaseModel, ABC):
 
     centred: bool = False
     label: str | None = None
+
+    _spelling = model_validator(mode="before")(in_british_spelling)
 
     @abstractmethod
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from kbsi.anova.functionals import Functionals
+from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
 from kbsi.base.options import Section
 from kbsi.emulators.base import Regressor
+from kbsi.indices.measures import MEASURES
+from kbsi.indices.measures.base import Measure
 from kbsi.inputs.design import Design
+from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.methods.fitted import Fit
+from kbsi.methods.gradients import Declared
 from kbsi.simulators.runs import Runs
 
 
@@ -29,6 +33,9 @@ class Problem:
     extendable: bool  # further runs can be made, which is not so for a table or for results handed back
     table_runs: int  # of a study whose runs come from a table
     scrambling: str  # empty for the usual one; see kbsi.stages.reusing
+    estimated: Estimated = field(default_factory=Estimated)
+    measures: list[str] | None = None  # that the study asks for
+    gradients: Declared = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,26 @@ class Method(ABC):
     def emulated(cls) -> bool:
         return cls.regressor is not None
 
+    @staticmethod
+    def fewest_runs(d: int) -> int:
+        return max(10, d + 5)
+
+    @property
+    def measures(self) -> list[Measure]:
+        """Those asked for, and the defaults. An empty list leaves only those that every study gets."""
+        law, asked = self.problem.law, self.problem.measures
+        emulated = self.emulated() and asked != []
+        return [m for m in MEASURES.values() if m.name in (asked or []) or m.is_default(law, emulated)]
+
+    @property
+    def needs(self) -> dict[Need, bool]:
+        """Of its measures, each with whether the study asks for it."""
+        return {each.need: each.name in (self.problem.measures or []) for each in self.measures}
+
+    def cost_of_measures(self) -> str:
+        """For kbsi check, after its number of runs."""
+        return ""
+
     def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
         ceiling_factor = 5 if self.problem.tolerance else 1  # with a tolerance, the runs are only a ceiling
         return {"runs": self.problem.table_runs or ceiling_factor * self.default_runs()} | given
@@ -84,7 +111,11 @@ class Method(ABC):
 
     @abstractmethod
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
-        """The runs without the outputs that too few of them gave, and any warnings about the runs."""
+        """The runs without gradients among the outputs, or outputs that too few gave; and why those went."""
+
+    def warnings(self, runs: Runs) -> list[str]:
+        """About the usable runs."""
+        return []
 
     def fit(self, runs: Runs, cores: int) -> Fit:
         """Only for a method that is emulated."""

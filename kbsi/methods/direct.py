@@ -19,6 +19,7 @@ from kbsi.base.options import Count, Section
 from kbsi.inputs.design import Design
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
+from kbsi.methods.gradients import set_apart
 from kbsi.simulators.runs import Runs
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ _PAPERS_M1, _PAPERS_M = 1000, 2000
 _FIRST_ROUND_CELLS = 256  # the intervals of smaller grids are too rough to stop on
 _ROUND_GROWTH = 1.9  # about a doubling, which narrows an interval by a third
 _SMALL_GRID = 64  # cells
+_FEWEST_OCCURRENCES = 100  # for each input; about five in each of its grids
 # A pick-freeze estimate needs three runs together. With a smaller share of complete runs, under 1% are left.
 _LEAST_COMPLETE = 0.2
 
@@ -54,6 +56,21 @@ class DirectMethod(Method):
     def _paired(self) -> bool:
         return bool(self.given.estimator == "paired")
 
+    @property
+    def _further_runs(self) -> list[str]:
+        """The measures that need runs of their own."""
+        return [each.name for each in self.measures if each.need in ("pairs", "coalitions")]
+
+    def cost_of_measures(self) -> str:
+        if not self._further_runs:
+            return ""
+        estimator = self._estimator(self.rounds[-1])
+        assert isinstance(estimator, GridEstimator)
+        own = (each for each in self.measures if each.name in self._further_runs)
+        return ", of which " + listing(
+            f"{estimator.runs_for(each.need):,} are for {each.name}" for each in own
+        )
+
     def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
         return given | self._paired_sizes() if self._paired else super().with_defaults(given)
 
@@ -62,9 +79,14 @@ class DirectMethod(Method):
 
     def round_sizes(self) -> list[int]:
         problem, ceiling = self.problem, self.options["runs"]
+        if self._paired and (further := self._further_runs):
+            raise InputError(
+                f"measures: the paired estimator gives no {further[0]}. Remove that, or use the default "
+                "estimator."
+            )
         if self._paired:
             return [ceiling]
-        *smaller, (_, largest) = sample_size_schedule(problem.law, problem.subsets, ceiling)
+        *smaller, (_, largest) = sample_size_schedule(problem.law, problem.subsets, ceiling, self.needs)
         rounds: list[int] = []
         for sizes, cost in smaller if problem.tolerance and problem.extendable else ():
             if sizes.cells >= _FIRST_ROUND_CELLS and (not rounds or cost >= _ROUND_GROWTH * rounds[-1]):
@@ -76,7 +98,11 @@ class DirectMethod(Method):
 
     def design_key(self) -> Any:
         subsets = [[subset.members, subset.last] for subset in self.problem.subsets]
-        return [subsets, {key: value for key, value in self.options.items() if key != "runs"}]
+        return [
+            subsets,
+            {key: value for key, value in self.options.items() if key != "runs"},
+            *self._further_runs,
+        ]
 
     def possible_runs(self) -> Iterator[Array]:
         design = self.design(self.rounds[-1])
@@ -84,6 +110,7 @@ class DirectMethod(Method):
 
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
         """The joint index needs runs that have every output, so the outputs with most gaps may have to go."""
+        runs = set_apart(runs, self.problem.gradients, self.problem.law)
         too_few, complete = np.zeros(len(runs.outputs), bool), np.ones(len(runs.y), bool)
         for number, columns in enumerate(gap_patterns(runs.y) if runs.failed.any() else []):
             both = complete & np.isfinite(runs.y[:, columns[0]])
@@ -91,14 +118,27 @@ class DirectMethod(Method):
                 too_few[columns] = True
             else:
                 complete = both
-        runs, warnings = without(runs, too_few, "Mend the runs that lack it, or use an emulator.")
+        return without(runs, too_few, "Mend the runs that lack it, or use an emulator.")
+
+    def warnings(self, runs: Runs) -> list[str]:
+        warnings = []
         # Half of the runs lie in the grids.
         if not self._paired and len(runs.y) / 2 < REPLICATES * _SMALL_GRID * len(self.problem.subsets):
             warnings.append(
                 f"{len(runs.y):,} runs are few for the direct method: its indices are biased and their "
                 "intervals rough. The gp method does more with few runs."
             )
-        return runs, warnings + self._noise_warnings(runs)
+        for name in runs.events:
+            y = runs.y[:, runs.outputs.index(name)]
+            if (count := min(np.count_nonzero(y == 1), np.count_nonzero(y == 0))) < _FEWEST_OCCURRENCES * len(
+                self.problem.subsets
+            ):
+                warnings.append(
+                    f"The event {name} is too rare for these runs: its rarer outcome has {count:,} of "
+                    f"them, so "
+                    "its indices and their intervals are rough. Allow more runs, or use the gp method."
+                )
+        return warnings + self._noise_warnings(runs)
 
     def _noise_warnings(self, runs: Runs) -> list[str]:
         if self.problem.law.seeded:  # each value of Z then has one seed, and the model repeats itself
@@ -125,9 +165,11 @@ class DirectMethod(Method):
             """A constant has no index and changes no other, so it stands in for the other outputs."""
             return y if len(columns) == y.shape[1] else np.where(np.isin(range(y.shape[1]), columns), y, 0)
 
-        yield estimator.functionals(only(np.concatenate(patterns)))
+        yield replace(estimator.functionals(only(np.concatenate(patterns))), events=list(runs.events))
         for columns in patterns if len(patterns) > 1 else ():
-            yield replace(estimator.functionals(only(columns)), purpose="some outputs")
+            yield replace(
+                estimator.functionals(only(columns)), purpose="some outputs", events=list(runs.events)
+            )
 
     @classmethod
     def source(cls) -> str:
@@ -142,15 +184,16 @@ class DirectMethod(Method):
                 f"with asymptotic {level} intervals."
             )
         return (
-            f"Direct estimates used {runs} on scrambled Sobol' grids and pick-freeze samples, with {level} "
-            "intervals from their replicates and Lamboni's independence test."
+            f"Direct estimates used {runs} on scrambled Sobol' grids and pick-freeze samples "
+            f"[jansen1999, saltelli2010], with {level} intervals from their replicates and Lamboni's "
+            f"independence test."
         )
 
     def _estimator(self, size: int) -> GridEstimator | PairedEstimator:
         law, subsets, seed, options = self.problem.law, self.problem.subsets, self.problem.seed, self.options
         if self._paired:
-            return PairedEstimator(law, subsets, options["m1"], options["m"], options["M"], seed)
-        return GridEstimator(law, subsets, size, seed)
+            return PairedEstimator(law, subsets, options["m1"], options["m"], options["M"], seed, self.needs)
+        return GridEstimator(law, subsets, size, seed, self.needs)
 
     def _paired_sizes(self) -> dict[str, int]:
         """The paper's or, where only `runs` is given, the largest that fit it, in steps of a tenth."""

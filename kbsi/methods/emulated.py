@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from kbsi.anova.functionals import Functionals
-from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
+from kbsi.anova.direct import MOST_PLAIN_RUNS
+from kbsi.anova.functionals import Functionals, PlainRuns
+from kbsi.base.arrays import Array, generator
+from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
-from kbsi.emulators.functionals import emulated_functionals
-from kbsi.emulators.training import fewest_runs
+from kbsi.emulators.functionals import Request, emulated_functionals
 from kbsi.inputs.design import Design
+from kbsi.inputs.estimation import resampled_laws
 from kbsi.methods import sequential
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
+from kbsi.methods.gradients import gradient_warnings, set_apart
 from kbsi.simulators.runs import Runs
 
 if TYPE_CHECKING:
@@ -28,6 +30,7 @@ MOST_RUNS = 1_000_000
 # These set the rounds, and so are part of the store's format.
 _FIRST_ROUND, _FIRST_ROUND_BY_INPUT, _ROUND_GROWTH = 24, 3, 1.4
 _FEWEST_COMBINATIONS = 4  # one for each step of the learning curve
+_FEWEST_OCCURRENCES = 3
 
 
 class EmulatorOptions(Section):
@@ -41,6 +44,7 @@ class EmulatedMethod(Method):
     family = "emulator"
     Options: ClassVar[type[Section]] = EmulatorOptions
     paths: ClassVar[str] = "sample paths"  # what its intervals come from, for the methods paragraph
+    citation: ClassVar[str] = ""
 
     @property
     def chosen_share(self) -> float:
@@ -49,10 +53,10 @@ class EmulatedMethod(Method):
 
     def round_sizes(self) -> list[int]:
         problem, law, ceiling = self.problem, self.problem.law.without_seed(), self.options["runs"]
-        if ceiling < fewest_runs(law.d) and not problem.table_runs:
+        if ceiling < self.fewest_runs(law.d) and not problem.table_runs:
             raise InputError(
                 f"methods.{self.name}.runs: {ceiling} runs are too few for {law.d} inputs. Allow at least "
-                f"{fewest_runs(law.d)}; {10 * law.d} or more are usual."
+                f"{self.fewest_runs(law.d)}; {10 * law.d} or more are usual."
             )
         if law.combinations < _FEWEST_COMBINATIONS:
             raise InputError(
@@ -73,9 +77,10 @@ class EmulatedMethod(Method):
         return sequential.possible_runs(self.problem, self.rounds)
 
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
+        runs = set_apart(runs, self.problem.gradients, self.problem.law)
         law, too_few = self.problem.law.without_seed(), np.zeros(len(runs.outputs), bool)
         # Discrete inputs may have fewer combinations than an emulator usually needs.
-        needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, fewest_runs(law.d)))
+        needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(law.d)))
         designed = np.arange(len(runs.y)) < len(runs.y) - runs.reused
         for columns in gap_patterns(runs.y):
             known = designed & np.isfinite(runs.y[:, columns[0]])
@@ -86,6 +91,20 @@ class EmulatedMethod(Method):
         )
         return without(runs, too_few, remedy)
 
+    def warnings(self, runs: Runs) -> list[str]:
+        found = gradient_warnings(runs, self.problem.law.without_seed())
+        for name in runs.events:
+            y = runs.y[:, runs.outputs.index(name)]
+            counts = {"show": int(np.sum(y == 1)), "lack": int(np.sum(y == 0))}
+            verb = min(counts, key=lambda each: counts[each])
+            found += [
+                f"The event {name} is too rare for these runs: {counts[verb]} of "
+                f"{counted(sum(counts.values()), 'run')} {verb} it. Its probability and indices rest on the "
+                "emulator's extrapolation, and may be far off. Add runs near the threshold, as rounds: "
+                "4 does."
+            ] * bool(counts[verb] < _FEWEST_OCCURRENCES and np.isfinite(y).any())
+        return found
+
     def fit(self, runs: Runs, cores: int) -> Fit:
         from kbsi.methods.fitting import fit  # imports pandas, which a simulator's job does without
 
@@ -93,19 +112,27 @@ class EmulatedMethod(Method):
 
     def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
         assert fit
-        problem, curve, (*earlier, final) = self.problem, fit.curve, fit.curve.emulators
+        problem, curve, final = self.problem, fit.curve, fit.curve.emulators[-1]
         best_q2 = max((score["q2"] for score in fit.validation.scores.values()), default=0)
         # An index errs by about the emulator's relative error at most. While that is ten times the
         # tolerance, a finer integration is of no use.
         in_reach = problem.tolerance and 1 - best_q2 <= (10 * problem.tolerance) ** 2
-        shared = (curve.inflation, curve.held_out_errors, problem.law, problem.subsets, problem.seed)
-        yield emulated_functionals(
-            final, *shared, quick=False, tolerance=problem.tolerance if in_reach else None
+        law, calibration = problem.law.without_seed(), (curve.inflation, curve.held_out_errors)
+        request = Request(problem.law, problem.subsets, problem.seed, problem.level)
+        laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
+        whole = replace(
+            request, tolerance=problem.tolerance if in_reach else None, needs=self.needs, resampled=laws
         )
-        for emulator in earlier:
-            yield replace(
-                emulated_functionals(emulator, *shared, quick=True, tolerance=None), purpose="learning curve"
-            )
+        found = emulated_functionals(final, *calibration, whole)
+        if "runs" in self.needs:
+            plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
+            plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]
+            plain = generator(problem.seed, "plain").permutation(plain)[:MOST_PLAIN_RUNS]
+            found = replace(found, samples=[*found.samples, PlainRuns(runs.x[plain], runs.y[plain])])
+        yield found
+        for emulator in curve.emulators:
+            found = emulated_functionals(emulator, *calibration, replace(request, quick=True))
+            yield replace(found, purpose="learning curve")
 
     @classmethod
     def source(cls) -> str:
@@ -114,9 +141,17 @@ class EmulatedMethod(Method):
     @classmethod
     def paragraph(cls, runs: str, manifest: Mapping[str, Any]) -> str:
         q2 = [score["q2"] for score in manifest["emulators"][cls.name].values()] or [np.nan]
+        study, chosen = manifest["study"], manifest["chosen_runs"][cls.name]
+        design = " from a table" if manifest["from_a_table"] else " on a scrambled Halton design [owen2017]"
+        design += f", of which {chosen:,} were chosen in rounds by variance reduction [cohn1996]" * bool(
+            chosen
+        )
+        used = any("gradients" in score["form"] for score in manifest["emulators"][cls.name].values())
         return (
-            f"A {cls.label} emulator was fitted to {runs}, with cross-validated Q² "
-            f"{'≥' if len(q2) > 1 else '='} {np.floor(min(q2) * 1000) / 1000:.3f}; its "
-            f"{manifest['study']['level']:.0%} intervals come from {cls.paths} and include the integration "
-            f"error, and independence was tested by holdout randomisation."
+            f"A {cls.label} emulator{cls.citation} was fitted to "
+            f"{runs}{' and their gradients' * used}{design}. Its "
+            f"cross-validated Q² was {'at least ' * (len(q2) > 1)}{np.floor(min(q2) * 1000) / 1000:.3f}. The "
+            f"{study['level']:.0%} intervals come from {cls.paths} and include the integration error. "
+            "Independence was tested by holdout randomisation [tansey2022], with adjusted p-values "
+            "[holm1979]."
         )

@@ -8,7 +8,6 @@ from pydantic import Field
 from kbsi.base.errors import InputError
 from kbsi.base.options import Count
 from kbsi.emulators.gp.regressor import GaussianProcess
-from kbsi.emulators.training import fewest_runs
 from kbsi.methods import sequential
 from kbsi.methods.emulated import EmulatedMethod, EmulatorOptions
 
@@ -28,7 +27,7 @@ class GaussianProcessOptions(EmulatorOptions):
 
 class GaussianProcessMethod(EmulatedMethod):
     name, label, regressor, Options = "gp", "Gaussian process", GaussianProcess, GaussianProcessOptions
-    paths = "posterior paths"
+    paths, citation = "posterior paths", " [oakley2004]"
 
     def default_runs(self) -> int:
         """A little over the usual ten for each input."""
@@ -59,7 +58,7 @@ class GaussianProcessMethod(EmulatedMethod):
         for reason, applies in obstacles.items():
             if applies:
                 raise InputError(f"methods.{self.name}.rounds: {reason}. Remove rounds.")
-        first = max(round(_FIRST_ROUND_SHARE * runs), fewest_runs(problem.law.d))
+        first = max(round(_FIRST_ROUND_SHARE * runs), self.fewest_runs(problem.law.d))
         if runs < (needed := first + _FEWEST_IN_A_ROUND * (rounds - 1)):
             raise InputError(
                 f"methods.{self.name}.rounds: {runs} runs are too few for {rounds} rounds. Ask for fewer "

@@ -14,7 +14,7 @@ class NadarayaWatsonOptions(EmulatorOptions):
 
 class NadarayaWatsonMethod(EmulatedMethod):
     name, label, regressor, Options = "nw", "Nadaraya-Watson", NadarayaWatson, NadarayaWatsonOptions
-    paths = "a wild bootstrap with a bias allowance"
+    paths, citation = "a wild bootstrap with a bias allowance", " [conn2019]"
 
     def default_runs(self) -> int:
         return 1000

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
-from kbsi.emulators.acquisition import acquire
+from kbsi.emulators.acquisition import Guide, acquire
 from kbsi.emulators.base import Regressor
+from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.methods.base import EarlierRound, Problem
@@ -49,6 +50,16 @@ def _q2(regressor: Regressor) -> float:
     return float(1 - np.var(regressor.leave_one_out()[0] - regressor.y) / (regressor.y.var() or 1))
 
 
+def _guides(emulator: Emulator) -> list[Guide]:
+    """The events, and then the outputs that are hardest to predict."""
+    found = [
+        (each, own)
+        for each, own in zip(emulator.regressors, emulator.limits, strict=True)
+        if each.chooses_runs
+    ]
+    return sorted(found, key=lambda guide: (not guide[1], _q2(guide[0])))[:_MOST_GUIDING]
+
+
 def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_share: float) -> Design:
     """A round that the store already holds is taken as it is there.
 
@@ -69,8 +80,7 @@ def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_sha
     unused, chosen = x[1 + int(abs(x - runs.x[-1]).sum(axis=1).argmin()) :], x[:0]
     if found := _candidates(problem, size):
         (candidates, rng), count = found, int(chosen_share * (size - known))
-        regressors = earlier.fit.curve.emulators[-1].regressors
-        guides = sorted((each for each in regressors if each.chooses_runs), key=_q2)[:_MOST_GUIDING]
+        guides = _guides(earlier.fit.curve.emulators[-1])
         stored = candidates[earlier.is_stored(candidates)]
         if count and len(stored) == count and law.combinations == np.inf:
             chosen = acquire(guides, law, stored, count, rng) if guides else stored

@@ -15,6 +15,9 @@ from kbsi.stages.stopping import last_round
 
 WORK, STORE, PLAN, STAMP, FINDINGS = "work", "store", "plan.json", "request.txt", "findings.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
+FURTHER_TABLES = tuple(
+    f"{name}.csv" for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic")
+)
 REPORT, OVERVIEW = "report.html", ("overview.html", "overview.csv")
 NODE = re.compile(r"(design|runs|fit|afs|indices)-[0-9a-f]{16}")
 FILES = {
@@ -137,17 +140,18 @@ class Plan:
 
         return [last_round(rounds, half_width, self.settings.get("tolerance")) for rounds in self.rounds]
 
-    def remove_stale_results(self) -> None:
+    def remove_stale_results(self, asked: float | None = None) -> None:
         """Those of an earlier version of the study, which must not pass for this one's if it fails."""
         names = (
             *TABLES,
             REPORT,
-            "comparison.csv",
-            "convergence.csv",
+            *FURTHER_TABLES,
             *self.content["emulators"],
             "figures/kbsi-*",
         )
-        remove_older(self.folder, [*names, f"{WORK}/{FINDINGS}"], (self.work / STAMP).stat().st_mtime)
+        remove_older(
+            self.folder, [*names, f"{WORK}/{FINDINGS}"], asked or (self.work / STAMP).stat().st_mtime
+        )
 
 
 def remove_older(folder: Path, patterns: Sequence[str], time: float) -> None:

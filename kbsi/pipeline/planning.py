@@ -19,6 +19,7 @@ from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
     ERRORS,
+    FURTHER_TABLES,
     NODE,
     PLAN,
     REPORT,
@@ -50,8 +51,8 @@ from kbsi.version import __version__
 _KEYS_OF = {
     "design": ["seed", "inputs", "dependence"],
     "runs": ["inputs", "model", "outputs", "derived", "on_failure"],
-    "fit": ["seed", "dependence", "level"],
-    "afs": ["tolerance"],
+    "fit": ["seed", "dependence", "level", "gradients"],
+    "afs": ["tolerance", "measures", "gradients"],
     "indices": ["kernels", "q", "level", "standardise"],
 }
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
@@ -103,7 +104,7 @@ def with_results(loaded: LoadedStudy) -> LoadedStudy:
 def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     """kbsi replaces its result files, so none of them may be a file of the user's."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
-    for path in (folder / name for name in (*TABLES, REPORT, "comparison.csv", "convergence.csv")):
+    for path in (folder / name for name in (*TABLES, *FURTHER_TABLES, REPORT)):
         if path.exists() and (not ours or any(path.samefile(source) for source in loaded.sources)):
             raise InputError(f"The results would replace {path}. Choose another folder with --out.")
     if any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):
@@ -134,7 +135,10 @@ def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str,
             depends += [[subset.name, subset.members, subset.last] for subset in study.subsets]
         keys = [settings.get(key) for key in _KEYS_OF[node.stage]]
         indices = [index.name for index in indices_for(study.law)] * (node.stage == "indices")
-        key = digest([__version__, list(settings["inputs"]), keys, needs, node.size, depends, indices])
+        estimated = [study.state()["estimated"]] if study.table_runs else []
+        key = digest(
+            [__version__, list(settings["inputs"]), keys, needs, node.size, depends, indices, *estimated]
+        )
         name = f"{node.stage}-{key}"
         nodes[name] = facts
         return name
@@ -224,8 +228,13 @@ def update(path: Path, text: str) -> None:
 
 
 def tidy_work(plan: Plan) -> None:
-    """Removes what earlier versions of the study left. All of it can be made again from the store."""
+    """Removes the AFs, and what earlier versions of the study left. All of it can be made again from the
+    store.
+    """
     _remove_nodes(plan.work, keep=set(plan.content["nodes"]))
+    for name in plan.content["nodes"]:
+        if name.startswith("afs"):  # by far the largest files, and quick to make again
+            plan.file(name).unlink(missing_ok=True)
 
 
 def _remove_nodes(work: Path, keep: set[str]) -> None:

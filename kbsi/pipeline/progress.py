@@ -68,7 +68,12 @@ class Progress:
             if self.seconds_left and self.seconds_left >= 1
             else ""
         )
-        return f"{self.activity}; {runs}{left}" if self.total else self.activity
+        return (
+            f"{self.activity}; {runs}{left}"
+            if self.total
+            and (self.done < self.total or self.finished or self.failed or "not running" in self.activity)
+            else self.activity
+        )
 
 
 def duration(seconds: float) -> str:
@@ -85,7 +90,7 @@ def progress_of(plan: Plan) -> Progress:
         needs = plan.node(name)["needs"] | {"indices": name}
         designs |= set(plan.node(needs["runs"])["needs"].values())
         stage = next((stage for stage, node in needs.items() if not plan.file(node).exists()), None)
-        if stage:
+        if stage and not plan.file(name).exists():
             activity = _ACTIVITIES.get(stage, "running the simulator").format(method)
             waiting.append((stage != "runs", activity + (f" (round {number})" if len(rounds) > 1 else "")))
     fresh: list[dict[str, Any]] = []

@@ -17,7 +17,18 @@ from typing import TYPE_CHECKING, Any
 
 from kbsi.base.errors import InputError, KbsiError
 from kbsi.pipeline.launch import is_local, snakemake_settings
-from kbsi.pipeline.plan import ALLOCATION, ERRORS, OVERVIEW, REPORT, STAMP, TABLES, WORK, Plan, remove_older
+from kbsi.pipeline.plan import (
+    ALLOCATION,
+    ERRORS,
+    OVERVIEW,
+    PLAN,
+    REPORT,
+    STAMP,
+    TABLES,
+    WORK,
+    Plan,
+    remove_older,
+)
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.site import Site
 from kbsi.system.locks import claim
@@ -160,8 +171,19 @@ def prepared(
             for each in studies
             for notice in planning.write_plan(each.loaded, root / each.prefix, site, retry_failed)
         ]
+        _remove_results_of_dropped_values(studies, root, base)
         planning.update(root / base / WORK / MEMBERS, json.dumps([each.prefix for each in studies]))
         yield list(dict.fromkeys(notices))
+
+
+def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, base: str) -> None:
+    """A sweep's value that is gone keeps its runs, but no result that could pass for the study's."""
+    names, prefixes = {each.loaded.study.settings.name for each in studies}, {each.prefix for each in studies}
+    for prefix in Session(base, root).prefixes if (root / base / WORK / MEMBERS).exists() else ():
+        if prefix not in prefixes and (root / prefix / WORK / PLAN).exists():
+            plan = Plan.read(root / prefix / WORK)
+            if plan.settings["name"] in names and "emulators" in plan.content:
+                plan.remove_stale_results(time.time())
 
 
 def session_for(config: dict[str, Any], workflow: Any) -> Session:

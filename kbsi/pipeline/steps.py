@@ -15,14 +15,15 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from threadpoolctl import threadpool_limits
 
-from kbsi.anova.functionals import AfSample, Functionals, PairedSample, PickFreezeSample
+from kbsi.anova.functionals import Functionals, Sample
 from kbsi.base.arrays import Array
-from kbsi.base.errors import KbsiError, StudyError, explain_os_error
+from kbsi.base.errors import KbsiError, StudyError, explained
 from kbsi.inputs.design import Design
+from kbsi.inputs.law import InputSubset
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, REUSED, WORK, Plan
 from kbsi.pipeline.session import Session
@@ -37,7 +38,7 @@ from kbsi.system import archive
 from kbsi.system.locks import claim
 from kbsi.tables.writing import write_csv
 
-_SAMPLES: dict[str, Any] = {kind.__name__: kind for kind in (AfSample, PickFreezeSample, PairedSample)}
+_SAMPLES: dict[str, Any] = {kind.__name__: kind for kind in get_args(Sample)}
 _REMEDY = (
     "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
     "failed ones, or pass --retry-failed to try them again."
@@ -107,7 +108,10 @@ def fit(job: Job) -> None:
 def afs(job: Job) -> None:
     def records() -> Iterator[dict[str, Any]]:
         for number, found in enumerate(job.compute_afs()):
-            yield {"set": number, "head": vars(found) | {"samples": []}}
+            yield {
+                "set": number,
+                "head": vars(found) | {"samples": [], "subsets": list(map(vars, found.subsets))},
+            }
             yield from (
                 {"set": number, "kind": type(each).__name__, "sample": vars(each)} for each in found.samples
             )
@@ -121,8 +125,10 @@ def _stored_functionals(records: Iterable[dict[str, Any]]) -> Iterator[Functiona
 
 
 def _one_set(records: Iterator[dict[str, Any]]) -> Functionals:
-    head = Functionals(**next(records)["head"])
-    return replace(head, samples=(_SAMPLES[each["kind"]](**each["sample"]) for each in records))
+    head = next(records)["head"]
+    subsets = [InputSubset(**each | {"members": tuple(each["members"])}) for each in head["subsets"]]
+    samples = (_SAMPLES[each["kind"]](**each["sample"]) for each in records)
+    return replace(Functionals(**head), samples=samples, subsets=subsets)
 
 
 def indices(job: Job) -> None:
@@ -199,8 +205,8 @@ def main(step: str, target: str, threads: str = "1") -> int:
                 _OF_A_STUDY[step](output)
     except KeyboardInterrupt:
         return 130
-    except (KbsiError, OSError) as raised:
-        error = raised if isinstance(raised, KbsiError) else explain_os_error(raised)
+    except (KbsiError, OSError, UnicodeEncodeError) as raised:
+        error = explained(raised)
         print(error, file=sys.stderr)
         with suppress(OSError):
             archive.write_text(job_error, json.dumps({"message": str(error), "status": error.exit_status}))

@@ -11,21 +11,15 @@ import pandas as pd
 from kbsi.base.errors import counted, listing
 from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.methods import METHODS
+from kbsi.report.fixable import largest_totals, measured_sets
+from kbsi.report.notation import number, quantity, span
 from kbsi.report.results import StudyResults
-from kbsi.report.view import View
+from kbsi.report.view import SHAPLEY, View
 
 _ROWS_IN_A_TERMINAL = 15
+_MOST_EVENTS = 4
+_AT_THE_LIMIT = 0.2  # of the limit: a narrower interval around it leaves nothing worth a run
 _INTERACTING = 0.15  # the share of an input's total index from which its interactions are mentioned
-
-
-def number(value: float) -> str:
-    return (
-        "" if np.isnan(value) else "0" if value == 0 else "<0.001" if abs(value) < 0.0005 else f"{value:.3f}"
-    )
-
-
-def span(low: float, high: float) -> str:
-    return "±<0.001" if 0 < high - low < 0.001 else f"{number(low)} to {number(high)}"
 
 
 def answer(view: View) -> list[str]:
@@ -33,73 +27,156 @@ def answer(view: View) -> list[str]:
         return ["No output varies, so no input can be said to matter and all indices are undefined."]
     table = view.table()
     table = table[table.index.isin(view.inputs)]
-    small = view.parameters(view.kernel)["negligible_below"]
-    own = (TOTAL_INDEPENDENT if view.dependent else TOTAL).name
-    # An input can be fixed only if that holds for every output.
-    somewhere = view.by_output(TOTAL.name, "low").max(axis=1)[table.index] >= small
-    fixable = view.by_output(own, "high").max(axis=1)[table.index] < small
-    overall = table[TOTAL.name, "low"] >= small
-    matter = table.index[overall & ~fixable]
-    sentences = [_leader(view, table)]
-    if len(matter) > 1:
-        sentences.append(f"These matter, in falling order: {listing(matter, 12)}.")
-    if len(local := table.index[somewhere & ~overall & ~fixable]):
-        sentences.append(f"These matter for some outputs only: {listing(local, 12)}.")
-    gap = table[TOTAL.name, "estimate"] - table[FIRST.name, "estimate"]
-    joint = (table[TOTAL.name, "low"] > table[FIRST.name, "high"]) & (
-        gap > np.maximum(2 * small, _INTERACTING * table[TOTAL.name, "estimate"])
+    # An input is small only if that holds for every output and, with dependence, for both of its totals.
+    lows, highs = (largest_totals(view, value).reindex(table.index) for value in ("low", "high"))
+    totals = [each for each in (TOTAL, TOTAL_INDEPENDENT, view.leading_index) if each in view.definitions]
+    overall = pd.concat([table[each.name, "low"] for each in totals], axis=1).max(axis=1) >= view.limit
+    somewhere, small = (
+        (lows.max(axis=1) >= view.limit) & ~overall,
+        (highs.max(axis=1) < view.limit) & ~overall,
     )
-    if view.parameters(view.kernel)["name"] in ("quadratic", "l2") and len(table) > 1:
-        if (joint & overall).any():
-            names = table.index[joint & overall]
-            verb = "act" if len(names) > 1 else "acts"
-            sentences.append(
-                f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect depends on "
-                "the values of other inputs."
-            )
-        elif (table[TOTAL.name, "high"] - table[FIRST.name, "low"]).max() < 5 * small:
-            sentences.append("Interactions are small: the inputs act mostly on their own.")
-    if len(borrowed := table.index[fixable & (overall | somewhere)]):
-        sentences.append(
-            f"Once the other inputs are known, little is added by {listing(borrowed, 12)}: the effect is "
-            "shared with correlated inputs. Any one of these can be derived from the others, "
-            "but not all at once."
-        )
-    if len(idle := table.index[fixable & ~overall & ~somewhere]):
-        sentences.append(
-            f"{listing(idle, 12)} can be fixed at a typical value: {'each' if len(idle) > 1 else 'its'} "
-            f"total index is below {small:g}."
-        )
-    elif not len(borrowed):
-        sentences.append("No input is shown to be small enough to fix.")
-    if len(undecided := table.index[~fixable & ~overall & ~somewhere]):
-        where = "For some output, the" if view.output == "joint" else "The"
-        sentences.append(
-            f"Undecided: {listing(undecided, 12)}. {where} interval spans {small:g}, the limit for fixing an "
-            "input; more runs would narrow it."
-        )
-    return [*sentences, _trust(view, float((table[TOTAL.name, "high"] - table[TOTAL.name, "low"]).max() / 2))]
+    sentences = [_leader(view, table, view.output)]
+    if overall.sum() > 1:
+        sentences.append(f"These matter, in falling order: {listing(table.index[overall], 12)}.")
+    if somewhere.any():
+        sentences.append(f"These matter for some outputs only: {listing(table.index[somewhere], 12)}.")
+    sentences += _on_interactions(view, table, overall)
+    if view.dependent:
+        sentences += _on_dependence(view, table.index[overall | somewhere])
+    sentences += [
+        _on_an_event(view, name) for name in view.events[:_MOST_EVENTS] if len(view.measure("outputs", name))
+    ]
+    sentences += _on_fixing(view, list(table.index[small]))
+    if len(undecided := table.index[~(overall | somewhere | small)]):
+        sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
+    widths = table[view.leading_index.name, "high"] - table[view.leading_index.name, "low"]
+    return [*sentences, _trust(view, float(widths.max() / 2))]
 
 
-def _leader(view: View, table: pd.DataFrame) -> str:
-    name, (estimate, low, high) = (
-        table.index[0],
-        (table[TOTAL.name, part].iloc[0] for part in ("estimate", "low", "high")),
-    )
-    subject = "the outputs taken together" if view.output == "joint" else view.output
-    if low == 0:
+def _leader(view: View, table: pd.DataFrame, output: str) -> str:
+    key = SHAPLEY if SHAPLEY in table else view.leading_index.name
+    name, (estimate, low, high) = table.index[0], table[key].iloc[0]
+    subject = "the outputs taken together" if output == "joint" else output
+    if low <= 0:
         # Something makes the output vary, so the runs can only fail to show what.
         return (
             f"These runs do not settle which input matters most for {subject}; the estimates favour {name}."
         )
-    size = f"its total index is {number(estimate)} ({span(low, high)})"
+    what = "Shapley effect" if key == SHAPLEY else f"{view.leading_index.label} index"
+    size = f"its {what} is {number(estimate)} ({span(low, high)})"
     if view.variance_shares:
-        size = f"it takes part in {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(
+        verb = {
+            SHAPLEY: "its fair share is",
+            TOTAL.name: "it takes part in",
+            FIRST.name: "alone it explains",
+        }[key]
+        size = f"{verb} {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(
             high - low > 0.01
         )
-    rivals = [other for other in table.index[1:] if table.loc[other, (TOTAL.name, "high")] >= low]
+    rivals = [other for other in table.index[1:] if table.loc[other, (key, "high")] >= low]
     close = f" {listing(rivals)} cannot be told apart from it." if rivals else ""
     return f"{name} matters most for {subject}: {size}.{close}"
+
+
+def _on_interactions(view: View, table: pd.DataFrame, matters: pd.Series) -> list[str]:
+    pairs = view.measure("interactions").sort_values("estimate", ascending=False)
+    named = [
+        f"{row.input} with {row.other} ({number(row.estimate)})"
+        for row in pairs.itertuples()
+        if row.low >= view.limit
+    ]
+    sentences = [
+        f"The {'pairs that interact are' if named[1:] else 'pair that interacts is'} {listing(named, 4)}."
+    ] * bool(named)
+    if view.parameters(view.kernel)["name"] not in ("quadratic", "l2") or len(table) == 1:
+        return sentences  # for other kernels, the gap between the two indices is no measure of interaction
+    first, total = table[FIRST.name], table[TOTAL.name]
+    gap = total["estimate"] - first["estimate"]
+    joint = (total["low"] > first["high"]) & (
+        gap > np.maximum(2 * view.limit, _INTERACTING * total["estimate"])
+    )
+    if len(names := table.index[joint & matters]):
+        verb = "act" if len(names) > 1 else "acts"
+        return [
+            " ".join(
+                [
+                    f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect "
+                    f"depends on the values of other inputs.",
+                    *sentences,
+                ]
+            )
+        ]
+    if not sentences and (total["high"] - first["low"]).max() < 5 * view.limit:
+        return ["Interactions are small: the inputs act mostly on their own."]
+    return sentences
+
+
+def _on_dependence(view: View, matter: pd.Index) -> list[str]:
+    full, own = (
+        view.by_output(each.name, "high").max(axis=1)[matter] < view.limit
+        for each in (TOTAL, TOTAL_INDEPENDENT)
+    )
+    return [
+        f"Once the other inputs are known, little is added by {listing(matter[own], 12)}: the effect is "
+        f"shared "
+        "with dependent inputs. Any one of these can be derived from the others, but not all at once."
+    ] * bool(own.any()) + [
+        f"What counts of {listing(matter[full], 12)} is the departure from what the other inputs "
+        f"predict: the "
+        "independent total is large, although the total is small."
+    ] * bool(full.any())
+
+
+def _on_an_event(view: View, name: str) -> str:
+    row = view.measure("outputs", name).iloc[0]
+    estimate, interval = quantity(row["estimate"], row["low"], row["high"])
+    text = f"The event {name} has a probability of {estimate} ({interval})."
+    if name not in view.outputs or name == view.output:
+        return text
+    table = view.table(name)
+    return f"{text} {_leader(view, table[table.index.isin(view.inputs)], name)}"
+
+
+def _on_fixing(view: View, small: list[str]) -> list[str]:
+    """`small` are the inputs that could each be fixed alone."""
+    safe, limit = view.results.manifest["fixable"], view.limit
+    if not safe["inputs"]:
+        return ["No input is shown to be small enough to fix."]
+    share = f"{max(safe['share'], 1e-4):.2g}"
+    together = "together their" if safe["inputs"][1:] else "its"
+    sentences = [
+        f"{listing(safe['inputs'], 12)} can be fixed at a typical value: {together} total index is at "
+        f"most {share}."
+    ]
+    if others := [name for name in small if name not in safe["inputs"]]:
+        sets, estimates = measured_sets(view), largest_totals(view, "estimate").loc[small].sum().max()
+        whole = [estimate for inputs, estimate in sets["estimate"].items() if set(inputs) == set(small)]
+        held = f"hold {whole[0]:.2g} together" if whole else f"add up to {estimates:.2g}"
+        if not (whole[0] if whole else estimates) >= limit:
+            held = "are not shown to stay below it together"
+        sentences.append(
+            f"{listing(others, 12)} {'are each' if others[1:] else 'is'} below the limit of {limit:g} "
+            f"too, but "
+            f"the {len(small)} small inputs {held}, so do not fix them all."
+        )
+    return sentences
+
+
+def _on_the_undecided(view: View, widths: pd.Series) -> list[str]:
+    """More runs are advised only where they would decide."""
+    limit, at_the_limit = view.limit, widths < _AT_THE_LIMIT * view.limit
+    remedy = "more runs would narrow it"
+    if view.results.manifest["unvisited"]["share"]:
+        remedy = "that needs runs of another kind, as the warning says"
+    elif view.leading_index is not TOTAL:
+        remedy = "gradients only bound a total index, so use the gp method to estimate it"
+    where = "For some output, the" if len(view.outputs) > 1 else "The"
+    return [
+        f"Undecided: {listing(widths.index[~at_the_limit], 12)}. {where} interval spans {limit:g}, the "
+        f"limit for fixing an input; {remedy}."
+    ] * bool((~at_the_limit).any()) + [
+        f"Right at {limit:g}, the limit for fixing an input: {listing(widths.index[at_the_limit], 12)}."
+    ] * bool(at_the_limit.any())
 
 
 def _trust(view: View, half_width: float) -> str:
@@ -107,16 +184,18 @@ def _trust(view: View, half_width: float) -> str:
     count = manifest["runs"][view.method]
     source = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
     source += f" ({count['failed']:,} failed)" if count["failed"] else ""
-    precision = f"the total indices are known to ±{max(half_width, 0.001):.2g} or better"
-    if half_width >= 0.5:
-        precision = "some total indices are hardly known, and lie in a range wider than 1"
+    kind = view.leading_index.label
+    precision = f"the {kind} indices are known to ±{max(half_width, 0.001):.2g} or better"
+    if half_width >= 0.4:
+        precision = f"some {kind} indices are hardly known at all"
     text = f"How far to trust this: {precision}, with {view.study['level']:.0%} confidence."
     text += f" They come from {source}"
     if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
         share = max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0)
         text += f", which predicts {share:g}% of the variance of unseen runs"
         text += " for its hardest output" if len(scores) > 1 else ""
-    text += "."
+        text += ", if they are like these" * bool(manifest["unvisited"]["share"])
+    text += "." + " The total indices are only bounded." * (view.leading_index is not TOTAL)
     text += "".join(f" {stop['summary']}" for stop in manifest["tolerance"].values() if stop["reached"])
     if len(comparison := view.results.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
@@ -130,7 +209,7 @@ def _trust(view: View, half_width: float) -> str:
 def kernel_disagreements(view: View) -> list[str]:
     """Pairs of inputs that two kernels put in opposite orders, each beyond its intervals."""
     names, found = view.leading(10), []
-    tables = {kernel: view.table(kernel=kernel)[TOTAL.name] for kernel in view.kernels}
+    tables = {kernel: view.table(kernel=kernel)[view.leading_index.name] for kernel in view.kernels}
     for pair in combinations(names, 2):
         ahead = [
             [kernel for kernel, table in tables.items() if table.loc[a, "low"] > table.loc[b, "high"]]
@@ -153,9 +232,10 @@ def plain_summary(results: StudyResults) -> str:
         table = view.table()
         labels = [view.label(name) for name in table.index[:_ROWS_IN_A_TERMINAL]]
         width = max(map(len, [*labels, "input"]))
-        columns = {index.name: max(6, len(index.name)) for index in view.main_indices}
+        names = [SHAPLEY] * (SHAPLEY in table) + [each.name for each in view.definitions if each.drawn]
+        columns = {name: max(6, len(name)) for name in names}
         heads = "  ".join(f"{name:>{size}}" for name, size in columns.items())
-        remark = f"interval{' of the total' * (len(columns) > 2)}  ({view.kernel} kernel, {view.method})"
+        remark = f"interval of the total  ({view.kernel} kernel, {view.method})"
         lines += ["", f"{'input':{width}}  {heads}  {remark}"]
         for label, (_, row) in zip(labels, table.iterrows(), strict=False):
             cells = "  ".join(f"{number(row[name, 'estimate']):>{size}}" for name, size in columns.items())

@@ -16,6 +16,11 @@ from kbsi.tables.writing import write_csv
 def write_tables(results: StudyResults, folder: Path) -> None:
     for name in ("indices", "tests", "runs", "comparison", "convergence"):
         write_csv(folder / f"{name}.csv", getattr(results, name))
+    for name, table in results.measures.items():
+        if len(table) or name in results.manifest["study"].get("measures", []):
+            write_csv(folder / f"{name}.csv", table)
+        else:
+            (folder / f"{name}.csv").unlink(missing_ok=True)
     for method in METHODS:  # it may be an earlier study's
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
     archive.write_text(folder / "manifest.json", json.dumps(_strict(results.manifest), indent=1) + "\n")

@@ -10,35 +10,46 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from kbsi.indices.definitions import TOTAL, Index
+from kbsi.indices.definitions import FIRST, TOTAL, Index
 from kbsi.methods import METHODS
-from kbsi.report.style import GREY, LINES, WIDTH, new_figure, short
-from kbsi.report.view import View
+from kbsi.report.style import GREY, LINES, WIDTH, axis_label, new_figure, short, tick
+from kbsi.report.view import SHAPLEY, View
 
-_MOST_RANKED = 20
+_MOST_RANKED, _MOST_IN_ROWS = 20, 50
 
 
 def ranking(view: View, output: str | None = None, kernel: str | None = None) -> Figure:
     whole = view.table(output, kernel)
-    table, orders = whole.head(_MOST_RANKED), view.drawn
-    figure = new_figure(1.2 + 0.14 * len(orders) * len(table))
+    table, orders = whole.head(_MOST_RANKED), {index.name: index.label for index in view.drawn}
+    orders = ({SHAPLEY: "Shapley effect"} if SHAPLEY in table else {}) | orders
+    orders = {name: label for name, label in orders.items() if table[name, "high"].count()}
+    figure = new_figure(1.2 + 0.14 * max(len(orders), 2) * len(table))
     axes, thickness = figure.subplots(), 0.8 / len(orders)
-    for k, index in enumerate(orders):
-        rows, places = table[index.name], np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
-        axes.barh(
-            places, rows["estimate"], thickness, color=LINES[k % len(LINES)]["color"], label=index.label
-        )
-        axes.hlines(places, rows["low"], rows["high"], color="black", linewidth=1)
-    axes.set_yticks(range(len(table)), [short(view.label(name)) for name in table.index])
+    for k, (order, label) in enumerate(orders.items()):
+        rows, places = table[order], np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
+        colour = LINES[k % len(LINES)]["color"]
+        if rows["estimate"].count():
+            axes.barh(places, rows["estimate"], thickness, color=colour, label=label)
+            axes.hlines(places, rows["low"], rows["high"], color="black", linewidth=1)
+        else:
+            axes.barh(
+                places, rows["high"], thickness, fill=False, edgecolor=colour, label=f"{label}, at most"
+            )
+    axes.set_yticks(range(len(table)), [tick(view, name) for name in table.index])
     part = f" (top {len(table)} of {len(whole)})" if len(whole) > len(table) else ""
     axes.set(
         ylim=(len(table) - 0.5, -0.5),
-        xlim=(min(0, *(table[index.name, "estimate"].min() for index in orders)), None),
+        xlim=(min(0, *(table[order, "estimate"].fillna(0).min() for order in orders)), None),
         xlabel=f"{short(kernel or view.kernel, 30)} index{part}",
     )
     name = output or view.output
-    axes.set_title("all outputs together" if name == "joint" else short(name, 36))
-    figure.legend(loc="outside lower center", ncols=min(len(orders), 3), columnspacing=1, handlelength=1)
+    axes.set_title("all outputs together" if name == "joint" else axis_label(view, name, 44))
+    figure.legend(
+        loc="outside lower center",
+        ncols=2 if len(orders) == 4 else min(len(orders), 3),
+        columnspacing=1,
+        handlelength=1,
+    )
     return figure
 
 
@@ -70,9 +81,12 @@ def comparison(view: View, method: str) -> Figure:
 
 
 def heat_map(view: View, outputs: list[str]) -> Figure:
-    cells = view.by_output(TOTAL.name)[outputs]
+    cells = view.by_output(view.leading_index.name)[outputs].head(_MOST_IN_ROWS)
     rows, columns = cells.shape
-    labels = [short(view.label(name)) for name in cells.index], [short(name) for name in outputs]
+    labels = (
+        [tick(view, name) for name in cells.index],
+        [view.with_unit(name, short(name)) for name in outputs],
+    )
     margins = [0.07 * max(map(len, side)) for side in labels]
     figure = new_figure(
         0.7 + margins[1] + max(1.2, 0.24 * rows), max(WIDTH, 1.1 + margins[0] + 0.3 * columns)
@@ -93,7 +107,7 @@ def heat_map(view: View, outputs: list[str]) -> Figure:
     axes.set_yticks(np.arange(rows) + 0.5, labels[0])
     axes.set_xticks(np.arange(columns) + 0.5, labels[1], rotation=90)
     axes.invert_yaxis()
-    figure.colorbar(image, label="total index", aspect=max(10, rows))
+    figure.colorbar(image, label=f"{view.leading_index.label} index", aspect=max(10, rows))
     return figure
 
 
@@ -132,7 +146,7 @@ def series(view: View, name: str, index: Index) -> Figure:
     rows = rows.assign(
         step=rows["output"].map(dict(zip(described["outputs"], described["steps"], strict=True)))
     ).dropna(subset="step")
-    totals = view.by_output(TOTAL.name).reindex(index=view.inputs, columns=described["outputs"])
+    totals = view.by_output(view.leading_index.name).reindex(index=view.inputs, columns=described["outputs"])
     names = list(totals.max(axis=1).nlargest(len(LINES)).index)
     figure, steps = new_figure(3.3), np.array(described["steps"], float)
     axes = figure.subplots()
@@ -145,7 +159,7 @@ def series(view: View, name: str, index: Index) -> Figure:
     axes.set(
         xlabel=short(described["axis"]),
         ylabel=f"{index.label} index",
-        title=short(name, 36),
+        title=axis_label(view, name, 44),
         ylim=(0, None),
     )
     legend_below(figure, axes, names)
@@ -154,15 +168,17 @@ def series(view: View, name: str, index: Index) -> Figure:
 
 def convergence(view: View, method: str) -> Figure:
     rows, names = view.results.convergence, view.leading(len(LINES))
+    rows = rows[(rows["method"] == method) & (rows["kernel"] == view.kernel)]
+    index = TOTAL if rows[rows["order"] == TOTAL.name]["estimate"].count() else FIRST
     figure = new_figure(3.3)
     axes = figure.subplots()
     banded_lines(
         axes,
-        rows[(rows["method"] == method) & (rows["kernel"] == view.kernel) & (rows["order"] == TOTAL.name)],
+        rows[rows["order"] == index.name],
         "runs",
         names,
         marker=".",
     )
-    axes.set(xlabel="runs", ylabel="total index", title=METHODS[method].label, ylim=(0, None))
+    axes.set(xlabel="runs", ylabel=f"{index.label} index", title=METHODS[method].label, ylim=(0, None))
     legend_below(figure, axes, names)
     return figure

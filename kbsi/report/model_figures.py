@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from kbsi.indices.definitions import TOTAL
 from kbsi.methods import METHODS
-from kbsi.report.style import BLUE, GREY, RED, new_figure, short
+from kbsi.report.style import BLUE, GREY, RED, axis_label, new_figure, short, tick
 from kbsi.report.view import View
 
 _MOST_POINTS = 1000
@@ -18,13 +19,18 @@ def main_effects(view: View, output: str) -> Figure | None:
     names = [name for name in view.leading(6, output) if "effect" in effects.get(name, {})]
     if not names:
         return None
+    # An event's main effect plus its probability is its probability given that input.
+    level = view.measure("outputs", output)["estimate"].iloc[0] if output in view.events else 0.0
     columns = min(len(names), 2 if len(names) == 4 or max(map(len, names)) > 14 else 3)
     rows = -(-len(names) // columns)
-    figure = new_figure(0.5 + 1.35 * rows)
+    figure = new_figure(
+        0.5 + (1.35 + 0.25 * any(view.noted(name, "description") for name in names)) * max(rows, 1.3)
+    )
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
         curve, labels = effects[name], view.results.labels.get(name)
-        axes.axhline(0, color=GREY, linewidth=0.5)
+        curve = curve | {key: level + np.array(curve[key]) for key in ("effect", "low", "high")}
+        axes.axhline(level, color=GREY, linewidth=0.5)
         axes.xaxis.set_major_locator(MaxNLocator(2))
         if labels or len(curve["at"]) < 10:
             axes.plot(curve["at"], curve["effect"], "o", color=BLUE, markersize=4)
@@ -35,26 +41,29 @@ def main_effects(view: View, output: str) -> Figure | None:
             axes.fill_between(curve["at"], curve["low"], curve["high"], color=BLUE, alpha=0.2, linewidth=0)
         if labels and len(labels) <= 8:
             axes.set_xticks(range(len(labels)), [short(label, 9) for label in labels], rotation=60)
-        axes.set_title(short(name, 42 // columns))
+        axes.set_xlabel(axis_label(view, name, 54 // columns), size=8)
         axes.tick_params(labelsize=7)
     for axes in panels[len(names) :]:
         axes.remove()
-    figure.supylabel(f"change in {short(output, 8 + 8 * rows)}", size=9)
+    what = "probability of" if output in view.events else "change in"
+    figure.supylabel(f"{what} {view.with_unit(output, short(output, 8 + 8 * rows))}", size=9)
     return figure
 
 
-def distributions(view: View, output: str) -> Figure:
+def distributions(view: View, output: str) -> Figure | None:
     effects, names = view.results.effects[view.method][output], view.leading(12, output)
+    if view.leading_index is not TOTAL:
+        return None
     low, lower, median, upper, high = np.array([effects[name]["total"] for name in names]).T
-    figure = new_figure(0.8 + 0.24 * max(len(names), 4))
+    figure = new_figure(0.8 + 0.3 * max(len(names), 4))
     axes, places = figure.subplots(), np.arange(len(names))
     axes.axvline(0, color=GREY, linewidth=0.5)
     axes.hlines(places, low, high, color=BLUE, linewidth=1)
     axes.hlines(places, lower, upper, color=BLUE, linewidth=7)
     axes.plot(median, places, "|", color="black")
-    axes.set_yticks(places, [short(name) for name in names])
+    axes.set_yticks(places, [tick(view, name) for name in names])
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"change in {short(output)}")
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"change in {view.with_unit(output, short(output))}")
     return figure
 
 
@@ -69,7 +78,8 @@ def held_out(view: View, method: str) -> Figure:
         axes.plot(ends, ends, color=GREY, linewidth=1)
         axes.plot(observed, predicted, ".", color=BLUE, markersize=5 if len(observed) < 200 else 2)
         axes.set_title(
-            f"{short(name, 36 // columns)}\nQ² = "
+            f"{'quantity in ' * (name in view.events)}{view.with_unit(name, short(name, 36 // columns))}"
+            "\nQ² = "
             f"{min(scores[name]['q2'], 0.999):.3f}{'+' * (scores[name]['q2'] > 0.999)}"
         )
         axes.locator_params(nbins=3 if columns > 1 else 5)
@@ -114,7 +124,7 @@ def failures(view: View) -> Figure:
             )
             axes.plot(ends.astype(float), [0, 0], color=GREY, label="range of the input")
         axes.set(yticks=[], ylim=(-0.8, 1.8))
-        axes.set_ylabel(short(name, 18), rotation=0, ha="right", va="center")
+        axes.set_ylabel(view.with_unit(name, short(name, 18)), rotation=0, ha="right", va="center")
         axes.spines["left"].set_visible(False)
         axes.tick_params(labelsize=7)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -10,8 +10,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from kbsi.indices.definitions import TOTAL
-from kbsi.report.answer import answer, number
+from kbsi.report.answer import answer
 from kbsi.report.index_figures import banded_lines, legend_below
+from kbsi.report.notation import number
 from kbsi.report.page import render
 from kbsi.report.page_tables import HtmlTable
 from kbsi.report.results import StudyResults

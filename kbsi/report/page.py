@@ -7,15 +7,17 @@ from typing import Any
 
 import jinja2
 
+from kbsi.indices.definitions import TOTAL
 from kbsi.methods import METHODS
-from kbsi.report import index_figures, model_figures, page_tables
+from kbsi.report import index_figures, measure_figures, model_figures, page_tables
 from kbsi.report.answer import answer, kernel_disagreements
+from kbsi.report.paragraph import methods_paragraph
 from kbsi.report.results import StudyResults
 from kbsi.report.style import EmbeddedFigure, FigureFiles, styled
-from kbsi.report.view import View
+from kbsi.report.view import SHAPLEY, View
 
 _MOST_IN_HEAT_MAP = 60
-_MOST_SERIES = 6
+_MOST_SERIES, _MOST_SUMMARISED = 6, 12
 
 
 def render(template: str, **content: Any) -> str:
@@ -40,7 +42,21 @@ def report_page(results: StudyResults, folder: Path) -> str:
         tables=page_tables,
         disagreements=[] if view.known.empty else kernel_disagreements(view),
         methods=METHODS,
+        paragraph=methods_paragraph(view),
+        summarised=_summarised(view),
     )
+
+
+def _summarised(view: View) -> list[str]:
+    """The outputs whose distribution is given: the single ones, or else a few steps."""
+    steps = {name for series in view.results.manifest["series"].values() for name in series["outputs"]}
+    single = [name for name in view.outputs if name not in steps and name not in view.events]
+    drawn = [
+        name
+        for name in view.results.histograms.get(view.method, {})
+        if name in steps and name in view.outputs
+    ]
+    return single[:_MOST_SUMMARISED] or drawn
 
 
 def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedFigure]]:
@@ -72,7 +88,35 @@ def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedF
     in_series = {name for series in manifest["series"].values() for name in series["outputs"]}
     alone = [name for name in view.outputs if name not in in_series]
     drawn = [name for name in results.effects[view.method] if name in view.outputs]
-    for output in drawn:
+    for output in _summarised(view)[:2]:
+        add(
+            "histograms",
+            measure_figures.histogram(view, output),
+            "The lines mark the 5% quantile, the median and the 95% quantile.",
+        )
+    add(
+        "interactions",
+        measure_figures.interaction_matrix(view, view.output),
+        "An empty cell is a pair that was not computed.",
+    )
+    for output in [view.output] if view.output != "joint" else drawn[:2]:
+        for figure, (first, second) in measure_figures.joint_effects(view, output):
+            add(
+                "interactions",
+                figure,
+                f"The joint effect of {first} and {second} on {output}, averaged over the other inputs.",
+            )
+    if SHAPLEY not in view.table():  # otherwise the ranking shows them
+        add("shapley", measure_figures.shapley(view), f"Black lines are {level} intervals.")
+    for output in (name for name in drawn if name in view.events):
+        add("events", index_figures.ranking(view, output), f"What drives {output}.")
+        add(
+            "events",
+            model_figures.main_effects(view, output),
+            f"The probability of {output} given one input, with {level} bands. The grey line is its "
+            f"overall probability.",
+        )
+    for output in (name for name in drawn if name not in view.events):
         add(
             "effects",
             model_figures.main_effects(view, output),
@@ -83,7 +127,7 @@ def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedF
             model_figures.distributions(view, output),
             f"Total effects on {output}: the middle half, and 95%.",
         )
-    if len(view.outputs) > 1:
+    if view.output == "joint":
         stepped = [name for name in view.outputs if name in in_series]
         shown = (alone + stepped[:: -(-len(stepped) // 8) or 1])[:_MOST_IN_HEAT_MAP]
         part = (
@@ -91,13 +135,16 @@ def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedF
             if len(shown) < len(view.outputs)
             else ""
         )
-        add("outputs", index_figures.heat_map(view, shown), f"Total indices{part}.")
-        for output in alone if len(alone) <= 4 else []:
+        add(
+            "outputs",
+            index_figures.heat_map(view, shown),
+            f"{view.leading_index.label.capitalize()} indices{part}.",
+        )
+        for output in [name for name in alone if name not in view.events] if len(alone) <= 4 else []:
             add("outputs", index_figures.ranking(view, output), f"The ranking for {output} alone.")
     for name in list(manifest["series"])[:_MOST_SERIES]:
-        for index in (
-            view.main_indices if set(manifest["series"][name]["outputs"]) & set(view.outputs) else ()
-        ):
+        estimated = view.main_indices if view.leading_index is TOTAL else [view.leading_index]
+        for index in estimated if set(manifest["series"][name]["outputs"]) & set(view.outputs) else ():
             add(
                 "series",
                 index_figures.series(view, name, index),

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.errors import counted, listing
-from kbsi.indices.definitions import TOTAL
 from kbsi.methods import METHODS
-from kbsi.report.answer import number, span
-from kbsi.report.view import View
+from kbsi.report.notation import number, quantity, span
+from kbsi.report.view import SHAPLEY, View
 
 _MEASURES = {
     "scores": "of the copula's scores",
@@ -28,24 +27,83 @@ class HtmlTable:
 
 
 def _with_interval(row: Any, order: str) -> tuple[str, str]:
-    return number(row[order, "estimate"]), span(row[order, "low"], row[order, "high"])
+    estimate, low, high = row[order]
+    if np.isnan(estimate) and not np.isnan(high):
+        return "bounded", span(low, high)
+    return number(estimate), span(low, high)
 
 
-def indices(view: View, method: str | None = None) -> HtmlTable:
-    orders = [index.name for index in view.definitions]
+def indices(view: View, method: str | None = None, output: str | None = None) -> HtmlTable:
+    table = view.table(output, method=method)
+    heads = {SHAPLEY: "Shapley effect"} if SHAPLEY in table else {}
+    heads |= {index.name: index.label[:1].upper() + index.label[1:] for index in view.definitions}
     rows = [
-        [view.label(str(name)), *(_with_interval(row, order) for order in orders)]
-        for name, row in view.table(method=method).iterrows()
+        [view.cell(str(name)), *(_with_interval(row, order) for order in heads)]
+        for name, row in table.iterrows()
     ]
+    return HtmlTable(["Input", *heads.values()], rows)
+
+
+def distribution(view: View, outputs: list[str]) -> HtmlTable:
+    heads = {
+        "mean": "Mean",
+        "std": "Standard deviation",
+        "q05": "5% quantile",
+        "q50": "Median",
+        "q95": "95% quantile",
+    }
+    tables = {name: view.measure("outputs", name).set_index("statistic") for name in outputs}
+    cells = {
+        name: [quantity(*table.loc[key, ["estimate", "low", "high"]]) for key in heads]
+        for name, table in tables.items()
+        if len(table)
+    }
+    if len(cells) == 1:
+        ((name, own),) = cells.items()
+        return HtmlTable(
+            ["Statistic", view.with_unit(name)], [list(row) for row in zip(heads.values(), own, strict=True)]
+        )
     return HtmlTable(
-        ["Input", *(index.label[:1].upper() + index.label[1:] for index in view.definitions)], rows
+        ["Output", *heads.values()], [[view.cell(name, False), *own] for name, own in cells.items()]
     )
+
+
+def interactions(view: View) -> HtmlTable:
+    rows = view.measure("interactions").nlargest(8, "estimate").itertuples()
+    return HtmlTable(
+        ["Pair", "Index"],
+        [[f"{r.input} with {r.other}", (number(r.estimate), span(r.low, r.high))] for r in rows],
+    )
+
+
+def shapley(view: View) -> HtmlTable:
+    rows = view.measure(SHAPLEY).nlargest(20, "estimate").itertuples()
+    return HtmlTable(
+        ["Input", "Shapley effect"],
+        [[view.cell(r.input), (number(r.estimate), span(r.low, r.high))] for r in rows],
+    )
+
+
+def hsic(view: View) -> HtmlTable:
+    outputs = [name for name in view.outputs if len(view.measure("hsic", name))][:6]
+    tables = [view.measure("hsic", name).set_index("input") for name in outputs]
+    rows = [
+        [
+            view.cell(name),
+            *(
+                (number(each.loc[name, "estimate"]), f"p = {each.loc[name, 'p_adjusted']:.2g}")
+                for each in tables
+            ),
+        ]
+        for name in view.leading(len(view.inputs))
+    ]
+    return HtmlTable(["Input", *outputs], rows)
 
 
 def kernels(view: View) -> HtmlTable:
     tables = [view.table(kernel=kernel) for kernel in view.kernels]
     rows = [
-        [view.label(name), *(_with_interval(table.loc[name], TOTAL.name) for table in tables)]
+        [view.cell(name), *(_with_interval(table.loc[name], view.leading_index.name) for table in tables)]
         for name in view.table().index[:15]
     ]
     return HtmlTable(["Input", *view.kernels], rows)
@@ -79,7 +137,7 @@ def tests(view: View) -> HtmlTable:
     ]
     return HtmlTable(
         ["Input", *head],
-        [[view.label(name), *(cell(own, name) for own in columns.values())] for name in view.table().index],
+        [[view.cell(name), *(cell(own, name) for own in columns.values())] for name in view.table().index],
     )
 
 
@@ -94,7 +152,7 @@ def scores(view: View) -> HtmlTable:
         found = sorted(found, key=lambda each: each[2]["q2"])[:12]
     rows = [
         [
-            name,
+            view.cell(name, False),
             f"{np.floor(score['q2'] * 1e4) / 1e4:.4f}",
             f"{score['calibration']:.0%}",
             f"{score['noise_share']:.1%}",
@@ -130,7 +188,7 @@ def laws(view: View) -> HtmlTable:
     quantiles = view.results.laws[["input", "1%", "50%", "99%"]].to_numpy().tolist()
     return HtmlTable(
         ["Input", "Law", "1%", "Median", "99%"],
-        [[name, _law_in_words(view.study["inputs"][name]), *rest] for name, *rest in quantiles],
+        [[view.cell(name), _law_in_words(view.study["inputs"][name]), *rest] for name, *rest in quantiles],
     )
 
 
@@ -138,15 +196,21 @@ def dependence(view: View) -> str:
     declared = view.study.get("dependence")
     if not declared:
         return "The inputs are taken as independent."
-    if "correlation" not in declared:
+    if "correlation" not in declared and "fitted" not in declared:
         return "The inputs depend on one another through a model given in Python."
-    pairs = sorted(declared["correlation"], key=lambda pair: -abs(pair[2]))
-    freedom = f" with {declared['df']:g} degrees of freedom" if "df" in declared else ""
-    shown = listing((f"{a}–{b} {value:.2f}" for a, b, value in pairs), 12)
-    return (
-        f"The inputs follow a {declared['copula'].title()} copula{freedom}. Correlations "
-        f"({_MEASURES[declared['measure']]}): {shown}."
-    )
+    kinds = {"mixture": "follow a Gaussian mixture on their normal scores", "one-hot": "exclude one another"}
+    sentences = [
+        f"The inputs {listing(each['inputs'], 12)} {kinds[each['kind']]}."
+        for each in declared.get("fitted", [])
+    ]
+    if pairs := sorted(declared.get("correlation", []), key=lambda pair: -abs(pair[2])):
+        freedom = f" with {declared['df']:g} degrees of freedom" if "df" in declared else ""
+        shown = listing((f"{a}–{b} {value:.{2 + (abs(value) > 0.99)}f}" for a, b, value in pairs), 12)
+        sentences.append(
+            f"The {'other dependent ' * bool(sentences)}inputs follow a {declared['copula'].title()} "
+            f"copula{freedom}. Correlations ({_MEASURES[declared['measure']]}): {shown}."
+        )
+    return " ".join(sentences)
 
 
 def provenance(view: View) -> HtmlTable:
@@ -166,7 +230,7 @@ def provenance(view: View) -> HtmlTable:
         [METHODS[method].label, f"{counted(count['total'], 'run')}, {count['failed']:,} failed"]
         for method, count in manifest["runs"].items()
     ]
-    rows.append(["Kernels", ", ".join(_kernel_in_words(view, kernel) for kernel in view.kernels)])
+    rows.append(["Kernels", ", ".join(kernel_in_words(view, kernel) for kernel in view.kernels)])
     return HtmlTable(
         [],
         [
@@ -176,28 +240,6 @@ def provenance(view: View) -> HtmlTable:
     )
 
 
-def _kernel_in_words(view: View, kernel: str) -> str:
+def kernel_in_words(view: View, kernel: str) -> str:
     alpha = view.parameters(kernel).get("alpha_used", {}).get(view.output)
     return kernel if alpha is None or "alpha" in kernel else f"{kernel} (α = {alpha:.4g})"
-
-
-def methods_paragraph(view: View) -> str:
-    study, manifest = view.study, view.results.manifest
-    sentences = [
-        f"The {listing((index.label for index in view.definitions), 20)} kernel-based sensitivity indices "
-        f"(Lamboni, 2023) of {counted(len(view.inputs), 'input')} were computed with kbsi "
-        f"{manifest['versions']['kbsi']}, with exponent q = {study['q']:g} and the "
-        f"{listing((_kernel_in_words(view, kernel) for kernel in view.kernels), 20)} "
-        f"kernel{'s' * (len(view.kernels) > 1)}."
-    ]
-    if "quadratic" in view.kernels and study["q"] == 0.5:
-        sentences.append("For a single output, the quadratic kernel gives Sobol' indices.")
-    if view.output == "joint" and study["standardise"]:
-        sentences.append("The outputs were standardised for the joint indices.")
-    sentences.append(dependence(view))
-    for method, count in manifest["runs"].items():
-        runs = counted(count["total"] - count["failed"], "model run") + (
-            f" ({count['failed']:,} more failed)" if count["failed"] else ""
-        )
-        sentences.append(METHODS[method].paragraph(runs, manifest))
-    return " ".join(sentences)

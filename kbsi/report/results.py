@@ -16,8 +16,12 @@ class StudyResults:
     comparison: pd.DataFrame  # emulated against direct
     convergence: pd.DataFrame
     manifest: dict[str, Any]
-    # For the figures only.
     laws: pd.DataFrame  # each input's quantiles
     labels: dict[str, list[str]]  # of the categorical inputs
     effects: dict[str, Any]  # by method, output and input: the main effect, and the total AF's quantiles
     held_out: dict[str, Any]  # by method and output: observed and predicted values
+    measures: dict[str, pd.DataFrame]  # by name; empty for one that no method gave
+    joint_effects: dict[str, Any]  # by method and output, for each pair
+    histograms: dict[str, Any]  # by method and output
+    sets: dict[str, list[dict[str, Any]]]  # by method: sets of small inputs, with their own total indices
+    tied: list[str]  # the inputs that depend on others

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+
+from kbsi.report.view import View
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = (
@@ -59,6 +62,17 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
 def short(name: str, most: int = 24) -> str:
     """Cut in the middle, since long names tend to differ at either end."""
     return name if len(name) <= most else f"{name[: most // 2]}…{name[len(name) - (most - 1) // 2 :]}"
+
+
+def axis_label(view: View, name: str, width: int) -> str:
+    """Its description, if it has one, over its name and unit."""
+    lines = textwrap.wrap(view.noted(name, "description"), width, max_lines=2, placeholder="…")
+    return "\n".join([*lines, view.with_unit(name, short(name, width))])
+
+
+def tick(view: View, name: str) -> str:
+    description = view.noted(name, "description")
+    return view.with_unit(name, short(view.label(name))) + f"\n{short(description, 26)}" * bool(description)
 
 
 @dataclass(frozen=True)

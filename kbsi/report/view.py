@@ -9,10 +9,12 @@ from typing import Any
 import pandas as pd
 
 from kbsi.base.errors import InputError, nearest
-from kbsi.indices.definitions import INDICES, TOTAL, TOTAL_INDEPENDENT, Index
+from kbsi.indices.definitions import FIRST, INDICES, TOTAL, TOTAL_INDEPENDENT, Index
+from kbsi.indices.measures.shapley import Shapley
 from kbsi.methods import METHODS
 from kbsi.report.results import StudyResults
 
+SHAPLEY, _VALUES = Shapley.name, ["estimate", "low", "high"]
 _NARROW = 0.04  # an interval of ±0.02 settles any ranking that matters
 
 
@@ -26,7 +28,8 @@ class View:
 
     @cached_property
     def known(self) -> pd.DataFrame:
-        return self.results.indices.dropna(subset="estimate")
+        """A total that is only bounded has limits, and no estimate."""
+        return self.results.indices.dropna(subset=["estimate", "high"], how="all")
 
     @property
     def methods(self) -> list[str]:
@@ -49,8 +52,38 @@ class View:
 
     @property
     def output(self) -> str:
-        """The one that the answer is about."""
+        """The one that the answer is about. An event gets sentences of its own."""
+        plain = [name for name in self.study["outputs"] if name not in self.events]
+        if len(plain) == 1 and plain[0] in self.outputs:
+            return str(plain[0])
         return "joint" if len(self.study["outputs"]) > 1 else str(self.study["outputs"][0])
+
+    @property
+    def events(self) -> list[str]:
+        return list(self.results.manifest["events"])
+
+    @property
+    def limit(self) -> float:
+        """For fixing inputs."""
+        return float(self.parameters(self.kernel)["negligible_below"])
+
+    @cached_property
+    def leading_index(self) -> Index:
+        """The total, unless the method only bounds it."""
+        rows = self.known[(self.known["method"] == self.method) & (self.known["order"] == TOTAL.name)]
+        return TOTAL if rows["estimate"].count() else FIRST
+
+    def measure(
+        self, name: str, output: str | None = None, kernel: str | None = None, method: str | None = None
+    ) -> pd.DataFrame:
+        """Its rows for one output, from the answer's method if that gave it."""
+        rows = self.results.measures[name]
+        for column, value in (("output", output or self.output), ("kernel", kernel or self.kernel)):
+            rows = rows[rows[column] == value] if column in rows else rows
+        if "method" not in rows or rows.empty:
+            return rows
+        usual = self.method if self.method in set(rows["method"]) else rows["method"].iloc[0]
+        return rows[rows["method"] == (method or usual)]
 
     @cached_property
     def kernel(self) -> str:
@@ -61,6 +94,8 @@ class View:
     def method(self) -> str:
         """The direct one, which assumes the least, unless its intervals are both wide and the wider."""
         rows = self.known[(self.known["kernel"] == self.kernel) & (self.known["output"] == self.output)]
+        estimating = set(rows[rows["order"] == TOTAL.name].dropna(subset="estimate")["method"])
+        rows = rows[rows["method"].isin(estimating)] if estimating else rows
         widths = (rows["high"] - rows["low"]).groupby(rows["method"]).max()
         if direct := [
             name for name in widths.index if not METHODS[name].emulated() and widths[name] < _NARROW
@@ -100,7 +135,10 @@ class View:
     def table(
         self, output: str | None = None, kernel: str | None = None, method: str | None = None
     ) -> pd.DataFrame:
-        """Inputs and groups by falling total index, with columns (order, estimate | low | high)."""
+        """Inputs and groups with columns (order, estimate | low | high), the most important first.
+
+        That goes by the Shapley effect if the inputs are dependent and have one, and else by the total index.
+        """
         rows = self.known
         for column, value in (
             ("output", output or self.output),
@@ -112,12 +150,15 @@ class View:
                     f"{column}: there are no indices for '{value}'. {nearest(value, rows[column].unique())}"
                 )
             rows = rows[rows[column] == value]
-        wide = rows.pivot(index="input", columns="order", values=["estimate", "low", "high"]).swaplevel(
-            axis=1
-        )
-        return wide.loc[rows["input"].unique()].sort_values(
-            (TOTAL.name, "estimate"), ascending=False, kind="stable"
-        )
+        wide = rows.pivot(index="input", columns="order", values=_VALUES).swaplevel(axis=1)
+        columns = pd.MultiIndex.from_product([[each.name for each in self.definitions], _VALUES])
+        wide = wide.loc[rows["input"].unique()].reindex(columns=columns)
+        keys = [(TOTAL.name, "estimate"), (FIRST.name, "estimate")]
+        if self.dependent and len(effects := self.measure(SHAPLEY, output, kernel, method or self.method)):
+            for value in _VALUES:
+                wide[SHAPLEY, value] = effects.set_index("input")[value]
+            keys.insert(0, (SHAPLEY, "estimate"))
+        return wide.sort_values(keys, ascending=False, kind="stable")
 
     def by_output(self, order: str, value: str = "estimate") -> pd.DataFrame:
         """Inputs and groups by outputs, for the answer's method and kernel."""
@@ -131,6 +172,19 @@ class View:
 
     def leading(self, count: int, output: str | None = None) -> list[str]:
         return [name for name in self.table(output).index if name in self.inputs][:count]
+
+    def noted(self, name: str, key: str) -> str:
+        """The `unit` or the `description` of an input or output. A step has its series'."""
+        labels = self.study["labels"]
+        return str((labels.get(name) or labels.get(name.rpartition("[")[0]) or {}).get(key, ""))
+
+    def with_unit(self, name: str, text: str | None = None) -> str:
+        unit = self.noted(name, "unit")
+        return (text or name) + f" [{unit}]" * bool(unit)
+
+    def cell(self, name: str, is_input: bool = True) -> tuple[str, str]:
+        """For a table: the name and its unit, over its description."""
+        return self.with_unit(name, self.label(name) if is_input else name), self.noted(name, "description")
 
     def label(self, name: str) -> str:
         return (

@@ -33,6 +33,8 @@ class Runs:
     reused: int = 0  # the last rows, which come from outside the design
     derived: int = 0  # the last outputs
     notes: list[str] = field(default_factory=list)
+    events: dict[str, dict[str, Any]] = field(default_factory=dict)  # by output: the fields of its Event
+    gradients: dict[str, Array] = field(default_factory=dict)  # by output, (N, d); see kbsi.methods.gradients
 
     @property
     def failed(self) -> Array:
@@ -63,6 +65,9 @@ class Runs:
             ids=[self.ids[k] for k in kept],
             reasons=[self.reasons[k] for k in kept],
             reused=reused,
+            events={name: each | {"quantity": each["quantity"][kept]} for name, each in self.events.items()}
+            if self.lists_all
+            else self.events,
         )
 
     def table(self, law: InputLaw) -> pd.DataFrame:

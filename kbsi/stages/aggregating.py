@@ -12,10 +12,13 @@ import pandas as pd
 
 from kbsi.base.errors import InputError, listing
 from kbsi.indices.definitions import TOTAL
+from kbsi.indices.measures import MEASURES
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.methods import METHODS
+from kbsi.report.fixable import fixable
 from kbsi.report.results import StudyResults
+from kbsi.report.view import View
 from kbsi.stages.estimating import MethodResult
 from kbsi.stages.stopping import reached
 from kbsi.study.study import Study
@@ -64,19 +67,24 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
     ]
     manifest = {
         "format": FORMAT,
-        "study": study.described() | {"outputs": list(methods[0].table.columns[1 + study.law.d : -2])},
+        "study": study.described() | {"outputs": methods[0].outputs},
         "kernels": {found.method: found.estimates.parameters for found in methods},
         "versions": {"kbsi": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES},
         "runs": {found.method: found.counts for found in methods},
+        "chosen_runs": {found.method: found.chosen for found in methods},
         "emulators": {found.method: found.validation.scores for found in methods if found.validation},
         "series": methods[0].series,
+        "events": methods[0].events,
+        "from_a_table": bool(study.table_runs),
+        "estimated_laws": list(study.estimated.forms),
+        "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
         "tolerance": stops,
         "notes": list(dict.fromkeys(notes)),
         "warnings": list(dict.fromkeys(warnings)),
     }
     law = study.law.without_seed()
-    return StudyResults(
+    results = StudyResults(
         indices,
         stacked(lambda found: found.estimates.tests),
         runs,
@@ -91,7 +99,23 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         },
         {found.method: found.effects for found in methods},
         {found.method: found.validation.held_out for found in methods if found.validation},
+        {
+            name: measure.combined(
+                {
+                    each.method: own
+                    for each in methods
+                    if (own := each.estimates.measures.get(name)) is not None
+                }
+            )
+            for name, measure in MEASURES.items()
+        },
+        {found.method: found.joint_effects for found in methods},
+        {found.method: found.histograms for found in methods},
+        {found.method: found.estimates.sets for found in methods},
+        [name for j, name in enumerate(law.names) if not law.subset(name, [j], False).independent_of_rest],
     )
+    manifest["fixable"] = vars(fixable(View(results)))
+    return results
 
 
 def compared(indices: pd.DataFrame) -> pd.DataFrame:

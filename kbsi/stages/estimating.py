@@ -32,19 +32,24 @@ class MethodResult:
     method: str
     counts: dict[str, int]  # of the runs: total, failed and reused
     table: pd.DataFrame  # of the listed runs
+    outputs: list[str]  # without gradients
+    events: list[str]
+    chosen: int  # runs
     series: dict[str, dict[str, Any]]
     estimates: Estimates
     validation: Validation | None  # an emulator's
     convergence: pd.DataFrame  # its indices along the learning curve
     effects: dict[str, dict[str, dict[str, Any]]]  # by output and input
+    joint_effects: dict[str, list[dict[str, Any]]]  # by output, for each pair
+    histograms: dict[str, dict[str, list[float]]]
     warnings: list[str]
     notes: list[str]
 
     @property
     def half_width(self) -> float:
         """The largest."""
-        indices = self.estimates.indices
-        return float(np.nan_to_num((indices["high"] - indices["low"]) / 2).max())
+        indices = self.estimates.indices.dropna(subset="estimate")
+        return float(np.nan_to_num((indices["high"] - indices["low"]) / 2).max(initial=0))
 
     def further_runs(self, tolerance: float) -> int:
         """About how many more it would take, at the rate at which the widest interval has been shrinking."""
@@ -77,13 +82,17 @@ def estimate(
     validation, afs = fit.validation if fit else None, iter(afs)
 
     def indices_from(functionals: Functionals, holdout: pd.DataFrame | None = None) -> Estimates:
+        measures = method.measures if functionals.purpose != "learning curve" else []
         return estimate_indices(
-            functionals, study.law, study.subsets, runs.outputs, study.index_settings, holdout
+            functionals, study.law, study.subsets, runs.outputs, study.index_settings, holdout, measures
         )
 
     final = next(afs)
-    drawn = drawn_outputs(np.array(runs.outputs)[varies(runs.y)].tolist(), runs.series)
-    effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final.loadings, study.settings.level)
+    drawn = drawn_outputs(
+        np.array(runs.outputs)[varies(runs.y) | np.isin(runs.outputs, list(runs.events))].tolist(),
+        runs.series,
+    )
+    effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
     watched = replace(final, samples=effects.watch(final.samples))
     estimates = indices_from(watched, validation.tests if validation else None)
     earlier = []
@@ -93,33 +102,66 @@ def estimate(
         else:
             estimates = estimates.with_outputs_of(indices_from(further))
 
-    warnings = [*warnings, *about_the_runs, *(validation.warnings if validation else []), *estimates.warnings]
+    warnings = [
+        *warnings,
+        *about_the_runs,
+        *method.warnings(runs),
+        *(validation.warnings if validation else []),
+        *estimates.warnings,
+    ]
     return MethodResult(
         method.name,
         {"total": len(runs.y), "failed": int(runs.failed.sum()), "reused": runs.reused},
         table,
+        runs.outputs,
+        list(runs.events),
+        int(np.count_nonzero(runs.chosen < len(runs.y) - runs.reused)),
         runs.series,
         estimates,
         validation,
         _convergence(earlier, estimates.indices, fit.curve.sizes if fit else []),
         effects.effects,
+        effects.pairs,
+        effects.histograms,
         warnings + _output_warnings(runs, estimates.indices),
         [*runs.notes, *_reuse_notes(method.name, runs)],
     )
 
 
-def _convergence(earlier: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int]) -> pd.DataFrame:
+def _convergence(rough: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int]) -> pd.DataFrame:
+    """Each step was integrated roughly, at the same points. The last shows the error that they share."""
     columns = ["runs", *INDEX_COLUMNS]
-    if not earlier:
+    if not rough:
         return pd.DataFrame(columns=columns)
-    latest = final[final["output"] == earlier[0]["output"].iloc[0]]
-    steps = [table.assign(runs=size) for table, size in zip([*earlier, latest], sizes, strict=True)]
-    return pd.concat(steps, ignore_index=True)[columns]
+    final, last, steps = (
+        final[final["output"] == rough[0]["output"].iloc[0]].reset_index(drop=True),
+        rough[-1],
+        [],
+    )
+    for table in rough[:-1]:
+        step = table.assign(
+            estimate=(table["estimate"] + (final["estimate"] - last["estimate"]).fillna(0)).clip(lower=0)
+        )
+        for end, sign in (("low", -1), ("high", 1)):
+            own, whole, emulators = ((each[end] - each["estimate"]) ** 2 for each in (table, final, last))
+            moved = step["estimate"] + sign * np.sqrt(own + (whole - emulators).clip(lower=0).fillna(0))
+            step[end] = moved.clip(lower=0).fillna(table[end])
+        steps.append(step)
+    tables = (table.assign(runs=size) for table, size in zip([*steps, final], sizes, strict=True))
+    return pd.concat(tables, ignore_index=True)[columns]
 
 
 def _output_warnings(runs: Runs, indices: pd.DataFrame) -> list[str]:
     varying, outputs = varies(runs.y), np.array(runs.outputs)
-    constant = ~varying & np.isfinite(runs.y).any(axis=0)
+    # A series often starts from a fixed state, and a rare event has a warning of its own.
+    in_varying_series = [
+        name
+        for each in runs.series.values()
+        if varying[np.isin(outputs, each["outputs"])].any()
+        for name in each["outputs"]
+    ]
+    events = np.isin(outputs, list(runs.events))
+    constant = ~varying & np.isfinite(runs.y).any(axis=0) & ~np.isin(outputs, in_varying_series) & ~events
     undefined = (
         indices.groupby("output", sort=False)["estimate"].count().reindex(runs.outputs).to_numpy() == 0
     )
@@ -130,7 +172,7 @@ def _output_warnings(runs: Runs, indices: pd.DataFrame) -> list[str]:
         ),
         (varying & undefined, "Too few runs differ from the rest to define indices for {}. Allow more runs."),
         (
-            varying & dominated(runs.y),
+            varying & dominated(runs.y) & ~events,
             "A few runs dominate the variance of {}, so its indices may change much with more runs. Check "
             "those runs, and consider the laplacian kernel, or the output's logarithm, which costs no run "
             "as a derived output: derived: {{log_y: log(y)}}.",

@@ -80,10 +80,10 @@ def judge_failures(study: Study, runs: Runs, design: Design | None, remedy: str)
 
 
 def _check_outputs(study: Study, runs: Runs) -> None:
-    study.check_outputs(runs.outputs)
+    study.check_outputs(runs.outputs, runs.series)
     ranges = np.fmax.reduce(runs.y, axis=0) / 2 - np.fmin.reduce(runs.y, axis=0) / 2
     for name, half in zip(runs.outputs, ranges.tolist(), strict=True):
-        if half > _LARGEST or 0 < half < 1 / _LARGEST:
+        if (half > _LARGEST or 0 < half < 1 / _LARGEST) and name not in study.gradient_columns(runs.series):
             raise InputError(
                 f"outputs: {name} varies by about {half:.0e}, so its powers would leave the range of a "
                 "float. Rescale it or take its logarithm. If that value marks a failed run, declare it as "

@@ -11,8 +11,8 @@ import numpy as np
 
 from kbsi.base.errors import InputError, nearest
 from kbsi.inputs.correlation import copula_parameter
-from kbsi.inputs.dependence import Copula
-from kbsi.inputs.families import marginal_from
+from kbsi.inputs.dependence import EllipticalCopula
+from kbsi.inputs.families import NOTES, marginal_from
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Marginal, labels_of
 from kbsi.kernels.base import Kernel
@@ -37,6 +37,28 @@ def check_known(key: str, names: Sequence[str], known: Sequence[str]) -> None:
             raise InputError(f"{key}: '{name}' is listed twice. Keep one.")
 
 
+def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
+    """A study with each `unit` and `description` moved from its input or output to `labels`."""
+    content, labels = dict(content), dict(content.get("labels") or {})
+    if isinstance(outputs := content.get("outputs"), Mapping):
+        content["outputs"] = list(outputs)
+        labels |= {name: own for name, own in outputs.items() if own is not None}
+    if isinstance(inputs := content.get("inputs"), Mapping):
+        content["inputs"] = dict(inputs)
+        for name, law in inputs.items():
+            if isinstance(law, Mapping) and (own := {key: law[key] for key in NOTES if key in law}):
+                rest = {key: value for key, value in law.items() if key not in NOTES}
+                frozen = len(rest) == 1 and not isinstance(rest.get("distribution", ""), str)
+                labels[name], content["inputs"][name] = own, rest["distribution"] if frozen else rest or None
+    if isinstance(derived := content.get("derived"), Mapping):
+        content["derived"] = dict(derived)
+        for name, own in derived.items():
+            if isinstance(own, Mapping):
+                labels[name] = {key: value for key, value in own.items() if key != "expression"}
+                content["derived"][name] = own.get("expression")
+    return content | {"labels": labels}
+
+
 def law_from(inputs: Mapping[str, Any], dependence: Any, seeded: bool) -> InputLaw:
     marginals = {}
     for name, declared in inputs.items():
@@ -49,7 +71,7 @@ def law_from(inputs: Mapping[str, Any], dependence: Any, seeded: bool) -> InputL
     return InputLaw(tuple(marginals), tuple(marginals.values()), dependence, seeded)
 
 
-def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> Copula | None:
+def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalCopula | None:
     names, key = list(marginals), "dependence.correlation"
     matrix, given = np.eye(len(names)), set()
     for first, second, value in declared.correlation:
@@ -70,7 +92,7 @@ def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> Copula | No
         )
     members = tuple(j for j, name in enumerate(names) if any(name in pair for pair in given))
     with under(key):
-        return Copula(members, matrix[np.ix_(members, members)], declared.df) if members else None
+        return EllipticalCopula(members, matrix[np.ix_(members, members)], declared.df) if members else None
 
 
 def kernels_from(declared: Sequence[Any]) -> dict[str, Kernel]:

@@ -10,6 +10,7 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.base.expressions import Operand, parse, scalar
+from kbsi.emulators.events import Event
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -37,6 +38,7 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         return runs
     operands = _operands(runs)
     names, series, blocks = list(runs.outputs), dict(runs.series), [runs.y]
+    events = dict(runs.events)
     reasons = {row: reason for row, reason in zip(runs.rows.tolist(), runs.reasons, strict=True) if reason}
     for name, text in derived.items():
         with under(f"derived.{name}"):
@@ -50,6 +52,10 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         values = np.where(np.isfinite(values), values, np.nan)
         for row in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
             reasons.setdefault(row, f"the derived output {name} = {text} has no finite value there")
+        if result.region:
+            quantity, low, high = result.region
+            quantity = np.where(np.isfinite(quantity + values), quantity, np.nan)[:, 0]
+            events[name] = Event(quantity if runs.lists_all else quantity[:0], low, high).state()
         own, described = names_in(
             (Field(name, values.shape[1], bool(result.steps), result.axis, result.steps),)
         )
@@ -66,6 +72,7 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         y=y,
         reasons=[reasons.get(row, "") for row in runs.rows.tolist()],
         series=series,
+        events=events,
         derived=len(names) - blocks[0].shape[1],
     )
 

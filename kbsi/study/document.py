@@ -28,7 +28,7 @@ _WORDS = {
 }
 # Under these keys, 007 and 1.10 stay as they were typed.
 _TEXT = re.compile(
-    r"name|outputs|(groups|derived)\..*|resources\.(time|partition|account)"
+    r"name|outputs|(groups|derived|gradients|outputs)\..*|inputs\..*\.(unit|description)|resources\.(time|partition|account)"
     r"|model\.(command|steps|templates|files|links|keep|(env|fail_if|succeed_if)\..*|read\.(?!.*\.at(\.\w+)?$).*)"
 )
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +10,19 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing, nearest
-from kbsi.emulators.training import fewest_runs
+from kbsi.emulators.events import Event
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs, unnamed_series
-from kbsi.study import inference
+from kbsi.study.declarations import with_labels_apart
 from kbsi.study.derived import with_derived
-from kbsi.study.sections import validated
+from kbsi.study.inference.law import TableLaw
+from kbsi.study.inference.marginals import observed_law
+from kbsi.study.inference.relations import monotone_copies
+from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study, method_options
-from kbsi.tables.dataset import Dataset, dataset_from
+from kbsi.tables.dataset import Choices, Dataset, dataset_from
 from kbsi.tables.table import Table
 
 
@@ -27,7 +30,7 @@ def study_of_tables(
     content: Mapping[str, Any],
     x: Table,
     y: Table | None,
-    failed_value: Sequence[float],
+    model: Model,
     dependency_model: Any = None,
 ) -> tuple[Study, Runs]:
     """From one table, or those of the inputs and of the outputs, whether from files or from memory.
@@ -42,7 +45,10 @@ def study_of_tables(
     ):
         emulators = listing((name for name, method in METHODS.items() if method.emulated()), last=" or ")
         raise InputError(f"methods: a table's runs are fixed. Use {emulators}, with no 'runs'.")
-    data = dataset_from(x, y, list(settings.inputs) or None, settings.outputs, failed_value)
+    choices = Choices(
+        list(settings.inputs) or None, settings.outputs, model.failed_value, model.id, model.join, model.along
+    )
+    data = dataset_from(x, y, choices)
     study, runs = _study_of(data, content, dependency_model)
     return study.checked(), runs
 
@@ -51,7 +57,7 @@ def with_input_names(content: Mapping[str, Any]) -> dict[str, Any]:
     inputs = content.get("inputs")
     if isinstance(inputs, Iterable) and not isinstance(inputs, Mapping):
         inputs = dict.fromkeys([inputs] if isinstance(inputs, str) else map(str, inputs))
-    return {**content, "inputs": inputs or {}}
+    return with_labels_apart({**content, "inputs": inputs or {}})
 
 
 def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) -> tuple[Study, Runs]:
@@ -62,17 +68,15 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
         {name: values[usable] for name, values in data.inputs.items()}, data.source, warnings
     )
     # A run that failed still tells how the inputs were sampled.
-    laws = {
-        name: declared.get(name) or inference.observed_law(_present(data.inputs[name])) for name in columns
-    }
-    settings = validated(Settings, {**content, "inputs": laws, "outputs": data.outputs})
+    laws = {name: declared.get(name) or observed_law(_present(data.inputs[name])) for name in columns}
+    settings = validated(Settings, {**content, "inputs": laws, "outputs": [*data.series, *data.single]})
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
     distinct = np.unique(x[usable], axis=0)
-    if len(distinct) < fewest_runs(len(columns)):
+    if len(distinct) < (fewest := max(METHODS[name].fewest_runs(len(columns)) for name in settings.methods)):
         raise InputError(
             f"{data.source}: {counted(len(distinct), 'distinct run')} are too few for "
-            f"{counted(len(columns), 'input')}. At least {fewest_runs(len(columns))} are needed, and "
+            f"{counted(len(columns), 'input')}. At least {fewest} are needed, and "
             f"{10 * len(columns)} are usual. Add runs, or choose fewer inputs."
         )
 
@@ -80,7 +84,7 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
     notes.insert(
         0,
         f"Read {counted(len(x), 'run')} from {data.source}. Inputs: {listing(columns, 15)}. Outputs: "
-        f"{listing(data.outputs, 15)}.",
+        f"{listing(settings.outputs or [], 15)}.",
     )
     if len(distinct) < usable.sum():
         notes.append(
@@ -97,35 +101,22 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
             f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own "
             "distribution is assumed."
         )
-    sampled = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)
-    if not declared and settings.dependence is None and dependency_model is None:
-        pairs = inference.observed_correlations(study.law, sampled)
-        if pairs:
-            study = replace(
-                study,
-                settings=validated(
-                    Settings, study.state()["settings"] | {"dependence": {"correlation": pairs}}
-                ),
-            )
-            tied = listing(dict.fromkeys(name for pair in pairs for name in pair[:2]), 15)
-        notes.append(
-            f"A Gaussian copula was fitted to {tied}, which depend on one another beyond chance."
-            if pairs
-            else "The inputs show no correlation beyond chance, and are taken as independent."
-        )
-    if dependency_model is None and (odd := inference.unmodelled_dependence(study.law, sampled)):
-        warnings.append(
-            f"In the runs, {listing(odd)} depend on one another in a way that the input law does not hold, "
-            "so the indices and tests rest on combinations that were never run. Declare their dependence, or "
-            "analyse them as a group."
-        )
-    warnings += inference.coverage_warnings(
-        study.law, distinct, [name for name in columns if name in declared]
+    found = TableLaw(study.law, laws, inferred, np.unique(x[np.isfinite(x).all(axis=1)], axis=0))
+    found.infer(distinct)
+    fitted = {"inputs": found.laws} | (
+        {"dependence": {"correlation": found.correlation}} if found.correlation else {}
     )
-    notes += _output_notes(data)
-    study = replace(study, notes=notes, warnings=warnings)
+    study = replace(
+        study,
+        settings=validated(Settings, {**content, "outputs": settings.outputs} | fitted),
+        estimated=found.estimated,
+        notes=[*notes, *found.notes, *_output_notes(data, study.gradient_columns(data.series))],
+        warnings=[*warnings, *found.warnings],
+    )
     reasons = [data.reasons.get(row, "") for row in range(len(x))]
-    runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, unnamed_series(data.outputs))
+    series = data.series or unnamed_series(data.outputs)
+    events = {name: Event(data.y[:, data.outputs.index(name)], low=0.5).state() for name in data.classes}
+    runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, series, events=events)
     return study, with_derived(settings.derived, study.law, runs, None)
 
 
@@ -137,9 +128,7 @@ def _present(values: Array) -> Array:
 
 def _informative(columns: dict[str, Array], source: str, warnings: list[str]) -> list[str]:
     constant = [name for name, values in columns.items() if len(np.unique(values)) < 2]
-    monotone_copies = inference.monotone_copies(
-        {name: values for name, values in columns.items() if name not in constant}
-    )
+    copies = monotone_copies({name: values for name, values in columns.items() if name not in constant})
     if constant:
         warnings.append(
             f"Set aside as constant: {listing(constant)}. "
@@ -148,9 +137,9 @@ def _informative(columns: dict[str, Array], source: str, warnings: list[str]) ->
     warnings += [
         f"{name} was set aside: it is identical to {original}, or rises or falls exactly with it. The "
         f"indices of {original} stand for both."
-        for name, original in monotone_copies.items()
+        for name, original in copies.items()
     ]
-    kept = [name for name in columns if name not in constant and name not in monotone_copies]
+    kept = [name for name in columns if name not in constant and name not in copies]
     if not kept:
         raise InputError(
             f"{source}: no input varies among the runs that succeeded. Check which columns are outputs."
@@ -180,9 +169,11 @@ def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
     )
 
 
-def _output_notes(data: Dataset) -> list[str]:
+def _output_notes(data: Dataset, gradients: list[str]) -> list[str]:
     notes, seen, few, same = [], {}, [], []  # type: ignore[var-annotated]
     for name, column in zip(data.outputs, data.y.T, strict=True):
+        if name in gradients or name in data.classes:
+            continue
         levels = len(np.unique(column[np.isfinite(column)]))
         if 1 < levels <= 10 < len(column) / 3:
             few.append(name)

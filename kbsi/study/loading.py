@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.base.errors import InputError, listing
+from kbsi.inputs.families import NOTES
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.run_folder import STDERR, STDOUT
 from kbsi.simulators.runs import Runs
@@ -101,13 +102,14 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
                 if names
                 else with_salib(content, salib.read_parameters(sources[0]))
             )
+    content, notes = _with_numbers(content)
     if isinstance(content.get("model"), dict) and "data" in content["model"]:
-        return _load_table(content, folder, sources)
+        loaded = _load_table(content, folder, sources)
+        return replace(loaded, study=replace(loaded.study, notes=[*loaded.study.notes, *notes]))
     if isinstance(content.get("inputs"), list):
         raise InputError(
             "inputs: give each input a law, as in radius: {distribution: uniform, low: 0, high: 1}."
         )
-    content, notes = _without_suffixes(content)
     settings = validated(Settings, content)
     study = Study(settings, notes=notes)
     study.check()
@@ -152,25 +154,23 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
     return hints
 
 
-def _without_suffixes(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """A law's 4.7u as a number. A note says so, since 2m may have been meant as metres."""
+def _with_numbers(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """A law's "0.5" or 4.7u as a number. A note says so for a suffix, since 2m may have been meant as metres."""
     read: dict[str, float] = {}
 
     def number(value: Any) -> Any:
         if isinstance(value, list):
             return list(map(number, value))
-        if (
-            isinstance(value, str)
-            and parse_number(value) is None
-            and (found := spice_number(value)) is not None
-        ):
+        if not isinstance(value, str) or "," in value or (found := spice_number(value)) is None:
+            return value
+        if parse_number(value) is None:
             return read.setdefault(value, found)
-        return value
+        return int(value) if re.fullmatch(r"[+-]?[0-9]{1,30}", value) else found
 
     if not isinstance(content.get("inputs"), dict):
         return content, []
     inputs = {
-        name: {key: each if key == "values" else number(each) for key, each in law.items()}
+        name: {key: each if key in ("values", *NOTES) else number(each) for key, each in law.items()}
         if isinstance(law, dict)
         else law
         for name, law in content["inputs"].items()
@@ -187,11 +187,9 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
     paths, outputs = [folder / name for name in settings.model.data], settings.outputs
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
         outputs, sources = salib.read_names(names_file), [*sources, names_file]
-    wanted = [*settings.inputs, *(outputs or [])]
+    wanted = [*settings.inputs, *(outputs or []), *filter(None, [settings.model.id, settings.model.along])]
     x, *y = (read_table(path, dialect_of(settings.model), wanted) for path in paths)
-    study, runs = study_of_tables(
-        content | {"outputs": outputs}, x, y[0] if y else None, settings.model.failed_value
-    )
+    study, runs = study_of_tables(content | {"outputs": outputs}, x, y[0] if y else None, settings.model)
     return LoadedStudy(
         study,
         folder,

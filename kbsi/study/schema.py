@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from kbsi.inputs.families import FAMILIES, LIST_PARAMETERS
+from kbsi.inputs.families import FAMILIES, LIST_PARAMETERS, NOTES
 from kbsi.kernels.catalogue import KERNELS
 from kbsi.methods import METHODS
 from kbsi.study.study import Settings
@@ -35,6 +35,18 @@ def json_schema() -> dict[str, Any]:
         "properties": options,
         "additionalProperties": False,
     }
+    notes: dict[str, Any] = {
+        "type": "object",
+        "properties": {key: {"type": ["string", "number"]} for key in NOTES},
+        "additionalProperties": False,
+    }
+    properties["inputs"]["additionalProperties"]["anyOf"].append(notes)
+    properties["outputs"]["anyOf"].append(
+        {"type": "object", "additionalProperties": {"anyOf": [notes, {"type": "null"}]}}
+    )
+    derived = {"type": "object", "properties": notes["properties"] | {"expression": {"type": "string"}}}
+    properties["derived"]["additionalProperties"] = {"anyOf": [{"type": ["string", "number"]}, derived]}
+    del properties["labels"]  # it is filled from the inputs and the outputs
     resources = schema["$defs"]["Resources"]["properties"]
     for key in ("memory", "time"):
         resources[key] = {"description": resources[key]["description"], "type": ["number", "string"]}
@@ -71,6 +83,7 @@ def _law(name: str) -> dict[str, Any]:
         "properties": {
             "distribution": {"const": name},
             **own,
+            **{key: {"type": ["string", "number"]} for key in NOTES},
             "truncate": {"type": "array", "minItems": 2, "maxItems": 2},
         },
         "required": ["distribution", *(p.name for p in parameters if p.default is p.empty)],

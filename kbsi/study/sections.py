@@ -21,6 +21,11 @@ from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.simulators.readers import Condition, Glob, Reader
 
 
+class Label(Section):
+    unit: str = Field("", max_length=60)
+    description: str = Field("", max_length=500)
+
+
 class Dependence(Section):
     copula: Literal["gaussian", "student"] = "gaussian"
     correlation: list[tuple[str, str, Annotated[Real, Field(gt=-1, lt=1)]]] = Field(
@@ -53,7 +58,7 @@ _KEYS_OF = {
     "command": _COMMAND_KEYS,
     "steps": _COMMAND_KEYS,
     "results": {"failed_value", "decimal", "encoding", "sheet"},
-    "data": {"failed_value", "decimal", "encoding", "sheet"},
+    "data": {"failed_value", "decimal", "encoding", "sheet", "id", "join", "along"},
 }
 
 
@@ -91,6 +96,9 @@ class Model(Section):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    id: str | None = Field(None, description="The column that names the runs, and joins two tables.")
+    join: Literal["id", "position"] | None = Field(None, description="position joins two tables row by row.")
+    along: str | None = Field(None, description="The column of steps, in a table with a row for each step.")
 
     @property
     def kind(self) -> str:
@@ -187,8 +195,9 @@ _PARTS: dict[str, type[BaseModel]] = {
     "fail_if": Condition,
     "succeed_if": Condition,
     "resources": Resources,
+    "labels": Label,
 }
-_SYNONYMS = {"n": "runs", "samples": "runs", "vectorized": "vectorised", "kind": "measure", "mem": "memory"}
+_SYNONYMS = {"n": "runs", "samples": "runs", "kind": "measure", "mem": "memory"}
 
 
 def validated(kind: type[Validated], content: Any, key: str = "") -> Validated:
@@ -209,13 +218,8 @@ def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
     ]
     where = ".".join(filter(None, [key, *path]))
     if fault["type"] == "extra_forbidden":
-        owner = (
-            kind
-            if len(path) == 1
-            else _PARTS["read"]
-            if path[:2] == ["model", "read"]
-            else _PARTS.get(path[-2], kind)
-        )
+        owner = next((_PARTS[part] for part in reversed(path[:-1]) if part in _PARTS), kind)
+        where = where.replace("labels.", "outputs.", 1) if path[0] == "labels" else where
         keys = [field.alias or name for name, field in owner.model_fields.items()]
         problem = f"unknown key. {nearest(_SYNONYMS.get(path[-1], path[-1]), keys)}"
     elif fault["type"] == "missing":

@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.indices.definitions import subsets_needed
+from kbsi.indices.measures import MEASURES
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
-from kbsi.inputs.dependence import Copula
+from kbsi.inputs.dependence import EllipticalCopula
+from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.base import Method, Problem
+from kbsi.methods.gradients import check_declared, columns_of
 from kbsi.simulators.store import digest
-from kbsi.study.declarations import check_known, kernels_from, law_from
+from kbsi.study.declarations import check_known, kernels_from, law_from, with_labels_apart
 from kbsi.study.derived import check_derived
-from kbsi.study.sections import Dependence, Model, Resources, validated
+from kbsi.study.sections import Dependence, Label, Model, Resources, validated
 from kbsi.version import FORMAT
 
 MOST_INPUTS = 1000
@@ -44,6 +47,12 @@ class Settings(Section):
     methods: dict[str, dict[str, Any]] = Field(
         {DEFAULT_METHOD: {}}, description="Emulators share their runs."
     )
+    measures: OneOrMore[str] | None = Field(
+        None, description="Further ones: interactions, shapley, hsic. An empty list turns the defaults off."
+    )
+    gradients: dict[str, dict[str, str] | str] = Field(
+        {}, description="For an output, the outputs that are its derivatives: by input, or as one series."
+    )
     kernels: OneOrMore[Any] = Field(["quadratic", "l1", "gaussian", "laplacian"], min_length=1)
     q: Real = Field(
         0.5, gt=0, description="The exponent. With 0.5 the quadratic kernel gives Sobol' indices."
@@ -59,6 +68,14 @@ class Settings(Section):
         None, description='{name: [values]}: a study for each value of "{{name}}".'
     )
 
+    labels: dict[str, Label] = Field({}, description="Each input's and output's unit and description.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _labels_apart(cls, content: Any) -> Any:
+        """They change no run and no number, so no stage but the report may depend on them."""
+        return with_labels_apart(content) if isinstance(content, dict) else content
+
     @field_validator("methods", mode="before")
     @classmethod
     def _bare_names(cls, value: Any) -> Any:
@@ -69,6 +86,23 @@ class Settings(Section):
         if not value:
             raise ValueError(f"name at least one of {listing(METHODS)}")
         return {name: {} if given is None else given for name, given in value.items()}
+
+    @field_validator("measures")
+    @classmethod
+    def _known_measures(cls, names: list[str] | None) -> list[str] | None:
+        if unknown := [name for name in names or [] if name not in MEASURES]:
+            raise ValueError(f"'{unknown[0]}' is no measure. {nearest(unknown[0], MEASURES).rstrip('.')}")
+        return names
+
+    @model_validator(mode="after")
+    def _with_gradients(self) -> Settings:
+        """They are read and stored like outputs, so they need not be listed twice."""
+        for own in self.gradients.values() if self.outputs else ():
+            assert self.outputs
+            self.outputs.extend(
+                n for n in ([own] if isinstance(own, str) else own.values()) if n not in self.outputs
+            )
+        return self
 
     @field_validator("format")
     @classmethod
@@ -87,6 +121,7 @@ class Study:
     warnings: Sequence[str] = ()
     dependency_model: Callable[..., Any] | None = None
     rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
+    estimated: Estimated = field(default_factory=Estimated)
 
     def check(self) -> None:
         settings, names = self.settings, list(self.settings.inputs)
@@ -95,6 +130,7 @@ class Study:
         _check_names(names, settings.groups, settings.outputs or [], self.law.names)
         _check_names([], {}, [*(settings.outputs or []), *settings.derived], self.law.names, "derived")
         check_derived(settings.derived, self.law.names, settings.outputs)
+        check_declared(settings.gradients, self.law, settings.outputs)
         if self.reuses and not (settings.model and settings.model.launched):
             raise InputError(
                 f"methods.{self.reuses[0]}.reuse: only a simulator that kbsi launches has stored runs. "
@@ -106,7 +142,8 @@ class Study:
         """With the warning that its final law may need."""
         self.check()
         law = self.law
-        tied = law.dependence.members if isinstance(law.dependence, Copula) else ()
+        blocks = getattr(law.dependence, "blocks", [])
+        tied = [j for block in blocks if isinstance(block, EllipticalCopula) for j in block.members]
         if stepped := [law.names[j] for j in tied if isinstance(law.marginals[j], Discrete)]:
             warning = (
                 f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the "
@@ -116,9 +153,20 @@ class Study:
             return replace(self, warnings=[*self.warnings, warning])
         return self
 
-    def check_outputs(self, outputs: Sequence[str]) -> None:
+    def gradient_columns(self, series: Mapping[str, Any]) -> list[str]:
+        return [
+            name
+            for own in columns_of(self.settings.gradients, self.law, series).values()
+            for name in own.values()
+        ]
+
+    def check_outputs(self, outputs: Sequence[str], series: Mapping[str, Any]) -> None:
         """What can be checked only once the runs have shown the outputs."""
         _check_names([], {}, outputs, ())
+        gradients = self.gradient_columns(series)
+        if absent := [name for name in (*self.settings.gradients, *gradients) if name not in outputs]:
+            raise InputError(f"gradients: '{absent[0]}' is no single output. {nearest(absent[0], outputs)}")
+        outputs = [name for name in outputs if name not in gradients]
         for label, kernel in self.index_settings.kernels.items():
             if any(isinstance(each, list) and len(each) != len(outputs) for each in kernel.diagonals()):
                 raise InputError(
@@ -128,7 +176,8 @@ class Study:
 
     @cached_property
     def law(self) -> InputLaw:
-        return law_from(self.settings.inputs, self.dependency_model or self.settings.dependence, self.seeded)
+        dependence = self.dependency_model or self.settings.dependence
+        return self.estimated.added_to(law_from(self.settings.inputs, dependence, self.seeded))
 
     @cached_property
     def subsets(self) -> list[InputSubset]:
@@ -137,7 +186,8 @@ class Study:
     @cached_property
     def index_settings(self) -> IndexSettings:
         settings = self.settings
-        return IndexSettings(kernels_from(settings.kernels), settings.q, settings.level, settings.standardise)
+        kernels = kernels_from(settings.kernels)
+        return IndexSettings(kernels, settings.q, settings.level, settings.standardise, self.estimated)
 
     @cached_property
     def problem(self) -> Problem:
@@ -157,6 +207,9 @@ class Study:
             extendable,
             self.table_runs,
             scrambling,
+            self.estimated,
+            settings.measures,
+            settings.gradients,
         )
 
     @cached_property
@@ -194,17 +247,25 @@ class Study:
         kernels = [kernel.settings() for kernel in self.index_settings.kernels.values()]
         methods = {name: method.options for name, method in self.methods.items()}
         custom = {"dependence": {"copula": "a Python function"}} if self.dependency_model else {}
+        if blocks := self.estimated.blocks:
+            named = [
+                {"kind": each["kind"], "inputs": [self.law.names[j] for j in each["members"]]}
+                for each in blocks
+            ]
+            custom = {"dependence": settings.get("dependence", {}) | {"fitted": named}}
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
     def state(self) -> dict[str, Any]:
         state = {
             name: getattr(self, name) for name in ("seeded", "table_runs", "notes", "warnings", "rescrambled")
         }
-        return state | {"settings": self.settings.model_dump(exclude_none=True, by_alias=True)}
+        settings = self.settings.model_dump(exclude_none=True, by_alias=True)
+        return state | {"settings": settings, "estimated": asdict(self.estimated)}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Study:
-        return replace(Study(**state), settings=validated(Settings, state["settings"]))
+        estimated = Estimated(**state.get("estimated", {}))
+        return replace(Study(**state), settings=validated(Settings, state["settings"]), estimated=estimated)
 
 
 def method_options(settings: Settings) -> dict[str, Section]:

@@ -21,9 +21,10 @@ MOST_ROWS = 1_000_000
 MOST_COLUMNS = 20_000
 MOST_CELLS = 20_000_000
 
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # but not a spreadsheet's #DIV/0! or #N/A
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # but not a spreadsheet's #DIV/0! or #N/A
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _SPACES = " "
+_MOST_PREAMBLE = 200  # lines
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Row:
     line: int
     cells: list[str]
     comment: bool = False
+    text: str = ""  # the whole line, where it may be a header
 
 
 def check_size(source: object, rows: int, columns: int) -> None:
@@ -45,13 +47,15 @@ def check_size(source: object, rows: int, columns: int) -> None:
             )
 
 
-def text_rows(text: str, source: str, decimal: str | None) -> tuple[list[Row], str]:
+def text_rows(
+    text: str, source: str, decimal: str | None, comment: re.Pattern[str] = COMMENT
+) -> tuple[list[Row], str]:
     """The rows that are not blank, and the delimiter."""
     check_size(source, text.count("\n") - 1, 1)
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):  # Excel's hint
         lines[0] = ""
-    body = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+    body = [line for line in lines if line.strip() and not comment.match(line)]
     sample = body[:: max(1, len(body) // 100)][: max(8, 200_000 // max(map(len, body), default=1))]
     check_size(
         source, len(body), max((len(re.findall(r"[^\s,;|]+", line)) // 2 for line in sample), default=0)
@@ -64,7 +68,7 @@ def text_rows(text: str, source: str, decimal: str | None) -> tuple[list[Row], s
                 "a header, or say which with --decimal (in a study, model.decimal)."
             )
         delimiter = ";"
-    return list(_rows(lines, delimiter, source)), delimiter
+    return list(_rows(lines, delimiter, source, comment)), delimiter
 
 
 def _may_be_one_column(body: list[str]) -> bool:
@@ -96,18 +100,19 @@ def _delimiter(sample: list[str], decimal: str | None) -> str:
     return max([";", "\t", "|", *([] if decimal == "," else [","]), _SPACES], key=score)
 
 
-def _rows(lines: list[str], delimiter: str, source: str) -> Iterator[Row]:
+def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str]) -> Iterator[Row]:
     number = 0
     while number < len(lines):
         line, number = lines[number], number + 1
         first = number
-        if marker := _COMMENT.match(line):
+        if marker := comment.match(line):
             rest = line[marker.end() :].lstrip(" ")
             cells = _split(rest, delimiter)
             yield Row(
                 first,
                 [cell.strip() for cell in (cells if len(cells) > 1 else _split(rest, _SPACES))],
                 comment=True,
+                text=line,
             )
             continue
         if delimiter != _SPACES and line.count('"') % 2 and re.search(rf'(^|[{delimiter}]) *"[^"]*$', line):
@@ -126,7 +131,7 @@ def _rows(lines: list[str], delimiter: str, source: str) -> Iterator[Row]:
             else _split(line, delimiter)
         )
         if any(cells := [cell.strip() for cell in cells]):
-            yield Row(first, cells)
+            yield Row(first, cells, text=line if first <= _MOST_PREAMBLE else "")
 
 
 def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]:
@@ -149,7 +154,7 @@ def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]
             for line, values in enumerate(page.iter_rows(values_only=True), 1):
                 check_size(path, len(rows), len(values))
                 if any(cells := ["" if value is None else str(value).strip() for value in values]):
-                    remark = bool(_COMMENT.match(cells[0])) and not any(cells[1:])
+                    remark = bool(COMMENT.match(cells[0])) and not any(cells[1:])
                     rows.append(Row(line, cells, remark))
             width = max((len(row.cells) for row in rows), default=0)
             if sum(any(map(is_number, row.cells)) for row in rows) > 2:

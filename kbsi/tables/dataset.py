@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
+from kbsi.tables.ids import id_column, joined, keys_of, repeats, shared_ids
+from kbsi.tables.long import by_run
 from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table
+from kbsi.tables.text import tidy
 
-_ID = re.compile(
-    r"|#|\(index\)|unnamed: \d+|id|idx|index|n[ro]\.?"
-    r"|(run|eval|case|sample|row|sim|simulation|job|trial|experiment|design)[ "
-    r"_.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
-    re.IGNORECASE,
-)
 _REMARK = re.compile(r"(comment|remark|note|message|reason|status|error|description)s?", re.IGNORECASE)
-_MOST_LABELS = 50
+_MOST_LABELS, _MOST_CLASSES = 50, 12
 
 
 @dataclass
@@ -34,87 +34,56 @@ class Dataset:
     reasons: dict[int, str]  # by row
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    series: dict[str, dict[str, Any]] = field(default_factory=dict)
+    classes: list[str] = field(default_factory=list)  # the outputs that each stand for one label
+
+    @property
+    def single(self) -> list[str]:
+        """The outputs that are no step of a series."""
+        steps = {name for each in self.series.values() for name in each["outputs"]}
+        return [name for name in self.outputs if name not in steps]
 
 
-def id_column(table: Table, claimed: Sequence[str] = ()) -> Column | None:
-    """A column that only numbers or names the runs, unless the user `claimed` it as an input or output."""
-    for position, column in enumerate(table.columns):
-        if column.name.casefold() in {name.casefold() for name in claimed}:
-            continue
-        numbers, keys = column.numbers, keys_of(column)
-        worded, whole = np.isnan(numbers).all(), bool(np.all(numbers == np.round(numbers)))
-        distinct = len(set(keys)) > 0.9 * len(keys) or column.name.casefold() in (
-            "id",
-            "(index)",
-            "eval_id",
-            "run_id",
-        )
-        if (table.headed or column.name) and _ID.fullmatch(column.name) and (worded or whole) and distinct:
-            return column
-        steps = np.diff(np.sort(numbers) if position == 0 else numbers)
-        counts_up = whole and len(keys) >= 5 and bool(np.all(steps == 1))
-        if len(table.columns) > 1 and (counts_up or (position == 0 and worded and distinct)):
-            return column
-    return None
-
-
-def keys_of(column: Column) -> list[str]:
-    """Ids as text, in which 7 and 7.0 are the same."""
-    return [
-        str(int(number)) if abs(number) < 2**53 and number == int(number) else column.text(row)
-        for row, number in enumerate(column.numbers.tolist())
-    ]
-
-
-def row_of_each(table: Table, column: Column) -> dict[str, int]:
-    rows: dict[str, int] = {}
-    for row, key in enumerate(keys_of(column)):
-        if rows.setdefault(key, row) != row:
-            raise InputError(
-                f"{table.place(row)}: the id '{key}' appears twice, so runs cannot be joined. Remove one."
-            )
-    return rows
-
-
-def dataset_from(
-    x: Table,
-    y: Table | None,
-    inputs: Sequence[str] | None,
-    outputs: Sequence[str] | None,
-    failed_value: Sequence[float],
-) -> Dataset:
+@dataclass(frozen=True)
+class Choices:
     """`inputs` and `outputs` choose among named columns, or name unnamed ones in order."""
+
+    inputs: Sequence[str] | None = None
+    outputs: Sequence[str] | None = None
+    failed_value: Sequence[float] = ()
+    id: str | None = None
+    join: str | None = None
+    along: str | None = None
+
+
+def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
+    results = by_run(y or x, choices.outputs, [] if y else choices.inputs or [], choices.id, choices.along)
+    x, y = (x, results) if y else (results, None)
+    inputs, outputs = (
+        names and table.expanded(names) for table, names in ((x, choices.inputs), (results, choices.outputs))
+    )
     claimed = [*(inputs or []), *(outputs or [])]
-    x_id = _id_of(x, claimed, len(inputs) + (0 if y else len(outputs or [])) if inputs else None)
-    free = [column for column in x.columns if column is not x_id]
-    notes, order = list(x.notes), np.arange(len(x))
+    x_id = _id_of(x, choices.id, claimed, len(inputs) + (0 if y else len(outputs or [])) if inputs else None)
+    notes, warnings, order = list(x.notes), list[str](), np.arange(len(x))
     if y is None:
-        if not outputs:
-            raise InputError(
-                f"Say which columns of {x.source} are outputs, as in --outputs {free[-1].name or 'y'}."
-            )
-        if x.headed or all(name.isdigit() for name in outputs):
-            chosen = _chosen(x, free, outputs, "y")
-        else:
-            chosen = _chosen(x, free[-len(outputs) :], outputs, "y")
-            notes.append(
-                f"{x.source} has no header, so its last {counted(len(outputs), 'column')} were taken as "
-                "outputs."
-            )
-        free = [column for column in free if not any(column is other for other in chosen.values())]
+        chosen = _outputs_of_one_table(x, x_id, outputs, notes)
     else:
-        y_id = _id_of(y, claimed, len(outputs) if outputs else None)
-        order = _joined(x, x_id, y, y_id)
+        y_id = _id_of(y, choices.id, claimed, len(outputs) if outputs else None)
+        if not (x_id and y_id):
+            x_id, y_id = shared_ids(x, y, claimed) or (x_id, y_id)
+        if choices.join == "id" and not (x_id and y_id):
+            raise InputError(
+                f"{(y if x_id else x).source} has no ids to join by. Name their column with --id."
+            )
+        order, joining = joined(x, x_id, y, y_id, choices.join == "position")
         rest = [column for column in y.columns if column is not y_id]
-        if outputs is None and y.headed:  # a table of results often repeats its inputs
-            rest = [column for column in rest if not (x.headed and x.find(column.name))]
-        chosen = _chosen(y, rest, outputs, "y")
-        notes += y.notes + (
-            [f"The two tables were joined by their ids ({x_id.name or 'first column'})."]
-            if x_id and y_id
-            else []
-        )
-    values, reasons = output_values(y or x, chosen, order, failed_value)
+        chosen = _chosen(y, rest if outputs or not y.headed else _new_columns(x, rest), outputs, "y")
+        notes += y.notes + joining
+    free = [
+        column for column in x.columns if column is not x_id and not any(column is c for c in chosen.values())
+    ]
+    chosen, classes = _numeric_outputs(chosen, choices.failed_value, notes, warnings)
+    values, reasons = output_values(results, chosen, order, choices.failed_value)
     data = Dataset(
         listing([x.source, *([y.source] if y else [])]),
         keys_of(x_id) if x_id else [str(row + 1) for row in range(len(x))],
@@ -123,7 +92,9 @@ def dataset_from(
         values,
         reasons,
         notes,
-        sentinel_warnings(list(chosen), values),
+        warnings + sentinel_warnings(list(chosen), values),
+        {name: each for name, each in results.series.items() if chosen.keys() >= set(each["outputs"])},
+        classes,
     )
     aside = [f"{x_id.name or 'the first column'} (run ids)"] if x_id else []
     candidates = _chosen(x, free, inputs, "x")
@@ -140,13 +111,90 @@ def dataset_from(
     return data
 
 
-def _id_of(table: Table, claimed: Sequence[str], named: int | None) -> Column | None:
+def _id_of(table: Table, name: str | None, claimed: Sequence[str], named: int | None) -> Column | None:
     """Names for every column of a table without a header leave none to be an id."""
+    if name:
+        return table.column(name)
     return None if not table.headed and named == len(table.columns) else id_column(table, claimed)
+
+
+def _outputs_of_one_table(
+    table: Table, ids: Column | None, outputs: Sequence[str] | None, notes: list[str]
+) -> dict[str, Column]:
+    free = [column for column in table.columns if column is not ids]
+    if not outputs:
+        example = [*(column.name for column in free), *table.series][-1] or "y"
+        raise InputError(
+            f"Say which columns of {table.source} are outputs, as in --outputs {shlex.quote(example)}."
+        )
+    if table.headed or all(name.isdigit() for name in outputs):
+        return _chosen(table, free, outputs, "y")
+    notes.append(
+        f"{table.source} has no header, so its last {counted(len(outputs), 'column')} were taken as outputs."
+    )
+    return _chosen(table, free[-len(outputs) :], outputs, "y")
+
+
+def _new_columns(x: Table, columns: list[Column]) -> list[Column]:
+    """A table of results often repeats its inputs. A lone column may only have kept an input's name."""
+    columns = [column for column in columns if not column.is_index]
+    twins = [x.find(column.name) if x.headed else None for column in columns]
+    if len(columns) == 1 and twins[0] and not repeats(twins[0], columns[0]):
+        return [replace(columns[0], name=f"{columns[0].name} (output)" if x.find("y") else "y")]
+    return [column for column, twin in zip(columns, twins, strict=True) if not twin]
+
+
+def _numeric_outputs(
+    chosen: dict[str, Column], failed_value: Sequence[float], notes: list[str], warnings: list[str]
+) -> tuple[dict[str, Column], list[str]]:
+    """With an event for each class of an output of labels, and without any output that no run gave."""
+    kept, classes, hopeless = {}, list[str](), []
+    for name, column in chosen.items():
+        texts = [tidy(text) for text in column.texts or []] if np.isnan(column.numbers).all() else []
+        labels = sorted({text for text in texts if text and text.casefold() != "nan"})
+        if labels and {label.casefold() for label in labels} <= {"true", "false"}:
+            kept[name] = column
+        elif 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3) and not all(map(marks_failure, labels)):
+            own = {
+                f"{name}={label}": np.where(np.isin(texts, labels), np.equal(texts, label), np.nan)
+                for label in labels
+            }
+            kept |= {key: Column(key, values, column.texts) for key, values in own.items()}
+            classes += own
+            notes.append(
+                f"{name} holds class labels, so each class is analysed as an event: {listing(own, 12)}."
+            )
+        elif (np.isnan(column.numbers) | _marked(column.numbers, failed_value)).all():
+            hopeless.append(name)
+        else:
+            kept[name] = column
+    if hopeless and kept:
+        warnings.append(
+            f"No run gave a number for {listing(hopeless)} (the first has "
+            f"'{chosen[hopeless[0]].text(0):.40}'), "
+            "so that was set aside. The other outputs are not affected."
+        )
+    return kept or chosen, classes
+
+
+def _marked(numbers: Array, failed_value: Sequence[float]) -> Array:
+    """A sentinel may have passed through single precision."""
+    return np.asarray(
+        np.isclose(numbers[:, None], np.array(failed_value, float), rtol=1e-7, atol=0).any(axis=1)
+    )
 
 
 def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, letter: str) -> dict[str, Column]:
     if not table.headed:
+        for name, line in product(names or [], table.preamble):
+            if not name.isdigit() and re.search(
+                rf"(?<!\w){re.escape(name)}(?!\w)", tidy(line), re.IGNORECASE
+            ):
+                raise InputError(
+                    f"{table.source} mentions '{name}' above its numbers, but not in a header with one name "
+                    f"for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
+                    f"in --outputs {len(table.columns)}, or separate the names by two spaces."
+                )
         if names and not all(name.isdigit() for name in names) and len(names) == len(free):
             usual = {f"{letter}{j + 1}" for j in range(len(free))}
             if set(names) != usual:
@@ -169,30 +217,6 @@ def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, lette
     return {column.name: column for column in free}
 
 
-def _joined(x: Table, x_id: Column | None, y: Table, y_id: Column | None) -> Array:
-    """For each row of x its row of y, or -1 for a run that has no result."""
-    if x_id and y_id:
-        wanted, found = row_of_each(x, x_id), row_of_each(y, y_id)
-        if foreign := [key for key in found if key not in wanted]:
-            raise InputError(
-                f"{y.place(found[foreign[0]])}: the id '{foreign[0]}' is not in {x.source}. Both must hold "
-                "the same runs."
-            )
-        return np.array([found.get(key, -1) for key in wanted])
-    if len(x) != len(y):
-        raise InputError(
-            f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an empty "
-            "line, for a failed run, or give both tables an id column."
-        )
-    for table, column, other in ((x, x_id, y), (y, y_id, x)):
-        if column and column.name != "(index)" and np.any(np.diff(column.numbers) < 0):
-            raise InputError(
-                f"The ids in {table.source} are out of order, and {other.source} has none to join by. "
-                "Add them."
-            )
-    return np.arange(len(x))
-
-
 def output_values(
     table: Table, columns: dict[str, Column], order: Array, failed_value: Sequence[float]
 ) -> tuple[Array, dict[int, str]]:
@@ -211,8 +235,7 @@ def output_values(
                 f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. Choose "
                 "outputs with --outputs."
             )
-        # A sentinel may have passed through single precision.
-        marked = np.isclose(numbers[:, None], np.array(failed_value, float), rtol=1e-7, atol=0).any(axis=1)
+        marked = _marked(numbers, failed_value)
         values[:, j] = np.where(order < 0, np.nan, np.where(marked, np.nan, numbers)[order])
         for row in np.flatnonzero(np.isnan(values[:, j])).tolist():
             cell = column.text(order[row])[:60]
@@ -233,6 +256,8 @@ def _add_input(data: Dataset, table: Table, name: str, column: Column, asked: bo
             f"{table.place(words[0])}: the input {name} is '{column.text(words[0])}', which is no number. "
             "Correct the cell, or remove the row."
         )
+    if name == "[step]" and not asked:  # where NetLogo's run ended
+        return "steps"
     if len(words) and not asked and _REMARK.fullmatch(name):
         return "remarks"
     if len(words):

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from kbsi.base.errors import InputError
-from kbsi.tables.cells import Row, check_size
+from kbsi.tables.cells import COMMENT, Row, check_size
 from kbsi.tables.numbers import cell_number, is_number, marks_failure
 from kbsi.tables.table import Table, text_column
 from kbsi.tables.text import tidy
@@ -15,6 +15,7 @@ from kbsi.tables.writing import unescaped
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|min|max|std|stdev", re.IGNORECASE)
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
+_MOST_RAGGED = 50  # lines
 _UNIT = re.compile(r"[\[(].*[\])]|-?")
 
 
@@ -31,7 +32,14 @@ def table_from_rows(
     width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
     sample = [row for row in sample if len(row.cells) == width]
     numeric = [j for j in range(width) if 2 * sum(is_number(row.cells[j]) for row in sample) >= len(sample)]
-    header, body, skipped = _parts(rows, width, numeric, wanted, source)
+    start = _after_ragged_preamble(rows, width, numeric, wanted)
+    header, body, skipped = _parts(rows[start:], width, numeric, wanted, source)
+    skipped += start
+    preamble = (
+        []
+        if header
+        else [row.text or " ".join(row.cells) for row in rows if body and row.line < body[0].line]
+    )
     notes = (
         [f"{source}: {skipped} line{'s' * (skipped > 1)} of text above the table set aside."]
         if skipped
@@ -61,7 +69,36 @@ def table_from_rows(
         for j, name in enumerate(names)
     ]
     columns = [column for column in columns if column.name or any(column.texts or [])]
-    return Table(source, columns, bool(header), [row.line for row in body], notes)
+    return Table(source, columns, bool(header), [row.line for row in body], notes, preamble)
+
+
+def _after_ragged_preamble(rows: list[Row], width: int, numeric: list[int], wanted: Sequence[str]) -> int:
+    """The position of a header that has lines of numbers above it, which are then no runs; or else 0."""
+    names = {tidy(name).casefold() for name in wanted}
+    with_numbers: list[Row] = []
+    for k, row in enumerate(rows[: min(_MOST_RAGGED, len(rows) // 2)]):
+        named = bool(names & {tidy(cell).casefold() for cell in row.cells})
+        words = _names_in(row, width, wanted) if row.cells != rows[0].cells else []
+        if words and not any(is_number(words[j]) or marks_failure(words[j]) for j in numeric):
+            ragged = not row.comment and all(sum(map(bool, each.cells)) != width for each in with_numbers)
+            if with_numbers and (named or ragged) and all(row.cells != each.cells for each in rows[:k]):
+                return k
+        elif not row.comment and any(map(is_number, row.cells)):
+            with_numbers.append(row)
+    return 0
+
+
+def _names_in(row: Row, width: int, wanted: Sequence[str]) -> list[str]:
+    """One for each column, or none. A name may hold single spaces, or be followed by its unit."""
+    marker = COMMENT.match(row.text) if row.comment else None
+    text = row.text[marker.end() if marker else 0 :].strip()
+    kept = "|".join(re.escape(name) for name in sorted(wanted, key=len, reverse=True) if " " in name) or "$^"
+    word = rf"(?:{kept})(?!\S)|\S+(?: (?:\([^)]*\)|\[[^]]*\]|@ \S+))*"
+    for names in (row.cells, re.split(r"\s{2,}|\t", text), re.findall(word, text, re.IGNORECASE)):
+        if len(names) == width:
+            first = marker[0].strip() + names[0] if marker else ""  # the marker may be part of it: %clay
+            return [first, *names[1:]] if first in wanted else names
+    return []
 
 
 def _parts(
@@ -79,7 +116,8 @@ def _parts(
         )
 
     def fitted(row: Row) -> list[str] | None:
-        cells = row.cells[:width] if not any(row.cells[width:]) else row.cells
+        cells = _names_in(row, width, wanted) if row.comment or any(row.cells[width:]) else row.cells[:width]
+        cells = cells or (row.cells[:width] if not any(row.cells[width:]) else row.cells)
         if len(cells) == width - 1 and width > 2 and not row.comment:  # R leaves the row names unnamed
             cells = [*cells, ""] if not any(run.cells[-1] for run in body) else ["", *cells]
         return (
@@ -89,7 +127,19 @@ def _parts(
     start = next((k for k, row in enumerate(rows) if holds_a_run(row)), len(rows))
     above, body = rows[:start], [row for row in rows[start:] if not row.comment]
     texts = [row for row in above if not row.comment]
-    candidates = [cells for row in texts if (cells := fitted(row))]
+    names = {tidy(name).casefold() for name in wanted}
+
+    def is_named(cells: list[str]) -> bool:
+        return bool(names & {tidy(cell).casefold() for cell in cells})
+
+    candidates = [
+        cells
+        for row in texts
+        if (cells := fitted(row))
+        and (cells == row.cells[:width] or len(row.cells) < width or is_named(cells) or "  " in row.text)
+    ]
+    if not any(map(is_named, candidates)):
+        candidates = [cells for row in above[-3:] if (cells := fitted(row)) and is_named(cells)] or candidates
     if not candidates and body:
         first = body[0].cells
         worded = any(
@@ -112,11 +162,10 @@ def _parts(
                 f"{source}, line {texts[-1].line}: the header has {len(texts[-1].cells)} names, but the rows "
                 f"have {width} values. Put names that hold spaces or commas in double quotes."
             )
-    names = {tidy(name).casefold() for name in wanted}
-    named = [cells for cells in candidates if names & {tidy(cell).casefold() for cell in cells}]
+    named = list(filter(is_named, candidates))
     unitless = [cells for cells in candidates if not all(_UNIT.fullmatch(cell) for cell in cells)]
     header = (named or unitless or candidates or [[]])[-1]
-    return header, body, len(texts) - bool(header)
+    return header, body, max(len(texts) - bool(header), 0)
 
 
 def decimal_mark(body: list[Row], source: str, delimiter: str) -> str:

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.errors import InputError, KbsiError
+from kbsi.tables import arrays
 from kbsi.tables.cells import MOST_BYTES, check_size, text_rows, workbook_rows
+from kbsi.tables.ids import INDEX
 from kbsi.tables.layout import table_from_rows
 from kbsi.tables.table import Column, Table, text_column
 from kbsi.tables.text import check_file, read_text, tidy
+
+_ARRAY_FILES = [
+    (b"\x89HDF", arrays.from_hdf5),
+    (b"MATLAB 7.3", arrays.from_hdf5),
+    (b"MATLAB 5.0", arrays.from_matlab),
+    (b"CDF\x01", arrays.from_netcdf3),
+    (b"CDF\x02", arrays.from_netcdf3),
+]
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,7 @@ def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str]
     dialect = dialect or Dialect()
     check_file(path, MOST_BYTES)
     with path.open("rb") as stream:
-        start = stream.read(6)
+        start = stream.read(16)
     try:
         if start.startswith(b"PK\x03\x04"):
             return table_from_rows(
@@ -39,13 +48,16 @@ def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str]
             )
         if start.startswith(b"PAR1"):
             return _from_parquet(path)
-        if start == b"\x93NUMPY":
+        if start.startswith(b"\x93NUMPY"):
             return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), path.name)
+        if reader := next((reader for mark, reader in _ARRAY_FILES if start.startswith(mark)), None):
+            return arrays.table_from_variables(reader(path), path.name, wanted)
     except KbsiError:
         raise
-    except (ValueError, OSError, KeyError, EOFError, SyntaxError, zipfile.BadZipFile) as error:
+    except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(
-            f"{path} cannot be read as xlsx, Parquet or .npy ({error}). Save it again, as CSV."
+            f"{path} cannot be read as xlsx, Parquet, .npy, .mat, NetCDF or HDF5 ({error}). Save it "
+            f"again, as CSV."
         ) from None
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
@@ -76,24 +88,29 @@ def from_memory(data: Any, source: str) -> Table:
     except (ValueError, TypeError) as error:
         raise InputError(f"{source} is no table ({error}). Give one row for each run.") from None
     check_size(source, *frame.shape)
-    if frame.empty:
-        raise InputError(f"{source} holds no runs. Give one row for each run.")
     headed = list(frame.columns) != list(range(frame.shape[1]))
-    columns = []
-    for name, series in frame.items():
-        if series.dtype.kind in "fiu":
-            values = series.to_numpy(float, na_value=np.nan)
-            columns.append(
-                Column(tidy(name) if headed else "", np.where(np.isfinite(values), values, np.nan))
-            )
-        else:
-            columns.append(
-                text_column(
-                    tidy(name) if headed else "",
-                    ["" if gap else str(v).strip() for v, gap in zip(series, series.isna(), strict=True)],
-                    ".",
-                )
-            )
-    if not frame.index.equals(pd.RangeIndex(len(frame))):
-        columns.insert(0, text_column("(index)", [str(label) for label in frame.index], "."))
-    return Table(source, columns, headed)
+    columns = [_column(name if headed else "", series) for name, series in frame.items()]
+    # The levels of a MultiIndex are values of the runs, as is a named index of real numbers.
+    index, taken = frame.index, {column.name for column in columns}
+    holds_values = index.nlevels > 1 or (index.name is not None and index.dtype.kind == "f")
+    for level, name in reversed(list(enumerate(index.names))) if holds_values else ():
+        if name is not None and tidy(name) not in taken:
+            columns.insert(0, replace(_column(name, index.get_level_values(level)), is_index=True))
+    if not len(frame) or not columns:
+        raise InputError(f"{source} holds no runs. Give one row for each run.")
+    if not index.equals(pd.RangeIndex(len(frame))) and (index.is_unique or not holds_values):
+        columns.insert(0, text_column(INDEX, [str(label) for label in index], "."))
+    if not headed and any(column.is_index for column in columns):
+        for k, column in enumerate(each for each in columns if not each.name):
+            column.name = source if frame.shape[1] == 1 else f"{source}{k + 1}"
+    return Table(source, columns, headed or any(column.is_index for column in columns))
+
+
+def _column(label: Any, values: Any) -> Column:
+    name = tidy(" ".join(map(str, label)) if isinstance(label, tuple) else label)
+    if values.dtype.kind in "fiu":
+        numbers = values.to_numpy(float, na_value=np.nan)
+        return Column(name, np.where(np.isfinite(numbers), numbers, np.nan))
+    return text_column(
+        name, ["" if gap else str(v).strip() for v, gap in zip(values, values.isna(), strict=True)], "."
+    )

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from kbsi.base.errors import InputError, nearest
-from kbsi.tables.cells import Row, text_rows
+from kbsi.tables.cells import COMMENT, Row, text_rows
 from kbsi.tables.layout import decimal_mark
 from kbsi.tables.numbers import is_number, parse_number
 from kbsi.tables.text import read_text, tidy
 
 Declared = tuple[dict[str, dict[str, Any]], dict[str, list[str]]]
+
+# For SALib only # starts a comment, so %clay followed by two numbers is an input.
+_COMMENT = re.compile(r"(?!\s*[%!][^\s,;]+(?:[\s,;]+[-+.\d]\S*?){2})" + COMMENT.pattern)
 
 # SALib puts every law's parameters under "bounds", in this order.
 _LAWS = {
@@ -37,7 +41,7 @@ def is_problem(inputs: object) -> bool:
 def from_problem(problem: Mapping[str, Any]) -> Declared:
     names = [str(name) for name in problem["names"]]
     columns = {
-        key: [None] * len(names) if problem.get(key) is None else list(problem[key])
+        key: list(problem[key]) if problem.get(key) is not None and len(problem[key]) else [None] * len(names)
         for key in ("bounds", "dists", "groups")
     }
     for key, column in columns.items():
@@ -53,7 +57,8 @@ def from_problem(problem: Mapping[str, Any]) -> Declared:
         inputs[name] = _law(name, str(law or "unif").casefold(), bounds)
         if group not in (None, "", "NA"):
             groups.setdefault(str(group), []).append(name)
-    return inputs, {group: members for group, members in groups.items() if members != [group]}
+    # Inputs and groups share one column of the results, so a group cannot have an input's name.
+    return inputs, {name + " group" * (name in inputs): own for name, own in groups.items() if own != [name]}
 
 
 def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
@@ -77,7 +82,7 @@ def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
 
 def read_parameters(path: Path) -> Declared:
     """Each line holds a name, two bounds and, optionally, a group and a distribution."""
-    found, delimiter = text_rows(read_text(path, 2**22)[0], path.name, None)
+    found, delimiter = text_rows(read_text(path, 2**22)[0], path.name, None, _COMMENT)
     rows = [(row.line, row.cells) for row in found if not row.comment]
     if len(rows) > 1 and not any(map(is_number, rows[0][1])):
         rows = rows[1:]  # a header or title

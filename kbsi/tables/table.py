@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,7 @@ class Column:
     name: str
     numbers: Array  # NaN where a cell holds no finite number
     texts: list[str] | None = None  # None for a column that came as numbers
+    is_index: bool = False  # a level of a pandas index, which is no output unless it is asked for
 
     def text(self, row: int) -> str:
         return self.texts[row] if self.texts else f"{self.numbers[row]:.17g}"
@@ -29,12 +32,25 @@ class Table:
     headed: bool
     lines: list[int] | None = None  # of each row in its file
     notes: list[str] = field(default_factory=list)
+    preamble: list[str] = field(default_factory=list)  # the lines above a table that has no header
+    series: dict[str, dict[str, Any]] = field(default_factory=dict)  # by name: its outputs, axis and steps
 
     def __len__(self) -> int:
         return len(self.columns[0].numbers)
 
     def place(self, row: int) -> str:
         return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, row {row + 1}"
+
+    def add_series(self, name: str, values: Array, axis: str, steps: Sequence[float]) -> None:
+        """From (runs, steps)."""
+        labels = steps if len({f"{step:g}" for step in steps}) == len(steps) else range(1, len(steps) + 1)
+        names = [f"{name}[{label:g}]" for label in labels]
+        self.columns += [Column(*each) for each in zip(names, values.T, strict=True)]
+        self.series[name] = {"outputs": names, "axis": axis, "steps": list(steps)}
+
+    def expanded(self, names: Sequence[str]) -> list[str]:
+        """With each series' name replaced by those of its steps."""
+        return [each for name in names for each in self.series.get(name, {}).get("outputs", [name])]
 
     def find(self, name: str) -> Column | None:
         """By its exact name or else whatever the letter case."""
@@ -55,7 +71,7 @@ class Table:
         if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
             return self.columns[int(name) - 1]
         hint = (
-            nearest(name, [column.name for column in self.columns])
+            nearest(name, [*self.series, *(column.name for column in self.columns)])
             if self.headed
             else "It has no header, so use column numbers."
         )

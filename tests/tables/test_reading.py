@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from kbsi import InputError
 from kbsi.tables import cells
-from kbsi.tables.dataset import dataset_from
+from kbsi.tables.dataset import Choices, dataset_from
 from kbsi.tables.numbers import numbers_on, parse_number
 from kbsi.tables.reading import Dialect, read_table
 from kbsi.tables.writing import write_csv
@@ -29,7 +29,7 @@ def dataset(tmp_path, *files, inputs=None, outputs=("y",), failed_value=(), **di
     for k, content in enumerate(files):
         (tmp_path / f"t{k}").write_bytes(content.encode() if isinstance(content, str) else content)
         tables.append(read_table(tmp_path / f"t{k}", Dialect(**dialect), outputs or ()))
-    return dataset_from(tables[0], [*tables, None][1], inputs, outputs, failed_value)
+    return dataset_from(tables[0], [*tables, None][1], Choices(inputs, outputs, failed_value))
 
 
 def saved(write):

@@ -13,11 +13,14 @@ from kbsi.base.errors import InputError
 from kbsi.emulators.base import GridFunction, Members, Regressor, SamplePaths, State, Task, typical_error
 from kbsi.emulators.gp.anova.process import AnovaProcess
 from kbsi.emulators.gp.format_1 import process_from_format_1
-from kbsi.emulators.gp.metric.process import FORMS, MetricProcess
+from kbsi.emulators.gp.metric.gradient_process import GradientProcess
+from kbsi.emulators.gp.metric.process import FORMS, MOST_RUNS, MetricProcess
 from kbsi.inputs.law import InputLaw
 
 FORMAT = 2
-_KINDS: dict[str, type[Regressor]] = {kind.__name__: kind for kind in (AnovaProcess, MetricProcess)}
+_KINDS: dict[str, type[Regressor]] = {
+    kind.__name__: kind for kind in (AnovaProcess, MetricProcess, GradientProcess)
+}
 _NEARLY_EXACT = 3e-3  # of the output's standard deviation: such an ANOVA fit leaves the others nothing to add
 _EARLIER_SHARE = 1 / 3  # of the paths
 _LEAST_WEIGHT = 0.1  # a smaller one changes the average less than it costs time
@@ -149,9 +152,15 @@ def _fit_each_kind(x: Array, y: Array, task: Task, previous: GaussianProcess | N
     if previous and previous.held_out.size:
         worth_tuning = _weights(previous.candidates, previous.held_out) >= _LEAST_TO_RETUNE
     found: list[MetricProcess] = []
-    for form, start, tune in zip(FORMS, earlier[1:], worth_tuning[1:], strict=False):
-        guide = found[0] if form == "ridge" else None
-        found.append(MetricProcess.fit(x, y, task, start, form, guide) if tune else start.conditioned(x, y))
+    # With so many runs that the process cannot hold them all, gradients add little.
+    kind, forms = (
+        (GradientProcess, FORMS[:2])
+        if task.gradients and len(task.gradients[0]) <= MOST_RUNS
+        else (MetricProcess, FORMS)
+    )
+    for form, start, tune in zip(forms, earlier[1:], worth_tuning[1:], strict=False):
+        guide: Any = found[0] if form == "ridge" else None
+        found.append(kind.fit(x, y, task, start, form, guide) if tune else start.conditioned(x, y))
     return [anova, *found]
 
 

@@ -14,6 +14,7 @@ from scipy import optimize
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from kbsi.base.arrays import Array, generator
+from kbsi.emulators.gp.metric.derivatives import Derivatives
 
 RANK = 3
 _NOISE_FLOOR = 1e-8  # keeps the covariance positive definite when runs nearly repeat
@@ -79,7 +80,7 @@ class RidgeKernel(MaternSum):
 
 
 class Model(gpytorch.models.ExactGP):
-    def __init__(self, u: torch.Tensor, form: str) -> None:
+    def __init__(self, u: torch.Tensor, form: str, derivatives: Derivatives | None = None) -> None:
         # Each call gives the noise. The likelihood's own would be fixed at a floor that is too high.
         noise = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.ones(len(u)))
         super().__init__(u, torch.zeros(len(u)), noise)
@@ -88,14 +89,24 @@ class Model(gpytorch.models.ExactGP):
         self.log_margins = torch.nn.ModuleList(
             [Normal(0.0, 2.0), Normal(1.0, 2.0)] if form == "warped" else []
         )
+        self.derivatives = derivatives
+        if derivatives:
+            self.log_derivative_noise = Normal(-8.0, 3.0)
         self.double()
 
     def forward(self, u: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
-        covariance = gpytorch.linear_operator.to_linear_operator(self.kernel.forward(u, u))  # lazy costs more
-        return gpytorch.distributions.MultivariateNormal(u.new_zeros(len(u)), covariance)
+        if self.derivatives:
+            matrix = self.derivatives.joint_covariance(torch, u, *self.kernel.terms()[0])
+        else:
+            matrix = self.kernel.forward(u, u)
+        covariance = gpytorch.linear_operator.to_linear_operator(matrix)  # lazy costs more
+        return gpytorch.distributions.MultivariateNormal(u.new_zeros(len(matrix)), covariance)
 
     def noise(self) -> torch.Tensor:
         return _NOISE_FLOOR + self.log_noise().exp()
+
+    def derivative_noise(self) -> torch.Tensor:
+        return _NOISE_FLOOR + self.log_derivative_noise().exp()
 
     def margins(self) -> list[torch.Tensor]:
         return [_MARGIN_FLOOR + each().exp() for each in self.log_margins]
@@ -107,10 +118,16 @@ class Model(gpytorch.models.ExactGP):
             below, above = t + margins[0], 1 - t + margins[1]
             z, slope = below.log() - above.log(), 1 / below + 1 / above
         std = z.std(correction=0).clamp(min=1e-12)
-        by_run = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(
-            self.forward(*self.train_inputs), (z - z.mean()) / std, noise=self.noise().expand(len(t))
-        )
-        return len(t) * by_run + (slope / std).log().sum()
+        z, slope, noise = (z - z.mean()) / std, slope / std, self.noise().expand(len(t))
+        if self.derivatives:  # by the chain rule
+            own = slope[self.derivatives.rows].repeat_interleave(len(self.derivatives.columns))
+            z = torch.cat([z, own * torch.from_numpy(self.derivatives.values.ravel())])
+            slope, noise = (
+                torch.cat([slope, own]),
+                torch.cat([noise, self.derivative_noise().expand(len(own))]),
+            )
+        likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
+        return len(z) * likelihood(self.forward(*self.train_inputs), z, noise=noise) + slope.log().sum()
 
 
 @dataclass(frozen=True)
@@ -119,16 +136,24 @@ class Optimum:
     scales: list[float]
     noise: float
     margins: list[float]
+    derivative_noise: float
     converged: bool
     scores: Array  # every hyperparameter's z-score, from which a search on more runs starts
 
 
-def maximise(u: Array, t: Array, form: str, earlier: Array | None, direction: Array | None) -> Optimum:
+def maximise(
+    u: Array,
+    t: Array,
+    form: str,
+    earlier: Array | None,
+    direction: Array | None,
+    derivatives: Derivatives | None = None,
+) -> Optimum:
     """By L-BFGS-B, for standardised inputs u (N, width) and outputs t (N,) in [0, 1].
 
     It starts near the `earlier` scores, if any. A ridge starts along the unit vector `direction`.
     """
-    model, outputs = Model(torch.from_numpy(u), form), torch.from_numpy(t)
+    model, outputs = Model(torch.from_numpy(u), form, derivatives), torch.from_numpy(t)
     parameters = list(model.parameters())
     with torch.no_grad():
         if earlier is not None:  # part of the way back to the prior, so that a hidden effect can come back
@@ -158,6 +183,7 @@ def maximise(u: Array, t: Array, form: str, earlier: Array | None, direction: Ar
             [scale.item() for _, scale in model.kernel.terms()],
             model.noise().item(),
             [margin.item() for margin in model.margins()],
+            model.derivative_noise().item() if derivatives else 0.0,
             bool(found.success),
             found.x,
         )

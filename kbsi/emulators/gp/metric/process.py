@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Self, final
+from typing import Self
 
 import numpy as np
 from scipy import linalg, special
@@ -16,8 +16,8 @@ from kbsi.emulators.gp.cholesky import stable_cholesky
 from kbsi.inputs.law import InputLaw
 
 FORMS = ("plain", "warped", "ridge")
-_MOST_FOR_TUNING = 400  # each step of the search costs runs³
-_MOST_RUNS = 1000  # that predictions rest on, since each costs every point of an integral a kernel value
+MOST_FOR_TUNING = 400  # each step of the search costs runs³
+MOST_RUNS = 1000  # that predictions rest on, since each costs every point of an integral a kernel value
 _FREQUENCIES = 256
 _VALUES_AT_ONCE = 2**15  # few enough to stay in the processor's cache
 
@@ -42,6 +42,16 @@ class LogitWarp:
             f = np.log(t + self.margins[0]) - np.log(1 - t + self.margins[1])
         return (f - self.mean) / self.std
 
+    def slope(self, y: Array) -> Array:
+        """dz / dt."""
+        t = (y - self.lowest) / self.span
+        return (
+            1 / (t + self.margins[0]) + 1 / (1 - t + self.margins[1]) if self.margins else np.ones_like(t)
+        ) / self.std
+
+    def standardising(self, y: Array) -> LogitWarp:
+        return replace(self, mean=float(self(y).mean()), std=float(self(y).std()) or 1.0)
+
     def inverse(self, z: Array) -> Array:
         """y - lowest, so that a large offset costs later sums no digits."""
         f = z * self.std + self.mean
@@ -50,7 +60,6 @@ class LogitWarp:
         return self.span * (special.expit(f) * (1 + sum(self.margins)) - self.margins[0])
 
 
-@final
 @dataclass
 class MetricProcess(Regressor):
     x: Array
@@ -76,9 +85,9 @@ class MetricProcess(Regressor):
         """`form` is plain, warped or ridge. A ridge starts along the leading direction of `guide`."""
         from kbsi.emulators.gp.metric.model import maximise  # imports torch
 
-        if previous and len(previous.y) >= _MOST_FOR_TUNING:
+        if previous and len(previous.y) >= MOST_FOR_TUNING:
             return previous.conditioned(x, y)
-        few_x, few_y = x[:_MOST_FOR_TUNING], y[:_MOST_FOR_TUNING]
+        few_x, few_y = x[:MOST_FOR_TUNING], y[:MOST_FOR_TUNING]
         encoding, unit = (
             Encoding.of(task.law, few_x, True),
             LogitWarp(task.lowest, task.highest - task.lowest, []),
@@ -87,8 +96,7 @@ class MetricProcess(Regressor):
         if guide:
             earlier, direction = None, np.linalg.svd(guide.metrics[0][len(guide.metrics[0].T) :])[2][0]
         found = maximise(encoding(few_x), unit(few_y), form, earlier, direction)
-        warp = replace(unit, margins=found.margins)
-        warp = replace(warp, mean=float(warp(few_y).mean()), std=float(warp(few_y).std()) or 1.0)
+        warp = replace(unit, margins=found.margins).standardising(few_y)
         return cls(
             x, y, encoding, warp, found.metrics, found.scales, found.noise, found.converged, found.scores
         )
@@ -104,8 +112,8 @@ class MetricProcess(Regressor):
         inverse_root = linalg.solve_triangular(self._root(), np.eye(len(self._centres)), lower=True)
         precisions = (inverse_root**2).sum(axis=0)
         errors, variances = [self._weights / precisions], [1 / precisions]
-        further_x, further_y = self.x[_MOST_RUNS:], self.y[_MOST_RUNS:]
-        for rows in chunks(len(further_y), _MOST_RUNS):
+        further_x, further_y = self.x[MOST_RUNS:], self.y[MOST_RUNS:]
+        for rows in chunks(len(further_y), MOST_RUNS):
             covariance = self._covariance(self._placed(further_x[rows]))
             errors.append(self.warp(further_y[rows]) - covariance @ self._weights)
             explained = ((covariance @ inverse_root.T) ** 2).sum(axis=1)
@@ -146,8 +154,10 @@ class MetricProcess(Regressor):
         def prior(placed: Array) -> Array:
             return np.cos(placed @ frequencies + phases) @ amplitudes
 
-        noise, constant = np.sqrt(self.nugget) * draws(len(self._centres)), draws(1)
-        misfit = self.warp(self.y[:_MOST_RUNS])[:, None] - prior(self._centres) - constant - noise
+        observed, variances = self._observed()
+        noise, constant = np.sqrt(variances)[:, None] * draws(len(observed)), draws(1)
+        misfit = observed[:, None] - self._features_observed(frequencies, phases) @ amplitudes - noise
+        misfit[: len(self._centres)] -= constant
         weights = linalg.cho_solve((self._root(), True), misfit)
 
         def values(x: Array) -> Array:
@@ -196,17 +206,24 @@ class MetricProcess(Regressor):
             values[rows] = self._covariance(placed[rows]) @ weights
         return values
 
+    def _observed(self) -> tuple[Array, Array]:
+        """What the process is conditioned on, and the noise variance of each."""
+        return self.warp(self.y[:MOST_RUNS]), np.full(len(self._centres), self.nugget)
+
+    def _features_observed(self, frequencies: Array, phases: Array) -> Array:
+        return np.asarray(np.cos(self._centres @ frequencies + phases))
+
     def _root(self) -> Array:
         # Not kept: a study holds one of these for each output and each size, and each needs runs² numbers.
         return stable_cholesky(self._covariance(self._centres) + self.nugget * np.eye(len(self._centres)))
 
     @cached_property
     def _centres(self) -> Array:
-        return self._placed(self.x[:_MOST_RUNS])
+        return self._placed(self.x[:MOST_RUNS])
 
     @cached_property
     def _weights(self) -> Array:
-        return linalg.cho_solve((self._root(), True), self.warp(self.y[:_MOST_RUNS]))
+        return linalg.cho_solve((self._root(), True), self._observed()[0])
 
 
 def _matern(left: Array, right: Array, scale: float) -> Array:

@@ -1,0 +1,86 @@
+"""The grids behind Shapley effects: for each of some subsets of the inputs, its first-order AF.
+
+A replicate takes the subsets that open a random order of the inputs and its reverse or, for few inputs, all
+subsets. They share the replicate's points, so that an idle input gains exactly nothing. The orders and the
+random streams here are part of the store's format.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from kbsi.anova.functionals import CoalitionSample, Role
+from kbsi.anova.grid import grid_sample
+from kbsi.base.arrays import Array, generator
+from kbsi.inputs.law import InputLaw, InputSubset
+from kbsi.inputs.sequences import sobol_points
+
+COALITION_REPLICATES = 16
+_MOST_ENUMERATED = 4  # inputs
+
+
+def coalition_count(d: int) -> int:
+    """In one replicate."""
+    return 2**d - 1 if d <= _MOST_ENUMERATED else 2 * d - 1
+
+
+@dataclass(frozen=True)
+class Coalitions:
+    law: InputLaw
+    cells: int  # of each grid
+    seed: int
+    number: int  # of the replicate
+
+    @cached_property
+    def _weights(self) -> dict[tuple[int, ...], Array]:
+        """Each subset's weight in each input's effect, with all the inputs last."""
+        d = self.law.without_seed().d
+        order = generator(self.seed, "shapley", self.number).permutation(d).tolist()
+        orders = list(permutations(range(d))) if d <= _MOST_ENUMERATED else [order, order[::-1]]
+        weights: dict[tuple[int, ...], Array] = {}
+        for each in orders:
+            for k in range(1, d + 1):
+                own = weights.setdefault(tuple(sorted(each[:k])), np.zeros(d))
+                own[each[k - 1]] += 1 / len(orders)
+                own[list(each[k : k + 1])] -= 1 / len(orders)
+        return dict(sorted(weights.items(), key=lambda item: len(item[0])))
+
+    @property
+    def subsets(self) -> list[InputSubset]:
+        return [self.law.subset("", members, False) for members in self._weights]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Only the row means count, so the rows are the longer side."""
+        columns = 1 << max(1, (self.cells.bit_length() - 3) // 2)
+        return self.cells // columns, columns
+
+    @cached_property
+    def units(self) -> list[Array]:
+        return [
+            sobol_points(self.law.width, count, generator(self.seed, "shapley", side, self.number))
+            for side, count in zip("uz", self.shape, strict=True)
+        ]
+
+    def points(self, subset: InputSubset) -> Array:
+        """(K N, d), row by row."""
+        return self.law.points(subset, self.units[0][:, None], self.units[1][None]).reshape(-1, self.law.d)
+
+    def sample(self, role: Role, y: Array) -> CoalitionSample:
+        """From outputs (c, S, K, N, n), with NaN for failed runs."""
+        if np.isfinite(y).all():
+            means = (y - y[:, :, :1, :1]).mean(axis=3)
+            first = means - means.mean(axis=2, keepdims=True)
+        else:
+            first = np.stack([grid_sample(0, role, each).first for each in y])
+        return CoalitionSample(role, np.array(list(self._weights.values())), first)
+
+    def replicate(self, y: Array) -> Iterator[CoalitionSample]:
+        """From outputs (S, K, N, n): their AFs, and those of each half of the columns."""
+        yield self.sample("replicates", y[None])
+        yield self.sample("half_grids", np.stack(np.split(y, 2, axis=2)))

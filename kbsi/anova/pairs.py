@@ -1,0 +1,59 @@
+"""The AF of a pair's interaction: E[g | X_i, X_j] - E[g | X_i] - E[g | X_j] + E[g].
+
+Its grid's rows are all the pairs of some values of X_i and of X_j, so the AF is the row means, centred along
+both inputs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from kbsi.anova.functionals import AfSample, Role
+from kbsi.anova.grid import at_rounding_level, grid_sample
+from kbsi.base.arrays import Array, generator
+from kbsi.inputs.law import InputLaw, InputSubset
+
+_MOST_OUTPUT_VALUES = 2048  # of a grid, for the denominator
+
+
+def pairs_among(law: InputLaw, inputs: Sequence[int]) -> list[InputSubset]:
+    """An interaction is defined only for inputs that depend on no other."""
+    free = [j for j in sorted(inputs) if law.subset("", [j], False).independent_of_rest]
+    return [InputSubset("", pair, interaction=True) for pair in combinations(free, 2)]
+
+
+def pair_sample(subset: int, role: Role, y: Array) -> AfSample:
+    """From outputs (c, K, N, n), with NaN for failed runs."""
+    whole = grid_sample(subset, role, y)
+    copies, rows, width = whole.first.shape
+    effect = whole.first.reshape(copies, math.isqrt(rows), -1, width)
+    effect = effect - effect.mean(axis=1, keepdims=True)
+    effect = (effect - effect.mean(axis=2, keepdims=True)).reshape(copies, rows, width)
+    effect *= ~at_rounding_level(effect, np.nan_to_num(y[:, :, 0]), (1,))
+    some = generator(0, "pairs").permutation(whole.output.shape[1])[:_MOST_OUTPUT_VALUES]
+    output = whole.output[:, some]
+    if whole.weights is not None:  # a failed run's value is 0, and takes that of a good one
+        good = np.argsort(whole.weights[:, some] == 0, axis=1, kind="stable")
+        counts = np.maximum(np.count_nonzero(whole.weights[:, some], axis=1), 1)
+        rows_used = np.take_along_axis(good, np.arange(len(some)) % counts[:, None], 1)
+        output = np.take_along_axis(output, rows_used[..., None], 1)
+    return AfSample(subset, role, effect, whole.first, output)
+
+
+def replicated_pair_samples(subset: int, y: Array, at: Array | None) -> Iterator[AfSample]:
+    """From independent grids, and from their eighths, whose three sides are half as long."""
+    yield replace(pair_sample(subset, "replicates", y), at=at)
+    parts = y.reshape(len(y), math.isqrt(y.shape[1]), -1, *y.shape[2:])
+    for axis in (1, 2, 3):
+        parts = np.concatenate(np.split(parts, 2, axis=axis))
+    yield pair_sample(subset, "half_grids", parts.reshape(len(parts), -1, *parts.shape[3:]))
+
+
+def mixed_for_pair(a: Array, both: Array, first: Array, second: Array) -> Array:
+    """With this in the place of its mix, a pick-freeze sample gives the variance of the interaction."""
+    return a + ((both - first) - (second - a))

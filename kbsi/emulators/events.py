@@ -1,0 +1,51 @@
+"""Events. The continuous quantity behind one is emulated, and the limits are applied to each of its paths."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from kbsi.base.arrays import Array
+from kbsi.emulators.base import GridFunction, Members, SamplePaths
+
+
+@dataclass(frozen=True)
+class Event:
+    """It occurs where the quantity lies between the limits."""
+
+    quantity: Array  # in each run
+    low: float = -np.inf
+    high: float = np.inf
+
+    def state(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array:
+    """Of the event, if the quantity has normal noise of this variance."""
+    if not noise:
+        return np.asarray((limits[0] < quantity) & (quantity < limits[1]), float)
+    return np.asarray(ndtr((limits[1] - quantity) / noise**0.5) - ndtr((limits[0] - quantity) / noise**0.5))
+
+
+class EventPaths(SamplePaths):
+    def __init__(self, quantity: SamplePaths, limits: Sequence[float], noise: float) -> None:
+        """The `limits` are on the paths' own scale."""
+        self._quantity, self._limits, self._noise, self.cost = quantity, limits, noise, quantity.cost
+
+    def __call__(self, x: Array) -> Array:
+        return self._occurs(self._quantity(x))
+
+    def on_grids(self, for_z: Array) -> GridFunction:
+        grids = self._quantity.on_grids(for_z)
+        return lambda members, for_u: self._occurs(grids(members, for_u))
+
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+        return self._occurs(self._quantity.pick_freeze(subsets, a, b))
+
+    def _occurs(self, values: Array) -> Array:
+        return probability(values, self._limits, self._noise)

@@ -1,0 +1,62 @@
+"""What a measure is, and what it is computed from."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import pandas as pd
+
+from kbsi.anova.functionals import Af, Functionals, Need, Sample
+from kbsi.indices.intervals import Interval
+from kbsi.indices.summaries import IndexSettings
+from kbsi.indices.targets import Targets
+from kbsi.inputs.law import InputLaw, InputSubset
+
+Kind = TypeVar("Kind")
+INTERVAL_COLUMNS = ["estimate", "low", "high"]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    law: InputLaw
+    outputs: Sequence[str]
+    settings: IndexSettings
+    functionals: Functionals
+    target_sets: list[Targets]
+    intervals: dict[tuple[InputSubset, Af, str, int], Interval]  # by subset, AF, kernel and set of targets
+    others: list[Sample]  # the samples that belong to no one subset
+
+    def samples(self, kind: type[Kind], role: str | None = None) -> list[Kind]:
+        return [
+            each for each in self.others if isinstance(each, kind) and getattr(each, "role", None) == role
+        ]
+
+    def rows(self, subset: InputSubset, af: Af) -> Iterator[tuple[str, str, list[float]]]:
+        """The output, the kernel and the interval of each of this AF's indices."""
+        for number, targets in enumerate(self.target_sets):
+            for label in self.settings.kernels:
+                found = self.intervals[subset, af, label, number]
+                for name, *values in zip(targets.names, found.estimate, found.low, found.high, strict=True):
+                    yield name, label, values
+
+
+class Measure(ABC):
+    name: ClassVar[str]  # in a study's `measures`, and of its result file
+    columns: ClassVar[list[str]]  # beside `method`
+    need: ClassVar[Need]
+    sentence: ClassVar[str] = ""  # for the methods paragraph
+
+    def is_default(self, law: InputLaw, emulated: bool) -> bool:
+        return False
+
+    @abstractmethod
+    def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]: ...
+
+    def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+        """The result file, from the table of each method that has the measure."""
+        own = [table.assign(method=method) for method, table in tables.items() if len(table)]
+        columns = ["method", *self.columns]
+        return pd.concat(own, ignore_index=True)[columns] if own else pd.DataFrame(columns=columns)

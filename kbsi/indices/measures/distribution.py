@@ -1,0 +1,92 @@
+"""Each output's mean, spread and quantiles. An event's mean is its probability."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import stats
+
+from kbsi.anova.functionals import Functionals, OutputSample
+from kbsi.base.arrays import Array, chunks
+from kbsi.indices import intervals
+from kbsi.indices.intervals import ErrorComponent, Interval
+from kbsi.indices.measures.base import INTERVAL_COLUMNS, Evidence, Measure
+from kbsi.inputs.law import InputLaw
+
+STATISTICS = ["mean", "std", "q05", "q50", "q95"]
+_OUTPUTS_AT_ONCE = 32
+
+
+def on_outputs(functionals: Functionals, values: Array, columns: slice | list[int]) -> Array:
+    """Some of the outputs, less their centre, from an output sample."""
+    return values[..., columns] if functionals.loadings is None else values @ functionals.loadings[:, columns]
+
+
+def _statistics(values: Array) -> Array:
+    """From (c, N, n) to (c, statistics, n)."""
+    with warnings.catch_warnings(action="ignore"):  # a replicate may hold only failed runs
+        quantile = np.nanquantile if np.isnan(values).any() else np.quantile
+        found = [
+            np.nanmean(values, axis=1),
+            np.nanstd(values, axis=1),
+            *quantile(values, [0.05, 0.5, 0.95], axis=1),
+        ]
+    return np.stack(found, axis=1)
+
+
+class Distribution(Measure):
+    name, need = "outputs", "outputs"
+    columns: ClassVar[list[str]] = ["output", "statistic", *INTERVAL_COLUMNS]
+
+    def is_default(self, law: InputLaw, emulated: bool) -> bool:
+        return True
+
+    def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]:
+        if not evidence.samples(OutputSample, "replicates"):
+            return
+        centres = np.broadcast_to(evidence.functionals.centre, len(evidence.outputs))
+        for columns in chunks(len(centres), _OUTPUTS_AT_ONCE):
+            found, size = _interval(evidence, columns)
+            for t, name in enumerate(evidence.outputs[columns]):
+                table = np.array([found.estimate[:, t], found.low[:, t], found.high[:, t]]).T
+                table[[0, 2, 3, 4]] += centres[columns][t]
+                table[1] = np.maximum(table[1], 0)
+                if not table[1, 2] > 0 and name not in evidence.functionals.events:
+                    continue  # constant, or set aside
+                if name in evidence.functionals.events:
+                    table = _for_an_event(table[0], size, evidence.settings.level)
+                yield from (
+                    (name, statistic, *row) for statistic, row in zip(STATISTICS, table, strict=False)
+                )
+
+
+def _for_an_event(mean: Array, size: int, level: float) -> Array:
+    """Its probability and standard deviation. An event that no point met can still be this likely."""
+    unseen = 1 - (1 - level) ** (1 / size)
+    p = np.clip([mean[0], min(mean[1], 1 - unseen), max(mean[2], unseen)], 0, 1)
+    spreads = np.sqrt(p * (1 - p))
+    return np.array([p, [spreads[0], spreads.min(), 0.5 if p[1] < 0.5 < p[2] else spreads.max()]])
+
+
+def _interval(evidence: Evidence, columns: slice) -> tuple[Interval, int]:
+    """Each of its arrays is (statistics, n). It comes with the size of the sample."""
+    functionals, level = evidence.functionals, evidence.settings.level
+    (sample,) = evidence.samples(OutputSample, "replicates")
+    values = on_outputs(functionals, sample.output, columns)
+    estimate, count = _statistics(values.reshape(1, -1, values.shape[-1]))[0], len(values)
+    scatter = np.sqrt(np.nansum((_statistics(values) - estimate) ** 2, axis=0) / (count - 1))
+    margin = stats.t.ppf((1 + level) / 2, count - 1) * scatter / np.sqrt(count)
+    found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
+    for role, component in (("laws", intervals.law_error), ("paths", intervals.emulator_error)):
+        for each in evidence.samples(OutputSample, role):
+            copies = _statistics(on_outputs(functionals, each.output, columns))
+            found = found.plus(component(copies[1:] - copies[0], level))
+    # What the emulator misses, or the runs never visited, can move a statistic by that share of the spread.
+    share = np.broadcast_to(functionals.unexplained, len(evidence.outputs))[columns]
+    shift = np.broadcast_to(
+        np.maximum(share, evidence.settings.estimated.unvisited) * estimate[1], estimate.shape
+    )
+    return found.plus(ErrorComponent(shift, shift, in_quadrature=True)), values[..., 0].size

@@ -1,0 +1,67 @@
+"""The normalised Hilbert-Schmidt independence criterion (Gretton et al. 2005; Da Veiga 2015), from the runs.
+
+With K and L the centred kernel matrices of an input and an output, it is tr(K L) / √(tr(K K) tr(L L)).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from kbsi.anova.functionals import PlainRuns
+from kbsi.base.arrays import Array, chunks, generator, varies
+from kbsi.indices.independence import holm, randomisation_draws
+from kbsi.indices.measures.base import Evidence, Measure
+from kbsi.inputs.marginals import labels_of
+
+_TOLERANCE = 1e-10  # of the low-rank form of a kernel matrix
+_DRAWS_AT_ONCE = 32
+
+
+def _factor(values: Array, labelled: bool) -> Array:
+    """F with K = F F' and tr(K K) = 1. The Gaussian kernel's length is the standard deviation."""
+    gaps = (values[:, None] - values) / (values.std(ddof=1) or 1)
+    matrix = (gaps == 0).astype(float) if labelled else np.exp(-(gaps**2) / 2)
+    root, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=_TOLERANCE, lower=1)
+    factor = np.tril(root[:, :rank])[np.argsort(pivots)]
+    factor -= factor.mean(axis=0)
+    return np.asarray(factor / (np.sqrt(np.linalg.norm(factor.T @ factor)) or 1))
+
+
+class Hsic(Measure):
+    name, need = "hsic", "runs"
+    sentence = (
+        "Normalised HSIC indices [gretton2005, daveiga2015] used Gaussian kernels and a permutation test."
+    )
+    columns: ClassVar[list[str]] = ["output", "input", "estimate", "p_value", "p_adjusted"]
+
+    def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]:
+        law, (runs,) = evidence.law.without_seed(), evidence.samples(PlainRuns)
+        draws = randomisation_draws(law.d, evidence.settings.level)
+        of_inputs: dict[bytes, list[Array]] = {}  # by the runs that have an output
+        for j in np.flatnonzero(varies(runs.y)).tolist():
+            known, rng = np.isfinite(runs.y[:, j]), generator(0, "hsic")
+            if known.tobytes() not in of_inputs:
+                own = (_factor(runs.x[known, k], bool(labels_of(m))) for k, m in enumerate(law.marginals))
+                of_inputs = {known.tobytes(): list(own)}
+            factors, output = of_inputs[known.tobytes()], _factor(runs.y[known, j], False)
+            starts, stacked = np.cumsum([0, *(each.shape[1] for each in factors[:-1])]), np.hstack(factors).T
+            values = []
+            for some in chunks(1 + draws, _DRAWS_AT_ONCE):
+                orders = [
+                    rng.permutation(len(output)) if k else slice(None) for k in range(some.start, some.stop)
+                ]
+                squares = ((stacked @ np.stack([output[order] for order in orders])) ** 2).sum(axis=2)
+                values.append(np.add.reduceat(squares, starts, axis=1))
+            found = np.concatenate(values)
+            p_values = (found >= found[0] * (1 - 1e-12)).mean(axis=0)
+            for row in zip(law.names, found[0], p_values, holm(p_values), strict=True):
+                yield evidence.outputs[j], *row
+
+    def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+        """It owes nothing to a method. The last one has the most runs."""
+        return list(tables.values())[-1] if tables else pd.DataFrame(columns=self.columns)

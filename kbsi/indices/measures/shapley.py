@@ -1,0 +1,102 @@
+"""Shapley effects: an input's mean gain in v(u), the first-order Kb-SI of u, over all orders of the inputs.
+
+The quadratic kernel gives those of Owen (2014). v(all inputs) is 1, so the effects add up to 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import stdtrit
+
+from kbsi.anova.functionals import CoalitionSample
+from kbsi.base.arrays import Array, chunks
+from kbsi.indices import intervals
+from kbsi.indices.discrepancy import AfValues, LogScaled, covariance, from_covariances
+from kbsi.indices.intervals import Interval
+from kbsi.indices.measures.base import INTERVAL_COLUMNS, Evidence, Measure
+from kbsi.indices.targets import Targets
+from kbsi.inputs.law import InputLaw
+from kbsi.kernels.base import Kernel, VarianceKernel
+
+_VALUES_AT_ONCE = 2**15
+
+
+class Shapley(Measure):
+    name, need = "shapley", "coalitions"
+    sentence = "Shapley effects [owen2014] took the first-order index of each subset as its value."
+    columns: ClassVar[list[str]] = ["output", "kernel", "input", *INTERVAL_COLUMNS]
+
+    def is_default(self, law: InputLaw, emulated: bool) -> bool:
+        return emulated and law.dependence is not None
+
+    def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]:
+        if not evidence.samples(CoalitionSample, "replicates"):
+            return
+        for targets, label in product(evidence.target_sets, evidence.settings.kernels):
+            found = _interval(evidence, targets, label)
+            for (t, output), (j, name) in product(
+                enumerate(targets.names), enumerate(evidence.law.without_seed().names)
+            ):
+                yield output, label, name, found.estimate[j, t], found.low[j, t], found.high[j, t]
+
+
+def _discrepancies(values: Array, kernel: Kernel, targets: Targets) -> LogScaled:
+    """For AFs (c, K, k)."""
+    if isinstance(kernel, VarianceKernel):
+        return from_covariances(kernel, covariance(values, values), targets.projection, targets.scale, False)
+    some = chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.scale.variance.size))
+    return LogScaled.joined(
+        [
+            AfValues(targets.view(values[each]), None, targets.scale, coarse=True).discrepancy(kernel)
+            for each in some
+        ]
+    )
+
+
+def _gains(samples: list[CoalitionSample], kernel: Kernel, targets: Targets, q: float) -> Array:
+    """(replicates, c, d, T), up to one factor: each input's mean gain in D ** q."""
+    found = [
+        _discrepancies(each.first.reshape(-1, *each.first.shape[2:]), kernel, targets) for each in samples
+    ]
+    values = abs(LogScaled.joined(found).values).reshape(len(samples), *samples[0].first.shape[:2], -1)
+    return np.asarray(
+        np.einsum("rsd,rcst->rcdt", [each.gains for each in samples], values ** (q / kernel.root))
+    )
+
+
+def _shares(gains: Array) -> Array:
+    """(c, d, T), pooled over the replicates."""
+    total = gains.sum(axis=(0, 2))[:, None]
+    return np.asarray(gains.sum(axis=0) / np.where(total > 0, total, np.nan))
+
+
+def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
+    """Each of its arrays is (d, T)."""
+    settings, kernel = evidence.settings, evidence.settings.kernels[label]
+
+    def gains(role: str) -> Array | None:
+        samples = evidence.samples(CoalitionSample, role)
+        return _gains(samples, kernel, targets, settings.q) if samples else None
+
+    replicates, half_grids = gains("replicates"), gains("half_grids")
+    assert replicates is not None and half_grids is not None
+    estimate, count = _shares(replicates)[0], len(replicates)
+    totals = replicates[:, 0].sum(axis=1, keepdims=True)
+    # Student's interval for a ratio of two means, as for any index.
+    error = (replicates[:, 0] - estimate * totals).std(axis=0, ddof=1) / np.where(
+        totals.any(axis=0), totals.mean(axis=0), np.nan
+    )
+    margin = stdtrit(count - 1, (1 + settings.level) / 2) * error / np.sqrt(count)
+    found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
+    found = found.plus(intervals.grid_bias(estimate, _shares(half_grids).mean(axis=0)))
+    for role, component in (("laws", intervals.law_error), ("paths", intervals.emulator_error)):
+        if (copies := gains(role)) is not None:
+            shares = _shares(copies)
+            found = found.plus(component(np.nan_to_num(shares[1:] - shares[0]), settings.level))
+    unexplained = np.broadcast_to(evidence.functionals.unexplained, len(evidence.outputs))
+    share = np.maximum(unexplained[targets.scale.columns].mean(axis=1), settings.estimated.unvisited)
+    return found.plus(intervals.unknown_share(found, share, settings.power(label), True))

@@ -1,0 +1,38 @@
+"""Exact linear relations among inputs, such as fractions that add up to 1."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """x @ coefficients.T = totals. A copula comes only close to that, so its points are moved onto it."""
+
+    coefficients: Array  # (relations, d)
+    totals: Array
+    scales: Array  # (d,): each input's standard deviation, in which a move is measured
+
+    @property
+    def members(self) -> list[int]:
+        return list(np.flatnonzero(self.coefficients.any(axis=0)).tolist())
+
+    def applied(self, x: Array, given: Collection[int]) -> Array:
+        """By the shortest move. The given inputs move only for a relation among themselves."""
+        is_given = np.isin(np.arange(len(self.scales)), list(given))
+        among_given = ~self.coefficients[:, ~is_given].any(axis=1)
+        for rows, movable in ((among_given, is_given), (~among_given, ~is_given)):
+            if rows.any():
+                coefficients, scales = self.coefficients[rows], self.scales * movable
+                x = (
+                    x
+                    + (self.totals[rows] - x @ coefficients.T)
+                    @ np.linalg.pinv(coefficients * scales).T
+                    * scales
+                )
+        return x

@@ -1,0 +1,168 @@
+"""A law that is estimated from a table's rows, and the laws that other such rows might have given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import interpolate, stats
+from scipy.special import ndtri
+
+from kbsi.base.arrays import Array
+from kbsi.inputs.constraints import Constraints
+from kbsi.inputs.dependence import Copula, EllipticalCopula, OneHot, ProductCopula
+from kbsi.inputs.families import marginal_from
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import Discrete, Empirical, Marginal
+from kbsi.inputs.mixture import MixtureCopula, fit_mixture, most_components
+
+RESAMPLED_LAWS = 12
+MOST_ROWS = 5000  # to which a copula is fitted
+_QUANTILES = 257
+_SHRINKAGE = 1e-6  # keeps a correlation matrix definite where one input is a function of others
+_KINDS: dict[str, Any] = {"mixture": MixtureCopula, "one-hot": OneHot}
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """What of a law came from a table, as plain data."""
+
+    forms: dict[str, str] = field(default_factory=dict)  # by input; see `continuous_law`
+    dependence: bool = False
+    blocks: list[dict[str, Any]] = field(default_factory=list)  # the copulas that a study file cannot hold
+    constraints: dict[str, Any] | None = None
+    # The share of the law that lies far from every run, and the inputs along which it does.
+    unvisited: float = 0.0
+    unvisited_inputs: list[str] = field(default_factory=list)
+
+    def added_to(self, law: InputLaw) -> InputLaw:
+        if not self.blocks:
+            return law
+        blocks = [law.dependence] if isinstance(law.dependence, Copula) else []
+        blocks += [
+            _KINDS[each["kind"]](tuple(each["members"]), **_arrays(each["fit"])) for each in self.blocks
+        ]
+        constraints = Constraints(**_arrays(self.constraints)) if self.constraints else None
+        return replace(law, dependence=ProductCopula(blocks), constraints=constraints)
+
+
+def _arrays(lists: Mapping[str, Any]) -> dict[str, Array]:
+    return {key: np.array(values) for key, values in lists.items()}
+
+
+def block_state(block: Copula) -> dict[str, Any]:
+    kind = next(name for name, each in _KINDS.items() if isinstance(block, each))
+    fit = {key: values.tolist() for key, values in vars(block).items() if key != "members"}
+    return {"kind": kind, "members": list(block.members), "fit": fit}
+
+
+def continuous_law(values: Array, form: str) -> dict[str, Any]:
+    """As a study file would declare it. The `form` is empirical, smooth or normal.
+
+    Inputs that depend on others need a smooth one: the steps between a sample's own quantiles would be taken
+    for scatter about the curve that ties them.
+    """
+    if form == "normal":
+        return {"distribution": "normal", "mean": float(values.mean()), "std": float(values.std(ddof=1))}
+    quantiles = _smooth_quantiles(np.sort(values)) if form == "smooth" else None
+    if quantiles is None:
+        quantiles = np.quantile(values, np.linspace(0, 1, min(len(values), _QUANTILES)))
+    return {"distribution": "empirical", "quantiles": quantiles.tolist()}
+
+
+def _smooth_quantiles(values: Array) -> Array | None:
+    """A cubic spline in the normal score, with the fewest knots that follow the sorted values; if any do."""
+    count = len(values)
+    shares = (np.arange(count) + 0.5) / count
+    scores, grid = ndtri(shares), np.linspace(shares[0], shares[-1], _QUANTILES)
+    for pieces in (k for k in (2, 4, 8) if count ** (1 / 3) / 2 <= 2 * k <= count / 4):
+        knots = np.pad(np.linspace(scores[0], scores[-1], pieces + 1), 3, mode="edge")
+        quantiles = interpolate.make_lsq_spline(scores, values, knots)(ndtri(grid))
+        quantiles = np.maximum.accumulate(np.clip(quantiles, values[0], values[-1]))
+        quantiles[[0, -1]] = values[[0, -1]]
+        if abs(np.interp(values, quantiles, grid) - shares).max() < 0.8 / count**0.5:  # Kolmogorov's median
+            return np.asarray(quantiles)
+    return None
+
+
+def normal_scores(law: InputLaw, x: Array) -> Array:
+    """Under the law's marginals. The first and last rows lie a little inside their range."""
+    return np.asarray(ndtri(np.clip(law.unit(x), 0.25 / len(x), 1 - 0.25 / len(x))))
+
+
+def score_correlation(scores: Array) -> Array:
+    with np.errstate(invalid="ignore", divide="ignore"):  # half of the rows may hold only one level
+        matrix = (1 - _SHRINKAGE) * np.nan_to_num(np.atleast_2d(np.corrcoef(scores.T)))
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def irregularity(values: Array) -> float:
+    """How far a column strays from its law, as a share of how far a random sample would.
+
+    A Latin hypercube or a Sobol' sample shows its marginals much better. Its sorted values are evenly spaced:
+    in a random sample, the ratio of m gaps to those and the next m follows a Beta(m, m) law.
+    """
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < len(values) / 2:
+        return float(np.ptp(counts) > 1)
+    m = max(2, int(len(levels) ** 0.5 / 2))
+    if len(levels) < 8 * m:
+        return 1.0
+    ratios = (levels[m:-m] - levels[: -2 * m]) / (levels[2 * m :] - levels[: -2 * m])
+    # The median leaves out the tails, in which the gaps grow under any design.
+    share = float(np.median(abs(ratios - 0.5)) / (stats.beta.ppf(0.75, m, m) - 0.5))
+    return share if share < 0.55 else 1.0
+
+
+def resampled_laws(
+    law: InputLaw, x: Array, estimated: Estimated, rng: np.random.Generator
+) -> Iterator[InputLaw]:
+    """Each from a random half of the rows x, which differs from the whole as the whole does from the truth."""
+    if not estimated.forms:
+        return
+    x = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)
+    shares = [irregularity(column) for column in x.T]
+    for _ in range(RESAMPLED_LAWS):
+        half = x[rng.permutation(len(x))[: len(x) // 2]]
+        marginals = tuple(
+            _refitted(marginal, half[:, j], estimated.forms[name], shares[j])
+            if name in estimated.forms
+            else marginal
+            for j, (name, marginal) in enumerate(zip(law.names, law.marginals, strict=True))
+        )
+        other = replace(law, marginals=marginals)
+        if estimated.dependence and isinstance(law.dependence, Copula):
+            scores, seed = normal_scores(other, half[:MOST_ROWS]), int(rng.integers(2**31))
+            blocks = [_refitted_block(block, marginals, scores, seed) for block in law.dependence.blocks]
+            other = replace(other, dependence=ProductCopula(blocks))
+        yield other
+
+
+def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Marginal:
+    """Moved by `share` of the way to the law of these values."""
+    if isinstance(marginal, Discrete):
+        found = (values[:, None] == marginal.levels).mean(axis=0)
+        return replace(
+            marginal, probabilities=marginal.probabilities + share * (found - marginal.probabilities)
+        )
+    if not np.ptp(values):
+        return marginal
+    found_law = marginal_from(continuous_law(values, form))
+    if not isinstance(marginal, Empirical):
+        return found_law
+    moved = found_law.ppf(np.linspace(0, 1, len(marginal.quantiles)))
+    return Empirical(marginal.quantiles + share * (moved - marginal.quantiles))
+
+
+def _refitted_block(block: Copula, marginals: Sequence[Any], scores: Array, seed: int) -> Copula:
+    own = scores[:, list(block.members)]
+    if isinstance(block, MixtureCopula):
+        return fit_mixture(
+            block.members, own, min(len(block.weights), 2 * most_components(*own.shape)), seed
+        )[0]
+    if isinstance(block, OneHot):
+        return OneHot(block.members, np.array([marginals[j].probabilities[1] for j in block.members]))
+    return EllipticalCopula(block.members, score_correlation(own))

@@ -1,0 +1,268 @@
+"""The derivative-based emulator: the first-order terms of Lamboni's (2022) expansion.
+
+With F and ρ the distribution function and density of input j, its first-order AF is
+
+    h(x) = E[ ∂g/∂x_j (X') (F(X'_j) - 1{X'_j ≥ x}) / ρ(X'_j) ].
+
+The mean over the runs converges slowly. So a regression of the derivative on its own input serves as a
+control variate: its share of h is its integral, and only its residuals are averaged.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import integrate, special
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, StudyError, listing
+from kbsi.emulators.base import Cost, Members, Regressor, SamplePaths, Task
+from kbsi.indices.measures.base import Measure
+from kbsi.inputs.law import InputLaw
+from kbsi.methods.emulated import EmulatedMethod
+from kbsi.simulators.runs import Runs
+
+_NODES, _FARTHEST_SCORE = 256, 5.0
+_DEGREE, _RUNS_BY_TERM = 6, 4
+_FOLDS = 5
+# The probabilities at which each input is tabulated: half of them even, and half even in the normal score.
+_UNITS = np.union1d(
+    np.linspace(0, 1, _NODES // 2)[1:-1],
+    special.ndtr(np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _NODES // 2)),
+)
+_MASSES = np.diff([0, *(_UNITS[1:] + _UNITS[:-1]) / 2, 1])
+
+
+def expansion(derivatives: Array, unit: Array, inverse_density: Array) -> Array:
+    """h at the nodes, (nodes, c), from c sets of derivatives (N, c) at runs with these probabilities."""
+    weights = (unit - (unit >= _UNITS[:, None])) * inverse_density
+    return np.asarray(weights @ derivatives / len(unit))
+
+
+def stein_kernel(nodes: Array, inverse_density: Array) -> Array:
+    """τ at the nodes, with which Var f(X) ≤ E[τ(X) f'(X)²] (Cacoullos 1982).
+
+    For a uniform law it is Lamboni's weight F (1 - F) / (2 ρ²), and for a normal law the Poincaré constant.
+    """
+    parts = (nodes - _MASSES @ nodes) * _MASSES
+    return np.asarray(np.maximum(parts / 2 - np.cumsum(parts), 0) * inverse_density)
+
+
+@dataclass
+class AdditivePaths(SamplePaths):
+    nodes: Array  # (d, nodes)
+    effects: Array  # (d, nodes, c), each centred
+    constants: Array  # (c,)
+    cost: Cost = Cost.LOW
+
+    def _effect(self, j: int, x: Array) -> Array:
+        place = np.interp(x[:, j], self.nodes[j], np.arange(len(_UNITS)))
+        below = np.minimum(place.astype(int), len(_UNITS) - 2)
+        lower, upper = self.effects[j, below], self.effects[j, below + 1]
+        return np.asarray(lower + (place - below)[:, None] * (upper - lower))
+
+    def __call__(self, x: Array) -> Array:
+        return self.constants + sum(self._effect(j, x) for j in range(len(self.nodes)))
+
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+        return self(a) + np.stack([self._effect(j, b) - self._effect(j, a) for (j,) in subsets])
+
+    def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
+        firsts = np.stack([self._effect(j, x) for (j,) in subsets])
+        return self(x) - self.constants, firsts, firsts
+
+
+@dataclass
+class DerivativeExpansion(Regressor):
+    x: Array
+    y: Array
+    gradients: Array  # of these runs, and perhaps of later ones
+    nodes: Array  # (d, nodes): each input's quantiles
+    inverse_densities: Array  # there
+
+    additive = True
+
+    @classmethod
+    def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
+        assert task.gradients
+        if previous:
+            return previous.conditioned(x, y)
+        marginals = task.law.marginals
+        nodes = np.array([marginal.ppf(_UNITS) for marginal in marginals])
+        return cls(
+            x, y, task.gradients[1], nodes, np.array([each.inverse_density(_UNITS) for each in marginals])
+        )
+
+    def conditioned(self, x: Array, y: Array) -> Self:
+        return replace(self, x=x, y=y)
+
+    def predict(self, x: Array) -> Array:
+        return self.y[0] + self._mean(x)[:, 0]
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """By folds, since leaving a run out changes every input's regression."""
+        predicted, folds = np.empty(len(self.y)), np.arange(len(self.y)) % _FOLDS
+        for left_out in (folds == fold for fold in np.unique(folds)):
+            others = replace(
+                self,
+                x=self.x[~left_out],
+                y=self.y[~left_out],
+                gradients=self.gradients[: len(self.y)][~left_out],
+            )
+            predicted[left_out] = others.predict(self.x[left_out])
+        return predicted, (self.y - predicted) / (np.sqrt(self.noise()) or 1)
+
+    def noise(self) -> float:
+        return float(np.var(self._residuals, ddof=1))
+
+    def sample_paths(
+        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
+    ) -> SamplePaths:
+        """A wild bootstrap of the derivatives' residuals."""
+        if not paths:
+            return self._mean
+        signs = inflation * np.pad(rng.choice([-1.0, 1.0], (len(self.y), paths)), ((0, 0), (1, 0)))
+        shifts = self._residuals @ signs / len(self.y)
+        return AdditivePaths(self.nodes, self._effects(signs), self._mean.constants + shifts)
+
+    def interaction_bounds(self, law: InputLaw, level: float) -> Array:
+        """An input's interactions are those of g less any function of that input alone.
+
+        So they are at most E[τ r²], with r the derivative's residual; and at most all interactions together.
+        """
+        explained = float((self._mean.effects[..., 0] ** 2 @ _MASSES).sum())
+        variance, z = explained + self.noise(), special.stdtrit(len(self.y) - 1, (1 + level) / 2)
+        weights = [
+            np.interp(column, nodes, stein_kernel(nodes, own))
+            for column, nodes, own in zip(self.x.T, self.nodes, self.inverse_densities, strict=True)
+        ]
+        terms = np.vstack(
+            [np.array(weights) * np.array([each[2] for each in self._regressions]) ** 2, self._residuals**2]
+        )
+        means = terms.mean(axis=1)
+        errors = (
+            terms.std(axis=1, ddof=1) / np.where(means > 0, means, 1) / np.sqrt(len(self.y))
+        )  # of their logs
+        limits = means / variance * np.exp(z * np.hypot(errors, errors[-1] * self.noise() / variance))
+        return np.asarray(np.minimum(limits[:-1], limits[-1]))
+
+    def integrable(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return "sum of first-order effects"
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _regressions(self) -> list[tuple[Array, Array, Array]]:
+        """For each input: its terms at the runs and at the nodes, and the leave-one-out residuals."""
+        found = []
+        for x, nodes, derivatives in zip(self.x.T, self.nodes, self.gradients[: len(self.y)].T, strict=True):
+            values = np.append(x, nodes)
+            polynomials = np.polynomial.legendre.legvander(2 * np.interp(values, nodes, _UNITS) - 1, _DEGREE)
+            # The input itself comes first, since a polynomial in its probability levels off in the tails.
+            terms = np.insert(
+                polynomials[:, [0, *range(2, _DEGREE + 1)]], 1, (values - x.mean()) / (x.std() or 1), axis=1
+            )
+            basis = np.linalg.qr(terms[: len(x), : max(1, len(x) // _RUNS_BY_TERM)]).Q
+            fitted, leverages = np.cumsum(basis * (derivatives @ basis), axis=1), np.cumsum(basis**2, axis=1)
+            residuals = (derivatives[:, None] - fitted) / np.maximum(1 - leverages, 1e-9)
+            best = int((residuals**2).sum(axis=0).argmin())
+            found.append((terms[: len(x), : best + 1], terms[len(x) :, : best + 1], residuals[:, best]))
+        return found
+
+    def _effects(self, signs: Array) -> Array:
+        """(d, nodes, c), with these multiples (N, c) of the residuals added to the derivatives."""
+        effects = []
+        for j, (at_runs, at_nodes, residuals) in enumerate(self._regressions):
+            derivatives = self.gradients[: len(self.y), j, None] + residuals[:, None] * signs
+            slopes = np.linalg.lstsq(at_runs, derivatives)[0]
+            effect = integrate.cumulative_trapezoid(at_nodes @ slopes, self.nodes[j], axis=0, initial=0)
+            at = (
+                np.interp(self.x[:, j], self.nodes[j], each) for each in (_UNITS, self.inverse_densities[j])
+            )
+            effect += expansion(derivatives - at_runs @ slopes, *at)
+            effects.append(effect - _MASSES @ effect)
+        return np.array(effects)
+
+    @cached_property
+    def _mean(self) -> AdditivePaths:
+        centred = AdditivePaths(self.nodes, self._effects(np.zeros((len(self.y), 1))), np.zeros(1))
+        return replace(centred, constants=np.mean(self.y[:, None] - self.y[0] - centred(self.x), axis=0))
+
+    @property
+    def _residuals(self) -> Array:
+        return self.y - self.predict(self.x)
+
+
+class DerivativeMethod(EmulatedMethod):
+    name, label, regressor = "db", "Derivative-based", DerivativeExpansion
+
+    @staticmethod
+    def fewest_runs(d: int) -> int:
+        return 10
+
+    def default_runs(self) -> int:
+        return 40
+
+    @property
+    def measures(self) -> list[Measure]:
+        return [each for each in super().measures if each.need not in ("pairs", "coalitions")]
+
+    def round_sizes(self) -> list[int]:
+        law, declared = self.problem.law, self.problem.gradients
+        stepped = [name for name, each in zip(law.names, law.marginals, strict=True) if not each.continuous]
+        lacking = [
+            name
+            for own in declared.values()
+            if not isinstance(own, str)
+            for name in law.names
+            if name not in own
+        ]
+        obstacles = {
+            "it needs derivatives. Declare them under gradients": not declared,
+            "its expansion holds only for independent inputs, and these are dependent": law.dependence,
+            "a random simulator has no derivative along its seed": law.seeded,
+            f"its expansion needs a density for each input, and {listing(stepped)} is discrete": stepped,
+            f"it needs the derivative along every input, and gradients lacks {listing(lacking)}": lacking,
+            "a group's indices need cross-derivatives. Remove groups": len(self.problem.subsets) > law.d,
+        }
+        for reason, applies in obstacles.items():
+            if applies:
+                raise InputError(f"methods.{self.name}: {reason}. The gp method can do without.")
+        return super().round_sizes()
+
+    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
+        runs, warnings = super().usable(runs)
+        y = np.full_like(runs.y, np.nan)
+        for name, gradients in runs.gradients.items():
+            j, complete = runs.outputs.index(name), np.isfinite(gradients).all(axis=1)
+            y[complete, j] = runs.y[complete, j]
+            if np.isfinite(y[:, j]).sum() < self.fewest_runs(0):
+                raise StudyError(
+                    f"Too few runs give all the derivatives of {name}. Mend them, or use the gp method."
+                )
+        if others := [name for name in runs.outputs if name not in runs.gradients]:
+            warnings.append(
+                f"The {self.name} method gives no indices for {listing(others)}, for lack of gradients."
+            )
+        return replace(runs, y=y), warnings
+
+    @classmethod
+    def source(cls) -> str:
+        return "a derivative-based emulator"
+
+    @classmethod
+    def paragraph(cls, runs: str, manifest: Mapping[str, Any]) -> str:
+        return (
+            f"First-order indices were estimated from the gradients at {runs}, by the derivative-based "
+            f"expansion [lamboni2022], with {manifest['study']['level']:.0%} intervals from a wild "
+            f"bootstrap. "
+            "Total Sobol' indices were bounded from above by a weighted Poincaré inequality [cacoullos1982]."
+        )

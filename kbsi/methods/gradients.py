@@ -1,0 +1,157 @@
+"""Outputs that are derivatives of another output: setting them apart, and checking them against the runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, listing, nearest
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+from kbsi.simulators.runs import Runs
+
+Declared = Mapping[str, Mapping[str, str] | str]  # by output: its derivatives by input, or one series of them
+
+_NEIGHBOURS, _MOST_RUNS, _MOST_REPAIRED = 2, 2000, 12
+_REPAIR_GAIN = 2.0  # the factor by which a repair must lower the squared error
+_TOLERATED = (0.7, 1.4)  # the trapezoid rule's own error between distant runs can look like such a factor
+_EXACT = 1e-3  # a share of the changes' mean square that is not worth a repair
+
+
+def check_declared(declared: Declared, law: InputLaw, outputs: Sequence[str] | None) -> None:
+    names, seen = law.without_seed().names, set(declared)
+    for output, own in declared.items():
+        if outputs and output not in outputs:
+            raise InputError(
+                f"gradients.{output}: this is no output of the model. {nearest(output, outputs)}"
+            )
+        if not own:
+            raise InputError(f"gradients.{output}: name its derivatives, as in {{{names[0]}: d{output}}}.")
+        for name, column in ({"": own} if isinstance(own, str) else own).items():
+            if name and name not in names:
+                raise InputError(
+                    f"gradients.{output}: '{name}' is no input that varies. {nearest(name, names)}"
+                )
+            if name and labels_of(law.marginals[names.index(name)]):
+                raise InputError(
+                    f"gradients.{output}: {name} takes labels, and so has no derivative. Remove it."
+                )
+            if column in seen:
+                raise InputError(
+                    f"gradients.{output}: '{column}' is used twice. Give each derivative its own output."
+                )
+            seen.add(column)
+
+
+def columns_of(declared: Declared, law: InputLaw, series: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """By output and input."""
+    names, found = law.without_seed().names, {}
+    for output, own in declared.items():
+        if isinstance(own, str) and len(series.get(own, {}).get("outputs", ())) != len(names):
+            raise InputError(
+                f"gradients.{output}: '{own}' must be a series with one value for each of the {len(names)} "
+                f"inputs. Otherwise name each derivative, as in {{{names[0]}: {own}}}."
+            )
+        found[output] = (
+            dict(zip(names, series[own]["outputs"], strict=True)) if isinstance(own, str) else dict(own)
+        )
+    return found
+
+
+def set_apart(runs: Runs, declared: Declared, law: InputLaw) -> Runs:
+    """The runs with their derivatives moved from the outputs to `gradients`, with NaN for undeclared ones."""
+    if not declared:
+        return runs
+    names, columns = law.without_seed().names, columns_of(declared, law, runs.series)
+    position = {name: j for j, name in enumerate(runs.outputs)}
+    padded = np.column_stack([runs.y[runs.rows], np.full(len(runs.rows), np.nan)])
+    gradients = {
+        output: padded[:, [position.get(own.get(name, ""), -1) for name in names]]
+        for output, own in columns.items()
+    }
+    apart = {name for own in columns.values() for name in own.values()}
+    kept = [name for name in runs.outputs if name not in apart]
+    series = {name: each for name, each in runs.series.items() if apart.isdisjoint(each["outputs"])}
+    return replace(
+        runs, outputs=kept, y=runs.y[:, [position[name] for name in kept]], series=series, gradients=gradients
+    )
+
+
+def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
+    found = {
+        output: _fault(runs.x[:, : law.d], runs.y[:, runs.outputs.index(output)], gradients, law)
+        for output, gradients in runs.gradients.items()
+    }
+    return [
+        f"The gradients of {output} do not match its changes between runs: {fault}. Results that rest "
+        f"on them "
+        "may be wrong. Check their sign, their scale and their order under gradients; mending that key "
+        "repeats "
+        "no run."
+        for output, fault in found.items()
+        if fault
+    ]
+
+
+def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
+    """Between neighbouring runs, the output's change should be the mean gradient times the step."""
+    declared = np.isfinite(gradients).any(axis=0)
+    known = np.flatnonzero(np.isfinite(y + gradients[:, declared].sum(axis=1)))[:_MOST_RUNS]
+    x, y, gradients, names = x[known], y[known], gradients[known][:, declared], np.array(law.names)[declared]
+    if len(y) < 8 or not np.ptp(y):
+        return ""
+    sizes = np.sqrt(np.mean(gradients**2, axis=0)) * x[:, declared].std(axis=0)
+    stretch = np.ones(law.d)
+    stretch[declared] = np.sqrt(sizes / (sizes.max() or 1)) + 1e-3  # near in the inputs that matter
+    placed = law.unit(x) * stretch
+    ends = KDTree(placed).query(placed, 1 + _NEIGHBOURS)[1][:, 1:]
+    i, k = np.unique(np.sort([np.repeat(np.arange(len(y)), _NEIGHBOURS), ends.ravel()], axis=0), axis=1)
+    steps, slopes = (x[k] - x[i])[:, declared], (gradients[i] + gradients[k]) / 2
+    # An input without a derivative gets a quadratic effect, which is fitted.
+    rest = x[:, ~declared] - x[:, ~declared].mean(axis=0)
+    rest = np.hstack([rest, rest**2]) / np.append(rest.std(axis=0), rest.var(axis=0)).clip(1e-300)
+    if rest.shape[1] > len(y) / 2:
+        return ""
+    basis = linalg.orth(rest[k] - rest[i]) if rest.size else np.zeros((len(i), 0))
+
+    def projected(values: Array) -> Array:
+        return np.asarray(values - basis @ (basis.T @ values))
+
+    changes, terms = projected(y[k] - y[i]), projected(slopes * steps)
+    residuals = changes - terms.sum(axis=1)
+    error, whole = residuals @ residuals, changes @ changes
+    if error <= _EXACT * whole:
+        return ""
+    # The largest terms, and the inputs that the residuals follow, in case a factor has made those tiny.
+    follows = abs(residuals @ terms) / np.linalg.norm(terms, axis=0).clip(1e-300)
+    count = min(_MOST_REPAIRED, len(y) // 4)
+    leading = list(dict.fromkeys([*np.argsort(-sizes)[: count - 1].tolist(), int(follows.argmax())]))
+    norms = np.linalg.norm(terms[:, leading], axis=0).clip(1e-300)
+    factors = 1 + np.linalg.lstsq(terms[:, leading] / norms, residuals)[0] / norms
+    left = residuals - terms[:, leading] @ (factors - 1)
+    repairs = {}
+    # A run serves in several pairs, so the runs count as the observations.
+    margins = 4 * np.sqrt(left @ left / (len(y) - len(leading))) / norms
+    wrong = ((factors < _TOLERATED[0]) | (factors > _TOLERATED[1])) & (abs(factors - 1) > margins)
+    if wrong.any():
+        text = listing(
+            f"{factor:.2g} for {name}"
+            for factor, name in zip(factors[wrong], names[leading][wrong], strict=True)
+        )
+        repairs[f"the runs suggest a factor of {text}"] = left @ left * len(y) / (len(y) - len(leading))
+    for j in leading:
+        swapped = residuals[:, None] + projected((slopes[:, [j]] - slopes) * (steps[:, [j]] - steps))
+        other = int((squares := (swapped**2).sum(axis=0)).argmin())
+        repairs[f"those along {listing(names[sorted([j, other])])} seem to be swapped"] = squares[other]
+    best = min(repairs, key=lambda text: repairs[text])
+    if _REPAIR_GAIN * repairs[best] < min(error, whole):
+        return best
+    return "they predict those worse than no change would, which a very rough output can cause too" * bool(
+        error > 1.2 * whole
+    )

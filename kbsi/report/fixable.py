@@ -1,0 +1,63 @@
+"""The largest set of inputs that is shown to be safe to fix together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kbsi.indices.definitions import TOTAL, TOTAL_INDEPENDENT
+from kbsi.report.view import View
+
+
+@dataclass(frozen=True)
+class InputSet:
+    inputs: list[str]
+    share: float  # the upper limit of its total index, for the output for which that is largest
+
+
+def largest_totals(view: View, value: str) -> pd.DataFrame:
+    """Inputs by outputs. With dependence, an input matters if either of its totals is large."""
+    orders = [TOTAL, TOTAL_INDEPENDENT][: 1 + view.dependent]
+    tables = [view.by_output(order.name, value).reindex(view.inputs) for order in orders]
+    return tables[0].where(tables[0] >= tables[-1], tables[-1])
+
+
+def measured_sets(view: View) -> pd.DataFrame:
+    """Those that an emulator gave a total index of their own: its largest estimate and limits, by set."""
+    rows = [
+        (tuple(each["inputs"]), *each["total"])
+        for each in view.results.sets[view.method]
+        if each["kernel"] == view.kernel and each["output"] in view.outputs
+    ]
+    return pd.DataFrame(rows, columns=["inputs", "estimate", "low", "high"]).groupby("inputs").max()
+
+
+def _bounded_sets(view: View) -> Iterator[InputSet]:
+    """Ever larger ones, whose total follows from their members'.
+
+    For shares of variance, a set's total is at most their sum (Efron and Stein 1981). For other kernels the
+    effects' sizes add. Both need independent members, so at most one may depend on other inputs.
+    """
+    highs, settings = largest_totals(view, "high").dropna(), view.parameters(view.kernel)
+    power = np.log(view.limit) / np.log(0.01 if settings["name"] in ("quadratic", "l2") else 0.1)
+    order = highs.max(axis=1).sort_values(kind="stable").index
+    tied = [name for name in order if name in view.results.tied]
+    order = [name for name in order if name not in tied[1:]]
+    for size, share in enumerate(((highs.loc[order] ** (1 / power)).cumsum() ** power).max(axis=1), 1):
+        yield InputSet([name for name in view.inputs if name in order[:size]], float(share))
+
+
+def fixable(view: View) -> InputSet:
+    if view.known.empty or view.results.manifest["unvisited"]["share"]:
+        return InputSet([], 0.0)
+    found = [InputSet(list(inputs), float(high)) for inputs, high in measured_sets(view)["high"].items()]
+    small = set(largest_totals(view, "low").max(axis=1).loc[lambda low: ~(low >= view.limit)].index)
+    safe = [
+        each
+        for each in (*found, *_bounded_sets(view))
+        if each.share < view.limit and small >= set(each.inputs)
+    ]
+    return min(safe, key=lambda each: (-len(each.inputs), each.share), default=InputSet([], 0.0))

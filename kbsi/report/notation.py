@@ -1,0 +1,43 @@
+"""How numbers and intervals are written."""
+
+from __future__ import annotations
+
+import math
+
+
+def number(value: float) -> str:
+    """An index."""
+    if math.isnan(value) or value == 0:
+        return "" if value else "0"
+    return "<0.001" if abs(value) < 0.0005 else f"{value:.3f}"
+
+
+def _outwards(low: float, high: float, decimals: int) -> tuple[str, str]:
+    scale = 10.0**decimals
+    ends = math.floor(low * scale + 1e-6) / scale, math.ceil(high * scale - 1e-6) / scale
+    first, second = (f"{end:.{max(decimals, 0)}f}" if end else "0" for end in ends)
+    return first, second
+
+
+def span(low: float, high: float) -> str:
+    """An index's interval, rounded outwards, with a fourth decimal where it is narrow."""
+    if math.isnan(high):
+        return ""
+    if high == low == 0:
+        return "0"
+    ends = _outwards(low, high if abs(high) > 1e-4 else 1e-4, 3 if high - low >= 0.002 else 4)
+    return ends[0] if ends[0] == ends[1] else " to ".join(ends)
+
+
+def quantity(estimate: float, low: float, high: float) -> tuple[str, str]:
+    """A value in its own unit and its interval, to the digits that the interval supports."""
+    size = max(abs(low), abs(high))
+    if not 0 < size < math.inf:
+        return f"{estimate:g}", ""
+    exponent = math.floor(math.log10(size))
+    exponent *= not -3 <= exponent <= 5
+    estimate, low, high = (value / 10.0**exponent for value in (estimate, low, high))
+    decimals = 1 - math.floor(math.log10(max(high - low, 1e-7 * size / 10.0**exponent)))
+    suffix = f"e{exponent}" * bool(exponent)
+    ends = (end if end == "0" else end + suffix for end in _outwards(low, high, decimals))
+    return f"{round(estimate, decimals) + 0.0:.{max(decimals, 0)}f}{suffix}", " to ".join(ends)

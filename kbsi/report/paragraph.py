@@ -1,0 +1,89 @@
+"""The methods paragraph, with its references. A sentence cites by key, as in [lamboni2023]."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+
+from kbsi.base.errors import counted, listing
+from kbsi.indices.measures import MEASURES
+from kbsi.methods import METHODS
+from kbsi.report.page_tables import dependence, kernel_in_words
+from kbsi.report.view import View
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    references: list[str]
+    bibtex: str
+
+
+def methods_paragraph(view: View) -> Paragraph:
+    sources = yaml.safe_load((Path(__file__).parent / "templates" / "references.yaml").read_bytes())
+    cited: dict[str, dict[str, str]] = {}
+
+    def citation(match: re.Match[str]) -> str:
+        cited.update({key: sources[key] for key in match[1].split(", ")})
+        return f"({'; '.join(_short(sources[key]) for key in match[1].split(', '))})"
+
+    text = re.sub(rf"\[((?:(?:{'|'.join(sources)})(?:, )?)+)\]", citation, " ".join(_sentences(view)))
+    references = [
+        f"{each['author'].replace(' and ', '; ')} ({each['year']}). {each['title']}. "
+        f"{', '.join(each[key] for key in ('journal', 'volume', 'pages') if key in each).replace('--', '–')}."
+        for each in sorted(cited.values(), key=lambda each: each["author"])
+    ]
+    return Paragraph(text, references, "\n\n".join(_bibtex(*each) for each in sorted(cited.items())))
+
+
+def _short(source: dict[str, str]) -> str:
+    names = [author.partition(",")[0] for author in source["author"].split(" and ")]
+    return f"{listing(names) if len(names) < 3 else names[0] + ' et al.'}, {source['year']}"
+
+
+def _bibtex(key: str, source: dict[str, str]) -> str:
+    # A second pair of braces keeps a title's capitals.
+    fields = (
+        f"  {name} = {{{f'{{{value}}}' if name == 'title' else value}}}" for name, value in source.items()
+    )
+    return f"@article{{{key},\n" + ",\n".join(fields) + "\n}"
+
+
+def _sentences(view: View) -> list[str]:
+    study, manifest = view.study, view.results.manifest
+    sentences = [
+        f"The {listing((index.label for index in view.definitions), 20)} kernel-based sensitivity indices "
+        f"[lamboni2023{', mara2015' * view.dependent}] of {counted(len(view.inputs), 'input')} were computed "
+        f"with kbsi {manifest['versions']['kbsi']}, with exponent q = {study['q']:g} and the "
+        f"{listing((kernel_in_words(view, kernel) for kernel in view.kernels), 20)} "
+        f"kernel{'s' * (len(view.kernels) > 1)}."
+    ]
+    if "quadratic" in view.kernels and study["q"] == 0.5:
+        sentences.append("For a single output, the quadratic kernel gives Sobol' indices [sobol1993].")
+    if view.output == "joint" and study["standardise"]:
+        sentences.append("The outputs were standardised for the joint indices.")
+    sentences.append(dependence(view))
+    if estimated := manifest["estimated_laws"]:
+        sentences.append(
+            f"The law of {counted(len(estimated), 'input')} was estimated from the runs, and the intervals "
+            "include its error, from half-samples."
+        )
+    for method, count in manifest["runs"].items():
+        runs = counted(count["total"] - count["failed"], "model run")
+        sentences.append(
+            METHODS[method].paragraph(
+                runs + f" ({count['failed']:,} more failed)" * bool(count["failed"]), manifest
+            )
+        )
+    if view.events:
+        emulated = ", by applying its threshold to the emulated quantity" * bool(manifest["emulators"])
+        sentences.append(f"Each event was analysed as an indicator [marrel2021]{emulated}.")
+    sentences += [MEASURES[name].sentence for name, table in view.results.measures.items() if len(table)]
+    if manifest["unvisited"]["share"]:
+        sentences.append(
+            "The runs leave part of the input space unvisited, and the intervals were widened for it."
+        )
+    return [sentence for sentence in sentences if sentence]

@@ -1,0 +1,165 @@
+"""The column that names a table's runs, and the joining of two tables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted, listing
+from kbsi.tables.numbers import marks_failure
+from kbsi.tables.table import Column, Table
+
+INDEX = "(index)"
+_ID = re.compile(
+    r"|#|unnamed: \d+|id|idx|index|n[ro]\.?"
+    r"|(run|eval|case|sample|row|sim|simulation|job|trial|experiment|design|member|reali[sz]ation)"
+    r"[ _.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
+    re.IGNORECASE,
+)
+_BY_POSITION = "If the rows are in the same order, give --join position (in a study, model.join)."
+
+
+def named_like_an_id(column: Column) -> bool:
+    return bool(_ID.fullmatch(column.name.strip("[]()")))
+
+
+def _could_be_ids(column: Column) -> bool:
+    """Whole numbers or words, nearly all distinct."""
+    numbers, keys = column.numbers[~np.isnan(column.numbers)], keys_of(column)
+    return bool(np.all(numbers == np.round(numbers))) and len(set(keys)) > 0.9 * len(keys)
+
+
+def id_column(table: Table, claimed: Sequence[str] = ()) -> Column | None:
+    """A column that only numbers or names the runs, unless the user `claimed` it as an input or output."""
+    for position, column in enumerate(table.columns):
+        if column.name.casefold() in {name.casefold() for name in claimed}:
+            continue
+        gaps = np.isnan(column.numbers)
+        numbers = column.numbers[~gaps]
+        if column.name == INDEX or (
+            column.name.casefold() in ("id", "eval_id", "run_id") and np.all(numbers % 1 == 0)
+        ):
+            return column
+        if not _could_be_ids(column):
+            continue
+        if (table.headed or column.name) and named_like_an_id(column):
+            return column
+        # A first column may hold a few names among its numbers, as in 0, 1, 2, base.
+        names_only = position == 0 and not any(
+            marks_failure(column.text(int(row))) for row in np.flatnonzero(gaps)
+        )
+        steps = np.diff(np.sort(numbers) if position == 0 else numbers)
+        counts_up = len(numbers) >= 5 and bool(np.all(steps == 1)) and (names_only or not gaps.any())
+        if len(table.columns) > 1 and (counts_up or (position == 0 and gaps.all())):
+            return column
+    return None
+
+
+def shared_ids(x: Table, y: Table, claimed: Sequence[str]) -> tuple[Column, Column] | None:
+    """Two columns, of one name or both first, that hold mostly the same distinct ids."""
+    by_name = {column.name.casefold(): column for column in y.columns if column.name}
+    pairs = [
+        (column, by_name[column.name.casefold()]) for column in x.columns if column.name.casefold() in by_name
+    ]
+    for own, other in [*pairs, (x.columns[0], y.columns[0])] if len(y.columns) > 1 else ():
+        free = not {own.name.casefold(), other.name.casefold()} & {name.casefold() for name in claimed}
+        if (
+            free
+            and _could_be_ids(own)
+            and _could_be_ids(other)
+            and len(set(keys_of(own)) & set(keys_of(other))) > 0.8 * len(y)
+        ):
+            return own, other
+    return None
+
+
+def keys_of(column: Column) -> list[str]:
+    """Ids as text, in which 7 and 7.0 are the same."""
+    return [
+        str(int(number)) if abs(number) < 2**53 and number == int(number) else column.text(row)
+        for row, number in enumerate(column.numbers.tolist())
+    ]
+
+
+def _row_of_each(table: Table, column: Column) -> dict[str, int]:
+    rows: dict[str, int] = {}
+    for row, key in enumerate(keys_of(column)):
+        if rows.setdefault(key, row) != row:
+            raise InputError(
+                f"{table.place(row)}: the id '{key}' appears twice, so runs cannot be joined. Remove one."
+            )
+    return rows
+
+
+def _by_number(rows: dict[str, int]) -> dict[str, int]:
+    """Ids that are one prefix and a number, as ID007 is, by that number alone; or else as they are."""
+    parts = [re.fullmatch(r"(\D*)0*(\d+)", key) for key in rows]
+    found = {part[2]: row for part, row in zip(parts, rows.values(), strict=True) if part}
+    return found if len(found) == len(rows) and len({part[1] for part in parts if part}) == 1 else rows
+
+
+def joined(
+    x: Table, x_id: Column | None, y: Table, y_id: Column | None, by_position: bool
+) -> tuple[Array, list[str]]:
+    """For each row of x its row of y, or -1 for a run that has no result; and what the user should know."""
+    if x_id and y_id and not by_position:
+        wanted, found = _row_of_each(x, x_id), _row_of_each(y, y_id)
+        note = f"The two tables were joined by their ids ({x_id.name or 'first column'})."
+        if wanted.keys().isdisjoint(found) and _by_number(found).keys() <= _by_number(wanted).keys():
+            note = (
+                f"The two tables were joined by the numbers in their ids, such as '{min(wanted)}' "
+                f"and '{min(found)}'."
+            )
+            wanted, found = _by_number(wanted), _by_number(found)
+        if foreign := [key for key in found if key not in wanted]:
+            raise InputError(
+                f"{y.place(found[foreign[0]])}: the id '{foreign[0]}' is not in {x.source}. Both must hold "
+                f"the same runs. {_BY_POSITION}"
+            )
+        return np.array([found.get(key, -1) for key in wanted]), [note]
+    if len(x) != len(y):
+        raise InputError(
+            f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an empty "
+            "line, for a failed run, or give both tables an id column."
+        )
+    if by_position:
+        return np.arange(len(x)), ["The two tables were joined row by row."]
+    if repeated := [
+        (own, other)
+        for other in y.columns
+        if other.name and (own := x.find(other.name)) and repeats(own, other)
+    ]:
+        own_order, other_order = (
+            np.lexsort([np.unique(_values(pair[k]), return_inverse=True)[1] for pair in repeated])
+            for k in (0, 1)
+        )
+        order = other_order[np.argsort(own_order)]
+        if (order != np.arange(len(x))).any():
+            names = listing(own.name for own, _ in repeated)
+            if len(set(zip(*(_values(own).tolist() for own, _ in repeated), strict=True))) < len(x):
+                raise InputError(
+                    f"{x.source} and {y.source} list {names} in different orders. Give both an id column."
+                )
+            return order, [f"The two tables list their runs in different orders, and were joined by {names}."]
+    for table, column, other_table in ((x, x_id, y), (y, y_id, x)):
+        if column and column.name != INDEX and np.any(np.diff(column.numbers) < 0):
+            raise InputError(
+                f"The ids in {table.source} are out of order, and {other_table.source} has none to join by. "
+                f"Add them. {_BY_POSITION}"
+            )
+    return np.arange(len(x)), []
+
+
+def _values(column: Column) -> Array:
+    return np.array(keys_of(column)) if np.isnan(column.numbers).any() else column.numbers
+
+
+def repeats(own: Column, other: Column) -> bool:
+    """Whether they hold the same values in some order, but for rounding."""
+    first, second = np.sort(_values(own)), np.sort(_values(other))
+    if first.shape != second.shape or "U" in (first.dtype.kind, second.dtype.kind):
+        return first.tolist() == second.tolist()
+    return bool(np.allclose(first, second, rtol=0, atol=2e-3 * np.ptp(first)))

@@ -1,0 +1,109 @@
+"""A table with a row for each run and step, turned into one with a row for each run."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import count
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted, listing
+from kbsi.tables.ids import keys_of, named_like_an_id
+from kbsi.tables.table import Column, Table
+
+_STEP = re.compile(
+    r"\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour)s?\]?( ?[(\[].*)?", re.IGNORECASE
+)
+
+
+def _codes(columns: Sequence[Column], rows: int) -> Array:
+    """A number for each combination of their values, in the order of appearance."""
+    return _numbered(list(zip(*map(keys_of, columns), strict=True)) or [()] * rows)
+
+
+def _numbered(keys: Iterable[Hashable]) -> Array:
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+
+def _constant(column: Column, runs: Array) -> bool:
+    codes = _codes([column], len(runs))
+    return bool(np.all(codes == codes[np.unique(runs, return_index=True)[1]][runs]))
+
+
+def by_run(
+    table: Table, outputs: Sequence[str] | None, inputs: Sequence[str], id_name: str | None, along: str | None
+) -> Table:
+    """Unless `along` names the steps, their column and that of the runs must both have a usual name."""
+    claimed = [table.find(name) for name in (*inputs, *(outputs or []))] if table.headed else []
+    free = [column for column in table.columns if not any(column is each for each in claimed)]
+    ids = [table.column(id_name)] if id_name else [c for c in free if c.name and named_like_an_id(c)]
+    ids = [column for column in ids if len(set(keys_of(column))) < len(table)][:1]
+    steps = [table.column(along)] if along else [c for c in free if ids and _STEP.fullmatch(c.name)]
+    steps = [c for c in steps if along or _codes([*ids, c], len(table)).max() == len(table) - 1]
+    if not steps:
+        return table
+    step = steps[0]
+    if np.isnan(step.numbers).any():
+        row = int(np.isnan(step.numbers).argmax())
+        raise InputError(
+            f"{table.place(row)}: the step {step.name} is '{step.text(row)}'. Give each step a number."
+        )
+    chosen = [table.column(name) for name in outputs or []]
+    others = [c for c in table.columns if c is not step and not any(c is each for each in chosen)]
+    runs = _codes(
+        ids
+        or [table.column(name) for name in inputs]
+        or [c for c in others if len(set(keys_of(c))) <= len(table) / 2],
+        len(table),
+    )
+    seen: dict[Hashable, count[int]] = defaultdict(count)
+    repeat = np.array([next(seen[key]) for key in zip(runs.tolist(), step.numbers.tolist(), strict=True)])
+    if ids and repeat.any():
+        raise InputError(
+            f"{table.place(int(repeat.argmax()))}: this run has the step {step.name} twice. Remove one, "
+            f"or name the runs' column with --id."
+        )
+    runs = _numbered(
+        zip(runs.tolist(), repeat.tolist(), strict=True)
+    )  # without ids, equal inputs are replicates
+    firsts = np.unique(runs, return_index=True)[1]
+    fixed = [c for c in others if _constant(c, runs)]
+    changing = [c for c in others if not any(c is each for each in fixed)]
+    if odd := [name for name in inputs if any(table.find(name) is each for each in changing)]:
+        raise InputError(
+            f"{table.source}: the input {odd[0]} changes within a run. Leave it out, or check --id."
+        )
+    columns = [Column(c.name, c.numbers[firsts], c.texts and [c.texts[k] for k in firsts]) for c in fixed]
+    found = Table(
+        table.source, columns, True, table.lines and [table.lines[k] for k in firsts], list(table.notes)
+    )
+    rows = np.lexsort([step.numbers, runs])
+    parts = np.split(rows, np.flatnonzero(np.diff(runs[rows])) + 1)
+    common, irregular = _common_steps(table, step, parts)
+    for name, column in zip(outputs or [c.name for c in changing], chosen or changing, strict=True):
+        values = [np.interp(common, step.numbers[k], column.numbers[k], np.nan, np.nan) for k in parts]
+        found.add_series(name, np.array(values), step.name.strip("[]"), common.tolist())
+    found.notes.append(
+        f"{table.source} has a row for each {step.name}, and was read as {counted(len(firsts), 'run')} "
+        f"with a "
+        f"series of {counted(len(common), 'step')} each."
+        + " The runs' own steps differ, so they were interpolated." * irregular
+        + f" Set aside, since they change within a run: {listing(c.name for c in changing)}."
+        * bool(chosen and changing)
+    )
+    return found
+
+
+def _common_steps(table: Table, step: Column, parts: list[Array]) -> tuple[Array, bool]:
+    """All the steps, if the runs share them as far as each goes; or else even ones that every run spans."""
+    levels, own = np.unique(step.numbers), [step.numbers[rows] for rows in parts]
+    if all(np.ptp(np.searchsorted(levels, each)) == len(each) - 1 for each in own):
+        return levels, False
+    start, stop = max(each[0] for each in own), min(each[-1] for each in own)
+    if start >= stop:
+        raise InputError(f"{table.source}: the runs share no range of {step.name}. Check --along and --id.")
+    return np.linspace(start, stop, int(np.median(list(map(len, own))))), True
