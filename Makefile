@@ -26,7 +26,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 
 accuracy: .venv/installed-dev
-	for name in direct emulators nadaraya_watson independence rounds; do \
+	for name in direct emulators nadaraya_watson independence rounds tables measures gradients; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 	$(BIN)/python -m benchmarks.simulators --set-aside

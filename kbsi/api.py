@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.base.errors import InputError, nearest
+from kbsi.base.options import in_british_spelling
 from kbsi.emulators.emulator import Emulator
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.result import Result
@@ -33,8 +34,8 @@ def analyze(
     method: str = DEFAULT_METHOD,
     runs: int | None = None,
     *,
-    outputs: Sequence[str] | None = None,
-    derived: Mapping[str, str] | None = None,
+    outputs: Sequence[str] | Mapping[str, Any] | None = None,
+    derived: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
@@ -49,15 +50,79 @@ def analyze(
     vectorised: bool | None = None,
     **options: Any,
 ) -> Result:
-    """Run `model` on a design, and return its sensitivity indices and independence tests.
+    """Run a model on a design, and find out which of its inputs matter.
 
-    `model` takes a (runs, inputs) array, or one keyword for each input. `inputs` maps each name to a frozen
-    SciPy distribution or to a mapping as in a study file, or is a SALib problem. `method` is "gp", "nw" or
-    "direct". The keywords take what the study file's keys take, and `options` are the method's own:
-    `rounds` for gp, `local` for nw, and `estimator`, `m1`, `m` and `M` for direct.
+    The runs are held in memory only. For expensive ones use `kbsi run`, which stores each as it ends.
+
+    Parameters
+    ----------
+    model : callable
+        Takes an array (runs, inputs), or one keyword for each input. Returns a number, several numbers or a
+        dict by output name, for each run.
+    inputs : mapping
+        Each name's law: a frozen SciPy distribution, or a mapping such as
+        ``{"distribution": "uniform", "low": 0, "high": 1, "unit": "m"}``. A SALib problem serves too.
+    method : {"gp", "nw", "db", "direct"}
+        A Gaussian process, Nadaraya-Watson, the derivative-based emulator, or direct sampling.
+    runs : int, optional
+        The budget. The default for "gp" is 12 for each input, and at least 60.
+    outputs : sequence or mapping, optional
+        Their names, or each name's ``{"unit": ..., "description": ...}``. The default is y, or y1, y2, ...
+    derived : mapping, optional
+        Further outputs, as in ``{"log_y": "log(y)"}``. A comparison such as ``"y > 3"`` is an event.
+    measures : sequence, optional
+        Any of "interactions", "shapley" and "hsic", beside an emulator's defaults. ``[]`` turns those off.
+    gradients : mapping, optional
+        The outputs that are derivatives of another: ``{"y": {"x1": "dy_dx1"}}``, or ``{"y": "dy"}`` for one
+        series that holds a derivative for each input.
+    dependence : mapping or callable, optional
+        A copula, as in ``{"correlation": [["x1", "x2", 0.5]]}``, or a dependency model of your own.
+    groups : mapping, optional
+        Sets of inputs to analyse beside the single ones, as in ``{"size": ["x1", "x2"]}``.
+    kernels : sequence, optional
+        Names, mappings such as ``{"name": "gaussian", "alpha": 0.1}``, or functions. The default is
+        quadratic, l1, gaussian and laplacian.
+    q : float
+        The indices' exponent. With 0.5, the quadratic kernel gives Sobol' indices.
+    level : float
+        Of the intervals. The tests use 1 - level.
+    seed : int
+        The same seed gives the same runs and numbers.
+    on_failure : {"stop", "drop"}
+        What to do about runs that raise an error or give no finite value.
+    tolerance : float, optional
+        Make runs in rounds until every interval's half-width is within it. `runs` is then a ceiling.
+    standardise : bool
+        Give every output the same weight in the joint index.
+    vectorised : bool, optional
+        Whether the model takes all runs at once. By default its signature tells.
+    **options
+        The method's own: `rounds` for "gp", `local` for "nw", and `estimator`, `m1`, `m`, `M` for "direct".
+
+    Returns
+    -------
+    Result
+        The indices, tests, measures and warnings, and any emulator.
+
+    Raises
+    ------
+    InputError
+        If an argument is refused.
+    StudyError
+        If runs fail, and `on_failure` is "stop".
+
+    Examples
+    --------
+    >>> import kbsi
+    >>> from scipy import stats
+    >>> inputs = {"a": stats.uniform(), "b": stats.uniform()}
+    >>> result = kbsi.analyze(lambda x: x[:, 0] + 2 * x[:, 1], inputs, runs=20, kernels=["quadratic"])
+    >>> result.indices.query("order == 'total'").estimate.round(2).tolist()
+    [0.2, 0.8]
     """
     if not callable(model):
         raise InputError("model: give a function. For runs that are already made, use kbsi.analyze_runs.")
+    vectorised = options.pop("vectorized", vectorised)
     content = _content(
         method,
         {"runs": runs, **options},
@@ -90,8 +155,8 @@ def analyze_runs(
     inputs: Mapping[str, Any] | Sequence[str] | None = None,
     method: str = DEFAULT_METHOD,
     *,
-    outputs: Sequence[str] | None = None,
-    derived: Mapping[str, str] | None = None,
+    outputs: Sequence[str] | Mapping[str, Any] | None = None,
+    derived: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
@@ -106,9 +171,48 @@ def analyze_runs(
     failed_value: float | Sequence[float] | None = None,
     **options: Any,
 ) -> Result:
-    """The same for runs that are already made: `x` and `y` are arrays or DataFrames, one row a run.
+    """Find out which inputs matter, from runs that are already made.
 
-    `inputs` gives laws as for `analyze`, or only names. An input without a law takes it from `x`.
+    Parameters
+    ----------
+    x, y : array, DataFrame or Series
+        The inputs and the outputs, with a row for each run. pandas objects are joined by their index.
+    inputs : mapping or sequence, optional
+        Laws as for `analyze`, or only names. An input without a law takes it from `x`, and the intervals
+        then include that estimate's error.
+    method : {"gp", "nw", "db"}
+        The emulator.
+    outputs : sequence or mapping, optional
+        Which columns of `y` to analyse or, for an array, their names.
+    failed_value : float or sequence, optional
+        Values of an output that mark a failed run, beside NaN.
+    derived, measures, gradients, dependence, groups, kernels, q, level, seed, on_failure, standardise
+        As for `analyze`.
+    tolerance : float, optional
+        A half-width to check the intervals against.
+    **options
+        The method's own: `local` for "nw".
+
+    Returns
+    -------
+    Result
+        Read its `warnings`: they say whether these runs can answer the question.
+
+    Raises
+    ------
+    InputError
+        If an argument or a table is refused.
+    StudyError
+        If some runs have failed, and `on_failure` is "stop".
+
+    Examples
+    --------
+    >>> import kbsi
+    >>> from scipy import stats
+    >>> x = stats.qmc.LatinHypercube(3, rng=0).random(40)
+    >>> result = kbsi.analyze_runs(x, x[:, 0] + 2 * x[:, 1], ["a", "b", "c"], kernels=["quadratic"])
+    >>> result.manifest["fixable"]["inputs"]
+    ['c']
     """
     content = _content(
         method,
@@ -134,7 +238,33 @@ def analyze_runs(
 
 
 def load_emulator(path: str | os.PathLike[str]) -> Emulator:
-    """An emulator that `kbsi run` or `Result.save` wrote, such as results/well/emulator-gp.zip."""
+    """Load an emulator that `kbsi run` or `Result.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        Such as results/well/emulator-gp.zip. The file holds no pickle, so loading it runs no code.
+
+    Returns
+    -------
+    emulator
+        It has `predict(x)`, the lists of names `inputs` and `outputs`, and its `method`.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged or no emulator.
+
+    Examples
+    --------
+    >>> import kbsi, tempfile
+    >>> from scipy import stats
+    >>> result = kbsi.analyze(lambda x: 3 * x[:, 0], {"a": stats.uniform()}, runs=12, kernels=["l2"])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     emulator = kbsi.load_emulator(result.save(folder).with_name("emulator-gp.zip"))
+    >>> emulator.predict({"a": [0.5]}).round(2).tolist()
+    [[1.5]]
+    """
     check_file(Path(path), 2**40)
     try:
         state = archive.load(Path(path))
@@ -151,6 +281,8 @@ def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any
     if method not in METHODS:
         raise InputError(f"method: '{method}' is unknown. {nearest(method, METHODS)}")
     own = list(METHODS[method].Options.model_fields)
+    options = in_british_spelling(options)
+    keys |= {key: options.pop(key) for key in list(options) if key in keys}
     if unknown := set(options) - set(own):
         raise InputError(
             f"'{min(unknown)}' is no keyword for the {method} method. {nearest(min(unknown), [*keys, *own])}"

@@ -16,7 +16,38 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """A study's indices, tests and warnings. The tables have the columns of the result files."""
+    """What `analyze` and `analyze_runs` return. It prints as the answer, in plain sentences.
+
+    Attributes
+    ----------
+    indices : DataFrame
+        method, output, kernel, input, order, estimate, low, high.
+    tests : DataFrame
+        Whether each output depends on each input at all, with `p_value` and `p_adjusted`.
+    outputs : DataFrame
+        Each output's mean, std and quantiles, with intervals. An event's mean is its probability.
+    interactions, shapley, hsic : DataFrame
+        The further measures. One that the study does not have is empty.
+    runs : DataFrame
+        The runs that an emulator was given, and any that failed.
+    convergence : DataFrame
+        An emulator's indices from 40%, 60%, 80% and all of its runs.
+    warnings : list of str
+        Reasons not to trust a number. Each says what to do.
+    manifest : dict
+        The study, the emulator's scores, and under "fixable" the inputs that can be fixed together.
+    emulator
+        With `predict(x)`; None for the direct method.
+
+    Examples
+    --------
+    >>> import kbsi
+    >>> from scipy import stats
+    >>> inputs = {"a": stats.norm(), "b": stats.norm()}
+    >>> result = kbsi.analyze(lambda x: x[:, 0] + 3 * x[:, 1], inputs, "direct", 100_000)
+    >>> print(result)  # doctest: +ELLIPSIS
+    b matters most for y: it takes part in 90% of the variance...
+    """
 
     def __init__(self, results: StudyResults, emulator: Emulator | None) -> None:
         self._results = results
@@ -33,16 +64,53 @@ class Result:
         self.emulator = emulator
 
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:
-        """The ranked indices with their intervals.
+        """Draw the ranked indices with their intervals.
 
-        The default is the joint or only output, and the first kernel.
+        Parameters
+        ----------
+        output : str, optional
+            The default is the only output, or "joint".
+        kernel : str, optional
+            The default is quadratic or l2 if the study has one, and else its first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import kbsi
+        >>> from scipy import stats
+        >>> result = kbsi.analyze(lambda x: x[:, 0] ** 2, {"a": stats.norm()}, "direct", 5000)
+        >>> result.plot(kernel="l1").axes[0].get_xlabel()
+        'l1 index'
         """
         from kbsi.report.notebook import ranking_figure
 
         return ranking_figure(self._results, output, kernel)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the result files, the report and the emulator. Returns the report's path."""
+        """Write the result files, the report with its figures, and the emulator.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if need be. An earlier study's result files in it are replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The report.
+
+        Examples
+        --------
+        >>> import kbsi, tempfile
+        >>> from scipy import stats
+        >>> result = kbsi.analyze(lambda x: x[:, 0] ** 2, {"a": stats.norm()}, "direct", 5000)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(folder).name
+        'report.html'
+        """
         from kbsi.report.files import write_emulator, write_report, write_tables
 
         write_tables(self._results, Path(folder))

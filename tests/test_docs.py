@@ -1,5 +1,6 @@
 """The README and the tutorial, run as they are written, from a wheel in an empty folder."""
 
+import doctest
 import os
 import re
 import shlex
@@ -7,9 +8,11 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 
-from tests.support.helpers import BLOCK, ROOT, cli, pick, read
+import kbsi
+from tests.support.helpers import BLOCK, ROOT, cli, need, pick, read
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +66,34 @@ def test_the_tutorial(tmp_path, from_a_wheel):
     assert str(from_a_wheel["PYTHONPATH"]) in (tmp_path / "results/tank/work/snakemake.log").read_text()
 
 
+def test_the_case_study(tmp_path):
+    need("ngspice")
+    printed = follow("docs/case-study.md", tmp_path, os.environ)
+    # A second-order filter's peak follows from its quality factor.
+    errors = np.random.default_rng(1).uniform(-1, 1, (400_000, 6))
+    truths = []
+    for percent in ([5, 5, 10, 10, 5, 5], [1, 1, 10, 10, 1, 1], [5, 5, 2, 2, 5, 5]):
+        r1, r2, c1, c2, rf, rg = ([15900, 15900, 1e-8, 1e-8, 12000, 10000] * (1 + errors * percent / 100)).T
+        q = np.sqrt(r1 * r2 * c1 * c2) / ((r1 + r2) * c2 - r1 * c1 * rf / rg)
+        truths.append(np.mean(20 * np.log10(q / np.sqrt(1 - 1 / (4 * q**2))) > 4))
+    assert [float(each) / 100 for each in re.findall(r"([\d.]+)% rejected", printed)] == pytest.approx(
+        truths, abs=0.007
+    )
+    assert pick(read(tmp_path / "results/peak", "outputs"), output="rejected")[0] == pytest.approx(
+        truths[0], abs=0.005
+    )
+    assert "Feedback capacitor" in (tmp_path / "results/peak/report.html").read_text()
+
+
+@pytest.mark.parametrize("name", [name for name in kbsi.__all__ if name != "__version__"])
+def test_each_public_name_has_an_example_that_runs(name):
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(getattr(kbsi, name), name, globs={}):
+        runner.run(example)
+    assert runner.tries > 0 == runner.failures
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "config/README.md"]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)

@@ -56,8 +56,8 @@ def with_pairs(law: InputLaw, subsets: list[InputSubset], needs: Collection[Need
 
 
 def _coalition_cells(sizes: Sizes, law: InputLaw) -> int:
-    """So that the coalitions cost about as much as the single inputs' grids and pick-freeze runs."""
-    share = 2 * REPLICATES * law.d / (COALITION_REPLICATES * coalition_count(law.without_seed().d))
+    """So that the coalitions take about half of the budget."""
+    share = 3 * REPLICATES * law.d / (COALITION_REPLICATES * coalition_count(law.without_seed().d))
     return max(4, floor_power_of_two(share * sizes.cells))
 
 

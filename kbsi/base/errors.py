@@ -17,13 +17,39 @@ class KbsiError(ValueError):
 
 
 class InputError(KbsiError):
-    """A study, table or argument was refused."""
+    """A study, table or argument was refused. The message names the key or row, and the remedy.
+
+    Examples
+    --------
+    >>> import kbsi
+    >>> try:
+    ...     kbsi.analyze(sum, {"a": {"distribution": "normal", "mean": 0}})
+    ... except kbsi.InputError as error:
+    ...     print(error)
+    inputs.a: normal needs 'std'.
+    """
 
     exit_status = 2
 
 
 class StudyError(KbsiError):
-    """The study could not finish. From Python, `runs` holds the runs that were made."""
+    """The study could not finish, usually because runs failed.
+
+    Attributes
+    ----------
+    runs : DataFrame or None
+        The failed runs with their reasons and, for an emulator's design, the good ones too.
+
+    Examples
+    --------
+    >>> import kbsi
+    >>> from scipy import stats
+    >>> try:
+    ...     kbsi.analyze(lambda a: a if a < 0.5 else float("nan"), {"a": stats.uniform()}, runs=16)
+    ... except kbsi.StudyError as error:
+    ...     print(sum(error.runs.status == "failed"))
+    8
+    """
 
     runs: Any = None
 

@@ -63,7 +63,8 @@ def init(
     folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path(),
     model: Annotated[Kind, typer.Option(help="The kind of simulator.")] = Kind.python,
     example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Copy an example: flood, filter, sobol_g or vector.")
+        str | None,
+        typer.Option(metavar="NAME", help="Copy an example: flood, filter, beam, sobol_g or vector."),
     ] = None,
 ) -> None:
     """Write a commented study that runs as it is."""

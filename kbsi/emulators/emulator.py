@@ -33,7 +33,18 @@ class Emulator:
         return f"<{self.method} emulator of {listing(self.outputs)} from {listing(self.inputs)}>"
 
     def predict(self, x: Any) -> Array:
-        """The outputs, (runs, outputs), at an array (runs, inputs) or a DataFrame of the inputs."""
+        """Predict the outputs at new points. `kbsi.load_emulator` has an example.
+
+        Parameters
+        ----------
+        x : array, DataFrame or dict
+            An array (runs, inputs) in the order of `inputs`, or columns by name.
+
+        Returns
+        -------
+        numpy.ndarray
+            (runs, outputs). An event is 0 or 1. A point outside the input law brings a warning.
+        """
         points = self._encoded(x)
         margin = 0.01 * (self.support[1] - self.support[0])
         outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def fixable_sets(law: InputLaw, shares: RoughShares) -> list[InputSubset]:
     order = np.argsort(shares.total.max(axis=1), kind="stable")
     order = order[shares.total[order].max(axis=1) < _FIXABLE]
     together = shares.total[order].cumsum(axis=0).max(axis=1)
-    sizes = {len(order), *(np.count_nonzero(together < share) for share in _SET_SHARES)}
+    sizes = {len(order), *(int(np.sum(together < share)) for share in _SET_SHARES)}
     sets = (
         law.subset("", order[:size].tolist(), last)
         for size in sorted(sizes)
@@ -67,7 +68,7 @@ def interacting_pairs(law: InputLaw, shares: RoughShares, asked: bool) -> list[I
     pairs = pairs_among(law, leading.tolist())
     most = np.array([shares.interactions[list(pair.members)].min(axis=0).max() for pair in pairs])
     ranked = [pairs[k] for k in np.argsort(-most, kind="stable") if asked or most[k] > _INTERACTING]
-    return sorted(ranked[: _MOST_ASKED if asked else _MOST_PAIRS], key=lambda pair: pair.members)
+    return sorted(ranked[: _MOST_ASKED if asked else _MOST_PAIRS], key=attrgetter("members"))
 
 
 def coarsening(pairs: int, asked: bool) -> int:

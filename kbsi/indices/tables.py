@@ -118,7 +118,7 @@ def estimate_indices(
         tests = _with_decisions(pd.DataFrame(test_rows, columns=TEST_COLUMNS), settings.level)
     warnings = tails.kernel_warnings(
         reference, tail_indices, target_sets, settings.kernels
-    ) + _order_warnings(indices)
+    ) + _order_warnings(indices[~indices["output"].isin(functionals.events)])
     if robust.any():
         warnings.append(
             f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "

@@ -14,7 +14,9 @@ from kbsi.methods import METHODS
 from kbsi.study.declarations import law_from
 from tests.support.helpers import THREE, UNIT, base, pick, units
 
-pytestmark = pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].emulated()])
+# An additive emulator needs gradients, and has tests of its own.
+EMULATORS = [name for name, method in METHODS.items() if method.emulated() and not method.regressor.additive]
+pytestmark = pytest.mark.parametrize("method", EMULATORS)
 INPUTS = {"a": UNIT, "b": stats.norm(), "kind": {"distribution": "categorical", "values": ["low", "high"]}}
 
 

@@ -1,0 +1,191 @@
+"""Files as other programs write them: the right columns and rows, or a message with a way on."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import io
+
+from kbsi import InputError
+from kbsi.tables import salib
+from kbsi.tables.dataset import Choices, dataset_from
+from kbsi.tables.reading import from_memory, read_table
+
+RNG = np.random.default_rng(0)
+X, Y = RNG.random((30, 2)).round(6), RNG.random((30, 4)).round(6)
+FRAME = pd.DataFrame(np.c_[X, Y[:, 0]], columns=["a", "b", "y"])
+
+
+def dataset(tmp_path, *contents, **choices):
+    tables = []
+    for k, content in enumerate(contents):
+        path = tmp_path / f"t{k}"
+        path.write_text(content) if isinstance(content, str) else content(path)
+        tables.append(read_table(path, wanted=choices.get("outputs", ())))
+    return dataset_from(tables[0], [*tables, None][1], Choices(**choices))
+
+
+def assert_runs(data, y=Y[:, :1], names=("a", "b")):
+    assert list(data.inputs) == list(names)
+    assert np.column_stack([*data.inputs.values(), data.y]) == pytest.approx(np.c_[X, y])
+
+
+def numbers(values):
+    return "".join("  ".join(map(str, row)) + "\n" for row in values.tolist())
+
+
+@pytest.mark.parametrize("gap", ["   ", " ", "\t"])
+@pytest.mark.parametrize("marker", ["% ", "#", ""])
+def test_a_header_whose_names_hold_spaces(tmp_path, marker, gap):
+    header = marker + gap.join(["L (mm)", "w (mm)", "Temperature (K)", "Flux (W)"])
+    text = f"% Model: plate.mph\n% Date: Jan 3 2024, 10:15\n{header}\n" + numbers(np.c_[X, Y[:, :2]])
+    data = dataset(tmp_path, text, outputs=["Temperature (K)"], inputs=["L (mm)", "w (mm)"])
+    assert_runs(data, names=["L (mm)", "w (mm)"])
+
+
+def test_a_name_is_not_guessed_onto_a_column(tmp_path):
+    text = "# beam length beam width top temperature heat flux\n" + numbers(np.c_[X, Y[:, :2]])
+    with pytest.raises(InputError, match=r"mentions 'top temperature' .* by their numbers"):
+        dataset(tmp_path, text, outputs=["top temperature"])
+
+
+def long_table(steps, names=("[run number]", "a", "b", "[step]", "v")):
+    rows = [(run + 1, *X[run], step, Y[run, k]) for run in range(30) for k, step in enumerate(steps)]
+    return pd.DataFrame(rows, columns=names)
+
+
+@pytest.mark.parametrize("ragged", ['"-25","25","-25","25"', '"-25","25","-25","25","1"'])
+def test_a_row_for_each_step_below_a_ragged_preamble(tmp_path, ragged):
+    preamble = f'"BehaviorSpace results"\n"m.nlogo"\n"trial"\n"01/02/2024"\n"min-x","max-x","min-y","max-y"\n{ragged}\n'
+    data = dataset(
+        tmp_path,
+        preamble + long_table([0, 1, 2, 3]).sort_values("[step]", kind="stable").to_csv(index=False),
+        outputs=["v"],
+    )
+    assert_runs(data, Y)
+    assert data.series["v"]["steps"] == [0, 1, 2, 3]
+
+
+@given(st.lists(st.integers(-50, 50), min_size=2, max_size=4, unique=True), st.booleans())
+def test_any_steps_in_any_order_become_a_series(tmp_path_factory, steps, with_ids):
+    table = long_table(steps, ["key", "a", "b", "depth", "v"]).iloc[:, 1 - with_ids :]
+    data = dataset(
+        tmp_path_factory.mktemp("long"),
+        table.to_csv(index=False),
+        outputs=["v"],
+        along="depth",
+        id="key" if with_ids else None,
+    )
+    assert_runs(data, Y[:, np.argsort(steps)])
+
+
+def two_files(own, other, name="real_name"):
+    order = RNG.permutation(30)
+    return FRAME[["a", "b"]].set_axis(own).to_csv(index_label=name), FRAME[["y"]].set_axis(other).iloc[
+        order
+    ].to_csv(index_label=name)
+
+
+@pytest.mark.parametrize("ids", [[*range(29), "base"], list(range(1000, 1210, 7))])
+def test_a_shared_column_of_ids_joins_the_tables(tmp_path, ids):
+    assert_runs(dataset(tmp_path, *two_files(ids, ids)))
+    assert_runs(dataset(tmp_path, *two_files(ids, ids), inputs=["a", "b"]))
+
+
+def test_ids_in_two_spellings(tmp_path):
+    data = dataset(tmp_path, *two_files(range(1, 31), [f"ID{k}" for k in range(1, 31)], "id"))
+    assert_runs(data)
+    assert "by the numbers in their ids" in data.notes[0]
+    files = (
+        FRAME[["a", "b"]].to_csv(index_label="id"),
+        FRAME[["y"]].set_axis([f"r{k}x" for k in range(30)]).to_csv(index_label="id"),
+    )
+    with pytest.raises(InputError, match="--join position"):
+        dataset(tmp_path, *files)
+    assert_runs(dataset(tmp_path, *files, join="position"))
+
+
+def test_results_that_repeat_their_inputs_are_joined_by_them(tmp_path):
+    assert_runs(
+        dataset(
+            tmp_path,
+            FRAME[["a", "b"]].to_csv(index=False),
+            FRAME.sample(frac=1, random_state=0).to_csv(index=False),
+        )
+    )
+
+
+@pytest.mark.parametrize("marker", ["FAIL", -999])
+def test_one_hopeless_output_is_set_aside(tmp_path, marker):
+    data = dataset(
+        tmp_path, FRAME.assign(z=marker).to_csv(index=False), outputs=["y", "z"], failed_value=[-999]
+    )
+    assert_runs(data)
+    assert not data.reasons
+    assert "No run gave a number for z" in data.warnings[0]
+
+
+def test_inputs_in_a_multiindex(tmp_path):
+    indexed = FRAME.set_index(["a", "b"])
+    assert_runs(dataset(tmp_path, indexed.to_parquet, outputs=["y"]))
+    assert_runs(dataset_from(from_memory(indexed[[]], "x"), from_memory(indexed.y[::-1], "y"), Choices()))
+
+
+def test_salibs_odd_names_and_groups(tmp_path):
+    (tmp_path / "p.txt").write_text("% a remark\n%clay 0 1\nsand 0 2\n")
+    assert list(salib.read_parameters(tmp_path / "p.txt")[0]) == ["%clay", "sand"]
+    problem = {"names": ["a", "b"], "bounds": [[0, 1]] * 2}
+    assert salib.from_problem(problem | {"groups": []})[1] == {}
+    assert salib.from_problem(problem | {"groups": ["a", "a"]})[1] == {"a group": ["a", "b"]}
+
+
+def test_class_labels_become_events(tmp_path):
+    data = dataset(
+        tmp_path,
+        FRAME.assign(y=np.where(X[:, 0] > 0.5, "stable", "failed")).to_csv(index=False),
+        outputs=["y"],
+    )
+    assert data.classes == ["y=failed", "y=stable"]
+    assert_runs(data, np.c_[X[:, 0] <= 0.5, X[:, 0] > 0.5])
+
+
+def test_an_output_that_kept_an_inputs_name():
+    x = FRAME[["a", "b"]]
+    data = dataset_from(from_memory(x, "x"), from_memory(x.a + 1, "y"), Choices())
+    assert_runs(data, X[:, :1] + 1)
+
+
+def matlab(path):
+    io.savemat(path, {"runs": {"a": X[:, 0], "b": X[:, 1:]}, "v": Y.T, "title": "trial"}, appendmat=False)
+
+
+def netcdf(path):
+    with io.netcdf_file(path, "w") as file:
+        file.createDimension("member", 30), file.createDimension("time", 4)
+        for name, axes, values in [
+            ("a", ["member"], X[:, 0]),
+            ("b", ["member"], X[:, 1]),
+            ("time", ["time"], [1, 2, 3, 4]),
+        ]:
+            file.createVariable(name, "d", axes)[:] = values
+        packed = file.createVariable("v", "d", ["time", "member"])
+        packed[:], packed.scale_factor = 2 * Y.T, 0.5
+
+
+def hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["inputs/a"], file["inputs/b"], file["time"], file["v"] = X[:, 0], X[:, 1], [1.0, 2, 3, 4], Y
+        file["time"].make_scale()
+        file["v"].dims[1].attach_scale(file["time"])
+
+
+@pytest.mark.parametrize("write", [matlab, netcdf, hdf5])
+def test_files_of_arrays(tmp_path, write):
+    data = dataset(tmp_path, write, outputs=["v"])
+    assert_runs(data, Y)
+    assert data.series["v"]["steps"] == [1, 2, 3, 4]
+    (tmp_path / "cut").write_bytes((tmp_path / "t0").read_bytes()[:200])
+    with pytest.raises(InputError, match="cannot be read"):
+        read_table(tmp_path / "cut")
