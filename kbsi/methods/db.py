@@ -48,8 +48,8 @@ def stein_kernel(nodes: Array, inverse_density: Array) -> Array:
 
     For a uniform law it is Lamboni's weight F (1 - F) / (2 ρ²), and for a normal law the Poincaré constant.
     """
-    parts = (nodes - _MASSES @ nodes) * _MASSES
-    return np.asarray(np.maximum(parts / 2 - np.cumsum(parts), 0) * inverse_density)
+    below = integrate.cumulative_trapezoid(nodes - nodes[len(nodes) // 2], _UNITS, initial=0)
+    return np.asarray(np.maximum(below[-1] * _UNITS - below, 0) * inverse_density)
 
 
 @dataclass

@@ -31,7 +31,7 @@ def test_the_weight_of_the_bound_has_its_closed_form(name):
     marginal, x, inner = tabulated(name)
     expected = {"uniform": (x - 1) * (3 - x) / 2, "normal": 4 + 0 * x, "gamma": 0.5 * x}[name]
     assert db.stein_kernel(x, marginal.inverse_density(db._UNITS))[inner] == pytest.approx(
-        expected[inner], rel=0.03
+        expected[inner], rel=0.01
     )
 
 
@@ -95,7 +95,7 @@ def ridge(x):
     [
         (lambda g: g, ""),
         (lambda g: g * [1, np.nan, 1], ""),
-        (lambda g: g * [1, -1, 1], "-1 for x2"),
+        (lambda g: g * [1, -1, 1], "factor of -1"),
         (lambda g: g * [1e-3, 1, 1], "e+03 for x1"),
         (lambda g: g[:, [2, 1, 0]], "x1 and x3 seem to be swapped"),
     ],

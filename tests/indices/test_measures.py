@@ -89,7 +89,7 @@ def test_hsic_agrees_with_openturns():
     assert found.p_value.tolist() == pytest.approx(list(peer.getPValuesPermutation()), abs=0.06)
 
 
-@pytest.mark.parametrize(("method", "runs"), [("gp", 40), ("direct", 200_000)])
+@pytest.mark.parametrize(("method", "runs"), [("gp", 70), ("direct", 200_000)])
 def test_an_event_and_the_outputs_distribution(method, runs):
     inputs = dict.fromkeys(["a", "b"], stats.norm())
     result = kbsi.analyze(

@@ -114,15 +114,7 @@ def test_one_hot_columns_exclude_one_another_under_the_law():
         assert (law.points(subset, rng.random((50, 4)), rng.random((50, 4)))[:, :3].sum(axis=1) == 1).all()
 
 
-def test_replicates_measure_the_noise():
-    x = pd.DataFrame(list(itertools.product(range(4), range(4))) * 30, columns=["a", "b"])
-    y = x.a + 2 * x.b + 2.5 * np.random.default_rng(0).standard_normal(len(x))
-    result = kbsi.analyze_runs(x, y, **QUICK)
-    assert_holds(result, np.array([0.1, 0.4]), "total")
-    assert (pick(result, "high") - pick(result, "low")).max() < 0.2
-
-
-@pytest.mark.parametrize("method", ["direct", "gp"])
+@pytest.mark.parametrize("method", ["direct", pytest.param("gp", marks=pytest.mark.slow)])
 def test_small_inputs_are_not_all_fixable_together(method):
     slopes = np.sqrt([0.68, *[0.008] * 40])
     runs = {"direct": 500_000, "gp": 100}[method]

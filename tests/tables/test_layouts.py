@@ -58,7 +58,7 @@ def long_table(steps, names=("[run number]", "a", "b", "[step]", "v")):
 
 @pytest.mark.parametrize("ragged", ['"-25","25","-25","25"', '"-25","25","-25","25","1"'])
 def test_a_row_for_each_step_below_a_ragged_preamble(tmp_path, ragged):
-    preamble = f'"BehaviorSpace results"\n"m.nlogo"\n"trial"\n"01/02/2024"\n"min-x","max-x","min-y","max-y"\n{ragged}\n'
+    preamble = f'"Results"\n"m.nlogo"\n"trial"\n"01/02/2024"\n"min-x","max-x","min-y","max-y"\n{ragged}\n'
     data = dataset(
         tmp_path,
         preamble + long_table([0, 1, 2, 3]).sort_values("[step]", kind="stable").to_csv(index=False),

@@ -5,15 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from kbsi.anova.functionals import Af, Functionals, Need, Sample
 from kbsi.indices.intervals import Interval
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import Targets
 from kbsi.inputs.law import InputLaw, InputSubset
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Kind = TypeVar("Kind")
 INTERVAL_COLUMNS = ["estimate", "low", "high"]
@@ -57,6 +58,8 @@ class Measure(ABC):
 
     def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         """The result file, from the table of each method that has the measure."""
+        import pandas as pd  # slow to import, and a simulator's job does without
+
         own = [table.assign(method=method) for method, table in tables.items() if len(table)]
         columns = ["method", *self.columns]
         return pd.concat(own, ignore_index=True)[columns] if own else pd.DataFrame(columns=columns)

@@ -6,10 +6,9 @@ With K and L the centred kernel matrices of an input and an output, it is tr(K L
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from kbsi.anova.functionals import PlainRuns
@@ -17,6 +16,9 @@ from kbsi.base.arrays import Array, chunks, generator, varies
 from kbsi.indices.independence import holm, randomisation_draws
 from kbsi.indices.measures.base import Evidence, Measure
 from kbsi.inputs.marginals import labels_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TOLERANCE = 1e-10  # of the low-rank form of a kernel matrix
 _DRAWS_AT_ONCE = 32
@@ -64,4 +66,4 @@ class Hsic(Measure):
 
     def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         """It owes nothing to a method. The last one has the most runs."""
-        return list(tables.values())[-1] if tables else pd.DataFrame(columns=self.columns)
+        return list(tables.values())[-1] if tables else super().combined({})[self.columns]

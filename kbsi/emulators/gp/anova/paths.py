@@ -15,7 +15,10 @@ from kbsi.inputs.law import InputLaw
 
 
 class AnovaPaths(SamplePaths):
-    """Each input is moved to its nearest node, which changes an integral by about 1 / nodes²."""
+    """Each input is moved to its nearest node, which changes an integral by about 1 / nodes².
+
+    Dependent inputs are interpolated instead, since an output can follow the small difference of two.
+    """
 
     cost = Cost.LOW
 
@@ -24,8 +27,9 @@ class AnovaPaths(SamplePaths):
     ) -> None:
         self._constant, self._weights, self._warp = expansion.constant, expansion.weights, warp
         self._edges, self._factors, self._main, self._mean_factors, self._mean_main = [], [], [], [], []
-        for j, basis in enumerate(bases):
-            values, mass = law.marginals[j].quadrature(nodes)
+        self._slopes: dict[int, tuple[Array, Array, Array]] = {}  # the nodes, and both changes from each
+        for j, (basis, marginal) in enumerate(zip(bases, law.marginals, strict=True)):
+            values, mass = marginal.quadrature(nodes)
             features = basis(values)
             self._edges.append((values[1:] + values[:-1]) / 2)
             factors = features @ expansion.factors[j]
@@ -35,6 +39,12 @@ class AnovaPaths(SamplePaths):
             # These are the one-dimensional integrals of the kernel, one for each input and training run.
             self._mean_factors.append(mass @ self._factors[-1])
             self._mean_main.append(mass @ self._main[-1])
+            if marginal.continuous and any(j in block for block in law.blocks):
+                self._slopes[j] = (
+                    values,
+                    np.gradient(self._factors[j], axis=0),
+                    np.gradient(self._main[j], axis=0),
+                )
         self._inputs = range(len(bases))
 
     def __call__(self, x: Array) -> Array:
@@ -104,7 +114,15 @@ class AnovaPaths(SamplePaths):
         )
 
     def _nodes(self, x: Array) -> Array:
-        return np.stack([np.searchsorted(edges, x[:, j]) for j, edges in enumerate(self._edges)])
+        """(d, N): each value's place among its input's nodes."""
+        return np.stack(
+            [
+                np.interp(x[:, j], self._slopes[j][0], np.arange(len(edges) + 1))
+                if j in self._slopes
+                else np.searchsorted(edges, x[:, j])
+                for j, edges in enumerate(self._edges)
+            ]
+        )
 
     def _chunks(self, nodes: Array) -> Iterator[Array]:
         """Few enough points at a time for their products to stay in the processor's cache."""
@@ -114,8 +132,16 @@ class AnovaPaths(SamplePaths):
     def _part(self, inputs: Sequence[int], nodes: Array) -> tuple[Array, Array]:
         """The product of these inputs' factors, and the sum of their main effects."""
         first, *others = inputs
-        product, additive = self._factors[first][nodes[first]], self._main[first][nodes[first]]
+        product, additive = self._one(first, nodes[first])
         for j in others:
-            product *= self._factors[j][nodes[j]]
-            additive += self._main[j][nodes[j]]
+            factors, main = self._one(j, nodes[j])
+            product *= factors
+            additive += main
         return product, additive
+
+    def _one(self, j: int, places: Array) -> tuple[Array, Array]:
+        nearest = places if places.dtype.kind == "i" else np.rint(places).astype(int)
+        factors, main = self._factors[j][nearest], self._main[j][nearest]
+        for values, slopes in zip((factors, main), self._slopes.get(j, ())[1:], strict=False):
+            values += slopes[nearest] * (places - nearest)[:, None]
+        return factors, main
