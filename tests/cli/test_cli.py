@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 
 import kbsi
 from kbsi.cli.running import _names
+from kbsi.study.loading import load_studies
 from tests.support.helpers import THREE_YAML, base, cli, pick, published, read
 
 
@@ -81,3 +83,24 @@ def test_the_canopy_runs_give_their_published_indices(tmp_path):
 def test_the_public_names():
     assert all(getattr(kbsi, name) for name in kbsi.__all__)
     assert issubclass(kbsi.InputError, ValueError)
+
+
+def test_quoted_numbers_and_american_spellings(tmp_path):
+    (tmp_path / "m.py").write_text("def f(a):\n    return a\n")
+    study = 'inputs: {a: {distribution: uniform, low: "500.5", high: "6e2", unit: 10}}\nstandardize: true\n'
+    (tmp_path / "s.yaml").write_text(
+        study + "model: {python: 'm.py:f', vectorized: false}\nkernels: [{name: l1, centered: true}]"
+    )
+    (loaded,) = load_studies(tmp_path / "s.yaml")
+    settings = loaded.study.settings
+    assert settings.inputs["a"] == {"distribution": "uniform", "low": 500.5, "high": 600}
+    assert (settings.standardise, settings.model.vectorised, settings.labels["a"].unit) == (True, False, "10")
+    assert loaded.study.index_settings.kernels["l1"].centred
+
+
+def test_a_name_that_the_locale_cannot_write(tmp_path):
+    (tmp_path / "s.yaml").write_text(
+        "name: Baë\n" + THREE_YAML + "model: {command: [echo, '{{x1}}']}", "utf-8"
+    )
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "Set LC_ALL=C.UTF-8" in cli(tmp_path, "run", "s.yaml", status=2, env=plain)

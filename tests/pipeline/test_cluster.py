@@ -148,6 +148,7 @@ def test_the_ngspice_study_gives_equal_indices_locally_and_on_slurm_despite_a_ca
     assert pick(read(out), output="gain_db[100]")[4:6] == pytest.approx([0.5, 0.5], abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_preempted_job_goes_on_under_a_sites_own_profile(slurm):
     profile = "executor: slurm\ndefault-resources: {slurm_partition: short, runtime: 17}"
     write(slurm.folder, {"config/snakemake/slurm/config.yaml": profile})

@@ -3,17 +3,25 @@ import shutil
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 from scipy import stats
 
 import kbsi
+from kbsi.report.notation import quantity, span
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, UNIT, ishigami, need, units
 
 LONG = "thermal_conductivity_of_the_outer_insulation_layer_in_W_per_mK"
 
 
 def few():
-    return kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 100), "x1"
+    inputs = {
+        name: {"distribution": law, "unit": "rad", "description": "An <b>angle</b>"}
+        for name, law in ISHIGAMI_INPUTS.items()
+    }
+    keys = {"derived": {"high": "y > 8"}, "measures": ["shapley", "hsic"], "kernels": ["quadratic", "l1"]}
+    return kbsi.analyze(ishigami, inputs, "gp", 100, outputs={"y": {"unit": "mm"}}, **keys), "x1"
 
 
 def many():
@@ -56,10 +64,34 @@ def test_the_page_works_offline_on_a_phone_and_names_the_top_input(case, tmp_pat
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.evaluate("document.images.length") == len(list(tmp_path.glob("figures/*.pdf"))) > 2
         assert page.locator("script, b").count() == 0
+        if case is few:
+            sections = page.eval_on_selector_all("[id]", "parts => parts.map(part => part.id)")
+            assert sections[2:9] == [
+                "distribution",
+                "ranking",
+                "events",
+                "interactions",
+                "shapley",
+                "hsic",
+                "diagnostics",
+            ]
+            assert "x1 [rad]" in page.inner_text("body")
+            assert "x1 with x3" in page.inner_text("#answer")
+            assert "(Owen, 2014)" in page.inner_text("#methods")
+            assert page.inner_text("#bibtex").count("@article") == page.locator("#references li").count()
     assert not complaints
     assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
     for path in tmp_path.glob("*.csv"):
         assert not re.search(r'(^|,)"?=', path.read_text(), re.MULTILINE)
+
+
+@given(st.floats(-1e12, 1e12), st.floats(1e-6, 1), st.floats(0, 1))
+def test_a_written_interval_holds_the_computed_one(centre, share, low):
+    margin = share * abs(centre) + 1e-9
+    written = [float(end) for end in quantity(centre, centre - margin, centre + margin)[1].split(" to ")]
+    assert written == pytest.approx([centre - 1.1 * margin, centre + 1.1 * margin], abs=0.11 * margin)
+    ends = [float(end) for end in span(low, low + share**3).split(" to ")]
+    assert ends[0] - 1e-8 <= low <= low + share**3 <= ends[-1] + 1e-8
 
 
 def test_the_answer_sorts_the_inputs():

@@ -66,7 +66,7 @@ def aliased(x: Array) -> Unvisited | None:
             small = exact and mass.size <= 2.5 * len(
                 x
             )  # any design of this size lacks most of a larger table
-            if mass.sum() >= max(_LEAST_MISSING, 0 if small else by_chance + _LEAST_SHARE):
+            if mass.sum() >= (_LEAST_SHARE if small else max(_LEAST_MISSING, by_chance + _LEAST_SHARE)):
                 found.update(members)
     cause = "form a fraction of a factorial design, in which some effects are aliased: one passes for another"
     return Unvisited(1.0, sorted(found), cause) if found else None
