@@ -139,11 +139,15 @@ class _Component:
         regressor, rng = emulator.regressors[number], generator(request.seed, "paths", number)
         paths = regressor.sample_paths(sampler.law, sampler.sizes.paths, inflation, rng)
         values, residual = mean(sampler.plain), Residual.of(regressor, held_out_error, request.law.seeded)
-        # The paths give the output up to a constant.
-        offset = np.mean(regressor.predict(sampler.plain[:_OFFSET_POINTS]) - values[:_OFFSET_POINTS, 0])
+        # Each set of paths gives the output up to a constant of its own.
+        some = sampler.plain[:_OFFSET_POINTS]
+        offset, of_paths = (np.mean(regressor.predict(some) - each(some)[:, 0]) for each in (mean, paths))
         if limits:
             own, noise = [limit - offset for limit in limits], residual.noise - residual.unmeasured
-            mean, paths = EventPaths(mean, own, noise), EventPaths(paths, own, noise)
+            mean, paths = (
+                EventPaths(mean, own, noise),
+                EventPaths(paths, [limit - of_paths for limit in limits], noise),
+            )
             values, residual, offset = probability(values, own, noise), residual.of_event(values, own), 0.0
         self.scalar, self.values = Scalar(mean, paths, values.mean(axis=0)), values
         self._noise = Unexplained(residual, len(regressor.y), sampler.sizes.paths, rng)

@@ -42,6 +42,9 @@ class Interval:
         above = add(self.high - self.estimate, error.above)
         return replace(self, low=np.maximum(self.estimate - below, self.lowest), high=self.estimate + above)
 
+    def at_most(self, highest: float) -> Interval:
+        return replace(self, high=np.minimum(self.high, np.maximum(self.estimate, highest)))
+
     def zeroed(self, where: Array) -> Interval:
         return Interval(np.where(where, 0, self.estimate), np.where(where, 0, self.low), self.high)
 

@@ -107,6 +107,8 @@ def estimate_indices(
                     found = _bounded(first, functionals.interaction_bounds[number], targets, settings, label)
                 if share := settings.estimated.unvisited:
                     found = found.plus(unknown_share(found, share, settings.power(label), unvisited))
+                if isinstance(settings.kernels[label], VarianceKernel) and not np.isnan(found.estimate).all():
+                    found = found.at_most(1.0)  # an AF never has more variance than the output
                 af_intervals[subset, af, label, target_set] = found
             for statistic in statistics:
                 test_rows += rows_of_test(
@@ -116,9 +118,12 @@ def estimate_indices(
     indices = _index_table(af_intervals, law, subsets, names, target_sets, list(settings.kernels))
     if tests is None:
         tests = _with_decisions(pd.DataFrame(test_rows, columns=TEST_COLUMNS), settings.level)
-    warnings = tails.kernel_warnings(
-        reference, tail_indices, target_sets, settings.kernels
-    ) + _order_warnings(indices[~indices["output"].isin(functionals.events)])
+    # Variances always keep their order, and an event's other indices hardly ever do.
+    ordered = [label for label, kernel in settings.kernels.items() if isinstance(kernel, VarianceKernel)]
+    warnings = tails.kernel_warnings(reference, tail_indices, target_sets, settings.kernels)
+    warnings += _order_warnings(
+        indices[~indices["output"].isin(functionals.events) & ~indices["kernel"].isin(ordered)]
+    )
     if robust.any():
         warnings.append(
             f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "

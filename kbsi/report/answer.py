@@ -119,7 +119,7 @@ def _on_dependence(view: View, matter: pd.Index) -> list[str]:
     return [
         f"Once the other inputs are known, little is added by {listing(matter[own], 12)}: the effect is "
         f"shared "
-        "with dependent inputs. Any one of these can be derived from the others, but not all at once."
+        "with dependent inputs. That holds for any one of these, but not for all at once."
     ] * bool(own.any()) + [
         f"What counts of {listing(matter[full], 12)} is the departure from what the other inputs "
         f"predict: the "
@@ -186,9 +186,10 @@ def _trust(view: View, half_width: float) -> str:
     source += f" ({count['failed']:,} failed)" if count["failed"] else ""
     kind = view.leading_index.label
     precision = f"the {kind} indices are known to ±{max(half_width, 0.001):.2g} or better"
+    precision += f", with {view.study['level']:.0%} confidence"
     if half_width >= 0.4:
         precision = f"some {kind} indices are hardly known at all"
-    text = f"How far to trust this: {precision}, with {view.study['level']:.0%} confidence."
+    text = f"How far to trust this: {precision}."
     text += f" They come from {source}"
     if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
         share = max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from kbsi.base.arrays import Array
 from kbsi.indices.definitions import FIRST, TOTAL, Index
 from kbsi.methods import METHODS
 from kbsi.report.style import GREY, LINES, WIDTH, axis_label, new_figure, short, tick
@@ -23,7 +24,12 @@ def ranking(view: View, output: str | None = None, kernel: str | None = None) ->
     table, orders = whole.head(_MOST_RANKED), {index.name: index.label for index in view.drawn}
     orders = ({SHAPLEY: "Shapley effect"} if SHAPLEY in table else {}) | orders
     orders = {name: label for name, label in orders.items() if table[name, "high"].count()}
-    figure = new_figure(1.2 + 0.14 * max(len(orders), 2) * len(table))
+    figure = new_figure(
+        1.2
+        + 0.14
+        * max(len(orders), 2 + any(view.noted(name, "description") for name in table.index))
+        * len(table)
+    )
     axes, thickness = figure.subplots(), 0.8 / len(orders)
     for k, (order, label) in enumerate(orders.items()):
         rows, places = table[order], np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
@@ -80,6 +86,21 @@ def comparison(view: View, method: str) -> Figure:
     return figure
 
 
+def write_in_cells(axes: Axes, values: Array, darkest: float) -> None:
+    for (i, j), value in np.ndenumerate(values):
+        if not np.isnan(value):
+            colour = "white" if value > 0.55 * darkest else "black"
+            axes.text(
+                j + 0.5,
+                i + 0.5,
+                f"{value:.2f}".removeprefix("0"),
+                ha="center",
+                va="center",
+                size=7,
+                color=colour,
+            )
+
+
 def heat_map(view: View, outputs: list[str]) -> Figure:
     cells = view.by_output(view.leading_index.name)[outputs].head(_MOST_IN_ROWS)
     rows, columns = cells.shape
@@ -93,17 +114,7 @@ def heat_map(view: View, outputs: list[str]) -> Figure:
     )
     axes = figure.subplots()
     image = axes.pcolormesh(cells.to_numpy(), cmap="Blues", vmin=0, vmax=1)
-    for (i, j), value in np.ndenumerate(cells.to_numpy()):
-        if value >= 0.05:
-            axes.text(
-                j + 0.5,
-                i + 0.5,
-                f"{value:.2f}".removeprefix("0"),
-                ha="center",
-                va="center",
-                size=7,
-                color="white" if value > 0.55 else "black",
-            )
+    write_in_cells(axes, cells.where(cells >= 0.05).to_numpy(), 1)
     axes.set_yticks(np.arange(rows) + 0.5, labels[0])
     axes.set_xticks(np.arange(columns) + 0.5, labels[1], rotation=90)
     axes.invert_yaxis()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
+from kbsi.report.index_figures import write_in_cells
 from kbsi.report.style import BLUE, SKY, axis_label, new_figure, short, tick
 from kbsi.report.view import SHAPLEY, View
 
@@ -37,18 +38,7 @@ def interaction_matrix(view: View, output: str) -> Figure | None:
     figure = new_figure(min(1.6 + 0.4 * len(names), 4))
     axes, top = figure.subplots(), max(rows["estimate"].max(), 5 * view.limit)
     image = axes.pcolormesh(cells.to_numpy(float), cmap="Blues", vmin=0, vmax=top, edgecolors="white")
-    for (i, j), value in np.ndenumerate(cells.to_numpy(float)):
-        if not np.isnan(value):
-            colour = "white" if value > 0.55 * top else "black"
-            axes.text(
-                j + 0.5,
-                i + 0.5,
-                f"{value:.2f}".removeprefix("0"),
-                ha="center",
-                va="center",
-                size=7,
-                color=colour,
-            )
+    write_in_cells(axes, cells.to_numpy(float), top)
     places = np.arange(len(names) - 1) + 0.5
     axes.set_yticks(places, [view.with_unit(name, short(name, 16)) for name in names[1:]])
     axes.set_xticks(places, [view.with_unit(name, short(name, 16)) for name in names[:-1]], rotation=90)
@@ -70,7 +60,13 @@ def joint_effects(view: View, output: str) -> list[tuple[Figure, list[str]]]:
             figure, reach = new_figure(3.1), abs(pair["effect"]).max()
             axes = figure.subplots()
             image = axes.pcolormesh(
-                *pair["at"], pair["effect"].T, cmap="RdBu_r", vmin=-reach, vmax=reach, shading="nearest"
+                *pair["at"],
+                pair["effect"].T,
+                cmap="RdBu_r",
+                vmin=-reach,
+                vmax=reach,
+                shading="nearest",
+                rasterized=True,
             )
             for axis, name in zip((axes.xaxis, axes.yaxis), pair["inputs"], strict=True):
                 axis.set_label_text(axis_label(view, name, 40))

@@ -31,7 +31,7 @@ def main_effects(view: View, output: str) -> Figure | None:
         curve, labels = effects[name], view.results.labels.get(name)
         curve = curve | {key: level + np.array(curve[key]) for key in ("effect", "low", "high")}
         axes.axhline(level, color=GREY, linewidth=0.5)
-        axes.xaxis.set_major_locator(MaxNLocator(2))
+        axes.xaxis.set(major_locator=MaxNLocator(2), major_formatter="{x:g}")  # no offset under the label
         if labels or len(curve["at"]) < 10:
             axes.plot(curve["at"], curve["effect"], "o", color=BLUE, markersize=4)
             axes.vlines(curve["at"], curve["low"], curve["high"], color=BLUE)

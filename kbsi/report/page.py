@@ -102,7 +102,7 @@ def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedF
     for output in [view.output] if view.output != "joint" else drawn[:2]:
         for figure, (first, second) in measure_figures.joint_effects(view, output):
             add(
-                "interactions",
+                "pairs",
                 figure,
                 f"The joint effect of {first} and {second} on {output}, averaged over the other inputs.",
             )

@@ -43,6 +43,7 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 8,
     "text.parse_math": False,  # a $ in a name is text
+    "savefig.dpi": 300,  # of the few parts that are images
     "svg.hashsalt": "kbsi",
     "pdf.fonttype": 42,  # many journals refuse the default Type 3 fonts
 }

@@ -120,6 +120,15 @@ def test_an_event_that_no_run_meets_gets_a_warning():
     assert "The event top is too rare for these runs: 0 of 20 runs show it" in " ".join(result.warnings)
 
 
+def test_an_events_main_effect_is_its_conditional_probability():
+    def model(x):
+        return np.tanh(2 * (x[:, 0] + x[:, 1]) - 2) + 5
+
+    result = kbsi.analyze(model, units(2), "gp", 20, derived={"high": "y > 5"}, kernels=["quadratic"])
+    curve = result._results.effects["gp"]["high"]["x1"]
+    assert curve["effect"] == pytest.approx(np.array(curve["at"]) - 0.5, abs=0.05)
+
+
 def test_rounds_choose_runs_near_the_threshold():
     def model(x):
         return x[:, 0] + x[:, 1] + 0.2 * np.sin(9 * x[:, 0] * x[:, 1]) + 0.2 * abs(x[:, 0] - 2 * x[:, 1])
