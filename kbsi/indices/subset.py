@@ -109,6 +109,9 @@ class FromReplicates:
         if paths:
             error = np.quantile(paths.distances_from_mean(af), level, axis=0)
             within_noise |= paths.mean_squares(af)[0] <= error
+        if unexplained:  # what the emulator misses of one input, it can lend to another
+            own, with_unexplained = unexplained.mean_squares(af)
+            within_noise |= 2 * own <= with_unexplained
         return interval.down_to_zero(within_noise)
 
     def test(self, label: str, target_set: int) -> TestResult:

@@ -182,7 +182,8 @@ def _with_numbers(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 
 def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> LoadedStudy:
-    settings = validated(Settings, with_input_names(content))
+    content = with_input_names(content)
+    settings = validated(Settings, content)
     assert settings.model and settings.model.data
     paths, outputs = [folder / name for name in settings.model.data], settings.outputs
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
