@@ -15,6 +15,7 @@ from kbsi.base.errors import InputError, listing, nearest
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.simulators.runs import Runs
+from kbsi.tables.numbers import parse_number
 
 Declared = Mapping[str, Mapping[str, str] | str]  # by output: its derivatives by input, or one series of them
 
@@ -22,6 +23,13 @@ _NEIGHBOURS, _MOST_RUNS, _MOST_REPAIRED = 2, 2000, 12
 _REPAIR_GAIN = 2.0  # the factor by which a repair must lower the squared error
 _TOLERATED = (0.7, 1.4)  # the trapezoid rule's own error between distant runs can look like such a factor
 _EXACT = 1e-3  # a share of the changes' mean square that is not worth a repair
+
+
+def scaled(text: str) -> tuple[float, str]:
+    """A derivative's factor and its output, from 'dy' or '0.001 * dy'."""
+    factor, star, name = text.partition("*")
+    number = parse_number(factor) if star else None
+    return (number, name.strip()) if number else (1.0, text)
 
 
 def check_declared(declared: Declared, law: InputLaw, outputs: Sequence[str] | None) -> None:
@@ -33,7 +41,8 @@ def check_declared(declared: Declared, law: InputLaw, outputs: Sequence[str] | N
             )
         if not own:
             raise InputError(f"gradients.{output}: name its derivatives, as in {{{names[0]}: d{output}}}.")
-        for name, column in ({"": own} if isinstance(own, str) else own).items():
+        for name, text in ({"": own} if isinstance(own, str) else own).items():
+            column = scaled(text)[1]
             if name and name not in names:
                 raise InputError(
                     f"gradients.{output}: '{name}' is no input that varies. {nearest(name, names)}"
@@ -49,18 +58,22 @@ def check_declared(declared: Declared, law: InputLaw, outputs: Sequence[str] | N
             seen.add(column)
 
 
-def columns_of(declared: Declared, law: InputLaw, series: Mapping[str, Any]) -> dict[str, dict[str, str]]:
-    """By output and input."""
+def columns_of(
+    declared: Declared, law: InputLaw, series: Mapping[str, Any]
+) -> dict[str, dict[str, tuple[float, str]]]:
+    """By output and input: the factor, and the output that holds the derivative."""
     names, found = law.without_seed().names, {}
     for output, own in declared.items():
-        if isinstance(own, str) and len(series.get(own, {}).get("outputs", ())) != len(names):
+        if not isinstance(own, str):
+            found[output] = {name: scaled(text) for name, text in own.items()}
+            continue
+        factor, whole = scaled(own)
+        if len(steps := series.get(whole, {}).get("outputs", ())) != len(names):
             raise InputError(
-                f"gradients.{output}: '{own}' must be a series with one value for each of the {len(names)} "
-                f"inputs. Otherwise name each derivative, as in {{{names[0]}: {own}}}."
+                f"gradients.{output}: '{whole}' must be a series with one value for each of the {len(names)} "
+                f"inputs. Otherwise name each derivative, as in {{{names[0]}: {whole}}}."
             )
-        found[output] = (
-            dict(zip(names, series[own]["outputs"], strict=True)) if isinstance(own, str) else dict(own)
-        )
+        found[output] = {name: (factor, step) for name, step in zip(names, steps, strict=True)}
     return found
 
 
@@ -70,12 +83,11 @@ def set_apart(runs: Runs, declared: Declared, law: InputLaw) -> Runs:
         return runs
     names, columns = law.without_seed().names, columns_of(declared, law, runs.series)
     position = {name: j for j, name in enumerate(runs.outputs)}
-    padded = np.column_stack([runs.y[runs.rows], np.full(len(runs.rows), np.nan)])
-    gradients = {
-        output: padded[:, [position.get(own.get(name, ""), -1) for name in names]]
-        for output, own in columns.items()
-    }
-    apart = {name for own in columns.values() for name in own.values()}
+    gradients = {output: np.full((len(runs.rows), len(names)), np.nan) for output in columns}
+    for output, own in columns.items():
+        for name, (factor, column) in own.items():
+            gradients[output][:, names.index(name)] = factor * runs.y[runs.rows, position[column]]
+    apart = {column for own in columns.values() for _, column in own.values()}
     kept = [name for name in runs.outputs if name not in apart]
     series = {name: each for name, each in runs.series.items() if apart.isdisjoint(each["outputs"])}
     return replace(
@@ -89,11 +101,9 @@ def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
         for output, gradients in runs.gradients.items()
     }
     return [
-        f"The gradients of {output} do not match its changes between runs: {fault}. Results that rest "
-        f"on them "
-        "may be wrong. Check their sign, their scale and their order under gradients; mending that key "
-        "repeats "
-        "no run."
+        f"The gradients of {output} do not match its changes between runs: {fault}. An emulator that uses "
+        "them may be wrong. Mend their order under gradients, or give a factor there, as in -0.001 * name. "
+        "That repeats no run."
         for output, fault in found.items()
         if fault
     ]

@@ -56,7 +56,7 @@ def answer(view: View) -> list[str]:
 def _leader(view: View, table: pd.DataFrame, output: str) -> str:
     key = SHAPLEY if SHAPLEY in table else view.leading_index.name
     name, (estimate, low, high) = table.index[0], table[key].iloc[0]
-    subject = "the outputs taken together" if output == "joint" else output
+    subject = _subject(output)
     if low <= 0:
         # Something makes the output vary, so the runs can only fail to show what.
         return (
@@ -78,16 +78,29 @@ def _leader(view: View, table: pd.DataFrame, output: str) -> str:
     return f"{name} matters most for {subject}: {size}.{close}"
 
 
-def _on_interactions(view: View, table: pd.DataFrame, matters: pd.Series) -> list[str]:
-    pairs = view.measure("interactions").sort_values("estimate", ascending=False)
+def _subject(output: str) -> str:
+    return "the outputs taken together" if output == "joint" else output
+
+
+def _scope(view: View) -> str:
+    """For a sentence that need not hold for each of several outputs."""
+    return f" for {_subject(view.output)}" * (len(view.outputs) > 1)
+
+
+def _on_pairs(view: View, output: str) -> list[str]:
+    pairs = view.measure("interactions", output).sort_values("estimate", ascending=False)
     named = [
         f"{row.input} with {row.other} ({number(row.estimate)})"
         for row in pairs.itertuples()
         if row.low >= view.limit
     ]
-    sentences = [
+    return [
         f"The {'pairs that interact are' if named[1:] else 'pair that interacts is'} {listing(named, 4)}."
     ] * bool(named)
+
+
+def _on_interactions(view: View, table: pd.DataFrame, matters: pd.Series) -> list[str]:
+    sentences = _on_pairs(view, view.output)
     if view.parameters(view.kernel)["name"] not in ("quadratic", "l2") or len(table) == 1:
         return sentences  # for other kernels, the gap between the two indices is no measure of interaction
     first, total = table[FIRST.name], table[TOTAL.name]
@@ -107,7 +120,7 @@ def _on_interactions(view: View, table: pd.DataFrame, matters: pd.Series) -> lis
             )
         ]
     if not sentences and (total["high"] - first["low"]).max() < 5 * view.limit:
-        return ["Interactions are small: the inputs act mostly on their own."]
+        return [f"Interactions are small{_scope(view)}: the inputs act mostly on their own."]
     return sentences
 
 
@@ -134,7 +147,7 @@ def _on_an_event(view: View, name: str) -> str:
     if name not in view.outputs or name == view.output:
         return text
     table = view.table(name)
-    return f"{text} {_leader(view, table[table.index.isin(view.inputs)], name)}"
+    return " ".join([text, _leader(view, table[table.index.isin(view.inputs)], name), *_on_pairs(view, name)])
 
 
 def _on_fixing(view: View, small: list[str]) -> list[str]:
@@ -185,7 +198,7 @@ def _trust(view: View, half_width: float) -> str:
     source = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
     source += f" ({count['failed']:,} failed)" if count["failed"] else ""
     kind = view.leading_index.label
-    precision = f"the {kind} indices are known to ±{max(half_width, 0.001):.2g} or better"
+    precision = f"the {kind} indices{_scope(view)} are known to ±{max(half_width, 0.001):.2g} or better"
     precision += f", with {view.study['level']:.0%} confidence"
     if half_width >= 0.4:
         precision = f"some {kind} indices are hardly known at all"

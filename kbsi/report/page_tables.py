@@ -71,7 +71,7 @@ def distribution(view: View, outputs: list[str]) -> HtmlTable:
 def interactions(view: View) -> HtmlTable:
     rows = view.measure("interactions").nlargest(8, "estimate").itertuples()
     return HtmlTable(
-        ["Pair", "Index"],
+        ["Pair", f"Index for {'all outputs together' if view.output == 'joint' else view.output}"],
         [[f"{r.input} with {r.other}", (number(r.estimate), span(r.low, r.high))] for r in rows],
     )
 

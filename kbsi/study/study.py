@@ -22,7 +22,7 @@ from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.base import Method, Problem
-from kbsi.methods.gradients import check_declared, columns_of
+from kbsi.methods.gradients import check_declared, columns_of, scaled
 from kbsi.simulators.store import digest
 from kbsi.study.declarations import check_known, kernels_from, law_from, with_labels_apart
 from kbsi.study.derived import check_derived
@@ -99,8 +99,9 @@ class Settings(Section):
         """They are read and stored like outputs, so they need not be listed twice."""
         for own in self.gradients.values() if self.outputs else ():
             assert self.outputs
+            names = [scaled(text)[1] for text in ([own] if isinstance(own, str) else own.values())]
             self.outputs.extend(
-                n for n in ([own] if isinstance(own, str) else own.values()) if n not in self.outputs
+                name for name in names if name not in self.outputs and name not in self.derived
             )
         return self
 
@@ -157,7 +158,7 @@ class Study:
         return [
             name
             for own in columns_of(self.settings.gradients, self.law, series).values()
-            for name in own.values()
+            for _, name in own.values()
         ]
 
     def check_outputs(self, outputs: Sequence[str], series: Mapping[str, Any]) -> None:

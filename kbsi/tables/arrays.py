@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,8 +14,11 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
 from kbsi.tables.cells import check_size
+from kbsi.tables.ids import INDEX
 from kbsi.tables.table import Column, Table, text_column
 from kbsi.tables.text import tidy
+
+_USABLE = ((1, True), (1, False), (2, True))  # a variable's dimensions, and whether it holds real numbers
 
 
 @dataclass(frozen=True)
@@ -117,57 +120,67 @@ def _texts(values: Array) -> list[str]:
     ]
 
 
-def table_from_variables(variables: list[Variable], source: str, wanted: Sequence[str]) -> Table:
-    """The runs lie along the axis that most variables share. A matrix is a series, or a set of inputs."""
-    usable = [each for each in variables if len(each.axes) in (1, 2) and each.values.dtype.kind != "c"]
-    coordinates = {each.name: each.values for each in usable if each.axes == (each.name,)}
-    votes: Counter[str | int] = Counter()
-    for each in (each for each in usable if each.name not in coordinates):
-        # A variable that is asked for must lie along the runs, and a vector says more than a matrix.
-        votes.update(dict.fromkeys(each.axes, 100 * (each.name in wanted) + 3 - len(each.axes)))
+def _labels_an_axis(variable: Variable) -> bool:
+    """As times or names do. A run's own value may look so too, but hardly ever does."""
+    if variable.values.ndim != 1:
+        return False
+    if variable.values.dtype != float:
+        return len(set(_texts(variable.values))) == len(variable.values)
+    return variable.axes == (variable.name,) or bool(np.all(np.diff(variable.values) > 0))
+
+
+def _axis_of_the_runs(variables: list[Variable], source: str, wanted: Sequence[str]) -> str | int:
+    """The one that most variables share, among the axes of those that are asked for."""
+    votes: dict[str | int, float] = defaultdict(float)
+    for each in variables:
+        for axis in dict.fromkeys(each.axes):
+            votes[axis] += 100 * (each.name in wanted) + (
+                0.1 if _labels_an_axis(each) else 3 - len(each.axes)
+            )
     if not votes:
         raise InputError(
             f"{source} holds no vector or matrix of numbers. Save a vector for each input and output."
         )
-    axis = votes.most_common(1)[0][0]
-    table, aside = Table(source, [], True), []
-    for each in variables:
-        values = each.values.T if each.axes[1:] == (axis,) != each.axes[:1] else each.values
-        other = [name for name in each.axes if name != axis][:1] or [axis]
-        steps = coordinates.get(
-            str(other[0]), np.arange(1.0, 1 + values.shape[-1]) if values.ndim == 2 else np.zeros(0)
-        )
-        numeric = values.dtype == float
-        if (
-            not any(each is own for own in usable)
-            or axis not in each.axes
-            or (values.ndim == 2 and not numeric)
-        ):
-            aside += [each.name] * (each.name not in coordinates)
-        elif values.ndim == 1:
-            name = "(index)" if each.name == axis else each.name
-            table.columns.append(Column(name, values) if numeric else text_column(name, _texts(values), "."))
-        elif steps.dtype != float:  # its columns have names
+    return max(votes, key=lambda axis: votes[axis])
+
+
+def table_from_variables(variables: list[Variable], source: str, wanted: Sequence[str]) -> Table:
+    """A vector along the runs is a column. A matrix is a series, or a set of inputs."""
+    usable = [each for each in variables if (each.values.ndim, each.values.dtype == float) in _USABLE]
+    axis, table = _axis_of_the_runs(usable, source, wanted), Table(source, [], True)
+    labels = {
+        each.axes[0]: each
+        for each in sorted(usable, key=lambda v: v.values.dtype != float)
+        if _labels_an_axis(each) and axis not in each.axes
+    }
+    used = set()
+    for each in (each for each in usable if axis in each.axes):
+        values = each.values if each.axes[0] == axis else each.values.T
+        other = each.axes[-1] if each.axes[0] == axis else each.axes[0]
+        own = labels.get(other)
+        steps = own.values if own and own.values.dtype == float else np.arange(1.0, 1 + values.shape[-1])
+        if values.ndim == 1:
+            name = INDEX if each.name == axis else each.name
+            column = Column(name, values) if values.dtype == float else text_column(name, _texts(values), ".")
+            table.columns.insert(0 if name == INDEX else len(table.columns), column)
+        elif own and own.values.dtype != float and sum(other in v.axes for v in usable if v.axes[1:]) == 1:
             table.columns += [
-                Column(tidy(name), own) for name, own in zip(_texts(steps), values.T, strict=True)
+                Column(tidy(name), column) for name, column in zip(_texts(own.values), values.T, strict=True)
             ]
         elif (
             each.name in wanted
             or not wanted
-            or not (other[0] in coordinates or values.shape[1] > len(values) / 2)
+            or not ((own and own.values is steps) or 2 * len(steps) > len(values))
         ):
             table.add_series(
-                each.name, values, other[0] if isinstance(other[0], str) else "position", steps.tolist()
+                each.name, values, own.name if own and own.values is steps else "position", steps.tolist()
             )
-        else:
-            aside.append(each.name)
+        else:  # a series that was not asked for is no set of inputs
+            continue
+        used |= {each.name, own.name} if own else {each.name}
     if not table.columns:
-        raise InputError(
-            f"{source} holds no vector or matrix of numbers. Save a vector for each input and output."
-        )
+        raise InputError(f"{source} has no variable {listing(wanted)}. Name one of its vectors or matrices.")
     check_size(source, len(table), len(table.columns))
-    table.columns.sort(key=lambda column: column.name != "(index)")
-    table.notes += [
-        f"{source}: set aside, since they are no value for each run: {listing(aside, 20)}."
-    ] * bool(aside)
+    if aside := [each.name for each in variables if each.name not in used]:
+        table.notes.append(f"{source}: these variables were not used: {listing(aside, 20)}.")
     return table

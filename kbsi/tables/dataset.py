@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -14,13 +14,14 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import id_column, joined, keys_of, repeats, shared_ids
+from kbsi.tables.ids import INDEX, id_columns, joined, keys_of, named_like_an_id, repeats, shared_ids
 from kbsi.tables.long import by_run
 from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table
 from kbsi.tables.text import tidy
 
 _REMARK = re.compile(r"(comment|remark|note|message|reason|status|error|description)s?", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[^\w\s]?\s?[+-]?\d*[.,]?\d+\s?[^\d]*$")
 _MOST_LABELS, _MOST_CLASSES = 50, 12
 
 
@@ -63,12 +64,16 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
         names and table.expanded(names) for table, names in ((x, choices.inputs), (results, choices.outputs))
     )
     claimed = [*(inputs or []), *(outputs or [])]
-    x_id = _id_of(x, choices.id, claimed, len(inputs) + (0 if y else len(outputs or [])) if inputs else None)
+    x_ids = _ids_of(
+        x, choices.id, claimed, len(inputs) + (0 if y else len(outputs or [])) if inputs else None
+    )
+    x_id = next(iter(x_ids), None)
     notes, warnings, order = list(x.notes), list[str](), np.arange(len(x))
     if y is None:
-        chosen = _outputs_of_one_table(x, x_id, outputs, notes)
+        chosen = _outputs_of_one_table(x, x_ids, outputs, notes)
     else:
-        y_id = _id_of(y, choices.id, claimed, len(outputs) if outputs else None)
+        y_ids = _ids_of(y, choices.id, claimed, len(outputs) if outputs else None)
+        y_id = next(iter(y_ids), None)
         if not (x_id and y_id):
             x_id, y_id = shared_ids(x, y, claimed) or (x_id, y_id)
         if choices.join == "id" and not (x_id and y_id):
@@ -76,12 +81,11 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
                 f"{(y if x_id else x).source} has no ids to join by. Name their column with --id."
             )
         order, joining = joined(x, x_id, y, y_id, choices.join == "position")
-        rest = [column for column in y.columns if column is not y_id]
+        rest = _without(y.columns, [y_id, *y_ids])
         chosen = _chosen(y, rest if outputs or not y.headed else _new_columns(x, rest), outputs, "y")
         notes += y.notes + joining
-    free = [
-        column for column in x.columns if column is not x_id and not any(column is c for c in chosen.values())
-    ]
+    asked = list(chosen.values())
+    free = _without(x.columns, [x_id, *x_ids, *asked])
     chosen, classes = _numeric_outputs(chosen, choices.failed_value, notes, warnings)
     values, reasons = output_values(results, chosen, order, choices.failed_value)
     data = Dataset(
@@ -96,13 +100,14 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
         {name: each for name, each in results.series.items() if chosen.keys() >= set(each["outputs"])},
         classes,
     )
-    aside = [f"{x_id.name or 'the first column'} (run ids)"] if x_id else []
-    candidates = _chosen(x, free, inputs, "x")
-    aside += [
-        f"{column.name} (not asked for)"
-        for column in free
-        if not any(column is c for c in candidates.values())
+    ids = [
+        column.name or "the first column"
+        for column in _without(x.columns, [*free, *asked])
+        if column.name != INDEX
     ]
+    aside = [f"{name} (run ids; --inputs would keep it)" for name in ids]
+    candidates = _chosen(x, free, inputs, "x")
+    aside += [f"{column.name} (not asked for)" for column in _without(free, candidates.values())]
     for name, column in candidates.items():
         if why := _add_input(data, x, name, column, asked=inputs is not None and x.headed):
             aside.append(f"{name} ({why})")
@@ -111,17 +116,21 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     return data
 
 
-def _id_of(table: Table, name: str | None, claimed: Sequence[str], named: int | None) -> Column | None:
+def _ids_of(table: Table, name: str | None, claimed: Sequence[str], named: int | None) -> list[Column]:
     """Names for every column of a table without a header leave none to be an id."""
-    if name:
-        return table.column(name)
-    return None if not table.headed and named == len(table.columns) else id_column(table, claimed)
+    found = [] if not table.headed and named == len(table.columns) else id_columns(table, claimed)
+    return [table.column(name), *(column for column in found if named_like_an_id(column))] if name else found
+
+
+def _without(columns: Iterable[Column], others: Iterable[Column | None]) -> list[Column]:
+    taken = set(map(id, others))
+    return [column for column in columns if id(column) not in taken]
 
 
 def _outputs_of_one_table(
-    table: Table, ids: Column | None, outputs: Sequence[str] | None, notes: list[str]
+    table: Table, ids: list[Column], outputs: Sequence[str] | None, notes: list[str]
 ) -> dict[str, Column]:
-    free = [column for column in table.columns if column is not ids]
+    free = _without(table.columns, ids)
     if not outputs:
         example = [*(column.name for column in free), *table.series][-1] or "y"
         raise InputError(
@@ -152,6 +161,9 @@ def _numeric_outputs(
     for name, column in chosen.items():
         texts = [tidy(text) for text in column.texts or []] if np.isnan(column.numbers).all() else []
         labels = sorted({text for text in texts if text and text.casefold() != "nan"})
+        # Beside one other label, "failed" is a class. Beside more, it marks a failed run.
+        labels = good if len(good := [label for label in labels if not marks_failure(label)]) > 1 else labels
+        labels *= not any(map(_WITH_UNIT.match, labels))
         if labels and {label.casefold() for label in labels} <= {"true", "false"}:
             kept[name] = column
         elif 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3) and not all(map(marks_failure, labels)):
@@ -232,8 +244,12 @@ def output_values(
             numbers = np.array(truths) if truths else numbers
         if np.isnan(numbers).all():
             raise InputError(
-                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. Choose "
-                "outputs with --outputs."
+                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. "
+                + (
+                    "Remove the units from its cells."
+                    if _WITH_UNIT.match(column.text(0))
+                    else "Choose outputs with --outputs."
+                )
             )
         marked = _marked(numbers, failed_value)
         values[:, j] = np.where(order < 0, np.nan, np.where(marked, np.nan, numbers)[order])
@@ -271,7 +287,7 @@ def _add_input(data: Dataset, table: Table, name: str, column: Column, asked: bo
             )
             if asked:
                 raise InputError(f"{problem} Write plain numbers, or leave the column out.")
-            if re.match(r"[^\w\s]?\s?[+-]?\d*[.,]?\d+\s?[^\d]*$", texts[words[0]]):
+            if _WITH_UNIT.match(texts[words[0]]):
                 raise InputError(
                     f"{problem} Remove the units from its cells, or choose the inputs with --inputs."
                 )

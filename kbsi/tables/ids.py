@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _ID = re.compile(
     r"[ _.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
     re.IGNORECASE,
 )
+_COUNTER = re.compile(r"|unnamed: \d+", re.IGNORECASE)  # as pandas and R write one
+_ALWAYS, _MOST_LEVELS = (INDEX, "id", "eval_id", "run_id"), 12
 _BY_POSITION = "If the rows are in the same order, give --join position (in a study, model.join)."
 
 
@@ -32,30 +34,35 @@ def _could_be_ids(column: Column) -> bool:
     return bool(np.all(numbers == np.round(numbers))) and len(set(keys)) > 0.9 * len(keys)
 
 
-def id_column(table: Table, claimed: Sequence[str] = ()) -> Column | None:
-    """A column that only numbers or names the runs, unless the user `claimed` it as an input or output."""
+def id_columns(table: Table, claimed: Sequence[str] = ()) -> list[Column]:
+    """Those that only number or name the runs, the best to join by first. None is `claimed` by the user."""
+    folded, named, others = {name.casefold() for name in claimed}, [], []
     for position, column in enumerate(table.columns):
-        if column.name.casefold() in {name.casefold() for name in claimed}:
-            continue
         gaps = np.isnan(column.numbers)
         numbers = column.numbers[~gaps]
-        if column.name == INDEX or (
-            column.name.casefold() in ("id", "eval_id", "run_id") and np.all(numbers % 1 == 0)
-        ):
-            return column
-        if not _could_be_ids(column):
+        if column.name.casefold() in folded or (column.name != INDEX and np.any(numbers % 1)):
             continue
-        if (table.headed or column.name) and named_like_an_id(column):
-            return column
+        distinct = _could_be_ids(column)
+        # A few repeated values are more likely the levels of an input, as those of a load case are.
+        many = distinct or len(set(keys_of(column))) > _MOST_LEVELS or column.name.casefold() in _ALWAYS
+        if (table.headed or column.name) and named_like_an_id(column) and many:
+            named.append((column.name != INDEX, not distinct, bool(_COUNTER.fullmatch(column.name)), column))
+            continue
         # A first column may hold a few names among its numbers, as in 0, 1, 2, base.
         names_only = position == 0 and not any(
-            marks_failure(column.text(int(row))) for row in np.flatnonzero(gaps)
+            marks_failure(column.text(int(k))) for k in np.flatnonzero(gaps)
         )
         steps = np.diff(np.sort(numbers) if position == 0 else numbers)
         counts_up = len(numbers) >= 5 and bool(np.all(steps == 1)) and (names_only or not gaps.any())
-        if len(table.columns) > 1 and (counts_up or (position == 0 and gaps.all())):
-            return column
-    return None
+        worded = gaps.all() and (position == 0 or bool(_numbers_in(keys_of(column))))
+        if distinct and len(table.columns) > 1 and (counts_up or worded):
+            others.append(column)
+    named.sort(key=lambda each: each[:3])
+    found = [column for *_, column in named]
+    # A counter that a program wrote says less than a column of names.
+    if found and not _COUNTER.fullmatch(found[0].name):
+        return found
+    return [column for column in others if not found or np.isnan(column.numbers).any()][:1] + found
 
 
 def shared_ids(x: Table, y: Table, claimed: Sequence[str]) -> tuple[Column, Column] | None:
@@ -94,11 +101,16 @@ def _row_of_each(table: Table, column: Column) -> dict[str, int]:
     return rows
 
 
+def _numbers_in(keys: Iterable[str]) -> list[str]:
+    """Of ids that differ only in one number, as out/run007.dat does; or else none."""
+    parts = [re.fullmatch(r"(.*?)0*(\d+)(\D*)", key) for key in keys]
+    forms = {part and (part[1], part[3]) for part in parts}
+    return [part[2] for part in parts if part] if len(forms) == 1 else []
+
+
 def _by_number(rows: dict[str, int]) -> dict[str, int]:
-    """Ids that are one prefix and a number, as ID007 is, by that number alone; or else as they are."""
-    parts = [re.fullmatch(r"(\D*)0*(\d+)", key) for key in rows]
-    found = {part[2]: row for part, row in zip(parts, rows.values(), strict=True) if part}
-    return found if len(found) == len(rows) and len({part[1] for part in parts if part}) == 1 else rows
+    found = dict(zip(_numbers_in(rows), rows.values(), strict=False))
+    return found if len(found) == len(rows) else rows
 
 
 def joined(
@@ -145,7 +157,11 @@ def joined(
                 )
             return order, [f"The two tables list their runs in different orders, and were joined by {names}."]
     for table, column, other_table in ((x, x_id, y), (y, y_id, x)):
-        if column and column.name != INDEX and np.any(np.diff(column.numbers) < 0):
+        if (
+            column
+            and column.name != INDEX
+            and np.any(np.diff(np.array(_numbers_in(keys_of(column)) or column.numbers, float)) < 0)
+        ):
             raise InputError(
                 f"The ids in {table.source} are out of order, and {other_table.source} has none to join by. "
                 f"Add them. {_BY_POSITION}"

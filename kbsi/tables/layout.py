@@ -15,6 +15,7 @@ from kbsi.tables.writing import unescaped
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|min|max|std|stdev", re.IGNORECASE)
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
+_FOOTER = re.compile(r"[^\W\d]+( [^\W\d]+)+\W*")  # words alone, so no id of a run
 _MOST_RAGGED = 50  # lines
 _UNIT = re.compile(r"[\[(].*[\])]|-?")
 
@@ -53,6 +54,8 @@ def table_from_rows(
             f"{source}: line {body[-1].line} ('{body[-1].cells[0]}') is a summary, and was set aside."
         )
         body.pop()
+    while width > 2 and body and not any(body[-1].cells[1:]) and _FOOTER.fullmatch(body[-1].cells[0]):
+        notes.append(f"{source}: line {body.pop().line} is text below the table, and was set aside.")
     if not body:
         raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     for row in body:
@@ -94,7 +97,12 @@ def _names_in(row: Row, width: int, wanted: Sequence[str]) -> list[str]:
     text = row.text[marker.end() if marker else 0 :].strip()
     kept = "|".join(re.escape(name) for name in sorted(wanted, key=len, reverse=True) if " " in name) or "$^"
     word = rf"(?:{kept})(?!\S)|\S+(?: (?:\([^)]*\)|\[[^]]*\]|@ \S+))*"
-    for names in (row.cells, re.split(r"\s{2,}|\t", text), re.findall(word, text, re.IGNORECASE)):
+    for names in (
+        row.cells,
+        re.split(r"\s{2,}|\t", text),
+        re.findall(word, text, re.IGNORECASE),
+        re.split(r"(?<=[)\]])\s+(?![(\[@])", text),
+    ):
         if len(names) == width:
             first = marker[0].strip() + names[0] if marker else ""  # the marker may be part of it: %clay
             return [first, *names[1:]] if first in wanted else names
@@ -120,9 +128,10 @@ def _parts(
         cells = cells or (row.cells[:width] if not any(row.cells[width:]) else row.cells)
         if len(cells) == width - 1 and width > 2 and not row.comment:  # R leaves the row names unnamed
             cells = [*cells, ""] if not any(run.cells[-1] for run in body) else ["", *cells]
-        return (
-            cells if len(cells) == width and 2 * sum(bool(cells[j]) for j in numeric) > len(numeric) else None
-        )
+        if len(cells) != width:
+            return None
+        named = [bool(cells[j]) for j in numeric if cells[j] or j]  # pandas leaves its index unnamed
+        return cells if 2 * sum(named) > len(named) else None
 
     start = next((k for k, row in enumerate(rows) if holds_a_run(row)), len(rows))
     above, body = rows[:start], [row for row in rows[start:] if not row.comment]

@@ -11,12 +11,15 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import keys_of, named_like_an_id
-from kbsi.tables.table import Column, Table
+from kbsi.tables.ids import INDEX, keys_of, named_like_an_id
+from kbsi.tables.table import Column, Table, text_column
 
 _STEP = re.compile(
     r"\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour)s?\]?( ?[(\[].*)?", re.IGNORECASE
 )
+
+
+_REPLICATE = re.compile(r"rep(l|licate|lication|etition|eat)?|seed", re.IGNORECASE)
 
 
 def _codes(columns: Sequence[Column], rows: int) -> Array:
@@ -42,6 +45,7 @@ def by_run(
     free = [column for column in table.columns if not any(column is each for each in claimed)]
     ids = [table.column(id_name)] if id_name else [c for c in free if c.name and named_like_an_id(c)]
     ids = [column for column in ids if len(set(keys_of(column))) < len(table)][:1]
+    ids += [column for column in free if ids and _REPLICATE.fullmatch(column.name)]
     steps = [table.column(along)] if along else [c for c in free if ids and _STEP.fullmatch(c.name)]
     steps = [c for c in steps if along or _codes([*ids, c], len(table)).max() == len(table) - 1]
     if not steps:
@@ -77,7 +81,13 @@ def by_run(
         raise InputError(
             f"{table.source}: the input {odd[0]} changes within a run. Leave it out, or check --id."
         )
-    columns = [Column(c.name, c.numbers[firsts], c.texts and [c.texts[k] for k in firsts]) for c in fixed]
+    columns = [
+        Column(c.name, c.numbers[firsts], c.texts and [c.texts[k] for k in firsts])
+        for c in fixed
+        if not any(c is each for each in ids)
+    ]
+    names = ["-".join(keys) for keys in zip(*map(keys_of, ids), strict=True)]
+    columns[:0] = [text_column(id_name or INDEX, [names[k] for k in firsts], ".")] if ids else []
     found = Table(
         table.source, columns, True, table.lines and [table.lines[k] for k in firsts], list(table.notes)
     )
@@ -88,7 +98,8 @@ def by_run(
         values = [np.interp(common, step.numbers[k], column.numbers[k], np.nan, np.nan) for k in parts]
         found.add_series(name, np.array(values), step.name.strip("[]"), common.tolist())
     found.notes.append(
-        f"{table.source} has a row for each {step.name}, and was read as {counted(len(firsts), 'run')} "
+        f"{table.source} has a row for each value of {step.name}, and was read as "
+        f"{counted(len(firsts), 'run')} "
         f"with a "
         f"series of {counted(len(common), 'step')} each."
         + " The runs' own steps differ, so they were interpolated." * irregular

@@ -105,6 +105,12 @@ def test_a_column_that_follows_from_others_is_probably_an_output(function):
     assert "--inputs P1,P2,P3 " in text
 
 
+@pytest.mark.parametrize(("whole", "digits"), [(100, 0), (100, 1), (1, 2)])
+def test_rounded_fractions_still_add_up(whole, digits):
+    x = (whole * np.random.default_rng(0).dirichlet([2] * 4, 40)).round(digits)
+    assert "x1, x2, x3 and x4 add up to" in understood(x).warnings[0]
+
+
 def test_one_hot_columns_exclude_one_another_under_the_law():
     rng = np.random.default_rng(0)
     study = understood(np.c_[np.eye(3)[rng.integers(3, size=90)], rng.random(90)])

@@ -100,7 +100,7 @@ def test_ids_in_two_spellings(tmp_path):
     assert "by the numbers in their ids" in data.notes[0]
     files = (
         FRAME[["a", "b"]].to_csv(index_label="id"),
-        FRAME[["y"]].set_axis([f"r{k}x" for k in range(30)]).to_csv(index_label="id"),
+        FRAME[["y"]].set_axis([f"r{k}x{k}" for k in range(30)]).to_csv(index_label="id"),
     )
     with pytest.raises(InputError, match="--join position"):
         dataset(tmp_path, *files)
@@ -189,3 +189,28 @@ def test_files_of_arrays(tmp_path, write):
     (tmp_path / "cut").write_bytes((tmp_path / "t0").read_bytes()[:200])
     with pytest.raises(InputError, match="cannot be read"):
         read_table(tmp_path / "cut")
+
+
+def test_a_vector_of_times_is_no_input(tmp_path):
+    data = dataset(
+        tmp_path,
+        lambda path: io.savemat(path, {"X": X, "t": [0.5, 1, 2, 4], "Y": Y}, appendmat=False),
+        outputs=["Y"],
+    )
+    assert_runs(data, Y, ["X[1]", "X[2]"])
+    assert data.series["Y"]["steps"] == [0.5, 1, 2, 4]
+
+
+def test_numbered_names_join_two_tables_wherever_they_stand(tmp_path):
+    x = FRAME[["a", "b"]].assign(job=[f"sim_{k}" for k in range(30)])
+    y = FRAME[["y"]].assign(file=[f"out/sim_{k:03}.dat" for k in range(30)]).iloc[RNG.permutation(30)]
+    assert_runs(dataset(tmp_path, x.to_csv(index=False), y.reset_index(drop=True).to_csv()))
+
+
+def test_replicates_of_a_series(tmp_path):
+    table = long_table([0, 1, 2, 3], ["run", "a", "b", "step", "v"])
+    data = dataset(
+        tmp_path, pd.concat([table.assign(rep=1), table.assign(rep=2)]).to_csv(index=False), outputs=["v"]
+    )
+    assert list(data.inputs) == ["a", "b"]
+    assert data.y == pytest.approx(np.vstack([Y, Y]))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from kbsi.base.arrays import Array, generator
-from kbsi.base.errors import listing
+from kbsi.base.errors import counted, listing
 from kbsi.inputs.dependence import Copula, EllipticalCopula, OneHot
 from kbsi.inputs.estimation import (
     MOST_ROWS,
@@ -29,7 +29,7 @@ from kbsi.study.inference import relations, unvisited
 from kbsi.study.inference.independence import connected, correlated, patterned
 from kbsi.study.inference.marginals import coverage_warnings, observed_law
 
-_MOST_TIED = 0.1  # the share of the rows that one value may have, in a column that a mixture is to follow
+_MOST_TIED = 0.2  # the share of the rows that one value may have, in a column that a mixture is to follow
 _NEARLY_SINGULAR = 0.03  # an eigenvalue of the correlations; below it, even a spline's error shows
 _NOT_NORMAL = 0.002  # Shapiro and Wilk's p-value
 _RUNS_BY_INPUT = 10
@@ -105,7 +105,7 @@ class TableLaw:
     ) -> None:
         for members in one_hot:
             self.warnings.append(
-                f"{self._names(members)} are one-hot columns: at most one of them is 1 in a run, so each "
+                f"{self._names(members)} are one-hot columns: no two of them are 1 in the same run, so each "
                 "one's indices include the others' effect. For the index of the choice among them, give it "
                 "as one column of labels, or analyse them as a group."
             )
@@ -153,7 +153,7 @@ class TableLaw:
         for members in (each for each in tied if each not in one_hot):
             if any(
                 not self.law.marginals[j].continuous
-                or stats.mode(x[:, j]).count > max(2, _MOST_TIED * len(x))
+                or stats.mode(x[:, j]).count > max(4, _MOST_TIED * len(x))
                 for j in members
             ):
                 ordered = [j for j in members if linear[j].any() and not any(j in each for each in one_hot)]
@@ -172,8 +172,8 @@ class TableLaw:
             # A member that follows from the others has no innovation to test.
             misfit += [] if self._follows(mixture, x, [each.members[-1] for each in own]) else members
             self.notes.append(
-                f"No Gaussian copula follows {self._names(members)}, so a mixture of "
-                f"{len(mixture.weights)} Gaussian laws was fitted to their normal scores."
+                f"No Gaussian copula follows {self._names(members)}, so a Gaussian mixture of "
+                f"{counted(len(mixture.weights), 'component')} was fitted to their normal scores."
             )
         if gaussian:
             copula, names = self._gaussian(sorted(gaussian), x), self.law.names
@@ -230,9 +230,13 @@ class TableLaw:
             return
         names = [self.law.names[j] for j in found.inputs]
         self.estimated = replace(self.estimated, unvisited=found.share, unvisited_inputs=names)
+        remedy = (
+            f"About {_RUNS_BY_INPUT * self.law.d} runs in which all inputs vary together over their whole "
+            "ranges would settle it, such as a Latin hypercube or the runs that kbsi design writes."
+        )
+        if self.law.dependence and found.share < 1:
+            remedy = "Runs that are drawn from the whole law, with its dependence, would settle it."
         self.warnings.append(
             f"These runs cannot settle the indices. The values of {listing(names, 15)} {found.cause}. The "
-            "intervals were widened to match, and no input can be called fixable. About "
-            f"{_RUNS_BY_INPUT * self.law.d} runs in which all inputs vary together over their whole ranges "
-            "would settle it, such as a Latin hypercube or the runs that kbsi design writes."
+            f"intervals were widened to match, and no input can be called fixable. {remedy}"
         )

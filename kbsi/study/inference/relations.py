@@ -12,8 +12,8 @@ from kbsi.emulators.gp.anova.basis import WIDTH, basis_for, features
 from kbsi.emulators.gp.anova.trend import select_trend
 from kbsi.inputs.law import InputLaw
 
-# Shares of a column's variance. The first allows for values that were rounded to three digits.
-_LINEAR, _SMOOTH = 2e-5, 1e-3
+# Shares of a column's variance: what a relation may leave, and the most of it that rounding may excuse.
+_LINEAR, _SMOOTH, _MOST_ROUNDING = 2e-5, 1e-3, 0.03
 _SPARE_ROWS = 8  # beyond a fit's terms, without which it would be exact by itself
 _FEWEST_OF_A_LEVEL = 3  # with fewer, the columns are a design that changes one input at a time
 _EXPECTED_TOGETHER = 7.0  # runs, of which independent columns give none with a chance of 0.001
@@ -63,13 +63,22 @@ class LinearRelation:
 
     @property
     def is_sum(self) -> bool:
-        return bool(np.allclose(self.coefficients[self.members], 1, atol=0.01))
+        return bool(np.allclose(self.coefficients[self.members], 1, atol=0.1))
+
+
+def _last_digit(values: Array) -> float:
+    """The power of ten to which they were rounded, if they were."""
+    for step in 10.0 ** (np.ceil(np.log10(abs(values).max() or 1)) - np.arange(8)):
+        if np.allclose(values / step, np.round(values / step), rtol=0, atol=1e-6):
+            return float(step)
+    return 0.0
 
 
 def linear_relations(x: Array, columns: Sequence[int]) -> list[LinearRelation]:
     """One for each of these columns that is a linear function of earlier ones."""
     std = x.std(axis=0)
     standardised = (x - x.mean(axis=0)) / np.where(std > 0, std, 1)
+    rounding = np.array([_last_digit(column) for column in x.T]) ** 2 / 12 / np.where(std > 0, std, 1) ** 2
     free: list[int] = []
     found = []
 
@@ -79,8 +88,11 @@ def linear_relations(x: Array, columns: Sequence[int]) -> list[LinearRelation]:
         return slopes, float(residuals @ residuals / max(len(x) - len(others) - 1, 1))
 
     for j in columns:
-        left = fit(j, free)[1]
-        if left > _LINEAR or len(x) < len(free) + _SPARE_ROWS / 2:
+        slopes, left = fit(j, free)
+        if (
+            left > _LINEAR + min(2 * (rounding[j] + slopes**2 @ rounding[free]), _MOST_ROUNDING)
+            or len(x) < len(free) + _SPARE_ROWS / 2
+        ):
             free.append(j)
             continue
         needed = list(free)
@@ -89,6 +101,8 @@ def linear_relations(x: Array, columns: Sequence[int]) -> list[LinearRelation]:
                 needed = without
         coefficients = np.zeros(x.shape[1])
         coefficients[j], coefficients[needed] = 1, -fit(j, needed)[0] * std[j] / std[needed]
+        if LinearRelation(coefficients, 0).is_sum:  # rounding blurs the slopes
+            coefficients = coefficients.round()
         found.append(LinearRelation(coefficients, float(x.mean(axis=0) @ coefficients)))
     return found
 
@@ -111,7 +125,7 @@ def smooth_functions(
                 features(bases, x[:, rest]), degrees, (values - values.mean()) / values.std()
             )
             if left < _SMOOTH and len(x) >= 2 * len(trend.sizes) + _SPARE_ROWS:
-                used = trend.degrees[trend.sizes**2 > left].any(axis=0)
+                used = trend.degrees[trend.sizes**2 > _SMOOTH].any(axis=0)
                 found[j] = np.array(rest)[used].tolist()
                 break
     return found

@@ -22,6 +22,7 @@ _TOO_ORTHOGONAL = 1e-3  # the chance of such small correlations in a random samp
 _QUERIES, _SAMPLES, _MOST_RUNS = 600, 16, 1500
 _NEAR = 0.125  # in probability: an emulator bridges the gaps between five even levels
 _USUAL_SHARE, _LEAST_SHARE, _BEYOND_CHANCE = 0.05, 0.1, 5.0
+_BY_CHANCE_IN_RUNS = 6  # a gap that holds this many runs' share of the law is not rare
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def far_from_the_runs(law: InputLaw, x: Array, candidates: Sequence[Sequence[int
         excess = far - by_chance.mean()
         return (
             float(excess / (1 - by_chance.mean()))
-            if excess > max(_LEAST_SHARE, _BEYOND_CHANCE * by_chance.std())
+            if excess > max(_LEAST_SHARE, _BY_CHANCE_IN_RUNS / len(x), _BEYOND_CHANCE * by_chance.std())
             else 0.0
         )
 
