@@ -4,13 +4,16 @@ STUDY ?= config/flood.yaml
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: run test test-cluster lint bench accuracy lock
+.PHONY: run test test-long test-cluster lint bench accuracy lock
 
 run: .venv/installed
 	$(BIN)/kbsi run "$(STUDY)"
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 test-cluster: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal -m slow

@@ -59,6 +59,7 @@ def test_the_readme(tmp_path, from_a_wheel):
             assert pick(indices, method=method, order=order) == pytest.approx(values, abs=error)
 
 
+@pytest.mark.long
 def test_the_tutorial(tmp_path, from_a_wheel):
     printed = follow("docs/tutorial.md", tmp_path, from_a_wheel)
     assert "thickness matters most for hours" in printed

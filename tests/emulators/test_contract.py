@@ -43,6 +43,7 @@ def test_it_predicts_new_points(method):
     assert ((errors**2).mean(axis=0) < 0.02 * truth.var(axis=0)).all()
 
 
+@pytest.mark.slow
 def test_its_q2_is_that_of_new_points_where_the_runs_leave_much_unexplained(method):
     """No emulator resolves the fast wave, which is a third of the variance.
 
@@ -126,6 +127,7 @@ def test_replicates_measure_the_noise_which_belongs_to_no_input(method):
     assert (high - low).max() < 0.3
 
 
+@pytest.mark.slow
 def test_a_series_costs_a_scalar_beside_it_nothing(method):
     def peak(x1, x2, x3):
         return {"peak": x1 + x2**2}

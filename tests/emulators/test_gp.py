@@ -76,7 +76,7 @@ def test_paths_have_the_posteriors_variance(form):
 
 @pytest.mark.parametrize(("most", "run"), [(1000, 3), (30, 35)])
 def test_leave_one_out_is_what_refitting_gives(monkeypatch, most, run):
-    monkeypatch.setattr(process, "_MOST_RUNS", most)
+    monkeypatch.setattr(process, "MOST_RUNS", most)
     gp = fit().conditioned(fit().x, fit().y)
     others = peer(gp, [k for k in range(min(most, 40)) if k != run])
     mean, std = others.predict(gp._placed(gp.x[[run]]), return_std=True)
@@ -100,6 +100,7 @@ def test_the_runs_decide_between_the_kinds():
     assert "metric" not in form(lambda x: np.prod(abs(4 * x - 2) + 1, axis=1))
 
 
+@pytest.mark.slow
 def test_intervals_hold_across_a_slanted_jump():
     """A learned direction can turn until the jump falls between the runs, which then fit exactly."""
     truth = np.array([1, 2, 1, 2, 1, 1]) / 4  # the jump has variance 1/4, its main effects 1/12 each

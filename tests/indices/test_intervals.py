@@ -39,10 +39,16 @@ def test_the_grid_bias_just_reaches_the_truth_at_the_slowest_rate(bias):
 
 def test_the_emulators_error_counts_the_paths_scatter_and_their_shift():
     paths = stats.norm(0.52, 0.01).ppf((np.arange(2000) + 0.5) / 2000)
-    found = intervals.emulator_error(ratio(np.r_[0.5, paths], np.ones(2001)), 0.95)
+    found = intervals.emulator_error(intervals.changes(ratio(np.r_[0.5, paths], np.ones(2001))), 0.95)
     assert [found.below.item(), found.above.item()] == pytest.approx(
         [2.306 * np.hypot(0.01, 0.02)] * 2, abs=1e-4
     )
+
+
+def test_an_unknown_share_can_move_an_index_either_way():
+    interval = intervals.Interval(*np.array([[0.4], [0.3], [0.5]]))
+    widened = interval.plus(intervals.unknown_share(interval, 0.2, 1, True))
+    assert [widened.low.item(), widened.high.item()] == pytest.approx([0.8 * 0.3, 0.8 * 0.5 + 0.2])
 
 
 def test_unexplained_variance_can_only_raise_an_index():

@@ -23,6 +23,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("style", MODELS)
+@pytest.mark.slow
 def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, style):
     def study(high, method):
         text = THREE_YAML.replace("high: 1", f"high: {high}", 1) + f"methods: {{gp: {method}}}\n"
@@ -95,6 +96,7 @@ def release_0_1(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["command", "keywords", "vectorised"])
+@pytest.mark.long
 def test_results_of_the_last_release_run_again_with_no_simulator_call(release_0_1, name):
     write(release_0_1, {"case/Thumbs.db": "since"})
     before = read(release_0_1 / "results" / name, "runs")

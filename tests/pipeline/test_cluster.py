@@ -178,6 +178,7 @@ def test_a_preempted_job_goes_on_under_a_sites_own_profile(slurm):
         ),
     ],
 )
+@pytest.mark.long
 def test_what_slurm_cannot_run_is_refused_with_the_reason(slurm, resources, status, words):
     slurm.study(f"resources: {resources}")
     assert words in slurm.finish(slurm.start(), status)

@@ -52,6 +52,7 @@ def uniform(low, high):
     return low + (high - low) * (np.arange(10_000) + 0.5) / 10_000
 
 
+@pytest.mark.slow
 def test_an_ngspice_transient_with_a_failing_measurement(recipes):
     need("ngspice")
     assert "it lacks (t90)" in " ".join(cli(recipes, "run", "rc.yaml").split())

@@ -233,21 +233,20 @@ class TestTables:
         assert copula.members == (0, 2)
         assert copula.correlation[0, 1] == pytest.approx(0.8, abs=0.06)
 
-    def test_dependence_that_no_copula_holds_is_a_warning(self, tmp_path):
-        assert (
-            "a and b depend on one another"
-            in self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}).warnings[0]
-        )
+    def test_dependence_that_a_declared_law_lacks_is_a_warning(self, tmp_path):
+        keys = "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: }"
+        study = self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}, keys)
+        assert "a and b depend on one another" in study.warnings[0]
 
     def test_a_continuous_law_on_a_few_levels_is_a_warning(self, tmp_path):
         keys = "inputs: {a: {distribution: uniform, low: 0, high: 3}, b: }"
         levels = np.random.default_rng(1).integers(0, 4, len(self.b))
-        (warning,) = self.study(tmp_path, {"a": levels, "b": self.b}, keys).warnings
+        warning, _ = self.study(tmp_path, {"a": levels, "b": self.b}, keys).warnings
         assert "few values of a (4 values)" in warning
 
     def test_a_law_beyond_the_runs_is_a_warning(self, tmp_path):
         keys = (
             "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: {distribution: normal, mean: 0, std: 5}}"
         )
-        (warning,) = self.study(tmp_path, {"a": self.a, "b": self.b}, keys).warnings
+        warning, _ = self.study(tmp_path, {"a": self.a, "b": self.b}, keys).warnings
         assert "beyond the runs for b (" in warning
