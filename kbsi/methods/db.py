@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import integrate, special
@@ -21,6 +21,7 @@ from scipy import integrate, special
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.emulators.base import Cost, Members, Regressor, SamplePaths, Task
+from kbsi.emulators.coordinates import coordinate_for
 from kbsi.indices.measures.base import Measure
 from kbsi.inputs.law import InputLaw
 from kbsi.methods.emulated import EmulatedMethod
@@ -50,6 +51,36 @@ def stein_kernel(nodes: Array, inverse_density: Array) -> Array:
     """
     below = integrate.cumulative_trapezoid(nodes - nodes[len(nodes) // 2], _UNITS, initial=0)
     return np.asarray(np.maximum(below[-1] * _UNITS - below, 0) * inverse_density)
+
+
+class _Regression(NamedTuple):
+    """Of a derivative on its own input."""
+
+    at_runs: Array  # the terms, (N, terms)
+    at_nodes: Array
+    weights: Array  # (N, 1)
+    residuals: Array  # leave-one-out
+
+
+def _regression(x: Array, derivatives: Array, nodes: Array, coordinate: Array) -> _Regression:
+    """The terms are a polynomial's, for the derivative along the input or along its coordinate."""
+    values, runs, found = np.append(x, nodes), slice(len(x)), []
+    distinct = np.unique(nodes, return_index=True)[1]
+    slope = np.interp(values, nodes[distinct], np.gradient(coordinate[distinct], nodes[distinct]))[:, None]
+    polynomials = np.polynomial.legendre.legvander(2 * np.interp(values, nodes, _UNITS) - 1, _DEGREE)
+    weights = 1 / abs(slope[runs])
+    for along, factor in ((values, 1), (np.interp(values, nodes, coordinate), slope)):
+        # A straight line comes first, since a polynomial in the probability levels off in the tails.
+        polynomials[:, 1] = (along - along[runs].mean()) / (along[runs].std() or 1)
+        terms = (factor * polynomials)[:, : max(1, len(x) // _RUNS_BY_TERM)]
+        basis, weighted = np.linalg.qr(weights * terms[runs]).Q, weights * derivatives[:, None]
+        fitted, leverages = np.cumsum(basis * (weighted.T @ basis), axis=1), np.cumsum(basis**2, axis=1)
+        residuals = (weighted - fitted) / np.maximum(1 - leverages, 1e-9) / weights
+        found += [
+            _Regression(terms[runs, : k + 1], terms[len(x) :, : k + 1], weights, own)
+            for k, own in enumerate(residuals.T)
+        ]
+    return min(found, key=lambda each: float(np.sum((weights[:, 0] * each.residuals) ** 2)))
 
 
 @dataclass
@@ -83,6 +114,7 @@ class DerivativeExpansion(Regressor):
     gradients: Array  # of these runs, and perhaps of later ones
     nodes: Array  # (d, nodes): each input's quantiles
     inverse_densities: Array  # there
+    coordinates: Array  # there too: the input itself, or its logarithm where that suits its law
 
     additive = True
 
@@ -92,10 +124,12 @@ class DerivativeExpansion(Regressor):
         if previous:
             return previous.conditioned(x, y)
         marginals = task.law.marginals
-        nodes = np.array([marginal.ppf(_UNITS) for marginal in marginals])
-        return cls(
-            x, y, task.gradients[1], nodes, np.array([each.inverse_density(_UNITS) for each in marginals])
+        nodes = np.array([each.ppf(_UNITS) for each in marginals])
+        inverse_densities = np.array([each.inverse_density(_UNITS) for each in marginals])
+        coordinates = np.array(
+            [coordinate_for(each, ratios=True)(own) for each, own in zip(marginals, nodes, strict=True)]
         )
+        return cls(x, y, task.gradients[1], nodes, inverse_densities, coordinates)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -141,7 +175,10 @@ class DerivativeExpansion(Regressor):
             for column, nodes, own in zip(self.x.T, self.nodes, self.inverse_densities, strict=True)
         ]
         terms = np.vstack(
-            [np.array(weights) * np.array([each[2] for each in self._regressions]) ** 2, self._residuals**2]
+            [
+                np.array(weights) * np.array([each.residuals for each in self._regressions]) ** 2,
+                self._residuals**2,
+            ]
         )
         means = terms.mean(axis=1)
         errors = (
@@ -160,29 +197,16 @@ class DerivativeExpansion(Regressor):
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
-    def _regressions(self) -> list[tuple[Array, Array, Array]]:
-        """For each input: its terms at the runs and at the nodes, and the leave-one-out residuals."""
-        found = []
-        for x, nodes, derivatives in zip(self.x.T, self.nodes, self.gradients[: len(self.y)].T, strict=True):
-            values = np.append(x, nodes)
-            polynomials = np.polynomial.legendre.legvander(2 * np.interp(values, nodes, _UNITS) - 1, _DEGREE)
-            # The input itself comes first, since a polynomial in its probability levels off in the tails.
-            terms = np.insert(
-                polynomials[:, [0, *range(2, _DEGREE + 1)]], 1, (values - x.mean()) / (x.std() or 1), axis=1
-            )
-            basis = np.linalg.qr(terms[: len(x), : max(1, len(x) // _RUNS_BY_TERM)]).Q
-            fitted, leverages = np.cumsum(basis * (derivatives @ basis), axis=1), np.cumsum(basis**2, axis=1)
-            residuals = (derivatives[:, None] - fitted) / np.maximum(1 - leverages, 1e-9)
-            best = int((residuals**2).sum(axis=0).argmin())
-            found.append((terms[: len(x), : best + 1], terms[len(x) :, : best + 1], residuals[:, best]))
-        return found
+    def _regressions(self) -> list[_Regression]:
+        columns = (self.x.T, self.gradients[: len(self.y)].T, self.nodes, self.coordinates)
+        return [_regression(*each) for each in zip(*columns, strict=True)]
 
     def _effects(self, signs: Array) -> Array:
         """(d, nodes, c), with these multiples (N, c) of the residuals added to the derivatives."""
         effects = []
-        for j, (at_runs, at_nodes, residuals) in enumerate(self._regressions):
+        for j, (at_runs, at_nodes, weights, residuals) in enumerate(self._regressions):
             derivatives = self.gradients[: len(self.y), j, None] + residuals[:, None] * signs
-            slopes = np.linalg.lstsq(at_runs, derivatives)[0]
+            slopes = np.linalg.lstsq(weights * at_runs, weights * derivatives)[0]
             effect = integrate.cumulative_trapezoid(at_nodes @ slopes, self.nodes[j], axis=0, initial=0)
             at = (
                 np.interp(self.x[:, j], self.nodes[j], each) for each in (_UNITS, self.inverse_densities[j])

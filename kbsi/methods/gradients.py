@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing, nearest
+from kbsi.emulators.coordinates import coordinate_for
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.simulators.runs import Runs
@@ -110,16 +111,31 @@ def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
 
 
 def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
+    """The trapezoid rule suits some inputs better in logarithms. A real fault shows on both scales."""
+    coordinates = [coordinate_for(marginal, ratios=True) for marginal in law.marginals]
+    placed, slopes = (
+        np.column_stack(each)
+        for each in zip(
+            *((own(v), own.slope(v)) for own, v in zip(coordinates, x.T, strict=True)), strict=True
+        )
+    )
+    unit = law.unit(x)
+    return _mismatch(placed, unit, y, gradients / slopes, law.names) and _mismatch(
+        x, unit, y, gradients, law.names
+    )
+
+
+def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequence[str]) -> str:
     """Between neighbouring runs, the output's change should be the mean gradient times the step."""
     declared = np.isfinite(gradients).any(axis=0)
     known = np.flatnonzero(np.isfinite(y + gradients[:, declared].sum(axis=1)))[:_MOST_RUNS]
-    x, y, gradients, names = x[known], y[known], gradients[known][:, declared], np.array(law.names)[declared]
+    x, y, gradients, names = x[known], y[known], gradients[known][:, declared], np.array(inputs)[declared]
     if len(y) < 8 or not np.ptp(y):
         return ""
     sizes = np.sqrt(np.mean(gradients**2, axis=0)) * x[:, declared].std(axis=0)
-    stretch = np.ones(law.d)
+    stretch = np.ones(len(inputs))
     stretch[declared] = np.sqrt(sizes / (sizes.max() or 1)) + 1e-3  # near in the inputs that matter
-    placed = law.unit(x) * stretch
+    placed = unit[known] * stretch
     ends = KDTree(placed).query(placed, 1 + _NEIGHBOURS)[1][:, 1:]
     i, k = np.unique(np.sort([np.repeat(np.arange(len(y)), _NEIGHBOURS), ends.ravel()], axis=0), axis=1)
     steps, slopes = (x[k] - x[i])[:, declared], (gradients[i] + gradients[k]) / 2
@@ -128,12 +144,16 @@ def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
     rest = np.hstack([rest, rest**2]) / np.append(rest.std(axis=0), rest.var(axis=0)).clip(1e-300)
     if rest.shape[1] > len(y) / 2:
         return ""
-    basis = linalg.orth(rest[k] - rest[i]) if rest.size else np.zeros((len(i), 0))
+    # Without weights, the few pairs in a steep corner would decide.
+    reach = ((slopes * steps) ** 2).sum(axis=1) + (y[k] - y[i]) ** 2
+    weights = (reach + np.median(reach[reach > 0]))[:, None] ** -0.5 if reach.any() else np.ones((len(i), 1))
+    steps = weights * steps
+    basis = linalg.orth(weights * (rest[k] - rest[i])) if rest.size else np.zeros((len(i), 0))
 
     def projected(values: Array) -> Array:
         return np.asarray(values - basis @ (basis.T @ values))
 
-    changes, terms = projected(y[k] - y[i]), projected(slopes * steps)
+    changes, terms = projected(weights[:, 0] * (y[k] - y[i])), projected(slopes * steps)
     residuals = changes - terms.sum(axis=1)
     error, whole = residuals @ residuals, changes @ changes
     if error <= _EXACT * whole:
