@@ -22,7 +22,8 @@ Declared = Mapping[str, Mapping[str, str] | str]  # by output: its derivatives b
 
 _NEIGHBOURS, _MOST_RUNS, _MOST_REPAIRED = 2, 2000, 12
 _REPAIR_GAIN = 2.0  # the factor by which a repair must lower the squared error
-_TOLERATED = (0.7, 1.4)  # the trapezoid rule's own error between distant runs can look like such a factor
+_TOLERATED = (0.6, 1.6)  # the trapezoid rule's own error between distant runs can look like such a factor
+_MINOR = 0.03  # of the sum of the inputs' squared slopes
 _EXACT = 1e-3  # a share of the changes' mean square that is not worth a repair
 
 
@@ -169,6 +170,8 @@ def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequenc
     # A run serves in several pairs, so the runs count as the observations.
     margins = 4 * np.sqrt(left @ left / (len(y) - len(leading))) / norms
     wrong = ((factors < _TOLERATED[0]) | (factors > _TOLERATED[1])) & (abs(factors - 1) > margins)
+    # Neighbours lie far apart in a minor input, so its factor is often wrong without any fault.
+    wrong &= (sizes[leading] * np.maximum(abs(factors), 1)) ** 2 > _MINOR * sizes @ sizes
     if wrong.any():
         text = listing(
             f"{factor:.2g} for {name}"
