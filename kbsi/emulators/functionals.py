@@ -88,9 +88,8 @@ def emulated_functionals(
         samples += sampled(sampler, dict(enumerate(further, len(subsets))), integrals)
         if "pairs" in request.needs:
             pairs = screening.interacting_pairs(law, shares, request.needs["pairs"])
-            coarse = replace(
-                sampler, sizes=sampler.sizes.coarser(screening.coarsening(len(pairs), request.needs["pairs"]))
-            )
+            sizes = sampler.sizes.coarser(screening.coarsening(len(pairs), request.needs["pairs"]))
+            coarse = replace(sampler, sizes=sizes, cost=max(cost, Cost.MODERATE))
             samples += sampled(coarse, dict(enumerate(pairs, len(subsets) + len(further))), False)
             further += pairs
         if "coalitions" in request.needs:

@@ -112,7 +112,7 @@ def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
 
 
 def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
-    """The trapezoid rule suits some inputs better in logarithms. A real fault shows on both scales."""
+    """The trapezoid rule suits some inputs better in logarithms. The scale on which it fits better decides."""
     coordinates = [coordinate_for(marginal, ratios=True) for marginal in law.marginals]
     placed, slopes = (
         np.column_stack(each)
@@ -121,18 +121,20 @@ def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
         )
     )
     unit = law.unit(x)
-    return _mismatch(placed, unit, y, gradients / slopes, law.names) and _mismatch(
-        x, unit, y, gradients, law.names
-    )
+    scales = ((placed, gradients / slopes), (x, gradients))
+    return min(_mismatch(points, unit, y, own, law.names) for points, own in scales)[1]
 
 
-def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequence[str]) -> str:
-    """Between neighbouring runs, the output's change should be the mean gradient times the step."""
+def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequence[str]) -> tuple[float, str]:
+    """Between neighbouring runs, the output's change should be the mean gradient times the step.
+
+    Returns the share of those changes that the best repair leaves, and the fault if there is one.
+    """
     declared = np.isfinite(gradients).any(axis=0)
     known = np.flatnonzero(np.isfinite(y + gradients[:, declared].sum(axis=1)))[:_MOST_RUNS]
     x, y, gradients, names = x[known], y[known], gradients[known][:, declared], np.array(inputs)[declared]
     if len(y) < 8 or not np.ptp(y):
-        return ""
+        return 0.0, ""
     sizes = np.sqrt(np.mean(gradients**2, axis=0)) * x[:, declared].std(axis=0)
     stretch = np.ones(len(inputs))
     stretch[declared] = np.sqrt(sizes / (sizes.max() or 1)) + 1e-3  # near in the inputs that matter
@@ -144,7 +146,7 @@ def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequenc
     rest = x[:, ~declared] - x[:, ~declared].mean(axis=0)
     rest = np.hstack([rest, rest**2]) / np.append(rest.std(axis=0), rest.var(axis=0)).clip(1e-300)
     if rest.shape[1] > len(y) / 2:
-        return ""
+        return 0.0, ""
     # Without weights, the few pairs in a steep corner would decide.
     reach = ((slopes * steps) ** 2).sum(axis=1) + (y[k] - y[i]) ** 2
     weights = (reach + np.median(reach[reach > 0]))[:, None] ** -0.5 if reach.any() else np.ones((len(i), 1))
@@ -158,7 +160,7 @@ def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequenc
     residuals = changes - terms.sum(axis=1)
     error, whole = residuals @ residuals, changes @ changes
     if error <= _EXACT * whole:
-        return ""
+        return 0.0, ""
     # The largest terms, and the inputs that the residuals follow, in case a factor has made those tiny.
     follows = abs(residuals @ terms) / np.linalg.norm(terms, axis=0).clip(1e-300)
     count = min(_MOST_REPAIRED, len(y) // 4)
@@ -183,8 +185,8 @@ def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequenc
         other = int((squares := (swapped**2).sum(axis=0)).argmin())
         repairs[f"those along {listing(names[sorted([j, other])])} seem to be swapped"] = squares[other]
     best = min(repairs, key=lambda text: repairs[text])
+    share = min(error, left @ left, repairs[best]) / (whole or 1)
     if _REPAIR_GAIN * repairs[best] < min(error, whole):
-        return best
-    return "they predict those worse than no change would, which a very rough output can cause too" * bool(
-        error > 1.2 * whole
-    )
+        return share, best
+    rough = "they predict those worse than no change would, which a very rough output can cause too"
+    return share, rough * bool(error > 1.2 * whole)
