@@ -24,6 +24,9 @@ _KINDS: dict[str, type[Regressor]] = {
 _NEARLY_EXACT = 3e-3  # of the output's standard deviation: such an ANOVA fit leaves the others nothing to add
 _EARLIER_SHARE = 1 / 3  # of the paths
 _LEAST_WEIGHT = 0.1  # a smaller one changes the average less than it costs time
+# If the warped process errs by this many times the ANOVA kernel, so will the other two. On the development
+# models the ratio stayed below 2.4.
+_HOPELESS = 3.0
 _LEAST_TO_RETUNE = 0.01  # a weight that goes with about three times the best kind's error
 
 
@@ -143,25 +146,30 @@ class GaussianProcess(Regressor):
 
 
 def _fit_each_kind(x: Array, y: Array, task: Task, previous: GaussianProcess | None) -> list[Regressor]:
+    """In a fixed order, up to the kind after which the rest cannot help."""
     earlier: list[Any] = [*(previous.candidates if previous else []), *[None] * (1 + len(FORMS))]
+    # The ANOVA kernel is always tuned again, since a few more runs can show it an exact trend.
     anova = AnovaProcess.fit(x, y, task, earlier[0])
     if np.std(anova.leave_one_out()[0] - y) <= _NEARLY_EXACT * (task.unit or y.std()) or not np.ptp(y):
         return [anova]
-    # The ANOVA kernel is always tuned again, since a few more runs can show it an exact trend.
-    worth_tuning = np.ones(1 + len(FORMS), bool)
+    weights = np.ones(len(earlier))
     if previous and previous.held_out.size:
-        worth_tuning = _weights(previous.candidates, previous.held_out) >= _LEAST_TO_RETUNE
-    found: list[MetricProcess] = []
+        weights[: len(previous.candidates)] = _weights(previous.candidates, previous.held_out)
     # With so many runs that the process cannot hold them all, gradients add little.
-    kind, forms = (
-        (GradientProcess, FORMS[:2])
-        if task.gradients and len(task.gradients[0]) <= MOST_RUNS
-        else (MetricProcess, FORMS)
-    )
-    for form, start, tune in zip(forms, earlier[1:], worth_tuning[1:], strict=False):
-        guide: Any = found[0] if form == "ridge" else None
+    with_gradients = task.gradients and len(task.gradients[0]) <= MOST_RUNS
+    kind, forms = (GradientProcess, FORMS[:2]) if with_gradients else (MetricProcess, FORMS)
+    found: list[Any] = [anova]
+    for form, start, weight in zip(forms, earlier[1:], weights[1:], strict=False):
+        guide = found[-1] if form == "ridge" else None
+        tune = weight >= _LEAST_TO_RETUNE
         found.append(kind.fit(x, y, task, start, form, guide) if tune else start.conditioned(x, y))
-    return [anova, *found]
+        if len(found) == 2 and _own_error(found[1]) > _HOPELESS * _own_error(anova):
+            break
+    return found
+
+
+def _own_error(process: Regressor) -> float:
+    return typical_error(process.leave_one_out()[0] - process.y)
 
 
 def _weights(candidates: list[Regressor], held_out: Array) -> Array:
@@ -172,7 +180,7 @@ def _weights(candidates: list[Regressor], held_out: Array) -> Array:
     """
     if len(candidates) == 1:
         return np.ones(1)
-    own = np.array([typical_error(each.leave_one_out()[0] - each.y) for each in candidates])
+    own = np.array([_own_error(each) for each in candidates])
     unseen = np.array([typical_error(errors) for errors in held_out]) if held_out.size else own
     logs = -2 * np.log(np.maximum([own, unseen], np.finfo(float).tiny)).sum(axis=0)
     return np.asarray(np.exp(logs - np.logaddexp.reduce(logs)))

@@ -15,7 +15,7 @@ from kbsi.emulators.encoding import Encoding
 from kbsi.emulators.gp.cholesky import stable_cholesky
 from kbsi.inputs.law import InputLaw
 
-FORMS = ("plain", "warped", "ridge")
+FORMS = ("warped", "plain", "ridge")
 MOST_FOR_TUNING = 400  # each step of the search costs runs³
 MOST_RUNS = 1000  # that predictions rest on, since each costs every point of an integral a kernel value
 _FREQUENCIES = 256
