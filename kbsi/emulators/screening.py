@@ -18,6 +18,7 @@ from kbsi.inputs.law import InputLaw, InputSubset
 _FIXABLE, _SET_SHARES = 0.01, (0.003, 0.007, 0.0095)
 _INTERACTING = 0.004
 _MOST_PAIRS, _MOST_ASKED = 12, 190
+_MANY_OUTPUTS, _MOST_FOR_MANY = 48, 3  # each pair then costs as much time as an input does
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,10 @@ def interacting_pairs(law: InputLaw, shares: RoughShares, asked: bool) -> list[I
     pairs = pairs_among(law, leading.tolist())
     most = np.array([shares.interactions[list(pair.members)].min(axis=0).max() for pair in pairs])
     ranked = [pairs[k] for k in np.argsort(-most, kind="stable") if asked or most[k] > _INTERACTING]
-    return sorted(ranked[: _MOST_ASKED if asked else _MOST_PAIRS], key=attrgetter("members"))
+    usual = _MOST_PAIRS if shares.total.shape[1] <= _MANY_OUTPUTS else _MOST_FOR_MANY
+    return sorted(ranked[: _MOST_ASKED if asked else usual], key=attrgetter("members"))
 
 
 def coarsening(pairs: int, asked: bool) -> int:
     """The factor on the sample sizes that keeps the pairs from costing more than the single inputs."""
-    return 1 if pairs <= (15 if asked else 3) else 2 if pairs <= 45 else 4
+    return 1 if asked and pairs <= 15 else 2 if pairs <= 45 else 4
