@@ -12,13 +12,13 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.tables.ids import INDEX, keys_of, named_like_an_id
+from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table, text_column
 
 _STEP = re.compile(
     r"\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour)s?\]?( ?[(\[].*)?", re.IGNORECASE
 )
-
-
+_FEW_RUNS = 0.2
 _REPLICATE = re.compile(r"rep(l|licate|lication|etition|eat)?|seed", re.IGNORECASE)
 
 
@@ -32,9 +32,17 @@ def _numbered(keys: Iterable[Hashable]) -> Array:
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
 
-def _constant(column: Column, runs: Array) -> bool:
+def _value_rows(column: Column, runs: Array) -> tuple[Array, Array]:
+    """For each run the first row that gives a value, and the rows that give another.
+
+    An empty cell gives none: spreadsheets often have a run's inputs on its first row alone.
+    """
+    empty = np.isnan(column.numbers)
+    empty[empty] = [marks_failure(column.text(row)) for row in np.flatnonzero(empty).tolist()]
+    order = np.lexsort([empty, runs])
+    firsts = order[np.unique(runs[order], return_index=True)[1]]
     codes = _codes([column], len(runs))
-    return bool(np.all(codes == codes[np.unique(runs, return_index=True)[1]][runs]))
+    return firsts, np.flatnonzero((codes != codes[firsts][runs]) & ~empty)
 
 
 def by_run(
@@ -75,17 +83,28 @@ def by_run(
         zip(runs.tolist(), repeat.tolist(), strict=True)
     )  # without ids, equal inputs are replicates
     firsts = np.unique(runs, return_index=True)[1]
-    fixed = [c for c in others if _constant(c, runs)]
-    changing = [c for c in others if not any(c is each for each in fixed)]
-    if odd := [name for name in inputs if any(table.find(name) is each for each in changing)]:
-        raise InputError(
-            f"{table.source}: the input {odd[0]} changes within a run. Leave it out, or check --id."
-        )
-    columns = [
-        Column(c.name, c.numbers[firsts], c.texts and [c.texts[k] for k in firsts])
-        for c in fixed
-        if not any(c is each for each in ids)
-    ]
+    columns, changing = [], []
+    for column in (c for c in others if not any(c is each for each in ids)):
+        giving, differing = _value_rows(column, runs)
+        declared = any(table.find(name) is column for name in inputs)
+        # A column that changes in only a few runs is more likely an input with a slip than a series.
+        suspect = not inputs and len(set(runs[differing])) <= _FEW_RUNS * len(firsts)
+        if not len(differing):
+            columns.append(
+                Column(
+                    column.name, column.numbers[giving], column.texts and [column.texts[k] for k in giving]
+                )
+            )
+        elif declared or suspect:
+            row = int(differing[0])
+            raise InputError(
+                f"{table.place(row)}: {column.name} is '{column.text(row)}', but "
+                f"'{column.text(giving[runs[row]])}' earlier in that run. An input has one value in a "
+                f"run. Correct the cell, "
+                f"check --id, or name the inputs without {column.name} by --inputs."
+            )
+        else:
+            changing.append(column)
     names = ["-".join(keys) for keys in zip(*map(keys_of, ids), strict=True)]
     columns[:0] = [text_column(id_name or INDEX, [names[k] for k in firsts], ".")] if ids else []
     found = Table(

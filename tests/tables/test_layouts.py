@@ -81,6 +81,21 @@ def test_any_steps_in_any_order_become_a_series(tmp_path_factory, steps, with_id
     assert_runs(data, Y[:, np.argsort(steps)])
 
 
+def test_an_input_may_stand_on_one_row_of_its_run(tmp_path):
+    table = long_table([0, 1, 2, 3], ["run", "a", "b", "step", "v"])
+    table.loc[table.step > 0, "a"] = table.loc[8, "b"] = np.nan
+    assert_runs(dataset(tmp_path, table.to_csv(index=False), outputs=["v"]), Y)
+
+
+@pytest.mark.parametrize("slip", ["0.5x", 7])
+def test_a_slip_in_an_input_does_not_make_it_a_series(tmp_path, slip):
+    table = long_table([0, 1, 2, 3], ["run", "a", "b", "step", "v"]).astype({"b": object})
+    table.loc[10, "b"] = slip
+    with pytest.raises(InputError, match=f"line 12: b is '{slip}', but '{X[2, 1]}' earlier"):
+        dataset(tmp_path, table.to_csv(index=False), outputs=["v"])
+    assert list(dataset(tmp_path, table.to_csv(index=False), outputs=["v"], inputs=["a"]).inputs) == ["a"]
+
+
 def two_files(own, other, name="real_name"):
     order = RNG.permutation(30)
     return FRAME[["a", "b"]].set_axis(own).to_csv(index_label=name), FRAME[["y"]].set_axis(other).iloc[
