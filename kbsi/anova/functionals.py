@@ -27,7 +27,7 @@ class Af(IntEnum):
     OUTPUT = 2  # g - E[g], the AF of all the inputs, which is every index's denominator
 
 
-Role = Literal["replicates", "half_grids", "paths", "unexplained", "laws"]
+Role = Literal["replicates", "half_grids", "paths", "unexplained", "laws", "tails"]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class AfSample:
     half_grids  the same runs in grids with sides half as long, which show the bias of a finite grid;
     paths       an emulator's mean and then its sample paths, all at the same points;
     unexplained that mean, and then the mean with the variance that it leaves unexplained;
-    laws        that mean under a law that a table gave, and then under laws from halves of the table.
+    laws        that mean under a law that a table gave, and then under laws from halves of the table;
+    tails       the replicates again, with an emulator's values beyond its runs stretched.
 
     For an interaction, `first` is its AF, and `total` is the pair's whole effect E[g | X_u] - E[g].
     """
@@ -68,6 +69,7 @@ class PickFreezeSample:
     mixed: Array  # with X_u from B and Z from A
     # (c, 3, n) or (3, n), added to the three AFs' variances: a control variate, or an emulator's noise.
     adjustment: Array | None = None
+    role: Role = "replicates"
 
     def factors(self) -> list[tuple[Array, Array]]:
         """For each AF, two arrays whose mean product is its covariance. A failed run's triple counts as 0."""
@@ -97,7 +99,7 @@ class PairedSample:
 
 @dataclass(frozen=True)
 class CoalitionSample:
-    """One replicate of the first-order AFs of S subsets, for Shapley effects. The last subset is all inputs."""
+    """One replicate of the first-order AFs of S subsets, for Shapley effects. The last is all inputs."""
 
     role: Role
     gains: Array  # (S, d): the weight of each subset's index in each input's effect

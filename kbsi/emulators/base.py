@@ -108,6 +108,10 @@ class Regressor(ABC):
     def conditioned(self, x: Array, y: Array) -> Self:
         """With the same tuning, on other runs."""
 
+    def restricted(self, rows: Array) -> Self:
+        """With the same tuning, on these of its own runs."""
+        return self.conditioned(self.x[rows], self.y[rows])
+
     @abstractmethod
     def predict(self, x: Array) -> Array: ...
 

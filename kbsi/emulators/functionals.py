@@ -11,15 +11,17 @@ import numpy as np
 from kbsi.anova.functionals import AfSample, Functionals, Need, Sample
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators import screening
-from kbsi.emulators.base import Cost, SamplePaths
+from kbsi.emulators.base import Cost, Regressor, SamplePaths
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import EventPaths, probability
+from kbsi.emulators.extrapolation import Tails
 from kbsi.emulators.integration import RARE, RARITY, integration_sizes
 from kbsi.emulators.sampler import Sampler, Scalar
 from kbsi.emulators.unexplained import Residual, Unexplained
 from kbsi.inputs.law import InputLaw, InputSubset
 
 _OFFSET_POINTS = 512
+_LEAST_FROM_TAILS = 0.003  # a share of the variance that moves no interval enough to be worth its time
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ def emulated_functionals(
     ]
     integrals = law.dependence is None and not any(limits) and all(each.integrable() for each in regressors)
     integrals &= regressors[0].additive or not request.quick
+    if not (request.quick or integrals):
+        _stretch_tails(components, emulator)
 
     def sampled(own: Sampler, numbered: Mapping[int, InputSubset], exact: bool) -> list[Sample]:
         return _side_by_side(
@@ -107,6 +111,17 @@ def emulated_functionals(
     )
 
 
+def _stretch_tails(components: list[_Component], emulator: Emulator) -> None:
+    """For all components or for none, since their samples stand side by side."""
+    tails = [each.tails(regressor) for each, regressor in zip(components, emulator.regressors, strict=True)]
+    values = np.hstack([each.values for each in components])
+    stretched = np.hstack([own.stretched(each.values) for own, each in zip(tails, components, strict=True)])
+    before, after = (each.var(axis=0) @ emulator.loadings**2 for each in (values, stretched))
+    if np.any(after > (1 + _LEAST_FROM_TAILS) * before):
+        for each, own in zip(components, tails, strict=True):
+            each.scalar = replace(each.scalar, tails=own)
+
+
 def _side_by_side(streams: list[list[Sample]]) -> list[Sample]:
     """Each sample with a column for each component."""
     shared = ("subset", "role", "first_weights", "weights", "at", "gains")
@@ -151,10 +166,13 @@ class _Component:
         self.scalar, self.values = Scalar(mean, paths, values.mean(axis=0)), values
         self._noise = Unexplained(residual, len(regressor.y), sampler.sizes.paths, rng)
         self.reference = values - values.mean() + self._noise.values(1, len(values))[0]
-        self.centre = offset + values.mean()
+        self.centre, self._offset, self._is_event = offset + values.mean(), float(offset), bool(limits)
         self.unexplained = (
             residual.noise if regressor.additive else residual.most(1, self.reference.var() or 1)
         )
+
+    def tails(self, regressor: Regressor) -> Tails:
+        return Tails(0, 1, 0, 0) if self._is_event else Tails.of(regressor).less(self._offset)
 
     def with_noise(self, samples: list[Sample]) -> list[Sample]:
         return [each for sample in samples for each in self._noise.added(sample)]

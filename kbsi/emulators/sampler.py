@@ -11,12 +11,13 @@ import numpy as np
 
 from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions, coalition_count
 from kbsi.anova.direct import REPLICATES
-from kbsi.anova.functionals import AfSample, OutputSample, Role, Sample
+from kbsi.anova.functionals import AfSample, OutputSample, PickFreezeSample, Role, Sample
 from kbsi.anova.grid import Grid, grid_sample, replicated_samples, subsampled
 from kbsi.anova.pairs import mixed_for_pair, pair_sample, replicated_pair_samples
 from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.base import Cost, GridFunction, SamplePaths
+from kbsi.emulators.extrapolation import Tails
 from kbsi.emulators.integration import IntegrationSizes
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs
@@ -32,6 +33,7 @@ class Scalar:
     mean: SamplePaths
     paths: SamplePaths
     centre: Array  # of the mean's values
+    tails: Tails | None = None  # on the mean's scale, if they matter
 
 
 @dataclass(frozen=True)
@@ -110,17 +112,15 @@ class Sampler:
         for (index, subset), values in zip(
             subsets.items(), self._pick_freeze(scalar.mean, [*subsets.values()]), strict=True
         ):
-            yield pick_freeze_sample(index, values[0], values[1], values[2], scalar.centre, 2 * REPLICATES)
-
             cost = self.cost if subset.independent_of_rest else Cost.HIGH
             grid, numbers = Grid(law, subset, sizes.cells(cost), self.seed), range(sizes.replicates)
             y = on_mean(grid, numbers)
-            if subset.interaction:
-                yield from replicated_pair_samples(index, y, grid.positions(numbers))
-            else:
-                yield from replicated_samples(
-                    index, y, grid.row_weights, most=sizes.points(Cost.LOW) // REPLICATES
-                )
+            yield from self._replicates(index, grid, y, values, scalar.centre)
+            if (tails := scalar.tails) and not subset.interaction:  # a pair's mix is no value of the output
+                stretched = tails.stretched(y), [*map(tails.stretched, values)]
+                for sample in self._replicates(index, grid, *stretched, scalar.centre):
+                    if sample.role == "replicates":
+                        yield replace(sample, role="tails")
 
             grid = Grid(
                 law,
@@ -136,6 +136,17 @@ class Sampler:
                     subsampled(sample, grid.shape[0], sizes.path_points), at=grid.positions(range(1))
                 )
             yield sample
+
+    def _replicates(
+        self, index: int, grid: Grid, y: Array, values: list[Array], centre: Array
+    ) -> Iterator[AfSample | PickFreezeSample]:
+        """From the values y on grids, and those of a pick-freeze sample."""
+        yield pick_freeze_sample(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
+        if grid.subset.interaction:
+            yield from replicated_pair_samples(index, y, grid.positions(range(len(y))))
+        else:
+            most = self.sizes.points(Cost.LOW) // REPLICATES
+            yield from replicated_samples(index, y, grid.row_weights, most=most)
 
     def _pick_freeze(self, mean: SamplePaths, subsets: list[InputSubset]) -> Iterator[list[Array]]:
         """For each subset, the values at A, at B and at their mix."""

@@ -15,9 +15,6 @@ from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import LogScaled
 
 _DIVERGED = 200  # the log of an index beyond which its sum has not converged; it then carries a warning
-# The paths' own scale rests on a few held-out runs. On 13 development models, 95% intervals held 93% with
-# Student's t on this many degrees of freedom; with 5 they held 94%, and scored 5% worse.
-_PATH_FREEDOM = 8
 
 
 @dataclass(frozen=True)
@@ -140,19 +137,15 @@ def changes(copies: Ratio) -> Array:
     return np.nan_to_num(indices[1:] - indices[0])
 
 
-def _from_copies(differences: Array, freedom: int, level: float) -> ErrorComponent:
-    margin = stdtrit(freedom, (1 + level) / 2) * np.sqrt(np.mean(differences**2, axis=0))
+def scatter(differences: Array, level: float) -> ErrorComponent:
+    """From how far the values of an emulator's paths, or under other laws, lie from the estimate."""
+    margin = stdtrit(len(differences), (1 + level) / 2) * np.sqrt(np.mean(differences**2, axis=0))
     return ErrorComponent(margin, margin, in_quadrature=True)
 
 
-def emulator_error(differences: Array, level: float) -> ErrorComponent:
-    """From how far the paths' values lie from the mean's, at the same points."""
-    return _from_copies(differences, _PATH_FREEDOM, level)
-
-
-def law_error(differences: Array, level: float) -> ErrorComponent:
-    """From how far the values under laws from half of a table lie from that under the whole table's."""
-    return _from_copies(differences, len(differences), level)
+def extrapolation(estimate: Array, with_stretched_tails: Array) -> ErrorComponent:
+    change = np.nan_to_num(with_stretched_tails - estimate)
+    return ErrorComponent(np.maximum(-change, 0), np.maximum(change, 0), in_quadrature=True)
 
 
 def unexplained_variance(without_and_with: Ratio) -> ErrorComponent:

@@ -8,7 +8,7 @@ from typing import get_args
 
 import numpy as np
 
-from kbsi.anova.functionals import Af, AfSample, PairedSample, PickFreezeSample, Role, SubsetSample
+from kbsi.anova.functionals import Af, PairedSample, PickFreezeSample, Role, SubsetSample
 from kbsi.indices import intervals
 from kbsi.indices.discrepancy import GROUPS, LogScaled, compression_error
 from kbsi.indices.independence import TestResult, pair_sums, paper_test
@@ -53,28 +53,25 @@ class FromReplicates:
             ]
             for role in roles
         }
-        self._covariances = {role: Covariances(pool=role == "replicates") for role in roles}
-        pick_freeze = False  # such samples come first, and then give the covariances in the replicates' place
+        self._covariances = {role: Covariances(pool=role in ("replicates", "tails")) for role in roles}
+        # Pick-freeze samples come first, and then give their role's covariances in the grids' place.
+        without_covariances = {"half_grids"}
         for sample in samples:
             assert not isinstance(sample, PairedSample)
-            pick_freeze |= isinstance(sample, PickFreezeSample)
-            if settings.needs_covariances:
-                self._add_covariances(sample, pick_freeze)
-            if isinstance(sample, AfSample):
+            if isinstance(sample, PickFreezeSample):
+                without_covariances.add(sample.role)
+            else:
                 for summary in self._discrepancies[sample.role]:
                     summary.add(sample)
-
-    def _add_covariances(self, sample: AfSample | PickFreezeSample, pick_freeze: bool) -> None:
-        if isinstance(sample, PickFreezeSample):
-            self._covariances["replicates"].add(sample)
-        elif sample.role != "half_grids" and not (pick_freeze and sample.role == "replicates"):
-            self._covariances[sample.role].add(sample)
+            gives = isinstance(sample, PickFreezeSample) or sample.role not in without_covariances
+            if gives and settings.needs_covariances:
+                self._covariances[sample.role].add(sample)
 
     def interval(self, af: Af, label: str, target_set: int) -> Interval:
         """For one kernel and set of targets."""
         kernel, level = self._settings.kernels[label], self._settings.level
         targets = self._target_sets[target_set]
-        replicates, half_grids, paths, unexplained, laws = (
+        replicates, half_grids, paths, unexplained, laws, tails = (
             each[target_set] for each in self._discrepancies.values()
         )
 
@@ -90,9 +87,12 @@ class FromReplicates:
             on_half_grids = intervals.with_sampling_error(ratio("half_grids"), level).estimate
             interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids))
         if laws:
-            interval = interval.plus(intervals.law_error(intervals.changes(ratio("laws")), level))
+            interval = interval.plus(intervals.scatter(intervals.changes(ratio("laws")), level))
+        if tails:
+            stretched = intervals.with_sampling_error(ratio("tails"), level).estimate
+            interval = interval.plus(intervals.extrapolation(interval.estimate, stretched))
         if paths:
-            interval = interval.plus(intervals.emulator_error(intervals.changes(ratio("paths")), level))
+            interval = interval.plus(intervals.scatter(intervals.changes(ratio("paths")), level))
             variance = targets.scale.trace[:, 0]
             interval = interval.zeroed(replicates.mean_squares(af).mean(axis=0) < _RESOLUTION**2 * variance)
         if unexplained:

@@ -120,7 +120,7 @@ def irregularity(values: Array) -> float:
 def resampled_laws(
     law: InputLaw, x: Array, estimated: Estimated, rng: np.random.Generator
 ) -> Iterator[InputLaw]:
-    """Each from a random half of the rows x, which differs from the whole as the whole does from the truth."""
+    """Each from a random half of the rows. A half differs from the whole as that does from the truth."""
     if not estimated.forms:
         return
     x = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)

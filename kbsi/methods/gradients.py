@@ -112,7 +112,7 @@ def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
 
 
 def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
-    """The trapezoid rule suits some inputs better in logarithms. The scale on which it fits better decides."""
+    """The trapezoid rule suits some inputs better in logarithms. The scale that fits better decides."""
     coordinates = [coordinate_for(marginal, ratios=True) for marginal in law.marginals]
     placed, slopes = (
         np.column_stack(each)

@@ -155,7 +155,7 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
 
 
 def _with_numbers(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """A law's "0.5" or 4.7u as a number. A note says so for a suffix, since 2m may have been meant as metres."""
+    """A law's "0.5" or 4.7u as a number. A suffix brings a note, since 2m may have meant metres."""
     read: dict[str, float] = {}
 
     def number(value: Any) -> Any:

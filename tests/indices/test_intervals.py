@@ -39,10 +39,15 @@ def test_the_grid_bias_just_reaches_the_truth_at_the_slowest_rate(bias):
 
 def test_the_emulators_error_counts_the_paths_scatter_and_their_shift():
     paths = stats.norm(0.52, 0.01).ppf((np.arange(2000) + 0.5) / 2000)
-    found = intervals.emulator_error(intervals.changes(ratio(np.r_[0.5, paths], np.ones(2001))), 0.95)
+    found = intervals.scatter(intervals.changes(ratio(np.r_[0.5, paths], np.ones(2001))), 0.95)
     assert [found.below.item(), found.above.item()] == pytest.approx(
-        [2.306 * np.hypot(0.01, 0.02)] * 2, abs=1e-4
+        [1.961 * np.hypot(0.01, 0.02)] * 2, abs=1e-4
     )
+
+
+def test_stretched_tails_widen_only_the_side_to_which_they_move_an_index():
+    found = intervals.extrapolation(np.array([0.3, 0.3]), np.array([0.4, 0.25]))
+    assert [*found.below, *found.above] == pytest.approx([0, 0.05, 0.1, 0])
 
 
 def test_an_unknown_share_can_move_an_index_either_way():

@@ -62,6 +62,10 @@ class GaussianProcess(Regressor):
     def conditioned(self, x: Array, y: Array) -> Self:
         return GaussianProcess(x, y, [each.conditioned(x, y) for each in self.processes], self.weights)
 
+    def restricted(self, rows: Array) -> Self:
+        processes = [each.restricted(rows) for each in self.processes]
+        return GaussianProcess(self.x[rows], self.y[rows], processes, self.weights)
+
     def predict(self, x: Array) -> Array:
         first, *others = (each.predict(x) for each in self.processes)
         return first + sum(

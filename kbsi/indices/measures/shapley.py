@@ -93,10 +93,10 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
     margin = stdtrit(count - 1, (1 + settings.level) / 2) * error / np.sqrt(count)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
     found = found.plus(intervals.grid_bias(estimate, _shares(half_grids).mean(axis=0)))
-    for role, component in (("laws", intervals.law_error), ("paths", intervals.emulator_error)):
+    for role in ("laws", "paths"):
         if (copies := gains(role)) is not None:
             shares = _shares(copies)
-            found = found.plus(component(np.nan_to_num(shares[1:] - shares[0]), settings.level))
+            found = found.plus(intervals.scatter(np.nan_to_num(shares[1:] - shares[0]), settings.level))
     unexplained = np.broadcast_to(evidence.functionals.unexplained, len(evidence.outputs))
     share = np.maximum(unexplained[targets.scale.columns].mean(axis=1), settings.estimated.unvisited)
     return found.plus(intervals.unknown_share(found, share, settings.power(label), True))

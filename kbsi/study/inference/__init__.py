@@ -1,1 +1,1 @@
-"""What a table of runs shows about its inputs: their law, their exact relations, and what the runs leave out."""
+"""What a table of runs shows about its inputs: their law, exact relations, and what the runs leave out."""

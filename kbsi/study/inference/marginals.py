@@ -21,7 +21,7 @@ def _are_few(levels: Array, values: Array) -> bool:
 
 
 def observed_law(values: Array, swept: bool = False) -> dict[str, Any]:
-    """As a study file would declare it. The baseline of a `swept` input counts once, like its other values."""
+    """As a study file would declare it. The baseline of a `swept` input counts once, like any value."""
     levels, counts = np.unique(values, return_counts=True)
     if values.dtype != object and not _are_few(levels, values):
         return continuous_law(levels if swept else values, "empirical")

@@ -73,6 +73,9 @@ class GradientProcess(MetricProcess):
         tuning = (found.metrics, found.scales, found.noise, found.converged, found.scores)
         return cls(x, y, encoding, warp, *tuning, slopes[:, columns], columns, found.derivative_noise)
 
+    def restricted(self, rows: Array) -> Self:
+        return replace(super().restricted(rows), slopes=self.slopes[rows])
+
     def leave_one_out(self) -> tuple[Array, Array]:
         """A run's derivatives leave with it."""
         precision = linalg.cho_solve((self._root(), True), np.eye(len(self._weights)))
