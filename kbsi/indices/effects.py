@@ -71,7 +71,7 @@ class MainEffects:
                 yield sample
                 continue
             subset = self._subsets[sample.subset]
-            key = (sample.subset, getattr(sample, "role", type(sample)))
+            key = (sample.subset, type(sample), getattr(sample, "role", None))
             if (
                 subset.interaction
                 and key not in seen
