@@ -141,6 +141,7 @@ class Functionals:
     subsets: Sequence[InputSubset] = ()  # further ones, which the samples number after the study's
     centre: Array | float = 0.0  # (n,), added to the outputs
     unexplained: Array | float = 0.0  # (n,): the share of each output's variance that no AF accounts for
+    extrapolated: Array | float = 0.0  # (n,): the share by which stretched tails raise that variance
     events: Sequence[str] = ()
     # (subsets, n), from a method that has no total AFs: the most by which a total Sobol' index exceeds the
     # first.

@@ -39,10 +39,6 @@ class Tails:
         below, above = np.minimum(values - self.lowest, 0), np.maximum(values - self.highest, 0)
         return values + self.below * below + self.above * above
 
-    def added_variance(self, values: Array) -> float:
-        """As a share of these values' own."""
-        return float(self.stretched(values).var() / values.var() - 1) if values.var() else 0.0
-
 
 def _error(regressor: Regressor, order: Array) -> float:
     """Of predicting the last runs in this order from the others, relative to their excess over those."""

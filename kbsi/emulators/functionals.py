@@ -63,8 +63,7 @@ def emulated_functionals(
     ]
     integrals = law.dependence is None and not any(limits) and all(each.integrable() for each in regressors)
     integrals &= regressors[0].additive or not request.quick
-    if not (request.quick or integrals):
-        _stretch_tails(components, emulator)
+    extrapolated = 0.0 if request.quick or regressors[0].additive else _stretch_tails(components, emulator)
 
     def sampled(own: Sampler, numbered: Mapping[int, InputSubset], exact: bool) -> list[Sample]:
         return _side_by_side(
@@ -106,20 +105,26 @@ def emulated_functionals(
     return replace(
         found,
         subsets=further,
+        extrapolated=extrapolated,
         centre=emulator.centre + np.array([each.centre for each in components]) @ loadings,
         unexplained=np.minimum(unexplained / np.where(variances > 0, variances, 1), 1),
     )
 
 
-def _stretch_tails(components: list[_Component], emulator: Emulator) -> None:
-    """For all components or for none, since their samples stand side by side."""
+def _stretch_tails(components: list[_Component], emulator: Emulator) -> Array:
+    """Returns the share by which that raises each output's variance.
+
+    All components get their tails or none does, since their samples stand side by side.
+    """
     tails = [each.tails(regressor) for each, regressor in zip(components, emulator.regressors, strict=True)]
     values = np.hstack([each.values for each in components])
     stretched = np.hstack([own.stretched(each.values) for own, each in zip(tails, components, strict=True)])
     before, after = (each.var(axis=0) @ emulator.loadings**2 for each in (values, stretched))
-    if np.any(after > (1 + _LEAST_FROM_TAILS) * before):
+    rise = np.asarray((after - before) / np.where(before > 0, before, 1))
+    if rise.max() > _LEAST_FROM_TAILS:
         for each, own in zip(components, tails, strict=True):
             each.scalar = replace(each.scalar, tails=own)
+    return rise
 
 
 def _side_by_side(streams: list[list[Sample]]) -> list[Sample]:

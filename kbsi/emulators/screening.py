@@ -18,7 +18,7 @@ from kbsi.inputs.law import InputLaw, InputSubset
 _FIXABLE, _SET_SHARES = 0.01, (0.003, 0.007, 0.0095)
 _INTERACTING = 0.004
 _MOST_PAIRS, _MOST_ASKED = 12, 190
-_MANY_OUTPUTS, _MOST_FOR_MANY = 48, 3  # each pair then costs as much time as an input does
+_MANY_OUTPUTS, _MOST_FOR_MANY = 48, 3  # each pair or set then costs as much time as an input does
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,8 @@ def fixable_sets(law: InputLaw, shares: RoughShares) -> list[InputSubset]:
     order = order[shares.total[order].max(axis=1) < _FIXABLE]
     together = shares.total[order].cumsum(axis=0).max(axis=1)
     sizes = {len(order), *(int(np.sum(together < share)) for share in _SET_SHARES)}
+    if shares.total.shape[1] > _MANY_OUTPUTS:
+        sizes = {int(np.sum(together < _SET_SHARES[1]))}
     sets = (
         law.subset("", order[:size].tolist(), last)
         for size in sorted(sizes)

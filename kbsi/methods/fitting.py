@@ -10,23 +10,17 @@ import pandas as pd
 from kbsi.base.arrays import Array, generator, varies
 from kbsi.base.errors import listing
 from kbsi.emulators.base import POOR_Q2
-from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.extrapolation import Tails
 from kbsi.emulators.holdout import VERSIONS, held_out_losses
 from kbsi.emulators.training import LearningCurve, arranged, scores_by_output, train
 from kbsi.indices.effects import drawn_outputs
 from kbsi.indices.independence import RandomisationTest, randomisation_draws
 from kbsi.indices.tables import TEST_COLUMNS, rows_of_test
 from kbsi.indices.targets import JOINT
-from kbsi.inputs.law import InputLaw
-from kbsi.inputs.sequences import sobol_points
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.simulators.runs import Runs
 
 _MOST_DRAWN = 1000  # held-out runs, in the report's figure
-_TAIL_POINTS = 8192
-_MUCH_FROM_TAILS = 0.5  # the share by which stretched tails raise the variance
 _NOISY = 0.05  # the share of the variance from which noise is worth a warning
 
 
@@ -72,7 +66,7 @@ def fit(method: Method, runs: Runs, cores: int) -> Fit:
     warnings = (
         _additive_warnings(method.name, scores)
         if method.regressor.additive
-        else _warnings(method.name, scores, problem.law.seeded) + _tail_warnings(curve.emulators[-1], law)
+        else _warnings(method.name, scores, problem.law.seeded)
     )
     return Fit(curve, Validation(scores, held_out, tests, warnings))
 
@@ -103,27 +97,6 @@ def _additive_warnings(method: str, scores: dict[str, dict[str, Any]]) -> list[s
         "The inputs interact, so their total indices may lie anywhere up to the limits given. The gp method "
         "estimates them, and uses the same gradients."
     ] * bool(poor)
-
-
-def _tail_warnings(emulator: Emulator, law: InputLaw) -> list[str]:
-    """Of outputs with a regressor of their own. A shared component has no range that a user knows."""
-    x = law.sample(sobol_points(law.width, _TAIL_POINTS, generator(0, "tails")))
-    names = [
-        emulator.outputs[int(abs(loadings).argmax())]
-        for regressor, loadings, limits in zip(
-            emulator.regressors, emulator.loadings, emulator.limits, strict=True
-        )
-        if np.count_nonzero(loadings) == 1
-        and not limits
-        and Tails.of(regressor).added_variance(regressor.predict(x)) > _MUCH_FROM_TAILS
-    ]
-    return [
-        f"Much of the variance of {listing(names)} lies beyond the range of the runs, where the "
-        f"{emulator.method} "
-        "emulator extrapolates, and Q² does not show its error. A steep rise or another regime there "
-        "would change "
-        "the indices. Add runs; the gp method with rounds: 4 puts them where they are missing."
-    ] * bool(names)
 
 
 def _warnings(method: str, scores: dict[str, dict[str, Any]], seeded: bool) -> list[str]:

@@ -23,6 +23,7 @@ from kbsi.study.study import Study
 # Half-widths shrink as runs ** -rate: 1/2 for plain sampling, and faster for an emulator of a smooth model.
 # A rate that is fitted to four points is kept within these.
 _USUAL_RATE, _SLOWEST_RATE, _FASTEST_RATE = 0.5, 0.35, 2
+_MUCH_EXTRAPOLATED = 0.5
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def estimate(
         effects.effects,
         effects.pairs,
         effects.histograms,
-        warnings + _output_warnings(runs, estimates.indices),
+        warnings + _output_warnings(runs, estimates.indices, final),
         [*runs.notes, *_reuse_notes(method.name, runs)],
     )
 
@@ -151,7 +152,7 @@ def _convergence(rough: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int
     return pd.concat(tables, ignore_index=True)[columns]
 
 
-def _output_warnings(runs: Runs, indices: pd.DataFrame) -> list[str]:
+def _output_warnings(runs: Runs, indices: pd.DataFrame, final: Functionals) -> list[str]:
     varying, outputs = varies(runs.y), np.array(runs.outputs)
     # A series often starts from a fixed state, and a rare event has a warning of its own.
     in_varying_series = [
@@ -176,6 +177,14 @@ def _output_warnings(runs: Runs, indices: pd.DataFrame) -> list[str]:
             "A few runs dominate the variance of {}, so its indices may change much with more runs. Check "
             "those runs, and consider the laplacian kernel, or the output's logarithm, which costs no run "
             "as a derived output: derived: {{log_y: log(y)}}.",
+        ),
+        (
+            varying & (final.extrapolated > _MUCH_EXTRAPOLATED),
+            "Much of the variance of {} lies beyond the range of the runs, where the emulator "
+            "extrapolates and Q² "
+            "does not show its error. A steep rise or another regime there would change the indices. "
+            "Add runs; "
+            "the gp method with rounds: 4 puts them where they are missing.",
         ),
     ]
     return [text.format(listing(outputs[affected])) for affected, text in texts if affected.any()]

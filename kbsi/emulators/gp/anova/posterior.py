@@ -105,10 +105,20 @@ class Posterior:
 
     def _covariance(self, features: Array) -> Array:
         spectra, centres = self._spectra, self._centres
-        product = np.full((features.shape[1], centres.shape[1]), spectra.scale)
+        product, symmetric = (
+            np.full((features.shape[1], centres.shape[1]), spectra.scale),
+            features is centres,
+        )
         for rows in chunks(len(product), 2**17 // centres.shape[1]):  # to stay in the processor's cache
-            for own, other, spectrum in zip(features[:, rows], centres, spectra.interaction, strict=True):
-                product[rows] *= (own * spectrum) @ other.T
+            columns = slice(rows.stop if symmetric else None)
+            block = product[rows, columns].copy()
+            for own, other, spectrum in zip(
+                features[:, rows], centres[:, columns], spectra.interaction, strict=True
+            ):
+                block *= (own * spectrum) @ other.T
+            if symmetric:
+                product[columns, rows] = block.T
+            product[rows, columns] = block
         additive = np.hstack(list(features * spectra.main[:, None])) @ np.hstack(list(centres)).T
         return CONSTANT + additive + product + self._trend.columns(features) @ self._trend.columns(centres).T
 

@@ -112,14 +112,17 @@ class AnovaProcess(Regressor):
             return larger if len(gp.y) >= _MOST_FOR_LEVELS else larger._relevelled()
 
         def error(gp: Self) -> float:
-            return gp.conditioned(x[:MOST_EXACT], y[:MOST_EXACT])._own_error()
+            return (
+                gp if len(y) <= MOST_EXACT else gp.conditioned(x[:MOST_EXACT], y[:MOST_EXACT])
+            )._own_error()
 
         best, rivals = grown(self), self.rivals if len(self.y) < MOST_EXACT else []
         if rivals and (own := error(best)) > (1 - POOR_Q2) * y.var():
             contenders = [best, *(grown(rival) for rival in rivals)]
             order = np.argsort([own, *map(error, contenders[1:])], kind="stable")
             best, *rivals = (contenders[k] for k in order)
-        return replace(best, rivals=rivals)
+        best.rivals = rivals  # in place, so that it stays solved
+        return best
 
     def _relevelled(self) -> Self:
         """Runs that lie closer together than those of the tuning can show noise that it missed."""
