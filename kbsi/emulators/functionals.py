@@ -15,7 +15,7 @@ from kbsi.emulators.base import Cost, Regressor, SamplePaths
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import EventPaths, probability
 from kbsi.emulators.extrapolation import Tails
-from kbsi.emulators.integration import RARE, RARITY, integration_sizes
+from kbsi.emulators.integration import RARE, RARITY, IntegrationSizes, integration_sizes
 from kbsi.emulators.sampler import Sampler, Scalar
 from kbsi.emulators.unexplained import Residual, Unexplained
 from kbsi.inputs.law import InputLaw, InputSubset
@@ -34,6 +34,7 @@ class Request:
     level: float
     quick: bool = False  # for a learning curve
     tolerance: float | None = None
+    emulator_error: float | None = None  # of the best output, relative to its spread
     needs: Mapping[Need, bool] = field(default_factory=dict)  # each with whether the study asked for it
     resampled: Sequence[InputLaw] = ()
 
@@ -44,7 +45,11 @@ def emulated_functionals(
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
     law, subsets, regressors = request.law.without_seed(), request.subsets, emulator.regressors
-    sizes = integration_sizes(emulator, law, len(subsets), request.quick, request.tolerance)
+    sizes = (
+        IntegrationSizes(16)
+        if request.quick
+        else integration_sizes(emulator, law, len(subsets), request.tolerance, request.emulator_error)
+    )
     means = [each.sample_paths(law, 0, 1.0, generator(request.seed)) for each in regressors]
     # All components must use the same points, and so the same route.
     # So must the steps of a learning curve, whose integration errors then cancel.

@@ -14,7 +14,7 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_points
 
 _USUAL_HALF_WIDTH = 0.009  # the most that the integration leaves for any kernel, unless the output is skewed
-_MOST_REFINEMENT = 16
+_MOST_FOR_A_TOLERANCE, _MOST_UNASKED = 16, 4  # refinements
 RARE, RARITY = 0.05, 4  # the probability below which an event gets finer integrals, and by what factor
 
 
@@ -23,7 +23,8 @@ class IntegrationSizes:
     """Sample sizes.
 
     `subsampling` divides them, so that large studies take bounded time and get wider intervals. `refinement`
-    multiplies those of the mean, so that the integration's error does not stand in a tolerance's way.
+    multiplies those of the mean, so that the integration's error does not stand in a tolerance's way or
+    hide an accurate emulator's precision.
     """
 
     subsampling: int
@@ -60,18 +61,23 @@ class IntegrationSizes:
 
 
 def integration_sizes(
-    emulator: Emulator, law: InputLaw, subsets: int, quick: bool, tolerance: float | None
+    emulator: Emulator, law: InputLaw, subsets: int, tolerance: float | None, emulator_error: float | None
 ) -> IntegrationSizes:
+    """Fine enough for the tolerance, and for the emulator's error relative to the output's spread."""
     runs = max((len(regressor.y) for regressor in emulator.regressors), default=0)
     load = subsets * max(len(emulator.regressors), len(emulator.outputs) / 8) * np.clip(runs / 500, 1, 4)
     subsampling = min(floor_power_of_two((load / 10) ** 0.5), 8)
-    most = _MOST_REFINEMENT / subsampling**2
-    if quick or tolerance is None or most < 2:
-        return IntegrationSizes(16 if quick else subsampling)
+    targets = [
+        (max(target, 1e-6), most / subsampling**2)
+        for target, most in ((tolerance, _MOST_FOR_A_TOLERANCE), (emulator_error, _MOST_UNASKED))
+        if target is not None and most / subsampling**2 >= 2
+    ]
+    if not targets:
+        return IntegrationSizes(subsampling)
     half_width = max(_USUAL_HALF_WIDTH, *(_variance_error(each, law) for each in emulator.regressors))
-    # It falls about as points^(-2/3), and should leave half of the tolerance to the emulator.
-    wanted = subsampling * min(2 * half_width / tolerance, 1e3) ** 1.5
-    return IntegrationSizes(subsampling, floor_power_of_two(min(2 * wanted, most)))
+    # It falls about as points^(-2/3), and should leave half of the target to the emulator.
+    wanted = max(min(2 * subsampling * (2 * half_width / target) ** 1.5, most) for target, most in targets)
+    return IntegrationSizes(subsampling, floor_power_of_two(wanted))
 
 
 def _variance_error(regressor: Regressor, law: InputLaw) -> float:

@@ -114,14 +114,19 @@ class EmulatedMethod(Method):
         assert fit
         problem, curve, final = self.problem, fit.curve, fit.curve.emulators[-1]
         best_q2 = max((score["q2"] for score in fit.validation.scores.values()), default=0)
+        error = max(1 - best_q2, 0) ** 0.5
         # An index errs by about the emulator's relative error at most. While that is ten times the
         # tolerance, a finer integration is of no use.
-        in_reach = problem.tolerance and 1 - best_q2 <= (10 * problem.tolerance) ** 2
+        in_reach = problem.tolerance and error <= 10 * problem.tolerance
         law, calibration = problem.law.without_seed(), (curve.inflation, curve.held_out_errors)
         request = Request(problem.law, problem.subsets, problem.seed, problem.level)
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
         whole = replace(
-            request, tolerance=problem.tolerance if in_reach else None, needs=self.needs, resampled=laws
+            request,
+            tolerance=problem.tolerance if in_reach else None,
+            emulator_error=error,
+            needs=self.needs,
+            resampled=laws,
         )
         found = emulated_functionals(final, *calibration, whole)
         if "runs" in self.needs:

@@ -109,6 +109,19 @@ def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
     assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
 
 
+def test_an_exact_emulator_is_integrated_more_finely(monkeypatch):
+    def indices():
+        inputs = dict.fromkeys("abcd", stats.lognorm(0.5))
+        result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 50, kernels=["quadratic"])
+        return result.indices.query("order == 'first'")
+
+    fine = indices()
+    monkeypatch.setattr("kbsi.emulators.integration._MOST_UNASKED", 1)
+    # Four times as many random points would halve the width, and Sobol' points do no worse.
+    assert fine.eval("high - low").mean() < 0.7 * indices().eval("high - low").mean()
+    assert fine.estimate.to_numpy() == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.005)
+
+
 def test_a_poor_fit_of_a_logarithm_stays_near_the_runs():
     y = np.exp(np.linspace(0, 9, 50))
     warp = log_warp(y, y.min(), y.max()).standardising(y)
