@@ -12,7 +12,7 @@ from kbsi.base.errors import counted, listing
 from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.methods import METHODS
 from kbsi.report.fixable import largest_totals, measured_sets
-from kbsi.report.notation import number, quantity, span
+from kbsi.report.notation import number, quantity, span, upper_bound
 from kbsi.report.results import StudyResults
 from kbsi.report.view import SHAPLEY, View
 
@@ -155,11 +155,10 @@ def _on_fixing(view: View, small: list[str]) -> list[str]:
     safe, limit = view.results.manifest["fixable"], view.limit
     if not safe["inputs"]:
         return ["No input is shown to be small enough to fix."]
-    share = f"{max(safe['share'], 1e-4):.2g}"
     together = "together their" if safe["inputs"][1:] else "its"
     sentences = [
         f"{listing(safe['inputs'], 12)} can be fixed at a typical value: {together} total index is at "
-        f"most {share}."
+        f"most {upper_bound(safe['share'])}."
     ]
     if others := [name for name in small if name not in safe["inputs"]]:
         sets, estimates = measured_sets(view), largest_totals(view, "estimate").loc[small].sum().max()

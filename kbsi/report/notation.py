@@ -29,6 +29,12 @@ def span(low: float, high: float) -> str:
     return ends[0] if ends[0] == ends[1] else " to ".join(ends)
 
 
+def upper_bound(value: float) -> str:
+    """Of an index, rounded up to two digits."""
+    value = max(value, 1e-4)
+    return f"{float(_outwards(0, value, 1 - math.floor(math.log10(value)))[1]):g}"
+
+
 def quantity(estimate: float, low: float, high: float) -> tuple[str, str]:
     """A value in its own unit and its interval, to the digits that the interval supports."""
     size = max(abs(low), abs(high))

@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 
 import kbsi
-from kbsi.report.notation import quantity, span
+from kbsi.report.notation import quantity, span, upper_bound
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, UNIT, ishigami, need, units
 
 LONG = "thermal_conductivity_of_the_outer_insulation_layer_in_W_per_mK"
@@ -92,6 +92,7 @@ def test_a_written_interval_holds_the_computed_one(centre, share, low):
     assert written == pytest.approx([centre - 1.1 * margin, centre + 1.1 * margin], abs=0.11 * margin)
     ends = [float(end) for end in span(low, low + share**3).split(" to ")]
     assert ends[0] - 1e-8 <= low <= low + share**3 <= ends[-1] + 1e-8
+    assert low - 1e-7 <= float(upper_bound(low)) <= max(1.1 * low, 1e-4) + 1e-12
 
 
 def test_the_answer_sorts_the_inputs():
