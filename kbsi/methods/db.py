@@ -208,10 +208,11 @@ class DerivativeExpansion(Regressor):
             derivatives = self.gradients[: len(self.y), j, None] + residuals[:, None] * signs
             slopes = np.linalg.lstsq(weights * at_runs, weights * derivatives)[0]
             effect = integrate.cumulative_trapezoid(at_nodes @ slopes, self.nodes[j], axis=0, initial=0)
-            at = (
-                np.interp(self.x[:, j], self.nodes[j], each) for each in (_UNITS, self.inverse_densities[j])
-            )
-            effect += expansion(derivatives - at_runs @ slopes, *at)
+            unit = np.interp(self.x[:, j], self.nodes[j], _UNITS)
+            # 1 / ρ has no bound in a tail, where one far run would put a large step into the effect.
+            inner = np.clip(unit, 0.5 / len(unit), 1 - 0.5 / len(unit))
+            inverse_density = np.interp(inner, _UNITS, self.inverse_densities[j])
+            effect += expansion(derivatives - at_runs @ slopes, unit, inverse_density)
             effects.append(effect - _MASSES @ effect)
         return np.array(effects)
 

@@ -94,8 +94,8 @@ def _additive_warnings(method: str, scores: dict[str, dict[str, Any]]) -> list[s
     return [
         f"The {method} emulator is a sum of single inputs' effects, and that predicts {listing(poor)} "
         f"poorly. "
-        "The inputs interact, so their total indices may lie anywhere up to the limits given. The gp method "
-        "estimates them, and uses the same gradients."
+        "The inputs may interact, so their total indices may lie anywhere up to the limits given. The gp "
+        "method estimates them, and uses the same gradients."
     ] * bool(poor)
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -64,6 +65,16 @@ def test_db_finds_five_inputs_among_more_than_there_are_runs(tmp_path):
     assert kbsi.load_emulator(tmp_path / "emulator-db.zip").predict(point)[0] == pytest.approx(
         model(point)["y"], abs=0.02
     )
+
+
+def test_a_run_far_in_a_tail_does_not_spoil_db():
+    rng, weights = np.random.default_rng(0), np.array([3.0, 2.0, 1.0])
+    x = rng.normal(1, 0.04, (16, 3))
+    x[5, 1] = 1 - 4.2 * 0.04
+    y = pd.DataFrame(-3 * weights / x**4, columns=["da", "db", "dc"]).assign(y=x**-3 @ weights)
+    keys = QUICK | {"gradients": {"y": {name: f"d{name}" for name in "abc"}}}
+    result = kbsi.analyze_runs(x, y, dict.fromkeys("abc", stats.norm(1, 0.04)), "db", **keys)
+    assert pick(result, order="first") == pytest.approx(weights**2 / (weights @ weights), abs=0.02)
 
 
 @pytest.mark.parametrize(
