@@ -9,6 +9,7 @@ from typing import Any
 
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.options import in_british_spelling
+from kbsi.emulators.earlier import EarlierEmulator
 from kbsi.emulators.emulator import Emulator
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.result import Result
@@ -248,7 +249,7 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator:
     Returns
     -------
     emulator
-        It has `predict(x)`, the lists of names `inputs` and `outputs`, and its `method`.
+        It has `predict(x)`, `sample(x)`, the lists of names `inputs` and `outputs`, and its `method`.
 
     Raises
     ------
@@ -268,7 +269,8 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator:
     check_file(Path(path), 2**40)
     try:
         state = archive.load(Path(path))
-        return Emulator.from_state(state, METHODS[state["method"]].regressor)  # type: ignore[arg-type]
+        read = Emulator.from_state if "format" in state else EarlierEmulator.from_state
+        return read(state, METHODS[state["method"]].regressor)  # type: ignore[arg-type]
     except InputError:
         raise
     except (*archive.DAMAGE, TypeError, ValueError):

@@ -24,7 +24,7 @@ def sobol_indices(function, laws, size, seed):
 
 def compute(model):
     started = time.process_time()
-    for size in 2 ** np.arange(17, 21):
+    for size in 2 ** np.arange(17, 23):
         one, other = (sobol_indices(model.function, model.laws, size, seed) for seed in (1001, 1002))
         error = abs(one - other).max() / 2
         if error <= TRUTH_ERROR:

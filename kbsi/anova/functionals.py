@@ -27,7 +27,7 @@ class Af(IntEnum):
     OUTPUT = 2  # g - E[g], the AF of all the inputs, which is every index's denominator
 
 
-Role = Literal["replicates", "half_grids", "paths", "unexplained", "laws", "tails"]
+Role = Literal["replicates", "half_grids", "paths", "laws"]
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,7 @@ class AfSample:
     replicates  independent samples, whose scatter gives the sampling error;
     half_grids  the same runs in grids with sides half as long, which show the bias of a finite grid;
     paths       an emulator's mean and then its sample paths, all at the same points;
-    unexplained that mean, and then the mean with the variance that it leaves unexplained;
-    laws        that mean under a law that a table gave, and then under laws from halves of the table;
-    tails       the replicates again, with an emulator's values beyond its runs stretched.
+    laws        that mean under a law that a table gave, and then under laws from halves of the table.
 
     For an interaction, `first` is its AF, and `total` is the pair's whole effect E[g | X_u] - E[g].
     """
@@ -140,8 +138,7 @@ class Functionals:
     statistics: tuple[str, ...] = ()  # the forms of the paper's test that are valid on these AFs
     subsets: Sequence[InputSubset] = ()  # further ones, which the samples number after the study's
     centre: Array | float = 0.0  # (n,), added to the outputs
-    unexplained: Array | float = 0.0  # (n,): the share of each output's variance that no AF accounts for
-    extrapolated: Array | float = 0.0  # (n,): the share by which stretched tails raise that variance
+    extrapolated: Array | float = 0.0  # (n,): the share of an emulator's variance from beyond its runs' range
     events: Sequence[str] = ()
     # (subsets, n), from a method that has no total AFs: the most by which a total Sobol' index exceeds the
     # first.

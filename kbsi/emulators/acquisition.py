@@ -30,14 +30,14 @@ def acquire(
     draws = range(max(_FEWEST_PATHS, _PATHS_BY_RUN * count) // _PATHS_AT_ONCE)
     covariances, noises = [], []
     for regressor, limits in guides:
-        drawn = [regressor.sample_paths(law, _PATHS_AT_ONCE, 1.0, rng)(candidates) for _ in draws]
+        drawn = [regressor.sample_paths(_PATHS_AT_ONCE, 1.0, rng)(candidates) for _ in draws]
         paths, variance, noise = (
             np.hstack([each[:, 1:] for each in drawn]),
             regressor.y.var(),
             regressor.noise(),
         )
         if limits:
-            paths = probability(paths + np.mean(regressor.predict(candidates) - drawn[0][:, 0]), limits, 0.0)
+            paths = probability(paths, limits, 0.0)
             variance, noise = paths.var(), _EVENT_NOISE
         covariances.append(np.atleast_2d(np.cov(paths)) / (variance or 1))
         noises.append(noise / (variance or 1) + np.finfo(float).eps)

@@ -17,7 +17,6 @@ POOR_Q2 = 0.9
 
 State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
 Members = tuple[int, ...]
-GridFunction = Callable[[Members, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -27,28 +26,21 @@ class Task:
     law: InputLaw
     lowest: float  # of the output, over all runs
     highest: float
+    runs: int  # of the last fit
     options: Mapping[str, Any]
-    unit: float | None = None  # of a principal component: the change that moves some output by its own std
-    # All the runs' inputs, in their order, and the output's derivatives there: both (N, d), with NaN for
-    # none.
-    gradients: tuple[Array, Array] | None = None
-
-
-def typical_error(errors: Array) -> float:
-    """√(mean absolute error × root mean square error). The second alone would let one run decide."""
-    return float(np.sqrt(abs(errors).mean() * np.sqrt(np.mean(errors**2))))
+    gradients: Array | None = None  # (runs, d): the output's derivatives at all the runs, with NaN for none
 
 
 class Cost(IntEnum):
     """Of a value on a grid or in a pick-freeze sample. It sets how many an integral takes."""
 
-    LOW = 0  # a product over the inputs, so that points share most of the work
+    LOW = 0  # a sum over the inputs
     MODERATE = 1  # a sum of kernels
     HIGH = 2
 
 
 class SamplePaths(ABC):
-    """An emulator's mean and, after it, its sample paths: c functions of the inputs, up to a constant.
+    """An emulator's mean and, after it, its sample paths: c functions of the inputs, in the output's units.
 
     Only `__call__` is required. The rest can be overridden with faster ways.
     """
@@ -59,16 +51,6 @@ class SamplePaths(ABC):
     def __call__(self, x: Array) -> Array:
         """(N, d) to (N, c)."""
 
-    def on_grids(self, for_z: Array) -> GridFunction:
-        """Gives (K, N, c): the values at some members from each of K points, and the rest from these N."""
-
-        def crossed(members: Members, for_u: Array) -> Array:
-            mask = np.isin(np.arange(for_u.shape[1]), members)
-            grid = np.where(mask, for_u[:, None], for_z[None])
-            return self(grid.reshape(-1, len(mask))).reshape(len(for_u), len(for_z), -1)
-
-        return crossed
-
     def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         """(subsets, N, c), at the points a with each subset's values taken from b."""
         return np.stack(
@@ -76,7 +58,7 @@ class SamplePaths(ABC):
         )
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
-        """For independent inputs: the centred output (N, c), and both AFs, each (subsets, N, c)."""
+        """For an additive emulator: the centred output (N, c), and both AFs, each (subsets, N, c)."""
         raise NotImplementedError
 
 
@@ -108,26 +90,25 @@ class Regressor(ABC):
     def conditioned(self, x: Array, y: Array) -> Self:
         """With the same tuning, on other runs."""
 
-    def restricted(self, rows: Array) -> Self:
-        """With the same tuning, on these of its own runs."""
-        return self.conditioned(self.x[rows], self.y[rows])
-
     @abstractmethod
     def predict(self, x: Array) -> Array: ...
 
     @abstractmethod
     def leave_one_out(self) -> tuple[Array, Array]:
-        """For each run, the prediction from the others, and its error in predicted standard deviations."""
+        """For each run, the prediction from the others, and the standard deviation that its error should have."""
 
     @abstractmethod
     def noise(self) -> float:
         """The variance of the output that the inputs do not explain."""
 
     @abstractmethod
-    def sample_paths(
-        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
-    ) -> SamplePaths:
+    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
         """The paths' distance from the mean is multiplied by `inflation`."""
+
+    def sample(self, x: Array, noise: Array, inflation: float, rng: np.random.Generator) -> Array:
+        """Returns what the simulator might give, (N, paths), from that many standard normal scores of noise."""
+        paths = self.sample_paths(noise.shape[1], inflation, rng)(x)[:, 1:]
+        return np.asarray(paths + inflation * np.sqrt(self.noise() + self.bias()) * noise)
 
     def bias(self) -> float:
         """The variance of the output that the inputs explain, and that the emulator smooths away."""
@@ -136,10 +117,6 @@ class Regressor(ABC):
     def interaction_bounds(self, law: InputLaw, level: float) -> Array:
         """For an additive one: an upper limit of each input's total less its first-order Sobol' index."""
         raise NotImplementedError
-
-    def integrable(self) -> bool:
-        """Whether its paths have `exact_functionals`."""
-        return False
 
     @abstractmethod
     def describe(self) -> str:

@@ -22,6 +22,14 @@ class Components:
     centre: Array  # (n,)
     loadings: Array  # (k, n)
 
+    def truncation(self, y: Array) -> Array:
+        """Returns the standard deviation of what the components leave out of each of the outputs y."""
+        shared = self.loadings[np.count_nonzero(self.loadings, axis=1) > 1].any(axis=0)
+        errors = (y - self.centre - np.nan_to_num(self.scores) @ self.loadings)[:, shared]
+        truncation = np.zeros(y.shape[1])
+        truncation[shared] = np.nanstd(errors, axis=0)
+        return truncation
+
 
 def decompose(y: Array, series: Sequence[Sequence[int]]) -> Components:
     """`series` gives the columns of each series."""

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal, overload
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, chunks, generator
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
 
+FORMAT = 3  # kbsi.emulators.earlier reads the ones before
+_PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
+
 
 @dataclass(repr=False)
 class Emulator:
-    """Use `predict`, `inputs`, `outputs` and `method`. The other fields are internal."""
+    """Use `predict`, `sample`, `inputs`, `outputs` and `method`. The other fields are internal."""
 
     method: str
     inputs: list[str]
@@ -27,37 +30,101 @@ class Emulator:
     centre: Array
     loadings: Array
     regressors: list[Regressor]
-    events: dict[str, list[float]] = field(default_factory=dict)  # the limits of each one's quantity
+    events: dict[str, list[float]]  # the limits of each one's quantity
+    inflation: Array  # for each regressor: the calibration, by which its paths' spread is multiplied
+    truncation: Array  # for each output: the standard deviation that principal components leave out
 
     def __repr__(self) -> str:
         return f"<{self.method} emulator of {listing(self.outputs)} from {listing(self.inputs)}>"
 
-    def predict(self, x: Any) -> Array:
+    @overload
+    def predict(self, x: Any, return_std: Literal[False] = False) -> Array: ...
+
+    @overload
+    def predict(self, x: Any, return_std: Literal[True]) -> tuple[Array, Array]: ...
+
+    def predict(self, x: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Predict the outputs at new points. `kbsi.load_emulator` has an example.
 
         Parameters
         ----------
         x : array, DataFrame or dict
             An array (runs, inputs) in the order of `inputs`, or columns by name.
+        return_std : bool
+            Whether to return the predictions' standard deviations too. They are those of 400 paths of
+            `sample`, and so include the noise.
+
+        Returns
+        -------
+        numpy.ndarray, or two with `return_std`
+            (runs, outputs). An event is 0 or 1. A point outside the input law brings a warning.
+        """
+        points = self._points(x, "predict")
+        scores = np.array([regressor.predict(points) for regressor in self.regressors])
+        mean = self._with_events(
+            self.centre + scores.reshape(len(self.regressors), len(points)).T @ self.loadings
+        )
+        if not return_std:
+            return mean
+        std = np.empty_like(mean)
+        for rows in chunks(len(points), _VALUES_AT_ONCE // (_PATHS_FOR_STD * len(self.outputs))):
+            std[rows] = self._sample(points[rows], _PATHS_FOR_STD, 0).std(axis=0, ddof=1)
+        return mean, std
+
+    def sample(self, x: Any, paths: int = 200, seed: int = 0) -> Array:
+        """Draw what the simulator might return at new points.
+
+        A path is one whole function. About 95% of unseen runs lie between the paths' 2.5% and 97.5% quantiles.
+
+        Parameters
+        ----------
+        x : array, DataFrame or dict
+            As for `predict`.
+        paths : int
+            How many to draw.
+        seed : int
+            The same seed and number of paths give the same functions, whatever `x` is.
 
         Returns
         -------
         numpy.ndarray
-            (runs, outputs). An event is 0 or 1. A point outside the input law brings a warning.
+            (paths, runs, outputs), in the outputs' own units. An event is 0 or 1.
+
+        Examples
+        --------
+        >>> import kbsi
+        >>> from scipy import stats
+        >>> result = kbsi.analyze(lambda x: 3 * x[:, 0], {"a": stats.uniform()}, runs=12, kernels=["l2"])
+        >>> result.emulator.sample({"a": [0.2, 0.5]}, paths=100).shape
+        (100, 2, 1)
         """
-        points = self._encoded(x)
-        margin = 0.01 * (self.support[1] - self.support[0])
-        outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)
-        if outside.any():
-            names = listing(np.array(self.inputs)[outside])
-            warnings.warn(
-                f"Values of {names} lie outside the input law, where predictions mean little.", stacklevel=2
-            )
-        scores = np.array([regressor.predict(points) for regressor in self.regressors])
-        y = self.centre + scores.reshape(len(self.regressors), len(points)).T @ self.loadings
+        for name, value, least in (("paths", paths, 1), ("seed", seed, 0)):
+            if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+                raise InputError(f"sample: {name} is {value!r}. Give a whole number of at least {least}.")
+        return self._sample(self._points(x, "sample"), int(paths), int(seed))
+
+    def _sample(self, points: Array, paths: int, seed: int) -> Array:
+        # Each point seeds its own noise, which so does not depend on the other points.
+        streams = [np.random.default_rng([seed, *(point + 0.0).view(np.uint32)]) for point in points]
+
+        def noise() -> Array:
+            return np.array([stream.standard_normal(paths) for stream in streams]).reshape(-1, paths)
+
+        scores = np.empty((paths, len(points), len(self.regressors)))
+        for k, regressor in enumerate(self.regressors):
+            scores[..., k] = regressor.sample(
+                points, noise(), self.inflation[k], generator(seed, "sample", k)
+            ).T
+        y = self.centre + scores @ self.loadings
+        for j in np.flatnonzero(self.truncation):
+            y[..., j] += self.truncation[j] * noise().T
+        return self._with_events(y)
+
+    def _with_events(self, y: Array) -> Array:
+        """Turns each event's quantity into 0 or 1."""
         for name, limits in self.events.items():
-            y[:, self.outputs.index(name)] = probability(y[:, self.outputs.index(name)], limits, 0.0)
-        return np.asarray(y)
+            y[..., self.outputs.index(name)] = probability(y[..., self.outputs.index(name)], limits, 0.0)
+        return y
 
     @property
     def limits(self) -> list[list[float] | None]:
@@ -66,22 +133,38 @@ class Emulator:
 
     def state(self) -> State:
         state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return state | {"regressors": [regressor.state() for regressor in self.regressors]}
+        return state | {"format": FORMAT, "regressors": [regressor.state() for regressor in self.regressors]}
 
     @staticmethod
     def from_state(state: State, regressor: type[Regressor]) -> Emulator:
-        regressors = [regressor.from_state(part) for part in state["regressors"]]
-        return replace(Emulator(**state), regressors=regressors)
+        if state["format"] > FORMAT:
+            raise InputError("This emulator was saved by a later release of kbsi. Upgrade kbsi to load it.")
+        own = {name: value for name, value in state.items() if name != "format"}
+        return replace(Emulator(**own), regressors=list(map(regressor.from_state, state["regressors"])))
+
+    def _points(self, x: Any, caller: str) -> Array:
+        try:
+            points = self._encoded(x)
+        except InputError as error:
+            raise InputError(f"{caller}: {error}") from None
+        margin = 0.01 * (self.support[1] - self.support[0])
+        outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)
+        if outside.any():
+            names = listing(np.array(self.inputs)[outside])
+            warnings.warn(
+                f"Values of {names} lie outside the input law, where predictions mean little.", stacklevel=3
+            )
+        return points
 
     def _encoded(self, x: Any) -> Array:
         if isinstance(x, Mapping) or hasattr(x, "columns"):
             if missing := [name for name in self.inputs if name not in x]:
-                raise InputError(f"predict: x lacks {listing(missing)}. Give a column for each input.")
+                raise InputError(f"x lacks {listing(missing)}. Give a column for each input.")
             columns = [np.atleast_1d(x[name]) for name in self.inputs]
         else:
             table = x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
             if table.ndim != 2 or table.shape[1] != len(self.inputs):
-                raise InputError(f"predict: x has shape {table.shape}. Give (runs, {len(self.inputs)}).")
+                raise InputError(f"x has shape {table.shape}. Give (runs, {len(self.inputs)}).")
             columns = list(table.T)
         return np.column_stack(
             [_column(*each) for each in zip(self.inputs, self.labels, columns, strict=True)]
@@ -91,14 +174,12 @@ class Emulator:
 def _column(name: str, labels: list[str], values: Array) -> Array:
     if labels:
         if unknown := set(map(str, values)) - set(labels):
-            raise InputError(
-                f"predict: {name} has no label '{min(unknown)}'. {nearest(min(unknown), labels)}"
-            )
+            raise InputError(f"{name} has no label '{min(unknown)}'. {nearest(min(unknown), labels)}")
         return np.searchsorted(labels, values.astype(str)).astype(float)
     try:
         numbers = values.astype(float)
     except (ValueError, TypeError) as error:
-        raise InputError(f"predict: {name} must hold numbers ({error}).") from None
+        raise InputError(f"{name} must hold numbers ({error}).") from None
     if not np.isfinite(numbers).all():
-        raise InputError(f"predict: {name} is no finite number in row {np.isfinite(numbers).argmin() + 1}.")
+        raise InputError(f"{name} is no finite number in row {np.isfinite(numbers).argmin() + 1}.")
     return numbers

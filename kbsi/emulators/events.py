@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import GridFunction, Members, SamplePaths
+from kbsi.emulators.base import SamplePaths
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,7 @@ def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array
 
 class EventPaths(SamplePaths):
     def __init__(self, quantity: SamplePaths, limits: Sequence[float], noise: float) -> None:
-        """The `limits` are on the paths' own scale."""
         self._quantity, self._limits, self._noise, self.cost = quantity, limits, noise, quantity.cost
 
     def __call__(self, x: Array) -> Array:
-        return self._occurs(self._quantity(x))
-
-    def on_grids(self, for_z: Array) -> GridFunction:
-        grids = self._quantity.on_grids(for_z)
-        return lambda members, for_u: self._occurs(grids(members, for_u))
-
-    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
-        return self._occurs(self._quantity.pick_freeze(subsets, a, b))
-
-    def _occurs(self, values: Array) -> Array:
-        return probability(values, self._limits, self._noise)
+        return probability(self._quantity(x), self._limits, self._noise)

@@ -28,7 +28,6 @@ def held_out_losses(
     Every step is judged on the runs that the next one adds.
     """
     subsets = [subset for subset in subsets if law.can_redraw(subset)]
-    independent = [subset for subset in subsets if subset.independent_of_rest]
     # Repeats share their X_u, so only one may count. A chosen run's X_u is no random draw.
     distinct = plain & np.append(True, (x[1:] != x[:-1]).any(axis=1))
     predictions: list[tuple[Array, dict[InputSubset, list[Array]]]] = []
@@ -49,24 +48,12 @@ def held_out_losses(
         }
         by_subset: dict[InputSubset, list[Array]] = {subset: [] for subset in subsets}
         for regressor in emulator.regressors:
-            mean = regressor.sample_paths(law, 0, 1.0, rng)
-            # The paths give the output up to a constant.
-            offset = np.median(regressor.predict(regressor.x[:64]) - mean(regressor.x[:64])[:, 0])
-            values = (
-                dict(
-                    zip(
-                        independent,
-                        mean.pick_freeze([s.members for s in independent], own, others),
-                        strict=True,
-                    )
-                )
-                if independent
-                else {}
-            )
+            mean = regressor.sample_paths(0, 1.0, rng)
             for subset in subsets:
-                by_subset[subset].append(
-                    offset + (values[subset] if subset.independent_of_rest else mean(tied[subset]))[:, 0]
-                )
+                if subset.independent_of_rest:
+                    by_subset[subset].append(mean.pick_freeze([subset.members], own, others)[0, :, 0])
+                else:
+                    by_subset[subset].append(mean(tied[subset])[:, 0])
         predictions.append((rows, by_subset))
 
     final = curve.emulators[-1]

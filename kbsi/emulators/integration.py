@@ -49,9 +49,6 @@ class IntegrationSizes:
     def cells(self, cost: Cost) -> int:
         return max(256, (2**16, 2**13, 2**11)[cost] * max(self.refinement, self.rarity) // self.subsampling)
 
-    def path_cells(self, cost: Cost) -> int:
-        return self.path_points * (8, 2, 1)[cost]
-
     def coalition_cells(self, cost: Cost, subsets: int) -> int:
         """Of each grid, for this many subsets in a replicate."""
         return int(np.clip(floor_power_of_two(self.points(cost) / subsets), 1024, 2**13))
@@ -83,6 +80,6 @@ def integration_sizes(
 def _variance_error(regressor: Regressor, law: InputLaw) -> float:
     """The relative half-width of the variance at the usual sizes. An index has about as much."""
     rng = generator(0, "effort")
-    values = regressor.sample_paths(law, 0, 1.0, rng)(law.sample(sobol_points(law.width, 2**15, rng)))
+    values = regressor.sample_paths(0, 1.0, rng)(law.sample(sobol_points(law.width, 2**15, rng)))
     variances = ((values - values.mean()) ** 2).reshape(2 * REPLICATES, -1).mean(axis=1)
     return float(2 * variances.std(ddof=1) / np.sqrt(len(variances)) / (variances.mean() or 1))

@@ -1,4 +1,4 @@
-"""One emulated scalar's AF samples: from kernel integrals where it allows them, or else on grids."""
+"""One emulated scalar's AF samples: exact for an additive emulator, and otherwise on grids."""
 
 from __future__ import annotations
 
@@ -12,12 +12,11 @@ import numpy as np
 from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions, coalition_count
 from kbsi.anova.direct import REPLICATES
 from kbsi.anova.functionals import AfSample, OutputSample, PickFreezeSample, Role, Sample
-from kbsi.anova.grid import Grid, grid_sample, replicated_samples, subsampled
+from kbsi.anova.grid import Grid, grid_sample, replicated_samples
 from kbsi.anova.pairs import mixed_for_pair, pair_sample, replicated_pair_samples
 from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
 from kbsi.base.arrays import Array, generator
-from kbsi.emulators.base import Cost, GridFunction, SamplePaths
-from kbsi.emulators.extrapolation import Tails
+from kbsi.emulators.base import Cost, SamplePaths
 from kbsi.emulators.integration import IntegrationSizes
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs
@@ -33,7 +32,6 @@ class Scalar:
     mean: SamplePaths
     paths: SamplePaths
     centre: Array  # of the mean's values
-    tails: Tails | None = None  # on the mean's scale, if they matter
 
 
 @dataclass(frozen=True)
@@ -59,12 +57,12 @@ class Sampler:
         """A sample of the input law."""
         return self._points[0][: self.sizes.points(self.cost)]
 
-    def of_subsets(self, scalar: Scalar, subsets: Mapping[int, InputSubset], integrals: bool) -> list[Sample]:
+    def of_subsets(self, scalar: Scalar, subsets: Mapping[int, InputSubset], exact: bool) -> list[Sample]:
         if not subsets:
             return []
-        found = list(self._by_integrals(scalar, subsets) if integrals else self._by_sampling(scalar, subsets))
-        on_laws = [_OnGrids(scalar.mean, law) for law in (self.law, *self.resampled)]
-        found += [self._under_laws(on_laws, *each) for each in subsets.items() if self.resampled]
+        found = list(self._exactly(scalar, subsets) if exact else self._by_sampling(scalar, subsets))
+        if self.resampled:
+            found += [self._under_laws(scalar.mean, *each) for each in subsets.items()]
         return sorted(found, key=lambda sample: getattr(sample, "subset", 0))
 
     def of_output(self, scalar: Scalar, values: Array) -> Iterator[OutputSample]:
@@ -91,7 +89,7 @@ class Sampler:
             ]
             yield own.sample("laws", np.concatenate(under))
 
-    def _by_integrals(self, scalar: Scalar, subsets: Mapping[int, InputSubset]) -> Iterator[Sample]:
+    def _exactly(self, scalar: Scalar, subsets: Mapping[int, InputSubset]) -> Iterator[Sample]:
         members, x = [subset.members for subset in subsets.values()], self._points[0]
         output, firsts, totals = (
             v.reshape(*v.shape[:-2], REPLICATES, -1, 1) for v in scalar.mean.exact_functionals(members, x)
@@ -107,78 +105,56 @@ class Sampler:
 
     def _by_sampling(self, scalar: Scalar, subsets: Mapping[int, InputSubset]) -> Iterator[Sample]:
         """The direct estimator, run on the emulator."""
-        law, sizes = self.law, self.sizes
-        on_mean, on_paths = _OnGrids(scalar.mean, law), _OnGrids(scalar.paths, law)
-        for (index, subset), values in zip(
-            subsets.items(), self._pick_freeze(scalar.mean, [*subsets.values()]), strict=True
-        ):
+        law, sizes, listed = self.law, self.sizes, [*subsets.values()]
+        of_mean = self._pick_freeze(scalar.mean, listed, sizes.points(self.cost))
+        of_paths = self._pick_freeze(scalar.paths, listed, sizes.path_points)
+        for (index, subset), on_mean, on_paths in zip(subsets.items(), of_mean, of_paths, strict=True):
+            yield pick_freeze_sample(index, on_mean[0], on_mean[1], on_mean[2], scalar.centre, 2 * REPLICATES)
+            a, b, mixed = ((values - scalar.centre).T[..., None] for values in on_paths)
+            yield PickFreezeSample(index, a, b, mixed, role="paths")
+
             cost = self.cost if subset.independent_of_rest else Cost.HIGH
-            grid, numbers = Grid(law, subset, sizes.cells(cost), self.seed), range(sizes.replicates)
-            y = on_mean(grid, numbers)
-            yield from self._replicates(index, grid, y, values, scalar.centre)
-            if (tails := scalar.tails) and not subset.interaction:  # a pair's mix is no value of the output
-                stretched = tails.stretched(y), [*map(tails.stretched, values)]
-                for sample in self._replicates(index, grid, *stretched, scalar.centre):
-                    if sample.role == "replicates":
-                        yield replace(sample, role="tails")
-
-            grid = Grid(
-                law,
-                subset,
-                min(sizes.path_cells(cost), 2048 * sizes.rarity)
-                if subset.interaction
-                else sizes.path_cells(cost),
-                self.seed,
-            )
-            sample = _one_grid(index, "paths", on_paths, grid)
-            if not subset.interaction:
-                sample = replace(
-                    subsampled(sample, grid.shape[0], sizes.path_points), at=grid.positions(range(1))
+            grid = Grid(law, subset, sizes.cells(cost), self.seed)
+            y = _on_grids(scalar.mean, grid, range(sizes.replicates))
+            if subset.interaction:
+                yield from replicated_pair_samples(index, y, grid.positions(range(len(y))))
+            else:
+                yield from replicated_samples(
+                    index, y, grid.row_weights, most=sizes.points(Cost.LOW) // REPLICATES
                 )
-            yield sample
 
-    def _replicates(
-        self, index: int, grid: Grid, y: Array, values: list[Array], centre: Array
-    ) -> Iterator[AfSample | PickFreezeSample]:
-        """From the values y on grids, and those of a pick-freeze sample."""
-        yield pick_freeze_sample(index, values[0], values[1], values[2], centre, 2 * REPLICATES)
-        if grid.subset.interaction:
-            yield from replicated_pair_samples(index, y, grid.positions(range(len(y))))
-        else:
-            most = self.sizes.points(Cost.LOW) // REPLICATES
-            yield from replicated_samples(index, y, grid.row_weights, most=most)
+            grid = Grid(law, subset, sizes.path_points, self.seed)
+            sample = _one_grid(index, "paths", scalar.paths, grid)
+            yield sample if subset.interaction else replace(sample, at=grid.positions(range(1)))
 
-    def _pick_freeze(self, mean: SamplePaths, subsets: list[InputSubset]) -> Iterator[list[Array]]:
+    def _pick_freeze(
+        self, paths: SamplePaths, subsets: list[InputSubset], size: int
+    ) -> Iterator[list[Array]]:
         """For each subset, the values at A, at B and at their mix."""
         wanted = [subset.members for subset in subsets if subset.independent_of_rest]
         wanted = list(
             dict.fromkeys(wanted + [(j,) for each in subsets if each.interaction for j in each.members])
         )
         if wanted:
-            a, b = (x[: self.sizes.points(self.cost)] for x in self._points)
-            mixed, at_a, at_b = (
-                dict(zip(wanted, mean.pick_freeze(wanted, a, b), strict=True)),
-                mean(a),
-                mean(b),
-            )
+            a, b = (x[:size] for x in self._points)
+            mixed = dict(zip(wanted, paths.pick_freeze(wanted, a, b), strict=True))
+            at_a, at_b = paths(a), paths(b)
         for subset in subsets:
             if subset.interaction:
-                yield [
-                    at_a,
-                    at_b,
-                    mixed_for_pair(at_a, mixed[subset.members], *(mixed[j,] for j in subset.members)),
-                ]
+                singles = (mixed[j,] for j in subset.members)
+                yield [at_a, at_b, mixed_for_pair(at_a, mixed[subset.members], *singles)]
             elif subset.independent_of_rest:
                 yield [at_a, at_b, mixed[subset.members]]
             else:
-                units = [unit[: self.sizes.points(Cost.HIGH)] for unit in self._units]
-                yield [mean(self.law.points(subset, units[u], units[z])) for u, z in SOURCES]
+                units = [unit[: min(size, self.sizes.points(Cost.HIGH))] for unit in self._units]
+                yield [paths(self.law.points(subset, units[u], units[z])) for u, z in SOURCES]
 
-    def _under_laws(self, on_laws: list[_OnGrids], index: int, subset: InputSubset) -> AfSample:
-        cells = _LAW_CELLS * self.sizes.rarity
-        samples = [
-            _one_grid(index, "laws", each, Grid(each.law, subset, cells, self.seed)) for each in on_laws
+    def _under_laws(self, mean: SamplePaths, index: int, subset: InputSubset) -> AfSample:
+        grids = [
+            Grid(law, subset, _LAW_CELLS * self.sizes.rarity, self.seed)
+            for law in (self.law, *self.resampled)
         ]
+        samples = [_one_grid(index, "laws", mean, grid) for grid in grids]
         arrays = [name for name, values in vars(samples[0]).items() if isinstance(values, np.ndarray)]
         joined: dict[str, Any] = {
             name: np.concatenate([vars(each)[name] for each in samples]) for name in arrays
@@ -186,43 +162,20 @@ class Sampler:
         return replace(samples[0], **joined)
 
 
-def _one_grid(index: int, role: Role, on_grids: _OnGrids, grid: Grid) -> AfSample:
-    y = on_grids(grid, range(1))
-    return (
-        pair_sample(index, role, y)
-        if grid.subset.interaction
-        else grid_sample(index, role, y, grid.row_weights)
-    )
+def _on_grids(paths: SamplePaths, grid: Grid, numbers: range) -> Array:
+    """Returns (c, K, N, 1), with a copy for each grid and function."""
+    values = [paths(grid.points(number)).T.reshape(-1, *grid.shape) for number in numbers]
+    return np.concatenate(values)[..., None]
+
+
+def _one_grid(index: int, role: Role, paths: SamplePaths, grid: Grid) -> AfSample:
+    y = _on_grids(paths, grid, range(1))
+    if grid.subset.interaction:
+        return pair_sample(index, role, y)
+    return grid_sample(index, role, y, grid.row_weights)
 
 
 def _on_coalitions(paths: SamplePaths, own: Coalitions) -> Array:
     """(c, S, K, N, 1)."""
     values = np.stack([paths(own.points(subset)).reshape(*own.shape, -1) for subset in own.subsets])
     return np.moveaxis(values, -1, 0)[..., None]
-
-
-class _OnGrids:
-    """The values of an emulator's mean or paths on grids.
-
-    Subsets whose grids have one shape share the work.
-    """
-
-    def __init__(self, paths: SamplePaths, law: InputLaw) -> None:
-        self._paths, self.law = paths, law
-        self._given_z: dict[tuple[int, int], GridFunction] = {}
-        self._rows: dict[bytes, Array] = {}
-
-    def __call__(self, grid: Grid, numbers: range) -> Array:
-        """(c, K, N, 1), with a copy for each grid and function."""
-        values = [np.moveaxis(self._one(grid, number), -1, 0) for number in numbers]
-        return np.ascontiguousarray(np.concatenate(values))[..., None]
-
-    def _one(self, grid: Grid, number: int) -> Array:
-        if not grid.subset.independent_of_rest:
-            return self._paths(grid.points(number)).reshape(*grid.shape, -1)
-        for_u, for_z = grid.units(number)
-        if (number, len(for_z)) not in self._given_z:
-            self._given_z[number, len(for_z)] = self._paths.on_grids(self.law.sample(for_z))
-        if for_u.tobytes() not in self._rows:
-            self._rows[for_u.tobytes()] = self.law.sample(for_u)
-        return self._given_z[number, len(for_z)](grid.subset.members, self._rows[for_u.tobytes()])

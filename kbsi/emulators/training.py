@@ -6,11 +6,10 @@ scores and a valid independence test, and the steps themselves show how the indi
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,6 +18,7 @@ from kbsi.base.arrays import Array, generator
 from kbsi.emulators.base import Regressor, State, Task
 from kbsi.emulators.components import decompose
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.torch_settings import standard_settings
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.inputs.sequences import sobol_points
@@ -32,8 +32,6 @@ _CALIBRATION_POINTS, _CALIBRATION_PATHS = 1024, 48
 class LearningCurve:
     sizes: list[int]  # how many of the runs each step was fitted to
     emulators: list[Emulator]  # the last is fitted to all the runs
-    inflation: Array  # (k,): widens a component's paths where its held-out errors are larger than predicted
-    held_out_errors: Array  # (k,): the mean square of those errors
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
 
@@ -56,121 +54,118 @@ def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> Array:
     return rows[np.argsort((firsts if rng is None else rng.permutation(len(firsts)))[point], kind="stable")]
 
 
-@contextmanager
-def _torch_on_one_thread() -> Iterator[None]:
-    """The order of a threaded sum depends on the number of cores, and an optimum would follow it."""
-    import torch
+@dataclass(frozen=True)
+class TrainingRuns:
+    """Arranged runs."""
 
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+    law: InputLaw
+    x: Array
+    y: Array  # with NaN where a run lacks an output; for an event, its quantity
+    outputs: Sequence[str]
+    series: Sequence[Sequence[str]]  # the outputs that make up each one
+    events: dict[str, list[float]]
+    gradients: Mapping[str, Array]
+    plain: Array  # whether a run is a draw from the law, and not chosen or reused; only those are scored
+    designed: slice  # the steps divide these rows; rows before them serve every step, and rows after the last
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of rows in each step. Repeats of a point stay together."""
+        x = self.x[self.designed]
+        starts = self.designed.start + np.flatnonzero(np.append(True, (x[1:] != x[:-1]).any(axis=1)))
+        return [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(self.x)]
+
+
+class _Steps(NamedTuple):
+    """Of one component."""
+
+    regressors: list[Regressor]
+    predicted: Array  # (N,), for the held-out runs, and NaN for the others
+    std: Array
+    inflation: float
 
 
 def train(
     method: str,
     regressor: type[Regressor],
     options: Mapping[str, Any],
-    law: InputLaw,
-    outputs: Sequence[str],
-    series: Sequence[Sequence[str]],
-    x: Array,
-    y: Array,
-    plain: Array,
-    designed: slice,
+    runs: TrainingRuns,
     level: float,
     cores: int,
-    events: dict[str, list[float]],
-    gradients: Mapping[str, Array],
 ) -> LearningCurve:
-    """From arranged runs, with NaN where a run lacks an output. Only `plain` ones, not chosen, are scored.
-
-    The steps divide the `designed` rows. Rows before those serve every step, and rows after them the last.
-    For each of the `events`, y holds its quantity.
-    """
-    starts = designed.start + np.flatnonzero(
-        np.append(True, (x[designed][1:] != x[designed][:-1]).any(axis=1))
-    )
-    sizes = [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(x)]
-    apart = [*series, *([name] for name in (*events, *gradients))]
+    law, y, outputs = runs.law, runs.y, list(runs.outputs)
+    apart = [*runs.series, *([name] for name in (*runs.events, *runs.gradients))]
     components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in apart])
 
-    def fit_in_steps(scores: Array, loadings: Array) -> tuple[list[Regressor], Array, float, float]:
-        known = np.isfinite(scores)
-        used = np.flatnonzero(loadings)
-        unit = float(np.min(np.nanstd(y[:, used], axis=0) / abs(loadings[used]))) if len(used) > 1 else None
-        task = Task(law, scores[known].min(), scores[known].max(), options, unit)
-        if len(used) == 1 and outputs[used[0]] in gradients:
-            task = replace(task, gradients=(x[known], gradients[outputs[used[0]]][known]))
-        own_x, own_y = x[known], scores[known]
-        steps: list[Regressor] = []
-        checked = np.full((2, len(own_y)), np.nan)
-        # An output that the first runs lack still needs a few for its first step.
-        counts = [max(int(known[:size].sum()), min(_FEWEST_IN_A_STEP, len(own_y) // 2)) for size in sizes]
-        seen = max(int(known[: designed.stop].sum()), counts[-2])
-        for count in counts:
-            steps.append(regressor.fit(own_x[:count], own_y[:count], task, steps[-1] if steps else None))
-        for k in (-3, -2):
-            # Tuned without these runs, but predicting each from all the others, as the last step would.
-            unseen = slice(counts[k], min(counts[k + 1], seen))
-            left_out = steps[k].conditioned(own_x[:seen], own_y[:seen]).leave_one_out()
-            checked[:, unseen] = np.array(left_out)[:, unseen]
-        placed = np.full((2, len(x)), np.nan)
-        placed[:, known] = checked
-        placed[:, ~plain] = np.nan
-        error = float(np.nan_to_num(_mean_of_known((scores - placed[0]) ** 2)))
-        return steps, placed, error, _inflation(steps[-1], law, error)
+    def fit(k: int) -> _Steps:
+        scores = components.scores[:, k]
+        known, name = np.isfinite(scores), outputs[abs(components.loadings[k]).argmax()]
+        gradients = runs.gradients[name][known] if name in runs.gradients else None
+        task = Task(law, scores[known].min(), scores[known].max(), int(known.sum()), options, gradients)
+        return _fit_in_steps(regressor, task, runs, scores)
 
     # An event's quantity is often an output too, and is then fitted once.
     keys = [scores.tobytes() for scores in components.scores.T]
     firsts = [keys.index(key) for key in dict.fromkeys(keys)]
-    own = components.scores.T[firsts], components.loadings[firsts]
-    with _torch_on_one_thread(), ThreadPoolExecutor(cores) as pool:
-        found = list((map if cores == 1 or len(firsts) < 2 else pool.map)(fit_in_steps, *own))
+    with standard_settings(), ThreadPoolExecutor(cores) as pool:
+        found = list((map if cores == 1 or len(firsts) < 2 else pool.map)(fit, firsts))
     fitted = [found[firsts.index(keys.index(key))] for key in keys]
 
-    support = np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T
-    labels = [labels_of(marginal) for marginal in law.marginals]
+    final = Emulator(
+        method=method,
+        inputs=list(law.names),
+        outputs=outputs,
+        labels=[labels_of(marginal) for marginal in law.marginals],
+        support=np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T,
+        centre=components.centre,
+        loadings=components.loadings,
+        regressors=[],
+        events=runs.events,
+        inflation=np.array([each.inflation for each in fitted]),
+        truncation=components.truncation(y),
+    )
     emulators = [
-        Emulator(
-            method,
-            list(law.names),
-            list(outputs),
-            labels,
-            support,
-            components.centre,
-            components.loadings,
-            [steps[k] for steps, *_ in fitted],
-            events,
-        )
-        for k in range(len(sizes))
+        replace(final, regressors=[each.regressors[k] for each in fitted]) for k in range(len(SHARES))
     ]
-    predicted, standardised_residuals = (
-        np.array([placed for _, placed, *_ in fitted]).reshape(-1, 2, len(x)).transpose(1, 2, 0)
+    predicted, std = (
+        np.nan_to_num([[each.predicted, each.std] for each in fitted]).reshape(-1, 2, len(y)).swapaxes(0, 1)
     )
-    held_out = components.centre + np.nan_to_num(predicted) @ components.loadings
-    held_out[np.isnan(y) | ((np.arange(len(x)) < sizes[-3]) | ~plain)[:, None]] = np.nan
-    variances = np.nan_to_num(
-        (
-            (components.scores - predicted)
-            / np.where(standardised_residuals == 0, np.nan, standardised_residuals)
-        )
-        ** 2
-    )
-    reach = ndtri((1 + level) / 2) * np.sqrt(variances @ components.loadings**2)
+    held_out = components.centre + predicted.T @ components.loadings
+    held_out[np.isnan(y) | ((np.arange(len(y)) < runs.sizes[-3]) | ~runs.plain)[:, None]] = np.nan
+    reach = ndtri((1 + level) / 2) * np.sqrt(std.T**2 @ components.loadings**2 + final.truncation**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
-    errors = np.array([error for _, _, error, _ in fitted])
-    inflation = np.array([factor for *_, factor in fitted])
-    return LearningCurve(sizes, emulators, inflation, errors, held_out, calibration)
+    return LearningCurve(runs.sizes, emulators, held_out, calibration)
+
+
+def _fit_in_steps(regressor: type[Regressor], task: Task, runs: TrainingRuns, scores: Array) -> _Steps:
+    known = np.flatnonzero(np.isfinite(scores))
+    x, y = runs.x[known], scores[known]
+    # An output that the first runs lack still needs a few for its first step.
+    counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
+    steps: list[Regressor] = []
+    for count in counts:
+        steps.append(regressor.fit(x[:count], y[:count], task, steps[-1] if steps else None))
+
+    held_out, seen = (
+        np.full((2, len(scores)), np.nan),
+        max(int(np.sum(known < runs.designed.stop)), counts[-2]),
+    )
+    for k in (-3, -2):
+        # Tuned without these runs, but predicting each from all the others, as the last step would.
+        unseen = slice(counts[k], min(counts[k + 1], seen))
+        held_out[:, known[unseen]] = np.array(steps[k].conditioned(x[:seen], y[:seen]).leave_one_out())[
+            :, unseen
+        ]
+    predicted, std = np.where(runs.plain, held_out, np.nan)
+    error = float(np.nan_to_num(_mean_of_known((scores - predicted) ** 2)))
+    return _Steps(steps, predicted, std, _inflation(steps[-1], runs.law, error))
 
 
 def _inflation(final: Regressor, law: InputLaw, held_out_error: float) -> float:
     """The one calibration: the held-out mean square error, against the one that the final fit expects."""
     rng = generator(0, "calibration")
     x = law.sample(sobol_points(law.width, _CALIBRATION_POINTS, rng))
-    values = final.sample_paths(law, _CALIBRATION_PATHS, 1.0, rng)(x)
+    values = final.sample_paths(_CALIBRATION_PATHS, 1.0, rng)(x)
     expected = np.mean((values[:, 1:] - values[:, :1]) ** 2) + final.noise() + final.bias()
     return float(np.sqrt(held_out_error / expected)) if held_out_error > expected > 0 else 1.0
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,18 +27,16 @@ class Residual:
 
     noise: float  # all that the emulator credits to no input
     unmeasured: float = 0.0  # ν: the part of it that may be the inputs' own fine detail
-    missed: float = 0.0  # E: the held-out error beyond the noise that is certain
     bias: float = 0.0  # B
 
     @staticmethod
-    def of(regressor: Regressor, held_out_error: float, declared: bool) -> Residual:
+    def of(regressor: Regressor, declared: bool) -> Residual:
         """`declared` says that the simulator is random."""
         noise = regressor.noise()
         if regressor.additive:  # interactions are no part of a first-order AF
             return Residual(noise)
         measured = noise if declared else replicate_variance(regressor.x, regressor.y)
-        unmeasured = max(noise - measured, 0.0)
-        return Residual(noise, unmeasured, max(held_out_error - measured, unmeasured), regressor.bias())
+        return Residual(noise, max(noise - measured, 0.0), regressor.bias())
 
     def of_event(self, quantity: Array, limits: Sequence[float]) -> Residual:
         """From the quantity's own. Noise makes the event a coin toss near the limits."""
@@ -48,38 +46,42 @@ class Residual:
             return float(np.mean(chance * (1 - chance)))
 
         measured = tossed(self.noise - self.unmeasured)
-        unmeasured, missed = (
-            max(tossed(self.noise - self.unmeasured + more) - measured, 0.0)
-            for more in (self.unmeasured + self.bias, self.missed)
-        )
-        return Residual(measured, unmeasured, missed)
+        return Residual(measured, max(tossed(self.noise + self.bias) - measured, 0.0))
 
     def most(self, total_index: float, variance: float) -> float:
-        """That an AF could hold. The last term is for a poor emulator, which may have overlooked an input."""
-        return self.bias + total_index * self.unmeasured + min(self.missed / variance, 1) * self.missed
+        """Returns the most of it that an AF could hold.
+
+        An input has its usual share of the fine detail. As far as nothing is explained, it may have all.
+        """
+        return self.bias + self.unmeasured * min(total_index + self.unmeasured / variance, 1)
 
 
 class Unexplained:
-    """Adds it to the AFs as white noise."""
+    """Adds it to the AFs as white noise: all of it to the output, and a share to each path's other AFs."""
 
     def __init__(self, residual: Residual, runs: int, paths: int, rng: np.random.Generator) -> None:
         self._residual, self._noise, self._seed = residual, residual.noise, int(rng.integers(2**32))
         freedom = runs / 2  # the fit itself takes the other half
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(freedom, paths) / freedom))[:, None, None]
+        self._path_shares = np.append(0, rng.permutation(np.linspace(0, 1, paths)))[:, None, None]
 
     def values(self, copies: int, size: int) -> Array:
         return np.sqrt(self._noise) * self._scores(copies, size)
 
-    def added(self, sample: Sample) -> Iterator[Sample]:
-        """The sample with noise in its output, and after the paths their bound."""
+    def added(self, sample: Sample) -> Sample:
         if isinstance(sample, PickFreezeSample):
-            yield replace(sample, adjustment=np.array([[0], [0], [self._noise]]))
-            return
+            if sample.role != "paths":
+                return replace(sample, adjustment=np.array([[0], [0], [self._noise]]))
+            _, total, output = (np.mean(left[0] * right[0]) for left, right in sample.factors())
+            held = self._held(total, output + self._noise)
+            return replace(sample, adjustment=np.hstack([held, held, self._noise * self._path_scales**2]))
         if isinstance(sample, AfSample | OutputSample):
             sample = replace(sample, output=sample.output + self._for(sample))
-        yield sample
         if isinstance(sample, AfSample) and sample.role == "paths":
-            yield self._bound(sample)
+            std = np.sqrt(self._held(np.mean(sample.total[0] ** 2), np.mean(sample.output[0] ** 2)))
+            first, total = (af + std * self._scores(1, af.shape[1]) for af in (sample.first, sample.total))
+            sample = replace(sample, first=first, total=total)
+        return sample
 
     def alone(self, sample: AfSample, subset: int) -> AfSample:
         """The AFs of a random simulator's seed."""
@@ -88,16 +90,9 @@ class Unexplained:
             subset, sample.role, noise, noise, sample.output + noise, sample.weights, sample.weights
         )
 
-    def _bound(self, paths: AfSample) -> AfSample:
-        """The mean's AFs, as they are and with the most of the unexplained variance that they could hold."""
-        variance = np.mean(paths.output[0] ** 2) or 1
-        most = self._residual.most(min(np.mean(paths.total[0] ** 2) / variance, 1), variance)
-        added = np.sqrt([0, most])[:, None, None]
-        first, total = (af[:1] + added * self._scores(1, af.shape[1]) for af in (paths.first, paths.total))
-        weights = [None if each is None else each[[0, 0]] for each in (paths.first_weights, paths.weights)]
-        return AfSample(
-            paths.subset, "unexplained", first, total, paths.output[[0, 0]], weights[0], weights[1]
-        )
+    def _held(self, total: float, variance: float) -> Array:
+        """Returns the variance that each path's AF holds, from the variances of the mean's AF and output."""
+        return self._path_shares * self._residual.most(total / (variance or 1), variance or 1)
 
     def _scores(self, copies: int, size: int) -> Array:
         """With variance 1."""

@@ -143,17 +143,6 @@ def scatter(differences: Array, level: float) -> ErrorComponent:
     return ErrorComponent(margin, margin, in_quadrature=True)
 
 
-def extrapolation(estimate: Array, with_stretched_tails: Array) -> ErrorComponent:
-    change = np.nan_to_num(with_stretched_tails - estimate)
-    return ErrorComponent(np.maximum(-change, 0), np.maximum(change, 0), in_quadrature=True)
-
-
-def unexplained_variance(without_and_with: Ratio) -> ErrorComponent:
-    """How far the index would rise if the AF held that variance."""
-    rise = np.maximum(changes(without_and_with)[0], 0)
-    return ErrorComponent(np.zeros_like(rise), rise)
-
-
 def unknown_share(interval: Interval, share: Array | float, power: float, may_rise: bool) -> ErrorComponent:
     """If that share of the variance may belong to any input. An index grows as its share to this `power`."""
     fall = (1 - (1 - share) ** power) * np.maximum(interval.low, 0)

@@ -53,7 +53,7 @@ class FromReplicates:
             ]
             for role in roles
         }
-        self._covariances = {role: Covariances(pool=role in ("replicates", "tails")) for role in roles}
+        self._covariances = {role: Covariances(pool=role == "replicates") for role in roles}
         # Pick-freeze samples come first, and then give their role's covariances in the grids' place.
         without_covariances = {"half_grids"}
         for sample in samples:
@@ -71,9 +71,8 @@ class FromReplicates:
         """For one kernel and set of targets."""
         kernel, level = self._settings.kernels[label], self._settings.level
         targets = self._target_sets[target_set]
-        replicates, half_grids, paths, unexplained, laws, tails = (
-            each[target_set] for each in self._discrepancies.values()
-        )
+        roles: tuple[Role, ...] = ("replicates", "half_grids", "paths", "laws")
+        replicates, half_grids, paths, laws = (self._discrepancies[role][target_set] for role in roles)
 
         def ratio(role: Role) -> Ratio:
             if isinstance(kernel, VarianceKernel):
@@ -88,15 +87,10 @@ class FromReplicates:
             interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids))
         if laws:
             interval = interval.plus(intervals.scatter(intervals.changes(ratio("laws")), level))
-        if tails:
-            stretched = intervals.with_sampling_error(ratio("tails"), level).estimate
-            interval = interval.plus(intervals.extrapolation(interval.estimate, stretched))
         if paths:
             interval = interval.plus(intervals.scatter(intervals.changes(ratio("paths")), level))
             variance = targets.scale.trace[:, 0]
             interval = interval.zeroed(replicates.mean_squares(af).mean(axis=0) < _RESOLUTION**2 * variance)
-        if unexplained:
-            interval = interval.plus(intervals.unexplained_variance(ratio("unexplained")))
         from_a_mean = isinstance(kernel, NormKernel | VarianceKernel)  # no pairs, and so no compression
         relative = _ROUNDING_ERROR if from_a_mean else compression_error(self._groups)
         interval = interval.plus(intervals.numerical_error(interval.estimate, relative))
@@ -109,9 +103,6 @@ class FromReplicates:
         if paths:
             error = np.quantile(paths.distances_from_mean(af), level, axis=0)
             within_noise |= paths.mean_squares(af)[0] <= error
-        if unexplained:  # what the emulator misses of one input, it can lend to another
-            own, with_unexplained = unexplained.mean_squares(af)
-            within_noise |= 2 * own <= with_unexplained
         return interval.down_to_zero(within_noise)
 
     def test(self, label: str, target_set: int) -> TestResult:

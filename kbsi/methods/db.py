@@ -104,7 +104,7 @@ class AdditivePaths(SamplePaths):
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
         firsts = np.stack([self._effect(j, x) for (j,) in subsets])
-        return self(x) - self.constants, firsts, firsts
+        return sum(self._effect(j, x) for j in range(len(self.nodes))), firsts, firsts
 
 
 @dataclass
@@ -120,7 +120,7 @@ class DerivativeExpansion(Regressor):
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        assert task.gradients
+        assert task.gradients is not None
         if previous:
             return previous.conditioned(x, y)
         marginals = task.law.marginals
@@ -129,13 +129,13 @@ class DerivativeExpansion(Regressor):
         coordinates = np.array(
             [coordinate_for(each, ratios=True)(own) for each, own in zip(marginals, nodes, strict=True)]
         )
-        return cls(x, y, task.gradients[1], nodes, inverse_densities, coordinates)
+        return cls(x, y, task.gradients, nodes, inverse_densities, coordinates)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
 
     def predict(self, x: Array) -> Array:
-        return self.y[0] + self._mean(x)[:, 0]
+        return self._mean(x)[:, 0]
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """By folds, since leaving a run out changes every input's regression."""
@@ -148,14 +148,12 @@ class DerivativeExpansion(Regressor):
                 gradients=self.gradients[: len(self.y)][~left_out],
             )
             predicted[left_out] = others.predict(self.x[left_out])
-        return predicted, (self.y - predicted) / (np.sqrt(self.noise()) or 1)
+        return predicted, np.full(len(self.y), np.sqrt(self.noise()))
 
     def noise(self) -> float:
         return float(np.var(self._residuals, ddof=1))
 
-    def sample_paths(
-        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
-    ) -> SamplePaths:
+    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
         """A wild bootstrap of the derivatives' residuals."""
         if not paths:
             return self._mean
@@ -187,9 +185,6 @@ class DerivativeExpansion(Regressor):
         limits = means / variance * np.exp(z * np.hypot(errors, errors[-1] * self.noise() / variance))
         return np.asarray(np.minimum(limits[:-1], limits[-1]))
 
-    def integrable(self) -> bool:
-        return True
-
     def describe(self) -> str:
         return "sum of first-order effects"
 
@@ -219,7 +214,7 @@ class DerivativeExpansion(Regressor):
     @cached_property
     def _mean(self) -> AdditivePaths:
         centred = AdditivePaths(self.nodes, self._effects(np.zeros((len(self.y), 1))), np.zeros(1))
-        return replace(centred, constants=np.mean(self.y[:, None] - self.y[0] - centred(self.x), axis=0))
+        return replace(centred, constants=np.mean(self.y[:, None] - centred(self.x), axis=0))
 
     @property
     def _residuals(self) -> Array:

@@ -118,7 +118,7 @@ class EmulatedMethod(Method):
         # An index errs by about the emulator's relative error at most. While that is ten times the
         # tolerance, a finer integration is of no use.
         in_reach = problem.tolerance and error <= 10 * problem.tolerance
-        law, calibration = problem.law.without_seed(), (curve.inflation, curve.held_out_errors)
+        law = problem.law.without_seed()
         request = Request(problem.law, problem.subsets, problem.seed, problem.level)
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
         whole = replace(
@@ -128,7 +128,7 @@ class EmulatedMethod(Method):
             needs=self.needs,
             resampled=laws,
         )
-        found = emulated_functionals(final, *calibration, whole)
+        found = emulated_functionals(final, whole)
         if "runs" in self.needs:
             plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
             plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]
@@ -136,7 +136,7 @@ class EmulatedMethod(Method):
             found = replace(found, samples=[*found.samples, PlainRuns(runs.x[plain], runs.y[plain])])
         yield found
         for emulator in curve.emulators:
-            found = emulated_functionals(emulator, *calibration, replace(request, quick=True))
+            found = emulated_functionals(emulator, replace(request, quick=True))
             yield replace(found, purpose="learning curve")
 
     @classmethod

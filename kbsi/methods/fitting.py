@@ -11,7 +11,7 @@ from kbsi.base.arrays import Array, generator, varies
 from kbsi.base.errors import listing
 from kbsi.emulators.base import POOR_Q2
 from kbsi.emulators.holdout import VERSIONS, held_out_losses
-from kbsi.emulators.training import LearningCurve, arranged, scores_by_output, train
+from kbsi.emulators.training import LearningCurve, TrainingRuns, arranged, scores_by_output, train
 from kbsi.indices.effects import drawn_outputs
 from kbsi.indices.independence import RandomisationTest, randomisation_draws
 from kbsi.indices.tables import TEST_COLUMNS, rows_of_test
@@ -42,22 +42,18 @@ def fit(method: Method, runs: Runs, cores: int) -> Fit:
     designed = slice(int(own[0]), int(own[-1]) + 1)
 
     assert method.regressor
-    curve = train(
-        method.name,
-        method.regressor,
-        method.options,
-        law,
-        runs.outputs,
-        [each["outputs"] for each in runs.series.values()],
-        x,
-        y,
-        plain,
-        designed,
-        problem.level,
-        cores,
-        events,
-        {name: gradients[rows] for name, gradients in runs.gradients.items()},
+    training = TrainingRuns(
+        law=law,
+        x=x,
+        y=y,
+        outputs=runs.outputs,
+        series=[each["outputs"] for each in runs.series.values()],
+        events=events,
+        gradients={name: gradients[rows] for name, gradients in runs.gradients.items()},
+        plain=plain,
+        designed=designed,
     )
+    curve = train(method.name, method.regressor, method.options, training, problem.level, cores)
     scores, held_out = scores_by_output(curve, y, plain), {}
     for name in drawn_outputs(list(scores), runs.series):
         pairs = np.stack([values[:, runs.outputs.index(name)] for values in (y, curve.held_out)])

@@ -23,7 +23,7 @@ from kbsi.study.study import Study
 # Half-widths shrink as runs ** -rate: 1/2 for plain sampling, and faster for an emulator of a smooth model.
 # A rate that is fitted to four points is kept within these.
 _USUAL_RATE, _SLOWEST_RATE, _FASTEST_RATE = 0.5, 0.35, 2
-_MUCH_EXTRAPOLATED = 0.5
+_MUCH_EXTRAPOLATED = 0.25  # of the variance
 
 
 @dataclass(frozen=True)

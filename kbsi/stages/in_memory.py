@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.torch_settings import standard_settings
 from kbsi.inputs.design import Design
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import ResultChunk
@@ -58,8 +59,12 @@ class _Memory:
         if node not in self.results:
             for needed in node.needs:
                 self.result(needed)
-            # On one thread sums have one order, whatever the cores. The model keeps its threads.
-            with threadpool_limits(None if node.stage == "runs" else 1):
+            with ExitStack() as settings:
+                # On one thread sums have one order, whatever the cores. The model keeps its own settings.
+                if node.stage != "runs":
+                    if node.method.emulated():
+                        settings.enter_context(standard_settings())
+                    settings.enter_context(threadpool_limits(1))
                 self.results[node] = getattr(_InMemory(self, node), f"compute_{node.stage}")()
         return self.results[node]
 

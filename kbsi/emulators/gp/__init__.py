@@ -1,1 +1,1 @@
-"""The Gaussian-process emulator: a weighted average of processes with an ANOVA kernel or a learned metric."""
+"""One Gaussian process, with its hyperparameters integrated out. docs/method.md describes the model."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,6 @@ from kbsi.base.arrays import Array, chunks
 from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, State, Task
 from kbsi.emulators.encoding import Encoding
 from kbsi.emulators.nw.smoother import Smoother
-from kbsi.inputs.law import InputLaw
 
 _MOST_FOR_TUNING = 4000
 
@@ -31,16 +30,19 @@ class NadarayaWatson(Regressor):
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        from kbsi.emulators.nw.bandwidth import Search  # imports torch
+        import torch
+
+        from kbsi.emulators.nw.bandwidth import Search
 
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
             return previous.conditioned(x, y)
         encoding = Encoding.of(task.law, x)
-        best = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING]).best(
-            task.options.get("local", "auto")
-        )
+        with torch.device("cpu"):  # whatever the user's default is
+            search = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING])
+            best = search.best(task.options.get("local", "auto"))
         fitted = cls(x, y, encoding, best.metric, best.slopes, best.form, best.curved)
-        fitted.error_scale = float(np.sqrt(np.mean(fitted.leave_one_out()[1] ** 2))) or 1.0
+        errors, gains = fitted._left_out
+        fitted.error_scale = float(np.sqrt(np.mean(errors**2 / gains)))
         return fitted
 
     def conditioned(self, x: Array, y: Array) -> Self:
@@ -57,7 +59,7 @@ class NadarayaWatson(Regressor):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         errors, gains = self._left_out
-        return self.y - errors, errors / np.sqrt(gains) / self.error_scale
+        return self.y - errors, np.sqrt(gains) * self.error_scale
 
     def noise(self) -> float:
         """Neighbours share bias but not noise, so their differences are extrapolated to distance zero."""
@@ -79,9 +81,7 @@ class NadarayaWatson(Regressor):
         errors, gains = self._left_out
         return max(float(np.mean(errors**2 / gains)) - self.noise(), 0.0)
 
-    def sample_paths(
-        self, law: InputLaw, paths: int, inflation: float, rng: np.random.Generator
-    ) -> SamplePaths:
+    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
         responses = self._centred[:, None]
         if paths:
             errors = self._left_out[0][:, None]
@@ -89,7 +89,7 @@ class NadarayaWatson(Regressor):
             # and only roughly, so each path takes a random multiple of that correction.
             multiples = rng.choice([-1.0, 1.0], (len(errors), paths)) + rng.normal(0.5, 1.0, paths)
             responses = np.hstack([responses, responses + inflation * errors * multiples])
-        return FunctionPaths(partial(self.smooth, responses=responses))
+        return FunctionPaths(lambda x: self.y.mean() + self.smooth(x, responses))
 
     def describe(self) -> str:
         local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"

@@ -84,9 +84,6 @@ def _interval(evidence: Evidence, columns: slice) -> tuple[Interval, int]:
         for each in evidence.samples(OutputSample, role):
             copies = _statistics(on_outputs(functionals, each.output, columns))
             found = found.plus(intervals.scatter(copies[1:] - copies[0], level))
-    # What the emulator misses, or the runs never visited, can move a statistic by that share of the spread.
-    share = np.broadcast_to(functionals.unexplained, len(evidence.outputs))[columns]
-    shift = np.broadcast_to(
-        np.maximum(share, evidence.settings.estimated.unvisited) * estimate[1], estimate.shape
-    )
+    # What the runs never visited can move a statistic by that share of the spread.
+    shift = np.broadcast_to(evidence.settings.estimated.unvisited * estimate[1], estimate.shape)
     return found.plus(ErrorComponent(shift, shift, in_quadrature=True)), values[..., 0].size

@@ -97,6 +97,6 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
         if (copies := gains(role)) is not None:
             shares = _shares(copies)
             found = found.plus(intervals.scatter(np.nan_to_num(shares[1:] - shares[0]), settings.level))
-    unexplained = np.broadcast_to(evidence.functionals.unexplained, len(evidence.outputs))
-    share = np.maximum(unexplained[targets.scale.columns].mean(axis=1), settings.estimated.unvisited)
-    return found.plus(intervals.unknown_share(found, share, settings.power(label), True))
+    return found.plus(
+        intervals.unknown_share(found, settings.estimated.unvisited, settings.power(label), True)
+    )

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp.anova.basis import WIDTH, basis_for, features
-from kbsi.emulators.gp.anova.trend import select_trend
 from kbsi.inputs.law import InputLaw
+from kbsi.study.inference.polynomials import orthonormal_polynomials, sparse_polynomial
 
 # Shares of a column's variance: what a relation may leave, and the most of it that rounding may excuse.
 _LINEAR, _SMOOTH, _MOST_ROUNDING = 2e-5, 1e-3, 0.03
@@ -119,13 +118,10 @@ def smooth_functions(
         rest = [k for k in others if k != j and k not in found]
         forms = [(False, x[:, j])] + ([(True, np.log(x[:, j]))] if x[:, j].min() > 0 else [])
         for ratios, values in forms if rest else ():
-            bases = [basis_for(law.marginals[k], WIDTH, ratios) for k in rest]
-            degrees = [basis.degree for basis in bases]
-            trend, left = select_trend(
-                features(bases, x[:, rest]), degrees, (values - values.mean()) / values.std()
-            )
-            if left < _SMOOTH and len(x) >= 2 * len(trend.sizes) + _SPARE_ROWS:
-                used = trend.degrees[trend.sizes**2 > _SMOOTH].any(axis=0)
+            features = [orthonormal_polynomials(law.marginals[k], x[:, k], ratios) for k in rest]
+            fit, left = sparse_polynomial(features, (values - values.mean()) / values.std())
+            if left < _SMOOTH and len(x) >= 2 * len(fit.sizes) + _SPARE_ROWS:
+                used = fit.degrees[fit.sizes**2 > _SMOOTH].any(axis=0)
                 found[j] = np.array(rest)[used].tolist()
                 break
     return found

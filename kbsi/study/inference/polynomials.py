@@ -1,4 +1,4 @@
-"""A sparse polynomial trend, for outputs that a few terms describe better than any stationary process."""
+"""Sparse polynomials, by which one of a table's columns may follow from others."""
 
 from __future__ import annotations
 
@@ -10,27 +10,33 @@ from functools import lru_cache
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.emulators.coordinates import coordinate_for
+from kbsi.inputs.marginals import Marginal
 
-_POOL = 2500
+_POOL, _DEGREE = 2500, 16
 
 
 @dataclass(frozen=True)
-class Trend:
-    degrees: Array  # (terms, d): the basis column that each term takes from each input
-    sizes: Array  # (terms,): the prior standard deviation of each coefficient
-    penalty: float = 0.0  # minus the log prior probability of choosing these terms
-
-    def columns(self, features: Array) -> Array:
-        """(N, terms), scaled so that the trend's kernel is their inner product."""
-        return _products(features, self.degrees) * self.sizes
+class SparsePolynomial:
+    degrees: Array  # (terms, d)
+    sizes: Array  # (terms,): the absolute value of each coefficient
 
 
-def no_trend(d: int) -> Trend:
-    return Trend(np.zeros((0, d), int), np.zeros(0))
+def orthonormal_polynomials(marginal: Marginal, x: Array, ratios: bool) -> Array:
+    """Returns (N, degree + 1), orthonormal under the marginal, by Stieltjes' procedure."""
+    coordinate = coordinate_for(marginal, ratios)
+    nodes, weights = marginal.quadrature(2048)
+    t, weights = coordinate(np.append(x, nodes)), np.append(np.zeros(len(x)), weights)
+    found, previous, norm = [np.ones_like(t)], np.zeros_like(t), 0.0
+    for _ in range(0 if coordinate.kind == "label" else min(_DEGREE, len(nodes) - 1)):
+        following = (t - weights @ (t * found[-1] ** 2)) * found[-1] - norm * previous
+        previous, norm = found[-1], np.sqrt(weights @ following**2)
+        found.append(following / norm)
+    return np.column_stack(found)[: len(x)]
 
 
-def _products(features: Array, degrees: Array) -> Array:
-    values = np.ones((features.shape[1], len(degrees)))
+def _products(features: list[Array], degrees: Array) -> Array:
+    values = np.ones((len(features[0]), len(degrees)))
     for j in np.flatnonzero(degrees.any(axis=0)):
         used = np.flatnonzero(degrees[:, j])
         values[:, used] *= features[j][:, degrees[used, j]]
@@ -52,12 +58,12 @@ def _simplest_terms(highest: tuple[int, ...]) -> Array:
     return np.array(found[1:], int).reshape(-1, len(highest))
 
 
-def select_trend(features: Array, highest: list[int], z: Array) -> tuple[Trend, float]:
+def sparse_polynomial(features: list[Array], z: Array) -> tuple[SparsePolynomial, float]:
     """The best sparse fit by a penalised likelihood, and the share of the variance that it leaves."""
     from sklearn.linear_model import orthogonal_mp  # slow to import, and only fitting needs it
 
-    runs = len(z)
-    best, best_score, left = no_trend(len(features)), 0.0, 1.0
+    runs, highest = len(z), [each.shape[1] - 1 for each in features]
+    best, best_score, left = SparsePolynomial(np.zeros((0, len(features)), int), np.zeros(0)), 0.0, 1.0
     for _ in range(2):
         pool = _simplest_terms(tuple(highest))
         columns = _products(features, pool)
@@ -80,7 +86,7 @@ def select_trend(features: Array, highest: list[int], z: Array) -> tuple[Trend, 
                 sizes = abs(step[kept]) / norms[kept]
                 score = -runs * np.log(error) / 2 - (cost[kept] + np.log(step[kept] ** 2 / error) / 2).sum()
                 if len(kept) and score > best_score and np.count_nonzero(step) < 2 * len(kept) + 10:
-                    best, best_score, left = Trend(pool[kept], sizes, float(cost[kept].sum())), score, error
+                    best, best_score, left = SparsePolynomial(pool[kept], sizes), score, error
         # With the idle inputs out of the way, the pool reaches further.
         used = best.degrees.sum(axis=0) > 0
         if used.all() or not used.any():

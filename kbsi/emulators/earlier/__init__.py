@@ -1,0 +1,61 @@
+"""Emulators that release 0.1 (format 1) or 0.2 (format 2) saved. They predict, but have no paths.
+
+A Gaussian process in those files holds its runs and its tuning, but not the solved weights. So every constant
+and formula in this package is part of their format, and must stay as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array, chunks
+from kbsi.base.errors import InputError
+from kbsi.emulators.base import Regressor, State
+from kbsi.emulators.earlier.anova import AnovaMean
+from kbsi.emulators.earlier.metric import GradientMean, MetricMean
+from kbsi.emulators.emulator import Emulator
+
+_KINDS: dict[str, Callable[[State], Callable[[Array], Array]]] = {
+    "AnovaProcess": AnovaMean,
+    "MetricProcess": MetricMean,
+    "GradientProcess": GradientMean,
+}
+_ROWS_AT_ONCE = 256
+
+
+class EarlierEmulator(Emulator):
+    @staticmethod
+    def from_state(state: State, regressor: type[Regressor]) -> Emulator:
+        """The other regressors are still saved as they were."""
+        regressors: list[Any] = [
+            _Process(each) if "processes" in each or "spectra" in each else regressor.from_state(each)
+            for each in state["regressors"]
+        ]
+        lacking: State = {"events": {}, "inflation": np.zeros(0), "truncation": np.zeros(0)}
+        return EarlierEmulator(**lacking | state | {"regressors": regressors})
+
+    def _sample(self, points: Array, paths: int, seed: int) -> Array:
+        raise InputError(
+            "This emulator was saved by an earlier release of kbsi, without what its paths and standard "
+            "deviations need. Run its study again to write it anew. That repeats no stored run."
+        )
+
+
+class _Process:
+    """Format 1 is one ANOVA process, and format 2 is a weighted average of processes of several kinds."""
+
+    def __init__(self, state: State) -> None:
+        parts = state.get("processes", [{"kind": "AnovaProcess", "state": state}])
+        self._means = [_KINDS[part["kind"]](part["state"]) for part in parts]
+        self._weights = state.get("weights", np.ones(1))
+
+    def predict(self, x: Array) -> Array:
+        y = np.empty(len(x))
+        for rows in chunks(len(x), _ROWS_AT_ONCE):
+            values = np.array([mean(x[rows]) for mean in self._means])
+            # Averaging the differences loses no digits to a large offset in the output.
+            y[rows] = values[0] + self._weights @ (values - values[0])
+        return y

@@ -1,0 +1,113 @@
+"""The functions of the ANOVA term: polynomials of each input, and a few products of functions of inputs.
+
+A factor of a product is a Legendre polynomial, a step or a kink, with mean 0 between the input's ends.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from kbsi.base.arrays import Array
+from kbsi.emulators.gp import constants
+
+STEP, KINK = -1, -2  # these stand in the place of a degree
+
+
+def polynomials(positions: Array, degree: int) -> Array:
+    """Takes positions (N, columns) to orthonormal Legendre polynomials, (degree + 1, columns, N).
+
+    Beyond the ends, those of degree 3 or more stay level. They would otherwise rule the variance there.
+    """
+    t, inner = positions.T, np.ascontiguousarray(np.clip(positions.T, -1, 1))
+    values = np.empty((max(degree, 2) + 1, *t.shape), t.dtype)
+    values[0], values[1] = 1, inner
+    for k in range(1, len(values) - 1):
+        values[k + 1] = (2 * k + 1) / (k + 1) * inner * values[k] - k / (k + 1) * values[k - 1]
+    values[1], values[2] = t, 1.5 * t**2 - 0.5
+    values *= np.sqrt(2 * np.arange(len(values), dtype=t.dtype) + 1)[:, None, None]
+    return values
+
+
+@dataclass(frozen=True)
+class Products:
+    """Each product's coefficient is normal, with its size as the standard deviation."""
+
+    factors: Array  # (products, FACTORS, 3): a column, a degree and a knot. Degree 0 is the constant 1.
+    sizes: Array
+
+    @staticmethod
+    def none() -> Products:
+        return Products(np.zeros((0, constants.FACTORS, 3)), np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, which: Array) -> Products:
+        return Products(self.factors[which], self.sizes[which])
+
+    def __add__(self, other: Products) -> Products:
+        return Products(np.concatenate([self.factors, other.factors]), np.append(self.sizes, other.sizes))
+
+    @property
+    def degree(self) -> int:
+        return int(self.factors[..., 1].max(initial=0))
+
+    def values(self, basis: Array) -> Array:
+        """Takes the result of `polynomials` to each product times its size, (products, N)."""
+        columns, degrees = self.factors[..., 0].astype(int), self.factors[..., 1].astype(int)
+        values = basis[np.where(degrees < 0, 1, degrees), columns]
+        steps, kinks = degrees == STEP, degrees == KINK
+        knots = self.factors[steps][:, 2:]
+        values[steps] = np.sign(values[steps] / 3**0.5 - knots) + knots
+        knots = self.factors[kinks][:, 2:]
+        values[kinks] = 3 * (abs(values[kinks] / 3**0.5 - knots) - (1 + knots**2) / 2)
+        return np.asarray(values.prod(axis=1) * self.sizes[:, None].astype(basis.dtype))
+
+
+def candidates(present: Products, relevance: Array, positions: Array, rng: np.random.Generator) -> Products:
+    """Draws products from their prior, which prefers relevant inputs, low degrees and factors in use."""
+    shape = (constants.CANDIDATE_PRODUCTS, constants.FACTORS)
+    columns = rng.choice(len(relevance), shape, p=relevance / relevance.sum())
+    degrees = np.arange(1, constants.PRODUCT_DEGREE + 1)
+    chances = (1 - constants.BREAK_SHARE) * degrees**-2.0 / np.sum(degrees**-2.0)
+    degrees = rng.choice([STEP, KINK, *degrees], shape, p=[*[constants.BREAK_SHARE / 2] * 2, *chances])
+    beside_a_run = positions[rng.integers(len(positions), size=shape), columns]
+    knots = np.clip(beside_a_run + 2 * rng.standard_normal(shape) / len(positions), -1, 1)
+    factors = np.stack([columns, degrees, knots], axis=-1)
+
+    in_use = present.factors[present.factors[..., 1] != 0]
+    reused = rng.random(shape) < len(in_use) / (2 * len(in_use) + 4)  # at most every other factor
+    factors[reused] = in_use[rng.choice(len(in_use), reused.sum())]
+    counts = rng.integers(constants.FACTORS, size=(shape[0], 1)) + 1
+    repeated = np.tril(factors[:, :, None, 0] == factors[:, None, :, 0], -1).any(axis=-1)
+    factors[repeated | (np.arange(constants.FACTORS) >= counts), 1] = 0
+    return Products(factors, constants.SMALLEST_PRODUCT ** rng.random(shape[0]))
+
+
+def gibbs_sweep(
+    covariance: Array, z: Array, columns: Array, included: Array, log_odds: float, rng: np.random.Generator
+) -> Array:
+    """Redraws in turn whether each of the columns (count, N) is part of the covariance of the observations z.
+
+    With s = c' K⁻¹ c and q = c' K⁻¹ z, adding the column c multiplies the likelihood by
+    exp(q² / (2 (1 + s))) / √(1 + s). Taking it out divides it by exp(q² / (2 (1 - s))) √(1 - s).
+    """
+    included, thresholds, start = included.copy(), rng.logistic(size=len(columns)) - log_odds, 0
+    while start < len(columns):
+        root, failed = linalg.lapack.dpotrf(covariance, lower=True)
+        if failed:
+            break
+        whitening = linalg.lapack.dtrtri(root, lower=True)[0]
+        white, signs = columns[start:] @ whitening.T, np.where(included[start:], -1, 1)
+        spread = np.maximum(1 + signs * np.einsum("ij,ij->i", white, white), np.finfo(float).eps)
+        log_factors = ((white @ (whitening @ z)) ** 2 / spread - signs * np.log(spread)) / 2
+        changes = np.flatnonzero((log_factors > thresholds[start:]) != included[start:])
+        if not len(changes):
+            break
+        changed = start + changes[0]
+        covariance = covariance + signs[changes[0]] * np.outer(columns[changed], columns[changed])
+        included[changed], start = not included[changed], changed + 1
+    return included

@@ -1,0 +1,82 @@
+"""Every constant of the Gaussian process. Each is a prior, an effort or a limit of floating-point numbers.
+
+The priors are on standardised inputs and a standardised output. They were set on the development benchmarks.
+"""
+
+from typing import Literal, NamedTuple
+
+
+class LogNormal(NamedTuple):
+    one_for: Literal["process", "input", "ridge"]
+    median: float
+    spread: float  # the standard deviation of the logarithm
+
+
+class Normal(NamedTuple):
+    one_for: Literal["column", "ridge", "column and ridge"]
+    spread: float
+
+
+# Priors of the continuous hyperparameters.
+PRIORS: dict[str, LogNormal | Normal] = {
+    # Shared by the kernel's terms.
+    "relevance": LogNormal("input", 1.0, 1.2),
+    "bend": Normal("column", 0.3),
+    "ridge_direction": Normal("column and ridge", 1.0),
+    "ridge_offset": Normal("ridge", 1.0),
+    "ridge_steepness": LogNormal("ridge", 0.6, 1.0),
+    # The Matérn term.
+    "metric_size": LogNormal("process", 1.3, 0.75),
+    "input_rate": LogNormal("process", 0.135, 1.0),
+    "ridge_rate": LogNormal("ridge", 0.135, 1.5),
+    # The trend.
+    "input_slope": LogNormal("process", 1.0, 1.0),
+    "ridge_slope": LogNormal("ridge", 0.37, 1.5),
+    # The main effects of the ANOVA term.
+    "effects_size": LogNormal("process", 0.05, 1.5),
+    "effect_size": LogNormal("input", 1.0, 1.0),
+    "effects_decay": LogNormal("process", 2.0, 0.5),
+    # The observations.
+    "lower_margin": LogNormal("process", 1.6, 2.0),
+    "upper_margin": LogNormal("process", 1.6, 2.0),
+    "noise": LogNormal("process", 0.018, 1.5),
+    "derivative_noise": LogNormal("process", 0.018, 1.5),
+}
+
+# Priors of the model's structure.
+RIDGES = 4
+BEND_REACH = 2.5  # standard deviations, beyond which a bent input goes on as a straight line
+POLYNOMIAL_REACH = 3.3  # the same, beyond which a polynomial of degree 3 or more stays level
+EFFECT_DEGREE, PRODUCT_DEGREE = 8, 12  # the highest in a main effect, and in a factor of a product
+PRODUCTS = 2.0  # the mean of their Poisson number
+FACTORS = 3  # the most in a product
+BREAK_SHARE = 0.3  # of the new factors, those that are a step or a kink
+SMALLEST_PRODUCT = 1e-3  # a product's size is log-uniform from here to 1
+SMALLEST_MARGIN = 1e-4  # of the output's range
+# A floor is a band of this share of the output's range, with this share of the runs and at least so many.
+FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
+
+# Effort of sampling the hyperparameters. A sweep is one update of the products, and then some steps.
+CHAINS, STEPS_IN_A_SWEEP = 4, 20
+FIRST_SWEEPS, FURTHER_SWEEPS, FINAL_SWEEPS = 6, 3, 9  # for the fits to ever more of the runs
+CANDIDATE_PRODUCTS = 1024  # in each sweep
+STEP_SIZE, STEPS_TO_FORGET = 0.6, 10  # in posterior standard deviations; and for a chain's direction
+ADAPTATION, SHRINKAGE = 1 / 3, 0.02  # a sweep's weight in the preconditioner; the pull to its diagonal
+FIRST_SPREAD = 0.3  # of the chains' starts and of their preconditioner, in prior standard deviations
+STRAGGLING = 3.0  # times √(number of hyperparameters): an excess of energy at which a chain is replaced
+TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
+
+# Effort of the posterior.
+DRAWS, FEWEST_DRAWS = 16, 2
+KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
+MOST_RUNS, MOST_DERIVATIVES, MOST_BLOCKS = 3000, 1200, 8  # more runs are divided among the draws, in blocks
+MEAN_PRECISION = 1e-3  # of the output's standard deviation: draws that agree so well need no averaging
+FOURIER_FEATURES, TAIL_EMPHASIS = 256, 5
+CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4
+NOISE_NODES = 5  # of Gauss-Hermite quadrature
+VALUES_AT_ONCE, POINTS_AT_ONCE = 2**17, 4096  # these stay in the processor's cache
+
+# Limits of floating-point numbers.
+JITTER = 1e-10  # of the kernel's diagonal
+DERIVATIVE_STEP = 0.01  # standard deviations of an input
+SINGLE_PRECISION_ERROR = 0.02  # the most that is allowed, as a share of the leave-one-out error

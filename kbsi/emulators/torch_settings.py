@@ -1,0 +1,24 @@
+"""Keeping torch's global settings, which belong to the user, out of kbsi's numbers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def standard_settings() -> Iterator[None]:
+    """Runs torch on one thread, with gradients and at full precision, and then restores the user's settings.
+
+    The order of a threaded sum depends on the number of cores, and a chain or an optimum would follow it.
+    Enter this before any other limit on threads, which would hide the user's number.
+    """
+    import torch
+
+    threads, onednn = torch.get_num_threads(), torch.backends.mkldnn.enabled
+    torch.set_num_threads(1)
+    torch.backends.mkldnn.enabled = False  # type: ignore[assignment]  # it may multiply in half precision
+    try:
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.backends.mkldnn.enabled = onednn  # type: ignore[assignment]
