@@ -1,53 +1,131 @@
-"""Choosing further runs where an emulator is least sure."""
+"""Choosing further runs: at an emulator's extremes, and where they would narrow its indices most."""
 
 from __future__ import annotations
 
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
 
+from kbsi.anova.functionals import PickFreezeSample
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import Regressor
-from kbsi.emulators.events import probability
+from kbsi.emulators.base import Regressor, SamplePaths
+from kbsi.emulators.events import EventPaths
 from kbsi.inputs.law import InputLaw
+from kbsi.inputs.sequences import sobol_pairs
 
-Guide = tuple[Regressor, list[float] | None]  # with the limits, if it serves an event
-
-_FEWEST_PATHS, _PATHS_BY_RUN = 400, 4  # each chosen run uses up one of the paths' degrees of freedom
-_PATHS_AT_ONCE = 100  # paths that are drawn together share their random features
+_EXTREME_SHARE = 0.25  # of the chosen runs
+_FEWEST_PATHS, _PATHS_BY_RUN = 800, 4  # each chosen run uses up one of the paths' degrees of freedom
+_ROUGH_PATHS = 48  # on all the candidates
+_SHORTLIST, _INDEX_POINTS = 1024, 512
+# The weights of three kinds of target, whose variances are then about alike. An index errs by about a twentieth
+# of the values' relative error, and by about a seventh of the relative error of the output's variance.
+_INDICES_WEIGHT, _VALUES_WEIGHT, _VARIANCE_WEIGHT = 1, 1 / 20**2, 1 / 7**2
 _EVENT_NOISE = 0.01  # without it, one stray path would make its candidate look worth a run
 
 
-def acquire(
+class Guide(NamedTuple):
+    regressor: Regressor
+    limits: list[float] | None  # if it serves an event
+
+    def paths(self, count: int, rng: np.random.Generator) -> SamplePaths:
+        """For an event, each path gives its 0 or 1, so that the runs go where the threshold is in doubt."""
+        paths = self.regressor.sample_paths(count, 1.0, rng)
+        return EventPaths(paths, self.limits, 0.0) if self.limits else paths
+
+
+def choose_runs(
     guides: list[Guide], law: InputLaw, candidates: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """The candidates whose outputs would remove the most variance from the paths (Cohn 1996).
+) -> list[int]:
+    """Returns the positions of `count` of the candidates, which are a sample of the input law."""
+    chosen = _extremes(guides, candidates, round(_EXTREME_SHARE * count), rng)
+    shortlist, weights = _shortlist(guides, candidates, max(_SHORTLIST, 2 * count), rng)
+    shortlist, weights = np.append(chosen, shortlist).astype(int), np.append(np.zeros(len(chosen)), weights)
+    paths = max(_FEWEST_PATHS, _PATHS_BY_RUN * count)
+    beliefs = [_Covariances(guide, law, candidates[shortlist], weights, paths, rng) for guide in guides]
+    for step in range(count):
+        best = step
+        if step == len(chosen):
+            gains = np.sum([each.gains() for each in beliefs], axis=0)
+            best = int(np.where(np.isin(shortlist, chosen), -1, gains).argmax())
+            chosen.append(int(shortlist[best]))
+        for each in beliefs:  # so that a round does not crowd into one place
+            each.condition_on(best)
+    return chosen
 
-    With C the paths' covariance among the candidates, which are a sample of the input law, a run at c removes
-    Σ_i C[i, c]² / (C[c, c] + noise). Each choice is conditioned on those before it, so that a round does not
-    crowd into one place. Each output counts in proportion to its own variance.
 
-    For an event, each path gives its 0 or 1, so that the runs go where the threshold is in doubt.
+def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random.Generator) -> list[int]:
+    """Returns up to `count` candidates at which the mean, and then a path, is highest or lowest.
+
+    A run there finds a rare regime, or refutes a false tail. Only a value beyond the runs needs that check.
     """
-    draws = range(max(_FEWEST_PATHS, _PATHS_BY_RUN * count) // _PATHS_AT_ONCE)
-    covariances, noises = [], []
-    for regressor, limits in guides:
-        drawn = [regressor.sample_paths(_PATHS_AT_ONCE, 1.0, rng)(candidates) for _ in draws]
-        paths, variance, noise = (
-            np.hstack([each[:, 1:] for each in drawn]),
-            regressor.y.var(),
-            regressor.noise(),
-        )
-        if limits:
-            paths = probability(paths, limits, 0.0)
-            variance, noise = paths.var(), _EVENT_NOISE
-        covariances.append(np.atleast_2d(np.cov(paths)) / (variance or 1))
-        noises.append(noise / (variance or 1) + np.finfo(float).eps)
+    values = [regressor.sample_paths(count, 1.0, rng)(candidates) for regressor, _ in guides]
     chosen: list[int] = []
-    for _ in range(count):
-        gains = np.zeros(len(candidates))
-        for covariance, noise in zip(covariances, noises, strict=True):
-            gains += (covariance**2).sum(axis=0) / (covariance.diagonal() + noise)
-        gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
-        for covariance, noise in zip(covariances, noises, strict=True):
-            covariance -= np.outer(covariance[best], covariance[best] / (covariance[best, best] + noise))
-    return candidates[chosen]
+    free = np.ones(len(candidates), bool)
+    for path, (guide, own), sign in product(range(1 + count), zip(guides, values, strict=True), (1, -1)):
+        excess = np.where(free, sign * own[:, path] - np.max(sign * guide.regressor.y), 0)
+        if excess.max() > 0 and len(chosen) < count:
+            chosen.append(int(excess.argmax()))
+            free &= (candidates != candidates[chosen[-1]]).any(axis=1)
+    return chosen
+
+
+def _shortlist(guides: list[Guide], candidates: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Returns some candidates, with the weights under which they are a sample of the law again.
+
+    Half are drawn evenly. The others go where the paths' squares differ most, as they do in a rare regime.
+    """
+    chances = np.full(len(candidates), 1 / len(candidates))
+    for guide in guides:
+        values = guide.paths(_ROUGH_PATHS, rng)(candidates)
+        mean = values[:, 0]
+        doubt = values[:, 1:].var(axis=1) * ((mean - mean.mean()) ** 2 + values.var() / 2)
+        chances += doubt / (doubt.sum() or 1) / len(guides)
+    chances /= chances.sum()
+    drawn = rng.choice(len(candidates), min(size, len(candidates)), replace=False, p=chances)
+    return drawn, 1 / -np.expm1(-size * chances[drawn])
+
+
+class _Covariances:
+    """Among one output's paths: of its values at some points, with each other and with its Sobol' indices.
+
+    A run at the point c takes Cov(T, f(c))² / (Var f(c) + noise) from the variance of any target T (Cohn
+    1996). The targets are the values themselves, on which every result rests, the indices, and the variance.
+    """
+
+    def __init__(
+        self, guide: Guide, law: InputLaw, points: Array, weights: Array, count: int, rng: np.random.Generator
+    ) -> None:
+        paths = guide.paths(count, rng)
+        values, indices = paths(points)[:, 1:], _sobol_indices(paths, law, rng)[:, 1:]
+        self._noise = _EVENT_NOISE if guide.limits else guide.regressor.noise()
+        weights = weights / weights.sum()
+        squares = (values - weights @ values) ** 2
+        variance = weights @ squares.mean(axis=1) or 1
+        covariance = np.cov(np.vstack([values, indices, weights @ squares / variance]))
+        self._with_points = covariance[:, : len(points)]  # a row for each target
+        # A value counts for more the more it adds to the variance.
+        of_values = _VALUES_WEIGHT * weights * (squares.mean(axis=1) / variance + 1) / 2 / variance
+        of_indices = np.full(len(indices), _INDICES_WEIGHT / len(indices))
+        self._weights = np.concatenate([of_values, of_indices, [_VARIANCE_WEIGHT]])
+
+    def gains(self) -> Array:
+        variances = self._with_points.diagonal() + self._noise
+        return np.asarray(self._weights @ self._with_points**2 / np.where(variances > 0, variances, np.inf))
+
+    def condition_on(self, point: int) -> None:
+        if (variance := self._with_points[point, point] + self._noise) > 0:
+            self._with_points -= np.outer(self._with_points[:, point], self._with_points[point] / variance)
+
+
+def _sobol_indices(paths: SamplePaths, law: InputLaw, rng: np.random.Generator) -> Array:
+    """Returns rough first-order and total indices, (2 d, c)."""
+    a, b = (law.sample(unit) for unit in sobol_pairs(law.width, _INDEX_POINTS, rng))
+    at_a, at_b = paths(a), paths(b)
+    centre, indices = (at_a + at_b).mean(axis=0) / 2, []
+    for j in range(law.d):
+        mixed = paths.pick_freeze([(j,)], a, b)[0]
+        sample = PickFreezeSample(j, *((each - centre)[..., None] for each in (at_a, at_b, mixed)))
+        first, total, variance = ((left * right).mean(axis=0)[:, 0] for left, right in sample.factors())
+        indices += [each / np.where(variance > 0, variance, 1) for each in (first, total)]
+    return np.array(indices)

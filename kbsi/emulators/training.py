@@ -14,18 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from kbsi.base.arrays import Array, generator
+from kbsi.base.arrays import Array
 from kbsi.emulators.base import Regressor, State, Task
 from kbsi.emulators.components import decompose
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
-from kbsi.inputs.sequences import sobol_points
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
 _FEWEST_IN_A_STEP = 3
-_CALIBRATION_POINTS, _CALIBRATION_PATHS = 1024, 48
 
 
 @dataclass(frozen=True)
@@ -156,18 +154,11 @@ def _fit_in_steps(regressor: type[Regressor], task: Task, runs: TrainingRuns, sc
         held_out[:, known[unseen]] = np.array(steps[k].conditioned(x[:seen], y[:seen]).leave_one_out())[
             :, unseen
         ]
-    predicted, std = np.where(runs.plain, held_out, np.nan)
-    error = float(np.nan_to_num(_mean_of_known((scores - predicted) ** 2)))
-    return _Steps(steps, predicted, std, _inflation(steps[-1], runs.law, error))
-
-
-def _inflation(final: Regressor, law: InputLaw, held_out_error: float) -> float:
-    """The one calibration: the held-out mean square error, against the one that the final fit expects."""
-    rng = generator(0, "calibration")
-    x = law.sample(sobol_points(law.width, _CALIBRATION_POINTS, rng))
-    values = final.sample_paths(_CALIBRATION_PATHS, 1.0, rng)(x)
-    expected = np.mean((values[:, 1:] - values[:, :1]) ** 2) + final.noise() + final.bias()
-    return float(np.sqrt(held_out_error / expected)) if held_out_error > expected > 0 else 1.0
+    # The one calibration: the held-out runs' mean square error, against the one that was predicted for them.
+    # Chosen runs count here, and they check the tails.
+    predicted, std = held_out
+    error, expected = _mean_of_known((scores - predicted) ** 2), _mean_of_known(std**2)
+    return _Steps(steps, predicted, std, float(np.sqrt(error / expected)) if error > expected > 0 else 1.0)
 
 
 def _mean_of_known(values: Array) -> Array:

@@ -10,17 +10,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
-from kbsi.emulators.acquisition import Guide, acquire
+from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.base import Regressor
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.methods.base import EarlierRound, Problem
 from kbsi.simulators.failures import likely_to_fail
+from kbsi.simulators.store import row_keys
 
 _SPARE = 4  # times the runs, so that a round can skip those that are likely to fail
-_CANDIDATES = 1024
-MOST_WITH_CHOICE = 2000  # beyond this, a round would take a large share of the candidates
+_CANDIDATES = 2**14  # release 0.2 chose among the first 1,024 of them
+MOST_WITH_CHOICE = 2000  # the time of a choice grows with the square of the runs
 _MOST_GUIDING = 3  # of the outputs, those that are hardest to predict
 
 
@@ -53,18 +54,15 @@ def _q2(regressor: Regressor) -> float:
 def _guides(emulator: Emulator) -> list[Guide]:
     """The events, and then the outputs that are hardest to predict."""
     found = [
-        (each, own)
+        Guide(each, own)
         for each, own in zip(emulator.regressors, emulator.limits, strict=True)
         if each.chooses_runs
     ]
-    return sorted(found, key=lambda guide: (not guide[1], _q2(guide[0])))[:_MOST_GUIDING]
+    return sorted(found, key=lambda guide: (not guide.limits, _q2(guide.regressor)))[:_MOST_GUIDING]
 
 
 def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_share: float) -> Design:
-    """A round that the store already holds is taken as it is there.
-
-    Those runs are paid for, even if the emulator would now choose others, as it may for a new output.
-    """
+    """Returns the first round, or the earlier rounds' runs and then this round's."""
     if earlier is None:
         return listed_design(sequence(problem, size))
     law, runs, known = problem.law, earlier.runs, len(earlier.runs.x)
@@ -78,14 +76,18 @@ def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_sha
     x = sequence(problem, size * (_SPARE if runs.simulator_failed.any() else 1))
     # Each round ends with plain runs, so the last one tells how far the sequence has been used.
     unused, chosen = x[1 + int(abs(x - runs.x[-1]).sum(axis=1).argmin()) :], x[:0]
-    if found := _candidates(problem, size):
-        (candidates, rng), count = found, int(chosen_share * (size - known))
-        guides = _guides(earlier.fit.curve.emulators[-1])
+    if (found := _candidates(problem, size)) and (count := int(chosen_share * (size - known))):
+        (candidates, rng), guides = found, _guides(earlier.fit.curve.emulators[-1])
         stored = candidates[earlier.is_stored(candidates)]
-        if count and len(stored) == count and law.combinations == np.inf:
-            chosen = acquire(guides, law, stored, count, rng) if guides else stored
-        elif guides and not earlier.is_stored(safest(unused, size - known)[: size - known]).all():
-            chosen = acquire(guides, law, safest(candidates, count), count, rng)
+        stored = stored[~np.isin(row_keys(law, stored), row_keys(law, runs.x))]
+        all_plain = earlier.is_stored(safest(unused, size - known)[: size - known]).all()
+        if guides and not all_plain and (len(stored) < count or law.combinations < np.inf):
+            chosen = safest(candidates, count)
+            chosen = chosen[choose_runs(guides, law, chosen, count, rng)]
+        # Stored runs are paid for. They stay, even if another release or output would now choose others.
+        if not (all_plain and len(stored) < count) and not (len(chosen) and earlier.is_stored(chosen).all()):
+            chosen = np.concatenate([stored, chosen[~earlier.is_stored(chosen)]])[:count]
+        chosen = chosen[np.argsort(row_keys(law, chosen))]  # an order that does not depend on the emulator
     count = size - known - len(chosen)
     points = np.concatenate([runs.x, chosen, safest(unused, count)[:count]])
     return listed_design(points, np.append(runs.chosen, known + np.arange(len(chosen))))

@@ -70,10 +70,13 @@ class Products:
 def candidates(present: Products, relevance: Array, positions: Array, rng: np.random.Generator) -> Products:
     """Draws products from their prior, which prefers relevant inputs, low degrees and factors in use."""
     shape = (constants.CANDIDATE_PRODUCTS, constants.FACTORS)
-    columns = rng.choice(len(relevance), shape, p=relevance / relevance.sum())
-    degrees = np.arange(1, constants.PRODUCT_DEGREE + 1)
-    chances = (1 - constants.BREAK_SHARE) * degrees**-2.0 / np.sum(degrees**-2.0)
-    degrees = rng.choice([STEP, KINK, *degrees], shape, p=[*[constants.BREAK_SHARE / 2] * 2, *chances])
+    columns = rng.choice(len(relevance), shape, p=relevance**0.5 / np.sum(relevance**0.5))
+    counts = rng.integers(constants.FACTORS, size=(shape[0], 1)) + 1
+    chances = np.arange(1, constants.PRODUCT_DEGREE + 1) ** -2.0
+    degrees = 1 + rng.choice(len(chances), shape, p=chances / chances.sum())
+    # The main effects already hold a single polynomial, so a single factor is mostly a step or a kink.
+    breaks = rng.random(shape) < np.where(counts == 1, 1 - constants.BREAK_SHARE, constants.BREAK_SHARE)
+    degrees[breaks] = rng.choice([STEP, KINK], breaks.sum())
     beside_a_run = positions[rng.integers(len(positions), size=shape), columns]
     knots = np.clip(beside_a_run + 2 * rng.standard_normal(shape) / len(positions), -1, 1)
     factors = np.stack([columns, degrees, knots], axis=-1)
@@ -81,10 +84,43 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
     in_use = present.factors[present.factors[..., 1] != 0]
     reused = rng.random(shape) < len(in_use) / (2 * len(in_use) + 4)  # at most every other factor
     factors[reused] = in_use[rng.choice(len(in_use), reused.sum())]
-    counts = rng.integers(constants.FACTORS, size=(shape[0], 1)) + 1
     repeated = np.tril(factors[:, :, None, 0] == factors[:, None, :, 0], -1).any(axis=-1)
     factors[repeated | (np.arange(constants.FACTORS) >= counts), 1] = 0
-    return Products(factors, constants.SMALLEST_PRODUCT ** rng.random(shape[0]))
+    return Products(factors, np.exp(rng.uniform(*np.log(constants.PRODUCT_SIZES), shape[0])))
+
+
+def moved_knots(products: Products, rest: Array, z: Array, basis: Array, rng: np.random.Generator) -> Products:
+    """Makes Metropolis moves of the knots, each in all the products that share it.
+
+    `rest` is the covariance of the observations z without the products.
+    """
+    if not (products.factors[..., 1] < 0).any():
+        return products
+    whitening = _whitening(rest)
+    white_z = whitening @ z
+
+    def log_likelihood(own: Products) -> float:
+        """Up to a constant, by Woodbury's identity."""
+        white = own.values(basis) @ whitening.T
+        values, vectors = np.linalg.eigh(white @ white.T)
+        values = 1 + np.maximum(values, 0)
+        return float(np.sum((vectors.T @ white @ white_z) ** 2 / values - np.log(values)) / 2)
+
+    present = log_likelihood(products)
+    for _ in range(constants.KNOT_MOVES):
+        factors = products.factors.copy()
+        factor = rng.choice(factors[factors[..., 1] < 0])
+        knot = factor[2] + rng.standard_normal() * np.exp(rng.uniform(*np.log(constants.KNOT_STEPS)))
+        factors[(factors == factor).all(axis=-1), 2] = knot
+        moved = Products(factors, products.sizes)
+        if abs(knot) < 1 and (proposed := log_likelihood(moved)) > present - rng.exponential():
+            products, present = moved, proposed
+    return products
+
+
+def _whitening(covariance: Array) -> Array:
+    """Returns the inverse of the Cholesky factor."""
+    return np.asarray(linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0])
 
 
 def gibbs_sweep(
@@ -97,10 +133,7 @@ def gibbs_sweep(
     """
     included, thresholds, start = included.copy(), rng.logistic(size=len(columns)) - log_odds, 0
     while start < len(columns):
-        root, failed = linalg.lapack.dpotrf(covariance, lower=True)
-        if failed:
-            break
-        whitening = linalg.lapack.dtrtri(root, lower=True)[0]
+        whitening = _whitening(covariance)
         white, signs = columns[start:] @ whitening.T, np.where(included[start:], -1, 1)
         spread = np.maximum(1 + signs * np.einsum("ij,ij->i", white, white), np.finfo(float).eps)
         log_factors = ((white @ (whitening @ z)) ** 2 / spread - signs * np.log(spread)) / 2

@@ -34,37 +34,44 @@ class Chains:
         self._changes = identity / constants.FIRST_SPREAD**2
 
     def advance(self, energy: Energy, steps: int) -> Array:
-        """Returns each chain's median energy over the steps."""
+        """Returns each chain's mean energy over the later half of the steps."""
         scaling, size = self._preconditioner(), self.positions.shape[1]
+        length = constants.STEP_SIZE * size**0.5
         values, gradients = energy(self.positions)
-        energies, moves, changes = [], [], []
+        energies, moves, changes, pace = [], [], [], np.ones((len(values), 1))
         for _ in range(steps):
-            self._turn(np.nan_to_num(gradients[:, None] @ scaling)[:, 0])
-            move = constants.STEP_SIZE * size**0.5 * (scaling @ self._directions[..., None])[..., 0]
-            new_values, new_gradients = energy(self.positions + move)
-            # A chain bounces off a place where the density cannot be computed.
-            failed = ~np.isfinite(new_values + new_gradients.sum(axis=1))
-            move[failed], new_values[failed], new_gradients[failed] = 0, values[failed], gradients[failed]
-            self._directions[failed] *= -1
-            energies.append(new_values)
+            self._turn(np.nan_to_num(gradients[:, None] @ scaling)[:, 0], pace * length)
+            move = length * (scaling @ self._directions[..., None])[..., 0]
+            proposed = self.positions + pace * move
+            new_values, new_gradients = energy(proposed)
+            change = np.nan_to_num((new_gradients - gradients) / pace, posinf=0, neginf=0)
+            # One cliff must not slow the chain for many sweeps.
+            excess = np.linalg.norm(change[:, None] @ scaling, axis=-1) / (constants.LARGEST_CHANGE * length)
+            changes.append(change / np.maximum(excess, 1))
             moves.append(move)
-            changes.append(np.nan_to_num(new_gradients - gradients))
-            self.positions, values, gradients = self.positions + move, new_values, new_gradients
+
+            # A chain bounces off a cliff, or a place where the density cannot be computed, and slows down.
+            taken = (new_values < values + constants.ENERGY_GAP * size**0.5) & np.isfinite(new_gradients).all(axis=1)
+            values = np.where(taken, new_values, values)
+            gradients[taken], self.positions[taken] = new_gradients[taken], proposed[taken]
+            self._directions[~taken] *= -1
+            pace = np.minimum(pace * np.where(taken, 2**0.25, 1 / 2)[:, None], 1)
+            energies.append(values)
         for mean_square, seen in ((self._moves, moves), (self._changes, changes)):
             rows = np.stack(seen, axis=1) / constants.STEP_SIZE
             mean_square += constants.ADAPTATION * (rows.mT @ rows / steps - mean_square)
-        return np.asarray(np.median(np.nan_to_num(energies, nan=np.inf, posinf=np.inf), axis=0))
+        return np.asarray(np.mean(energies[steps // 2 :], axis=0))
 
     def copy_from(self, sources: Array) -> None:
         """Puts each chain in the place of its source. Their random turns then part them."""
         self.positions = self.positions[sources]
         self._moves, self._changes = self._moves[sources], self._changes[sources]
 
-    def _turn(self, gradients: Array) -> None:
-        """Turns each direction downhill, by the exact solution for a constant gradient, and a bit at random."""
+    def _turn(self, gradients: Array, length: Array) -> None:
+        """Turns each direction downhill, as a constant gradient would, and a little at random."""
         size, slope = gradients.shape[1], np.linalg.norm(gradients, axis=1, keepdims=True)
         downhill = -gradients / np.maximum(slope, np.finfo(float).tiny)
-        decay = np.exp(-constants.STEP_SIZE * size**0.5 * slope / (size - 1))
+        decay = np.exp(-length * slope / (size - 1))
         along = (self._directions * downhill).sum(axis=1, keepdims=True)
         turned = downhill * (1 - decay) * (1 + decay + along * (1 - decay)) + 2 * decay * self._directions
         noise = np.sqrt(np.expm1(2 / constants.STEPS_TO_FORGET) / size)

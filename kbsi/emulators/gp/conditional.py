@@ -40,21 +40,21 @@ class Functions:
     kernel: Kernel
     products: Products
     centres: Tensor
-    frequencies: Tensor  # (coordinates, waves)
-    phases: Tensor
+    frequencies: Tensor  # (waves, coordinates)
+    phases: Tensor  # (waves, 1)
     coefficients: Coefficients
 
     def __call__(self, u: Array, basis: Array) -> Tensor:
         """Takes standardised inputs and their polynomials to (N, c)."""
         own, features = self.coefficients, self.kernel.features(torch.from_numpy(u))
-        values = features.trend @ own.trend + main_effects(basis) @ own.effects
-        values += torch.from_numpy(self.products.values(basis)).T @ own.products
+        values = own.trend.T @ features.trend.T + own.effects.T @ main_effects(basis).T
+        values += own.products.T @ torch.from_numpy(self.products.values(basis))
         for rows in chunks(len(u), constants.VALUES_AT_ONCE // max(len(self.centres), len(self.phases))):
-            values[rows] += matern(features.metric[rows], self.centres)[0] @ own.kernels
-            values[rows] += (
-                torch.addmm(self.phases, features.metric[rows], self.frequencies).cos_() @ own.waves
-            )
-        return values.double()
+            points = features.metric[rows]
+            values[:, rows] += own.kernels.T @ matern(self.centres, points)
+            if len(self.phases):
+                values[:, rows] += own.waves.T @ torch.addmm(self.phases, self.frequencies, points.T).cos_()
+        return values.double().T
 
     def in_single_precision(self) -> Functions:
         kernel = Kernel({name: each.float() for name, each in self.kernel.h.items()}, self.kernel.owners)
@@ -71,11 +71,12 @@ class Conditional:
         self._observations, self._products, self._limits = observations, draw.products, limits.tolist()
         self._features = self._kernel.features(torch.from_numpy(observations.u))
         self._product_columns = torch.from_numpy(draw.products.values(observations.basis))
-        self.noise = float(h["noise"])  # its standard deviation on the warped scale
+        # Standard deviations: on the warped scale, and on that of the output's range.
+        self.noise, self.output_noise = float(h["noise"]), float(h["output_noise"])
 
         self._sites = Sites.first(observations.side)
         of_products = self._product_columns.T @ self._product_columns
-        without_sites = observations.covariance(self._kernel, of_products, Sites(*np.zeros_like(self._sites)))
+        without_sites = observations.covariance(self._kernel, self._warp, of_products, Sites(*np.zeros_like(self._sites)))
         self._solve(without_sites)
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
             inverse = torch.cholesky_inverse(self._root)
@@ -104,8 +105,8 @@ class Conditional:
             products=normal(len(self._products)),
         )
         prior = Functions(self._kernel, self._products, centres, frequencies, phases, from_prior)
-        own_noise = observations.own_variance(self._kernel, self._sites).sqrt()[:, None]
-        noise = self.noise * normal(len(centres))[observations.run] + own_noise * normal(len(centres))
+        of_run, alone = (each.sqrt()[:, None] for each in observations.noise(self._kernel, self._warp, self._sites))
+        noise = of_run * normal(len(centres))[observations.run] + alone * normal(len(centres))
         errors = self._z[:, None] - prior(observations.u, observations.basis) - noise
         weights = torch.cholesky_solve(errors, self._root)
         updated = Coefficients(
@@ -121,10 +122,17 @@ class Conditional:
         """Undoes the warp, as far as a floor or ceiling allows."""
         return self._warp.inverse(z).clamp_(*self._limits)
 
+    def with_noise(self, z: Tensor, scores: Tensor) -> Tensor:
+        """Returns the output with both kinds of noise, from one standard normal score."""
+        plain, noisy = self.output(z), self.output(z + self.noise * scores)
+        free = (self._limits[0] < noisy) & (noisy < self._limits[1])
+        return plain + torch.hypot(noisy - plain, free * self.output_noise * scores).copysign(scores)
+
     def moment(self, z: Tensor, std: Tensor | float, power: int = 1) -> Tensor:
         """Returns the mean of the output to that power, where the warped one is normal about z."""
-        values = self.output(z.unsqueeze(-1) + torch.from_numpy(_NODES) * std) ** power
-        return values @ torch.from_numpy(_MASSES / _MASSES.sum())
+        nodes = torch.from_numpy(_NODES).view(-1, *[1] * z.dim())
+        values = self.output(z + nodes * std)
+        return torch.tensordot(torch.from_numpy(_MASSES / _MASSES.sum()), values if power == 1 else values**power, 1)
 
     @cached_property
     def left_out(self) -> tuple[Tensor, Tensor]:
@@ -137,7 +145,8 @@ class Conditional:
             own = np.flatnonzero(run == row)
             first_row = torch.linalg.inv(inverse[own][:, own])[0]
             errors[row], variances[row] = first_row @ weights[own], first_row[0]
-        variances = (variances - torch.from_numpy(self._sites.variance)).clamp(min=self.noise**2)
+        variances -= torch.from_numpy(self._sites.variance) + self._observations.output_noise(self._kernel, self._warp)
+        variances.clamp_(min=self.noise**2)
         return (self._z - errors)[~is_derivative], variances.sqrt()[~is_derivative]
 
     def _solve(self, without_sites: Tensor) -> None:
@@ -162,8 +171,8 @@ def _fourier_features(coordinates: int, wanted: bool, rng: np.random.Generator) 
     matter, so those are drawn more often, and get less weight.
     """
     count, power = constants.FOURIER_FEATURES if wanted else 0, constants.TAIL_EMPHASIS
-    strata = (np.arange(count) + 1 - rng.random(count)) / max(count, 1)
+    strata = (np.arange(count)[:, None] + 1 - rng.random((count, 1))) / max(count, 1)
     chi_square = 2 * special.gammaincinv(5 / 2, strata**power)
-    frequencies = rng.standard_normal((coordinates, count)) * np.sqrt(5 / chi_square)
+    frequencies = rng.standard_normal((count, coordinates)) * np.sqrt(5 / chi_square)
     amplitudes = np.sqrt(2 * power * strata ** (power - 1) / max(count, 1))
-    return tuple(map(torch.from_numpy, (frequencies, rng.uniform(0, 2 * np.pi, count), amplitudes[:, None])))
+    return tuple(map(torch.from_numpy, (frequencies, rng.uniform(0, 2 * np.pi, (count, 1)), amplitudes)))

@@ -40,6 +40,7 @@ PRIORS: dict[str, LogNormal | Normal] = {
     "lower_margin": LogNormal("process", 1.6, 2.0),
     "upper_margin": LogNormal("process", 1.6, 2.0),
     "noise": LogNormal("process", 0.018, 1.5),
+    "output_noise": LogNormal("process", 0.001, 1.5),
     "derivative_noise": LogNormal("process", 0.018, 1.5),
 }
 
@@ -50,8 +51,8 @@ POLYNOMIAL_REACH = 3.3  # the same, beyond which a polynomial of degree 3 or mor
 EFFECT_DEGREE, PRODUCT_DEGREE = 8, 12  # the highest in a main effect, and in a factor of a product
 PRODUCTS = 2.0  # the mean of their Poisson number
 FACTORS = 3  # the most in a product
-BREAK_SHARE = 0.3  # of the new factors, those that are a step or a kink
-SMALLEST_PRODUCT = 1e-3  # a product's size is log-uniform from here to 1
+BREAK_SHARE = 0.2  # of a product's new factors, the steps and kinks; of single factors, the polynomials
+PRODUCT_SIZES = (3e-3, 3.0)  # between which a product's size is log-uniform
 SMALLEST_MARGIN = 1e-4  # of the output's range
 # A floor is a band of this share of the output's range, with this share of the runs and at least so many.
 FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
@@ -60,10 +61,13 @@ FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
 CHAINS, STEPS_IN_A_SWEEP = 4, 20
 FIRST_SWEEPS, FURTHER_SWEEPS, FINAL_SWEEPS = 6, 3, 9  # for the fits to ever more of the runs
 CANDIDATE_PRODUCTS = 1024  # in each sweep
+KNOT_MOVES, KNOT_STEPS = 40, (1e-3, 0.3)  # in each sweep; and their log-uniform lengths
+LARGEST_CHANGE = 3.0  # of the gradient in a step, over the usual one, that the preconditioner takes in
+NOISE_RISES = (0, 1, 2, 4, 6)  # in prior standard deviations, which are tried when runs are added
 STEP_SIZE, STEPS_TO_FORGET = 0.6, 10  # in posterior standard deviations; and for a chain's direction
 ADAPTATION, SHRINKAGE = 1 / 3, 0.02  # a sweep's weight in the preconditioner; the pull to its diagonal
 FIRST_SPREAD = 0.3  # of the chains' starts and of their preconditioner, in prior standard deviations
-STRAGGLING = 3.0  # times √(number of hyperparameters): an excess of energy at which a chain is replaced
+ENERGY_GAP = 3.0  # times √(number of hyperparameters): it undoes a step, and it replaces a lagging chain
 TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
 
 # Effort of the posterior.
@@ -71,10 +75,10 @@ DRAWS, FEWEST_DRAWS = 16, 2
 KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
 MOST_RUNS, MOST_DERIVATIVES, MOST_BLOCKS = 3000, 1200, 8  # more runs are divided among the draws, in blocks
 MEAN_PRECISION = 1e-3  # of the output's standard deviation: draws that agree so well need no averaging
-FOURIER_FEATURES, TAIL_EMPHASIS = 256, 5
+FOURIER_FEATURES, TAIL_EMPHASIS = 128, 5
 CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4
 NOISE_NODES = 5  # of Gauss-Hermite quadrature
-VALUES_AT_ONCE, POINTS_AT_ONCE = 2**17, 4096  # these stay in the processor's cache
+VALUES_AT_ONCE, POINTS_AT_ONCE = 2**17, 8192  # these stay in the processor's cache
 
 # Limits of floating-point numbers.
 JITTER = 1e-10  # of the kernel's diagonal

@@ -17,22 +17,28 @@ from kbsi.base.arrays import Array
 from kbsi.emulators.gp.constants import BEND_REACH, EFFECT_DEGREE
 
 Hyperparameters = Mapping[str, Tensor]
+_LOG_2 = float(np.log(2))
 
 
-def matern(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the Matérn 5/2 kernel between the rows of a and b, and its factor (1 + r) exp(-r).
+def _distances(a: Tensor, b: Tensor) -> Tensor:
+    """Returns r / log 2, where r is √5 times the distance between rows. A power of 2 is faster than exp."""
+    scale = 5 / _LOG_2**2
+    squares_a, squares_b = (scale * each.square().sum(-1, keepdim=True) for each in (a, b))
+    return ((-2 * scale * a) @ b.mT).add_(squares_a).add_(squares_b.mT).abs_().sqrt_()
 
-    GPyTorch's gives the same values. This one makes fewer passes over memory, which is most of a study's
-    time.
+
+def _profile(distances: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns (1 + r + r² / 3) exp(-r) and exp(r)."""
+    growth = distances.exp2()
+    return distances.addcmul(distances, distances, value=_LOG_2 / 3).mul_(_LOG_2).add_(1).div_(growth), growth
+
+
+def matern(a: Tensor, b: Tensor) -> Tensor:
+    """Returns the Matérn 5/2 kernel between the rows of a and b.
+
+    GPyTorch's gives the same values, in over twice the time. This function is most of a study's time.
     """
-    squares_a, squares_b = (each.square().sum(-1, keepdim=True) for each in (a, b))
-    left = torch.cat([-2 * a, squares_a, torch.ones_like(squares_a)], -1)
-    right = torch.cat([b, torch.ones_like(squares_b), squares_b], -1)
-    squares = (5 * left @ right.mT).abs_()
-    r = squares.sqrt()
-    decay = r.neg().exp_()
-    factor = r.add_(1).mul_(decay)
-    return squares.mul_(decay).div_(3).add_(factor), factor
+    return _profile(_distances(a, b))[0]
 
 
 class _Matern(torch.autograd.Function):
@@ -40,8 +46,9 @@ class _Matern(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, a: Tensor, b: Tensor) -> Tensor:
-        values, factor = matern(a, b)
-        context.save_for_backward(a, b, factor)
+        distances = _distances(a, b)
+        values, growth = _profile(distances)
+        context.save_for_backward(a, b, distances.mul_(_LOG_2).add_(1).div_(growth))
         return values
 
     @staticmethod
@@ -70,17 +77,19 @@ class Kernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
 
     def features(self, u: Tensor) -> Features:
         """From the standardised inputs u, (N, columns)."""
-        h, inner = self.h, u.clamp(-BEND_REACH, BEND_REACH)
+        # The points lie along the last axis here, where torch works fastest.
+        h, u = {name: values.mT for name, values in self.h.items()}, u.mT
+        inner = u.clamp(-BEND_REACH, BEND_REACH)
         growth = torch.expm1(h["bend"] * inner)
         bent = growth / h["bend"] + (1 + growth) * (u - inner)
-        directions = h["ridge_direction"].squeeze(-2).unflatten(-1, (u.shape[-1], -1)) * self._shares.mT
+        directions = self.h["ridge_direction"].squeeze(-2).unflatten(-1, (-1, len(self.owners))) * self._shares
         steepness = h["ridge_steepness"]
         # The last factor keeps a ridge's variance near 1, be it a straight line or a step.
-        ridges = torch.tanh(steepness * (bent @ directions + h["ridge_offset"])) * (1 + steepness**-2).sqrt()
-        metric = [bent * (h["input_rate"] * self._relevance), ridges * h["ridge_rate"]]
-        slope = h["input_slope"] / h["relevance"].shape[-1] ** 0.5
-        trend = [torch.ones_like(bent[..., :1]), bent * slope, ridges * h["ridge_slope"]]
-        return Features(torch.cat(metric, -1), torch.cat(trend, -1))
+        ridges = torch.tanh(steepness * (directions @ bent + h["ridge_offset"])) * (1 + steepness**-2).sqrt()
+        metric = [bent * (h["input_rate"] * self._relevance.mT), ridges * h["ridge_rate"]]
+        slope = h["input_slope"] / self.h["relevance"].shape[-1] ** 0.5
+        trend = [torch.ones_like(bent[..., :1, :]), bent * slope, ridges * h["ridge_slope"]]
+        return Features(torch.cat(metric, -2).mT, torch.cat(trend, -2).mT)
 
     def effect_sizes(self) -> Tensor:
         """Returns the standard deviation of the coefficient of each column of `main_effects`."""

@@ -64,17 +64,27 @@ class Observations:
         z = warp(t) + slope * torch.from_numpy(self.change) + torch.from_numpy(self.side * sites.depth)
         return z, slope.log() @ torch.from_numpy(1 - abs(self.side))
 
-    def own_variance(self, kernel: Kernel, sites: Sites) -> Tensor:
-        """Returns the variance of the noise that no two observations share."""
-        steps = torch.from_numpy(constants.DERIVATIVE_STEP * self.is_derivative)
-        return (kernel.h["derivative_noise"][..., 0] * steps) ** 2 + torch.from_numpy(sites.variance)
+    def output_noise(self, kernel: Kernel, warp: Warp) -> Tensor:
+        """Returns the variance in z of the noise that is added to the output itself."""
+        slope = warp.slope(torch.from_numpy(self.t)) * torch.from_numpy(self.side == 0)
+        return (kernel.h["output_noise"][..., 0] * slope) ** 2
 
-    def covariance(self, kernel: Kernel, of_products: Tensor, sites: Sites) -> Tensor:
+    def noise(self, kernel: Kernel, warp: Warp, sites: Sites) -> tuple[Tensor, Tensor]:
+        """Returns two variances for each observation: of its run's noise, and of noise that is its alone."""
+        steps = torch.from_numpy(constants.DERIVATIVE_STEP * self.is_derivative)
+        alone = (kernel.h["derivative_noise"][..., 0] * steps) ** 2 + torch.from_numpy(sites.variance)
+        return kernel.h["noise"][..., 0] ** 2 + self.output_noise(kernel, warp), alone
+
+    def covariance(self, kernel: Kernel, warp: Warp, of_products: Tensor, sites: Sites) -> Tensor:
         """Returns the covariance of z, given the part of it that comes from the sparse products."""
         signal = kernel.forward(self._kernel_inputs, self._kernel_inputs) + of_products
-        own = self.own_variance(kernel, sites) + constants.JITTER * signal.diagonal(dim1=-2, dim2=-1)
-        same_run = torch.from_numpy(self.run[:, None] == self.run)
-        return torch.addcmul(signal + own.diag_embed(), kernel.h["noise"] ** 2, same_run)
+        of_run, alone = self.noise(kernel, warp, sites)
+        alone = alone + constants.JITTER * signal.diagonal(dim1=-2, dim2=-1)
+        return torch.addcmul(signal + alone.diag_embed(), of_run.unsqueeze(-1), self._same_run)
+
+    @cached_property
+    def _same_run(self) -> Tensor:
+        return torch.from_numpy(self.run[:, None] == self.run).double()
 
 
 def limits_of(t: Array) -> Array:

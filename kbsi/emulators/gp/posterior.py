@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from scipy import special
 
 from kbsi.base.arrays import Array, chunks, generator
 from kbsi.emulators.base import Cost, SamplePaths
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 def _arguments(inputs: Inputs, x: Array, degree: int, dtype: type) -> tuple[Array, Array]:
     """Returns the standardised inputs and their polynomials, which all the draws share."""
-    u = inputs.encoding(x)
+    u = np.asfortranarray(inputs.encoding(x))
     return u.astype(dtype), anova.polynomials(inputs.positions(u).astype(dtype), degree)
 
 
@@ -66,20 +67,21 @@ class Posterior:
     @cached_property
     @standard_settings()
     def left_out(self) -> tuple[Array, Array, Array]:
-        """For each run, from the others: the prediction, its variance, and the variance of the noise alone."""
-        x, found = self.process.x, np.zeros((3, len(self.conditionals), len(self.process.y)))
+        """For each run, from the others: the prediction, its variance, and the variance of the noise."""
+        x = self.process.x
+        means, variances, noises = np.zeros((3, len(self.conditionals), len(x)))
         for k, each in enumerate(self.conditionals):
             own, (z, std) = self._blocks[k % len(self._blocks)], each.left_out
-            first, second = (each.moment(z, std[:, None], power).numpy() for power in (1, 2))
-            mean, square = (each.moment(z, each.noise, power).numpy() for power in (1, 2))
-            found[1, k], found[2, k] = np.mean(second - first**2), np.mean(square - mean**2)
-            found[:3, k, own] = mean, second - first**2, square - mean**2
-            others = np.setdiff1d(np.arange(len(x)), own)  # of another block
+            means[k, own] = each.moment(z, each.noise).numpy()
+            for table, spread in ((variances, std), (noises, each.noise)):
+                variance = (each.moment(z, spread, 2) - each.moment(z, spread) ** 2).clamp(min=0)
+                table[k] = variance.mean().item() + each.output_noise**2  # for the runs of other blocks
+                table[k, own] = variance.numpy() + each.output_noise**2
+            others = np.setdiff1d(np.arange(len(x)), own)
             for rows in chunks(len(others), constants.POINTS_AT_ONCE):
                 z = self._means[k](*_arguments(self.process.inputs, x[others[rows]], self.degree, np.float64))
-                found[0, k, others[rows]] = each.moment(z[:, 0], each.noise).numpy()
-        means, variances, noise = found[0], np.maximum(found[1], 0), np.maximum(found[2], 0)
-        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), noise.mean(axis=0)
+                means[k, others[rows]] = each.moment(z[:, 0], each.noise).numpy()
+        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), noises.mean(axis=0)
 
     def _at(self, x: Array, means: list[Functions], dtype: type) -> Array:
         arguments = _arguments(self.process.inputs, x, self.degree, dtype)
@@ -109,11 +111,19 @@ class Paths(SamplePaths):
                 z = functions(*arguments)
                 values = each.moment(z, each.noise)
                 if noise is not None:
-                    values[:, 1:] = each.output(
-                        z[:, 1:] + each.noise * torch.from_numpy(noise[rows, k::turn])
-                    )
+                    values[:, 1:] = each.with_noise(z[:, 1:], torch.from_numpy(noise[rows, k::turn]))
                 t[rows, 1 + k :: turn] = values[:, 1:].numpy()
                 if k < posterior.averaged:
                     t[rows, 0] += values[:, 0].numpy() / posterior.averaged
         t[:, 1:] = np.clip(t[:, :1] + self.inflation * (t[:, 1:] - t[:, :1]), *process.limits)
+        if noise is not None:
+            self._scatter_on_limits(t[:, 1:], noise)
         return process.lowest + process.span * t
+
+    def _scatter_on_limits(self, t: Array, noise: Array) -> None:
+        """A floor has some width, within which the process says nothing. The runs there show the scatter."""
+        process = self.posterior.process
+        runs = (process.y - process.lowest) / process.span
+        for limit in process.limits[np.isfinite(process.limits)]:
+            on_it, within = abs(t - limit) < constants.FLOOR_WIDTH, abs(runs - limit) < constants.FLOOR_WIDTH
+            t[on_it] = np.quantile(runs[within], special.ndtr(noise[on_it]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,7 @@ class Prior:
         self._medians = torch.from_numpy(np.repeat(medians, self._sizes))
         self._spreads = torch.from_numpy(np.repeat([prior.spread for prior in PRIORS.values()], self._sizes))
         self.size = sum(self._sizes)
+        self.is_noise = np.repeat([name == "noise" for name in PRIORS], self._sizes)
 
     def __call__(self, scores: Tensor) -> dict[str, Tensor]:
         normal = (scores * self._spreads).unsqueeze(-2)
@@ -88,13 +90,16 @@ class Target:
         observations, scores = self._observations, torch.from_numpy(positions)
         covariances, z, _ = (each.numpy() for each in self._model(scores))
         relevance = self.prior(scores)["relevance"].numpy()[:, 0, observations.inputs.owners]
-        places, redrawn = observations.inputs.positions(observations.u), []
-        for chain, present in enumerate(self.products):
-            pool = present + anova.candidates(present, relevance[chain], places, rng)
-            columns, included = pool.values(observations.basis), np.arange(len(pool)) < len(present)
-            redrawn.append(
-                pool[anova.gibbs_sweep(covariances[chain], z[chain], columns, included, _LOG_ODDS, rng)]
-            )
+        places, basis, redrawn = observations.inputs.positions(observations.u), observations.basis, []
+        for chain, products in enumerate(self.products):
+            rest = covariances[chain] - self._of_products[chain].numpy()
+            with suppress(np.linalg.LinAlgError):  # the products then stay as they are for this sweep
+                products = anova.moved_knots(products, rest, z[chain], basis, rng)
+                pool = products + anova.candidates(products, relevance[chain], places, rng)
+                columns, included = pool.values(basis), np.arange(len(pool)) < len(products)
+                covariance = rest + columns[included].T @ columns[included]
+                products = pool[anova.gibbs_sweep(covariance, z[chain], columns, included, _LOG_ODDS, rng)]
+            redrawn.append(products)
         self._use(redrawn)
 
     def copy_from(self, sources: Array) -> None:
@@ -108,9 +113,9 @@ class Target:
     def _model(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the observations' covariance, their warped values, and the warp's log Jacobian."""
         h, observations = self.prior(scores), self._observations
-        kernel = Kernel(h, observations.inputs.owners)
-        covariance = observations.covariance(kernel, self._of_products, self._sites)
-        return covariance, *observations.warped(Warp(h, self._reference), self._sites)
+        kernel, warp = Kernel(h, observations.inputs.owners), Warp(h, self._reference)
+        covariance = observations.covariance(kernel, warp, self._of_products, self._sites)
+        return covariance, *observations.warped(warp, self._sites)
 
 
 class Tuning:
@@ -123,17 +128,21 @@ class Tuning:
     def draws(self, observations: Observations, reference: Array, sweeps: int) -> list[Draw]:
         """Returns a draw from each chain for each sweep of the second half, the latest first."""
         chains, target, draws = self._chains, Target(observations, reference, self._products), []
+        # New runs may contradict a chain that fitted the earlier ones exactly. Noise lets it move again.
+        raised = np.array([chains.positions + rise * target.prior.is_noise for rise in constants.NOISE_RISES])
+        best = np.argmin(np.nan_to_num([target.energy(each)[0] for each in raised], nan=np.inf), axis=0)
+        chains.positions = raised[best, np.arange(len(best))]
         for sweep in range(sweeps):
+            target.redraw_products(chains.positions, self._rng)
             energies = chains.advance(target.energy, constants.STEPS_IN_A_SWEEP)
             # A chain that is stuck in a far poorer mode would spoil the average.
-            straggling = energies > energies.min() + constants.STRAGGLING * target.prior.size**0.5
+            straggling = energies > energies.min() + constants.ENERGY_GAP * target.prior.size**0.5
             sources = np.where(straggling, energies.argmin(), np.arange(len(energies)))
             chains.copy_from(sources)
             target.copy_from(sources)
-            target.redraw_products(chains.positions, self._rng)
             if sweep >= sweeps // 2:
                 for position, products in zip(chains.positions, target.products, strict=True):
-                    values = target.prior(torch.from_numpy(position))
+                    values = target.prior(torch.from_numpy(position.copy()))
                     draws.append(Draw({name: each.numpy() for name, each in values.items()}, products))
         self._products = target.products
         return draws[::-1]
