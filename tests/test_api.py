@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import kbsi
-from kbsi.emulators.gp.anova import posterior
+from kbsi.emulators.gp import constants
 from tests.support.helpers import BUDGETS, THREE, UNIT, base, pick, units
 
 every_method = pytest.mark.parametrize("method", BUDGETS)
@@ -290,7 +290,8 @@ class TestTables:
             kbsi.analyze_runs(np.random.default_rng(0).random((20, 30)), np.arange(20.0) ** 2)
 
     def test_many_rows_need_bounded_memory(self, monkeypatch):
-        monkeypatch.setattr(posterior, "_CENTRES", 300)  # for speed; the benchmark measures the real size
+        monkeypatch.setattr(constants, "MOST_RUNS", 300)  # for speed; the benchmark measures the real size
+        monkeypatch.setattr(constants, "TUNING_RUNS", 50)
         x = np.random.default_rng(0).random((20_000, 2))
         tracemalloc.start()
         result = kbsi.analyze_runs(x, base(x), units(2), kernels=["quadratic"])

@@ -69,7 +69,7 @@ FEEDER = {
 
 
 def feeder_voltage(x):
-    """Lowest voltage (per unit) on a radial 11 kV feeder of ten buses, by sweeps of the DistFlow equations."""
+    """Lowest voltage (per unit) on a radial 11 kV feeder of ten buses, by the DistFlow equations."""
     p = named(x, FEEDER)
     resistance = 0.32 * (1 + 0.004 * (p.conductor - 20)) * p.length / 11**2
     reactance = p.reactance * p.length / 11**2

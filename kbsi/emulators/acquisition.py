@@ -70,7 +70,9 @@ def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random
     return chosen
 
 
-def _shortlist(guides: list[Guide], candidates: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _shortlist(
+    guides: list[Guide], candidates: Array, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Returns some candidates, with the weights under which they are a sample of the law again.
 
     Half are drawn evenly. The others go where the paths' squares differ most, as they do in a rare regime.

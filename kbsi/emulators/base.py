@@ -95,7 +95,7 @@ class Regressor(ABC):
 
     @abstractmethod
     def leave_one_out(self) -> tuple[Array, Array]:
-        """For each run, the prediction from the others, and the standard deviation that its error should have."""
+        """For each run, the prediction from the others, and its standard deviation."""
 
     @abstractmethod
     def noise(self) -> float:
@@ -106,7 +106,7 @@ class Regressor(ABC):
         """The paths' distance from the mean is multiplied by `inflation`."""
 
     def sample(self, x: Array, noise: Array, inflation: float, rng: np.random.Generator) -> Array:
-        """Returns what the simulator might give, (N, paths), from that many standard normal scores of noise."""
+        """Returns what the simulator might give, (N, paths), from as many standard normal `noise` scores."""
         paths = self.sample_paths(noise.shape[1], inflation, rng)(x)[:, 1:]
         return np.asarray(paths + inflation * np.sqrt(self.noise() + self.bias()) * noise)
 

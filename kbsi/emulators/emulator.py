@@ -74,7 +74,7 @@ class Emulator:
     def sample(self, x: Any, paths: int = 200, seed: int = 0) -> Array:
         """Draw what the simulator might return at new points.
 
-        A path is one whole function. About 95% of unseen runs lie between the paths' 2.5% and 97.5% quantiles.
+        A path is one whole function. About 95% of unseen runs lie between the 2.5% and 97.5% quantiles.
 
         Parameters
         ----------

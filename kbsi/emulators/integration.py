@@ -33,7 +33,7 @@ class IntegrationSizes:
 
     @property
     def paths(self) -> int:
-        return 48 if self.subsampling < 8 else 20
+        return 48 if self.subsampling < 8 else 32
 
     @property
     def replicates(self) -> int:

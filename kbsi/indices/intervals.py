@@ -5,12 +5,13 @@ Every array of an interval has one value for each of T targets.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
+from kbsi.anova.functionals import Role
 from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import LogScaled
 
@@ -137,10 +138,28 @@ def changes(copies: Ratio) -> Array:
     return np.nan_to_num(indices[1:] - indices[0])
 
 
-def scatter(differences: Array, level: float) -> ErrorComponent:
-    """From how far the values of an emulator's paths, or under other laws, lie from the estimate."""
+def emulator_error(differences: Array, level: float) -> ErrorComponent:
+    """From any quantity's value on each of an emulator's paths, less its value on the emulator's mean.
+
+    The distance from their median to their 16% or 84% quantile is a standard deviation for that side, which a
+    few wild paths do not change. It is known about as well as one from a sixth as many values.
+    """
+    low, median, high = np.quantile(differences, ndtr([-1, 0, 1]), axis=0)
+    t = stdtrit(len(differences) / 6, (1 + level) / 2)
+    below, above = t * (median - low) - median, t * (high - median) + median
+    return ErrorComponent(np.maximum(below, 0), np.maximum(above, 0), in_quadrature=True)
+
+
+def law_error(differences: Array, level: float) -> ErrorComponent:
+    """From any quantity's value under laws from halves of a table, less its value under the whole table's."""
     margin = stdtrit(len(differences), (1 + level) / 2) * np.sqrt(np.mean(differences**2, axis=0))
     return ErrorComponent(margin, margin, in_quadrature=True)
+
+
+ERROR_OF_ROLE: dict[Role, Callable[[Array, float], ErrorComponent]] = {
+    "laws": law_error,
+    "paths": emulator_error,
+}
 
 
 def unknown_share(interval: Interval, share: Array | float, power: float, may_rise: bool) -> ErrorComponent:

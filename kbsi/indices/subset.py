@@ -86,9 +86,9 @@ class FromReplicates:
             on_half_grids = intervals.with_sampling_error(ratio("half_grids"), level).estimate
             interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids))
         if laws:
-            interval = interval.plus(intervals.scatter(intervals.changes(ratio("laws")), level))
+            interval = interval.plus(intervals.law_error(intervals.changes(ratio("laws")), level))
         if paths:
-            interval = interval.plus(intervals.scatter(intervals.changes(ratio("paths")), level))
+            interval = interval.plus(intervals.emulator_error(intervals.changes(ratio("paths")), level))
             variance = targets.scale.trace[:, 0]
             interval = interval.zeroed(replicates.mean_squares(af).mean(axis=0) < _RESOLUTION**2 * variance)
         from_a_mean = isinstance(kernel, NormKernel | VarianceKernel)  # no pairs, and so no compression

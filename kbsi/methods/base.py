@@ -109,12 +109,20 @@ class Method(ABC):
     def possible_runs(self) -> Iterator[Array]:
         """Every point that it can ask for, whatever its rounds find."""
 
+    def has_stored_round_after(self, size: int, is_stored: Callable[[Array], Array]) -> bool:
+        """Whether the runs of the next round are paid for, so that a tolerance should not stop before it."""
+        return False
+
     @abstractmethod
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
         """The runs without gradients among the outputs, or outputs that too few gave; and why those went."""
 
     def warnings(self, runs: Runs) -> list[str]:
         """About the usable runs."""
+        return []
+
+    def notes(self, runs: Runs) -> list[str]:
+        """What a reader of its results should know, though nothing is wrong."""
         return []
 
     def fit(self, runs: Runs, cores: int) -> Fit:

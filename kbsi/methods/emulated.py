@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -76,6 +76,11 @@ class EmulatedMethod(Method):
     def possible_runs(self) -> Iterator[Array]:
         return sequential.possible_runs(self.problem, self.rounds)
 
+    def has_stored_round_after(self, size: int, is_stored: Callable[[Array], Array]) -> bool:
+        rounds = self.rounds[: self.rounds.index(size) + 2]
+        stored = [x[is_stored(x)] for x in sequential.possible_runs(self.problem, rounds)]
+        return len(np.unique(np.concatenate(stored), axis=0)) >= rounds[-1] > size
+
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
         runs = set_apart(runs, self.problem.gradients, self.problem.law)
         law, too_few = self.problem.law.without_seed(), np.zeros(len(runs.outputs), bool)
@@ -104,6 +109,21 @@ class EmulatedMethod(Method):
                 "4 does."
             ] * bool(counts[verb] < _FEWEST_OCCURRENCES and np.isfinite(y).any())
         return found
+
+    def notes(self, runs: Runs) -> list[str]:
+        """The rule of three: n draws from the law all miss a region of probability 3 / n once in twenty."""
+        designed = len(
+            np.unique(runs.x[: len(runs.y) - runs.reused][~runs.failed[: len(runs.y) - runs.reused]], axis=0)
+        )
+        if len(runs.chosen) or self.problem.law.combinations <= designed:
+            return []
+        note = (
+            f"No interval covers a regime that no run met. With {counted(designed, 'run')} at fixed points, such a "
+            f"regime could hold up to {300 / designed:.2g}% of the input law."
+        )
+        if self.problem.extendable and sequential.can_choose(self.problem, len(runs.y)):
+            note += " The gp method with rounds: 4 looks for one."
+        return [note]
 
     def fit(self, runs: Runs, cores: int) -> Fit:
         from kbsi.methods.fitting import fit  # imports pandas, which a simulator's job does without
@@ -148,9 +168,11 @@ class EmulatedMethod(Method):
         q2 = [score["q2"] for score in manifest["emulators"][cls.name].values()] or [np.nan]
         study, chosen = manifest["study"], manifest["chosen_runs"][cls.name]
         design = " from a table" if manifest["from_a_table"] else " on a scrambled Halton design [owen2017]"
-        design += f", of which {chosen:,} were chosen in rounds by variance reduction [cohn1996]" * bool(
-            chosen
-        )
+        if chosen:
+            design += (
+                f", of which {chosen:,} were chosen in rounds, at the emulator's extremes and by variance "
+                "reduction [cohn1996]"
+            )
         used = any("gradients" in score["form"] for score in manifest["emulators"][cls.name].values())
         return (
             f"A {cls.label} emulator{cls.citation} was fitted to "

@@ -27,7 +27,7 @@ class GaussianProcessOptions(EmulatorOptions):
 
 class GaussianProcessMethod(EmulatedMethod):
     name, label, regressor, Options = "gp", "Gaussian process", GaussianProcess, GaussianProcessOptions
-    paths, citation = "posterior paths", " [oakley2004]"
+    paths, citation = "posterior paths, with the hyperparameters integrated out,", " [oakley2004]"
 
     def default_runs(self) -> int:
         """A little over the usual ten for each input."""

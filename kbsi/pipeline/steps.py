@@ -7,6 +7,7 @@ own step, which saves the others half a second each.
 from __future__ import annotations
 
 import json
+import math
 import os
 import sys
 import textwrap
@@ -134,7 +135,10 @@ def _one_set(records: Iterator[dict[str, Any]]) -> Functionals:
 def indices(job: Job) -> None:
     found = job.compute_indices()
     archive.save(job.output, found.state())
-    archive.write_text(job.output.with_name(HALF_WIDTH), repr(found.half_width))
+    # Another emulator's runs may be under way, and the result must not depend on how far they have come.
+    alone = job.study.settings.tolerance and len(job.study.emulators) == 1 and job.plan.simulates
+    goes_on = alone and job.method.has_stored_round_after(job.size, job.is_stored)
+    archive.write_text(job.output.with_name(HALF_WIDTH), repr(math.inf if goes_on else found.half_width))
 
 
 def aggregate(output: Path) -> None:

@@ -125,7 +125,7 @@ def estimate(
         effects.pairs,
         effects.histograms,
         warnings + _output_warnings(runs, estimates.indices, final),
-        [*runs.notes, *_reuse_notes(method.name, runs)],
+        [*runs.notes, *method.notes(runs), *_reuse_notes(method.name, runs)],
     )
 
 

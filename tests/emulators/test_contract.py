@@ -6,10 +6,13 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from gpytorch.settings import max_cholesky_size
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import kbsi
-from kbsi.emulators.base import SamplePaths
 from kbsi.methods import METHODS
 from kbsi.study.declarations import law_from
 from tests.support.helpers import THREE, UNIT, base, pick, units
@@ -17,6 +20,7 @@ from tests.support.helpers import THREE, UNIT, base, pick, units
 # An additive emulator needs gradients, and has tests of its own.
 EMULATORS = [name for name, method in METHODS.items() if method.emulated() and not method.regressor.additive]
 pytestmark = pytest.mark.parametrize("method", EMULATORS)
+QUICK = {"kernels": ["quadratic"], "measures": []}
 INPUTS = {"a": UNIT, "b": stats.norm(), "kind": {"distribution": "categorical", "values": ["low", "high"]}}
 
 
@@ -67,6 +71,7 @@ def test_it_is_saved_without_pickle_and_loads_the_same(method, tmp_path):
     write_emulator(fitted(method).emulator.state(), tmp_path)
     path, x = tmp_path / f"emulator-{method}.zip", [[0.3, -1.0, "high"], [0.9, 0.5, "low"]]
     assert kbsi.load_emulator(path).predict(x) == pytest.approx(fitted(method).emulator.predict(x), rel=1e-9)
+    assert kbsi.load_emulator(path).sample(x) == pytest.approx(fitted(method).emulator.sample(x), rel=1e-7)
     assert {name.rpartition(".")[2] for name in zipfile.ZipFile(path).namelist()} == {"json", "npy"}
     path.write_bytes(path.read_bytes()[:-50])
     with pytest.raises(kbsi.InputError, match="damaged"):
@@ -80,18 +85,55 @@ def test_far_from_the_runs_it_warns_and_stays_finite(method):
         fitted(method).emulator.predict([[0.5, 0, "hihg"]])
 
 
-def test_its_first_path_is_its_prediction_and_its_shortcuts_are_exact(method):
+def test_its_first_path_is_its_prediction(method):
     law, rng = law_from(INPUTS, None, False), np.random.default_rng(0)
-    a, b = law.sample(rng.random((40, 3))), law.sample(rng.random((40, 3)))
+    x = law.sample(rng.random((40, 3)))
     for regressor in fitted(method).emulator.regressors:
-        paths = regressor.sample_paths(law, 5, 1.0, rng)
-        assert np.ptp(paths(a)[:, 0] - regressor.predict(a)) < 0.02
-        assert paths.pick_freeze([(0,), (0, 2)], a, b) == pytest.approx(
-            SamplePaths.pick_freeze(paths, [(0,), (0, 2)], a, b), abs=1e-6
-        )
-        assert paths.on_grids(a)((1,), b[:7]) == pytest.approx(
-            SamplePaths.on_grids(paths, a)((1,), b[:7]), abs=1e-6
-        )
+        assert regressor.sample_paths(5, 1.0, rng)(x)[:, 0] == pytest.approx(regressor.predict(x), abs=1e-3)
+
+
+def test_its_paths_hold_unseen_runs(method):
+    emulator, truth = fitted(method).emulator, model(new_points()[["a", "b", "kind"]].to_numpy())
+    paths, (mean, std) = emulator.sample(new_points()), emulator.predict(new_points(), return_std=True)
+    assert paths.shape == (200, 500, 2)
+    low, high = np.quantile(paths, [0.025, 0.975], axis=0)
+    assert (((low <= truth) & (truth <= high)).mean(axis=0) > 0.85).all()
+    assert (abs(mean - truth) <= 2 * std).mean() > 0.85
+    assert (np.median(std, axis=0) < 0.2 * truth.std(axis=0)).all()
+
+
+@settings(max_examples=5)
+@given(rows=st.lists(st.integers(0, 29), min_size=1, max_size=8), seed=st.integers(0, 2**40))
+def test_a_seed_gives_the_same_paths_whatever_the_points(method, rows, seed):
+    emulator, points = fitted(method).emulator, new_points()[:30]
+    whole = emulator.sample(points, 20, seed)
+    assert emulator.sample(points.iloc[rows], 20, seed) == pytest.approx(whole[:, rows], abs=1e-7)
+    assert not np.array_equal(emulator.sample(points, 20, seed + 1), whole)
+
+
+@pytest.mark.parametrize("keys", [{"paths": 0}, {"paths": 2.5}, {"seed": -1}, {"seed": None}])
+def test_sample_refuses_what_is_no_count(method, keys):
+    with pytest.raises(kbsi.InputError, match=f"sample: {next(iter(keys))} is .* whole number"):
+        fitted(method).emulator.sample(new_points(), **keys)
+
+
+def test_the_users_torch_settings_neither_matter_nor_change(method):
+    def indices():
+        return kbsi.analyze(lambda x: np.sin(4 * x[:, 0] * x[:, 1]), units(2), method, 20, **QUICK).indices
+
+    usual, threads = indices(), torch.get_num_threads()
+    try:
+        torch.set_num_threads(3)
+        torch.set_float32_matmul_precision("medium")
+        with torch.inference_mode(), torch.device("meta"), torch.autocast("cpu"), max_cholesky_size(1):
+            assert indices().equals(usual)
+            assert not torch.is_grad_enabled()
+        assert torch.get_num_threads() == 3
+        assert "mkl_get_max_threads() : 1" not in torch.__config__.parallel_info()
+        assert torch.backends.mkldnn.enabled
+    finally:
+        torch.set_num_threads(threads)
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_a_poor_emulator_says_so_and_has_wide_intervals(method):

@@ -1,103 +1,79 @@
-"""The process with a learned metric, the average of the kinds, and the choice of runs."""
-
-from functools import cache
+"""The Gaussian process, in whole studies."""
 
 import numpy as np
 import pytest
-import torch
-from scipy import stats
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from scipy import special, stats
 
 import kbsi
-from kbsi.emulators.base import Task
-from kbsi.emulators.gp.metric import model, process
-from kbsi.emulators.gp.metric.process import MetricProcess
-from kbsi.study.declarations import law_from
-from tests.support.helpers import ROOT, THREE
+from benchmarks.mechanistic import MODELS
+from kbsi.emulators.gp import constants
+from tests.support.helpers import ISHIGAMI_INPUTS, THREE, ishigami, ishigami_indices, pick, units
 
-LAW = law_from(THREE, None, False)
-NEW = np.random.default_rng(1).random((200, 3))
+NEW = np.random.default_rng(1).random((500, 3))
+QUICK = {"kernels": ["quadratic"], "measures": []}
 
 
-def oblique(x):
-    return np.tanh(x @ [5, 4, -3] - 3) + 0.1 * np.sin(5 * x[:, 0] * x[:, 2])
+def test_ishigami_is_nearly_exact_and_x3_is_found():
+    result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 120)
+    for order, truth in zip(("first", "total"), ishigami_indices(), strict=True):
+        assert pick(result, order=order) == pytest.approx(truth, abs=1e-3)
+    assert result.tests.dependent.all()
+    assert pick(result, "low", kernel="laplacian", order="first")[2] == 0
+    assert sorted(set(result.convergence.runs)) == [48, 72, 96, 120]
+    assert "could hold up to 2.5% of the input law" in " ".join(result.manifest["notes"])
 
 
-@cache
-def fit(form="plain"):
-    x = stats.qmc.Halton(3, rng=0).random(40)
-    return MetricProcess.fit(
-        x,
-        oblique(x),
-        Task(LAW, oblique(x).min(), oblique(x).max(), {}),
-        None,
-        form,
-        fit() if form == "ridge" else None,
-    )
+def test_a_step_is_learned():
+    step = kbsi.analyze(lambda x: (x[:, 0] > 0.7) + x[:, 1], THREE, "gp", 64, **QUICK)
+    assert pick(step) == pytest.approx(np.array([0.21, 1 / 12, 0]) / (0.21 + 1 / 12), abs=0.008)
+    assert pick(step, "low")[0] <= 0.21 / (0.21 + 1 / 12) <= pick(step, "high")[0]
 
 
-def peer(gp, rows=slice(None)):
-    """scikit-learn's GP with the same hyperparameters."""
-    term = np.concatenate([np.full(len(metric), k) for k, metric in enumerate(gp.metrics)])
-    kernel = kernels.ConstantKernel(1)
-    for k, scale in enumerate(gp.scales):
-        kernel += scale * kernels.Matern(np.where(term == k, 1, 1e12), nu=2.5)
-    return GaussianProcessRegressor(kernel, alpha=gp.nugget, optimizer=None).fit(
-        gp._placed(gp.x[rows]), gp.warp(gp.y[rows])
-    )
+def test_a_skewed_output_is_analysed_on_its_own_scale():
+    rates = np.array([2.5, 2, 1.5, 1])
+    result = kbsi.analyze(lambda x: np.exp(np.cos(np.pi * x) @ rates / 2) - 40, units(4), "gp", 50, **QUICK)
+    ratios = special.i0(rates) / special.i0(rates / 2) ** 2  # each factor's mean square over its squared mean
+    assert pick(result, order="first") == pytest.approx((ratios - 1) / (ratios.prod() - 1), abs=5e-3)
 
 
-@pytest.mark.parametrize("form", ["plain", "warped", "ridge"])
-def test_the_mean_and_the_log_posterior_agree_with_scikit_learn(form):
-    gp = fit(form)
-    assert gp.converged
-    assert gp.warp(gp.predict(NEW)) == pytest.approx(peer(gp).predict(gp._placed(NEW)), abs=1e-5)
+def test_a_floor_and_a_ceiling_are_kept_exactly():
+    def clipped(x):
+        return np.clip(x @ [3, 2, 1] - 2.5, 0, 1.5)
 
-    learned, span = model.Model(torch.from_numpy(gp.encoding(gp.x)), form), np.ptp(gp.y)
-    torch.nn.utils.vector_to_parameters(torch.tensor(gp.scores), learned.parameters())
-    slopes = (gp.warp(gp.y + 1e-8 * span) - gp.warp(gp.y - 1e-8 * span)) / 2e-8
-    expected = peer(gp).log_marginal_likelihood() + np.log(slopes).sum() + stats.norm.logpdf(gp.scores).sum()
-    found = learned.log_posterior(torch.from_numpy((gp.y - gp.y.min()) / span))
-    assert found.item() == pytest.approx(expected, abs=1e-3)
+    result = kbsi.analyze(clipped, THREE, "gp", 50, **QUICK)
+    assert "a floor at 0 and a ceiling at 1.5" in result.manifest["emulators"]["gp"]["y"]["form"]
+    assert result.emulator.predict(NEW)[:, 0] == pytest.approx(clipped(NEW), abs=0.02)
+    paths = result.emulator.sample(NEW)
+    assert (paths.min(), paths.max()) == (0, 1.5)
 
 
-def test_the_metric_finds_the_direction():
-    gp, direction = fit(), np.array([5, 4, -3]) / 50**0.5
-    assert abs(np.linalg.svd(gp.metrics[0] / gp.encoding.std)[2][0] @ direction) > 0.99
+def test_noise_that_multiplies_the_output_is_averaged_and_sampled():
+    rng = np.random.default_rng(0)
+    x = rng.random((200, 1))
+    y = np.exp(3 * x[:, 0] + 0.5 * rng.standard_normal(200))
+    emulator = kbsi.analyze_runs(x, y, units(1), **QUICK).emulator
+    mean, std = emulator.predict([[0.3], [0.7]], return_std=True)
+    truth = stats.lognorm(0.5, scale=np.exp([0.9, 2.1]))
+    assert mean[:, 0] == pytest.approx(truth.mean(), rel=0.1)
+    assert std[:, 0] == pytest.approx(truth.std(), rel=0.3)
 
 
-@pytest.mark.parametrize("form", ["plain", "ridge"])
-def test_paths_have_the_posteriors_variance(form):
-    gp, rng = fit(form), np.random.default_rng(0)
-    drawn = np.hstack([gp.sample_paths(LAW, 50, 1.0, rng)(NEW)[:, 1:] for _ in range(40)])
-    std = peer(gp).predict(gp._placed(NEW), return_std=True)[1] * gp.warp.std * gp.warp.span
-    assert drawn.std(axis=1) == pytest.approx(std, rel=0.25)
+def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
+    inputs = dict.fromkeys("abcd", stats.lognorm(0.5))
+    result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, tolerance=0.01, **QUICK)
+    assert result.manifest["runs"]["gp"]["total"] < 40
+    assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
 
 
-@pytest.mark.parametrize(("most", "run"), [(1000, 3), (30, 35)])
-def test_leave_one_out_is_what_refitting_gives(monkeypatch, most, run):
-    monkeypatch.setattr(process, "MOST_RUNS", most)
-    gp = fit().conditioned(fit().x, fit().y)
-    others = peer(gp, [k for k in range(min(most, 40)) if k != run])
-    mean, std = others.predict(gp._placed(gp.x[[run]]), return_std=True)
-    predicted, standardised = (values[[run]] for values in gp.leave_one_out())
-    assert gp.warp(predicted) == pytest.approx(mean, abs=1e-5)
-    assert standardised == pytest.approx((gp.warp(gp.y[run]) - mean) / np.sqrt(std**2 + gp.nugget), rel=1e-3)
-
-
-def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(model, "_MOST_STEPS", 2)
-    assert "did not converge" in fit.__wrapped__().describe()
-
-
-def test_the_runs_decide_between_the_kinds():
-    def form(function):
-        return kbsi.analyze(function, THREE, "gp", 50, kernels=["quadratic"]).manifest["emulators"]["gp"][
-            "y"
-        ]["form"]
-
-    assert "ANOVA" not in form(oblique)
-    assert "metric" not in form(lambda x: np.prod(abs(4 * x - 2) + 1, axis=1))
+def test_many_runs_are_divided_among_the_draws(monkeypatch):
+    monkeypatch.setattr(constants, "TUNING_RUNS", 60)
+    monkeypatch.setattr(constants, "MOST_RUNS", 100)
+    rng = np.random.default_rng(0)
+    x = rng.random((800, 3))
+    result = kbsi.analyze_runs(x, x @ [1, 2, 0] + 0.1 * rng.standard_normal(800), THREE, **QUICK)
+    assert "8 blocks of 100 runs" in result.manifest["emulators"]["gp"]["y"]["form"]
+    # Least squares on one block would err by 0.1 √(4 / 100).
+    assert np.sqrt(np.mean((result.emulator.predict(NEW)[:, 0] - NEW @ [1, 2, 0]) ** 2)) < 0.015
 
 
 @pytest.mark.slow
@@ -107,20 +83,43 @@ def test_intervals_hold_across_a_slanted_jump():
     held = []
     for seed in range(3):
         rows = kbsi.analyze(
-            lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, kernels=["quadratic"], seed=seed
+            lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, seed=seed, **QUICK
         ).indices
         held.append((rows.low <= truth) & (truth <= rows.high))
         assert (rows.high - rows.low).max() < 0.5
     assert np.mean(held) >= 0.75  # the least that any single model may have
 
 
+def test_variance_beyond_the_runs_brings_a_warning():
+    """Of the variance of this lognormal output, over half comes from its largest 2%."""
+    inputs = dict.fromkeys("ab", stats.lognorm(1))
+    result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 20, **QUICK)
+    assert any("beyond the range of the runs" in warning for warning in result.warnings)
+
+
+@pytest.mark.long
+def test_rounds_find_a_regime_that_a_fixed_design_misses():
+    model = MODELS["runaway"]
+    truth = stats.sobol_indices(func=lambda x: model.function(x.T), n=2**16, dists=model.laws, rng=0)
+    result = kbsi.analyze(model.function, model.inputs, "gp", 120, rounds=4, seed=1, **QUICK)
+    assert pick(result) == pytest.approx(truth.total_order, abs=0.03)
+    assert "regime" not in " ".join(result.manifest["notes"])
+
+
 def test_rounds_spend_the_budget_near_a_front():
     def front(x):
         return np.tanh(20 * (x[:, 0] + x[:, 1] - 1))
 
-    runs = kbsi.analyze(front, THREE, "gp", 48, kernels=["quadratic"], rounds=3).runs
+    runs = kbsi.analyze(front, THREE, "gp", 48, rounds=3, **QUICK).runs
     assert runs.id.nunique() == len(runs) == 48
     assert (abs(runs.x1 + runs.x2 - 1)[16:] < 0.15).mean() > 0.5  # that band holds 28% of the input law
+
+
+def test_rounds_run_the_extremes():
+    runs = kbsi.analyze(lambda x: x.sum(axis=1), units(6), "gp", 30, rounds=2, **QUICK).runs
+    # Either tail has the probability 1 / 6!, so 30 draws meet both once in 600 studies.
+    assert runs.y.min() < 1
+    assert runs.y.max() > 5
 
 
 @pytest.mark.parametrize(
@@ -133,14 +132,4 @@ def test_rounds_spend_the_budget_near_a_front():
 )
 def test_rounds_are_refused_where_no_runs_can_be_chosen(keys, words):
     with pytest.raises(kbsi.InputError, match=words):
-        kbsi.analyze(oblique, THREE, rounds=4, **keys)
-
-
-@pytest.mark.parametrize("name", ["ridge", "logarithm"])
-def test_an_emulator_of_format_1_predicts_the_same(name):
-    """Release 0.1.0 wrote the emulators, and its predictions at NEW[:5]."""
-    folder = ROOT / "tests/support/emulators-format-1"
-    expected = np.loadtxt(folder / f"{name}.txt")
-    assert kbsi.load_emulator(folder / f"{name}.zip").predict(NEW[:5])[:, 0] == pytest.approx(
-        expected, rel=1e-7
-    )
+        kbsi.analyze(ishigami, THREE, rounds=4, **keys)

@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import kbsi
-from kbsi.emulators.gp.metric.derivatives import Derivatives
 from kbsi.methods import db
 from kbsi.methods.gradients import _fault
 from kbsi.study.declarations import law_from
@@ -117,23 +116,6 @@ def test_a_wrong_sign_scale_or_order_is_named(spoil, words):
     found = _fault(x, y, spoil(gradients), law_from(THREE, None, False))
     assert bool(found) == bool(words)
     assert words in found
-
-
-def test_the_covariance_of_derivatives_is_the_derivative_of_the_covariance():
-    rng = np.random.default_rng(0)
-    u, metric, own = (
-        rng.random((3, 2)),
-        rng.standard_normal((4, 2)),
-        Derivatives([0, 2], [1], np.zeros((2, 1))),
-    )
-    step = np.array([0, 1e-4])
-    points = np.vstack([u, u[[0, 2]] + step, u[[0, 2]] - step])
-    r = 5**0.5 * np.linalg.norm((points[:, None] - points) @ metric.T, axis=-1)
-    differences = np.block(
-        [[np.eye(3), np.zeros((3, 4))], [np.zeros((2, 3)), np.eye(2) / 2e-4, -np.eye(2) / 2e-4]]
-    )
-    expected = differences @ (1 + 2 * (1 + r + r**2 / 3) * np.exp(-r)) @ differences.T
-    assert own.joint_covariance(np, u, metric, 2) == pytest.approx(expected, rel=1e-4, abs=1e-5)
 
 
 def test_some_gradients_make_the_gp_more_accurate(tmp_path):

@@ -37,28 +37,26 @@ def test_the_grid_bias_just_reaches_the_truth_at_the_slowest_rate(bias):
     assert ends(found) == pytest.approx(sorted([0.5, 0.5 + bias]))
 
 
-def test_the_emulators_error_counts_the_paths_scatter_and_their_shift():
-    paths = stats.norm(0.52, 0.01).ppf((np.arange(2000) + 0.5) / 2000)
-    found = intervals.scatter(intervals.changes(ratio(np.r_[0.5, paths], np.ones(2001))), 0.95)
+@pytest.mark.parametrize("paths", [stats.norm(0.51, 0.01), stats.norm(0.46, 0.01)])
+def test_the_emulators_error_reaches_the_paths_quantiles_and_keeps_the_estimate(paths):
+    values = np.r_[0.5, paths.ppf((np.arange(6000) + 0.5) / 6000), 1e6]  # the last is a wild path
+    found = intervals.emulator_error(intervals.changes(ratio(values, np.ones(6002))), 0.95)
+    low, high = paths.interval(0.95)
     assert [found.below.item(), found.above.item()] == pytest.approx(
-        [1.961 * np.hypot(0.01, 0.02)] * 2, abs=1e-4
+        [0.5 - low, max(high - 0.5, 0)], abs=1e-4
     )
 
 
-def test_stretched_tails_widen_only_the_side_to_which_they_move_an_index():
-    found = intervals.extrapolation(np.array([0.3, 0.3]), np.array([0.4, 0.25]))
-    assert [*found.below, *found.above] == pytest.approx([0, 0.05, 0.1, 0])
+def test_the_laws_error_counts_their_scatter_and_their_shift():
+    differences = stats.norm(0.02, 0.01).ppf((np.arange(2000) + 0.5) / 2000)
+    found = intervals.law_error(differences, 0.95)
+    assert [found.below, found.above] == pytest.approx([1.961 * np.hypot(0.01, 0.02)] * 2, abs=1e-4)
 
 
 def test_an_unknown_share_can_move_an_index_either_way():
     interval = intervals.Interval(*np.array([[0.4], [0.3], [0.5]]))
     widened = interval.plus(intervals.unknown_share(interval, 0.2, 1, True))
     assert [widened.low.item(), widened.high.item()] == pytest.approx([0.8 * 0.3, 0.8 * 0.5 + 0.2])
-
-
-def test_unexplained_variance_can_only_raise_an_index():
-    found = intervals.unexplained_variance(ratio([2.0, 2.4], [8.0, 8.0]))
-    assert [found.below.item(), found.above.item()] == pytest.approx([0, 0.05])
 
 
 @pytest.mark.parametrize(("in_quadrature", "expected"), [(True, [0.45, 0.55]), (False, [0.43, 0.57])])

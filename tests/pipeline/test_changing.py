@@ -117,6 +117,33 @@ def test_results_of_the_last_release_run_again_with_no_simulator_call(release_0_
     assert "The simulator has changed (case)" in said()[0]
 
 
+@pytest.fixture
+def rounds_0_2(tmp_path):
+    """Studies in rounds that release 0.2 ran, without their work folders. The model logs to `called`."""
+    zipfile.ZipFile(ROOT / "tests/support/rounds-0.2.zip").extractall(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.long
+def test_rounds_that_another_emulator_chose_go_on_with_their_runs(rounds_0_2):
+    before = read(rounds_0_2 / "results/rounds", "runs")
+    for name in before.id[26:]:  # as if it had been stopped two runs into its last round
+        next(rounds_0_2.glob(f"results/rounds/store/*/runs/*/{name}.json")).unlink()
+    cli(rounds_0_2, "run", "rounds.yaml")
+    after = read(rounds_0_2 / "results/rounds", "runs")
+    assert set(before.id[:26]) <= set(after.id)
+    assert (len(after), count_lines(rounds_0_2 / "called")) == (36, 10)
+
+
+@pytest.mark.long
+def test_a_tolerance_uses_every_round_that_is_paid_for(rounds_0_2):
+    before, study = read(rounds_0_2 / "results/tolerance", "runs"), rounds_0_2 / "tolerance.yaml"
+    study.write_text(study.read_text().replace("tolerance: 0.0012", "tolerance: 0.3"))
+    cli(rounds_0_2, "run", study.name)
+    assert set(read(rounds_0_2 / "results/tolerance", "runs").id) == set(before.id)
+    assert not (rounds_0_2 / "called").exists()
+
+
 def test_runs_from_before_imports_were_watched_serve_only_until_an_edit(tmp_path):
     write(tmp_path, {"main.sh": f". {tmp_path}/k.sh; echo $K # k.sh", "k.sh": "K=1"})
     model = {"command": ["sh", f"{tmp_path}/main.sh", "{{x1}}"]}

@@ -89,7 +89,9 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
     return Products(factors, np.exp(rng.uniform(*np.log(constants.PRODUCT_SIZES), shape[0])))
 
 
-def moved_knots(products: Products, rest: Array, z: Array, basis: Array, rng: np.random.Generator) -> Products:
+def moved_knots(
+    products: Products, rest: Array, z: Array, basis: Array, rng: np.random.Generator
+) -> Products:
     """Makes Metropolis moves of the knots, each in all the products that share it.
 
     `rest` is the covariance of the observations z without the products.

@@ -51,7 +51,9 @@ class Chains:
             moves.append(move)
 
             # A chain bounces off a cliff, or a place where the density cannot be computed, and slows down.
-            taken = (new_values < values + constants.ENERGY_GAP * size**0.5) & np.isfinite(new_gradients).all(axis=1)
+            taken = (new_values < values + constants.ENERGY_GAP * size**0.5) & np.isfinite(new_gradients).all(
+                axis=1
+            )
             values = np.where(taken, new_values, values)
             gradients[taken], self.positions[taken] = new_gradients[taken], proposed[taken]
             self._directions[~taken] *= -1

@@ -76,7 +76,9 @@ class Conditional:
 
         self._sites = Sites.first(observations.side)
         of_products = self._product_columns.T @ self._product_columns
-        without_sites = observations.covariance(self._kernel, self._warp, of_products, Sites(*np.zeros_like(self._sites)))
+        without_sites = observations.covariance(
+            self._kernel, self._warp, of_products, Sites(*np.zeros_like(self._sites))
+        )
         self._solve(without_sites)
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
             inverse = torch.cholesky_inverse(self._root)
@@ -105,7 +107,9 @@ class Conditional:
             products=normal(len(self._products)),
         )
         prior = Functions(self._kernel, self._products, centres, frequencies, phases, from_prior)
-        of_run, alone = (each.sqrt()[:, None] for each in observations.noise(self._kernel, self._warp, self._sites))
+        of_run, alone = (
+            each.sqrt()[:, None] for each in observations.noise(self._kernel, self._warp, self._sites)
+        )
         noise = of_run * normal(len(centres))[observations.run] + alone * normal(len(centres))
         errors = self._z[:, None] - prior(observations.u, observations.basis) - noise
         weights = torch.cholesky_solve(errors, self._root)
@@ -132,7 +136,9 @@ class Conditional:
         """Returns the mean of the output to that power, where the warped one is normal about z."""
         nodes = torch.from_numpy(_NODES).view(-1, *[1] * z.dim())
         values = self.output(z + nodes * std)
-        return torch.tensordot(torch.from_numpy(_MASSES / _MASSES.sum()), values if power == 1 else values**power, 1)
+        return torch.tensordot(
+            torch.from_numpy(_MASSES / _MASSES.sum()), values if power == 1 else values**power, 1
+        )
 
     @cached_property
     def left_out(self) -> tuple[Tensor, Tensor]:
@@ -145,7 +151,9 @@ class Conditional:
             own = np.flatnonzero(run == row)
             first_row = torch.linalg.inv(inverse[own][:, own])[0]
             errors[row], variances[row] = first_row @ weights[own], first_row[0]
-        variances -= torch.from_numpy(self._sites.variance) + self._observations.output_noise(self._kernel, self._warp)
+        variances -= torch.from_numpy(self._sites.variance) + self._observations.output_noise(
+            self._kernel, self._warp
+        )
         variances.clamp_(min=self.noise**2)
         return (self._z - errors)[~is_derivative], variances.sqrt()[~is_derivative]
 

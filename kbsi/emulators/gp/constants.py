@@ -20,28 +20,28 @@ class Normal(NamedTuple):
 # Priors of the continuous hyperparameters.
 PRIORS: dict[str, LogNormal | Normal] = {
     # Shared by the kernel's terms.
-    "relevance": LogNormal("input", 1.0, 1.2),
-    "bend": Normal("column", 0.3),
+    "relevance": LogNormal("input", 1.0, 1.0),
+    "bend": Normal("column", 0.25),
     "ridge_direction": Normal("column and ridge", 1.0),
     "ridge_offset": Normal("ridge", 1.0),
     "ridge_steepness": LogNormal("ridge", 0.6, 1.0),
     # The Matérn term.
-    "metric_size": LogNormal("process", 1.3, 0.75),
-    "input_rate": LogNormal("process", 0.135, 1.0),
-    "ridge_rate": LogNormal("ridge", 0.135, 1.5),
+    "metric_size": LogNormal("process", 2.0, 0.75),
+    "input_rate": LogNormal("process", 0.07, 0.75),
+    "ridge_rate": LogNormal("ridge", 0.2, 1.0),
     # The trend.
     "input_slope": LogNormal("process", 1.0, 1.0),
-    "ridge_slope": LogNormal("ridge", 0.37, 1.5),
+    "ridge_slope": LogNormal("ridge", 0.4, 1.5),
     # The main effects of the ANOVA term.
     "effects_size": LogNormal("process", 0.05, 1.5),
     "effect_size": LogNormal("input", 1.0, 1.0),
     "effects_decay": LogNormal("process", 2.0, 0.5),
     # The observations.
-    "lower_margin": LogNormal("process", 1.6, 2.0),
-    "upper_margin": LogNormal("process", 1.6, 2.0),
-    "noise": LogNormal("process", 0.018, 1.5),
+    "lower_margin": LogNormal("process", 1.5, 2.0),
+    "upper_margin": LogNormal("process", 1.5, 2.0),
+    "noise": LogNormal("process", 0.02, 1.5),
     "output_noise": LogNormal("process", 0.001, 1.5),
-    "derivative_noise": LogNormal("process", 0.018, 1.5),
+    "derivative_noise": LogNormal("process", 0.02, 1.5),
 }
 
 # Priors of the model's structure.
@@ -54,6 +54,7 @@ FACTORS = 3  # the most in a product
 BREAK_SHARE = 0.2  # of a product's new factors, the steps and kinks; of single factors, the polynomials
 PRODUCT_SIZES = (3e-3, 3.0)  # between which a product's size is log-uniform
 SMALLEST_MARGIN = 1e-4  # of the output's range
+WARP_REACH = 2.0  # the same, beyond either end of which the inverse warp goes on as a straight line
 # A floor is a band of this share of the output's range, with this share of the runs and at least so many.
 FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
 

@@ -82,7 +82,9 @@ class Kernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         inner = u.clamp(-BEND_REACH, BEND_REACH)
         growth = torch.expm1(h["bend"] * inner)
         bent = growth / h["bend"] + (1 + growth) * (u - inner)
-        directions = self.h["ridge_direction"].squeeze(-2).unflatten(-1, (-1, len(self.owners))) * self._shares
+        directions = (
+            self.h["ridge_direction"].squeeze(-2).unflatten(-1, (-1, len(self.owners))) * self._shares
+        )
         steepness = h["ridge_steepness"]
         # The last factor keeps a ridge's variance near 1, be it a straight line or a step.
         ridges = torch.tanh(steepness * (directions @ bent + h["ridge_offset"])) * (1 + steepness**-2).sqrt()

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp.constants import SMALLEST_MARGIN
+from kbsi.emulators.gp.constants import SMALLEST_MARGIN, WARP_REACH
 from kbsi.emulators.gp.kernel import Hyperparameters
 
 
@@ -30,7 +32,16 @@ class Warp:
         return ((t + self._a).reciprocal() + (1 - t + self._b).reciprocal()) / self._std
 
     def inverse(self, z: Tensor) -> Tensor:
-        return torch.sigmoid(self._mean + self._std * z) * (1 + self._a + self._b) - self._a
+        """For one draw. Far beyond the runs it is linear, or one corner of the law could rule the variance."""
+        inner, width = z.clamp(*self._reach), 1 + self._a + self._b
+        share = torch.sigmoid(self._mean + self._std * inner)
+        return torch.addcmul(share, share * (1 - share), z - inner, value=self._std.item()) * width - self._a
+
+    @cached_property
+    def _reach(self) -> list[float]:
+        """The values of z at which the straight lines start. A warp that levels off before that has none."""
+        ends = self(torch.from_numpy(np.array([-WARP_REACH, 1 + WARP_REACH]))).numpy()
+        return list(np.where(np.isfinite(ends), ends, [-np.inf, np.inf]).tolist())
 
     def _logs(self, t: Tensor) -> Tensor:
         return torch.log((t + self._a) / (1 - t + self._b))

@@ -80,10 +80,10 @@ def _interval(evidence: Evidence, columns: slice) -> tuple[Interval, int]:
     scatter = np.sqrt(np.nansum((_statistics(values) - estimate) ** 2, axis=0) / (count - 1))
     margin = stats.t.ppf((1 + level) / 2, count - 1) * scatter / np.sqrt(count)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
-    for role in ("laws", "paths"):
+    for role, error_of in intervals.ERROR_OF_ROLE.items():
         for each in evidence.samples(OutputSample, role):
             copies = _statistics(on_outputs(functionals, each.output, columns))
-            found = found.plus(intervals.scatter(copies[1:] - copies[0], level))
+            found = found.plus(error_of(copies[1:] - copies[0], level))
     # What the runs never visited can move a statistic by that share of the spread.
     shift = np.broadcast_to(evidence.settings.estimated.unvisited * estimate[1], estimate.shape)
     return found.plus(ErrorComponent(shift, shift, in_quadrature=True)), values[..., 0].size

@@ -93,10 +93,10 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
     margin = stdtrit(count - 1, (1 + settings.level) / 2) * error / np.sqrt(count)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
     found = found.plus(intervals.grid_bias(estimate, _shares(half_grids).mean(axis=0)))
-    for role in ("laws", "paths"):
+    for role, error_of in intervals.ERROR_OF_ROLE.items():
         if (copies := gains(role)) is not None:
             shares = _shares(copies)
-            found = found.plus(intervals.scatter(np.nan_to_num(shares[1:] - shares[0]), settings.level))
+            found = found.plus(error_of(np.nan_to_num(shares[1:] - shares[0]), settings.level))
     return found.plus(
         intervals.unknown_share(found, settings.estimated.unvisited, settings.power(label), True)
     )

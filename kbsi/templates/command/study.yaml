@@ -22,6 +22,8 @@ outputs: [deflection]
 # derived: {log_deflection: log(deflection)}  # further outputs, which cost no run
 
 methods:
-  gp: {runs: 50}  # a Gaussian process; about ten runs for each input is a good start
-# tolerance: 0.02  # run in rounds, and stop once every interval is this tight; runs is then a ceiling
+  gp:          # a Gaussian process
+    runs: 50   # about ten for each input is a good start
+    rounds: 4  # kbsi chooses half of the runs itself; remove this with a dependence or a tolerance
+# tolerance: 0.02  # stop once every interval is this tight; runs is then a ceiling
 # resources: {batch_size: 10, cores: 1, memory: 2G, time: 20m}  # cores, memory and time for one run

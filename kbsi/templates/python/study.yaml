@@ -13,5 +13,7 @@ model:
 outputs: [deflection]
 
 methods:
-  gp: {runs: 50}  # a Gaussian process; about ten runs for each input is a good start
-# tolerance: 0.02  # run in rounds, and stop once every interval is this tight; runs is then a ceiling
+  gp:          # a Gaussian process
+    runs: 50   # about ten for each input is a good start
+    rounds: 4  # kbsi chooses half of the runs itself; remove this with a dependence or a tolerance
+# tolerance: 0.02  # stop once every interval is this tight; runs is then a ceiling
