@@ -5,9 +5,10 @@ import time
 import numpy as np
 from scipy import stats
 
+from benchmarks import mechanistic, real_size
 from benchmarks.common import cached
-from benchmarks.mechanistic import MODELS
 
+MODELS = mechanistic.MODELS | real_size.MODELS
 TRUTH_ERROR = 1e-3  # sampling goes on until two seeds lie this close to their mean, on every index
 
 

@@ -143,7 +143,7 @@ class _Component:
             values, residual = probability(values, limits, noise), residual.of_event(values, limits)
             self.beyond_the_runs = 0.0
         self.scalar, self.values = Scalar(mean, paths, values.mean(axis=0)), values
-        self._noise = Unexplained(residual, len(regressor.y), sampler.sizes.paths, rng)
+        self._noise = Unexplained(residual, len(regressor.y), sampler.sizes.paths, inflation, rng)
         self.reference = values - values.mean() + self._noise.values(1, len(values))[0]
 
     def with_noise(self, samples: list[Sample]) -> list[Sample]:

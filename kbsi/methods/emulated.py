@@ -112,14 +112,13 @@ class EmulatedMethod(Method):
 
     def notes(self, runs: Runs) -> list[str]:
         """The rule of three: n draws from the law all miss a region of probability 3 / n once in twenty."""
-        designed = len(
-            np.unique(runs.x[: len(runs.y) - runs.reused][~runs.failed[: len(runs.y) - runs.reused]], axis=0)
-        )
-        if len(runs.chosen) or self.problem.law.combinations <= designed:
+        own = runs.head(len(runs.y) - runs.reused)
+        count = len(np.unique(own.x[np.isfinite(own.y).any(axis=1)], axis=0))
+        if len(runs.chosen) or count in (0, self.problem.law.combinations):
             return []
         note = (
-            f"No interval covers a regime that no run met. With {counted(designed, 'run')} at fixed points, such a "
-            f"regime could hold up to {300 / designed:.2g}% of the input law."
+            f"No interval covers a regime that no run met. With {counted(count, 'run')} at fixed points, "
+            f"such a regime could hold up to {300 / count:.2g}% of the input law."
         )
         if self.problem.extendable and sequential.can_choose(self.problem, len(runs.y)):
             note += " The gp method with rounds: 4 looks for one."

@@ -62,8 +62,8 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
     warnings += [stop["summary"] for stop in stops.values() if not stop["reached"]]
     notes = [
         *study.notes,
-        *(note for found in methods for note in found.notes),
         *_noise_notes(study, indices),
+        *(note for found in methods for note in found.notes),
     ]
     manifest = {
         "format": FORMAT,

@@ -77,7 +77,7 @@ def test_the_energy_and_its_gradient_are_those_of_gpytorchs_likelihood():
         marginal = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)(prior)
         return -(marginal.log_prob(warp(t)) + slopes.log().sum()).item() - stats.norm.logpdf(scores).sum()
 
-    energy, gradient = target.energy(position)
+    energy, gradient = target.energy(position, np.inf)
     assert energy[0] == pytest.approx(peer(position) - (30 + position.size) * np.log(2 * np.pi) / 2, rel=1e-4)
     for direction in 1e-4 * rng.standard_normal((3, *position.shape)):
         change = (peer(position + direction) - peer(position - direction)) / 2
@@ -164,7 +164,7 @@ def test_the_chains_find_the_spread_of_an_ill_conditioned_normal_law():
     rotation, stds = stats.ortho_group.rvs(30, random_state=0), np.geomspace(0.003, 1, 30)
     hessian, chains, draws = rotation / stds**2 @ rotation.T, Chains(30, rng), []
 
-    def energy(positions):
+    def energy(positions, highest):
         return np.sum((positions - 1) @ hessian * (positions - 1), axis=1) / 2, (positions - 1) @ hessian
 
     for _ in range(120):

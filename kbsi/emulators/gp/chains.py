@@ -13,8 +13,9 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp import constants
 
-# From positions (chains, size) to minus the log density, (chains,), and its gradient.
-Energy = Callable[[Array], tuple[Array, Array]]
+# From positions (chains, size) to minus the log density, (chains,), and its gradient. The second argument is
+# the energy below which a chain will move there.
+Energy = Callable[[Array, Array | float], tuple[Array, Array]]
 
 
 def _unit(vectors: Array) -> Array:
@@ -37,13 +38,14 @@ class Chains:
         """Returns each chain's mean energy over the later half of the steps."""
         scaling, size = self._preconditioner(), self.positions.shape[1]
         length = constants.STEP_SIZE * size**0.5
-        values, gradients = energy(self.positions)
+        values, gradients = energy(self.positions, np.inf)
         energies, moves, changes, pace = [], [], [], np.ones((len(values), 1))
         for _ in range(steps):
             self._turn(np.nan_to_num(gradients[:, None] @ scaling)[:, 0], pace * length)
             move = length * (scaling @ self._directions[..., None])[..., 0]
             proposed = self.positions + pace * move
-            new_values, new_gradients = energy(proposed)
+            highest = values + constants.ENERGY_GAP * size**0.5
+            new_values, new_gradients = energy(proposed, highest)
             change = np.nan_to_num((new_gradients - gradients) / pace, posinf=0, neginf=0)
             # One cliff must not slow the chain for many sweeps.
             excess = np.linalg.norm(change[:, None] @ scaling, axis=-1) / (constants.LARGEST_CHANGE * length)
@@ -51,9 +53,7 @@ class Chains:
             moves.append(move)
 
             # A chain bounces off a cliff, or a place where the density cannot be computed, and slows down.
-            taken = (new_values < values + constants.ENERGY_GAP * size**0.5) & np.isfinite(new_gradients).all(
-                axis=1
-            )
+            taken = (new_values < highest) & np.isfinite(new_gradients).all(axis=1)
             values = np.where(taken, new_values, values)
             gradients[taken], self.positions[taken] = new_gradients[taken], proposed[taken]
             self._directions[~taken] *= -1

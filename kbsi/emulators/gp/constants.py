@@ -10,6 +10,7 @@ class LogNormal(NamedTuple):
     one_for: Literal["process", "input", "ridge"]
     median: float
     spread: float  # the standard deviation of the logarithm
+    most: float = float("inf")  # a value v becomes v / (1 + v / most)
 
 
 class Normal(NamedTuple):
@@ -40,7 +41,8 @@ PRIORS: dict[str, LogNormal | Normal] = {
     "lower_margin": LogNormal("process", 1.5, 2.0),
     "upper_margin": LogNormal("process", 1.5, 2.0),
     "noise": LogNormal("process", 0.02, 1.5),
-    "output_noise": LogNormal("process", 0.001, 1.5),
+    # As a share of the range. It enters through the warp's slope, which is right only while it is small.
+    "output_noise": LogNormal("process", 0.001, 1.5, most=0.005),
     "derivative_noise": LogNormal("process", 0.02, 1.5),
 }
 
@@ -57,6 +59,7 @@ SMALLEST_MARGIN = 1e-4  # of the output's range
 WARP_REACH = 2.0  # the same, beyond either end of which the inverse warp goes on as a straight line
 # A floor is a band of this share of the output's range, with this share of the runs and at least so many.
 FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
+FLOOR_SOFTNESS = 0.02  # the noise with which a censored run keeps to its side; none would be unstable
 
 # Effort of sampling the hyperparameters. A sweep is one update of the products, and then some steps.
 CHAINS, STEPS_IN_A_SWEEP = 4, 20

@@ -66,8 +66,8 @@ class Observations:
 
     def output_noise(self, kernel: Kernel, warp: Warp) -> Tensor:
         """Returns the variance in z of the noise that is added to the output itself."""
-        slope = warp.slope(torch.from_numpy(self.t)) * torch.from_numpy(self.side == 0)
-        return (kernel.h["output_noise"][..., 0] * slope) ** 2
+        std = kernel.h["output_noise"][..., 0] * warp.slope(torch.from_numpy(self.t))
+        return std.masked_fill(torch.from_numpy(self.side != 0), constants.FLOOR_SOFTNESS) ** 2
 
     def noise(self, kernel: Kernel, warp: Warp, sites: Sites) -> tuple[Tensor, Tensor]:
         """Returns two variances for each observation: of its run's noise, and of noise that is its alone."""

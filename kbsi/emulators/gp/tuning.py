@@ -37,15 +37,17 @@ class Prior:
         counts = {"process": 1, "input": owners.max() + 1, "column": len(owners), "ridge": constants.RIDGES}
         counts["column and ridge"] = len(owners) * constants.RIDGES
         self._sizes = [int(counts[prior.one_for]) for prior in PRIORS.values()]
-        medians = [prior.median if isinstance(prior, LogNormal) else 0.0 for prior in PRIORS.values()]
-        self._medians = torch.from_numpy(np.repeat(medians, self._sizes))
+        logs = [prior if isinstance(prior, LogNormal) else LogNormal("process", 0, 0) for prior in PRIORS.values()]
+        self._medians = torch.from_numpy(np.repeat([prior.median for prior in logs], self._sizes))
+        self._most = torch.from_numpy(np.repeat([prior.most for prior in logs], self._sizes))
         self._spreads = torch.from_numpy(np.repeat([prior.spread for prior in PRIORS.values()], self._sizes))
         self.size = sum(self._sizes)
         self.is_noise = np.repeat([name == "noise" for name in PRIORS], self._sizes)
 
     def __call__(self, scores: Tensor) -> dict[str, Tensor]:
         normal = (scores * self._spreads).unsqueeze(-2)
-        values = torch.where(self._medians > 0, self._medians * normal.exp(), normal)
+        positive = self._medians * normal.exp()
+        values = torch.where(self._medians > 0, positive / (1 + positive / self._most), normal)
         return dict(zip(PRIORS, values.split(self._sizes, -1), strict=True))
 
 
@@ -58,8 +60,11 @@ class Target:
         self._sites = Sites.first(np.tile(observations.side, (len(products), 1)))
         self._use(products)
 
-    def energy(self, positions: Array) -> tuple[Array, Array]:
-        """Returns minus the log density, up to a constant, and its gradient. It updates the sites too."""
+    def energy(self, positions: Array, highest: Array | float) -> tuple[Array, Array]:
+        """Returns minus the log density, up to a constant, and its gradient.
+
+        Where the energy is below `highest`, the censored runs' sites follow the chain to its new position.
+        """
         scores = torch.from_numpy(positions).requires_grad_()
         covariance, z, log_jacobian = self._model(scores)
         with torch.no_grad():
@@ -77,14 +82,12 @@ class Target:
         (gradients,) = torch.autograd.grad((covariance, z, log_jacobian), scores, outer)
 
         energies = values.masked_fill(failed, np.inf).numpy() + (positions**2).sum(axis=1) / 2
-        if self._observations.side.any():
-            side, usable = self._observations.side, np.isfinite(energies)
+        energies -= _LOG_ODDS * np.array([len(each) for each in self.products])
+        if (side := self._observations.side).any():
             sites, corrections = censoring.updated(self._sites, side, weights.numpy(), diagonal)
-            self._sites = Sites(*np.where(usable[:, None], sites, self._sites))
-            energies[usable] -= corrections[usable]
-        return energies - _LOG_ODDS * np.array(
-            [len(each) for each in self.products]
-        ), gradients.numpy() + positions
+            energies -= np.nan_to_num(corrections)
+            self._sites = Sites(*np.where((energies < highest)[:, None], sites, self._sites))
+        return energies, gradients.numpy() + positions
 
     def redraw_products(self, positions: Array, rng: np.random.Generator) -> None:
         observations, scores = self._observations, torch.from_numpy(positions)
@@ -128,9 +131,11 @@ class Tuning:
     def draws(self, observations: Observations, reference: Array, sweeps: int) -> list[Draw]:
         """Returns a draw from each chain for each sweep of the second half, the latest first."""
         chains, target, draws = self._chains, Target(observations, reference, self._products), []
+        for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
+            target.energy(chains.positions, np.inf)
         # New runs may contradict a chain that fitted the earlier ones exactly. Noise lets it move again.
         raised = np.array([chains.positions + rise * target.prior.is_noise for rise in constants.NOISE_RISES])
-        best = np.argmin(np.nan_to_num([target.energy(each)[0] for each in raised], nan=np.inf), axis=0)
+        best = np.argmin(np.nan_to_num([target.energy(each, -np.inf)[0] for each in raised], nan=np.inf), axis=0)
         chains.positions = raised[best, np.arange(len(best))]
         for sweep in range(sweeps):
             target.redraw_products(chains.positions, self._rng)

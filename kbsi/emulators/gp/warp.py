@@ -32,7 +32,7 @@ class Warp:
         return ((t + self._a).reciprocal() + (1 - t + self._b).reciprocal()) / self._std
 
     def inverse(self, z: Tensor) -> Tensor:
-        """For one draw. Far beyond the runs it is linear, or one corner of the law could rule the variance."""
+        """For one draw. Far beyond the runs it is linear, lest one corner of the law rule the variance."""
         inner, width = z.clamp(*self._reach), 1 + self._a + self._b
         share = torch.sigmoid(self._mean + self._std * inner)
         return torch.addcmul(share, share * (1 - share), z - inner, value=self._std.item()) * width - self._a

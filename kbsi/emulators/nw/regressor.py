@@ -30,16 +30,13 @@ class NadarayaWatson(Regressor):
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        import torch
-
-        from kbsi.emulators.nw.bandwidth import Search
+        from kbsi.emulators.nw.bandwidth import Search  # imports torch
 
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
             return previous.conditioned(x, y)
         encoding = Encoding.of(task.law, x)
-        with torch.device("cpu"):  # whatever the user's default is
-            search = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING])
-            best = search.best(task.options.get("local", "auto"))
+        search = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING])
+        best = search.best(task.options.get("local", "auto"))
         fitted = cls(x, y, encoding, best.metric, best.slopes, best.form, best.curved)
         errors, gains = fitted._left_out
         fitted.error_scale = float(np.sqrt(np.mean(errors**2 / gains)))
