@@ -1,6 +1,7 @@
 """The Gaussian process on mechanistic models: its error against the peers', its intervals and its paths."""
 
 import argparse
+import sys
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -73,11 +74,14 @@ def study(name, seed, rounds=None):
     asked = {"kernels": ["quadratic"], "measures": [], "seed": seed} | ({"rounds": rounds} if rounds else {})
     result = kbsi.analyze(model.function, model.inputs, "gp", model.runs, **asked)
     seconds = time.process_time() - started
+    print(f"{name}, seed {seed}: {seconds:.0f} s", file=sys.stderr)
     unseen = model.at(np.random.default_rng(seed).random((1000, len(model.laws))))
     (covered,) = within_paths(result.emulator, unseen, model.function(unseen)[:, None])
     keys = pd.MultiIndex.from_product([["first", "total"], model.inputs], names=["order", "input"])
     rows = result.indices.set_index(keys.names).loc[keys, ["estimate", "low", "high"]].reset_index()
-    return judged(rows.assign(model=name, seed=seed, truth=true_indices(name), seconds=seconds, covered=covered))
+    return judged(
+        rows.assign(model=name, seed=seed, truth=true_indices(name), seconds=seconds, covered=covered)
+    )
 
 
 def summary(rows):
@@ -98,7 +102,9 @@ def report(rows, peers):
         runs_held=rows.groupby("model").covered.mean(),
         seconds=rows.groupby("model").seconds.median(),
     )
-    show("RMSE of the Sobol' indices (median over seeds), kbsi's intervals and paths, and its CPU time", table)
+    show(
+        "RMSE of the Sobol' indices (median over seeds), kbsi's intervals and paths, and its CPU time", table
+    )
     print(
         f"\nLead over the better of {' and '.join(BASELINES)}: {stats.gmean(table.lead):.3g} "
         f"(geometric mean), {table.lead.min():.3g} at worst\n"

@@ -28,6 +28,7 @@ class Request:
     subsets: list[InputSubset]
     seed: int
     level: float
+    variances_only: bool
     quick: bool = False  # for a learning curve
     tolerance: float | None = None
     emulator_error: float | None = None  # of the best output, relative to its spread
@@ -44,6 +45,7 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
         if request.quick
         else integration_sizes(emulator, law, len(subsets), request.tolerance, request.emulator_error)
     )
+    sizes = replace(sizes, variances_only=request.variances_only)
     rngs = [generator(request.seed, "paths", k) for k in range(len(regressors))]
     # All components must use the same points.
     cost = regressors[0].sample_paths(0, 1.0, rngs[0]).cost

@@ -30,6 +30,7 @@ class IntegrationSizes:
     subsampling: int
     refinement: int = 1
     rarity: int = 1  # multiplies all sizes, so that enough points meet a rare event
+    variances_only: bool = False  # the grids then serve only the figures
 
     @property
     def paths(self) -> int:
@@ -47,7 +48,8 @@ class IntegrationSizes:
         return (2**15, 2**15, 2**13)[cost] * max(self.refinement, self.rarity) // self.subsampling
 
     def cells(self, cost: Cost) -> int:
-        return max(256, (2**16, 2**13, 2**11)[cost] * max(self.refinement, self.rarity) // self.subsampling)
+        cells = (2**16, 2**13, 2**11)[cost] * max(self.refinement, self.rarity)
+        return max(256, (2**10 if self.variances_only else cells) // self.subsampling)
 
     def coalition_cells(self, cost: Cost, subsets: int) -> int:
         """Of each grid, for this many subsets in a replicate."""

@@ -59,12 +59,16 @@ class Residual:
 class Unexplained:
     """Adds it to the AFs as white noise: all of it to the output, and a share to each path's other AFs."""
 
-    def __init__(self, residual: Residual, runs: int, paths: int, inflation: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, residual: Residual, runs: int, paths: int, inflation: float, rng: np.random.Generator
+    ) -> None:
         self._residual, self._noise, self._seed = residual, residual.noise, int(rng.integers(2**32))
         freedom = runs / 2  # the fit itself takes the other half
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(freedom, paths) / freedom))[:, None, None]
         # The shares' 84% quantile is a half, so that an interval's upper end allows the whole.
-        self._path_shares = inflation**2 * np.append(0, rng.permutation(np.linspace(-2, 1, paths).clip(0)))[:, None, None]
+        self._path_shares = (
+            inflation**2 * np.append(0, rng.permutation(np.linspace(-2, 1, paths).clip(0)))[:, None, None]
+        )
 
     def values(self, copies: int, size: int) -> Array:
         return np.sqrt(self._noise) * self._scores(copies, size)

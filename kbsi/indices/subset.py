@@ -97,7 +97,8 @@ class FromReplicates:
 
         # An index measures a size, so noise alone lifts it above zero. Is the AF within that noise?
         within_noise = np.zeros(len(targets.names), bool)
-        if half_grids and af is Af.FIRST_ORDER:
+        # An emulator's variances do not come from its grids, and its paths show their noise.
+        if half_grids and af is Af.FIRST_ORDER and not (paths and isinstance(kernel, VarianceKernel)):
             on_half, on_whole = (each.mean_squares(af).mean(axis=0) for each in (half_grids, replicates))
             within_noise |= on_half > _MOSTLY_NOISE * on_whole
         if paths:

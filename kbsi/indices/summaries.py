@@ -36,6 +36,10 @@ class IndexSettings:
         return self.kernels[label].growth * self.q / 2
 
     @property
+    def variances_only(self) -> bool:
+        return all(isinstance(kernel, VarianceKernel) for kernel in self.kernels.values())
+
+    @property
     def needs_covariances(self) -> bool:
         return any(isinstance(kernel, VarianceKernel) for kernel in self.kernels.values())
 

@@ -36,6 +36,7 @@ class Problem:
     estimated: Estimated = field(default_factory=Estimated)
     measures: list[str] | None = None  # that the study asks for
     gradients: Declared = field(default_factory=dict)
+    variances_only: bool = False  # no kernel needs more of an AF than its covariance
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,7 @@ class EmulatedMethod(Method):
         # tolerance, a finer integration is of no use.
         in_reach = problem.tolerance and error <= 10 * problem.tolerance
         law = problem.law.without_seed()
-        request = Request(problem.law, problem.subsets, problem.seed, problem.level)
+        request = Request(problem.law, problem.subsets, problem.seed, problem.level, problem.variances_only)
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
         whole = replace(
             request,

@@ -52,7 +52,7 @@ _KEYS_OF = {
     "design": ["seed", "inputs", "dependence"],
     "runs": ["inputs", "model", "outputs", "derived", "on_failure"],
     "fit": ["seed", "dependence", "level", "gradients"],
-    "afs": ["tolerance", "measures", "gradients"],
+    "afs": ["kernels", "tolerance", "measures", "gradients"],
     "indices": ["kernels", "q", "level", "standardise"],
 }
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."

@@ -211,6 +211,7 @@ class Study:
             self.estimated,
             settings.measures,
             settings.gradients,
+            self.index_settings.variances_only,
         )
 
     @cached_property

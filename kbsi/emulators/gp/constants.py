@@ -78,7 +78,7 @@ TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
 DRAWS, FEWEST_DRAWS = 16, 2
 KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
 MOST_RUNS, MOST_DERIVATIVES, MOST_BLOCKS = 3000, 1200, 8  # more runs are divided among the draws, in blocks
-MEAN_PRECISION = 1e-3  # of the output's standard deviation: draws that agree so well need no averaging
+MEAN_PRECISION = 3e-3  # of the output's standard deviation: draws that agree so well need no averaging
 FOURIER_FEATURES, TAIL_EMPHASIS = 128, 5
 CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4
 NOISE_NODES = 5  # of Gauss-Hermite quadrature
@@ -87,4 +87,4 @@ VALUES_AT_ONCE, POINTS_AT_ONCE = 2**17, 8192  # these stay in the processor's ca
 # Limits of floating-point numbers.
 JITTER = 1e-10  # of the kernel's diagonal
 DERIVATIVE_STEP = 0.01  # standard deviations of an input
-SINGLE_PRECISION_ERROR = 0.02  # the most that is allowed, as a share of the leave-one-out error
+SINGLE_PRECISION_ERROR = 0.1  # the most that is allowed, as a share of the spread of the draws' means

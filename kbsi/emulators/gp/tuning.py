@@ -37,7 +37,9 @@ class Prior:
         counts = {"process": 1, "input": owners.max() + 1, "column": len(owners), "ridge": constants.RIDGES}
         counts["column and ridge"] = len(owners) * constants.RIDGES
         self._sizes = [int(counts[prior.one_for]) for prior in PRIORS.values()]
-        logs = [prior if isinstance(prior, LogNormal) else LogNormal("process", 0, 0) for prior in PRIORS.values()]
+        logs = [
+            prior if isinstance(prior, LogNormal) else LogNormal("process", 0, 0) for prior in PRIORS.values()
+        ]
         self._medians = torch.from_numpy(np.repeat([prior.median for prior in logs], self._sizes))
         self._most = torch.from_numpy(np.repeat([prior.most for prior in logs], self._sizes))
         self._spreads = torch.from_numpy(np.repeat([prior.spread for prior in PRIORS.values()], self._sizes))
@@ -135,7 +137,9 @@ class Tuning:
             target.energy(chains.positions, np.inf)
         # New runs may contradict a chain that fitted the earlier ones exactly. Noise lets it move again.
         raised = np.array([chains.positions + rise * target.prior.is_noise for rise in constants.NOISE_RISES])
-        best = np.argmin(np.nan_to_num([target.energy(each, -np.inf)[0] for each in raised], nan=np.inf), axis=0)
+        best = np.argmin(
+            np.nan_to_num([target.energy(each, -np.inf)[0] for each in raised], nan=np.inf), axis=0
+        )
         chains.positions = raised[best, np.arange(len(best))]
         for sweep in range(sweeps):
             target.redraw_products(chains.positions, self._rng)
