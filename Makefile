@@ -32,8 +32,9 @@ accuracy: .venv/installed-dev
 	for name in direct emulators nadaraya_watson independence rounds tables measures gradients; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
-	$(BIN)/python -m benchmarks.simulators --set-aside
-	$(BIN)/python -m benchmarks.simulators --set-aside --rounds 4
+	$(BIN)/python -m benchmarks.simulators --set smaller
+	$(BIN)/python -m benchmarks.simulators --set sealed
+	$(BIN)/python -m benchmarks.simulators --set sealed --rounds 4
 
 # Pins what .venv holds. A local suffix such as +cpu names one build of torch, so it is left out.
 lock: .venv/installed-dev

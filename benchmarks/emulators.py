@@ -10,7 +10,7 @@ from benchmarks.common import OUTPUT, cached, in_parallel, options, show
 from benchmarks.models import MODELS
 from benchmarks.truth import true_indices
 
-FLOOR = 3e-4  # a smaller error counts as this
+FLOOR = 1e-3  # a smaller error counts as this
 TRUTH_ERROR = 5e-5
 
 

@@ -116,8 +116,9 @@ def report(rows, peers):
     )
     if table.index.isin(release.index).all():
         before = release.loc[table.index]
+        lead = stats.gmean(best / before.error.clip(lower=FLOOR))
         print(
-            f"Release 0.2.0, with a fixed design: a lead of {stats.gmean(best / before.error.clip(lower=FLOOR)):.3g}, "
+            f"Release 0.2.0, with a fixed design: a lead of {lead:.3g}, "
             f"and an interval score {stats.gmean(before.score / table.score):.3g} times as large"
         )
 

@@ -7,7 +7,9 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,9 @@ from threadpoolctl import threadpool_limits
 import kbsi
 from benchmarks.common import options, show
 from benchmarks.models import MODELS, sobol_g, unit
+from benchmarks.real_size import MODELS as REAL_SIZE
+from benchmarks.simulators import standardised
+from kbsi.methods import fitting
 
 G = MODELS["sobol_g"]
 DIRECT_RUNS = 786_432
@@ -100,48 +105,30 @@ def gp(seeds):
     return against_peer("gp", seeds)
 
 
-def _integrals():
-    from kbsi.study.declarations import law_from
+def _fit_and_peer(name, seeds):
+    from benchmarks import peers
 
-    model, rng = MODELS["weakest_link"], np.random.default_rng(0)
-    law = law_from(model.inputs, None, False)
-    (average,) = kbsi.analyze(model.function, model.inputs, "gp", model.runs).emulator.regressors
-    regressor = average.candidates[0]  # the process with the ANOVA kernel
-    x, subsets = law.sample(rng.random((4096, law.d))), [(j,) for j in range(law.d)]
-    with threadpool_limits(1):
+    model, inner, times = REAL_SIZE[name], fitting.fit, []
+
+    def timed_fit(*arguments):
         started = time.perf_counter()
-        _, first, total = regressor.sample_paths(law, 0, 1, rng).exact_functionals(subsets, x)
-        ours, few = time.perf_counter() - started, 6
+        inner(*arguments)
+        times.append(time.perf_counter() - started)
+        raise InterruptedError  # the rest of the study is not needed
 
-        def nested(size):
-            """Both AFs at a few of the points. The cost is the same for every point, so it scales to all."""
-            inner = stats.qmc.Sobol(law.d, rng=size).random(size)
-            mean, afs = regressor.predict(inner).mean(), np.empty((2, law.d, few))
-            for j, i in np.ndindex(law.d, few):
-                own = np.arange(law.d) == j
-                afs[0, j, i] = regressor.predict(np.where(own, x[i], inner)).mean() - mean
-                afs[1, j, i] = (
-                    regressor.predict(x[i : i + 1])[0] - regressor.predict(np.where(own, inner, x[i])).mean()
-                )
-            return afs
-
-        exact = nested(2**14)
-        error = np.sqrt(np.mean((np.stack([first, total])[:, :, :few, 0] - exact) ** 2))
-        size = next(2**k for k in range(3, 15) if np.sqrt(np.mean((nested(2**k) - exact) ** 2)) <= error)
-        # Timed in one call, without the overhead of the loop above.
-        theirs = timed(regressor.predict, rng.random((2**16, law.d))) / 2**16 * len(x) * law.d * 2 * size
-    return {
-        "integrals s": ours,
-        "nested s": theirs,
-        "speed-up": theirs / ours,
-        "inner sample": size,
-        "AF error": error,
-    }
+    warm_up()
+    with mock.patch.object(fitting, "fit", timed_fit):
+        for seed in seeds:
+            with suppress(InterruptedError):
+                kbsi.analyze(model.function, model.inputs, "gp", model.runs, seed=seed)
+    with threadpool_limits(1):
+        theirs = np.median([timed(peers.scikit_learn, standardised(model), seed) for seed in seeds])
+    return {"kbsi s": np.median(times), "peer s": theirs, "ratio": np.median(times) / theirs}
 
 
-def integrals(seeds):
-    found, memory = alone(_integrals)
-    return found | {"GB": memory}
+def fit(seeds):
+    """The GP's four fits, its scores and its test, at 14 inputs and 140 runs."""
+    return alone(_fit_and_peer, "building", seeds)[0]
 
 
 def _scaled(method, runs, d, outputs):
@@ -237,7 +224,7 @@ def overhead(seeds):
     )
 
 
-PARTS = {part.__name__: part for part in (direct, gp, integrals, scale, growth, idle, overhead)}
+PARTS = {part.__name__: part for part in (direct, gp, fit, scale, growth, idle, overhead)}
 
 
 def main():

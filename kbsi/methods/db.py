@@ -104,7 +104,7 @@ class AdditivePaths(SamplePaths):
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
         firsts = np.stack([self._effect(j, x) for (j,) in subsets])
-        return sum(self._effect(j, x) for j in range(len(self.nodes))), firsts, firsts
+        return replace(self, constants=0 * self.constants)(x), firsts, firsts
 
 
 @dataclass

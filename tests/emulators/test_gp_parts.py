@@ -19,6 +19,7 @@ from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.chains import Chains
 from kbsi.emulators.gp.conditional import Conditional
 from kbsi.emulators.gp.kernel import Kernel, kernel_inputs, matern
+from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.gp.regressor import GaussianProcess
 from kbsi.emulators.gp.tuning import Target
 from kbsi.emulators.gp.warp import Warp
@@ -50,7 +51,7 @@ def at(x):
 
 
 def conditional(process, rows=slice(None)):
-    observations = process.observations(np.arange(len(process.y))[rows], 100)
+    observations = Observations.of(process, np.arange(len(process.y))[rows], 100)
     return Conditional(process.draws[0], observations, process.reference, process.limits)
 
 
@@ -64,7 +65,7 @@ def test_the_matern_term_is_gpytorchs(scale):
 
 def test_the_energy_and_its_gradient_are_those_of_gpytorchs_likelihood():
     process, rng = fitted(), np.random.default_rng(0)
-    observations = process.observations(np.arange(30), 0)
+    observations = Observations.of(process, np.arange(30), 0)
     target = Target(observations, process.reference, [Products.none()])
     position = rng.standard_normal((1, target.prior.size))
 

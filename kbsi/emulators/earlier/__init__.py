@@ -7,6 +7,7 @@ and formula in this package is part of their format, and must stay as it is.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class EarlierEmulator(Emulator):
             for each in state["regressors"]
         ]
         lacking: State = {"events": {}, "inflation": np.zeros(0), "truncation": np.zeros(0)}
-        return EarlierEmulator(**lacking | state | {"regressors": regressors})
+        return replace(EarlierEmulator(**lacking | state), regressors=regressors)
 
     def _sample(self, points: Array, paths: int, seed: int) -> Array:
         raise InputError(

@@ -86,7 +86,8 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
     factors[reused] = in_use[rng.choice(len(in_use), reused.sum())]
     repeated = np.tril(factors[:, :, None, 0] == factors[:, None, :, 0], -1).any(axis=-1)
     factors[repeated | (np.arange(constants.FACTORS) >= counts), 1] = 0
-    return Products(factors, np.exp(rng.uniform(*np.log(constants.PRODUCT_SIZES), shape[0])))
+    smallest, largest = np.log(constants.PRODUCT_SIZES)
+    return Products(factors, np.exp(rng.uniform(smallest, largest, shape[0])))
 
 
 def moved_knots(

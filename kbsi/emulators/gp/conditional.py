@@ -15,9 +15,9 @@ from kbsi.base.arrays import Array, chunks
 from kbsi.emulators.gp import censoring, constants
 from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
+from kbsi.emulators.gp.fitted import Draw
 from kbsi.emulators.gp.kernel import Kernel, main_effects, matern
 from kbsi.emulators.gp.observations import Observations
-from kbsi.emulators.gp.tuning import Draw
 from kbsi.emulators.gp.warp import Warp
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(constants.NOISE_NODES)
@@ -58,10 +58,11 @@ class Functions:
 
     def in_single_precision(self) -> Functions:
         kernel = Kernel({name: each.float() for name, each in self.kernel.h.items()}, self.kernel.owners)
-        arrays = (each.float() for each in (self.centres, self.frequencies, self.phases))
-        return Functions(
-            kernel, self.products, *arrays, Coefficients(*(c.float() for c in self.coefficients))
+        coefficients = Coefficients(*(each.float() for each in self.coefficients))
+        centres, frequencies, phases = (
+            each.float() for each in (self.centres, self.frequencies, self.phases)
         )
+        return Functions(kernel, self.products, centres, frequencies, phases, coefficients)
 
 
 class Conditional:
@@ -169,7 +170,7 @@ def _cholesky(matrix: Tensor) -> Tensor:
         if not failure:
             break
         root, failure = torch.linalg.cholesky_ex(matrix + jitter * matrix.diagonal().diag())
-    return root  # type: ignore[no-any-return]
+    return root
 
 
 def _fourier_features(coordinates: int, wanted: bool, rng: np.random.Generator) -> tuple[Tensor, ...]:

@@ -52,7 +52,7 @@ class _Matern(torch.autograd.Function):
         return values
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, Tensor]:
         a, b, factor = context.saved_tensors
         weights = outer * factor
         along_a = weights @ b - weights.sum(-1).unsqueeze(-1) * a
@@ -65,7 +65,7 @@ class Features(NamedTuple):
     trend: Tensor  # columns whose inner product is the trend's kernel
 
 
-class Kernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
+class Kernel(gpytorch.kernels.Kernel):
     """It takes points as `kernel_inputs` gives them. The ANOVA term's sparse products are added apart."""
 
     def __init__(self, hyperparameters: Hyperparameters, owners: Array) -> None:
@@ -107,7 +107,7 @@ class Kernel(gpytorch.kernels.Kernel):  # type: ignore[misc]
         metric = self.h["metric_size"] ** 2 * _Matern.apply(one.metric, other.metric)
         trend = one.trend @ other.trend.mT
         anova = (x1[..., columns:] * self.effect_sizes() ** 2) @ x2[..., columns:].mT
-        return metric + trend + anova  # type: ignore[no-any-return]
+        return metric + trend + anova
 
 
 def main_effects(basis: Array) -> Tensor:

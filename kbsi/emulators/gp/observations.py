@@ -12,6 +12,7 @@ from torch import Tensor
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp import anova, constants
 from kbsi.emulators.gp.censoring import Sites
+from kbsi.emulators.gp.fitted import FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
 from kbsi.emulators.gp.kernel import Kernel, kernel_inputs
 from kbsi.emulators.gp.warp import Warp
@@ -33,16 +34,20 @@ class Observations:
     side: Array  # -1 on a floor, 1 on a ceiling, and otherwise 0
 
     @staticmethod
-    def of(inputs: Inputs, x: Array, t: Array, limits: Array, gradients: Array, most: int) -> Observations:
-        """`limits` are the floor and ceiling of t, or infinite. It takes the first `most` derivatives."""
-        u, inner = inputs.encoding(x), limits + np.array([1, -1]) * constants.FLOOR_WIDTH
+    def of(process: FittedProcess, rows: Array, most: int) -> Observations:
+        """Takes those rows of the process's runs, with their first `most` derivatives."""
+        inputs, x, t = process.inputs, process.x[rows], process.t[rows]
+        gradients = (
+            process.gradients[rows] / process.span if len(process.gradients) else np.full_like(x, np.nan)
+        )
+        u, inner = inputs.encoding(x), process.limits + np.array([1, -1]) * constants.FLOOR_WIDTH
         side = (t > inner[1]).astype(float) - (t < inner[0])
         slopes = inputs.encoding.derivatives(x, gradients)
         known = np.isfinite(slopes) & (side == 0)[:, None]
-        rows, columns = np.nonzero(known & (known.sum(axis=1).cumsum() <= most)[:, None])
-        steps = np.copysign(constants.DERIVATIVE_STEP, -u[rows, columns])  # inwards, to stay in the law
-        stepped = u[rows] + steps[:, None] * np.eye(u.shape[1])[columns]
-        run, change = np.append(np.arange(len(x)), rows), np.append(0 * t, steps * slopes[rows, columns])
+        own, columns = np.nonzero(known & (known.sum(axis=1).cumsum() <= most)[:, None])
+        steps = np.copysign(constants.DERIVATIVE_STEP, -u[own, columns])  # inwards, to stay in the law
+        stepped = u[own] + steps[:, None] * np.eye(u.shape[1])[columns]
+        run, change = np.append(np.arange(len(x)), own), np.append(0 * t, steps * slopes[own, columns])
         return Observations(inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[run], change, side[run])
 
     @property

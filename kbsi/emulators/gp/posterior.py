@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,11 +13,10 @@ from kbsi.base.arrays import Array, chunks, generator
 from kbsi.emulators.base import Cost, SamplePaths
 from kbsi.emulators.gp import anova, constants
 from kbsi.emulators.gp.conditional import Conditional, Functions
+from kbsi.emulators.gp.fitted import FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
+from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.torch_settings import standard_settings
-
-if TYPE_CHECKING:
-    from kbsi.emulators.gp.regressor import GaussianProcess
 
 
 def _arguments(inputs: Inputs, x: Array, degree: int, dtype: type) -> tuple[Array, Array]:
@@ -29,10 +27,10 @@ def _arguments(inputs: Inputs, x: Array, degree: int, dtype: type) -> tuple[Arra
 
 class Posterior:
     @standard_settings()
-    def __init__(self, process: GaussianProcess) -> None:
+    def __init__(self, process: FittedProcess) -> None:
         self.process, runs = process, len(process.y)
         self._blocks = process.blocks()
-        observed = [process.observations(rows, constants.MOST_DERIVATIVES) for rows in self._blocks]
+        observed = [Observations.of(process, rows, constants.MOST_DERIVATIVES) for rows in self._blocks]
         affordable = max(constants.KERNEL_VALUES // len(observed[0].run), constants.FEWEST_DRAWS)
         draws = process.draws[: max(min(affordable, constants.DRAWS), len(observed))]
         self.conditionals = [
@@ -123,7 +121,7 @@ class Paths(SamplePaths):
     def _scatter_on_limits(self, t: Array, noise: Array) -> None:
         """A floor has some width, within which the process says nothing. The runs there show the scatter."""
         process = self.posterior.process
-        runs = (process.y - process.lowest) / process.span
+        runs = process.t
         for limit in process.limits[np.isfinite(process.limits)]:
             on_it, within = abs(t - limit) < constants.FLOOR_WIDTH, abs(runs - limit) < constants.FLOOR_WIDTH
             t[on_it] = np.quantile(runs[within], special.ndtr(noise[on_it]))

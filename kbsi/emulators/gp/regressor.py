@@ -13,32 +13,23 @@ from kbsi.base.errors import listing
 from kbsi.emulators.base import Regressor, SamplePaths, State, Task
 from kbsi.emulators.gp import constants
 from kbsi.emulators.gp.anova import Products
+from kbsi.emulators.gp.fitted import Draw, FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
 
 if TYPE_CHECKING:
-    from kbsi.emulators.gp.observations import Observations
     from kbsi.emulators.gp.posterior import Posterior
-    from kbsi.emulators.gp.tuning import Draw, Tuning
+    from kbsi.emulators.gp.tuning import Tuning
 
 
 @dataclass
-class GaussianProcess(Regressor):
-    x: Array
-    y: Array
-    gradients: Array  # at these runs and perhaps at later ones, with NaN for none; or with no rows
-    inputs: Inputs
-    lowest: float  # the process works with t = (y - lowest) / span
-    span: float
-    limits: Array  # the floor and ceiling of t, or infinite
-    reference: Array  # t at the runs of the tuning
-    draws: list[Draw]
+class GaussianProcess(FittedProcess, Regressor):
     tuning: Tuning | None = None  # for the next fit; not saved
 
     chooses_runs = True
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        from kbsi.emulators.gp.observations import limits_of
+        from kbsi.emulators.gp.observations import Observations, limits_of
         from kbsi.emulators.gp.tuning import Tuning
 
         if previous and len(previous.y) >= constants.TUNING_RUNS:
@@ -52,26 +43,14 @@ class GaussianProcess(Regressor):
             previous.tuning if previous and previous.tuning else Tuning(inputs.owners, generator(0, "chains"))
         )
         final = len(y) >= min(task.runs, constants.TUNING_RUNS)
-        sweeps = constants.FINAL_SWEEPS if final else constants.FURTHER_SWEEPS
-        if not previous:
-            sweeps += constants.FIRST_SWEEPS - constants.FURTHER_SWEEPS
-        draws = tuning.draws(process.observations(rows, constants.TUNING_DERIVATIVES), t[rows], sweeps)
+        sweeps = constants.FURTHER_SWEEPS if previous else constants.FIRST_SWEEPS
+        if final:
+            sweeps += constants.FINAL_SWEEPS - constants.FURTHER_SWEEPS
+        draws = tuning.draws(Observations.of(process, rows, constants.TUNING_DERIVATIVES), t[rows], sweeps)
         return replace(process, draws=draws[: constants.DRAWS // (1 if final else 2)], tuning=tuning)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
-
-    def blocks(self) -> list[Array]:
-        """Returns the rows on which the draws are conditioned, in turn. Up to MOST_RUNS, that is all rows."""
-        count = min(-(-len(self.y) // constants.MOST_RUNS), constants.MOST_BLOCKS)
-        return np.array_split(np.arange(min(len(self.y), count * constants.MOST_RUNS)), count)
-
-    def observations(self, rows: Array, derivatives: int) -> Observations:
-        from kbsi.emulators.gp.observations import Observations
-
-        x, t = self.x[rows], (self.y[rows] - self.lowest) / self.span
-        gradients = self.gradients[rows] / self.span if len(self.gradients) else np.full_like(x, np.nan)
-        return Observations.of(self.inputs, x, t, self.limits, gradients, derivatives)
 
     def predict(self, x: Array) -> Array:
         return self._posterior.paths(0, 1.0, generator(0), exact=True)(x)[:, 0]
@@ -106,10 +85,8 @@ class GaussianProcess(Regressor):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        from kbsi.emulators.gp.tuning import Draw
-
         draws = [Draw(each["hyperparameters"], Products(**each["products"])) for each in state["draws"]]
-        return cls(**state | {"inputs": Inputs.from_state(state["inputs"]), "draws": draws})
+        return replace(cls(**state), inputs=Inputs.from_state(state["inputs"]), draws=draws)
 
     @cached_property
     def _posterior(self) -> Posterior:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,19 +14,12 @@ from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.chains import Chains
 from kbsi.emulators.gp.constants import PRIORS, LogNormal
+from kbsi.emulators.gp.fitted import Draw
 from kbsi.emulators.gp.kernel import Kernel
 from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.gp.warp import Warp
 
 _LOG_ODDS = np.log(constants.PRODUCTS / constants.CANDIDATE_PRODUCTS)  # that a candidate is included
-
-
-@dataclass(frozen=True)
-class Draw:
-    """All that the posterior needs, beyond the runs."""
-
-    hyperparameters: dict[str, Array]  # each (1, size)
-    products: Products
 
 
 class Prior:

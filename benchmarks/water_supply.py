@@ -1,0 +1,50 @@
+"""A real simulator: the Gaussian process is fitted to 120 of its 2,000 runs, and predicts the others.
+
+The runs are those of a water-supply model in Reed et al. (2022), "Addressing Uncertainty in MultiSector
+Dynamics Research" (IMMM-SFA/msd_uncertainty_ebook). They are not part of kbsi.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import kbsi
+from benchmarks.common import in_parallel, show
+from benchmarks.simulators import within_paths
+
+FITTED = 120
+
+
+def judged(folder, column, seed):
+    """One output, with the share of the unseen runs on its commonest value, which any emulator finds easy."""
+    x = np.loadtxt(folder / "DU_Factors.csv", delimiter=",")
+    y = np.loadtxt(folder / "short_term_performance.csv", delimiter=",")[:, column]
+    fitted, unseen = np.split(np.random.default_rng(seed).permutation(len(y)), [FITTED])
+    if not np.ptp(y[fitted]):
+        return {}
+    inputs = {f"x{j + 1}": stats.uniform(values.min(), np.ptp(values)) for j, values in enumerate(x.T)}
+    emulator = kbsi.analyze_runs(x[fitted], y[fitted], inputs, kernels=["quadratic"], measures=[]).emulator
+    return {
+        "output": column + 1,
+        "commonest": np.unique(y, return_counts=True)[1].max() / len(y),
+        "q2": 1 - np.mean((emulator.predict(x[unseen])[:, 0] - y[unseen]) ** 2) / y[unseen].var(),
+        "held": within_paths(emulator, x[unseen], y[unseen, None])[0],
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="with DU_Factors.csv and short_term_performance.csv")
+    parser.add_argument("--seeds", type=int, default=3)
+    given = parser.parse_args()
+    cases = [(given.folder, column, seed) for column in range(12) for seed in range(given.seeds)]
+    rows = pd.DataFrame(filter(None, in_parallel(judged, cases, 2)))
+    show("Unseen runs: Q², and the share within the paths' 95% range", rows.groupby("output").mean())
+    print(f"\nPooled, the paths held {rows.held.mean():.1%}.")
+
+
+if __name__ == "__main__":
+    main()
