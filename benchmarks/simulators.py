@@ -11,11 +11,16 @@ import pandas as pd
 from scipy import stats
 
 import kbsi
-from benchmarks import mechanistic, real_size
+from benchmarks import mechanistic, models, real_size
 from benchmarks.common import OUTPUT, cached, in_parallel, show
 from benchmarks.mechanistic.truth import MODELS, TRUTH_ERROR, true_indices
 
-SETS = {"development": real_size.DEVELOPMENT, "sealed": real_size.SEALED, "smaller": list(mechanistic.MODELS)}
+SETS = {
+    "development": real_size.DEVELOPMENT,
+    "sealed": real_size.SEALED,
+    "smaller": list(mechanistic.MODELS),
+    "functions": list(models.MODELS),
+}
 FLOOR = 1e-3  # a smaller error counts as this, since no decision rests on less
 SLACK = TRUTH_ERROR  # an interval holds if it comes this close to the truth; the interval score allows none
 MISS_PENALTY = 40  # 2 / (1 - level), for 95% intervals

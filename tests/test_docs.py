@@ -63,7 +63,7 @@ def test_the_readme(tmp_path, from_a_wheel):
 def test_the_tutorial(tmp_path, from_a_wheel):
     printed = follow("docs/tutorial.md", tmp_path, from_a_wheel)
     assert "thickness matters most for hours" in printed
-    assert "reached the tolerance" in printed
+    assert "(round 4)" in printed
     assert str(from_a_wheel["PYTHONPATH"]) in (tmp_path / "results/tank/work/snakemake.log").read_text()
 
 

@@ -1,14 +1,14 @@
-"""True Sobol' indices of the mechanistic models, by pick-freeze sampling that shares no code with kbsi."""
+"""True Sobol' indices of the benchmarks' models, by pick-freeze sampling that shares no code with kbsi."""
 
 import time
 
 import numpy as np
 from scipy import stats
 
-from benchmarks import mechanistic, real_size
+from benchmarks import mechanistic, models, real_size
 from benchmarks.common import cached
 
-MODELS = mechanistic.MODELS | real_size.MODELS
+MODELS = mechanistic.MODELS | real_size.MODELS | models.MODELS
 TRUTH_ERROR = 1e-3  # sampling goes on until two seeds lie this close to their mean, on every index
 
 
