@@ -77,16 +77,19 @@ def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_sha
     # Each round ends with plain runs, so the last one tells how far the sequence has been used.
     unused, chosen = x[1 + int(abs(x - runs.x[-1]).sum(axis=1).argmin()) :], x[:0]
     if (found := _candidates(problem, size)) and (count := int(chosen_share * (size - known))):
-        (candidates, rng), guides = found, _guides(earlier.fit.curve.emulators[-1])
+        candidates, rng = found
         stored = candidates[earlier.is_stored(candidates)]
         stored = stored[~np.isin(row_keys(law, stored), row_keys(law, runs.x))]
-        all_plain = earlier.is_stored(safest(unused, size - known)[: size - known]).all()
-        if guides and not all_plain and (len(stored) < count or law.combinations < np.inf):
-            chosen = safest(candidates, count)
-            chosen = chosen[choose_runs(guides, law, chosen, count, rng)]
-        # Stored runs are paid for. They stay, even if another release or output would now choose others.
-        if not (all_plain and len(stored) < count) and not (len(chosen) and earlier.is_stored(chosen).all()):
-            chosen = np.concatenate([stored, chosen[~earlier.is_stored(chosen)]])[:count]
+        guides = _guides(earlier.fit.curve.emulators[-1])
+        # Where inputs have few combinations, a stored candidate may be a run of any later round.
+        if len(stored) >= count and law.combinations == np.inf:
+            chosen = stored[:count]
+        elif guides and not earlier.is_stored(safest(unused, size - known)[: size - known]).all():
+            candidates = safest(candidates, count)
+            chosen = candidates[choose_runs(guides, law, candidates, count, rng)]
+            # Stored runs are paid for. They stay, even if another release or output would now choose others.
+            if (new := ~earlier.is_stored(chosen)).any():
+                chosen = np.concatenate([stored, chosen[new]])[:count]
         chosen = chosen[np.argsort(row_keys(law, chosen))]  # an order that does not depend on the emulator
     count = size - known - len(chosen)
     points = np.concatenate([runs.x, chosen, safest(unused, count)[:count]])
