@@ -59,6 +59,8 @@ def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random
 
     A run there finds a rare regime, or refutes a false tail. Only a value beyond the runs needs that check.
     """
+    # An event and its output have the same extremes.
+    guides = list({guide.regressor.y.tobytes(): guide for guide in guides}.values())
     values = [regressor.sample_paths(count, 1.0, rng)(candidates) for regressor, _ in guides]
     chosen: list[int] = []
     free = np.ones(len(candidates), bool)

@@ -36,7 +36,11 @@ class Residual:
         if regressor.additive:  # interactions are no part of a first-order AF
             return Residual(noise)
         measured = noise if declared else replicate_variance(regressor.x, regressor.y)
-        return Residual(noise, max(noise - measured, 0.0), regressor.bias())
+        bias = regressor.bias()
+        if not regressor.chooses_runs:  # such paths cannot show that a poor fit may have overlooked an input
+            missed = max(float(np.mean(regressor.leave_one_out()[1] ** 2)) - measured, 0.0)
+            bias += missed * min(missed / (regressor.y.var() or 1), 1)
+        return Residual(noise, max(noise - measured, 0.0), bias)
 
     def of_event(self, quantity: Array, limits: Sequence[float]) -> Residual:
         """From the quantity's own. Noise makes the event a coin toss near the limits."""

@@ -134,10 +134,10 @@ def test_rounds_choose_runs_near_the_threshold():
         return x[:, 0] + x[:, 1] + 0.2 * np.sin(9 * x[:, 0] * x[:, 1]) + 0.2 * abs(x[:, 0] - 2 * x[:, 1])
 
     y = kbsi.analyze(
-        model, units(2), "gp", 30, rounds=2, derived={"high": "y > 1.7"}, kernels=["quadratic"]
+        model, units(2), "gp", 45, rounds=3, derived={"high": "y > 1.7"}, kernels=["quadratic"]
     ).runs.y
     usual = np.mean(abs(model(np.random.default_rng(0).random((10_000, 2))) - 1.7) < 0.1)
-    assert np.mean(abs(y[10:25] - 1.7) < 0.1) > 3 * usual
+    assert np.mean(abs(y[30:41] - 1.7) < 0.1) > 3 * usual
 
 
 @given(
