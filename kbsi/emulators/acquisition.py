@@ -18,8 +18,7 @@ _EXTREME_SHARE = 0.25  # of the chosen runs
 _FEWEST_PATHS, _PATHS_BY_RUN = 800, 4  # each chosen run uses up one of the paths' degrees of freedom
 _ROUGH_PATHS = 48  # on all the candidates
 _SHORTLIST, _INDEX_POINTS = 1024, 512
-# The weights of three kinds of target, whose variances are then about alike. An index errs by about a
-# twentieth of the values' relative error, and a seventh of the relative error of the output's variance.
+# The weights of three kinds of target. They were set on the development benchmarks.
 _INDICES_WEIGHT, _VALUES_WEIGHT, _VARIANCE_WEIGHT = 1, 1 / 20**2, 1 / 7**2
 _EVENT_NOISE = 0.01  # without it, one stray path would make its candidate look worth a run
 

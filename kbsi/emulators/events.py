@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import SamplePaths
+from kbsi.emulators.base import Members, SamplePaths
 
 
 @dataclass(frozen=True)
@@ -38,3 +38,6 @@ class EventPaths(SamplePaths):
 
     def __call__(self, x: Array) -> Array:
         return probability(self._quantity(x), self._limits, self._noise)
+
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+        return probability(self._quantity.pick_freeze(subsets, a, b), self._limits, self._noise)

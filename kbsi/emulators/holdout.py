@@ -28,6 +28,7 @@ def held_out_losses(
     Every step is judged on the runs that the next one adds.
     """
     subsets = [subset for subset in subsets if law.can_redraw(subset)]
+    independent = [subset for subset in subsets if subset.independent_of_rest]
     # Repeats share their X_u, so only one may count. A chosen run's X_u is no random draw.
     distinct = plain & np.append(True, (x[1:] != x[:-1]).any(axis=1))
     predictions: list[tuple[Array, dict[InputSubset, list[Array]]]] = []
@@ -49,11 +50,12 @@ def held_out_losses(
         by_subset: dict[InputSubset, list[Array]] = {subset: [] for subset in subsets}
         for regressor in emulator.regressors:
             mean = regressor.sample_paths(0, 1.0, rng)
-            for subset in subsets:
-                if subset.independent_of_rest:
-                    by_subset[subset].append(mean.pick_freeze([subset.members], own, others)[0, :, 0])
-                else:
-                    by_subset[subset].append(mean(tied[subset])[:, 0])
+            if independent:  # in one call, since an additive emulator shares its work among them
+                mixed = mean.pick_freeze([subset.members for subset in independent], own, others)
+                for subset, values in zip(independent, mixed, strict=True):
+                    by_subset[subset].append(values[:, 0])
+            for subset, points in tied.items():
+                by_subset[subset].append(mean(points)[:, 0])
         predictions.append((rows, by_subset))
 
     final = curve.emulators[-1]

@@ -36,7 +36,7 @@ def _profile(distances: Tensor) -> tuple[Tensor, Tensor]:
 def matern(a: Tensor, b: Tensor) -> Tensor:
     """Returns the Matérn 5/2 kernel between the rows of a and b.
 
-    GPyTorch's gives the same values, in over twice the time. This function is most of a study's time.
+    GPyTorch's gives the same values, with more passes over memory. This is much of a study's time.
     """
     return _profile(_distances(a, b))[0]
 
