@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,8 @@ from kbsi.study.loading import with_salib
 from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study
 from kbsi.system import archive
+from kbsi.system.display import Display
+from kbsi.system.machine import available_cores
 from kbsi.tables import salib
 from kbsi.tables.reading import from_memory
 from kbsi.tables.text import check_file
@@ -49,6 +53,8 @@ def analyze(
     tolerance: float | None = None,
     standardise: bool = False,
     vectorised: bool | None = None,
+    cores: int | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> Result:
     """Run a model on a design, and find out which of its inputs matter.
@@ -97,6 +103,10 @@ def analyze(
         Give every output the same weight in the joint index.
     vectorised : bool, optional
         Whether the model takes all runs at once. By default its signature tells.
+    cores : int, optional
+        How many the analysis may use. The default is all. Every number gives the same results.
+    progress : bool
+        Whether a stage that takes more than a few seconds shows its progress, on the standard error.
     **options
         The method's own: `rounds` for "gp", `local` for "nw", and `estimator`, `m1`, `m`, `M` for "direct".
 
@@ -147,7 +157,7 @@ def analyze(
     host = InProcess(model)
     vectorised, seeded = calling_style(host, list(settings.inputs), vectorised)
     study = Study(settings, seeded, dependency_model=custom).checked()
-    return _result(study, (VectorisedModel if vectorised else KeywordModel)(host))
+    return _result(study, (VectorisedModel if vectorised else KeywordModel)(host), cores, progress)
 
 
 def analyze_runs(
@@ -170,6 +180,8 @@ def analyze_runs(
     tolerance: float | None = None,
     standardise: bool = False,
     failed_value: float | Sequence[float] | None = None,
+    cores: int | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> Result:
     """Find out which inputs matter, from runs that are already made.
@@ -189,6 +201,8 @@ def analyze_runs(
         Values of an output that mark a failed run, beside NaN.
     derived, measures, gradients, dependence, groups, kernels, q, level, seed, on_failure, standardise
         As for `analyze`.
+    cores, progress
+        As for `analyze` too.
     tolerance : float, optional
         A half-width to check the intervals against.
     **options
@@ -235,7 +249,7 @@ def analyze_runs(
     )
     given = {"data": "x", "failed_value": [] if failed_value is None else failed_value}
     model, custom = validated(Model, given), dependence if callable(dependence) else None
-    return _result(*study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom))
+    return _result(*study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom), cores, progress)
 
 
 def load_emulator(path: str | os.PathLike[str]) -> Emulator:
@@ -300,6 +314,9 @@ def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any
     return content | {"methods": {method: options}}
 
 
-def _result(study: Study, source: Simulator | Runs) -> Result:
-    found, emulator = analyse(study, source)
+def _result(study: Study, source: Simulator | Runs, cores: int | None, progress: bool) -> Result:
+    if cores is not None and (isinstance(cores, bool) or not isinstance(cores, Integral) or cores < 1):
+        raise InputError(f"cores is {cores!r}. Give a whole number of at least 1.")
+    with closing(Display(silent=not progress)) as display:
+        found, emulator = analyse(study, source, cores or available_cores(), display)
     return Result(aggregate(study, [found]), emulator)

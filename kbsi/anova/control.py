@@ -70,7 +70,7 @@ class Surrogate:
 
 def controlled(sample: PickFreezeSample, errors: Array) -> PickFreezeSample:
     """Takes the surrogates' errors (c, 3, n) off those variances whose scatter that clearly lowers."""
-    plain = np.stack([(left * right).mean(axis=1) for left, right in sample.factors()], axis=1)
+    plain = np.stack([share * (left * right).mean(axis=1) for left, right, share in sample.factors()], axis=1)
     helps = np.ptp(plain - errors, axis=0) < _CLEARLY_LOWER * np.ptp(plain, axis=0)
     return replace(sample, adjustment=np.where(helps, -errors, 0))
 

@@ -8,7 +8,8 @@ are (Lamboni 2023, section 2.1)
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal
@@ -27,6 +28,8 @@ class Af(IntEnum):
     OUTPUT = 2  # g - E[g], the AF of all the inputs, which is every index's denominator
 
 
+INDEXED = (Af.FIRST_ORDER, Af.TOTAL)
+Kind = Literal["pick-freeze", "grids"]
 Role = Literal["replicates", "half_grids", "paths", "laws"]
 
 
@@ -39,14 +42,15 @@ class AfSample:
     paths       an emulator's mean and then its sample paths, all at the same points;
     laws        that mean under a law that a table gave, and then under laws from halves of the table.
 
-    For an interaction, `first` is its AF, and `total` is the pair's whole effect E[g | X_u] - E[g].
+    For an interaction, `first` is its AF, and `total` is the pair's whole effect E[g | X_u] - E[g], which
+    serves only its figure.
     """
 
     subset: int  # its position among the study's input subsets
     role: Role
     first: Array
     total: Array
-    output: Array
+    output: Array | None  # None where all subsets share an OutputSample
     first_weights: Array | None = None  # (c, N); None for equal weights
     weights: Array | None = None  # of `total` and `output`
     at: Array | None = None  # (c or 1, N): a single input's value at each value of `first`; a pair's has 2
@@ -54,6 +58,7 @@ class AfSample:
     def of(self, af: Af) -> tuple[Array, Array | None]:
         """The values and their weights."""
         values = (self.first, self.total, self.output)[af]
+        assert values is not None
         return values, self.first_weights if af is Af.FIRST_ORDER else self.weights
 
 
@@ -68,14 +73,23 @@ class PickFreezeSample:
     # (c, 3, n) or (3, n), added to the three AFs' variances: a control variate, or an emulator's noise.
     adjustment: Array | None = None
     role: Role = "replicates"
+    # Any function of B's other inputs, which has mean product 0 with mixed - a. Taking it off b lowers the noise.
+    of_others: Array | None = None
 
-    def factors(self) -> list[tuple[Array, Array]]:
-        """For each AF, two arrays whose mean product is its covariance. A failed run's triple counts as 0."""
-        complete = np.isfinite(self.a + self.b + self.mixed).all(axis=-1, keepdims=True)
-        a, b, mixed = (np.where(complete, y, 0) for y in (self.a, self.b, self.mixed))
-        first_order = (b, mixed - a)  # Saltelli et al. (2010): E[g(B) (g(mixed) - g(A))]
-        total = (mixed - a, (mixed - a) / 2)  # Jansen (1999): E[(g(mixed) - g(A))²] / 2
-        output = (b - a, (b - a) / 2)  # the same, with every input redrawn
+    def factors(self) -> list[tuple[Array, Array, float]]:
+        """For each AF, two arrays and a number whose mean product is its covariance.
+
+        A failed run's triple counts as 0.
+        """
+        a, b, mixed = self.a, self.b, self.mixed
+        if not np.isfinite(a.sum() + b.sum() + mixed.sum()):
+            complete = np.isfinite(a + b + mixed).all(axis=-1, keepdims=True)
+            a, b, mixed = (np.where(complete, y, 0) for y in (a, b, mixed))
+        change, whole_change = mixed - a, b - a
+        # Saltelli et al. (2010): E[g(B) (g(mixed) - g(A))]
+        first_order = (b if self.of_others is None else b - self.of_others, change, 1.0)
+        total = (change, change, 0.5)  # Jansen (1999): E[(g(mixed) - g(A))²] / 2
+        output = (whole_change, whole_change, 0.5)  # the same, with every input redrawn
         return [first_order, total, output]
 
 
@@ -127,9 +141,29 @@ Need = Literal["pairs", "coalitions", "runs", "outputs"]
 Purpose = Literal["final", "learning curve", "some outputs"]
 
 
+class SubsetSampler(ABC):
+    """An emulator's samples of one subset, as fine as they are wanted. Each has only the `columns` asked for."""
+
+    @abstractmethod
+    def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
+        """Returns those of the paths, and of any laws."""
+
+    @abstractmethod
+    def levels(self, columns: Sequence[int], kind: Kind) -> range:
+        """Returns those that the replicates can have. Each has four times the points of the one before."""
+
+    @abstractmethod
+    def replicates(self, columns: Sequence[int], kind: Kind, level: int) -> list[SubsetSample]:
+        """Returns the mean's, with any half grids."""
+
+
 @dataclass(frozen=True)
 class Functionals:
-    """A method's AFs, as a stream of samples in which those of one subset follow one another."""
+    """A method's AFs.
+
+    The direct method's are a stream of samples, in which those of one subset follow one another. An emulator
+    has a sampler for each subset in their place.
+    """
 
     reference: Array  # (N, n), a plain sample of the centred output; all zero for a constant one
     samples: Iterable[Sample]
@@ -143,3 +177,6 @@ class Functionals:
     # (subsets, n), from a method that has no total AFs: the most by which a total Sobol' index exceeds the
     # first.
     interaction_bounds: Array | None = None
+    sampler: Callable[[int, InputSubset], SubsetSampler] | None = None  # from a subset, with its number
+    parts: Sequence[Sequence[int]] = ()  # the outputs that the sampler serves, each with those of the same columns
+    coalitions: Sequence[Callable[[], list[CoalitionSample]]] = ()  # each computes some further samples

@@ -14,7 +14,6 @@ from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import placed, plan_content, planned_points
-from kbsi.pipeline.progress import duration
 from kbsi.pipeline.resources import Simulation
 from kbsi.pipeline.site import Site
 from kbsi.pipeline.stored_runs import StoredRuns
@@ -24,6 +23,7 @@ from kbsi.stages import sampling
 from kbsi.stages.aggregating import law_quantiles
 from kbsi.study.loading import LoadedStudy, load_studies
 from kbsi.study.models import simulator_of
+from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
 from kbsi.tables.writing import write_csv
 

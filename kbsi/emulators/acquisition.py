@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from kbsi.anova.functionals import PickFreezeSample
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import Regressor, SamplePaths
-from kbsi.emulators.events import EventPaths
+from kbsi.emulators.base import Regressor
+from kbsi.emulators.events import probability
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_pairs
 
@@ -22,15 +23,22 @@ _SHORTLIST, _INDEX_POINTS = 1024, 512
 _INDICES_WEIGHT, _VALUES_WEIGHT, _VARIANCE_WEIGHT = 1, 1 / 20**2, 1 / 7**2
 _EVENT_NOISE = 0.01  # without it, one stray path would make its candidate look worth a run
 
+Paths = Callable[[Array], Array]  # from points to (N, c): the mean, and then the paths
+
 
 class Guide(NamedTuple):
-    regressor: Regressor
+    regressor: Regressor  # of one output
     limits: list[float] | None  # if it serves an event
 
-    def paths(self, count: int, rng: np.random.Generator) -> SamplePaths:
+    def paths(self, count: int, rng: np.random.Generator) -> Paths:
         """For an event, each path gives its 0 or 1, so that the runs go where the threshold is in doubt."""
-        paths = self.regressor.sample_paths(count, 1.0, rng)
-        return EventPaths(paths, self.limits, 0.0) if self.limits else paths
+        paths = self.regressor.sample_paths(count, np.ones(1), rng)
+
+        def values(x: Array) -> Array:
+            y = paths(x)[..., 0].T
+            return probability(y, self.limits, 0.0) if self.limits else y
+
+        return values
 
 
 def choose_runs(
@@ -60,7 +68,7 @@ def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random
     """
     # An event and its output have the same extremes.
     guides = list({guide.regressor.y.tobytes(): guide for guide in guides}.values())
-    values = [regressor.sample_paths(count, 1.0, rng)(candidates) for regressor, _ in guides]
+    values = [Guide(regressor, None).paths(count, rng)(candidates) for regressor, _ in guides]
     chosen: list[int] = []
     free = np.ones(len(candidates), bool)
     for path, (guide, own), sign in product(range(1 + count), zip(guides, values, strict=True), (1, -1)):
@@ -101,7 +109,7 @@ class _Covariances:
     ) -> None:
         paths = guide.paths(count, rng)
         values, indices = paths(points)[:, 1:], _sobol_indices(paths, law, rng)[:, 1:]
-        self._noise = _EVENT_NOISE if guide.limits else guide.regressor.noise()
+        self._noise = _EVENT_NOISE if guide.limits else guide.regressor.noise().item()
         weights = weights / weights.sum()
         squares = (values - weights @ values) ** 2
         variance = weights @ squares.mean(axis=1) or 1
@@ -121,14 +129,14 @@ class _Covariances:
             self._with_points -= np.outer(self._with_points[:, point], self._with_points[point] / variance)
 
 
-def _sobol_indices(paths: SamplePaths, law: InputLaw, rng: np.random.Generator) -> Array:
+def _sobol_indices(paths: Paths, law: InputLaw, rng: np.random.Generator) -> Array:
     """Returns rough first-order and total indices, (2 d, c)."""
     a, b = (law.sample(unit) for unit in sobol_pairs(law.width, _INDEX_POINTS, rng))
     at_a, at_b = paths(a), paths(b)
     centre, indices = (at_a + at_b).mean(axis=0) / 2, []
     for j in range(law.d):
-        mixed = paths.pick_freeze([(j,)], a, b)[0]
+        mixed = paths(np.where(np.arange(law.d) == j, b, a))
         sample = PickFreezeSample(j, *((each - centre)[..., None] for each in (at_a, at_b, mixed)))
-        first, total, variance = ((left * right).mean(axis=0)[:, 0] for left, right in sample.factors())
+        first, total, variance = (share * (left * right).mean(axis=0)[:, 0] for left, right, share in sample.factors())
         indices += [each / np.where(variance > 0, variance, 1) for each in (first, total)]
     return np.array(indices)

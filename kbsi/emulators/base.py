@@ -1,16 +1,16 @@
-"""What an emulator of one scalar provides. Validation, AFs, many outputs and files are shared."""
+"""What an emulator provides. Validation, AFs, many outputs and files are shared."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, generator
+from kbsi.base.workers import Report, unreported
 from kbsi.inputs.law import InputLaw
 
 POOR_Q2 = 0.9
@@ -24,41 +24,34 @@ class Task:
     """What stays the same while an emulator is fitted to more and more of the runs."""
 
     law: InputLaw
-    lowest: float  # of the output, over all runs
-    highest: float
+    lowest: Array  # (m,): of each output, over all runs
+    highest: Array
     runs: int  # of the last fit
     options: Mapping[str, Any]
     gradients: Array | None = None  # (runs, d): the output's derivatives at all the runs, with NaN for none
-
-
-class Cost(IntEnum):
-    """Of a value on a grid or in a pick-freeze sample. It sets how many an integral takes."""
-
-    LOW = 0  # a sum over the inputs
-    MODERATE = 1  # a sum of kernels
-    HIGH = 2
+    report: Report = unreported
 
 
 class SamplePaths(ABC):
-    """An emulator's mean and, after it, its sample paths: c functions of the inputs, in the output's units.
+    """An emulator's mean and, after it, its sample paths: c functions of the inputs, in the outputs' units.
 
     Only `__call__` is required. The rest can be overridden with faster ways.
     """
 
-    cost = Cost.HIGH
+    cost = 1000.0  # about the nanoseconds for one point, which limit an integral's size
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
-        """(N, d) to (N, c)."""
+        """(N, d) to (c, N, m)."""
 
     def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
-        """(subsets, N, c), at the points a with each subset's values taken from b."""
+        """(subsets, c, N, m), at the points a with each subset's values taken from b."""
         return np.stack(
             [self(np.where(np.isin(np.arange(a.shape[1]), members), b, a)) for members in subsets]
         )
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
-        """For an additive emulator: the centred output (N, c), and both AFs, each (subsets, N, c)."""
+        """For an additive emulator: the centred output (c, N, m), and both AFs, each (subsets, c, N, m)."""
         raise NotImplementedError
 
 
@@ -67,19 +60,29 @@ class FunctionPaths(SamplePaths):
     """From a function that gives all the values."""
 
     function: Callable[[Array], Array]
-    cost: Cost = Cost.HIGH
+    cost: float = SamplePaths.cost
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
 
 
 class Regressor(ABC):
-    """A fitted emulator of one scalar."""
+    """A fitted emulator of m outputs or components. Unless `can_share` is overridden, m is 1."""
 
     x: Array
-    y: Array
+    y: Array  # (runs, m)
     chooses_runs: ClassVar[bool] = False  # whether its paths know where it is unsure
     additive: ClassVar[bool] = False  # its noise is then the inputs' interactions, and it has no total AFs
+
+    @classmethod
+    def can_share(cls, y: Array) -> bool:
+        """Whether an output with these values may be fitted together with similar ones."""
+        return False
+
+    @classmethod
+    def step_costs(cls, sizes: Sequence[int]) -> list[float]:
+        """Returns about the seconds that the fits to so many runs take, for a progress bar."""
+        return [size**2 * 1e-6 for size in sizes]
 
     @classmethod
     @abstractmethod
@@ -90,29 +93,37 @@ class Regressor(ABC):
     def conditioned(self, x: Array, y: Array) -> Self:
         """With the same tuning, on other runs."""
 
+    def of_output(self, j: int) -> Self:
+        """Returns the emulator of only one of its outputs."""
+        return self
+
     @abstractmethod
-    def predict(self, x: Array) -> Array: ...
+    def predict(self, x: Array) -> Array:
+        """Returns (N, m)."""
 
     @abstractmethod
     def leave_one_out(self) -> tuple[Array, Array]:
-        """For each run, the prediction from the others, and its standard deviation."""
+        """For each run, the prediction from the others, and its standard deviation. Each is (runs, m)."""
 
     @abstractmethod
-    def noise(self) -> float:
-        """The variance of the output that the inputs do not explain."""
+    def noise(self) -> Array:
+        """The variance of each output that the inputs do not explain."""
 
     @abstractmethod
-    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
-        """The paths' distance from the mean is multiplied by `inflation`."""
+    def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
+        """The paths' distance from the mean is multiplied by each output's `inflation`."""
 
-    def sample(self, x: Array, noise: Array, inflation: float, rng: np.random.Generator) -> Array:
-        """Returns what the simulator might give, (N, paths), from as many standard normal `noise` scores."""
-        paths = self.sample_paths(noise.shape[1], inflation, rng)(x)[:, 1:]
+    def mean_path(self) -> SamplePaths:
+        return self.sample_paths(0, np.ones(self.y.shape[1]), generator(0))
+
+    def sample(self, x: Array, noise: Array, inflation: Array, rng: np.random.Generator) -> Array:
+        """Returns what the simulator might give, (paths, N, m), from as many standard normal `noise` scores."""
+        paths = self.sample_paths(len(noise), inflation, rng)(x)[1:]
         return np.asarray(paths + inflation * np.sqrt(self.noise() + self.bias()) * noise)
 
-    def bias(self) -> float:
-        """The variance of the output that the inputs explain, and that the emulator smooths away."""
-        return 0.0
+    def bias(self) -> Array:
+        """The variance of each output that the inputs explain, and that the emulator smooths away."""
+        return np.zeros(self.y.shape[1])
 
     def interaction_bounds(self, law: InputLaw, level: float) -> Array:
         """For an additive one: an upper limit of each input's total less its first-order Sobol' index."""

@@ -1,74 +1,117 @@
-"""The scalars to emulate: the outputs themselves or, where they are many, a basis that they share."""
+"""The scalars to emulate, and which of them share an emulator.
+
+They are the outputs themselves or, where those are many, a basis that they share.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
 
 from kbsi.base.arrays import Array, varies
 
-_FEW = 12  # up to here each output has an emulator, and with it a transform, of its own
+_FEW = 12  # up to here each output is a component, and so has a transform of its own
 _MANY = 40
 _MOST_COMPONENTS = 24
+_MOST_ALONE = 4  # up to here each output has an emulator of its own
+_SIMILAR = 0.6  # the rank correlation that links two outputs
+_LEADING = 0.95  # of a basis's variance. The components after those are rougher, and share apart.
+
+
+class Group(NamedTuple):
+    """The components of one emulator."""
+
+    scores: Array  # (N, m); NaN where a run lacks them
+    loadings: Array  # (m, n)
 
 
 @dataclass(frozen=True)
 class Components:
-    """outputs = centre + scores @ loadings."""
+    """outputs = centre + the sum of each group's scores @ loadings."""
 
-    scores: Array  # (N, k); NaN where a run lacks that component
     centre: Array  # (n,)
-    loadings: Array  # (k, n)
+    groups: list[Group]
+
+    @property
+    def loadings(self) -> Array:
+        return np.vstack([np.zeros((0, len(self.centre))), *(group.loadings for group in self.groups)])
 
     def truncation(self, y: Array) -> Array:
         """Returns the standard deviation of what the components leave out of each of the outputs y."""
-        shared = self.loadings[np.count_nonzero(self.loadings, axis=1) > 1].any(axis=0)
-        errors = (y - self.centre - np.nan_to_num(self.scores) @ self.loadings)[:, shared]
-        truncation = np.zeros(y.shape[1])
-        truncation[shared] = np.nanstd(errors, axis=0)
+        errors = y - self.centre - sum(np.nan_to_num(scores) @ loadings for scores, loadings in self.groups)
+        truncation, on_a_basis = np.zeros(y.shape[1]), has_a_basis(self.loadings)
+        truncation[on_a_basis] = np.nanstd(errors[:, on_a_basis], axis=0)
         return truncation
 
 
-def decompose(y: Array, series: Sequence[Sequence[int]]) -> Components:
-    """`series` gives the columns of each series."""
+def has_a_basis(loadings: Array) -> Array:
+    """Which outputs are sums of principal components."""
+    return np.asarray(~np.isin(loadings, (0, 1)).all(axis=0))
+
+
+def decompose(
+    y: Array, series: Sequence[Sequence[int]], alone: Sequence[int], can_share: Callable[[Array], bool]
+) -> Components:
+    """`series` gives the columns of each series, and `alone` those that need an emulator of their own."""
     varying = varies(y)
     centre = np.where(varying, 0, np.fmin.reduce(y, axis=0))
-    scores, loadings = [], []
-    # Only outputs with the same gaps share a basis, so that a gap in one costs no other its runs. A series
-    # shares with nothing else, since its components can be much harder to emulate than a scalar beside it.
     owners = {j: number for number, columns in enumerate(series) for j in columns}
+    # An event's quantity is often an output too, and one emulator then serves both.
+    copies: dict[bytes, list[int]] = {y[:, j].tobytes(): [] for j in alone if varying[j]}
+    # Only outputs with the same gaps share, so that a gap in one costs no other its runs. A series shares
+    # with nothing else, since its components can be much harder to emulate than a scalar beside it.
     alike: dict[tuple[int | None, bytes], list[int]] = {}
     for j in np.flatnonzero(varying).tolist():
-        alike.setdefault((owners.get(j), np.isfinite(y[:, j]).tobytes()), []).append(j)
-    for columns in alike.values():
-        rows, placement = np.isfinite(y[:, columns[0]]), np.eye(y.shape[1])[columns]
-        block = y[rows][:, columns]
-        shared = _principal_components(block) if len(columns) > _FEW else None
-        if shared is None:
-            scores.append(y[:, columns])
-            loadings.append(placement)
+        if j in alone or (j not in owners and y[:, j].tobytes() in copies):
+            copies[y[:, j].tobytes()].append(j)
         else:
-            scores.append(np.full((len(y), len(shared.loadings)), np.nan))
-            scores[-1][rows], centre[columns] = shared.scores, shared.centre
-            loadings.append(shared.loadings @ placement)
-    return Components(
-        np.hstack([y[:, :0], *scores]), centre, np.vstack([np.zeros((0, y.shape[1])), *loadings])
-    )
+            alike.setdefault((owners.get(j), np.isfinite(y[:, j]).tobytes()), []).append(j)
+
+    groups = [Group(y[:, own[:1]], np.isin(range(y.shape[1]), own)[None] * 1.0) for own in copies.values()]
+    for columns in alike.values():
+        rows = np.isfinite(y[:, columns[0]])
+        block = y[rows][:, columns]
+        if len(columns) > _FEW and (basis := _principal_components(block)):
+            centre[columns], (scores, loadings) = block.mean(axis=0), basis
+            variances = scores.var(axis=0)
+            labels = variances.cumsum() - variances >= _LEADING * variances.sum()
+        else:
+            scores, loadings, labels = block, np.eye(len(columns)), _similar(block)
+        for members in _grouped(labels, [can_share(each) for each in scores.T]):
+            group = Group(np.full((len(y), len(members)), np.nan), np.zeros((len(members), y.shape[1])))
+            group.scores[rows], group.loadings[:, columns] = scores[:, members], loadings[members]
+            groups.append(group)
+    return Components(centre, sorted(groups, key=lambda group: int(group.loadings.any(axis=0).argmax())))
 
 
-def _principal_components(y: Array) -> Components | None:
+def _similar(y: Array) -> Array:
+    """Returns a label for each output. Those that move together mostly depend on the inputs alike."""
+    if y.shape[1] <= _MOST_ALONE:
+        return np.arange(y.shape[1])
+    linked = abs(np.corrcoef(stats.rankdata(y, axis=0), rowvar=False)) >= _SIMILAR
+    return np.asarray(connected_components(linked, directed=False)[1])
+
+
+def _grouped(labels: Array, may_share: list[bool]) -> Iterator[Array]:
+    for label in np.unique(labels[may_share]):
+        yield np.flatnonzero((labels == label) & may_share)
+    yield from np.flatnonzero(np.logical_not(may_share))[:, None]
+
+
+def _principal_components(y: Array) -> Group | None:
     """Of the standardised outputs, since a small output needs its indices as much as a large one."""
-    from sklearn.decomposition import PCA  # slow to import, and only fitting needs it
-
-    mean, std, analysis = y.mean(axis=0), y.std(axis=0), PCA(svd_solver="full")
-    scores = analysis.fit_transform((y - mean) / std)
-    explained = (analysis.components_.T * analysis.singular_values_) ** 2 / len(y)  # (n, k), shares
-    unexplained = 1 - np.cumsum(explained, axis=1)
+    std = y.std(axis=0)
+    left, sizes, right = np.linalg.svd((y - y.mean(axis=0)) / std, full_matrices=False)
+    signs = np.sign(right[np.arange(len(right)), abs(right).argmax(axis=1)])  # which LAPACK leaves open
+    unexplained = 1 - np.cumsum((right.T * sizes) ** 2 / len(y), axis=1)  # (n, k), shares
     enough = (unexplained.max(axis=0) < 1e-3) & (unexplained.mean(axis=0) < 1e-4)
     count = 1 + int(enough.argmax())
     if y.shape[1] <= _MANY and count > y.shape[1] / 2:
         return None
     count = min(count, _MOST_COMPONENTS)
-    return Components(scores[:, :count], mean, analysis.components_[:count] * std)
+    return Group((left * sizes * signs)[:, :count], (signs[:, None] * right * std)[:count])

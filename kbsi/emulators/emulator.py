@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from itertools import accumulate
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -31,7 +32,7 @@ class Emulator:
     loadings: Array
     regressors: list[Regressor]
     events: dict[str, list[float]]  # the limits of each one's quantity
-    inflation: Array  # for each regressor: the calibration, by which its paths' spread is multiplied
+    inflation: Array  # for each component: the calibration, by which its paths' spread is multiplied
     truncation: Array  # for each output: the standard deviation that principal components leave out
 
     def __repr__(self) -> str:
@@ -60,10 +61,8 @@ class Emulator:
             (runs, outputs). An event is 0 or 1. A point outside the input law brings a warning.
         """
         points = self._points(x, "predict")
-        scores = np.array([regressor.predict(points) for regressor in self.regressors])
-        mean = self._with_events(
-            self.centre + scores.reshape(len(self.regressors), len(points)).T @ self.loadings
-        )
+        scores = np.column_stack([points[:, :0], *(regressor.predict(points) for regressor in self.regressors)])
+        mean = self._with_events(self.centre + scores @ self.loadings)
         if not return_std:
             return mean
         std = np.empty_like(mean)
@@ -107,17 +106,17 @@ class Emulator:
         # Each point seeds its own noise, which so does not depend on the other points.
         streams = [np.random.default_rng([seed, *(point + 0.0).view(np.uint32)]) for point in points]
 
-        def noise() -> Array:
-            return np.array([stream.standard_normal(paths) for stream in streams]).reshape(-1, paths)
+        def noise(count: int) -> Array:
+            scores = np.array([stream.standard_normal((paths, count)) for stream in streams])
+            return scores.reshape(-1, paths, count).swapaxes(0, 1)
 
-        scores = np.empty((paths, len(points), len(self.regressors)))
-        for k, regressor in enumerate(self.regressors):
-            scores[..., k] = regressor.sample(
-                points, noise(), self.inflation[k], generator(seed, "sample", k)
-            ).T
+        scores = np.empty((paths, len(points), len(self.loadings)))
+        for k, (regressor, own) in enumerate(zip(self.regressors, self.components, strict=True)):
+            rng = generator(seed, "sample", k)
+            scores[..., own] = regressor.sample(points, noise(len(own)), self.inflation[own], rng)
         y = self.centre + scores @ self.loadings
         for j in np.flatnonzero(self.truncation):
-            y[..., j] += self.truncation[j] * noise().T
+            y[..., j] += self.truncation[j] * noise(1)[..., 0]
         return self._with_events(y)
 
     def _with_events(self, y: Array) -> Array:
@@ -127,9 +126,10 @@ class Emulator:
         return y
 
     @property
-    def limits(self) -> list[list[float] | None]:
-        """For each regressor of an event's quantity."""
-        return [self.events.get(self.outputs[abs(row).argmax()]) for row in self.loadings]
+    def components(self) -> list[range]:
+        """For each regressor, its rows of the loadings."""
+        ends = list(accumulate(regressor.y.shape[1] for regressor in self.regressors))
+        return list(map(range, [0, *ends], ends))
 
     def state(self) -> State:
         state = {each.name: getattr(self, each.name) for each in fields(self)}

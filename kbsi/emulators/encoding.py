@@ -24,10 +24,13 @@ class Encoding:
 
     def __call__(self, x: Array) -> Array:
         columns = [
-            x[:, j, None] == np.arange(count) if count else coordinate(x[:, j, None])
+            x[:, j] == np.arange(count)[:, None] if count else coordinate(x[None, :, j])
             for j, (coordinate, count) in enumerate(zip(self.coordinates, self.labels, strict=True))
         ]
-        return (np.hstack(columns) - self.mean) / self.std
+        u = np.concatenate(columns, dtype=float).T  # each column's values stay together in memory
+        u -= self.mean
+        u /= self.std
+        return u
 
     def derivatives(self, x: Array, gradients: Array) -> Array:
         """From those along the inputs at x to those along the columns. A label's are NaN."""

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import Members, SamplePaths
 
 
 @dataclass(frozen=True)
@@ -30,14 +29,3 @@ def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array
     if not noise:
         return np.asarray((limits[0] < quantity) & (quantity < limits[1]), float)
     return np.asarray(ndtr((limits[1] - quantity) / noise**0.5) - ndtr((limits[0] - quantity) / noise**0.5))
-
-
-class EventPaths(SamplePaths):
-    def __init__(self, quantity: SamplePaths, limits: Sequence[float], noise: float) -> None:
-        self._quantity, self._limits, self._noise, self.cost = quantity, limits, noise, quantity.cost
-
-    def __call__(self, x: Array) -> Array:
-        return probability(self._quantity(x), self._limits, self._noise)
-
-    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
-        return probability(self._quantity.pick_freeze(subsets, a, b), self._limits, self._noise)

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from kbsi.anova.functionals import AfSample, Functionals, Need, Sample
-from kbsi.base.arrays import generator
+from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions
+from kbsi.anova.functionals import CoalitionSample, Functionals, Need, OutputSample, Role
+from kbsi.base.arrays import Array
 from kbsi.emulators import screening
-from kbsi.emulators.base import Regressor
+from kbsi.emulators.columns import Columns, Source, side_by_side
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.events import EventPaths, probability
-from kbsi.emulators.integration import RARE, RARITY, IntegrationSizes, integration_sizes
-from kbsi.emulators.sampler import Sampler, Scalar
-from kbsi.emulators.unexplained import Residual, Unexplained
+from kbsi.emulators.integration import (
+    COALITION_CELLS,
+    PLAIN_POINTS,
+    PLAIN_POINTS_ON_PATHS,
+    STRETCHES,
+    Effort,
+    Points,
+)
+from kbsi.emulators.sampler import Integrand
 from kbsi.inputs.law import InputLaw, InputSubset
+
+_COALITIONS_ON_PATHS = 2  # replicates
 
 
 @dataclass(frozen=True)
@@ -29,9 +37,9 @@ class Request:
     seed: int
     level: float
     variances_only: bool
-    quick: bool = False  # for a learning curve
-    tolerance: float | None = None
-    emulator_error: float | None = None  # of the best output, relative to its spread
+    without_indices: Sequence[str]  # events that all runs show, or none
+    rough: bool = False  # for a learning curve
+    has_tolerance: bool = False
     needs: Mapping[Need, bool] = field(default_factory=dict)  # each with whether the study asked for it
     resampled: Sequence[InputLaw] = ()
 
@@ -39,125 +47,98 @@ class Request:
 def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
-    law, subsets, regressors = request.law.without_seed(), request.subsets, emulator.regressors
-    sizes = (
-        IntegrationSizes(16)
-        if request.quick
-        else integration_sizes(emulator, law, len(subsets), request.tolerance, request.emulator_error)
-    )
-    sizes = replace(sizes, variances_only=request.variances_only)
-    rngs = [generator(request.seed, "paths", k) for k in range(len(regressors))]
-    # All components must use the same points.
-    cost = regressors[0].sample_paths(0, 1.0, rngs[0]).cost
-    sampler = Sampler(law, request.resampled, sizes, cost, request.seed)
-    limits = emulator.limits
-    for regressor, own in zip(regressors, limits, strict=True):
-        if (
-            own
-            and abs(probability(regressor.predict(sampler.plain[:4096]), own, 0.0).mean() - 0.5) > 0.5 - RARE
-        ):
-            sampler = replace(sampler, sizes=replace(sizes, rarity=RARITY))
-    components = [
-        _Component(*each, sampler, request.law.seeded)
-        for each in zip(regressors, limits, emulator.inflation, rngs, strict=True)
+    law, regressors = request.law.without_seed(), emulator.regressors
+    layout = list(_layout(emulator))
+    loadings = np.vstack([own for _, _, own in layout])
+    parts = _parts(layout, np.isin(emulator.outputs, request.without_indices))
+    effort = Effort(len(request.subsets) * max(len(parts), 1), request.rough, request.has_tolerance, request.variances_only)
+    points, size = Points(law, request.seed), PLAIN_POINTS // 32 if request.rough else PLAIN_POINTS
+    sources = [
+        Source(regressor, emulator.inflation[own], effort.paths, points, k)
+        for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
     ]
-    additive = regressors[0].additive
-    exact = additive and not any(limits)
+    columns = [Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout]
+    integrand = Integrand(columns, points, [Points(each, request.seed) for each in request.resampled], effort)
 
-    def sampled(own: Sampler, numbered: Mapping[int, InputSubset]) -> list[Sample]:
-        return _side_by_side(
-            [each.with_noise(own.of_subsets(each.scalar, numbered, exact)) for each in components]
-        )
-
-    real = {k: subset for k, subset in enumerate(subsets) if max(subset.members) < law.d}
-    streams = [
-        each.with_seed(sampler.of_subsets(each.scalar, real, exact), set(range(len(subsets))) - set(real))
-        for each in components
-    ]
-    samples, loadings = _side_by_side(streams), emulator.loadings
-    reference = np.hstack([each.reference for each in components])
-    found = Functionals(reference, samples, loadings, events=list(emulator.events))
-    if additive:
-        bounds = np.array([each.interaction_bounds(law, request.level) for each in regressors])
-        found = replace(found, interaction_bounds=bounds.T @ loadings)
-    if request.quick:
-        return found
-
-    further: list[InputSubset] = []
-    if not additive:
-        shares = screening.rough_shares(samples, subsets, law.d, loadings)
-        further = screening.fixable_sets(law, shares)
-        samples += sampled(sampler, dict(enumerate(further, len(subsets))))
-        if "pairs" in request.needs:
-            pairs = screening.interacting_pairs(law, shares, request.needs["pairs"])
-            sizes = sampler.sizes.coarser(screening.coarsening(len(pairs), request.needs["pairs"]))
-            coarse = replace(sampler, sizes=sizes)
-            samples += sampled(coarse, dict(enumerate(pairs, len(subsets) + len(further))))
-            further += pairs
-        if "coalitions" in request.needs:
-            samples += _side_by_side([list(sampler.of_coalitions(each.scalar)) for each in components])
-    samples += _side_by_side(
-        [each.with_noise(list(sampler.of_output(each.scalar, each.values))) for each in components]
-    )
+    samples = side_by_side([list(_of_the_output(integrand, each)) for each in columns])
+    reference = samples[0].output.reshape(size, -1)
     variances = reference.var(axis=0) @ loadings**2
-    beyond = np.array([each.beyond_the_runs for each in components]) @ loadings**2
-    return replace(
-        found,
-        subsets=further,
+    beyond = np.concatenate([each.beyond_the_runs for each in columns]) @ loadings**2
+    found = Functionals(
+        reference,
+        samples,
+        loadings,
+        centre=emulator.centre + np.concatenate([each.centre for each in columns]) @ loadings,
         extrapolated=beyond / np.where(variances > 0, variances, 1),
-        centre=emulator.centre + np.hstack([each.scalar.centre for each in components]) @ loadings,
+        events=list(emulator.events),
+        sampler=integrand.sampler,
+        parts=parts,
     )
+    if regressors[0].additive:
+        bounds = np.array([each.interaction_bounds(law, request.level) for each in regressors])
+        return replace(found, interaction_bounds=bounds.T @ emulator.loadings)
+    if request.rough or not parts:
+        return found
+    shares = screening.rough_shares(integrand, request.subsets, loadings, parts)
+    further = screening.fixable_sets(law, shares)
+    if "pairs" in request.needs:
+        further += screening.interacting_pairs(law, shares, request.needs["pairs"])
+    return replace(found, subsets=further, coalitions=_coalitions(integrand) if "coalitions" in request.needs else [])
 
 
-def _side_by_side(streams: list[list[Sample]]) -> list[Sample]:
-    """Each sample with a column for each component."""
-    shared = ("subset", "role", "first_weights", "weights", "at", "gains")
-
-    def joined(samples: tuple[Any, ...]) -> Any:
-        names = [each.name for each in fields(samples[0]) if each.name not in shared]
-        return replace(
-            samples[0],
-            **{name: np.concatenate([vars(each)[name] for each in samples], axis=-1) for name in names},
-        )
-
-    return list(map(joined, zip(*streams, strict=True)))
+def _layout(emulator: Emulator) -> Iterator[tuple[int, list[float] | None, Array]]:
+    """Yields the regressor, the limits and the loadings of each of the samples' `Columns`."""
+    is_event = np.isin(emulator.outputs, list(emulator.events))
+    for k, own in enumerate(emulator.components):
+        loadings = emulator.loadings[own]
+        if loadings[:, ~is_event].any():
+            yield k, None, loadings * ~is_event
+        for j in np.flatnonzero(loadings.any(axis=0) & is_event):
+            yield k, emulator.events[emulator.outputs[j]], np.eye(1, len(is_event), j)
 
 
-class _Component:
-    """One regressor, or the event that its limits make of it."""
+def _parts(layout: list[tuple[int, list[float] | None, Array]], left_out: Array) -> list[list[int]]:
+    """Returns the outputs, in lists of those that need the same columns."""
+    uses = np.array([loadings.any(axis=0) for _, _, loadings in layout]).T
+    parts: dict[bytes, list[int]] = {}
+    for j in np.flatnonzero(uses.any(axis=1) & ~left_out).tolist():
+        parts.setdefault(uses[j].tobytes(), []).append(j)
+    return list(parts.values())
 
-    def __init__(
-        self,
-        regressor: Regressor,
-        limits: list[float] | None,
-        inflation: float,
-        rng: np.random.Generator,
-        sampler: Sampler,
-        seeded: bool,
-    ) -> None:
-        mean, paths = (regressor.sample_paths(count, inflation, rng) for count in (0, sampler.sizes.paths))
-        values, residual = mean(sampler.plain), Residual.of(regressor, seeded)
-        # The variance that would go if the emulator stayed within the range of the runs.
-        self.beyond_the_runs = values.var() - values.clip(regressor.y.min(), regressor.y.max()).var()
-        if limits:
-            noise = residual.noise - residual.unmeasured
-            mean, paths = EventPaths(mean, limits, noise), EventPaths(paths, limits, noise)
-            values, residual = probability(values, limits, noise), residual.of_event(values, limits)
-            self.beyond_the_runs = 0.0
-        self.scalar, self.values = Scalar(mean, paths, values.mean(axis=0)), values
-        self._noise = Unexplained(residual, len(regressor.y), sampler.sizes.paths, inflation, rng)
-        self.reference = values - values.mean() + self._noise.values(1, len(values))[0]
 
-    def with_noise(self, samples: list[Sample]) -> list[Sample]:
-        return list(map(self._noise.added, samples))
+def _of_the_output(integrand: Integrand, columns: Columns) -> Iterator[OutputSample]:
+    source, few = columns.source, min(len(columns.plain), PLAIN_POINTS_ON_PATHS)
+    values: dict[Role, Array] = {
+        "replicates": columns.plain.reshape(STRETCHES, -1, len(columns.centre)),
+        "paths": columns.centred(source.mixed("paths", (), few)),
+    }
+    if integrand.resampled:
+        under = [source.mean(points.sample("a", few)) for points in (integrand.points, *integrand.resampled)]
+        values["laws"] = columns.centred(np.concatenate(under))
+    return (columns.noise.added(OutputSample(role, own)) for role, own in values.items())
 
-    def with_seed(self, samples: list[Sample], numbers: set[int]) -> list[Sample]:
-        """With noise, and with that noise as the AFs of these subsets."""
-        own = [
-            each
-            for each in samples
-            if isinstance(each, AfSample) and each.subset == 0 and each.role != "half_grids"
-        ]
-        return self.with_noise(samples) + [
-            self._noise.alone(each, number) for number in numbers for each in own
-        ]
+
+def _coalitions(integrand: Integrand) -> list[Callable[[], list[CoalitionSample]]]:
+    """Returns the tasks that give the samples for Shapley effects."""
+    law, seed = integrand.points.law, integrand.points.seed
+
+    def values(role: Role, own: Coalitions) -> Array:
+        """Returns (c, S, K, N, k)."""
+        y = integrand.at(role, np.concatenate([own.points(subset) for subset in own.subsets]))
+        return y.reshape(len(y), len(own.subsets), *own.shape, -1)
+
+    def of_the_mean(number: int) -> list[CoalitionSample]:
+        own = Coalitions(law, integrand.effort.coalition_cells(law, integrand.cost), seed, number)
+        return list(own.replicate(values("replicates", own)[0]))
+
+    def of_the_paths(number: int) -> list[CoalitionSample]:
+        own = Coalitions(law, COALITION_CELLS, seed, number)
+        return [own.sample("paths", values("paths", own))]
+
+    def under_the_laws() -> list[CoalitionSample]:
+        own, laws = Coalitions(law, COALITION_CELLS // 2, seed, 0), (integrand.points, *integrand.resampled)
+        return [own.sample("laws", np.concatenate([values("laws", replace(own, law=each.law)) for each in laws]))]
+
+    tasks: list[Callable[[], list[CoalitionSample]]] = [under_the_laws] if integrand.resampled else []
+    tasks += [partial(of_the_paths, number) for number in range(_COALITIONS_ON_PATHS)]
+    return tasks + [partial(of_the_mean, number) for number in range(COALITION_REPLICATES)]

@@ -1,87 +1,107 @@
-"""How finely to integrate over an emulator."""
+"""The sizes of the integrals over an emulator, and their points.
+
+A sample has a level, and each level has four times the points of the one before. `kbsi.indices.subset` goes
+up the levels until the integration's error is small beside the emulator's, as far as the effort here allows.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from kbsi.anova.direct import REPLICATES
-from kbsi.base.arrays import floor_power_of_two, generator
-from kbsi.emulators.base import Cost, Regressor
-from kbsi.emulators.emulator import Emulator
-from kbsi.inputs.law import InputLaw
-from kbsi.inputs.sequences import sobol_points
+from kbsi.anova.coalitions import COALITION_REPLICATES, coalition_count
+from kbsi.anova.functionals import Kind, Role
+from kbsi.base.arrays import Array, floor_power_of_two, generator
+from kbsi.inputs.law import InputLaw, InputSubset
+from kbsi.inputs.sequences import sobol_pairs, sobol_points
 
-_USUAL_HALF_WIDTH = 0.009  # the most that the integration leaves for any kernel, unless the output is skewed
-_MOST_FOR_A_TOLERANCE, _MOST_UNASKED = 16, 4  # refinements
-RARE, RARITY = 0.05, 4  # the probability below which an event gets finer integrals, and by what factor
+GRIDS, STRETCHES = 8, 16  # the replicates of the mean: grids, and stretches of a plain or pick-freeze sample
+PLAIN_POINTS, PLAIN_POINTS_ON_PATHS = 2**16, 2**12
+COALITION_CELLS = 1024
+RARE = 0.05  # the probability below which an event's samples start a level higher
+# In the units of a path's `cost`, which are about nanoseconds.
+_BUDGET = 1.5e8  # for the finest sample of one subset and part
+_POINT_COST, _DEPENDENT_POINT_COST = 300, 1500
+_FINEST_GRIDS, _FINEST_PICK_FREEZE = 3, 5  # levels
+_USUAL_LOAD = 24  # subsets × parts; beyond it, each has a smaller budget
+_FOR_A_TOLERANCE = 16  # times the budget, since paid-for runs should not make up for a rough integral
+
+
+def pick_freeze_points(level: int) -> int:
+    return int(512 * 4**level)
+
+
+def grid_shape(subset: InputSubset, level: int) -> tuple[int, int]:
+    """Returns the number of values of X_u, or of each of a pair's inputs, and that of Z."""
+    if subset.interaction:
+        return 2 * round(4 * 2 ** (level / 2)), 16 << level
+    return (16 << level, 64 << level) if len(subset.members) == 1 else (32 << level, 32 << level)
+
+
+def kept_values(role: Role, level: int) -> int:
+    """Of the total AF on one grid. Neighbouring cells add little, and each value is sorted for each output."""
+    return 512 << level if role == "paths" else 1024 << level
 
 
 @dataclass(frozen=True)
-class IntegrationSizes:
-    """Sample sizes.
-
-    `subsampling` divides them, so that large studies take bounded time and get wider intervals. `refinement`
-    multiplies those of the mean, so that the integration's error does not stand in a tolerance's way or
-    hide an accurate emulator's precision.
-    """
-
-    subsampling: int
-    refinement: int = 1
-    rarity: int = 1  # multiplies all sizes, so that enough points meet a rare event
-    variances_only: bool = False  # the grids then serve only the figures
+class Effort:
+    load: int  # subsets × parts
+    rough: bool  # for a learning curve
+    has_tolerance: bool
+    variances_only: bool  # the grids then serve only the figures
 
     @property
     def paths(self) -> int:
-        return 48 if self.subsampling < 8 else 32
+        return 32 if self.rough else 48
 
-    @property
-    def replicates(self) -> int:
-        return REPLICATES if self.subsampling < 16 else REPLICATES // 2
+    def path_level(self, subset: InputSubset, kind: Kind) -> int:
+        if self.rough:
+            return 0
+        return int(kind == "pick-freeze" or (len(subset.members) == 1 and self.load <= 2 * _USUAL_LOAD))
 
-    @property
-    def path_points(self) -> int:
-        return {1: 2048, 2: 2048, 4: 1024, 8: 512, 16: 256}[self.subsampling] * self.rarity
+    def levels(self, subset: InputSubset, kind: Kind, cost: float) -> range:
+        """Those that the mean's samples may have, if one of its values has that cost."""
+        if self.rough:
+            return range(0)
+        if kind == "grids" and self.variances_only:
+            return range(subset.interaction, subset.interaction + 1)
+        budget = _BUDGET * min(_USUAL_LOAD / self.load, 1) / min(len(subset.members), 2) ** 2
+        if self.has_tolerance:
+            budget *= _FOR_A_TOLERANCE
+        cost += _POINT_COST if subset.independent_of_rest else _DEPENDENT_POINT_COST
+        if kind == "grids":
+            finest = math.log(budget / cost / GRIDS / math.prod(grid_shape(subset, 0)), 4)
+            return range(1 + int(np.clip(finest, 0, _FINEST_GRIDS)))
+        finest = math.log(budget / cost / pick_freeze_points(0) / (1 if subset.independent_of_rest else 3), 4)
+        return range(2, 1 + int(np.clip(finest, 2, _FINEST_PICK_FREEZE)))
 
-    def points(self, cost: Cost) -> int:
-        return (2**15, 2**15, 2**13)[cost] * max(self.refinement, self.rarity) // self.subsampling
-
-    def cells(self, cost: Cost) -> int:
-        cells = (2**16, 2**13, 2**11)[cost] * max(self.refinement, self.rarity)
-        return max(256, (2**10 if self.variances_only else cells) // self.subsampling)
-
-    def coalition_cells(self, cost: Cost, subsets: int) -> int:
-        """Of each grid, for this many subsets in a replicate."""
-        return int(np.clip(floor_power_of_two(self.points(cost) / subsets), 1024, 2**13))
-
-    def coarser(self, factor: int) -> IntegrationSizes:
-        return replace(self, subsampling=min(factor * self.subsampling, 16), refinement=1)
-
-
-def integration_sizes(
-    emulator: Emulator, law: InputLaw, subsets: int, tolerance: float | None, emulator_error: float | None
-) -> IntegrationSizes:
-    """Fine enough for the tolerance, and for the emulator's error relative to the output's spread."""
-    runs = max((len(regressor.y) for regressor in emulator.regressors), default=0)
-    load = subsets * max(len(emulator.regressors), len(emulator.outputs) / 8) * np.clip(runs / 500, 1, 4)
-    subsampling = min(floor_power_of_two((load / 10) ** 0.5), 8)
-    targets = [
-        (max(target, 1e-6), most / subsampling**2)
-        for target, most in ((tolerance, _MOST_FOR_A_TOLERANCE), (emulator_error, _MOST_UNASKED))
-        if target is not None and most / subsampling**2 >= 2
-    ]
-    if not targets:
-        return IntegrationSizes(subsampling)
-    half_width = max(_USUAL_HALF_WIDTH, *(_variance_error(each, law) for each in emulator.regressors))
-    # It falls about as points^(-2/3), and should leave half of the target to the emulator.
-    wanted = max(min(2 * subsampling * (2 * half_width / target) ** 1.5, most) for target, most in targets)
-    return IntegrationSizes(subsampling, floor_power_of_two(wanted))
+    def coalition_cells(self, law: InputLaw, cost: float) -> int:
+        """Of each of a replicate's grids. All the replicates together get the budget of four subsets."""
+        points = 4 * _BUDGET / (cost + _DEPENDENT_POINT_COST) / COALITION_REPLICATES
+        return int(np.clip(floor_power_of_two(points / coalition_count(law.d)), COALITION_CELLS, 2**13))
 
 
-def _variance_error(regressor: Regressor, law: InputLaw) -> float:
-    """The relative half-width of the variance at the usual sizes. An index has about as much."""
-    rng = generator(0, "effort")
-    values = regressor.sample_paths(0, 1.0, rng)(law.sample(sobol_points(law.width, 2**15, rng)))
-    variances = ((values - values.mean()) ** 2).reshape(2 * REPLICATES, -1).mean(axis=1)
-    return float(2 * variances.std(ddof=1) / np.sqrt(len(variances)) / (variances.mean() or 1))
+class Points:
+    """Scrambled Sobol' points of a law. All subsets, outputs and levels share them, and so do all laws."""
+
+    def __init__(self, law: InputLaw, seed: int) -> None:
+        self.law, self.seed = law, seed
+        self._units: dict[str, Array] = {}
+        self._samples: dict[str, Array] = {}
+
+    def units(self, name: str, count: int) -> Array:
+        """The two sides of a pick-freeze sample, a and b, take turns along one sequence's coordinates."""
+        if len(self._units.get(name, ())) < count and name in ("a", "b"):
+            pair = sobol_pairs(self.law.width, count, generator(self.seed, "emulated"))
+            self._units["a"], self._units["b"] = map(np.asfortranarray, pair)
+        elif len(self._units.get(name, ())) < count:
+            self._units[name] = sobol_points(self.law.width, count, generator(self.seed, "emulated", name))
+        return self._units[name][:count]
+
+    def sample(self, name: str, count: int) -> Array:
+        """Each input's values lie together in memory, since that is how an emulator reads them."""
+        if len(self._samples.get(name, ())) < count:
+            self._samples[name] = np.asfortranarray(self.law.sample(self.units(name, count)))
+        return self._samples[name][:count]

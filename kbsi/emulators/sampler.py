@@ -1,181 +1,170 @@
-"""One emulated scalar's AF samples: exact for an additive emulator, and otherwise on grids."""
+"""One input subset's AF samples from an emulator, at any level and for any of its columns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cache
 
 import numpy as np
 
-from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions, coalition_count
-from kbsi.anova.direct import REPLICATES
-from kbsi.anova.functionals import AfSample, OutputSample, PickFreezeSample, Role, Sample
-from kbsi.anova.grid import Grid, grid_sample, replicated_samples
-from kbsi.anova.pairs import mixed_for_pair, pair_sample, replicated_pair_samples
-from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
-from kbsi.base.arrays import Array, generator
-from kbsi.emulators.base import Cost, SamplePaths
-from kbsi.emulators.integration import IntegrationSizes
-from kbsi.inputs.law import InputLaw, InputSubset
-from kbsi.inputs.sequences import sobol_pairs
-
-_LAW_CELLS = 1024  # the laws share their points, so few show how an index changes between them
-_COALITIONS_ON_PATHS = 2  # replicates
+from kbsi.anova.functionals import AfSample, Kind, PickFreezeSample, Role, SubsetSample, SubsetSampler
+from kbsi.anova.pairs import mixed_for_pair
+from kbsi.anova.pick_freeze import SOURCES
+from kbsi.base.arrays import Array
+from kbsi.emulators.columns import Columns, Source, side_by_side
+from kbsi.emulators.grids import Grids
+from kbsi.emulators.integration import GRIDS, STRETCHES, Effort, Points, pick_freeze_points
+from kbsi.inputs.law import InputSubset
 
 
 @dataclass(frozen=True)
-class Scalar:
-    """A regressor's mean and sample paths, or those of an event."""
+class Integrand:
+    """What all subsets share."""
 
-    mean: SamplePaths
-    paths: SamplePaths
-    centre: Array  # of the mean's values
-
-
-@dataclass(frozen=True)
-class Sampler:
-    """It gives every scalar the same points."""
-
-    law: InputLaw
-    resampled: Sequence[InputLaw]  # where the law came from a table
-    sizes: IntegrationSizes
-    cost: Cost
-    seed: int
-
-    @cached_property
-    def _units(self) -> tuple[Array, Array]:
-        return sobol_pairs(self.law.width, self.sizes.points(Cost.LOW), generator(self.seed, "emulated"))
-
-    @cached_property
-    def _points(self) -> list[Array]:
-        return [self.law.sample(unit) for unit in self._units]
+    columns: list[Columns]
+    points: Points
+    resampled: list[Points]  # of laws from halves of a table
+    effort: Effort
 
     @property
-    def plain(self) -> Array:
-        """A sample of the input law."""
-        return self._points[0][: self.sizes.points(self.cost)]
+    def cost(self) -> float:
+        return _cost(self.columns)
 
-    def of_subsets(self, scalar: Scalar, subsets: Mapping[int, InputSubset], exact: bool) -> list[Sample]:
-        if not subsets:
+    def at(self, role: Role, x: Array) -> Array:
+        """Returns the centred values of every column, (c, N, k)."""
+        found = {each: each.at(role, x) for each in dict.fromkeys(each.source for each in self.columns)}
+        return np.concatenate([each.centred(found[each.source]).mT for each in self.columns], axis=1).mT
+
+    def having(self, wanted: Sequence[int]) -> list[Columns]:
+        """Returns those that hold the samples' columns of these numbers."""
+        owners = np.repeat(np.arange(len(self.columns)), [len(each.centre) for each in self.columns])
+        return [self.columns[k] for k in np.unique(owners[list(wanted)])]
+
+    def sampler(self, number: int, subset: InputSubset) -> SubsetSampler:
+        if max(subset.members) >= self.points.law.d:
+            return _OfTheSeed(self, number, subset)
+        if self.columns[0].source.regressor.additive and not any(each.limits for each in self.columns):
+            return _Exact(self, number, subset)
+        return OnGrids(self, number, subset)
+
+
+class OnGrids(SubsetSampler):
+    """The direct estimators, run on the emulator: pick-freeze samples for variances, and grids for the rest."""
+
+    def __init__(self, integrand: Integrand, number: int, subset: InputSubset) -> None:
+        self._integrand, self._number, self._subset = integrand, number, subset
+        # A joint index takes the single outputs' samples again, and an event its quantity's values.
+        self.of, self._values, self._points = (cache(each) for each in (self._of, self._at, self._points_for))
+
+    def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
+        own, effort = self._integrand.having(columns), self._integrand.effort
+        kinds: tuple[Kind, ...] = ("pick-freeze", "grids")
+        levels = [effort.path_level(self._subset, kind) + self._rare(own) for kind in kinds]
+        found = [self._joined(own, kind, "paths", level) for kind, level in zip(kinds, levels, strict=True)]
+        return [*found[0], *found[1], *self._under_laws(own)]
+
+    def levels(self, columns: Sequence[int], kind: Kind) -> range:
+        own = self._integrand.having(columns)
+        levels = self._integrand.effort.levels(self._subset, kind, _cost(own))
+        return levels[self._rare(own) :] or levels
+
+    def replicates(self, columns: Sequence[int], kind: Kind, level: int) -> list[SubsetSample]:
+        return self._joined(self._integrand.having(columns), kind, "replicates", level)
+
+    @staticmethod
+    def _rare(columns: list[Columns]) -> int:
+        return int(len(columns) == 1 and columns[0].is_rare)
+
+    def _joined(self, columns: list[Columns], kind: Kind, role: Role, level: int) -> list[SubsetSample]:
+        return side_by_side([self.of(each, kind, role, level) for each in columns])
+
+    def _under_laws(self, columns: list[Columns]) -> list[SubsetSample]:
+        if not self._integrand.resampled:
             return []
-        found = list(self._exactly(scalar, subsets) if exact else self._by_sampling(scalar, subsets))
-        if self.resampled:
-            found += [self._under_laws(scalar.mean, *each) for each in subsets.items()]
-        return sorted(found, key=lambda sample: getattr(sample, "subset", 0))
+        return self._joined(columns, "grids", "laws", self._rare(columns))
 
-    def of_output(self, scalar: Scalar, values: Array) -> Iterator[OutputSample]:
-        """`values` are the mean's at the plain sample."""
-        few = slice(2 * self.sizes.path_points)
-        yield OutputSample("replicates", (values - scalar.centre).reshape(2 * REPLICATES, -1, 1))
-        yield OutputSample("paths", (scalar.paths(self._points[0][few]) - scalar.centre).T[..., None])
-        if self.resampled:
-            under = [scalar.mean(law.sample(self._units[0][few])) for law in (self.law, *self.resampled)]
-            yield OutputSample("laws", np.stack(under) - scalar.centre)
+    def _of(self, columns: Columns, kind: Kind, role: Role, level: int) -> list[SubsetSample]:
+        values = [columns.centred(each) for each in self._values(columns.source, kind, role, level)]
+        if kind == "grids":
+            grids = self._grids(role, level)[0]
+            y = np.concatenate([each.mT.reshape(len(each), each.shape[-1], -1, *grids.shape) for each in values], 2)
+            y = y.swapaxes(1, 2).reshape(-1, y.shape[1], *grids.shape)
+            whole, *halves = grids.samples(self._number, role, y)
+            drawn = role == ("replicates" if self._subset.interaction else "paths")
+            samples: list[SubsetSample] = [replace(whole, at=grids.positions() if drawn else None), *halves]
+        else:
+            split, subset, others = _splitter(role), self._subset, None
+            a, b, mixed, *singles = map(split, values)
+            if subset.independent_of_rest:
+                others = split(columns.effects.of_others(subset.members, pick_freeze_points(level))[None])
+            mixed = mixed_for_pair(a, mixed, *singles) if singles else mixed
+            samples = [PickFreezeSample(self._number, a, b, mixed, role=role, of_others=others)]
+        return list(map(columns.noise.added, samples))
 
-    def of_coalitions(self, scalar: Scalar) -> Iterator[Sample]:
-        cells = self.sizes.coalition_cells(self.cost, coalition_count(self.law.d))
-        for number in range(COALITION_REPLICATES):
-            own = Coalitions(self.law, cells, self.seed, number)
-            yield from own.replicate(_on_coalitions(scalar.mean, own)[0])
-        for number in range(_COALITIONS_ON_PATHS):
-            own = Coalitions(self.law, _LAW_CELLS, self.seed, number)
-            yield own.sample("paths", _on_coalitions(scalar.paths, own))
-        if self.resampled:
-            own = Coalitions(self.law, _LAW_CELLS // 2, self.seed, 0)
-            under = [
-                _on_coalitions(scalar.mean, replace(own, law=law)) for law in (self.law, *self.resampled)
-            ]
-            yield own.sample("laws", np.concatenate(under))
+    def _grids(self, role: Role, level: int) -> list[Grids]:
+        laws = [self._integrand.points, *(self._integrand.resampled if role == "laws" else [])]
+        return [Grids(points, self._subset, level, GRIDS if role == "replicates" else 1) for points in laws]
 
-    def _exactly(self, scalar: Scalar, subsets: Mapping[int, InputSubset]) -> Iterator[Sample]:
-        members, x = [subset.members for subset in subsets.values()], self._points[0]
-        output, firsts, totals = (
-            v.reshape(*v.shape[:-2], REPLICATES, -1, 1) for v in scalar.mean.exact_functionals(members, x)
-        )
-        few = x[: self.sizes.path_points]
-        path_output, path_firsts, path_totals = (
-            np.swapaxes(v, -1, -2)[..., None] for v in scalar.paths.exact_functionals(members, few)
-        )
-        for k, (index, subset) in enumerate(subsets.items()):
-            at = few[None, :, subset.members[0]] if len(subset.members) == 1 else None
-            yield AfSample(index, "replicates", firsts[k], totals[k], output)
-            yield AfSample(index, "paths", path_firsts[k], path_totals[k], path_output, at=at)
+    def _at(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:
+        """Returns the source's values, each (c, N, m)."""
+        subset = self._subset
+        if kind == "pick-freeze" and subset.independent_of_rest:
+            singles = [(j,) for j in subset.members if subset.interaction]
+            mixes = [(), tuple(range(source.points.law.d)), subset.members, *singles]
+            return [source.mixed(role, members, pick_freeze_points(level)) for members in mixes]
+        if kind == "grids" and level > 1:  # too many points to keep
+            return [source.at(role, x) for grids in self._grids(role, level) for x in grids.batches()]
+        return [source.at(role, x) for x in self._points(kind, role, level)]
 
-    def _by_sampling(self, scalar: Scalar, subsets: Mapping[int, InputSubset]) -> Iterator[Sample]:
-        """The direct estimator, run on the emulator."""
-        law, sizes, listed = self.law, self.sizes, [*subsets.values()]
-        of_mean = self._pick_freeze(scalar.mean, listed, sizes.points(self.cost))
-        of_paths = self._pick_freeze(scalar.paths, listed, sizes.path_points)
-        for (index, subset), on_mean, on_paths in zip(subsets.items(), of_mean, of_paths, strict=True):
-            yield pick_freeze_sample(index, on_mean[0], on_mean[1], on_mean[2], scalar.centre, 2 * REPLICATES)
-            a, b, mixed = ((values - scalar.centre).T[..., None] for values in on_paths)
-            yield PickFreezeSample(index, a, b, mixed, role="paths")
-
-            cost = self.cost if subset.independent_of_rest else Cost.HIGH
-            grid = Grid(law, subset, sizes.cells(cost), self.seed)
-            y = _on_grids(scalar.mean, grid, range(sizes.replicates))
-            if subset.interaction:
-                yield from replicated_pair_samples(index, y, grid.positions(range(len(y))))
-            else:
-                yield from replicated_samples(
-                    index, y, grid.row_weights, most=sizes.points(Cost.LOW) // REPLICATES
-                )
-
-            grid = Grid(law, subset, sizes.path_points, self.seed)
-            sample = _one_grid(index, "paths", scalar.paths, grid)
-            yield sample if subset.interaction else replace(sample, at=grid.positions(range(1)))
-
-    def _pick_freeze(
-        self, paths: SamplePaths, subsets: list[InputSubset], size: int
-    ) -> Iterator[list[Array]]:
-        """For each subset, the values at A, at B and at their mix."""
-        wanted = [subset.members for subset in subsets if subset.independent_of_rest]
-        wanted = list(
-            dict.fromkeys(wanted + [(j,) for each in subsets if each.interaction for j in each.members])
-        )
-        if wanted:
-            a, b = (x[:size] for x in self._points)
-            mixed = dict(zip(wanted, paths.pick_freeze(wanted, a, b), strict=True))
-            at_a, at_b = paths(a), paths(b)
-        for subset in subsets:
-            if subset.interaction:
-                singles = (mixed[j,] for j in subset.members)
-                yield [at_a, at_b, mixed_for_pair(at_a, mixed[subset.members], *singles)]
-            elif subset.independent_of_rest:
-                yield [at_a, at_b, mixed[subset.members]]
-            else:
-                units = [unit[: min(size, self.sizes.points(Cost.HIGH))] for unit in self._units]
-                yield [paths(self.law.points(subset, units[u], units[z])) for u, z in SOURCES]
-
-    def _under_laws(self, mean: SamplePaths, index: int, subset: InputSubset) -> AfSample:
-        grids = [
-            Grid(law, subset, _LAW_CELLS * self.sizes.rarity, self.seed)
-            for law in (self.law, *self.resampled)
-        ]
-        samples = [_one_grid(index, "laws", mean, grid) for grid in grids]
-        arrays = [name for name, values in vars(samples[0]).items() if isinstance(values, np.ndarray)]
-        joined: dict[str, Any] = {
-            name: np.concatenate([vars(each)[name] for each in samples]) for name in arrays
-        }
-        return replace(samples[0], **joined)
+    def _points_for(self, kind: Kind, role: Role, level: int) -> list[Array]:
+        if kind == "grids":
+            return [np.hstack([x.T for grids in self._grids(role, level) for x in grids.batches()]).T]
+        points = self._integrand.points
+        units = [points.units(name, pick_freeze_points(level)) for name in "ab"]
+        return [points.law.points(self._subset, units[u], units[z]) for u, z in SOURCES]
 
 
-def _on_grids(paths: SamplePaths, grid: Grid, numbers: range) -> Array:
-    """Returns (c, K, N, 1), with a copy for each grid and function."""
-    values = [paths(grid.points(number)).T.reshape(-1, *grid.shape) for number in numbers]
-    return np.concatenate(values)[..., None]
+class _Exact(OnGrids):
+    """An additive emulator's AFs are known at any point."""
+
+    def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
+        own = self._integrand.having(columns)
+        return [*self._sampled(own, "paths", pick_freeze_points(1)), *self._under_laws(own)]
+
+    def levels(self, columns: Sequence[int], kind: Kind) -> range:
+        return range(3, 5) if kind == "grids" and not self._integrand.effort.rough else range(0)
+
+    def replicates(self, columns: Sequence[int], kind: Kind, level: int) -> list[SubsetSample]:
+        return self._sampled(self._integrand.having(columns), "replicates", pick_freeze_points(level))
+
+    def _sampled(self, columns: list[Columns], role: Role, size: int) -> list[SubsetSample]:
+        x, split = self._integrand.points.sample("a", size), _splitter(role)
+        return side_by_side([[self._sample(each, role, x, split)] for each in columns])
+
+    def _sample(self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]) -> SubsetSample:
+        paths, members = columns.source.paths if role == "paths" else columns.source.mean, self._subset.members
+        output, (first,), (total,) = paths.exact_functionals([members], x)
+        at = x[None, :, members[0]] if role == "paths" and len(members) == 1 else None
+        return columns.noise.added(AfSample(self._number, role, split(first), split(total), split(output), at=at))
 
 
-def _one_grid(index: int, role: Role, paths: SamplePaths, grid: Grid) -> AfSample:
-    y = _on_grids(paths, grid, range(1))
-    if grid.subset.interaction:
-        return pair_sample(index, role, y)
-    return grid_sample(index, role, y, grid.row_weights)
+class _OfTheSeed(_Exact):
+    """The AF of a random simulator's seed is the emulator's noise."""
+
+    def _under_laws(self, columns: list[Columns]) -> list[SubsetSample]:
+        return []
+
+    def _sample(self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]) -> SubsetSample:
+        output = split(columns.centred(columns.source.mixed(role, (), len(x))))
+        noise = columns.noise.values(role, *output.shape[:2])
+        return AfSample(self._number, role, noise, noise, output - output.mean(axis=1, keepdims=True) + noise)
 
 
-def _on_coalitions(paths: SamplePaths, own: Coalitions) -> Array:
-    """(c, S, K, N, 1)."""
-    values = np.stack([paths(own.points(subset)).reshape(*own.shape, -1) for subset in own.subsets])
-    return np.moveaxis(values, -1, 0)[..., None]
+def _cost(columns: list[Columns]) -> float:
+    return sum(source.mean.cost for source in dict.fromkeys(each.source for each in columns))
+
+
+def _splitter(role: Role) -> Callable[[Array], Array]:
+    """Returns what makes copies of values (c, N, m): the paths are copies, and the mean has stretches."""
+    return lambda values: values if role == "paths" else values.reshape(STRETCHES, -1, values.shape[-1])

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
-from kbsi.anova.functionals import Af, AfSample, Sample
+from kbsi.anova.functionals import INDEXED
 from kbsi.anova.pairs import pairs_among
 from kbsi.base.arrays import Array
+from kbsi.emulators.grids import Grids
+from kbsi.emulators.sampler import Integrand
 from kbsi.indices.discrepancy import covariance
 from kbsi.inputs.law import InputLaw, InputSubset
 
@@ -30,21 +32,22 @@ class RoughShares:
 
 
 def rough_shares(
-    samples: Iterable[Sample], subsets: Sequence[InputSubset], d: int, loadings: Array
+    integrand: Integrand, subsets: Sequence[InputSubset], loadings: Array, parts: list[list[int]]
 ) -> RoughShares:
+    """From one grid of the mean for each input."""
+    d, loadings = integrand.points.law.d, loadings[:, np.concatenate(parts)]
+    plain = np.hstack([each.plain for each in integrand.columns])[None]
+    variance = (covariance(plain, plain)[0] @ loadings * loadings).sum(axis=0)
     shares = RoughShares(*np.zeros((2, d, loadings.shape[1])))
-    for sample in samples:
-        if not (isinstance(sample, AfSample) and sample.role == "replicates"):
-            continue
-        j, *others = subsets[sample.subset].members
+    for number, subset in enumerate(subsets):
+        j, *others = subset.members
         if j < d and not others:
-            matrices = (
-                covariance(values, values, weights).mean(axis=0) for values, weights in map(sample.of, Af)
-            )
-            first, total, output = ((matrix @ loadings * loadings).sum(axis=0) for matrix in matrices)
-            output = np.where(output > 0, output, 1)
-            shares.total[j] = np.maximum(shares.total[j], total / output)
-            shares.interactions[j] = (total - first) / output
+            grids = Grids(integrand.points, subset, level=1, count=1)
+            y = integrand.at("replicates", next(grids.batches())).mT
+            (sample,) = grids.samples(number, "laws", y.reshape(*y.shape[:2], *grids.shape))
+            matrices = (covariance(v, v, weights).mean(axis=0) for v, weights in map(sample.of, INDEXED))
+            first, total = ((each @ loadings * loadings).sum(axis=0) / np.where(variance > 0, variance, 1) for each in matrices)
+            shares.total[j], shares.interactions[j] = np.maximum(shares.total[j], total), total - first
     return shares
 
 
@@ -73,8 +76,3 @@ def interacting_pairs(law: InputLaw, shares: RoughShares, asked: bool) -> list[I
     ranked = [pairs[k] for k in np.argsort(-most, kind="stable") if asked or most[k] > _INTERACTING]
     usual = _MOST_PAIRS if shares.total.shape[1] <= _MANY_OUTPUTS else _MOST_FOR_MANY
     return sorted(ranked[: _MOST_ASKED if asked else usual], key=attrgetter("members"))
-
-
-def coarsening(pairs: int, asked: bool) -> int:
-    """The factor on the sample sizes that keeps the pairs from costing more than the single inputs."""
-    return 1 if asked and pairs <= 15 else 2 if pairs <= 45 else 4

@@ -7,18 +7,18 @@ scores and a valid independence test, and the steps themselves show how the indi
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from kbsi.base.arrays import Array
+from kbsi.base.workers import Report
 from kbsi.emulators.base import Regressor, State, Task
-from kbsi.emulators.components import decompose
+from kbsi.emulators.components import Components, Group, decompose, has_a_basis
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.torch_settings import standard_settings
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
@@ -66,99 +66,100 @@ class TrainingRuns:
     plain: Array  # whether a run is a draw from the law, and not chosen or reused; only those are scored
     designed: slice  # the steps divide these rows; rows before them serve every step, and rows after the last
 
-    @property
+    @cached_property
     def sizes(self) -> list[int]:
         """The number of rows in each step. Repeats of a point stay together."""
         x = self.x[self.designed]
         starts = self.designed.start + np.flatnonzero(np.append(True, (x[1:] != x[:-1]).any(axis=1)))
         return [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(self.x)]
 
+    def components(self, regressor: type[Regressor]) -> Components:
+        outputs = list(self.outputs)
+        series = [[outputs.index(name) for name in each if name in outputs] for each in self.series]
+        alone = [outputs.index(name) for name in (*self.events, *self.gradients) if name in outputs]
+        return decompose(self.y, series, alone, regressor.can_share)
 
-class _Steps(NamedTuple):
-    """Of one component."""
+
+class Steps(NamedTuple):
+    """Of one group of m components."""
 
     regressors: list[Regressor]
-    predicted: Array  # (N,), for the held-out runs, and NaN for the others
+    predicted: Array  # (N, m), for the held-out runs, and NaN for the others
     std: Array
-    inflation: float
+    inflation: Array  # (m,)
+    noise: Array
+    form: str
+
+    def state(self) -> State:
+        return self._asdict() | {"regressors": [each.state() for each in self.regressors]}
+
+    @staticmethod
+    def from_state(state: State, regressor: type[Regressor]) -> Steps:
+        return Steps(**state)._replace(regressors=list(map(regressor.from_state, state["regressors"])))
 
 
-def train(
-    method: str,
-    regressor: type[Regressor],
-    options: Mapping[str, Any],
-    runs: TrainingRuns,
-    level: float,
-    cores: int,
+def fit_in_steps(
+    regressor: type[Regressor], options: Mapping[str, Any], runs: TrainingRuns, group: Group, report: Report
+) -> Steps:
+    known = np.flatnonzero(np.isfinite(group.scores[:, 0]))
+    x, y = runs.x[known], group.scores[known]
+    declared = [name for name in np.array(runs.outputs)[group.loadings[0] != 0] if name in runs.gradients]
+    gradients = runs.gradients[declared[0]][known] if declared else None
+    task = Task(runs.law, y.min(axis=0), y.max(axis=0), len(y), options, gradients)
+    # An output that the first runs lack still needs a few for its first step.
+    counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
+    ends = np.cumsum([0, *regressor.step_costs(counts)])
+
+    def report_step(k: int, share: float) -> None:
+        report(float((ends[k] + share * (ends[k + 1] - ends[k])) / ends[-1]))
+
+    steps: list[Regressor] = []
+    for k, count in enumerate(counts):
+        own = replace(task, report=partial(report_step, k))
+        steps.append(regressor.fit(x[:count], y[:count], own, steps[-1] if steps else None))
+        report_step(k, 1)
+
+    predicted, std = np.full((2, *group.scores.shape), np.nan)
+    seen = max(int(np.sum(known < runs.designed.stop)), counts[-2])
+    for k in (-3, -2):
+        # Tuned without these runs, but predicting each from all the others, as the last step would.
+        unseen = slice(counts[k], min(counts[k + 1], seen))
+        found = steps[k].conditioned(x[:seen], y[:seen]).leave_one_out()
+        predicted[known[unseen]], std[known[unseen]] = (each[unseen] for each in found)
+    # The one calibration: the held-out runs' mean square error, against the one that was predicted for them.
+    # Chosen runs count here, and they check the tails.
+    error, expected = _mean_of_known((group.scores - predicted) ** 2), _mean_of_known(std**2)
+    inflation = np.sqrt(np.fmax(error / np.where(expected > 0, expected, np.nan), 1))
+    return Steps(steps, predicted, std, inflation, steps[-1].noise(), steps[-1].describe())
+
+
+def learning_curve(
+    method: str, runs: TrainingRuns, components: Components, fitted: Sequence[Steps], level: float
 ) -> LearningCurve:
-    law, y, outputs = runs.law, runs.y, list(runs.outputs)
-    apart = [*runs.series, *([name] for name in (*runs.events, *runs.gradients))]
-    components = decompose(y, [[outputs.index(name) for name in each if name in outputs] for each in apart])
-
-    def fit(k: int) -> _Steps:
-        scores = components.scores[:, k]
-        known, name = np.isfinite(scores), outputs[abs(components.loadings[k]).argmax()]
-        gradients = runs.gradients[name][known] if name in runs.gradients else None
-        task = Task(law, scores[known].min(), scores[known].max(), int(known.sum()), options, gradients)
-        return _fit_in_steps(regressor, task, runs, scores)
-
-    # An event's quantity is often an output too, and is then fitted once.
-    keys = [scores.tobytes() for scores in components.scores.T]
-    firsts = [keys.index(key) for key in dict.fromkeys(keys)]
-    with standard_settings(), ThreadPoolExecutor(cores) as pool:
-        found = list((map if cores == 1 or len(firsts) < 2 else pool.map)(fit, firsts))
-    fitted = [found[firsts.index(keys.index(key))] for key in keys]
-
+    law, y, loadings = runs.law, runs.y, components.loadings
     final = Emulator(
         method=method,
         inputs=list(law.names),
-        outputs=outputs,
+        outputs=list(runs.outputs),
         labels=[labels_of(marginal) for marginal in law.marginals],
         support=np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T,
         centre=components.centre,
-        loadings=components.loadings,
+        loadings=loadings,
         regressors=[],
         events=runs.events,
-        inflation=np.array([each.inflation for each in fitted]),
+        inflation=np.concatenate([[], *(each.inflation for each in fitted)]),
         truncation=components.truncation(y),
     )
     emulators = [
         replace(final, regressors=[each.regressors[k] for each in fitted]) for k in range(len(SHARES))
     ]
-    predicted, std = (
-        np.nan_to_num([[each.predicted, each.std] for each in fitted]).reshape(-1, 2, len(y)).swapaxes(0, 1)
-    )
-    held_out = components.centre + predicted.T @ components.loadings
+    predicted = np.nan_to_num(np.hstack([y[:, :0], *(each.predicted for each in fitted)]))
+    std = np.nan_to_num(np.hstack([y[:, :0], *(each.std for each in fitted)]))
+    held_out = components.centre + predicted @ loadings
     held_out[np.isnan(y) | ((np.arange(len(y)) < runs.sizes[-3]) | ~runs.plain)[:, None]] = np.nan
-    reach = ndtri((1 + level) / 2) * np.sqrt(std.T**2 @ components.loadings**2 + final.truncation**2)
+    reach = ndtri((1 + level) / 2) * np.sqrt(std**2 @ loadings**2 + final.truncation**2)
     calibration = _mean_of_known(np.where(np.isnan(held_out), np.nan, abs(y - held_out) <= reach))
     return LearningCurve(runs.sizes, emulators, held_out, calibration)
-
-
-def _fit_in_steps(regressor: type[Regressor], task: Task, runs: TrainingRuns, scores: Array) -> _Steps:
-    known = np.flatnonzero(np.isfinite(scores))
-    x, y = runs.x[known], scores[known]
-    # An output that the first runs lack still needs a few for its first step.
-    counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
-    steps: list[Regressor] = []
-    for count in counts:
-        steps.append(regressor.fit(x[:count], y[:count], task, steps[-1] if steps else None))
-
-    held_out, seen = (
-        np.full((2, len(scores)), np.nan),
-        max(int(np.sum(known < runs.designed.stop)), counts[-2]),
-    )
-    for k in (-3, -2):
-        # Tuned without these runs, but predicting each from all the others, as the last step would.
-        unseen = slice(counts[k], min(counts[k + 1], seen))
-        held_out[:, known[unseen]] = np.array(steps[k].conditioned(x[:seen], y[:seen]).leave_one_out())[
-            :, unseen
-        ]
-    # The one calibration: the held-out runs' mean square error, against the one that was predicted for them.
-    # Chosen runs count here, and they check the tails.
-    predicted, std = held_out
-    error, expected = _mean_of_known((scores - predicted) ** 2), _mean_of_known(std**2)
-    return _Steps(steps, predicted, std, float(np.sqrt(error / expected)) if error > expected > 0 else 1.0)
 
 
 def _mean_of_known(values: Array) -> Array:
@@ -166,22 +167,21 @@ def _mean_of_known(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def scores_by_output(curve: LearningCurve, y: Array, plain: Array) -> dict[str, dict[str, Any]]:
+def scores_by_output(curve: LearningCurve, fitted: Sequence[Steps], y: Array, plain: Array) -> dict[str, dict[str, Any]]:
     """Q², calibration and the unexplained share of the variance, for each output that varies."""
     emulator = curve.emulators[-1]
-    noise = np.array([regressor.noise() for regressor in emulator.regressors]) @ emulator.loadings**2
+    noise = np.concatenate([[], *(each.noise for each in fitted)]) @ emulator.loadings**2
+    forms, on_a_basis = [each.form for each in fitted for _ in each.noise], has_a_basis(emulator.loadings)
     errors = _mean_of_known((y - curve.held_out) ** 2)
     scores = {}
     for j in np.flatnonzero(emulator.loadings.any(axis=0)):
         variance, used = np.nanvar(y[plain, j]) or np.nanvar(y[:, j]), np.flatnonzero(emulator.loadings[:, j])
-        shared = np.count_nonzero(emulator.loadings[used[0]]) > 1
         scores[emulator.outputs[j]] = {
             "q2": float(1 - errors[j] / variance),
             "calibration": float(curve.calibration[j]),
             "noise_share": float(min(noise[j] / variance, 1)),
             "runs": int(np.isfinite(y[:, j]).sum()),
             "form": f"shared basis of {len(used)} components"
-            if shared
-            else emulator.regressors[used[0]].describe(),
+            if on_a_basis[j] else forms[used[0]],
         }
     return scores

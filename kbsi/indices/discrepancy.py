@@ -13,7 +13,7 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.kernels.base import Kernel, NormKernel, OutputScale, VarianceKernel, inner
 
-GROUPS = 48  # into which `compress` cuts a sample
+GROUPS, GROUPS_FOR_MANY = 48, 16  # into which `compress` cuts a sample; many outputs would take minutes
 _MOST_PAIR_VALUES = 2**17  # beyond this, a vector's values meet a few random partners instead of all
 _MOST_PARTNERS = 8
 
@@ -67,14 +67,16 @@ def compress(values: Array, weights: Array | None, groups: int) -> tuple[Array, 
     edges = np.unique(np.round(size * (1 - np.cos(np.linspace(0, np.pi, groups + 1))) / 2).astype(int))
     share = np.add.reduceat(mass, edges[:-1], axis=-1)
 
-    def mean(weighted: Array) -> Array:
-        return np.add.reduceat(weighted, edges[:-1], axis=-1) / np.where(share > 0, share, 1)
+    def mean(terms: Array) -> Array:
+        if weights is None:
+            return np.add.reduceat(terms, edges[:-1], axis=-1) / np.diff(edges)
+        return np.add.reduceat(mass * terms, edges[:-1], axis=-1) / np.where(share > 0, share, 1)
 
-    centre = mean(mass * values)
+    centre = mean(values)
     deviation = values - np.repeat(centre, np.diff(edges), axis=-1)
-    squares = mass * deviation * deviation
-    variance = mean(squares)
-    third_moment = mean(squares * deviation)
+    powers = deviation * deviation
+    variance = mean(powers)
+    third_moment = mean(np.multiply(powers, deviation, out=powers))
     # The nodes are the roots of t² - (third moment / variance) t - variance, from the group's mean.
     midpoint = third_moment / np.where(variance > 0, 2 * variance, 1)
     half_distance = np.sqrt(variance + midpoint**2)
@@ -150,8 +152,7 @@ class AfValues:
 
 def covariance(left: Array, right: Array, weights: Array | None = None) -> Array:
     """The symmetric mean product of two (c, N, k) arrays."""
-    weighted = right / right.shape[1] if weights is None else right * weights[..., None]
-    product = left.swapaxes(1, 2) @ weighted
+    product = left.mT @ right / right.shape[1] if weights is None else left.mT @ (right * weights[..., None])
     return (product + product.swapaxes(1, 2)) / 2
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,19 @@ class MainEffects:
         self.pairs: dict[str, list[dict[str, Any]]] = {name: [] for name in drawn}  # each one's joint effect
         self.histograms: dict[str, dict[str, list[float]]] = {}
         self.effects: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in drawn}  # output, input
+
+    def of_samples(self, samples: Iterable[Sample], columns: list[int]) -> dict[str, Any]:
+        """Returns what `add` takes, from one subset's samples with only these columns. It changes nothing."""
+        own = copy(self)
+        own._projection = self._projection[columns]
+        own.pairs, own.effects = {name: [] for name in self._drawn}, {name: {} for name in self._drawn}
+        list(own.watch(samples))
+        return {"pairs": own.pairs, "effects": own.effects}
+
+    def add(self, found: dict[str, Any]) -> None:
+        for name in self._drawn:
+            self.pairs[name] += found["pairs"][name]
+            self.effects[name] |= found["effects"][name]
 
     def watch(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         seen = set()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +12,11 @@ from scipy.special import ndtr, ndtri
 
 from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import AfValues, LogScaled, shuffle
+from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.kernels.base import Kernel
 
+TEST_COLUMNS = ["output", "kernel", "input", "test", "statistic", "critical_value", "p_value"]
+_GIVEN_THE_OTHERS = "_independent"  # ends the name of a test with the subset last in the dependency model
 _FEWEST_DRAWS, _MOST_DRAWS = 2000, 40_000  # 2,000 give a p-value of 0.05 to ±0.01
 
 
@@ -22,6 +27,19 @@ class TestResult:
     statistic: Array
     critical_value: Array
     p_value: Array
+
+
+def rows_of_test(
+    law: InputLaw, subset: InputSubset, name: str, kernel: str, outputs: Sequence[str], result: TestResult
+) -> list[Any]:
+    """For an input that no dependence touches, one test answers both questions."""
+    endings = [_GIVEN_THE_OTHERS if subset.last else ""]
+    if subset.independent_of_rest and law.dependence is not None:
+        endings.append(_GIVEN_THE_OTHERS)
+    by_output = list(zip(outputs, result.statistic, result.critical_value, result.p_value, strict=True))
+    return [
+        (output, kernel, subset.name, name + ending, *row) for ending in endings for output, *row in by_output
+    ]
 
 
 def pair_sums(terms: Array, log_factor: Array) -> tuple[LogScaled, LogScaled]:

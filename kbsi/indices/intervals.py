@@ -76,6 +76,16 @@ class Ratio:
             )
         return np.exp(np.where(logs < _DIVERGED, logs, np.nan))
 
+    def controlled(self, known: LogScaled) -> Ratio:
+        """With the denominator's `known` value. Its replicates' errors then are a control variate."""
+        numerators, errors = self.numerator.values, self.denominator.values - known.values
+        scatter = errors - errors.mean(axis=0)
+        squares = np.sum(scatter**2, axis=0)
+        slope = np.sum(numerators * scatter, axis=0) / np.where(squares > 0, squares, 1)
+        # An AF's variance is part of the output's, so any other slope is chance.
+        adjusted = replace(self.numerator, values=numerators - np.clip(slope, 0, 1) * errors)
+        return Ratio(adjusted, known, self.exponent)
+
     def interval(self, quotient: Array, margin: Array) -> Interval:
         """It is built for the quotient, which is close to Gaussian, and then raised to the power.
 
@@ -132,9 +142,14 @@ def grid_bias(estimate: Array, on_half_grids: Array) -> ErrorComponent:
     return ErrorComponent(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 
 
+def of_copies(copies: Ratio) -> Array:
+    """(c, T): each copy's own index."""
+    return copies.index(_quotient(copies.numerator.values, copies.denominator.values))
+
+
 def changes(copies: Ratio) -> Array:
     """(c - 1, T): each copy's index less the first's."""
-    indices = copies.index(_quotient(copies.numerator.values, copies.denominator.values))
+    indices = of_copies(copies)
     return np.nan_to_num(indices[1:] - indices[0])
 
 

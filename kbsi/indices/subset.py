@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
-from typing import get_args
 
 import numpy as np
 
-from kbsi.anova.functionals import Af, PairedSample, PickFreezeSample, Role, SubsetSample
+from kbsi.anova.functionals import INDEXED, Af, Kind, PairedSample, PickFreezeSample, Role, SubsetSample
+from kbsi.base.arrays import Array
 from kbsi.indices import intervals
-from kbsi.indices.discrepancy import GROUPS, LogScaled, compression_error
+from kbsi.indices.discrepancy import GROUPS, GROUPS_FOR_MANY, LogScaled, compression_error
 from kbsi.indices.independence import TestResult, pair_sums, paper_test
-from kbsi.indices.intervals import Interval, Ratio
-from kbsi.indices.summaries import Covariances, Discrepancies, IndexSettings
+from kbsi.indices.intervals import ErrorComponent, Interval, Ratio
+from kbsi.indices.summaries import Covariances, Discrepancies, IndexSettings, SharedOutput
 from kbsi.indices.targets import Targets
 from kbsi.kernels.base import NormKernel, VarianceKernel
 
-_FEW_TARGET_SETS, _GROUPS_FOR_MANY = 4, 16  # with all the groups, hundreds of outputs would take minutes
+_FEW_TARGET_SETS = 4
 _ROUNDING_ERROR = 1e-9  # of a plain mean of a million terms, at worst
 # No emulator resolves an effect below this share of the output's size, and a root would magnify its residue.
 _RESOLUTION = 1e-5
@@ -34,77 +34,135 @@ def estimator_for(
     first = next(rest)
     if isinstance(first, PairedSample):
         return FromPairs(first, target_sets, settings)
-    return FromReplicates(chain([first], rest), target_sets, settings, test)
+    estimator = FromReplicates(target_sets, settings, test)
+    estimator.read(chain([first], rest))
+    return estimator
 
 
 class FromReplicates:
     """For grids and pick-freeze samples, of the simulator or of an emulator."""
 
     def __init__(
-        self, samples: Iterable[SubsetSample], target_sets: list[Targets], settings: IndexSettings, test: bool
+        self,
+        target_sets: list[Targets],
+        settings: IndexSettings,
+        test: bool = False,
+        afs: Sequence[Af] = INDEXED,
+        outputs: Sequence[SharedOutput] = (),
     ) -> None:
-        self._target_sets, self._settings = target_sets, settings
-        self._groups = GROUPS if len(target_sets) <= _FEW_TARGET_SETS else _GROUPS_FOR_MANY
-        roles: tuple[Role, ...] = get_args(Role)
-        self._discrepancies = {
-            role: [
-                Discrepancies(each, settings, self._groups, test and role == "replicates")
-                for each in target_sets
-            ]
-            for role in roles
-        }
-        self._covariances = {role: Covariances(pool=role == "replicates") for role in roles}
-        # Pick-freeze samples come first, and then give their role's covariances in the grids' place.
-        without_covariances = {"half_grids"}
+        """`outputs` has one for each set of targets, where the grids do not bring their own denominators."""
+        self._target_sets, self._settings, self._test = target_sets, settings, test
+        self._afs, self._outputs = afs, outputs
+        self._groups = GROUPS if len(target_sets) <= _FEW_TARGET_SETS else GROUPS_FOR_MANY
+        if outputs:
+            self._groups = outputs[0].groups
+        self._discrepancies: dict[Role, list[Discrepancies]] = {}
+        self._covariances: dict[Role, Covariances] = {}
+        self._with_pick_freeze: set[Role] = set()
+        self._errors: dict[tuple[Af, str, int], list[ErrorComponent]] = {}
+
+    def read(self, samples: Iterable[SubsetSample]) -> None:
+        """They take the place of any earlier ones of their role and kind."""
+        discrepancies: dict[Role, list[Discrepancies]] = {}
+        covariances: dict[Role, Covariances] = {}
         for sample in samples:
             assert not isinstance(sample, PairedSample)
+            role = sample.role
+            # Pick-freeze samples come first, and then give their role's covariances in the grids' place.
             if isinstance(sample, PickFreezeSample):
-                without_covariances.add(sample.role)
+                self._with_pick_freeze.add(role)
             else:
-                for summary in self._discrepancies[sample.role]:
+                if role not in discrepancies:
+                    discrepancies[role] = [
+                        Discrepancies(each, self._settings, self._groups, self._test and role == "replicates", self._afs)
+                        for each in self._target_sets
+                    ]
+                for summary in discrepancies[role]:
                     summary.add(sample)
-            gives = isinstance(sample, PickFreezeSample) or sample.role not in without_covariances
-            if gives and settings.needs_covariances:
-                self._covariances[sample.role].add(sample)
+                if role == "half_grids" or role in self._with_pick_freeze or sample.output is None:
+                    continue
+            if self._settings.needs_covariances:
+                covariances.setdefault(role, Covariances(pool=role == "replicates")).add(sample)
+        self._discrepancies |= discrepancies
+        self._covariances |= covariances
 
     def interval(self, af: Af, label: str, target_set: int) -> Interval:
         """For one kernel and set of targets."""
-        kernel, level = self._settings.kernels[label], self._settings.level
-        targets = self._target_sets[target_set]
-        roles: tuple[Role, ...] = ("replicates", "half_grids", "paths", "laws")
-        replicates, half_grids, paths, laws = (self._discrepancies[role][target_set] for role in roles)
-
-        def ratio(role: Role) -> Ratio:
-            if isinstance(kernel, VarianceKernel):
-                return self._covariances[role].ratio(af, kernel, targets, self._settings.q)
-            return self._discrepancies[role][target_set].ratio(af, label)
-
-        interval = intervals.with_sampling_error(ratio("replicates"), level)
-        if not self._settings.integration_error:
-            interval = Interval(interval.estimate, interval.estimate, interval.estimate)
-        elif half_grids and not isinstance(kernel, VarianceKernel):  # pick-freeze samples have no such bias
-            on_half_grids = intervals.with_sampling_error(ratio("half_grids"), level).estimate
-            interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids))
-        if laws:
-            interval = interval.plus(intervals.law_error(intervals.changes(ratio("laws")), level))
-        if paths:
-            interval = interval.plus(intervals.emulator_error(intervals.changes(ratio("paths")), level))
-            variance = targets.scale.trace[:, 0]
-            interval = interval.zeroed(replicates.mean_squares(af).mean(axis=0) < _RESOLUTION**2 * variance)
+        kernel, interval = self._settings.kernels[label], self._integral(af, label, target_set)
+        if self._outputs and (relative := self._outputs[target_set].relative_errors.get(label)) is not None and self._has("replicates"):
+            interval = interval.plus(ErrorComponent(*[relative * interval.estimate] * 2, in_quadrature=True))
+        for error in self._other_errors(af, label, target_set):
+            interval = interval.plus(error)
+        if self._has("paths"):
+            variance = self._target_sets[target_set].scale.trace[:, 0]
+            size = self._discrepancies["paths"][target_set].mean_squares(af)[0]
+            if self._has("replicates"):
+                size = self._discrepancies["replicates"][target_set].mean_squares(af).mean(axis=0)
+            interval = interval.zeroed(size < _RESOLUTION**2 * variance)
         from_a_mean = isinstance(kernel, NormKernel | VarianceKernel)  # no pairs, and so no compression
-        relative = _ROUNDING_ERROR if from_a_mean else compression_error(self._groups)
-        interval = interval.plus(intervals.numerical_error(interval.estimate, relative))
+        relative_error = _ROUNDING_ERROR if from_a_mean else compression_error(self._groups)
+        interval = interval.plus(intervals.numerical_error(interval.estimate, relative_error))
+        return interval.down_to_zero(self._within_noise(af, label, target_set))
 
-        # An index measures a size, so noise alone lifts it above zero. Is the AF within that noise?
-        within_noise = np.zeros(len(targets.names), bool)
+    def widths(self, kind: Kind) -> Iterator[tuple[Array, Array]]:
+        """Yields how wide the samples of this kind make the intervals, and how wide all else does."""
+        for label, kernel in self._settings.kernels.items():
+            from_pick_freeze = isinstance(kernel, VarianceKernel) and bool(self._with_pick_freeze)
+            for number in range(len(self._target_sets)) if from_pick_freeze == (kind == "pick-freeze") else ():
+                integrals = [self._integral(af, label, number) for af in self._afs]
+                others = [
+                    np.linalg.norm([each.below + each.above for each in self._other_errors(af, label, number)], axis=0)
+                    for af in self._afs
+                ]
+                yield np.max([each.high - each.low for each in integrals], axis=0), np.max(others, axis=0)
+
+    def _has(self, role: Role) -> bool:
+        return role in self._discrepancies
+
+    def _ratio(self, role: Role, af: Af, label: str, target_set: int) -> Ratio:
+        kernel, q = self._settings.kernels[label], self._settings.q
+        if isinstance(kernel, VarianceKernel):
+            ratio = self._covariances[role].ratio(af, kernel, self._target_sets[target_set], q)
+            known = self._outputs[target_set].denominators.get((role, label)) if self._outputs else None
+            return ratio.controlled(known) if known else ratio
+        numerator, own = (self._discrepancies[role][target_set].of(each, label) for each in (af, Af.OUTPUT))
+        assert numerator
+        return Ratio(numerator, own or self._outputs[target_set].denominators[role, label], q / kernel.root)
+
+    def _integral(self, af: Af, label: str, target_set: int) -> Interval:
+        """Returns the estimate with the error of its integration, which a learning curve leaves out."""
+        level, on_variances = self._settings.level, isinstance(self._settings.kernels[label], VarianceKernel)
+        if "replicates" not in (self._covariances if on_variances else self._discrepancies):
+            estimate = intervals.of_copies(self._ratio("paths", af, label, target_set))[0]
+            return Interval(estimate, estimate, estimate)
+        interval = intervals.with_sampling_error(self._ratio("replicates", af, label, target_set), level)
+        if self._has("half_grids") and not on_variances:  # pick-freeze samples have no such bias
+            on_half_grids = intervals.with_sampling_error(self._ratio("half_grids", af, label, target_set), level)
+            interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids.estimate))
+        return interval
+
+    def _other_errors(self, af: Af, label: str, target_set: int) -> list[ErrorComponent]:
+        if (key := (af, label, target_set)) not in self._errors:
+            self._errors[key] = [
+                error_of(intervals.changes(self._ratio(role, *key)), self._settings.level)
+                for role, error_of in intervals.ERROR_OF_ROLE.items()
+                if self._has(role)
+            ]
+        return self._errors[key]
+
+    def _within_noise(self, af: Af, label: str, target_set: int) -> Array:
+        """An index measures a size, so noise alone lifts it above zero. Is the AF within that noise?"""
+        summaries = {role: each[target_set] for role, each in self._discrepancies.items()}
+        within = np.zeros(len(self._target_sets[target_set].names), bool)
         # An emulator's variances do not come from its grids, and its paths show their noise.
-        if half_grids and af is Af.FIRST_ORDER and not (paths and isinstance(kernel, VarianceKernel)):
-            on_half, on_whole = (each.mean_squares(af).mean(axis=0) for each in (half_grids, replicates))
-            within_noise |= on_half > _MOSTLY_NOISE * on_whole
-        if paths:
-            error = np.quantile(paths.distances_from_mean(af), level, axis=0)
-            within_noise |= paths.mean_squares(af)[0] <= error
-        return interval.down_to_zero(within_noise)
+        from_grids = not (self._has("paths") and isinstance(self._settings.kernels[label], VarianceKernel))
+        if self._has("half_grids") and af is Af.FIRST_ORDER and from_grids:
+            on_half = summaries["half_grids"].mean_squares(af).mean(axis=0)
+            within |= on_half > _MOSTLY_NOISE * summaries["replicates"].mean_squares(af).mean(axis=0)
+        if self._has("paths"):
+            error = np.quantile(summaries["paths"].distances_from_mean(af), self._settings.level, axis=0)
+            within |= summaries["paths"].mean_squares(af)[0] <= error
+        return within
 
     def test(self, label: str, target_set: int) -> TestResult:
         sums = self._discrepancies["replicates"][target_set].pair_sums[label]

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kbsi.anova.functionals import Af, AfSample, PickFreezeSample
+from kbsi.anova.functionals import INDEXED, Af, AfSample, OutputSample, PickFreezeSample, Role
 from kbsi.base.arrays import Array, chunks
 from kbsi.indices.discrepancy import AfValues, LogScaled, covariance, from_covariances
 from kbsi.indices.independence import disjoint_pair_sums
-from kbsi.indices.intervals import Ratio
+from kbsi.indices.intervals import Ratio, with_sampling_error
 from kbsi.indices.targets import Targets
 from kbsi.inputs.estimation import Estimated
 from kbsi.kernels.base import Kernel, VarianceKernel
@@ -29,7 +30,7 @@ class IndexSettings:
     level: float
     standardise: bool
     estimated: Estimated = field(default_factory=Estimated)
-    integration_error: bool = True  # a learning curve's intervals leave it out
+    tolerance: float | None = None
 
     def power(self, label: str) -> float:
         """A small index grows as its effect's share of the variance, to this power."""
@@ -55,7 +56,7 @@ class Covariances:
         if isinstance(sample, AfSample):
             matrices = np.stack([covariance(v, v, weights) for v, weights in map(sample.of, Af)], axis=1)
         else:
-            matrices = np.stack([covariance(left, right) for left, right in sample.factors()], axis=1)
+            matrices = np.stack([share * covariance(left, right) for left, right, share in sample.factors()], axis=1)
             if sample.adjustment is not None:
                 matrices += sample.adjustment[..., None] * np.eye(matrices.shape[-1])
         self.matrices.append(matrices)
@@ -81,46 +82,39 @@ class Discrepancies:
     """Of the samples of one role, for one set of targets and every kernel that needs the AFs' values."""
 
     def __init__(
-        self, targets: Targets, settings: IndexSettings, groups: int, for_test: bool = False
+        self, targets: Targets, settings: IndexSettings, groups: int, for_test: bool = False, afs: Sequence[Af] = INDEXED
     ) -> None:
         self._targets, self._settings, self._groups, self._for_test = targets, settings, groups, for_test
-        self._of = {af: _AfSummary() for af in Af}
+        self._of = {af: _AfSummary() for af in (*afs, Af.OUTPUT)}
         self.pair_sums: dict[str, PairSums] = defaultdict(list)  # by kernel, of the total AF
 
-    def __bool__(self) -> bool:
-        return bool(self._of[Af.TOTAL].mean_squares)
-
     def add(self, sample: AfSample) -> None:
-        targets, are_paths = self._targets, sample.role == "paths"
-        for af, summary in self._of.items():
-            values, weights = sample.of(af)
-            for copies in chunks(
-                len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.scale.variance.size)
-            ):
-                own_weights = None if weights is None else weights[copies]
-                own = AfValues(
-                    targets.view(values[copies]),
-                    own_weights,
-                    targets.scale,
-                    sample.role in ("paths", "laws"),
-                    self._groups,
-                )
-                if af is not Af.OUTPUT:
-                    summary.mean_squares.append(own.mean_square())
-                if af is not Af.OUTPUT and are_paths:
-                    difference = replace(own, values=own.values - targets.view(values[:1]))
-                    summary.from_first_copy.append(difference.mean_square())
-                for label, kernel in self._settings.kernels.items():
-                    if not isinstance(kernel, VarianceKernel):
-                        summary.discrepancies[label].append(own.discrepancy(kernel))
-                    if af is Af.TOTAL and self._for_test:
-                        self.pair_sums[label].append(disjoint_pair_sums(own, kernel))
+        for af in self._of:
+            if af is not Af.OUTPUT or sample.output is not None:
+                self.add_values(af, sample.role, *sample.of(af))
 
-    def ratio(self, af: Af, label: str) -> Ratio:
-        numerator, denominator = (
-            LogScaled.joined(self._of[each].discrepancies[label]) for each in (af, Af.OUTPUT)
-        )
-        return Ratio(numerator, denominator, self._settings.q / self._settings.kernels[label].root)
+    def add_values(self, af: Af, role: Role, values: Array, weights: Array | None) -> None:
+        targets, summary, first_copy = self._targets, self._of[af], None
+        if af is Af.OUTPUT and self._settings.variances_only:
+            return
+        for copies in chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.scale.variance.size)):
+            own_weights = None if weights is None else weights[copies]
+            own = AfValues(targets.view(values[copies]), own_weights, targets.scale, role in ("paths", "laws"), self._groups)
+            if af is not Af.OUTPUT:
+                summary.mean_squares.append(own.mean_square())
+            if af is not Af.OUTPUT and role == "paths":
+                first_copy = own.values[:1] if first_copy is None else first_copy
+                summary.from_first_copy.append(replace(own, values=own.values - first_copy).mean_square())
+            for label, kernel in self._settings.kernels.items():
+                if not isinstance(kernel, VarianceKernel):
+                    summary.discrepancies[label].append(own.discrepancy(kernel))
+                if af is Af.TOTAL and self._for_test:
+                    self.pair_sums[label].append(disjoint_pair_sums(own, kernel))
+
+    def of(self, af: Af, label: str) -> LogScaled | None:
+        """(c, T), or None if the samples lack that AF."""
+        found = self._of[af].discrepancies[label]
+        return LogScaled.joined(found) if found else None
 
     def mean_squares(self, af: Af) -> Array:
         """(c, T)."""
@@ -129,3 +123,33 @@ class Discrepancies:
     def distances_from_mean(self, af: Af) -> Array:
         """(paths, T): the mean square by which each path's AF differs from that of the emulator's mean."""
         return np.concatenate(self._of[af].from_first_copy)[1:]
+
+
+class SharedOutput:
+    """The denominators of an emulator's indices, from plain samples that are far larger than one grid."""
+
+    def __init__(
+        self, targets: Targets, columns: list[int], samples: Iterable[OutputSample], settings: IndexSettings, groups: int
+    ) -> None:
+        """It keeps the targets as they follow from only these columns."""
+        self.targets, self.groups = replace(targets, projection=targets.projection[columns]), groups
+        self.denominators: dict[tuple[Role, str], LogScaled] = {}
+        self.relative_errors: dict[str, Array] = {}
+        for sample in samples:
+            summary = Discrepancies(targets, settings, groups, afs=())
+            summary.add_values(Af.OUTPUT, sample.role, sample.output, None)
+            for label, kernel in settings.kernels.items():
+                found = summary.of(Af.OUTPUT, label)
+                if isinstance(kernel, VarianceKernel) and sample.role == "replicates":
+                    matrices = covariance(sample.output, sample.output)
+                    found = from_covariances(kernel, matrices, targets.projection, targets.scale, pool=True)
+                if found:
+                    self._keep(sample.role, label, found, settings)
+
+    def _keep(self, role: Role, label: str, found: LogScaled, settings: IndexSettings) -> None:
+        self.denominators[role, label] = found
+        if role == "replicates":
+            pooled = LogScaled(found.values.mean(axis=0, keepdims=True), found.log_factor)
+            self.denominators[role, label] = self.denominators["half_grids", label] = pooled
+            ratio = Ratio(found, pooled, settings.q / settings.kernels[label].root)
+            self.relative_errors[label] = with_sampling_error(ratio, settings.level).high - 1

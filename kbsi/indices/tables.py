@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kbsi.anova.functionals import Af, Functionals, Sample, SubsetSample
+from kbsi.anova.functionals import Af, Functionals
 from kbsi.base.arrays import Array
 from kbsi.base.errors import listing
+from kbsi.base.workers import Workers
 from kbsi.indices import tails
+from kbsi.indices.af_intervals import AfIntervals
 from kbsi.indices.definitions import FIRST, TOTAL, indices_for, reported
-from kbsi.indices.independence import TestResult, holm
-from kbsi.indices.intervals import Interval, unknown_share, weighted_sum
+from kbsi.indices.effects import MainEffects
+from kbsi.indices.independence import TEST_COLUMNS, holm
+from kbsi.indices.intervals import Interval, weighted_sum
 from kbsi.indices.measures.base import Evidence, Measure
-from kbsi.indices.subset import estimator_for
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT, Targets, make_targets
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.kernels.base import VarianceKernel
 
 INDEX_COLUMNS = ["output", "kernel", "input", "order", "estimate", "low", "high"]
-TEST_COLUMNS = ["output", "kernel", "input", "test", "statistic", "critical_value", "p_value"]
-_GIVEN_THE_OTHERS = "_independent"  # ends the name of a test with the subset last in the dependency model
 _NEGLIGIBLE_SIZE = 0.1  # an effect with this share of the output's size has 1% of its variance
 _MOST_REFERENCE_VALUES = 2**23
 
@@ -53,26 +53,17 @@ class Estimates:
         return replace(self, indices=indices, tests=merged(self.tests, other.tests), measures=measures)
 
 
-def rows_of_test(
-    law: InputLaw, subset: InputSubset, name: str, kernel: str, outputs: Sequence[str], result: TestResult
-) -> list[Any]:
-    """For an input that no dependence touches, one test answers both questions."""
-    endings = [_GIVEN_THE_OTHERS if subset.last else ""]
-    endings += [_GIVEN_THE_OTHERS] * (subset.independent_of_rest and law.dependence is not None)
-    by_output = list(zip(outputs, result.statistic, result.critical_value, result.p_value, strict=True))
-    return [
-        (output, kernel, subset.name, name + ending, *row) for ending in endings for output, *row in by_output
-    ]
-
-
 def estimate_indices(
     functionals: Functionals,
     law: InputLaw,
     subsets: list[InputSubset],
     outputs: Sequence[str],
     settings: IndexSettings,
+    *,
     holdout: pd.DataFrame | None = None,
     measures: Sequence[Measure] = (),
+    effects: MainEffects | None = None,
+    workers: Workers | None = None,
 ) -> Estimates:
     """An emulator brings its `holdout` tests.
 
@@ -84,40 +75,20 @@ def estimate_indices(
     )
     tail_indices = tails.tail_index(on_outputs)
     variance, robust = tails.output_scale(on_outputs, tail_indices)
-    target_sets = make_targets(outputs, variance, loadings, settings.standardise)
+    parts = functionals.parts if functionals.sampler else None
+    target_sets = make_targets(outputs, variance, loadings, settings.standardise, parts)
     names = [*outputs, JOINT] if len(outputs) > 1 else list(outputs)
     if functionals.purpose == "learning curve":
         target_sets, names = target_sets[-1:], names[-1:]
-        settings = replace(settings, integration_error=False)
 
-    tests = None if holdout is None else _with_decisions(holdout, settings.level)
-    af_intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}
-    test_rows = []
-    others: list[Sample] = []
-    for number, samples in groupby(_of_subsets(functionals, others), key=lambda sample: sample.subset):
-        subset = [*subsets, *functionals.subsets][number]
-        unvisited = any(law.names[j] in settings.estimated.unvisited_inputs for j in subset.members)
-        statistics = functionals.statistics if subset.name else ()
-        estimator = estimator_for(samples, target_sets, settings, test=bool(statistics))
-        for (target_set, targets), label in product(enumerate(target_sets), settings.kernels):
-            for af in (Af.FIRST_ORDER, Af.TOTAL):
-                found = estimator.interval(af, label, target_set)
-                if af is Af.TOTAL and functionals.interaction_bounds is not None:
-                    first = af_intervals[subset, Af.FIRST_ORDER, label, target_set]
-                    found = _bounded(first, functionals.interaction_bounds[number], targets, settings, label)
-                if share := settings.estimated.unvisited:
-                    found = found.plus(unknown_share(found, share, settings.power(label), unvisited))
-                if isinstance(settings.kernels[label], VarianceKernel) and not np.isnan(found.estimate).all():
-                    found = found.at_most(1.0)  # an AF never has more variance than the output
-                af_intervals[subset, af, label, target_set] = found
-            for statistic in statistics:
-                test_rows += rows_of_test(
-                    law, subset, statistic, label, targets.names, estimator.test(label, target_set)
-                )
-
-    indices = _index_table(af_intervals, law, subsets, names, target_sets, list(settings.kernels))
-    if tests is None:
-        tests = _with_decisions(pd.DataFrame(test_rows, columns=TEST_COLUMNS), settings.level)
+    workers = workers or Workers()
+    found = AfIntervals(functionals, law, subsets, target_sets, settings)
+    found.compute(effects, workers)
+    indices = _index_table(found.intervals, law, subsets, names, target_sets, list(settings.kernels))
+    if functionals.purpose == "learning curve":
+        return Estimates(indices, pd.DataFrame(), {}, [])
+    tests = pd.DataFrame(found.test_rows, columns=TEST_COLUMNS) if holdout is None else holdout
+    tests = _with_decisions(tests, settings.level)
     # Variances always keep their order, and an event's other indices hardly ever do.
     ordered = [label for label, kernel in settings.kernels.items() if isinstance(kernel, VarianceKernel)]
     warnings = tails.kernel_warnings(reference, tail_indices, target_sets, settings.kernels)
@@ -132,7 +103,7 @@ def estimate_indices(
         )
     if not settings.standardise:
         warnings += tails.unit_warnings(outputs, variance * ~np.isin(outputs, functionals.events))
-    evidence = Evidence(law, outputs, settings, functionals, target_sets, af_intervals, others)
+    evidence = Evidence(law, outputs, settings, functionals, target_sets, found.intervals, found.others, workers)
     tables = {each.name: _measure_table(each, evidence, names) for each in measures}
     sets = [
         {"inputs": [law.names[j] for j in subset.members], "output": output, "kernel": label, "total": total}
@@ -141,30 +112,6 @@ def estimate_indices(
     ]
     parameters = _kernel_parameters(settings, target_sets)
     return Estimates(indices, _by_output(tests, names), parameters, warnings, tables, sets)
-
-
-def _of_subsets(functionals: Functionals, others: list[Sample]) -> Iterator[SubsetSample]:
-    """The other samples go to `others`."""
-    for sample in functionals.samples:
-        if isinstance(sample, SubsetSample):
-            yield sample
-        else:
-            others.append(sample)
-
-
-def _bounded(
-    first: Interval, bounds: Array, targets: Targets, settings: IndexSettings, label: str
-) -> Interval:
-    """A total index with no estimate. Only for shares of variance is it known to lie within limits."""
-    kernel, unknown = settings.kernels[label], np.full(len(targets.names), np.nan)
-    if not isinstance(kernel, VarianceKernel):
-        return Interval(unknown, unknown, unknown)
-    variances = targets.scale.variance * kernel.stretch(targets.scale)[:, 0] ** 2
-    # The interactions' covariance has at most this trace, and so at most this Frobenius norm.
-    size = variances.sum(axis=1) if kernel.uses_trace else np.linalg.norm(variances, axis=1)
-    interactions = (bounds[targets.scale.columns] * variances).sum(axis=1) / size
-    high = np.minimum(first.high ** (0.5 / settings.q) + interactions, 1) ** (2 * settings.q)
-    return Interval(unknown, np.minimum(first.low, high), high)
 
 
 def _measure_table(measure: Measure, evidence: Evidence, outputs: Sequence[str]) -> pd.DataFrame:

@@ -28,16 +28,22 @@ class Targets:
         k, count, width = self.projection.shape
         if self.selects:
             flat = values[..., self.scale.columns.ravel()]
+        elif width == 1:
+            return np.asarray(self.projection[..., 0].T @ values.mT)[..., None]
         else:
             flat = values @ self.projection.reshape(k, -1)
         return np.ascontiguousarray(np.moveaxis(flat.reshape(*flat.shape[:-1], count, width), -2, -3))
 
 
 def make_targets(
-    outputs: Sequence[str], variance: Array, loadings: Array | None, standardise: bool
+    outputs: Sequence[str], variance: Array, loadings: Array | None, standardise: bool, parts: Sequence[Sequence[int]] | None = None
 ) -> list[Targets]:
-    """Constant outputs are left out: they have no index, and must not change the joint one."""
-    varying = np.flatnonzero(variance > 0)
+    """Constant outputs are left out: they have no index, and must not change the joint one.
+
+    With `parts`, only their outputs are targets, and no set has those of two.
+    """
+    own = [np.array(part)[variance[part] > 0] for part in map(list, [range(len(outputs))] if parts is None else parts)]
+    varying = np.sort(np.concatenate([np.zeros(0, int), *own]))
     basis = np.eye(len(outputs)) if loadings is None else loadings
 
     def targets(names: list[str], columns: Array, scaled: bool) -> Targets:
@@ -46,8 +52,9 @@ def make_targets(
         return Targets(names, scale, basis[:, columns] / np.sqrt(unit), loadings is None and not scaled)
 
     found = [
-        targets([outputs[j] for j in varying[some]], varying[some, None], False)
-        for some in chunks(len(varying), _OUTPUTS_AT_ONCE)
+        targets([outputs[j] for j in part[some]], part[some, None], False)
+        for part in own
+        for some in chunks(len(part), _OUTPUTS_AT_ONCE)
     ]
     if len(outputs) > 1 and len(varying):
         found.append(targets([JOINT], varying[None], standardise))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
@@ -19,6 +19,9 @@ from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.methods.fitted import Fit
 from kbsi.methods.gradients import Declared
 from kbsi.simulators.runs import Runs
+
+if TYPE_CHECKING:
+    from kbsi.methods.fitting import Fitting
 
 
 @dataclass(frozen=True)
@@ -126,13 +129,17 @@ class Method(ABC):
         """What a reader of its results should know, though nothing is wrong."""
         return []
 
-    def fit(self, runs: Runs, cores: int) -> Fit:
+    def fitting(self, runs: Runs) -> Fitting:
         """Only for a method that is emulated."""
         raise NotImplementedError
 
     @abstractmethod
     def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
         """The final AFs, and then any for other purposes."""
+
+    def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
+        """Those of a step of an emulator's learning curve."""
+        raise NotImplementedError
 
     @classmethod
     @abstractmethod

@@ -20,7 +20,7 @@ from scipy import integrate, special
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, StudyError, listing
-from kbsi.emulators.base import Cost, Members, Regressor, SamplePaths, Task
+from kbsi.emulators.base import Members, Regressor, SamplePaths, State, Task
 from kbsi.emulators.coordinates import coordinate_for
 from kbsi.indices.measures.base import Measure
 from kbsi.inputs.law import InputLaw
@@ -88,16 +88,15 @@ class AdditivePaths(SamplePaths):
     nodes: Array  # (d, nodes)
     effects: Array  # (d, nodes, c), each centred
     constants: Array  # (c,)
-    cost: Cost = Cost.LOW
 
     def _effect(self, j: int, x: Array) -> Array:
         place = np.interp(x[:, j], self.nodes[j], np.arange(len(_UNITS)))
         below = np.minimum(place.astype(int), len(_UNITS) - 2)
         lower, upper = self.effects[j, below], self.effects[j, below + 1]
-        return np.asarray(lower + (place - below)[:, None] * (upper - lower))
+        return np.asarray(lower + (place - below)[:, None] * (upper - lower)).T[..., None]
 
     def __call__(self, x: Array) -> Array:
-        return self.constants + sum(self._effect(j, x) for j in range(len(self.nodes)))
+        return self.constants[:, None, None] + sum(self._effect(j, x) for j in range(len(self.nodes)))
 
     def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         return self(a) + np.stack([self._effect(j, b) - self._effect(j, a) for (j,) in subsets])
@@ -110,7 +109,7 @@ class AdditivePaths(SamplePaths):
 @dataclass
 class DerivativeExpansion(Regressor):
     x: Array
-    y: Array
+    y: Array  # (runs, 1)
     gradients: Array  # of these runs, and perhaps of later ones
     nodes: Array  # (d, nodes): each input's quantiles
     inverse_densities: Array  # there
@@ -135,11 +134,11 @@ class DerivativeExpansion(Regressor):
         return replace(self, x=x, y=y)
 
     def predict(self, x: Array) -> Array:
-        return self._mean(x)[:, 0]
+        return self._mean(x)[0]
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """By folds, since leaving a run out changes every input's regression."""
-        predicted, folds = np.empty(len(self.y)), np.arange(len(self.y)) % _FOLDS
+        predicted, folds = np.empty(self.y.shape), np.arange(len(self.y)) % _FOLDS
         for left_out in (folds == fold for fold in np.unique(folds)):
             others = replace(
                 self,
@@ -148,12 +147,12 @@ class DerivativeExpansion(Regressor):
                 gradients=self.gradients[: len(self.y)][~left_out],
             )
             predicted[left_out] = others.predict(self.x[left_out])
-        return predicted, np.full(len(self.y), np.sqrt(self.noise()))
+        return predicted, np.full(self.y.shape, np.sqrt(self.noise()))
 
-    def noise(self) -> float:
-        return float(np.var(self._residuals, ddof=1))
+    def noise(self) -> Array:
+        return np.atleast_1d(np.var(self._residuals, ddof=1))
 
-    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
+    def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
         """A wild bootstrap of the derivatives' residuals."""
         if not paths:
             return self._mean
@@ -191,6 +190,10 @@ class DerivativeExpansion(Regressor):
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return replace(cls(**state), y=state["y"].reshape(-1, 1))  # format 2 has it flat
+
     @cached_property
     def _regressions(self) -> list[_Regression]:
         columns = (self.x.T, self.gradients[: len(self.y)].T, self.nodes, self.coordinates)
@@ -214,11 +217,11 @@ class DerivativeExpansion(Regressor):
     @cached_property
     def _mean(self) -> AdditivePaths:
         centred = AdditivePaths(self.nodes, self._effects(np.zeros((len(self.y), 1))), np.zeros(1))
-        return replace(centred, constants=np.mean(self.y[:, None] - centred(self.x), axis=0))
+        return replace(centred, constants=np.mean(self.y - centred(self.x)[0], axis=0))
 
     @property
     def _residuals(self) -> Array:
-        return self.y - self.predict(self.x)
+        return (self.y - self.predict(self.x))[:, 0]
 
 
 class DerivativeMethod(EmulatedMethod):

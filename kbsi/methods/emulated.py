@@ -25,6 +25,7 @@ from kbsi.simulators.runs import Runs
 
 if TYPE_CHECKING:
     from kbsi.methods.fitted import Fit
+    from kbsi.methods.fitting import Fitting
 
 MOST_RUNS = 1_000_000
 # These set the rounds, and so are part of the store's format.
@@ -97,8 +98,8 @@ class EmulatedMethod(Method):
         return without(runs, too_few, remedy)
 
     def warnings(self, runs: Runs) -> list[str]:
-        found = gradient_warnings(runs, self.problem.law.without_seed())
-        for name in runs.events:
+        found = [*gradient_warnings(runs, self.problem.law.without_seed()), *runs.constant_events.values()]
+        for name in (name for name in runs.events if name not in runs.constant_events):
             y = runs.y[:, runs.outputs.index(name)]
             counts = {"show": int(np.sum(y == 1)), "lack": int(np.sum(y == 0))}
             verb = min(counts, key=lambda each: counts[each])
@@ -124,39 +125,31 @@ class EmulatedMethod(Method):
             note += " The gp method with rounds: 4 looks for one."
         return [note]
 
-    def fit(self, runs: Runs, cores: int) -> Fit:
-        from kbsi.methods.fitting import fit  # imports pandas, which a simulator's job does without
+    def fitting(self, runs: Runs) -> Fitting:
+        from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
 
-        return fit(self, runs, cores)
+        return Fitting(self, runs)
+
+    def _request(self, runs: Runs) -> Request:
+        problem = self.problem
+        return Request(problem.law, problem.subsets, problem.seed, problem.level, problem.variances_only, list(runs.constant_events))
+
+    def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
+        found = emulated_functionals(fit.curve.emulators[step], replace(self._request(runs), rough=True))
+        return replace(found, purpose="learning curve")
 
     def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
         assert fit
-        problem, curve, final = self.problem, fit.curve, fit.curve.emulators[-1]
-        best_q2 = max((score["q2"] for score in fit.validation.scores.values()), default=0)
-        error = max(1 - best_q2, 0) ** 0.5
-        # An index errs by about the emulator's relative error at most. While that is ten times the
-        # tolerance, a finer integration is of no use.
-        in_reach = problem.tolerance and error <= 10 * problem.tolerance
-        law = problem.law.without_seed()
-        request = Request(problem.law, problem.subsets, problem.seed, problem.level, problem.variances_only)
+        problem, law = self.problem, self.problem.law.without_seed()
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
-        whole = replace(
-            request,
-            tolerance=problem.tolerance if in_reach else None,
-            emulator_error=error,
-            needs=self.needs,
-            resampled=laws,
-        )
-        found = emulated_functionals(final, whole)
+        request = replace(self._request(runs), has_tolerance=bool(problem.tolerance), needs=self.needs, resampled=laws)
+        found = emulated_functionals(fit.curve.emulators[-1], request)
         if "runs" in self.needs:
             plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
             plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]
             plain = generator(problem.seed, "plain").permutation(plain)[:MOST_PLAIN_RUNS]
             found = replace(found, samples=[*found.samples, PlainRuns(runs.x[plain], runs.y[plain])])
         yield found
-        for emulator in curve.emulators:
-            found = emulated_functionals(emulator, replace(request, quick=True))
-            yield replace(found, purpose="learning curve")
 
     @classmethod
     def source(cls) -> str:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from kbsi.base.arrays import Array, generator, varies
 from kbsi.base.errors import listing
-from kbsi.emulators.base import POOR_Q2
-from kbsi.emulators.holdout import VERSIONS, held_out_losses
-from kbsi.emulators.training import LearningCurve, TrainingRuns, arranged, scores_by_output, train
+from kbsi.base.workers import Report, Workers
+from kbsi.emulators.base import POOR_Q2, State
+from kbsi.emulators.holdout import VERSIONS, Holdout
+from kbsi.emulators.training import Steps, TrainingRuns, arranged, fit_in_steps, learning_curve, scores_by_output
 from kbsi.indices.effects import drawn_outputs
-from kbsi.indices.independence import RandomisationTest, randomisation_draws
-from kbsi.indices.tables import TEST_COLUMNS, rows_of_test
+from kbsi.indices.independence import TEST_COLUMNS, RandomisationTest, randomisation_draws, rows_of_test
 from kbsi.indices.targets import JOINT
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.fitted import Fit, Validation
@@ -24,8 +24,59 @@ _MOST_DRAWN = 1000  # held-out runs, in the report's figure
 _NOISY = 0.05  # the share of the variance from which noise is worth a warning
 
 
-def fit(method: Method, runs: Runs, cores: int) -> Fit:
-    problem, law, first_reused = method.problem, method.problem.law.without_seed(), len(runs.y) - runs.reused
+class Fitting:
+    """Each group of outputs is a task of its own, which another core or another job can take."""
+
+    def __init__(self, method: Method, runs: Runs) -> None:
+        assert method.regressor
+        problem, self._method, self._regressor, self._runs = method.problem, method, method.regressor, runs
+        self._training = _arranged_runs(problem, runs)
+        self._components = self._training.components(self._regressor)
+        tested = [each for each in problem.subsets if each.name and max(each.members) < self._training.law.d]
+        self._holdout = Holdout(self._training, tested, problem.seed)
+        self.activity = f"fitting the {method.name} emulator"
+        # A further output of a group adds about a twentieth.
+        self.costs = [19.0 + group.scores.shape[1] for group in self._components.groups]
+
+    def task(self, number: int, report: Report) -> State:
+        group = self._components.groups[number]
+        steps = fit_in_steps(self._regressor, self._method.options, self._training, group, report)
+        return {"steps": steps.state(), "redrawn": self._holdout.predictions(steps.regressors)}
+
+    def fit(self, workers: Workers) -> Fit:
+        method, training, runs = self._method, self._training, self._runs
+        results = workers.map(self.activity, self.task, self.costs)
+        fitted = [Steps.from_state(each["steps"], self._regressor) for each in results]
+        curve = learning_curve(method.name, training, self._components, fitted, method.problem.level)
+        scores, held_out = scores_by_output(curve, fitted, training.y, training.plain), {}
+        for name in drawn_outputs(list(scores), runs.series):
+            pairs = np.stack([values[:, runs.outputs.index(name)] for values in (training.y, curve.held_out)])
+            held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
+        rows = self._test_rows(np.concatenate([each["redrawn"] for each in results], axis=-1)) if results else []
+        if self._regressor.additive:
+            warnings = _additive_warnings(method.name, scores)
+        else:
+            warnings = _warnings(method.name, scores, method.problem.law.seeded)
+        return Fit(curve, Validation(scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings))
+
+    def _test_rows(self, redrawn: Array) -> list[Any]:
+        """From the components' predictions with each subset redrawn."""
+        problem, outputs, loadings = self._method.problem, self._runs.outputs, self._components.loadings
+        varying = loadings.any(axis=0) & ~np.isin(outputs, list(self._runs.constant_events))
+        names = [*np.array(outputs)[varying].tolist(), *[JOINT][: len(outputs) > 1]]
+        draws, rng = randomisation_draws(len(redrawn), problem.level), generator(problem.seed, "randomisation")
+        test, rows = RandomisationTest(redrawn.shape[1] // VERSIONS, VERSIONS, draws, rng), []
+        for subset, predicted in zip(self._holdout.subsets, redrawn, strict=True):
+            losses = self._holdout.losses(self._components.centre + predicted @ loadings)[..., varying]
+            if len(outputs) > 1:
+                losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
+            if names:
+                rows += rows_of_test(self._training.law, subset, "holdout", "", names, test.test(losses, problem.level))
+        return rows
+
+
+def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
+    law, first_reused = problem.law.without_seed(), len(runs.y) - runs.reused
     rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
     if problem.scrambling:  # the design is independent of the reused runs, so every step may have them
         rows = np.roll(rows, np.count_nonzero(rows >= first_reused))
@@ -41,8 +92,7 @@ def fit(method: Method, runs: Runs, cores: int) -> Fit:
     own = np.flatnonzero(rows < first_reused)
     designed = slice(int(own[0]), int(own[-1]) + 1)
 
-    assert method.regressor
-    training = TrainingRuns(
+    return TrainingRuns(
         law=law,
         x=x,
         y=y,
@@ -53,34 +103,6 @@ def fit(method: Method, runs: Runs, cores: int) -> Fit:
         plain=plain,
         designed=designed,
     )
-    curve = train(method.name, method.regressor, method.options, training, problem.level, cores)
-    scores, held_out = scores_by_output(curve, y, plain), {}
-    for name in drawn_outputs(list(scores), runs.series):
-        pairs = np.stack([values[:, runs.outputs.index(name)] for values in (y, curve.held_out)])
-        held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
-    tests = pd.DataFrame(_test_rows(problem, curve, x, y, plain) if scores else [], columns=TEST_COLUMNS)
-    warnings = (
-        _additive_warnings(method.name, scores)
-        if method.regressor.additive
-        else _warnings(method.name, scores, problem.law.seeded)
-    )
-    return Fit(curve, Validation(scores, held_out, tests, warnings))
-
-
-def _test_rows(problem: Problem, curve: LearningCurve, x: Array, y: Array, plain: Array) -> list[Any]:
-    law, level, final = problem.law.without_seed(), problem.level, curve.emulators[-1]
-    subsets = [subset for subset in problem.subsets if subset.name and max(subset.members) < law.d]
-    rng, varying = generator(problem.seed, "holdout"), final.loadings.any(axis=0)
-    names = [*np.array(final.outputs)[varying].tolist(), *[JOINT][: len(final.outputs) > 1]]
-    draws = randomisation_draws(len(subsets), level)
-    rows, randomisation = [], None
-    for subset, losses in held_out_losses(curve, law, subsets, x, y, plain, rng):
-        randomisation = randomisation or RandomisationTest(len(losses), VERSIONS, draws, rng)
-        losses = losses[..., varying]
-        if len(final.outputs) > 1:
-            losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
-        rows += rows_of_test(law, subset, "holdout", "", names, randomisation.test(losses, level))
-    return rows
 
 
 def _additive_warnings(method: str, scores: dict[str, dict[str, Any]]) -> list[str]:

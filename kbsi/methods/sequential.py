@@ -11,7 +11,6 @@ import numpy as np
 
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.acquisition import Guide, choose_runs
-from kbsi.emulators.base import Regressor
 from kbsi.emulators.emulator import Emulator
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
@@ -47,18 +46,23 @@ def possible_runs(problem: Problem, rounds: list[int]) -> Iterator[Array]:
     yield from (found[0] for size in rounds[1:] if (found := _candidates(problem, size)))
 
 
-def _q2(regressor: Regressor) -> float:
-    return float(1 - np.var(regressor.leave_one_out()[0] - regressor.y) / (regressor.y.var() or 1))
-
-
 def _guides(emulator: Emulator) -> list[Guide]:
-    """The events, and then the outputs that are hardest to predict."""
-    found = [
-        Guide(each, own)
-        for each, own in zip(emulator.regressors, emulator.limits, strict=True)
-        if each.chooses_runs
+    """Returns the events, and then the components whose error is the largest share of some output's variance."""
+    if not (emulator.regressors and emulator.regressors[0].chooses_runs):
+        return []
+    components = [(each, j) for each in emulator.regressors for j in range(each.y.shape[1])]
+    errors = np.concatenate([np.var(each.leave_one_out()[0] - each.y, axis=0) for each in emulator.regressors])
+    variances = np.concatenate([each.y.var(axis=0) for each in emulator.regressors]) @ emulator.loadings**2
+    shares = errors[:, None] * emulator.loadings**2 / np.where(variances > 0, variances, 1)
+    is_event = np.isin(emulator.outputs, list(emulator.events))
+    ranked: list[tuple[int, list[float] | None]] = [
+        (int(emulator.loadings[:, j].argmax()), emulator.events[emulator.outputs[j]])
+        for j in np.argsort(-shares.max(axis=0), kind="stable")
+        if is_event[j]
     ]
-    return sorted(found, key=lambda guide: (not guide.limits, _q2(guide.regressor)))[:_MOST_GUIDING]
+    of_outputs = (shares * ~is_event).max(axis=1)
+    ranked += [(k, None) for k in np.argsort(-of_outputs, kind="stable") if of_outputs[k] > 0]
+    return [Guide(components[k][0].of_output(components[k][1]), limits) for k, limits in ranked[:_MOST_GUIDING]]
 
 
 def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_share: float) -> Design:

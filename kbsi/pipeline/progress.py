@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.pipeline.plan import REPORT, STAMP, Batch, Plan
+from kbsi.system.display import duration
 
 _ACTIVITIES = {
     "fit": "fitting the {} emulator",
@@ -74,13 +75,6 @@ class Progress:
             and (self.done < self.total or self.finished or self.failed or "not running" in self.activity)
             else self.activity
         )
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}" if seconds >= 10 * size else f"{seconds / size:.1f} {unit}"
-    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
 def progress_of(plan: Plan) -> Progress:

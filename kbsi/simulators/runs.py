@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.errors import counted
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.outcomes import Layout
@@ -49,6 +50,19 @@ class Runs:
     def simulator_failed(self) -> Array:
         """Among the listed runs. A derived output cannot change this, nor the rounds that depend on it."""
         return np.asarray(np.isnan(self.y[self.rows, : len(self.outputs) - self.derived]).any(axis=1))
+
+    @property
+    def constant_events(self) -> dict[str, str]:
+        """Those that all the runs show, or none, each with what to tell the user. They get no indices."""
+        found = {}
+        for name in self.events:
+            y = self.y[:, self.outputs.index(name)]
+            runs, shown = counted(int(np.isfinite(y).sum()), "run"), np.count_nonzero(y == 1)
+            if shown and not (y == 0).any():
+                found[name] = f"Every run shows the event {name} ({shown:,} of {runs}), so it has no indices."
+            elif not shown and (y == 0).any():
+                found[name] = f"The event {name} is too rare for these runs: 0 of {runs} show it, so it has no indices."
+        return {name: f"{text} Move its threshold, which repeats no run." for name, text in found.items()}
 
     def head(self, count: int, reuse: bool = False) -> Runs:
         """The design's first runs, and with `reuse` the reused ones after them."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from kbsi.anova.functionals import Functionals
 from kbsi.base.arrays import varies
 from kbsi.base.errors import counted, listing
+from kbsi.base.workers import Report, Workers
 from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
 from kbsi.indices.tails import dominated
@@ -77,32 +78,26 @@ class MethodResult:
 
 
 def estimate(
-    study: Study, method: Method, runs: Runs, fit: Fit | None, afs: Iterable[Functionals], warnings: list[str]
+    study: Study, method: Method, runs: Runs, fit: Fit | None, warnings: list[str], workers: Workers
 ) -> MethodResult:
     table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs)
-    validation, afs = fit.validation if fit else None, iter(afs)
-
-    def indices_from(functionals: Functionals, holdout: pd.DataFrame | None = None) -> Estimates:
-        measures = method.measures if functionals.purpose != "learning curve" else []
-        return estimate_indices(
-            functionals, study.law, study.subsets, runs.outputs, study.index_settings, holdout, measures
-        )
-
-    final = next(afs)
-    drawn = drawn_outputs(
-        np.array(runs.outputs)[varies(runs.y) | np.isin(runs.outputs, list(runs.events))].tolist(),
-        runs.series,
+    validation, afs = fit.validation if fit else None, method.functionals(runs, fit)
+    indices_from = partial(
+        estimate_indices, law=study.law, subsets=study.subsets, outputs=runs.outputs, settings=study.index_settings
     )
+    final, events = next(afs), list(set(runs.events) - set(runs.constant_events if fit else ()))
+    drawn = drawn_outputs(np.array(runs.outputs)[varies(runs.y) | np.isin(runs.outputs, events)].tolist(), runs.series)
     effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
-    watched = replace(final, samples=effects.watch(final.samples))
-    estimates = indices_from(watched, validation.tests if validation else None)
-    earlier = []
+    holdout = validation.tests if validation else None
+    estimates = indices_from(final, holdout=holdout, measures=method.measures, effects=effects, workers=workers)
     for further in afs:
-        if further.purpose == "learning curve":
-            earlier.append(indices_from(further).indices)
-        else:
-            estimates = estimates.with_outputs_of(indices_from(further))
+        estimates = estimates.with_outputs_of(indices_from(further, measures=method.measures))
 
+    def at_step(step: int, _: Report) -> pd.DataFrame:
+        assert fit
+        return indices_from(method.rough_functionals(runs, fit, step)).indices
+
+    earlier = workers.map("computing the learning curve", at_step, fit.curve.sizes) if fit else []
     warnings = [
         *warnings,
         *about_the_runs,

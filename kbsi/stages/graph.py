@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kbsi.anova.functionals import Functionals
 from kbsi.base.arrays import Array
+from kbsi.base.workers import Workers
 from kbsi.inputs.design import Design, listed_design
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.simulators.outcomes import ResultChunk
@@ -21,6 +21,7 @@ from kbsi.study.study import Study
 
 if TYPE_CHECKING:
     from kbsi.methods.fitted import Fit
+    from kbsi.methods.fitting import Fitting
     from kbsi.stages.estimating import MethodResult
 
 
@@ -44,7 +45,6 @@ def rounds_of(study: Study, method: Method) -> list[Node]:
         needs: tuple[Node, ...] = (Node("runs", method, shared, design),)
         if method.emulated():
             earlier = needs = (*needs, Node("fit", method, size, needs))
-        needs = (*needs, Node("afs", method, size, needs))
         rounds.append(Node("indices", method, size, needs))
     return rounds
 
@@ -55,7 +55,7 @@ class Step(ABC):
     study: Study
     method: Method
     size: int
-    cores: int
+    workers: Workers
     remedy: str  # for failed runs
 
     @abstractmethod
@@ -91,11 +91,11 @@ class Step(ABC):
         sampling.judge_failures(self.study, runs, design, self.remedy)
         return runs
 
-    def compute_fit(self) -> Fit:
-        return self.method.fit(self.method.usable(self._own_runs())[0], self.cores)
+    def fitting(self) -> Fitting:
+        return self.method.fitting(self.method.usable(self._own_runs())[0])
 
-    def compute_afs(self) -> Iterator[Functionals]:
-        return self.method.functionals(self.method.usable(self._own_runs())[0], self.need("fit"))
+    def compute_fit(self) -> Fit:
+        return self.fitting().fit(self.workers)
 
     def compute_indices(self) -> MethodResult:
         from kbsi.stages.estimating import estimate  # imports pandas, which the other steps can do without
@@ -103,7 +103,7 @@ class Step(ABC):
         runs = self._own_runs()
         design = None if runs.lists_all else self.method.design(self.size)
         warnings = sampling.judge_failures(self.study, runs, design, self.remedy)
-        return estimate(self.study, self.method, runs, self.need("fit"), self.need("afs"), warnings)
+        return estimate(self.study, self.method, runs, self.need("fit"), warnings, self.workers)
 
     def _own_runs(self) -> Runs:
         """Methods that share a design each take its first runs."""

@@ -23,15 +23,15 @@ from kbsi.stages.estimating import MethodResult
 from kbsi.stages.graph import Node, Step, rounds_of
 from kbsi.stages.stopping import last_round
 from kbsi.study.study import Study
-from kbsi.system.machine import available_cores
+from kbsi.system.display import Display
+from kbsi.system.workers import Cores
 
-_MOST_CORES = 4  # each fits another output, and holds its own matrices
 _REMEDY = (
     "Mend the model, or pass on_failure='drop' to go on without these runs. This error's `runs` holds them."
 )
 
 
-def analyse(study: Study, source: Simulator | Runs) -> tuple[MethodResult, Emulator | None]:
+def analyse(study: Study, source: Simulator | Runs, cores: int, display: Display) -> tuple[MethodResult, Emulator | None]:
     """For a study of one method, from a simulator or from a table's runs."""
     (method,) = study.methods.values()
     rounds = rounds_of(study, method)
@@ -40,7 +40,7 @@ def analyse(study: Study, source: Simulator | Runs) -> tuple[MethodResult, Emula
         store = (
             Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {}) if rounds[1:] else None
         )
-        memory = _Memory(study, source, store)
+        memory = _Memory(study, source, store, Cores(cores, display.show), display)
         last = rounds[-1]
         if tolerance := study.settings.tolerance:
             last = last_round(rounds, lambda node: memory.result(node).half_width, tolerance)
@@ -53,6 +53,8 @@ class _Memory:
     study: Study
     source: Simulator | Runs
     store: Store | None
+    workers: Cores
+    display: Display
     results: dict[Node, Any] = field(default_factory=dict)
 
     def result(self, node: Node) -> Any:
@@ -75,7 +77,7 @@ class _InMemory(Step):
     def __init__(self, memory: _Memory, node: Node) -> None:
         self._memory, self._needs = memory, {needed.stage: needed for needed in node.needs}
         self.study, self.method, self.size = memory.study, node.method, node.size
-        self.cores = min(available_cores(), _MOST_CORES)
+        self.workers = memory.workers
 
     def need(self, stage: str) -> Any:
         return self._memory.result(self._needs[stage]) if stage in self._needs else None
@@ -83,13 +85,16 @@ class _InMemory(Step):
     def results_of(self, design: Design) -> Iterable[ResultChunk]:
         simulator, store = self._memory.source, self._memory.store
         assert isinstance(simulator, Simulator)
-        return (
-            chunk
-            for chunk, _ in sampling.simulate(self.study, simulator, design, slice(0, design.size), store)
-        )
+        done = 0
+        for chunk, _ in sampling.simulate(self.study, simulator, design, slice(0, design.size), store):
+            self._memory.display.show("running the model", (done := done + len(chunk.rows)) / design.size)
+            yield chunk
 
     def compute_runs(self) -> Runs:
-        if isinstance(table := self._memory.source, Runs):
-            sampling.judge_failures(self.study, table, None, self.remedy)
-            return table
-        return super().compute_runs()
+        if isinstance(runs := self._memory.source, Runs):
+            sampling.judge_failures(self.study, runs, None, self.remedy)
+        else:
+            runs = super().compute_runs()
+        for notice in runs.constant_events.values():
+            self._memory.display.say(notice)
+        return runs

@@ -8,26 +8,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import blas
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp import constants
-
-STEP, KINK = -1, -2  # these stand in the place of a degree
+from kbsi.emulators.gp import compiled, constants
+from kbsi.emulators.gp.compiled import KINK, STEP
+from kbsi.emulators.gp.likelihood import whitening
 
 
 def polynomials(positions: Array, degree: int) -> Array:
-    """Takes positions (N, columns) to orthonormal Legendre polynomials, (degree + 1, columns, N).
-
-    Beyond the ends, those of degree 3 or more stay level. They would otherwise rule the variance there.
-    """
-    t, inner = positions.T, np.ascontiguousarray(np.clip(positions.T, -1, 1))
-    values = np.empty((max(degree, 2) + 1, *t.shape), t.dtype)
-    values[0], values[1] = 1, inner
-    for k in range(1, len(values) - 1):
-        values[k + 1] = (2 * k + 1) / (k + 1) * inner * values[k] - k / (k + 1) * values[k - 1]
-    values[1], values[2] = t, 1.5 * t**2 - 0.5
-    values *= np.sqrt(2 * np.arange(len(values), dtype=t.dtype) + 1)[:, None, None]
+    """Takes positions (N, columns) to orthonormal Legendre polynomials, (degree + 1, columns, N)."""
+    values = np.empty((degree + 1, *positions.T.shape))
+    compiled.polynomials(np.ascontiguousarray(positions.T), values)
     return values
 
 
@@ -51,20 +43,11 @@ class Products:
     def __add__(self, other: Products) -> Products:
         return Products(np.concatenate([self.factors, other.factors]), np.append(self.sizes, other.sizes))
 
-    @property
-    def degree(self) -> int:
-        return int(self.factors[..., 1].max(initial=0))
-
     def values(self, basis: Array) -> Array:
         """Takes the result of `polynomials` to each product times its size, (products, N)."""
-        columns, degrees = self.factors[..., 0].astype(int), self.factors[..., 1].astype(int)
-        values = basis[np.where(degrees < 0, 1, degrees), columns]
-        steps, kinks = degrees == STEP, degrees == KINK
-        knots = self.factors[steps][:, 2:]
-        values[steps] = np.sign(values[steps] / 3**0.5 - knots) + knots
-        knots = self.factors[kinks][:, 2:]
-        values[kinks] = 3 * (abs(values[kinks] / 3**0.5 - knots) - (1 + knots**2) / 2)
-        return np.asarray(values.prod(axis=1) * self.sizes[:, None].astype(basis.dtype))
+        values = np.empty((len(self), basis.shape[-1]))
+        compiled.products(self.factors, self.sizes, basis, values)
+        return values
 
 
 def candidates(present: Products, relevance: Array, positions: Array, rng: np.random.Generator) -> Products:
@@ -95,18 +78,18 @@ def moved_knots(
 ) -> Products:
     """Makes Metropolis moves of the knots, each in all the products that share it.
 
-    `rest` is the covariance of the observations z without the products.
+    `rest` is the covariance of each output's observations z, (outputs, N), without the products.
     """
     if not (products.factors[..., 1] < 0).any():
         return products
-    whitening = _whitening(rest)
-    white_z = whitening @ z
+    root = whitening(rest)
+    white_z = root @ z.T
 
     def log_likelihood(own: Products) -> float:
         """Up to a constant, by Woodbury's identity."""
-        white = own.values(basis) @ whitening.T
+        white = own.values(basis) @ root.T
         values, vectors = np.linalg.eigh(white @ white.T)
-        values = 1 + np.maximum(values, 0)
+        values = 1 + np.maximum(values, 0)[:, None]
         return float(np.sum((vectors.T @ white @ white_z) ** 2 / values - np.log(values)) / 2)
 
     present = log_likelihood(products)
@@ -121,25 +104,20 @@ def moved_knots(
     return products
 
 
-def _whitening(covariance: Array) -> Array:
-    """Returns the inverse of the Cholesky factor."""
-    return np.asarray(linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0])
-
-
 def gibbs_sweep(
     covariance: Array, z: Array, columns: Array, included: Array, log_odds: float, rng: np.random.Generator
 ) -> Array:
     """Redraws in turn whether each of the columns (count, N) is part of the covariance of the observations z.
 
-    With s = c' K⁻¹ c and q = c' K⁻¹ z, adding the column c multiplies the likelihood by
+    With s = c' K⁻¹ c and q = c' K⁻¹ z, adding the column c multiplies an output's likelihood by
     exp(q² / (2 (1 + s))) / √(1 + s). Taking it out divides it by exp(q² / (2 (1 - s))) √(1 - s).
     """
     included, thresholds, start = included.copy(), rng.logistic(size=len(columns)) - log_odds, 0
     while start < len(columns):
-        whitening = _whitening(covariance)
-        white, signs = columns[start:] @ whitening.T, np.where(included[start:], -1, 1)
-        spread = np.maximum(1 + signs * np.einsum("ij,ij->i", white, white), np.finfo(float).eps)
-        log_factors = ((white @ (whitening @ z)) ** 2 / spread - signs * np.log(spread)) / 2
+        root, signs = whitening(covariance), np.where(included[start:], -1, 1)
+        white = blas.dtrmm(1.0, root, columns[start:].T, lower=True)
+        spread = np.maximum(1 + signs * np.einsum("ij,ij->j", white, white), np.finfo(float).eps)
+        log_factors = np.sum((z @ root.T @ white) ** 2 / spread - signs * np.log(spread), axis=0) / 2
         changes = np.flatnonzero((log_factors > thresholds[start:]) != included[start:])
         if not len(changes):
             break

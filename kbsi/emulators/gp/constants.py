@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 
 class LogNormal(NamedTuple):
-    one_for: Literal["process", "input", "ridge"]
+    one_for: Literal["process", "input", "ridge", "output"]
     median: float
     spread: float  # the standard deviation of the logarithm
     most: float = float("inf")  # a value v becomes v / (1 + v / most)
@@ -38,8 +38,9 @@ PRIORS: dict[str, LogNormal | Normal] = {
     "effect_size": LogNormal("input", 1.0, 1.0),
     "effects_decay": LogNormal("process", 2.0, 0.5),
     # The observations.
-    "lower_margin": LogNormal("process", 1.5, 2.0),
-    "upper_margin": LogNormal("process", 1.5, 2.0),
+    "output_size": LogNormal("output", 1.0, 1.5),  # beside the others that share the process
+    "lower_margin": LogNormal("output", 1.5, 2.0),
+    "upper_margin": LogNormal("output", 1.5, 2.0),
     "noise": LogNormal("process", 0.02, 1.5),
     # As a share of the range. It enters through the warp's slope, which is right only while it is small.
     "output_noise": LogNormal("process", 0.001, 1.5, most=0.005),
@@ -78,11 +79,12 @@ TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
 DRAWS, FEWEST_DRAWS = 16, 2
 KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
 MOST_RUNS, MOST_DERIVATIVES, MOST_BLOCKS = 3000, 1200, 8  # more runs are divided among the draws, in blocks
+DRAWS_IN_A_MEAN = 8  # at most, for an integral; a prediction has all that it needs
 MEAN_PRECISION = 3e-3  # of the output's standard deviation: draws that agree so well need no averaging
 FOURIER_FEATURES, TAIL_EMPHASIS = 128, 5
 CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4
 NOISE_NODES = 5  # of Gauss-Hermite quadrature
-VALUES_AT_ONCE, POINTS_AT_ONCE = 2**17, 8192  # these stay in the processor's cache
+POINTS_AT_ONCE, KERNELS_AT_ONCE = 1024, 80  # their values stay in the processor's cache
 
 # Limits of floating-point numbers.
 JITTER = 1e-10  # of the kernel's diagonal

@@ -8,33 +8,41 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp import constants
-from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.inputs import Inputs
 
 
 @dataclass(frozen=True)
-class Draw:
-    """One draw from the posterior of the hyperparameters."""
+class Draws:
+    """From the posterior of the hyperparameters. Every array's first axis runs over the draws."""
 
-    hyperparameters: dict[str, Array]  # each (1, size)
-    products: Products
+    hyperparameters: dict[str, Array]  # each (draws, 1, size)
+    factors: Array  # of the ANOVA term's products
+    sizes: Array  # of those; a draw with fewer than the others has some of size 0
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, which: Array | slice) -> Draws:
+        hyperparameters = {name: values[which] for name, values in self.hyperparameters.items()}
+        return Draws(hyperparameters, self.factors[which], self.sizes[which])
 
 
 @dataclass
 class FittedProcess:
     x: Array
-    y: Array
+    y: Array  # (runs, outputs). Only a single output has gradients or limits.
     gradients: Array  # at these runs and perhaps at later ones, with NaN for none; or with no rows
     inputs: Inputs
-    lowest: float  # the process works with t = (y - lowest) / span
-    span: float
+    lowest: Array  # the process works with t = (y - lowest) / span
+    span: Array
     limits: Array  # the floor and ceiling of t, or infinite
     reference: Array  # t at the runs of the tuning
-    draws: list[Draw]
+    draws: Draws
 
     @property
     def t(self) -> Array:
-        return (self.y - self.lowest) / self.span
+        """(outputs, runs)."""
+        return ((self.y - self.lowest) / self.span).T
 
     def blocks(self) -> list[Array]:
         """Returns the rows on which the draws are conditioned, in turn. Up to MOST_RUNS, that is all rows."""

@@ -47,4 +47,4 @@ class Inputs:
 
     def positions(self, u: Array) -> Array:
         """Scales the columns u so that their ends are -1 and 1."""
-        return np.asarray(2 * (u - self.ends[0]) / (self.ends[1] - self.ends[0]) - 1)
+        return np.asarray((u - self.ends.mean(axis=0)) * (2 / (self.ends[1] - self.ends[0])))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +12,19 @@ from torch import Tensor
 
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp import anova, constants
-from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.fitted import FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
-from kbsi.emulators.gp.kernel import Kernel, kernel_inputs
+from kbsi.emulators.gp.kernel import Hyperparameters, main_effects
 from kbsi.emulators.gp.warp import Warp
+
+
+class Warped(NamedTuple):
+    """The observations under each chain's or draw's hyperparameters, before any is censored."""
+
+    z: Tensor
+    log_jacobian: Tensor
+    run_noise: Tensor  # the variance that an observation shares with the others of its run
+    own_noise: Tensor
 
 
 @dataclass(frozen=True)
@@ -29,26 +38,26 @@ class Observations:
     inputs: Inputs
     u: Array  # (observations, columns)
     run: Array  # to which each observation belongs
-    t: Array  # that run's output, on the scale of its range
+    t: Array  # (outputs, observations): that run's, on the scale of its range
     change: Array  # of t over the step; zero for a run
     side: Array  # -1 on a floor, 1 on a ceiling, and otherwise 0
 
     @staticmethod
     def of(process: FittedProcess, rows: Array, most: int) -> Observations:
         """Takes those rows of the process's runs, with their first `most` derivatives."""
-        inputs, x, t = process.inputs, process.x[rows], process.t[rows]
+        inputs, x, t = process.inputs, process.x[rows], process.t[:, rows]
         gradients = (
             process.gradients[rows] / process.span if len(process.gradients) else np.full_like(x, np.nan)
         )
         u, inner = inputs.encoding(x), process.limits + np.array([1, -1]) * constants.FLOOR_WIDTH
-        side = (t > inner[1]).astype(float) - (t < inner[0])
+        side = (t[0] > inner[1]).astype(float) - (t[0] < inner[0])
         slopes = inputs.encoding.derivatives(x, gradients)
         known = np.isfinite(slopes) & (side == 0)[:, None]
         own, columns = np.nonzero(known & (known.sum(axis=1).cumsum() <= most)[:, None])
         steps = np.copysign(constants.DERIVATIVE_STEP, -u[own, columns])  # inwards, to stay in the law
         stepped = u[own] + steps[:, None] * np.eye(u.shape[1])[columns]
-        run, change = np.append(np.arange(len(x)), own), np.append(0 * t, steps * slopes[own, columns])
-        return Observations(inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[run], change, side[run])
+        run, change = np.append(np.arange(len(x)), own), np.append(0 * side, steps * slopes[own, columns])
+        return Observations(inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[:, run], change, side[run])
 
     @property
     def is_derivative(self) -> Array:
@@ -59,41 +68,18 @@ class Observations:
         return anova.polynomials(self.inputs.positions(self.u), constants.PRODUCT_DEGREE)
 
     @cached_property
-    def _kernel_inputs(self) -> Tensor:
-        return kernel_inputs(self.u, self.basis)
+    def effects(self) -> Array:
+        return main_effects(self.basis)
 
-    def warped(self, warp: Warp, sites: Sites) -> tuple[Tensor, Tensor]:
-        """Returns the observed values z, and the logarithm of the warp's Jacobian."""
-        t = torch.from_numpy(self.t)
-        slope = warp.slope(t)
-        z = warp(t) + slope * torch.from_numpy(self.change) + torch.from_numpy(self.side * sites.depth)
-        return z, slope.log() @ torch.from_numpy(1 - abs(self.side))
-
-    def output_noise(self, kernel: Kernel, warp: Warp) -> Tensor:
-        """Returns the variance in z of the noise that is added to the output itself."""
-        std = kernel.h["output_noise"][..., 0] * warp.slope(torch.from_numpy(self.t))
-        return std.masked_fill(torch.from_numpy(self.side != 0), constants.FLOOR_SOFTNESS) ** 2
-
-    def noise(self, kernel: Kernel, warp: Warp, sites: Sites) -> tuple[Tensor, Tensor]:
-        """Returns two variances for each observation: of its run's noise, and of noise that is its alone."""
+    def under(self, h: Hyperparameters, warp: Warp) -> Warped:
+        slope, censored = warp.slope(self.t), torch.from_numpy(self.side != 0)
+        z = torch.addcmul(warp(self.t), slope, torch.from_numpy(self.change))
+        # Noise that is added to an output itself grows with the warp's slope. The outputs share its mean.
+        of_output = (h["output_noise"] * slope).square().mean(1).masked_fill(censored, constants.FLOOR_SOFTNESS**2)
         steps = torch.from_numpy(constants.DERIVATIVE_STEP * self.is_derivative)
-        alone = (kernel.h["derivative_noise"][..., 0] * steps) ** 2 + torch.from_numpy(sites.variance)
-        return kernel.h["noise"][..., 0] ** 2 + self.output_noise(kernel, warp), alone
-
-    def covariance(self, kernel: Kernel, warp: Warp, of_products: Tensor, sites: Sites) -> Tensor:
-        """Returns the covariance of z, given the part of it that comes from the sparse products."""
-        signal = kernel.forward(self._kernel_inputs, self._kernel_inputs) + of_products
-        of_run, alone = self.noise(kernel, warp, sites)
-        alone = alone + constants.JITTER * signal.diagonal(dim1=-2, dim2=-1)
-        return torch.addcmul(signal + alone.diag_embed(), of_run.unsqueeze(-1), self._same_run)
-
-    @cached_property
-    def _same_run(self) -> Tensor:
-        return torch.from_numpy(self.run[:, None] == self.run).double()
-
-
-def limits_of(t: Array) -> Array:
-    """Returns the floor and the ceiling on which many of the outputs t lie: 0 or -inf, and 1 or inf."""
-    counts = np.sum([t < constants.FLOOR_WIDTH, t > 1 - constants.FLOOR_WIDTH], axis=1)
-    many = counts >= max(constants.FLOOR_SHARE * len(t), constants.FLOOR_RUNS)
-    return np.where(many, [0, 1], [-np.inf, np.inf])
+        return Warped(
+            z,
+            slope.log().masked_fill(censored, 0).sum((1, 2)),
+            h["noise"][:, 0].square() + of_output,
+            (h["derivative_noise"][:, 0] * steps).square(),
+        )

@@ -1,4 +1,4 @@
-"""The posterior of the output: a mixture of processes, one for each draw of the hyperparameters."""
+"""The posterior of the outputs: a mixture of processes, one for each draw of the hyperparameters."""
 
 from __future__ import annotations
 
@@ -6,85 +6,76 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy import special
 
 from kbsi.base.arrays import Array, chunks, generator
-from kbsi.emulators.base import Cost, SamplePaths
-from kbsi.emulators.gp import anova, constants
-from kbsi.emulators.gp.conditional import Conditional, Functions
+from kbsi.emulators.base import SamplePaths
+from kbsi.emulators.gp import constants
+from kbsi.emulators.gp.conditional import Conditional
 from kbsi.emulators.gp.fitted import FittedProcess
-from kbsi.emulators.gp.inputs import Inputs
+from kbsi.emulators.gp.functions import Functions
 from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.torch_settings import standard_settings
 
 
-def _arguments(inputs: Inputs, x: Array, degree: int, dtype: type) -> tuple[Array, Array]:
-    """Returns the standardised inputs and their polynomials, which all the draws share."""
-    u = np.asfortranarray(inputs.encoding(x))
-    return u.astype(dtype), anova.polynomials(inputs.positions(u).astype(dtype), degree)
-
-
 class Posterior:
+    """It has a conditional for each block of the runs, and so usually one."""
+
     @standard_settings()
     def __init__(self, process: FittedProcess) -> None:
-        self.process, runs = process, len(process.y)
-        self._blocks = process.blocks()
+        self.process, self._blocks = process, process.blocks()
         observed = [Observations.of(process, rows, constants.MOST_DERIVATIVES) for rows in self._blocks]
         affordable = max(constants.KERNEL_VALUES // len(observed[0].run), constants.FEWEST_DRAWS)
-        draws = process.draws[: max(min(affordable, constants.DRAWS), len(observed))]
+        self.draws = max(min(affordable, len(process.draws)) // len(observed), 1)  # in each block
+        numbers = np.arange(len(observed) * self.draws).reshape(len(observed), -1) % len(process.draws)
         self.conditionals = [
-            Conditional(draw, observed[k % len(observed)], process.reference, process.limits)
-            for k, draw in enumerate(draws)
+            Conditional(process.draws[own], observations, process.reference, process.limits)
+            for own, observations in zip(numbers, observed, strict=True)
         ]
-        self.degree = max(constants.EFFECT_DEGREE, *(draw.products.degree for draw in draws))
         self._means = [each.functions(0, generator(0)) for each in self.conditionals]
 
         # Points between the runs show how far the draws differ, and what single precision would lose.
-        rng = generator(0, "probe")
-        probe = np.take_along_axis(process.x, rng.integers(runs, size=(256, process.x.shape[1])), axis=0)
-        exact = self._at(probe, self._means, np.float64)
-        rounded = self._at(probe, [each.in_single_precision() for each in self._means], np.float32)
-        spread = np.sqrt(exact.var(axis=0).mean())
-        self._single = np.sqrt(np.mean((rounded - exact) ** 2)) < constants.SINGLE_PRECISION_ERROR * spread
-        needed = (spread / (constants.MEAN_PRECISION * exact.std() or 1)) ** 2
-        self.averaged = int(np.clip(np.ceil(needed), len(observed), len(draws)))  # draws, for the mean
+        rows = generator(0, "probe").integers(len(process.y), size=(256, process.x.shape[1]))
+        probe = process.inputs.encoding(np.take_along_axis(process.x, rows, axis=0))
+        exact, rounded = (self._means_at(probe, real) for real in (np.float64, np.float32))
+        variance, loss = exact.var(axis=0).mean(axis=-1), ((rounded - exact) ** 2).mean(axis=(0, 2))
+        self._real = np.float32 if np.all(loss < constants.SINGLE_PRECISION_ERROR**2 * variance) else np.float64
+        needed = np.max(variance / (exact.var(axis=(0, 2)) + constants.JITTER)) / constants.MEAN_PRECISION**2
+        self._needed = int(np.clip(np.ceil(needed / len(observed)), 1, self.draws))  # draws, for the mean
 
     @standard_settings()
-    def paths(self, count: int, inflation: float, rng: np.random.Generator, exact: bool = False) -> Paths:
+    def paths(self, count: int, inflation: Array, rng: np.random.Generator, exact: bool = False) -> Paths:
         """Unless `exact`, they may be computed in single precision."""
-        shares = [len(range(k, count, len(self.conditionals))) for k in range(len(self.conditionals))]
-        functions = [
-            self.conditionals[k].functions(share, rng) if share else self._means[k]
-            for k, share in enumerate(shares[: max(count, self.averaged)])
-        ]
-        if exact or not self._single:
-            return Paths(self, functions, np.float64, count, inflation)
-        return Paths(self, [each.in_single_precision() for each in functions], np.float32, count, inflation)
+        share = -(-count // (self.draws * len(self.conditionals)))
+        functions = [each.functions(share, rng) for each in self.conditionals] if count else self._means
+        averaged = self._needed if exact else min(self._needed, max(constants.DRAWS_IN_A_MEAN // len(functions), 1))
+        used, real = self.draws if count else averaged, np.float64 if exact else self._real
+        functions = [each.first(used, real) for each in functions]
+        return Paths(self, functions, averaged, count, inflation)
 
     @cached_property
     @standard_settings()
     def left_out(self) -> tuple[Array, Array, Array]:
-        """For each run, from the others: the prediction, its variance, and the variance of the noise."""
-        x = self.process.x
-        means, variances, noises = np.zeros((3, len(self.conditionals), len(x)))
-        for k, each in enumerate(self.conditionals):
-            own, (z, std) = self._blocks[k % len(self._blocks)], each.left_out
-            means[k, own] = each.moment(z, each.noise).numpy()
+        """For each run and output, from the other runs: the prediction, its variance, and that of the noise."""
+        process = self.process
+        means, variances, noises = np.zeros((3, len(self._blocks), self.draws, *process.t.shape))
+        for k, (each, own) in enumerate(zip(self.conditionals, self._blocks, strict=True)):
+            z, std = each.left_out()
+            means[k][..., own] = each.mean_output(z)[:, 0]
             for table, spread in ((variances, std), (noises, each.noise)):
-                variance = (each.moment(z, spread, 2) - each.moment(z, spread) ** 2).clamp(min=0)
-                table[k] = variance.mean().item() + each.output_noise**2  # for the runs of other blocks
-                table[k, own] = variance.numpy() + each.output_noise**2
-            others = np.setdiff1d(np.arange(len(x)), own)
-            for rows in chunks(len(others), constants.POINTS_AT_ONCE):
-                z = self._means[k](*_arguments(self.process.inputs, x[others[rows]], self.degree, np.float64))
-                means[k, others[rows]] = each.moment(z[:, 0], each.noise).numpy()
-        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), noises.mean(axis=0)
+                variance = each.variance(z, spread)[:, 0]
+                table[k] = variance.mean(axis=-1, keepdims=True)  # for the runs of other blocks
+                table[k][..., own] = variance
+            others = np.setdiff1d(np.arange(len(process.y)), own)
+            z = each.at(self._means[k], process.inputs.encoding(process.x[others]))
+            means[k][..., others] = each.mean_output(z)[:, 0]
+        mean, variance, noise = (each.mean(axis=(0, 1)).T for each in (means, variances, noises))
+        return mean, variance + means.var(axis=(0, 1)).T, noise
 
-    def _at(self, x: Array, means: list[Functions], dtype: type) -> Array:
-        arguments = _arguments(self.process.inputs, x, self.degree, dtype)
-        pairs = zip(self.conditionals, means, strict=True)
-        return np.array([each.output(mean(*arguments)[:, 0]).numpy() for each, mean in pairs])
+    def _means_at(self, u: Array, real: type) -> Array:
+        """Returns (draws, outputs, N)."""
+        pairs = zip(self.conditionals, self._means, strict=True)
+        return np.concatenate([each.output(each.at(mean.first(self.draws, real), u))[:, 0] for each, mean in pairs])
 
 
 @dataclass
@@ -92,36 +83,56 @@ class Paths(SamplePaths):
     """The draws supply the paths in turn."""
 
     posterior: Posterior
-    functions: list[Functions]  # of each draw: its mean, and its share of the paths
-    dtype: type
+    functions: list[Functions]  # of each block: its draws' means, and their shares of the paths
+    averaged: int  # draws, for the mean
     count: int
-    inflation: float
-    cost: Cost = Cost.MODERATE
+    inflation: Array
 
-    @standard_settings()
+    def __post_init__(self) -> None:
+        draws, functions, effects = self.functions[0].of_effects.shape
+        kernels = self.functions[0].centres.shape[1]
+        # A basis function that is only summed takes about a thirtieth of the time of a kernel's value.
+        self.cost = len(self.functions) * draws * (kernels + functions * (kernels + effects) / 30 + effects / 4)
+
     def __call__(self, x: Array, noise: Array | None = None) -> Array:
-        """A path is averaged over the noise, unless `noise` gives its standard normal scores, (N, paths)."""
-        posterior, process = self.posterior, self.posterior.process
-        t, turn = np.zeros((len(x), 1 + self.count)), len(posterior.conditionals)
-        for rows in chunks(len(x), constants.POINTS_AT_ONCE):
-            arguments = _arguments(process.inputs, x[rows], posterior.degree, self.dtype)
-            for k, (each, functions) in enumerate(zip(posterior.conditionals, self.functions, strict=False)):
-                z = functions(*arguments)
-                values = each.moment(z, each.noise)
-                if noise is not None:
-                    values[:, 1:] = each.with_noise(z[:, 1:], torch.from_numpy(noise[rows, k::turn]))
-                t[rows, 1 + k :: turn] = values[:, 1:].numpy()
-                if k < posterior.averaged:
-                    t[rows, 0] += values[:, 0].numpy() / posterior.averaged
-        t[:, 1:] = np.clip(t[:, :1] + self.inflation * (t[:, 1:] - t[:, :1]), *process.limits)
-        if noise is not None:
-            self._scatter_on_limits(t[:, 1:], noise)
-        return process.lowest + process.span * t
+        """A path is averaged over the noise, unless `noise` gives its normal scores, (paths, N, outputs)."""
+        process = self.posterior.process
+        t = np.empty((1 + self.count, len(process.span), len(x)))
+        scores = None if noise is None else noise.transpose(0, 2, 1)
+        for rows in chunks(len(x), constants.POINTS_AT_ONCE * (1 if self.count else 4)):
+            t[..., rows] = self._at(process.inputs.encoding(x[rows]), None if scores is None else scores[..., rows])
+        if scores is not None:
+            self._scatter_on_limits(t[1:], scores)
+        t *= process.span[:, None]
+        t += process.lowest[:, None]
+        return t.transpose(0, 2, 1)
 
-    def _scatter_on_limits(self, t: Array, noise: Array) -> None:
+    def _at(self, u: Array, scores: Array | None) -> Array:
+        means, paths, blocks = [], [], len(self.functions)
+        for k, (each, functions) in enumerate(zip(self.posterior.conditionals, self.functions, strict=True)):
+            z = each.at(functions, u)
+            values = each.mean_output(z)
+            if scores is not None:
+                padded = np.resize(scores, (z.shape[1] - 1, blocks, len(z), *z.shape[2:]))
+                values[:, 1:] = each.with_noise(z[:, 1:], padded[:, k].swapaxes(0, 1))
+            means.append(values[: self.averaged, 0].mean(axis=0))
+            paths.append(values[:, 1:].swapaxes(0, 1))
+        mean = np.mean(means, axis=0)
+        t = np.empty((1 + len(paths[0]) * blocks * paths[0].shape[1], *mean.shape))
+        t[0], in_turn = mean, t[1:].reshape(len(paths[0]), blocks, *paths[0].shape[1:])
+        for k, own in enumerate(paths):
+            in_turn[:, k] = own
+        t, inflation, limits = t[: 1 + self.count], self.inflation[:, None], self.posterior.process.limits
+        if (inflation != 1).any():
+            t[1:] *= inflation
+            t[1:] += (1 - inflation) * mean
+            np.clip(t, *limits, out=t)
+        return t
+
+    def _scatter_on_limits(self, t: Array, scores: Array) -> None:
         """A floor has some width, within which the process says nothing. The runs there show the scatter."""
         process = self.posterior.process
         runs = process.t
         for limit in process.limits[np.isfinite(process.limits)]:
             on_it, within = abs(t - limit) < constants.FLOOR_WIDTH, abs(runs - limit) < constants.FLOOR_WIDTH
-            t[on_it] = np.quantile(runs[within], special.ndtr(noise[on_it]))
+            t[on_it] = np.quantile(runs[within], special.ndtr(scores[on_it]))

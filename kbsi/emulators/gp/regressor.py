@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -12,8 +13,7 @@ from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import listing
 from kbsi.emulators.base import Regressor, SamplePaths, State, Task
 from kbsi.emulators.gp import constants
-from kbsi.emulators.gp.anova import Products
-from kbsi.emulators.gp.fitted import Draw, FittedProcess
+from kbsi.emulators.gp.fitted import Draws, FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
 
 if TYPE_CHECKING:
@@ -28,51 +28,76 @@ class GaussianProcess(FittedProcess, Regressor):
     chooses_runs = True
 
     @classmethod
+    def can_share(cls, y: Array) -> bool:
+        """Censored runs change the covariance, so an output with a floor or ceiling needs its own."""
+        return not np.isfinite(_limits_of((y - y.min()) / np.ptp(y))).any()
+
+    @classmethod
+    def step_costs(cls, sizes: Sequence[int]) -> list[float]:
+        costs = []
+        for before, size in zip([0, *sizes], sizes, strict=False):
+            tuned, final = min(size, constants.TUNING_RUNS), size >= min(sizes[-1], constants.TUNING_RUNS)
+            sweeps = 0 if before >= constants.TUNING_RUNS else _sweeps(not before, final)
+            costs.append(sweeps * (0.08 + (tuned / 500) ** 2))
+        return costs
+
+    @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        from kbsi.emulators.gp.observations import Observations, limits_of
+        from kbsi.emulators.gp.observations import Observations
         from kbsi.emulators.gp.tuning import Tuning
 
         if previous and len(previous.y) >= constants.TUNING_RUNS:
             return previous.conditioned(x, y)
         inputs, span = Inputs.of(task.law), task.highest - task.lowest
-        t, gradients = (y - task.lowest) / span, x[:0] if task.gradients is None else task.gradients
+        t, gradients = ((y - task.lowest) / span).T, x[:0] if task.gradients is None else task.gradients
         rows = np.arange(min(len(y), constants.TUNING_RUNS))
-        process = cls(x, y, gradients, inputs, task.lowest, span, limits_of(t), t[rows], [])
+        limits = _limits_of(t[0]) if len(t) == 1 else np.array([-np.inf, np.inf])
+        none = Draws({}, np.zeros(0), np.zeros(0))
+        process = cls(x, y, gradients, inputs, task.lowest, span, limits, t[:, rows], none)
 
-        tuning = (
-            previous.tuning if previous and previous.tuning else Tuning(inputs.owners, generator(0, "chains"))
-        )
+        tuning = previous.tuning if previous else None
+        tuning = tuning or Tuning(inputs.owners, len(t), generator(0, "chains"))
         final = len(y) >= min(task.runs, constants.TUNING_RUNS)
-        sweeps = constants.FURTHER_SWEEPS if previous else constants.FIRST_SWEEPS
-        if final:
-            sweeps += constants.FINAL_SWEEPS - constants.FURTHER_SWEEPS
-        draws = tuning.draws(Observations.of(process, rows, constants.TUNING_DERIVATIVES), t[rows], sweeps)
+        observations = Observations.of(process, rows, constants.TUNING_DERIVATIVES)
+        draws = tuning.draws(observations, process.reference, _sweeps(not previous, final), task.report)
         return replace(process, draws=draws[: constants.DRAWS // (1 if final else 2)], tuning=tuning)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
 
-    def predict(self, x: Array) -> Array:
-        return self._posterior.paths(0, 1.0, generator(0), exact=True)(x)[:, 0]
+    def of_output(self, j: int) -> Self:
+        if len(self.span) == 1:
+            return self
+        own = {
+            name: values[..., [j]] if constants.PRIORS[name].one_for == "output" else values
+            for name, values in self.draws.hyperparameters.items()
+        }
+        scales = {"lowest": self.lowest[[j]], "span": self.span[[j]], "reference": self.reference[[j]]}
+        return replace(self, y=self.y[:, [j]], draws=replace(self.draws, hyperparameters=own), **scales)
 
-    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
+    def predict(self, x: Array) -> Array:
+        return self._posterior.paths(0, np.ones(1), generator(0), exact=True)(x)[0]
+
+    def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
         return self._posterior.paths(paths, inflation, rng)
 
-    def sample(self, x: Array, noise: Array, inflation: float, rng: np.random.Generator) -> Array:
-        return self._posterior.paths(noise.shape[1], inflation, rng, exact=True)(x, noise)[:, 1:]
+    def sample(self, x: Array, noise: Array, inflation: Array, rng: np.random.Generator) -> Array:
+        return self._posterior.paths(len(noise), inflation, rng, exact=True)(x, noise)[1:]
 
     def leave_one_out(self) -> tuple[Array, Array]:
         mean, variance, _ = self._posterior.left_out
         return self.lowest + self.span * mean, self.span * np.sqrt(variance)
 
-    def noise(self) -> float:
-        return float(self.span**2 * self._posterior.left_out[2].mean())
+    def noise(self) -> Array:
+        return np.asarray(self.span**2 * self._posterior.left_out[2].mean(axis=0))
 
     def describe(self) -> str:
-        parts = [f"{len(self._posterior.conditionals)} draws of the hyperparameters"]
+        parts = [f"{self._posterior.draws * len(self._posterior.conditionals)} draws of the hyperparameters"]
+        if len(self.span) > 1:
+            parts[0] += f" that {len(self.span)} outputs share"
         for name, limit in zip(("floor", "ceiling"), self.limits, strict=True):
             if np.isfinite(limit):
-                parts.append(f"a {name} at {self.lowest + self.span * limit:.4g}")
+                parts.append(f"a {name} at {self.lowest[0] + self.span[0] * limit:.4g}")
         if np.isfinite(self.gradients).any():
             parts.append("gradients")
         if len(blocks := self.blocks()) > 1:
@@ -81,15 +106,26 @@ class GaussianProcess(FittedProcess, Regressor):
 
     def state(self) -> State:
         state = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "tuning"}
-        return state | {"inputs": asdict(self.inputs), "draws": list(map(asdict, self.draws))}
+        return state | {"inputs": asdict(self.inputs), "draws": vars(self.draws)}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        draws = [Draw(each["hyperparameters"], Products(**each["products"])) for each in state["draws"]]
-        return replace(cls(**state), inputs=Inputs.from_state(state["inputs"]), draws=draws)
+        return replace(cls(**state), inputs=Inputs.from_state(state["inputs"]), draws=Draws(**state["draws"]))
 
     @cached_property
     def _posterior(self) -> Posterior:
         from kbsi.emulators.gp.posterior import Posterior
 
         return Posterior(self)
+
+
+def _sweeps(first: bool, final: bool) -> int:
+    sweeps = constants.FINAL_SWEEPS if final else constants.FURTHER_SWEEPS
+    return sweeps + constants.FIRST_SWEEPS - constants.FURTHER_SWEEPS if first else sweeps
+
+
+def _limits_of(t: Array) -> Array:
+    """Returns the floor and the ceiling on which many of an output's t lie: 0 or -inf, and 1 or inf."""
+    counts = np.sum([t < constants.FLOOR_WIDTH, t > 1 - constants.FLOOR_WIDTH], axis=1)
+    many = counts >= max(constants.FLOOR_SHARE * len(t), constants.FLOOR_RUNS)
+    return np.where(many, [0, 1], [-np.inf, np.inf])

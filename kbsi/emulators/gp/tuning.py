@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor
 
 from kbsi.base.arrays import Array
+from kbsi.base.workers import Report
 from kbsi.emulators.gp import anova, censoring, constants
 from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.chains import Chains
 from kbsi.emulators.gp.constants import PRIORS, LogNormal
-from kbsi.emulators.gp.fitted import Draw
+from kbsi.emulators.gp.fitted import Draws
 from kbsi.emulators.gp.kernel import Kernel
+from kbsi.emulators.gp.likelihood import Likelihood, Terms
 from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.gp.warp import Warp
 
@@ -25,9 +28,9 @@ _LOG_ODDS = np.log(constants.PRODUCTS / constants.CANDIDATE_PRODUCTS)  # that a 
 class Prior:
     """Each hyperparameter is a function of one standard normal score."""
 
-    def __init__(self, owners: Array) -> None:
+    def __init__(self, owners: Array, outputs: int) -> None:
         counts = {"process": 1, "input": owners.max() + 1, "column": len(owners), "ridge": constants.RIDGES}
-        counts["column and ridge"] = len(owners) * constants.RIDGES
+        counts |= {"column and ridge": len(owners) * constants.RIDGES, "output": outputs}
         self._sizes = [int(counts[prior.one_for]) for prior in PRIORS.values()]
         logs = [
             prior if isinstance(prior, LogNormal) else LogNormal("process", 0, 0) for prior in PRIORS.values()
@@ -42,7 +45,9 @@ class Prior:
         normal = (scores * self._spreads).unsqueeze(-2)
         positive = self._medians * normal.exp()
         values = torch.where(self._medians > 0, positive / (1 + positive / self._most), normal)
-        return dict(zip(PRIORS, values.split(self._sizes, -1), strict=True))
+        h = dict(zip(PRIORS, values.split(self._sizes, -1), strict=True))
+        # The kernel has sizes of its own, so only the outputs' ratios count.
+        return h | {"output_size": h["output_size"] / h["output_size"].log().mean(-1, keepdim=True).exp()}
 
 
 class Target:
@@ -50,7 +55,7 @@ class Target:
 
     def __init__(self, observations: Observations, reference: Array, products: list[Products]) -> None:
         self._observations, self._reference = observations, reference
-        self.prior = Prior(observations.inputs.owners)
+        self.prior = Prior(observations.inputs.owners, len(reference))
         self._sites = Sites.first(np.tile(observations.side, (len(products), 1)))
         self._use(products)
 
@@ -60,36 +65,34 @@ class Target:
         Where the energy is below `highest`, the censored runs' sites follow the chain to its new position.
         """
         scores = torch.from_numpy(positions).requires_grad_()
-        covariance, z, log_jacobian = self._model(scores)
-        with torch.no_grad():
-            root, failures = torch.linalg.cholesky_ex(covariance)
-            failed = (failures != 0) | ~root.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
-            if failed.any():
-                root[failed] = torch.from_numpy(np.eye(z.shape[-1]))
-            inverse = torch.cholesky_inverse(root).mT
-            weights = (inverse @ z.unsqueeze(-1)).squeeze(-1)
-            diagonal = inverse.diagonal(dim1=-2, dim2=-1).numpy().copy()
-            values = (weights * z).sum(-1) / 2 + root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - log_jacobian
-            # The energy's derivative along the covariance is (K⁻¹ - α α') / 2, with α = K⁻¹ z.
-            along_covariance = inverse.baddbmm_(weights[..., None], weights[:, None], beta=0.5, alpha=-0.5)
-        outer = (along_covariance, weights, -torch.ones_like(log_jacobian))
-        (gradients,) = torch.autograd.grad((covariance, z, log_jacobian), scores, outer)
+        terms, log_jacobian = self._terms(scores)
+        energies, precisions = np.full(len(positions), np.inf), np.ones(self._sites.depth.shape)
+        along = Terms(*(np.zeros(each.shape) for each in terms))
+        for chain, likelihood in enumerate(self._likelihoods(terms)):
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # the chain then turns back
+                energies[chain], gradient, precisions[chain] = likelihood.solve()
+                for whole, own in zip(along, gradient, strict=True):
+                    whole[chain] = own
+        outer = (*map(torch.from_numpy, along), -torch.ones_like(log_jacobian))
+        (gradients,) = torch.autograd.grad((*terms, log_jacobian), scores, outer)
 
-        energies = values.masked_fill(failed, np.inf).numpy() + (positions**2).sum(axis=1) / 2
+        energies += (positions**2).sum(axis=1) / 2 - log_jacobian.detach().numpy()
         energies -= _LOG_ODDS * np.array([len(each) for each in self.products])
         if (side := self._observations.side).any():
-            sites, corrections = censoring.updated(self._sites, side, weights.numpy(), diagonal)
+            sites, corrections = censoring.updated(self._sites, side, along.z[:, 0], precisions)
             energies -= np.nan_to_num(corrections)
             self._sites = Sites(*np.where((energies < highest)[:, None], sites, self._sites))
         return energies, gradients.numpy() + positions
 
     def redraw_products(self, positions: Array, rng: np.random.Generator) -> None:
         observations, scores = self._observations, torch.from_numpy(positions)
-        covariances, z, _ = (each.numpy() for each in self._model(scores))
+        terms = self._terms(scores)[0]
+        z = terms.z.numpy()
         relevance = self.prior(scores)["relevance"].numpy()[:, 0, observations.inputs.owners]
         places, basis, redrawn = observations.inputs.positions(observations.u), observations.basis, []
-        for chain, products in enumerate(self.products):
-            rest = covariances[chain] - self._of_products[chain].numpy()
+        for chain, likelihood in enumerate(self._likelihoods(terms)):
+            products, present = self.products[chain], self._product_columns[chain]
+            rest = likelihood.covariance - present @ present.T
             with suppress(np.linalg.LinAlgError):  # the products then stay as they are for this sweep
                 products = anova.moved_knots(products, rest, z[chain], basis, rng)
                 pool = products + anova.candidates(products, relevance[chain], places, rng)
@@ -104,27 +107,43 @@ class Target:
         self._use([self.products[chain] for chain in sources])
 
     def _use(self, products: list[Products]) -> None:
-        columns = [each.values(self._observations.basis) for each in products]
-        self.products, self._of_products = products, torch.from_numpy(np.array([c.T @ c for c in columns]))
+        self.products = products
+        self._product_columns = [each.values(self._observations.basis).T for each in products]
 
-    def _model(self, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns the observations' covariance, their warped values, and the warp's log Jacobian."""
-        h, observations = self.prior(scores), self._observations
-        kernel, warp = Kernel(h, observations.inputs.owners), Warp(h, self._reference)
-        covariance = observations.covariance(kernel, warp, self._of_products, self._sites)
-        return covariance, *observations.warped(warp, self._sites)
+    def _terms(self, scores: Tensor) -> tuple[Terms[Tensor], Tensor]:
+        """Returns those of the likelihood, and the logarithm of the warp's Jacobian."""
+        h, observations, sites = self.prior(scores), self._observations, self._sites
+        kernel, warped = Kernel(h, observations.inputs.owners), observations.under(h, Warp(h, self._reference))
+        features = kernel.features(torch.from_numpy(observations.u))
+        terms = Terms(
+            metric=features.metric,
+            metric_variance=kernel.metric_variance,
+            trend=features.trend,
+            effect_sizes=kernel.effect_sizes,
+            run_noise=warped.run_noise,
+            own_noise=warped.own_noise + torch.from_numpy(sites.variance),
+            z=warped.z + torch.from_numpy((observations.side * sites.depth)[:, None]),
+        )
+        return terms, warped.log_jacobian
+
+    def _likelihoods(self, terms: Terms[Tensor]) -> Iterator[Likelihood]:
+        by_chain = zip(*(each.detach().numpy() for each in terms), strict=True)
+        for own, products in zip(by_chain, self._product_columns, strict=True):
+            yield Likelihood(Terms(*own), self._observations.effects, products, self._observations.run)
 
 
 class Tuning:
     """Chains that go on from one fit to the next, so that the fits to fewer runs serve as their warm-up."""
 
-    def __init__(self, owners: Array, rng: np.random.Generator) -> None:
-        self._rng, self._chains = rng, Chains(Prior(owners).size, rng)
+    def __init__(self, owners: Array, outputs: int, rng: np.random.Generator) -> None:
+        self._rng, self._chains = rng, Chains(Prior(owners, outputs).size, rng)
         self._products = [Products.none()] * constants.CHAINS
 
-    def draws(self, observations: Observations, reference: Array, sweeps: int) -> list[Draw]:
+    def draws(self, observations: Observations, reference: Array, sweeps: int, report: Report) -> Draws:
         """Returns a draw from each chain for each sweep of the second half, the latest first."""
-        chains, target, draws = self._chains, Target(observations, reference, self._products), []
+        chains, target = self._chains, Target(observations, reference, self._products)
+        positions: list[Array] = []
+        products: list[Products] = []
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
             target.energy(chains.positions, np.inf)
         # New runs may contradict a chain that fitted the earlier ones exactly. Noise lets it move again.
@@ -142,8 +161,11 @@ class Tuning:
             chains.copy_from(sources)
             target.copy_from(sources)
             if sweep >= sweeps // 2:
-                for position, products in zip(chains.positions, target.products, strict=True):
-                    values = target.prior(torch.from_numpy(position.copy()))
-                    draws.append(Draw({name: each.numpy() for name, each in values.items()}, products))
+                positions[:0], products[:0] = chains.positions.copy(), target.products
+            report((sweep + 1) / sweeps)
         self._products = target.products
-        return draws[::-1]
+        h = target.prior(torch.from_numpy(np.array(positions)))
+        most = max(map(len, products))
+        factors = [np.pad(each.factors, ((0, most - len(each)), (0, 0), (0, 0))) for each in products]
+        sizes = [np.pad(each.sizes, (0, most - len(each))) for each in products]
+        return Draws({name: each.numpy().copy() for name, each in h.items()}, np.array(factors), np.array(sizes))

@@ -1,8 +1,6 @@
-"""The output's transform, under which it is a Gaussian process."""
+"""The outputs' transforms, under which they are Gaussian processes with one kernel."""
 
 from __future__ import annotations
-
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,34 +12,37 @@ from kbsi.emulators.gp.kernel import Hyperparameters
 
 
 class Warp:
-    """z is log(t + a) - log(1 - t + b), standardised, where t is the output on the scale of its range.
+    """z is log(t + a) - log(1 - t + b), standardised, where t is an output on the scale of its range.
 
     A small margin a or b makes this a logarithm from that end. Two large ones make it a straight line.
+    Values of t are (outputs, N), and those of z (chains or draws, outputs, N).
     """
 
     def __init__(self, h: Hyperparameters, reference: Array) -> None:
-        """The `reference` values of t, with the ends of the range, get mean 0 and variance 1."""
-        self._a, self._b = (SMALLEST_MARGIN + h[name][..., 0] for name in ("lower_margin", "upper_margin"))
-        logs = self._logs(torch.from_numpy(np.append(reference, [0, 1])))
-        self._mean, self._std = logs.mean(-1, keepdim=True), logs.std(-1, keepdim=True)
+        """The `reference` values of t, with the ends of the range, get mean 0 and the output's own size."""
+        self._a, self._b = (SMALLEST_MARGIN + h[name].mT for name in ("lower_margin", "upper_margin"))
+        ends = np.tile([0.0, 1.0], (len(reference), 1))
+        std, self._mean = torch.std_mean(self._logs(np.hstack([reference, ends])), -1, keepdim=True)
+        self._std = std / h["output_size"].mT
 
-    def __call__(self, t: Tensor) -> Tensor:
+    def __call__(self, t: Array) -> Tensor:
         return (self._logs(t) - self._mean) / self._std
 
-    def slope(self, t: Tensor) -> Tensor:
-        return ((t + self._a).reciprocal() + (1 - t + self._b).reciprocal()) / self._std
+    def slope(self, t: Array) -> Tensor:
+        below, above = self._distances(t)
+        return (below.reciprocal() + above.reciprocal()) / self._std
 
-    def inverse(self, z: Tensor) -> Tensor:
-        """For one draw. Far beyond the runs it is linear, lest one corner of the law rule the variance."""
-        inner, width = z.clamp(*self._reach), 1 + self._a + self._b
-        share = torch.sigmoid(self._mean + self._std * inner)
-        return torch.addcmul(share, share * (1 - share), z - inner, value=self._std.item()) * width - self._a
+    def inverse(self) -> Array:
+        """Returns (draws, outputs, 6): the numbers of t = width × logistic(mean + std × z) - a, and two ends.
 
-    @cached_property
-    def _reach(self) -> list[float]:
-        """The values of z at which the straight lines start. A warp that levels off before that has none."""
-        ends = self(torch.from_numpy(np.array([-WARP_REACH, 1 + WARP_REACH]))).numpy()
-        return list(np.where(np.isfinite(ends), ends, [-np.inf, np.inf]).tolist())
+        Beyond those ends of its argument t goes on as a line, lest one corner of the law rule the variance.
+        """
+        ends = self._logs(np.array([[-WARP_REACH, 1 + WARP_REACH]])).numpy()
+        ends = np.where(np.isfinite(ends), ends, [-np.inf, np.inf])  # a warp may level off before that
+        return np.concatenate([self._mean, self._std, 1 + self._a + self._b, self._a, ends], axis=-1)
 
-    def _logs(self, t: Tensor) -> Tensor:
-        return torch.log((t + self._a) / (1 - t + self._b))
+    def _distances(self, t: Array) -> tuple[Tensor, Tensor]:
+        return torch.from_numpy(t) + self._a, torch.from_numpy(1 - t) + self._b
+
+    def _logs(self, t: Array) -> Tensor:
+        return torch.div(*self._distances(t)).log()

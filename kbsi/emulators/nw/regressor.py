@@ -15,12 +15,13 @@ from kbsi.emulators.encoding import Encoding
 from kbsi.emulators.nw.smoother import Smoother
 
 _MOST_FOR_TUNING = 4000
+_COST = 10  # nanoseconds for one run's weight at one point
 
 
 @dataclass
 class NadarayaWatson(Regressor):
     x: Array
-    y: Array
+    y: Array  # (runs, 1)
     encoding: Encoding
     metric: Array
     slopes: Array
@@ -35,7 +36,7 @@ class NadarayaWatson(Regressor):
         if previous and len(previous.y) >= _MOST_FOR_TUNING:
             return previous.conditioned(x, y)
         encoding = Encoding.of(task.law, x)
-        search = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING])
+        search = Search(encoding(x[:_MOST_FOR_TUNING]), y[:_MOST_FOR_TUNING, 0])
         best = search.best(task.options.get("local", "auto"))
         fitted = cls(x, y, encoding, best.metric, best.slopes, best.form, best.curved)
         errors, gains = fitted._left_out
@@ -46,7 +47,7 @@ class NadarayaWatson(Regressor):
         return replace(self, x=x, y=y)
 
     def predict(self, x: Array) -> Array:
-        return self.y.mean() + self.smooth(x, self._centred[:, None])[:, 0]
+        return self.y.mean() + self.smooth(x, self._centred[:, None])
 
     def smooth(self, x: Array, responses: Array) -> Array:
         points, smoothed = self.encoding(x), np.empty((len(x), responses.shape[1]))
@@ -56,9 +57,9 @@ class NadarayaWatson(Regressor):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         errors, gains = self._left_out
-        return self.y - errors, np.sqrt(gains) * self.error_scale
+        return self.y - errors[:, None], np.sqrt(gains)[:, None] * self.error_scale
 
-    def noise(self) -> float:
+    def noise(self) -> Array:
         """Neighbours share bias but not noise, so their differences are extrapolated to distance zero."""
         errors, gains = self._left_out
         placed = self.encoding(self.x) @ self.metric.T
@@ -68,17 +69,17 @@ class NadarayaWatson(Regressor):
         )
         gaps, differences = (
             (distances**2).mean(axis=0),
-            ((self.y[neighbours] - self.y[some, None]) ** 2).mean(axis=0) / 2,
+            ((self.y[neighbours, 0] - self.y[some]) ** 2).mean(axis=0) / 2,
         )
         ceiling = np.mean(errors**2 / gains)
         slope = max(np.mean((gaps - gaps.mean()) * differences) / (gaps.var() or 1), 0)
-        return float(np.clip(differences.mean() - slope * gaps.mean(), 0, ceiling))
+        return np.clip([differences.mean() - slope * gaps.mean()], 0, ceiling)
 
-    def bias(self) -> float:
+    def bias(self) -> Array:
         errors, gains = self._left_out
-        return max(float(np.mean(errors**2 / gains)) - self.noise(), 0.0)
+        return np.maximum(np.mean(errors**2 / gains) - self.noise(), 0)
 
-    def sample_paths(self, paths: int, inflation: float, rng: np.random.Generator) -> SamplePaths:
+    def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
         responses = self._centred[:, None]
         if paths:
             errors = self._left_out[0][:, None]
@@ -86,7 +87,7 @@ class NadarayaWatson(Regressor):
             # and only roughly, so each path takes a random multiple of that correction.
             multiples = rng.choice([-1.0, 1.0], (len(errors), paths)) + rng.normal(0.5, 1.0, paths)
             responses = np.hstack([responses, responses + inflation * errors * multiples])
-        return FunctionPaths(lambda x: self.y.mean() + self.smooth(x, responses))
+        return FunctionPaths(lambda x: self.y.mean() + self.smooth(x, responses).T[..., None], _COST * len(self.y))
 
     def describe(self) -> str:
         local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"
@@ -97,11 +98,12 @@ class NadarayaWatson(Regressor):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return replace(cls(**state), encoding=Encoding.from_state(state["encoding"]))
+        y = state["y"].reshape(-1, 1)  # formats 1 and 2 have it flat
+        return replace(cls(**state), y=y, encoding=Encoding.from_state(state["encoding"]))
 
     @cached_property
     def _centred(self) -> Array:
-        return self.y - self.y.mean()
+        return self.y[:, 0] - self.y.mean()
 
     @cached_property
     def _smoother(self) -> Smoother:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from kbsi.anova.functionals import Af, Functionals, Need, Sample
+from kbsi.base.workers import Workers
 from kbsi.indices.intervals import Interval
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import Targets
@@ -29,6 +30,7 @@ class Evidence:
     target_sets: list[Targets]
     intervals: dict[tuple[InputSubset, Af, str, int], Interval]  # by subset, AF, kernel and set of targets
     others: list[Sample]  # the samples that belong to no one subset
+    workers: Workers
 
     def samples(self, kind: type[Kind], role: str | None = None) -> list[Kind]:
         return [

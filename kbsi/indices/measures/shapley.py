@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 
 from kbsi.anova.functionals import CoalitionSample
 from kbsi.base.arrays import Array, chunks
+from kbsi.base.workers import Report
 from kbsi.indices import intervals
 from kbsi.indices.discrepancy import AfValues, LogScaled, covariance, from_covariances
 from kbsi.indices.intervals import Interval
@@ -36,12 +37,16 @@ class Shapley(Measure):
     def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]:
         if not evidence.samples(CoalitionSample, "replicates"):
             return
-        for targets, label in product(evidence.target_sets, evidence.settings.kernels):
-            found = _interval(evidence, targets, label)
-            for (t, output), (j, name) in product(
-                enumerate(targets.names), enumerate(evidence.law.without_seed().names)
-            ):
-                yield output, label, name, found.estimate[j, t], found.low[j, t], found.high[j, t]
+        cases = list(product(evidence.target_sets, evidence.settings.kernels))
+
+        def task(number: int, _: Report) -> Array:
+            found = _interval(evidence, *cases[number])
+            return np.stack([found.estimate, found.low, found.high], axis=-1)
+
+        costs = [targets.scale.variance.size for targets, _ in cases]
+        for (targets, label), found in zip(cases, evidence.workers.map("computing Shapley effects", task, costs), strict=True):
+            for (t, output), (j, name) in product(enumerate(targets.names), enumerate(evidence.law.without_seed().names)):
+                yield output, label, name, *found[j, t]
 
 
 def _discrepancies(values: Array, kernel: Kernel, targets: Targets) -> LogScaled:

@@ -1,0 +1,22 @@
+"""How the numerical layers hand out independent tasks, without knowing who computes them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Report = Callable[[float], None]  # a long task says what share of it is done
+# From its number to plain data, which can go to another process or into an archive.
+Task = Callable[[int, Report], Any]
+
+
+def unreported(share: float) -> None:
+    pass
+
+
+class Workers:
+    """This one computes the tasks in turn. `kbsi.system.workers` has one that uses every core."""
+
+    def map(self, activity: str, task: Task, costs: Sequence[float]) -> list[Any]:
+        """Returns each task's result. `activity` names them to the user, and `costs` are their rough times."""
+        return [task(number, unreported) for number in range(len(costs))]

@@ -1,0 +1,122 @@
+"""The columns of an emulator's AF samples: each regressor's components, and one for each event."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kbsi.anova.functionals import Role, Sample
+from kbsi.base.arrays import Array, generator
+from kbsi.emulators.base import Members, Regressor
+from kbsi.emulators.events import probability
+from kbsi.emulators.integration import RARE, Points
+from kbsi.emulators.unexplained import Residual, Unexplained
+
+Joined = TypeVar("Joined", bound=Sample)
+_POINTS_IN_A_BIN = 2048
+
+
+class Source:
+    """A regressor's mean and paths. An output and its events share their values."""
+
+    def __init__(self, regressor: Regressor, inflation: Array, paths: int, points: Points, number: int) -> None:
+        self.regressor, self.inflation, self.points = regressor, inflation, points
+        self.rng = generator(points.seed, "paths", number)
+        self.mean, self.paths = regressor.mean_path(), regressor.sample_paths(paths, inflation, self.rng)
+        self._unmixed, self._of_recent_subsets = cache(self._mixed), lru_cache(maxsize=8)(self._mixed)
+
+    def at(self, role: Role, x: Array) -> Array:
+        """Returns (c, N, m)."""
+        return (self.paths if role == "paths" else self.mean)(x)
+
+    def mixed(self, role: Role, members: Members, count: int) -> Array:
+        """Returns the values at the points A, with those inputs' values from B. Many subsets share these."""
+        is_mixed = 0 < len(members) < self.points.law.d
+        return (self._of_recent_subsets if is_mixed else self._unmixed)(role, members, count)
+
+    def _mixed(self, role: Role, members: Members, count: int) -> Array:
+        x = self.points.sample("a", count).copy(order="F")
+        if members:
+            x[:, members] = self.points.sample("b", count)[:, members]
+        return self.at(role, x)
+
+
+class BinnedEffects:
+    """The main effect of each unit coordinate, as the mean of a plain sample's values in each of some bins."""
+
+    def __init__(self, points: Points, plain: Array) -> None:
+        self._points, self._bins = points, max(len(plain) // _POINTS_IN_A_BIN, 4)
+        sums = [[np.bincount(own, values, self._bins) for values in plain.T] for own in self._bins_of("a", len(plain))]
+        self._effects = np.array(sums) * self._bins / len(plain)  # (d, m, bins)
+        self._of_all = cache(self._sum)
+
+    def of_others(self, members: Members, count: int) -> Array:
+        """Returns the sum of the other inputs' effects at the points B, (N, m)."""
+        return np.asarray(self._of_all(tuple(range(self._points.law.d)), count) - self._sum(members, count))
+
+    def _sum(self, members: Members, count: int) -> Array:
+        bins = self._bins_of("b", count, members)
+        return np.asarray(sum(self._effects[j].take(own, axis=1) for j, own in zip(members, bins, strict=True))).T
+
+    def _bins_of(self, name: str, count: int, members: Members = ()) -> Array:
+        units = self._points.units(name, count).T[list(members or range(self._points.law.d))]
+        return (units * self._bins).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Those of a regressor or, with `limits`, that of an event."""
+
+    source: Source
+    limits: Sequence[float] | None
+    measured_noise: float  # of an event's quantity
+    plain: Array  # (N, m): the mean's values at a sample of the law, less their centre
+    centre: Array
+    noise: Unexplained
+    effects: BinnedEffects
+
+    @staticmethod
+    def of(source: Source, limits: Sequence[float] | None, size: int, paths: int, seeded: bool) -> Columns:
+        values, residual = source.mixed("replicates", (), size)[0], Residual.of(source.regressor, seeded)
+        measured = float(residual.noise[0] - residual.unmeasured[0])
+        if limits:
+            values, residual = probability(values, limits, measured), residual.of_event(values, limits)
+        runs, centre = len(source.regressor.y), values.mean(axis=0)
+        noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
+        return Columns(source, limits, measured, values - centre, centre, noise, BinnedEffects(source.points, values - centre))
+
+    @property
+    def is_rare(self) -> bool:
+        return self.limits is not None and not RARE < self.centre.item() < 1 - RARE
+
+    def centred(self, values: Array) -> Array:
+        """From the source's values, (..., m)."""
+        if self.limits:
+            values = probability(values, self.limits, self.measured_noise)
+        return np.asarray(values - self.centre)
+
+    @property
+    def beyond_the_runs(self) -> Array:
+        """The variance that would go if the emulator stayed within the range of the runs."""
+        if self.limits:
+            return np.zeros(1)
+        y = self.source.regressor.y - self.centre
+        return np.asarray(self.plain.var(axis=0) - self.plain.clip(y.min(axis=0), y.max(axis=0)).var(axis=0))
+
+
+def side_by_side(streams: Sequence[Sequence[Joined]]) -> list[Joined]:
+    """Joins the same samples of several `Columns`."""
+    shared = ("subset", "role", "first_weights", "weights", "at", "gains")
+
+    def joined(samples: tuple[Any, ...]) -> Any:
+        names = [each.name for each in fields(samples[0]) if each.name not in shared]
+        arrays = {name: [vars(each)[name] for each in samples] for name in names}
+        # The points stay along the fastest axis, which sorts and sums want.
+        whole = {name: np.concatenate([v.mT for v in own], axis=-2).mT for name, own in arrays.items() if own[0] is not None}
+        return replace(samples[0], **whole)
+
+    return list(map(joined, zip(*streams, strict=True))) if streams[1:] else list(streams[0])

@@ -1,0 +1,181 @@
+"""The process's inner loops, which Numba compiles for the processor's vector units.
+
+Each loop runs along the points, in single or double precision as its arrays are. Numba notices a change only
+in a function's own file, so all compiled code is here, and it takes the model's constants as arguments.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+from kbsi.base.arrays import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+STEP, KINK = -1, -2  # in a product's factor, these stand in the place of a degree
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "error_model": "numpy"}
+
+
+def _compiled(function: Function) -> Function:
+    try:
+        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)  # type: ignore[no-any-return]
+    except RuntimeError:  # no folder can be written to, so each process compiles anew
+        return numba.njit(function, nogil=True, **_OPTIONS)  # type: ignore[no-any-return]
+
+
+def _exp(x: Any) -> Any:
+    return math.exp(x)
+
+
+@overload(_exp, jit_options=_OPTIONS)
+def _exp_on_vectors(x: Any) -> Any:
+    """The C library's exp takes one value at a time. This is 2ᵏ times the Taylor series of a small rest."""
+    single = x == numba.float32
+    real, whole, degree = (np.float32, np.int32, 7) if single else (np.float64, np.int64, 12)
+    terms = tuple(real(1 / math.factorial(k)) for k in range(degree, -1, -1))
+    digits, bias, largest = np.finfo(real).nmant, np.finfo(real).maxexp - 1, real(80 if single else 700)
+    log_2, log_2_rest = real(0.693359375), real(-2.1219444005469058e-4)
+
+    def exp(x: Any) -> Any:
+        x = min(max(x, -largest), largest)
+        k = np.floor(x * real(1 / math.log(2)) + real(0.5))
+        rest, series = x - k * log_2 - k * log_2_rest, real(0)
+        for term in terms:
+            series = series * rest + term
+        return series * whole((np.int32(k) + bias) << digits).view(real)
+
+    return exp
+
+
+@_compiled
+def polynomials(positions: Array, out: Array) -> None:
+    """Takes positions (columns, N) to orthonormal Legendre polynomials, (degrees + 1, columns, N).
+
+    Beyond the ends, those of degree 3 or more stay level. They would otherwise rule the variance there.
+    """
+    real = out.dtype.type
+    for j in range(len(positions)):
+        for i in range(positions.shape[1]):
+            out[0, j, i], out[1, j, i] = real(1), real(3**0.5) * min(max(positions[j, i], real(-1)), real(1))
+        for k in range(1, len(out) - 1):
+            up = real(math.sqrt((2 * k + 1) * (2 * k + 3) / 3) / (k + 1))
+            down = real(k / (k + 1) * math.sqrt((2 * k + 3) / (2 * k - 1)))
+            for i in range(positions.shape[1]):
+                out[k + 1, j, i] = up * out[1, j, i] * out[k, j, i] - down * out[k - 1, j, i]
+        for i in range(positions.shape[1]):
+            t = positions[j, i]
+            out[1, j, i], out[2, j, i] = real(3**0.5) * t, real(5**0.5) * (real(1.5) * t * t - real(0.5))
+
+
+@_compiled
+def products(factors: Array, sizes: Array, basis: Array, out: Array) -> None:
+    """Takes the result of `polynomials` to each product times its size, (products, N)."""
+    real = out.dtype.type
+    for p in range(len(factors)):
+        for i in range(out.shape[1]):
+            out[p, i] = sizes[p]
+        for f in range(factors.shape[1]):
+            j, degree, knot = int(factors[p, f, 0]), int(factors[p, f, 1]), real(factors[p, f, 2])
+            if degree == STEP:
+                for i in range(out.shape[1]):
+                    out[p, i] *= knot + (real(1) if basis[1, j, i] > real(3**0.5) * knot else real(-1))
+            elif degree == KINK:
+                mean = (real(1) + knot * knot) * real(0.5)
+                for i in range(out.shape[1]):
+                    out[p, i] *= real(3) * (abs(basis[1, j, i] * real(3**-0.5) - knot) - mean)
+            elif degree:
+                for i in range(out.shape[1]):
+                    out[p, i] *= basis[degree, j, i]
+
+
+@_compiled
+def bend(u: Array, bends: Array, reach: float, out: Array) -> None:
+    """Takes the standardised inputs u, (columns, N), to (exp(c u) - 1) / c, a straight line beyond `reach`."""
+    real = u.dtype.type
+    for j in range(len(u)):
+        c = bends[j]
+        for i in range(u.shape[1]):
+            inner = min(max(u[j, i], real(-reach)), real(reach))
+            x = c * inner
+            growth = _exp(x) - real(1)
+            if abs(x) < real(0.01):  # where that difference has lost its digits
+                tail = real(1 / 6) + x * (real(1 / 24) + x * real(1 / 120))
+                growth = x + x * x * (real(0.5) + x * tail)
+            out[j, i] = growth * (real(1) / c) + (real(1) + growth) * (u[j, i] - inner)
+
+
+@_compiled
+def to_metric(coordinates: Array, offsets: Array, rates: Array) -> None:
+    """Takes the bent inputs, and their projections on the ridges, to `Functions`' coordinates, in place."""
+    real, count = coordinates.dtype.type, len(rates)
+    for r in range(len(offsets)):
+        ridge = coordinates[count - len(offsets) + r]
+        for i in range(len(ridge)):
+            ridge[i] = real(1) - real(2) / (real(1) + _exp(real(2) * (ridge[i] + offsets[r])))  # tanh
+    squares, ones = coordinates[count], coordinates[count + 1]
+    for i in range(len(ones)):
+        squares[i], ones[i] = real(0), real(1)
+    for j in range(count):
+        own, rate = coordinates[j], rates[j]
+        for i in range(len(own)):
+            own[i] *= rate
+            squares[i] += own[i] * own[i]
+
+
+@_compiled
+def matern(values: Array) -> None:
+    """From r², which is 5 times the squared distance, to (1 + r + r² / 3) exp(-r), in place."""
+    real = values.dtype.type
+    for i in range(len(values)):
+        square = abs(values[i])
+        r = np.sqrt(square)
+        values[i] = (real(1) + r + square * real(1 / 3)) * _exp(-r)
+
+
+@_compiled
+def cosine(values: Array) -> None:
+    """From a phase in whole turns to its cosine, in place. Prior paths need no more than these six digits."""
+    real = values.dtype.type
+    for i in range(len(values)):
+        x = real(2 * math.pi) * (real(0.25) - abs(values[i] - np.floor(values[i] + real(0.5))))
+        square = x * x
+        tail = real(-1 / 5040) + square * (real(1 / 362880) - square * real(1 / 39916800))
+        values[i] = x + x * square * (real(-1 / 6) + square * (real(1 / 120) + square * tail))
+
+
+@_compiled
+def unwarp(z: Array, warps: Array, shifts: Array, masses: Array, limits: Array, out: Array) -> None:
+    """Adds to `out` the mean of t over the `shifts` of z. Both are (functions × outputs, N).
+
+    Each output has a row of `warps`, as `Warp.inverse` gives it.
+    """
+    floor, ceiling, odds, beyond = limits[0], limits[1], np.empty(z.shape[1]), np.empty(z.shape[1])
+    for row in range(len(z)):
+        own, t, warp = z[row], out[row], warps[row % len(warps)]
+        mean, std, width, margin, lowest, highest = warp[0], warp[1], warp[2], warp[3], warp[4], warp[5]
+        for i in range(len(own)):
+            argument = mean + std * own[i]
+            inner = min(max(argument, lowest), highest)
+            odds[i], beyond[i] = _exp(-inner), argument - inner
+        for node in range(len(masses)):
+            factor, mass = math.exp(-std * shifts[node]), masses[node]
+            for i in range(len(own)):
+                share = 1 / (1 + odds[i] * factor)
+                value = width * (share + share * (1 - share) * beyond[i]) - margin
+                t[i] += mass * min(max(value, floor), ceiling)
+
+
+@_compiled
+def matern_with_slopes(products: Array, squares: Array, slopes: Array) -> None:
+    """Takes the runs' inner products to the Matérn kernel k in place, and gives s in ∂k/∂a = s (b - a)."""
+    for i in range(len(products)):
+        for j in range(len(products)):
+            square = 5 * abs(squares[i] + squares[j] - 2 * products[i, j])
+            r = np.sqrt(square)
+            decay = _exp(-r)
+            products[i, j], slopes[i, j] = (1 + r + square * (1 / 3)) * decay, 5 / 3 * (1 + r) * decay

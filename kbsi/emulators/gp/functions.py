@@ -1,0 +1,73 @@
+"""Means and paths of the process on the warped scale, as sums of basis functions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbsi.base.arrays import Array, chunks
+from kbsi.emulators.gp import compiled, constants
+
+
+class Functions(NamedTuple):
+    """c functions for each draw. Every array's first axis runs over the draws.
+
+    A point's coordinates are those of the kernel's metric, then their sum of squares, and then 1. So its
+    squared distance from a run, a wave's phase and the trend are each linear in them.
+    """
+
+    # As in the kernel.
+    bends: Array
+    directions: Array
+    offsets: Array
+    rates: Array
+    # The basis functions.
+    centres: Array  # (observations, coordinates), giving 5 times the squared distance
+    frequencies: Array  # (waves, coordinates), giving the phase in whole turns
+    factors: Array
+    sizes: Array
+    # Their coefficients, each (c, basis functions).
+    of_kernels: Array
+    of_waves: Array
+    of_trend: Array
+    of_effects: Array
+    of_products: Array
+
+    def first(self, draws: int, real: type) -> Functions:
+        """Returns those of the first draws, in that precision."""
+        return Functions(*(np.ascontiguousarray(each[:draws], real) for each in self))
+
+    def at(self, u: Array, positions: Array) -> Array:
+        """Returns (draws, c, N), from the standardised inputs and their positions, both (N, columns)."""
+        z = np.empty((*self.of_trend.shape[:2], len(u)), self.rates.dtype)
+        for rows in chunks(len(u), constants.POINTS_AT_ONCE):
+            z[..., rows] = self._at(*(np.ascontiguousarray(each[rows].T, z.dtype) for each in (u, positions)))
+        return z
+
+    def _at(self, u: Array, positions: Array) -> Array:
+        (columns, size), degree = u.shape, int(self.factors[..., 1].max(initial=constants.EFFECT_DEGREE))
+        basis = np.empty((degree + 1, columns, size), u.dtype)
+        compiled.polynomials(positions, basis)
+        effects = basis[1 : constants.EFFECT_DEGREE + 1].reshape(-1, size)
+        z = (self.of_effects.reshape(-1, len(effects)) @ effects).reshape(len(self.rates), -1, size)
+
+        coordinates, products, buffer = (
+            np.empty((rows, size), u.dtype)
+            for rows in (self.of_trend.shape[2], self.sizes.shape[1], constants.KERNELS_AT_ONCE)
+        )
+        for k, own in enumerate(z):
+            compiled.bend(u, self.bends[k], constants.BEND_REACH, coordinates)
+            np.matmul(self.directions[k], coordinates[:columns], out=coordinates[columns:-2])
+            compiled.to_metric(coordinates, self.offsets[k], self.rates[k])
+            compiled.products(self.factors[k], self.sizes[k], basis, products)
+            own += self.of_trend[k] @ coordinates + self.of_products[k] @ products
+            for linear, profile, coefficients in (
+                (self.centres[k], compiled.matern, self.of_kernels[k]),
+                (self.frequencies[k], compiled.cosine, self.of_waves[k]),
+            ):
+                for some in chunks(len(linear), len(buffer)):
+                    values = np.matmul(linear[some], coordinates, out=buffer[: some.stop - some.start])
+                    profile(values.ravel())
+                    own += coefficients[:, some] @ values
+        return z

@@ -1,0 +1,156 @@
+"""An emulator's AFs from grids y[i, j] = g(X_u,i, Z_j), as in `kbsi.anova.grid`.
+
+Here a point costs little and need not be stored, so the rows are weighted. They lie closer together in an
+input's tails, which otherwise leave most of the error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from kbsi.anova.functionals import AfSample, Role
+from kbsi.base.arrays import Array, chunks, generator
+from kbsi.emulators.integration import Points, grid_shape, kept_values
+from kbsi.inputs.dependence import Copula
+from kbsi.inputs.law import InputSubset
+from kbsi.inputs.marginals import Discrete, Marginal
+
+_POINTS_AT_ONCE = 2**15
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The values of one input, or of a group, in each of the grids."""
+
+    units: Array  # (grids, K, width)
+    weights: Array  # (K,)
+    halves: list[slice]  # of the rows, for the grids with sides half as long
+
+
+@dataclass(frozen=True)
+class Grids:
+    """Some grids of one subset. Each is a sound sample on its own, and together they are more even."""
+
+    points: Points
+    subset: InputSubset
+    level: int
+    count: int
+
+    @cached_property
+    def _sides(self) -> list[_Side]:
+        """A pair's rows are all the pairs of its two sides."""
+        law, members, rows = self.points.law, self.subset.members, grid_shape(self.subset, self.level)[0]
+        if len(members) > 1 and not self.subset.interaction:
+            units = self.points.units("u", self.count * rows).reshape(self.count, rows, -1)
+            return [_Side(units, np.full(rows, 1 / rows), [slice(rows // 2), slice(rows // 2, None)])]
+        return [self._side(law.marginals[j], rows, generator(self.points.seed, "rows", j)) for j in members]
+
+    def _side(self, marginal: Marginal, rows: int, rng: np.random.Generator) -> _Side:
+        if isinstance(marginal, Discrete) and self.subset.independent_of_rest and len(marginal.values) <= rows:
+            weights, places, halves = marginal.probabilities, np.full((self.count, 1), 0.5), [slice(None)]
+        else:
+            weights = -np.diff(np.cos(np.linspace(0, np.pi, rows + 1))) / 2
+            # Within its stratum each grid's row has a part of its own. A single grid has the middle.
+            parts = rng.permuted(np.tile(np.arange(self.count), (rows, 1)), axis=1).T
+            places = (parts + (rng.random(parts.shape) if self.count > 1 else 0.5)) / self.count
+            halves = [slice(0, None, 2), slice(1, None, 2)]
+        units = np.cumsum(weights) - weights * (1 - places)
+        return _Side(np.repeat(units[..., None], self.points.law.width, axis=-1), weights, halves)
+
+    @cached_property
+    def _for_u(self) -> Array:
+        if not self.subset.interaction:
+            return self._sides[0].units
+        one, other = (side.units for side in self._sides)
+        of_first = np.arange(one.shape[-1]) == self.subset.members[0]
+        return np.where(of_first, one[:, :, None], other[:, None]).reshape(self.count, -1, one.shape[-1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._for_u.shape[1], grid_shape(self.subset, self.level)[1]
+
+    def batches(self) -> Iterator[Array]:
+        """Yields the points of some grids at a time, row by row."""
+        law, (rows, columns), members = self.points.law, self.shape, list(self.subset.members)
+        for some in chunks(self.count, _POINTS_AT_ONCE // (rows * columns)):
+            if self.subset.independent_of_rest and not (law.dependence and len(members) > 1):
+                z = self.points.sample("z", self.count * columns).T.reshape(-1, self.count, 1, columns)
+                by_input = np.repeat(z[:, some], rows, axis=2)
+                for j in members:
+                    by_input[j] = law.marginals[j].ppf(self._for_u[some, :, None, j])
+                yield by_input.reshape(law.d, -1).T
+            else:
+                for_z = self.points.units("z", self.count * columns).reshape(self.count, 1, columns, -1)
+                yield law.points(self.subset, self._for_u[some, :, None], for_z[some]).reshape(-1, law.d)
+
+    def positions(self) -> Array | None:
+        """(grids, K): a single input's value in each row, for its main effect. A pair's are (grids, K, 2)."""
+        law, subset, members = self.points.law, self.subset, list(self.subset.members)
+        if subset.last or (len(members) > 1 and not subset.interaction):
+            return None
+        if isinstance(law.dependence, Copula) and not subset.independent_of_rest:
+            # A mixture's marginals differ a little from the inputs' own.
+            return np.asarray(law.points(subset, self._for_u, self._for_u)[..., members[0]])
+        columns = [law.marginals[j].ppf(self._for_u[..., j]) for j in members]
+        return np.stack(columns, axis=-1) if subset.interaction else columns[0]
+
+    def samples(self, number: int, role: Role, y: Array) -> Iterator[AfSample]:
+        """From y (c, k, K, N), with a copy for each grid or path. Replicates come with their half grids."""
+        weights = [side.weights for side in self._sides]
+        row_means, mass = y.mean(axis=-1), _flat(weights)
+        first, centre, masses = self._first_order(row_means, weights), (row_means @ mass)[..., None], np.tile(mass, (len(y), 1))
+        rows, columns = self._kept(role)
+        # Only the laws have no pick-freeze sample, and so need a variance of the output from their grid.
+        output = (y[:, :, rows, columns] - centre).mT if role == "laws" else None
+        if self.subset.interaction:
+            yield AfSample(number, role, first, (row_means - centre).mT, output, masses)
+        else:
+            total = y[:, :, rows, columns] - (mass @ y)[..., columns]
+            yield AfSample(number, role, first, total.mT, output, masses)
+        if role == "replicates":
+            yield self._on_half_grids(number, y)
+
+    def _first_order(self, row_means: Array, weights: list[Array]) -> Array:
+        """Centres the row means (c, k, K) along each side, and returns (c, K, k)."""
+        effect = row_means.reshape(*row_means.shape[:2], *map(len, weights))
+        effect = effect - (effect @ weights[-1])[..., None]
+        if self.subset.interaction:
+            effect = effect - (weights[0] @ effect)[:, :, None]
+        return np.asarray(effect.reshape(row_means.shape).mT)
+
+    def _kept(self, role: Role) -> tuple[Array, Array]:
+        """Returns the rows and columns of some cells, each row as often as its weight says."""
+        weights, count = _flat([side.weights for side in self._sides]), kept_values(role, self.level)
+        rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        return rows, np.arange(count) % self.shape[1]
+
+    def _on_half_grids(self, number: int, y: Array) -> AfSample:
+        by_columns = y.reshape(*y.shape[:3], 2, -1).mean(axis=-1)
+        means = np.concatenate([by_columns[..., 0], by_columns[..., 1]])
+        means = means.reshape(*means.shape[:2], *(len(side.weights) for side in self._sides))
+        firsts, masses = [], []
+        for half in range(2):
+            rows = [side.halves[half % len(side.halves)] for side in self._sides]
+            weights = [side.weights[own] / side.weights[own].sum() for side, own in zip(self._sides, rows, strict=True)]
+            firsts.append(self._first_order(means[:, :, *rows].reshape(*means.shape[:2], -1), weights))
+            masses.append(np.tile(_flat(weights), (len(means), 1)))
+        first, mass = np.concatenate(firsts), np.concatenate(masses)
+        if self.subset.interaction:
+            return AfSample(number, "half_grids", first, first, None, mass)
+        # The same cells as in the whole grid, so that only the bias differs.
+        side, (rows_kept, columns) = self._sides[0], self._kept("replicates")
+        half_of_row, column_means = np.zeros(len(side.weights), int), []
+        for half, own in enumerate(side.halves):
+            half_of_row[own] = half
+            column_means.append(side.weights[own] / side.weights[own].sum() @ y[:, :, own])
+        total = y[:, :, rows_kept, columns] - np.stack(column_means, axis=2)[:, :, half_of_row[rows_kept], columns]
+        return AfSample(number, "half_grids", first, total.mT, None, mass)
+
+
+def _flat(weights: list[Array]) -> Array:
+    """Returns the rows' weights, from those of the sides."""
+    return np.asarray(reduce(np.multiply.outer, weights)).ravel()

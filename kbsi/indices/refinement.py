@@ -1,0 +1,67 @@
+"""An emulator's indices of one subset, from samples that are refined until their error hardly counts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from kbsi.anova.functionals import Af, Functionals, Kind, OutputSample, SubsetSample, SubsetSampler
+from kbsi.indices.discrepancy import GROUPS, GROUPS_FOR_MANY
+from kbsi.indices.subset import FromReplicates
+from kbsi.indices.summaries import IndexSettings, SharedOutput
+from kbsi.indices.targets import JOINT, Targets
+
+_SHARE = 1 / 3  # of the emulator's error. Added in quadrature, that widens an interval by 5%.
+_NEGLIGIBLE = 2e-3  # the width of an interval, or a quarter of the tolerance if that is less
+_GAIN = 3  # the factor by which a level's fourfold Sobol' points lower the error, roughly
+_FEW_TARGETS = 4
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some sets of targets that need the same columns. One part's effort costs another nothing."""
+
+    numbers: list[int]  # of the sets
+    columns: list[int]
+    outputs: list[SharedOutput]  # for each set
+
+    def estimator(
+        self, sampler: SubsetSampler, afs: Sequence[Af], settings: IndexSettings
+    ) -> tuple[FromReplicates, list[SubsetSample]]:
+        """Returns it with the samples that it ended on."""
+        samples = sampler.copies(self.columns)
+        estimator = FromReplicates([each.targets for each in self.outputs], settings, afs=afs, outputs=self.outputs)
+        estimator.read(samples)
+        negligible = min(_NEGLIGIBLE, (settings.tolerance or math.inf) / 4)
+        for kind in get_args(Kind):
+            levels, replicates = sampler.levels(self.columns, kind), []
+            while levels:
+                estimator.read(replicates := sampler.replicates(self.columns, kind, levels[0]))
+                widths = estimator.widths(kind) if levels[1:] else []
+                excess = max((np.nanmax(own / np.fmax(_SHARE * rest, negligible), initial=0) for own, rest in widths), default=0)
+                if excess <= 1:
+                    break
+                levels = levels[min(math.ceil(math.log(excess, _GAIN)), len(levels) - 1) :]
+            samples = [*samples, *replicates]
+        return estimator, samples
+
+
+def parts_of(functionals: Functionals, target_sets: list[Targets], settings: IndexSettings) -> list[Part]:
+    """The last part has every column."""
+    assert functionals.loadings is not None
+    owners = {j: tuple(part) for part in functionals.parts for j in part}
+    numbers: dict[tuple[int, ...], list[int]] = {}
+    for number, targets in enumerate(target_sets):
+        outputs = tuple(owners) if targets.names == [JOINT] else owners[int(targets.scale.columns[0, 0])]
+        numbers.setdefault(outputs, []).append(number)
+    samples, parts = [each for each in functionals.samples if isinstance(each, OutputSample)], []
+    for outputs, own in numbers.items():
+        columns = np.flatnonzero(functionals.loadings[:, outputs].any(axis=1)).tolist()
+        groups = GROUPS if sum(len(target_sets[k].names) for k in own) <= _FEW_TARGETS else GROUPS_FOR_MANY
+        shared = [SharedOutput(target_sets[k], columns, samples, settings, groups) for k in own]
+        parts.append(Part(own, columns, shared))
+    return parts

@@ -1,0 +1,60 @@
+"""How far an activity has come and how long it will still take, in words."""
+
+from __future__ import annotations
+
+import sys
+import time
+
+_QUIET_SECONDS = 2  # a shorter wait needs no comment
+_SECONDS_BETWEEN_REDRAWS, _SECONDS_BETWEEN_LINES = 0.25, 15
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}" if seconds >= 10 * size else f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def how_far(share: float, seconds: float) -> str:
+    """As in '40% done, about 12 s left', for a share of some work that took so long. It is empty at first."""
+    if not 0.01 < share < 1:
+        return ""
+    return f"{share:.0%} done, about {duration(max(round(seconds * (1 - share) / share), 1))} left"
+
+
+class Display:
+    """One line on the standard error that a terminal or a notebook redraws. A log gets a line now and then."""
+
+    def __init__(self, silent: bool) -> None:
+        self._silent = silent or sys.stderr is None
+        self._redraws = not self._silent and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._activity, self._share, self._started, self._written, self._width = "", 0.0, 0.0, 0.0, 0
+        self._opened, self._said = time.monotonic(), set[str]()
+
+    def show(self, activity: str, share: float) -> None:
+        now = time.monotonic()
+        if activity != self._activity or share < self._share:
+            self._activity, self._started, self._written = activity, now, 0.0
+        self._share, text = share, how_far(share, now - self._started)
+        if self._silent or now - (self._opened if self._redraws else self._started) < _QUIET_SECONDS:
+            return
+        line = f"kbsi: {activity}: {text}" if text else f"kbsi: {activity}"
+        if self._redraws and now - self._written > _SECONDS_BETWEEN_REDRAWS:
+            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
+            self._written, self._width = now, len(line)
+        elif text and not self._redraws and now - self._written > _SECONDS_BETWEEN_LINES:
+            print(line, file=sys.stderr, flush=True)
+            self._written = now
+
+    def say(self, notice: str) -> None:
+        """Prints a line of its own, once."""
+        if not self._silent and notice not in self._said:
+            self._said.add(notice)
+            self.close()
+            print(f"kbsi: {notice}", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._width:
+            print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
+            self._width = 0

@@ -1,0 +1,138 @@
+"""Computing independent tasks on several cores, showing their progress, and keeping those that are done."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.errors import StudyError
+from kbsi.base.workers import Task, Workers
+from kbsi.system import archive
+
+_SECONDS_BETWEEN_LOOKS = 0.2
+_inherited: Callable[[int], Any]  # in a forked worker: computes the task of that number
+
+
+@dataclass
+class Cores(Workers):
+    """A task's result depends on nothing but its number, so every number of cores gives the same."""
+
+    count: int
+    show: Callable[[str, float], None]  # takes the activity, and the share of it that is done
+    folder: Path | None = None  # keeps each finished task, so that a stopped study goes on from there
+
+    def file(self, activity: str, number: int) -> Path | None:
+        return self.folder and self.folder / f"part-{re.sub(r'[^a-z]+', '-', activity)}-{number}.zip"
+
+    def map(self, activity: str, task: Task, costs: Sequence[float]) -> list[Any]:
+        results = dict(self._kept(activity, len(costs)))
+        left = sorted(set(range(len(costs))) - set(results), key=lambda number: (-costs[number], number))
+        weights = np.array([0 if number in results else cost for number, cost in enumerate(costs)])
+        shares = np.frombuffer(multiprocessing.RawArray("d", max(len(costs), 1)))[: len(costs)]
+        alone = min(self.count, len(left)) < 2
+
+        def show() -> None:
+            self.show(activity, float(weights @ shares / (weights.sum() or 1)))
+
+        def report(number: int, share: float) -> None:
+            shares[number] = share
+            if alone:
+                show()
+
+        def compute(number: int) -> Any:
+            result = task(number, partial(report, number))
+            if path := self.file(activity, number):
+                archive.save(path, result)
+            report(number, 1)
+            return result
+
+        if left:
+            show()
+        computed = map(compute, left) if alone else _side_by_side(compute, left, self.count, show)
+        results.update(zip(left, computed, strict=True))
+        return [results[number] for number in range(len(costs))]
+
+    def _kept(self, activity: str, count: int) -> Iterator[tuple[int, Any]]:
+        for number in range(count):
+            if path := self.file(activity, number):
+                with suppress(FileNotFoundError, *archive.DAMAGE):  # it is then computed
+                    yield number, archive.load(path)
+
+
+def _side_by_side(compute: Callable[[int], Any], numbers: list[int], cores: int, show: Callable[[], None]) -> list[Any]:
+    with _pool(compute, min(cores, len(numbers))) as (pool, function):
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of a fork beside threads
+            futures = [pool.submit(function, number) for number in numbers]
+        try:
+            pending = set(futures)
+            while pending:
+                done, pending = wait(pending, _SECONDS_BETWEEN_LOOKS)
+                for future in done:
+                    future.result()  # the first error ends the others
+                show()
+        except BrokenProcessPool:
+            raise StudyError(
+                "A process of the analysis was killed, most likely for lack of memory. Use fewer cores."
+            ) from None
+        return [future.result() for future in futures]
+
+
+def can_fork() -> bool:
+    """macOS's libraries break in a forked process, and so do torch's gradients where it sees a GPU."""
+    torch = sys.modules.get("torch")
+    has_gpu = torch is not None and torch.cuda.device_count() > 0
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon and not has_gpu
+
+
+@contextmanager
+def _pool(compute: Callable[[int], Any], count: int) -> Iterator[tuple[Executor, Callable[[int], Any]]]:
+    """Yields it with the function to submit. A forked process has all the data, and no lock on Python."""
+    if not can_fork():
+        pool: Executor = ThreadPoolExecutor(count)
+        try:
+            yield pool, compute
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return
+    reading, writing = os.pipe()
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start, (compute, reading, writing))
+    try:
+        yield pool, _compute_inherited
+        pool.shutdown()
+    finally:
+        os.close(writing)
+        os.close(reading)
+        pool.shutdown(cancel_futures=True)
+
+
+def _start(compute: Callable[[int], Any], reading: int, writing: int) -> None:
+    """A worker ends as soon as the pipe closes, which it does however its parent ends."""
+    global _inherited
+    _inherited = compute
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.close(writing)
+
+    def end_with_parent() -> None:
+        os.read(reading, 1)
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _compute_inherited(number: int) -> Any:
+    return _inherited(number)
