@@ -1,4 +1,4 @@
-# kbsi's pipeline: design, simulate, fit, AFs, indices, aggregate, report.
+# kbsi's pipeline: design, simulate, fit, indices, aggregate, report.
 # `snakemake --cores 2` runs the studies that config/config.yaml lists. `kbsi run STUDY` runs one, anywhere.
 
 import re
@@ -22,12 +22,12 @@ wildcard_constraints:
     start=r"\d+",
     stop=r"\d+",
     runs=r"\d+",
+    number=r"\d+",
 
 
 include: "workflow/rules/design.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/fit.smk"
-include: "workflow/rules/afs.smk"
 include: "workflow/rules/indices.smk"
 include: "workflow/rules/aggregate.smk"
 include: "workflow/rules/report.smk"

@@ -8,6 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 OUTPUT = Path(__file__).parent / "output"
+ONE_CORE = {"cores": 1, "progress": False}  # for a study beside others
 
 
 def cached(name, compute):

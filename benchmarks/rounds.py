@@ -7,7 +7,7 @@ import kbsi
 from benchmarks.common import in_parallel, options, show
 from benchmarks.models import MODELS
 from benchmarks.truth import true_indices
-from kbsi.emulators.training import fewest_runs
+from kbsi.methods.base import Method
 
 TOLERANCE, CEILING = 0.02, 500
 # The other kernels take far more runs, and so more time.
@@ -25,7 +25,7 @@ def in_rounds(name, kernels, seed):
 
     result = analyze(CEILING, TOLERANCE)
     rows, spent = result.indices.merge(true_indices(name)), result.manifest["runs"]["gp"]["total"]
-    reached, fewest = result.manifest["tolerance"]["gp"]["reached"], fewest_runs(len(model.laws))
+    reached, fewest = result.manifest["tolerance"]["gp"]["reached"], Method.fewest_runs(len(model.laws))
     # The fewest runs with which a fixed design gets there, in steps of a fifth from the least allowed.
     while reached and fewest < CEILING and (analyze(fewest).indices.eval("high - low") > 2 * TOLERANCE).any():
         fewest = round(1.2 * fewest)

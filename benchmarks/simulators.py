@@ -12,7 +12,7 @@ from scipy import stats
 
 import kbsi
 from benchmarks import mechanistic, models, real_size
-from benchmarks.common import OUTPUT, cached, in_parallel, show
+from benchmarks.common import ONE_CORE, OUTPUT, cached, in_parallel, show
 from benchmarks.mechanistic.truth import MODELS, TRUTH_ERROR, true_indices
 
 SETS = {
@@ -76,7 +76,9 @@ def judged(rows):
 def study(name, seed, rounds=None):
     """One row for each first-order and total index."""
     model, started = MODELS[name], time.process_time()
-    asked = {"kernels": ["quadratic"], "measures": [], "seed": seed} | ({"rounds": rounds} if rounds else {})
+    asked = {"kernels": ["quadratic"], "measures": [], "seed": seed, **ONE_CORE} | (
+        {"rounds": rounds} if rounds else {}
+    )
     result = kbsi.analyze(model.function, model.inputs, "gp", model.runs, **asked)
     seconds = time.process_time() - started
     print(f"{name}, seed {seed}: {seconds:.0f} s", file=sys.stderr)

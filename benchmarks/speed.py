@@ -1,10 +1,12 @@
 """Speed as a ratio to a peer in the same run, with peak memory. Each measurement has a process of its own."""
 
+import json
 import multiprocessing
-import re
+import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -13,15 +15,22 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import kbsi
-from benchmarks.common import options, show
-from benchmarks.models import MODELS, sobol_g, unit
+from benchmarks.common import ONE_CORE, in_parallel, options, show
+from benchmarks.many_outputs import SIMULATORS
+from benchmarks.models import MODELS, sobol_g
 from benchmarks.real_size import MODELS as REAL_SIZE
 from benchmarks.simulators import standardised
-from kbsi.methods import fitting
+from kbsi.methods.fitting import Fitting
+from kbsi.pipeline.plan import Plan
+from kbsi.pipeline.planning import estimate_costs, plan_content
+from kbsi.pipeline.resources import Analysis
+from kbsi.pipeline.site import Site
+from kbsi.study.loading import load_content
 
 G = MODELS["sobol_g"]
 DIRECT_RUNS = 786_432
@@ -33,50 +42,51 @@ def timed(function, *arguments, **keywords):
     return time.perf_counter() - started
 
 
-def peak_memory():
-    """In GB. getrusage would report the parent's peak too."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
+class PeakMemory:
+    """Of a process and all its descendants, in GB. Pages that they share count once."""
 
+    def __init__(self, pid):
+        self.gigabytes, self._process, self._done = 0.0, psutil.Process(pid), threading.Event()
 
-def _measured(function, arguments):
-    return function(*arguments), peak_memory()
+    def __enter__(self):
+        threading.Thread(target=self._watch, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+
+    def _watch(self):
+        while not self._done.wait(0.3):
+            with suppress(psutil.Error):
+                processes = [self._process, *self._process.children(recursive=True)]
+                self.gigabytes = max(
+                    self.gigabytes, sum(each.memory_full_info().pss for each in processes) / 1e9
+                )
 
 
 def alone(function, *arguments):
-    """The function's result, and its process's peak memory in GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, function, arguments).result()
+    """The function's result, and its processes' peak memory in GB."""
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as pool, PeakMemory(pool.submit(os.getpid).result()) as peak:
+        return pool.submit(function, *arguments).result(), peak.gigabytes
 
 
 def warm_up():
     """Imports are not part of a method's time, for kbsi or for its peers."""
     for method in ("gp", "nw"):
-        kbsi.analyze(lambda x: x[:, 0] ** 3, {"x": stats.uniform()}, method, 12)
+        kbsi.analyze(lambda x: x[:, 0] ** 3, {"x": stats.uniform()}, method, 12, **ONE_CORE)
 
 
-def seconds_of(who, task, seeds):
+def direct_seconds(who, seeds):
     from benchmarks import peers
 
-    warm_up() if (who, task) == ("kbsi", "gp") else kbsi.analyze(G.function, G.inputs, "direct", 500)
+    kbsi.analyze(G.function, G.inputs, "direct", 500)
     runs = {
-        ("kbsi", "direct"): lambda seed: kbsi.analyze(G.function, G.inputs, "direct", DIRECT_RUNS, seed=seed),
-        ("peer", "direct"): lambda seed: peers.salib(G, seed, DIRECT_RUNS),
-        ("kbsi", "gp"): lambda seed: kbsi.analyze(G.function, G.inputs, "gp", 200, seed=seed),
-        ("peer", "gp"): lambda seed: peers.scikit_learn(G, seed),
+        "kbsi": lambda seed: kbsi.analyze(G.function, G.inputs, "direct", DIRECT_RUNS, seed=seed, **ONE_CORE),
+        "peer": lambda seed: peers.salib(G, seed, DIRECT_RUNS),
     }
     with threadpool_limits(1):
-        return float(np.median([timed(runs[who, task], seed) for seed in seeds]))
-
-
-def against_peer(task, seeds):
-    (ours, memory), (theirs, their_memory) = (alone(seconds_of, who, task, seeds) for who in ("kbsi", "peer"))
-    return {
-        "kbsi s": ours,
-        "peer s": theirs,
-        "ratio": ours / theirs,
-        "kbsi GB": memory,
-        "peer GB": their_memory,
-    }
+        return float(np.median([timed(runs[who], seed) for seed in seeds]))
 
 
 def direct(seeds):
@@ -94,21 +104,92 @@ def direct(seeds):
         ]
         errors.append([np.sqrt(np.mean((values - truth) ** 2)) for values in found])
     ours, theirs = np.median(errors, axis=0)
-    return against_peer("direct", seeds) | {
+    (seconds, memory), (their_seconds, their_memory) = (
+        alone(direct_seconds, who, seeds) for who in ("kbsi", "peer")
+    )
+    return {
+        "kbsi s": seconds,
+        "peer s": their_seconds,
+        "ratio": seconds / their_seconds,
+        "kbsi GB": memory,
+        "peer GB": their_memory,
         "kbsi RMSE": ours,
         "SciPy RMSE": theirs,
         "RMSE ratio": ours / theirs,
     }
 
 
+def _study_and_peers(name, seed):
+    from benchmarks import peers
+
+    warm_up()
+    model, seconds = REAL_SIZE[name], {}
+    tools = {
+        "kbsi": lambda: kbsi.analyze(model.function, model.inputs, "gp", model.runs, seed=seed, **ONE_CORE),
+        "scikit-learn": lambda: peers.scikit_learn(standardised(model), seed),
+        "OpenTURNS": lambda: peers.openturns(standardised(model), seed),
+    }
+    for tool, run in tools.items():
+        started = time.process_time()
+        run()
+        seconds[tool] = time.process_time() - started
+    print(name, seconds, file=sys.stderr)
+    return seconds
+
+
 def gp(seeds):
-    return against_peer("gp", seeds)
+    """CPU seconds of a default study, with four kernels, tests and pairs. The peers give point values."""
+    times = in_parallel(_study_and_peers, [(name, seeds[0]) for name in REAL_SIZE], 2)
+    table = pd.DataFrame(times, index=list(REAL_SIZE))
+    table.loc["geometric mean"] = stats.gmean(table)
+    return table.assign(ratio=table["kbsi"] / table["scikit-learn"])
+
+
+def _many_outputs(name, whole, cores):
+    warm_up()
+    options = {"cores": cores, "progress": False}
+    if name in SIMULATORS:
+        own = SIMULATORS[name]
+        function = own.function if whole else lambda x: next(iter(own.function(x).values()))
+        return timed(
+            kbsi.analyze,
+            function,
+            own.inputs,
+            "gp",
+            own.runs,
+            derived=own.events if whole else None,
+            **options,
+        )
+    table = json.loads(Path(name).read_text())
+    x, y = np.array(table["X_train"]), np.array(table["Y_train"])
+    return timed(kbsi.analyze_runs, x, y if whole else y[:, 0], table["x_labels"], **options)
+
+
+def outputs(seeds):
+    """Many outputs against the first alone, and two cores against one.
+
+    The environment variable CARDIAC_TABLE may name GPErks' Stefano_8p_sham.json, which adds that table.
+    """
+    rows = {}
+    for name in [*SIMULATORS, *filter(None, [os.environ.get("CARDIAC_TABLE")])]:
+        (one, _), (many, _), (on_two, memory) = (
+            alone(_many_outputs, name, *case) for case in ((False, 1), (True, 1), (True, 2))
+        )
+        rows[Path(name).stem] = {
+            "one s": one,
+            "all s": many,
+            "ratio": many / one,
+            "two cores' gain": many / on_two,
+            "GB": memory,
+        }
+        print(name, rows[Path(name).stem], file=sys.stderr)
+    return pd.DataFrame(rows).T
 
 
 def _fit_and_peer(name, seeds):
     from benchmarks import peers
 
-    model, inner, times = REAL_SIZE[name], fitting.fit, []
+    model, inner, times = REAL_SIZE[name], Fitting.fit, []
 
     def timed_fit(*arguments):
         started = time.perf_counter()
@@ -117,10 +198,10 @@ def _fit_and_peer(name, seeds):
         raise InterruptedError  # the rest of the study is not needed
 
     warm_up()
-    with mock.patch.object(fitting, "fit", timed_fit):
+    with mock.patch.object(Fitting, "fit", timed_fit):
         for seed in seeds:
             with suppress(InterruptedError):
-                kbsi.analyze(model.function, model.inputs, "gp", model.runs, seed=seed)
+                kbsi.analyze(model.function, model.inputs, "gp", model.runs, seed=seed, **ONE_CORE)
     with threadpool_limits(1):
         theirs = np.median([timed(peers.scikit_learn, standardised(model), seed) for seed in seeds])
     return {"kbsi s": np.median(times), "peer s": theirs, "ratio": np.median(times) / theirs}
@@ -144,21 +225,31 @@ def _scaled(method, runs, d, outputs):
         )
 
     warm_up() if method != "direct" else kbsi.analyze(G.function, G.inputs, "direct", 500)
-    before = peak_memory()
-    return timed(kbsi.analyze, model, {f"x{j}": law for j, law in enumerate(unit(d))}, method, runs), before
+    inputs = {f"x{j}": {"distribution": "uniform", "low": 0, "high": 1} for j in range(d)}
+    loaded = load_content(
+        {"inputs": inputs, "model": {"results": "none.csv"}, "methods": {method: {"runs": runs}}}, Path()
+    )
+    plan = Plan(Path(), plan_content(loaded, Site(2)) | {"outputs": outputs})
+    estimate_costs(plan, loaded.study)
+    stated = {"stated s": Analysis(plan).seconds(2), "stated GB": Analysis(plan).megabytes(2) / 1000}
+    return {"seconds": timed(kbsi.analyze, model, inputs, method, runs, cores=2, progress=False)} | stated
 
 
 def _sizes(cases):
     rows = {}
     for case in cases:
-        (seconds, before), memory = alone(_scaled, *case)
-        rows[case] = {"seconds": seconds, "GB": memory, "GB at start": before}
+        times, memory = alone(_scaled, *case)
+        rows[case] = times | {"GB": memory}
         print(case, rows[case], flush=True)
     return pd.DataFrame(rows).T.rename_axis(["method", "runs", "inputs", "outputs"])
 
 
 def scale(seeds):
+    """On two cores, beside what `kbsi check` states."""
     cases = [
+        ("gp", 60, 5, 1),
+        ("gp", 400, 40, 1),
+        ("nw", 1000, 10, 1),
         ("gp", 2000, 30, 4),
         ("gp", 20_000, 10, 1),
         ("nw", 20_000, 10, 1),
@@ -198,6 +289,27 @@ def idle(seeds):
     return {"kbsi s": ours, "empty Snakemake s": theirs, "ratio": ours / theirs}
 
 
+def pipeline(seeds):
+    """`kbsi run` on the study that `kbsi init` writes, against a script that calls `kbsi.analyze` on it."""
+    script = (
+        "import kbsi, model, yaml; study = yaml.safe_load(open('study.yaml')); "
+        "kbsi.analyze(model.deflection, study['inputs'], **study['methods']['gp'])"
+    )
+    rows = {}
+    for label, changed in (("in rounds", "rounds: 4"), ("fixed design", "rounds: 1")):
+        times = []
+        for _ in seeds:
+            with tempfile.TemporaryDirectory() as folder:
+                _command(folder, "kbsi", "init")
+                study = Path(folder, "study.yaml")
+                study.write_text(study.read_text().replace("rounds: 4", changed))
+                Path(folder, "script.py").write_text(script)
+                times.append([_command(folder, "kbsi", "run", "study.yaml"), _command(folder, "script")])
+        run, library = np.median(times, axis=0)
+        rows[label] = {"kbsi run s": run, "kbsi.analyze s": library, "difference": run - library}
+    return pd.DataFrame(rows).T
+
+
 def overhead(seeds):
     """The whole of `kbsi run` on one core, report included, against a bare loop of its command."""
     rows = {}
@@ -224,7 +336,7 @@ def overhead(seeds):
     )
 
 
-PARTS = {part.__name__: part for part in (direct, gp, fit, scale, growth, idle, overhead)}
+PARTS = {part.__name__: part for part in (direct, gp, fit, outputs, pipeline, scale, growth, idle, overhead)}
 
 
 def main():

@@ -249,7 +249,9 @@ def analyze_runs(
     )
     given = {"data": "x", "failed_value": [] if failed_value is None else failed_value}
     model, custom = validated(Model, given), dependence if callable(dependence) else None
-    return _result(*study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom), cores, progress)
+    return _result(
+        *study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom), cores, progress
+    )
 
 
 def load_emulator(path: str | os.PathLike[str]) -> Emulator:

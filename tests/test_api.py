@@ -214,7 +214,7 @@ def test_a_tolerance_stops_early_and_repeats_no_run(method):
     assert pick(result) == pytest.approx(truth, abs=result.manifest["study"]["tolerance"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_at_the_ceiling_it_says_how_many_more_and_avoids_failures():
     def model(x):
         return np.where(x[:, 2] > 0.7, np.nan, np.sin(9 * x[:, 0] * x[:, 1]))

@@ -73,7 +73,7 @@ class PickFreezeSample:
     # (c, 3, n) or (3, n), added to the three AFs' variances: a control variate, or an emulator's noise.
     adjustment: Array | None = None
     role: Role = "replicates"
-    # Any function of B's other inputs, which has mean product 0 with mixed - a. Taking it off b lowers the noise.
+    # A function of B's other inputs is uncorrelated with mixed - a. Taking it off b lowers the noise.
     of_others: Array | None = None
 
     def factors(self) -> list[tuple[Array, Array, float]]:
@@ -142,7 +142,7 @@ Purpose = Literal["final", "learning curve", "some outputs"]
 
 
 class SubsetSampler(ABC):
-    """An emulator's samples of one subset, as fine as they are wanted. Each has only the `columns` asked for."""
+    """An emulator's samples of one subset, as fine as they are wanted, with only the `columns` asked for."""
 
     @abstractmethod
     def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
@@ -178,5 +178,7 @@ class Functionals:
     # first.
     interaction_bounds: Array | None = None
     sampler: Callable[[int, InputSubset], SubsetSampler] | None = None  # from a subset, with its number
-    parts: Sequence[Sequence[int]] = ()  # the outputs that the sampler serves, each with those of the same columns
+    parts: Sequence[
+        Sequence[int]
+    ] = ()  # the outputs that the sampler serves, each with those of the same columns
     coalitions: Sequence[Callable[[], list[CoalitionSample]]] = ()  # each computes some further samples

@@ -127,7 +127,7 @@ def subsampled(sample: AfSample, rows: int, most: int | None) -> AfSample:
     """The blocks along a large grid's diagonal: all rows and columns still appear, in far fewer values."""
     copies, size, width = sample.total.shape
     parts = min(size // most, rows // 2, size // rows) if most else 1
-    if sample.weights is not None or parts < 2:
+    if sample.weights is not None or sample.output is None or parts < 2:
         return sample
 
     def diagonal(values: Array) -> Array:

@@ -30,6 +30,7 @@ def pairs_among(law: InputLaw, inputs: Sequence[int]) -> list[InputSubset]:
 def pair_sample(subset: int, role: Role, y: Array) -> AfSample:
     """From outputs (c, K, N, n), with NaN for failed runs."""
     whole = grid_sample(subset, role, y)
+    assert whole.output is not None
     copies, rows, width = whole.first.shape
     effect = whole.first.reshape(copies, math.isqrt(rows), -1, width)
     effect = effect - effect.mean(axis=1, keepdims=True)

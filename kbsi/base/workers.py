@@ -18,5 +18,5 @@ class Workers:
     """This one computes the tasks in turn. `kbsi.system.workers` has one that uses every core."""
 
     def map(self, activity: str, task: Task, costs: Sequence[float]) -> list[Any]:
-        """Returns each task's result. `activity` names them to the user, and `costs` are their rough times."""
+        """Returns each task's result. `activity` names them to the user, and `costs` are their times."""
         return [task(number, unreported) for number in range(len(costs))]

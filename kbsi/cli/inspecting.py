@@ -13,8 +13,8 @@ from kbsi.base.errors import InputError, StudyError, counted, listing
 from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
 from kbsi.pipeline.plan import Plan
-from kbsi.pipeline.planning import placed, plan_content, planned_points
-from kbsi.pipeline.resources import Simulation
+from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned_points
+from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.site import Site
 from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.runs import design_table
@@ -26,6 +26,8 @@ from kbsi.study.models import simulator_of
 from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
 from kbsi.tables.writing import write_csv
+
+_START_SECONDS = 10  # for imports, Snakemake and the report
 
 
 def check_study(path: Path, out: Path | None, cores: int | None) -> None:
@@ -41,12 +43,15 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
     if loaded.table:
         sampling.judge_failures(study, loaded.table, None, "Set on_failure: drop to go on without them.")
+        for notice in loaded.table.constant_events.values():
+            print(notice)
         print("The runs are already made, so only the analysis is left.")
+        _print_analysis(loaded, len(loaded.table.outputs), len(studies), cores)
         return
     launched = study.settings.model is not None and study.settings.model.launched
-    seconds = (
-        _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve()) if launched else None
-    )
+    seconds, outputs = None, len(study.settings.outputs or "y") + len(study.settings.derived)
+    if launched:
+        seconds, outputs = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve())
     plan = Plan(Path(), plan_content(loaded, Site(cores)))
     runs = jobs = 0
     for family in {method.family for method in study.methods.values()}:
@@ -66,6 +71,7 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
             f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi "
             f"design {path}"
         )
+        _print_analysis(loaded, outputs, len(studies), cores)
         return
     print(
         f"In all: {'up to ' if study.settings.tolerance else ''}{counted(runs, 'run')}, in "
@@ -78,12 +84,25 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
             f"At the trial's pace, the simulator takes {bound} "
             f"{duration(seconds * math.ceil(runs / at_once))}."
         )
+    _print_analysis(loaded, outputs, len(studies), cores)
 
 
-def _trial(loaded: LoadedStudy, folder: Path) -> float | None:
+def _print_analysis(loaded: LoadedStudy, outputs: int, studies: int, cores: int) -> None:
+    plan = Plan(Path(), plan_content(loaded, Site(cores)) | {"outputs": outputs})
+    estimate_costs(plan, loaded.study)
+    analysis = Analysis(plan)
+    seconds = studies * (_START_SECONDS + analysis.seconds(cores))
+    bound = "up to about" if loaded.study.settings.tolerance else "about"
+    print(
+        f"The analysis of {counted(outputs, 'output')} takes {bound} {duration(float(f'{seconds:.2g}'))} and "
+        f"{analysis.megabytes(cores) / 1000:.1f} GB, on {counted(cores, 'core')}."
+    )
+
+
+def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, int]:
     """Makes the design's first run, which the study then finds in the store.
 
-    Returns its time, if it is known.
+    Returns its time, if that is known, and its number of outputs.
     """
     stored_runs = StoredRuns(loaded, folder)
     study, store = stored_runs.loaded.study, stored_runs.store
@@ -124,7 +143,7 @@ def _trial(loaded: LoadedStudy, folder: Path) -> float | None:
         f"It gave {shown}, "
         + (f"in {duration(seconds)}. The run is kept for the study.\n" if made else "from the store.\n")
     )
-    return seconds if made else None
+    return seconds if made else None, len(runs.outputs)
 
 
 def write_design(path: Path, out: Path | None) -> None:

@@ -8,25 +8,24 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kbsi.base.errors import InputError
-from kbsi.pipeline import completion, slurm
+from kbsi.base.errors import InputError, KbsiError, explained
+from kbsi.pipeline import completion, server, slurm
 from kbsi.pipeline.launch import Launch
-from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, STORE, WORK, Plan, folder_name
+from kbsi.pipeline.plan import ERRORS, OVERVIEW, PLAN, REPORT, STOPPED, STORE, WORK, Plan, folder_name
 from kbsi.pipeline.progress import progress_of
-from kbsi.pipeline.runner import job_error, run_snakemake
+from kbsi.pipeline.runner import full_disk, job_error, run_snakemake
 from kbsi.pipeline.session import Session, is_live, prepared
 from kbsi.pipeline.site import Site
 from kbsi.study.document import read_document
+from kbsi.system.display import is_time_for_a_line
 from kbsi.tables.text import is_file
 
 if TYPE_CHECKING:
     from kbsi.study.loading import LoadedStudy
-
-_SECONDS_BETWEEN_LINES = 30
 
 
 def results_folder(studies: list[Path], out: Path | None) -> Path:
@@ -125,14 +124,21 @@ def _run(
 
     studies, launch = [with_results(loaded) for loaded in load()], launch.resolved(root)
     draft = completion.draft(request, [source for loaded in studies for source in loaded.sources])
-    with prepared(placed(studies, "", several), root, "", launch.site, retry_failed) as notices:
+    modules = [] if launch.is_question else _step_modules(studies)
+    with (
+        server.serving(modules),
+        prepared(placed(studies, "", several), root, "", launch.site, retry_failed) as notices,
+    ):
         completion.remove(root)
         for notice in notices:
             print(notice)
         if not launch.is_question:
             session.remove_stale_results()
         try:
-            with _showing_progress(session, quiet=launch.verbose or launch.is_question) as tick:
+            with (
+                _noting_why_it_stops(session),
+                _showing_progress(session, launch.verbose or launch.is_question, set(notices)) as tick,
+            ):
                 if launch.site.slurm_name and not launch.is_question:
                     Supervisor(session, launch, tick, print).run()
                 else:
@@ -156,6 +162,36 @@ def _run(
     _conclude(session)
 
 
+def _step_modules(studies: list[LoadedStudy]) -> list[str]:
+    """Returns the slow imports of the studies' steps, in the order in which those need them."""
+    methods = [method for loaded in studies for method in loaded.study.methods.values()]
+    own = [name for method in methods if method.regressor for name in method.regressor.slow_imports]
+    return [*own, "kbsi.stages.aggregating", "kbsi.report.page", "matplotlib.backends.backend_pdf"]
+
+
+@contextmanager
+def _noting_why_it_stops(session: Session) -> Iterator[None]:
+    """For `kbsi status`."""
+    try:
+        yield
+    except (KeyboardInterrupt, KbsiError, OSError) as error:
+        interrupted = "It was stopped by Ctrl-C, or by a signal to end."
+        for plan in session.plans.values():
+            with suppress(OSError):  # on a full disk, which kbsi status then finds
+                (plan.work / ERRORS).mkdir(exist_ok=True)
+                reason = interrupted if isinstance(error, KeyboardInterrupt) else str(explained(error))
+                (plan.work / ERRORS / STOPPED).write_text(reason, encoding="utf-8")
+        raise
+
+
+def _why_it_stopped(plan: Plan) -> str:
+    with suppress(OSError):
+        if reason := (plan.work / ERRORS / STOPPED).read_text("utf-8"):
+            return reason
+    killed = "kbsi left no reason, so it was killed, or its machine or its terminal went away."
+    return str(job_error({plan.work}) or full_disk(plan.work) or killed)
+
+
 def _conclude(session: Session) -> None:
     if OVERVIEW[0] in session.targets:
         for prefix in session.prefixes:
@@ -171,14 +207,18 @@ def _conclude(session: Session) -> None:
 
 
 @contextmanager
-def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[str], None]]:
-    """Yields a function that shows it, given the state of a cluster's queue."""
+def _showing_progress(session: Session, quiet: bool, said: set[str]) -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows it, given the state of a cluster's queue. It adds to what was `said`."""
 
     def state(queue: str) -> tuple[str, str, float]:
         found = {
             prefix: progress_of(plan)
             for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
         }
+        for notice in [notice for each in found.values() for notice in each.notices]:
+            if notice not in said:
+                said.add(notice)
+                print(notice)
         prefix, busy = next(
             ((p, each) for p, each in found.items() if not each.finished), next(iter(found.items()))
         )
@@ -212,16 +252,17 @@ def _showing_progress(session: Session, quiet: bool) -> Iterator[Callable[[str],
 
             yield redraw
     else:
-        last = ("", "", 0.0)
+        last_activity, last_text, started, written = "", "", 0.0, 0.0
 
         def report(queue: str) -> None:
-            nonlocal last
+            nonlocal last_activity, last_text, started, written
             activity, text, _ = state(queue)
-            if activity != last[0] or (
-                text != last[1] and time.monotonic() - last[2] > _SECONDS_BETWEEN_LINES
-            ):
-                print(text)
-                last = (activity, text, time.monotonic())
+            if activity != last_activity:
+                started = time.monotonic()
+            elif text == last_text or not is_time_for_a_line(started, written):
+                return
+            print(text)
+            last_activity, last_text, written = activity, text, time.monotonic()
 
         yield report
 
@@ -240,14 +281,17 @@ def show_status(study: Path, out: Path | None) -> None:
         if "site" not in plan.content:  # written by release 0.1
             plan.move_to(Site(1))
         progress = progress_of(plan)
-        if not is_live(plan.work):
-            progress.seconds_left = None
+        stopped = not is_live(plan.work)
+        if stopped:
+            progress.seconds_left, progress.how_far = None, ""
             if not progress.finished:
                 progress.activity = (
                     f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
                 )
         print(f"{plan.folder}: {progress}")
-        if error := job_error({plan.work}):
+        if stopped and not progress.finished:
+            print(_why_it_stopped(plan))
+        elif error := job_error({plan.work}):
             print(error)
         if progress.finished:
             print(f"Report: {plan.folder / REPORT}")

@@ -64,18 +64,17 @@ def choose_runs(
 def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random.Generator) -> list[int]:
     """Returns up to `count` candidates at which the mean, and then a path, is highest or lowest.
 
-    A run there finds a rare regime, or refutes a false tail. Only a value beyond the runs needs that check.
+    A run there finds a rare regime, or refutes a false tail. Only a value beyond the runs needs that check,
+    and beyond the candidates that are chosen already, since most paths have their extremes in one corner.
     """
     # An event and its output have the same extremes.
     guides = list({guide.regressor.y.tobytes(): guide for guide in guides}.values())
     values = [Guide(regressor, None).paths(count, rng)(candidates) for regressor, _ in guides]
     chosen: list[int] = []
-    free = np.ones(len(candidates), bool)
     for path, (guide, own), sign in product(range(1 + count), zip(guides, values, strict=True), (1, -1)):
-        excess = np.where(free, sign * own[:, path] - np.max(sign * guide.regressor.y), 0)
-        if excess.max() > 0 and len(chosen) < count:
-            chosen.append(int(excess.argmax()))
-            free &= (candidates != candidates[chosen[-1]]).any(axis=1)
+        reached = np.max(sign * np.append(guide.regressor.y, own[chosen, path]))
+        if np.max(sign * own[:, path]) > reached and len(chosen) < count:
+            chosen.append(int(np.argmax(sign * own[:, path])))
     return chosen
 
 
@@ -137,6 +136,8 @@ def _sobol_indices(paths: Paths, law: InputLaw, rng: np.random.Generator) -> Arr
     for j in range(law.d):
         mixed = paths(np.where(np.arange(law.d) == j, b, a))
         sample = PickFreezeSample(j, *((each - centre)[..., None] for each in (at_a, at_b, mixed)))
-        first, total, variance = (share * (left * right).mean(axis=0)[:, 0] for left, right, share in sample.factors())
+        first, total, variance = (
+            share * (left * right).mean(axis=0)[:, 0] for left, right, share in sample.factors()
+        )
         indices += [each / np.where(variance > 0, variance, 1) for each in (first, total)]
     return np.array(indices)

@@ -51,7 +51,7 @@ class SamplePaths(ABC):
         )
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
-        """For an additive emulator: the centred output (c, N, m), and both AFs, each (subsets, c, N, m)."""
+        """For an additive one: the centred output (c, N, m), and both AFs, each (subsets, c, N, m)."""
         raise NotImplementedError
 
 
@@ -72,6 +72,7 @@ class Regressor(ABC):
     x: Array
     y: Array  # (runs, m)
     chooses_runs: ClassVar[bool] = False  # whether its paths know where it is unsure
+    slow_imports: ClassVar[tuple[str, ...]] = ("torch",)  # modules that a pipeline loads ahead of the fit
     additive: ClassVar[bool] = False  # its noise is then the inputs' interactions, and it has no total AFs
 
     @classmethod
@@ -80,9 +81,19 @@ class Regressor(ABC):
         return False
 
     @classmethod
-    def step_costs(cls, sizes: Sequence[int]) -> list[float]:
-        """Returns about the seconds that the fits to so many runs take, for a progress bar."""
-        return [size**2 * 1e-6 for size in sizes]
+    def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
+        """Returns about the seconds of the fits to so many runs of d inputs, each after the one before."""
+        return [1e-6 * size * d for size in sizes]
+
+    @classmethod
+    def point_cost(cls, runs: int, d: int) -> float:
+        """Returns about the `cost` of its mean, before there is a fit."""
+        return SamplePaths.cost
+
+    @classmethod
+    def megabytes(cls, runs: int) -> float:
+        """Returns about the memory that one such emulator takes, while it is fitted or used."""
+        return 0.0
 
     @classmethod
     @abstractmethod
@@ -103,7 +114,7 @@ class Regressor(ABC):
 
     @abstractmethod
     def leave_one_out(self) -> tuple[Array, Array]:
-        """For each run, the prediction from the others, and its standard deviation. Each is (runs, m)."""
+        """Returns each run's prediction from the others, and its standard deviation, both (runs, m)."""
 
     @abstractmethod
     def noise(self) -> Array:
@@ -117,7 +128,7 @@ class Regressor(ABC):
         return self.sample_paths(0, np.ones(self.y.shape[1]), generator(0))
 
     def sample(self, x: Array, noise: Array, inflation: Array, rng: np.random.Generator) -> Array:
-        """Returns what the simulator might give, (paths, N, m), from as many standard normal `noise` scores."""
+        """Returns what the simulator might give, (paths, N, m), from as many normal `noise` scores."""
         paths = self.sample_paths(len(noise), inflation, rng)(x)[1:]
         return np.asarray(paths + inflation * np.sqrt(self.noise() + self.bias()) * noise)
 

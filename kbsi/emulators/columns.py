@@ -23,7 +23,9 @@ _POINTS_IN_A_BIN = 2048
 class Source:
     """A regressor's mean and paths. An output and its events share their values."""
 
-    def __init__(self, regressor: Regressor, inflation: Array, paths: int, points: Points, number: int) -> None:
+    def __init__(
+        self, regressor: Regressor, inflation: Array, paths: int, points: Points, number: int
+    ) -> None:
         self.regressor, self.inflation, self.points = regressor, inflation, points
         self.rng = generator(points.seed, "paths", number)
         self.mean, self.paths = regressor.mean_path(), regressor.sample_paths(paths, inflation, self.rng)
@@ -46,11 +48,14 @@ class Source:
 
 
 class BinnedEffects:
-    """The main effect of each unit coordinate, as the mean of a plain sample's values in each of some bins."""
+    """The main effect of each unit coordinate, as a plain sample's mean in each of some bins."""
 
     def __init__(self, points: Points, plain: Array) -> None:
         self._points, self._bins = points, max(len(plain) // _POINTS_IN_A_BIN, 4)
-        sums = [[np.bincount(own, values, self._bins) for values in plain.T] for own in self._bins_of("a", len(plain))]
+        sums = [
+            [np.bincount(own, values, self._bins) for values in plain.T]
+            for own in self._bins_of("a", len(plain))
+        ]
         self._effects = np.array(sums) * self._bins / len(plain)  # (d, m, bins)
         self._of_all = cache(self._sum)
 
@@ -60,7 +65,9 @@ class BinnedEffects:
 
     def _sum(self, members: Members, count: int) -> Array:
         bins = self._bins_of("b", count, members)
-        return np.asarray(sum(self._effects[j].take(own, axis=1) for j, own in zip(members, bins, strict=True))).T
+        return np.asarray(
+            sum(self._effects[j].take(own, axis=1) for j, own in zip(members, bins, strict=True))
+        ).T
 
     def _bins_of(self, name: str, count: int, members: Members = ()) -> Array:
         units = self._points.units(name, count).T[list(members or range(self._points.law.d))]
@@ -87,7 +94,15 @@ class Columns:
             values, residual = probability(values, limits, measured), residual.of_event(values, limits)
         runs, centre = len(source.regressor.y), values.mean(axis=0)
         noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
-        return Columns(source, limits, measured, values - centre, centre, noise, BinnedEffects(source.points, values - centre))
+        return Columns(
+            source,
+            limits,
+            measured,
+            values - centre,
+            centre,
+            noise,
+            BinnedEffects(source.points, values - centre),
+        )
 
     @property
     def is_rare(self) -> bool:
@@ -116,7 +131,11 @@ def side_by_side(streams: Sequence[Sequence[Joined]]) -> list[Joined]:
         names = [each.name for each in fields(samples[0]) if each.name not in shared]
         arrays = {name: [vars(each)[name] for each in samples] for name in names}
         # The points stay along the fastest axis, which sorts and sums want.
-        whole = {name: np.concatenate([v.mT for v in own], axis=-2).mT for name, own in arrays.items() if own[0] is not None}
+        whole = {
+            name: np.concatenate([v.mT for v in own], axis=-2).mT
+            for name, own in arrays.items()
+            if own[0] is not None
+        }
         return replace(samples[0], **whole)
 
     return list(map(joined, zip(*streams, strict=True))) if streams[1:] else list(streams[0])

@@ -61,7 +61,9 @@ class Emulator:
             (runs, outputs). An event is 0 or 1. A point outside the input law brings a warning.
         """
         points = self._points(x, "predict")
-        scores = np.column_stack([points[:, :0], *(regressor.predict(points) for regressor in self.regressors)])
+        scores = np.column_stack(
+            [points[:, :0], *(regressor.predict(points) for regressor in self.regressors)]
+        )
         mean = self._with_events(self.centre + scores @ self.loadings)
         if not return_std:
             return mean

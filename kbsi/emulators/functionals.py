@@ -51,13 +51,20 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
     layout = list(_layout(emulator))
     loadings = np.vstack([own for _, _, own in layout])
     parts = _parts(layout, np.isin(emulator.outputs, request.without_indices))
-    effort = Effort(len(request.subsets) * max(len(parts), 1), request.rough, request.has_tolerance, request.variances_only)
+    effort = Effort(
+        len(request.subsets) * max(len(parts), 1),
+        request.rough,
+        request.has_tolerance,
+        request.variances_only,
+    )
     points, size = Points(law, request.seed), PLAIN_POINTS // 32 if request.rough else PLAIN_POINTS
     sources = [
         Source(regressor, emulator.inflation[own], effort.paths, points, k)
         for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
     ]
-    columns = [Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout]
+    columns = [
+        Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
+    ]
     integrand = Integrand(columns, points, [Points(each, request.seed) for each in request.resampled], effort)
 
     samples = side_by_side([list(_of_the_output(integrand, each)) for each in columns])
@@ -83,7 +90,9 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
     further = screening.fixable_sets(law, shares)
     if "pairs" in request.needs:
         further += screening.interacting_pairs(law, shares, request.needs["pairs"])
-    return replace(found, subsets=further, coalitions=_coalitions(integrand) if "coalitions" in request.needs else [])
+    return replace(
+        found, subsets=further, coalitions=_coalitions(integrand) if "coalitions" in request.needs else []
+    )
 
 
 def _layout(emulator: Emulator) -> Iterator[tuple[int, list[float] | None, Array]]:
@@ -93,7 +102,7 @@ def _layout(emulator: Emulator) -> Iterator[tuple[int, list[float] | None, Array
         loadings = emulator.loadings[own]
         if loadings[:, ~is_event].any():
             yield k, None, loadings * ~is_event
-        for j in np.flatnonzero(loadings.any(axis=0) & is_event):
+        for j in np.flatnonzero(loadings.any(axis=0) & is_event).tolist():
             yield k, emulator.events[emulator.outputs[j]], np.eye(1, len(is_event), j)
 
 
@@ -137,7 +146,9 @@ def _coalitions(integrand: Integrand) -> list[Callable[[], list[CoalitionSample]
 
     def under_the_laws() -> list[CoalitionSample]:
         own, laws = Coalitions(law, COALITION_CELLS // 2, seed, 0), (integrand.points, *integrand.resampled)
-        return [own.sample("laws", np.concatenate([values("laws", replace(own, law=each.law)) for each in laws]))]
+        return [
+            own.sample("laws", np.concatenate([values("laws", replace(own, law=each.law)) for each in laws]))
+        ]
 
     tasks: list[Callable[[], list[CoalitionSample]]] = [under_the_laws] if integrand.resampled else []
     tasks += [partial(of_the_paths, number) for number in range(_COALITIONS_ON_PATHS)]

@@ -50,7 +50,11 @@ class Grids:
         return [self._side(law.marginals[j], rows, generator(self.points.seed, "rows", j)) for j in members]
 
     def _side(self, marginal: Marginal, rows: int, rng: np.random.Generator) -> _Side:
-        if isinstance(marginal, Discrete) and self.subset.independent_of_rest and len(marginal.values) <= rows:
+        if (
+            isinstance(marginal, Discrete)
+            and self.subset.independent_of_rest
+            and len(marginal.values) <= rows
+        ):
             weights, places, halves = marginal.probabilities, np.full((self.count, 1), 0.5), [slice(None)]
         else:
             weights = -np.diff(np.cos(np.linspace(0, np.pi, rows + 1))) / 2
@@ -102,7 +106,11 @@ class Grids:
         """From y (c, k, K, N), with a copy for each grid or path. Replicates come with their half grids."""
         weights = [side.weights for side in self._sides]
         row_means, mass = y.mean(axis=-1), _flat(weights)
-        first, centre, masses = self._first_order(row_means, weights), (row_means @ mass)[..., None], np.tile(mass, (len(y), 1))
+        first, centre, masses = (
+            self._first_order(row_means, weights),
+            (row_means @ mass)[..., None],
+            np.tile(mass, (len(y), 1)),
+        )
         rows, columns = self._kept(role)
         # Only the laws have no pick-freeze sample, and so need a variance of the output from their grid.
         output = (y[:, :, rows, columns] - centre).mT if role == "laws" else None
@@ -135,7 +143,10 @@ class Grids:
         firsts, masses = [], []
         for half in range(2):
             rows = [side.halves[half % len(side.halves)] for side in self._sides]
-            weights = [side.weights[own] / side.weights[own].sum() for side, own in zip(self._sides, rows, strict=True)]
+            weights = [
+                side.weights[own] / side.weights[own].sum()
+                for side, own in zip(self._sides, rows, strict=True)
+            ]
             firsts.append(self._first_order(means[:, :, *rows].reshape(*means.shape[:2], -1), weights))
             masses.append(np.tile(_flat(weights), (len(means), 1)))
         first, mass = np.concatenate(firsts), np.concatenate(masses)
@@ -147,7 +158,10 @@ class Grids:
         for half, own in enumerate(side.halves):
             half_of_row[own] = half
             column_means.append(side.weights[own] / side.weights[own].sum() @ y[:, :, own])
-        total = y[:, :, rows_kept, columns] - np.stack(column_means, axis=2)[:, :, half_of_row[rows_kept], columns]
+        total = (
+            y[:, :, rows_kept, columns]
+            - np.stack(column_means, axis=2)[:, :, half_of_row[rows_kept], columns]
+        )
         return AfSample(number, "half_grids", first, total.mT, None, mass)
 
 

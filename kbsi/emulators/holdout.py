@@ -38,7 +38,7 @@ class Holdout:
                 continue
             mean, own = regressor.mean_path(), np.repeat(x[rows], VERSIONS, axis=0)
             redrawn = (np.arange(len(own)) % VERSIONS > 0)[:, None]
-            # Other runs supply the fresh values, which stays right where a table strays from the declared law.
+            # Other runs supply the fresh values, which stays right where a table strays from its law.
             others = np.where(redrawn, x[rng.choice(np.flatnonzero(self._distinct), len(own))], own)
             values = {}
             if independent:  # in one call, since an additive emulator shares its work among them
@@ -47,7 +47,9 @@ class Holdout:
             for subset in (subset for subset in self.subsets if not subset.independent_of_rest):
                 fresh = law.redraw(subset, own, rng.random((len(own), law.width)))
                 values[subset] = mean(np.where(redrawn, fresh, own))
-            found.append(np.reshape([values[subset] for subset in self.subsets], (-1, len(own), regressor.y.shape[1])))
+            found.append(
+                np.reshape([values[subset] for subset in self.subsets], (-1, len(own), regressor.y.shape[1]))
+            )
         return np.concatenate(found, axis=1)
 
     def losses(self, predicted: Array) -> Array:

@@ -7,6 +7,7 @@ up the levels until the integration's error is small beside the emulator's, as f
 from __future__ import annotations
 
 import math
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,7 @@ def grid_shape(subset: InputSubset, level: int) -> tuple[int, int]:
 
 
 def kept_values(role: Role, level: int) -> int:
-    """Of the total AF on one grid. Neighbouring cells add little, and each value is sorted for each output."""
+    """Of the total AF on one grid. Neighbouring cells add little, and each is sorted for each output."""
     return 512 << level if role == "paths" else 1024 << level
 
 
@@ -90,18 +91,24 @@ class Points:
         self.law, self.seed = law, seed
         self._units: dict[str, Array] = {}
         self._samples: dict[str, Array] = {}
+        self._lock = threading.RLock()
 
     def units(self, name: str, count: int) -> Array:
         """The two sides of a pick-freeze sample, a and b, take turns along one sequence's coordinates."""
-        if len(self._units.get(name, ())) < count and name in ("a", "b"):
-            pair = sobol_pairs(self.law.width, count, generator(self.seed, "emulated"))
-            self._units["a"], self._units["b"] = map(np.asfortranarray, pair)
-        elif len(self._units.get(name, ())) < count:
-            self._units[name] = sobol_points(self.law.width, count, generator(self.seed, "emulated", name))
-        return self._units[name][:count]
+        with self._lock:
+            if len(self._units.get(name, ())) < count:
+                self._units |= self._drawn(name, count)
+            return self._units[name][:count]
 
     def sample(self, name: str, count: int) -> Array:
         """Each input's values lie together in memory, since that is how an emulator reads them."""
-        if len(self._samples.get(name, ())) < count:
-            self._samples[name] = np.asfortranarray(self.law.sample(self.units(name, count)))
-        return self._samples[name][:count]
+        with self._lock:
+            if len(self._samples.get(name, ())) < count:
+                self._samples[name] = np.asfortranarray(self.law.sample(self.units(name, count)))
+            return self._samples[name][:count]
+
+    def _drawn(self, name: str, count: int) -> dict[str, Array]:
+        if name not in ("a", "b"):
+            return {name: sobol_points(self.law.width, count, generator(self.seed, "emulated", name))}
+        a, b = sobol_pairs(self.law.width, count, generator(self.seed, "emulated"))
+        return {"a": np.asfortranarray(a), "b": np.asfortranarray(b)}

@@ -50,12 +50,13 @@ class Integrand:
 
 
 class OnGrids(SubsetSampler):
-    """The direct estimators, run on the emulator: pick-freeze samples for variances, and grids for the rest."""
+    """The direct estimators, on the emulator: pick-freeze samples for variances, and grids for the rest."""
 
     def __init__(self, integrand: Integrand, number: int, subset: InputSubset) -> None:
         self._integrand, self._number, self._subset = integrand, number, subset
         # A joint index takes the single outputs' samples again, and an event its quantity's values.
-        self.of, self._values, self._points = (cache(each) for each in (self._of, self._at, self._points_for))
+        self._samples, self._values = cache(self._samples_of), cache(self._values_of)
+        self._points = cache(self._points_for)
 
     def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
         own, effort = self._integrand.having(columns), self._integrand.effort
@@ -77,18 +78,20 @@ class OnGrids(SubsetSampler):
         return int(len(columns) == 1 and columns[0].is_rare)
 
     def _joined(self, columns: list[Columns], kind: Kind, role: Role, level: int) -> list[SubsetSample]:
-        return side_by_side([self.of(each, kind, role, level) for each in columns])
+        return side_by_side([self._samples(each, kind, role, level) for each in columns])
 
     def _under_laws(self, columns: list[Columns]) -> list[SubsetSample]:
         if not self._integrand.resampled:
             return []
         return self._joined(columns, "grids", "laws", self._rare(columns))
 
-    def _of(self, columns: Columns, kind: Kind, role: Role, level: int) -> list[SubsetSample]:
+    def _samples_of(self, columns: Columns, kind: Kind, role: Role, level: int) -> list[SubsetSample]:
         values = [columns.centred(each) for each in self._values(columns.source, kind, role, level)]
         if kind == "grids":
             grids = self._grids(role, level)[0]
-            y = np.concatenate([each.mT.reshape(len(each), each.shape[-1], -1, *grids.shape) for each in values], 2)
+            y = np.concatenate(
+                [each.mT.reshape(len(each), each.shape[-1], -1, *grids.shape) for each in values], 2
+            )
             y = y.swapaxes(1, 2).reshape(-1, y.shape[1], *grids.shape)
             whole, *halves = grids.samples(self._number, role, y)
             drawn = role == ("replicates" if self._subset.interaction else "paths")
@@ -106,7 +109,7 @@ class OnGrids(SubsetSampler):
         laws = [self._integrand.points, *(self._integrand.resampled if role == "laws" else [])]
         return [Grids(points, self._subset, level, GRIDS if role == "replicates" else 1) for points in laws]
 
-    def _at(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:
+    def _values_of(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:
         """Returns the source's values, each (c, N, m)."""
         subset = self._subset
         if kind == "pick-freeze" and subset.independent_of_rest:
@@ -142,11 +145,18 @@ class _Exact(OnGrids):
         x, split = self._integrand.points.sample("a", size), _splitter(role)
         return side_by_side([[self._sample(each, role, x, split)] for each in columns])
 
-    def _sample(self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]) -> SubsetSample:
-        paths, members = columns.source.paths if role == "paths" else columns.source.mean, self._subset.members
+    def _sample(
+        self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]
+    ) -> SubsetSample:
+        paths, members = (
+            columns.source.paths if role == "paths" else columns.source.mean,
+            self._subset.members,
+        )
         output, (first,), (total,) = paths.exact_functionals([members], x)
         at = x[None, :, members[0]] if role == "paths" and len(members) == 1 else None
-        return columns.noise.added(AfSample(self._number, role, split(first), split(total), split(output), at=at))
+        return columns.noise.added(
+            AfSample(self._number, role, split(first), split(total), split(output), at=at)
+        )
 
 
 class _OfTheSeed(_Exact):
@@ -155,7 +165,9 @@ class _OfTheSeed(_Exact):
     def _under_laws(self, columns: list[Columns]) -> list[SubsetSample]:
         return []
 
-    def _sample(self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]) -> SubsetSample:
+    def _sample(
+        self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]
+    ) -> SubsetSample:
         output = split(columns.centred(columns.source.mixed(role, (), len(x))))
         noise = columns.noise.values(role, *output.shape[:2])
         return AfSample(self._number, role, noise, noise, output - output.mean(axis=1, keepdims=True) + noise)

@@ -46,7 +46,10 @@ def rough_shares(
             y = integrand.at("replicates", next(grids.batches())).mT
             (sample,) = grids.samples(number, "laws", y.reshape(*y.shape[:2], *grids.shape))
             matrices = (covariance(v, v, weights).mean(axis=0) for v, weights in map(sample.of, INDEXED))
-            first, total = ((each @ loadings * loadings).sum(axis=0) / np.where(variance > 0, variance, 1) for each in matrices)
+            first, total = (
+                (each @ loadings * loadings).sum(axis=0) / np.where(variance > 0, variance, 1)
+                for each in matrices
+            )
             shares.total[j], shares.interactions[j] = np.maximum(shares.total[j], total), total - first
     return shares
 

@@ -108,7 +108,7 @@ def fit_in_steps(
     task = Task(runs.law, y.min(axis=0), y.max(axis=0), len(y), options, gradients)
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
-    ends = np.cumsum([0, *regressor.step_costs(counts)])
+    ends = np.cumsum([0, *regressor.step_costs(counts, runs.law.d)])
 
     def report_step(k: int, share: float) -> None:
         report(float((ends[k] + share * (ends[k + 1] - ends[k])) / ends[-1]))
@@ -167,7 +167,9 @@ def _mean_of_known(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def scores_by_output(curve: LearningCurve, fitted: Sequence[Steps], y: Array, plain: Array) -> dict[str, dict[str, Any]]:
+def scores_by_output(
+    curve: LearningCurve, fitted: Sequence[Steps], y: Array, plain: Array
+) -> dict[str, dict[str, Any]]:
     """Q², calibration and the unexplained share of the variance, for each output that varies."""
     emulator = curve.emulators[-1]
     noise = np.concatenate([[], *(each.noise for each in fitted)]) @ emulator.loadings**2
@@ -181,7 +183,6 @@ def scores_by_output(curve: LearningCurve, fitted: Sequence[Steps], y: Array, pl
             "calibration": float(curve.calibration[j]),
             "noise_share": float(min(noise[j] / variance, 1)),
             "runs": int(np.isfinite(y[:, j]).sum()),
-            "form": f"shared basis of {len(used)} components"
-            if on_a_basis[j] else forms[used[0]],
+            "form": f"shared basis of {len(used)} components" if on_a_basis[j] else forms[used[0]],
         }
     return scores

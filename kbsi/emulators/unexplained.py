@@ -36,7 +36,9 @@ class Residual:
         noise = regressor.noise()
         if regressor.additive:  # interactions are no part of a first-order AF
             return Residual(noise, 0 * noise, 0 * noise)
-        measured = noise if declared else np.array([replicate_variance(regressor.x, y) for y in regressor.y.T])
+        measured = (
+            noise if declared else np.array([replicate_variance(regressor.x, y) for y in regressor.y.T])
+        )
         bias = regressor.bias()
         if not regressor.chooses_runs:  # such paths cannot show that a poor fit may have overlooked an input
             missed = np.maximum(np.mean(regressor.leave_one_out()[1] ** 2, axis=0) - measured, 0)
@@ -58,14 +60,22 @@ class Residual:
 
         An input has its usual share of the fine detail. As far as nothing is explained, it may have all.
         """
-        return np.asarray(self.bias + self.unmeasured * np.minimum(total_index + self.unmeasured / variance, 1))
+        return np.asarray(
+            self.bias + self.unmeasured * np.minimum(total_index + self.unmeasured / variance, 1)
+        )
 
 
 class Unexplained:
     """Adds it to the AFs as white noise: all of it to the output, and a share to each path's other AFs."""
 
     def __init__(
-        self, residual: Residual, explained: Array, runs: int, paths: int, inflation: Array, rng: np.random.Generator
+        self,
+        residual: Residual,
+        explained: Array,
+        runs: int,
+        paths: int,
+        inflation: Array,
+        rng: np.random.Generator,
     ) -> None:
         """`explained` is the variance of the emulator's mean."""
         self._residual, self._noise, self._seed = residual, residual.noise, int(rng.integers(2**32))
@@ -83,7 +93,9 @@ class Unexplained:
             held = self._held(np.mean((sample.mixed[0] - sample.a[0]) ** 2, axis=0) / 2)
             return replace(sample, adjustment=np.hstack([held, held, self._noise * self._path_scales**2]))
         if isinstance(sample, AfSample | OutputSample) and sample.output is not None:
-            sample = replace(sample, output=sample.output + self.values(sample.role, *sample.output.shape[:2]))
+            sample = replace(
+                sample, output=sample.output + self.values(sample.role, *sample.output.shape[:2])
+            )
         if isinstance(sample, AfSample) and sample.role == "paths":
             std = np.sqrt(self._held(np.mean(sample.total[0] ** 2, axis=0)))
             first, total = (af + std * self._scores(af.shape[1]) for af in (sample.first, sample.total))

@@ -31,7 +31,12 @@ class AfIntervals:
         target_sets: list[Targets],
         settings: IndexSettings,
     ) -> None:
-        self._functionals, self._law, self._target_sets, self._settings = functionals, law, target_sets, settings
+        self._functionals, self._law, self._target_sets, self._settings = (
+            functionals,
+            law,
+            target_sets,
+            settings,
+        )
         self._subsets, self._own = [*subsets, *functionals.subsets], len(subsets)
         self.intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}  # by kernel and set of targets
         self.test_rows: list[Any] = []  # of the paper's test
@@ -82,7 +87,9 @@ class AfIntervals:
             table = np.empty((len(afs), len(labels), 3, ends[-1]))
             for done, part in enumerate(parts, 1):
                 estimator, samples = part.estimator(sampler, afs, self._settings)
-                for (a, af), (k, label), (own, t) in product(enumerate(afs), enumerate(labels), enumerate(part.numbers)):
+                for (a, af), (k, label), (own, t) in product(
+                    enumerate(afs), enumerate(labels), enumerate(part.numbers)
+                ):
                     found = estimator.interval(af, label, own)
                     table[a, k, :, ends[t] : ends[t + 1]] = found.estimate, found.low, found.high
                 report(done / len(parts))
@@ -91,7 +98,9 @@ class AfIntervals:
         costs = [len(self._afs(number)) for number in range(count)] + [1] * len(functionals.coalitions)
         results = workers.map("computing the indices", task, costs)
         for number, result in enumerate(results[:count]):
-            for (a, af), (k, label), t in product(enumerate(self._afs(number)), enumerate(labels), range(len(ends) - 1)):
+            for (a, af), (k, label), t in product(
+                enumerate(self._afs(number)), enumerate(labels), range(len(ends) - 1)
+            ):
                 self._keep(number, af, label, t, Interval(*result["table"][a, k, :, ends[t] : ends[t + 1]]))
             if effects:
                 effects.add(result["effects"])

@@ -34,7 +34,9 @@ class Part:
     ) -> tuple[FromReplicates, list[SubsetSample]]:
         """Returns it with the samples that it ended on."""
         samples = sampler.copies(self.columns)
-        estimator = FromReplicates([each.targets for each in self.outputs], settings, afs=afs, outputs=self.outputs)
+        estimator = FromReplicates(
+            [each.targets for each in self.outputs], settings, afs=afs, outputs=self.outputs
+        )
         estimator.read(samples)
         negligible = min(_NEGLIGIBLE, (settings.tolerance or math.inf) / 4)
         for kind in get_args(Kind):
@@ -42,7 +44,10 @@ class Part:
             while levels:
                 estimator.read(replicates := sampler.replicates(self.columns, kind, levels[0]))
                 widths = estimator.widths(kind) if levels[1:] else []
-                excess = max((np.nanmax(own / np.fmax(_SHARE * rest, negligible), initial=0) for own, rest in widths), default=0)
+                excess = max(
+                    (np.nanmax(own / np.fmax(_SHARE * rest, negligible), initial=0) for own, rest in widths),
+                    default=0,
+                )
                 if excess <= 1:
                     break
                 levels = levels[min(math.ceil(math.log(excess, _GAIN)), len(levels) - 1) :]
@@ -59,6 +64,8 @@ def parts_of(functionals: Functionals, target_sets: list[Targets], settings: Ind
         outputs = tuple(owners) if targets.names == [JOINT] else owners[int(targets.scale.columns[0, 0])]
         numbers.setdefault(outputs, []).append(number)
     samples, parts = [each for each in functionals.samples if isinstance(each, OutputSample)], []
+    if functionals.purpose == "learning curve":  # which leaves the integration's error out
+        samples = [each for each in samples if each.role == "paths"]
     for outputs, own in numbers.items():
         columns = np.flatnonzero(functionals.loadings[:, outputs].any(axis=1)).tolist()
         groups = GROUPS if sum(len(target_sets[k].names) for k in own) <= _FEW_TARGETS else GROUPS_FOR_MANY

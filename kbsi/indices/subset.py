@@ -74,7 +74,9 @@ class FromReplicates:
             else:
                 if role not in discrepancies:
                     discrepancies[role] = [
-                        Discrepancies(each, self._settings, self._groups, self._test and role == "replicates", self._afs)
+                        Discrepancies(
+                            each, self._settings, self._groups, self._test and role == "replicates", self._afs
+                        )
                         for each in self._target_sets
                     ]
                 for summary in discrepancies[role]:
@@ -89,8 +91,9 @@ class FromReplicates:
     def interval(self, af: Af, label: str, target_set: int) -> Interval:
         """For one kernel and set of targets."""
         kernel, interval = self._settings.kernels[label], self._integral(af, label, target_set)
-        if self._outputs and (relative := self._outputs[target_set].relative_errors.get(label)) is not None and self._has("replicates"):
-            interval = interval.plus(ErrorComponent(*[relative * interval.estimate] * 2, in_quadrature=True))
+        if self._outputs and label in (relative_errors := self._outputs[target_set].relative_errors):
+            margin = relative_errors[label] * interval.estimate
+            interval = interval.plus(ErrorComponent(margin, margin, in_quadrature=True))
         for error in self._other_errors(af, label, target_set):
             interval = interval.plus(error)
         if self._has("paths"):
@@ -108,10 +111,14 @@ class FromReplicates:
         """Yields how wide the samples of this kind make the intervals, and how wide all else does."""
         for label, kernel in self._settings.kernels.items():
             from_pick_freeze = isinstance(kernel, VarianceKernel) and bool(self._with_pick_freeze)
-            for number in range(len(self._target_sets)) if from_pick_freeze == (kind == "pick-freeze") else ():
+            for number in (
+                range(len(self._target_sets)) if from_pick_freeze == (kind == "pick-freeze") else ()
+            ):
                 integrals = [self._integral(af, label, number) for af in self._afs]
                 others = [
-                    np.linalg.norm([each.below + each.above for each in self._other_errors(af, label, number)], axis=0)
+                    np.linalg.norm(
+                        [each.below + each.above for each in self._other_errors(af, label, number)], axis=0
+                    )
                     for af in self._afs
                 ]
                 yield np.max([each.high - each.low for each in integrals], axis=0), np.max(others, axis=0)
@@ -137,7 +144,9 @@ class FromReplicates:
             return Interval(estimate, estimate, estimate)
         interval = intervals.with_sampling_error(self._ratio("replicates", af, label, target_set), level)
         if self._has("half_grids") and not on_variances:  # pick-freeze samples have no such bias
-            on_half_grids = intervals.with_sampling_error(self._ratio("half_grids", af, label, target_set), level)
+            on_half_grids = intervals.with_sampling_error(
+                self._ratio("half_grids", af, label, target_set), level
+            )
             interval = interval.plus(intervals.grid_bias(interval.estimate, on_half_grids.estimate))
         return interval
 

@@ -56,7 +56,9 @@ class Covariances:
         if isinstance(sample, AfSample):
             matrices = np.stack([covariance(v, v, weights) for v, weights in map(sample.of, Af)], axis=1)
         else:
-            matrices = np.stack([share * covariance(left, right) for left, right, share in sample.factors()], axis=1)
+            matrices = np.stack(
+                [share * covariance(left, right) for left, right, share in sample.factors()], axis=1
+            )
             if sample.adjustment is not None:
                 matrices += sample.adjustment[..., None] * np.eye(matrices.shape[-1])
         self.matrices.append(matrices)
@@ -82,7 +84,12 @@ class Discrepancies:
     """Of the samples of one role, for one set of targets and every kernel that needs the AFs' values."""
 
     def __init__(
-        self, targets: Targets, settings: IndexSettings, groups: int, for_test: bool = False, afs: Sequence[Af] = INDEXED
+        self,
+        targets: Targets,
+        settings: IndexSettings,
+        groups: int,
+        for_test: bool = False,
+        afs: Sequence[Af] = INDEXED,
     ) -> None:
         self._targets, self._settings, self._groups, self._for_test = targets, settings, groups, for_test
         self._of = {af: _AfSummary() for af in (*afs, Af.OUTPUT)}
@@ -99,7 +106,13 @@ class Discrepancies:
             return
         for copies in chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.scale.variance.size)):
             own_weights = None if weights is None else weights[copies]
-            own = AfValues(targets.view(values[copies]), own_weights, targets.scale, role in ("paths", "laws"), self._groups)
+            own = AfValues(
+                targets.view(values[copies]),
+                own_weights,
+                targets.scale,
+                role in ("paths", "laws"),
+                self._groups,
+            )
             if af is not Af.OUTPUT:
                 summary.mean_squares.append(own.mean_square())
             if af is not Af.OUTPUT and role == "paths":
@@ -129,7 +142,12 @@ class SharedOutput:
     """The denominators of an emulator's indices, from plain samples that are far larger than one grid."""
 
     def __init__(
-        self, targets: Targets, columns: list[int], samples: Iterable[OutputSample], settings: IndexSettings, groups: int
+        self,
+        targets: Targets,
+        columns: list[int],
+        samples: Iterable[OutputSample],
+        settings: IndexSettings,
+        groups: int,
     ) -> None:
         """It keeps the targets as they follow from only these columns."""
         self.targets, self.groups = replace(targets, projection=targets.projection[columns]), groups

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from kbsi.anova.functionals import Af, Functionals
-from kbsi.base.arrays import Array
 from kbsi.base.errors import listing
 from kbsi.base.workers import Workers
 from kbsi.indices import tails
@@ -103,7 +102,9 @@ def estimate_indices(
         )
     if not settings.standardise:
         warnings += tails.unit_warnings(outputs, variance * ~np.isin(outputs, functionals.events))
-    evidence = Evidence(law, outputs, settings, functionals, target_sets, found.intervals, found.others, workers)
+    evidence = Evidence(
+        law, outputs, settings, functionals, target_sets, found.intervals, found.others, workers
+    )
     tables = {each.name: _measure_table(each, evidence, names) for each in measures}
     sets = [
         {"inputs": [law.names[j] for j in subset.members], "output": output, "kernel": label, "total": total}

@@ -36,13 +36,20 @@ class Targets:
 
 
 def make_targets(
-    outputs: Sequence[str], variance: Array, loadings: Array | None, standardise: bool, parts: Sequence[Sequence[int]] | None = None
+    outputs: Sequence[str],
+    variance: Array,
+    loadings: Array | None,
+    standardise: bool,
+    parts: Sequence[Sequence[int]] | None = None,
 ) -> list[Targets]:
     """Constant outputs are left out: they have no index, and must not change the joint one.
 
     With `parts`, only their outputs are targets, and no set has those of two.
     """
-    own = [np.array(part)[variance[part] > 0] for part in map(list, [range(len(outputs))] if parts is None else parts)]
+    own = [
+        np.array(part)[variance[part] > 0]
+        for part in map(list, [range(len(outputs))] if parts is None else parts)
+    ]
     varying = np.sort(np.concatenate([np.zeros(0, int), *own]))
     basis = np.eye(len(outputs)) if loadings is None else loadings
 

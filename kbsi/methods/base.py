@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
@@ -19,9 +19,6 @@ from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.methods.fitted import Fit
 from kbsi.methods.gradients import Declared
 from kbsi.simulators.runs import Runs
-
-if TYPE_CHECKING:
-    from kbsi.methods.fitting import Fitting
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,15 @@ class EarlierRound:
     runs: Runs
     fit: Fit
     is_stored: Callable[[Array], Array]  # for each of some points, whether the store has its run
+
+
+class Cost(NamedTuple):
+    """Of one round's analysis, roughly. benchmarks/speed.py compares it with what is measured."""
+
+    fit: float  # seconds on one core
+    indices: float
+    megabytes: float  # for each core
+    groups: int = 1  # of outputs, which are fitted side by side
 
 
 class Method(ABC):
@@ -93,6 +99,9 @@ class Method(ABC):
         return {"runs": self.problem.table_runs or ceiling_factor * self.default_runs()} | given
 
     @abstractmethod
+    def cost(self, runs: int, outputs: int) -> Cost: ...
+
+    @abstractmethod
     def default_runs(self) -> int: ...
 
     @abstractmethod
@@ -128,10 +137,6 @@ class Method(ABC):
     def notes(self, runs: Runs) -> list[str]:
         """What a reader of its results should know, though nothing is wrong."""
         return []
-
-    def fitting(self, runs: Runs) -> Fitting:
-        """Only for a method that is emulated."""
-        raise NotImplementedError
 
     @abstractmethod
     def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:

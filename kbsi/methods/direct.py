@@ -17,7 +17,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
 from kbsi.base.options import Count, Section
 from kbsi.inputs.design import Design
-from kbsi.methods.base import EarlierRound, Method
+from kbsi.methods.base import Cost, EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
 from kbsi.methods.gradients import set_apart
 from kbsi.simulators.runs import Runs
@@ -119,6 +119,10 @@ class DirectMethod(Method):
             else:
                 complete = both
         return without(runs, too_few, "Mend the runs that lack it, or use an emulator.")
+
+    def cost(self, runs: int, outputs: int) -> Cost:
+        seconds = 1 + outputs * (3e-7 * runs + 0.02 * len(self.problem.subsets))
+        return Cost(0, seconds, 100 + 32e-6 * runs * outputs)
 
     def warnings(self, runs: Runs) -> list[str]:
         warnings = []

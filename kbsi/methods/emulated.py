@@ -15,23 +15,24 @@ from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
 from kbsi.emulators.functionals import Request, emulated_functionals
+from kbsi.emulators.training import SHARES
 from kbsi.inputs.design import Design
 from kbsi.inputs.estimation import resampled_laws
 from kbsi.methods import sequential
-from kbsi.methods.base import EarlierRound, Method
+from kbsi.methods.base import Cost, EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
 from kbsi.methods.gradients import gradient_warnings, set_apart
 from kbsi.simulators.runs import Runs
 
 if TYPE_CHECKING:
     from kbsi.methods.fitted import Fit
-    from kbsi.methods.fitting import Fitting
 
 MOST_RUNS = 1_000_000
 # These set the rounds, and so are part of the store's format.
 _FIRST_ROUND, _FIRST_ROUND_BY_INPUT, _ROUND_GROWTH = 24, 3, 1.4
 _FEWEST_COMBINATIONS = 4  # one for each step of the learning curve
 _FEWEST_OCCURRENCES = 3
+_USUAL_GROUPS = 5
 
 
 class EmulatorOptions(Section):
@@ -67,6 +68,24 @@ class EmulatedMethod(Method):
         while sizes[-1] < ceiling:
             sizes.append(4 * round(_ROUND_GROWTH * sizes[-1] / 4))
         return [*(sizes[:-1] if problem.tolerance and problem.extendable else []), ceiling]
+
+    def cost(self, runs: int, outputs: int) -> Cost:
+        assert self.regressor
+        problem, d = self.problem, self.problem.law.d
+        # Beyond a few, outputs share processes or a basis.
+        groups = min(outputs, _USUAL_GROUPS if self.regressor.chooses_runs else 3 * _USUAL_GROUPS)
+        fit = sum(self.regressor.step_costs([round(share * runs) for share in SHARES], d))
+        subsets: float = len(problem.subsets) + (min(d, 12) if "pairs" in self.needs else 0)
+        subsets += (len(problem.estimated.forms) > 0) * len(problem.subsets) + 4 * d * (
+            "coalitions" in self.needs
+        ) / 5
+        points = 4e4 * groups + 5e4 * (problem.law.dependence is not None)
+        sorting = 0.003 * outputs * (1 if problem.variances_only else 3)
+        indices = subsets * (0.03 + 1e-9 * points * self.regressor.point_cost(runs, d) + sorting)
+        megabytes = (
+            100 + 2 * d + 8 * min(outputs, 30) + 0.2 * outputs + groups * self.regressor.megabytes(runs)
+        )
+        return Cost(groups * fit, 1 + indices, megabytes, groups)
 
     def design(self, size: int, earlier: EarlierRound | None = None) -> Design:
         return sequential.design(self.problem, size, earlier, self.chosen_share)
@@ -125,14 +144,16 @@ class EmulatedMethod(Method):
             note += " The gp method with rounds: 4 looks for one."
         return [note]
 
-    def fitting(self, runs: Runs) -> Fitting:
-        from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
-
-        return Fitting(self, runs)
-
     def _request(self, runs: Runs) -> Request:
         problem = self.problem
-        return Request(problem.law, problem.subsets, problem.seed, problem.level, problem.variances_only, list(runs.constant_events))
+        return Request(
+            problem.law,
+            problem.subsets,
+            problem.seed,
+            problem.level,
+            problem.variances_only,
+            list(runs.constant_events),
+        )
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
         found = emulated_functionals(fit.curve.emulators[step], replace(self._request(runs), rough=True))
@@ -142,7 +163,9 @@ class EmulatedMethod(Method):
         assert fit
         problem, law = self.problem, self.problem.law.without_seed()
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
-        request = replace(self._request(runs), has_tolerance=bool(problem.tolerance), needs=self.needs, resampled=laws)
+        request = replace(
+            self._request(runs), has_tolerance=bool(problem.tolerance), needs=self.needs, resampled=laws
+        )
         found = emulated_functionals(fit.curve.emulators[-1], request)
         if "runs" in self.needs:
             plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)

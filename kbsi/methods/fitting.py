@@ -12,7 +12,15 @@ from kbsi.base.errors import listing
 from kbsi.base.workers import Report, Workers
 from kbsi.emulators.base import POOR_Q2, State
 from kbsi.emulators.holdout import VERSIONS, Holdout
-from kbsi.emulators.training import Steps, TrainingRuns, arranged, fit_in_steps, learning_curve, scores_by_output
+from kbsi.emulators.torch_settings import standard_settings
+from kbsi.emulators.training import (
+    Steps,
+    TrainingRuns,
+    arranged,
+    fit_in_steps,
+    learning_curve,
+    scores_by_output,
+)
 from kbsi.indices.effects import drawn_outputs
 from kbsi.indices.independence import TEST_COLUMNS, RandomisationTest, randomisation_draws, rows_of_test
 from kbsi.indices.targets import JOINT
@@ -38,6 +46,7 @@ class Fitting:
         # A further output of a group adds about a twentieth.
         self.costs = [19.0 + group.scores.shape[1] for group in self._components.groups]
 
+    @standard_settings()  # a thread has settings of its own
     def task(self, number: int, report: Report) -> State:
         group = self._components.groups[number]
         steps = fit_in_steps(self._regressor, self._method.options, self._training, group, report)
@@ -52,7 +61,9 @@ class Fitting:
         for name in drawn_outputs(list(scores), runs.series):
             pairs = np.stack([values[:, runs.outputs.index(name)] for values in (training.y, curve.held_out)])
             held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
-        rows = self._test_rows(np.concatenate([each["redrawn"] for each in results], axis=-1)) if results else []
+        rows = (
+            self._test_rows(np.concatenate([each["redrawn"] for each in results], axis=-1)) if results else []
+        )
         if self._regressor.additive:
             warnings = _additive_warnings(method.name, scores)
         else:
@@ -64,14 +75,19 @@ class Fitting:
         problem, outputs, loadings = self._method.problem, self._runs.outputs, self._components.loadings
         varying = loadings.any(axis=0) & ~np.isin(outputs, list(self._runs.constant_events))
         names = [*np.array(outputs)[varying].tolist(), *[JOINT][: len(outputs) > 1]]
-        draws, rng = randomisation_draws(len(redrawn), problem.level), generator(problem.seed, "randomisation")
+        draws, rng = (
+            randomisation_draws(len(redrawn), problem.level),
+            generator(problem.seed, "randomisation"),
+        )
         test, rows = RandomisationTest(redrawn.shape[1] // VERSIONS, VERSIONS, draws, rng), []
         for subset, predicted in zip(self._holdout.subsets, redrawn, strict=True):
             losses = self._holdout.losses(self._components.centre + predicted @ loadings)[..., varying]
             if len(outputs) > 1:
                 losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
             if names:
-                rows += rows_of_test(self._training.law, subset, "holdout", "", names, test.test(losses, problem.level))
+                rows += rows_of_test(
+                    self._training.law, subset, "holdout", "", names, test.test(losses, problem.level)
+                )
         return rows
 
 

@@ -47,11 +47,13 @@ def possible_runs(problem: Problem, rounds: list[int]) -> Iterator[Array]:
 
 
 def _guides(emulator: Emulator) -> list[Guide]:
-    """Returns the events, and then the components whose error is the largest share of some output's variance."""
+    """Returns the events, and then the components that leave most of some output's variance unexplained."""
     if not (emulator.regressors and emulator.regressors[0].chooses_runs):
         return []
     components = [(each, j) for each in emulator.regressors for j in range(each.y.shape[1])]
-    errors = np.concatenate([np.var(each.leave_one_out()[0] - each.y, axis=0) for each in emulator.regressors])
+    errors = np.concatenate(
+        [np.var(each.leave_one_out()[0] - each.y, axis=0) for each in emulator.regressors]
+    )
     variances = np.concatenate([each.y.var(axis=0) for each in emulator.regressors]) @ emulator.loadings**2
     shares = errors[:, None] * emulator.loadings**2 / np.where(variances > 0, variances, 1)
     is_event = np.isin(emulator.outputs, list(emulator.events))
@@ -62,7 +64,9 @@ def _guides(emulator: Emulator) -> list[Guide]:
     ]
     of_outputs = (shares * ~is_event).max(axis=1)
     ranked += [(k, None) for k in np.argsort(-of_outputs, kind="stable") if of_outputs[k] > 0]
-    return [Guide(components[k][0].of_output(components[k][1]), limits) for k, limits in ranked[:_MOST_GUIDING]]
+    return [
+        Guide(components[k][0].of_output(components[k][1]), limits) for k, limits in ranked[:_MOST_GUIDING]
+    ]
 
 
 def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_share: float) -> Design:

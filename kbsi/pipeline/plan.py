@@ -19,17 +19,11 @@ FURTHER_TABLES = tuple(
     f"{name}.csv" for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic")
 )
 REPORT, OVERVIEW = "report.html", ("overview.html", "overview.csv")
-NODE = re.compile(r"(design|runs|fit|afs|indices)-[0-9a-f]{16}")
-FILES = {
-    "design": "design.zip",
-    "runs": "runs.zip",
-    "fit": "fit.zip",
-    "afs": "afs.zip",
-    "indices": "indices.zip",
-}
+NODE = re.compile(r"[a-z]+-[0-9a-f]{16}")
 ERRORS, REUSED = "errors", "reused.zip"
 HALF_WIDTH = "half-width.txt"
-BATCHES = "batches.json"
+BATCHES, GROUPS, NOTICES = "batches.json", "groups.txt", "notices.txt"
+STOPPED = "stopped.txt"  # among the errors: why kbsi run ended early
 BUSY = "busy"  # locked while any step runs
 CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop
 ALLOCATION = "KBSI_SLURM_ALLOCATION"  # an environment variable
@@ -78,7 +72,7 @@ class Plan:
         return dict(self.content["nodes"][name])
 
     def file(self, name: str) -> Path:
-        return self.work / name / FILES[name.partition("-")[0]]
+        return self.work / name / f"{name.partition('-')[0]}.zip"
 
     def write(self) -> None:
         from kbsi.system.archive import write_text  # imports NumPy
@@ -130,8 +124,10 @@ class Plan:
     def last_rounds(self, await_round: Callable[[str], object] = lambda name: None) -> list[str]:
         """Each method's indices node of the round that is its last, or that is under way.
 
-        `await_round` is called before a round's result is looked for.
+        `await_round` is called before a round's result is looked for. Only a tolerance needs those.
         """
+        if not self.settings.get("tolerance"):
+            return [rounds[-1] for rounds in self.rounds]
 
         def half_width(name: str) -> float | None:
             await_round(name)
@@ -139,6 +135,16 @@ class Plan:
             return float(path.read_text()) if path.exists() else None
 
         return [last_round(rounds, half_width, self.settings.get("tolerance")) for rounds in self.rounds]
+
+    def present_rounds(self) -> list[str]:
+        """Each method's indices node of the round that is under way, or else of its last."""
+        if self.settings.get("tolerance"):
+            return self.last_rounds()
+        unfitted = [
+            [name for name in rounds[:-1] if not self.file(self.node(name)["needs"]["fit"]).exists()]
+            for rounds in self.rounds
+        ]
+        return [(own or rounds[-1:])[0] for own, rounds in zip(unfitted, self.rounds, strict=True)]
 
     def remove_stale_results(self, asked: float | None = None) -> None:
         """Those of an earlier version of the study, which must not pass for this one's if it fails."""

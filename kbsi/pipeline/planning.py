@@ -52,9 +52,9 @@ _KEYS_OF = {
     "design": ["seed", "inputs", "dependence"],
     "runs": ["inputs", "model", "outputs", "derived", "on_failure"],
     "fit": ["seed", "dependence", "level", "gradients"],
-    "afs": ["kernels", "tolerance", "measures", "gradients"],
-    "indices": ["kernels", "q", "level", "standardise"],
+    "indices": ["kernels", "q", "level", "standardise", "tolerance", "measures", "gradients"],
 }
+_UNKNOWN_OUTPUTS = 100  # until a run has shown how many there are
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
 
 
@@ -158,6 +158,17 @@ def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str,
     }
 
 
+def estimate_costs(plan: Plan, study: Study) -> None:
+    """Notes the time and memory of each round's analysis, for as many outputs as the plan knows of."""
+    outputs, costs = plan.content["outputs"] or _UNKNOWN_OUTPUTS, {}
+    for method, names in zip(study.methods.values(), plan.rounds, strict=True):
+        for name in names:
+            cost = method.cost(plan.node(name)["size"] + plan.content["reused"], outputs)
+            has_indices = study.settings.tolerance or name == names[-1]
+            costs[name] = (cost if has_indices else cost._replace(indices=0))._asdict()
+    plan.content["costs"] = costs
+
+
 def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
     """Returns what the user should know before the jobs start."""
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
@@ -178,6 +189,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
         plan.content["reused"] = len(stored.reusable.x) * bool(study.reuses)
     elif not loaded.table:
         plan.content["outputs"] = len(study.settings.outputs or []) or None
+    estimate_costs(plan, study)
     plan.write()
     if not loaded.table:
         PlannedStudy(plan).schedule_open_designs()
@@ -194,6 +206,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
             plan.remove_stale_results()
             write_csv(folder / "runs.csv", error.runs)
             raise
+        notices += loaded.table.constant_events.values()
         path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
         if not path.exists():
             archive.save(path, vars(loaded.table))
@@ -228,13 +241,8 @@ def update(path: Path, text: str) -> None:
 
 
 def tidy_work(plan: Plan) -> None:
-    """Removes the AFs, and what earlier versions of the study left. All of it can be made again from the
-    store.
-    """
+    """Removes what earlier versions of the study left. All of it can be made again from the store."""
     _remove_nodes(plan.work, keep=set(plan.content["nodes"]))
-    for name in plan.content["nodes"]:
-        if name.startswith("afs"):  # by far the largest files, and quick to make again
-            plan.file(name).unlink(missing_ok=True)
 
 
 def _remove_nodes(work: Path, keep: set[str]) -> None:

@@ -6,19 +6,16 @@ import json
 import os
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from kbsi.pipeline.plan import REPORT, STAMP, Batch, Plan
-from kbsi.system.display import duration
+from kbsi.pipeline.plan import NOTICES, REPORT, STAMP, Batch, Plan
+from kbsi.system.display import Pace, duration
 
-_ACTIVITIES = {
-    "fit": "fitting the {} emulator",
-    "afs": "computing the {} effects",
-    "indices": "computing the {} indices",
-}
+_SIMULATING, _STEP_PROGRESS = "running the simulator", "step.progress"
+_ACTIVITIES = {"fit": "fitting the {} emulator", "indices": "computing the {} indices"}
 
 
 class BatchProgress:
@@ -41,6 +38,19 @@ class BatchProgress:
         self._path.write_text(json.dumps(record | {"started": self.started, "updated": self._written}))
 
 
+class StepProgress:
+    """Kept by a step of the analysis, in its node's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path, self._pace, self._written = folder / _STEP_PROGRESS, Pace(), 0.0
+
+    def show(self, activity: str, share: float) -> None:
+        text = self._pace.how_far(activity, share)
+        if time.monotonic() - self._written > 0.5 or not text:
+            self._written = time.monotonic()
+            self._path.write_text(json.dumps({"activity": activity, "text": text}))
+
+
 def batch_record(output: Path) -> dict[str, Any]:
     with suppress(OSError, ValueError):  # not started yet, or being written
         return dict(json.loads(output.with_suffix(".progress").read_bytes()))
@@ -59,6 +69,8 @@ class Progress:
     failed: int = 0
     seconds_left: float | None = None
     finished: bool = False
+    how_far: str = ""  # in a step of the analysis
+    notices: list[str] = field(default_factory=list)  # about the runs
 
     def __str__(self) -> str:
         runs = f"{self.done:,} of {self.total:,} runs done" + (
@@ -69,24 +81,37 @@ class Progress:
             if self.seconds_left and self.seconds_left >= 1
             else ""
         )
+        about_runs = (
+            self.finished or self.failed or _SIMULATING in self.activity or "not running" in self.activity
+        )
+        activity = f"{self.activity}: {self.how_far}" if self.how_far else self.activity
         return (
-            f"{self.activity}; {runs}{left}"
-            if self.total
-            and (self.done < self.total or self.finished or self.failed or "not running" in self.activity)
-            else self.activity
+            f"{activity}; {runs}{left}" if self.total and (about_runs or self.done < self.total) else activity
         )
 
 
 def progress_of(plan: Plan) -> Progress:
     progress, designs, waiting = Progress(), set(), []
-    for (method, rounds), name in zip(plan.content["rounds"].items(), plan.last_rounds(), strict=True):
+    for (method, rounds), name in zip(plan.content["rounds"].items(), plan.present_rounds(), strict=True):
         number = 1 + rounds.index(name)
         needs = plan.node(name)["needs"] | {"indices": name}
         designs |= set(plan.node(needs["runs"])["needs"].values())
         stage = next((stage for stage, node in needs.items() if not plan.file(node).exists()), None)
+        with suppress(OSError):
+            progress.notices += (plan.work / needs["runs"] / NOTICES).read_text("utf-8").splitlines()
         if stage and not plan.file(name).exists():
-            activity = _ACTIVITIES.get(stage, "running the simulator").format(method)
-            waiting.append((stage != "runs", activity + (f" (round {number})" if len(rounds) > 1 else "")))
+            step = batch_record(plan.work / needs[stage] / _STEP_PROGRESS)
+            activity = _ACTIVITIES.get(stage, _SIMULATING).format(method)
+            if stage == "indices" and step and "indices" not in step["activity"]:
+                activity = step["activity"]
+            if (
+                stage == "runs"
+                and number > 1
+                and not plan.schedule(plan.node(needs[stage])["needs"]["design"])
+            ):
+                activity = "choosing the next runs"
+            activity += f" (round {number})" if len(rounds) > 1 else ""
+            waiting.append((stage != "runs", activity, step.get("text", "")))
     fresh: list[dict[str, Any]] = []
     for design in designs:
         node, folder, schedule = plan.node(design), plan.work / design, plan.schedule(design)
@@ -108,7 +133,7 @@ def progress_of(plan: Plan) -> Progress:
         progress.seconds_left = (progress.total - progress.done) * spent / made
     report = plan.folder / REPORT
     if waiting:
-        progress.activity = min(waiting)[1]
+        _, progress.activity, progress.how_far = min(waiting)
     elif report.exists() and report.stat().st_mtime >= (plan.work / STAMP).stat().st_mtime:
         progress.activity, progress.finished = "finished", True
     return progress

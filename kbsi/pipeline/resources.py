@@ -12,9 +12,11 @@ from kbsi.pipeline.plan import Plan
 START_UP_MINUTES = 5
 MOST_MEMORY_FACTOR = 4
 _MOST_JOBS = 200  # for one round on a cluster, unless the study sets a batch size
-# An analysis is light if the estimate below is within these, for all the studies together.
-_LIGHT_SECONDS, _LIGHT_MEGABYTES = 300, 3000
-_MOST_EMULATED_OUTPUTS = 24  # more of them share components
+# An analysis is light within these: its seconds over all the studies, and its memory for each core.
+_LIGHT_SECONDS, _LIGHT_MEGABYTES = 300, 1500
+_PROCESS_MEGABYTES = 500  # of Python with kbsi's imports
+_MOST_CORES_IN_A_JOB = 8  # of an analysis; a larger job waits longer in the queue than it gains
+_SECONDS_FOR_A_CORE = 60  # of its work, from which a job asks for another core
 
 
 @dataclass(frozen=True)
@@ -104,32 +106,52 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Analysis:
-    """Generous estimates, from the scale benchmarks in docs/benchmarks.md."""
+    """From the estimates that `planning.estimate_costs` has put in the plan."""
 
     plan: Plan
 
-    def _cost(self, node: dict[str, Any]) -> tuple[float, float]:
-        """Seconds and megabytes of one method's round."""
-        runs = node["size"] + self.plan.content["reused"]
-        inputs = len(self.plan.settings["inputs"]) + len(self.plan.settings["groups"])
-        inputs *= 2 if "dependence" in self.plan.settings else 1
-        outputs = self.plan.content["outputs"] or 100  # until a run has shown how many there are
-        if "fit" in node["needs"]:
-            seconds = 2e-3 * runs * inputs * min(outputs, _MOST_EMULATED_OUTPUTS)
-        else:
-            seconds = 3e-7 * runs * outputs + 1e-4 * runs * (
-                not self.plan.settings["model"].get("vectorised")
-            )
-        return 10 + seconds + 0.02 * inputs * outputs, 1500 + min(runs, 1000) + 32e-6 * runs * outputs
+    def _costs(self, so_far: bool = False) -> list[dict[str, float]]:
+        """Of each round. A tolerance may end the study early, so `so_far` leaves the later rounds out."""
+        ends = self.plan.last_rounds() if so_far else [rounds[-1] for rounds in self.plan.rounds]
+        names = [
+            name
+            for rounds, end in zip(self.plan.rounds, ends, strict=True)
+            for name in rounds[: rounds.index(end) + 1]
+        ]
+        return [self.plan.content["costs"][name] for name in names]
 
-    @property
-    def _costs(self) -> list[tuple[float, float]]:
-        rounds = self.plan.content["rounds"].values()
-        return [self._cost(self.plan.node(name)) for names in rounds for name in names]
+    def _most(self, key: str) -> float:
+        return max(cost[key] for cost in self._costs())
 
-    def resources(self) -> dict[str, Any]:
-        site, (seconds, megabytes) = self.plan.site, map(max, zip(*self._costs, strict=True))
-        minutes = 3 * START_UP_MINUTES + 5 * seconds / 60  # a node may be far slower than the benchmark's
+    def seconds(self, cores: int) -> float:
+        """Of all the rounds. A fit uses one core for each group of outputs."""
+        return sum(
+            cost["fit"] / min(cores, cost["groups"]) + cost["indices"] / cores for cost in self._costs()
+        )
+
+    def megabytes(self, cores: int) -> float:
+        return _PROCESS_MEGABYTES + cores * self._most("megabytes")
+
+    def job_cores(self) -> int:
+        """For its indices, as a job on a cluster."""
+        limits = self.plan.site.limits
+        fitting = (limits.node_megabytes / 2 - _PROCESS_MEGABYTES) / self._most("megabytes")
+        return max(
+            1,
+            int(
+                min(
+                    1 + self._most("indices") / _SECONDS_FOR_A_CORE,
+                    _MOST_CORES_IN_A_JOB,
+                    limits.node_cores,
+                    fitting,
+                )
+            ),
+        )
+
+    def resources(self, cores: int) -> dict[str, Any]:
+        """For any one of its jobs, with a margin: a node may be far slower than the estimate's machine."""
+        site, seconds = self.plan.site, max(self._most("fit"), self._most("indices") / cores)
+        minutes, megabytes = 3 * START_UP_MINUTES + 5 * seconds / 60, 2 * self.megabytes(cores)
         return {
             "runtime": int(min(site.analysis_factor * minutes, site.limits.minutes)),
             "mem_mb": int(min(site.analysis_factor * megabytes, site.limits.node_megabytes)),
@@ -137,6 +159,7 @@ class Analysis:
 
     @staticmethod
     def is_light(plans: list[Plan]) -> bool:
-        costs = [cost for plan in plans for cost in Analysis(plan)._costs]
-        seconds, megabytes = zip(*costs, strict=True)
-        return bool(sum(seconds) <= _LIGHT_SECONDS and max(megabytes) <= _LIGHT_MEGABYTES)
+        """On Slurm kbsi asks again as the rounds go on, so only those that have begun count."""
+        costs = [cost for plan in plans for cost in Analysis(plan)._costs(so_far=bool(plan.site.slurm_name))]
+        seconds = sum(cost["fit"] + cost["indices"] for cost in costs)
+        return seconds <= _LIGHT_SECONDS and max(cost["megabytes"] for cost in costs) <= _LIGHT_MEGABYTES

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import json
+import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 
-from kbsi.base.errors import InputError, KbsiError, StudyError
+from kbsi.base.errors import OUT_OF_SPACE, InputError, KbsiError, StudyError
 from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import ERRORS, WORK
 from kbsi.pipeline.session import Session
 from kbsi.system.watchdog import GRACE, Watchdog, signal_group
 
 LOG = "snakemake.log"
+_FREE_BYTES = 2**22  # a failed job removes its part of a file, so a full disk can have a little room
 
 
 class Log:
@@ -56,7 +58,7 @@ def run_snakemake(session: Session, launch: Launch, tick: Callable[[str], None])
             while process.poll() is None:
                 tick("")
                 with suppress(subprocess.TimeoutExpired):
-                    process.wait(0.5 if launch.site.cores else 10)  # a shared file system is spared
+                    process.wait(0.25 if launch.site.cores else 10)  # a shared file system is spared
                 if log:
                     log.news()
         except KeyboardInterrupt:
@@ -81,14 +83,25 @@ def job_error(works: set[Path]) -> KbsiError | None:
     )
 
 
+def full_disk(folder: Path) -> KbsiError | None:
+    """Tries to write there, since a quota does not show in the free space."""
+    try:
+        with TemporaryFile(dir=folder) as stream:
+            stream.write(os.urandom(_FREE_BYTES))
+    except OSError as error:
+        if error.errno in OUT_OF_SPACE:
+            return StudyError(
+                f"The disk that holds {folder.resolve()} is full. Free some space and run the same command: "
+                "finished runs are kept."
+            )
+    return None
+
+
 def unexplained(log: Log | None) -> KbsiError:
     if log is None:
         return StudyError("Snakemake failed; see the lines above.")
-    if shutil.disk_usage(log.path.parent).free < 2**22:
-        return StudyError(
-            f"The disk that holds {log.path.parent} is full. Free some space and run the same command: "
-            "finished runs are kept."
-        )
+    if error := full_disk(log.path.parent):
+        return error
     text = log.path.read_text(errors="replace")
     logs = list(dict.fromkeys(re.findall(r"log: (\S+\.log)[^\n]*\(check log file", text)))
     where = " and ".join(

@@ -16,10 +16,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kbsi.base.errors import InputError, KbsiError
+from kbsi.pipeline import server
 from kbsi.pipeline.launch import is_local, snakemake_settings
 from kbsi.pipeline.plan import (
     ALLOCATION,
     ERRORS,
+    GROUPS,
     OVERVIEW,
     PLAN,
     REPORT,
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
     from kbsi.pipeline.planning import PlacedStudy
 
 MEMBERS = "studies.json"
-STEP = f"{shlex.quote(sys.executable)} -P -m kbsi.pipeline.steps"
+STEP = shlex.join(server.COMMAND)
 _HELD = ExitStack()  # the locks of a plain `snakemake`, which last as long as it does
 
 
@@ -77,7 +79,11 @@ class Session:
 
     @property
     def for_analysis(self) -> dict[str, Any]:
-        return self._resources(lambda plan, _: Analysis(plan).resources())
+        return self._resources(lambda plan, _: Analysis(plan).resources(1))
+
+    @property
+    def for_indices(self) -> dict[str, Any]:
+        return self._resources(lambda plan, _: Analysis(plan).resources(Analysis(plan).job_cores()))
 
     def _resources(self, request: Callable[[Plan, int], dict[str, Any]]) -> dict[str, Any]:
         """Only those that some study sets, since even a rule's None would replace a profile's default."""
@@ -102,11 +108,34 @@ class Session:
         asked = max((plan.work / STAMP).stat().st_mtime for plan in self.plans.values())
         remove_older(self.root / self.base, OVERVIEW, asked)
 
-    def fit_threads(self, wildcards: Any) -> int:
-        """Outputs are fitted side by side. Unless they are declared, their number is not known yet."""
-        plan = self.plans[wildcards.work]
-        wanted = min(len(outputs), 4) if (outputs := plan.settings.get("outputs")) else 2
-        return int(min(wanted, plan.site.limits.node_cores))
+    def analysis_threads(self, stage: str) -> Callable[[Any], int]:
+        def threads(wildcards: Any) -> int:
+            plan = self.plans[wildcards.work]
+            if "fit" not in plan.node(f"{stage}-{wildcards.key}")["needs"] and stage == "indices":
+                return 1  # the direct method reads its runs in one stream
+            if not (plan.site.cores or self.light):
+                return Analysis(plan).job_cores() if stage == "indices" else 1
+            # Snakemake lowers this to the cores that it has. Studies side by side share them.
+            cores = max((plan.site.cores or available_cores()) // len(self.plans), 1)
+            return min(cores, plan.content["outputs"] or cores) if stage == "fit" else cores
+
+        return threads
+
+    def fitted_groups(self, checkpoints: Any) -> Any:
+        """On a cluster, a heavy fit has a job for each group of outputs."""
+
+        def files(wildcards: Any) -> list[str]:
+            plan, name = self.plans[wildcards.work], f"fit-{wildcards.key}"
+            if plan.site.cores or self.light or plan.file(name).exists():
+                return plan.inputs(name)
+            if not (path := plan.work / name / GROUPS).exists():
+                checkpoints.groups.get(work=wildcards.work, key=wildcards.key)
+            count = int(path.read_text())
+            return plan.inputs(name) + [
+                str(path.with_name(f"group-{k}.done")) for k in range(count) if count > 1
+            ]
+
+        return files
 
     def inputs(self, stage: str) -> Any:
         return lambda wildcards: self.plans[wildcards.work].inputs(f"{stage}-{wildcards.key}")
@@ -194,6 +223,8 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
     if "SLURM_JOB_NODELIST" in os.environ and not workflow.is_main_process:
         # For an MPI launcher: the Slurm plugin is about to remove these from the job's environment.
         os.environ[ALLOCATION] = json.dumps({k: v for k, v in os.environ.items() if k.startswith("SLURM_")})
+    if workflow.remote_exec:
+        os.environ.pop(server.ADDRESS, None)  # its steps belong on its own node
     if config.get("prepared"):
         return Session("")
     if workflow.is_main_process:

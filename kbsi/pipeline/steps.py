@@ -1,7 +1,7 @@
 """What each rule calls: read files, call one stage, write files.
 
-Run as `python -m kbsi.pipeline.steps STEP OUTPUT [THREADS]`. Stages that need pandas are imported by their
-own step, which saves the others half a second each.
+`kbsi.pipeline.server` starts them, with the arguments STEP OUTPUT [THREADS]. Stages that need pandas are
+imported by their own step, which saves the others half a second each.
 """
 
 from __future__ import annotations
@@ -11,22 +11,19 @@ import math
 import os
 import sys
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
-from itertools import groupby
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from kbsi.anova.functionals import Functionals, Sample
 from kbsi.base.arrays import Array
 from kbsi.base.errors import KbsiError, StudyError, explained
 from kbsi.inputs.design import Design
-from kbsi.inputs.law import InputSubset
 from kbsi.pipeline.batches import PlannedStudy
-from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, REUSED, WORK, Plan
+from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, NOTICES, REUSED, WORK, Plan
+from kbsi.pipeline.progress import StepProgress
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.simulating import make_batch
 from kbsi.simulators.outcomes import ResultChunk
@@ -37,9 +34,9 @@ from kbsi.stages.reusing import stored_mask
 from kbsi.study.study import Study
 from kbsi.system import archive
 from kbsi.system.locks import claim
+from kbsi.system.workers import Cores
 from kbsi.tables.writing import write_csv
 
-_SAMPLES: dict[str, Any] = {kind.__name__: kind for kind in get_args(Sample)}
 _REMEDY = (
     "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
     "failed ones, or pass --retry-failed to try them again."
@@ -54,7 +51,8 @@ class Job(Step):
     def __init__(self, output: Path, threads: int) -> None:
         self.output, self.plan = output, Plan.read(output.parents[1])
         self.planned, self._node = PlannedStudy(self.plan), self.plan.node(output.parent.name)
-        self.study, self.size, self.cores = self.planned.study, self._node["size"], threads
+        self.study, self.size = self.planned.study, self._node["size"]
+        self.workers: Cores = Cores(threads, StepProgress(output.parent).show, output.parent)
         self.method = self.study.methods[self._node["method"]]
 
     def need(self, stage: str) -> Any:
@@ -62,8 +60,6 @@ class Job(Step):
             return None
         if stage == "design":
             return self.planned.design(name)
-        if stage == "afs":
-            return _stored_functionals(archive.load_records(self.plan.file(name)))
         state = archive.load(self.plan.file(name))
         if stage == "runs":
             return Runs(**state)
@@ -86,7 +82,7 @@ class Job(Step):
 
 
 def design(job: Job) -> None:
-    job.planned.save_design(job.output.parent.name, job.compute_design())
+    job.planned.save_design(job.output.parent.name, job.compute("design"))
 
 
 def simulate(job: Job) -> None:
@@ -95,50 +91,39 @@ def simulate(job: Job) -> None:
 
 def runs(job: Job) -> None:
     try:
-        archive.save(job.output, vars(job.compute_runs()))
+        found = job.compute("runs")
     except StudyError as error:
         if error.runs is not None:
             write_csv(job.plan.folder / "runs.csv", error.runs)
         raise
+    archive.write_text(job.output.with_name(NOTICES), "\n".join(found.constant_events.values()))
+    archive.save(job.output, vars(found))
 
 
 def fit(job: Job) -> None:
-    archive.save(job.output, job.compute_fit().state())
+    archive.save(job.output, job.compute("fit").state())
+    job.workers.forget()
 
 
-def afs(job: Job) -> None:
-    def records() -> Iterator[dict[str, Any]]:
-        for number, found in enumerate(job.compute_afs()):
-            yield {
-                "set": number,
-                "head": vars(found) | {"samples": [], "subsets": list(map(vars, found.subsets))},
-            }
-            yield from (
-                {"set": number, "kind": type(each).__name__, "sample": vars(each)} for each in found.samples
-            )
-
-    archive.save_records(job.output, records())
+def groups(job: Job) -> None:
+    archive.write_text(job.output, str(len(job.fitting().costs)))
 
 
-def _stored_functionals(records: Iterable[dict[str, Any]]) -> Iterator[Functionals]:
-    for _, own in groupby(records, key=lambda record: record["set"]):
-        yield _one_set(own)
-
-
-def _one_set(records: Iterator[dict[str, Any]]) -> Functionals:
-    head = next(records)["head"]
-    subsets = [InputSubset(**each | {"members": tuple(each["members"])}) for each in head["subsets"]]
-    samples = (_SAMPLES[each["kind"]](**each["sample"]) for each in records)
-    return replace(Functionals(**head), samples=samples, subsets=subsets)
+def fit_group(job: Job) -> None:
+    """Leaves its emulator where the fit finds the groups that are done."""
+    fitting, number = job.fitting(), int(job.output.stem.removeprefix("group-"))
+    job.workers.map(fitting.activity, fitting.task, fitting.costs, only=number)
+    job.output.touch()
 
 
 def indices(job: Job) -> None:
-    found = job.compute_indices()
+    found = job.compute("indices")
     archive.save(job.output, found.state())
     # Another emulator's runs may be under way, and the result must not depend on how far they have come.
     alone = job.study.settings.tolerance and len(job.study.emulators) == 1 and job.plan.simulates
     goes_on = alone and job.method.has_stored_round_after(job.size, job.is_stored)
     archive.write_text(job.output.with_name(HALF_WIDTH), repr(math.inf if goes_on else found.half_width))
+    job.workers.forget()
 
 
 def aggregate(output: Path) -> None:
@@ -184,7 +169,7 @@ def overview(output: Path) -> None:
     write_overview(members, output.parent)
 
 
-_OF_A_NODE = {step.__name__: step for step in (design, simulate, runs, fit, afs, indices)}
+_OF_A_NODE = {step.__name__: step for step in (design, simulate, runs, fit, groups, fit_group, indices)}
 _OF_A_STUDY = {step.__name__: step for step in (aggregate, report, overview)}
 
 
@@ -216,7 +201,3 @@ def main(step: str, target: str, threads: str = "1") -> int:
             archive.write_text(job_error, json.dumps({"message": str(error), "status": error.exit_status}))
         return error.exit_status
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))

@@ -21,16 +21,19 @@ from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import BUSY, CANCELLED, ERRORS, WORK, Batch, Plan
+from kbsi.pipeline.planning import estimate_costs
 from kbsi.pipeline.progress import batch_record
-from kbsi.pipeline.resources import Simulation
-from kbsi.pipeline.runner import Log, job_error, snakemake, unexplained
+from kbsi.pipeline.resources import Analysis, Simulation
+from kbsi.pipeline.runner import Log, full_disk, job_error, snakemake, unexplained
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.stored_runs import outputs_of
 from kbsi.system import archive
 from kbsi.system.locks import claim
 
 _POLL_SECONDS = 7
-_STALLED_SECONDS = 40  # with no job, no step and no line in Snakemake's log
+_STALLED_SECONDS = 40.0  # with no job, no step and no line in Snakemake's log
+# After the last job has ended. The plugin looks ever more rarely, so a new start is quicker than waiting.
+_PLUGIN_SECONDS = 1.5 * _POLL_SECONDS
 _MOST_OUTAGE_SECONDS = 3600
 _CANCELLING_SECONDS = 120
 _MOST_FAILURES, _MOST_PREEMPTIONS = 3, 10  # of one job, with no run finished in between
@@ -121,6 +124,7 @@ class Supervisor:
             planned = PlannedStudy(plan)
             own = [(name, batch) for owner, name, batch in taken if owner is plan and batch]
             plan.content["outputs"] = plan.content["outputs"] or outputs_of(planned.study, planned.store)
+            estimate_costs(plan, planned.study)
             plan.write()
             planned.schedule_open_designs(own)
             for name in plan.open_designs():
@@ -133,15 +137,21 @@ class Supervisor:
     def _follow(self, targets: list[str]) -> tuple[int | None, str]:
         """Runs Snakemake until it ends or must be started again. Returns its status and its log."""
         command, said, active = self._launch.command(targets, len(self._live)), "", time.monotonic()
+        plans = list(self._session.plans.values())
+        light, patience = Analysis.is_light(plans), _STALLED_SECONDS
         with snakemake(command, self._session.root, self._log) as process:
             while process.poll() is None and not (self._changed or self._error):
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_POLL_SECONDS)
                 self._poll()
+                self._changed |= light != Analysis.is_light(plans)  # a later round may be heavy
                 said += (news := self._log.news())
                 if news or self._taken() or self._outage or self._step_is_running():
-                    active = time.monotonic()
-                elif time.monotonic() - active > _STALLED_SECONDS:
+                    active, patience = (
+                        time.monotonic(),
+                        _PLUGIN_SECONDS if self._taken() else _STALLED_SECONDS,
+                    )
+                elif time.monotonic() - active > patience:
                     break
             return process.returncode, said + self._log.news()
 
@@ -188,7 +198,7 @@ class Supervisor:
             place = work.replace("/", "_")
             if found := re.fullmatch(rf"{re.escape(place)}_([0-9a-f]{{16}})(_[\d_]+)?", wildcards):
                 name = next((name for name in plan.content["nodes"] if name.endswith(found[1])), None)
-                return (plan, name, Batch.of(found[2]) if found[2] else None) if name else None
+                return (plan, name, Batch.of(found[2]) if rule == "simulate" else None) if name else None
             if wildcards == place.removesuffix(WORK):
                 return plan, rule, None
         return None
@@ -209,10 +219,13 @@ class Supervisor:
         explained = any((plan.work / ERRORS).glob(f"{name}-*.json"))
         if job.state == "COMPLETED" or self._error or (job.state == "FAILED" and explained):
             return
+        if error := full_disk(plan.work):  # the job could not even say so
+            self._error = error
+            return
         record = batch_record(batch.file(plan.work / name)) if batch else {}
         state = "OUT_OF_MEMORY" if record.get("out_of_memory") else job.state
         # A batch that finished a run starts at a later row the next time, and so counts afresh.
-        key = f"{plan.work}/{name}/{batch.start if batch else ''}", state == "PREEMPTED"
+        key = f"{plan.work}/{name}/{batch.start if batch else job.comment}", state == "PREEMPTED"
         self._failures[key] += 1
         self._changed, ending = True, f"Job {job.id} ended as {state}"
         if state in ("TIMEOUT", "OUT_OF_MEMORY"):

@@ -61,7 +61,9 @@ class Runs:
             if shown and not (y == 0).any():
                 found[name] = f"Every run shows the event {name} ({shown:,} of {runs}), so it has no indices."
             elif not shown and (y == 0).any():
-                found[name] = f"The event {name} is too rare for these runs: 0 of {runs} show it, so it has no indices."
+                found[name] = (
+                    f"The event {name} is too rare for these runs: 0 of {runs} show it, so it has no indices."
+                )
         return {name: f"{text} Move its threshold, which repeats no run." for name, text in found.items()}
 
     def head(self, count: int, reuse: bool = False) -> Runs:

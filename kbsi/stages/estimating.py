@@ -83,13 +83,21 @@ def estimate(
     table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs)
     validation, afs = fit.validation if fit else None, method.functionals(runs, fit)
     indices_from = partial(
-        estimate_indices, law=study.law, subsets=study.subsets, outputs=runs.outputs, settings=study.index_settings
+        estimate_indices,
+        law=study.law,
+        subsets=study.subsets,
+        outputs=runs.outputs,
+        settings=study.index_settings,
     )
     final, events = next(afs), list(set(runs.events) - set(runs.constant_events if fit else ()))
-    drawn = drawn_outputs(np.array(runs.outputs)[varies(runs.y) | np.isin(runs.outputs, events)].tolist(), runs.series)
+    drawn = drawn_outputs(
+        np.array(runs.outputs)[varies(runs.y) | np.isin(runs.outputs, events)].tolist(), runs.series
+    )
     effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
     holdout = validation.tests if validation else None
-    estimates = indices_from(final, holdout=holdout, measures=method.measures, effects=effects, workers=workers)
+    estimates = indices_from(
+        final, holdout=holdout, measures=method.measures, effects=effects, workers=workers
+    )
     for further in afs:
         estimates = estimates.with_outputs_of(indices_from(further, measures=method.measures))
 

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from kbsi.base.arrays import Array
 from kbsi.base.workers import Workers
+from kbsi.emulators.torch_settings import standard_settings
 from kbsi.inputs.design import Design, listed_design
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.simulators.outcomes import ResultChunk
@@ -72,6 +75,15 @@ class Step(ABC):
         """The inputs and results of stored runs from outside the design."""
         return None
 
+    def compute(self, stage: str) -> Any:
+        with ExitStack() as settings:
+            # On one thread sums have one order, whatever the cores. The model keeps its own settings.
+            if stage != "runs":
+                if self.method.emulated() and (stage != "design" or self.size > self.method.rounds[0]):
+                    settings.enter_context(standard_settings())
+                settings.enter_context(threadpool_limits(1))
+            return getattr(self, f"compute_{stage}")()
+
     def compute_design(self) -> Design:
         if (fit := self.need("fit")) is None:
             return self.method.design(self.size)
@@ -92,7 +104,9 @@ class Step(ABC):
         return runs
 
     def fitting(self) -> Fitting:
-        return self.method.fitting(self.method.usable(self._own_runs())[0])
+        from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
+
+        return Fitting(self.method, self.method.usable(self._own_runs())[0])
 
     def compute_fit(self) -> Fit:
         return self.fitting().fit(self.workers)

@@ -9,10 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.torch_settings import standard_settings
 from kbsi.inputs.design import Design
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import ResultChunk
@@ -31,7 +28,9 @@ _REMEDY = (
 )
 
 
-def analyse(study: Study, source: Simulator | Runs, cores: int, display: Display) -> tuple[MethodResult, Emulator | None]:
+def analyse(
+    study: Study, source: Simulator | Runs, cores: int, display: Display
+) -> tuple[MethodResult, Emulator | None]:
     """For a study of one method, from a simulator or from a table's runs."""
     (method,) = study.methods.values()
     rounds = rounds_of(study, method)
@@ -61,13 +60,7 @@ class _Memory:
         if node not in self.results:
             for needed in node.needs:
                 self.result(needed)
-            with ExitStack() as settings:
-                # On one thread sums have one order, whatever the cores. The model keeps its own settings.
-                if node.stage != "runs":
-                    if node.method.emulated():
-                        settings.enter_context(standard_settings())
-                    settings.enter_context(threadpool_limits(1))
-                self.results[node] = getattr(_InMemory(self, node), f"compute_{node.stage}")()
+            self.results[node] = _InMemory(self, node).compute(node.stage)
         return self.results[node]
 
 

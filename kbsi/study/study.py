@@ -188,7 +188,9 @@ class Study:
     def index_settings(self) -> IndexSettings:
         settings = self.settings
         kernels = kernels_from(settings.kernels)
-        return IndexSettings(kernels, settings.q, settings.level, settings.standardise, self.estimated, settings.tolerance)
+        return IndexSettings(
+            kernels, settings.q, settings.level, settings.standardise, self.estimated, settings.tolerance
+        )
 
     @cached_property
     def problem(self) -> Problem:

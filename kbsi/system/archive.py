@@ -34,6 +34,9 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
             with temporary.open("rb+") as stream:
                 os.fsync(stream.fileno())
         temporary.replace(path)
+    except OSError as error:
+        error.filename = error.filename or str(path.parent)  # a failed write names no file
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -6,7 +6,7 @@ import sys
 import time
 
 _QUIET_SECONDS = 2  # a shorter wait needs no comment
-_SECONDS_BETWEEN_REDRAWS, _SECONDS_BETWEEN_LINES = 0.25, 15
+_SECONDS_BETWEEN_REDRAWS, _MOST_SECONDS_BETWEEN_LINES = 0.25, 30
 
 
 def duration(seconds: float) -> str:
@@ -16,34 +16,48 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
-def how_far(share: float, seconds: float) -> str:
-    """As in '40% done, about 12 s left', for a share of some work that took so long. It is empty at first."""
-    if not 0.01 < share < 1:
-        return ""
-    return f"{share:.0%} done, about {duration(max(round(seconds * (1 - share) / share), 1))} left"
+def is_time_for_a_line(started: float, written: float) -> bool:
+    """In a log, from the times of an activity's start and of the last line. The lines get ever rarer."""
+    pause = min(max(2 * (written - started), _QUIET_SECONDS), _MOST_SECONDS_BETWEEN_LINES)
+    return time.monotonic() - max(written, started) > pause
+
+
+class Pace:
+    """Of the present activity."""
+
+    def __init__(self) -> None:
+        self._activity, self._share, self.started = "", 0.0, 0.0
+
+    def how_far(self, activity: str, share: float) -> str:
+        """Returns words such as '40% done, about 12 s left', or none while there is little to go by."""
+        now = time.monotonic()
+        if activity != self._activity or share < self._share:
+            self._activity, self.started = activity, now
+        self._share = share
+        if not 0.01 < share < 1:
+            return ""
+        left = (now - self.started) * (1 - share) / share
+        return f"{share:.0%} done, about {duration(max(round(left), 1))} left"
 
 
 class Display:
-    """One line on the standard error that a terminal or a notebook redraws. A log gets a line now and then."""
+    """A line on the standard error, which a terminal or a notebook redraws. A log gets one now and then."""
 
     def __init__(self, silent: bool) -> None:
         self._silent = silent or sys.stderr is None
         self._redraws = not self._silent and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._activity, self._share, self._started, self._written, self._width = "", 0.0, 0.0, 0.0, 0
+        self._pace, self._written, self._width = Pace(), 0.0, 0
         self._opened, self._said = time.monotonic(), set[str]()
 
     def show(self, activity: str, share: float) -> None:
-        now = time.monotonic()
-        if activity != self._activity or share < self._share:
-            self._activity, self._started, self._written = activity, now, 0.0
-        self._share, text = share, how_far(share, now - self._started)
-        if self._silent or now - (self._opened if self._redraws else self._started) < _QUIET_SECONDS:
+        text, now = self._pace.how_far(activity, share), time.monotonic()
+        if self._silent or now - (self._opened if self._redraws else self._pace.started) < _QUIET_SECONDS:
             return
         line = f"kbsi: {activity}: {text}" if text else f"kbsi: {activity}"
         if self._redraws and now - self._written > _SECONDS_BETWEEN_REDRAWS:
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
             self._written, self._width = now, len(line)
-        elif text and not self._redraws and now - self._written > _SECONDS_BETWEEN_LINES:
+        elif text and not self._redraws and is_time_for_a_line(self._pace.started, self._written):
             print(line, file=sys.stderr, flush=True)
             self._written = now
 

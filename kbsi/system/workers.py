@@ -36,13 +36,12 @@ class Cores(Workers):
     show: Callable[[str, float], None]  # takes the activity, and the share of it that is done
     folder: Path | None = None  # keeps each finished task, so that a stopped study goes on from there
 
-    def file(self, activity: str, number: int) -> Path | None:
-        return self.folder and self.folder / f"part-{re.sub(r'[^a-z]+', '-', activity)}-{number}.zip"
-
-    def map(self, activity: str, task: Task, costs: Sequence[float]) -> list[Any]:
-        results = dict(self._kept(activity, len(costs)))
-        left = sorted(set(range(len(costs))) - set(results), key=lambda number: (-costs[number], number))
-        weights = np.array([0 if number in results else cost for number, cost in enumerate(costs)])
+    def map(self, activity: str, task: Task, costs: Sequence[float], only: int | None = None) -> list[Any]:
+        """With `only`, it computes that one task, for a later call to find."""
+        numbers = range(len(costs)) if only is None else [only]
+        results = dict(self._kept(activity, numbers))
+        left = sorted(set(numbers) - set(results), key=lambda number: (-costs[number], number))
+        weights = np.array([cost if number in left else 0 for number, cost in enumerate(costs)])
         shares = np.frombuffer(multiprocessing.RawArray("d", max(len(costs), 1)))[: len(costs)]
         alone = min(self.count, len(left)) < 2
 
@@ -56,7 +55,7 @@ class Cores(Workers):
 
         def compute(number: int) -> Any:
             result = task(number, partial(report, number))
-            if path := self.file(activity, number):
+            if path := self._file(activity, number):
                 archive.save(path, result)
             report(number, 1)
             return result
@@ -65,18 +64,30 @@ class Cores(Workers):
             show()
         computed = map(compute, left) if alone else _side_by_side(compute, left, self.count, show)
         results.update(zip(left, computed, strict=True))
-        return [results[number] for number in range(len(costs))]
+        return [results[number] for number in numbers]
 
-    def _kept(self, activity: str, count: int) -> Iterator[tuple[int, Any]]:
-        for number in range(count):
-            if path := self.file(activity, number):
+    def forget(self) -> None:
+        """Removes the kept tasks, once their step has saved its own result."""
+        for path in self.folder.glob("task-*.zip") if self.folder else ():
+            path.unlink()
+
+    def _file(self, activity: str, number: int) -> Path | None:
+        return self.folder and self.folder / f"task-{re.sub('[^a-z]+', '-', activity)}-{number}.zip"
+
+    def _kept(self, activity: str, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        for number in numbers:
+            if path := self._file(activity, number):
                 with suppress(FileNotFoundError, *archive.DAMAGE):  # it is then computed
                     yield number, archive.load(path)
 
 
-def _side_by_side(compute: Callable[[int], Any], numbers: list[int], cores: int, show: Callable[[], None]) -> list[Any]:
+def _side_by_side(
+    compute: Callable[[int], Any], numbers: list[int], cores: int, show: Callable[[], None]
+) -> list[Any]:
     with _pool(compute, min(cores, len(numbers))) as (pool, function):
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of a fork beside threads
+        with warnings.catch_warnings(
+            action="ignore", category=DeprecationWarning
+        ):  # of a fork beside threads
             futures = [pool.submit(function, number) for number in numbers]
         try:
             pending = set(futures)
@@ -110,7 +121,9 @@ def _pool(compute: Callable[[int], Any], count: int) -> Iterator[tuple[Executor,
             pool.shutdown(cancel_futures=True)
         return
     reading, writing = os.pipe()
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start, (compute, reading, writing))
+    pool = ProcessPoolExecutor(
+        count, multiprocessing.get_context("fork"), _start, (compute, reading, writing)
+    )
     try:
         yield pool, _compute_inherited
         pool.shutdown()

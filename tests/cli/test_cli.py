@@ -61,7 +61,7 @@ def test_a_table_needs_no_study_file_and_is_never_replaced(tmp_path):
     assert "<script>" not in (tmp_path / "results" / "runs" / "report.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_canopy_runs_give_their_published_indices(tmp_path):
     data = published("canopy")
     cli(

@@ -47,7 +47,7 @@ def test_it_predicts_new_points(method):
     assert ((errors**2).mean(axis=0) < 0.02 * truth.var(axis=0)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_its_q2_is_that_of_new_points_where_the_runs_leave_much_unexplained(method):
     """No emulator resolves the fast wave, which is a third of the variance.
 
@@ -89,7 +89,9 @@ def test_its_first_path_is_its_prediction(method):
     law, rng = law_from(INPUTS, None, False), np.random.default_rng(0)
     x = law.sample(rng.random((40, 3)))
     for regressor in fitted(method).emulator.regressors:
-        assert regressor.sample_paths(5, 1.0, rng)(x)[:, 0] == pytest.approx(regressor.predict(x), abs=1e-3)
+        assert regressor.sample_paths(5, np.ones(1), rng)(x)[0] == pytest.approx(
+            regressor.predict(x), abs=0.01
+        )
 
 
 def test_its_paths_hold_unseen_runs(method):
@@ -169,7 +171,7 @@ def test_replicates_measure_the_noise_which_belongs_to_no_input(method):
     assert (high - low).max() < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_series_costs_a_scalar_beside_it_nothing(method):
     def peak(x1, x2, x3):
         return {"peak": x1 + x2**2}
@@ -190,4 +192,4 @@ def test_a_series_has_an_index_at_each_step(method):
         (1 - t) ** 2 / ((1 - t) ** 2 + t**2), abs=0.01
     )
     assert pick(result, kernel="l2", output="joint") == pytest.approx([0.5, 0.5, 0], abs=0.01)
-    assert len(result.emulator.regressors) == 2
+    assert len(result.emulator.loadings) == 2

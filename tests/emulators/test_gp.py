@@ -76,7 +76,7 @@ def test_many_runs_are_divided_among_the_draws(monkeypatch):
     assert np.sqrt(np.mean((result.emulator.predict(NEW)[:, 0] - NEW @ [1, 2, 0]) ** 2)) < 0.02
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_hold_across_a_slanted_jump():
     """A learned direction can turn until the jump falls between the runs, which then fit exactly."""
     truth = np.array([1, 2, 1, 2, 1, 1]) / 4  # the jump has variance 1/4, its main effects 1/12 each

@@ -13,12 +13,12 @@ from scipy import stats
 from sklearn.kernel_ridge import KernelRidge
 
 from kbsi.emulators.base import Task
-from kbsi.emulators.gp import anova, censoring, constants
+from kbsi.emulators.gp import anova, censoring, compiled, constants
 from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.chains import Chains
 from kbsi.emulators.gp.conditional import Conditional
-from kbsi.emulators.gp.kernel import Kernel, kernel_inputs, matern
+from kbsi.emulators.gp.kernel import Kernel, kernel_inputs
 from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.gp.regressor import GaussianProcess
 from kbsi.emulators.gp.tuning import Target
@@ -34,86 +34,108 @@ def oblique(x):
 
 
 @cache
-def fitted():
+def fitted(outputs=1):
     x = stats.qmc.Halton(3, rng=0).random(30)
-    y = oblique(x)
-    process = GaussianProcess.fit(x, y, Task(law_from(THREE, None, False), y.min(), y.max(), 30, {}), None)
-    return replace(process, limits=np.array([-np.inf, np.inf]))
+    y = np.column_stack([oblique(x), np.exp(oblique(x) + x[:, 1])])[:, :outputs]
+    task = Task(law_from(THREE, None, False), y.min(axis=0), y.max(axis=0), 30, {})
+    process = GaussianProcess.fit(x, y, task, None)
+    return replace(process, limits=np.array([-np.inf, np.inf]), draws=process.draws[:1])
 
 
-def tensors(draw):
-    return {name: torch.from_numpy(values) for name, values in draw.hyperparameters.items()}
-
-
-def at(x):
-    u = fitted().inputs.encoding(x)
-    return u, anova.polynomials(fitted().inputs.positions(u), constants.PRODUCT_DEGREE)
+def with_gradients(process):
+    slopes = [(oblique(process.x + step) - oblique(process.x - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    return replace(process, gradients=np.transpose(slopes))
 
 
 def conditional(process, rows=slice(None)):
     observations = Observations.of(process, np.arange(len(process.y))[rows], 100)
-    return Conditional(process.draws[0], observations, process.reference, process.limits)
+    return Conditional(process.draws, observations, process.reference, process.limits)
 
 
-@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
-def test_the_matern_term_is_gpytorchs(scale):
-    a, b = (torch.from_numpy(scale * each) for each in (NEW[:25], NEW[25:]))
-    peer = gpytorch.kernels.MaternKernel(2.5).double()
-    peer.lengthscale = 1.0
-    assert matern(a, b).numpy() == pytest.approx(peer(a, b).to_dense().detach().numpy(), abs=1e-7)
+def drawn(own, x, paths, rng):
+    """(1 + paths, outputs, N), on the warped scale."""
+    return own.at(own.functions(paths, rng), fitted().inputs.encoding(x))[0]
 
 
-def test_the_energy_and_its_gradient_are_those_of_gpytorchs_likelihood():
-    process, rng = fitted(), np.random.default_rng(0)
+@pytest.mark.parametrize(("real", "error"), [(np.float64, 1e-14), (np.float32, 1e-6)])
+@given(r=st.floats(0, 1e3))
+def test_the_compiled_functions_are_their_formulas(real, error, r):
+    values, turns = np.array([r * r], real), np.array([r], real)
+    root, angle = np.sqrt(float(values[0])), 2 * np.pi * float(turns[0])
+    compiled.matern(values)
+    compiled.cosine(turns)
+    assert values[0] == pytest.approx((1 + root + root**2 / 3) * np.exp(-root), abs=error)
+    assert turns[0] == pytest.approx(np.cos(angle), abs=1e-6)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_energy_and_its_gradient_are_those_of_gpytorchs_likelihood(outputs):
+    process, rng = fitted(outputs), np.random.default_rng(0)
     observations = Observations.of(process, np.arange(30), 0)
     target = Target(observations, process.reference, [Products.none()])
     position = rng.standard_normal((1, target.prior.size))
 
     def peer(scores):
-        h, t = target.prior(torch.from_numpy(scores[0])), torch.from_numpy(observations.t)
+        h, t = target.prior(torch.from_numpy(scores)), observations.t
         warp, points = Warp(h, process.reference), kernel_inputs(observations.u, observations.basis)
-        slopes = (warp(t + 1e-6) - warp(t - 1e-6)) / 2e-6
-        noise = h["noise"][0] ** 2 + (h["output_noise"][0] * slopes) ** 2
-        prior = gpytorch.distributions.MultivariateNormal(0 * t, Kernel(h, process.inputs.owners)(points))
+        slopes = (warp(t + 1e-6) - warp(t - 1e-6))[0] / 2e-6
+        noise = h["noise"].item() ** 2 + ((h["output_noise"].item() * slopes) ** 2).mean(0)
+        covariance = Kernel(h, process.inputs.owners).forward(points, points)[0]
+        prior = gpytorch.distributions.MultivariateNormal(0 * noise, covariance)
         marginal = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)(prior)
-        return -(marginal.log_prob(warp(t)) + slopes.log().sum()).item() - stats.norm.logpdf(scores).sum()
+        return (
+            -(marginal.log_prob(warp(t)[0]).sum() + slopes.log().sum()).item()
+            - stats.norm.logpdf(scores).sum()
+        )
 
     energy, gradient = target.energy(position, np.inf)
-    assert energy[0] == pytest.approx(peer(position) - (30 + position.size) * np.log(2 * np.pi) / 2, rel=1e-4)
+    constant = (30 * outputs + position.size) * np.log(2 * np.pi) / 2
+    assert energy[0] == pytest.approx(peer(position) - constant, rel=1e-4)
     for direction in 1e-4 * rng.standard_normal((3, *position.shape)):
         change = (peer(position + direction) - peer(position - direction)) / 2
         assert np.sum(gradient * direction) == pytest.approx(change, rel=2e-3)
 
 
-def test_the_mean_and_the_paths_are_those_of_the_conditional_normal_law():
-    process, rng = fitted(), np.random.default_rng(0)
-    h, (u, basis) = tensors(process.draws[0]), at(np.vstack([process.x, NEW]))
-    points, columns = kernel_inputs(u, basis), process.draws[0].products.values(basis)
-    k = Kernel(h, process.inputs.owners)(points).to_dense().numpy() + columns.T @ columns
-    warp, t = Warp(h, process.reference), torch.from_numpy(process.reference)
-    noise = (h["noise"][0] ** 2 + (h["output_noise"][0] * warp.slope(t)) ** 2).numpy()
+def test_with_derivatives_the_gradient_is_that_of_the_energy():
+    process, rng = with_gradients(fitted()), np.random.default_rng(0)
+    target = Target(Observations.of(process, np.arange(30), 30), process.reference, [Products.none()])
+    position = rng.standard_normal((1, target.prior.size)) / 2
+    for direction in 1e-3 * rng.standard_normal((3, *position.shape)):
+        change = (
+            target.energy(position + direction, np.inf)[0] - target.energy(position - direction, np.inf)[0]
+        ) / 2
+        assert np.sum(target.energy(position, np.inf)[1] * direction) == pytest.approx(change[0], rel=0.01)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_mean_and_the_paths_are_those_of_the_conditional_normal_law(outputs):
+    process, rng = fitted(outputs), np.random.default_rng(0)
+    h = {name: torch.from_numpy(values) for name, values in process.draws.hyperparameters.items()}
+    u = process.inputs.encoding(np.vstack([process.x, NEW]))
+    basis = anova.polynomials(process.inputs.positions(u), constants.PRODUCT_DEGREE)
+    points, columns = (
+        kernel_inputs(u, basis),
+        Products(process.draws.factors[0], process.draws.sizes[0]).values(basis),
+    )
+    k = Kernel(h, process.inputs.owners).forward(points, points)[0].numpy() + columns.T @ columns
+    warp, t = Warp(h, process.reference), process.reference
+    noise = (h["noise"].item() ** 2 + ((h["output_noise"] * warp.slope(t))[0] ** 2).mean(0)).numpy()
     peer = KernelRidge(alpha=1, kernel="precomputed")
-    peer.fit(k[:30, :30], np.c_[warp(t).numpy(), k[:30, 30:]], sample_weight=1 / noise)
-    predicted = peer.predict(k[30:, :30])
+    peer.fit(k[:30, :30], np.c_[warp(t)[0].numpy().T, k[:30, 30:]], sample_weight=1 / noise)
+    means, explained = np.split(peer.predict(k[30:, :30]), [outputs], axis=1)
 
-    drawn = np.array([conditional(process).functions(10, rng)(*at(NEW)).numpy() for _ in range(150)])
-    assert drawn[0, :, 0] == pytest.approx(predicted[:, 0], abs=1e-3)
-    std = np.sqrt(np.diag(k[30:, 30:] - predicted[:, 1:]))
-    assert drawn[..., 1:].std(axis=(0, 2)) == pytest.approx(std, rel=0.15)
+    own = conditional(process)
+    paths = np.array([drawn(own, NEW, 10, rng) for _ in range(150)])
+    assert paths[0, 0] == pytest.approx(means.T, abs=1e-3)
+    std = np.sqrt(np.diag(k[30:, 30:] - explained))
+    assert paths[:, 1:].std(axis=(0, 1)) == pytest.approx(np.tile(std, (outputs, 1)), rel=0.15)
 
 
-@pytest.mark.parametrize("with_gradients", [False, True])
-def test_leave_one_out_is_what_refitting_gives(with_gradients):
-    process = fitted()
-    if with_gradients:
-        steps = 1e-6 * np.eye(3)
-        slopes = [(oblique(process.x + step) - oblique(process.x - step)) / 2e-6 for step in steps]
-        process = replace(process, gradients=np.transpose(slopes))
-    refitted = [
-        conditional(process, np.arange(30) != k).functions(0, np.random.default_rng(0))(*at(process.x[[k]]))
-        for k in range(4)
-    ]
-    assert conditional(process).left_out[0][:4].numpy() == pytest.approx(np.ravel(refitted), abs=1e-3)
+@pytest.mark.parametrize("prepared", [replace, with_gradients])
+def test_leave_one_out_is_what_refitting_gives(prepared):
+    process, rng = prepared(fitted()), np.random.default_rng(0)
+    refitted = [drawn(conditional(process, np.arange(30) != k), process.x[[k]], 0, rng) for k in range(4)]
+    assert conditional(process).left_out()[0].ravel()[:4] == pytest.approx(np.ravel(refitted), abs=1e-3)
 
 
 @given(mean=st.floats(-3, 3), std=st.floats(0.8, 5), side=st.sampled_from([-1.0, 1.0]))
@@ -131,20 +153,23 @@ def test_a_censored_run_gets_the_moments_of_the_truncated_normal_law(mean, std, 
 
 @given(margins=st.tuples(st.floats(-8, 8), st.floats(-8, 8)), t=st.floats(0, 1))
 def test_the_warp_is_undone_within_the_runs_and_grows_no_faster_than_a_line_far_beyond(margins, t):
-    h = dict(
-        zip(("lower_margin", "upper_margin"), torch.from_numpy(np.exp(margins)).view(2, 1, 1), strict=True)
-    )
-    warp = Warp(h, NEW[:, 0])
-    assert warp.inverse(warp(torch.from_numpy(np.array([t])))).item() == pytest.approx(t, abs=1e-8)
-    near, far = warp.inverse(torch.from_numpy(np.array([100.0, 200.0]))).numpy()
+    values = torch.from_numpy(np.exp([*margins, 0])).view(3, 1, 1, 1)
+    warp = Warp(dict(zip(("lower_margin", "upper_margin", "output_size"), values, strict=True)), NEW.T[:1])
+    z, found = np.array([[warp(np.array([[t]])).item(), 100, 200]]), np.zeros((1, 3))
+    compiled.unwarp(z, warp.inverse()[0], np.zeros(1), np.ones(1), np.array([-np.inf, np.inf]), found)
+    back, near, far = found[0]
+    assert back == pytest.approx(t, abs=1e-8)
     assert 1 <= near <= far < 3 * near
 
 
 def test_the_factors_have_mean_zero_and_the_polynomials_are_orthonormal():
     basis = anova.polynomials((np.arange(20_000)[:, None] + 0.5) / 10_000 - 1, 12)
     assert basis[:, 0] @ basis[:, 0].T / 20_000 == pytest.approx(np.eye(13), abs=1e-4)
-    factors = np.array([[[0, degree, 0.3], [0, 0, 0], [0, 0, 0]] for degree in (anova.STEP, anova.KINK, 5)])
-    assert Products(factors, np.ones(3)).values(basis).mean(axis=1) == pytest.approx([0, 0, 0], abs=1e-4)
+    kinds = [(anova.STEP, 0), (anova.STEP, 0.4), (anova.KINK, 0), (5, 0)]
+    factors = np.array([[[0, degree, 0.3, width], [0] * 4, [0] * 4] for degree, width in kinds])
+    values = Products(factors, np.ones(4)).values(basis)
+    assert values.mean(axis=1) == pytest.approx(np.zeros(4), abs=1e-4)
+    assert np.ptp(values[1] - np.tanh((basis[1, 0] / 3**0.5 - 0.3) / 0.4)) < 1e-12
 
 
 def test_a_column_is_included_with_its_posterior_probability():
@@ -154,7 +179,7 @@ def test_a_column_is_included_with_its_posterior_probability():
     without, with_it = (stats.multivariate_normal(cov=each).pdf(z) for each in covariances)
     for present in (False, True):
         draws = [
-            anova.gibbs_sweep(covariances[present], z, column, np.array([present]), 1.0, rng)
+            anova.gibbs_sweep(covariances[present], z[None], column, np.array([present]), 1.0, rng)
             for _ in range(2000)
         ]
         assert np.mean(draws) == pytest.approx(np.e * with_it / (np.e * with_it + without), abs=0.04)

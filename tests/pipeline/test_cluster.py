@@ -261,14 +261,41 @@ def test_a_job_that_ran_out_goes_on_with_more(slurm, trouble, words, asked):
 
 
 @pytest.mark.slow
-def test_a_heavy_analysis_is_submitted(slurm):
-    derived = ", ".join(f"y{k}: y + {k}" for k in range(4))
-    slurm.study(f"derived: {{{derived}}}\nresources: {{batch_size: 12}}")
+def test_a_heavy_analysis_is_submitted_by_output(slurm):
+    slurm.study("derived: {square: y * y}\nresources: {batch_size: 12}")
     write(slurm.folder, {"sitecustomize.py": "import kbsi.pipeline.resources as r\nr._LIGHT_SECONDS = 1"})
     slurm.environment["PYTHONPATH"] = f"{slurm.folder}:{ROOT}"
     slurm.finish(slurm.start("run", "s.yaml", "--profile", "slurm"))
-    rules = [comment.split("_")[1] for comment in slurm.jobs("%k")]
-    assert rules == ["simulate", "collect", "fit", "afs", "indices", "aggregate", "report"]
+    rules = [comment.removeprefix("rule_").partition("_wildcards")[0] for comment in slurm.jobs("%k")]
+    assert rules == ["simulate", "collect", "fit_group", "fit_group", "fit", "indices", "aggregate", "report"]
+    assert pick(read(slurm.folder / "results/s"), output="y") == pytest.approx([0.2, 0.8, 0], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_tolerance_that_is_met_early_keeps_the_analysis_out_of_the_queue(slurm):
+    slurm.study("tolerance: 0.05\nresources: {batch_size: 24}", runs=20_000)
+    slurm.finish(slurm.start())
+    assert slurm.jobs("%T") == ["COMPLETED"]
+    slurm.assert_right(24)
+
+
+@pytest.mark.slow
+def test_a_full_disk_stops_the_study_at_once_and_is_named(slurm):
+    disk = slurm.folder / "results"
+    disk.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk], check=True)
+    try:
+        slurm.study("resources: {batch_size: 12}", "rm FOLDER/trouble; cat /dev/zero > FOLDER/results/filler")
+        printed = slurm.finish(slurm.start(), 1)
+        assert "is full" in printed
+        assert str(disk / "s") in printed
+        assert "submitted again" not in printed
+        assert "is full" in cli(slurm.folder, "status", "s.yaml")
+        (disk / "filler").unlink()
+        slurm.finish(slurm.start())
+        assert pick(read(disk / "s")) == pytest.approx([0.2, 0.8, 0], abs=0.01)
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     assert list(read(out, "runs").columns) == ["id", "x1", "x2", "x3", "y", "status", "reason"]
     assert len(read(out, "runs")) == 64
     assert read(out, "comparison").difference.abs().max() < 0.02
-    assert not list(out.glob("work/*/afs.zip"))
+    assert not list(out.glob("work/*/task-*.zip"))
     assert read(out, "outputs").query("statistic == 'mean'").estimate.tolist() == pytest.approx(
         [5 / 3] * 3, abs=0.01
     )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from kbsi.pipeline.batches import split
 from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import Batch, Plan
-from kbsi.pipeline.planning import plan_content
+from kbsi.pipeline.planning import estimate_costs, plan_content
 from kbsi.pipeline.resources import Analysis
 from kbsi.pipeline.site import Site
 from kbsi.pipeline.slurm import minutes_in
@@ -38,12 +38,27 @@ def test_slurms_times_are_read(days, hours, minutes, other):
 
 @pytest.mark.parametrize(
     ("inputs", "outputs", "studies", "light"),
-    [(10, 1, 1, True), (300, 1, 1, False), (30, 1000, 1, False), (10, 1, 100, False), (30, None, 1, False)],
+    [(10, 1, 1, True), (300, 1, 1, False), (30, 1000, 1, False), (10, 1, 100, False), (100, None, 1, False)],
 )
 def test_only_a_small_analysis_is_light(tmp_path, inputs, outputs, studies, light):
     content = {"inputs": units(inputs), "model": {"results": "r.csv"}, "methods": {"gp": {"runs": 500}}}
-    plan = Plan(tmp_path, plan_content(load_content(content, tmp_path), Site(None)) | {"outputs": outputs})
-    assert Analysis.is_light([plan] * studies) == light
+    assert Analysis.is_light([planned(tmp_path, content, Site(None), outputs)] * studies) == light
+
+
+def planned(folder, content, site, outputs):
+    loaded = load_content(content, folder)
+    plan = Plan(folder, plan_content(loaded, site) | {"outputs": outputs})
+    estimate_costs(plan, loaded.study)
+    return plan
+
+
+def test_on_slurm_only_the_rounds_that_have_begun_count(tmp_path):
+    model = {"command": ["echo", "{{x1}}"]}
+    content = {"inputs": units(20), "model": model, "methods": {"gp": {"runs": 2000}}, "tolerance": 0.05}
+    plan = planned(tmp_path, content, Site(None, "kbsi"), 1)
+    assert Analysis.is_light([plan])
+    write(tmp_path, {f"{name}/half-width.txt": "0.2" for name in plan.rounds[0][:-1]})
+    assert not Analysis.is_light([plan])
 
 
 def test_a_profile_decides_where_jobs_run_and_a_login_node_gets_two_cores(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import kbsi
+from kbsi.system import archive
 from tests.support.helpers import KBSI, THREE, THREE_YAML, cli, count_lines, read, wait_for
 
 # The simulator counts its own calls, and hangs at those that the test names.
@@ -65,7 +66,7 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
 
     assert interrupted(tmp_path, at_call(tmp_path, 10), signal.SIGINT) == 130
     interrupted(tmp_path, at_call(tmp_path, 62), meanwhile=beside_a_live_run)
-    assert "not running" in cli(tmp_path, "status", "s.yaml")
+    assert "so it was killed" in cli(tmp_path, "status", "s.yaml")
     entries = sorted(out.glob("store/*/runs/*/*.json"))
     assert len(entries) == 60
     entries[0].write_bytes(entries[0].read_bytes()[:40])
@@ -78,7 +79,7 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     study = THREE_YAML + "model: {python: model.py:f}\nmethods: {gp: {runs: 40}}\nkernels: [quadratic]\n"
@@ -111,3 +112,25 @@ def test_a_killed_study_leaves_no_simulator_behind(tmp_path):
         ),
         10,
     )
+
+
+def test_a_stopped_analysis_goes_on_from_the_outputs_that_it_has_fitted(tmp_path):
+    (tmp_path / "model.py").write_text("def f(x):\n    return x + x[:, :1] ** 2\n")
+    study = "model: {python: model.py:f}\nmethods: {gp: {runs: 16}}\nkernels: [quadratic]\nmeasures: []\n"
+    (tmp_path / "s.yaml").write_text(THREE_YAML + study)
+    work = tmp_path / "results/s/work"
+    assert interrupted(tmp_path, lambda: any(work.glob("fit-*/task-*.zip")), signal.SIGINT) == 130
+    said = cli(tmp_path, "status", "s.yaml")
+    assert "stopped while fitting the gp emulator" in said
+    assert "stopped by Ctrl-C" in said
+
+    # A mark in the finished output's record shows that it is not fitted again.
+    path = min(work.glob("fit-*/task-*.zip"))
+    kept = archive.load(path)
+    kept["steps"]["form"] = "fitted before the stop"
+    archive.save(path, kept)
+    cli(tmp_path, "run", "s.yaml")
+    scores = json.loads((work.parent / "manifest.json").read_text())["emulators"]["gp"]
+    assert [score["form"] == "fitted before the stop" for score in scores.values()] == [True, False, False]
+    unbroken = kbsi.analyze(lambda x: x + x[:, :1] ** 2, THREE, "gp", 16, kernels=["quadratic"], measures=[])
+    assert read(work.parent).high.to_numpy() == pytest.approx(unbroken.indices.high, rel=1e-7)

@@ -120,7 +120,7 @@ def test_one_hot_columns_exclude_one_another_under_the_law():
         assert (law.points(subset, rng.random((50, 4)), rng.random((50, 4)))[:, :3].sum(axis=1) == 1).all()
 
 
-@pytest.mark.parametrize("method", ["direct", pytest.param("gp", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["direct", pytest.param("gp", marks=pytest.mark.long)])
 def test_small_inputs_are_not_all_fixable_together(method):
     slopes = np.sqrt([0.68, *[0.008] * 40])
     runs = {"direct": 500_000, "gp": 100}[method]

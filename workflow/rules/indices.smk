@@ -1,5 +1,8 @@
 checkpoint indices:
-    """Indices and tests for every kernel. With a tolerance, the widest interval decides on another round."""
+    """ANOVA functionals, and their indices and tests for every kernel.
+
+    With a tolerance, the widest interval decides on another round.
+    """
     input:
         session.inputs("indices"),
     output:
@@ -8,7 +11,8 @@ checkpoint indices:
     log:
         "{work}/indices-{key}/indices.log",
     localrule: session.light
+    threads: session.analysis_threads("indices")
     resources:
-        **session.for_analysis,
+        **session.for_indices,
     shell:
-        "{STEP} indices {output[0]:q} > {log:q} 2>&1"
+        "{STEP} indices {output[0]:q} {threads} > {log:q} 2>&1"

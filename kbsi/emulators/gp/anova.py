@@ -1,6 +1,7 @@
 """The functions of the ANOVA term: polynomials of each input, and a few products of functions of inputs.
 
-A factor of a product is a Legendre polynomial, a step or a kink, with mean 0 between the input's ends.
+A factor of a product is a Legendre polynomial, a sharp or smooth step, or a kink, with mean 0
+ between the input's ends.
 """
 
 from __future__ import annotations
@@ -27,12 +28,12 @@ def polynomials(positions: Array, degree: int) -> Array:
 class Products:
     """Each product's coefficient is normal, with its size as the standard deviation."""
 
-    factors: Array  # (products, FACTORS, 3): a column, a degree and a knot. Degree 0 is the constant 1.
+    factors: Array  # (products, FACTORS, 4): a column, a degree, a knot and a width. Degree 0 is 1.
     sizes: Array
 
     @staticmethod
     def none() -> Products:
-        return Products(np.zeros((0, constants.FACTORS, 3)), np.zeros(0))
+        return Products(np.zeros((0, constants.FACTORS, 4)), np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -62,7 +63,9 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
     degrees[breaks] = rng.choice([STEP, KINK], breaks.sum())
     beside_a_run = positions[rng.integers(len(positions), size=shape), columns]
     knots = np.clip(beside_a_run + 2 * rng.standard_normal(shape) / len(positions), -1, 1)
-    factors = np.stack([columns, degrees, knots], axis=-1)
+    smooth = (degrees == STEP) & (rng.random(shape) < constants.SMOOTH_SHARE)
+    widths = smooth * np.exp(rng.uniform(*np.log(constants.STEP_WIDTHS), size=shape))
+    factors = np.stack([columns, degrees, knots, widths], axis=-1)
 
     in_use = present.factors[present.factors[..., 1] != 0]
     reused = rng.random(shape) < len(in_use) / (2 * len(in_use) + 4)  # at most every other factor
@@ -76,7 +79,7 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
 def moved_knots(
     products: Products, rest: Array, z: Array, basis: Array, rng: np.random.Generator
 ) -> Products:
-    """Makes Metropolis moves of the knots, each in all the products that share it.
+    """Makes Metropolis moves of the knots and widths, each in all the products that share it.
 
     `rest` is the covariance of each output's observations z, (outputs, N), without the products.
     """
@@ -96,10 +99,20 @@ def moved_knots(
     for _ in range(constants.KNOT_MOVES):
         factors = products.factors.copy()
         factor = rng.choice(factors[factors[..., 1] < 0])
-        knot = factor[2] + rng.standard_normal() * np.exp(rng.uniform(*np.log(constants.KNOT_STEPS)))
-        factors[(factors == factor).all(axis=-1), 2] = knot
-        moved = Products(factors, products.sizes)
-        if abs(knot) < 1 and (proposed := log_likelihood(moved)) > present - rng.exponential():
+        length, (narrowest, widest) = (
+            np.exp(rng.uniform(*np.log(constants.KNOT_STEPS))),
+            constants.STEP_WIDTHS,
+        )
+        knot, width = (
+            factor[2] + length * rng.standard_normal(),
+            factor[3] * np.exp(3 * length * rng.standard_normal()),
+        )
+        factors[(factors == factor).all(axis=-1), 2:] = knot, width
+        moved, allowed = (
+            Products(factors, products.sizes),
+            abs(knot) < 1 and (not width or narrowest < width < widest),
+        )
+        if allowed and (proposed := log_likelihood(moved)) > present - rng.exponential():
             products, present = moved, proposed
     return products
 

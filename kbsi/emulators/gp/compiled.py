@@ -18,14 +18,14 @@ from kbsi.base.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 STEP, KINK = -1, -2  # in a product's factor, these stand in the place of a degree
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"contract", "nsz"}, "error_model": "numpy"}
 
 
 def _compiled(function: Function) -> Function:
     try:
-        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)  # type: ignore[no-any-return]
+        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)  # type: ignore[return-value]
     except RuntimeError:  # no folder can be written to, so each process compiles anew
-        return numba.njit(function, nogil=True, **_OPTIONS)  # type: ignore[no-any-return]
+        return numba.njit(function, nogil=True, **_OPTIONS)  # type: ignore[return-value]
 
 
 def _exp(x: Any) -> Any:
@@ -36,6 +36,8 @@ def _exp(x: Any) -> Any:
 def _exp_on_vectors(x: Any) -> Any:
     """The C library's exp takes one value at a time. This is 2ᵏ times the Taylor series of a small rest."""
     single = x == numba.float32
+    real: Any
+    whole: Any
     real, whole, degree = (np.float32, np.int32, 7) if single else (np.float64, np.int64, 12)
     terms = tuple(real(1 / math.factorial(k)) for k in range(degree, -1, -1))
     digits, bias, largest = np.finfo(real).nmant, np.finfo(real).maxexp - 1, real(80 if single else 700)
@@ -80,10 +82,16 @@ def products(factors: Array, sizes: Array, basis: Array, out: Array) -> None:
         for i in range(out.shape[1]):
             out[p, i] = sizes[p]
         for f in range(factors.shape[1]):
-            j, degree, knot = int(factors[p, f, 0]), int(factors[p, f, 1]), real(factors[p, f, 2])
+            j, degree = int(factors[p, f, 0]), int(factors[p, f, 1])
+            knot, width = real(factors[p, f, 2]), real(factors[p, f, 3])
             if degree == STEP:
+                # tanh((t - knot) / width) less its mean, where a width of 0 is a jump.
+                rate = real(2) / max(width, real(1e-12))
+                ends = math.log1p(math.exp(-rate * (1 - knot))) - math.log1p(math.exp(-rate * (1 + knot)))
+                top = real(1 + knot - ends / rate)
                 for i in range(out.shape[1]):
-                    out[p, i] *= knot + (real(1) if basis[1, j, i] > real(3**0.5) * knot else real(-1))
+                    odds = _exp(rate * (basis[1, j, i] * real(3**-0.5) - knot))
+                    out[p, i] *= top - real(2) / (real(1) + odds)
             elif degree == KINK:
                 mean = (real(1) + knot * knot) * real(0.5)
                 for i in range(out.shape[1]):
@@ -95,7 +103,7 @@ def products(factors: Array, sizes: Array, basis: Array, out: Array) -> None:
 
 @_compiled
 def bend(u: Array, bends: Array, reach: float, out: Array) -> None:
-    """Takes the standardised inputs u, (columns, N), to (exp(c u) - 1) / c, a straight line beyond `reach`."""
+    """Takes the inputs u, (columns, N), to (exp(c u) - 1) / c, which is a straight line beyond `reach`."""
     real = u.dtype.type
     for j in range(len(u)):
         c = bends[j]

@@ -28,12 +28,20 @@ class Conditional:
         self._draws, self._observations, self._limits = draws, observations, limits
         h = {name: torch.from_numpy(values) for name, values in draws.hyperparameters.items()}
         self._kernel, warp = Kernel(h, observations.inputs.owners), Warp(h, reference)
-        self._inverse_warp, self._features = warp.inverse(), self._kernel.features(torch.from_numpy(observations.u))
+        self._inverse_warp, self._features = (
+            warp.inverse(),
+            self._kernel.features(torch.from_numpy(observations.u)),
+        )
         self._products = np.array(
-            [Products(*each).values(observations.basis) for each in zip(draws.factors, draws.sizes, strict=True)]
+            [
+                Products(*each).values(observations.basis)
+                for each in zip(draws.factors, draws.sizes, strict=True)
+            ]
         )
         # Standard deviations: on the warped scale, and on that of an output's range.
-        self.noise, self.output_noise = (draws.hyperparameters[name][..., None] for name in ("noise", "output_noise"))
+        self.noise, self.output_noise = (
+            draws.hyperparameters[name][..., None] for name in ("noise", "output_noise")
+        )
 
         observed = observations.under(h, warp)
         self._run_noise, self._own_noise = observed.run_noise.numpy(), observed.own_noise.numpy()
@@ -47,7 +55,9 @@ class Conditional:
         self._solve(covariance, observed.z.numpy())
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
             weights, inverse = self._precision()
-            self._sites = censoring.updated(self._sites, observations.side, weights[:, 0], inverse.diagonal(0, 1, 2))[0]
+            self._sites = censoring.updated(
+                self._sites, observations.side, weights[:, 0], inverse.diagonal(0, 1, 2)
+            )[0]
             self._solve(covariance, observed.z.numpy())
 
     def functions(self, paths: int, rng: np.random.Generator) -> Functions:
@@ -59,7 +69,9 @@ class Conditional:
         draws, outputs, size = self._z.shape
 
         def normal(count: int) -> Array:
-            return np.pad(rng.standard_normal((draws, paths * outputs, count)), ((0, 0), (outputs, 0), (0, 0)))
+            return np.pad(
+                rng.standard_normal((draws, paths * outputs, count)), ((0, 0), (outputs, 0), (0, 0))
+            )
 
         kernel, observations = self._kernel, self._observations
         metric, trend = (each.numpy() for each in self._features)
@@ -87,7 +99,12 @@ class Conditional:
             errors -= self.at(prior.first(draws, np.float64), observations.u).reshape(errors.shape)
             errors -= np.sqrt(self._run_noise)[:, None] * normal(size)[..., observations.run]
             errors -= np.sqrt(self._own_noise + self._sites.variance)[:, None] * normal(size)
-        weights = np.array([lapack.dpotrs(root, own.T, lower=True)[0].T for root, own in zip(self._roots, errors, strict=True)])
+        weights = np.array(
+            [
+                lapack.dpotrs(root, own.T, lower=True)[0].T
+                for root, own in zip(self._roots, errors, strict=True)
+            ]
+        )
         return prior._replace(
             centres=5 * np.concatenate([-2 * metric, np.ones_like(squares), squares], axis=-1),
             of_kernels=variance * weights,
@@ -130,10 +147,15 @@ class Conditional:
         for row in np.unique(run[is_derivative]):  # a run's derivatives leave with it
             own = np.flatnonzero(run == row)
             first_row = np.linalg.inv(inverse[:, own[:, None], own])[:, :1]
-            errors[..., row], variances[:, row] = np.sum(first_row * weights[..., own], -1), first_row[:, 0, 0]
+            errors[..., row], variances[:, row] = (
+                np.sum(first_row * weights[..., own], -1),
+                first_row[:, 0, 0],
+            )
         # Only the noise on the warped scale is part of z.
         signal = np.maximum(variances - self._sites.variance - self._run_noise, 0)[:, None, None]
-        return (self._z - errors)[:, None][..., ~is_derivative], np.sqrt(signal + self.noise**2)[..., ~is_derivative]
+        return (self._z - errors)[:, None][..., ~is_derivative], np.sqrt(signal + self.noise**2)[
+            ..., ~is_derivative
+        ]
 
     def _on_coordinates(self, of_trend: Array) -> Array:
         """Takes coefficients of the trend's columns to those of the coordinates of `Functions`."""
@@ -170,7 +192,9 @@ def _cholesky(matrix: Array) -> Array:
     return np.asarray(root)
 
 
-def _fourier_features(draws: int, coordinates: int, wanted: bool, rng: np.random.Generator) -> tuple[Array, Array]:
+def _fourier_features(
+    draws: int, coordinates: int, wanted: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Returns the frequencies, with their phases, and amplitudes of cosines that sum to a Matérn process.
 
     The frequencies follow Student's law with 5 degrees of freedom. Between the runs only the rare high ones

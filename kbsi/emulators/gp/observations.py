@@ -57,7 +57,9 @@ class Observations:
         steps = np.copysign(constants.DERIVATIVE_STEP, -u[own, columns])  # inwards, to stay in the law
         stepped = u[own] + steps[:, None] * np.eye(u.shape[1])[columns]
         run, change = np.append(np.arange(len(x)), own), np.append(0 * side, steps * slopes[own, columns])
-        return Observations(inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[:, run], change, side[run])
+        return Observations(
+            inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[:, run], change, side[run]
+        )
 
     @property
     def is_derivative(self) -> Array:
@@ -75,7 +77,9 @@ class Observations:
         slope, censored = warp.slope(self.t), torch.from_numpy(self.side != 0)
         z = torch.addcmul(warp(self.t), slope, torch.from_numpy(self.change))
         # Noise that is added to an output itself grows with the warp's slope. The outputs share its mean.
-        of_output = (h["output_noise"] * slope).square().mean(1).masked_fill(censored, constants.FLOOR_SOFTNESS**2)
+        of_output = (
+            (h["output_noise"] * slope).square().mean(1).masked_fill(censored, constants.FLOOR_SOFTNESS**2)
+        )
         steps = torch.from_numpy(constants.DERIVATIVE_STEP * self.is_derivative)
         return Warped(
             z,

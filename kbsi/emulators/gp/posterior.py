@@ -39,7 +39,9 @@ class Posterior:
         probe = process.inputs.encoding(np.take_along_axis(process.x, rows, axis=0))
         exact, rounded = (self._means_at(probe, real) for real in (np.float64, np.float32))
         variance, loss = exact.var(axis=0).mean(axis=-1), ((rounded - exact) ** 2).mean(axis=(0, 2))
-        self._real = np.float32 if np.all(loss < constants.SINGLE_PRECISION_ERROR**2 * variance) else np.float64
+        self._real = (
+            np.float32 if np.all(loss < constants.SINGLE_PRECISION_ERROR**2 * variance) else np.float64
+        )
         needed = np.max(variance / (exact.var(axis=(0, 2)) + constants.JITTER)) / constants.MEAN_PRECISION**2
         self._needed = int(np.clip(np.ceil(needed / len(observed)), 1, self.draws))  # draws, for the mean
 
@@ -48,7 +50,9 @@ class Posterior:
         """Unless `exact`, they may be computed in single precision."""
         share = -(-count // (self.draws * len(self.conditionals)))
         functions = [each.functions(share, rng) for each in self.conditionals] if count else self._means
-        averaged = self._needed if exact else min(self._needed, max(constants.DRAWS_IN_A_MEAN // len(functions), 1))
+        averaged = (
+            self._needed if exact else min(self._needed, max(constants.DRAWS_IN_A_MEAN // len(functions), 1))
+        )
         used, real = self.draws if count else averaged, np.float64 if exact else self._real
         functions = [each.first(used, real) for each in functions]
         return Paths(self, functions, averaged, count, inflation)
@@ -56,7 +60,7 @@ class Posterior:
     @cached_property
     @standard_settings()
     def left_out(self) -> tuple[Array, Array, Array]:
-        """For each run and output, from the other runs: the prediction, its variance, and that of the noise."""
+        """For each run and output, from the others: the prediction, its variance, and that of the noise."""
         process = self.process
         means, variances, noises = np.zeros((3, len(self._blocks), self.draws, *process.t.shape))
         for k, (each, own) in enumerate(zip(self.conditionals, self._blocks, strict=True)):
@@ -75,7 +79,9 @@ class Posterior:
     def _means_at(self, u: Array, real: type) -> Array:
         """Returns (draws, outputs, N)."""
         pairs = zip(self.conditionals, self._means, strict=True)
-        return np.concatenate([each.output(each.at(mean.first(self.draws, real), u))[:, 0] for each, mean in pairs])
+        return np.concatenate(
+            [each.output(each.at(mean.first(self.draws, real), u))[:, 0] for each, mean in pairs]
+        )
 
 
 @dataclass
@@ -92,7 +98,9 @@ class Paths(SamplePaths):
         draws, functions, effects = self.functions[0].of_effects.shape
         kernels = self.functions[0].centres.shape[1]
         # A basis function that is only summed takes about a thirtieth of the time of a kernel's value.
-        self.cost = len(self.functions) * draws * (kernels + functions * (kernels + effects) / 30 + effects / 4)
+        self.cost = (
+            len(self.functions) * draws * (kernels + functions * (kernels + effects) / 30 + effects / 4)
+        )
 
     def __call__(self, x: Array, noise: Array | None = None) -> Array:
         """A path is averaged over the noise, unless `noise` gives its normal scores, (paths, N, outputs)."""
@@ -100,7 +108,9 @@ class Paths(SamplePaths):
         t = np.empty((1 + self.count, len(process.span), len(x)))
         scores = None if noise is None else noise.transpose(0, 2, 1)
         for rows in chunks(len(x), constants.POINTS_AT_ONCE * (1 if self.count else 4)):
-            t[..., rows] = self._at(process.inputs.encoding(x[rows]), None if scores is None else scores[..., rows])
+            t[..., rows] = self._at(
+                process.inputs.encoding(x[rows]), None if scores is None else scores[..., rows]
+            )
         if scores is not None:
             self._scatter_on_limits(t[1:], scores)
         t *= process.span[:, None]

@@ -26,6 +26,7 @@ class GaussianProcess(FittedProcess, Regressor):
     tuning: Tuning | None = None  # for the next fit; not saved
 
     chooses_runs = True
+    slow_imports = ("torch", "gpytorch", "kbsi.emulators.gp.tuning", "kbsi.emulators.gp.posterior")
 
     @classmethod
     def can_share(cls, y: Array) -> bool:
@@ -33,13 +34,26 @@ class GaussianProcess(FittedProcess, Regressor):
         return not np.isfinite(_limits_of((y - y.min()) / np.ptp(y))).any()
 
     @classmethod
-    def step_costs(cls, sizes: Sequence[int]) -> list[float]:
+    def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
         costs = []
         for before, size in zip([0, *sizes], sizes, strict=False):
             tuned, final = min(size, constants.TUNING_RUNS), size >= min(sizes[-1], constants.TUNING_RUNS)
             sweeps = 0 if before >= constants.TUNING_RUNS else _sweeps(not before, final)
-            costs.append(sweeps * (0.08 + (tuned / 500) ** 2))
+            solved = min(size, constants.MOST_RUNS)
+            sweep = 0.08 + (tuned / 450) ** 2 * (1 + d / 60) + (d / 130) ** 2.5
+            costs.append(sweeps * sweep + size * solved * (2e-6 + solved * 2e-10))
         return costs
+
+    @classmethod
+    def point_cost(cls, runs: int, d: int) -> float:
+        values = min(constants.DRAWS_IN_A_MEAN * runs, max(constants.KERNEL_VALUES, min(runs, 24_000)))
+        return (values + 32 * d) * (1 + d / 100)
+
+    @classmethod
+    def megabytes(cls, runs: int) -> float:
+        return (
+            4e-5 * min(runs, constants.MOST_RUNS) * min(max(constants.KERNEL_VALUES, runs), 16 * runs, 24_000)
+        )
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -72,8 +86,10 @@ class GaussianProcess(FittedProcess, Regressor):
             name: values[..., [j]] if constants.PRIORS[name].one_for == "output" else values
             for name, values in self.draws.hyperparameters.items()
         }
-        scales = {"lowest": self.lowest[[j]], "span": self.span[[j]], "reference": self.reference[[j]]}
-        return replace(self, y=self.y[:, [j]], draws=replace(self.draws, hyperparameters=own), **scales)
+        draws, scale = replace(self.draws, hyperparameters=own), (self.lowest[[j]], self.span[[j]])
+        return replace(
+            self, y=self.y[:, [j]], lowest=scale[0], span=scale[1], reference=self.reference[[j]], draws=draws
+        )
 
     def predict(self, x: Array) -> Array:
         return self._posterior.paths(0, np.ones(1), generator(0), exact=True)(x)[0]

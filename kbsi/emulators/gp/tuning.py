@@ -113,7 +113,10 @@ class Target:
     def _terms(self, scores: Tensor) -> tuple[Terms[Tensor], Tensor]:
         """Returns those of the likelihood, and the logarithm of the warp's Jacobian."""
         h, observations, sites = self.prior(scores), self._observations, self._sites
-        kernel, warped = Kernel(h, observations.inputs.owners), observations.under(h, Warp(h, self._reference))
+        kernel, warped = (
+            Kernel(h, observations.inputs.owners),
+            observations.under(h, Warp(h, self._reference)),
+        )
         features = kernel.features(torch.from_numpy(observations.u))
         terms = Terms(
             metric=features.metric,
@@ -168,4 +171,6 @@ class Tuning:
         most = max(map(len, products))
         factors = [np.pad(each.factors, ((0, most - len(each)), (0, 0), (0, 0))) for each in products]
         sizes = [np.pad(each.sizes, (0, most - len(each))) for each in products]
-        return Draws({name: each.numpy().copy() for name, each in h.items()}, np.array(factors), np.array(sizes))
+        return Draws(
+            {name: each.numpy().copy() for name, each in h.items()}, np.array(factors), np.array(sizes)
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -28,6 +29,20 @@ class NadarayaWatson(Regressor):
     form: str
     curved: bool
     error_scale: float = 1.0  # of the runs of the tuning, so that other runs' errors can show it to be wrong
+
+    @classmethod
+    def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
+        tuned = [
+            size if before < _MOST_FOR_TUNING else 0 for before, size in zip([0, *sizes], sizes, strict=False)
+        ]
+        return [
+            (1 + d / 10) * min(own, _MOST_FOR_TUNING) / 600 + 3e-8 * size**2
+            for own, size in zip(tuned, sizes, strict=True)
+        ]
+
+    @classmethod
+    def point_cost(cls, runs: int, d: int) -> float:
+        return _COST * runs
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
@@ -87,7 +102,9 @@ class NadarayaWatson(Regressor):
             # and only roughly, so each path takes a random multiple of that correction.
             multiples = rng.choice([-1.0, 1.0], (len(errors), paths)) + rng.normal(0.5, 1.0, paths)
             responses = np.hstack([responses, responses + inflation * errors * multiples])
-        return FunctionPaths(lambda x: self.y.mean() + self.smooth(x, responses).T[..., None], _COST * len(self.y))
+        return FunctionPaths(
+            lambda x: self.y.mean() + self.smooth(x, responses).T[..., None], self.point_cost(*self.x.shape)
+        )
 
     def describe(self) -> str:
         local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"

@@ -44,8 +44,12 @@ class Shapley(Measure):
             return np.stack([found.estimate, found.low, found.high], axis=-1)
 
         costs = [targets.scale.variance.size for targets, _ in cases]
-        for (targets, label), found in zip(cases, evidence.workers.map("computing Shapley effects", task, costs), strict=True):
-            for (t, output), (j, name) in product(enumerate(targets.names), enumerate(evidence.law.without_seed().names)):
+        for (targets, label), found in zip(
+            cases, evidence.workers.map("computing Shapley effects", task, costs), strict=True
+        ):
+            for (t, output), (j, name) in product(
+                enumerate(targets.names), enumerate(evidence.law.without_seed().names)
+            ):
                 yield output, label, name, *found[j, t]
 
 

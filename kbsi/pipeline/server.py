@@ -1,0 +1,112 @@
+"""Steps on this machine, forked from one process that has their imports already.
+
+Importing SciPy, torch and Matplotlib takes longer than most steps do. So `kbsi run` keeps a server, and each
+rule's command is a small client of it. Without a server, as in a cluster's job, the client does the step.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import select
+import signal
+import socket
+import sys
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from kbsi.system.watchdog import Watchdog
+
+ADDRESS = "KBSI_STEP_SERVER"  # an environment variable
+COMMAND = (sys.executable, "-P", "-m", "kbsi.pipeline.server")
+_LONGEST_ADDRESS = 100  # bytes; Linux allows 107
+
+
+@contextmanager
+def serving(modules: Sequence[str]) -> Iterator[None]:
+    """Processes that start within the block find the server. It imports the modules while it is idle."""
+    # The folder is private, so no other user can reach the socket.
+    with TemporaryDirectory(prefix="kbsi-") as folder, socket.socket(socket.AF_UNIX) as listener:
+        address = os.fsencode(Path(folder, "steps"))
+        if sys.platform != "linux" or len(address) > _LONGEST_ADDRESS:  # macOS's libraries break in a fork
+            yield
+            return
+        listener.bind(address)
+        listener.listen(socket.SOMAXCONN)
+        command = [*COMMAND, "serve", str(listener.fileno()), *modules]
+        with closing(Watchdog(grace=0)) as watchdog, watchdog.started(command, pass_fds=[listener.fileno()]):
+            listener.close()  # if the server dies, a client is then refused, and does its step itself
+            os.environ[ADDRESS] = os.fsdecode(address)
+            try:
+                yield
+            finally:
+                del os.environ[ADDRESS]
+
+
+def _serve(descriptor: str, *modules: str) -> int:
+    listener, left = socket.socket(fileno=int(descriptor)), list(modules)
+    import_module("kbsi.pipeline.steps")
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that finished steps leave no zombies
+    while True:
+        if left and not select.select([listener], [], [], 0)[0]:
+            import_module(left.pop(0))
+            continue
+        with listener.accept()[0] as connection:
+            if os.fork() == 0:
+                listener.close()
+                _do_step(connection)
+
+
+def _do_step(connection: socket.socket) -> None:
+    """Takes on the client's output, folder and environment, and ends this process with the step."""
+    status = 1
+    try:
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        for target, descriptor in enumerate(socket.recv_fds(connection, 1, 2)[1], 1):
+            os.dup2(descriptor, target)
+        arguments, folder, environment = json.loads(connection.makefile("rb").readline())
+        os.chdir(folder)
+        os.environ.clear()
+        os.environ.update(environment)
+        threading.Thread(target=_stop_with_client, args=(connection,), daemon=True).start()
+        status = import_module("kbsi.pipeline.steps").main(*arguments)
+    except SystemExit as error:
+        status = int(error.code or 0)
+    except KeyboardInterrupt:
+        status = 128 + signal.SIGINT
+    except Exception:
+        traceback.print_exc()
+    finally:
+        with suppress(BaseException):
+            sys.stdout.flush()
+            connection.send(bytes([status]))
+        os._exit(status)
+
+
+def _stop_with_client(connection: socket.socket) -> None:
+    with suppress(OSError):
+        connection.recv(1)
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+def _ask(*arguments: str) -> int:
+    with socket.socket(socket.AF_UNIX) as connection:
+        if ADDRESS not in os.environ or connection.connect_ex(os.environ.pop(ADDRESS)):
+            return int(import_module("kbsi.pipeline.steps").main(*arguments))
+        try:
+            socket.send_fds(connection, [b"."], [1, 2])
+            connection.sendall(json.dumps([arguments, str(Path.cwd()), dict(os.environ)]).encode() + b"\n")
+            answer = connection.recv(1)
+        except KeyboardInterrupt:
+            connection.shutdown(socket.SHUT_WR)  # which interrupts the step
+            answer = connection.recv(1)
+    return answer[0] if answer else 128 + signal.SIGKILL
+
+
+if __name__ == "__main__":
+    sys.exit(_serve(*sys.argv[2:]) if sys.argv[1] == "serve" else _ask(*sys.argv[1:]))
