@@ -292,7 +292,7 @@ def idle(seeds):
 def pipeline(seeds):
     """`kbsi run` on the study that `kbsi init` writes, against a script that calls `kbsi.analyze` on it."""
     script = (
-        "import kbsi, model, yaml; study = yaml.safe_load(open('study.yaml')); "
+        "import kbsi, model, yaml; study = yaml.safe_load(open('study.yaml').read().replace('e9', '.0e+9')); "
         "kbsi.analyze(model.deflection, study['inputs'], **study['methods']['gp'])"
     )
     rows = {}

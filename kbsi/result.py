@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from kbsi.base.workers import Workers
 from kbsi.emulators.emulator import Emulator
 from kbsi.report.results import StudyResults
 
@@ -116,7 +117,7 @@ class Result:
         write_tables(self._results, Path(folder))
         if self.emulator:
             write_emulator(self.emulator.state(), Path(folder))
-        return write_report(self._results, Path(folder))
+        return write_report(self._results, Path(folder), Workers())
 
     def __repr__(self) -> str:
         from kbsi.report.answer import plain_summary

@@ -9,6 +9,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -124,9 +126,9 @@ def _run(
 
     studies, launch = [with_results(loaded) for loaded in load()], launch.resolved(root)
     draft = completion.draft(request, [source for loaded in studies for source in loaded.sources])
-    modules = [] if launch.is_question else _step_modules(studies)
+    loaders = [] if launch.is_question else _loaders(studies)
     with (
-        server.serving(modules),
+        server.serving(loaders),
         prepared(placed(studies, "", several), root, "", launch.site, retry_failed) as notices,
     ):
         completion.remove(root)
@@ -162,11 +164,17 @@ def _run(
     _conclude(session)
 
 
-def _step_modules(studies: list[LoadedStudy]) -> list[str]:
-    """Returns the slow imports of the studies' steps, in the order in which those need them."""
+def _loaders(studies: list[LoadedStudy]) -> list[Callable[[], object]]:
+    """Returns what does the slow imports of the studies' steps, in the order in which those need them."""
     methods = [method for loaded in studies for method in loaded.study.methods.values()]
-    own = [name for method in methods if method.regressor for name in method.regressor.slow_imports]
-    return [*own, "kbsi.stages.aggregating", "kbsi.report.page", "matplotlib.backends.backend_pdf"]
+    own = [method.regressor.load for method in methods if method.regressor]
+    later = [
+        "kbsi.methods.fitting",
+        "kbsi.stages.aggregating",
+        "kbsi.report.page",
+        "matplotlib.backends.backend_pdf",
+    ]
+    return [*own, *(partial(import_module, name) for name in later)]
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -72,8 +73,12 @@ class Regressor(ABC):
     x: Array
     y: Array  # (runs, m)
     chooses_runs: ClassVar[bool] = False  # whether its paths know where it is unsure
-    slow_imports: ClassVar[tuple[str, ...]] = ("torch",)  # modules that a pipeline loads ahead of the fit
     additive: ClassVar[bool] = False  # its noise is then the inputs' interactions, and it has no total AFs
+
+    @classmethod
+    def load(cls) -> None:
+        """Does the slow imports of a fit, so that the processes that are forked later have them."""
+        import_module("torch")
 
     @classmethod
     def can_share(cls, y: Array) -> bool:

@@ -54,6 +54,7 @@ class Fitting:
 
     def fit(self, workers: Workers) -> Fit:
         method, training, runs = self._method, self._training, self._runs
+        self._regressor.load()
         results = workers.map(self.activity, self.task, self.costs)
         fitted = [Steps.from_state(each["steps"], self._regressor) for each in results]
         curve = learning_curve(method.name, training, self._components, fitted, method.problem.level)

@@ -19,7 +19,7 @@ from kbsi.pipeline.plan import ERRORS, WORK
 from kbsi.pipeline.session import Session
 from kbsi.system.watchdog import GRACE, Watchdog, signal_group
 
-LOG = "snakemake.log"
+LOG, _ALL_DONE = "snakemake.log", "Finished jobid: 0 (Rule: all)"
 _FREE_BYTES = 2**22  # a failed job removes its part of a file, so a full disk can have a little room
 
 
@@ -59,8 +59,9 @@ def run_snakemake(session: Session, launch: Launch, tick: Callable[[str], None])
                 tick("")
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(0.25 if launch.site.cores else 10)  # a shared file system is spared
-                if log:
-                    log.news()
+                if log and _ALL_DONE in log.news() and not launch.options:
+                    tick("")
+                    return  # Snakemake would take another second to end
         except KeyboardInterrupt:
             signal_group(process.pid, signal.SIGINT)  # Snakemake then cancels its cluster jobs
             with suppress(subprocess.TimeoutExpired):

@@ -6,6 +6,7 @@ rule's command is a small client of it. Without a server, as in a cluster's job,
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import select
@@ -14,22 +15,24 @@ import socket
 import sys
 import threading
 import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
-
-from kbsi.system.watchdog import Watchdog
+from typing import NoReturn
 
 ADDRESS = "KBSI_STEP_SERVER"  # an environment variable
 COMMAND = (sys.executable, "-P", "-m", "kbsi.pipeline.server")
+_STEPS = "kbsi.pipeline.steps"
 _LONGEST_ADDRESS = 100  # bytes; Linux allows 107
 
 
 @contextmanager
-def serving(modules: Sequence[str]) -> Iterator[None]:
-    """Processes that start within the block find the server. It imports the modules while it is idle."""
+def serving(loaders: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Processes that start within the block find the server. It calls the loaders while it is idle."""
     # The folder is private, so no other user can reach the socket.
     with TemporaryDirectory(prefix="kbsi-") as folder, socket.socket(socket.AF_UNIX) as listener:
         address = os.fsencode(Path(folder, "steps"))
@@ -38,31 +41,50 @@ def serving(modules: Sequence[str]) -> Iterator[None]:
             return
         listener.bind(address)
         listener.listen(socket.SOMAXCONN)
-        command = [*COMMAND, "serve", str(listener.fileno()), *modules]
-        with closing(Watchdog(grace=0)) as watchdog, watchdog.started(command, pass_fds=[listener.fileno()]):
-            listener.close()  # if the server dies, a client is then refused, and does its step itself
-            os.environ[ADDRESS] = os.fsdecode(address)
-            try:
-                yield
-            finally:
-                del os.environ[ADDRESS]
+        reading, writing = os.pipe()  # it closes however this process ends
+        sys.stdout.flush()
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of BLAS's idle threads
+            server = os.fork()
+        if server == 0:
+            os.close(writing)
+            _serve(listener, reading, [partial(import_module, _STEPS), *loaders])
+        listener.close()  # if the server dies, a client is then refused, and does its step itself
+        os.close(reading)
+        os.environ[ADDRESS] = os.fsdecode(address)
+        try:
+            yield
+        finally:
+            del os.environ[ADDRESS]
+            os.close(writing)
+            with suppress(ProcessLookupError):
+                os.kill(server, signal.SIGKILL)
+                os.killpg(server, signal.SIGKILL)
+            os.waitpid(server, 0)
 
 
-def _serve(descriptor: str, *modules: str) -> int:
-    listener, left = socket.socket(fileno=int(descriptor)), list(modules)
-    import_module("kbsi.pipeline.steps")
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that finished steps leave no zombies
-    while True:
-        if left and not select.select([listener], [], [], 0)[0]:
-            import_module(left.pop(0))
-            continue
-        with listener.accept()[0] as connection:
-            if os.fork() == 0:
-                listener.close()
-                _do_step(connection)
+def _serve(listener: socket.socket, parent: int, loaders: list[Callable[[], object]]) -> NoReturn:
+    """It ends with its parent, and its steps end with it."""
+    try:
+        os.setsid()
+        for descriptor in range(3):
+            os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that finished steps leave no zombies
+        while parent not in (ready := select.select([listener, parent], [], [], 0 if loaders else None)[0]):
+            if not ready:
+                loaders.pop(0)()
+                continue
+            with listener.accept()[0] as connection:
+                gc.freeze()  # or each step would search all the imports' objects for garbage
+                if os.fork() == 0:
+                    listener.close()
+                    _do_step(connection)
+        os.killpg(0, signal.SIGKILL)
+    finally:
+        os._exit(1)
 
 
-def _do_step(connection: socket.socket) -> None:
+def _do_step(connection: socket.socket) -> NoReturn:
     """Takes on the client's output, folder and environment, and ends this process with the step."""
     status = 1
     try:
@@ -74,7 +96,7 @@ def _do_step(connection: socket.socket) -> None:
         os.environ.clear()
         os.environ.update(environment)
         threading.Thread(target=_stop_with_client, args=(connection,), daemon=True).start()
-        status = import_module("kbsi.pipeline.steps").main(*arguments)
+        status = import_module(_STEPS).main(*arguments)
     except SystemExit as error:
         status = int(error.code or 0)
     except KeyboardInterrupt:
@@ -97,7 +119,7 @@ def _stop_with_client(connection: socket.socket) -> None:
 def _ask(*arguments: str) -> int:
     with socket.socket(socket.AF_UNIX) as connection:
         if ADDRESS not in os.environ or connection.connect_ex(os.environ.pop(ADDRESS)):
-            return int(import_module("kbsi.pipeline.steps").main(*arguments))
+            return int(import_module(_STEPS).main(*arguments))
         try:
             socket.send_fds(connection, [b"."], [1, 2])
             connection.sendall(json.dumps([arguments, str(Path.cwd()), dict(os.environ)]).encode() + b"\n")
@@ -109,4 +131,4 @@ def _ask(*arguments: str) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_serve(*sys.argv[2:]) if sys.argv[1] == "serve" else _ask(*sys.argv[1:]))
+    sys.exit(_ask(*sys.argv[1:]))

@@ -108,6 +108,15 @@ class Session:
         asked = max((plan.work / STAMP).stat().st_mtime for plan in self.plans.values())
         remove_older(self.root / self.base, OVERVIEW, asked)
 
+    @property
+    def _local_cores(self) -> int:
+        """Studies side by side share them. Snakemake lowers this to the cores that it has."""
+        return max((next(iter(self.plans.values())).site.cores or available_cores()) // len(self.plans), 1)
+
+    @property
+    def report_threads(self) -> int:
+        return self._local_cores if self.light or next(iter(self.plans.values())).site.cores else 1
+
     def analysis_threads(self, stage: str) -> Callable[[Any], int]:
         def threads(wildcards: Any) -> int:
             plan = self.plans[wildcards.work]
@@ -115,8 +124,7 @@ class Session:
                 return 1  # the direct method reads its runs in one stream
             if not (plan.site.cores or self.light):
                 return Analysis(plan).job_cores() if stage == "indices" else 1
-            # Snakemake lowers this to the cores that it has. Studies side by side share them.
-            cores = max((plan.site.cores or available_cores()) // len(self.plans), 1)
+            cores = self._local_cores
             return min(cores, plan.content["outputs"] or cores) if stage == "fit" else cores
 
         return threads

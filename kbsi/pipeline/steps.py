@@ -141,7 +141,7 @@ def aggregate(output: Path) -> None:
     archive.save(output, vars(results))
 
 
-def report(output: Path) -> None:
+def report(output: Path, threads: int) -> None:
     from kbsi.report.answer import plain_summary
     from kbsi.report.files import write_report
     from kbsi.report.results import StudyResults
@@ -150,7 +150,7 @@ def report(output: Path) -> None:
     said = Plan.read(output.parent / WORK).content["study"]["notes"]  # before the jobs started
     notes = [textwrap.fill(note, 100) for note in results.manifest["notes"] if note not in said]
     archive.write_text(output.parent / WORK / "summary.txt", "\n\n".join([plain_summary(results), *notes]))
-    write_report(results, output.parent)
+    write_report(results, output.parent, Cores(threads, StepProgress(output.parent / WORK).show))
 
 
 def overview(output: Path) -> None:
@@ -170,7 +170,7 @@ def overview(output: Path) -> None:
 
 
 _OF_A_NODE = {step.__name__: step for step in (design, simulate, runs, fit, groups, fit_group, indices)}
-_OF_A_STUDY = {step.__name__: step for step in (aggregate, report, overview)}
+_OF_A_STUDY = {step.__name__: step for step in (aggregate, overview)}
 
 
 def main(step: str, target: str, threads: str = "1") -> int:
@@ -190,6 +190,8 @@ def main(step: str, target: str, threads: str = "1") -> int:
         ):
             if step in _OF_A_NODE:
                 _OF_A_NODE[step](Job(output, int(threads)))
+            elif step == "report":
+                report(output, int(threads))
             else:
                 _OF_A_STUDY[step](output)
     except KeyboardInterrupt:

@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from kbsi.base.workers import Workers
 from kbsi.methods import METHODS
 from kbsi.report.results import StudyResults
 from kbsi.system import archive
@@ -30,10 +31,10 @@ def write_emulator(state: dict[str, Any], folder: Path) -> None:
     archive.save(folder / f"emulator-{state['method']}.zip", state)
 
 
-def write_report(results: StudyResults, folder: Path) -> Path:
+def write_report(results: StudyResults, folder: Path, workers: Workers) -> Path:
     from kbsi.report.page import report_page  # imports Matplotlib
 
-    archive.write_text(folder / "report.html", report_page(results, folder))
+    archive.write_text(folder / "report.html", report_page(results, folder, workers))
     return folder / "report.html"
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from kbsi.base.workers import Workers
 from kbsi.indices.definitions import TOTAL
 from kbsi.report.answer import answer
 from kbsi.report.index_figures import banded_lines, legend_below
@@ -16,7 +17,7 @@ from kbsi.report.notation import number
 from kbsi.report.page import render
 from kbsi.report.page_tables import HtmlTable
 from kbsi.report.results import StudyResults
-from kbsi.report.style import LINES, EmbeddedFigure, FigureFiles, new_figure, short, styled
+from kbsi.report.style import LINES, Captioned, new_figure, saved_figures, short, styled
 from kbsi.report.view import View
 from kbsi.system import archive
 from kbsi.tables.writing import write_csv
@@ -45,8 +46,7 @@ def write_overview(members: list[Member], folder: Path) -> None:
         tables.append(member.results.indices.assign(**keys)[[*keys, *member.results.indices.columns]])
     write_csv(folder / "overview.csv", pd.concat(tables, ignore_index=True))
     views = [View(member.results) for member in members]
-    figure_files = FigureFiles(folder)
-    pictures: list[EmbeddedFigure] = []
+    figures: list[Captioned] = []
     for name in dict.fromkeys(member.name for member in members if member.swept):
         sweep = [
             (member, view)
@@ -56,9 +56,9 @@ def write_overview(members: list[Member], folder: Path) -> None:
         for kernel in sweep[0][1].kernels if sweep else []:
             with styled():
                 caption = f"{name}: the {kernel} kernel's indices, with their intervals."
-                pictures.append(
-                    figure_files.add(f"sweep-{len(pictures) + 1}", _sweep_figure(sweep, kernel), caption)
-                )
+                figures.append((_sweep_figure(sweep, kernel), caption))
+    with styled():
+        pictures = saved_figures({"sweep": figures}, folder, Workers())["sweep"]
     studies = [(member, answer(view)) for member, view in zip(members, views, strict=True)]
     archive.write_text(
         folder / "overview.html",

@@ -7,13 +7,14 @@ from typing import Any
 
 import jinja2
 
+from kbsi.base.workers import Workers
 from kbsi.indices.definitions import TOTAL
 from kbsi.methods import METHODS
 from kbsi.report import index_figures, measure_figures, model_figures, page_tables
 from kbsi.report.answer import answer, kernel_disagreements
 from kbsi.report.paragraph import methods_paragraph
 from kbsi.report.results import StudyResults
-from kbsi.report.style import EmbeddedFigure, FigureFiles, styled
+from kbsi.report.style import Captioned, saved_figures, styled
 from kbsi.report.view import SHAPLEY, View
 
 _MOST_IN_HEAT_MAP = 60
@@ -28,11 +29,11 @@ def render(template: str, **content: Any) -> str:
     return environment.get_template(template).render(**content)
 
 
-def report_page(results: StudyResults, folder: Path) -> str:
+def report_page(results: StudyResults, folder: Path, workers: Workers) -> str:
     """Also saves the figures, in `folder`."""
     view = View(results)
     with styled():
-        pictures = _pictures(view, FigureFiles(folder))
+        pictures = saved_figures(_figures(view), folder, workers)
     return render(
         "report.html",
         view=view,
@@ -59,15 +60,14 @@ def _summarised(view: View) -> list[str]:
     return single[:_MOST_SUMMARISED] or drawn
 
 
-def _pictures(view: View, figure_files: FigureFiles) -> dict[str, list[EmbeddedFigure]]:
+def _figures(view: View) -> dict[str, list[Captioned]]:
     """By section."""
     results, manifest = view.results, view.results.manifest
-    pictures: dict[str, list[EmbeddedFigure]] = {}
+    pictures: dict[str, list[Captioned]] = {}
 
     def add(section: str, figure: Any, caption: str) -> None:
         if figure is not None:
-            own = pictures.setdefault(section, [])
-            own.append(figure_files.add(f"{section}-{len(own) + 1}", figure, caption))
+            pictures.setdefault(section, []).append((figure, caption))
 
     if any(count["failed"] for count in manifest["runs"].values()):
         add("failures", model_figures.failures(view), "Where the failed runs lie along each input.")

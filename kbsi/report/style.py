@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import textwrap
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from kbsi.base.workers import Report, Workers
 from kbsi.report.view import View
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -33,6 +35,7 @@ LINES: list[dict[str, Any]] = [
         (BLUE, ORANGE, GREEN, RED, SKY, PINK), ("-", "--", "-.", ":", "-", "--"), strict=True
     )
 ]
+_DRAWING = threading.Lock()  # Matplotlib is not safe in threads, and a forked process has a lock of its own
 WIDTH = 4.4  # inches: one column of a paper, and legible on a phone
 
 _STYLE: dict[Any, Any] = {
@@ -83,20 +86,33 @@ class EmbeddedFigure:
     wide: bool  # too wide to shrink, so it scrolls
 
 
-class FigureFiles:
-    """Saves each figure as SVG and PDF, and returns it ready for the page."""
+Captioned = tuple[Figure, str]
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder / "figures"
-        self._folder.mkdir(parents=True, exist_ok=True)
-        for path in self._folder.glob("kbsi-*"):  # of an earlier version of the study
-            path.unlink()
 
-    def add(self, name: str, figure: Figure, caption: str) -> EmbeddedFigure:
-        drawing = io.BytesIO()
-        figure.savefig(drawing, format="svg", metadata={"Date": None})
-        figure.set_layout_engine("none")  # the layout is the slow part, and is now done
-        (self._folder / f"kbsi-{name}.svg").write_bytes(drawing.getvalue())
-        figure.savefig(self._folder / f"kbsi-{name}.pdf", metadata={"CreationDate": None})
-        source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
-        return EmbeddedFigure(source, caption, figure.get_figwidth() > 1.2 * WIDTH)
+def saved_figures(
+    figures: dict[str, list[Captioned]], folder: Path, workers: Workers
+) -> dict[str, list[EmbeddedFigure]]:
+    """Saves each section's figures as SVG and PDF, and returns them ready for the page."""
+    folder = folder / "figures"
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in folder.glob("kbsi-*"):  # of an earlier version of the study
+        path.unlink()
+    places = [(section, k) for section, own in figures.items() for k in range(len(own))]
+
+    def save(number: int, _: Report) -> str:
+        section, k = places[number]
+        figure, drawing = figures[section][k][0], io.BytesIO()
+        with _DRAWING:
+            figure.savefig(drawing, format="svg", metadata={"Date": None})
+            figure.set_layout_engine("none")  # the layout is slow, and is now done
+            figure.savefig(folder / f"kbsi-{section}-{k + 1}.pdf", metadata={"CreationDate": None})
+        (folder / f"kbsi-{section}-{k + 1}.svg").write_bytes(drawing.getvalue())
+        return f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
+
+    found: dict[str, list[EmbeddedFigure]] = {section: [] for section in figures}
+    for (section, k), source in zip(
+        places, workers.map("writing the report", save, [1] * len(places)), strict=True
+    ):
+        figure, caption = figures[section][k]
+        found[section].append(EmbeddedFigure(source, caption, figure.get_figwidth() > 1.2 * WIDTH))
+    return found

@@ -6,10 +6,11 @@ rule report:
     log:
         "{prefix}work/report.log",
     localrule: session.light
+    threads: session.report_threads
     resources:
         **session.for_analysis,
     shell:
-        "{STEP} report {output:q} > {log:q} 2>&1"
+        "{STEP} report {output:q} {threads} > {log:q} 2>&1"
 
 
 rule overview:

@@ -187,3 +187,17 @@ def matern_with_slopes(products: Array, squares: Array, slopes: Array) -> None:
             r = np.sqrt(square)
             decay = _exp(-r)
             products[i, j], slopes[i, j] = (1 + r + square * (1 / 3)) * decay, 5 / 3 * (1 + r) * decay
+
+
+def load() -> None:
+    """Compiles every function, or reads it from Numba's cache. Only the first time takes some seconds."""
+    for real in (np.float32, np.float64):
+        one, two, three = (np.ones((3,) * axes, real) for axes in (1, 2, 3))
+        polynomials(two, three)
+        products(np.zeros((3, 3, 4), real), one, three, two)
+        bend(two, one, 1.0, two)
+        to_metric(two, one[:1], one[:1])
+        matern(one)
+        cosine(one)
+    unwarp(two, np.ones((1, 6)), one, one, one, two)
+    matern_with_slopes(two, one, two)

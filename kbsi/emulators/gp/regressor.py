@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -26,7 +27,12 @@ class GaussianProcess(FittedProcess, Regressor):
     tuning: Tuning | None = None  # for the next fit; not saved
 
     chooses_runs = True
-    slow_imports = ("torch", "gpytorch", "kbsi.emulators.gp.tuning", "kbsi.emulators.gp.posterior")
+
+    @classmethod
+    def load(cls) -> None:
+        for name in ("tuning", "posterior"):
+            import_module(f"{__package__}.{name}")
+        import_module(f"{__package__}.compiled").load()
 
     @classmethod
     def can_share(cls, y: Array) -> bool:

@@ -73,8 +73,10 @@ class Target:
                 energies[chain], gradient, precisions[chain] = likelihood.solve()
                 for whole, own in zip(along, gradient, strict=True):
                     whole[chain] = own
-        outer = (*map(torch.from_numpy, along), -torch.ones_like(log_jacobian))
-        (gradients,) = torch.autograd.grad((*terms, log_jacobian), scores, outer)
+        # One scalar, since torch spends a second on imports the first time that it is given several.
+        outer = np.concatenate([*(each.ravel() for each in along), -np.ones(len(positions))])
+        linear = torch.cat([each.flatten() for each in (*terms, log_jacobian)]) @ torch.from_numpy(outer)
+        (gradients,) = torch.autograd.grad(linear, scores)
 
         energies += (positions**2).sum(axis=1) / 2 - log_jacobian.detach().numpy()
         energies -= _LOG_ODDS * np.array([len(each) for each in self.products])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from importlib import import_module
 from typing import Self
 
 import numpy as np
@@ -29,6 +30,10 @@ class NadarayaWatson(Regressor):
     form: str
     curved: bool
     error_scale: float = 1.0  # of the runs of the tuning, so that other runs' errors can show it to be wrong
+
+    @classmethod
+    def load(cls) -> None:
+        import_module(f"{__package__}.bandwidth")
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
