@@ -6,6 +6,8 @@ import pandas as pd
 import kbsi
 from benchmarks.common import in_parallel, options, show
 from benchmarks.models import MODELS, between, ishigami, unit
+from kbsi.base.workers import Workers
+from kbsi.methods.fitting import Fitting
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import VectorisedModel
 from kbsi.stages import sampling
@@ -29,7 +31,7 @@ def rejections(function, laws, runs, method, seed):
     simulator = VectorisedModel(InProcess(lambda x: function(x, rng)))
     made = sampling.simulate(study, simulator, design, slice(0, runs), None)
     gathered = sampling.gather(study, design, (chunk for chunk, _ in made))
-    return study.methods[method].fit(gathered, 1).validation.tests.p_value <= 0.05
+    return Fitting(study.methods[method], gathered).fit(Workers()).validation.tests.p_value <= 0.05
 
 
 def level(case, method, seed):

@@ -11,6 +11,7 @@ import kbsi
 from kbsi.emulators.gp import constants
 from tests.support.helpers import BUDGETS, THREE, UNIT, base, pick, units
 
+pytestmark = pytest.mark.usefixtures("short_chains")
 every_method = pytest.mark.parametrize("method", BUDGETS)
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 import kbsi
 from tests.support.helpers import BUDGETS, THREE, base, cli, pick, read
 
+pytestmark = pytest.mark.usefixtures("short_chains")
 every_method = pytest.mark.parametrize("method", BUDGETS)
 
 

@@ -16,9 +16,10 @@ from kbsi.emulators.columns import Columns, Source, side_by_side
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.integration import (
     COALITION_CELLS,
+    MOST_PLAIN_POINTS,
     PLAIN_POINTS,
     PLAIN_POINTS_ON_PATHS,
-    STRETCHES,
+    REPLICATES,
     Effort,
     Points,
 )
@@ -39,7 +40,7 @@ class Request:
     variances_only: bool
     without_indices: Sequence[str]  # events that all runs show, or none
     rough: bool = False  # for a learning curve
-    has_tolerance: bool = False
+    tolerance: float | None = None
     needs: Mapping[Need, bool] = field(default_factory=dict)  # each with whether the study asked for it
     resampled: Sequence[InputLaw] = ()
 
@@ -54,14 +55,15 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
     effort = Effort(
         len(request.subsets) * max(len(parts), 1),
         request.rough,
-        request.has_tolerance,
+        bool(request.tolerance),
         request.variances_only,
     )
-    points, size = Points(law, request.seed), PLAIN_POINTS // 32 if request.rough else PLAIN_POINTS
+    points = Points(law, request.seed)
     sources = [
         Source(regressor, emulator.inflation[own], effort.paths, points, k)
         for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
     ]
+    size = PLAIN_POINTS // 32 if request.rough else _plain_size(sources, request.tolerance)
     columns = [
         Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
     ]
@@ -95,6 +97,23 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
     )
 
 
+def _plain_size(sources: list[Source], tolerance: float | None) -> int:
+    """A skewed output's variance needs more points, if its error is not to stand in a tolerance's way."""
+    size = PLAIN_POINTS
+    for source in sources if tolerance else ():
+        on_paths = source.mixed("paths", (), PLAIN_POINTS_ON_PATHS).var(axis=1).std(axis=0)
+        while size < MOST_PLAIN_POINTS:
+            values = source.mixed("replicates", (), size)[0]
+            variances = (
+                ((values - values.mean(axis=0)) ** 2).reshape(REPLICATES, -1, values.shape[1]).mean(axis=1)
+            )
+            error = variances.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
+            if (error <= np.maximum(on_paths / 3, variances.mean(axis=0) * (tolerance or 0) / 4)).all():
+                break
+            size *= 4
+    return size
+
+
 def _layout(emulator: Emulator) -> Iterator[tuple[int, list[float] | None, Array]]:
     """Yields the regressor, the limits and the loadings of each of the samples' `Columns`."""
     is_event = np.isin(emulator.outputs, list(emulator.events))
@@ -118,7 +137,7 @@ def _parts(layout: list[tuple[int, list[float] | None, Array]], left_out: Array)
 def _of_the_output(integrand: Integrand, columns: Columns) -> Iterator[OutputSample]:
     source, few = columns.source, min(len(columns.plain), PLAIN_POINTS_ON_PATHS)
     values: dict[Role, Array] = {
-        "replicates": columns.plain.reshape(STRETCHES, -1, len(columns.centre)),
+        "replicates": columns.plain.reshape(REPLICATES, -1, len(columns.centre)),
         "paths": columns.centred(source.mixed("paths", (), few)),
     }
     if integrand.resampled:

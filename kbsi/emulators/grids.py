@@ -106,11 +106,8 @@ class Grids:
         """From y (c, k, K, N), with a copy for each grid or path. Replicates come with their half grids."""
         weights = [side.weights for side in self._sides]
         row_means, mass = y.mean(axis=-1), _flat(weights)
-        first, centre, masses = (
-            self._first_order(row_means, weights),
-            (row_means @ mass)[..., None],
-            np.tile(mass, (len(y), 1)),
-        )
+        first, masses = self._first_order(row_means, weights), np.tile(mass, (len(y), 1))
+        centre = (row_means @ mass)[..., None]
         rows, columns = self._kept(role)
         # Only the laws have no pick-freeze sample, and so need a variance of the output from their grid.
         output = (y[:, :, rows, columns] - centre).mT if role == "laws" else None

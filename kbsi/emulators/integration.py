@@ -18,8 +18,8 @@ from kbsi.base.arrays import Array, floor_power_of_two, generator
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs, sobol_points
 
-GRIDS, STRETCHES = 8, 16  # the replicates of the mean: grids, and stretches of a plain or pick-freeze sample
-PLAIN_POINTS, PLAIN_POINTS_ON_PATHS = 2**16, 2**12
+REPLICATES = 8  # of the mean: its grids, and the stretches of its plain and pick-freeze samples
+PLAIN_POINTS, MOST_PLAIN_POINTS, PLAIN_POINTS_ON_PATHS = 2**16, 2**20, 2**12
 COALITION_CELLS = 1024
 RARE = 0.05  # the probability below which an event's samples start a level higher
 # In the units of a path's `cost`, which are about nanoseconds.
@@ -73,7 +73,7 @@ class Effort:
             budget *= _FOR_A_TOLERANCE
         cost += _POINT_COST if subset.independent_of_rest else _DEPENDENT_POINT_COST
         if kind == "grids":
-            finest = math.log(budget / cost / GRIDS / math.prod(grid_shape(subset, 0)), 4)
+            finest = math.log(budget / cost / REPLICATES / math.prod(grid_shape(subset, 0)), 4)
             return range(1 + int(np.clip(finest, 0, _FINEST_GRIDS)))
         finest = math.log(budget / cost / pick_freeze_points(0) / (1 if subset.independent_of_rest else 3), 4)
         return range(2, 1 + int(np.clip(finest, 2, _FINEST_PICK_FREEZE)))

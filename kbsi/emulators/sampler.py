@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from kbsi.anova.pick_freeze import SOURCES
 from kbsi.base.arrays import Array
 from kbsi.emulators.columns import Columns, Source, side_by_side
 from kbsi.emulators.grids import Grids
-from kbsi.emulators.integration import GRIDS, STRETCHES, Effort, Points, pick_freeze_points
+from kbsi.emulators.integration import REPLICATES, Effort, Points, pick_freeze_points
 from kbsi.inputs.law import InputSubset
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -49,14 +52,25 @@ class Integrand:
         return OnGrids(self, number, subset)
 
 
+def _remembered(method: Callable[..., Result]) -> Callable[..., Result]:
+    """Keeps its results in the sampler. They are large, and `functools.cache` would not free them with it."""
+
+    @wraps(method)
+    def remembering(self: OnGrids, *arguments: Any) -> Result:
+        if (key := (method, *arguments)) not in self.results:
+            self.results[key] = method(self, *arguments)
+        return self.results[key]  # type: ignore[no-any-return]
+
+    return remembering
+
+
 class OnGrids(SubsetSampler):
     """The direct estimators, on the emulator: pick-freeze samples for variances, and grids for the rest."""
 
     def __init__(self, integrand: Integrand, number: int, subset: InputSubset) -> None:
         self._integrand, self._number, self._subset = integrand, number, subset
         # A joint index takes the single outputs' samples again, and an event its quantity's values.
-        self._samples, self._values = cache(self._samples_of), cache(self._values_of)
-        self._points = cache(self._points_for)
+        self.results: dict[Any, Any] = {}
 
     def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
         own, effort = self._integrand.having(columns), self._integrand.effort
@@ -85,31 +99,43 @@ class OnGrids(SubsetSampler):
             return []
         return self._joined(columns, "grids", "laws", self._rare(columns))
 
-    def _samples_of(self, columns: Columns, kind: Kind, role: Role, level: int) -> list[SubsetSample]:
+    @_remembered
+    def _samples(self, columns: Columns, kind: Kind, role: Role, level: int) -> list[SubsetSample]:
         values = [columns.centred(each) for each in self._values(columns.source, kind, role, level)]
         if kind == "grids":
-            grids = self._grids(role, level)[0]
-            y = np.concatenate(
-                [each.mT.reshape(len(each), each.shape[-1], -1, *grids.shape) for each in values], 2
-            )
-            y = y.swapaxes(1, 2).reshape(-1, y.shape[1], *grids.shape)
-            whole, *halves = grids.samples(self._number, role, y)
-            drawn = role == ("replicates" if self._subset.interaction else "paths")
-            samples: list[SubsetSample] = [replace(whole, at=grids.positions() if drawn else None), *halves]
-        else:
-            split, subset, others = _splitter(role), self._subset, None
-            a, b, mixed, *singles = map(split, values)
-            if subset.independent_of_rest:
-                others = split(columns.effects.of_others(subset.members, pick_freeze_points(level))[None])
-            mixed = mixed_for_pair(a, mixed, *singles) if singles else mixed
-            samples = [PickFreezeSample(self._number, a, b, mixed, role=role, of_others=others)]
-        return list(map(columns.noise.added, samples))
+            return list(map(columns.noise.added, self._on_grids(values, role, level)))
+        split, subset, others = _splitter(role), self._subset, None
+        a, b, mixed, *singles = map(split, values)
+        if subset.interaction:
+            mixed = mixed_for_pair(a, mixed, *singles)
+        if subset.independent_of_rest:
+            others = split(columns.effects.of_others(subset.members, pick_freeze_points(level))[None])
+        return [columns.noise.added(PickFreezeSample(self._number, a, b, mixed, role=role, of_others=others))]
+
+    def _on_grids(self, values: list[Array], role: Role, level: int) -> list[AfSample]:
+        """From the values at each batch of the grids' points, (c, N, m)."""
+        grids, *others = self._grids(role, level)
+        by_grid = [each.mT.reshape(len(each), each.shape[-1], -1, *grids.shape) for each in values]
+        y = np.concatenate(by_grid, axis=2).swapaxes(1, 2).reshape(-1, values[0].shape[-1], *grids.shape)
+        if role == "laws":  # each may weigh a discrete input's levels otherwise
+            by_law = [next(own.samples(self._number, role, y[[k]])) for k, own in enumerate([grids, *others])]
+            names = ("first", "total", "output", "first_weights")
+            arrays: dict[str, Any] = {
+                name: np.concatenate([vars(each)[name] for each in by_law]) for name in names
+            }
+            return [replace(by_law[0], **arrays)]
+        whole, *halves = grids.samples(self._number, role, y)
+        is_drawn = role == ("replicates" if self._subset.interaction else "paths")
+        return [replace(whole, at=grids.positions()) if is_drawn else whole, *halves]
 
     def _grids(self, role: Role, level: int) -> list[Grids]:
         laws = [self._integrand.points, *(self._integrand.resampled if role == "laws" else [])]
-        return [Grids(points, self._subset, level, GRIDS if role == "replicates" else 1) for points in laws]
+        return [
+            Grids(points, self._subset, level, REPLICATES if role == "replicates" else 1) for points in laws
+        ]
 
-    def _values_of(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:
+    @_remembered
+    def _values(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:
         """Returns the source's values, each (c, N, m)."""
         subset = self._subset
         if kind == "pick-freeze" and subset.independent_of_rest:
@@ -120,7 +146,8 @@ class OnGrids(SubsetSampler):
             return [source.at(role, x) for grids in self._grids(role, level) for x in grids.batches()]
         return [source.at(role, x) for x in self._points(kind, role, level)]
 
-    def _points_for(self, kind: Kind, role: Role, level: int) -> list[Array]:
+    @_remembered
+    def _points(self, kind: Kind, role: Role, level: int) -> list[Array]:
         if kind == "grids":
             return [np.hstack([x.T for grids in self._grids(role, level) for x in grids.batches()]).T]
         points = self._integrand.points
@@ -148,10 +175,8 @@ class _Exact(OnGrids):
     def _sample(
         self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]
     ) -> SubsetSample:
-        paths, members = (
-            columns.source.paths if role == "paths" else columns.source.mean,
-            self._subset.members,
-        )
+        paths = columns.source.paths if role == "paths" else columns.source.mean
+        members = self._subset.members
         output, (first,), (total,) = paths.exact_functionals([members], x)
         at = x[None, :, members[0]] if role == "paths" and len(members) == 1 else None
         return columns.noise.added(
@@ -179,4 +204,4 @@ def _cost(columns: list[Columns]) -> float:
 
 def _splitter(role: Role) -> Callable[[Array], Array]:
     """Returns what makes copies of values (c, N, m): the paths are copies, and the mean has stretches."""
-    return lambda values: values if role == "paths" else values.reshape(STRETCHES, -1, values.shape[-1])
+    return lambda values: values if role == "paths" else values.reshape(REPLICATES, -1, values.shape[-1])

@@ -77,7 +77,7 @@ class Ratio:
         return np.exp(np.where(logs < _DIVERGED, logs, np.nan))
 
     def controlled(self, known: LogScaled) -> Ratio:
-        """With the denominator's `known` value. Its replicates' errors then are a control variate."""
+        """With denominators that are `known` far better. Its own ones' errors then are a control variate."""
         numerators, errors = self.numerator.values, self.denominator.values - known.values
         scatter = errors - errors.mean(axis=0)
         squares = np.sum(scatter**2, axis=0)

@@ -91,9 +91,6 @@ class FromReplicates:
     def interval(self, af: Af, label: str, target_set: int) -> Interval:
         """For one kernel and set of targets."""
         kernel, interval = self._settings.kernels[label], self._integral(af, label, target_set)
-        if self._outputs and label in (relative_errors := self._outputs[target_set].relative_errors):
-            margin = relative_errors[label] * interval.estimate
-            interval = interval.plus(ErrorComponent(margin, margin, in_quadrature=True))
         for error in self._other_errors(af, label, target_set):
             interval = interval.plus(error)
         if self._has("paths"):

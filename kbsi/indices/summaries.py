@@ -12,7 +12,7 @@ from kbsi.anova.functionals import INDEXED, Af, AfSample, OutputSample, PickFree
 from kbsi.base.arrays import Array, chunks
 from kbsi.indices.discrepancy import AfValues, LogScaled, covariance, from_covariances
 from kbsi.indices.independence import disjoint_pair_sums
-from kbsi.indices.intervals import Ratio, with_sampling_error
+from kbsi.indices.intervals import Ratio
 from kbsi.indices.targets import Targets
 from kbsi.inputs.estimation import Estimated
 from kbsi.kernels.base import Kernel, VarianceKernel
@@ -152,7 +152,6 @@ class SharedOutput:
         """It keeps the targets as they follow from only these columns."""
         self.targets, self.groups = replace(targets, projection=targets.projection[columns]), groups
         self.denominators: dict[tuple[Role, str], LogScaled] = {}
-        self.relative_errors: dict[str, Array] = {}
         for sample in samples:
             summary = Discrepancies(targets, settings, groups, afs=())
             summary.add_values(Af.OUTPUT, sample.role, sample.output, None)
@@ -162,12 +161,7 @@ class SharedOutput:
                     matrices = covariance(sample.output, sample.output)
                     found = from_covariances(kernel, matrices, targets.projection, targets.scale, pool=True)
                 if found:
-                    self._keep(sample.role, label, found, settings)
-
-    def _keep(self, role: Role, label: str, found: LogScaled, settings: IndexSettings) -> None:
-        self.denominators[role, label] = found
-        if role == "replicates":
-            pooled = LogScaled(found.values.mean(axis=0, keepdims=True), found.log_factor)
-            self.denominators[role, label] = self.denominators["half_grids", label] = pooled
-            ratio = Ratio(found, pooled, settings.q / settings.kernels[label].root)
-            self.relative_errors[label] = with_sampling_error(ratio, settings.level).high - 1
+                    self.denominators[sample.role, label] = found
+                if found and sample.role == "replicates":
+                    pooled = found.values.mean(axis=0, keepdims=True)
+                    self.denominators["half_grids", label] = LogScaled(pooled, found.log_factor)

@@ -163,9 +163,7 @@ class EmulatedMethod(Method):
         assert fit
         problem, law = self.problem, self.problem.law.without_seed()
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
-        request = replace(
-            self._request(runs), has_tolerance=bool(problem.tolerance), needs=self.needs, resampled=laws
-        )
+        request = replace(self._request(runs), tolerance=problem.tolerance, needs=self.needs, resampled=laws)
         found = emulated_functionals(fit.curve.emulators[-1], request)
         if "runs" in self.needs:
             plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)

@@ -54,7 +54,7 @@ def planned(folder, content, site, outputs):
 
 def test_on_slurm_only_the_rounds_that_have_begun_count(tmp_path):
     model = {"command": ["echo", "{{x1}}"]}
-    content = {"inputs": units(20), "model": model, "methods": {"gp": {"runs": 2000}}, "tolerance": 0.05}
+    content = {"inputs": units(20), "model": model, "methods": {"gp": {"runs": 5000}}, "tolerance": 0.05}
     plan = planned(tmp_path, content, Site(None, "kbsi"), 1)
     assert Analysis.is_light([plan])
     write(tmp_path, {f"{name}/half-width.txt": "0.2" for name in plan.rounds[0][:-1]})

@@ -12,6 +12,7 @@ import kbsi
 from kbsi.report.notation import quantity, span, upper_bound
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, UNIT, ishigami, need, units
 
+pytestmark = pytest.mark.usefixtures("short_chains")
 LONG = "thermal_conductivity_of_the_outer_insulation_layer_in_W_per_mK"
 
 

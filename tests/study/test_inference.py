@@ -18,6 +18,7 @@ from kbsi.study.study import Study
 from kbsi.tables.reading import from_memory
 from tests.support.helpers import UNIT, pick, units
 
+pytestmark = pytest.mark.usefixtures("short_chains")
 QUICK = {"kernels": ["quadratic"], "measures": []}
 
 

@@ -51,6 +51,15 @@ class Products:
         return values
 
 
+def knot_limits(positions: Array) -> Array:
+    """Returns (2, columns), halfway between the two outermost runs at either end.
+
+    A step or kink with no run beyond it would pass for a constant or a line, and then break unseen.
+    """
+    ordered = np.sort(positions, axis=0)
+    return np.clip([ordered[:2].mean(axis=0), ordered[-2:].mean(axis=0)], -1, 1)
+
+
 def candidates(present: Products, relevance: Array, positions: Array, rng: np.random.Generator) -> Products:
     """Draws products from their prior, which prefers relevant inputs, low degrees and factors in use."""
     shape = (constants.CANDIDATE_PRODUCTS, constants.FACTORS)
@@ -62,7 +71,9 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
     breaks = rng.random(shape) < np.where(counts == 1, 1 - constants.BREAK_SHARE, constants.BREAK_SHARE)
     degrees[breaks] = rng.choice([STEP, KINK], breaks.sum())
     beside_a_run = positions[rng.integers(len(positions), size=shape), columns]
-    knots = np.clip(beside_a_run + 2 * rng.standard_normal(shape) / len(positions), -1, 1)
+    knots = np.clip(
+        beside_a_run + 2 * rng.standard_normal(shape) / len(positions), *knot_limits(positions)[:, columns]
+    )
     smooth = (degrees == STEP) & (rng.random(shape) < constants.SMOOTH_SHARE)
     widths = smooth * np.exp(rng.uniform(*np.log(constants.STEP_WIDTHS), size=shape))
     factors = np.stack([columns, degrees, knots, widths], axis=-1)
@@ -77,7 +88,7 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
 
 
 def moved_knots(
-    products: Products, rest: Array, z: Array, basis: Array, rng: np.random.Generator
+    products: Products, rest: Array, z: Array, basis: Array, limits: Array, rng: np.random.Generator
 ) -> Products:
     """Makes Metropolis moves of the knots and widths, each in all the products that share it.
 
@@ -99,19 +110,13 @@ def moved_knots(
     for _ in range(constants.KNOT_MOVES):
         factors = products.factors.copy()
         factor = rng.choice(factors[factors[..., 1] < 0])
-        length, (narrowest, widest) = (
-            np.exp(rng.uniform(*np.log(constants.KNOT_STEPS))),
-            constants.STEP_WIDTHS,
-        )
-        knot, width = (
-            factor[2] + length * rng.standard_normal(),
-            factor[3] * np.exp(3 * length * rng.standard_normal()),
-        )
+        length = np.exp(rng.uniform(*np.log(constants.KNOT_STEPS)))
+        knot = factor[2] + length * rng.standard_normal()
+        width = factor[3] * np.exp(3 * length * rng.standard_normal())  # its logarithm has thrice the range
         factors[(factors == factor).all(axis=-1), 2:] = knot, width
-        moved, allowed = (
-            Products(factors, products.sizes),
-            abs(knot) < 1 and (not width or narrowest < width < widest),
-        )
+        (lowest, highest), (narrowest, widest) = limits[:, int(factor[0])], constants.STEP_WIDTHS
+        moved = Products(factors, products.sizes)
+        allowed = lowest <= knot <= highest and (not width or narrowest < width < widest)
         if allowed and (proposed := log_likelihood(moved)) > present - rng.exponential():
             products, present = moved, proposed
     return products

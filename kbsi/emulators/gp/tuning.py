@@ -91,12 +91,13 @@ class Target:
         terms = self._terms(scores)[0]
         z = terms.z.numpy()
         relevance = self.prior(scores)["relevance"].numpy()[:, 0, observations.inputs.owners]
-        places, basis, redrawn = observations.inputs.positions(observations.u), observations.basis, []
+        places = observations.inputs.positions(observations.u[~observations.is_derivative])
+        basis, limits, redrawn = observations.basis, anova.knot_limits(places), []
         for chain, likelihood in enumerate(self._likelihoods(terms)):
             products, present = self.products[chain], self._product_columns[chain]
             rest = likelihood.covariance - present @ present.T
             with suppress(np.linalg.LinAlgError):  # the products then stay as they are for this sweep
-                products = anova.moved_knots(products, rest, z[chain], basis, rng)
+                products = anova.moved_knots(products, rest, z[chain], basis, limits, rng)
                 pool = products + anova.candidates(products, relevance[chain], places, rng)
                 columns, included = pool.values(basis), np.arange(len(pool)) < len(products)
                 covariance = rest + columns[included].T @ columns[included]
