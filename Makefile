@@ -29,7 +29,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 
 accuracy: .venv/installed-dev
-	for name in direct emulators nadaraya_watson independence rounds tables measures gradients; do \
+	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 	$(BIN)/python -m benchmarks.simulators --set smaller

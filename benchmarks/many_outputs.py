@@ -1,10 +1,17 @@
-"""Simulators that return three scalars and a series of 50 steps, each with two events."""
+"""Simulators that return three scalars and a series of 50 steps, each with two events.
+
+Run as a script, it gives the error and the intervals of the Sobol' indices of each kind of output.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
+import kbsi
+from benchmarks.common import ONE_CORE, cached, in_parallel, options, show
 from benchmarks.mechanistic.laws import log_uniform, uniform
 from benchmarks.real_size.inputs import named
 
@@ -139,3 +146,47 @@ SIMULATORS = {
     "outbreak": Simulator(outbreak, OUTBREAK, 100, {"full": "most_beds > 400", "severe": "deaths > 400"}),
     "tablet": Simulator(tablet, TABLET, 140, {"toxic": "highest > 13", "weak": "effect < 2"}),
 }
+
+
+def true_indices(name):
+    """(2, outputs, inputs), with the outputs in kbsi's order: the scalars, the steps and the events."""
+    own = SIMULATORS[name]
+
+    def outputs(columns):
+        found = own.function(np.ascontiguousarray(columns.T))
+        events = [pd.eval(text, local_dict=found) for text in own.events.values()]
+        return np.column_stack([*found.values(), *events]).T
+
+    def compute():
+        found = stats.sobol_indices(func=outputs, n=2**15, dists=list(own.inputs.values()), rng=0)
+        return [found.first_order.tolist(), found.total_order.tolist()]
+
+    return np.array(cached(f"many-outputs/{name}", compute))
+
+
+def study(name, seed):
+    own, asked = SIMULATORS[name], {"kernels": ["quadratic"], "measures": [], "seed": seed, **ONE_CORE}
+    rows = kbsi.analyze(own.function, own.inputs, "gp", own.runs, derived=own.events, **asked).indices
+    rows = rows[rows.output != "joint"].assign(truth=true_indices(name).transpose(1, 2, 0).ravel()).dropna()
+    kinds = np.where(
+        rows.output.isin(own.events), "event", np.where(rows.output.str.endswith("]"), "step", "scalar")
+    )
+    # The truth is known to about 0.003, and an event's only to about 0.02.
+    slack = np.where(kinds == "event", 0.02, 0.003)
+    held = (rows.low - slack <= rows.truth) & (rows.truth <= rows.high + slack)
+    return rows.assign(
+        model=name, kind=kinds, held=held, error=abs(rows.estimate - rows.truth), width=rows.high - rows.low
+    )
+
+
+def main():
+    given = options(__doc__, 2, SIMULATORS)
+    in_parallel(true_indices, [(name,) for name in given.names], given.workers)
+    rows = pd.concat(
+        in_parallel(study, [(name, seed) for name in given.names for seed in given.seeds], given.workers)
+    )
+    show("Means over the indices", rows.groupby(["kind", "model"])[["error", "width", "held"]].mean())
+
+
+if __name__ == "__main__":
+    main()

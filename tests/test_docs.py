@@ -45,6 +45,7 @@ def follow(page, folder, environment):
     return printed
 
 
+@pytest.mark.long
 def test_the_readme(tmp_path, from_a_wheel):
     printed = follow("README.md", tmp_path, from_a_wheel)
     assert "Q matters most for overflow" in printed
@@ -67,6 +68,7 @@ def test_the_tutorial(tmp_path, from_a_wheel):
     assert str(from_a_wheel["PYTHONPATH"]) in (tmp_path / "results/tank/work/snakemake.log").read_text()
 
 
+@pytest.mark.long
 def test_the_case_study(tmp_path):
     need("ngspice")
     printed = follow("docs/case-study.md", tmp_path, os.environ)

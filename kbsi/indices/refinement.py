@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
 import numpy as np
 
 from kbsi.anova.functionals import Af, Functionals, Kind, OutputSample, SubsetSample, SubsetSampler
+from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import GROUPS, GROUPS_FOR_MANY
 from kbsi.indices.subset import FromReplicates
 from kbsi.indices.summaries import IndexSettings, SharedOutput
@@ -43,16 +44,18 @@ class Part:
             levels, replicates = sampler.levels(self.columns, kind), []
             while levels:
                 estimator.read(replicates := sampler.replicates(self.columns, kind, levels[0]))
-                widths = estimator.widths(kind) if levels[1:] else []
-                excess = max(
-                    (np.nanmax(own / np.fmax(_SHARE * rest, negligible), initial=0) for own, rest in widths),
-                    default=0,
-                )
+                excess = _excess(estimator.widths(kind), negligible) if levels[1:] else 0
                 if excess <= 1:
                     break
                 levels = levels[min(math.ceil(math.log(excess, _GAIN)), len(levels) - 1) :]
             samples = [*samples, *replicates]
         return estimator, samples
+
+
+def _excess(widths: Iterable[tuple[Array, Array]], negligible: float) -> float:
+    """Returns the largest ratio of the integration's width to the one that it may have."""
+    ratios = (own / np.fmax(_SHARE * others, negligible) for own, others in widths)
+    return max((float(np.nanmax(each, initial=0)) for each in ratios), default=0)
 
 
 def parts_of(functionals: Functionals, target_sets: list[Targets], settings: IndexSettings) -> list[Part]:

@@ -62,9 +62,8 @@ class Fitting:
         for name in drawn_outputs(list(scores), runs.series):
             pairs = np.stack([values[:, runs.outputs.index(name)] for values in (training.y, curve.held_out)])
             held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
-        rows = (
-            self._test_rows(np.concatenate([each["redrawn"] for each in results], axis=-1)) if results else []
-        )
+        redrawn = [each["redrawn"] for each in results]
+        rows = self._test_rows(np.concatenate(redrawn, axis=-1)) if redrawn else []
         if self._regressor.additive:
             warnings = _additive_warnings(method.name, scores)
         else:
@@ -75,20 +74,17 @@ class Fitting:
         """From the components' predictions with each subset redrawn."""
         problem, outputs, loadings = self._method.problem, self._runs.outputs, self._components.loadings
         varying = loadings.any(axis=0) & ~np.isin(outputs, list(self._runs.constant_events))
-        names = [*np.array(outputs)[varying].tolist(), *[JOINT][: len(outputs) > 1]]
-        draws, rng = (
-            randomisation_draws(len(redrawn), problem.level),
-            generator(problem.seed, "randomisation"),
-        )
+        names = np.array(outputs)[varying].tolist() + ([JOINT] if len(outputs) > 1 else [])
+        if not varying.any():
+            return []
+        draws, rng = randomisation_draws(len(redrawn), problem.level), generator(problem.seed, "test")
         test, rows = RandomisationTest(redrawn.shape[1] // VERSIONS, VERSIONS, draws, rng), []
         for subset, predicted in zip(self._holdout.subsets, redrawn, strict=True):
             losses = self._holdout.losses(self._components.centre + predicted @ loadings)[..., varying]
             if len(outputs) > 1:
                 losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
-            if names:
-                rows += rows_of_test(
-                    self._training.law, subset, "holdout", "", names, test.test(losses, problem.level)
-                )
+            result = test.test(losses, problem.level)
+            rows += rows_of_test(self._training.law, subset, "holdout", "", names, result)
         return rows
 
 

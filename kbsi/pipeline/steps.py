@@ -96,7 +96,7 @@ def runs(job: Job) -> None:
         if error.runs is not None:
             write_csv(job.plan.folder / "runs.csv", error.runs)
         raise
-    archive.write_text(job.output.with_name(NOTICES), "\n".join(found.constant_events.values()))
+    archive.write_text(job.output.with_name(NOTICES), "\n".join(job.notices(found)))
     archive.save(job.output, vars(found))
 
 

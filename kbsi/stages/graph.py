@@ -103,6 +103,10 @@ class Step(ABC):
         sampling.judge_failures(self.study, runs, design, self.remedy)
         return runs
 
+    def notices(self, runs: Runs) -> list[str]:
+        """Returns what the user should hear at once. A later round may still meet a rare event."""
+        return list(runs.constant_events.values()) if self.size >= self.method.rounds[-1] else []
+
     def fitting(self) -> Fitting:
         from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
 

@@ -88,6 +88,6 @@ class _InMemory(Step):
             sampling.judge_failures(self.study, runs, None, self.remedy)
         else:
             runs = super().compute_runs()
-        for notice in runs.constant_events.values():
+        for notice in self.notices(runs):
             self._memory.display.say(notice)
         return runs

@@ -43,6 +43,7 @@ def test_names_may_hold_commas():
     assert _names('a, T (in, out),"b,c"') == ["a", "T (in, out)", "b,c"]
 
 
+@pytest.mark.long
 def test_a_table_needs_no_study_file_and_is_never_replaced(tmp_path):
     x = np.random.default_rng(0).random((60, 3))
     table = pd.DataFrame(x, columns=["=1+1", "<script>", "c"]).assign(

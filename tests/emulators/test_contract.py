@@ -119,6 +119,7 @@ def test_sample_refuses_what_is_no_count(method, keys):
         fitted(method).emulator.sample(new_points(), **keys)
 
 
+@pytest.mark.long
 def test_the_users_torch_settings_neither_matter_nor_change(method):
     def indices():
         return kbsi.analyze(lambda x: np.sin(4 * x[:, 0] * x[:, 1]), units(2), method, 20, **QUICK).indices
@@ -144,6 +145,7 @@ def test_a_poor_emulator_says_so_and_has_wide_intervals(method):
     assert pick(result, "high")[0] - pick(result, "low")[0] > 0.5
 
 
+@pytest.mark.long
 def test_units_and_repeated_runs_change_nothing(method):
     x = np.random.default_rng(0).random((60, 3))
     x = np.vstack([x, x[:10], x[10:20] + 1e-13])
@@ -153,6 +155,7 @@ def test_units_and_repeated_runs_change_nothing(method):
     assert "Only 70 of the runs have distinct inputs" in " ".join(plain.manifest["notes"])
 
 
+@pytest.mark.long
 def test_48_idle_inputs_are_indistinguishable_from_zero(method):
     result = kbsi.analyze(base, units(50), method, 120, kernels=["quadratic", "laplacian"])
     assert not result.indices.isna().any(axis=None)
@@ -161,6 +164,7 @@ def test_48_idle_inputs_are_indistinguishable_from_zero(method):
     assert list(result.tests.query("p_adjusted <= 0.05").input) == ["x1", "x2"]
 
 
+@pytest.mark.long
 def test_replicates_measure_the_noise_which_belongs_to_no_input(method):
     x = np.repeat(np.indices((4, 4)).reshape(2, -1).T, 30, axis=0)
     y = x @ [1, 2] + np.random.default_rng(0).normal(0, 2.5, len(x))

@@ -58,6 +58,7 @@ def test_noise_that_multiplies_the_output_is_averaged_and_sampled():
     assert std[:, 0] == pytest.approx(truth.std(), rel=0.3)
 
 
+@pytest.mark.long
 def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
     inputs = dict.fromkeys("abcd", stats.lognorm(0.5))
     result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, tolerance=0.01, **QUICK)
@@ -106,6 +107,7 @@ def test_rounds_find_a_regime_that_a_fixed_design_misses():
     assert "regime" not in " ".join(result.manifest["notes"])
 
 
+@pytest.mark.long
 def test_rounds_spend_the_budget_near_a_front():
     def front(x):
         return np.tanh(20 * (x[:, 0] + x[:, 1] - 1))

@@ -50,6 +50,7 @@ def test_a_product_gets_its_first_order_indices_and_tight_bounds(name):
     assert set(result.indices.output) == {"y"}
 
 
+@pytest.mark.long
 def test_db_finds_five_inputs_among_more_than_there_are_runs(tmp_path):
     slopes = np.isin(np.arange(60), [3, 17, 29, 41, 58]) + 1e-3
 

@@ -56,6 +56,7 @@ def test_only_outputs_that_move_together_share_and_each_gets_its_own_indices():
     assert ((low <= related(new)[:, :6]) & (related(new)[:, :6] <= high)).mean(axis=0).min() > 0.85
 
 
+@pytest.mark.long
 def test_every_number_of_cores_gives_the_same_numbers():
     options = {"derived": {"high": "y1 > 1"}, "kernels": ["quadratic", "laplacian"], "measures": ["shapley"]}
     one, three = (

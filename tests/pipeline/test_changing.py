@@ -23,7 +23,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("style", MODELS)
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, style):
     def study(high, method):
         text = THREE_YAML.replace("high: 1", f"high: {high}", 1) + f"methods: {{gp: {method}}}\n"
@@ -57,7 +57,7 @@ def test_laws_that_hardly_differ_share_no_scrambling():
     assert points(10).tolist() == points(10.0).tolist()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tmp_path):
     source = MODELS["keyword"].replace("x1 + 2 * x2", "(1 + 2 * x1 + x2 + abs(x1 - x2)) ** -5")
     study = (

@@ -19,6 +19,7 @@ def f(x):
 """
 
 
+@pytest.mark.long
 def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tmp_path):
     folder = tmp_path / "it's a $(touch pwned) {dir}"
     folder.mkdir()

@@ -52,7 +52,7 @@ def uniform(low, high):
     return low + (high - low) * (np.arange(10_000) + 0.5) / 10_000
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_ngspice_transient_with_a_failing_measurement(recipes):
     need("ngspice")
     assert "it lacks (t90)" in " ".join(cli(recipes, "run", "rc.yaml").split())
@@ -67,7 +67,7 @@ def test_an_ngspice_transient_with_a_failing_measurement(recipes):
     assert pick(read(recipes / "results/rc"), output="t90") == pytest.approx(truth, abs=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_ngspices_own_steps_need_no_at(recipes):
     need("ngspice")
     deck = recipes / "rc.cir"
@@ -82,7 +82,7 @@ def test_ngspices_own_steps_need_no_at(recipes):
     assert runs.y[:, 5:] == pytest.approx(after_the_ramp, rel=2e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_calculix_beam_has_the_closed_forms_indices(recipes):
     need("ccx")
     cli(recipes, "run", "beam.yaml")
@@ -99,7 +99,7 @@ def test_a_calculix_beam_has_the_closed_forms_indices(recipes):
     assert pick(read(recipes / "results/beam")) == pytest.approx(totals_of_a_product(factors), abs=0.003)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_fmu_through_fmpy(recipes):
     scripts = Path(sys.executable).parent
     (recipes / "tank_model.py").write_text(TANK)

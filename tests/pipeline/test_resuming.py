@@ -54,6 +54,7 @@ def at_call(folder, count):
     return lambda: count_lines(folder / "calls.txt") >= count
 
 
+@pytest.mark.long
 def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     study = THREE_YAML + "model: {python: model.py:f}\nmethods: {nw: {runs: 100}}\n"
@@ -79,7 +80,7 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     study = THREE_YAML + "model: {python: model.py:f}\nmethods: {gp: {runs: 40}}\nkernels: [quadratic]\n"
@@ -114,6 +115,7 @@ def test_a_killed_study_leaves_no_simulator_behind(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_stopped_analysis_goes_on_from_the_outputs_that_it_has_fitted(tmp_path):
     (tmp_path / "model.py").write_text("def f(x):\n    return x + x[:, :1] ** 2\n")
     study = "model: {python: model.py:f}\nmethods: {gp: {runs: 16}}\nkernels: [quadratic]\nmeasures: []\n"

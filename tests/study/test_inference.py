@@ -61,6 +61,7 @@ def test_runs_along_a_diagonal_leave_a_declared_square_unvisited():
     assert study.estimated.unvisited_inputs == ["x1", "x2"]
 
 
+@pytest.mark.long
 def test_a_curved_sample_gets_a_law_that_follows_it():
     a, c, e = np.random.default_rng(1).standard_normal((3, 300))
     x = pd.DataFrame({"a": a, "b": (a + 0.5) ** 2 + 0.1 * e, "c": c})
@@ -131,6 +132,7 @@ def test_small_inputs_are_not_all_fixable_together(method):
     assert "0.32" in summary(result)
 
 
+@pytest.mark.long
 def test_an_estimated_law_widens_the_intervals_unless_the_design_is_even():
     rng = np.random.default_rng(0)
     x, even = rng.random((100, 2)), stats.qmc.LatinHypercube(2, rng=rng).random(100)
