@@ -59,7 +59,7 @@ def _remembered(method: Callable[..., Result]) -> Callable[..., Result]:
     def remembering(self: OnGrids, *arguments: Any) -> Result:
         if (key := (method, *arguments)) not in self.results:
             self.results[key] = method(self, *arguments)
-        return self.results[key]  # type: ignore[no-any-return]
+        return self.results[key]
 
     return remembering
 

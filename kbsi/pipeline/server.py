@@ -70,7 +70,8 @@ def _serve(listener: socket.socket, parent: int, loaders: list[Callable[[], obje
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that finished steps leave no zombies
-        while parent not in (ready := select.select([listener, parent], [], [], 0 if loaders else None)[0]):
+        watched = [listener.fileno(), parent]
+        while parent not in (ready := select.select(watched, [], [], 0 if loaders else None)[0]):
             if not ready:
                 loaders.pop(0)()
                 continue

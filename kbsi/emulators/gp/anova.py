@@ -75,7 +75,8 @@ def candidates(present: Products, relevance: Array, positions: Array, rng: np.ra
         beside_a_run + 2 * rng.standard_normal(shape) / len(positions), *knot_limits(positions)[:, columns]
     )
     smooth = (degrees == STEP) & (rng.random(shape) < constants.SMOOTH_SHARE)
-    widths = smooth * np.exp(rng.uniform(*np.log(constants.STEP_WIDTHS), size=shape))
+    narrowest, widest = np.log(constants.STEP_WIDTHS)
+    widths = smooth * np.exp(rng.uniform(narrowest, widest, shape))
     factors = np.stack([columns, degrees, knots, widths], axis=-1)
 
     in_use = present.factors[present.factors[..., 1] != 0]
