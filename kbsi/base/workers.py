@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Report = Callable[[float], None]  # a long task says what share of it is done
 # From its number to plain data, which can go to another process or into an archive.
 Task = Callable[[int, Report], Any]
@@ -20,3 +22,7 @@ class Workers:
     def map(self, activity: str, task: Task, costs: Sequence[float]) -> list[Any]:
         """Returns each task's result. `activity` names them to the user, and `costs` are their times."""
         return [task(number, unreported) for number in range(len(costs))]
+
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """For short work on large arrays, whose results stay in this process. It may use threads."""
+        return list(map(function, items))

@@ -11,14 +11,13 @@ import numpy as np
 from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions
 from kbsi.anova.functionals import CoalitionSample, Functionals, Need, OutputSample, Role
 from kbsi.base.arrays import Array
+from kbsi.base.workers import Workers
 from kbsi.emulators import screening
 from kbsi.emulators.columns import Columns, Source, side_by_side
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.integration import (
     COALITION_CELLS,
     MOST_PLAIN_POINTS,
-    PLAIN_POINTS,
-    PLAIN_POINTS_ON_PATHS,
     REPLICATES,
     Effort,
     Points,
@@ -45,7 +44,7 @@ class Request:
     resampled: Sequence[InputLaw] = ()
 
 
-def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
+def emulated_functionals(emulator: Emulator, request: Request, workers: Workers) -> Functionals:
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
     law, regressors = request.law.without_seed(), emulator.regressors
@@ -63,13 +62,15 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
         Source(regressor, emulator.inflation[own], effort.paths, points, k)
         for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
     ]
-    size = PLAIN_POINTS // 32 if request.rough else _plain_size(sources, request.tolerance)
+    size = _plain_size(sources, effort, request.tolerance)
+    # An output and its events share these values, so they come first.
+    workers.each(lambda source: source.mixed("replicates", (), size), sources)
     columns = [
         Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
     ]
     integrand = Integrand(columns, points, [Points(each, request.seed) for each in request.resampled], effort)
 
-    samples = side_by_side([list(_of_the_output(integrand, each)) for each in columns])
+    samples = side_by_side(workers.each(lambda each: list(_of_the_output(integrand, each)), columns))
     reference = samples[0].output.reshape(size, -1)
     variances = reference.var(axis=0) @ loadings**2
     beyond = np.concatenate([each.beyond_the_runs for each in columns]) @ loadings**2
@@ -88,7 +89,7 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
         return replace(found, interaction_bounds=bounds.T @ emulator.loadings)
     if request.rough or not parts:
         return found
-    shares = screening.rough_shares(integrand, request.subsets, loadings, parts)
+    shares = screening.rough_shares(integrand, request.subsets, loadings, parts, workers)
     further = screening.fixable_sets(law, shares)
     if "pairs" in request.needs:
         further += screening.interacting_pairs(law, shares, request.needs["pairs"])
@@ -97,11 +98,11 @@ def emulated_functionals(emulator: Emulator, request: Request) -> Functionals:
     )
 
 
-def _plain_size(sources: list[Source], tolerance: float | None) -> int:
+def _plain_size(sources: list[Source], effort: Effort, tolerance: float | None) -> int:
     """A skewed output's variance needs more points, if its error is not to stand in a tolerance's way."""
-    size = PLAIN_POINTS
+    size = effort.plain_points
     for source in sources if tolerance else ():
-        on_paths = source.mixed("paths", (), PLAIN_POINTS_ON_PATHS).var(axis=1).std(axis=0)
+        on_paths = source.mixed("paths", (), effort.plain_points_on_paths).var(axis=1).std(axis=0)
         while size < MOST_PLAIN_POINTS:
             values = source.mixed("replicates", (), size)[0]
             variances = (
@@ -135,7 +136,7 @@ def _parts(layout: list[tuple[int, list[float] | None, Array]], left_out: Array)
 
 
 def _of_the_output(integrand: Integrand, columns: Columns) -> Iterator[OutputSample]:
-    source, few = columns.source, min(len(columns.plain), PLAIN_POINTS_ON_PATHS)
+    source, few = columns.source, integrand.effort.plain_points_on_paths
     values: dict[Role, Array] = {
         "replicates": columns.plain.reshape(REPLICATES, -1, len(columns.centre)),
         "paths": columns.centred(source.mixed("paths", (), few)),

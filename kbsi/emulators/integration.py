@@ -19,7 +19,7 @@ from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs, sobol_points
 
 REPLICATES = 8  # of the mean: its grids, and the stretches of its plain and pick-freeze samples
-PLAIN_POINTS, MOST_PLAIN_POINTS, PLAIN_POINTS_ON_PATHS = 2**16, 2**20, 2**12
+MOST_PLAIN_POINTS = 2**20  # for a tolerance
 COALITION_CELLS = 1024
 RARE = 0.05  # the probability below which an event's samples start a level higher
 # In the units of a path's `cost`, which are about nanoseconds.
@@ -55,12 +55,24 @@ class Effort:
 
     @property
     def paths(self) -> int:
-        return 32 if self.rough else 48
+        return 24 if self.rough else 48
+
+    @property
+    def _is_large(self) -> bool:
+        return self.load > 2 * _USUAL_LOAD
+
+    @property
+    def plain_points(self) -> int:
+        return 2**11 if self.rough else 2**15 if self._is_large else 2**16
+
+    @property
+    def plain_points_on_paths(self) -> int:
+        return 2**11 if self.rough or self._is_large else 2**12
 
     def path_level(self, subset: InputSubset, kind: Kind) -> int:
         if self.rough:
             return 0
-        return int(kind == "pick-freeze" or (len(subset.members) == 1 and self.load <= 2 * _USUAL_LOAD))
+        return int(kind == "pick-freeze" or (len(subset.members) == 1 and not self._is_large))
 
     def levels(self, subset: InputSubset, kind: Kind, cost: float) -> range:
         """Those that the mean's samples may have, if one of its values has that cost."""

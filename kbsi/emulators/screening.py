@@ -11,6 +11,7 @@ import numpy as np
 from kbsi.anova.functionals import INDEXED
 from kbsi.anova.pairs import pairs_among
 from kbsi.base.arrays import Array
+from kbsi.base.workers import Workers
 from kbsi.emulators.grids import Grids
 from kbsi.emulators.sampler import Integrand
 from kbsi.indices.discrepancy import covariance
@@ -32,25 +33,29 @@ class RoughShares:
 
 
 def rough_shares(
-    integrand: Integrand, subsets: Sequence[InputSubset], loadings: Array, parts: list[list[int]]
+    integrand: Integrand,
+    subsets: Sequence[InputSubset],
+    loadings: Array,
+    parts: list[list[int]],
+    workers: Workers,
 ) -> RoughShares:
     """From one grid of the mean for each input."""
     d, loadings = integrand.points.law.d, loadings[:, np.concatenate(parts)]
     plain = np.hstack([each.plain for each in integrand.columns])[None]
     variance = (covariance(plain, plain)[0] @ loadings * loadings).sum(axis=0)
+
+    def first_and_total(subset: InputSubset) -> Array:
+        grids = Grids(integrand.points, subset, level=1, count=1)
+        y = integrand.at("replicates", next(grids.batches())).mT
+        (sample,) = grids.samples(0, "paths", y.reshape(*y.shape[:2], *grids.shape))
+        matrices = np.array([covariance(v, v, weights)[0] for v, weights in map(sample.of, INDEXED)])
+        return np.asarray((matrices @ loadings * loadings).sum(axis=1) / np.where(variance > 0, variance, 1))
+
+    singles = [subset for subset in subsets if len(subset.members) == 1 and subset.members[0] < d]
     shares = RoughShares(*np.zeros((2, d, loadings.shape[1])))
-    for number, subset in enumerate(subsets):
-        j, *others = subset.members
-        if j < d and not others:
-            grids = Grids(integrand.points, subset, level=1, count=1)
-            y = integrand.at("replicates", next(grids.batches())).mT
-            (sample,) = grids.samples(number, "laws", y.reshape(*y.shape[:2], *grids.shape))
-            matrices = (covariance(v, v, weights).mean(axis=0) for v, weights in map(sample.of, INDEXED))
-            first, total = (
-                (each @ loadings * loadings).sum(axis=0) / np.where(variance > 0, variance, 1)
-                for each in matrices
-            )
-            shares.total[j], shares.interactions[j] = np.maximum(shares.total[j], total), total - first
+    for subset, (first, total) in zip(singles, workers.each(first_and_total, singles), strict=True):
+        (j,) = subset.members
+        shares.total[j], shares.interactions[j] = np.maximum(shares.total[j], total), total - first
     return shares
 
 

@@ -49,7 +49,9 @@ class AfIntervals:
         for number, samples in groupby(self._of_subsets(stream), key=lambda sample: sample.subset):
             self._from_stream(number, samples)
         if functionals.sampler and self._target_sets:
-            self._from_sampler(parts_of(functionals, self._target_sets, self._settings), effects, workers)
+            self._from_sampler(
+                parts_of(functionals, self._target_sets, self._settings, workers), effects, workers
+            )
 
     def _of_subsets(self, samples: Iterable[Sample]) -> Iterator[SubsetSample]:
         for sample in samples:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import get_args
 
 import numpy as np
 
 from kbsi.anova.functionals import Af, Functionals, Kind, OutputSample, SubsetSample, SubsetSampler
 from kbsi.base.arrays import Array
+from kbsi.base.workers import Workers
 from kbsi.indices.discrepancy import GROUPS, GROUPS_FOR_MANY
 from kbsi.indices.subset import FromReplicates
 from kbsi.indices.summaries import IndexSettings, SharedOutput
@@ -58,7 +60,9 @@ def _excess(widths: Iterable[tuple[Array, Array]], negligible: float) -> float:
     return max((float(np.nanmax(each, initial=0)) for each in ratios), default=0)
 
 
-def parts_of(functionals: Functionals, target_sets: list[Targets], settings: IndexSettings) -> list[Part]:
+def parts_of(
+    functionals: Functionals, target_sets: list[Targets], settings: IndexSettings, workers: Workers
+) -> list[Part]:
     """The last part has every column."""
     assert functionals.loadings is not None
     owners = {j: tuple(part) for part in functionals.parts for j in part}
@@ -72,6 +76,6 @@ def parts_of(functionals: Functionals, target_sets: list[Targets], settings: Ind
     for outputs, own in numbers.items():
         columns = np.flatnonzero(functionals.loadings[:, outputs].any(axis=1)).tolist()
         groups = GROUPS if sum(len(target_sets[k].names) for k in own) <= _FEW_TARGETS else GROUPS_FOR_MANY
-        shared = [SharedOutput(target_sets[k], columns, samples, settings, groups) for k in own]
-        parts.append(Part(own, columns, shared))
+        shared = partial(SharedOutput, columns=columns, samples=samples, settings=settings, groups=groups)
+        parts.append(Part(own, columns, workers.each(shared, [target_sets[k] for k in own])))
     return parts

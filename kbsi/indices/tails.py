@@ -28,7 +28,10 @@ def tail_index(centred: Array) -> Array:
     if len(centred) < _TAIL_SAMPLE:
         return np.full(centred.shape[1], np.inf)
     count = max(_FEWEST_IN_TAIL, len(centred) // 500)  # the largest 0.2%
-    largest = np.sort(abs(centred - np.median(centred, axis=0)), axis=0)[-count - 1 :]
+    ordered = np.sort(np.ascontiguousarray(centred.T)).T
+    median = (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+    ends = np.concatenate([ordered[: count + 1], ordered[-count - 1 :]])
+    largest = np.sort(abs(ends - median), axis=0)[-count - 1 :]
     usable = (largest[0] > 0) & (largest[-1] > largest[0])
     mean_log = np.log(largest[1:, usable] / largest[0, usable]).mean(axis=0)
     index = np.full(centred.shape[1], np.inf)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
 from kbsi.base.options import Section
+from kbsi.base.workers import Workers
 from kbsi.emulators.base import Regressor
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.measures.base import Measure
@@ -139,7 +140,7 @@ class Method(ABC):
         return []
 
     @abstractmethod
-    def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
+    def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
         """The final AFs, and then any for other purposes."""
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:

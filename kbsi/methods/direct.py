@@ -16,6 +16,7 @@ from kbsi.anova.paired import PairedEstimator, paired_cost
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
 from kbsi.base.options import Count, Section
+from kbsi.base.workers import Workers
 from kbsi.inputs.design import Design
 from kbsi.methods.base import Cost, EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
@@ -160,7 +161,7 @@ class DirectMethod(Method):
             "index includes the noise. Give the model a seed, or use the gp method."
         ] * bool(names)
 
-    def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
+    def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
         """Where outputs differ in their gaps, each set also gets AFs from all the runs that have it."""
         estimator, y = self._estimator(len(runs.y)), runs.y
         patterns = [columns for columns in gap_patterns(y) if np.isfinite(y[:, columns[0]]).any()]

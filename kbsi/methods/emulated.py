@@ -14,6 +14,7 @@ from kbsi.anova.functionals import Functionals, PlainRuns
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
+from kbsi.base.workers import Workers
 from kbsi.emulators.functionals import Request, emulated_functionals
 from kbsi.emulators.training import SHARES
 from kbsi.inputs.design import Design
@@ -156,15 +157,17 @@ class EmulatedMethod(Method):
         )
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
-        found = emulated_functionals(fit.curve.emulators[step], replace(self._request(runs), rough=True))
+        found = emulated_functionals(
+            fit.curve.emulators[step], replace(self._request(runs), rough=True), Workers()
+        )
         return replace(found, purpose="learning curve")
 
-    def functionals(self, runs: Runs, fit: Fit | None) -> Iterator[Functionals]:
+    def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
         assert fit
         problem, law = self.problem, self.problem.law.without_seed()
         laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
         request = replace(self._request(runs), tolerance=problem.tolerance, needs=self.needs, resampled=laws)
-        found = emulated_functionals(fit.curve.emulators[-1], request)
+        found = emulated_functionals(fit.curve.emulators[-1], request, workers)
         if "runs" in self.needs:
             plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
             plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]

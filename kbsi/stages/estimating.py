@@ -81,7 +81,7 @@ def estimate(
     study: Study, method: Method, runs: Runs, fit: Fit | None, warnings: list[str], workers: Workers
 ) -> MethodResult:
     table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs)
-    validation, afs = fit.validation if fit else None, method.functionals(runs, fit)
+    validation, afs = fit.validation if fit else None, method.functionals(runs, fit, workers)
     indices_from = partial(
         estimate_indices,
         law=study.law,
@@ -105,7 +105,7 @@ def estimate(
         assert fit
         return indices_from(method.rough_functionals(runs, fit, step)).indices
 
-    earlier = workers.map("computing the learning curve", at_step, fit.curve.sizes) if fit else []
+    earlier = workers.map("computing the learning curve", at_step, [1] * len(fit.curve.sizes)) if fit else []
     warnings = [
         *warnings,
         *about_the_runs,

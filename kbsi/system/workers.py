@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.errors import StudyError
-from kbsi.base.workers import Task, Workers
+from kbsi.base.workers import Item, Result, Task, Workers
 from kbsi.system import archive
 
 _SECONDS_BETWEEN_LOOKS = 0.2
@@ -65,6 +65,10 @@ class Cores(Workers):
         computed = map(compute, left) if alone else _side_by_side(compute, left, self.count, show)
         results.update(zip(left, computed, strict=True))
         return [results[number] for number in numbers]
+
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        with ThreadPoolExecutor(self.count) as pool:
+            return list((pool.map if self.count > 1 else map)(function, items))
 
     def forget(self) -> None:
         """Removes the kept tasks, once their step has saved its own result."""

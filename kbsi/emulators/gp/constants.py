@@ -81,6 +81,7 @@ DRAWS, FEWEST_DRAWS = 16, 2
 KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
 MOST_RUNS, MOST_DERIVATIVES, MOST_BLOCKS = 3000, 1200, 8  # more runs are divided among the draws, in blocks
 DRAWS_IN_A_MEAN = 8  # at most, for an integral; a prediction has all that it needs
+PATHS_IN_A_DRAW = 3  # at least, for an integral
 MEAN_PRECISION = 3e-3  # of the output's standard deviation: draws that agree so well need no averaging
 FOURIER_FEATURES, TAIL_EMPHASIS = 128, 5
 CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4

@@ -47,13 +47,14 @@ class Posterior:
 
     @standard_settings()
     def paths(self, count: int, inflation: Array, rng: np.random.Generator, exact: bool = False) -> Paths:
-        """Unless `exact`, they may be computed in single precision."""
-        share = -(-count // (self.draws * len(self.conditionals)))
+        """Unless `exact`, they may come from fewer draws, and be computed in single precision."""
+        blocks, draws, real = len(self.conditionals), self.draws, np.float64 if exact else self._real
+        if not exact:  # a draw costs far more than a path, so a few paths take only some of the draws
+            wanted = max(count // constants.PATHS_IN_A_DRAW, constants.DRAWS_IN_A_MEAN)
+            draws = min(draws, max(wanted // blocks, 1))
+        averaged = min(self._needed, draws if exact else max(constants.DRAWS_IN_A_MEAN // blocks, 1))
+        share, used = -(-count // (draws * blocks)), draws if count else averaged
         functions = [each.functions(share, rng) for each in self.conditionals] if count else self._means
-        averaged = (
-            self._needed if exact else min(self._needed, max(constants.DRAWS_IN_A_MEAN // len(functions), 1))
-        )
-        used, real = self.draws if count else averaged, np.float64 if exact else self._real
         functions = [each.first(used, real) for each in functions]
         return Paths(self, functions, averaged, count, inflation)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from kbsi.indices.measures.base import INTERVAL_COLUMNS, Evidence, Measure
 from kbsi.inputs.law import InputLaw
 
 STATISTICS = ["mean", "std", "q05", "q50", "q95"]
-_OUTPUTS_AT_ONCE = 32
+_OUTPUTS_AT_ONCE = 8
 
 
 def on_outputs(functionals: Functionals, values: Array, columns: slice | list[int]) -> Array:
@@ -27,13 +28,12 @@ def on_outputs(functionals: Functionals, values: Array, columns: slice | list[in
 
 def _statistics(values: Array) -> Array:
     """From (c, N, n) to (c, statistics, n)."""
-    with warnings.catch_warnings(action="ignore"):  # a replicate may hold only failed runs
-        quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-        found = [
-            np.nanmean(values, axis=1),
-            np.nanstd(values, axis=1),
-            *quantile(values, [0.05, 0.5, 0.95], axis=1),
-        ]
+    # A sort along memory is quicker than the quantiles' own search across it.
+    ordered, has_gaps = np.sort(np.ascontiguousarray(values.mT)), np.isnan(values).any()
+    mean, std, quantile = (
+        (np.nanmean, np.nanstd, np.nanquantile) if has_gaps else (np.mean, np.std, np.quantile)
+    )
+    found = [mean(ordered, axis=-1), std(ordered, axis=-1), *quantile(ordered, [0.05, 0.5, 0.95], axis=-1)]
     return np.stack(found, axis=1)
 
 
@@ -48,8 +48,10 @@ class Distribution(Measure):
         if not evidence.samples(OutputSample, "replicates"):
             return
         centres = np.broadcast_to(evidence.functionals.centre, len(evidence.outputs))
-        for columns in chunks(len(centres), _OUTPUTS_AT_ONCE):
-            found, size = _interval(evidence, columns)
+        batches = list(chunks(len(centres), _OUTPUTS_AT_ONCE))
+        with warnings.catch_warnings(action="ignore"):  # a replicate may hold only failed runs
+            results = evidence.workers.each(partial(_interval, evidence), batches)
+        for columns, (found, size) in zip(batches, results, strict=True):
             for t, name in enumerate(evidence.outputs[columns]):
                 table = np.array([found.estimate[:, t], found.low[:, t], found.high[:, t]]).T
                 table[[0, 2, 3, 4]] += centres[columns][t]
