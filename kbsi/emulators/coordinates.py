@@ -12,6 +12,7 @@ from kbsi.inputs.marginals import Discrete, Marginal, labels_of
 # By the ratio of two distances between the 0.5%, 25%, 50%, 75% and 99.5% quantiles.
 _SKEWED = 2.5  # the longer half against the shorter: 1 for a symmetric law, 6.7 for the exponential
 _HEAVY_TAILED = 7  # the whole against the middle half: 3.8 for the normal law, 7.6 for Student's with 3
+_SKEWED_IN_LOGS = 3  # the lower half against the upper
 _SIZEABLE_FACTOR = 1.3  # the top against the bottom; within it a logarithm is nearly linear
 
 
@@ -31,6 +32,12 @@ class Coordinate:
         shifted = (x - self.origin) / self.scale
         divisors = {"log": np.maximum(shifted, 1e-300), "asinh": np.hypot(1, shifted)}
         return 1 / (self.scale * divisors.get(self.kind, np.ones_like(x)))
+
+
+def stays_compact_in_logs(marginal: Marginal) -> bool:
+    """A law that reaches nearly down to zero, as a table's column may, gets a long and empty tail in logs."""
+    low, median, high = marginal.ppf(np.array([0.005, 0.5, 0.995])).tolist()
+    return bool(low > 0 and np.log(median / low) <= _SKEWED_IN_LOGS * np.log(high / median))
 
 
 def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.emulators.base import State
-from kbsi.emulators.coordinates import Coordinate, coordinate_for
+from kbsi.emulators.coordinates import Coordinate, coordinate_for, stays_compact_in_logs
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
@@ -46,7 +46,10 @@ class Encoding:
     def of(law: InputLaw, x: Array, ratios: bool = False) -> Encoding:
         """With mean 0 and variance 1 over the runs x. For `ratios`, see `coordinate_for`."""
         encoding = Encoding(
-            [coordinate_for(marginal, ratios) for marginal in law.marginals],
+            [
+                coordinate_for(marginal, ratios and stays_compact_in_logs(marginal))
+                for marginal in law.marginals
+            ],
             [len(labels_of(marginal)) for marginal in law.marginals],
         )
         plain = encoding(x)

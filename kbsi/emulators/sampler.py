@@ -119,7 +119,7 @@ class OnGrids(SubsetSampler):
         y = np.concatenate(by_grid, axis=2).swapaxes(1, 2).reshape(-1, values[0].shape[-1], *grids.shape)
         if role == "laws":  # each may weigh a discrete input's levels otherwise
             by_law = [next(own.samples(self._number, role, y[[k]])) for k, own in enumerate([grids, *others])]
-            names = ("first", "total", "output", "first_weights")
+            names = [name for name, value in vars(by_law[0]).items() if isinstance(value, np.ndarray)]
             arrays: dict[str, Any] = {
                 name: np.concatenate([vars(each)[name] for each in by_law]) for name in names
             }

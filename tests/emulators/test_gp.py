@@ -36,6 +36,13 @@ def test_a_skewed_output_is_analysed_on_its_own_scale():
     assert pick(result, order="first") == pytest.approx((ratios - 1) / (ratios.prod() - 1), abs=5e-3)
 
 
+def test_a_column_that_starts_near_zero_is_predicted_there():
+    x = np.random.default_rng(0).random((60, 2))
+    emulator = kbsi.analyze_runs(x, np.sin(3 * x[:, 0]) + 2 * x[:, 1], **QUICK).emulator
+    new = 0.03 + 0.9 * NEW[:, :2]
+    assert emulator.predict(new)[:, 0] == pytest.approx(np.sin(3 * new[:, 0]) + 2 * new[:, 1], abs=1e-3)
+
+
 def test_a_floor_and_a_ceiling_are_kept_exactly():
     def clipped(x):
         return np.clip(x @ [3, 2, 1] - 2.5, 0, 1.5)

@@ -119,6 +119,7 @@ def test_a_wrong_sign_scale_or_order_is_named(spoil, words):
     assert words in found
 
 
+@pytest.mark.long
 def test_some_gradients_make_the_gp_more_accurate(tmp_path):
     inputs, new = (
         {"x1": UNIT, "x2": UNIT, "x3": stats.loguniform(0.2, 1)},

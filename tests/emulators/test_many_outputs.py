@@ -86,6 +86,7 @@ def test_an_event_that_every_run_shows_is_named_at_once_and_costs_nothing(monkey
     assert any("Every run shows the event floods" in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_a_rare_event_leaves_the_other_outputs_numbers_as_they_are():
     def model(x):
         return np.sin(4 * x[:, 0] * x[:, 1]) + x[:, 2]

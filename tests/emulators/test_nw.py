@@ -22,6 +22,7 @@ def test_the_weights_are_those_of_weighted_least_squares():
     assert Smoother(runs, metric, 1e3 * np.eye(2)).weights(point) @ y == pytest.approx(line[0], abs=1e-6)
 
 
+@pytest.mark.long
 def test_one_oblique_direction_among_ten_inputs_is_found():
     result = kbsi.analyze(
         lambda x: np.cos(x @ np.linspace(2, 0.5, 10)), units(10), "nw", 400, kernels=["quadratic"]

@@ -129,6 +129,7 @@ def test_an_events_main_effect_is_its_conditional_probability():
     assert curve["effect"] == pytest.approx(np.array(curve["at"]) - 0.5, abs=0.05)
 
 
+@pytest.mark.long
 def test_rounds_choose_runs_near_the_threshold():
     def model(x):
         return x[:, 0] + x[:, 1] + 0.2 * np.sin(9 * x[:, 0] * x[:, 1]) + 0.2 * abs(x[:, 0] - 2 * x[:, 1])
