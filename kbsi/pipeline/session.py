@@ -32,6 +32,7 @@ from kbsi.pipeline.plan import (
     remove_older,
 )
 from kbsi.pipeline.resources import Analysis, Simulation
+from kbsi.pipeline.shortcut import simulate_at_once
 from kbsi.pipeline.site import Site
 from kbsi.system.locks import claim
 from kbsi.system.machine import available_cores
@@ -233,6 +234,7 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
         os.environ[ALLOCATION] = json.dumps({k: v for k, v in os.environ.items() if k.startswith("SLURM_")})
     if workflow.remote_exec:
         os.environ.pop(server.ADDRESS, None)  # its steps belong on its own node
+        simulate_at_once()
     if config.get("prepared"):
         return Session("")
     if workflow.is_main_process:

@@ -237,6 +237,8 @@ def test_ctrl_c_during_an_outage(slurm):
 def test_a_new_start_takes_over_the_jobs_of_one_that_died(slurm):
     slurm.study("resources: {batch_size: 12}", WAIT)
     slurm.start_until_trouble().kill()
+    # The job went straight to its runs, with no second Snakemake under srun.
+    assert slurm.run("squeue", "-h", "--steps", "-o", "%i").split() in ([], ["1.batch"])
     process = slurm.start()
     assert any("Taking over 1 job" in line for line in process.stdout)
     (slurm.folder / "trouble").unlink()
@@ -279,23 +281,28 @@ def test_a_tolerance_that_is_met_early_keeps_the_analysis_out_of_the_queue(slurm
     slurm.assert_right(24)
 
 
-@pytest.mark.slow
-def test_a_full_disk_stops_the_study_at_once_and_is_named(slurm):
-    disk = slurm.folder / "results"
-    disk.mkdir()
+@pytest.fixture
+def small_disk(tmp_path):
+    """It must be mounted before Slurm starts, since Slurm's processes get a copy of the mounts."""
+    need("mount", root=True)
+    (disk := tmp_path / "results").mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", disk], check=True)
-    try:
-        slurm.study("resources: {batch_size: 12}", "rm FOLDER/trouble; cat /dev/zero > FOLDER/results/filler")
-        printed = slurm.finish(slurm.start(), 1)
-        assert "is full" in printed
-        assert str(disk / "s") in printed
-        assert "submitted again" not in printed
-        assert "is full" in cli(slurm.folder, "status", "s.yaml")
-        (disk / "filler").unlink()
-        slurm.finish(slurm.start())
-        assert pick(read(disk / "s")) == pytest.approx([0.2, 0.8, 0], abs=0.01)
-    finally:
-        subprocess.run(["umount", "--lazy", disk], check=True)
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.mark.slow
+def test_a_full_disk_stops_the_study_at_once_and_is_named(small_disk, slurm):
+    filling = "rm FOLDER/trouble; head -c 9000000 /dev/zero > FOLDER/results/filler"
+    slurm.study("resources: {batch_size: 12}", filling)
+    printed = slurm.finish(slurm.start(), 1)
+    assert "is full" in printed
+    assert str(small_disk / "s") in printed
+    assert "submitted again" not in printed
+    assert "is full" in cli(slurm.folder, "status", "s.yaml")
+    (small_disk / "filler").unlink()
+    slurm.finish(slurm.start())
+    assert pick(read(small_disk / "s")) == pytest.approx([0.2, 0.8, 0], abs=0.01)
 
 
 @pytest.fixture
