@@ -24,6 +24,7 @@ from benchmarks.common import ONE_CORE, in_parallel, options, show
 from benchmarks.many_outputs import SIMULATORS
 from benchmarks.models import MODELS, sobol_g
 from benchmarks.real_size import MODELS as REAL_SIZE
+from benchmarks.real_size import SEALED
 from benchmarks.simulators import standardised
 from kbsi.methods.fitting import Fitting
 from kbsi.pipeline.plan import Plan
@@ -138,9 +139,9 @@ def _study_and_peers(name, seed):
 
 
 def gp(seeds):
-    """CPU seconds of a default study, with four kernels, tests and pairs. The peers give point values."""
-    times = in_parallel(_study_and_peers, [(name, seeds[0]) for name in REAL_SIZE], 2)
-    table = pd.DataFrame(times, index=list(REAL_SIZE))
+    """CPU seconds of a default study of each sealed model, beside the peers' for Sobol' point values."""
+    times = in_parallel(_study_and_peers, [(name, seeds[0]) for name in SEALED], 2)
+    table = pd.DataFrame(times, index=SEALED)
     table.loc["geometric mean"] = stats.gmean(table)
     return table.assign(ratio=table["kbsi"] / table["scikit-learn"])
 
