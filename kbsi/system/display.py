@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import time
 
-_QUIET_SECONDS = 2  # a shorter wait needs no comment
+_QUIET_SECONDS = 3  # a shorter wait needs no comment
 _SECONDS_BETWEEN_REDRAWS, _MOST_SECONDS_BETWEEN_LINES = 0.25, 30
 
 
