@@ -123,7 +123,7 @@ class DirectMethod(Method):
 
     def cost(self, runs: int, outputs: int) -> Cost:
         seconds = 1 + outputs * (3e-7 * runs + 0.02 * len(self.problem.subsets))
-        return Cost(0, seconds, 100 + 32e-6 * runs * outputs)
+        return Cost(0, seconds, 100 + 12e-6 * runs * outputs)
 
     def warnings(self, runs: Runs) -> list[str]:
         warnings = []
