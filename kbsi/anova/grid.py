@@ -3,7 +3,7 @@
     total AF[i, j] = y[i, j] - mean over i of y[i, j]
     first-order AF[i] = mean over j of total AF[i, j]
 
-Grids have K rows and N columns. They serve the simulator and the emulators alike.
+Grids have K rows and N columns. An emulator's own are in `kbsi.emulators.grids`.
 """
 
 from __future__ import annotations
@@ -109,33 +109,14 @@ def _side_units(width: int, count: int, seed: int, side: str, number: int) -> Ar
 
 
 def replicated_samples(
-    subset: int, y: Array, row_weights: Array | None, at: Array | None = None, most: int | None = None
+    subset: int, y: Array, row_weights: Array | None, at: Array | None = None
 ) -> Iterator[AfSample]:
-    """From independent grids (c, K, N, n): their AFs, and those of their quarters.
-
-    With `most`, a grid is thinned to about that many values, and a quarter to a fourth of that.
-    """
-    rows = y.shape[1]
-    yield replace(subsampled(grid_sample(subset, "replicates", y, row_weights), rows, most), at=at)
+    """From independent grids (c, K, N, n): their AFs, and those of their quarters."""
+    yield replace(grid_sample(subset, "replicates", y, row_weights), at=at)
     quarters = np.concatenate(np.split(y, 2, axis=2))
     if row_weights is None:  # rows that are levels add no bias, and stay together
         quarters = np.concatenate(np.split(quarters, 2, axis=1))
-    yield subsampled(grid_sample(subset, "half_grids", quarters, row_weights), rows // 2, most and most // 4)
-
-
-def subsampled(sample: AfSample, rows: int, most: int | None) -> AfSample:
-    """The blocks along a large grid's diagonal: all rows and columns still appear, in far fewer values."""
-    copies, size, width = sample.total.shape
-    parts = min(size // most, rows // 2, size // rows) if most else 1
-    if sample.weights is not None or sample.output is None or parts < 2:
-        return sample
-
-    def diagonal(values: Array) -> Array:
-        blocks = values.reshape(copies, parts, rows // parts, parts, -1)
-        on_diagonal = blocks[:, np.arange(parts), :, np.arange(parts)]
-        return on_diagonal.swapaxes(0, 1).reshape(copies, -1, width)
-
-    return replace(sample, total=diagonal(sample.total), output=diagonal(sample.output))
+    yield grid_sample(subset, "half_grids", quarters, row_weights)
 
 
 def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:

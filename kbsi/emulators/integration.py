@@ -1,7 +1,7 @@
 """The sizes of the integrals over an emulator, and their points.
 
-A sample has a level, and each level has four times the points of the one before. `kbsi.indices.subset` goes
-up the levels until the integration's error is small beside the emulator's, as far as the effort here allows.
+A sample has a level, and each level has four times the points of the one before. `kbsi.indices.refinement`
+goes up the levels until the integration's error is small beside the emulator's, as far as the effort allows.
 """
 
 from __future__ import annotations
