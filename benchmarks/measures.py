@@ -10,7 +10,7 @@ from scipy import stats
 
 import kbsi
 from benchmarks import mechanistic, models
-from benchmarks.common import cached, in_parallel, options, show
+from benchmarks.common import ONE_CORE, cached, in_parallel, options, show
 from benchmarks.mechanistic.truth import sobol_indices
 
 MODELS = models.MODELS | mechanistic.MODELS
@@ -67,6 +67,7 @@ def intervals_of(name, method, seed):
         kernels=["quadratic"],
         measures=["interactions", "shapley"],
         seed=seed,
+        **ONE_CORE,
     )
     pairs, shapley, outputs = result.interactions, result.shapley, result.outputs
     rows = pd.concat(
@@ -118,7 +119,7 @@ def events_of(name, seed):
     model, truth = MODELS[name], cached(f"events/{name}", lambda: true_events(name))
     limits, shared = (
         [each["limit"] for each in truth.values()],
-        {"kernels": ["quadratic"], "measures": [], "seed": seed},
+        {"kernels": ["quadratic"], "measures": [], "seed": seed} | ONE_CORE,
     )
     derived = {event: f"y > {each['limit']!r}" for event, each in truth.items()}
     results = {
@@ -170,9 +171,13 @@ def seconds(d, dependent, measures):
 
     inputs = {f"x{j}": stats.uniform() for j in range(d)}
     pairs = [[f"x{i}", f"x{j}", 0.5 ** (j - i)] for i, j in itertools.combinations(range(d), 2)]
-    kbsi.analyze(lambda x: x[:, 0] ** 3, {"x": stats.uniform()}, "gp", 12)  # imports are not counted
+    kbsi.analyze(
+        lambda x: x[:, 0] ** 3, {"x": stats.uniform()}, "gp", 12, **ONE_CORE
+    )  # imports are not counted
     started = time.process_time()
-    kbsi.analyze(model, inputs, dependence={"correlation": pairs} if dependent else None, measures=measures)
+    kbsi.analyze(
+        model, inputs, dependence={"correlation": pairs} if dependent else None, measures=measures, **ONE_CORE
+    )
     return time.process_time() - started
 
 

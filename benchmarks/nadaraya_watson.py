@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 import kbsi
-from benchmarks.common import in_parallel, options, show
+from benchmarks.common import ONE_CORE, in_parallel, options, show
 from benchmarks.emulators import study
 from benchmarks.models import unit
 
@@ -20,7 +20,13 @@ def oblique(profile, seed):
         return PROFILES[profile](6 * (x - 0.5) @ direction)
 
     result = kbsi.analyze(
-        model, {f"x{j}": law for j, law in enumerate(unit(10))}, "nw", 500, kernels=["quadratic"], seed=seed
+        model,
+        {f"x{j}": law for j, law in enumerate(unit(10))},
+        "nw",
+        500,
+        kernels=["quadratic"],
+        seed=seed,
+        **ONE_CORE,
     )
     x = np.random.default_rng(seed).random((5000, 10))
     on_new = 1 - np.mean((result.emulator.predict(x)[:, 0] - model(x)) ** 2) / model(x).var()

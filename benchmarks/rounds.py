@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import kbsi
-from benchmarks.common import in_parallel, options, show
+from benchmarks.common import ONE_CORE, in_parallel, options, show
 from benchmarks.models import MODELS
 from benchmarks.truth import true_indices
 from kbsi.methods.base import Method
@@ -20,7 +20,14 @@ def in_rounds(name, kernels, seed):
 
     def analyze(runs, tolerance=None):
         return kbsi.analyze(
-            model.function, model.inputs, "gp", runs, kernels=KERNELS[kernels], seed=seed, tolerance=tolerance
+            model.function,
+            model.inputs,
+            "gp",
+            runs,
+            kernels=KERNELS[kernels],
+            seed=seed,
+            tolerance=tolerance,
+            **ONE_CORE,
         )
 
     result = analyze(CEILING, TOLERANCE)

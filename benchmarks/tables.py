@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg, stats
 
 import kbsi
-from benchmarks.common import OUTPUT, in_parallel, options, show
+from benchmarks.common import ONE_CORE, OUTPUT, in_parallel, options, show
 from kbsi.study.from_table import study_of_tables
 from kbsi.study.sections import Model
 from kbsi.tables.reading import from_memory
@@ -162,7 +162,7 @@ def study(name, seed):
         large, tied = np.c_[large, rng.uniform(-1, 1, (size, 2))], large.shape[1]
         x = large[: rng.integers(150, 400)]
     model = random_model(rng, x.shape[1])
-    result = kbsi.analyze_runs(x, model(x), kernels=["quadratic"], measures=[])
+    result = kbsi.analyze_runs(x, model(x), kernels=["quadratic"], measures=[], **ONE_CORE)
     rows = result.indices
     if "total_independent" not in set(rows.order):  # the inputs were taken as independent
         rows = rows.replace({"order": {"total": "total_independent"}})
