@@ -53,6 +53,7 @@ def analyze(
     tolerance: float | None = None,
     standardise: bool = False,
     vectorised: bool | None = None,
+    failed_value: float | Sequence[float] | None = None,
     cores: int | None = None,
     progress: bool = True,
     **options: Any,
@@ -103,6 +104,8 @@ def analyze(
         Give every output the same weight in the joint index.
     vectorised : bool, optional
         Whether the model takes all runs at once. By default its signature tells.
+    failed_value : float or sequence, optional
+        Values of an output that mark a failed run, beside NaN.
     cores : int, optional
         How many the analysis may use. The default is all. Every number gives the same results.
     progress : bool
@@ -154,9 +157,9 @@ def analyze(
     )
     settings, custom = validated(Settings, content), dependence if callable(dependence) else None
     Study(settings, dependency_model=custom).check()
-    host = InProcess(model)
+    markers, host = _table_model(failed_value).failed_value, InProcess(model)
     vectorised, seeded = calling_style(host, list(settings.inputs), vectorised)
-    study = Study(settings, seeded, dependency_model=custom).checked()
+    study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
     return _result(study, (VectorisedModel if vectorised else KeywordModel)(host), cores, progress)
 
 
@@ -180,6 +183,7 @@ def analyze_runs(
     tolerance: float | None = None,
     standardise: bool = False,
     failed_value: float | Sequence[float] | None = None,
+    rows: str | None = None,
     cores: int | None = None,
     progress: bool = True,
     **options: Any,
@@ -199,6 +203,9 @@ def analyze_runs(
         Which columns of `y` to analyse or, for an array, their names.
     failed_value : float or sequence, optional
         Values of an output that mark a failed run, beside NaN.
+    rows : {"sample", "chain", "design"}, optional
+        How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
+        copies of a run count once. By default their pattern tells, and the notes say what was assumed.
     derived, measures, gradients, dependence, groups, kernels, q, level, seed, on_failure, standardise
         As for `analyze`.
     cores, progress
@@ -247,8 +254,7 @@ def analyze_runs(
         tolerance=tolerance,
         standardise=standardise,
     )
-    given = {"data": "x", "failed_value": [] if failed_value is None else failed_value}
-    model, custom = validated(Model, given), dependence if callable(dependence) else None
+    model, custom = _table_model(failed_value, rows), dependence if callable(dependence) else None
     return _result(
         *study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom), cores, progress
     )
@@ -289,10 +295,16 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator:
         return read(state, METHODS[state["method"]].regressor)  # type: ignore[arg-type]
     except InputError:
         raise
-    except (*archive.DAMAGE, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError):
         raise InputError(
             f"{path} is no kbsi emulator, or is damaged. Run its study again to write it anew."
         ) from None
+
+
+def _table_model(failed_value: Any, rows: str | None = None) -> Model:
+    return validated(
+        Model, {"data": "x", "failed_value": [] if failed_value is None else failed_value, "rows": rows}
+    )
 
 
 def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ of N points.
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,3 +38,10 @@ def varies(y: Array) -> Array:
     """Which columns change by more than rounding. NaN marks a failed run."""
     low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
     return high - low > ROUNDING * np.maximum(abs(low), abs(high))
+
+
+def without_markers(values: Array, markers: Sequence[float]) -> Array:
+    """Returns the values with NaN for each marker, which may have passed through single precision."""
+    for marker in markers:
+        values = np.where(abs(values / 2 - marker / 2) <= 1e-7 * abs(marker / 2), np.nan, values)
+    return values

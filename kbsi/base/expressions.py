@@ -61,7 +61,7 @@ _POINTWISE = _ROUNDING | {
 }
 _PAIRWISE = {"min": np.minimum, "max": np.maximum, "atan2": np.atan2, "hypot": np.hypot}
 # From a series' values (runs, steps) and its steps, to one value for each run.
-_ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
+ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
     "min": lambda values, _: values.min(axis=1),
     "max": lambda values, _: values.max(axis=1),
     "sum": lambda values, _: values.sum(axis=1),
@@ -75,7 +75,8 @@ _ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
         values[:, steps.argsort(kind="stable")], np.sort(steps), axis=1
     ),
 }
-FUNCTIONS = sorted({*_POINTWISE, *_PAIRWISE, *_ALONG_A_SERIES})
+HAS_VALUE = "has_value"  # the one function that gives a number where its argument is missing
+FUNCTIONS = sorted({HAS_VALUE, *_POINTWISE, *_PAIRWISE, *ALONG_A_SERIES})
 _KEEP_INTEGERS = {"+", "-", "*", "**", "negative", "abs", "min", "max"}
 
 
@@ -148,10 +149,13 @@ def _unless_missing(result: Array, *arguments: Array) -> Array:
 
 def _apply(name: str, arguments: list[Operand]) -> Operand:
     first = arguments[0]
-    if name in _ALONG_A_SERIES and len(arguments) == 1:
+    if name == HAS_VALUE:
+        present = scalar(np.all(np.isfinite(first.values), axis=1), integer=True)
+        return replace(present, region=(present.values, 0.5, np.inf))
+    if name in ALONG_A_SERIES and len(arguments) == 1:
         if not first.steps:
             raise InputError(f"{name}() of one argument needs a series, and this is a single number.")
-        return scalar(_ALONG_A_SERIES[name](first.values, np.array(first.steps)))
+        return scalar(ALONG_A_SERIES[name](first.values, np.array(first.steps)))
     series = [each for each in arguments if each.steps]
     if len({each.steps for each in series}) > 1:
         raise InputError("it combines series whose steps differ. Read them with the same 'at'.")

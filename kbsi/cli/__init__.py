@@ -148,6 +148,9 @@ def analyze(
     ] = None,
     join: Annotated[str | None, typer.Option(metavar="position", help="Join two tables row by row.")] = None,
     along: Annotated[str | None, typer.Option(metavar="COLUMN", help="The steps, if each has a row.")] = None,
+    rows: Annotated[
+        str | None, typer.Option(metavar="KIND", help="How the rows were made: sample, chain or design.")
+    ] = None,
     out: Out = None,
     cores: Cores = None,
     verbose: Verbose = False,
@@ -158,7 +161,7 @@ def analyze(
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
     keys: dict[str, object] = {
-        "model": model | {"id": id_column, "join": join, "along": along},
+        "model": model | {"id": id_column, "join": join, "along": along, "rows": rows},
         "on_failure": on_failure.value,
         "standardise": standardise,
     }

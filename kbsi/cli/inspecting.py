@@ -12,6 +12,7 @@ import numpy as np
 from kbsi.base.errors import InputError, StudyError, counted, listing
 from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
+from kbsi.inputs.marginals import labels_of
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned_points
 from kbsi.pipeline.resources import Analysis, Simulation
@@ -19,13 +20,13 @@ from kbsi.pipeline.site import Site
 from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.runs import design_table
 from kbsi.simulators.store import run_id
-from kbsi.stages import sampling
+from kbsi.stages import checking, sampling
 from kbsi.stages.aggregating import law_quantiles
 from kbsi.study.loading import LoadedStudy, load_studies
 from kbsi.study.models import simulator_of
 from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
-from kbsi.tables.writing import write_csv
+from kbsi.tables.writing import escaped_if_harmful, write_csv
 
 _START_SECONDS = 10  # for imports, Snakemake and the report
 
@@ -42,8 +43,8 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         print(line)
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
     if loaded.table:
-        sampling.judge_failures(study, loaded.table, None, "Set on_failure: drop to go on without them.")
-        for notice in loaded.table.constant_events.values():
+        checking.stop_if_unusable(study, loaded.table, "Set on_failure: drop to go on without them.")
+        for notice in checking.notices(study, loaded.table):
             print(notice)
         print("The runs are already made, so only the analysis is left.")
         _print_analysis(loaded, len(loaded.table.outputs), len(studies), cores)
@@ -159,8 +160,14 @@ def write_design(path: Path, out: Path | None) -> None:
             raise InputError(
                 f"{target} has other columns than this design, and may hold results. Move it away first."
             )
-        write_csv(target, table)
+        write_csv(target, table, escaped_if_harmful)
         print(f"Wrote {counted(len(table), 'run')} to {target}.")
+        texts = [*study.law.names, *(label for law in study.law.marginals for label in labels_of(law))]
+        if changed := [text for text in texts if escaped_if_harmful(text) != text]:
+            print(
+                f"Warning: a spreadsheet would run {listing(changed)} as a formula, so the file has an "
+                "apostrophe before it. Remove that before the simulator reads it, or choose another label."
+            )
     print(
         "Make them, and save a table with their id and their outputs. Name it in the study as model: "
         "{results: FILE}, then use kbsi run."

@@ -11,7 +11,7 @@ from scipy import interpolate, stats
 from scipy.special import ndtri
 
 from kbsi.base.arrays import Array
-from kbsi.inputs.constraints import Constraints
+from kbsi.inputs.constraints import Constraints, Edge
 from kbsi.inputs.dependence import Copula, EllipticalCopula, OneHot, ProductCopula
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
@@ -21,6 +21,7 @@ from kbsi.inputs.mixture import MixtureCopula, fit_mixture, most_components
 RESAMPLED_LAWS = 12
 MOST_ROWS = 5000  # to which a copula is fitted
 _QUANTILES = 257
+_FEWEST_IN_A_PART = 4
 _SHRINKAGE = 1e-6  # keeps a correlation matrix definite where one input is a function of others
 _KINDS: dict[str, Any] = {"mixture": MixtureCopula, "one-hot": OneHot}
 
@@ -33,11 +34,16 @@ class Estimated:
     dependence: bool = False
     blocks: list[dict[str, Any]] = field(default_factory=list)  # the copulas that a study file cannot hold
     constraints: dict[str, Any] | None = None
+    edges: list[dict[str, Any]] = field(default_factory=list)
     # The share of the law that lies far from every run, and the inputs along which it does.
     unvisited: float = 0.0
     unvisited_inputs: list[str] = field(default_factory=list)
+    counts_copies: bool = True  # whether a repeated row weighs more in the law
+    effective_share: float = 1.0  # the effective number of rows, as a share of those that weigh
+    rows_follow_the_law: bool = False  # whether they can pass for a sample of it
 
     def added_to(self, law: InputLaw) -> InputLaw:
+        law = replace(law, edges=tuple(Edge(**_arrays(each)) for each in self.edges))
         if not self.blocks:
             return law
         blocks = [law.dependence] if isinstance(law.dependence, Copula) else []
@@ -120,22 +126,28 @@ def irregularity(values: Array) -> float:
 def resampled_laws(
     law: InputLaw, x: Array, estimated: Estimated, rng: np.random.Generator
 ) -> Iterator[InputLaw]:
-    """Each from a random half of the rows. A half differs from the whole as that does from the truth."""
+    """Each from a random part of the rows, which differs from the whole as that does from the truth.
+
+    The mean of m out of n rows strays from theirs with the variance 1/m - 1/n, in units of one row's. That
+    equals the error 1/e of e effective rows where 1/m = 1/e + 1/n. For independent rows, m is half of n.
+    """
     if not estimated.forms:
         return
-    x = np.unique(x[np.isfinite(x).all(axis=1)], axis=0)
-    shares = [irregularity(column) for column in x.T]
+    x = x[np.isfinite(x).all(axis=1)]
+    x = x[np.lexsort(x.T[::-1])] if estimated.counts_copies else np.unique(x, axis=0)
+    shares = [irregularity(column) if estimated.effective_share == 1 else 1.0 for column in x.T]
+    size = max(int(len(x) / (1 + 1 / estimated.effective_share)), _FEWEST_IN_A_PART)
     for _ in range(RESAMPLED_LAWS):
-        half = x[rng.permutation(len(x))[: len(x) // 2]]
+        part = x[rng.permutation(len(x))[:size]]
         marginals = tuple(
-            _refitted(marginal, half[:, j], estimated.forms[name], shares[j])
+            _refitted(marginal, part[:, j], estimated.forms[name], shares[j])
             if name in estimated.forms
             else marginal
             for j, (name, marginal) in enumerate(zip(law.names, law.marginals, strict=True))
         )
         other = replace(law, marginals=marginals)
         if estimated.dependence and isinstance(law.dependence, Copula):
-            scores, seed = normal_scores(other, half[:MOST_ROWS]), int(rng.integers(2**31))
+            scores, seed = normal_scores(other, part[:MOST_ROWS]), int(rng.integers(2**31))
             blocks = [_refitted_block(block, marginals, scores, seed) for block in law.dependence.blocks]
             other = replace(other, dependence=ProductCopula(blocks))
         yield other

@@ -10,11 +10,12 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
-from kbsi.inputs.constraints import Constraints
+from kbsi.inputs.constraints import Constraints, Edge
 from kbsi.inputs.dependence import Copula, DependencyModel
 from kbsi.inputs.marginals import Discrete, Marginal, Value, labels_of
 
 SEED = "seed"  # the hidden input of a stochastic simulator
+_SWEEPS = 2
 _UNMOVED = 1e-2  # of an input's standard deviation: the rounding that a table's exact relation may have
 
 
@@ -36,6 +37,7 @@ class InputLaw:
     dependence: Copula | DependencyModel | None = None
     seeded: bool = False  # the last input is the simulator's seed
     constraints: Constraints | None = None
+    edges: tuple[Edge, ...] = ()
 
     @property
     def d(self) -> int:
@@ -150,10 +152,17 @@ class InputLaw:
         x = np.empty((*shape, self.d))
         for j, marginal in enumerate(self.marginals):
             x[..., j] = marginal.ppf(coupled.get(j, (for_given if j in given else for_rest)[..., j]))
+        for edge in self.edges:
+            x = edge.applied(x, given)
+        for edge in self.edges * (_SWEEPS if self.edges[1:] else 0):  # one edge's move may cross another
+            x = edge.enforced(x, given)
         if self.constraints:
             x = self.constraints.applied(x, given)
-            for j in self.constraints.members:
-                x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
+        for j in {
+            *(self.constraints.members if self.constraints else ()),
+            *(j for e in self.edges for j in e.members),
+        }:
+            x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
         if not callable(self.dependence):
             return x
         first, second = (

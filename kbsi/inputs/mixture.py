@@ -85,9 +85,9 @@ def _quantile(unit: Array, weights: Array, means: Array, stds: Array) -> Array:
 
 
 def fit_mixture(
-    members: Sequence[int], scores: Array, components: int, seed: int
+    members: Sequence[int], scores: Array, components: int, seed: int, share: float = 1.0
 ) -> tuple[MixtureCopula, float]:
-    """With its penalised deviance."""
+    """With its penalised deviance, in which the rows count with their effective `share`."""
     from sklearn.mixture import GaussianMixture  # slow to import, and only a table needs it
 
     with warnings.catch_warnings(action="ignore"):  # the test of the fit says whether it serves
@@ -97,7 +97,7 @@ def fit_mixture(
     deviance = -2 * len(scores) * fitted.score(scores)
     return (
         MixtureCopula(tuple(members), fitted.weights_, fitted.means_, fitted.covariances_),
-        deviance + _PENALTY * (fitted.aic(scores) - deviance) / 2,
+        share * deviance + _PENALTY * (fitted.aic(scores) - deviance) / 2,
     )
 
 
@@ -106,10 +106,10 @@ def most_components(rows: int, members: int) -> int:
     return int(np.clip(rows // (4 * (members + 1)), 1, _MOST_COMPONENTS))
 
 
-def best_mixture(members: Sequence[int], scores: Array) -> MixtureCopula:
+def best_mixture(members: Sequence[int], scores: Array, share: float) -> MixtureCopula:
     found: list[tuple[MixtureCopula, float]] = []
-    for components in range(1, 1 + most_components(*scores.shape)):
-        found.append(fit_mixture(members, scores, components, 0))
+    for components in range(1, 1 + most_components(int(share * len(scores)), len(members))):
+        found.append(fit_mixture(members, scores, components, 0, share))
         if np.argmin([deviance for _, deviance in found]) < components - _PATIENCE:
             break
     return min(found, key=lambda each: each[1])[0]

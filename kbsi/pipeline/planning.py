@@ -21,6 +21,7 @@ from kbsi.pipeline.plan import (
     ERRORS,
     FURTHER_TABLES,
     NODE,
+    NOTICES,
     PLAN,
     REPORT,
     REUSED,
@@ -36,7 +37,7 @@ from kbsi.pipeline.stored_runs import StoredRuns, outputs_of
 from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.store import digest
-from kbsi.stages import sampling
+from kbsi.stages import checking
 from kbsi.stages.graph import Node, rounds_of
 from kbsi.study.loading import LoadedStudy
 from kbsi.study.models import simulator_of
@@ -174,6 +175,10 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
     assert study.settings.model
     shutil.rmtree(work / ERRORS, ignore_errors=True)
+    for path in work.glob("**/*.zip"):
+        if not archive.is_whole(path):
+            path.unlink()
+            notices.append(f"{path} was damaged, and is computed again from the stored runs.")
     if site.slurm_name:
         partition = study.settings.resources.partition or site.defaults.get("slurm_partition")
         site = replace(site, limits=slurm.limits_of(site, partition))
@@ -201,13 +206,15 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
     _stamp(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
     if loaded.table:
         try:
-            sampling.judge_failures(study, loaded.table, None, _TABLE_REMEDY)
+            checking.stop_if_unusable(study, loaded.table, _TABLE_REMEDY)
         except StudyError as error:
             plan.remove_stale_results()
             write_csv(folder / "runs.csv", error.runs)
             raise
-        notices += loaded.table.constant_events.values()
+        about_the_runs = checking.notices(study, loaded.table)
+        notices += about_the_runs
         path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
+        archive.write_text(path.with_name(NOTICES), "\n".join(about_the_runs))
         if not path.exists():
             archive.save(path, vars(loaded.table))
     return notices

@@ -23,7 +23,7 @@ from kbsi.base.errors import KbsiError, StudyError, explained
 from kbsi.inputs.design import Design
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, NOTICES, REUSED, WORK, Plan
-from kbsi.pipeline.progress import StepProgress
+from kbsi.pipeline.progress import StepProgress, progress_of
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.simulating import make_batch
 from kbsi.simulators.outcomes import ResultChunk
@@ -147,7 +147,8 @@ def report(output: Path, threads: int) -> None:
     from kbsi.report.results import StudyResults
 
     results = StudyResults(**archive.load(output.parent / "work" / FINDINGS))
-    said = Plan.read(output.parent / WORK).content["study"]["notes"]  # before the jobs started
+    plan = Plan.read(output.parent / WORK)
+    said = [*plan.content["study"]["notes"], *progress_of(plan).notices]  # before the fit
     notes = [textwrap.fill(note, 100) for note in results.manifest["notes"] if note not in said]
     archive.write_text(output.parent / WORK / "summary.txt", "\n\n".join([plain_summary(results), *notes]))
     write_report(results, output.parent, Cores(threads, StepProgress(output.parent / WORK).show))

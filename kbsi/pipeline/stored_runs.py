@@ -33,15 +33,24 @@ class StoredRuns:
         self.notices += filter(None, [self.store.open()])
         for reason, count in Counter(self._simulator.repeats(self.store)).items():
             self.notices.append(f"{counted(count, 'stored run')} will be made again if needed: {reason}.")
+        if damaged := self.store.set_aside_damaged_calls():
+            self.notices.append(
+                f"The checksums show damage in {counted(damaged, 'file')} of the store. The runs in there "
+                "will be made again if needed."
+            )
         # Only now, since a mended reader may have made good runs of failed ones.
-        self.forgotten = self._forget(retry_failed, study.settings.outputs)
+        self.forgotten = self._forget(retry_failed, study)
         if study.emulators:
             study = reusing.with_sequence(study, self._simulator, self.store)
         self.loaded = replace(loaded, study=study)
         self.reusable = reusing.reusable(study, self._simulator, self.store)
 
-    def _forget(self, retry_failed: bool, outputs: list[str] | None) -> int:
-        if count := self.store.forget_failures(outputs) if retry_failed else 0:
+    def _forget(self, retry_failed: bool, study: Study) -> int:
+        if (
+            count := self.store.forget_failures(study.settings.outputs, study.failed_value)
+            if retry_failed
+            else 0
+        ):
             self.notices.append(f"Trying {counted(count, 'failed run')} again, as --retry-failed asks.")
         elif count := self.store.forget_killed():
             self.notices.append(
@@ -76,7 +85,7 @@ def outputs_of(study: Study, store: Store) -> int | None:
     assert model
     if (stored := store.width()) is not None:
         return stored + len(settings.derived)
-    single = all(reader.regex or reader.row for reader in model.read.values())
+    single = all((reader.regex and not reader.all) or reader.row for reader in model.read.values())
     return (
         len(settings.outputs) + len(settings.derived)
         if settings.outputs and single and not model.python

@@ -25,6 +25,13 @@ _INTERACTING = 0.15  # the share of an input's total index from which its intera
 def answer(view: View) -> list[str]:
     if view.known.empty:
         return ["No output varies, so no input can be said to matter and all indices are undefined."]
+    if not (doubted := view.results.manifest["withheld"]["outputs"]):
+        return _verdict(view)
+    caution = f"These runs give no verdict on {listing(doubted)}: read the warning before you use any index."
+    return [caution] if set(view.outputs) - set(view.events) <= set(doubted) else [caution, *_verdict(view)]
+
+
+def _verdict(view: View) -> list[str]:
     table = view.table()
     table = table[table.index.isin(view.inputs)]
     # An input is small only if that holds for every output and, with dependence, for both of its totals.
@@ -35,7 +42,7 @@ def answer(view: View) -> list[str]:
         (lows.max(axis=1) >= view.limit) & ~overall,
         (highs.max(axis=1) < view.limit) & ~overall,
     )
-    sentences = [_leader(view, table, view.output)]
+    sentences, withheld = [_leader(view, table, view.output)], view.results.manifest["withheld"]["inputs"]
     if overall.sum() > 1:
         sentences.append(f"These matter, in falling order: {listing(table.index[overall], 12)}.")
     if somewhere.any():
@@ -46,7 +53,7 @@ def answer(view: View) -> list[str]:
     sentences += [
         _on_an_event(view, name) for name in view.events[:_MOST_EVENTS] if len(view.measure("outputs", name))
     ]
-    sentences += _on_fixing(view, list(table.index[small]))
+    sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])
     if len(undecided := table.index[~(overall | somewhere | small)]):
         sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
     widths = table[view.leading_index.name, "high"] - table[view.leading_index.name, "low"]

@@ -43,7 +43,8 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
     """
     highs, settings = largest_totals(view, "high").dropna(), view.parameters(view.kernel)
     power = np.log(view.limit) / np.log(0.01 if settings["name"] in ("quadratic", "l2") else 0.1)
-    order = highs.max(axis=1).sort_values(kind="stable").index
+    largest = highs.max(axis=1).drop(view.results.manifest["withheld"]["inputs"], errors="ignore")
+    order = largest.sort_values(kind="stable").index
     tied = [name for name in order if name in view.results.tied]
     order = [name for name in order if name not in tied[1:]]
     for size, share in enumerate(((highs.loc[order] ** (1 / power)).cumsum() ** power).max(axis=1), 1):
@@ -51,10 +52,12 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
 
 
 def fixable(view: View) -> InputSet:
-    if view.known.empty or view.results.manifest["unvisited"]["share"]:
+    withheld = view.results.manifest["withheld"]
+    if view.known.empty or view.results.manifest["unvisited"]["share"] or withheld["outputs"]:
         return InputSet([], 0.0)
     found = [InputSet(list(inputs), float(high)) for inputs, high in measured_sets(view)["high"].items()]
     small = set(largest_totals(view, "low").max(axis=1).loc[lambda low: ~(low >= view.limit)].index)
+    small -= set(withheld["inputs"])
     safe = [
         each
         for each in (*found, *_bounded_sets(view))

@@ -69,7 +69,7 @@ def _sentences(view: View) -> list[str]:
     if estimated := manifest["estimated_laws"]:
         sentences.append(
             f"The law of {counted(len(estimated), 'input')} was estimated from the runs, and the intervals "
-            "include its error, from half-samples."
+            "include its error, from subsamples."
         )
     for method, count in manifest["runs"].items():
         runs = counted(count["total"] - count["failed"], "model run")

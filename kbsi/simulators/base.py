@@ -14,8 +14,8 @@ from kbsi.base.arrays import Array
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.outcomes import Outcome, ResultChunk
-from kbsi.simulators.run_folder import NotKeptError
-from kbsi.simulators.store import KILLED, Store, run_id
+from kbsi.simulators.run_folder import StaleRunError
+from kbsi.simulators.store import KILLED, Entry, Store, run_id
 
 # A run that took longer is flushed to disk. For a shorter one that would cost more than it protects.
 WORTH_A_FLUSH = 1.0
@@ -68,9 +68,9 @@ class OneAtATime(Simulator):
     @abstractmethod
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome: ...
 
-    def refreshed(self, outcome: Outcome, store: Store) -> Outcome:
-        """A stored outcome as the study now asks for it. Raises NotKeptError if it must be made again."""
-        return outcome
+    def refreshed(self, entry: Entry, store: Store) -> Outcome:
+        """A stored outcome as the study now asks for it. Raises StaleRunError if it must be made again."""
+        return entry.outcome
 
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
         store.put(run, values, outcome, durable)
@@ -81,15 +81,15 @@ class OneAtATime(Simulator):
                 yield outcome.chunk(row)
 
     def _current(self, run: str, store: Store) -> Outcome | None:
-        with suppress(NotKeptError):
-            return self.refreshed(stored, store) if (stored := store.get(run)) else None
+        with suppress(StaleRunError):
+            return self.refreshed(stored, store) if (stored := store.entry(run)) else None
         return None
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
         for _, entry in store.entries():
             if entry and (point := law.point(entry.inputs)) is not None:
-                with suppress(NotKeptError):
-                    yield point, self.refreshed(entry.outcome, store)
+                with suppress(StaleRunError):
+                    yield point, self.refreshed(entry, store)
 
     def repeats(self, store: Store) -> list[str]:
         reasons = []
@@ -99,10 +99,10 @@ class OneAtATime(Simulator):
                 continue
             try:
                 # Saved, so that the jobs need not read the folder once more.
-                if (outcome := self.refreshed(entry.outcome, store)) is not entry.outcome:
+                if (outcome := self.refreshed(entry, store)) is not entry.outcome:
                     self.save(run, entry.inputs, outcome, store, False)
-            except NotKeptError as missing:
-                reasons.append(f"the study now reads {missing}, which was not kept")
+            except StaleRunError as error:
+                reasons.append(str(error))
         return reasons
 
     def run_block(

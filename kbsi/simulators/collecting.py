@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing, nearest
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.outcomes import Field, Layout, ResultChunk, columns_of
 from kbsi.simulators.runs import Runs, listed_runs, names_in
-from kbsi.simulators.series import common_steps, interpolated, short_series
+from kbsi.simulators.series import MATCH, common_steps, interpolated, short_series
 
 
 def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
@@ -76,6 +76,19 @@ class _Faults:
             rows = chunk.rows[(broken == pattern).all(axis=1)]
             self.add(rows, f"it gave NaN or an infinite value for {listing(names[pattern], most=3)}")
 
+    def without_markers(self, chunk: ResultChunk, failed_value: Sequence[float]) -> ResultChunk:
+        for marker in failed_value:
+            values = without_markers(chunk.values, [marker])
+            marked = np.isnan(values) & ~np.isnan(chunk.values)
+            for pattern in np.unique(marked[marked.any(axis=1)], axis=0):
+                names = listing(np.array(names_in(chunk.layout)[0])[pattern], most=3)
+                self.add(
+                    chunk.rows[(marked == pattern).all(axis=1)],
+                    f"it gave {marker:g} for {names} (failed_value)",
+                )
+            chunk = replace(chunk, values=values)
+        return chunk
+
     def in_words(self) -> dict[int, str]:
         return {
             row: "; ".join(
@@ -86,7 +99,11 @@ class _Faults:
 
 
 def collect(
-    law: InputLaw, design: Design, chunks: Iterable[ResultChunk], outputs: Sequence[str] | None
+    law: InputLaw,
+    design: Design,
+    chunks: Iterable[ResultChunk],
+    outputs: Sequence[str] | None,
+    failed_value: Sequence[float],
 ) -> Runs:
     faults = _Faults({}, {}, Counter())
     # Nearly always all runs have one layout, and go straight into one array.
@@ -98,6 +115,7 @@ def collect(
             faults.add(chunk.rows, chunk.error)
             continue
         faults.add_gaps(chunk)
+        chunk = faults.without_markers(chunk, failed_value)
         if not layout:
             layout, y = chunk.layout, np.empty((design.size, chunk.values.shape[1]))
         if chunk.layout == layout:
@@ -140,20 +158,31 @@ def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[s
         for chunk in known:
             block[chunk.rows] = chunk.values if chunk.layout[0] == usual else _on_steps(chunk, usual, faults)
         if differing and usual.steps:
-            notes.append(
-                f"The runs write {name} at different values of {usual.axis or 'their steps'}, so it was "
-                f"interpolated linearly to {usual.size} steps from {min(usual.steps):g} to "
-                f"{max(usual.steps):g}. To choose the steps, add 'at' under model.read.{name}."
-            )
+            notes.append(_about_the_steps(usual))
         layout.append(usual)
         blocks.append(block)
     return tuple(layout), np.hstack(blocks)
+
+
+def _about_the_steps(usual: Field) -> str:
+    if usual.axis == MATCH:
+        return (
+            f"The runs have different numbers of matches for {usual.name}, so the series holds the first "
+            f"{usual.size} of each. For a run's own last match, read another output without 'all'."
+        )
+    return (
+        f"The runs write {usual.name} at different values of {usual.axis or 'their steps'}, so it was "
+        f"interpolated linearly to {usual.size} steps from {min(usual.steps):g} to {max(usual.steps):g}. To "
+        f"choose the steps, add 'at' under model.read.{usual.name}."
+    )
 
 
 def _usual_field(chunks: list[ResultChunk]) -> Field:
     """The layout of most runs or, for a series whose steps most runs do not share, common steps."""
     counts: Mapping[Field, int] = Counter(chunk.layout[0] for chunk in chunks for _ in chunk.rows)
     usual = max(counts, key=lambda part: (counts[part], part.size))
+    if usual.axis == MATCH:
+        return min(counts, key=lambda part: part.size)
     if not usual.steps or 2 * counts[usual] > sum(counts.values()):
         return usual
     steps = common_steps([np.array(part.steps) for part in counts for _ in range(counts[part]) if part.steps])
@@ -168,6 +197,9 @@ def _on_steps(chunk: ResultChunk, usual: Field, faults: _Faults) -> Array | floa
             chunk.rows,
             f"for {name} it returned {own.size} values, where other runs returned {usual.size}{remedy}",
         )
+        return np.nan
+    if own.axis != usual.axis and " since " in own.axis:
+        faults.add(chunk.rows, f"{name} runs along {own.axis}, but in other runs along {usual.axis}")
         return np.nan
     steps, at = np.array(own.steps), np.array(usual.steps)
     try:

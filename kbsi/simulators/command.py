@@ -8,7 +8,8 @@ import os
 import shutil
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kbsi.base.errors import InputError
@@ -17,10 +18,10 @@ from kbsi.simulators.base import OneAtATime, describe_exit, describe_timeout
 from kbsi.simulators.deck import Deck
 from kbsi.simulators.guard import Guard
 from kbsi.simulators.logs import error_line
-from kbsi.simulators.outcomes import Outcome
-from kbsi.simulators.readers import OutputReader
-from kbsi.simulators.run_folder import STDERR, STDOUT, NotKeptError, RunFolder
-from kbsi.simulators.store import Store
+from kbsi.simulators.outcomes import REVISION, Outcome
+from kbsi.simulators.output_reader import OutputReader
+from kbsi.simulators.run_folder import STDERR, STDOUT, RunFolder, StaleRunError
+from kbsi.simulators.store import Entry, Store
 from kbsi.system.watchdog import Watchdog, wait_at_most
 
 
@@ -42,22 +43,35 @@ class Command(OneAtATime):
         except InputError as error:
             return Outcome(error=str(error).rstrip("."))
         for _ in range(1 + self.retries):
-            outcome = self._attempt(values, RunFolder(store.new_folder(run)), store)
+            outcome = self._attempt(
+                values, RunFolder(store.new_folder(run), False, self.deck.directory), store
+            )
             if outcome.complete:
                 break
             if shutil.disk_usage(store.root).free < 2**20:  # not the run's fault, so it is not stored
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(store.root))
-        return outcome
+        return replace(outcome, revision=REVISION)
 
-    def refreshed(self, outcome: Outcome, store: Store) -> Outcome:
+    def refreshed(self, entry: Entry, store: Store) -> Outcome:
         """Other outputs, or a mended reader, need only another look at the run's folder."""
+        outcome = entry.outcome
+        folder = RunFolder(store.root.parent / outcome.log, True, self.deck.directory)
+        if outcome.revision < REVISION and outcome.log:
+            if self.deck.lacked_a_point(entry.inputs):
+                raise StaleRunError(
+                    "an earlier kbsi wrote a real number without a point into a template, as in 1e-05, and a "
+                    "fixed format of Fortran's misreads that"
+                )
+            with suppress(StaleRunError):  # what cannot be read again stays as it was read
+                if outcome.reader and self.reader.finds_its_files(folder):
+                    return self.reader.outcome(folder, outcome.log)
         # Release 0.1 failed a run as a whole for one output that it could not read.
         current = outcome.reader == self.reader.digest and bool(outcome.readers or not outcome.error)
         if current or not outcome.reader:
             return outcome
         try:
-            return self.reader.outcome(RunFolder(store.root.parent / outcome.log, True), outcome.log, outcome)
-        except NotKeptError:
+            return self.reader.outcome(folder, outcome.log, outcome)
+        except StaleRunError:
             reader, names = self.reader, {part.name for part in outcome.layout}
             subset = reader.outputs and names >= set(reader.outputs)
             if outcome.reader == reader.digest or (
@@ -98,21 +112,18 @@ class Command(OneAtATime):
         """Returns what went wrong, if anything. The timeout is for all the steps together."""
         self._watchdog = self._watchdog or Watchdog()
         deadline = time.monotonic() + (self.timeout or math.inf)
-        env = (
-            os.environ | {"PWD": str(folder)} | {k: text.filled(values) for k, text in self.deck.env.items()}
-        )
+        start = folder / self.deck.directory
+        env = os.environ | {"PWD": str(start)} | {k: text.filled(values) for k, text in self.deck.env.items()}
         with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
             for number, step in enumerate(self.deck.steps, 1):
                 arguments = [argument.filled(values) for argument in step]
                 starts = (err.seek(0, os.SEEK_END), out.seek(0, os.SEEK_END))
                 try:
-                    with self._watchdog.started(
-                        arguments, cwd=folder, env=env, stdout=out, stderr=err
-                    ) as run:
+                    with self._watchdog.started(arguments, cwd=start, env=env, stdout=out, stderr=err) as run:
                         status = wait_at_most(run, deadline - time.monotonic())
                 except OSError as error:  # the same for every run, so it is not stored against this one
                     remedy = "A script needs a #! line, with Unix line ends."
-                    if "/" in arguments[0] and not (folder / arguments[0]).exists():
+                    if "/" in arguments[0] and not (start / arguments[0]).exists():
                         remedy = "List it in model.files, unless an earlier step builds it."
                     raise InputError(
                         f"{self.deck.key}: '{arguments[0]}' cannot be started ({error.strerror}). {remedy}"

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 from kbsi.base.errors import InputError
+from kbsi.inputs.marginals import Value
 from kbsi.simulators.identity import (
     SCRIPTS,
     Identity,
@@ -36,13 +37,14 @@ class Invocation:
     steps: list[list[str]]
     env: dict[str, str]
     listed: dict[str, list[str]]  # files, templates and links
+    directory: Path = Path()  # where the steps start, inside the run's folder
 
 
 class Deck:
     """All that a run is given. Making one refuses what would fail on every run."""
 
     def __init__(self, invocation: Invocation, inputs: Sequence[str]) -> None:
-        self._invocation, self.key = invocation, invocation.key
+        self._invocation, self.key, self.directory = invocation, invocation.key, invocation.directory
 
         def template(text: str, key: str) -> Template:
             try:
@@ -58,6 +60,7 @@ class Deck:
                 f'{self.key}: no input reaches the simulator. Write "{{{{{inputs[0]}}}}}" in the command or '
                 "in a template."
             )
+        self._check_directory()
         for number, step in enumerate(invocation.steps):
             self._check_step(step, first=number == 0)
 
@@ -69,6 +72,11 @@ class Deck:
             *((f"model.templates: {place}", text) for place, text in self.staging.templates.items()),
         ]
         return [(key, each) for key, template in templates for each in template.placeholders.values()]
+
+    def lacked_a_point(self, values: Mapping[str, Value]) -> bool:
+        """Only a file is read with a fixed format."""
+        templates = self.staging.templates.values()
+        return any(each.lacked_a_point(values) for text in templates for each in text.placeholders.values())
 
     def identity(self) -> Identity:
         folder, steps, env = self._invocation.folder, self._invocation.steps, self._invocation.env
@@ -83,9 +91,11 @@ class Deck:
         imports = {name: path for name, path in self._imports().items() if name not in files}
         settings = {"the command": digest(steps if len(steps) > 1 else steps[0])}
         settings |= {"the environment": digest(env)} if env else {}
+        if self.directory != Path():
+            settings["the directory"] = self.directory.as_posix()
         # The same file is another simulator's once it is filled in.
         filled = sorted(
-            place.as_posix() for place, text in self.staging.templates.items() if text.placeholders
+            place.as_posix() for place, text in self.staging.templates.items() if text.changes_the_text
         )
         settings |= {_TEMPLATES: digest(filled)} if filled else {}
         shared = [*links, *outside, *imports]
@@ -108,7 +118,7 @@ class Deck:
         }
         staged = [
             *self.staging.sources.values(),
-            *filter(None, map(self.staging.source_of, map(Path, arguments))),
+            *filter(None, (self._source_of(a) for a in arguments if not a.startswith("/"))),
         ]
         for script in {path.resolve() for path in staged if is_script(path)}:
             linked, study = any(map(script.is_relative_to, links)), invocation.folder.resolve()
@@ -119,14 +129,39 @@ class Deck:
 
     def _source_of(self, argument: str) -> Path | None:
         path = Path(argument)
-        return path if path.is_absolute() else self.staging.source_of(path)
+        return (
+            path
+            if path.is_absolute()
+            else self.staging.source_of(Path(os.path.normpath(self.directory / path)))
+        )
+
+    def _check_directory(self) -> None:
+        places = self.staging.sources
+        folders = {parent for place in places for parent in place.parents}
+        source = self.staging.source_of(self.directory)
+        if self.directory not in {Path(), *folders} and not (source and source.is_dir()):
+            raise InputError(
+                f"model.directory: a run's folder has no folder '{self.directory}'. Correct the name, or "
+                "list that folder in model.files."
+            )
 
     def _check_step(self, step: list[str], first: bool) -> None:
         program, folder = step[0], self._invocation.folder
         for argument in step:
             # A later step may run what an earlier one has built, or written.
             needed = first and (argument == program or argument.endswith(SCRIPTS))
-            if needed and self._source_of(argument) is None and is_file(folder / argument):
+            if not needed or ((source := self._source_of(argument)) and is_file(source)):
+                continue
+            if (
+                self.directory != Path()
+                and self.staging.source_of(Path(argument))
+                and is_file(folder / argument)
+            ):
+                raise InputError(
+                    f"{self.key}: the command starts in {self.directory}, so write "
+                    f"{os.path.relpath(argument, self.directory)} for {argument}."
+                )
+            if source is None and (is_file(folder / argument) or is_file(folder / self.directory / argument)):
                 raise InputError(
                     f"{self.key}: each run has a folder of its own, where {argument} is missing. Add it to "
                     "model.files."

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import StudyError, counted, listing
+from kbsi.base.expressions import HAS_VALUE
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.runs import Runs
 
@@ -51,17 +52,41 @@ def inputs_tied_to_failure(law: InputLaw, x: Array, failed: Array) -> list[int]:
     ]
 
 
-def drop_warning(law: InputLaw, runs: Runs, x: Array, failed: Array) -> str:
-    """`x` and `failed` describe a plain sample of the runs."""
+def about_blanks(runs: Runs) -> str:
+    """Offers to analyse whether an output has a value, unless the study does so."""
+    own = runs.y[:, : len(runs.outputs) - runs.derived]
+    present = np.isfinite(own[runs.rows]).sum(axis=0) + len(own) - len(runs.rows)
+    partial = np.flatnonzero((present > 0) & (present < len(own)))
+    if not len(partial):
+        return ""
+    j, name = partial[0], runs.outputs[partial[0]]
+    if any(
+        np.array_equal(runs.y[:, runs.outputs.index(each)], np.isfinite(own[:, j])) for each in runs.events
+    ):
+        return ""
+    written = name if name.isidentifier() or name.endswith("]") else f"`{name}`"
+    return (
+        f"{name} has a value in {present[j] / len(own):.0%} of the runs, with a mean of "
+        f"{np.nanmean(own[:, j]):.4g} there. If its lack is a result, as when nothing happens, analyse the "
+        "event that it has a value: with on_failure: drop, add derived: {present: "
+        f"'{HAS_VALUE}({written})'}}."
+    )
+
+
+def drop_warning(runs: Runs, tied: list[str]) -> str:
+    """`tied` are the inputs on which failure depends."""
     gaps = np.isnan(runs.y[runs.rows[runs.failed]])
     lacking = listing(np.array(runs.outputs)[gaps[~gaps.all(axis=1)].any(axis=0)], most=4)
     text = f"{runs.failed.sum():,} of {counted(len(runs.y), 'run')} failed and were dropped"
     text += f", each only for the outputs that it lacks ({lacking})." if lacking else "."
-    if tied := inputs_tied_to_failure(law, x, failed):
-        text += (
-            f" Failure depends on {listing(law.names[j] for j in tied)}, so part of the input space has no "
-            "results and the indices may be biased. Mend the simulator there, or narrow these inputs' ranges."
-        )
+    if tied:
+        sentences = [
+            f"Failure depends on {listing(tied)}, so part of the input space has no results and the indices "
+            "may be biased.",
+            about_blanks(runs),
+            "If it is a fault, mend the simulator there, or narrow these inputs' ranges.",
+        ]
+        text = " ".join(filter(None, [text, *sentences]))
     else:
         text += " No input is shown to cause this. Read their reasons, in runs.csv, before you rely on that."
     return text

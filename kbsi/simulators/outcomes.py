@@ -11,6 +11,10 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.simulators.serving import named
 
+# Of the rules by which a command's values are written and read. Before revision 1, a real number could lack
+# its point, and the comma in 1,234 was taken for thousands.
+REVISION = 1
+
 
 class Field(NamedTuple):
     """Some columns of a result: one named number, a named series, or all of an unnamed result."""
@@ -67,6 +71,7 @@ class Outcome:
     reader: str = ""  # how a command's outputs were read; empty if it did not finish
     readers: dict[str, str] = field(default_factory=dict)  # the same for each output
     remarks: dict[str, str] = field(default_factory=dict)
+    revision: int = 0
 
     @property
     def complete(self) -> bool:

@@ -12,8 +12,10 @@ from kbsi.base.errors import InputError, nearest
 from kbsi.base.expressions import Expression, parse, scalar
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import Value
+from kbsi.tables.numbers import parse_number
 
-PLACEHOLDER = re.compile(r"\{\{([^{}\n]+)\}\}")
+PLACEHOLDER = re.compile(r"""\{\{([^{}\n]+| *'\{\{' *| *"\{\{" *)\}\}""")
+_ESCAPE = "{{'{{'}}"  # writes two opening braces, as in Jinja
 # Fortran programs, CalculiX and Abaqus among them, read this much of a field and drop the rest unseen.
 MOST_CHARACTERS = 20
 # Rounding is noticeable where one written value stands for more than this share of an input's law.
@@ -21,10 +23,17 @@ _COARSE = 0.02
 
 
 def as_text(value: Value) -> str:
-    """For a float, the shortest text that reads back exactly or else as many digits as fit."""
+    """For a float, the shortest text that reads back exactly or else as many digits as fit.
+
+    It always has a point: Fortran's E20.6 puts one before the last six digits of 1e-05, and reads 1e-11.
+    """
     text = str(value).lower() if isinstance(value, bool) else str(value)
+    if not isinstance(value, float):
+        return text
+    if "." not in text:
+        text = text.replace("e", ".0e")
     digits = 17
-    while isinstance(value, float) and len(text) > MOST_CHARACTERS:
+    while len(text) > MOST_CHARACTERS:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         text, digits = f"{mantissa}e{int(exponent)}", digits - 1
     return text
@@ -61,6 +70,28 @@ class Placeholder:
                 "10.4f; d needs an integer, which round() gives."
             ) from None
 
+    def lacked_a_point(self, values: Mapping[str, Value]) -> bool:
+        """Whether the releases before revision 1 wrote a real number here without one."""
+        value = self.value(values)
+        return not self.format and isinstance(value, float) and "." not in str(value)
+
+    def hint(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
+        """Returns what its author may not have meant, from a sample of the input law."""
+        inside = self.written[2:-2]
+        if parse_number(inside) is not None:
+            return (
+                f"The placeholder {self.written} holds only a number, so the simulator gets "
+                f"{self.text({})} without the braces. {_as_plain_text(inside)}"
+            )
+        texts = [self.text(values).strip() for values in sample if not isinstance(self.value(values), str)]
+        bare = [text for text in texts if "." not in text and parse_number(text) is not None]
+        if bare and (any("." in text for text in texts) or "e" in "".join(bare).lower()):
+            return (
+                f"The placeholder {self.written} writes real numbers, but {bare[0]} has no point, and a "
+                "fixed format of Fortran's would scale it. For such a program, give it a format such as .9e."
+            )
+        return None
+
     def format_warning(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
         """From a sample of the input law, at which it must have values."""
         distinct: dict[str, Counter[Value]] = {}
@@ -90,14 +121,27 @@ class Template:
     def __init__(self, text: str, inputs: Sequence[str]) -> None:
         """Refuses a placeholder that is not made of the `inputs` and the seed."""
         parts = PLACEHOLDER.split(text)
-        self._literals = parts[::2]
-        self._placeholders = [_placeholder(inside, [*inputs, SEED]) for inside in parts[1::2]]
+        self._literals, self._placeholders = parts[:1], []
+        for inside, literal in zip(parts[1::2], parts[2::2], strict=True):
+            if "{{" in inside:
+                self._literals[-1] += "{{" + literal
+                continue
+            try:
+                self._placeholders.append(_placeholder(inside, [*inputs, SEED]))
+            except InputError as error:
+                raise InputError(f"{error} {_as_plain_text(inside)}") from None
+            self._literals.append(literal)
         self.placeholders = {each.written: each for each in self._placeholders}
+        self.changes_the_text = len(parts) > 1
 
     def filled(self, values: Mapping[str, Value]) -> str:
         texts = {written: each.text(values) for written, each in self.placeholders.items()}
         between = [*(texts[each.written] for each in self._placeholders), ""]
         return "".join(literal + text for literal, text in zip(self._literals, between, strict=True))
+
+
+def _as_plain_text(inside: str) -> str:
+    return f"To keep the braces as plain text, write {_ESCAPE}{inside:.40}}}}}."
 
 
 def _placeholder(inside: str, known: list[str]) -> Placeholder:

@@ -1,4 +1,4 @@
-"""Reading a command's outputs, and whether it succeeded, from the folder of a run."""
+"""The keys that say where a command's output is, and the reading of one output."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ import json
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -17,15 +15,16 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, mod
 from pydantic import Field as Key
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, KbsiError, counted
-from kbsi.simulators.logs import error_line, tail
-from kbsi.simulators.outcomes import Field, Outcome, numbers_from
+from kbsi.base.errors import InputError, counted
+from kbsi.simulators.notation import Notation, NumberReader
+from kbsi.simulators.outcomes import Field, numbers_from
 from kbsi.simulators.run_folder import STDOUT, RunFolder
-from kbsi.simulators.series import interpolated, short_series
-from kbsi.simulators.store import digest
-from kbsi.tables.numbers import numbers_on, spice_number
-from kbsi.tables.reading import read_table
-from kbsi.tables.table import Column
+from kbsi.simulators.series import MATCH, interpolated, short_series
+from kbsi.tables.embedded import first_table
+from kbsi.tables.numbers import marks_overflow, spice_number
+from kbsi.tables.reading import Dialect, read_table
+from kbsi.tables.table import Column, Table
+from kbsi.tables.times import Axis, clock_seconds, holds_times, time_axis
 
 MOST_STEPS = 20_000
 Reading = tuple[list[float], Field, str]  # the values, their layout, and a remark, such as why any is missing
@@ -47,25 +46,6 @@ def _valid_glob(pattern: str) -> str:
 
 Regex = Annotated[str, AfterValidator(_compiles)]
 Glob = Annotated[str, AfterValidator(_valid_glob)]
-
-
-class _NumberParser:
-    """Reads SPICE's suffixes, and remembers any that could also be a unit."""
-
-    def __init__(self) -> None:
-        self._unclear = ""
-
-    def __call__(self, text: str) -> float | None:
-        number = spice_number(text)
-        if number is not None and text.strip()[-1] in "mKNPTgt":
-            self._unclear = text.strip()[-1]
-        return number
-
-    def remark(self, name: str) -> str:
-        return self._unclear and (
-            f"{name} has the suffix {self._unclear}, which was read as SPICE's factor "
-            f"{spice_number('1' + self._unclear):g}. If it is a unit, use a regex that leaves it out"
-        )
 
 
 class _Keys(BaseModel):
@@ -100,8 +80,12 @@ class Reader(_Keys):
     file: Glob = Key(STDOUT, description="In the run's folder; * matches any name. Default: standard output.")
     json_key: str | None = Key(None, alias="json", description="A key, or a path such as results.peak.")
     regex: Regex | None = Key(None, description="Its one group is the number. The last match counts.")
+    all: bool | None = Key(None, description="Every match of the regex, as a series.")
+    after: str | None = Key(
+        None, min_length=1, description="Text below which the table, or the first match, is."
+    )
     column: str | None = Key(None, description="A name, or a number from 1. The output is then a series.")
-    along: str | None = Key(None, description="The column of times or frequencies.")
+    along: str | None = Key(None, description="The column of the steps: numbers, clock times or dates.")
     row: int | None = Key(None, description="One row of the column: 1 is the first, and -1 the last.")
     at: Range | list[float] | None = Key(None, description="The steps to interpolate the series to.")
 
@@ -116,8 +100,8 @@ class Reader(_Keys):
     @classmethod
     def _steps(cls, at: Any) -> Any:
         def number(value: Any) -> Any:
-            found = spice_number(value) if isinstance(value, str) else None
-            return value if found is None else found
+            found = [spice_number(value), clock_seconds(value)] if isinstance(value, str) else []
+            return next((each for each in found if each is not None), value)
 
         if at is None or isinstance(at, Range):
             return at
@@ -136,6 +120,10 @@ class Reader(_Keys):
             raise ValueError("give exactly one of json, regex and column")
         if (self.along or self.row is not None) and not self.column:
             raise ValueError(f"'{'along' if self.along else 'row'}' goes with 'column'")
+        if self.all and not self.regex:
+            raise ValueError("'all' goes with 'regex'")
+        if self.after and self.json_key is not None:
+            raise ValueError("'after' goes with 'regex' or 'column'")
         if self.row == 0:
             raise ValueError(
                 "rows are counted from 1, as columns are. Write 1 for the first, -1 for the last"
@@ -152,55 +140,88 @@ class Reader(_Keys):
             return np.linspace(self.at.start, self.at.to, self.at.steps)
         return np.array(self.at, float)
 
-    def read(self, name: str, folder: RunFolder) -> Reading:
-        path, parse = folder.only(self.file), _NumberParser()
-        if self.column:
-            values, field, gap = self._by_column(name, path, parse)
-            return values, field, gap or parse.remark(name)
-        values = (self._by_pattern if self.regex else self._by_key)(_text_of(path), parse)
-        return values, Field(name, len(values), len(values) > 1), parse.remark(name)
+    def keys(self, *optional: str) -> dict[str, Any]:
+        """Returns them for a digest, without those of `optional` and of the newest that are not given."""
+        return self.model_dump(exclude={key for key in (*optional, "all", "after") if not getattr(self, key)})
 
-    def _by_column(self, name: str, path: Path, parse: _NumberParser) -> Reading:
-        table = read_table(path, wanted=[str(self.column)])
-        values = _numbers_in(table.column(str(self.column)), parse)
+    def read(self, name: str, folder: RunFolder, notation: Notation) -> Reading:
+        path, reader = folder.only(self.file), NumberReader(notation, name, self.file)
+        if self.column:
+            values, field = self._by_column(name, self._table(path, reader), reader)
+        elif self.all:
+            values = self._by_pattern(_text_of(path), reader)
+            field = Field(name, len(values), True, MATCH, tuple(map(float, range(1, len(values) + 1))))
+        else:
+            values = (self._by_pattern if self.regex else self._by_key)(_text_of(path), reader)
+            field = Field(name, len(values), len(values) > 1)
+        return values, field, reader.remarks
+
+    def _start(self, text: str, reader: NumberReader) -> int:
+        """Returns where `after` ends. It is plain text if the file has that, and otherwise a regex."""
+        if not self.after:
+            return 0
+        # "Node 1" is not the start of "Node 18".
+        plain = r"\s+".join(map(re.escape, self.after.split()))
+        found = list(re.finditer(rf"(?!(?<=\w)\w){plain}(?!(?<=\w)\w|(?<=\d)\.\d)", text))
+        if not found and re.search(r"[\\^$*+?\[(|]", self.after):
+            with suppress(re.error):
+                found = list(re.finditer(self.after, text, re.MULTILINE))
+        if not found:
+            raise InputError(f"{self.file} does not hold '{self.after}' (after)")
+        if len(found) > 1 and not self.all:
+            reader.remark(f"'{self.after}' stands more than once in {self.file}, and the first was taken")
+        return found[0].end()
+
+    def _table(self, path: Path, reader: NumberReader) -> Table:
+        wanted, decimal = [name for name in (self.column, self.along) if name], reader.notation.decimal
+        if not self.after:
+            return read_table(path, Dialect(decimal), wanted[:1])
+        text = _text_of(path)
+        above = text.count("\n", 0, max(self._start(text, reader) - 1, 0))
+        return first_table(list(enumerate(text.split("\n"), 1))[above:], path.name, decimal, wanted)
+
+    def _by_column(self, name: str, table: Table, reader: NumberReader) -> tuple[list[float], Field]:
+        values = _numbers_in(table.column(str(self.column)), reader)
         if self.row:
             if abs(self.row) > len(values):
                 raise InputError(f"{self.file} has {counted(len(values), 'row')}, and no row {self.row}")
-            return [float(values[self.row - (self.row > 0)])], Field(name, 1), ""
+            return [float(values[self.row - (self.row > 0)])], Field(name, 1)
         if not self.along:
-            return values.tolist(), Field(name, len(values), len(values) > 1), ""
-        axis = table.column(self.along)
-        steps, gap = _numbers_in(axis, parse), ""
-        if not np.isfinite(steps).all():
-            raise InputError(
-                f"{table.place(int(np.isfinite(steps).argmin()))} has no number for {self.along}"
-            )
+            return values.tolist(), Field(name, len(values), len(values) > 1)
+        axis, steps, remark = _axis(table, table.column(self.along), reader)
+        reader.remark(remark)
         if self.at:
-            gap = short_series(name, steps, self._at)
+            reader.remark(short_series(name, steps, self._at))
             values, steps = interpolated(steps, values, self._at), self._at
-        return (
-            values.tolist(),
-            Field(name, len(values), len(values) > 1, axis.name, tuple(steps.tolist())),
-            gap,
-        )
+        return values.tolist(), Field(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
 
-    def _by_pattern(self, text: str, parse: _NumberParser) -> list[float]:
-        matches = re.findall(self.regex or "", text, re.MULTILINE)
+    def _by_pattern(self, text: str, reader: NumberReader) -> list[float]:
+        matches = list(re.compile(self.regex or "", re.MULTILINE).finditer(text, self._start(text, reader)))
         if not matches:
-            raise InputError(f"nothing in {self.file} matches '{self.regex}'")
-        number = parse(matches[-1])
-        if number is None:
-            unclear = ": M can mean milli or mega" * bool(re.fullmatch(r"[\d.+-]+M\w*", matches[-1].strip()))
-            raise InputError(f"'{matches[-1][:40]}' in {self.file} is no number{unclear}")
-        return [number]
+            where = f" after '{self.after}'" if self.after else ""
+            raise InputError(f"nothing in {self.file} matches '{self.regex}'{where}")
+        if len(matches) > MOST_STEPS and self.all:
+            raise InputError(f"'{self.regex}' has over {MOST_STEPS:,} matches in {self.file}. Narrow it")
+        if not self.all:
+            matches = [matches[0 if self.after else -1]]
+        if any(_cuts_a_number(match) for match in matches):
+            reader.remark(
+                f"'{self.regex}' takes only a part of a longer number, such as its digits without a sign or "
+                r"an exponent. To take all of it, write (\S+)"
+            )
+        texts = [match[1] or "" for match in matches]
+        found = iter(reader.required([text for text in texts if not marks_overflow(text)]))
+        return [math.nan if marks_overflow(text) else next(found) for text in texts]
 
-    def _by_key(self, text: str, parse: _NumberParser) -> list[float]:
+    def _by_key(self, text: str, reader: NumberReader) -> list[float]:
         key = self.json_key or ""
         try:
             found = _json_in(text)
             for part in [key] if key in found else key.split("."):
                 found = found[int(part)] if isinstance(found, list) else found[part]
-            values = numbers_from(parse(found) if isinstance(found, str) else found)
+            values = numbers_from(reader.required([found]) if isinstance(found, str) else found)
+        except InputError:
+            raise
         except json.JSONDecodeError as error:
             raise InputError(f"{self.file} is no JSON ({error})") from None
         except (LookupError, ValueError, TypeError, RecursionError, OverflowError):
@@ -213,10 +234,10 @@ def _json_in(text: str) -> Any:
     try:
         return json.loads(text)
     except json.JSONDecodeError:
-        return json.loads(_last_line(text))
+        return json.loads(last_line(text))
 
 
-def _last_line(text: str) -> str:
+def last_line(text: str) -> str:
     return text.rstrip().rpartition("\n")[2]
 
 
@@ -226,116 +247,26 @@ def _text_of(path: Path) -> str:
     return path.read_text(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
 
 
-def _numbers_in(column: Column, parse: _NumberParser) -> Array:
+def _cuts_a_number(match: re.Match[str]) -> bool:
+    start, end = match.span(1)
+    before, following = match.string[max(start - 2, 0) : start], match.string[end : end + 3]
+    return bool(
+        re.match(r"\d[.,]?\d|\d[eEdD][-+]?\d", match.string[max(end - 1, 0) : end] + following)
+        or (match.string[start : start + 1].isdigit() and re.search(r"(?<!\w)-$|\d\.?$", before))
+    )
+
+
+def _numbers_in(column: Column, reader: NumberReader) -> Array:
     numbers = column.numbers.copy()
-    for row in np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else ():
-        numbers[row] = parse(column.text(row))  # None becomes NaN
+    rows = np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else []
+    numbers[rows] = reader.numbers([column.text(row) for row in rows])  # None becomes NaN
     return numbers
 
 
-@dataclass(frozen=True)
-class OutputReader:
-    """All that judges a finished run. None of it is part of the simulator's identity."""
-
-    outputs: list[str] | None
-    readers: dict[str, Reader]
-    fail_if: list[Condition]
-    succeed_if: list[Condition]
-
-    @cached_property
-    def digest(self) -> str:
-        """Keys that release 0.1 lacked count only where they are used, so its stored readings still hold."""
-        readers = {
-            name: reader.model_dump(exclude={key for key in ("row", "at") if getattr(reader, key) is None})
-            for name, reader in self.readers.items()
-        }
-        return digest([self.outputs, readers, *self._conditions[: 2 * any(self._conditions)]])
-
-    @cached_property
-    def _conditions(self) -> list[list[dict[str, Any]]]:
-        return [[each.model_dump() for each in listed] for listed in (self.fail_if, self.succeed_if)]
-
-    @cached_property
-    def _parts(self) -> dict[str, str]:
-        """A digest of how each output is read and, under no name, of the conditions."""
-        ways = {name: [self._printed, name] for name in self._printed} | {
-            name: [reader.model_dump()] for name, reader in self.readers.items()
-        }
-        return {name: digest(way) for name, way in ways.items()} | {"": digest(self._conditions)}
-
-    @cached_property
-    def _printed(self) -> list[str]:
-        """The outputs on the last line of standard output."""
-        return [name for name in self.outputs or [] if name not in self.readers]
-
-    def outcome(self, folder: RunFolder, log: str, stored: Outcome | None = None) -> Outcome:
-        """What is read as it was for the `stored` outcome needs no file. Raises NotKeptError for the rest."""
-        outcome = Outcome(log=log, reader=self.digest, readers=self._parts)
-        before = stored.readers if stored and not stored.error else {}
-        same = {name for name, part in self._parts.items() if before.get(name) == part}
-        if "" not in same and (verdict := self._verdict(folder)):
-            return replace(outcome, error=verdict)
-        readings = {name: stored.part(name) for name in same - {""} if stored}
-        if not readings.keys() >= set(self._printed) or not (self.readers or self._printed):
-            try:
-                readings |= {str(reading[1].name): reading for reading in self._from_last_line(folder)}
-            except InputError as error:
-                if not self.readers:
-                    return replace(outcome, error=str(error))
-                readings |= {name: ([math.nan], Field(name, 1), str(error)) for name in self._printed}
-        for name in self.readers.keys() - readings.keys():
-            readings[name] = self._read(name, folder)
-        ordered = [readings[name] for name in (*self._printed, *self.readers)] or list(readings.values())
-        return replace(
-            outcome,
-            values=[value for values, _, _ in ordered for value in values],
-            layout=tuple(field for _, field, _ in ordered),
-            remarks={field.name or "y": gap for _, field, gap in ordered if gap}
-            | self._unwritten(folder, stored if "" in same else None),
-        )
-
-    def _verdict(self, folder: RunFolder) -> str:
-        for condition in self.fail_if:
-            if (line := condition.found(folder)) is not None:
-                return f"{condition.file} says '{line}' (fail_if)"
-        for condition in self.succeed_if:
-            if condition.found(folder) is None:
-                line = error_line(folder.path, about="")
-                return f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)" + _quoted(line)
-        return ""
-
-    def _unwritten(self, folder: RunFolder, stored: Outcome | None) -> dict[str, str]:
-        """A remark under no output's name, since a misspelt file would let every run pass."""
-        if stored:
-            return {name: text for name, text in stored.remarks.items() if not name}
-        absent = [each.file for each in self.fail_if if not folder.written(each.file)]
-        return {"": f"fail_if had nothing to search, since no {absent[0]} was written"} if absent else {}
-
-    def _read(self, name: str, folder: RunFolder) -> Reading:
-        try:
-            return self.readers[name].read(name, folder)
-        except KbsiError as error:
-            line = error_line(folder.path, about=name) or error_line(folder.path, about="")
-            return [math.nan], Field(name, 1), f"{name} cannot be read: {error}{_quoted(line)}"
-
-    def _from_last_line(self, folder: RunFolder) -> list[Reading]:
-        line, names = _last_line(tail(folder.only(STDOUT))), self._printed
-        values, parse = numbers_on(line), _NumberParser()
-        # Only where plain numbers are too few, since '3m' beside them may well be minutes.
-        if len(values) < max(len(names), 1):
-            values = numbers_on(line, parse)
-        if not values or (names and len(values) != len(names)):
-            raise InputError(
-                f"the last line printed, '{line[:80]}', "
-                f"has {len(values)} numbers for {len(names) or 1} outputs"
-            )
-        if not names:
-            return [(values, Field(None, len(values)), parse.remark("the output"))]
-        return [
-            ([value], Field(name, 1), parse.remark("an output"))
-            for name, value in zip(names, values, strict=True)
-        ]
-
-
-def _quoted(line: str) -> str:
-    return f"; the log says '{line}'" if line else ""
+def _axis(table: Table, column: Column, reader: NumberReader) -> Axis:
+    if holds_times(column):
+        return time_axis(table, column, one_run=True)
+    steps = _numbers_in(column, reader)
+    if not np.isfinite(steps).all():
+        raise InputError(f"{table.place(int(np.isfinite(steps).argmin()))} has no number for {column.name}")
+    return Axis(column.name, steps)

@@ -28,8 +28,8 @@ _MOST_TEMPLATE_BYTES = 2**28
 _FICLONE = 0x40049409  # Linux's request for a reflink
 
 
-class NotKeptError(Exception):
-    """The run's folder no longer holds the file that is named."""
+class StaleRunError(Exception):
+    """A stored run has to be made again, for the reason that is given."""
 
 
 def place_in_run(name: str) -> Path:
@@ -169,8 +169,8 @@ def signature(path: Path) -> tuple[int, ...]:
 class RunFolder:
     """A run's folder once the simulator has ended. A `revisited` one is that of a stored run."""
 
-    def __init__(self, path: Path, revisited: bool = False) -> None:
-        self.path, self._revisited = path, revisited
+    def __init__(self, path: Path, revisited: bool = False, directory: Path = Path()) -> None:
+        self.path, self._revisited, self._directory = path, revisited, directory
 
     @cached_property
     def _record(self) -> dict[str, list[str]]:
@@ -188,7 +188,16 @@ class RunFolder:
             (self.path / _RECORD).write_text(json.dumps(self._record))
 
     def written(self, pattern: str) -> list[Path]:
-        """The files of this name, or else of this glob, that the run wrote. Raises NotKeptError."""
+        """The files of this name, or else of this glob, that the run wrote. Raises StaleRunError.
+
+        They are looked for from the run's folder, and then from the directory in which the run started.
+        """
+        found = self._written(pattern)
+        if found or self._directory == Path():
+            return found
+        return self._written(os.path.normpath(self._directory / pattern))
+
+    def _written(self, pattern: str) -> list[Path]:
         paths = [self.path / pattern]
         if has_magic(pattern) and not paths[0].exists() and not Path(pattern).is_absolute():
             paths = sorted(self.path.glob(pattern))
@@ -199,7 +208,7 @@ class RunFolder:
             wanted = PurePosixPath(pattern).as_posix().replace("**/", "*")
             removed = any(name == wanted or fnmatchcase(name, wanted) for name in self._record["removed"])
             if shared or removed or not (self.path / STDOUT).exists():
-                raise NotKeptError(pattern)
+                raise StaleRunError(f"the study now reads {pattern}, which was not kept")
         # A case folder often holds the results of a run by hand, which must not pass for this run's.
         unchanged = set(self._record["unchanged"])
         return [p for p in paths if os.path.relpath(_target(p), _target(self.path)) not in unchanged]

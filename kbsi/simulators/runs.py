@@ -36,6 +36,9 @@ class Runs:
     notes: list[str] = field(default_factory=list)
     events: dict[str, dict[str, Any]] = field(default_factory=dict)  # by output: the fields of its Event
     gradients: dict[str, Array] = field(default_factory=dict)  # by output, (N, d); see kbsi.methods.gradients
+    inactive: dict[str, Array] = field(
+        default_factory=dict
+    )  # by a table's input: where it only has a stand-in
 
     @property
     def failed(self) -> Array:
@@ -93,7 +96,10 @@ class Runs:
             {"status": np.where(self.failed, "failed", "ok"), "reason": self.reasons}, dtype=object
         )
         outputs = pd.DataFrame(self.y[self.rows], columns=self.outputs)
-        return pd.concat([design_table(law, self.x, self.ids), outputs, status], axis=1)
+        x = self.x.copy()
+        for name, rows in self.inactive.items():
+            x[rows, law.names.index(name)] = np.nan
+        return pd.concat([design_table(law, x, self.ids), outputs, status], axis=1)
 
 
 def design_table(law: InputLaw, x: Array, ids: list[str]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 
 COMMON_STEPS = 51
+MATCH = "match number"  # the axis of a pattern's matches, between which there is nothing to interpolate
 _PRINTING = 1e-6  # an end that was printed with seven digits may miss its true place by this share
 
 

@@ -15,7 +15,7 @@ from __future__ import annotations
 import hashlib
 import json
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
@@ -36,7 +36,7 @@ from kbsi.version import FORMAT, __version__
 
 KILLED = "it was killed by signal 9"  # starts the error of such a run
 _KILLED_MARKER, _ADOPTED = "killed", "same-as"
-_BESIDE_THE_OUTCOME = ("readers", "remarks")
+_BESIDE_THE_OUTCOME = ("readers", "remarks", "revision")
 
 
 def digest(value: Any) -> str:
@@ -79,10 +79,12 @@ class Store:
         """The record of each simulator in the store, by its folder, from the oldest on."""
         known = {}
         for path in sorted(self.root.glob("*/identity.json"), key=lambda path: path.stat().st_mtime):
-            with suppress(*archive.DAMAGE):
+            with suppress(ValueError, KeyError):
                 record = json.loads(path.read_bytes())
-                archive.check_format(record["format"], path)
-                known[path.parent] = {"identity": record["identity"], "kbsi": record.get("kbsi")}
+                known[path.parent] = {key: record[key] for key in ("identity", "format")}
+                known[path.parent]["kbsi"] = record.get("kbsi")
+        for folder, record in known.items():
+            archive.check_format(record["format"], folder / "identity.json")
         return known
 
     def unadopted(self) -> dict[Path, dict[str, str]]:
@@ -115,15 +117,17 @@ class Store:
             f"{self.root}, and serve again if you undo the change."
         )
 
+    def entry(self, run: str) -> Entry | None:
+        """None also for a damaged one, whose run is then made again."""
+        return next(filter(None, map(read_entry, self._paths(run))), None)
+
     def get(self, run: str) -> Outcome | None:
-        """None also for a damaged entry, whose run is then made again."""
-        entry = next(filter(None, map(read_entry, self._paths(run))), None)
-        return entry.outcome if entry else None
+        return entry.outcome if (entry := self.entry(run)) else None
 
     def entries(self) -> Iterator[tuple[str, Entry | None]]:
         """By run id, each once. A damaged one is None."""
         for run in sorted({path.stem for path in self._glob("runs/*/*.json")}):
-            yield run, next(filter(None, map(read_entry, self._paths(run))), None)
+            yield run, self.entry(run)
 
     def width(self) -> int | None:
         """How many values some good run has."""
@@ -151,6 +155,13 @@ class Store:
             attempt += 1
         folder.mkdir(parents=True)
         return folder
+
+    def set_aside_damaged_calls(self) -> int:
+        """Returns the number of their files, which stay under another name."""
+        damaged = [path for path in self._glob("calls/*/*.zip") if not archive.is_whole(path)]
+        for path in damaged:
+            path.replace(path.with_suffix(".damaged"))
+        return len(damaged)
 
     def claim_rows(self, block: str, start: int, count: int) -> AbstractContextManager[bool]:
         return claim(self.folder / _block_folder(block) / "claims", start, count)
@@ -190,13 +201,14 @@ class Store:
             return 0
         return self._forget(lambda chunk: np.full(len(chunk.values), KILLED in chunk.error))
 
-    def forget_failures(self, outputs: list[str] | None) -> int:
+    def forget_failures(self, outputs: list[str] | None, failed_value: Sequence[float]) -> int:
         """So that they are tried again. Their folders and logs stay."""
 
         def failed(chunk: ResultChunk) -> Array:
             asked = [outputs is None or part.name in (None, *outputs) for part in chunk.layout]
             columns = np.repeat(asked, [part.size for part in chunk.layout]).astype(bool)
-            return np.asarray(~np.isfinite(chunk.values[:, columns]).all(axis=1) | (not chunk.layout))
+            values = without_markers(chunk.values[:, columns], failed_value)
+            return np.asarray(~np.isfinite(values).all(axis=1) | (not chunk.layout))
 
         return self._forget(failed)
 
@@ -237,7 +249,7 @@ class Store:
         for path in self._glob(f"{blocks}/*.zip"):
             try:
                 record = archive.load(path)
-            except archive.DAMAGE:
+            except archive.DamagedError:
                 continue
             layout = layout_from(record["layout"])
             yield path, record, ResultChunk(np.zeros(0, int), record["values"], layout, record["error"])
@@ -252,8 +264,8 @@ def read_entry(path: Path) -> Entry | None:
         record = json.loads(path.read_bytes())
         if record.pop("checksum") != digest(record):
             return None
-    except (FileNotFoundError, AttributeError, TypeError, *archive.DAMAGE):
+    except (FileNotFoundError, AttributeError, TypeError, KeyError, ValueError):
         return None
     archive.check_format(record["format"], path)
-    fields = record["outcome"] | {key: record.get(key, {}) for key in _BESIDE_THE_OUTCOME}
+    fields = record["outcome"] | {key: record[key] for key in _BESIDE_THE_OUTCOME if key in record}
     return Entry(record["inputs"], Outcome(**(fields | {"layout": layout_from(fields["layout"])})))

@@ -79,6 +79,10 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         "from_a_table": bool(study.table_runs),
         "estimated_laws": list(study.estimated.forms),
         "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
+        "withheld": {
+            key: list(dict.fromkeys(name for found in methods for name in found.withheld[key]))
+            for key in ("outputs", "inputs")
+        },
         "tolerance": stops,
         "notes": list(dict.fromkeys(notes)),
         "warnings": list(dict.fromkeys(warnings)),

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbsi.anova.functionals import Functionals
 from kbsi.base.arrays import varies
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report, Workers
+from kbsi.emulators.base import POOR_Q2
 from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
-from kbsi.indices.tails import dominated
 from kbsi.methods.base import Method
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.simulators.runs import Runs
+from kbsi.stages.agreement import compared_with_the_runs
+from kbsi.stages.checking import Findings
 from kbsi.study.study import Study
 
 # Half-widths shrink as runs ** -rate: 1/2 for plain sampling, and faster for an emulator of a smooth model.
@@ -46,6 +47,7 @@ class MethodResult:
     histograms: dict[str, dict[str, list[float]]]
     warnings: list[str]
     notes: list[str]
+    withheld: dict[str, list[str]]  # the outputs that get no verdict, and the inputs that may not be fixed
 
     @property
     def half_width(self) -> float:
@@ -78,7 +80,7 @@ class MethodResult:
 
 
 def estimate(
-    study: Study, method: Method, runs: Runs, fit: Fit | None, warnings: list[str], workers: Workers
+    study: Study, method: Method, runs: Runs, fit: Fit | None, findings: Findings, workers: Workers
 ) -> MethodResult:
     table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs)
     validation, afs = fit.validation if fit else None, method.functionals(runs, fit, workers)
@@ -106,11 +108,20 @@ def estimate(
         return indices_from(method.rough_functionals(runs, fit, step)).indices
 
     earlier = workers.map("computing the learning curve", at_step, [1] * len(fit.curve.sizes)) if fit else []
+    doubted, warnings = findings.doubted, findings.warnings
+    extrapolated = np.array(runs.outputs)[varies(runs.y) & (final.extrapolated > _MUCH_EXTRAPOLATED)].tolist()
+    if fit and len(statistics := estimates.measures["outputs"]):
+        agreement = compared_with_the_runs(
+            study, runs, statistics, bool(findings.failure_inputs), extrapolated
+        )
+        estimates = replace(estimates, measures=estimates.measures | {"outputs": agreement.statistics})
+        doubted, warnings = doubted + agreement.doubted, warnings + agreement.warnings
     warnings = [
         *warnings,
         *about_the_runs,
         *method.warnings(runs),
         *(validation.warnings if validation else []),
+        *_about_a_poor_fit(study, validation),
         *estimates.warnings,
     ]
     return MethodResult(
@@ -127,8 +138,9 @@ def estimate(
         effects.effects,
         effects.pairs,
         effects.histograms,
-        warnings + _output_warnings(runs, estimates.indices, final),
-        [*runs.notes, *method.notes(runs), *_reuse_notes(method.name, runs)],
+        warnings + _output_warnings(runs, estimates.indices, set(extrapolated) - set(doubted)),
+        [findings.ranges, *runs.notes, *method.notes(runs), *_reuse_notes(method.name, runs)],
+        {"outputs": doubted, "inputs": findings.failure_inputs},
     )
 
 
@@ -155,34 +167,15 @@ def _convergence(rough: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int
     return pd.concat(tables, ignore_index=True)[columns]
 
 
-def _output_warnings(runs: Runs, indices: pd.DataFrame, final: Functionals) -> list[str]:
+def _output_warnings(runs: Runs, indices: pd.DataFrame, extrapolated: set[str]) -> list[str]:
     varying, outputs = varies(runs.y), np.array(runs.outputs)
-    # A series often starts from a fixed state, and a rare event has a warning of its own.
-    in_varying_series = [
-        name
-        for each in runs.series.values()
-        if varying[np.isin(outputs, each["outputs"])].any()
-        for name in each["outputs"]
-    ]
-    events = np.isin(outputs, list(runs.events))
-    constant = ~varying & np.isfinite(runs.y).any(axis=0) & ~np.isin(outputs, in_varying_series) & ~events
     undefined = (
         indices.groupby("output", sort=False)["estimate"].count().reindex(runs.outputs).to_numpy() == 0
     )
     texts = [
-        (
-            constant,
-            "Constant in every run, with undefined indices: {}. Check that the inputs reach the model.",
-        ),
         (varying & undefined, "Too few runs differ from the rest to define indices for {}. Allow more runs."),
         (
-            varying & dominated(runs.y) & ~events,
-            "A few runs dominate the variance of {}, so its indices may change much with more runs. Check "
-            "those runs, and consider the laplacian kernel, or the output's logarithm, which costs no run "
-            "as a derived output: derived: {{log_y: log(y)}}.",
-        ),
-        (
-            varying & (final.extrapolated > _MUCH_EXTRAPOLATED),
+            np.isin(outputs, list(extrapolated)),
             "Much of the variance of {} lies beyond the range of the runs, where the emulator "
             "extrapolates and Q² "
             "does not show its error. A steep rise or another regime there would change the indices. "
@@ -191,6 +184,12 @@ def _output_warnings(runs: Runs, indices: pd.DataFrame, final: Functionals) -> l
         ),
     ]
     return [text.format(listing(outputs[affected])) for affected, text in texts if affected.any()]
+
+
+def _about_a_poor_fit(study: Study, validation: Validation | None) -> list[str]:
+    scores = validation.scores.values() if validation else ()
+    is_poor = any(not score["q2"] >= POOR_Q2 for score in scores)
+    return [study.advice_for_a_poor_fit] if is_poor and study.advice_for_a_poor_fit else []
 
 
 def _reuse_notes(method: str, runs: Runs) -> list[str]:

@@ -19,7 +19,7 @@ from kbsi.inputs.design import Design, listed_design
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
-from kbsi.stages import sampling
+from kbsi.stages import checking, sampling
 from kbsi.study.study import Study
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ class Step(ABC):
         with ExitStack() as settings:
             # On one thread sums have one order, whatever the cores. The model keeps its own settings.
             if stage != "runs":
+                settings.enter_context(np.errstate(all="warn", under="ignore"))  # NumPy's defaults
                 if self.method.emulated() and (stage != "design" or self.size > self.method.rounds[0]):
                     settings.enter_context(standard_settings())
                 settings.enter_context(threadpool_limits(1))
@@ -100,12 +101,15 @@ class Step(ABC):
             chunks = chain(chunks, (replace(chunk, rows=start + chunk.rows) for chunk in outside))
             design, count = listed_design(np.concatenate([design.listed, x]), design.chosen), len(x)
         runs = replace(sampling.gather(self.study, design, chunks), reused=count)
-        sampling.judge_failures(self.study, runs, design, self.remedy)
+        checking.stop_if_unusable(self.study, runs, self.remedy)
         return runs
 
     def notices(self, runs: Runs) -> list[str]:
-        """Returns what the user should hear at once. A later round may still meet a rare event."""
-        return list(runs.constant_events.values()) if self.size >= self.method.rounds[-1] else []
+        """Returns what the user should hear before a fit. A later round may still meet a rare event."""
+        first, last = self.size <= self.method.rounds[0], self.size >= self.method.rounds[-1]
+        if not (self.method.emulated() and (first or last)):
+            return []
+        return checking.notices(self.study, runs, last)
 
     def fitting(self) -> Fitting:
         from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
@@ -120,8 +124,8 @@ class Step(ABC):
 
         runs = self._own_runs()
         design = None if runs.lists_all else self.method.design(self.size)
-        warnings = sampling.judge_failures(self.study, runs, design, self.remedy)
-        return estimate(self.study, self.method, runs, self.need("fit"), warnings, self.workers)
+        found = checking.findings(self.study, runs, design)
+        return estimate(self.study, self.method, runs, self.need("fit"), found, self.workers)
 
     def _own_runs(self) -> Runs:
         """Methods that share a design each take its first runs."""

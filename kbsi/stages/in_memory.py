@@ -15,7 +15,7 @@ from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
-from kbsi.stages import sampling
+from kbsi.stages import checking, sampling
 from kbsi.stages.estimating import MethodResult
 from kbsi.stages.graph import Node, Step, rounds_of
 from kbsi.stages.stopping import last_round
@@ -85,9 +85,10 @@ class _InMemory(Step):
 
     def compute_runs(self) -> Runs:
         if isinstance(runs := self._memory.source, Runs):
-            sampling.judge_failures(self.study, runs, None, self.remedy)
+            checking.stop_if_unusable(self.study, runs, self.remedy)
         else:
             runs = super().compute_runs()
-        for notice in self.notices(runs):
+        notices = self.notices(runs)
+        for notice in notices if any(each.startswith(checking.WARNING) for each in notices) else ():
             self._memory.display.say(notice)
         return runs

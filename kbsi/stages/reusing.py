@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, without_markers
 from kbsi.inputs.design import listed_design
 from kbsi.methods.sequential import sequence
 from kbsi.simulators.base import Simulator
@@ -68,7 +68,11 @@ def reusable(study: Study, simulator: Simulator, store: Store) -> Reusable:
         k: selected(found[k][1].chunk(0), study.settings.outputs)
         for k in first[outside & law.contains(x[first])].tolist()
     }
-    good = [k for k, chunk in chunks.items() if not chunk.error and np.isfinite(chunk.values).all()]
+    good = [
+        k
+        for k, chunk in chunks.items()
+        if not chunk.error and np.isfinite(without_markers(chunk.values, study.failed_value)).all()
+    ]
     used = good[:MOST_REUSED]
     return Reusable(
         int(outside.sum()),

@@ -10,6 +10,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing, nearest
+from kbsi.base.expressions import HAS_VALUE
 from kbsi.emulators.events import Event
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -19,10 +20,13 @@ from kbsi.study.declarations import with_labels_apart
 from kbsi.study.derived import with_derived
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import observed_law
+from kbsi.study.inference.origin import origin_of
 from kbsi.study.inference.relations import monotone_copies
+from kbsi.study.inference.set_aside import advice_for_a_poor_fit, counter_matters
 from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study, method_options
 from kbsi.tables.dataset import Choices, Dataset, dataset_from
+from kbsi.tables.inactive import is_blank
 from kbsi.tables.table import Table
 
 
@@ -49,8 +53,15 @@ def study_of_tables(
         list(settings.inputs) or None, settings.outputs, model.failed_value, model.id, model.join, model.along
     )
     data = dataset_from(x, y, choices)
-    study, runs = _study_of(data, content, dependency_model)
-    return study.checked(), runs
+    if data.counter and counter_matters(data):
+        name = data.counter.name or "The first column"
+        data = dataset_from(x, y, replace(choices, counter_is_an_input=True))
+        data.notes.append(
+            f"{name} counts up as the runs' ids do, but the outputs depend on it, so it was kept as an "
+            "input. If it only numbers the runs, name it with --id."
+        )
+    study, runs = _study_of(data, content, model.rows, dependency_model)
+    return replace(study, advice_for_a_poor_fit=advice_for_a_poor_fit(data)).checked(), runs
 
 
 def with_input_names(content: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +71,9 @@ def with_input_names(content: Mapping[str, Any]) -> dict[str, Any]:
     return with_labels_apart({**content, "inputs": inputs or {}})
 
 
-def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) -> tuple[Study, Runs]:
+def _study_of(
+    data: Dataset, content: Mapping[str, Any], rows: str | None, dependency_model: Any
+) -> tuple[Study, Runs]:
     declared = {name: law for name, law in (content.get("inputs") or {}).items() if law is not None}
     notes, warnings = list(data.notes), list(data.warnings)
     usable = np.isfinite(data.y).any(axis=1)
@@ -68,7 +81,11 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
         {name: values[usable] for name, values in data.inputs.items()}, data.source, warnings
     )
     # A run that failed still tells how the inputs were sampled.
-    laws = {name: declared.get(name) or observed_law(_present(data.inputs[name])) for name in columns}
+    origin = origin_of({name: data.inputs[name] for name in columns}, data.y, rows)
+    laws = {
+        name: declared.get(name) or observed_law(_present(data.inputs[name][origin.rows]), origin.even)
+        for name in columns
+    }
     settings = validated(Settings, {**content, "inputs": laws, "outputs": [*data.series, *data.single]})
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
@@ -86,11 +103,8 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
         f"Read {counted(len(x), 'run')} from {data.source}. Inputs: {listing(columns, 15)}. Outputs: "
         f"{listing(settings.outputs or [], 15)}.",
     )
-    if len(distinct) < usable.sum():
-        notes.append(
-            f"Only {len(distinct):,} of the runs have distinct inputs. Exact copies count once, and repeats "
-            "that differ show the noise."
-        )
+    notes += filter(None, [origin.note])
+    warnings += filter(None, [origin.warning] if inferred else [])
     if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
         notes.append(
             f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, "
@@ -101,8 +115,10 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
             f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own "
             "distribution is assumed."
         )
-    found = TableLaw(study.law, laws, inferred, np.unique(x[np.isfinite(x).all(axis=1)], axis=0))
-    found.infer(distinct)
+    weighing = x[origin.rows][np.isfinite(x[origin.rows]).all(axis=1)]
+    found = TableLaw(study.law, laws, inferred, weighing[np.lexsort(weighing.T[::-1])], origin)
+    blanks_are_results = any(f"{HAS_VALUE}(" in text for text in settings.derived.values())
+    found.infer(np.unique(weighing, axis=0) if blanks_are_results else distinct)
     fitted = {"inputs": found.laws} | (
         {"dependence": {"correlation": found.correlation}} if found.correlation else {}
     )
@@ -117,13 +133,12 @@ def _study_of(data: Dataset, content: Mapping[str, Any], dependency_model: Any) 
     series = data.series or unnamed_series(data.outputs)
     events = {name: Event(data.y[:, data.outputs.index(name)], low=0.5).state() for name in data.classes}
     runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, series, events=events)
+    runs = replace(runs, inactive={name: blank for name, blank in data.inactive.items() if name in columns})
     return study, with_derived(settings.derived, study.law, runs, None)
 
 
 def _present(values: Array) -> Array:
-    return values[
-        np.array([value is not None for value in values]) if values.dtype == object else np.isfinite(values)
-    ]
+    return values[~is_blank(values)]
 
 
 def _informative(columns: dict[str, Array], source: str, warnings: list[str]) -> list[str]:

@@ -142,7 +142,8 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
     model = settings.model
     conditions = [each.file for each in model.fail_if + model.succeed_if]
     for file in dict.fromkeys([*(each.file for each in model.read.values()), *conditions]):
-        places = (Path(file), *Path(file).parents[:-1])
+        paths = {Path(file), Path(model.directory, file)}
+        places = [place for path in paths for place in (path, *path.parents[:-1])]
         if file.startswith("/"):
             hints.append(f"{file} is one file for all runs, so parallel runs can read one another's values.")
         elif (

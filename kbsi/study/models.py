@@ -19,9 +19,10 @@ from kbsi.simulators.guard import Guard
 from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.hosts import Worker, source_file
 from kbsi.simulators.identity import Identity, local_sources, search_path
+from kbsi.simulators.notation import Notation
+from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.placeholders import PLACEHOLDER
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
-from kbsi.simulators.readers import OutputReader
 from kbsi.simulators.store import digest
 from kbsi.study.declarations import under
 from kbsi.study.sections import Model
@@ -49,7 +50,8 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
         worker = _worker(model, folder, identity)
         return VectorisedModel(worker) if model.vectorised else KeywordModel(worker)
     if model.launched:
-        reader = OutputReader(study.settings.outputs, model.read, model.fail_if, model.succeed_if)
+        notation = Notation(model.decimal, model.suffixes)
+        reader = OutputReader(study.settings.outputs, model.read, model.fail_if, model.succeed_if, notation)
         deck = _deck(study, model, folder)
         return Command(deck, reader, Guard(identity), model.timeout, model.retries, model.keep)
     path = folder / str(model.results)
@@ -101,9 +103,8 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
 def _deck(study: Study, model: Model, folder: Path) -> Deck:
     listed = {"files": model.files, "templates": model.templates, "links": model.links}
     steps = model.steps or [model.command or []]
-    return Deck(
-        Invocation(folder, f"model.{model.kind}", steps, model.env, listed), list(study.settings.inputs)
-    )
+    invocation = Invocation(folder, f"model.{model.kind}", steps, model.env, listed, Path(model.directory))
+    return Deck(invocation, list(study.settings.inputs))
 
 
 def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
@@ -114,7 +115,7 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
         )
     used = {name for _, placeholder in deck.placeholders() for name in placeholder.expression.names}
     study = replace(study, seeded=SEED in used and SEED not in settings.inputs)
-    warnings = []
+    notes, warnings = list(study.notes), []
     if unused := [name for name in settings.inputs if name not in used]:
         warnings.append(
             f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "
@@ -127,4 +128,5 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
     for key, placeholder in {each.written: (key, each) for key, each in deck.placeholders()}.values():
         with under(key):
             warnings += filter(None, [placeholder.format_warning(sample)])
-    return replace(study, warnings=[*study.warnings, *warnings]), deck.identity()
+            notes += filter(None, [placeholder.hint(sample)])
+    return replace(study, notes=notes, warnings=[*study.warnings, *warnings]), deck.identity()

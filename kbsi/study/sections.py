@@ -45,7 +45,7 @@ class Dependence(Section):
 
 _COMMAND_KEYS = {
     *("templates", "files", "links", "env", "timeout", "retries"),
-    *("read", "fail_if", "succeed_if", "keep"),
+    *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "decimal", "suffixes"),
 }
 _SHELL_OPERATOR = re.compile(r"&&?|\|[|&]?|;|[12&]?>>?|<<?|[12]?>&[12]|[12&]?>>?[A-Za-z_/][\w./-]*")
 _NO_SHELL = (
@@ -54,11 +54,11 @@ _NO_SHELL = (
     "redirection, make a step of [sh, -c, 'the line']"
 )
 _KEYS_OF = {
-    "python": {"vectorised", "interpreter", "env", "files", "links", "timeout"},
+    "python": {"vectorised", "interpreter", "env", "files", "links", "timeout", "failed_value"},
     "command": _COMMAND_KEYS,
     "steps": _COMMAND_KEYS,
     "results": {"failed_value", "decimal", "encoding", "sheet"},
-    "data": {"failed_value", "decimal", "encoding", "sheet", "id", "join", "along"},
+    "data": {"failed_value", "decimal", "encoding", "sheet", "id", "join", "along", "rows"},
 }
 
 
@@ -86,6 +86,7 @@ class Model(Section):
         [], description="Files and folders of which each run gets a copy. Editing one makes new runs."
     )
     links: OneOrMore[str] = Field([], description="Files and folders that all runs share, and only read.")
+    directory: str = Field(".", description="Where the commands start, inside the run's folder.")
     timeout: Real | None = Field(None, gt=0, le=1e9, description="Seconds, for one run.")
     retries: Count = Field(0, ge=0, le=100, description="Further attempts at a run that fails.")
     read: dict[str, Reader] = Field({}, description="Where each output is, if not on the last line printed.")
@@ -93,12 +94,20 @@ class Model(Section):
     succeed_if: OneOrMore[Condition] = Field([], description="Text without which a run has failed.")
     keep: OneOrMore[Glob] | None = Field(None, description="What stays of a good run's folder. Default: all.")
     failed_value: OneOrMore[Real] = Field([], description="Values that mark a failed run.")
-    decimal: Literal[".", ","] | None = None
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark, where 1,234 leaves it open."
+    )
+    suffixes: Literal["spice", "units"] | None = Field(
+        None, description="Whether letters after a number are SPICE's factors, or units to pass over."
+    )
     encoding: str | None = None
     sheet: str | None = None
     id: str | None = Field(None, description="The column that names the runs, and joins two tables.")
     join: Literal["id", "position"] | None = Field(None, description="position joins two tables row by row.")
     along: str | None = Field(None, description="The column of steps, in a table with a row for each step.")
+    rows: Literal["sample", "chain", "design"] | None = Field(
+        None, description="How the table's rows were made. Default: by their pattern."
+    )
 
     @property
     def kind(self) -> str:
@@ -124,7 +133,9 @@ class Model(Section):
                     before.startswith("--") or re.fullmatch(r"[\d.-]*|\{\{.*\}\}", after)
                 )
                 shell += [word] * bool(_SHELL_OPERATOR.fullmatch(word) and not own)
-            if shell or re.fullmatch(r"cd|export|source|module|\w+=.*", words[0]):
+            if words[0] == "cd":
+                raise ValueError(f"'cd' is shell syntax. Name the folder as model.directory: {_NO_SHELL}")
+            if shell or re.fullmatch(r"export|source|module|\w+=.*", words[0]):
                 raise ValueError(f"'{(shell or words)[0]}' is shell syntax, and {_NO_SHELL}")
         return value
 
@@ -134,6 +145,16 @@ class Model(Section):
         if odd := [name for name in env if not name or "=" in name]:
             raise ValueError(f"'{odd[0]}' is no variable's name. Write NAME: value")
         return env
+
+    @field_validator("directory")
+    @classmethod
+    def _a_subfolder(cls, directory: str) -> str:
+        if directory.startswith("/") or ".." in directory.split("/"):
+            raise ValueError(
+                f"'{directory}' lies outside the run's folder. List that folder in files, and give its name "
+                "here"
+            )
+        return directory
 
     @field_validator("keep")
     @classmethod

@@ -123,6 +123,12 @@ class Study:
     dependency_model: Callable[..., Any] | None = None
     rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
     estimated: Estimated = field(default_factory=Estimated)
+    markers: Sequence[float] = ()  # the library's failed_value, which a study file gives under its model
+    advice_for_a_poor_fit: str = ""  # about what was set aside from a table
+
+    @property
+    def failed_value(self) -> Sequence[float]:
+        return self.settings.model.failed_value if self.settings.model else self.markers
 
     def check(self) -> None:
         settings, names = self.settings, list(self.settings.inputs)
@@ -260,9 +266,8 @@ class Study:
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
     def state(self) -> dict[str, Any]:
-        state = {
-            name: getattr(self, name) for name in ("seeded", "table_runs", "notes", "warnings", "rescrambled")
-        }
+        names = ("seeded", "table_runs", "notes", "warnings", "rescrambled", "advice_for_a_poor_fit")
+        state = {name: getattr(self, name) for name in names}
         settings = self.settings.model_dump(exclude_none=True, by_alias=True)
         return state | {"settings": settings, "estimated": asdict(self.estimated)}
 

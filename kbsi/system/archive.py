@@ -6,6 +6,8 @@ checksums reveal damage.
 
 from __future__ import annotations
 
+import errno
+import io
 import json
 import os
 import uuid
@@ -17,10 +19,12 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, KbsiError, StudyError
 from kbsi.version import FORMAT
 
-DAMAGE = (zipfile.BadZipFile, KeyError, EOFError, json.JSONDecodeError, UnicodeDecodeError)
+
+class DamagedError(StudyError):
+    """A file is no whole archive."""
 
 
 @contextmanager
@@ -60,8 +64,29 @@ def save_records(path: Path, records: Iterable[Any], durable: bool = False) -> N
         archive.writestr("kbsi.json", json.dumps({"format": FORMAT, "records": count}))
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except (KbsiError, MemoryError):
+        raise
+    except Exception as error:  # zipfile has a dozen kinds, by which field is damaged
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
+        raise DamagedError(f"{path} is damaged. Run the same command again, which makes it anew.") from None
+
+
+def is_whole(path: Path) -> bool:
+    try:
+        with _opened(path) as archive:
+            return archive.testzip() is None and "kbsi.json" in archive.namelist()
+    except DamagedError:
+        return False
+
+
 def load_records(path: Path) -> Iterator[Any]:
-    with zipfile.ZipFile(path) as archive:
+    with _opened(path) as archive:
         header = json.loads(archive.read("kbsi.json"))
         check_format(header["format"], path)
         for number in range(header["records"]):
@@ -103,8 +128,8 @@ def _unpacked(value: Any, archive: zipfile.ZipFile) -> Any:
     if "mapping" in value:
         return {key: _unpacked(item, archive) for key, item in value["mapping"].items()}
     if "array" in value:
-        with archive.open(value["array"]) as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+        # Read whole, so that its checksum is checked first: a changed header can pass for another array's.
+        return np.lib.format.read_array(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
     import pandas as pd  # slow to import, and a simulator's job has no tables
 
     return pd.DataFrame(dict(enumerate(_unpacked(value["cells"], archive)))).set_axis(

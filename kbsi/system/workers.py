@@ -81,7 +81,7 @@ class Cores(Workers):
     def _kept(self, activity: str, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
         for number in numbers:
             if path := self._file(activity, number):
-                with suppress(FileNotFoundError, *archive.DAMAGE):  # it is then computed
+                with suppress(FileNotFoundError, archive.DamagedError):  # it is then computed
                     yield number, archive.load(path)
 
 

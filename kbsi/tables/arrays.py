@@ -1,116 +1,113 @@
-"""Tables from files of named arrays: MATLAB, NetCDF and HDF5."""
+"""From the variables of a NetCDF, MATLAB or HDF5 file to a table of runs."""
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
+from kbsi.tables.array_files import Variable
 from kbsi.tables.cells import check_size
-from kbsi.tables.ids import INDEX
+from kbsi.tables.ids import INDEX, named_like_a_step
 from kbsi.tables.table import Column, Table, text_column
-from kbsi.tables.text import tidy
 
 _USABLE = ((1, True), (1, False), (2, True))  # a variable's dimensions, and whether it holds real numbers
+_STEPS = "the steps"  # the second axis of a square matrix, in a file that names no axes
 
 
-@dataclass(frozen=True)
-class Variable:
-    name: str
-    values: Array
-    axes: tuple[str | int, ...]  # each one's name or, where the file has none, its length
-
-
-def _variables(
-    name: str, values: Any, axes: Sequence[str] = (), attributes: Mapping[str, Any] | None = None
-) -> Iterator[Variable]:
-    """A structure or a table gives one for each of its fields."""
-    if isinstance(values, list) and values and isinstance(values[0], dict):  # an array of structures
-        values = {key: [each[key] for each in values] for key in values[0]}
-    if (
-        isinstance(values, dict)
-        or np.asarray(values, object if isinstance(values, list) else None).dtype.names
-    ):
-        for key in values if isinstance(values, dict) else values.dtype.names:
-            yield from _variables(key, values[key], axes)
-        return
-    values, given = np.asarray(values), attributes or {}
-    if values.dtype == "S1" and values.ndim == 2:  # NetCDF stores words as rows of letters
-        values, axes = np.array([b"".join(row) for row in values]), axes[:1]
-    if values.dtype.kind in "fiub":
-        missing = [each for key in ("_FillValue", "missing_value") for each in np.ravel(given.get(key, []))]
-        values = np.where(np.isin(values, missing) | ~np.isfinite(values), np.nan, values).astype(float)
-        values = values * np.ravel(given.get("scale_factor", 1))[0] + np.ravel(given.get("add_offset", 0))[0]
-    own = [
-        axis or size for axis, size in zip(axes or [""] * values.ndim, values.shape, strict=True) if size > 1
+def table_from_variables(variables: list[Variable], source: str, wanted: Sequence[str]) -> Table:
+    """A vector along the runs is a column. A matrix is a series, or a set of inputs."""
+    table = Table(source, [], True)
+    usable = [
+        each for each in variables if each.axes and (each.values.ndim, each.values.dtype == float) in _USABLE
     ]
-    yield Variable(tidy(name), values.squeeze(), tuple(own))
+    named = _with_square_matrices(_by_name(usable, source, wanted), table)
+    axis = _axis_of_the_runs(named, source, wanted)
+    labels = {
+        each.axes[0]: name
+        for name, each in sorted(named.items(), key=lambda item: item[1].values.dtype != float)
+        if _labels_an_axis(each) and axis not in each.axes
+    }
+    matrices = Counter(other for each in named.values() if each.axes[1:] for other in each.axes)
+    used = set()
+    for name, each in ((name, each) for name, each in named.items() if axis in each.axes):
+        used.add(each.path)
+        if each.values.ndim == 1:
+            _add_vector(table, INDEX if each.path[-1] == axis else name, each.values)
+            continue
+        values, other = (each.values, each.axes[1]) if each.axes[0] == axis else (each.values.T, each.axes[0])
+        label = named[labels[other]] if other in labels else None
+        used |= {label.path} if label else set()
+        if label and label.values.dtype != float and matrices[other] == 1:
+            table.columns += [Column(*pair) for pair in zip(_texts(label.values), values.T, strict=True)]
+            continue
+        along, steps = "position", np.arange(1.0, 1 + values.shape[1])
+        if label and label.values.dtype == float:
+            along, steps = labels[other], label.values
+        if wanted and name not in wanted and (along != "position" or 2 * len(steps) > len(values)):
+            table.set_aside_series(name, values, steps)  # one that was not asked for is no set of inputs
+            used.remove(each.path)
+        else:
+            table.add_series(name, values, along, steps.tolist())
+    if not table.columns:
+        raise InputError(f"{source} has no variable {listing(wanted)}. Name one of its vectors or matrices.")
+    check_size(source, len(table), len(table.columns))
+    if aside := ["/".join(each.path) for each in variables if each.path not in used]:
+        table.notes.append(f"{source}: these variables were not used: {listing(aside, 20)}.")
+    return table
 
 
-def _check_shape(path: Path, shape: Sequence[int]) -> None:
-    """Before it is read, since a small file can unpack to a huge array."""
-    longest = max(shape, default=1)
-    check_size(path, longest, math.prod(shape) // max(longest, 1))
+def _add_vector(table: Table, name: str, values: Array) -> None:
+    column = Column(name, values) if values.dtype == float else text_column(name, _texts(values), ".")
+    table.columns.insert(0 if name == INDEX else len(table.columns), column)
 
 
-def from_matlab(path: Path) -> list[Variable]:
-    from scipy import io
+def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> dict[str, Variable]:
+    """A variable goes by its own name where no other has it, and otherwise by its path.
 
-    for _, shape, _ in io.whosmat(path):
-        _check_shape(path, shape)
-    content = io.loadmat(path, simplify_cells=True)
-    return [
+    Where fine/y is asked for and coarse/y is not, the group coarse holds other results, and is left out.
+    """
+    asked = {each.path: name for each in variables for name in wanted if name in _spellings(each.path)}
+    for name in wanted:
+        rivals = ["/".join(each.path) for each in variables if each.path[-1] == name]
+        if len(rivals) > 1 and (name,) not in asked:
+            raise InputError(
+                f"{source} has several variables named '{name}': {listing(rivals)}. Name one in full."
+            )
+    names, groups = {path[-1] for path in asked}, {path[:-1] for path in asked}
+    rival_groups = {each.path[:-1] for each in variables if each.path[-1] in names} - groups - {()}
+    kept = [
         each
-        for name, values in content.items()
-        if not name.startswith("__")
-        for each in _variables(name, values)
+        for each in variables
+        if each.path in asked or not (each.path[:-1] in rival_groups or each.path[-1] in names)
     ]
+    counts = Counter(each.path[-1] for each in kept)
+    return {
+        asked.get(each.path) or ("/".join(each.path) if counts[each.path[-1]] > 1 else each.path[-1]): each
+        for each in kept
+    }
 
 
-def from_netcdf3(path: Path) -> list[Variable]:
-    from scipy import io
-
-    with io.netcdf_file(path, mmap=False) as file:
-        return [
-            each
-            for name, own in file.variables.items()
-            for each in _variables(name, own.data, own.dimensions, vars(own))
-        ]
+def _spellings(path: tuple[str, ...]) -> list[str]:
+    return ["/".join(path), "/" + "/".join(path), ".".join(path)]
 
 
-def from_hdf5(path: Path) -> list[Variable]:
-    """NetCDF-4 and MATLAB 7.3 files are HDF5 too."""
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(f"{path} is an HDF5 file, which needs one more package: pip install h5py") from None
-
-    found: list[Variable] = []
-
-    def visit(place: str, item: Any) -> None:
-        # NetCDF gives a dimension without values a dataset of zeros, and says so in its name.
-        placeholder = "not a netCDF variable" in str(item.attrs.get("NAME", ""))
-        if not isinstance(item, h5py.Dataset) or place.startswith("#") or placeholder or not item.size:
-            return
-        _check_shape(path, item.shape)
-        name = place.rpartition("/")[2]
-        axes = (
-            [name]
-            if item.is_scale
-            else [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in item.dims]
-        )
-        taken = any(each.name == name for each in found)
-        found.extend(_variables(place if taken else name, item[()], axes, item.attrs))
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
+def _with_square_matrices(named: dict[str, Variable], table: Table) -> dict[str, Variable]:
+    """Their lengths cannot tell the runs from the steps, so the rows are taken as the runs."""
+    square = {name: each.axes[0] for name, each in named.items() if len(set(each.axes)) < len(each.axes)}
+    if not square:
+        return named
+    table.notes.append(f"{table.source}: the rows of the square matrix {listing(square)} were taken as runs.")
+    found = dict(named)
+    for name, each in named.items():
+        if name in square:
+            found[name] = replace(each, axes=(each.axes[0], _STEPS))
+        elif each.axes[0] in square.values() and named_like_a_step(name) and _labels_an_axis(each):
+            found[name] = replace(each, axes=(_STEPS,))
     return found
 
 
@@ -126,61 +123,18 @@ def _labels_an_axis(variable: Variable) -> bool:
         return False
     if variable.values.dtype != float:
         return len(set(_texts(variable.values))) == len(variable.values)
-    return variable.axes == (variable.name,) or bool(np.all(np.diff(variable.values) > 0))
+    return variable.axes == variable.path[-1:] or bool(np.all(np.diff(variable.values) > 0))
 
 
-def _axis_of_the_runs(variables: list[Variable], source: str, wanted: Sequence[str]) -> str | int:
+def _axis_of_the_runs(named: dict[str, Variable], source: str, wanted: Sequence[str]) -> str | int:
     """The one that most variables share, among the axes of those that are asked for."""
     votes: dict[str | int, float] = defaultdict(float)
-    for each in variables:
+    for name, each in named.items():
         for axis in dict.fromkeys(each.axes):
-            votes[axis] += 100 * (each.name in wanted) + (
-                0.1 if _labels_an_axis(each) else 3 - len(each.axes)
-            )
+            votes[axis] += 100 * (name in wanted) + (0.1 if _labels_an_axis(each) else 3 - len(each.axes))
+    votes.pop(_STEPS, None)
     if not votes:
         raise InputError(
             f"{source} holds no vector or matrix of numbers. Save a vector for each input and output."
         )
     return max(votes, key=lambda axis: votes[axis])
-
-
-def table_from_variables(variables: list[Variable], source: str, wanted: Sequence[str]) -> Table:
-    """A vector along the runs is a column. A matrix is a series, or a set of inputs."""
-    usable = [each for each in variables if (each.values.ndim, each.values.dtype == float) in _USABLE]
-    axis, table = _axis_of_the_runs(usable, source, wanted), Table(source, [], True)
-    labels = {
-        each.axes[0]: each
-        for each in sorted(usable, key=lambda v: v.values.dtype != float)
-        if _labels_an_axis(each) and axis not in each.axes
-    }
-    used = set()
-    for each in (each for each in usable if axis in each.axes):
-        values = each.values if each.axes[0] == axis else each.values.T
-        other = each.axes[-1] if each.axes[0] == axis else each.axes[0]
-        own = labels.get(other)
-        steps = own.values if own and own.values.dtype == float else np.arange(1.0, 1 + values.shape[-1])
-        if values.ndim == 1:
-            name = INDEX if each.name == axis else each.name
-            column = Column(name, values) if values.dtype == float else text_column(name, _texts(values), ".")
-            table.columns.insert(0 if name == INDEX else len(table.columns), column)
-        elif own and own.values.dtype != float and sum(other in v.axes for v in usable if v.axes[1:]) == 1:
-            table.columns += [
-                Column(tidy(name), column) for name, column in zip(_texts(own.values), values.T, strict=True)
-            ]
-        elif (
-            each.name in wanted
-            or not wanted
-            or not ((own and own.values is steps) or 2 * len(steps) > len(values))
-        ):
-            table.add_series(
-                each.name, values, own.name if own and own.values is steps else "position", steps.tolist()
-            )
-        else:  # a series that was not asked for is no set of inputs
-            continue
-        used |= {each.name, own.name} if own else {each.name}
-    if not table.columns:
-        raise InputError(f"{source} has no variable {listing(wanted)}. Name one of its vectors or matrices.")
-    check_size(source, len(table), len(table.columns))
-    if aside := [each.name for each in variables if each.name not in used]:
-        table.notes.append(f"{source}: these variables were not used: {listing(aside, 20)}.")
-    return table

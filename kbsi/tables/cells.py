@@ -10,10 +10,14 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from pathlib import Path
 
+import numpy as np
+
 from kbsi.base.errors import InputError, listing, nearest
-from kbsi.tables.numbers import is_number
+from kbsi.tables.numbers import TypedCell, is_number
 from kbsi.tables.text import tidy
 
 MOST_BYTES = 200 * 2**20
@@ -23,7 +27,7 @@ MOST_CELLS = 20_000_000
 
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # but not a spreadsheet's #DIV/0! or #N/A
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-_SPACES = " "
+SPACES = " "
 _MOST_PREAMBLE = 200  # lines
 
 
@@ -60,9 +64,9 @@ def text_rows(
     check_size(
         source, len(body), max((len(re.findall(r"[^\s,;|]+", line)) // 2 for line in sample), default=0)
     )
-    delimiter = declared[1] if declared else _delimiter(sample, decimal)
+    delimiter = declared[1] if declared else delimiter_of(sample, decimal)
     if delimiter == "," and not declared and decimal is None and _may_be_one_column(body):
-        if len(_split(body[0], ",")) > 1:
+        if len(split_cells(body[0], ",")) > 1:
             raise InputError(
                 f"{source}: '{body[0].strip()}' can be two columns, or one number with a decimal comma. Add "
                 "a header, or say which with --decimal (in a study, model.decimal)."
@@ -73,11 +77,11 @@ def text_rows(
 
 def _may_be_one_column(body: list[str]) -> bool:
     fits = [bool(re.fullmatch(r"\s*-?\d+(,\d+([eE][+-]?\d+)?)?\s*", line)) for line in body]
-    return all(fits[1:]) and (fits[0] or len(_split(body[0], ",")) == 1)
+    return all(fits[1:]) and (fits[0] or len(split_cells(body[0], ",")) == 1)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == _SPACES:
+def split_cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
         return [quoted.replace('""', '"') or bare for quoted, bare in _WORD.findall(line)]
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -85,19 +89,19 @@ def _split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _delimiter(sample: list[str], decimal: str | None) -> str:
+def delimiter_of(sample: list[str], decimal: str | None) -> str:
     """The one that leaves the most text in cells that are numbers."""
 
     def score(delimiter: str) -> float:
-        rows = [_split(line, delimiter) for line in sample]
+        rows = [split_cells(line, delimiter) for line in sample]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         digits = sum(
             len(cell.strip()) for row in rows if len(row) == width for cell in row if is_number(cell)
         )
         # Spaces also occur inside cells, so they need a clear lead. A single column fits any delimiter.
-        return digits * (0.1 if width == 1 else 0.6 if delimiter == _SPACES else 1)
+        return digits * (0.1 if width == 1 else 0.6 if delimiter == SPACES else 1)
 
-    return max([";", "\t", "|", *([] if decimal == "," else [","]), _SPACES], key=score)
+    return max([";", "\t", "|", *([] if decimal == "," else [","]), SPACES], key=score)
 
 
 def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str]) -> Iterator[Row]:
@@ -107,15 +111,15 @@ def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str
         first = number
         if marker := comment.match(line):
             rest = line[marker.end() :].lstrip(" ")
-            cells = _split(rest, delimiter)
+            cells = split_cells(rest, delimiter)
             yield Row(
                 first,
-                [cell.strip() for cell in (cells if len(cells) > 1 else _split(rest, _SPACES))],
+                [cell.strip() for cell in (cells if len(cells) > 1 else split_cells(rest, SPACES))],
                 comment=True,
                 text=line,
             )
             continue
-        if delimiter != _SPACES and line.count('"') % 2 and re.search(rf'(^|[{delimiter}]) *"[^"]*$', line):
+        if delimiter != SPACES and line.count('"') % 2 and re.search(rf'(^|[{delimiter}]) *"[^"]*$', line):
             # A quoted cell may hold line breaks.
             while line.count('"') % 2 and number < min(len(lines), first + 50):
                 line, number = f"{line}\n{lines[number]}", number + 1
@@ -128,10 +132,19 @@ def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str
         cells = (
             next(csv.reader(io.StringIO(line), delimiter=delimiter, skipinitialspace=True))
             if "\n" in line
-            else _split(line, delimiter)
+            else split_cells(line, delimiter)
         )
         if any(cells := [cell.strip() for cell in cells]):
             yield Row(first, cells, text=line if first <= _MOST_PREAMBLE else "")
+
+
+def as_cell(value: object) -> str:
+    """For a value of a workbook or of a DataFrame, where a number and its text are different things."""
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
+        return TypedCell(value)  # type: ignore[arg-type]
+    if isinstance(value, np.ndarray):  # its own text would be rounded, and cut short
+        value = value.tolist()
+    return "" if value is None else str(value).strip()
 
 
 def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]:
@@ -153,7 +166,7 @@ def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]
             rows: list[Row] = []
             for line, values in enumerate(page.iter_rows(values_only=True), 1):
                 check_size(path, len(rows), len(values))
-                if any(cells := ["" if value is None else str(value).strip() for value in values]):
+                if any(cells := list(map(as_cell, values))):
                     remark = bool(COMMENT.match(cells[0])) and not any(cells[1:])
                     rows.append(Row(line, cells, remark))
             width = max((len(row.cells) for row in rows), default=0)

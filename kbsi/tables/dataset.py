@@ -12,17 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import INDEX, id_columns, joined, keys_of, named_like_an_id, repeats, shared_ids
+from kbsi.base.expressions import Operand
+from kbsi.tables.ids import (
+    INDEX,
+    id_columns,
+    joined,
+    keys_of,
+    named_like_an_id,
+    references,
+    repeats,
+    shared_ids,
+)
+from kbsi.tables.input_columns import WITH_UNIT, InputColumns
 from kbsi.tables.long import by_run
 from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table
 from kbsi.tables.text import tidy
 
-_REMARK = re.compile(r"(comment|remark|note|message|reason|status|error|description)s?", re.IGNORECASE)
-_WITH_UNIT = re.compile(r"[^\w\s]?\s?[+-]?\d*[.,]?\d+\s?[^\d]*$")
-_MOST_LABELS, _MOST_CLASSES = 50, 12
+_MOST_CLASSES = 12
 
 
 @dataclass
@@ -37,6 +46,9 @@ class Dataset:
     warnings: list[str] = field(default_factory=list)
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
     classes: list[str] = field(default_factory=list)  # the outputs that each stand for one label
+    inactive: dict[str, Array] = field(default_factory=dict)  # by input, the rows in which it is switched off
+    aside: dict[str, Operand | None] = field(default_factory=dict)  # with its values, if it is a series
+    counter: Column | None = None  # was taken for the runs' ids only because it counts up
 
     @property
     def single(self) -> list[str]:
@@ -55,6 +67,7 @@ class Choices:
     id: str | None = None
     join: str | None = None
     along: str | None = None
+    counter_is_an_input: bool = False
 
 
 def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
@@ -64,56 +77,74 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
         names and table.expanded(names) for table, names in ((x, choices.inputs), (results, choices.outputs))
     )
     claimed = [*(inputs or []), *(outputs or [])]
+    named = len(inputs) + (0 if y else len(outputs or [])) if inputs else None
     x_ids = _ids_of(
-        x, choices.id, claimed, len(inputs) + (0 if y else len(outputs or [])) if inputs else None
+        x, choices.id if not y or _has(x, choices.id) or not _has(y, choices.id) else None, claimed, named
     )
-    x_id = next(iter(x_ids), None)
-    notes, warnings, order = list(x.notes), list[str](), np.arange(len(x))
+    if choices.counter_is_an_input:
+        x_ids = [column for column in x_ids if not _only_counts(x, column)]
+    x_id, notes, warnings, order = next(iter(x_ids), None), list(x.notes), list[str](), np.arange(len(x))
     if y is None:
         chosen = _outputs_of_one_table(x, x_ids, outputs, notes)
     else:
         y_ids = _ids_of(y, choices.id, claimed, len(outputs) if outputs else None)
-        y_id = next(iter(y_ids), None)
-        if not (x_id and y_id):
-            x_id, y_id = shared_ids(x, y, claimed) or (x_id, y_id)
-        if choices.join == "id" and not (x_id and y_id):
-            raise InputError(
-                f"{(y if x_id else x).source} has no ids to join by. Name their column with --id."
-            )
+        x_id, y_id = _joining_columns(x, x_id, y, next(iter(y_ids), None), claimed, choices)
         order, joining = joined(x, x_id, y, y_id, choices.join == "position")
         rest = _without(y.columns, [y_id, *y_ids])
         chosen = _chosen(y, rest if outputs or not y.headed else _new_columns(x, rest), outputs, "y")
         notes += y.notes + joining
     asked = list(chosen.values())
-    free = _without(x.columns, [x_id, *x_ids, *asked])
+    free = _without(x.columns, [None if choices.counter_is_an_input else x_id, *x_ids, *asked])
+    ids = [column for column in _without(x.columns, [*free, *asked]) if column.name != INDEX]
     chosen, classes = _numeric_outputs(chosen, choices.failed_value, notes, warnings)
     values, reasons = output_values(results, chosen, order, choices.failed_value)
-    data = Dataset(
-        listing([x.source, *([y.source] if y else [])]),
-        keys_of(x_id) if x_id else [str(row + 1) for row in range(len(x))],
-        {},
-        list(chosen),
-        values,
-        reasons,
-        notes,
-        warnings + sentinel_warnings(list(chosen), values),
-        {name: each for name, each in results.series.items() if chosen.keys() >= set(each["outputs"])},
-        classes,
-    )
-    ids = [
-        column.name or "the first column"
-        for column in _without(x.columns, [*free, *asked])
-        if column.name != INDEX
-    ]
-    aside = [f"{name} (run ids; --inputs would keep it)" for name in ids]
-    candidates = _chosen(x, free, inputs, "x")
-    aside += [f"{column.name} (not asked for)" for column in _without(free, candidates.values())]
+
+    candidates, found = _chosen(x, free, inputs, "x"), InputColumns(x, inputs is not None and x.headed)
     for name, column in candidates.items():
-        if why := _add_input(data, x, name, column, asked=inputs is not None and x.headed):
-            aside.append(f"{name} ({why})")
+        found.add(name, column)
+    missing = found.settle_blanks(np.isfinite(values).sum(axis=1) > 0)
+    values[list(missing)] = np.nan
+    aside = {column.name or "the first column": "run ids; --inputs would keep it" for column in ids}
+    aside |= {column.name: "not asked for" for column in _without(free, candidates.values())} | found.aside
     if aside:
-        notes.append(f"Set aside: {listing(aside, most=20)}.")
-    return data
+        notes.append(f"Set aside: {listing((f'{name} ({why})' for name, why in aside.items()), most=20)}.")
+    counters = [column for column in ids if _only_counts(x, column) and not (inputs or choices.id)]
+    return Dataset(
+        source=listing([x.source, *([y.source] if y else [])]),
+        ids=keys_of(x_id) if x_id else [str(row + 1) for row in range(len(x))],
+        inputs=found.values,
+        outputs=list(chosen),
+        y=values,
+        reasons=reasons | missing,
+        notes=notes + found.notes,
+        warnings=warnings + found.warnings,
+        series={name: each for name, each in results.series.items() if chosen.keys() >= set(each["outputs"])},
+        classes=classes,
+        inactive=found.inactive,
+        aside={name: x.series_aside(name) for name in (*aside, *x.aside)},
+        counter=next(iter(counters), None),
+    )
+
+
+def _has(table: Table, name: str | None) -> bool:
+    return bool(name and (name.isdigit() or table.find(name)))
+
+
+def _only_counts(table: Table, column: Column) -> bool:
+    is_named = column.name == INDEX or (table.headed and named_like_an_id(column))
+    return not is_named and bool(np.isfinite(column.numbers).all())
+
+
+def _joining_columns(
+    x: Table, x_id: Column | None, y: Table, y_id: Column | None, claimed: Sequence[str], choices: Choices
+) -> tuple[Column | None, Column | None]:
+    if x_id and not choices.id:
+        y_id = references(x_id, y, y_id, claimed) or y_id
+    if not (x_id and y_id):
+        x_id, y_id = shared_ids(x, y, claimed) or (x_id, y_id)
+    if not (x_id and y_id) and (choices.join == "id" or (choices.id and not choices.join)):
+        raise InputError(f"{(y if x_id else x).source} has no ids to join by. Name their column with --id.")
+    return x_id, y_id
 
 
 def _ids_of(table: Table, name: str | None, claimed: Sequence[str], named: int | None) -> list[Column]:
@@ -163,7 +194,7 @@ def _numeric_outputs(
         labels = sorted({text for text in texts if text and text.casefold() != "nan"})
         # Beside one other label, "failed" is a class. Beside more, it marks a failed run.
         labels = good if len(good := [label for label in labels if not marks_failure(label)]) > 1 else labels
-        labels *= not any(map(_WITH_UNIT.match, labels))
+        labels *= not any(map(WITH_UNIT.match, labels))
         if labels and {label.casefold() for label in labels} <= {"true", "false"}:
             kept[name] = column
         elif 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3) and not all(map(marks_failure, labels)):
@@ -176,7 +207,7 @@ def _numeric_outputs(
             notes.append(
                 f"{name} holds class labels, so each class is analysed as an event: {listing(own, 12)}."
             )
-        elif (np.isnan(column.numbers) | _marked(column.numbers, failed_value)).all():
+        elif np.isnan(without_markers(column.numbers, failed_value)).all():
             hopeless.append(name)
         else:
             kept[name] = column
@@ -187,13 +218,6 @@ def _numeric_outputs(
             "so that was set aside. The other outputs are not affected."
         )
     return kept or chosen, classes
-
-
-def _marked(numbers: Array, failed_value: Sequence[float]) -> Array:
-    """A sentinel may have passed through single precision."""
-    return np.asarray(
-        np.isclose(numbers[:, None], np.array(failed_value, float), rtol=1e-7, atol=0).any(axis=1)
-    )
 
 
 def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, letter: str) -> dict[str, Column]:
@@ -247,89 +271,14 @@ def output_values(
                 f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. "
                 + (
                     "Remove the units from its cells."
-                    if _WITH_UNIT.match(column.text(0))
+                    if WITH_UNIT.match(column.text(0))
                     else "Choose outputs with --outputs."
                 )
             )
-        marked = _marked(numbers, failed_value)
-        values[:, j] = np.where(order < 0, np.nan, np.where(marked, np.nan, numbers)[order])
+        values[:, j] = np.where(order < 0, np.nan, without_markers(numbers, failed_value)[order])
         for row in np.flatnonzero(np.isnan(values[:, j])).tolist():
             cell = column.text(order[row])[:60]
             reasons.setdefault(
                 row, f"{name} is {repr(cell) if cell else 'blank'} in {table.place(order[row])}"
             )
     return values, reasons
-
-
-def _add_input(data: Dataset, table: Table, name: str, column: Column, asked: bool) -> str | None:
-    """Returns the reason, if the column cannot be an input."""
-    gaps = np.isnan(column.numbers)
-    blank = np.array([gap and marks_failure(column.text(row)) for row, gap in enumerate(gaps)])
-    words = np.flatnonzero(gaps & ~blank)
-    values: Array = column.numbers
-    if 0 < len(words) < np.count_nonzero(~gaps) and len(np.unique(column.numbers[~gaps])) > 10:
-        raise InputError(
-            f"{table.place(words[0])}: the input {name} is '{column.text(words[0])}', which is no number. "
-            "Correct the cell, or remove the row."
-        )
-    if name == "[step]" and not asked:  # where NetLogo's run ended
-        return "steps"
-    if len(words) and not asked and _REMARK.fullmatch(name):
-        return "remarks"
-    if len(words):
-        texts = [" ".join(text.split()) for text in column.texts or []]
-        spelling = {text.casefold(): text for text, _ in reversed(Counter(texts).most_common()) if text}
-        blank = np.array([not text for text in texts])
-        if len(spelling) > min(_MOST_LABELS, len(texts) / 3) or blank.mean() > 0.5:
-            problem = (
-                f"{table.place(words[0])}: {name} holds text such as '{texts[words[0]]}', which is neither a "
-                "number nor one of a few labels."
-            )
-            if asked:
-                raise InputError(f"{problem} Write plain numbers, or leave the column out.")
-            if _WITH_UNIT.match(texts[words[0]]):
-                raise InputError(
-                    f"{problem} Remove the units from its cells, or choose the inputs with --inputs."
-                )
-            return "text"
-        if lone := [
-            repr(spelling[text])
-            for text, count in Counter(map(str.casefold, texts)).items()
-            if text and count == 1
-        ]:
-            data.warnings.append(
-                f"In {name}, {listing(lone)} occurs in one run only, and counts as a label of its own. Check "
-                "its spelling."
-            )
-        truth = set(spelling) == {"true", "false"}
-        values = np.array(
-            [
-                (text.casefold() == "true" if truth else spelling[text.casefold()]) if text else None
-                for text in texts
-            ],
-            object,
-        )
-    if blank.all():
-        return "empty"
-    for row in np.flatnonzero(blank).tolist():
-        data.y[row], data.reasons[row] = np.nan, f"the input {name} is missing in {table.place(row)}"
-    data.inputs[name] = values
-    return None
-
-
-def sentinel_warnings(outputs: list[str], y: Array) -> list[str]:
-    found: dict[float, list[str]] = {}
-    for name, column in zip(outputs, y.T, strict=True):
-        values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
-        for end, rest in ((0, values[1:]), (-1, values[:-1])) if len(values) > 10 else ():
-            value, gap, spread = float(values[end]), abs(values[end] - rest[end]), np.ptp(rest)
-            usual = bool(re.fullmatch(r"-1|-?9{2,}(\.9+)?|-?[\d.]+e\+(1\d|[2-9]\d|\d{3})", f"{value:.9g}"))
-            outside = gap > 0.25 * spread or (value < 0 <= rest.min())
-            if (usual and outside) or (counts[end] > 1 and gap > spread):
-                found.setdefault(value, []).append(name)
-    return [
-        f"The value {value:g} in {listing(names)} lies apart from all others, and looks like a marker of "
-        f"failed runs. It was analysed as a result. If it is a marker, give --failed-value {value:g} (in a "
-        "study or in Python, failed_value)."
-        for value, names in found.items()
-    ]

@@ -19,6 +19,12 @@ _ID = re.compile(
     r"[ _.-]?(id|no\.?|nr\.?|num|number|index|name|#)?",
     re.IGNORECASE,
 )
+_STEP = re.compile(
+    r"\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour|date([ _]?time)?|timestamp)s?\]?"
+    r"( ?[(\[].*)?",
+    re.IGNORECASE,
+)
+_REFERENCE = re.compile(r".+[ _.-](id|name)", re.IGNORECASE)  # to the runs of another table: input_run_id
 _COUNTER = re.compile(r"|unnamed: \d+", re.IGNORECASE)  # as pandas and R write one
 _ALWAYS, _MOST_LEVELS = (INDEX, "id", "eval_id", "run_id"), 12
 _BY_POSITION = "If the rows are in the same order, give --join position (in a study, model.join)."
@@ -26,6 +32,10 @@ _BY_POSITION = "If the rows are in the same order, give --join position (in a st
 
 def named_like_an_id(column: Column) -> bool:
     return bool(_ID.fullmatch(column.name.strip("[]()")))
+
+
+def named_like_a_step(name: str) -> bool:
+    return bool(_STEP.fullmatch(name))
 
 
 def _could_be_ids(column: Column) -> bool:
@@ -63,6 +73,29 @@ def id_columns(table: Table, claimed: Sequence[str] = ()) -> list[Column]:
     if found and not _COUNTER.fullmatch(found[0].name):
         return found
     return [column for column in others if not found or np.isnan(column.numbers).any()][:1] + found
+
+
+def references(x_id: Column, y: Table, y_id: Column | None, claimed: Sequence[str]) -> Column | None:
+    """Returns the column of y that holds the ids of x, where y's own ids only count its rows."""
+    if y_id and np.any(np.diff(y_id.numbers) != 1):
+        return None
+    ids = set(keys_of(x_id))
+    found = [
+        column
+        for column in y.columns
+        if column is not y_id
+        and column.name not in claimed
+        and (_REFERENCE.fullmatch(column.name) or named_like_an_id(column))
+        and _could_be_ids(column)
+        and ids.issuperset(keys_of(column))
+    ]
+    telling = [column for column in found if np.any(np.diff(column.numbers) != 1)]
+    if len({tuple(keys_of(column)) for column in telling}) > 1:
+        names = listing((column.name for column in telling), last=" or ")
+        raise InputError(
+            f"{y.source}: its runs can be joined by {names}. Choose with --id (in a study, model.id)."
+        )
+    return next(iter(telling or found), None)
 
 
 def shared_ids(x: Table, y: Table, claimed: Sequence[str]) -> tuple[Column, Column] | None:
@@ -119,7 +152,8 @@ def joined(
     """For each row of x its row of y, or -1 for a run that has no result; and what the user should know."""
     if x_id and y_id and not by_position:
         wanted, found = _row_of_each(x, x_id), _row_of_each(y, y_id)
-        note = f"The two tables were joined by their ids ({x_id.name or 'first column'})."
+        names = listing(dict.fromkeys(each.name or "first column" for each in (x_id, y_id)))
+        note = f"The two tables were joined by their ids ({names})."
         if wanted.keys().isdisjoint(found) and _by_number(found).keys() <= _by_number(wanted).keys():
             note = (
                 f"The two tables were joined by the numbers in their ids, such as '{min(wanted)}' "

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from kbsi.base.errors import InputError
 from kbsi.tables.cells import COMMENT, Row, check_size
-from kbsi.tables.numbers import cell_number, is_number, marks_failure
+from kbsi.tables.numbers import TypedCell, decimal_mark, is_number, marks_failure
 from kbsi.tables.table import Table, text_column
 from kbsi.tables.text import tidy
 from kbsi.tables.writing import unescaped
@@ -65,14 +65,17 @@ def table_from_rows(
                 "Complete it (NaN marks a failed run), or remove it."
             )
     check_size(source, len(body), width)
-    decimal = decimal or decimal_mark(body, source, delimiter)
+    decimal = decimal or decimal_mark([(row.line, row.cells) for row in body], source, delimiter)
     names = [tidy(unescaped(name)) for name in header] if header else [""] * width
     columns = [
-        text_column(name, [unescaped(row.cells[j]).translate(_FULL_WIDTH) for row in body], decimal)
-        for j, name in enumerate(names)
+        text_column(name, [_as_meant(row.cells[j]) for row in body], decimal) for j, name in enumerate(names)
     ]
     columns = [column for column in columns if column.name or any(column.texts or [])]
     return Table(source, columns, bool(header), [row.line for row in body], notes, preamble)
+
+
+def _as_meant(cell: str) -> str:
+    return cell if isinstance(cell, TypedCell) else unescaped(cell).translate(_FULL_WIDTH)
 
 
 def _after_ragged_preamble(rows: list[Row], width: int, numeric: list[int], wanted: Sequence[str]) -> int:
@@ -175,29 +178,3 @@ def _parts(
     unitless = [cells for cells in candidates if not all(_UNIT.fullmatch(cell) for cell in cells)]
     header = (named or unitless or candidates or [[]])[-1]
     return header, body, max(len(texts) - bool(header), 0)
-
-
-def decimal_mark(body: list[Row], source: str, delimiter: str) -> str:
-    """A cell that is a number under one mark only decides. 1,234 is one under both."""
-    proof: dict[str, tuple[int, str]] = {}
-    if not any("," in cell for row in body for cell in row.cells):
-        return "."
-    for row in body:
-        for cell in row.cells:
-            if "," in cell or ("." in cell and "." not in proof):
-                marks = "".join(mark for mark in ".," if cell_number(cell, mark) is not None)
-                if marks and (len(marks) == 1 or "," in cell):
-                    proof.setdefault(marks, (row.line, cell))
-    if "." in proof and "," in proof:
-        (point_line, point), (comma_line, comma) = proof["."], proof[","]
-        raise InputError(
-            f"{source} mixes decimal marks: '{point}' on line {point_line}, and '{comma}' on line "
-            f"{comma_line}. Use one."
-        )
-    if set(proof) == {".,"} and delimiter != ";":
-        line, cell = proof[".,"]
-        raise InputError(
-            f"{source}, line {line}: the comma in '{cell}' can mark decimals or thousands. Give the decimal "
-            "mark with --decimal (in a study, model.decimal)."
-        )
-    return "," if proof and "." not in proof else "."

@@ -11,13 +11,11 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import INDEX, keys_of, named_like_an_id
+from kbsi.tables.ids import INDEX, keys_of, named_like_a_step, named_like_an_id
 from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table, text_column
+from kbsi.tables.times import holds_times, time_axis
 
-_STEP = re.compile(
-    r"\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour)s?\]?( ?[(\[].*)?", re.IGNORECASE
-)
 _FEW_RUNS = 0.2
 _REPLICATE = re.compile(r"rep(l|licate|lication|etition|eat)?|seed", re.IGNORECASE)
 
@@ -54,21 +52,26 @@ def by_run(
     ids = [table.column(id_name)] if id_name else [c for c in free if c.name and named_like_an_id(c)]
     ids = [column for column in ids if len(set(keys_of(column))) < len(table)][:1]
     ids += [column for column in free if ids and _REPLICATE.fullmatch(column.name)]
-    steps = [table.column(along)] if along else [c for c in free if ids and _STEP.fullmatch(c.name)]
+    steps = [table.column(along)] if along else [c for c in free if ids and named_like_a_step(c.name)]
     steps = [c for c in steps if along or _codes([*ids, c], len(table)).max() == len(table) - 1]
     if not steps:
         return table
-    step = steps[0]
+    step = column_of_steps = steps[0]
+    notes = list(table.notes)
+    if holds_times(step):
+        axis = time_axis(table, step, one_run=False)
+        step = Column(axis.name, axis.steps)
+        notes += [f"{axis.remark}."] if axis.remark else []
     if np.isnan(step.numbers).any():
         row = int(np.isnan(step.numbers).argmax())
         raise InputError(
             f"{table.place(row)}: the step {step.name} is '{step.text(row)}'. Give each step a number."
         )
     chosen = [table.column(name) for name in outputs or []]
-    others = [c for c in table.columns if c is not step and not any(c is each for each in chosen)]
+    others = [c for c in table.columns if c is not column_of_steps and not any(c is each for each in chosen)]
     runs = _codes(
         ids
-        or [table.column(name) for name in inputs]
+        or [column for name in inputs if (column := _unless_a_summary(table, name))]
         or [c for c in others if len(set(keys_of(c))) <= len(table) / 2],
         len(table),
     )
@@ -101,21 +104,27 @@ def by_run(
                 f"{table.place(row)}: {column.name} is '{column.text(row)}', but "
                 f"'{column.text(giving[runs[row]])}' earlier in that run. An input has one value in a "
                 f"run. Correct the cell, "
-                f"check --id, or name the inputs without {column.name} by --inputs."
+                f"check --id, or name the inputs by --inputs: without {column.name}, or with "
+                f"a summary such as mean({column.name})."
             )
         else:
             changing.append(column)
     names = ["-".join(keys) for keys in zip(*map(keys_of, ids), strict=True)]
     columns[:0] = [text_column(id_name or INDEX, [names[k] for k in firsts], ".")] if ids else []
-    found = Table(
-        table.source, columns, True, table.lines and [table.lines[k] for k in firsts], list(table.notes)
-    )
+    found = Table(table.source, columns, True, table.lines and [table.lines[k] for k in firsts], notes)
     rows = np.lexsort([step.numbers, runs])
     parts = np.split(rows, np.flatnonzero(np.diff(runs[rows])) + 1)
     common, irregular = _common_steps(table, step, parts)
+
+    def on_common_steps(column: Column) -> Array:
+        return np.array(
+            [np.interp(common, step.numbers[k], column.numbers[k], np.nan, np.nan) for k in parts]
+        )
+
     for name, column in zip(outputs or [c.name for c in changing], chosen or changing, strict=True):
-        values = [np.interp(common, step.numbers[k], column.numbers[k], np.nan, np.nan) for k in parts]
-        found.add_series(name, np.array(values), step.name.strip("[]"), common.tolist())
+        found.add_series(name, on_common_steps(column), step.name.strip("[]"), common.tolist())
+    for column in changing if chosen else ():
+        found.set_aside_series(column.name, on_common_steps(column), common)
     found.notes.append(
         f"{table.source} has a row for each value of {step.name}, and was read as "
         f"{counted(len(firsts), 'run')} "
@@ -126,6 +135,11 @@ def by_run(
         * bool(chosen and changing)
     )
     return found
+
+
+def _unless_a_summary(table: Table, name: str) -> Column | None:
+    """One such as mean(rain) exists only once the rows are gathered into runs."""
+    return table.find(name) if name.endswith(")") else table.column(name)
 
 
 def _common_steps(table: Table, step: Column, parts: list[Array]) -> tuple[Array, bool]:

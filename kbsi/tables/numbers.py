@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
+
+from kbsi.base.errors import InputError
 
 # Fortran writes D for the exponent, and drops the letter when the exponent has three digits.
 _PLAIN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
@@ -36,8 +37,21 @@ _FAILURE = re.compile(
 )
 
 
+class TypedCell(str):
+    """A cell that its file holds as a number. No decimal mark applies to it, and its text is only shown."""
+
+    value: float
+
+    def __new__(cls, value: float) -> TypedCell:
+        cell = super().__new__(cls, value)
+        cell.value = float(value)
+        return cell
+
+
 def parse_number(text: str, decimal: str = ".") -> float | None:
     """None for anything that is not a number written with this decimal mark."""
+    if isinstance(text, TypedCell):
+        return text.value
     text = text.strip().replace("−", "-")
     if decimal == "," or not (match := _PLAIN.fullmatch(text)):
         if _GROUPED[decimal].fullmatch(text):
@@ -74,15 +88,35 @@ def marks_failure(text: str) -> bool:
     return bool(_FAILURE.fullmatch(text.strip()))
 
 
-def numbers_on(line: str, parse: Callable[[str], float | None] = parse_number) -> list[float]:
-    """The numbers on a line of a program's output.
+def marks_overflow(text: str) -> bool:
+    """Whether a program printed this in a number's place, as Fortran does with stars."""
+    return bool(re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", text, re.IGNORECASE))
 
-    NaN and overflow stars count, so that none shifts place.
+
+def decimal_mark(rows: Sequence[tuple[int, Sequence[str]]], source: str, delimiter: str = "") -> str:
+    """A cell that is a number under one mark only decides. 1,234 is one under both.
+
+    Each row is its line's number, or 0 if it has none, and its cells.
     """
-    found = []
-    for word in re.split(r"[\s,;=:()\[\]]+", line):
-        if (number := parse(word)) is not None:
-            found.append(number)
-        elif re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", word, re.IGNORECASE):
-            found.append(math.nan)
-    return found
+    if not any("," in cell for _, cells in rows for cell in cells):
+        return "."
+    proof: dict[str, tuple[int, str]] = {}
+    for line, cells in rows:
+        for cell in cells:
+            if "," in cell or ("." in cell and "." not in proof):
+                marks = "".join(mark for mark in ".," if cell_number(cell, mark) is not None)
+                if marks and (len(marks) == 1 or "," in cell):
+                    proof.setdefault(marks, (line, cell))
+    if "." in proof and "," in proof:
+        shown = [
+            f"'{cell}' on line {line}" if line else f"'{cell}'" for line, cell in map(proof.__getitem__, ".,")
+        ]
+        raise InputError(f"{source} mixes decimal marks: {shown[0]}, and {shown[1]}. Use one.")
+    if set(proof) == {".,"} and delimiter != ";":
+        line, cell = proof[".,"]
+        place = f"{source}, line {line}" if line else source
+        raise InputError(
+            f"{place}: the comma in '{cell}' can mark decimals or thousands. Give the decimal mark as "
+            "model.decimal (for kbsi analyze, --decimal)."
+        )
+    return "," if proof and "." not in proof else "."

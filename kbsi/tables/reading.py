@@ -10,20 +10,14 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.errors import InputError, KbsiError
-from kbsi.tables import arrays
-from kbsi.tables.cells import MOST_BYTES, check_size, text_rows, workbook_rows
+from kbsi.tables.array_files import reader_for
+from kbsi.tables.arrays import table_from_variables
+from kbsi.tables.cells import MOST_BYTES, as_cell, check_size, text_rows, workbook_rows
 from kbsi.tables.ids import INDEX
 from kbsi.tables.layout import table_from_rows
+from kbsi.tables.numbers import decimal_mark
 from kbsi.tables.table import Column, Table, text_column
 from kbsi.tables.text import check_file, read_text, tidy
-
-_ARRAY_FILES = [
-    (b"\x89HDF", arrays.from_hdf5),
-    (b"MATLAB 7.3", arrays.from_hdf5),
-    (b"MATLAB 5.0", arrays.from_matlab),
-    (b"CDF\x01", arrays.from_netcdf3),
-    (b"CDF\x02", arrays.from_netcdf3),
-]
 
 
 @dataclass(frozen=True)
@@ -47,11 +41,11 @@ def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str]
                 workbook_rows(path, dialect.sheet, list(wanted)), path.name, "", dialect.decimal, wanted
             )
         if start.startswith(b"PAR1"):
-            return _from_parquet(path)
+            return _from_parquet(path, dialect.decimal)
         if start.startswith(b"\x93NUMPY"):
             return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), path.name)
-        if reader := next((reader for mark, reader in _ARRAY_FILES if start.startswith(mark)), None):
-            return arrays.table_from_variables(reader(path), path.name, wanted)
+        if reader := reader_for(path):
+            return table_from_variables(reader(path), path.name, wanted)
     except KbsiError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -71,15 +65,15 @@ def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str]
     return table
 
 
-def _from_parquet(path: Path) -> Table:
+def _from_parquet(path: Path, decimal: str | None) -> Table:
     from pyarrow import parquet
 
     with parquet.ParquetFile(path) as file:
         check_size(path, file.metadata.num_rows, file.metadata.num_columns)
-        return from_memory(file.read().to_pandas(), path.name)
+        return from_memory(file.read().to_pandas(), path.name, decimal)
 
 
-def from_memory(data: Any, source: str) -> Table:
+def from_memory(data: Any, source: str, decimal: str | None = None) -> Table:
     """From a DataFrame, a Series, a mapping of columns or an array."""
     import pandas as pd
 
@@ -89,13 +83,15 @@ def from_memory(data: Any, source: str) -> Table:
         raise InputError(f"{source} is no table ({error}). Give one row for each run.") from None
     check_size(source, *frame.shape)
     headed = list(frame.columns) != list(range(frame.shape[1]))
-    columns = [_column(name if headed else "", series) for name, series in frame.items()]
+    columns = [_column(name if headed else "", series, source, decimal) for name, series in frame.items()]
     # The levels of a MultiIndex are values of the runs, as is a named index of real numbers.
     index, taken = frame.index, {column.name for column in columns}
     holds_values = index.nlevels > 1 or (index.name is not None and index.dtype.kind == "f")
     for level, name in reversed(list(enumerate(index.names))) if holds_values else ():
         if name is not None and tidy(name) not in taken:
-            columns.insert(0, replace(_column(name, index.get_level_values(level)), is_index=True))
+            columns.insert(
+                0, replace(_column(name, index.get_level_values(level), source, decimal), is_index=True)
+            )
     if not len(frame) or not columns:
         raise InputError(f"{source} holds no runs. Give one row for each run.")
     if not index.equals(pd.RangeIndex(len(frame))) and (index.is_unique or not holds_values):
@@ -106,11 +102,10 @@ def from_memory(data: Any, source: str) -> Table:
     return Table(source, columns, headed or any(column.is_index for column in columns))
 
 
-def _column(label: Any, values: Any) -> Column:
+def _column(label: Any, values: Any, source: str, decimal: str | None) -> Column:
     name = tidy(" ".join(map(str, label)) if isinstance(label, tuple) else label)
     if values.dtype.kind in "fiu":
         numbers = values.to_numpy(float, na_value=np.nan)
         return Column(name, np.where(np.isfinite(numbers), numbers, np.nan))
-    return text_column(
-        name, ["" if gap else str(v).strip() for v, gap in zip(values, values.isna(), strict=True)], "."
-    )
+    cells = ["" if gap else as_cell(value) for value, gap in zip(values, values.isna(), strict=True)]
+    return text_column(name, cells, decimal or decimal_mark([(0, cells)], f"{source}, column {name}".strip()))

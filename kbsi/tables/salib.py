@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.base.errors import InputError, nearest
-from kbsi.tables.cells import COMMENT, Row, text_rows
-from kbsi.tables.layout import decimal_mark
-from kbsi.tables.numbers import is_number, parse_number
+from kbsi.tables.cells import COMMENT, text_rows
+from kbsi.tables.numbers import decimal_mark, is_number, parse_number
 from kbsi.tables.text import read_text, tidy
 
 Declared = tuple[dict[str, dict[str, Any]], dict[str, list[str]]]
@@ -89,7 +88,7 @@ def read_parameters(path: Path) -> Declared:
     if not rows:
         raise InputError(f"{path} is empty. Give a line for each input: name, low, high.")
     problem: dict[str, list[Any]] = {"names": [], "bounds": [], "groups": [], "dists": []}
-    decimal = decimal_mark([Row(line, cells[1:3]) for line, cells in rows], path.name, delimiter)
+    decimal = decimal_mark([(line, cells[1:3]) for line, cells in rows], path.name, delimiter)
     for line, cells in rows:
         bounds = [parse_number(cell, decimal) for cell in cells[1:3]]
         if (

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +13,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, nearest
+from kbsi.base.expressions import ALONG_A_SERIES, Operand
 from kbsi.tables.numbers import cell_number
 from kbsi.tables.text import tidy
 
@@ -34,6 +38,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     preamble: list[str] = field(default_factory=list)  # the lines above a table that has no header
     series: dict[str, dict[str, Any]] = field(default_factory=dict)  # by name: its outputs, axis and steps
+    aside: dict[str, Operand] = field(default_factory=dict)  # the series that are neither input nor output
 
     def __len__(self) -> int:
         return len(self.columns[0].numbers)
@@ -47,6 +52,26 @@ class Table:
         names = [f"{name}[{label:g}]" for label in labels]
         self.columns += [Column(*each) for each in zip(names, values.T, strict=True)]
         self.series[name] = {"outputs": names, "axis": axis, "steps": list(steps)}
+
+    def set_aside_series(self, name: str, values: Array, steps: Array) -> None:
+        self.aside[name] = Operand(values, tuple(steps.tolist()))
+
+    def series_aside(self, name: str) -> Operand | None:
+        """Returns one that was set aside, or that a column holds as a list in each cell."""
+        for column in self.columns:
+            if name not in self.aside and column.name == name and column.text(0).startswith("["):
+                with suppress(ValueError, TypeError, RecursionError):
+                    values = np.array([json.loads(text) for text in column.texts or []], float)
+                    if values.ndim == 2 and values.size:
+                        self.set_aside_series(name, values, np.arange(1.0, 1 + values.shape[1]))
+        return self.aside.get(name)
+
+    def summary(self, name: str) -> Column | None:
+        """Returns the column for a name such as mean(rain), where rain is a series that was set aside."""
+        match = re.fullmatch(rf"({'|'.join(ALONG_A_SERIES)})\((.+)\)", name)
+        if not match or not (series := self.series_aside(match[2])):
+            return None
+        return Column(name, ALONG_A_SERIES[match[1]](series.values, np.array(series.steps)))
 
     def expanded(self, names: Sequence[str]) -> list[str]:
         """With each series' name replaced by those of its steps."""
@@ -66,7 +91,7 @@ class Table:
 
     def column(self, name: str) -> Column:
         """By its name, or its number from 1."""
-        if found := self.find(name):
+        if found := self.find(name) or self.summary(name):
             return found
         if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
             return self.columns[int(name) - 1]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_COMPUTES = re.compile(r"[(|!\t\r]|\d *[-+*/^&] *\d")  # a function, a link to a program or a file, or a sum
 
 
 def escaped(cell: Any) -> Any:
@@ -21,10 +24,15 @@ def unescaped(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA) else cell
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
+def escaped_if_harmful(cell: Any) -> Any:
+    """For a file that a program reads. A label such as -x computes nothing in a spreadsheet, and stays."""
+    return escaped(cell) if isinstance(cell, str) and _COMPUTES.search(cell) else cell
+
+
+def write_csv(path: Path, table: pd.DataFrame, escape: Callable[[Any], Any] = escaped) -> None:
     safe = (
-        table.apply(lambda column: column if column.dtype.kind in "fib" else column.map(escaped))
+        table.apply(lambda column: column if column.dtype.kind in "fib" else column.map(escape))
         if len(table)
         else table
     )
-    write_text(path, safe.rename(columns=escaped).to_csv(index=False, lineterminator="\n"))
+    write_text(path, safe.rename(columns=escape).to_csv(index=False, lineterminator="\n"))

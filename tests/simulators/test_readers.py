@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbsi.simulators.readers import OutputReader, Reader
+from kbsi.simulators.output_reader import OutputReader
+from kbsi.simulators.readers import Reader
 from kbsi.simulators.run_folder import RunFolder
 from kbsi.tables.numbers import spice_number
 from tests.support.simulating import shell, simulate, write

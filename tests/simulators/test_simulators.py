@@ -112,7 +112,7 @@ def test_the_store_extends_moves_heals_and_keeps_old_runs(tmp_path, style):
     Store(
         folder / "out/store",
         json.loads(next(folder.glob("out/store/*/identity.json")).read_text())["identity"],
-    ).forget_failures(None)
+    ).forget_failures(None, [])
     assert simulate(folder, model, 128)[1] == runs.failed.sum()
 
     (folder / "m.py").write_text(SOURCES[style] + "# edited\n")

@@ -1,3 +1,4 @@
+import itertools
 import zipfile
 
 import numpy as np
@@ -15,6 +16,7 @@ from kbsi.study.loading import load_studies
 from kbsi.study.models import simulator_of
 from kbsi.system import archive
 from tests.support.helpers import ROOT, base, units
+from tests.support.simulating import simulate, write
 
 
 @pytest.fixture
@@ -35,7 +37,7 @@ def test_stored_runs_of_format_1_are_not_made_again(format_1, name):
             *sampling.simulate(study, simulator, design, slice(0, design.size), store), strict=True
         )
         assert not any(made)
-        y = collect(study.law, design, chunks, None).y[:, 0]
+        y = collect(study.law, design, chunks, None, []).y[:, 0]
         assert y == pytest.approx(base(design.at(np.arange(design.size))))
 
 
@@ -76,3 +78,28 @@ def test_runs_of_a_narrow_law_keep_keys_of_their_own(low, exponent):
         law = law_from({"a": marginal}, None, False)
         x = law.sample((np.arange(500)[:, None] + 0.5) / 500)
         assert len(set(row_keys(law, x))) == len(np.unique(x))
+
+
+def test_no_changed_bit_of_an_archive_gives_other_numbers(tmp_path):
+    values, path = np.arange(1200.0).reshape(600, 2), tmp_path / "a.zip"  # longer than zipfile's buffer
+    archive.save(path, {"values": values})
+    whole, refused = path.read_bytes(), 0
+    places = [*range(200), *range(len(whole) - 400, len(whole))]
+    for place, bit in itertools.product(places, (1, 4, 128)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ bit]) + whole[place + 1 :])
+        try:
+            np.testing.assert_array_equal(archive.load(path)["values"], values, strict=True)
+        except archive.DamagedError:
+            refused += 1
+    assert refused > len(places)
+
+
+def test_the_runs_of_a_damaged_archive_are_made_again_with_a_note(tmp_path):
+    write(tmp_path, {"m.py": "def f(x):\n    return x[:, 0]"})
+    simulate(tmp_path, {"python": "m.py:f"}, 9)
+    path = max(tmp_path.glob("out/store/*/calls/*/*.zip"), key=lambda each: each.stat().st_size)
+    size = len(archive.load(path)["keys"])
+    path.write_bytes(path.read_bytes().replace(b"'<f8'", b"'<i8'", 1))
+    runs, made, said = simulate(tmp_path, {"python": "m.py:f"}, 9)
+    assert (made, runs.y[:, 0].tolist()) == (size, runs.x[:, 0].tolist())
+    assert "damage in 1 file" in said

@@ -229,3 +229,27 @@ def test_replicates_of_a_series(tmp_path):
     )
     assert list(data.inputs) == ["a", "b"]
     assert data.y == pytest.approx(np.vstack([Y, Y]))
+
+
+@pytest.mark.parametrize("ids", [list(range(30)), [f"real_{k}" for k in range(30)]])
+@pytest.mark.parametrize("choice", [None, "input_run_id"])
+def test_results_are_joined_by_the_ids_that_they_refer_to(tmp_path, ids, choice):
+    shuffled = FRAME.assign(name=ids).sample(frac=1, random_state=0)
+    sweep_in = FRAME[["a", "b"]].set_axis(ids).to_csv(index_label="run_id")
+    sweep_out = pd.DataFrame({"run_id": range(30), "input_run_id": shuffled.name, "y": shuffled.y})
+    assert_runs(dataset(tmp_path, sweep_in, sweep_out.to_csv(index=False), id=choice))
+
+
+def test_a_row_for_each_date(tmp_path):
+    table = long_table(
+        ["2024-02-27", "2024-02-28", "2024-03-01", "2024-03-02"], ["run", "a", "b", "date", "v"]
+    )
+    data = dataset(
+        tmp_path,
+        table.assign(rain=Y.ravel()).to_csv(index=False),
+        outputs=["v"],
+        inputs=["a", "b", "sum(rain)"],
+    )
+    assert data.inputs.pop("sum(rain)") == pytest.approx(Y.sum(axis=1))
+    assert_runs(data, Y)
+    assert data.series["v"]["steps"] == [0, 1, 3, 4]

@@ -12,10 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kbsi import InputError
+from kbsi.simulators.notation import Notation, NumberReader
 from kbsi.tables import cells
 from kbsi.tables.dataset import Choices, dataset_from
-from kbsi.tables.numbers import numbers_on, parse_number
-from kbsi.tables.reading import Dialect, read_table
+from kbsi.tables.numbers import parse_number
+from kbsi.tables.reading import Dialect, from_memory, read_table
 from kbsi.tables.writing import write_csv
 
 VALUES = np.random.default_rng(0).normal(size=(20, 3)).round(6) * [1, 1000, 1e-3]
@@ -126,7 +127,7 @@ def test_failed_runs_in_their_usual_forms(tmp_path):
     assert sorted(dataset(tmp_path, text, failed_value=[-1]).reasons) == list(range(6))
     undeclared = dataset(tmp_path, text)
     assert "line 5" in undeclared.reasons[3]
-    assert "--failed-value -1" in undeclared.warnings[0]
+    assert -1 in undeclared.y
     assert not dataset(tmp_path, CLEAN).warnings
 
 
@@ -206,7 +207,7 @@ def test_any_bytes_are_read_or_refused(tmp_path_factory, content):
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_numbers_read_back_exactly(value):
     assert parse_number(repr(value)) == parse_number(f"{value:.17E}".replace("E", "D")) == value
-    assert numbers_on(f"result2 = {value!r}, 3 m")[0] == value
+    assert NumberReader(Notation(), "y", "").on_a_line(f"result2 = {value!r}, 3 m", 2)[0] == value
 
 
 def test_odd_numbers():
@@ -228,3 +229,16 @@ def test_formulas_stay_text_and_read_back(tmp_path):
         ("=1+1", "-1.5"),
         ("@x", "+a"),
     ]
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_numeric_cell_stays_a_number_beside_text(tmp_path, decimal):
+    frame = pd.DataFrame({"a": [1.234, 2.5, "3,5", 1e-7], "y": [1, 2, 3, "4,25"]})
+    content = saved(lambda stream: frame.to_excel(stream, index=False))
+    for table in (
+        dataset(tmp_path, content, decimal=decimal),
+        dataset_from(from_memory(frame, "x"), None, Choices(None, ["y"])),
+    ):
+        assert (table.inputs["a"].tolist(), table.y[-1, 0]) == ([1.234, 2.5, 3.5, 1e-7], 4.25)
+    with pytest.raises(InputError, match="decimals or thousands"):
+        from_memory({"a": ["1,234", "2,345"]}, "x")

@@ -18,11 +18,14 @@ _DEGREE = 3
 _MOST_FOR_TRIPLES = 30
 
 
-def correlated(x: Array, labelled: Sequence[bool]) -> Array:
-    """(d, d), on the normal scores of the ranks: by Fisher's transformation, with Bonferroni's bound."""
+def correlated(x: Array, labelled: Sequence[bool], rows: float) -> Array:
+    """(d, d), on the normal scores of the ranks: by Fisher's transformation, with Bonferroni's bound.
+
+    `rows` is their effective number.
+    """
     d = x.shape[1]
     matrix = np.atleast_2d(np.corrcoef(ndtri(stats.rankdata(x, axis=0) / (len(x) + 1)).T))
-    critical = np.tanh(ndtri(1 - _CHANCE_OF_CORRELATION / max(d * (d - 1), 2)) / np.sqrt(max(len(x) - 3, 1)))
+    critical = np.tanh(ndtri(1 - _CHANCE_OF_CORRELATION / max(d * (d - 1), 2)) / np.sqrt(max(rows - 3, 1)))
     ordered = ~np.array(labelled, bool)
     return np.asarray(
         (abs(matrix) > max(critical, _NEGLIGIBLE)) & np.outer(ordered, ordered) & ~np.eye(d, dtype=bool)
@@ -38,18 +41,18 @@ def _contrasts(column: Array, labelled: bool) -> Array:
     return np.asarray(linalg.orth(terms - terms.mean(axis=0), rcond=1e-8) * np.sqrt(len(column)))
 
 
-def patterned(x: Array, labelled: Sequence[bool]) -> Array:
+def patterned(x: Array, labelled: Sequence[bool], rows: float) -> Array:
     """(d, d): Neyman's smooth test for each pair, and a test of the product of ranks for each triple."""
-    rows, d = x.shape
+    d = x.shape[1]
     contrasts = [_contrasts(column, each) for column, each in zip(x.T, labelled, strict=True)]
     sizes = np.array([each.shape[1] for each in contrasts])
     owners, stacked = np.repeat(np.eye(d), sizes, axis=1), np.hstack(contrasts)
-    squares, freedom = owners @ (stacked.T @ stacked / rows) ** 2 @ owners.T, np.outer(sizes, sizes)
+    squares, freedom = owners @ (stacked.T @ stacked / len(x)) ** 2 @ owners.T, np.outer(sizes, sizes)
     found = stats.chi2.sf(rows * squares, freedom) < _CHANCE_OF_PATTERN / max(d * (d - 1) / 2, 1)
     found &= (squares - freedom / rows > _NOTICEABLE**2) & ~np.eye(d, dtype=bool)
     if 3 <= d <= _MOST_FOR_TRIPLES:
         ranks = stats.zscore(stats.rankdata(x, axis=0))
-        means = np.array([(ranks * column[:, None]).T @ ranks / rows for column in ranks.T])
+        means = np.array([(ranks * column[:, None]).T @ ranks / len(x) for column in ranks.T])
         triples = [list(each) for each in combinations(range(d), 3)]
         critical = max(ndtri(1 - _CHANCE_OF_PATTERN / (2 * len(triples))) / np.sqrt(rows), _NOTICEABLE)
         for triple in triples:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -26,12 +27,15 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.inputs.mixture import best_mixture
 from kbsi.study.inference import relations, unvisited
+from kbsi.study.inference.edges import edges_of
 from kbsi.study.inference.independence import connected, correlated, patterned
 from kbsi.study.inference.marginals import coverage_warnings, observed_law
+from kbsi.study.inference.origin import Origin
 
 _MOST_TIED = 0.2  # the share of the rows that one value may have, in a column that a mixture is to follow
 _NEARLY_SINGULAR = 0.03  # an eigenvalue of the correlations; below it, even a spline's error shows
 _NOT_NORMAL = 0.002  # Shapiro and Wilk's p-value
+_NOT_A_SAMPLE = 0.001  # Kolmogorov's
 _RUNS_BY_INPUT = 10
 
 
@@ -42,7 +46,8 @@ class TableLaw:
     law: InputLaw
     laws: dict[str, Any]  # each input's, as a study file would declare it
     inferred: list[str]
-    x: Array  # the distinct rows, failed runs too: they also tell how the inputs were sampled
+    x: Array  # the rows that weigh in the law, failed runs too: they also tell how the inputs were sampled
+    origin: Origin
     correlation: list[tuple[str, str, float]] = field(default_factory=list)
     estimated: Estimated = field(default_factory=Estimated)
     notes: list[str] = field(default_factory=list)
@@ -54,16 +59,13 @@ class TableLaw:
         self.estimated = Estimated(dict.fromkeys(self.inferred, "empirical"))
         one_hot = relations.one_hot_sets(self.x)
         in_one_hot = [j for members in one_hot for j in members]
-        design = unvisited.one_at_a_time(self.x, in_one_hot)
-        for j in design.inputs if design else ():
-            if law.names[j] in self.inferred and self.laws[law.names[j]]["distribution"] == "empirical":
-                self._set(j, observed_law(self.x[:, j], swept=True), "empirical")
-        design = design or unvisited.aliased(self.x)
+        by_design = self.origin.kind == "trajectories"
+        design = None if by_design else self._classical_design(in_one_hot)
 
         labelled = [bool(labels_of(marginal)) for marginal in law.marginals]
-        in_design = np.isin(np.arange(law.d), design.inputs if design else [])
-        linear = correlated(x, labelled) & ~np.outer(in_design, in_design)
-        links = linear | (patterned(x, labelled) & ~np.outer(in_design, in_design))
+        in_design = np.isin(np.arange(law.d), design.inputs if design else []) | by_design
+        linear = correlated(x, labelled, self._effective(x)) & ~np.outer(in_design, in_design)
+        links = linear | (patterned(x, labelled, self._effective(x)) & ~np.outer(in_design, in_design))
         numbers = [j for j in range(law.d) if not (labelled[j] or in_design[j] or j in in_one_hot)]
         exact = relations.linear_relations(x, numbers)
         for members in [*one_hot, *(each.members for each in exact)]:
@@ -85,7 +87,39 @@ class TableLaw:
             )
         declared = [j for j, name in enumerate(law.names) if name not in self.inferred]
         self.warnings += coverage_warnings(self.law, good, [law.names[j] for j in declared])
-        self._record(design or unvisited.far_from_the_runs(self.law, good, [*tied, *([j] for j in declared)]))
+        candidates = [*tied, *([j] for j in declared)]
+        far = partial(
+            unvisited.far_from_the_runs, self.law, candidates=candidates, effective=self._effective(self.x)
+        )
+        found, tried = design or far(good), np.unique(self.x, axis=0)
+        self._record(
+            found, by_failures=bool(found and not design and len(good) < len(tried) and not far(tried))
+        )
+        self.estimated = replace(
+            self.estimated,
+            forms={} if self.origin.even else self.estimated.forms,
+            counts_copies=self.origin.counts_copies,
+            effective_share=self.origin.share,
+            rows_follow_the_law=not design and all(self._is_a_sample_of(j) for j in declared),
+        )
+
+    def _effective(self, x: Array) -> float:
+        """Returns the effective number of x, a random part of the rows, whose own error adds to theirs."""
+        return 1 / (1 / len(x) + (1 / self.origin.share - 1) / len(self.x))
+
+    def _is_a_sample_of(self, j: int) -> bool:
+        """By Kolmogorov's test. A level stands at the middle of its step, on both sides."""
+        column = self.x[:, j]
+        distance = abs(self.law.marginals[j].cdf(column) - (stats.rankdata(column) - 0.5) / len(column)).max()
+        return bool(stats.kstwobign.sf(distance * self._effective(self.x) ** 0.5) > _NOT_A_SAMPLE)
+
+    def _classical_design(self, exempt: list[int]) -> unvisited.Unvisited | None:
+        distinct, names = np.unique(self.x, axis=0), self.law.names
+        design = unvisited.one_at_a_time(distinct, exempt)
+        for j in design.inputs if design else ():
+            if names[j] in self.inferred and self.laws[names[j]]["distribution"] == "empirical":
+                self._set(j, observed_law(distinct[:, j], swept=True), "empirical")
+        return design or unvisited.aliased(distinct)
 
     def _names(self, members: Any) -> str:
         return listing((self.law.names[j] for j in members), 15)
@@ -167,7 +201,11 @@ class TableLaw:
             if not own and self._follows(self._gaussian(members, x), x):
                 gaussian += members
                 continue
-            blocks.append(mixture := best_mixture(members, normal_scores(self.law, x)[:, members]))
+            blocks.append(
+                mixture := best_mixture(
+                    members, normal_scores(self.law, x)[:, members], self._effective(x) / len(x)
+                )
+            )
             held += own
             # A member that follows from the others has no innovation to test.
             misfit += [] if self._follows(mixture, x, [each.members[-1] for each in own]) else members
@@ -190,7 +228,7 @@ class TableLaw:
                 f"A Gaussian copula was fitted to {self._names(copula.members)}, which depend on one "
                 f"another beyond chance."
             )
-        if not tied:
+        if not tied and self.origin.kind != "trajectories":
             self.notes.append("The inputs show no dependence beyond chance, and are taken as independent.")
         constraints = {
             "coefficients": [each.coefficients.tolist() for each in held],
@@ -201,7 +239,25 @@ class TableLaw:
             self.estimated.forms, True, list(map(block_state, blocks)), constraints if held else None
         )
         self.law = self.estimated.added_to(self.law)
+        self._keep_within_edges(x, tied, {j for each in held for j in each.members})
         return misfit
+
+    def _keep_within_edges(self, x: Array, tied: list[list[int]], in_equations: set[int]) -> None:
+        free = [
+            [j for j in each if self.law.marginals[j].continuous and j not in in_equations] for each in tied
+        ]
+        if not tied or not (edges := edges_of(self.law, x, free)):
+            return
+        self.notes.append(
+            "The rows end at a straight edge in "
+            f"{self._names(sorted({j for each in edges for j in each.members}))}, as under a constraint, "
+            "and the input law keeps within it."
+        )
+        states = [{key: values.tolist() for key, values in vars(each).items()} for each in edges]
+        self.estimated, self.law = (
+            replace(self.estimated, edges=states),
+            replace(self.law, edges=tuple(edges)),
+        )
 
     def _gaussian(self, members: list[int], x: Array) -> EllipticalCopula:
         return EllipticalCopula(tuple(members), score_correlation(normal_scores(self.law, x)[:, members]))
@@ -220,12 +276,14 @@ class TableLaw:
         if not all(self.law.marginals[j].continuous for j in members):  # a level hides its innovation
             return True
         return not any(
-            patterned(copula.innovations(given, unit)[:, tested], [False] * len(tested)).any()
+            patterned(
+                copula.innovations(given, unit)[:, tested], [False] * len(tested), self._effective(x)
+            ).any()
             for given in (tested, tested[-1:])
             if not untested or given == tested
         )
 
-    def _record(self, found: unvisited.Unvisited | None) -> None:
+    def _record(self, found: unvisited.Unvisited | None, by_failures: bool) -> None:
         if not found:
             return
         names = [self.law.names[j] for j in found.inputs]
@@ -234,7 +292,9 @@ class TableLaw:
             f"About {_RUNS_BY_INPUT * self.law.d} runs in which all inputs vary together over their whole "
             "ranges would settle it, such as a Latin hypercube or the runs that kbsi design writes."
         )
-        if self.law.dependence and found.share < 1:
+        if by_failures:
+            remedy = "That part holds the runs that gave no output."
+        elif self.law.dependence and found.share < 1:
             remedy = "Runs that are drawn from the whole law, with its dependence, would settle it."
         self.warnings.append(
             f"These runs cannot settle the indices. The values of {listing(names, 15)} {found.cause}. The "

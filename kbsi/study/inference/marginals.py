@@ -16,14 +16,14 @@ from kbsi.inputs.marginals import Discrete
 _FEW_LEVELS = 12
 
 
-def _are_few(levels: Array, values: Array) -> bool:
+def are_few(levels: Array, values: Array) -> bool:
     return len(levels) <= min(_FEW_LEVELS, len(values) / 3)
 
 
 def observed_law(values: Array, swept: bool = False) -> dict[str, Any]:
     """As a study file would declare it. The baseline of a `swept` input counts once, like any value."""
     levels, counts = np.unique(values, return_counts=True)
-    if values.dtype != object and not _are_few(levels, values):
+    if values.dtype != object and not are_few(levels, values):
         return continuous_law(levels if swept else values, "empirical")
     whole = values.dtype != object and bool(np.all((levels == np.round(levels)) & (abs(levels) < 2**53)))
     counts = np.ones_like(counts) if swept else counts
@@ -42,7 +42,7 @@ def coverage_warnings(law: InputLaw, x: Array, declared: Sequence[str]) -> list[
             missed = marginal.probabilities[~np.isin(marginal.levels, values)].sum()
         else:
             missed = 1 - np.ptp(marginal.cdf(np.array([values.min(), values.max()])))
-            if _are_few(levels := np.unique(values), values):
+            if are_few(levels := np.unique(values), values):
                 gapped.append(f"{name} ({len(levels)} values)")
         if missed > max(0.02, 8 / len(values)):  # a sample of the law itself leaves 2 / runs, on average
             beyond.append(f"{name} ({missed:.0%} of its probability)")

@@ -73,13 +73,17 @@ def aliased(x: Array) -> Unvisited | None:
     return Unvisited(1.0, sorted(found), cause) if found else None
 
 
-def far_from_the_runs(law: InputLaw, x: Array, candidates: Sequence[Sequence[int]]) -> Unvisited | None:
+def far_from_the_runs(
+    law: InputLaw, x: Array, candidates: Sequence[Sequence[int]], effective: float
+) -> Unvisited | None:
     """The share of the law that lies farther from the runs than it would from a sample of the law itself.
 
-    It is measured along each of the candidate sets of inputs, and failing those along all.
+    It is measured along each of the candidate sets of inputs, and failing those along all. That sample has
+    the `effective` number of rows.
     """
     rng = generator(0, "unvisited")
     x = x[rng.permutation(len(x))[:_MOST_RUNS]]
+    size = int(np.clip(effective, 2, len(x)))
     pool = law.sample(rng.random((_QUERIES + 4 * max(len(x), _QUERIES), law.width)))
 
     def placed(points: Array, members: Sequence[int]) -> Array:
@@ -97,15 +101,13 @@ def far_from_the_runs(law: InputLaw, x: Array, candidates: Sequence[Sequence[int
         own = KDTree(placed(x, members)).query(queries)[0]
         if np.mean(own > _NEAR) < _LEAST_SHARE:
             return 0.0
-        usual = np.array(
-            [KDTree(rng.permutation(others)[: len(x)]).query(queries)[0] for _ in range(_SAMPLES)]
-        )
+        usual = np.array([KDTree(rng.permutation(others)[:size]).query(queries)[0] for _ in range(_SAMPLES)])
         reach = max(np.quantile(usual, 1 - _USUAL_SHARE), _NEAR) * (1 + 1e-9)
         far, by_chance = np.mean(own > reach), np.mean(usual > reach, axis=1)
         excess = far - by_chance.mean()
         return (
             float(excess / (1 - by_chance.mean()))
-            if excess > max(_LEAST_SHARE, _BY_CHANCE_IN_RUNS / len(x), _BEYOND_CHANCE * by_chance.std())
+            if excess > max(_LEAST_SHARE, _BY_CHANCE_IN_RUNS / size, _BEYOND_CHANCE * by_chance.std())
             else 0.0
         )
 

@@ -1,0 +1,134 @@
+"""From the folder of a finished run to its outcome: whether it succeeded, and all of its outputs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from kbsi.base.errors import InputError, KbsiError
+from kbsi.simulators.logs import error_line, tail
+from kbsi.simulators.notation import Notation, NumberReader
+from kbsi.simulators.outcomes import REVISION, Field, Outcome
+from kbsi.simulators.readers import Condition, Reader, Reading, last_line
+from kbsi.simulators.run_folder import STDOUT, RunFolder
+from kbsi.simulators.store import digest
+
+
+@dataclass(frozen=True)
+class OutputReader:
+    """All that judges a finished run. None of it is part of the simulator's identity."""
+
+    outputs: list[str] | None
+    readers: dict[str, Reader]
+    fail_if: list[Condition]
+    succeed_if: list[Condition]
+    notation: Notation = field(default_factory=Notation)
+
+    @cached_property
+    def digest(self) -> str:
+        """A key counts only where it is used, so that the readings of releases without it still hold."""
+        readers = {name: each.keys("row", "at") for name, each in self.readers.items()}
+        conditions = self._conditions if any(self._conditions) else []
+        return digest([self.outputs, readers, *conditions, *self._notation])
+
+    @cached_property
+    def _notation(self) -> list[dict[str, Any]]:
+        return [] if self.notation == Notation() else [vars(self.notation)]
+
+    @cached_property
+    def _conditions(self) -> list[list[dict[str, Any]]]:
+        return [[each.model_dump() for each in listed] for listed in (self.fail_if, self.succeed_if)]
+
+    @cached_property
+    def _parts(self) -> dict[str, str]:
+        """A digest of how each output is read and, under no name, of the conditions."""
+        ways = {name: [self._printed, name] for name in self._printed} | {
+            name: [reader.keys()] for name, reader in self.readers.items()
+        }
+        return {name: digest([*way, *self._notation]) for name, way in ways.items()} | {
+            "": digest(self._conditions)
+        }
+
+    @cached_property
+    def _printed(self) -> list[str]:
+        """The outputs on the last line of standard output."""
+        return [name for name in self.outputs or [] if name not in self.readers]
+
+    def finds_its_files(self, folder: RunFolder) -> bool:
+        files = [each.file for each in self.readers.values()] + [each.file for each in self.succeed_if]
+        return all(map(folder.written, files))
+
+    def outcome(self, folder: RunFolder, log: str, stored: Outcome | None = None) -> Outcome:
+        """What is read as it was for the `stored` outcome needs no file. May raise StaleRunError."""
+        outcome = Outcome(log=log, reader=self.digest, readers=self._parts, revision=REVISION)
+        before = stored.readers if stored and not stored.error else {}
+        same = {name for name, part in self._parts.items() if before.get(name) == part}
+        if "" not in same and (verdict := self._verdict(folder)):
+            return replace(outcome, error=verdict)
+        readings = {name: stored.part(name) for name in same - {""} if stored}
+        if not readings.keys() >= set(self._printed) or not (self.readers or self._printed):
+            try:
+                readings |= {str(reading[1].name): reading for reading in self._from_last_line(folder)}
+            except InputError as error:
+                if not self.readers:
+                    return replace(outcome, error=str(error))
+                readings |= {name: ([math.nan], Field(name, 1), str(error)) for name in self._printed}
+        for name in self.readers.keys() - readings.keys():
+            readings[name] = self._read(name, folder)
+        ordered = [readings[name] for name in (*self._printed, *self.readers)] or list(readings.values())
+        return replace(
+            outcome,
+            values=[value for values, _, _ in ordered for value in values],
+            layout=tuple(part for _, part, _ in ordered),
+            remarks={part.name or "y": gap for _, part, gap in ordered if gap}
+            | self._unwritten(folder, stored if "" in same else None),
+        )
+
+    def _verdict(self, folder: RunFolder) -> str:
+        for condition in self.fail_if:
+            if (line := condition.found(folder)) is not None:
+                return f"{condition.file} says '{line}' (fail_if)"
+        for condition in self.succeed_if:
+            if condition.found(folder) is None:
+                line = error_line(folder.path, about="")
+                return f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)" + _quoted(line)
+        return ""
+
+    def _unwritten(self, folder: RunFolder, stored: Outcome | None) -> dict[str, str]:
+        """A remark under no output's name, since a misspelt file would let every run pass."""
+        if stored:
+            return {name: text for name, text in stored.remarks.items() if not name}
+        absent = [each.file for each in self.fail_if if not folder.written(each.file)]
+        return {"": f"fail_if had nothing to search, since no {absent[0]} was written"} if absent else {}
+
+    def _read(self, name: str, folder: RunFolder) -> Reading:
+        try:
+            return self.readers[name].read(name, folder, self.notation)
+        except KbsiError as error:
+            line = error_line(folder.path, about=name) or error_line(folder.path, about="")
+            return (
+                [math.nan],
+                Field(name, 1),
+                f"{name} cannot be read: {str(error).rstrip('.')}{_quoted(line)}",
+            )
+
+    def _from_last_line(self, folder: RunFolder) -> list[Reading]:
+        line, names = last_line(tail(folder.only(STDOUT))), self._printed
+        reader = NumberReader(
+            self.notation, "an output" if names[1:] else "the output", "the last line printed"
+        )
+        values = reader.on_a_line(line, len(names))
+        if not values or (names and len(values) != len(names)):
+            raise InputError(
+                f"the last line printed, '{line[:80]}', "
+                f"has {len(values)} numbers for {len(names) or 1} outputs"
+            )
+        if not names:
+            return [(values, Field(None, len(values)), reader.remarks)]
+        return [([value], Field(name, 1), reader.remarks) for name, value in zip(names, values, strict=True)]
+
+
+def _quoted(line: str) -> str:
+    return f"; the log says '{line}'" if line else ""

@@ -1,0 +1,116 @@
+"""Comparing an emulator's answer with the runs, where those are a sample of the input law."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from kbsi.base.arrays import Array, varies
+from kbsi.base.errors import listing
+from kbsi.indices.measures.distribution import STATISTICS
+from kbsi.simulators.runs import Runs
+from kbsi.study.study import Study
+
+# A difference counts if it is beyond chance, in standard errors, and also large enough to matter.
+_BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
+_FEWEST_RUNS = 10
+
+
+@dataclass(frozen=True)
+class Agreement:
+    statistics: pd.DataFrame  # the table `outputs`
+    doubted: list[str]
+    warnings: list[str]
+
+
+def compared_with_the_runs(
+    study: Study, runs: Runs, statistics: pd.DataFrame, gaps_are_tied: bool, extrapolated: Collection[str]
+) -> Agreement:
+    """A law that was inferred may be wrong, and so may an emulator where an output has no value.
+
+    Elsewhere an emulator may rightly find more in the tails than the runs have met. But an output that is
+    largely `extrapolated` beyond the runs' range speaks against an inferred dependence.
+    """
+    estimated, emulated = study.estimated, statistics.set_index(["output", "statistic"]).sort_index()
+    plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
+    if not estimated.counts_copies:
+        plain = plain[np.unique(runs.x[plain], axis=0, return_index=True)[1]]
+    is_a_sample = not study.table_runs or estimated.rows_follow_the_law
+    differences, own_rows = {}, []
+    for name in statistics["output"].unique():
+        column = runs.y[plain, runs.outputs.index(name)]
+        values = column[np.isfinite(column)]
+        if name in runs.events or len(values) < _FEWEST_RUNS or not varies(values):
+            continue
+        has_gaps, size = len(values) < len(column), estimated.effective_share * len(values)
+        is_suspect = name in extrapolated and estimated.dependence and study.law.dependence is not None
+        is_compared = is_a_sample and (has_gaps or study.table_runs)
+        if is_compared and (difference := _difference(emulated.loc[name], values, size, is_suspect)):
+            differences[name] = difference
+        if has_gaps and (gaps_are_tied or name in differences):
+            own_rows.append(_statistics_of(name, values, size, study.settings.level))
+    warnings = _warnings(differences, [rows["output"][0] for rows in own_rows])
+    if own_rows:
+        keys = ["output", "statistic"]
+        table = statistics.set_index(keys)
+        table.update(pd.concat(own_rows).set_index(keys))
+        statistics = table.reset_index()
+    return Agreement(statistics, list(differences), warnings)
+
+
+def _difference(emulated: pd.DataFrame, values: Array, size: float, is_suspect: bool) -> str:
+    """Returns it in words, or nothing if they agree. `size` is the effective number of the values."""
+    mean, std = values.mean(), values.std()
+    # The logarithm of a sample's standard deviation has the variance (kurtosis - 1) / 4n.
+    error = np.sqrt((np.mean(((values - mean) / std) ** 4) - 1) / (4 * size))
+    ratio = max(_LARGE_RATIO, np.exp(_BEYOND_CHANCE * error))
+    highest = std if is_suspect else ratio * std
+    if emulated.loc["std", "estimate"] > highest or emulated.loc["std", "high"] < std / ratio:
+        return f"a standard deviation of {emulated.loc['std', 'estimate']:.3g}, where the runs show {std:.3g}"
+    if abs(emulated.loc["mean", "estimate"] - mean) > std * max(_LARGE_SHIFT, _BEYOND_CHANCE / size**0.5):
+        return f"a mean of {emulated.loc['mean', 'estimate']:.4g}, where the runs show {mean:.4g}"
+    return ""
+
+
+def _statistics_of(name: str, values: Array, size: float, level: float) -> pd.DataFrame:
+    """Returns the runs' own. The limits of a quantile are order statistics, by the binomial law."""
+    mean, std, shares = values.mean(), values.std(ddof=1), np.array([0.05, 0.5, 0.95])
+    sides = stats.t.ppf((1 + level) / 2, max(size - 1, 1)) * np.array([0, -1, 1]) / np.sqrt(size)
+    spread = np.sqrt(max(np.mean(((values - mean) / std) ** 4) - 1, 0)) / 2
+    places = np.clip(shares[:, None] + sides * np.sqrt(shares * (1 - shares))[:, None], 0, 1)
+    # Johnson's (1978) correction, since outputs that end at a threshold are mostly skewed.
+    skew = np.mean(((values - mean) / std) ** 3) * (2 * sides**2 + abs(np.sign(sides)) / size) / 6
+    table = np.vstack(
+        [
+            mean + (sides + np.clip(skew, -abs(sides) / 2, abs(sides) / 2)) * std,
+            std * np.exp(sides * spread),
+            np.quantile(values, places),
+        ]
+    )
+    return pd.DataFrame(table, columns=["estimate", "low", "high"]).assign(output=name, statistic=STATISTICS)
+
+
+def _warnings(differences: dict[str, str], conditional: list[str]) -> list[str]:
+    warnings = []
+    if differences:
+        name, difference = next(iter(differences.items()))
+        cause = (
+            "The emulator extrapolates to where the output has no value"
+            if name in conditional
+            else "The input law probably holds combinations that the rows exclude. Declare the law, or give "
+            "inputs that are free of one another, such as a lower limit and a width in place of two limits"
+        )
+        warnings.append(
+            f"The emulator disagrees with the runs for {listing(differences)}: under the input law it gives "
+            f"{name} {difference}. So its indices cannot be trusted, and no input is called fixable. {cause}."
+        )
+    if conditional:
+        warnings.append(
+            f"The mean, spread and quantiles of {listing(conditional)} are those of the runs that have a "
+            "value. The indices rest on the emulator's guess at the others."
+        )
+    return warnings

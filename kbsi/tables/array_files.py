@@ -1,0 +1,165 @@
+"""The variables in NetCDF, MATLAB and HDF5 files, as each format's own library shows them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.tables.cells import check_size
+from kbsi.tables.text import tidy
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_NETCDF_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range", "_Unsigned"}
+_UNREADABLE = np.zeros(())  # has no axis, so its variable is listed among those that were not used
+
+
+@dataclass(frozen=True)
+class Variable:
+    path: tuple[str, ...]  # its groups or structures, and then its own name
+    values: Array  # floats with NaN for a gap, or text
+    axes: tuple[str | int, ...]  # each one's name or, where the file has none, its length
+
+
+def reader_for(path: Path) -> Callable[[Path], list[Variable]] | None:
+    with path.open("rb") as stream:
+        start = stream.read(128)
+        if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+            return _from_netcdf
+        # HDF5 may follow a user block of 512, 1024, 2048, ... bytes. MATLAB 7.3 keeps its header there.
+        for offset in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):
+            stream.seek(offset)
+            if stream.read(len(_HDF5)) == _HDF5:
+                return _from_hdf5
+    return _from_matlab if start.startswith(b"MATLAB 5.0") or start[124:] in (b"\0\1IM", b"\1\0MI") else None
+
+
+def _variables(path: tuple[str, ...], values: Any, axes: Sequence[str] = ()) -> Iterator[Variable]:
+    """A structure or a table gives one for each of its fields."""
+    if isinstance(values, list) and values and isinstance(values[0], dict):  # an array of structures
+        values = {key: [each[key] for each in values] for key in values[0]}
+    if not isinstance(values, dict):
+        values = _as_array(values)
+    if isinstance(values, dict) or values.dtype.names:
+        for key in values if isinstance(values, dict) else values.dtype.names:
+            yield from _variables((*path, key), values[key], axes)
+        return
+    if values.dtype.kind in "fiub":
+        values = np.ma.masked_invalid(np.ma.asarray(values, float)).filled(np.nan)
+    elif values.dtype.kind not in "OSU":  # complex numbers, say
+        values = _UNREADABLE
+    names = axes if len(axes) == values.ndim else [""] * values.ndim
+    own = [axis or size for axis, size in zip(names, values.shape, strict=True) if size > 1 and values.size]
+    yield Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(own))
+
+
+def _as_array(values: Any) -> Array:
+    """A cell array of numbers becomes numbers. An empty cell among them is a gap."""
+    if not isinstance(values, list) and getattr(values, "dtype", None) != np.dtype(object):
+        return values.toarray() if hasattr(values, "toarray") else np.asanyarray(values)
+    cells = values if isinstance(values, list) else np.squeeze(values).tolist()
+    try:
+        if any(isinstance(cell, str | bytes) for cell in cells):
+            return np.array([cell if np.size(cell) == 1 else "" for cell in cells], object)
+        return np.array([np.squeeze(cell) if np.size(cell) else np.nan for cell in cells])
+    except (ValueError, TypeError):  # cells of unequal sizes, or an object of a class
+        return _UNREADABLE
+
+
+def _check_shape(path: Path, shape: Sequence[int]) -> None:
+    """Before it is read, since a small file can unpack to a huge array."""
+    longest = max(shape, default=1)
+    check_size(path, longest, math.prod(shape) // max(longest, 1))
+
+
+def _from_netcdf(path: Path) -> list[Variable]:
+    """The library masks fill values and those out of the valid range, and unpacks the rest."""
+    with warnings.catch_warnings(action="ignore"):  # of types that it skips, and of its own build
+        import netCDF4
+
+        def walk(group: Any, place: tuple[str, ...]) -> Iterator[Variable]:
+            for name, variable in group.variables.items():
+                _check_shape(path, variable.shape)
+                values = variable[...]
+                if getattr(values, "dtype", None) == "S1" and values.ndim == 2:  # words, as rows of letters
+                    values = np.array([b"".join(row) for row in np.ma.filled(values, b"")])
+                axes = ["" if axis.startswith("phony_dim") else axis for axis in variable.dimensions]
+                yield from _variables((*place, name), values, axes[: np.ndim(values)])
+            for name, inner in group.groups.items():
+                yield from walk(inner, (*place, name))
+
+        # From memory, it refuses a file that is cut short. From disk, it would read zeros.
+        with netCDF4.Dataset("table", memory=path.read_bytes()) as file:
+            return list(walk(file, ()))
+
+
+def _from_matlab(path: Path) -> list[Variable]:
+    """One variable at a time, since SciPy cannot list a file that holds a string or another object."""
+    from scipy.io import matlab
+
+    found: list[Variable] = []
+    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+        for name, part in matlab.varmats_from_mat(stream):
+            try:
+                ((_, shape, _),) = matlab.whosmat(part)
+            except TypeError:
+                found.append(Variable(("a MATLAB object, such as a string or a table",), _UNREADABLE, ()))
+                continue
+            _check_shape(path, shape)
+            if name:  # the one without a name holds the objects' data
+                found += _variables((name,), matlab.loadmat(part, simplify_cells=True)[name])
+    return found
+
+
+def _from_hdf5(path: Path) -> list[Variable]:
+    """NetCDF-4 and MATLAB 7.3 files are HDF5 too, each with conventions of its own."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        if any("MATLAB_class" in item.attrs for item in file.values()):
+            names = [name for name in file if not name.startswith("#")]
+            return [each for name in names for each in _variables((name,), _matlab_value(path, file[name]))]
+        places: list[str] = []
+        file.visit(places.append)
+        datasets = {place: file[place] for place in places if isinstance(file[place], h5py.Dataset)}
+        keys = {key for item in (file, *datasets.values()) for key in item.attrs}
+        if keys & {"_NCProperties", "_Netcdf4Dimid", *_NETCDF_ATTRIBUTES}:
+            return _from_netcdf(path)
+        found: list[Variable] = []
+        for place, item in ((place, item) for place, item in datasets.items() if item.size):
+            _check_shape(path, item.shape)
+            scales = [axis[0].name if len(axis) else "" for axis in item.dims]
+            axes = [name.rpartition("/")[2] for name in ([place] if item.is_scale else scales)]
+            values = item[()]
+            # A fill value other than the default 0 was chosen to mark what was never written.
+            if item.dtype.kind in "fiu" and item.fillvalue:
+                values = np.ma.masked_equal(values, item.fillvalue)
+            found += _variables(tuple(place.split("/")), values, axes)
+        return found
+
+
+def _matlab_value(path: Path, item: Any) -> Any:
+    """Returns what SciPy gives for the same variable in an older file. MATLAB stores the axes in reverse."""
+    if "MATLAB_object_decode" in item.attrs or "MATLAB_sparse" in item.attrs:
+        return _UNREADABLE
+    if hasattr(item, "keys"):
+        return {name: _matlab_value(path, item[name]) for name in item}
+    if item.attrs.get("MATLAB_empty"):
+        return np.zeros(0)
+    _check_shape(path, item.shape)
+    values = np.transpose(item[()])
+    if values.dtype == object:  # references, to the cells of a cell array
+        cells = [_matlab_value(path, item.file[reference]) for reference in values.flat]
+        if values.squeeze().ndim < 2:
+            return cells
+        return [cells[start : start + values.shape[1]] for start in range(0, len(cells), values.shape[1])]
+    if item.attrs.get("MATLAB_class") in (b"char", "char"):
+        rows = ["".join(map(chr, row)) for row in np.atleast_2d(values)]
+        return rows if len(rows) > 1 else rows[0]
+    return _UNREADABLE if values.dtype.names else values.squeeze()  # the names are real and imag

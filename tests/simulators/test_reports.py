@@ -1,0 +1,185 @@
+"""Numbers, tables and times in the text that simulators print."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kbsi import InputError
+from kbsi.simulators.notation import Notation
+from kbsi.simulators.output_reader import OutputReader
+from kbsi.simulators.readers import Reader
+from kbsi.simulators.run_folder import RunFolder
+from tests.support.simulating import shell, simulate, write
+
+
+def read(folder, text, way=None, outputs=("y",), **notation):
+    """Returns the values, the layout of the last output, and all that was said about them."""
+    write(folder, {"stdout.txt": text, "stderr.txt": ""})
+    readers = {"y": Reader(**way)} if way else {}
+    reader = OutputReader(outputs and list(outputs), readers, [], [], Notation(**notation))
+    found = reader.outcome(RunFolder(folder), "")
+    return (
+        found.values,
+        found.layout and found.layout[-1],
+        " ".join([found.error, *found.remarks.values()]).strip(),
+    )
+
+
+WAYS = {
+    "y = {}": {"regex": r"y = (\S+)"},
+    "{}": None,
+    '{{"y": "{}"}}': {"json": "y"},
+    'k\ty\n1\t"{}"\n': {"column": "y", "row": 1},
+}
+
+
+@pytest.mark.parametrize("form", WAYS)
+@pytest.mark.parametrize(
+    ("text", "notation", "value", "words"),
+    [
+        ("1,234", {}, None, "model.decimal"),
+        ("1,234", {"decimal": "."}, 1234, ""),
+        ("1,234", {"decimal": ","}, 1.234, ""),
+        ("1.234,5", {"decimal": ","}, 1234.5, ""),
+        ("1,234,567.5", {}, 1234567.5, ""),
+        ("0.25f", {}, 2.5e-16, "model.suffixes"),
+        ("0.25f", {"suffixes": "spice"}, 2.5e-16, ""),
+        ("0.25f", {"suffixes": "units"}, 0.25, ""),
+        ("12mm", {"suffixes": "units"}, 12, ""),
+    ],
+)
+def test_a_doubtful_number_is_refused_or_stated(tmp_path, form, text, notation, value, words):
+    values, _, said = read(tmp_path, form.format(text), WAYS[form], **notation)
+    assert values == [value] if value else not np.isfinite(values).any()
+    assert words in said if words else not said
+
+
+def test_commas_on_the_last_line(tmp_path):
+    assert read(tmp_path, "1,234", outputs=["a", "b"])[::2] == ([1, 234], "")
+    assert read(tmp_path, "1.5,2.5", outputs=None)[::2] == ([1.5, 2.5], "")
+    assert read(tmp_path, "0,5 12,25", outputs=["a", "b"])[0] == [0.5, 12.25]
+    assert "model.decimal" in read(tmp_path, "1,234", outputs=None)[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "cut"), [("1.5e-3", True), ("-1.5", True), ("1,500", True), ("1.5, 2", False)]
+)
+def test_a_pattern_that_cuts_a_number_is_stated(tmp_path, text, cut):
+    assert (
+        "part of a longer number" in read(tmp_path, f"y = {text}", {"regex": r"y =\D*([\d.]+)"})[2]
+    ) == cut
+
+
+REPORT = """Run 7 of 9, with 2 nodes
+  <<< Node 18 >>>
+  Invert at 990.5
+  -------------------------------------------------------
+                           Inflow   Maximum   Average
+  Date        Time            CFS     Depth     Depth
+  -------------------------------------------------------
+   01/12/1998 23:30:00      1.500     0.100     0.010
+   01/12/1998 23:45:00      2.500     0.200    ******
+   01/13/1998 00:00:00      3.500     0.300     0.030
+
+  <<< Node 1 >>>
+  | Time  | Inflow | Speed |
+  |-------|--------|-------|
+  | 23:00 | 7      | 1     |
+  | 01:00 | 8      | 2     |
+  Solved in 3 steps
+  peak 4
+  peak 5
+"""
+
+
+@pytest.mark.parametrize(
+    ("way", "values", "steps"),
+    [
+        (
+            {"after": "<<< Node 18", "column": "Inflow", "along": "Time"},
+            [1.5, 2.5, 3.5],
+            (84600, 85500, 86400),
+        ),
+        ({"after": "Node 18", "column": "Maximum", "along": "Date", "at": ["23:37:30"]}, [0.15], (85050,)),
+        ({"after": r"Node\s+18", "column": "Average Depth"}, [0.01, np.nan, 0.03], ()),
+        ({"after": "Node 18", "column": "3", "row": -1}, [3.5], ()),
+        ({"after": "<<< Node 1", "column": "Inflow", "along": "Time"}, [7, 8], (82800, 90000)),
+        ({"after": "Node 1", "regex": r"peak (\S+)"}, [4], ()),
+        ({"regex": r"peak (\S+)", "all": True}, [4, 5], (1, 2)),
+    ],
+)
+def test_one_table_among_many(tmp_path, way, values, steps):
+    found, layout, said = read(tmp_path, REPORT, way)
+    assert (found, layout.steps, said) == (pytest.approx(values, nan_ok=True), steps, "")
+
+
+@pytest.mark.parametrize(
+    ("way", "words"),
+    [
+        ({"after": "Node 18", "column": "Speed"}, "has no column 'Speed'"),
+        ({"after": "Node 18", "column": "Depth"}, "'Maximum Depth' or 'Average Depth'"),
+        ({"after": "Node 2", "column": "Inflow"}, "does not hold 'Node 2'"),
+        ({"after": "<<< Node", "column": "Inflow"}, "more than once"),
+    ],
+)
+def test_no_other_table_is_read_unsaid(tmp_path, way, words):
+    assert words in read(tmp_path, REPORT, way)[2]
+
+
+@given(st.text("01.:/-a|, \n", max_size=60), st.sampled_from(["a", "1"]), st.sampled_from([None, "a", "2"]))
+def test_any_report_is_read_or_fails_in_words(tmp_path_factory, text, column, along):
+    way = {"after": "start", "column": column, "along": along}
+    values, layout, _ = read(tmp_path_factory.mktemp("run"), f"start\n{text}", way)
+    assert len(values) == layout.size > 0
+
+
+@given(
+    st.datetimes(datetime(1970, 1, 1), datetime(2060, 1, 1)),
+    st.integers(1, 900),
+    st.sampled_from(
+        ["%Y-%m-%dT%H:%M:%S", "%Y/%m/%d,%H:%M", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M", "%d-%b-%Y %H:%M"]
+    ),
+)
+def test_times_keep_their_distances(tmp_path_factory, start, minutes, form):
+    times = [(start + timedelta(minutes=k * minutes)).strftime(form) for k in range(5)]
+    text = ("day," if "," in form else "") + "when,y\n" + "".join(f"{each},1.5\n" for each in times)
+    layout = read(tmp_path_factory.mktemp("run"), text, {"column": "y", "along": "when"})[1]
+    assert np.diff(layout.steps).tolist() == [60 * minutes] * 4
+
+
+def test_dates_count_days_and_a_doubtful_order_is_stated(tmp_path):
+    way = {"column": "y", "along": "day"}
+    _, layout, said = read(tmp_path, "day,y\n2024-02-28,1\n2024-03-01,2\n", way)
+    assert (layout.axis, layout.steps, said) == ("day (days since 2024-02-28)", (0, 2), "")
+    assert "read as month, day, year" in read(tmp_path, "day,y\n01/01/2024,1\n01/02/2024,2\n", way)[2]
+
+
+def test_runs_with_unequal_numbers_of_matches_share_the_first(tmp_path):
+    script = "echo r $1; echo r 2; case $1 in 0.[0-2]*) ;; *) echo r 3;; esac"
+    runs = simulate(tmp_path, shell(script, "{{x1}}", read={"r": {"regex": r"r (\S+)", "all": True}}))[0]
+    assert (runs.outputs, runs.failed.any(), runs.y[:, 0].tolist()) == (
+        ["r[1]", "r[2]"],
+        False,
+        runs.x[:, 0].tolist(),
+    )
+    assert "the first 2 of each" in runs.notes[0]
+
+
+def test_a_solver_starts_in_its_directory(tmp_path):
+    write(tmp_path, {"deck/in.txt": "{{x1}}", "solve.sh": "cat in.txt > out.txt"})
+    found = {
+        name: {"file": file, "regex": r"(\S+)"} for name, file in (("a", "out.txt"), ("b", "deck/out.txt"))
+    }
+    model = {"command": ["sh", "../solve.sh"], "templates": ["deck"], "files": ["solve.sh"], "read": found}
+    runs = simulate(tmp_path, model | {"directory": "deck"}, 3)[0]
+    assert runs.y.tolist() == runs.x[:, [0, 0]].tolist()
+    for keys, words in [
+        ({"directory": "dekc"}, "no folder 'dekc'"),
+        ({"directory": "../deck"}, "outside the run's folder"),
+        ({"directory": "deck", "command": ["sh", "solve.sh"]}, "write ../solve.sh"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            simulate(tmp_path, model | keys)
