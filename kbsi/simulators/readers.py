@@ -168,7 +168,7 @@ class Reader(_Keys):
                 found = list(re.finditer(self.after, text, re.MULTILINE))
         if not found:
             raise InputError(f"{self.file} does not hold '{self.after}' (after)")
-        if len(found) > 1 and not self.all:
+        if "\n" in text[found[0].end() : found[-1].end()] and not self.all:
             reader.remark(f"'{self.after}' stands more than once in {self.file}, and the first was taken")
         return found[0].end()
 

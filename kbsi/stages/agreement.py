@@ -17,6 +17,7 @@ from kbsi.study.study import Study
 
 # A difference counts if it is beyond chance, in standard errors, and also large enough to matter.
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
+_FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
 _FEWEST_RUNS = 10
 
 
@@ -49,7 +50,9 @@ def compared_with_the_runs(
         has_gaps, size = len(values) < len(column), estimated.effective_share * len(values)
         is_suspect = name in extrapolated and estimated.dependence and study.law.dependence is not None
         is_compared = is_a_sample and (has_gaps or study.table_runs)
-        if is_compared and (difference := _difference(emulated.loc[name], values, size, is_suspect)):
+        if is_compared and (
+            difference := _difference(emulated.loc[name], values, size, has_gaps, is_suspect)
+        ):
             differences[name] = difference
         if has_gaps and (gaps_are_tied or name in differences):
             own_rows.append(_statistics_of(name, values, size, study.settings.level))
@@ -62,16 +65,19 @@ def compared_with_the_runs(
     return Agreement(statistics, list(differences), warnings)
 
 
-def _difference(emulated: pd.DataFrame, values: Array, size: float, is_suspect: bool) -> str:
+def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bool, is_suspect: bool) -> str:
     """Returns it in words, or nothing if they agree. `size` is the effective number of the values."""
     mean, std = values.mean(), values.std()
     # The logarithm of a sample's standard deviation has the variance (kurtosis - 1) / 4n.
     error = np.sqrt((np.mean(((values - mean) / std) ** 4) - 1) / (4 * size))
-    ratio = max(_LARGE_RATIO, np.exp(_BEYOND_CHANCE * error))
-    highest = std if is_suspect else ratio * std
+    allowance = _FOR_GAPS if has_gaps else 1
+    ratio = allowance * max(_LARGE_RATIO, np.exp(_BEYOND_CHANCE * error))
+    highest = std if is_suspect and not has_gaps else ratio * std
     if emulated.loc["std", "estimate"] > highest or emulated.loc["std", "high"] < std / ratio:
         return f"a standard deviation of {emulated.loc['std', 'estimate']:.3g}, where the runs show {std:.3g}"
-    if abs(emulated.loc["mean", "estimate"] - mean) > std * max(_LARGE_SHIFT, _BEYOND_CHANCE / size**0.5):
+    if abs(emulated.loc["mean", "estimate"] - mean) > allowance * std * max(
+        _LARGE_SHIFT, _BEYOND_CHANCE / size**0.5
+    ):
         return f"a mean of {emulated.loc['mean', 'estimate']:.4g}, where the runs show {mean:.4g}"
     return ""
 
