@@ -4,7 +4,7 @@ STUDY ?= config/flood.yaml
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: run test test-long test-cluster lint bench accuracy lock
+.PHONY: run test test-long test-cluster test-lowest lint bench accuracy lock
 
 run: .venv/installed
 	$(BIN)/kbsi run "$(STUDY)"
@@ -17,6 +17,16 @@ test-long: .venv/installed-dev
 
 test-cluster: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal -m slow
+
+# The wheel runs a study from another folder, so that the checkout is not imported in its place.
+test-lowest: .venv/installed-dev
+	rm -rf .venv-lowest && $(PYTHON) -m venv .venv-lowest
+	sed -n 's/^  "\([^"]*\)>=\([^"]*\)".*/\1==\2/p' pyproject.toml | grep -v ^torch > .venv-lowest/bounds.txt
+	grep ^torch== requirements.lock >> .venv-lowest/bounds.txt
+	$(BIN)/python -m hatchling build --target wheel --directory .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/bounds.txt "$$(echo .venv-lowest/*.whl)[dev]"
+	cd .venv-lowest && bin/kbsi init study && bin/kbsi run study/study.yaml
+	.venv-lowest/bin/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -167,15 +167,15 @@ def _many_outputs(name, whole, cores):
 
 
 def outputs(seeds):
-    """Many outputs against the first alone, and two cores against one.
+    """Many outputs against the first alone, and two cores against one, as medians of turns.
 
     The environment variable CARDIAC_TABLE may name GPErks' Stefano_8p_sham.json, which adds that table.
     """
     rows = {}
     for name in [*SIMULATORS, *filter(None, [os.environ.get("CARDIAC_TABLE")])]:
-        (one, _), (many, _), (on_two, memory) = (
-            alone(_many_outputs, name, *case) for case in ((False, 1), (True, 1), (True, 2))
-        )
+        cases = ((False, 1), (True, 1), (True, 2))
+        turns = [[alone(_many_outputs, name, *case) for case in cases] for _ in seeds]
+        (one, _), (many, _), (on_two, memory) = np.median(turns, axis=0)
         rows[Path(name).stem] = {
             "one s": one,
             "all s": many,
@@ -183,7 +183,7 @@ def outputs(seeds):
             "two cores' gain": many / on_two,
             "GB": memory,
         }
-        print(name, rows[Path(name).stem], file=sys.stderr)
+        print(name, np.round(turns, 1).tolist(), file=sys.stderr)
     return pd.DataFrame(rows).T
 
 

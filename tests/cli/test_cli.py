@@ -106,3 +106,11 @@ def test_a_name_that_the_locale_cannot_write(tmp_path):
     )
     plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert "Set LC_ALL=C.UTF-8" in cli(tmp_path, "run", "s.yaml", status=2, env=plain)
+
+
+def test_a_design_holds_its_labels_as_they_are(tmp_path):
+    labels = ["-x", "+y", "@home", "--fast=1", "=SUM(A1)"]
+    inputs = {"axis": {"distribution": "categorical", "values": labels}}
+    (tmp_path / "s.yaml").write_text(json.dumps({"inputs": inputs, "model": {"results": "done.csv"}}))
+    assert "would run =SUM(A1) as a formula" in cli(tmp_path, "design", "s.yaml")
+    assert set(read(tmp_path / "results/s", "design").axis) == {*labels[:-1], "'=SUM(A1)"}

@@ -1,6 +1,8 @@
 """The recipes of docs/simulators.md, with the real programs and a study file alone."""
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.support.helpers import BLOCK, ROOT, cli, need, pick, read
+from tests.support.helpers import BLOCK, ROOT, cli, need, pick, published, read
 from tests.support.simulating import simulate
 
 TANK = """
@@ -109,3 +111,54 @@ def test_an_fmu_through_fmpy(recipes):
     assert runs.level.to_numpy() == pytest.approx(runs.start * np.exp(-runs.k), rel=1e-6)
     truth = totals_of_a_product([np.exp(-uniform(0.5, 1.5)), uniform(1, 2)])
     assert pick(read(recipes / "results/tank")) == pytest.approx(truth, abs=0.01)
+
+
+@pytest.mark.long
+def test_swmm_conserves_the_rain(recipes):
+    cli(
+        recipes,
+        "run",
+        "storm.yaml",
+        env=os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
+    )
+    runs = read(recipes / "results/storm", "runs")
+    assert runs.volume.to_numpy() == pytest.approx(
+        2 * runs.rain * runs.area / 100, rel=0.03
+    )  # million litres
+    at_midnight = runs["inflow[86400]"].to_numpy()  # after two hours of steady rain
+    assert at_midnight == pytest.approx(runs.rain * runs.area / 360, rel=0.01)
+    truth = [*totals_of_a_product([uniform(20, 40), uniform(4, 6)]), 0, 0]
+    assert pick(read(recipes / "results/storm"), output="volume") == pytest.approx(truth, abs=0.01)
+
+
+@pytest.fixture
+def aquifer(recipes):
+    """Freyberg's, with placeholders and one observed head."""
+    need("mf6")
+    deck = shutil.copytree(published("groundwater"), recipes / "deck", copy_function=shutil.copyfile)
+    edits = {
+        "npf": (r"FACTOR 1\.", "FACTOR {{k}}"),
+        "wel": (r"(-[\d.]+e-\d+)", r"{{\1*pumping}}"),
+        "sto": (r"0\.20", "{{sy}}"),
+        "nam": ("END PACKAGES", "OBS6 freyberg.obs\nEND PACKAGES"),
+    }
+    for suffix, (old, new) in edits.items():
+        path = deck / f"freyberg.{suffix}"
+        path.write_text(re.sub(old, new, path.read_text()))
+    (deck / "freyberg.obs").write_text(
+        "BEGIN CONTINUOUS FILEOUT heads.csv\nwell HEAD 1 34 12\nEND CONTINUOUS\n"
+    )
+    return recipes
+
+
+@pytest.mark.slow
+def test_modflow_with_a_cell_that_falls_dry(aquifer):
+    cli(aquifer, "run", "aquifer.yaml")
+    runs = read(aquifer / "results/aquifer", "runs")
+    assert (
+        runs.reason.dropna().str.contains(r"-1e\+30 for head").tolist()
+        == [True] * runs["head"].isna().sum()
+        != []
+    )
+    assert runs.filter(like="river").notna().all().tolist() == [True] * 40  # the deck's river cells
+    assert pick(read(aquifer / "results/aquifer"), input="sy", output="head") < 0.005  # the flow is steady
