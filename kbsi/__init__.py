@@ -12,10 +12,19 @@ from kbsi.base.errors import InputError, StudyError
 from kbsi.version import __version__
 
 if TYPE_CHECKING:
-    from kbsi.api import analyze, analyze_runs, load_emulator
+    from kbsi.api import analyze, analyze_runs, load_emulator, load_result
     from kbsi.result import Result
 
-__all__ = ["InputError", "Result", "StudyError", "__version__", "analyze", "analyze_runs", "load_emulator"]
+__all__ = [
+    "InputError",
+    "Result",
+    "StudyError",
+    "__version__",
+    "analyze",
+    "analyze_runs",
+    "load_emulator",
+    "load_result",
+]
 
 
 def __getattr__(name: str) -> Any:

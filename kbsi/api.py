@@ -13,6 +13,8 @@ from kbsi.base.errors import InputError, nearest
 from kbsi.base.options import in_british_spelling
 from kbsi.emulators.earlier import EarlierEmulator
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.with_vectors import EmulatorWithVectors, public
+from kbsi.fields.vectors import Vector
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.result import Result
 from kbsi.simulators.base import Simulator
@@ -21,7 +23,7 @@ from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.runs import Runs
 from kbsi.stages.aggregating import aggregate
 from kbsi.stages.in_memory import analyse
-from kbsi.study.from_table import study_of_tables
+from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.loading import with_salib
 from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study
@@ -29,6 +31,7 @@ from kbsi.system import archive
 from kbsi.system.display import Display
 from kbsi.system.machine import available_cores
 from kbsi.tables import salib
+from kbsi.tables.arrays import Wanted
 from kbsi.tables.reading import from_memory
 from kbsi.tables.text import check_file
 
@@ -66,7 +69,7 @@ def analyze(
     ----------
     model : callable
         Takes an array (runs, inputs), or one keyword for each input. Returns a number, several numbers or a
-        dict by output name, for each run.
+        dict by output name, for each run. An array with two or more axes, or an xarray, is a field.
     inputs : mapping
         Each name's law: a frozen SciPy distribution, or a mapping such as
         ``{"distribution": "uniform", "low": 0, "high": 1, "unit": "m"}``. A SALib problem serves too.
@@ -76,6 +79,7 @@ def analyze(
         The budget. The default for "gp" is 12 for each input, and at least 60.
     outputs : sequence or mapping, optional
         Their names, or each name's ``{"unit": ..., "description": ...}``. The default is y, or y1, y2, ...
+        ``{"axes": ["y", "x"]}`` makes a field of an array, and ``{"period": 360}`` makes an angle.
     derived : mapping, optional
         Further outputs, as in ``{"log_y": "log(y)"}``. A comparison such as ``"y > 3"`` is an event.
     measures : sequence, optional
@@ -160,7 +164,9 @@ def analyze(
     markers, host = _table_model(failed_value).failed_value, InProcess(model)
     vectorised, seeded = calling_style(host, list(settings.inputs), vectorised)
     study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
-    return _result(study, (VectorisedModel if vectorised else KeywordModel)(host), cores, progress)
+    return _result(
+        study, (VectorisedModel if vectorised else KeywordModel)(host, settings.with_axes), cores, progress
+    )
 
 
 def analyze_runs(
@@ -194,6 +200,7 @@ def analyze_runs(
     ----------
     x, y : array, DataFrame or Series
         The inputs and the outputs, with a row for each run. pandas objects are joined by their index.
+        A `y` of shape (runs, n, m, ...), or an `xarray.DataArray` with an axis of runs, is a field.
     inputs : mapping or sequence, optional
         Laws as for `analyze`, or only names. An input without a law takes it from `x`, and the intervals
         then include that estimate's error.
@@ -255,12 +262,52 @@ def analyze_runs(
         standardise=standardise,
     )
     model, custom = _table_model(failed_value, rows), dependence if callable(dependence) else None
+    table = from_memory(x, "x")
+    wanted = Wanted((), validated(Settings, with_input_names(content)).with_axes, len(table))
     return _result(
-        *study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), model, custom), cores, progress
+        *study_of_tables(content, table, from_memory(y, "y", wanted=wanted), model, custom), cores, progress
     )
 
 
-def load_emulator(path: str | os.PathLike[str]) -> Emulator:
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Load the results that `kbsi run`, `kbsi analyze` or `Result.save` wrote, in any release.
+
+    Parameters
+    ----------
+    folder : str or path
+        Such as results/well. Its files hold no pickle, so loading them runs no code.
+
+    Returns
+    -------
+    Result
+        For a study with several emulators, it has the first.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no results, or damaged ones.
+
+    Examples
+    --------
+    >>> import kbsi, tempfile
+    >>> from scipy import stats
+    >>> result = kbsi.analyze(lambda x: x[:, 0] ** 2, {"a": stats.norm()}, "direct", 5000)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     loaded = kbsi.load_result(result.save(folder).parent)
+    >>> loaded.indices.equals(result.indices)
+    True
+    """
+    from kbsi.report.files import read_results
+
+    try:
+        results = read_results(Path(folder))
+    except archive.DamagedError as error:
+        raise InputError(f"{error.path} is damaged. Run its study again, which repeats no run.") from None
+    paths = [Path(folder, f"emulator-{method}.zip") for method in results.manifest["emulators"]]
+    return Result(results, next((load_emulator(path) for path in paths if path.exists()), None))
+
+
+def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVectors:
     """Load an emulator that `kbsi run` or `Result.save` wrote.
 
     Parameters
@@ -292,7 +339,8 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator:
     try:
         state = archive.load(Path(path))
         read = Emulator.from_state if "format" in state else EarlierEmulator.from_state
-        return read(state, METHODS[state["method"]].regressor)  # type: ignore[arg-type]
+        vectors = {each["name"]: Vector.from_state(each) for each in state.get("vectors", [])}
+        return public(read(state, METHODS[state["method"]].regressor), vectors)  # type: ignore[arg-type]
     except InputError:
         raise
     except (KeyError, TypeError, ValueError):

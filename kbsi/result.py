@@ -10,14 +10,18 @@ import pandas as pd
 
 from kbsi.base.workers import Workers
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.with_vectors import EmulatorWithVectors
 from kbsi.report.results import StudyResults
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
 class Result:
-    """What `analyze` and `analyze_runs` return. It prints as the answer, in plain sentences.
+    """What `analyze`, `analyze_runs` and `load_result` return.
+
+    It prints as the answer, in plain sentences.
 
     Attributes
     ----------
@@ -50,7 +54,7 @@ class Result:
     b matters most for y: it takes part in 90% of the variance...
     """
 
-    def __init__(self, results: StudyResults, emulator: Emulator | None) -> None:
+    def __init__(self, results: StudyResults, emulator: Emulator | EmulatorWithVectors | None) -> None:
         self._results = results
         self.indices: pd.DataFrame = results.indices
         self.tests: pd.DataFrame = results.tests
@@ -63,6 +67,34 @@ class Result:
         self.manifest: dict[str, Any] = results.manifest
         self.warnings: list[str] = results.manifest["warnings"]
         self.emulator = emulator
+
+    def field(self, name: str) -> xr.Dataset:
+        """Return a field's maps. A series counts as a field with one axis.
+
+        Parameters
+        ----------
+        name : str
+            The output.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate`, `low` and `high` of the quadratic index have the dimensions `order`, `input` and the
+            field's own. `mean`, `std` and `q2` have the field's. A masked cell is NaN.
+
+        Examples
+        --------
+        >>> import kbsi, numpy as np
+        >>> from scipy import stats
+        >>> def picture(a, b):
+        ...     return np.array([[a, b], [a + b, 0.0]])
+        >>> result = kbsi.analyze(picture, dict.fromkeys("ab", stats.uniform()), runs=20, kernels=["l2"])
+        >>> result.field("y").estimate.sel(order="total", input="a").values.astype(float).round(1).tolist()
+        [[1.0, 0.0], [0.5, nan]]
+        """
+        from kbsi.report.field_files import dataset_of
+
+        return dataset_of(self._results, name)
 
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:
         """Draw the ranked indices with their intervals.

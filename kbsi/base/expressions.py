@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, nearest
+from kbsi.base.errors import InputError, listing, nearest
 
 MOST_CHARACTERS = 5000
 MOST_DEPTH = 40
@@ -23,7 +23,7 @@ MOST_DEPTH = 40
 _TOKEN = re.compile(
     r"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    | (?P<name>[^\W\d]\w*(?:\[[0-9.e+-]+\])?)   # perhaps one step of a series, as in v[0.5]
+    | (?P<name>[^\W\d]\w*(?:\[[0-9.e+, -]+\])?)   # perhaps a step or a cell, as in v[0.5] or head[3, 4]
     | `(?P<quoted>[^`]+)`
     | (?P<symbol>\*\*|[<>=!]=|\S)
     )""",
@@ -76,13 +76,25 @@ ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
     ),
 }
 HAS_VALUE = "has_value"  # the one function that gives a number where its argument is missing
+# From the values of one run's cells, without the masked ones, and from their sizes.
+_OVER_A_FIELD: dict[str, Callable[[Array, Array], Any]] = {
+    "min": lambda values, _: values.min(),
+    "max": lambda values, _: values.max(),
+    "sum": lambda values, _: values.sum(),
+    "mean": lambda values, sizes: values @ sizes / sizes.sum(),
+    "std": lambda values, sizes: np.sqrt((values - values @ sizes / sizes.sum()) ** 2 @ sizes / sizes.sum()),
+    "integral": lambda values, sizes: values @ sizes,
+}
 FUNCTIONS = sorted({HAS_VALUE, *_POINTWISE, *_PAIRWISE, *ALONG_A_SERIES})
 _KEEP_INTEGERS = {"+", "-", "*", "**", "negative", "abs", "min", "max"}
 
 
 @dataclass(frozen=True)
 class Operand:
-    """A number for each run, of shape (runs, 1), or a series, of shape (runs, steps). NaN is missing."""
+    """A number for each run, of shape (runs, 1), a series or a field, of shape (runs, places).
+
+    NaN is missing.
+    """
 
     values: Array
     steps: tuple[float, ...] = ()
@@ -90,6 +102,7 @@ class Operand:
     integer: bool = False  # by its type, so that a placeholder writes it without a point
     # Of an inequality: a continuous quantity, and the two limits between which it makes the value 1.
     region: tuple[Array, float, float] | None = None
+    geometry: Any = None  # a field's, with the `sizes` of its cells
 
 
 @dataclass(frozen=True)
@@ -150,16 +163,21 @@ def _unless_missing(result: Array, *arguments: Array) -> Array:
 def _apply(name: str, arguments: list[Operand]) -> Operand:
     first = arguments[0]
     if name == HAS_VALUE:
-        present = scalar(np.all(np.isfinite(first.values), axis=1), integer=True)
+        known = np.isfinite(first.values)
+        present = scalar(np.all(known | (~known.any(axis=0) & bool(first.geometry)), axis=1), integer=True)
         return replace(present, region=(present.values, 0.5, np.inf))
     if name in ALONG_A_SERIES and len(arguments) == 1:
+        if first.geometry:
+            return scalar(_over_a_field(name, first))
         if not first.steps:
             raise InputError(f"{name}() of one argument needs a series, and this is a single number.")
         return scalar(ALONG_A_SERIES[name](first.values, np.array(first.steps)))
-    series = [each for each in arguments if each.steps]
+    series = [each for each in arguments if each.steps or each.geometry]
+    if len({each.geometry and each.geometry.shape for each in series}) > 1:
+        raise InputError("it combines a field with a series, or with a field of another shape.")
     if len({each.steps for each in series}) > 1:
         raise InputError("it combines series whose steps differ. Read them with the same 'at'.")
-    values = [each.values for each in arguments]
+    values = [each.values.astype(float, copy=False) for each in arguments]
     if len(values) == 1:
         result = (np.negative if name == "negative" else _POINTWISE[name])(values[0])
     else:
@@ -168,6 +186,16 @@ def _apply(name: str, arguments: list[Operand]) -> Operand:
     integer |= name in _KEEP_INTEGERS and all(each.integer for each in arguments)
     found = replace(series[0] if series else first, values=_unless_missing(result, *values), integer=integer)
     return replace(found, region=None if series else _region(name, arguments, found.values))
+
+
+def _over_a_field(name: str, field: Operand) -> Array:
+    if name not in _OVER_A_FIELD:
+        raise InputError(f"{name}() needs a series. For a field, use {listing(_OVER_A_FIELD, last=' or ')}.")
+    found = np.full(len(field.values), np.nan)
+    for run, values in enumerate(field.values):
+        if (known := np.isfinite(values)).any():
+            found[run] = _OVER_A_FIELD[name](values[known].astype(float), field.geometry.sizes[known])
+    return found
 
 
 def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, float, float] | None:

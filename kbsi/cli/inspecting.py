@@ -17,7 +17,7 @@ from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned_points
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.site import Site
-from kbsi.pipeline.stored_runs import StoredRuns
+from kbsi.pipeline.stored_runs import OutputSizes, StoredRuns
 from kbsi.simulators.runs import design_table
 from kbsi.simulators.store import run_id
 from kbsi.stages import checking, sampling
@@ -47,10 +47,10 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         for notice in checking.notices(study, loaded.table):
             print(notice)
         print("The runs are already made, so only the analysis is left.")
-        _print_analysis(loaded, len(loaded.table.outputs), len(studies), cores)
+        _print_analysis(loaded, OutputSizes.of(loaded.table), len(studies), cores)
         return
     launched = study.settings.model is not None and study.settings.model.launched
-    seconds, outputs = None, len(study.settings.outputs or "y") + len(study.settings.derived)
+    seconds, outputs = None, OutputSizes(len(study.settings.outputs or "y") + len(study.settings.derived), [])
     if launched:
         seconds, outputs = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve())
     plan = Plan(Path(), plan_content(loaded, Site(cores)))
@@ -88,22 +88,23 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
     _print_analysis(loaded, outputs, len(studies), cores)
 
 
-def _print_analysis(loaded: LoadedStudy, outputs: int, studies: int, cores: int) -> None:
-    plan = Plan(Path(), plan_content(loaded, Site(cores)) | {"outputs": outputs})
+def _print_analysis(loaded: LoadedStudy, sizes: OutputSizes, studies: int, cores: int) -> None:
+    plan = Plan(Path(), plan_content(loaded, Site(cores)) | sizes.for_a_plan())
     estimate_costs(plan, loaded.study)
     analysis = Analysis(plan)
     seconds = studies * (_START_SECONDS + analysis.seconds(cores))
     bound = "up to about" if loaded.study.settings.tolerance else "about"
     print(
-        f"The analysis of {counted(outputs, 'output')} takes {bound} {duration(float(f'{seconds:.2g}'))} and "
-        f"{analysis.megabytes(cores) / 1000:.1f} GB, on {counted(cores, 'core')}."
+        f"The analysis of {counted(sizes.outputs, 'output')} takes {bound} "
+        f"{duration(float(f'{seconds:.2g}'))} and {analysis.megabytes(cores) / 1000:.1f} GB, on "
+        f"{counted(cores, 'core')}."
     )
 
 
-def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, int]:
+def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes]:
     """Makes the design's first run, which the study then finds in the store.
 
-    Returns its time, if that is known, and its number of outputs.
+    Returns its time, if that is known, and the sizes of its outputs.
     """
     stored_runs = StoredRuns(loaded, folder)
     study, store = stored_runs.loaded.study, stored_runs.store
@@ -134,17 +135,24 @@ def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, int]:
         if not runs.simulator_failed[0]:
             again = " Mending a derived output repeats no run."
         raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
-    study.check_outputs(runs.outputs, runs.series)
+    study.check_outputs(runs)
     for note in runs.notes:
         print(note)
     shown = listing(
-        (f"{name}={value:.6g}" for name, value in zip(runs.outputs, runs.y[0], strict=True)), 6, ", "
+        (
+            f"{name} on {runs.vectors[name].geometry} cells"
+            if name in runs.about_fields
+            else f"{name}={value:.6g}"
+            for name, value in zip(runs.outputs, runs.y[0], strict=True)
+        ),
+        6,
+        ", ",
     )
     print(
         f"It gave {shown}, "
         + (f"in {duration(seconds)}. The run is kept for the study.\n" if made else "from the store.\n")
     )
-    return seconds if made else None, len(runs.outputs)
+    return seconds if made else None, OutputSizes.of(runs)
 
 
 def write_design(path: Path, out: Path | None) -> None:

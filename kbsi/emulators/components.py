@@ -55,12 +55,19 @@ def has_a_basis(loadings: Array) -> Array:
 
 
 def decompose(
-    y: Array, series: Sequence[Sequence[int]], alone: Sequence[int], can_share: Callable[[Array], bool]
+    y: Array,
+    series: Sequence[Sequence[int]],
+    vectors: Sequence[Sequence[int]],
+    alone: Sequence[int],
+    can_share: Callable[[Array], bool],
 ) -> Components:
-    """`series` gives the columns of each series, and `alone` those that need an emulator of their own."""
+    """Takes the columns of each series and of each vector, and those that need an emulator of their own.
+
+    A vector's columns are principal components already.
+    """
     varying = varies(y)
     centre = np.where(varying, 0, np.fmin.reduce(y, axis=0))
-    owners = {j: number for number, columns in enumerate(series) for j in columns}
+    owners = {j: number for number, columns in enumerate([*series, *vectors]) for j in columns}
     # An event's quantity is often an output too, and one emulator then serves both.
     copies: dict[bytes, list[int]] = {y[:, j].tobytes(): [] for j in alone if varying[j]}
     # Only outputs with the same gaps share, so that a gap in one costs no other its runs. A series shares
@@ -76,10 +83,11 @@ def decompose(
     for columns in alike.values():
         rows = np.isfinite(y[:, columns[0]])
         block = y[rows][:, columns]
-        if len(columns) > _FEW and (basis := _principal_components(block)):
+        if owners.get(columns[0], -1) >= len(series):
+            scores, loadings, labels = block, np.eye(len(columns)), _minor(block)
+        elif len(columns) > _FEW and (basis := _principal_components(block)):
             centre[columns], (scores, loadings) = block.mean(axis=0), basis
-            variances = scores.var(axis=0)
-            labels = variances.cumsum() - variances >= _LEADING * variances.sum()
+            labels = _minor(scores)
         else:
             scores, loadings, labels = block, np.eye(len(columns)), _similar(block)
         for members in _grouped(labels, [can_share(each) for each in scores.T]):
@@ -87,6 +95,11 @@ def decompose(
             group.scores[rows], group.loadings[:, columns] = scores[:, members], loadings[members]
             groups.append(group)
     return Components(centre, sorted(groups, key=lambda group: int(group.loadings.any(axis=0).argmax())))
+
+
+def _minor(scores: Array) -> Array:
+    variances = scores.var(axis=0)
+    return np.asarray(variances.cumsum() - variances >= _LEADING * variances.sum())
 
 
 def _similar(y: Array) -> Array:

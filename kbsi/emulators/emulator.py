@@ -16,7 +16,7 @@ from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
 
 FORMAT = 3  # kbsi.emulators.earlier reads the ones before
-_PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
+PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
 
 
 @dataclass(repr=False)
@@ -68,8 +68,8 @@ class Emulator:
         if not return_std:
             return mean
         std = np.empty_like(mean)
-        for rows in chunks(len(points), _VALUES_AT_ONCE // (_PATHS_FOR_STD * len(self.outputs))):
-            std[rows] = self._sample(points[rows], _PATHS_FOR_STD, 0).std(axis=0, ddof=1)
+        for rows in chunks(len(points), _VALUES_AT_ONCE // (PATHS_FOR_STD * len(self.outputs))):
+            std[rows] = self._sample(points[rows], PATHS_FOR_STD, 0).std(axis=0, ddof=1)
         return mean, std
 
     def sample(self, x: Any, paths: int = 200, seed: int = 0) -> Array:
@@ -141,12 +141,12 @@ class Emulator:
     def from_state(state: State, regressor: type[Regressor]) -> Emulator:
         if state["format"] > FORMAT:
             raise InputError("This emulator was saved by a later release of kbsi. Upgrade kbsi to load it.")
-        own = {name: value for name, value in state.items() if name != "format"}
+        own = {name: value for name, value in state.items() if name not in ("format", "vectors")}
         return replace(Emulator(**own), regressors=list(map(regressor.from_state, state["regressors"])))
 
     def _points(self, x: Any, caller: str) -> Array:
         try:
-            points = self._encoded(x)
+            points = self.encoded(x)
         except InputError as error:
             raise InputError(f"{caller}: {error}") from None
         margin = 0.01 * (self.support[1] - self.support[0])
@@ -158,7 +158,7 @@ class Emulator:
             )
         return points
 
-    def _encoded(self, x: Any) -> Array:
+    def encoded(self, x: Any) -> Array:
         if isinstance(x, Mapping) or hasattr(x, "columns"):
             if missing := [name for name in self.inputs if name not in x]:
                 raise InputError(f"x lacks {listing(missing)}. Give a column for each input.")

@@ -15,10 +15,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from kbsi.base.arrays import Array
+from kbsi.base.errors import counted
 from kbsi.base.workers import Report
 from kbsi.emulators.base import Regressor, State, Task
 from kbsi.emulators.components import Components, Group, decompose, has_a_basis
 from kbsi.emulators.emulator import Emulator
+from kbsi.fields.vectors import Vector
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
@@ -61,6 +63,7 @@ class TrainingRuns:
     y: Array  # with NaN where a run lacks an output; for an event, its quantity
     outputs: Sequence[str]
     series: Sequence[Sequence[str]]  # the outputs that make up each one
+    vectors: Mapping[str, Vector]
     events: dict[str, list[float]]
     gradients: Mapping[str, Array]
     plain: Array  # whether a run is a draw from the law, and not chosen or reused; only those are scored
@@ -77,7 +80,8 @@ class TrainingRuns:
         outputs = list(self.outputs)
         series = [[outputs.index(name) for name in each if name in outputs] for each in self.series]
         alone = [outputs.index(name) for name in (*self.events, *self.gradients) if name in outputs]
-        return decompose(self.y, series, alone, regressor.can_share)
+        vectors = [each.positions(outputs) for each in self.vectors.values()]
+        return decompose(self.y, series, vectors, alone, regressor.can_share)
 
 
 class Steps(NamedTuple):
@@ -186,3 +190,21 @@ def scores_by_output(
             "form": f"shared basis of {len(used)} components" if on_a_basis[j] else forms[used[0]],
         }
     return scores
+
+
+def score_of_a_vector(
+    vector: Vector, y: Array, errors: Array, own: Sequence[dict[str, Any] | None]
+) -> dict[str, Any]:
+    """From its columns' values, the mean products of their held-out errors, and each one's scores."""
+    root, variances = vector.basis.root, np.nanvar(y, axis=0) * vector.column_weights
+    variance = variances.sum() + vector.missed
+    scored = [(share, each) for share, each in zip(variances / variances.sum(), own, strict=True) if each]
+    return {
+        "q2": float(1 - (np.trace(root.T @ errors @ root) + vector.missed) / variance),
+        **{
+            key: float(sum(share * each[key] for share, each in scored))
+            for key in ("calibration", "noise_share")
+        },
+        "runs": scored[0][1]["runs"],
+        "form": "its sine and cosine" if vector.period else counted(len(root), "principal component"),
+    }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import groupby, product
 from typing import Any
 
@@ -13,9 +13,10 @@ from kbsi.base.arrays import Array
 from kbsi.base.workers import Report, Workers
 from kbsi.indices.effects import MainEffects
 from kbsi.indices.independence import rows_of_test
-from kbsi.indices.intervals import Interval, unknown_share
+from kbsi.indices.intervals import Interval, truncation_error, unknown_share
+from kbsi.indices.maps import AfCovariances
 from kbsi.indices.refinement import Part, parts_of
-from kbsi.indices.subset import estimator_for
+from kbsi.indices.subset import FromReplicates, estimator_for
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import Targets
 from kbsi.inputs.law import InputLaw, InputSubset
@@ -30,6 +31,7 @@ class AfIntervals:
         subsets: list[InputSubset],
         target_sets: list[Targets],
         settings: IndexSettings,
+        fields: Collection[str],
     ) -> None:
         self._functionals, self._law, self._target_sets, self._settings = (
             functionals,
@@ -41,6 +43,8 @@ class AfIntervals:
         self.intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}  # by kernel and set of targets
         self.test_rows: list[Any] = []  # of the paper's test
         self.others: list[Sample] = []  # the samples that belong to no one subset
+        self._fields = {t: each.names[0] for t, each in enumerate(target_sets) if each.names[0] in fields}
+        self.covariances: dict[str, dict[InputSubset, AfCovariances]] = {name: {} for name in fields}
 
     def compute(self, effects: MainEffects | None, workers: Workers) -> None:
         """`effects` sees the samples, for the figures."""
@@ -64,6 +68,9 @@ class AfIntervals:
         subset = self._subsets[number]
         statistics = self._functionals.statistics if subset.name else ()
         estimator = estimator_for(samples, self._target_sets, self._settings, test=bool(statistics))
+        for t, name in self._fields.items() if number < self._own else ():
+            assert isinstance(estimator, FromReplicates)
+            self.covariances[name][subset] = estimator.covariances(t)
         for (target_set, targets), label in product(enumerate(self._target_sets), self._settings.kernels):
             for af in INDEXED:
                 self._keep(number, af, label, target_set, estimator.interval(af, label, target_set))
@@ -86,7 +93,7 @@ class AfIntervals:
                 return [vars(each) for each in functionals.coalitions[number - count]()]
             assert functionals.sampler
             sampler, afs = functionals.sampler(number, self._subsets[number]), self._afs(number)
-            table = np.empty((len(afs), len(labels), 3, ends[-1]))
+            table, covariances = np.empty((len(afs), len(labels), 3, ends[-1])), {}
             for done, part in enumerate(parts, 1):
                 estimator, samples = part.estimator(sampler, afs, self._settings)
                 for (a, af), (k, label), (own, t) in product(
@@ -94,8 +101,12 @@ class AfIntervals:
                 ):
                     found = estimator.interval(af, label, own)
                     table[a, k, :, ends[t] : ends[t + 1]] = found.estimate, found.low, found.high
+                for own, t in enumerate(part.numbers):
+                    if t in self._fields and number < self._own:
+                        covariances[self._fields[t]] = estimator.covariances(own)
                 report(done / len(parts))
-            return {"table": table, "effects": effects and effects.of_samples(samples, parts[-1].columns)}
+            drawn = effects and effects.of_samples(samples, parts[-1].columns)
+            return {"table": table, "covariances": covariances, "effects": drawn}
 
         costs = [len(self._afs(number)) for number in range(count)] + [1] * len(functionals.coalitions)
         results = workers.map("computing the indices", task, costs)
@@ -104,6 +115,8 @@ class AfIntervals:
                 enumerate(self._afs(number)), enumerate(labels), range(len(ends) - 1)
             ):
                 self._keep(number, af, label, t, Interval(*result["table"][a, k, :, ends[t] : ends[t + 1]]))
+            for name, matrices in result["covariances"].items():
+                self.covariances[name][self._subsets[number]] = matrices
             if effects:
                 effects.add(result["effects"])
         self.others += [CoalitionSample(**each) for result in results[count:] for each in result]
@@ -113,6 +126,8 @@ class AfIntervals:
         if af is Af.TOTAL and bounds is not None:
             first = self.intervals[subset, Af.FIRST_ORDER, label, target_set]
             found = _bounded(first, bounds[number], self._target_sets[target_set], settings, label)
+        if missed := self._target_sets[target_set].missed:
+            found = found.plus(truncation_error(found, missed, settings.power(label)))
         if share := settings.estimated.unvisited:
             unvisited = any(self._law.names[j] in settings.estimated.unvisited_inputs for j in subset.members)
             found = found.plus(unknown_share(found, share, settings.power(label), unvisited))

@@ -7,6 +7,7 @@ from copy import copy
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.special import stdtrit
 
 from kbsi.anova.functionals import AfSample, Functionals, OutputSample, PairedSample, Sample, SubsetSample
@@ -31,6 +32,12 @@ def drawn_outputs(outputs: Sequence[str], series: Mapping[str, Any]) -> list[str
     drawn = single[: _MOST_OUTPUTS - 2 * bool(stepped)]
     places = np.linspace(0, len(stepped) - 1, min(len(stepped), 2 if single else 4) + 2)[1:-1]
     return drawn + list(dict.fromkeys(stepped[round(place)] for place in places))
+
+
+def spans_magnitudes(quantiles: Array) -> bool:
+    """Whether an input with these evenly spaced quantiles is best drawn on a logarithmic axis."""
+    low, high = quantiles[0], quantiles[-1]
+    return bool(low > 0 and high > 3 * low and np.median(quantiles) < np.sqrt(low * high) + (high - low) / 10)
 
 
 class MainEffects:
@@ -149,13 +156,13 @@ class MainEffects:
         nodes = np.unique(marginal.ppf(_CURVE_PROBABILITIES))
         if isinstance(marginal, Discrete) and len(marginal.values) <= _MOST_LEVELS:
             nodes = marginal.levels
-        curves = []
+        curves, scale = [], np.log if spans_magnitudes(nodes) and (sample.at > 0).all() else np.asarray
         for at, first in zip(np.broadcast_to(sample.at, sample.first.shape[:2]), sample.first, strict=True):
-            order = np.argsort(at)
-            curves.append(
-                [np.interp(nodes, at[order], column[order]) for column in (first @ self._projection).T]
-            )
-        values, tail = np.swapaxes(curves, 1, 2), (1 + self._level) / 2
+            places, rows = np.unique(scale(at), return_index=True)
+            # Beyond the outermost rows it goes on straight, where holding their value would flatten its ends.
+            line = make_interp_spline(places, (first @ self._projection)[rows], k=min(len(rows) - 1, 1))
+            curves.append(line(scale(nodes)))
+        values, tail = np.array(curves), (1 + self._level) / 2
         if sample.role == "paths":
             effect, (low, high) = values[0], np.quantile(values[1:], [1 - tail, tail], axis=0)
         else:

@@ -183,5 +183,15 @@ def unknown_share(interval: Interval, share: Array | float, power: float, may_ri
     return ErrorComponent(fall, may_rise * share**power * np.maximum(1 - interval.high, 0))
 
 
+def truncation_error(interval: Interval, share: Array | float, power: float) -> ErrorComponent:
+    """If a field's components leave out that share of the variance. `power` is as for `unknown_share`.
+
+    An input has about its usual part of what is left out, and the more is left out, the less is that known.
+    """
+    high = np.maximum(interval.high, 0) ** (1 / power)
+    rise = (high + share * np.minimum(high + share, 1)) ** power - interval.high
+    return ErrorComponent((1 - (1 - share) ** power) * np.maximum(interval.low, 0), np.maximum(rise, 0))
+
+
 def numerical_error(estimate: Array, relative: float) -> ErrorComponent:
     return ErrorComponent(relative * estimate, relative * estimate)

@@ -68,7 +68,12 @@ def parts_of(
     owners = {j: tuple(part) for part in functionals.parts for j in part}
     numbers: dict[tuple[int, ...], list[int]] = {}
     for number, targets in enumerate(target_sets):
-        outputs = tuple(owners) if targets.names == [JOINT] else owners[int(targets.scale.columns[0, 0])]
+        own_parts = (
+            owners[j]
+            for j in (owners if targets.names == [JOINT] else targets.scale.columns[0])
+            if j in owners
+        )
+        outputs = tuple(sorted({j for part in own_parts for j in part}))
         numbers.setdefault(outputs, []).append(number)
     samples, parts = [each for each in functionals.samples if isinstance(each, OutputSample)], []
     if functionals.purpose == "learning curve":  # which leaves the integration's error out

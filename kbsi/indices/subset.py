@@ -120,6 +120,14 @@ class FromReplicates:
                 ]
                 yield np.max([each.high - each.low for each in integrals], axis=0), np.max(others, axis=0)
 
+    def covariances(self, target_set: int) -> dict[str, Array]:
+        """Returns, by role, those of the three AFs of a single target's components, (c, 3, w, w)."""
+        projection = self._target_sets[target_set].projection[:, 0]
+        return {
+            role: projection.T @ np.concatenate(each.matrices) @ projection
+            for role, each in self._covariances.items()
+        }
+
     def _has(self, role: Role) -> bool:
         return role in self._discrepancies
 
@@ -184,7 +192,7 @@ class FromPairs:
     def _terms(self, af: Af, label: str, target_set: int) -> LogScaled:
         """k(G, G') - k(0, 0) for each pair: (c, T, m)."""
         targets = self._target_sets[target_set]
-        pairs = targets.view(self._sample.of(af))
+        pairs = targets.under(self._settings.kernels[label].norm).view(self._sample.of(af))
         return LogScaled(*self._settings.kernels[label].terms(pairs[:, 0], pairs[:, 1], targets.scale))
 
     def interval(self, af: Af, label: str, target_set: int) -> Interval:

@@ -31,6 +31,7 @@ class IndexSettings:
     standardise: bool
     estimated: Estimated = field(default_factory=Estimated)
     tolerance: float | None = None
+    maps: bool = False  # whether there is a field
 
     def power(self, label: str) -> float:
         """A small index grows as its effect's share of the variance, to this power."""
@@ -42,7 +43,7 @@ class IndexSettings:
 
     @property
     def needs_covariances(self) -> bool:
-        return any(isinstance(kernel, VarianceKernel) for kernel in self.kernels.values())
+        return self.maps or any(isinstance(kernel, VarianceKernel) for kernel in self.kernels.values())
 
 
 class Covariances:
@@ -104,7 +105,7 @@ class Discrepancies:
         targets, summary, first_copy = self._targets, self._of[af], None
         if af is Af.OUTPUT and self._settings.variances_only:
             return
-        for copies in chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.scale.variance.size)):
+        for copies in chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.size)):
             own_weights = None if weights is None else weights[copies]
             own = AfValues(
                 targets.view(values[copies]),
@@ -113,16 +114,21 @@ class Discrepancies:
                 role in ("paths", "laws"),
                 self._groups,
             )
+            by_norm = {
+                norm: replace(own, values=targets.under(norm).view(values[copies]))
+                for norm in targets.by_power
+            }
             if af is not Af.OUTPUT:
                 summary.mean_squares.append(own.mean_square())
             if af is not Af.OUTPUT and role == "paths":
                 first_copy = own.values[:1] if first_copy is None else first_copy
                 summary.from_first_copy.append(replace(own, values=own.values - first_copy).mean_square())
             for label, kernel in self._settings.kernels.items():
+                for_kernel = by_norm.get(kernel.norm, own)
                 if not isinstance(kernel, VarianceKernel):
-                    summary.discrepancies[label].append(own.discrepancy(kernel))
+                    summary.discrepancies[label].append(for_kernel.discrepancy(kernel))
                 if af is Af.TOTAL and self._for_test:
-                    self.pair_sums[label].append(disjoint_pair_sums(own, kernel))
+                    self.pair_sums[label].append(disjoint_pair_sums(for_kernel, kernel))
 
     def of(self, af: Af, label: str) -> LogScaled | None:
         """(c, T), or None if the samples lack that AF."""
@@ -150,7 +156,7 @@ class SharedOutput:
         groups: int,
     ) -> None:
         """It keeps the targets as they follow from only these columns."""
-        self.targets, self.groups = replace(targets, projection=targets.projection[columns]), groups
+        self.targets, self.groups = targets.of_columns(columns), groups
         self.denominators: dict[tuple[Role, str], LogScaled] = {}
         for sample in samples:
             summary = Discrepancies(targets, settings, groups, afs=())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbsi.anova.functionals import Af, Functionals
+from kbsi.anova.functionals import Af, Functionals, OutputSample
 from kbsi.base.errors import listing
 from kbsi.base.workers import Workers
+from kbsi.fields.vectors import Vector, by_output, outputs_of, owners_of
 from kbsi.indices import tails
 from kbsi.indices.af_intervals import AfIntervals
 from kbsi.indices.definitions import FIRST, TOTAL, indices_for, reported
 from kbsi.indices.effects import MainEffects
 from kbsi.indices.independence import TEST_COLUMNS, holm
 from kbsi.indices.intervals import Interval, weighted_sum
+from kbsi.indices.maps import Maps
 from kbsi.indices.measures.base import Evidence, Measure
+from kbsi.indices.measures.distribution import on_outputs
 from kbsi.indices.summaries import IndexSettings
-from kbsi.indices.targets import JOINT, Targets, make_targets
+from kbsi.indices.targets import JOINT, TargetMaker, Targets
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.kernels.base import VarianceKernel
 
@@ -38,6 +41,7 @@ class Estimates:
     warnings: list[str]
     measures: dict[str, pd.DataFrame] = field(default_factory=dict)
     sets: list[dict[str, Any]] = field(default_factory=list)  # of inputs, each with its own total index
+    maps: dict[str, dict[str, Any]] = field(default_factory=dict)  # by field
 
     def with_outputs_of(self, other: Estimates) -> Estimates:
         """With the rows of the single outputs that the other has indices for."""
@@ -57,6 +61,7 @@ def estimate_indices(
     law: InputLaw,
     subsets: list[InputSubset],
     outputs: Sequence[str],
+    vectors: Mapping[str, Vector],
     settings: IndexSettings,
     *,
     holdout: pd.DataFrame | None = None,
@@ -64,24 +69,27 @@ def estimate_indices(
     effects: MainEffects | None = None,
     workers: Workers | None = None,
 ) -> Estimates:
-    """An emulator brings its `holdout` tests.
+    """The `outputs` are the AFs' columns, of which some stand for the `vectors`.
 
-    A learning curve gets only the joint or only output's indices.
+    An emulator brings its `holdout` tests. A learning curve gets only the joint or only output's indices.
     """
     reference, loadings = functionals.reference, functionals.loadings
-    on_outputs = (
-        reference if loadings is None else reference[: _MOST_REFERENCE_VALUES // len(outputs)] @ loadings
-    )
-    tail_indices = tails.tail_index(on_outputs)
-    variance, robust = tails.output_scale(on_outputs, tail_indices)
+    sample = reference if loadings is None else reference[: _MOST_REFERENCE_VALUES // len(outputs)] @ loadings
+    tail_indices, is_scalar = tails.tail_index(sample), np.equal(owners_of(outputs, vectors), outputs)
+    for vector in vectors.values():  # a minor component's tails are not the field's
+        tail_indices[vector.positions(outputs)[1:]] = np.inf
+    variance, robust = tails.output_scale(sample, tail_indices, is_scalar)
     parts = functionals.parts if functionals.sampler else None
-    target_sets = make_targets(outputs, variance, loadings, settings.standardise, parts)
-    names = [*outputs, JOINT] if len(outputs) > 1 else list(outputs)
+    maker = TargetMaker(outputs, vectors, variance, loadings, list(settings.kernels.values()))
+    target_sets, names = maker.all_targets(settings.standardise, parts), outputs_of(outputs, vectors)
+    names += [JOINT] if len(names) > 1 else []
+    fields = [name for name, each in vectors.items() if each.geometry and functionals.purpose == "final"]
+    settings = replace(settings, maps=bool(fields))
     if functionals.purpose == "learning curve":
         target_sets, names = target_sets[-1:], names[-1:]
 
     workers = workers or Workers()
-    found = AfIntervals(functionals, law, subsets, target_sets, settings)
+    found = AfIntervals(functionals, law, subsets, target_sets, settings, fields)
     found.compute(effects, workers)
     indices = _index_table(found.intervals, law, subsets, names, target_sets, list(settings.kernels))
     if functionals.purpose == "learning curve":
@@ -101,9 +109,12 @@ def estimate_indices(
             "range. Set alpha to choose another."
         )
     if not settings.standardise:
-        warnings += tails.unit_warnings(outputs, variance * ~np.isin(outputs, functionals.events))
+        warnings += tails.unit_warnings(
+            names[: -1 if names[1:] else None],
+            by_output(outputs, vectors, variance * ~np.isin(outputs, functionals.events)),
+        )
     evidence = Evidence(
-        law, outputs, settings, functionals, target_sets, found.intervals, found.others, workers
+        law, outputs, vectors, settings, functionals, target_sets, found.intervals, found.others, workers
     )
     tables = {each.name: _measure_table(each, evidence, names) for each in measures}
     sets = [
@@ -112,7 +123,21 @@ def estimate_indices(
         for output, label, total in (() if subset.interaction else evidence.rows(subset, Af.TOTAL))
     ]
     parameters = _kernel_parameters(settings, target_sets)
-    return Estimates(indices, _by_output(tests, names), parameters, warnings, tables, sets)
+    maps = {
+        name: _maps(Maps(vectors[name], found.covariances[name], law, subsets, settings), evidence)
+        for name in fields
+    }
+    return Estimates(indices, _by_output(tests, names), parameters, warnings, tables, sets, maps)
+
+
+def _maps(maps: Maps, evidence: Evidence) -> dict[str, Any]:
+    functionals, columns = evidence.functionals, maps.vector.positions(evidence.outputs)
+    samples = [
+        on_outputs(functionals, each.output, columns) for each in evidence.samples(OutputSample, "replicates")
+    ]
+    scores = np.nan_to_num(samples[0]) if samples else np.zeros((2, 2, len(columns)))
+    centre = np.broadcast_to(functionals.centre, len(evidence.outputs))[columns]
+    return maps.compute(scores, centre, evidence.workers)
 
 
 def _measure_table(measure: Measure, evidence: Evidence, outputs: Sequence[str]) -> pd.DataFrame:

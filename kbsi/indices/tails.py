@@ -44,12 +44,12 @@ def _few(count: int) -> int:
     return int(np.clip(count * 3 // 100, 1 + (count >= 30), 10))  # an even design meets both tails
 
 
-def output_scale(centred: Array, tails: Array) -> tuple[Array, Array]:
+def output_scale(centred: Array, tails: Array, may_be_robust: Array) -> tuple[Array, Array]:
     """Each output's variance for the default α, and where a robust one had to stand in."""
     variance = (centred**2).mean(axis=0)
     robust = (np.subtract(*np.quantile(centred, [0.75, 0.25], axis=0)) / _NORMAL_IQR) ** 2
     one_run_dominates = (centred**2).max(axis=0) > _ONE_RUN * len(centred) * variance
-    replaced = (robust > 0) & ((tails < _NO_VARIANCE) | one_run_dominates)
+    replaced = may_be_robust & (robust > 0) & ((tails < _NO_VARIANCE) | one_run_dominates)
     return np.where(replaced, robust, variance), replaced
 
 
@@ -74,9 +74,9 @@ def kernel_warnings(
     dominated_sums: dict[str, list[str]] = {}
     for some in targets:
         heaviest = tails[some.scale.columns].min(axis=1)
-        values = some.view(reference[: max(512, 2**20 // some.scale.variance.size)])
-        partners = np.take(values, shuffle(values.shape[-2], 0), -2)
         for label, kernel in kernels.items():
+            values = some.under(kernel.norm).view(reference[: max(512, 2**20 // some.size)])
+            partners = np.take(values, shuffle(values.shape[-2], 0), -2)
             lacks = heaviest < _TAIL_MARGIN * kernel.moments
             lacking.setdefault(label, []).extend(np.array(some.names)[lacks])
             if kernel.root == 1 and values.shape[-2] >= _TAIL_SAMPLE:  # the others are plain means

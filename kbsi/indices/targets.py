@@ -1,14 +1,16 @@
-"""What an index describes: one output, or the joint vector."""
+"""What an index describes: one output, or the joint vector of all."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.kernels.base import OutputScale
+from kbsi.fields.vectors import Vector, outputs_of, owners_of
+from kbsi.kernels.base import Kernel, OutputScale
 
 JOINT = "joint"
 _OUTPUTS_AT_ONCE = 16
@@ -22,6 +24,24 @@ class Targets:
     scale: OutputScale
     projection: Array  # (k, T, w), from the values in a sample to the targets' components
     selects: bool  # the projection only picks columns, which is faster done by indexing
+    # With a field, the projection is a rotation of its cells. A kernel that depends on the cells themselves
+    # has one to their stand-ins, by the power of its norm.
+    by_power: Mapping[float | None, Array] = field(default_factory=dict)
+    missed: float = 0.0  # the share of the variance that the fields' components leave out
+
+    @property
+    def size(self) -> int:
+        """The most values that `view` makes of one point."""
+        return max(each[0].size for each in (self.projection, *self.by_power.values()))
+
+    def under(self, norm: float | None) -> Targets:
+        """Returns them as a kernel with that `norm` has to see them."""
+        return replace(self, projection=self.by_power[norm]) if norm in self.by_power else self
+
+    def of_columns(self, columns: list[int]) -> Targets:
+        """Returns them as they follow from only these columns of a sample."""
+        by_power = {power: projection[columns] for power, projection in self.by_power.items()}
+        return replace(self, projection=self.projection[columns], by_power=by_power)
 
     def view(self, values: Array) -> Array:
         """(..., N, k) to (..., T, N, w)."""
@@ -35,34 +55,73 @@ class Targets:
         return np.ascontiguousarray(np.moveaxis(flat.reshape(*flat.shape[:-1], count, width), -2, -3))
 
 
-def make_targets(
-    outputs: Sequence[str],
-    variance: Array,
-    loadings: Array | None,
-    standardise: bool,
-    parts: Sequence[Sequence[int]] | None = None,
-) -> list[Targets]:
-    """Constant outputs are left out: they have no index, and must not change the joint one.
+@dataclass(frozen=True)
+class TargetMaker:
+    outputs: Sequence[str]  # the columns
+    vectors: Mapping[str, Vector]
+    variance: Array  # of each column
+    loadings: Array | None
+    kernels: Sequence[Kernel]
 
-    With `parts`, only their outputs are targets, and no set has those of two.
-    """
-    own = [
-        np.array(part)[variance[part] > 0]
-        for part in map(list, [range(len(outputs))] if parts is None else parts)
-    ]
-    varying = np.sort(np.concatenate([np.zeros(0, int), *own]))
-    basis = np.eye(len(outputs)) if loadings is None else loadings
+    def all_targets(self, standardise: bool, parts: Sequence[Sequence[int]] | None = None) -> list[Targets]:
+        """Constant outputs are left out: they have no index, and must not change the joint one.
 
-    def targets(names: list[str], columns: Array, scaled: bool) -> Targets:
-        unit = variance[columns] if scaled else 1.0
-        scale = OutputScale(variance[columns] / unit, columns)
-        return Targets(names, scale, basis[:, columns] / np.sqrt(unit), loadings is None and not scaled)
+        With `parts`, only their outputs are targets, and no set has the scalars of two.
+        """
+        is_scalar = np.equal(owners_of(self.outputs, self.vectors), self.outputs)
+        own = [
+            np.array(part)[(self.variance[part] > 0) & is_scalar[part]]
+            for part in map(list, [range(len(self.outputs))] if parts is None else parts)
+        ]
+        scalars = np.sort(np.concatenate([np.zeros(0, int), *own]))
+        vectors = [
+            each for each in self.vectors.values() if self.variance[each.positions(self.outputs)].any()
+        ]
+        found = [
+            self._of_scalars([self.outputs[j] for j in part[some]], part[some, None], False)
+            for part in own
+            for some in chunks(len(part), _OUTPUTS_AT_ONCE)
+        ]
+        found += [self._with_vectors(each.name, scalars[:0], [each], False) for each in vectors]
+        if len(outputs_of(self.outputs, self.vectors)) > 1 and vectors:
+            found.append(self._with_vectors(JOINT, scalars, vectors, standardise))
+        elif len(outputs_of(self.outputs, self.vectors)) > 1 and len(scalars):
+            found.append(self._of_scalars([JOINT], scalars[None], standardise))
+        return found
 
-    found = [
-        targets([outputs[j] for j in part[some]], part[some, None], False)
-        for part in own
-        for some in chunks(len(part), _OUTPUTS_AT_ONCE)
-    ]
-    if len(outputs) > 1 and len(varying):
-        found.append(targets([JOINT], varying[None], standardise))
-    return found
+    def _rows(self, columns: Array) -> Array:
+        """Returns the projection from a sample's values to these columns."""
+        return (np.eye(len(self.outputs)) if self.loadings is None else self.loadings)[:, columns]
+
+    def _of_scalars(self, names: list[str], columns: Array, scaled: bool) -> Targets:
+        unit = self.variance[columns] if scaled else 1.0
+        scale = OutputScale(self.variance[columns] / unit, columns)
+        return Targets(
+            names, scale, self._rows(columns) / np.sqrt(unit), self.loadings is None and not scaled
+        )
+
+    def _with_vectors(self, name: str, scalars: Array, vectors: list[Vector], scaled: bool) -> Targets:
+        """If they are `scaled`, each scalar and each whole vector has the variance 1."""
+        positions = [each.positions(self.outputs) for each in vectors]
+        columns = np.concatenate([scalars, *positions])
+        traces = [
+            self.variance[own] @ each.column_weights for each, own in zip(vectors, positions, strict=True)
+        ]
+        units = np.append(self.variance[scalars], traces) if scaled else np.ones(len(scalars) + len(vectors))
+        of_scalars, of_vectors = np.split(units, [len(scalars)])
+
+        def joined(blocks: list[Array]) -> Array:
+            scaled_blocks = (block / unit**0.5 for block, unit in zip(blocks, of_vectors, strict=True))
+            return np.asarray(block_diag(np.diag(of_scalars**-0.5), *scaled_blocks))
+
+        rotation = joined([each.basis.root for each in vectors])
+        variance = self.variance[columns] @ rotation**2
+        cells = len(scalars) + sum(int(each.basis.varying.sum()) for each in vectors)
+        missed = float(np.sum(np.array([each.missed for each in vectors]) / of_vectors))
+        by_power: dict[float | None, Array] = {
+            power: (self._rows(columns) @ joined([each.stand_ins(power) for each in vectors]))[:, None]
+            for power in {kernel.norm for kernel in self.kernels if kernel.norm}
+        }
+        scale = OutputScale(variance[None], columns[None], cells)
+        projection = (self._rows(columns) @ rotation)[:, None]
+        return Targets([name], scale, projection, False, by_power, missed / (missed + variance.sum()))

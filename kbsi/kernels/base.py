@@ -20,6 +20,7 @@ class OutputScale:
 
     variance: Array  # (T, w)
     columns: Array  # (T, w), each component's position among the outputs
+    cells: int | None = None  # of a field, for which the w components stand
 
     @property
     def trace(self) -> Array:
@@ -64,6 +65,11 @@ class Kernel(BaseModel, ABC):
     def moments(self) -> float:
         """The order of the moments that the output must have."""
         return 1.0 if self.centred else 0.0
+
+    @property
+    def norm(self) -> float | None:
+        """The power of its sum over a vector's components, or None if a rotation of them changes nothing."""
+        return None
 
     @property
     def growth(self) -> float:

@@ -37,6 +37,10 @@ class L1(NormKernel):
     name: ClassVar[str] = "l1"
 
     @property
+    def norm(self) -> float:
+        return 1.0
+
+    @property
     def growth(self) -> float:
         return 2.0
 
@@ -51,6 +55,10 @@ class L1(NormKernel):
 class Lp(NormKernel):
     name: ClassVar[str] = "lp"
     p: Annotated[float, Field(ge=1, le=12)]
+
+    @property
+    def norm(self) -> float:
+        return self.p
 
     @property
     def growth(self) -> float:
@@ -170,13 +178,18 @@ class Laplacian(ConcaveKernel):
     name: ClassVar[str] = "laplacian"
 
     @property
+    def norm(self) -> float:
+        return 1.0
+
+    @property
     def growth(self) -> float:
         return 1.0
 
     def default_alpha(self, scale: OutputScale) -> Array:
+        width = scale.cells or scale.width
         if self.bound:
-            return np.full_like(scale.trace, 1 / (2 * self.bound * np.sqrt(scale.width)))
-        return 1 / np.sqrt(2 * scale.width * scale.trace)
+            return np.full_like(scale.trace, 1 / (2 * self.bound * np.sqrt(width)))
+        return 1 / np.sqrt(2 * width * scale.trace)
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         return np.expm1(-self.alpha_for(scale) * total_of(abs(r - s)))
@@ -222,6 +235,10 @@ class UserKernel(Kernel):
 
     name: ClassVar[str] = "custom"
     function: Callable[[Array, Array], Array] = Field(exclude=True)
+
+    @property
+    def norm(self) -> float:
+        return 2.0
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         zero = np.zeros((1, r.shape[-1]))

@@ -57,6 +57,13 @@ class Cost(NamedTuple):
     megabytes: float  # for each core
     groups: int = 1  # of outputs, which are fitted side by side
 
+    def with_cells(self, cells: int, runs: int, subsets: int) -> Cost:
+        """Returns it with that of reducing fields of so many cells, and of their maps."""
+        return self._replace(
+            indices=self.indices + cells * (1e-7 * runs + 8e-6 * subsets),
+            megabytes=self.megabytes + 1e-6 * cells * (5 * runs + 60 * subsets),
+        )
+
 
 class Method(ABC):
     name: ClassVar[str]  # its key in a study, and its value in the results' column `method`

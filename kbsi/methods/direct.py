@@ -111,6 +111,10 @@ class DirectMethod(Method):
 
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
         """The joint index needs runs that have every output, so the outputs with most gaps may have to go."""
+        if self._paired and runs.about_fields:
+            raise InputError(
+                "methods.direct.estimator: the paired estimator gives no maps of a field. Remove this key."
+            )
         runs = set_apart(runs, self.problem.gradients, self.problem.law)
         too_few, complete = np.zeros(len(runs.outputs), bool), np.ones(len(runs.y), bool)
         for number, columns in enumerate(gap_patterns(runs.y) if runs.failed.any() else []):

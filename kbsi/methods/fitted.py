@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from kbsi.base.arrays import Array
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.training import LearningCurve
 
@@ -20,6 +21,7 @@ class Validation:
     held_out: dict[str, list[list[float]]]  # by output: observed and predicted values
     tests: pd.DataFrame
     warnings: list[str]
+    errors: dict[str, Array]  # by field or angle: the mean products of its columns' errors, (k, k)
 
 
 @dataclass(frozen=True)

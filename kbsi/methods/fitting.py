@@ -19,8 +19,10 @@ from kbsi.emulators.training import (
     arranged,
     fit_in_steps,
     learning_curve,
+    score_of_a_vector,
     scores_by_output,
 )
+from kbsi.fields.vectors import outputs_of, owners_of
 from kbsi.indices.effects import drawn_outputs
 from kbsi.indices.independence import TEST_COLUMNS, RandomisationTest, randomisation_draws, rows_of_test
 from kbsi.indices.targets import JOINT
@@ -59,7 +61,15 @@ class Fitting:
         fitted = [Steps.from_state(each["steps"], self._regressor) for each in results]
         curve = learning_curve(method.name, training, self._components, fitted, method.problem.level)
         scores, held_out = scores_by_output(curve, fitted, training.y, training.plain), {}
-        for name in drawn_outputs(list(scores), runs.series):
+        errors = {}
+        for name, vector in runs.vectors.items():
+            columns, own = vector.positions(runs.outputs), [scores.pop(each, None) for each in vector.columns]
+            residuals = (training.y - curve.held_out)[:, columns]
+            residuals = residuals[np.isfinite(residuals).all(axis=1)]
+            if any(own):
+                errors[name] = residuals.T @ residuals / (len(residuals) or np.nan)
+                scores[name] = score_of_a_vector(vector, training.y[:, columns], errors[name], own)
+        for name in drawn_outputs([name for name in scores if name not in runs.vectors], runs.series):
             pairs = np.stack([values[:, runs.outputs.index(name)] for values in (training.y, curve.held_out)])
             held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
         redrawn = [each["redrawn"] for each in results]
@@ -68,20 +78,29 @@ class Fitting:
             warnings = _additive_warnings(method.name, scores)
         else:
             warnings = _warnings(method.name, scores, method.problem.law.seeded)
-        return Fit(curve, Validation(scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings))
+        return Fit(
+            curve, Validation(scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings, errors)
+        )
 
     def _test_rows(self, redrawn: Array) -> list[Any]:
         """From the components' predictions with each subset redrawn."""
         problem, outputs, loadings = self._method.problem, self._runs.outputs, self._components.loadings
         varying = loadings.any(axis=0) & ~np.isin(outputs, list(self._runs.constant_events))
-        names = np.array(outputs)[varying].tolist() + ([JOINT] if len(outputs) > 1 else [])
+        owners, several = (
+            np.array(owners_of(outputs, self._runs.vectors))[varying],
+            len(outputs_of(outputs, self._runs.vectors)) > 1,
+        )
+        names = list(dict.fromkeys(owners.tolist())) + ([JOINT] if several else [])
         if not varying.any():
             return []
+        starts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1]))
         draws, rng = randomisation_draws(len(redrawn), problem.level), generator(problem.seed, "test")
         test, rows = RandomisationTest(redrawn.shape[1] // VERSIONS, VERSIONS, draws, rng), []
         for subset, predicted in zip(self._holdout.subsets, redrawn, strict=True):
             losses = self._holdout.losses(self._components.centre + predicted @ loadings)[..., varying]
-            if len(outputs) > 1:
+            # A vector's loss is the mean of its columns'.
+            losses = np.add.reduceat(losses, starts, axis=-1) / np.diff(starts, append=len(owners))
+            if several:
                 losses = np.concatenate([losses, losses.sum(axis=-1, keepdims=True)], axis=-1)
             result = test.test(losses, problem.level)
             rows += rows_of_test(self._training.law, subset, "holdout", "", names, result)
@@ -111,6 +130,7 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
         y=y,
         outputs=runs.outputs,
         series=[each["outputs"] for each in runs.series.values()],
+        vectors=runs.vectors,
         events=events,
         gradients={name: gradients[rows] for name, gradients in runs.gradients.items()},
         plain=plain,

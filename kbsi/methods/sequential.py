@@ -5,13 +5,14 @@ The sizes and random streams here are part of the store's format.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.emulator import Emulator
+from kbsi.fields.vectors import Vector
 from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.methods.base import EarlierRound, Problem
@@ -46,7 +47,7 @@ def possible_runs(problem: Problem, rounds: list[int]) -> Iterator[Array]:
     yield from (found[0] for size in rounds[1:] if (found := _candidates(problem, size)))
 
 
-def _guides(emulator: Emulator) -> list[Guide]:
+def _guides(emulator: Emulator, vectors: Mapping[str, Vector]) -> list[Guide]:
     """Returns the events, and then the components that leave most of some output's variance unexplained."""
     if not (emulator.regressors and emulator.regressors[0].chooses_runs):
         return []
@@ -55,6 +56,8 @@ def _guides(emulator: Emulator) -> list[Guide]:
         [np.var(each.leave_one_out()[0] - each.y, axis=0) for each in emulator.regressors]
     )
     variances = np.concatenate([each.y.var(axis=0) for each in emulator.regressors]) @ emulator.loadings**2
+    for own in (each.positions(emulator.outputs) for each in vectors.values()):
+        variances[own] = variances[own].sum()  # a minor component's error is no large share of its field
     shares = errors[:, None] * emulator.loadings**2 / np.where(variances > 0, variances, 1)
     is_event = np.isin(emulator.outputs, list(emulator.events))
     ranked: list[tuple[int, list[float] | None]] = [
@@ -88,7 +91,7 @@ def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_sha
         candidates, rng = found
         stored = candidates[earlier.is_stored(candidates)]
         stored = stored[~np.isin(row_keys(law, stored), row_keys(law, runs.x))]
-        guides = _guides(earlier.fit.curve.emulators[-1])
+        guides = _guides(earlier.fit.curve.emulators[-1], runs.vectors)
         # Where inputs have few combinations, a stored candidate may be a run of any later round.
         if len(stored) >= count and law.combinations == np.inf:
             chosen = stored[:count]

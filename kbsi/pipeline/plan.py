@@ -13,7 +13,8 @@ from kbsi.base.errors import InputError
 from kbsi.pipeline.site import Site
 from kbsi.stages.stopping import last_round
 
-WORK, STORE, PLAN, STAMP, FINDINGS = "work", "store", "plan.json", "request.txt", "findings.zip"
+WORK, STORE, PLAN, STAMP, RESULT = "work", "store", "plan.json", "request.txt", "result.zip"
+FIELD_FILES = ("field-*.nc", "field-*.vtu")
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
 FURTHER_TABLES = tuple(
     f"{name}.csv" for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic")
@@ -153,11 +154,11 @@ class Plan:
             REPORT,
             *FURTHER_TABLES,
             *self.content["emulators"],
+            *FIELD_FILES,
+            RESULT,
             "figures/kbsi-*",
         )
-        remove_older(
-            self.folder, [*names, f"{WORK}/{FINDINGS}"], asked or (self.work / STAMP).stat().st_mtime
-        )
+        remove_older(self.folder, names, asked or (self.work / STAMP).stat().st_mtime)
 
 
 def remove_older(folder: Path, patterns: Sequence[str], time: float) -> None:

@@ -19,11 +19,13 @@ from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
     ERRORS,
+    FIELD_FILES,
     FURTHER_TABLES,
     NODE,
     NOTICES,
     PLAN,
     REPORT,
+    RESULT,
     REUSED,
     STAMP,
     TABLES,
@@ -33,7 +35,7 @@ from kbsi.pipeline.plan import (
 )
 from kbsi.pipeline.resources import Simulation
 from kbsi.pipeline.site import Site
-from kbsi.pipeline.stored_runs import StoredRuns, outputs_of
+from kbsi.pipeline.stored_runs import OutputSizes, StoredRuns, output_sizes
 from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.store import digest
@@ -51,7 +53,7 @@ from kbsi.version import __version__
 # The study's keys on which each stage depends, beyond what its method and the stages before it do.
 _KEYS_OF = {
     "design": ["seed", "inputs", "dependence"],
-    "runs": ["inputs", "model", "outputs", "derived", "on_failure"],
+    "runs": ["inputs", "model", "outputs", "structures", "derived", "on_failure"],
     "fit": ["seed", "dependence", "level", "gradients"],
     "indices": ["kernels", "q", "level", "standardise", "tolerance", "measures", "gradients"],
 }
@@ -105,8 +107,12 @@ def with_results(loaded: LoadedStudy) -> LoadedStudy:
 def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     """kbsi replaces its result files, so none of them may be a file of the user's."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
-    for path in (folder / name for name in (*TABLES, *FURTHER_TABLES, REPORT)):
-        if path.exists() and (not ours or any(path.samefile(source) for source in loaded.sources)):
+    for path in (
+        path
+        for name in (*TABLES, *FURTHER_TABLES, REPORT, RESULT, *FIELD_FILES)
+        for path in folder.glob(name)
+    ):
+        if not ours or any(path.samefile(source) for source in loaded.sources):
             raise InputError(f"The results would replace {path}. Choose another folder with --out.")
     if any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):
         raise InputError(
@@ -151,7 +157,8 @@ def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str,
         "identity": loaded.identity.state(),
         "swept": loaded.swept,
         "site": asdict(site),
-        "outputs": len(loaded.table.outputs) if loaded.table else None,  # how many, where that is known
+        # How many outputs and cells there are, where that is known.
+        **(OutputSizes.of(loaded.table).for_a_plan() if loaded.table else {"outputs": None, "cells": 0}),
         "reused": 0,
         "emulators": [f"emulator-{name}.zip" for name in METHODS],  # the files that any study may have left
         "nodes": nodes,
@@ -164,7 +171,8 @@ def estimate_costs(plan: Plan, study: Study) -> None:
     outputs, costs = plan.content["outputs"] or _UNKNOWN_OUTPUTS, {}
     for method, names in zip(study.methods.values(), plan.rounds, strict=True):
         for name in names:
-            cost = method.cost(plan.node(name)["size"] + plan.content["reused"], outputs)
+            runs = plan.node(name)["size"] + plan.content["reused"]
+            cost = method.cost(runs, outputs).with_cells(plan.content["cells"], runs, len(study.subsets))
             has_indices = study.settings.tolerance or name == names[-1]
             costs[name] = (cost if has_indices else cost._replace(indices=0))._asdict()
     plan.content["costs"] = costs
@@ -175,7 +183,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
     assert study.settings.model
     shutil.rmtree(work / ERRORS, ignore_errors=True)
-    for path in work.glob("**/*.zip"):
+    for path in (*work.glob("**/*.zip"), *folder.glob(RESULT)):
         if not archive.is_whole(path):
             path.unlink()
             notices.append(f"{path} was damaged, and is computed again from the stored runs.")
@@ -190,7 +198,8 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
             _remove_nodes(work, keep={name for name in plan.content["nodes"] if _is_first_design(plan, name)})
             (work / STAMP).unlink(missing_ok=True)
         plan = Plan(work, plan_content(stored.loaded, site, _save_reused(stored, work)))
-        plan.content["outputs"] = outputs_of(study, stored.store)
+        if sizes := output_sizes(study, stored.store):
+            plan.content.update(sizes.for_a_plan())
         plan.content["reused"] = len(stored.reusable.x) * bool(study.reuses)
     elif not loaded.table:
         plan.content["outputs"] = len(study.settings.outputs or []) or None
@@ -216,7 +225,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
         path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
         archive.write_text(path.with_name(NOTICES), "\n".join(about_the_runs))
         if not path.exists():
-            archive.save(path, vars(loaded.table))
+            archive.save(path, loaded.table.state())
     return notices
 
 

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from kbsi.pipeline.plan import FINDINGS, NOTICES, REPORT, STAMP, Batch, Plan
+from kbsi.pipeline.plan import NOTICES, REPORT, RESULT, STAMP, Batch, Plan
 from kbsi.system.display import Pace, duration
 
 _SIMULATING, _STEP_PROGRESS = "running the simulator", "step.progress"
@@ -136,6 +136,6 @@ def progress_of(plan: Plan) -> Progress:
         _, progress.activity, progress.how_far = min(waiting)
     elif report.exists() and report.stat().st_mtime >= (plan.work / STAMP).stat().st_mtime:
         progress.activity, progress.finished = "finished", True
-    elif (plan.work / FINDINGS).exists():
+    elif (plan.folder / RESULT).exists():
         progress.how_far = batch_record(plan.work / _STEP_PROGRESS).get("text", "")
     return progress

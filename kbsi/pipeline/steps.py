@@ -22,7 +22,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import KbsiError, StudyError, explained
 from kbsi.inputs.design import Design
 from kbsi.pipeline.batches import PlannedStudy
-from kbsi.pipeline.plan import BUSY, ERRORS, FINDINGS, HALF_WIDTH, NOTICES, REUSED, WORK, Plan
+from kbsi.pipeline.plan import BUSY, ERRORS, HALF_WIDTH, NOTICES, REUSED, WORK, Plan
 from kbsi.pipeline.progress import StepProgress, progress_of
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.simulating import make_batch
@@ -62,7 +62,7 @@ class Job(Step):
             return self.planned.design(name)
         state = archive.load(self.plan.file(name))
         if stage == "runs":
-            return Runs(**state)
+            return Runs.from_state(state)
         from kbsi.methods.fitted import Fit
 
         assert self.method.regressor
@@ -97,7 +97,7 @@ def runs(job: Job) -> None:
             write_csv(job.plan.folder / "runs.csv", error.runs)
         raise
     archive.write_text(job.output.with_name(NOTICES), "\n".join(job.notices(found)))
-    archive.save(job.output, vars(found))
+    archive.save(job.output, found.state())
 
 
 def fit(job: Job) -> None:
@@ -127,26 +127,27 @@ def indices(job: Job) -> None:
 
 
 def aggregate(output: Path) -> None:
+    from kbsi.emulators.with_vectors import with_vectors
     from kbsi.report.files import write_emulator, write_tables
     from kbsi.stages import aggregating, estimating
 
-    plan = Plan.read(output.parent)
+    plan = Plan.read(output.parent / WORK)
     last = plan.last_rounds()
     methods = [estimating.MethodResult.from_state(archive.load(plan.file(name))) for name in last]
     results = aggregating.aggregate(Study.from_state(plan.content["study"]), methods)
     write_tables(results, plan.folder)
     for needs in (plan.node(name)["needs"] for name in last):
         if "fit" in needs:
-            write_emulator(archive.load(plan.file(needs["fit"]))["curve"]["emulators"][-1], plan.folder)
-    archive.save(output, vars(results))
+            state = archive.load(plan.file(needs["fit"]))["curve"]["emulators"][-1]
+            vectors = Runs.from_state(archive.load(plan.file(needs["runs"]))).vectors
+            write_emulator(with_vectors(state, vectors), plan.folder)
 
 
 def report(output: Path, threads: int) -> None:
     from kbsi.report.answer import plain_summary
-    from kbsi.report.files import write_report
-    from kbsi.report.results import StudyResults
+    from kbsi.report.files import read_results, write_report
 
-    results = StudyResults(**archive.load(output.parent / "work" / FINDINGS))
+    results = read_results(output.parent)
     plan = Plan.read(output.parent / WORK)
     said = [*plan.content["study"]["notes"], *progress_of(plan).notices]  # before the fit
     notes = [textwrap.fill(note, 100) for note in results.manifest["notes"] if note not in said]
@@ -155,15 +156,15 @@ def report(output: Path, threads: int) -> None:
 
 
 def overview(output: Path) -> None:
+    from kbsi.report.files import read_results
     from kbsi.report.overview import Member, write_overview
-    from kbsi.report.results import StudyResults
 
     plans = Session("" if output.parent == Path.cwd() else "results/").plans
     members = [
         Member(
             plan.folder.resolve().relative_to(output.parent).as_posix(),
             plan.content["swept"],
-            StudyResults(**archive.load(plan.work / FINDINGS)),
+            read_results(plan.folder),
         )
         for plan in plans.values()
     ]

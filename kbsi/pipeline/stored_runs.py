@@ -7,11 +7,14 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from kbsi.base.errors import counted
+from kbsi.fields.basis import MOST_COMPONENTS
 from kbsi.inputs.design import Design
 from kbsi.pipeline.plan import PLAN, STORE, WORK
 from kbsi.simulators.earlier_release import adopt_earlier_runs
+from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.stages import reusing
 from kbsi.study.loading import LoadedStudy
@@ -33,7 +36,7 @@ class StoredRuns:
         self.notices += filter(None, [self.store.open()])
         for reason, count in Counter(self._simulator.repeats(self.store)).items():
             self.notices.append(f"{counted(count, 'stored run')} will be made again if needed: {reason}.")
-        if damaged := self.store.set_aside_damaged_calls():
+        if damaged := self.store.set_aside_damaged_archives():
             self.notices.append(
                 f"The checksums show damage in {counted(damaged, 'file')} of the store. The runs in there "
                 "will be made again if needed."
@@ -79,18 +82,31 @@ class StoredRuns:
         return [text]
 
 
-def outputs_of(study: Study, store: Store) -> int | None:
-    """How many numbers a run gives, if the study or a stored run tells."""
+class OutputSizes(NamedTuple):
+    outputs: int
+    cells: list[int]  # of each one that is a field
+
+    @staticmethod
+    def of(runs: Runs) -> OutputSizes:
+        return OutputSizes(
+            len(runs.outputs), [each.geometry.size for each in runs.vectors.values() if each.geometry]
+        )
+
+    def for_a_plan(self) -> dict[str, int]:
+        """A field costs about as much as its components would as outputs."""
+        return {"outputs": self.outputs + (MOST_COMPONENTS - 1) * len(self.cells), "cells": sum(self.cells)}
+
+
+def output_sizes(study: Study, store: Store) -> OutputSizes | None:
+    """Returns them if the study or a stored run tells."""
     settings, model = study.settings, study.settings.model
     assert model
-    if (stored := store.width()) is not None:
-        return stored + len(settings.derived)
-    single = all((reader.regex and not reader.all) or reader.row for reader in model.read.values())
-    return (
-        len(settings.outputs) + len(settings.derived)
-        if settings.outputs and single and not model.python
-        else None
-    )
+    if stored := store.sizes():
+        return OutputSizes(stored[0] + len(settings.derived), stored[1])
+    single = all((each.regex and not each.all) or (each.column and each.row) for each in model.read.values())
+    if settings.outputs and single and not model.python:
+        return OutputSizes(len(settings.outputs) + len(settings.derived), [])
+    return None
 
 
 def _was_serial(folder: Path) -> bool:

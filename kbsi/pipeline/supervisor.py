@@ -26,7 +26,7 @@ from kbsi.pipeline.progress import batch_record
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.runner import Log, full_disk, job_error, snakemake, unexplained
 from kbsi.pipeline.session import Session
-from kbsi.pipeline.stored_runs import outputs_of
+from kbsi.pipeline.stored_runs import output_sizes
 from kbsi.system import archive
 from kbsi.system.locks import claim
 
@@ -123,7 +123,8 @@ class Supervisor:
                 continue
             planned = PlannedStudy(plan)
             own = [(name, batch) for owner, name, batch in taken if owner is plan and batch]
-            plan.content["outputs"] = plan.content["outputs"] or outputs_of(planned.study, planned.store)
+            if not plan.content["outputs"] and (sizes := output_sizes(planned.study, planned.store)):
+                plan.content.update(sizes.for_a_plan())
             estimate_costs(plan, planned.study)
             plan.write()
             planned.schedule_open_designs(own)

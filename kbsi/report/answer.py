@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -17,7 +18,7 @@ from kbsi.report.results import StudyResults
 from kbsi.report.view import SHAPLEY, View
 
 _ROWS_IN_A_TERMINAL = 15
-_MOST_EVENTS = 4
+_MOST_EVENTS, _MOST_LINES, _MOST_COLUMNS = 4, 8, 6
 _AT_THE_LIMIT = 0.2  # of the limit: a narrower interval around it leaves nothing worth a run
 _INTERACTING = 0.15  # the share of an input's total index from which its interactions are mentioned
 
@@ -38,16 +39,16 @@ def _verdict(view: View) -> list[str]:
     lows, highs = (largest_totals(view, value).reindex(table.index) for value in ("low", "high"))
     totals = [each for each in (TOTAL, TOTAL_INDEPENDENT, view.leading_index) if each in view.definitions]
     overall = pd.concat([table[each.name, "low"] for each in totals], axis=1).max(axis=1) >= view.limit
-    somewhere, small = (
-        (lows.max(axis=1) >= view.limit) & ~overall,
-        (highs.max(axis=1) < view.limit) & ~overall,
+    somewhere = ((lows.max(axis=1) >= view.limit) | table.index.isin(view.local_inputs)) & ~overall
+    small, withheld = (
+        (highs.max(axis=1) < view.limit) & ~overall & ~somewhere,
+        view.results.manifest["withheld"]["inputs"],
     )
-    sentences, withheld = [_leader(view, table, view.output)], view.results.manifest["withheld"]["inputs"]
-    if overall.sum() > 1:
-        sentences.append(f"These matter, in falling order: {listing(table.index[overall], 12)}.")
-    if somewhere.any():
-        sentences.append(f"These matter for some outputs only: {listing(table.index[somewhere], 12)}.")
-    sentences += _on_interactions(view, table, overall)
+    sentences = (
+        _apart(view, table.index[overall | somewhere])
+        if view.apart
+        else _together(view, table, overall, somewhere)
+    )
     if view.dependent:
         sentences += _on_dependence(view, table.index[overall | somewhere])
     sentences += [
@@ -56,8 +57,78 @@ def _verdict(view: View) -> list[str]:
     sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])
     if len(undecided := table.index[~(overall | somewhere | small)]):
         sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
-    widths = table[view.leading_index.name, "high"] - table[view.leading_index.name, "low"]
-    return [*sentences, _trust(view, float(widths.max() / 2))]
+    tables = [view.table(name).loc[view.inputs, view.leading_index.name] for name in view.answered]
+    return [*sentences, _trust(view, max(float((each["high"] - each["low"]).max()) for each in tables) / 2)]
+
+
+def _together(view: View, table: pd.DataFrame, overall: pd.Series, somewhere: pd.Series) -> list[str]:
+    sentences = [_leader(view, table, view.output)]
+    if overall.sum() > 1:
+        sentences.append(f"These matter, in falling order: {listing(table.index[overall], 12)}.")
+    if somewhere.any():
+        where = "in some places" if view.wholes == list(view.maps) else "for some outputs"
+        sentences.append(f"These matter {where} only: {listing(table.index[somewhere], 12)}.")
+    return sentences + _where_they_lead(view) + _on_interactions(view, table, overall)
+
+
+def _apart(view: View, matter: pd.Index) -> list[str]:
+    sentences = [_on_one_output(view, name) for name in view.wholes[:_MOST_LINES]]
+    if len(view.wholes) > _MOST_LINES:
+        sentences.append(f"indices.csv has the other {len(view.wholes) - _MOST_LINES} outputs too.")
+    if len(matter) > 1:
+        sentences.append(f"These matter for at least one output: {listing(matter, 12)}.")
+    return sentences + _where_they_lead(view)
+
+
+def _on_one_output(view: View, name: str) -> str:
+    if name in view.outputs:
+        table = view.table(name)
+        return _leader(view, table[table.index.isin(view.inputs)], name)
+    steps = [step for step in view.results.manifest["series"][name]["outputs"] if step in view.outputs]
+    counts = view.by_output(view.leading_index.name).loc[view.inputs, steps].idxmax().value_counts()
+    first, *rest = (f"{each} at {count}" for each, count in counts.items())
+    return f"Along {name}, the leading input is {listing([f'{first} of its {len(steps)} steps', *rest], 4)}."
+
+
+def _where_they_lead(view: View) -> list[str]:
+    sentences = []
+    for name, about in list(view.results.manifest["fields"].items())[:_MOST_LINES]:
+        leading = sorted(about["inputs"].items(), key=lambda item: -item[1]["leads"])
+        parts = [
+            f"{each} leads on {_share(own['leads'])}"
+            + (f" (mostly where {own['region']})" if own["region"] else "")
+            for each, own in leading
+            if own["leads"] and own["matters"]
+        ]
+        sentences += [f"Of the cells of {name}, {listing(parts, 4)}."] if parts else []
+    return sentences
+
+
+def _share(share: float) -> str:
+    return "less than 1%" if share < 0.01 else "nearly all" if 0.99 < share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def where_each_matters(view: View, field: str) -> list[str]:
+    """Returns a sentence for each input that matters in some cell."""
+    about, sentences = view.results.manifest["fields"][field]["inputs"], []
+    for name, own in sorted(about.items(), key=lambda item: (-item[1]["leads"], -item[1]["peak"])):
+        if own["matters"]:
+            role = (
+                f"leads on {_share(own['leads'])} of the field"
+                if own["leads"]
+                else "leads nowhere, and is strongest"
+            )
+            region = (
+                f"{', mostly' if own['leads'] else ''} where {own['region']}"
+                if own["region"]
+                else ""
+                if own["leads"]
+                else " in scattered places"
+            )
+            sentences.append(
+                f"{name} {role}{region}. Its total index reaches {number(own['peak'])}, at {own['peak_at']}."
+            )
+    return sentences
 
 
 def _leader(view: View, table: pd.DataFrame, output: str) -> str:
@@ -71,7 +142,7 @@ def _leader(view: View, table: pd.DataFrame, output: str) -> str:
         )
     what = "Shapley effect" if key == SHAPLEY else f"{view.leading_index.label} index"
     size = f"its {what} is {number(estimate)} ({span(low, high)})"
-    if view.variance_shares:
+    if view.has_variance_shares(output):
         verb = {
             SHAPLEY: "its fair share is",
             TOTAL.name: "it takes part in",
@@ -91,7 +162,9 @@ def _subject(output: str) -> str:
 
 def _scope(view: View) -> str:
     """For a sentence that need not hold for each of several outputs."""
-    return f" for {_subject(view.output)}" * (len(view.outputs) > 1)
+    if view.answered != [view.output]:
+        return f" for {listing(view.answered, 3)}"
+    return f" for {_subject(view.output)}" if len(view.outputs) > 1 else ""
 
 
 def _on_pairs(view: View, output: str) -> list[str]:
@@ -243,25 +316,42 @@ def kernel_disagreements(view: View) -> list[str]:
     return found
 
 
+def _table_lines(view: View) -> list[str]:
+    table, source = view.table(view.answered[0]), f"({view.kernel} kernel, {view.method})"
+    if view.answered == [view.output]:
+        names = [SHAPLEY] * (SHAPLEY in table) + [each.name for each in view.definitions if each.drawn]
+        columns, remark = (
+            {name: table[name, "estimate"] for name in names},
+            f"interval of the total  {source}",
+        )
+        remarks = [span(low, high) for _, low, high in table[TOTAL.name].to_numpy()]
+    else:
+        columns = dict(view.by_output(view.leading_index.name)[view.answered[:_MOST_COLUMNS]].items())
+        remark, remarks = f"{view.leading_index.label} indices  {source}", [""] * len(table)
+    shown = table.index[:_ROWS_IN_A_TERMINAL]
+    width, sizes = (
+        max(len("input"), *(len(view.label(name)) for name in shown)),
+        [max(6, len(name)) for name in columns],
+    )
+
+    def line(label: str, cells: Iterable[str], last: str) -> str:
+        return "  ".join([f"{label:{width}}", *map(str.rjust, cells, sizes), last]).rstrip()
+
+    rows = [
+        line(view.label(name), (number(own[name]) for own in columns.values()), last)
+        for name, last in zip(shown, remarks, strict=False)
+    ]
+    more = [f"and {len(table) - len(shown)} more"] if len(table) > len(shown) else []
+    return [line("input", columns, remark), *rows, *more]
+
+
 def plain_summary(results: StudyResults) -> str:
     """For a terminal. Its first line names the leading input."""
     view = View(results)
     first, *rest = answer(view)
     lines = [first, *(textwrap.fill(sentence, 100) for sentence in rest)]
     if not view.known.empty:
-        table = view.table()
-        labels = [view.label(name) for name in table.index[:_ROWS_IN_A_TERMINAL]]
-        width = max(map(len, [*labels, "input"]))
-        names = [SHAPLEY] * (SHAPLEY in table) + [each.name for each in view.definitions if each.drawn]
-        columns = {name: max(6, len(name)) for name in names}
-        heads = "  ".join(f"{name:>{size}}" for name, size in columns.items())
-        remark = f"interval of the total  ({view.kernel} kernel, {view.method})"
-        lines += ["", f"{'input':{width}}  {heads}  {remark}"]
-        for label, (_, row) in zip(labels, table.iterrows(), strict=False):
-            cells = "  ".join(f"{number(row[name, 'estimate']):>{size}}" for name, size in columns.items())
-            lines.append(f"{label:{width}}  {cells}  {span(row[TOTAL.name, 'low'], row[TOTAL.name, 'high'])}")
-        if len(table) > len(labels):
-            lines.append(f"and {len(table) - len(labels)} more")
+        lines += ["", *_table_lines(view)]
     for warning in results.manifest["warnings"]:
         lines += ["", textwrap.fill(f"Warning: {warning}", 100)]
     return "\n".join(lines)

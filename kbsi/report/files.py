@@ -7,11 +7,16 @@ import math
 from pathlib import Path
 from typing import Any
 
+from kbsi.base.errors import InputError
 from kbsi.base.workers import Workers
 from kbsi.methods import METHODS
+from kbsi.report.earlier_results import read_earlier
+from kbsi.report.field_files import write_fields
 from kbsi.report.results import StudyResults
 from kbsi.system import archive
 from kbsi.tables.writing import write_csv
+
+_WHOLE = "result.zip"  # all the results, for the report and for kbsi.load_result
 
 
 def write_tables(results: StudyResults, folder: Path) -> None:
@@ -25,6 +30,21 @@ def write_tables(results: StudyResults, folder: Path) -> None:
     for method in METHODS:  # it may be an earlier study's
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
     archive.write_text(folder / "manifest.json", json.dumps(_strict(results.manifest), indent=1) + "\n")
+    write_fields(results, folder)
+    archive.save(folder / _WHOLE, vars(results))
+
+
+def read_results(folder: Path) -> StudyResults:
+    if (folder / _WHOLE).exists():
+        return StudyResults(**archive.load(folder / _WHOLE))
+    if not (folder / "manifest.json").exists():
+        raise InputError(f"{folder} holds no results. Name the folder in which a study's report.html is.")
+    try:
+        return read_earlier(folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"The results in {folder} are not whole ({error!r}). Run the study again.") from None
 
 
 def write_emulator(state: dict[str, Any], folder: Path) -> None:

@@ -43,7 +43,9 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
     """
     highs, settings = largest_totals(view, "high").dropna(), view.parameters(view.kernel)
     power = np.log(view.limit) / np.log(0.01 if settings["name"] in ("quadratic", "l2") else 0.1)
-    largest = highs.max(axis=1).drop(view.results.manifest["withheld"]["inputs"], errors="ignore")
+    largest = highs.max(axis=1).drop(
+        [*view.results.manifest["withheld"]["inputs"], *view.local_inputs], errors="ignore"
+    )
     order = largest.sort_values(kind="stable").index
     tied = [name for name in order if name in view.results.tied]
     order = [name for name in order if name not in tied[1:]]
@@ -57,7 +59,7 @@ def fixable(view: View) -> InputSet:
         return InputSet([], 0.0)
     found = [InputSet(list(inputs), float(high)) for inputs, high in measured_sets(view)["high"].items()]
     small = set(largest_totals(view, "low").max(axis=1).loc[lambda low: ~(low >= view.limit)].index)
-    small -= set(withheld["inputs"])
+    small -= {*withheld["inputs"], *view.local_inputs}
     safe = [
         each
         for each in (*found, *_bounded_sets(view))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from kbsi.indices.definitions import TOTAL
+from kbsi.indices.effects import spans_magnitudes
 from kbsi.methods import METHODS
 from kbsi.report.style import BLUE, GREY, RED, axis_label, new_figure, short, tick
 from kbsi.report.view import View
@@ -32,6 +33,10 @@ def main_effects(view: View, output: str) -> Figure | None:
         curve = curve | {key: level + np.array(curve[key]) for key in ("effect", "low", "high")}
         axes.axhline(level, color=GREY, linewidth=0.5)
         axes.xaxis.set(major_locator=MaxNLocator(2), major_formatter="{x:g}")  # no offset under the label
+        if not labels and spans_magnitudes(np.array(curve["at"])):
+            axes.set_xscale("log")
+            ticks = LogLocator(subs=(1, 3) if curve["at"][-1] < 100 * curve["at"][0] else (1,), numticks=4)
+            axes.xaxis.set(major_locator=ticks, minor_locator=NullLocator(), major_formatter="{x:g}")
         if labels or len(curve["at"]) < 10:
             axes.plot(curve["at"], curve["effect"], "o", color=BLUE, markersize=4)
             axes.vlines(curve["at"], curve["low"], curve["high"], color=BLUE)

@@ -10,15 +10,15 @@ import jinja2
 from kbsi.base.workers import Workers
 from kbsi.indices.definitions import TOTAL
 from kbsi.methods import METHODS
-from kbsi.report import index_figures, measure_figures, model_figures, page_tables
-from kbsi.report.answer import answer, kernel_disagreements
+from kbsi.report import field_figures, index_figures, measure_figures, model_figures, page_tables
+from kbsi.report.answer import answer, kernel_disagreements, where_each_matters
 from kbsi.report.paragraph import methods_paragraph
 from kbsi.report.results import StudyResults
 from kbsi.report.style import Captioned, saved_figures, styled
 from kbsi.report.view import SHAPLEY, View
 
 _MOST_IN_HEAT_MAP = 60
-_MOST_SERIES, _MOST_SUMMARISED = 6, 12
+_MOST_SERIES, _MOST_FIELDS, _MOST_SUMMARISED = 6, 4, 12
 
 
 def render(template: str, **content: Any) -> str:
@@ -45,13 +45,18 @@ def report_page(results: StudyResults, folder: Path, workers: Workers) -> str:
         methods=METHODS,
         paragraph=methods_paragraph(view),
         summarised=_summarised(view),
+        fields={name: where_each_matters(view, name) for name in list(view.maps)[:_MOST_FIELDS]},
     )
 
 
 def _summarised(view: View) -> list[str]:
     """The outputs whose distribution is given: the single ones, or else a few steps."""
     steps = {name for series in view.results.manifest["series"].values() for name in series["outputs"]}
-    single = [name for name in view.outputs if name not in steps and name not in view.events]
+    single = [
+        name
+        for name in view.outputs
+        if name not in steps and name not in view.events and len(view.measure("outputs", name))
+    ]
     drawn = [
         name
         for name in view.results.histograms.get(view.method, {})
@@ -71,14 +76,17 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
 
     if any(count["failed"] for count in manifest["runs"].values()):
         add("failures", model_figures.failures(view), "Where the failed runs lie along each input.")
+    for number, name in enumerate(list(view.maps)[:_MOST_FIELDS], 1):
+        pictures[f"field{number}"] = list(field_figures.figures_of(view, name))
     if view.known.empty:
         return pictures
     level = f"{view.study['level']:.0%}"
-    add(
-        "ranking",
-        index_figures.ranking(view),
-        f"{METHODS[view.method].label}. Black lines are {level} intervals.",
-    )
+    for output in view.answered:
+        add(
+            "ranking",
+            index_figures.ranking(view, output),
+            f"{METHODS[view.method].label}. Black lines are {level} intervals.",
+        )
     for method in results.comparison["method"].unique():
         add(
             "comparison",
@@ -88,7 +96,7 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
     in_series = {name for series in manifest["series"].values() for name in series["outputs"]}
     alone = [name for name in view.outputs if name not in in_series]
     drawn = [name for name in results.effects[view.method] if name in view.outputs]
-    for output in _summarised(view)[:2]:
+    for output in [name for name in _summarised(view) if name in results.histograms[view.method]][:2]:
         add(
             "histograms",
             measure_figures.histogram(view, output),
@@ -140,7 +148,9 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
             index_figures.heat_map(view, shown),
             f"{view.leading_index.label.capitalize()} indices{part}.",
         )
-        for output in [name for name in alone if name not in view.events] if len(alone) <= 4 else []:
+        for output in (
+            [name for name in alone if name not in view.events] if len(alone) <= 4 and not view.apart else []
+        ):
             add("outputs", index_figures.ranking(view, output), f"The ranking for {output} alone.")
     for name in list(manifest["series"])[:_MOST_SERIES]:
         estimated = view.main_indices if view.leading_index is TOTAL else [view.leading_index]
@@ -151,12 +161,13 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
                 f"The leading inputs along {name}, with {level} bands.",
             )
     for method, scores in manifest["emulators"].items():
-        if scores:
+        if results.held_out[method]:
             add(
                 "held-out",
                 model_figures.held_out(view, method),
                 "Runs that the emulator was neither tuned on nor given.",
             )
+        if scores and method in set(results.convergence["method"]):
             add(
                 "convergence",
                 index_figures.convergence(view, method),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -25,3 +25,4 @@ class StudyResults:
     histograms: dict[str, Any]  # by method and output
     sets: dict[str, list[dict[str, Any]]]  # by method: sets of small inputs, with their own total indices
     tied: list[str]  # the inputs that depend on others
+    maps: dict[str, dict[str, Any]] = field(default_factory=dict)  # by field, from the answer's method

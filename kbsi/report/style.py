@@ -69,9 +69,9 @@ def short(name: str, most: int = 24) -> str:
 
 
 def axis_label(view: View, name: str, width: int) -> str:
-    """Its description, if it has one, over its name and unit."""
+    """Its name and unit, over its description if it has one, as in the tables."""
     lines = textwrap.wrap(view.noted(name, "description"), width, max_lines=2, placeholder="…")
-    return "\n".join([*lines, view.with_unit(name, short(name, width))])
+    return "\n".join([view.with_unit(name, short(name, width)), *lines])
 
 
 def tick(view: View, name: str) -> str:

@@ -12,9 +12,11 @@ from kbsi.base.errors import InputError, nearest
 from kbsi.indices.definitions import FIRST, INDICES, TOTAL, TOTAL_INDEPENDENT, Index
 from kbsi.indices.measures.shapley import Shapley
 from kbsi.methods import METHODS
+from kbsi.report.maps import FieldMaps
 from kbsi.report.results import StudyResults
 
 SHAPLEY, _VALUES = Shapley.name, ["estimate", "low", "high"]
+_MOST_APART = 8
 _NARROW = 0.04  # an interval of ±0.02 settles any ranking that matters
 
 
@@ -57,6 +59,43 @@ class View:
         if len(plain) == 1 and plain[0] in self.outputs:
             return str(plain[0])
         return "joint" if len(self.study["outputs"]) > 1 else str(self.study["outputs"][0])
+
+    @cached_property
+    def maps(self) -> dict[str, FieldMaps]:
+        return {name: FieldMaps.from_state(state) for name, state in self.results.maps.items()}
+
+    def is_vector(self, output: str) -> bool:
+        """Whether it is a field, an angle or the joint output."""
+        is_angle = "period" in self.study["structures"].get(output, {})
+        return output == "joint" or output in self.results.maps or is_angle
+
+    @cached_property
+    def wholes(self) -> list[str]:
+        """The outputs that vary and are no events, with each series in the place of its steps."""
+        series = {
+            step: name for name, each in self.results.manifest["series"].items() for step in each["outputs"]
+        }
+        return list(dict.fromkeys(series.get(name, name) for name in self.outputs if name not in self.events))
+
+    @cached_property
+    def apart(self) -> bool:
+        """Whether the answer takes each output alone, since units would decide the joint index."""
+        differ = len({self.noted(name, "unit") for name in self.wholes}) > 1 or any(
+            map(self.is_vector, self.wholes)
+        )
+        return len(self.wholes) > 1 and differ and not self.study["standardise"]
+
+    @property
+    def answered(self) -> list[str]:
+        """The outputs that the answer ranks the inputs for."""
+        alone = [name for name in self.wholes if name in self.outputs][:_MOST_APART]
+        return alone if self.apart and alone else [self.output]
+
+    @cached_property
+    def local_inputs(self) -> set[str]:
+        """Those that matter in some cell of a field."""
+        fields = self.results.manifest["fields"].values()
+        return {name for each in fields for name, own in each["inputs"].items() if own["matters"]}
 
     @property
     def events(self) -> list[str]:
@@ -126,11 +165,12 @@ class View:
     def parameters(self, kernel: str) -> dict[str, Any]:
         return dict(self.results.manifest["kernels"][self.method][kernel])
 
-    @property
-    def variance_shares(self) -> bool:
-        """Whether the answer's indices are shares of the variance."""
+    def has_variance_shares(self, output: str) -> bool:
+        """Whether the answer's indices for it are shares of the variance."""
         kind = self.parameters(self.kernel)["name"]
-        return self.study["q"] == 0.5 and (kind == "l2" or (kind == "quadratic" and self.output != "joint"))
+        return self.study["q"] == 0.5 and (
+            kind == "l2" or (kind == "quadratic" and not self.is_vector(output))
+        )
 
     def table(
         self, output: str | None = None, kernel: str | None = None, method: str | None = None
@@ -176,7 +216,8 @@ class View:
     def noted(self, name: str, key: str) -> str:
         """The `unit` or the `description` of an input or output. A step has its series'."""
         labels = self.study["labels"]
-        return str((labels.get(name) or labels.get(name.rpartition("[")[0]) or {}).get(key, ""))
+        own = labels.get(name) or labels.get(name.rpartition("[")[0]) or {}
+        return str(own.get(key) or self.results.manifest["fields"].get(name, {}).get(key, ""))
 
     def with_unit(self, name: str, text: str | None = None) -> str:
         unit = self.noted(name, "unit")

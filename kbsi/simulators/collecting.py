@@ -12,7 +12,8 @@ from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing, nearest
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
-from kbsi.simulators.outcomes import Field, Layout, ResultChunk, columns_of
+from kbsi.simulators.field_collecting import Piece, collected
+from kbsi.simulators.outcomes import ARRAY, Layout, Part, ResultChunk, columns_of
 from kbsi.simulators.runs import Runs, listed_runs, names_in
 from kbsi.simulators.series import MATCH, common_steps, interpolated, short_series
 
@@ -22,11 +23,16 @@ def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
 
     One that it lacks is NaN, with the reason among its remarks.
     """
-    if chunk.error or outputs is None:
+    if chunk.error or (outputs is None and not chunk.fields):
         return chunk
+    if outputs is None:
+        return _without_plain_arrays(chunk)
+    if len(chunk.layout) == len(outputs) == len(chunk.fields) == 1:
+        (own,) = chunk.fields.values()
+        return replace(chunk, layout=(chunk.layout[0]._replace(name=outputs[0]),), fields={outputs[0]: own})
     if chunk.layout[0].name is None:
         if chunk.layout[0].size == len(outputs):
-            return replace(chunk, layout=tuple(Field(name, 1) for name in outputs))
+            return replace(chunk, layout=tuple(Part(name, 1) for name in outputs))
         declared = f"{len(outputs)} outputs are" if len(outputs) > 1 else "1 output is"
         return replace(chunk, error=f"it returned {chunk.layout[0].size} values, but {declared} declared")
     parts, nothing = columns_of(chunk.layout), np.full((len(chunk.rows), 1), np.nan)
@@ -40,9 +46,19 @@ def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
     return replace(
         chunk,
         values=np.hstack([chunk.values[:, parts[name][1]] if name in parts else nothing for name in outputs]),
-        layout=tuple(parts[name][0] if name in parts else Field(name, 1) for name in outputs),
+        layout=tuple(parts[name][0] if name in parts else Part(name, 1) for name in outputs),
         remarks={name: gap for name, gap in chunk.remarks.items() if name in ("", *outputs)} | lacking,
+        fields={name: own for name, own in chunk.fields.items() if name in outputs},
     )
+
+
+def _without_plain_arrays(chunk: ResultChunk) -> ResultChunk:
+    arrays = [str(part.name) for part in chunk.layout if part.axis == ARRAY]
+    if not 0 < len(arrays) < len(chunk.layout):
+        return chunk
+    kept = selected(chunk, [str(part.name) for part in chunk.layout if part.axis != ARRAY])
+    remark = f"the array {listing(arrays)} was not analysed. To get its maps, list it under outputs"
+    return replace(kept, remarks=kept.remarks | {arrays[0]: remark})
 
 
 @dataclass
@@ -60,11 +76,9 @@ class _Faults:
     def add_gaps(self, chunk: ResultChunk) -> None:
         broken = ~np.isfinite(chunk.values)
         parts = columns_of(chunk.layout)
-        self.remarks.update(
-            text
-            for name, text in chunk.remarks.items()
-            if name not in parts or not broken[:, parts[name][1]].any()
-        )
+        for output, text in chunk.remarks.items():
+            if output not in parts or not broken[:, parts[output][1]].any():
+                self.remarks[text] += len(chunk.rows)
         if not broken.any():
             return
         names = np.array(names_in(chunk.layout)[0])
@@ -105,7 +119,7 @@ def collect(
     outputs: Sequence[str] | None,
     failed_value: Sequence[float],
 ) -> Runs:
-    faults = _Faults({}, {}, Counter())
+    faults, pieces = _Faults({}, {}, Counter()), dict[str, list[Piece]]()
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
     y, placed, others = np.zeros((design.size, 0)), np.zeros(design.size, bool), []
@@ -116,6 +130,8 @@ def collect(
             continue
         faults.add_gaps(chunk)
         chunk = faults.without_markers(chunk, failed_value)
+        for name, own in chunk.fields.items():
+            pieces.setdefault(name, []).append((chunk.rows, own))
         if not layout:
             layout, y = chunk.layout, np.empty((design.size, chunk.values.shape[1]))
         if chunk.layout == layout:
@@ -135,7 +151,16 @@ def collect(
     names, series = names_in(layout) if layout else (list(outputs or ["y"]), {})
     y = y if layout else np.full((design.size, len(names)), np.nan)
     y[np.isinf(y)] = np.nan
-    return replace(listed_runs(law, design, names, y, faults.in_words()), series=series, notes=notes)
+    fields = {}
+    for name, own_pieces in pieces.items():
+        fields[name] = collected(name, own_pieces, design.size, faults.add).without_markers(failed_value)
+        column = y[:, names.index(name)]
+        empty = np.flatnonzero(~fields[name].present & np.isfinite(column))
+        faults.add(np.setdiff1d(empty, list(faults.reasons)), f"no cell of {name} has a value")
+        column[empty] = np.nan
+    return replace(
+        listed_runs(law, design, names, y, faults.in_words()), series=series, notes=notes, fields=fields
+    )
 
 
 def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[str]) -> tuple[Layout, Array]:
@@ -164,7 +189,7 @@ def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[s
     return tuple(layout), np.hstack(blocks)
 
 
-def _about_the_steps(usual: Field) -> str:
+def _about_the_steps(usual: Part) -> str:
     if usual.axis == MATCH:
         return (
             f"The runs have different numbers of matches for {usual.name}, so the series holds the first "
@@ -177,19 +202,19 @@ def _about_the_steps(usual: Field) -> str:
     )
 
 
-def _usual_field(chunks: list[ResultChunk]) -> Field:
+def _usual_field(chunks: list[ResultChunk]) -> Part:
     """The layout of most runs or, for a series whose steps most runs do not share, common steps."""
-    counts: Mapping[Field, int] = Counter(chunk.layout[0] for chunk in chunks for _ in chunk.rows)
+    counts: Mapping[Part, int] = Counter(chunk.layout[0] for chunk in chunks for _ in chunk.rows)
     usual = max(counts, key=lambda part: (counts[part], part.size))
     if usual.axis == MATCH:
         return min(counts, key=lambda part: part.size)
     if not usual.steps or 2 * counts[usual] > sum(counts.values()):
         return usual
     steps = common_steps([np.array(part.steps) for part in counts for _ in range(counts[part]) if part.steps])
-    return Field(usual.name, len(steps), len(steps) > 1, usual.axis, tuple(steps.tolist()))
+    return Part(usual.name, len(steps), len(steps) > 1, usual.axis, tuple(steps.tolist()))
 
 
-def _on_steps(chunk: ResultChunk, usual: Field, faults: _Faults) -> Array | float:
+def _on_steps(chunk: ResultChunk, usual: Part, faults: _Faults) -> Array | float:
     own, name = chunk.layout[0], usual.name or "y"
     if not (own.steps and usual.steps):
         remedy = " (a table's column can be interpolated, with 'along')" * usual.series

@@ -64,10 +64,11 @@ def about_blanks(runs: Runs) -> str:
         np.array_equal(runs.y[:, runs.outputs.index(each)], np.isfinite(own[:, j])) for each in runs.events
     ):
         return ""
+    mean = "" if name in runs.about_fields else f", with a mean of {np.nanmean(own[:, j]):.4g} there"
     written = name if name.isidentifier() or name.endswith("]") else f"`{name}`"
     return (
-        f"{name} has a value in {present[j] / len(own):.0%} of the runs, with a mean of "
-        f"{np.nanmean(own[:, j]):.4g} there. If its lack is a result, as when nothing happens, analyse the "
+        f"{name} has a value in {present[j] / len(own):.0%} of the runs{mean}. "
+        "If its lack is a result, as when nothing happens, analyse the "
         "event that it has a value: with on_failure: drop, add derived: {present: "
         f"'{HAS_VALUE}({written})'}}."
     )

@@ -11,7 +11,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.base import Simulator
-from kbsi.simulators.outcomes import Field, Outcome, ResultChunk
+from kbsi.simulators.outcomes import Outcome, Part, ResultChunk
 from kbsi.simulators.store import Store, run_id
 from kbsi.tables.dataset import output_values
 from kbsi.tables.ids import keys_of
@@ -38,7 +38,7 @@ class HandedBack(Simulator):
             if outputs
             else {column.name: column for column in rest}
         )
-        self._table, self._law, self._layout = table, law, tuple(Field(name, 1) for name in columns)
+        self._table, self._law, self._layout = table, law, tuple(Part(name, 1) for name in columns)
         self.values, self._reasons = output_values(table, columns, np.arange(len(table)), failed_value)
         self._rows: dict[str, int] = {}
         for row, run in enumerate(keys_of(ids)):

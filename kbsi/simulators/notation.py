@@ -8,8 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.tables.numbers import decimal_mark, is_number, marks_overflow, parse_number, spice_number
+from kbsi.tables.table import Column, Table
+from kbsi.tables.times import holds_times, time_axis
 
 _WITH_LETTERS = re.compile(r"([-+−]?[\d.,]+(?:[eEdD][-+]?\d+)?) ?((?:[^\W\d]|[%°])\S*)")
 
@@ -53,6 +58,26 @@ class NumberReader:
                 raise InputError(f"'{text:.40}' in {self._source} is no number{_about_letters(text)}")
             found.append(number)
         return found
+
+    def in_column(self, column: Column) -> Array:
+        """Returns NaN for a cell that is no number."""
+        numbers = column.numbers.copy()
+        rows = np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else []
+        numbers[rows] = self.numbers([column.text(row) for row in rows])
+        return numbers
+
+    def axis(self, table: Table, column: Column, one_run: bool = True) -> tuple[str, Array]:
+        """Returns its name and its steps, from numbers or from times."""
+        if holds_times(column):
+            name, steps, remark = time_axis(table, column, one_run)
+            self.remark(remark)
+            return name, steps
+        steps = self.in_column(column)
+        if not np.isfinite(steps).all():
+            raise InputError(
+                f"{table.place(int(np.isfinite(steps).argmin()))} has no number for {column.name}"
+            )
+        return column.name, steps
 
     def on_a_line(self, line: str, count: int) -> list[float]:
         """Returns its numbers, of which `count` are expected, or 0 if that is unknown.

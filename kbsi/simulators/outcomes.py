@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.simulators.serving import named
+from kbsi.simulators.stored_fields import AnyField, StoredField
 
 # Of the rules by which a command's values are written and read. Before revision 1, a real number could lack
 # its point, and the comma in 1,234 was taken for thousands.
 REVISION = 1
+# In the place of a part's axis: it is a field, or a plain array that is one only if the study lists it.
+FIELD, ARRAY = "(field)", "(array)"
 
 
-class Field(NamedTuple):
-    """Some columns of a result: one named number, a named series, or all of an unnamed result."""
+class Part(NamedTuple):
+    """Some columns of a result: one named number, a named series, or all of an unnamed result.
+
+    A field has one column, which only says whether the run gave it.
+    """
 
     name: str | None
     size: int
@@ -26,10 +32,10 @@ class Field(NamedTuple):
     steps: tuple[float, ...] = ()
 
 
-Layout = tuple[Field, ...]
+Layout = tuple[Part, ...]
 
 
-def columns_of(layout: Layout) -> dict[str | None, tuple[Field, slice]]:
+def columns_of(layout: Layout) -> dict[str | None, tuple[Part, slice]]:
     found, start = {}, 0
     for part in layout:
         found[part.name] = part, slice(start, start + part.size)
@@ -47,17 +53,41 @@ class ResultChunk:
     error: str = ""
     log: str = ""  # where to read more, relative to the results folder
     remarks: dict[str, str] = field(default_factory=dict)  # by output: why it has gaps, or how it was read
+    fields: dict[str, AnyField] = field(default_factory=dict)
+
+    def take(self, positions: Array, rows: Array) -> ResultChunk:
+        """Returns some of its runs, as these rows of a design."""
+        fields = {name: own.take(positions) for name, own in self.fields.items()}
+        return replace(self, rows=rows, values=self.values[positions], fields=fields)
 
     def state(self) -> dict[str, Any]:
-        return vars(self) | {"rows": self.rows.astype(np.uint32 if self.rows.max() < 2**32 else np.int64)}
+        """Its fields have to be in a store."""
+        fields = {
+            name: [str(own.folder), *own.state()]
+            for name, own in self.fields.items()
+            if isinstance(own, StoredField)
+        }
+        return vars(self) | {"fields": fields}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> ResultChunk:
-        return replace(ResultChunk(**state), layout=layout_from(state["layout"]))
+        fields: dict[str, AnyField] = {
+            name: StoredField(Path(folder), *rest) for name, (folder, *rest) in state["fields"].items()
+        }
+        return replace(ResultChunk(**state), layout=layout_from(state["layout"]), fields=fields)
 
 
-def layout_from(fields: list[Any]) -> Layout:
-    return tuple(Field(name, size, series, axis, tuple(steps)) for name, size, series, axis, steps in fields)
+class Reading(NamedTuple):
+    """One output of one run."""
+
+    values: list[float]
+    part: Part
+    remark: str = ""  # such as why a value is missing
+    field: AnyField | None = None
+
+
+def layout_from(parts: list[Any]) -> Layout:
+    return tuple(Part(name, size, series, axis, tuple(steps)) for name, size, series, axis, steps in parts)
 
 
 @dataclass(frozen=True)
@@ -72,61 +102,18 @@ class Outcome:
     readers: dict[str, str] = field(default_factory=dict)  # the same for each output
     remarks: dict[str, str] = field(default_factory=dict)
     revision: int = 0
+    fields: dict[str, AnyField] = field(default_factory=dict)
 
     @property
     def complete(self) -> bool:
         return not self.error and all(map(math.isfinite, self.values))
 
-    def part(self, name: str) -> tuple[list[float], Field, str]:
-        """One output's values, its layout, and the remark on it."""
-        found, columns = columns_of(self.layout)[name]
-        return self.values[columns], found, self.remarks.get(name, "")
+    def reading(self, name: str) -> Reading:
+        part, columns = columns_of(self.layout)[name]
+        return Reading(self.values[columns], part, self.remarks.get(name, ""), self.fields.get(name))
 
     def chunk(self, row: int) -> ResultChunk:
         values = np.array([self.values], float)
-        return ResultChunk(np.array([row]), values, self.layout, self.error, self.log, self.remarks)
-
-
-def numbers_from(result: Any) -> Array:
-    """Raises ValueError or TypeError for what is not real numbers."""
-    if np.ma.isMaskedArray(result):
-        result = np.ma.filled(result.astype(float), np.nan)
-    values = np.asarray(result)
-    if values.dtype.kind in "cUS" or (
-        values.dtype == object and any(isinstance(v, str) for v in values.flat)
-    ):
-        raise TypeError("not real numbers")
-    return values.astype(float)
-
-
-def tabulated(result: Any, runs: int | None) -> tuple[Array, Layout]:
-    """A result as (runs, columns). `runs` is None for the result of a single run, which has no such axis."""
-
-    def rows_of(part: Any) -> tuple[Array, bool]:
-        values = numbers_from(part)
-        values = values[None] if runs is None else values
-        if runs == 1 and values.shape[:1] != (1,) and values.ndim < 2:  # squeezed
-            values = values[None]
-        if values.shape[:1] != (runs or 1,) or values.ndim > 2 or not values.size:
-            expected = (
-                "a number or a list of numbers" if runs is None else f"shape ({runs},) or ({runs}, outputs)"
-            )
-            raise ValueError(f"it has shape {np.shape(part)}, where {expected} was expected")
-        return values.reshape(len(values), -1), values.ndim == 2 and values.shape[1] > 1
-
-    if result is None:
-        raise ValueError("it is None; is a return statement missing?")
-    parts = named(result)
-    if parts is None:
-        values = rows_of(result)[0]
-        return values, (Field(None, values.shape[1]),)
-    found = {}
-    for name, part in parts.items():
-        try:
-            found[name] = rows_of(part)
-        except (ValueError, TypeError):
-            continue  # a message, say; if it is a declared output, the run fails for the lack of it
-    if not found:
-        raise ValueError("none of its entries holds a number for each run")
-    layout = tuple(Field(name, values.shape[1], series) for name, (values, series) in found.items())
-    return np.hstack([values for values, _ in found.values()]), layout
+        return ResultChunk(
+            np.array([row]), values, self.layout, self.error, self.log, self.remarks, self.fields
+        )

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.errors import counted, listing
 
 Certainty = Literal["certain", "likely", "possible"]
 _CERTAINTIES: list[Certainty] = ["certain", "likely", "possible"]
@@ -19,6 +20,7 @@ _LIMITS = np.array(
 )
 _HUGE, _FAR_APART, _WILD = 1e20, 1e6, 1e3
 _FEWEST_VALUES = 10
+AS_FAILED_VALUE = "declare it as failed_value (under model in a study; for kbsi analyze, --failed-value)"
 
 
 class Marker(NamedTuple):
@@ -35,6 +37,13 @@ def markers(outputs: Sequence[str], y: Array) -> list[Marker]:
     return [
         Marker(value, list(own), min(own.values(), key=_CERTAINTIES.index)) for value, own in found.items()
     ]
+
+
+def about(marker: Marker, count: int, runs: int) -> str:
+    return (
+        f"The value {marker.value:.8g} of {listing(marker.outputs)}, in {count:,} of "
+        f"{counted(runs, 'run')}, lies apart from all others, and looks like a marker of failed runs."
+    )
 
 
 def _is_usual(value: float) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,8 @@ from typing import Any
 from kbsi.base.errors import InputError, KbsiError
 from kbsi.simulators.logs import error_line, tail
 from kbsi.simulators.notation import Notation, NumberReader
-from kbsi.simulators.outcomes import REVISION, Field, Outcome
-from kbsi.simulators.readers import Condition, Reader, Reading, last_line
+from kbsi.simulators.outcomes import REVISION, Outcome, Part, Reading
+from kbsi.simulators.readers import Condition, Reader, last_line
 from kbsi.simulators.run_folder import STDOUT, RunFolder
 from kbsi.simulators.store import digest
 
@@ -25,13 +26,19 @@ class OutputReader:
     fail_if: list[Condition]
     succeed_if: list[Condition]
     notation: Notation = field(default_factory=Notation)
+    with_axes: Collection[str | None] = ()  # the outputs that the study declares as fields
 
     @cached_property
     def digest(self) -> str:
         """A key counts only where it is used, so that the readings of releases without it still hold."""
         readers = {name: each.keys("row", "at") for name, each in self.readers.items()}
         conditions = self._conditions if any(self._conditions) else []
-        return digest([self.outputs, readers, *conditions, *self._notation])
+        return digest([self.outputs, readers, *conditions, *self._notation, *self._nested])
+
+    @cached_property
+    def _nested(self) -> list[str]:
+        """The outputs whose JSON lists keep their shape."""
+        return [name for name, each in self.readers.items() if each.json_key and name in self.with_axes]
 
     @cached_property
     def _notation(self) -> list[dict[str, Any]]:
@@ -45,7 +52,7 @@ class OutputReader:
     def _parts(self) -> dict[str, str]:
         """A digest of how each output is read and, under no name, of the conditions."""
         ways = {name: [self._printed, name] for name in self._printed} | {
-            name: [reader.keys()] for name, reader in self.readers.items()
+            name: [reader.keys(), *{name} & {*self._nested}] for name, reader in self.readers.items()
         }
         return {name: digest([*way, *self._notation]) for name, way in ways.items()} | {
             "": digest(self._conditions)
@@ -67,22 +74,23 @@ class OutputReader:
         same = {name for name, part in self._parts.items() if before.get(name) == part}
         if "" not in same and (verdict := self._verdict(folder)):
             return replace(outcome, error=verdict)
-        readings = {name: stored.part(name) for name in same - {""} if stored}
+        readings = {name: stored.reading(name) for name in same - {""} if stored}
         if not readings.keys() >= set(self._printed) or not (self.readers or self._printed):
             try:
-                readings |= {str(reading[1].name): reading for reading in self._from_last_line(folder)}
+                readings |= {str(reading.part.name): reading for reading in self._from_last_line(folder)}
             except InputError as error:
                 if not self.readers:
                     return replace(outcome, error=str(error))
-                readings |= {name: ([math.nan], Field(name, 1), str(error)) for name in self._printed}
+                readings |= {name: Reading([math.nan], Part(name, 1), str(error)) for name in self._printed}
         for name in self.readers.keys() - readings.keys():
             readings[name] = self._read(name, folder)
         ordered = [readings[name] for name in (*self._printed, *self.readers)] or list(readings.values())
         return replace(
             outcome,
-            values=[value for values, _, _ in ordered for value in values],
-            layout=tuple(part for _, part, _ in ordered),
-            remarks={part.name or "y": gap for _, part, gap in ordered if gap}
+            values=[value for each in ordered for value in each.values],
+            layout=tuple(each.part for each in ordered),
+            fields={str(each.part.name): each.field for each in ordered if each.field},
+            remarks={each.part.name or "y": each.remark for each in ordered if each.remark}
             | self._unwritten(folder, stored if "" in same else None),
         )
 
@@ -105,14 +113,11 @@ class OutputReader:
 
     def _read(self, name: str, folder: RunFolder) -> Reading:
         try:
-            return self.readers[name].read(name, folder, self.notation)
+            return self.readers[name].read(name, folder, self.notation, name in self._nested)
         except KbsiError as error:
             line = error_line(folder.path, about=name) or error_line(folder.path, about="")
-            return (
-                [math.nan],
-                Field(name, 1),
-                f"{name} cannot be read: {str(error).rstrip('.')}{_quoted(line)}",
-            )
+            reason = str(error).rstrip(".")
+            return Reading([math.nan], Part(name, 1), f"{name} cannot be read: {reason}{_quoted(line)}")
 
     def _from_last_line(self, folder: RunFolder) -> list[Reading]:
         line, names = last_line(tail(folder.only(STDOUT))), self._printed
@@ -126,8 +131,10 @@ class OutputReader:
                 f"has {len(values)} numbers for {len(names) or 1} outputs"
             )
         if not names:
-            return [(values, Field(None, len(values)), reader.remarks)]
-        return [([value], Field(name, 1), reader.remarks) for name, value in zip(names, values, strict=True)]
+            return [Reading(values, Part(None, len(values)), reader.remarks)]
+        return [
+            Reading([value], Part(name, 1), reader.remarks) for name, value in zip(names, values, strict=True)
+        ]
 
 
 def _quoted(line: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from inspect import Parameter, Signature
 from typing import Any
@@ -18,10 +18,13 @@ from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Value, labels_of
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
 from kbsi.simulators.hosts import Host, ModelError
-from kbsi.simulators.outcomes import Outcome, ResultChunk, tabulated
+from kbsi.simulators.outcomes import Outcome, ResultChunk
+from kbsi.simulators.returned import tabulated
+from kbsi.simulators.serving import labels_of as array_labels
 from kbsi.simulators.store import Store, row_keys
 
 _MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
+_CELLS_IN_A_CALL = 2**23
 _HARDLY_LONGER = 1.4  # for twice the runs: the start-up then takes over 60% of a call
 
 
@@ -56,14 +59,21 @@ def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> 
     return vectorised, seeded
 
 
-def _chunks(result: Any, runs: int) -> list[ResultChunk]:
+def _chunks(result: Any, runs: int, with_axes: Collection[str | None]) -> list[ResultChunk]:
     """A vectorised function's result, with rows that count from 0."""
     rows = np.arange(runs)
     try:
         listed = isinstance(result, list | tuple) and len(result) == runs
-        if listed and (isinstance(result[0], dict) or len({np.size(part) for part in result}) > 1):
-            return [ResultChunk(rows[k : k + 1], *tabulated(part, None)) for k, part in enumerate(result)]
-        return [ResultChunk(rows, *tabulated(result, runs))]
+        if listed and (
+            isinstance(result[0], Mapping)
+            or array_labels(result[0])
+            or len({np.shape(part) for part in result}) > 1
+        ):
+            return [
+                replace(tabulated(part, None, with_axes), rows=rows[k : k + 1])
+                for k, part in enumerate(result)
+            ]
+        return [tabulated(result, runs, with_axes)]
     except (ValueError, TypeError) as error:
         raise InputError(
             f"model: its result for {runs} runs cannot be used: {error}. Return one row for each run."
@@ -71,8 +81,8 @@ def _chunks(result: Any, runs: int) -> list[ResultChunk]:
 
 
 class KeywordModel(OneAtATime):
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
+        self._host, self._with_axes = host, with_axes
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         try:
@@ -80,18 +90,18 @@ class KeywordModel(OneAtATime):
         except ModelError as error:
             return Outcome(error=str(error))
         try:
-            numbers, layout = tabulated(result, None)
+            chunk = tabulated(result, None, self._with_axes)
         except (ValueError, TypeError) as error:
             return Outcome(error=f"the result cannot be used: {error}")
-        return Outcome(numbers[0].tolist(), layout)
+        return Outcome(chunk.values[0].tolist(), chunk.layout, fields=chunk.fields)
 
     def close(self) -> None:
         self._host.close()
 
 
 class VectorisedModel(Simulator):
-    def __init__(self, host: Host) -> None:
-        self._host, self._call_size = host, _CallSize(host.timeout)
+    def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
+        self._host, self._with_axes, self._call_size = host, with_axes, _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
 
     def close(self) -> None:
@@ -121,6 +131,7 @@ class VectorisedModel(Simulator):
                     durable = time.monotonic() - started > WORTH_A_FLUSH
                     store.put_call(block, keys[chunk.rows], chunk, inputs, durable)
                     yield replace(chunk, rows=first + chunk.rows), True
+                    self._call_size.limit_to(sum(own.geometry.size for own in chunk.fields.values()))
                 self._call_size.note(len(some), time.monotonic() - started)
 
     def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
@@ -129,14 +140,19 @@ class VectorisedModel(Simulator):
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
         for x, chunk in store.calls_with_inputs():
             if x.shape[1] == law.d:
-                for point, values in zip(x, chunk.values.tolist(), strict=True):
-                    yield point, Outcome(values, chunk.layout, chunk.error)
+                for k, (point, values) in enumerate(zip(x, chunk.values.tolist(), strict=True)):
+                    fields = {name: own.take(slice(k, k + 1)) for name, own in chunk.fields.items()}
+                    yield point, Outcome(values, chunk.layout, chunk.error, fields=fields)
 
     def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[ResultChunk]:
         keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
         found: list[ResultChunk] | str
         try:
-            found = _chunks(self._host.call([_argument(law.without_seed(), x[rows])], keywords), len(rows))
+            found = _chunks(
+                self._host.call([_argument(law.without_seed(), x[rows])], keywords),
+                len(rows),
+                self._with_axes,
+            )
         except ModelError as error:
             found = str(error)
         if not isinstance(found, str):
@@ -170,7 +186,11 @@ class _CallSize:
 
     def __init__(self, timeout: float | None) -> None:
         self.size, self._spent, self._last = 1, 0.0, (0, 0.0)
-        self._timeout = timeout or math.inf
+        self._timeout, self._most = timeout or math.inf, 2**20
+
+    def limit_to(self, cells: int) -> None:
+        """A call's fields are in memory several times over."""
+        self._most = min(self._most, max(1, _CELLS_IN_A_CALL // max(cells, 1)))
 
     def note(self, size: int, seconds: float) -> None:
         self._spent += seconds
@@ -185,7 +205,7 @@ class _CallSize:
         # A cost that hardly grows with the runs is the model's start-up, which large calls pay less often.
         mostly_start_up = size > smaller and (not smaller or seconds < _HARDLY_LONGER * before)
         if seconds < target / 2 or mostly_start_up:
-            self.size = min(size * (8 if seconds < target / 16 else 2), 2**20)
+            self.size = min(size * (8 if seconds < target / 16 else 2), self._most)
         elif size == 2 and seconds > 2 * target:
             self.size = 1
         self._last = (max(size, smaller), seconds)

@@ -16,18 +16,19 @@ from pydantic import Field as Key
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted
+from kbsi.fields.geometry import Field
+from kbsi.simulators import field_readers
+from kbsi.simulators.field_readers import MOST_STEPS, as_a_reading
 from kbsi.simulators.notation import Notation, NumberReader
-from kbsi.simulators.outcomes import Field, numbers_from
+from kbsi.simulators.outcomes import Part, Reading
+from kbsi.simulators.returned import numbers_from
 from kbsi.simulators.run_folder import STDOUT, RunFolder
 from kbsi.simulators.series import MATCH, interpolated, short_series
 from kbsi.tables.embedded import first_table
 from kbsi.tables.numbers import marks_overflow, spice_number
 from kbsi.tables.reading import Dialect, read_table
-from kbsi.tables.table import Column, Table
-from kbsi.tables.times import Axis, clock_seconds, holds_times, time_axis
-
-MOST_STEPS = 20_000
-Reading = tuple[list[float], Field, str]  # the values, their layout, and a remark, such as why any is missing
+from kbsi.tables.table import Table
+from kbsi.tables.times import clock_seconds
 
 
 def _compiles(pattern: str) -> str:
@@ -75,7 +76,7 @@ class Range(_Keys):
 
 
 class Reader(_Keys):
-    """Where one output is: under a `json` key, after a `regex`, or in a table's `column`."""
+    """Where one output is: under a `json` key, after a `regex`, in a table, or in a `variable`."""
 
     file: Glob = Key(STDOUT, description="In the run's folder; * matches any name. Default: standard output.")
     json_key: str | None = Key(None, alias="json", description="A key, or a path such as results.peak.")
@@ -85,8 +86,16 @@ class Reader(_Keys):
         None, min_length=1, description="Text below which the table, or the first match, is."
     )
     column: str | None = Key(None, description="A name, or a number from 1. The output is then a series.")
-    along: str | None = Key(None, description="The column of the steps: numbers, clock times or dates.")
-    row: int | None = Key(None, description="One row of the column: 1 is the first, and -1 the last.")
+    columns: Regex | None = Key(
+        None, description="A field's columns. Its named groups are their coordinates."
+    )
+    variable: str | None = Key(None, description="Of a NetCDF, HDF5, MATLAB or mesh file.")
+    along: str | list[str] | None = Key(
+        None,
+        min_length=1,
+        description="The column of the steps, or a list of the columns of a field's coordinates.",
+    )
+    row: int | None = Key(None, description="One row of the table: 1 is the first, and -1 the last.")
     at: Range | list[float] | None = Key(None, description="The steps to interpolate the series to.")
 
     @field_validator("regex")
@@ -94,6 +103,13 @@ class Reader(_Keys):
     def _one_group(cls, pattern: str | None) -> str | None:
         if pattern is not None and re.compile(pattern).groups != 1:
             raise ValueError("put exactly one pair of brackets around the number, as in 'peak = (\\S+)'")
+        return pattern
+
+    @field_validator("columns")
+    @classmethod
+    def _named_groups(cls, pattern: str | None) -> str | None:
+        if pattern is not None and not re.compile(pattern).groupindex:
+            raise ValueError("name a group for each axis, as in 'H_(?P<row>\\d+)_(?P<col>\\d+)'")
         return pattern
 
     @field_validator("at", mode="before")
@@ -116,14 +132,28 @@ class Reader(_Keys):
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
-        if sum(way is not None for way in (self.json_key, self.regex, self.column)) != 1:
-            raise ValueError("give exactly one of json, regex and column")
-        if (self.along or self.row is not None) and not self.column:
-            raise ValueError(f"'{'along' if self.along else 'row'}' goes with 'column'")
+        if (
+            sum(
+                way is not None
+                for way in (self.json_key, self.regex, self.column, self.columns, self.variable)
+            )
+            != 1
+        ):
+            raise ValueError("give exactly one of json, regex, column, columns and variable")
+        if (self.along or self.row is not None) and not (self.column or self.columns):
+            raise ValueError(f"'{'along' if self.along else 'row'}' goes with 'column' or 'columns'")
+        if isinstance(self.along, list) and (
+            self.columns or self.row or len(set(self.along)) < len(self.along)
+        ):
+            raise ValueError(
+                "a list for 'along' names each coordinate once, and goes with 'column' and no 'row'"
+            )
+        if self.at and (self.columns or isinstance(self.along, list)):
+            raise ValueError("'at' is for a series, and a field is not interpolated")
         if self.all and not self.regex:
             raise ValueError("'all' goes with 'regex'")
-        if self.after and self.json_key is not None:
-            raise ValueError("'after' goes with 'regex' or 'column'")
+        if self.after and (self.json_key is not None or self.variable):
+            raise ValueError("'after' goes with 'regex', 'column' or 'columns'")
         if self.row == 0:
             raise ValueError(
                 "rows are counted from 1, as columns are. Write 1 for the first, -1 for the last"
@@ -142,19 +172,26 @@ class Reader(_Keys):
 
     def keys(self, *optional: str) -> dict[str, Any]:
         """Returns them for a digest, without those of `optional` and of the newest that are not given."""
-        return self.model_dump(exclude={key for key in (*optional, "all", "after") if not getattr(self, key)})
+        newest = ("all", "after", "columns", "variable")
+        return self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
 
-    def read(self, name: str, folder: RunFolder, notation: Notation) -> Reading:
+    def read(self, name: str, folder: RunFolder, notation: Notation, nested: bool) -> Reading:
+        """`nested` says that a JSON list is a field."""
         path, reader = folder.only(self.file), NumberReader(notation, name, self.file)
-        if self.column:
-            values, field = self._by_column(name, self._table(path, reader), reader)
-        elif self.all:
-            values = self._by_pattern(_text_of(path), reader)
-            field = Field(name, len(values), True, MATCH, tuple(map(float, range(1, len(values) + 1))))
-        else:
-            values = (self._by_pattern if self.regex else self._by_key)(_text_of(path), reader)
-            field = Field(name, len(values), len(values) > 1)
-        return values, field, reader.remarks
+        if self.variable:
+            return field_readers.from_a_variable(name, path, self.variable)
+        if self.column or self.columns:
+            return self._from_a_table(name, self._table(path, reader), reader)
+        if self.json_key is not None:
+            values = self._by_key(_text_of(path), reader)
+            if nested and values.ndim:
+                return as_a_reading(name, Field.of(values[None]))
+            return Reading(values.ravel().tolist(), Part(name, values.size, values.size > 1), reader.remarks)
+        numbers = self._by_pattern(_text_of(path), reader)
+        steps = tuple(map(float, range(1, len(numbers) + 1)))
+        return Reading(
+            numbers, Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1), reader.remarks
+        )
 
     def _start(self, text: str, reader: NumberReader) -> int:
         """Returns where `after` ends. It is plain text if the file has that, and otherwise a regex."""
@@ -173,27 +210,34 @@ class Reader(_Keys):
         return found[0].end()
 
     def _table(self, path: Path, reader: NumberReader) -> Table:
-        wanted, decimal = [name for name in (self.column, self.along) if name], reader.notation.decimal
+        along = self.along if isinstance(self.along, list) else [self.along]
+        wanted, decimal = [name for name in (self.column, *along) if name], reader.notation.decimal
         if not self.after:
             return read_table(path, Dialect(decimal), wanted[:1])
         text = _text_of(path)
         above = text.count("\n", 0, max(self._start(text, reader) - 1, 0))
         return first_table(list(enumerate(text.split("\n"), 1))[above:], path.name, decimal, wanted)
 
-    def _by_column(self, name: str, table: Table, reader: NumberReader) -> tuple[list[float], Field]:
-        values = _numbers_in(table.column(str(self.column)), reader)
-        if self.row:
-            if abs(self.row) > len(values):
-                raise InputError(f"{self.file} has {counted(len(values), 'row')}, and no row {self.row}")
-            return [float(values[self.row - (self.row > 0)])], Field(name, 1)
-        if not self.along:
-            return values.tolist(), Field(name, len(values), len(values) > 1)
-        axis, steps, remark = _axis(table, table.column(self.along), reader)
-        reader.remark(remark)
+    def _from_a_table(self, name: str, table: Table, reader: NumberReader) -> Reading:
+        if self.row and abs(self.row) > len(table):
+            raise InputError(f"{self.file} has {counted(len(table), 'row')}, and no row {self.row}")
+        rows = np.arange(len(table))
+        rows = rows[[self.row - (self.row > 0)]] if self.row else rows
+        if isinstance(self.along, list):
+            own = field_readers.from_rows(table, str(self.column), self.along, reader)
+            return as_a_reading(name, own, reader.remarks)
+        if self.columns:
+            own = field_readers.from_columns(table, self.columns, rows, self.along, reader)
+            return as_a_reading(name, own, reader.remarks)
+        values = reader.in_column(table.column(str(self.column)))[rows]
+        if self.row or not self.along:
+            return Reading(values.tolist(), Part(name, len(values), len(values) > 1), reader.remarks)
+        axis, steps = reader.axis(table, table.column(self.along))
         if self.at:
             reader.remark(short_series(name, steps, self._at))
             values, steps = interpolated(steps, values, self._at), self._at
-        return values.tolist(), Field(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
+        part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
+        return Reading(values.tolist(), part, reader.remarks)
 
     def _by_pattern(self, text: str, reader: NumberReader) -> list[float]:
         matches = list(re.compile(self.regex or "", re.MULTILINE).finditer(text, self._start(text, reader)))
@@ -213,7 +257,7 @@ class Reader(_Keys):
         found = iter(reader.required([text for text in texts if not marks_overflow(text)]))
         return [math.nan if marks_overflow(text) else next(found) for text in texts]
 
-    def _by_key(self, text: str, reader: NumberReader) -> list[float]:
+    def _by_key(self, text: str, reader: NumberReader) -> Array:
         key = self.json_key or ""
         try:
             found = _json_in(text)
@@ -226,7 +270,7 @@ class Reader(_Keys):
             raise InputError(f"{self.file} is no JSON ({error})") from None
         except (LookupError, ValueError, TypeError, RecursionError, OverflowError):
             raise InputError(f"{self.file} has no number under '{key}'") from None
-        return values.ravel().tolist() or [math.nan]
+        return values if values.size else np.array(math.nan)
 
 
 def _json_in(text: str) -> Any:
@@ -254,19 +298,3 @@ def _cuts_a_number(match: re.Match[str]) -> bool:
         re.match(r"\d[.,]?\d|\d[eEdD][-+]?\d", match.string[max(end - 1, 0) : end] + following)
         or (match.string[start : start + 1].isdigit() and re.search(r"(?<!\w)-$|\d\.?$", before))
     )
-
-
-def _numbers_in(column: Column, reader: NumberReader) -> Array:
-    numbers = column.numbers.copy()
-    rows = np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else []
-    numbers[rows] = reader.numbers([column.text(row) for row in rows])  # None becomes NaN
-    return numbers
-
-
-def _axis(table: Table, column: Column, reader: NumberReader) -> Axis:
-    if holds_times(column):
-        return time_axis(table, column, one_run=True)
-    steps = _numbers_in(column, reader)
-    if not np.isfinite(steps).all():
-        raise InputError(f"{table.place(int(np.isfinite(steps).argmin()))} has no number for {column.name}")
-    return Axis(column.name, steps)

@@ -10,6 +10,8 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import counted
+from kbsi.fields.geometry import Field
+from kbsi.fields.vectors import Vector
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.outcomes import Layout
@@ -39,6 +41,29 @@ class Runs:
     inactive: dict[str, Array] = field(
         default_factory=dict
     )  # by a table's input: where it only has a stand-in
+    # A field's column only says whether a run has it. Its values are in `fields` until they are reduced.
+    fields: dict[str, Field] = field(default_factory=dict)
+    vectors: dict[str, Vector] = field(default_factory=dict)
+    about_fields: dict[str, dict[str, Any]] = field(default_factory=dict)  # what their check found
+
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"vectors": {name: each.state() for name, each in self.vectors.items()}}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Runs:
+        vectors = {name: Vector.from_state(each) for name, each in state["vectors"].items()}
+        return replace(Runs(**state), vectors=vectors)
+
+    def in_columns(self) -> Runs:
+        """Returns them as a method analyses them, with each vector's own columns in its place."""
+        if not self.vectors:
+            return self
+        names = [self.vectors[name].columns if name in self.vectors else [name] for name in self.outputs]
+        blocks = [
+            self.vectors[name].scores if name in self.vectors else self.y[:, [j]]
+            for j, name in enumerate(self.outputs)
+        ]
+        return replace(self, outputs=[name for own in names for name in own], y=np.hstack(blocks))
 
     @property
     def failed(self) -> Array:
@@ -84,6 +109,7 @@ class Runs:
             ids=[self.ids[k] for k in kept],
             reasons=[self.reasons[k] for k in kept],
             reused=reused,
+            vectors={name: each.take(rows) for name, each in self.vectors.items()},
             events={name: each | {"quantity": each["quantity"][kept]} for name, each in self.events.items()}
             if self.lists_all
             else self.events,
@@ -95,7 +121,7 @@ class Runs:
         status = pd.DataFrame(
             {"status": np.where(self.failed, "failed", "ok"), "reason": self.reasons}, dtype=object
         )
-        outputs = pd.DataFrame(self.y[self.rows], columns=self.outputs)
+        outputs = pd.DataFrame(self.y[self.rows], columns=self.outputs).drop(columns=list(self.about_fields))
         x = self.x.copy()
         for name, rows in self.inactive.items():
             x[rows, law.names.index(name)] = np.nan

@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 PROTOCOL = 4
+ATTRIBUTES = ("units", "calendar", "long_name", "standard_name", "positive")  # that a coordinate keeps
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -67,12 +68,43 @@ def named(result: Any) -> Mapping[str, Any] | None:
     return {name: result[name] for name in names} if names else None
 
 
+class Labelled:
+    """An xarray.DataArray that has come from another process."""
+
+    def __init__(self, values: Any, labels: dict[str, Any]) -> None:
+        self.values, self.labels = values, labels
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return self.values if dtype is None else self.values.astype(dtype)
+
+
+def labels_of(value: Any) -> dict[str, Any] | None:
+    """Returns the name, axes, coordinates and unit of an xarray.DataArray, and None for anything else."""
+    if isinstance(value, Labelled):
+        return value.labels
+    if not (hasattr(type(value), "dims") and hasattr(type(value), "coords")) or isinstance(value, Mapping):
+        return None
+    coordinates = {
+        str(name): [
+            list(map(str, own.dims)),
+            own.values,
+            {key: str(own.attrs[key]) for key in ATTRIBUTES if key in own.attrs},
+        ]
+        for name, own in value.coords.items()
+    }
+    name, unit = None if value.name is None else str(value.name), str(value.attrs.get("units", ""))
+    return {"name": name, "axes": list(map(str, value.dims)), "coordinates": coordinates, "unit": unit}
+
+
 def packed(value: Any, depth: int = 0) -> Any:
-    """In built-in types. A tuple stands for an array: its type, shape and content."""
+    """In built-in types. A tuple stands for an array: its type, shape and content; or it and its labels."""
     if value is None or type(value) in (bool, int, float, str):
         return value
-    if depth > 4 or isinstance(value, (str, bytes, complex, type)):
+    if depth > 6 or isinstance(value, (str, bytes, complex, type)):
         return str(value)
+    labels = labels_of(value)
+    if labels:
+        return packed(value.values), packed(labels)
     parts = named(value)
     if parts is not None:
         return {name: packed(part, depth + 1) for name, part in parts.items()}
@@ -80,7 +112,7 @@ def packed(value: Any, depth: int = 0) -> Any:
         import numpy as np
 
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-        if array.dtype.kind in "fiub":
+        if array.dtype.kind in "fiubmM":
             return array.dtype.str, array.shape, array.tobytes()
         return "O", array.shape, [packed(item, depth + 1) for item in array.ravel().tolist()]
     if hasattr(value, "__len__") and hasattr(value, "__getitem__"):
@@ -95,6 +127,8 @@ def unpacked(value: Any) -> Any:
         return [unpacked(item) for item in value]
     if not isinstance(value, tuple):
         return value
+    if len(value) == 2:
+        return Labelled(*map(unpacked, value))
     import numpy as np
 
     kind, shape, content = value

@@ -4,6 +4,7 @@
     store/IDENTITY/runs/AB/ID.json      one run of a simulator that makes them one at a time
     store/IDENTITY/folders/AB/ID-K/     the folder of that run's attempt K
     store/IDENTITY/calls/BLOCK/*.zip     the runs of one call of a vectorised model
+    store/IDENTITY/fields/AB/*.zip       the arrays of the fields that those runs and calls name
     store/IDENTITY/killed               marks that some run was killed, and is to be tried again
     store/IDENTITY/same-as-OTHER        marks runs of release 0.1 as those of the identity OTHER
 
@@ -17,7 +18,6 @@ import json
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -29,6 +29,7 @@ from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
+from kbsi.simulators import stored_fields
 from kbsi.simulators.outcomes import Outcome, ResultChunk, layout_from
 from kbsi.system import archive
 from kbsi.system.locks import claim
@@ -36,7 +37,7 @@ from kbsi.version import FORMAT, __version__
 
 KILLED = "it was killed by signal 9"  # starts the error of such a run
 _KILLED_MARKER, _ADOPTED = "killed", "same-as"
-_BESIDE_THE_OUTCOME = ("readers", "remarks", "revision")
+_BESIDE_THE_OUTCOME = ("readers", "remarks", "revision", "fields")
 
 
 def digest(value: Any) -> str:
@@ -129,19 +130,23 @@ class Store:
         for run in sorted({path.stem for path in self._glob("runs/*/*.json")}):
             yield run, self.entry(run)
 
-    def width(self) -> int | None:
-        """How many values some good run has."""
-        widths = chain(
-            (len(entry.outcome.values) for _, entry in self.entries() if entry),
-            (chunk.values.shape[1] for _, _, chunk in self._calls("calls/*")),
+    def sizes(self) -> tuple[int, list[int]] | None:
+        """Returns how many values some good run has, and how many cells each of its fields."""
+        chunks = chain(
+            (entry.outcome.chunk(0) for _, entry in self.entries() if entry),
+            (chunk for _, _, chunk in self._calls("calls/*")),
         )
-        return next(filter(None, widths), None)
+        chunk = next((each for each in chunks if each.values.shape[1]), None)
+        return (
+            (chunk.values.shape[1], [own.geometry.size for own in chunk.fields.values()]) if chunk else None
+        )
 
     def put(self, run: str, inputs: Mapping[str, Any], outcome: Outcome, durable: bool) -> None:
         # Release 0.1 refuses further keys within the outcome, but passes over those beside it.
-        fields = dict(vars(outcome))
-        beside = {key: value for key in _BESIDE_THE_OUTCOME if (value := fields.pop(key))}
-        record = {"format": FORMAT, "inputs": inputs, "outcome": fields, **beside}
+        arrays = stored_fields.stored(outcome.fields, self.folder / stored_fields.FOLDER, durable)
+        own = vars(outcome) | {"fields": arrays}
+        beside = {key: value for key in _BESIDE_THE_OUTCOME if (value := own.pop(key))}
+        record = {"format": FORMAT, "inputs": inputs, "outcome": own, **beside}
         self._note_kill(outcome.error)
         archive.write_text(self._paths(run)[0], json.dumps(record | {"checksum": digest(record)}), durable)
 
@@ -156,9 +161,13 @@ class Store:
         folder.mkdir(parents=True)
         return folder
 
-    def set_aside_damaged_calls(self) -> int:
+    def set_aside_damaged_archives(self) -> int:
         """Returns the number of their files, which stay under another name."""
-        damaged = [path for path in self._glob("calls/*/*.zip") if not archive.is_whole(path)]
+        damaged = [
+            path
+            for path in (*self._glob("calls/*/*.zip"), *self._glob(f"{stored_fields.FOLDER}/*/*.zip"))
+            if not archive.is_whole(path)
+        ]
         for path in damaged:
             path.replace(path.with_suffix(".damaged"))
         return len(damaged)
@@ -175,7 +184,7 @@ class Store:
             match = order[np.searchsorted(stored, keys[missing], sorter=order) % len(stored)]
             hit = stored[match] == keys[missing]
             if hit.any():
-                yield replace(chunk, rows=missing[hit], values=chunk.values[match[hit]])
+                yield chunk.take(match[hit], missing[hit])
                 missing = missing[~hit]
 
     def calls_with_inputs(self) -> Iterator[tuple[Array, ResultChunk]]:
@@ -189,7 +198,8 @@ class Store:
         record = {"keys": keys, "values": chunk.values, "layout": chunk.layout, "error": chunk.error}
         self._note_kill(chunk.error)
         path = self.folder / _block_folder(block) / f"{uuid.uuid4().hex[:16]}.zip"
-        archive.save(path, record | {"inputs": inputs}, durable)
+        fields = stored_fields.stored(chunk.fields, self.folder / stored_fields.FOLDER, durable)
+        archive.save(path, record | {"inputs": inputs, "fields": fields}, durable)
 
     @property
     def holds_killed_runs(self) -> bool:
@@ -231,7 +241,8 @@ class Store:
                 by_run = {
                     k: record[k][kept] for k in ("keys", "values", "inputs") if record.get(k) is not None
                 }
-                archive.save(path, record | by_run, True)
+                fields = stored_fields.stored(chunk.take(kept, kept).fields, self.folder, True)
+                archive.save(path, record | by_run | {"fields": fields}, True)
         (self.folder / _KILLED_MARKER).unlink(missing_ok=True)
         return count
 
@@ -251,8 +262,14 @@ class Store:
                 record = archive.load(path)
             except archive.DamagedError:
                 continue
-            layout = layout_from(record["layout"])
-            yield path, record, ResultChunk(np.zeros(0, int), record["values"], layout, record["error"])
+            fields = stored_fields.found(record.get("fields", {}), path.parents[2] / stored_fields.FOLDER)
+            if fields is not None:
+                layout = layout_from(record["layout"])
+                yield (
+                    path,
+                    record,
+                    ResultChunk(np.zeros(0, int), record["values"], layout, record["error"], fields=fields),
+                )
 
 
 def _block_folder(block: str) -> str:
@@ -267,5 +284,10 @@ def read_entry(path: Path) -> Entry | None:
     except (FileNotFoundError, AttributeError, TypeError, KeyError, ValueError):
         return None
     archive.check_format(record["format"], path)
-    fields = record["outcome"] | {key: record[key] for key in _BESIDE_THE_OUTCOME if key in record}
-    return Entry(record["inputs"], Outcome(**(fields | {"layout": layout_from(fields["layout"])})))
+    fields = stored_fields.found(record.get("fields", {}), path.parents[2] / stored_fields.FOLDER)
+    if fields is None:
+        return None
+    outcome = record["outcome"] | {key: record[key] for key in _BESIDE_THE_OUTCOME if key in record}
+    return Entry(
+        record["inputs"], Outcome(**outcome | {"layout": layout_from(outcome["layout"]), "fields": fields})
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -76,6 +77,7 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         "emulators": {found.method: found.validation.scores for found in methods if found.validation},
         "series": methods[0].series,
         "events": methods[0].events,
+        "fields": {},
         "from_a_table": bool(study.table_runs),
         "estimated_laws": list(study.estimated.forms),
         "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
@@ -118,6 +120,10 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         {found.method: found.estimates.sets for found in methods},
         [name for j, name in enumerate(law.names) if not law.subset(name, [j], False).independent_of_rest],
     )
+    own = next(found for found in methods if found.method == View(results).method)
+    view = View(results := replace(results, maps=own.estimates.maps))
+    limit = 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
+    manifest["fields"] = {name: maps.summary(view.inputs, limit) for name, maps in view.maps.items()}
     manifest["fixable"] = vars(fixable(View(results)))
     return results
 

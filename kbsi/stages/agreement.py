@@ -42,7 +42,7 @@ def compared_with_the_runs(
         plain = plain[np.unique(runs.x[plain], axis=0, return_index=True)[1]]
     is_a_sample = not study.table_runs or estimated.rows_follow_the_law
     differences, own_rows = {}, []
-    for name in statistics["output"].unique():
+    for name in (name for name in statistics["output"].unique() if name not in runs.vectors):
         column = runs.y[plain, runs.outputs.index(name)]
         values = column[np.isfinite(column)]
         if name in runs.events or len(values) < _FEWEST_RUNS or not varies(values):

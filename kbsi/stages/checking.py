@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -19,7 +20,8 @@ _LARGEST = 1e70  # kernels take fourth powers, and a float ends at 1e308
 _PLAIN_SAMPLE = 20_000  # of a direct design's runs, in which to look for a pattern
 _RANGES_SHOWN = 20
 WARNING = "Warning: "
-_AS_FAILED_VALUE = "declare it as failed_value (under model in a study; for kbsi analyze, --failed-value)"
+_NEAR_AN_END, _EMPTY_ARC = 0.05, 0.25  # as shares of a period
+_FEWEST_ANGLES = 12
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,13 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
                 "Mend the derived output, which repeats no run, or set on_failure: drop to go on with gaps."
             )
         raise failures.failure_error(study.law, runs, f"{remedy} {failures.about_blanks(runs)}".strip())
-    study.check_outputs(runs.outputs, runs.series)
+    study.check_outputs(runs)
     sample = _Sample(study, runs)
     if certain := [each for each in outliers.markers(sample.names, sample.y) if each.certainty == "certain"]:
         error = StudyError(
             f"{' '.join(_about_a_marker(runs, each) for each in certain)} The indices would describe that "
-            f"value alone. If it is a marker, {_AS_FAILED_VALUE}, and set on_failure: drop. If it is a "
-            "result, give the output a larger unit."
+            f"value alone. If it is a marker, {outliers.AS_FAILED_VALUE}, and set on_failure: drop. If it "
+            "is a result, give the output a larger unit."
         )
         error.runs = runs.table(study.law)
         raise error
@@ -57,7 +59,7 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
             raise InputError(
                 f"outputs: {name} varies by about {half:.0e}, so its powers would leave the range of a "
                 "float. Rescale it or take its logarithm. If that value marks a failed run, "
-                f"{_AS_FAILED_VALUE}."
+                f"{outliers.AS_FAILED_VALUE}."
             )
 
 
@@ -70,11 +72,15 @@ def findings(study: Study, runs: Runs, design: Design | None) -> Findings:
         name for name, column in sample.continuous(runs) if name not in marked and outliers.is_wild(column)
     ]
     warnings = [
-        f"{_about_a_marker(runs, each)} It was analysed as a result. If it is a marker, {_AS_FAILED_VALUE}."
+        f"{_about_a_marker(runs, each)} It was analysed as a result. If it is a marker, "
+        f"{outliers.AS_FAILED_VALUE}."
         for each in markers
     ]
     warnings += _about_constant_outputs(runs, sample) + _about_dominant_runs(runs, sample, marked, wild)
-    return Findings(_ranges(runs, sample), about_failures + warnings, marked + wild, failure_inputs)
+    warnings += _about_angles(study, runs, sample)
+    warnings += [text for each in runs.about_fields.values() for text in each["warnings"]]
+    doubted = [*marked, *wild, *(name for name, each in runs.about_fields.items() if each["doubted"])]
+    return Findings(_ranges(runs, sample), about_failures + warnings, doubted, failure_inputs)
 
 
 def notices(study: Study, runs: Runs, final: bool = True) -> list[str]:
@@ -85,13 +91,13 @@ def notices(study: Study, runs: Runs, final: bool = True) -> list[str]:
 
 
 class _Sample:
-    """The outputs that are no gradients, in the first runs and at their extremes."""
+    """The outputs that are neither gradients nor fields, in the first runs and at their extremes."""
 
     def __init__(self, study: Study, runs: Runs) -> None:
-        own = ~np.isin(runs.outputs, study.gradient_columns(runs.series))
+        own = ~np.isin(runs.outputs, [*study.gradient_columns(runs.series), *runs.about_fields])
         self.names: list[str] = np.array(runs.outputs)[own].tolist()
         self.low, self.high = np.fmin.reduce(runs.y, axis=0)[own], np.fmax.reduce(runs.y, axis=0)[own]
-        self.head = runs.y[:_PLAIN_SAMPLE, own]
+        self.head = runs.y[:_PLAIN_SAMPLE][:, own]
         missed = [np.where((self.head == end).any(axis=0), np.nan, end) for end in (self.low, self.high)]
         self.y = np.vstack([self.head, *missed])
 
@@ -116,10 +122,16 @@ def _failures(study: Study, runs: Runs, design: Design | None) -> tuple[list[str
 
 def _ranges(runs: Runs, sample: _Sample) -> str:
     series_of = {step: name for name, each in runs.series.items() for step in each["outputs"]}
-    owners = np.array([series_of.get(name, name) for name in sample.names])
+    owners = np.array([series_of.get(name, name) for name in sample.names], object)
+    ends = {
+        name: (np.fmin.reduce(sample.low[owners == name]), np.fmax.reduce(sample.high[owners == name]))
+        for name in dict.fromkeys(owners)
+    }
+    ends |= {
+        f"{name} ({runs.vectors[name].geometry})": each["range"] for name, each in runs.about_fields.items()
+    }
     parts = []
-    for name in dict.fromkeys(owners.tolist()):
-        low, high = np.fmin.reduce(sample.low[owners == name]), np.fmax.reduce(sample.high[owners == name])
+    for name, (low, high) in ends.items():
         if name in runs.events:
             parts.append(f"{name} in {np.count_nonzero(runs.y[:, runs.outputs.index(name)] == 1):,} of them")
         elif np.isnan(low):
@@ -135,10 +147,30 @@ def _ranges(runs: Runs, sample: _Sample) -> str:
 def _about_a_marker(runs: Runs, marker: outliers.Marker) -> str:
     columns = [runs.outputs.index(name) for name in marker.outputs]
     count = np.count_nonzero((runs.y[:, columns] == marker.value).any(axis=1))
-    return (
-        f"The value {marker.value:.8g} of {listing(marker.outputs)}, in {count:,} of "
-        f"{counted(len(runs.y), 'run')}, lies apart from all others, and looks like a marker of failed runs."
-    )
+    return outliers.about(marker, int(count), len(runs.y))
+
+
+def _about_angles(study: Study, runs: Runs, sample: _Sample) -> list[str]:
+    """Values that come close to both ends of a period, with a wide gap between, are probably directions."""
+    warnings = []
+    for name, values in sample.continuous(runs):
+        if name in study.settings.structures or len(levels := np.unique(values)) < _FEWEST_ANGLES:
+            continue
+        for period, start in product((360, 2 * np.pi), (0, -0.5)):
+            shares = levels / period - start
+            fits = 0 <= shares[0] < _NEAR_AN_END and 1 - _NEAR_AN_END < shares[-1] <= 1
+            if (
+                fits
+                and np.diff(shares).max() > _EMPTY_ARC
+                and not any(name in each["outputs"] for each in runs.series.values())
+            ):
+                warnings.append(
+                    f"The values of {name} lie at both ends of {start * period:.4g} to "
+                    f"{(start + 1) * period:.4g}. If it is an angle, its mean and its indices are wrong, "
+                    f"since those ends are one direction. Declare it with outputs: {{{name}: {{period: "
+                    f"{period:.8g}}}}}, which repeats no run."
+                )
+    return warnings
 
 
 def _about_constant_outputs(runs: Runs, sample: _Sample) -> list[str]:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kbsi.anova.functionals import Functionals
 from kbsi.base.arrays import varies
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report, Workers
 from kbsi.emulators.base import POOR_Q2
+from kbsi.fields.vectors import Vector, by_output, cell_variances, outputs_of, owners_of
 from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
 from kbsi.methods.base import Method
@@ -82,18 +84,21 @@ class MethodResult:
 def estimate(
     study: Study, method: Method, runs: Runs, fit: Fit | None, findings: Findings, workers: Workers
 ) -> MethodResult:
-    table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs)
+    table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs.in_columns())
+    outputs, owners = outputs_of(runs.outputs, runs.vectors), owners_of(runs.outputs, runs.vectors)
     validation, afs = fit.validation if fit else None, method.functionals(runs, fit, workers)
     indices_from = partial(
         estimate_indices,
         law=study.law,
         subsets=study.subsets,
         outputs=runs.outputs,
+        vectors=runs.vectors,
         settings=study.index_settings,
     )
     final, events = next(afs), list(set(runs.events) - set(runs.constant_events if fit else ()))
+    varying = varies(runs.y) | np.isin(runs.outputs, events)
     drawn = drawn_outputs(
-        np.array(runs.outputs)[varies(runs.y) | np.isin(runs.outputs, events)].tolist(), runs.series
+        [name for name in np.array(owners)[varying].tolist() if name not in runs.vectors], runs.series
     )
     effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
     holdout = validation.tests if validation else None
@@ -109,7 +114,7 @@ def estimate(
 
     earlier = workers.map("computing the learning curve", at_step, [1] * len(fit.curve.sizes)) if fit else []
     doubted, warnings = findings.doubted, findings.warnings
-    extrapolated = np.array(runs.outputs)[varies(runs.y) & (final.extrapolated > _MUCH_EXTRAPOLATED)].tolist()
+    extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := estimates.measures["outputs"]):
         agreement = compared_with_the_runs(
             study, runs, statistics, bool(findings.failure_inputs), extrapolated
@@ -128,11 +133,17 @@ def estimate(
         method.name,
         {"total": len(runs.y), "failed": int(runs.failed.sum()), "reused": runs.reused},
         table,
-        runs.outputs,
+        outputs,
         list(runs.events),
         int(np.count_nonzero(runs.chosen < len(runs.y) - runs.reused)),
         runs.series,
-        estimates,
+        replace(
+            estimates,
+            maps={
+                name: _completed(each, runs.vectors[name], validation)
+                for name, each in estimates.maps.items()
+            },
+        ),
         validation,
         _convergence(earlier, estimates.indices, fit.curve.sizes if fit else []),
         effects.effects,
@@ -142,6 +153,39 @@ def estimate(
         [findings.ranges, *runs.notes, *method.notes(runs), *_reuse_notes(method.name, runs)],
         {"outputs": doubted, "inputs": findings.failure_inputs},
     )
+
+
+def _much_extrapolated(runs: Runs, final: Functionals) -> list[str]:
+    variances = (
+        np.array(
+            [
+                np.nanvar(column) if is_varying else 0
+                for column, is_varying in zip(runs.y.T, varies(runs.y), strict=True)
+            ]
+        )
+        if np.any(final.extrapolated)
+        else np.zeros(len(runs.outputs))
+    )
+    beyond, whole = by_output(
+        runs.outputs, runs.vectors, np.array([final.extrapolated * variances, variances])
+    )
+    return list(
+        np.array(outputs_of(runs.outputs, runs.vectors))[beyond > _MUCH_EXTRAPOLATED * whole].tolist()
+    )
+
+
+def _completed(maps: dict[str, Any], vector: Vector, validation: Validation | None) -> dict[str, Any]:
+    """Returns a field's maps with its geometry, and with each cell's Q² where there is an emulator."""
+    assert vector.geometry
+    basis, q2 = vector.basis, np.full(vector.geometry.size, np.nan)
+    if validation and vector.name in validation.errors:
+        scores = vector.scores[np.isfinite(vector.scores[:, 0])]
+        errors, variances = (
+            basis.missed + cell_variances(each, basis.loadings)
+            for each in (validation.errors[vector.name], np.cov(scores.T))
+        )
+        q2[basis.varying] = 1 - errors[basis.varying] / variances[basis.varying]
+    return maps | {"geometry": vector.geometry.state(), "q2": q2}
 
 
 def _convergence(rough: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int]) -> pd.DataFrame:
@@ -168,10 +212,9 @@ def _convergence(rough: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int
 
 
 def _output_warnings(runs: Runs, indices: pd.DataFrame, extrapolated: set[str]) -> list[str]:
-    varying, outputs = varies(runs.y), np.array(runs.outputs)
-    undefined = (
-        indices.groupby("output", sort=False)["estimate"].count().reindex(runs.outputs).to_numpy() == 0
-    )
+    outputs = np.array(outputs_of(runs.outputs, runs.vectors))
+    varying = by_output(runs.outputs, runs.vectors, varies(runs.y)) > 0
+    undefined = indices.groupby("output", sort=False)["estimate"].count().reindex(outputs).to_numpy() == 0
     texts = [
         (varying & undefined, "Too few runs differ from the rest to define indices for {}. Allow more runs."),
         (

@@ -114,7 +114,7 @@ class Step(ABC):
     def fitting(self) -> Fitting:
         from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
 
-        return Fitting(self.method, self.method.usable(self._own_runs())[0])
+        return Fitting(self.method, self.method.usable(self._own_runs().in_columns())[0])
 
     def compute_fit(self) -> Fit:
         return self.fitting().fit(self.workers)

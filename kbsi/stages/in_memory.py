@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.inputs.design import Design
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import ResultChunk
@@ -30,7 +31,7 @@ _REMEDY = (
 
 def analyse(
     study: Study, source: Simulator | Runs, cores: int, display: Display
-) -> tuple[MethodResult, Emulator | None]:
+) -> tuple[MethodResult, Emulator | EmulatorWithVectors | None]:
     """For a study of one method, from a simulator or from a table's runs."""
     (method,) = study.methods.values()
     rounds = rounds_of(study, method)
@@ -44,7 +45,9 @@ def analyse(
         if tolerance := study.settings.tolerance:
             last = last_round(rounds, lambda node: memory.result(node).half_width, tolerance)
         result, fit = memory.result(last), _InMemory(memory, last).need("fit")
-    return result, fit.curve.emulators[-1] if fit else None
+    return result, public(
+        fit.curve.emulators[-1], _InMemory(memory, last).need("runs").vectors
+    ) if fit else None
 
 
 @dataclass

@@ -12,14 +12,14 @@ from kbsi.simulators.collecting import collect
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
-from kbsi.study.derived import with_derived
+from kbsi.study.reducing import completed
 from kbsi.study.study import Study
 
 
 def gather(study: Study, design: Design, chunks: Iterable[ResultChunk]) -> Runs:
-    """The runs of a design, with the derived outputs."""
+    """The runs of a design, with the derived outputs and the vectors."""
     runs = collect(study.law, design, chunks, study.settings.outputs, study.failed_value)
-    return with_derived(study.settings.derived, study.law, runs, design)
+    return completed(study, runs, design)
 
 
 def simulate(

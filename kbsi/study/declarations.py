@@ -17,7 +17,7 @@ from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Marginal, labels_of
 from kbsi.kernels.base import Kernel
 from kbsi.kernels.catalogue import KERNELS, UserKernel
-from kbsi.study.sections import Dependence, validated
+from kbsi.study.sections import Dependence, Structure, validated
 
 
 @contextmanager
@@ -38,7 +38,10 @@ def check_known(key: str, names: Sequence[str], known: Sequence[str]) -> None:
 
 
 def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
-    """A study with each `unit` and `description` moved from its input or output to `labels`."""
+    """A study with each `unit` and `description` moved from its input or output to `labels`.
+
+    An output's `axes` and `period` go to `structures`.
+    """
     content, labels = dict(content), dict(content.get("labels") or {})
     if isinstance(outputs := content.get("outputs"), Mapping):
         content["outputs"] = list(outputs)
@@ -56,7 +59,16 @@ def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
             if isinstance(own, Mapping):
                 labels[name] = {key: value for key, value in own.items() if key != "expression"}
                 content["derived"][name] = own.get("expression")
-    return content | {"labels": labels}
+    structures = dict(content.get("structures") or {})
+    for name, own in labels.items():
+        if isinstance(own, Mapping) and (
+            given := {key: own[key] for key in Structure.model_fields if key in own}
+        ):
+            structures[name], labels[name] = (
+                given,
+                {key: value for key, value in own.items() if key not in given},
+            )
+    return content | {"labels": labels, "structures": structures}
 
 
 def law_from(inputs: Mapping[str, Any], dependence: Any, seeded: bool) -> InputLaw:

@@ -11,12 +11,14 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.base.expressions import Operand, parse, scalar
 from kbsi.emulators.events import Event
+from kbsi.fields.geometry import PRESENT, Field
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
-from kbsi.simulators.outcomes import Field
+from kbsi.simulators.outcomes import Part
 from kbsi.simulators.runs import Runs, listed_runs, names_in, unnamed_series
 from kbsi.study.declarations import under
+from kbsi.tables.numbers import parse_number
 
 
 def check_derived(derived: Mapping[str, str], inputs: Sequence[str], outputs: Sequence[str] | None) -> None:
@@ -38,17 +40,23 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         return runs
     operands = _operands(runs)
     names, series, blocks = list(runs.outputs), dict(runs.series), [runs.y]
-    events = dict(runs.events)
+    events, fields = dict(runs.events), dict(runs.fields)
     reasons = {row: reason for row, reason in zip(runs.rows.tolist(), runs.reasons, strict=True) if reason}
     for name, text in derived.items():
         with under(f"derived.{name}"):
             if name in operands:
                 raise InputError("an output has this name already. Choose another.")
             expression = parse(text, [*operands, *law.names])
+            operands |= {
+                each: _cell(each, operands) for each in expression.names if _names_a_cell(each, operands)
+            }
             expression.check_names([*operands, *law.names], "output, input or earlier derived output")
             inputs = {each: _input(law, each, runs, design) for each in expression.names if each in law.names}
             result = expression.evaluate(operands | inputs)
         values = np.broadcast_to(result.values, (len(runs.y), result.values.shape[1]))
+        if result.geometry:
+            fields[name] = Field(replace(result.geometry, unit=""), values)
+            values = np.where(fields[name].present, PRESENT, np.nan)[:, None]
         values = np.where(np.isfinite(values), values, np.nan)
         for row in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
             reasons.setdefault(row, f"the derived output {name} = {text} has no finite value there")
@@ -57,10 +65,10 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
             quantity = np.where(np.isfinite(quantity + values), quantity, np.nan)[:, 0]
             events[name] = Event(quantity if runs.lists_all else quantity[:0], low, high).state()
         own, described = names_in(
-            (Field(name, values.shape[1], bool(result.steps), result.axis, result.steps),)
+            (Part(name, values.shape[1], bool(result.steps), result.axis, result.steps),)
         )
         operands |= {step: scalar(column) for step, column in zip(own, values.T, strict=True)}
-        operands[name] = replace(result, values=values)
+        operands[name] = result if result.geometry else replace(result, values=values)
         names, series, blocks = names + own, series | described, [*blocks, values]
     y = np.hstack(blocks)
     if not runs.lists_all:  # only failed runs are listed, and there may now be more
@@ -73,6 +81,7 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         reasons=[reasons.get(row, "") for row in runs.rows.tolist()],
         series=series,
         events=events,
+        fields=fields,
         derived=len(names) - blocks[0].shape[1],
     )
 
@@ -85,7 +94,22 @@ def _operands(runs: Runs) -> dict[str, Operand]:
         )
         for name, each in runs.series.items()
     }
-    return {name: scalar(runs.y[:, j]) for name, j in column.items()} | whole
+    fields = {name: Operand(own.values, geometry=own.geometry) for name, own in runs.fields.items()}
+    return {name: scalar(runs.y[:, j]) for name, j in column.items()} | whole | fields
+
+
+def _names_a_cell(name: str, operands: Mapping[str, Operand]) -> bool:
+    whole = operands.get(name.partition("[")[0])
+    return name not in operands and whole is not None and whole.geometry is not None
+
+
+def _cell(name: str, operands: Mapping[str, Operand]) -> Operand:
+    own, _, places = name[:-1].partition("[")
+    numbers = [parse_number(text) for text in places.split(",")]
+    with under(name):
+        cell = operands[own].geometry.cell_at([number for number in numbers if number is not None])
+    values = operands[own].values[:, cell]
+    return scalar(np.where(np.isfinite(values), values, np.nan))
 
 
 def _input(law: InputLaw, name: str, runs: Runs, design: Design | None) -> Operand:

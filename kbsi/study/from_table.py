@@ -17,12 +17,12 @@ from kbsi.inputs.marginals import labels_of
 from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs, unnamed_series
 from kbsi.study.declarations import with_labels_apart
-from kbsi.study.derived import with_derived
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import observed_law
 from kbsi.study.inference.origin import origin_of
 from kbsi.study.inference.relations import monotone_copies
 from kbsi.study.inference.set_aside import advice_for_a_poor_fit, counter_matters
+from kbsi.study.reducing import completed
 from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study, method_options
 from kbsi.tables.dataset import Choices, Dataset, dataset_from
@@ -134,7 +134,7 @@ def _study_of(
     events = {name: Event(data.y[:, data.outputs.index(name)], low=0.5).state() for name in data.classes}
     runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, series, events=events)
     runs = replace(runs, inactive={name: blank for name, blank in data.inactive.items() if name in columns})
-    return study, with_derived(settings.derived, study.law, runs, None)
+    return study, completed(study, replace(runs, fields=data.fields), None)
 
 
 def _present(values: Array) -> Array:

@@ -21,6 +21,7 @@ from kbsi.study.sections import validated
 from kbsi.study.study import Settings, Study
 from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
+from kbsi.tables.arrays import Wanted
 from kbsi.tables.numbers import parse_number, spice_number
 from kbsi.tables.reading import read_table
 from kbsi.tables.text import is_file
@@ -190,8 +191,10 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
         outputs, sources = salib.read_names(names_file), [*sources, names_file]
     wanted = [*settings.inputs, *(outputs or []), *filter(None, [settings.model.id, settings.model.along])]
-    x, *y = (read_table(path, dialect_of(settings.model), wanted) for path in paths)
-    study, runs = study_of_tables(content | {"outputs": outputs}, x, y[0] if y else None, settings.model)
+    known, dialect = Wanted(wanted, settings.with_axes), dialect_of(settings.model)
+    x = read_table(paths[0], dialect, known)
+    y = read_table(paths[1], dialect, replace(known, runs=len(x))) if paths[1:] else None
+    study, runs = study_of_tables(content | {"outputs": outputs}, x, y, settings.model)
     return LoadedStudy(
         study,
         folder,

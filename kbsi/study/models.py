@@ -48,10 +48,17 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
         )
     if model.python:
         worker = _worker(model, folder, identity)
-        return VectorisedModel(worker) if model.vectorised else KeywordModel(worker)
+        return (VectorisedModel if model.vectorised else KeywordModel)(worker, study.settings.with_axes)
     if model.launched:
         notation = Notation(model.decimal, model.suffixes)
-        reader = OutputReader(study.settings.outputs, model.read, model.fail_if, model.succeed_if, notation)
+        reader = OutputReader(
+            study.settings.outputs,
+            model.read,
+            model.fail_if,
+            model.succeed_if,
+            notation,
+            study.settings.with_axes,
+        )
         deck = _deck(study, model, folder)
         return Command(deck, reader, Guard(identity), model.timeout, model.retries, model.keep)
     path = folder / str(model.results)

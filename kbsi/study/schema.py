@@ -41,12 +41,13 @@ def json_schema() -> dict[str, Any]:
         "additionalProperties": False,
     }
     properties["inputs"]["additionalProperties"]["anyOf"].append(notes)
+    output = notes | {"properties": notes["properties"] | schema["$defs"].pop("Structure")["properties"]}
     properties["outputs"]["anyOf"].append(
-        {"type": "object", "additionalProperties": {"anyOf": [notes, {"type": "null"}]}}
+        {"type": "object", "additionalProperties": {"anyOf": [output, {"type": "null"}]}}
     )
-    derived = {"type": "object", "properties": notes["properties"] | {"expression": {"type": "string"}}}
+    derived = {"type": "object", "properties": output["properties"] | {"expression": {"type": "string"}}}
     properties["derived"]["additionalProperties"] = {"anyOf": [{"type": ["string", "number"]}, derived]}
-    del properties["labels"]  # it is filled from the inputs and the outputs
+    del properties["labels"], properties["structures"]  # they are filled from the inputs and the outputs
     resources = schema["$defs"]["Resources"]["properties"]
     for key in ("memory", "time"):
         resources[key] = {"description": resources[key]["description"], "type": ["number", "string"]}

@@ -26,6 +26,20 @@ class Label(Section):
     description: str = Field("", max_length=500)
 
 
+class Structure(Section):
+    """What makes an output a field or an angle."""
+
+    axes: OneOrMore[str] | None = Field(None, min_length=1, description="Their names. This makes it a field.")
+    period: Real | None = Field(None, gt=0, description="This makes it an angle, as 360 does.")
+
+    @field_validator("axes")
+    @classmethod
+    def _distinct(cls, axes: list[str] | None) -> list[str] | None:
+        if axes and (len(set(axes)) < len(axes) or not all(axes)):
+            raise ValueError("give each axis a name of its own")
+        return axes
+
+
 class Dependence(Section):
     copula: Literal["gaussian", "student"] = "gaussian"
     correlation: list[tuple[str, str, Annotated[Real, Field(gt=-1, lt=1)]]] = Field(
@@ -217,6 +231,7 @@ _PARTS: dict[str, type[BaseModel]] = {
     "succeed_if": Condition,
     "resources": Resources,
     "labels": Label,
+    "structures": Structure,
 }
 _SYNONYMS = {"n": "runs", "samples": "runs", "kind": "measure", "mem": "memory"}
 
@@ -237,11 +252,11 @@ def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
         for part in fault["loc"]
         if isinstance(part, str) and not re.search(r"^(constrained|function)-|\[", part)
     ]
-    where = ".".join(filter(None, [key, *path]))
+    where = re.sub(r"^(labels|structures)\.", "outputs.", ".".join(filter(None, [key, *path])))
     if fault["type"] == "extra_forbidden":
         owner = next((_PARTS[part] for part in reversed(path[:-1]) if part in _PARTS), kind)
-        where = where.replace("labels.", "outputs.", 1) if path[0] == "labels" else where
         keys = [field.alias or name for name, field in owner.model_fields.items()]
+        keys += Structure.model_fields if owner is Label else []
         problem = f"unknown key. {nearest(_SYNONYMS.get(path[-1], path[-1]), keys)}"
     elif fault["type"] == "missing":
         problem = (

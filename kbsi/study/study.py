@@ -23,10 +23,11 @@ from kbsi.inputs.marginals import Discrete
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of, scaled
+from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
 from kbsi.study.declarations import check_known, kernels_from, law_from, with_labels_apart
 from kbsi.study.derived import check_derived
-from kbsi.study.sections import Dependence, Label, Model, Resources, validated
+from kbsi.study.sections import Dependence, Label, Model, Resources, Structure, validated
 from kbsi.version import FORMAT
 
 MOST_INPUTS = 1000
@@ -69,6 +70,13 @@ class Settings(Section):
     )
 
     labels: dict[str, Label] = Field({}, description="Each input's and output's unit and description.")
+    structures: dict[str, Structure] = Field({}, description="Each field's axes, and each angle's period.")
+
+    @property
+    def with_axes(self) -> list[str | None]:
+        """The outputs that are declared as fields, and None if the only output is."""
+        names: list[str | None] = [name for name, each in self.structures.items() if each.axes]
+        return [*names, None] if names and self.outputs == names[:1] else names
 
     @model_validator(mode="before")
     @classmethod
@@ -167,14 +175,22 @@ class Study:
             for _, name in own.values()
         ]
 
-    def check_outputs(self, outputs: Sequence[str], series: Mapping[str, Any]) -> None:
+    def check_outputs(self, runs: Runs) -> None:
         """What can be checked only once the runs have shown the outputs."""
+        outputs, gradients = runs.outputs, self.gradient_columns(runs.series)
         _check_names([], {}, outputs, ())
-        gradients = self.gradient_columns(series)
+        if named := runs.vectors.keys() & {*self.settings.gradients, *gradients}:
+            raise InputError(
+                f"gradients: {min(named)} is a field or an angle, which takes none. Remove it here."
+            )
         if absent := [name for name in (*self.settings.gradients, *gradients) if name not in outputs]:
             raise InputError(f"gradients: '{absent[0]}' is no single output. {nearest(absent[0], outputs)}")
         outputs = [name for name in outputs if name not in gradients]
         for label, kernel in self.index_settings.kernels.items():
+            if runs.vectors and any(isinstance(each, list) for each in kernel.diagonals()):
+                raise InputError(
+                    f"kernels: '{label}' takes no list of weights with a field or an angle. Remove it."
+                )
             if any(isinstance(each, list) and len(each) != len(outputs) for each in kernel.diagonals()):
                 raise InputError(
                     f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} "

@@ -24,7 +24,12 @@ from kbsi.version import FORMAT
 
 
 class DamagedError(StudyError):
-    """A file is no whole archive."""
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.path = path
+
+    def __str__(self) -> str:
+        return f"{self.path} is damaged. Run the same command again, which makes it anew."
 
 
 @contextmanager
@@ -74,7 +79,7 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
     except Exception as error:  # zipfile has a dozen kinds, by which field is damaged
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise
-        raise DamagedError(f"{path} is damaged. Run the same command again, which makes it anew.") from None
+        raise DamagedError(path) from None
 
 
 def is_whole(path: Path) -> bool:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.tables.cells import check_size
+from kbsi.base.errors import InputError
+from kbsi.fields.geometry import MOST_FIELD_VALUES
 from kbsi.tables.text import tidy
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NETCDF_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range", "_Unsigned"}
-_UNREADABLE = np.zeros(())  # has no axis, so its variable is listed among those that were not used
+_ATTRIBUTES = ("units", "calendar", "long_name", "standard_name", "positive", "coordinates", "cell_measures")
+_UNREADABLE = np.array(None)  # has no axis, so its variable is listed among those that were not used
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,30 @@ class Variable:
     path: tuple[str, ...]  # its groups or structures, and then its own name
     values: Array  # floats with NaN for a gap, or text
     axes: tuple[str | int, ...]  # each one's name or, where the file has none, its length
+    attributes: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.values.dtype.kind == "f"
+
+    @property
+    def is_rising(self) -> bool:
+        return self.is_numeric and self.values.ndim == 1 and bool(np.all(np.diff(self.values) > 0))
+
+    @property
+    def spellings(self) -> list[str]:
+        """Of its whole path."""
+        return ["/".join(self.path), "/" + "/".join(self.path), ".".join(self.path)]
+
+    @property
+    def for_a_coordinate(self) -> dict[str, str]:
+        return {
+            key: text for key, text in self.attributes.items() if key not in ("coordinates", "cell_measures")
+        }
 
 
-def reader_for(path: Path) -> Callable[[Path], list[Variable]] | None:
+def reader_for(path: Path) -> Callable[[Path, Sequence[str]], list[Variable]] | None:
+    """The reader also takes the names that are wanted. It passes over the other fields, which may be huge."""
     with path.open("rb") as stream:
         start = stream.read(128)
         if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
@@ -40,7 +64,9 @@ def reader_for(path: Path) -> Callable[[Path], list[Variable]] | None:
     return _from_matlab if start.startswith(b"MATLAB 5.0") or start[124:] in (b"\0\1IM", b"\1\0MI") else None
 
 
-def _variables(path: tuple[str, ...], values: Any, axes: Sequence[str] = ()) -> Iterator[Variable]:
+def variables_of(
+    path: tuple[str, ...], values: Any, axes: Sequence[str] = (), attributes: Mapping[str, Any] | None = None
+) -> Iterator[Variable]:
     """A structure or a table gives one for each of its fields."""
     if isinstance(values, list) and values and isinstance(values[0], dict):  # an array of structures
         values = {key: [each[key] for each in values] for key in values[0]}
@@ -48,15 +74,21 @@ def _variables(path: tuple[str, ...], values: Any, axes: Sequence[str] = ()) -> 
         values = _as_array(values)
     if isinstance(values, dict) or values.dtype.names:
         for key in values if isinstance(values, dict) else values.dtype.names:
-            yield from _variables((*path, key), values[key], axes)
+            yield from variables_of((*path, key), values[key], axes)
         return
     if values.dtype.kind in "fiub":
-        values = np.ma.masked_invalid(np.ma.asarray(values, float)).filled(np.nan)
-    elif values.dtype.kind not in "OSU":  # complex numbers, say
+        real = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else float
+        values = np.ma.filled(values.astype(real, copy=False), np.nan)
+    elif values.dtype.kind not in "OSUM":  # complex numbers, say
         values = _UNREADABLE
     names = axes if len(axes) == values.ndim else [""] * values.ndim
     own = [axis or size for axis, size in zip(names, values.shape, strict=True) if size > 1 and values.size]
-    yield Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(own))
+    given = {key: value for key, value in (attributes or {}).items() if key in _ATTRIBUTES}
+    texts = {
+        key: value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for key, value in given.items()
+    }
+    yield Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(own), texts)
 
 
 def _as_array(values: Any) -> Array:
@@ -74,32 +106,48 @@ def _as_array(values: Any) -> Array:
 
 def _check_shape(path: Path, shape: Sequence[int]) -> None:
     """Before it is read, since a small file can unpack to a huge array."""
-    longest = max(shape, default=1)
-    check_size(path, longest, math.prod(shape) // max(longest, 1))
+    if math.prod(shape) > MOST_FIELD_VALUES:
+        raise InputError(
+            f"{path} has an array of over {MOST_FIELD_VALUES:,} values, which is the limit. Keep a part."
+        )
 
 
-def _from_netcdf(path: Path) -> list[Variable]:
+def _is_passed_over(name: str, shape: Sequence[int], wanted: Sequence[str]) -> bool:
+    is_field = sum(size > 1 for size in shape) > 2
+    return (
+        is_field
+        and bool(wanted)
+        and not any(re.search(rf"(^|[/.]){re.escape(name)}$", each) for each in wanted)
+    )
+
+
+def _from_netcdf(path: Path, wanted: Sequence[str]) -> list[Variable]:
     """The library masks fill values and those out of the valid range, and unpacks the rest."""
     with warnings.catch_warnings(action="ignore"):  # of types that it skips, and of its own build
         import netCDF4
 
         def walk(group: Any, place: tuple[str, ...]) -> Iterator[Variable]:
             for name, variable in group.variables.items():
+                if _is_passed_over(name, variable.shape, wanted):
+                    yield Variable((*place, name), _UNREADABLE, ())
+                    continue
                 _check_shape(path, variable.shape)
                 values = variable[...]
                 if getattr(values, "dtype", None) == "S1" and values.ndim == 2:  # words, as rows of letters
                     values = np.array([b"".join(row) for row in np.ma.filled(values, b"")])
                 axes = ["" if axis.startswith("phony_dim") else axis for axis in variable.dimensions]
-                yield from _variables((*place, name), values, axes[: np.ndim(values)])
+                yield from variables_of((*place, name), values, axes[: np.ndim(values)], variable.__dict__)
             for name, inner in group.groups.items():
                 yield from walk(inner, (*place, name))
 
-        # From memory, it refuses a file that is cut short. From disk, it would read zeros.
-        with netCDF4.Dataset("table", memory=path.read_bytes()) as file:
+        # From disk, it would read zeros where a file of the classic format is cut short.
+        with path.open("rb") as stream:
+            content = path.read_bytes() if stream.read(3) == b"CDF" else None
+        with netCDF4.Dataset(path.resolve(), memory=content) as file:
             return list(walk(file, ()))
 
 
-def _from_matlab(path: Path) -> list[Variable]:
+def _from_matlab(path: Path, wanted: Sequence[str]) -> list[Variable]:
     """One variable at a time, since SciPy cannot list a file that holds a string or another object."""
     from scipy.io import matlab
 
@@ -113,26 +161,29 @@ def _from_matlab(path: Path) -> list[Variable]:
                 continue
             _check_shape(path, shape)
             if name:  # the one without a name holds the objects' data
-                found += _variables((name,), matlab.loadmat(part, simplify_cells=True)[name])
+                found += variables_of((name,), matlab.loadmat(part, simplify_cells=True)[name])
     return found
 
 
-def _from_hdf5(path: Path) -> list[Variable]:
+def _from_hdf5(path: Path, wanted: Sequence[str]) -> list[Variable]:
     """NetCDF-4 and MATLAB 7.3 files are HDF5 too, each with conventions of its own."""
     import h5py
 
     with h5py.File(path, "r") as file:
         if any("MATLAB_class" in item.attrs for item in file.values()):
             names = [name for name in file if not name.startswith("#")]
-            return [each for name in names for each in _variables((name,), _matlab_value(path, file[name]))]
+            return [each for name in names for each in variables_of((name,), _matlab_value(path, file[name]))]
         places: list[str] = []
         file.visit(places.append)
         datasets = {place: file[place] for place in places if isinstance(file[place], h5py.Dataset)}
         keys = {key for item in (file, *datasets.values()) for key in item.attrs}
         if keys & {"_NCProperties", "_Netcdf4Dimid", *_NETCDF_ATTRIBUTES}:
-            return _from_netcdf(path)
+            return _from_netcdf(path, wanted)
         found: list[Variable] = []
         for place, item in ((place, item) for place, item in datasets.items() if item.size):
+            if _is_passed_over(place.rpartition("/")[2], item.shape, wanted):
+                found.append(Variable(tuple(place.split("/")), _UNREADABLE, ()))
+                continue
             _check_shape(path, item.shape)
             scales = [axis[0].name if len(axis) else "" for axis in item.dims]
             axes = [name.rpartition("/")[2] for name in ([place] if item.is_scale else scales)]
@@ -140,7 +191,7 @@ def _from_hdf5(path: Path) -> list[Variable]:
             # A fill value other than the default 0 was chosen to mark what was never written.
             if item.dtype.kind in "fiu" and item.fillvalue:
                 values = np.ma.masked_equal(values, item.fillvalue)
-            found += _variables(tuple(place.split("/")), values, axes)
+            found += variables_of(tuple(place.split("/")), values, axes, item.attrs)
         return found
 
 

@@ -3,67 +3,109 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
 from kbsi.tables.array_files import Variable
-from kbsi.tables.cells import check_size
-from kbsi.tables.ids import INDEX, named_like_a_step
-from kbsi.tables.table import Column, Table, text_column
+from kbsi.tables.cells import MOST_COLUMNS, check_size
+from kbsi.tables.field_files import field_of
+from kbsi.tables.ids import INDEX, named_like_a_step, named_like_an_id
+from kbsi.tables.table import Column, Table, field_column, text_column
 
-_USABLE = ((1, True), (1, False), (2, True))  # a variable's dimensions, and whether it holds real numbers
 _STEPS = "the steps"  # the second axis of a square matrix, in a file that names no axes
 
 
-def table_from_variables(variables: list[Variable], source: str, wanted: Sequence[str]) -> Table:
-    """A vector along the runs is a column. A matrix is a series, or a set of inputs."""
+@dataclass(frozen=True)
+class Wanted:
+    """What is known of a table before it is read."""
+
+    names: Sequence[str] = ()  # that should be in it. They also help to tell a header from a title.
+    with_axes: Collection[str | None] = ()  # the outputs that are declared as fields; None for an unnamed one
+    runs: int | None = None  # of the table that it goes with
+
+
+def table_from_variables(variables: list[Variable], source: str, wanted: Wanted) -> Table:
+    """A vector along the runs is a column. A matrix is a series or a set of inputs. The rest are fields."""
     table = Table(source, [], True)
-    usable = [
-        each for each in variables if each.axes and (each.values.ndim, each.values.dtype == float) in _USABLE
-    ]
-    named = _with_square_matrices(_by_name(usable, source, wanted), table)
+    usable = [each for each in variables if each.axes and (each.is_numeric or each.values.ndim == 1)]
+    named = _with_square_matrices(_by_name(usable, source, wanted.names), table)
     axis = _axis_of_the_runs(named, source, wanted)
-    labels = {
-        each.axes[0]: name
-        for name, each in sorted(named.items(), key=lambda item: item[1].values.dtype != float)
-        if _labels_an_axis(each) and axis not in each.axes
-    }
-    matrices = Counter(other for each in named.values() if each.axes[1:] for other in each.axes)
-    used = set()
-    for name, each in ((name, each) for name, each in named.items() if axis in each.axes):
-        used.add(each.path)
+    along_the_runs = {name: each for name, each in named.items() if axis in each.axes}
+    is_alone = all(len(each.axes) > 2 or each.path[-1] == axis for each in along_the_runs.values())
+    used: set[tuple[str, ...]] = set()
+    for name, each in along_the_runs.items():
         if each.values.ndim == 1:
-            _add_vector(table, INDEX if each.path[-1] == axis else name, each.values)
-            continue
-        values, other = (each.values, each.axes[1]) if each.axes[0] == axis else (each.values.T, each.axes[0])
-        label = named[labels[other]] if other in labels else None
-        used |= {label.path} if label else set()
-        if label and label.values.dtype != float and matrices[other] == 1:
-            table.columns += [Column(*pair) for pair in zip(_texts(label.values), values.T, strict=True)]
-            continue
-        along, steps = "position", np.arange(1.0, 1 + values.shape[1])
-        if label and label.values.dtype == float:
-            along, steps = labels[other], label.values
-        if wanted and name not in wanted and (along != "position" or 2 * len(steps) > len(values)):
-            table.set_aside_series(name, values, steps)  # one that was not asked for is no set of inputs
-            used.remove(each.path)
-        else:
-            table.add_series(name, values, along, steps.tolist())
+            _add_vector(table, INDEX if each.path[-1] == axis else name, each)
+            used.add(each.path)
+        elif (
+            len(each.axes) == 2
+            and name not in wanted.with_axes
+            and each.values.shape[each.axes[0] == axis] <= MOST_COLUMNS
+        ):
+            used |= _add_matrix(table, name, named, axis, wanted.names)
+        elif name in wanted.names or is_alone:
+            own = field_of(each, variables, axis)
+            table.columns.append(field_column(name, own))
+            used |= {
+                each.path,
+                *(other.path for other in usable if other.path[-1] in own.geometry.coordinates),
+            }
     if not table.columns:
-        raise InputError(f"{source} has no variable {listing(wanted)}. Name one of its vectors or matrices.")
+        raise InputError(f"{source} has no variable {listing(wanted.names)}. Name one of its arrays.")
     check_size(source, len(table), len(table.columns))
     if aside := ["/".join(each.path) for each in variables if each.path not in used]:
         table.notes.append(f"{source}: these variables were not used: {listing(aside, 20)}.")
     return table
 
 
-def _add_vector(table: Table, name: str, values: Array) -> None:
-    column = Column(name, values) if values.dtype == float else text_column(name, _texts(values), ".")
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values.astype(float), np.nan)
+
+
+def _add_vector(table: Table, name: str, vector: Variable) -> None:
+    column = (
+        Column(name, _finite(vector.values))
+        if vector.is_numeric
+        else text_column(name, _texts(vector.values), ".")
+    )
     table.columns.insert(0 if name == INDEX else len(table.columns), column)
+
+
+def _add_matrix(
+    table: Table, name: str, named: dict[str, Variable], runs: str | int, wanted: Sequence[str]
+) -> set[tuple[str, ...]]:
+    """Returns the paths of the variables that it has used."""
+    matrix = named[name]
+    values, other = (
+        (matrix.values, matrix.axes[1]) if matrix.axes[0] == runs else (matrix.values.T, matrix.axes[0])
+    )
+    labels = {
+        key: each
+        for key, each in named.items()
+        if each.axes == (other,) and other != runs and _labels_an_axis(each)
+    }
+    along, label = max(
+        reversed(labels.items()), key=lambda item: not item[1].is_numeric, default=("position", None)
+    )
+    used, values = {matrix.path, *([label.path] if label else [])}, _finite(values)
+    if (
+        label
+        and not label.is_numeric
+        and sum(other in each.axes for each in named.values() if each.axes[1:]) == 1
+    ):
+        table.columns += [Column(*pair) for pair in zip(_texts(label.values), values.T, strict=True)]
+        return used
+    has_steps = label is not None and label.is_numeric
+    steps = label.values.astype(float) if label and has_steps else np.arange(1.0, 1 + values.shape[1])
+    if wanted and name not in wanted and (has_steps or 2 * len(steps) > len(values)):
+        table.set_aside_series(name, values, steps)  # one that was not asked for is no set of inputs
+        return used - {matrix.path}
+    table.add_series(name, values, along if has_steps else "position", steps.tolist())
+    return used
 
 
 def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> dict[str, Variable]:
@@ -71,7 +113,7 @@ def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> d
 
     Where fine/y is asked for and coarse/y is not, the group coarse holds other results, and is left out.
     """
-    asked = {each.path: name for each in variables for name in wanted if name in _spellings(each.path)}
+    asked = {each.path: name for each in variables for name in wanted if name in each.spellings}
     for name in wanted:
         rivals = ["/".join(each.path) for each in variables if each.path[-1] == name]
         if len(rivals) > 1 and (name,) not in asked:
@@ -92,13 +134,11 @@ def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> d
     }
 
 
-def _spellings(path: tuple[str, ...]) -> list[str]:
-    return ["/".join(path), "/" + "/".join(path), ".".join(path)]
-
-
 def _with_square_matrices(named: dict[str, Variable], table: Table) -> dict[str, Variable]:
     """Their lengths cannot tell the runs from the steps, so the rows are taken as the runs."""
-    square = {name: each.axes[0] for name, each in named.items() if len(set(each.axes)) < len(each.axes)}
+    square = {
+        name: each.axes[0] for name, each in named.items() if len(each.axes) == 2 and len(set(each.axes)) == 1
+    }
     if not square:
         return named
     table.notes.append(f"{table.source}: the rows of the square matrix {listing(square)} were taken as runs.")
@@ -121,17 +161,20 @@ def _labels_an_axis(variable: Variable) -> bool:
     """As times or names do. A run's own value may look so too, but hardly ever does."""
     if variable.values.ndim != 1:
         return False
-    if variable.values.dtype != float:
+    if not variable.is_numeric:
         return len(set(_texts(variable.values))) == len(variable.values)
-    return variable.axes == variable.path[-1:] or bool(np.all(np.diff(variable.values) > 0))
+    return variable.axes == variable.path[-1:] or variable.is_rising
 
 
-def _axis_of_the_runs(named: dict[str, Variable], source: str, wanted: Sequence[str]) -> str | int:
+def _axis_of_the_runs(named: dict[str, Variable], source: str, wanted: Wanted) -> str | int:
     """The one that most variables share, among the axes of those that are asked for."""
     votes: dict[str | int, float] = defaultdict(float)
     for name, each in named.items():
-        for axis in dict.fromkeys(each.axes):
-            votes[axis] += 100 * (name in wanted) + (0.1 if _labels_an_axis(each) else 3 - len(each.axes))
+        for axis, length in dict(zip(each.axes, each.values.shape, strict=True)).items():
+            votes[axis] += 100 * (name in wanted.names) + (
+                0.1 if _labels_an_axis(each) else max(3 - len(each.axes), 0.5)
+            )
+            votes[axis] += 10 * (length == wanted.runs) + named_like_an_id(Column(str(axis), np.zeros(0)))
     votes.pop(_STEPS, None)
     if not votes:
         raise InputError(

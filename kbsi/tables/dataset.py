@@ -15,6 +15,7 @@ import numpy as np
 from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.base.expressions import Operand
+from kbsi.fields.geometry import Field
 from kbsi.tables.ids import (
     INDEX,
     id_columns,
@@ -49,6 +50,7 @@ class Dataset:
     inactive: dict[str, Array] = field(default_factory=dict)  # by input, the rows in which it is switched off
     aside: dict[str, Operand | None] = field(default_factory=dict)  # with its values, if it is a series
     counter: Column | None = None  # was taken for the runs' ids only because it counts up
+    fields: dict[str, Field] = field(default_factory=dict)
 
     @property
     def single(self) -> list[str]:
@@ -123,7 +125,21 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
         inactive=found.inactive,
         aside={name: x.series_aside(name) for name in (*aside, *x.aside)},
         counter=next(iter(counters), None),
+        fields={
+            name: _in_order(each.field, order, values[:, j]).without_markers(choices.failed_value)
+            for j, (name, each) in enumerate(chosen.items())
+            if each.field
+        },
     )
+
+
+def _in_order(own: Field, order: Array, column: Array) -> Field:
+    """The runs whose `column` is NaN get no cell."""
+    if np.array_equal(order, np.arange(len(own.values))) and np.array_equal(np.isfinite(column), own.present):
+        return own
+    ordered = own.take(order)
+    ordered.values[np.isnan(column)] = np.nan
+    return ordered
 
 
 def _has(table: Table, name: str | None) -> bool:
@@ -277,7 +293,7 @@ def output_values(
             )
         values[:, j] = np.where(order < 0, np.nan, without_markers(numbers, failed_value)[order])
         for row in np.flatnonzero(np.isnan(values[:, j])).tolist():
-            cell = column.text(order[row])[:60]
+            cell = "" if column.field else column.text(order[row])[:60]
             reasons.setdefault(
                 row, f"{name} is {repr(cell) if cell else 'blank'} in {table.place(order[row])}"
             )

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kbsi.base.errors import InputError, KbsiError
-from kbsi.tables.array_files import reader_for
-from kbsi.tables.arrays import table_from_variables
-from kbsi.tables.cells import MOST_BYTES, as_cell, check_size, text_rows, workbook_rows
+from kbsi.base.errors import InputError, KbsiError, listing
+from kbsi.tables.array_files import Variable, reader_for, variables_of
+from kbsi.tables.arrays import Wanted, table_from_variables
+from kbsi.tables.cells import MOST_BYTES, MOST_COLUMNS, as_cell, check_size, text_rows, workbook_rows
 from kbsi.tables.ids import INDEX
 from kbsi.tables.layout import table_from_rows
 from kbsi.tables.numbers import decimal_mark
 from kbsi.tables.table import Column, Table, text_column
 from kbsi.tables.text import check_file, read_text, tidy
+
+_MOST_ARRAY_BYTES = 16 * 2**30
+_RUNS = "run"  # the first axis of a plain array
 
 
 @dataclass(frozen=True)
@@ -29,23 +32,24 @@ class Dialect:
     sheet: str | None = None
 
 
-def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str] = ()) -> Table:
-    """`wanted` are names that should be in it. They help to tell the header from a title."""
-    dialect = dialect or Dialect()
-    check_file(path, MOST_BYTES)
+def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str] | Wanted = ()) -> Table:
+    dialect, known = dialect or Dialect(), wanted if isinstance(wanted, Wanted) else Wanted(wanted)
+    wanted = known.names
+    check_file(path, _MOST_ARRAY_BYTES)
     with path.open("rb") as stream:
         start = stream.read(16)
     try:
+        if start.startswith(b"\x93NUMPY"):
+            return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), path.name, wanted=known)
+        if reader := reader_for(path):
+            return table_from_variables(reader(path, wanted), path.name, known)
+        check_file(path, MOST_BYTES)
         if start.startswith(b"PK\x03\x04"):
             return table_from_rows(
                 workbook_rows(path, dialect.sheet, list(wanted)), path.name, "", dialect.decimal, wanted
             )
         if start.startswith(b"PAR1"):
             return _from_parquet(path, dialect.decimal)
-        if start.startswith(b"\x93NUMPY"):
-            return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), path.name)
-        if reader := reader_for(path):
-            return table_from_variables(reader(path), path.name, wanted)
     except KbsiError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -73,10 +77,14 @@ def _from_parquet(path: Path, decimal: str | None) -> Table:
         return from_memory(file.read().to_pandas(), path.name, decimal)
 
 
-def from_memory(data: Any, source: str, decimal: str | None = None) -> Table:
-    """From a DataFrame, a Series, a mapping of columns or an array."""
+def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Wanted | None = None) -> Table:
+    """From a DataFrame, a Series, a mapping of columns, an array, or xarray's DataArray or Dataset."""
     import pandas as pd
 
+    wanted = wanted or Wanted()
+    parts = dict(data) if isinstance(data, Mapping) else {None: data}
+    if any(_is_a_field(part, name in wanted.with_axes, name is not None) for name, part in parts.items()):
+        return _with_fields(parts, source, wanted)
     try:
         frame = pd.DataFrame(data)
     except (ValueError, TypeError) as error:
@@ -100,6 +108,50 @@ def from_memory(data: Any, source: str, decimal: str | None = None) -> Table:
         for k, column in enumerate(each for each in columns if not each.name):
             column.name = source if frame.shape[1] == 1 else f"{source}{k + 1}"
     return Table(source, columns, headed or any(column.is_index for column in columns))
+
+
+def _is_a_field(part: Any, has_axes: bool, is_named: bool) -> bool:
+    """Or a series among named parts, which no DataFrame can hold either."""
+    if isinstance(part, list | tuple) and len(part) and not hasattr(part[0], "keys"):
+        shape = (len(part), *np.shape(np.array(part[0], object)))
+    else:
+        shape = () if hasattr(part, "columns") else getattr(part, "shape", ())
+    return len(shape) > 2 or (len(shape) == 2 and (has_axes or is_named or shape[1] > MOST_COLUMNS))
+
+
+def _with_fields(parts: Mapping[Any, Any], source: str, wanted: Wanted) -> Table:
+    variables: dict[tuple[str, ...], Variable] = {}
+    for key, part in parts.items():
+        name, is_labelled = str(key or getattr(part, "name", None) or source), hasattr(type(part), "coords")
+        if isinstance(part, list | tuple) and len(shapes := {np.shape(run) for run in part}) > 1:
+            raise InputError(
+                f"{name}: the runs have the shapes {listing(shapes, 3)}. A field needs the same cells in "
+                "every run, so interpolate it to one grid."
+            )
+        values = np.asarray(part) if is_labelled else np.asanyarray(part)
+        axes = (
+            list(map(str, part.dims))
+            if is_labelled
+            else [_RUNS, *(f"axis_{k}" for k in range(values.ndim - 1))]
+        )
+        coordinates = {str(own): each for own, each in part.coords.items()} if is_labelled else {}
+        found = list(
+            variables_of(
+                (name,), values, axes, getattr(part, "attrs", {}) | {"coordinates": " ".join(coordinates)}
+            )
+        )
+        for own, each in coordinates.items():
+            found += variables_of((own,), each.values, list(map(str, each.dims)), each.attrs)
+        variables |= {each.path: each for each in found}
+    names = [str(key or getattr(part, "name", None) or source) for key, part in parts.items()]
+    is_plain = not any(hasattr(type(part), "coords") for part in parts.values())
+    runs = len(next(iter(parts.values()))) if is_plain else wanted.runs
+    with_axes = [*wanted.with_axes, *(names if None in parts else [])]
+    table = table_from_variables(list(variables.values()), source, Wanted(names, with_axes, runs))
+    table.columns = [each for each in table.columns if each.name in (INDEX, *table.expanded(names))]
+    table.headed = None not in parts or getattr(parts[None], "name", None) is not None
+    table.notes.clear()
+    return table
 
 
 def _column(label: Any, values: Any, source: str, decimal: str | None) -> Column:

@@ -14,6 +14,7 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.expressions import ALONG_A_SERIES, Operand
+from kbsi.fields.geometry import PRESENT, Field
 from kbsi.tables.numbers import cell_number
 from kbsi.tables.text import tidy
 
@@ -24,6 +25,7 @@ class Column:
     numbers: Array  # NaN where a cell holds no finite number
     texts: list[str] | None = None  # None for a column that came as numbers
     is_index: bool = False  # a level of a pandas index, which is no output unless it is asked for
+    field: Field | None = None  # for which it stands
 
     def text(self, row: int) -> str:
         return self.texts[row] if self.texts else f"{self.numbers[row]:.17g}"
@@ -101,6 +103,10 @@ class Table:
             else "It has no header, so use column numbers."
         )
         raise InputError(" ".join([f"{self.source} has no column '{name}'. {hint}", *self.notes]))
+
+
+def field_column(name: str, own: Field) -> Column:
+    return Column(name, np.where(own.present, PRESENT, np.nan), field=own)
 
 
 def text_column(name: str, texts: list[str], decimal: str) -> Column:

@@ -4,7 +4,7 @@ rule aggregate:
         session.last_rounds(checkpoints),
         "{prefix}work/request.txt",
     output:
-        "{prefix}work/findings.zip",
+        "{prefix}result.zip",
         [report("{prefix}" + name, category="Tables") for name in TABLES],
     log:
         "{prefix}work/aggregate.log",

@@ -1,6 +1,6 @@
 rule report:
     input:
-        "{prefix}work/findings.zip",
+        "{prefix}result.zip",
     output:
         report("{prefix}report.html", category="Reports"),
     log:
@@ -16,7 +16,7 @@ rule report:
 rule overview:
     """One page and one table for several studies, or for a sweep."""
     input:
-        expand("{prefix}work/findings.zip", prefix=session.prefixes),
+        expand("{prefix}result.zip", prefix=session.prefixes),
         session.base + "work/studies.json",
     output:
         report(session.base + "overview.html", category="Reports"),

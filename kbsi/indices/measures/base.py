@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from kbsi.anova.functionals import Af, Functionals, Need, Sample
 from kbsi.base.workers import Workers
+from kbsi.fields.vectors import Vector
 from kbsi.indices.intervals import Interval
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import Targets
@@ -24,7 +25,8 @@ INTERVAL_COLUMNS = ["estimate", "low", "high"]
 @dataclass(frozen=True)
 class Evidence:
     law: InputLaw
-    outputs: Sequence[str]
+    outputs: Sequence[str]  # the columns
+    vectors: Mapping[str, Vector]
     settings: IndexSettings
     functionals: Functionals
     target_sets: list[Targets]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ from scipy import stats
 
 from kbsi.anova.functionals import Functionals, OutputSample
 from kbsi.base.arrays import Array, chunks
+from kbsi.fields.vectors import Vector, circular_mean, owners_of, unwrapped
 from kbsi.indices import intervals
 from kbsi.indices.intervals import ErrorComponent, Interval
 from kbsi.indices.measures.base import INTERVAL_COLUMNS, Evidence, Measure
@@ -21,7 +22,7 @@ STATISTICS = ["mean", "std", "q05", "q50", "q95"]
 _OUTPUTS_AT_ONCE = 8
 
 
-def on_outputs(functionals: Functionals, values: Array, columns: slice | list[int]) -> Array:
+def on_outputs(functionals: Functionals, values: Array, columns: list[int]) -> Array:
     """Some of the outputs, less their centre, from an output sample."""
     return values[..., columns] if functionals.loadings is None else values @ functionals.loadings[:, columns]
 
@@ -48,11 +49,15 @@ class Distribution(Measure):
         if not evidence.samples(OutputSample, "replicates"):
             return
         centres = np.broadcast_to(evidence.functionals.centre, len(evidence.outputs))
-        batches = list(chunks(len(centres), _OUTPUTS_AT_ONCE))
+        scalars = np.flatnonzero(np.equal(owners_of(evidence.outputs, evidence.vectors), evidence.outputs))
+        batches = [scalars[some].tolist() for some in chunks(len(scalars), _OUTPUTS_AT_ONCE)]
         with warnings.catch_warnings(action="ignore"):  # a replicate may hold only failed runs
-            results = evidence.workers.each(partial(_interval, evidence), batches)
+            values_of = (partial(on_outputs, evidence.functionals, columns=own) for own in batches)
+            results = evidence.workers.each(partial(_interval, evidence), values_of)
+            for vector in (each for each in evidence.vectors.values() if each.period):
+                yield from _of_an_angle(evidence, vector, centres)
         for columns, (found, size) in zip(batches, results, strict=True):
-            for t, name in enumerate(evidence.outputs[columns]):
+            for t, name in enumerate(evidence.outputs[j] for j in columns):
                 table = np.array([found.estimate[:, t], found.low[:, t], found.high[:, t]]).T
                 table[[0, 2, 3, 4]] += centres[columns][t]
                 table[1] = np.maximum(table[1], 0)
@@ -65,6 +70,22 @@ class Distribution(Measure):
                 )
 
 
+def _of_an_angle(evidence: Evidence, vector: Vector, centres: Array) -> Iterator[tuple[Any, ...]]:
+    """Its mean is the circular one, and the rest describes the angles within half a period of that."""
+    columns, (sample,) = vector.positions(evidence.outputs), evidence.samples(OutputSample, "replicates")
+
+    def angles(values: Array) -> Array:
+        return vector.angle(centres[columns] + on_outputs(evidence.functionals, values, columns))[..., None]
+
+    mean = unwrapped(circular_mean(angles(sample.output).ravel(), vector.period), 0, vector.period)
+    found, _ = _interval(evidence, lambda values: unwrapped(angles(values), mean, vector.period))
+    table = np.hstack([found.estimate, found.low, found.high])
+    table[0] += mean - table[0, 0]
+    table[[0, 2, 3, 4]] += vector.direction
+    if table[1, 2] > 0:
+        yield from ((vector.name, statistic, *row) for statistic, row in zip(STATISTICS, table, strict=True))
+
+
 def _for_an_event(mean: Array, size: int, level: float) -> Array:
     """Its probability and standard deviation. An event that no point met can still be this likely."""
     unseen = 1 - (1 - level) ** (1 / size)
@@ -73,18 +94,18 @@ def _for_an_event(mean: Array, size: int, level: float) -> Array:
     return np.array([p, [spreads[0], spreads.min(), 0.5 if p[1] < 0.5 < p[2] else spreads.max()]])
 
 
-def _interval(evidence: Evidence, columns: slice) -> tuple[Interval, int]:
+def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> tuple[Interval, int]:
     """Each of its arrays is (statistics, n). It comes with the size of the sample."""
-    functionals, level = evidence.functionals, evidence.settings.level
+    level = evidence.settings.level
     (sample,) = evidence.samples(OutputSample, "replicates")
-    values = on_outputs(functionals, sample.output, columns)
+    values = values_of(sample.output)
     estimate, count = _statistics(values.reshape(1, -1, values.shape[-1]))[0], len(values)
     scatter = np.sqrt(np.nansum((_statistics(values) - estimate) ** 2, axis=0) / (count - 1))
     margin = stats.t.ppf((1 + level) / 2, count - 1) * scatter / np.sqrt(count)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
     for role, error_of in intervals.ERROR_OF_ROLE.items():
         for each in evidence.samples(OutputSample, role):
-            copies = _statistics(on_outputs(functionals, each.output, columns))
+            copies = _statistics(values_of(each.output))
             found = found.plus(error_of(copies[1:] - copies[0], level))
     # What the runs never visited can move a statistic by that share of the spread.
     shift = np.broadcast_to(evidence.settings.estimated.unvisited * estimate[1], estimate.shape)

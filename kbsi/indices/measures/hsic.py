@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import pdist, squareform
 
 from kbsi.anova.functionals import PlainRuns
 from kbsi.base.arrays import Array, chunks, generator, varies
+from kbsi.fields.vectors import outputs_of
 from kbsi.indices.independence import holm, randomisation_draws
 from kbsi.indices.measures.base import Evidence, Measure
 from kbsi.inputs.marginals import labels_of
@@ -26,8 +28,9 @@ _DRAWS_AT_ONCE = 32
 
 def _factor(values: Array, labelled: bool) -> Array:
     """F with K = F F' and tr(K K) = 1. The Gaussian kernel's length is the standard deviation."""
-    gaps = (values[:, None] - values) / (values.std(ddof=1) or 1)
-    matrix = (gaps == 0).astype(float) if labelled else np.exp(-(gaps**2) / 2)
+    points = values.reshape(len(values), -1)
+    squares = squareform(pdist(points, "sqeuclidean")) / (points.var(axis=0, ddof=1).sum() or 1)
+    matrix = (squares == 0).astype(float) if labelled else np.exp(-squares / 2)
     root, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=_TOLERANCE, lower=1)
     factor = np.tril(root[:, :rank])[np.argsort(pivots)]
     factor -= factor.mean(axis=0)
@@ -45,12 +48,16 @@ class Hsic(Measure):
         law, (runs,) = evidence.law.without_seed(), evidence.samples(PlainRuns)
         draws = randomisation_draws(law.d, evidence.settings.level)
         of_inputs: dict[bytes, list[Array]] = {}  # by the runs that have an output
-        for j in np.flatnonzero(varies(runs.y)).tolist():
-            known, rng = np.isfinite(runs.y[:, j]), generator(0, "hsic")
+        for name in outputs_of(evidence.outputs, evidence.vectors):
+            vector = evidence.vectors.get(name)
+            y = runs.y[:, vector.positions(evidence.outputs) if vector else [evidence.outputs.index(name)]]
+            if not varies(y).any():
+                continue
+            y, known, rng = y @ vector.basis.root if vector else y, np.isfinite(y[:, 0]), generator(0, "hsic")
             if known.tobytes() not in of_inputs:
                 own = (_factor(runs.x[known, k], bool(labels_of(m))) for k, m in enumerate(law.marginals))
                 of_inputs = {known.tobytes(): list(own)}
-            factors, output = of_inputs[known.tobytes()], _factor(runs.y[known, j], False)
+            factors, output = of_inputs[known.tobytes()], _factor(y[known], False)
             starts, stacked = np.cumsum([0, *(each.shape[1] for each in factors[:-1])]), np.hstack(factors).T
             values = []
             for some in chunks(1 + draws, _DRAWS_AT_ONCE):
@@ -62,7 +69,7 @@ class Hsic(Measure):
             found = np.concatenate(values)
             p_values = (found >= found[0] * (1 - 1e-12)).mean(axis=0)
             for row in zip(law.names, found[0], p_values, holm(p_values), strict=True):
-                yield evidence.outputs[j], *row
+                yield name, *row
 
     def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         """It owes nothing to a method. The last one has the most runs."""

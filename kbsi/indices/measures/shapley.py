@@ -57,10 +57,12 @@ def _discrepancies(values: Array, kernel: Kernel, targets: Targets) -> LogScaled
     """For AFs (c, K, k)."""
     if isinstance(kernel, VarianceKernel):
         return from_covariances(kernel, covariance(values, values), targets.projection, targets.scale, False)
-    some = chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.scale.variance.size))
+    some = chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.size))
     return LogScaled.joined(
         [
-            AfValues(targets.view(values[each]), None, targets.scale, coarse=True).discrepancy(kernel)
+            AfValues(
+                targets.under(kernel.norm).view(values[each]), None, targets.scale, coarse=True
+            ).discrepancy(kernel)
             for each in some
         ]
     )

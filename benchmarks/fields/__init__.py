@@ -1,0 +1,1 @@
+"""Simulators whose output is a field, and the accuracy and cost of their maps."""

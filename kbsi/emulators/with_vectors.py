@@ -1,0 +1,93 @@
+"""An emulator whose outputs include fields or angles, in the place of the columns that stand for them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array, generator
+from kbsi.base.errors import listing
+from kbsi.emulators.base import State
+from kbsi.emulators.emulator import PATHS_FOR_STD, Emulator
+from kbsi.fields.vectors import Vector, cell_variances, outputs_of
+
+
+class EmulatorWithVectors:
+    """It is used as an `Emulator` is. A field has a column for each cell, in C order, with NaN if masked."""
+
+    def __init__(self, emulator: Emulator, vectors: Mapping[str, Vector]) -> None:
+        self._emulator, self._vectors = emulator, vectors
+        self._names = outputs_of(emulator.outputs, vectors)
+        self.method, self.inputs = emulator.method, emulator.inputs
+
+    def __repr__(self) -> str:
+        return f"<{self.method} emulator of {listing(self._names)} from {listing(self.inputs)}>"
+
+    @cached_property
+    def outputs(self) -> list[str]:
+        """A cell is named by its positions along the axes, which count from 0."""
+        names = []
+        for name in self._names:
+            geometry = self._vectors[name].geometry if name in self._vectors else None
+            cells = np.ndindex(geometry.shape) if geometry else ()
+            names += [f"{name}[{','.join(map(str, cell))}]" for cell in cells] or [name]
+        return names
+
+    def predict(self, x: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
+        columns = self._emulator.predict(x)
+        mean = np.hstack([self._values(name, columns) for name in self._names])
+        if not return_std:
+            return mean
+        paths = self._emulator.sample(x, PATHS_FOR_STD)
+        return mean, np.hstack([self._std(name, columns, paths) for name in self._names])
+
+    def sample(self, x: Any, paths: int = 200, seed: int = 0) -> Array:
+        """What a field's components leave out is added as noise, which each run of the components seeds."""
+        columns = self._emulator.sample(x, paths, seed)
+        values = [self._values(name, columns) for name in self._names]
+        for name, own in zip(self._names, values, strict=True):
+            if name in self._vectors and self._vectors[name].geometry:
+                for run, point in enumerate(self._emulator.encoded(x)):
+                    noise = generator(seed, name, (point + 0.0).tobytes()).standard_normal(own[:, run].shape)
+                    own[:, run] += np.sqrt(self._vectors[name].basis.missed) * noise
+        return np.concatenate(values, axis=-1)
+
+    def state(self) -> State:
+        return with_vectors(self._emulator.state(), self._vectors)
+
+    def _own(self, name: str, columns: Array) -> Array:
+        outputs, vector = self._emulator.outputs, self._vectors.get(name)
+        return columns[..., vector.positions(outputs) if vector else [outputs.index(name)]]
+
+    def _values(self, name: str, columns: Array) -> Array:
+        own, vector = self._own(name, columns), self._vectors.get(name)
+        if vector and vector.period:
+            return np.asarray(vector.direction + vector.angle(own)[..., None])
+        return vector.basis.centre + own @ vector.basis.loadings if vector else own
+
+    def _std(self, name: str, columns: Array, paths: Array) -> Array:
+        vector = self._vectors.get(name)
+        if not (vector and vector.geometry):
+            deviations = self._values(name, paths) - self._values(name, columns)
+            if vector:
+                deviations = (deviations + vector.period / 2) % vector.period
+            return np.asarray(deviations.std(axis=0, ddof=1))
+        basis = vector.basis
+        variances = [
+            cell_variances(np.cov(run.T), basis.loadings) for run in self._own(name, paths).swapaxes(0, 1)
+        ]
+        return np.where(np.isnan(basis.centre), np.nan, np.sqrt(basis.missed + variances))
+
+
+def with_vectors(state: State, vectors: Mapping[str, Vector]) -> State:
+    """Returns a saved emulator's state. It holds the runs' scores already."""
+    return (
+        state | {"vectors": [each.take(slice(0)).state() for each in vectors.values()]} if vectors else state
+    )
+
+
+def public(emulator: Emulator, vectors: Mapping[str, Vector]) -> Emulator | EmulatorWithVectors:
+    return EmulatorWithVectors(emulator, vectors) if vectors else emulator

@@ -1,0 +1,1 @@
+"""Outputs that are vectors: fields on a grid or a mesh, and angles."""

@@ -1,0 +1,206 @@
+"""A field as a sum of a few principal components: cells = centre + scores @ loadings.
+
+The cells may be millions and the runs are few, so the components come from the runs' Gram matrix, and the
+cells are taken some at a time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from kbsi.base.arrays import Array, chunks, generator, varies
+from kbsi.fields.geometry import Field
+
+MOST_COMPONENTS, FEWEST_RUNS = 24, 10
+_MOST_RUNS = 400  # from which the components are found
+_VALUES_AT_ONCE = 2**20
+# Each cell is divided by its spread, since a quiet one needs its indices too. This share of the field's usual
+# spread is added to that, so that rounding in a cell that hardly moves gets no component.
+_QUIET = 0.03
+_LEFT_OUT = 1e-6  # the share of the variance that no further component is needed for
+_FOLDS, _REFILLS, _RIDGE = 10, 5, 1e-3
+_STAND_INS, _CANDIDATES, _SWEEPS = 64, 8000, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    centre: Array  # (cells,): NaN for a masked cell
+    loadings: Array  # (k, cells): zero for a cell that is masked or constant
+    missed: Array  # (cells,): the variance that the components leave out, in a run that they have not seen
+    weights: Array  # (cells,): zero for a masked cell, and with a mean of 1 over the others
+    gaps: Array  # (cells,): the share of the runs that lack it
+
+    @cached_property
+    def varying(self) -> Array:
+        return np.asarray(self.loadings.any(axis=0))
+
+    @cached_property
+    def root(self) -> Array:
+        """(k, k): scores @ root has the lengths and angles of the weighted cells."""
+        gram = np.zeros((len(self.loadings),) * 2)
+        for cells in chunks(len(self.centre), _VALUES_AT_ONCE // MOST_COMPONENTS):
+            own = self.loadings[:, cells].astype(float)
+            gram += (own * self.weights[cells]) @ own.T
+        sizes, directions = np.linalg.eigh(gram)
+        return np.asarray(directions * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))
+
+    def stand_ins(self, spread: Array, power: float) -> Array:
+        """Returns (k, w), such that Σ |scores @ it| ** power is about that sum over the weighted cells.
+
+        Cells whose loadings point the same way differ only by a factor, so one stands for all of them.
+        `spread` is that of each component's scores.
+        """
+        weights = self.weights[self.varying] ** (1 / power)
+        vectors = (self.loadings[:, self.varying] * weights).T * spread
+        if len(vectors) <= 2 * _STAND_INS:
+            return np.asarray((vectors / spread).T)
+        masses, rng = np.linalg.norm(vectors, axis=1) ** power, generator(0, "stand-ins")
+        # By systematic sampling, in proportion to each cell's part in the sum.
+        places = (np.arange(_CANDIDATES) + rng.random()) / _CANDIDATES * masses.sum()
+        units = vectors[np.searchsorted(np.cumsum(masses)[:-1], places)]
+        units /= np.linalg.norm(units, axis=1, keepdims=True)
+        centres, counts = _clusters(units, rng)
+        return np.asarray(centres.T * (counts / _CANDIDATES * masses.sum()) ** (1 / power) / spread[:, None])
+
+
+def _clusters(units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Returns the directions and sizes of k-means' clusters, where opposite vectors count as the same."""
+    centres = units[rng.permutation(len(units))[:_STAND_INS]]
+    for _ in range(_SWEEPS):
+        sides, owners = np.divmod(vq(units, np.vstack([centres, -centres]))[0], len(centres))
+        sums = np.zeros_like(centres)
+        np.add.at(sums, owners, units * (1 - 2 * sides)[:, None])
+        counts = np.bincount(owners, minlength=len(centres))
+        centres, counts = sums[counts > 0], counts[counts > 0]
+        centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+    return centres, counts
+
+
+def principal_components(field: Field) -> tuple[Array, Basis]:
+    """Returns the scores, with NaN for a run that lacks the field. A constant field has one, which is 0."""
+    values, present = field.values, np.flatnonzero(field.present)
+    spread_out = np.linspace(0, len(present) - 1, min(len(present), _MOST_RUNS)).round().astype(int)
+    cells = _Cells(values, present[spread_out], field.geometry.sizes)
+    if not cells.varying.any():
+        zeros = np.zeros((1, values.shape[1]))
+        return np.where(field.present, 0, np.nan)[:, None], Basis(
+            cells.centre, zeros, zeros[0], cells.weights, cells.gaps
+        )
+    gram = cells.gram(None)
+    for _ in range(0 if cells.mostly_complete else _REFILLS):
+        gram = cells.gram(_leading(gram))
+    own = _leading(gram)
+    unseen = _on_unseen_runs(gram, own.shape[1])
+    loadings, missed = np.zeros((own.shape[1], values.shape[1]), np.float32), np.zeros(values.shape[1])
+    for some, deviations, known in cells.blocks():
+        found, missed[some] = np.linalg.pinv(own) @ deviations, np.mean((unseen @ deviations) ** 2, axis=0)
+        gappy = ~known.all(axis=0) & cells.varying[some]
+        found[:, gappy], missed[some][gappy] = _regressed(own, deviations[:, gappy], known[:, gappy])
+        # Single precision holds only values from 1e-38 to 1e38, so the scores carry the field's unit.
+        loadings[:, some] = found / cells.usual
+    basis = Basis(cells.centre, loadings, missed, cells.weights, cells.gaps)
+    scores = np.full((len(values), own.shape[1]), np.nan)
+    scores[present] = own * cells.usual if len(present) == len(own) else cells.projected(basis, present)
+    return scores, basis
+
+
+class _Cells:
+    """The runs from which the components are found."""
+
+    def __init__(self, values: Array, rows: Array, sizes: Array) -> None:
+        self._values, self._rows, count = values, rows, values.shape[1]
+        self.centre, self._variance, self.gaps = np.full(count, np.nan), np.zeros(count), np.ones(count)
+        for some in self._chunks() if len(rows) else ():
+            block = self._block(rows, some)
+            counts = np.isfinite(block).sum(axis=0)
+            mean = np.nansum(block, axis=0) / np.maximum(counts, 1)
+            enough = counts >= min(FEWEST_RUNS, len(rows))
+            self.centre[some], self.gaps[some] = np.where(enough, mean, np.nan), 1 - counts / len(rows)
+            squares = np.nansum((block - mean) ** 2, axis=0)
+            self._variance[some] = np.where(enough & varies(block), squares / np.maximum(counts, 1), 0)
+        self.varying, weights = self._variance > 0, np.where(np.isfinite(self.centre), sizes, 0)
+        self.weights = weights * np.isfinite(self.centre).sum() / (weights.sum() or 1)
+        self.usual = float(np.sqrt(self.weights @ self._variance / (self.weights @ self.varying or 1))) or 1.0
+        complete = self.varying & (self.gaps == 0)
+        self.mostly_complete = 2 * complete.sum() >= self.varying.sum()
+        # A cell with gaps sets no component, so that it costs only itself.
+        used = complete if self.mostly_complete else self.varying
+        self._factors = used / (self._variance + (_QUIET * self.usual) ** 2) / max(used.sum(), 1)
+
+    def _chunks(self) -> Iterator[slice]:
+        return chunks(len(self.centre), _VALUES_AT_ONCE // max(len(self._rows), MOST_COMPONENTS**2 // 2))
+
+    def _block(self, rows: Array, cells: slice) -> Array:
+        block = self._values[:, cells][rows].astype(float)
+        block[np.isinf(block)] = np.nan
+        return block
+
+    def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Yields some cells, their deviations from the centre with 0 for a gap, and where those are known."""
+        for some in self._chunks():
+            deviations = self._block(self._rows, some) - self.centre[some]
+            known = np.isfinite(deviations)
+            yield some, np.where(known & self.varying[some], deviations, 0), known
+
+    def gram(self, scores: Array | None) -> Array:
+        """With `scores`, gaps are filled by what those predict."""
+        gram = np.zeros((len(self._rows),) * 2)
+        for some, deviations, known in self.blocks():
+            if scores is not None:
+                deviations = np.where(known, deviations, scores @ _regressed(scores, deviations, known)[0])
+                deviations -= deviations.mean(axis=0)
+            scaled = deviations * np.sqrt(self._factors[some])
+            gram += scaled @ scaled.T
+        return gram
+
+    def projected(self, basis: Basis, rows: Array) -> Array:
+        """Returns the scores of any runs. A gap counts as the cell's mean."""
+        loadings = basis.loadings.astype(float)
+        weighted = loadings * self._factors
+        projection = np.linalg.solve(weighted @ loadings.T, weighted).T
+        blocks = (
+            self._block(rows[some], slice(None))
+            for some in chunks(len(rows), _VALUES_AT_ONCE // len(projection))
+        )
+        scores = np.vstack([np.nan_to_num(block - self.centre) @ projection for block in blocks])
+        # Runs that are alike must get the same scores, though a product's rounding depends on their place.
+        step = 2.0**-32 * self.usual
+        return np.asarray(np.round(scores / step) * step)
+
+
+def _leading(gram: Array) -> Array:
+    """Returns the scores of the components that are needed, (runs, k)."""
+    sizes, vectors = (each[..., ::-1] for each in np.linalg.eigh(gram))
+    needed = np.count_nonzero(np.cumsum(sizes[::-1])[::-1] > _LEFT_OUT * sizes.sum())
+    own = vectors[:, : min(needed, MOST_COMPONENTS, (len(gram) + 1) // 2)]
+    signs = np.sign(own[abs(own).argmax(axis=0), np.arange(own.shape[1])])  # which LAPACK leaves open
+    return np.asarray(own * signs * np.sqrt(sizes[: own.shape[1]]))
+
+
+def _on_unseen_runs(gram: Array, count: int) -> Array:
+    """Returns the matrix that takes the runs to what `count` components of the other folds leave of them."""
+    residuals, folds = np.eye(len(gram)), np.arange(len(gram)) % _FOLDS
+    for fold in np.unique(folds) if len(gram) > 2 else ():
+        own, others = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
+        sizes, vectors = (
+            each[..., ::-1][..., :count] for each in np.linalg.eigh(gram[np.ix_(others, others)])
+        )
+        inverse = vectors / np.maximum(sizes, 1e-12 * gram.trace() or 1) @ vectors.T
+        residuals[np.ix_(own, others)] = -gram[np.ix_(own, others)] @ inverse
+    return residuals
+
+
+def _regressed(scores: Array, deviations: Array, known: Array) -> tuple[Array, Array]:
+    """Returns each cell's loadings from the runs that have it, and its cross-validated error."""
+    runs, count = scores.shape
+    products = (known.T @ (scores[:, :, None] * scores[:, None]).reshape(runs, -1)).reshape(-1, count, count)
+    inverses = np.linalg.inv(products + _RIDGE * scores.var(axis=0).sum() * np.eye(count))
+    loadings = (inverses @ (deviations.T @ scores)[..., None])[..., 0].T
+    squares = np.sum(known * (deviations - scores @ loadings) ** 2, axis=0)
+    freedom = known.sum(axis=0) - np.sum(inverses * products, axis=(1, 2))
+    return loadings, squares * known.sum(axis=0) / np.maximum(freedom, 1) ** 2

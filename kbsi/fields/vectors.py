@@ -1,0 +1,121 @@
+"""A field or an angle, as the few columns that stand for it in an analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array, chunks
+from kbsi.fields.basis import Basis, principal_components
+from kbsi.fields.geometry import Field, Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """A field's columns are its principal components. An angle's are its sine and cosine."""
+
+    name: str
+    scores: Array  # (N, k), with NaN for a run that lacks it
+    basis: Basis
+    geometry: Geometry | None = None  # a field's
+    period: float = 0.0  # an angle's
+    direction: float = 0.0  # the mean of the runs' angles, from which those two are measured
+    _stand_ins: dict[float, Array] = field(default_factory=dict)
+
+    @staticmethod
+    def of_a_field(name: str, own: Field) -> Vector:
+        return Vector(name, *principal_components(own), own.geometry)
+
+    @staticmethod
+    def of_an_angle(name: str, values: Array, period: float) -> Vector:
+        """Measuring it from its mean makes every kernel's index independent of where north is."""
+        direction = float(circular_mean(values, period))
+        phases = 2 * np.pi * (values - direction) / period
+        basis = Basis(np.zeros(2), np.eye(2), np.zeros(2), np.ones(2), np.zeros(2))
+        return Vector(name, np.column_stack([np.sin(phases), np.cos(phases)]), basis, None, period, direction)
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"{self.name} (component {k + 1})" for k in range(self.scores.shape[1])]
+
+    def positions(self, columns: Sequence[str]) -> list[int]:
+        return [columns.index(name) for name in self.columns]
+
+    @property
+    def column_weights(self) -> Array:
+        """(k,): what a unit of each column's variance adds to the sum of the weighted cells' variances."""
+        return np.asarray((self.basis.root**2).sum(axis=1))
+
+    @property
+    def missed(self) -> float:
+        """The variance that the columns leave out, as a sum over the weighted cells."""
+        return float(self.basis.weights @ self.basis.missed)
+
+    def stand_ins(self, power: float) -> Array:
+        if power not in self._stand_ins:
+            spread = np.nanstd(self.scores, axis=0)
+            self._stand_ins[power] = self.basis.stand_ins(np.where(spread > 0, spread, 1), power)
+        return self._stand_ins[power]
+
+    def angle(self, scores: Array) -> Array:
+        """From (..., 2) to the angle less `direction`, within half a period."""
+        return np.asarray(np.arctan2(scores[..., 0], scores[..., 1]) * self.period / (2 * np.pi))
+
+    def take(self, rows: Array | slice) -> Vector:
+        return replace(self, scores=self.scores[rows], _stand_ins={})
+
+    def state(self) -> dict[str, Any]:
+        basis = {
+            name: getattr(self.basis, name) for name in ("centre", "loadings", "missed", "weights", "gaps")
+        }
+        own = {name: getattr(self, name) for name in ("name", "scores", "period", "direction")}
+        return own | {"basis": basis, "geometry": self.geometry and self.geometry.state()}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Vector:
+        geometry = state["geometry"] and Geometry.from_state(state["geometry"])
+        return replace(Vector(**state), basis=Basis(**state["basis"]), geometry=geometry)
+
+
+def owners_of(columns: Sequence[str], vectors: Mapping[str, Vector]) -> list[str]:
+    """Returns the output that each column belongs to, which for a scalar or a step is the column itself."""
+    owners = {column: name for name, vector in vectors.items() for column in vector.columns}
+    return [owners.get(column, column) for column in columns]
+
+
+def outputs_of(columns: Sequence[str], vectors: Mapping[str, Vector]) -> list[str]:
+    return list(dict.fromkeys(owners_of(columns, vectors)))
+
+
+def by_output(columns: Sequence[str], vectors: Mapping[str, Vector], variances: Array) -> Array:
+    """From the columns' variances, (..., n), to the outputs'. A vector's is summed over its cells."""
+    weights, owners = np.ones(len(columns)), owners_of(columns, vectors)
+    for vector in vectors.values():
+        weights[vector.positions(columns)] = vector.column_weights
+    starts = np.flatnonzero([owner != before for owner, before in zip(owners, [None, *owners], strict=False)])
+    return np.asarray(np.add.reduceat(variances * weights, starts, axis=-1))
+
+
+def cell_variances(covariance: Array, loadings: Array) -> Array:
+    """Returns each cell's variance, from the covariance of the components."""
+    parts = (loadings[:, some].astype(float) for some in chunks(loadings.shape[1], 2**14))
+    return np.concatenate([np.sum(np.atleast_2d(covariance) @ own * own, axis=0) for own in parts])
+
+
+def circular_mean(values: Array, period: float) -> Array:
+    """Along the first axis. It lies on the side of 0 that the values do, unless it is just below 0."""
+    phases = 2 * np.pi * values / period
+    mean = (
+        np.arctan2(np.nansum(np.sin(phases), axis=0), np.nansum(np.cos(phases), axis=0))
+        * period
+        / (2 * np.pi)
+    )
+    return np.where((mean < -period / 8) & ~(values < 0).any(), mean + period, mean)
+
+
+def unwrapped(values: Array, around: Array | float, period: float) -> Array:
+    """Returns the same angles, within half a period of `around`."""
+    return np.asarray(around + (values - around + period / 2) % period - period / 2)

@@ -1,0 +1,89 @@
+"""The results that release 0.1 or 0.2 wrote. They lack result.zip, so they come from the other files."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kbsi.indices.measures import MEASURES
+from kbsi.report.fixable import fixable
+from kbsi.report.results import StudyResults
+from kbsi.report.view import View
+from kbsi.system import archive
+from kbsi.tables.writing import unescaped
+
+_TEXT = {"method", "output", "kernel", "input", "other", "order", "test", "statistic"}
+_CONVERGENCE = ["method", "runs", "output", "kernel", "input", "order", "estimate", "low", "high"]
+_COMPARISON = ["method", "output", "kernel", "input", "order", "emulated", "direct", "difference", "agree"]
+
+
+def read_earlier(folder: Path) -> StudyResults:
+    """The data of the figures of effects are only in work/, and are left out where that is gone."""
+    manifest = _completed(json.loads((folder / "manifest.json").read_bytes()))
+    archive.check_format(manifest["format"], folder / "manifest.json")
+    inputs, methods = manifest["study"]["inputs"], list(manifest["runs"])
+    labels = {
+        name: sorted(law["values"])
+        for name, law in inputs.items()
+        if any(isinstance(value, str) for value in law.get("values", []))
+    }
+    figures: dict[str, Any] = {
+        key: {method: {} for method in methods}
+        for key in ("effects", "held_out", "joint_effects", "histograms")
+    }
+    figures |= {
+        "sets": {method: [] for method in methods},
+        "tied": list(inputs) if manifest["study"].get("dependence") else [],
+        "laws": pd.DataFrame({"input": list(inputs), "1%": "", "50%": "", "99%": ""}),
+    }
+    with suppress(OSError, archive.DamagedError):
+        figures |= {
+            key: value for key, value in archive.load(folder / "work/findings.zip").items() if key in figures
+        }
+    results = StudyResults(
+        indices=_table(folder / "indices.csv", _TEXT),
+        tests=_table(folder / "tests.csv", _TEXT - {"statistic"}),
+        runs=_table(folder / "runs.csv", {"id", "status", "reason", *labels}),
+        comparison=_table(folder / "comparison.csv", _TEXT, _COMPARISON),
+        convergence=_table(folder / "convergence.csv", _TEXT, _CONVERGENCE),
+        manifest=manifest,
+        labels=labels,
+        measures={
+            name: _table(folder / f"{name}.csv", _TEXT, list(measure.combined({}).columns))
+            for name, measure in MEASURES.items()
+        },
+        **figures,
+    )
+    if "fixable" not in manifest:
+        manifest["fixable"] = vars(fixable(View(results)))
+    return results
+
+
+def _completed(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Returns it with the keys that later releases added, as they are where a study uses none of that."""
+    manifest["study"] = {"labels": {}, "derived": {}, "structures": {}} | manifest["study"]
+    for scores in (each for own in manifest["emulators"].values() for each in own.values()):
+        scores |= {key: float("nan") for key, value in scores.items() if value is None}
+    added: dict[str, Any] = {
+        "events": [],
+        "fields": {},
+        "estimated_laws": [],
+        "from_a_table": "data" in manifest["study"].get("model", {}),
+        "chosen_runs": dict.fromkeys(manifest["runs"], 0),
+        "unvisited": {"share": 0.0, "inputs": []},
+        "withheld": {"outputs": [], "inputs": []},
+    }
+    return added | manifest
+
+
+def _table(path: Path, text: set[str], if_absent: list[str] | None = None) -> pd.DataFrame:
+    """The columns of `text` stay text, even where they read as numbers or as 'NA'."""
+    if if_absent and not path.exists():
+        return pd.DataFrame(columns=if_absent)
+    columns = pd.read_csv(path, nrows=0).columns
+    converters = {name: unescaped for name in columns if unescaped(name) in text}
+    return pd.read_csv(path, converters=converters, float_precision="round_trip").rename(columns=unescaped)

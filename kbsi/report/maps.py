@@ -1,0 +1,132 @@
+"""A field's maps, and what the answer says about them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import listing
+from kbsi.fields.geometry import Coordinate, Geometry
+from kbsi.indices.definitions import TOTAL
+
+_QUIET = 1e-3  # of the field's usual spread. A cell that moves less decides nothing.
+_CONFINED = 0.7  # of a coordinate's range, for a region that is worth describing by it
+_TOUCHES = 0.1  # the same, within which it reaches an end
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMaps:
+    """The indices are those of the quadratic kernel, and NaN where a cell is masked or constant."""
+
+    geometry: Geometry
+    orders: list[str]
+    inputs: list[str]  # and groups
+    estimate: Array  # (orders, inputs, cells)
+    low: Array
+    high: Array
+    mean: Array  # (cells,)
+    std: Array
+    q2: Array  # NaN without an emulator
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> FieldMaps:
+        return replace(FieldMaps(**state), geometry=Geometry.from_state(state["geometry"]))
+
+    def total(self, name: str, value: str = "estimate") -> Array:
+        return np.asarray(getattr(self, value)[self.orders.index(TOTAL.name), self.inputs.index(name)])
+
+    @cached_property
+    def moving(self) -> Array:
+        return np.asarray(
+            np.isfinite(self.estimate[0, 0])
+            & (self.std > _QUIET * np.sqrt(np.nanmean(np.append(self.std, 0) ** 2)))
+        )
+
+    def leaders(self, inputs: Sequence[str]) -> Array:
+        """Returns each cell's position among the inputs of the one with the largest total, or -1."""
+        totals = np.nan_to_num([self.total(name) for name in inputs])
+        return np.where(np.isfinite(self.estimate[0, 0]), totals.argmax(axis=0), -1)
+
+    def summary(self, inputs: Sequence[str], limit: float) -> dict[str, Any]:
+        """For the manifest. An input `matters` in a cell where its interval lies above the limit."""
+        geometry, sizes = self.geometry, self.geometry.sizes * self.moving
+        leaders, found = self.leaders(inputs), {}
+        for k, name in enumerate(inputs if sizes.any() else ()):
+            total = np.where(self.moving, self.total(name), 0)
+            leads, matters = (leaders == k) & self.moving, (self.total(name, "low") >= limit) & self.moving
+            # The peak is that of the lower limits, since a wide interval shows none.
+            peak = int(np.where(self.moving, self.total(name, "low"), -1).argmax())
+            region = leads if sizes @ leads > 0 else (total >= total[peak] / 2) & self.moving
+            found[name] = {
+                "leads": float(sizes @ leads / sizes.sum()),
+                "matters": float(sizes @ matters / sizes.sum()),
+                "peak": float(total[peak]),
+                "peak_at": self._place_of(peak),
+                "region": self._where(region),
+            }
+        masked = int(np.isnan(self.mean).sum())
+        return {
+            "axes": list(geometry.axes),
+            "shape": list(geometry.shape),
+            "masked": masked,
+            "unit": geometry.unit,
+            "inputs": found,
+        }
+
+    @cached_property
+    def _coordinates(self) -> dict[str, Array]:
+        """Those that tell cells apart, each with its value in every cell."""
+        geometry = self.geometry
+        named = {name: each for name, each in geometry.coordinates.items() if not geometry.is_measure(name)}
+        covered = {axis for each in named.values() for axis in each.axes}
+        own: dict[str, Coordinate] = named | {
+            axis: geometry.along(axis) for axis in geometry.axes if axis not in covered
+        }
+        own = dict(sorted(own.items(), key=lambda item: geometry.axes.index(item[1].axes[0])))
+        return {
+            name: geometry.on_cells(each).ravel()
+            for name, each in own.items()
+            if (each.values != each.values.flat[0]).any()
+        }
+
+    def _place_of(self, cell: int) -> str:
+        return ", ".join(
+            f"{name} = {in_words(values[cell], values)}" for name, values in self._coordinates.items()
+        )
+
+    def _where(self, region: Array) -> str:
+        """Returns the ranges of the coordinates that hold nine tenths of the region, if they confine it."""
+        parts = []
+        for name, values in self._coordinates.items():
+            if values.dtype.kind not in "fiumM" or not (region & (values == values)).any():
+                continue
+            known = values == values  # neither NaN nor NaT
+            low, high = np.quantile(values[region & known], [0.05, 0.95], method="nearest")
+            start, end = values[self.moving & known].min(), values[self.moving & known].max()
+            if end == start or (high - low) / (end - start) > _CONFINED:
+                continue
+            ends = [in_words(each, values) for each in (low, high)]
+            if ends[0] == ends[1]:
+                parts.append(f"{name} is {ends[0]}")
+            elif (low - start) / (end - start) < _TOUCHES:
+                parts.append(f"{name} is at most {ends[1]}")
+            elif (end - high) / (end - start) < _TOUCHES:
+                parts.append(f"{name} is at least {ends[0]}")
+            else:
+                parts.append(f"{name} is between {ends[0]} and {ends[1]}")
+        return listing(parts)
+
+
+def in_words(value: Any, among: Array) -> str:
+    """A number gets the digits that tell about a hundred places apart."""
+    if among.dtype.kind == "M":
+        return str(np.datetime_as_string(value, unit="auto"))
+    if among.dtype.kind != "f":
+        return str(value)
+    span = float(np.nanmax(among) - np.nanmin(among)) or 1
+    return f"{round(float(value), 2 - int(np.floor(np.log10(span)))) + 0.0:.8g}"

@@ -1,0 +1,49 @@
+"""One array for each field, from the runs that gave it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted
+from kbsi.fields.geometry import MOST_FIELD_VALUES, Field, Geometry
+from kbsi.simulators.stored_fields import AnyField
+
+Piece = tuple[Array, AnyField]  # some rows of the design, and the field in those
+
+
+def check_field_size(name: str, runs: int, geometry: Geometry) -> None:
+    if runs * geometry.size > MOST_FIELD_VALUES:
+        raise InputError(
+            f"outputs: {name} has {counted(geometry.size, 'cell')} in {counted(runs, 'run')}, and the limit "
+            f"is {MOST_FIELD_VALUES:,} values. Use an emulator with fewer runs, or a coarser field."
+        )
+
+
+def collected(name: str, pieces: Sequence[Piece], size: int, fault: Callable[[Array, str], None]) -> Field:
+    """The cells are those of most runs. A run with others has none, and `fault` is told why."""
+    kinds: list[tuple[Geometry, list[Piece]]] = []
+    for rows, own in pieces:
+        geometry = own.geometry
+        if (alike := next((each for kind, each in kinds if not geometry.difference(kind)), None)) is None:
+            kinds.append((geometry, alike := []))
+        alike.append((rows, own))
+    usual, kept = max(kinds, key=lambda kind: sum(len(rows) for rows, _ in kind[1]))
+    for geometry, others in kinds:
+        for rows, _ in others if others is not kept else ():
+            fault(
+                rows,
+                f"{name} {geometry.difference(usual)}. A field needs the same cells in every run, so "
+                "interpolate it to one grid or mesh",
+            )
+    check_field_size(name, size, usual)
+    if np.array_equal(kept[0][0], np.arange(size)):
+        return Field(usual, kept[0][1].values)
+    values = np.full((size, usual.size), np.nan, np.float32)
+    for rows, own in kept:
+        more = own.values
+        values = values.astype(np.result_type(values, more), copy=False)
+        values[rows] = more
+    return Field(usual, values)

@@ -1,0 +1,99 @@
+"""Fields in the run store. Each array is a file that is named by its content, and read only when needed."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.fields.geometry import Field, Geometry
+from kbsi.system import archive
+
+FOLDER = "fields"
+
+
+@dataclass(frozen=True, eq=False)
+class StoredField:
+    """It stands in for a `Field`. All runs on one grid or mesh share the file of their geometry."""
+
+    folder: Path
+    values_name: str
+    geometry_name: str
+    rows: list[int]  # of the stored values
+
+    @property
+    def geometry(self) -> Geometry:
+        return _geometry(self.folder / self.geometry_name)
+
+    @property
+    def values(self) -> Array:
+        return np.asarray(archive.load(self.folder / self.values_name)[self.rows])
+
+    @property
+    def exists(self) -> bool:
+        return all((self.folder / name).exists() for name in (self.values_name, self.geometry_name))
+
+    def take(self, rows: Array | slice) -> StoredField:
+        return replace(self, rows=np.array(self.rows)[rows].tolist())
+
+    def state(self) -> list[Any]:
+        return [self.values_name, self.geometry_name, self.rows]
+
+
+AnyField = Field | StoredField
+
+
+@lru_cache(maxsize=8)
+def _geometry(path: Path) -> Geometry:
+    return Geometry.from_state(archive.load(path))
+
+
+def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[str, list[Any]]:
+    """Writes those that are not stored yet, and returns what finds each again."""
+    states = {}
+    for name, own in fields.items():
+        if isinstance(own, Field):
+            names = (
+                _saved(content, folder, durable) for content in (_compact(own.values), own.geometry.state())
+            )
+            own = StoredField(folder, next(names), next(names), list(range(len(own.values))))
+        states[name] = own.state()
+    return states
+
+
+def found(states: Mapping[str, list[Any]], folder: Path) -> dict[str, AnyField] | None:
+    """Returns None if a file is missing."""
+    fields = {name: StoredField(folder, *state) for name, state in states.items()}
+    return dict(fields) if all(each.exists for each in fields.values()) else None
+
+
+def _compact(values: Array) -> Array:
+    with np.errstate(over="ignore", under="ignore"):
+        single = values.astype(np.float32, copy=False)
+    return single if np.array_equal(single, values, equal_nan=True) else values
+
+
+def _saved(content: Any, folder: Path, durable: bool) -> str:
+    hashed = hashlib.sha256()
+    _add(content, hashed)
+    name = f"{hashed.hexdigest()[:2]}/{hashed.hexdigest()[:24]}.zip"
+    if not (folder / name).exists():
+        archive.save(folder / name, content, durable)
+    return name
+
+
+def _add(content: Any, hashed: Any) -> None:
+    if isinstance(content, np.ndarray):
+        hashed.update(f"{content.dtype}{content.shape}".encode())
+        hashed.update(np.ascontiguousarray(content).reshape(-1).view(np.uint8))
+    elif isinstance(content, dict | list | tuple):
+        for item in content.items() if isinstance(content, dict) else content:
+            _add(item, hashed)
+    else:
+        hashed.update(repr(content).encode())

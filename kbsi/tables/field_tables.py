@@ -1,0 +1,50 @@
+"""One run's field, from a table with a row or a column for each cell."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, listing
+from kbsi.fields.geometry import POINT, Coordinate, Field, Geometry
+from kbsi.tables.numbers import parse_number
+
+_LEAST_FILLED = 0.1  # of a grid, below which the cells are scattered points
+
+
+def on_a_grid(values: Array, places: Mapping[str, Array], source: str) -> Field:
+    """From each cell's value and coordinates. A cell of the grid that is not listed is masked."""
+    levels, codes = zip(*(np.unique(each, return_inverse=True) for each in places.values()), strict=True)
+    shape, order = tuple(map(len, levels)), np.lexsort(codes[::-1])
+    repeated = (np.diff(np.array(codes)[:, order]) == 0).all(axis=0)
+    if repeated.any():
+        cell = listing(f"{axis} = {own[order[repeated.argmax()]]}" for axis, own in places.items())
+        raise InputError(
+            f"{source} has the cell with {cell} twice. Name every column that tells the cells apart"
+        )
+    if len(values) < _LEAST_FILLED * math.prod(shape):
+        scattered = {axis: Coordinate((POINT,), own[order], {}) for axis, own in places.items()}
+        return Field.of(values[None, order], Geometry((POINT,), (len(values),), scattered))
+    grid = np.full(shape, np.nan)
+    grid[codes] = values
+    coordinates = {axis: Coordinate((axis,), own, {}) for axis, own in zip(places, levels, strict=True)}
+    return Field.of(grid[None], Geometry(tuple(places), shape, coordinates))
+
+
+def places_in_names(pattern: str, names: list[str], source: str) -> tuple[list[int], dict[str, Array]]:
+    """Returns the columns whose names match, and their coordinates, which are the pattern's named groups."""
+    matches = {
+        j: match for j, name in enumerate(names) if (match := re.fullmatch(pattern, name, re.IGNORECASE))
+    }
+    if not matches:
+        raise InputError(f"no column of {source} matches '{pattern}'. It has {listing(names)}")
+    places = {}
+    for axis in re.compile(pattern).groupindex:
+        texts = [match[axis] or "" for match in matches.values()]
+        numbers = list(map(parse_number, texts))
+        places[axis] = np.array(texts if None in numbers else numbers)
+    return list(matches), places
