@@ -138,9 +138,8 @@ class _Points(Plane):
         super().__init__(geometry, [axis])
         self._names, own = names, [geometry.coordinates[name] for name in names]
         self._places = np.column_stack([each.values for each in own])
-        self._faces: Array
-        self._owners: Array
-        self._faces, self._owners = geometry.mesh.faces() if geometry.mesh else (np.zeros(0), np.zeros(0))
+        none = np.zeros(0, int)
+        self._faces, self._owners = geometry.mesh.faces() if geometry.mesh else (none, none)
         if geometry.mesh and len(self._faces):
             shown = ["xyz".index(name) for name in names]
             corners = geometry.mesh.points[self._faces]
@@ -209,5 +208,5 @@ def canvas_for(geometry: Geometry) -> Canvas:
             return _Points(geometry, axis, names)
     if len(axes) == 1 or geometry.mesh:
         return Line(geometry, axes[:1])
-    longest = sorted(axes[::-1], key=lambda axis: (geometry.is_time(axis), -geometry.length(axis)))[:2]
+    longest = sorted(axes, key=lambda axis: (not geometry.is_time(axis), geometry.length(axis)))[-2:]
     return _Grid(geometry, [axis for axis in axes if axis in longest])
