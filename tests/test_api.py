@@ -69,7 +69,7 @@ def test_a_few_dominant_runs_bring_a_warning(method, fault):
         return y
 
     result = analyze(model, THREE, method, kernels=["quadratic", "gaussian", "exponential"])
-    assert "few runs dominate" in " ".join(result.warnings)
+    assert ("looks like a marker" if fault == "outlier" else "few runs dominate") in " ".join(result.warnings)
     assert np.isfinite(result.indices.query("kernel != 'exponential'").estimate).all()
 
 

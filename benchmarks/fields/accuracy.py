@@ -46,11 +46,13 @@ def study(name, seed):
     )
     maps = result.field("y").sel(order=["first", "total"])
     held = (maps.low - SLACK <= truth) & (truth <= maps.high + SLACK)
+    active = maps["std"] > 0.1 * maps["std"].max()
     return {
         "model": name,
         "front": model.has_a_front,
         "cells": maps["mean"].size,
         "RMSE": float(np.sqrt(((maps.estimate - truth) ** 2).mean(skipna=False))),
+        "RMSE, active cells": float(np.sqrt(((maps.estimate - truth) ** 2).where(active).mean())),
         "held": float(held.mean()),
         "held, worst input": float(held.mean([axis for axis in held.dims if axis != "input"]).min()),
         "width": float((maps.high - maps.low).mean()),

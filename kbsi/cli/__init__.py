@@ -64,7 +64,7 @@ def init(
     model: Annotated[Kind, typer.Option(help="The kind of simulator.")] = Kind.python,
     example: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Copy an example: flood, filter, beam, sobol_g or vector."),
+        typer.Option(metavar="NAME", help="Copy an example: flood, wells, filter, beam, sobol_g or vector."),
     ] = None,
 ) -> None:
     """Write a commented study that runs as it is."""

@@ -84,7 +84,7 @@ def decompose(
         rows = np.isfinite(y[:, columns[0]])
         block = y[rows][:, columns]
         if owners.get(columns[0], -1) >= len(series):
-            scores, loadings, labels = block, np.eye(len(columns)), _minor(block)
+            scores, loadings, labels = block, np.eye(len(columns)), _octaves(len(columns))
         elif len(columns) > _FEW and (basis := _principal_components(block)):
             centre[columns], (scores, loadings) = block.mean(axis=0), basis
             labels = _minor(scores)
@@ -100,6 +100,11 @@ def decompose(
 def _minor(scores: Array) -> Array:
     variances = scores.var(axis=0)
     return np.asarray(variances.cumsum() - variances >= _LEADING * variances.sum())
+
+
+def _octaves(count: int) -> Array:
+    """Returns labels for groups of 4, 8, 16 and so on, since a field's components get ever rougher."""
+    return np.log2(1 + np.arange(count) // 4).astype(int)
 
 
 def _similar(y: Array) -> Array:

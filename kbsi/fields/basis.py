@@ -100,7 +100,8 @@ def principal_components(field: Field) -> tuple[Array, Basis]:
     for some, deviations, known in cells.blocks():
         found, missed[some] = np.linalg.pinv(own) @ deviations, np.mean((unseen @ deviations) ** 2, axis=0)
         gappy = ~known.all(axis=0) & cells.varying[some]
-        found[:, gappy], missed[some][gappy] = _regressed(own, deviations[:, gappy], known[:, gappy])
+        offsets, found[:, gappy], missed[some][gappy] = _regressed(own, deviations[:, gappy], known[:, gappy])
+        cells.centre[some][gappy] += offsets
         # Single precision holds only values from 1e-38 to 1e38, so the scores carry the field's unit.
         loadings[:, some] = found / cells.usual
     basis = Basis(cells.centre, loadings, missed, cells.weights, cells.gaps)
@@ -152,7 +153,8 @@ class _Cells:
         gram = np.zeros((len(self._rows),) * 2)
         for some, deviations, known in self.blocks():
             if scores is not None:
-                deviations = np.where(known, deviations, scores @ _regressed(scores, deviations, known)[0])
+                offsets, loadings, _ = _regressed(scores, deviations, known)
+                deviations = np.where(known, deviations, offsets + scores @ loadings)
                 deviations -= deviations.mean(axis=0)
             scaled = deviations * np.sqrt(self._factors[some])
             gram += scaled @ scaled.T
@@ -195,12 +197,14 @@ def _on_unseen_runs(gram: Array, count: int) -> Array:
     return residuals
 
 
-def _regressed(scores: Array, deviations: Array, known: Array) -> tuple[Array, Array]:
-    """Returns each cell's loadings from the runs that have it, and its cross-validated error."""
-    runs, count = scores.shape
-    products = (known.T @ (scores[:, :, None] * scores[:, None]).reshape(runs, -1)).reshape(-1, count, count)
-    inverses = np.linalg.inv(products + _RIDGE * scores.var(axis=0).sum() * np.eye(count))
-    loadings = (inverses @ (deviations.T @ scores)[..., None])[..., 0].T
-    squares = np.sum(known * (deviations - scores @ loadings) ** 2, axis=0)
+def _regressed(scores: Array, deviations: Array, known: Array) -> tuple[Array, Array, Array]:
+    """Returns each cell's offset and loadings from the runs that have it, and its cross-validated error."""
+    size = np.sqrt(scores.var(axis=0).sum())
+    terms = np.column_stack([np.full(len(scores), size), scores])
+    runs, count = terms.shape
+    products = (known.T @ (terms[:, :, None] * terms[:, None]).reshape(runs, -1)).reshape(-1, count, count)
+    inverses = np.linalg.inv(products + _RIDGE * size**2 * np.eye(count))
+    found = (inverses @ (deviations.T @ terms)[..., None])[..., 0].T
+    squares = np.sum(known * (deviations - terms @ found) ** 2, axis=0)
     freedom = known.sum(axis=0) - np.sum(inverses * products, axis=(1, 2))
-    return loadings, squares * known.sum(axis=0) / np.maximum(freedom, 1) ** 2
+    return size * found[0], found[1:], squares * known.sum(axis=0) / np.maximum(freedom, 1) ** 2

@@ -138,7 +138,7 @@ class _Points(Plane):
         super().__init__(geometry, [axis])
         self._names, own = names, [geometry.coordinates[name] for name in names]
         self._places = np.column_stack([each.values for each in own])
-        none = np.zeros(0, int)
+        none: Array = np.zeros(0, int)
         self._faces, self._owners = geometry.mesh.faces() if geometry.mesh else (none, none)
         if geometry.mesh and len(self._faces):
             shown = ["xyz".index(name) for name in names]
@@ -157,9 +157,8 @@ class _Points(Plane):
             on_faces = (
                 values[self._owners] if self.plane != [POINT] else _on_faces(values[self._faces], style)
             )
-            image = PolyCollection(
-                list(self._places), array=on_faces, antialiased=False, linewidths=0, rasterized=True, **style
-            )
+            image = PolyCollection(list(self._places), antialiased=False, linewidths=0, rasterized=True)
+            image.set(array=on_faces, cmap=style["cmap"], clim=(style.get("vmin"), style.get("vmax")))
             axes.add_collection(image)
             axes.margins(0)
             axes.autoscale_view()

@@ -17,8 +17,8 @@ from kbsi.system import archive
 from kbsi.tables.writing import unescaped
 
 _TEXT = {"method", "output", "kernel", "input", "other", "order", "test", "statistic"}
-_CONVERGENCE = ["method", "runs", "output", "kernel", "input", "order", "estimate", "low", "high"]
-_COMPARISON = ["method", "output", "kernel", "input", "order", "emulated", "direct", "difference", "agree"]
+_KEY = ["output", "kernel", "input", "order"]
+_CONVERGENCE = ["method", "runs", *_KEY, "estimate", "low", "high"]
 
 
 def read_earlier(folder: Path) -> StudyResults:
@@ -48,7 +48,7 @@ def read_earlier(folder: Path) -> StudyResults:
         indices=_table(folder / "indices.csv", _TEXT),
         tests=_table(folder / "tests.csv", _TEXT - {"statistic"}),
         runs=_table(folder / "runs.csv", {"id", "status", "reason", *labels}),
-        comparison=_table(folder / "comparison.csv", _TEXT, _COMPARISON),
+        comparison=_table(folder / "comparison.csv", _TEXT, ["method", *_KEY, "difference", "agree"]),
         convergence=_table(folder / "convergence.csv", _TEXT, _CONVERGENCE),
         manifest=manifest,
         labels=labels,
@@ -86,4 +86,4 @@ def _table(path: Path, text: set[str], if_absent: list[str] | None = None) -> pd
         return pd.DataFrame(columns=if_absent)
     columns = pd.read_csv(path, nrows=0).columns
     converters = {name: unescaped for name in columns if unescaped(name) in text}
-    return pd.read_csv(path, converters=converters, float_precision="round_trip").rename(columns=unescaped)
+    return pd.read_csv(path, converters=converters).rename(columns=unescaped)

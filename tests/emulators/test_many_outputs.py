@@ -27,7 +27,7 @@ def test_the_components_give_the_outputs_back(seed, count, share):
     rng = np.random.default_rng(seed)
     y = np.tanh(rng.normal(size=(30, 2)) @ rng.normal(size=(2, count))) * 10 ** rng.uniform(-3, 3, count) + 5
     y = np.column_stack([y, y[:, 0], np.ones(30)])
-    found = decompose(y, [], [count], lambda _: share)
+    found = decompose(y, [], [], [count], lambda _: share)
     rebuilt = found.centre + sum(group.scores @ group.loadings for group in found.groups)
     assert (abs(rebuilt - y).mean(axis=0) <= 0.04 * y.std(axis=0) + 1e-12).all()
     assert found.truncation(y) == pytest.approx((rebuilt - y).std(axis=0), abs=1e-9)
@@ -39,7 +39,7 @@ def test_the_components_give_the_outputs_back(seed, count, share):
 
 def test_only_outputs_that_move_together_share_and_each_gets_its_own_indices():
     groups = decompose(
-        related(np.random.default_rng(0).random((60, 3))), [], [], GaussianProcess.can_share
+        related(np.random.default_rng(0).random((60, 3))), [], [], [], GaussianProcess.can_share
     ).groups
     assert [np.flatnonzero(group.loadings.any(axis=0)).tolist() for group in groups] == [
         [*range(6)],

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import yaml
 
+import kbsi
 from tests.support.helpers import BLOCK, ROOT, cli, need, pick, published, read
 from tests.support.simulating import simulate
 
@@ -133,7 +134,7 @@ def test_swmm_conserves_the_rain(recipes):
 
 @pytest.fixture
 def aquifer(recipes):
-    """Freyberg's, with placeholders and one observed head."""
+    """Freyberg's, with placeholders and with the head of every active cell observed."""
     need("mf6")
     deck = shutil.copytree(published("groundwater"), recipes / "deck", copy_function=shutil.copyfile)
     edits = {
@@ -145,9 +146,10 @@ def aquifer(recipes):
     for suffix, (old, new) in edits.items():
         path = deck / f"freyberg.{suffix}"
         path.write_text(re.sub(old, new, path.read_text()))
-    (deck / "freyberg.obs").write_text(
-        "BEGIN CONTINUOUS FILEOUT heads.csv\nwell HEAD 1 34 12\nEND CONTINUOUS\n"
-    )
+    domain = (deck / "freyberg.dis").read_text().split("IDOMAIN")[1].split("\n", 2)[2].split()[:800]
+    cells = np.argwhere(np.array(domain, int).reshape(40, 20)) + 1
+    lines = "".join(f"h_{row}_{col} HEAD 1 {row} {col}\n" for row, col in cells)
+    (deck / "freyberg.obs").write_text(f"BEGIN CONTINUOUS FILEOUT heads.csv\n{lines}END CONTINUOUS\n")
     return recipes
 
 
@@ -155,10 +157,12 @@ def aquifer(recipes):
 def test_modflow_with_a_cell_that_falls_dry(aquifer):
     cli(aquifer, "run", "aquifer.yaml")
     runs = read(aquifer / "results/aquifer", "runs")
-    assert (
-        runs.reason.dropna().str.contains(r"-1e\+30 for head").tolist()
-        == [True] * runs["head"].isna().sum()
-        != []
-    )
+    dry = runs.well.isna().sum()
+    assert runs.reason.dropna().str.contains(r"-1e\+30 for well").tolist() == [True] * dry != []
     assert runs.filter(like="river").notna().all().tolist() == [True] * 40  # the deck's river cells
-    assert pick(read(aquifer / "results/aquifer"), input="sy", output="head") < 0.005  # the flow is steady
+    result = kbsi.load_result(aquifer / "results/aquifer")
+    maps = result.field("head")
+    assert int(maps["mean"].notnull().sum()) == 705
+    assert maps["mean"].min() > 0  # no dry cell's marker is taken for a head
+    assert maps.estimate.sel(input="sy").max() < 0.005  # the flow is steady
+    assert "sy" in result.manifest["fixable"]["inputs"]

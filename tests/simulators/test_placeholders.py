@@ -151,6 +151,6 @@ def test_braces_of_another_language_bring_the_escape(tmp_path):
     assert not notes("{{x1}} {{2*pi}} {{'{{'}}1}}")
     with pytest.raises(InputError, match=re.escape("write {{'{{'}}1,2}}")):
         notes("{{x1}} {{1,2}}")
-    assert "1 has no point" in notes(
+    assert "4 has no point" in notes(
         "{{h}}", {"h": {"distribution": "categorical", "values": [0.5, 1, 2, 4]}}
     )

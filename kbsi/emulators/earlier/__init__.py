@@ -28,6 +28,8 @@ _ROWS_AT_ONCE = 256
 
 
 class EarlierEmulator(Emulator):
+    _saved: State
+
     @staticmethod
     def from_state(state: State, regressor: type[Regressor]) -> Emulator:
         """The other regressors are still saved as they were."""
@@ -36,7 +38,12 @@ class EarlierEmulator(Emulator):
             for each in state["regressors"]
         ]
         lacking: State = {"events": {}, "inflation": np.zeros(0), "truncation": np.zeros(0)}
-        return replace(EarlierEmulator(**lacking | state), regressors=regressors)
+        emulator = replace(EarlierEmulator(**lacking | state), regressors=regressors)
+        emulator._saved = state
+        return emulator
+
+    def state(self) -> State:
+        return self._saved
 
     def _sample(self, points: Array, paths: int, seed: int) -> Array:
         raise InputError(
