@@ -37,9 +37,10 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.fields.speed
 
 accuracy: .venv/installed-dev
-	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs; do \
+	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs fields.accuracy; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 	$(BIN)/python -m benchmarks.simulators --set smaller

@@ -69,6 +69,15 @@ def test_the_tutorial(tmp_path, from_a_wheel):
 
 
 @pytest.mark.long
+def test_the_page_on_fields(tmp_path):
+    assert "storage can be fixed" in follow("docs/fields.md", tmp_path, os.environ)
+    totals = kbsi.load_result(tmp_path / "results/wells").field("head").estimate.sel(order="total")
+    for name, x, y in [("stage", 0, 700), ("farm", 600, 350), ("town", 1400, 700), ("factory", 750, 1150)]:
+        assert totals.sel(x=x, y=y, method="nearest").idxmax() == name
+    assert "Where each input matters for head" in (tmp_path / "results/wells/report.html").read_text()
+
+
+@pytest.mark.long
 def test_the_case_study(tmp_path):
     need("ngspice")
     printed = follow("docs/case-study.md", tmp_path, os.environ)

@@ -63,12 +63,45 @@ def solute_front(x):
     return ambient + inlet / 2 * special.erfc((along - reach) / (2 * np.sqrt(dispersivity * reach)))
 
 
-def burning_ring(x):
+def burning_ring(x, size=26):
     """A fire's edge, which spreads from a point and drifts with the wind."""
     speed, wind, moisture, heat, width, ambient = columns(x)
-    north, east = np.meshgrid(*[np.linspace(-1, 1, 26)] * 2, indexing="ij")
+    north, east = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
     distance = np.hypot(east - wind, north) - speed * np.exp(-moisture)
     return ambient + heat * special.expit(-distance / width)
+
+
+def heated_board(x):
+    """The temperature of a circuit board with three chips, cooled by air."""
+    conductivity, film, processor, memory, regulator, air, shift, _ = columns(x)
+    north, east = np.meshgrid(np.linspace(0, 0.1, 22), np.linspace(0, 0.16, 32), indexing="ij")
+    sheet, found = 1.6e-3 * conductivity, air
+    chips = ((processor, 0.05 + shift, 0.05), (memory, 0.11, 0.075), (regulator, 0.125, 0.02))
+    for power, a, b in chips:
+        distance = np.sqrt((east - a) ** 2 + (north - b) ** 2 + 0.008**2)
+        found = found + power / (2 * np.pi * sheet) * special.k0(distance * np.sqrt(2 * film / sheet))
+    return found
+
+
+def tidal_inlet(x):
+    """The water level along an inlet that is closed at its head, through one tide."""
+    amplitude, depth, friction, length, overtide, phase, surge = columns(x)
+    hour, place = np.meshgrid(np.linspace(0, 12, 25), np.linspace(0, 1, 24), indexing="ij")
+    found = surge
+    for size, frequency in ((amplitude, 1.405e-4), (overtide * np.exp(1j * phase), 2.81e-4)):
+        number = np.sqrt(frequency * (frequency - 1j * friction / depth) / (9.81 * depth)) * length
+        wave = size * np.cos(number * (1 - place)) / np.cos(number) * np.exp(3600j * frequency * hour)
+        found = found + wave.real
+    return found
+
+
+def wetting_front(x):
+    """The water content under a pond, as a front sinks into the soil."""
+    conductivity, suction, saturated, initial, hours, pond, spread = columns(x)
+    depth, across = np.meshgrid(np.linspace(1, 60, 30), np.linspace(-40, 40, 21), indexing="ij")
+    deficit = saturated - initial
+    infiltrated = np.sqrt(2 * conductivity * (suction + pond) * deficit * hours) + conductivity * hours / 2
+    return initial + deficit * special.expit((infiltrated / deficit - np.hypot(depth, across / spread)) / 2)
 
 
 DEVELOPMENT = {
@@ -135,5 +168,44 @@ DEVELOPMENT = {
         has_a_front=True,
     ),
 }
-SEALED = {}
+SEALED = {
+    "heated_board": FieldModel(
+        heated_board,
+        between(
+            conductivity=(15, 40),
+            film=(8, 25),
+            processor=(2, 5),
+            memory=(0.5, 2),
+            regulator=(0.5, 1.5),
+            air=(20, 28),
+            shift=(-0.005, 0.005),
+            humidity=(0.2, 0.8),
+        ),
+    ),
+    "tidal_inlet": FieldModel(
+        tidal_inlet,
+        between(
+            amplitude=(0.8, 1.2),
+            depth=(6, 12),
+            friction=(1e-3, 3e-3),
+            length=(30e3, 45e3),
+            overtide=(0.05, 0.2),
+            phase=(0, 1),
+            surge=(-0.15, 0.15),
+        ),
+    ),
+    "wetting_front": FieldModel(
+        wetting_front,
+        between(
+            conductivity=(0.6, 1.8),
+            suction=(8, 16),
+            saturated=(0.4, 0.46),
+            initial=(0.1, 0.2),
+            hours=(4, 7),
+            pond=(0, 5),
+            spread=(0.7, 1),
+        ),
+        has_a_front=True,
+    ),
+}
 MODELS = DEVELOPMENT | SEALED

@@ -113,13 +113,13 @@ class _Maps:
             if np.isfinite(self._masked).any():
                 canvas.draw(axes, canvas.cut(self._masked, positions), cmap=ListedColormap([MASK]))
             image = canvas.draw(axes, canvas.cut(values, positions), **style)
-            axes.set_title(
-                ", ".join(filter(None, [title, canvas.title(positions)])), size=8 if positions else 9
-            )
+            place: Any = axes.get_subplotspec()
+            lines = [canvas.title(positions) if place.is_first_row() or self._columns == 1 else "", title]
+            axes.set_title("\n".join(filter(None, lines)), size=8 if positions else 9)
             axes.tick_params(labelbottom=axes in self._bottom)
             if axes not in self._bottom:
                 axes.set_xlabel("")
-            if not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            if not place.is_first_col():
                 axes.set_ylabel("")
         return image
 

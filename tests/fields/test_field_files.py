@@ -150,16 +150,6 @@ def test_an_ensemble_on_disk(tmp_path):
     assert maps.estimate.sel(order="total", input="a", lon=2).values == pytest.approx([0, 0.5, 0.8], abs=0.01)
 
 
-@pytest.mark.long
-def test_the_example(tmp_path):
-    cli(tmp_path, "init", "--example", "wells")
-    assert "storage can be fixed" in cli(tmp_path, "run", "wells.yaml")
-    totals = kbsi.load_result(tmp_path / "results/wells").field("head").estimate.sel(order="total")
-    for name, x, y in [("stage", 0, 700), ("farm", 600, 350), ("town", 1400, 700), ("factory", 750, 1150)]:
-        assert totals.sel(x=x, y=y, method="nearest").idxmax() == name
-    assert "Where each input matters for head" in (tmp_path / "results/wells/report.html").read_text()
-
-
 @pytest.mark.parametrize("release", ["release-0.1", "results-0.2"])
 def test_results_of_earlier_releases_load(tmp_path, release):
     zipfile.ZipFile(ROOT / f"tests/support/{release}.zip").extractall(tmp_path)

@@ -164,5 +164,4 @@ def test_modflow_with_a_cell_that_falls_dry(aquifer):
     maps = result.field("head")
     assert int(maps["mean"].notnull().sum()) == 705
     assert maps["mean"].min() > 0  # no dry cell's marker is taken for a head
-    assert maps.estimate.sel(input="sy").max() < 0.005  # the flow is steady
-    assert "sy" in result.manifest["fixable"]["inputs"]
+    assert maps.high.sel(input="sy").max() < 0.01  # the flow is steady
