@@ -23,7 +23,9 @@ _MOST_OUTPUT_VALUES = 2048  # of a grid, for the denominator
 
 def pairs_among(law: InputLaw, inputs: Sequence[int]) -> list[InputSubset]:
     """An interaction is defined only for inputs that depend on no other."""
-    free = [j for j in sorted(inputs) if law.subset("", [j], False).independent_of_rest]
+    free = [
+        j for j in sorted(set(inputs) & set(law.varying)) if law.subset("", [j], False).independent_of_rest
+    ]
     return [InputSubset("", pair, interaction=True) for pair in combinations(free, 2)]
 
 

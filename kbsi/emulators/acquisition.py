@@ -107,7 +107,7 @@ class _Covariances:
         self, guide: Guide, law: InputLaw, points: Array, weights: Array, count: int, rng: np.random.Generator
     ) -> None:
         paths = guide.paths(count, rng)
-        values, indices = paths(points)[:, 1:], _sobol_indices(paths, law, rng)[:, 1:]
+        values, indices = paths(points)[:, 1:], _sobol_indices(guide, paths, law, rng)[:, 1:]
         self._noise = _EVENT_NOISE if guide.limits else guide.regressor.noise().item()
         weights = weights / weights.sum()
         squares = (values - weights @ values) ** 2
@@ -128,12 +128,12 @@ class _Covariances:
             self._with_points -= np.outer(self._with_points[:, point], self._with_points[point] / variance)
 
 
-def _sobol_indices(paths: Paths, law: InputLaw, rng: np.random.Generator) -> Array:
-    """Returns rough first-order and total indices, (2 d, c)."""
+def _sobol_indices(guide: Guide, paths: Paths, law: InputLaw, rng: np.random.Generator) -> Array:
+    """Returns rough first-order and total indices of the inputs that are not screened out, (2 d, c)."""
     a, b = (law.sample(unit) for unit in sobol_pairs(law.width, _INDEX_POINTS, rng))
     at_a, at_b = paths(a), paths(b)
     centre, indices = (at_a + at_b).mean(axis=0) / 2, []
-    for j in range(law.d):
+    for j in sorted(set(range(law.d)) - guide.regressor.screened_out):
         mixed = paths(np.where(np.arange(law.d) == j, b, a))
         sample = PickFreezeSample(j, *((each - centre)[..., None] for each in (at_a, at_b, mixed)))
         first, total, variance = (

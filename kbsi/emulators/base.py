@@ -18,6 +18,8 @@ POOR_Q2 = 0.9
 
 State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
 Members = tuple[int, ...]
+# Takes an input and some rows of its values, (R, N), to the paths at N points with each row, (c, R × N, m).
+Varying = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class SamplePaths(ABC):
         return np.stack(
             [self(np.where(np.isin(np.arange(a.shape[1]), members), b, a)) for members in subsets]
         )
+
+    def varying(self, x: Array) -> Varying:
+        """For inputs that are screened out, each of which then costs little."""
+        raise NotImplementedError
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
         """For an additive one: the centred output (c, N, m), and both AFs, each (subsets, c, N, m)."""
@@ -104,6 +110,11 @@ class Regressor(ABC):
     @abstractmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         """`previous` was fitted to the first of these runs, and may serve as a start."""
+
+    @property
+    def screened_out(self) -> frozenset[int]:
+        """The inputs of which it has only a small and simple effect. Their other effects are in its noise."""
+        return frozenset()
 
     @abstractmethod
     def conditioned(self, x: Array, y: Array) -> Self:

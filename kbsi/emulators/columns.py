@@ -11,7 +11,7 @@ import numpy as np
 
 from kbsi.anova.functionals import Role, Sample
 from kbsi.base.arrays import Array, generator
-from kbsi.emulators.base import Members, Regressor
+from kbsi.emulators.base import Members, Regressor, Varying
 from kbsi.emulators.events import probability
 from kbsi.emulators.integration import RARE, Points
 from kbsi.emulators.unexplained import Residual, Unexplained
@@ -30,6 +30,17 @@ class Source:
         self.rng = generator(points.seed, "paths", number)
         self.mean, self.paths = regressor.mean_path(), regressor.sample_paths(paths, inflation, self.rng)
         self._unmixed, self._of_recent_subsets = cache(self._mixed), lru_cache(maxsize=8)(self._mixed)
+        self._varying = cache(self._varying_at)
+
+    def screens_out(self, members: Members) -> bool:
+        return len(members) == 1 and members[0] in self.regressor.screened_out
+
+    def with_rows(self, role: Role, sample: str, j: int, rows: Array) -> Array:
+        """Returns the values at a sample's points, with each of the rows (R, N) for a screened-out input."""
+        return self._varying(role, sample, rows.shape[1])(j, rows)
+
+    def _varying_at(self, role: Role, sample: str, count: int) -> Varying:
+        return (self.paths if role == "paths" else self.mean).varying(self.points.sample(sample, count))
 
     def at(self, role: Role, x: Array) -> Array:
         """Returns (c, N, m)."""
@@ -41,6 +52,8 @@ class Source:
         return (self._of_recent_subsets if is_mixed else self._unmixed)(role, members, count)
 
     def _mixed(self, role: Role, members: Members, count: int) -> Array:
+        if self.screens_out(members):
+            return self.with_rows(role, "a", members[0], self.points.sample("b", count).T[list(members)])
         x = self.points.sample("a", count).copy(order="F")
         if members:
             x[:, members] = self.points.sample("b", count)[:, members]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,11 +23,22 @@ class Encoding:
     mean: Array | float = 0.0
     std: Array | float = 1.0
 
+    @cached_property
+    def owners(self) -> Array:
+        """The input to which each column belongs."""
+        return np.repeat(np.arange(len(self.labels)), np.maximum(self.labels, 1))
+
+    def _plain(self, j: int, values: Array) -> Array:
+        count = self.labels[j]
+        return values == np.arange(count)[:, None] if count else self.coordinates[j](values[None])
+
+    def of_input(self, j: int, values: Array) -> Array:
+        """Returns the columns of that input alone, as (columns, N)."""
+        mean, std = (np.asarray(each)[self.owners == j, None] for each in (self.mean, self.std))
+        return np.asarray((self._plain(j, values) - mean) / std)
+
     def __call__(self, x: Array) -> Array:
-        columns = [
-            x[:, j] == np.arange(count)[:, None] if count else coordinate(x[None, :, j])
-            for j, (coordinate, count) in enumerate(zip(self.coordinates, self.labels, strict=True))
-        ]
+        columns = [self._plain(j, values) for j, values in enumerate(x.T)]
         u = np.concatenate(columns, dtype=float).T  # each column's values stay together in memory
         u -= self.mean
         u /= self.std

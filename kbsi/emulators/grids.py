@@ -91,6 +91,11 @@ class Grids:
                 for_z = self.points.units("z", self.count * columns).reshape(self.count, 1, columns, -1)
                 yield law.points(self.subset, self._for_u[some, :, None], for_z[some]).reshape(-1, law.d)
 
+    def rows_at_columns(self) -> Array:
+        """For a single independent input: its value in each row, at the columns of one grid after another."""
+        (j,) = self.subset.members
+        return np.repeat(self.points.law.marginals[j].ppf(self._for_u[..., j]).T, self.shape[1], axis=1)
+
     def positions(self) -> Array | None:
         """(grids, K): a single input's value in each row, for its main effect. A pair's are (grids, K, 2)."""
         law, subset, members = self.points.law, self.subset, list(self.subset.members)

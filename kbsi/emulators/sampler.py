@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -102,15 +102,17 @@ class OnGrids(SubsetSampler):
     @_remembered
     def _samples(self, columns: Columns, kind: Kind, role: Role, level: int) -> list[SubsetSample]:
         values = [columns.centred(each) for each in self._values(columns.source, kind, role, level)]
+        out = columns.source.regressor.screened_out
+        added = partial(columns.noise.added, screened=len(out & set(self._subset.members)) / (len(out) or 1))
         if kind == "grids":
-            return list(map(columns.noise.added, self._on_grids(values, role, level)))
+            return list(map(added, self._on_grids(values, role, level)))
         split, subset, others = _splitter(role), self._subset, None
         a, b, mixed, *singles = map(split, values)
         if subset.interaction:
             mixed = mixed_for_pair(a, mixed, *singles)
         if subset.independent_of_rest:
             others = split(columns.effects.of_others(subset.members, pick_freeze_points(level))[None])
-        return [columns.noise.added(PickFreezeSample(self._number, a, b, mixed, role=role, of_others=others))]
+        return [added(PickFreezeSample(self._number, a, b, mixed, role=role, of_others=others))]
 
     def _on_grids(self, values: list[Array], role: Role, level: int) -> list[AfSample]:
         """From the values at each batch of the grids' points, (c, N, m)."""
@@ -142,6 +144,16 @@ class OnGrids(SubsetSampler):
             singles = [(j,) for j in subset.members if subset.interaction]
             mixes = [(), tuple(range(source.points.law.d)), subset.members, *singles]
             return [source.mixed(role, members, pick_freeze_points(level)) for members in mixes]
+        if (
+            kind == "grids"
+            and role != "laws"
+            and subset.independent_of_rest
+            and source.screens_out(subset.members)
+        ):
+            (grids,) = self._grids(role, level)
+            y = source.with_rows(role, "z", subset.members[0], grids.rows_at_columns())
+            y = y.reshape(len(y), grids.shape[0], grids.count, grids.shape[1], -1)
+            return [y.swapaxes(1, 2).reshape(len(y), -1, y.shape[-1])]
         if kind == "grids" and level > 1:  # too many points to keep
             return [source.at(role, x) for grids in self._grids(role, level) for x in grids.batches()]
         return [source.at(role, x) for x in self._points(kind, role, level)]

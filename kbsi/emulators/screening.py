@@ -62,7 +62,7 @@ def rough_shares(
 def fixable_sets(law: InputLaw, shares: RoughShares) -> list[InputSubset]:
     """Ever larger sets of the smallest inputs, up to all that are small on their own."""
     order = np.argsort(shares.total.max(axis=1), kind="stable")
-    order = order[shares.total[order].max(axis=1) < _FIXABLE]
+    order = order[(shares.total[order].max(axis=1) < _FIXABLE) & np.isin(order, law.varying)]
     together = shares.total[order].cumsum(axis=0).max(axis=1)
     sizes = {len(order), *(int(np.sum(together < share)) for share in _SET_SHARES)}
     if shares.total.shape[1] > _MANY_OUTPUTS:

@@ -55,14 +55,14 @@ class Residual:
         measured = tossed(self.noise - self.unmeasured)
         return Residual(measured, np.maximum(tossed(self.noise + self.bias) - measured, 0), 0 * measured)
 
-    def most(self, total_index: Array, variance: Array) -> Array:
+    def most(self, total_index: Array, variance: Array, screened: float) -> Array:
         """Returns the most of it that an AF could hold.
 
-        An input has its usual share of the fine detail. As far as nothing is explained, it may have all.
+        An input has its usual share of the fine detail. As far as nothing is explained, it may have all. So
+        may the inputs that are screened out, of which the AF has the share `screened`.
         """
-        return np.asarray(
-            self.bias + self.unmeasured * np.minimum(total_index + self.unmeasured / variance, 1)
-        )
+        share = total_index + self.unmeasured / variance + screened**0.5
+        return np.asarray(self.bias + self.unmeasured * np.minimum(share, 1))
 
 
 class Unexplained:
@@ -86,18 +86,18 @@ class Unexplained:
         shares = np.append(0, rng.permutation(np.linspace(-2, 1, paths).clip(0)))
         self._path_shares = inflation**2 * shares[:, None, None]
 
-    def added(self, sample: Any) -> Any:
+    def added(self, sample: Any, screened: float = 0) -> Any:
         if isinstance(sample, PickFreezeSample):
             if sample.role != "paths":
                 return replace(sample, adjustment=np.outer([0, 0, 1], self._noise))
-            held = self._held(np.mean((sample.mixed[0] - sample.a[0]) ** 2, axis=0) / 2)
+            held = self._held(np.mean((sample.mixed[0] - sample.a[0]) ** 2, axis=0) / 2, screened)
             return replace(sample, adjustment=np.hstack([held, held, self._noise * self._path_scales**2]))
         if isinstance(sample, AfSample | OutputSample) and sample.output is not None:
             sample = replace(
                 sample, output=sample.output + self.values(sample.role, *sample.output.shape[:2])
             )
         if isinstance(sample, AfSample) and sample.role == "paths":
-            std = np.sqrt(self._held(np.mean(sample.total[0] ** 2, axis=0)))
+            std = np.sqrt(self._held(np.mean(sample.total[0] ** 2, axis=0), screened))
             first, total = (af + std * self._scores(af.shape[1]) for af in (sample.first, sample.total))
             sample = replace(sample, first=first, total=total)
         return sample
@@ -109,9 +109,11 @@ class Unexplained:
         scales = self._path_scales if role == "paths" else np.ones((copies, 1, 1))
         return np.asarray(scales * np.sqrt(self._noise) * self._scores(size))
 
-    def _held(self, total: Array) -> Array:
+    def _held(self, total: Array, screened: float) -> Array:
         """Returns the variance that each path's AF holds, from the variance of the mean's total AF."""
-        return np.asarray(self._path_shares * self._residual.most(total / self._variance, self._variance))
+        return np.asarray(
+            self._path_shares * self._residual.most(total / self._variance, self._variance, screened)
+        )
 
     def _scores(self, size: int) -> Array:
         """Returns (size, m), with variance 1."""

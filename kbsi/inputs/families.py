@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from kbsi.base.errors import InputError, listing, nearest
-from kbsi.inputs.marginals import Discrete, Empirical, Marginal, ScipyMarginal, Value
+from kbsi.inputs.marginals import Discrete, Empirical, Fixed, Marginal, ScipyMarginal, Value
 
 _MOST_LEVELS = 4096
 LIST_PARAMETERS = ("values", "probabilities", "quantiles")
@@ -28,7 +28,7 @@ def _positive(**parameters: float) -> None:
 def _width(low: float, high: float) -> float:
     if low >= high:
         raise InputError(
-            f"'low' ({low:g}) must be below 'high' ({high:g}). Swap them; a fixed value belongs in the model."
+            f"'low' ({low:g}) must be below 'high' ({high:g}). Swap them, or use distribution: fixed."
         )
     return high - low
 
@@ -136,6 +136,12 @@ def categorical(values: Sequence[Value], probabilities: Sequence[float] | None =
     return Discrete(ordered, np.array(weights) / sum(weights))
 
 
+def fixed(value: Value) -> Marginal:
+    if not (isinstance(value, str | bool) or _is_number(value)):
+        raise InputError(f"'value' is {value!r}. Give a finite number or a label.")
+    return Fixed((value,), np.ones(1))
+
+
 def empirical(quantiles: Sequence[float]) -> Marginal:
     valid = len(quantiles) > 1 and all(map(_is_number, quantiles))
     if not valid or np.any(np.diff(quantiles) < 0) or quantiles[0] == quantiles[-1]:
@@ -161,6 +167,7 @@ FAMILIES: dict[str, Callable[..., Any]] = {
         boolean,
         categorical,
         empirical,
+        fixed,
     )
 }
 
@@ -207,7 +214,7 @@ def _check_parameters(name: str, given: Mapping[str, Any], required: list[str], 
         if key in LIST_PARAMETERS:
             if not isinstance(value, list | tuple):
                 raise InputError(f"'{key}' must be a list, as in [1, 2].")
-        elif not _is_number(value):
+        elif not _is_number(value) and key != "value":
             raise InputError(f"'{key}' is {value!r}. Give a finite number, with a point for decimals.")
     if missing := [f"'{key}'" for key in required if key not in given]:
         raise InputError(f"{name} needs {listing(missing)}.")

@@ -12,7 +12,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.inputs.constraints import Constraints, Edge
 from kbsi.inputs.dependence import Copula, DependencyModel
-from kbsi.inputs.marginals import Discrete, Marginal, Value, labels_of
+from kbsi.inputs.marginals import Discrete, Fixed, Marginal, Value, labels_of
 
 SEED = "seed"  # the hidden input of a stochastic simulator
 _SWEEPS = 2
@@ -44,13 +44,19 @@ class InputLaw:
         return len(self.names)
 
     @property
+    def varying(self) -> list[int]:
+        """The inputs that are not fixed. Only these have indices."""
+        return [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, Fixed)]
+
+    @property
     def width(self) -> int:
         """Unit coordinates for one point. A user's model needs separate ones to draw the given inputs."""
         return 2 * self.d if callable(self.dependence) else self.d
 
     @property
     def combinations(self) -> float:
-        return math.prod(len(m.values) if isinstance(m, Discrete) else math.inf for m in self.marginals)
+        marginals = (self.marginals[j] for j in self.varying)
+        return math.prod(len(m.values) if isinstance(m, Discrete) else math.inf for m in marginals)
 
     @property
     def blocks(self) -> list[set[int]]:
@@ -67,7 +73,7 @@ class InputLaw:
     def subsets(self, groups: Mapping[str, Sequence[str]]) -> list[InputSubset]:
         """Each input and group. One that depends on other inputs comes twice: first and last."""
         subsets: list[InputSubset] = []
-        for name, names in ({name: [name] for name in self.names} | dict(groups)).items():
+        for name, names in ({self.names[j]: [self.names[j]] for j in self.varying} | dict(groups)).items():
             members = [self.names.index(member) for member in names]
             subsets += dict.fromkeys(self.subset(name, members, last) for last in (False, True))
         return subsets

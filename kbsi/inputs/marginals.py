@@ -164,6 +164,28 @@ class Discrete(Marginal):
         return super().quadrature(size)
 
 
+@dataclass(frozen=True)
+class Fixed(Discrete):
+    """One value has all the probability. Any others are the labels that the input would otherwise take."""
+
+    @staticmethod
+    def in_the_middle(law: Marginal) -> Fixed:
+        """At the median, or at the most probable label."""
+        if isinstance(law, Discrete) and law.labelled:
+            return Fixed(law.values, np.eye(len(law.values))[law.probabilities.argmax()])
+        return Fixed((law.value(float(f"{law.ppf(np.array(0.5)):.12g}")),), np.ones(1))
+
+    def ppf(self, unit: Array) -> Array:
+        return np.full(np.shape(unit), self.levels[self.probabilities.argmax()])
+
+    def value(self, x: float) -> Value:
+        return super().value(x) if x in self.levels else float(x)
+
+    def contains(self, x: Array) -> Array:
+        """An emulator can learn from a run with any other value."""
+        return np.isfinite(x)
+
+
 def labels_of(marginal: Marginal) -> list[str]:
     """Empty for an input that takes numbers."""
     return [str(v) for v in marginal.values] if isinstance(marginal, Discrete) and marginal.labelled else []

@@ -56,16 +56,17 @@ class EmulatedMethod(Method):
 
     def round_sizes(self) -> list[int]:
         problem, law, ceiling = self.problem, self.problem.law.without_seed(), self.options["runs"]
-        if ceiling < self.fewest_runs(law.d) and not problem.table_runs:
+        d = len(law.varying)
+        if ceiling < self.fewest_runs(d) and not problem.table_runs:
             raise InputError(
-                f"methods.{self.name}.runs: {ceiling} runs are too few for {law.d} inputs. Allow at least "
-                f"{self.fewest_runs(law.d)}; {10 * law.d} or more are usual."
+                f"methods.{self.name}.runs: {ceiling} runs are too few for {d} inputs. Allow at least "
+                f"{self.fewest_runs(d)}; {10 * d} or more are usual."
             )
         if law.combinations < _FEWEST_COMBINATIONS:
             raise InputError(
                 f"methods.{self.name}: the inputs have too few combinations for an emulator. Use direct."
             )
-        sizes = [max(_FIRST_ROUND, _FIRST_ROUND_BY_INPUT * law.d)]
+        sizes = [max(_FIRST_ROUND, _FIRST_ROUND_BY_INPUT * d)]
         while sizes[-1] < ceiling:
             sizes.append(4 * round(_ROUND_GROWTH * sizes[-1] / 4))
         return [*(sizes[:-1] if problem.tolerance and problem.extendable else []), ceiling]
@@ -106,7 +107,7 @@ class EmulatedMethod(Method):
         runs = set_apart(runs, self.problem.gradients, self.problem.law)
         law, too_few = self.problem.law.without_seed(), np.zeros(len(runs.outputs), bool)
         # Discrete inputs may have fewer combinations than an emulator usually needs.
-        needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(law.d)))
+        needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(len(law.varying))))
         designed = np.arange(len(runs.y)) < len(runs.y) - runs.reused
         for columns in gap_patterns(runs.y):
             known = designed & np.isfinite(runs.y[:, columns[0]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,14 @@ from kbsi.fields.vectors import outputs_of, owners_of
 from kbsi.indices.effects import drawn_outputs
 from kbsi.indices.independence import TEST_COLUMNS, RandomisationTest, randomisation_draws, rows_of_test
 from kbsi.indices.targets import JOINT
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import Empirical, Fixed
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.simulators.runs import Runs
 
 _MOST_DRAWN = 1000  # held-out runs, in the report's figure
+_QUANTILES = 65
 _NOISY = 0.05  # the share of the variance from which noise is worth a warning
 
 
@@ -125,7 +129,7 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
     designed = slice(int(own[0]), int(own[-1]) + 1)
 
     return TrainingRuns(
-        law=law,
+        law=_as_in_the_runs(law, x),
         x=x,
         y=y,
         outputs=runs.outputs,
@@ -136,6 +140,17 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
         plain=plain,
         designed=designed,
     )
+
+
+def _as_in_the_runs(law: InputLaw, x: Array) -> InputLaw:
+    """A fixed input may vary in reused runs. The emulator then learns its effect."""
+    marginals = (
+        Empirical(np.quantile(values, np.linspace(0, 1, _QUANTILES)))
+        if isinstance(marginal, Fixed) and not marginal.labelled and np.ptp(values)
+        else marginal
+        for marginal, values in zip(law.marginals, x.T, strict=True)
+    )
+    return replace(law, marginals=tuple(marginals))
 
 
 def _additive_warnings(method: str, scores: dict[str, dict[str, Any]]) -> list[str]:

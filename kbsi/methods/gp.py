@@ -31,7 +31,12 @@ class GaussianProcessMethod(EmulatedMethod):
 
     def default_runs(self) -> int:
         """A little over the usual ten for each input."""
-        return max(60, 12 * self.problem.law.d)
+        return max(60, 12 * len(self.problem.law.varying))
+
+    @staticmethod
+    def fewest_runs(d: int) -> int:
+        """With fewer runs than inputs, it screens them."""
+        return 10
 
     @property
     def _fixed_rounds(self) -> bool:
@@ -58,8 +63,15 @@ class GaussianProcessMethod(EmulatedMethod):
         for reason, applies in obstacles.items():
             if applies:
                 raise InputError(f"methods.{self.name}.rounds: {reason}. Remove rounds.")
-        first = max(round(_FIRST_ROUND_SHARE * runs), self.fewest_runs(problem.law.d))
-        if runs < (needed := first + _FEWEST_IN_A_ROUND * (rounds - 1)):
+        later, fewest = (
+            _FEWEST_IN_A_ROUND * (rounds - 1),
+            EmulatedMethod.fewest_runs(len(problem.law.varying)),
+        )
+        # Where the first round cannot have more runs than inputs, it has half of all, to screen them.
+        first = max(round(_FIRST_ROUND_SHARE * runs), fewest)
+        if runs < fewest + later:
+            first = max(runs // 2, self.fewest_runs(problem.law.d))
+        if runs < (needed := first + later):
             raise InputError(
                 f"methods.{self.name}.rounds: {runs} runs are too few for {rounds} rounds. Ask for fewer "
                 f"rounds, or for at least {max(needed, 6 * (rounds - 1))} runs."

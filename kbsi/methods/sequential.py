@@ -27,7 +27,11 @@ _MOST_GUIDING = 3  # of the outputs, those that are hardest to predict
 
 def sequence(problem: Problem, count: int) -> Array:
     rng = generator(problem.seed, "emulator", *filter(None, [problem.scrambling]))
-    return problem.law.sample(halton_points(problem.law.width, count, rng))
+    law = problem.law
+    # The sequence's first coordinates are its most even, so a fixed input gets none.
+    varying, unit = [*law.varying, *range(law.d, law.width)], np.zeros((count, law.width))
+    unit[:, varying] = halton_points(len(varying), count, rng)
+    return law.sample(unit)
 
 
 def can_choose(problem: Problem, size: int) -> bool:

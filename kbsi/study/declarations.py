@@ -14,7 +14,7 @@ from kbsi.inputs.correlation import copula_parameter
 from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.families import NOTES, marginal_from
 from kbsi.inputs.law import SEED, InputLaw
-from kbsi.inputs.marginals import Marginal, labels_of
+from kbsi.inputs.marginals import Fixed, Marginal, labels_of
 from kbsi.kernels.base import Kernel
 from kbsi.kernels.catalogue import KERNELS, UserKernel
 from kbsi.study.sections import Dependence, Structure, validated
@@ -71,13 +71,23 @@ def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"labels": labels, "structures": structures}
 
 
-def law_from(inputs: Mapping[str, Any], dependence: Any, seeded: bool) -> InputLaw:
+def law_from(
+    inputs: Mapping[str, Any], dependence: Any, seeded: bool, vary: Sequence[str] | None = None
+) -> InputLaw:
+    check_known("vary", vary or [], list(inputs))
     marginals = {}
     for name, declared in inputs.items():
         with under(f"inputs.{name}"):
             marginals[name] = marginal_from(declared)
+        if vary and name not in vary:
+            marginals[name] = Fixed.in_the_middle(marginals[name])
+    fixed = [name for name, marginal in marginals.items() if isinstance(marginal, Fixed)]
     if isinstance(dependence, Dependence):
         dependence = _copula(dependence, marginals)
+    if fixed and (callable(dependence) or len(fixed) == len(marginals)):
+        raise InputError(
+            "inputs: none may be fixed with your own dependency model, and never all. Let them vary."
+        )
     if seeded:  # what a signed 32-bit integer holds, and not 0, which many programs take as "use the clock"
         marginals[SEED] = marginal_from({"distribution": "integer", "low": 1, "high": 2**31 - 1})
     return InputLaw(tuple(marginals), tuple(marginals.values()), dependence, seeded)
@@ -91,6 +101,8 @@ def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalC
         with under(f"{key}: {first} and {second}"):
             if frozenset((first, second)) in given:
                 raise InputError("this pair is given twice. Keep one.")
+            if isinstance(marginals[first], Fixed) or isinstance(marginals[second], Fixed):
+                raise InputError("a fixed input cannot be correlated. Let it vary, or remove this pair.")
             if labels_of(marginals[first]) or labels_of(marginals[second]):
                 raise InputError(
                     "labels have no order, so they cannot be correlated. Use numbers for the levels."

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from kbsi.base.errors import InputError, listing, nearest
@@ -19,7 +20,7 @@ from kbsi.indices.targets import JOINT
 from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.law import InputLaw, InputSubset
-from kbsi.inputs.marginals import Discrete
+from kbsi.inputs.marginals import Discrete, Fixed, Value
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of, scaled
@@ -40,6 +41,9 @@ class Settings(Section):
     name: str = Field("study", min_length=1, max_length=100, description="The default is the file's stem.")
     seed: Count = Field(0, ge=0, description="The same seed gives the same runs and numbers.")
     inputs: dict[str, Any] = Field(description="Each input's law, or the path of a SALib parameter file.")
+    vary: OneOrMore[str] | None = Field(
+        None, min_length=1, description="The inputs that vary. The others are fixed at their medians."
+    )
     dependence: Dependence | None = Field(None, description="Without it, declared inputs are independent.")
     groups: dict[str, OneOrMore[str]] = Field({}, description="Analysed beside the single inputs.")
     model: Model | None = None
@@ -200,7 +204,14 @@ class Study:
     @cached_property
     def law(self) -> InputLaw:
         dependence = self.dependency_model or self.settings.dependence
-        return self.estimated.added_to(law_from(self.settings.inputs, dependence, self.seeded))
+        return self.estimated.added_to(
+            law_from(self.settings.inputs, dependence, self.seeded, self.settings.vary)
+        )
+
+    @cached_property
+    def fixed(self) -> dict[str, Value]:
+        laws = zip(self.law.names, self.law.marginals, strict=True)
+        return {name: law.value(law.ppf(np.zeros(1))[0]) for name, law in laws if isinstance(law, Fixed)}
 
     @cached_property
     def subsets(self) -> list[InputSubset]:
@@ -221,7 +232,9 @@ class Study:
         scrambling = ""
         if self.rescrambled:  # by the declared law, so that no two laws share one
             declared = self.state()["settings"]
-            text = json.dumps([list(declared["inputs"].items()), declared.get("dependence")])
+            text = json.dumps(
+                [list(declared["inputs"].items()), declared.get("dependence"), *(settings.vary or [])]
+            )
             scrambling = digest(json.loads(text, parse_int=float))
         return Problem(
             self.law,
@@ -269,7 +282,10 @@ class Study:
     def described(self) -> dict[str, Any]:
         """For the manifest: plain data, with the defaults filled in."""
         settings = self.settings.model_dump(exclude_none=True, by_alias=True, exclude={"inputs", "kernels"})
-        inputs = {name: _described_law(law) for name, law in self.settings.inputs.items()}
+        inputs = {
+            name: _described_law(law) for name, law in self.settings.inputs.items() if name not in self.fixed
+        }
+        settings |= {"fixed": self.fixed} if self.fixed else {}
         kernels = [kernel.settings() for kernel in self.index_settings.kernels.values()]
         methods = {name: method.options for name, method in self.methods.items()}
         custom = {"dependence": {"copula": "a Python function"}} if self.dependency_model else {}

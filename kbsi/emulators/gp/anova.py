@@ -1,7 +1,7 @@
 """The functions of the ANOVA term: polynomials of each input, and a few products of functions of inputs.
 
 A factor of a product is a Legendre polynomial, a sharp or smooth step, or a kink, with mean 0
- between the input's ends.
+between the input's ends.
 """
 
 from __future__ import annotations
@@ -43,6 +43,12 @@ class Products:
 
     def __add__(self, other: Products) -> Products:
         return Products(np.concatenate([self.factors, other.factors]), np.append(self.sizes, other.sizes))
+
+    def on_columns(self, places: Array) -> Products:
+        """Returns them with each column at its new place. Those that need one whose place is -1 go."""
+        factors = self.factors.copy()
+        factors[..., 0] = np.where(factors[..., 1] != 0, places[factors[..., 0].astype(int)], 0)
+        return Products(factors, self.sizes)[np.flatnonzero(factors[..., 0].min(axis=1) >= 0)]
 
     def values(self, basis: Array) -> Array:
         """Takes the result of `polynomials` to each product times its size, (products, N)."""

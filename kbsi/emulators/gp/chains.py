@@ -69,6 +69,14 @@ class Chains:
         self.positions = self.positions[sources]
         self._moves, self._changes = self._moves[sources], self._changes[sources]
 
+    def rearrange(self, sources: Array) -> None:
+        """Takes each new coordinate from its source, or starts it afresh where that is -1."""
+        fresh, kept = Chains(len(sources), self._rng), np.flatnonzero(sources >= 0)
+        fresh.positions[:, kept] = self.positions[:, sources[kept]]
+        for new, old in ((fresh._moves, self._moves), (fresh._changes, self._changes)):
+            new[:, kept[:, None], kept] = old[:, sources[kept, None], sources[kept]]
+        vars(self).update(vars(fresh))
+
     def _turn(self, gradients: Array, length: Array) -> None:
         """Turns each direction downhill, as a constant gradient would, and a little at random."""
         size, slope = gradients.shape[1], np.linalg.norm(gradients, axis=1, keepdims=True)

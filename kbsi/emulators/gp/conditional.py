@@ -13,7 +13,7 @@ from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.fitted import Draws
 from kbsi.emulators.gp.functions import Functions
-from kbsi.emulators.gp.kernel import Kernel, kernel_inputs
+from kbsi.emulators.gp.kernel import Kernel
 from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.gp.warp import Warp
 
@@ -27,10 +27,10 @@ class Conditional:
     def __init__(self, draws: Draws, observations: Observations, reference: Array, limits: Array) -> None:
         self._draws, self._observations, self._limits = draws, observations, limits
         h = {name: torch.from_numpy(values) for name, values in draws.hyperparameters.items()}
-        self._kernel, warp = Kernel(h, observations.inputs.owners), Warp(h, reference)
+        self._kernel, warp = Kernel(h, observations.inputs), Warp(h, reference)
         self._inverse_warp, self._features = (
             warp.inverse(),
-            self._kernel.features(torch.from_numpy(observations.u)),
+            self._kernel.features(torch.from_numpy(observations.active)),
         )
         self._products = np.array(
             [
@@ -45,7 +45,7 @@ class Conditional:
 
         observed = observations.under(h, warp)
         self._run_noise, self._own_noise = observed.run_noise.numpy(), observed.own_noise.numpy()
-        points = kernel_inputs(observations.u, observations.basis)
+        points = observations.points
         covariance = self._kernel.forward(points, points).numpy() + self._products.mT @ self._products
         diagonal = np.einsum("kii->ki", covariance)
         diagonal += constants.JITTER * diagonal + self._own_noise
@@ -115,7 +115,8 @@ class Conditional:
 
     def at(self, functions: Functions, u: Array) -> Array:
         """Returns z at the standardised inputs u, (N, columns), in the functions' precision."""
-        z = functions.at(u, self._observations.inputs.positions(u))
+        active, others = self._observations.inputs.split(u)
+        z = functions.at(active, self._observations.inputs.positions(active), others)
         return z.reshape(len(z), z.shape[1] // self._z.shape[1], self._z.shape[1], len(u))
 
     def output(self, z: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 
 class LogNormal(NamedTuple):
-    one_for: Literal["process", "input", "ridge", "output"]
+    one_for: Literal["process", "screening", "input", "ridge", "output"]
     median: float
     spread: float  # the standard deviation of the logarithm
     most: float = float("inf")  # a value v becomes v / (1 + v / most)
@@ -37,6 +37,8 @@ PRIORS: dict[str, LogNormal | Normal] = {
     "effects_size": LogNormal("process", 0.05, 1.5),
     "effect_size": LogNormal("input", 1.0, 1.0),
     "effects_decay": LogNormal("process", 2.0, 0.5),
+    # The linear effects of all the inputs that are not active, together.
+    "others_size": LogNormal("screening", 0.1, 1.5),
     # The observations.
     "output_size": LogNormal("output", 1.0, 1.5),  # beside the others that share the process
     "lower_margin": LogNormal("output", 1.5, 2.0),
@@ -62,6 +64,13 @@ WARP_REACH = 2.0  # the same, beyond either end of which the inverse warp goes o
 # A floor is a band of this share of the output's range, with this share of the runs and at least so many.
 FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
 FLOOR_SOFTNESS = 0.02  # the noise with which a censored run keeps to its side; none would be unstable
+
+# Screening.
+MOST_ACTIVE, SPARE_RUNS = 50, 5  # all inputs are active up to so many, given so many more runs than inputs
+DEGREE_WEIGHTS = (0.55, 0.15, 0.05)  # that an input acts through such a polynomial. The rest is on products.
+PARTNERS = 4  # the leading inputs, with which those products are formed
+EVIDENCE_SCALE = 0.3  # Zellner's g, for each run
+SELECTIONS = (2, 6)  # the fewest and the most sweeps in a fit that choose the active inputs anew
 
 # Effort of sampling the hyperparameters. A sweep is one update of the products, and then some steps.
 CHAINS, STEPS_IN_A_SWEEP = 4, 20

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class FittedProcess:
     def t(self) -> Array:
         """(outputs, runs)."""
         return ((self.y - self.lowest) / self.span).T
+
+    @cached_property
+    def screened_out(self) -> frozenset[int]:
+        return frozenset(range(self.x.shape[1])) - set(self.inputs.active.tolist())
 
     def blocks(self) -> list[Array]:
         """Returns the rows on which the draws are conditioned, in turn. Up to MOST_RUNS, that is all rows."""

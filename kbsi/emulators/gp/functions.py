@@ -38,18 +38,20 @@ class Functions(NamedTuple):
         """Returns those of the first draws, in that precision."""
         return Functions(*(np.ascontiguousarray(each[:draws], real) for each in self))
 
-    def at(self, u: Array, positions: Array) -> Array:
-        """Returns (draws, c, N), from the standardised inputs and their positions, both (N, columns)."""
+    def at(self, u: Array, positions: Array, others: Array) -> Array:
+        """Returns (draws, c, N), from N points' active columns, those columns' positions, and the others."""
         z = np.empty((*self.of_trend.shape[:2], len(u)), self.rates.dtype)
         for rows in chunks(len(u), constants.POINTS_AT_ONCE):
-            z[..., rows] = self._at(*(np.ascontiguousarray(each[rows].T, z.dtype) for each in (u, positions)))
+            own = (np.ascontiguousarray(each[rows].T, z.dtype) for each in (u, positions, others))
+            z[..., rows] = self._at(*own)
         return z
 
-    def _at(self, u: Array, positions: Array) -> Array:
+    def _at(self, u: Array, positions: Array, others: Array) -> Array:
         (columns, size), degree = u.shape, int(self.factors[..., 1].max(initial=constants.EFFECT_DEGREE))
         basis = np.empty((degree + 1, columns, size), u.dtype)
         compiled.polynomials(positions, basis)
         effects = basis[1 : constants.EFFECT_DEGREE + 1].reshape(-1, size)
+        effects = np.vstack([effects, others]) if len(others) else effects
         z = (self.of_effects.reshape(-1, len(effects)) @ effects).reshape(len(self.rates), -1, size)
 
         coordinates, products, buffer = (

@@ -22,6 +22,7 @@ class Inputs:
 
     encoding: Encoding
     ends: Array  # (2, columns), between which the ANOVA term's polynomials are orthogonal
+    active: Array  # the inputs, in rising order, in which the process is more than linear
 
     @staticmethod
     def of(law: InputLaw) -> Inputs:
@@ -34,17 +35,38 @@ class Inputs:
         encoding = replace(encoding, std=encoding.std * np.repeat(labels, labels) ** 0.5)
         u = encoding(quantiles(np.append(_QUANTILES, [1e-9, 1 - 1e-9])))
         ends = np.clip([u.min(axis=0), u.max(axis=0)], -POLYNOMIAL_REACH, POLYNOMIAL_REACH)
-        return Inputs(encoding, np.where(ends[0] < ends[1], ends, [[-1], [1]]))
+        return Inputs(encoding, np.where(ends[0] < ends[1], ends, [[-1], [1]]), np.array(law.varying))
 
     @staticmethod
     def from_state(state: State) -> Inputs:
-        return Inputs(Encoding.from_state(state["encoding"]), state["ends"])
+        return Inputs(Encoding.from_state(state["encoding"]), state["ends"], state["active"])
+
+    @cached_property
+    def is_active(self) -> Array:
+        """For each column."""
+        return np.isin(self.encoding.owners, self.active)
 
     @cached_property
     def owners(self) -> Array:
-        """The input to which each column belongs."""
-        return np.repeat(np.arange(len(self.encoding.labels)), np.maximum(self.encoding.labels, 1))
+        """For each active column, its input's place among the active ones."""
+        return np.searchsorted(self.active, self.encoding.owners[self.is_active])
 
-    def positions(self, u: Array) -> Array:
-        """Scales the columns u so that their ends are -1 and 1."""
-        return np.asarray((u - self.ends.mean(axis=0)) * (2 / (self.ends[1] - self.ends[0])))
+    @property
+    def others(self) -> int:
+        """The number of columns that are not active."""
+        return len(self.is_active) - len(self.owners)
+
+    def split(self, u: Array) -> tuple[Array, Array]:
+        """Returns the active columns of u, and the others."""
+        return (u.T[self.is_active].T, u.T[~self.is_active].T) if self.others else (u, u[:, :0])
+
+    def positions(self, active: Array) -> Array:
+        """Scales the active columns so that their ends are -1 and 1."""
+        return _between(active, self.ends[:, self.is_active])
+
+    def all_positions(self, u: Array) -> Array:
+        return _between(u, self.ends)
+
+
+def _between(u: Array, ends: Array) -> Array:
+    return np.asarray((u - ends.mean(axis=0)) * (2 / (ends[1] - ends[0])))

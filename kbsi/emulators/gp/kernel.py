@@ -15,6 +15,7 @@ from torch import Tensor
 
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp.constants import BEND_REACH, EFFECT_DEGREE
+from kbsi.emulators.gp.inputs import Inputs
 
 Hyperparameters = Mapping[str, Tensor]
 
@@ -25,10 +26,11 @@ class Features(NamedTuple):
 
 
 class Kernel(gpytorch.kernels.Kernel):
-    """It takes points as `kernel_inputs` gives them. The ANOVA term's sparse products are added apart."""
+    """A point is its active columns and then its `main_effects`. The sparse products are added apart."""
 
-    def __init__(self, h: Hyperparameters, owners: Array) -> None:
+    def __init__(self, h: Hyperparameters, inputs: Inputs) -> None:
         super().__init__()
+        owners = inputs.owners
         relevance, steepness = h["relevance"], h["ridge_steepness"]
         own = relevance[..., owners]
         shares = own / relevance.norm(dim=-1, keepdim=True)
@@ -45,9 +47,12 @@ class Kernel(gpytorch.kernels.Kernel):
         by_column = h["effects_size"] * h["effect_size"][..., owners] * shares.sqrt()
         degrees = torch.from_numpy(np.arange(1.0, EFFECT_DEGREE + 1)[:, None])
         self.effect_sizes = (degrees ** -h["effects_decay"] * by_column).view(len(own), 1, -1)
+        if inputs.others:
+            of_others = (h["others_size"] / inputs.others**0.5).expand(-1, -1, inputs.others)
+            self.effect_sizes = torch.cat([self.effect_sizes, of_others], -1)
 
     def features(self, u: Tensor) -> Features:
-        """From the standardised inputs u, (N, columns)."""
+        """From the active standardised inputs u, (N, columns)."""
         inner = u.clamp(-BEND_REACH, BEND_REACH)
         growth = torch.expm1(self.bends * inner)
         bent = growth * (self.bends.reciprocal() + (u - inner)) + (u - inner)
@@ -64,10 +69,6 @@ class Kernel(gpytorch.kernels.Kernel):
         return self.metric_variance * matern + one.trend @ other.trend.mT + anova
 
 
-def main_effects(basis: Array) -> Array:
-    """Takes the result of `anova.polynomials` to the main effects' columns, (N, degrees × columns)."""
-    return np.ascontiguousarray(basis[1 : EFFECT_DEGREE + 1].reshape(-1, basis.shape[-1]).T)
-
-
-def kernel_inputs(u: Array, basis: Array) -> Tensor:
-    return torch.from_numpy(np.hstack([u, main_effects(basis)]))
+def main_effects(basis: Array, others: Array) -> Array:
+    """Returns the main effects' columns: the active inputs' `anova.polynomials`, and the other inputs."""
+    return np.ascontiguousarray(np.hstack([basis[1 : EFFECT_DEGREE + 1].reshape(-1, len(others)).T, others]))

@@ -66,12 +66,21 @@ class Observations:
         return np.asarray(self.run != np.arange(len(self.run)))
 
     @cached_property
+    def active(self) -> Array:
+        return self.inputs.split(self.u)[0]
+
+    @cached_property
     def basis(self) -> Array:
-        return anova.polynomials(self.inputs.positions(self.u), constants.PRODUCT_DEGREE)
+        return anova.polynomials(self.inputs.positions(self.active), constants.PRODUCT_DEGREE)
 
     @cached_property
     def effects(self) -> Array:
-        return main_effects(self.basis)
+        return main_effects(self.basis, self.inputs.split(self.u)[1])
+
+    @property
+    def points(self) -> Tensor:
+        """As the kernel takes them."""
+        return torch.from_numpy(np.hstack([self.active, self.effects]))
 
     def under(self, h: Hyperparameters, warp: Warp) -> Warped:
         slope, censored = warp.slope(self.t), torch.from_numpy(self.side != 0)

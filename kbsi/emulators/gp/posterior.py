@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from kbsi.base.arrays import Array, chunks, generator
-from kbsi.emulators.base import SamplePaths
+from kbsi.emulators.base import Members, SamplePaths, Varying
 from kbsi.emulators.gp import constants
 from kbsi.emulators.gp.conditional import Conditional
 from kbsi.emulators.gp.fitted import FittedProcess
@@ -109,19 +110,47 @@ class Paths(SamplePaths):
         t = np.empty((1 + self.count, len(process.span), len(x)))
         scores = None if noise is None else noise.transpose(0, 2, 1)
         for rows in chunks(len(x), constants.POINTS_AT_ONCE * (1 if self.count else 4)):
-            t[..., rows] = self._at(
-                process.inputs.encoding(x[rows]), None if scores is None else scores[..., rows]
-            )
+            warped = self._warped(process.inputs.encoding(x[rows]))
+            t[..., rows] = self._unwarped(warped, None if scores is None else scores[..., rows])
         if scores is not None:
             self._scatter_on_limits(t[1:], scores)
-        t *= process.span[:, None]
-        t += process.lowest[:, None]
+        return self._in_units(t)
+
+    def varying(self, x: Array) -> Varying:
+        """Such an input only adds a straight line on the warped scale."""
+        inputs = self.posterior.process.inputs
+        warped, owners = self._warped(inputs.encoding(x)), inputs.encoding.owners[~inputs.is_active]
+
+        def at(j: int, values: Array) -> Array:
+            new = inputs.encoding.of_input(j, values.ravel()).reshape(-1, *values.shape)
+            change, moved = (new - inputs.encoding.of_input(j, x[:, j])[:, None]).reshape(len(new), -1), []
+            for z, functions in zip(warped, self.functions, strict=True):
+                slopes = functions.of_effects[..., -len(owners) :][..., owners == j]
+                moved.append(np.tile(z, len(values)) + (slopes @ change).reshape(*z.shape[:3], -1))
+            return self._in_units(self._unwarped(moved, None))
+
+        return at
+
+    def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
+        out = {(j,) for j in self.posterior.process.screened_out}.intersection(subsets)
+        at, usual = self.varying(a) if out else None, super().pick_freeze
+        return np.stack(
+            [at(own[0], b.T[list(own)]) if at and own in out else usual([own], a, b)[0] for own in subsets]
+        )
+
+    def _in_units(self, t: Array) -> Array:
+        t *= self.posterior.process.span[:, None]
+        t += self.posterior.process.lowest[:, None]
         return t.transpose(0, 2, 1)
 
-    def _at(self, u: Array, scores: Array | None) -> Array:
+    def _warped(self, u: Array) -> list[Array]:
+        return [
+            each.at(own, u) for each, own in zip(self.posterior.conditionals, self.functions, strict=True)
+        ]
+
+    def _unwarped(self, warped: list[Array], scores: Array | None) -> Array:
         means, paths, blocks = [], [], len(self.functions)
-        for k, (each, functions) in enumerate(zip(self.posterior.conditionals, self.functions, strict=True)):
-            z = each.at(functions, u)
+        for k, (each, z) in enumerate(zip(self.posterior.conditionals, warped, strict=True)):
             values = each.mean_output(z)
             if scores is not None:
                 padded = np.resize(scores, (z.shape[1] - 1, blocks, len(z), *z.shape[2:]))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
-from kbsi.base.errors import listing
+from kbsi.base.errors import counted, listing
 from kbsi.emulators.base import Regressor, SamplePaths, State, Task
 from kbsi.emulators.gp import constants
 from kbsi.emulators.gp.fitted import Draws, FittedProcess
@@ -64,6 +64,7 @@ class GaussianProcess(FittedProcess, Regressor):
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         from kbsi.emulators.gp.observations import Observations
+        from kbsi.emulators.gp.selection import screens
         from kbsi.emulators.gp.tuning import Tuning
 
         if previous and len(previous.y) >= constants.TUNING_RUNS:
@@ -75,12 +76,15 @@ class GaussianProcess(FittedProcess, Regressor):
         none = Draws({}, np.zeros(0), np.zeros(0))
         process = cls(x, y, gradients, inputs, task.lowest, span, limits, t[:, rows], none)
 
-        tuning = previous.tuning if previous else None
-        tuning = tuning or Tuning(inputs.owners, len(t), generator(0, "chains"))
-        final = len(y) >= min(task.runs, constants.TUNING_RUNS)
         observations = Observations.of(process, rows, constants.TUNING_DERIVATIVES)
+        tuning = previous.tuning if previous else None
+        tuning = tuning or Tuning(
+            observations, screens(len(inputs.active), task.runs), generator(0, "chains")
+        )
+        final = len(y) >= min(task.runs, constants.TUNING_RUNS)
         draws = tuning.draws(observations, process.reference, _sweeps(not previous, final), task.report)
-        return replace(process, draws=draws[: constants.DRAWS // (1 if final else 2)], tuning=tuning)
+        draws = draws[: constants.DRAWS // (1 if final else 2)]
+        return replace(process, inputs=tuning.inputs, draws=draws, tuning=tuning)
 
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
@@ -117,6 +121,8 @@ class GaussianProcess(FittedProcess, Regressor):
         parts = [f"{self._posterior.draws * len(self._posterior.conditionals)} draws of the hyperparameters"]
         if len(self.span) > 1:
             parts[0] += f" that {len(self.span)} outputs share"
+        if self.screened_out:
+            parts.append(counted(len(self.inputs.active), "active input"))
         for name, limit in zip(("floor", "ceiling"), self.limits, strict=True):
             if np.isfinite(limit):
                 parts.append(f"a {name} at {self.lowest[0] + self.span[0] * limit:.4g}")

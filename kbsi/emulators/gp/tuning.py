@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -11,12 +13,13 @@ from torch import Tensor
 
 from kbsi.base.arrays import Array
 from kbsi.base.workers import Report
-from kbsi.emulators.gp import anova, censoring, constants
+from kbsi.emulators.gp import anova, censoring, constants, selection
 from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.chains import Chains
 from kbsi.emulators.gp.constants import PRIORS, LogNormal
 from kbsi.emulators.gp.fitted import Draws
+from kbsi.emulators.gp.inputs import Inputs
 from kbsi.emulators.gp.kernel import Kernel
 from kbsi.emulators.gp.likelihood import Likelihood, Terms
 from kbsi.emulators.gp.observations import Observations
@@ -28,10 +31,19 @@ _LOG_ODDS = np.log(constants.PRODUCTS / constants.CANDIDATE_PRODUCTS)  # that a 
 class Prior:
     """Each hyperparameter is a function of one standard normal score."""
 
-    def __init__(self, owners: Array, outputs: int) -> None:
-        counts = {"process": 1, "input": owners.max() + 1, "column": len(owners), "ridge": constants.RIDGES}
-        counts |= {"column and ridge": len(owners) * constants.RIDGES, "output": outputs}
-        self._sizes = [int(counts[prior.one_for]) for prior in PRIORS.values()]
+    def __init__(self, inputs: Inputs, outputs: int) -> None:
+        columns, ridges = np.flatnonzero(inputs.is_active).tolist(), range(constants.RIDGES)
+        places: dict[str, Sequence[object]] = {
+            "process": [0],
+            "screening": [0] if inputs.others else [],
+            "input": inputs.active.tolist(),
+            "column": columns,
+            "ridge": ridges,
+            "column and ridge": list(product(ridges, columns)),
+            "output": range(outputs),
+        }
+        self.labels = [(name, each) for name, prior in PRIORS.items() for each in places[prior.one_for]]
+        self._sizes = [len(places[prior.one_for]) for prior in PRIORS.values()]
         logs = [
             prior if isinstance(prior, LogNormal) else LogNormal("process", 0, 0) for prior in PRIORS.values()
         ]
@@ -55,7 +67,7 @@ class Target:
 
     def __init__(self, observations: Observations, reference: Array, products: list[Products]) -> None:
         self._observations, self._reference = observations, reference
-        self.prior = Prior(observations.inputs.owners, len(reference))
+        self.prior = Prior(observations.inputs, len(reference))
         self._sites = Sites.first(np.tile(observations.side, (len(products), 1)))
         self._use(products)
 
@@ -91,7 +103,7 @@ class Target:
         terms = self._terms(scores)[0]
         z = terms.z.numpy()
         relevance = self.prior(scores)["relevance"].numpy()[:, 0, observations.inputs.owners]
-        places = observations.inputs.positions(observations.u[~observations.is_derivative])
+        places = observations.inputs.positions(observations.active[~observations.is_derivative])
         basis, limits, redrawn = observations.basis, anova.knot_limits(places), []
         for chain, likelihood in enumerate(self._likelihoods(terms)):
             products, present = self.products[chain], self._product_columns[chain]
@@ -105,6 +117,25 @@ class Target:
             redrawn.append(products)
         self._use(redrawn)
 
+    def active_inputs(self, positions: Array, chain: int) -> Array:
+        """Returns those that should be active, by that chain's present hyperparameters."""
+        observations, own = self._observations, positions[[chain]]
+        inputs = observations.inputs
+
+        def without(left_out: Sequence[int]) -> tuple[Array, Array]:
+            """Returns the covariance and z, with those inputs held at their means."""
+            u = np.where(np.isin(inputs.encoding.owners, left_out), 0, observations.u)
+            target = Target(replace(observations, u=u), self._reference, [self.products[chain]])
+            target._sites = Sites(*(each[[chain]] for each in self._sites))
+            terms = target._terms(torch.from_numpy(own))[0]
+            return next(target._likelihoods(terms)).covariance, terms.z[0].numpy()
+
+        whole = selection.log_likelihood(*without([]))
+        losses = np.array([whole - selection.log_likelihood(*without([j])) for j in inputs.active])
+        needed = losses > -selection.log_odds(len(losses) - 1, len(inputs.encoding.labels))
+        kept = inputs.active[np.argsort(-losses)[: needed.sum()]].tolist()
+        return selection.selected(observations, *without(inputs.active[~needed].tolist()), kept)
+
     def copy_from(self, sources: Array) -> None:
         self._sites = Sites(*(each[sources] for each in self._sites))
         self._use([self.products[chain] for chain in sources])
@@ -117,10 +148,10 @@ class Target:
         """Returns those of the likelihood, and the logarithm of the warp's Jacobian."""
         h, observations, sites = self.prior(scores), self._observations, self._sites
         kernel, warped = (
-            Kernel(h, observations.inputs.owners),
+            Kernel(h, observations.inputs),
             observations.under(h, Warp(h, self._reference)),
         )
-        features = kernel.features(torch.from_numpy(observations.u))
+        features = kernel.features(torch.from_numpy(observations.active))
         terms = Terms(
             metric=features.metric,
             metric_variance=kernel.metric_variance,
@@ -141,15 +172,18 @@ class Target:
 class Tuning:
     """Chains that go on from one fit to the next, so that the fits to fewer runs serve as their warm-up."""
 
-    def __init__(self, owners: Array, outputs: int, rng: np.random.Generator) -> None:
-        self._rng, self._chains = rng, Chains(Prior(owners, outputs).size, rng)
+    def __init__(self, observations: Observations, screens: bool, rng: np.random.Generator) -> None:
+        self.inputs, self._screens, self._rng = observations.inputs, screens, rng
+        if screens:  # against a constant and white noise, since nothing is tuned yet
+            size = len(observations.run)
+            active = selection.selected(observations, np.eye(size) + size, observations.t, [])
+            self.inputs = replace(self.inputs, active=active)
+        self._chains = Chains(Prior(self.inputs, len(observations.t)).size, rng)
         self._products = [Products.none()] * constants.CHAINS
 
-    def draws(self, observations: Observations, reference: Array, sweeps: int, report: Report) -> Draws:
-        """Returns a draw from each chain for each sweep of the second half, the latest first."""
-        chains, target = self._chains, Target(observations, reference, self._products)
-        positions: list[Array] = []
-        products: list[Products] = []
+    def _target(self, observations: Observations, reference: Array) -> Target:
+        chains = self._chains
+        target = Target(replace(observations, inputs=self.inputs), reference, self._products)
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
             target.energy(chains.positions, np.inf)
         # New runs may contradict a chain that fitted the earlier ones exactly. Noise lets it move again.
@@ -158,18 +192,51 @@ class Tuning:
             np.nan_to_num([target.energy(each, -np.inf)[0] for each in raised], nan=np.inf), axis=0
         )
         chains.positions = raised[best, np.arange(len(best))]
-        for sweep in range(sweeps):
-            target.redraw_products(chains.positions, self._rng)
-            energies = chains.advance(target.energy, constants.STEPS_IN_A_SWEEP)
-            # A chain that is stuck in a far poorer mode would spoil the average.
-            straggling = energies > energies.min() + constants.ENERGY_GAP * target.prior.size**0.5
-            sources = np.where(straggling, energies.argmin(), np.arange(len(energies)))
-            chains.copy_from(sources)
-            target.copy_from(sources)
-            if sweep >= sweeps // 2:
-                positions[:0], products[:0] = chains.positions.copy(), target.products
-            report((sweep + 1) / sweeps)
+        return target
+
+    def _sweep(self, target: Target) -> Array:
+        """Returns each chain's energy."""
+        target.redraw_products(self._chains.positions, self._rng)
+        energies = self._chains.advance(target.energy, constants.STEPS_IN_A_SWEEP)
+        # A chain that is stuck in a far poorer mode would spoil the average.
+        straggling = energies > energies.min() + constants.ENERGY_GAP * target.prior.size**0.5
+        sources = np.where(straggling, energies.argmin(), np.arange(len(energies)))
+        self._chains.copy_from(sources)
+        target.copy_from(sources)
         self._products = target.products
+        return energies
+
+    def _activate(self, active: Array, outputs: int) -> None:
+        """What stays active keeps its hyperparameters and its products."""
+        before, self.inputs = self.inputs, replace(self.inputs, active=active)
+        places = {label: k for k, label in enumerate(Prior(before, outputs).labels)}
+        self._chains.rearrange(
+            np.array([places.get(each, -1) for each in Prior(self.inputs, outputs).labels])
+        )
+        columns = np.where(self.inputs.is_active, self.inputs.is_active.cumsum() - 1, -1)[before.is_active]
+        self._products = [each.on_columns(columns) for each in self._products]
+
+    def draws(self, observations: Observations, reference: Array, sweeps: int, report: Report) -> Draws:
+        """Returns a draw from each chain for each sweep of the second half, the latest first."""
+        target, (fewest, most) = self._target(observations, reference), constants.SELECTIONS
+        selections = most if self._screens else 0
+        for done in range(1, selections + 1):
+            chain, active = int(self._sweep(target).argmin()), self.inputs.active
+            with suppress(np.linalg.LinAlgError):  # they then stay as they are
+                active = target.active_inputs(self._chains.positions, chain)
+            report(done / (selections + sweeps))
+            if not np.array_equal(active, self.inputs.active):
+                self._activate(active, len(reference))
+                target = self._target(observations, reference)
+            elif done >= fewest:
+                break
+        positions: list[Array] = []
+        products: list[Products] = []
+        for sweep in range(sweeps):
+            self._sweep(target)
+            if sweep >= sweeps // 2:
+                positions[:0], products[:0] = self._chains.positions.copy(), target.products
+            report((selections + sweep + 1) / (selections + sweeps))
         h = target.prior(torch.from_numpy(np.array(positions)))
         most = max(map(len, products))
         factors = [np.pad(each.factors, ((0, most - len(each)), (0, 0), (0, 0))) for each in products]

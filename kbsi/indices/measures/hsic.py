@@ -55,7 +55,7 @@ class Hsic(Measure):
                 continue
             y, known, rng = y @ vector.basis.root if vector else y, np.isfinite(y[:, 0]), generator(0, "hsic")
             if known.tobytes() not in of_inputs:
-                own = (_factor(runs.x[known, k], bool(labels_of(m))) for k, m in enumerate(law.marginals))
+                own = (_factor(runs.x[known, j], bool(labels_of(law.marginals[j]))) for j in law.varying)
                 of_inputs = {known.tobytes(): list(own)}
             factors, output = of_inputs[known.tobytes()], _factor(y[known], False)
             starts, stacked = np.cumsum([0, *(each.shape[1] for each in factors[:-1])]), np.hstack(factors).T
@@ -68,7 +68,9 @@ class Hsic(Measure):
                 values.append(np.add.reduceat(squares, starts, axis=1))
             found = np.concatenate(values)
             p_values = (found >= found[0] * (1 - 1e-12)).mean(axis=0)
-            for row in zip(law.names, found[0], p_values, holm(p_values), strict=True):
+            for row in zip(
+                np.array(law.names)[law.varying].tolist(), found[0], p_values, holm(p_values), strict=True
+            ):
                 yield name, *row
 
     def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -47,10 +47,8 @@ class Shapley(Measure):
         for (targets, label), found in zip(
             cases, evidence.workers.map("computing Shapley effects", task, costs), strict=True
         ):
-            for (t, output), (j, name) in product(
-                enumerate(targets.names), enumerate(evidence.law.without_seed().names)
-            ):
-                yield output, label, name, *found[j, t]
+            for (t, output), j in product(enumerate(targets.names), evidence.law.without_seed().varying):
+                yield output, label, evidence.law.names[j], *found[j, t]
 
 
 def _discrepancies(values: Array, kernel: Kernel, targets: Targets) -> LogScaled:

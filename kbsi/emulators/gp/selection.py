@@ -1,0 +1,75 @@
+"""Which of many inputs are active. The process is only linear in the others.
+
+Any number of active inputs is equally likely beforehand, which is a sparse prior (Scott and Berger 2010). An
+input is active while the runs outweigh the odds against one more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.emulators.gp import anova, constants
+from kbsi.emulators.gp.likelihood import whitening
+from kbsi.emulators.gp.observations import Observations
+
+
+def screens(inputs: int, runs: int) -> bool:
+    """Whether there are too many inputs for all to be active."""
+    return inputs > min(constants.MOST_ACTIVE, runs - constants.SPARE_RUNS)
+
+
+def log_odds(active: int, inputs: int) -> float:
+    """That one more input is active, before the runs."""
+    return float(np.log((active + 1) / max(inputs - active, active + 1)))
+
+
+def log_likelihood(covariance: Array, z: Array) -> float:
+    """Of z, (outputs, N), with the size of each output that suits it best, up to a constant."""
+    white = whitening(covariance)
+    squares = np.sum((z @ white.T) ** 2, axis=1)
+    return float(len(z) * np.log(white.diagonal()).sum() - len(white) / 2 * np.log(squares).sum())
+
+
+def selected(observations: Observations, covariance: Array, z: Array, kept: Sequence[int]) -> Array:
+    """Returns `kept`, which has the most relevant inputs first, with those that explain what it leaves of z.
+
+    `covariance` is that of z with only the kept inputs active. Each other input is tried in a few terms, and
+    its evidence is the mean of their Bayes factors under Zellner's prior.
+    """
+    owners, size = observations.inputs.encoding.owners, z.shape[1]
+    terms, weights = _terms(observations, kept)
+    white, active = whitening(covariance), list(kept)
+    terms, residuals = terms @ white.T, z @ white.T
+    inputs, g = int(owners.max()) + 1, constants.EVIDENCE_SCALE * size
+    runs = int(np.sum(~observations.is_derivative))
+    while len(active) < min(constants.MOST_ACTIVE, runs // 2, inputs):
+        squares = np.maximum(np.sum(terms**2, axis=-1, keepdims=True), constants.JITTER)
+        explained = (terms @ residuals.T) ** 2 / squares / np.sum(residuals**2, axis=1)
+        freedom = size - 1 - len(active) + len(kept)
+        evidence = -np.log1p(g) / 2 - freedom / 2 * np.log1p(-np.nan_to_num(explained) * g / (1 + g))
+        # An input may act on all the outputs, or on only one of them.
+        on_one = np.logaddexp.reduce(evidence, axis=-1) - np.log(len(z))
+        evidence = np.logaddexp(evidence.sum(axis=-1), on_one) + np.log(weights / 2)[:, None]
+        evidence[:, np.isin(owners, active)] = -np.inf
+        by_column = np.logaddexp.reduce(evidence, axis=0)
+        column = int(by_column.argmax())
+        if active and by_column[column] < -log_odds(len(active), inputs):
+            break
+        active.append(int(owners[column]))
+        found = terms[evidence[:, column].argmax(), column]
+        found = found / (np.linalg.norm(found) or 1)
+        terms, residuals = (each - (each @ found)[..., None] * found for each in (terms, residuals))
+    return np.sort(active)
+
+
+def _terms(observations: Observations, kept: Sequence[int]) -> tuple[Array, Array]:
+    """Returns (terms, columns, N) and their prior weights: polynomials, alone and times a leading input."""
+    inputs = observations.inputs
+    own = anova.polynomials(inputs.all_positions(observations.u), len(constants.DEGREE_WEIGHTS))[1:]
+    partners = own[0, np.searchsorted(inputs.encoding.owners, kept[: constants.PARTNERS])]
+    products = (own[:2, None] * partners[:, None]).reshape(-1, *own.shape[1:])
+    shares = np.full(len(products), 1 - sum(constants.DEGREE_WEIGHTS)) / max(len(products), 1)
+    return np.concatenate([own, products]), np.append(constants.DEGREE_WEIGHTS, shares)
