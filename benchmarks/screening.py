@@ -3,6 +3,7 @@
 import itertools
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -25,13 +26,20 @@ OF_THAT_SIZE = [
 HIDDEN = {"development": OF_THAT_SIZE[::2], "sealed": OF_THAT_SIZE[1::2]}
 
 
-def hidden(name, seed, count=INPUTS):
-    """Returns the model among idle inputs, all the laws, and the true first-order and total indices."""
-    model, truth = MODELS[name], np.zeros((2, count))
-    places = np.random.default_rng(seed).permutation(count)[: len(model.laws)]
-    laws = np.array([stats.uniform()] * count)
-    laws[places], truth[:, places] = model.laws, true_indices(name).reshape(2, -1)
-    return (lambda x: model.function(x[:, places])), list(laws), truth
+def hidden(name, seed, count=INPUTS, faint=0.0):
+    """Returns the model among other inputs, all the laws, and the true first-order and total indices.
+
+    The others add a sum that has the share `faint` of the variance.
+    """
+    model, rng = MODELS[name], np.random.default_rng(seed)
+    places = rng.permutation(count)[: len(model.laws)]
+    laws, slopes = np.array([stats.uniform()] * count), rng.standard_normal(count)
+    laws[places], slopes[places] = model.laws, 0
+    truth = np.tile(faint * slopes**2 / np.sum(slopes**2), (2, 1))
+    variance = model.function(model.at(rng.random((2**16, len(places))))).var() if faint else 0
+    slopes = np.sign(slopes) * np.sqrt(12 * truth[0] * variance / (1 - faint))
+    truth[:, places] = (1 - faint) * true_indices(name).reshape(2, -1)
+    return (lambda x: model.function(x[:, places]) + x @ slopes), list(laws), truth
 
 
 def found(scores, truth):
@@ -62,12 +70,12 @@ def study(function, laws, truth, runs, seed):
     }
 
 
-def morris(name, seed, trajectories):
+def morris(name, seed, faint, trajectories):
     """Returns how many important inputs it finds. Its four levels are the middles of the laws' quarters."""
     from SALib.analyze.morris import analyze
     from SALib.sample.morris import sample
 
-    function, laws, truth = hidden(name, seed)
+    function, laws, truth = hidden(name, seed, faint=faint)
     problem = {
         "num_vars": INPUTS,
         "names": list(map(str, range(INPUTS))),
@@ -75,16 +83,18 @@ def morris(name, seed, trajectories):
     }
     unit = sample(problem, trajectories, seed=seed + 1)
     y = function(np.column_stack([law.ppf(u) for law, u in zip(laws, unit.T, strict=True)]))
-    with np.errstate(all="ignore"):
+    with warnings.catch_warnings(action="ignore"):  # one trajectory has no standard deviation
         scores = np.asarray(analyze(problem, unit, y, num_resamples=2)["mu_star"])
     # An effect of exactly zero is a tie with the idle inputs, which chance decides.
     return found(scores + 1e-300 * np.random.default_rng(seed).random(INPUTS), truth).sum()
 
 
-def sparse(name, seed):
-    row = {"model": name} | study(*hidden(name, seed), RUNS, seed)
+def sparse(name, seed, faint):
+    row = {"model": name} | study(*hidden(name, seed, faint=faint), RUNS, seed)
     print(name, seed, {key: round(float(value), 3) for key, value in list(row.items())[1:]}, file=sys.stderr)
-    return row | {f"Morris, {count * (INPUTS + 1)}": morris(name, seed, count) for count in TRAJECTORIES}
+    return row | {
+        f"Morris, {count * (INPUTS + 1)}": morris(name, seed, faint, count) for count in TRAJECTORIES
+    }
 
 
 WEIGHTS = np.random.default_rng(0).uniform(0.7, 1.3, 100)
@@ -112,11 +122,14 @@ def default_study(count):
 
 def main():
     given = options(__doc__, 3, [*HIDDEN, "dense", "speed"])
-    for part in (part for part in HIDDEN if part in given.names):
+    for part, faint in itertools.product([part for part in HIDDEN if part in given.names], (0, 0.1)):
         rows = pd.DataFrame(
-            in_parallel(sparse, list(itertools.product(HIDDEN[part], given.seeds)), given.workers)
+            in_parallel(sparse, list(itertools.product(HIDDEN[part], given.seeds, [faint])), given.workers)
         )
-        show(f"Hidden among {INPUTS} inputs: {part}", rows.groupby("model").mean().iloc[:, :9])
+        show(
+            f"Hidden among {INPUTS} inputs, of which the others hold {faint:.0%}: {part}",
+            rows.groupby("model").mean().iloc[:, :9],
+        )
         finds = rows.filter(regex="found|Morris").sum() / rows.important.sum()
         show(f"The share of the important inputs that rank among the first {FIRST}", finds.to_frame("share"))
         show("Pooled", rows.drop(columns="model").mean().to_frame().T.iloc[:, :9])

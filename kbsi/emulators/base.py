@@ -116,6 +116,11 @@ class Regressor(ABC):
         """The inputs of which it has only a small and simple effect. Their other effects are in its noise."""
         return frozenset()
 
+    @property
+    def least_inflation(self) -> float:
+        """Held-out runs may narrow the paths only where these know of fewer runs than the mean does."""
+        return 1.0
+
     @abstractmethod
     def conditioned(self, x: Array, y: Array) -> Self:
         """With the same tuning, on other runs."""

@@ -133,7 +133,8 @@ def fit_in_steps(
     # The one calibration: the held-out runs' mean square error, against the one that was predicted for them.
     # Chosen runs count here, and they check the tails.
     error, expected = _mean_of_known((group.scores - predicted) ** 2), _mean_of_known(std**2)
-    inflation = np.sqrt(np.fmax(error / np.where(expected > 0, expected, np.nan), 1))
+    inflation = np.sqrt(np.nan_to_num(error / np.where(expected > 0, expected, np.nan), nan=1))
+    inflation = np.maximum(inflation, steps[-1].least_inflation)
     return Steps(steps, predicted, std, inflation, steps[-1].noise(), steps[-1].describe())
 
 

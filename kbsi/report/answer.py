@@ -12,13 +12,15 @@ import pandas as pd
 from kbsi.base.errors import counted, listing
 from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.methods import METHODS
-from kbsi.report.fixable import largest_totals, measured_sets
+from kbsi.report.fixable import largest_totals, measured_sets, upper_limit
 from kbsi.report.notation import number, quantity, span, upper_bound
 from kbsi.report.results import StudyResults
 from kbsi.report.view import SHAPLEY, View
 
 _ROWS_IN_A_TERMINAL = 15
 _MOST_EVENTS, _MOST_LINES, _MOST_COLUMNS = 4, 8, 6
+_MANY_INPUTS = 20  # from which those that are not shown to matter are bounded together
+_SPARSE = 0.25  # the most that they may hold, if a few inputs are to be said to dominate
 _AT_THE_LIMIT = 0.2  # of the limit: a narrower interval around it leaves nothing worth a run
 _INTERACTING = 0.15  # the share of an input's total index from which its interactions are mentioned
 
@@ -54,6 +56,8 @@ def _verdict(view: View) -> list[str]:
     sentences += [
         _on_an_event(view, name) for name in view.events[:_MOST_EVENTS] if len(view.measure("outputs", name))
     ]
+    if len(table) >= _MANY_INPUTS:
+        sentences += _on_the_others(view, list(table.index[~(overall | somewhere)]))
     sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])
     if len(undecided := table.index[~(overall | somewhere | small)]):
         sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
@@ -228,6 +232,20 @@ def _on_an_event(view: View, name: str) -> str:
         return text
     table = view.table(name)
     return " ".join([text, _leader(view, table[table.index.isin(view.inputs)], name), *_on_pairs(view, name)])
+
+
+def _on_the_others(view: View, others: list[str]) -> list[str]:
+    if len(others) < len(view.inputs) / 2 or np.isnan(limit := upper_limit(view, others)):
+        return []
+    if limit < _SPARSE:
+        return [
+            f"The other {len(others)} inputs together have a total index of at most {upper_bound(limit)}."
+        ]
+    return [
+        f"The runs do not show that a few inputs dominate: the {len(others)} inputs that are not shown to "
+        f"matter may together have a total index of up to {limit:.2g}. Many may each matter a little, so "
+        "add runs before you leave any out."
+    ]
 
 
 def _on_fixing(view: View, small: list[str]) -> list[str]:

@@ -53,6 +53,21 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
         yield InputSet([name for name in view.inputs if name in order[:size]], float(share))
 
 
+def upper_limit(view: View, names: list[str]) -> float:
+    """Of those inputs' total index together, for the output for which it is largest. NaN if there is none."""
+    if (
+        view.results.tied
+        or view.study["q"] != 0.5
+        or view.parameters(view.kernel)["name"] not in ("quadratic", "l2")
+    ):
+        return np.nan
+    highs, sets = largest_totals(view, "high").loc[names], {(): 0.0, **measured_sets(view)["high"]}
+    limits = (
+        high + highs.drop(list(own), errors="ignore").sum(skipna=False).max() for own, high in sets.items()
+    )
+    return float(np.min([*limits, 1]))
+
+
 def fixable(view: View) -> InputSet:
     withheld = view.results.manifest["withheld"]
     if view.known.empty or view.results.manifest["unvisited"]["share"] or withheld["outputs"]:
@@ -60,9 +75,12 @@ def fixable(view: View) -> InputSet:
     found = [InputSet(list(inputs), float(high)) for inputs, high in measured_sets(view)["high"].items()]
     small = set(largest_totals(view, "low").max(axis=1).loc[lambda low: ~(low >= view.limit)].index)
     small -= {*withheld["inputs"], *view.local_inputs}
+    # Among many inputs near the limit, a few intervals fall below it by chance.
+    undecided = np.sum(largest_totals(view, "high").loc[sorted(small)].max(axis=1) >= view.limit)
+    by_chance = (1 - view.study["level"]) * undecided
     safe = [
         each
         for each in (*found, *_bounded_sets(view))
-        if each.share < view.limit and small >= set(each.inputs)
+        if each.share < view.limit and small >= set(each.inputs) and len(each.inputs) > by_chance
     ]
     return min(safe, key=lambda each: (-len(each.inputs), each.share), default=InputSet([], 0.0))

@@ -63,6 +63,7 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
     warnings += [stop["summary"] for stop in stops.values() if not stop["reached"]]
     notes = [
         *study.notes,
+        *_fixed_notes(study),
         *_noise_notes(study, indices),
         *(note for found in methods for note in found.notes),
     ]
@@ -179,6 +180,11 @@ def _stop(study: Study, found: MethodResult) -> dict[str, Any]:
             f"take about {more:,} more runs. Raise runs, loosen the tolerance, or ask for fewer kernels."
         )
     return {"reached": done, "half_width": found.half_width, "further_runs": more, "summary": summary}
+
+
+def _fixed_notes(study: Study) -> list[str]:
+    values = [f"{name} = {value}" for name, value in study.fixed.items()]
+    return [f"The results hold with these inputs fixed: {listing(values, 12)}."] if values else []
 
 
 def _noise_notes(study: Study, indices: pd.DataFrame) -> list[str]:

@@ -18,7 +18,7 @@ from kbsi.emulators.gp.anova import Products
 from kbsi.emulators.gp.censoring import Sites
 from kbsi.emulators.gp.chains import Chains
 from kbsi.emulators.gp.conditional import Conditional
-from kbsi.emulators.gp.kernel import Kernel, kernel_inputs
+from kbsi.emulators.gp.kernel import Kernel, main_effects
 from kbsi.emulators.gp.observations import Observations
 from kbsi.emulators.gp.regressor import GaussianProcess
 from kbsi.emulators.gp.tuning import Target
@@ -77,10 +77,10 @@ def test_the_energy_and_its_gradient_are_those_of_gpytorchs_likelihood(outputs):
 
     def peer(scores):
         h, t = target.prior(torch.from_numpy(scores)), observations.t
-        warp, points = Warp(h, process.reference), kernel_inputs(observations.u, observations.basis)
+        warp, points = Warp(h, process.reference), observations.points
         slopes = (warp(t + 1e-6) - warp(t - 1e-6))[0] / 2e-6
         noise = h["noise"].item() ** 2 + ((h["output_noise"].item() * slopes) ** 2).mean(0)
-        covariance = Kernel(h, process.inputs.owners).forward(points, points)[0]
+        covariance = Kernel(h, process.inputs).forward(points, points)[0]
         prior = gpytorch.distributions.MultivariateNormal(0 * noise, covariance)
         marginal = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)(prior)
         return (
@@ -114,10 +114,10 @@ def test_the_mean_and_the_paths_are_those_of_the_conditional_normal_law(outputs)
     u = process.inputs.encoding(np.vstack([process.x, NEW]))
     basis = anova.polynomials(process.inputs.positions(u), constants.PRODUCT_DEGREE)
     points, columns = (
-        kernel_inputs(u, basis),
+        torch.from_numpy(np.hstack([u, main_effects(basis, u[:, :0])])),
         Products(process.draws.factors[0], process.draws.sizes[0]).values(basis),
     )
-    k = Kernel(h, process.inputs.owners).forward(points, points)[0].numpy() + columns.T @ columns
+    k = Kernel(h, process.inputs).forward(points, points)[0].numpy() + columns.T @ columns
     warp, t = Warp(h, process.reference), process.reference
     noise = (h["noise"].item() ** 2 + ((h["output_noise"] * warp.slope(t))[0] ** 2).mean(0)).numpy()
     peer = KernelRidge(alpha=1, kernel="precomputed")

@@ -47,7 +47,7 @@ LAWS = [
     (stats.rv_discrete(values=([0.1, 1e6], [0.5, 0.5])), 500_000.05, 499_999.95**2),
     (stats.poisson(3, loc=0.5), 3.5, 3),
     (stats.binom(4, 0.5, -0.1), 1.9, 1),
-    (stats.Binomial(n=4, p=0.5), 2, 1),
+    *([(stats.Binomial(n=4, p=0.5), 2, 1)] if hasattr(stats, "Binomial") else []),  # from SciPy 1.16
     (stats.truncate(stats.Normal(), lb=0), math.sqrt(2 / math.pi), 1 - 2 / math.pi),
     (2 * stats.Normal() + 1, 1, 4),
 ]

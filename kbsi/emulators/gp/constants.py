@@ -88,7 +88,7 @@ TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
 # Effort of the posterior.
 DRAWS, FEWEST_DRAWS = 16, 2
 KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
-MOST_RUNS, MOST_DERIVATIVES, MOST_BLOCKS = 3000, 1200, 8  # more runs are divided among the draws, in blocks
+MOST_RUNS, MOST_DERIVATIVES = 2000, 1200  # on which the posterior is exact
 DRAWS_IN_A_MEAN = 8  # at most, for an integral; a prediction has all that it needs
 PATHS_IN_A_DRAW = 3  # at least, for an integral
 MEAN_PRECISION = 3e-3  # of the output's standard deviation: draws that agree so well need no averaging
@@ -96,6 +96,12 @@ FOURIER_FEATURES, TAIL_EMPHASIS = 128, 5
 CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4
 NOISE_NODES = 5  # of Gauss-Hermite quadrature
 POINTS_AT_ONCE, KERNELS_AT_ONCE = 1024, 80  # their values stay in the processor's cache
+
+# Effort with more runs than that.
+PATH_RUNS = 800  # the first runs, whose exact posterior gives the paths their shapes
+MODE_RUNS, BLOCK_RUNS, MODE_STEPS = 8000, 250, 60  # for the hyperparameters' mode, in each fit
+MODE_RIDGES, WEAK_RIDGE = 16, -1.5  # and the score of the further ones' rates and slopes, at the start
+INDUCING_POINTS, INDUCING_ROUNDS = 4000, 4
 
 # Limits of floating-point numbers.
 JITTER = 1e-10  # of the kernel's diagonal

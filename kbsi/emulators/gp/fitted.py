@@ -28,6 +28,15 @@ class Draws:
         return Draws(hyperparameters, self.factors[which], self.sizes[which])
 
 
+@dataclass(frozen=True)
+class SparseMean:
+    """The mean on thousands of runs: a weighted sum of one draw's kernels at some of them."""
+
+    draw: Draws
+    rows: Array
+    weights: Array  # (1, outputs, rows)
+
+
 @dataclass
 class FittedProcess:
     x: Array
@@ -39,8 +48,9 @@ class FittedProcess:
     limits: Array  # the floor and ceiling of t, or infinite
     reference: Array  # t at the runs of the tuning
     draws: Draws
+    sparse: SparseMean | None
 
-    @property
+    @cached_property
     def t(self) -> Array:
         """(outputs, runs)."""
         return ((self.y - self.lowest) / self.span).T
@@ -49,7 +59,7 @@ class FittedProcess:
     def screened_out(self) -> frozenset[int]:
         return frozenset(range(self.x.shape[1])) - set(self.inputs.active.tolist())
 
-    def blocks(self) -> list[Array]:
-        """Returns the rows on which the draws are conditioned, in turn. Up to MOST_RUNS, that is all rows."""
-        count = min(-(-len(self.y) // constants.MOST_RUNS), constants.MOST_BLOCKS)
-        return np.array_split(np.arange(min(len(self.y), count * constants.MOST_RUNS)), count)
+    @property
+    def exact_rows(self) -> Array:
+        """Those on which the draws are conditioned."""
+        return np.arange(min(len(self.y), constants.PATH_RUNS) if self.sparse else len(self.y))

@@ -68,6 +68,12 @@ class Kernel(gpytorch.kernels.Kernel):
         anova = (x1[..., columns:] * self.effect_sizes**2) @ x2[..., columns:].mT
         return self.metric_variance * matern + one.trend @ other.trend.mT + anova
 
+    def variance(self, x: Tensor) -> Tensor:
+        """Returns the diagonal of `forward` at x and x."""
+        columns = self.bends.shape[-1]
+        own = (self.features(x[..., :columns]).trend, x[..., columns:] * self.effect_sizes)
+        return self.metric_variance[:, 0] + torch.cat(own, -1).square().sum(-1)
+
 
 def main_effects(basis: Array, others: Array) -> Array:
     """Returns the main effects' columns: the active inputs' `anova.polynomials`, and the other inputs."""

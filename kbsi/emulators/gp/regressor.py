@@ -12,9 +12,10 @@ import numpy as np
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import counted, listing
+from kbsi.base.workers import Report
 from kbsi.emulators.base import Regressor, SamplePaths, State, Task
 from kbsi.emulators.gp import constants
-from kbsi.emulators.gp.fitted import Draws, FittedProcess
+from kbsi.emulators.gp.fitted import Draws, FittedProcess, SparseMean
 from kbsi.emulators.gp.inputs import Inputs
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 @dataclass
 class GaussianProcess(FittedProcess, Regressor):
     tuning: Tuning | None = None  # for the next fit; not saved
+    mode: Array | None = None  # the same: the scores of the sparse mean's hyperparameters
 
     chooses_runs = True
 
@@ -41,28 +43,50 @@ class GaussianProcess(FittedProcess, Regressor):
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
-        costs = []
+        costs, active = [], min(d, constants.MOST_ACTIVE)
         for before, size in zip([0, *sizes], sizes, strict=False):
             tuned, final = min(size, constants.TUNING_RUNS), size >= min(sizes[-1], constants.TUNING_RUNS)
             sweeps = 0 if before >= constants.TUNING_RUNS else _sweeps(not before, final)
-            solved = min(size, constants.MOST_RUNS)
-            sweep = 0.08 + (tuned / 450) ** 2 * (1 + d / 60) + (d / 130) ** 2.5
-            costs.append(sweeps * sweep + size * solved * (2e-6 + solved * 2e-10))
+            sweep = 0.08 + (tuned / 450) ** 2 * (1 + active / 60 + d / 400) + (active / 130) ** 2.5
+            solving = size**2 * (2e-6 + size * 2e-10)
+            if sizes[-1] > constants.MOST_RUNS:
+                inducing = min(size, constants.INDUCING_POINTS)
+                solving = (
+                    3 + min(size, constants.MODE_RUNS) * 1e-3 * (1 + d / 100) + size * inducing**2 * 6e-11
+                )
+            costs.append(sweeps * sweep + solving)
         return costs
 
     @classmethod
     def point_cost(cls, runs: int, d: int) -> float:
-        values = min(constants.DRAWS_IN_A_MEAN * runs, max(constants.KERNEL_VALUES, min(runs, 24_000)))
-        return (values + 32 * d) * (1 + d / 100)
-
-    @classmethod
-    def megabytes(cls, runs: int) -> float:
-        return (
-            4e-5 * min(runs, constants.MOST_RUNS) * min(max(constants.KERNEL_VALUES, runs), 16 * runs, 24_000)
+        return (min(constants.DRAWS_IN_A_MEAN * runs, constants.KERNEL_VALUES) + 32 * d) * (
+            1 + min(d, constants.MOST_ACTIVE) / 100
         )
 
     @classmethod
+    def megabytes(cls, runs: int) -> float:
+        if runs > constants.MOST_RUNS:
+            return 6e-5 * min(runs, constants.INDUCING_POINTS) ** 2
+        return 4e-5 * runs * min(constants.KERNEL_VALUES, 16 * runs)
+
+    @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
+        if task.runs <= constants.MOST_RUNS:
+            return cls._tuned(x, y, task, previous)
+        from kbsi.emulators.gp import large
+
+        def part(number: int) -> Report:
+            return lambda share: task.report((number + share) / 3)
+
+        process = cls._tuned(x, y, replace(task, report=part(0)), previous)
+        assert process.tuning
+        start, products = process.tuning.best_chain()
+        start = large.with_more_ridges(process, start) if process.mode is None else process.mode
+        mode = large.mode(process, start, products, part(1))
+        return replace(process, mode=mode, sparse=large.sparse_mean(process, mode, products, part(2)))
+
+    @classmethod
+    def _tuned(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         from kbsi.emulators.gp.observations import Observations
         from kbsi.emulators.gp.selection import screens
         from kbsi.emulators.gp.tuning import Tuning
@@ -74,7 +98,7 @@ class GaussianProcess(FittedProcess, Regressor):
         rows = np.arange(min(len(y), constants.TUNING_RUNS))
         limits = _limits_of(t[0]) if len(t) == 1 else np.array([-np.inf, np.inf])
         none = Draws({}, np.zeros(0), np.zeros(0))
-        process = cls(x, y, gradients, inputs, task.lowest, span, limits, t[:, rows], none)
+        process = cls(x, y, gradients, inputs, task.lowest, span, limits, t[:, rows], none, None)
 
         observations = Observations.of(process, rows, constants.TUNING_DERIVATIVES)
         tuning = previous.tuning if previous else None
@@ -86,10 +110,15 @@ class GaussianProcess(FittedProcess, Regressor):
         draws = draws[: constants.DRAWS // (1 if final else 2)]
         return replace(process, inputs=tuning.inputs, draws=draws, tuning=tuning)
 
+    @property
+    def least_inflation(self) -> float:
+        return 0.0 if self.sparse else 1.0
+
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
 
     def of_output(self, j: int) -> Self:
+        assert not self.sparse  # runs are chosen only while they are few
         if len(self.span) == 1:
             return self
         own = {
@@ -118,7 +147,7 @@ class GaussianProcess(FittedProcess, Regressor):
         return np.asarray(self.span**2 * self._posterior.left_out[2].mean(axis=0))
 
     def describe(self) -> str:
-        parts = [f"{self._posterior.draws * len(self._posterior.conditionals)} draws of the hyperparameters"]
+        parts = [f"{self._posterior.draws} draws of the hyperparameters"]
         if len(self.span) > 1:
             parts[0] += f" that {len(self.span)} outputs share"
         if self.screened_out:
@@ -128,17 +157,29 @@ class GaussianProcess(FittedProcess, Regressor):
                 parts.append(f"a {name} at {self.lowest[0] + self.span[0] * limit:.4g}")
         if np.isfinite(self.gradients).any():
             parts.append("gradients")
-        if len(blocks := self.blocks()) > 1:
-            parts.append(f"{len(blocks)} blocks of {len(blocks[0]):,} runs")
+        if self.sparse:
+            parts.append(f"a mean on {len(self.sparse.rows):,} inducing points")
         return listing(parts)
 
     def state(self) -> State:
-        state = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "tuning"}
-        return state | {"inputs": asdict(self.inputs), "draws": vars(self.draws)}
+        state = {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if each.name not in ("tuning", "mode")
+        }
+        return state | {
+            "inputs": asdict(self.inputs),
+            "draws": vars(self.draws),
+            "sparse": self.sparse and asdict(self.sparse),
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return replace(cls(**state), inputs=Inputs.from_state(state["inputs"]), draws=Draws(**state["draws"]))
+        sparse = state["sparse"] and replace(
+            SparseMean(**state["sparse"]), draw=Draws(**state["sparse"]["draw"])
+        )
+        inputs, draws = Inputs.from_state(state["inputs"]), Draws(**state["draws"])
+        return replace(cls(**state), inputs=inputs, draws=draws, sparse=sparse)
 
     @cached_property
     def _posterior(self) -> Posterior:

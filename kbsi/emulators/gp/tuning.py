@@ -31,15 +31,15 @@ _LOG_ODDS = np.log(constants.PRODUCTS / constants.CANDIDATE_PRODUCTS)  # that a 
 class Prior:
     """Each hyperparameter is a function of one standard normal score."""
 
-    def __init__(self, inputs: Inputs, outputs: int) -> None:
-        columns, ridges = np.flatnonzero(inputs.is_active).tolist(), range(constants.RIDGES)
+    def __init__(self, inputs: Inputs, outputs: int, ridges: int = constants.RIDGES) -> None:
+        columns = np.flatnonzero(inputs.is_active).tolist()
         places: dict[str, Sequence[object]] = {
             "process": [0],
             "screening": [0] if inputs.others else [],
             "input": inputs.active.tolist(),
             "column": columns,
-            "ridge": ridges,
-            "column and ridge": list(product(ridges, columns)),
+            "ridge": range(ridges),
+            "column and ridge": list(product(range(ridges), columns)),
             "output": range(outputs),
         }
         self.labels = [(name, each) for name, prior in PRIORS.items() for each in places[prior.one_for]]
@@ -53,6 +53,11 @@ class Prior:
         self.size = sum(self._sizes)
         self.is_noise = np.repeat([name == "noise" for name in PRIORS], self._sizes)
 
+    def places_in(self, other: Prior) -> Array:
+        """Returns where the other has each of its scores, or -1."""
+        places = {label: k for k, label in enumerate(other.labels)}
+        return np.array([places.get(label, -1) for label in self.labels])
+
     def __call__(self, scores: Tensor) -> dict[str, Tensor]:
         normal = (scores * self._spreads).unsqueeze(-2)
         positive = self._medians * normal.exp()
@@ -65,9 +70,15 @@ class Prior:
 class Target:
     """The posterior density of each chain's scores, given that chain's products."""
 
-    def __init__(self, observations: Observations, reference: Array, products: list[Products]) -> None:
+    def __init__(
+        self,
+        observations: Observations,
+        reference: Array,
+        products: list[Products],
+        ridges: int = constants.RIDGES,
+    ) -> None:
         self._observations, self._reference = observations, reference
-        self.prior = Prior(observations.inputs, len(reference))
+        self.prior = Prior(observations.inputs, len(reference), ridges)
         self._sites = Sites.first(np.tile(observations.side, (len(products), 1)))
         self._use(products)
 
@@ -179,7 +190,7 @@ class Tuning:
             active = selection.selected(observations, np.eye(size) + size, observations.t, [])
             self.inputs = replace(self.inputs, active=active)
         self._chains = Chains(Prior(self.inputs, len(observations.t)).size, rng)
-        self._products = [Products.none()] * constants.CHAINS
+        self._products, self._best = [Products.none()] * constants.CHAINS, 0
 
     def _target(self, observations: Observations, reference: Array) -> Target:
         chains = self._chains
@@ -194,8 +205,7 @@ class Tuning:
         chains.positions = raised[best, np.arange(len(best))]
         return target
 
-    def _sweep(self, target: Target) -> Array:
-        """Returns each chain's energy."""
+    def _sweep(self, target: Target) -> None:
         target.redraw_products(self._chains.positions, self._rng)
         energies = self._chains.advance(target.energy, constants.STEPS_IN_A_SWEEP)
         # A chain that is stuck in a far poorer mode would spoil the average.
@@ -203,16 +213,16 @@ class Tuning:
         sources = np.where(straggling, energies.argmin(), np.arange(len(energies)))
         self._chains.copy_from(sources)
         target.copy_from(sources)
-        self._products = target.products
-        return energies
+        self._products, self._best = target.products, int(energies.argmin())
+
+    def best_chain(self) -> tuple[Array, Products]:
+        """Returns its scores, (1, size), and its products."""
+        return self._chains.positions[[self._best]], self._products[self._best]
 
     def _activate(self, active: Array, outputs: int) -> None:
         """What stays active keeps its hyperparameters and its products."""
         before, self.inputs = self.inputs, replace(self.inputs, active=active)
-        places = {label: k for k, label in enumerate(Prior(before, outputs).labels)}
-        self._chains.rearrange(
-            np.array([places.get(each, -1) for each in Prior(self.inputs, outputs).labels])
-        )
+        self._chains.rearrange(Prior(self.inputs, outputs).places_in(Prior(before, outputs)))
         columns = np.where(self.inputs.is_active, self.inputs.is_active.cumsum() - 1, -1)[before.is_active]
         self._products = [each.on_columns(columns) for each in self._products]
 
@@ -221,9 +231,10 @@ class Tuning:
         target, (fewest, most) = self._target(observations, reference), constants.SELECTIONS
         selections = most if self._screens else 0
         for done in range(1, selections + 1):
-            chain, active = int(self._sweep(target).argmin()), self.inputs.active
+            self._sweep(target)
+            active = self.inputs.active
             with suppress(np.linalg.LinAlgError):  # they then stay as they are
-                active = target.active_inputs(self._chains.positions, chain)
+                active = target.active_inputs(self._chains.positions, self._best)
             report(done / (selections + sweeps))
             if not np.array_equal(active, self.inputs.active):
                 self._activate(active, len(reference))

@@ -1,0 +1,119 @@
+"""The mean of the process on thousands of runs, where an exact posterior would cost too much.
+
+So many runs leave little doubt about the hyperparameters, and their mode is enough. It comes from the
+likelihood of blocks of neighbouring runs. The mean is a sum of kernels at some of the runs, the inducing
+points, and is fitted to all of them (Snelson and Ghahramani 2006).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy import linalg, optimize
+
+from kbsi.base.arrays import Array, chunks, generator
+from kbsi.base.workers import Report
+from kbsi.emulators.gp import constants
+from kbsi.emulators.gp.anova import Products
+from kbsi.emulators.gp.conditional import Conditional, cholesky
+from kbsi.emulators.gp.fitted import Draws, FittedProcess, SparseMean
+from kbsi.emulators.gp.kernel import Kernel
+from kbsi.emulators.gp.observations import Observations
+from kbsi.emulators.gp.process import Process
+from kbsi.emulators.gp.tuning import Prior, Target
+
+
+def _prior(fit: FittedProcess) -> Prior:
+    return Prior(fit.inputs, len(fit.span), constants.MODE_RIDGES)
+
+
+def with_more_ridges(fit: FittedProcess, scores: Array) -> Array:
+    """From a chain's scores to those of the mode. The new ridges start weak, in random directions."""
+    prior = _prior(fit)
+    places, weak = prior.places_in(Prior(fit.inputs, len(fit.span))), ("ridge_rate", "ridge_slope")
+    fresh = generator(0, "ridges").standard_normal(prior.size)
+    fresh[[name in weak for name, _ in prior.labels]] = constants.WEAK_RIDGE
+    return np.where(places < 0, fresh, scores[:, places])
+
+
+def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -> Array:
+    """Returns the hyperparameters' scores, (1, size)."""
+    rows = np.arange(min(len(fit.y), constants.MODE_RUNS))
+    kernel = Kernel(_prior(fit)(torch.from_numpy(start)), fit.inputs)
+    places = kernel.features(torch.from_numpy(Observations.of(fit, rows, 0).active)).metric[0].numpy()
+    targets = [
+        Target(Observations.of(fit, block, 0), fit.reference, [products], constants.MODE_RIDGES)
+        for block in _blocks(places, rows)
+    ]
+    tried: list[tuple[float, Array]] = []
+
+    def energy(scores: Array) -> tuple[float, Array]:
+        """For each run. Every block's energy holds the prior, which must count once."""
+        energies, gradients = zip(
+            *(each.energy(scores[None].copy(), np.inf) for each in targets), strict=True
+        )
+        value = (np.sum(energies) - (len(targets) - 1) * scores @ scores / 2) / len(rows)
+        gradient = (np.sum(gradients, axis=(0, 1)) - (len(targets) - 1) * scores) / len(rows)
+        tried.append((np.nan_to_num(value, nan=np.inf, posinf=np.inf), scores.copy()))
+        report(min(len(tried) / constants.MODE_STEPS, 1))
+        return tried[-1][0], np.nan_to_num(gradient)
+
+    optimize.minimize(energy, start[0], jac=True, method="L-BFGS-B", options={"maxfun": constants.MODE_STEPS})
+    return min(tried, key=lambda each: each[0])[1][None]
+
+
+def _blocks(places: Array, rows: Array) -> list[Array]:
+    """Halves the rows across their longest axis, again and again."""
+    if len(rows) <= constants.BLOCK_RUNS:
+        return [rows]
+    centred = places[rows] - places[rows].mean(axis=0)
+    order = np.argsort(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1], kind="stable")
+    return [block for half in np.array_split(rows[order], 2) for block in _blocks(places, half)]
+
+
+def sparse_mean(fit: FittedProcess, scores: Array, products: Products, report: Report) -> SparseMean:
+    """The inducing points are the first runs and then, in rounds, those that are predicted worst."""
+    h = _prior(fit)(torch.from_numpy(scores))
+    draw = Draws(
+        {name: each.numpy().copy() for name, each in h.items()}, products.factors[None], products.sizes[None]
+    )
+    count = constants.INDUCING_POINTS // constants.INDUCING_ROUNDS
+    rows, rest = np.split(np.arange(len(fit.y)), [count])
+    while True:
+        exact = Conditional(draw, Observations.of(fit, rows, 0), fit.reference, fit.limits)
+        if not len(rest) or len(rows) >= constants.INDUCING_POINTS:
+            return SparseMean(draw, rows, _weights(fit, exact, rest, report))
+        z = exact.at(exact.functions(0, generator(0)), fit.inputs.encoding(fit.x[rest]))
+        errors = (exact.mean_output(z)[0, 0] - fit.t[:, rest]) / fit.t.std(axis=1)[:, None]
+        worst, rest = np.split(rest[np.argsort(-np.sum(errors**2, axis=0), kind="stable")], [count])
+        rows = np.append(rows, worst)
+
+
+def process_of(fit: FittedProcess, mean: SparseMean) -> Process:
+    return Process(mean.draw, Observations.of(fit, mean.rows, 0), fit.reference, fit.limits)
+
+
+def _weights(fit: FittedProcess, exact: Conditional, rest: Array, report: Report) -> Array:
+    """Updates the posterior on the inducing points by the other runs, in a regression on whitened kernels.
+
+    What those kernels miss of a run's variance counts as its noise. A censored run that is no inducing point
+    is predicted well already, and is passed over.
+    """
+    root = exact.covariance(exact.observations)[0]
+    np.einsum("ii->i", root)[:] *= 1 + constants.JITTER
+    root = cholesky(root)
+    z, variances = (each[0] for each in exact.observed)
+    white = root.T / np.sqrt(variances)
+    precision, weighted = white @ white.T + np.eye(len(root)), white @ (z / np.sqrt(variances)).T
+    for some in chunks(len(rest), constants.POINTS_AT_ONCE):
+        observations = Observations.of(fit, rest[some], 0)
+        warped, kernels = exact.warped(observations), exact.covariance(observations)[0]
+        white = linalg.solve_triangular(root, kernels.T, lower=True, overwrite_b=True, check_finite=False)
+        missed = np.maximum(exact.prior_variance(observations)[0] - np.sum(white**2, axis=0), 0)
+        scale = (observations.side == 0) / np.sqrt(warped.run_noise[0].numpy() + missed)
+        white *= scale
+        precision += white @ white.T
+        weighted += white @ (scale * warped.z[0].numpy()).T
+        report(some.stop / len(rest))
+    coefficients = linalg.cho_solve((cholesky(precision), True), weighted)
+    return np.asarray(linalg.solve_triangular(root, coefficients, lower=True, trans="T").T[None])

@@ -1,0 +1,157 @@
+"""The process given some draws of its hyperparameters: its covariance, its functions and its warp."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import special
+
+from kbsi.base.arrays import Array, generator
+from kbsi.emulators.gp import compiled, constants
+from kbsi.emulators.gp.anova import Products
+from kbsi.emulators.gp.fitted import Draws
+from kbsi.emulators.gp.functions import Functions
+from kbsi.emulators.gp.kernel import Kernel
+from kbsi.emulators.gp.observations import Observations, Warped
+from kbsi.emulators.gp.warp import Warp
+
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(constants.NOISE_NODES)
+_MASSES /= _MASSES.sum()
+
+
+class Process:
+    """Values of the warped outputs z, and of the outputs t, are (draws, functions, outputs, N)."""
+
+    def __init__(self, draws: Draws, observations: Observations, reference: Array, limits: Array) -> None:
+        self._draws, self.observations, self._limits, self._outputs = (
+            draws,
+            observations,
+            limits,
+            len(reference),
+        )
+        self._h = {name: torch.from_numpy(values) for name, values in draws.hyperparameters.items()}
+        self._kernel, self._warp = Kernel(self._h, observations.inputs), Warp(self._h, reference)
+        self._inverse_warp, self._products = self._warp.inverse(), self._products_at(observations)
+        self._features = self._kernel.features(torch.from_numpy(observations.active))
+        # Standard deviations: on the warped scale, and on that of an output's range.
+        self.noise, self.output_noise = (
+            draws.hyperparameters[name][..., None] for name in ("noise", "output_noise")
+        )
+
+    def warped(self, observations: Observations) -> Warped:
+        return observations.under(self._h, self._warp)
+
+    def covariance(self, others: Observations) -> Array:
+        """Returns (draws, others, its own observations), without noise."""
+        found = self._kernel.forward(others.points, self.observations.points).numpy()
+        found += self._products_at(others).mT @ self._products
+        return np.asarray(found)
+
+    def prior_variance(self, others: Observations) -> Array:
+        return np.asarray(
+            self._kernel.variance(others.points).numpy() + np.sum(self._products_at(others) ** 2, axis=1)
+        )
+
+    def prior_functions(self, paths: int, rng: np.random.Generator) -> Functions:
+        """Returns each draw's prior mean of zero, and then its prior paths, for each output in turn."""
+        draws, kernel = len(self._draws), self._kernel
+        normal = self._normal(paths, rng)
+        metric, trend = (each.numpy() for each in self._features)
+        variance, effect_sizes = kernel.metric_variance.numpy(), kernel.effect_sizes.numpy()
+        frequencies, amplitudes = _fourier_features(draws, metric.shape[-1], paths > 0, rng)
+        of_trend = normal(trend.shape[-1])
+        return Functions(
+            bends=kernel.bends.numpy()[:, 0].copy(),
+            directions=kernel.directions.numpy(),
+            offsets=kernel.offsets.numpy()[:, 0],
+            rates=kernel.rates.numpy()[:, 0],
+            centres=np.zeros((draws, 0, metric.shape[-1] + 2)),
+            frequencies=frequencies,
+            factors=self._draws.factors,
+            sizes=self._draws.sizes,
+            of_kernels=normal(0),
+            of_waves=np.sqrt(variance) * amplitudes * normal(frequencies.shape[1]),
+            of_trend=self._on_coordinates(of_trend),
+            of_effects=effect_sizes * normal(effect_sizes.shape[-1]),
+            of_products=normal(self._products.shape[1]),
+        )
+
+    def of_weights(self, weights: Array, prior: Functions | None = None) -> Functions:
+        """Returns the prior's functions plus the kernels at the observations, with these weights."""
+        prior = prior or self.prior_functions(0, generator(0))
+        kernel, (metric, trend) = self._kernel, (each.numpy() for each in self._features)
+        squares = np.sum(metric**2, axis=-1, keepdims=True)
+        return prior._replace(
+            centres=5 * np.concatenate([-2 * metric, np.ones_like(squares), squares], axis=-1),
+            of_kernels=kernel.metric_variance.numpy() * weights,
+            of_trend=prior.of_trend + self._on_coordinates(weights @ trend),
+            of_effects=prior.of_effects
+            + kernel.effect_sizes.numpy() ** 2 * (weights @ self.observations.effects),
+            of_products=prior.of_products + weights @ self._products.mT,
+        )
+
+    def at(self, functions: Functions, u: Array) -> Array:
+        """Returns z at the standardised inputs u, (N, columns), in the functions' precision."""
+        active, others = self.observations.inputs.split(u)
+        z = functions.at(active, self.observations.inputs.positions(active), others)
+        return z.reshape(len(z), z.shape[1] // self._outputs, self._outputs, len(u))
+
+    def output(self, z: Array) -> Array:
+        """Undoes the warp, as far as a floor or ceiling allows."""
+        return self._unwarp(z, np.zeros(1), np.ones(1))
+
+    def mean_output(self, z: Array) -> Array:
+        """The same, averaged over the noise."""
+        return self._unwarp(z, _NODES, _MASSES)
+
+    def with_noise(self, z: Array, scores: Array) -> Array:
+        """Returns the output with both kinds of noise, from one standard normal score."""
+        plain, noisy = self.output(z), self.output(z + self.noise * scores)
+        free = (self._limits[0] < noisy) & (noisy < self._limits[1])
+        return plain + np.copysign(np.hypot(noisy - plain, free * self.output_noise * scores), scores)
+
+    def variance(self, z: Array, std: Array) -> Array:
+        """Returns the variance of a run's output, where the warped one is normal about z."""
+        values = np.array([self.output(z + node * std) for node in _NODES])
+        deviations = values - np.tensordot(_MASSES, values, 1)
+        return np.asarray(np.tensordot(_MASSES, deviations**2, 1) + self.output_noise**2)
+
+    def _normal(self, paths: int, rng: np.random.Generator) -> Callable[[int], Array]:
+        """Returns what draws so many scores for each path, after zeros for each mean."""
+        shape, padding = (len(self._draws), paths * self._outputs), ((0, 0), (self._outputs, 0), (0, 0))
+        return lambda count: np.pad(rng.standard_normal((*shape, count)), padding)
+
+    def _products_at(self, observations: Observations) -> Array:
+        pairs = zip(self._draws.factors, self._draws.sizes, strict=True)
+        return np.array([Products(*each).values(observations.basis) for each in pairs])
+
+    def _on_coordinates(self, of_trend: Array) -> Array:
+        """Takes coefficients of the trend's columns to those of the coordinates of `Functions`."""
+        slopes = of_trend[..., :-1] * (self._kernel.slopes / self._kernel.rates).numpy()
+        return np.concatenate([slopes, 0 * of_trend[..., -1:], of_trend[..., -1:]], axis=-1)
+
+    def _unwarp(self, z: Array, nodes: Array, masses: Array) -> Array:
+        t = np.zeros(z.shape)
+        for own, out, warps, noise in zip(z, t, self._inverse_warp, self.noise.ravel(), strict=False):
+            rows = (z.shape[1] * z.shape[2], z.shape[3])
+            flat = np.ascontiguousarray(own, float).reshape(rows)
+            compiled.unwarp(flat, warps, noise * nodes, masses, self._limits, out.reshape(rows))
+        return t
+
+
+def _fourier_features(
+    draws: int, coordinates: int, wanted: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Returns the frequencies, with their phases, and amplitudes of cosines that sum to a Matérn process.
+
+    The frequencies follow Student's law with 5 degrees of freedom. Between the runs only the rare high ones
+    matter, so those are drawn more often, and get less weight.
+    """
+    count, power = constants.FOURIER_FEATURES if wanted else 0, constants.TAIL_EMPHASIS
+    strata = (np.arange(count)[:, None] + 1 - rng.random((draws, count, 1))) / max(count, 1)
+    chi_square = 2 * special.gammaincinv(5 / 2, strata**power)
+    turns = rng.standard_normal((draws, count, coordinates)) * np.sqrt(5 / chi_square) / (2 * np.pi)
+    amplitudes = np.sqrt(2 * power * strata ** (power - 1) / max(count, 1))
+    return np.concatenate([turns, 0 * strata, rng.random(strata.shape)], axis=-1), amplitudes.mT
