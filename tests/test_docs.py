@@ -78,6 +78,16 @@ def test_the_page_on_fields(tmp_path):
 
 
 @pytest.mark.long
+def test_the_page_on_screening(tmp_path):
+    printed = " ".join(follow("docs/screening.md", tmp_path, os.environ).split())
+    assert re.search(r"56 inputs (other than p3, p17, p31 and p58|together)", printed)
+    result = kbsi.load_result(tmp_path / "results/many")
+    assert result.manifest["runs"]["gp"]["reused"] == pytest.approx(0.9 * 40, abs=2)
+    # By the closed form: 2.02 p58 has the variance 0.2754, and the output 2.856.
+    assert pick(result, input="p58") == pytest.approx([0.0964], abs=0.01)
+
+
+@pytest.mark.long
 def test_the_case_study(tmp_path):
     need("ngspice")
     printed = follow("docs/case-study.md", tmp_path, os.environ)

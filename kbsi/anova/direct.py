@@ -223,12 +223,12 @@ class GridEstimator:
         law, outputs = self._law, range(y.shape[1])
         if law.dependence is not None or len(outputs) > _MOST_CONTROLLED or not np.isfinite(y).all():
             return []
-        main_effects = np.empty((len(outputs), law.d, BINS))
-        for j, (marginal, grid) in enumerate(zip(law.marginals, self._grids, strict=False)):
-            first = grid_sample(j, "replicates", self.grids(y, j), grid.row_weights).first
+        main_effects = np.zeros((len(outputs), law.d, BINS))
+        for position, (j, grid) in enumerate(zip(law.varying, self._grids, strict=False)):
+            first = grid_sample(position, "replicates", self.grids(y, position), grid.row_weights).first
             at = grid.positions(range(REPLICATES))
             assert at is not None
-            main_effects[:, j] = [tabulated(marginal, at, first[..., k]) for k in outputs]
+            main_effects[:, j] = [tabulated(law.marginals[j], at, first[..., k]) for k in outputs]
         unit, at_a = (
             self._units(0)[0][:_SURROGATE_POINTS],
             y[self._pick_freeze_rows[0][0][0]][:_SURROGATE_POINTS],
@@ -246,7 +246,8 @@ class GridEstimator:
             for block, by_subset in enumerate(self._pick_freeze_rows):
                 a, b, mixed = by_subset[position]
                 if grid.subset.interaction:
-                    mix = mixed_for_pair(y[a], y[mixed], *(y[by_subset[j][2]] for j in grid.subset.members))
+                    singles = (by_subset[self._law.varying.index(j)][2] for j in grid.subset.members)
+                    mix = mixed_for_pair(y[a], y[mixed], *(y[rows] for rows in singles))
                     yield pick_freeze_sample(position, y[a], y[b], mix, centre, copies)
                     continue
                 sample = pick_freeze_sample(position, y[a], y[b], y[mixed], centre, copies)

@@ -97,6 +97,11 @@ class Regressor(ABC):
         return [1e-6 * size * d for size in sizes]
 
     @classmethod
+    def most_active(cls, runs: int, d: int) -> int:
+        """Returns about how many inputs it will not screen out."""
+        return d
+
+    @classmethod
     def point_cost(cls, runs: int, d: int) -> float:
         """Returns about the `cost` of its mean, before there is a fit."""
         return SamplePaths.cost

@@ -50,7 +50,7 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
     if ratios and bottom > 0.01 * low > 0 and high > _SIZEABLE_FACTOR * low:
         return Coordinate("log", 0.0, median)
     if isinstance(marginal, Discrete) or not low < median < high:
-        return Coordinate("linear", median, top - bottom)
+        return Coordinate("linear", median, top - bottom or 1.0)
     below, above = median - low, high - median
     if max(below, above) > _SKEWED * min(below, above):
         # The origin that spaces three quantiles evenly in the log: zero, for a lognormal input.

@@ -81,9 +81,12 @@ class EmulatedMethod(Method):
         subsets += (len(problem.estimated.forms) > 0) * len(problem.subsets) + 4 * d * (
             "coalitions" in self.needs
         ) / 5
+        screened = d - self.regressor.most_active(runs, d)  # whose points cost next to nothing
         points = 4e4 * groups + 5e4 * (problem.law.dependence is not None)
         sorting = 0.003 * outputs * (1 if problem.variances_only else 3)
-        indices = subsets * (0.03 + 1e-9 * points * self.regressor.point_cost(runs, d) + sorting)
+        indices = subsets * (0.03 + sorting) + 1e-9 * points * self.regressor.point_cost(runs, d) * max(
+            subsets - screened, 1
+        )
         megabytes = (
             100 + 2 * d + 8 * min(outputs, 30) + 0.2 * outputs + groups * self.regressor.megabytes(runs)
         )
@@ -191,11 +194,11 @@ class EmulatedMethod(Method):
                 "reduction [cohn1996]"
             )
         used = any("gradients" in score["form"] for score in manifest["emulators"][cls.name].values())
+        sparse = any("active input" in score["form"] for score in manifest["emulators"][cls.name].values())
         return (
-            f"A {cls.label} emulator{cls.citation} was fitted to "
-            f"{runs}{' and their gradients' * used}{design}. Its "
-            f"cross-validated Q² was {'at least ' * (len(q2) > 1)}{np.floor(min(q2) * 1000) / 1000:.3f}. The "
-            f"{study['level']:.0%} intervals come from {cls.paths} and include the integration error. "
-            "Independence was tested by holdout randomisation [tansey2022], with adjusted p-values "
-            "[holm1979]."
+            f"A {cls.label} emulator{cls.citation}{', with a sparse prior on the inputs,' * sparse} was "
+            f"fitted to {runs}{' and their gradients' * used}{design}. Its cross-validated Q² was "
+            f"{'at least ' * (len(q2) > 1)}{np.floor(min(q2) * 1000) / 1000:.3f}. The {study['level']:.0%} "
+            f"intervals come from {cls.paths} and include the integration error. Independence was tested by "
+            "holdout randomisation [tansey2022], with adjusted p-values [holm1979]."
         )

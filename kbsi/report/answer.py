@@ -235,6 +235,8 @@ def _on_an_event(view: View, name: str) -> str:
 
 
 def _on_the_others(view: View, others: list[str]) -> list[str]:
+    if set(others) == set(view.results.manifest["fixable"]["inputs"]):
+        return []  # the sentence on fixing bounds them
     if len(others) < len(view.inputs) / 2 or np.isnan(limit := upper_limit(view, others)):
         return []
     if limit < _SPARSE:
@@ -254,8 +256,16 @@ def _on_fixing(view: View, small: list[str]) -> list[str]:
     if not safe["inputs"]:
         return ["No input is shown to be small enough to fix."]
     together = "together their" if safe["inputs"][1:] else "its"
+    named = listing(safe["inputs"], 12)
+    if (
+        0
+        < len(rest := [name for name in view.inputs if name not in safe["inputs"]])
+        <= 12
+        < len(safe["inputs"])
+    ):
+        named = f"All {len(safe['inputs'])} inputs other than {listing(rest, 12)}"
     sentences = [
-        f"{listing(safe['inputs'], 12)} can be fixed at a typical value: {together} total index is at "
+        f"{named} can be fixed at a typical value: {together} total index is at "
         f"most {upper_bound(safe['share'])}."
     ]
     if others := [name for name in small if name not in safe["inputs"]]:

@@ -188,7 +188,11 @@ def laws(view: View) -> HtmlTable:
     quantiles = view.results.laws[["input", "1%", "50%", "99%"]].to_numpy().tolist()
     return HtmlTable(
         ["Input", "Law", "1%", "Median", "99%"],
-        [[view.cell(name), _law_in_words(view.study["inputs"][name]), *rest] for name, *rest in quantiles],
+        [
+            [view.cell(name), _law_in_words(view.study["inputs"][name]), *rest]
+            for name, *rest in quantiles
+            if name in view.study["inputs"]
+        ],
     )
 
 

@@ -66,6 +66,8 @@ def _sentences(view: View) -> list[str]:
     if view.output == "joint" and study["standardise"]:
         sentences.append("The outputs were standardised for the joint indices.")
     sentences.append(dependence(view))
+    if fixed := study.get("fixed"):
+        sentences.append(f"A further {counted(len(fixed), 'input')} had a fixed value.")
     if estimated := manifest["estimated_laws"]:
         sentences.append(
             f"The law of {counted(len(estimated), 'input')} was estimated from the runs, and the intervals "

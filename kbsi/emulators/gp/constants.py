@@ -67,8 +67,10 @@ FLOOR_SOFTNESS = 0.02  # the noise with which a censored run keeps to its side; 
 
 # Screening.
 MOST_ACTIVE, SPARE_RUNS = 50, 5  # all inputs are active up to so many, given so many more runs than inputs
-DEGREE_WEIGHTS = (0.55, 0.15, 0.05)  # that an input acts through such a polynomial. The rest is on products.
+# That an input acts through a polynomial of each degree. The rest is on its products with other inputs.
+DEGREE_WEIGHTS = (0.52, 0.14, 0.04, 0.03, 0.01, 0.01)
 PARTNERS = 4  # the leading inputs, with which those products are formed
+LOOK_AHEAD = 6  # inputs that are tried beyond the best set so far
 EVIDENCE_SCALE = 0.3  # Zellner's g, for each run
 SELECTIONS = (2, 6)  # the fewest and the most sweeps in a fit that choose the active inputs anew
 
@@ -101,6 +103,8 @@ POINTS_AT_ONCE, KERNELS_AT_ONCE = 1024, 80  # their values stay in the processor
 PATH_RUNS = 800  # the first runs, whose exact posterior gives the paths their shapes
 MODE_RUNS, BLOCK_RUNS, MODE_STEPS = 8000, 250, 60  # for the hyperparameters' mode, in each fit
 MODE_RIDGES, WEAK_RIDGE = 16, -1.5  # and the score of the further ones' rates and slopes, at the start
+STEEPEST = 3.0  # the highest score of a ridge's steepness
+NOISE_STEP, NOISE_GAIN = 5, 0.95  # a factor on the noise, and the one on the squared error that warrants it
 INDUCING_POINTS, INDUCING_ROUNDS = 4000, 4
 
 # Limits of floating-point numbers.

@@ -7,6 +7,8 @@ points, and is fitted to all of them (Snelson and Ghahramani 2006).
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy import linalg, optimize
@@ -58,7 +60,13 @@ def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -
         report(min(len(tried) / constants.MODE_STEPS, 1))
         return tried[-1][0], np.nan_to_num(gradient)
 
-    optimize.minimize(energy, start[0], jac=True, method="L-BFGS-B", options={"maxfun": constants.MODE_STEPS})
+    # A very steep ridge stretches a thin slab of the law so far that no runs can fill it.
+    bounds = [
+        (None, constants.STEEPEST if name == "ridge_steepness" else None) for name, _ in _prior(fit).labels
+    ]
+    optimize.minimize(
+        energy, start[0], jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": constants.MODE_STEPS}
+    )
     return min(tried, key=lambda each: each[0])[1][None]
 
 
@@ -80,13 +88,37 @@ def sparse_mean(fit: FittedProcess, scores: Array, products: Products, report: R
     count = constants.INDUCING_POINTS // constants.INDUCING_ROUNDS
     rows, rest = np.split(np.arange(len(fit.y)), [count])
     while True:
-        exact = Conditional(draw, Observations.of(fit, rows, 0), fit.reference, fit.limits)
+        draw, exact = _with_enough_noise(fit, draw, rows)
         if not len(rest) or len(rows) >= constants.INDUCING_POINTS:
             return SparseMean(draw, rows, _weights(fit, exact, rest, report))
         z = exact.at(exact.functions(0, generator(0)), fit.inputs.encoding(fit.x[rest]))
         errors = (exact.mean_output(z)[0, 0] - fit.t[:, rest]) / fit.t.std(axis=1)[:, None]
         worst, rest = np.split(rest[np.argsort(-np.sum(errors**2, axis=0), kind="stable")], [count])
         rows = np.append(rows, worst)
+
+
+def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array) -> tuple[Draws, Conditional]:
+    """Raises the noise for as long as those runs then predict one another better.
+
+    The worst runs may lie on a kink that is finer than the mode knows, and a curve through them would swing.
+    """
+    observations = Observations.of(fit, rows, 0)
+
+    def tried(own: Draws) -> tuple[float, Draws, Conditional]:
+        exact = Conditional(own, observations, fit.reference, fit.limits)
+        errors = exact.mean_output(exact.left_out()[0])[0, 0] - observations.t
+        return float(np.sum(errors**2 / fit.t.var(axis=1)[:, None])), own, exact
+
+    def noisier(own: Draws) -> Draws:
+        h = own.hyperparameters
+        return replace(
+            own, hyperparameters=h | {"noise": constants.NOISE_STEP * np.hypot(h["noise"], h["output_noise"])}
+        )
+
+    best = tried(draw)
+    while (other := tried(noisier(best[1])))[0] < constants.NOISE_GAIN * best[0]:
+        best = other
+    return best[1:]
 
 
 def process_of(fit: FittedProcess, mean: SparseMean) -> Process:

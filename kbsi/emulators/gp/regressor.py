@@ -43,7 +43,7 @@ class GaussianProcess(FittedProcess, Regressor):
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
-        costs, active = [], min(d, constants.MOST_ACTIVE)
+        costs, active = [], cls.most_active(sizes[-1], d)
         for before, size in zip([0, *sizes], sizes, strict=False):
             tuned, final = min(size, constants.TUNING_RUNS), size >= min(sizes[-1], constants.TUNING_RUNS)
             sweeps = 0 if before >= constants.TUNING_RUNS else _sweeps(not before, final)
@@ -58,9 +58,13 @@ class GaussianProcess(FittedProcess, Regressor):
         return costs
 
     @classmethod
+    def most_active(cls, runs: int, d: int) -> int:
+        return min(d, constants.MOST_ACTIVE, runs // 2 if d > runs else d)
+
+    @classmethod
     def point_cost(cls, runs: int, d: int) -> float:
         return (min(constants.DRAWS_IN_A_MEAN * runs, constants.KERNEL_VALUES) + 32 * d) * (
-            1 + min(d, constants.MOST_ACTIVE) / 100
+            1 + cls.most_active(runs, d) / 100
         )
 
     @classmethod

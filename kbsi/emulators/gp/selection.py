@@ -45,7 +45,13 @@ def selected(observations: Observations, covariance: Array, z: Array, kept: Sequ
     terms, residuals = terms @ white.T, z @ white.T
     inputs, g = int(owners.max()) + 1, constants.EVIDENCE_SCALE * size
     runs = int(np.sum(~observations.is_derivative))
-    while len(active) < min(constants.MOST_ACTIVE, runs // 2, inputs):
+    gains = [0.0 if kept else -np.inf]  # the log of the posterior odds, as each input is added
+    gain = 0.0
+    # Inputs that hide one another show only together, so the search goes on past some that do not pay.
+    while (
+        len(active) < min(constants.MOST_ACTIVE, runs // 2, inputs)
+        and len(gains) - np.argmax(gains) <= constants.LOOK_AHEAD
+    ):
         squares = np.maximum(np.sum(terms**2, axis=-1, keepdims=True), constants.JITTER)
         explained = (terms @ residuals.T) ** 2 / squares / np.sum(residuals**2, axis=1)
         freedom = size - 1 - len(active) + len(kept)
@@ -56,13 +62,12 @@ def selected(observations: Observations, covariance: Array, z: Array, kept: Sequ
         evidence[:, np.isin(owners, active)] = -np.inf
         by_column = np.logaddexp.reduce(evidence, axis=0)
         column = int(by_column.argmax())
-        if active and by_column[column] < -log_odds(len(active), inputs):
-            break
+        gains.append(gain := gain + by_column[column] + log_odds(len(active), inputs))
         active.append(int(owners[column]))
         found = terms[evidence[:, column].argmax(), column]
         found = found / (np.linalg.norm(found) or 1)
         terms, residuals = (each - (each @ found)[..., None] * found for each in (terms, residuals))
-    return np.sort(active)
+    return np.sort(active[: len(kept) + int(np.argmax(gains))])
 
 
 def _terms(observations: Observations, kept: Sequence[int]) -> tuple[Array, Array]:
