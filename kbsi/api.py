@@ -21,10 +21,10 @@ from kbsi.simulators.base import Simulator
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.runs import Runs
-from kbsi.stages.aggregating import aggregate
 from kbsi.stages.in_memory import analyse
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.loading import with_salib
+from kbsi.study.observed_files import with_observed_tables
 from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study
 from kbsi.system import archive
@@ -44,6 +44,7 @@ def analyze(
     *,
     outputs: Sequence[str] | Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
+    observations: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
@@ -82,6 +83,9 @@ def analyze(
         ``{"axes": ["y", "x"]}`` makes a field of an array, and ``{"period": 360}`` makes an angle.
     derived : mapping, optional
         Further outputs, as in ``{"log_y": "log(y)"}``. A comparison such as ``"y > 3"`` is an event.
+    observations : mapping, optional
+        Measured outputs, as in ``{"y": {"value": 3.2, "std": 0.1}}``. The result then has the input values
+        that fit them, as it has those that bring an event about.
     measures : sequence, optional
         Any of "interactions", "shapley" and "hsic", beside an emulator's defaults. ``[]`` turns those off.
     gradients : mapping, optional
@@ -147,6 +151,7 @@ def analyze(
         inputs=inputs,
         outputs=outputs,
         derived=derived,
+        observations=observations,
         measures=measures,
         gradients=gradients,
         dependence=dependence,
@@ -177,6 +182,7 @@ def analyze_runs(
     *,
     outputs: Sequence[str] | Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
+    observations: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
@@ -213,9 +219,9 @@ def analyze_runs(
     rows : {"sample", "chain", "design"}, optional
         How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
-    derived, measures, gradients, dependence, groups, kernels, q, level, seed, on_failure, standardise
+    derived, observations, measures, gradients, dependence, groups, kernels, q, level, seed
         As for `analyze`.
-    cores, progress
+    on_failure, standardise, cores, progress
         As for `analyze` too.
     tolerance : float, optional
         A half-width to check the intervals against.
@@ -249,6 +255,7 @@ def analyze_runs(
         inputs=inputs,
         outputs=outputs,
         derived=derived,
+        observations=observations,
         measures=measures,
         gradients=gradients,
         dependence=dependence,
@@ -373,12 +380,11 @@ def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any
     if salib.is_problem(keys["inputs"]):
         named = {"outputs": keys["inputs"]["outputs"]} if keys["inputs"].get("outputs") else {}
         content = named | with_salib(content, salib.from_problem(keys["inputs"]))
-    return content | {"methods": {method: options}}
+    return with_observed_tables(content, Path())[0] | {"methods": {method: options}}
 
 
 def _result(study: Study, source: Simulator | Runs, cores: int | None, progress: bool) -> Result:
     if cores is not None and (isinstance(cores, bool) or not isinstance(cores, Integral) or cores < 1):
         raise InputError(f"cores is {cores!r}. Give a whole number of at least 1.")
     with closing(Display(silent=not progress)) as display:
-        found, emulator = analyse(study, source, cores or available_cores(), display)
-    return Result(aggregate(study, [found]), emulator)
+        return Result(*analyse(study, source, cores or available_cores(), display))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from kbsi.base.errors import InputError, nearest
 from kbsi.base.workers import Workers
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
@@ -33,6 +34,8 @@ class Result:
         Each output's mean, std and quantiles, with intervals. An event's mean is its probability.
     interactions, shapley, hsic : DataFrame
         The further measures. One that the study does not have is empty.
+    ranges : DataFrame
+        method, condition, input, q05, q50, q95, shift: the inputs given an event, or given the observations.
     runs : DataFrame
         The runs that an emulator was given, and any that failed.
     convergence : DataFrame
@@ -64,6 +67,7 @@ class Result:
         self.interactions: pd.DataFrame = results.measures["interactions"]
         self.shapley: pd.DataFrame = results.measures["shapley"]
         self.hsic: pd.DataFrame = results.measures["hsic"]
+        self.ranges: pd.DataFrame = results.ranges
         self.manifest: dict[str, Any] = results.manifest
         self.warnings: list[str] = results.manifest["warnings"]
         self.emulator = emulator
@@ -95,6 +99,39 @@ class Result:
         from kbsi.report.field_files import dataset_of
 
         return dataset_of(self._results, name)
+
+    def sample(self, condition: str) -> pd.DataFrame:
+        """Return equally weighted input points that meet a condition, with the emulated scalar outputs.
+
+        Parameters
+        ----------
+        condition : str
+            An event's name, or "observations".
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import kbsi
+        >>> from scipy import stats
+        >>> seen, inputs = {"y": {"value": 1.5, "std": 0.03}}, {"a": stats.uniform()}
+        >>> result = kbsi.analyze(lambda x: 3 * x[:, 0], inputs, runs=12, observations=seen, kernels=["l2"])
+        >>> round(float(result.sample("observations").a.mean()), 2)
+        0.5
+        """
+        findings = self._results.findings
+        if condition not in findings:
+            remedy = (
+                nearest(condition, findings)
+                if findings
+                else "That takes an emulator, and an event or observations."
+            )
+            raise InputError(f"sample: '{condition}' is no condition of this study. {remedy}")
+        if findings[condition]["sample"] is None:
+            raise InputError(f"sample: {findings[condition]['warnings'][0]}")
+        return findings[condition]["sample"].copy()
 
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:
         """Draw the ranked indices with their intervals.

@@ -123,6 +123,9 @@ def analyze(
     derived: Annotated[
         list[str] | None, typer.Option(metavar="NAME=EXPRESSION", help="A further output, as in 'z=log(y)'.")
     ] = None,
+    observations: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Measured outputs, to find which inputs fit them.")
+    ] = None,
     measures: Annotated[
         str | None, typer.Option(metavar="A,B", help="interactions, shapley or hsic.")
     ] = None,
@@ -158,6 +161,7 @@ def analyze(
     """Analyse a table of finished runs, with no study file."""
     from kbsi.cli.running import run_table
     from kbsi.pipeline.launch import Launch
+    from kbsi.study.observed_files import observations_in
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
     keys: dict[str, object] = {
@@ -165,6 +169,8 @@ def analyze(
         "on_failure": on_failure.value,
         "standardise": standardise,
     }
+    if observations:
+        keys["observations"] = observations_in(observations)
     if method:
         keys["methods"] = method
     if measures is not None:

@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.workers import Report, unreported
@@ -33,6 +34,13 @@ class Task:
     options: Mapping[str, Any]
     gradients: Array | None = None  # (runs, d): the output's derivatives at all the runs, with NaN for none
     report: Report = unreported
+
+
+def noise_scores(paths: int, outputs: int, rng: np.random.Generator) -> Array:
+    """Returns evenly spread normal scores, (paths, 1, outputs)."""
+    return np.asarray(
+        rng.permuted(np.tile(ndtri((np.arange(paths) + 0.5) / paths), (outputs, 1)), axis=1).T[:, None]
+    )
 
 
 class SamplePaths(ABC):
@@ -157,6 +165,12 @@ class Regressor(ABC):
         """Returns what the simulator might give, (paths, N, m), from as many normal `noise` scores."""
         paths = self.sample_paths(len(noise), inflation, rng)(x)[1:]
         return np.asarray(paths + inflation * np.sqrt(self.noise() + self.bias()) * noise)
+
+    def noisy_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """As `sample_paths`, but each path has a noise too, which is the same quantile at every point."""
+        found, scores = self.sample_paths(paths, inflation, rng), noise_scores(paths, len(inflation), rng)
+        noise = np.pad(scores, ((1, 0), (0, 0), (0, 0))) * inflation * np.sqrt(self.noise() + self.bias())
+        return lambda x: found(x) + noise
 
     def bias(self) -> Array:
         """The variance of each output that the inputs explain, and that the emulator smooths away."""

@@ -24,9 +24,9 @@ class Source:
     """A regressor's mean and paths. An output and its events share their values."""
 
     def __init__(
-        self, regressor: Regressor, inflation: Array, paths: int, points: Points, number: int
+        self, regressor: Regressor, inflation: Array, errors: Array, paths: int, points: Points, number: int
     ) -> None:
-        self.regressor, self.inflation, self.points = regressor, inflation, points
+        self.regressor, self.inflation, self.errors, self.points = regressor, inflation, errors, points
         self.rng = generator(points.seed, "paths", number)
         self.mean, self.paths = regressor.mean_path(), regressor.sample_paths(paths, inflation, self.rng)
         self._unmixed, self._of_recent_subsets = cache(self._mixed), lru_cache(maxsize=8)(self._mixed)
@@ -101,7 +101,10 @@ class Columns:
 
     @staticmethod
     def of(source: Source, limits: Sequence[float] | None, size: int, paths: int, seeded: bool) -> Columns:
-        values, residual = source.mixed("replicates", (), size)[0], Residual.of(source.regressor, seeded)
+        values, residual = (
+            source.mixed("replicates", (), size)[0],
+            Residual.of(source.regressor, seeded, source.errors, source.inflation),
+        )
         measured = float(residual.noise[0] - residual.unmeasured[0])
         if limits:
             values, residual = probability(values, limits, measured), residual.of_event(values, limits)

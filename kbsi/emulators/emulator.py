@@ -33,6 +33,7 @@ class Emulator:
     regressors: list[Regressor]
     events: dict[str, list[float]]  # the limits of each one's quantity
     inflation: Array  # for each component: the calibration, by which its paths' spread is multiplied
+    errors: Array  # for each component: the mean square error of held-out runs
     truncation: Array  # for each output: the standard deviation that principal components leave out
 
     def __repr__(self) -> str:

@@ -59,7 +59,7 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
     )
     points = Points(law, request.seed)
     sources = [
-        Source(regressor, emulator.inflation[own], effort.paths, points, k)
+        Source(regressor, emulator.inflation[own], emulator.errors[own], effort.paths, points, k)
         for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
     ]
     size = _plain_size(sources, effort, request.tolerance)

@@ -91,6 +91,7 @@ class Steps(NamedTuple):
     predicted: Array  # (N, m), for the held-out runs, and NaN for the others
     std: Array
     inflation: Array  # (m,)
+    error: Array  # the held-out runs' mean square
     noise: Array
     form: str
 
@@ -135,7 +136,9 @@ def fit_in_steps(
     error, expected = _mean_of_known((group.scores - predicted) ** 2), _mean_of_known(std**2)
     inflation = np.sqrt(np.nan_to_num(error / np.where(expected > 0, expected, np.nan), nan=1))
     inflation = np.maximum(inflation, steps[-1].least_inflation)
-    return Steps(steps, predicted, std, inflation, steps[-1].noise(), steps[-1].describe())
+    return Steps(
+        steps, predicted, std, inflation, np.nan_to_num(error), steps[-1].noise(), steps[-1].describe()
+    )
 
 
 def learning_curve(
@@ -153,6 +156,7 @@ def learning_curve(
         regressors=[],
         events=runs.events,
         inflation=np.concatenate([[], *(each.inflation for each in fitted)]),
+        errors=np.concatenate([[], *(each.error for each in fitted)]),
         truncation=components.truncation(y),
     )
     emulators = [

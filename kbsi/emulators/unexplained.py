@@ -29,21 +29,29 @@ class Residual:
     noise: Array  # all that the emulator credits to no input
     unmeasured: Array  # ν: the part of it that may be the inputs' own fine detail
     bias: Array  # B
+    overlooked: Array  # what the inputs that are screened out may hold, since held-out runs show a poor fit
 
     @staticmethod
-    def of(regressor: Regressor, declared: bool) -> Residual:
-        """`declared` says that the simulator is random."""
+    def of(regressor: Regressor, declared: bool, errors: Array, inflation: Array) -> Residual:
+        """`declared` says that the simulator is random. `errors` are the mean squares of held-out runs.
+
+        Those need no `inflation`, by which all of it is multiplied later.
+        """
         noise = regressor.noise()
         if regressor.additive:  # interactions are no part of a first-order AF
-            return Residual(noise, 0 * noise, 0 * noise)
+            return Residual(noise, 0 * noise, 0 * noise, 0 * noise)
         measured = (
             noise if declared else np.array([replicate_variance(regressor.x, y) for y in regressor.y.T])
         )
+
+        def overlooked(error: Array) -> Array:
+            missed = np.maximum(error - measured, 0)
+            return np.asarray(missed * np.minimum(missed / _nonzero(regressor.y.var(axis=0)), 1))
+
         bias = regressor.bias()
         if not regressor.chooses_runs:  # such paths cannot show that a poor fit may have overlooked an input
-            missed = np.maximum(np.mean(regressor.leave_one_out()[1] ** 2, axis=0) - measured, 0)
-            bias = bias + missed * np.minimum(missed / _nonzero(regressor.y.var(axis=0)), 1)
-        return Residual(noise, np.maximum(noise - measured, 0), bias)
+            bias = bias + overlooked(np.mean(regressor.leave_one_out()[1] ** 2, axis=0))
+        return Residual(noise, np.maximum(noise - measured, 0), bias, overlooked(errors) / inflation**2)
 
     def of_event(self, quantity: Array, limits: Sequence[float]) -> Residual:
         """From the quantity's own. Noise makes the event a coin toss near the limits."""
@@ -53,7 +61,12 @@ class Residual:
             return np.atleast_1d(np.mean(chance * (1 - chance)))
 
         measured = tossed(self.noise - self.unmeasured)
-        return Residual(measured, np.maximum(tossed(self.noise + self.bias) - measured, 0), 0 * measured)
+        return Residual(
+            measured,
+            np.maximum(tossed(self.noise + self.bias) - measured, 0),
+            0 * measured,
+            tossed(self.overlooked),
+        )
 
     def most(self, total_index: Array, variance: Array, screened: float) -> Array:
         """Returns the most of it that an AF could hold.
@@ -62,7 +75,9 @@ class Residual:
         may the inputs that are screened out, of which the AF has the share `screened`.
         """
         share = total_index + self.unmeasured / variance + screened**0.5
-        return np.asarray(self.bias + self.unmeasured * np.minimum(share, 1))
+        return np.asarray(
+            self.bias + self.unmeasured * np.minimum(share, 1) + self.overlooked * screened**0.5
+        )
 
 
 class Unexplained:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +11,7 @@ from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
 from kbsi.base.options import Section
 from kbsi.base.workers import Workers
+from kbsi.conditions.observations import Observation, Observed, observed
 from kbsi.emulators.base import Regressor
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.measures.base import Measure
@@ -38,6 +39,12 @@ class Problem:
     measures: list[str] | None = None  # that the study asks for
     gradients: Declared = field(default_factory=dict)
     variances_only: bool = False  # no kernel needs more of an AF than its covariance
+    observations: Mapping[str, Observation] = field(default_factory=dict)
+
+    def observed(self, runs: Runs, columns: Sequence[str]) -> Observed | None:
+        if not self.observations:
+            return None
+        return observed(self.observations, columns, runs.series, runs.vectors, list(runs.events))
 
 
 @dataclass(frozen=True)

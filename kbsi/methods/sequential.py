@@ -10,6 +10,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
+from kbsi.conditions.sampling import tempered
+from kbsi.conditions.weights import Likelihood
 from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.emulator import Emulator
 from kbsi.fields.vectors import Vector
@@ -76,6 +78,16 @@ def _guides(emulator: Emulator, vectors: Mapping[str, Vector]) -> list[Guide]:
     ]
 
 
+def _plausible(problem: Problem, earlier: EarlierRound, candidates: Array, count: int) -> Array:
+    """Returns the positions of some candidates, drawn by the likelihood of any observations."""
+    emulator, rng = earlier.fit.curve.emulators[-1], generator(problem.seed, "plausible", len(earlier.runs.x))
+    if not (count and (observed := problem.observed(earlier.runs, emulator.outputs))):
+        return np.zeros(0, int)
+    logs = Likelihood(emulator, observed, problem.seed).logs(candidates)
+    keys = tempered(logs, 1, _SPARE * count) * logs + rng.gumbel(size=len(logs))
+    return np.argsort(-keys)[:count]
+
+
 def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_share: float) -> Design:
     """Returns the first round, or the earlier rounds' runs and then this round's."""
     if earlier is None:
@@ -101,7 +113,11 @@ def design(problem: Problem, size: int, earlier: EarlierRound | None, chosen_sha
             chosen = stored[:count]
         elif guides and not earlier.is_stored(safest(unused, size - known)[: size - known]).all():
             candidates = safest(candidates, count)
-            chosen = candidates[choose_runs(guides, law, candidates, count, rng)]
+            plausible = _plausible(problem, earlier, candidates, count // 2)
+            chosen, candidates = candidates[plausible], np.delete(candidates, plausible, axis=0)
+            chosen = np.vstack(
+                [chosen, candidates[choose_runs(guides, law, candidates, count - len(chosen), rng)]]
+            )
             # Stored runs are paid for. They stay, even if another release or output would now choose others.
             if (new := ~earlier.is_stored(chosen)).any():
                 chosen = np.concatenate([stored, chosen[new]])[:count]

@@ -14,10 +14,11 @@ from kbsi.pipeline.site import Site
 from kbsi.stages.stopping import last_round
 
 WORK, STORE, PLAN, STAMP, RESULT = "work", "store", "plan.json", "request.txt", "result.zip"
-FIELD_FILES = ("field-*.nc", "field-*.vtu")
+NAMED_FILES = ("field-*.nc", "field-*.vtu", "sample-*.csv")  # after a field or a condition
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
 FURTHER_TABLES = tuple(
-    f"{name}.csv" for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic")
+    f"{name}.csv"
+    for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic", "ranges")
 )
 REPORT, OVERVIEW = "report.html", ("overview.html", "overview.csv")
 NODE = re.compile(r"[a-z]+-[0-9a-f]{16}")
@@ -154,7 +155,7 @@ class Plan:
             REPORT,
             *FURTHER_TABLES,
             *self.content["emulators"],
-            *FIELD_FILES,
+            *NAMED_FILES,
             RESULT,
             "figures/kbsi-*",
         )

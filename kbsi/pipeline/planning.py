@@ -19,8 +19,8 @@ from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
     ERRORS,
-    FIELD_FILES,
     FURTHER_TABLES,
+    NAMED_FILES,
     NODE,
     NOTICES,
     PLAN,
@@ -109,7 +109,7 @@ def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
     for path in (
         path
-        for name in (*TABLES, *FURTHER_TABLES, REPORT, RESULT, *FIELD_FILES)
+        for name in (*TABLES, *FURTHER_TABLES, REPORT, RESULT, *NAMED_FILES)
         for path in folder.glob(name)
     ):
         if not ours or any(path.samefile(source) for source in loaded.sources):

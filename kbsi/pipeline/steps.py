@@ -126,21 +126,29 @@ def indices(job: Job) -> None:
     job.workers.forget()
 
 
-def aggregate(output: Path) -> None:
+def aggregate(output: Path, threads: int) -> None:
+    from kbsi.emulators.emulator import Emulator
     from kbsi.emulators.with_vectors import with_vectors
     from kbsi.report.files import write_emulator, write_tables
-    from kbsi.stages import aggregating, estimating
+    from kbsi.stages import aggregating, conditioning, estimating
 
     plan = Plan.read(output.parent / WORK)
     last = plan.last_rounds()
     methods = [estimating.MethodResult.from_state(archive.load(plan.file(name))) for name in last]
-    results = aggregating.aggregate(Study.from_state(plan.content["study"]), methods)
-    write_tables(results, plan.folder)
-    for needs in (plan.node(name)["needs"] for name in last):
-        if "fit" in needs:
-            state = archive.load(plan.file(needs["fit"]))["curve"]["emulators"][-1]
-            vectors = Runs.from_state(archive.load(plan.file(needs["runs"]))).vectors
-            write_emulator(with_vectors(state, vectors), plan.folder)
+    study, emulators, conditions = Study.from_state(plan.content["study"]), [], {}
+    for node in (node for node in map(plan.node, last) if "fit" in node["needs"]):
+        state = archive.load(plan.file(node["needs"]["fit"]))["curve"]["emulators"][-1]
+        own = Runs.from_state(archive.load(plan.file(node["needs"]["runs"])))
+        emulators.append(with_vectors(state, own.vectors))
+        regressor = study.methods[node["method"]].regressor
+        if regressor and conditioning.has_conditions(study, own):
+            workers = Cores(threads, StepProgress(plan.work).show)
+            conditions[node["method"]] = conditioning.findings(
+                study, Emulator.from_state(state, regressor), own, workers
+            )
+    write_tables(aggregating.aggregate(study, methods, conditions), plan.folder)
+    for state in emulators:
+        write_emulator(state, plan.folder)
 
 
 def report(output: Path, threads: int) -> None:
@@ -155,7 +163,7 @@ def report(output: Path, threads: int) -> None:
     write_report(results, output.parent, Cores(threads, StepProgress(output.parent / WORK).show))
 
 
-def overview(output: Path) -> None:
+def overview(output: Path, threads: int) -> None:
     from kbsi.report.files import read_results
     from kbsi.report.overview import Member, write_overview
 
@@ -172,7 +180,7 @@ def overview(output: Path) -> None:
 
 
 _OF_A_NODE = {step.__name__: step for step in (design, simulate, runs, fit, groups, fit_group, indices)}
-_OF_A_STUDY = {step.__name__: step for step in (aggregate, overview)}
+_OF_A_STUDY = {step.__name__: step for step in (aggregate, report, overview)}
 
 
 def main(step: str, target: str, threads: str = "1") -> int:
@@ -192,10 +200,8 @@ def main(step: str, target: str, threads: str = "1") -> int:
         ):
             if step in _OF_A_NODE:
                 _OF_A_NODE[step](Job(output, int(threads)))
-            elif step == "report":
-                report(output, int(threads))
             else:
-                _OF_A_STUDY[step](output)
+                _OF_A_STUDY[step](output, int(threads))
     except KeyboardInterrupt:
         return 130
     except (KbsiError, OSError, UnicodeEncodeError) as raised:

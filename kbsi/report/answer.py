@@ -12,6 +12,7 @@ import pandas as pd
 from kbsi.base.errors import counted, listing
 from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.methods import METHODS
+from kbsi.report.conditions import on_the_observations, rule_in_words
 from kbsi.report.fixable import largest_totals, measured_sets, upper_limit
 from kbsi.report.notation import number, quantity, span, upper_bound
 from kbsi.report.results import StudyResults
@@ -54,8 +55,11 @@ def _verdict(view: View) -> list[str]:
     if view.dependent:
         sentences += _on_dependence(view, table.index[overall | somewhere])
     sentences += [
-        _on_an_event(view, name) for name in view.events[:_MOST_EVENTS] if len(view.measure("outputs", name))
+        " ".join([_on_an_event(view, name), *rule_in_words(view, name)])
+        for name in view.events[:_MOST_EVENTS]
+        if len(view.measure("outputs", name))
     ]
+    sentences += on_the_observations(view)
     if len(table) >= _MANY_INPUTS:
         sentences += _on_the_others(view, list(table.index[~(overall | somewhere)]))
     sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])

@@ -71,6 +71,7 @@ def _completed(manifest: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
         "events": [],
         "fields": {},
+        "conditions": {},
         "estimated_laws": [],
         "from_a_table": "data" in manifest["study"].get("model", {}),
         "chosen_runs": dict.fromkeys(manifest["runs"], 0),

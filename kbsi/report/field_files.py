@@ -16,6 +16,7 @@ from kbsi.base.errors import InputError, nearest
 from kbsi.fields.geometry import CELL, Coordinate, Geometry
 from kbsi.fields.mesh import Mesh
 from kbsi.report.maps import FieldMaps
+from kbsi.report.notation import file_stems
 from kbsi.report.results import StudyResults
 from kbsi.report.view import View
 from kbsi.system.archive import replacing
@@ -113,12 +114,8 @@ def _of_a_series(view: View, name: str) -> FieldMaps:
 def write_fields(results: StudyResults, folder: Path) -> None:
     for path in (path for suffix in ("nc", "vtu") for path in folder.glob(f"field-*.{suffix}")):
         path.unlink()  # it may be an earlier study's
-    stems: set[str] = set()
-    for name, maps in View(results).maps.items():
-        stem = "field-" + re.sub(r"[/\\:*?\"<>|]", "_", name)[:60]
-        while stem.casefold() in stems:
-            stem += "_"
-        stems.add(stem.casefold())
+    view = View(results)
+    for (name, maps), stem in zip(view.maps.items(), file_stems("field", view.maps), strict=True):
         with replacing(folder / f"{stem}.nc") as temporary:
             dataset_of(results, name).to_netcdf(temporary, engine="netcdf4")
         if mesh := maps.geometry.mesh or _grid_as_a_mesh(maps.geometry):

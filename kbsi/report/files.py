@@ -12,6 +12,7 @@ from kbsi.base.workers import Workers
 from kbsi.methods import METHODS
 from kbsi.report.earlier_results import read_earlier
 from kbsi.report.field_files import write_fields
+from kbsi.report.notation import file_stems
 from kbsi.report.results import StudyResults
 from kbsi.system import archive
 from kbsi.tables.writing import write_csv
@@ -31,7 +32,18 @@ def write_tables(results: StudyResults, folder: Path) -> None:
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
     archive.write_text(folder / "manifest.json", json.dumps(_strict(results.manifest), indent=1) + "\n")
     write_fields(results, folder)
+    _write_conditions(results, folder)
     archive.save(folder / _WHOLE, vars(results))
+
+
+def _write_conditions(results: StudyResults, folder: Path) -> None:
+    for path in (folder / "ranges.csv", *folder.glob("sample-*.csv")):
+        path.unlink(missing_ok=True)  # it may be an earlier study's
+    if results.findings:
+        write_csv(folder / "ranges.csv", results.ranges)
+    for found, stem in zip(results.findings.values(), file_stems("sample", results.findings), strict=True):
+        if found["sample"] is not None:
+            write_csv(folder / f"{stem}.csv", found["sample"])
 
 
 def read_results(folder: Path) -> StudyResults:

@@ -1,8 +1,21 @@
-"""How numbers and intervals are written."""
+"""How numbers, intervals and the names of files are written."""
 
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Iterable
+
+
+def file_stems(prefix: str, names: Iterable[str]) -> list[str]:
+    """Returns one for each name, which no file system refuses or takes for another's."""
+    stems: list[str] = []
+    for name in names:
+        stem = f"{prefix}-" + re.sub(r"[/\\:*?\"<>|]", "_", name)[:60]
+        while stem.casefold() in map(str.casefold, stems):
+            stem += "_"
+        stems.append(stem)
+    return stems
 
 
 def number(value: float) -> str:

@@ -8,16 +8,25 @@ from typing import Any
 import jinja2
 
 from kbsi.base.workers import Workers
+from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import TOTAL
 from kbsi.methods import METHODS
-from kbsi.report import field_figures, index_figures, measure_figures, model_figures, page_tables
+from kbsi.report import (
+    condition_figures,
+    field_figures,
+    index_figures,
+    measure_figures,
+    model_figures,
+    page_tables,
+)
 from kbsi.report.answer import answer, kernel_disagreements, where_each_matters
+from kbsi.report.conditions import on_the_observations, rule_in_words
 from kbsi.report.paragraph import methods_paragraph
 from kbsi.report.results import StudyResults
 from kbsi.report.style import Captioned, saved_figures, styled
 from kbsi.report.view import SHAPLEY, View
 
-_MOST_IN_HEAT_MAP = 60
+_MOST_IN_HEAT_MAP, _MOST_CONDITIONS = 60, 5
 _MOST_SERIES, _MOST_FIELDS, _MOST_SUMMARISED = 6, 4, 12
 
 
@@ -45,8 +54,20 @@ def report_page(results: StudyResults, folder: Path, workers: Workers) -> str:
         methods=METHODS,
         paragraph=methods_paragraph(view),
         summarised=_summarised(view),
+        conditions={
+            name: on_the_observations(view) if name == OBSERVATIONS else rule_in_words(view, name)
+            for name in _conditions(view)
+        },
         fields={name: where_each_matters(view, name) for name in list(view.maps)[:_MOST_FIELDS]},
     )
+
+
+def _conditions(view: View) -> list[str]:
+    """Those that have a section. The observations come first."""
+    names = sorted(
+        (name for name, found in view.conditions.items() if found), key=lambda name: name != OBSERVATIONS
+    )
+    return names[:_MOST_CONDITIONS]
 
 
 def _summarised(view: View) -> list[str]:
@@ -80,6 +101,8 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
         pictures[f"field{number}"] = list(field_figures.figures_of(view, name))
     if view.known.empty:
         return pictures
+    for number, name in enumerate(_conditions(view), 1):
+        pictures[f"condition{number}"] = list(condition_figures.figures_of(view, name))
     level = f"{view.study['level']:.0%}"
     for output in view.answered:
         add(

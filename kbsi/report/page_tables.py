@@ -9,6 +9,7 @@ import numpy as np
 
 from kbsi.base.errors import counted, listing
 from kbsi.methods import METHODS
+from kbsi.report.conditions import range_in_words, values_in_words
 from kbsi.report.notation import number, quantity, span
 from kbsi.report.view import SHAPLEY, View
 
@@ -98,6 +99,31 @@ def hsic(view: View) -> HtmlTable:
         for name in view.leading(len(view.inputs))
     ]
     return HtmlTable(["Input", *outputs], rows)
+
+
+def ranges(view: View, condition: str) -> HtmlTable:
+    found = view.results.findings[condition]
+    rows = [
+        [
+            view.cell(name),
+            *(values_in_words(view, name, found[key][name], False) for key in ("before", "sample")),
+            f"{shift:.2f}",
+        ]
+        for name, shift in found["ranges"].set_index("input")["shift"].sort_values(ascending=False).items()
+    ]
+    return HtmlTable(["Input", "90% before", "90% after", "Shift"], rows)
+
+
+def before_and_after(view: View, condition: str) -> HtmlTable:
+    """An event has its probability."""
+    rows = [
+        [
+            view.cell(name, is_input=False),
+            *(range_in_words(each[0], each[-1]) if each[1:] else f"{each[0]:.1%}" for each in own.values()),
+        ]
+        for name, own in view.conditions[condition]["outputs"].items()
+    ]
+    return HtmlTable(["Output not observed", "90% before", "90% after"], rows)
 
 
 def kernels(view: View) -> HtmlTable:

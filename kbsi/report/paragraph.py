@@ -83,6 +83,11 @@ def _sentences(view: View) -> list[str]:
     if view.events:
         emulated = ", by applying its threshold to the emulated quantity" * bool(manifest["emulators"])
         sentences.append(f"Each event was analysed as an indicator [marrel2021]{emulated}.")
+    if any(view.conditions.values()):
+        sentences.append(
+            "The inputs' conditional laws were sampled by sequential Monte Carlo [delmoral2006], with the "
+            "emulator's uncertainty included."
+        )
     sentences += [MEASURES[name].sentence for name, table in view.results.measures.items() if len(table)]
     if manifest["unvisited"]["share"]:
         sentences.append(

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from kbsi.conditions.findings import RANGE_COLUMNS
+
 
 @dataclass(frozen=True)
 class StudyResults:
@@ -26,3 +28,7 @@ class StudyResults:
     sets: dict[str, list[dict[str, Any]]]  # by method: sets of small inputs, with their own total indices
     tied: list[str]  # the inputs that depend on others
     maps: dict[str, dict[str, Any]] = field(default_factory=dict)  # by field, from the answer's method
+    ranges: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["method", "condition", *RANGE_COLUMNS])
+    )
+    findings: dict[str, dict[str, Any]] = field(default_factory=dict)  # by condition, from the first emulator

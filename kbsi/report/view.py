@@ -102,6 +102,10 @@ class View:
         return list(self.results.manifest["events"])
 
     @property
+    def conditions(self) -> dict[str, dict[str, Any]]:
+        return dict(self.results.manifest["conditions"])
+
+    @property
     def limit(self) -> float:
         """For fixing inputs."""
         return float(self.parameters(self.kernel)["negligible_below"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kbsi.base.errors import InputError, listing
+from kbsi.conditions.findings import Finding
 from kbsi.indices.definitions import TOTAL
 from kbsi.indices.measures import MEASURES
 from kbsi.inputs.law import SEED, InputLaw
@@ -31,7 +32,11 @@ _NOTICEABLE = 0.01  # a difference between two indices
 _BY_CHANCE = 0.1  # two 95% intervals can miss one another this often, since each can miss the truth
 
 
-def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
+def aggregate(
+    study: Study, methods: list[MethodResult], conditions: Mapping[str, Mapping[str, Finding]]
+) -> StudyResults:
+    """`conditions` has each emulator's findings, if the study has any condition."""
+
     def stacked(table_of: Callable[[MethodResult], pd.DataFrame]) -> pd.DataFrame:
         tables = [table_of(found).assign(method=found.method) for found in methods]
         table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
@@ -58,6 +63,7 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         *study.warnings,
         *(warning for found in methods for warning in found.warnings),
         *_disagreements(comparison),
+        *(warning for own in conditions.values() for each in own.values() for warning in each.warnings),
     ]
     stops = {found.method: _stop(study, found) for found in methods} if study.settings.tolerance else {}
     warnings += [stop["summary"] for stop in stops.values() if not stop["reached"]]
@@ -67,6 +73,7 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         *_noise_notes(study, indices),
         *(note for found in methods for note in found.notes),
     ]
+    findings = next(iter(conditions.values()), {})
     manifest = {
         "format": FORMAT,
         "study": study.described() | {"outputs": methods[0].outputs},
@@ -79,6 +86,7 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         "series": methods[0].series,
         "events": methods[0].events,
         "fields": {},
+        "conditions": {name: each.summary for name, each in findings.items()},
         "from_a_table": bool(study.table_runs),
         "estimated_laws": list(study.estimated.forms),
         "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
@@ -121,6 +129,14 @@ def aggregate(study: Study, methods: list[MethodResult]) -> StudyResults:
         {found.method: found.estimates.sets for found in methods},
         [name for j, name in enumerate(law.names) if not law.subset(name, [j], False).independent_of_rest],
     )
+    results = replace(results, findings={name: vars(each) for name, each in findings.items()})
+    if ranges := [
+        each.ranges.assign(method=method, condition=name)
+        for method, own in conditions.items()
+        for name, each in own.items()
+        if len(each.ranges)
+    ]:
+        results = replace(results, ranges=pd.concat(ranges, ignore_index=True)[results.ranges.columns])
     own = next(found for found in methods if found.method == View(results).method)
     view = View(results := replace(results, maps=own.estimates.maps))
     limit = 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance

@@ -12,12 +12,13 @@ from typing import Any
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.inputs.design import Design
+from kbsi.report.results import StudyResults
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
-from kbsi.stages import checking, sampling
-from kbsi.stages.estimating import MethodResult
+from kbsi.stages import checking, conditioning, sampling
+from kbsi.stages.aggregating import aggregate
 from kbsi.stages.graph import Node, Step, rounds_of
 from kbsi.stages.stopping import last_round
 from kbsi.study.study import Study
@@ -31,7 +32,7 @@ _REMEDY = (
 
 def analyse(
     study: Study, source: Simulator | Runs, cores: int, display: Display
-) -> tuple[MethodResult, Emulator | EmulatorWithVectors | None]:
+) -> tuple[StudyResults, Emulator | EmulatorWithVectors | None]:
     """For a study of one method, from a simulator or from a table's runs."""
     (method,) = study.methods.values()
     rounds = rounds_of(study, method)
@@ -45,9 +46,11 @@ def analyse(
         if tolerance := study.settings.tolerance:
             last = last_round(rounds, lambda node: memory.result(node).half_width, tolerance)
         result, fit = memory.result(last), _InMemory(memory, last).need("fit")
-    return result, public(
-        fit.curve.emulators[-1], _InMemory(memory, last).need("runs").vectors
-    ) if fit else None
+    if not fit:
+        return aggregate(study, [result], {}), None
+    emulator, runs = fit.curve.emulators[-1], _InMemory(memory, last).need("runs")
+    conditions = {method.name: conditioning.findings(study, emulator, runs, memory.workers)}
+    return aggregate(study, [result], conditions), public(emulator, runs.vectors)
 
 
 @dataclass

@@ -17,6 +17,7 @@ from kbsi.study.declarations import under
 from kbsi.study.document import read_document
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.models import dialect_of, examined
+from kbsi.study.observed_files import with_observed_tables
 from kbsi.study.sections import validated
 from kbsi.study.study import Settings, Study
 from kbsi.system.fingerprints import fingerprint
@@ -103,6 +104,8 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
                 if names
                 else with_salib(content, salib.read_parameters(sources[0]))
             )
+    content, files = with_observed_tables(content, folder)
+    sources += files
     content, notes = _with_numbers(content)
     if isinstance(content.get("model"), dict) and "data" in content["model"]:
         loaded = _load_table(content, folder, sources)

@@ -48,6 +48,7 @@ def json_schema() -> dict[str, Any]:
     derived = {"type": "object", "properties": output["properties"] | {"expression": {"type": "string"}}}
     properties["derived"]["additionalProperties"] = {"anyOf": [{"type": ["string", "number"]}, derived]}
     del properties["labels"], properties["structures"]  # they are filled from the inputs and the outputs
+    del schema["$defs"]["Observation"]["properties"]["table"]  # it is filled from the file
     resources = schema["$defs"]["Resources"]["properties"]
     for key in ("memory", "time"):
         resources[key] = {"description": resources[key]["description"], "type": ["number", "string"]}

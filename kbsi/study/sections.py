@@ -18,6 +18,7 @@ from pydantic import (
 
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.options import Count, OneOrMore, Real, Section
+from kbsi.conditions.observations import Observation
 from kbsi.simulators.readers import Condition, Glob, Reader
 
 
@@ -230,10 +231,18 @@ _PARTS: dict[str, type[BaseModel]] = {
     "fail_if": Condition,
     "succeed_if": Condition,
     "resources": Resources,
+    "observations": Observation,
     "labels": Label,
     "structures": Structure,
 }
-_SYNONYMS = {"n": "runs", "samples": "runs", "kind": "measure", "mem": "memory"}
+_SYNONYMS = {
+    "n": "runs",
+    "samples": "runs",
+    "kind": "measure",
+    "mem": "memory",
+    "sigma": "std",
+    "error": "std",
+}
 
 
 def validated(kind: type[Validated], content: Any, key: str = "") -> Validated:

@@ -13,6 +13,7 @@ from pydantic import Field, field_validator, model_validator
 
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.options import Count, OneOrMore, Real, Section
+from kbsi.conditions.observations import OBSERVATIONS, Observation
 from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.summaries import IndexSettings
@@ -49,6 +50,9 @@ class Settings(Section):
     model: Model | None = None
     outputs: OneOrMore[str] | None = Field(None, min_length=1, description="The default is y, or y1, y2, ...")
     derived: dict[str, str] = Field({}, description="Further outputs, as expressions. They cost no run.")
+    observations: dict[str, Observation] = Field(
+        {}, description="Measured outputs, to find which inputs fit."
+    )
     methods: dict[str, dict[str, Any]] = Field(
         {DEFAULT_METHOD: {}}, description="Emulators share their runs."
     )
@@ -150,6 +154,8 @@ class Study:
         _check_names([], {}, [*(settings.outputs or []), *settings.derived], self.law.names, "derived")
         check_derived(settings.derived, self.law.names, settings.outputs)
         check_declared(settings.gradients, self.law, settings.outputs)
+        if settings.observations:
+            _check_observations(settings)
         if self.reuses and not (settings.model and settings.model.launched):
             raise InputError(
                 f"methods.{self.reuses[0]}.reuse: only a simulator that kbsi launches has stored runs. "
@@ -190,6 +196,7 @@ class Study:
         if absent := [name for name in (*self.settings.gradients, *gradients) if name not in outputs]:
             raise InputError(f"gradients: '{absent[0]}' is no single output. {nearest(absent[0], outputs)}")
         outputs = [name for name in outputs if name not in gradients]
+        self.problem.observed(runs, [name for name in runs.in_columns().outputs if name not in gradients])
         for label, kernel in self.index_settings.kernels.items():
             if runs.vectors and any(isinstance(each, list) for each in kernel.diagonals()):
                 raise InputError(
@@ -249,6 +256,7 @@ class Study:
             settings.measures,
             settings.gradients,
             self.index_settings.variances_only,
+            settings.observations,
         )
 
     @cached_property
@@ -318,6 +326,17 @@ def method_options(settings: Settings) -> dict[str, Section]:
         for name, method in METHODS.items()
         if name in settings.methods
     }
+
+
+def _check_observations(settings: Settings) -> None:
+    if not any(METHODS[name].emulated() for name in method_options(settings)):
+        raise InputError("observations: they need an emulator. Add gp under methods.")
+    if OBSERVATIONS in (known := [*(settings.outputs or []), *settings.derived]):
+        raise InputError(f"observations: an output is named '{OBSERVATIONS}' too. Give it another name.")
+    names = {name.partition("[")[0] for name in known}
+    for key in settings.observations if settings.outputs else ():
+        if key.partition("[")[0] not in names:
+            raise InputError(f"observations.{key}: this is not among the outputs. {nearest(key, known)}")
 
 
 def _described_law(law: Any) -> dict[str, Any]:

@@ -9,7 +9,8 @@ rule aggregate:
     log:
         "{prefix}work/aggregate.log",
     localrule: session.light
+    threads: session.report_threads
     resources:
         **session.for_analysis,
     shell:
-        "{STEP} aggregate {output[0]:q} > {log:q} 2>&1"
+        "{STEP} aggregate {output[0]:q} {threads} > {log:q} 2>&1"

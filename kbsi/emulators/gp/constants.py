@@ -68,7 +68,8 @@ FLOOR_SOFTNESS = 0.02  # the noise with which a censored run keeps to its side; 
 # Screening.
 MOST_ACTIVE, SPARE_RUNS = 50, 5  # all inputs are active up to so many, given so many more runs than inputs
 # That an input acts through a polynomial of each degree. The rest is on its products with other inputs.
-DEGREE_WEIGHTS = (0.52, 0.14, 0.04, 0.03, 0.01, 0.01)
+DEGREE_WEIGHTS = (0.4, 0.1, 0.03, 0.02, 0.01, 0.01)
+SLOPE_WEIGHT, SLOPE_STEP = 0.25, 0.3  # of its product with the fit's slope; in standard deviations
 PARTNERS = 4  # the leading inputs, with which those products are formed
 LOOK_AHEAD = 6  # inputs that are tried beyond the best set so far
 EVIDENCE_SCALE = 0.3  # Zellner's g, for each run

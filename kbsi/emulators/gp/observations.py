@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -59,6 +60,17 @@ class Observations:
         run, change = np.append(np.arange(len(x)), own), np.append(0 * side, steps * slopes[own, columns])
         return Observations(
             inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[:, run], change, side[run]
+        )
+
+    def with_copies(self, steps: Sequence[Array]) -> Observations:
+        """Returns them with a copy at each step away, as runs of their own."""
+        count, size = 1 + len(steps), len(self.run)
+        u, run = (
+            np.vstack([self.u, *(self.u + step for step in steps)]),
+            self.run + size * np.arange(count)[:, None],
+        )
+        return Observations(
+            self.inputs, u, run.ravel(), *(np.tile(each, count) for each in (self.t, self.change, self.side))
         )
 
     @property

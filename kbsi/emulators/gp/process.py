@@ -108,9 +108,11 @@ class Process:
 
     def with_noise(self, z: Array, scores: Array) -> Array:
         """Returns the output with both kinds of noise, from one standard normal score."""
-        plain, noisy = self.output(z), self.output(z + self.noise * scores)
+        plain, noisy = self.output(z), self.output(z + self.noise[: len(z)] * scores)
         free = (self._limits[0] < noisy) & (noisy < self._limits[1])
-        return plain + np.copysign(np.hypot(noisy - plain, free * self.output_noise * scores), scores)
+        return plain + np.copysign(
+            np.hypot(noisy - plain, free * self.output_noise[: len(z)] * scores), scores
+        )
 
     def variance(self, z: Array, std: Array) -> Array:
         """Returns the variance of a run's output, where the warped one is normal about z."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from importlib import import_module
@@ -13,7 +13,7 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report
-from kbsi.emulators.base import Regressor, SamplePaths, State, Task
+from kbsi.emulators.base import Regressor, SamplePaths, State, Task, noise_scores
 from kbsi.emulators.gp import constants
 from kbsi.emulators.gp.fitted import Draws, FittedProcess, SparseMean
 from kbsi.emulators.gp.inputs import Inputs
@@ -142,6 +142,10 @@ class GaussianProcess(FittedProcess, Regressor):
 
     def sample(self, x: Array, noise: Array, inflation: Array, rng: np.random.Generator) -> Array:
         return self._posterior.paths(len(noise), inflation, rng, exact=True)(x, noise)[1:]
+
+    def noisy_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+        found, scores = self._posterior.paths(paths, inflation, rng), noise_scores(paths, len(inflation), rng)
+        return lambda x: found(x, np.broadcast_to(scores, (paths, len(x), len(inflation))))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         mean, variance, _ = self._posterior.left_out

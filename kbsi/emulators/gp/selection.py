@@ -33,14 +33,16 @@ def log_likelihood(covariance: Array, z: Array) -> float:
     return float(len(z) * np.log(white.diagonal()).sum() - len(white) / 2 * np.log(squares).sum())
 
 
-def selected(observations: Observations, covariance: Array, z: Array, kept: Sequence[int]) -> Array:
+def selected(
+    observations: Observations, covariance: Array, z: Array, kept: Sequence[int], slopes: Sequence[Array]
+) -> Array:
     """Returns `kept`, which has the most relevant inputs first, with those that explain what it leaves of z.
 
     `covariance` is that of z with only the kept inputs active. Each other input is tried in a few terms, and
     its evidence is the mean of their Bayes factors under Zellner's prior.
     """
     owners, size = observations.inputs.encoding.owners, z.shape[1]
-    terms, weights = _terms(observations, kept)
+    terms, weights = _terms(observations, kept, slopes)
     white, active = whitening(covariance), list(kept)
     terms, residuals = terms @ white.T, z @ white.T
     inputs, g = int(owners.max()) + 1, constants.EVIDENCE_SCALE * size
@@ -70,11 +72,17 @@ def selected(observations: Observations, covariance: Array, z: Array, kept: Sequ
     return np.sort(active[: len(kept) + int(np.argmax(gains))])
 
 
-def _terms(observations: Observations, kept: Sequence[int]) -> tuple[Array, Array]:
-    """Returns (terms, columns, N) and their prior weights: polynomials, alone and times a leading input."""
+def _terms(observations: Observations, kept: Sequence[int], slopes: Sequence[Array]) -> tuple[Array, Array]:
+    """Returns (terms, columns, N) and their prior weights: polynomials, alone and times a partner.
+
+    A partner is a leading input, or the fit's slope: what moves a front shows only where that is steep.
+    """
     inputs = observations.inputs
     own = anova.polynomials(inputs.all_positions(observations.u), len(constants.DEGREE_WEIGHTS))[1:]
     partners = own[0, np.searchsorted(inputs.encoding.owners, kept[: constants.PARTNERS])]
     products = (own[:2, None] * partners[:, None]).reshape(-1, *own.shape[1:])
-    shares = np.full(len(products), 1 - sum(constants.DEGREE_WEIGHTS)) / max(len(products), 1)
-    return np.concatenate([own, products]), np.append(constants.DEGREE_WEIGHTS, shares)
+    shares = np.full(len(products), 1 - sum(constants.DEGREE_WEIGHTS) - constants.SLOPE_WEIGHT) / max(
+        len(products), 1
+    )
+    weights = [*constants.DEGREE_WEIGHTS, *shares, *[constants.SLOPE_WEIGHT] * len(slopes)]
+    return np.concatenate([own, products, *(own[:1] * each for each in slopes)]), np.array(weights)

@@ -133,19 +133,34 @@ class Target:
         observations, own = self._observations, positions[[chain]]
         inputs = observations.inputs
 
-        def without(left_out: Sequence[int]) -> tuple[Array, Array]:
-            """Returns the covariance and z, with those inputs held at their means."""
-            u = np.where(np.isin(inputs.encoding.owners, left_out), 0, observations.u)
-            target = Target(replace(observations, u=u), self._reference, [self.products[chain]])
-            target._sites = Sites(*(each[[chain]] for each in self._sites))
+        def likelihood(changed: Observations) -> tuple[Array, Array]:
+            """Returns the covariance and z. Copies of the observations have the same sites."""
+            target = Target(changed, self._reference, [self.products[chain]])
+            target._sites = Sites(*(np.resize(each[chain], (1, len(changed.run))) for each in self._sites))
             terms = target._terms(torch.from_numpy(own))[0]
             return next(target._likelihoods(terms)).covariance, terms.z[0].numpy()
+
+        def without(left_out: Sequence[int]) -> tuple[Array, Array]:
+            """Holds those inputs at their means."""
+            u = np.where(np.isin(inputs.encoding.owners, left_out), 0, observations.u)
+            return likelihood(replace(observations, u=u))
+
+        def slopes(j: int) -> Array:
+            """Returns about the derivative of the first output's fit along that input."""
+            step = constants.SLOPE_STEP * (
+                np.arange(len(inputs.is_active)) == np.searchsorted(inputs.encoding.owners, j)
+            )
+            covariance, z = likelihood(observations.with_copies([step, -step]))
+            itself, ahead, behind = np.split(covariance[:, : len(observations.run)], 3)
+            return np.asarray((ahead - behind) @ np.linalg.solve(itself, z[0, : len(itself)]))
 
         whole = selection.log_likelihood(*without([]))
         losses = np.array([whole - selection.log_likelihood(*without([j])) for j in inputs.active])
         needed = losses > -selection.log_odds(len(losses) - 1, len(inputs.encoding.labels))
         kept = inputs.active[np.argsort(-losses)[: needed.sum()]].tolist()
-        return selection.selected(observations, *without(inputs.active[~needed].tolist()), kept)
+        return selection.selected(
+            observations, *without(inputs.active[~needed].tolist()), kept, list(map(slopes, kept[:1]))
+        )
 
     def copy_from(self, sources: Array) -> None:
         self._sites = Sites(*(each[sources] for each in self._sites))
@@ -187,7 +202,7 @@ class Tuning:
         self.inputs, self._screens, self._rng = observations.inputs, screens, rng
         if screens:  # against a constant and white noise, since nothing is tuned yet
             size = len(observations.run)
-            active = selection.selected(observations, np.eye(size) + size, observations.t, [])
+            active = selection.selected(observations, np.eye(size) + size, observations.t, [], [])
             self.inputs = replace(self.inputs, active=active)
         self._chains = Chains(Prior(self.inputs, len(observations.t)).size, rng)
         self._products, self._best = [Products.none()] * constants.CHAINS, 0

@@ -114,3 +114,10 @@ holm1979:
   journal: "Scandinavian Journal of Statistics"
   volume: "6"
   pages: "65--70"
+delmoral2006:
+  author: "Del Moral, Pierre and Doucet, Arnaud and Jasra, Ajay"
+  year: "2006"
+  title: "Sequential Monte Carlo samplers"
+  journal: "Journal of the Royal Statistical Society, Series B"
+  volume: "68"
+  pages: "411--436"

@@ -1,0 +1,218 @@
+"""What a condition says of the inputs and of the other outputs, as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from kbsi.base.arrays import Array, generator
+from kbsi.base.errors import listing
+from kbsi.conditions.observations import OBSERVATIONS, Observed
+from kbsi.conditions.rules import best_rule
+from kbsi.conditions.sampling import LogWeights, Sampler, Weighted
+from kbsi.conditions.weights import PATHS, EventWeights, Likelihood
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.events import probability
+from kbsi.emulators.predictive import Predictive
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+from kbsi.inputs.sequences import sobol_points
+
+RANGE_COLUMNS, QUANTILES = ["input", "q05", "q50", "q95", "shift"], [0.05, 0.5, 0.95]
+_PLAIN_POINTS, _TESTED_POINTS = 2048, 256
+_FEWEST_POINTS = 10  # of the law, that meet an event
+_MOVED = 0.15  # the shift from which an input counts as constrained
+_TIED = 0.5  # the loss of log likelihood, when an input is shuffled, from which it counts as tied to others
+_PAIRED, _MOST_PAIRS = 0.25, 3  # a change of a partial correlation
+_IMPLAUSIBLE = special.ndtr(-3) * 2  # three standard deviations, for a single observation
+_DISAGREEMENT, _EDGE = 0.2, 0.002  # on the scale of an input's probability
+
+
+@dataclass
+class Finding:
+    summary: dict[str, Any] = field(default_factory=dict)  # for the manifest
+    warnings: list[str] = field(default_factory=list)
+    ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGE_COLUMNS))
+    sample: pd.DataFrame | None = None  # none where the runs support none
+    before: pd.DataFrame | None = None  # a sample of the law itself, for the figures
+    bands: dict[str, Any] = field(default_factory=dict)  # the observations and their predictions
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    emulator: Emulator
+    law: InputLaw
+    scalars: Sequence[str]  # the outputs that a sample lists
+    seed: int
+
+    def of_an_event(self, name: str) -> Finding:
+        weights = EventWeights(self.emulator, name, self.seed)
+        samplers = self._samplers(name, weights.logs)
+        starts = [each.weighted() for each in samplers]
+        chances = np.exp(np.concatenate([each.logs for each in starts]))
+        if min(np.isfinite(each.logs).sum() for each in starts) < _FEWEST_POINTS:
+            text = (
+                f"The emulator hardly ever gives the event {name}, so it has no ranges. Move its threshold."
+            )
+            return Finding(warnings=[text])
+        finding, _ = self._sampled(name, samplers, starts)
+        points = samplers[0].points(np.vstack([each.scores for each in starts]))
+        finding.summary["rule"] = best_rule(self.law, points, chances)
+        return finding
+
+    def of_observations(self, observed: Observed) -> Finding:
+        likelihood = Likelihood(self.emulator, observed, self.seed)
+        samplers = self._samplers(OBSERVATIONS, likelihood.logs)
+        finding, x = self._sampled(OBSERVATIONS, samplers, [each.weighted() for each in samplers])
+        bands: dict[str, Any] = {
+            "labels": observed.labels,
+            "values": observed.values,
+            "std": observed.std,
+        } | {
+            key: observed.offsets
+            + np.quantile(_one_path_each(likelihood.predictive, points), QUANTILES, axis=0)
+            for key, points in (("before", self._plain), ("after", x))
+        }
+        if worst := _implausible(likelihood, x):
+            low, _, high = bands["before"][:, worst[0]]
+            label, value = observed.labels[worst[0]], observed.values[worst[0]]
+            warning = (
+                f"No inputs give these observations, so there are no ranges for them. The worst is {label} "
+                f"= {value:.4g}: it is {worst[1]:.3g} standard deviations from the best fit, and 90% of the "
+                f"input law gives {low:.4g} to {high:.4g}. Check its value, unit and std. Otherwise the "
+                "input ranges are too narrow, or the simulator lacks something."
+            )
+            return Finding({"implausible": label}, [warning], bands=bands)
+        units = self.law.unit(np.median(x, axis=0, keepdims=True))[0]
+        continuous = (j for j in self.law.varying if self.law.marginals[j].continuous)
+        if extreme := [self.law.names[j] for j in continuous if not _EDGE < units[j] < 1 - _EDGE]:
+            finding.warnings.append(
+                f"The observations push {listing(extreme)} to the very edge of the input law, where the "
+                "emulator has few runs. Check them, or widen that range."
+            )
+        unobserved = [name for name in self.scalars if name not in observed.labels]
+        finding.summary |= self._combinations(likelihood, x, finding.summary["constrained"])
+        finding.summary["outputs"], finding.bands = self._before_and_after(unobserved, x), bands
+        return finding
+
+    @cached_property
+    def _plain(self) -> Array:
+        return self.law.sample(sobol_points(self.law.width, _PLAIN_POINTS, generator(self.seed, "before")))
+
+    def _samplers(self, name: str, log_weights: LogWeights) -> list[Sampler]:
+        """Two independent ones, which check each other."""
+        return [Sampler(self.law, log_weights, generator(self.seed, "condition", name, k)) for k in range(2)]
+
+    def _sampled(self, name: str, samplers: list[Sampler], starts: list[Weighted]) -> tuple[Finding, Array]:
+        (one, other), ended = zip(*map(Sampler.conditioned, samplers, starts), strict=True)
+        x, law, rows = np.vstack([one, other]), self.law, []
+        for j in law.varying:
+            labelled = bool(labels_of(law.marginals[j]))
+            quantiles = np.quantile(x[:, j], QUANTILES, method="inverted_cdf") * (np.nan if labelled else 1)
+            rows.append([law.names[j], *quantiles, _shift(self._plain[:, j], x[:, j], labelled)])
+        ranges = pd.DataFrame(rows, columns=RANGE_COLUMNS)
+        moved = ranges[ranges["shift"] >= _MOVED].sort_values("shift", ascending=False, kind="stable")
+        sample = pd.concat([self._table(x), self._predictions(x)], axis=1)
+        finding = Finding(
+            {"constrained": moved["input"].tolist()}, [], ranges, sample, self._table(self._plain)
+        )
+        gaps = [stats.ks_2samp(one[:, j], other[:, j], method="asymp").statistic for j in law.varying]
+        if max(gaps) > _DISAGREEMENT or not all(ended):
+            finding.warnings.append(
+                f"The ranges for {name} are rough: the inputs that fit lie in a region so thin or so "
+                "divided that two independent samples differ, most for "
+                f"{law.names[law.varying[int(np.argmax(gaps))]]}."
+            )
+        return finding, x
+
+    def _table(self, x: Array) -> pd.DataFrame:
+        columns = zip(self.law.names, self.law.marginals, x.T, strict=True)
+        return pd.DataFrame(
+            {
+                name: own if law.continuous else list(map(law.value, own.tolist()))
+                for name, law, own in columns
+            }
+        )
+
+    def _predictive(self, names: Sequence[str], paths: int) -> Predictive:
+        matrix = np.array([np.equal(self.emulator.outputs, name) for name in names], float)
+        return Predictive(self.emulator, matrix.reshape(len(names), -1).T, paths, self.seed)
+
+    def _predictions(self, x: Array) -> pd.DataFrame:
+        if not (names := [name for name in self.scalars if name not in self.emulator.events]):
+            return pd.DataFrame()
+        return pd.DataFrame(self._predictive(names, 1).values(x)[0], columns=names)
+
+    def _before_and_after(self, names: list[str], x: Array) -> dict[str, dict[str, list[float]]]:
+        """Returns each output's quantiles, or an event's probability."""
+        found: dict[str, dict[str, list[float]]] = {name: {} for name in names}
+        for key, points in (("before", self._plain), ("after", x)) if names else ():
+            for name, values in zip(
+                names, _one_path_each(self._predictive(names, PATHS), points).T, strict=True
+            ):
+                limits = self.emulator.events.get(name)
+                own = (
+                    probability(values, limits, 0.0).mean(keepdims=True)
+                    if limits
+                    else np.quantile(values, QUANTILES)
+                )
+                found[name][key] = own.tolist()
+        return found
+
+    def _combinations(self, likelihood: Likelihood, x: Array, constrained: list[str]) -> dict[str, Any]:
+        """An input is tied to others if the fit gets worse when its values are shuffled among the points."""
+        some, names = x[:: len(x) // _TESTED_POINTS], self.law.names
+        logs, shuffled = likelihood.logs(some), np.roll(some, 1, axis=0)
+        losses = {
+            j: logs - likelihood.logs(np.where(np.arange(len(names)) == j, shuffled, some))
+            for j in self.law.varying
+        }
+        tied = [j for j, own in losses.items() if np.minimum(own, 10 * _TIED).mean() > _TIED]
+        change = abs(_partial_correlations(x[:, tied]) - _partial_correlations(self._plain[:, tied]))
+        pairs = sorted(combinations(range(len(tied)), 2), key=lambda pair: -change[pair])[:_MOST_PAIRS]
+        return {
+            "combined": [names[j] for j in tied if names[j] not in constrained],
+            "free": [names[j] for j in self.law.varying if j not in tied and names[j] not in constrained],
+            "pairs": [[names[tied[k]] for k in pair] for pair in pairs if change[pair] > _PAIRED],
+        }
+
+
+def _one_path_each(predictive: Predictive, x: Array) -> Array:
+    """Returns what a run might give at each point, (N, m)."""
+    rows = np.arange(len(x))
+    return np.asarray(
+        predictive.centre + predictive.components(x)[1 + rows % PATHS, rows] @ predictive.loadings
+    )
+
+
+def _implausible(likelihood: Likelihood, x: Array) -> tuple[int, float] | None:
+    """Returns the worst observation and its score, if even the best points miss one, or miss all together."""
+    scores, squares = likelihood.misfit(x[:: len(x) // _TESTED_POINTS])
+    count, best = scores.shape[1], abs(scores[squares.argmin()])
+    limit = -special.ndtri(_IMPLAUSIBLE / count / 2)
+    if abs(scores).max(axis=1).min() > limit or squares.min() > stats.chi2.isf(_IMPLAUSIBLE, count):
+        return int(best.argmax()), float(best.max())
+    return None
+
+
+def _shift(before: Array, after: Array, labelled: bool) -> float:
+    """Returns the most that the probability of any range of values, or of any set of labels, has changed."""
+    levels = np.union1d(before, after)
+    gaps = np.searchsorted(np.sort(after), levels, "right") / len(after)
+    gaps -= np.searchsorted(np.sort(before), levels, "right") / len(before)
+    return float(abs(np.diff(gaps, prepend=0)).sum() / 2 if labelled else np.ptp(gaps))
+
+
+def _partial_correlations(x: Array) -> Array:
+    """Of the ranks. Unlike plain correlations, these show each pair among many inputs whose sum is known."""
+    ranks = stats.rankdata(x, axis=0) - (len(x) + 1) / 2
+    ranks /= np.maximum(np.linalg.norm(ranks, axis=0), 1)
+    precision = np.linalg.inv(ranks.T @ ranks + 1e-3 * np.eye(x.shape[1]))
+    return np.asarray(-precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal())))

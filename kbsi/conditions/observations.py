@@ -1,0 +1,222 @@
+"""From a study's `observations` to measured values of sums of the emulator's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.options import Section
+from kbsi.fields.geometry import Coordinate, Geometry
+from kbsi.fields.places import nearest_cells
+from kbsi.fields.vectors import Vector, outputs_of
+
+OBSERVATIONS = "observations"  # the name of their condition
+_MOST = 5000
+
+
+class Observation(Section):
+    """One measured value, one for every step or cell, or a table with a row for each that was measured."""
+
+    value: Any = Field(None, description="A number; or for a series or a field, one for each step or cell.")
+    std: Any = Field(None, description="The standard deviation of the measurement's error.")
+    file: str | None = Field(None, description="A table with the coordinates, the value, and perhaps std.")
+    table: dict[str, list[Any]] | None = Field(None, description="The same, as its columns.")
+
+    @field_validator("value", "std", mode="before")
+    @classmethod
+    def _numbers(cls, given: Any) -> Any:
+        try:
+            if not isinstance(given, bool) and not np.isinf(numbers := np.array(given, float)).any():
+                return None if given is None else numbers.tolist()
+        except (TypeError, ValueError):
+            pass
+        raise ValueError("give a finite number, or a list of them")
+
+    @field_validator("table", mode="before")
+    @classmethod
+    def _columns(cls, given: Any) -> Any:
+        if not hasattr(given, "items"):
+            return given
+        columns = {str(name): np.atleast_1d(each) for name, each in given.items()}
+        return {
+            name: (each if each.dtype.kind in "fiu" else each.astype(str)).tolist()
+            for name, each in columns.items()
+        }
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.value is None) == (self.file is None and self.table is None):
+            raise ValueError("give either value or file")
+        if self.std is None and self.value is not None:
+            raise ValueError("std is missing. Give the standard deviation of the measurement's error")
+        if self.std is not None and not np.all(np.greater(self.std, 0)):
+            raise ValueError("std must be above 0. No measurement, and no simulator, is exact")
+        return self
+
+
+class _Place(NamedTuple):
+    """What is measured there is offset + columns @ weights."""
+
+    label: str
+    weights: dict[str, float]
+    offset: float = 0.0
+    missed: float = 0.0  # the variance that a field's components leave out
+
+
+@dataclass(frozen=True)
+class Observed:
+    labels: list[str]
+    values: Array
+    std: Array
+    matrix: Array  # (columns, observations)
+    offsets: Array
+    missed: Array
+
+
+def observed(
+    declared: Mapping[str, Observation],
+    columns: Sequence[str],
+    series: Mapping[str, Any],
+    vectors: Mapping[str, Vector],
+    events: Sequence[str],
+) -> Observed:
+    found: list[tuple[_Place, float, float]] = []
+    for key, own in declared.items():
+        try:
+            if key in events:
+                raise InputError("an event cannot be measured with an error. Give the quantity behind it.")
+            found += _of_an_output(key, own, columns, series, vectors)
+        except InputError as error:
+            raise InputError(f"observations.{key}: {error}") from None
+    if len(found) > _MOST:
+        raise InputError(f"observations: there are {len(found):,}. Give at most {_MOST:,}.")
+    places, values, std = zip(*found, strict=True)
+    matrix, position = np.zeros((len(columns), len(found))), {name: j for j, name in enumerate(columns)}
+    for k, place in enumerate(places):
+        matrix[[position[name] for name in place.weights], k] = list(place.weights.values())
+    labels, _, offsets, missed = zip(*places, strict=True)
+    return Observed(
+        list(labels), np.array(values), np.array(std), matrix, np.array(offsets), np.array(missed)
+    )
+
+
+def _of_an_output(
+    key: str,
+    own: Observation,
+    columns: Sequence[str],
+    series: Mapping[str, Any],
+    vectors: Mapping[str, Vector],
+) -> Iterator[tuple[_Place, float, float]]:
+    """Yields each place with its value and its standard deviation."""
+    name, vector = key, vectors.get(key)
+    if key in columns or (vector and vector.period):
+        values, std = _values(key, own)
+        for value, error in zip(values, std, strict=True):
+            yield from (
+                _of_an_angle(vector, value, error) if vector else [(_Place(key, {key: 1}), value, error)]
+            )
+        return
+    table = own.table
+    if key not in (*series, *vectors) and key.endswith("]"):
+        name = key.rpartition("[")[0]
+    if name not in series and not (name in vectors and vectors[name].geometry):
+        raise InputError(
+            f"the runs have no such output. {nearest(key, [*series, *outputs_of(columns, vectors)])}"
+        )
+    geometry = vectors[name].geometry if name in vectors else _along(series[name])
+    assert geometry
+    values, std = _values(name, own)
+    if name != key:
+        if len(parts := key[len(name) + 1 : -1].split(",")) != len(geometry.axes):
+            raise InputError(f"give a value for each of the axes {listing(geometry.axes)}.")
+        table = {axis: [part.strip()] * len(values) for axis, part in zip(geometry.axes, parts, strict=True)}
+    elif table is None and np.shape(own.value) != geometry.shape:
+        raise InputError(
+            f"{name} has {geometry} values. Give one for each, with null where none was measured, or give a "
+            "file."
+        )
+    measured = np.flatnonzero(np.isfinite(values))
+    given = {axis: np.array(each)[measured] for axis, each in (table or {}).items()}
+    if name in series:
+        steps = _coordinates(geometry, given)[0] if given else np.array(series[name]["steps"])[measured]
+        places = [_between_steps(name, series[name], step) for step in steps]
+    else:
+        places = [
+            _in_a_cell(vectors[name], int(cell))
+            for cell in (nearest_cells(geometry, given) if given else measured)
+        ]
+    yield from zip(places, values[measured], std[measured], strict=True)
+
+
+def _values(name: str, own: Observation) -> tuple[Array, Array]:
+    """Returns them and their standard deviations, both flat. NaN stands for a place that was not measured."""
+    values, std, table = own.value, own.std, {key.casefold(): each for key, each in (own.table or {}).items()}
+    if own.table is not None:
+        values, std = table.get(name.casefold(), table.get("value")), table.get("std", std)
+        if values is None or std is None or len(set(map(len, table.values()))) > 1:
+            raise InputError(
+                f"its table needs a column '{name}' or 'value', and a column or a key 'std', all equally "
+                f"long. It has {listing(own.table)}."
+            )
+    try:
+        values, std = (
+            each.ravel() for each in np.broadcast_arrays(np.array(values, float), np.array(std, float))
+        )
+    except ValueError:
+        raise InputError("give numbers, and either one std or one for each value.") from None
+    if (faulty := ~(std > 0) & np.isfinite(values)).any() or not np.isfinite(values).any():
+        row = f"row {faulty.argmax() + 1} has no std above 0" if faulty.any() else "it has no value"
+        raise InputError(f"{row}. Complete it.")
+    return values, std
+
+
+def _of_an_angle(vector: Vector, value: float, std: float) -> Iterator[tuple[_Place, float, float]]:
+    """Normal errors of its sine and cosine make a von Mises error of the angle."""
+    phase, error = 2 * np.pi * np.array([value - vector.direction, std]) / vector.period
+    for column, function in zip(vector.columns, (np.sin, np.cos), strict=True):
+        yield _Place(f"{function.__name__} of {vector.name}", {column: 1}), function(phase), error
+
+
+def _along(series: Mapping[str, Any]) -> Geometry:
+    axis, steps = series["axis"], np.array(series["steps"], float)
+    return Geometry((axis,), (len(steps),), {axis: Coordinate((axis,), steps, {})})
+
+
+def _coordinates(geometry: Geometry, given: Mapping[str, Array]) -> list[Array]:
+    (axis,) = geometry.axes
+    try:
+        if found := [each.astype(float) for key, each in given.items() if key.casefold() == axis.casefold()]:
+            return found
+    except ValueError:
+        pass
+    raise InputError(f"it needs the steps as numbers, in a column '{axis}'. It has {listing(given)}.")
+
+
+def _between_steps(name: str, series: Mapping[str, Any], step: float) -> _Place:
+    steps = np.array(series["steps"], float)
+    order = np.argsort(steps)
+    if not steps.min() <= step <= steps.max():
+        raise InputError(f"{name} runs from {steps.min():g} to {steps.max():g}, so leave {step:g} out.")
+    below, share = divmod(float(np.interp(step, steps[order], np.arange(len(steps)))), 1)
+    sides = zip(order[int(below) :], (1 - share, share), strict=False)
+    return _Place(f"{name}[{step:g}]", {series["outputs"][k]: weight for k, weight in sides if weight})
+
+
+def _in_a_cell(vector: Vector, cell: int) -> _Place:
+    geometry, basis = vector.geometry, vector.basis
+    assert geometry
+    position = zip(geometry.axes, np.unravel_index(cell, geometry.shape), strict=True)
+    places = (geometry.along(axis).values[k] for axis, k in position)
+    label = (
+        f"{vector.name}[{','.join(f'{each:g}' if each.dtype.kind == 'f' else str(each) for each in places)}]"
+    )
+    if np.isnan(basis.centre[cell]):
+        raise InputError(f"the cell {label} is masked. Leave that observation out.")
+    weights = dict(zip(vector.columns, basis.loadings[:, cell].tolist(), strict=True))
+    return _Place(label, weights, basis.centre[cell], basis.missed[cell])

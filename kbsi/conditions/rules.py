@@ -1,0 +1,92 @@
+"""A short rule for an event: a box in a few inputs (Friedman and Fisher 1999)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+
+_MOST_TERMS, _LEAST_GAIN, _BINS = 4, 0.015, 64
+_PRECISION_WEIGHT = 0.75  # in the harmonic mean of precision and coverage that the rule maximises
+
+
+class _Term(NamedTuple):
+    input: int
+    bins: Array  # whether each of that input's bins meets it
+
+
+def best_rule(law: InputLaw, x: Array, chances: Array) -> dict[str, Any] | None:
+    """From a sample of the law, and the event's probability at each point. None if no rule helps."""
+    edges = {j: _edges(law, j, x[:, j]) for j in law.varying}
+    bins = {j: np.searchsorted(own, x[:, j]).astype(np.int32) for j, own in edges.items()}
+
+    def inside(terms: list[_Term]) -> Array:
+        return np.asarray(np.all([np.ones(len(x), bool), *(own[bins[j]] for j, own in terms)], axis=0))
+
+    def merit(hits: Any, size: Any) -> Any:
+        return hits / (_PRECISION_WEIGHT * size + (1 - _PRECISION_WEIGHT) * chances.sum())
+
+    def best_term(terms: list[_Term]) -> tuple[float, _Term]:
+        rows, found = np.flatnonzero(inside(terms)), []
+        for j, own in bins.items():
+            hits, sizes = (np.bincount(own[rows], each, len(edges[j]) + 1) for each in (chances[rows], None))
+            order = (
+                np.argsort(hits / np.maximum(sizes, 1))
+                if labels_of(law.marginals[j])
+                else np.arange(len(hits))
+            )
+            for side in (order, order[::-1]):
+                merits = merit(hits[side].cumsum(), sizes[side].cumsum())
+                found.append(
+                    (float(merits.max()), _Term(j, np.isin(range(len(hits)), side[: merits.argmax() + 1])))
+                )
+        return max(found, key=lambda each: each[0])
+
+    terms: list[_Term] = []
+    present = merit(chances.sum(), len(x))
+    while len(terms) < _MOST_TERMS:
+        gain, term = best_term(terms)
+        tried = [*terms, term]
+        for _ in range(
+            2 * len(terms) + 2 * bool(terms)
+        ):  # each in turn gives way to the best beside the others
+            gain, term = best_term(tried[1:])
+            tried = [*tried[1:], term]
+        if gain < present + _LEAST_GAIN * min(5 * present, 1):
+            break
+        terms, present = tried, gain
+    if not terms:
+        return None
+    return {
+        "terms": [
+            _in_words(law, term, edges[term.input]) for term in sorted(terms, key=lambda each: each.input)
+        ],
+        "precision": float(chances[inside(terms)].mean()),
+        "coverage": float(chances[inside(terms)].sum() / chances.sum()),
+    }
+
+
+def _edges(law: InputLaw, j: int, values: Array) -> Array:
+    """Returns the largest value in each bin but the last. They are round, so that the rule is as it reads."""
+    if not law.marginals[j].continuous and len(levels := np.unique(values)) <= 4 * _BINS:
+        return levels[:-1]
+    quantiles = np.unique(np.quantile(values, np.sin(np.linspace(0, np.pi / 2, _BINS + 1)) ** 2))
+    digits = -np.floor(np.log10(np.gradient(quantiles))).astype(int)
+    return np.unique(
+        [round(float(each), int(own)) for each, own in zip(quantiles, digits, strict=True)][1:-1]
+    )
+
+
+def _in_words(law: InputLaw, term: _Term, edges: Array) -> dict[str, Any]:
+    """Returns the `input`, and its `labels`, or the value that it is `above` or `at_most`."""
+    name, labels = law.names[term.input], labels_of(law.marginals[term.input])
+    if labels:
+        levels = np.append(edges, len(labels) - 1).astype(int)
+        return {"input": name, "labels": [labels[level] for level in levels[term.bins]]}
+    if term.bins[0]:
+        return {"input": name, "at_most": float(edges[term.bins.sum() - 1])}
+    return {"input": name, "above": float(edges[term.bins.argmax() - 1])}

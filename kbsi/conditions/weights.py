@@ -1,0 +1,74 @@
+"""The weight that a condition gives to each input point, with the emulator's uncertainty in it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbsi.base.arrays import Array, chunks
+from kbsi.conditions.observations import Observed
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.events import probability
+from kbsi.emulators.predictive import Predictive
+
+PATHS, _POINTS_AT_ONCE = 24, 2048
+
+
+class EventWeights:
+    """The share of the paths on which the event occurs."""
+
+    def __init__(self, emulator: Emulator, name: str, seed: int) -> None:
+        matrix = np.equal(emulator.outputs, name)[:, None].astype(float)
+        self._limits, self._predictive = emulator.events[name], Predictive(emulator, matrix, 2 * PATHS, seed)
+
+    def logs(self, x: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(probability(self._predictive.values(x)[1:, :, 0], self._limits, 0.0).mean(axis=0))
+
+
+class Misfit(NamedTuple):
+    scores: Array  # (N, m): each observation less its prediction, in standard deviations of that difference
+    squares: Array  # (N,): their sum of squares, once their correlation is taken out
+
+
+class Likelihood:
+    """The observations are normal about the emulator's mean. Its errors add to theirs, and are correlated."""
+
+    def __init__(self, emulator: Emulator, observed: Observed, seed: int) -> None:
+        self.observed, self.predictive = observed, Predictive(emulator, observed.matrix, PATHS, seed)
+        self._std = np.sqrt(observed.std**2 + observed.missed + self.predictive.missed)
+        self._values = (observed.values - observed.offsets - self.predictive.centre) / self._std
+        self._loadings = self.predictive.loadings / self._std
+        # However many observations there are, the components reach only as many directions as they are.
+        directions, self._reduced = np.linalg.qr(self._loadings.T)
+        self._along = self._values @ directions
+        self._across = float(np.sum((self._values - directions @ self._along) ** 2))
+        self._root = np.linalg.cholesky(self.predictive.correlation)
+
+    def logs(self, x: Array) -> Array:
+        parts = (self._terms(*self._moments(x[some])) for some in chunks(len(x), _POINTS_AT_ONCE))
+        return np.concatenate([-squares / 2 - log_size for squares, log_size in parts])
+
+    def misfit(self, x: Array) -> Misfit:
+        mean, std = self._moments(x)
+        variances = [np.sum((self._loadings.T * own @ self._root) ** 2, axis=1) for own in std]
+        return Misfit(
+            (self._values - mean @ self._loadings) / np.sqrt(1 + np.array(variances)),
+            self._terms(mean, std)[0],
+        )
+
+    def _moments(self, x: Array) -> tuple[Array, Array]:
+        """Returns the components' means and standard deviations, each (N, k)."""
+        found = self.predictive.components(x)
+        # A variance from so few paths has the tails of Student's law, which this divisor allows for.
+        return found[0], np.sqrt(np.sum((found[1:] - found[0]) ** 2, axis=0) / (PATHS - 2))
+
+    def _terms(self, mean: Array, std: Array) -> tuple[Array, Array]:
+        """Returns the whitened residuals' sum of squares, and half the log determinant."""
+        errors = self._reduced * std[:, None] @ self._root
+        covariance = errors @ errors.mT
+        np.einsum("nii->ni", covariance)[:] *= 1 + 1e-12  # the identity may be lost in its rounding
+        root = np.linalg.cholesky(covariance + np.eye(len(self._reduced)))
+        white = np.linalg.solve(root, (self._along - mean @ self._reduced.T)[..., None])
+        return self._across + np.sum(white**2, axis=(1, 2)), np.log(root.diagonal(0, 1, 2)).sum(axis=1)

@@ -1,0 +1,76 @@
+"""What the answer and the report say of the conditions: which values bring an event about, or fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from kbsi.base.errors import listing
+from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.report.view import View
+
+_MOST_NAMED = 6
+
+
+def rule_in_words(view: View, event: str) -> list[str]:
+    if not (rule := view.conditions.get(event, {}).get("rule")):
+        return []
+    terms = listing((_term(view, each) for each in rule["terms"]), 10)
+    return [
+        f"When {terms}, {event} occurs in {_percent(rule['precision'])} of the cases. That covers "
+        f"{_percent(rule['coverage'])} of the times that it occurs."
+    ]
+
+
+def _percent(share: float) -> str:
+    return "over 99%" if share > 0.995 else f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def _term(view: View, term: Mapping[str, Any]) -> str:
+    name, unit = term["input"], view.noted(term["input"], "unit")
+    if "labels" in term:
+        return f"{name} is {listing(term['labels'], 10, ' or ')}"
+    relation = f"> {term['above']:.12g}" if "above" in term else f"≤ {term['at_most']:.12g}"
+    return f"{name} {relation} {unit}".rstrip()
+
+
+def on_the_observations(view: View) -> list[str]:
+    if (found := view.conditions.get(OBSERVATIONS)) is None:
+        return []
+    if "implausible" in found:
+        return [f"No inputs give the observations, and {found['implausible']} fits worst: read the warning."]
+    sample, sentences = view.results.findings[OBSERVATIONS]["sample"], []
+    if found["constrained"]:
+        ranges = (f"{name} ({values_in_words(view, name, sample[name])})" for name in found["constrained"])
+        sentences.append(
+            f"The observations constrain {listing(ranges, _MOST_NAMED)}, each with 90% probability."
+        )
+    if found["combined"]:
+        sentences.append(
+            f"They constrain {listing(found['combined'], 12)} only in combination with other inputs."
+        )
+    if found["pairs"]:
+        sentences.append(f"They tie {listing(f'{one} to {other}' for one, other in found['pairs'])}.")
+    if not sentences:
+        return ["The observations constrain no input: all values fit them about equally well."]
+    return [
+        " ".join([*sentences, *([f"They leave {listing(found['free'], 12)} free."] if found["free"] else [])])
+    ]
+
+
+def values_in_words(view: View, name: str, values: pd.Series, with_unit: bool = True) -> str:
+    """Returns the range, or the labels, that hold nine tenths of an input's values."""
+    if name in view.results.labels or values.dtype == bool:
+        shares = values.value_counts(normalize=True)
+        return listing(map(str, shares.index[shares.cumsum() - shares < 0.9]), 5, " or ")
+    low, high = values.quantile([0.05, 0.95], interpolation="nearest")
+    return f"{range_in_words(low, high)} {view.noted(name, 'unit') if with_unit else ''}".rstrip()
+
+
+def range_in_words(low: float, high: float) -> str:
+    """With the digits that tell a tenth of its width."""
+    size = max(abs(low), abs(high))
+    digits = next((k for k in range(3, 15) if size * 10.0 ** (2 - k) <= high - low), 6)
+    return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"

@@ -1,0 +1,70 @@
+"""Reading the files that hold observations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.errors import InputError
+from kbsi.study.declarations import under
+from kbsi.study.document import read_document
+from kbsi.tables.reading import read_table
+from kbsi.tables.table import Column, Table
+
+
+def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[Path]]:
+    """Returns the study with the columns of each file of observations, and those files."""
+    if not isinstance(declared := content.get("observations"), Mapping):
+        return content, []
+    observations, paths = dict(declared), []
+    for name, own in declared.items():
+        if isinstance(own, Mapping) and isinstance(own.get("file"), str | Path):
+            paths.append(folder / own["file"])
+            with under(f"observations.{name}.file"):
+                table = read_table(paths[-1], wanted=[name, "value", "std"])
+                for column in filter(None, map(table.find, (name, "value", "std"))):
+                    _check_numbers(table, column)
+            columns = {
+                each.name: each.numbers if np.isfinite(each.numbers).all() else each.texts or each.numbers
+                for each in table.columns
+            }
+            observations[name] = {**own, "file": str(own["file"]), "table": columns}
+    return content | {"observations": observations}, paths
+
+
+def observations_in(path: Path) -> dict[str, Any]:
+    """From YAML or JSON as under the study's key, or from a table with the columns output, value and std."""
+    with under("--observations"):
+        if path.suffix.casefold() in (".yaml", ".yml", ".json"):
+            content = read_document(path).content
+            content = content if "observations" in content else {"observations": content}
+            declared = with_observed_tables(content, path.parent)[0]["observations"]
+            if not isinstance(declared, Mapping):
+                raise InputError(
+                    f"in {path}, give each output its value and std, as in y: {{value: 3, std: 0.1}}."
+                )
+            return {
+                name: {key: each for key, each in own.items() if key != "file"}
+                if isinstance(own, Mapping)
+                else own
+                for name, own in declared.items()
+            }
+        table = read_table(path, wanted=["output", "value", "std"])
+        names, values, std = map(table.column, ("output", "value", "std"))
+        _check_numbers(table, values)
+        _check_numbers(table, std)
+        labels = np.array([names.text(row) for row in range(len(table))])
+        return {
+            name: {"table": {"value": values.numbers[labels == name], "std": std.numbers[labels == name]}}
+            for name in dict.fromkeys(labels.tolist())
+        }
+
+
+def _check_numbers(table: Table, column: Column) -> None:
+    if not (known := np.isfinite(column.numbers)).all():
+        raise InputError(
+            f"{table.place(int(known.argmin()))} has no number for {column.name}. Complete it, or delete it."
+        )
