@@ -25,7 +25,7 @@ SEALED = [
     "rebar_corrosion",
     "budworm_density",
 ]
-RUNS, POINTS, CASES = 120, 2**19, 12
+RUNS, POINTS, CASES = 120, 2**19, 30
 RARE, ERROR = (
     0.1,
     0.1,

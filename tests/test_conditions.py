@@ -71,9 +71,12 @@ def test_an_event_with_a_label_and_a_sum_that_is_observed(tmp_path):
     kinds = [found["observations"][key] for key in ("constrained", "combined", "free", "pairs")]
     assert kinds == [[], ["x1", "x2"], ["x3", "soil"], [["x1", "x2"]]]
     assert found["observations"]["outputs"]["twice"]["after"] == pytest.approx([1.934, 2, 2.066], abs=0.02)
+    write(tmp_path, {"sample-mine.csv": "1"})
     assert "and soil is clay, floods occurs in" in result.save(tmp_path).read_text()
     assert pd.read_csv(tmp_path / "sample-floods.csv").depth.min() > 2.55
     assert kbsi.load_result(tmp_path).ranges.equals(result.ranges)
+    kbsi.analyze(lambda x: x[:, 0], THREE, "direct", 5000).save(tmp_path)
+    assert [path.name for path in tmp_path.glob("[rs]a*.csv")] == ["sample-mine.csv"]
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,26 @@ def test_the_page_on_screening(tmp_path):
 
 
 @pytest.mark.long
+def test_the_page_on_which_values(tmp_path):
+    assert "floods occurs in" in " ".join(follow("docs/which-values.md", tmp_path, os.environ).split())
+    unit = np.random.default_rng(0).random((4, 400_000))
+    rain, paved, roughness, seepage = (
+        20 + 40 * unit[0],
+        0.2 + 0.6 * unit[1],
+        0.02 + 0.02 * unit[2],
+        0.002 * 3 ** unit[3],
+    )
+    runoff, ranges = rain * (0.2 + 0.8 * paved), read(tmp_path / "results/basin", "ranges")
+    conditions = {
+        "floods": 1.0 * (runoff * roughness > 1),
+        "observations": np.exp(-(((seepage * (rain - runoff) - 0.1) / 0.004) ** 2) / 2),
+    }
+    for name, weights in conditions.items():
+        median = np.quantile(rain, 0.5, weights=weights, method="inverted_cdf")
+        assert pick(ranges, "q50", condition=name, input="rain") == pytest.approx([median], abs=1)
+
+
+@pytest.mark.long
 def test_the_case_study(tmp_path):
     need("ngspice")
     printed = follow("docs/case-study.md", tmp_path, os.environ)

@@ -17,8 +17,8 @@ from kbsi.base.arrays import Array
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_points
 
-PARTICLES = 800
-_FIRST_POINTS, _MOST_BATCHES, _MOST_VALUES = 2**13, 32, 2**23
+PARTICLES = 1500
+_FIRST_POINTS, _MOST_BATCHES, _MOST_VALUES = 2**14, 16, 2**23
 _MOST_STAGES, _MOST_MOVES, _UNMIXED = 40, 20, 0.75
 _ACCEPTANCE, _PROBES, _PROBE_STEP, _MOST_INFORMED = 0.3, 32, 0.1, 40
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import re
 from collections.abc import Callable, Sequence
@@ -14,11 +15,9 @@ from kbsi.pipeline.site import Site
 from kbsi.stages.stopping import last_round
 
 WORK, STORE, PLAN, STAMP, RESULT = "work", "store", "plan.json", "request.txt", "result.zip"
-NAMED_FILES = ("field-*.nc", "field-*.vtu", "sample-*.csv")  # after a field or a condition
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
 FURTHER_TABLES = tuple(
-    f"{name}.csv"
-    for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic", "ranges")
+    f"{name}.csv" for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic")
 )
 REPORT, OVERVIEW = "report.html", ("overview.html", "overview.csv")
 NODE = re.compile(r"[a-z]+-[0-9a-f]{16}")
@@ -150,12 +149,14 @@ class Plan:
 
     def remove_stale_results(self, asked: float | None = None) -> None:
         """Those of an earlier version of the study, which must not pass for this one's if it fails."""
+        from kbsi.system.archive import listed_files  # imports NumPy
+
         names = (
             *TABLES,
             REPORT,
             *FURTHER_TABLES,
             *self.content["emulators"],
-            *NAMED_FILES,
+            *(glob.escape(path.name) for path in listed_files(self.folder)),
             RESULT,
             "figures/kbsi-*",
         )

@@ -20,7 +20,6 @@ from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
     ERRORS,
     FURTHER_TABLES,
-    NAMED_FILES,
     NODE,
     NOTICES,
     PLAN,
@@ -107,11 +106,13 @@ def with_results(loaded: LoadedStudy) -> LoadedStudy:
 def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     """kbsi replaces its result files, so none of them may be a file of the user's."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
-    for path in (
-        path
-        for name in (*TABLES, *FURTHER_TABLES, REPORT, RESULT, *NAMED_FILES)
-        for path in folder.glob(name)
-    ):
+    names, settings = (
+        [*TABLES, *FURTHER_TABLES, REPORT, RESULT, "field-*.nc", "field-*.vtu"],
+        loaded.study.settings,
+    )
+    if settings.derived or settings.observations:
+        names += ["ranges.csv", "sample-*.csv"]
+    for path in (path for name in names for path in folder.glob(name)):
         if not ours or any(path.samefile(source) for source in loaded.sources):
             raise InputError(f"The results would replace {path}. Choose another folder with --out.")
     if any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):

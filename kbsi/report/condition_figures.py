@@ -77,7 +77,7 @@ def _histograms(axes: Axes, before: pd.Series, after: pd.Series) -> None:
         axes.bar(places, own, 0.4, color=BLUE, label="after")
         axes.set_xticks(places, [short(str(level), 9) for level in shares.index], rotation=60)
         return
-    ends = np.quantile([before[: len(after)], after], [0.002, 0.998], axis=1)
+    ends = np.array([np.quantile(each, [0.002, 0.998]) for each in (before, after)])
     edges = np.linspace(ends.min(), ends.max(), _BINS + 1)
     if _is_logarithmic(before) and edges[0] > 0:
         edges = np.geomspace(edges[0], edges[-1], _BINS + 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Iterator
 from contextlib import redirect_stderr
 from itertools import product
 from pathlib import Path
@@ -111,16 +112,17 @@ def _of_a_series(view: View, name: str) -> FieldMaps:
     )
 
 
-def write_fields(results: StudyResults, folder: Path) -> None:
-    for path in (path for suffix in ("nc", "vtu") for path in folder.glob(f"field-*.{suffix}")):
-        path.unlink()  # it may be an earlier study's
+def write_fields(results: StudyResults, folder: Path) -> Iterator[str]:
+    """Yields the name of each file as it is written."""
     view = View(results)
     for (name, maps), stem in zip(view.maps.items(), file_stems("field", view.maps), strict=True):
         with replacing(folder / f"{stem}.nc") as temporary:
             dataset_of(results, name).to_netcdf(temporary, engine="netcdf4")
+        yield f"{stem}.nc"
         if mesh := maps.geometry.mesh or _grid_as_a_mesh(maps.geometry):
             with replacing(folder / f"{stem}.vtu") as temporary:
                 _write_vtu(temporary, mesh, maps)
+            yield f"{stem}.vtu"
 
 
 def _grid_as_a_mesh(geometry: Geometry) -> Mesh | None:

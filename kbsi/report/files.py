@@ -30,20 +30,22 @@ def write_tables(results: StudyResults, folder: Path) -> None:
             (folder / f"{name}.csv").unlink(missing_ok=True)
     for method in METHODS:  # it may be an earlier study's
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
-    archive.write_text(folder / "manifest.json", json.dumps(_strict(results.manifest), indent=1) + "\n")
-    write_fields(results, folder)
-    _write_conditions(results, folder)
+    for path in archive.listed_files(folder):
+        path.unlink(missing_ok=True)
+    files = [*write_fields(results, folder), *_write_conditions(results, folder)]
+    manifest = _strict(results.manifest | {"files": files})
+    archive.write_text(folder / "manifest.json", json.dumps(manifest, indent=1) + "\n")
     archive.save(folder / _WHOLE, vars(results))
 
 
-def _write_conditions(results: StudyResults, folder: Path) -> None:
-    for path in (folder / "ranges.csv", *folder.glob("sample-*.csv")):
-        path.unlink(missing_ok=True)  # it may be an earlier study's
-    if results.findings:
-        write_csv(folder / "ranges.csv", results.ranges)
+def _write_conditions(results: StudyResults, folder: Path) -> list[str]:
+    """Returns the files' names."""
+    tables = {"ranges.csv": results.ranges} if results.findings else {}
     for found, stem in zip(results.findings.values(), file_stems("sample", results.findings), strict=True):
-        if found["sample"] is not None:
-            write_csv(folder / f"{stem}.csv", found["sample"])
+        tables |= {} if found["sample"] is None else {f"{stem}.csv": found["sample"]}
+    for name, table in tables.items():
+        write_csv(folder / name, table)
+    return list(tables)
 
 
 def read_results(folder: Path) -> StudyResults:
