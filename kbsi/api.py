@@ -45,6 +45,7 @@ def analyze(
     outputs: Sequence[str] | Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
     observations: Mapping[str, Any] | None = None,
+    fidelity: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
@@ -86,6 +87,10 @@ def analyze(
     observations : mapping, optional
         Measured outputs, as in ``{"y": {"value": 3.2, "std": 0.1}}``. The result then has the input values
         that fit them, as it has those that bring an event about.
+    fidelity : mapping, optional
+        Cheaper levels of the model, in the place of `runs`: ``{"name": "cells", "levels": [{"value": 50,
+        "runs": 200}, {"value": 400, "runs": 15}]}``. All results are those of the last level. A vectorised
+        model gets the level as its last column.
     measures : sequence, optional
         Any of "interactions", "shapley" and "hsic", beside an emulator's defaults. ``[]`` turns those off.
     gradients : mapping, optional
@@ -152,6 +157,7 @@ def analyze(
         outputs=outputs,
         derived=derived,
         observations=observations,
+        fidelity=fidelity,
         measures=measures,
         gradients=gradients,
         dependence=dependence,
@@ -167,7 +173,7 @@ def analyze(
     settings, custom = validated(Settings, content), dependence if callable(dependence) else None
     Study(settings, dependency_model=custom).check()
     markers, host = _table_model(failed_value).failed_value, InProcess(model)
-    vectorised, seeded = calling_style(host, list(settings.inputs), vectorised)
+    vectorised, seeded = calling_style(host, settings.passed, vectorised)
     study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
     return _result(
         study, (VectorisedModel if vectorised else KeywordModel)(host, settings.with_axes), cores, progress
@@ -183,6 +189,7 @@ def analyze_runs(
     outputs: Sequence[str] | Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
     observations: Mapping[str, Any] | None = None,
+    fidelity: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
@@ -216,6 +223,9 @@ def analyze_runs(
         Which columns of `y` to analyse or, for an array, their names.
     failed_value : float or sequence, optional
         Values of an output that mark a failed run, beside NaN.
+    fidelity : mapping, optional
+        The column of `x` that holds each run's level, and the level that counts:
+        ``{"name": "cells", "levels": [{"value": 400}]}``.
     rows : {"sample", "chain", "design"}, optional
         How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
@@ -256,6 +266,7 @@ def analyze_runs(
         outputs=outputs,
         derived=derived,
         observations=observations,
+        fidelity=fidelity,
         measures=measures,
         gradients=gradients,
         dependence=dependence,

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from kbsi.base.errors import KbsiError, explained
+from kbsi.base.errors import InputError, KbsiError, explained
 from kbsi.version import __version__
 
 app = typer.Typer(
@@ -64,7 +64,9 @@ def init(
     model: Annotated[Kind, typer.Option(help="The kind of simulator.")] = Kind.python,
     example: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Copy an example: flood, wells, filter, beam, sobol_g or vector."),
+        typer.Option(
+            metavar="NAME", help="Copy an example: flood, wells, fin, filter, beam, sobol_g or vector."
+        ),
     ] = None,
 ) -> None:
     """Write a commented study that runs as it is."""
@@ -126,6 +128,10 @@ def analyze(
     observations: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Measured outputs, to find which inputs fit them.")
     ] = None,
+    fidelity: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN=VALUE", help="The column of levels, and the level that counts."),
+    ] = None,
     measures: Annotated[
         str | None, typer.Option(metavar="A,B", help="interactions, shapley or hsic.")
     ] = None,
@@ -161,6 +167,7 @@ def analyze(
     """Analyse a table of finished runs, with no study file."""
     from kbsi.cli.running import run_table
     from kbsi.pipeline.launch import Launch
+    from kbsi.study.fidelity import level_value
     from kbsi.study.observed_files import observations_in
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
@@ -171,6 +178,11 @@ def analyze(
     }
     if observations:
         keys["observations"] = observations_in(observations)
+    if fidelity is not None:
+        name, _, value = (part.strip() for part in fidelity.rpartition("="))
+        if not (name and value):
+            raise InputError(f"--fidelity: write COLUMN=VALUE, as in cells=400, not '{fidelity}'.")
+        keys["fidelity"] = {"name": name, "levels": [{"value": level_value(value)}]}
     if method:
         keys["methods"] = method
     if measures is not None:

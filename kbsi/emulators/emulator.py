@@ -14,6 +14,7 @@ from kbsi.base.arrays import Array, chunks, generator
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
+from kbsi.emulators.multilevel import restored
 
 FORMAT = 3  # kbsi.emulators.earlier reads the ones before
 PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
@@ -25,6 +26,7 @@ class Emulator:
 
     method: str
     inputs: list[str]
+    level: Array  # of a simulator with levels of fidelity, the last; the regressors take it after the inputs
     outputs: list[str]
     labels: list[list[str]]
     support: Array  # (2, d)
@@ -143,7 +145,9 @@ class Emulator:
         if state["format"] > FORMAT:
             raise InputError("This emulator was saved by a later release of kbsi. Upgrade kbsi to load it.")
         own = {name: value for name, value in state.items() if name not in ("format", "vectors")}
-        return replace(Emulator(**own), regressors=list(map(regressor.from_state, state["regressors"])))
+        return replace(
+            Emulator(**own), regressors=[restored(each, regressor) for each in state["regressors"]]
+        )
 
     def _points(self, x: Any, caller: str) -> Array:
         try:
@@ -153,7 +157,7 @@ class Emulator:
         margin = 0.01 * (self.support[1] - self.support[0])
         outside = ((points < self.support[0] - margin) | (points > self.support[1] + margin)).any(axis=0)
         if outside.any():
-            names = listing(np.array(self.inputs)[outside])
+            names = listing(np.array(self.inputs)[outside[: len(self.inputs)]])
             warnings.warn(
                 f"Values of {names} lie outside the input law, where predictions mean little.", stacklevel=3
             )
@@ -169,9 +173,10 @@ class Emulator:
             if table.ndim != 2 or table.shape[1] != len(self.inputs):
                 raise InputError(f"x has shape {table.shape}. Give (runs, {len(self.inputs)}).")
             columns = list(table.T)
-        return np.column_stack(
+        points = np.column_stack(
             [_column(*each) for each in zip(self.inputs, self.labels, columns, strict=True)]
         )
+        return np.column_stack([points, np.tile(self.level, (len(points), 1))])
 
 
 def _column(name: str, labels: list[str], values: Array) -> Array:

@@ -20,6 +20,7 @@ from kbsi.base.workers import Report
 from kbsi.emulators.base import Regressor, State, Task
 from kbsi.emulators.components import Components, Group, decompose, has_a_basis
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.multilevel import LevelFits, LevelRuns, fit_levels, restored
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -94,23 +95,32 @@ class Steps(NamedTuple):
     error: Array  # the held-out runs' mean square
     noise: Array
     form: str
+    fidelity: dict[str, Any]  # how the cheaper levels relate to the last, if there are any
 
     def state(self) -> State:
         return self._asdict() | {"regressors": [each.state() for each in self.regressors]}
 
     @staticmethod
     def from_state(state: State, regressor: type[Regressor]) -> Steps:
-        return Steps(**state)._replace(regressors=list(map(regressor.from_state, state["regressors"])))
+        return Steps(**state)._replace(regressors=[restored(each, regressor) for each in state["regressors"]])
 
 
 def fit_in_steps(
     regressor: type[Regressor], options: Mapping[str, Any], runs: TrainingRuns, group: Group, report: Report
 ) -> Steps:
-    known = np.flatnonzero(np.isfinite(group.scores[:, 0]))
+    ranks = np.where(np.isfinite(group.scores[:, 0]), runs.law.ranks(runs.x), -1)
+    known = np.flatnonzero(ranks == 0)
     x, y = runs.x[known], group.scores[known]
+    cheaper = [
+        LevelRuns(np.column_stack([runs.x[own, :-1], np.full(own.sum(), x[0, -1])]), group.scores[own])
+        for rank in range(ranks.max(), 0, -1)
+        if (own := ranks == rank).sum() > _FEWEST_IN_A_STEP
+    ]
     declared = [name for name in np.array(runs.outputs)[group.loadings[0] != 0] if name in runs.gradients]
     gradients = runs.gradients[declared[0]][known] if declared else None
-    task = Task(runs.law, y.min(axis=0), y.max(axis=0), len(y), options, gradients)
+    task = Task(
+        runs.law, np.nanmin(group.scores, axis=0), np.nanmax(group.scores, axis=0), len(y), options, gradients
+    )
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
     ends = np.cumsum([0, *regressor.step_costs(counts, runs.law.d)])
@@ -119,9 +129,14 @@ def fit_in_steps(
         report(float((ends[k] + share * (ends[k + 1] - ends[k])) / ends[-1]))
 
     steps: list[Regressor] = []
+    levels: LevelFits | None = None
     for k, count in enumerate(counts):
-        own = replace(task, report=partial(report_step, k))
-        steps.append(regressor.fit(x[:count], y[:count], own, steps[-1] if steps else None))
+        step = replace(task, report=partial(report_step, k))
+        if cheaper:
+            levels = fit_levels(regressor, step, [*cheaper, LevelRuns(x, y)], x[count:], levels)
+        steps.append(
+            levels.best if levels else regressor.fit(x[:count], y[:count], step, steps[-1] if steps else None)
+        )
         report_step(k, 1)
 
     predicted, std = np.full((2, *group.scores.shape), np.nan)
@@ -137,7 +152,14 @@ def fit_in_steps(
     inflation = np.sqrt(np.nan_to_num(error / np.where(expected > 0, expected, np.nan), nan=1))
     inflation = np.maximum(inflation, steps[-1].least_inflation)
     return Steps(
-        steps, predicted, std, inflation, np.nan_to_num(error), steps[-1].noise(), steps[-1].describe()
+        steps,
+        predicted,
+        std,
+        inflation,
+        np.nan_to_num(error),
+        steps[-1].noise(),
+        steps[-1].describe(),
+        levels.summary() if levels else {},
     )
 
 
@@ -147,9 +169,10 @@ def learning_curve(
     law, y, loadings = runs.law, runs.y, components.loadings
     final = Emulator(
         method=method,
-        inputs=list(law.names),
+        inputs=list(law.names[: -1 if law.level else None]),
+        level=law.level.levels[-1:] if law.level else np.zeros(0),
         outputs=list(runs.outputs),
-        labels=[labels_of(marginal) for marginal in law.marginals],
+        labels=[labels_of(marginal) for marginal in law.marginals[: -1 if law.level else None]],
         support=np.array([marginal.ppf(np.array([1e-8, 1 - 1e-8])) for marginal in law.marginals]).T,
         centre=components.centre,
         loadings=loadings,
@@ -182,7 +205,7 @@ def scores_by_output(
     """Q², calibration and the unexplained share of the variance, for each output that varies."""
     emulator = curve.emulators[-1]
     noise = np.concatenate([[], *(each.noise for each in fitted)]) @ emulator.loadings**2
-    forms, on_a_basis = [each.form for each in fitted for _ in each.noise], has_a_basis(emulator.loadings)
+    owners, on_a_basis = [each for each in fitted for _ in each.noise], has_a_basis(emulator.loadings)
     errors = _mean_of_known((y - curve.held_out) ** 2)
     scores = {}
     for j in np.flatnonzero(emulator.loadings.any(axis=0)):
@@ -192,8 +215,8 @@ def scores_by_output(
             "calibration": float(curve.calibration[j]),
             "noise_share": float(min(noise[j] / variance, 1)),
             "runs": int(np.isfinite(y[:, j]).sum()),
-            "form": f"shared basis of {len(used)} components" if on_a_basis[j] else forms[used[0]],
-        }
+            "form": f"shared basis of {len(used)} components" if on_a_basis[j] else owners[used[0]].form,
+        } | ({"fidelity": owners[used[0]].fidelity} if owners[used[0]].fidelity else {})
     return scores
 
 
@@ -212,4 +235,4 @@ def score_of_a_vector(
         },
         "runs": scored[0][1]["runs"],
         "form": "its sine and cosine" if vector.period else counted(len(root), "principal component"),
-    }
+    } | {key: value for key, value in scored[0][1].items() if key == "fidelity"}

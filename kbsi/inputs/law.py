@@ -12,7 +12,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.inputs.constraints import Constraints, Edge
 from kbsi.inputs.dependence import Copula, DependencyModel
-from kbsi.inputs.marginals import Discrete, Fixed, Marginal, Value, labels_of
+from kbsi.inputs.marginals import Discrete, Fixed, Level, Marginal, Value, labels_of
 
 SEED = "seed"  # the hidden input of a stochastic simulator
 _SWEEPS = 2
@@ -47,6 +47,18 @@ class InputLaw:
     def varying(self) -> list[int]:
         """The inputs that are not fixed. Only these have indices."""
         return [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, Fixed)]
+
+    @property
+    def level(self) -> Level | None:
+        """That of a simulator with levels of fidelity. It is the last input, but for a seed."""
+        last = self.marginals[-1 - self.seeded]
+        return last if isinstance(last, Level) else None
+
+    def ranks(self, x: Array) -> Array:
+        """Returns how many levels below the last each run is."""
+        if not self.level:
+            return np.zeros(len(x), int)
+        return np.asarray((x[:, self.d - 1 - self.seeded, None] == self.level.levels[::-1]).argmax(axis=1))
 
     @property
     def width(self) -> int:
@@ -132,6 +144,8 @@ class InputLaw:
         row = []
         for name, marginal in zip(self.names, self.marginals, strict=True):
             value, labels = values[name], labels_of(marginal)
+            if isinstance(marginal, Level) and value in marginal.values:
+                value = marginal.levels[marginal.values.index(value)]
             if value not in labels if labels else isinstance(value, str):
                 return None
             row.append(labels.index(str(value)) if labels else float(value))

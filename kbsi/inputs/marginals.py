@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -184,6 +185,29 @@ class Fixed(Discrete):
     def contains(self, x: Array) -> Array:
         """An emulator can learn from a run with any other value."""
         return np.isfinite(x)
+
+
+@dataclass(frozen=True)
+class Level(Fixed):
+    """A simulator's levels of fidelity, the cheapest first. Under the input law it is at the last."""
+
+    runs: tuple[int, ...]  # of each
+    default: Value | None  # that the simulator takes when it gets no level
+
+    @property
+    def labelled(self) -> bool:
+        return False
+
+    @cached_property
+    def levels(self) -> Array:
+        """A label's number depends on no other label, so that adding a level changes no run's key."""
+        return np.array([zlib.crc32(v.encode()) if isinstance(v, str) else v for v in self.values], float)
+
+    def value(self, x: float) -> Value:
+        return self.values[self.levels.tolist().index(x)]
+
+    def contains(self, x: Array) -> Array:
+        return np.isin(x, self.levels)
 
 
 def labels_of(marginal: Marginal) -> list[str]:

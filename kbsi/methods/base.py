@@ -111,6 +111,8 @@ class Method(ABC):
 
     def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
         ceiling_factor = 5 if self.problem.tolerance else 1  # with a tolerance, the runs are only a ceiling
+        if level := self.problem.law.level:
+            return given | {"runs": sum(level.runs)}
         return {"runs": self.problem.table_runs or ceiling_factor * self.default_runs()} | given
 
     @abstractmethod

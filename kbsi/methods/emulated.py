@@ -111,7 +111,8 @@ class EmulatedMethod(Method):
         law, too_few = self.problem.law.without_seed(), np.zeros(len(runs.outputs), bool)
         # Discrete inputs may have fewer combinations than an emulator usually needs.
         needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(len(law.varying))))
-        designed = np.arange(len(runs.y)) < len(runs.y) - runs.reused
+        designed = (np.arange(len(runs.y)) < len(runs.y) - runs.reused) & (law.ranks(runs.x) == 0)
+        needed = min(needed, _FEWEST_COMBINATIONS) if law.level else needed
         for columns in gap_patterns(runs.y):
             known = designed & np.isfinite(runs.y[:, columns[0]])
             too_few[columns] = len(np.unique(runs.x[known, : law.d], axis=0)) < needed
@@ -138,7 +139,8 @@ class EmulatedMethod(Method):
     def notes(self, runs: Runs) -> list[str]:
         """The rule of three: n draws from the law all miss a region of probability 3 / n once in twenty."""
         own = runs.head(len(runs.y) - runs.reused)
-        count = len(np.unique(own.x[np.isfinite(own.y).any(axis=1)], axis=0))
+        counts = np.isfinite(own.y).any(axis=1) & (self.problem.law.ranks(own.x) == 0)
+        count = len(np.unique(own.x[counts], axis=0))
         if len(runs.chosen) or count in (0, self.problem.law.combinations):
             return []
         note = (
@@ -173,7 +175,7 @@ class EmulatedMethod(Method):
         request = replace(self._request(runs), tolerance=problem.tolerance, needs=self.needs, resampled=laws)
         found = emulated_functionals(fit.curve.emulators[-1], request, workers)
         if "runs" in self.needs:
-            plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
+            plain = runs.plain(problem.law)
             plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]
             plain = generator(problem.seed, "plain").permutation(plain)[:MOST_PLAIN_RUNS]
             found = replace(found, samples=[*found.samples, PlainRuns(runs.x[plain], runs.y[plain])])
@@ -194,6 +196,8 @@ class EmulatedMethod(Method):
                 "reduction [cohn1996]"
             )
         used = any("gradients" in score["form"] for score in manifest["emulators"][cls.name].values())
+        if levels := study.get("fidelity", {}).get("levels", [])[1:]:
+            design += f", of which {levels[-1]['runs']:,} were at the costliest level [kennedy2000]"
         sparse = any("active input" in score["form"] for score in manifest["emulators"][cls.name].values())
         return (
             f"A {cls.label} emulator{cls.citation}{', with a sparse prior on the inputs,' * sparse} was "

@@ -123,9 +123,9 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
         if np.isfinite(column).any() and varies(event["quantity"]):
             column[:], events[name] = event["quantity"], [event["low"], event["high"]]
     rows = rows[arranged(runs.x[rows, : law.d], emulated[rows], shuffler)]
-    x, y = runs.x[rows, : law.d], emulated[rows]
-    plain = ~np.isin(rows, runs.chosen) & (rows < first_reused)  # a sample of the input law
-    own = np.flatnonzero(rows < first_reused)
+    rows = rows[np.argsort(law.ranks(runs.x[rows]) == 0, kind="stable")]  # the cheaper levels come first
+    x, y, plain = runs.x[rows, : law.d], emulated[rows], np.isin(rows, runs.plain(law))
+    own = np.flatnonzero((rows < first_reused) & (law.ranks(x) == 0))
     designed = slice(int(own[0]), int(own[-1]) + 1)
 
     return TrainingRuns(
@@ -146,7 +146,7 @@ def _as_in_the_runs(law: InputLaw, x: Array) -> InputLaw:
     """A fixed input may vary in reused runs. The emulator then learns its effect."""
     marginals = (
         Empirical(np.quantile(values, np.linspace(0, 1, _QUANTILES)))
-        if isinstance(marginal, Fixed) and not marginal.labelled and np.ptp(values)
+        if type(marginal) is Fixed and not marginal.labelled and np.ptp(values)
         else marginal
         for marginal, values in zip(law.marginals, x.T, strict=True)
     )

@@ -6,6 +6,7 @@ The sizes and random streams here are part of the store's format.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.emulator import Emulator
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.design import Design, listed_design
+from kbsi.inputs.marginals import Fixed, Level
 from kbsi.inputs.sequences import halton_points, sobol_points
 from kbsi.methods.base import EarlierRound, Problem
 from kbsi.simulators.failures import likely_to_fail
@@ -30,10 +32,24 @@ _MOST_GUIDING = 3  # of the outputs, those that are hardest to predict
 def sequence(problem: Problem, count: int) -> Array:
     rng = generator(problem.seed, "emulator", *filter(None, [problem.scrambling]))
     law = problem.law
+    if law.level:
+        return _at_each_level(problem, law.level)[:count]
     # The sequence's first coordinates are its most even, so a fixed input gets none.
     varying, unit = [*law.varying, *range(law.d, law.width)], np.zeros((count, law.width))
     unit[:, varying] = halton_points(len(varying), count, rng)
     return law.sample(unit)
+
+
+def _at_each_level(problem: Problem, level: Level) -> Array:
+    """The last level comes first. Each has the sequence's first points, where their difference then shows."""
+    law, column = problem.law, problem.law.d - 1 - problem.law.seeded
+    marginals = tuple(Fixed((0,), np.ones(1)) if each is level else each for each in law.marginals)
+    x = sequence(replace(problem, law=replace(law, marginals=marginals)), max(level.runs))
+    blocks = (
+        np.where(np.arange(law.d) == column, code, x[:runs])
+        for code, runs in zip(level.levels, level.runs, strict=True)
+    )
+    return np.vstack(list(blocks)[::-1])
 
 
 def can_choose(problem: Problem, size: int) -> bool:

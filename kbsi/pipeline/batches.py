@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +66,11 @@ class PlannedStudy:
             [self.simulator.is_stored(self.study.law, block, x, self.store) for block, _, x in blocks]
         )
         stored = design.size - int(missing.sum())
-        batches = list(split(missing, Simulation(self.plan).batch_size(design.size - stored), taken))
+        batches: list[Batch] = []
+        for start, stop in pairwise([*Simulation(self.plan).level_starts, design.size]):
+            own = missing.copy()  # each level of fidelity has jobs of its own
+            own[:start] = own[stop:] = False
+            batches += split(own, Simulation(self.plan, start).batch_size(int(own.sum())), taken)
         for batch in batches:
             for ending in (".done", ".progress"):
                 batch.file(self.plan.work / name).with_suffix(ending).unlink(missing_ok=True)

@@ -51,8 +51,8 @@ from kbsi.version import __version__
 
 # The study's keys on which each stage depends, beyond what its method and the stages before it do.
 _KEYS_OF = {
-    "design": ["seed", "inputs", "vary", "dependence"],
-    "runs": ["inputs", "model", "outputs", "structures", "derived", "on_failure"],
+    "design": ["seed", "inputs", "vary", "dependence", "fidelity"],
+    "runs": ["inputs", "fidelity", "model", "outputs", "structures", "derived", "on_failure"],
     "fit": ["seed", "dependence", "level", "gradients"],
     "indices": ["kernels", "q", "level", "standardise", "tolerance", "measures", "gradients"],
 }

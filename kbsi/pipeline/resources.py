@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from kbsi.base.errors import InputError, counted
@@ -22,10 +24,21 @@ _SECONDS_FOR_A_CORE = 60  # of its work, from which a job asks for another core
 @dataclass(frozen=True)
 class Simulation:
     plan: Plan
+    row: int = 0  # of the design, which tells the level of fidelity
+
+    @property
+    def _levels(self) -> list[dict[str, Any]]:
+        """In the design's order."""
+        return list(self.plan.settings.get("fidelity", {}).get("levels", []))[::-1]
+
+    @property
+    def level_starts(self) -> list[int]:
+        return [0, *accumulate(each["runs"] for each in self._levels[:-1])]
 
     @property
     def _asked(self) -> dict[str, Any]:
-        return dict(self.plan.settings["resources"])
+        level = self._levels[bisect(self.level_starts, self.row) - 1] if self._levels else {}
+        return dict(self.plan.settings["resources"]) | {key: level[key] for key in ("time",) if key in level}
 
     @property
     def cores(self) -> int:

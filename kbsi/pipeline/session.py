@@ -28,6 +28,7 @@ from kbsi.pipeline.plan import (
     STAMP,
     TABLES,
     WORK,
+    Batch,
     Plan,
     remove_older,
 )
@@ -76,7 +77,9 @@ class Session:
 
     @property
     def for_simulation(self) -> dict[str, Any]:
-        return self._resources(lambda plan, runs: Simulation(plan).resources(runs) if plan.simulates else {})
+        return self._resources(
+            lambda plan, batch: Simulation(plan, batch.start).resources(batch.runs) if plan.simulates else {}
+        )
 
     @property
     def for_analysis(self) -> dict[str, Any]:
@@ -86,21 +89,22 @@ class Session:
     def for_indices(self) -> dict[str, Any]:
         return self._resources(lambda plan, _: Analysis(plan).resources(Analysis(plan).job_cores()))
 
-    def _resources(self, request: Callable[[Plan, int], dict[str, Any]]) -> dict[str, Any]:
+    def _resources(self, request: Callable[[Plan, Batch], dict[str, Any]]) -> dict[str, Any]:
         """Only those that some study sets, since even a rule's None would replace a profile's default."""
 
-        def asked(plan: Plan, runs: int) -> dict[str, Any]:
+        def asked(plan: Plan, batch: Batch) -> dict[str, Any]:
             site = {f"slurm_{key}": plan.settings["resources"].get(key) for key in ("partition", "account")}
-            return {key: value for key, value in (request(plan, runs) | site).items() if value is not None}
+            return {key: value for key, value in (request(plan, batch) | site).items() if value is not None}
 
         def value(key: str) -> Callable[[Any], Any]:
             def of_job(wildcards: Any) -> Any:
                 plan = self.plans[wildcards.get("work") or wildcards.prefix + WORK]
-                return asked(plan, int(wildcards.get("runs", 1))).get(key, plan.site.defaults.get(key))
+                batch = Batch(*(int(wildcards.get(name, 1)) for name in Batch._fields))
+                return asked(plan, batch).get(key, plan.site.defaults.get(key))
 
             return of_job
 
-        return {key: value(key) for plan in self.plans.values() for key in asked(plan, 1)}
+        return {key: value(key) for plan in self.plans.values() for key in asked(plan, Batch(0, 1, 1))}
 
     def remove_stale_results(self) -> None:
         """Before any job: while a round is still open, Snakemake takes results that exist for current."""

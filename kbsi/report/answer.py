@@ -14,6 +14,7 @@ from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.methods import METHODS
 from kbsi.report.conditions import on_the_observations, rule_in_words
 from kbsi.report.fixable import largest_totals, measured_sets, upper_limit
+from kbsi.report.levels import on_the_levels
 from kbsi.report.notation import number, quantity, span, upper_bound
 from kbsi.report.results import StudyResults
 from kbsi.report.view import SHAPLEY, View
@@ -66,7 +67,11 @@ def _verdict(view: View) -> list[str]:
     if len(undecided := table.index[~(overall | somewhere | small)]):
         sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
     tables = [view.table(name).loc[view.inputs, view.leading_index.name] for name in view.answered]
-    return [*sentences, _trust(view, max(float((each["high"] - each["low"]).max()) for each in tables) / 2)]
+    return [
+        *sentences,
+        *on_the_levels(view),
+        _trust(view, max(float((each["high"] - each["low"]).max()) for each in tables) / 2),
+    ]
 
 
 def _together(view: View, table: pd.DataFrame, overall: pd.Series, somewhere: pd.Series) -> list[str]:
@@ -307,6 +312,8 @@ def _trust(view: View, half_width: float) -> str:
     manifest = view.results.manifest
     count = manifest["runs"][view.method]
     source = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
+    if levels := view.study.get("fidelity", {}).get("levels", [])[1:]:
+        source += f", {levels[-1]['runs']:,} of them at the last level"
     source += f" ({count['failed']:,} failed)" if count["failed"] else ""
     kind = view.leading_index.label
     precision = f"the {kind} indices{_scope(view)} are known to ±{max(half_width, 0.001):.2g} or better"

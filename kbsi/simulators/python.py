@@ -15,7 +15,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import SEED, InputLaw
-from kbsi.inputs.marginals import Value, labels_of
+from kbsi.inputs.marginals import Discrete, Value
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
 from kbsi.simulators.hosts import Host, ModelError
 from kbsi.simulators.outcomes import Outcome, ResultChunk
@@ -35,7 +35,7 @@ def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> 
     signature = Signature(
         [
             Parameter(name, getattr(Parameter, kind), default=None if optional else Parameter.empty)
-            for name, kind, optional in host.parameters
+            for name, kind, optional, _ in host.parameters
         ]
     )
     parameters = signature.parameters
@@ -172,7 +172,7 @@ class VectorisedModel(Simulator):
 
 def _argument(law: InputLaw, x: Array) -> Array:
     """Floats, unless there are labels. Then it holds objects: floats, integers, booleans and text."""
-    if not any(map(labels_of, law.marginals)):
+    if not any(isinstance(each, Discrete) and isinstance(each.values[0], str) for each in law.marginals):
         return x[:, : law.d]
     table = np.empty((len(x), law.d), object)
     for j, marginal in enumerate(law.marginals):

@@ -94,6 +94,11 @@ class Runs:
                 )
         return {name: f"{text} Move its threshold, which repeats no run." for name, text in found.items()}
 
+    def plain(self, law: InputLaw) -> Array:
+        """Returns the rows that sample the input law: not chosen, not reused, and of the last level."""
+        rows = np.setdiff1d(np.arange(len(self.y) - self.reused), self.chosen)
+        return rows[law.ranks(self.x[rows]) == 0] if law.level else rows
+
     def head(self, count: int, reuse: bool = False) -> Runs:
         """The design's first runs, and with `reuse` the reused ones after them."""
         count, reused = min(count, len(self.y) - self.reused), self.reused * reuse

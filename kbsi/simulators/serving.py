@@ -45,7 +45,7 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
 
 
 def parameters_of(function: Callable[..., Any]) -> list[list[Any]] | None:
-    """Each one's name, kind and whether it has a default.
+    """Each one's name, kind, whether it has a default, and that default if it is a number or text.
 
     None for a function that is built in or compiled.
     """
@@ -53,7 +53,16 @@ def parameters_of(function: Callable[..., Any]) -> list[list[Any]] | None:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
-    return [[each.name, each.kind.name, each.default is not each.empty] for each in parameters]
+    plain = (bool, int, float, str)
+    return [
+        [
+            each.name,
+            each.kind.name,
+            each.default is not each.empty,
+            each.default if type(each.default) in plain else None,
+        ]
+        for each in parameters
+    ]
 
 
 def named(result: Any) -> Mapping[str, Any] | None:

@@ -46,7 +46,10 @@ def digest(value: Any) -> str:
 
 def run_id(law: InputLaw, point: Array) -> str:
     """It starts with a letter, so that no spreadsheet takes it for a number."""
-    return f"r{digest(law.values(law.rounded(point)))}"
+    values, name = law.values(law.rounded(point)), law.names[-1 - law.seeded]
+    if law.level and values[name] == law.level.default:  # the same run as in a study without levels
+        del values[name]
+    return f"r{digest(values)}"
 
 
 def row_keys(law: InputLaw, x: Array) -> Array:

@@ -37,7 +37,7 @@ def compared_with_the_runs(
     largely `extrapolated` beyond the runs' range speaks against an inferred dependence.
     """
     estimated, emulated = study.estimated, statistics.set_index(["output", "statistic"]).sort_index()
-    plain = np.setdiff1d(np.arange(len(runs.y) - runs.reused), runs.chosen)
+    plain = runs.plain(study.law)
     if not estimated.counts_copies:
         plain = plain[np.unique(runs.x[plain], axis=0, return_index=True)[1]]
     is_a_sample = not study.table_runs or estimated.rows_follow_the_law

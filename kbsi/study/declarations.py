@@ -17,6 +17,7 @@ from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Fixed, Marginal, labels_of
 from kbsi.kernels.base import Kernel
 from kbsi.kernels.catalogue import KERNELS, UserKernel
+from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import Dependence, Structure, validated
 
 
@@ -72,7 +73,11 @@ def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def law_from(
-    inputs: Mapping[str, Any], dependence: Any, seeded: bool, vary: Sequence[str] | None = None
+    inputs: Mapping[str, Any],
+    dependence: Any,
+    seeded: bool,
+    vary: Sequence[str] | None = None,
+    fidelity: Fidelity | None = None,
 ) -> InputLaw:
     check_known("vary", vary or [], list(inputs))
     marginals = {}
@@ -88,6 +93,8 @@ def law_from(
         raise InputError(
             "inputs: none may be fixed with your own dependency model, and never all. Let them vary."
         )
+    if fidelity:
+        marginals[fidelity.name] = fidelity.marginal()
     if seeded:  # what a signed 32-bit integer holds, and not 0, which many programs take as "use the clock"
         marginals[SEED] = marginal_from({"distribution": "integer", "low": 1, "high": 2**31 - 1})
     return InputLaw(tuple(marginals), tuple(marginals.values()), dependence, seeded)

@@ -17,6 +17,7 @@ from kbsi.inputs.marginals import labels_of
 from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs, unnamed_series
 from kbsi.study.declarations import with_labels_apart
+from kbsi.study.fidelity import Fidelity
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import observed_law
 from kbsi.study.inference.origin import origin_of
@@ -50,7 +51,12 @@ def study_of_tables(
         emulators = listing((name for name, method in METHODS.items() if method.emulated()), last=" or ")
         raise InputError(f"methods: a table's runs are fixed. Use {emulators}, with no 'runs'.")
     choices = Choices(
-        list(settings.inputs) or None, settings.outputs, model.failed_value, model.id, model.join, model.along
+        settings.passed if settings.inputs else None,
+        settings.outputs,
+        model.failed_value,
+        model.id,
+        model.join,
+        model.along,
     )
     data = dataset_from(x, y, choices)
     if data.counter and counter_matters(data):
@@ -76,14 +82,25 @@ def _study_of(
 ) -> tuple[Study, Runs]:
     declared = {name: law for name, law in (content.get("inputs") or {}).items() if law is not None}
     notes, warnings = list(data.notes), list(data.warnings)
+    fidelity, levels = _levels_of(data, content)
+    content = {key: value for key, value in content.items() if key != "fidelity"}
+    # The levels often share their points, so the law is that of the cheapest, which has the most.
+    sampled = levels[:, 0] == fidelity.marginal().levels[0] if fidelity else np.ones(len(data.y), bool)
     usable = np.isfinite(data.y).any(axis=1)
     columns = _informative(
-        {name: values[usable] for name, values in data.inputs.items()}, data.source, warnings
+        {
+            name: values[usable]
+            for name, values in data.inputs.items()
+            if not fidelity or name != fidelity.name
+        },
+        data.source,
+        warnings,
     )
     # A run that failed still tells how the inputs were sampled.
-    origin = origin_of({name: data.inputs[name] for name in columns}, data.y, rows)
+    origin = origin_of({name: data.inputs[name][sampled] for name in columns}, data.y[sampled], rows)
     laws = {
-        name: declared.get(name) or observed_law(_present(data.inputs[name][origin.rows]), origin.even)
+        name: declared.get(name)
+        or observed_law(_present(data.inputs[name][sampled][origin.rows]), origin.even)
         for name in columns
     }
     settings = validated(Settings, {**content, "inputs": laws, "outputs": [*data.series, *data.single]})
@@ -115,16 +132,17 @@ def _study_of(
             f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own "
             "distribution is assumed."
         )
-    weighing = x[origin.rows][np.isfinite(x[origin.rows]).all(axis=1)]
+    weighing = x[sampled][origin.rows][np.isfinite(x[sampled][origin.rows]).all(axis=1)]
     found = TableLaw(study.law, laws, inferred, weighing[np.lexsort(weighing.T[::-1])], origin)
     blanks_are_results = any(f"{HAS_VALUE}(" in text for text in settings.derived.values())
     found.infer(np.unique(weighing, axis=0) if blanks_are_results else distinct)
     fitted = {"inputs": found.laws} | (
         {"dependence": {"correlation": found.correlation}} if found.correlation else {}
     )
+    x = np.hstack([x, levels])
     study = replace(
         study,
-        settings=validated(Settings, {**content, "outputs": settings.outputs} | fitted),
+        settings=validated(Settings, {**content, "outputs": settings.outputs, "fidelity": fidelity} | fitted),
         estimated=found.estimated,
         notes=[*notes, *found.notes, *_output_notes(data, study.gradient_columns(data.series))],
         warnings=[*warnings, *found.warnings],
@@ -135,6 +153,20 @@ def _study_of(
     runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, series, events=events)
     runs = replace(runs, inactive={name: blank for name, blank in data.inactive.items() if name in columns})
     return study, completed(study, replace(runs, fields=data.fields), None)
+
+
+def _levels_of(data: Dataset, content: Mapping[str, Any]) -> tuple[Fidelity | None, Array]:
+    """Returns the levels, and a column with each run's. Without levels there is no column."""
+    if not content.get("fidelity"):
+        return None, np.zeros((len(data.y), 0))
+    fidelity = validated(Fidelity, content["fidelity"], "fidelity")
+    if fidelity.name not in data.inputs:
+        raise InputError(
+            f"fidelity: {data.source} has no column '{fidelity.name}' among its inputs. "
+            f"{nearest(fidelity.name, data.inputs)}"
+        )
+    fidelity, levels = fidelity.in_a_table(data.inputs[fidelity.name], data.source)
+    return fidelity, levels[:, None]
 
 
 def _present(values: Array) -> Array:

@@ -193,7 +193,7 @@ def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> L
     paths, outputs = [folder / name for name in settings.model.data], settings.outputs
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
         outputs, sources = salib.read_names(names_file), [*sources, names_file]
-    wanted = [*settings.inputs, *(outputs or []), *filter(None, [settings.model.id, settings.model.along])]
+    wanted = [*settings.passed, *(outputs or []), *filter(None, [settings.model.id, settings.model.along])]
     known, dialect = Wanted(wanted, settings.with_axes), dialect_of(settings.model)
     x = read_table(paths[0], dialect, known)
     y = read_table(paths[1], dialect, replace(known, runs=len(x))) if paths[1:] else None

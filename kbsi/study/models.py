@@ -93,6 +93,7 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
             )
     with closing(_worker(model, folder, Identity())) as worker:
         vectorised, seeded = calling_style(worker, study.law.names, model.vectorised)
+        defaults = {name: default for name, _, _, default in worker.parameters or []}
     files = {os.path.relpath(path, script.parent): path for path in local_sources(script, more)}
     modules, data = list(files), [*model.files, *model.links]
     settings = {"the function": str(model.python).rpartition(":")[2]}
@@ -104,6 +105,9 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
     files |= {name: folder / name for name in data}
     identity = Identity.of(settings, files, shared=data, links=model.links, added=modules)
     known = study.settings.model_copy(update={"model": model.model_copy(update={"vectorised": vectorised})})
+    if known.fidelity and not vectorised:
+        fidelity = known.fidelity.model_copy(update={"default": defaults.get(known.fidelity.name)})
+        known = known.model_copy(update={"fidelity": fidelity})
     return replace(study, settings=known, seeded=seeded), identity
 
 
@@ -111,7 +115,7 @@ def _deck(study: Study, model: Model, folder: Path) -> Deck:
     listed = {"files": model.files, "templates": model.templates, "links": model.links}
     steps = model.steps or [model.command or []]
     invocation = Invocation(folder, f"model.{model.kind}", steps, model.env, listed, Path(model.directory))
-    return Deck(invocation, list(study.settings.inputs))
+    return Deck(invocation, study.settings.passed)
 
 
 def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
@@ -123,7 +127,7 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
     used = {name for _, placeholder in deck.placeholders() for name in placeholder.expression.names}
     study = replace(study, seeded=SEED in used and SEED not in settings.inputs)
     notes, warnings = list(study.notes), []
-    if unused := [name for name in settings.inputs if name not in used]:
+    if unused := [name for name in settings.passed if name not in used]:
         warnings.append(
             f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "
             "command or a template."

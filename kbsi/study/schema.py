@@ -49,6 +49,8 @@ def json_schema() -> dict[str, Any]:
     properties["derived"]["additionalProperties"] = {"anyOf": [{"type": ["string", "number"]}, derived]}
     del properties["labels"], properties["structures"]  # they are filled from the inputs and the outputs
     del schema["$defs"]["Observation"]["properties"]["table"]  # it is filled from the file
+    del schema["$defs"]["Fidelity"]["properties"]["default"]  # it is filled from the function
+    schema["$defs"]["FidelityLevel"]["properties"]["time"] = {"type": ["number", "string"]}
     resources = schema["$defs"]["Resources"]["properties"]
     for key in ("memory", "time"):
         resources[key] = {"description": resources[key]["description"], "type": ["number", "string"]}

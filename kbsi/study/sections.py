@@ -195,7 +195,7 @@ def _megabytes(value: Any) -> Any:
     return value
 
 
-def _seconds(value: Any) -> Any:
+def in_seconds(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"\d+-\d+(:\d\d){0,2}|\d+(:\d\d){1,2}", value, re.ASCII):
@@ -216,7 +216,7 @@ class Resources(Section):
     memory: Annotated[Count, BeforeValidator(_megabytes)] = Field(
         2000, gt=0, description="For one run: megabytes, or 4G."
     )
-    time: Annotated[Real, BeforeValidator(_seconds)] | None = Field(
+    time: Annotated[Real, BeforeValidator(in_seconds)] | None = Field(
         None, gt=0, description="For one run: seconds, or 20m."
     )
     partition: str | None = Field(None, pattern=r"^[\w.,-]+$")

@@ -29,6 +29,7 @@ from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
 from kbsi.study.declarations import check_known, kernels_from, law_from, with_labels_apart
 from kbsi.study.derived import check_derived
+from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import Dependence, Label, Model, Resources, Structure, validated
 from kbsi.version import FORMAT
 
@@ -48,6 +49,9 @@ class Settings(Section):
     dependence: Dependence | None = Field(None, description="Without it, declared inputs are independent.")
     groups: dict[str, OneOrMore[str]] = Field({}, description="Analysed beside the single inputs.")
     model: Model | None = None
+    fidelity: Fidelity | None = Field(
+        None, description="Cheaper levels of the simulator, such as coarser meshes."
+    )
     outputs: OneOrMore[str] | None = Field(None, min_length=1, description="The default is y, or y1, y2, ...")
     derived: dict[str, str] = Field({}, description="Further outputs, as expressions. They cost no run.")
     observations: dict[str, Observation] = Field(
@@ -79,6 +83,11 @@ class Settings(Section):
 
     labels: dict[str, Label] = Field({}, description="Each input's and output's unit and description.")
     structures: dict[str, Structure] = Field({}, description="Each field's axes, and each angle's period.")
+
+    @property
+    def passed(self) -> list[str]:
+        """The names under which the simulator gets values, but for a seed."""
+        return [*self.inputs, *([self.fidelity.name] if self.fidelity else [])]
 
     @property
     def with_axes(self) -> list[str | None]:
@@ -154,6 +163,8 @@ class Study:
         _check_names([], {}, [*(settings.outputs or []), *settings.derived], self.law.names, "derived")
         check_derived(settings.derived, self.law.names, settings.outputs)
         check_declared(settings.gradients, self.law, settings.outputs)
+        if settings.fidelity:
+            self._check_fidelity(settings.fidelity)
         if settings.observations:
             _check_observations(settings)
         if self.reuses and not (settings.model and settings.model.launched):
@@ -162,6 +173,23 @@ class Study:
                 f"Remove this key."
             )
         self.index_settings  # noqa: B018 (validates the kernels)
+
+    def _check_fidelity(self, fidelity: Fidelity) -> None:
+        settings, options = self.settings, self.settings.methods.get(DEFAULT_METHOD, {})
+        obstacles = {
+            f"'{fidelity.name}' is an input too. Remove it from inputs": fidelity.name in settings.inputs,
+            f"only the {DEFAULT_METHOD} method takes levels. Remove the others": set(settings.methods)
+            != {DEFAULT_METHOD},
+            "each level has its own runs. Remove runs and rounds from the method": options.get("runs")
+            or options.get("rounds"),
+            "levels cannot be combined with gradients. Remove one of them": settings.gradients,
+            "levels cannot be combined with your own dependency model": self.dependency_model,
+        }
+        for reason, applies in obstacles.items():
+            if applies:
+                raise InputError(f"fidelity: {reason}.")
+        _check_names([fidelity.name], {}, [], ())
+        fidelity.check_runs()
 
     def checked(self) -> Study:
         """With the warning that its final law may need."""
@@ -212,13 +240,15 @@ class Study:
     def law(self) -> InputLaw:
         dependence = self.dependency_model or self.settings.dependence
         return self.estimated.added_to(
-            law_from(self.settings.inputs, dependence, self.seeded, self.settings.vary)
+            law_from(
+                self.settings.inputs, dependence, self.seeded, self.settings.vary, self.settings.fidelity
+            )
         )
 
     @cached_property
     def fixed(self) -> dict[str, Value]:
         laws = zip(self.law.names, self.law.marginals, strict=True)
-        return {name: law.value(law.ppf(np.zeros(1))[0]) for name, law in laws if isinstance(law, Fixed)}
+        return {name: law.value(law.ppf(np.zeros(1))[0]) for name, law in laws if type(law) is Fixed}
 
     @cached_property
     def subsets(self) -> list[InputSubset]:
@@ -235,7 +265,9 @@ class Study:
     @cached_property
     def problem(self) -> Problem:
         settings = self.settings
-        extendable = not self.table_runs and not (settings.model and settings.model.results)
+        extendable = (
+            not self.table_runs and not settings.fidelity and not (settings.model and settings.model.results)
+        )
         scrambling = ""
         if self.rescrambled:  # by the declared law, so that no two laws share one
             declared = self.state()["settings"]

@@ -37,7 +37,9 @@ class EarlierEmulator(Emulator):
             _Process(each) if "processes" in each or "spectra" in each else regressor.from_state(each)
             for each in state["regressors"]
         ]
-        lacking: State = {"events": {}} | dict.fromkeys(("inflation", "errors", "truncation"), np.zeros(0))
+        lacking: State = {"events": {}} | dict.fromkeys(
+            ("level", "inflation", "errors", "truncation"), np.zeros(0)
+        )
         emulator = replace(EarlierEmulator(**lacking | state), regressors=regressors)
         emulator._saved = state
         return emulator

@@ -97,7 +97,7 @@ class GaussianProcess(FittedProcess, Regressor):
 
         if previous and len(previous.y) >= constants.TUNING_RUNS:
             return previous.conditioned(x, y)
-        inputs, span = Inputs.of(task.law), task.highest - task.lowest
+        inputs, span = previous.inputs if previous else Inputs.of(task.law), task.highest - task.lowest
         t, gradients = ((y - task.lowest) / span).T, x[:0] if task.gradients is None else task.gradients
         rows = np.arange(min(len(y), constants.TUNING_RUNS))
         limits = _limits_of(t[0]) if len(t) == 1 else np.array([-np.inf, np.inf])

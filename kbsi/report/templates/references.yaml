@@ -121,3 +121,10 @@ delmoral2006:
   journal: "Journal of the Royal Statistical Society, Series B"
   volume: "68"
   pages: "411--436"
+kennedy2000:
+  author: "Kennedy, Marc C. and O'Hagan, Anthony"
+  year: "2000"
+  title: "Predicting the output from a complex computer code when fast approximations are available"
+  journal: "Biometrika"
+  volume: "87"
+  pages: "1--13"
