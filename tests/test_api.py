@@ -287,8 +287,11 @@ class TestTables:
         assert pick(result, output="z") == pytest.approx([0.2, 0.8, 0], abs=0.02)
 
     def test_too_few_runs_get_a_clear_message(self):
+        x = np.random.default_rng(0).random((20, 30))
         with pytest.raises(kbsi.InputError, match="20 distinct runs are too few for 30 inputs"):
-            kbsi.analyze_runs(np.random.default_rng(0).random((20, 30)), np.arange(20.0) ** 2)
+            kbsi.analyze_runs(x, x[:, 0], method="nw")
+        with pytest.raises(kbsi.InputError, match="9 distinct runs are too few for 30 inputs"):
+            kbsi.analyze_runs(x[:9], x[:9, 0])  # the Gaussian process screens, from 10 runs up
 
     def test_many_rows_need_bounded_memory(self, monkeypatch):
         monkeypatch.setattr(constants, "MOST_RUNS", 300)  # for speed; the benchmark measures the real size

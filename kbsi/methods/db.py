@@ -252,7 +252,7 @@ class DerivativeMethod(EmulatedMethod):
             "it needs derivatives. Declare them under gradients": not declared,
             "its expansion holds only for independent inputs, and these are dependent": law.dependence,
             "a random simulator has no derivative along its seed": law.seeded,
-            f"its expansion needs a density for each input, and {listing(stepped)} has none": stepped,
+            f"its expansion needs densities, and {listing(stepped)} is discrete or fixed": stepped,
             f"it needs the derivative along every input, and gradients lacks {listing(lacking)}": lacking,
             "a group's indices need cross-derivatives. Remove groups": len(self.problem.subsets) > law.d,
         }

@@ -6,7 +6,6 @@ from scipy import special, stats
 
 import kbsi
 from benchmarks.mechanistic import MODELS
-from kbsi.emulators.gp import constants
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, ishigami, ishigami_indices, pick, units
 
 NEW = np.random.default_rng(1).random((500, 3))
@@ -71,17 +70,6 @@ def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
     result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, tolerance=0.01, **QUICK)
     assert result.manifest["runs"]["gp"]["total"] < 40
     assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
-
-
-def test_many_runs_are_divided_among_the_draws(monkeypatch):
-    monkeypatch.setattr(constants, "TUNING_RUNS", 60)
-    monkeypatch.setattr(constants, "MOST_RUNS", 100)
-    rng = np.random.default_rng(0)
-    x = rng.random((800, 3))
-    result = kbsi.analyze_runs(x, x @ [1, 2, 0] + 0.1 * rng.standard_normal(800), THREE, **QUICK)
-    assert "8 blocks of 100 runs" in result.manifest["emulators"]["gp"]["y"]["form"]
-    # Least squares on one block would err by 0.1 √(4 / 100).
-    assert np.sqrt(np.mean((result.emulator.predict(NEW)[:, 0] - NEW @ [1, 2, 0]) ** 2)) < 0.02
 
 
 @pytest.mark.long

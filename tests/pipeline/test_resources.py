@@ -38,7 +38,7 @@ def test_slurms_times_are_read(days, hours, minutes, other):
 
 @pytest.mark.parametrize(
     ("inputs", "outputs", "studies", "light"),
-    [(10, 1, 1, True), (300, 1, 1, False), (30, 1000, 1, False), (10, 1, 100, False), (100, None, 1, False)],
+    [(10, 1, 1, True), (300, 5, 1, False), (30, 1000, 1, False), (10, 1, 100, False), (100, None, 1, False)],
 )
 def test_only_a_small_analysis_is_light(tmp_path, inputs, outputs, studies, light):
     content = {"inputs": units(inputs), "model": {"results": "r.csv"}, "methods": {"gp": {"runs": 500}}}

@@ -67,9 +67,10 @@ def test_the_page_works_offline_on_a_phone_and_names_the_top_input(case, tmp_pat
         assert page.locator("script, b").count() == 0
         if case is few:
             sections = page.eval_on_selector_all("[id]", "parts => parts.map(part => part.id)")
-            assert sections[2:9] == [
+            assert sections[2:10] == [
                 "distribution",
                 "ranking",
+                "condition1",
                 "events",
                 "interactions",
                 "shapley",

@@ -102,7 +102,7 @@ POINTS_AT_ONCE, KERNELS_AT_ONCE = 1024, 80  # their values stay in the processor
 
 # Effort with more runs than that.
 PATH_RUNS = 800  # the first runs, whose exact posterior gives the paths their shapes
-MODE_RUNS, BLOCK_RUNS, MODE_STEPS = 8000, 250, 60  # for the hyperparameters' mode, in each fit
+MODE_RUNS, BLOCK_RUNS, MODE_STEPS = 8000, 250, 120  # for the hyperparameters' mode, in each fit
 MODE_RIDGES, WEAK_RIDGE = 16, -1.5  # and the score of the further ones' rates and slopes, at the start
 STEEPEST = 3.0  # the highest score of a ridge's steepness
 NOISE_STEP, NOISE_GAIN = 5, 0.95  # a factor on the noise, and the one on the squared error that warrants it

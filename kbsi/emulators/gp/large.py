@@ -8,6 +8,7 @@ points, and is fitted to all of them (Snelson and Ghahramani 2006).
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -65,7 +66,12 @@ def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -
         (None, constants.STEEPEST if name == "ridge_steepness" else None) for name, _ in _prior(fit).labels
     ]
     optimize.minimize(
-        energy, start[0], jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": constants.MODE_STEPS}
+        energy,
+        start[0],
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"maxfun": constants.MODE_STEPS, "maxcor": constants.MODE_STEPS},
     )
     return min(tried, key=lambda each: each[0])[1][None]
 
@@ -88,26 +94,31 @@ def sparse_mean(fit: FittedProcess, scores: Array, products: Products, report: R
     count = constants.INDUCING_POINTS // constants.INDUCING_ROUNDS
     rows, rest = np.split(np.arange(len(fit.y)), [count])
     while True:
-        draw, exact = _with_enough_noise(fit, draw, rows)
+        trial = _with_enough_noise(fit, draw, rows, rest)
         if not len(rest) or len(rows) >= constants.INDUCING_POINTS:
-            return SparseMean(draw, rows, _weights(fit, exact, rest, report))
-        z = exact.at(exact.functions(0, generator(0)), fit.inputs.encoding(fit.x[rest]))
-        errors = (exact.mean_output(z)[0, 0] - fit.t[:, rest]) / fit.t.std(axis=1)[:, None]
-        worst, rest = np.split(rest[np.argsort(-np.sum(errors**2, axis=0), kind="stable")], [count])
+            return SparseMean(trial.draw, rows, _weights(fit, trial.exact, rest, report))
+        worst, rest = np.split(rest[np.argsort(-trial.errors[len(rows) :], kind="stable")], [count])
         rows = np.append(rows, worst)
 
 
-def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array) -> tuple[Draws, Conditional]:
-    """Raises the noise for as long as those runs then predict one another better.
+class _Trial(NamedTuple):
+    draw: Draws
+    exact: Conditional  # on the inducing points
+    errors: Array  # squared: of each of those when it is left out, and then of the other runs
+
+
+def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array) -> _Trial:
+    """Raises the noise for as long as the runs are then predicted better.
 
     The worst runs may lie on a kink that is finer than the mode knows, and a curve through them would swing.
     """
-    observations = Observations.of(fit, rows, 0)
+    observations, others = Observations.of(fit, rows, 0), fit.inputs.encoding(fit.x[rest])
 
-    def tried(own: Draws) -> tuple[float, Draws, Conditional]:
+    def tried(own: Draws) -> _Trial:
         exact = Conditional(own, observations, fit.reference, fit.limits)
-        errors = exact.mean_output(exact.left_out()[0])[0, 0] - observations.t
-        return float(np.sum(errors**2 / fit.t.var(axis=1)[:, None])), own, exact
+        z = np.concatenate([exact.left_out()[0], exact.at(exact.functions(0, generator(0)), others)], axis=-1)
+        errors = exact.mean_output(z)[0, 0] - fit.t[:, np.append(rows, rest)]
+        return _Trial(own, exact, np.sum(errors**2 / fit.t.var(axis=1)[:, None], axis=0))
 
     def noisier(own: Draws) -> Draws:
         h = own.hyperparameters
@@ -116,9 +127,9 @@ def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array) -> tuple[Dr
         )
 
     best = tried(draw)
-    while (other := tried(noisier(best[1])))[0] < constants.NOISE_GAIN * best[0]:
+    while (other := tried(noisier(best.draw))).errors.sum() < constants.NOISE_GAIN * best.errors.sum():
         best = other
-    return best[1:]
+    return best
 
 
 def process_of(fit: FittedProcess, mean: SparseMean) -> Process:
