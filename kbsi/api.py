@@ -11,17 +11,19 @@ from typing import Any
 
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.options import in_british_spelling
-from kbsi.emulators.earlier import EarlierEmulator
-from kbsi.emulators.emulator import Emulator
+from kbsi.earlier.emulators import earlier_emulator
+from kbsi.earlier.results import earlier_result
+from kbsi.emulators.emulator import FORMAT, Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.fields.vectors import Vector
 from kbsi.methods import DEFAULT_METHOD, METHODS
+from kbsi.report.files import RESULT
 from kbsi.result import Result
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.runs import Runs
-from kbsi.stages.in_memory import analyse
+from kbsi.stages.in_memory import result_of
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.loading import with_salib
 from kbsi.study.observed_files import with_observed_tables
@@ -30,6 +32,7 @@ from kbsi.study.study import Settings, Study
 from kbsi.system import archive
 from kbsi.system.display import Display
 from kbsi.system.machine import available_cores
+from kbsi.system.records import from_state
 from kbsi.tables import salib
 from kbsi.tables.arrays import Wanted
 from kbsi.tables.reading import from_memory
@@ -315,14 +318,16 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     >>> loaded.indices.equals(result.indices)
     True
     """
-    from kbsi.report.files import read_results
-
+    whole = Path(folder, RESULT)
+    if not whole.exists() and not Path(folder, "manifest.json").exists():
+        raise InputError(f"{folder} holds no results. Name the folder in which a study's report.html is.")
     try:
-        results = read_results(Path(folder))
+        result: Result = archive.load(whole, Result) if whole.exists() else earlier_result(Path(folder))
     except archive.DamagedError as error:
         raise InputError(f"{error.path} is damaged. Run its study again, which repeats no run.") from None
-    paths = [Path(folder, f"emulator-{method}.zip") for method in results.manifest["emulators"]]
-    return Result(results, next((load_emulator(path) for path in paths if path.exists()), None))
+    paths = [Path(folder, f"emulator-{method}.zip") for method in result.manifest["emulators"]]
+    result.emulator = next((load_emulator(path) for path in paths if path.exists()), None)
+    return result
 
 
 def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVectors:
@@ -356,9 +361,14 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVector
     check_file(Path(path), 2**40)
     try:
         state = archive.load(Path(path))
-        read = Emulator.from_state if "format" in state else EarlierEmulator.from_state
-        vectors = {each["name"]: Vector.from_state(each) for each in state.get("vectors", [])}
-        return public(read(state, METHODS[state["method"]].regressor), vectors)  # type: ignore[arg-type]
+        if "format" not in state:
+            return earlier_emulator(state)
+        if state["format"] > FORMAT:
+            raise InputError(f"{path} was saved by a later release of kbsi. Upgrade kbsi to load it.")
+        METHODS[state["emulator"]["method"]]  # imports the plugin that defines its regressor, if any
+        return public(
+            from_state(Emulator, state["emulator"]), from_state(dict[str, Vector], state["vectors"])
+        )
     except InputError:
         raise
     except (KeyError, TypeError, ValueError):
@@ -398,4 +408,4 @@ def _result(study: Study, source: Simulator | Runs, cores: int | None, progress:
     if cores is not None and (isinstance(cores, bool) or not isinstance(cores, Integral) or cores < 1):
         raise InputError(f"cores is {cores!r}. Give a whole number of at least 1.")
     with closing(Display(silent=not progress)) as display:
-        return Result(*analyse(study, source, cores or available_cores(), display))
+        return result_of(study, source, cores or available_cores(), display)

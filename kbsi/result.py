@@ -1,8 +1,9 @@
-"""What the library returns."""
+"""The result of a study, or of one of its methods."""
 
 from __future__ import annotations
 
 import os
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +11,20 @@ import pandas as pd
 
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.workers import Workers
+from kbsi.conditions.findings import RANGE_COLUMNS, Finding
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
-from kbsi.report.results import StudyResults
+from kbsi.report.maps import FieldMaps
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
 
+_RANGE_COLUMNS = ["method", "condition", *RANGE_COLUMNS]
+
+
+@dataclass(eq=False, repr=False)
 class Result:
     """What `analyze`, `analyze_runs` and `load_result` return.
 
@@ -57,20 +63,37 @@ class Result:
     b matters most for y: it takes part in 90% of the variance...
     """
 
-    def __init__(self, results: StudyResults, emulator: Emulator | EmulatorWithVectors | None) -> None:
-        self._results = results
-        self.indices: pd.DataFrame = results.indices
-        self.tests: pd.DataFrame = results.tests
-        self.runs: pd.DataFrame = results.runs
-        self.convergence: pd.DataFrame = results.convergence
-        self.outputs: pd.DataFrame = results.measures["outputs"]
-        self.interactions: pd.DataFrame = results.measures["interactions"]
-        self.shapley: pd.DataFrame = results.measures["shapley"]
-        self.hsic: pd.DataFrame = results.measures["hsic"]
-        self.ranges: pd.DataFrame = results.ranges
-        self.manifest: dict[str, Any] = results.manifest
-        self.warnings: list[str] = results.manifest["warnings"]
-        self.emulator = emulator
+    manifest: dict[str, Any]
+    indices: pd.DataFrame
+    tests: pd.DataFrame
+    runs: pd.DataFrame
+    convergence: pd.DataFrame
+    ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_RANGE_COLUMNS))
+    # It has a file of its own.
+    emulator: Emulator | EmulatorWithVectors | None = field(default=None, metadata={"saved": False})
+
+    # The other fields are internal. The report is drawn from them.
+    measures: dict[str, pd.DataFrame] = field(default_factory=dict)  # each is an attribute too, by its name
+    comparison: pd.DataFrame = field(default_factory=pd.DataFrame)  # of the emulated and the direct indices
+    laws: pd.DataFrame = field(default_factory=pd.DataFrame)  # each input's quantiles
+    labels: dict[str, list[str]] = field(default_factory=dict)  # of the categorical inputs
+    tied: list[str] = field(default_factory=list)  # the inputs that depend on others
+    maps: dict[str, FieldMaps] = field(default_factory=dict)  # by field, from the answer's method
+    findings: dict[str, Finding] = field(default_factory=dict)  # by condition, from the first emulator
+    # These have an entry for each method.
+    effects: dict[str, Any] = field(default_factory=dict)  # main effects, by output and input
+    joint_effects: dict[str, Any] = field(default_factory=dict)  # of pairs, by output
+    histograms: dict[str, Any] = field(default_factory=dict)  # by output
+    held_out: dict[str, Any] = field(default_factory=dict)  # observed and predicted values, by output
+    sets: dict[str, Any] = field(default_factory=dict)  # of small inputs, each with its own total index
+
+    def __post_init__(self) -> None:
+        self.warnings: list[str] = self.manifest["warnings"]
+        vars(self).update(self.measures)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, measure: str) -> pd.DataFrame: ...
 
     def field(self, name: str) -> xr.Dataset:
         """Return a field's maps. A series counts as a field with one axis.
@@ -98,7 +121,7 @@ class Result:
         """
         from kbsi.report.field_files import dataset_of
 
-        return dataset_of(self._results, name)
+        return dataset_of(self, name)
 
     def sample(self, condition: str) -> pd.DataFrame:
         """Return equally weighted input points that meet a condition, with the emulated scalar outputs.
@@ -121,7 +144,7 @@ class Result:
         >>> round(float(result.sample("observations").a.mean()), 2)
         0.5
         """
-        findings = self._results.findings
+        findings = self.findings
         if condition not in findings:
             remedy = (
                 nearest(condition, findings)
@@ -129,9 +152,9 @@ class Result:
                 else "That takes an emulator, and an event or observations."
             )
             raise InputError(f"sample: '{condition}' is no condition of this study. {remedy}")
-        if findings[condition]["sample"] is None:
-            raise InputError(f"sample: {findings[condition]['warnings'][0]}")
-        return findings[condition]["sample"].copy()
+        if (sample := findings[condition].sample) is None:
+            raise InputError(f"sample: {findings[condition].warnings[0]}")
+        return sample.copy()
 
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:
         """Draw the ranked indices with their intervals.
@@ -157,7 +180,7 @@ class Result:
         """
         from kbsi.report.notebook import ranking_figure
 
-        return ranking_figure(self._results, output, kernel)
+        return ranking_figure(self, output, kernel)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the result files, the report with its figures, and the emulator.
@@ -183,17 +206,17 @@ class Result:
         """
         from kbsi.report.files import write_emulator, write_report, write_tables
 
-        write_tables(self._results, Path(folder))
+        write_tables(self, Path(folder))
         if self.emulator:
-            write_emulator(self.emulator.state(), Path(folder))
-        return write_report(self._results, Path(folder), Workers())
+            write_emulator(self.emulator, Path(folder))
+        return write_report(self, Path(folder), Workers())
 
     def __repr__(self) -> str:
-        from kbsi.report.answer import plain_summary
+        from kbsi.report.answer import terminal_summary
 
-        return plain_summary(self._results)
+        return terminal_summary(self)
 
     def _repr_html_(self) -> str:
         from kbsi.report.notebook import html_summary
 
-        return html_summary(self._results)
+        return html_summary(self)

@@ -235,7 +235,7 @@ def test_a_skewed_output_gets_chosen_runs_and_is_scored_on_the_others():
     chosen = ~result.runs.id.isin(sequence.id)
     assert list(np.flatnonzero(chosen)) == [24, 25, 26, 27]
     assert result.runs.y[chosen].median() > 3 * sequence.y.median()
-    assert not set(result._results.held_out["gp"]["y"][0]) & set(result.runs.y[chosen])
+    assert not set(result.held_out["gp"]["y"][0]) & set(result.runs.y[chosen])
 
 
 def test_a_salib_problem_serves_as_inputs():

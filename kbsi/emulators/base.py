@@ -82,7 +82,10 @@ class FunctionPaths(SamplePaths):
 
 
 class Regressor(ABC):
-    """A fitted emulator of m outputs or components. Unless `can_share` is overridden, m is 1."""
+    """A fitted emulator of m outputs or components. Unless `can_share` is overridden, m is 1.
+
+    A subclass is a dataclass. It is saved as its fields, under the name of its class.
+    """
 
     x: Array
     y: Array  # (runs, m)
@@ -183,11 +186,3 @@ class Regressor(ABC):
     @abstractmethod
     def describe(self) -> str:
         """What was chosen, in a few words."""
-
-    def state(self) -> State:
-        """What is saved. The default suits a dataclass of arrays and numbers."""
-        return dict(vars(self))
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        return cls(**state)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Literal, overload
 
@@ -14,9 +14,8 @@ from kbsi.base.arrays import Array, chunks, generator
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
-from kbsi.emulators.multilevel import restored
 
-FORMAT = 3  # kbsi.emulators.earlier reads the ones before
+FORMAT = 3  # kbsi.earlier.emulators reads the ones before
 PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
 
 
@@ -136,18 +135,9 @@ class Emulator:
         ends = list(accumulate(regressor.y.shape[1] for regressor in self.regressors))
         return list(map(range, [0, *ends], ends))
 
-    def state(self) -> State:
-        state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return state | {"format": FORMAT, "regressors": [regressor.state() for regressor in self.regressors]}
-
-    @staticmethod
-    def from_state(state: State, regressor: type[Regressor]) -> Emulator:
-        if state["format"] > FORMAT:
-            raise InputError("This emulator was saved by a later release of kbsi. Upgrade kbsi to load it.")
-        own = {name: value for name, value in state.items() if name not in ("format", "vectors")}
-        return replace(
-            Emulator(**own), regressors=[restored(each, regressor) for each in state["regressors"]]
-        )
+    def saved(self) -> State:
+        """Returns what its file holds."""
+        return {"format": FORMAT, "emulator": self, "vectors": {}}
 
     def _points(self, x: Any, caller: str) -> Array:
         try:

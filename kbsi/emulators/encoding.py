@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import State
 from kbsi.emulators.coordinates import Coordinate, coordinate_for, stays_compact_in_logs
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -67,7 +66,3 @@ class Encoding:
         plain = encoding(x)
         std = np.where(np.ptp(plain, axis=0) > 0, plain.std(axis=0), 1)
         return replace(encoding, mean=plain.mean(axis=0), std=std)
-
-    @staticmethod
-    def from_state(state: State) -> Encoding:
-        return replace(Encoding(**state), coordinates=[Coordinate(**part) for part in state["coordinates"]])

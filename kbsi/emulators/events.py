@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,9 +18,6 @@ class Event:
     quantity: Array  # in each run
     low: float = -np.inf
     high: float = np.inf
-
-    def state(self) -> dict[str, Any]:
-        return dict(vars(self))
 
 
 def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.workers import Report
-from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, State, Task
+from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, Task
 from kbsi.inputs.marginals import Empirical
 from kbsi.inputs.sequences import sobol_points
 
@@ -82,18 +82,6 @@ class Multilevel(Regressor):
 
     def describe(self) -> str:
         return f"the cheaper level's emulator, and a difference with {self.difference.describe()}"
-
-    def state(self) -> State:
-        parts = {"cheaper": self.cheaper.state(), "difference": self.difference.state()}
-        return {"x": self.x, "y": self.y, "slopes": self.slopes} | parts
-
-
-def restored(state: State, regressor: type[Regressor]) -> Regressor:
-    """From the state of a regressor of that type, or of a `Multilevel` of such."""
-    if "cheaper" not in state:
-        return regressor.from_state(state)
-    cheaper, difference = (restored(state[name], regressor) for name in ("cheaper", "difference"))
-    return Multilevel(state["x"], state["y"], cheaper, state["slopes"], difference)
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ from scipy.special import ndtri
 from kbsi.base.arrays import Array
 from kbsi.base.errors import counted
 from kbsi.base.workers import Report
-from kbsi.emulators.base import Regressor, State, Task
+from kbsi.emulators.base import Regressor, Task
 from kbsi.emulators.components import Components, Group, decompose, has_a_basis
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.multilevel import LevelFits, LevelRuns, fit_levels, restored
+from kbsi.emulators.multilevel import LevelFits, LevelRuns, fit_levels
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -35,14 +35,6 @@ class LearningCurve:
     emulators: list[Emulator]  # the last is fitted to all the runs
     held_out: Array  # (N, n): predictions for the runs of the last two steps, NaN for the others
     calibration: Array  # (n,): the share of those runs within the predicted interval
-
-    def state(self) -> State:
-        return vars(self) | {"emulators": [emulator.state() for emulator in self.emulators]}
-
-    @staticmethod
-    def from_state(state: State, regressor: type[Regressor]) -> LearningCurve:
-        emulators = [Emulator.from_state(each, regressor) for each in state["emulators"]]
-        return replace(LearningCurve(**state), emulators=emulators)
 
 
 def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> Array:
@@ -96,13 +88,6 @@ class Steps(NamedTuple):
     noise: Array
     form: str
     fidelity: dict[str, Any]  # how the cheaper levels relate to the last, if there are any
-
-    def state(self) -> State:
-        return self._asdict() | {"regressors": [each.state() for each in self.regressors]}
-
-    @staticmethod
-    def from_state(state: State, regressor: type[Regressor]) -> Steps:
-        return Steps(**state)._replace(regressors=[restored(each, regressor) for each in state["regressors"]])
 
 
 def fit_in_steps(

@@ -55,8 +55,10 @@ class EmulatorWithVectors:
                     own[:, run] += np.sqrt(self._vectors[name].basis.missed) * noise
         return np.concatenate(values, axis=-1)
 
-    def state(self) -> State:
-        return with_vectors(self._emulator.state(), self._vectors)
+    def saved(self) -> State:
+        """Returns what its file holds. The vectors need no scores there, since the emulator has them."""
+        vectors = {name: each.take(slice(0)) for name, each in self._vectors.items()}
+        return self._emulator.saved() | {"vectors": vectors}
 
     def _own(self, name: str, columns: Array) -> Array:
         outputs, vector = self._emulator.outputs, self._vectors.get(name)
@@ -80,13 +82,6 @@ class EmulatorWithVectors:
             cell_variances(np.cov(run.T), basis.loadings) for run in self._own(name, paths).swapaxes(0, 1)
         ]
         return np.where(np.isnan(basis.centre), np.nan, np.sqrt(basis.missed + variances))
-
-
-def with_vectors(state: State, vectors: Mapping[str, Vector]) -> State:
-    """Returns a saved emulator's state. It holds the runs' scores already."""
-    return (
-        state | {"vectors": [each.take(slice(0)).state() for each in vectors.values()]} if vectors else state
-    )
 
 
 def public(emulator: Emulator, vectors: Mapping[str, Vector]) -> Emulator | EmulatorWithVectors:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -160,18 +160,6 @@ class Geometry:
                     f"no cell has {axis} = {place:g}. The nearest has {values[position[-1]]:.8g}."
                 )
         return int(np.ravel_multi_index(position, self.shape))
-
-    def state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in ("axes", "shape", "coordinates", "unit")}
-        return state | {"mesh": self.mesh and vars(self.mesh)}
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> Geometry:
-        coordinates = {
-            name: Coordinate(tuple(axes), *rest) for name, (axes, *rest) in state["coordinates"].items()
-        }
-        mesh = state["mesh"] and Mesh(**state["mesh"])
-        return Geometry(tuple(state["axes"]), tuple(state["shape"]), coordinates, state["unit"], mesh)
 
 
 def _alike(own: Coordinate | None, other: Coordinate) -> bool:

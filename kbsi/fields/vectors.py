@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ class Vector:
     geometry: Geometry | None = None  # a field's
     period: float = 0.0  # an angle's
     direction: float = 0.0  # the mean of the runs' angles, from which those two are measured
-    _stand_ins: dict[float, Array] = field(default_factory=dict)
+    _stand_ins: dict[float, Array] = field(default_factory=dict, metadata={"saved": False})
 
     @staticmethod
     def of_a_field(name: str, own: Field) -> Vector:
@@ -66,18 +65,6 @@ class Vector:
 
     def take(self, rows: Array | slice) -> Vector:
         return replace(self, scores=self.scores[rows], _stand_ins={})
-
-    def state(self) -> dict[str, Any]:
-        basis = {
-            name: getattr(self.basis, name) for name in ("centre", "loadings", "missed", "weights", "gaps")
-        }
-        own = {name: getattr(self, name) for name in ("name", "scores", "period", "direction")}
-        return own | {"basis": basis, "geometry": self.geometry and self.geometry.state()}
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> Vector:
-        geometry = state["geometry"] and Geometry.from_state(state["geometry"])
-        return replace(Vector(**state), basis=Basis(**state["basis"]), geometry=geometry)
 
 
 def owners_of(columns: Sequence[str], vectors: Mapping[str, Vector]) -> list[str]:

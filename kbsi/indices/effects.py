@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.special import stdtrit
 
 from kbsi.anova.functionals import AfSample, Functionals, OutputSample, PairedSample, Sample, SubsetSample
 from kbsi.base.arrays import Array
+from kbsi.indices.intervals import student_margin
 from kbsi.inputs.law import SEED, InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 
@@ -167,7 +167,9 @@ class MainEffects:
             effect, (low, high) = values[0], np.quantile(values[1:], [1 - tail, tail], axis=0)
         else:
             effect = values.mean(axis=0)
-            margin = stdtrit(len(values) - 1, tail) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+            margin = student_margin(
+                values.std(axis=0, ddof=1) / np.sqrt(len(values)), len(values) - 1, self._level
+            )
             low, high = effect - margin, effect + margin
         self._record(
             subset, at=np.broadcast_to(nodes[:, None], effect.shape), effect=effect, low=low, high=high

@@ -99,6 +99,11 @@ def _quotient(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator != 0, denominator, np.nan)
 
 
+def student_margin(standard_error: Array, freedom: float, level: float) -> Array:
+    """Returns the half-width of Student's interval with so many degrees of freedom."""
+    return np.asarray(stdtrit(freedom, (1 + level) / 2) * standard_error)
+
+
 def with_sampling_error(replicates: Ratio, level: float) -> Interval:
     """Student's interval for a ratio of two means over c replicates, by the delta method."""
     numerators, denominators = replicates.numerator.values, replicates.denominator.values
@@ -106,7 +111,7 @@ def with_sampling_error(replicates: Ratio, level: float) -> Interval:
     quotient = _quotient(numerators.mean(axis=0), denominator)
     residuals = numerators - quotient * denominators
     standard_error = _quotient(residuals.std(axis=0, ddof=1), abs(denominator)) / np.sqrt(count)
-    return replicates.interval(quotient, stdtrit(count - 1, (1 + level) / 2) * standard_error)
+    return replicates.interval(quotient, student_margin(standard_error, count - 1, level))
 
 
 def with_paired_sampling_error(terms: Ratio, level: float) -> Interval:
@@ -125,9 +130,9 @@ def with_paired_sampling_error(terms: Ratio, level: float) -> Interval:
     denominator_variance = output.values[0].var(axis=-1, ddof=1) / output.values.shape[-1]
     outer_variance = _quotient(numerator_variance + quotient**2 * denominator_variance, denominators[0] ** 2)
     inner_variance = (len(left_out) - 1) * left_out.var(axis=0)
-    tail = (1 + level) / 2
-    margin = np.sqrt(
-        ndtri(tail) ** 2 * outer_variance + stdtrit(len(left_out) - 1, tail) ** 2 * inner_variance
+    margin = np.hypot(
+        ndtri((1 + level) / 2) * np.sqrt(outer_variance),
+        student_margin(np.sqrt(inner_variance), len(left_out) - 1, level),
     )
     sides = (LogScaled(side.values, side.log_factor[:1]) for side in (af, output))
     return Ratio(next(sides), next(sides), terms.exponent).interval(quotient, margin)
@@ -160,14 +165,14 @@ def emulator_error(differences: Array, level: float) -> ErrorComponent:
     few wild paths do not change. It is known about as well as one from a sixth as many values.
     """
     low, median, high = np.quantile(differences, ndtr([-1, 0, 1]), axis=0)
-    t = stdtrit(len(differences) / 6, (1 + level) / 2)
-    below, above = t * (median - low) - median, t * (high - median) + median
+    below = student_margin(median - low, len(differences) / 6, level) - median
+    above = student_margin(high - median, len(differences) / 6, level) + median
     return ErrorComponent(np.maximum(below, 0), np.maximum(above, 0), in_quadrature=True)
 
 
 def law_error(differences: Array, level: float) -> ErrorComponent:
     """From any quantity's value under laws from halves of a table, less its value under the whole table's."""
-    margin = stdtrit(len(differences), (1 + level) / 2) * np.sqrt(np.mean(differences**2, axis=0))
+    margin = student_margin(np.sqrt(np.mean(differences**2, axis=0)), len(differences), level)
     return ErrorComponent(margin, margin, in_quadrature=True)
 
 
@@ -175,6 +180,19 @@ ERROR_OF_ROLE: dict[Role, Callable[[Array, float], ErrorComponent]] = {
     "laws": law_error,
     "paths": emulator_error,
 }
+
+
+def with_errors_of_copies(
+    found: Interval, on_copies: Callable[[Role], Array | None], level: float
+) -> Interval:
+    """Returns any quantity's interval with the errors of the emulator and of an estimated law added.
+
+    `on_copies` gives the quantity for the estimate and then for each path or law, or None if there are none.
+    """
+    for role, error_of in ERROR_OF_ROLE.items():
+        if (values := on_copies(role)) is not None:
+            found = found.plus(error_of(np.nan_to_num(values[1:] - values[0]), level))
+    return found
 
 
 def unknown_share(interval: Interval, share: Array | float, power: float, may_rise: bool) -> ErrorComponent:

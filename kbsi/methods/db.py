@@ -20,7 +20,7 @@ from scipy import integrate, special
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, StudyError, listing
-from kbsi.emulators.base import Members, Regressor, SamplePaths, State, Task
+from kbsi.emulators.base import Members, Regressor, SamplePaths, Task
 from kbsi.emulators.coordinates import coordinate_for
 from kbsi.indices.measures.base import Measure
 from kbsi.inputs.law import InputLaw
@@ -186,13 +186,6 @@ class DerivativeExpansion(Regressor):
 
     def describe(self) -> str:
         return "sum of first-order effects"
-
-    def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        return replace(cls(**state), y=state["y"].reshape(-1, 1))  # format 2 has it flat
 
     @cached_property
     def _regressions(self) -> list[_Regression]:

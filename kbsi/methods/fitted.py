@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.training import LearningCurve
 
 if TYPE_CHECKING:
@@ -28,10 +27,3 @@ class Validation:
 class Fit:
     curve: LearningCurve
     validation: Validation
-
-    def state(self) -> State:
-        return {"curve": self.curve.state(), "validation": vars(self.validation)}
-
-    @staticmethod
-    def from_state(state: State, regressor: type[Regressor]) -> Fit:
-        return Fit(LearningCurve.from_state(state["curve"], regressor), Validation(**state["validation"]))

@@ -32,6 +32,7 @@ from kbsi.inputs.marginals import Empirical, Fixed
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.simulators.runs import Runs
+from kbsi.system.records import from_state, to_state
 
 _MOST_DRAWN = 1000  # held-out runs, in the report's figure
 _QUANTILES = 65
@@ -56,13 +57,13 @@ class Fitting:
     def task(self, number: int, report: Report) -> State:
         group = self._components.groups[number]
         steps = fit_in_steps(self._regressor, self._method.options, self._training, group, report)
-        return {"steps": steps.state(), "redrawn": self._holdout.predictions(steps.regressors)}
+        return {"steps": to_state(steps), "redrawn": self._holdout.predictions(steps.regressors)}
 
     def fit(self, workers: Workers) -> Fit:
         method, training, runs = self._method, self._training, self._runs
         self._regressor.load()
         results = workers.map(self.activity, self.task, self.costs)
-        fitted = [Steps.from_state(each["steps"], self._regressor) for each in results]
+        fitted = [from_state(Steps, each["steps"]) for each in results]
         curve = learning_curve(method.name, training, self._components, fitted, method.problem.level)
         scores, held_out = scores_by_output(curve, fitted, training.y, training.plain), {}
         errors = {}
@@ -120,8 +121,8 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
     emulated, events = runs.y.copy(), {}
     for name, event in runs.events.items():
         column = emulated[:, runs.outputs.index(name)]
-        if np.isfinite(column).any() and varies(event["quantity"]):
-            column[:], events[name] = event["quantity"], [event["low"], event["high"]]
+        if np.isfinite(column).any() and varies(event.quantity):
+            column[:], events[name] = event.quantity, [event.low, event.high]
     rows = rows[arranged(runs.x[rows, : law.d], emulated[rows], shuffler)]
     rows = rows[np.argsort(law.ranks(runs.x[rows]) == 0, kind="stable")]  # the cheaper levels come first
     x, y, plain = runs.x[rows, : law.d], emulated[rows], np.isin(rows, runs.plain(law))

@@ -21,6 +21,7 @@ from kbsi.simulators.store import Store
 from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.system import archive
+from kbsi.system.records import from_state
 
 
 @dataclass
@@ -36,7 +37,7 @@ class PlannedStudy:
     @cached_property
     def simulator(self) -> Simulator:
         content = self.plan.content
-        return simulator_of(self.study, Path(content["folder"]), Identity.from_state(content["identity"]))
+        return simulator_of(self.study, Path(content["folder"]), from_state(Identity, content["identity"]))
 
     @cached_property
     def store(self) -> Store:

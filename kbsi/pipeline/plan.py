@@ -6,19 +6,17 @@ import glob
 import json
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from kbsi.base.errors import InputError
 from kbsi.pipeline.site import Site
 from kbsi.stages.stopping import last_round
+from kbsi.system.records import from_state, to_state
 
 WORK, STORE, PLAN, STAMP, RESULT = "work", "store", "plan.json", "request.txt", "result.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
-FURTHER_TABLES = tuple(
-    f"{name}.csv" for name in ("comparison", "convergence", "outputs", "interactions", "shapley", "hsic")
-)
 REPORT, OVERVIEW = "report.html", ("overview.html", "overview.csv")
 NODE = re.compile(r"[a-z]+-[0-9a-f]{16}")
 ERRORS, REUSED = "errors", "reused.zip"
@@ -82,10 +80,10 @@ class Plan:
 
     @property
     def site(self) -> Site:
-        return Site.from_state(self.content["site"])
+        return from_state(Site, self.content["site"])
 
     def move_to(self, site: Site) -> None:
-        self.content["site"] = asdict(site)
+        self.content["site"] = to_state(site)
 
     @property
     def rounds(self) -> list[list[str]]:
@@ -154,8 +152,7 @@ class Plan:
         names = (
             *TABLES,
             REPORT,
-            *FURTHER_TABLES,
-            *self.content["emulators"],
+            *self.content["further_files"],
             *(glob.escape(path.name) for path in listed_files(self.folder)),
             RESULT,
             "figures/kbsi-*",

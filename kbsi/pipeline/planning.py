@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 import uuid
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,12 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, StudyError
 from kbsi.indices.definitions import indices_for
+from kbsi.indices.measures import MEASURES
 from kbsi.methods import METHODS
 from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import (
     ERRORS,
-    FURTHER_TABLES,
     NODE,
     NOTICES,
     PLAN,
@@ -45,16 +45,19 @@ from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.system import archive
 from kbsi.system.fingerprints import fingerprint
+from kbsi.system.records import to_state
 from kbsi.tables.cells import MOST_ROWS
 from kbsi.tables.writing import write_csv
 from kbsi.version import __version__
 
-# The study's keys on which each stage depends, beyond what its method and the stages before it do.
-_KEYS_OF = {
-    "design": ["seed", "inputs", "vary", "dependence", "fidelity"],
-    "runs": ["inputs", "fidelity", "model", "outputs", "structures", "derived", "on_failure"],
-    "fit": ["seed", "dependence", "level", "gradients"],
-    "indices": ["kernels", "q", "level", "standardise", "tolerance", "measures", "gradients"],
+# The first stage that may depend on each of the study's keys. Any other key counts from the design on, so a
+# new one can never leave a stale result. The methods and the groups count through what is made of them.
+_STAGES = ("design", "runs", "fit", "indices", "report")
+_FIRST_STAGE = {
+    **dict.fromkeys(["model", "outputs", "structures", "derived", "on_failure"], "runs"),
+    **dict.fromkeys(["level", "gradients"], "fit"),
+    **dict.fromkeys(["kernels", "q", "standardise", "tolerance", "measures"], "indices"),
+    **dict.fromkeys(["name", "labels", "observations", "resources", "sweep", "methods", "groups"], "report"),
 }
 _UNKNOWN_OUTPUTS = 100  # until a run has shown how many there are
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
@@ -103,11 +106,20 @@ def with_results(loaded: LoadedStudy) -> LoadedStudy:
     return replace(loaded, sources=[*loaded.sources, path], identity=Identity({"results": fingerprint(path)}))
 
 
+def _further_tables() -> list[str]:
+    return [f"{name}.csv" for name in ("comparison", "convergence", *MEASURES)]
+
+
+def further_files() -> list[str]:
+    """Returns the result files that any study may have left, beside those that the rules declare."""
+    return [*_further_tables(), *(f"emulator-{name}.zip" for name in METHODS)]
+
+
 def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     """kbsi replaces its result files, so none of them may be a file of the user's."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
     names, settings = (
-        [*TABLES, *FURTHER_TABLES, REPORT, RESULT, "field-*.nc", "field-*.vtu"],
+        [*TABLES, *_further_tables(), REPORT, RESULT, "field-*.nc", "field-*.vtu"],
         loaded.study.settings,
     )
     if settings.derived or settings.observations:
@@ -121,47 +133,53 @@ def check_folder(loaded: LoadedStudy, folder: Path) -> None:
         )
 
 
+def _depends_on(node: Node, loaded: LoadedStudy, state: dict[str, Any], reused: str) -> list[Any]:
+    """Returns all that a node's result depends on, beside the nodes that it needs. `state` is the study's."""
+    study, method, settings = loaded.study, node.method, state["settings"]
+    stages = _STAGES[: _STAGES.index(node.stage) + 1]
+    keys = {key: value for key, value in settings.items() if _FIRST_STAGE.get(key, "design") in stages}
+    found = [__version__, node.size, keys, list(settings["inputs"]), state["estimated"]]
+    # A design and its runs serve all the methods of a family.
+    if node.stage == "design":
+        return [*found, method.family, method.design_key(), loaded.identity.parts, study.seeded]
+    if node.stage == "runs":
+        return [*found, reused, loaded.identity.parts]
+    found += [method.name, {key: value for key, value in method.options.items() if key != "runs"}]
+    found += [[subset.name, subset.members, subset.last] for subset in study.subsets]
+    if node.stage == "indices":
+        found += [index.name for index in indices_for(study.law)]
+    return found
+
+
 def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str, Any]:
-    """`reused` is a digest of the runs that the emulators may reuse."""
-    study = loaded.study
+    """Returns what plan.json holds. `reused` is a digest of the runs that the emulators may reuse."""
+    study, state = loaded.study, loaded.study.state()
     nodes: dict[str, Any] = {}
-    settings = study.state()["settings"]
 
     @cache
     def named(node: Node) -> str:
-        """Adds it to the plan, under a digest of all that its result depends on."""
-        method, needs = node.method, {needed.stage: named(needed) for needed in node.needs}
-        facts: dict[str, Any] = {"needs": needs, "method": method.name, "size": node.size}
-        depends: list[Any] = [method.name, {k: v for k, v in method.options.items() if k != "runs"}]
+        """Adds the node to the plan, under a digest of all that its result depends on."""
+        needs = {needed.stage: named(needed) for needed in node.needs}
+        own_reused = reused if node.method.emulated() else ""
+        name = f"{node.stage}-{digest([needs, _depends_on(node, loaded, state, own_reused)])}"
+        nodes[name] = {"needs": needs, "method": node.method.name, "size": node.size}
         if node.stage == "design":
-            depends = [method.family, method.design_key(), loaded.identity.parts, study.seeded]
-            facts["known"] = node.needs[-1].size if node.needs else 0
-        elif node.stage == "runs":  # like the design, it serves all the methods of a family
-            facts["reused"] = reused * method.emulated()
-            depends = [facts["reused"], loaded.identity.parts]
-        else:
-            depends += [[subset.name, subset.members, subset.last] for subset in study.subsets]
-        keys = [settings.get(key) for key in _KEYS_OF[node.stage]]
-        indices = [index.name for index in indices_for(study.law)] * (node.stage == "indices")
-        estimated = [study.state()["estimated"]] if study.table_runs else []
-        key = digest(
-            [__version__, list(settings["inputs"]), keys, needs, node.size, depends, indices, *estimated]
-        )
-        name = f"{node.stage}-{key}"
-        nodes[name] = facts
+            nodes[name]["known"] = node.needs[-1].size if node.needs else 0
+        elif node.stage == "runs":
+            nodes[name]["reused"] = own_reused
         return name
 
     rounds = {name: list(map(named, rounds_of(study, method))) for name, method in study.methods.items()}
     return {
-        "study": study.state(),
+        "study": state,
         "folder": str(loaded.folder),
-        "identity": loaded.identity.state(),
+        "identity": to_state(loaded.identity),
         "swept": loaded.swept,
-        "site": asdict(site),
+        "site": to_state(site),
         # How many outputs and cells there are, where that is known.
         **(OutputSizes.of(loaded.table).for_a_plan() if loaded.table else {"outputs": None, "cells": 0}),
         "reused": 0,
-        "emulators": [f"emulator-{name}.zip" for name in METHODS],  # the files that any study may have left
+        "further_files": further_files(),
         "nodes": nodes,
         "rounds": rounds,
     }
@@ -226,7 +244,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
         path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
         archive.write_text(path.with_name(NOTICES), "\n".join(about_the_runs))
         if not path.exists():
-            archive.save(path, loaded.table.state())
+            archive.save(path, loaded.table)
     return notices
 
 
@@ -239,7 +257,7 @@ def _save_reused(stored: StoredRuns, work: Path) -> str:
     found = stored.reusable
     if not (stored.loaded.study.reuses and len(found.x)):
         return ""
-    archive.save(work / REUSED, {"x": found.x, "chunks": [chunk.state() for chunk in found.chunks]})
+    archive.save(work / REUSED, {"x": found.x, "chunks": found.chunks})
     return digest([found.x.tolist(), [chunk.values.tolist() for chunk in found.chunks]])
 
 

@@ -220,11 +220,14 @@ def prepared(
 
 def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, base: str) -> None:
     """A sweep's value that is gone keeps its runs, but no result that could pass for the study's."""
+    from kbsi.pipeline.planning import further_files
+
     names, prefixes = {each.loaded.study.settings.name for each in studies}, {each.prefix for each in studies}
     for prefix in Session(base, root).prefixes if (root / base / WORK / MEMBERS).exists() else ():
         if prefix not in prefixes and (root / prefix / WORK / PLAN).exists():
             plan = Plan.read(root / prefix / WORK)
-            if plan.settings["name"] in names and "emulators" in plan.content:
+            if plan.settings["name"] in names:
+                plan.content["further_files"] = further_files()
                 plan.remove_stale_results(time.time())
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -28,7 +28,3 @@ class Site:
     run_seconds: float = 0.0
     memory_factor: int = 1
     analysis_factor: int = 1
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> Site:
-        return replace(Site(**state), limits=Limits(**state["limits"]))

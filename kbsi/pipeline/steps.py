@@ -21,8 +21,9 @@ from threadpoolctl import threadpool_limits
 from kbsi.base.arrays import Array
 from kbsi.base.errors import KbsiError, StudyError, explained
 from kbsi.inputs.design import Design
+from kbsi.methods.fitted import Fit
 from kbsi.pipeline.batches import PlannedStudy
-from kbsi.pipeline.plan import BUSY, ERRORS, HALF_WIDTH, NOTICES, REUSED, WORK, Plan
+from kbsi.pipeline.plan import BUSY, ERRORS, HALF_WIDTH, NOTICES, RESULT, REUSED, WORK, Plan
 from kbsi.pipeline.progress import StepProgress, progress_of
 from kbsi.pipeline.session import Session
 from kbsi.pipeline.simulating import make_batch
@@ -34,6 +35,7 @@ from kbsi.stages.reusing import stored_mask
 from kbsi.study.study import Study
 from kbsi.system import archive
 from kbsi.system.locks import claim
+from kbsi.system.records import from_state
 from kbsi.system.workers import Cores
 from kbsi.tables.writing import write_csv
 
@@ -60,13 +62,7 @@ class Job(Step):
             return None
         if stage == "design":
             return self.planned.design(name)
-        state = archive.load(self.plan.file(name))
-        if stage == "runs":
-            return Runs.from_state(state)
-        from kbsi.methods.fitted import Fit
-
-        assert self.method.regressor
-        return Fit.from_state(state, self.method.regressor)
+        return archive.load(self.plan.file(name), Runs if stage == "runs" else Fit)
 
     def results_of(self, design: Design) -> Iterable[ResultChunk]:
         return sampling.looked_up(self.study, self.planned.simulator, design, self.planned.store)
@@ -78,7 +74,7 @@ class Job(Step):
         if not self._node["reused"]:
             return None
         record = archive.load(self.plan.work / REUSED)
-        return record["x"], list(map(ResultChunk.from_state, record["chunks"]))
+        return record["x"], from_state(list[ResultChunk], record["chunks"])
 
 
 def design(job: Job) -> None:
@@ -97,11 +93,11 @@ def runs(job: Job) -> None:
             write_csv(job.plan.folder / "runs.csv", error.runs)
         raise
     archive.write_text(job.output.with_name(NOTICES), "\n".join(job.notices(found)))
-    archive.save(job.output, found.state())
+    archive.save(job.output, found)
 
 
 def fit(job: Job) -> None:
-    archive.save(job.output, job.compute("fit").state())
+    archive.save(job.output, job.compute("fit"))
     job.workers.forget()
 
 
@@ -117,62 +113,61 @@ def fit_group(job: Job) -> None:
 
 
 def indices(job: Job) -> None:
+    from kbsi.stages.estimating import half_width
+
     found = job.compute("indices")
-    archive.save(job.output, found.state())
+    archive.save(job.output, found)
     # Another emulator's runs may be under way, and the result must not depend on how far they have come.
     alone = job.study.settings.tolerance and len(job.study.emulators) == 1 and job.plan.simulates
     goes_on = alone and job.method.has_stored_round_after(job.size, job.is_stored)
-    archive.write_text(job.output.with_name(HALF_WIDTH), repr(math.inf if goes_on else found.half_width))
+    archive.write_text(job.output.with_name(HALF_WIDTH), repr(math.inf if goes_on else half_width(found)))
     job.workers.forget()
 
 
 def aggregate(output: Path, threads: int) -> None:
-    from kbsi.emulators.emulator import Emulator
-    from kbsi.emulators.with_vectors import with_vectors
+    from kbsi.emulators.with_vectors import public
     from kbsi.report.files import write_emulator, write_tables
-    from kbsi.stages import aggregating, conditioning, estimating
+    from kbsi.result import Result
+    from kbsi.stages import aggregating, conditioning
 
     plan = Plan.read(output.parent / WORK)
-    last = plan.last_rounds()
-    methods = [estimating.MethodResult.from_state(archive.load(plan.file(name))) for name in last]
-    study, emulators, conditions = Study.from_state(plan.content["study"]), [], {}
+    study, last = Study.from_state(plan.content["study"]), plan.last_rounds()
+    results = [archive.load(plan.file(name), Result) for name in last]
+    workers = Cores(threads, StepProgress(plan.work).show)
+    emulators, conditions = [], {}
     for node in (node for node in map(plan.node, last) if "fit" in node["needs"]):
-        state = archive.load(plan.file(node["needs"]["fit"]))["curve"]["emulators"][-1]
-        own = Runs.from_state(archive.load(plan.file(node["needs"]["runs"])))
-        emulators.append(with_vectors(state, own.vectors))
-        regressor = study.methods[node["method"]].regressor
-        if regressor and conditioning.has_conditions(study, own):
-            workers = Cores(threads, StepProgress(plan.work).show)
-            conditions[node["method"]] = conditioning.findings(
-                study, Emulator.from_state(state, regressor), own, workers
-            )
-    write_tables(aggregating.aggregate(study, methods, conditions), plan.folder)
-    for state in emulators:
-        write_emulator(state, plan.folder)
+        emulator = archive.load(plan.file(node["needs"]["fit"]), Fit).curve.emulators[-1]
+        own_runs = archive.load(plan.file(node["needs"]["runs"]), Runs)
+        emulators.append(public(emulator, own_runs.vectors))
+        if conditioning.has_conditions(study, own_runs):
+            conditions[node["method"]] = conditioning.findings(study, emulator, own_runs, workers)
+    write_tables(aggregating.aggregate(study, results, conditions), plan.folder)
+    for each in emulators:
+        write_emulator(each, plan.folder)
 
 
 def report(output: Path, threads: int) -> None:
-    from kbsi.report.answer import plain_summary
-    from kbsi.report.files import read_results, write_report
+    from kbsi.report.files import write_report
+    from kbsi.result import Result
 
-    results = read_results(output.parent)
+    result = archive.load(output.parent / RESULT, Result)
     plan = Plan.read(output.parent / WORK)
     said = [*plan.content["study"]["notes"], *progress_of(plan).notices]  # before the fit
-    notes = [textwrap.fill(note, 100) for note in results.manifest["notes"] if note not in said]
-    archive.write_text(output.parent / WORK / "summary.txt", "\n\n".join([plain_summary(results), *notes]))
-    write_report(results, output.parent, Cores(threads, StepProgress(output.parent / WORK).show))
+    notes = [textwrap.fill(note, 100) for note in result.manifest["notes"] if note not in said]
+    archive.write_text(plan.work / "summary.txt", "\n\n".join([str(result), *notes]))
+    write_report(result, output.parent, Cores(threads, StepProgress(plan.work).show))
 
 
 def overview(output: Path, threads: int) -> None:
-    from kbsi.report.files import read_results
     from kbsi.report.overview import Member, write_overview
+    from kbsi.result import Result
 
     plans = Session("" if output.parent == Path.cwd() else "results/").plans
     members = [
         Member(
             plan.folder.resolve().relative_to(output.parent).as_posix(),
             plan.content["swept"],
-            read_results(plan.folder),
+            archive.load(plan.folder / RESULT, Result),
         )
         for plan in plans.values()
     ]

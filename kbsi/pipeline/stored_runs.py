@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import json
 from collections import Counter
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from kbsi.base.errors import counted
+from kbsi.earlier.stores import adopt_earlier_runs
 from kbsi.fields.basis import MOST_COMPONENTS
 from kbsi.inputs.design import Design
 from kbsi.pipeline.plan import PLAN, STORE, WORK
-from kbsi.simulators.earlier_release import adopt_earlier_runs
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.stages import reusing
@@ -31,7 +29,7 @@ class StoredRuns:
         self.store = Store(folder / STORE, loaded.identity.parts)
         self._simulator = simulator_of(study, loaded.folder, loaded.identity)
         self.notices = adopt_earlier_runs(
-            self.store, loaded.identity, _was_serial(folder), bool(model.templates)
+            self.store, loaded.identity, folder / WORK / PLAN, bool(model.templates)
         )
         self.notices += filter(None, [self.store.open()])
         for reason, count in Counter(self._simulator.repeats(self.store)).items():
@@ -107,13 +105,3 @@ def output_sizes(study: Study, store: Store) -> OutputSizes | None:
     if settings.outputs and single and not model.python:
         return OutputSizes(len(settings.outputs) + len(settings.derived), [])
     return None
-
-
-def _was_serial(folder: Path) -> bool:
-    """Whether the plan that is in the folder had one simulating job at a time."""
-    with suppress(OSError, ValueError, KeyError):
-        nodes = json.loads((folder / WORK / PLAN).read_bytes())["nodes"].values()
-        designs = [node for node in nodes if "batch_size" in node]
-        one_kind = len({node["kind"] for node in designs}) == 1
-        return one_kind and all(node["batch_size"] >= node["size"] - node["known"] for node in designs)
-    return False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,10 @@ from kbsi.report.conditions import on_the_observations, rule_in_words
 from kbsi.report.fixable import largest_totals, measured_sets, upper_limit
 from kbsi.report.levels import on_the_levels
 from kbsi.report.notation import number, quantity, span, upper_bound
-from kbsi.report.results import StudyResults
 from kbsi.report.view import SHAPLEY, View
+
+if TYPE_CHECKING:
+    from kbsi.result import Result
 
 _ROWS_IN_A_TERMINAL = 15
 _MOST_EVENTS, _MOST_LINES, _MOST_COLUMNS = 4, 8, 6
@@ -30,7 +33,7 @@ _INTERACTING = 0.15  # the share of an input's total index from which its intera
 def answer(view: View) -> list[str]:
     if view.known.empty:
         return ["No output varies, so no input can be said to matter and all indices are undefined."]
-    if not (doubted := view.results.manifest["withheld"]["outputs"]):
+    if not (doubted := view.result.manifest["withheld"]["outputs"]):
         return _verdict(view)
     caution = f"These runs give no verdict on {listing(doubted)}: read the warning before you use any index."
     return [caution] if set(view.outputs) - set(view.events) <= set(doubted) else [caution, *_verdict(view)]
@@ -46,7 +49,7 @@ def _verdict(view: View) -> list[str]:
     somewhere = ((lows.max(axis=1) >= view.limit) | table.index.isin(view.local_inputs)) & ~overall
     small, withheld = (
         (highs.max(axis=1) < view.limit) & ~overall & ~somewhere,
-        view.results.manifest["withheld"]["inputs"],
+        view.result.manifest["withheld"]["inputs"],
     )
     sentences = (
         _apart(view, table.index[overall | somewhere])
@@ -97,7 +100,7 @@ def _on_one_output(view: View, name: str) -> str:
     if name in view.outputs:
         table = view.table(name)
         return _leader(view, table[table.index.isin(view.inputs)], name)
-    steps = [step for step in view.results.manifest["series"][name]["outputs"] if step in view.outputs]
+    steps = [step for step in view.result.manifest["series"][name]["outputs"] if step in view.outputs]
     counts = view.by_output(view.leading_index.name).loc[view.inputs, steps].idxmax().value_counts()
     first, *rest = (f"{each} at {count}" for each, count in counts.items())
     return f"Along {name}, the leading input is {listing([f'{first} of its {len(steps)} steps', *rest], 4)}."
@@ -105,7 +108,7 @@ def _on_one_output(view: View, name: str) -> str:
 
 def _where_they_lead(view: View) -> list[str]:
     sentences = []
-    for name, about in list(view.results.manifest["fields"].items())[:_MOST_LINES]:
+    for name, about in list(view.result.manifest["fields"].items())[:_MOST_LINES]:
         leading = sorted(about["inputs"].items(), key=lambda item: -item[1]["leads"])
         parts = [
             f"{each} leads on {_share(own['leads'])}"
@@ -123,7 +126,7 @@ def _share(share: float) -> str:
 
 def where_each_matters(view: View, field: str) -> list[str]:
     """Returns a sentence for each input that matters in some cell."""
-    about, sentences = view.results.manifest["fields"][field]["inputs"], []
+    about, sentences = view.result.manifest["fields"][field]["inputs"], []
     for name, own in sorted(about.items(), key=lambda item: (-item[1]["leads"], -item[1]["peak"])):
         if own["matters"]:
             role = (
@@ -244,7 +247,7 @@ def _on_an_event(view: View, name: str) -> str:
 
 
 def _on_the_others(view: View, others: list[str]) -> list[str]:
-    if set(others) == set(view.results.manifest["fixable"]["inputs"]):
+    if set(others) == set(view.result.manifest["fixable"]["inputs"]):
         return []  # the sentence on fixing bounds them
     if len(others) < len(view.inputs) / 2 or np.isnan(limit := upper_limit(view, others)):
         return []
@@ -261,7 +264,7 @@ def _on_the_others(view: View, others: list[str]) -> list[str]:
 
 def _on_fixing(view: View, small: list[str]) -> list[str]:
     """`small` are the inputs that could each be fixed alone."""
-    safe, limit = view.results.manifest["fixable"], view.limit
+    safe, limit = view.result.manifest["fixable"], view.limit
     if not safe["inputs"]:
         return ["No input is shown to be small enough to fix."]
     together = "together their" if safe["inputs"][1:] else "its"
@@ -295,7 +298,7 @@ def _on_the_undecided(view: View, widths: pd.Series) -> list[str]:
     """More runs are advised only where they would decide."""
     limit, at_the_limit = view.limit, widths < _AT_THE_LIMIT * view.limit
     remedy = "more runs would narrow it"
-    if view.results.manifest["unvisited"]["share"]:
+    if view.result.manifest["unvisited"]["share"]:
         remedy = "that needs runs of another kind, as the warning says"
     elif view.leading_index is not TOTAL:
         remedy = "gradients only bound a total index, so use the gp method to estimate it"
@@ -309,7 +312,7 @@ def _on_the_undecided(view: View, widths: pd.Series) -> list[str]:
 
 
 def _trust(view: View, half_width: float) -> str:
-    manifest = view.results.manifest
+    manifest = view.result.manifest
     count = manifest["runs"][view.method]
     source = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
     if levels := view.study.get("fidelity", {}).get("levels", [])[1:]:
@@ -329,7 +332,7 @@ def _trust(view: View, half_width: float) -> str:
         text += ", if they are like these" * bool(manifest["unvisited"]["share"])
     text += "." + " The total indices are only bounded." * (view.leading_index is not TOTAL)
     text += "".join(f" {stop['summary']}" for stop in manifest["tolerance"].values() if stop["reached"])
-    if len(comparison := view.results.comparison):
+    if len(comparison := view.result.comparison):
         text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
     return text + (
         f" Read the {'warnings' if len(manifest['warnings']) > 1 else 'warning'} below first."
@@ -384,13 +387,13 @@ def _table_lines(view: View) -> list[str]:
     return [line("input", columns, remark), *rows, *more]
 
 
-def plain_summary(results: StudyResults) -> str:
+def terminal_summary(result: Result) -> str:
     """For a terminal. Its first line names the leading input."""
-    view = View(results)
+    view = View(result)
     first, *rest = answer(view)
     lines = [first, *(textwrap.fill(sentence, 100) for sentence in rest)]
     if not view.known.empty:
         lines += ["", *_table_lines(view)]
-    for warning in results.manifest["warnings"]:
+    for warning in result.manifest["warnings"]:
         lines += ["", textwrap.fill(f"Warning: {warning}", 100)]
     return "\n".join(lines)

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kbsi.conditions.findings import Finding
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.effects import spans_magnitudes
 from kbsi.report.style import BLUE, Captioned, axis_label, new_figure, short
@@ -20,9 +21,9 @@ _MOST_INPUTS, _MOST_LEVELS, _MOST_OBSERVATIONS, _BINS = 9, 12, 20, 24
 
 
 def figures_of(view: View, name: str) -> Iterator[Captioned]:
-    found = view.results.findings[name]
+    found = view.result.findings[name]
     given = "the observations" if name == OBSERVATIONS else f"that {name} occurs"
-    if found["sample"] is not None:
+    if found.sample is not None:
         yield (
             _laws(view, found),
             f"Each input's law before, and given {given}. Those that move most come first.",
@@ -32,30 +33,29 @@ def figures_of(view: View, name: str) -> Iterator[Captioned]:
             _pair(view, found, pair),
             f"The values of {pair[0]} and {pair[1]} that fit, among all their values.",
         )
-    if found["bands"]:
+    if found.bands:
         caption = "The observations, with two standard deviations either way, and the emulator's 90% bands."
         shown = (
             f" These are the {_MOST_OBSERVATIONS} that fit worst."
-            if len(found["bands"]["labels"]) > _MOST_OBSERVATIONS
+            if len(found.bands["labels"]) > _MOST_OBSERVATIONS
             else ""
         )
-        yield _bands(found["bands"], found["sample"] is not None), caption + shown
+        yield _bands(found.bands, found.sample is not None), caption + shown
 
 
 def _is_logarithmic(values: pd.Series) -> bool:
     return values.dtype.kind == "f" and spans_magnitudes(np.quantile(values, np.linspace(0.02, 0.98, 49)))
 
 
-def _laws(view: View, found: dict[str, Any]) -> Figure:
-    names = (
-        found["ranges"].sort_values("shift", ascending=False, kind="stable")["input"].tolist()[:_MOST_INPUTS]
-    )
+def _laws(view: View, found: Finding) -> Figure:
+    assert found.before is not None and found.sample is not None
+    names = found.ranges.sort_values("shift", ascending=False, kind="stable")["input"].tolist()[:_MOST_INPUTS]
     columns = min(len(names), 2 if len(names) == 4 else 3)
     rows = -(-len(names) // columns)
     figure = new_figure(0.6 + 1.25 * rows)
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
-        _histograms(axes, found["before"][name], found["sample"][name])
+        _histograms(axes, found.before[name], found.sample[name])
         axes.set_xlabel(axis_label(view, name, 54 // columns), size=8)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -92,13 +92,12 @@ def _histograms(axes: Axes, before: pd.Series, after: pd.Series) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
 
 
-def _pair(view: View, found: dict[str, Any], pair: list[str]) -> Figure:
+def _pair(view: View, found: Finding, pair: list[str]) -> Figure:
     figure = new_figure(3.1)
     axes = figure.subplots()
-    for key, colour in (("before", _BEFORE), ("sample", BLUE)):
-        axes.scatter(
-            found[key][pair[0]], found[key][pair[1]], s=4, color=colour, linewidths=0, rasterized=True
-        )
+    for points, colour in ((found.before, _BEFORE), (found.sample, BLUE)):
+        assert points is not None
+        axes.scatter(points[pair[0]], points[pair[1]], s=4, color=colour, linewidths=0, rasterized=True)
     axes.set(xlabel=axis_label(view, pair[0], 40), ylabel=axis_label(view, pair[1], 40))
     return figure
 

@@ -41,7 +41,8 @@ def on_the_observations(view: View) -> list[str]:
         return []
     if "implausible" in found:
         return [f"No inputs give the observations, and {found['implausible']} fits worst: read the warning."]
-    sample, sentences = view.results.findings[OBSERVATIONS]["sample"], []
+    sample, sentences = view.result.findings[OBSERVATIONS].sample, []
+    assert sample is not None
     if found["constrained"]:
         ranges = (f"{name} ({values_in_words(view, name, sample[name])})" for name in found["constrained"])
         sentences.append(
@@ -62,7 +63,7 @@ def on_the_observations(view: View) -> list[str]:
 
 def values_in_words(view: View, name: str, values: pd.Series, with_unit: bool = True) -> str:
     """Returns the range, or the labels, that hold nine tenths of an input's values."""
-    if name in view.results.labels or values.dtype == bool:
+    if name in view.result.labels or values.dtype == bool:
         shares = values.value_counts(normalize=True)
         return listing(map(str, shares.index[shares.cumsum() - shares < 0.9]), 5, " or ")
     low, high = values.quantile([0.05, 0.95], interpolation="nearest")

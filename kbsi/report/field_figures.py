@@ -34,7 +34,7 @@ def figures_of(view: View, name: str) -> Iterator[Captioned]:
 
 def _shown_inputs(view: View, name: str) -> list[str]:
     """Those that matter somewhere, by the share of the field on which they lead. Or else the largest."""
-    about = view.results.manifest["fields"][name]["inputs"]
+    about = view.result.manifest["fields"][name]["inputs"]
     ranked = sorted(about, key=lambda each: (-about[each]["leads"], -about[each]["peak"]))
     return [each for each in ranked if about[each]["matters"]] or ranked[:3]
 

@@ -18,12 +18,13 @@ from kbsi.fields.geometry import CELL, Coordinate, Geometry
 from kbsi.fields.mesh import Mesh
 from kbsi.report.maps import FieldMaps
 from kbsi.report.notation import file_stems
-from kbsi.report.results import StudyResults
 from kbsi.report.view import View
 from kbsi.system.archive import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from kbsi.result import Result
 
 _LIMITS = {
     "estimate": "quadratic index",
@@ -43,13 +44,13 @@ _ELEMENTS = {  # of a grid, by its number of axes: their kind, and their corners
 }
 
 
-def dataset_of(results: StudyResults, name: str) -> xr.Dataset:
+def dataset_of(result: Result, name: str) -> xr.Dataset:
     """A series is a field with one axis here."""
     import xarray as xr
 
-    view = View(results)
-    if name not in (*view.maps, *results.manifest["series"]):
-        known = [*view.maps, *results.manifest["series"]]
+    view = View(result)
+    if name not in (*view.maps, *result.manifest["series"]):
+        known = [*view.maps, *result.manifest["series"]]
         remedy = nearest(name, known) if known else "This study has none."
         raise InputError(f"field: '{name}' is no field. {remedy}")
     maps = view.maps[name] if name in view.maps else _of_a_series(view, name)
@@ -74,7 +75,7 @@ def dataset_of(results: StudyResults, name: str) -> xr.Dataset:
         "output": name,
         "method": view.method,
         "level": view.study["level"],
-        "kbsi_format": results.manifest["format"],
+        "kbsi_format": result.manifest["format"],
     }
     return xr.Dataset(variables, coordinates | {"order": maps.orders, "input": maps.inputs}, attributes)
 
@@ -86,7 +87,7 @@ def _variable_name(name: str) -> str:
 
 
 def _of_a_series(view: View, name: str) -> FieldMaps:
-    series, rows = view.results.manifest["series"][name], view.results.indices
+    series, rows = view.result.manifest["series"][name], view.result.indices
     rows = rows[(rows["method"] == view.method) & (rows["kernel"] == "quadratic")]
     if rows.empty:
         raise InputError(f"field: {name} is a series, and needs the quadratic kernel. Add it to kernels.")
@@ -97,11 +98,11 @@ def _of_a_series(view: View, name: str) -> FieldMaps:
     )
     table = rows.set_index(["order", "input", "output"]).reindex(list(product(orders, inputs, steps)))
     statistics = (
-        view.results.measures["outputs"]
+        view.result.measures["outputs"]
         .query("method == @view.method")
         .set_index(["statistic", "output"])["estimate"]
     )
-    scores, axis = view.results.manifest["emulators"].get(view.method, {}), series["axis"]
+    scores, axis = view.result.manifest["emulators"].get(view.method, {}), series["axis"]
     return FieldMaps(
         Geometry((axis,), (len(steps),), {axis: Coordinate((axis,), np.array(series["steps"]), {})}),
         orders,
@@ -112,12 +113,12 @@ def _of_a_series(view: View, name: str) -> FieldMaps:
     )
 
 
-def write_fields(results: StudyResults, folder: Path) -> Iterator[str]:
+def write_fields(result: Result, folder: Path) -> Iterator[str]:
     """Yields the name of each file as it is written."""
-    view = View(results)
+    view = View(result)
     for (name, maps), stem in zip(view.maps.items(), file_stems("field", view.maps), strict=True):
         with replacing(folder / f"{stem}.nc") as temporary:
-            dataset_of(results, name).to_netcdf(temporary, engine="netcdf4")
+            dataset_of(result, name).to_netcdf(temporary, engine="netcdf4")
         yield f"{stem}.nc"
         if mesh := maps.geometry.mesh or _grid_as_a_mesh(maps.geometry):
             with replacing(folder / f"{stem}.vtu") as temporary:

@@ -5,26 +5,28 @@ from __future__ import annotations
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from kbsi.base.errors import InputError
 from kbsi.base.workers import Workers
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.with_vectors import EmulatorWithVectors
 from kbsi.methods import METHODS
-from kbsi.report.earlier_results import read_earlier
 from kbsi.report.field_files import write_fields
 from kbsi.report.notation import file_stems
-from kbsi.report.results import StudyResults
 from kbsi.system import archive
 from kbsi.tables.writing import write_csv
 
-_WHOLE = "result.zip"  # all the results, for the report and for kbsi.load_result
+if TYPE_CHECKING:
+    from kbsi.result import Result
+
+RESULT = "result.zip"  # all the results, for the report and for kbsi.load_result
 
 
-def write_tables(results: StudyResults, folder: Path) -> None:
+def write_tables(result: Result, folder: Path) -> None:
     for name in ("indices", "tests", "runs", "comparison", "convergence"):
-        write_csv(folder / f"{name}.csv", getattr(results, name))
-    for name, table in results.measures.items():
-        if len(table) or name in results.manifest["study"].get("measures", []):
+        write_csv(folder / f"{name}.csv", getattr(result, name))
+    for name, table in result.measures.items():
+        if len(table) or name in result.manifest["study"].get("measures", []):
             write_csv(folder / f"{name}.csv", table)
         else:
             (folder / f"{name}.csv").unlink(missing_ok=True)
@@ -32,43 +34,31 @@ def write_tables(results: StudyResults, folder: Path) -> None:
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
     for path in archive.listed_files(folder):
         path.unlink(missing_ok=True)
-    files = [*write_fields(results, folder), *_write_conditions(results, folder)]
-    manifest = _strict(results.manifest | {"files": files})
+    files = [*write_fields(result, folder), *_write_conditions(result, folder)]
+    manifest = _strict(result.manifest | {"files": files})
     archive.write_text(folder / "manifest.json", json.dumps(manifest, indent=1) + "\n")
-    archive.save(folder / _WHOLE, vars(results))
+    archive.save(folder / RESULT, result)
 
 
-def _write_conditions(results: StudyResults, folder: Path) -> list[str]:
+def _write_conditions(result: Result, folder: Path) -> list[str]:
     """Returns the files' names."""
-    tables = {"ranges.csv": results.ranges} if results.findings else {}
-    for found, stem in zip(results.findings.values(), file_stems("sample", results.findings), strict=True):
-        tables |= {} if found["sample"] is None else {f"{stem}.csv": found["sample"]}
+    tables = {"ranges.csv": result.ranges} if result.findings else {}
+    for found, stem in zip(result.findings.values(), file_stems("sample", result.findings), strict=True):
+        if found.sample is not None:
+            tables[f"{stem}.csv"] = found.sample
     for name, table in tables.items():
         write_csv(folder / name, table)
     return list(tables)
 
 
-def read_results(folder: Path) -> StudyResults:
-    if (folder / _WHOLE).exists():
-        return StudyResults(**archive.load(folder / _WHOLE))
-    if not (folder / "manifest.json").exists():
-        raise InputError(f"{folder} holds no results. Name the folder in which a study's report.html is.")
-    try:
-        return read_earlier(folder)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"The results in {folder} are not whole ({error!r}). Run the study again.") from None
+def write_emulator(emulator: Emulator | EmulatorWithVectors, folder: Path) -> None:
+    archive.save(folder / f"emulator-{emulator.method}.zip", emulator.saved())
 
 
-def write_emulator(state: dict[str, Any], folder: Path) -> None:
-    archive.save(folder / f"emulator-{state['method']}.zip", state)
-
-
-def write_report(results: StudyResults, folder: Path, workers: Workers) -> Path:
+def write_report(result: Result, folder: Path, workers: Workers) -> Path:
     from kbsi.report.page import report_page  # imports Matplotlib
 
-    archive.write_text(folder / "report.html", report_page(results, folder, workers))
+    archive.write_text(folder / "report.html", report_page(result, folder, workers))
     return folder / "report.html"
 
 

@@ -29,7 +29,7 @@ def measured_sets(view: View) -> pd.DataFrame:
     """Those that an emulator gave a total index of their own: its largest estimate and limits, by set."""
     rows = [
         (tuple(each["inputs"]), *each["total"])
-        for each in view.results.sets[view.method]
+        for each in view.result.sets[view.method]
         if each["kernel"] == view.kernel and each["output"] in view.outputs
     ]
     return pd.DataFrame(rows, columns=["inputs", "estimate", "low", "high"]).groupby("inputs").max()
@@ -44,10 +44,10 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
     highs, settings = largest_totals(view, "high").dropna(), view.parameters(view.kernel)
     power = np.log(view.limit) / np.log(0.01 if settings["name"] in ("quadratic", "l2") else 0.1)
     largest = highs.max(axis=1).drop(
-        [*view.results.manifest["withheld"]["inputs"], *view.local_inputs], errors="ignore"
+        [*view.result.manifest["withheld"]["inputs"], *view.local_inputs], errors="ignore"
     )
     order = largest.sort_values(kind="stable").index
-    tied = [name for name in order if name in view.results.tied]
+    tied = [name for name in order if name in view.result.tied]
     order = [name for name in order if name not in tied[1:]]
     for size, share in enumerate(((highs.loc[order] ** (1 / power)).cumsum() ** power).max(axis=1), 1):
         yield InputSet([name for name in view.inputs if name in order[:size]], float(share))
@@ -56,7 +56,7 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
 def upper_limit(view: View, names: list[str]) -> float:
     """Of those inputs' total index together, for the output for which it is largest. NaN if there is none."""
     if (
-        view.results.tied
+        view.result.tied
         or view.study["q"] != 0.5
         or view.parameters(view.kernel)["name"] not in ("quadratic", "l2")
     ):
@@ -69,8 +69,8 @@ def upper_limit(view: View, names: list[str]) -> float:
 
 
 def fixable(view: View) -> InputSet:
-    withheld = view.results.manifest["withheld"]
-    if view.known.empty or view.results.manifest["unvisited"]["share"] or withheld["outputs"]:
+    withheld = view.result.manifest["withheld"]
+    if view.known.empty or view.result.manifest["unvisited"]["share"] or withheld["outputs"]:
         return InputSet([], 0.0)
     found = [InputSet(list(inputs), float(high)) for inputs, high in measured_sets(view)["high"].items()]
     small = set(largest_totals(view, "low").max(axis=1).loc[lambda low: ~(low >= view.limit)].index)

@@ -60,7 +60,7 @@ def ranking(view: View, output: str | None = None, kernel: str | None = None) ->
 
 
 def comparison(view: View, method: str) -> Figure:
-    rows = view.results.comparison
+    rows = view.result.comparison
     rows = rows[(rows["method"] == method) & (rows["output"] == view.output)]
     figure = new_figure(3.2)
     axes = figure.subplots()
@@ -150,7 +150,7 @@ def legend_below(figure: Figure, axes: Axes, names: list[str]) -> None:
 
 
 def series(view: View, name: str, index: Index) -> Figure:
-    described, rows = view.results.manifest["series"][name], view.known
+    described, rows = view.result.manifest["series"][name], view.known
     rows = rows[
         (rows["method"] == view.method) & (rows["kernel"] == view.kernel) & (rows["order"] == index.name)
     ]
@@ -178,7 +178,7 @@ def series(view: View, name: str, index: Index) -> Figure:
 
 
 def convergence(view: View, method: str) -> Figure:
-    rows, names = view.results.convergence, view.leading(len(LINES))
+    rows, names = view.result.convergence, view.leading(len(LINES))
     rows = rows[(rows["method"] == method) & (rows["kernel"] == view.kernel)]
     index = TOTAL if rows[rows["order"] == TOTAL.name]["estimate"].count() else FIRST
     figure = new_figure(3.3)

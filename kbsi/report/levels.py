@@ -9,7 +9,7 @@ from kbsi.report.view import View
 
 
 def on_the_levels(view: View) -> list[str]:
-    scores = view.results.manifest["emulators"].get(view.method, {})
+    scores = view.result.manifest["emulators"].get(view.method, {})
     found = {name: each["fidelity"] for name, each in scores.items() if each.get("fidelity")}
     if not found:
         return []

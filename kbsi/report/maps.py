@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -32,10 +32,6 @@ class FieldMaps:
     mean: Array  # (cells,)
     std: Array
     q2: Array  # NaN without an emulator
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> FieldMaps:
-        return replace(FieldMaps(**state), geometry=Geometry.from_state(state["geometry"]))
 
     def total(self, name: str, value: str = "estimate") -> Array:
         return np.asarray(getattr(self, value)[self.orders.index(TOTAL.name), self.inputs.index(name)])

@@ -13,7 +13,7 @@ _MOST_IN_MATRIX, _MOST_PAIRS, _MOST_RANKED = 12, 3, 20
 
 
 def histogram(view: View, output: str) -> Figure | None:
-    found, rows = view.results.histograms[view.method].get(output), view.measure("outputs", output)
+    found, rows = view.result.histograms[view.method].get(output), view.measure("outputs", output)
     if not found or rows.empty:
         return None
     figure = new_figure(2.3)
@@ -54,7 +54,7 @@ def joint_effects(view: View, output: str) -> list[tuple[Figure, list[str]]]:
     for row in (
         rows[rows["low"] >= view.limit].sort_values("estimate", ascending=False)[:_MOST_PAIRS].itertuples()
     ):
-        for pair in view.results.joint_effects[row.method].get(output, []):
+        for pair in view.result.joint_effects[row.method].get(output, []):
             if pair["inputs"] != [row.input, row.other]:
                 continue
             figure, reach = new_figure(3.1), abs(pair["effect"]).max()
@@ -70,7 +70,7 @@ def joint_effects(view: View, output: str) -> list[tuple[Figure, list[str]]]:
             )
             for axis, name in zip((axes.xaxis, axes.yaxis), pair["inputs"], strict=True):
                 axis.set_label_text(axis_label(view, name, 40))
-                if labels := view.results.labels.get(name):
+                if labels := view.result.labels.get(name):
                     axis.set_ticks(range(len(labels)), [short(label, 9) for label in labels])
             figure.colorbar(image, label=f"change in {view.with_unit(output, short(output))}")
             figures.append((figure, pair["inputs"]))

@@ -16,7 +16,7 @@ _MOST_POINTS = 1000
 
 
 def main_effects(view: View, output: str) -> Figure | None:
-    effects = view.results.effects[view.method][output]
+    effects = view.result.effects[view.method][output]
     names = [name for name in view.leading(6, output) if "effect" in effects.get(name, {})]
     if not names:
         return None
@@ -29,7 +29,7 @@ def main_effects(view: View, output: str) -> Figure | None:
     )
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
-        curve, labels = effects[name], view.results.labels.get(name)
+        curve, labels = effects[name], view.result.labels.get(name)
         curve = curve | {key: level + np.array(curve[key]) for key in ("effect", "low", "high")}
         axes.axhline(level, color=GREY, linewidth=0.5)
         axes.xaxis.set(major_locator=MaxNLocator(2), major_formatter="{x:g}")  # no offset under the label
@@ -56,7 +56,7 @@ def main_effects(view: View, output: str) -> Figure | None:
 
 
 def distributions(view: View, output: str) -> Figure | None:
-    effects, names = view.results.effects[view.method][output], view.leading(12, output)
+    effects, names = view.result.effects[view.method][output], view.leading(12, output)
     if view.leading_index is not TOTAL:
         return None
     low, lower, median, upper, high = np.array([effects[name]["total"] for name in names]).T
@@ -73,7 +73,7 @@ def distributions(view: View, output: str) -> Figure | None:
 
 
 def held_out(view: View, method: str) -> Figure:
-    pairs, scores = view.results.held_out[method], view.results.manifest["emulators"][method]
+    pairs, scores = view.result.held_out[method], view.result.manifest["emulators"][method]
     columns = min(len(pairs), 2)
     rows = -(-len(pairs) // columns)
     figure = new_figure(3.2 if columns == 1 else 0.6 + 1.7 * rows)
@@ -98,11 +98,11 @@ def held_out(view: View, method: str) -> Figure:
 
 def failures(view: View) -> Figure:
     """Each input's values in the failed runs and, where they are listed, in the others."""
-    runs = view.results.runs
+    runs = view.result.runs
     failed = (runs.iloc[:, -2] == "failed").to_numpy()
     values = {}
     for j, name in enumerate(view.inputs):
-        labels, column = view.results.labels.get(name), runs.iloc[:, 1 + j]
+        labels, column = view.result.labels.get(name), runs.iloc[:, 1 + j]
         values[name] = (
             column.map({label: k for k, label in enumerate(labels)}) if labels else column
         ).astype(float)
@@ -118,11 +118,11 @@ def failures(view: View) -> Figure:
         ):
             if len(own := values[name][chosen].to_numpy()[:_MOST_POINTS]):
                 axes.plot(own, np.full(len(own), height), marker, color=colour, markersize=4, label=label)
-        if labels := view.results.labels.get(name):
+        if labels := view.result.labels.get(name):
             axes.set_xticks(range(len(labels)), [short(label, 9) for label in labels])
         elif failed.all():  # only failures are listed, so the law gives the range to read them against
             ends = (
-                view.results.laws.set_index("input")
+                view.result.laws.set_index("input")
                 .loc[name]
                 .iloc[[0, -1]]
                 .replace({"False": "0", "True": "1"})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -16,22 +16,24 @@ from kbsi.report.index_figures import banded_lines, legend_below
 from kbsi.report.notation import number
 from kbsi.report.page import render
 from kbsi.report.page_tables import HtmlTable
-from kbsi.report.results import StudyResults
 from kbsi.report.style import LINES, Captioned, new_figure, saved_figures, short, styled
 from kbsi.report.view import View
 from kbsi.system import archive
 from kbsi.tables.writing import write_csv
+
+if TYPE_CHECKING:
+    from kbsi.result import Result
 
 
 @dataclass(frozen=True)
 class Member:
     folder: str  # relative to the overview
     swept: dict[str, Any]
-    results: StudyResults
+    result: Result
 
     @property
     def name(self) -> str:
-        return str(self.results.manifest["study"]["name"])
+        return str(self.result.manifest["study"]["name"])
 
     @property
     def title(self) -> str:
@@ -43,9 +45,9 @@ def write_overview(members: list[Member], folder: Path) -> None:
     for member in members:
         parameter, value = next(iter(member.swept.items()), ("", ""))
         keys = {"study": member.name, "parameter": parameter, "value": value}
-        tables.append(member.results.indices.assign(**keys)[[*keys, *member.results.indices.columns]])
+        tables.append(member.result.indices.assign(**keys)[[*keys, *member.result.indices.columns]])
     write_csv(folder / "overview.csv", pd.concat(tables, ignore_index=True))
-    views = [View(member.results) for member in members]
+    views = [View(member.result) for member in members]
     figures: list[Captioned] = []
     for name in dict.fromkeys(member.name for member in members if member.swept):
         sweep = [

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import TOTAL
+from kbsi.indices.measures import MEASURES
 from kbsi.methods import METHODS
 from kbsi.report import (
     condition_figures,
@@ -22,9 +23,11 @@ from kbsi.report import (
 from kbsi.report.answer import answer, kernel_disagreements, where_each_matters
 from kbsi.report.conditions import on_the_observations, rule_in_words
 from kbsi.report.paragraph import methods_paragraph
-from kbsi.report.results import StudyResults
 from kbsi.report.style import Captioned, saved_figures, styled
 from kbsi.report.view import SHAPLEY, View
+
+if TYPE_CHECKING:
+    from kbsi.result import Result
 
 _MOST_IN_HEAT_MAP, _MOST_CONDITIONS = 60, 5
 _MOST_SERIES, _MOST_FIELDS, _MOST_SUMMARISED = 6, 4, 12
@@ -38,20 +41,21 @@ def render(template: str, **content: Any) -> str:
     return environment.get_template(template).render(**content)
 
 
-def report_page(results: StudyResults, folder: Path, workers: Workers) -> str:
+def report_page(result: Result, folder: Path, workers: Workers) -> str:
     """Also saves the figures, in `folder`."""
-    view = View(results)
+    view = View(result)
     with styled():
         pictures = saved_figures(_figures(view), folder, workers)
     return render(
         "report.html",
         view=view,
-        manifest=results.manifest,
+        manifest=result.manifest,
         answer=answer(view),
         pictures=pictures,
         tables=page_tables,
         disagreements=[] if view.known.empty else kernel_disagreements(view),
         methods=METHODS,
+        measures=MEASURES,
         paragraph=methods_paragraph(view),
         summarised=_summarised(view),
         conditions={
@@ -72,23 +76,21 @@ def _conditions(view: View) -> list[str]:
 
 def _summarised(view: View) -> list[str]:
     """The outputs whose distribution is given: the single ones, or else a few steps."""
-    steps = {name for series in view.results.manifest["series"].values() for name in series["outputs"]}
+    steps = {name for series in view.result.manifest["series"].values() for name in series["outputs"]}
     single = [
         name
         for name in view.outputs
         if name not in steps and name not in view.events and len(view.measure("outputs", name))
     ]
     drawn = [
-        name
-        for name in view.results.histograms.get(view.method, {})
-        if name in steps and name in view.outputs
+        name for name in view.result.histograms.get(view.method, {}) if name in steps and name in view.outputs
     ]
     return single[:_MOST_SUMMARISED] or drawn
 
 
 def _figures(view: View) -> dict[str, list[Captioned]]:
     """By section."""
-    results, manifest = view.results, view.results.manifest
+    result, manifest = view.result, view.result.manifest
     pictures: dict[str, list[Captioned]] = {}
 
     def add(section: str, figure: Any, caption: str) -> None:
@@ -110,7 +112,7 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
             index_figures.ranking(view, output),
             f"{METHODS[view.method].label}. Black lines are {level} intervals.",
         )
-    for method in results.comparison["method"].unique():
+    for method in result.comparison["method"].unique():
         add(
             "comparison",
             index_figures.comparison(view, method),
@@ -118,8 +120,8 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
         )
     in_series = {name for series in manifest["series"].values() for name in series["outputs"]}
     alone = [name for name in view.outputs if name not in in_series]
-    drawn = [name for name in results.effects[view.method] if name in view.outputs]
-    for output in [name for name in _summarised(view) if name in results.histograms[view.method]][:2]:
+    drawn = [name for name in result.effects[view.method] if name in view.outputs]
+    for output in [name for name in _summarised(view) if name in result.histograms[view.method]][:2]:
         add(
             "histograms",
             measure_figures.histogram(view, output),
@@ -184,13 +186,13 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
                 f"The leading inputs along {name}, with {level} bands.",
             )
     for method, scores in manifest["emulators"].items():
-        if results.held_out[method]:
+        if result.held_out[method]:
             add(
                 "held-out",
                 model_figures.held_out(view, method),
                 "Runs that the emulator was neither tuned on nor given.",
             )
-        if scores and method in set(results.convergence["method"]):
+        if scores and method in set(result.convergence["method"]):
             add(
                 "convergence",
                 index_figures.convergence(view, method),

@@ -13,6 +13,7 @@ from kbsi.report.conditions import range_in_words, values_in_words
 from kbsi.report.notation import number, quantity, span
 from kbsi.report.view import SHAPLEY, View
 
+_MOST_ROWS = 100
 _MEASURES = {
     "scores": "of the copula's scores",
     "spearman": "Spearman's",
@@ -101,15 +102,25 @@ def hsic(view: View) -> HtmlTable:
     return HtmlTable(["Input", *outputs], rows)
 
 
+def measure(view: View, name: str) -> HtmlTable:
+    """Returns the first rows of any measure's file."""
+    table = view.result.measures[name][:_MOST_ROWS]
+    rows = [
+        [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in table.to_numpy()
+    ]
+    return HtmlTable(list(table.columns), rows)
+
+
 def ranges(view: View, condition: str) -> HtmlTable:
-    found = view.results.findings[condition]
+    found = view.result.findings[condition]
+    assert found.before is not None and found.sample is not None
     rows = [
         [
             view.cell(name),
-            *(values_in_words(view, name, found[key][name], False) for key in ("before", "sample")),
+            *(values_in_words(view, name, each[name], False) for each in (found.before, found.sample)),
             f"{shift:.2f}",
         ]
-        for name, shift in found["ranges"].set_index("input")["shift"].sort_values(ascending=False).items()
+        for name, shift in found.ranges.set_index("input")["shift"].sort_values(ascending=False).items()
     ]
     return HtmlTable(["Input", "90% before", "90% after", "Shift"], rows)
 
@@ -136,7 +147,7 @@ def kernels(view: View) -> HtmlTable:
 
 
 def tests(view: View) -> HtmlTable:
-    rows = view.results.tests
+    rows = view.result.tests
     rows = rows[
         (rows["output"] == view.output)
         & rows["kernel"].isin(["", view.kernel])
@@ -171,7 +182,7 @@ def scores(view: View) -> HtmlTable:
     """The worst first, where they are too many to show."""
     found = [
         (method, name, score)
-        for method, own in view.results.manifest["emulators"].items()
+        for method, own in view.result.manifest["emulators"].items()
         for name, score in own.items()
     ]
     if len(found) > 24:
@@ -190,7 +201,7 @@ def scores(view: View) -> HtmlTable:
 
 
 def failed_runs(view: View) -> HtmlTable:
-    runs = view.results.runs
+    runs = view.result.runs
     return HtmlTable(
         ["Run", "Reason"], runs[runs.iloc[:, -2] == "failed"].iloc[:10, [0, -1]].to_numpy().tolist()
     )
@@ -211,7 +222,7 @@ def _law_in_words(law: dict[str, Any]) -> tuple[str, str]:
 
 
 def laws(view: View) -> HtmlTable:
-    quantiles = view.results.laws[["input", "1%", "50%", "99%"]].to_numpy().tolist()
+    quantiles = view.result.laws[["input", "1%", "50%", "99%"]].to_numpy().tolist()
     return HtmlTable(
         ["Input", "Law", "1%", "Median", "99%"],
         [
@@ -244,7 +255,7 @@ def dependence(view: View) -> str:
 
 
 def provenance(view: View) -> HtmlTable:
-    manifest, model = view.results.manifest, view.study.get("model", {})
+    manifest, model = view.result.manifest, view.study.get("model", {})
     source = next(
         (model[kind] for kind in ("python", "command", "steps", "data", "results") if kind in model),
         "given from Python",

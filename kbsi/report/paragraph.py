@@ -53,7 +53,7 @@ def _bibtex(key: str, source: dict[str, str]) -> str:
 
 
 def _sentences(view: View) -> list[str]:
-    study, manifest = view.study, view.results.manifest
+    study, manifest = view.study, view.result.manifest
     sentences = [
         f"The {listing((index.label for index in view.definitions), 20)} kernel-based sensitivity indices "
         f"[lamboni2023{', mara2015' * view.dependent}] of {counted(len(view.inputs), 'input')} were computed "
@@ -88,7 +88,7 @@ def _sentences(view: View) -> list[str]:
             "The inputs' conditional laws were sampled by sequential Monte Carlo [delmoral2006], with the "
             "emulator's uncertainty included."
         )
-    sentences += [MEASURES[name].sentence for name, table in view.results.measures.items() if len(table)]
+    sentences += [MEASURES[name].sentence for name, table in view.result.measures.items() if len(table)]
     if manifest["unvisited"]["share"]:
         sentences.append(
             "The runs leave part of the input space unvisited, and the intervals were widened for it."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,7 +13,9 @@ from kbsi.indices.definitions import FIRST, INDICES, TOTAL, TOTAL_INDEPENDENT, I
 from kbsi.indices.measures.shapley import Shapley
 from kbsi.methods import METHODS
 from kbsi.report.maps import FieldMaps
-from kbsi.report.results import StudyResults
+
+if TYPE_CHECKING:
+    from kbsi.result import Result
 
 SHAPLEY, _VALUES = Shapley.name, ["estimate", "low", "high"]
 _MOST_APART = 8
@@ -22,20 +24,20 @@ _NARROW = 0.04  # an interval of ±0.02 settles any ranking that matters
 
 @dataclass
 class View:
-    results: StudyResults
+    result: Result
 
     @cached_property
     def study(self) -> dict[str, Any]:
-        return dict(self.results.manifest["study"])
+        return dict(self.result.manifest["study"])
 
     @cached_property
     def known(self) -> pd.DataFrame:
         """A total that is only bounded has limits, and no estimate."""
-        return self.results.indices.dropna(subset=["estimate", "high"], how="all")
+        return self.result.indices.dropna(subset=["estimate", "high"], how="all")
 
     @property
     def methods(self) -> list[str]:
-        return list(self.results.manifest["runs"])
+        return list(self.result.manifest["runs"])
 
     @property
     def inputs(self) -> list[str]:
@@ -44,7 +46,7 @@ class View:
 
     @cached_property
     def kernels(self) -> list[str]:
-        return list(self.results.indices["kernel"].unique())
+        return list(self.result.indices["kernel"].unique())
 
     @cached_property
     def outputs(self) -> list[str]:
@@ -60,20 +62,20 @@ class View:
             return str(plain[0])
         return "joint" if len(self.study["outputs"]) > 1 else str(self.study["outputs"][0])
 
-    @cached_property
+    @property
     def maps(self) -> dict[str, FieldMaps]:
-        return {name: FieldMaps.from_state(state) for name, state in self.results.maps.items()}
+        return self.result.maps
 
     def is_vector(self, output: str) -> bool:
         """Whether it is a field, an angle or the joint output."""
         is_angle = "period" in self.study["structures"].get(output, {})
-        return output == "joint" or output in self.results.maps or is_angle
+        return output == "joint" or output in self.result.maps or is_angle
 
     @cached_property
     def wholes(self) -> list[str]:
         """The outputs that vary and are no events, with each series in the place of its steps."""
         series = {
-            step: name for name, each in self.results.manifest["series"].items() for step in each["outputs"]
+            step: name for name, each in self.result.manifest["series"].items() for step in each["outputs"]
         }
         return list(dict.fromkeys(series.get(name, name) for name in self.outputs if name not in self.events))
 
@@ -94,16 +96,16 @@ class View:
     @cached_property
     def local_inputs(self) -> set[str]:
         """Those that matter in some cell of a field."""
-        fields = self.results.manifest["fields"].values()
+        fields = self.result.manifest["fields"].values()
         return {name for each in fields for name, own in each["inputs"].items() if own["matters"]}
 
     @property
     def events(self) -> list[str]:
-        return list(self.results.manifest["events"])
+        return list(self.result.manifest["events"])
 
     @property
     def conditions(self) -> dict[str, dict[str, Any]]:
-        return dict(self.results.manifest["conditions"])
+        return dict(self.result.manifest["conditions"])
 
     @property
     def limit(self) -> float:
@@ -120,7 +122,7 @@ class View:
         self, name: str, output: str | None = None, kernel: str | None = None, method: str | None = None
     ) -> pd.DataFrame:
         """Its rows for one output, from the answer's method if that gave it."""
-        rows = self.results.measures[name]
+        rows = self.result.measures[name]
         for column, value in (("output", output or self.output), ("kernel", kernel or self.kernel)):
             rows = rows[rows[column] == value] if column in rows else rows
         if "method" not in rows or rows.empty:
@@ -152,7 +154,7 @@ class View:
 
     @cached_property
     def definitions(self) -> list[Index]:
-        return [INDICES[name] for name in self.results.indices["order"].unique()]
+        return [INDICES[name] for name in self.result.indices["order"].unique()]
 
     @property
     def drawn(self) -> list[Index]:
@@ -167,7 +169,7 @@ class View:
         return [index for index in self.definitions if index.drawn and not index.only_with_dependence]
 
     def parameters(self, kernel: str) -> dict[str, Any]:
-        return dict(self.results.manifest["kernels"][self.method][kernel])
+        return dict(self.result.manifest["kernels"][self.method][kernel])
 
     def has_variance_shares(self, output: str) -> bool:
         """Whether the answer's indices for it are shares of the variance."""
@@ -221,7 +223,7 @@ class View:
         """The `unit` or the `description` of an input or output. A step has its series'."""
         labels = self.study["labels"]
         own = labels.get(name) or labels.get(name.rpartition("[")[0]) or {}
-        return str(own.get(key) or self.results.manifest["fields"].get(name, {}).get(key, ""))
+        return str(own.get(key) or self.result.manifest["fields"].get(name, {}).get(key, ""))
 
     def with_unit(self, name: str, text: str | None = None) -> str:
         unit = self.noted(name, "unit")

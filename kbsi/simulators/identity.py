@@ -6,9 +6,8 @@ import ast
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from kbsi.system.fingerprints import fingerprint, is_litter
 from kbsi.tables.text import is_file
@@ -29,13 +28,6 @@ class Identity:
     def of(settings: Mapping[str, str], files: Mapping[str, Path], **kinds: list[str]) -> Identity:
         parts = {**settings, **{name: fingerprint(path) for name, path in files.items()}}
         return Identity(parts, dict(files), **kinds)
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"files": {name: str(path) for name, path in self.files.items()}}
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> Identity:
-        return replace(Identity(**state), files={name: Path(path) for name, path in state["files"].items()})
 
 
 def is_script(path: Path) -> bool:

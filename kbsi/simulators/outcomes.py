@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.simulators.stored_fields import AnyField, StoredField
+from kbsi.simulators.stored_fields import AnyField
 
 # Of the rules by which a command's values are written and read. Before revision 1, a real number could lack
 # its point, and the comma in 1,234 was taken for thousands.
@@ -60,22 +59,6 @@ class ResultChunk:
         fields = {name: own.take(positions) for name, own in self.fields.items()}
         return replace(self, rows=rows, values=self.values[positions], fields=fields)
 
-    def state(self) -> dict[str, Any]:
-        """Its fields have to be in a store."""
-        fields = {
-            name: [str(own.folder), *own.state()]
-            for name, own in self.fields.items()
-            if isinstance(own, StoredField)
-        }
-        return vars(self) | {"fields": fields}
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> ResultChunk:
-        fields: dict[str, AnyField] = {
-            name: StoredField(Path(folder), *rest) for name, (folder, *rest) in state["fields"].items()
-        }
-        return replace(ResultChunk(**state), layout=layout_from(state["layout"]), fields=fields)
-
 
 class Reading(NamedTuple):
     """One output of one run."""
@@ -84,10 +67,6 @@ class Reading(NamedTuple):
     part: Part
     remark: str = ""  # such as why a value is missing
     field: AnyField | None = None
-
-
-def layout_from(parts: list[Any]) -> Layout:
-    return tuple(Part(name, size, series, axis, tuple(steps)) for name, size, series, axis, steps in parts)
 
 
 @dataclass(frozen=True)

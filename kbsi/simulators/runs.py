@@ -10,6 +10,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import counted
+from kbsi.emulators.events import Event
 from kbsi.fields.geometry import Field
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.design import Design
@@ -36,7 +37,7 @@ class Runs:
     reused: int = 0  # the last rows, which come from outside the design
     derived: int = 0  # the last outputs
     notes: list[str] = field(default_factory=list)
-    events: dict[str, dict[str, Any]] = field(default_factory=dict)  # by output: the fields of its Event
+    events: dict[str, Event] = field(default_factory=dict)  # by output
     gradients: dict[str, Array] = field(default_factory=dict)  # by output, (N, d); see kbsi.methods.gradients
     inactive: dict[str, Array] = field(
         default_factory=dict
@@ -45,14 +46,6 @@ class Runs:
     fields: dict[str, Field] = field(default_factory=dict)
     vectors: dict[str, Vector] = field(default_factory=dict)
     about_fields: dict[str, dict[str, Any]] = field(default_factory=dict)  # what their check found
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"vectors": {name: each.state() for name, each in self.vectors.items()}}
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> Runs:
-        vectors = {name: Vector.from_state(each) for name, each in state["vectors"].items()}
-        return replace(Runs(**state), vectors=vectors)
 
     def in_columns(self) -> Runs:
         """Returns them as a method analyses them, with each vector's own columns in its place."""
@@ -115,7 +108,7 @@ class Runs:
             reasons=[self.reasons[k] for k in kept],
             reused=reused,
             vectors={name: each.take(rows) for name, each in self.vectors.items()},
-            events={name: each | {"quantity": each["quantity"][kept]} for name, each in self.events.items()}
+            events={name: replace(each, quantity=each.quantity[kept]) for name, each in self.events.items()}
             if self.lists_all
             else self.events,
         )

@@ -30,9 +30,10 @@ from kbsi.base.errors import listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators import stored_fields
-from kbsi.simulators.outcomes import Outcome, ResultChunk, layout_from
+from kbsi.simulators.outcomes import Layout, Outcome, ResultChunk
 from kbsi.system import archive
 from kbsi.system.locks import claim
+from kbsi.system.records import from_state
 from kbsi.version import FORMAT, __version__
 
 KILLED = "it was killed by signal 9"  # starts the error of such a run
@@ -91,15 +92,11 @@ class Store:
             archive.check_format(record["format"], folder / "identity.json")
         return known
 
-    def unadopted(self) -> dict[Path, dict[str, str]]:
-        """The identities that release 0.1 wrote, and that no present one has been matched with."""
-        return {
-            folder: record["identity"]
-            for folder, record in self.identities().items()
-            if record["kbsi"] is None and not any(folder.glob(f"{_ADOPTED}-*"))
-        }
+    def is_adopted(self, folder: Path) -> bool:
+        return any(folder.glob(f"{_ADOPTED}-*"))
 
     def adopt(self, folder: Path) -> None:
+        """Marks the runs in another identity's folder as this one's."""
         (folder / f"{_ADOPTED}-{self.folder.name}").touch()
         vars(self).pop("_folders", None)
 
@@ -267,7 +264,7 @@ class Store:
                 continue
             fields = stored_fields.found(record.get("fields", {}), path.parents[2] / stored_fields.FOLDER)
             if fields is not None:
-                layout = layout_from(record["layout"])
+                layout = from_state(Layout, record["layout"])
                 yield (
                     path,
                     record,
@@ -292,5 +289,6 @@ def read_entry(path: Path) -> Entry | None:
         return None
     outcome = record["outcome"] | {key: record[key] for key in _BESIDE_THE_OUTCOME if key in record}
     return Entry(
-        record["inputs"], Outcome(**outcome | {"layout": layout_from(outcome["layout"]), "fields": fields})
+        record["inputs"],
+        Outcome(**outcome | {"layout": from_state(Layout, outcome["layout"]), "fields": fields}),
     )

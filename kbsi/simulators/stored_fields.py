@@ -14,6 +14,7 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.fields.geometry import Field, Geometry
 from kbsi.system import archive
+from kbsi.system.records import to_state
 
 FOLDER = "fields"
 
@@ -42,16 +43,13 @@ class StoredField:
     def take(self, rows: Array | slice) -> StoredField:
         return replace(self, rows=np.array(self.rows)[rows].tolist())
 
-    def state(self) -> list[Any]:
-        return [self.values_name, self.geometry_name, self.rows]
-
 
 AnyField = Field | StoredField
 
 
 @lru_cache(maxsize=8)
 def _geometry(path: Path) -> Geometry:
-    return Geometry.from_state(archive.load(path))
+    return archive.load(path, Geometry)
 
 
 def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[str, list[Any]]:
@@ -60,10 +58,10 @@ def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[
     for name, own in fields.items():
         if isinstance(own, Field):
             names = (
-                _saved(content, folder, durable) for content in (_compact(own.values), own.geometry.state())
+                _saved(content, folder, durable) for content in (_compact(own.values), to_state(own.geometry))
             )
             own = StoredField(folder, next(names), next(names), list(range(len(own.values))))
-        states[name] = own.state()
+        states[name] = [own.values_name, own.geometry_name, own.rows]
     return states
 
 

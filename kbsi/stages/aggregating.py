@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from importlib import metadata
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,130 +19,146 @@ from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import labels_of
 from kbsi.methods import METHODS
 from kbsi.report.fixable import fixable
-from kbsi.report.results import StudyResults
 from kbsi.report.view import View
-from kbsi.stages.estimating import MethodResult
+from kbsi.result import Result
+from kbsi.stages.estimating import further_runs, half_width
 from kbsi.stages.stopping import reached
 from kbsi.study.study import Study
 from kbsi.version import FORMAT, __version__
 
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "gpytorch", "snakemake")
+# Each method has an entry of its own in these fields of a result, and under these keys of its manifest.
+_FIELDS_BY_METHOD = ("effects", "joint_effects", "histograms", "held_out", "sets")
+_KEYS_BY_METHOD = ("kernels", "runs", "chosen_runs", "emulators")
 _KEY = ["output", "kernel", "input", "order"]
 _NOTICEABLE = 0.01  # a difference between two indices
 _BY_CHANCE = 0.1  # two 95% intervals can miss one another this often, since each can miss the truth
 
 
-def aggregate(
-    study: Study, methods: list[MethodResult], conditions: Mapping[str, Mapping[str, Finding]]
-) -> StudyResults:
-    """`conditions` has each emulator's findings, if the study has any condition."""
-
-    def stacked(table_of: Callable[[MethodResult], pd.DataFrame]) -> pd.DataFrame:
-        tables = [table_of(found).assign(method=found.method) for found in methods]
-        table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-        return table[["method", *table.columns[:-1]]]
-
-    if odd := [
-        name
-        for found in methods
-        for name, each in found.series.items()
-        if each != methods[0].series.get(name)
-    ]:
-        raise InputError(
-            f"model.read.{odd[0]}: the methods' runs cover different steps of this series. Give the steps "
-            "with 'at'; that repeats no run."
-        )
-    indices = stacked(lambda found: found.estimates.indices)
-    comparison = compared(indices)
-    tables = [found.table for found in methods if len(found.table)] or [methods[0].table]
-    runs = pd.concat([table.set_axis(range(table.shape[1]), axis=1) for table in tables], ignore_index=True)
-    runs = (
-        runs[: len(tables[0])] if study.table_runs else runs.drop_duplicates(0, ignore_index=True)
-    ).set_axis(tables[0].columns, axis=1)
-    warnings = [
-        *study.warnings,
-        *(warning for found in methods for warning in found.warnings),
-        *_disagreements(comparison),
-        *(warning for own in conditions.values() for each in own.values() for warning in each.warnings),
-    ]
-    stops = {found.method: _stop(study, found) for found in methods} if study.settings.tolerance else {}
-    warnings += [stop["summary"] for stop in stops.values() if not stop["reached"]]
-    notes = [
-        *study.notes,
-        *_fixed_notes(study),
-        *_noise_notes(study, indices),
-        *(note for found in methods for note in found.notes),
-    ]
-    findings = next(iter(conditions.values()), {})
-    manifest = {
-        "format": FORMAT,
-        "study": study.described() | {"outputs": methods[0].outputs},
-        "kernels": {found.method: found.estimates.parameters for found in methods},
-        "versions": {"kbsi": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _PACKAGES},
-        "runs": {found.method: found.counts for found in methods},
-        "chosen_runs": {found.method: found.chosen for found in methods},
-        "emulators": {found.method: found.validation.scores for found in methods if found.validation},
-        "series": methods[0].series,
-        "events": methods[0].events,
-        "fields": {},
-        "conditions": {name: each.summary for name, each in findings.items()},
-        "from_a_table": bool(study.table_runs),
-        "estimated_laws": list(study.estimated.forms),
-        "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
-        "withheld": {
-            key: list(dict.fromkeys(name for found in methods for name in found.withheld[key]))
-            for key in ("outputs", "inputs")
-        },
-        "tolerance": stops,
-        "notes": list(dict.fromkeys(notes)),
-        "warnings": list(dict.fromkeys(warnings)),
-    }
-    law = study.law.without_seed()
-    results = StudyResults(
-        indices,
-        stacked(lambda found: found.estimates.tests),
-        runs,
-        comparison,
-        stacked(lambda found: found.convergence),
-        manifest,
-        law_quantiles(law),
-        {
-            name: labels_of(marginal)
-            for name, marginal in zip(law.names, law.marginals, strict=True)
-            if labels_of(marginal)
-        },
-        {found.method: found.effects for found in methods},
-        {found.method: found.validation.held_out for found in methods if found.validation},
-        {
-            name: measure.combined(
-                {
-                    each.method: own
-                    for each in methods
-                    if (own := each.estimates.measures.get(name)) is not None
-                }
-            )
-            for name, measure in MEASURES.items()
-        },
-        {found.method: found.joint_effects for found in methods},
-        {found.method: found.histograms for found in methods},
-        {found.method: found.estimates.sets for found in methods},
-        [name for j, name in enumerate(law.names) if not law.subset(name, [j], False).independent_of_rest],
+def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapping[str, Finding]]) -> Result:
+    """Joins the results of the study's methods. `conditions` has each emulator's findings, if it has any."""
+    by_method = dict(zip(study.methods, results, strict=True))
+    _check_series(results)
+    indices = _stacked({name: each.indices for name, each in by_method.items()})
+    comparison, law = compared(indices), study.law.without_seed()
+    labels = dict(zip(law.names, map(labels_of, law.marginals), strict=True))
+    result = Result(
+        _manifest(study, by_method, conditions, indices, comparison),
+        indices=indices,
+        tests=_stacked({name: each.tests for name, each in by_method.items()}),
+        runs=_all_runs(study, results),
+        convergence=_stacked({name: each.convergence for name, each in by_method.items()}),
+        measures={name: _measure(name, by_method) for name in MEASURES},
+        comparison=comparison,
+        laws=law_quantiles(law),
+        labels={name: own for name, own in labels.items() if own},
+        tied=[
+            name for j, name in enumerate(law.names) if not law.subset(name, [j], False).independent_of_rest
+        ],
+        findings=dict(next(iter(conditions.values()), {})),
+        **{key: _united(vars(each)[key] for each in results) for key in _FIELDS_BY_METHOD},
     )
-    results = replace(results, findings={name: vars(each) for name, each in findings.items()})
-    if ranges := [
+    if ranges := _ranges(conditions):
+        result.ranges = pd.concat(ranges, ignore_index=True)[result.ranges.columns]
+
+    # These rest on the method that the answer uses, which only the joined indices can tell.
+    result.maps = by_method[View(result).method].maps
+    inputs, limit = View(result).inputs, 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
+    result.manifest["fields"] = {name: maps.summary(inputs, limit) for name, maps in result.maps.items()}
+    result.manifest["fixable"] = vars(fixable(View(result)))
+    return result
+
+
+def _check_series(results: list[Result]) -> None:
+    for name, series in (item for each in results for item in each.manifest["series"].items()):
+        if series != results[0].manifest["series"].get(name):
+            raise InputError(
+                f"model.read.{name}: the methods' runs cover different steps of this series. Give the steps "
+                "with 'at'; that repeats no run."
+            )
+
+
+def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Returns the methods' tables as one, whose first column names the method."""
+    named = [table.assign(method=method) for method, table in tables.items()]
+    whole = pd.concat([table for table in named if len(table)] or named[:1], ignore_index=True)
+    return whole[["method", *whole.columns[:-1]]]
+
+
+def _united(mappings: Iterable[Mapping[str, Any]]) -> Any:
+    return {key: value for each in mappings for key, value in each.items()}
+
+
+def _distinct(lists: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(chain.from_iterable(lists)))
+
+
+def _measure(name: str, by_method: Mapping[str, Result]) -> pd.DataFrame:
+    tables = {method: each.measures[name] for method, each in by_method.items() if name in each.measures}
+    return MEASURES[name].combined(tables)
+
+
+def _all_runs(study: Study, results: list[Result]) -> pd.DataFrame:
+    """Returns each run that some method lists, once. Columns go by position, since an input may be `id`."""
+    tables = [each.runs for each in results if len(each.runs)] or [results[0].runs]
+    if study.table_runs:
+        return tables[0]
+    runs = pd.concat([table.set_axis(range(table.shape[1]), axis=1) for table in tables], ignore_index=True)
+    return runs.drop_duplicates(0, ignore_index=True).set_axis(tables[0].columns, axis=1)
+
+
+def _ranges(conditions: Mapping[str, Mapping[str, Finding]]) -> list[pd.DataFrame]:
+    return [
         each.ranges.assign(method=method, condition=name)
         for method, own in conditions.items()
         for name, each in own.items()
         if len(each.ranges)
-    ]:
-        results = replace(results, ranges=pd.concat(ranges, ignore_index=True)[results.ranges.columns])
-    own = next(found for found in methods if found.method == View(results).method)
-    view = View(results := replace(results, maps=own.estimates.maps))
-    limit = 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
-    manifest["fields"] = {name: maps.summary(view.inputs, limit) for name, maps in view.maps.items()}
-    manifest["fixable"] = vars(fixable(View(results)))
-    return results
+    ]
+
+
+def _manifest(
+    study: Study,
+    by_method: Mapping[str, Result],
+    conditions: Mapping[str, Mapping[str, Finding]],
+    indices: pd.DataFrame,
+    comparison: pd.DataFrame,
+) -> dict[str, Any]:
+    """Returns the study's manifest, from the part that each method gave. docs/results.md lists its keys."""
+    parts = [each.manifest for each in by_method.values()]
+    stops = {name: _stop(study, name, each) for name, each in by_method.items() if study.settings.tolerance}
+    warnings = [
+        study.warnings,
+        *(each["warnings"] for each in parts),
+        _disagreements(comparison),
+        *(each.warnings for own in conditions.values() for each in own.values()),
+        [stop["summary"] for stop in stops.values() if not stop["reached"]],
+    ]
+    notes = [
+        study.notes,
+        _fixed_notes(study),
+        _noise_notes(study, indices),
+        *(each["notes"] for each in parts),
+    ]
+    versions = {"kbsi": __version__, "python": platform.python_version()}
+    return {
+        "format": FORMAT,
+        "study": study.described() | parts[0]["study"],
+        **{key: _united(each[key] for each in parts) for key in _KEYS_BY_METHOD},
+        "versions": versions | {name: metadata.version(name) for name in _PACKAGES},
+        "series": parts[0]["series"],
+        "events": parts[0]["events"],
+        "fields": {},
+        "conditions": {name: each.summary for name, each in next(iter(conditions.values()), {}).items()},
+        "from_a_table": bool(study.table_runs),
+        "estimated_laws": list(study.estimated.forms),
+        "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
+        "withheld": {
+            key: _distinct(each["withheld"][key] for each in parts) for key in ("outputs", "inputs")
+        },
+        "tolerance": stops,
+        "notes": _distinct(notes),
+        "warnings": _distinct(warnings),
+    }
 
 
 def compared(indices: pd.DataFrame) -> pd.DataFrame:
@@ -183,19 +199,20 @@ def _disagreements(comparison: pd.DataFrame) -> list[str]:
     return warnings
 
 
-def _stop(study: Study, found: MethodResult) -> dict[str, Any]:
+def _stop(study: Study, method: str, result: Result) -> dict[str, Any]:
     tolerance = study.settings.tolerance
     assert tolerance
-    done, runs = reached(found.half_width, tolerance), found.counts["total"]
-    more = 0 if done else found.further_runs(tolerance)
-    summary = f"The {found.method} method reached the tolerance of {tolerance:g} with {runs:,} runs."
+    widest, runs = half_width(result), result.manifest["runs"][method]["total"]
+    done = reached(widest, tolerance)
+    more = 0 if done else further_runs(result, runs, tolerance)
+    summary = f"The {method} method reached the tolerance of {tolerance:g} with {runs:,} runs."
     if not done:
         summary = (
-            f"The {found.method} method stopped at its ceiling, with {runs:,} runs, and did not reach "
-            f"the tolerance of {tolerance:g}: its widest half-width is {found.half_width:.2g}. That would "
+            f"The {method} method stopped at its ceiling, with {runs:,} runs, and did not reach "
+            f"the tolerance of {tolerance:g}: its widest half-width is {widest:.2g}. That would "
             f"take about {more:,} more runs. Raise runs, loosen the tolerance, or ask for fewer kernels."
         )
-    return {"reached": done, "half_width": found.half_width, "further_runs": more, "summary": summary}
+    return {"reached": done, "half_width": widest, "further_runs": more, "summary": summary}
 
 
 def _fixed_notes(study: Study) -> list[str]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from kbsi.base.arrays import Array, varies
 from kbsi.base.errors import listing
+from kbsi.indices.intervals import student_margin
 from kbsi.indices.measures.distribution import STATISTICS
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
@@ -85,7 +85,7 @@ def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bo
 def _statistics_of(name: str, values: Array, size: float, level: float) -> pd.DataFrame:
     """Returns the runs' own. The limits of a quantile are order statistics, by the binomial law."""
     mean, std, shares = values.mean(), values.std(ddof=1), np.array([0.05, 0.5, 0.95])
-    sides = stats.t.ppf((1 + level) / 2, max(size - 1, 1)) * np.array([0, -1, 1]) / np.sqrt(size)
+    sides = student_margin(np.array([0, -1, 1]) / np.sqrt(size), max(size - 1, 1), level)
     spread = np.sqrt(max(np.mean(((values - mean) / std) ** 4) - 1, 0)) / 2
     places = np.clip(shares[:, None] + sides * np.sqrt(shares * (1 - shares))[:, None], 0, 1)
     # Johnson's (1978) correction, since outputs that end at a threshold are mostly skewed.

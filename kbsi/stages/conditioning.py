@@ -12,6 +12,7 @@ from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
+from kbsi.system.records import from_state, to_state
 
 
 def has_conditions(study: Study, runs: Runs) -> bool:
@@ -29,11 +30,11 @@ def findings(study: Study, emulator: Emulator, runs: Runs, workers: Workers) -> 
 
     @standard_settings()
     @np.errstate(all="warn", under="ignore")
-    def task(number: int, _: Report) -> dict[str, object]:
+    def task(number: int, _: Report) -> object:
         if observed and number == len(names) - 1:
-            return vars(conditioning.of_observations(observed))
-        return vars(conditioning.of_an_event(names[number]))
+            return to_state(conditioning.of_observations(observed))
+        return to_state(conditioning.of_an_event(names[number]))
 
     with threadpool_limits(1):
         found = workers.map("finding which values fit", task, [1] * len(names)) if names else []
-    return {name: Finding(**each) for name, each in zip(names, found, strict=True)}
+    return {name: from_state(Finding, each) for name, each in zip(names, found, strict=True)}

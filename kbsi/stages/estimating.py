@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,8 @@ from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
 from kbsi.methods.base import Method
 from kbsi.methods.fitted import Fit, Validation
+from kbsi.report.maps import FieldMaps
+from kbsi.result import Result
 from kbsi.simulators.runs import Runs
 from kbsi.stages.agreement import compared_with_the_runs
 from kbsi.stages.checking import Findings
@@ -30,129 +30,99 @@ _USUAL_RATE, _SLOWEST_RATE, _FASTEST_RATE = 0.5, 0.35, 2
 _MUCH_EXTRAPOLATED = 0.25  # of the variance
 
 
-@dataclass(frozen=True)
-class MethodResult:
-    """All that one method found in one round."""
+def half_width(result: Result) -> float:
+    """Returns the half-width of the widest interval among its indices."""
+    indices = result.indices.dropna(subset="estimate")
+    return float(np.nan_to_num((indices["high"] - indices["low"]) / 2).max(initial=0))
 
-    method: str
-    counts: dict[str, int]  # of the runs: total, failed and reused
-    table: pd.DataFrame  # of the listed runs
-    outputs: list[str]  # without gradients
-    events: list[str]
-    chosen: int  # runs
-    series: dict[str, dict[str, Any]]
-    estimates: Estimates
-    validation: Validation | None  # an emulator's
-    convergence: pd.DataFrame  # its indices along the learning curve
-    effects: dict[str, dict[str, dict[str, Any]]]  # by output and input
-    joint_effects: dict[str, list[dict[str, Any]]]  # by output, for each pair
-    histograms: dict[str, dict[str, list[float]]]
-    warnings: list[str]
-    notes: list[str]
-    withheld: dict[str, list[str]]  # the outputs that get no verdict, and the inputs that may not be fixed
 
-    @property
-    def half_width(self) -> float:
-        """The largest."""
-        indices = self.estimates.indices.dropna(subset="estimate")
-        return float(np.nan_to_num((indices["high"] - indices["low"]) / 2).max(initial=0))
-
-    def further_runs(self, tolerance: float) -> int:
-        """About how many more it would take, at the rate at which the widest interval has been shrinking."""
-        widths = (self.convergence["high"] - self.convergence["low"]).groupby(self.convergence["runs"]).max()
-        rate = _USUAL_RATE
-        if len(widths) > 1 and (widths > 0).all():
-            slope = np.polyfit(np.log(widths.index.to_numpy(float)), np.log(widths.to_numpy(float)), 1)[0]
-            rate = float(np.clip(-slope, _SLOWEST_RATE, _FASTEST_RATE))
-        growth = (self.half_width / tolerance) ** (1 / rate)
-        return int(np.ceil(float(f"{self.counts['total'] * (growth - 1):.2g}")))
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {
-            "estimates": vars(self.estimates),
-            "validation": self.validation and vars(self.validation),
-        }
-
-    @staticmethod
-    def from_state(state: dict[str, Any]) -> MethodResult:
-        validation = state["validation"] and Validation(**state["validation"])
-        return replace(
-            MethodResult(**state), estimates=Estimates(**state["estimates"]), validation=validation
-        )
+def further_runs(result: Result, runs: int, tolerance: float) -> int:
+    """Returns about how many more a method needs, at the rate at which its widest interval has shrunk."""
+    curve = result.convergence
+    widths = (curve["high"] - curve["low"]).groupby(curve["runs"]).max()
+    rate = _USUAL_RATE
+    if len(widths) > 1 and (widths > 0).all():
+        slope = np.polyfit(np.log(widths.index.to_numpy(float)), np.log(widths.to_numpy(float)), 1)[0]
+        rate = float(np.clip(-slope, _SLOWEST_RATE, _FASTEST_RATE))
+    growth = (half_width(result) / tolerance) ** (1 / rate)
+    return int(np.ceil(float(f"{runs * (growth - 1):.2g}")))
 
 
 def estimate(
-    study: Study, method: Method, runs: Runs, fit: Fit | None, findings: Findings, workers: Workers
-) -> MethodResult:
-    table, (runs, about_the_runs) = runs.table(study.law), method.usable(runs.in_columns())
-    outputs, owners = outputs_of(runs.outputs, runs.vectors), owners_of(runs.outputs, runs.vectors)
-    validation, afs = fit.validation if fit else None, method.functionals(runs, fit, workers)
-    indices_from = partial(
-        estimate_indices,
-        law=study.law,
-        subsets=study.subsets,
-        outputs=runs.outputs,
-        vectors=runs.vectors,
-        settings=study.index_settings,
+    study: Study, method: Method, runs: Runs, fit: Fit | None, checks: Findings, workers: Workers
+) -> Result:
+    """Returns one method's result. Its manifest has only that method's part, until `aggregate` joins them."""
+    table = runs.table(study.law)
+    runs, unusable = method.usable(runs.in_columns())
+    validation, name = fit.validation if fit else None, method.name
+    all_functionals = method.functionals(runs, fit, workers)
+    final = next(all_functionals)
+    effects = MainEffects(
+        study.law, study.subsets, runs.outputs, _drawn(runs, bool(fit)), final, study.settings.level
     )
-    final, events = next(afs), list(set(runs.events) - set(runs.constant_events if fit else ()))
-    varying = varies(runs.y) | np.isin(runs.outputs, events)
-    drawn = drawn_outputs(
-        [name for name in np.array(owners)[varying].tolist() if name not in runs.vectors], runs.series
+    estimates = _estimates(
+        study,
+        runs,
+        final,
+        holdout=validation.tests if validation else None,
+        measures=method.measures,
+        effects=effects,
+        workers=workers,
     )
-    effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
-    holdout = validation.tests if validation else None
-    estimates = indices_from(
-        final, holdout=holdout, measures=method.measures, effects=effects, workers=workers
-    )
-    for further in afs:
-        estimates = estimates.with_outputs_of(indices_from(further, measures=method.measures))
+    for further in all_functionals:
+        estimates = estimates.with_outputs_of(_estimates(study, runs, further, measures=method.measures))
+    convergence = _convergence(study, method, runs, fit, estimates.indices, workers)
 
-    def at_step(step: int, _: Report) -> pd.DataFrame:
-        assert fit
-        return indices_from(method.rough_functionals(runs, fit, step)).indices
-
-    earlier = workers.map("computing the learning curve", at_step, [1] * len(fit.curve.sizes)) if fit else []
-    doubted, warnings = findings.doubted, findings.warnings
+    doubted, warnings, measures = list(checks.doubted), list(checks.warnings), dict(estimates.measures)
     extrapolated = _much_extrapolated(runs, final)
-    if fit and len(statistics := estimates.measures["outputs"]):
-        agreement = compared_with_the_runs(
-            study, runs, statistics, bool(findings.failure_inputs), extrapolated
-        )
-        estimates = replace(estimates, measures=estimates.measures | {"outputs": agreement.statistics})
-        doubted, warnings = doubted + agreement.doubted, warnings + agreement.warnings
-    warnings = [
-        *warnings,
-        *about_the_runs,
-        *method.warnings(runs),
-        *(validation.warnings if validation else []),
-        *_about_a_poor_fit(study, validation),
-        *estimates.warnings,
-    ]
-    return MethodResult(
-        method.name,
-        {"total": len(runs.y), "failed": int(runs.failed.sum()), "reused": runs.reused},
-        table,
-        outputs,
-        list(runs.events),
-        int(np.count_nonzero(runs.chosen < len(runs.y) - runs.reused)),
-        runs.series,
-        replace(
-            estimates,
-            maps={
-                name: _completed(each, runs.vectors[name], validation)
-                for name, each in estimates.maps.items()
-            },
-        ),
-        validation,
-        _convergence(earlier, estimates.indices, fit.curve.sizes if fit else []),
-        effects.effects,
-        effects.pairs,
-        effects.histograms,
-        warnings + _output_warnings(runs, estimates.indices, set(extrapolated) - set(doubted)),
-        [findings.ranges, *runs.notes, *method.notes(runs), *_reuse_notes(method.name, runs)],
-        {"outputs": doubted, "inputs": findings.failure_inputs},
+    if fit and len(statistics := measures["outputs"]):
+        agreement = compared_with_the_runs(study, runs, statistics, bool(checks.failure_inputs), extrapolated)
+        measures["outputs"] = agreement.statistics
+        doubted += agreement.doubted
+        warnings += agreement.warnings
+    warnings += [*unusable, *method.warnings(runs), *_about_the_fit(study, validation), *estimates.warnings]
+    warnings += _output_warnings(runs, estimates.indices, set(extrapolated) - set(doubted))
+
+    manifest = {
+        "study": {"outputs": outputs_of(runs.outputs, runs.vectors)},  # without gradients
+        "kernels": {name: estimates.parameters},
+        "runs": {name: {"total": len(runs.y), "failed": int(runs.failed.sum()), "reused": runs.reused}},
+        "chosen_runs": {name: int(np.count_nonzero(runs.chosen < len(runs.y) - runs.reused))},
+        "emulators": {name: validation.scores} if validation else {},
+        "series": runs.series,
+        "events": list(runs.events),
+        "withheld": {"outputs": doubted, "inputs": checks.failure_inputs},
+        "notes": [checks.ranges, *runs.notes, *method.notes(runs), *_reuse_notes(name, runs)],
+        "warnings": warnings,
+    }
+    return Result(
+        manifest,
+        indices=estimates.indices,
+        tests=estimates.tests,
+        runs=table,
+        convergence=convergence,
+        measures=measures,
+        maps={key: _field_maps(own, runs.vectors[key], validation) for key, own in estimates.maps.items()},
+        effects={name: effects.effects},
+        joint_effects={name: effects.pairs},
+        histograms={name: effects.histograms},
+        held_out={name: validation.held_out} if validation else {},
+        sets={name: estimates.sets},
     )
+
+
+def _estimates(study: Study, runs: Runs, functionals: Functionals, **keywords: Any) -> Estimates:
+    return estimate_indices(
+        functionals, study.law, study.subsets, runs.outputs, runs.vectors, study.index_settings, **keywords
+    )
+
+
+def _drawn(runs: Runs, emulated: bool) -> list[str]:
+    """Returns the outputs whose main effects the report draws."""
+    events = [name for name in runs.events if not (emulated and name in runs.constant_events)]
+    varying = varies(runs.y) | np.isin(runs.outputs, events)
+    names = np.array(owners_of(runs.outputs, runs.vectors))[varying].tolist()
+    return drawn_outputs([name for name in names if name not in runs.vectors], runs.series)
 
 
 def _much_extrapolated(runs: Runs, final: Functionals) -> list[str]:
@@ -174,7 +144,7 @@ def _much_extrapolated(runs: Runs, final: Functionals) -> list[str]:
     )
 
 
-def _completed(maps: dict[str, Any], vector: Vector, validation: Validation | None) -> dict[str, Any]:
+def _field_maps(maps: dict[str, Any], vector: Vector, validation: Validation | None) -> FieldMaps:
     """Returns a field's maps with its geometry, and with each cell's Q² where there is an emulator."""
     assert vector.geometry
     basis, q2 = vector.basis, np.full(vector.geometry.size, np.nan)
@@ -185,19 +155,28 @@ def _completed(maps: dict[str, Any], vector: Vector, validation: Validation | No
             for each in (validation.errors[vector.name], np.cov(scores.T))
         )
         q2[basis.varying] = 1 - errors[basis.varying] / variances[basis.varying]
-    return maps | {"geometry": vector.geometry.state(), "q2": q2}
+    return FieldMaps(**maps, geometry=vector.geometry, q2=q2)
 
 
-def _convergence(rough: list[pd.DataFrame], final: pd.DataFrame, sizes: list[int]) -> pd.DataFrame:
-    """Each step was integrated roughly, at the same points. The last shows the error that they share."""
+def _convergence(
+    study: Study, method: Method, runs: Runs, fit: Fit | None, final: pd.DataFrame, workers: Workers
+) -> pd.DataFrame:
+    """Returns the indices at each step of an emulator's learning curve.
+
+    All steps are integrated roughly, at the same points. They then share most of their error, which is the
+    last step's difference from the `final` indices.
+    """
     columns = ["runs", *INDEX_COLUMNS]
-    if not rough:
+    if not fit:
         return pd.DataFrame(columns=columns)
-    final, last, steps = (
-        final[final["output"] == rough[0]["output"].iloc[0]].reset_index(drop=True),
-        rough[-1],
-        [],
-    )
+
+    def at_step(step: int, _: Report) -> pd.DataFrame:
+        return _estimates(study, runs, method.rough_functionals(runs, fit, step)).indices
+
+    sizes = fit.curve.sizes
+    rough = workers.map("computing the learning curve", at_step, [1] * len(sizes))
+    final = final[final["output"] == rough[0]["output"].iloc[0]].reset_index(drop=True)
+    last, steps = rough[-1], []
     for table in rough[:-1]:
         step = table.assign(
             estimate=(table["estimate"] + (final["estimate"] - last["estimate"]).fillna(0)).clip(lower=0)
@@ -229,15 +208,20 @@ def _output_warnings(runs: Runs, indices: pd.DataFrame, extrapolated: set[str]) 
     return [text.format(listing(outputs[affected])) for affected, text in texts if affected.any()]
 
 
-def _about_a_poor_fit(study: Study, validation: Validation | None) -> list[str]:
-    scores = validation.scores.values() if validation else ()
-    is_poor = any(not score["q2"] >= POOR_Q2 for score in scores)
-    return [study.advice_for_a_poor_fit] if is_poor and study.advice_for_a_poor_fit else []
+def _about_the_fit(study: Study, validation: Validation | None) -> list[str]:
+    if not validation:
+        return []
+    is_poor = any(not score["q2"] >= POOR_Q2 for score in validation.scores.values())
+    if is_poor and study.advice_for_a_poor_fit:
+        return [*validation.warnings, study.advice_for_a_poor_fit]
+    return validation.warnings
 
 
 def _reuse_notes(method: str, runs: Runs) -> list[str]:
+    if not runs.reused:
+        return []
     return [
         f"The {method} emulator was also fitted to {counted(runs.reused, 'stored run')} from outside its "
         f"design. Its scores and tests use only the design's own {len(runs.y) - runs.reused:,}, which come "
         f"first in runs.csv."
-    ] * bool(runs.reused)
+    ]

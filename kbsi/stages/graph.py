@@ -25,7 +25,7 @@ from kbsi.study.study import Study
 if TYPE_CHECKING:
     from kbsi.methods.fitted import Fit
     from kbsi.methods.fitting import Fitting
-    from kbsi.stages.estimating import MethodResult
+    from kbsi.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Step(ABC):
     def compute_fit(self) -> Fit:
         return self.fitting().fit(self.workers)
 
-    def compute_indices(self) -> MethodResult:
+    def compute_indices(self) -> Result:
         from kbsi.stages.estimating import estimate  # imports pandas, which the other steps can do without
 
         runs = self._own_runs()

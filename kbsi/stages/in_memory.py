@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.with_vectors import EmulatorWithVectors, public
+from kbsi.emulators.with_vectors import public
 from kbsi.inputs.design import Design
-from kbsi.report.results import StudyResults
+from kbsi.result import Result
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.stages import checking, conditioning, sampling
 from kbsi.stages.aggregating import aggregate
+from kbsi.stages.estimating import half_width
 from kbsi.stages.graph import Node, Step, rounds_of
 from kbsi.stages.stopping import last_round
 from kbsi.study.study import Study
@@ -30,10 +30,8 @@ _REMEDY = (
 )
 
 
-def analyse(
-    study: Study, source: Simulator | Runs, cores: int, display: Display
-) -> tuple[StudyResults, Emulator | EmulatorWithVectors | None]:
-    """For a study of one method, from a simulator or from a table's runs."""
+def result_of(study: Study, source: Simulator | Runs, cores: int, display: Display) -> Result:
+    """Carries out a study of one method, on a simulator or on a table's runs."""
     (method,) = study.methods.values()
     rounds = rounds_of(study, method)
     with ExitStack() as stack:
@@ -44,13 +42,13 @@ def analyse(
         memory = _Memory(study, source, store, Cores(cores, display.show), display)
         last = rounds[-1]
         if tolerance := study.settings.tolerance:
-            last = last_round(rounds, lambda node: memory.result(node).half_width, tolerance)
+            last = last_round(rounds, lambda node: half_width(memory.result(node)), tolerance)
         result, fit = memory.result(last), _InMemory(memory, last).need("fit")
     if not fit:
-        return aggregate(study, [result], {}), None
+        return aggregate(study, [result], {})
     emulator, runs = fit.curve.emulators[-1], _InMemory(memory, last).need("runs")
     conditions = {method.name: conditioning.findings(study, emulator, runs, memory.workers)}
-    return aggregate(study, [result], conditions), public(emulator, runs.vectors)
+    return replace(aggregate(study, [result], conditions), emulator=public(emulator, runs.vectors))
 
 
 @dataclass

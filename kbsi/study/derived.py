@@ -63,7 +63,7 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         if result.region:
             quantity, low, high = result.region
             quantity = np.where(np.isfinite(quantity + values), quantity, np.nan)[:, 0]
-            events[name] = Event(quantity if runs.lists_all else quantity[:0], low, high).state()
+            events[name] = Event(quantity if runs.lists_all else quantity[:0], low, high)
         own, described = names_in(
             (Part(name, values.shape[1], bool(result.steps), result.axis, result.steps),)
         )

@@ -149,7 +149,7 @@ def _study_of(
     )
     reasons = [data.reasons.get(row, "") for row in range(len(x))]
     series = data.series or unnamed_series(data.outputs)
-    events = {name: Event(data.y[:, data.outputs.index(name)], low=0.5).state() for name in data.classes}
+    events = {name: Event(data.y[:, data.outputs.index(name)], low=0.5) for name in data.classes}
     runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, series, events=events)
     runs = replace(runs, inactive={name: blank for name, blank in data.inactive.items() if name in columns})
     return study, completed(study, replace(runs, fields=data.fields), None)

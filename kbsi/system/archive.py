@@ -1,6 +1,6 @@
 """Writing files so that they are whole or absent, and kbsi's container for nested data.
 
-An archive is a zip of JSON records whose arrays are .npy members. Nothing in it is a pickle, and the zip's
+An archive is a zip of one JSON record whose arrays are .npy members. Nothing in it is a pickle, and the zip's
 checksums reveal damage.
 """
 
@@ -12,7 +12,7 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.errors import InputError, KbsiError, StudyError
+from kbsi.system.records import from_state, to_state
 from kbsi.version import FORMAT
 
 
@@ -70,13 +71,11 @@ def check_format(found: object, source: object) -> None:
         raise InputError(f"{source} has format {found}, but this kbsi reads format {FORMAT}. Upgrade kbsi.")
 
 
-def save_records(path: Path, records: Iterable[Any], durable: bool = False) -> None:
+def save(path: Path, value: Any, durable: bool = False) -> None:
+    """Saves plain data, or any record that `kbsi.system.records` can turn into it."""
     with replacing(path, durable) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        count = 0
-        for record in records:
-            archive.writestr(f"{count}.json", json.dumps(_packed(record, archive)))
-            count += 1
-        archive.writestr("kbsi.json", json.dumps({"format": FORMAT, "records": count}))
+        archive.writestr("0.json", json.dumps(_packed(to_state(value), archive)))
+        archive.writestr("kbsi.json", json.dumps({"format": FORMAT, "records": 1}))
 
 
 @contextmanager
@@ -100,21 +99,11 @@ def is_whole(path: Path) -> bool:
         return False
 
 
-def load_records(path: Path) -> Iterator[Any]:
+def load(path: Path, kind: Any = Any) -> Any:
+    """Returns what was saved, as a value of that type. By default it is plain data."""
     with _opened(path) as archive:
-        header = json.loads(archive.read("kbsi.json"))
-        check_format(header["format"], path)
-        for number in range(header["records"]):
-            yield _unpacked(json.loads(archive.read(f"{number}.json")), archive)
-
-
-def save(path: Path, record: Any, durable: bool = False) -> None:
-    save_records(path, [record], durable)
-
-
-def load(path: Path) -> Any:
-    (record,) = load_records(path)
-    return record
+        check_format(json.loads(archive.read("kbsi.json"))["format"], path)
+        return from_state(kind, _unpacked(json.loads(archive.read("0.json")), archive))
 
 
 # Mappings are wrapped, so that no name of a user's can be taken for one of these markers.
@@ -130,7 +119,7 @@ def _packed(value: Any, archive: zipfile.ZipFile) -> Any:
         columns = [value.iloc[:, j] for j in range(value.shape[1])]
         cells = [c.to_numpy() if c.dtype.kind in "fib" else c.tolist() for c in columns]
         return {"columns": list(value.columns), "cells": _packed(cells, archive)}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):
         return [_packed(item, archive) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 

@@ -68,7 +68,7 @@ def test_its_q2_is_that_of_new_points_where_the_runs_leave_much_unexplained(meth
 def test_it_is_saved_without_pickle_and_loads_the_same(method, tmp_path):
     from kbsi.report.files import write_emulator
 
-    write_emulator(fitted(method).emulator.state(), tmp_path)
+    write_emulator(fitted(method).emulator, tmp_path)
     path, x = tmp_path / f"emulator-{method}.zip", [[0.3, -1.0, "high"], [0.9, 0.5, "low"]]
     assert kbsi.load_emulator(path).predict(x) == pytest.approx(fitted(method).emulator.predict(x), rel=1e-9)
     assert kbsi.load_emulator(path).sample(x) == pytest.approx(fitted(method).emulator.sample(x), rel=1e-7)

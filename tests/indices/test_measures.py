@@ -125,7 +125,7 @@ def test_an_events_main_effect_is_its_conditional_probability():
         return np.tanh(2 * (x[:, 0] + x[:, 1]) - 2) + 5
 
     result = kbsi.analyze(model, units(2), "gp", 20, derived={"high": "y > 5"}, kernels=["quadratic"])
-    curve = result._results.effects["gp"]["high"]["x1"]
+    curve = result.effects["gp"]["high"]["x1"]
     assert curve["effect"] == pytest.approx(np.array(curve["at"]) - 0.5, abs=0.05)
 
 

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.base import State
 from kbsi.emulators.encoding import Encoding
 from kbsi.emulators.gp.constants import POLYNOMIAL_REACH
 from kbsi.inputs.law import InputLaw
@@ -36,10 +35,6 @@ class Inputs:
         u = encoding(quantiles(np.append(_QUANTILES, [1e-9, 1 - 1e-9])))
         ends = np.clip([u.min(axis=0), u.max(axis=0)], -POLYNOMIAL_REACH, POLYNOMIAL_REACH)
         return Inputs(encoding, np.where(ends[0] < ends[1], ends, [[-1], [1]]), np.array(law.varying))
-
-    @staticmethod
-    def from_state(state: State) -> Inputs:
-        return Inputs(Encoding.from_state(state["encoding"]), state["ends"], state["active"])
 
     @cached_property
     def is_active(self) -> Array:

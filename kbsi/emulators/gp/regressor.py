@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Self
@@ -13,20 +13,23 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report
-from kbsi.emulators.base import Regressor, SamplePaths, State, Task, noise_scores
+from kbsi.emulators.base import Regressor, SamplePaths, Task, noise_scores
 from kbsi.emulators.gp import constants
-from kbsi.emulators.gp.fitted import Draws, FittedProcess, SparseMean
+from kbsi.emulators.gp.fitted import Draws, FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
 
 if TYPE_CHECKING:
     from kbsi.emulators.gp.posterior import Posterior
     from kbsi.emulators.gp.tuning import Tuning
+else:
+    Tuning = object  # loading a saved process evaluates its annotations
 
 
 @dataclass
 class GaussianProcess(FittedProcess, Regressor):
-    tuning: Tuning | None = None  # for the next fit; not saved
-    mode: Array | None = None  # the same: the scores of the sparse mean's hyperparameters
+    # The next fit starts from these chains, and from these scores of the sparse mean's hyperparameters.
+    tuning: Tuning | None = field(default=None, metadata={"saved": False})
+    mode: Array | None = field(default=None, metadata={"saved": False})
 
     chooses_runs = True
 
@@ -168,26 +171,6 @@ class GaussianProcess(FittedProcess, Regressor):
         if self.sparse:
             parts.append(f"a mean on {len(self.sparse.rows):,} inducing points")
         return listing(parts)
-
-    def state(self) -> State:
-        state = {
-            each.name: getattr(self, each.name)
-            for each in fields(self)
-            if each.name not in ("tuning", "mode")
-        }
-        return state | {
-            "inputs": asdict(self.inputs),
-            "draws": vars(self.draws),
-            "sparse": self.sparse and asdict(self.sparse),
-        }
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        sparse = state["sparse"] and replace(
-            SparseMean(**state["sparse"]), draw=Draws(**state["sparse"]["draw"])
-        )
-        inputs, draws = Inputs.from_state(state["inputs"]), Draws(**state["draws"])
-        return replace(cls(**state), inputs=inputs, draws=draws, sparse=sparse)
 
     @cached_property
     def _posterior(self) -> Posterior:

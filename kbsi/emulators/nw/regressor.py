@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from typing import Self
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, State, Task
+from kbsi.emulators.base import FunctionPaths, Regressor, SamplePaths, Task
 from kbsi.emulators.encoding import Encoding
 from kbsi.emulators.nw.smoother import Smoother
 
@@ -114,14 +114,6 @@ class NadarayaWatson(Regressor):
     def describe(self) -> str:
         local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"
         return f"locally {local}, {self.form} bandwidth matrix"
-
-    def state(self) -> State:
-        return asdict(self)
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        y = state["y"].reshape(-1, 1)  # formats 1 and 2 have it flat
-        return replace(cls(**state), y=y, encoding=Encoding.from_state(state["encoding"]))
 
     @cached_property
     def _centred(self) -> Array:

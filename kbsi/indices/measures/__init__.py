@@ -1,4 +1,4 @@
-"""Results beyond the indices of each input. A measure is one class here, and one section of the report."""
+"""Results beyond the indices of each input. A measure is one class in a file here, and one entry below."""
 
 from kbsi.base.registry import Registry
 from kbsi.indices.measures.base import Measure

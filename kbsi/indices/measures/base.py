@@ -53,6 +53,9 @@ class Measure(ABC):
     columns: ClassVar[list[str]]  # beside `method`
     need: ClassVar[Need]
     sentence: ClassVar[str] = ""  # for the methods paragraph
+    # With a heading, the report gets a section that holds this explanation and the measure's first rows.
+    heading: ClassVar[str] = ""
+    explanation: ClassVar[str] = ""
 
     def is_default(self, law: InputLaw, emulated: bool) -> bool:
         return False

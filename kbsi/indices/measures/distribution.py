@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 
 from kbsi.anova.functionals import Functionals, OutputSample
 from kbsi.base.arrays import Array, chunks
@@ -101,12 +100,14 @@ def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> tuple[
     values = values_of(sample.output)
     estimate, count = _statistics(values.reshape(1, -1, values.shape[-1]))[0], len(values)
     scatter = np.sqrt(np.nansum((_statistics(values) - estimate) ** 2, axis=0) / (count - 1))
-    margin = stats.t.ppf((1 + level) / 2, count - 1) * scatter / np.sqrt(count)
+    margin = intervals.student_margin(scatter / np.sqrt(count), count - 1, level)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
-    for role, error_of in intervals.ERROR_OF_ROLE.items():
-        for each in evidence.samples(OutputSample, role):
-            copies = _statistics(values_of(each.output))
-            found = found.plus(error_of(copies[1:] - copies[0], level))
+
+    def on_copies(role: str) -> Array | None:
+        samples = evidence.samples(OutputSample, role)
+        return _statistics(values_of(samples[0].output)) if samples else None
+
+    found = intervals.with_errors_of_copies(found, on_copies, level)
     # What the runs never visited can move a statistic by that share of the spread.
     shift = np.broadcast_to(evidence.settings.estimated.unvisited * estimate[1], estimate.shape)
     return found.plus(ErrorComponent(shift, shift, in_quadrature=True)), values[..., 0].size

@@ -10,7 +10,6 @@ from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import stdtrit
 
 from kbsi.anova.functionals import CoalitionSample
 from kbsi.base.arrays import Array, chunks
@@ -91,6 +90,10 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
         samples = evidence.samples(CoalitionSample, role)
         return _gains(samples, kernel, targets, settings.q) if samples else None
 
+    def on_copies(role: str) -> Array | None:
+        copies = gains(role)
+        return None if copies is None else _shares(copies)
+
     replicates, half_grids = gains("replicates"), gains("half_grids")
     assert replicates is not None and half_grids is not None
     estimate, count = _shares(replicates)[0], len(replicates)
@@ -99,13 +102,10 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
     error = (replicates[:, 0] - estimate * totals).std(axis=0, ddof=1) / np.where(
         totals.any(axis=0), totals.mean(axis=0), np.nan
     )
-    margin = stdtrit(count - 1, (1 + settings.level) / 2) * error / np.sqrt(count)
+    margin = intervals.student_margin(error / np.sqrt(count), count - 1, settings.level)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
     found = found.plus(intervals.grid_bias(estimate, _shares(half_grids).mean(axis=0)))
-    for role, error_of in intervals.ERROR_OF_ROLE.items():
-        if (copies := gains(role)) is not None:
-            shares = _shares(copies)
-            found = found.plus(error_of(np.nan_to_num(shares[1:] - shares[0]), settings.level))
+    found = intervals.with_errors_of_copies(found, on_copies, settings.level)
     return found.plus(
         intervals.unknown_share(found, settings.estimated.unvisited, settings.power(label), True)
     )

@@ -6,7 +6,9 @@ and wrote values of any length, and either may have spoilt runs.
 
 from __future__ import annotations
 
+import json
 import re
+from contextlib import suppress
 from itertools import chain, combinations, islice, pairwise
 from pathlib import Path
 
@@ -20,22 +22,33 @@ _MOST_LITTER_SETS = 1024
 _REMAKE = "To make them again, choose a new results folder with --out, or delete this one."
 
 
-def adopt_earlier_runs(store: Store, identity: Identity, serial: bool, templates: bool) -> list[str]:
+def adopt_earlier_runs(store: Store, identity: Identity, plan: Path, templates: bool) -> list[str]:
     """Returns what the user should know. Each folder is adopted once, so that is said once.
 
-    `serial` says that the earlier study was planned as one job, and `templates` that the command has some.
+    `plan` is the file of the study's last plan, and `templates` says that the command has some.
     """
     notices = []
-    for folder, earlier in store.unadopted().items():
-        if not _same_simulator(earlier, identity):
+    for folder, record in store.identities().items():
+        earlier, is_of_release_0_1 = record["identity"], record["kbsi"] is None
+        if not is_of_release_0_1 or store.is_adopted(folder) or not _same_simulator(earlier, identity):
             continue
         store.adopt(folder)
         notices += [
             _unseen_imports(folder, earlier, identity),
-            _linked_folders(folder, identity, serial),
+            _linked_folders(folder, identity, _was_serial(plan)),
             _long_values(folder) if templates else None,
         ]
     return list(dict.fromkeys(filter(None, notices)))
+
+
+def _was_serial(plan: Path) -> bool:
+    """Returns whether that plan had one simulating job at a time."""
+    with suppress(OSError, ValueError, KeyError):
+        nodes = json.loads(plan.read_bytes())["nodes"].values()
+        designs = [node for node in nodes if "batch_size" in node]
+        one_kind = len({node["kind"] for node in designs}) == 1
+        return one_kind and all(node["batch_size"] >= node["size"] - node["known"] for node in designs)
+    return False
 
 
 def _same_simulator(earlier: dict[str, str], identity: Identity) -> bool:

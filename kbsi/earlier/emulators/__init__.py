@@ -7,17 +7,18 @@ and formula in this package is part of their format, and must stay as it is.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array, chunks
 from kbsi.base.errors import InputError
+from kbsi.earlier.emulators.anova import AnovaMean
+from kbsi.earlier.emulators.metric import GradientMean, MetricMean
 from kbsi.emulators.base import Regressor, State
-from kbsi.emulators.earlier.anova import AnovaMean
-from kbsi.emulators.earlier.metric import GradientMean, MetricMean
 from kbsi.emulators.emulator import Emulator
+from kbsi.methods import METHODS
+from kbsi.system.records import from_state
 
 _KINDS: dict[str, Callable[[State], Callable[[Array], Array]]] = {
     "AnovaProcess": AnovaMean,
@@ -30,21 +31,7 @@ _ROWS_AT_ONCE = 256
 class EarlierEmulator(Emulator):
     _saved: State
 
-    @staticmethod
-    def from_state(state: State, regressor: type[Regressor]) -> Emulator:
-        """The other regressors are still saved as they were."""
-        regressors: list[Any] = [
-            _Process(each) if "processes" in each or "spectra" in each else regressor.from_state(each)
-            for each in state["regressors"]
-        ]
-        lacking: State = {"events": {}} | dict.fromkeys(
-            ("level", "inflation", "errors", "truncation"), np.zeros(0)
-        )
-        emulator = replace(EarlierEmulator(**lacking | state), regressors=regressors)
-        emulator._saved = state
-        return emulator
-
-    def state(self) -> State:
+    def saved(self) -> State:
         return self._saved
 
     def _sample(self, points: Array, paths: int, seed: int) -> Array:
@@ -52,6 +39,26 @@ class EarlierEmulator(Emulator):
             "This emulator was saved by an earlier release of kbsi, without what its paths and standard "
             "deviations need. Run its study again to write it anew. That repeats no stored run."
         )
+
+
+def earlier_emulator(state: State) -> Emulator:
+    """Returns the emulator whose file holds this state."""
+    regressor = METHODS[state["method"]].regressor
+    assert regressor
+    lacking: State = {"events": {}} | dict.fromkeys(
+        ("level", "inflation", "errors", "truncation"), np.zeros(0)
+    )
+    rebuilt: State = {"regressors": [_regressor(each, regressor) for each in state["regressors"]]}
+    emulator = EarlierEmulator(**lacking | state | rebuilt)
+    emulator._saved = state
+    return emulator
+
+
+def _regressor(state: State, kind: type[Regressor]) -> Any:
+    if "processes" in state or "spectra" in state:
+        return _Process(state)
+    # The other regressors still have the same fields, but their output has become a column.
+    return from_state(kind, state | {"y": state["y"].reshape(-1, 1)})
 
 
 class _Process:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.earlier.emulators.kriging import State
 from kbsi.emulators.coordinates import Coordinate
-from kbsi.emulators.earlier.kriging import State
 
 # The columns are a constant, up to 16 polynomials, 43 cosines, and then these. Labels follow the constant.
 _COSINES = slice(17, 60)

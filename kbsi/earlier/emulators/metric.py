@@ -8,15 +8,16 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.earlier.kriging import State, solve
+from kbsi.earlier.emulators.kriging import State, solve
 from kbsi.emulators.encoding import Encoding
+from kbsi.system.records import from_state
 
 _MOST_RUNS, _MOST_DERIVATIVES = 1000, 1200  # predictions rest on the first so many
 
 
 class MetricMean:
     def __init__(self, state: State) -> None:
-        self._state, self._encoding = state, Encoding.from_state(state["encoding"])
+        self._state, self._encoding = state, from_state(Encoding, state["encoding"])
         self._runs = self._encoding(state["x"][:_MOST_RUNS])
         self._weights = solve(*self._system())
 

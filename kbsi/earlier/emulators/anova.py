@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.emulators.earlier.basis import IN_GAP, basis_at
-from kbsi.emulators.earlier.kriging import State, cholesky, solve
+from kbsi.earlier.emulators.basis import IN_GAP, basis_at
+from kbsi.earlier.emulators.kriging import State, cholesky, solve
 
 _CONSTANT = 4.0
 _MOST_EXACT, _CENTRES = 3000, 2000  # with more runs than the first, only the second serve as centres

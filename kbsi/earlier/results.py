@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from kbsi.base.errors import InputError
 from kbsi.indices.measures import MEASURES
 from kbsi.report.fixable import fixable
-from kbsi.report.results import StudyResults
 from kbsi.report.view import View
+from kbsi.result import Result
 from kbsi.system import archive
 from kbsi.tables.writing import unescaped
 
@@ -21,8 +22,17 @@ _KEY = ["output", "kernel", "input", "order"]
 _CONVERGENCE = ["method", "runs", *_KEY, "estimate", "low", "high"]
 
 
-def read_earlier(folder: Path) -> StudyResults:
-    """The data of the figures of effects are only in work/, and are left out where that is gone."""
+def earlier_result(folder: Path) -> Result:
+    """Returns the result in that folder. It lacks the data of some figures if work/ is gone."""
+    try:
+        return _from_the_files(folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"The results in {folder} are not whole ({error!r}). Run the study again.") from None
+
+
+def _from_the_files(folder: Path) -> Result:
     manifest = _completed(json.loads((folder / "manifest.json").read_bytes()))
     archive.check_format(manifest["format"], folder / "manifest.json")
     inputs, methods = manifest["study"]["inputs"], list(manifest["runs"])
@@ -44,7 +54,7 @@ def read_earlier(folder: Path) -> StudyResults:
         figures |= {
             key: value for key, value in archive.load(folder / "work/findings.zip").items() if key in figures
         }
-    results = StudyResults(
+    results = Result(
         indices=_table(folder / "indices.csv", _TEXT),
         tests=_table(folder / "tests.csv", _TEXT - {"statistic"}),
         runs=_table(folder / "runs.csv", {"id", "status", "reason", *labels}),
