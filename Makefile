@@ -40,7 +40,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.fields.speed
 
 accuracy: .venv/installed-dev
-	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs fields.accuracy screening large_tables conditions; do \
+	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs fields.accuracy screening large_tables conditions levels.accuracy; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 	$(BIN)/python -m benchmarks.simulators --set smaller

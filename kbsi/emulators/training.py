@@ -20,7 +20,7 @@ from kbsi.base.workers import Report
 from kbsi.emulators.base import Regressor, Task
 from kbsi.emulators.components import Components, Group, decompose, has_a_basis
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.multilevel import LevelFits, LevelRuns, fit_levels
+from kbsi.emulators.multilevel.fits import LevelFits, LevelRuns, fit_levels
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of

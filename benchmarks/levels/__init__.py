@@ -1,0 +1,1 @@
+"""Simulators with a cheap level and a costly one."""
