@@ -83,7 +83,7 @@ def analyze(
     runs : int, optional
         The budget. The default for "gp" is 12 for each input, and at least 60.
     outputs : sequence or mapping, optional
-        Their names, or each name's ``{"unit": ..., "description": ...}``. The default is y, or y1, y2, ...
+        The outputs' names, or each name's ``{"unit": ..., "description": ...}``. The default is y, or y1, y2, ...
         ``{"axes": ["y", "x"]}`` makes a field of an array, and ``{"period": 360}`` makes an angle.
     derived : mapping, optional
         Further outputs, as in ``{"log_y": "log(y)"}``. A comparison such as ``"y > 3"`` is an event.
@@ -109,7 +109,7 @@ def analyze(
     q : float
         The indices' exponent. With 0.5, the quadratic kernel gives Sobol' indices.
     level : float
-        Of the intervals. The tests use 1 - level.
+        The confidence level of the intervals. The tests use 1 - level.
     seed : int
         The same seed gives the same runs and numbers.
     on_failure : {"stop", "drop"}
@@ -123,11 +123,12 @@ def analyze(
     failed_value : float or sequence, optional
         Values of an output that mark a failed run, beside NaN.
     cores : int, optional
-        How many the analysis may use. The default is all. Every number gives the same results.
+        How many cores the analysis may use. The default is all. Every number gives the same results.
     progress : bool
         Whether a stage that takes more than a few seconds shows its progress, on the standard error.
     **options
-        The method's own: `rounds` for "gp", `local` for "nw", and `estimator`, `m1`, `m`, `M` for "direct".
+        The method's own options: `rounds` for "gp", `local` for "nw", and `estimator`, `m1`, `m`, `M` for
+        "direct".
 
     Returns
     -------
@@ -239,7 +240,7 @@ def analyze_runs(
     tolerance : float, optional
         A half-width to check the intervals against.
     **options
-        The method's own: `local` for "nw".
+        The method's own options: `local` for "nw".
 
     Returns
     -------
@@ -296,7 +297,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     Parameters
     ----------
     folder : str or path
-        Such as results/well. Its files hold no pickle, so loading them runs no code.
+        The results folder, such as results/well. Its files hold no pickle, so loading them runs no code.
 
     Returns
     -------
@@ -336,7 +337,7 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVector
     Parameters
     ----------
     path : str or path
-        Such as results/well/emulator-gp.zip. The file holds no pickle, so loading it runs no code.
+        The file, such as results/well/emulator-gp.zip. It holds no pickle, so loading it runs no code.
 
     Returns
     -------
@@ -378,12 +379,14 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVector
 
 
 def _table_model(failed_value: Any, rows: str | None = None) -> Model:
+    """Returns a validated model section for a table, so that these keywords are checked as in a study."""
     return validated(
         Model, {"data": "x", "failed_value": [] if failed_value is None else failed_value, "rows": rows}
     )
 
 
 def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any]:
+    """Returns the keywords as the content of a study file. `options` are those of the method."""
     if method not in METHODS:
         raise InputError(f"method: '{method}' is unknown. {nearest(method, METHODS)}")
     own = list(METHODS[method].Options.model_fields)

@@ -1,4 +1,4 @@
-"""kbsi check and design."""
+"""The commands kbsi check and kbsi design."""
 
 from __future__ import annotations
 

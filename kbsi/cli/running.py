@@ -1,4 +1,4 @@
-"""kbsi run, analyze and status."""
+"""The commands kbsi run, kbsi analyze and kbsi status."""
 
 from __future__ import annotations
 
@@ -66,6 +66,7 @@ def run_table(
     out: Path | None,
     launch: Launch,
 ) -> None:
+    """Runs the study that the options of kbsi analyze describe. `keys` are those that need no parsing."""
     content = keys | {
         "name": paths[0].stem[:100],
         "model": keys["model"] | {"data": [str(path) for path in paths]},
@@ -99,7 +100,7 @@ def run_table(
 
 
 def _names(text: str) -> list[str]:
-    """Split at commas, but not at those in brackets or double quotes."""
+    """Returns the names in a text, split at commas but not at those in brackets or double quotes."""
     names = [""]
     for part in next(csv.reader([text.replace("\n", " ")]), []):
         is_open = sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]"))
@@ -115,6 +116,7 @@ def _run(
     launch: Launch,
     retry_failed: bool,
 ) -> None:
+    """Runs the studies that `load` returns, unless `root` holds up-to-date results of this `request`."""
     session = Session("", root)
     if not (retry_failed or launch.options) and completion.is_up_to_date(root, request):
         print("Nothing to do: the results are up to date.")
@@ -165,7 +167,7 @@ def _run(
 
 
 def _loaders(studies: list[LoadedStudy]) -> list[Callable[[], object]]:
-    """Returns what does the slow imports of the studies' steps, in the order in which those need them."""
+    """Returns functions that do the slow imports of the studies' steps, in the order of their need."""
     methods = [method for loaded in studies for method in loaded.study.methods.values()]
     own = [method.regressor.load for method in methods if method.regressor]
     later = [
@@ -179,7 +181,7 @@ def _loaders(studies: list[LoadedStudy]) -> list[Callable[[], object]]:
 
 @contextmanager
 def _noting_why_it_stops(session: Session) -> Iterator[None]:
-    """For `kbsi status`."""
+    """Writes down why the block was stopped, if it was, for `kbsi status` to show."""
     try:
         yield
     except (KeyboardInterrupt, KbsiError, OSError) as error:
@@ -201,6 +203,7 @@ def _why_it_stopped(plan: Plan) -> str:
 
 
 def _conclude(session: Session) -> None:
+    """Prints the summary of the results, and where the report is."""
     if OVERVIEW[0] in session.targets:
         for prefix in session.prefixes:
             print(
@@ -216,7 +219,10 @@ def _conclude(session: Session) -> None:
 
 @contextmanager
 def _showing_progress(session: Session, quiet: bool, said: set[str]) -> Iterator[Callable[[str], None]]:
-    """Yields a function that shows it, given the state of a cluster's queue. It adds to what was `said`."""
+    """Yields a function that shows the progress, and takes the state of a cluster's queue.
+
+    It also prints each notice about the runs that is not yet in `said`, and adds it there.
+    """
 
     def state(queue: str) -> tuple[str, str, float]:
         found = {

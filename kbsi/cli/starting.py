@@ -1,4 +1,4 @@
-"""kbsi init."""
+"""The command kbsi init."""
 
 from __future__ import annotations
 

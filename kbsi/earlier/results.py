@@ -74,10 +74,10 @@ def _from_the_files(folder: Path) -> Result:
 
 
 def _completed(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Returns it with the keys that later releases added, as they are where a study uses none of that."""
+    """Returns the manifest with the keys that later releases added, at their values when unused."""
     manifest["study"] = {"labels": {}, "derived": {}, "structures": {}} | manifest["study"]
-    for scores in (each for own in manifest["emulators"].values() for each in own.values()):
-        scores |= {key: float("nan") for key, value in scores.items() if value is None}
+    for validation in (each for own in manifest["emulators"].values() for each in own.values()):
+        validation |= {key: float("nan") for key, value in validation.items() if value is None}
     added: dict[str, Any] = {
         "events": [],
         "fields": {},
@@ -92,7 +92,10 @@ def _completed(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _table(path: Path, text: set[str], if_absent: list[str] | None = None) -> pd.DataFrame:
-    """The columns of `text` stay text, even where they read as numbers or as 'NA'."""
+    """Reads a CSV file. The columns in `text` stay text, even where they read as numbers or as 'NA'.
+
+    With `if_absent`, a missing file gives an empty table with those columns.
+    """
     if if_absent and not path.exists():
         return pd.DataFrame(columns=if_absent)
     columns = pd.read_csv(path, nrows=0).columns

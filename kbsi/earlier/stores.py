@@ -23,9 +23,10 @@ _REMAKE = "To make them again, choose a new results folder with --out, or delete
 
 
 def adopt_earlier_runs(store: Store, identity: Identity, plan: Path, templates: bool) -> list[str]:
-    """Returns what the user should know. Each folder is adopted once, so that is said once.
+    """Adopts the runs that release 0.1 stored for this simulator, and returns any warnings about them.
 
-    `plan` is the file of the study's last plan, and `templates` says that the command has some.
+    Each folder is adopted once, so each warning is given once. `plan` is the file of the study's last plan,
+    and `templates` says that the command has some.
     """
     notices = []
     for folder, record in store.identities().items():
@@ -64,7 +65,7 @@ def _same_simulator(earlier: dict[str, str], identity: Identity) -> bool:
 
 
 def _with_litter(folder: Path, earlier: str) -> bool:
-    """Whether the folder had this fingerprint, with all of its present litter or some of it."""
+    """Returns whether the folder had this fingerprint, with all of its present litter or some of it."""
     files = {
         path.relative_to(folder): fingerprint(path)
         for path in folder.rglob("*")
@@ -83,6 +84,7 @@ def _with_litter(folder: Path, earlier: str) -> bool:
 
 
 def _unseen_imports(folder: Path, earlier: dict[str, str], identity: Identity) -> str | None:
+    """Returns a warning if code that release 0.1 did not watch is newer than its runs."""
     began = (folder / "identity.json").stat().st_mtime
     newer = [
         name
@@ -98,6 +100,7 @@ def _unseen_imports(folder: Path, earlier: dict[str, str], identity: Identity) -
 
 
 def _linked_folders(folder: Path, identity: Identity, serial: bool) -> str | None:
+    """Returns a warning if runs may have written to one linked folder at the same time."""
     linked = [name for name, path in identity.files.items() if path.is_dir() and name not in identity.shared]
     spans = []
     for path in folder.glob("runs/*/*.json") if linked else ():
@@ -119,8 +122,9 @@ def _linked_folders(folder: Path, identity: Identity, serial: bool) -> str | Non
 
 
 def _long_values(folder: Path) -> str | None:
+    """Returns a warning if runs were given values that are too long for a field of fixed width."""
     entries = filter(None, map(read_entry, folder.glob("runs/*/*.json")))
-    long = rf"(?=.{{{MOST_CHARACTERS + 1}}})[\d.-]+e.*"  # cut short, only an exponent changes a value much
+    long = rf"(?=.{{{MOST_CHARACTERS + 1}}})[\d.-]+e.*"  # only a lost exponent changes a value much
     count = sum(any(re.fullmatch(long, repr(value)) for value in entry.inputs.values()) for entry in entries)
     if not count:
         return None

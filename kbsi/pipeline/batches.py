@@ -44,7 +44,10 @@ class PlannedStudy:
         return Store(self.plan.folder / STORE, self.plan.content["identity"]["parts"])
 
     def design(self, name: str) -> Design:
-        """One that lists no points can be too large to store, and is made again."""
+        """Returns the design of that node.
+
+        One that lists no points can be too large to store, and is made again.
+        """
         node, saved = (
             self.plan.node(name),
             archive.load(self.plan.file(name)) if self.plan.file(name).exists() else {},
@@ -58,9 +61,9 @@ class PlannedStudy:
         self.schedule(name, design)
 
     def schedule(self, name: str, design: Design, taken: Sequence[Batch] = ()) -> None:
-        """Lists the batches for the runs that the store lacks.
+        """Writes the list of batches for the runs that the store lacks.
 
-        Those `taken` by live jobs stay as they are.
+        The batches that live jobs have `taken` stay as they are.
         """
         blocks = design.between(0, design.size)
         missing = ~np.concatenate(
@@ -81,7 +84,7 @@ class PlannedStudy:
         archive.write_text(self.plan.work / name / BATCHES, json.dumps(content))
 
     def schedule_open_designs(self, taken: Sequence[tuple[str, Batch]] = ()) -> None:
-        """Each method's first design, and every later one that is made but whose runs are not collected."""
+        """Schedules each design whose runs are not collected yet, if it is made or is a method's first."""
         nodes = self.plan.content["nodes"]
         first = {
             nodes[nodes[rounds[0]]["needs"]["runs"]]["needs"].get("design") for rounds in self.plan.rounds
@@ -97,7 +100,7 @@ class PlannedStudy:
 
 
 def split(missing: Array, size: int, taken: Sequence[Batch] = ()) -> Iterator[Batch]:
-    """Ranges of rows with at most `size` missing runs each, none of which overlaps one that is `taken`."""
+    """Yields batches of at most `size` missing runs each, none of which overlaps one that is `taken`."""
     begin = 0
     for end, after in [*sorted((batch.start, batch.stop) for batch in taken), (len(missing), 0)]:
         rows = np.zeros(0, int)

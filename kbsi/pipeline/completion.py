@@ -24,7 +24,10 @@ def _record(request: Any, sources: list[str], targets: list[Path]) -> dict[str, 
 
 
 def draft(request: Any, sources: list[Path]) -> dict[str, Any]:
-    """Made before the jobs start, since the user may edit a file while they run."""
+    """Returns the record without its results.
+
+    It is made before the jobs start, since the user may edit a file while they run.
+    """
     return _record(request, [str(source.resolve()) for source in sources], [])
 
 

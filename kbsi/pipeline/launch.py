@@ -41,10 +41,14 @@ class Launch:
 
     @property
     def is_question(self) -> bool:
+        """Returns whether the options only ask Snakemake something, as a dry run does, and run no job."""
         return bool(_QUESTIONS & set(self.options))
 
     def resolved(self, root: Path) -> Launch:
-        """With all that Snakemake will make of its options, its profiles and SNAKEMAKE_PROFILE."""
+        """Returns the launch with its site, cores and profiles, as Snakemake will settle them.
+
+        They follow from its options, its profiles and SNAKEMAKE_PROFILE.
+        """
         named_later = any(option.partition("=")[0] == "--profile" for option in self.options)
         name = self.profile or (None if named_later else os.environ.get("SNAKEMAKE_PROFILE"))
         profiles = [_find_profile(name)] if name and name != "none" else []
@@ -68,7 +72,10 @@ class Launch:
         return replace(launch, cores=cores, site=site, most_jobs=settings.jobs)
 
     def command(self, targets: Sequence[str] = (), other_jobs: int = 0) -> list[str]:
-        """`other_jobs` are those of an earlier Snakemake that are still in the queue."""
+        """Returns the command that starts Snakemake.
+
+        `other_jobs` is the number of an earlier Snakemake's jobs that are still in the queue.
+        """
         # On Slurm kbsi itself submits a job again, for only the runs that are left.
         watched = ["--slurm-jobname-prefix", self.site.slurm_name, "--retries", "0"] * bool(
             self.site.slurm_name
@@ -87,7 +94,7 @@ class Launch:
 
 
 def snakemake_settings(arguments: list[str], folder: Path) -> Any:
-    """From Snakemake's own parser."""
+    """Returns the settings that Snakemake's own parser makes of these arguments, in that folder."""
     from snakemake.cli import parse_args
 
     said = io.StringIO()
@@ -110,7 +117,7 @@ def _slurm_profile() -> str:
 
 
 def _find_profile(name: str) -> str:
-    """Where Snakemake would look, from the folder in which kbsi was started."""
+    """Returns a profile's folder, looked for as Snakemake would from where kbsi was started."""
     from snakemake.cli import get_profile_dir
 
     if found := get_profile_dir(name):
@@ -139,14 +146,17 @@ def _check_cluster(executor: str, root: Path) -> None:
 
 
 def _job_name(root: Path, settings: Any) -> str:
-    """The same at every start, so that kbsi finds the jobs that an earlier start left."""
+    """Returns the prefix of the Slurm jobs' names.
+
+    It is the same at every start, so that kbsi finds the jobs that an earlier start left.
+    """
     own = settings.slurm_jobname_prefix
     folder = hashlib.sha256(os.fsencode(root.resolve())).hexdigest()[:8]
     return f"{own[:40] if own and isinstance(own, str) else 'kbsi'}-{folder}"
 
 
 def _defaults(settings: Any) -> dict[str, Any]:
-    """Those of the site's default resources that are plain values, and not formulas."""
+    """Returns those of the site's default resources that are constants, and not formulas."""
     found = {}
     for key, resource in dict(settings.default_resources or {}).items():
         value = resource.raw if resource.is_evaluable() else resource.value

@@ -25,7 +25,7 @@ BATCHES, GROUPS, NOTICES = "batches.json", "groups.txt", "notices.txt"
 STOPPED = "stopped.txt"  # among the errors: why kbsi run ended early
 BUSY = "busy"  # locked while any step runs
 CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop
-ALLOCATION = "KBSI_SLURM_ALLOCATION"  # an environment variable
+ALLOCATION = "KBSI_SLURM_ALLOCATION"  # the environment variable that keeps a job's SLURM_ variables
 
 
 class Batch(NamedTuple):
@@ -37,6 +37,7 @@ class Batch(NamedTuple):
 
     @staticmethod
     def of(text: str) -> Batch:
+        """Returns the batch whose three numbers stand in the text, such as a file's name."""
         return Batch(*map(int, re.findall(r"\d+", text)))
 
     @property
@@ -44,12 +45,14 @@ class Batch(NamedTuple):
         return f"batch-{self.start}-{self.stop}-{self.runs}.done"
 
     def file(self, design: Path) -> Path:
-        """It is empty: the runs themselves go to the store."""
+        """Returns the file that marks the batch as done. It is empty, since the runs go to the store."""
         return design / self.name
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The content of a study's plan.json, with the work folder in which it lies."""
+
     work: Path
     content: dict[str, Any]
 
@@ -59,7 +62,7 @@ class Plan:
 
     @property
     def folder(self) -> Path:
-        """Of the results."""
+        """Returns the results folder."""
         return self.work.parent
 
     @property
@@ -67,10 +70,11 @@ class Plan:
         return dict(self.content["study"]["settings"])
 
     def node(self, name: str) -> dict[str, Any]:
-        """Its size, its method, and by stage the nodes that it `needs`."""
+        """Returns a node's size, its method, and by stage the nodes that it `needs`."""
         return dict(self.content["nodes"][name])
 
     def file(self, name: str) -> Path:
+        """Returns the file that holds a node's result."""
         return self.work / name / f"{name.partition('-')[0]}.zip"
 
     def write(self) -> None:
@@ -87,7 +91,7 @@ class Plan:
 
     @property
     def rounds(self) -> list[list[str]]:
-        """For each method, the indices node of each round."""
+        """Returns, for each method, the indices node of each round."""
         return list(self.content["rounds"].values())
 
     @property
@@ -95,6 +99,7 @@ class Plan:
         return not {"data", "results"} & set(self.settings["model"])
 
     def inputs(self, name: str) -> list[str]:
+        """Returns the files that a node's job needs: the results of other nodes, and any batches."""
         needs = self.node(name)["needs"]
         batches = (
             [b.file(self.work / needs["design"]) for b in self.batches(needs["design"])]
@@ -104,7 +109,10 @@ class Plan:
         return [str(path) for path in (*map(self.file, needs.values()), *batches)]
 
     def schedule(self, design: str) -> dict[str, Any]:
-        """How many of its runs were `stored` when its `batches` were listed. Empty until it is made."""
+        """Returns a design's `batches`, and how many of its runs were `stored` when those were listed.
+
+        It is empty until the design is made.
+        """
         path = self.work / design / BATCHES
         return dict(json.loads(path.read_bytes())) if path.exists() else {}
 
@@ -112,7 +120,7 @@ class Plan:
         return [Batch(*each) for each in self.schedule(design).get("batches", [])]
 
     def open_designs(self) -> list[str]:
-        """Those whose runs are not collected yet."""
+        """Returns the designs whose runs are not collected yet."""
         nodes = self.content["nodes"].items()
         return [
             n["needs"]["design"]
@@ -121,9 +129,9 @@ class Plan:
         ]
 
     def last_rounds(self, await_round: Callable[[str], object] = lambda name: None) -> list[str]:
-        """Each method's indices node of the round that is its last, or that is under way.
+        """Returns each method's indices node of the round that is its last, or that is under way.
 
-        `await_round` is called before a round's result is looked for. Only a tolerance needs those.
+        `await_round` is called before a round's result is looked for, which only happens with a tolerance.
         """
         if not self.settings.get("tolerance"):
             return [rounds[-1] for rounds in self.rounds]
@@ -136,7 +144,7 @@ class Plan:
         return [last_round(rounds, half_width, self.settings.get("tolerance")) for rounds in self.rounds]
 
     def present_rounds(self) -> list[str]:
-        """Each method's indices node of the round that is under way, or else of its last."""
+        """Returns each method's indices node of the round that is under way, or else of its last."""
         if self.settings.get("tolerance"):
             return self.last_rounds()
         unfitted = [
@@ -146,7 +154,10 @@ class Plan:
         return [(own or rounds[-1:])[0] for own, rounds in zip(unfitted, self.rounds, strict=True)]
 
     def remove_stale_results(self, asked: float | None = None) -> None:
-        """Those of an earlier version of the study, which must not pass for this one's if it fails."""
+        """Removes the results that are older than the time `asked`, by default that of the study's request.
+
+        Those of an earlier version of the study must not pass for this one's if it fails.
+        """
         from kbsi.system.archive import listed_files  # imports NumPy
 
         names = (
@@ -167,12 +178,15 @@ def remove_older(folder: Path, patterns: Sequence[str], time: float) -> None:
 
 
 def folder_name(name: str, strict: bool = False) -> str:
-    """A study's name as one folder. A `strict` one is also safe in Snakemake's patterns and on a cluster."""
+    """Returns a study's name as the name of one folder.
+
+    A `strict` one is also safe in Snakemake's patterns and on a cluster.
+    """
     return re.sub(r"[^A-Za-z0-9_.-]" if strict else r"[/\\\x00-\x1f]", "_", name).lstrip(".") or "study"
 
 
 def bundled(name: str) -> Path:
-    """The Snakefile, workflow or config: inside an installed wheel, or at the top of a checkout."""
+    """Returns the path of the Snakefile, workflow or config, in an installed wheel or in a checkout."""
     package = Path(__file__).parents[1]
     for path in (package / "bundled" / name, package.parent / name):
         if path.exists():

@@ -1,4 +1,4 @@
-"""From validated studies to their plans on disk."""
+"""Writing the plans of validated studies to disk."""
 
 from __future__ import annotations
 
@@ -70,6 +70,10 @@ class PlacedStudy:
 
 
 def placed(studies: list[LoadedStudy], base: str, own_folders: bool) -> list[PlacedStudy]:
+    """Returns each study with the prefix of its files.
+
+    That is `base`, then with `own_folders` a folder of the study's name, and one for any swept value.
+    """
     found: list[PlacedStudy] = []
     for loaded in studies:
         parts = [loaded.study.settings.name][:own_folders] + [
@@ -83,7 +87,7 @@ def placed(studies: list[LoadedStudy], base: str, own_folders: bool) -> list[Pla
 
 
 def planned_points(study: Study) -> Array:
-    """Every run that the study's methods can ask for."""
+    """Returns the points (runs, inputs) of every run that the study's methods can ask for."""
     largest = {
         method.family: (method, study.design_size(method, method.rounds[-1]))
         for method in study.methods.values()
@@ -95,7 +99,10 @@ def planned_points(study: Study) -> Array:
 
 
 def with_results(loaded: LoadedStudy) -> LoadedStudy:
-    """Checks that the study has a model, and that any results handed back belong to its design."""
+    """Returns the study with any results that were handed back as its simulator's identity.
+
+    It checks that the study has a model, and that those results belong to its design.
+    """
     model = loaded.study.settings.model
     if model is not None and not model.results:
         return loaded
@@ -116,7 +123,7 @@ def further_files() -> list[str]:
 
 
 def check_folder(loaded: LoadedStudy, folder: Path) -> None:
-    """kbsi replaces its result files, so none of them may be a file of the user's."""
+    """Refuses a results folder in which kbsi would replace a file of the user's, or change the simulator."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
     names, settings = (
         [*TABLES, *_further_tables(), REPORT, RESULT, "field-*.nc", "field-*.vtu"],
@@ -198,7 +205,7 @@ def estimate_costs(plan: Plan, study: Study) -> None:
 
 
 def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
-    """Returns what the user should know before the jobs start."""
+    """Writes a study's plan and its first batches. Returns what the user should know before any job."""
     study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
     assert study.settings.model
     shutil.rmtree(work / ERRORS, ignore_errors=True)
@@ -253,7 +260,7 @@ def _is_first_design(plan: Plan, name: str) -> bool:
 
 
 def _save_reused(stored: StoredRuns, work: Path) -> str:
-    """Returns a digest of the runs, or nothing if there are none to reuse."""
+    """Saves the runs that the emulators may reuse. Returns their digest, or "" if there are none."""
     found = stored.reusable
     if not (stored.loaded.study.reuses and len(found.x)):
         return ""
@@ -262,15 +269,18 @@ def _save_reused(stored: StoredRuns, work: Path) -> str:
 
 
 def _stamp(path: Path, request: str) -> None:
-    """The tables come from content-named files, so only this file tells Snakemake that they are stale.
+    """Writes the stamp anew if the request has changed.
 
-    Snakemake judges a small file by its checksum, so a request that comes back must not look like itself.
+    The tables come from content-named files, so only this file tells Snakemake that they are stale. Snakemake
+    judges a small file by its checksum, so a random suffix keeps a request that comes back from looking
+    unchanged.
     """
     if not path.exists() or not path.read_text().startswith(request):
         archive.write_text(path, f"{request} {uuid.uuid4().hex}")
 
 
 def update(path: Path, text: str) -> None:
+    """Writes the text only if it differs, so that an unchanged file keeps its time."""
     if not path.exists() or path.read_text(encoding="utf-8") != text:
         archive.write_text(path, text)
 

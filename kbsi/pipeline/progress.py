@@ -19,7 +19,7 @@ _ACTIVITIES = {"fit": "fitting the {} emulator", "indices": "computing the {} in
 
 
 class BatchProgress:
-    """Kept by a batch job, beside its output."""
+    """The count of runs that a batch job keeps in a file beside its output."""
 
     def __init__(self, output: Path) -> None:
         self._path, self.started, self._written = output.with_suffix(".progress"), time.time(), 0.0
@@ -39,7 +39,7 @@ class BatchProgress:
 
 
 class StepProgress:
-    """Kept by a step of the analysis, in its node's folder."""
+    """The progress that a step of the analysis keeps in a file in its node's folder."""
 
     def __init__(self, folder: Path) -> None:
         self._path, self._pace, self._written = folder / _STEP_PROGRESS, Pace(), 0.0
@@ -52,6 +52,7 @@ class StepProgress:
 
 
 def batch_record(output: Path) -> dict[str, Any]:
+    """Returns the progress that is recorded beside a job's output, or {} if none can be read."""
     with suppress(OSError, ValueError):  # not started yet, or being written
         return dict(json.loads(output.with_suffix(".progress").read_bytes()))
     return {}

@@ -14,40 +14,44 @@ from kbsi.pipeline.plan import Plan
 START_UP_MINUTES = 5
 MOST_MEMORY_FACTOR = 4
 _MOST_JOBS = 200  # for one round on a cluster, unless the study sets a batch size
-# An analysis is light within these: its seconds over all the studies, and its memory for each core.
+# The most that a light analysis takes: in seconds over all the studies, and in memory for each core.
 _LIGHT_SECONDS, _LIGHT_MEGABYTES = 300, 1500
 _PROCESS_MEGABYTES = 500  # of Python with kbsi's imports
 _MOST_CORES_IN_A_JOB = 8  # of an analysis; a larger job waits longer in the queue than it gains
-_SECONDS_FOR_A_CORE = 60  # of its work, from which a job asks for another core
+_SECONDS_FOR_A_CORE = 60  # a job asks for one more core for each so many seconds of work
 
 
 @dataclass(frozen=True)
 class Simulation:
+    """What the jobs that run a plan's simulator ask for, at one level of fidelity."""
+
     plan: Plan
     row: int = 0  # of the design, which tells the level of fidelity
 
     @property
     def _levels(self) -> list[dict[str, Any]]:
-        """In the design's order."""
+        """Returns the levels of fidelity, in the order in which the design has them."""
         return list(self.plan.settings.get("fidelity", {}).get("levels", []))[::-1]
 
     @property
     def level_starts(self) -> list[int]:
+        """Returns the row of the design at which each level starts."""
         return [0, *accumulate(each["runs"] for each in self._levels[:-1])]
 
     @property
     def _asked(self) -> dict[str, Any]:
+        """Returns the study's resources, with the level's own time if it has one."""
         level = self._levels[bisect(self.level_starts, self.row) - 1] if self._levels else {}
         return dict(self.plan.settings["resources"]) | {key: level[key] for key in ("time",) if key in level}
 
     @property
     def cores(self) -> int:
-        """For one run."""
+        """Returns the cores for one run, over all its MPI ranks."""
         return int(self._asked["cores"] * self._asked["tasks"])
 
     @property
     def threads(self) -> int:
-        """On a cluster, for each MPI rank."""
+        """Returns the job's threads: all of a run's cores here, or on a cluster those of one MPI rank."""
         return self.cores if self.plan.site.cores else int(self._asked["cores"])
 
     @property
@@ -58,6 +62,7 @@ class Simulation:
 
     @property
     def memory_can_grow(self) -> bool:
+        """Returns whether kbsi can submit a job again with more memory."""
         site = self.plan.site
         capped = self.megabytes < self._asked["memory"] * site.memory_factor
         at_the_limit = capped or self.megabytes == site.limits.node_megabytes
@@ -65,18 +70,19 @@ class Simulation:
 
     @property
     def _run_minutes(self) -> float:
-        """With all its attempts. Zero if it is not known."""
+        """Returns the minutes for one run with all its attempts, or 0 if that is not known."""
         model = self.plan.settings["model"]
         declared = (self._asked.get("time") or model.get("timeout") or 0) * (1 + model["retries"])
         return float(max(declared, self.plan.site.run_seconds) / 60)
 
     def minutes(self, runs: int) -> int | None:
+        """Returns the time limit of a job with this many runs, or None if a run's time is not known."""
         if not self._run_minutes:
             return None
         return int(min(math.ceil(self._run_minutes * runs) + START_UP_MINUTES, self.plan.site.limits.minutes))
 
     def batch_size(self, runs: int) -> int:
-        """For this many runs to make. It is lowered to fit the partition's time limit."""
+        """Returns the runs for each job, when `runs` are to be made. It fits the partition's time limit."""
         site = self.plan.site
         jobs = _MOST_JOBS if site.cores is None else max(1, site.cores // self.cores)
         size = self._asked.get("batch_size") or math.ceil(runs / jobs)
@@ -85,7 +91,7 @@ class Simulation:
         return max(1, int(size))
 
     def resources(self, runs: int) -> dict[str, Any]:
-        """As Snakemake names them. None stands for the site's default."""
+        """Returns a job's resources under Snakemake's names. None stands for the site's default."""
         asked, tasks = {"runtime": self.minutes(runs)}, self._asked["tasks"]
         if tasks == 1 or self.plan.site.cores:
             return {**asked, "mem_mb": self.megabytes}
@@ -119,12 +125,15 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Analysis:
-    """From the estimates that `planning.estimate_costs` has put in the plan."""
+    """What the jobs of a plan's analysis ask for, by the estimates from `planning.estimate_costs`."""
 
     plan: Plan
 
     def _costs(self, so_far: bool = False) -> list[dict[str, float]]:
-        """Of each round. A tolerance may end the study early, so `so_far` leaves the later rounds out."""
+        """Returns the estimated cost of each round.
+
+        A tolerance may end the study early, so `so_far` leaves out the rounds that have not begun.
+        """
         ends = self.plan.last_rounds() if so_far else [rounds[-1] for rounds in self.plan.rounds]
         names = [
             name
@@ -137,7 +146,7 @@ class Analysis:
         return max(cost[key] for cost in self._costs())
 
     def seconds(self, cores: int) -> float:
-        """Of all the rounds. A fit uses one core for each group of outputs."""
+        """Returns the time for all the rounds. A fit uses one core for each group of outputs."""
         return sum(
             cost["fit"] / min(cores, cost["groups"]) + cost["indices"] / cores for cost in self._costs()
         )
@@ -146,7 +155,7 @@ class Analysis:
         return _PROCESS_MEGABYTES + cores * self._most("megabytes")
 
     def job_cores(self) -> int:
-        """For its indices, as a job on a cluster."""
+        """Returns the cores that a job on a cluster asks for to compute the indices."""
         limits = self.plan.site.limits
         fitting = (limits.node_megabytes / 2 - _PROCESS_MEGABYTES) / self._most("megabytes")
         return max(
@@ -162,7 +171,10 @@ class Analysis:
         )
 
     def resources(self, cores: int) -> dict[str, Any]:
-        """For any one of its jobs, with a margin: a node may be far slower than the estimate's machine."""
+        """Returns the time and memory for any one of its jobs.
+
+        They have a margin, since a node may be far slower than the estimate's machine.
+        """
         site, seconds = self.plan.site, max(self._most("fit"), self._most("indices") / cores)
         minutes, megabytes = 3 * START_UP_MINUTES + 5 * seconds / 60, 2 * self.megabytes(cores)
         return {
@@ -172,7 +184,10 @@ class Analysis:
 
     @staticmethod
     def is_light(plans: list[Plan]) -> bool:
-        """On Slurm kbsi asks again as the rounds go on, so only those that have begun count."""
+        """Returns whether the analyses of these plans are small enough for a login node.
+
+        On Slurm kbsi asks again as the rounds go on, so only those that have begun count.
+        """
         costs = [cost for plan in plans for cost in Analysis(plan)._costs(so_far=bool(plan.site.slurm_name))]
         seconds = sum(cost["fit"] + cost["indices"] for cost in costs)
         return seconds <= _LIGHT_SECONDS and max(cost["megabytes"] for cost in costs) <= _LIGHT_MEGABYTES

@@ -31,7 +31,7 @@ class Log:
         self.path.write_bytes(b"")
 
     def news(self) -> str:
-        """The whole lines that were added since the last call."""
+        """Returns the whole lines that were added since the last call."""
         with self.path.open("rb") as stream:
             stream.seek(self._read)
             data = b"".join(stream.read().rpartition(b"\n")[:2])
@@ -43,7 +43,7 @@ class Log:
 
 @contextmanager
 def snakemake(command: list[str], root: Path, log: Log | None) -> Iterator[subprocess.Popen[bytes]]:
-    """It is killed at the end of the block. Its jobs on a cluster then go on."""
+    """Starts Snakemake, and kills it at the end of the block. Its jobs on a cluster then go on."""
     with ExitStack() as stack:
         stream = stack.enter_context(log.path.open("ab")) if log else None
         watchdog = stack.enter_context(closing(Watchdog(grace=0)))
@@ -51,7 +51,10 @@ def snakemake(command: list[str], root: Path, log: Log | None) -> Iterator[subpr
 
 
 def run_snakemake(session: Session, launch: Launch, tick: Callable[[str], None]) -> None:
-    """On this machine, or on a scheduler that kbsi does not watch. `tick` is called to show the progress."""
+    """Runs Snakemake to its end, on this machine or on a scheduler that kbsi does not watch.
+
+    `tick` is called to show the progress.
+    """
     log = None if launch.is_question else Log(session, launch.verbose)
     with snakemake(launch.command(), session.root, log) as process:
         try:
@@ -72,7 +75,7 @@ def run_snakemake(session: Session, launch: Launch, tick: Callable[[str], None])
 
 
 def job_error(works: set[Path]) -> KbsiError | None:
-    """What the failed jobs had to say."""
+    """Returns one error with the messages that failed jobs left in these work folders, or None."""
     records = [
         json.loads(path.read_bytes())
         for work in sorted(works)
@@ -85,7 +88,10 @@ def job_error(works: set[Path]) -> KbsiError | None:
 
 
 def full_disk(folder: Path) -> KbsiError | None:
-    """Tries to write there, since a quota does not show in the free space."""
+    """Returns an error if the folder's disk is full, and otherwise None.
+
+    It tries to write there, since a quota does not show in the free space.
+    """
     try:
         with TemporaryFile(dir=folder) as stream:
             stream.write(os.urandom(_FREE_BYTES))
@@ -99,6 +105,7 @@ def full_disk(folder: Path) -> KbsiError | None:
 
 
 def unexplained(log: Log | None) -> KbsiError:
+    """Returns the error for a failure of which no job left a message."""
     if log is None:
         return StudyError("Snakemake failed; see the lines above.")
     if error := full_disk(log.path.parent):

@@ -24,7 +24,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NoReturn
 
-ADDRESS = "KBSI_STEP_SERVER"  # an environment variable
+ADDRESS = "KBSI_STEP_SERVER"  # the environment variable that holds the path of the server's socket
 COMMAND = (sys.executable, "-P", "-m", "kbsi.pipeline.server")
 _STEPS = "kbsi.pipeline.steps"
 _LONGEST_ADDRESS = 100  # bytes; Linux allows 107
@@ -32,7 +32,7 @@ _LONGEST_ADDRESS = 100  # bytes; Linux allows 107
 
 @contextmanager
 def serving(loaders: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Processes that start within the block find the server. It calls the loaders while it is idle."""
+    """Keeps a server for the processes that start within the block. It calls the loaders while it is idle."""
     # The folder is private, so no other user can reach the socket.
     with TemporaryDirectory(prefix="kbsi-") as folder, socket.socket(socket.AF_UNIX) as listener:
         address = os.fsencode(Path(folder, "steps"))
@@ -43,7 +43,8 @@ def serving(loaders: Sequence[Callable[[], object]]) -> Iterator[None]:
         listener.listen(socket.SOMAXCONN)
         reading, writing = os.pipe()  # it closes however this process ends
         sys.stdout.flush()
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of BLAS's idle threads
+        # Python warns of a fork beside threads, which here are BLAS's idle ones.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             server = os.fork()
         if server == 0:
             os.close(writing)
@@ -63,7 +64,7 @@ def serving(loaders: Sequence[Callable[[], object]]) -> Iterator[None]:
 
 
 def _serve(listener: socket.socket, parent: int, loaders: list[Callable[[], object]]) -> NoReturn:
-    """It ends with its parent, and its steps end with it."""
+    """Forks a process for each client's step. The server ends with its parent, and its steps end with it."""
     try:
         os.setsid()
         for descriptor in range(3):
@@ -118,6 +119,7 @@ def _stop_with_client(connection: socket.socket) -> None:
 
 
 def _ask(*arguments: str) -> int:
+    """Has the server do a step, or does it here if there is no server. Returns the exit status."""
     with socket.socket(socket.AF_UNIX) as connection:
         if ADDRESS not in os.environ or connection.connect_ex(os.environ.pop(ADDRESS)):
             return int(import_module(_STEPS).main(*arguments))

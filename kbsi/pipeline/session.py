@@ -43,12 +43,15 @@ if TYPE_CHECKING:
 
 MEMBERS = "studies.json"
 STEP = shlex.join(server.COMMAND)
-_HELD = ExitStack()  # the locks of a plain `snakemake`, which last as long as it does
+_HELD = ExitStack()  # the locks of a `snakemake` that the user starts, which last as long as it does
 
 
 @dataclass
 class Session:
-    """What the Snakefile asks. `base` is the prefix of the overview, and of the list of studies."""
+    """The studies of one Snakemake, with the answers that the Snakefile needs about them.
+
+    `base` is the prefix of the overview, and of the list of studies.
+    """
 
     base: str
     root: Path = Path()
@@ -72,7 +75,7 @@ class Session:
 
     @cached_property
     def light(self) -> bool:
-        """Whether the analysis is short enough for a login node."""
+        """Returns whether the analysis is short enough for a login node."""
         return Analysis.is_light(list(self.plans.values()))
 
     @property
@@ -90,7 +93,10 @@ class Session:
         return self._resources(lambda plan, _: Analysis(plan).resources(Analysis(plan).job_cores()))
 
     def _resources(self, request: Callable[[Plan, Batch], dict[str, Any]]) -> dict[str, Any]:
-        """Only those that some study sets, since even a rule's None would replace a profile's default."""
+        """Returns, for each resource of a rule, the function that gives a job's value from its wildcards.
+
+        It has only those that some study sets, since even a rule's None would replace a profile's default.
+        """
 
         def asked(plan: Plan, batch: Batch) -> dict[str, Any]:
             site = {f"slurm_{key}": plan.settings["resources"].get(key) for key in ("partition", "account")}
@@ -107,7 +113,10 @@ class Session:
         return {key: value(key) for plan in self.plans.values() for key in asked(plan, Batch(0, 1, 1))}
 
     def remove_stale_results(self) -> None:
-        """Before any job: while a round is still open, Snakemake takes results that exist for current."""
+        """Removes the results of earlier versions of the studies.
+
+        Call it before any job: while a round is still open, Snakemake takes results that exist for current.
+        """
         for plan in self.plans.values():
             plan.remove_stale_results()
         asked = max((plan.work / STAMP).stat().st_mtime for plan in self.plans.values())
@@ -115,7 +124,7 @@ class Session:
 
     @property
     def _local_cores(self) -> int:
-        """Studies side by side share them. Snakemake lowers this to the cores that it has."""
+        """Returns each study's share of the cores here. Snakemake lowers this to the cores that it has."""
         return max((next(iter(self.plans.values())).site.cores or available_cores()) // len(self.plans), 1)
 
     @property
@@ -135,7 +144,7 @@ class Session:
         return threads
 
     def fitted_groups(self, checkpoints: Any) -> Any:
-        """On a cluster, a heavy fit has a job for each group of outputs."""
+        """Returns a fit's input function. On a cluster, a heavy fit has a job for each group of outputs."""
 
         def files(wildcards: Any) -> list[str]:
             plan, name = self.plans[wildcards.work], f"fit-{wildcards.key}"
@@ -157,6 +166,8 @@ class Session:
         return Simulation(self.plans[wildcards.work]).threads
 
     def batches(self, checkpoints: Any) -> Any:
+        """Returns the input function of the rule that collects runs, which waits for the design's batches."""
+
         def files(wildcards: Any) -> list[str]:
             plan, name = self.plans[wildcards.work], f"runs-{wildcards.key}"
             # Snakemake overlooks a checkpoint that is finished before a later round brings it into the DAG.
@@ -167,6 +178,8 @@ class Session:
         return files
 
     def last_rounds(self, checkpoints: Any) -> Any:
+        """Returns the input function that gives the indices of each method's last round."""
+
         def files(wildcards: Any) -> list[str]:
             work = wildcards.prefix + WORK
             plan = self.plans[work]
@@ -183,6 +196,7 @@ class Session:
 
 
 def is_live(work: Path) -> bool:
+    """Returns whether some process holds the lock of the study in that work folder."""
     with claim(work / "lock", wait=False) as held:
         return not held
 
@@ -219,7 +233,7 @@ def prepared(
 
 
 def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, base: str) -> None:
-    """A sweep's value that is gone keeps its runs, but no result that could pass for the study's."""
+    """Removes the results of a sweep's values that are gone, which could pass for the study's. Runs stay."""
     from kbsi.pipeline.planning import further_files
 
     names, prefixes = {each.loaded.study.settings.name for each in studies}, {each.prefix for each in studies}
@@ -232,9 +246,10 @@ def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, ba
 
 
 def session_for(config: dict[str, Any], workflow: Any) -> Session:
-    """`kbsi run` has prepared everything.
+    """Returns the Snakefile's session.
 
-    For a plain `snakemake`, that is done here, from config["studies"].
+    `kbsi run` has prepared its studies. For a `snakemake` that the user starts, they are prepared here, from
+    config["studies"].
     """
     if "SLURM_JOB_NODELIST" in os.environ and not workflow.is_main_process:
         # For an MPI launcher: the Slurm plugin is about to remove these from the job's environment.

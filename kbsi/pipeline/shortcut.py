@@ -21,7 +21,10 @@ _THREADS = (
 
 
 def simulate_at_once() -> None:
-    """Returns only if this job is another, or has MPI ranks, whose launch Snakemake prepares."""
+    """Replaces this process with the simulating step, if its job is one batch.
+
+    It returns for any other job, and for one with MPI ranks, whose launch Snakemake prepares.
+    """
     from snakemake.target_jobs import parse_target_jobs_cli_args
 
     if "slurm-jobstep" not in sys.argv or "--target-jobs" not in sys.argv:

@@ -26,6 +26,7 @@ _SECONDS_BETWEEN_LOOKS = 5
 
 
 def make_batch(planned: PlannedStudy, output: Path) -> None:
+    """Makes the missing runs of the batch that `output` names, and then writes that file."""
     plan, name, batch = planned.plan, output.parent.name, Batch.of(output.name)
     progress, halt = BatchProgress(output), plan.work / ERRORS / _HALT
     _set_environment(plan)
@@ -61,7 +62,10 @@ def make_batch(planned: PlannedStudy, output: Path) -> None:
 
 
 def _still_planned(plan: Plan, design: str) -> bool:
-    """The study may have been changed and started again since this job was submitted."""
+    """Returns whether the plan on disk still has this design.
+
+    The study may have been changed and started again since this job was submitted.
+    """
     return design in Plan.read(plan.work).content["nodes"]
 
 
@@ -77,7 +81,10 @@ def _set_environment(plan: Plan) -> None:
 
 
 def _stop_when_cancelled(plan: Plan) -> None:
-    """Through the file system, so that Ctrl-C reaches the jobs even while Slurm's controller is down."""
+    """Waits for the file that cancels the study, and then ends this process.
+
+    A file carries Ctrl-C to the jobs even while Slurm's controller is down.
+    """
     while not (plan.work / ERRORS / CANCELLED).exists():
         time.sleep(_SECONDS_BETWEEN_LOOKS)
     os.kill(os.getpid(), signal.SIGTERM)  # the watchdog then ends the simulator

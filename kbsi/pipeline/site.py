@@ -9,7 +9,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Limits:
-    """Of a Slurm partition."""
+    """The most that a job can get on a Slurm partition."""
 
     partition: str = ""
     minutes: float = math.inf
@@ -21,7 +21,7 @@ class Limits:
 @dataclass(frozen=True)
 class Site:
     cores: int | None  # of this machine, if the jobs run here
-    slurm_name: str = ""  # with which its jobs' names start, if kbsi watches them on Slurm
+    slurm_name: str = ""  # the prefix of its jobs' names, if kbsi watches them on Slurm
     defaults: dict[str, Any] = field(default_factory=dict)  # a profile's partition, account and runtime
     limits: Limits = Limits()
     # What kbsi has raised, after a job ran out of time or memory.

@@ -33,7 +33,7 @@ class Job:
     id: str
     state: str
     minutes: float  # its time limit
-    comment: str  # in which the Slurm plugin names the rule and its wildcards
+    comment: str  # here the Slurm plugin names the rule and its wildcards
     reason: str
 
     @property
@@ -46,6 +46,7 @@ class Job:
 
 
 def _ask(site: Site, *command: str) -> list[list[str]]:
+    """Runs one of Slurm's commands, and returns its lines split at '|'. Raises NoAnswerError if it fails."""
     clusters = [f"--clusters={name}" for key, name in site.defaults.items() if "cluster" in key]
     # Variables such as SQUEUE_PARTITION would hide jobs.
     env = {key: text for key, text in os.environ.items() if not re.match("S(QUEUE|INFO|CANCEL)_", key)}
@@ -66,7 +67,7 @@ def _ask(site: Site, *command: str) -> list[list[str]]:
 
 
 def minutes_in(text: str) -> float:
-    """From Slurm's [days-][hours:]minutes:seconds. Anything else, such as UNLIMITED, is no limit."""
+    """Returns the minutes in Slurm's [days-][hours:]minutes:seconds, or infinity for, say, UNLIMITED."""
     if not (match := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text, re.ASCII)):
         return math.inf
     days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
@@ -74,7 +75,7 @@ def minutes_in(text: str) -> float:
 
 
 def limits_of(site: Site, partition: str | None) -> Limits:
-    """Of a partition, of the most generous in a list, or of the default one."""
+    """Returns the limits of a partition, or of the default one. For a list, each is the most generous."""
     try:
         rows = _ask(site, "sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%c|%m|%D")
     except NoAnswerError as error:
@@ -101,7 +102,7 @@ def limits_of(site: Site, partition: str | None) -> Limits:
 
 
 def jobs_of(site: Site) -> list[Job]:
-    """The study's jobs, with those that ended in the last few minutes."""
+    """Returns the study's jobs, with those that ended in the last few minutes."""
     options = ("--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i|%T|%l|%j|%k|%r")
     return [
         Job(row[0], row[1], minutes_in(row[2]), row[4], row[5])
@@ -116,7 +117,7 @@ def cancel(site: Site, jobs: list[Job]) -> None:
 
 
 def describe(jobs: list[Job]) -> str:
-    """As in '2 jobs running, 5 pending (Resources)'. It is empty if none is live."""
+    """Returns words such as '2 jobs running, 5 jobs pending (Resources)', or "" if no job is live."""
     states = Counter(job.state.lower() for job in jobs if job.live)
     reasons = listing(
         dict.fromkeys(job.reason for job in jobs if job.state == "PENDING" and job.reason != "None"), 3

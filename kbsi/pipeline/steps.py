@@ -106,7 +106,7 @@ def groups(job: Job) -> None:
 
 
 def fit_group(job: Job) -> None:
-    """Leaves its emulator where the fit finds the groups that are done."""
+    """Fits one group of outputs, and leaves its emulator where the fit finds the groups that are done."""
     fitting, number = job.fitting(), int(job.output.stem.removeprefix("group-"))
     job.workers.map(fitting.activity, fitting.task, fitting.costs, only=number)
     job.output.touch()
@@ -152,7 +152,7 @@ def report(output: Path, threads: int) -> None:
 
     result = archive.load(output.parent / RESULT, Result)
     plan = Plan.read(output.parent / WORK)
-    said = [*plan.content["study"]["notes"], *progress_of(plan).notices]  # before the fit
+    said = [*plan.content["study"]["notes"], *progress_of(plan).notices]  # these were shown before the fit
     notes = [textwrap.fill(note, 100) for note in result.manifest["notes"] if note not in said]
     archive.write_text(plan.work / "summary.txt", "\n\n".join([str(result), *notes]))
     write_report(result, output.parent, Cores(threads, StepProgress(plan.work).show))
@@ -179,6 +179,7 @@ _OF_A_STUDY = {step.__name__: step for step in (aggregate, report, overview)}
 
 
 def main(step: str, target: str, threads: str = "1") -> int:
+    """Does one step, and returns its exit status. An error's message is also left in a file for kbsi run."""
     output = Path(target).resolve()
     work = next(
         folder

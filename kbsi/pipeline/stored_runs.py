@@ -21,7 +21,7 @@ from kbsi.study.study import Study
 
 
 class StoredRuns:
-    """Opens the store in a results folder, for a study whose simulator kbsi launches."""
+    """The opened store of a results folder, for a study whose simulator kbsi launches."""
 
     def __init__(self, loaded: LoadedStudy, folder: Path, retry_failed: bool = False) -> None:
         study, model = loaded.study, loaded.study.settings.model
@@ -47,6 +47,7 @@ class StoredRuns:
         self.reusable = reusing.reusable(study, self._simulator, self.store)
 
     def _forget(self, retry_failed: bool, study: Study) -> int:
+        """Forgets the runs that are to be tried again, and returns their number."""
         if (
             count := self.store.forget_failures(study.settings.outputs, study.failed_value)
             if retry_failed
@@ -61,10 +62,12 @@ class StoredRuns:
         return count
 
     def count(self, design: Design) -> int:
+        """Returns how many of the design's runs are stored."""
         law, blocks = self.loaded.study.law, design.between(0, design.size)
         return sum(int(self._simulator.is_stored(law, block, x, self.store).sum()) for block, _, x in blocks)
 
     def reuse_notice(self, new_runs: bool) -> list[str]:
+        """Returns a notice, if `new_runs` are made although runs of another design are stored."""
         study, found = self.loaded.study, self.reusable
         if study.reuses or not (found.outside and new_runs):
             return []
@@ -91,12 +94,12 @@ class OutputSizes(NamedTuple):
         )
 
     def for_a_plan(self) -> dict[str, int]:
-        """A field costs about as much as its components would as outputs."""
+        """Returns the sizes as a plan's keys. A field costs about as much as its components as outputs."""
         return {"outputs": self.outputs + (MOST_COMPONENTS - 1) * len(self.cells), "cells": sum(self.cells)}
 
 
 def output_sizes(study: Study, store: Store) -> OutputSizes | None:
-    """Returns them if the study or a stored run tells."""
+    """Returns the sizes of the outputs, or None if neither the study nor a stored run tells them."""
     settings, model = study.settings, study.settings.model
     assert model
     if stored := store.sizes():

@@ -31,8 +31,9 @@ from kbsi.system import archive
 from kbsi.system.locks import claim
 
 _POLL_SECONDS = 7
-_STALLED_SECONDS = 40.0  # with no job, no step and no line in Snakemake's log
-# After the last job has ended. The plugin looks ever more rarely, so a new start is quicker than waiting.
+_STALLED_SECONDS = 40.0  # Snakemake is restarted after so long with no job, step or line in its log
+# How long Snakemake gets to notice that the last job has ended. The plugin looks ever more rarely, so a new
+# start is quicker than waiting.
 _PLUGIN_SECONDS = 1.5 * _POLL_SECONDS
 _MOST_OUTAGE_SECONDS = 3600
 _CANCELLING_SECONDS = 120
@@ -47,6 +48,8 @@ _KEPT = "Finished runs are kept, and the same command goes on from them."
 
 
 class Supervisor:
+    """A loop that starts Snakemake as often as the studies need, and watches their jobs on Slurm."""
+
     def __init__(
         self, session: Session, launch: Launch, tick: Callable[[str], None], say: Callable[[str], None]
     ) -> None:
@@ -54,11 +57,12 @@ class Supervisor:
         self._session, self._launch, self._tick, self._say = session, launch, tick, say
         self._log = Log(session, launch.verbose)
         self._live: list[slurm.Job] = []
-        self._ended: set[str] | None = None
+        self._ended: set[str] | None = None  # the ids of the ended jobs that need no more judging
         self._first_seen: dict[str, Plan] = {}  # by job: the plan under which it was submitted
-        self._failures: Counter[tuple[str, bool]] = Counter()
+        self._failures: Counter[tuple[str, bool]] = Counter()  # by a job's work, and by pre-emption or not
         self._answered, self._outage = time.monotonic(), ""
-        self._changed = False  # since Snakemake was started, in a way that it cannot follow
+        # Whether something that Snakemake cannot follow has happened since it was started.
+        self._changed = False
         self._error: KbsiError | None = None
 
     def run(self) -> None:
@@ -67,7 +71,7 @@ class Supervisor:
         except KeyboardInterrupt:
             self._cancel_all()
             raise
-        if self._live:  # of an earlier version of the study
+        if self._live:  # these jobs belong to an earlier version of the study
             self._cancel_all()
         if self._error:
             raise self._error
@@ -111,12 +115,15 @@ class Supervisor:
         self._await(lambda: not self._taken())
 
     def _seen(self) -> tuple[int, int]:
-        """It grows whenever a job is submitted or a step finishes."""
+        """Returns the numbers of jobs submitted and of steps finished, whose growth shows progress."""
         plans = self._session.plans.values()
         return len(self._first_seen), sum(p.file(name).exists() for p in plans for name in p.content["nodes"])
 
     def _replan(self) -> list[str] | None:
-        """The targets for Snakemake: None for the whole study, or else the batches that no job has taken."""
+        """Divides the runs that are left anew, and returns the targets for Snakemake.
+
+        They are None for the whole study, or else the batches that no job has taken.
+        """
         taken, targets, unknown = self._taken(), [], False
         for work, plan in self._session.plans.items():
             if not plan.simulates:
@@ -161,11 +168,12 @@ class Supervisor:
             return not free
 
     def _await(self, condition: Callable[[], bool]) -> None:
-        """Until Slurm answers, and the condition holds."""
+        """Waits until Slurm answers and the condition holds."""
         while not (self._poll() and condition()):
             time.sleep(_POLL_SECONDS)
 
     def _poll(self) -> bool:
+        """Reads the queue, and judges each job. Returns whether Slurm answered."""
         try:
             jobs = slurm.jobs_of(self._launch.site)
         except slurm.NoAnswerError as error:
@@ -183,7 +191,7 @@ class Supervisor:
             self._say("Slurm answers again.")
             self._changed = True  # the plugin has forgotten its jobs
         self._answered, self._outage, self._live = time.monotonic(), "", [job for job in jobs if job.live]
-        if self._ended is None:  # those of earlier starts
+        if self._ended is None:  # the jobs that have ended by the first look belong to earlier starts
             self._ended = {job.id for job in jobs if not job.live}
         for job in jobs:
             if job.id not in self._ended and (owner := self._owner(job)):
@@ -193,7 +201,7 @@ class Supervisor:
         return True
 
     def _owner(self, job: slurm.Job) -> tuple[Plan, str, Batch | None] | None:
-        """Its plan, its node and its batch. None for a job of an earlier version of the study."""
+        """Returns a job's plan, node and batch, or None for a job of an earlier version of the study."""
         rule, _, wildcards = job.comment.removeprefix("rule_").partition("_wildcards_")
         for work, plan in self._session.plans.items():
             place = work.replace("/", "_")
@@ -205,9 +213,11 @@ class Supervisor:
         return None
 
     def _taken(self) -> list[tuple[Plan, str, Batch | None]]:
+        """Returns the plan, node and batch of each live job of the present studies."""
         return [owner for job in self._live if (owner := self._owner(job))]
 
     def _judge(self, job: slurm.Job, plan: Plan, name: str, batch: Batch | None) -> None:
+        """Decides what follows from a job's state: nothing, a new start of Snakemake, or the study's end."""
         assert self._ended is not None
         if job.never_starts:
             self._stop(
@@ -245,7 +255,10 @@ class Supervisor:
             )
 
     def _raise_request(self, job: slurm.Job, state: str, plan: Plan, made: int | None) -> None:
-        """Doubles what the job had. `made` is None for a step of the analysis."""
+        """Doubles the time or memory that the job had, or stops the study if that is not possible.
+
+        `made` is the number of runs that the job finished, or None for a step of the analysis.
+        """
         before, site = self._first_seen[job.id], plan.site
         key, ending = "time" if state == "TIMEOUT" else "memory", f"Job {job.id} ended as {state}"
         if key == "time":
@@ -271,6 +284,7 @@ class Supervisor:
         self._say(f"{ending}. What it had left to do is submitted again, with more {key}.{hint}")
 
     def _stop(self, message: str) -> None:
+        """Notes the error with which the study ends, unless it has one already."""
         self._error = self._error or StudyError(f"{message} {_KEPT}")
 
     def _cancel_all(self) -> None:

@@ -23,7 +23,7 @@ _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL)
 
 
 def describe_exit(status: int) -> str:
-    """How a run's process ended before its time."""
+    """Returns the words for how a run's process ended, from its exit status."""
     if -status in _STOP_SIGNALS or status - 128 in _STOP_SIGNALS:
         time.sleep(2)  # if the whole job is being cancelled, this process ends now and stores no failure
     if signal.SIGKILL in (-status, status - 128):  # a shell reports its child's signal as 128 more
@@ -36,28 +36,37 @@ def describe_timeout(seconds: float) -> str:
 
 
 class Simulator(ABC):
+    """A model that gives results at the points of a design, and keeps them in a store."""
+
     @abstractmethod
     def run_block(
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[ResultChunk, bool]]:
-        """The results at x, whose rows in the design start at `first`, and whether each is newly made."""
+        """Yields the results at x (runs, inputs), each with a flag that says whether it is newly made.
+
+        The rows of x are those of the design from `first` on.
+        """
 
     @abstractmethod
     def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
-        """The results that need no run, with `rows` as positions in x."""
+        """Yields the results at x that need no run, with `rows` as positions in x."""
 
     def is_stored(self, law: InputLaw, block: str, x: Array, store: Store) -> Array:
+        """Returns a mask (runs,) of the points in x that need no run."""
         found = np.zeros(len(x), bool)
         for chunk in self.look_up(law, block, x, store):
             found[chunk.rows] = True
         return found
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
-        """Every stored run that has this law's inputs, whatever their values, as the study now reads it."""
+        """Yields the point and the outcome of every stored run that has this law's inputs.
+
+        The inputs may have any values. The outcome is read as the study now asks.
+        """
         return iter(())
 
     def repeats(self, store: Store) -> list[str]:
-        """For each stored run that would have to be made again, the reason."""
+        """Returns a reason for each stored run that would have to be made again."""
         return []
 
     def close(self) -> None:  # noqa: B027 (most have nothing to release)
@@ -65,11 +74,16 @@ class Simulator(ABC):
 
 
 class OneAtATime(Simulator):
+    """A simulator that makes and stores each run on its own."""
+
     @abstractmethod
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome: ...
 
     def refreshed(self, entry: Entry, store: Store) -> Outcome:
-        """A stored outcome as the study now asks for it. Raises StaleRunError if it must be made again."""
+        """Returns a stored outcome as the study now asks for it.
+
+        Raises StaleRunError if the run must be made again.
+        """
         return entry.outcome
 
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
@@ -81,6 +95,7 @@ class OneAtATime(Simulator):
                 yield outcome.chunk(row)
 
     def _current(self, run: str, store: Store) -> Outcome | None:
+        """Returns the run's stored outcome, or None if the run must be made."""
         with suppress(StaleRunError):
             return self.refreshed(stored, store) if (stored := store.entry(run)) else None
         return None
@@ -121,6 +136,7 @@ class OneAtATime(Simulator):
     def _obtain(
         self, law: InputLaw, point: Array, store: Store | None, wait: bool
     ) -> tuple[Outcome, bool] | None:
+        """Returns the outcome and whether it is newly made, or None if another job has claimed the run."""
         values = law.values(point)
         if store is None:
             return self.run(values, "", None), True

@@ -1,4 +1,7 @@
-"""From what the simulator returned to one table of outputs, matched by name. A gap costs only its output."""
+"""Collecting a simulator's results into one table of outputs, matched by name.
+
+A run that lacks one output keeps its others.
+"""
 
 from __future__ import annotations
 
@@ -19,14 +22,14 @@ from kbsi.simulators.series import MATCH, common_steps, interpolated, short_seri
 
 
 def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
-    """With the declared outputs in their order.
+    """Returns the chunk with only the declared outputs, in their order.
 
-    One that it lacks is NaN, with the reason among its remarks.
+    An output that the chunk lacks is NaN, with the reason among the remarks.
     """
     if chunk.error or (outputs is None and not chunk.fields):
         return chunk
     if outputs is None:
-        return _without_plain_arrays(chunk)
+        return _without_unlisted_arrays(chunk)
     if len(chunk.layout) == len(outputs) == len(chunk.fields) == 1:
         (own,) = chunk.fields.values()
         return replace(chunk, layout=(chunk.layout[0]._replace(name=outputs[0]),), fields={outputs[0]: own})
@@ -52,7 +55,8 @@ def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
     )
 
 
-def _without_plain_arrays(chunk: ResultChunk) -> ResultChunk:
+def _without_unlisted_arrays(chunk: ResultChunk) -> ResultChunk:
+    """Returns the chunk without the arrays that the study does not list, unless it has nothing else."""
     arrays = [str(part.name) for part in chunk.layout if part.axis == ARRAY]
     if not 0 < len(arrays) < len(chunk.layout):
         return chunk
@@ -63,17 +67,18 @@ def _without_plain_arrays(chunk: ResultChunk) -> ResultChunk:
 
 @dataclass
 class _Faults:
-    """Why each run lacks some or all of its outputs, by row."""
+    """The reasons why runs lack some or all of their outputs, by row of the design."""
 
     reasons: dict[int, list[str]]
     logs: dict[int, str]
-    remarks: Counter[str]  # that concern no gap, each with its number of runs
+    remarks: Counter[str]  # the remarks that explain no gap, each with its number of runs
 
     def add(self, rows: Array, reason: str) -> None:
         for row in rows.tolist():
             self.reasons.setdefault(row, []).append(reason)
 
     def add_gaps(self, chunk: ResultChunk) -> None:
+        """Notes a reason for each run with a value that is not finite, and counts the other remarks."""
         broken = ~np.isfinite(chunk.values)
         parts = columns_of(chunk.layout)
         for output, text in chunk.remarks.items():
@@ -91,6 +96,7 @@ class _Faults:
             self.add(rows, f"it gave NaN or an infinite value for {listing(names[pattern], most=3)}")
 
     def without_markers(self, chunk: ResultChunk, failed_value: Sequence[float]) -> ResultChunk:
+        """Returns the chunk with NaN for each marker of failure, and notes which runs gave one."""
         for marker in failed_value:
             values = without_markers(chunk.values, [marker])
             marked = np.isnan(values) & ~np.isnan(chunk.values)
@@ -104,6 +110,7 @@ class _Faults:
         return chunk
 
     def in_words(self) -> dict[int, str]:
+        """Returns each failed run's first three reasons and the place of its log, by row."""
         return {
             row: "; ".join(
                 [*list(dict.fromkeys(reasons))[:3], *[f"see {self.logs.get(row)}"] * (row in self.logs)]
@@ -119,6 +126,7 @@ def collect(
     outputs: Sequence[str] | None,
     failed_value: Sequence[float],
 ) -> Runs:
+    """Returns the runs of a design, from the chunks of their results in any order."""
     faults, pieces = _Faults({}, {}, Counter()), dict[str, list[Piece]]()
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
@@ -164,7 +172,7 @@ def collect(
 
 
 def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[str]) -> tuple[Layout, Array]:
-    """Output by output, where the runs' layouts differ."""
+    """Merges chunks whose layouts differ, output by output. Returns the layout and y (size, columns)."""
     versions: dict[str | None, list[ResultChunk]] = {}
     for chunk in chunks:
         for name, (part, columns) in columns_of(chunk.layout).items():
@@ -203,7 +211,10 @@ def _about_the_steps(usual: Part) -> str:
 
 
 def _usual_field(chunks: list[ResultChunk]) -> Part:
-    """The layout of most runs or, for a series whose steps most runs do not share, common steps."""
+    """Returns the part that most runs have for one output.
+
+    For a series whose steps most runs do not share, it returns a part with common steps.
+    """
     counts: Mapping[Part, int] = Counter(chunk.layout[0] for chunk in chunks for _ in chunk.rows)
     usual = max(counts, key=lambda part: (counts[part], part.size))
     if usual.axis == MATCH:
@@ -215,6 +226,7 @@ def _usual_field(chunks: list[ResultChunk]) -> Part:
 
 
 def _on_steps(chunk: ResultChunk, usual: Part, faults: _Faults) -> Array | float:
+    """Returns a series interpolated to the usual steps (runs, steps), or NaN with a fault if it cannot be."""
     own, name = chunk.layout[0], usual.name or "y"
     if not (own.steps and usual.steps):
         remedy = " (a table's column can be interpolated, with 'along')" * usual.series

@@ -53,7 +53,10 @@ class Command(OneAtATime):
         return replace(outcome, revision=REVISION)
 
     def refreshed(self, entry: Entry, store: Store) -> Outcome:
-        """Other outputs, or a mended reader, need only another look at the run's folder."""
+        """Returns a stored outcome, read again from the run's folder if the outputs or readers changed.
+
+        Raises StaleRunError if the run must be made again.
+        """
         outcome = entry.outcome
         folder = RunFolder(store.root.parent / outcome.log, True, self.deck.directory)
         if outcome.revision < REVISION and outcome.log:
@@ -109,7 +112,7 @@ class Command(OneAtATime):
         return Outcome(error=error, log=log) if error else self.reader.outcome(folder, log)
 
     def _execute(self, values: Mapping[str, Value], folder: Path) -> str:
-        """Returns what went wrong, if anything. The timeout is for all the steps together."""
+        """Runs the steps, and returns what went wrong, if anything. The timeout is for all of them."""
         self._watchdog = self._watchdog or Watchdog()
         deadline = time.monotonic() + (self.timeout or math.inf)
         start = folder / self.deck.directory

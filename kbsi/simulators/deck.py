@@ -41,7 +41,7 @@ class Invocation:
 
 
 class Deck:
-    """All that a run is given. Making one refuses what would fail on every run."""
+    """The arguments, environment and files of a run. Making one refuses what would fail on every run."""
 
     def __init__(self, invocation: Invocation, inputs: Sequence[str]) -> None:
         self._invocation, self.key, self.directory = invocation, invocation.key, invocation.directory
@@ -65,7 +65,7 @@ class Deck:
             self._check_step(step, first=number == 0)
 
     def placeholders(self) -> list[tuple[str, Placeholder]]:
-        """Each with the key that it stands under."""
+        """Returns every placeholder, with the study's key under which it stands."""
         templates = [
             *((self.key, argument) for step in self.steps for argument in step),
             *((f"model.env.{name}", value) for name, value in self.env.items()),
@@ -74,7 +74,10 @@ class Deck:
         return [(key, each) for key, template in templates for each in template.placeholders.values()]
 
     def lacked_a_point(self, values: Mapping[str, Value]) -> bool:
-        """Only a file is read with a fixed format."""
+        """Returns whether an earlier release wrote one of these values without a decimal point.
+
+        Only templates count, since only a file is read with a fixed format.
+        """
         templates = self.staging.templates.values()
         return any(each.lacked_a_point(values) for text in templates for each in text.placeholders.values())
 
@@ -93,7 +96,7 @@ class Deck:
         settings |= {"the environment": digest(env)} if env else {}
         if self.directory != Path():
             settings["the directory"] = self.directory.as_posix()
-        # The same file is another simulator's once it is filled in.
+        # A file that is filled in makes another simulator than the same file does when it is only copied.
         filled = sorted(
             place.as_posix() for place, text in self.staging.templates.items() if text.changes_the_text
         )
@@ -104,7 +107,7 @@ class Deck:
         )
 
     def _imports(self) -> dict[str, Path]:
-        """The code that the run finds outside its own copies and links."""
+        """Returns the source files that a run uses from outside its own copies and links, by name."""
         invocation, more = self._invocation, search_path(self._invocation.env)
         arguments = [argument for step in invocation.steps for argument in step]
         links = [(invocation.folder / name).resolve() for name in invocation.listed["links"]]
@@ -123,11 +126,12 @@ class Deck:
         for script in {path.resolve() for path in staged if is_script(path)}:
             linked, study = any(map(script.is_relative_to, links)), invocation.folder.resolve()
             for path in set(local_sources(script, more, copied=not linked)) - {script}:
-                # By its place from the study's folder, so that a moved study keeps its identity.
+                # A linked file is named from the study's folder, so that a moved study keeps its identity.
                 found[os.path.relpath(path, study) if linked else str(path)] = path
         return {name: path for name, path in found.items() if not any(map(path.is_relative_to, links))}
 
     def _source_of(self, argument: str) -> Path | None:
+        """Returns the user's file that an argument would name, if the argument is a path."""
         path = Path(argument)
         return (
             path

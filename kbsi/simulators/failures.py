@@ -16,11 +16,12 @@ from kbsi.simulators.runs import Runs
 
 _SHOWN = 10
 _FALSE_ALARM = 0.03  # the chance of naming any input when failures are random, by Bonferroni's bound
-# Between the two distribution functions, since many runs make any difference significant.
+# The two distribution functions must lie this far apart, since many runs make any difference significant.
 _LEAST_DISTANCE = 0.1
 
 
 def failure_error(law: InputLaw, runs: Runs, remedy: str) -> StudyError:
+    """Returns an error that lists the first failed runs, and carries the table of the runs."""
     failed = np.flatnonzero(runs.failed)
     lines = [f"{len(failed):,} of {counted(len(runs.y), 'run')} failed:"]
     for k in failed[:_SHOWN]:
@@ -38,7 +39,10 @@ def failure_error(law: InputLaw, runs: Runs, remedy: str) -> StudyError:
 
 
 def inputs_tied_to_failure(law: InputLaw, x: Array, failed: Array) -> list[int]:
-    """The inputs that are distributed differently in the failed runs, beyond chance."""
+    """Returns the positions of the inputs that are distributed differently in the failed runs.
+
+    Each input has a two-sample Kolmogorov-Smirnov test.
+    """
     known = np.isfinite(x).all(axis=1)
     x, failed = x[known], failed[known]
     if not 1 < failed.sum() < len(x) - 1:
@@ -53,7 +57,10 @@ def inputs_tied_to_failure(law: InputLaw, x: Array, failed: Array) -> list[int]:
 
 
 def about_blanks(runs: Runs) -> str:
-    """Offers to analyse whether an output has a value, unless the study does so."""
+    """Returns the advice to analyse whether an output has a value, or "" if it does not apply.
+
+    It applies if only some runs have that output, and the study has no such event yet.
+    """
     own = runs.y[:, : len(runs.outputs) - runs.derived]
     present = np.isfinite(own[runs.rows]).sum(axis=0) + len(own) - len(runs.rows)
     partial = np.flatnonzero((present > 0) & (present < len(own)))
@@ -75,7 +82,7 @@ def about_blanks(runs: Runs) -> str:
 
 
 def drop_warning(runs: Runs, tied: list[str]) -> str:
-    """`tied` are the inputs on which failure depends."""
+    """Returns the warning that failed runs were dropped. `tied` are the inputs on which failure depends."""
     gaps = np.isnan(runs.y[runs.rows[runs.failed]])
     lacking = listing(np.array(runs.outputs)[gaps[~gaps.all(axis=1)].any(axis=0)], most=4)
     text = f"{runs.failed.sum():,} of {counted(len(runs.y), 'run')} failed and were dropped"
@@ -94,7 +101,10 @@ def drop_warning(runs: Runs, tied: list[str]) -> str:
 
 
 def likely_to_fail(law: InputLaw, x: Array, failed: Array, candidates: Array) -> Array:
-    """Candidates of whose three nearest runs most failed, along the inputs that failure depends on."""
+    """Returns a mask (candidates,) of those of whose three nearest runs at least two failed.
+
+    Distances are measured along the inputs on which failure depends.
+    """
     tied = inputs_tied_to_failure(law, x, failed) or (list(range(law.d)) if failed.sum() >= 3 else [])
     if not tied:
         return np.zeros(len(candidates), bool)

@@ -23,7 +23,10 @@ def check_field_size(name: str, runs: int, geometry: Geometry) -> None:
 
 
 def collected(name: str, pieces: Sequence[Piece], size: int, fault: Callable[[Array, str], None]) -> Field:
-    """The cells are those of most runs. A run with others has none, and `fault` is told why."""
+    """Returns the field over all `size` runs, on the cells that most runs have.
+
+    A run with other cells gets NaN, and `fault` is called with its rows and the reason.
+    """
     kinds: list[tuple[Geometry, list[Piece]]] = []
     for rows, own in pieces:
         geometry = own.geometry

@@ -24,7 +24,7 @@ def as_a_reading(name: str, own: Field, remark: str = "") -> Reading:
 
 
 def from_a_variable(name: str, path: Path, variable: str) -> Reading:
-    """One that has no axis is a number, and one that runs only along time is a series."""
+    """Reads a file's variable as a field, as a number if it has no axis, or as a series along time."""
     own = read_field(path, variable)
     geometry, values = own.geometry, own.values[0]
     if not geometry.axes:
@@ -37,13 +37,16 @@ def from_a_variable(name: str, path: Path, variable: str) -> Reading:
 
 
 def from_rows(table: Table, column: str, along: list[str], reader: NumberReader) -> Field:
-    """The table has a row for each cell."""
+    """Returns the field in a table that has a row for each cell."""
     places = dict(_places(table, name, reader) for name in along)
     return on_a_grid(reader.in_column(table.column(column)), places, table.source)
 
 
 def from_columns(table: Table, pattern: str, rows: Array, along: str | None, reader: NumberReader) -> Field:
-    """The table has a column for each cell. Several `rows` make one more axis, which comes first."""
+    """Returns the field in a table that has a column for each cell.
+
+    Several `rows` make one more axis, which comes first.
+    """
     columns, places = places_in_names(pattern, [each.name for each in table.columns], table.source)
     values = np.column_stack([reader.in_column(table.columns[j])[rows] for j in columns])
     if len(rows) > 1:

@@ -14,7 +14,7 @@ Snapshot = dict[Path, tuple[int, ...]]
 
 
 class ChangedFileError(StudyError):
-    """No further run of the study can be trusted, in this job or any other."""
+    """A file of the simulator has changed, so no further run can be trusted, in this job or any other."""
 
 
 class Guard:
@@ -23,11 +23,14 @@ class Guard:
         self._seen: dict[str, Snapshot] = {}
 
     def before_run(self) -> None:
-        """Call it once the run has its copies."""
+        """Raises ChangedFileError if any of the files has changed. Call it once the run has its copies."""
         self._check(self._identity.files)
 
     def after_run(self) -> None:
-        """An edit to a file of which the run had a copy cannot have reached it, so that run is kept."""
+        """Raises ChangedFileError if a file that the run read in place has changed.
+
+        An edit to a file of which the run had a copy cannot have reached it, so that run is kept.
+        """
         self._check(self._identity.shared)
 
     def _check(self, names: Iterable[str]) -> None:
@@ -56,6 +59,7 @@ class Guard:
 
 
 def _snapshot(root: Path) -> Snapshot:
+    """Returns the signature of the path and of all below it, with the litter in each folder."""
     found = {}
     for path in contents(root):
         found[path] = signature(path)
@@ -65,7 +69,10 @@ def _snapshot(root: Path) -> Snapshot:
 
 
 def _changes(before: Snapshot, now: Snapshot) -> list[Path]:
-    """Files first. A folder's own time shows a file that came and went, unless litter explains it."""
+    """Returns the paths that changed, with files before folders.
+
+    A folder's own time reveals a file that came and went, unless litter explains it.
+    """
     changed = [path for path in sorted({*before, *now}) if before.get(path) != now.get(path)]
     littered = {path.parent for path in changed if is_litter(Path(path.name))}
     real = [path for path in changed if not is_litter(Path(path.name)) and path not in littered]

@@ -29,6 +29,7 @@ class ModelError(Exception):
 
 
 def _result(kind: str, content: Any) -> Any:
+    """Returns the result in an answer of `serving.call`, or raises the error that it reports."""
     if kind == "full":  # it says nothing about the run, which must be tried again later
         raise OSError(*content)
     if kind == "raised":
@@ -37,6 +38,8 @@ def _result(kind: str, content: Any) -> Any:
 
 
 class InProcess:
+    """A host that calls the function in this process."""
+
     timeout = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -50,7 +53,7 @@ class InProcess:
 
 
 def source_file(reference: str, folder: Path) -> Path:
-    """The file in 'file.py:function'."""
+    """Returns the file that 'file.py:function' names. Raises InputError if there is none."""
     place, _, name = reference.rpartition(":")
     if not place.endswith(".py") or not name.isidentifier():
         raise InputError(f"model.python: '{reference}' must name a file and a function, as in model.py:flow.")
@@ -77,8 +80,9 @@ def _python(interpreter: str | None, folder: Path) -> str:
 
 
 class Worker:
-    """It starts at its first use and lasts from call to call, so a model keeps what it has loaded.
+    """A host that calls the function in a process of its own.
 
+    The process starts at its first use and lasts from call to call, so a model keeps what it has loaded.
     After a crash a new one starts.
     """
 

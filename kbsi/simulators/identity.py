@@ -1,4 +1,7 @@
-"""What makes a simulator what it is. Its runs are stored under a digest of this."""
+"""A simulator's identity: the settings and files that decide its results.
+
+Its runs are stored under a digest of that identity.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ class Identity:
     parts: dict[str, str] = field(default_factory=dict)  # by name: a file's fingerprint, or a setting
     files: dict[str, Path] = field(default_factory=dict)  # the parts that are files or folders
     shared: list[str] = field(default_factory=list)  # of these, those that a run reads in place
-    links: list[str] = field(default_factory=list)
+    links: list[str] = field(default_factory=list)  # of these, those under model.links
     added: list[str] = field(default_factory=list)  # the parts that release 0.1 may not have looked at
 
     @staticmethod
@@ -38,15 +41,19 @@ def is_script(path: Path) -> bool:
 
 
 def search_path(environment: Mapping[str, str], folder: Path | None = None) -> list[Path]:
-    """The folders that a study's own PYTHONPATH adds. Relative ones count if the model runs in `folder`."""
+    """Returns the folders that a study's own PYTHONPATH adds.
+
+    Relative ones count only if `folder`, in which the model runs, is given.
+    """
     parts = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
     return [(folder or Path()) / part for part in parts if folder or part.startswith("/")]
 
 
 def local_sources(script: Path, more_folders: Sequence[Path] = (), copied: bool = False) -> list[Path]:
-    """A script and, as far as its text shows, the code that it uses from beside it or from `more_folders`.
+    """Returns a script and the source files that it uses, as far as its text shows.
 
-    A script that is `copied` to the run's folder has only copies beside it, which are not looked for.
+    They are looked for beside it and in `more_folders`. A script that is `copied` to the run's folder has
+    only copies beside it, which are not looked for.
     """
     found: list[Path] = []
     pending = [(script, None if copied else script.parent)]  # each with the folder of its main script
@@ -66,7 +73,7 @@ def local_sources(script: Path, more_folders: Sequence[Path] = (), copied: bool 
 
 
 def module_files(modules: set[str], folders: Sequence[Path]) -> list[Path]:
-    """A package counts as a whole."""
+    """Returns the source files of these modules in these folders. A package counts as a whole."""
     found = []
     for folder in folders:
         for top in {name.split(".")[0] for name in modules} - {"kbsi", ""}:
@@ -86,7 +93,7 @@ def _imported(text: bytes) -> set[str]:
 
 
 def mentioned(text: str, beside: Path | None, functions: bool = False) -> list[Path]:
-    """The scripts that a text names, as in source("util.R") or $here/util.sh, outside its comments.
+    """Returns the scripts that a text names outside its comments, as in source("util.R") or $here/util.sh.
 
     With `functions`, as in MATLAB, a function's name stands for its file.
     """

@@ -16,16 +16,17 @@ _ERROR = re.compile(
 
 
 def tail(path: Path, start: int = 0) -> str:
-    """The end of a file, from byte `start` at the earliest."""
+    """Returns the end of a file, from byte `start` at the earliest."""
     with path.open("rb") as stream:
         stream.seek(max(start, path.stat().st_size - _TAIL_BYTES))
         return stream.read().decode(errors="replace")
 
 
 def error_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None = None) -> str:
-    """The line that best says what went wrong, or the first job_error `about` a word. It may be empty.
+    """Returns the line of a run's logs that best says what went wrong, or "" if there is none.
 
-    `starts` are where the failed step begins in standard error and output.
+    With `about`, only an error line that holds that text counts. `starts` are the bytes at which the failed
+    step begins in standard error and standard output.
     """
     errors, printed = (tail(folder / name, at) for name, at in zip((STDERR, STDOUT), starts, strict=True))
     logs = [tail(path) for path in sorted(folder.glob("*log*")) if path.is_file() and not path.is_symlink()]
@@ -33,7 +34,7 @@ def error_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None
         return _last_line(errors)
     for text in (errors, printed, *logs[:3]):
         lines = [line for line in map(str.split, text.splitlines()) if line]
-        for number, words in enumerate(lines):  # the first job_error is the cause, and later ones follow
+        for number, words in enumerate(lines):  # the first error is the cause, and later ones follow
             line = " ".join(words)
             if _ERROR.search(line) and (about is None or about.casefold() in line.casefold()):
                 goes_on = line.endswith(":") and number + 1 < len(lines)

@@ -21,14 +21,14 @@ _WITH_LETTERS = re.compile(r"([-+−]?[\d.,]+(?:[eEdD][-+]?\d+)?) ?((?:[^\W\d]|[
 
 @dataclass(frozen=True)
 class Notation:
-    """What the study says about it."""
+    """The study's keys that say how the simulator writes numbers."""
 
     decimal: Literal[".", ","] | None = None
     suffixes: Literal["spice", "units"] | None = None
 
 
 class NumberReader:
-    """Reads one output, and collects remarks on whatever it had to assume."""
+    """A reader of one output's numbers, which collects remarks on whatever it had to assume."""
 
     def __init__(self, notation: Notation, name: str, source: str) -> None:
         self.notation, self._name, self._source = notation, name, source
@@ -43,7 +43,10 @@ class NumberReader:
             self._remarks[text] = None
 
     def numbers(self, texts: Sequence[str]) -> list[float | None]:
-        """Returns None for a text that is no number. Raises InputError where the decimal mark is in doubt."""
+        """Returns each text's number, or None where it is no number.
+
+        Raises InputError if the decimal mark is in doubt.
+        """
         texts = [text.strip() for text in texts]
         digits = [match[1] if (match := _WITH_LETTERS.fullmatch(text)) else text for text in texts]
         decimal = self.notation.decimal or decimal_mark([(0, digits)], self._source)
@@ -52,6 +55,7 @@ class NumberReader:
         return [self._number(text, decimal) for text in texts]
 
     def required(self, texts: Sequence[str]) -> list[float]:
+        """Returns each text's number. Raises InputError if one is no number."""
         found = []
         for text, number in zip(texts, self.numbers(texts), strict=True):
             if number is None:
@@ -60,14 +64,14 @@ class NumberReader:
         return found
 
     def in_column(self, column: Column) -> Array:
-        """Returns NaN for a cell that is no number."""
+        """Returns a column's numbers (rows,), with NaN for a cell that is no number."""
         numbers = column.numbers.copy()
         rows = np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else []
         numbers[rows] = self.numbers([column.text(row) for row in rows])
         return numbers
 
     def axis(self, table: Table, column: Column, one_run: bool = True) -> tuple[str, Array]:
-        """Returns its name and its steps, from numbers or from times."""
+        """Returns the name and the steps (rows,) of the axis in a column of numbers or of times."""
         if holds_times(column):
             name, steps, remark = time_axis(table, column, one_run)
             self.remark(remark)
@@ -80,9 +84,9 @@ class NumberReader:
         return column.name, steps
 
     def on_a_line(self, line: str, count: int) -> list[float]:
-        """Returns its numbers, of which `count` are expected, or 0 if that is unknown.
+        """Returns the numbers on a line. `count` is how many are expected, or 0 if that is unknown.
 
-        NaN and overflow stars count, so that none shifts place.
+        NaN and overflow stars count, so that no number shifts its place.
         """
         words = re.findall(r"[^\s;=:()\[\]]+", line)
         apart = [part for word in words for part in word.split(",")]
@@ -93,10 +97,10 @@ class NumberReader:
                 "a comma between digits was taken to divide two outputs. If it belongs to one number, give "
                 "model.decimal; otherwise list the outputs"
             )
-        words = apart if in_doubt and (not count or sum(map(_is_plain, apart)) == count) else whole
-        # A suffix counts only where plain numbers are too few, since '3m' beside them may well be minutes.
-        if sum(map(_is_plain, words)) >= max(count, 1):
-            words = list(filter(_is_plain, words))
+        words = apart if in_doubt and (not count or sum(map(_is_bare_number, apart)) == count) else whole
+        # A suffix counts only where bare numbers are too few, since '3m' beside them may well be minutes.
+        if sum(map(_is_bare_number, words)) >= max(count, 1):
+            words = list(filter(_is_bare_number, words))
         numbers = zip(words, self.numbers(words), strict=True)
         return [
             math.nan if number is None else number
@@ -105,6 +109,7 @@ class NumberReader:
         ]
 
     def _unless_one_number(self, word: str) -> list[str]:
+        """Returns the word split at its commas, unless it is one number as it stands."""
         marks = self.notation.decimal or ".,"
         return [word] if any(parse_number(word, mark) is not None for mark in marks) else word.split(",")
 
@@ -123,7 +128,8 @@ class NumberReader:
         return number
 
 
-def _is_plain(word: str) -> bool:
+def _is_bare_number(word: str) -> bool:
+    """Returns whether the word is a number without a suffix, or stands for one that overflowed."""
     return is_number(word) or marks_overflow(word)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.simulators.stored_fields import AnyField
 
-# Of the rules by which a command's values are written and read. Before revision 1, a real number could lack
-# its point, and the comma in 1,234 was taken for thousands.
+# The revision of the rules by which a command's values are written and read. Before revision 1, a real number
+# could lack its point, and the comma in 1,234 was taken for thousands.
 REVISION = 1
-# In the place of a part's axis: it is a field, or a plain array that is one only if the study lists it.
+# As a part's axis, these mark a field, and an unlabelled array, which is a field only if the study lists it.
 FIELD, ARRAY = "(field)", "(array)"
 
 
@@ -35,6 +35,7 @@ Layout = tuple[Part, ...]
 
 
 def columns_of(layout: Layout) -> dict[str | None, tuple[Part, slice]]:
+    """Returns each part of a layout with the columns that it takes, by name."""
     found, start = {}, 0
     for part in layout:
         found[part.name] = part, slice(start, start + part.size)
@@ -44,7 +45,7 @@ def columns_of(layout: Layout) -> dict[str | None, tuple[Part, slice]]:
 
 @dataclass(frozen=True)
 class ResultChunk:
-    """Runs whose results have one layout. Failed runs have none."""
+    """The results of some runs that share one layout. That of failed runs is empty."""
 
     rows: Array  # in the design
     values: Array  # (rows, columns)
@@ -71,14 +72,14 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """One run."""
+    """The result of one run, as the store keeps it."""
 
     values: list[float] = field(default_factory=list)
     layout: Layout = ()
     error: str = ""
     log: str = ""
-    reader: str = ""  # how a command's outputs were read; empty if it did not finish
-    readers: dict[str, str] = field(default_factory=dict)  # the same for each output
+    reader: str = ""  # a digest of how a command's outputs were read; empty if it did not finish
+    readers: dict[str, str] = field(default_factory=dict)  # such a digest for each output
     remarks: dict[str, str] = field(default_factory=dict)
     revision: int = 0
     fields: dict[str, AnyField] = field(default_factory=dict)

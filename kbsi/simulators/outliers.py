@@ -13,8 +13,9 @@ from kbsi.base.errors import counted, listing
 
 Certainty = Literal["certain", "likely", "possible"]
 _CERTAINTIES: list[Certainty] = ["certain", "likely", "possible"]
-# As people choose them: -1, -999.25, 1e30 and 3e30. And the limits of integers and floats, and NetCDF's fill.
+# The markers that people choose, such as -1, -999.25, 1e30 and 3e30.
 _USUAL = re.compile(r"-1|-?9{2,}(\.9+|\.25)?|-?([1-9]|9\.9+)e\+\d+")
+# The limits of integers and floats, and NetCDF's fill value.
 _LIMITS = np.array(
     [2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31, 2.0**63, 9.96921e36, 3.402823e38, 1.797693e308]
 )
@@ -30,6 +31,7 @@ class Marker(NamedTuple):
 
 
 def markers(outputs: Sequence[str], y: Array) -> list[Marker]:
+    """Returns the values in y (runs, outputs) that look like markers of failed runs."""
     found: dict[float, dict[str, Certainty]] = {}
     for name, column in zip(outputs, y.T, strict=True):
         for value, certainty in _markers_in(*np.unique(column[np.isfinite(column)], return_counts=True)):
@@ -40,6 +42,7 @@ def markers(outputs: Sequence[str], y: Array) -> list[Marker]:
 
 
 def about(marker: Marker, count: int, runs: int) -> str:
+    """Returns the sentence that points out a marker, which `count` of the `runs` gave."""
     return (
         f"The value {marker.value:.8g} of {listing(marker.outputs)}, in {count:,} of "
         f"{counted(runs, 'run')}, lies apart from all others, and looks like a marker of failed runs."
@@ -51,7 +54,11 @@ def _is_usual(value: float) -> bool:
 
 
 def _markers_in(values: Array, counts: Array) -> Iterator[tuple[float, Certainty]]:
-    """From an output's distinct values, in order. The other end may be one too, and is left out."""
+    """Yields an output's lowest or highest value if it looks like a marker, with how certain that is.
+
+    `values` are the output's distinct values, in order. Each end is compared with the inner ones only, since
+    the other end may be a marker too.
+    """
     inner = values[1:-1]
     for end in (0, -1) if len(inner) > 1 else ():
         value, usual = float(values[end]), _is_usual(values[end])
@@ -67,7 +74,7 @@ def _markers_in(values: Array, counts: Array) -> Iterator[tuple[float, Certainty
 
 
 def is_wild(values: Array) -> bool:
-    """Whether some lie a thousand times as far from the median as all the rest, which are the most."""
+    """Returns whether a minority of the values lie a thousand times as far from the median as the rest."""
     distances = np.unique(abs(values - np.median(values))) if len(values) else values
     upper = distances[len(distances) // 2 :]
     return len(distances) > _FEWEST_VALUES and bool((upper[1:] / _WILD > upper[:-1]).any())

@@ -1,4 +1,4 @@
-"""From the folder of a finished run to its outcome: whether it succeeded, and all of its outputs."""
+"""Reading a finished run's outcome from its folder: whether it succeeded, and all of its outputs."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from kbsi.simulators.store import digest
 
 @dataclass(frozen=True)
 class OutputReader:
-    """All that judges a finished run. None of it is part of the simulator's identity."""
+    """The settings that judge and read a finished run. None is part of the simulator's identity."""
 
     outputs: list[str] | None
     readers: dict[str, Reader]
@@ -30,14 +30,17 @@ class OutputReader:
 
     @cached_property
     def digest(self) -> str:
-        """A key counts only where it is used, so that the readings of releases without it still hold."""
+        """Returns a digest of these settings, which is stored with each outcome.
+
+        A key counts only where it is used, so that the readings of releases without it still hold.
+        """
         readers = {name: each.keys("row", "at") for name, each in self.readers.items()}
         conditions = self._conditions if any(self._conditions) else []
         return digest([self.outputs, readers, *conditions, *self._notation, *self._nested])
 
     @cached_property
     def _nested(self) -> list[str]:
-        """The outputs whose JSON lists keep their shape."""
+        """Returns the outputs whose JSON lists keep their shape."""
         return [name for name, each in self.readers.items() if each.json_key and name in self.with_axes]
 
     @cached_property
@@ -50,7 +53,7 @@ class OutputReader:
 
     @cached_property
     def _parts(self) -> dict[str, str]:
-        """A digest of how each output is read and, under no name, of the conditions."""
+        """Returns a digest of how each output is read, by name, and under "" one of the conditions."""
         ways = {name: [self._printed, name] for name in self._printed} | {
             name: [reader.keys(), *{name} & {*self._nested}] for name, reader in self.readers.items()
         }
@@ -60,7 +63,7 @@ class OutputReader:
 
     @cached_property
     def _printed(self) -> list[str]:
-        """The outputs on the last line of standard output."""
+        """Returns the outputs that are read from the last line of standard output."""
         return [name for name in self.outputs or [] if name not in self.readers]
 
     def finds_its_files(self, folder: RunFolder) -> bool:
@@ -68,7 +71,11 @@ class OutputReader:
         return all(map(folder.written, files))
 
     def outcome(self, folder: RunFolder, log: str, stored: Outcome | None = None) -> Outcome:
-        """What is read as it was for the `stored` outcome needs no file. May raise StaleRunError."""
+        """Returns the outcome of the run in that folder. Raises StaleRunError if a needed file is gone.
+
+        An output that is still read as it was for the `stored` outcome is taken from there, and needs no
+        file.
+        """
         outcome = Outcome(log=log, reader=self.digest, readers=self._parts, revision=REVISION)
         before = stored.readers if stored and not stored.error else {}
         same = {name for name, part in self._parts.items() if before.get(name) == part}
@@ -95,6 +102,7 @@ class OutputReader:
         )
 
     def _verdict(self, folder: RunFolder) -> str:
+        """Returns why fail_if or succeed_if marks the run as failed, or "" if neither does."""
         for condition in self.fail_if:
             if (line := condition.found(folder)) is not None:
                 return f"{condition.file} says '{line}' (fail_if)"
@@ -105,7 +113,10 @@ class OutputReader:
         return ""
 
     def _unwritten(self, folder: RunFolder, stored: Outcome | None) -> dict[str, str]:
-        """A remark under no output's name, since a misspelt file would let every run pass."""
+        """Returns a remark, under the name "", if a file that fail_if searches was not written.
+
+        A misspelt name would otherwise let every run pass.
+        """
         if stored:
             return {name: text for name, text in stored.remarks.items() if not name}
         absent = [each.file for each in self.fail_if if not folder.written(each.file)]

@@ -23,9 +23,10 @@ _COARSE = 0.02
 
 
 def as_text(value: Value) -> str:
-    """For a float, the shortest text that reads back exactly or else as many digits as fit.
+    """Returns the text of a value for a placeholder that has no format.
 
-    It always has a point: Fortran's E20.6 puts one before the last six digits of 1e-05, and reads 1e-11.
+    A float gets the shortest text that reads back exactly, or else as many digits as fit. It always has a
+    point: Fortran's E20.6 puts one before the last six digits of 1e-05, and reads 1e-11.
     """
     text = str(value).lower() if isinstance(value, bool) else str(value)
     if not isinstance(value, float):
@@ -58,7 +59,10 @@ class Placeholder:
         return int(number) if result.integer and number.is_integer() and abs(number) < 2**53 else number
 
     def text(self, values: Mapping[str, Value]) -> str:
-        """Raises InputError where it has no finite value, or one that its format does not take."""
+        """Returns the text that takes its place.
+
+        Raises InputError if its value is not finite, or does not fit its format.
+        """
         value = self.value(values)
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"the placeholder {self.written} gives {value}, which no simulator can use.")
@@ -71,17 +75,17 @@ class Placeholder:
             ) from None
 
     def lacked_a_point(self, values: Mapping[str, Value]) -> bool:
-        """Whether the releases before revision 1 wrote a real number here without one."""
+        """Returns whether the releases before revision 1 wrote a real number here without a point."""
         value = self.value(values)
         return not self.format and isinstance(value, float) and "." not in str(value)
 
     def hint(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
-        """Returns what its author may not have meant, from a sample of the input law."""
+        """Returns a note on what its author may not have meant, judged on a sample of the input law."""
         inside = self.written[2:-2]
         if parse_number(inside) is not None:
             return (
                 f"The placeholder {self.written} holds only a number, so the simulator gets "
-                f"{self.text({})} without the braces. {_as_plain_text(inside)}"
+                f"{self.text({})} without the braces. {_how_to_keep_braces(inside)}"
             )
         texts = [self.text(values).strip() for values in sample if not isinstance(self.value(values), str)]
         bare = [text for text in texts if "." not in text and parse_number(text) is not None]
@@ -93,7 +97,10 @@ class Placeholder:
         return None
 
     def format_warning(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
-        """From a sample of the input law, at which it must have values."""
+        """Returns a warning if its format overflows its width or rounds too much, and otherwise None.
+
+        It must have a value at every point of the `sample`, which is drawn from the input law.
+        """
         distinct: dict[str, Counter[Value]] = {}
         for values in sample:
             distinct.setdefault(self.text(values), Counter())[self.value(values)] += 1
@@ -103,7 +110,7 @@ class Placeholder:
                 f"The placeholder {self.written} can be wider than its {width[1]} characters, as for "
                 f"{longest}, which shifts the fields after it. Give it fewer decimals, or the format e."
             )
-        # The runs that are written alike, beyond those that are alike.
+        # For each text, count the runs that share it only because of rounding, and take the worst.
         text, merged = max(
             ((text, each.total() - max(each.values())) for text, each in distinct.items()),
             key=lambda pair: pair[1],
@@ -129,7 +136,7 @@ class Template:
             try:
                 self._placeholders.append(_placeholder(inside, [*inputs, SEED]))
             except InputError as error:
-                raise InputError(f"{error} {_as_plain_text(inside)}") from None
+                raise InputError(f"{error} {_how_to_keep_braces(inside)}") from None
             self._literals.append(literal)
         self.placeholders = {each.written: each for each in self._placeholders}
         self.changes_the_text = len(parts) > 1
@@ -140,7 +147,7 @@ class Template:
         return "".join(literal + text for literal, text in zip(self._literals, between, strict=True))
 
 
-def _as_plain_text(inside: str) -> str:
+def _how_to_keep_braces(inside: str) -> str:
     return f"To keep the braces as plain text, write {_ESCAPE}{inside:.40}}}}}."
 
 

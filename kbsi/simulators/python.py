@@ -25,11 +25,14 @@ from kbsi.simulators.store import Store, row_keys
 
 _MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
 _CELLS_IN_A_CALL = 2**23
-_HARDLY_LONGER = 1.4  # for twice the runs: the start-up then takes over 60% of a call
+_HARDLY_LONGER = 1.4  # if twice the runs take less than this times as long, start-up is over 60% of a call
 
 
 def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> tuple[bool, bool]:
-    """Whether the function is vectorised, and whether it takes a seed."""
+    """Returns whether the function is vectorised, and whether it takes a seed.
+
+    Raises InputError if its parameters do not fit that way of calling it.
+    """
     if host.parameters is None:
         return vectorised is not False, False
     signature = Signature(
@@ -60,7 +63,7 @@ def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> 
 
 
 def _chunks(result: Any, runs: int, with_axes: Collection[str | None]) -> list[ResultChunk]:
-    """A vectorised function's result, with rows that count from 0."""
+    """Returns a vectorised function's result as chunks, whose rows count from 0."""
     rows = np.arange(runs)
     try:
         listed = isinstance(result, list | tuple) and len(result) == runs
@@ -81,6 +84,8 @@ def _chunks(result: Any, runs: int, with_axes: Collection[str | None]) -> list[R
 
 
 class KeywordModel(OneAtATime):
+    """A Python function that makes one run, and takes a keyword for each input."""
+
     def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
         self._host, self._with_axes = host, with_axes
 
@@ -100,6 +105,8 @@ class KeywordModel(OneAtATime):
 
 
 class VectorisedModel(Simulator):
+    """A Python function that makes many runs in a call, from an array (runs, inputs)."""
+
     def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
         self._host, self._with_axes, self._call_size = host, with_axes, _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
@@ -145,6 +152,7 @@ class VectorisedModel(Simulator):
                     yield point, Outcome(values, chunk.layout, chunk.error, fields=fields)
 
     def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[ResultChunk]:
+        """Yields the results at these rows of x. A call that fails is halved until the bad runs are found."""
         keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
         found: list[ResultChunk] | str
         try:
@@ -171,7 +179,10 @@ class VectorisedModel(Simulator):
 
 
 def _argument(law: InputLaw, x: Array) -> Array:
-    """Floats, unless there are labels. Then it holds objects: floats, integers, booleans and text."""
+    """Returns the array (runs, inputs) that the function gets.
+
+    It holds floats, unless an input has labels. Then it holds objects: floats, integers, booleans and text.
+    """
     if not any(isinstance(each, Discrete) and isinstance(each.values[0], str) for each in law.marginals):
         return x[:, : law.d]
     table = np.empty((len(x), law.d), object)
@@ -182,24 +193,28 @@ def _argument(law: InputLaw, x: Array) -> Array:
 
 
 class _CallSize:
-    """How many runs to ask for in one call: few for a slow model, since a kill loses the call in flight."""
+    """The number of runs to ask for in one call.
+
+    It stays small for a slow model, since a kill loses the call that is under way.
+    """
 
     def __init__(self, timeout: float | None) -> None:
         self.size, self._spent, self._last = 1, 0.0, (0, 0.0)
         self._timeout, self._most = timeout or math.inf, 2**20
 
     def limit_to(self, cells: int) -> None:
-        """A call's fields are in memory several times over."""
+        """Limits the size by the cells in one run, since a call's fields are in memory several times over."""
         self._most = min(self._most, max(1, _CELLS_IN_A_CALL // max(cells, 1)))
 
     def note(self, size: int, seconds: float) -> None:
+        """Sets the size of the next call, from the size and the time of the last."""
         self._spent += seconds
         if seconds > self._timeout / 3:  # a call of twice the size might not end in time
             self.size = max(1, size // 2)
             return
         if size < self.size:
             return
-        # It grows, so that the number of files does not.
+        # The time for a call grows with the time spent, so that the number of files stays small.
         target = min(max(0.1, self._spent / 200), self._timeout / 3)
         smaller, before = self._last
         # A cost that hardly grows with the runs is the model's start-up, which large calls pay less often.

@@ -60,7 +60,7 @@ class Condition(_Keys):
     file: Glob = Key(STDOUT, description="In the run's folder. The default is standard output.")
 
     def found(self, folder: RunFolder) -> str | None:
-        """The line of the first match."""
+        """Returns the line of the first match, or None if nothing matches."""
         for path in folder.written(self.file):
             text = _text_of(path)
             if match := re.search(self.regex, text, re.MULTILINE):
@@ -171,12 +171,15 @@ class Reader(_Keys):
         return np.array(self.at, float)
 
     def keys(self, *optional: str) -> dict[str, Any]:
-        """Returns them for a digest, without those of `optional` and of the newest that are not given."""
+        """Returns the reader's keys, for a digest.
+
+        The `optional` keys and the newest ones are left out unless they are given.
+        """
         newest = ("all", "after", "columns", "variable")
         return self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
 
     def read(self, name: str, folder: RunFolder, notation: Notation, nested: bool) -> Reading:
-        """`nested` says that a JSON list is a field."""
+        """Reads the output from the run's folder. `nested` says that a JSON list is a field."""
         path, reader = folder.only(self.file), NumberReader(notation, name, self.file)
         if self.variable:
             return field_readers.from_a_variable(name, path, self.variable)
@@ -194,12 +197,12 @@ class Reader(_Keys):
         )
 
     def _start(self, text: str, reader: NumberReader) -> int:
-        """Returns where `after` ends. It is plain text if the file has that, and otherwise a regex."""
+        """Returns where `after` ends in the text. It is taken literally if it occurs, or else as a regex."""
         if not self.after:
             return 0
         # "Node 1" is not the start of "Node 18".
-        plain = r"\s+".join(map(re.escape, self.after.split()))
-        found = list(re.finditer(rf"(?!(?<=\w)\w){plain}(?!(?<=\w)\w|(?<=\d)\.\d)", text))
+        literal = r"\s+".join(map(re.escape, self.after.split()))
+        found = list(re.finditer(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)", text))
         if not found and re.search(r"[\\^$*+?\[(|]", self.after):
             with suppress(re.error):
                 found = list(re.finditer(self.after, text, re.MULTILINE))
@@ -274,7 +277,7 @@ class Reader(_Keys):
 
 
 def _json_in(text: str) -> Any:
-    """The whole text or, after a log, its last line."""
+    """Parses the whole text as JSON or else its last line, which may follow a log."""
     try:
         return json.loads(text)
     except json.JSONDecodeError:
@@ -292,6 +295,7 @@ def _text_of(path: Path) -> str:
 
 
 def _cuts_a_number(match: re.Match[str]) -> bool:
+    """Returns whether the match's group is only a part of a longer number."""
     start, end = match.span(1)
     before, following = match.string[max(start - 2, 0) : start], match.string[end : end + 3]
     return bool(

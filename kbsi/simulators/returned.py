@@ -1,4 +1,4 @@
-"""From what a Python model returns to columns and fields."""
+"""Turning what a Python model returns into columns and fields."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ Returned = tuple[Array, Part, Field | None]
 
 
 def numbers_from(result: Any) -> Array:
-    """Raises ValueError or TypeError for what is not real numbers. Single precision stays as it is."""
+    """Returns the result as an array of floats. Single precision stays as it is.
+
+    Raises ValueError or TypeError if it is not real numbers.
+    """
     if np.ma.isMaskedArray(result):
         result = np.ma.filled(result.astype(np.result_type(result, np.float32)), np.nan)
     values = np.asarray(result)
@@ -28,9 +31,10 @@ def numbers_from(result: Any) -> Array:
 
 
 def tabulated(result: Any, runs: int | None, with_axes: Collection[str | None]) -> ResultChunk:
-    """Its rows count from 0. `runs` is None for the result of a single run, which has no such axis.
+    """Returns a model's result as a chunk, whose rows count from 0.
 
-    `with_axes` are the outputs that the study declares as fields, and None if an unnamed result is one.
+    `runs` is None for the result of a single run, which has no axis of runs. `with_axes` are the outputs that
+    the study declares as fields, with None among them if an unnamed result is one.
     """
     if result is None:
         raise ValueError("it is None; is a return statement missing?")
@@ -53,8 +57,9 @@ def tabulated(result: Any, runs: int | None, with_axes: Collection[str | None]) 
 
 
 def _part(name: str | None, result: Any, runs: int | None, has_axes: bool) -> Returned:
+    """Returns one output's columns (runs, size), its part of the layout, and its field if it is one."""
     values, labels = numbers_from(result), labels_of(result)
-    if runs is None or (runs == 1 and values.shape[:1] != (1,) and values.ndim < 2):  # the latter is squeezed
+    if runs is None or (runs == 1 and values.shape[:1] != (1,) and values.ndim < 2):  # no axis of runs
         values = values[None]
     is_field = values.ndim > 1 and (
         has_axes or sum(size > 1 for size in values.shape[1:]) > 1 or (values.ndim > 2 and bool(labels))

@@ -33,13 +33,16 @@ class StaleRunError(Exception):
 
 
 def place_in_run(name: str) -> Path:
-    """A file below the study's folder keeps its path, and any other only its name."""
+    """Returns a listed file's path in the run's folder.
+
+    A file below the study's folder keeps its path, and any other only its name.
+    """
     path = Path(name)
     return Path(path.name) if path.is_absolute() or ".." in path.parts else path
 
 
 class Staging:
-    """What each run's folder starts with, by the paths within it."""
+    """The files with which each run's folder starts, by their paths within it."""
 
     def __init__(self, folder: Path, listed: Mapping[str, Sequence[str]], inputs: Sequence[str]) -> None:
         """`listed` holds the study's `files`, `templates` and `links`."""
@@ -98,12 +101,12 @@ class Staging:
             self.sources[own] = path
 
     def source_of(self, place: Path) -> Path | None:
-        """The user's file behind a path in the run's folder."""
+        """Returns the user's file behind a path in the run's folder, or None if there is none."""
         known = next((each for each in (place, *place.parents) if each in self.sources), None)
         return None if known is None else self.sources[known] / place.relative_to(known)
 
     def stage(self, folder: Path, values: Mapping[str, Value]) -> dict[Path, tuple[int, ...]]:
-        """Returns each copy's signature, by which to see afterwards whether the run changed it."""
+        """Fills a run's folder. Returns each copy's signature, which later shows if the run changed it."""
         copies = {}
         for place, source in self.sources.items():
             target = folder / place
@@ -129,14 +132,17 @@ def _target(link: Path) -> Path:
 
 
 def _placed(path: Path, roots: Mapping[Path, Path]) -> Path | None:
-    """Where it is in the run's folder, given the places of some folders."""
+    """Returns a path's place in the run's folder, or None. `roots` holds the places of some folders."""
     return next(
         (place / path.relative_to(root) for root, place in roots.items() if path.is_relative_to(root)), None
     )
 
 
 def _template_text(path: Path, named: bool) -> str | None:
-    """None for a file in a folder of templates that is binary, or has no placeholder."""
+    """Returns a template's text. `named` says that the study lists this file, and not just its folder.
+
+    It returns None for a file that is not named and is huge, binary or without a placeholder.
+    """
     if not named and path.stat().st_size > _MOST_TEMPLATE_BYTES:
         return None
     check_file(path, _MOST_TEMPLATE_BYTES)
@@ -149,7 +155,7 @@ def _template_text(path: Path, named: bool) -> str | None:
 
 
 def _copy(source: Path, target: Path) -> None:
-    """As a reflink, which shares the blocks until they are written, where the file system has them."""
+    """Copies a file. Where it can, it makes a reflink, which shares the blocks until they are written."""
     if sys.platform == "linux":
         with source.open("rb") as old, target.open("wb") as new, suppress(OSError):
             fcntl.ioctl(new, _FICLONE, old.fileno())
@@ -158,7 +164,7 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def signature(path: Path) -> tuple[int, ...]:
-    """Size first. It changes with any write, and is empty for a file that is gone."""
+    """Returns a file's size, time and inode, which change with any write, or () if it is gone."""
     try:
         status = path.stat()
     except OSError:
@@ -179,7 +185,7 @@ class RunFolder:
 
     @property
     def whole(self) -> bool:
-        """Whether all that the run wrote is still there."""
+        """Returns whether all that the run wrote is still there."""
         return (self.path / STDOUT).exists() and not self._record["removed"]
 
     def _note(self, key: str, places: Iterable[Path]) -> None:
@@ -188,9 +194,10 @@ class RunFolder:
             (self.path / _RECORD).write_text(json.dumps(self._record))
 
     def written(self, pattern: str) -> list[Path]:
-        """The files of this name, or else of this glob, that the run wrote. Raises StaleRunError.
+        """Returns the files of this name, or else of this glob, that the run wrote.
 
         They are looked for from the run's folder, and then from the directory in which the run started.
+        Raises StaleRunError if they were not kept.
         """
         found = self._written(pattern)
         if found or self._directory == Path():
@@ -214,6 +221,7 @@ class RunFolder:
         return [p for p in paths if os.path.relpath(_target(p), _target(self.path)) not in unchanged]
 
     def only(self, pattern: str) -> Path:
+        """Returns the one written file that matches. Raises InputError if there are none, or several."""
         paths = self.written(pattern)
         if not paths:
             raise InputError(f"{pattern} was not written")
@@ -223,7 +231,10 @@ class RunFolder:
         return paths[0]
 
     def remove_unchanged(self, copies: Mapping[Path, tuple[int, ...]]) -> None:
-        """So that disk use does not grow with the runs. The smallest copies stay."""
+        """Removes the copies that the run left unchanged, so that disk use does not grow with the runs.
+
+        The smallest ones stay.
+        """
         kept, size = [], 0
         for place, copied in sorted(copies.items(), key=lambda item: item[1]):
             path = self.path / place
@@ -236,7 +247,10 @@ class RunFolder:
         self._note("unchanged", kept)
 
     def keep_only(self, patterns: Sequence[str]) -> None:
-        """A pattern matches at any depth, and a folder stands for all in it. The logs always stay."""
+        """Removes all but the logs and what the patterns match.
+
+        A pattern matches at any depth, and a folder stands for all that is in it.
+        """
         kept = {self.path / name for name in (STDOUT, STDERR, _RECORD)}
         kept |= {path for pattern in patterns for path in self.path.rglob(pattern)}
         removed = []

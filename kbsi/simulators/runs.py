@@ -34,21 +34,20 @@ class Runs:
     reasons: list[str]  # empty for a good run
     series: dict[str, dict[str, Any]] = field(default_factory=dict)  # name: outputs, axis, steps
     chosen: Array = field(default_factory=lambda: np.zeros(0, int))  # rows that are no plain sample
-    reused: int = 0  # the last rows, which come from outside the design
-    derived: int = 0  # the last outputs
+    reused: int = 0  # how many of the last rows come from outside the design
+    derived: int = 0  # how many of the last outputs are derived
     notes: list[str] = field(default_factory=list)
     events: dict[str, Event] = field(default_factory=dict)  # by output
     gradients: dict[str, Array] = field(default_factory=dict)  # by output, (N, d); see kbsi.methods.gradients
-    inactive: dict[str, Array] = field(
-        default_factory=dict
-    )  # by a table's input: where it only has a stand-in
+    # By a table's input: the rows in which it is switched off, and only has a stand-in value.
+    inactive: dict[str, Array] = field(default_factory=dict)
     # A field's column only says whether a run has it. Its values are in `fields` until they are reduced.
     fields: dict[str, Field] = field(default_factory=dict)
     vectors: dict[str, Vector] = field(default_factory=dict)
     about_fields: dict[str, dict[str, Any]] = field(default_factory=dict)  # what their check found
 
     def in_columns(self) -> Runs:
-        """Returns them as a method analyses them, with each vector's own columns in its place."""
+        """Returns the runs as a method analyses them, with each vector's own columns in its place."""
         if not self.vectors:
             return self
         names = [self.vectors[name].columns if name in self.vectors else [name] for name in self.outputs]
@@ -60,7 +59,7 @@ class Runs:
 
     @property
     def failed(self) -> Array:
-        """Among the listed runs."""
+        """Returns a mask (listed runs,) of those that lack some output."""
         return np.array([bool(reason) for reason in self.reasons], bool)
 
     @property
@@ -69,12 +68,15 @@ class Runs:
 
     @property
     def simulator_failed(self) -> Array:
-        """Among the listed runs. A derived output cannot change this, nor the rounds that depend on it."""
+        """Returns a mask (listed runs,) of those that lack one of the simulator's own outputs.
+
+        A derived output cannot change this, nor the rounds that depend on it.
+        """
         return np.asarray(np.isnan(self.y[self.rows, : len(self.outputs) - self.derived]).any(axis=1))
 
     @property
     def constant_events(self) -> dict[str, str]:
-        """Those that all the runs show, or none, each with what to tell the user. They get no indices."""
+        """Returns a notice for each event that all the runs show, or none. Such events get no indices."""
         found = {}
         for name in self.events:
             y = self.y[:, self.outputs.index(name)]
@@ -93,7 +95,7 @@ class Runs:
         return rows[law.ranks(self.x[rows]) == 0] if law.level else rows
 
     def head(self, count: int, reuse: bool = False) -> Runs:
-        """The design's first runs, and with `reuse` the reused ones after them."""
+        """Returns the design's first `count` runs, and with `reuse` the reused ones after them."""
         count, reused = min(count, len(self.y) - self.reused), self.reused * reuse
         if count + reused >= len(self.y):
             return self
@@ -114,6 +116,7 @@ class Runs:
         )
 
     def table(self, law: InputLaw) -> pd.DataFrame:
+        """Returns the listed runs as a table of their ids, inputs, outputs, status and reasons."""
         import pandas as pd
 
         status = pd.DataFrame(
@@ -137,12 +140,14 @@ def design_table(law: InputLaw, x: Array, ids: list[str]) -> pd.DataFrame:
 
 
 def unnamed_series(outputs: list[str]) -> dict[str, dict[str, Any]]:
+    """Returns the series that many unnamed outputs y1, y2, ... make up, or {} for any other outputs."""
     if len(outputs) <= _LONG or outputs != [f"y{j + 1}" for j in range(len(outputs))]:
         return {}
     return {"y": {"outputs": outputs, "axis": "position", "steps": list(range(1, len(outputs) + 1))}}
 
 
 def names_in(layout: Layout) -> tuple[list[str], dict[str, dict[str, Any]]]:
+    """Returns the names of a layout's columns, and each series's outputs, axis and steps."""
     if layout[0].name is None:
         names = ["y"] if layout[0].size == 1 else [f"y{j + 1}" for j in range(layout[0].size)]
         return names, unnamed_series(names)
@@ -162,7 +167,7 @@ def names_in(layout: Layout) -> tuple[list[str], dict[str, dict[str, Any]]]:
 def listed_runs(
     law: InputLaw, design: Design, outputs: list[str], y: Array, reasons: Mapping[int, str]
 ) -> Runs:
-    """`reasons` are by row, for the runs that lack some output."""
+    """Returns the runs of a design. `reasons` holds, by row, why a run lacks some output."""
     listed = np.arange(design.size) if design.listed is not None else np.array(sorted(reasons), int)
     x = design.at(listed) if len(listed) else np.zeros((0, law.d))
     ids = [run_id(law, point) for point in x]

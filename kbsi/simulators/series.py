@@ -13,7 +13,7 @@ _PRINTING = 1e-6  # an end that was printed with seven digits may miss its true 
 
 
 def interpolated(steps: Array, values: Array, at: Array) -> Array:
-    """Linearly. Beyond the steps the result is NaN, since nothing is known there."""
+    """Returns the values interpolated linearly to `at`, and NaN beyond the steps, where nothing is known."""
     if steps[0] > steps[-1]:
         steps, values = steps[::-1], values[::-1]
     if not (np.isfinite(steps).all() and (np.diff(steps) >= 0).all()):
@@ -24,7 +24,7 @@ def interpolated(steps: Array, values: Array, at: Array) -> Array:
 
 
 def common_steps(each_run: list[Array]) -> Array:
-    """Evenly spaced steps, or geometrically where the runs' own are, over the range that the runs share.
+    """Returns steps over the range that the runs share: evenly spaced, or geometrically if theirs are.
 
     An end that most runs have is kept, so that one aborted run does not shorten the series of all.
     """
@@ -46,7 +46,7 @@ def common_steps(each_run: list[Array]) -> Array:
 
 
 def short_series(name: str, steps: Array, at: Array) -> str:
-    """Why a series has gaps at these steps, if it has."""
+    """Returns why a series has gaps at the steps `at`, or "" if it has none."""
     if np.isfinite(interpolated(steps, steps, at)).all():
         return ""
     return (

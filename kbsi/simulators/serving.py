@@ -24,6 +24,7 @@ OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def describe_error(error: BaseException) -> str:
+    """Returns an error's type and message, with the last line of the user's code that it passed."""
     ours = ("<frozen", str(Path(__file__).parent))
     frames = [
         frame
@@ -35,7 +36,11 @@ def describe_error(error: BaseException) -> str:
 
 
 def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> tuple[str, Any]:
-    """('returned', the result), ('raised', a description), or for a full disk ('full', errno and file)."""
+    """Calls the function, and returns the kind of answer and its content.
+
+    That is ('returned', the result), ('raised', a description) or, for a full disk, ('full', the arguments of
+    the OSError).
+    """
     try:
         return "returned", function(*arguments, **keywords)
     except (Exception, SystemExit) as error:
@@ -45,28 +50,29 @@ def call(function: Callable[..., Any], arguments: list[Any], keywords: dict[str,
 
 
 def parameters_of(function: Callable[..., Any]) -> list[list[Any]] | None:
-    """Each one's name, kind, whether it has a default, and that default if it is a number or text.
+    """Returns each parameter's name, its kind, whether it has a default, and that default.
 
-    None for a function that is built in or compiled.
+    The default is None unless it is a number or text. For a function that is built in or compiled, the whole
+    result is None.
     """
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
-    plain = (bool, int, float, str)
+    simple = (bool, int, float, str)
     return [
         [
             each.name,
             each.kind.name,
             each.default is not each.empty,
-            each.default if type(each.default) in plain else None,
+            each.default if type(each.default) in simple else None,
         ]
         for each in parameters
     ]
 
 
 def named(result: Any) -> Mapping[str, Any] | None:
-    """A result's parts by name: from a mapping, a DataFrame, a structured array or a named tuple."""
+    """Returns the parts of a mapping, DataFrame, structured array or named tuple by name, or else None."""
     if isinstance(result, Mapping):
         return {str(name): part for name, part in result.items()}
     if hasattr(result, "_asdict"):
@@ -106,7 +112,10 @@ def labels_of(value: Any) -> dict[str, Any] | None:
 
 
 def packed(value: Any, depth: int = 0) -> Any:
-    """In built-in types. A tuple stands for an array: its type, shape and content; or it and its labels."""
+    """Returns the value in built-in types, in which a tuple stands for an array.
+
+    That tuple is (dtype, shape, content) or, for a labelled array, (the packed array, its labels).
+    """
     if value is None or type(value) in (bool, int, float, str):
         return value
     if depth > 6 or isinstance(value, (str, bytes, complex, type)):
@@ -130,6 +139,7 @@ def packed(value: Any, depth: int = 0) -> Any:
 
 
 def unpacked(value: Any) -> Any:
+    """Undoes `packed`."""
     if isinstance(value, dict):
         return {name: unpacked(part) for name, part in value.items()}
     if isinstance(value, list):
@@ -164,11 +174,12 @@ def _load(path: Path) -> Any:
 
 
 def _packed_part(part: Any) -> Any:
-    """If it is no data, the text of the error stands in, and is refused like any other text."""
+    """Returns the packed part or, if it is no data, the error's text, which is refused like any text."""
     return call(packed, [part], {})[1]
 
 
 def serve(descriptor: int, reference: str) -> None:
+    """Loads the function, sends its parameters, and then answers calls until the socket closes."""
     os.set_inheritable(descriptor, False)
     with socket.socket(fileno=descriptor).makefile("rwb") as stream:
 

@@ -46,7 +46,10 @@ def digest(value: Any) -> str:
 
 
 def run_id(law: InputLaw, point: Array) -> str:
-    """It starts with a letter, so that no spreadsheet takes it for a number."""
+    """Returns the id of the run at a point.
+
+    It starts with a letter, so that no spreadsheet takes it for a number.
+    """
     values, name = law.values(law.rounded(point)), law.names[-1 - law.seeded]
     if law.level and values[name] == law.level.default:  # the same run as in a study without levels
         del values[name]
@@ -54,7 +57,7 @@ def run_id(law: InputLaw, point: Array) -> str:
 
 
 def row_keys(law: InputLaw, x: Array) -> Array:
-    """A 64-bit hash of each row, fast enough for a hundred million."""
+    """Returns a 64-bit hash of each row, (rows,). It is fast enough for a hundred million."""
     keys = np.zeros(len(x), np.uint64)
     for column in law.rounded(x).view(np.uint64).T:
         keys ^= column
@@ -70,18 +73,20 @@ class Entry(NamedTuple):
 
 
 class Store:
+    """The stored runs of one simulator, in the folder of its identity below `root`."""
+
     def __init__(self, root: Path, identity: Mapping[str, str]) -> None:
         self.root, self._identity = root, dict(identity)
         self.folder = root / digest(self._identity)
 
     @cached_property
     def _folders(self) -> list[Path]:
-        """Its own, then those in which release 0.1 stored the same simulator under another identity."""
+        """Returns its own folder, then any in which release 0.1 stored this simulator's runs."""
         adopted = [path.parent for path in sorted(self.root.glob(f"*/{_ADOPTED}-{self.folder.name}"))]
         return list(dict.fromkeys([self.folder, *adopted]))
 
     def identities(self) -> dict[Path, dict[str, Any]]:
-        """The record of each simulator in the store, by its folder, from the oldest on."""
+        """Returns the record of each simulator in the store, by its folder, from the oldest on."""
         known = {}
         for path in sorted(self.root.glob("*/identity.json"), key=lambda path: path.stat().st_mtime):
             with suppress(ValueError, KeyError):
@@ -101,7 +106,7 @@ class Store:
         vars(self).pop("_folders", None)
 
     def open(self) -> str | None:
-        """Returns the reason, if runs of another version of the simulator are stored and none of this one."""
+        """Records the simulator's identity. Returns a notice if only other versions of it have runs here."""
         known = self.identities()
         if self.folder in known:
             return None
@@ -119,14 +124,14 @@ class Store:
         )
 
     def entry(self, run: str) -> Entry | None:
-        """None also for a damaged one, whose run is then made again."""
+        """Returns a run's entry, or None if it is absent or damaged. The run is then made again."""
         return next(filter(None, map(read_entry, self._paths(run))), None)
 
     def get(self, run: str) -> Outcome | None:
         return entry.outcome if (entry := self.entry(run)) else None
 
     def entries(self) -> Iterator[tuple[str, Entry | None]]:
-        """By run id, each once. A damaged one is None."""
+        """Yields each run's id and entry, once. A damaged entry is None."""
         for run in sorted({path.stem for path in self._glob("runs/*/*.json")}):
             yield run, self.entry(run)
 
@@ -154,7 +159,10 @@ class Store:
         return claim(self.folder / "claims", int(run[1:], 16) % 2**31, wait=wait)
 
     def new_folder(self, run: str) -> Path:
-        """Each attempt has its own, so a process left over from an earlier one cannot spoil it."""
+        """Makes and returns a folder for one attempt at a run.
+
+        Each attempt has its own, so a process left over from an earlier one cannot spoil it.
+        """
         attempt = 1
         while (folder := self.folder / "folders" / run[1:3] / f"{run}-{attempt}").exists():
             attempt += 1
@@ -162,7 +170,7 @@ class Store:
         return folder
 
     def set_aside_damaged_archives(self) -> int:
-        """Returns the number of their files, which stay under another name."""
+        """Renames the damaged archives, so that they are no longer read, and returns their number."""
         damaged = [
             path
             for path in (*self._glob("calls/*/*.zip"), *self._glob(f"{stored_fields.FOLDER}/*/*.zip"))
@@ -176,7 +184,7 @@ class Store:
         return claim(self.folder / _block_folder(block) / "claims", start, count)
 
     def found_in_block(self, block: str, keys: Array) -> Iterator[ResultChunk]:
-        """The stored runs among these, each once, with `rows` as positions in `keys`."""
+        """Yields the stored runs among these keys, each once, with `rows` as positions in `keys`."""
         missing = np.arange(len(keys))
         for _, record, chunk in self._calls(_block_folder(block)):
             stored = record["keys"]
@@ -188,6 +196,7 @@ class Store:
                 missing = missing[~hit]
 
     def calls_with_inputs(self) -> Iterator[tuple[Array, ResultChunk]]:
+        """Yields the inputs (runs, d) and the results of each stored call that has kept its inputs."""
         for _, record, chunk in self._calls(f"calls/{SEQUENCE}-*"):
             if record.get("inputs") is not None:
                 yield record["inputs"], chunk
@@ -206,13 +215,19 @@ class Store:
         return (self.folder / _KILLED_MARKER).exists()
 
     def forget_killed(self) -> int:
-        """A kill says more about the machine than about the run. Returns how many runs there were."""
+        """Forgets the killed runs, and returns their number.
+
+        A kill says more about the machine than about the run.
+        """
         if not self.holds_killed_runs:
             return 0
         return self._forget(lambda chunk: np.full(len(chunk.values), KILLED in chunk.error))
 
     def forget_failures(self, outputs: list[str] | None, failed_value: Sequence[float]) -> int:
-        """So that they are tried again. Their folders and logs stay."""
+        """Forgets the failed runs, so that they are tried again, and returns their number.
+
+        Their folders and logs stay.
+        """
 
         def failed(chunk: ResultChunk) -> Array:
             asked = [outputs is None or part.name in (None, *outputs) for part in chunk.layout]
@@ -227,6 +242,7 @@ class Store:
             path.unlink(missing_ok=True)
 
     def _forget(self, chosen: Callable[[ResultChunk], Array]) -> int:
+        """Forgets the runs that `chosen` marks in each chunk, and returns their number."""
         count = 0
         for run, entry in self.entries():
             if entry and chosen(entry.outcome.chunk(0))[0]:
@@ -257,6 +273,7 @@ class Store:
         return [path for folder in self._folders for path in sorted(folder.glob(pattern))]
 
     def _calls(self, blocks: str) -> Iterator[tuple[Path, dict[str, Any], ResultChunk]]:
+        """Yields the path, record and results of each undamaged call in the folders that match `blocks`."""
         for path in self._glob(f"{blocks}/*.zip"):
             try:
                 record = archive.load(path)
@@ -277,6 +294,7 @@ def _block_folder(block: str) -> str:
 
 
 def read_entry(path: Path) -> Entry | None:
+    """Returns the entry in that file, or None if it is absent or damaged, or lacks a field's file."""
     try:
         record = json.loads(path.read_bytes())
         if record.pop("checksum") != digest(record):

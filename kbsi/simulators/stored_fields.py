@@ -21,7 +21,10 @@ FOLDER = "fields"
 
 @dataclass(frozen=True, eq=False)
 class StoredField:
-    """It stands in for a `Field`. All runs on one grid or mesh share the file of their geometry."""
+    """A stand-in for a `Field` whose arrays are in the store.
+
+    All runs on one grid or mesh share the file of their geometry.
+    """
 
     folder: Path
     values_name: str
@@ -53,7 +56,7 @@ def _geometry(path: Path) -> Geometry:
 
 
 def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[str, list[Any]]:
-    """Writes those that are not stored yet, and returns what finds each again."""
+    """Writes the fields that are not stored yet. Returns, by name, the state from which `found` gets each."""
     states = {}
     for name, own in fields.items():
         if isinstance(own, Field):
@@ -66,18 +69,20 @@ def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[
 
 
 def found(states: Mapping[str, list[Any]], folder: Path) -> dict[str, AnyField] | None:
-    """Returns None if a file is missing."""
+    """Returns the stored fields that these states name, or None if a file is missing."""
     fields = {name: StoredField(folder, *state) for name, state in states.items()}
     return dict(fields) if all(each.exists for each in fields.values()) else None
 
 
 def _compact(values: Array) -> Array:
+    """Returns the values in single precision, if that loses nothing."""
     with np.errstate(over="ignore", under="ignore"):
         single = values.astype(np.float32, copy=False)
     return single if np.array_equal(single, values, equal_nan=True) else values
 
 
 def _saved(content: Any, folder: Path, durable: bool) -> str:
+    """Saves the content under a name that is made from its hash, and returns that name."""
     hashed = hashlib.sha256()
     _add(content, hashed)
     name = f"{hashed.hexdigest()[:2]}/{hashed.hexdigest()[:24]}.zip"

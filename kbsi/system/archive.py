@@ -35,7 +35,10 @@ class DamagedError(StudyError):
 
 @contextmanager
 def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
-    """A temporary path that becomes `path` in one step. `durable` waits for the disk, against a power cut."""
+    """Yields a temporary path, which becomes `path` in one step at the end of the block.
+
+    With `durable` it waits for the disk, so that the file survives a power cut.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.tmp")
     try:
@@ -108,6 +111,10 @@ def load(path: Path, kind: Any = Any) -> Any:
 
 # Mappings are wrapped, so that no name of a user's can be taken for one of these markers.
 def _packed(value: Any, archive: zipfile.ZipFile) -> Any:
+    """Writes the value's arrays to the archive, and returns the JSON data that names them.
+
+    Mappings are wrapped, so that no name of a user's can be taken for the marker of an array or a table.
+    """
     if isinstance(value, np.ndarray):
         name = f"{len(archive.filelist)}.npy"
         with archive.open(name, "w", force_zip64=True) as member:

@@ -17,19 +17,22 @@ def duration(seconds: float) -> str:
 
 
 def is_time_for_a_line(started: float, written: float) -> bool:
-    """In a log, from the times of an activity's start and of the last line. The lines get ever rarer."""
+    """Returns whether a log is due another line of progress. The lines get ever rarer.
+
+    `started` is the time at which the activity began, and `written` is that of the last line.
+    """
     pause = min(max(2 * (written - started), _QUIET_SECONDS), _MOST_SECONDS_BETWEEN_LINES)
     return time.monotonic() - max(written, started) > pause
 
 
 class Pace:
-    """Of the present activity."""
+    """A clock for the present activity, from which its remaining time is estimated."""
 
     def __init__(self) -> None:
         self._activity, self._share, self.started = "", 0.0, 0.0
 
     def how_far(self, activity: str, share: float) -> str:
-        """Returns words such as '40% done, about 12 s left', or none while there is little to go by."""
+        """Returns words such as '40% done, about 12 s left', or "" while there is little to go by."""
         now = time.monotonic()
         if activity != self._activity or share < self._share:
             self._activity, self.started = activity, now

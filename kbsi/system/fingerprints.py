@@ -20,11 +20,12 @@ _LITTER = re.compile(
 
 
 def is_litter(path: Path) -> bool:
+    """Returns whether the path is, or lies in, something that a desktop, editor or cache left unasked."""
     return any(_LITTER.fullmatch(part) for part in path.parts)
 
 
 def contents(path: Path, within: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """The path and all below it, parents first, without litter.
+    """Yields the path and all below it, parents first, without litter.
 
     Symbolic links are followed, except those that lead back to a folder on the way.
     """
@@ -43,6 +44,6 @@ def fingerprint(path: Path) -> str:
 
 
 def of_folder(files: Mapping[Path, str]) -> str:
-    """From the fingerprints of its files, by their paths within it."""
+    """Returns a folder's fingerprint from those of its files, which are keyed by their paths within it."""
     listed = "".join(f"{path.as_posix()}\0{files[path]}" for path in sorted(files))
     return hashlib.sha256(listed.encode(errors="surrogateescape")).hexdigest()

@@ -13,9 +13,9 @@ from kbsi.base.errors import StudyError
 
 @contextmanager
 def claim(path: Path, start: int = 0, length: int = 1, wait: bool = True) -> Iterator[bool]:
-    """Hold a range of a lock file; yields False if another process has it.
+    """Locks a range of a lock file for the block. Yields False if another process has it.
 
-    One file serves any number of runs. A `length` of 0 is all of it.
+    That can only happen without `wait`. One file serves any number of runs. A `length` of 0 is all of it.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab") as stream:

@@ -4,5 +4,5 @@ import os
 
 
 def available_cores() -> int:
-    """Inside a cluster job, only those allotted to it."""
+    """Returns the number of cores. Inside a cluster job, only those allotted to it count."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -76,7 +76,7 @@ def _sequence(kind: Any, state: list[Any]) -> Any:
 
 
 def _option_for(state: Any, options: tuple[Any, ...]) -> Any:
-    """Returns the first of a union's types, but for any dataclass that lacks some of the state's fields."""
+    """Returns the first of a union's types, passing over any dataclass that lacks a field of the state."""
     return next(
         each for each in options if not is_dataclass(each) or set(state) <= {*_saved_fields(each), _CLASS}
     )

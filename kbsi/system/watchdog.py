@@ -26,7 +26,7 @@ def signal_group(group: int, number: int) -> None:
 
 
 def _live_groups(leader: int, known: set[int]) -> set[int]:
-    """The process groups of the leader's session, of the `known` groups, and of all their descendants.
+    """Returns the process groups of the leader's session, of the `known` groups, and of their descendants.
 
     MPI launchers give each rank a group of its own, so a signal to the launcher's group misses the ranks.
     """
@@ -47,7 +47,10 @@ def _live_groups(leader: int, known: set[int]) -> set[int]:
 
 
 def end_session(leader: int, grace: float) -> None:
-    """SIGTERM, and SIGKILL for what is left after `grace` seconds. With none, only its group is killed."""
+    """Sends SIGTERM to the leader's session, and SIGKILL to what is left after `grace` seconds.
+
+    With a `grace` of 0, only the leader's own group is killed, at once.
+    """
     groups, deadline = _live_groups(leader, set()) if grace else {leader}, time.monotonic() + grace
     try:
         for group in groups if grace else ():
@@ -61,7 +64,7 @@ def end_session(leader: int, grace: float) -> None:
 
 
 def wait_at_most(process: subprocess.Popen[Any], seconds: float) -> int | None:
-    """The exit status, or None if the time ran out first.
+    """Waits for a process, and returns its exit status, or None if the time ran out first.
 
     Popen's own timeout polls, which delays short runs.
     """
@@ -74,6 +77,8 @@ def wait_at_most(process: subprocess.Popen[Any], seconds: float) -> int | None:
 
 
 class Watchdog:
+    """A helper process that ends the process which `started` began, if this one dies first."""
+
     def __init__(self, grace: float = GRACE) -> None:
         self._grace = grace
         self._process = subprocess.Popen(
@@ -87,7 +92,7 @@ class Watchdog:
 
     @contextmanager
     def started(self, command: list[str], **options: Any) -> Iterator[subprocess.Popen[Any]]:
-        """A process in a session of its own, which ends with the block."""
+        """Yields a new process in a session of its own, which ends with the block."""
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, **options)
         try:
             self._watch(process.pid)

@@ -30,14 +30,17 @@ _inherited: Callable[[int], Any]  # in a forked worker: computes the task of tha
 
 @dataclass
 class Cores(Workers):
-    """A task's result depends on nothing but its number, so every number of cores gives the same."""
+    """Workers that use several cores.
+
+    A task's result depends on nothing but its number, so every number of cores gives the same results.
+    """
 
     count: int
     show: Callable[[str, float], None]  # takes the activity, and the share of it that is done
     folder: Path | None = None  # keeps each finished task, so that a stopped study goes on from there
 
     def map(self, activity: str, task: Task, costs: Sequence[float], only: int | None = None) -> list[Any]:
-        """With `only`, it computes that one task, for a later call to find."""
+        """Returns each task's result. With `only`, it computes that one task, for a later call to find."""
         numbers = range(len(costs)) if only is None else [only]
         results = dict(self._kept(activity, numbers))
         left = sorted(set(numbers) - set(results), key=lambda number: (-costs[number], number))
@@ -79,6 +82,7 @@ class Cores(Workers):
         return self.folder and self.folder / f"task-{re.sub('[^a-z]+', '-', activity)}-{number}.zip"
 
     def _kept(self, activity: str, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        """Yields the number and result of each of these tasks that an earlier call has saved."""
         for number in numbers:
             if path := self._file(activity, number):
                 with suppress(FileNotFoundError, archive.DamagedError):  # it is then computed
@@ -89,9 +93,8 @@ def _side_by_side(
     compute: Callable[[int], Any], numbers: list[int], cores: int, show: Callable[[], None]
 ) -> list[Any]:
     with _pool(compute, min(cores, len(numbers))) as (pool, function):
-        with warnings.catch_warnings(
-            action="ignore", category=DeprecationWarning
-        ):  # of a fork beside threads
+        # Python warns of a fork beside threads.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             futures = [pool.submit(function, number) for number in numbers]
         try:
             pending = set(futures)
@@ -108,7 +111,10 @@ def _side_by_side(
 
 
 def can_fork() -> bool:
-    """macOS's libraries break in a forked process, and so do torch's gradients where it sees a GPU."""
+    """Returns whether it is safe to fork workers.
+
+    macOS's libraries break in a forked process, and so do torch's gradients where it sees a GPU.
+    """
     torch = sys.modules.get("torch")
     has_gpu = torch is not None and torch.cuda.device_count() > 0
     return sys.platform == "linux" and not multiprocessing.current_process().daemon and not has_gpu
@@ -116,7 +122,10 @@ def can_fork() -> bool:
 
 @contextmanager
 def _pool(compute: Callable[[int], Any], count: int) -> Iterator[tuple[Executor, Callable[[int], Any]]]:
-    """Yields it with the function to submit. A forked process has all the data, and no lock on Python."""
+    """Yields a pool, and the function to submit to it.
+
+    It forks where it can, since a forked process has all the data and does not share the interpreter's lock.
+    """
     if not can_fork():
         pool: Executor = ThreadPoolExecutor(count)
         try:
@@ -138,7 +147,7 @@ def _pool(compute: Callable[[int], Any], count: int) -> Iterator[tuple[Executor,
 
 
 def _start(compute: Callable[[int], Any], reading: int, writing: int) -> None:
-    """A worker ends as soon as the pipe closes, which it does however its parent ends."""
+    """Sets up a forked worker. It ends as soon as the pipe closes, which happens however its parent ends."""
     global _inherited
     _inherited = compute
     signal.signal(signal.SIGINT, signal.SIG_IGN)

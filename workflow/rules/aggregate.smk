@@ -1,5 +1,5 @@
 rule aggregate:
-    """The result files of one study, with its methods side by side."""
+    """Writes the result files of one study, with its methods side by side."""
     input:
         session.last_rounds(checkpoints),
         "{prefix}work/request.txt",

@@ -1,5 +1,8 @@
 checkpoint design:
-    """The runs to make, and batches of those that the store lacks. A later round learns from the one before."""
+    """Chooses the runs, and lists batches of those that the store lacks.
+
+    A later round learns from the one before.
+    """
     input:
         session.inputs("design"),
     output:

@@ -1,5 +1,5 @@
 rule fit:
-    """An emulator, with its scores and its tests on held-out runs. It fits the groups that no job has."""
+    """Fits an emulator and validates it on held-out runs. It reuses the groups that other jobs fitted."""
     input:
         session.fitted_groups(checkpoints),
     output:
@@ -15,7 +15,7 @@ rule fit:
 
 
 checkpoint groups:
-    """For a heavy analysis on a cluster: how many groups of outputs have an emulator of their own."""
+    """Counts the groups of outputs that have an emulator of their own, for a heavy analysis on a cluster."""
     input:
         session.inputs("fit"),
     output:
@@ -28,7 +28,7 @@ checkpoint groups:
 
 
 rule fit_group:
-    """The emulator of one of those groups."""
+    """Fits the emulator of one group of outputs."""
     input:
         session.inputs("fit"),
     output:

@@ -1,5 +1,5 @@
 checkpoint indices:
-    """ANOVA functionals, and their indices and tests for every kernel.
+    """Computes the ANOVA functionals, and their indices and tests for every kernel.
 
     With a tolerance, the widest interval decides on another round.
     """

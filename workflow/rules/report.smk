@@ -14,7 +14,7 @@ rule report:
 
 
 rule overview:
-    """One page and one table for several studies, or for a sweep."""
+    """Writes one page and one table for several studies, or for a sweep."""
     input:
         expand("{prefix}result.zip", prefix=session.prefixes),
         session.base + "work/studies.json",

@@ -1,5 +1,8 @@
 rule simulate:
-    """One batch. Its runs go to the store, which is no output: Snakemake deletes those when a job fails."""
+    """Makes one batch of runs.
+
+    They go to the store, which is no output of the rule, since Snakemake deletes those when a job fails.
+    """
     input:
         "{work}/design-{key}/design.zip",
     output:

@@ -62,7 +62,10 @@ def _regressor(state: State, kind: type[Regressor]) -> Any:
 
 
 class _Process:
-    """Format 1 is one ANOVA process, and format 2 is a weighted average of processes of several kinds."""
+    """The mean of a saved Gaussian process.
+
+    Format 1 is one ANOVA process, and format 2 is a weighted average of processes of several kinds.
+    """
 
     def __init__(self, state: State) -> None:
         parts = state.get("processes", [{"kind": "AnovaProcess", "state": state}])

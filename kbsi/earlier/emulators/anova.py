@@ -12,7 +12,8 @@ from kbsi.earlier.emulators.basis import IN_GAP, basis_at
 from kbsi.earlier.emulators.kriging import State, cholesky, solve
 
 _CONSTANT = 4.0
-_MOST_EXACT, _CENTRES = 3000, 2000  # with more runs than the first, only the second serve as centres
+_MOST_EXACT = 3000
+_CENTRES = 2000  # with more than _MOST_EXACT runs, only this many serve as centres
 _RIDGE_REACH = 5.0
 _FULL_REACH = 2.5
 
@@ -29,7 +30,10 @@ class AnovaMean:
         return _unwarped(self._state["warp"], self._covariance(self._features(x)) @ self._weights)
 
     def _features(self, x: Array) -> Array:
-        """Takes (N, d) to (d, N, columns). In format 1, a ridge direction may count as one more input."""
+        """Returns the basis functions (d, N, columns) at x (N, d).
+
+        In format 1, a ridge direction may count as one more input.
+        """
         features = np.stack([basis_at(basis, x[:, j]) for j, basis in enumerate(self._state["bases"])])
         if ridge := self._state.get("ridge"):
             position = np.clip(ridge["direction"] @ features[:, :, 1], -_RIDGE_REACH, _RIDGE_REACH)
@@ -37,7 +41,7 @@ class AnovaMean:
         return features
 
     def _trend(self, features: Array) -> Array:
-        """Returns (N, terms), whose inner product is the trend's kernel."""
+        """Returns the trend's terms (N, terms), whose inner product is the trend's kernel."""
         trend = self._state["trend"]
         terms = np.ones((features.shape[1], len(trend["sizes"])))
         for own, degrees in zip(features, trend["degrees"].T, strict=True):
@@ -61,7 +65,10 @@ class AnovaMean:
         return _CONSTANT + additive + product + (self._trend(features) ** 2).sum(axis=1)
 
     def _exact_weights(self, z: Array) -> Array:
-        """A run in the gap that holds a step has further noise, as large as the step."""
+        """Returns the weights (runs,) when every run is a centre.
+
+        A run in the gap that holds a step has further noise, as large as the step.
+        """
         spectra = self._spectra
         jumps = spectra["main"][:, IN_GAP] + spectra["scale"] * spectra["interaction"][:, IN_GAP]
         stepped = [j for j, basis in enumerate(self._state["bases"]) if basis.get("gap")]
@@ -69,7 +76,10 @@ class AnovaMean:
         return solve(self._covariance(self._centres) + np.diag(noise), z)
 
     def _sparse_weights(self, x: Array, z: Array) -> Array:
-        """All the runs are projected on the centres. What those cannot express acts as further noise."""
+        """Returns the weights (centres,) from projecting all the runs on the centres.
+
+        What the centres cannot express acts as further noise.
+        """
         noise, identity = self._spectra["noise"], np.eye(_CENTRES)
         root = cholesky(self._covariance(self._centres) + noise * identity)
         gram, projected, unexpressed = np.zeros_like(identity), np.zeros(_CENTRES), 0.0

@@ -12,7 +12,7 @@ _RAW, _STEP, _KINK, IN_GAP = 60, 61, 62, 63
 
 
 def basis_at(basis: State, x: Array) -> Array:
-    """Takes one input's values (N,) to its standardised functions (N, columns)."""
+    """Returns the standardised functions (N, columns) of one input's values (N,)."""
     coordinate = Coordinate(**basis["coordinate"])
     columns = np.zeros((len(basis["factor"]), len(x)))
     columns[0] = 1

@@ -12,7 +12,7 @@ from kbsi.earlier.emulators.kriging import State, solve
 from kbsi.emulators.encoding import Encoding
 from kbsi.system.records import from_state
 
-_MOST_RUNS, _MOST_DERIVATIVES = 1000, 1200  # predictions rest on the first so many
+_MOST_RUNS, _MOST_DERIVATIVES = 1000, 1200  # predictions use only the first runs and derivatives
 
 
 class MetricMean:
@@ -40,7 +40,9 @@ class MetricMean:
 
 
 class GradientMean(MetricMean):
-    """Some runs' derivatives along some columns of u are observed too, after the values. It has one metric.
+    """The mean of a process with one metric, which has observed derivatives as well as values.
+
+    They are those of some runs along some columns of u, and come after the values.
 
     With r = √5 |M (u - u')|, B = M'M and w = B (u - u'), the kernel has the derivatives
     ∂k/∂u' = 5/3 scale exp(-r) (1 + r) w, and ∂²k/∂u∂u' = 5/3 scale exp(-r) ((1 + r) B - 5 w w').
