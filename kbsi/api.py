@@ -179,9 +179,8 @@ def analyze(
     markers, host = _table_model(failed_value).failed_value, InProcess(model)
     vectorised, seeded = calling_style(host, settings.passed, vectorised)
     study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
-    return _result(
-        study, (VectorisedModel if vectorised else KeywordModel)(host, settings.with_axes), cores, progress
-    )
+    kind = VectorisedModel if vectorised else KeywordModel
+    return _result(study, kind(host, settings.with_axes), cores, progress)
 
 
 def analyze_runs(
@@ -286,9 +285,8 @@ def analyze_runs(
     model, custom = _table_model(failed_value, rows), dependence if callable(dependence) else None
     table = from_memory(x, "x")
     wanted = Wanted((), validated(Settings, with_input_names(content)).with_axes, len(table))
-    return _result(
-        *study_of_tables(content, table, from_memory(y, "y", wanted=wanted), model, custom), cores, progress
-    )
+    study, runs = study_of_tables(content, table, from_memory(y, "y", wanted=wanted), model, custom)
+    return _result(study, runs, cores, progress)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

@@ -118,6 +118,7 @@ def analyze(
     y_file: Annotated[
         Path | None, typer.Argument(metavar="[Y_FILE]", help="Their outputs, if these are apart.")
     ] = None,
+    *,
     outputs: Annotated[str | None, typer.Option(metavar="A,B", help="Columns, or a file of names.")] = None,
     inputs: Annotated[
         str | None, typer.Option(metavar="A,B", help="Columns, a file of names, or a SALib parameter file.")
@@ -167,7 +168,6 @@ def analyze(
     """Analyse a table of finished runs, with no study file."""
     from kbsi.cli.running import run_table
     from kbsi.pipeline.launch import Launch
-    from kbsi.study.fidelity import level_value
     from kbsi.study.observed_files import observations_in
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
@@ -179,23 +179,30 @@ def analyze(
     if observations:
         keys["observations"] = observations_in(observations)
     if fidelity is not None:
-        name, _, value = (part.strip() for part in fidelity.rpartition("="))
-        if not (name and value):
-            raise InputError(f"--fidelity: write COLUMN=VALUE, as in cells=400, not '{fidelity}'.")
-        keys["fidelity"] = {"name": name, "levels": [{"value": level_value(value)}]}
+        keys["fidelity"] = _fidelity_section(fidelity)
     if method:
         keys["methods"] = method
     if measures is not None:
         keys["measures"] = measures.replace(",", " ").split()
     run_table(
         [table, *filter(None, [y_file])],
-        inputs,
-        outputs,
-        derived or [],
-        keys,
-        out,
-        Launch(cores, "none", verbose),
+        inputs=inputs,
+        outputs=outputs,
+        derived=derived or [],
+        keys=keys,
+        out=out,
+        launch=Launch(cores, "none", verbose),
     )
+
+
+def _fidelity_section(option: str) -> dict[str, object]:
+    """Returns the study's `fidelity` that an option COLUMN=VALUE stands for."""
+    from kbsi.study.fidelity import level_value
+
+    name, _, value = (part.strip() for part in option.rpartition("="))
+    if not (name and value):
+        raise InputError(f"--fidelity: write COLUMN=VALUE, as in cells=400, not '{option}'.")
+    return {"name": name, "levels": [{"value": level_value(value)}]}
 
 
 @app.command()

@@ -18,12 +18,14 @@ from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.site import Site
 from kbsi.pipeline.stored_runs import OutputSizes, StoredRuns
-from kbsi.simulators.runs import design_table
+from kbsi.simulators.outcomes import Outcome
+from kbsi.simulators.runs import Runs, design_table
 from kbsi.simulators.store import run_id
 from kbsi.stages import checking, sampling
 from kbsi.stages.aggregating import law_quantiles
 from kbsi.study.loading import LoadedStudy, load_studies
 from kbsi.study.models import simulator_of
+from kbsi.study.study import Study
 from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
 from kbsi.tables.writing import escaped_if_harmful, write_csv
@@ -32,13 +34,12 @@ _START_SECONDS = 10  # for imports, Snakemake and the report
 
 
 def check_study(path: Path, out: Path | None, cores: int | None) -> None:
-    studies = placed(load_studies(path), "", False)
-    loaded, cores = studies[0].loaded, cores or available_cores()
+    studies = placed(load_studies(path), "", own_folders=False)
+    loaded = studies[0].loaded
     study = loaded.study
-    print(
-        f"{path} is valid."
-        + (f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else "")
-    )
+    cores = cores or available_cores()
+    sweep = f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else ""
+    print(f"{path} is valid.{sweep}")
     for line in (*study.notes, *loaded.hints, *(f"Warning: {warning}" for warning in study.warnings)):
         print(line)
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
@@ -47,45 +48,60 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         for notice in checking.notices(study, loaded.table):
             print(notice)
         print("The runs are already made, so only the analysis is left.")
-        _print_analysis(loaded, OutputSizes.of(loaded.table), len(studies), cores)
-        return
-    launched = study.settings.model is not None and study.settings.model.launched
-    seconds, outputs = None, OutputSizes(len(study.settings.outputs or "y") + len(study.settings.derived), [])
-    if launched:
-        seconds, outputs = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve())
-    plan = Plan(Path(), plan_content(loaded, Site(cores)))
-    runs = jobs = 0
-    for family in {method.family for method in study.methods.values()}:
-        sizes = sorted(
-            {size for each in study.methods.values() if each.family == family for size in each.rounds}
-        )
-        new = np.diff([0, *sizes]).tolist() if len(plan.rounds) < sum(map(len, plan.rounds)) else sizes[-1:]
-        runs += sizes[-1]
-        jobs += sum(math.ceil(count / Simulation(plan).batch_size(count)) for count in new if launched)
-    for name, method in study.methods.items():
-        rounds = method.rounds
-        several = f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
-        print(f"{name}: {several if rounds[1:] else counted(rounds[0], 'run')}{method.cost_of_measures()}")
-    runs, jobs = runs * len(studies), jobs * len(studies)
-    if not launched:
+        sizes = OutputSizes.of(loaded.table)
+    elif study.settings.model is not None and study.settings.model.launched:
+        seconds, sizes = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve())
+        _print_methods(study)
+        _print_simulation(loaded, seconds, len(studies), cores)
+    else:
+        _print_methods(study)
+        runs = len(studies) * sum(rounds[-1] for rounds in _rounds_by_family(study))
         print(
             f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi "
             f"design {path}"
         )
-        _print_analysis(loaded, outputs, len(studies), cores)
-        return
+        sizes = OutputSizes(len(study.settings.outputs or ["y"]) + len(study.settings.derived), [])
+    _print_analysis(loaded, sizes, len(studies), cores)
+
+
+def _rounds_by_family(study: Study) -> list[list[int]]:
+    """Returns the sizes of the rounds, in rising order, for each family of methods that share a design."""
+    sizes: dict[str, set[int]] = {}
+    for method in study.methods.values():
+        sizes.setdefault(method.family, set()).update(method.rounds)
+    return [sorted(own) for own in sizes.values()]
+
+
+def _print_methods(study: Study) -> None:
+    for name, method in study.methods.items():
+        rounds = method.rounds
+        if len(rounds) > 1:
+            runs = f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
+        else:
+            runs = counted(rounds[0], "run")
+        print(f"{name}: {runs}{method.cost_of_measures()}")
+
+
+def _print_simulation(loaded: LoadedStudy, seconds: float | None, studies: int, cores: int) -> None:
+    """Prints the numbers of runs and jobs, and their time if the `seconds` of one run are known."""
+    settings = loaded.study.settings
+    plan = Plan(Path(), plan_content(loaded, Site(cores)))
+    simulation = Simulation(plan)
+    in_rounds = any(len(rounds) > 1 for rounds in plan.rounds)
+    runs = jobs = 0
+    for sizes in _rounds_by_family(loaded.study):
+        new_runs = np.diff([0, *sizes]).tolist() if in_rounds else sizes[-1:]
+        runs += studies * sizes[-1]
+        jobs += studies * sum(math.ceil(count / simulation.batch_size(count)) for count in new_runs)
     print(
-        f"In all: {'up to ' if study.settings.tolerance else ''}{counted(runs, 'run')}, in "
+        f"In all: {'up to ' if settings.tolerance else ''}{counted(runs, 'run')}, in "
         f"{counted(jobs, 'job')} on {counted(cores, 'core')}."
     )
     if seconds is not None:
-        at_once = min(jobs, max(1, cores // Simulation(plan).cores))
-        bound = "at most" if study.settings.model and study.settings.model.vectorised else "about"
-        print(
-            f"At the trial's pace, the simulator takes {bound} "
-            f"{duration(seconds * math.ceil(runs / at_once))}."
-        )
-    _print_analysis(loaded, outputs, len(studies), cores)
+        at_once = min(jobs, max(1, cores // simulation.cores))
+        bound = "at most" if settings.model and settings.model.vectorised else "about"
+        total = duration(seconds * math.ceil(runs / at_once))
+        print(f"At the trial's pace, the simulator takes {bound} {total}.")
 
 
 def _print_analysis(loaded: LoadedStudy, sizes: OutputSizes, studies: int, cores: int) -> None:
@@ -113,13 +129,12 @@ def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes
     for notice in stored_runs.notices + stored_runs.reuse_notice(stored_runs.count(design) < design.size):
         print(notice)
     x = design.at(np.arange(1))
-    print(
-        "Trying one run, at "
-        f"{listing((f'{name}={value}' for name, value in study.law.values(x[0]).items()), 12, ', ')}"
-    )
+    values = (f"{name}={value}" for name, value in study.law.values(x[0]).items())
+    print(f"Trying one run, at {listing(values, most=12, last=', ')}")
     simulator, started = simulator_of(study, loaded.folder, loaded.identity), time.monotonic()
     with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as chunks:
-        (chunk, made), seconds = next(chunks), time.monotonic() - started
+        chunk, made = next(chunks)
+        seconds = time.monotonic() - started
     runs = sampling.gather(study, listed_design(x), [chunk])
     if runs.reasons[0] and study.settings.on_failure == "drop" and np.isfinite(runs.y).any():
         print(f"Warning: the trial run lacks an output: {runs.reasons[0]} (in {folder}).")
@@ -129,34 +144,41 @@ def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes
             # The cause may lie outside the simulator, as a missing licence does.
             store.forget(runs.ids[0])
         place = f" (in {folder})" if chunk.log else ""
-        again = "" if made else " That is a stored result; kbsi run --retry-failed makes the run again."
-        if stored and stored.reader:
-            again = " Compare its stdout.txt with outputs and model.read: mending those repeats no run."
-        if not runs.simulator_failed[0]:
-            again = " Mending a derived output repeats no run."
-        raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{again}")
+        raise StudyError(f"The trial run failed: {runs.reasons[0]}{place}.{_remedy(runs, stored, made)}")
     study.check_outputs(runs)
     for note in runs.notes:
         print(note)
-    shown = listing(
-        (
-            f"{name} on {runs.vectors[name].geometry} cells"
-            if name in runs.about_fields
-            else f"{name}={value:.6g}"
-            for name, value in zip(runs.outputs, runs.y[0], strict=True)
-        ),
-        6,
-        ", ",
-    )
-    print(
-        f"It gave {shown}, "
-        + (f"in {duration(seconds)}. The run is kept for the study.\n" if made else "from the store.\n")
-    )
-    return seconds if made else None, OutputSizes.of(runs)
+    if not made:
+        print(f"It gave {_first_outputs(runs)}, from the store.\n")
+        return None, OutputSizes.of(runs)
+    print(f"It gave {_first_outputs(runs)}, in {duration(seconds)}. The run is kept for the study.\n")
+    return seconds, OutputSizes.of(runs)
+
+
+def _remedy(runs: Runs, stored: Outcome | None, made: bool) -> str:
+    """Returns the advice that follows the reason for a failed trial run, or "" if there is none."""
+    if not runs.simulator_failed[0]:
+        return " Mending a derived output repeats no run."
+    if stored and stored.reader:
+        return " Compare its stdout.txt with outputs and model.read: mending those repeats no run."
+    if not made:
+        return " That is a stored result; kbsi run --retry-failed makes the run again."
+    return ""
+
+
+def _first_outputs(runs: Runs) -> str:
+    """Returns the first few outputs of the first run, in words."""
+    shown = []
+    for name, value in zip(runs.outputs, runs.y[0], strict=True):
+        if name in runs.about_fields:
+            shown.append(f"{name} on {runs.vectors[name].geometry} cells")
+        else:
+            shown.append(f"{name}={value:.6g}")
+    return listing(shown, most=6, last=", ")
 
 
 def write_design(path: Path, out: Path | None) -> None:
-    for each in placed(load_studies(path), "", False):
+    for each in placed(load_studies(path), "", own_folders=False):
         study = each.loaded.study
         if each.loaded.table:
             raise InputError(f"{path}: its runs come from a table, so it has no design. Use kbsi run.")

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from kbsi.base.errors import InputError, KbsiError, explained
 from kbsi.pipeline import completion, server, slurm
@@ -33,9 +33,8 @@ if TYPE_CHECKING:
 def results_folder(studies: list[Path], out: Path | None) -> Path:
     if out or len(studies) > 1:
         return out or Path("results")
-    return Path("results") / folder_name(
-        str(read_document(studies[0]).content.get("name") or studies[0].stem)
-    )
+    name = read_document(studies[0]).content.get("name") or studies[0].stem
+    return Path("results") / folder_name(str(name))
 
 
 def run_files(paths: list[Path], out: Path | None, launch: Launch, retry_failed: bool) -> None:
@@ -47,14 +46,8 @@ def run_files(paths: list[Path], out: Path | None, launch: Launch, retry_failed:
 
         return [loaded for path in paths for loaded in load_studies(path)]
 
-    _run(
-        load,
-        [str(path.resolve()) for path in paths],
-        results_folder(paths, out),
-        len(paths) > 1,
-        launch,
-        retry_failed,
-    )
+    request = [str(path.resolve()) for path in paths]
+    _run(load, request, results_folder(paths, out), launch, several=len(paths) > 1, retry_failed=retry_failed)
 
 
 def run_table(
@@ -89,14 +82,8 @@ def run_table(
 
         return [load_content(content, Path())]
 
-    _run(
-        load,
-        [str(Path.cwd()), content],
-        out or Path("results") / folder_name(content["name"]),
-        False,
-        launch,
-        False,
-    )
+    request = [str(Path.cwd()), content]
+    _run(load, request, out or Path("results") / folder_name(content["name"]), launch)
 
 
 def _names(text: str) -> list[str]:
@@ -104,7 +91,10 @@ def _names(text: str) -> list[str]:
     names = [""]
     for part in next(csv.reader([text.replace("\n", " ")]), []):
         is_open = sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]"))
-        names[-1:] = [f"{names[-1]},{part}"] if is_open else [names[-1], part]
+        if is_open:
+            names[-1] += f",{part}"
+        else:
+            names.append(part)
     return [name.strip() for name in names if name.strip()]
 
 
@@ -112,9 +102,10 @@ def _run(
     load: Callable[[], list[LoadedStudy]],
     request: Any,
     root: Path,
-    several: bool,
     launch: Launch,
-    retry_failed: bool,
+    *,
+    several: bool = False,
+    retry_failed: bool = False,
 ) -> None:
     """Runs the studies that `load` returns, unless `root` holds up-to-date results of this `request`."""
     session = Session("", root)
@@ -122,9 +113,7 @@ def _run(
         print("Nothing to do: the results are up to date.")
         _conclude(session)
         return
-    from kbsi.pipeline.planning import placed, tidy_work, with_results
-    from kbsi.pipeline.supervisor import Supervisor
-    from kbsi.simulators.store import Store
+    from kbsi.pipeline.planning import placed, with_results
 
     studies, launch = [with_results(loaded) for loaded in load()], launch.resolved(root)
     draft = completion.draft(request, [source for loaded in studies for source in loaded.sources])
@@ -138,32 +127,42 @@ def _run(
             print(notice)
         if not launch.is_question:
             session.remove_stale_results()
-        try:
-            with (
-                _noting_why_it_stops(session),
-                _showing_progress(session, launch.verbose or launch.is_question, set(notices)) as tick,
-            ):
-                if launch.site.slurm_name and not launch.is_question:
-                    Supervisor(session, launch, tick, print).run()
-                else:
-                    run_snakemake(session, launch, tick)
-        except KeyboardInterrupt:
-            print(
-                "\nStopped. Finished runs are kept, and the same command goes on from them.", file=sys.stderr
-            )
-            raise
+        _run_jobs(session, launch, said=set(notices))
         if launch.is_question or not all(progress_of(plan).finished for plan in session.plans.values()):
             return
-        for plan in session.plans.values():
-            tidy_work(plan)
-        # The next start must try killed runs again, so it may not find that there is nothing to do.
-        stores = (
-            Store(plan.folder / STORE, plan.content["identity"]["parts"]) for plan in session.plans.values()
-        )
-        killed = any(store.holds_killed_runs for store in stores)
-        if not killed and all((root / target).exists() for target in session.targets):
-            completion.write(session, draft)
+        _finish(session, draft)
     _conclude(session)
+
+
+def _run_jobs(session: Session, launch: Launch, said: set[str]) -> None:
+    """Runs the prepared studies' jobs, and shows their progress. `said` holds the notices printed so far."""
+    from kbsi.pipeline.supervisor import Supervisor
+
+    quiet = launch.verbose or launch.is_question
+    try:
+        with _noting_why_it_stops(session), _showing_progress(session, quiet, said) as tick:
+            if launch.site.slurm_name and not launch.is_question:
+                Supervisor(session, launch, tick, print).run()
+            else:
+                run_snakemake(session, launch, tick)
+    except KeyboardInterrupt:
+        print("\nStopped. Finished runs are kept, and the same command goes on from them.", file=sys.stderr)
+        raise
+
+
+def _finish(session: Session, draft: dict[str, Any]) -> None:
+    """Tidies the work folders of finished studies, and records that their results are up to date."""
+    from kbsi.pipeline.planning import tidy_work
+    from kbsi.simulators.store import Store
+
+    plans = session.plans.values()
+    for plan in plans:
+        tidy_work(plan)
+    # The next start must try killed runs again, so it may not find that there is nothing to do.
+    stores = (Store(plan.folder / STORE, plan.content["identity"]["parts"]) for plan in plans)
+    killed = any(store.holds_killed_runs for store in stores)
+    if not killed and all((session.root / target).exists() for target in session.targets):
+        completion.write(session, draft)
 
 
 def _loaders(studies: list[LoadedStudy]) -> list[Callable[[], object]]:
@@ -206,15 +205,12 @@ def _conclude(session: Session) -> None:
     """Prints the summary of the results, and where the report is."""
     if OVERVIEW[0] in session.targets:
         for prefix in session.prefixes:
-            print(
-                f"{prefix[:-1]}: "
-                f"{(session.root / prefix / WORK / 'summary.txt').read_text('utf-8').splitlines()[0]}"
-            )
+            summary = (session.root / prefix / WORK / "summary.txt").read_text("utf-8")
+            print(f"{prefix[:-1]}: {summary.splitlines()[0]}")
         print(f"\nOverview, with each study's report and warnings: {session.root / OVERVIEW[0]}")
     else:
-        print(
-            f"\n{(session.root / WORK / 'summary.txt').read_text('utf-8')}\n\nReport: {session.root / REPORT}"
-        )
+        summary = (session.root / WORK / "summary.txt").read_text("utf-8")
+        print(f"\n{summary}\n\nReport: {session.root / REPORT}")
 
 
 @contextmanager
@@ -223,62 +219,82 @@ def _showing_progress(session: Session, quiet: bool, said: set[str]) -> Iterator
 
     It also prints each notice about the runs that is not yet in `said`, and adds it there.
     """
-
-    def state(queue: str) -> tuple[str, str, float]:
-        found = {
-            prefix: progress_of(plan)
-            for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
-        }
-        for notice in [notice for each in found.values() for notice in each.notices]:
-            if notice not in said:
-                said.add(notice)
-                print(notice)
-        prefix, busy = next(
-            ((p, each) for p, each in found.items() if not each.finished), next(iter(found.items()))
-        )
-        label = f"{prefix[:-1]}: " if prefix else ""
-        total = sum(each.total for each in found.values())
-        return (
-            label + busy.activity,
-            label + str(busy) + f"; {queue}" * bool(queue),
-            sum(each.done for each in found.values()) / total if total else 1,
-        )
-
+    status = partial(_status, session, said)
     if quiet:
         yield lambda _: None
     elif sys.stdout.isatty():
-        from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-        from rich.table import Column
-
-        with Progress(
-            SpinnerColumn(),
-            BarColumn(12),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),  # it may wrap
-            expand=True,
-            transient=True,
-        ) as bar:
-            task = bar.add_task("starting", total=1.001)  # never quite full, so the spinner keeps turning
-
-            def redraw(queue: str) -> None:
-                _, text, share = state(queue)
-                bar.update(task, description=text, completed=share)
-
+        with _progress_bar(status) as redraw:
             yield redraw
     else:
-        last_activity, last_text, started, written = "", "", 0.0, 0.0
+        yield _progress_lines(status)
 
-        def report(queue: str) -> None:
-            nonlocal last_activity, last_text, started, written
-            activity, text, _ = state(queue)
-            if activity != last_activity:
-                started = time.monotonic()
-            elif text == last_text or not is_time_for_a_line(started, written):
-                return
-            print(text)
-            last_activity, last_text, written = activity, text, time.monotonic()
 
-        yield report
+class _Status(NamedTuple):
+    activity: str  # of the first study that is not finished
+    text: str  # the whole line to show
+    share: float  # of all the studies' runs, that which is done
+
+
+def _status(session: Session, said: set[str], queue: str) -> _Status:
+    """Returns how far the studies have come, after it has printed their notices that are not in `said`."""
+    found = {
+        prefix: progress_of(plan)
+        for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
+    }
+    for notice in [notice for each in found.values() for notice in each.notices]:
+        if notice not in said:
+            said.add(notice)
+            print(notice)
+    prefix = next((prefix for prefix, each in found.items() if not each.finished), session.prefixes[0])
+    label = f"{prefix[:-1]}: " if prefix else ""
+    text = f"{label}{found[prefix]}"
+    if queue:
+        text += f"; {queue}"
+    done = sum(each.done for each in found.values())
+    total = sum(each.total for each in found.values())
+    return _Status(label + found[prefix].activity, text, done / total if total else 1)
+
+
+@contextmanager
+def _progress_bar(status: Callable[[str], _Status]) -> Iterator[Callable[[str], None]]:
+    """Yields a function that redraws a bar on the terminal."""
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+    from rich.table import Column
+
+    with Progress(
+        SpinnerColumn(),
+        BarColumn(12),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),  # it may wrap
+        expand=True,
+        transient=True,
+    ) as bar:
+        task = bar.add_task("starting", total=1.001)  # never quite full, so the spinner keeps turning
+
+        def redraw(queue: str) -> None:
+            _, text, share = status(queue)
+            bar.update(task, description=text, completed=share)
+
+        yield redraw
+
+
+def _progress_lines(status: Callable[[str], _Status]) -> Callable[[str], None]:
+    """Returns a function that prints a line for each new activity, and ever more rarely within one."""
+    last_activity = last_text = ""
+    started = written = 0.0
+
+    def report(queue: str) -> None:
+        nonlocal last_activity, last_text, started, written
+        activity, text, _ = status(queue)
+        if activity != last_activity:
+            started = time.monotonic()
+        elif text == last_text or not is_time_for_a_line(started, written):
+            return
+        print(text)
+        last_activity, last_text = activity, text
+        written = time.monotonic()
+
+    return report
 
 
 def show_status(study: Path, out: Path | None) -> None:

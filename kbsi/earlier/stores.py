@@ -102,8 +102,10 @@ def _unseen_imports(folder: Path, earlier: dict[str, str], identity: Identity) -
 def _linked_folders(folder: Path, identity: Identity, serial: bool) -> str | None:
     """Returns a warning if runs may have written to one linked folder at the same time."""
     linked = [name for name, path in identity.files.items() if path.is_dir() and name not in identity.shared]
+    if not linked:
+        return None
     spans = []
-    for path in folder.glob("runs/*/*.json") if linked else ():
+    for path in folder.glob("runs/*/*.json"):
         if (entry := read_entry(path)) and entry.outcome.log:
             # A run began when its links were made, and ended when it was stored.
             links = [each for each in (folder.parents[1] / entry.outcome.log).glob("*") if each.is_symlink()]

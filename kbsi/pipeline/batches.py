@@ -48,10 +48,9 @@ class PlannedStudy:
 
         One that lists no points can be too large to store, and is made again.
         """
-        node, saved = (
-            self.plan.node(name),
-            archive.load(self.plan.file(name)) if self.plan.file(name).exists() else {},
-        )
+        node = self.plan.node(name)
+        path = self.plan.file(name)
+        saved = archive.load(path) if path.exists() else {}
         if saved.get("x") is None:
             return self.study.methods[node["method"]].design(node["size"])
         return listed_design(**saved)

@@ -43,9 +43,8 @@ def remove(root: Path) -> None:
 def is_up_to_date(root: Path, request: Any) -> bool:
     try:
         record = json.loads((root / WORK / _NAME).read_bytes())
-        return bool(
-            record
-            == _record(request, list(record["sources"]), [root / name for name in Session("", root).targets])
-        )
+        sources = list(record["sources"])
+        targets = [root / name for name in Session("", root).targets]
+        return bool(record == _record(request, sources, targets))
     except (OSError, ValueError):
         return False

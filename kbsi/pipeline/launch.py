@@ -65,9 +65,8 @@ class Launch:
             cores = self.cores or (settings.cores if isinstance(settings.cores, int) else available_cores())
             return replace(launch, cores=cores, site=Site(cores))
         _check_cluster(settings.executor, root)
-        site = Site(
-            None, _job_name(root, settings) if settings.executor == "slurm" else "", _defaults(settings)
-        )
+        slurm_name = _job_name(root, settings) if settings.executor == "slurm" else ""
+        site = Site(None, slurm_name, _defaults(settings))
         cores = self.cores or settings.local_cores or min(_LOGIN_CORES, available_cores())
         return replace(launch, cores=cores, site=site, most_jobs=settings.jobs)
 
@@ -76,21 +75,20 @@ class Launch:
 
         `other_jobs` is the number of an earlier Snakemake's jobs that are still in the queue.
         """
-        # On Slurm kbsi itself submits a job again, for only the runs that are left.
-        watched = ["--slurm-jobname-prefix", self.site.slurm_name, "--retries", "0"] * bool(
-            self.site.slurm_name
-        )
-        fewer = ["--jobs", str(max(1, self.most_jobs - other_jobs))] if other_jobs and self.most_jobs else []
-        return [
-            *(sys.executable, "-P", "-m", "snakemake", *targets, "--snakefile", str(bundled("Snakefile"))),
-            *_profile_options(self.profiles),
-            *("--cores" if self.site.cores else "--local-cores", str(self.cores)),
-            # kbsi names files by their content and writes them whole, and its own lock needs no unlocking.
-            *("--rerun-triggers", "mtime", "--nolock"),
-            *["--ignore-incomplete"] * {"--rerun-incomplete", "--ri"}.isdisjoint(self.options),
-            *("--config", "prepared=1", "--keep-going"),
-            *("--scheduler", "greedy", *self.options, *watched, *fewer),
-        ]
+        command = [sys.executable, "-P", "-m", "snakemake", *targets]
+        command += ["--snakefile", str(bundled("Snakefile")), *_profile_options(self.profiles)]
+        command += ["--cores" if self.site.cores else "--local-cores", str(self.cores)]
+        # kbsi names files by their content and writes them whole, and its own lock needs no unlocking.
+        command += ["--rerun-triggers", "mtime", "--nolock"]
+        if {"--rerun-incomplete", "--ri"}.isdisjoint(self.options):
+            command.append("--ignore-incomplete")
+        command += ["--config", "prepared=1", "--keep-going", "--scheduler", "greedy", *self.options]
+        if self.site.slurm_name:
+            # On Slurm kbsi itself submits a job again, for only the runs that are left.
+            command += ["--slurm-jobname-prefix", self.site.slurm_name, "--retries", "0"]
+        if other_jobs and self.most_jobs:
+            command += ["--jobs", str(max(1, self.most_jobs - other_jobs))]
+        return command
 
 
 def snakemake_settings(arguments: list[str], folder: Path) -> Any:

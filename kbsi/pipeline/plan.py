@@ -101,12 +101,10 @@ class Plan:
     def inputs(self, name: str) -> list[str]:
         """Returns the files that a node's job needs: the results of other nodes, and any batches."""
         needs = self.node(name)["needs"]
-        batches = (
-            [b.file(self.work / needs["design"]) for b in self.batches(needs["design"])]
-            if "design" in needs
-            else []
-        )
-        return [str(path) for path in (*map(self.file, needs.values()), *batches)]
+        paths = [self.file(needed) for needed in needs.values()]
+        if "design" in needs:
+            paths += [batch.file(self.work / needs["design"]) for batch in self.batches(needs["design"])]
+        return [str(path) for path in paths]
 
     def schedule(self, design: str) -> dict[str, Any]:
         """Returns a design's `batches`, and how many of its runs were `stored` when those were listed.

@@ -37,6 +37,7 @@ from kbsi.pipeline.site import Site
 from kbsi.pipeline.stored_runs import OutputSizes, StoredRuns, output_sizes
 from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.identity import Identity
+from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
 from kbsi.stages import checking
 from kbsi.stages.graph import Node, rounds_of
@@ -76,9 +77,8 @@ def placed(studies: list[LoadedStudy], base: str, own_folders: bool) -> list[Pla
     """
     found: list[PlacedStudy] = []
     for loaded in studies:
-        parts = [loaded.study.settings.name][:own_folders] + [
-            f"{key}_{value}" for key, value in loaded.swept.items()
-        ]
+        parts = [loaded.study.settings.name] if own_folders else []
+        parts += [f"{key}_{value}" for key, value in loaded.swept.items()]
         prefix = base + "".join(f"{folder_name(part, strict=True)}/" for part in parts)
         if any(prefix.casefold() == other.prefix.casefold() for other in found):
             raise InputError(f"Two studies would share the folder {prefix}. Give each a name of its own.")
@@ -206,27 +206,26 @@ def estimate_costs(plan: Plan, study: Study) -> None:
 
 def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
     """Writes a study's plan and its first batches. Returns what the user should know before any job."""
-    study, work, notices = loaded.study, folder / WORK, list(loaded.study.notes)
+    study = loaded.study
     assert study.settings.model
+    work = folder / WORK
     shutil.rmtree(work / ERRORS, ignore_errors=True)
-    for path in (*work.glob("**/*.zip"), *folder.glob(RESULT)):
-        if not archive.is_whole(path):
-            path.unlink()
-            notices.append(f"{path} was damaged, and is computed again from the stored runs.")
+    notices = [*study.notes, *_remove_damaged_archives(folder)]
     if site.slurm_name:
         partition = study.settings.resources.partition or site.defaults.get("slurm_partition")
         site = replace(site, limits=slurm.limits_of(site, partition))
-    plan, stored = Plan(work, plan_content(loaded, site)), None
+    plan = Plan(work, plan_content(loaded, site))
+    stored = None
     if plan.simulates:
         notices += [*loaded.hints, *Simulation(plan).check()]
         stored = StoredRuns(loaded, folder, retry_failed)
         if stored.forgotten:
-            _remove_nodes(work, keep={name for name in plan.content["nodes"] if _is_first_design(plan, name)})
+            _remove_nodes(work, keep=set(_first_designs(plan)))
             (work / STAMP).unlink(missing_ok=True)
         plan = Plan(work, plan_content(stored.loaded, site, _save_reused(stored, work)))
         if sizes := output_sizes(study, stored.store):
             plan.content.update(sizes.for_a_plan())
-        plan.content["reused"] = len(stored.reusable.x) * bool(study.reuses)
+        plan.content["reused"] = len(stored.reusable.x) if study.reuses else 0
     elif not loaded.table:
         plan.content["outputs"] = len(study.settings.outputs or []) or None
     estimate_costs(plan, study)
@@ -234,29 +233,48 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
     if not loaded.table:
         PlannedStudy(plan).schedule_open_designs()
     if stored:
-        first = next(name for name in plan.content["nodes"] if _is_first_design(plan, name))
-        notices += stored.notices + stored.reuse_notice(
-            first in plan.open_designs() and bool(plan.batches(first))
-        )
+        first = _first_designs(plan)[0]
+        new_runs = first in plan.open_designs() and bool(plan.batches(first))
+        notices += stored.notices + stored.reuse_notice(new_runs)
     _stamp(work / STAMP, digest([plan.content["study"], plan.content["rounds"]]))
     if loaded.table:
-        try:
-            checking.stop_if_unusable(study, loaded.table, _TABLE_REMEDY)
-        except StudyError as error:
-            plan.remove_stale_results()
-            write_csv(folder / "runs.csv", error.runs)
-            raise
-        about_the_runs = checking.notices(study, loaded.table)
-        notices += about_the_runs
-        path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
-        archive.write_text(path.with_name(NOTICES), "\n".join(about_the_runs))
-        if not path.exists():
-            archive.save(path, loaded.table)
+        notices += _save_table(plan, study, loaded.table)
     return notices
 
 
-def _is_first_design(plan: Plan, name: str) -> bool:
-    return name.startswith("design") and not plan.node(name)["needs"]
+def _remove_damaged_archives(folder: Path) -> list[str]:
+    """Removes the damaged archives of a results folder's jobs, and returns a notice for each."""
+    notices = []
+    for path in (*(folder / WORK).glob("**/*.zip"), *folder.glob(RESULT)):
+        if not archive.is_whole(path):
+            path.unlink()
+            notices.append(f"{path} was damaged, and is computed again from the stored runs.")
+    return notices
+
+
+def _save_table(plan: Plan, study: Study, table: Runs) -> list[str]:
+    """Saves a table's runs as the result of the plan's runs node, and returns the notices about them.
+
+    Raises StudyError if they cannot be used.
+    """
+    try:
+        checking.stop_if_unusable(study, table, _TABLE_REMEDY)
+    except StudyError as error:
+        plan.remove_stale_results()
+        write_csv(plan.folder / "runs.csv", error.runs)
+        raise
+    notices = checking.notices(study, table)
+    path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
+    archive.write_text(path.with_name(NOTICES), "\n".join(notices))
+    if not path.exists():
+        archive.save(path, table)
+    return notices
+
+
+def _first_designs(plan: Plan) -> list[str]:
+    """Returns the design nodes that need no earlier round."""
+    nodes = plan.content["nodes"]
+    return [name for name, node in nodes.items() if name.startswith("design") and not node["needs"]]
 
 
 def _save_reused(stored: StoredRuns, work: Path) -> str:
@@ -291,6 +309,8 @@ def tidy_work(plan: Plan) -> None:
 
 
 def _remove_nodes(work: Path, keep: set[str]) -> None:
-    for path in work.iterdir() if work.is_dir() else ():
+    if not work.is_dir():
+        return
+    for path in work.iterdir():
         if NODE.fullmatch(path.name) and path.name not in keep:
             shutil.rmtree(path)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kbsi.pipeline.plan import NOTICES, REPORT, RESULT, STAMP, Batch, Plan
 from kbsi.system.display import Pace, duration
@@ -74,64 +74,94 @@ class Progress:
     notices: list[str] = field(default_factory=list)  # about the runs
 
     def __str__(self) -> str:
-        runs = f"{self.done:,} of {self.total:,} runs done" + (
-            f", {self.failed:,} failed" if self.failed else ""
-        )
-        left = (
-            f", about {duration(self.seconds_left)} left"
-            if self.seconds_left and self.seconds_left >= 1
-            else ""
-        )
+        text = f"{self.activity}: {self.how_far}" if self.how_far else self.activity
         about_runs = (
             self.finished or self.failed or _SIMULATING in self.activity or "not running" in self.activity
         )
-        activity = f"{self.activity}: {self.how_far}" if self.how_far else self.activity
-        return (
-            f"{activity}; {runs}{left}" if self.total and (about_runs or self.done < self.total) else activity
-        )
+        if self.total and (about_runs or self.done < self.total):
+            text += f"; {self.done:,} of {self.total:,} runs done"
+            if self.failed:
+                text += f", {self.failed:,} failed"
+            if self.seconds_left and self.seconds_left >= 1:
+                text += f", about {duration(self.seconds_left)} left"
+        return text
+
+
+class _OpenStep(NamedTuple):
+    """The step at which a method stands. Those that still wait for runs sort first."""
+
+    has_its_runs: bool
+    activity: str
+    how_far: str
+
+
+def _open_step(plan: Plan, method: str, name: str) -> _OpenStep | None:
+    """Returns the first unfinished step of the round whose indices node is `name`, or None if it is done."""
+    rounds = plan.content["rounds"][method]
+    number = 1 + rounds.index(name)
+    needs = plan.node(name)["needs"] | {"indices": name}
+    stage = next((stage for stage, node in needs.items() if not plan.file(node).exists()), None)
+    if not stage or plan.file(name).exists():
+        return None
+    step = batch_record(plan.work / needs[stage] / _STEP_PROGRESS)
+    activity = _ACTIVITIES.get(stage, _SIMULATING).format(method)
+    if stage == "indices" and step and "indices" not in step["activity"]:
+        activity = step["activity"]
+    if stage == "runs" and number > 1 and not plan.schedule(plan.node(needs[stage])["needs"]["design"]):
+        activity = "choosing the next runs"
+    if len(rounds) > 1:
+        activity += f" (round {number})"
+    return _OpenStep(stage != "runs", activity, step.get("text", ""))
+
+
+def _batch_records(folder: Path, schedule: dict[str, Any]) -> list[dict[str, Any]]:
+    """Returns the progress of each batch that has started, in a design's folder."""
+    if not schedule:
+        return []
+    present = set(os.listdir(folder))  # noqa: PTH208
+    records = []
+    for batch in schedule.get("batches", []):
+        path = Batch(*batch).file(folder)
+        if f"{path.stem}.progress" in present:
+            records.append(_finished_record(path) if path.name in present else batch_record(path))
+    return [record for record in records if record]
+
+
+def _count_runs(plan: Plan, designs: set[str], simulating: bool) -> Progress:
+    """Returns a progress with the counts of these designs' runs and, while `simulating`, the time left."""
+    progress = Progress()
+    records: list[dict[str, Any]] = []
+    for design in designs:
+        node = plan.node(design)
+        schedule = plan.schedule(design)
+        own = _batch_records(plan.work / design, schedule)
+        records += own
+        done = schedule.get("stored", node["known"]) + sum(record["made"] for record in own)
+        progress.total += node["size"]
+        progress.done += min(done, node["size"])
+    made = sum(record["made"] for record in records)
+    progress.failed = sum(record["failed"] for record in records)
+    if not simulating:
+        progress.done = progress.total
+    elif made and progress.done < progress.total:
+        spent = max(record["updated"] for record in records) - min(record["started"] for record in records)
+        progress.seconds_left = (progress.total - progress.done) * spent / made
+    return progress
 
 
 def progress_of(plan: Plan) -> Progress:
-    progress, designs, waiting = Progress(), set(), []
-    for (method, rounds), name in zip(plan.content["rounds"].items(), plan.present_rounds(), strict=True):
-        number = 1 + rounds.index(name)
-        needs = plan.node(name)["needs"] | {"indices": name}
-        designs |= set(plan.node(needs["runs"])["needs"].values())
-        stage = next((stage for stage, node in needs.items() if not plan.file(node).exists()), None)
+    designs: set[str] = set()
+    notices: list[str] = []
+    waiting: list[_OpenStep] = []
+    for method, name in zip(plan.content["rounds"], plan.present_rounds(), strict=True):
+        if step := _open_step(plan, method, name):
+            waiting.append(step)
+        runs = plan.node(name)["needs"]["runs"]
+        designs |= set(plan.node(runs)["needs"].values())
         with suppress(OSError):
-            progress.notices += (plan.work / needs["runs"] / NOTICES).read_text("utf-8").splitlines()
-        if stage and not plan.file(name).exists():
-            step = batch_record(plan.work / needs[stage] / _STEP_PROGRESS)
-            activity = _ACTIVITIES.get(stage, _SIMULATING).format(method)
-            if stage == "indices" and step and "indices" not in step["activity"]:
-                activity = step["activity"]
-            if (
-                stage == "runs"
-                and number > 1
-                and not plan.schedule(plan.node(needs[stage])["needs"]["design"])
-            ):
-                activity = "choosing the next runs"
-            activity += f" (round {number})" if len(rounds) > 1 else ""
-            waiting.append((stage != "runs", activity, step.get("text", "")))
-    fresh: list[dict[str, Any]] = []
-    for design in designs:
-        node, folder, schedule = plan.node(design), plan.work / design, plan.schedule(design)
-        present = set(os.listdir(folder)) if schedule else set()  # noqa: PTH208
-        records = [
-            (_finished_record if path.name in present else batch_record)(path)
-            for path in (Batch(*each).file(folder) for each in schedule.get("batches", []))
-            if f"{path.stem}.progress" in present
-        ]
-        fresh += (records := [record for record in records if record])
-        progress.total += node["size"]
-        done = schedule.get("stored", node["known"]) + sum(record["made"] for record in records)
-        progress.done += min(done, node["size"])
-    made, progress.failed = (sum(record[key] for record in fresh) for key in ("made", "failed"))
-    if not waiting or min(waiting)[0]:
-        progress.done = progress.total
-    elif made and progress.done < progress.total:
-        spent = max(record["updated"] for record in fresh) - min(record["started"] for record in fresh)
-        progress.seconds_left = (progress.total - progress.done) * spent / made
+            notices += (plan.work / runs / NOTICES).read_text("utf-8").splitlines()
+    progress = _count_runs(plan, designs, simulating=any(not step.has_its_runs for step in waiting))
+    progress.notices = notices
     report = plan.folder / REPORT
     if waiting:
         _, progress.activity, progress.how_far = min(waiting)

@@ -42,7 +42,10 @@ class Simulation:
     def _asked(self) -> dict[str, Any]:
         """Returns the study's resources, with the level's own time if it has one."""
         level = self._levels[bisect(self.level_starts, self.row) - 1] if self._levels else {}
-        return dict(self.plan.settings["resources"]) | {key: level[key] for key in ("time",) if key in level}
+        asked = dict(self.plan.settings["resources"])
+        if "time" in level:
+            asked["time"] = level["time"]
+        return asked
 
     @property
     def cores(self) -> int:
@@ -158,17 +161,8 @@ class Analysis:
         """Returns the cores that a job on a cluster asks for to compute the indices."""
         limits = self.plan.site.limits
         fitting = (limits.node_megabytes / 2 - _PROCESS_MEGABYTES) / self._most("megabytes")
-        return max(
-            1,
-            int(
-                min(
-                    1 + self._most("indices") / _SECONDS_FOR_A_CORE,
-                    _MOST_CORES_IN_A_JOB,
-                    limits.node_cores,
-                    fitting,
-                )
-            ),
-        )
+        useful = 1 + self._most("indices") / _SECONDS_FOR_A_CORE
+        return max(1, int(min(useful, _MOST_CORES_IN_A_JOB, limits.node_cores, fitting)))
 
     def resources(self, cores: int) -> dict[str, Any]:
         """Returns the time and memory for any one of its jobs.

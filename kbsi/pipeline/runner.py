@@ -81,10 +81,11 @@ def job_error(works: set[Path]) -> KbsiError | None:
         for work in sorted(works)
         for path in sorted(work.glob(f"{ERRORS}/*.json"))
     ]
+    if not records:
+        return None
     kind = InputError if all(record["status"] == InputError.exit_status for record in records) else StudyError
-    return (
-        kind("\n".join(list(dict.fromkeys(record["message"] for record in records))[:3])) if records else None
-    )
+    messages = list(dict.fromkeys(record["message"] for record in records))
+    return kind("\n".join(messages[:3]))
 
 
 def full_disk(folder: Path) -> KbsiError | None:

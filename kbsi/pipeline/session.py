@@ -66,8 +66,10 @@ class Session:
 
     @property
     def targets(self) -> list[str]:
-        overview = [self.base + name for name in OVERVIEW if len(self.prefixes) > 1 or self._swept]
-        return [prefix + name for prefix in self.prefixes for name in (*TABLES, REPORT)] + overview
+        targets = [prefix + name for prefix in self.prefixes for name in (*TABLES, REPORT)]
+        if len(self.prefixes) > 1 or self._swept:
+            targets += [self.base + name for name in OVERVIEW]
+        return targets
 
     @property
     def works(self) -> set[Path]:
@@ -123,13 +125,18 @@ class Session:
         remove_older(self.root / self.base, OVERVIEW, asked)
 
     @property
+    def _site(self) -> Site:
+        """Returns the first study's site. All the studies have the same cores."""
+        return next(iter(self.plans.values())).site
+
+    @property
     def _local_cores(self) -> int:
         """Returns each study's share of the cores here. Snakemake lowers this to the cores that it has."""
-        return max((next(iter(self.plans.values())).site.cores or available_cores()) // len(self.plans), 1)
+        return max((self._site.cores or available_cores()) // len(self.plans), 1)
 
     @property
     def report_threads(self) -> int:
-        return self._local_cores if self.light or next(iter(self.plans.values())).site.cores else 1
+        return self._local_cores if self.light or self._site.cores else 1
 
     def analysis_threads(self, stage: str) -> Callable[[Any], int]:
         def threads(wildcards: Any) -> int:
@@ -153,9 +160,9 @@ class Session:
             if not (path := plan.work / name / GROUPS).exists():
                 checkpoints.groups.get(work=wildcards.work, key=wildcards.key)
             count = int(path.read_text())
-            return plan.inputs(name) + [
-                str(path.with_name(f"group-{k}.done")) for k in range(count) if count > 1
-            ]
+            if count <= 1:
+                return plan.inputs(name)
+            return plan.inputs(name) + [str(path.with_name(f"group-{k}.done")) for k in range(count)]
 
         return files
 
@@ -237,7 +244,9 @@ def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, ba
     from kbsi.pipeline.planning import further_files
 
     names, prefixes = {each.loaded.study.settings.name for each in studies}, {each.prefix for each in studies}
-    for prefix in Session(base, root).prefixes if (root / base / WORK / MEMBERS).exists() else ():
+    if not (root / base / WORK / MEMBERS).exists():
+        return
+    for prefix in Session(base, root).prefixes:
         if prefix not in prefixes and (root / prefix / WORK / PLAN).exists():
             plan = Plan.read(root / prefix / WORK)
             if plan.settings["name"] in names:
@@ -266,9 +275,8 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
         paths = [config["studies"]] if isinstance(config["studies"], str) else config["studies"]
         try:
             found = [Path(path) if Path(path).exists() else Path(workflow.basedir) / path for path in paths]
-            studies = placed(
-                [with_results(loaded) for path in found for loaded in load_studies(path)], "results/", True
-            )
+            loaded = [with_results(each) for path in found for each in load_studies(path)]
+            studies = placed(loaded, "results/", own_folders=True)
             local = is_local(snakemake_settings(sys.argv[1:], Path()))
             site = Site((workflow.resource_settings.cores or available_cores()) if local else None)
             for notice in _HELD.enter_context(prepared(studies, Path(), "results/", site)):

@@ -122,7 +122,8 @@ def describe(jobs: list[Job]) -> str:
     reasons = listing(
         dict.fromkeys(job.reason for job in jobs if job.state == "PENDING" and job.reason != "None"), 3
     )
-    return ", ".join(
-        f"{counted(count, 'job')} {state}" + f" ({reasons})" * bool(reasons and state == "pending")
-        for state, count in sorted(states.items(), reverse=True)
-    )
+    parts = []
+    for state, count in sorted(states.items(), reverse=True):
+        why = f" ({reasons})" if reasons and state == "pending" else ""
+        parts.append(f"{counted(count, 'job')} {state}{why}")
+    return ", ".join(parts)

@@ -48,11 +48,8 @@ class StoredRuns:
 
     def _forget(self, retry_failed: bool, study: Study) -> int:
         """Forgets the runs that are to be tried again, and returns their number."""
-        if (
-            count := self.store.forget_failures(study.settings.outputs, study.failed_value)
-            if retry_failed
-            else 0
-        ):
+        count = self.store.forget_failures(study.settings.outputs, study.failed_value) if retry_failed else 0
+        if count:
             self.notices.append(f"Trying {counted(count, 'failed run')} again, as --retry-failed asks.")
         elif count := self.store.forget_killed():
             self.notices.append(

@@ -77,6 +77,28 @@ class Supervisor:
             raise self._error
 
     def _run(self) -> None:
+        self._take_over()
+        fruitless = 0  # the starts in a row that submitted no job and finished no step
+        while not self._error:
+            self._changed = False
+            before = self._seen()
+            targets = self._replan()
+            all_taken = targets == []  # live jobs have every batch, so there is nothing to start
+            status, said = (0, "") if all_taken else self._follow(targets or [])
+            self._await(lambda: True)
+            if status == 0 and targets is None:
+                return
+            fruitless = fruitless + 1 if self._seen() == before and not all_taken else 0
+            if not self._changed:  # Snakemake has done all that it can while these jobs last
+                self._await(lambda: bool(self._changed or self._error) or not self._taken())
+            if not (self._error or self._changed):
+                self._error = job_error(self._session.works)
+            if fruitless:
+                self._judge_fruitless_start(fruitless, status, said)
+        self._wind_down()
+
+    def _take_over(self) -> None:
+        """Finds the jobs that an earlier start left, and cancels the pending ones that no study needs."""
         self._await(lambda: True)
         if self._live:
             self._say(
@@ -85,26 +107,18 @@ class Supervisor:
             slurm.cancel(
                 self._launch.site, [j for j in self._live if j.state == "PENDING" and not self._owner(j)]
             )
-        fruitless = 0
-        while not self._error:
-            self._changed, before = False, self._seen()
-            targets = self._replan()
-            status, said = (0, "") if targets == [] else self._follow(targets or [])
-            self._await(lambda: True)
-            if status == 0 and targets is None:
-                return
-            refusals = [" ".join((sbatch or other).split()) for sbatch, other in _REFUSAL.findall(said)]
-            lasting = [text for text in refusals if not _OUTAGE.search(text)]
-            fruitless = fruitless + 1 if self._seen() == before and targets != [] else 0
-            if not self._changed:  # Snakemake has done all that it can while these jobs last
-                self._await(lambda: bool(self._changed or self._error) or not self._taken())
-            self._error = self._error or (None if self._changed else job_error(self._session.works))
-            if fruitless and lasting:
-                self._stop(
-                    f"Slurm refused a job: {lasting[0]}. Check the study's resources, and your profile."
-                )
-            elif fruitless >= _MOST_FAILURES or (fruitless and status and not refusals and not self._changed):
-                self._error = self._error or unexplained(self._log)
+
+    def _judge_fruitless_start(self, in_a_row: int, status: int | None, said: str) -> None:
+        """Ends the study if another start would achieve nothing either. `said` is Snakemake's log."""
+        refusals = [" ".join((sbatch or other).split()) for sbatch, other in _REFUSAL.findall(said)]
+        lasting = [text for text in refusals if not _OUTAGE.search(text)]
+        if lasting:
+            self._stop(f"Slurm refused a job: {lasting[0]}. Check the study's resources, and your profile.")
+        elif in_a_row >= _MOST_FAILURES or (status and not refusals and not self._changed):
+            self._error = self._error or unexplained(self._log)
+
+    def _wind_down(self) -> None:
+        """Cancels the pending jobs of a study that cannot finish, and waits for the running ones."""
         pending = [job for job in self._live if job.state == "PENDING"]
         with suppress(slurm.NoAnswerError):
             slurm.cancel(self._launch.site, pending)
@@ -153,7 +167,8 @@ class Supervisor:
                     process.wait(_POLL_SECONDS)
                 self._poll()
                 self._changed |= light != Analysis.is_light(plans)  # a later round may be heavy
-                said += (news := self._log.news())
+                news = self._log.news()
+                said += news
                 if news or self._taken() or self._outage or self._step_is_running():
                     active, patience = (
                         time.monotonic(),
@@ -207,7 +222,10 @@ class Supervisor:
             place = work.replace("/", "_")
             if found := re.fullmatch(rf"{re.escape(place)}_([0-9a-f]{{16}})(_[\d_]+)?", wildcards):
                 name = next((name for name in plan.content["nodes"] if name.endswith(found[1])), None)
-                return (plan, name, Batch.of(found[2]) if rule == "simulate" else None) if name else None
+                if not name:
+                    return None
+                batch = Batch.of(found[2]) if rule == "simulate" else None
+                return plan, name, batch
             if wildcards == place.removesuffix(WORK):
                 return plan, rule, None
         return None
@@ -236,12 +254,14 @@ class Supervisor:
         record = batch_record(batch.file(plan.work / name)) if batch else {}
         state = "OUT_OF_MEMORY" if record.get("out_of_memory") else job.state
         # A batch that finished a run starts at a later row the next time, and so counts afresh.
-        key = f"{plan.work}/{name}/{batch.start if batch else job.comment}", state == "PREEMPTED"
+        work = f"{plan.work}/{name}/{batch.start if batch else job.comment}"
+        preempted = state == "PREEMPTED"
+        key = work, preempted
         self._failures[key] += 1
         self._changed, ending = True, f"Job {job.id} ended as {state}"
         if state in ("TIMEOUT", "OUT_OF_MEMORY"):
             self._raise_request(job, state, plan, record.get("made", 0) if batch else None)
-        elif self._failures[key] >= (_MOST_PREEMPTIONS if key[1] else _MOST_FAILURES):
+        elif self._failures[key] >= (_MOST_PREEMPTIONS if preempted else _MOST_FAILURES):
             logs = [*self._session.root.glob(f".snakemake/slurm_logs/**/{job.id}.log"), plan.work / name]
             self._stop(
                 f"{ending} ({job.reason}), as it had {self._failures[key] - 1} times before. See "
@@ -263,10 +283,10 @@ class Supervisor:
         key, ending = "time" if state == "TIMEOUT" else "memory", f"Job {job.id} ended as {state}"
         if key == "time":
             possible = job.minutes < site.limits.minutes or bool(made)
+        elif made is not None:
+            possible = Simulation(before).memory_can_grow
         else:
-            possible = (
-                Simulation(before).memory_can_grow if made is not None else before.site.analysis_factor < 8
-            )
+            possible = before.site.analysis_factor < 8
         if not possible:
             self._stop(
                 f"{ending}, with the most {key} that kbsi gives it on the partition {site.limits.partition}. "
@@ -280,7 +300,7 @@ class Supervisor:
         else:
             site = replace(site, memory_factor=max(site.memory_factor, 2 * before.site.memory_factor))
         plan.move_to(site)
-        hint = f" Raise resources.{key} to ask for that from the start." * (made is not None)
+        hint = "" if made is None else f" Raise resources.{key} to ask for that from the start."
         self._say(f"{ending}. What it had left to do is submitted again, with more {key}.{hint}")
 
     def _stop(self, message: str) -> None:

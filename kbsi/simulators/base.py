@@ -129,7 +129,8 @@ class OneAtATime(Simulator):
             waiting, pending = pending, []
             for row in waiting:
                 if found := self._obtain(law, x[row], store, wait):
-                    yield found[0].chunk(first + row), found[1]
+                    outcome, made = found
+                    yield outcome.chunk(first + row), made
                 else:
                     pending.append(row)
 

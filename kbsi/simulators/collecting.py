@@ -40,12 +40,7 @@ def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
         return replace(chunk, error=f"it returned {chunk.layout[0].size} values, but {declared} declared")
     parts, nothing = columns_of(chunk.layout), np.full((len(chunk.rows), 1), np.nan)
     others = [str(name) for name in parts if name not in outputs]
-    lacking = {
-        name: f"it returned no number for '{name}'"
-        + (f". {nearest(name, others)}".rstrip(".") if others else "")
-        for name in outputs
-        if name not in parts
-    }
+    lacking = {name: _about_lacking(name, others) for name in outputs if name not in parts}
     return replace(
         chunk,
         values=np.hstack([chunk.values[:, parts[name][1]] if name in parts else nothing for name in outputs]),
@@ -53,6 +48,14 @@ def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
         remarks={name: gap for name, gap in chunk.remarks.items() if name in ("", *outputs)} | lacking,
         fields={name: own for name, own in chunk.fields.items() if name in outputs},
     )
+
+
+def _about_lacking(name: str, others: list[str]) -> str:
+    """Returns the reason for an output that was not returned, with the nearest of the `others` that were."""
+    reason = f"it returned no number for '{name}'"
+    if others:
+        reason += f". {nearest(name, others)}".rstrip(".")
+    return reason
 
 
 def _without_unlisted_arrays(chunk: ResultChunk) -> ResultChunk:
@@ -111,12 +114,13 @@ class _Faults:
 
     def in_words(self) -> dict[int, str]:
         """Returns each failed run's first three reasons and the place of its log, by row."""
-        return {
-            row: "; ".join(
-                [*list(dict.fromkeys(reasons))[:3], *[f"see {self.logs.get(row)}"] * (row in self.logs)]
-            )
-            for row, reasons in self.reasons.items()
-        }
+        texts = {}
+        for row, reasons in self.reasons.items():
+            parts = list(dict.fromkeys(reasons))[:3]
+            if row in self.logs:
+                parts.append(f"see {self.logs[row]}")
+            texts[row] = "; ".join(parts)
+        return texts
 
 
 def collect(
@@ -127,12 +131,14 @@ def collect(
     failed_value: Sequence[float],
 ) -> Runs:
     """Returns the runs of a design, from the chunks of their results in any order."""
-    faults, pieces = _Faults({}, {}, Counter()), dict[str, list[Piece]]()
+    faults = _Faults({}, {}, Counter())
+    pieces: dict[str, list[Piece]] = {}
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
     y, placed, others = np.zeros((design.size, 0)), np.zeros(design.size, bool), []
     for chunk in (selected(raw, outputs) for raw in chunks):
-        faults.logs |= dict.fromkeys(chunk.rows.tolist(), chunk.log) if chunk.log else {}
+        if chunk.log:
+            faults.logs |= dict.fromkeys(chunk.rows.tolist(), chunk.log)
         if chunk.error:
             faults.add(chunk.rows, chunk.error)
             continue
@@ -151,24 +157,29 @@ def collect(
     ]
     if others:
         first = ResultChunk(np.flatnonzero(placed), y[placed], layout)
-        layout, y = _merged(
-            sorted([first, *others], key=lambda each: each.rows[0]), design.size, faults, notes
-        )
+        in_order = sorted([first, *others], key=lambda each: each.rows[0])
+        layout, y = _merged(in_order, design.size, faults, notes)
     elif layout:
         y[~placed] = np.nan
-    names, series = names_in(layout) if layout else (list(outputs or ["y"]), {})
-    y = y if layout else np.full((design.size, len(names)), np.nan)
+    if layout:
+        names, series = names_in(layout)
+    else:  # every run failed
+        names, series = list(outputs or ["y"]), {}
+        y = np.full((design.size, len(names)), np.nan)
     y[np.isinf(y)] = np.nan
     fields = {}
     for name, own_pieces in pieces.items():
         fields[name] = collected(name, own_pieces, design.size, faults.add).without_markers(failed_value)
-        column = y[:, names.index(name)]
-        empty = np.flatnonzero(~fields[name].present & np.isfinite(column))
-        faults.add(np.setdiff1d(empty, list(faults.reasons)), f"no cell of {name} has a value")
-        column[empty] = np.nan
-    return replace(
-        listed_runs(law, design, names, y, faults.in_words()), series=series, notes=notes, fields=fields
-    )
+        _fail_empty_fields(name, fields[name].present, y[:, names.index(name)], faults)
+    runs = listed_runs(law, design, names, y, faults.in_words())
+    return replace(runs, series=series, notes=notes, fields=fields)
+
+
+def _fail_empty_fields(name: str, present: Array, column: Array, faults: _Faults) -> None:
+    """Writes NaN into a field's `column` (runs,) for each run in which no cell has a value, and notes why."""
+    empty = np.flatnonzero(~present & np.isfinite(column))
+    faults.add(np.setdiff1d(empty, list(faults.reasons)), f"no cell of {name} has a value")
+    column[empty] = np.nan
 
 
 def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[str]) -> tuple[Layout, Array]:
@@ -185,7 +196,7 @@ def _merged(chunks: list[ResultChunk], size: int, faults: _Faults, notes: list[s
             if name not in columns_of(chunk.layout):
                 faults.add(chunk.rows, f"it returned no number for '{name}'")
         known = [chunk for chunk in own if np.isfinite(chunk.values).any()] or own
-        usual = _usual_field(known)
+        usual = _usual_part(known)
         block = np.full((size, usual.size), np.nan)
         differing = [chunk for chunk in known if chunk.layout[0] != usual]
         for chunk in known:
@@ -210,7 +221,7 @@ def _about_the_steps(usual: Part) -> str:
     )
 
 
-def _usual_field(chunks: list[ResultChunk]) -> Part:
+def _usual_part(chunks: list[ResultChunk]) -> Part:
     """Returns the part that most runs have for one output.
 
     For a series whose steps most runs do not share, it returns a part with common steps.
@@ -229,7 +240,7 @@ def _on_steps(chunk: ResultChunk, usual: Part, faults: _Faults) -> Array | float
     """Returns a series interpolated to the usual steps (runs, steps), or NaN with a fault if it cannot be."""
     own, name = chunk.layout[0], usual.name or "y"
     if not (own.steps and usual.steps):
-        remedy = " (a table's column can be interpolated, with 'along')" * usual.series
+        remedy = " (a table's column can be interpolated, with 'along')" if usual.series else ""
         faults.add(
             chunk.rows,
             f"for {name} it returned {own.size} values, where other runs returned {usual.size}{remedy}",

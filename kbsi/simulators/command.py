@@ -43,9 +43,8 @@ class Command(OneAtATime):
         except InputError as error:
             return Outcome(error=str(error).rstrip("."))
         for _ in range(1 + self.retries):
-            outcome = self._attempt(
-                values, RunFolder(store.new_folder(run), False, self.deck.directory), store
-            )
+            folder = RunFolder(store.new_folder(run), revisited=False, directory=self.deck.directory)
+            outcome = self._attempt(values, folder, store)
             if outcome.complete:
                 break
             if shutil.disk_usage(store.root).free < 2**20:  # not the run's fault, so it is not stored
@@ -58,7 +57,7 @@ class Command(OneAtATime):
         Raises StaleRunError if the run must be made again.
         """
         outcome = entry.outcome
-        folder = RunFolder(store.root.parent / outcome.log, True, self.deck.directory)
+        folder = RunFolder(store.root.parent / outcome.log, revisited=True, directory=self.deck.directory)
         if outcome.revision < REVISION and outcome.log:
             if self.deck.lacked_a_point(entry.inputs):
                 raise StaleRunError(
@@ -75,20 +74,23 @@ class Command(OneAtATime):
         try:
             return self.reader.outcome(folder, outcome.log, outcome)
         except StaleRunError:
-            reader, names = self.reader, {part.name for part in outcome.layout}
-            subset = reader.outputs and names >= set(reader.outputs)
-            if outcome.reader == reader.digest or (
-                subset and not (reader.readers or reader.fail_if or reader.succeed_if)
-            ):
+            if self._serves_as_stored(outcome):
                 return outcome
             raise
 
+    def _serves_as_stored(self, outcome: Outcome) -> bool:
+        """Returns whether an outcome that cannot be read again still holds what the study asks for."""
+        reader = self.reader
+        if outcome.reader == reader.digest:
+            return True
+        if not reader.outputs or reader.readers or reader.fail_if or reader.succeed_if:
+            return False
+        return {part.name for part in outcome.layout} >= set(reader.outputs)
+
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
         folder = RunFolder(store.root.parent / outcome.log)
-        if (
-            outcome.reader and not folder.whole and store.get(run)
-        ):  # the entry then holds values that cannot be read again
-            return
+        if outcome.reader and not folder.whole and store.get(run):
+            return  # the stored entry holds values that cannot be read again
         pruned = self.keep is not None and outcome.complete
         store.put(run, values, outcome, durable or pruned)
         if pruned:
@@ -132,10 +134,10 @@ class Command(OneAtATime):
                         f"{self.deck.key}: '{arguments[0]}' cannot be started ({error.strerror}). {remedy}"
                     ) from None
                 if status != 0:
-                    where = f"in step {number} ({arguments[0]}), " * (len(self.deck.steps) > 1)
+                    where = f"in step {number} ({arguments[0]}), " if len(self.deck.steps) > 1 else ""
                     if status is None:
                         return where + describe_timeout(self.timeout or 0)
-                    return ": ".join(
-                        filter(None, [where + describe_exit(status), error_line(folder, starts)])
-                    )
+                    ending = where + describe_exit(status)
+                    line = error_line(folder, starts)
+                    return f"{ending}: {line}" if line else ending
         return ""

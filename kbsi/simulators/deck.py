@@ -93,14 +93,16 @@ class Deck:
         files = {name: folder / name for name in (*listed["templates"], *listed["files"], *links, *outside)}
         imports = {name: path for name, path in self._imports().items() if name not in files}
         settings = {"the command": digest(steps if len(steps) > 1 else steps[0])}
-        settings |= {"the environment": digest(env)} if env else {}
+        if env:
+            settings["the environment"] = digest(env)
         if self.directory != Path():
             settings["the directory"] = self.directory.as_posix()
         # A file that is filled in makes another simulator than the same file does when it is only copied.
         filled = sorted(
             place.as_posix() for place, text in self.staging.templates.items() if text.changes_the_text
         )
-        settings |= {_TEMPLATES: digest(filled)} if filled else {}
+        if filled:
+            settings[_TEMPLATES] = digest(filled)
         shared = [*links, *outside, *imports]
         return Identity.of(
             settings, files | imports, shared=shared, links=links, added=[*imports, _TEMPLATES]
@@ -133,11 +135,9 @@ class Deck:
     def _source_of(self, argument: str) -> Path | None:
         """Returns the user's file that an argument would name, if the argument is a path."""
         path = Path(argument)
-        return (
-            path
-            if path.is_absolute()
-            else self.staging.source_of(Path(os.path.normpath(self.directory / path)))
-        )
+        if path.is_absolute():
+            return path
+        return self.staging.source_of(Path(os.path.normpath(self.directory / path)))
 
     def _check_directory(self) -> None:
         places = self.staging.sources
@@ -150,26 +150,33 @@ class Deck:
             )
 
     def _check_step(self, step: list[str], first: bool) -> None:
-        program, folder = step[0], self._invocation.folder
-        for argument in step:
-            # A later step may run what an earlier one has built, or written.
-            needed = first and (argument == program or argument.endswith(SCRIPTS))
-            if not needed or ((source := self._source_of(argument)) and is_file(source)):
-                continue
-            if (
-                self.directory != Path()
-                and self.staging.source_of(Path(argument))
-                and is_file(folder / argument)
-            ):
-                raise InputError(
-                    f"{self.key}: the command starts in {self.directory}, so write "
-                    f"{os.path.relpath(argument, self.directory)} for {argument}."
-                )
-            if source is None and (is_file(folder / argument) or is_file(folder / self.directory / argument)):
-                raise InputError(
-                    f"{self.key}: each run has a folder of its own, where {argument} is missing. Add it to "
-                    "model.files."
-                )
+        program = step[0]
+        if first:  # a later step may run what an earlier one has built, or written
+            for argument in step:
+                if argument == program or argument.endswith(SCRIPTS):
+                    self._check_reachable(argument)
+        self._check_program(program, first)
+
+    def _check_reachable(self, argument: str) -> None:
+        """Refuses an argument that names a file of the study's which a run would not find by that name."""
+        source = self._source_of(argument)
+        if source and is_file(source):
+            return
+        folder = self._invocation.folder
+        if self.directory != Path() and self.staging.source_of(Path(argument)) and is_file(folder / argument):
+            raise InputError(
+                f"{self.key}: the command starts in {self.directory}, so write "
+                f"{os.path.relpath(argument, self.directory)} for {argument}."
+            )
+        if source is None and (is_file(folder / argument) or is_file(folder / self.directory / argument)):
+            raise InputError(
+                f"{self.key}: each run has a folder of its own, where {argument} is missing. Add it to "
+                "model.files."
+            )
+
+    def _check_program(self, program: str, first: bool) -> None:
+        """Refuses a program that is absent or not executable. After the `first` step, it may yet be built."""
+        folder = self._invocation.folder
         if "/" not in program:
             if not shutil.which(program, path=self._invocation.env.get("PATH")):
                 hint = (

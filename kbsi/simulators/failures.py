@@ -105,10 +105,13 @@ def likely_to_fail(law: InputLaw, x: Array, failed: Array, candidates: Array) ->
 
     Distances are measured along the inputs on which failure depends.
     """
-    tied = inputs_tied_to_failure(law, x, failed) or (list(range(law.d)) if failed.sum() >= 3 else [])
+    tied = inputs_tied_to_failure(law, x, failed)
+    if not tied and failed.sum() >= 3:
+        tied = list(range(law.d))
     if not tied:
         return np.zeros(len(candidates), bool)
     known, new = (
         np.column_stack([law.marginals[j].cdf(points[:, j]) for j in tied]) for points in (x, candidates)
     )
-    return failed[KDTree(known).query(new, 3)[1]].sum(axis=1) >= 2
+    _, neighbours = KDTree(known).query(new, 3)
+    return failed[neighbours].sum(axis=1) >= 2

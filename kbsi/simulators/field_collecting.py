@@ -30,20 +30,25 @@ def collected(name: str, pieces: Sequence[Piece], size: int, fault: Callable[[Ar
     kinds: list[tuple[Geometry, list[Piece]]] = []
     for rows, own in pieces:
         geometry = own.geometry
-        if (alike := next((each for kind, each in kinds if not geometry.difference(kind)), None)) is None:
-            kinds.append((geometry, alike := []))
+        alike = next((each for kind, each in kinds if not geometry.difference(kind)), None)
+        if alike is None:
+            alike = []
+            kinds.append((geometry, alike))
         alike.append((rows, own))
     usual, kept = max(kinds, key=lambda kind: sum(len(rows) for rows, _ in kind[1]))
     for geometry, others in kinds:
-        for rows, _ in others if others is not kept else ():
+        if others is kept:
+            continue
+        for rows, _ in others:
             fault(
                 rows,
                 f"{name} {geometry.difference(usual)}. A field needs the same cells in every run, so "
                 "interpolate it to one grid or mesh",
             )
     check_field_size(name, size, usual)
-    if np.array_equal(kept[0][0], np.arange(size)):
-        return Field(usual, kept[0][1].values)
+    first_rows, first = kept[0]
+    if np.array_equal(first_rows, np.arange(size)):
+        return Field(usual, first.values)
     values = np.full((size, usual.size), np.nan, np.float32)
     for rows, own in kept:
         more = own.values

@@ -61,8 +61,9 @@ class HandedBack(Simulator):
                 )
         for j, name in enumerate(self._law.names):
             column = table.find(name)
-            for run, row in self._rows.items() if column else ():
-                assert column
+            if not column:
+                continue
+            for run, row in self._rows.items():
                 wanted, given = self._law.marginals[j].value(expected[run][j]), column.numbers[row]
                 if not isinstance(wanted, str) and abs(given - wanted) > 1e-3 * np.ptp(x[:, j]):
                     raise InputError(

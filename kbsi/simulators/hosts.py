@@ -146,11 +146,10 @@ class Worker:
             self._parameters: list[list[Any]] | None = _result(kind, content)
         except ModelError as error:
             self._kill()
-            lacking = "ModuleNotFoundError" in str(error)
-            hint = ". Install that module, or name another environment's python as model.interpreter"
-            raise InputError(
-                f"model.python: {place} fails when it is imported: {error}{hint * lacking}."
-            ) from None
+            hint = ""
+            if "ModuleNotFoundError" in str(error):
+                hint = ". Install that module, or name another environment's python as model.interpreter"
+            raise InputError(f"model.python: {place} fails when it is imported: {error}{hint}.") from None
 
     def _answer(self, timeout: float | None) -> tuple[str, Any]:
         try:

@@ -98,8 +98,11 @@ def mentioned(text: str, beside: Path | None, functions: bool = False) -> list[P
     With `functions`, as in MATLAB, a function's name stands for its file.
     """
     code = re.sub(r"(?m)^\s*(#|%|//).*", "", text)
-    words = {*re.findall(r"[\w./-]+", code), *(f"{word}.m" for word in re.findall(r"\w+", code) if functions)}
+    words = set(re.findall(r"[\w./-]+", code))
+    if functions:
+        words.update(f"{word}.m" for word in re.findall(r"\w+", code))
     scripts = [word for word in words if word.endswith((*SCRIPTS, *_MORE_SCRIPTS))]
     paths = {Path(word) for word in scripts if word.startswith("/")}
-    paths |= {beside / tail for word in scripts for tail in (word, word.partition("/")[2]) if beside}
+    if beside:
+        paths |= {beside / tail for word in scripts for tail in (word, word.partition("/")[2])}
     return [Path(os.path.normpath(path)) for path in paths if is_file(path)]

@@ -37,9 +37,12 @@ def error_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None
         for number, words in enumerate(lines):  # the first error is the cause, and later ones follow
             line = " ".join(words)
             if _ERROR.search(line) and (about is None or about.casefold() in line.casefold()):
-                goes_on = line.endswith(":") and number + 1 < len(lines)
-                return " ".join([line, *(lines[number + 1] if goes_on else [])])[:200]
-    return "" if about is not None else _last_line(errors) or _last_line(printed)
+                if line.endswith(":") and number + 1 < len(lines):
+                    line = " ".join([line, *lines[number + 1]])
+                return line[:200]
+    if about is not None:
+        return ""
+    return _last_line(errors) or _last_line(printed)
 
 
 def _last_line(text: str) -> str:

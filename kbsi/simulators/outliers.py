@@ -60,7 +60,9 @@ def _markers_in(values: Array, counts: Array) -> Iterator[tuple[float, Certainty
     the other end may be a marker too.
     """
     inner = values[1:-1]
-    for end in (0, -1) if len(inner) > 1 else ():
+    if len(inner) < 2:
+        return
+    for end in (0, -1):
         value, usual = float(values[end]), _is_usual(values[end])
         gap, spread = abs(value - float(inner[end])), float(inner[-1]) - float(inner[0])
         if usual and abs(value) >= max(0.99 * _HUGE, _FAR_APART * float(abs(inner).max())):

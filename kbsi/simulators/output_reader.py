@@ -54,12 +54,11 @@ class OutputReader:
     @cached_property
     def _parts(self) -> dict[str, str]:
         """Returns a digest of how each output is read, by name, and under "" one of the conditions."""
-        ways = {name: [self._printed, name] for name in self._printed} | {
-            name: [reader.keys(), *{name} & {*self._nested}] for name, reader in self.readers.items()
-        }
-        return {name: digest([*way, *self._notation]) for name, way in ways.items()} | {
-            "": digest(self._conditions)
-        }
+        ways: dict[str, list[Any]] = {name: [self._printed, name] for name in self._printed}
+        for name, reader in self.readers.items():
+            ways[name] = [reader.keys(), name] if name in self._nested else [reader.keys()]
+        digests = {name: digest([*way, *self._notation]) for name, way in ways.items()}
+        return digests | {"": digest(self._conditions)}
 
     @cached_property
     def _printed(self) -> list[str]:
@@ -79,27 +78,34 @@ class OutputReader:
         outcome = Outcome(log=log, reader=self.digest, readers=self._parts, revision=REVISION)
         before = stored.readers if stored and not stored.error else {}
         same = {name for name, part in self._parts.items() if before.get(name) == part}
-        if "" not in same and (verdict := self._verdict(folder)):
+        same_conditions = "" in same
+        if not same_conditions and (verdict := self._verdict(folder)):
             return replace(outcome, error=verdict)
-        readings = {name: stored.reading(name) for name in same - {""} if stored}
-        if not readings.keys() >= set(self._printed) or not (self.readers or self._printed):
-            try:
-                readings |= {str(reading.part.name): reading for reading in self._from_last_line(folder)}
-            except InputError as error:
-                if not self.readers:
-                    return replace(outcome, error=str(error))
-                readings |= {name: Reading([math.nan], Part(name, 1), str(error)) for name in self._printed}
+        known = {name: stored.reading(name) for name in same - {""}} if stored else {}
+        try:
+            readings = known | self._printed_readings(folder, known)
+        except InputError as error:
+            return replace(outcome, error=str(error))
         for name in self.readers.keys() - readings.keys():
             readings[name] = self._read(name, folder)
         ordered = [readings[name] for name in (*self._printed, *self.readers)] or list(readings.values())
-        return replace(
-            outcome,
-            values=[value for each in ordered for value in each.values],
-            layout=tuple(each.part for each in ordered),
-            fields={str(each.part.name): each.field for each in ordered if each.field},
-            remarks={each.part.name or "y": each.remark for each in ordered if each.remark}
-            | self._unwritten(folder, stored if "" in same else None),
-        )
+        about_conditions = self._unwritten(folder, stored if same_conditions else None)
+        return _with_readings(outcome, ordered, about_conditions)
+
+    def _printed_readings(self, folder: RunFolder, known: Collection[str]) -> dict[str, Reading]:
+        """Returns the outputs on the last line printed, by name, or {} if all of them are `known`.
+
+        If that line cannot be read they are NaN, or it raises InputError if the study has no other outputs.
+        """
+        has_names = self.readers or self._printed
+        if has_names and set(self._printed) <= set(known):
+            return {}
+        try:
+            return {str(reading.part.name): reading for reading in self._from_last_line(folder)}
+        except InputError as error:
+            if not self.readers:
+                raise
+            return {name: Reading([math.nan], Part(name, 1), str(error)) for name in self._printed}
 
     def _verdict(self, folder: RunFolder) -> str:
         """Returns why fail_if or succeed_if marks the run as failed, or "" if neither does."""
@@ -132,9 +138,8 @@ class OutputReader:
 
     def _from_last_line(self, folder: RunFolder) -> list[Reading]:
         line, names = last_line(tail(folder.only(STDOUT))), self._printed
-        reader = NumberReader(
-            self.notation, "an output" if names[1:] else "the output", "the last line printed"
-        )
+        subject = "an output" if len(names) > 1 else "the output"
+        reader = NumberReader(self.notation, subject, "the last line printed")
         values = reader.on_a_line(line, len(names))
         if not values or (names and len(values) != len(names)):
             raise InputError(
@@ -146,6 +151,17 @@ class OutputReader:
         return [
             Reading([value], Part(name, 1), reader.remarks) for name, value in zip(names, values, strict=True)
         ]
+
+
+def _with_readings(outcome: Outcome, readings: list[Reading], further_remarks: dict[str, str]) -> Outcome:
+    remarks = {each.part.name or "y": each.remark for each in readings if each.remark}
+    return replace(
+        outcome,
+        values=[value for each in readings for value in each.values],
+        layout=tuple(each.part for each in readings),
+        fields={str(each.part.name): each.field for each in readings if each.field},
+        remarks=remarks | further_remarks,
+    )
 
 
 def _quoted(line: str) -> str:

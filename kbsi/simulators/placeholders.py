@@ -153,7 +153,8 @@ def _how_to_keep_braces(inside: str) -> str:
 
 def _placeholder(inside: str, known: list[str]) -> Placeholder:
     inside = inside.strip()
-    written, (source, colon, format_) = f"{{{{{inside}}}}}", inside.rpartition(":")
+    written = "{{" + inside + "}}"
+    source, colon, format_ = inside.rpartition(":")
     if inside in known or not colon or "`" in format_:
         source, format_ = inside, ""
     if source.isidentifier() and source not in (*known, "pi"):

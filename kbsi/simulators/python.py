@@ -41,25 +41,31 @@ def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> 
             for name, kind, optional, _ in host.parameters
         ]
     )
-    parameters = signature.parameters
-    seeded = SEED in parameters and SEED not in names
-    required = [p for p in parameters.values() if p.default is p.empty and p.name != SEED]
+    seeded = SEED in signature.parameters and SEED not in names
     if vectorised is None:
-        by_keyword = set(names) <= set(parameters) and (len(names) > 1 or names[0] not in ("x", "X"))
-        vectorised = not (
-            by_keyword or len(required) > 1 or [p.kind for p in required] == [Parameter.VAR_KEYWORD]
-        )
-        vectorised = vectorised or any(p.kind is p.VAR_POSITIONAL for p in required)
+        vectorised = _looks_vectorised(signature, names)
+    seed = {SEED: None} if seeded else {}
     try:
-        signature.bind(
-            *[None][:vectorised], **dict.fromkeys([*([] if vectorised else names), *[SEED][:seeded]])
-        )
+        if vectorised:
+            signature.bind(None, **seed)
+        else:
+            signature.bind(**dict.fromkeys(names), **seed)
     except TypeError as error:
         raise InputError(
             f"model: the function's parameters {signature} do not fit ({error}). It must take one (runs, "
             f"inputs) array, or one keyword for each input: {listing(names, most=12)}."
         ) from None
     return vectorised, seeded
+
+
+def _looks_vectorised(signature: Signature, names: Sequence[str]) -> bool:
+    """Returns whether the parameters suggest one array, and not a keyword for each of the inputs `names`."""
+    parameters = signature.parameters
+    required = [p.kind for p in parameters.values() if p.default is p.empty and p.name != SEED]
+    if Parameter.VAR_POSITIONAL in required:
+        return True
+    by_keyword = set(names) <= set(parameters) and (len(names) > 1 or names[0] not in ("x", "X"))
+    return not (by_keyword or len(required) > 1 or required == [Parameter.VAR_KEYWORD])
 
 
 def _chunks(result: Any, runs: int, with_axes: Collection[str | None]) -> list[ResultChunk]:
@@ -156,11 +162,8 @@ class VectorisedModel(Simulator):
         keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
         found: list[ResultChunk] | str
         try:
-            found = _chunks(
-                self._host.call([_argument(law.without_seed(), x[rows])], keywords),
-                len(rows),
-                self._with_axes,
-            )
+            result = self._host.call([_argument(law.without_seed(), x[rows])], keywords)
+            found = _chunks(result, len(rows), self._with_axes)
         except ModelError as error:
             found = str(error)
         if not isinstance(found, str):

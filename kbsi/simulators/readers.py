@@ -131,15 +131,16 @@ class Reader(_Keys):
         raise ValueError(f"give a list of steps, or {{from: 0, to: 2, steps: 50}}, with up to {MOST_STEPS:,}")
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
-        if (
-            sum(
-                way is not None
-                for way in (self.json_key, self.regex, self.column, self.columns, self.variable)
-            )
-            != 1
-        ):
+    def _keys_agree(self) -> Self:
+        ways = (self.json_key, self.regex, self.column, self.columns, self.variable)
+        if sum(way is not None for way in ways) != 1:
             raise ValueError("give exactly one of json, regex, column, columns and variable")
+        self._check_table_keys()
+        self._check_text_keys()
+        self._check_row_and_steps()
+        return self
+
+    def _check_table_keys(self) -> None:
         if (self.along or self.row is not None) and not (self.column or self.columns):
             raise ValueError(f"'{'along' if self.along else 'row'}' goes with 'column' or 'columns'")
         if isinstance(self.along, list) and (
@@ -150,10 +151,14 @@ class Reader(_Keys):
             )
         if self.at and (self.columns or isinstance(self.along, list)):
             raise ValueError("'at' is for a series, and a field is not interpolated")
+
+    def _check_text_keys(self) -> None:
         if self.all and not self.regex:
             raise ValueError("'all' goes with 'regex'")
         if self.after and (self.json_key is not None or self.variable):
             raise ValueError("'after' goes with 'regex', 'column' or 'columns'")
+
+    def _check_row_and_steps(self) -> None:
         if self.row == 0:
             raise ValueError(
                 "rows are counted from 1, as columns are. Write 1 for the first, -1 for the last"
@@ -162,7 +167,6 @@ class Reader(_Keys):
             raise ValueError("'at' needs 'along', the column that holds the steps, and takes no 'row'")
         if self.at and len(set(self._at)) < len(self._at):
             raise ValueError("the steps of 'at' must differ from one another")
-        return self
 
     @property
     def _at(self) -> Array:
@@ -192,9 +196,8 @@ class Reader(_Keys):
             return Reading(values.ravel().tolist(), Part(name, values.size, values.size > 1), reader.remarks)
         numbers = self._by_pattern(_text_of(path), reader)
         steps = tuple(map(float, range(1, len(numbers) + 1)))
-        return Reading(
-            numbers, Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1), reader.remarks
-        )
+        part = Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1)
+        return Reading(numbers, part, reader.remarks)
 
     def _start(self, text: str, reader: NumberReader) -> int:
         """Returns where `after` ends in the text. It is taken literally if it occurs, or else as a regex."""
@@ -225,7 +228,9 @@ class Reader(_Keys):
         if self.row and abs(self.row) > len(table):
             raise InputError(f"{self.file} has {counted(len(table), 'row')}, and no row {self.row}")
         rows = np.arange(len(table))
-        rows = rows[[self.row - (self.row > 0)]] if self.row else rows
+        if self.row:
+            position = self.row - 1 if self.row > 0 else self.row
+            rows = rows[[position]]
         if isinstance(self.along, list):
             own = field_readers.from_rows(table, str(self.column), self.along, reader)
             return as_a_reading(name, own, reader.remarks)

@@ -58,12 +58,9 @@ def tabulated(result: Any, runs: int | None, with_axes: Collection[str | None]) 
 
 def _part(name: str | None, result: Any, runs: int | None, has_axes: bool) -> Returned:
     """Returns one output's columns (runs, size), its part of the layout, and its field if it is one."""
-    values, labels = numbers_from(result), labels_of(result)
-    if runs is None or (runs == 1 and values.shape[:1] != (1,) and values.ndim < 2):  # no axis of runs
-        values = values[None]
-    is_field = values.ndim > 1 and (
-        has_axes or sum(size > 1 for size in values.shape[1:]) > 1 or (values.ndim > 2 and bool(labels))
-    )
+    values = _with_axis_of_runs(numbers_from(result), runs)
+    labels = labels_of(result)
+    is_field = _is_field(values, has_axes, labelled=bool(labels))
     if values.shape[:1] != (runs or 1,) or not values.size or (values.ndim > 2 and not is_field):
         expected = "a number, a list or a field" if runs is None else f"shape ({runs},) or ({runs}, outputs)"
         raise ValueError(f"it has shape {np.shape(result)}, where {expected} was expected")
@@ -72,13 +69,30 @@ def _part(name: str | None, result: Any, runs: int | None, has_axes: bool) -> Re
         return columns, Part(name, columns.shape[1], name is not None and columns.shape[1] > 1), None
     if runs is None:  # the model may use its array again for the next run
         values = values.copy()
+    return _field_part(name, values, labels, has_axes)
+
+
+def _with_axis_of_runs(values: Array, runs: int | None) -> Array:
+    """Returns the values with a first axis of runs, which the result of a single run may lack."""
+    lacks_it = runs is None or (runs == 1 and values.shape[:1] != (1,) and values.ndim < 2)
+    return values[None] if lacks_it else values
+
+
+def _is_field(values: Array, has_axes: bool, labelled: bool) -> bool:
+    """Returns whether values (runs, ...) are a field, and not a number or a series for each run."""
+    if values.ndim < 2:
+        return False
+    long_axes = sum(size > 1 for size in values.shape[1:])
+    return has_axes or long_axes > 1 or (values.ndim > 2 and labelled)
+
+
+def _field_part(name: str | None, values: Array, labels: dict[str, Any] | None, has_axes: bool) -> Returned:
+    """Returns the column (runs, 1) that marks a field as present, its part of the layout, and the field."""
     own = Field.of(values, _geometry(labels, values.shape[1:]) if labels else None)
     kind = FIELD if labels or has_axes or name is None else ARRAY
-    return (
-        np.full((len(values), 1), PRESENT),
-        Part(name or (labels and labels["name"]) or "y", 1, axis=kind),
-        own,
-    )
+    if labels and not name:
+        name = labels["name"]
+    return np.full((len(values), 1), PRESENT), Part(name or "y", 1, axis=kind), own
 
 
 def _geometry(labels: dict[str, Any], shape: tuple[int, ...]) -> Geometry:

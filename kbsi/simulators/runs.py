@@ -96,11 +96,15 @@ class Runs:
 
     def head(self, count: int, reuse: bool = False) -> Runs:
         """Returns the design's first `count` runs, and with `reuse` the reused ones after them."""
-        count, reused = min(count, len(self.y) - self.reused), self.reused * reuse
+        count = min(count, len(self.y) - self.reused)
+        reused = self.reused if reuse else 0
         if count + reused >= len(self.y):
             return self
         rows = np.r_[:count, len(self.y) - reused : len(self.y)]
         kept = np.flatnonzero(np.isin(self.rows, rows))
+        events = self.events
+        if self.lists_all:
+            events = {name: replace(each, quantity=each.quantity[kept]) for name, each in events.items()}
         return replace(
             self,
             y=self.y[rows],
@@ -110,9 +114,7 @@ class Runs:
             reasons=[self.reasons[k] for k in kept],
             reused=reused,
             vectors={name: each.take(rows) for name, each in self.vectors.items()},
-            events={name: replace(each, quantity=each.quantity[kept]) for name, each in self.events.items()}
-            if self.lists_all
-            else self.events,
+            events=events,
         )
 
     def table(self, law: InputLaw) -> pd.DataFrame:
@@ -172,5 +174,11 @@ def listed_runs(
     x = design.at(listed) if len(listed) else np.zeros((0, law.d))
     ids = [run_id(law, point) for point in x]
     return Runs(
-        outputs, y, listed, x, ids, [reasons.get(row, "") for row in listed.tolist()], {}, design.chosen
+        outputs=outputs,
+        y=y,
+        rows=listed,
+        x=x,
+        ids=ids,
+        reasons=[reasons.get(row, "") for row in listed.tolist()],
+        chosen=design.chosen,
     )

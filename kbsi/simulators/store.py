@@ -50,7 +50,8 @@ def run_id(law: InputLaw, point: Array) -> str:
 
     It starts with a letter, so that no spreadsheet takes it for a number.
     """
-    values, name = law.values(law.rounded(point)), law.names[-1 - law.seeded]
+    values = law.values(law.rounded(point))
+    name = law.names[-2 if law.seeded else -1]  # a level is the last input before any seed
     if law.level and values[name] == law.level.default:  # the same run as in a study without levels
         del values[name]
     return f"r{digest(values)}"
@@ -142,9 +143,9 @@ class Store:
             (chunk for _, _, chunk in self._calls("calls/*")),
         )
         chunk = next((each for each in chunks if each.values.shape[1]), None)
-        return (
-            (chunk.values.shape[1], [own.geometry.size for own in chunk.fields.values()]) if chunk else None
-        )
+        if chunk is None:
+            return None
+        return chunk.values.shape[1], [own.geometry.size for own in chunk.fields.values()]
 
     def put(self, run: str, inputs: Mapping[str, Any], outcome: Outcome, durable: bool) -> None:
         # Release 0.1 refuses further keys within the outcome, but passes over those beside it.
@@ -282,11 +283,9 @@ class Store:
             fields = stored_fields.found(record.get("fields", {}), path.parents[2] / stored_fields.FOLDER)
             if fields is not None:
                 layout = from_state(Layout, record["layout"])
-                yield (
-                    path,
-                    record,
-                    ResultChunk(np.zeros(0, int), record["values"], layout, record["error"], fields=fields),
-                )
+                no_rows = np.zeros(0, int)
+                chunk = ResultChunk(no_rows, record["values"], layout, record["error"], fields=fields)
+                yield path, record, chunk
 
 
 def _block_folder(block: str) -> str:
@@ -306,7 +305,5 @@ def read_entry(path: Path) -> Entry | None:
     if fields is None:
         return None
     outcome = record["outcome"] | {key: record[key] for key in _BESIDE_THE_OUTCOME if key in record}
-    return Entry(
-        record["inputs"],
-        Outcome(**outcome | {"layout": from_state(Layout, outcome["layout"]), "fields": fields}),
-    )
+    outcome |= {"layout": from_state(Layout, outcome["layout"]), "fields": fields}
+    return Entry(record["inputs"], Outcome(**outcome))

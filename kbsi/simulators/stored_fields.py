@@ -60,10 +60,9 @@ def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[
     states = {}
     for name, own in fields.items():
         if isinstance(own, Field):
-            names = (
-                _saved(content, folder, durable) for content in (_compact(own.values), to_state(own.geometry))
-            )
-            own = StoredField(folder, next(names), next(names), list(range(len(own.values))))
+            values_name = _saved(_compact(own.values), folder, durable)
+            geometry_name = _saved(to_state(own.geometry), folder, durable)
+            own = StoredField(folder, values_name, geometry_name, list(range(len(own.values))))
         states[name] = [own.values_name, own.geometry_name, own.rows]
     return states
 

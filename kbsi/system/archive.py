@@ -109,7 +109,6 @@ def load(path: Path, kind: Any = Any) -> Any:
         return from_state(kind, _unpacked(json.loads(archive.read("0.json")), archive))
 
 
-# Mappings are wrapped, so that no name of a user's can be taken for one of these markers.
 def _packed(value: Any, archive: zipfile.ZipFile) -> Any:
     """Writes the value's arrays to the archive, and returns the JSON data that names them.
 
@@ -143,6 +142,5 @@ def _unpacked(value: Any, archive: zipfile.ZipFile) -> Any:
         return np.lib.format.read_array(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
     import pandas as pd  # slow to import, and a simulator's job has no tables
 
-    return pd.DataFrame(dict(enumerate(_unpacked(value["cells"], archive)))).set_axis(
-        value["columns"], axis=1
-    )
+    columns = dict(enumerate(_unpacked(value["cells"], archive)))
+    return pd.DataFrame(columns).set_axis(value["columns"], axis=1)

@@ -50,7 +50,8 @@ class Display:
         self._silent = silent or sys.stderr is None
         self._redraws = not self._silent and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._pace, self._written, self._width = Pace(), 0.0, 0
-        self._opened, self._said = time.monotonic(), set[str]()
+        self._opened = time.monotonic()
+        self._said: set[str] = set()
 
     def show(self, activity: str, share: float) -> None:
         text, now = self._pace.how_far(activity, share), time.monotonic()

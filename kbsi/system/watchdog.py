@@ -51,9 +51,13 @@ def end_session(leader: int, grace: float) -> None:
 
     With a `grace` of 0, only the leader's own group is killed, at once.
     """
-    groups, deadline = _live_groups(leader, set()) if grace else {leader}, time.monotonic() + grace
+    if not grace:
+        signal_group(leader, signal.SIGKILL)
+        return
+    groups = _live_groups(leader, set())
+    deadline = time.monotonic() + grace
     try:
-        for group in groups if grace else ():
+        for group in groups:
             signal_group(group, signal.SIGTERM)
         while groups and time.monotonic() < deadline:
             time.sleep(0.02)

@@ -75,11 +75,14 @@ class Cores(Workers):
 
     def forget(self) -> None:
         """Removes the kept tasks, once their step has saved its own result."""
-        for path in self.folder.glob("task-*.zip") if self.folder else ():
-            path.unlink()
+        if self.folder:
+            for path in self.folder.glob("task-*.zip"):
+                path.unlink()
 
     def _file(self, activity: str, number: int) -> Path | None:
-        return self.folder and self.folder / f"task-{re.sub('[^a-z]+', '-', activity)}-{number}.zip"
+        if self.folder is None:
+            return None
+        return self.folder / f"task-{re.sub('[^a-z]+', '-', activity)}-{number}.zip"
 
     def _kept(self, activity: str, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
         """Yields the number and result of each of these tasks that an earlier call has saved."""
