@@ -83,8 +83,8 @@ def analyze(
     runs : int, optional
         The budget. The default for "gp" is 12 for each input, and at least 60.
     outputs : sequence or mapping, optional
-        The outputs' names, or each name's ``{"unit": ..., "description": ...}``. The default is y, or y1, y2, ...
-        ``{"axes": ["y", "x"]}`` makes a field of an array, and ``{"period": 360}`` makes an angle.
+        The outputs' names, or each name's ``{"unit": ..., "description": ...}``. The default is y, or
+        y1, y2, ... ``{"axes": ["y", "x"]}`` makes a field of an array, and ``{"period": 360}`` an angle.
     derived : mapping, optional
         Further outputs, as in ``{"log_y": "log(y)"}``. A comparison such as ``"y > 3"`` is an event.
     observations : mapping, optional
@@ -174,9 +174,11 @@ def analyze(
         tolerance=tolerance,
         standardise=standardise,
     )
-    settings, custom = validated(Settings, content), dependence if callable(dependence) else None
+    settings = validated(Settings, content)
+    custom = dependence if callable(dependence) else None
     Study(settings, dependency_model=custom).check()
-    markers, host = _table_model(failed_value).failed_value, InProcess(model)
+    markers = _table_model(failed_value).failed_value
+    host = InProcess(model)
     vectorised, seeded = calling_style(host, settings.passed, vectorised)
     study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
     kind = VectorisedModel if vectorised else KeywordModel
@@ -282,7 +284,8 @@ def analyze_runs(
         tolerance=tolerance,
         standardise=standardise,
     )
-    model, custom = _table_model(failed_value, rows), dependence if callable(dependence) else None
+    model = _table_model(failed_value, rows)
+    custom = dependence if callable(dependence) else None
     table = from_memory(x, "x")
     wanted = Wanted((), validated(Settings, with_input_names(content)).with_axes, len(table))
     study, runs = study_of_tables(content, table, from_memory(y, "y", wanted=wanted), model, custom)

@@ -131,7 +131,8 @@ def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes
     x = design.at(np.arange(1))
     values = (f"{name}={value}" for name, value in study.law.values(x[0]).items())
     print(f"Trying one run, at {listing(values, most=12, last=', ')}")
-    simulator, started = simulator_of(study, loaded.folder, loaded.identity), time.monotonic()
+    simulator = simulator_of(study, loaded.folder, loaded.identity)
+    started = time.monotonic()
     with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as chunks:
         chunk, made = next(chunks)
         seconds = time.monotonic() - started

@@ -115,7 +115,8 @@ def _run(
         return
     from kbsi.pipeline.planning import placed, with_results
 
-    studies, launch = [with_results(loaded) for loaded in load()], launch.resolved(root)
+    studies = [with_results(loaded) for loaded in load()]
+    launch = launch.resolved(root)
     draft = completion.draft(request, [source for loaded in studies for source in loaded.sources])
     loaders = [] if launch.is_question else _loaders(studies)
     with (

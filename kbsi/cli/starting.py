@@ -16,13 +16,12 @@ _SCHEMA = "study.schema.json"
 
 def write_starter(folder: Path, kind: str, example: str | None) -> None:
     if example is None:
-        study, files = (
-            "study.yaml",
-            {path.name: path.read_bytes() for path in (_TEMPLATES / kind).iterdir() if path.is_file()},
-        )
+        study = "study.yaml"
+        files = {path.name: path.read_bytes() for path in (_TEMPLATES / kind).iterdir() if path.is_file()}
         files[study] += (_TEMPLATES / "settings.yaml").read_bytes()
     else:
-        config, study = bundled("config"), f"{example}.yaml"
+        config = bundled("config")
+        study = f"{example}.yaml"
         examples = sorted(path.stem for path in config.glob("*.yaml") if path.stem != "config")
         if example not in examples:
             raise InputError(f"--example: there is no example '{example}'. {nearest(example, examples)}")

@@ -35,7 +35,8 @@ def earlier_result(folder: Path) -> Result:
 def _from_the_files(folder: Path) -> Result:
     manifest = _completed(json.loads((folder / "manifest.json").read_bytes()))
     archive.check_format(manifest["format"], folder / "manifest.json")
-    inputs, methods = manifest["study"]["inputs"], list(manifest["runs"])
+    inputs = manifest["study"]["inputs"]
+    methods = list(manifest["runs"])
     labels = {
         name: sorted(law["values"])
         for name, law in inputs.items()

@@ -30,7 +30,8 @@ def adopt_earlier_runs(store: Store, identity: Identity, plan: Path, templates: 
     """
     notices = []
     for folder, record in store.identities().items():
-        earlier, is_of_release_0_1 = record["identity"], record["kbsi"] is None
+        earlier = record["identity"]
+        is_of_release_0_1 = record["kbsi"] is None
         if not is_of_release_0_1 or store.is_adopted(folder) or not _same_simulator(earlier, identity):
             continue
         store.adopt(folder)

@@ -15,13 +15,21 @@ from kbsi.pipeline.site import Site
 from kbsi.stages.stopping import last_round
 from kbsi.system.records import from_state, to_state
 
-WORK, STORE, PLAN, STAMP, RESULT = "work", "store", "plan.json", "request.txt", "result.zip"
+WORK = "work"
+STORE = "store"
+PLAN = "plan.json"
+STAMP = "request.txt"
+RESULT = "result.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
-REPORT, OVERVIEW = "report.html", ("overview.html", "overview.csv")
+REPORT = "report.html"
+OVERVIEW = ("overview.html", "overview.csv")
 NODE = re.compile(r"[a-z]+-[0-9a-f]{16}")
-ERRORS, REUSED = "errors", "reused.zip"
+ERRORS = "errors"
+REUSED = "reused.zip"
 HALF_WIDTH = "half-width.txt"
-BATCHES, GROUPS, NOTICES = "batches.json", "groups.txt", "notices.txt"
+BATCHES = "batches.json"
+GROUPS = "groups.txt"
+NOTICES = "notices.txt"
 STOPPED = "stopped.txt"  # among the errors: why kbsi run ended early
 BUSY = "busy"  # locked while any step runs
 CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop

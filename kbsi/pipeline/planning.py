@@ -125,10 +125,8 @@ def further_files() -> list[str]:
 def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     """Refuses a results folder in which kbsi would replace a file of the user's, or change the simulator."""
     ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
-    names, settings = (
-        [*TABLES, *_further_tables(), REPORT, RESULT, "field-*.nc", "field-*.vtu"],
-        loaded.study.settings,
-    )
+    names = [*TABLES, *_further_tables(), REPORT, RESULT, "field-*.nc", "field-*.vtu"]
+    settings = loaded.study.settings
     if settings.derived or settings.observations:
         names += ["ranges.csv", "sample-*.csv"]
     for path in (path for name in names for path in folder.glob(name)):
@@ -142,7 +140,9 @@ def check_folder(loaded: LoadedStudy, folder: Path) -> None:
 
 def _depends_on(node: Node, loaded: LoadedStudy, state: dict[str, Any], reused: str) -> list[Any]:
     """Returns all that a node's result depends on, beside the nodes that it needs. `state` is the study's."""
-    study, method, settings = loaded.study, node.method, state["settings"]
+    study = loaded.study
+    method = node.method
+    settings = state["settings"]
     stages = _STAGES[: _STAGES.index(node.stage) + 1]
     keys = {key: value for key, value in settings.items() if _FIRST_STAGE.get(key, "design") in stages}
     found = [__version__, node.size, keys, list(settings["inputs"]), state["estimated"]]
@@ -160,7 +160,8 @@ def _depends_on(node: Node, loaded: LoadedStudy, state: dict[str, Any], reused: 
 
 def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str, Any]:
     """Returns what plan.json holds. `reused` is a digest of the runs that the emulators may reuse."""
-    study, state = loaded.study, loaded.study.state()
+    study = loaded.study
+    state = loaded.study.state()
     nodes: dict[str, Any] = {}
 
     @cache
@@ -194,7 +195,8 @@ def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str,
 
 def estimate_costs(plan: Plan, study: Study) -> None:
     """Notes the time and memory of each round's analysis, for as many outputs as the plan knows of."""
-    outputs, costs = plan.content["outputs"] or _UNKNOWN_OUTPUTS, {}
+    outputs = plan.content["outputs"] or _UNKNOWN_OUTPUTS
+    costs = {}
     for method, names in zip(study.methods.values(), plan.rounds, strict=True):
         for name in names:
             runs = plan.node(name)["size"] + plan.content["reused"]

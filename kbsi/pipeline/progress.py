@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 from kbsi.pipeline.plan import NOTICES, REPORT, RESULT, STAMP, Batch, Plan
 from kbsi.system.display import Pace, duration
 
-_SIMULATING, _STEP_PROGRESS = "running the simulator", "step.progress"
+_SIMULATING = "running the simulator"
+_STEP_PROGRESS = "step.progress"
 _ACTIVITIES = {"fit": "fitting the {} emulator", "indices": "computing the {} indices"}
 
 
@@ -22,12 +23,15 @@ class BatchProgress:
     """The count of runs that a batch job keeps in a file beside its output."""
 
     def __init__(self, output: Path) -> None:
-        self._path, self.started, self._written = output.with_suffix(".progress"), time.time(), 0.0
+        self._path = output.with_suffix(".progress")
+        self.started = time.time()
+        self._written = 0.0
         self._made = self._failed = 0
         self.write()
 
     def add(self, made: int, failed: int) -> None:
-        self._made, self._failed = self._made + made, self._failed + failed
+        self._made += made
+        self._failed += failed
         # A killed job's count sets its next time limit, and a small count must not lag behind.
         if self._made < 20 or time.time() - self._written > 0.5:
             self.write()
@@ -42,7 +46,9 @@ class StepProgress:
     """The progress that a step of the analysis keeps in a file in its node's folder."""
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._pace, self._written = folder / _STEP_PROGRESS, Pace(), 0.0
+        self._path = folder / _STEP_PROGRESS
+        self._pace = Pace()
+        self._written = 0.0
 
     def show(self, activity: str, share: float) -> None:
         text = self._pace.how_far(activity, share)

@@ -95,7 +95,8 @@ class Simulation:
 
     def resources(self, runs: int) -> dict[str, Any]:
         """Returns a job's resources under Snakemake's names. None stands for the site's default."""
-        asked, tasks = {"runtime": self.minutes(runs)}, self._asked["tasks"]
+        asked = {"runtime": self.minutes(runs)}
+        tasks = self._asked["tasks"]
         if tasks == 1 or self.plan.site.cores:
             return {**asked, "mem_mb": self.megabytes}
         # Slurm's --mem is for each node, and the ranks may be spread over several.
@@ -169,8 +170,10 @@ class Analysis:
 
         They have a margin, since a node may be far slower than the estimate's machine.
         """
-        site, seconds = self.plan.site, max(self._most("fit"), self._most("indices") / cores)
-        minutes, megabytes = 3 * START_UP_MINUTES + 5 * seconds / 60, 2 * self.megabytes(cores)
+        site = self.plan.site
+        seconds = max(self._most("fit"), self._most("indices") / cores)
+        minutes = 3 * START_UP_MINUTES + 5 * seconds / 60
+        megabytes = 2 * self.megabytes(cores)
         return {
             "runtime": int(min(site.analysis_factor * minutes, site.limits.minutes)),
             "mem_mb": int(min(site.analysis_factor * megabytes, site.limits.node_megabytes)),

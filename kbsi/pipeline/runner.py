@@ -19,7 +19,8 @@ from kbsi.pipeline.plan import ERRORS, WORK
 from kbsi.pipeline.session import Session
 from kbsi.system.watchdog import GRACE, Watchdog, signal_group
 
-LOG, _ALL_DONE = "snakemake.log", "Finished jobid: 0 (Rule: all)"
+LOG = "snakemake.log"
+_ALL_DONE = "Finished jobid: 0 (Rule: all)"
 _FREE_BYTES = 2**22  # a failed job removes its part of a file, so a full disk can have a little room
 
 
@@ -27,7 +28,9 @@ class Log:
     """Snakemake's log, over all its starts for one `kbsi run`."""
 
     def __init__(self, session: Session, echo: bool) -> None:
-        self.path, self._echo, self._read = session.root / WORK / LOG, echo, 0
+        self.path = session.root / WORK / LOG
+        self._echo = echo
+        self._read = 0
         self.path.write_bytes(b"")
 
     def news(self) -> str:

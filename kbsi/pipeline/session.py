@@ -154,7 +154,8 @@ class Session:
         """Returns a fit's input function. On a cluster, a heavy fit has a job for each group of outputs."""
 
         def files(wildcards: Any) -> list[str]:
-            plan, name = self.plans[wildcards.work], f"fit-{wildcards.key}"
+            plan = self.plans[wildcards.work]
+            name = f"fit-{wildcards.key}"
             if plan.site.cores or self.light or plan.file(name).exists():
                 return plan.inputs(name)
             if not (path := plan.work / name / GROUPS).exists():
@@ -176,7 +177,8 @@ class Session:
         """Returns the input function of the rule that collects runs, which waits for the design's batches."""
 
         def files(wildcards: Any) -> list[str]:
-            plan, name = self.plans[wildcards.work], f"runs-{wildcards.key}"
+            plan = self.plans[wildcards.work]
+            name = f"runs-{wildcards.key}"
             # Snakemake overlooks a checkpoint that is finished before a later round brings it into the DAG.
             if (design := plan.node(name)["needs"].get("design")) and not plan.schedule(design):
                 checkpoints.design.get(work=wildcards.work, key=design.partition("-")[2])
@@ -243,7 +245,8 @@ def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, ba
     """Removes the results of a sweep's values that are gone, which could pass for the study's. Runs stay."""
     from kbsi.pipeline.planning import further_files
 
-    names, prefixes = {each.loaded.study.settings.name for each in studies}, {each.prefix for each in studies}
+    names = {each.loaded.study.settings.name for each in studies}
+    prefixes = {each.prefix for each in studies}
     if not (root / base / WORK / MEMBERS).exists():
         return
     for prefix in Session(base, root).prefixes:

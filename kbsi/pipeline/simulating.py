@@ -27,8 +27,11 @@ _SECONDS_BETWEEN_LOOKS = 5
 
 def make_batch(planned: PlannedStudy, output: Path) -> None:
     """Makes the missing runs of the batch that `output` names, and then writes that file."""
-    plan, name, batch = planned.plan, output.parent.name, Batch.of(output.name)
-    progress, halt = BatchProgress(output), plan.work / ERRORS / _HALT
+    plan = planned.plan
+    name = output.parent.name
+    batch = Batch.of(output.name)
+    progress = BatchProgress(output)
+    halt = plan.work / ERRORS / _HALT
     _set_environment(plan)
     if plan.site.cores is None:
         threading.Thread(target=_stop_when_cancelled, args=(plan,), daemon=True).start()

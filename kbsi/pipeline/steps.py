@@ -51,9 +51,12 @@ class Job(Step):
     remedy = _REMEDY
 
     def __init__(self, output: Path, threads: int) -> None:
-        self.output, self.plan = output, Plan.read(output.parents[1])
-        self.planned, self._node = PlannedStudy(self.plan), self.plan.node(output.parent.name)
-        self.study, self.size = self.planned.study, self._node["size"]
+        self.output = output
+        self.plan = Plan.read(output.parents[1])
+        self.planned = PlannedStudy(self.plan)
+        self._node = self.plan.node(output.parent.name)
+        self.study = self.planned.study
+        self.size = self._node["size"]
         self.workers: Cores = Cores(threads, StepProgress(output.parent).show, output.parent)
         self.method = self.study.methods[self._node["method"]]
 
@@ -107,7 +110,8 @@ def groups(job: Job) -> None:
 
 def fit_group(job: Job) -> None:
     """Fits one group of outputs, and leaves its emulator where the fit finds the groups that are done."""
-    fitting, number = job.fitting(), int(job.output.stem.removeprefix("group-"))
+    fitting = job.fitting()
+    number = int(job.output.stem.removeprefix("group-"))
     job.workers.map(fitting.activity, fitting.task, fitting.costs, only=number)
     job.output.touch()
 
@@ -131,10 +135,12 @@ def aggregate(output: Path, threads: int) -> None:
     from kbsi.stages import aggregating, conditioning
 
     plan = Plan.read(output.parent / WORK)
-    study, last = Study.from_state(plan.content["study"]), plan.last_rounds()
+    study = Study.from_state(plan.content["study"])
+    last = plan.last_rounds()
     results = [archive.load(plan.file(name), Result) for name in last]
     workers = Cores(threads, StepProgress(plan.work).show)
-    emulators, conditions = [], {}
+    emulators = []
+    conditions = {}
     for node in (node for node in map(plan.node, last) if "fit" in node["needs"]):
         emulator = archive.load(plan.file(node["needs"]["fit"]), Fit).curve.emulators[-1]
         own_runs = archive.load(plan.file(node["needs"]["runs"]), Runs)

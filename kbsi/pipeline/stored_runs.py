@@ -60,7 +60,8 @@ class StoredRuns:
 
     def count(self, design: Design) -> int:
         """Returns how many of the design's runs are stored."""
-        law, blocks = self.loaded.study.law, design.between(0, design.size)
+        law = self.loaded.study.law
+        blocks = design.between(0, design.size)
         return sum(int(self._simulator.is_stored(law, block, x, self.store).sum()) for block, _, x in blocks)
 
     def reuse_notice(self, new_runs: bool) -> list[str]:

@@ -60,7 +60,8 @@ class Supervisor:
         self._ended: set[str] | None = None  # the ids of the ended jobs that need no more judging
         self._first_seen: dict[str, Plan] = {}  # by job: the plan under which it was submitted
         self._failures: Counter[tuple[str, bool]] = Counter()  # by a job's work, and by pre-emption or not
-        self._answered, self._outage = time.monotonic(), ""
+        self._answered = time.monotonic()
+        self._outage = ""
         # Whether something that Snakemake cannot follow has happened since it was started.
         self._changed = False
         self._error: KbsiError | None = None
@@ -138,7 +139,9 @@ class Supervisor:
 
         They are None for the whole study, or else the batches that no job has taken.
         """
-        taken, targets, unknown = self._taken(), [], False
+        taken = self._taken()
+        targets = []
+        unknown = False
         for work, plan in self._session.plans.items():
             if not plan.simulates:
                 continue
@@ -158,9 +161,12 @@ class Supervisor:
 
     def _follow(self, targets: list[str]) -> tuple[int | None, str]:
         """Runs Snakemake until it ends or must be started again. Returns its status and its log."""
-        command, said, active = self._launch.command(targets, len(self._live)), "", time.monotonic()
+        command = self._launch.command(targets, len(self._live))
+        said = ""
+        active = time.monotonic()
         plans = list(self._session.plans.values())
-        light, patience = Analysis.is_light(plans), _STALLED_SECONDS
+        light = Analysis.is_light(plans)
+        patience = _STALLED_SECONDS
         with snakemake(command, self._session.root, self._log) as process:
             while process.poll() is None and not (self._changed or self._error):
                 with suppress(subprocess.TimeoutExpired):
@@ -170,10 +176,8 @@ class Supervisor:
                 news = self._log.news()
                 said += news
                 if news or self._taken() or self._outage or self._step_is_running():
-                    active, patience = (
-                        time.monotonic(),
-                        _PLUGIN_SECONDS if self._taken() else _STALLED_SECONDS,
-                    )
+                    active = time.monotonic()
+                    patience = _PLUGIN_SECONDS if self._taken() else _STALLED_SECONDS
                 elif time.monotonic() - active > patience:
                     break
             return process.returncode, said + self._log.news()
@@ -205,7 +209,9 @@ class Supervisor:
         if self._outage:
             self._say("Slurm answers again.")
             self._changed = True  # the plugin has forgotten its jobs
-        self._answered, self._outage, self._live = time.monotonic(), "", [job for job in jobs if job.live]
+        self._answered = time.monotonic()
+        self._outage = ""
+        self._live = [job for job in jobs if job.live]
         if self._ended is None:  # the jobs that have ended by the first look belong to earlier starts
             self._ended = {job.id for job in jobs if not job.live}
         for job in jobs:
@@ -258,7 +264,8 @@ class Supervisor:
         preempted = state == "PREEMPTED"
         key = work, preempted
         self._failures[key] += 1
-        self._changed, ending = True, f"Job {job.id} ended as {state}"
+        self._changed = True
+        ending = f"Job {job.id} ended as {state}"
         if state in ("TIMEOUT", "OUT_OF_MEMORY"):
             self._raise_request(job, state, plan, record.get("made", 0) if batch else None)
         elif self._failures[key] >= (_MOST_PREEMPTIONS if preempted else _MOST_FAILURES):
@@ -279,8 +286,10 @@ class Supervisor:
 
         `made` is the number of runs that the job finished, or None for a step of the analysis.
         """
-        before, site = self._first_seen[job.id], plan.site
-        key, ending = "time" if state == "TIMEOUT" else "memory", f"Job {job.id} ended as {state}"
+        before = self._first_seen[job.id]
+        site = plan.site
+        key = "time" if state == "TIMEOUT" else "memory"
+        ending = f"Job {job.id} ended as {state}"
         if key == "time":
             possible = job.minutes < site.limits.minutes or bool(made)
         elif made is not None:
@@ -310,7 +319,8 @@ class Supervisor:
     def _cancel_all(self) -> None:
         for plan in self._session.plans.values():
             archive.write_text(plan.work / ERRORS / CANCELLED, "")
-        deadline, warned = time.monotonic() + _CANCELLING_SECONDS, False
+        deadline = time.monotonic() + _CANCELLING_SECONDS
+        warned = False
         with suppress(KeyboardInterrupt):
             while time.monotonic() < deadline:
                 try:

@@ -126,7 +126,8 @@ class OneAtATime(Simulator):
         pending = list(range(len(x)))
         # A run that another job has claimed is left for last, and by then it is usually stored.
         for wait in (False, True):
-            waiting, pending = pending, []
+            waiting = pending
+            pending = []
             for row in waiting:
                 if found := self._obtain(law, x[row], store, wait):
                     outcome, made = found

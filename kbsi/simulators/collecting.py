@@ -38,7 +38,8 @@ def selected(chunk: ResultChunk, outputs: Sequence[str] | None) -> ResultChunk:
             return replace(chunk, layout=tuple(Part(name, 1) for name in outputs))
         declared = f"{len(outputs)} outputs are" if len(outputs) > 1 else "1 output is"
         return replace(chunk, error=f"it returned {chunk.layout[0].size} values, but {declared} declared")
-    parts, nothing = columns_of(chunk.layout), np.full((len(chunk.rows), 1), np.nan)
+    parts = columns_of(chunk.layout)
+    nothing = np.full((len(chunk.rows), 1), np.nan)
     others = [str(name) for name in parts if name not in outputs]
     lacking = {name: _about_lacking(name, others) for name in outputs if name not in parts}
     return replace(
@@ -135,7 +136,9 @@ def collect(
     pieces: dict[str, list[Piece]] = {}
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
-    y, placed, others = np.zeros((design.size, 0)), np.zeros(design.size, bool), []
+    y = np.zeros((design.size, 0))
+    placed = np.zeros(design.size, bool)
+    others = []
     for chunk in (selected(raw, outputs) for raw in chunks):
         if chunk.log:
             faults.logs |= dict.fromkeys(chunk.rows.tolist(), chunk.log)
@@ -147,9 +150,11 @@ def collect(
         for name, own in chunk.fields.items():
             pieces.setdefault(name, []).append((chunk.rows, own))
         if not layout:
-            layout, y = chunk.layout, np.empty((design.size, chunk.values.shape[1]))
+            layout = chunk.layout
+            y = np.empty((design.size, chunk.values.shape[1]))
         if chunk.layout == layout:
-            y[chunk.rows], placed[chunk.rows] = chunk.values, True
+            y[chunk.rows] = chunk.values
+            placed[chunk.rows] = True
         else:
             others.append(chunk)
     notes = [
@@ -164,7 +169,8 @@ def collect(
     if layout:
         names, series = names_in(layout)
     else:  # every run failed
-        names, series = list(outputs or ["y"]), {}
+        names = list(outputs or ["y"])
+        series = {}
         y = np.full((design.size, len(names)), np.nan)
     y[np.isinf(y)] = np.nan
     fields = {}
@@ -238,7 +244,8 @@ def _usual_part(chunks: list[ResultChunk]) -> Part:
 
 def _on_steps(chunk: ResultChunk, usual: Part, faults: _Faults) -> Array | float:
     """Returns a series interpolated to the usual steps (runs, steps), or NaN with a fault if it cannot be."""
-    own, name = chunk.layout[0], usual.name or "y"
+    own = chunk.layout[0]
+    name = usual.name or "y"
     if not (own.steps and usual.steps):
         remedy = " (a table's column can be interpolated, with 'along')" if usual.series else ""
         faults.add(

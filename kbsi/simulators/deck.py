@@ -44,7 +44,9 @@ class Deck:
     """The arguments, environment and files of a run. Making one refuses what would fail on every run."""
 
     def __init__(self, invocation: Invocation, inputs: Sequence[str]) -> None:
-        self._invocation, self.key, self.directory = invocation, invocation.key, invocation.directory
+        self._invocation = invocation
+        self.key = invocation.key
+        self.directory = invocation.directory
 
         def template(text: str, key: str) -> Template:
             try:
@@ -82,8 +84,11 @@ class Deck:
         return any(each.lacked_a_point(values) for text in templates for each in text.placeholders.values())
 
     def identity(self) -> Identity:
-        folder, steps, env = self._invocation.folder, self._invocation.steps, self._invocation.env
-        listed, links = self._invocation.listed, self._invocation.listed["links"]
+        folder = self._invocation.folder
+        steps = self._invocation.steps
+        env = self._invocation.env
+        listed = self._invocation.listed
+        links = self._invocation.listed["links"]
         outside = [
             argument
             for step in steps
@@ -110,7 +115,8 @@ class Deck:
 
     def _imports(self) -> dict[str, Path]:
         """Returns the source files that a run uses from outside its own copies and links, by name."""
-        invocation, more = self._invocation, search_path(self._invocation.env)
+        invocation = self._invocation
+        more = search_path(self._invocation.env)
         arguments = [argument for step in invocation.steps for argument in step]
         links = [(invocation.folder / name).resolve() for name in invocation.listed["links"]]
         named = [Path(argument) for argument in arguments if argument.startswith("/")]
@@ -126,7 +132,8 @@ class Deck:
             *filter(None, (self._source_of(a) for a in arguments if not a.startswith("/"))),
         ]
         for script in {path.resolve() for path in staged if is_script(path)}:
-            linked, study = any(map(script.is_relative_to, links)), invocation.folder.resolve()
+            linked = any(map(script.is_relative_to, links))
+            study = invocation.folder.resolve()
             for path in set(local_sources(script, more, copied=not linked)) - {script}:
                 # A linked file is named from the study's folder, so that a moved study keeps its identity.
                 found[os.path.relpath(path, study) if linked else str(path)] = path

@@ -26,7 +26,8 @@ def as_a_reading(name: str, own: Field, remark: str = "") -> Reading:
 def from_a_variable(name: str, path: Path, variable: str) -> Reading:
     """Reads a file's variable as a field, as a number if it has no axis, or as a series along time."""
     own = read_field(path, variable)
-    geometry, values = own.geometry, own.values[0]
+    geometry = own.geometry
+    values = own.values[0]
     if not geometry.axes:
         return Reading(values.tolist(), Part(name, 1))
     axis = geometry.axes[0]

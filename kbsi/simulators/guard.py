@@ -35,7 +35,8 @@ class Guard:
 
     def _check(self, names: Iterable[str]) -> None:
         for name in names:
-            root, before = self._identity.files[name], self._seen.get(name)
+            root = self._identity.files[name]
+            before = self._seen.get(name)
             self._seen[name] = now = _snapshot(root)
             changed = [] if before is None else _changes(before, now)
             if before is not None and not changed:

@@ -38,7 +38,9 @@ class HandedBack(Simulator):
             if outputs
             else {column.name: column for column in rest}
         )
-        self._table, self._law, self._layout = table, law, tuple(Part(name, 1) for name in columns)
+        self._table = table
+        self._law = law
+        self._layout = tuple(Part(name, 1) for name in columns)
         self.values, self._reasons = output_values(table, columns, np.arange(len(table)), failed_value)
         self._rows: dict[str, int] = {}
         for row, run in enumerate(keys_of(ids)):
@@ -64,7 +66,8 @@ class HandedBack(Simulator):
             if not column:
                 continue
             for run, row in self._rows.items():
-                wanted, given = self._law.marginals[j].value(expected[run][j]), column.numbers[row]
+                wanted = self._law.marginals[j].value(expected[run][j])
+                given = column.numbers[row]
                 if not isinstance(wanted, str) and abs(given - wanted) > 1e-3 * np.ptp(x[:, j]):
                     raise InputError(
                         f"{table.place(row)}: {name} is {given:g}, but the run {run} has {wanted:g}. Keep "

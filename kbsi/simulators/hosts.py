@@ -43,7 +43,8 @@ class InProcess:
     timeout = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self.parameters = function, serving.parameters_of(function)
+        self._function = function
+        self.parameters = serving.parameters_of(function)
 
     def call(self, arguments: list[Any], keywords: dict[str, Any]) -> Any:
         return _result(*serving.call(self._function, arguments, keywords))
@@ -96,7 +97,8 @@ class Worker:
         guard: Guard,
     ) -> None:
         self._reference, self._folder, self._env, self._guard = reference, folder, env, guard
-        self._python, self.timeout = _python(interpreter, folder), timeout
+        self._python = _python(interpreter, folder)
+        self.timeout = timeout
         self._running: ExitStack | None = None
 
     @property

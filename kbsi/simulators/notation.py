@@ -119,7 +119,8 @@ class NumberReader:
             return number
         if self.notation.suffixes == "units":
             return parse_number(match[1], decimal)
-        number, suffix = spice_number(text.replace(decimal, ".")), match[2]
+        number = spice_number(text.replace(decimal, "."))
+        suffix = match[2]
         if number is not None and len(suffix) == 1 and not self.notation.suffixes:
             self.remark(
                 f"{self._name} has the suffix {suffix}, which was read as SPICE's factor "

@@ -36,7 +36,8 @@ Layout = tuple[Part, ...]
 
 def columns_of(layout: Layout) -> dict[str | None, tuple[Part, slice]]:
     """Returns each part of a layout with the columns that it takes, by name."""
-    found, start = {}, 0
+    found = {}
+    start = 0
     for part in layout:
         found[part.name] = part, slice(start, start + part.size)
         start += part.size

@@ -63,8 +63,10 @@ def _markers_in(values: Array, counts: Array) -> Iterator[tuple[float, Certainty
     if len(inner) < 2:
         return
     for end in (0, -1):
-        value, usual = float(values[end]), _is_usual(values[end])
-        gap, spread = abs(value - float(inner[end])), float(inner[-1]) - float(inner[0])
+        value = float(values[end])
+        usual = _is_usual(values[end])
+        gap = abs(value - float(inner[end]))
+        spread = float(inner[-1]) - float(inner[0])
         if usual and abs(value) >= max(0.99 * _HUGE, _FAR_APART * float(abs(inner).max())):
             yield value, "certain"
         elif len(values) <= _FEWEST_VALUES:

@@ -137,7 +137,8 @@ class OutputReader:
             return Reading([math.nan], Part(name, 1), f"{name} cannot be read: {reason}{_quoted(line)}")
 
     def _from_last_line(self, folder: RunFolder) -> list[Reading]:
-        line, names = last_line(tail(folder.only(STDOUT))), self._printed
+        line = last_line(tail(folder.only(STDOUT)))
+        names = self._printed
         subject = "an output" if len(names) > 1 else "the output"
         reader = NumberReader(self.notation, subject, "the last line printed")
         values = reader.on_a_line(line, len(names))

@@ -36,7 +36,8 @@ def as_text(value: Value) -> str:
     digits = 17
     while len(text) > MOST_CHARACTERS:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
-        text, digits = f"{mantissa}e{int(exponent)}", digits - 1
+        text = f"{mantissa}e{int(exponent)}"
+        digits = digits - 1
     return text
 
 
@@ -104,7 +105,8 @@ class Placeholder:
         distinct: dict[str, Counter[Value]] = {}
         for values in sample:
             distinct.setdefault(self.text(values), Counter())[self.value(values)] += 1
-        width, longest = re.match(r"(?:.?[<>=^])?[-+ z#0]*([0-9]*)", self.format), max(distinct, key=len)
+        width = re.match(r"(?:.?[<>=^])?[-+ z#0]*([0-9]*)", self.format)
+        longest = max(distinct, key=len)
         if width and width[1] and len(longest) > int(width[1]):
             return (
                 f"The placeholder {self.written} can be wider than its {width[1]} characters, as for "
@@ -128,7 +130,8 @@ class Template:
     def __init__(self, text: str, inputs: Sequence[str]) -> None:
         """Refuses a placeholder that is not made of the `inputs` and the seed."""
         parts = PLACEHOLDER.split(text)
-        self._literals, self._placeholders = parts[:1], []
+        self._literals = parts[:1]
+        self._placeholders = []
         for inside, literal in zip(parts[1::2], parts[2::2], strict=True):
             if "{{" in inside:
                 self._literals[-1] += "{{" + literal
@@ -156,7 +159,8 @@ def _placeholder(inside: str, known: list[str]) -> Placeholder:
     written = "{{" + inside + "}}"
     source, colon, format_ = inside.rpartition(":")
     if inside in known or not colon or "`" in format_:
-        source, format_ = inside, ""
+        source = inside
+        format_ = ""
     if source.isidentifier() and source not in (*known, "pi"):
         raise InputError(f"the placeholder {written} is no input. {nearest(source, known)}")
     try:

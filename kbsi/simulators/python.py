@@ -114,7 +114,9 @@ class VectorisedModel(Simulator):
     """A Python function that makes many runs in a call, from an array (runs, inputs)."""
 
     def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
-        self._host, self._with_axes, self._call_size = host, with_axes, _CallSize(host.timeout)
+        self._host = host
+        self._with_axes = with_axes
+        self._call_size = _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
 
     def close(self) -> None:
@@ -129,7 +131,8 @@ class VectorisedModel(Simulator):
                 for chunk in self._call(law, x, np.arange(len(x)))
             )
             return
-        keys, missing = row_keys(law, x), np.ones(len(x), bool)
+        keys = row_keys(law, x)
+        missing = np.ones(len(x), bool)
         with store.claim_rows(block, first, len(x)):
             for chunk in store.found_in_block(block, keys):
                 missing[chunk.rows] = False
@@ -202,8 +205,11 @@ class _CallSize:
     """
 
     def __init__(self, timeout: float | None) -> None:
-        self.size, self._spent, self._last = 1, 0.0, (0, 0.0)
-        self._timeout, self._most = timeout or math.inf, 2**20
+        self.size = 1
+        self._spent = 0.0
+        self._last = (0, 0.0)
+        self._timeout = timeout or math.inf
+        self._most = 2**20
 
     def limit_to(self, cells: int) -> None:
         """Limits the size by the cells in one run, since a call's fields are in memory several times over."""

@@ -184,7 +184,8 @@ class Reader(_Keys):
 
     def read(self, name: str, folder: RunFolder, notation: Notation, nested: bool) -> Reading:
         """Reads the output from the run's folder. `nested` says that a JSON list is a field."""
-        path, reader = folder.only(self.file), NumberReader(notation, name, self.file)
+        path = folder.only(self.file)
+        reader = NumberReader(notation, name, self.file)
         if self.variable:
             return field_readers.from_a_variable(name, path, self.variable)
         if self.column or self.columns:
@@ -217,7 +218,8 @@ class Reader(_Keys):
 
     def _table(self, path: Path, reader: NumberReader) -> Table:
         along = self.along if isinstance(self.along, list) else [self.along]
-        wanted, decimal = [name for name in (self.column, *along) if name], reader.notation.decimal
+        wanted = [name for name in (self.column, *along) if name]
+        decimal = reader.notation.decimal
         if not self.after:
             return read_table(path, Dialect(decimal), wanted[:1])
         text = _text_of(path)
@@ -243,7 +245,8 @@ class Reader(_Keys):
         axis, steps = reader.axis(table, table.column(self.along))
         if self.at:
             reader.remark(short_series(name, steps, self._at))
-            values, steps = interpolated(steps, values, self._at), self._at
+            values = interpolated(steps, values, self._at)
+            steps = self._at
         part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
         return Reading(values.tolist(), part, reader.remarks)
 
@@ -302,7 +305,8 @@ def _text_of(path: Path) -> str:
 def _cuts_a_number(match: re.Match[str]) -> bool:
     """Returns whether the match's group is only a part of a longer number."""
     start, end = match.span(1)
-    before, following = match.string[max(start - 2, 0) : start], match.string[end : end + 3]
+    before = match.string[max(start - 2, 0) : start]
+    following = match.string[end : end + 3]
     return bool(
         re.match(r"\d[.,]?\d|\d[eEdD][-+]?\d", match.string[max(end - 1, 0) : end] + following)
         or (match.string[start : start + 1].isdigit() and re.search(r"(?<!\w)-$|\d\.?$", before))

@@ -38,7 +38,8 @@ def tabulated(result: Any, runs: int | None, with_axes: Collection[str | None]) 
     """
     if result is None:
         raise ValueError("it is None; is a return statement missing?")
-    parts, found = named(result), []
+    parts = named(result)
+    found = []
     if parts is None:
         found.append(_part(None, result, runs, None in with_axes))
     for name, part in (parts or {}).items():

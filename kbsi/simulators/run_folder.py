@@ -81,7 +81,8 @@ class Staging:
             self.sources = {p: s for p, s in self.sources.items() if not p.is_relative_to(place)}
             self._links = {p: target for p, target in self._links.items() if p in self.sources}
             if not any(parent in self._links for parent in place.parents):
-                self.sources[place], self._links[place] = source, source.resolve()
+                self.sources[place] = source
+                self._links[place] = source.resolve()
             return
         roots = self._roots | {source.resolve(): place}
         for path in contents(source):
@@ -235,7 +236,8 @@ class RunFolder:
 
         The smallest ones stay.
         """
-        kept, size = [], 0
+        kept = []
+        size = 0
         for place, copied in sorted(copies.items(), key=lambda item: item[1]):
             path = self.path / place
             if signature(path) == copied:

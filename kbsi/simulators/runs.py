@@ -80,7 +80,8 @@ class Runs:
         found = {}
         for name in self.events:
             y = self.y[:, self.outputs.index(name)]
-            runs, shown = counted(int(np.isfinite(y).sum()), "run"), np.count_nonzero(y == 1)
+            runs = counted(int(np.isfinite(y).sum()), "run")
+            shown = np.count_nonzero(y == 1)
             if shown and not (y == 0).any():
                 found[name] = f"Every run shows the event {name} ({shown:,} of {runs}), so it has no indices."
             elif not shown and (y == 0).any():
@@ -153,7 +154,8 @@ def names_in(layout: Layout) -> tuple[list[str], dict[str, dict[str, Any]]]:
     if layout[0].name is None:
         names = ["y"] if layout[0].size == 1 else [f"y{j + 1}" for j in range(layout[0].size)]
         return names, unnamed_series(names)
-    names, series = [], {}
+    names = []
+    series = {}
     for part in layout:
         if not part.series:
             names.append(str(part.name))

@@ -40,7 +40,8 @@ def common_steps(each_run: list[Array]) -> Array:
     else:
         # Ends that vary are moved inward to a round value, so that other designs get the same steps.
         unit = 10 ** np.floor(np.log10((high - low) / 20)) if high > low else 1
-        low, high = unit * np.ceil(low / unit - 1e-9), unit * np.floor(high / unit + 1e-9)
+        low = unit * np.ceil(low / unit - 1e-9)
+        high = unit * np.floor(high / unit + 1e-9)
         steps = np.linspace(low, high, COMMON_STEPS)
     return np.unique([float(f"{step:.12g}") for step in steps])
 

@@ -107,7 +107,8 @@ def labels_of(value: Any) -> dict[str, Any] | None:
         ]
         for name, own in value.coords.items()
     }
-    name, unit = None if value.name is None else str(value.name), str(value.attrs.get("units", ""))
+    name = None if value.name is None else str(value.name)
+    unit = str(value.attrs.get("units", ""))
     return {"name": name, "axes": list(map(str, value.dims)), "coordinates": coordinates, "unit": unit}
 
 

@@ -77,7 +77,8 @@ class Store:
     """The stored runs of one simulator, in the folder of its identity below `root`."""
 
     def __init__(self, root: Path, identity: Mapping[str, str]) -> None:
-        self.root, self._identity = root, dict(identity)
+        self.root = root
+        self._identity = dict(identity)
         self.folder = root / digest(self._identity)
 
     @cached_property

@@ -6,7 +6,8 @@ import sys
 import time
 
 _QUIET_SECONDS = 3  # a shorter wait needs no comment
-_SECONDS_BETWEEN_REDRAWS, _MOST_SECONDS_BETWEEN_LINES = 0.25, 30
+_SECONDS_BETWEEN_REDRAWS = 0.25
+_MOST_SECONDS_BETWEEN_LINES = 30
 
 
 def duration(seconds: float) -> str:
@@ -49,18 +50,22 @@ class Display:
     def __init__(self, silent: bool) -> None:
         self._silent = silent or sys.stderr is None
         self._redraws = not self._silent and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._pace, self._written, self._width = Pace(), 0.0, 0
+        self._pace = Pace()
+        self._written = 0.0
+        self._width = 0
         self._opened = time.monotonic()
         self._said: set[str] = set()
 
     def show(self, activity: str, share: float) -> None:
-        text, now = self._pace.how_far(activity, share), time.monotonic()
+        text = self._pace.how_far(activity, share)
+        now = time.monotonic()
         if self._silent or now - (self._opened if self._redraws else self._pace.started) < _QUIET_SECONDS:
             return
         line = f"kbsi: {activity}: {text}" if text else f"kbsi: {activity}"
         if self._redraws and now - self._written > _SECONDS_BETWEEN_REDRAWS:
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
-            self._written, self._width = now, len(line)
+            self._written = now
+            self._width = len(line)
         elif text and not self._redraws and is_time_for_a_line(self._pace.started, self._written):
             print(line, file=sys.stderr, flush=True)
             self._written = now

@@ -49,7 +49,8 @@ def _rebuilt(kind: Any, state: Any) -> Any:
         return Path(state)
     if kind is Any or not isinstance(state, dict | list):
         return state
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin in (Union, UnionType):
         return _rebuilt(_option_for(state, arguments), state)
     if isinstance(state, list):

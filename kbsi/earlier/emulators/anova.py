@@ -20,8 +20,10 @@ _FULL_REACH = 2.5
 
 class AnovaMean:
     def __init__(self, state: State) -> None:
-        self._state, self._spectra = state, state["spectra"]
-        x, z = state["x"], _warped(state["warp"], state["y"])
+        self._state = state
+        self._spectra = state["spectra"]
+        x = state["x"]
+        z = _warped(state["warp"], state["y"])
         exact = len(x) <= _MOST_EXACT
         self._centres = self._features(x if exact else x[:_CENTRES])
         self._weights = self._exact_weights(z) if exact else self._sparse_weights(x, z)
@@ -59,7 +61,8 @@ class AnovaMean:
 
     def _variance(self, features: Array) -> Array:
         """Returns the kernel between each point and itself."""
-        spectra, squares = self._spectra, features**2
+        spectra = self._spectra
+        squares = features**2
         additive = np.einsum("dip,dp->i", squares, spectra["main"])
         product = spectra["scale"] * np.einsum("dip,dp->di", squares, spectra["interaction"]).prod(axis=0)
         return _CONSTANT + additive + product + (self._trend(features) ** 2).sum(axis=1)
@@ -80,9 +83,12 @@ class AnovaMean:
 
         What the centres cannot express acts as further noise.
         """
-        noise, identity = self._spectra["noise"], np.eye(_CENTRES)
+        noise = self._spectra["noise"]
+        identity = np.eye(_CENTRES)
         root = cholesky(self._covariance(self._centres) + noise * identity)
-        gram, projected, unexpressed = np.zeros_like(identity), np.zeros(_CENTRES), 0.0
+        gram = np.zeros_like(identity)
+        projected = np.zeros(_CENTRES)
+        unexpressed = 0.0
         for rows in chunks(len(x), _CENTRES):
             features = self._features(x[rows])
             white = linalg.solve_triangular(root, self._covariance(features).T, lower=True)

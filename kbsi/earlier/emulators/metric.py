@@ -17,7 +17,8 @@ _MOST_RUNS, _MOST_DERIVATIVES = 1000, 1200  # predictions use only the first run
 
 class MetricMean:
     def __init__(self, state: State) -> None:
-        self._state, self._encoding = state, from_state(Encoding, state["encoding"])
+        self._state = state
+        self._encoding = from_state(Encoding, state["encoding"])
         self._runs = self._encoding(state["x"][:_MOST_RUNS])
         self._weights = solve(*self._system())
 
