@@ -28,7 +28,7 @@ _RANGE_COLUMNS = ["method", "condition", *RANGE_COLUMNS]
 class Result:
     """What `analyze`, `analyze_runs` and `load_result` return.
 
-    It prints as the answer, in plain sentences.
+    It prints as the answer, in sentences.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Result:
     warnings : list of str
         Reasons not to trust a number. Each says what to do.
     manifest : dict
-        The study, the emulator's scores, and under "fixable" the inputs that can be fixed together.
+        The study, the validation scores, and under "fixable" the inputs that can be fixed together.
     emulator
         With `predict(x)`; None for the direct method.
 
@@ -69,7 +69,7 @@ class Result:
     runs: pd.DataFrame
     convergence: pd.DataFrame
     ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_RANGE_COLUMNS))
-    # It has a file of its own.
+    # The emulator is saved in a file of its own.
     emulator: Emulator | EmulatorWithVectors | None = field(default=None, metadata={"saved": False})
 
     # The other fields are internal. The report is drawn from them.
@@ -80,7 +80,7 @@ class Result:
     tied: list[str] = field(default_factory=list)  # the inputs that depend on others
     maps: dict[str, FieldMaps] = field(default_factory=dict)  # by field, from the answer's method
     findings: dict[str, Finding] = field(default_factory=dict)  # by condition, from the first emulator
-    # These have an entry for each method.
+    # The fields below have an entry for each method.
     effects: dict[str, Any] = field(default_factory=dict)  # main effects, by output and input
     joint_effects: dict[str, Any] = field(default_factory=dict)  # of pairs, by output
     histograms: dict[str, Any] = field(default_factory=dict)  # by output
@@ -146,11 +146,9 @@ class Result:
         """
         findings = self.findings
         if condition not in findings:
-            remedy = (
-                nearest(condition, findings)
-                if findings
-                else "That takes an emulator, and an event or observations."
-            )
+            remedy = "That takes an emulator, and an event or observations."
+            if findings:
+                remedy = nearest(condition, findings)
             raise InputError(f"sample: '{condition}' is no condition of this study. {remedy}")
         if (sample := findings[condition].sample) is None:
             raise InputError(f"sample: {findings[condition].warnings[0]}")
@@ -212,7 +210,7 @@ class Result:
         return write_report(self, Path(folder), Workers())
 
     def __repr__(self) -> str:
-        from kbsi.report.answer import terminal_summary
+        from kbsi.report.terminal import terminal_summary
 
         return terminal_summary(self)
 

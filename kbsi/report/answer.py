@@ -1,11 +1,8 @@
-"""The answer in plain sentences."""
+"""The answer in words: which inputs matter, which can be fixed, and how far to trust that."""
 
 from __future__ import annotations
 
-import textwrap
-from collections.abc import Iterable
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,23 +11,21 @@ from kbsi.base.errors import counted, listing
 from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.methods import METHODS
 from kbsi.report.conditions import on_the_observations, rule_in_words
+from kbsi.report.field_sentences import where_inputs_lead
 from kbsi.report.fixable import largest_totals, measured_sets, upper_limit
 from kbsi.report.levels import on_the_levels
 from kbsi.report.notation import number, quantity, span, upper_bound
 from kbsi.report.view import SHAPLEY, View
 
-if TYPE_CHECKING:
-    from kbsi.result import Result
-
-_ROWS_IN_A_TERMINAL = 15
-_MOST_EVENTS, _MOST_LINES, _MOST_COLUMNS = 4, 8, 6
-_MANY_INPUTS = 20  # from which those that are not shown to matter are bounded together
-_SPARSE = 0.25  # the most that they may hold, if a few inputs are to be said to dominate
-_AT_THE_LIMIT = 0.2  # of the limit: a narrower interval around it leaves nothing worth a run
+_MOST_EVENTS, _MOST_OUTPUTS = 4, 8  # that get a sentence each
+_MANY_INPUTS = 20  # from this many on, the inputs that are not shown to matter get a joint bound
+_SPARSE = 0.25  # if that bound is below this, a few inputs are said to dominate
+_AT_THE_LIMIT = 0.2  # times the limit: if an interval around it is narrower, more runs are not worthwhile
 _INTERACTING = 0.15  # the share of an input's total index from which its interactions are mentioned
 
 
 def answer(view: View) -> list[str]:
+    """Returns the answer's paragraphs, most of which are one sentence."""
     if view.known.empty:
         return ["No output varies, so no input can be said to matter and all indices are undefined."]
     if not (doubted := view.result.manifest["withheld"]["outputs"]):
@@ -47,17 +42,15 @@ def _verdict(view: View) -> list[str]:
     totals = [each for each in (TOTAL, TOTAL_INDEPENDENT, view.leading_index) if each in view.definitions]
     overall = pd.concat([table[each.name, "low"] for each in totals], axis=1).max(axis=1) >= view.limit
     somewhere = ((lows.max(axis=1) >= view.limit) | table.index.isin(view.local_inputs)) & ~overall
-    small, withheld = (
-        (highs.max(axis=1) < view.limit) & ~overall & ~somewhere,
-        view.result.manifest["withheld"]["inputs"],
-    )
-    sentences = (
-        _apart(view, table.index[overall | somewhere])
-        if view.apart
-        else _together(view, table, overall, somewhere)
-    )
+    matters = overall | somewhere
+    small = (highs.max(axis=1) < view.limit) & ~matters
+
+    if view.apart:
+        sentences = _apart(view, table.index[matters])
+    else:
+        sentences = _together(view, table, overall, somewhere)
     if view.dependent:
-        sentences += _on_dependence(view, table.index[overall | somewhere])
+        sentences += _on_dependence(view, table.index[matters])
     sentences += [
         " ".join([_on_an_event(view, name), *rule_in_words(view, name)])
         for name in view.events[:_MOST_EVENTS]
@@ -65,35 +58,33 @@ def _verdict(view: View) -> list[str]:
     ]
     sentences += on_the_observations(view)
     if len(table) >= _MANY_INPUTS:
-        sentences += _on_the_others(view, list(table.index[~(overall | somewhere)]))
+        sentences += _on_the_others(view, list(table.index[~matters]))
+    withheld = view.result.manifest["withheld"]["inputs"]
     sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])
-    if len(undecided := table.index[~(overall | somewhere | small)]):
+    if len(undecided := table.index[~(matters | small)]):
         sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
-    tables = [view.table(name).loc[view.inputs, view.leading_index.name] for name in view.answered]
-    return [
-        *sentences,
-        *on_the_levels(view),
-        _trust(view, max(float((each["high"] - each["low"]).max()) for each in tables) / 2),
-    ]
+    return [*sentences, *on_the_levels(view), _trust(view)]
 
 
 def _together(view: View, table: pd.DataFrame, overall: pd.Series, somewhere: pd.Series) -> list[str]:
+    """Returns the ranking of the inputs for one output, or for all the outputs taken together."""
     sentences = [_leader(view, table, view.output)]
     if overall.sum() > 1:
         sentences.append(f"These matter, in falling order: {listing(table.index[overall], 12)}.")
     if somewhere.any():
         where = "in some places" if view.wholes == list(view.maps) else "for some outputs"
         sentences.append(f"These matter {where} only: {listing(table.index[somewhere], 12)}.")
-    return sentences + _where_they_lead(view) + _on_interactions(view, table, overall)
+    return sentences + where_inputs_lead(view) + _on_interactions(view, table, overall)
 
 
 def _apart(view: View, matter: pd.Index) -> list[str]:
-    sentences = [_on_one_output(view, name) for name in view.wholes[:_MOST_LINES]]
-    if len(view.wholes) > _MOST_LINES:
-        sentences.append(f"indices.csv has the other {len(view.wholes) - _MOST_LINES} outputs too.")
+    """Returns the leading input of each output, for outputs that cannot be taken together."""
+    sentences = [_on_one_output(view, name) for name in view.wholes[:_MOST_OUTPUTS]]
+    if len(view.wholes) > _MOST_OUTPUTS:
+        sentences.append(f"indices.csv has the other {len(view.wholes) - _MOST_OUTPUTS} outputs too.")
     if len(matter) > 1:
         sentences.append(f"These matter for at least one output: {listing(matter, 12)}.")
-    return sentences + _where_they_lead(view)
+    return sentences + where_inputs_lead(view)
 
 
 def _on_one_output(view: View, name: str) -> str:
@@ -106,48 +97,8 @@ def _on_one_output(view: View, name: str) -> str:
     return f"Along {name}, the leading input is {listing([f'{first} of its {len(steps)} steps', *rest], 4)}."
 
 
-def _where_they_lead(view: View) -> list[str]:
-    sentences = []
-    for name, about in list(view.result.manifest["fields"].items())[:_MOST_LINES]:
-        leading = sorted(about["inputs"].items(), key=lambda item: -item[1]["leads"])
-        parts = [
-            f"{each} leads on {_share(own['leads'])}"
-            + (f" (mostly where {own['region']})" if own["region"] else "")
-            for each, own in leading
-            if own["leads"] and own["matters"]
-        ]
-        sentences += [f"Of the cells of {name}, {listing(parts, 4)}."] if parts else []
-    return sentences
-
-
-def _share(share: float) -> str:
-    return "less than 1%" if share < 0.01 else "nearly all" if 0.99 < share < 1 - 1e-9 else f"{share:.0%}"
-
-
-def where_each_matters(view: View, field: str) -> list[str]:
-    """Returns a sentence for each input that matters in some cell."""
-    about, sentences = view.result.manifest["fields"][field]["inputs"], []
-    for name, own in sorted(about.items(), key=lambda item: (-item[1]["leads"], -item[1]["peak"])):
-        if own["matters"]:
-            role = (
-                f"leads on {_share(own['leads'])} of the field"
-                if own["leads"]
-                else "leads nowhere, and is strongest"
-            )
-            region = (
-                f"{', mostly' if own['leads'] else ''} where {own['region']}"
-                if own["region"]
-                else ""
-                if own["leads"]
-                else " in scattered places"
-            )
-            sentences.append(
-                f"{name} {role}{region}. Its total index reaches {number(own['peak'])}, at {own['peak_at']}."
-            )
-    return sentences
-
-
 def _leader(view: View, table: pd.DataFrame, output: str) -> str:
+    """Returns what is said of the table's first input, and of any that cannot be told apart from it."""
     key = SHAPLEY if SHAPLEY in table else view.leading_index.name
     name, (estimate, low, high) = table.index[0], table[key].iloc[0]
     subject = _subject(output)
@@ -164,9 +115,9 @@ def _leader(view: View, table: pd.DataFrame, output: str) -> str:
             TOTAL.name: "it takes part in",
             FIRST.name: "alone it explains",
         }[key]
-        size = f"{verb} {estimate:.0%} of the variance" + f" ({low:.0%} to {high:.0%})" * bool(
-            high - low > 0.01
-        )
+        size = f"{verb} {estimate:.0%} of the variance"
+        if high - low > 0.01:
+            size += f" ({low:.0%} to {high:.0%})"
     rivals = [other for other in table.index[1:] if table.loc[other, (key, "high")] >= low]
     close = f" {listing(rivals)} cannot be told apart from it." if rivals else ""
     return f"{name} matters most for {subject}: {size}.{close}"
@@ -177,7 +128,7 @@ def _subject(output: str) -> str:
 
 
 def _scope(view: View) -> str:
-    """For a sentence that need not hold for each of several outputs."""
+    """Returns a phrase such as " for y", for a sentence that need not hold for each of several outputs."""
     if view.answered != [view.output]:
         return f" for {listing(view.answered, 3)}"
     return f" for {_subject(view.output)}" if len(view.outputs) > 1 else ""
@@ -190,9 +141,10 @@ def _on_pairs(view: View, output: str) -> list[str]:
         for row in pairs.itertuples()
         if row.low >= view.limit
     ]
-    return [
-        f"The {'pairs that interact are' if named[1:] else 'pair that interacts is'} {listing(named, 4)}."
-    ] * bool(named)
+    if not named:
+        return []
+    subject = "pairs that interact are" if len(named) > 1 else "pair that interacts is"
+    return [f"The {subject} {listing(named, 4)}."]
 
 
 def _on_interactions(view: View, table: pd.DataFrame, matters: pd.Series) -> list[str]:
@@ -201,39 +153,36 @@ def _on_interactions(view: View, table: pd.DataFrame, matters: pd.Series) -> lis
         return sentences  # for other kernels, the gap between the two indices is no measure of interaction
     first, total = table[FIRST.name], table[TOTAL.name]
     gap = total["estimate"] - first["estimate"]
-    joint = (total["low"] > first["high"]) & (
-        gap > np.maximum(2 * view.limit, _INTERACTING * total["estimate"])
-    )
-    if len(names := table.index[joint & matters]):
+    large_gap = gap > np.maximum(2 * view.limit, _INTERACTING * total["estimate"])
+    if len(names := table.index[(total["low"] > first["high"]) & large_gap & matters]):
         verb = "act" if len(names) > 1 else "acts"
-        return [
-            " ".join(
-                [
-                    f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect "
-                    f"depends on the values of other inputs.",
-                    *sentences,
-                ]
-            )
-        ]
+        opening = (
+            f"{listing(names, 12)} {verb} through interactions, in part or wholly: the effect depends on the "
+            "values of other inputs."
+        )
+        return [" ".join([opening, *sentences])]
     if not sentences and (total["high"] - first["low"]).max() < 5 * view.limit:
         return [f"Interactions are small{_scope(view)}: the inputs act mostly on their own."]
     return sentences
 
 
 def _on_dependence(view: View, matter: pd.Index) -> list[str]:
-    full, own = (
-        view.by_output(each.name, "high").max(axis=1)[matter] < view.limit
-        for each in (TOTAL, TOTAL_INDEPENDENT)
-    )
-    return [
-        f"Once the other inputs are known, little is added by {listing(matter[own], 12)}: the effect is "
-        f"shared "
-        "with dependent inputs. That holds for any one of these, but not for all at once."
-    ] * bool(own.any()) + [
-        f"What counts of {listing(matter[full], 12)} is the departure from what the other inputs "
-        f"predict: the "
-        "independent total is large, although the total is small."
-    ] * bool(full.any())
+    """Returns sentences on the inputs that matter by only one of their two total indices."""
+    small_total = view.by_output(TOTAL.name, "high").max(axis=1)[matter] < view.limit
+    small_independent = view.by_output(TOTAL_INDEPENDENT.name, "high").max(axis=1)[matter] < view.limit
+    sentences = []
+    if small_independent.any():
+        sentences.append(
+            f"Once the other inputs are known, little is added by {listing(matter[small_independent], 12)}: "
+            "the effect is shared with dependent inputs. That holds for any one of these, but not for all at "
+            "once."
+        )
+    if small_total.any():
+        sentences.append(
+            f"What counts of {listing(matter[small_total], 12)} is the departure from what the other inputs "
+            "predict: the independent total is large, although the total is small."
+        )
+    return sentences
 
 
 def _on_an_event(view: View, name: str) -> str:
@@ -247,6 +196,7 @@ def _on_an_event(view: View, name: str) -> str:
 
 
 def _on_the_others(view: View, others: list[str]) -> list[str]:
+    """Returns a bound on the joint total index of the inputs that are not shown to matter."""
     if set(others) == set(view.result.manifest["fixable"]["inputs"]):
         return []  # the sentence on fixing bounds them
     if len(others) < len(view.inputs) / 2 or np.isnan(limit := upper_limit(view, others)):
@@ -263,137 +213,119 @@ def _on_the_others(view: View, others: list[str]) -> list[str]:
 
 
 def _on_fixing(view: View, small: list[str]) -> list[str]:
-    """`small` are the inputs that could each be fixed alone."""
-    safe, limit = view.result.manifest["fixable"], view.limit
-    if not safe["inputs"]:
+    """Returns sentences on which inputs can be fixed together. A `small` input could be fixed alone."""
+    fixable = view.result.manifest["fixable"]
+    safe = fixable["inputs"]
+    if not safe:
         return ["No input is shown to be small enough to fix."]
-    together = "together their" if safe["inputs"][1:] else "its"
-    named = listing(safe["inputs"], 12)
-    if (
-        0
-        < len(rest := [name for name in view.inputs if name not in safe["inputs"]])
-        <= 12
-        < len(safe["inputs"])
-    ):
-        named = f"All {len(safe['inputs'])} inputs other than {listing(rest, 12)}"
-    sentences = [
-        f"{named} can be fixed at a typical value: {together} total index is at "
-        f"most {upper_bound(safe['share'])}."
-    ]
-    if others := [name for name in small if name not in safe["inputs"]]:
-        sets, estimates = measured_sets(view), largest_totals(view, "estimate").loc[small].sum().max()
-        whole = [estimate for inputs, estimate in sets["estimate"].items() if set(inputs) == set(small)]
-        held = f"hold {whole[0]:.2g} together" if whole else f"add up to {estimates:.2g}"
-        if not (whole[0] if whole else estimates) >= limit:
-            held = "are not shown to stay below it together"
+    rest = [name for name in view.inputs if name not in safe]
+    named = listing(safe, 12)
+    if 0 < len(rest) <= 12 < len(safe):
+        named = f"All {len(safe)} inputs other than {listing(rest, 12)}"
+    whose = "together their" if len(safe) > 1 else "its"
+    bound = upper_bound(fixable["share"])
+    sentences = [f"{named} can be fixed at a typical value: {whose} total index is at most {bound}."]
+    if others := [name for name in small if name not in safe]:
+        verb = "are each" if len(others) > 1 else "is"
         sentences.append(
-            f"{listing(others, 12)} {'are each' if others[1:] else 'is'} below the limit of {limit:g} "
-            f"too, but "
-            f"the {len(small)} small inputs {held}, so do not fix them all."
+            f"{listing(others, 12)} {verb} below the limit of {view.limit:g} too, but the {len(small)} small "
+            f"inputs {_why_not_all(view, small)}, so do not fix them all."
         )
     return sentences
 
 
+def _why_not_all(view: View, small: list[str]) -> str:
+    """Returns why the small inputs cannot all be fixed, as a phrase that has them for its subject."""
+    sets = measured_sets(view)["estimate"]
+    if measured := [estimate for inputs, estimate in sets.items() if set(inputs) == set(small)]:
+        total = measured[0]
+        phrase = f"hold {total:.2g} together"
+    else:
+        total = largest_totals(view, "estimate").loc[small].sum().max()
+        phrase = f"add up to {total:.2g}"
+    return phrase if total >= view.limit else "are not shown to stay below it together"
+
+
 def _on_the_undecided(view: View, widths: pd.Series) -> list[str]:
-    """More runs are advised only where they would decide."""
-    limit, at_the_limit = view.limit, widths < _AT_THE_LIMIT * view.limit
+    """Returns sentences on the inputs whose intervals, of these `widths`, span the limit for fixing.
+
+    More runs are advised only where they would decide.
+    """
+    limit = view.limit
+    at_the_limit = widths < _AT_THE_LIMIT * limit
     remedy = "more runs would narrow it"
     if view.result.manifest["unvisited"]["share"]:
         remedy = "that needs runs of another kind, as the warning says"
     elif view.leading_index is not TOTAL:
         remedy = "gradients only bound a total index, so use the gp method to estimate it"
     where = "For some output, the" if len(view.outputs) > 1 else "The"
-    return [
-        f"Undecided: {listing(widths.index[~at_the_limit], 12)}. {where} interval spans {limit:g}, the "
-        f"limit for fixing an input; {remedy}."
-    ] * bool((~at_the_limit).any()) + [
-        f"Right at {limit:g}, the limit for fixing an input: {listing(widths.index[at_the_limit], 12)}."
-    ] * bool(at_the_limit.any())
+    sentences = []
+    if len(undecided := widths.index[~at_the_limit]):
+        sentences.append(
+            f"Undecided: {listing(undecided, 12)}. {where} interval spans {limit:g}, the limit for fixing an "
+            f"input; {remedy}."
+        )
+    if len(borderline := widths.index[at_the_limit]):
+        sentences.append(f"Right at {limit:g}, the limit for fixing an input: {listing(borderline, 12)}.")
+    return sentences
 
 
-def _trust(view: View, half_width: float) -> str:
+def _trust(view: View) -> str:
+    """Returns the closing paragraph, on how precise the indices are and where they come from."""
+    manifest = view.result.manifest
+    sentences = [f"How far to trust this: {_precision(view)}.", f"They come from {_source(view)}."]
+    if view.leading_index is not TOTAL:
+        sentences.append("The total indices are only bounded.")
+    sentences += [stop["summary"] for stop in manifest["tolerance"].values() if stop["reached"]]
+    if len(comparison := view.result.comparison):
+        share = comparison["agree"].mean()
+        sentences.append(f"Emulated and direct intervals overlap for {share:.0%} of the indices.")
+    if warnings := manifest["warnings"]:
+        sentences.append(f"Read the {'warnings' if len(warnings) > 1 else 'warning'} below first.")
+    return " ".join(sentences)
+
+
+def _precision(view: View) -> str:
+    index = view.leading_index
+    tables = [view.table(name).loc[view.inputs, index.name] for name in view.answered]
+    half_width = max(float((each["high"] - each["low"]).max()) for each in tables) / 2
+    if half_width >= 0.4:
+        return f"some {index.label} indices are hardly known at all"
+    return (
+        f"the {index.label} indices{_scope(view)} are known to ±{max(half_width, 0.001):.2g} or better, "
+        f"with {view.study['level']:.0%} confidence"
+    )
+
+
+def _source(view: View) -> str:
+    """Returns a phrase that names the method and its runs, and says how well an emulator predicts."""
     manifest = view.result.manifest
     count = manifest["runs"][view.method]
-    source = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
-    if levels := view.study.get("fidelity", {}).get("levels", [])[1:]:
-        source += f", {levels[-1]['runs']:,} of them at the last level"
-    source += f" ({count['failed']:,} failed)" if count["failed"] else ""
-    kind = view.leading_index.label
-    precision = f"the {kind} indices{_scope(view)} are known to ±{max(half_width, 0.001):.2g} or better"
-    precision += f", with {view.study['level']:.0%} confidence"
-    if half_width >= 0.4:
-        precision = f"some {kind} indices are hardly known at all"
-    text = f"How far to trust this: {precision}."
-    text += f" They come from {source}"
-    if scores := [score["q2"] for score in manifest["emulators"].get(view.method, {}).values()]:
-        share = max(np.floor(1000 * np.nanmin([*scores, 1])) / 10, 0)
-        text += f", which predicts {share:g}% of the variance of unseen runs"
-        text += " for its hardest output" if len(scores) > 1 else ""
-        text += ", if they are like these" * bool(manifest["unvisited"]["share"])
-    text += "." + " The total indices are only bounded." * (view.leading_index is not TOTAL)
-    text += "".join(f" {stop['summary']}" for stop in manifest["tolerance"].values() if stop["reached"])
-    if len(comparison := view.result.comparison):
-        text += f" Emulated and direct intervals overlap for {comparison['agree'].mean():.0%} of the indices."
-    return text + (
-        f" Read the {'warnings' if len(manifest['warnings']) > 1 else 'warning'} below first."
-        if manifest["warnings"]
-        else ""
-    )
+    text = f"{METHODS[view.method].source()} on {counted(count['total'], 'run')}"
+    if len(levels := view.study.get("fidelity", {}).get("levels", [])) > 1:
+        text += f", {levels[-1]['runs']:,} of them at the last level"
+    if count["failed"]:
+        text += f" ({count['failed']:,} failed)"
+    if q2 := [each["q2"] for each in manifest["emulators"].get(view.method, {}).values()]:
+        percent = max(np.floor(1000 * np.nanmin([*q2, 1])) / 10, 0)
+        text += f", which predicts {percent:g}% of the variance of unseen runs"
+        if len(q2) > 1:
+            text += " for its hardest output"
+        if manifest["unvisited"]["share"]:
+            text += ", if they are like these"
+    return text
 
 
 def kernel_disagreements(view: View) -> list[str]:
-    """Pairs of inputs that two kernels put in opposite orders, each beyond its intervals."""
-    names, found = view.leading(10), []
+    """Returns a sentence for each pair of inputs that two kernels rank oppositely, beyond the intervals."""
     tables = {kernel: view.table(kernel=kernel)[view.leading_index.name] for kernel in view.kernels}
-    for pair in combinations(names, 2):
-        ahead = [
-            [kernel for kernel, table in tables.items() if table.loc[a, "low"] > table.loc[b, "high"]]
-            for a, b in (pair, pair[::-1])
-        ]
-        if all(ahead):
-            found.append(
-                f"{pair[0]} ranks above {pair[1]} for {listing(ahead[0])}, but below it for "
-                f"{listing(ahead[1])}."
-            )
-    return found
 
+    def kernels_with(upper: str, lower: str) -> list[str]:
+        return [kernel for kernel, own in tables.items() if own.loc[upper, "low"] > own.loc[lower, "high"]]
 
-def _table_lines(view: View) -> list[str]:
-    table, source = view.table(view.answered[0]), f"({view.kernel} kernel, {view.method})"
-    if view.answered == [view.output]:
-        names = [SHAPLEY] * (SHAPLEY in table) + [each.name for each in view.definitions if each.drawn]
-        columns, remark = (
-            {name: table[name, "estimate"] for name in names},
-            f"interval of the total  {source}",
-        )
-        remarks = [span(low, high) for _, low, high in table[TOTAL.name].to_numpy()]
-    else:
-        columns = dict(view.by_output(view.leading_index.name)[view.answered[:_MOST_COLUMNS]].items())
-        remark, remarks = f"{view.leading_index.label} indices  {source}", [""] * len(table)
-    shown = table.index[:_ROWS_IN_A_TERMINAL]
-    width, sizes = (
-        max(len("input"), *(len(view.label(name)) for name in shown)),
-        [max(6, len(name)) for name in columns],
-    )
-
-    def line(label: str, cells: Iterable[str], last: str) -> str:
-        return "  ".join([f"{label:{width}}", *map(str.rjust, cells, sizes), last]).rstrip()
-
-    rows = [
-        line(view.label(name), (number(own[name]) for own in columns.values()), last)
-        for name, last in zip(shown, remarks, strict=False)
-    ]
-    more = [f"and {len(table) - len(shown)} more"] if len(table) > len(shown) else []
-    return [line("input", columns, remark), *rows, *more]
-
-
-def terminal_summary(result: Result) -> str:
-    """For a terminal. Its first line names the leading input."""
-    view = View(result)
-    first, *rest = answer(view)
-    lines = [first, *(textwrap.fill(sentence, 100) for sentence in rest)]
-    if not view.known.empty:
-        lines += ["", *_table_lines(view)]
-    for warning in result.manifest["warnings"]:
-        lines += ["", textwrap.fill(f"Warning: {warning}", 100)]
-    return "\n".join(lines)
+    sentences = []
+    for a, b in combinations(view.leading(10), 2):
+        above, below = kernels_with(a, b), kernels_with(b, a)
+        if above and below:
+            sentences.append(f"{a} ranks above {b} for {listing(above)}, but below it for {listing(below)}.")
+    return sentences

@@ -17,17 +17,16 @@ from kbsi.report.maps import in_words
 from kbsi.report.style import short
 
 MASK = "#c8c8c8"
-_MOST_ALONG_AN_AXIS, _MOST_POINTS = 400, 40_000  # that a panel can show
-_SLICES = (0.25, 0.6, 1.0)  # of the time, whose start is mostly the same in all runs
+_MOST_ALONG_AN_AXIS, _MOST_POINTS = 400, 40_000  # the most that a panel can show
+_SLICES = (0.25, 0.6, 1.0)  # shares of a time axis; its start is left out, being mostly alike in all runs
 _MOST_STRETCHED = 12  # the ratio of a map's sides, beyond which it could not be read at its true aspect
-_ACROSS, _UP = (
-    ("x", "lon", "longitude", "col", "column", "east"),
-    ("y", "lat", "latitude", "row", "north", "z", "depth"),
-)
+# The usual names of a horizontal and of a vertical coordinate.
+_ACROSS = ("x", "lon", "longitude", "col", "column", "east")
+_UP = ("y", "lat", "latitude", "row", "north", "z", "depth")
 
 
 class Canvas:
-    """It shows the axes of its `plane`. Of the others it shows a few `slices`, side by side."""
+    """The layout of a field's panels, each of which shows the axes in `plane` at one of a few `slices`."""
 
     height = 0.7  # of a panel, as a share of its width
     to_scale = False
@@ -58,9 +57,8 @@ class Canvas:
         """Returns one slice, with its axes in the order of `plane`."""
         axes = self.geometry.axes
         own = values.reshape(self.geometry.shape)[tuple(positions.get(axis, slice(None)) for axis in axes)]
-        return own.transpose(
-            [[axis for axis in axes if axis in self.plane].index(axis) for axis in self.plane]
-        )
+        remaining = [axis for axis in axes if axis in self.plane]
+        return own.transpose([remaining.index(axis) for axis in self.plane])
 
     def label(self, name: str) -> str:
         own = self.geometry.coordinates.get(name)
@@ -68,13 +66,18 @@ class Canvas:
         return f"{short(name)} [{short(unit, 30)}]" if unit else short(name)
 
     def _set_extent(self, across: Array, up: Array, stretch: float | None) -> None:
-        """`stretch` is the length of a unit up over that of one across, if the two can be compared."""
-        if (
-            stretch
-            and np.ptp(across)
-            and 1 / _MOST_STRETCHED < (height := stretch * np.ptp(up) / np.ptp(across)) < _MOST_STRETCHED
-        ):
-            self.height, self.to_scale, self._stretch = float(height), True, stretch
+        """Makes the panels true to scale, if they can then be read.
+
+        `stretch` is the length of a vertical unit over that of a horizontal one, or None if the two cannot be
+        compared.
+        """
+        if not stretch or not np.ptp(across):
+            return
+        height = stretch * np.ptp(up) / np.ptp(across)
+        if 1 / _MOST_STRETCHED < height < _MOST_STRETCHED:
+            self.height = float(height)
+            self.to_scale = True
+            self._stretch = stretch
 
     def _frame(self, axes: Axes, across: str, up: str) -> None:
         axes.set(
@@ -132,11 +135,12 @@ class _Grid(Plane):
 
 
 class _Points(Plane):
-    """A solid is seen along the axis on which it is thinnest."""
+    """A mesh or scattered points. A solid is seen along the axis on which it is thinnest."""
 
     def __init__(self, geometry: Geometry, axis: str, names: list[str]) -> None:
         super().__init__(geometry, [axis])
-        self._names, own = names, [geometry.coordinates[name] for name in names]
+        self._names = names
+        own = [geometry.coordinates[name] for name in names]
         self._places = np.column_stack([each.values for each in own])
         none: Array = np.zeros(0, int)
         self._faces, self._owners = geometry.mesh.faces() if geometry.mesh else (none, none)
@@ -144,11 +148,8 @@ class _Points(Plane):
             shown = ["xyz".index(name) for name in names]
             corners = geometry.mesh.points[self._faces]
             order = np.argsort(corners[..., 3 - sum(shown)].mean(axis=1), kind="stable")  # the farthest first
-            self._faces, self._owners, self._places = (
-                self._faces[order],
-                self._owners[order],
-                corners[order][..., shown],
-            )
+            self._faces, self._owners = self._faces[order], self._owners[order]
+            self._places = corners[order][..., shown]
         self._set_extent(self._places[..., 0], self._places[..., 1], _stretch(geometry, names, own))
 
     def draw(self, axes: Axes, values: Array, **style: Any) -> ScalarMappable:
@@ -173,10 +174,9 @@ class _Points(Plane):
 
 
 def _on_faces(at_corners: Array, style: dict[str, Any]) -> Array:
-    """Categories have no mean."""
-    return np.asarray(
-        at_corners[:, 0] if getattr(style["cmap"], "name", "") == "categories" else at_corners.mean(axis=1)
-    )
+    """Returns each face's mean over its corners, or its first corner's value, as categories have no mean."""
+    is_categorical = getattr(style["cmap"], "name", "") == "categories"
+    return np.asarray(at_corners[:, 0] if is_categorical else at_corners.mean(axis=1))
 
 
 def _stretch(geometry: Geometry, names: list[str], own: list[Coordinate]) -> float | None:
@@ -186,7 +186,7 @@ def _stretch(geometry: Geometry, names: list[str], own: list[Coordinate]) -> flo
 
 
 def _two_coordinates(geometry: Geometry, axes: list[str]) -> list[str] | None:
-    """Returns the two widest that lie along all these axes and have no gap, as across and up."""
+    """Returns the two widest coordinates that lie along all these axes and have no gap, horizontal first."""
     spans = {
         name: np.ptp(each.values)
         for name, each in geometry.coordinates.items()

@@ -17,7 +17,8 @@ from kbsi.report.style import BLUE, Captioned, axis_label, new_figure, short
 from kbsi.report.view import View
 
 _BEFORE = "#cccccc"
-_MOST_INPUTS, _MOST_LEVELS, _MOST_OBSERVATIONS, _BINS = 9, 12, 20, 24
+_MOST_INPUTS, _MOST_LEVELS, _MOST_OBSERVATIONS = 9, 12, 20
+_BINS = 24
 
 
 def figures_of(view: View, name: str) -> Iterator[Captioned]:
@@ -35,12 +36,9 @@ def figures_of(view: View, name: str) -> Iterator[Captioned]:
         )
     if found.bands:
         caption = "The observations, with two standard deviations either way, and the emulator's 90% bands."
-        shown = (
-            f" These are the {_MOST_OBSERVATIONS} that fit worst."
-            if len(found.bands["labels"]) > _MOST_OBSERVATIONS
-            else ""
-        )
-        yield _bands(found.bands, found.sample is not None), caption + shown
+        if len(found.bands["labels"]) > _MOST_OBSERVATIONS:
+            caption += f" These are the {_MOST_OBSERVATIONS} that fit worst."
+        yield _bands(found.bands, found.sample is not None), caption
 
 
 def _is_logarithmic(values: pd.Series) -> bool:
@@ -69,12 +67,10 @@ def _laws(view: View, found: Finding) -> Figure:
 def _histograms(axes: Axes, before: pd.Series, after: pd.Series) -> None:
     if before.dtype.kind not in "fi" or before.nunique() <= _MOST_LEVELS:
         shares = before.value_counts(normalize=True)[:_MOST_LEVELS].sort_index()
-        places, own = (
-            np.arange(len(shares)),
-            after.value_counts(normalize=True).reindex(shares.index, fill_value=0),
-        )
+        places = np.arange(len(shares))
+        shares_after = after.value_counts(normalize=True).reindex(shares.index, fill_value=0)
         axes.bar(places, shares, 0.8, color=_BEFORE, label="before")
-        axes.bar(places, own, 0.4, color=BLUE, label="after")
+        axes.bar(places, shares_after, 0.4, color=BLUE, label="after")
         axes.set_xticks(places, [short(str(level), 9) for level in shares.index], rotation=60)
         return
     ends = np.array([np.quantile(each, [0.002, 0.998]) for each in (before, after)])
@@ -103,10 +99,11 @@ def _pair(view: View, found: Finding, pair: list[str]) -> Figure:
 
 
 def _bands(bands: dict[str, Any], fits: bool) -> Figure:
-    """In each observation's standard deviations, since their units may differ."""
+    """Draws the emulator's bands in each observation's standard deviations, since the units may differ."""
     before, after = ((bands[key] - bands["values"]) / bands["std"] for key in ("before", "after"))
     rows = np.sort(np.argsort(-abs(after[1]), kind="stable")[:_MOST_OBSERVATIONS])
-    figure, places = new_figure(1.2 + 0.24 * len(rows)), np.arange(len(rows))
+    places = np.arange(len(rows))
+    figure = new_figure(1.2 + 0.24 * len(rows))
     axes = figure.subplots()
     axes.hlines(places, *before[::2, rows], color=_BEFORE, linewidth=8)
     axes.hlines(places, *after[::2, rows], color=BLUE, linewidth=4, capstyle="round")

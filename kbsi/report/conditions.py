@@ -15,6 +15,7 @@ _MOST_NAMED = 6
 
 
 def rule_in_words(view: View, event: str) -> list[str]:
+    """Returns what is said of the rule on the inputs that best predicts an event, if it has one."""
     if not (rule := view.conditions.get(event, {}).get("rule")):
         return []
     terms = listing((_term(view, each) for each in rule["terms"]), 10)
@@ -25,15 +26,17 @@ def rule_in_words(view: View, event: str) -> list[str]:
 
 
 def _percent(share: float) -> str:
-    return "over 99%" if share > 0.995 else f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+    if share > 0.995:
+        return "over 99%"
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def _term(view: View, term: Mapping[str, Any]) -> str:
-    name, unit = term["input"], view.noted(term["input"], "unit")
+    name = term["input"]
     if "labels" in term:
         return f"{name} is {listing(term['labels'], 10, ' or ')}"
     relation = f"> {term['above']:.12g}" if "above" in term else f"≤ {term['at_most']:.12g}"
-    return f"{name} {relation} {unit}".rstrip()
+    return f"{name} {relation} {view.noted(name, 'unit')}".rstrip()
 
 
 def on_the_observations(view: View) -> list[str]:
@@ -41,8 +44,9 @@ def on_the_observations(view: View) -> list[str]:
         return []
     if "implausible" in found:
         return [f"No inputs give the observations, and {found['implausible']} fits worst: read the warning."]
-    sample, sentences = view.result.findings[OBSERVATIONS].sample, []
+    sample = view.result.findings[OBSERVATIONS].sample
     assert sample is not None
+    sentences = []
     if found["constrained"]:
         ranges = (f"{name} ({values_in_words(view, name, sample[name])})" for name in found["constrained"])
         sentences.append(
@@ -56,9 +60,9 @@ def on_the_observations(view: View) -> list[str]:
         sentences.append(f"They tie {listing(f'{one} to {other}' for one, other in found['pairs'])}.")
     if not sentences:
         return ["The observations constrain no input: all values fit them about equally well."]
-    return [
-        " ".join([*sentences, *([f"They leave {listing(found['free'], 12)} free."] if found["free"] else [])])
-    ]
+    if found["free"]:
+        sentences.append(f"They leave {listing(found['free'], 12)} free.")
+    return [" ".join(sentences)]
 
 
 def values_in_words(view: View, name: str, values: pd.Series, with_unit: bool = True) -> str:
@@ -71,7 +75,7 @@ def values_in_words(view: View, name: str, values: pd.Series, with_unit: bool = 
 
 
 def range_in_words(low: float, high: float) -> str:
-    """With the digits that tell a tenth of its width."""
+    """Returns the range, with enough digits to resolve a tenth of its width."""
     size = max(abs(low), abs(high))
     digits = next((k for k in range(3, 15) if size * 10.0 ** (2 - k) <= high - low), 6)
     return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,7 +21,8 @@ from kbsi.report.style import BLUE, LINES, Captioned, new_figure, short
 from kbsi.report.view import View
 
 _WIDTH = 7.0  # inches: both columns of a paper
-_MOST_PANELS, _TALLEST = 12, 3.0
+_MOST_PANELS = 12
+_TALLEST = 3.0  # inches, of a panel
 _OTHERS = "#444444"
 Quantity = tuple[str, Array, dict[str, Any]]  # its label, its value in each cell, and its colour scale
 
@@ -33,7 +36,7 @@ def figures_of(view: View, name: str) -> Iterator[Captioned]:
 
 
 def _shown_inputs(view: View, name: str) -> list[str]:
-    """Those that matter somewhere, by the share of the field on which they lead. Or else the largest."""
+    """Returns the inputs that matter in some cell, or else the top three. Those that lead most go first."""
     about = view.result.manifest["fields"][name]["inputs"]
     ranked = sorted(about, key=lambda each: (-about[each]["leads"], -about[each]["peak"]))
     return [each for each in ranked if about[each]["matters"]] or ranked[:3]
@@ -41,30 +44,34 @@ def _shown_inputs(view: View, name: str) -> list[str]:
 
 class _Maps:
     def __init__(self, view: View, name: str, canvas: Plane) -> None:
-        self._view, self._name, self._canvas, self._maps = view, name, canvas, view.maps[name]
+        self._view, self._name, self._canvas = view, name, canvas
+        self._maps = view.maps[name]
         self._masked = np.where(np.isnan(self._maps.mean), 1.0, np.nan)
         self._columns = len(canvas.slices)
 
     def figures(self) -> Iterator[Captioned]:
-        maps, name, inputs = self._maps, self._name, _shown_inputs(self._view, self._name)
-        label, key = self._view.with_unit(name, short(name)), self._key()
+        maps, name = self._maps, self._name
+        inputs = _shown_inputs(self._view, name)
+        label = self._view.with_unit(name, short(name))
+        on_statistics, on_indices = self._remarks()
         statistics: list[Quantity] = [
             (f"mean of {label}", maps.mean, {"cmap": "cividis"}),
             ("standard deviation", maps.std, {"cmap": "magma_r", "vmin": 0}),
         ]
         yield (
             self._with_own_scales(statistics),
-            f"The mean of {name} and its spread, over the input law.{key[0]}",
+            f"The mean of {name} and its spread, over the input law.{on_statistics}",
         )
         if not inputs:
             return
         shown = inputs[: max(_MOST_PANELS // self._columns, 4)]
-        more = f" {len(inputs) - len(shown)} more matter somewhere." if inputs[len(shown) :] else ""
+        more = f" {len(inputs) - len(shown)} more matter somewhere." if len(inputs) > len(shown) else ""
         yield (
             self._totals(shown),
-            f"Each input's total quadratic index for {name}, cell by cell.{more}{key[1]}",
+            f"Each input's total quadratic index for {name}, cell by cell.{more}{on_indices}",
         )
-        yield self._leaders(inputs), f"The input with the largest total index in each cell of {name}.{key[1]}"
+        caption = f"The input with the largest total index in each cell of {name}.{on_indices}"
+        yield self._leaders(inputs), caption
         widths = np.max([maps.total(each, "high") - maps.total(each, "low") for each in inputs], axis=0) / 2
         widest = max(float(np.quantile(widths[maps.moving], 0.99)), 0.01)
         quality = [("largest half-width", widths, {"cmap": "viridis", "vmin": 0, "vmax": widest})]
@@ -76,24 +83,30 @@ class _Maps:
         )
         yield self._with_own_scales(quality), caption
 
-    def _key(self) -> tuple[str, str]:
-        """Returns what the captions say of the statistics' maps, and of the indices'."""
-        sentences = [
-            " Grey cells are masked." if np.isfinite(self._masked).any() else "",
-            "" if self._canvas.to_scale else " The axes have different scales.",
-        ]
+    def _remarks(self) -> tuple[str, str]:
+        """Returns what the captions add for the maps of the statistics, and for those of the indices."""
+        common = ""
+        if np.isfinite(self._masked).any():
+            common += " Grey cells are masked."
+        if not self._canvas.to_scale:
+            common += " The axes have different scales."
         is_constant = np.isnan(self._maps.estimate[0, 0]) & np.isnan(self._masked)
-        return "".join(sentences), "".join(
-            [" White cells do not vary." if is_constant.any() else "", *sentences]
-        )
+        return common, f" White cells do not vary.{common}" if is_constant.any() else common
 
     def _panels(self, quantities: int, beside: float) -> tuple[Figure, list[list[Axes]]]:
-        """Returns each quantity's panels, one for each slice. Each needs so much room `beside` it."""
+        """Returns a figure and each quantity's panels, one for each slice.
+
+        `beside` is the room, in inches, for each quantity's colour bar or legend. It is 0 if they share one.
+        """
         height = self._canvas.height
-        across = 1 if height < 0.25 else 2 if height < 0.8 else 3 if height < 1.5 else 4
-        columns = self._columns if self._columns > 1 else -(-quantities // -(-quantities // across))
-        rows = quantities if self._columns > 1 else -(-quantities // columns)
-        bars = beside * (1 if self._columns > 1 else columns) or 0.9
+        if self._columns > 1:  # a row for each quantity
+            rows, columns = quantities, self._columns
+            bars = beside or 0.9
+        else:  # from one flat panel to four tall ones in a row, spread evenly over the rows
+            across = 1 + bisect((0.25, 0.8, 1.5), height)
+            columns = math.ceil(quantities / math.ceil(quantities / across))
+            rows = math.ceil(quantities / columns)
+            bars = beside * columns or 0.9
         width = min(
             (_WIDTH - 0.6 - bars) / columns - 0.1, _TALLEST / height, 4.2 if height > 0.25 else _WIDTH
         )
@@ -157,7 +170,8 @@ class _Maps:
         return figure
 
     def _leaders(self, ranked: list[str]) -> Figure:
-        inputs, leaders = self._view.inputs, self._maps.leaders(self._view.inputs)
+        inputs = self._view.inputs
+        leaders = self._maps.leaders(inputs)
         named = [name for name in ranked if (leaders == inputs.index(name)).any()][: len(LINES)]
         codes = np.array([named.index(name) if name in named else len(named) for name in inputs], float)
         colours = dict(zip(named, (line["color"] for line in LINES), strict=False))
@@ -165,11 +179,11 @@ class _Maps:
         figure, (panels,) = self._panels(1, beside=1.4)
         values = np.where(leaders < 0, np.nan, codes[leaders])
         self._draw(panels, "", values, cmap=palette, vmin=-0.5, vmax=len(named) + 0.5)
-        entries = [*colours.items(), *([("others", _OTHERS)] if (values == len(named)).any() else [])]
-        handles, labels = (
-            [Patch(color=colour) for _, colour in entries],
-            [short(name, 16) for name, _ in entries],
-        )
+        entries = list(colours.items())
+        if (values == len(named)).any():
+            entries.append(("others", _OTHERS))
+        handles = [Patch(color=colour) for _, colour in entries]
+        labels = [short(name, 16) for name, _ in entries]
         panels[-1].legend(
             handles,
             labels,
@@ -182,7 +196,8 @@ class _Maps:
 
 
 def _along_a_line(view: View, name: str, canvas: Canvas) -> Iterator[Captioned]:
-    maps, axis, inputs = view.maps[name], canvas.plane[0], _shown_inputs(view, name)[: len(LINES)]
+    maps, axis = view.maps[name], canvas.plane[0]
+    inputs = _shown_inputs(view, name)[: len(LINES)]
     along = next(
         (
             key
@@ -202,7 +217,8 @@ def _along_a_line(view: View, name: str, canvas: Canvas) -> Iterator[Captioned]:
         def cut(values: Array, positions: dict[str, int] = positions) -> Array:
             return canvas.cut(values, positions)[order]
 
-        figure, x = new_figure(5.2), places[order]
+        x = places[order]
+        figure = new_figure(5.2)
         statistics, indices, quality = figure.subplots(3, sharex=True, height_ratios=[2, 3, 1])
         statistics.plot(x, cut(maps.mean), color=BLUE)
         statistics.fill_between(

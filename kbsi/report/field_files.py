@@ -45,16 +45,17 @@ _ELEMENTS = {  # of a grid, by its number of axes: their kind, and their corners
 
 
 def dataset_of(result: Result, name: str) -> xr.Dataset:
-    """A series is a field with one axis here."""
+    """Returns a field's maps. A series counts as a field with one axis."""
     import xarray as xr
 
     view = View(result)
-    if name not in (*view.maps, *result.manifest["series"]):
-        known = [*view.maps, *result.manifest["series"]]
+    known = [*view.maps, *result.manifest["series"]]
+    if name not in known:
         remedy = nearest(name, known) if known else "This study has none."
         raise InputError(f"field: '{name}' is no field. {remedy}")
     maps = view.maps[name] if name in view.maps else _of_a_series(view, name)
-    geometry, unit = maps.geometry, view.noted(name, "unit")
+    geometry = maps.geometry
+    unit = view.noted(name, "unit")
     axes = list(map(_variable_name, geometry.axes))
     variables: dict[str, Any] = {
         key: (
@@ -81,40 +82,39 @@ def dataset_of(result: Result, name: str) -> xr.Dataset:
 
 
 def _variable_name(name: str) -> str:
-    """Returns one that NetCDF allows, and that the Dataset does not use for something else."""
+    """Returns the name in a form that NetCDF allows, and that the Dataset does not use for something else."""
     allowed = re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", name)
     return f"{allowed}_" if allowed in ("order", "input", *_LIMITS, *_STATISTICS) else allowed
 
 
 def _of_a_series(view: View, name: str) -> FieldMaps:
-    series, rows = view.result.manifest["series"][name], view.result.indices
+    series = view.result.manifest["series"][name]
+    rows = view.result.indices
     rows = rows[(rows["method"] == view.method) & (rows["kernel"] == "quadratic")]
     if rows.empty:
         raise InputError(f"field: {name} is a series, and needs the quadratic kernel. Add it to kernels.")
-    orders, inputs, steps = (
-        rows["order"].unique().tolist(),
-        rows["input"].unique().tolist(),
-        series["outputs"],
-    )
+    orders = rows["order"].unique().tolist()
+    inputs = rows["input"].unique().tolist()
+    axis, steps = series["axis"], series["outputs"]
     table = rows.set_index(["order", "input", "output"]).reindex(list(product(orders, inputs, steps)))
     statistics = (
         view.result.measures["outputs"]
         .query("method == @view.method")
         .set_index(["statistic", "output"])["estimate"]
     )
-    scores, axis = view.result.manifest["emulators"].get(view.method, {}), series["axis"]
+    validation_scores = view.result.manifest["emulators"].get(view.method, {})
     return FieldMaps(
         Geometry((axis,), (len(steps),), {axis: Coordinate((axis,), np.array(series["steps"]), {})}),
         orders,
         inputs,
         **{key: table[key].to_numpy().reshape(len(orders), len(inputs), -1) for key in _LIMITS},
         **{key: np.array([statistics.get((key, step), np.nan) for step in steps]) for key in ("mean", "std")},
-        q2=np.array([scores.get(step, {}).get("q2") for step in steps], float),
+        q2=np.array([validation_scores.get(step, {}).get("q2") for step in steps], float),
     )
 
 
 def write_fields(result: Result, folder: Path) -> Iterator[str]:
-    """Yields the name of each file as it is written."""
+    """Writes each field's maps, and yields the name of each file as it is written."""
     view = View(result)
     for (name, maps), stem in zip(view.maps.items(), file_stems("field", view.maps), strict=True):
         with replacing(folder / f"{stem}.nc") as temporary:
@@ -127,7 +127,10 @@ def write_fields(result: Result, folder: Path) -> Iterator[str]:
 
 
 def _grid_as_a_mesh(geometry: Geometry) -> Mesh | None:
-    """ParaView's NetCDF reader takes no axes of names, such as the inputs'. The last axis becomes x."""
+    """Returns a grid as a mesh whose x is the last axis, or None if its shape or size does not allow that.
+
+    ParaView needs it, because its NetCDF reader takes no axes of names, such as that of the inputs.
+    """
     if len(geometry.axes) not in _ELEMENTS or geometry.size > _MOST_GRID_CELLS or min(geometry.shape) < 2:
         return None
     points = np.zeros((geometry.size, 3))
@@ -135,7 +138,8 @@ def _grid_as_a_mesh(geometry: Geometry) -> Mesh | None:
         own = geometry.along(axis)
         places = own if own.is_numeric else own._replace(values=np.arange(len(own.values)))
         points[:, k] = geometry.on_cells(places).ravel()
-    numbers, (kind, corners) = np.arange(geometry.size).reshape(geometry.shape), _ELEMENTS[len(geometry.axes)]
+    numbers = np.arange(geometry.size).reshape(geometry.shape)
+    kind, corners = _ELEMENTS[len(geometry.axes)]
     nodes = [
         numbers[tuple(slice(1, None) if step else slice(-1) for step in corner)].ravel() for corner in corners
     ]
@@ -145,7 +149,8 @@ def _grid_as_a_mesh(geometry: Geometry) -> Mesh | None:
 def _write_vtu(path: Path, mesh: Mesh, maps: FieldMaps) -> None:
     import meshio
 
-    geometry, arrays = maps.geometry, {key: getattr(maps, key) for key in _STATISTICS}
+    geometry = maps.geometry
+    arrays = {key: getattr(maps, key) for key in _STATISTICS}
     for key, (i, order), (j, name) in product(_LIMITS, enumerate(maps.orders), enumerate(maps.inputs)):
         # meshio writes a name into the XML as it is.
         label = re.sub(r"[<>&\"']", "_", f"{order} {name}" if key == "estimate" else f"{order} {name} {key}")

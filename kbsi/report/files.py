@@ -30,7 +30,7 @@ def write_tables(result: Result, folder: Path) -> None:
             write_csv(folder / f"{name}.csv", table)
         else:
             (folder / f"{name}.csv").unlink(missing_ok=True)
-    for method in METHODS:  # it may be an earlier study's
+    for method in METHODS:  # an earlier study may have left an emulator here
         (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
     for path in archive.listed_files(folder):
         path.unlink(missing_ok=True)
@@ -41,7 +41,7 @@ def write_tables(result: Result, folder: Path) -> None:
 
 
 def _write_conditions(result: Result, folder: Path) -> list[str]:
-    """Returns the files' names."""
+    """Writes the conditions' ranges and samples, and returns the files' names."""
     tables = {"ranges.csv": result.ranges} if result.findings else {}
     for found, stem in zip(result.findings.values(), file_stems("sample", result.findings), strict=True):
         if found.sample is not None:
@@ -63,7 +63,7 @@ def write_report(result: Result, folder: Path, workers: Workers) -> Path:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, and knows no NumPy types."""
+    """Returns the value as JSON can hold it, which is without NaN, infinity or NumPy's types."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -19,14 +19,20 @@ class InputSet:
 
 
 def largest_totals(view: View, value: str) -> pd.DataFrame:
-    """Inputs by outputs. With dependence, an input matters if either of its totals is large."""
-    orders = [TOTAL, TOTAL_INDEPENDENT][: 1 + view.dependent]
+    """Returns the total indices' `value` (estimate, low or high), as a table of inputs by outputs.
+
+    With dependence it takes the larger of an input's two totals, since the input matters if either is large.
+    """
+    orders = [TOTAL, TOTAL_INDEPENDENT] if view.dependent else [TOTAL]
     tables = [view.by_output(order.name, value).reindex(view.inputs) for order in orders]
     return tables[0].where(tables[0] >= tables[-1], tables[-1])
 
 
 def measured_sets(view: View) -> pd.DataFrame:
-    """Those that an emulator gave a total index of their own: its largest estimate and limits, by set."""
+    """Returns the estimate and limits of each set of inputs that an emulator gave a total index of its own.
+
+    Each of the three is the largest over the outputs.
+    """
     rows = [
         (tuple(each["inputs"]), *each["total"])
         for each in view.result.sets[view.method]
@@ -36,13 +42,15 @@ def measured_sets(view: View) -> pd.DataFrame:
 
 
 def _bounded_sets(view: View) -> Iterator[InputSet]:
-    """Ever larger ones, whose total follows from their members'.
+    """Yields ever larger sets of the smallest inputs, each with a bound that follows from its members.
 
     For shares of variance, a set's total is at most their sum (Efron and Stein 1981). For other kernels the
     effects' sizes add. Both need independent members, so at most one may depend on other inputs.
     """
-    highs, settings = largest_totals(view, "high").dropna(), view.parameters(view.kernel)
-    power = np.log(view.limit) / np.log(0.01 if settings["name"] in ("quadratic", "l2") else 0.1)
+    highs = largest_totals(view, "high").dropna()
+    # An index is this power of what adds up. At the limit, that is 1% of the variance or 10% of the size.
+    variances_add = view.parameters(view.kernel)["name"] in ("quadratic", "l2")
+    power = np.log(view.limit) / np.log(0.01 if variances_add else 0.1)
     largest = highs.max(axis=1).drop(
         [*view.result.manifest["withheld"]["inputs"], *view.local_inputs], errors="ignore"
     )
@@ -54,14 +62,15 @@ def _bounded_sets(view: View) -> Iterator[InputSet]:
 
 
 def upper_limit(view: View, names: list[str]) -> float:
-    """Of those inputs' total index together, for the output for which it is largest. NaN if there is none."""
+    """Returns a bound on these inputs' joint total index that holds for every output, or NaN if none does."""
     if (
         view.result.tied
         or view.study["q"] != 0.5
         or view.parameters(view.kernel)["name"] not in ("quadratic", "l2")
     ):
         return np.nan
-    highs, sets = largest_totals(view, "high").loc[names], {(): 0.0, **measured_sets(view)["high"]}
+    highs = largest_totals(view, "high").loc[names]
+    sets = {(): 0.0, **measured_sets(view)["high"]}
     limits = (
         high + highs.drop(list(own), errors="ignore").sum(skipna=False).max() for own, high in sets.items()
     )
@@ -69,6 +78,7 @@ def upper_limit(view: View, names: list[str]) -> float:
 
 
 def fixable(view: View) -> InputSet:
+    """Returns the largest set of inputs whose joint total index is shown to be below the limit."""
     withheld = view.result.manifest["withheld"]
     if view.known.empty or view.result.manifest["unvisited"]["share"] or withheld["outputs"]:
         return InputSet([], 0.0)

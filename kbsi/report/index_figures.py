@@ -21,18 +21,17 @@ _MOST_RANKED, _MOST_IN_ROWS = 20, 50
 
 def ranking(view: View, output: str | None = None, kernel: str | None = None) -> Figure:
     whole = view.table(output, kernel)
-    table, orders = whole.head(_MOST_RANKED), {index.name: index.label for index in view.drawn}
-    orders = ({SHAPLEY: "Shapley effect"} if SHAPLEY in table else {}) | orders
+    table = whole.head(_MOST_RANKED)
+    orders = {SHAPLEY: "Shapley effect"} if SHAPLEY in table else {}
+    orders |= {index.name: index.label for index in view.drawn}
     orders = {name: label for name, label in orders.items() if table[name, "high"].count()}
-    figure = new_figure(
-        1.2
-        + 0.14
-        * max(len(orders), 2 + any(view.noted(name, "description") for name in table.index))
-        * len(table)
-    )
-    axes, thickness = figure.subplots(), 0.8 / len(orders)
+    label_lines = 3 if any(view.noted(name, "description") for name in table.index) else 2
+    figure = new_figure(1.2 + 0.14 * max(len(orders), label_lines) * len(table))
+    axes = figure.subplots()
+    thickness = 0.8 / len(orders)
     for k, (order, label) in enumerate(orders.items()):
-        rows, places = table[order], np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
+        rows = table[order]
+        places = np.arange(len(table)) + (k - (len(orders) - 1) / 2) * thickness
         colour = LINES[k % len(LINES)]["color"]
         if rows["estimate"].count():
             axes.barh(places, rows["estimate"], thickness, color=colour, label=label)
@@ -104,26 +103,22 @@ def write_in_cells(axes: Axes, values: Array, darkest: float) -> None:
 def heat_map(view: View, outputs: list[str]) -> Figure:
     cells = view.by_output(view.leading_index.name)[outputs].head(_MOST_IN_ROWS)
     rows, columns = cells.shape
-    labels = (
-        [tick(view, name) for name in cells.index],
-        [view.with_unit(name, short(name)) for name in outputs],
-    )
-    margins = [0.07 * max(map(len, side)) for side in labels]
-    figure = new_figure(
-        0.7 + margins[1] + max(1.2, 0.24 * rows), max(WIDTH, 1.1 + margins[0] + 0.3 * columns)
-    )
+    row_labels = [tick(view, name) for name in cells.index]
+    column_labels = [view.with_unit(name, short(name)) for name in outputs]
+    left, below = (0.07 * max(map(len, labels)) for labels in (row_labels, column_labels))  # inches
+    figure = new_figure(0.7 + below + max(1.2, 0.24 * rows), max(WIDTH, 1.1 + left + 0.3 * columns))
     axes = figure.subplots()
     image = axes.pcolormesh(cells.to_numpy(), cmap="Blues", vmin=0, vmax=1)
     write_in_cells(axes, cells.where(cells >= 0.05).to_numpy(), 1)
-    axes.set_yticks(np.arange(rows) + 0.5, labels[0])
-    axes.set_xticks(np.arange(columns) + 0.5, labels[1], rotation=90)
+    axes.set_yticks(np.arange(rows) + 0.5, row_labels)
+    axes.set_xticks(np.arange(columns) + 0.5, column_labels, rotation=90)
     axes.invert_yaxis()
     figure.colorbar(image, label=f"{view.leading_index.label} index", aspect=max(10, rows))
     return figure
 
 
 def banded_lines(axes: Axes, rows: pd.DataFrame, along: str, names: list[str], **style: Any) -> None:
-    """Each named input's index against a column, with its interval."""
+    """Draws each named input's index against the column `along`, with its interval as a band."""
     for name, line in zip(names, LINES, strict=False):
         own = rows[rows["input"] == name].sort_values(along)
         place = own[along].to_numpy(float)
@@ -150,7 +145,8 @@ def legend_below(figure: Figure, axes: Axes, names: list[str]) -> None:
 
 
 def series(view: View, name: str, index: Index) -> Figure:
-    described, rows = view.result.manifest["series"][name], view.known
+    described = view.result.manifest["series"][name]
+    rows = view.known
     rows = rows[
         (rows["method"] == view.method) & (rows["kernel"] == view.kernel) & (rows["order"] == index.name)
     ]
@@ -159,7 +155,8 @@ def series(view: View, name: str, index: Index) -> Figure:
     ).dropna(subset="step")
     totals = view.by_output(view.leading_index.name).reindex(index=view.inputs, columns=described["outputs"])
     names = list(totals.max(axis=1).nlargest(len(LINES)).index)
-    figure, steps = new_figure(3.3), np.array(described["steps"], float)
+    steps = np.array(described["steps"], float)
+    figure = new_figure(3.3)
     axes = figure.subplots()
     banded_lines(axes, rows, "step", names)
     if steps.min() > 0 and steps.max() > 50 * steps.min() and np.median(steps) < 0.25 * steps.max():
@@ -178,18 +175,13 @@ def series(view: View, name: str, index: Index) -> Figure:
 
 
 def convergence(view: View, method: str) -> Figure:
-    rows, names = view.result.convergence, view.leading(len(LINES))
+    names = view.leading(len(LINES))
+    rows = view.result.convergence
     rows = rows[(rows["method"] == method) & (rows["kernel"] == view.kernel)]
     index = TOTAL if rows[rows["order"] == TOTAL.name]["estimate"].count() else FIRST
     figure = new_figure(3.3)
     axes = figure.subplots()
-    banded_lines(
-        axes,
-        rows[rows["order"] == index.name],
-        "runs",
-        names,
-        marker=".",
-    )
+    banded_lines(axes, rows[rows["order"] == index.name], "runs", names, marker=".")
     axes.set(xlabel="runs", ylabel=f"{index.label} index", title=METHODS[method].label, ylim=(0, None))
     legend_below(figure, axes, names)
     return figure

@@ -14,14 +14,14 @@ from kbsi.base.errors import listing
 from kbsi.fields.geometry import Coordinate, Geometry
 from kbsi.indices.definitions import TOTAL
 
-_QUIET = 1e-3  # of the field's usual spread. A cell that moves less decides nothing.
-_CONFINED = 0.7  # of a coordinate's range, for a region that is worth describing by it
-_TOUCHES = 0.1  # the same, within which it reaches an end
+_QUIET = 1e-3  # a cell with less than this share of the field's usual spread is left out of the summary
+_CONFINED = 0.7  # a coordinate describes a region that covers at most this share of its range
+_TOUCHES = 0.1  # a region reaches an end of that range if it comes within this share of it
 
 
 @dataclass(frozen=True, eq=False)
 class FieldMaps:
-    """The indices are those of the quadratic kernel, and NaN where a cell is masked or constant."""
+    """Each cell's statistics and quadratic indices. An index is NaN where a cell is masked or constant."""
 
     geometry: Geometry
     orders: list[str]
@@ -38,23 +38,28 @@ class FieldMaps:
 
     @cached_property
     def moving(self) -> Array:
-        return np.asarray(
-            np.isfinite(self.estimate[0, 0])
-            & (self.std > _QUIET * np.sqrt(np.nanmean(np.append(self.std, 0) ** 2)))
-        )
+        """Returns a mask of the cells that vary enough to count in the summary."""
+        usual = np.sqrt(np.nanmean(np.append(self.std, 0) ** 2))
+        return np.asarray(np.isfinite(self.estimate[0, 0]) & (self.std > _QUIET * usual))
 
     def leaders(self, inputs: Sequence[str]) -> Array:
-        """Returns each cell's position among the inputs of the one with the largest total, or -1."""
+        """Returns, for each cell, the position in `inputs` of the one with the largest total index, or -1."""
         totals = np.nan_to_num([self.total(name) for name in inputs])
         return np.where(np.isfinite(self.estimate[0, 0]), totals.argmax(axis=0), -1)
 
     def summary(self, inputs: Sequence[str], limit: float) -> dict[str, Any]:
-        """For the manifest. An input `matters` in a cell where its interval lies above the limit."""
-        geometry, sizes = self.geometry, self.geometry.sizes * self.moving
-        leaders, found = self.leaders(inputs), {}
+        """Returns the field's entry in the manifest.
+
+        An input `matters` in a cell where its total index's interval lies above the limit.
+        """
+        geometry = self.geometry
+        sizes = geometry.sizes * self.moving
+        leaders = self.leaders(inputs)
+        found = {}
         for k, name in enumerate(inputs if sizes.any() else ()):
             total = np.where(self.moving, self.total(name), 0)
-            leads, matters = (leaders == k) & self.moving, (self.total(name, "low") >= limit) & self.moving
+            leads = (leaders == k) & self.moving
+            matters = (self.total(name, "low") >= limit) & self.moving
             # The peak is that of the lower limits, since a wide interval shows none.
             peak = int(np.where(self.moving, self.total(name, "low"), -1).argmax())
             region = leads if sizes @ leads > 0 else (total >= total[peak] / 2) & self.moving
@@ -76,7 +81,7 @@ class FieldMaps:
 
     @cached_property
     def _coordinates(self) -> dict[str, Array]:
-        """Those that tell cells apart, each with its value in every cell."""
+        """Returns the coordinates that tell cells apart, each with its value in every cell."""
         geometry = self.geometry
         named = {name: each for name, each in geometry.coordinates.items() if not geometry.is_measure(name)}
         covered = {axis for each in named.values() for axis in each.axes}
@@ -99,9 +104,9 @@ class FieldMaps:
         """Returns the ranges of the coordinates that hold nine tenths of the region, if they confine it."""
         parts = []
         for name, values in self._coordinates.items():
-            if values.dtype.kind not in "fiumM" or not (region & (values == values)).any():
-                continue
             known = values == values  # neither NaN nor NaT
+            if values.dtype.kind not in "fiumM" or not (region & known).any():
+                continue
             low, high = np.quantile(values[region & known], [0.05, 0.95], method="nearest")
             start, end = values[self.moving & known].min(), values[self.moving & known].max()
             if end == start or (high - low) / (end - start) > _CONFINED:
@@ -119,7 +124,7 @@ class FieldMaps:
 
 
 def in_words(value: Any, among: Array) -> str:
-    """A number gets the digits that tell about a hundred places apart."""
+    """Returns a coordinate's value, with the digits that resolve about a hundredth of the range `among`."""
     if among.dtype.kind == "M":
         return str(np.datetime_as_string(value, unit="auto"))
     if among.dtype.kind != "f":

@@ -13,11 +13,13 @@ _MOST_IN_MATRIX, _MOST_PAIRS, _MOST_RANKED = 12, 3, 20
 
 
 def histogram(view: View, output: str) -> Figure | None:
-    found, rows = view.result.histograms[view.method].get(output), view.measure("outputs", output)
+    found = view.result.histograms[view.method].get(output)
+    rows = view.measure("outputs", output)
     if not found or rows.empty:
         return None
     figure = new_figure(2.3)
-    axes, estimates = figure.subplots(), rows.set_index("statistic")["estimate"]
+    axes = figure.subplots()
+    estimates = rows.set_index("statistic")["estimate"]
     axes.stairs(found["shares"], found["edges"], fill=True, color=SKY)
     for statistic, dashes in (("q05", ":"), ("q50", "-"), ("q95", ":")):
         axes.axvline(estimates[statistic], color="black", linestyle=dashes, linewidth=1)
@@ -36,7 +38,8 @@ def interaction_matrix(view: View, output: str) -> Figure | None:
         index=names[1:], columns=names[:-1]
     )
     figure = new_figure(min(1.6 + 0.4 * len(names), 4))
-    axes, top = figure.subplots(), max(rows["estimate"].max(), 5 * view.limit)
+    axes = figure.subplots()
+    top = max(rows["estimate"].max(), 5 * view.limit)
     image = axes.pcolormesh(cells.to_numpy(float), cmap="Blues", vmin=0, vmax=top, edgecolors="white")
     write_in_cells(axes, cells.to_numpy(float), top)
     places = np.arange(len(names) - 1) + 0.5
@@ -48,16 +51,16 @@ def interaction_matrix(view: View, output: str) -> Figure | None:
 
 
 def joint_effects(view: View, output: str) -> list[tuple[Figure, list[str]]]:
-    """Of the strongest pairs, among those whose interaction is shown to matter."""
+    """Returns a figure and the inputs' names for each of the strongest pairs that are shown to interact."""
     rows = view.measure("interactions", output)
+    strongest = rows[rows["low"] >= view.limit].sort_values("estimate", ascending=False)[:_MOST_PAIRS]
     figures = []
-    for row in (
-        rows[rows["low"] >= view.limit].sort_values("estimate", ascending=False)[:_MOST_PAIRS].itertuples()
-    ):
+    for row in strongest.itertuples():
         for pair in view.result.joint_effects[row.method].get(output, []):
             if pair["inputs"] != [row.input, row.other]:
                 continue
-            figure, reach = new_figure(3.1), abs(pair["effect"]).max()
+            reach = abs(pair["effect"]).max()
+            figure = new_figure(3.1)
             axes = figure.subplots()
             image = axes.pcolormesh(
                 *pair["at"],
@@ -82,7 +85,8 @@ def shapley(view: View) -> Figure | None:
     if rows.empty:
         return None
     figure = new_figure(0.9 + 0.3 * len(rows))
-    axes, places = figure.subplots(), np.arange(len(rows))
+    axes = figure.subplots()
+    places = np.arange(len(rows))
     axes.barh(places, rows["estimate"], 0.6, color=BLUE)
     axes.hlines(places, rows["low"], rows["high"], color="black", linewidth=1)
     axes.set_yticks(places, [tick(view, name) for name in rows["input"]])

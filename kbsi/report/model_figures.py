@@ -24,12 +24,12 @@ def main_effects(view: View, output: str) -> Figure | None:
     level = view.measure("outputs", output)["estimate"].iloc[0] if output in view.events else 0.0
     columns = min(len(names), 2 if len(names) == 4 or max(map(len, names)) > 14 else 3)
     rows = -(-len(names) // columns)
-    figure = new_figure(
-        0.5 + (1.35 + 0.25 * any(view.noted(name, "description") for name in names)) * max(rows, 1.3)
-    )
+    panel_height = 1.6 if any(view.noted(name, "description") for name in names) else 1.35
+    figure = new_figure(0.5 + panel_height * max(rows, 1.3))
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=False):
-        curve, labels = effects[name], view.result.labels.get(name)
+        labels = view.result.labels.get(name)
+        curve = effects[name]
         curve = curve | {key: level + np.array(curve[key]) for key in ("effect", "low", "high")}
         axes.axhline(level, color=GREY, linewidth=0.5)
         axes.xaxis.set(major_locator=MaxNLocator(2), major_formatter="{x:g}")  # no offset under the label
@@ -56,12 +56,15 @@ def main_effects(view: View, output: str) -> Figure | None:
 
 
 def distributions(view: View, output: str) -> Figure | None:
-    effects, names = view.result.effects[view.method][output], view.leading(12, output)
+    """Draws the quantiles of the leading inputs' total AFs, if the method has those."""
+    effects = view.result.effects[view.method][output]
+    names = view.leading(12, output)
     if view.leading_index is not TOTAL:
         return None
     low, lower, median, upper, high = np.array([effects[name]["total"] for name in names]).T
     figure = new_figure(0.8 + 0.3 * max(len(names), 4))
-    axes, places = figure.subplots(), np.arange(len(names))
+    axes = figure.subplots()
+    places = np.arange(len(names))
     axes.axvline(0, color=GREY, linewidth=0.5)
     axes.hlines(places, low, high, color=BLUE, linewidth=1)
     axes.hlines(places, lower, upper, color=BLUE, linewidth=7)
@@ -73,7 +76,7 @@ def distributions(view: View, output: str) -> Figure | None:
 
 
 def held_out(view: View, method: str) -> Figure:
-    pairs, scores = view.result.held_out[method], view.result.manifest["emulators"][method]
+    pairs = view.result.held_out[method]
     columns = min(len(pairs), 2)
     rows = -(-len(pairs) // columns)
     figure = new_figure(3.2 if columns == 1 else 0.6 + 1.7 * rows)
@@ -82,11 +85,11 @@ def held_out(view: View, method: str) -> Figure:
         ends = [min(observed, default=0), max(observed, default=0)]
         axes.plot(ends, ends, color=GREY, linewidth=1)
         axes.plot(observed, predicted, ".", color=BLUE, markersize=5 if len(observed) < 200 else 2)
-        axes.set_title(
-            f"{'quantity in ' * (name in view.events)}{view.with_unit(name, short(name, 36 // columns))}"
-            "\nQ² = "
-            f"{min(scores[name]['q2'], 0.999):.3f}{'+' * (scores[name]['q2'] > 0.999)}"
-        )
+        title = view.with_unit(name, short(name, 36 // columns))
+        if name in view.events:
+            title = f"quantity in {title}"
+        q2 = view.result.manifest["emulators"][method][name]["q2"]
+        axes.set_title(f"{title}\nQ² = 0.999+" if q2 > 0.999 else f"{title}\nQ² = {q2:.3f}")
         axes.locator_params(nbins=3 if columns > 1 else 5)
         axes.tick_params(labelsize=7)
     for axes in panels[len(pairs) :]:
@@ -97,18 +100,18 @@ def held_out(view: View, method: str) -> Figure:
 
 
 def failures(view: View) -> Figure:
-    """Each input's values in the failed runs and, where they are listed, in the others."""
+    """Draws each input's values in the failed runs and, where they are listed, in the others."""
     runs = view.result.runs
     failed = (runs.iloc[:, -2] == "failed").to_numpy()
     values = {}
     for j, name in enumerate(view.inputs):
-        labels, column = view.result.labels.get(name), runs.iloc[:, 1 + j]
-        values[name] = (
-            column.map({label: k for k, label in enumerate(labels)}) if labels else column
-        ).astype(float)
-    names = sorted(
-        values, key=lambda name: -abs(np.nan_to_num(values[name].rank(pct=True)[failed].mean()) - 0.5)
-    )[:8]
+        column = runs.iloc[:, 1 + j]
+        if labels := view.result.labels.get(name):
+            column = column.map({label: k for k, label in enumerate(labels)})
+        values[name] = column.astype(float)
+    # The inputs along which the failures lie most to one side come first.
+    mean_ranks = {name: np.nan_to_num(own.rank(pct=True)[failed].mean()) for name, own in values.items()}
+    names = sorted(values, key=lambda name: -abs(mean_ranks[name] - 0.5))[:8]
     figure = new_figure(0.5 + 0.55 * len(names))
     panels = figure.subplots(len(names), 1, squeeze=False).ravel()
     for axes, name in zip(panels, names, strict=True):
@@ -121,12 +124,8 @@ def failures(view: View) -> Figure:
         if labels := view.result.labels.get(name):
             axes.set_xticks(range(len(labels)), [short(label, 9) for label in labels])
         elif failed.all():  # only failures are listed, so the law gives the range to read them against
-            ends = (
-                view.result.laws.set_index("input")
-                .loc[name]
-                .iloc[[0, -1]]
-                .replace({"False": "0", "True": "1"})
-            )
+            quantiles = view.result.laws.set_index("input").loc[name]
+            ends = quantiles.iloc[[0, -1]].replace({"False": "0", "True": "1"})
             axes.plot(ends.astype(float), [0, 0], color=GREY, label="range of the input")
         axes.set(yticks=[], ylim=(-0.8, 1.8))
         axes.set_ylabel(view.with_unit(name, short(name, 18)), rotation=0, ha="right", va="center")

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 
 def file_stems(prefix: str, names: Iterable[str]) -> list[str]:
-    """Returns one for each name, which no file system refuses or takes for another's."""
+    """Returns a file's stem for each name, which no file system refuses or takes for another's."""
     stems: list[str] = []
     for name in names:
         stem = f"{prefix}-" + re.sub(r"[/\\:*?\"<>|]", "_", name)[:60]
@@ -19,9 +19,11 @@ def file_stems(prefix: str, names: Iterable[str]) -> list[str]:
 
 
 def number(value: float) -> str:
-    """An index."""
-    if math.isnan(value) or value == 0:
-        return "" if value else "0"
+    """Returns an index with three decimals, or nothing if it is undefined."""
+    if math.isnan(value):
+        return ""
+    if value == 0:
+        return "0"
     return "<0.001" if abs(value) < 0.0005 else f"{value:.3f}"
 
 
@@ -33,7 +35,7 @@ def _outwards(low: float, high: float, decimals: int) -> tuple[str, str]:
 
 
 def span(low: float, high: float) -> str:
-    """An index's interval, rounded outwards, with a fourth decimal where it is narrow."""
+    """Returns an index's interval, rounded outwards, with a fourth decimal where it is narrow."""
     if math.isnan(high):
         return ""
     if high == low == 0:
@@ -43,20 +45,21 @@ def span(low: float, high: float) -> str:
 
 
 def upper_bound(value: float) -> str:
-    """Of an index, rounded up to two digits."""
+    """Returns an upper bound on an index, rounded up to two digits."""
     value = max(value, 1e-4)
     return f"{float(_outwards(0, value, 1 - math.floor(math.log10(value)))[1]):g}"
 
 
 def quantity(estimate: float, low: float, high: float) -> tuple[str, str]:
-    """A value in its own unit and its interval, to the digits that the interval supports."""
+    """Returns a value in its own unit and its interval, to the digits that the interval supports."""
     size = max(abs(low), abs(high))
     if not 0 < size < math.inf:
         return f"{estimate:g}", ""
     exponent = math.floor(math.log10(size))
-    exponent *= not -3 <= exponent <= 5
+    if -3 <= exponent <= 5:  # such a number is written out
+        exponent = 0
     estimate, low, high = (value / 10.0**exponent for value in (estimate, low, high))
     decimals = 1 - math.floor(math.log10(max(high - low, 1e-7 * size / 10.0**exponent)))
-    suffix = f"e{exponent}" * bool(exponent)
+    suffix = f"e{exponent}" if exponent else ""
     ends = (end if end == "0" else end + suffix for end in _outwards(low, high, decimals))
     return f"{round(estimate, decimals) + 0.0:.{max(decimals, 0)}f}{suffix}", " to ".join(ends)

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Member:
+    """One study of an overview, with the value of the swept parameter if it is part of a sweep."""
+
     folder: str  # relative to the overview
     swept: dict[str, Any]
     result: Result
@@ -84,10 +86,9 @@ def _totals(members: list[Member], views: list[View]) -> HtmlTable:
 
 
 def _sweep_figure(sweep: list[tuple[Member, View]], kernel: str) -> Figure:
-    parameter, values = (
-        next(iter(sweep[0][0].swept)),
-        [next(iter(member.swept.values())) for member, _ in sweep],
-    )
+    first_member, first_view = sweep[0]
+    parameter = next(iter(first_member.swept))
+    values = [next(iter(member.swept.values())) for member, _ in sweep]
     numeric = all(isinstance(value, int | float) for value in values)
     rows = pd.concat(
         view.known[(view.known["method"] == view.method) & (view.known["output"] == view.output)].assign(
@@ -95,9 +96,10 @@ def _sweep_figure(sweep: list[tuple[Member, View]], kernel: str) -> Figure:
         )
         for k, (_, view) in enumerate(sweep)
     )
-    leading = sweep[0][1].leading(len(LINES))
-    names, figure = [name for name in sweep[0][1].inputs if name in leading], new_figure(3.1)
-    shown = sweep[0][1].main_indices
+    leading = first_view.leading(len(LINES))
+    names = [name for name in first_view.inputs if name in leading]
+    shown = first_view.main_indices
+    figure = new_figure(3.1)
     panels = figure.subplots(1, len(shown), sharey=True)
     for axes, index in zip(panels, shown, strict=True):
         banded_lines(

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import OBSERVATIONS
@@ -20,8 +23,9 @@ from kbsi.report import (
     model_figures,
     page_tables,
 )
-from kbsi.report.answer import answer, kernel_disagreements, where_each_matters
+from kbsi.report.answer import answer, kernel_disagreements
 from kbsi.report.conditions import on_the_observations, rule_in_words
+from kbsi.report.field_sentences import where_each_matters
 from kbsi.report.paragraph import methods_paragraph
 from kbsi.report.style import Captioned, saved_figures, styled
 from kbsi.report.view import SHAPLEY, View
@@ -31,6 +35,11 @@ if TYPE_CHECKING:
 
 _MOST_IN_HEAT_MAP, _MOST_CONDITIONS = 60, 5
 _MOST_SERIES, _MOST_FIELDS, _MOST_SUMMARISED = 6, 4, 12
+_STEPS_IN_HEAT_MAP = 8
+_MOST_RANKED_ALONE = 4  # outputs, beside the joint ranking
+
+# Each item is a section of the page, a figure for it (or None if there is nothing to draw) and a caption.
+_Placed = Iterator[tuple[str, Figure | None, str]]
 
 
 def render(template: str, **content: Any) -> str:
@@ -42,7 +51,7 @@ def render(template: str, **content: Any) -> str:
 
 
 def report_page(result: Result, folder: Path, workers: Workers) -> str:
-    """Also saves the figures, in `folder`."""
+    """Returns the page's HTML, and saves its figures under `folder`."""
     view = View(result)
     with styled():
         pictures = saved_figures(_figures(view), folder, workers)
@@ -67,16 +76,14 @@ def report_page(result: Result, folder: Path, workers: Workers) -> str:
 
 
 def _conditions(view: View) -> list[str]:
-    """Those that have a section. The observations come first."""
-    names = sorted(
-        (name for name, found in view.conditions.items() if found), key=lambda name: name != OBSERVATIONS
-    )
-    return names[:_MOST_CONDITIONS]
+    """Returns the conditions that get a section. The observations come first."""
+    names = [name for name, found in view.conditions.items() if found]
+    return sorted(names, key=lambda name: name != OBSERVATIONS)[:_MOST_CONDITIONS]
 
 
 def _summarised(view: View) -> list[str]:
-    """The outputs whose distribution is given: the single ones, or else a few steps."""
-    steps = {name for series in view.result.manifest["series"].values() for name in series["outputs"]}
+    """Returns the outputs whose distribution the page gives: the single ones, or else a few steps."""
+    steps = _steps(view)
     single = [
         name
         for name in view.outputs
@@ -88,114 +95,111 @@ def _summarised(view: View) -> list[str]:
     return single[:_MOST_SUMMARISED] or drawn
 
 
+def _steps(view: View) -> set[str]:
+    """Returns the outputs that are steps of a series."""
+    return {name for series in view.result.manifest["series"].values() for name in series["outputs"]}
+
+
+def _with_effects(view: View) -> list[str]:
+    """Returns the outputs that vary, and whose main effects the result holds."""
+    return [name for name in view.result.effects[view.method] if name in view.outputs]
+
+
+def _level(view: View) -> str:
+    return f"{view.study['level']:.0%}"
+
+
 def _figures(view: View) -> dict[str, list[Captioned]]:
-    """By section."""
-    result, manifest = view.result, view.result.manifest
+    """Returns the captioned figures of each section that has any."""
     pictures: dict[str, list[Captioned]] = {}
-
-    def add(section: str, figure: Any, caption: str) -> None:
-        if figure is not None:
-            pictures.setdefault(section, []).append((figure, caption))
-
-    if any(count["failed"] for count in manifest["runs"].values()):
-        add("failures", model_figures.failures(view), "Where the failed runs lie along each input.")
+    if any(count["failed"] for count in view.result.manifest["runs"].values()):
+        pictures["failures"] = [(model_figures.failures(view), "Where the failed runs lie along each input.")]
     for number, name in enumerate(list(view.maps)[:_MOST_FIELDS], 1):
         pictures[f"field{number}"] = list(field_figures.figures_of(view, name))
     if view.known.empty:
         return pictures
     for number, name in enumerate(_conditions(view), 1):
         pictures[f"condition{number}"] = list(condition_figures.figures_of(view, name))
-    level = f"{view.study['level']:.0%}"
-    for output in view.answered:
-        add(
-            "ranking",
-            index_figures.ranking(view, output),
-            f"{METHODS[view.method].label}. Black lines are {level} intervals.",
-        )
-    for method in result.comparison["method"].unique():
-        add(
-            "comparison",
-            index_figures.comparison(view, method),
-            f"Each point is one index, by {METHODS[method].label}.",
-        )
-    in_series = {name for series in manifest["series"].values() for name in series["outputs"]}
-    alone = [name for name in view.outputs if name not in in_series]
-    drawn = [name for name in result.effects[view.method] if name in view.outputs]
-    for output in [name for name in _summarised(view) if name in result.histograms[view.method]][:2]:
-        add(
-            "histograms",
-            measure_figures.histogram(view, output),
-            "The lines mark the 5% quantile, the median and the 95% quantile.",
-        )
-    add(
-        "interactions",
-        measure_figures.interaction_matrix(view, view.output),
-        "An empty cell is a pair that was not computed.",
-    )
-    for output in [view.output] if view.output != "joint" else drawn[:2]:
-        for figure, (first, second) in measure_figures.joint_effects(view, output):
-            add(
-                "pairs",
-                figure,
-                f"The joint effect of {first} and {second} on {output}, averaged over the other inputs.",
-            )
-    if SHAPLEY not in view.table():  # otherwise the ranking shows them
-        add("shapley", measure_figures.shapley(view), f"Black lines are {level} intervals.")
-    for output in (name for name in drawn if name in view.events):
-        add("events", index_figures.ranking(view, output), f"What drives {output}.")
-        add(
-            "events",
-            model_figures.main_effects(view, output),
-            f"The probability of {output} given one input, with {level} bands. The grey line is its "
-            f"overall probability.",
-        )
-    for output in (name for name in drawn if name not in view.events):
-        add(
-            "effects",
-            model_figures.main_effects(view, output),
-            f"Main effects on {output}, with {level} bands.",
-        )
-        add(
-            "distributions",
-            model_figures.distributions(view, output),
-            f"Total effects on {output}: the middle half, and 95%.",
-        )
-    if view.output == "joint":
-        stepped = [name for name in view.outputs if name in in_series]
-        shown = (alone + stepped[:: -(-len(stepped) // 8) or 1])[:_MOST_IN_HEAT_MAP]
-        part = (
-            f" for {len(shown)} of the {len(view.outputs)} outputs; indices.csv has all"
-            if len(shown) < len(view.outputs)
-            else ""
-        )
-        add(
-            "outputs",
-            index_figures.heat_map(view, shown),
-            f"{view.leading_index.label.capitalize()} indices{part}.",
-        )
-        for output in (
-            [name for name in alone if name not in view.events] if len(alone) <= 4 and not view.apart else []
-        ):
-            add("outputs", index_figures.ranking(view, output), f"The ranking for {output} alone.")
-    for name in list(manifest["series"])[:_MOST_SERIES]:
-        estimated = view.main_indices if view.leading_index is TOTAL else [view.leading_index]
-        for index in estimated if set(manifest["series"][name]["outputs"]) & set(view.outputs) else ():
-            add(
-                "series",
-                index_figures.series(view, name, index),
-                f"The leading inputs along {name}, with {level} bands.",
-            )
-    for method, scores in manifest["emulators"].items():
-        if result.held_out[method]:
-            add(
-                "held-out",
-                model_figures.held_out(view, method),
-                "Runs that the emulator was neither tuned on nor given.",
-            )
-        if scores and method in set(result.convergence["method"]):
-            add(
-                "convergence",
-                index_figures.convergence(view, method),
-                f"The leading inputs, with {level} bands.",
-            )
+    for part in (_rankings, _measures, _effects, _output_by_output, _along_the_series, _emulators):
+        for section, figure, caption in part(view):
+            if figure is not None:
+                pictures.setdefault(section, []).append((figure, caption))
     return pictures
+
+
+def _rankings(view: View) -> _Placed:
+    caption = f"{METHODS[view.method].label}. Black lines are {_level(view)} intervals."
+    for output in view.answered:
+        yield "ranking", index_figures.ranking(view, output), caption
+
+
+def _measures(view: View) -> _Placed:
+    caption = "The lines mark the 5% quantile, the median and the 95% quantile."
+    for output in [name for name in _summarised(view) if name in view.result.histograms[view.method]][:2]:
+        yield "histograms", measure_figures.histogram(view, output), caption
+    caption = "An empty cell is a pair that was not computed."
+    yield "interactions", measure_figures.interaction_matrix(view, view.output), caption
+    outputs = _with_effects(view)[:2] if view.output == "joint" else [view.output]
+    for output in outputs:
+        for figure, (first, second) in measure_figures.joint_effects(view, output):
+            caption = f"The joint effect of {first} and {second} on {output}, averaged over the other inputs."
+            yield "pairs", figure, caption
+    if SHAPLEY not in view.table():  # otherwise the ranking shows the Shapley effects
+        yield "shapley", measure_figures.shapley(view), f"Black lines are {_level(view)} intervals."
+
+
+def _effects(view: View) -> _Placed:
+    for output in _with_effects(view):
+        if output in view.events:
+            yield "events", index_figures.ranking(view, output), f"What drives {output}."
+            caption = (
+                f"The probability of {output} given one input, with {_level(view)} bands. The grey line is "
+                "its overall probability."
+            )
+            yield "events", model_figures.main_effects(view, output), caption
+        else:
+            caption = f"Main effects on {output}, with {_level(view)} bands."
+            yield "effects", model_figures.main_effects(view, output), caption
+            caption = f"Total effects on {output}: the middle half, and 95%."
+            yield "distributions", model_figures.distributions(view, output), caption
+
+
+def _output_by_output(view: View) -> _Placed:
+    if view.output != "joint":
+        return
+    steps = _steps(view)
+    single = [name for name in view.outputs if name not in steps]
+    stepped = [name for name in view.outputs if name in steps]
+    stride = max(math.ceil(len(stepped) / _STEPS_IN_HEAT_MAP), 1)
+    shown = (single + stepped[::stride])[:_MOST_IN_HEAT_MAP]
+    caption = f"{view.leading_index.label.capitalize()} indices"
+    if len(shown) < len(view.outputs):
+        caption += f" for {len(shown)} of the {len(view.outputs)} outputs; indices.csv has all"
+    yield "outputs", index_figures.heat_map(view, shown), f"{caption}."
+    if len(single) <= _MOST_RANKED_ALONE and not view.apart:
+        for output in single:
+            if output not in view.events:
+                yield "outputs", index_figures.ranking(view, output), f"The ranking for {output} alone."
+
+
+def _along_the_series(view: View) -> _Placed:
+    estimated = view.main_indices if view.leading_index is TOTAL else [view.leading_index]
+    for name, series in list(view.result.manifest["series"].items())[:_MOST_SERIES]:
+        if set(series["outputs"]) & set(view.outputs):
+            caption = f"The leading inputs along {name}, with {_level(view)} bands."
+            for index in estimated:
+                yield "series", index_figures.series(view, name, index), caption
+
+
+def _emulators(view: View) -> _Placed:
+    result = view.result
+    for method in result.comparison["method"].unique():
+        caption = f"Each point is one index, by {METHODS[method].label}."
+        yield "comparison", index_figures.comparison(view, method), caption
+    for method, validation_scores in result.manifest["emulators"].items():
+        if result.held_out[method]:
+            caption = "Runs that the emulator was neither tuned on nor given."
+            yield "held-out", model_figures.held_out(view, method), caption
+        if validation_scores and method in set(result.convergence["method"]):
+            caption = f"The leading inputs, with {_level(view)} bands."
+            yield "convergence", index_figures.convergence(view, method), caption

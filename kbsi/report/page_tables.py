@@ -1,4 +1,4 @@
-"""The report's tables, and its methods paragraph."""
+"""The report's tables, which the templates ask for by name."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from kbsi.report.notation import number, quantity, span
 from kbsi.report.view import SHAPLEY, View
 
 _MOST_ROWS = 100
-_MEASURES = {
+_CORRELATIONS = {
     "scores": "of the copula's scores",
     "spearman": "Spearman's",
     "kendall": "Kendall's",
@@ -66,7 +66,7 @@ def distribution(view: View, outputs: list[str]) -> HtmlTable:
             ["Statistic", view.with_unit(name)], [list(row) for row in zip(heads.values(), own, strict=True)]
         )
     return HtmlTable(
-        ["Output", *heads.values()], [[view.cell(name, False), *own] for name, own in cells.items()]
+        ["Output", *heads.values()], [[view.cell(name, is_input=False), *own] for name, own in cells.items()]
     )
 
 
@@ -112,12 +112,16 @@ def measure(view: View, name: str) -> HtmlTable:
 
 
 def ranges(view: View, condition: str) -> HtmlTable:
+    """Returns each input's range before and after a condition. Those that move most come first."""
     found = view.result.findings[condition]
     assert found.before is not None and found.sample is not None
     rows = [
         [
             view.cell(name),
-            *(values_in_words(view, name, each[name], False) for each in (found.before, found.sample)),
+            *(
+                values_in_words(view, name, each[name], with_unit=False)
+                for each in (found.before, found.sample)
+            ),
             f"{shift:.2f}",
         ]
         for name, shift in found.ranges.set_index("input")["shift"].sort_values(ascending=False).items()
@@ -126,7 +130,7 @@ def ranges(view: View, condition: str) -> HtmlTable:
 
 
 def before_and_after(view: View, condition: str) -> HtmlTable:
-    """An event has its probability."""
+    """Returns each unobserved output's range, or an event's probability, before and after a condition."""
     rows = [
         [
             view.cell(name, is_input=False),
@@ -159,13 +163,12 @@ def tests(view: View) -> HtmlTable:
         if name not in own.index:
             return "", ""
         p, adjusted = own.loc[name, "p_value"], own.loc[name, "p_adjusted"]
-        verdict = (
-            "yes"
-            if adjusted <= 1 - view.study["level"]
-            else "perhaps"
-            if own.loc[name, "dependent"]
-            else "not found"
-        )
+        if adjusted <= 1 - view.study["level"]:
+            verdict = "yes"
+        elif own.loc[name, "dependent"]:
+            verdict = "perhaps"
+        else:
+            verdict = "not found"
         return verdict, "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
 
     head = [
@@ -178,8 +181,8 @@ def tests(view: View) -> HtmlTable:
     )
 
 
-def scores(view: View) -> HtmlTable:
-    """The worst first, where they are too many to show."""
+def validation_scores(view: View) -> HtmlTable:
+    """Returns the emulators' validation scores by output, or only the worst if they are too many to show."""
     found = [
         (method, name, score)
         for method, own in view.result.manifest["emulators"].items()
@@ -189,7 +192,7 @@ def scores(view: View) -> HtmlTable:
         found = sorted(found, key=lambda each: each[2]["q2"])[:12]
     rows = [
         [
-            view.cell(name, False),
+            view.cell(name, is_input=False),
             f"{np.floor(score['q2'] * 1e4) / 1e4:.4f}",
             f"{score['calibration']:.0%}",
             f"{score['noise_share']:.1%}",
@@ -202,9 +205,9 @@ def scores(view: View) -> HtmlTable:
 
 def failed_runs(view: View) -> HtmlTable:
     runs = view.result.runs
-    return HtmlTable(
-        ["Run", "Reason"], runs[runs.iloc[:, -2] == "failed"].iloc[:10, [0, -1]].to_numpy().tolist()
-    )
+    # The first column is the id, and the last two are the status and the reason. An input may share a name.
+    failed = runs[runs.iloc[:, -2] == "failed"]
+    return HtmlTable(["Run", "Reason"], failed.iloc[:10, [0, -1]].to_numpy().tolist())
 
 
 def _law_in_words(law: dict[str, Any]) -> tuple[str, str]:
@@ -214,11 +217,12 @@ def _law_in_words(law: dict[str, Any]) -> tuple[str, str]:
     def shown(value: Any) -> str:
         if isinstance(value, list | tuple):
             return f"[{listing(map(shown, value), 8, ', ')}]"
-        return f"{value:.6g}" if isinstance(value, float) else "open" if value is None else str(value)
+        if isinstance(value, float):
+            return f"{value:.6g}"
+        return "open" if value is None else str(value)
 
-    return law["distribution"], ", ".join(
-        f"{key} {shown(value)}" for key, value in law.items() if key != "distribution"
-    )
+    parameters = (f"{key} {shown(value)}" for key, value in law.items() if key != "distribution")
+    return law["distribution"], ", ".join(parameters)
 
 
 def laws(view: View) -> HtmlTable:
@@ -234,6 +238,7 @@ def laws(view: View) -> HtmlTable:
 
 
 def dependence(view: View) -> str:
+    """Returns the sentences that say how the inputs depend on one another."""
     declared = view.study.get("dependence")
     if not declared:
         return "The inputs are taken as independent."
@@ -246,16 +251,18 @@ def dependence(view: View) -> str:
     ]
     if pairs := sorted(declared.get("correlation", []), key=lambda pair: -abs(pair[2])):
         freedom = f" with {declared['df']:g} degrees of freedom" if "df" in declared else ""
-        shown = listing((f"{a}–{b} {value:.{2 + (abs(value) > 0.99)}f}" for a, b, value in pairs), 12)
+        shown = listing((f"{a}–{b} {value:.{3 if abs(value) > 0.99 else 2}f}" for a, b, value in pairs), 12)
+        subject = "The other dependent inputs" if sentences else "The inputs"
         sentences.append(
-            f"The {'other dependent ' * bool(sentences)}inputs follow a {declared['copula'].title()} "
-            f"copula{freedom}. Correlations ({_MEASURES[declared['measure']]}): {shown}."
+            f"{subject} follow a {declared['copula'].title()} copula{freedom}. "
+            f"Correlations ({_CORRELATIONS[declared['measure']]}): {shown}."
         )
     return " ".join(sentences)
 
 
 def provenance(view: View) -> HtmlTable:
-    manifest, model = view.result.manifest, view.study.get("model", {})
+    manifest = view.result.manifest
+    model = view.study.get("model", {})
     source = next(
         (model[kind] for kind in ("python", "command", "steps", "data", "results") if kind in model),
         "given from Python",
@@ -272,13 +279,10 @@ def provenance(view: View) -> HtmlTable:
         for method, count in manifest["runs"].items()
     ]
     rows.append(["Kernels", ", ".join(kernel_in_words(view, kernel) for kernel in view.kernels)])
-    return HtmlTable(
-        [],
-        [
-            *rows,
-            ["Software", ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())],
-        ],
+    rows.append(
+        ["Software", ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())]
     )
+    return HtmlTable([], rows)
 
 
 def kernel_in_words(view: View, kernel: str) -> str:

@@ -28,7 +28,7 @@ def methods_paragraph(view: View) -> Paragraph:
 
     def citation(match: re.Match[str]) -> str:
         cited.update({key: sources[key] for key in match[1].split(", ")})
-        return f"({'; '.join(_short(sources[key]) for key in match[1].split(', '))})"
+        return f"({'; '.join(_author_and_year(sources[key]) for key in match[1].split(', '))})"
 
     text = re.sub(rf"\[((?:(?:{'|'.join(sources)})(?:, )?)+)\]", citation, " ".join(_sentences(view)))
     references = [
@@ -39,28 +39,31 @@ def methods_paragraph(view: View) -> Paragraph:
     return Paragraph(text, references, "\n\n".join(_bibtex(*each) for each in sorted(cited.items())))
 
 
-def _short(source: dict[str, str]) -> str:
+def _author_and_year(source: dict[str, str]) -> str:
     names = [author.partition(",")[0] for author in source["author"].split(" and ")]
     return f"{listing(names) if len(names) < 3 else names[0] + ' et al.'}, {source['year']}"
 
 
 def _bibtex(key: str, source: dict[str, str]) -> str:
-    # A second pair of braces keeps a title's capitals.
-    fields = (
-        f"  {name} = {{{f'{{{value}}}' if name == 'title' else value}}}" for name, value in source.items()
-    )
+    source = source | {"title": "{" + source["title"] + "}"}  # a second pair of braces keeps its capitals
+    fields = (f"  {name} = {{{value}}}" for name, value in source.items())
     return f"@article{{{key},\n" + ",\n".join(fields) + "\n}"
+
+
+def _opening(view: View) -> str:
+    indices = listing((index.label for index in view.definitions), 20)
+    cited = "lamboni2023, mara2015" if view.dependent else "lamboni2023"
+    kernels = listing((kernel_in_words(view, kernel) for kernel in view.kernels), 20)
+    return (
+        f"The {indices} kernel-based sensitivity indices [{cited}] of {counted(len(view.inputs), 'input')} "
+        f"were computed with kbsi {view.result.manifest['versions']['kbsi']}, with exponent "
+        f"q = {view.study['q']:g} and the {kernels} {'kernels' if len(view.kernels) > 1 else 'kernel'}."
+    )
 
 
 def _sentences(view: View) -> list[str]:
     study, manifest = view.study, view.result.manifest
-    sentences = [
-        f"The {listing((index.label for index in view.definitions), 20)} kernel-based sensitivity indices "
-        f"[lamboni2023{', mara2015' * view.dependent}] of {counted(len(view.inputs), 'input')} were computed "
-        f"with kbsi {manifest['versions']['kbsi']}, with exponent q = {study['q']:g} and the "
-        f"{listing((kernel_in_words(view, kernel) for kernel in view.kernels), 20)} "
-        f"kernel{'s' * (len(view.kernels) > 1)}."
-    ]
+    sentences = [_opening(view)]
     if "quadratic" in view.kernels and study["q"] == 0.5:
         sentences.append("For a single output, the quadratic kernel gives Sobol' indices [sobol1993].")
     if view.output == "joint" and study["standardise"]:
@@ -75,13 +78,11 @@ def _sentences(view: View) -> list[str]:
         )
     for method, count in manifest["runs"].items():
         runs = counted(count["total"] - count["failed"], "model run")
-        sentences.append(
-            METHODS[method].paragraph(
-                runs + f" ({count['failed']:,} more failed)" * bool(count["failed"]), manifest
-            )
-        )
+        if count["failed"]:
+            runs += f" ({count['failed']:,} more failed)"
+        sentences.append(METHODS[method].paragraph(runs, manifest))
     if view.events:
-        emulated = ", by applying its threshold to the emulated quantity" * bool(manifest["emulators"])
+        emulated = ", by applying its threshold to the emulated quantity" if manifest["emulators"] else ""
         sentences.append(f"Each event was analysed as an indicator [marrel2021]{emulated}.")
     if any(view.conditions.values()):
         sentences.append(

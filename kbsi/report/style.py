@@ -20,20 +20,20 @@ from kbsi.base.workers import Report, Workers
 from kbsi.report.view import View
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#56B4E9",
-    "#CC79A7",
-    "#888888",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+SKY = "#56B4E9"
+PINK = "#CC79A7"
+GREY = "#888888"
 LINES: list[dict[str, Any]] = [
-    {"color": colour, "linestyle": dashes}
-    for colour, dashes in zip(
-        (BLUE, ORANGE, GREEN, RED, SKY, PINK), ("-", "--", "-.", ":", "-", "--"), strict=True
-    )
+    {"color": BLUE, "linestyle": "-"},
+    {"color": ORANGE, "linestyle": "--"},
+    {"color": GREEN, "linestyle": "-."},
+    {"color": RED, "linestyle": ":"},
+    {"color": SKY, "linestyle": "-"},
+    {"color": PINK, "linestyle": "--"},
 ]
 _DRAWING = threading.Lock()  # Matplotlib is not safe in threads, and a forked process has a lock of its own
 WIDTH = 4.4  # inches: one column of a paper, and legible on a phone
@@ -64,19 +64,21 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
 
 
 def short(name: str, most: int = 24) -> str:
-    """Cut in the middle, since long names tend to differ at either end."""
+    """Returns the name, cut in the middle if it is too long, since long names tend to differ at an end."""
     return name if len(name) <= most else f"{name[: most // 2]}…{name[len(name) - (most - 1) // 2 :]}"
 
 
 def axis_label(view: View, name: str, width: int) -> str:
-    """Its name and unit, over its description if it has one, as in the tables."""
+    """Returns a name and its unit, over its description if it has one, as in the tables."""
     lines = textwrap.wrap(view.noted(name, "description"), width, max_lines=2, placeholder="…")
     return "\n".join([view.with_unit(name, short(name, width)), *lines])
 
 
 def tick(view: View, name: str) -> str:
+    """Returns an input's tick label: its name and unit, over its description if it has one."""
+    label = view.with_unit(name, short(view.label(name)))
     description = view.noted(name, "description")
-    return view.with_unit(name, short(view.label(name))) + f"\n{short(description, 26)}" * bool(description)
+    return f"{label}\n{short(description, 26)}" if description else label
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,8 @@ def saved_figures(
 
     def save(number: int, _: Report) -> str:
         section, k = places[number]
-        figure, drawing = figures[section][k][0], io.BytesIO()
+        figure, _caption = figures[section][k]
+        drawing = io.BytesIO()
         with _DRAWING:
             figure.savefig(drawing, format="svg", metadata={"Date": None})
             figure.set_layout_engine("none")  # the layout is slow, and is now done
@@ -110,9 +113,8 @@ def saved_figures(
         return f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"
 
     found: dict[str, list[EmbeddedFigure]] = {section: [] for section in figures}
-    for (section, k), source in zip(
-        places, workers.map("writing the report", save, [1] * len(places)), strict=True
-    ):
+    sources = workers.map("writing the report", save, [1] * len(places))
+    for (section, k), source in zip(places, sources, strict=True):
         figure, caption = figures[section][k]
         found[section].append(EmbeddedFigure(source, caption, figure.get_figwidth() > 1.2 * WIDTH))
     return found

@@ -17,13 +17,16 @@ from kbsi.report.maps import FieldMaps
 if TYPE_CHECKING:
     from kbsi.result import Result
 
-SHAPLEY, _VALUES = Shapley.name, ["estimate", "low", "high"]
-_MOST_APART = 8
+SHAPLEY = Shapley.name
+_VALUES = ["estimate", "low", "high"]
+_MOST_APART = 8  # outputs that get a ranking of their own
 _NARROW = 0.04  # an interval of ±0.02 settles any ranking that matters
 
 
 @dataclass
 class View:
+    """A result, with the choice of the method, kernel and output that its answer is about."""
+
     result: Result
 
     @cached_property
@@ -32,7 +35,7 @@ class View:
 
     @cached_property
     def known(self) -> pd.DataFrame:
-        """A total that is only bounded has limits, and no estimate."""
+        """Returns the rows of the indices that have a value. A bounded total has limits, but no estimate."""
         return self.result.indices.dropna(subset=["estimate", "high"], how="all")
 
     @property
@@ -41,7 +44,7 @@ class View:
 
     @property
     def inputs(self) -> list[str]:
-        """Without the groups, and without a random simulator's seed."""
+        """Returns the inputs' names, without the groups and without a random simulator's seed."""
         return list(self.study["inputs"])
 
     @cached_property
@@ -50,16 +53,16 @@ class View:
 
     @cached_property
     def outputs(self) -> list[str]:
-        """Those that vary."""
+        """Returns the outputs that vary, and so have indices."""
         defined = set(self.known["output"])
         return [name for name in self.study["outputs"] if name in defined]
 
     @property
     def output(self) -> str:
-        """The one that the answer is about. An event gets sentences of its own."""
-        plain = [name for name in self.study["outputs"] if name not in self.events]
-        if len(plain) == 1 and plain[0] in self.outputs:
-            return str(plain[0])
+        """Returns the output that the answer is about. An event gets sentences of its own."""
+        quantities = [name for name in self.study["outputs"] if name not in self.events]
+        if len(quantities) == 1 and quantities[0] in self.outputs:
+            return str(quantities[0])
         return "joint" if len(self.study["outputs"]) > 1 else str(self.study["outputs"][0])
 
     @property
@@ -67,13 +70,13 @@ class View:
         return self.result.maps
 
     def is_vector(self, output: str) -> bool:
-        """Whether it is a field, an angle or the joint output."""
+        """Returns whether the output is a field, an angle or the joint output."""
         is_angle = "period" in self.study["structures"].get(output, {})
         return output == "joint" or output in self.result.maps or is_angle
 
     @cached_property
     def wholes(self) -> list[str]:
-        """The outputs that vary and are no events, with each series in the place of its steps."""
+        """Returns the outputs that vary and are not events, with each series in the place of its steps."""
         series = {
             step: name for name, each in self.result.manifest["series"].items() for step in each["outputs"]
         }
@@ -81,21 +84,20 @@ class View:
 
     @cached_property
     def apart(self) -> bool:
-        """Whether the answer takes each output alone, since units would decide the joint index."""
-        differ = len({self.noted(name, "unit") for name in self.wholes}) > 1 or any(
-            map(self.is_vector, self.wholes)
-        )
-        return len(self.wholes) > 1 and differ and not self.study["standardise"]
+        """Returns whether the answer takes each output alone, since units would decide the joint index."""
+        units = {self.noted(name, "unit") for name in self.wholes}
+        incomparable = len(units) > 1 or any(map(self.is_vector, self.wholes))
+        return len(self.wholes) > 1 and incomparable and not self.study["standardise"]
 
     @property
     def answered(self) -> list[str]:
-        """The outputs that the answer ranks the inputs for."""
+        """Returns the outputs for which the answer ranks the inputs."""
         alone = [name for name in self.wholes if name in self.outputs][:_MOST_APART]
         return alone if self.apart and alone else [self.output]
 
     @cached_property
     def local_inputs(self) -> set[str]:
-        """Those that matter in some cell of a field."""
+        """Returns the inputs that matter in some cell of a field."""
         fields = self.result.manifest["fields"].values()
         return {name for each in fields for name, own in each["inputs"].items() if own["matters"]}
 
@@ -109,19 +111,19 @@ class View:
 
     @property
     def limit(self) -> float:
-        """For fixing inputs."""
+        """Returns the total index below which an input can be fixed."""
         return float(self.parameters(self.kernel)["negligible_below"])
 
     @cached_property
     def leading_index(self) -> Index:
-        """The total, unless the method only bounds it."""
+        """Returns the total index, or the first-order one if the method only bounds the total."""
         rows = self.known[(self.known["method"] == self.method) & (self.known["order"] == TOTAL.name)]
         return TOTAL if rows["estimate"].count() else FIRST
 
     def measure(
         self, name: str, output: str | None = None, kernel: str | None = None, method: str | None = None
     ) -> pd.DataFrame:
-        """Its rows for one output, from the answer's method if that gave it."""
+        """Returns a measure's rows for one output, by default from the answer's method if it has any."""
         rows = self.result.measures[name]
         for column, value in (("output", output or self.output), ("kernel", kernel or self.kernel)):
             rows = rows[rows[column] == value] if column in rows else rows
@@ -132,19 +134,22 @@ class View:
 
     @cached_property
     def kernel(self) -> str:
-        """The one that the answer uses. Shares of variance are the easiest to read."""
+        """Returns the kernel that the answer uses. It prefers shares of variance, as the easiest to read."""
         return next((name for name in ("quadratic", "l2") if name in self.kernels), self.kernels[0])
 
     @cached_property
     def method(self) -> str:
-        """The direct one, which assumes the least, unless its intervals are both wide and the wider."""
+        """Returns the method that the answer uses.
+
+        That is the direct one, which assumes the least, if its intervals are narrow. Otherwise it is the one
+        whose widest interval is the narrowest.
+        """
         rows = self.known[(self.known["kernel"] == self.kernel) & (self.known["output"] == self.output)]
         estimating = set(rows[rows["order"] == TOTAL.name].dropna(subset="estimate")["method"])
         rows = rows[rows["method"].isin(estimating)] if estimating else rows
         widths = (rows["high"] - rows["low"]).groupby(rows["method"]).max()
-        if direct := [
-            name for name in widths.index if not METHODS[name].emulated() and widths[name] < _NARROW
-        ]:
+        direct = [name for name in widths.index if not METHODS[name].emulated() and widths[name] < _NARROW]
+        if direct:
             return str(direct[0])
         return str(widths.idxmin()) if len(widths) else self.methods[0]
 
@@ -158,21 +163,21 @@ class View:
 
     @property
     def drawn(self) -> list[Index]:
-        """The total, by which the inputs are ranked, comes first."""
+        """Returns the indices that the figures show. The total, which ranks the inputs, comes first."""
         return sorted(
             (index for index in self.definitions if index.drawn), key=lambda index: index is not TOTAL
         )
 
     @property
     def main_indices(self) -> list[Index]:
-        """Those for the terminal, and for figures that show one each."""
+        """Returns the drawn indices that every study has, for figures that show one index each."""
         return [index for index in self.definitions if index.drawn and not index.only_with_dependence]
 
     def parameters(self, kernel: str) -> dict[str, Any]:
         return dict(self.result.manifest["kernels"][self.method][kernel])
 
     def has_variance_shares(self, output: str) -> bool:
-        """Whether the answer's indices for it are shares of the variance."""
+        """Returns whether the answer's indices for this output are shares of the variance."""
         kind = self.parameters(self.kernel)["name"]
         return self.study["q"] == 0.5 and (
             kind == "l2" or (kind == "quadratic" and not self.is_vector(output))
@@ -181,9 +186,10 @@ class View:
     def table(
         self, output: str | None = None, kernel: str | None = None, method: str | None = None
     ) -> pd.DataFrame:
-        """Inputs and groups with columns (order, estimate | low | high), the most important first.
+        """Returns a row for each input and group, with the columns (order, estimate | low | high).
 
-        That goes by the Shapley effect if the inputs are dependent and have one, and else by the total index.
+        The most important come first. That goes by the Shapley effect if the inputs are dependent and have
+        one, and else by the total index.
         """
         rows = self.known
         for column, value in (
@@ -207,7 +213,7 @@ class View:
         return wide.sort_values(keys, ascending=False, kind="stable")
 
     def by_output(self, order: str, value: str = "estimate") -> pd.DataFrame:
-        """Inputs and groups by outputs, for the answer's method and kernel."""
+        """Returns a table of inputs and groups by outputs, for the answer's method and kernel."""
         rows = self.known
         rows = rows[
             (rows["method"] == self.method) & (rows["kernel"] == self.kernel) & (rows["order"] == order)
@@ -217,27 +223,25 @@ class View:
         )
 
     def leading(self, count: int, output: str | None = None) -> list[str]:
+        """Returns the `count` most important inputs, without the groups."""
         return [name for name in self.table(output).index if name in self.inputs][:count]
 
     def noted(self, name: str, key: str) -> str:
-        """The `unit` or the `description` of an input or output. A step has its series'."""
+        """Returns the `unit` or the `description` of an input or output. A step has that of its series."""
         labels = self.study["labels"]
         own = labels.get(name) or labels.get(name.rpartition("[")[0]) or {}
         return str(own.get(key) or self.result.manifest["fields"].get(name, {}).get(key, ""))
 
     def with_unit(self, name: str, text: str | None = None) -> str:
         unit = self.noted(name, "unit")
-        return (text or name) + f" [{unit}]" * bool(unit)
+        return f"{text or name} [{unit}]" if unit else text or name
 
     def cell(self, name: str, is_input: bool = True) -> tuple[str, str]:
-        """For a table: the name and its unit, over its description."""
+        """Returns a table's cell for an input or output: its name with its unit, and its description."""
         return self.with_unit(name, self.label(name) if is_input else name), self.noted(name, "description")
 
     def label(self, name: str) -> str:
-        return (
-            f"{name} (group)"
-            if name in self.study["groups"]
-            else name
-            if name in self.inputs
-            else f"{name} (noise)"
-        )
+        """Returns an input's name, marked if it is a group or a random simulator's seed."""
+        if name in self.study["groups"]:
+            return f"{name} (group)"
+        return name if name in self.inputs else f"{name} (noise)"
