@@ -25,12 +25,14 @@ _MOST_ENUMERATED = 4  # inputs
 
 
 def coalition_count(d: int) -> int:
-    """In one replicate."""
+    """Returns the number of subsets in one replicate, for d inputs."""
     return 2**d - 1 if d <= _MOST_ENUMERATED else 2 * d - 1
 
 
 @dataclass(frozen=True)
 class Coalitions:
+    """The subsets and grids of one replicate."""
+
     law: InputLaw
     cells: int  # of each grid
     seed: int
@@ -38,7 +40,7 @@ class Coalitions:
 
     @cached_property
     def _weights(self) -> dict[tuple[int, ...], Array]:
-        """Each subset's weight in each input's effect, with all the inputs last."""
+        """Returns each subset's weight in each input's effect, (d,). The subset of all inputs comes last."""
         d = self.law.without_seed().d
         order = generator(self.seed, "shapley", self.number).permutation(d).tolist()
         orders = list(permutations(range(d))) if d <= _MOST_ENUMERATED else [order, order[::-1]]
@@ -56,7 +58,7 @@ class Coalitions:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Only the row means count, so the rows are the longer side."""
+        """Returns a grid's numbers of rows and columns. It has more rows, since only their means count."""
         columns = 1 << max(1, (self.cells.bit_length() - 3) // 2)
         return self.cells // columns, columns
 
@@ -68,11 +70,11 @@ class Coalitions:
         ]
 
     def points(self, subset: InputSubset) -> Array:
-        """(K N, d), row by row."""
+        """Returns the points of a subset's grid, row by row, (K N, d)."""
         return self.law.points(subset, self.units[0][:, None], self.units[1][None]).reshape(-1, self.law.d)
 
     def sample(self, role: Role, y: Array) -> CoalitionSample:
-        """From outputs (c, S, K, N, n), with NaN for failed runs."""
+        """Returns the subsets' first-order AFs, from outputs (c, S, K, N, n) with NaN for failed runs."""
         if np.isfinite(y).all():
             means = (y - y[:, :, :1, :1]).mean(axis=3)
             first = means - means.mean(axis=2, keepdims=True)
@@ -81,6 +83,6 @@ class Coalitions:
         return CoalitionSample(role, np.array(list(self._weights.values())), first)
 
     def replicate(self, y: Array) -> Iterator[CoalitionSample]:
-        """From outputs (S, K, N, n): their AFs, and those of each half of the columns."""
+        """Yields the AFs of the outputs (S, K, N, n), and then those of each half of the columns."""
         yield self.sample("replicates", y[None])
         yield self.sample("half_grids", np.stack(np.split(y, 2, axis=2)))

@@ -19,22 +19,25 @@ from kbsi.base.arrays import Array
 from kbsi.inputs.marginals import Marginal
 
 BINS = 4096  # of equal probability; an effect is constant within one
-# Two standard deviations below 1: the range of 16 normal replicates has a relative one of 0.21.
+# The range of 16 normal replicates has a relative standard deviation of 0.21. This is two of those below 1.
 _CLEARLY_LOWER = 0.6
 
 
 def tabulated(marginal: Marginal, at: Array, effect: Array) -> Array:
-    """One input's main effect in each bin, from the grids' values of it at these places, both (c, K)."""
-    nodes, order = marginal.ppf((np.arange(BINS) + 0.5) / BINS), at.argsort(axis=1)
+    """Returns one input's main effect in each bin, from its values `effect` at the places `at`, (c, K)."""
+    nodes = marginal.ppf((np.arange(BINS) + 0.5) / BINS)
+    order = at.argsort(axis=1)
     curves = [np.interp(nodes, x[k], h[k]) for x, h, k in zip(at, effect, order, strict=True)]
     return np.mean(curves, axis=0) - np.mean(curves)
 
 
 class Surrogate:
     def __init__(self, effects: Array, unit: Array, y: Array) -> None:
-        """From the tabulated main effects (d, bins), and one output at some unit coordinates (N, d)."""
-        self._effects, self._variances = effects, (effects**2).mean(axis=1)
-        at, std = self._at(unit), np.sqrt(self._variances.sum()) or 1.0
+        """Fits κ to one output `y` at unit coordinates (N, d), given the main `effects`, (d, bins)."""
+        self._effects = effects
+        self._variances = (effects**2).mean(axis=1)
+        at = self._at(unit)
+        std = np.sqrt(self._variances.sum()) or 1.0
 
         def unexplained(scaled_kappa: float) -> float:
             return float(np.var((y - y[0] - _combined(at, scaled_kappa / std)) / std))
@@ -44,7 +47,7 @@ class Surrogate:
         self._kappa = fit.x / std
 
     def errors(self, units: tuple[Array, Array], subsets: Sequence[Sequence[int]], copies: int) -> Array:
-        """(subsets, copies, 3): the error of each replicate's pick-freeze estimate of each AF's variance."""
+        """Returns the error of each pick-freeze estimate of each AF's variance, (subsets, copies, 3)."""
         kappa = self._kappa
         effects_a, effects_b = (self._at(unit) for unit in units)
         a, b = _combined(effects_a, kappa), _combined(effects_b, kappa)
@@ -64,19 +67,20 @@ class Surrogate:
         return np.array(errors)
 
     def _at(self, unit: Array) -> Array:
-        """(d, N): each main effect at these points."""
+        """Returns each main effect at these points, (d, N)."""
         return np.take_along_axis(self._effects, np.ascontiguousarray(unit.T * BINS, int), 1)
 
 
 def controlled(sample: PickFreezeSample, errors: Array) -> PickFreezeSample:
-    """Takes the surrogates' errors (c, 3, n) off those variances whose scatter that clearly lowers."""
-    plain = np.stack([share * (left * right).mean(axis=1) for left, right, share in sample.factors()], axis=1)
-    helps = np.ptp(plain - errors, axis=0) < _CLEARLY_LOWER * np.ptp(plain, axis=0)
+    """Returns the sample with the surrogates' errors (c, 3, n) taken off, where that clearly helps."""
+    by_af = [share * (left * right).mean(axis=1) for left, right, share in sample.factors()]
+    variances = np.stack(by_af, axis=1)
+    helps = np.ptp(variances - errors, axis=0) < _CLEARLY_LOWER * np.ptp(variances, axis=0)
     return replace(sample, adjustment=np.where(helps, -errors, 0))
 
 
 def _combined(effects: Array, kappa: float) -> Array:
-    """(Π(1 + κ h) - 1) / κ over the first axis, without dividing by κ."""
+    """Returns (Π(1 + κ h) - 1) / κ over the first axis. It never divides by κ, which may be 0."""
     combined = np.zeros(effects.shape[1])
     for effect in effects:
         combined += effect * (1 + kappa * combined)

@@ -48,7 +48,11 @@ class Sizes:
 
 
 def block_name(subset: InputSubset) -> str:
-    return "last-" * subset.last + "interaction-" * subset.interaction + "-".join(map(str, subset.members))
+    """Returns the part of a block's name that stands for the subset, such as "last-0-2"."""
+    name = "-".join(map(str, subset.members))
+    if subset.interaction:
+        name = f"interaction-{name}"
+    return f"last-{name}" if subset.last else name
 
 
 def with_pairs(law: InputLaw, subsets: list[InputSubset], needs: Collection[Need]) -> list[InputSubset]:
@@ -56,7 +60,7 @@ def with_pairs(law: InputLaw, subsets: list[InputSubset], needs: Collection[Need
 
 
 def _coalition_cells(sizes: Sizes, law: InputLaw) -> int:
-    """So that the coalitions take about half of the budget."""
+    """Returns the size of a coalition's grid at which the coalitions take about half of the budget."""
     share = 3 * REPLICATES * law.d / (COALITION_REPLICATES * coalition_count(law.without_seed().d))
     return max(4, floor_power_of_two(share * sizes.cells))
 
@@ -66,40 +70,47 @@ def coalition_cost(sizes: Sizes, law: InputLaw) -> int:
 
 
 def _distinct(subsets: list[InputSubset]) -> dict[str, InputSubset]:
-    """A group can be one input, or another group, under a new name. It then shares their runs."""
+    """Returns one subset for each block name. A group with another subset's members shares its runs."""
     return {block_name(subset): subset for subset in subsets}
 
 
 def _costs(sizes: Sizes, law: InputLaw, subsets: list[InputSubset]) -> tuple[int, int]:
-    """The pick-freeze runs and the grid runs."""
+    """Returns the number of pick-freeze runs, and that of grid runs."""
     subsets = list(_distinct(subsets).values())
     # Subsets that are independent of the other inputs share the points A and B. Any other needs its own.
-    shared = 2 * any(subset.independent_of_rest for subset in subsets)
+    shared = 2 if any(subset.independent_of_rest for subset in subsets) else 0
     own = sum(1 if subset.independent_of_rest else 3 for subset in subsets)
     cells = sum(math.prod(Grid(law, subset, sizes.cells).shape) for subset in subsets)
     return (shared + own) * sizes.pick_freeze, sizes.grids * cells
 
 
+def _total_cost(sizes: Sizes, law: InputLaw, subsets: list[InputSubset], needs: Collection[Need]) -> int:
+    cost = sum(_costs(sizes, law, subsets))
+    return cost + coalition_cost(sizes, law) if "coalitions" in needs else cost
+
+
+def _next_sizes(sizes: Sizes, law: InputLaw, subsets: list[InputSubset]) -> Sizes:
+    """Returns the next larger design, in which the part that lags behind has grown."""
+    more_points = replace(sizes, pick_freeze=sizes.pick_freeze + min(sizes.pick_freeze, _PICK_FREEZE_BLOCK))
+    if sizes.cells >= BLOCK_SIZE // 2:
+        more_cells = replace(sizes, grids=sizes.grids + 1)
+    else:
+        more_cells = replace(sizes, cells=2 * sizes.cells)
+    pick_freeze_cost, _ = _costs(more_points, law, subsets)
+    _, grid_cost = _costs(more_cells, law, subsets)
+    return more_points if pick_freeze_cost <= _BALANCE * grid_cost else more_cells
+
+
 def sample_size_schedule(
     law: InputLaw, subsets: list[InputSubset], budget: int, needs: Collection[Need] = ()
 ) -> list[tuple[Sizes, int]]:
-    """Every design within the budget, with its cost. Each holds the runs of the one before."""
-    sizes, schedule, subsets = Sizes(), [], with_pairs(law, subsets, needs)
-    while (
-        cost := sum(_costs(sizes, law, subsets)) + ("coalitions" in needs) * coalition_cost(sizes, law)
-    ) <= budget:
+    """Returns every design within the budget, with its cost. Each holds the runs of the one before."""
+    subsets = with_pairs(law, subsets, needs)
+    sizes = Sizes()
+    schedule = []
+    while (cost := _total_cost(sizes, law, subsets, needs)) <= budget:
         schedule.append((sizes, cost))
-        more_points = replace(
-            sizes, pick_freeze=sizes.pick_freeze + min(sizes.pick_freeze, _PICK_FREEZE_BLOCK)
-        )
-        more_cells = replace(sizes, cells=2 * sizes.cells)
-        if sizes.cells >= BLOCK_SIZE // 2:
-            more_cells = replace(sizes, grids=sizes.grids + 1)
-        pick_freeze_cost, grid_cost = (
-            _costs(more_points, law, subsets)[0],
-            _costs(more_cells, law, subsets)[1],
-        )
-        sizes = more_points if pick_freeze_cost <= _BALANCE * grid_cost else more_cells
+        sizes = _next_sizes(sizes, law, subsets)
     if not schedule:
         raise InputError(
             f"methods.direct.runs: {budget:,} is too few for these inputs. Allow at least {cost:,} runs, or "
@@ -109,7 +120,7 @@ def sample_size_schedule(
 
 
 def centre_and_reference(sample: Array) -> tuple[Array, Array]:
-    """The mean of the good runs in a plain sample (N, n), and those runs centred."""
+    """Returns the mean of the good runs in a plain sample (N, n), and those runs less that mean."""
     sample = sample[np.isfinite(sample).all(axis=1)]
     if len(sample) < 4:  # two pairs are the fewest that have a scatter
         raise StudyError("Too few runs succeeded to compute any index. Mend the model, or narrow the inputs.")
@@ -120,7 +131,7 @@ def centre_and_reference(sample: Array) -> tuple[Array, Array]:
 def plain_samples(
     design: Design, rows: slice, y: Array, centre: Array, needs: Collection[Need]
 ) -> Iterator[Sample]:
-    """What the measures need of these rows, which are a sample of the input law."""
+    """Yields what the measures need of these rows, which are a sample of the input law."""
     count = min(rows.stop - rows.start, max(floor_power_of_two(_MOST_PLAIN_VALUES / len(centre)), 1024))
     copies = min(count // 2, 2 * REPLICATES)
     yield OutputSample(
@@ -137,7 +148,8 @@ class GridEstimator:
     def __init__(
         self, law: InputLaw, subsets: list[InputSubset], budget: int, seed: int, needs: Collection[Need] = ()
     ) -> None:
-        self._sizes, self._own = sample_size_schedule(law, subsets, budget, needs)[-1][0], len(subsets)
+        self._sizes, _ = sample_size_schedule(law, subsets, budget, needs)[-1]
+        self._study_count = len(subsets)  # the study's own subsets come first, and then any pairs
         subsets = with_pairs(law, subsets, needs)
         self._law, self._subsets, self._seed, self._needs = law, subsets, seed, needs
         self._grids = [Grid(law, subset, self._sizes.cells, seed) for subset in subsets]
@@ -145,7 +157,7 @@ class GridEstimator:
         self._base_points = lru_cache(maxsize=1)(lambda start: [law.sample(u) for u in self._units(start)])
         self.design = Design()
         self._added: dict[str, slice] = {}
-        # The design's rows: by block and subset, those of A, B and the mix; and by subset, each grid's.
+        # For each block and subset, this holds the design's rows of A, of B and of the mix.
         self._pick_freeze_rows = [
             [self._add_pick_freeze(subset, rows) for subset in subsets]
             for rows in chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK)
@@ -153,26 +165,30 @@ class GridEstimator:
         self._grid_rows = [self._add_grids(grid) for grid in self._grids]
         self._coalitions = [
             self._add_coalitions(Coalitions(law, _coalition_cells(self._sizes, law), seed, number))
-            for number in range(COALITION_REPLICATES * ("coalitions" in needs))
+            for number in range(COALITION_REPLICATES if "coalitions" in needs else 0)
         ]
 
     def runs_for(self, need: Need) -> int:
-        """How many of the design's runs serve only that."""
+        """Returns how many of the design's runs serve only this need."""
         name = {"pairs": "-interaction-", "coalitions": "shapley-"}.get(need)
         return sum(b.rows.stop - b.rows.start for b in self.design.blocks if name and name in b.name)
 
     def functionals(self, y: Array) -> Functionals:
-        """From the outputs (N, n) of the design's runs."""
+        """Returns the AFs, from the outputs (N, n) of the design's runs."""
         assert len(y) == self.design.size
         a, b, _ = self._pick_freeze_rows[0][0]
         centre, reference = centre_and_reference(np.concatenate([y[a], y[b]]))
         samples = chain(self._samples(y, centre), plain_samples(self.design, a, y, centre, self._needs))
         return Functionals(
-            reference, samples, statistics=self.statistics, subsets=self._subsets[self._own :], centre=centre
+            reference,
+            samples,
+            statistics=self.statistics,
+            subsets=self._subsets[self._study_count :],
+            centre=centre,
         )
 
     def grids(self, y: Array, position: int) -> Array:
-        """(c, K, N, n): the outputs on a subset's first grids."""
+        """Returns the outputs on a subset's first grids, (c, K, N, n)."""
         return self._on_grids(y, position, range(REPLICATES))
 
     def _add(self, name: str, size: int, points: partial[Array]) -> slice:
@@ -213,13 +229,16 @@ class GridEstimator:
         return self._law.points(subset, self._units(start)[u_from], self._units(start)[z_from])
 
     def _on_grids(self, y: Array, position: int, numbers: range) -> Array:
-        """(c, K, N, n): the outputs on some of a subset's grids."""
+        """Returns the outputs on the subset's grids with these numbers, (c, K, N, n)."""
         return np.stack(
             [y[self._grid_rows[position][k]].reshape(*self._grids[position].shape, -1) for k in numbers]
         )
 
     def _surrogates(self, y: Array) -> list[Surrogate]:
-        """One for each output, or none: their variances hold only for independent inputs and no gaps."""
+        """Returns one surrogate for each output, or none if inputs are dependent or runs have failed.
+
+        A surrogate's exact variances would not hold then. There are also none for many outputs.
+        """
         law, outputs = self._law, range(y.shape[1])
         if law.dependence is not None or len(outputs) > _MOST_CONTROLLED or not np.isfinite(y).all():
             return []
@@ -229,15 +248,15 @@ class GridEstimator:
             at = grid.positions(range(REPLICATES))
             assert at is not None
             main_effects[:, j] = [tabulated(law.marginals[j], at, first[..., k]) for k in outputs]
-        unit, at_a = (
-            self._units(0)[0][:_SURROGATE_POINTS],
-            y[self._pick_freeze_rows[0][0][0]][:_SURROGATE_POINTS],
-        )
+        rows_of_a, _, _ = self._pick_freeze_rows[0][0]
+        unit = self._units(0)[0][:_SURROGATE_POINTS]
+        at_a = y[rows_of_a][:_SURROGATE_POINTS]
         return [Surrogate(main_effects[k], unit, at_a[:, k]) for k in outputs]
 
     def _samples(self, y: Array, centre: Array) -> Iterator[Sample]:
-        copies, surrogates = min(self._sizes.pick_freeze, 2 * REPLICATES), self._surrogates(y)
-        members = [subset.members for subset in self._subsets[: self._own]]
+        copies = min(self._sizes.pick_freeze, 2 * REPLICATES)
+        surrogates = self._surrogates(y)
+        members = [subset.members for subset in self._subsets[: self._study_count]]
         surrogate_errors = [  # by block: (subsets, copies, 3, n)
             np.stack([each.errors(self._units(rows.start), members, copies) for each in surrogates], axis=-1)
             for rows in (chunks(self._sizes.pick_freeze, _PICK_FREEZE_BLOCK) if surrogates else ())

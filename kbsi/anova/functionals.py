@@ -21,7 +21,7 @@ from kbsi.inputs.law import InputSubset
 
 
 class Af(IntEnum):
-    """The values are positions, wherever the three are stacked."""
+    """The three AFs. A member's value is its position wherever they are stacked."""
 
     FIRST_ORDER = 0
     TOTAL = 1
@@ -56,7 +56,7 @@ class AfSample:
     at: Array | None = None  # (c or 1, N): a single input's value at each value of `first`; a pair's has 2
 
     def of(self, af: Af) -> tuple[Array, Array | None]:
-        """The values and their weights."""
+        """Returns one AF's values and their weights."""
         values = (self.first, self.total, self.output)[af]
         assert values is not None
         return values, self.first_weights if af is Af.FIRST_ORDER else self.weights
@@ -70,16 +70,16 @@ class PickFreezeSample:
     a: Array  # at the points A
     b: Array  # at independent points B
     mixed: Array  # with X_u from B and Z from A
-    # (c, 3, n) or (3, n), added to the three AFs' variances: a control variate, or an emulator's noise.
+    # A control variate or an emulator's noise, (c, 3, n) or (3, n), is added to the three AFs' variances.
     adjustment: Array | None = None
     role: Role = "replicates"
     # A function of B's other inputs is uncorrelated with mixed - a. Taking it off b lowers the noise.
     of_others: Array | None = None
 
     def factors(self) -> list[tuple[Array, Array, float]]:
-        """For each AF, two arrays and a number whose mean product is its covariance.
+        """Returns, for each AF, two arrays and a factor whose mean product is the AF's covariance.
 
-        A failed run's triple counts as 0.
+        Where a run has failed, all three outputs at that position count as 0.
         """
         a, b, mixed = self.a, self.b, self.mixed
         if not np.isfinite(a.sum() + b.sum() + mixed.sum()):
@@ -146,15 +146,15 @@ class SubsetSampler(ABC):
 
     @abstractmethod
     def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
-        """Returns those of the paths, and of any laws."""
+        """Returns the samples of the emulator's paths, and of the laws from halves of a table if any."""
 
     @abstractmethod
     def levels(self, columns: Sequence[int], kind: Kind) -> range:
-        """Returns those that the replicates can have. Each has four times the points of the one before."""
+        """Returns the levels that the replicates can have. Each has four times the points of the last."""
 
     @abstractmethod
     def replicates(self, columns: Sequence[int], kind: Kind, level: int) -> list[SubsetSample]:
-        """Returns the mean's, with any half grids."""
+        """Returns replicated samples of the emulator's mean, with their half grids if they have any."""
 
 
 @dataclass(frozen=True)
@@ -174,11 +174,10 @@ class Functionals:
     centre: Array | float = 0.0  # (n,), added to the outputs
     extrapolated: Array | float = 0.0  # (n,): the share of an emulator's variance from beyond its runs' range
     events: Sequence[str] = ()
-    # (subsets, n), from a method that has no total AFs: the most by which a total Sobol' index exceeds the
-    # first.
+    # A method that has no total AFs gives the most by which each total Sobol' index exceeds the first-order
+    # one, (subsets, n).
     interaction_bounds: Array | None = None
     sampler: Callable[[int, InputSubset], SubsetSampler] | None = None  # from a subset, with its number
-    parts: Sequence[
-        Sequence[int]
-    ] = ()  # the outputs that the sampler serves, each with those of the same columns
+    # The outputs that the sampler serves are grouped into parts, each of which needs the same columns.
+    parts: Sequence[Sequence[int]] = ()
     coalitions: Sequence[Callable[[], list[CoalitionSample]]] = ()  # each computes some further samples

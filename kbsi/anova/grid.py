@@ -39,7 +39,7 @@ class Grid:
 
     @property
     def pair_side(self) -> int:
-        """An interaction's rows are all the pairs of this many values of each of its two inputs."""
+        """Returns how many values each input of an interaction takes. The rows are all their pairs."""
         return 1 << max(1, (self.cells.bit_length() - 1) // 3)
 
     @cached_property
@@ -47,18 +47,15 @@ class Grid:
         if self.subset.interaction:
             return self.pair_side**2
         exponent = 0.5 + _LONGER_SIDE * np.sign(2 * len(self.subset.members) - self.law.d)
-        doublings = int(exponent * np.log2(self.cells) + 0.01)  # the 0.01 is against rounding
+        doublings = int(exponent * np.log2(self.cells) + 0.01)  # the 0.01 guards against rounding
         return min(2 ** max(1, doublings), self.cells // 2)
 
     @cached_property
     def row_weights(self) -> Array | None:
-        """The rows' probabilities, where X_u has few enough levels to give each a row."""
+        """Returns the rows' probabilities if X_u has few enough levels to give each a row, or else None."""
         marginal = self.law.marginals[self.subset.members[0]]
-        if not (
-            isinstance(marginal, Discrete)
-            and len(self.subset.members) == 1
-            and self.subset.independent_of_rest
-        ):
+        is_alone = len(self.subset.members) == 1 and self.subset.independent_of_rest
+        if not (is_alone and isinstance(marginal, Discrete)):
             return None
         few = len(marginal.values) <= min(self.cells // 2, 2 * self._sampled_rows)
         return marginal.probabilities if few else None
@@ -70,7 +67,7 @@ class Grid:
         return len(self.row_weights), floor_power_of_two(self.cells // len(self.row_weights))
 
     def units(self, number: int) -> tuple[Array, Array]:
-        """One grid's unit coordinates of X_u, (K, width), and of Z, (N, width)."""
+        """Returns one grid's unit coordinates of X_u, (K, width), and of Z, (N, width)."""
         rows, columns = self.shape
         for_z = _side_units(self.law.width, columns, self.seed, "z", number)
         if self.subset.interaction:
@@ -83,12 +80,15 @@ class Grid:
         return np.repeat(middles[:, None], self.law.width, axis=1), for_z
 
     def points(self, number: int) -> Array:
-        """(K N, d), row by row."""
+        """Returns one grid's points, row by row, (K N, d)."""
         for_u, for_z = self.units(number)
         return self.law.points(self.subset, for_u[:, None], for_z[None]).reshape(-1, self.law.d)
 
     def positions(self, numbers: range) -> Array | None:
-        """(c, K): a single input's value in each row, for its main effect. An interaction's are (c, K, 2)."""
+        """Returns a single input's value in each row, (c, K), or an interaction's two values, (c, K, 2).
+
+        The figures of the effects need them. A subset that has no such figure gets None.
+        """
         members = list(self.subset.members)
         if self.subset.last or (len(members) > 1 and not self.subset.interaction):
             return None
@@ -104,14 +104,14 @@ class Grid:
 
 @lru_cache(maxsize=64)
 def _side_units(width: int, count: int, seed: int, side: str, number: int) -> Array:
-    """All subsets share them."""
+    """Returns the unit coordinates along one side of a grid. They are cached, as all subsets share them."""
     return sobol_points(width, count, generator(seed, "grid", side, number))
 
 
 def replicated_samples(
     subset: int, y: Array, row_weights: Array | None, at: Array | None = None
 ) -> Iterator[AfSample]:
-    """From independent grids (c, K, N, n): their AFs, and those of their quarters."""
+    """Yields the AFs of independent grids (c, K, N, n), and then those of the grids' quarters."""
     yield replace(grid_sample(subset, "replicates", y, row_weights), at=at)
     quarters = np.concatenate(np.split(y, 2, axis=2))
     if row_weights is None:  # rows that are levels add no bias, and stay together
@@ -120,7 +120,10 @@ def replicated_samples(
 
 
 def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:
-    """Whether an effect is mere residue. The scale-free test would fire on it, so it must count as zero."""
+    """Returns whether an effect is mere rounding error.
+
+    Such an effect must count as zero, since the scale-free test would find it significant.
+    """
     largest_output = np.fmax.reduce(abs(y), axis=axis, keepdims=True)
     largest_effect = np.fmax.reduce(abs(effect), axis=axis, keepdims=True)
     residue = ~(largest_effect > ROUNDING * largest_output)
@@ -133,7 +136,10 @@ def at_rounding_level(effect: Array, y: Array, axis: tuple[int, ...]) -> Array:
 
 
 def grid_sample(subset: int, role: Role, y: Array, row_weights: Array | None = None) -> AfSample:
-    """From outputs (c, K, N, n), with NaN for failed runs. `row_weights` weighs the K values of X_u."""
+    """Returns the AFs of grids of outputs (c, K, N, n), which have NaN for failed runs.
+
+    `row_weights` weighs the K values of X_u.
+    """
     copies, _, _, width = y.shape
     succeeded = np.isfinite(y).all(axis=-1, keepdims=True)
     if row_weights is not None or not succeeded.all():

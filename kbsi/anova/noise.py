@@ -17,7 +17,7 @@ _PATTERN = 3.0  # standard deviations
 
 
 def only_noise(y: Array) -> Array:
-    """For grids (c, K, N, n): whether each output changes along X_u, and does so without any pattern.
+    """Returns whether each output of the grids (c, K, N, n) changes along X_u without any pattern.
 
     Let s[k, j] be the sign of the change between the k-th pair of rows, in column j. The product of s over
     the corners of a rectangle has a positive mean for any function of the inputs. For noise the products

@@ -23,12 +23,15 @@ INNER_PARTS = 8  # for a jackknife over the inner sample
 
 
 def paired_cost(subsets: int, m1: int, m: int, M: int) -> int:
-    """Each of a subset's 2 m points needs its own run and two inner samples."""
+    """Returns the number of runs. Each of a subset's 2 m points needs its own run and two inner samples."""
     return subsets * 2 * m * (2 * m1 + 1) + 2 * M + m1
 
 
 def _inner_means(y: Array) -> Array:
-    """From (N, m1, n) to (1 + parts, N, n): the inner sample's mean, then the means that leave a part out."""
+    """Returns the mean of the inner sample (N, m1, n), and the means that each leave one part of it out.
+
+    The result is (1 + parts, N, n).
+    """
     starts = np.arange(INNER_PARTS) * y.shape[1] // INNER_PARTS
     succeeded = np.isfinite(y)
     origin = np.fmin.reduce(y, axis=1, keepdims=True)  # a large offset would cost the sums their digits
@@ -38,12 +41,13 @@ def _inner_means(y: Array) -> Array:
         left_out = np.pad(by_part, ((0, 0), (1, 0), (0, 0)))
         return by_part.sum(axis=1, keepdims=True) - left_out
 
-    sums, counts = jackknife_sums(np.where(succeeded, y - origin, 0)), jackknife_sums(succeeded)
+    sums = jackknife_sums(np.where(succeeded, y - origin, 0))
+    counts = jackknife_sums(succeeded)
     return np.moveaxis(origin + sums / np.where(counts > 0, counts, np.nan), 1, 0)
 
 
 def _in_pairs(values: Array) -> Array:
-    """(c, 2m, n) to (c, 2, m, n), without the pairs that a failed run spoils."""
+    """Returns values (c, 2m, n) as pairs (c, 2, m, n), without the pairs that a failed run spoils."""
     pairs = np.moveaxis(values.reshape(len(values), -1, 2, values.shape[-1]), 2, 1)
     return pairs[:, :, np.isfinite(pairs).all(axis=(0, 1, 3))]
 
@@ -84,7 +88,7 @@ class PairedEstimator:
         return Functionals(reference, samples, statistics=self.statistics, centre=centre)
 
     def grids(self, y: Array, position: int) -> Array:
-        """(1, m1, N, n): the inner sample of X_u, at a subset's first values of Z."""
+        """Returns the outputs on the inner sample of X_u, at a subset's first values of Z, (1, m1, N, n)."""
         given_z = self._rows[position][2][0]
         return y[given_z].reshape(1, -1, self._m1, y.shape[1]).swapaxes(1, 2)
 

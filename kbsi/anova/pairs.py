@@ -22,7 +22,7 @@ _MOST_OUTPUT_VALUES = 2048  # of a grid, for the denominator
 
 
 def pairs_among(law: InputLaw, inputs: Sequence[int]) -> list[InputSubset]:
-    """An interaction is defined only for inputs that depend on no other."""
+    """Returns the pairs of those inputs that depend on no other. Only their interactions are defined."""
     free = [
         j for j in sorted(set(inputs) & set(law.varying)) if law.subset("", [j], False).independent_of_rest
     ]
@@ -30,7 +30,7 @@ def pairs_among(law: InputLaw, inputs: Sequence[int]) -> list[InputSubset]:
 
 
 def pair_sample(subset: int, role: Role, y: Array) -> AfSample:
-    """From outputs (c, K, N, n), with NaN for failed runs."""
+    """Returns an interaction's AF, from grids of outputs (c, K, N, n) with NaN for failed runs."""
     whole = grid_sample(subset, role, y)
     assert whole.output is not None
     copies, rows, width = whole.first.shape
@@ -40,7 +40,7 @@ def pair_sample(subset: int, role: Role, y: Array) -> AfSample:
     effect *= ~at_rounding_level(effect, np.nan_to_num(y[:, :, 0]), (1,))
     some = generator(0, "pairs").permutation(whole.output.shape[1])[:_MOST_OUTPUT_VALUES]
     output = whole.output[:, some]
-    if whole.weights is not None:  # a failed run's value is 0, and takes that of a good one
+    if whole.weights is not None:  # a failed run's value is 0, so a good run's takes its place
         good = np.argsort(whole.weights[:, some] == 0, axis=1, kind="stable")
         counts = np.maximum(np.count_nonzero(whole.weights[:, some], axis=1), 1)
         rows_used = np.take_along_axis(good, np.arange(len(some)) % counts[:, None], 1)
@@ -49,7 +49,7 @@ def pair_sample(subset: int, role: Role, y: Array) -> AfSample:
 
 
 def replicated_pair_samples(subset: int, y: Array, at: Array | None) -> Iterator[AfSample]:
-    """From independent grids, and from their eighths, whose three sides are half as long."""
+    """Yields the AFs of independent grids, and then of their eighths, whose three sides are half as long."""
     yield replace(pair_sample(subset, "replicates", y), at=at)
     parts = y.reshape(len(y), math.isqrt(y.shape[1]), -1, *y.shape[2:])
     for axis in (1, 2, 3):
@@ -58,5 +58,8 @@ def replicated_pair_samples(subset: int, y: Array, at: Array | None) -> Iterator
 
 
 def mixed_for_pair(a: Array, both: Array, first: Array, second: Array) -> Array:
-    """With this in the place of its mix, a pick-freeze sample gives the variance of the interaction."""
+    """Returns the mix with which a pick-freeze sample gives the variance of a pair's interaction.
+
+    `both`, `first` and `second` are the outputs at the mixes of the pair and of each of its inputs.
+    """
     return a + ((both - first) - (second - a))

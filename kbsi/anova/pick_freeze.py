@@ -8,14 +8,14 @@ from kbsi.anova.functionals import PickFreezeSample
 from kbsi.anova.grid import at_rounding_level
 from kbsi.base.arrays import Array
 
-# For the points A, B and the mix: from which of the two sets X_u comes, and from which Z.
+# For the points A, B and the mix, this says from which of the two sets X_u comes, and from which Z.
 SOURCES = ((0, 0), (1, 1), (1, 0))
 
 
 def pick_freeze_sample(
     subset: int, a: Array, b: Array, mixed: Array, centre: Array, copies: int
 ) -> PickFreezeSample:
-    """From outputs (N, n). Consecutive stretches of the Sobol' points serve as the replicates."""
+    """Returns the centred outputs (N, n), cut into replicates of consecutive Sobol' points."""
     no_effect = at_rounding_level(mixed - a, a, (0,)) & np.isfinite(mixed)
     mixed = np.where(no_effect, a, mixed)
     a, b, mixed = ((y - centre).reshape(copies, -1, y.shape[-1]) for y in (a, b, mixed))

@@ -31,7 +31,7 @@ class OutputScale:
         return self.variance.shape[-1]
 
     def diagonal(self, by_output: float | Sequence[float]) -> Array:
-        """A diagonal matrix, given as one number or one for each output, in the shape (T, 1, w)."""
+        """Returns a diagonal matrix's entries, (T, 1, w), from one number or from one for each output."""
         values = np.asarray(by_output, float)
         return (values[self.columns] if values.ndim else np.full(self.columns.shape, values))[:, None, :]
 
@@ -41,7 +41,7 @@ def inner(r: Array, s: Array) -> Array:
 
 
 def total_of(values: Array) -> Array:
-    """The sum over components."""
+    """Returns the sum over the components, which are the last axis."""
     return values[..., 0] if values.shape[-1] == 1 else np.einsum("...w->...", values)
 
 
@@ -49,7 +49,7 @@ class Kernel(BaseModel, ABC):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     name: ClassVar[str]
-    # Replicates are averaged as D ** root, the scale on which D is a plain mean.
+    # Replicates are averaged as D ** root, the scale on which D is a sample mean.
     root: ClassVar[float] = 1.0
 
     centred: bool = False
@@ -59,25 +59,25 @@ class Kernel(BaseModel, ABC):
 
     @abstractmethod
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
-        """k(r, s) - k(0, 0), up to a factor that is the same for all r and s."""
+        """Returns k(r, s) - k(0, 0), up to a factor that is the same for all r and s."""
 
     @property
     def moments(self) -> float:
-        """The order of the moments that the output must have."""
+        """Returns the order of the moments that the output must have."""
         return 1.0 if self.centred else 0.0
 
     @property
     def norm(self) -> float | None:
-        """The power of its sum over a vector's components, or None if a rotation of them changes nothing."""
+        """Returns the p of the p-norm that the kernel takes of a vector, or None if it ignores rotations."""
         return None
 
     @property
     def growth(self) -> float:
-        """For a small AF, D grows with this power of its size."""
+        """Returns the power of a small AF's size with which its D grows."""
         return 4.0 if self.centred else 2.0
 
     def terms(self, r: Array, s: Array, scale: OutputScale) -> tuple[Array, Array]:
-        """The excess, centred if asked, and the log of a factor taken out of it to avoid overflow."""
+        """Returns the excess, centred if asked, and the log of a factor taken out of it against overflow."""
         values = self.excess(r, s, scale)
         if self.centred:
             zero = np.zeros_like(r)
@@ -85,11 +85,11 @@ class Kernel(BaseModel, ABC):
         return values, np.zeros(values.shape[:-1])
 
     def derived(self, scale: OutputScale) -> dict[str, Array]:
-        """The parameters used for each target, for the manifest."""
+        """Returns the parameters used for each target, which the manifest records."""
         return {}
 
     def diagonals(self) -> list[Any]:
-        """The parameters that may hold one number for each output."""
+        """Returns the parameters that may hold one number for each output."""
         return []
 
     def settings(self) -> dict[str, Any]:
@@ -97,13 +97,13 @@ class Kernel(BaseModel, ABC):
 
 
 class NormKernel(Kernel):
-    """k(r, s) = φ(r) φ(s), so that D is the square of a plain mean."""
+    """A kernel of the form k(r, s) = φ(r) φ(s), whose D is the square of the mean of φ."""
 
     root: ClassVar[float] = 0.5
 
     @abstractmethod
     def size(self, r: Array, scale: OutputScale) -> Array:
-        """φ(r)."""
+        """Returns φ(r)."""
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:
         return self.size(r, scale) * self.size(s, scale)
@@ -125,7 +125,7 @@ class VarianceKernel(Kernel):
         return 4.0
 
     def stretch(self, scale: OutputScale) -> Array:
-        """The factor on each component, (T, 1, w)."""
+        """Returns the factor on each component, (T, 1, w)."""
         return scale.diagonal(1.0) / np.sqrt(scale.trace)[..., None]
 
     def excess(self, r: Array, s: Array, scale: OutputScale) -> Array:

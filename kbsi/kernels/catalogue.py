@@ -152,7 +152,7 @@ class AlphaKernel(Kernel):
 
 
 class ConcaveKernel(AlphaKernel):
-    """The paper's two rules for α: from the variance, or from a `bound` on the output's norm."""
+    """A kernel whose α follows from the variance or from a `bound` on the output's norm, as in the paper."""
 
     bound: PositiveFloat | None = None
 
@@ -215,7 +215,7 @@ class Exponential(AlphaKernel):
 
     @property
     def moments(self) -> float:
-        return 4.0  # it needs them all, but a sample cannot tell tails lighter than this apart
+        return 4.0  # it needs all moments, but a sample cannot tell tails lighter than this apart
 
     def default_alpha(self, scale: OutputScale) -> Array:
         return 1 / (4 * scale.trace)  # for a Gaussian output, D is finite below 1 / V
@@ -224,7 +224,7 @@ class Exponential(AlphaKernel):
         return np.expm1(self.alpha_for(scale) * inner(r, s))
 
     def terms(self, r: Array, s: Array, scale: OutputScale) -> tuple[Array, Array]:
-        """k(r, 0) is constant, so centring changes nothing."""
+        """Returns the excess, scaled against overflow. k(r, 0) is constant, so centring changes nothing."""
         exponent = self.alpha_for(scale) * inner(r, s)
         offset = np.maximum(exponent.max(axis=-1, keepdims=True) - 100, 0)
         return np.expm1(exponent - offset) - np.expm1(-offset), offset[..., 0]
