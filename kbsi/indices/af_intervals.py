@@ -24,6 +24,8 @@ from kbsi.kernels.base import VarianceKernel
 
 
 class AfIntervals:
+    """Computes the interval of each AF's index, and keeps what else the tests, maps and measures need."""
+
     def __init__(
         self,
         functionals: Functionals,
@@ -33,13 +35,12 @@ class AfIntervals:
         settings: IndexSettings,
         fields: Collection[str],
     ) -> None:
-        self._functionals, self._law, self._target_sets, self._settings = (
-            functionals,
-            law,
-            target_sets,
-            settings,
-        )
-        self._subsets, self._own = [*subsets, *functionals.subsets], len(subsets)
+        self._functionals = functionals
+        self._law = law
+        self._target_sets = target_sets
+        self._settings = settings
+        self._subsets = [*subsets, *functionals.subsets]
+        self._study_count = len(subsets)  # the study's own subsets come first
         self.intervals: dict[tuple[InputSubset, Af, str, int], Interval] = {}  # by kernel and set of targets
         self.test_rows: list[Any] = []  # of the paper's test
         self.others: list[Sample] = []  # the samples that belong to no one subset
@@ -47,17 +48,17 @@ class AfIntervals:
         self.covariances: dict[str, dict[InputSubset, AfCovariances]] = {name: {} for name in fields}
 
     def compute(self, effects: MainEffects | None, workers: Workers) -> None:
-        """`effects` sees the samples, for the figures."""
+        """Fills in the intervals. It also shows the samples to `effects`, for the figures."""
         functionals = self._functionals
         stream = effects.watch(functionals.samples) if effects else functionals.samples
         for number, samples in groupby(self._of_subsets(stream), key=lambda sample: sample.subset):
             self._from_stream(number, samples)
         if functionals.sampler and self._target_sets:
-            self._from_sampler(
-                parts_of(functionals, self._target_sets, self._settings, workers), effects, workers
-            )
+            parts = parts_of(functionals, self._target_sets, self._settings, workers)
+            self._from_sampler(parts, effects, workers)
 
     def _of_subsets(self, samples: Iterable[Sample]) -> Iterator[SubsetSample]:
+        """Yields the samples that belong to one subset, and keeps the rest in `others`."""
         for sample in samples:
             if isinstance(sample, SubsetSample):
                 yield sample
@@ -68,9 +69,10 @@ class AfIntervals:
         subset = self._subsets[number]
         statistics = self._functionals.statistics if subset.name else ()
         estimator = estimator_for(samples, self._target_sets, self._settings, test=bool(statistics))
-        for t, name in self._fields.items() if number < self._own else ():
-            assert isinstance(estimator, FromReplicates)
-            self.covariances[name][subset] = estimator.covariances(t)
+        if number < self._study_count:
+            for t, name in self._fields.items():
+                assert isinstance(estimator, FromReplicates)
+                self.covariances[name][subset] = estimator.covariances(t)
         for (target_set, targets), label in product(enumerate(self._target_sets), self._settings.kernels):
             for af in INDEXED:
                 self._keep(number, af, label, target_set, estimator.interval(af, label, target_set))
@@ -79,21 +81,25 @@ class AfIntervals:
                 self.test_rows += rows_of_test(self._law, subset, statistic, label, targets.names, result)
 
     def _afs(self, number: int) -> Sequence[Af]:
-        """A pair is reported only by its interaction, and a set of small inputs only by its total."""
-        if number < self._own:
+        """Returns the AFs to compute. A pair needs only its interaction, and a further set only its total."""
+        if number < self._study_count:
             return INDEXED
         return [Af.FIRST_ORDER if self._subsets[number].interaction else Af.TOTAL]
 
     def _from_sampler(self, parts: list[Part], effects: MainEffects | None, workers: Workers) -> None:
-        functionals, labels, count = self._functionals, list(self._settings.kernels), len(self._subsets)
+        functionals = self._functionals
+        labels = list(self._settings.kernels)
+        count = len(self._subsets)
         ends = np.cumsum([0, *(len(targets.names) for targets in self._target_sets)])
 
         def task(number: int, report: Report) -> Any:
-            if number >= count:
+            if number >= count:  # the coalitions' tasks follow those of the subsets
                 return [vars(each) for each in functionals.coalitions[number - count]()]
             assert functionals.sampler
-            sampler, afs = functionals.sampler(number, self._subsets[number]), self._afs(number)
-            table, covariances = np.empty((len(afs), len(labels), 3, ends[-1])), {}
+            sampler = functionals.sampler(number, self._subsets[number])
+            afs = self._afs(number)
+            table = np.empty((len(afs), len(labels), 3, ends[-1]))
+            covariances = {}
             for done, part in enumerate(parts, 1):
                 estimator, samples = part.estimator(sampler, afs, self._settings)
                 for (a, af), (k, label), (own, t) in product(
@@ -102,7 +108,7 @@ class AfIntervals:
                     found = estimator.interval(af, label, own)
                     table[a, k, :, ends[t] : ends[t + 1]] = found.estimate, found.low, found.high
                 for own, t in enumerate(part.numbers):
-                    if t in self._fields and number < self._own:
+                    if t in self._fields and number < self._study_count:
                         covariances[self._fields[t]] = estimator.covariances(own)
                 report(done / len(parts))
             drawn = effects and effects.of_samples(samples, parts[-1].columns)
@@ -122,7 +128,10 @@ class AfIntervals:
         self.others += [CoalitionSample(**each) for result in results[count:] for each in result]
 
     def _keep(self, number: int, af: Af, label: str, target_set: int, found: Interval) -> None:
-        settings, subset, bounds = self._settings, self._subsets[number], self._functionals.interaction_bounds
+        """Stores an interval, widened for what a field's components or the runs leave out."""
+        settings = self._settings
+        subset = self._subsets[number]
+        bounds = self._functionals.interaction_bounds
         if af is Af.TOTAL and bounds is not None:
             first = self.intervals[subset, Af.FIRST_ORDER, label, target_set]
             found = _bounded(first, bounds[number], self._target_sets[target_set], settings, label)
@@ -139,8 +148,9 @@ class AfIntervals:
 def _bounded(
     first: Interval, bounds: Array, targets: Targets, settings: IndexSettings, label: str
 ) -> Interval:
-    """A total index with no estimate. Only for shares of variance is it known to lie within limits."""
-    kernel, unknown = settings.kernels[label], np.full(len(targets.names), np.nan)
+    """Returns a total index that has no estimate. It has limits only if it is a share of variance."""
+    kernel = settings.kernels[label]
+    unknown = np.full(len(targets.names), np.nan)
     if not isinstance(kernel, VarianceKernel):
         return Interval(unknown, unknown, unknown)
     variances = targets.scale.variance * kernel.stretch(targets.scale)[:, 0] ** 2

@@ -34,13 +34,14 @@ class Index:
     drawn: bool = True  # in the figures, beside the tables
 
     def subsets_for(self, law: InputLaw, own: InputSubset) -> list[tuple[Term, InputSubset]]:
-        """Its terms for one input or group, each with its subset. The empty subset has no effect."""
+        """Returns the index's terms for one input or group, each with its subset."""
         others = tuple(j for j in range(law.without_seed().d) if j not in own.members)
-        return [
-            (term, law.subset(own.name * (set(term.members) == set(own.members)), term.members, term.last))
-            for term in self.terms(own.members, others)
-            if term.members
-        ]
+        found = []
+        for term in self.terms(own.members, others):
+            if term.members:  # the empty subset has no effect
+                name = own.name if set(term.members) == set(own.members) else ""
+                found.append((term, law.subset(name, term.members, term.last)))
+        return found
 
 
 FIRST = Index(
@@ -81,12 +82,15 @@ def indices_for(law: InputLaw) -> list[Index]:
 
 
 def reported(subsets: Sequence[InputSubset]) -> list[InputSubset]:
-    """The inputs and groups, each once."""
+    """Returns the subsets that stand for an input or a group, each once."""
     return [subset for subset in subsets if subset.name and not subset.last]
 
 
 def subsets_needed(law: InputLaw, groups: Mapping[str, Sequence[str]]) -> list[InputSubset]:
-    """The inputs and groups and, after them so that their design stays as it is, any that an index adds."""
+    """Returns the subsets of the inputs and groups, and then any that an index adds.
+
+    The added ones come last, so that the design of the others stays as it is.
+    """
     named = law.subsets(groups)
     asked = (
         subset

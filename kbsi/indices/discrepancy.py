@@ -19,7 +19,7 @@ _MOST_PARTNERS = 8
 
 
 def compression_error(groups: int) -> float:
-    """The relative error that `compress` can leave in an index.
+    """Returns the relative error that `compress` can leave in an index.
 
     It is largest for a kernel with a kink at r = r', which the rule gets wrong within each group. Those pairs
     are a share 1 / groups of all, and their distances are 1 / groups of the usual one.
@@ -29,14 +29,14 @@ def compression_error(groups: int) -> float:
 
 @dataclass(frozen=True)
 class LogScaled:
-    """values * exp(log_factor), both (c, T). The exponential kernel would overflow otherwise."""
+    """The numbers values * exp(log_factor), both (c, T), on which the exponential kernel cannot overflow."""
 
     values: Array
     log_factor: Array
 
     @staticmethod
     def joined(parts: list[LogScaled]) -> LogScaled:
-        """All copies, on a factor that they share."""
+        """Returns the copies of all the parts together, with one factor that they share."""
         logs = np.concatenate([np.broadcast_to(part.log_factor, part.values.shape) for part in parts])
         top = logs.max(axis=0, keepdims=True)
         return LogScaled(np.concatenate([part.values for part in parts]) * np.exp(logs - top), top)
@@ -44,12 +44,12 @@ class LogScaled:
 
 @lru_cache(maxsize=32)
 def shuffle(size: int, number: int) -> Array:
-    """A fixed permutation. Neighbours in a Sobol' sample or a grid are not independent, so pairs need one."""
+    """Returns a fixed permutation for pairing, as neighbours in a Sobol' sample or grid are dependent."""
     return generator(number, "pairs").permutation(size)
 
 
 def compress(values: Array, weights: Array | None, groups: int) -> tuple[Array, Array]:
-    """A scalar sample (c, T, N) as at most 2 * groups weighted points.
+    """Returns at most 2 * groups points, and their weights, that stand for a scalar sample (c, T, N).
 
     The sorted sample is cut into groups, smaller ones in the tails, and each is replaced by the two-point
     Gauss rule that keeps its first three moments. All pairs then cost a sort, for any kernel.
@@ -63,7 +63,7 @@ def compress(values: Array, weights: Array | None, groups: int) -> tuple[Array, 
     else:
         order = np.argsort(values, axis=-1)
         values, mass = np.take_along_axis(values, order, -1), np.take_along_axis(mass, order, -1)
-    # Chebyshev spacing, which makes the groups smaller towards the tails.
+    # Chebyshev spacing makes the groups smaller towards the tails.
     edges = np.unique(np.round(size * (1 - np.cos(np.linspace(0, np.pi, groups + 1))) / 2).astype(int))
     share = np.add.reduceat(mass, edges[:-1], axis=-1)
 
@@ -102,7 +102,7 @@ class AfValues:
         return self.mean(inner(self.values, self.values))
 
     def discrepancy(self, kernel: Kernel) -> LogScaled:
-        """D ** kernel.root for each copy and target, with its sign."""
+        """Returns D ** kernel.root for each copy and target, with its sign."""
         if isinstance(kernel, NormKernel):
             mean = self.mean(kernel.size(self.values, self.scale))
             return LogScaled(mean, np.zeros_like(mean))
@@ -116,9 +116,8 @@ class AfValues:
     @cached_property
     def _all_pairs(self) -> tuple[Array, Array, Array]:
         if self.values.shape[-1] == 1:
-            nodes, mass = compress(
-                self.values[..., 0], self.weights, max(8, self.groups // 4) if self.coarse else self.groups
-            )
+            groups = max(8, self.groups // 4) if self.coarse else self.groups
+            nodes, mass = compress(self.values[..., 0], self.weights, groups)
             nodes = nodes[..., None]
         else:
             nodes, size = self.values, self.values.shape[-2]
@@ -128,14 +127,15 @@ class AfValues:
         return np.take(nodes, i, -2), np.take(nodes, j, -2), weights
 
     def _over_shuffles(self, kernel: Kernel) -> LogScaled:
-        """Each point meets a few random partners, so only the pairs' interaction adds noise."""
+        """Returns the discrepancy from a few random partners for each point.
+
+        Every point is used equally often, so only the interaction within the pairs adds noise.
+        """
         size, width = self.values.shape[-2:]
         count = int(np.clip(_MOST_PAIR_VALUES // (2 * size * width), 1 if self.coarse else 2, _MOST_PARTNERS))
         orders = [shuffle(size, number) for number in range(count)]
-        first, second = (
-            np.tile(self.values, (1, 1, count, 1)),
-            np.take(self.values, np.concatenate(orders), -2),
-        )
+        first = np.tile(self.values, (1, 1, count, 1))
+        second = np.take(self.values, np.concatenate(orders), -2)
         weights = np.ones((1, 1, count * size))
         if self.weights is not None:
             weights = (np.tile(self.weights, count) * self.weights[:, np.concatenate(orders)])[:, None]
@@ -143,7 +143,8 @@ class AfValues:
         terms, log_factor = kernel.terms(first, second, self.scale)
         # Over all pairs of a centred sample <r, r'> averages zero, which makes it a control variate.
         control = inner(first, second) / self.scale.trace
-        mean, control_mean = (terms * weights).sum(axis=-1), (control * weights).sum(axis=-1)
+        mean = (terms * weights).sum(axis=-1)
+        control_mean = (control * weights).sum(axis=-1)
         control_square = (control * control * weights).sum(axis=-1)
         cross = ((terms - mean[..., None]) * control * weights).sum(axis=-1)
         slope = cross / np.where(control_square > 0, control_square, 1)
@@ -151,7 +152,7 @@ class AfValues:
 
 
 def covariance(left: Array, right: Array, weights: Array | None = None) -> Array:
-    """The symmetric mean product of two (c, N, k) arrays."""
+    """Returns the symmetric part of the mean product of two (c, N, k) arrays, (c, k, k)."""
     product = left.mT @ right / right.shape[1] if weights is None else left.mT @ (right * weights[..., None])
     return (product + product.swapaxes(1, 2)) / 2
 
@@ -159,7 +160,7 @@ def covariance(left: Array, right: Array, weights: Array | None = None) -> Array
 def from_covariances(
     kernel: VarianceKernel, matrices: Array, projection: Array, scale: OutputScale, pool: bool
 ) -> LogScaled:
-    """The root of D from an AF's covariances (c, k, k): their trace, or their Frobenius norm.
+    """Returns the root of D from an AF's covariances (c, k, k): their trace, or their Frobenius norm.
 
     A norm is not linear, so with `pool` each copy is projected on the direction of the copies' mean instead.
     The mean of those terms is the norm of the mean, which is free of the bias that noise gives a norm.

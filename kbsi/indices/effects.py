@@ -22,20 +22,17 @@ _MOST_OUTPUTS, _MOST_LEVELS = 6, 24  # that the figures have room for
 
 
 def drawn_outputs(outputs: Sequence[str], series: Mapping[str, Any]) -> list[str]:
-    """A few outputs for the figures that show one each: single ones, then steps along the series."""
+    """Returns a few outputs for the figures that show one each: single ones, then steps along the series."""
     steps = {name for described in series.values() for name in described["outputs"]}
-    single, stepped = (
-        [name for name in outputs if name not in steps],
-        [name for name in outputs if name in steps],
-    )
-
-    drawn = single[: _MOST_OUTPUTS - 2 * bool(stepped)]
+    single = [name for name in outputs if name not in steps]
+    stepped = [name for name in outputs if name in steps]
+    drawn = single[: _MOST_OUTPUTS - 2 if stepped else _MOST_OUTPUTS]
     places = np.linspace(0, len(stepped) - 1, min(len(stepped), 2 if single else 4) + 2)[1:-1]
     return drawn + list(dict.fromkeys(stepped[round(place)] for place in places))
 
 
 def spans_magnitudes(quantiles: Array) -> bool:
-    """Whether an input with these evenly spaced quantiles is best drawn on a logarithmic axis."""
+    """Returns whether an input with these evenly spaced quantiles is best drawn on a logarithmic axis."""
     low, high = quantiles[0], quantiles[-1]
     return bool(low > 0 and high > 3 * low and np.median(quantiles) < np.sqrt(low * high) + (high - low) / 10)
 
@@ -55,12 +52,10 @@ class MainEffects:
         functionals: Functionals,
         level: float,
     ) -> None:
-        self._law, self._subsets, self._drawn, self._level = (
-            law,
-            [*subsets, *functionals.subsets],
-            drawn,
-            level,
-        )
+        self._law = law
+        self._subsets = [*subsets, *functionals.subsets]
+        self._drawn = drawn
+        self._level = level
         basis = np.eye(len(outputs)) if functionals.loadings is None else functionals.loadings
         columns = [outputs.index(name) for name in drawn]
         self._projection = basis[:, columns]
@@ -74,7 +69,8 @@ class MainEffects:
         """Returns what `add` takes, from one subset's samples with only these columns. It changes nothing."""
         own = copy(self)
         own._projection = self._projection[columns]
-        own.pairs, own.effects = {name: [] for name in self._drawn}, {name: {} for name in self._drawn}
+        own.pairs = {name: [] for name in self._drawn}
+        own.effects = {name: {} for name in self._drawn}
         list(own.watch(samples))
         return {"pairs": own.pairs, "effects": own.effects}
 
@@ -84,38 +80,34 @@ class MainEffects:
             self.effects[name] |= found["effects"][name]
 
     def watch(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        """Yields the samples unchanged, and records the effects in a subset's first sample of each kind."""
         seen = set()
         for sample in samples:
             if isinstance(sample, OutputSample) and sample.role == "replicates":
                 self._histograms(sample.output.reshape(-1, sample.output.shape[-1]))
-            if not isinstance(sample, SubsetSample):
-                yield sample
-                continue
-            subset = self._subsets[sample.subset]
-            key = (sample.subset, type(sample), getattr(sample, "role", None))
-            if (
-                subset.interaction
-                and key not in seen
-                and isinstance(sample, AfSample)
-                and sample.at is not None
-            ):
-                seen.add(key)
-                self._joint_effect(subset, sample.at[0], sample.total[0] @ self._projection)
-            if self._drawn and key not in seen and subset.name and not subset.last:
-                seen.add(key)
-                if isinstance(sample, PairedSample):
-                    self._distribution(subset, sample.total[0], None)
-                if isinstance(sample, AfSample) and sample.role == "replicates" and self._has_totals:
-                    self._distribution(subset, sample.total, sample.weights)
-                hidden = self._law.seeded and subset.name == SEED
-                if (
-                    isinstance(sample, AfSample)
-                    and sample.at is not None
-                    and len(sample.first) > 1
-                    and not hidden
-                ):
-                    self._curve(subset, sample)
+            if isinstance(sample, SubsetSample):
+                key = (sample.subset, type(sample), getattr(sample, "role", None))
+                if key not in seen and self._record_effects(sample):
+                    seen.add(key)
             yield sample
+
+    def _record_effects(self, sample: SubsetSample) -> bool:
+        """Records what the figures show of this sample, and returns whether they have a use for it."""
+        subset = self._subsets[sample.subset]
+        if subset.interaction and isinstance(sample, AfSample) and sample.at is not None:
+            self._joint_effect(subset, sample.at[0], sample.total[0] @ self._projection)
+            return True
+        if not self._drawn or not subset.name or subset.last:
+            return False
+        if isinstance(sample, PairedSample):
+            self._distribution(subset, sample.total[0], None)
+        elif isinstance(sample, AfSample):
+            if sample.role == "replicates" and self._has_totals:
+                self._distribution(subset, sample.total, sample.weights)
+            is_the_seed = self._law.seeded and subset.name == SEED
+            if sample.at is not None and len(sample.first) > 1 and not is_the_seed:
+                self._curve(subset, sample)
+        return True
 
     def _histograms(self, values: Array) -> None:
         for name, column, centre in zip(
@@ -156,15 +148,18 @@ class MainEffects:
         nodes = np.unique(marginal.ppf(_CURVE_PROBABILITIES))
         if isinstance(marginal, Discrete) and len(marginal.values) <= _MOST_LEVELS:
             nodes = marginal.levels
-        curves, scale = [], np.log if spans_magnitudes(nodes) and (sample.at > 0).all() else np.asarray
+        scale = np.log if spans_magnitudes(nodes) and (sample.at > 0).all() else np.asarray
+        curves = []
         for at, first in zip(np.broadcast_to(sample.at, sample.first.shape[:2]), sample.first, strict=True):
             places, rows = np.unique(scale(at), return_index=True)
-            # Beyond the outermost rows it goes on straight, where holding their value would flatten its ends.
+            # The line goes on straight beyond the outermost rows. Holding their value would flatten its ends.
             line = make_interp_spline(places, (first @ self._projection)[rows], k=min(len(rows) - 1, 1))
             curves.append(line(scale(nodes)))
-        values, tail = np.array(curves), (1 + self._level) / 2
+        values = np.array(curves)
         if sample.role == "paths":
-            effect, (low, high) = values[0], np.quantile(values[1:], [1 - tail, tail], axis=0)
+            effect = values[0]
+            tail = (1 + self._level) / 2
+            low, high = np.quantile(values[1:], [1 - tail, tail], axis=0)
         else:
             effect = values.mean(axis=0)
             margin = student_margin(

@@ -22,7 +22,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 2000, 40_000  # 2,000 give a p-value of 0.05 to ±0
 
 @dataclass(frozen=True)
 class TestResult:
-    """Each (T,)."""
+    """The outcome of a test for each of T targets. Each array is (T,)."""
 
     statistic: Array
     critical_value: Array
@@ -32,7 +32,10 @@ class TestResult:
 def rows_of_test(
     law: InputLaw, subset: InputSubset, name: str, kernel: str, outputs: Sequence[str], result: TestResult
 ) -> list[Any]:
-    """For an input that no dependence touches, one test answers both questions."""
+    """Returns one test's rows, with the `TEST_COLUMNS`.
+
+    If an input depends on no other, its test also serves as the test given the other inputs.
+    """
     endings = [_GIVEN_THE_OTHERS if subset.last else ""]
     if subset.independent_of_rest and law.dependence is not None:
         endings.append(_GIVEN_THE_OTHERS)
@@ -43,7 +46,7 @@ def rows_of_test(
 
 
 def pair_sums(terms: Array, log_factor: Array) -> tuple[LogScaled, LogScaled]:
-    """Of kernel terms (c, T, m), the sum and the sum of squares: all that the paper's test needs."""
+    """Returns the sum and the sum of squares of kernel terms (c, T, m), which the paper's test needs."""
     return LogScaled(terms.sum(axis=-1), log_factor), LogScaled((terms**2).sum(axis=-1), 2 * log_factor)
 
 
@@ -59,20 +62,20 @@ def disjoint_pair_sums(sample: AfValues, kernel: Kernel) -> tuple[LogScaled, Log
 
 
 def paper_test(sums: list[tuple[LogScaled, LogScaled]], q: float, level: float) -> TestResult:
-    """Lamboni (2023), Corollary 3: T = |mean / sqrt(mean square / m)| ** q.
+    """Tests with the statistic T = |mean / sqrt(mean square / m)| ** q (Lamboni 2023, Corollary 3).
 
     The mean is over m pairs of k(G, G') - k(0, 0), for the total AF. Under independence T is |N(0, 1)| ** q.
     The corollary's second statistic multiplies and divides by the output's discrepancy, and so equals T.
     """
     total = LogScaled.joined([each for each, _ in sums]).values.sum(axis=0)
     squares = LogScaled.joined([each for _, each in sums]).values.sum(axis=0)
-    score = abs(total) / np.sqrt(np.where(squares > 0, squares, 1))
-    critical_value = np.full_like(score, ndtri((1 + level) / 2) ** q)
-    return TestResult(score**q, critical_value, 2 * ndtr(-score))
+    z = abs(total) / np.sqrt(np.where(squares > 0, squares, 1))
+    critical_value = np.full_like(z, ndtri((1 + level) / 2) ** q)
+    return TestResult(z**q, critical_value, 2 * ndtr(-z))
 
 
 def randomisation_draws(tests: int, level: float) -> int:
-    """The smallest p-value, once adjusted for all the tests, should be a tenth of the significance level."""
+    """Returns the number of draws at which the smallest adjusted p-value is a tenth of 1 - level."""
     return int(np.clip(10 * tests / (1 - level), _FEWEST_DRAWS, _MOST_DRAWS)) - 1
 
 
@@ -87,7 +90,7 @@ class RandomisationTest:
         )
 
     def test(self, losses: Array, level: float) -> TestResult:
-        """From losses (runs, versions, T), of which version 0 is the run as it was made."""
+        """Tests the losses (runs, versions, T), of which version 0 is the run as it was made."""
         gains = losses - losses[:, :1]  # exactly zero where the emulator ignores the input
         null = self._choices @ gains.reshape(-1, gains.shape[-1])
         mean, std = null.mean(axis=0), null.std(axis=0)
@@ -97,7 +100,7 @@ class RandomisationTest:
 
 
 def holm(p_values: Array) -> Array:
-    """Holm's adjustment: the chance of any false finding among these tests stays within the level."""
+    """Returns the p-values with Holm's adjustment, which bounds the chance of any false finding."""
     order = np.argsort(p_values)
     adjusted = np.empty(len(p_values))
     adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)

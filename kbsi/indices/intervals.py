@@ -51,7 +51,7 @@ class Interval:
 
 
 def weighted_sum(terms: Sequence[tuple[float, Interval]], size: int) -> Interval:
-    """By interval arithmetic, which holds whenever every term's interval does."""
+    """Returns the sum by interval arithmetic, which covers the truth whenever every term's interval does."""
     zero = np.zeros(size)
     return Interval(
         sum((weight * each.estimate for weight, each in terms), zero),
@@ -69,7 +69,7 @@ class Ratio:
     exponent: float
 
     def index(self, quotient: Array) -> Array:
-        """From a quotient of the two sides' values, (T,) or (c, T), to (c or 1, T)."""
+        """Returns the index, (c or 1, T), for a quotient of the two sides' values, (c, T) or (T,)."""
         with np.errstate(divide="ignore"):
             logs = self.exponent * (
                 np.log(abs(quotient)) + self.numerator.log_factor - self.denominator.log_factor
@@ -77,8 +77,12 @@ class Ratio:
         return np.exp(np.where(logs < _DIVERGED, logs, np.nan))
 
     def controlled(self, known: LogScaled) -> Ratio:
-        """With denominators that are `known` far better. Its own ones' errors then are a control variate."""
-        numerators, errors = self.numerator.values, self.denominator.values - known.values
+        """Returns the ratio with denominators that are `known` far more precisely.
+
+        The errors of its own denominators then serve as a control variate for the numerators.
+        """
+        numerators = self.numerator.values
+        errors = self.denominator.values - known.values
         scatter = errors - errors.mean(axis=0)
         squares = np.sum(scatter**2, axis=0)
         slope = np.sum(numerators * scatter, axis=0) / np.where(squares > 0, squares, 1)
@@ -87,7 +91,7 @@ class Ratio:
         return Ratio(adjusted, known, self.exponent)
 
     def interval(self, quotient: Array, margin: Array) -> Interval:
-        """It is built for the quotient, which is close to Gaussian, and then raised to the power.
+        """Returns the index's interval, as a power of that of the quotient, which is close to Gaussian.
 
         A negative quotient is noise around zero, and its interval must reach zero.
         """
@@ -105,9 +109,10 @@ def student_margin(standard_error: Array, freedom: float, level: float) -> Array
 
 
 def with_sampling_error(replicates: Ratio, level: float) -> Interval:
-    """Student's interval for a ratio of two means over c replicates, by the delta method."""
+    """Returns Student's interval for a ratio of two means over c replicates, by the delta method."""
     numerators, denominators = replicates.numerator.values, replicates.denominator.values
-    count, denominator = len(numerators), denominators.mean(axis=0)
+    count = len(numerators)
+    denominator = denominators.mean(axis=0)
     quotient = _quotient(numerators.mean(axis=0), denominator)
     residuals = numerators - quotient * denominators
     standard_error = _quotient(residuals.std(axis=0, ddof=1), abs(denominator)) / np.sqrt(count)
@@ -115,7 +120,7 @@ def with_sampling_error(replicates: Ratio, level: float) -> Interval:
 
 
 def with_paired_sampling_error(terms: Ratio, level: float) -> Interval:
-    """Lamboni (2023), Corollary 2, from kernel terms (c, T, m).
+    """Returns the interval of Lamboni (2023, Corollary 2), from kernel terms (c, T, m).
 
     The paper lets M and m1 outgrow m. At real sizes the denominator's error and the inner sample's are as
     large as the numerator's, so both are added: the second by a jackknife over the copies after the first.
@@ -134,32 +139,33 @@ def with_paired_sampling_error(terms: Ratio, level: float) -> Interval:
         ndtri((1 + level) / 2) * np.sqrt(outer_variance),
         student_margin(np.sqrt(inner_variance), len(left_out) - 1, level),
     )
-    sides = (LogScaled(side.values, side.log_factor[:1]) for side in (af, output))
-    return Ratio(next(sides), next(sides), terms.exponent).interval(quotient, margin)
+    numerator, denominator = (LogScaled(side.values, side.log_factor[:1]) for side in (af, output))
+    return Ratio(numerator, denominator, terms.exponent).interval(quotient, margin)
 
 
 def grid_bias(estimate: Array, on_half_grids: Array) -> ErrorComponent:
-    """If halving a grid's sides multiplies its bias b by r, the change is (r - 1) b.
+    """Returns a bound on the bias of a finite grid, from the estimate's change on half grids.
 
-    r is 2 for random points and more for Sobol' points. Twice the change bounds b for any r from 1.5 on.
+    If halving a grid's sides multiplies its bias b by r, the change is (r - 1) b. r is 2 for random points
+    and more for Sobol' points. Twice the change bounds b for any r from 1.5 on.
     """
     change = np.nan_to_num(on_half_grids - estimate)
     return ErrorComponent(2 * np.maximum(change, 0), 2 * np.maximum(-change, 0))
 
 
 def of_copies(copies: Ratio) -> Array:
-    """(c, T): each copy's own index."""
+    """Returns each copy's own index, (c, T)."""
     return copies.index(_quotient(copies.numerator.values, copies.denominator.values))
 
 
 def changes(copies: Ratio) -> Array:
-    """(c - 1, T): each copy's index less the first's."""
+    """Returns each later copy's index less that of the first copy, (c - 1, T)."""
     indices = of_copies(copies)
     return np.nan_to_num(indices[1:] - indices[0])
 
 
 def emulator_error(differences: Array, level: float) -> ErrorComponent:
-    """From any quantity's value on each of an emulator's paths, less its value on the emulator's mean.
+    """Returns an emulator's error, from any quantity's value on each path less its value on the mean.
 
     The distance from their median to their 16% or 84% quantile is a standard deviation for that side, which a
     few wild paths do not change. It is known about as well as one from a sixth as many values.
@@ -171,7 +177,11 @@ def emulator_error(differences: Array, level: float) -> ErrorComponent:
 
 
 def law_error(differences: Array, level: float) -> ErrorComponent:
-    """From any quantity's value under laws from halves of a table, less its value under the whole table's."""
+    """Returns the error of an input law that was estimated from a table.
+
+    The `differences` are any quantity's values under laws from halves of the table, less its value under the
+    law from the whole.
+    """
     margin = student_margin(np.sqrt(np.mean(differences**2, axis=0)), len(differences), level)
     return ErrorComponent(margin, margin, in_quadrature=True)
 
@@ -196,15 +206,19 @@ def with_errors_of_copies(
 
 
 def unknown_share(interval: Interval, share: Array | float, power: float, may_rise: bool) -> ErrorComponent:
-    """If that share of the variance may belong to any input. An index grows as its share to this `power`."""
+    """Returns the error if that share of the variance may belong to any input.
+
+    An index grows as its share of the variance to this `power`.
+    """
     fall = (1 - (1 - share) ** power) * np.maximum(interval.low, 0)
     return ErrorComponent(fall, may_rise * share**power * np.maximum(1 - interval.high, 0))
 
 
 def truncation_error(interval: Interval, share: Array | float, power: float) -> ErrorComponent:
-    """If a field's components leave out that share of the variance. `power` is as for `unknown_share`.
+    """Returns the error if a field's components leave out that share of the variance.
 
     An input has about its usual part of what is left out, and the more is left out, the less is that known.
+    An index grows as its share of the variance to this `power`.
     """
     high = np.maximum(interval.high, 0) ** (1 / power)
     rise = (high + share * np.minimum(high + share, 1)) ** power - interval.high

@@ -17,7 +17,7 @@ from kbsi.base.arrays import Array, chunks
 from kbsi.base.workers import Report, Workers
 from kbsi.fields.vectors import Vector, cell_variances
 from kbsi.indices import intervals
-from kbsi.indices.definitions import indices_for, reported
+from kbsi.indices.definitions import Index, indices_for, reported
 from kbsi.indices.discrepancy import LogScaled, covariance
 from kbsi.indices.intervals import Interval, Ratio, weighted_sum
 from kbsi.indices.summaries import IndexSettings
@@ -25,13 +25,13 @@ from kbsi.inputs.law import InputLaw, InputSubset
 
 _LIMITS = ("estimate", "low", "high")
 _CELLS_IN_A_TASK, _CELLS_AT_ONCE = 2**14, 2**11
-# For one subset: by role, the covariances of the three AFs, (c, 3, k, k), of scores @ basis.root.
+# For each role, the covariances of one subset's three AFs, (c, 3, k, k), of components @ basis.root.
 AfCovariances = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
 class Maps:
-    """Computes those of one field."""
+    """Computes the maps of one field."""
 
     vector: Vector
     covariances: Mapping[InputSubset, AfCovariances]
@@ -39,33 +39,32 @@ class Maps:
     subsets: list[InputSubset]
     settings: IndexSettings
 
-    def compute(self, scores: Array, centre: Array, workers: Workers) -> dict[str, Any]:
-        """Returns plain data. `scores` are replicates of a plain sample, (c, N, k), less their `centre`."""
+    def compute(self, components: Array, centre: Array, workers: Workers) -> dict[str, Any]:
+        """Returns each cell's indices, mean and standard deviation, by their names in `FieldMaps`.
+
+        `components` are replicates of a plain sample of the field's components, (c, N, k), less `centre`.
+        """
         basis = self.vector.basis
-        mean = scores.mean(axis=(0, 1))
-        plain = covariance((scores - mean) @ basis.root, (scores - mean) @ basis.root)
+        mean = components.mean(axis=(0, 1))
+        plain_covariance = covariance((components - mean) @ basis.root, (components - mean) @ basis.root)
         cells = np.flatnonzero(basis.varying)
         tasks = [cells[some] for some in chunks(len(cells), _CELLS_IN_A_TASK)]
 
         def task(number: int, report: Report) -> Array:
             parts = [
-                self._of_cells(tasks[number][some], plain)
+                self._of_cells(tasks[number][some], plain_covariance)
                 for some in chunks(len(tasks[number]), _CELLS_AT_ONCE)
             ]
             return np.concatenate(parts, axis=-1, dtype=np.float32)
 
-        orders, inputs = (
-            [each.name for each in indices_for(self.law)],
-            [each.name for each in reported(self.subsets)],
-        )
+        orders = [each.name for each in indices_for(self.law)]
+        inputs = [each.name for each in reported(self.subsets)]
         table = np.full((3, len(orders), len(inputs), len(basis.centre)), np.nan, np.float32)
-        for own, found in zip(
-            tasks,
-            workers.map(f"computing the maps of {self.vector.name}", task, list(map(len, tasks))),
-            strict=True,
-        ):
+        results = workers.map(f"computing the maps of {self.vector.name}", task, list(map(len, tasks)))
+        for own, found in zip(tasks, results, strict=True):
             table[..., own] = found
-        variance = cell_variances(np.cov(scores.reshape(-1, len(centre)).T), basis.loadings) + basis.missed
+        pooled_covariance = np.cov(components.reshape(-1, len(centre)).T)
+        variance = cell_variances(pooled_covariance, basis.loadings) + basis.missed
         return {
             "orders": orders,
             "inputs": inputs,
@@ -74,11 +73,11 @@ class Maps:
             "std": np.where(np.isfinite(basis.centre), np.sqrt(variance), np.nan),
         }
 
-    def _of_cells(self, cells: Array, plain: Array) -> Array:
-        """Returns (3, orders, inputs, cells): the estimates, and the lower and upper limits."""
+    def _of_cells(self, cells: Array, plain_covariance: Array) -> Array:
+        """Returns the estimates, the lower limits and the upper limits, (3, orders, inputs, cells)."""
         basis = self.vector.basis
         forms = _QuadraticForms(np.linalg.solve(basis.root, basis.loadings[:, cells]))
-        variance = forms.of(plain)
+        variance = forms.of(plain_covariance)
         missed = basis.missed[cells] / (basis.missed[cells] + variance.values.mean(axis=0))
         # Where a cell has no value, nothing shows what drives it.
         unknown = 1 - (1 - missed) * (1 - basis.gaps[cells])
@@ -86,21 +85,15 @@ class Maps:
         for subset, matrices in self.covariances.items():
             values = {role: [forms.of(own[:, af]) for af in Af] for role, own in matrices.items()}
             for af in INDEXED:
-                found[subset, af] = self._with_the_unknown(
-                    self._interval(values, af, variance), subset, unknown
-                )
+                interval = self._interval(values, af, variance)
+                found[subset, af] = self._with_the_unknown(interval, subset, unknown)
+
+        def interval_of(index: Index, own: InputSubset) -> Interval:
+            terms = index.subsets_for(self.law, own)
+            return weighted_sum([(term.weight, found[subset, term.af]) for term, subset in terms], len(cells))
+
         table = [
-            [
-                weighted_sum(
-                    [
-                        (term.weight, found[subset, term.af])
-                        for term, subset in index.subsets_for(self.law, own)
-                    ],
-                    len(cells),
-                )
-                for own in reported(self.subsets)
-            ]
-            for index in indices_for(self.law)
+            [interval_of(index, own) for own in reported(self.subsets)] for index in indices_for(self.law)
         ]
         return np.array([[[getattr(each, key) for each in row] for row in table] for key in _LIMITS])
 
@@ -114,13 +107,14 @@ class Maps:
             if role in ratios:
                 changes = intervals.changes(ratios[role])
                 # Noise alone lifts an index above zero, by about as much as the paths differ.
-                found = found.plus(error_of(changes, level)).down_to_zero(
-                    found.estimate < 2 * abs(changes).mean(axis=0)
-                )
+                within_noise = found.estimate < 2 * abs(changes).mean(axis=0)
+                found = found.plus(error_of(changes, level)).down_to_zero(within_noise)
         return found
 
     def _with_the_unknown(self, found: Interval, subset: InputSubset, share: Array) -> Interval:
-        power, estimated = 2 * self.settings.q, self.settings.estimated
+        """Returns the interval, widened for that share of each cell's variance and for unvisited inputs."""
+        power = 2 * self.settings.q
+        estimated = self.settings.estimated
         found = found.plus(intervals.truncation_error(found, share, power))
         if estimated.unvisited:
             unvisited = any(self.law.names[j] in estimated.unvisited_inputs for j in subset.members)
@@ -137,5 +131,5 @@ class _QuadraticForms:
         self._products = loadings[self._rows] * loadings[self._columns] * twice
 
     def of(self, matrices: Array) -> LogScaled:
-        """From (c, k, k) to (c, cells)."""
+        """Returns φᵀMφ for each of the matrices (c, k, k) and each cell, (c, cells)."""
         return LogScaled(matrices[:, self._rows, self._columns] @ self._products, np.zeros((1, 1)))

@@ -35,7 +35,7 @@ class Part:
     def estimator(
         self, sampler: SubsetSampler, afs: Sequence[Af], settings: IndexSettings
     ) -> tuple[FromReplicates, list[SubsetSample]]:
-        """Returns it with the samples that it ended on."""
+        """Returns an estimator that is refined far enough, and the samples that it ended on."""
         samples = sampler.copies(self.columns)
         estimator = FromReplicates(
             [each.targets for each in self.outputs], settings, afs=afs, outputs=self.outputs
@@ -43,10 +43,12 @@ class Part:
         estimator.read(samples)
         negligible = min(_NEGLIGIBLE, (settings.tolerance or math.inf) / 4)
         for kind in get_args(Kind):
-            levels, replicates = sampler.levels(self.columns, kind), []
+            levels = sampler.levels(self.columns, kind)
+            replicates: list[SubsetSample] = []
             while levels:
-                estimator.read(replicates := sampler.replicates(self.columns, kind, levels[0]))
-                excess = _excess(estimator.widths(kind), negligible) if levels[1:] else 0
+                replicates = sampler.replicates(self.columns, kind, levels[0])
+                estimator.read(replicates)
+                excess = _excess(estimator.widths(kind), negligible) if len(levels) > 1 else 0
                 if excess <= 1:
                     break
                 levels = levels[min(math.ceil(math.log(excess, _GAIN)), len(levels) - 1) :]
@@ -63,21 +65,19 @@ def _excess(widths: Iterable[tuple[Array, Array]], negligible: float) -> float:
 def parts_of(
     functionals: Functionals, target_sets: list[Targets], settings: IndexSettings, workers: Workers
 ) -> list[Part]:
-    """The last part has every column."""
+    """Groups the sets of targets by the columns that they need. The last part has every column."""
     assert functionals.loadings is not None
     owners = {j: tuple(part) for part in functionals.parts for j in part}
     numbers: dict[tuple[int, ...], list[int]] = {}
     for number, targets in enumerate(target_sets):
-        own_parts = (
-            owners[j]
-            for j in (owners if targets.names == [JOINT] else targets.scale.columns[0])
-            if j in owners
-        )
+        needed = owners if targets.names == [JOINT] else targets.scale.columns[0]
+        own_parts = (owners[j] for j in needed if j in owners)
         outputs = tuple(sorted({j for part in own_parts for j in part}))
         numbers.setdefault(outputs, []).append(number)
-    samples, parts = [each for each in functionals.samples if isinstance(each, OutputSample)], []
-    if functionals.purpose == "learning curve":  # which leaves the integration's error out
+    samples = [each for each in functionals.samples if isinstance(each, OutputSample)]
+    if functionals.purpose == "learning curve":  # a learning curve leaves the integration's error out
         samples = [each for each in samples if each.role == "paths"]
+    parts = []
     for outputs, own in numbers.items():
         columns = np.flatnonzero(functionals.loadings[:, outputs].any(axis=1)).tolist()
         groups = GROUPS if sum(len(target_sets[k].names) for k in own) <= _FEW_TARGETS else GROUPS_FOR_MANY

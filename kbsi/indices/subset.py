@@ -18,7 +18,7 @@ from kbsi.indices.targets import Targets
 from kbsi.kernels.base import NormKernel, VarianceKernel
 
 _FEW_TARGET_SETS = 4
-_ROUNDING_ERROR = 1e-9  # of a plain mean of a million terms, at worst
+_ROUNDING_ERROR = 1e-9  # of a mean of a million terms, at worst
 # No emulator resolves an effect below this share of the output's size, and a root would magnify its residue.
 _RESOLUTION = 1e-5
 # Noise in the row means at least doubles on half grids. So above this ratio, which is 1 + noise / mean
@@ -29,7 +29,7 @@ _MOSTLY_NOISE = 1.25
 def estimator_for(
     samples: Iterable[SubsetSample], target_sets: list[Targets], settings: IndexSettings, test: bool
 ) -> FromReplicates | FromPairs:
-    """Reads all of one subset's samples. `test` says whether the paper's test is wanted."""
+    """Returns an estimator that has read all of one subset's samples. `test` asks for the paper's test."""
     rest = iter(samples)
     first = next(rest)
     if isinstance(first, PairedSample):
@@ -40,7 +40,7 @@ def estimator_for(
 
 
 class FromReplicates:
-    """For grids and pick-freeze samples, of the simulator or of an emulator."""
+    """The estimator for grids and pick-freeze samples, of the simulator or of an emulator."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class FromReplicates:
         afs: Sequence[Af] = INDEXED,
         outputs: Sequence[SharedOutput] = (),
     ) -> None:
-        """`outputs` has one for each set of targets, where the grids do not bring their own denominators."""
+        """If the grids bring no denominators of their own, `outputs` has them for each set of targets."""
         self._target_sets, self._settings, self._test = target_sets, settings, test
         self._afs, self._outputs = afs, outputs
         self._groups = GROUPS if len(target_sets) <= _FEW_TARGET_SETS else GROUPS_FOR_MANY
@@ -62,7 +62,7 @@ class FromReplicates:
         self._errors: dict[tuple[Af, str, int], list[ErrorComponent]] = {}
 
     def read(self, samples: Iterable[SubsetSample]) -> None:
-        """They take the place of any earlier ones of their role and kind."""
+        """Takes in samples, which replace any earlier ones of their role and kind."""
         discrepancies: dict[Role, list[Discrepancies]] = {}
         covariances: dict[Role, Covariances] = {}
         for sample in samples:
@@ -73,10 +73,9 @@ class FromReplicates:
                 self._with_pick_freeze.add(role)
             else:
                 if role not in discrepancies:
+                    for_test = self._test and role == "replicates"
                     discrepancies[role] = [
-                        Discrepancies(
-                            each, self._settings, self._groups, self._test and role == "replicates", self._afs
-                        )
+                        Discrepancies(each, self._settings, self._groups, for_test, self._afs)
                         for each in self._target_sets
                     ]
                 for summary in discrepancies[role]:
@@ -89,8 +88,9 @@ class FromReplicates:
         self._covariances |= covariances
 
     def interval(self, af: Af, label: str, target_set: int) -> Interval:
-        """For one kernel and set of targets."""
-        kernel, interval = self._settings.kernels[label], self._integral(af, label, target_set)
+        """Returns the interval of an AF's index, for one kernel and one set of targets."""
+        kernel = self._settings.kernels[label]
+        interval = self._integral(af, label, target_set)
         for error in self._other_errors(af, label, target_set):
             interval = interval.plus(error)
         if self._has("paths"):
@@ -108,9 +108,9 @@ class FromReplicates:
         """Yields how wide the samples of this kind make the intervals, and how wide all else does."""
         for label, kernel in self._settings.kernels.items():
             from_pick_freeze = isinstance(kernel, VarianceKernel) and bool(self._with_pick_freeze)
-            for number in (
-                range(len(self._target_sets)) if from_pick_freeze == (kind == "pick-freeze") else ()
-            ):
+            if from_pick_freeze != (kind == "pick-freeze"):
+                continue
+            for number in range(len(self._target_sets)):
                 integrals = [self._integral(af, label, number) for af in self._afs]
                 others = [
                     np.linalg.norm(
@@ -121,7 +121,7 @@ class FromReplicates:
                 yield np.max([each.high - each.low for each in integrals], axis=0), np.max(others, axis=0)
 
     def covariances(self, target_set: int) -> dict[str, Array]:
-        """Returns, by role, those of the three AFs of a single target's components, (c, 3, w, w)."""
+        """Returns, by role, the covariances of the three AFs of one target's components, (c, 3, w, w)."""
         projection = self._target_sets[target_set].projection[:, 0]
         return {
             role: projection.T @ np.concatenate(each.matrices) @ projection
@@ -143,7 +143,8 @@ class FromReplicates:
 
     def _integral(self, af: Af, label: str, target_set: int) -> Interval:
         """Returns the estimate with the error of its integration, which a learning curve leaves out."""
-        level, on_variances = self._settings.level, isinstance(self._settings.kernels[label], VarianceKernel)
+        level = self._settings.level
+        on_variances = isinstance(self._settings.kernels[label], VarianceKernel)
         if "replicates" not in (self._covariances if on_variances else self._discrepancies):
             estimate = intervals.of_copies(self._ratio("paths", af, label, target_set))[0]
             return Interval(estimate, estimate, estimate)
@@ -165,7 +166,7 @@ class FromReplicates:
         return self._errors[key]
 
     def _within_noise(self, af: Af, label: str, target_set: int) -> Array:
-        """An index measures a size, so noise alone lifts it above zero. Is the AF within that noise?"""
+        """Returns whether each target's AF is within the noise, which alone lifts an index above zero."""
         summaries = {role: each[target_set] for role, each in self._discrepancies.items()}
         within = np.zeros(len(self._target_sets[target_set].names), bool)
         # An emulator's variances do not come from its grids, and its paths show their noise.
@@ -184,13 +185,13 @@ class FromReplicates:
 
 
 class FromPairs:
-    """For the paper's estimator."""
+    """The paper's estimator, which takes independent pairs of AF values."""
 
     def __init__(self, sample: PairedSample, target_sets: list[Targets], settings: IndexSettings) -> None:
         self._sample, self._target_sets, self._settings = sample, target_sets, settings
 
     def _terms(self, af: Af, label: str, target_set: int) -> LogScaled:
-        """k(G, G') - k(0, 0) for each pair: (c, T, m)."""
+        """Returns k(G, G') - k(0, 0) for each pair, (c, T, m)."""
         targets = self._target_sets[target_set]
         pairs = targets.under(self._settings.kernels[label].norm).view(self._sample.of(af))
         return LogScaled(*self._settings.kernels[label].terms(pairs[:, 0], pairs[:, 1], targets.scale))

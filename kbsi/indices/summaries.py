@@ -34,7 +34,7 @@ class IndexSettings:
     maps: bool = False  # whether there is a field
 
     def power(self, label: str) -> float:
-        """A small index grows as its effect's share of the variance, to this power."""
+        """Returns the power of its effect's share of the variance with which a small index grows."""
         return self.kernels[label].growth * self.q / 2
 
     @property
@@ -47,7 +47,7 @@ class IndexSettings:
 
 
 class Covariances:
-    """Of the three AFs, for each copy. They are all that the variance kernels need, for any target."""
+    """The three AFs' covariances for each copy, which are all that a variance kernel needs for any target."""
 
     def __init__(self, pool: bool) -> None:
         self._pool = pool
@@ -74,7 +74,7 @@ class Covariances:
 
 @dataclass
 class _AfSummary:
-    """Each list grows by some copies at a time."""
+    """What is kept of one AF. Each list grows by some copies at a time."""
 
     discrepancies: dict[str, list[LogScaled]] = field(default_factory=lambda: defaultdict(list))  # by kernel
     mean_squares: list[Array] = field(default_factory=list)
@@ -82,7 +82,7 @@ class _AfSummary:
 
 
 class Discrepancies:
-    """Of the samples of one role, for one set of targets and every kernel that needs the AFs' values."""
+    """The discrepancies of one role's samples, for one set of targets and each kernel that needs values."""
 
     def __init__(
         self,
@@ -92,7 +92,10 @@ class Discrepancies:
         for_test: bool = False,
         afs: Sequence[Af] = INDEXED,
     ) -> None:
-        self._targets, self._settings, self._groups, self._for_test = targets, settings, groups, for_test
+        self._targets = targets
+        self._settings = settings
+        self._groups = groups
+        self._for_test = for_test
         self._of = {af: _AfSummary() for af in (*afs, Af.OUTPUT)}
         self.pair_sums: dict[str, PairSums] = defaultdict(list)  # by kernel, of the total AF
 
@@ -102,17 +105,19 @@ class Discrepancies:
                 self.add_values(af, sample.role, *sample.of(af))
 
     def add_values(self, af: Af, role: Role, values: Array, weights: Array | None) -> None:
-        targets, summary, first_copy = self._targets, self._of[af], None
         if af is Af.OUTPUT and self._settings.variances_only:
             return
+        targets = self._targets
+        summary = self._of[af]
+        first_copy = None
         for copies in chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.size)):
             own_weights = None if weights is None else weights[copies]
             own = AfValues(
                 targets.view(values[copies]),
                 own_weights,
                 targets.scale,
-                role in ("paths", "laws"),
-                self._groups,
+                coarse=role in ("paths", "laws"),
+                groups=self._groups,
             )
             by_norm = {
                 norm: replace(own, values=targets.under(norm).view(values[copies]))
@@ -131,16 +136,16 @@ class Discrepancies:
                     self.pair_sums[label].append(disjoint_pair_sums(for_kernel, kernel))
 
     def of(self, af: Af, label: str) -> LogScaled | None:
-        """(c, T), or None if the samples lack that AF."""
+        """Returns an AF's discrepancies for one kernel, (c, T), or None if the samples lack that AF."""
         found = self._of[af].discrepancies[label]
         return LogScaled.joined(found) if found else None
 
     def mean_squares(self, af: Af) -> Array:
-        """(c, T)."""
+        """Returns an AF's mean square for each copy and target, (c, T)."""
         return np.concatenate(self._of[af].mean_squares)
 
     def distances_from_mean(self, af: Af) -> Array:
-        """(paths, T): the mean square by which each path's AF differs from that of the emulator's mean."""
+        """Returns the mean square by which each path's AF differs from that of the mean, (paths, T)."""
         return np.concatenate(self._of[af].from_first_copy)[1:]
 
 
@@ -155,8 +160,9 @@ class SharedOutput:
         settings: IndexSettings,
         groups: int,
     ) -> None:
-        """It keeps the targets as they follow from only these columns."""
-        self.targets, self.groups = targets.of_columns(columns), groups
+        """The attribute `targets` holds the targets as they follow from only these `columns`."""
+        self.targets = targets.of_columns(columns)
+        self.groups = groups
         self.denominators: dict[tuple[Role, str], LogScaled] = {}
         for sample in samples:
             summary = Discrepancies(targets, settings, groups, afs=())

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from kbsi.anova.functionals import Af, Functionals, OutputSample
+from kbsi.base.arrays import Array
 from kbsi.base.errors import listing
 from kbsi.base.workers import Workers
 from kbsi.fields.vectors import Vector, by_output, outputs_of, owners_of
@@ -44,7 +45,7 @@ class Estimates:
     maps: dict[str, dict[str, Any]] = field(default_factory=dict)  # by field
 
     def with_outputs_of(self, other: Estimates) -> Estimates:
-        """With the rows of the single outputs that the other has indices for."""
+        """Returns these estimates, with the other's rows for each single output that it has indices for."""
         own = set(other.indices.dropna(subset="estimate")["output"]) - {JOINT}
         indices = self.indices.mask(self.indices["output"].isin(own), other.indices, axis=0)
 
@@ -54,6 +55,15 @@ class Estimates:
 
         measures = {name: merged(table, other.measures[name]) for name, table in self.measures.items()}
         return replace(self, indices=indices, tests=merged(self.tests, other.tests), measures=measures)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """How each of the n output columns is spread. Each array is (n,)."""
+
+    variance: Array
+    is_robust: Array  # whether the variance comes from the interquartile range
+    tail_indices: Array
 
 
 def estimate_indices(
@@ -69,20 +79,19 @@ def estimate_indices(
     effects: MainEffects | None = None,
     workers: Workers | None = None,
 ) -> Estimates:
-    """The `outputs` are the AFs' columns, of which some stand for the `vectors`.
+    """Returns the indices, tests, measures and maps that follow from the AFs, with their warnings.
 
-    An emulator brings its `holdout` tests. A learning curve gets only the joint or only output's indices.
+    The `outputs` are the AFs' columns, of which some stand for the `vectors`. An emulator brings its
+    `holdout` tests. A learning curve gets the indices of only the joint output, or of the single one.
     """
-    reference, loadings = functionals.reference, functionals.loadings
-    sample = reference if loadings is None else reference[: _MOST_REFERENCE_VALUES // len(outputs)] @ loadings
-    tail_indices, is_scalar = tails.tail_index(sample), np.equal(owners_of(outputs, vectors), outputs)
-    for vector in vectors.values():  # a minor component's tails are not the field's
-        tail_indices[vector.positions(outputs)[1:]] = np.inf
-    variance, robust = tails.output_scale(sample, tail_indices, is_scalar)
+    spread = _spread(functionals, outputs, vectors)
     parts = functionals.parts if functionals.sampler else None
-    maker = TargetMaker(outputs, vectors, variance, loadings, list(settings.kernels.values()))
-    target_sets, names = maker.all_targets(settings.standardise, parts), outputs_of(outputs, vectors)
-    names += [JOINT] if len(names) > 1 else []
+    kernels = list(settings.kernels.values())
+    maker = TargetMaker(outputs, vectors, spread.variance, functionals.loadings, kernels)
+    target_sets = maker.all_targets(settings.standardise, parts)
+    names = outputs_of(outputs, vectors)
+    if len(names) > 1:
+        names.append(JOINT)
     fields = [name for name, each in vectors.items() if each.geometry and functionals.purpose == "final"]
     settings = replace(settings, maps=bool(fields))
     if functionals.purpose == "learning curve":
@@ -96,32 +105,21 @@ def estimate_indices(
         return Estimates(indices, pd.DataFrame(), {}, [])
     tests = pd.DataFrame(found.test_rows, columns=TEST_COLUMNS) if holdout is None else holdout
     tests = _with_decisions(tests, settings.level)
-    # Variances always keep their order, and an event's other indices hardly ever do.
-    ordered = [label for label, kernel in settings.kernels.items() if isinstance(kernel, VarianceKernel)]
-    warnings = tails.kernel_warnings(reference, tail_indices, target_sets, settings.kernels)
-    warnings += _order_warnings(
-        indices[~indices["output"].isin(functionals.events) & ~indices["kernel"].isin(ordered)]
-    )
-    if robust.any():
-        warnings.append(
-            f"The variance of {listing(np.array(outputs)[robust])} is ruled by heavy tails, in which a few "
-            "runs dominate, so the kernels' default parameters use a robust scale, from the interquartile "
-            "range. Set alpha to choose another."
-        )
-    if not settings.standardise:
-        warnings += tails.unit_warnings(
-            names[: -1 if names[1:] else None],
-            by_output(outputs, vectors, variance * ~np.isin(outputs, functionals.events)),
-        )
+
     evidence = Evidence(
-        law, outputs, vectors, settings, functionals, target_sets, found.intervals, found.others, workers
+        law=law,
+        outputs=outputs,
+        vectors=vectors,
+        settings=settings,
+        functionals=functionals,
+        target_sets=target_sets,
+        intervals=found.intervals,
+        others=found.others,
+        workers=workers,
     )
+    warnings = _warnings(evidence, spread, indices)
     tables = {each.name: _measure_table(each, evidence, names) for each in measures}
-    sets = [
-        {"inputs": [law.names[j] for j in subset.members], "output": output, "kernel": label, "total": total}
-        for subset in functionals.subsets
-        for output, label, total in (() if subset.interaction else evidence.rows(subset, Af.TOTAL))
-    ]
+    sets = _totals_of_sets(evidence)
     parameters = _kernel_parameters(settings, target_sets)
     maps = {
         name: _maps(Maps(vectors[name], found.covariances[name], law, subsets, settings), evidence)
@@ -130,14 +128,60 @@ def estimate_indices(
     return Estimates(indices, _by_output(tests, names), parameters, warnings, tables, sets, maps)
 
 
+def _spread(functionals: Functionals, outputs: Sequence[str], vectors: Mapping[str, Vector]) -> _Spread:
+    sample = functionals.reference
+    if functionals.loadings is not None:
+        sample = sample[: _MOST_REFERENCE_VALUES // len(outputs)] @ functionals.loadings
+    tail_indices = tails.tail_index(sample)
+    for vector in vectors.values():  # a minor component's tails are not the field's
+        tail_indices[vector.positions(outputs)[1:]] = np.inf
+    is_scalar = np.equal(owners_of(outputs, vectors), outputs)
+    variance, is_robust = tails.output_scale(sample, tail_indices, is_scalar)
+    return _Spread(variance, is_robust, tail_indices)
+
+
+def _warnings(evidence: Evidence, spread: _Spread, indices: pd.DataFrame) -> list[str]:
+    """Returns the warnings on heavy tails, on indices that break their order, and on a dominant unit."""
+    outputs, vectors = evidence.outputs, evidence.vectors
+    kernels = evidence.settings.kernels
+    events = evidence.functionals.events
+    reference = evidence.functionals.reference
+    warnings = tails.kernel_warnings(reference, spread.tail_indices, evidence.target_sets, kernels)
+    # Variances always keep their order, and an event's other indices hardly ever do.
+    ordered = [label for label, kernel in kernels.items() if isinstance(kernel, VarianceKernel)]
+    warnings += _order_warnings(indices[~indices["output"].isin(events) & ~indices["kernel"].isin(ordered)])
+    if spread.is_robust.any():
+        warnings.append(
+            f"The variance of {listing(np.array(outputs)[spread.is_robust])} is ruled by heavy tails, in "
+            "which a few runs dominate, so the kernels' default parameters use a robust scale, from the "
+            "interquartile range. Set alpha to choose another."
+        )
+    if not evidence.settings.standardise:
+        variances = by_output(outputs, vectors, spread.variance * ~np.isin(outputs, events))
+        warnings += tails.unit_warnings(outputs_of(outputs, vectors), variances)
+    return warnings
+
+
+def _totals_of_sets(evidence: Evidence) -> list[dict[str, Any]]:
+    """Returns the total index of each further set of inputs that the method has AFs for."""
+    names = evidence.law.names
+    return [
+        {"inputs": [names[j] for j in subset.members], "output": output, "kernel": label, "total": total}
+        for subset in evidence.functionals.subsets
+        if not subset.interaction
+        for output, label, total in evidence.rows(subset, Af.TOTAL)
+    ]
+
+
 def _maps(maps: Maps, evidence: Evidence) -> dict[str, Any]:
-    functionals, columns = evidence.functionals, maps.vector.positions(evidence.outputs)
+    functionals = evidence.functionals
+    columns = maps.vector.positions(evidence.outputs)
     samples = [
         on_outputs(functionals, each.output, columns) for each in evidence.samples(OutputSample, "replicates")
     ]
-    scores = np.nan_to_num(samples[0]) if samples else np.zeros((2, 2, len(columns)))
+    components = np.nan_to_num(samples[0]) if samples else np.zeros((2, 2, len(columns)))
     centre = np.broadcast_to(functionals.centre, len(evidence.outputs))[columns]
-    return maps.compute(scores, centre, evidence.workers)
+    return maps.compute(components, centre, evidence.workers)
 
 
 def _measure_table(measure: Measure, evidence: Evidence, outputs: Sequence[str]) -> pd.DataFrame:
@@ -157,8 +201,12 @@ def _index_table(
     target_sets: list[Targets],
     labels: list[str],
 ) -> pd.DataFrame:
-    """Each index from its definition. An output in no set of targets is constant, and its rows stay empty."""
-    definitions, found = indices_for(law), {}
+    """Returns the table of indices, each of which is the sum over the terms of its definition.
+
+    An output in no set of targets is constant, and its rows stay empty.
+    """
+    definitions = indices_for(law)
+    found = {}
     for own, index in product(reported(subsets), definitions):
         terms = index.subsets_for(law, own)
         for (target_set, targets), label in product(enumerate(target_sets), labels):
@@ -177,16 +225,17 @@ def _index_table(
 
 
 def _with_decisions(tests: pd.DataFrame, level: float) -> pd.DataFrame:
-    """With the decision, and the p-value adjusted for the number of inputs and groups."""
+    """Returns the tests with their decisions, and with p-values adjusted for the number of subsets."""
     families = tests.groupby(["output", "kernel", "test"], sort=False)["p_value"]
     adjusted = families.transform(lambda p: holm(p.to_numpy(float)))
     significance = 1 - level + 1e-12  # a randomisation test's p-value can equal it, up to rounding
     return tests.assign(dependent=tests["p_value"] <= significance, p_adjusted=adjusted)
 
 
-def _by_output(tests: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+def _by_output(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Returns the table with its rows in the order of these outputs."""
     position = {name: k for k, name in enumerate(names)}
-    return tests.sort_values(
+    return table.sort_values(
         "output", key=lambda column: column.map(position), kind="stable", ignore_index=True
     )
 

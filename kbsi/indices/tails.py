@@ -1,4 +1,4 @@
-"""Outputs for which plain averages mislead: heavy tails, a few dominant runs, one dominant unit."""
+"""Outputs for which sample means mislead: heavy tails, a few dominant runs, one dominant unit."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ _NORMAL_IQR = 1.349  # the interquartile range of the standard normal law
 _NO_VARIANCE = 1.5  # a tail index that lies well below 2, beyond which the variance exists
 # Hill's estimate from k values has a relative standard error of 1 / √k, which is 0.22 for the fewest, 20.
 _FEWEST_IN_TAIL, _TAIL_MARGIN = 20, 1.25
-# When to warn, as shares of a sum: that of one run, of a handful of runs, and of a handful of kernel terms.
+# One run, a handful of runs or a handful of kernel terms dominates a sum if it holds more than this share.
 _ONE_RUN, _FEW_RUNS, _FEW_TERMS = 0.9, 0.6, 0.5
-# And that of one output in the joint variance, among two and among more.
+# One of two outputs, or one of more, dominates the joint variance if it holds more than this share.
 _ONE_OF_TWO, _ONE_OF_MANY = 0.95, 0.8
 
 
 def tail_index(centred: Array) -> Array:
-    """Hill's (1975) estimate, for each column, of the order from which moments stop existing."""
+    """Returns Hill's (1975) estimate, for each column, of the order from which moments stop existing."""
     if len(centred) < _TAIL_SAMPLE:
         return np.full(centred.shape[1], np.inf)
     count = max(_FEWEST_IN_TAIL, len(centred) // 500)  # the largest 0.2%
@@ -40,12 +40,13 @@ def tail_index(centred: Array) -> Array:
 
 
 def _few(count: int) -> int:
-    """A handful: 3% of them, and at most 10."""
-    return int(np.clip(count * 3 // 100, 1 + (count >= 30), 10))  # an even design meets both tails
+    """Returns how many of `count` values are a handful: 3% of them, and at most 10."""
+    fewest = 2 if count >= 30 else 1  # an even design meets both tails
+    return int(np.clip(count * 3 // 100, fewest, 10))
 
 
 def output_scale(centred: Array, tails: Array, may_be_robust: Array) -> tuple[Array, Array]:
-    """Each output's variance for the default α, and where a robust one had to stand in."""
+    """Returns each output's variance for the default α, and whether a robust one had to stand in."""
     variance = (centred**2).mean(axis=0)
     robust = (np.subtract(*np.quantile(centred, [0.75, 0.25], axis=0)) / _NORMAL_IQR) ** 2
     one_run_dominates = (centred**2).max(axis=0) > _ONE_RUN * len(centred) * variance
@@ -54,12 +55,13 @@ def output_scale(centred: Array, tails: Array, may_be_robust: Array) -> tuple[Ar
 
 
 def dominated(y: Array) -> Array:
-    """For each output, whether a handful of all the runs hold most of its variance."""
+    """Returns, for each output, whether a handful of all the runs hold most of its variance."""
     head = y[0 : min(len(y), 4096)]
     centre = np.array([np.median(c[np.isfinite(c)]) if np.isfinite(c).any() else 0 for c in head.T])
     # A grid repeats each value of an input, so a handful of values can be a few per thousand of the runs.
     few = max(_few(len(y)), min(len(y) // 400, 10**5))
-    total, largest = np.zeros(len(centre)), np.zeros((0, len(centre)))
+    total = np.zeros(len(centre))
+    largest = np.zeros((0, len(centre)))
     for rows in chunks(len(y), 2**21 // len(centre) + few):
         squares = np.nan_to_num(y[rows] - centre) ** 2
         total += squares.sum(axis=0)
@@ -79,7 +81,7 @@ def kernel_warnings(
             partners = np.take(values, shuffle(values.shape[-2], 0), -2)
             lacks = heaviest < _TAIL_MARGIN * kernel.moments
             lacking.setdefault(label, []).extend(np.array(some.names)[lacks])
-            if kernel.root == 1 and values.shape[-2] >= _TAIL_SAMPLE:  # the others are plain means
+            if kernel.root == 1 and values.shape[-2] >= _TAIL_SAMPLE:  # other kernels sum over no pairs
                 terms = np.sort(abs(kernel.terms(values, partners, some.scale)[0]), axis=-1)
                 few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > _FEW_TERMS * terms.sum(axis=-1)
                 dominated_sums.setdefault(label, []).extend(np.array(some.names)[few])

@@ -24,27 +24,27 @@ class Targets:
     scale: OutputScale
     projection: Array  # (k, T, w), from the values in a sample to the targets' components
     selects: bool  # the projection only picks columns, which is faster done by indexing
-    # With a field, the projection is a rotation of its cells. A kernel that depends on the cells themselves
-    # has one to their stand-ins, by the power of its norm.
+    # With a field, `projection` is a rotation of its cells. A kernel that depends on the cells themselves
+    # needs a projection to their stand-ins instead, which is kept here under the power of its norm.
     by_power: Mapping[float | None, Array] = field(default_factory=dict)
     missed: float = 0.0  # the share of the variance that the fields' components leave out
 
     @property
     def size(self) -> int:
-        """The most values that `view` makes of one point."""
+        """Returns the most values that `view` makes of one point."""
         return max(each[0].size for each in (self.projection, *self.by_power.values()))
 
     def under(self, norm: float | None) -> Targets:
-        """Returns them as a kernel with that `norm` has to see them."""
+        """Returns the targets with the projection that a kernel with this `norm` needs."""
         return replace(self, projection=self.by_power[norm]) if norm in self.by_power else self
 
     def of_columns(self, columns: list[int]) -> Targets:
-        """Returns them as they follow from only these columns of a sample."""
+        """Returns the targets as they follow from only these columns of a sample."""
         by_power = {power: projection[columns] for power, projection in self.by_power.items()}
         return replace(self, projection=self.projection[columns], by_power=by_power)
 
     def view(self, values: Array) -> Array:
-        """(..., N, k) to (..., T, N, w)."""
+        """Returns the targets' components, (..., T, N, w), from a sample's values, (..., N, k)."""
         k, count, width = self.projection.shape
         if self.selects:
             flat = values[..., self.scale.columns.ravel()]
@@ -64,9 +64,10 @@ class TargetMaker:
     kernels: Sequence[Kernel]
 
     def all_targets(self, standardise: bool, parts: Sequence[Sequence[int]] | None = None) -> list[Targets]:
-        """Constant outputs are left out: they have no index, and must not change the joint one.
+        """Returns the sets of targets: the scalars, then each vector, and then the joint output.
 
-        With `parts`, only their outputs are targets, and no set has the scalars of two.
+        Constant outputs are left out, since they have no index and must not change the joint one. With
+        `parts`, only their outputs are targets, and no set mixes the scalars of two parts.
         """
         is_scalar = np.equal(owners_of(self.outputs, self.vectors), self.outputs)
         own = [
@@ -78,14 +79,15 @@ class TargetMaker:
             each for each in self.vectors.values() if self.variance[each.positions(self.outputs)].any()
         ]
         found = [
-            self._of_scalars([self.outputs[j] for j in part[some]], part[some, None], False)
+            self._of_scalars([self.outputs[j] for j in part[some]], part[some, None], scaled=False)
             for part in own
             for some in chunks(len(part), _OUTPUTS_AT_ONCE)
         ]
-        found += [self._with_vectors(each.name, scalars[:0], [each], False) for each in vectors]
-        if len(outputs_of(self.outputs, self.vectors)) > 1 and vectors:
+        found += [self._with_vectors(each.name, scalars[:0], [each], scaled=False) for each in vectors]
+        has_joint = len(outputs_of(self.outputs, self.vectors)) > 1
+        if has_joint and vectors:
             found.append(self._with_vectors(JOINT, scalars, vectors, standardise))
-        elif len(outputs_of(self.outputs, self.vectors)) > 1 and len(scalars):
+        elif has_joint and len(scalars):
             found.append(self._of_scalars([JOINT], scalars[None], standardise))
         return found
 
@@ -96,12 +98,11 @@ class TargetMaker:
     def _of_scalars(self, names: list[str], columns: Array, scaled: bool) -> Targets:
         unit = self.variance[columns] if scaled else 1.0
         scale = OutputScale(self.variance[columns] / unit, columns)
-        return Targets(
-            names, scale, self._rows(columns) / np.sqrt(unit), self.loadings is None and not scaled
-        )
+        projection = self._rows(columns) / np.sqrt(unit)
+        return Targets(names, scale, projection, selects=self.loadings is None and not scaled)
 
     def _with_vectors(self, name: str, scalars: Array, vectors: list[Vector], scaled: bool) -> Targets:
-        """If they are `scaled`, each scalar and each whole vector has the variance 1."""
+        """Returns one target made of these scalars and vectors. If `scaled`, each has the variance 1."""
         positions = [each.positions(self.outputs) for each in vectors]
         columns = np.concatenate([scalars, *positions])
         traces = [
@@ -124,4 +125,5 @@ class TargetMaker:
         }
         scale = OutputScale(variance[None], columns[None], cells)
         projection = (self._rows(columns) @ rotation)[:, None]
-        return Targets([name], scale, projection, False, by_power, missed / (missed + variance.sum()))
+        missed_share = missed / (missed + variance.sum())
+        return Targets([name], scale, projection, selects=False, by_power=by_power, missed=missed_share)

@@ -24,6 +24,8 @@ INTERVAL_COLUMNS = ["estimate", "low", "high"]
 
 @dataclass(frozen=True)
 class Evidence:
+    """Everything that a measure can be computed from."""
+
     law: InputLaw
     outputs: Sequence[str]  # the columns
     vectors: Mapping[str, Vector]
@@ -40,7 +42,7 @@ class Evidence:
         ]
 
     def rows(self, subset: InputSubset, af: Af) -> Iterator[tuple[str, str, list[float]]]:
-        """The output, the kernel and the interval of each of this AF's indices."""
+        """Yields the output, the kernel and the interval of each of this AF's indices."""
         for number, targets in enumerate(self.target_sets):
             for label in self.settings.kernels:
                 found = self.intervals[subset, af, label, number]
@@ -64,7 +66,7 @@ class Measure(ABC):
     def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]: ...
 
     def combined(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-        """The result file, from the table of each method that has the measure."""
+        """Returns the table of the result file, from that of each method that has the measure."""
         import pandas as pd  # slow to import, and a simulator's job does without
 
         own = [table.assign(method=method) for method, table in tables.items() if len(table)]

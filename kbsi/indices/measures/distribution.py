@@ -22,14 +22,15 @@ _OUTPUTS_AT_ONCE = 8
 
 
 def on_outputs(functionals: Functionals, values: Array, columns: list[int]) -> Array:
-    """Some of the outputs, less their centre, from an output sample."""
+    """Returns the outputs in these `columns`, less their centre, from the values of an output sample."""
     return values[..., columns] if functionals.loadings is None else values @ functionals.loadings[:, columns]
 
 
 def _statistics(values: Array) -> Array:
-    """From (c, N, n) to (c, statistics, n)."""
+    """Returns the `STATISTICS` of each copy of a sample (c, N, n), as (c, statistics, n)."""
     # A sort along memory is quicker than the quantiles' own search across it.
-    ordered, has_gaps = np.sort(np.ascontiguousarray(values.mT)), np.isnan(values).any()
+    ordered = np.sort(np.ascontiguousarray(values.mT))
+    has_gaps = np.isnan(values).any()
     mean, std, quantile = (
         (np.nanmean, np.nanstd, np.nanquantile) if has_gaps else (np.mean, np.std, np.quantile)
     )
@@ -70,8 +71,9 @@ class Distribution(Measure):
 
 
 def _of_an_angle(evidence: Evidence, vector: Vector, centres: Array) -> Iterator[tuple[Any, ...]]:
-    """Its mean is the circular one, and the rest describes the angles within half a period of that."""
-    columns, (sample,) = vector.positions(evidence.outputs), evidence.samples(OutputSample, "replicates")
+    """Yields an angle's rows: its circular mean, and the statistics within half a period of that mean."""
+    columns = vector.positions(evidence.outputs)
+    (sample,) = evidence.samples(OutputSample, "replicates")
 
     def angles(values: Array) -> Array:
         return vector.angle(centres[columns] + on_outputs(evidence.functionals, values, columns))[..., None]
@@ -86,19 +88,20 @@ def _of_an_angle(evidence: Evidence, vector: Vector, centres: Array) -> Iterator
 
 
 def _for_an_event(mean: Array, size: int, level: float) -> Array:
-    """Its probability and standard deviation. An event that no point met can still be this likely."""
-    unseen = 1 - (1 - level) ** (1 / size)
+    """Returns an event's probability and its standard deviation, each with its limits, (2, 3)."""
+    unseen = 1 - (1 - level) ** (1 / size)  # an event that no point met can still be this likely
     p = np.clip([mean[0], min(mean[1], 1 - unseen), max(mean[2], unseen)], 0, 1)
     spreads = np.sqrt(p * (1 - p))
     return np.array([p, [spreads[0], spreads.min(), 0.5 if p[1] < 0.5 < p[2] else spreads.max()]])
 
 
 def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> tuple[Interval, int]:
-    """Each of its arrays is (statistics, n). It comes with the size of the sample."""
+    """Returns the statistics' interval, whose arrays are (statistics, n), and the size of the sample."""
     level = evidence.settings.level
     (sample,) = evidence.samples(OutputSample, "replicates")
     values = values_of(sample.output)
-    estimate, count = _statistics(values.reshape(1, -1, values.shape[-1]))[0], len(values)
+    estimate = _statistics(values.reshape(1, -1, values.shape[-1]))[0]
+    count = len(values)
     scatter = np.sqrt(np.nansum((_statistics(values) - estimate) ** 2, axis=0) / (count - 1))
     margin = intervals.student_margin(scatter / np.sqrt(count), count - 1, level)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)

@@ -43,30 +43,26 @@ class Shapley(Measure):
             return np.stack([found.estimate, found.low, found.high], axis=-1)
 
         costs = [targets.scale.variance.size for targets, _ in cases]
-        for (targets, label), found in zip(
-            cases, evidence.workers.map("computing Shapley effects", task, costs), strict=True
-        ):
+        results = evidence.workers.map("computing Shapley effects", task, costs)
+        for (targets, label), found in zip(cases, results, strict=True):
             for (t, output), j in product(enumerate(targets.names), evidence.law.without_seed().varying):
                 yield output, label, evidence.law.names[j], *found[j, t]
 
 
 def _discrepancies(values: Array, kernel: Kernel, targets: Targets) -> LogScaled:
-    """For AFs (c, K, k)."""
+    """Returns D ** kernel.root for each copy of an AF (c, K, k) and each target, (c, T)."""
     if isinstance(kernel, VarianceKernel):
-        return from_covariances(kernel, covariance(values, values), targets.projection, targets.scale, False)
-    some = chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.size))
-    return LogScaled.joined(
-        [
-            AfValues(
-                targets.under(kernel.norm).view(values[each]), None, targets.scale, coarse=True
-            ).discrepancy(kernel)
-            for each in some
-        ]
-    )
+        matrices = covariance(values, values)
+        return from_covariances(kernel, matrices, targets.projection, targets.scale, pool=False)
+    parts = []
+    for copies in chunks(len(values), _VALUES_AT_ONCE // (values.shape[1] * targets.size)):
+        sample = AfValues(targets.under(kernel.norm).view(values[copies]), None, targets.scale, coarse=True)
+        parts.append(sample.discrepancy(kernel))
+    return LogScaled.joined(parts)
 
 
 def _gains(samples: list[CoalitionSample], kernel: Kernel, targets: Targets, q: float) -> Array:
-    """(replicates, c, d, T), up to one factor: each input's mean gain in D ** q."""
+    """Returns each input's mean gain in D ** q, up to a common factor, (replicates, c, d, T)."""
     found = [
         _discrepancies(each.first.reshape(-1, *each.first.shape[2:]), kernel, targets) for each in samples
     ]
@@ -77,13 +73,13 @@ def _gains(samples: list[CoalitionSample], kernel: Kernel, targets: Targets, q: 
 
 
 def _shares(gains: Array) -> Array:
-    """(c, d, T), pooled over the replicates."""
+    """Returns each input's share of the gains, pooled over the replicates, (c, d, T)."""
     total = gains.sum(axis=(0, 2))[:, None]
     return np.asarray(gains.sum(axis=0) / np.where(total > 0, total, np.nan))
 
 
 def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
-    """Each of its arrays is (d, T)."""
+    """Returns the interval of the Shapley effects, whose arrays are (d, T)."""
     settings, kernel = evidence.settings, evidence.settings.kernels[label]
 
     def gains(role: str) -> Array | None:
@@ -96,16 +92,16 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
 
     replicates, half_grids = gains("replicates"), gains("half_grids")
     assert replicates is not None and half_grids is not None
-    estimate, count = _shares(replicates)[0], len(replicates)
+    estimate = _shares(replicates)[0]
+    count = len(replicates)
     totals = replicates[:, 0].sum(axis=1, keepdims=True)
-    # Student's interval for a ratio of two means, as for any index.
-    error = (replicates[:, 0] - estimate * totals).std(axis=0, ddof=1) / np.where(
-        totals.any(axis=0), totals.mean(axis=0), np.nan
-    )
+    # An effect is a ratio of two means, like any index, so its error follows by the delta method.
+    denominator = np.where(totals.any(axis=0), totals.mean(axis=0), np.nan)
+    error = (replicates[:, 0] - estimate * totals).std(axis=0, ddof=1) / denominator
     margin = intervals.student_margin(error / np.sqrt(count), count - 1, settings.level)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
     found = found.plus(intervals.grid_bias(estimate, _shares(half_grids).mean(axis=0)))
     found = intervals.with_errors_of_copies(found, on_copies, settings.level)
     return found.plus(
-        intervals.unknown_share(found, settings.estimated.unvisited, settings.power(label), True)
+        intervals.unknown_share(found, settings.estimated.unvisited, settings.power(label), may_rise=True)
     )
