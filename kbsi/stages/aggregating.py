@@ -40,7 +40,8 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
     by_method = dict(zip(study.methods, results, strict=True))
     _check_series(results)
     indices = _stacked({name: each.indices for name, each in by_method.items()})
-    comparison, law = compared(indices), study.law.without_seed()
+    comparison = compared(indices)
+    law = study.law.without_seed()
     labels = dict(zip(law.names, map(labels_of, law.marginals), strict=True))
     result = Result(
         _manifest(study, by_method, conditions, indices, comparison),
@@ -61,9 +62,10 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
     if ranges := _ranges(conditions):
         result.ranges = pd.concat(ranges, ignore_index=True)[result.ranges.columns]
 
-    # These rest on the method that the answer uses, which only the joined indices can tell.
+    # The rest depends on the method that the answer uses, which only the joined indices can tell.
     result.maps = by_method[View(result).method].maps
-    inputs, limit = View(result).inputs, 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
+    inputs = View(result).inputs
+    limit = 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
     result.manifest["fields"] = {name: maps.summary(inputs, limit) for name, maps in result.maps.items()}
     result.manifest["fixable"] = vars(fixable(View(result)))
     return result
@@ -162,7 +164,7 @@ def _manifest(
 
 
 def compared(indices: pd.DataFrame) -> pd.DataFrame:
-    """Each emulated index beside the direct one. They agree if their intervals overlap."""
+    """Returns each emulated index beside the direct one. They agree if their intervals overlap."""
     known = indices.dropna(subset="estimate")
     emulated = known["method"].isin([name for name, method in METHODS.items() if method.emulated()])
     both = known[emulated].merge(known[~emulated], on=_KEY, suffixes=("", "_direct"))
@@ -200,9 +202,11 @@ def _disagreements(comparison: pd.DataFrame) -> list[str]:
 
 
 def _stop(study: Study, method: str, result: Result) -> dict[str, Any]:
+    """Returns the manifest's entry on whether a method reached the tolerance."""
     tolerance = study.settings.tolerance
     assert tolerance
-    widest, runs = half_width(result), result.manifest["runs"][method]["total"]
+    widest = half_width(result)
+    runs = result.manifest["runs"][method]["total"]
     done = reached(widest, tolerance)
     more = 0 if done else further_runs(result, runs, tolerance)
     summary = f"The {method} method reached the tolerance of {tolerance:g} with {runs:,} runs."

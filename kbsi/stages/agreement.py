@@ -31,12 +31,14 @@ class Agreement:
 def compared_with_the_runs(
     study: Study, runs: Runs, statistics: pd.DataFrame, gaps_are_tied: bool, extrapolated: Collection[str]
 ) -> Agreement:
-    """A law that was inferred may be wrong, and so may an emulator where an output has no value.
+    """Compares each output's emulated mean and spread with those of the runs.
 
-    Elsewhere an emulator may rightly find more in the tails than the runs have met. But an output that is
-    largely `extrapolated` beyond the runs' range speaks against an inferred dependence.
+    A law that was inferred may be wrong, and so may an emulator where an output has no value. Elsewhere an
+    emulator may rightly find more in the tails than the runs have met. But an output that is largely
+    `extrapolated` beyond the runs' range speaks against an inferred dependence.
     """
-    estimated, emulated = study.estimated, statistics.set_index(["output", "statistic"]).sort_index()
+    estimated = study.estimated
+    emulated = statistics.set_index(["output", "statistic"]).sort_index()
     plain = runs.plain(study.law)
     if not estimated.counts_copies:
         plain = plain[np.unique(runs.x[plain], axis=0, return_index=True)[1]]
@@ -47,7 +49,8 @@ def compared_with_the_runs(
         values = column[np.isfinite(column)]
         if name in runs.events or len(values) < _FEWEST_RUNS or not varies(values):
             continue
-        has_gaps, size = len(values) < len(column), estimated.effective_share * len(values)
+        has_gaps = len(values) < len(column)
+        size = estimated.effective_share * len(values)
         is_suspect = name in extrapolated and estimated.dependence and study.law.dependence is not None
         is_compared = is_a_sample and (has_gaps or study.table_runs)
         if is_compared and (
@@ -66,7 +69,10 @@ def compared_with_the_runs(
 
 
 def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bool, is_suspect: bool) -> str:
-    """Returns it in words, or nothing if they agree. `size` is the effective number of the values."""
+    """Returns how the emulator differs from the values, in words, or nothing if they agree.
+
+    `size` is the effective number of the values.
+    """
     mean, std = values.mean(), values.std()
     # The logarithm of a sample's standard deviation has the variance (kurtosis - 1) / 4n.
     error = np.sqrt((np.mean(((values - mean) / std) ** 4) - 1) / (4 * size))
@@ -75,20 +81,20 @@ def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bo
     highest = std if is_suspect and not has_gaps else ratio * std
     if emulated.loc["std", "estimate"] > highest or emulated.loc["std", "high"] < std / ratio:
         return f"a standard deviation of {emulated.loc['std', 'estimate']:.3g}, where the runs show {std:.3g}"
-    if abs(emulated.loc["mean", "estimate"] - mean) > allowance * std * max(
-        _LARGE_SHIFT, _BEYOND_CHANCE / size**0.5
-    ):
+    largest_shift = allowance * std * max(_LARGE_SHIFT, _BEYOND_CHANCE / size**0.5)
+    if abs(emulated.loc["mean", "estimate"] - mean) > largest_shift:
         return f"a mean of {emulated.loc['mean', 'estimate']:.4g}, where the runs show {mean:.4g}"
     return ""
 
 
 def _statistics_of(name: str, values: Array, size: float, level: float) -> pd.DataFrame:
-    """Returns the runs' own. The limits of a quantile are order statistics, by the binomial law."""
-    mean, std, shares = values.mean(), values.std(ddof=1), np.array([0.05, 0.5, 0.95])
+    """Returns the runs' own statistics. A quantile's limits are order statistics, by the binomial law."""
+    mean, std = values.mean(), values.std(ddof=1)
+    shares = np.array([0.05, 0.5, 0.95])
     sides = student_margin(np.array([0, -1, 1]) / np.sqrt(size), max(size - 1, 1), level)
     spread = np.sqrt(max(np.mean(((values - mean) / std) ** 4) - 1, 0)) / 2
     places = np.clip(shares[:, None] + sides * np.sqrt(shares * (1 - shares))[:, None], 0, 1)
-    # Johnson's (1978) correction, since outputs that end at a threshold are mostly skewed.
+    # Johnson's (1978) correction is needed, since outputs that end at a threshold are mostly skewed.
     skew = np.mean(((values - mean) / std) ** 3) * (2 * sides**2 + abs(np.sign(sides)) / size) / 6
     table = np.vstack(
         [

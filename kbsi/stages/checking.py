@@ -65,7 +65,8 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
 
 def findings(study: Study, runs: Runs, design: Design | None) -> Findings:
     """Returns what the user should know of usable runs. `design` is needed where they list only failures."""
-    sample, (about_failures, failure_inputs) = _Sample(study, runs), _failures(study, runs, design)
+    sample = _Sample(study, runs)
+    about_failures, failure_inputs = _failures(study, runs, design)
     markers = outliers.markers(sample.names, sample.y)
     marked = [name for each in markers if each.certainty != "possible" for name in each.outputs]
     wild = [
@@ -96,7 +97,8 @@ class _Sample:
     def __init__(self, study: Study, runs: Runs) -> None:
         own = ~np.isin(runs.outputs, [*study.gradient_columns(runs.series), *runs.about_fields])
         self.names: list[str] = np.array(runs.outputs)[own].tolist()
-        self.low, self.high = np.fmin.reduce(runs.y, axis=0)[own], np.fmax.reduce(runs.y, axis=0)[own]
+        self.low = np.fmin.reduce(runs.y, axis=0)[own]
+        self.high = np.fmax.reduce(runs.y, axis=0)[own]
         self.head = runs.y[:_PLAIN_SAMPLE][:, own]
         missed = [np.where((self.head == end).any(axis=0), np.nan, end) for end in (self.low, self.high)]
         self.y = np.vstack([self.head, *missed])
@@ -151,19 +153,20 @@ def _about_a_marker(runs: Runs, marker: outliers.Marker) -> str:
 
 
 def _about_angles(study: Study, runs: Runs, sample: _Sample) -> list[str]:
-    """Values that come close to both ends of a period, with a wide gap between, are probably directions."""
+    """Returns a warning for each output that looks like an angle, but is not declared as one.
+
+    Such values come close to both ends of a period, with a wide gap between.
+    """
     warnings = []
     for name, values in sample.continuous(runs):
         if name in study.settings.structures or len(levels := np.unique(values)) < _FEWEST_ANGLES:
             continue
+        if any(name in each["outputs"] for each in runs.series.values()):
+            continue
         for period, start in product((360, 2 * np.pi), (0, -0.5)):
             shares = levels / period - start
             fits = 0 <= shares[0] < _NEAR_AN_END and 1 - _NEAR_AN_END < shares[-1] <= 1
-            if (
-                fits
-                and np.diff(shares).max() > _EMPTY_ARC
-                and not any(name in each["outputs"] for each in runs.series.values())
-            ):
+            if fits and np.diff(shares).max() > _EMPTY_ARC:
                 warnings.append(
                     f"The values of {name} lie at both ends of {start * period:.4g} to "
                     f"{(start + 1) * period:.4g}. If it is an angle, its mean and its indices are wrong, "
@@ -174,7 +177,11 @@ def _about_angles(study: Study, runs: Runs, sample: _Sample) -> list[str]:
 
 
 def _about_constant_outputs(runs: Runs, sample: _Sample) -> list[str]:
-    """A series often starts from a fixed state, and an event has a warning of its own."""
+    """Returns a warning on the outputs that are the same in every run.
+
+    The steps of a series that varies are exempt, since it often starts from a fixed state. So are events,
+    which have a warning of their own.
+    """
     varying = set(np.array(sample.names)[varies(sample.y)])
     exempt = {*varying, *runs.events}
     exempt |= {
@@ -195,7 +202,8 @@ def _about_dominant_runs(runs: Runs, sample: _Sample, marked: list[str], wild: l
     if not columns:
         return []
     name = next(iter(wild or columns))
-    values, usual = runs.y[:, runs.outputs.index(name)], np.quantile(columns[name], [0.25, 0.5, 0.75])
+    values = runs.y[:, runs.outputs.index(name)]
+    usual = np.quantile(columns[name], [0.25, 0.5, 0.75])
     row = int(np.nanargmax(abs(values - usual[1])))
     run = f"Run {runs.ids[row]}" if runs.lists_all else "One run"
     return [

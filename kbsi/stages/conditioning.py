@@ -20,7 +20,7 @@ def has_conditions(study: Study, runs: Runs) -> bool:
 
 
 def findings(study: Study, emulator: Emulator, runs: Runs, workers: Workers) -> dict[str, Finding]:
-    """Returns them by condition."""
+    """Returns what is found for each event, and for the observations if there are any."""
     observed = study.problem.observed(runs, emulator.outputs)
     names = [*emulator.events, *([OBSERVATIONS] if observed else [])]
     steps = {name for each in runs.series.values() for name in each["outputs"]}

@@ -31,13 +31,13 @@ _MUCH_EXTRAPOLATED = 0.25  # of the variance
 
 
 def half_width(result: Result) -> float:
-    """Returns the half-width of the widest interval among its indices."""
+    """Returns the half-width of the widest interval among the result's indices."""
     indices = result.indices.dropna(subset="estimate")
     return float(np.nan_to_num((indices["high"] - indices["low"]) / 2).max(initial=0))
 
 
 def further_runs(result: Result, runs: int, tolerance: float) -> int:
-    """Returns about how many more a method needs, at the rate at which its widest interval has shrunk."""
+    """Returns about how many more runs a method needs, at the rate that its widest interval has shrunk."""
     curve = result.convergence
     widths = (curve["high"] - curve["low"]).groupby(curve["runs"]).max()
     rate = _USUAL_RATE
@@ -54,26 +54,14 @@ def estimate(
     """Returns one method's result. Its manifest has only that method's part, until `aggregate` joins them."""
     table = runs.table(study.law)
     runs, unusable = method.usable(runs.in_columns())
-    validation, name = fit.validation if fit else None, method.name
-    all_functionals = method.functionals(runs, fit, workers)
-    final = next(all_functionals)
-    effects = MainEffects(
-        study.law, study.subsets, runs.outputs, _drawn(runs, bool(fit)), final, study.settings.level
-    )
-    estimates = _estimates(
-        study,
-        runs,
-        final,
-        holdout=validation.tests if validation else None,
-        measures=method.measures,
-        effects=effects,
-        workers=workers,
-    )
-    for further in all_functionals:
-        estimates = estimates.with_outputs_of(_estimates(study, runs, further, measures=method.measures))
+    validation = fit.validation if fit else None
+    name = method.name
+    final, estimates, effects = _final_estimates(study, method, runs, fit, workers)
     convergence = _convergence(study, method, runs, fit, estimates.indices, workers)
 
-    doubted, warnings, measures = list(checks.doubted), list(checks.warnings), dict(estimates.measures)
+    doubted = list(checks.doubted)
+    warnings = list(checks.warnings)
+    measures = dict(estimates.measures)
     extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := measures["outputs"]):
         agreement = compared_with_the_runs(study, runs, statistics, bool(checks.failure_inputs), extrapolated)
@@ -111,6 +99,26 @@ def estimate(
     )
 
 
+def _final_estimates(
+    study: Study, method: Method, runs: Runs, fit: Fit | None, workers: Workers
+) -> tuple[Functionals, Estimates, MainEffects]:
+    """Returns the method's final AFs, their estimates, and the effects that the report draws.
+
+    An output with fewer gaps than the others gets its indices from further AFs, of all the runs that have it.
+    """
+    all_functionals = method.functionals(runs, fit, workers)
+    final = next(all_functionals)
+    drawn = _drawn(runs, emulated=bool(fit))
+    effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
+    holdout = fit.validation.tests if fit else None
+    estimates = _estimates(
+        study, runs, final, holdout=holdout, measures=method.measures, effects=effects, workers=workers
+    )
+    for further in all_functionals:
+        estimates = estimates.with_outputs_of(_estimates(study, runs, further, measures=method.measures))
+    return final, estimates, effects
+
+
 def _estimates(study: Study, runs: Runs, functionals: Functionals, **keywords: Any) -> Estimates:
     return estimate_indices(
         functionals, study.law, study.subsets, runs.outputs, runs.vectors, study.index_settings, **keywords
@@ -126,33 +134,27 @@ def _drawn(runs: Runs, emulated: bool) -> list[str]:
 
 
 def _much_extrapolated(runs: Runs, final: Functionals) -> list[str]:
-    variances = (
-        np.array(
-            [
-                np.nanvar(column) if is_varying else 0
-                for column, is_varying in zip(runs.y.T, varies(runs.y), strict=True)
-            ]
-        )
-        if np.any(final.extrapolated)
-        else np.zeros(len(runs.outputs))
-    )
-    beyond, whole = by_output(
-        runs.outputs, runs.vectors, np.array([final.extrapolated * variances, variances])
-    )
-    return list(
-        np.array(outputs_of(runs.outputs, runs.vectors))[beyond > _MUCH_EXTRAPOLATED * whole].tolist()
-    )
+    """Returns the outputs that owe much of their emulated variance to values beyond the runs' range."""
+    if not np.any(final.extrapolated):
+        return []
+    columns = zip(runs.y.T, varies(runs.y), strict=True)
+    variances = np.array([np.nanvar(column) if is_varying else 0 for column, is_varying in columns])
+    by_column = np.array([final.extrapolated * variances, variances])
+    beyond, whole = by_output(runs.outputs, runs.vectors, by_column)
+    outputs = np.array(outputs_of(runs.outputs, runs.vectors))
+    return list(outputs[beyond > _MUCH_EXTRAPOLATED * whole].tolist())
 
 
 def _field_maps(maps: dict[str, Any], vector: Vector, validation: Validation | None) -> FieldMaps:
     """Returns a field's maps with its geometry, and with each cell's Q² where there is an emulator."""
     assert vector.geometry
-    basis, q2 = vector.basis, np.full(vector.geometry.size, np.nan)
+    basis = vector.basis
+    q2 = np.full(vector.geometry.size, np.nan)
     if validation and vector.name in validation.errors:
-        scores = vector.scores[np.isfinite(vector.scores[:, 0])]
+        components = vector.scores[np.isfinite(vector.scores[:, 0])]
         errors, variances = (
             basis.missed + cell_variances(each, basis.loadings)
-            for each in (validation.errors[vector.name], np.cov(scores.T))
+            for each in (validation.errors[vector.name], np.cov(components.T))
         )
         q2[basis.varying] = 1 - errors[basis.varying] / variances[basis.varying]
     return FieldMaps(**maps, geometry=vector.geometry, q2=q2)
@@ -176,11 +178,11 @@ def _convergence(
     sizes = fit.curve.sizes
     rough = workers.map("computing the learning curve", at_step, [1] * len(sizes))
     final = final[final["output"] == rough[0]["output"].iloc[0]].reset_index(drop=True)
-    last, steps = rough[-1], []
+    last = rough[-1]
+    shared_error = (final["estimate"] - last["estimate"]).fillna(0)
+    steps = []
     for table in rough[:-1]:
-        step = table.assign(
-            estimate=(table["estimate"] + (final["estimate"] - last["estimate"]).fillna(0)).clip(lower=0)
-        )
+        step = table.assign(estimate=(table["estimate"] + shared_error).clip(lower=0))
         for end, sign in (("low", -1), ("high", 1)):
             own, whole, emulators = ((each[end] - each["estimate"]) ** 2 for each in (table, final, last))
             moved = step["estimate"] + sign * np.sqrt(own + (whole - emulators).clip(lower=0).fillna(0))
@@ -194,18 +196,18 @@ def _output_warnings(runs: Runs, indices: pd.DataFrame, extrapolated: set[str]) 
     outputs = np.array(outputs_of(runs.outputs, runs.vectors))
     varying = by_output(runs.outputs, runs.vectors, varies(runs.y)) > 0
     undefined = indices.groupby("output", sort=False)["estimate"].count().reindex(outputs).to_numpy() == 0
-    texts = [
-        (varying & undefined, "Too few runs differ from the rest to define indices for {}. Allow more runs."),
-        (
-            np.isin(outputs, list(extrapolated)),
-            "Much of the variance of {} lies beyond the range of the runs, where the emulator "
-            "extrapolates and Q² "
-            "does not show its error. A steep rise or another regime there would change the indices. "
-            "Add runs; "
-            "the gp method with rounds: 4 puts them where they are missing.",
-        ),
-    ]
-    return [text.format(listing(outputs[affected])) for affected, text in texts if affected.any()]
+    warnings = []
+    if len(names := outputs[varying & undefined]):
+        warnings.append(
+            f"Too few runs differ from the rest to define indices for {listing(names)}. Allow more runs."
+        )
+    if len(names := outputs[np.isin(outputs, list(extrapolated))]):
+        warnings.append(
+            f"Much of the variance of {listing(names)} lies beyond the range of the runs, where the emulator "
+            "extrapolates and Q² does not show its error. A steep rise or another regime there would change "
+            "the indices. Add runs; the gp method with rounds: 4 puts them where they are missing."
+        )
+    return warnings
 
 
 def _about_the_fit(study: Study, validation: Validation | None) -> list[str]:

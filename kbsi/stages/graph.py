@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One stage, of one method's round."""
+    """One stage of one round of a method."""
 
     stage: str
     method: Method
@@ -39,7 +39,7 @@ class Node:
 
 
 def rounds_of(study: Study, method: Method) -> list[Node]:
-    """The last step of each round, which leads to all the others through what it needs."""
+    """Returns the last step of each round, which leads to all the others through what it needs."""
     rounds = []
     earlier: tuple[Node, ...] = ()
     for size in method.rounds:
@@ -63,7 +63,7 @@ class Step(ABC):
 
     @abstractmethod
     def need(self, stage: str) -> Any:
-        """The result of the node of that stage which this one needs, or None if it needs none."""
+        """Returns the result of the node of that stage which this one needs, or None if it needs none."""
 
     @abstractmethod
     def results_of(self, design: Design) -> Iterable[ResultChunk]: ...
@@ -72,7 +72,7 @@ class Step(ABC):
         return np.zeros(len(x), bool)
 
     def reused(self) -> tuple[Array, list[ResultChunk]] | None:
-        """The inputs and results of stored runs from outside the design."""
+        """Returns the inputs and results of stored runs from outside the design, or None if none are used."""
         return None
 
     def compute(self, stage: str) -> Any:
@@ -95,18 +95,22 @@ class Step(ABC):
 
     def compute_runs(self) -> Runs:
         design = self.need("design")
-        chunks, count = self.results_of(design), 0
+        chunks = self.results_of(design)
+        count = 0
         if reused := self.reused():
-            (x, outside), start = reused, design.size
+            x, outside = reused
+            start = design.size
             chunks = chain(chunks, (replace(chunk, rows=start + chunk.rows) for chunk in outside))
-            design, count = listed_design(np.concatenate([design.listed, x]), design.chosen), len(x)
+            design = listed_design(np.concatenate([design.listed, x]), design.chosen)
+            count = len(x)
         runs = replace(sampling.gather(self.study, design, chunks), reused=count)
         checking.stop_if_unusable(self.study, runs, self.remedy)
         return runs
 
     def notices(self, runs: Runs) -> list[str]:
         """Returns what the user should hear before a fit. A later round may still meet a rare event."""
-        first, last = self.size <= self.method.rounds[0], self.size >= self.method.rounds[-1]
+        first = self.size <= self.method.rounds[0]
+        last = self.size >= self.method.rounds[-1]
         if not (self.method.emulated() and (first or last)):
             return []
         return checking.notices(self.study, runs, last)
@@ -128,6 +132,6 @@ class Step(ABC):
         return estimate(self.study, self.method, runs, self.need("fit"), found, self.workers)
 
     def _own_runs(self) -> Runs:
-        """Methods that share a design each take its first runs."""
+        """Returns the runs that this method takes, which are the first ones of a design that it may share."""
         runs: Runs = self.need("runs")
         return runs.head(self.size, self.method.name in self.study.reuses)

@@ -36,17 +36,19 @@ def result_of(study: Study, source: Simulator | Runs, cores: int, display: Displ
     rounds = rounds_of(study, method)
     with ExitStack() as stack:
         # Each round's design holds the one before, and a store keeps those runs from being made again.
-        store = (
-            Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {}) if rounds[1:] else None
-        )
+        store = None
+        if len(rounds) > 1:
+            store = Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {})
         memory = _Memory(study, source, store, Cores(cores, display.show), display)
         last = rounds[-1]
         if tolerance := study.settings.tolerance:
             last = last_round(rounds, lambda node: half_width(memory.result(node)), tolerance)
-        result, fit = memory.result(last), _InMemory(memory, last).need("fit")
+        result = memory.result(last)
+        fit = _InMemory(memory, last).need("fit")
     if not fit:
         return aggregate(study, [result], {})
-    emulator, runs = fit.curve.emulators[-1], _InMemory(memory, last).need("runs")
+    emulator = fit.curve.emulators[-1]
+    runs = _InMemory(memory, last).need("runs")
     conditions = {method.name: conditioning.findings(study, emulator, runs, memory.workers)}
     return replace(aggregate(study, [result], conditions), emulator=public(emulator, runs.vectors))
 
@@ -72,7 +74,8 @@ class _InMemory(Step):
     remedy = _REMEDY
 
     def __init__(self, memory: _Memory, node: Node) -> None:
-        self._memory, self._needs = memory, {needed.stage: needed for needed in node.needs}
+        self._memory = memory
+        self._needs = {needed.stage: needed for needed in node.needs}
         self.study, self.method, self.size = memory.study, node.method, node.size
         self.workers = memory.workers
 
@@ -84,7 +87,8 @@ class _InMemory(Step):
         assert isinstance(simulator, Simulator)
         done = 0
         for chunk, _ in sampling.simulate(self.study, simulator, design, slice(0, design.size), store):
-            self._memory.display.show("running the model", (done := done + len(chunk.rows)) / design.size)
+            done += len(chunk.rows)
+            self._memory.display.show("running the model", done / design.size)
             yield chunk
 
     def compute_runs(self) -> Runs:
@@ -93,6 +97,7 @@ class _InMemory(Step):
         else:
             runs = super().compute_runs()
         notices = self.notices(runs)
-        for notice in notices if any(each.startswith(checking.WARNING) for each in notices) else ():
-            self._memory.display.say(notice)
+        if any(each.startswith(checking.WARNING) for each in notices):
+            for notice in notices:
+                self._memory.display.say(notice)
         return runs

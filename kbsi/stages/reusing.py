@@ -34,7 +34,7 @@ class Reusable:
 
 
 def stored_mask(study: Study, simulator: Simulator, store: Store, x: Array) -> Array:
-    """Which of an emulator's runs the store holds."""
+    """Returns whether the store holds the run at each of the points x, (N,)."""
     blocks = listed_design(x).between(0, len(x))
     return np.concatenate(
         [simulator.is_stored(study.law, block, points, store) for block, _, points in blocks]
@@ -57,13 +57,15 @@ def with_sequence(study: Study, simulator: Simulator, store: Store) -> Study:
 
 
 def reusable(study: Study, simulator: Simulator, store: Store) -> Reusable:
-    law, found = study.law, list(simulator.stored_runs(study.law, store))
+    law = study.law
+    found = list(simulator.stored_runs(law, store))
     x = np.array([point for point, _ in found]).reshape(-1, law.d)
     keys, first = np.unique(row_keys(law, x), return_index=True)  # in the keys' order, which is random
     outside = np.ones(len(keys), bool)
-    for method in study.methods.values() if len(keys) else ():
-        for points in method.possible_runs():
-            outside &= ~np.isin(keys, row_keys(law, points))
+    if len(keys):
+        for method in study.methods.values():
+            for points in method.possible_runs():
+                outside &= ~np.isin(keys, row_keys(law, points))
     chunks = {
         k: selected(found[k][1].chunk(0), study.settings.outputs)
         for k in first[outside & law.contains(x[first])].tolist()
@@ -75,8 +77,8 @@ def reusable(study: Study, simulator: Simulator, store: Store) -> Reusable:
     ]
     used = good[:MOST_REUSED]
     return Reusable(
-        int(outside.sum()),
-        len(good),
-        x[used],
-        [replace(chunks[k], rows=np.array([row])) for row, k in enumerate(used)],
+        outside=int(outside.sum()),
+        within=len(good),
+        x=x[used],
+        chunks=[replace(chunks[k], rows=np.array([row])) for row, k in enumerate(used)],
     )

@@ -17,7 +17,7 @@ from kbsi.study.study import Study
 
 
 def gather(study: Study, design: Design, chunks: Iterable[ResultChunk]) -> Runs:
-    """The runs of a design, with the derived outputs and the vectors."""
+    """Returns the runs of a design, with the derived outputs and the vectors."""
     runs = collect(study.law, design, chunks, study.settings.outputs, study.failed_value)
     return completed(study, runs, design)
 
@@ -25,6 +25,7 @@ def gather(study: Study, design: Design, chunks: Iterable[ResultChunk]) -> Runs:
 def simulate(
     study: Study, simulator: Simulator, design: Design, rows: slice, store: Store | None
 ) -> Generator[tuple[ResultChunk, bool], None, None]:
+    """Yields the results of these rows of a design, and then closes the simulator."""
     try:
         for block, first, x in design.between(rows.start, rows.stop):
             yield from simulator.run_block(study.law, block, first, x, store)
@@ -33,7 +34,7 @@ def simulate(
 
 
 def looked_up(study: Study, simulator: Simulator, design: Design, store: Store) -> Iterator[ResultChunk]:
-    """All of a design's runs, from the store. None is made."""
+    """Yields the results of all of a design's runs from the store, without making any run."""
     found = 0
     for block, first, x in design.between(0, design.size):
         for chunk in simulator.look_up(study.law, block, x, store):

@@ -15,7 +15,7 @@ def reached(half_width: float, tolerance: float | None) -> bool:
 def last_round(
     rounds: Sequence[Round], half_width: Callable[[Round], float | None], tolerance: float | None
 ) -> Round:
-    """The first round whose widest interval is within the tolerance or not yet known, or else the last."""
+    """Returns the first round whose widest interval is within the tolerance or unknown, or else the last."""
     for each in rounds[:-1]:
         if (widest := half_width(each)) is None or reached(widest, tolerance):
             return each
