@@ -18,7 +18,7 @@ from kbsi.emulators.gp.likelihood import whitening
 
 
 def polynomials(positions: Array, degree: int) -> Array:
-    """Takes positions (N, columns) to orthonormal Legendre polynomials, (degree + 1, columns, N)."""
+    """Returns orthonormal Legendre polynomials at positions (N, columns), as (degree + 1, columns, N)."""
     values = np.empty((degree + 1, *positions.T.shape))
     compiled.polynomials(np.ascontiguousarray(positions.T), values)
     return values
@@ -26,9 +26,10 @@ def polynomials(positions: Array, degree: int) -> Array:
 
 @dataclass(frozen=True)
 class Products:
-    """Each product's coefficient is normal, with its size as the standard deviation."""
+    """Products of functions of inputs. Each has a normal coefficient, with its size as standard deviation."""
 
-    factors: Array  # (products, FACTORS, 4): a column, a degree, a knot and a width. Degree 0 is 1.
+    # (products, FACTORS, 4): a column, a degree, a knot and a width. A factor of degree 0 is the constant 1.
+    factors: Array
     sizes: Array
 
     @staticmethod
@@ -45,20 +46,20 @@ class Products:
         return Products(np.concatenate([self.factors, other.factors]), np.append(self.sizes, other.sizes))
 
     def on_columns(self, places: Array) -> Products:
-        """Returns them with each column at its new place. Those that need one whose place is -1 go."""
+        """Returns the products with each column at its new place, less any that use one at place -1."""
         factors = self.factors.copy()
         factors[..., 0] = np.where(factors[..., 1] != 0, places[factors[..., 0].astype(int)], 0)
         return Products(factors, self.sizes)[np.flatnonzero(factors[..., 0].min(axis=1) >= 0)]
 
     def values(self, basis: Array) -> Array:
-        """Takes the result of `polynomials` to each product times its size, (products, N)."""
+        """Returns each product times its size, (products, N). `basis` comes from `polynomials`."""
         values = np.empty((len(self), basis.shape[-1]))
         compiled.products(self.factors, self.sizes, basis, values)
         return values
 
 
 def knot_limits(positions: Array) -> Array:
-    """Returns (2, columns), halfway between the two outermost runs at either end.
+    """Returns the lowest and highest knots, (2, columns), halfway between the two outermost runs.
 
     A step or kink with no run beyond it would pass for a constant or a line, and then break unseen.
     """
@@ -107,7 +108,7 @@ def moved_knots(
     white_z = root @ z.T
 
     def log_likelihood(own: Products) -> float:
-        """Up to a constant, by Woodbury's identity."""
+        """Returns the log likelihood up to a constant, by Woodbury's identity."""
         white = own.values(basis) @ root.T
         values, vectors = np.linalg.eigh(white @ white.T)
         values = 1 + np.maximum(values, 0)[:, None]
@@ -121,7 +122,8 @@ def moved_knots(
         knot = factor[2] + length * rng.standard_normal()
         width = factor[3] * np.exp(3 * length * rng.standard_normal())  # its logarithm has thrice the range
         factors[(factors == factor).all(axis=-1), 2:] = knot, width
-        (lowest, highest), (narrowest, widest) = limits[:, int(factor[0])], constants.STEP_WIDTHS
+        lowest, highest = limits[:, int(factor[0])]
+        narrowest, widest = constants.STEP_WIDTHS
         moved = Products(factors, products.sizes)
         allowed = lowest <= knot <= highest and (not width or narrowest < width < widest)
         if allowed and (proposed := log_likelihood(moved)) > present - rng.exponential():
@@ -137,9 +139,12 @@ def gibbs_sweep(
     With s = c' K⁻¹ c and q = c' K⁻¹ z, adding the column c multiplies an output's likelihood by
     exp(q² / (2 (1 + s))) / √(1 + s). Taking it out divides it by exp(q² / (2 (1 - s))) √(1 - s).
     """
-    included, thresholds, start = included.copy(), rng.logistic(size=len(columns)) - log_odds, 0
+    included = included.copy()
+    thresholds = rng.logistic(size=len(columns)) - log_odds
+    start = 0
     while start < len(columns):
-        root, signs = whitening(covariance), np.where(included[start:], -1, 1)
+        root = whitening(covariance)
+        signs = np.where(included[start:], -1, 1)
         white = blas.dtrmm(1.0, root, columns[start:].T, lower=True)
         spread = np.maximum(1 + signs * np.einsum("ij,ij->j", white, white), np.finfo(float).eps)
         log_factors = np.sum((z @ root.T @ white) ** 2 / spread - signs * np.log(spread), axis=0) / 2
@@ -148,5 +153,6 @@ def gibbs_sweep(
             break
         changed = start + changes[0]
         covariance = covariance + signs[changes[0]] * np.outer(columns[changed], columns[changed])
-        included[changed], start = not included[changed], changed + 1
+        included[changed] = not included[changed]
+        start = changed + 1
     return included

@@ -14,11 +14,14 @@ from scipy import special
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp.constants import CENSORING_DAMPING, JITTER
 
-_SCORES = (-30, 4)  # beyond these, the truncated variance is lost in rounding, or the limit has no effect
+_NORMAL_SCORES = (-30, 4)  # below, rounding loses the truncated variance; above, the limit has no effect
 
 
 class Sites(NamedTuple):
-    """The stand-in observations. Both arrays are (..., observations), and zero where none is censored."""
+    """The normal observations that stand in for censored runs.
+
+    Both arrays are (..., observations), and zero where an observation is not censored.
+    """
 
     depth: Array
     variance: Array
@@ -34,20 +37,25 @@ def updated(sites: Sites, side: Array, weights: Array, precision: Array) -> tupl
     It also returns the log of the censored runs' likelihood less that of their stand-ins.
     """
     censored = side != 0
-    depth, variance = sites.depth[..., censored], sites.variance[..., censored]
-    weights, precision = (side * weights)[..., censored], precision[..., censored]
+    depth = sites.depth[..., censored]
+    variance = sites.variance[..., censored]
+    weights = (side * weights)[..., censored]
+    precision = precision[..., censored]
 
-    # What the other observations say of each depth.
+    # The cavity distribution is that of each depth, given only the other observations.
     std = np.sqrt(np.maximum(1 / precision - variance, JITTER))
-    score = (depth - weights / precision) / std
-    correction = special.log_ndtr(score) + (weights**2 / precision - np.log(precision)) / 2
+    normal_score = (depth - weights / precision) / std
+    correction = special.log_ndtr(normal_score) + (weights**2 / precision - np.log(precision)) / 2
 
-    score = np.clip(score, *_SCORES)
-    shift = np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))  # of the truncated mean, in units of std
-    shrinkage = shift * (shift + score)  # of the truncated variance
+    normal_score = np.clip(normal_score, *_NORMAL_SCORES)
+    # Truncation moves the mean by `shift` standard deviations, and leaves 1 - `shrinkage` of the variance.
+    shift = np.sqrt(2 / np.pi) / special.erfcx(-normal_score / np.sqrt(2))
+    shrinkage = shift * (shift + normal_score)
     new = CENSORING_DAMPING * shrinkage / (1 - shrinkage) / std**2
     old = (1 - CENSORING_DAMPING) / variance
     found = Sites(sites.depth.copy(), sites.variance.copy())
-    found.depth[..., censored] = (new * std * (score + 1 / (shift + score)) + old * depth) / (new + old)
+    found.depth[..., censored] = (new * std * (normal_score + 1 / (shift + normal_score)) + old * depth) / (
+        new + old
+    )
     found.variance[..., censored] = 1 / (new + old)
     return found, correction.sum(axis=-1)

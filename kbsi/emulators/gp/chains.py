@@ -13,8 +13,8 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.emulators.gp import constants
 
-# From positions (chains, size) to minus the log density, (chains,), and its gradient. The second argument is
-# the energy below which a chain will move there.
+# Given positions (chains, size), it returns minus the log density, (chains,), and its gradient. The second
+# argument is the energy below which a chain will move there.
 Energy = Callable[[Array, Array | float], tuple[Array, Array]]
 
 
@@ -23,7 +23,7 @@ def _unit(vectors: Array) -> Array:
 
 
 class Chains:
-    """For a density whose prior is standard normal."""
+    """A batch of chains that sample a density whose prior is standard normal."""
 
     def __init__(self, size: int, rng: np.random.Generator) -> None:
         self._rng, shape = rng, (constants.CHAINS, size)
@@ -35,11 +35,15 @@ class Chains:
         self._changes = identity / constants.FIRST_SPREAD**2
 
     def advance(self, energy: Energy, steps: int) -> Array:
-        """Returns each chain's mean energy over the later half of the steps."""
-        scaling, size = self._preconditioner(), self.positions.shape[1]
+        """Makes the steps, and returns each chain's mean energy over the later half of them."""
+        scaling = self._preconditioner()
+        size = self.positions.shape[1]
         length = constants.STEP_SIZE * size**0.5
         values, gradients = energy(self.positions, np.inf)
-        energies, moves, changes, pace = [], [], [], np.ones((len(values), 1))
+        energies = []
+        moves = []
+        changes = []
+        pace = np.ones((len(values), 1))
         for _ in range(steps):
             self._turn(np.nan_to_num(gradients[:, None] @ scaling)[:, 0], pace * length)
             move = length * (scaling @ self._directions[..., None])[..., 0]
@@ -55,7 +59,8 @@ class Chains:
             # A chain bounces off a cliff, or a place where the density cannot be computed, and slows down.
             taken = (new_values < highest) & np.isfinite(new_gradients).all(axis=1)
             values = np.where(taken, new_values, values)
-            gradients[taken], self.positions[taken] = new_gradients[taken], proposed[taken]
+            gradients[taken] = new_gradients[taken]
+            self.positions[taken] = proposed[taken]
             self._directions[~taken] *= -1
             pace = np.minimum(pace * np.where(taken, 2**0.25, 1 / 2)[:, None], 1)
             energies.append(values)
@@ -65,13 +70,15 @@ class Chains:
         return np.asarray(np.mean(energies[steps // 2 :], axis=0))
 
     def copy_from(self, sources: Array) -> None:
-        """Puts each chain in the place of its source. Their random turns then part them."""
+        """Moves each chain to the position of its source. Their random turns soon separate them again."""
         self.positions = self.positions[sources]
-        self._moves, self._changes = self._moves[sources], self._changes[sources]
+        self._moves = self._moves[sources]
+        self._changes = self._changes[sources]
 
     def rearrange(self, sources: Array) -> None:
         """Takes each new coordinate from its source, or starts it afresh where that is -1."""
-        fresh, kept = Chains(len(sources), self._rng), np.flatnonzero(sources >= 0)
+        fresh = Chains(len(sources), self._rng)
+        kept = np.flatnonzero(sources >= 0)
         fresh.positions[:, kept] = self.positions[:, sources[kept]]
         for new, old in ((fresh._moves, self._moves), (fresh._changes, self._changes)):
             new[:, kept[:, None], kept] = old[:, sources[kept, None], sources[kept]]
@@ -79,7 +86,8 @@ class Chains:
 
     def _turn(self, gradients: Array, length: Array) -> None:
         """Turns each direction downhill, as a constant gradient would, and a little at random."""
-        size, slope = gradients.shape[1], np.linalg.norm(gradients, axis=1, keepdims=True)
+        size = gradients.shape[1]
+        slope = np.linalg.norm(gradients, axis=1, keepdims=True)
         downhill = -gradients / np.maximum(slope, np.finfo(float).tiny)
         decay = np.exp(-length * slope / (size - 1))
         along = (self._directions * downhill).sum(axis=1, keepdims=True)

@@ -34,7 +34,10 @@ def _exp(x: Any) -> Any:
 
 @overload(_exp, jit_options=_OPTIONS)
 def _exp_on_vectors(x: Any) -> Any:
-    """The C library's exp takes one value at a time. This is 2ᵏ times the Taylor series of a small rest."""
+    """Gives Numba an exp that it can vectorise, since the C library's takes one value at a time.
+
+    It uses exp(x) = 2ᵏ exp(x - k log 2), with a Taylor series for the second factor, whose argument is small.
+    """
     single = x == numba.float32
     real: Any
     whole: Any
@@ -56,9 +59,10 @@ def _exp_on_vectors(x: Any) -> Any:
 
 @_compiled
 def polynomials(positions: Array, out: Array) -> None:
-    """Takes positions (columns, N) to orthonormal Legendre polynomials, (degrees + 1, columns, N).
+    """Writes the orthonormal Legendre polynomials at positions (columns, N) to `out`.
 
-    Beyond the ends, those of degree 3 or more stay level. They would otherwise rule the variance there.
+    `out` is (degree + 1, columns, N). Beyond the ends, the polynomials of degree 3 or more stay level. They
+    would otherwise dominate the variance there.
     """
     real = out.dtype.type
     for j in range(len(positions)):
@@ -76,7 +80,7 @@ def polynomials(positions: Array, out: Array) -> None:
 
 @_compiled
 def products(factors: Array, sizes: Array, basis: Array, out: Array) -> None:
-    """Takes the result of `polynomials` to each product times its size, (products, N)."""
+    """Writes each product times its size to `out`, (products, N). `basis` comes from `polynomials`."""
     real = out.dtype.type
     for p in range(len(factors)):
         for i in range(out.shape[1]):
@@ -103,7 +107,10 @@ def products(factors: Array, sizes: Array, basis: Array, out: Array) -> None:
 
 @_compiled
 def bend(u: Array, bends: Array, reach: float, out: Array) -> None:
-    """Takes the inputs u, (columns, N), to (exp(c u) - 1) / c, which is a straight line beyond `reach`."""
+    """Writes (exp(c u) - 1) / c to `out`, for the inputs u, (columns, N), with a bend c for each column.
+
+    Beyond `reach` the curve goes on as a straight line.
+    """
     real = u.dtype.type
     for j in range(len(u)):
         c = bends[j]
@@ -119,7 +126,7 @@ def bend(u: Array, bends: Array, reach: float, out: Array) -> None:
 
 @_compiled
 def to_metric(coordinates: Array, offsets: Array, rates: Array) -> None:
-    """Takes the bent inputs, and their projections on the ridges, to `Functions`' coordinates, in place."""
+    """Turns the bent inputs and their ridge projections into the coordinates of `Functions`, in place."""
     real, count = coordinates.dtype.type, len(rates)
     for r in range(len(offsets)):
         ridge = coordinates[count - len(offsets) + r]
@@ -137,7 +144,7 @@ def to_metric(coordinates: Array, offsets: Array, rates: Array) -> None:
 
 @_compiled
 def matern(values: Array) -> None:
-    """From r², which is 5 times the squared distance, to (1 + r + r² / 3) exp(-r), in place."""
+    """Replaces r², which is 5 times the squared distance, by the Matérn kernel (1 + r + r² / 3) exp(-r)."""
     real = values.dtype.type
     for i in range(len(values)):
         square = abs(values[i])
@@ -147,7 +154,7 @@ def matern(values: Array) -> None:
 
 @_compiled
 def cosine(values: Array) -> None:
-    """From a phase in whole turns to its cosine, in place. Prior paths need no more than these six digits."""
+    """Replaces each phase, in whole turns, by its cosine. Six digits are enough for prior paths."""
     real = values.dtype.type
     for i in range(len(values)):
         x = real(2 * math.pi) * (real(0.25) - abs(values[i] - np.floor(values[i] + real(0.5))))
@@ -158,7 +165,7 @@ def cosine(values: Array) -> None:
 
 @_compiled
 def unwarp(z: Array, warps: Array, shifts: Array, masses: Array, limits: Array, out: Array) -> None:
-    """Adds to `out` the mean of t over the `shifts` of z. Both are (functions × outputs, N).
+    """Adds to `out` the mean of t over the `shifts` of z. Both z and `out` are (functions × outputs, N).
 
     Each output has a row of `warps`, as `Warp.inverse` gives it.
     """
@@ -180,7 +187,10 @@ def unwarp(z: Array, warps: Array, shifts: Array, masses: Array, limits: Array, 
 
 @_compiled
 def matern_with_slopes(products: Array, squares: Array, slopes: Array) -> None:
-    """Takes the runs' inner products to the Matérn kernel k in place, and gives s in ∂k/∂a = s (b - a)."""
+    """Replaces the runs' inner products by the Matérn kernel k(a, b), and fills `slopes`.
+
+    A slope is the s in ∂k/∂a = s (b - a).
+    """
     for i in range(len(products)):
         for j in range(len(products)):
             square = 5 * abs(squares[i] + squares[j] - 2 * products[i, j])

@@ -15,10 +15,14 @@ from kbsi.emulators.gp.process import Process
 
 
 class Conditional(Process):
+    """The process conditioned on its observations."""
+
     def __init__(self, draws: Draws, observations: Observations, reference: Array, limits: Array) -> None:
         super().__init__(draws, observations, reference, limits)
-        observed, covariance = self.warped(observations), self.covariance(observations)
-        self._run_noise, self._own_noise = observed.run_noise.numpy(), observed.own_noise.numpy()
+        observed = self.warped(observations)
+        covariance = self.covariance(observations)
+        self._run_noise = observed.run_noise.numpy()
+        self._own_noise = observed.own_noise.numpy()
         diagonal = np.einsum("kii->ki", covariance)
         diagonal += constants.JITTER * diagonal + self._own_noise
         covariance += self._run_noise[..., None] * (observations.run[:, None] == observations.run)
@@ -27,7 +31,8 @@ class Conditional(Process):
         self._solve(covariance, observed.z.numpy())
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
             white = self._whitenings()
-            weights, diagonal = (self._z @ white.mT @ white)[:, 0], np.einsum("kij,kij->kj", white, white)
+            weights = (self._z @ white.mT @ white)[:, 0]
+            diagonal = np.einsum("kij,kij->kj", white, white)
             self._sites = censoring.updated(self._sites, observations.side, weights, diagonal)[0]
             self._solve(covariance, observed.z.numpy())
 
@@ -42,7 +47,8 @@ class Conditional(Process):
         A path is one from the prior, plus the mean that its errors at the observations would give (Wilson et
         al. 2020). The mean itself comes from a prior path that is zero.
         """
-        prior, normal = self.prior_functions(paths, rng), self._normal(paths, rng)
+        prior = self.prior_functions(paths, rng)
+        normal = self._normal(paths, rng)
         observations, (draws, _, size) = self.observations, self._z.shape
         errors = np.tile(self._z, (1, 1 + paths, 1))
         if paths:
@@ -58,23 +64,26 @@ class Conditional(Process):
         return self.of_weights(weights, prior)
 
     def left_out(self) -> tuple[Array, Array]:
-        """Returns the mean and standard deviation of each run's z, given the other runs."""
+        """Returns the mean and standard deviation of each run's z, given the other runs.
+
+        For a normal vector with the covariance K, leaving out observation i gives the error (K⁻¹ z)ᵢ /
+        (K⁻¹)ᵢᵢ and the variance 1 / (K⁻¹)ᵢᵢ. So one inverse serves all the runs.
+        """
         run, is_derivative = self.observations.run, self.observations.is_derivative
         inverse = np.array([each.T @ each for each in self._whitenings()])
-        weights, variances = self._z @ inverse, 1 / inverse.diagonal(0, 1, 2)
+        weights = self._z @ inverse
+        variances = 1 / inverse.diagonal(0, 1, 2)
         errors = weights * variances[:, None]
         for row in np.unique(run[is_derivative]):  # a run's derivatives leave with it
             own = np.flatnonzero(run == row)
             first_row = np.linalg.inv(inverse[:, own[:, None], own])[:, :1]
-            errors[..., row], variances[:, row] = (
-                np.sum(first_row * weights[..., own], -1),
-                first_row[:, 0, 0],
-            )
+            errors[..., row] = np.sum(first_row * weights[..., own], -1)
+            variances[:, row] = first_row[:, 0, 0]
         # Only the noise on the warped scale is part of z.
         signal = np.maximum(variances - self._sites.variance - self._run_noise, 0)[:, None, None]
-        return (self._z - errors)[:, None][..., ~is_derivative], np.sqrt(signal + self.noise**2)[
-            ..., ~is_derivative
-        ]
+        mean = (self._z - errors)[:, None]
+        std = np.sqrt(signal + self.noise**2)
+        return mean[..., ~is_derivative], std[..., ~is_derivative]
 
     def _solve(self, without_sites: Array, z: Array) -> None:
         self._z = z + (self.observations.side * self._sites.depth)[:, None]
@@ -87,7 +96,10 @@ class Conditional(Process):
 
 
 def cholesky(matrix: Array) -> Array:
-    """Runs that the tuning did not have can lie so close together that they need more jitter."""
+    """Returns the lower Cholesky factor, with more jitter on the diagonal if it needs that.
+
+    Runs that the tuning did not have can lie so close together that the usual jitter is too little.
+    """
     root, failure = lapack.dpotrf(matrix.T, lower=True)
     for jitter in np.geomspace(constants.JITTER, 1, 11):
         if not failure:

@@ -52,24 +52,28 @@ PRIORS: dict[str, LogNormal | Normal] = {
 # Priors of the model's structure.
 RIDGES = 4
 BEND_REACH = 2.5  # standard deviations, beyond which a bent input goes on as a straight line
-POLYNOMIAL_REACH = 3.3  # the same, beyond which a polynomial of degree 3 or more stays level
+POLYNOMIAL_REACH = 3.3  # standard deviations, beyond which a polynomial of degree 3 or more stays level
 EFFECT_DEGREE, PRODUCT_DEGREE = 8, 12  # the highest in a main effect, and in a factor of a product
-PRODUCTS = 2.0  # the mean of their Poisson number
+PRODUCTS = 2.0  # the mean number of products, which has a Poisson law
 FACTORS = 3  # the most in a product
-BREAK_SHARE = 0.35  # of a product's new factors, the steps and kinks; of single factors, the polynomials
-SMOOTH_SHARE, STEP_WIDTHS = 0.5, (0.03, 0.6)  # of the steps, those with a width; which is log-uniform
+# The share of steps and kinks among a product's new factors. For a single factor it is that of polynomials.
+BREAK_SHARE = 0.35
+SMOOTH_SHARE = 0.5  # the share of the steps that have a width
+STEP_WIDTHS = (0.03, 0.6)  # between which that width is log-uniform
 PRODUCT_SIZES = (3e-3, 3.0)  # between which a product's size is log-uniform
 SMALLEST_MARGIN = 1e-4  # of the output's range
-WARP_REACH = 2.0  # the same, beyond either end of which the inverse warp goes on as a straight line
+WARP_REACH = 2.0  # so many output ranges beyond either end, the inverse warp goes on as a straight line
 # A floor is a band of this share of the output's range, with this share of the runs and at least so many.
 FLOOR_WIDTH, FLOOR_SHARE, FLOOR_RUNS = 1e-3, 0.05, 3
 FLOOR_SOFTNESS = 0.02  # the noise with which a censored run keeps to its side; none would be unstable
 
 # Screening.
 MOST_ACTIVE, SPARE_RUNS = 50, 5  # all inputs are active up to so many, given so many more runs than inputs
-# That an input acts through a polynomial of each degree. The rest is on its products with other inputs.
+# The prior probability that an input acts through a polynomial of each degree, and through its product with
+# the fit's slope. The rest goes to its products with other inputs.
 DEGREE_WEIGHTS = (0.4, 0.1, 0.03, 0.02, 0.01, 0.01)
-SLOPE_WEIGHT, SLOPE_STEP = 0.25, 0.3  # of its product with the fit's slope; in standard deviations
+SLOPE_WEIGHT = 0.25
+SLOPE_STEP = 0.3  # in standard deviations, for the finite difference that gives the slope
 PARTNERS = 4  # the leading inputs, with which those products are formed
 LOOK_AHEAD = 6  # inputs that are tried beyond the best set so far
 EVIDENCE_SCALE = 0.3  # Zellner's g, for each run
@@ -79,13 +83,18 @@ SELECTIONS = (2, 6)  # the fewest and the most sweeps in a fit that choose the a
 CHAINS, STEPS_IN_A_SWEEP = 4, 20
 FIRST_SWEEPS, FURTHER_SWEEPS, FINAL_SWEEPS = 6, 3, 9  # for the fits to ever more of the runs
 CANDIDATE_PRODUCTS = 1024  # in each sweep
-KNOT_MOVES, KNOT_STEPS = 40, (1e-3, 0.3)  # in each sweep; and their log-uniform lengths
-LARGEST_CHANGE = 3.0  # of the gradient in a step, over the usual one, that the preconditioner takes in
+KNOT_MOVES = 40  # in each sweep
+KNOT_STEPS = (1e-3, 0.3)  # between which a move's length is log-uniform
+LARGEST_CHANGE = 3.0  # the preconditioner clips a step's change of gradient at so many times the usual one
 NOISE_RISES = (0, 1, 2, 4, 6)  # in prior standard deviations, which are tried when runs are added
-STEP_SIZE, STEPS_TO_FORGET = 0.6, 10  # in posterior standard deviations; and for a chain's direction
-ADAPTATION, SHRINKAGE = 1 / 3, 0.02  # a sweep's weight in the preconditioner; the pull to its diagonal
+STEP_SIZE = 0.6  # in posterior standard deviations
+STEPS_TO_FORGET = 10  # after about so many steps, a chain's direction is random again
+ADAPTATION = 1 / 3  # the latest sweep's weight in the preconditioner
+SHRINKAGE = 0.02  # of the preconditioner, towards its diagonal
 FIRST_SPREAD = 0.3  # of the chains' starts and of their preconditioner, in prior standard deviations
-ENERGY_GAP = 3.0  # times √(number of hyperparameters): it undoes a step, and it replaces a lagging chain
+# A step that raises the energy by this times √(number of hyperparameters) is undone, and a chain that lies so
+# far above the best one is replaced.
+ENERGY_GAP = 3.0
 TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
 
 # Effort of the posterior.
@@ -100,12 +109,14 @@ CENSORING_UPDATES, CENSORING_DAMPING = 12, 0.4
 NOISE_NODES = 5  # of Gauss-Hermite quadrature
 POINTS_AT_ONCE, KERNELS_AT_ONCE = 1024, 80  # their values stay in the processor's cache
 
-# Effort with more runs than that.
+# Effort with more than MOST_RUNS runs.
 PATH_RUNS = 800  # the first runs, whose exact posterior gives the paths their shapes
 MODE_RUNS, BLOCK_RUNS, MODE_STEPS = 8000, 250, 120  # for the hyperparameters' mode, in each fit
-MODE_RIDGES, WEAK_RIDGE = 16, -1.5  # and the score of the further ones' rates and slopes, at the start
-STEEPEST = 3.0  # the highest score of a ridge's steepness
-NOISE_STEP, NOISE_GAIN = 5, 0.95  # a factor on the noise, and the one on the squared error that warrants it
+MODE_RIDGES = 16
+WEAK_RIDGE = -1.5  # the normal score at which the added ridges' rates and slopes start
+STEEPEST = 3.0  # the highest normal score of a ridge's steepness
+NOISE_STEP = 5  # the factor by which the noise is raised in each trial
+NOISE_GAIN = 0.95  # a trial is kept if it lowers the squared error to this share
 INDUCING_POINTS, INDUCING_ROUNDS = 4000, 4
 
 # Limits of floating-point numbers.

@@ -1,4 +1,4 @@
-"""What a fit of the Gaussian process leaves. It is saved, and the posterior follows from it."""
+"""The result of fitting the Gaussian process. It is saved, and the posterior follows from it."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from kbsi.emulators.gp.inputs import Inputs
 
 @dataclass(frozen=True)
 class Draws:
-    """From the posterior of the hyperparameters. Every array's first axis runs over the draws."""
+    """Draws from the posterior of the hyperparameters. Every array's first axis runs over the draws."""
 
     hyperparameters: dict[str, Array]  # each (draws, 1, size)
     factors: Array  # of the ANOVA term's products
-    sizes: Array  # of those; a draw with fewer than the others has some of size 0
+    sizes: Array  # of the products; a draw with fewer than the others has some of size 0
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -52,7 +52,7 @@ class FittedProcess:
 
     @cached_property
     def t(self) -> Array:
-        """(outputs, runs)."""
+        """Returns the outputs on the scale of their ranges, (outputs, runs)."""
         return ((self.y - self.lowest) / self.span).T
 
     @cached_property
@@ -61,5 +61,5 @@ class FittedProcess:
 
     @property
     def exact_rows(self) -> Array:
-        """Those on which the draws are conditioned."""
+        """Returns the rows of the runs on which the draws are conditioned exactly."""
         return np.arange(min(len(self.y), constants.PATH_RUNS) if self.sparse else len(self.y))

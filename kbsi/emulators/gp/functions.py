@@ -11,13 +11,13 @@ from kbsi.emulators.gp import compiled, constants
 
 
 class Functions(NamedTuple):
-    """c functions for each draw. Every array's first axis runs over the draws.
+    """The coefficients of c functions for each draw. Every array's first axis runs over the draws.
 
     A point's coordinates are those of the kernel's metric, then their sum of squares, and then 1. So its
     squared distance from a run, a wave's phase and the trend are each linear in them.
     """
 
-    # As in the kernel.
+    # The parameters of the coordinates, as in `Kernel`.
     bends: Array
     directions: Array
     offsets: Array
@@ -27,7 +27,7 @@ class Functions(NamedTuple):
     frequencies: Array  # (waves, coordinates), giving the phase in whole turns
     factors: Array
     sizes: Array
-    # Their coefficients, each (c, basis functions).
+    # The basis functions' coefficients, each (c, basis functions).
     of_kernels: Array
     of_waves: Array
     of_trend: Array
@@ -35,11 +35,15 @@ class Functions(NamedTuple):
     of_products: Array
 
     def first(self, draws: int, real: type) -> Functions:
-        """Returns those of the first draws, in that precision."""
+        """Returns the functions of the first draws, in the precision `real`."""
         return Functions(*(np.ascontiguousarray(each[:draws], real) for each in self))
 
     def at(self, u: Array, positions: Array, others: Array) -> Array:
-        """Returns (draws, c, N), from N points' active columns, those columns' positions, and the others."""
+        """Returns the functions' values at N points, (draws, c, N).
+
+        `u` holds the points' active columns, `positions` the same columns from `Inputs.positions`, and
+        `others` the inactive columns.
+        """
         z = np.empty((*self.of_trend.shape[:2], len(u)), self.rates.dtype)
         for rows in chunks(len(u), constants.POINTS_AT_ONCE):
             own = (np.ascontiguousarray(each[rows].T, z.dtype) for each in (u, positions, others))
@@ -47,7 +51,8 @@ class Functions(NamedTuple):
         return z
 
     def _at(self, u: Array, positions: Array, others: Array) -> Array:
-        (columns, size), degree = u.shape, int(self.factors[..., 1].max(initial=constants.EFFECT_DEGREE))
+        (columns, size) = u.shape
+        degree = int(self.factors[..., 1].max(initial=constants.EFFECT_DEGREE))
         basis = np.empty((degree + 1, columns, size), u.dtype)
         compiled.polynomials(positions, basis)
         effects = basis[1 : constants.EFFECT_DEGREE + 1].reshape(-1, size)

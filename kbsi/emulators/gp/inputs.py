@@ -38,17 +38,17 @@ class Inputs:
 
     @cached_property
     def is_active(self) -> Array:
-        """For each column."""
+        """Returns whether each column belongs to an active input."""
         return np.isin(self.encoding.owners, self.active)
 
     @cached_property
     def owners(self) -> Array:
-        """For each active column, its input's place among the active ones."""
+        """Returns, for each active column, its input's place among the active inputs."""
         return np.searchsorted(self.active, self.encoding.owners[self.is_active])
 
     @property
     def others(self) -> int:
-        """The number of columns that are not active."""
+        """Returns the number of columns that are not active."""
         return len(self.is_active) - len(self.owners)
 
     def split(self, u: Array) -> tuple[Array, Array]:

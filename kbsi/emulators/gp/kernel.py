@@ -26,20 +26,25 @@ class Features(NamedTuple):
 
 
 class Kernel(gpytorch.kernels.Kernel):
-    """A point is its active columns and then its `main_effects`. The sparse products are added apart."""
+    """The kernel without the sparse products, which are added separately.
+
+    It takes a point as its active columns and then its `main_effects`.
+    """
 
     def __init__(self, h: Hyperparameters, inputs: Inputs) -> None:
         super().__init__()
         owners = inputs.owners
-        relevance, steepness = h["relevance"], h["ridge_steepness"]
+        relevance = h["relevance"]
+        steepness = h["ridge_steepness"]
         own = relevance[..., owners]
         shares = own / relevance.norm(dim=-1, keepdim=True)
-        self.bends, self.metric_variance = h["bend"], h["metric_size"].square()
+        self.bends = h["bend"]
+        self.metric_variance = h["metric_size"].square()
         self.directions = h["ridge_direction"].view(len(own), -1, len(owners)) * shares * steepness.mT
         self.offsets = h["ridge_offset"] * steepness
         # This keeps a ridge's variance near 1, be it a straight line or a step.
         gain = (1 + steepness**-2).sqrt()
-        # From the bent inputs and the ridges to the metric's coordinates, and to the trend's columns.
+        # The rates scale the bent inputs and the ridges for the metric, and the slopes do so for the trend.
         self.rates = torch.cat([h["input_rate"] * own, h["ridge_rate"] * gain], -1)
         slope = h["input_slope"] / relevance.shape[-1] ** 0.5
         self.slopes = torch.cat([slope.expand_as(own), h["ridge_slope"] * gain], -1)
@@ -52,7 +57,7 @@ class Kernel(gpytorch.kernels.Kernel):
             self.effect_sizes = torch.cat([self.effect_sizes, of_others], -1)
 
     def features(self, u: Tensor) -> Features:
-        """From the active standardised inputs u, (N, columns)."""
+        """Returns the features of the active standardised inputs u, (N, columns)."""
         inner = u.clamp(-BEND_REACH, BEND_REACH)
         growth = torch.expm1(self.bends * inner)
         bent = growth * (self.bends.reciprocal() + (u - inner)) + (u - inner)
@@ -61,7 +66,8 @@ class Kernel(gpytorch.kernels.Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, **_: Any) -> Tensor:
         columns = self.bends.shape[-1]
-        one, other = self.features(x1[..., :columns]), self.features(x2[..., :columns])
+        one = self.features(x1[..., :columns])
+        other = self.features(x2[..., :columns])
         matern = gpytorch.functions.MaternCovariance.apply(
             one.metric, other.metric, x1.new_ones(1, 1), 2.5, self.covar_dist
         )

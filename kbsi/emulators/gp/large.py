@@ -30,17 +30,21 @@ def _prior(fit: FittedProcess) -> Prior:
     return Prior(fit.inputs, len(fit.span), constants.MODE_RIDGES)
 
 
-def with_more_ridges(fit: FittedProcess, scores: Array) -> Array:
-    """From a chain's scores to those of the mode. The new ridges start weak, in random directions."""
+def with_more_ridges(fit: FittedProcess, normal_scores: Array) -> Array:
+    """Extends a chain's normal scores to the mode's larger number of ridges.
+
+    The new ridges start weak, in random directions.
+    """
     prior = _prior(fit)
-    places, weak = prior.places_in(Prior(fit.inputs, len(fit.span))), ("ridge_rate", "ridge_slope")
+    places = prior.places_in(Prior(fit.inputs, len(fit.span)))
+    weak = ("ridge_rate", "ridge_slope")
     fresh = generator(0, "ridges").standard_normal(prior.size)
     fresh[[name in weak for name, _ in prior.labels]] = constants.WEAK_RIDGE
-    return np.where(places < 0, fresh, scores[:, places])
+    return np.where(places < 0, fresh, normal_scores[:, places])
 
 
 def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -> Array:
-    """Returns the hyperparameters' scores, (1, size)."""
+    """Returns the normal scores of the hyperparameters at their posterior mode, (1, size)."""
     rows = np.arange(min(len(fit.y), constants.MODE_RUNS))
     kernel = Kernel(_prior(fit)(torch.from_numpy(start)), fit.inputs)
     places = kernel.features(torch.from_numpy(Observations.of(fit, rows, 0).active)).metric[0].numpy()
@@ -50,14 +54,17 @@ def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -
     ]
     tried: list[tuple[float, Array]] = []
 
-    def energy(scores: Array) -> tuple[float, Array]:
-        """For each run. Every block's energy holds the prior, which must count once."""
+    def energy(normal_scores: Array) -> tuple[float, Array]:
+        """Returns the energy and its gradient, both divided by the number of runs.
+
+        Every block's energy holds the prior, so all but one copy of the prior are subtracted.
+        """
         energies, gradients = zip(
-            *(each.energy(scores[None].copy(), np.inf) for each in targets), strict=True
+            *(each.energy(normal_scores[None].copy(), np.inf) for each in targets), strict=True
         )
-        value = (np.sum(energies) - (len(targets) - 1) * scores @ scores / 2) / len(rows)
-        gradient = (np.sum(gradients, axis=(0, 1)) - (len(targets) - 1) * scores) / len(rows)
-        tried.append((np.nan_to_num(value, nan=np.inf, posinf=np.inf), scores.copy()))
+        value = (np.sum(energies) - (len(targets) - 1) * normal_scores @ normal_scores / 2) / len(rows)
+        gradient = (np.sum(gradients, axis=(0, 1)) - (len(targets) - 1) * normal_scores) / len(rows)
+        tried.append((np.nan_to_num(value, nan=np.inf, posinf=np.inf), normal_scores.copy()))
         report(min(len(tried) / constants.MODE_STEPS, 1))
         return tried[-1][0], np.nan_to_num(gradient)
 
@@ -77,7 +84,7 @@ def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -
 
 
 def _blocks(places: Array, rows: Array) -> list[Array]:
-    """Halves the rows across their longest axis, again and again."""
+    """Splits the rows into blocks of neighbours, by repeatedly halving them across their longest axis."""
     if len(rows) <= constants.BLOCK_RUNS:
         return [rows]
     centred = places[rows] - places[rows].mean(axis=0)
@@ -85,9 +92,9 @@ def _blocks(places: Array, rows: Array) -> list[Array]:
     return [block for half in np.array_split(rows[order], 2) for block in _blocks(places, half)]
 
 
-def sparse_mean(fit: FittedProcess, scores: Array, products: Products, report: Report) -> SparseMean:
-    """The inducing points are the first runs and then, in rounds, those that are predicted worst."""
-    h = _prior(fit)(torch.from_numpy(scores))
+def sparse_mean(fit: FittedProcess, normal_scores: Array, products: Products, report: Report) -> SparseMean:
+    """Fits the sparse mean. Its inducing points are the first runs, and then those predicted worst."""
+    h = _prior(fit)(torch.from_numpy(normal_scores))
     draw = Draws(
         {name: each.numpy().copy() for name, each in h.items()}, products.factors[None], products.sizes[None]
     )
@@ -104,7 +111,7 @@ def sparse_mean(fit: FittedProcess, scores: Array, products: Products, report: R
 class _Trial(NamedTuple):
     draw: Draws
     exact: Conditional  # on the inducing points
-    errors: Array  # squared: of each of those when it is left out, and then of the other runs
+    errors: Array  # squared errors: of each inducing point when it is left out, and then of the other runs
 
 
 def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array) -> _Trial:
@@ -112,7 +119,8 @@ def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array
 
     The worst runs may lie on a kink that is finer than the mode knows, and a curve through them would swing.
     """
-    observations, others = Observations.of(fit, rows, 0), fit.inputs.encoding(fit.x[rest])
+    observations = Observations.of(fit, rows, 0)
+    others = fit.inputs.encoding(fit.x[rest])
 
     def tried(own: Draws) -> _Trial:
         exact = Conditional(own, observations, fit.reference, fit.limits)
@@ -137,20 +145,23 @@ def process_of(fit: FittedProcess, mean: SparseMean) -> Process:
 
 
 def _weights(fit: FittedProcess, exact: Conditional, rest: Array, report: Report) -> Array:
-    """Updates the posterior on the inducing points by the other runs, in a regression on whitened kernels.
+    """Returns the weights of the inducing points' kernels, (1, outputs, points).
 
-    What those kernels miss of a run's variance counts as its noise. A censored run that is no inducing point
-    is predicted well already, and is passed over.
+    The other runs update the posterior on the inducing points, in a regression on whitened kernels. What
+    those kernels miss of a run's variance counts as its noise. A censored run that is no inducing point is
+    predicted well already, and is passed over.
     """
     root = exact.covariance(exact.observations)[0]
     np.einsum("ii->i", root)[:] *= 1 + constants.JITTER
     root = cholesky(root)
     z, variances = (each[0] for each in exact.observed)
     white = root.T / np.sqrt(variances)
-    precision, weighted = white @ white.T + np.eye(len(root)), white @ (z / np.sqrt(variances)).T
+    precision = white @ white.T + np.eye(len(root))
+    weighted = white @ (z / np.sqrt(variances)).T
     for some in chunks(len(rest), constants.POINTS_AT_ONCE):
         observations = Observations.of(fit, rest[some], 0)
-        warped, kernels = exact.warped(observations), exact.covariance(observations)[0]
+        warped = exact.warped(observations)
+        kernels = exact.covariance(observations)[0]
         white = linalg.solve_triangular(root, kernels.T, lower=True, overwrite_b=True, check_finite=False)
         missed = np.maximum(exact.prior_variance(observations)[0] - np.sum(white**2, axis=0), 0)
         scale = (observations.side == 0) / np.sqrt(warped.run_noise[0].numpy() + missed)

@@ -38,10 +38,10 @@ def whitening(covariance: Array) -> Array:
 
 
 class Likelihood:
-    """Of outputs that are independent and normal, with one covariance K."""
+    """The likelihood of outputs that are independent and normal, with one covariance matrix K."""
 
     def __init__(self, terms: Terms[Array], effects: Array, products: Array, run: Array) -> None:
-        """`effects` and `products` are the ANOVA term's columns, and `run` is each observation's."""
+        """`effects` and `products` are the ANOVA term's columns, and `run` gives each observation's run."""
         self._terms, self._effects = terms, effects
         self._columns = np.hstack([terms.trend, effects * terms.effect_sizes, products])
         self._matern = terms.metric @ terms.metric.T
@@ -59,10 +59,11 @@ class Likelihood:
             self.covariance += self._same_run * terms.run_noise
 
     def solve(self) -> tuple[float, Terms[Array], Array]:
-        """Returns minus its logarithm up to a constant, that one's gradient, and the diagonal of K⁻¹."""
+        """Returns minus the log likelihood up to a constant, its gradient, and the diagonal of K⁻¹."""
         terms, white = self._terms, whitening(self.covariance)
         inverse = white.T @ white
-        weights, precision = terms.z @ inverse, inverse.diagonal().copy()
+        weights = terms.z @ inverse
+        precision = inverse.diagonal().copy()
         energy = np.vdot(weights, terms.z) / 2 - len(weights) * np.log(white.diagonal()).sum()
 
         # Twice the derivative along K is m K⁻¹ - Σ α α', with α = K⁻¹ z for each output.

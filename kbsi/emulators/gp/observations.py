@@ -38,37 +38,43 @@ class Observations:
 
     inputs: Inputs
     u: Array  # (observations, columns)
-    run: Array  # to which each observation belongs
-    t: Array  # (outputs, observations): that run's, on the scale of its range
-    change: Array  # of t over the step; zero for a run
+    run: Array  # the run to which each observation belongs
+    t: Array  # (outputs, observations): that run's outputs, each on the scale of its range
+    change: Array  # the change of t over a derivative's step; zero for a run
     side: Array  # -1 on a floor, 1 on a ceiling, and otherwise 0
 
     @staticmethod
     def of(process: FittedProcess, rows: Array, most: int) -> Observations:
         """Takes those rows of the process's runs, with their first `most` derivatives."""
-        inputs, x, t = process.inputs, process.x[rows], process.t[:, rows]
+        inputs = process.inputs
+        x = process.x[rows]
+        t = process.t[:, rows]
         gradients = (
             process.gradients[rows] / process.span if len(process.gradients) else np.full_like(x, np.nan)
         )
-        u, inner = inputs.encoding(x), process.limits + np.array([1, -1]) * constants.FLOOR_WIDTH
+        u = inputs.encoding(x)
+        inner = process.limits + np.array([1, -1]) * constants.FLOOR_WIDTH
         side = (t[0] > inner[1]).astype(float) - (t[0] < inner[0])
         slopes = inputs.encoding.derivatives(x, gradients)
         known = np.isfinite(slopes) & (side == 0)[:, None]
         own, columns = np.nonzero(known & (known.sum(axis=1).cumsum() <= most)[:, None])
         steps = np.copysign(constants.DERIVATIVE_STEP, -u[own, columns])  # inwards, to stay in the law
         stepped = u[own] + steps[:, None] * np.eye(u.shape[1])[columns]
-        run, change = np.append(np.arange(len(x)), own), np.append(0 * side, steps * slopes[own, columns])
+        run = np.append(np.arange(len(x)), own)
         return Observations(
-            inputs, np.vstack([u, stepped]), run, np.clip(t, *inner)[:, run], change, side[run]
+            inputs=inputs,
+            u=np.vstack([u, stepped]),
+            run=run,
+            t=np.clip(t, *inner)[:, run],
+            change=np.append(0 * side, steps * slopes[own, columns]),
+            side=side[run],
         )
 
     def with_copies(self, steps: Sequence[Array]) -> Observations:
-        """Returns them with a copy at each step away, as runs of their own."""
+        """Returns the observations and then a copy moved by each step. The copies count as further runs."""
         count, size = 1 + len(steps), len(self.run)
-        u, run = (
-            np.vstack([self.u, *(self.u + step for step in steps)]),
-            self.run + size * np.arange(count)[:, None],
-        )
+        u = np.vstack([self.u, *(self.u + step for step in steps)])
+        run = self.run + size * np.arange(count)[:, None]
         return Observations(
             self.inputs, u, run.ravel(), *(np.tile(each, count) for each in (self.t, self.change, self.side))
         )
@@ -91,11 +97,13 @@ class Observations:
 
     @property
     def points(self) -> Tensor:
-        """As the kernel takes them."""
+        """Returns the observations' points as the kernel takes them: active columns, then main effects."""
         return torch.from_numpy(np.hstack([self.active, self.effects]))
 
     def under(self, h: Hyperparameters, warp: Warp) -> Warped:
-        slope, censored = warp.slope(self.t), torch.from_numpy(self.side != 0)
+        """Returns the warped observations and their noise under the hyperparameters h."""
+        slope = warp.slope(self.t)
+        censored = torch.from_numpy(self.side != 0)
         z = torch.addcmul(warp(self.t), slope, torch.from_numpy(self.change))
         # Noise that is added to an output itself grows with the warp's slope. The outputs share its mean.
         of_output = (
@@ -103,8 +111,8 @@ class Observations:
         )
         steps = torch.from_numpy(constants.DERIVATIVE_STEP * self.is_derivative)
         return Warped(
-            z,
-            slope.log().masked_fill(censored, 0).sum((1, 2)),
-            h["noise"][:, 0].square() + of_output,
-            (h["derivative_noise"][:, 0] * steps).square(),
+            z=z,
+            log_jacobian=slope.log().masked_fill(censored, 0).sum((1, 2)),
+            run_noise=h["noise"][:, 0].square() + of_output,
+            own_noise=(h["derivative_noise"][:, 0] * steps).square(),
         )

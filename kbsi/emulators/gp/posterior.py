@@ -22,14 +22,15 @@ from kbsi.emulators.torch_settings import standard_settings
 
 
 class Posterior:
-    """With thousands of runs the mean is the sparse one, and the paths are moved along with it."""
+    """The posterior of a fitted process.
+
+    With thousands of runs the mean is the sparse one, and the paths are shifted so that they centre on it.
+    """
 
     @standard_settings()
     def __init__(self, process: FittedProcess) -> None:
-        self.process, observed = (
-            process,
-            Observations.of(process, process.exact_rows, constants.MOST_DERIVATIVES),
-        )
+        self.process = process
+        observed = Observations.of(process, process.exact_rows, constants.MOST_DERIVATIVES)
         affordable = max(constants.KERNEL_VALUES // len(observed.run), constants.FEWEST_DRAWS)
         self.draws = min(affordable, len(process.draws))
         self.conditional = Conditional(
@@ -54,11 +55,13 @@ class Posterior:
 
     @standard_settings()
     def paths(self, count: int, inflation: Array, rng: np.random.Generator, exact: bool = False) -> Paths:
-        """Unless `exact`, they may come from fewer draws, and be computed in single precision."""
-        draws, real = self.draws, np.float64 if exact else self._real
+        """Draws paths. Unless `exact`, they may come from fewer draws and be in single precision."""
+        draws = self.draws
+        real = np.float64 if exact else self._real
         if not exact:  # a draw costs far more than a path, so a few paths take only some of the draws
             draws = min(draws, max(count // constants.PATHS_IN_A_DRAW, constants.DRAWS_IN_A_MEAN))
-        averaged, sources = min(self._needed, draws if exact else constants.DRAWS_IN_A_MEAN), []
+        averaged = min(self._needed, draws if exact else constants.DRAWS_IN_A_MEAN)
+        sources = []
         if count or not self._sparse:
             functions = self.conditional.functions(-(-count // draws), rng) if count else self._means
             sources.append(_Source(self.conditional, functions.first(draws if count else averaged, real)))
@@ -70,7 +73,7 @@ class Posterior:
     @cached_property
     @standard_settings()
     def left_out(self) -> tuple[Array, Array, Array]:
-        """For each run and output, from the others: the prediction, its variance, and that of the noise.
+        """Returns the leave-one-out prediction, its variance and the noise variance, each (runs, outputs).
 
         A sparse mean predicts each run as it stands, so that only runs which it has not seen are left out.
         """
@@ -87,6 +90,8 @@ class Posterior:
 
 
 class _Source(NamedTuple):
+    """Some functions, with the process that evaluates and unwarps them."""
+
     process: Process
     functions: Functions
 
@@ -96,13 +101,16 @@ class _Source(NamedTuple):
         return self.process.output(self.process.at(functions, u))[:, 0]
 
     def precision(self, u: Array, variance: Array) -> type:
-        """Returns single precision, if its error at u is small beside each output's variance."""
+        """Returns float32 if its error at u is small beside each output's variance, and else float64."""
         loss = ((self.at(u, np.float32) - self.at(u)) ** 2).mean(axis=(0, 2))
         return np.float32 if np.all(loss < constants.SINGLE_PRECISION_ERROR**2 * variance) else np.float64
 
     @property
     def cost(self) -> float:
-        """A basis function that is only summed takes about a thirtieth of the time of a kernel's value."""
+        """Estimates the nanoseconds for one point.
+
+        A basis function that is only summed takes about a thirtieth of the time of a kernel's value.
+        """
         draws, functions, effects = self.functions.of_effects.shape
         kernels = self.functions.centres.shape[1]
         return float(draws * (kernels + functions * (kernels + effects) / 30 + effects / 4))
@@ -110,11 +118,11 @@ class _Source(NamedTuple):
 
 @dataclass
 class Paths(SamplePaths):
-    """The draws supply the paths in turn."""
+    """The posterior mean and sample paths. The draws of the hyperparameters supply the paths in turn."""
 
     process: FittedProcess
     sources: list[_Source]  # the first has its draws' means and their paths, and the last gives the mean
-    averaged: int  # draws, for the mean
+    averaged: int  # the number of draws that the mean averages
     count: int
     inflation: Array
 
@@ -122,25 +130,30 @@ class Paths(SamplePaths):
         self.cost = sum(each.cost for each in self.sources)
 
     def __call__(self, x: Array, noise: Array | None = None) -> Array:
-        """A path is averaged over the noise, unless `noise` gives its normal scores, (paths, N, outputs)."""
+        """Returns the mean and then the paths at x, (c, N, outputs).
+
+        A path is averaged over the noise, unless `noise` gives its normal scores, (paths, N, outputs).
+        """
         process = self.process
         t = np.empty((1 + self.count, len(process.span), len(x)))
-        scores = None if noise is None else noise.transpose(0, 2, 1)
+        normal_scores = None if noise is None else noise.transpose(0, 2, 1)
         for rows in chunks(len(x), constants.POINTS_AT_ONCE * (1 if self.count else 4)):
             warped = self._warped(process.inputs.encoding(x[rows]))
-            t[..., rows] = self._unwarped(warped, None if scores is None else scores[..., rows])
-        if scores is not None:
-            self._scatter_on_limits(t[1:], scores)
+            t[..., rows] = self._unwarped(warped, None if normal_scores is None else normal_scores[..., rows])
+        if normal_scores is not None:
+            self._scatter_on_limits(t[1:], normal_scores)
         return self._in_units(t)
 
     def varying(self, x: Array) -> Varying:
-        """Such an input only adds a straight line on the warped scale."""
+        """Returns a cheap way to vary a screened-out input, which is linear on the warped scale."""
         inputs = self.process.inputs
-        warped, owners = self._warped(inputs.encoding(x)), inputs.encoding.owners[~inputs.is_active]
+        warped = self._warped(inputs.encoding(x))
+        owners = inputs.encoding.owners[~inputs.is_active]
 
         def at(j: int, values: Array) -> Array:
             new = inputs.encoding.of_input(j, values.ravel()).reshape(-1, *values.shape)
-            change, moved = (new - inputs.encoding.of_input(j, x[:, j])[:, None]).reshape(len(new), -1), []
+            change = (new - inputs.encoding.of_input(j, x[:, j])[:, None]).reshape(len(new), -1)
+            moved = []
             for z, (_, functions) in zip(warped, self.sources, strict=True):
                 slopes = functions.of_effects[..., -len(owners) :][..., owners == j]
                 moved.append(np.tile(z, len(values)) + (slopes @ change).reshape(*z.shape[:3], -1))
@@ -150,7 +163,8 @@ class Paths(SamplePaths):
 
     def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
         out = {(j,) for j in self.process.screened_out}.intersection(subsets)
-        at, usual = self.varying(a) if out else None, super().pick_freeze
+        usual = super().pick_freeze
+        at = self.varying(a) if out else None
         return np.stack(
             [at(own[0], b.T[list(own)]) if at and own in out else usual([own], a, b)[0] for own in subsets]
         )
@@ -163,13 +177,14 @@ class Paths(SamplePaths):
     def _warped(self, u: Array) -> list[Array]:
         return [process.at(functions, u) for process, functions in self.sources]
 
-    def _unwarped(self, warped: list[Array], scores: Array | None) -> Array:
+    def _unwarped(self, warped: list[Array], normal_scores: Array | None) -> Array:
         process, z = self.sources[0].process, warped[0]
         values = process.mean_output(z)
-        if scores is not None:
-            padded = np.resize(scores, (z.shape[1] - 1, len(z), *z.shape[2:]))
+        if normal_scores is not None:
+            padded = np.resize(normal_scores, (z.shape[1] - 1, len(z), *z.shape[2:]))
             values[:, 1:] = process.with_noise(z[:, 1:], padded.swapaxes(0, 1))
-        mean, inflation = values[: self.averaged, 0].mean(axis=0), self.inflation[:, None]
+        mean = values[: self.averaged, 0].mean(axis=0)
+        inflation = self.inflation[:, None]
         t = np.empty((1 + len(z) * (z.shape[1] - 1), *mean.shape))
         t[1:].reshape(z.shape[1] - 1, len(z), *mean.shape)[:] = values[:, 1:].swapaxes(0, 1)
         t = t[: 1 + self.count]
@@ -180,10 +195,14 @@ class Paths(SamplePaths):
             np.clip(t, *self.process.limits, out=t)
         return t
 
-    def _scatter_on_limits(self, t: Array, scores: Array) -> None:
-        """A floor has some width, within which the process says nothing. The runs there show the scatter."""
+    def _scatter_on_limits(self, t: Array, normal_scores: Array) -> None:
+        """Replaces values of t on a floor or ceiling by quantiles of the runs that lie there.
+
+        A floor has some width, within which the process says nothing, so only the runs show the scatter.
+        """
         process = self.process
         runs = process.t
         for limit in process.limits[np.isfinite(process.limits)]:
-            on_it, within = abs(t - limit) < constants.FLOOR_WIDTH, abs(runs - limit) < constants.FLOOR_WIDTH
-            t[on_it] = np.quantile(runs[within], special.ndtr(scores[on_it]))
+            on_it = abs(t - limit) < constants.FLOOR_WIDTH
+            within = abs(runs - limit) < constants.FLOOR_WIDTH
+            t[on_it] = np.quantile(runs[within], special.ndtr(normal_scores[on_it]))

@@ -22,20 +22,23 @@ _MASSES /= _MASSES.sum()
 
 
 class Process:
-    """Values of the warped outputs z, and of the outputs t, are (draws, functions, outputs, N)."""
+    """The process under some draws of its hyperparameters.
+
+    Values of the warped outputs z, and of the outputs t, are (draws, functions, outputs, N).
+    """
 
     def __init__(self, draws: Draws, observations: Observations, reference: Array, limits: Array) -> None:
-        self._draws, self.observations, self._limits, self._outputs = (
-            draws,
-            observations,
-            limits,
-            len(reference),
-        )
+        self._draws = draws
+        self.observations = observations
+        self._limits = limits
+        self._outputs = len(reference)
         self._h = {name: torch.from_numpy(values) for name, values in draws.hyperparameters.items()}
-        self._kernel, self._warp = Kernel(self._h, observations.inputs), Warp(self._h, reference)
-        self._inverse_warp, self._products = self._warp.inverse(), self._products_at(observations)
+        self._kernel = Kernel(self._h, observations.inputs)
+        self._warp = Warp(self._h, reference)
+        self._inverse_warp = self._warp.inverse()
+        self._products = self._products_at(observations)
         self._features = self._kernel.features(torch.from_numpy(observations.active))
-        # Standard deviations: on the warped scale, and on that of an output's range.
+        # Both are standard deviations: the first on the warped scale, the second as a share of the range.
         self.noise, self.output_noise = (
             draws.hyperparameters[name][..., None] for name in ("noise", "output_noise")
         )
@@ -44,7 +47,7 @@ class Process:
         return observations.under(self._h, self._warp)
 
     def covariance(self, others: Observations) -> Array:
-        """Returns (draws, others, its own observations), without noise."""
+        """Returns the prior covariance without noise, (draws, others, own observations)."""
         found = self._kernel.forward(others.points, self.observations.points).numpy()
         found += self._products_at(others).mT @ self._products
         return np.asarray(found)
@@ -59,7 +62,8 @@ class Process:
         draws, kernel = len(self._draws), self._kernel
         normal = self._normal(paths, rng)
         metric, trend = (each.numpy() for each in self._features)
-        variance, effect_sizes = kernel.metric_variance.numpy(), kernel.effect_sizes.numpy()
+        variance = kernel.metric_variance.numpy()
+        effect_sizes = kernel.effect_sizes.numpy()
         frequencies, amplitudes = _fourier_features(draws, metric.shape[-1], paths > 0, rng)
         of_trend = normal(trend.shape[-1])
         return Functions(
@@ -81,7 +85,8 @@ class Process:
     def of_weights(self, weights: Array, prior: Functions | None = None) -> Functions:
         """Returns the prior's functions plus the kernels at the observations, with these weights."""
         prior = prior or self.prior_functions(0, generator(0))
-        kernel, (metric, trend) = self._kernel, (each.numpy() for each in self._features)
+        kernel = self._kernel
+        (metric, trend) = (each.numpy() for each in self._features)
         squares = np.sum(metric**2, axis=-1, keepdims=True)
         return prior._replace(
             centres=5 * np.concatenate([-2 * metric, np.ones_like(squares), squares], axis=-1),
@@ -103,15 +108,16 @@ class Process:
         return self._unwarp(z, np.zeros(1), np.ones(1))
 
     def mean_output(self, z: Array) -> Array:
-        """The same, averaged over the noise."""
+        """Undoes the warp and averages over the noise, by Gauss-Hermite quadrature."""
         return self._unwarp(z, _NODES, _MASSES)
 
-    def with_noise(self, z: Array, scores: Array) -> Array:
-        """Returns the output with both kinds of noise, from one standard normal score."""
-        plain, noisy = self.output(z), self.output(z + self.noise[: len(z)] * scores)
+    def with_noise(self, z: Array, normal_scores: Array) -> Array:
+        """Returns the output with both kinds of noise, which share one normal score at each point."""
+        noiseless = self.output(z)
+        noisy = self.output(z + self.noise[: len(z)] * normal_scores)
         free = (self._limits[0] < noisy) & (noisy < self._limits[1])
-        return plain + np.copysign(
-            np.hypot(noisy - plain, free * self.output_noise[: len(z)] * scores), scores
+        return noiseless + np.copysign(
+            np.hypot(noisy - noiseless, free * self.output_noise[: len(z)] * normal_scores), normal_scores
         )
 
     def variance(self, z: Array, std: Array) -> Array:
@@ -121,8 +127,9 @@ class Process:
         return np.asarray(np.tensordot(_MASSES, deviations**2, 1) + self.output_noise**2)
 
     def _normal(self, paths: int, rng: np.random.Generator) -> Callable[[int], Array]:
-        """Returns what draws so many scores for each path, after zeros for each mean."""
-        shape, padding = (len(self._draws), paths * self._outputs), ((0, 0), (self._outputs, 0), (0, 0))
+        """Returns a function that draws `count` normal scores for each path, after zeros for each mean."""
+        shape = (len(self._draws), paths * self._outputs)
+        padding = ((0, 0), (self._outputs, 0), (0, 0))
         return lambda count: np.pad(rng.standard_normal((*shape, count)), padding)
 
     def _products_at(self, observations: Observations) -> Array:
@@ -130,7 +137,7 @@ class Process:
         return np.array([Products(*each).values(observations.basis) for each in pairs])
 
     def _on_coordinates(self, of_trend: Array) -> Array:
-        """Takes coefficients of the trend's columns to those of the coordinates of `Functions`."""
+        """Turns coefficients of the trend's columns into those of the coordinates of `Functions`."""
         slopes = of_trend[..., :-1] * (self._kernel.slopes / self._kernel.rates).numpy()
         return np.concatenate([slopes, 0 * of_trend[..., -1:], of_trend[..., -1:]], axis=-1)
 
@@ -151,7 +158,8 @@ def _fourier_features(
     The frequencies follow Student's law with 5 degrees of freedom. Between the runs only the rare high ones
     matter, so those are drawn more often, and get less weight.
     """
-    count, power = constants.FOURIER_FEATURES if wanted else 0, constants.TAIL_EMPHASIS
+    count = constants.FOURIER_FEATURES if wanted else 0
+    power = constants.TAIL_EMPHASIS
     strata = (np.arange(count)[:, None] + 1 - rng.random((draws, count, 1))) / max(count, 1)
     chi_square = 2 * special.gammaincinv(5 / 2, strata**power)
     turns = rng.standard_normal((draws, count, coordinates)) * np.sqrt(5 / chi_square) / (2 * np.pi)

@@ -13,7 +13,7 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report
-from kbsi.emulators.base import Regressor, SamplePaths, Task, noise_scores
+from kbsi.emulators.base import Regressor, SamplePaths, Task, even_normal_scores
 from kbsi.emulators.gp import constants
 from kbsi.emulators.gp.fitted import Draws, FittedProcess
 from kbsi.emulators.gp.inputs import Inputs
@@ -27,7 +27,7 @@ else:
 
 @dataclass
 class GaussianProcess(FittedProcess, Regressor):
-    # The next fit starts from these chains, and from these scores of the sparse mean's hyperparameters.
+    # The next fit starts from these chains, and from the normal scores of the sparse mean's hyperparameters.
     tuning: Tuning | None = field(default=None, metadata={"saved": False})
     mode: Array | None = field(default=None, metadata={"saved": False})
 
@@ -41,14 +41,15 @@ class GaussianProcess(FittedProcess, Regressor):
 
     @classmethod
     def can_share(cls, y: Array) -> bool:
-        """Censored runs change the covariance, so an output with a floor or ceiling needs its own."""
+        """Returns False for an output with a floor or ceiling, whose censored runs change the covariance."""
         return not np.isfinite(_limits_of((y - y.min()) / np.ptp(y))).any()
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
         costs, active = [], cls.most_active(sizes[-1], d)
         for before, size in zip([0, *sizes], sizes, strict=False):
-            tuned, final = min(size, constants.TUNING_RUNS), size >= min(sizes[-1], constants.TUNING_RUNS)
+            tuned = min(size, constants.TUNING_RUNS)
+            final = size >= min(sizes[-1], constants.TUNING_RUNS)
             sweeps = 0 if before >= constants.TUNING_RUNS else _sweeps(not before, final)
             sweep = 0.08 + (tuned / 450) ** 2 * (1 + active / 60 + d / 400) + (active / 130) ** 2.5
             solving = size**2 * (2e-6 + size * 2e-10)
@@ -100,12 +101,24 @@ class GaussianProcess(FittedProcess, Regressor):
 
         if previous and len(previous.y) >= constants.TUNING_RUNS:
             return previous.conditioned(x, y)
-        inputs, span = previous.inputs if previous else Inputs.of(task.law), task.highest - task.lowest
-        t, gradients = ((y - task.lowest) / span).T, x[:0] if task.gradients is None else task.gradients
+        inputs = previous.inputs if previous else Inputs.of(task.law)
+        span = task.highest - task.lowest
+        t = ((y - task.lowest) / span).T
+        gradients = x[:0] if task.gradients is None else task.gradients
         rows = np.arange(min(len(y), constants.TUNING_RUNS))
         limits = _limits_of(t[0]) if len(t) == 1 else np.array([-np.inf, np.inf])
-        none = Draws({}, np.zeros(0), np.zeros(0))
-        process = cls(x, y, gradients, inputs, task.lowest, span, limits, t[:, rows], none, None)
+        process = cls(
+            x=x,
+            y=y,
+            gradients=gradients,
+            inputs=inputs,
+            lowest=task.lowest,
+            span=span,
+            limits=limits,
+            reference=t[:, rows],
+            draws=Draws({}, np.zeros(0), np.zeros(0)),
+            sparse=None,
+        )
 
         observations = Observations.of(process, rows, constants.TUNING_DERIVATIVES)
         tuning = previous.tuning if previous else None
@@ -132,9 +145,13 @@ class GaussianProcess(FittedProcess, Regressor):
             name: values[..., [j]] if constants.PRIORS[name].one_for == "output" else values
             for name, values in self.draws.hyperparameters.items()
         }
-        draws, scale = replace(self.draws, hyperparameters=own), (self.lowest[[j]], self.span[[j]])
         return replace(
-            self, y=self.y[:, [j]], lowest=scale[0], span=scale[1], reference=self.reference[[j]], draws=draws
+            self,
+            y=self.y[:, [j]],
+            lowest=self.lowest[[j]],
+            span=self.span[[j]],
+            reference=self.reference[[j]],
+            draws=replace(self.draws, hyperparameters=own),
         )
 
     def predict(self, x: Array) -> Array:
@@ -147,8 +164,9 @@ class GaussianProcess(FittedProcess, Regressor):
         return self._posterior.paths(len(noise), inflation, rng, exact=True)(x, noise)[1:]
 
     def noisy_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
-        found, scores = self._posterior.paths(paths, inflation, rng), noise_scores(paths, len(inflation), rng)
-        return lambda x: found(x, np.broadcast_to(scores, (paths, len(x), len(inflation))))
+        found = self._posterior.paths(paths, inflation, rng)
+        normal_scores = even_normal_scores(paths, len(inflation), rng)
+        return lambda x: found(x, np.broadcast_to(normal_scores, (paths, len(x), len(inflation))))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         mean, variance, _ = self._posterior.left_out

@@ -17,17 +17,21 @@ from kbsi.emulators.gp.observations import Observations
 
 
 def screens(inputs: int, runs: int) -> bool:
-    """Whether there are too many inputs for all to be active."""
+    """Returns whether there are too many inputs for all to be active."""
     return inputs > min(constants.MOST_ACTIVE, runs - constants.SPARE_RUNS)
 
 
 def log_odds(active: int, inputs: int) -> float:
-    """That one more input is active, before the runs."""
+    """Returns the prior log odds that one more input is active.
+
+    If every number of active inputs is equally likely, a set of k among d has a probability proportional to 1
+    / C(d, k). Adding an input multiplies that by (k + 1) / (d - k), which is capped at 1 here.
+    """
     return float(np.log((active + 1) / max(inputs - active, active + 1)))
 
 
 def log_likelihood(covariance: Array, z: Array) -> float:
-    """Of z, (outputs, N), with the size of each output that suits it best, up to a constant."""
+    """Returns the log likelihood of z, (outputs, N), up to a constant, at each output's best scale."""
     white = whitening(covariance)
     squares = np.sum((z @ white.T) ** 2, axis=1)
     return float(len(z) * np.log(white.diagonal()).sum() - len(white) / 2 * np.log(squares).sum())
@@ -36,16 +40,20 @@ def log_likelihood(covariance: Array, z: Array) -> float:
 def selected(
     observations: Observations, covariance: Array, z: Array, kept: Sequence[int], slopes: Sequence[Array]
 ) -> Array:
-    """Returns `kept`, which has the most relevant inputs first, with those that explain what it leaves of z.
+    """Returns the inputs in `kept`, and further ones that explain what those leave of z.
 
-    `covariance` is that of z with only the kept inputs active. Each other input is tried in a few terms, and
-    its evidence is the mean of their Bayes factors under Zellner's prior.
+    `kept` has the most relevant inputs first, and `covariance` is that of z with only those active. Each
+    other input is tried in a few terms, and its evidence is the mean of their Bayes factors under Zellner's
+    prior.
     """
-    owners, size = observations.inputs.encoding.owners, z.shape[1]
+    owners = observations.inputs.encoding.owners
+    size = z.shape[1]
     terms, weights = _terms(observations, kept, slopes)
-    white, active = whitening(covariance), list(kept)
+    white = whitening(covariance)
+    active = list(kept)
     terms, residuals = terms @ white.T, z @ white.T
-    inputs, g = int(owners.max()) + 1, constants.EVIDENCE_SCALE * size
+    inputs = int(owners.max()) + 1
+    g = constants.EVIDENCE_SCALE * size
     runs = int(np.sum(~observations.is_derivative))
     gains = [0.0 if kept else -np.inf]  # the log of the posterior odds, as each input is added
     gain = 0.0
@@ -64,7 +72,8 @@ def selected(
         evidence[:, np.isin(owners, active)] = -np.inf
         by_column = np.logaddexp.reduce(evidence, axis=0)
         column = int(by_column.argmax())
-        gains.append(gain := gain + by_column[column] + log_odds(len(active), inputs))
+        gain = gain + by_column[column] + log_odds(len(active), inputs)
+        gains.append(gain)
         active.append(int(owners[column]))
         found = terms[evidence[:, column].argmax(), column]
         found = found / (np.linalg.norm(found) or 1)
@@ -73,16 +82,16 @@ def selected(
 
 
 def _terms(observations: Observations, kept: Sequence[int], slopes: Sequence[Array]) -> tuple[Array, Array]:
-    """Returns (terms, columns, N) and their prior weights: polynomials, alone and times a partner.
+    """Returns the terms in which each column is tried, (terms, columns, N), and their prior weights.
 
-    A partner is a leading input, or the fit's slope: what moves a front shows only where that is steep.
+    They are polynomials of the column, alone and times a partner. A partner is a leading input, or the fit's
+    slope: an input that moves a steep front shows only where the slope is large.
     """
     inputs = observations.inputs
     own = anova.polynomials(inputs.all_positions(observations.u), len(constants.DEGREE_WEIGHTS))[1:]
     partners = own[0, np.searchsorted(inputs.encoding.owners, kept[: constants.PARTNERS])]
     products = (own[:2, None] * partners[:, None]).reshape(-1, *own.shape[1:])
-    shares = np.full(len(products), 1 - sum(constants.DEGREE_WEIGHTS) - constants.SLOPE_WEIGHT) / max(
-        len(products), 1
-    )
+    remaining = 1 - sum(constants.DEGREE_WEIGHTS) - constants.SLOPE_WEIGHT
+    shares = np.full(len(products), remaining) / max(len(products), 1)
     weights = [*constants.DEGREE_WEIGHTS, *shares, *[constants.SLOPE_WEIGHT] * len(slopes)]
     return np.concatenate([own, products, *(own[:1] * each for each in slopes)]), np.array(weights)

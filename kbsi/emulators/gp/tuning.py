@@ -29,7 +29,7 @@ _LOG_ODDS = np.log(constants.PRODUCTS / constants.CANDIDATE_PRODUCTS)  # that a 
 
 
 class Prior:
-    """Each hyperparameter is a function of one standard normal score."""
+    """The prior of the hyperparameters, each of which is a function of one standard normal score."""
 
     def __init__(self, inputs: Inputs, outputs: int, ridges: int = constants.RIDGES) -> None:
         columns = np.flatnonzero(inputs.is_active).tolist()
@@ -54,12 +54,12 @@ class Prior:
         self.is_noise = np.repeat([name == "noise" for name in PRIORS], self._sizes)
 
     def places_in(self, other: Prior) -> Array:
-        """Returns where the other has each of its scores, or -1."""
+        """Returns the place of each of these normal scores in the other prior, or -1 if it has none."""
         places = {label: k for k, label in enumerate(other.labels)}
         return np.array([places.get(label, -1) for label in self.labels])
 
-    def __call__(self, scores: Tensor) -> dict[str, Tensor]:
-        normal = (scores * self._spreads).unsqueeze(-2)
+    def __call__(self, normal_scores: Tensor) -> dict[str, Tensor]:
+        normal = (normal_scores * self._spreads).unsqueeze(-2)
         positive = self._medians * normal.exp()
         values = torch.where(self._medians > 0, positive / (1 + positive / self._most), normal)
         h = dict(zip(PRIORS, values.split(self._sizes, -1), strict=True))
@@ -68,7 +68,7 @@ class Prior:
 
 
 class Target:
-    """The posterior density of each chain's scores, given that chain's products."""
+    """The posterior density of each chain's normal scores, given that chain's products."""
 
     def __init__(
         self,
@@ -87,19 +87,20 @@ class Target:
 
         Where the energy is below `highest`, the censored runs' sites follow the chain to its new position.
         """
-        scores = torch.from_numpy(positions).requires_grad_()
-        terms, log_jacobian = self._terms(scores)
-        energies, precisions = np.full(len(positions), np.inf), np.ones(self._sites.depth.shape)
+        normal_scores = torch.from_numpy(positions).requires_grad_()
+        terms, log_jacobian = self._terms(normal_scores)
+        energies = np.full(len(positions), np.inf)
+        precisions = np.ones(self._sites.depth.shape)
         along = Terms(*(np.zeros(each.shape) for each in terms))
         for chain, likelihood in enumerate(self._likelihoods(terms)):
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # the chain then turns back
                 energies[chain], gradient, precisions[chain] = likelihood.solve()
                 for whole, own in zip(along, gradient, strict=True):
                     whole[chain] = own
-        # One scalar, since torch spends a second on imports the first time that it is given several.
+        # The chain rule goes through one scalar, since torch spends a second on imports if given several.
         outer = np.concatenate([*(each.ravel() for each in along), -np.ones(len(positions))])
         linear = torch.cat([each.flatten() for each in (*terms, log_jacobian)]) @ torch.from_numpy(outer)
-        (gradients,) = torch.autograd.grad(linear, scores)
+        (gradients,) = torch.autograd.grad(linear, normal_scores)
 
         energies += (positions**2).sum(axis=1) / 2 - log_jacobian.detach().numpy()
         energies -= _LOG_ODDS * np.array([len(each) for each in self.products])
@@ -110,26 +111,31 @@ class Target:
         return energies, gradients.numpy() + positions
 
     def redraw_products(self, positions: Array, rng: np.random.Generator) -> None:
-        observations, scores = self._observations, torch.from_numpy(positions)
-        terms = self._terms(scores)[0]
+        observations = self._observations
+        normal_scores = torch.from_numpy(positions)
+        terms = self._terms(normal_scores)[0]
         z = terms.z.numpy()
-        relevance = self.prior(scores)["relevance"].numpy()[:, 0, observations.inputs.owners]
+        relevance = self.prior(normal_scores)["relevance"].numpy()[:, 0, observations.inputs.owners]
         places = observations.inputs.positions(observations.active[~observations.is_derivative])
-        basis, limits, redrawn = observations.basis, anova.knot_limits(places), []
+        basis = observations.basis
+        limits = anova.knot_limits(places)
+        redrawn = []
         for chain, likelihood in enumerate(self._likelihoods(terms)):
-            products, present = self.products[chain], self._product_columns[chain]
+            products = self.products[chain]
+            present = self._product_columns[chain]
             rest = likelihood.covariance - present @ present.T
             with suppress(np.linalg.LinAlgError):  # the products then stay as they are for this sweep
                 products = anova.moved_knots(products, rest, z[chain], basis, limits, rng)
                 pool = products + anova.candidates(products, relevance[chain], places, rng)
-                columns, included = pool.values(basis), np.arange(len(pool)) < len(products)
+                columns = pool.values(basis)
+                included = np.arange(len(pool)) < len(products)
                 covariance = rest + columns[included].T @ columns[included]
                 products = pool[anova.gibbs_sweep(covariance, z[chain], columns, included, _LOG_ODDS, rng)]
             redrawn.append(products)
         self._use(redrawn)
 
     def active_inputs(self, positions: Array, chain: int) -> Array:
-        """Returns those that should be active, by that chain's present hyperparameters."""
+        """Returns the inputs that should be active, by that chain's present hyperparameters."""
         observations, own = self._observations, positions[[chain]]
         inputs = observations.inputs
 
@@ -141,12 +147,12 @@ class Target:
             return next(target._likelihoods(terms)).covariance, terms.z[0].numpy()
 
         def without(left_out: Sequence[int]) -> tuple[Array, Array]:
-            """Holds those inputs at their means."""
+            """Returns the covariance and z with those inputs held at their means."""
             u = np.where(np.isin(inputs.encoding.owners, left_out), 0, observations.u)
             return likelihood(replace(observations, u=u))
 
         def slopes(j: int) -> Array:
-            """Returns about the derivative of the first output's fit along that input."""
+            """Returns a central difference of the first output's fit along that input, at each run."""
             step = constants.SLOPE_STEP * (
                 np.arange(len(inputs.is_active)) == np.searchsorted(inputs.encoding.owners, j)
             )
@@ -170,13 +176,13 @@ class Target:
         self.products = products
         self._product_columns = [each.values(self._observations.basis).T for each in products]
 
-    def _terms(self, scores: Tensor) -> tuple[Terms[Tensor], Tensor]:
-        """Returns those of the likelihood, and the logarithm of the warp's Jacobian."""
-        h, observations, sites = self.prior(scores), self._observations, self._sites
-        kernel, warped = (
-            Kernel(h, observations.inputs),
-            observations.under(h, Warp(h, self._reference)),
-        )
+    def _terms(self, normal_scores: Tensor) -> tuple[Terms[Tensor], Tensor]:
+        """Returns the terms of the likelihood, and the logarithm of the warp's Jacobian."""
+        h = self.prior(normal_scores)
+        observations = self._observations
+        sites = self._sites
+        kernel = Kernel(h, observations.inputs)
+        warped = observations.under(h, Warp(h, self._reference))
         features = kernel.features(torch.from_numpy(observations.active))
         terms = Terms(
             metric=features.metric,
@@ -200,14 +206,16 @@ class Tuning:
 
     def __init__(self, observations: Observations, screens: bool, rng: np.random.Generator) -> None:
         self.inputs, self._screens, self._rng = observations.inputs, screens, rng
-        if screens:  # against a constant and white noise, since nothing is tuned yet
+        if screens:  # nothing is tuned yet, so the covariance is that of a constant and white noise
             size = len(observations.run)
             active = selection.selected(observations, np.eye(size) + size, observations.t, [], [])
             self.inputs = replace(self.inputs, active=active)
         self._chains = Chains(Prior(self.inputs, len(observations.t)).size, rng)
-        self._products, self._best = [Products.none()] * constants.CHAINS, 0
+        self._products = [Products.none()] * constants.CHAINS
+        self._best = 0
 
     def _target(self, observations: Observations, reference: Array) -> Target:
+        """Returns the density for these observations, and moves the chains to a good start for it."""
         chains = self._chains
         target = Target(replace(observations, inputs=self.inputs), reference, self._products)
         for _ in range(constants.CENSORING_UPDATES if observations.side.any() else 0):
@@ -228,27 +236,30 @@ class Tuning:
         sources = np.where(straggling, energies.argmin(), np.arange(len(energies)))
         self._chains.copy_from(sources)
         target.copy_from(sources)
-        self._products, self._best = target.products, int(energies.argmin())
+        self._products = target.products
+        self._best = int(energies.argmin())
 
     def best_chain(self) -> tuple[Array, Products]:
-        """Returns its scores, (1, size), and its products."""
+        """Returns the normal scores, (1, size), and the products of the chain with the lowest energy."""
         return self._chains.positions[[self._best]], self._products[self._best]
 
     def _activate(self, active: Array, outputs: int) -> None:
-        """What stays active keeps its hyperparameters and its products."""
-        before, self.inputs = self.inputs, replace(self.inputs, active=active)
+        """Makes these inputs the active ones. Those that stay keep their hyperparameters and products."""
+        before = self.inputs
+        self.inputs = replace(self.inputs, active=active)
         self._chains.rearrange(Prior(self.inputs, outputs).places_in(Prior(before, outputs)))
         columns = np.where(self.inputs.is_active, self.inputs.is_active.cumsum() - 1, -1)[before.is_active]
         self._products = [each.on_columns(columns) for each in self._products]
 
     def draws(self, observations: Observations, reference: Array, sweeps: int, report: Report) -> Draws:
         """Returns a draw from each chain for each sweep of the second half, the latest first."""
-        target, (fewest, most) = self._target(observations, reference), constants.SELECTIONS
+        target = self._target(observations, reference)
+        fewest, most = constants.SELECTIONS
         selections = most if self._screens else 0
         for done in range(1, selections + 1):
             self._sweep(target)
             active = self.inputs.active
-            with suppress(np.linalg.LinAlgError):  # they then stay as they are
+            with suppress(np.linalg.LinAlgError):  # the active inputs then stay as they are
                 active = target.active_inputs(self._chains.positions, self._best)
             report(done / (selections + sweeps))
             if not np.array_equal(active, self.inputs.active):
@@ -261,7 +272,8 @@ class Tuning:
         for sweep in range(sweeps):
             self._sweep(target)
             if sweep >= sweeps // 2:
-                positions[:0], products[:0] = self._chains.positions.copy(), target.products
+                positions[:0] = self._chains.positions.copy()
+                products[:0] = target.products
             report((selections + sweep + 1) / (selections + sweeps))
         h = target.prior(torch.from_numpy(np.array(positions)))
         most = max(map(len, products))

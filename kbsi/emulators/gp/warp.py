@@ -12,14 +12,17 @@ from kbsi.emulators.gp.kernel import Hyperparameters
 
 
 class Warp:
-    """z is log(t + a) - log(1 - t + b), standardised, where t is an output on the scale of its range.
+    """The transform z = log(t + a) - log(1 - t + b), standardised, of an output t that is scaled to [0, 1].
 
     A small margin a or b makes this a logarithm from that end. Two large ones make it a straight line.
     Values of t are (outputs, N), and those of z (chains or draws, outputs, N).
     """
 
     def __init__(self, h: Hyperparameters, reference: Array) -> None:
-        """The `reference` values of t, with the ends of the range, get mean 0 and the output's own size."""
+        """Standardises z so that the `reference` values of t, with 0 and 1, have mean 0.
+
+        Their standard deviation becomes the hyperparameter `output_size`.
+        """
         self._a, self._b = (SMALLEST_MARGIN + h[name].mT for name in ("lower_margin", "upper_margin"))
         ends = np.tile([0.0, 1.0], (len(reference), 1))
         std, self._mean = torch.std_mean(self._logs(np.hstack([reference, ends])), -1, keepdim=True)
@@ -33,9 +36,10 @@ class Warp:
         return (below.reciprocal() + above.reciprocal()) / self._std
 
     def inverse(self) -> Array:
-        """Returns (draws, outputs, 6): the numbers of t = width × logistic(mean + std × z) - a, and two ends.
+        """Returns the parameters of t = width × logistic(mean + std × z) - a, as (draws, outputs, 6).
 
-        Beyond those ends of its argument t goes on as a line, lest one corner of the law rule the variance.
+        They are mean, std, width, a, and two limits of the logistic's argument. Beyond those limits t goes on
+        as a line, so that one corner of the law cannot dominate the variance.
         """
         ends = self._logs(np.array([[-WARP_REACH, 1 + WARP_REACH]])).numpy()
         ends = np.where(np.isfinite(ends), ends, [-np.inf, np.inf])  # a warp may level off before that
