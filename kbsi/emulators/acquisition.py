@@ -23,15 +23,17 @@ _SHORTLIST, _INDEX_POINTS = 1024, 512
 _INDICES_WEIGHT, _VALUES_WEIGHT, _VARIANCE_WEIGHT = 1, 1 / 20**2, 1 / 7**2
 _EVENT_NOISE = 0.01  # without it, one stray path would make its candidate look worth a run
 
-Paths = Callable[[Array], Array]  # from points to (N, c): the mean, and then the paths
+Paths = Callable[[Array], Array]  # returns the mean and then the paths at N points, (N, c)
 
 
 class Guide(NamedTuple):
+    """An emulator of one output or event, which guides the choice of runs."""
+
     regressor: Regressor  # of one output
     limits: list[float] | None  # if it serves an event
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
-        """For an event, each path gives its 0 or 1, so that the runs go where the threshold is in doubt."""
+        """Draws paths. An event's are 0 or 1, so that the runs go where the threshold is in doubt."""
         paths = self.regressor.sample_paths(count, np.ones(1), rng)
 
         def values(x: Array) -> Array:
@@ -47,16 +49,17 @@ def choose_runs(
     """Returns the positions of `count` of the candidates, which are a sample of the input law."""
     chosen = _extremes(guides, candidates, round(_EXTREME_SHARE * count), rng)
     shortlist, weights = _shortlist(guides, candidates, max(_SHORTLIST, 2 * count), rng)
-    shortlist, weights = np.append(chosen, shortlist).astype(int), np.append(np.zeros(len(chosen)), weights)
+    shortlist = np.append(chosen, shortlist).astype(int)
+    weights = np.append(np.zeros(len(chosen)), weights)
     paths = max(_FEWEST_PATHS, _PATHS_BY_RUN * count)
-    beliefs = [_Covariances(guide, law, candidates[shortlist], weights, paths, rng) for guide in guides]
+    covariances = [_Covariances(guide, law, candidates[shortlist], weights, paths, rng) for guide in guides]
     for step in range(count):
         best = step
         if step == len(chosen):
-            gains = np.sum([each.gains() for each in beliefs], axis=0)
+            gains = np.sum([each.gains() for each in covariances], axis=0)
             best = int(np.where(np.isin(shortlist, chosen), -1, gains).argmax())
             chosen.append(int(shortlist[best]))
-        for each in beliefs:  # so that a round does not crowd into one place
+        for each in covariances:  # so that a round does not crowd into one place
             each.condition_on(best)
     return chosen
 
@@ -64,8 +67,8 @@ def choose_runs(
 def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random.Generator) -> list[int]:
     """Returns up to `count` candidates at which the mean, and then a path, is highest or lowest.
 
-    A run there finds a rare regime, or refutes a false tail. Only a value beyond the runs needs that check,
-    and beyond the candidates that are chosen already, since most paths have their extremes in one corner.
+    A run there finds a rare regime, or refutes a false tail. A candidate counts only if its value lies beyond
+    those of the runs and of the candidates chosen so far, since most paths have their extremes in one corner.
     """
     # An event and its output have the same extremes.
     guides = list({guide.regressor.y.tobytes(): guide for guide in guides}.values())
@@ -89,25 +92,27 @@ def _shortlist(
     for guide in guides:
         values = guide.paths(_ROUGH_PATHS, rng)(candidates)
         mean = values[:, 0]
-        doubt = values[:, 1:].var(axis=1) * ((mean - mean.mean()) ** 2 + values.var() / 2)
-        chances += doubt / (doubt.sum() or 1) / len(guides)
+        spread = values[:, 1:].var(axis=1) * ((mean - mean.mean()) ** 2 + values.var() / 2)
+        chances += spread / (spread.sum() or 1) / len(guides)
     chances /= chances.sum()
     drawn = rng.choice(len(candidates), min(size, len(candidates)), replace=False, p=chances)
     return drawn, 1 / -np.expm1(-size * chances[drawn])
 
 
 class _Covariances:
-    """Among one output's paths: of its values at some points, with each other and with its Sobol' indices.
+    """The covariances, over one output's paths, between its values at some points and each target.
 
-    A run at the point c takes Cov(T, f(c))² / (Var f(c) + noise) from the variance of any target T (Cohn
-    1996). The targets are the values themselves, on which every result rests, the indices, and the variance.
+    A run at the point c lowers the variance of a target T by Cov(T, f(c))² / (Var f(c) + noise), as in any
+    conditioning of jointly normal variables (Cohn 1996). The targets are the values themselves, on which
+    every result rests, the Sobol' indices, and the output's variance.
     """
 
     def __init__(
         self, guide: Guide, law: InputLaw, points: Array, weights: Array, count: int, rng: np.random.Generator
     ) -> None:
         paths = guide.paths(count, rng)
-        values, indices = paths(points)[:, 1:], _sobol_indices(guide, paths, law, rng)[:, 1:]
+        values = paths(points)[:, 1:]
+        indices = _sobol_indices(guide, paths, law, rng)[:, 1:]
         self._noise = _EVENT_NOISE if guide.limits else guide.regressor.noise().item()
         weights = weights / weights.sum()
         squares = (values - weights @ values) ** 2
@@ -120,6 +125,7 @@ class _Covariances:
         self._weights = np.concatenate([of_values, of_indices, [_VARIANCE_WEIGHT]])
 
     def gains(self) -> Array:
+        """Returns how much a run at each point would lower the weighted sum of the targets' variances."""
         variances = self._with_points.diagonal() + self._noise
         return np.asarray(self._weights @ self._with_points**2 / np.where(variances > 0, variances, np.inf))
 

@@ -1,4 +1,7 @@
-"""What an emulator provides. Validation, AFs, many outputs and files are shared."""
+"""The interface of a regressor and its sample paths.
+
+Validation, AFs, the handling of many outputs and saving are written once, against this interface.
+"""
 
 from __future__ import annotations
 
@@ -19,25 +22,26 @@ POOR_Q2 = 0.9
 
 State = dict[str, Any]  # nested dicts and lists of arrays, numbers and text
 Members = tuple[int, ...]
-# Takes an input and some rows of its values, (R, N), to the paths at N points with each row, (c, R × N, m).
+# Given an input's position and R rows of its values, (R, N), it returns the paths at N fixed points with each
+# row in that input's place, (c, R × N, m).
 Varying = Callable[[int, Array], Array]
 
 
 @dataclass(frozen=True)
 class Task:
-    """What stays the same while an emulator is fitted to more and more of the runs."""
+    """The settings that stay the same while an emulator is fitted to more and more of the runs."""
 
     law: InputLaw
-    lowest: Array  # (m,): of each output, over all runs
+    lowest: Array  # (m,): each output's lowest value in all the runs
     highest: Array
-    runs: int  # of the last fit
+    runs: int  # the number of runs in the last fit
     options: Mapping[str, Any]
     gradients: Array | None = None  # (runs, d): the output's derivatives at all the runs, with NaN for none
     report: Report = unreported
 
 
-def noise_scores(paths: int, outputs: int, rng: np.random.Generator) -> Array:
-    """Returns evenly spread normal scores, (paths, 1, outputs)."""
+def even_normal_scores(paths: int, outputs: int, rng: np.random.Generator) -> Array:
+    """Returns evenly spread normal scores in random order, (paths, 1, outputs)."""
     return np.asarray(
         rng.permuted(np.tile(ndtri((np.arange(paths) + 0.5) / paths), (outputs, 1)), axis=1).T[:, None]
     )
@@ -46,33 +50,36 @@ def noise_scores(paths: int, outputs: int, rng: np.random.Generator) -> Array:
 class SamplePaths(ABC):
     """An emulator's mean and, after it, its sample paths: c functions of the inputs, in the outputs' units.
 
-    Only `__call__` is required. The rest can be overridden with faster ways.
+    Only `__call__` is required. `pick_freeze` can be overridden with a faster way.
     """
 
     cost = 1000.0  # about the nanoseconds for one point, which limit an integral's size
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
-        """(N, d) to (c, N, m)."""
+        """Returns the functions' values at the points x (N, d), as (c, N, m)."""
 
     def pick_freeze(self, subsets: Sequence[Members], a: Array, b: Array) -> Array:
-        """(subsets, c, N, m), at the points a with each subset's values taken from b."""
+        """Returns the values at the points a with each subset's inputs taken from b, (subsets, c, N, m)."""
         return np.stack(
             [self(np.where(np.isin(np.arange(a.shape[1]), members), b, a)) for members in subsets]
         )
 
     def varying(self, x: Array) -> Varying:
-        """For inputs that are screened out, each of which then costs little."""
+        """Returns a cheap way to get the values at x while one screened-out input is varied."""
         raise NotImplementedError
 
     def exact_functionals(self, subsets: Sequence[Members], x: Array) -> tuple[Array, Array, Array]:
-        """For an additive one: the centred output (c, N, m), and both AFs, each (subsets, c, N, m)."""
+        """Returns an additive emulator's centred output, (c, N, m), and its first-order and total AFs.
+
+        Each kind of AF is (subsets, c, N, m).
+        """
         raise NotImplementedError
 
 
 @dataclass
 class FunctionPaths(SamplePaths):
-    """From a function that gives all the values."""
+    """Sample paths that one function computes all at once."""
 
     function: Callable[[Array], Array]
     cost: float = SamplePaths.cost
@@ -99,47 +106,53 @@ class Regressor(ABC):
 
     @classmethod
     def can_share(cls, y: Array) -> bool:
-        """Whether an output with these values may be fitted together with similar ones."""
+        """Returns whether an output with these values may be fitted together with similar ones."""
         return False
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
-        """Returns about the seconds of the fits to so many runs of d inputs, each after the one before."""
+        """Estimates the seconds of each fit, where the fits to `sizes` runs of d inputs follow in turn."""
         return [1e-6 * size * d for size in sizes]
 
     @classmethod
     def most_active(cls, runs: int, d: int) -> int:
-        """Returns about how many inputs it will not screen out."""
+        """Estimates the number of inputs that a fit will not screen out."""
         return d
 
     @classmethod
     def point_cost(cls, runs: int, d: int) -> float:
-        """Returns about the `cost` of its mean, before there is a fit."""
+        """Estimates the `SamplePaths.cost` of the mean, before there is a fit."""
         return SamplePaths.cost
 
     @classmethod
     def megabytes(cls, runs: int) -> float:
-        """Returns about the memory that one such emulator takes, while it is fitted or used."""
+        """Estimates the memory that one such emulator takes while it is fitted or used."""
         return 0.0
 
     @classmethod
     @abstractmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
-        """`previous` was fitted to the first of these runs, and may serve as a start."""
+        """Fits the runs. `previous` was fitted to the first of them, and may serve as a start."""
 
     @property
     def screened_out(self) -> frozenset[int]:
-        """The inputs of which it has only a small and simple effect. Their other effects are in its noise."""
+        """Returns the inputs that have only a small and simple effect in the emulator.
+
+        Whatever else those inputs do counts as noise.
+        """
         return frozenset()
 
     @property
     def least_inflation(self) -> float:
-        """Held-out runs may narrow the paths only where these know of fewer runs than the mean does."""
+        """Returns the smallest factor by which calibration may multiply the paths' spread.
+
+        It is below 1 only where the paths rest on fewer runs than the mean does, and so are too wide.
+        """
         return 1.0
 
     @abstractmethod
     def conditioned(self, x: Array, y: Array) -> Self:
-        """With the same tuning, on other runs."""
+        """Returns an emulator with the same hyperparameters that is fitted to other runs."""
 
     def of_output(self, j: int) -> Self:
         """Returns the emulator of only one of its outputs."""
@@ -147,7 +160,7 @@ class Regressor(ABC):
 
     @abstractmethod
     def predict(self, x: Array) -> Array:
-        """Returns (N, m)."""
+        """Returns the mean at the points x, (N, m)."""
 
     @abstractmethod
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -155,34 +168,39 @@ class Regressor(ABC):
 
     @abstractmethod
     def noise(self) -> Array:
-        """The variance of each output that the inputs do not explain."""
+        """Returns the variance of each output that the inputs do not explain, (m,)."""
 
     @abstractmethod
     def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
-        """The paths' distance from the mean is multiplied by each output's `inflation`."""
+        """Draws paths, whose distance from the mean is multiplied by each output's `inflation`."""
 
     def mean_path(self) -> SamplePaths:
         return self.sample_paths(0, np.ones(self.y.shape[1]), generator(0))
 
     def sample(self, x: Array, noise: Array, inflation: Array, rng: np.random.Generator) -> Array:
-        """Returns what the simulator might give, (paths, N, m), from as many normal `noise` scores."""
+        """Draws what the simulator might return, (paths, N, m). `noise` has a normal score for each."""
         paths = self.sample_paths(len(noise), inflation, rng)(x)[1:]
         return np.asarray(paths + inflation * np.sqrt(self.noise() + self.bias()) * noise)
 
     def noisy_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
-        """As `sample_paths`, but each path has a noise too, which is the same quantile at every point."""
-        found, scores = self.sample_paths(paths, inflation, rng), noise_scores(paths, len(inflation), rng)
-        noise = np.pad(scores, ((1, 0), (0, 0), (0, 0))) * inflation * np.sqrt(self.noise() + self.bias())
-        return lambda x: found(x) + noise
+        """Draws sample paths with noise. A path's noise is the same quantile at every point."""
+        without_noise = self.sample_paths(paths, inflation, rng)
+        normal_scores = even_normal_scores(paths, len(inflation), rng)
+        with_mean = np.pad(normal_scores, ((1, 0), (0, 0), (0, 0)))  # the mean gets no noise
+        noise = with_mean * inflation * np.sqrt(self.noise() + self.bias())
+        return lambda x: without_noise(x) + noise
 
     def bias(self) -> Array:
-        """The variance of each output that the inputs explain, and that the emulator smooths away."""
+        """Returns the variance of each output that the inputs explain but the emulator smooths away."""
         return np.zeros(self.y.shape[1])
 
     def interaction_bounds(self, law: InputLaw, level: float) -> Array:
-        """For an additive one: an upper limit of each input's total less its first-order Sobol' index."""
+        """Returns an upper limit of each input's total less its first-order Sobol' index.
+
+        Only an additive emulator provides this, since it cannot estimate the total index itself.
+        """
         raise NotImplementedError
 
     @abstractmethod
     def describe(self) -> str:
-        """What was chosen, in a few words."""
+        """Returns a few words on the form that the fit chose."""

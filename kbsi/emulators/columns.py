@@ -21,15 +21,20 @@ _POINTS_IN_A_BIN = 2048
 
 
 class Source:
-    """A regressor's mean and paths. An output and its events share their values."""
+    """A regressor's mean and paths, with a cache of values that an output and its events share."""
 
     def __init__(
         self, regressor: Regressor, inflation: Array, errors: Array, paths: int, points: Points, number: int
     ) -> None:
-        self.regressor, self.inflation, self.errors, self.points = regressor, inflation, errors, points
+        self.regressor = regressor
+        self.inflation = inflation
+        self.errors = errors
+        self.points = points
         self.rng = generator(points.seed, "paths", number)
-        self.mean, self.paths = regressor.mean_path(), regressor.sample_paths(paths, inflation, self.rng)
-        self._unmixed, self._of_recent_subsets = cache(self._mixed), lru_cache(maxsize=8)(self._mixed)
+        self.mean = regressor.mean_path()
+        self.paths = regressor.sample_paths(paths, inflation, self.rng)
+        self._unmixed = cache(self._mixed)
+        self._of_recent_subsets = lru_cache(maxsize=8)(self._mixed)
         self._varying = cache(self._varying_at)
 
     def screens_out(self, members: Members) -> bool:
@@ -43,7 +48,7 @@ class Source:
         return (self.paths if role == "paths" else self.mean).varying(self.points.sample(sample, count))
 
     def at(self, role: Role, x: Array) -> Array:
-        """Returns (c, N, m)."""
+        """Returns the values of the paths or of the mean, as the role requires, (c, N, m)."""
         return (self.paths if role == "paths" else self.mean)(x)
 
     def mixed(self, role: Role, members: Members, count: int) -> Array:
@@ -61,10 +66,11 @@ class Source:
 
 
 class BinnedEffects:
-    """The main effect of each unit coordinate, as a plain sample's mean in each of some bins."""
+    """The main effect of each unit coordinate, estimated by a plain sample's mean in equal bins."""
 
     def __init__(self, points: Points, plain: Array) -> None:
-        self._points, self._bins = points, max(len(plain) // _POINTS_IN_A_BIN, 4)
+        self._points = points
+        self._bins = max(len(plain) // _POINTS_IN_A_BIN, 4)
         sums = [
             [np.bincount(own, values, self._bins) for values in plain.T]
             for own in self._bins_of("a", len(plain))
@@ -89,7 +95,7 @@ class BinnedEffects:
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Those of a regressor or, with `limits`, that of an event."""
+    """The sample columns of a regressor's components or, with `limits`, the one column of an event."""
 
     source: Source
     limits: Sequence[float] | None
@@ -101,23 +107,22 @@ class Columns:
 
     @staticmethod
     def of(source: Source, limits: Sequence[float] | None, size: int, paths: int, seeded: bool) -> Columns:
-        values, residual = (
-            source.mixed("replicates", (), size)[0],
-            Residual.of(source.regressor, seeded, source.errors, source.inflation),
-        )
+        values = source.mixed("replicates", (), size)[0]
+        residual = Residual.of(source.regressor, seeded, source.errors, source.inflation)
         measured = float(residual.noise[0] - residual.unmeasured[0])
         if limits:
             values, residual = probability(values, limits, measured), residual.of_event(values, limits)
-        runs, centre = len(source.regressor.y), values.mean(axis=0)
+        runs = len(source.regressor.y)
+        centre = values.mean(axis=0)
         noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
         return Columns(
-            source,
-            limits,
-            measured,
-            values - centre,
-            centre,
-            noise,
-            BinnedEffects(source.points, values - centre),
+            source=source,
+            limits=limits,
+            measured_noise=measured,
+            plain=values - centre,
+            centre=centre,
+            noise=noise,
+            effects=BinnedEffects(source.points, values - centre),
         )
 
     @property
@@ -125,14 +130,14 @@ class Columns:
         return self.limits is not None and not RARE < self.centre.item() < 1 - RARE
 
     def centred(self, values: Array) -> Array:
-        """From the source's values, (..., m)."""
+        """Turns the source's values, (..., m), into these columns' values less their centre."""
         if self.limits:
             values = probability(values, self.limits, self.measured_noise)
         return np.asarray(values - self.centre)
 
     @property
     def beyond_the_runs(self) -> Array:
-        """The variance that would go if the emulator stayed within the range of the runs."""
+        """Returns the variance that would go if the emulator stayed within the range of the runs."""
         if self.limits:
             return np.zeros(1)
         y = self.source.regressor.y - self.centre
@@ -146,7 +151,7 @@ def side_by_side(streams: Sequence[Sequence[Joined]]) -> list[Joined]:
     def joined(samples: tuple[Any, ...]) -> Any:
         names = [each.name for each in fields(samples[0]) if each.name not in shared]
         arrays = {name: [vars(each)[name] for each in samples] for name in names}
-        # The points stay along the fastest axis, which sorts and sums want.
+        # The points stay along the fastest axis, where sorting and summing are quickest.
         whole = {
             name: np.concatenate([v.mT for v in own], axis=-2).mT
             for name, own in arrays.items()

@@ -20,19 +20,19 @@ _MANY = 40
 _MOST_COMPONENTS = 24
 _MOST_ALONE = 4  # up to here each output has an emulator of its own
 _SIMILAR = 0.6  # the rank correlation that links two outputs
-_LEADING = 0.95  # of a basis's variance. The components after those are rougher, and share apart.
+_LEADING = 0.95  # of a basis's variance; the later components are rougher, and form a group of their own
 
 
 class Group(NamedTuple):
     """The components of one emulator."""
 
-    scores: Array  # (N, m); NaN where a run lacks them
+    scores: Array  # (N, m): the components' values, with NaN where a run lacks them
     loadings: Array  # (m, n)
 
 
 @dataclass(frozen=True)
 class Components:
-    """outputs = centre + the sum of each group's scores @ loadings."""
+    """The outputs as centre + the sum over the groups of `scores @ loadings`."""
 
     centre: Array  # (n,)
     groups: list[Group]
@@ -44,13 +44,14 @@ class Components:
     def truncation(self, y: Array) -> Array:
         """Returns the standard deviation of what the components leave out of each of the outputs y."""
         errors = y - self.centre - sum(np.nan_to_num(scores) @ loadings for scores, loadings in self.groups)
-        truncation, on_a_basis = np.zeros(y.shape[1]), has_a_basis(self.loadings)
+        truncation = np.zeros(y.shape[1])
+        on_a_basis = has_a_basis(self.loadings)
         truncation[on_a_basis] = np.nanstd(errors[:, on_a_basis], axis=0)
         return truncation
 
 
 def has_a_basis(loadings: Array) -> Array:
-    """Which outputs are sums of principal components."""
+    """Returns whether each output is a sum of principal components."""
     return np.asarray(~np.isin(loadings, (0, 1)).all(axis=0))
 
 
@@ -61,9 +62,10 @@ def decompose(
     alone: Sequence[int],
     can_share: Callable[[Array], bool],
 ) -> Components:
-    """Takes the columns of each series and of each vector, and those that need an emulator of their own.
+    """Turns the outputs y into components, and groups those that can share an emulator.
 
-    A vector's columns are principal components already.
+    `series` and `vectors` list the columns of each series and of each vector. A vector's columns are
+    principal components already. The columns in `alone` need an emulator of their own.
     """
     varying = varies(y)
     centre = np.where(varying, 0, np.fmin.reduce(y, axis=0))
@@ -84,20 +86,27 @@ def decompose(
         rows = np.isfinite(y[:, columns[0]])
         block = y[rows][:, columns]
         if owners.get(columns[0], -1) >= len(series):
-            scores, loadings, labels = block, np.eye(len(columns)), _octaves(len(columns))
+            scores = block
+            loadings = np.eye(len(columns))
+            labels = _octaves(len(columns))
         elif len(columns) > _FEW and (basis := _principal_components(block)):
-            centre[columns], (scores, loadings) = block.mean(axis=0), basis
+            centre[columns] = block.mean(axis=0)
+            (scores, loadings) = basis
             labels = _minor(scores)
         else:
-            scores, loadings, labels = block, np.eye(len(columns)), _similar(block)
+            scores = block
+            loadings = np.eye(len(columns))
+            labels = _similar(block)
         for members in _grouped(labels, [can_share(each) for each in scores.T]):
             group = Group(np.full((len(y), len(members)), np.nan), np.zeros((len(members), y.shape[1])))
-            group.scores[rows], group.loadings[:, columns] = scores[:, members], loadings[members]
+            group.scores[rows] = scores[:, members]
+            group.loadings[:, columns] = loadings[members]
             groups.append(group)
     return Components(centre, sorted(groups, key=lambda group: int(group.loadings.any(axis=0).argmax())))
 
 
 def _minor(scores: Array) -> Array:
+    """Returns whether each principal component comes after those that hold most of the variance."""
     variances = scores.var(axis=0)
     return np.asarray(variances.cumsum() - variances >= _LEADING * variances.sum())
 
@@ -108,7 +117,10 @@ def _octaves(count: int) -> Array:
 
 
 def _similar(y: Array) -> Array:
-    """Returns a label for each output. Those that move together mostly depend on the inputs alike."""
+    """Returns a group label for each output.
+
+    Outputs with a high rank correlation get the same label, since they mostly depend on the inputs alike.
+    """
     if y.shape[1] <= _MOST_ALONE:
         return np.arange(y.shape[1])
     linked = abs(np.corrcoef(stats.rankdata(y, axis=0), rowvar=False)) >= _SIMILAR
@@ -116,16 +128,20 @@ def _similar(y: Array) -> Array:
 
 
 def _grouped(labels: Array, may_share: list[bool]) -> Iterator[Array]:
+    """Yields the members of each group: those that may share, by label, and then each of the others alone."""
     for label in np.unique(labels[may_share]):
         yield np.flatnonzero((labels == label) & may_share)
     yield from np.flatnonzero(np.logical_not(may_share))[:, None]
 
 
 def _principal_components(y: Array) -> Group | None:
-    """Of the standardised outputs, since a small output needs its indices as much as a large one."""
+    """Returns the outputs' principal components, or None if they would not save enough.
+
+    The outputs are standardised first, since a small output needs its indices as much as a large one.
+    """
     std = y.std(axis=0)
     left, sizes, right = np.linalg.svd((y - y.mean(axis=0)) / std, full_matrices=False)
-    signs = np.sign(right[np.arange(len(right)), abs(right).argmax(axis=1)])  # which LAPACK leaves open
+    signs = np.sign(right[np.arange(len(right)), abs(right).argmax(axis=1)])  # LAPACK leaves the signs open
     unexplained = 1 - np.cumsum((right.T * sizes) ** 2 / len(y), axis=1)  # (n, k), shares
     enough = (unexplained.max(axis=0) < 1e-3) & (unexplained.mean(axis=0) < 1e-4)
     count = 1 + int(enough.argmax())

@@ -9,7 +9,7 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.inputs.marginals import Discrete, Marginal, labels_of
 
-# By the ratio of two distances between the 0.5%, 25%, 50%, 75% and 99.5% quantiles.
+# Each of these limits a ratio of two distances between the 0.5%, 25%, 50%, 75% and 99.5% quantiles.
 _SKEWED = 2.5  # the longer half against the shorter: 1 for a symmetric law, 6.7 for the exponential
 _HEAVY_TAILED = 7  # the whole against the middle half: 3.8 for the normal law, 7.6 for Student's with 3
 _SKEWED_IN_LOGS = 3  # the lower half against the upper
@@ -35,13 +35,19 @@ class Coordinate:
 
 
 def stays_compact_in_logs(marginal: Marginal) -> bool:
-    """A law that reaches nearly down to zero, as a table's column may, gets a long and empty tail in logs."""
+    """Returns whether the law is positive and has no long lower tail in logarithms.
+
+    A law that reaches nearly down to zero, as a table's column may, gets a long and empty tail there.
+    """
     low, median, high = marginal.ppf(np.array([0.005, 0.5, 0.995])).tolist()
     return bool(low > 0 and np.log(median / low) <= _SKEWED_IN_LOGS * np.log(high / median))
 
 
 def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
-    """With `ratios`, an input that keeps clear of zero and varies by a sizeable factor is taken in logs."""
+    """Returns a coordinate in which the law is neither very skewed nor heavy-tailed.
+
+    With `ratios`, an input that keeps clear of zero and varies by a sizeable factor is taken in logs.
+    """
     if labels_of(marginal):
         return Coordinate("label", 0.0, 1.0)
     bottom, low, lower, median, upper, high, top = marginal.ppf(
@@ -53,7 +59,7 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
         return Coordinate("linear", median, top - bottom or 1.0)
     below, above = median - low, high - median
     if max(below, above) > _SKEWED * min(below, above):
-        # The origin that spaces three quantiles evenly in the log: zero, for a lognormal input.
+        # This origin spaces the three quantiles evenly in the log. It is zero for a lognormal input.
         origin = median - below * above / (above - below)
         margin = 0.5 * min(low - bottom if above > below else top - high, below, above)
         if bottom < origin < top:

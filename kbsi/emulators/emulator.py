@@ -21,18 +21,21 @@ PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
 
 @dataclass(repr=False)
 class Emulator:
-    """Use `predict`, `sample`, `inputs`, `outputs` and `method`. The other fields are internal."""
+    """A fitted emulator of all the outputs.
+
+    Use `predict`, `sample`, `inputs`, `outputs` and `method`. The other fields are internal.
+    """
 
     method: str
     inputs: list[str]
-    level: Array  # of a simulator with levels of fidelity, the last; the regressors take it after the inputs
+    level: Array  # the last level of fidelity, if there are any; the regressors take it after the inputs
     outputs: list[str]
     labels: list[list[str]]
     support: Array  # (2, d)
     centre: Array
     loadings: Array
     regressors: list[Regressor]
-    events: dict[str, list[float]]  # the limits of each one's quantity
+    events: dict[str, list[float]]  # the limits of each event's quantity
     inflation: Array  # for each component: the calibration, by which its paths' spread is multiplied
     errors: Array  # for each component: the mean square error of held-out runs
     truncation: Array  # for each output: the standard deviation that principal components leave out
@@ -63,10 +66,10 @@ class Emulator:
             (runs, outputs). An event is 0 or 1. A point outside the input law brings a warning.
         """
         points = self._points(x, "predict")
-        scores = np.column_stack(
+        components = np.column_stack(
             [points[:, :0], *(regressor.predict(points) for regressor in self.regressors)]
         )
-        mean = self._with_events(self.centre + scores @ self.loadings)
+        mean = self._with_events(self.centre + components @ self.loadings)
         if not return_std:
             return mean
         std = np.empty_like(mean)
@@ -107,18 +110,18 @@ class Emulator:
         return self._sample(self._points(x, "sample"), int(paths), int(seed))
 
     def _sample(self, points: Array, paths: int, seed: int) -> Array:
-        # Each point seeds its own noise, which so does not depend on the other points.
+        # Each point seeds its own noise, so that it does not depend on the other points.
         streams = [np.random.default_rng([seed, *(point + 0.0).view(np.uint32)]) for point in points]
 
         def noise(count: int) -> Array:
-            scores = np.array([stream.standard_normal((paths, count)) for stream in streams])
-            return scores.reshape(-1, paths, count).swapaxes(0, 1)
+            normal_scores = np.array([stream.standard_normal((paths, count)) for stream in streams])
+            return normal_scores.reshape(-1, paths, count).swapaxes(0, 1)
 
-        scores = np.empty((paths, len(points), len(self.loadings)))
+        components = np.empty((paths, len(points), len(self.loadings)))
         for k, (regressor, own) in enumerate(zip(self.regressors, self.components, strict=True)):
             rng = generator(seed, "sample", k)
-            scores[..., own] = regressor.sample(points, noise(len(own)), self.inflation[own], rng)
-        y = self.centre + scores @ self.loadings
+            components[..., own] = regressor.sample(points, noise(len(own)), self.inflation[own], rng)
+        y = self.centre + components @ self.loadings
         for j in np.flatnonzero(self.truncation):
             y[..., j] += self.truncation[j] * noise(1)[..., 0]
         return self._with_events(y)
@@ -131,12 +134,12 @@ class Emulator:
 
     @property
     def components(self) -> list[range]:
-        """For each regressor, its rows of the loadings."""
+        """Returns the rows of the loadings that belong to each regressor."""
         ends = list(accumulate(regressor.y.shape[1] for regressor in self.regressors))
         return list(map(range, [0, *ends], ends))
 
     def saved(self) -> State:
-        """Returns what its file holds."""
+        """Returns the contents of the emulator's file."""
         return {"format": FORMAT, "emulator": self, "vectors": {}}
 
     def _points(self, x: Any, caller: str) -> Array:
@@ -154,6 +157,7 @@ class Emulator:
         return points
 
     def encoded(self, x: Any) -> Array:
+        """Checks a user's points and returns them as the regressors take them, with labels as numbers."""
         if isinstance(x, Mapping) or hasattr(x, "columns"):
             if missing := [name for name in self.inputs if name not in x]:
                 raise InputError(f"x lacks {listing(missing)}. Give a column for each input.")

@@ -24,27 +24,27 @@ class Encoding:
 
     @cached_property
     def owners(self) -> Array:
-        """The input to which each column belongs."""
+        """Returns the input to which each column belongs."""
         return np.repeat(np.arange(len(self.labels)), np.maximum(self.labels, 1))
 
-    def _plain(self, j: int, values: Array) -> Array:
+    def _unscaled(self, j: int, values: Array) -> Array:
         count = self.labels[j]
         return values == np.arange(count)[:, None] if count else self.coordinates[j](values[None])
 
     def of_input(self, j: int, values: Array) -> Array:
         """Returns the columns of that input alone, as (columns, N)."""
         mean, std = (np.asarray(each)[self.owners == j, None] for each in (self.mean, self.std))
-        return np.asarray((self._plain(j, values) - mean) / std)
+        return np.asarray((self._unscaled(j, values) - mean) / std)
 
     def __call__(self, x: Array) -> Array:
-        columns = [self._plain(j, values) for j, values in enumerate(x.T)]
+        columns = [self._unscaled(j, values) for j, values in enumerate(x.T)]
         u = np.concatenate(columns, dtype=float).T  # each column's values stay together in memory
         u -= self.mean
         u /= self.std
         return u
 
     def derivatives(self, x: Array, gradients: Array) -> Array:
-        """From those along the inputs at x to those along the columns. A label's are NaN."""
+        """Turns derivatives along the inputs at x into those along the columns. A label's are NaN."""
         columns = [
             np.full((len(x), count), np.nan)
             if count
@@ -55,7 +55,7 @@ class Encoding:
 
     @staticmethod
     def of(law: InputLaw, x: Array, ratios: bool = False) -> Encoding:
-        """With mean 0 and variance 1 over the runs x. For `ratios`, see `coordinate_for`."""
+        """Returns the encoding that has mean 0 and variance 1 over x. `coordinate_for` explains `ratios`."""
         encoding = Encoding(
             [
                 coordinate_for(marginal, ratios and stays_compact_in_logs(marginal))
@@ -63,6 +63,6 @@ class Encoding:
             ],
             [len(labels_of(marginal)) for marginal in law.marginals],
         )
-        plain = encoding(x)
-        std = np.where(np.ptp(plain, axis=0) > 0, plain.std(axis=0), 1)
-        return replace(encoding, mean=plain.mean(axis=0), std=std)
+        unscaled = encoding(x)
+        std = np.where(np.ptp(unscaled, axis=0) > 0, unscaled.std(axis=0), 1)
+        return replace(encoding, mean=unscaled.mean(axis=0), std=std)

@@ -13,7 +13,7 @@ from kbsi.base.arrays import Array
 
 @dataclass(frozen=True)
 class Event:
-    """It occurs where the quantity lies between the limits."""
+    """An event, which occurs where its quantity lies between the limits."""
 
     quantity: Array  # in each run
     low: float = -np.inf
@@ -21,7 +21,7 @@ class Event:
 
 
 def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array:
-    """Of the event, if the quantity has normal noise of this variance."""
+    """Returns the event's probability, if the quantity has normal noise with the variance `noise`."""
     if not noise:
         return np.asarray((limits[0] < quantity) & (quantity < limits[1]), float)
     return np.asarray(ndtr((limits[1] - quantity) / noise**0.5) - ndtr((limits[0] - quantity) / noise**0.5))

@@ -26,11 +26,15 @@ from kbsi.emulators.sampler import Integrand
 from kbsi.inputs.law import InputLaw, InputSubset
 
 _COALITIONS_ON_PATHS = 2  # replicates
+_Layout = list[tuple[int, list[float] | None, Array]]  # see `_layout`
 
 
 @dataclass(frozen=True)
 class Request:
-    """`law` and `subsets` include a stochastic simulator's seed, whose AF is the emulator's noise."""
+    """The AFs that a study asks of an emulator.
+
+    `law` and `subsets` include a stochastic simulator's seed, whose AF is the emulator's noise.
+    """
 
     law: InputLaw
     subsets: list[InputSubset]
@@ -47,15 +51,16 @@ class Request:
 def emulated_functionals(emulator: Emulator, request: Request, workers: Workers) -> Functionals:
     if not emulator.regressors:
         return Functionals(np.zeros((2, len(emulator.outputs))), [])
-    law, regressors = request.law.without_seed(), emulator.regressors
+    law = request.law.without_seed()
+    regressors = emulator.regressors
     layout = list(_layout(emulator))
     loadings = np.vstack([own for _, _, own in layout])
     parts = _parts(layout, np.isin(emulator.outputs, request.without_indices))
     effort = Effort(
-        len(request.subsets) * max(len(parts), 1),
-        request.rough,
-        bool(request.tolerance),
-        request.variances_only,
+        load=len(request.subsets) * max(len(parts), 1),
+        rough=request.rough,
+        has_tolerance=bool(request.tolerance),
+        variances_only=request.variances_only,
     )
     points = Points(law, request.seed)
     sources = [
@@ -63,7 +68,7 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
         for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
     ]
     size = _plain_size(sources, effort, request.tolerance)
-    # An output and its events share these values, so they come first.
+    # An output and its events share these values, so they are computed before the columns that use them.
     workers.each(lambda source: source.mixed("replicates", (), size), sources)
     columns = [
         Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
@@ -99,9 +104,15 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
 
 
 def _plain_size(sources: list[Source], effort: Effort, tolerance: float | None) -> int:
-    """A skewed output's variance needs more points, if its error is not to stand in a tolerance's way."""
+    """Returns the number of points in the plain sample.
+
+    With a tolerance, it grows until the integration error of each variance is small beside either the paths'
+    spread or the tolerance. A skewed output needs many points for that.
+    """
     size = effort.plain_points
-    for source in sources if tolerance else ():
+    if not tolerance:
+        return size
+    for source in sources:
         on_paths = source.mixed("paths", (), effort.plain_points_on_paths).var(axis=1).std(axis=0)
         while size < MOST_PLAIN_POINTS:
             values = source.mixed("replicates", (), size)[0]
@@ -109,14 +120,14 @@ def _plain_size(sources: list[Source], effort: Effort, tolerance: float | None) 
                 ((values - values.mean(axis=0)) ** 2).reshape(REPLICATES, -1, values.shape[1]).mean(axis=1)
             )
             error = variances.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
-            if (error <= np.maximum(on_paths / 3, variances.mean(axis=0) * (tolerance or 0) / 4)).all():
+            if (error <= np.maximum(on_paths / 3, variances.mean(axis=0) * tolerance / 4)).all():
                 break
             size *= 4
     return size
 
 
 def _layout(emulator: Emulator) -> Iterator[tuple[int, list[float] | None, Array]]:
-    """Yields the regressor, the limits and the loadings of each of the samples' `Columns`."""
+    """Yields the regressor's number, any event's limits and the loadings of each `Columns` of a sample."""
     is_event = np.isin(emulator.outputs, list(emulator.events))
     for k, own in enumerate(emulator.components):
         loadings = emulator.loadings[own]
@@ -126,8 +137,8 @@ def _layout(emulator: Emulator) -> Iterator[tuple[int, list[float] | None, Array
             yield k, emulator.events[emulator.outputs[j]], np.eye(1, len(is_event), j)
 
 
-def _parts(layout: list[tuple[int, list[float] | None, Array]], left_out: Array) -> list[list[int]]:
-    """Returns the outputs, in lists of those that need the same columns."""
+def _parts(layout: _Layout, left_out: Array) -> list[list[int]]:
+    """Groups the outputs, other than those `left_out`, into lists that need the same columns."""
     uses = np.array([loadings.any(axis=0) for _, _, loadings in layout]).T
     parts: dict[bytes, list[int]] = {}
     for j in np.flatnonzero(uses.any(axis=1) & ~left_out).tolist():
@@ -136,6 +147,7 @@ def _parts(layout: list[tuple[int, list[float] | None, Array]], left_out: Array)
 
 
 def _of_the_output(integrand: Integrand, columns: Columns) -> Iterator[OutputSample]:
+    """Yields the samples of the output itself: on the mean, on the paths, and under any resampled laws."""
     source, few = columns.source, integrand.effort.plain_points_on_paths
     values: dict[Role, Array] = {
         "replicates": columns.plain.reshape(REPLICATES, -1, len(columns.centre)),
@@ -152,7 +164,7 @@ def _coalitions(integrand: Integrand) -> list[Callable[[], list[CoalitionSample]
     law, seed = integrand.points.law, integrand.points.seed
 
     def values(role: Role, own: Coalitions) -> Array:
-        """Returns (c, S, K, N, k)."""
+        """Returns the emulator's values on the coalitions' grids, (c, subsets, K, N, k)."""
         y = integrand.at(role, np.concatenate([own.points(subset) for subset in own.subsets]))
         return y.reshape(len(y), len(own.subsets), *own.shape, -1)
 
@@ -165,7 +177,8 @@ def _coalitions(integrand: Integrand) -> list[Callable[[], list[CoalitionSample]
         return [own.sample("paths", values("paths", own))]
 
     def under_the_laws() -> list[CoalitionSample]:
-        own, laws = Coalitions(law, COALITION_CELLS // 2, seed, 0), (integrand.points, *integrand.resampled)
+        own = Coalitions(law, COALITION_CELLS // 2, seed, 0)
+        laws = (integrand.points, *integrand.resampled)
         return [
             own.sample("laws", np.concatenate([values("laws", replace(own, law=each.law)) for each in laws]))
         ]

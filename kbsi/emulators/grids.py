@@ -33,7 +33,7 @@ class _Side:
 
 @dataclass(frozen=True)
 class Grids:
-    """Some grids of one subset. Each is a sound sample on its own, and together they are more even."""
+    """Some grids of one subset. Each is a valid sample alone, and together they have finer strata."""
 
     points: Points
     subset: InputSubset
@@ -42,8 +42,10 @@ class Grids:
 
     @cached_property
     def _sides(self) -> list[_Side]:
-        """A pair's rows are all the pairs of its two sides."""
-        law, members, rows = self.points.law, self.subset.members, grid_shape(self.subset, self.level)[0]
+        """Returns the values along each side. A pair has two sides, and its rows are all their pairs."""
+        law = self.points.law
+        members = self.subset.members
+        rows = grid_shape(self.subset, self.level)[0]
         if len(members) > 1 and not self.subset.interaction:
             units = self.points.units("u", self.count * rows).reshape(self.count, rows, -1)
             return [_Side(units, np.full(rows, 1 / rows), [slice(rows // 2), slice(rows // 2, None)])]
@@ -55,7 +57,9 @@ class Grids:
             and self.subset.independent_of_rest
             and len(marginal.values) <= rows
         ):
-            weights, places, halves = marginal.probabilities, np.full((self.count, 1), 0.5), [slice(None)]
+            weights = marginal.probabilities
+            places = np.full((self.count, 1), 0.5)
+            halves = [slice(None)]
         else:
             weights = -np.diff(np.cos(np.linspace(0, np.pi, rows + 1))) / 2
             # Within its stratum each grid's row has a part of its own. A single grid has the middle.
@@ -67,6 +71,7 @@ class Grids:
 
     @cached_property
     def _for_u(self) -> Array:
+        """Returns the unit coordinates that give X_u in each row of each grid, (grids, K, width)."""
         if not self.subset.interaction:
             return self._sides[0].units
         one, other = (side.units for side in self._sides)
@@ -79,7 +84,9 @@ class Grids:
 
     def batches(self) -> Iterator[Array]:
         """Yields the points of some grids at a time, row by row."""
-        law, (rows, columns), members = self.points.law, self.shape, list(self.subset.members)
+        law = self.points.law
+        (rows, columns) = self.shape
+        members = list(self.subset.members)
         for some in chunks(self.count, _POINTS_AT_ONCE // (rows * columns)):
             if self.subset.independent_of_rest and not (law.dependence and len(members) > 1):
                 z = self.points.sample("z", self.count * columns).T.reshape(-1, self.count, 1, columns)
@@ -92,13 +99,18 @@ class Grids:
                 yield law.points(self.subset, self._for_u[some, :, None], for_z[some]).reshape(-1, law.d)
 
     def rows_at_columns(self) -> Array:
-        """For a single independent input: its value in each row, at the columns of one grid after another."""
+        """Returns a single independent input's value at every cell, (K, grids × N)."""
         (j,) = self.subset.members
         return np.repeat(self.points.law.marginals[j].ppf(self._for_u[..., j]).T, self.shape[1], axis=1)
 
     def positions(self) -> Array | None:
-        """(grids, K): a single input's value in each row, for its main effect. A pair's are (grids, K, 2)."""
-        law, subset, members = self.points.law, self.subset, list(self.subset.members)
+        """Returns the input values of the rows, against which an effect is drawn, or None if it has none.
+
+        They are (grids, K) for a single input, and (grids, K, 2) for a pair.
+        """
+        law = self.points.law
+        subset = self.subset
+        members = list(self.subset.members)
         if subset.last or (len(members) > 1 and not subset.interaction):
             return None
         if isinstance(law.dependence, Copula) and not subset.independent_of_rest:
@@ -108,10 +120,15 @@ class Grids:
         return np.stack(columns, axis=-1) if subset.interaction else columns[0]
 
     def samples(self, number: int, role: Role, y: Array) -> Iterator[AfSample]:
-        """From y (c, k, K, N), with a copy for each grid or path. Replicates come with their half grids."""
+        """Yields the AF sample of the values y, (c, k, K, N), which have a copy for each grid or path.
+
+        For replicates it then yields the sample on grids with sides half as long, which shows the bias.
+        """
         weights = [side.weights for side in self._sides]
-        row_means, mass = y.mean(axis=-1), _flat(weights)
-        first, masses = self._first_order(row_means, weights), np.tile(mass, (len(y), 1))
+        row_means = y.mean(axis=-1)
+        mass = _flat(weights)
+        first = self._first_order(row_means, weights)
+        masses = np.tile(mass, (len(y), 1))
         centre = (row_means @ mass)[..., None]
         rows, columns = self._kept(role)
         # Only the laws have no pick-freeze sample, and so need a variance of the output from their grid.
@@ -134,7 +151,8 @@ class Grids:
 
     def _kept(self, role: Role) -> tuple[Array, Array]:
         """Returns the rows and columns of some cells, each row as often as its weight says."""
-        weights, count = _flat([side.weights for side in self._sides]), kept_values(role, self.level)
+        weights = _flat([side.weights for side in self._sides])
+        count = kept_values(role, self.level)
         rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
         return rows, np.arange(count) % self.shape[1]
 
@@ -151,12 +169,15 @@ class Grids:
             ]
             firsts.append(self._first_order(means[:, :, *rows].reshape(*means.shape[:2], -1), weights))
             masses.append(np.tile(_flat(weights), (len(means), 1)))
-        first, mass = np.concatenate(firsts), np.concatenate(masses)
+        first = np.concatenate(firsts)
+        mass = np.concatenate(masses)
         if self.subset.interaction:
             return AfSample(number, "half_grids", first, first, None, mass)
-        # The same cells as in the whole grid, so that only the bias differs.
-        side, (rows_kept, columns) = self._sides[0], self._kept("replicates")
-        half_of_row, column_means = np.zeros(len(side.weights), int), []
+        # These are the same cells as in the whole grid, so that only the bias differs.
+        side = self._sides[0]
+        (rows_kept, columns) = self._kept("replicates")
+        half_of_row = np.zeros(len(side.weights), int)
+        column_means = []
         for half, own in enumerate(side.halves):
             half_of_row[own] = half
             column_means.append(side.weights[own] / side.weights[own].sum() @ y[:, :, own])

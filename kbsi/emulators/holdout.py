@@ -16,7 +16,7 @@ _MOST_FROM_A_STEP = 150
 
 
 class Holdout:
-    """Every step of the fit is judged on the runs that the next one adds."""
+    """The held-out runs of the test. Each step of the fit is judged on the runs that the next one adds."""
 
     def __init__(self, runs: TrainingRuns, subsets: Sequence[InputSubset], seed: int) -> None:
         self._runs, self._seed = runs, seed
@@ -29,14 +29,20 @@ class Holdout:
         ]
 
     def predictions(self, steps: Sequence[Regressor]) -> Array:
-        """Returns (subsets, runs × VERSIONS, m). Every emulator gets the same redrawn values."""
-        law, x, rng = self._runs.law, self._runs.x, generator(self._seed, "holdout")
+        """Predicts the held-out runs with each subset redrawn, (subsets, runs × VERSIONS, m).
+
+        Every emulator gets the same redrawn values.
+        """
+        law = self._runs.law
+        x = self._runs.x
+        rng = generator(self._seed, "holdout")
         independent = [subset for subset in self.subsets if subset.independent_of_rest]
         found = []
         for regressor, rows in zip(steps, self._rows, strict=False):
             if not len(rows):
                 continue
-            mean, own = regressor.mean_path(), np.repeat(x[rows], VERSIONS, axis=0)
+            mean = regressor.mean_path()
+            own = np.repeat(x[rows], VERSIONS, axis=0)
             redrawn = (np.arange(len(own)) % VERSIONS > 0)[:, None]
             # Other runs supply the fresh values, which stays right where a table strays from its law.
             others = np.where(redrawn, x[rng.choice(np.flatnonzero(self._distinct), len(own))], own)
@@ -53,10 +59,12 @@ class Holdout:
         return np.concatenate(found, axis=1)
 
     def losses(self, predicted: Array) -> Array:
-        """Takes one subset's predictions of the outputs, (runs × VERSIONS, n), to (runs, VERSIONS, n)."""
+        """Returns the losses, (runs, VERSIONS, n), of one subset's predictions, (runs × VERSIONS, n)."""
         losses, start = [], 0
         for rows in filter(len, self._rows):
-            own = predicted[start : (start := start + len(rows) * VERSIONS)].reshape(len(rows), VERSIONS, -1)
+            stop = start + len(rows) * VERSIONS
+            own = predicted[start:stop].reshape(len(rows), VERSIONS, -1)
+            start = stop
             errors = abs(np.nan_to_num(self._runs.y[rows, None] - own))
             # The scale treats all versions alike, as the test requires. The log keeps one run from deciding.
             scale = errors.mean(axis=(0, 1))

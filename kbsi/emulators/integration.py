@@ -18,11 +18,11 @@ from kbsi.base.arrays import Array, floor_power_of_two, generator
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.sequences import sobol_pairs, sobol_points
 
-REPLICATES = 8  # of the mean: its grids, and the stretches of its plain and pick-freeze samples
-MOST_PLAIN_POINTS = 2**20  # for a tolerance
+REPLICATES = 8  # the mean has so many grids, and its plain and pick-freeze samples so many blocks
+MOST_PLAIN_POINTS = 2**20  # reached only by a study with a tolerance
 COALITION_CELLS = 1024
 RARE = 0.05  # the probability below which an event's samples start a level higher
-# In the units of a path's `cost`, which are about nanoseconds.
+# The budgets and costs are in the units of a path's `cost`, which are about nanoseconds.
 _BUDGET = 1.5e8  # for the finest sample of one subset and part
 _POINT_COST, _DEPENDENT_POINT_COST = 300, 1500
 _FINEST_GRIDS, _FINEST_PICK_FREEZE = 3, 5  # levels
@@ -35,19 +35,24 @@ def pick_freeze_points(level: int) -> int:
 
 
 def grid_shape(subset: InputSubset, level: int) -> tuple[int, int]:
-    """Returns the number of values of X_u, or of each of a pair's inputs, and that of Z."""
+    """Returns a grid's number of values of X_u (for a pair, of each input) and its number of values of Z."""
     if subset.interaction:
         return 2 * round(4 * 2 ** (level / 2)), 16 << level
     return (16 << level, 64 << level) if len(subset.members) == 1 else (32 << level, 32 << level)
 
 
 def kept_values(role: Role, level: int) -> int:
-    """Of the total AF on one grid. Neighbouring cells add little, and each is sorted for each output."""
+    """Returns how many values of the total AF are kept from one grid.
+
+    Neighbouring cells add little information, and each kept value must be sorted for each output.
+    """
     return 512 << level if role == "paths" else 1024 << level
 
 
 @dataclass(frozen=True)
 class Effort:
+    """The numbers of paths and points that a study's integrals may use."""
+
     load: int  # subsets × parts
     rough: bool  # for a learning curve
     has_tolerance: bool
@@ -63,7 +68,9 @@ class Effort:
 
     @property
     def plain_points(self) -> int:
-        return 2**11 if self.rough else 2**15 if self._is_large else 2**16
+        if self.rough:
+            return 2**11
+        return 2**15 if self._is_large else 2**16
 
     @property
     def plain_points_on_paths(self) -> int:
@@ -75,7 +82,7 @@ class Effort:
         return int(kind == "pick-freeze" or (len(subset.members) == 1 and not self._is_large))
 
     def levels(self, subset: InputSubset, kind: Kind, cost: float) -> range:
-        """Those that the mean's samples may have, if one of its values has that cost."""
+        """Returns the levels that the mean's samples may have, if one value of the mean has that cost."""
         if self.rough:
             return range(0)
         if kind == "grids" and self.variances_only:
@@ -91,13 +98,16 @@ class Effort:
         return range(2, 1 + int(np.clip(finest, 2, _FINEST_PICK_FREEZE)))
 
     def coalition_cells(self, law: InputLaw, cost: float) -> int:
-        """Of each of a replicate's grids. All the replicates together get the budget of four subsets."""
+        """Returns the cells in each coalition's grid. All replicates share the budget of four subsets."""
         points = 4 * _BUDGET / (cost + _DEPENDENT_POINT_COST) / COALITION_REPLICATES
         return int(np.clip(floor_power_of_two(points / coalition_count(law.d)), COALITION_CELLS, 2**13))
 
 
 class Points:
-    """Scrambled Sobol' points of a law. All subsets, outputs and levels share them, and so do all laws."""
+    """Scrambled Sobol' points of a law.
+
+    All subsets, outputs and levels use the same points, and all laws use the same unit coordinates.
+    """
 
     def __init__(self, law: InputLaw, seed: int) -> None:
         self.law, self.seed = law, seed
@@ -106,14 +116,20 @@ class Points:
         self._lock = threading.RLock()
 
     def units(self, name: str, count: int) -> Array:
-        """The two sides of a pick-freeze sample, a and b, take turns along one sequence's coordinates."""
+        """Returns the first points of the named sample in the unit cube, (count, width).
+
+        The two sides of a pick-freeze sample, a and b, take alternate coordinates of one sequence.
+        """
         with self._lock:
             if len(self._units.get(name, ())) < count:
                 self._units |= self._drawn(name, count)
             return self._units[name][:count]
 
     def sample(self, name: str, count: int) -> Array:
-        """Each input's values lie together in memory, since that is how an emulator reads them."""
+        """Returns the first points of the named sample as input values, (count, d).
+
+        Each input's values lie together in memory, since that is how an emulator reads them.
+        """
         with self._lock:
             if len(self._samples.get(name, ())) < count:
                 self._samples[name] = np.asfortranarray(self.law.sample(self.units(name, count)))

@@ -1,4 +1,4 @@
-"""What a run might return at any point, for some sums of an emulator's outputs. It serves repeated calls."""
+"""The predictive law of some weighted sums of an emulator's outputs, with paths that are drawn only once."""
 
 from __future__ import annotations
 
@@ -9,21 +9,24 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.emulator import Emulator
 
-_SHRINKAGE, _OUTLIER = (
-    0.1,
-    3,
-)  # of the errors' correlations; and the score beyond which an error counts no more
+_SHRINKAGE = 0.1  # of the errors' correlations, towards zero
+_OUTLIER = 3  # errors are clipped at so many standard deviations
 
 
 class Predictive:
-    """The sums are centre + components @ loadings. An event's column is its quantity here."""
+    """The mean and noisy paths of the sums, which are centre + components @ loadings.
+
+    An event's column holds the quantity behind it here, and not 0 or 1.
+    """
 
     def __init__(self, emulator: Emulator, matrix: Array, paths: int, seed: int) -> None:
-        """`matrix` takes the emulator's outputs to the sums."""
-        loadings, used = emulator.loadings @ matrix, matrix.any(axis=1)
+        """`matrix`, (outputs, sums), holds each output's weight in each sum."""
+        loadings = emulator.loadings @ matrix
+        used = matrix.any(axis=1)
         needed = [k for k, own in enumerate(emulator.components) if loadings[own].any()]
         rows = [emulator.components[k] for k in needed]
-        self._regressors, self._paths = [emulator.regressors[k] for k in needed], paths
+        self._regressors = [emulator.regressors[k] for k in needed]
+        self._paths = paths
         self._functions = [
             each.noisy_paths(paths, emulator.inflation[own], generator(seed, "predictive", k))
             for k, each, own in zip(needed, self._regressors, rows, strict=True)
@@ -33,22 +36,26 @@ class Predictive:
         self.missed: Array = emulator.truncation**2 @ matrix**2  # the variance that the components leave out
 
     def components(self, x: Array) -> Array:
-        """Returns the mean and then the paths, (1 + paths, N, k)."""
+        """Returns the components' mean and then their paths at x, (1 + paths, N, k)."""
         return np.concatenate(
             [np.zeros((1 + self._paths, len(x), 0)), *(each(x) for each in self._functions)], -1
         )
 
     def values(self, x: Array) -> Array:
+        """Returns the sums' mean and then their paths at x, (1 + paths, N, sums)."""
         return np.asarray(self.centre + self.components(x) @ self.loadings)
 
     @cached_property
     def correlation(self) -> Array:
-        """Of the components' errors, from the runs. The paths of different components are independent."""
+        """Returns the correlations of the components' leave-one-out errors, (k, k).
+
+        The paths cannot show these, since those of different components are independent.
+        """
         by_run: list[dict[bytes, Array]] = []
         for each in self._regressors:
             mean, std = each.leave_one_out()
-            scores = np.clip((each.y - mean) / np.where(std > 0, std, np.inf), -_OUTLIER, _OUTLIER)
-            by_run.append(dict(zip(map(np.ndarray.tobytes, each.x), scores, strict=True)))
+            standardised = np.clip((each.y - mean) / np.where(std > 0, std, np.inf), -_OUTLIER, _OUTLIER)
+            by_run.append(dict(zip(map(np.ndarray.tobytes, each.x), standardised, strict=True)))
         shared = [run for run in (by_run[0] if by_run else ()) if all(run in each for each in by_run)]
         errors = np.array([np.concatenate([each[run] for each in by_run]) for run in shared])
         errors = errors.reshape(len(shared), len(self.loadings))

@@ -23,11 +23,11 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Integrand:
-    """What all subsets share."""
+    """The emulator's columns, the points and the effort, which all subsets share."""
 
     columns: list[Columns]
     points: Points
-    resampled: list[Points]  # of laws from halves of a table
+    resampled: list[Points]  # the points of laws that are estimated from halves of a table
     effort: Effort
 
     @property
@@ -40,7 +40,7 @@ class Integrand:
         return np.concatenate([each.centred(found[each.source]).mT for each in self.columns], axis=1).mT
 
     def having(self, wanted: Sequence[int]) -> list[Columns]:
-        """Returns those that hold the samples' columns of these numbers."""
+        """Returns the `Columns` that hold the samples' columns with these numbers."""
         owners = np.repeat(np.arange(len(self.columns)), [len(each.centre) for each in self.columns])
         return [self.columns[k] for k in np.unique(owners[list(wanted)])]
 
@@ -53,7 +53,10 @@ class Integrand:
 
 
 def _remembered(method: Callable[..., Result]) -> Callable[..., Result]:
-    """Keeps its results in the sampler. They are large, and `functools.cache` would not free them with it."""
+    """Caches a method's results in its sampler.
+
+    They are large, and `functools.cache` would not free them when the sampler goes.
+    """
 
     @wraps(method)
     def remembering(self: OnGrids, *arguments: Any) -> Result:
@@ -65,15 +68,16 @@ def _remembered(method: Callable[..., Result]) -> Callable[..., Result]:
 
 
 class OnGrids(SubsetSampler):
-    """The direct estimators, on the emulator: pick-freeze samples for variances, and grids for the rest."""
+    """The direct estimators on an emulator: pick-freeze samples for variances, and grids for the rest."""
 
     def __init__(self, integrand: Integrand, number: int, subset: InputSubset) -> None:
         self._integrand, self._number, self._subset = integrand, number, subset
-        # A joint index takes the single outputs' samples again, and an event its quantity's values.
+        # A joint index reuses the single outputs' samples, and an event reuses its quantity's values.
         self.results: dict[Any, Any] = {}
 
     def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
-        own, effort = self._integrand.having(columns), self._integrand.effort
+        own = self._integrand.having(columns)
+        effort = self._integrand.effort
         kinds: tuple[Kind, ...] = ("pick-freeze", "grids")
         levels = [effort.path_level(self._subset, kind) + self._rare(own) for kind in kinds]
         found = [self._joined(own, kind, "paths", level) for kind, level in zip(kinds, levels, strict=True)]
@@ -89,6 +93,7 @@ class OnGrids(SubsetSampler):
 
     @staticmethod
     def _rare(columns: list[Columns]) -> int:
+        """Returns the levels to add to a sample: 1 for a rare event on its own, and otherwise 0."""
         return int(len(columns) == 1 and columns[0].is_rare)
 
     def _joined(self, columns: list[Columns], kind: Kind, role: Role, level: int) -> list[SubsetSample]:
@@ -115,11 +120,11 @@ class OnGrids(SubsetSampler):
         return [added(PickFreezeSample(self._number, a, b, mixed, role=role, of_others=others))]
 
     def _on_grids(self, values: list[Array], role: Role, level: int) -> list[AfSample]:
-        """From the values at each batch of the grids' points, (c, N, m)."""
+        """Returns the AF samples, given the values (c, N, m) at each batch of the grids' points."""
         grids, *others = self._grids(role, level)
         by_grid = [each.mT.reshape(len(each), each.shape[-1], -1, *grids.shape) for each in values]
         y = np.concatenate(by_grid, axis=2).swapaxes(1, 2).reshape(-1, values[0].shape[-1], *grids.shape)
-        if role == "laws":  # each may weigh a discrete input's levels otherwise
+        if role == "laws":  # each law may weigh a discrete input's levels differently
             by_law = [next(own.samples(self._number, role, y[[k]])) for k, own in enumerate([grids, *others])]
             names = [name for name, value in vars(by_law[0]).items() if isinstance(value, np.ndarray)]
             arrays: dict[str, Any] = {
@@ -138,7 +143,7 @@ class OnGrids(SubsetSampler):
 
     @_remembered
     def _values(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:
-        """Returns the source's values, each (c, N, m)."""
+        """Returns the source's values at each set of points that the sample needs, each (c, N, m)."""
         subset = self._subset
         if kind == "pick-freeze" and subset.independent_of_rest:
             singles = [(j,) for j in subset.members if subset.interaction]
@@ -168,7 +173,7 @@ class OnGrids(SubsetSampler):
 
 
 class _Exact(OnGrids):
-    """An additive emulator's AFs are known at any point."""
+    """The sampler of an additive emulator, whose AFs are known at any point."""
 
     def copies(self, columns: Sequence[int]) -> list[SubsetSample]:
         own = self._integrand.having(columns)
@@ -181,7 +186,8 @@ class _Exact(OnGrids):
         return self._sampled(self._integrand.having(columns), "replicates", pick_freeze_points(level))
 
     def _sampled(self, columns: list[Columns], role: Role, size: int) -> list[SubsetSample]:
-        x, split = self._integrand.points.sample("a", size), _splitter(role)
+        x = self._integrand.points.sample("a", size)
+        split = _splitter(role)
         return side_by_side([[self._sample(each, role, x, split)] for each in columns])
 
     def _sample(
@@ -197,7 +203,7 @@ class _Exact(OnGrids):
 
 
 class _OfTheSeed(_Exact):
-    """The AF of a random simulator's seed is the emulator's noise."""
+    """The sampler of a random simulator's seed, whose AF is the emulator's noise."""
 
     def _under_laws(self, columns: list[Columns]) -> list[SubsetSample]:
         return []
@@ -215,5 +221,8 @@ def _cost(columns: list[Columns]) -> float:
 
 
 def _splitter(role: Role) -> Callable[[Array], Array]:
-    """Returns what makes copies of values (c, N, m): the paths are copies, and the mean has stretches."""
+    """Returns a function that splits values (c, N, m) into the copies of a sample.
+
+    Each path is a copy already. The mean's values are cut into `REPLICATES` blocks.
+    """
     return lambda values: values if role == "paths" else values.reshape(REPLICATES, -1, values.shape[-1])

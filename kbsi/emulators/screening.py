@@ -1,4 +1,4 @@
-"""Which further subsets of the inputs are worth their AFs, by rough Sobol' indices of the single ones."""
+"""Choosing the pairs and sets of inputs that are worth their AFs, by rough indices of single inputs."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from kbsi.emulators.sampler import Integrand
 from kbsi.indices.discrepancy import covariance
 from kbsi.inputs.law import InputLaw, InputSubset
 
-# Shares of the variance. An interval's upper end decides, so sets with several margins are tried.
+# These are shares of the variance. An interval's upper end decides, so sets with several margins are tried.
 _FIXABLE, _SET_SHARES = 0.01, (0.003, 0.007, 0.0095)
 _INTERACTING = 0.004
 _MOST_PAIRS, _MOST_ASKED = 12, 190
@@ -26,7 +26,7 @@ _MANY_OUTPUTS, _MOST_FOR_MANY = 48, 3  # each pair or set then costs as much tim
 
 @dataclass(frozen=True)
 class RoughShares:
-    """Each (d, n)."""
+    """Rough Sobol' indices of the single inputs, each (d, n)."""
 
     total: Array  # with dependence, the larger of an input's two
     interactions: Array  # the total less the first-order index
@@ -39,8 +39,9 @@ def rough_shares(
     parts: list[list[int]],
     workers: Workers,
 ) -> RoughShares:
-    """From one grid of the mean for each input."""
-    d, loadings = integrand.points.law.d, loadings[:, np.concatenate(parts)]
+    """Estimates each input's indices from one grid of the emulator's mean."""
+    d = integrand.points.law.d
+    loadings = loadings[:, np.concatenate(parts)]
     plain = np.hstack([each.plain for each in integrand.columns])[None]
     variance = (covariance(plain, plain)[0] @ loadings * loadings).sum(axis=0)
 
@@ -55,12 +56,13 @@ def rough_shares(
     shares = RoughShares(*np.zeros((2, d, loadings.shape[1])))
     for subset, (first, total) in zip(singles, workers.each(first_and_total, singles), strict=True):
         (j,) = subset.members
-        shares.total[j], shares.interactions[j] = np.maximum(shares.total[j], total), total - first
+        shares.total[j] = np.maximum(shares.total[j], total)
+        shares.interactions[j] = total - first
     return shares
 
 
 def fixable_sets(law: InputLaw, shares: RoughShares) -> list[InputSubset]:
-    """Ever larger sets of the smallest inputs, up to all that are small on their own."""
+    """Returns ever larger sets of the least important inputs, up to all that are small on their own."""
     order = np.argsort(shares.total.max(axis=1), kind="stable")
     order = order[(shares.total[order].max(axis=1) < _FIXABLE) & np.isin(order, law.varying)]
     together = shares.total[order].cumsum(axis=0).max(axis=1)
@@ -77,7 +79,11 @@ def fixable_sets(law: InputLaw, shares: RoughShares) -> list[InputSubset]:
 
 
 def interacting_pairs(law: InputLaw, shares: RoughShares, asked: bool) -> list[InputSubset]:
-    """A pair's index is at most what either of its inputs does through interactions."""
+    """Returns the pairs that may interact most.
+
+    A pair's index is part of the total less the first-order index of each of its inputs. The smaller of those
+    two differences therefore bounds it, and ranks the pairs.
+    """
     leading = np.argsort(-shares.interactions.max(axis=1), kind="stable")[:_MOST_ASKED]
     pairs = pairs_among(law, leading.tolist())
     most = np.array([shares.interactions[list(pair.members)].min(axis=0).max() for pair in pairs])

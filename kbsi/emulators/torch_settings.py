@@ -13,7 +13,8 @@ def standard_settings() -> Iterator[None]:
     """
     import torch
 
-    threads, onednn = torch.get_num_threads(), torch.backends.mkldnn.enabled
+    threads = torch.get_num_threads()
+    onednn = torch.backends.mkldnn.enabled
     torch.set_num_threads(1)
     torch.backends.mkldnn.enabled = False  # type: ignore[assignment]  # it may multiply in half precision
     try:

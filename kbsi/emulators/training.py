@@ -1,7 +1,7 @@
 """Fitting an emulator in steps, to ever more of the runs.
 
 Each step has never seen the runs that follow it, in its tuning or otherwise. Those runs therefore give honest
-scores and a valid independence test, and the steps themselves show how the indices settle.
+measures of accuracy and a valid independence test, and the steps themselves show how the indices settle.
 """
 
 from __future__ import annotations
@@ -38,9 +38,9 @@ class LearningCurve:
 
 
 def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> Array:
-    """The rows without exact copies, and with repeats of a point side by side.
+    """Returns the rows to fit, without exact copies and with the repeats of a point side by side.
 
-    `rng` shuffles them, for a table that may be sorted.
+    If `rng` is given, it shuffles the points, since a table may be sorted.
     """
     rows = np.sort(np.unique(np.nan_to_num(np.hstack([x, y]), nan=np.inf), axis=0, return_index=True)[1])
     _, firsts, point = np.unique(x[rows], axis=0, return_index=True, return_inverse=True)
@@ -49,13 +49,13 @@ def arranged(x: Array, y: Array, rng: np.random.Generator | None) -> Array:
 
 @dataclass(frozen=True)
 class TrainingRuns:
-    """Arranged runs."""
+    """The runs in the order that `arranged` gives, with what a fit needs to know of them."""
 
     law: InputLaw
     x: Array
     y: Array  # with NaN where a run lacks an output; for an event, its quantity
     outputs: Sequence[str]
-    series: Sequence[Sequence[str]]  # the outputs that make up each one
+    series: Sequence[Sequence[str]]  # the outputs that make up each series
     vectors: Mapping[str, Vector]
     events: dict[str, list[float]]
     gradients: Mapping[str, Array]
@@ -64,7 +64,7 @@ class TrainingRuns:
 
     @cached_property
     def sizes(self) -> list[int]:
-        """The number of rows in each step. Repeats of a point stay together."""
+        """Returns the number of rows in each step. Repeats of a point stay together."""
         x = self.x[self.designed]
         starts = self.designed.start + np.flatnonzero(np.append(True, (x[1:] != x[:-1]).any(axis=1)))
         return [*(int(starts[round(share * len(starts))]) for share in SHARES[:-1]), len(self.x)]
@@ -78,13 +78,13 @@ class TrainingRuns:
 
 
 class Steps(NamedTuple):
-    """Of one group of m components."""
+    """The fits of one group of m components to ever more of the runs, and their held-out errors."""
 
     regressors: list[Regressor]
     predicted: Array  # (N, m), for the held-out runs, and NaN for the others
     std: Array
     inflation: Array  # (m,)
-    error: Array  # the held-out runs' mean square
+    error: Array  # the mean square error of the held-out runs
     noise: Array
     form: str
     fidelity: dict[str, Any]  # how the cheaper levels relate to the last, if there are any
@@ -93,6 +93,7 @@ class Steps(NamedTuple):
 def fit_in_steps(
     regressor: type[Regressor], options: Mapping[str, Any], runs: TrainingRuns, group: Group, report: Report
 ) -> Steps:
+    """Fits one group of components at each step, and calibrates the last fit on held-out runs."""
     ranks = np.where(np.isfinite(group.scores[:, 0]), runs.law.ranks(runs.x), -1)
     known = np.flatnonzero(ranks == 0)
     x, y = runs.x[known], group.scores[known]
@@ -102,16 +103,51 @@ def fit_in_steps(
         if (own := ranks == rank).sum() > _FEWEST_IN_A_STEP
     ]
     declared = [name for name in np.array(runs.outputs)[group.loadings[0] != 0] if name in runs.gradients]
-    gradients = runs.gradients[declared[0]][known] if declared else None
     task = Task(
-        runs.law, np.nanmin(group.scores, axis=0), np.nanmax(group.scores, axis=0), len(y), options, gradients
+        law=runs.law,
+        lowest=np.nanmin(group.scores, axis=0),
+        highest=np.nanmax(group.scores, axis=0),
+        runs=len(y),
+        options=options,
+        gradients=runs.gradients[declared[0]][known] if declared else None,
+        report=report,
     )
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
-    ends = np.cumsum([0, *regressor.step_costs(counts, runs.law.d)])
+    steps, levels = _fit_each_step(regressor, task, x, y, counts, cheaper)
+
+    predicted, std = np.full((2, *group.scores.shape), np.nan)
+    seen = max(int(np.sum(known < runs.designed.stop)), counts[-2])
+    for k in (-3, -2):
+        # This step was tuned without these runs, but predicts each from all the others, as the last would.
+        unseen = slice(counts[k], min(counts[k + 1], seen))
+        found = steps[k].conditioned(x[:seen], y[:seen]).leave_one_out()
+        predicted[known[unseen]], std[known[unseen]] = (each[unseen] for each in found)
+    # The inflation is √(the held-out runs' mean square error / their mean predicted variance). Multiplying
+    # the paths' spread by it makes the two equal. Chosen runs count here, since they check the tails.
+    error = _mean_of_known((group.scores - predicted) ** 2)
+    expected = _mean_of_known(std**2)
+    inflation = np.sqrt(np.nan_to_num(error / np.where(expected > 0, expected, np.nan), nan=1))
+    return Steps(
+        regressors=steps,
+        predicted=predicted,
+        std=std,
+        inflation=np.maximum(inflation, steps[-1].least_inflation),
+        error=np.nan_to_num(error),
+        noise=steps[-1].noise(),
+        form=steps[-1].describe(),
+        fidelity=levels.summary() if levels else {},
+    )
+
+
+def _fit_each_step(
+    regressor: type[Regressor], task: Task, x: Array, y: Array, counts: list[int], cheaper: list[LevelRuns]
+) -> tuple[list[Regressor], LevelFits | None]:
+    """Returns a fit to each count of the first runs, and the last step's fits of any levels of fidelity."""
+    ends = np.cumsum([0, *regressor.step_costs(counts, task.law.d)])
 
     def report_step(k: int, share: float) -> None:
-        report(float((ends[k] + share * (ends[k + 1] - ends[k])) / ends[-1]))
+        task.report(float((ends[k] + share * (ends[k + 1] - ends[k])) / ends[-1]))
 
     steps: list[Regressor] = []
     levels: LevelFits | None = None
@@ -119,38 +155,18 @@ def fit_in_steps(
         step = replace(task, report=partial(report_step, k))
         if cheaper:
             levels = fit_levels(regressor, step, [*cheaper, LevelRuns(x, y)], x[count:], levels)
-        steps.append(
-            levels.best if levels else regressor.fit(x[:count], y[:count], step, steps[-1] if steps else None)
-        )
+        if levels:
+            steps.append(levels.best)
+        else:
+            steps.append(regressor.fit(x[:count], y[:count], step, steps[-1] if steps else None))
         report_step(k, 1)
-
-    predicted, std = np.full((2, *group.scores.shape), np.nan)
-    seen = max(int(np.sum(known < runs.designed.stop)), counts[-2])
-    for k in (-3, -2):
-        # Tuned without these runs, but predicting each from all the others, as the last step would.
-        unseen = slice(counts[k], min(counts[k + 1], seen))
-        found = steps[k].conditioned(x[:seen], y[:seen]).leave_one_out()
-        predicted[known[unseen]], std[known[unseen]] = (each[unseen] for each in found)
-    # The one calibration: the held-out runs' mean square error, against the one that was predicted for them.
-    # Chosen runs count here, and they check the tails.
-    error, expected = _mean_of_known((group.scores - predicted) ** 2), _mean_of_known(std**2)
-    inflation = np.sqrt(np.nan_to_num(error / np.where(expected > 0, expected, np.nan), nan=1))
-    inflation = np.maximum(inflation, steps[-1].least_inflation)
-    return Steps(
-        steps,
-        predicted,
-        std,
-        inflation,
-        np.nan_to_num(error),
-        steps[-1].noise(),
-        steps[-1].describe(),
-        levels.summary() if levels else {},
-    )
+    return steps, levels
 
 
 def learning_curve(
     method: str, runs: TrainingRuns, components: Components, fitted: Sequence[Steps], level: float
 ) -> LearningCurve:
+    """Joins the groups' fits into one emulator for each step, and checks them on the held-out runs."""
     law, y, loadings = runs.law, runs.y, components.loadings
     final = Emulator(
         method=method,
@@ -187,29 +203,40 @@ def _mean_of_known(values: Array) -> Array:
 def scores_by_output(
     curve: LearningCurve, fitted: Sequence[Steps], y: Array, plain: Array
 ) -> dict[str, dict[str, Any]]:
-    """Q², calibration and the unexplained share of the variance, for each output that varies."""
+    """Returns the validation scores of each output that varies: Q², calibration and the share of noise."""
     emulator = curve.emulators[-1]
     noise = np.concatenate([[], *(each.noise for each in fitted)]) @ emulator.loadings**2
-    owners, on_a_basis = [each for each in fitted for _ in each.noise], has_a_basis(emulator.loadings)
+    owners = [each for each in fitted for _ in each.noise]
+    on_a_basis = has_a_basis(emulator.loadings)
     errors = _mean_of_known((y - curve.held_out) ** 2)
     scores = {}
     for j in np.flatnonzero(emulator.loadings.any(axis=0)):
-        variance, used = np.nanvar(y[plain, j]) or np.nanvar(y[:, j]), np.flatnonzero(emulator.loadings[:, j])
-        scores[emulator.outputs[j]] = {
+        variance = np.nanvar(y[plain, j]) or np.nanvar(y[:, j])
+        used = np.flatnonzero(emulator.loadings[:, j])
+        owner = owners[used[0]]
+        own = {
             "q2": float(1 - errors[j] / variance),
             "calibration": float(curve.calibration[j]),
             "noise_share": float(min(noise[j] / variance, 1)),
             "runs": int(np.isfinite(y[:, j]).sum()),
-            "form": f"shared basis of {len(used)} components" if on_a_basis[j] else owners[used[0]].form,
-        } | ({"fidelity": owners[used[0]].fidelity} if owners[used[0]].fidelity else {})
+            "form": f"shared basis of {len(used)} components" if on_a_basis[j] else owner.form,
+        }
+        if owner.fidelity:
+            own["fidelity"] = owner.fidelity
+        scores[emulator.outputs[j]] = own
     return scores
 
 
 def score_of_a_vector(
     vector: Vector, y: Array, errors: Array, own: Sequence[dict[str, Any] | None]
 ) -> dict[str, Any]:
-    """From its columns' values, the mean products of their held-out errors, and each one's scores."""
-    root, variances = vector.basis.root, np.nanvar(y, axis=0) * vector.column_weights
+    """Returns the validation scores of a whole field or angle.
+
+    `y` holds its columns' values, `errors` the mean products of their held-out errors, and `own` each
+    column's validation scores.
+    """
+    root = vector.basis.root
+    variances = np.nanvar(y, axis=0) * vector.column_weights
     variance = variances.sum() + vector.missed
     scored = [(share, each) for share, each in zip(variances / variances.sum(), own, strict=True) if each]
     return {

@@ -16,7 +16,7 @@ from kbsi.emulators.events import probability
 
 
 def replicate_variance(x: Array, y: Array) -> float:
-    """The pooled variance among runs with the same inputs, which is certainly noise. Zero without any."""
+    """Returns the pooled variance among runs with the same inputs, which is certainly noise, or else 0."""
     _, point, counts = np.unique(x, axis=0, return_inverse=True, return_counts=True)
     deviations = (y - y[0]) - (np.bincount(point, y - y[0]) / counts)[point]
     return float(deviations @ deviations / max(len(y) - len(counts), 1))
@@ -24,18 +24,19 @@ def replicate_variance(x: Array, y: Array) -> float:
 
 @dataclass(frozen=True)
 class Residual:
-    """Variances, with one for each of an emulator's outputs. docs/method.md has their symbols."""
+    """The parts of the unexplained variance, each (m,). docs/method.md uses the same symbols."""
 
     noise: Array  # all that the emulator credits to no input
     unmeasured: Array  # ν: the part of it that may be the inputs' own fine detail
-    bias: Array  # B
+    bias: Array  # B: what the inputs explain, but the emulator misses
     overlooked: Array  # what the inputs that are screened out may hold, since held-out runs show a poor fit
 
     @staticmethod
     def of(regressor: Regressor, declared: bool, errors: Array, inflation: Array) -> Residual:
-        """`declared` says that the simulator is random. `errors` are the mean squares of held-out runs.
+        """Splits a regressor's unexplained variance. `declared` says that the simulator is random.
 
-        Those need no `inflation`, by which all of it is multiplied later.
+        `errors` are the mean square errors of held-out runs. Every part is later multiplied by `inflation`²,
+        which those errors do not need, so their part is divided by it here.
         """
         noise = regressor.noise()
         if regressor.additive:  # interactions are no part of a first-order AF
@@ -45,6 +46,10 @@ class Residual:
         )
 
         def overlooked(error: Array) -> Array:
+            """Returns E min(E / V, 1), with E the error beyond measured noise and V the output's variance.
+
+            The poorer a fit is, the more of its error may come from an input that it overlooked.
+            """
             missed = np.maximum(error - measured, 0)
             return np.asarray(missed * np.minimum(missed / _nonzero(regressor.y.var(axis=0)), 1))
 
@@ -54,25 +59,32 @@ class Residual:
         return Residual(noise, np.maximum(noise - measured, 0), bias, overlooked(errors) / inflation**2)
 
     def of_event(self, quantity: Array, limits: Sequence[float]) -> Residual:
-        """From the quantity's own. Noise makes the event a coin toss near the limits."""
+        """Returns an event's residual, given that this one belongs to the event's quantity.
 
-        def tossed(noise: Array) -> Array:
+        With noise the event has a probability p at each point, and so the variance p (1 - p) there.
+        """
+
+        def bernoulli_variance(noise: Array) -> Array:
             chance = probability(quantity, limits, noise.item())
             return np.atleast_1d(np.mean(chance * (1 - chance)))
 
-        measured = tossed(self.noise - self.unmeasured)
+        measured = bernoulli_variance(self.noise - self.unmeasured)
         return Residual(
             measured,
-            np.maximum(tossed(self.noise + self.bias) - measured, 0),
+            np.maximum(bernoulli_variance(self.noise + self.bias) - measured, 0),
             0 * measured,
-            tossed(self.overlooked),
+            bernoulli_variance(self.overlooked),
         )
 
     def most(self, total_index: Array, variance: Array, screened: float) -> Array:
-        """Returns the most of it that an AF could hold.
+        """Returns the most unexplained variance that an AF could hold.
 
-        An input has its usual share of the fine detail. As far as nothing is explained, it may have all. So
-        may the inputs that are screened out, of which the AF has the share `screened`.
+        This is B + ν min(T + ν / V + √s, 1) + √s × overlooked, where T is the total index, V the output's
+        variance, and s the AF's share of the inputs that are `screened` out.
+
+        An input is taken to have the same share T of the fine detail ν as of the explained variance. The term
+        ν / V lets it have all of ν where nothing is explained, and √s lets the screened-out inputs together
+        have all of it.
         """
         share = total_index + self.unmeasured / variance + screened**0.5
         return np.asarray(
@@ -81,7 +93,7 @@ class Residual:
 
 
 class Unexplained:
-    """Adds it to the AFs as white noise: all of it to the output, and a share to each path's other AFs."""
+    """Unexplained variance as white noise: all of it in the output, and a share in each path's other AFs."""
 
     def __init__(
         self,
@@ -93,7 +105,9 @@ class Unexplained:
         rng: np.random.Generator,
     ) -> None:
         """`explained` is the variance of the emulator's mean."""
-        self._residual, self._noise, self._seed = residual, residual.noise, int(rng.integers(2**32))
+        self._residual = residual
+        self._noise = residual.noise
+        self._seed = int(rng.integers(2**32))
         self._variance = _nonzero(explained + residual.noise)
         freedom = runs / 2  # the fit itself takes the other half
         self._path_scales = np.append(1, np.sqrt(rng.chisquare(freedom, paths) / freedom))[:, None, None]
@@ -102,6 +116,7 @@ class Unexplained:
         self._path_shares = inflation**2 * shares[:, None, None]
 
     def added(self, sample: Any, screened: float = 0) -> Any:
+        """Returns the sample with its noise. `screened` is its subset's share of the screened-out inputs."""
         if isinstance(sample, PickFreezeSample):
             if sample.role != "paths":
                 return replace(sample, adjustment=np.outer([0, 0, 1], self._noise))
@@ -113,16 +128,20 @@ class Unexplained:
             )
         if isinstance(sample, AfSample) and sample.role == "paths":
             std = np.sqrt(self._held(np.mean(sample.total[0] ** 2, axis=0), screened))
-            first, total = (af + std * self._scores(af.shape[1]) for af in (sample.first, sample.total))
+            first, total = (
+                af + std * self._normal_scores(af.shape[1]) for af in (sample.first, sample.total)
+            )
             sample = replace(sample, first=first, total=total)
         return sample
 
     def values(self, role: str, copies: int, size: int) -> Array:
-        """Returns the noise of such a sample, (copies, size, m)."""
+        """Returns the output's noise for a sample with that role, (copies, size, m)."""
         if role == "replicates":  # quantiles need the tails
-            return np.asarray(np.sqrt(self._noise) * self._scores(copies * size).reshape(copies, size, -1))
+            return np.asarray(
+                np.sqrt(self._noise) * self._normal_scores(copies * size).reshape(copies, size, -1)
+            )
         scales = self._path_scales if role == "paths" else np.ones((copies, 1, 1))
-        return np.asarray(scales * np.sqrt(self._noise) * self._scores(size))
+        return np.asarray(scales * np.sqrt(self._noise) * self._normal_scores(size))
 
     def _held(self, total: Array, screened: float) -> Array:
         """Returns the variance that each path's AF holds, from the variance of the mean's total AF."""
@@ -130,10 +149,10 @@ class Unexplained:
             self._path_shares * self._residual.most(total / self._variance, self._variance, screened)
         )
 
-    def _scores(self, size: int) -> Array:
-        """Returns (size, m), with variance 1."""
-        scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (len(self._noise), size))
-        return generator(self._seed, size).permuted(scores, axis=1).T
+    def _normal_scores(self, size: int) -> Array:
+        """Returns evenly spread normal scores in random order, (size, m)."""
+        normal_scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (len(self._noise), size))
+        return generator(self._seed, size).permuted(normal_scores, axis=1).T
 
 
 def _nonzero(variance: Array) -> Array:

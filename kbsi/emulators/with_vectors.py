@@ -16,7 +16,10 @@ from kbsi.fields.vectors import Vector, cell_variances, outputs_of
 
 
 class EmulatorWithVectors:
-    """It is used as an `Emulator` is. A field has a column for each cell, in C order, with NaN if masked."""
+    """An `Emulator` that returns fields and angles themselves.
+
+    A field has a column for each cell, in C order, with NaN where the cell is masked.
+    """
 
     def __init__(self, emulator: Emulator, vectors: Mapping[str, Vector]) -> None:
         self._emulator, self._vectors = emulator, vectors
@@ -28,7 +31,7 @@ class EmulatorWithVectors:
 
     @cached_property
     def outputs(self) -> list[str]:
-        """A cell is named by its positions along the axes, which count from 0."""
+        """Returns the columns' names. A cell is named by its positions along the axes, counted from 0."""
         names = []
         for name in self._names:
             geometry = self._vectors[name].geometry if name in self._vectors else None
@@ -45,7 +48,10 @@ class EmulatorWithVectors:
         return mean, np.hstack([self._std(name, columns, paths) for name in self._names])
 
     def sample(self, x: Any, paths: int = 200, seed: int = 0) -> Array:
-        """What a field's components leave out is added as noise, which each run of the components seeds."""
+        """Draws what the simulator might return, as `Emulator.sample` does.
+
+        The variance that a field's components leave out is added as noise, which each point seeds.
+        """
         columns = self._emulator.sample(x, paths, seed)
         values = [self._values(name, columns) for name in self._names]
         for name, own in zip(self._names, values, strict=True):
@@ -56,16 +62,18 @@ class EmulatorWithVectors:
         return np.concatenate(values, axis=-1)
 
     def saved(self) -> State:
-        """Returns what its file holds. The vectors need no scores there, since the emulator has them."""
+        """Returns the contents of its file. The vectors' rows are left out, since the emulator has them."""
         vectors = {name: each.take(slice(0)) for name, each in self._vectors.items()}
         return self._emulator.saved() | {"vectors": vectors}
 
     def _own(self, name: str, columns: Array) -> Array:
-        outputs, vector = self._emulator.outputs, self._vectors.get(name)
+        outputs = self._emulator.outputs
+        vector = self._vectors.get(name)
         return columns[..., vector.positions(outputs) if vector else [outputs.index(name)]]
 
     def _values(self, name: str, columns: Array) -> Array:
-        own, vector = self._own(name, columns), self._vectors.get(name)
+        own = self._own(name, columns)
+        vector = self._vectors.get(name)
         if vector and vector.period:
             return np.asarray(vector.direction + vector.angle(own)[..., None])
         return vector.basis.centre + own @ vector.basis.loadings if vector else own
@@ -85,4 +93,5 @@ class EmulatorWithVectors:
 
 
 def public(emulator: Emulator, vectors: Mapping[str, Vector]) -> Emulator | EmulatorWithVectors:
+    """Returns the emulator that users get, which has whole fields and angles if there are any."""
     return EmulatorWithVectors(emulator, vectors) if vectors else emulator

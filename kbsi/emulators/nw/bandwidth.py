@@ -17,10 +17,10 @@ _MOST_QUERIES = 500  # runs that are left out in turn; the cost grows with their
 _MOST_OBLIQUE = 40  # inputs, since a full matrix has their square as parameters
 _CHARGE = 4  # for each parameter, on n log(mean square): twice Akaike's, as the search tries many forms
 _LOG_BOUNDS = (-7, 6)  # of an inverse bandwidth: from ignoring an input to following the nearest run
-# Where the searches start. A local polynomial has less bias than a constant, and so takes wider windows.
+# A local polynomial has less bias than a constant, so its search starts from wider windows.
 _WIDER_FOR_LINEAR, _WIDER_FOR_OBLIQUE, _WIDER_FOR_QUADRATIC = 0.7, 0.6, 0.8
 _LEAST_DIAGONAL, _LEAST_OBLIQUE = 0.05, 0.2  # so that a start is not stuck where the gradient vanishes
-_NEARLY_AS_GOOD = 0.3  # in the score: such an oblique fit is tried with local slopes too
+_NEARLY_AS_GOOD = 0.3  # an oblique fit within this of the diagonal's score is tried with slopes too
 _NARROW = 0.15  # of the largest inverse bandwidth
 _RUNS_FOR_A_SQUARE = 30
 Shape = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]  # parameters to (metric, slopes)
@@ -36,39 +36,41 @@ class Bandwidth:
 
 
 class Search:
+    """A search over the forms of the bandwidth matrix and of the local fit."""
+
     def __init__(self, runs: Array, y: Array) -> None:
-        self._runs, self._y = torch.from_numpy(runs), torch.from_numpy((y - y.mean()) / (y.std() or 1))
+        self._runs = torch.from_numpy(runs)
+        self._y = torch.from_numpy((y - y.mean()) / (y.std() or 1))
         self._queries = min(len(y), _MOST_QUERIES)
         self._mask = torch.zeros(self._queries, len(y), dtype=torch.float64).fill_diagonal_(-torch.inf)
 
     def best(self, local: str) -> Bandwidth:
         count, width = self._runs.shape
-        nothing = torch.zeros(0, width, dtype=torch.float64)
+        no_slopes = torch.zeros(0, width, dtype=torch.float64)
         # Scott's rule, widened for more than four inputs.
         start = np.full(width, np.log(count ** (1 / (4 + width)) * min(1, (4 / width) ** 0.5)))
-        diagonal = self._fit(lambda p: (p.exp().diag(), nothing), start, "diagonal", bounds=_LOG_BOUNDS)
+        diagonal = self._fit(lambda p: (p.exp().diag(), no_slopes), start, "diagonal", bounds=_LOG_BOUNDS)
         constant = [diagonal]
         if 1 < width <= _MOST_OBLIQUE:
-            constant += self._oblique(diagonal.metric, nothing)
+            constant += self._oblique(diagonal.metric, no_slopes)
         best = min(constant, key=_score)
         if local == "constant":
             return best
         linear = [self._diagonal_linear(np.diag(diagonal.metric))]
-        if (
-            len(constant) > 1
-            and (oblique := min(constant[1:], key=_score)).score < diagonal.score + _NEARLY_AS_GOOD
-        ):
-            linear.append(self._oblique_linear(oblique))
+        if len(constant) > 1:
+            oblique = min(constant[1:], key=_score)
+            if oblique.score < diagonal.score + _NEARLY_AS_GOOD:
+                linear.append(self._oblique_linear(oblique))
         if local == "linear":
             return min(linear, key=_score)
         return min([best, *linear, *self._diagonal_curved(linear[0])], key=_score)
 
-    def _oblique(self, diagonal: Array, nothing: torch.Tensor) -> list[Bandwidth]:
-        """A full matrix finds the directions, and its leading ones start the low-rank fits."""
+    def _oblique(self, diagonal: Array, no_slopes: torch.Tensor) -> list[Bandwidth]:
+        """Fits a full matrix, and then matrices of low rank that start from its leading directions."""
         width = len(diagonal)
 
         def shape(p: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-            return p.reshape(-1, width), nothing
+            return p.reshape(-1, width), no_slopes
 
         found = [self._fit(shape, (diagonal + _LEAST_OBLIQUE * np.eye(width)).ravel(), "full", steps=25)]
         _, sizes, directions = np.linalg.svd(found[0].metric)
@@ -82,27 +84,25 @@ class Search:
         width = len(inverse_bandwidths)
         runs = self._runs.numpy()
         trend = abs(np.linalg.solve(runs.T @ runs + np.eye(width), runs.T @ self._y.numpy()))
-        chosen = np.argsort(-(inverse_bandwidths / inverse_bandwidths.max() + trend / (trend.max() or 1)))[
-            :_MOST_SLOPES
-        ]
+        importance = inverse_bandwidths / inverse_bandwidths.max() + trend / (trend.max() or 1)
+        chosen = np.argsort(-importance)[:_MOST_SLOPES]
         start = np.append(
             np.log(_WIDER_FOR_LINEAR * inverse_bandwidths + _LEAST_DIAGONAL), np.full(len(chosen), -1.0)
         )
-        return self._fit(
-            self._diagonal_shape(chosen),
-            start,
-            "diagonal",
-            bounds=_LOG_BOUNDS,
-        )
+        return self._fit(self._diagonal_shape(chosen), start, "diagonal", bounds=_LOG_BOUNDS)
 
     def _diagonal_curved(self, linear: Bandwidth) -> list[Bandwidth]:
-        """Only where few inputs have narrow bandwidths, since each adds two terms to every local fit."""
+        """Returns a locally quadratic fit if few inputs have narrow bandwidths, and otherwise none.
+
+        Each such input adds two terms to every local fit.
+        """
         inverse_bandwidths = np.diag(linear.metric)
         chosen = np.flatnonzero(inverse_bandwidths > _NARROW * inverse_bandwidths.max())
         if len(chosen) > _MOST_SLOPES // 2 or self._queries < _RUNS_FOR_A_SQUARE * len(chosen):
             return []
         start = np.append(np.log(_WIDER_FOR_QUADRATIC * inverse_bandwidths), np.zeros(len(chosen)))
-        return [self._fit(self._diagonal_shape(chosen), start, "diagonal", 20, _LOG_BOUNDS, curved=True)]
+        shape = self._diagonal_shape(chosen)
+        return [self._fit(shape, start, "diagonal", steps=20, bounds=_LOG_BOUNDS, curved=True)]
 
     def _diagonal_shape(self, sloped: Array) -> Shape:
         width = self._runs.shape[1]

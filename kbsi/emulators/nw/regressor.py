@@ -29,7 +29,7 @@ class NadarayaWatson(Regressor):
     slopes: Array
     form: str
     curved: bool
-    error_scale: float = 1.0  # of the runs of the tuning, so that other runs' errors can show it to be wrong
+    error_scale: float = 1.0  # measured only on the tuning's runs, so that later runs can check it
 
     @classmethod
     def load(cls) -> None:
@@ -70,7 +70,8 @@ class NadarayaWatson(Regressor):
         return self.y.mean() + self.smooth(x, self._centred[:, None])
 
     def smooth(self, x: Array, responses: Array) -> Array:
-        points, smoothed = self.encoding(x), np.empty((len(x), responses.shape[1]))
+        points = self.encoding(x)
+        smoothed = np.empty((len(x), responses.shape[1]))
         for rows in chunks(len(x), max(16, 2**16 // len(self.y))):
             smoothed[rows] = self._smoother.weights(points[rows]) @ responses
         return smoothed
@@ -80,17 +81,19 @@ class NadarayaWatson(Regressor):
         return self.y - errors[:, None], np.sqrt(gains)[:, None] * self.error_scale
 
     def noise(self) -> Array:
-        """Neighbours share bias but not noise, so their differences are extrapolated to distance zero."""
+        """Estimates the noise variance from the differences between neighbouring runs.
+
+        For two runs, E (y - y')² / 2 = noise + (g(x) - g(x'))² / 2, and the last term grows about as their
+        squared distance. So a line through these half squares meets distance zero at the noise.
+        """
         errors, gains = self._left_out
         placed = self.encoding(self.x) @ self.metric.T
         some = slice(0, 2000)
         distances, neighbours = (
             found[:, 1:] for found in KDTree(placed).query(placed[some], min(9, len(placed)))
         )
-        gaps, differences = (
-            (distances**2).mean(axis=0),
-            ((self.y[neighbours, 0] - self.y[some]) ** 2).mean(axis=0) / 2,
-        )
+        gaps = (distances**2).mean(axis=0)
+        differences = ((self.y[neighbours, 0] - self.y[some]) ** 2).mean(axis=0) / 2
         ceiling = np.mean(errors**2 / gains)
         slope = max(np.mean((gaps - gaps.mean()) * differences) / (gaps.var() or 1), 0)
         return np.clip([differences.mean() - slope * gaps.mean()], 0, ceiling)
@@ -112,7 +115,12 @@ class NadarayaWatson(Regressor):
         )
 
     def describe(self) -> str:
-        local = "quadratic" if self.curved else "linear" if len(self.slopes) else "constant"
+        if self.curved:
+            local = "quadratic"
+        elif len(self.slopes):
+            local = "linear"
+        else:
+            local = "constant"
         return f"locally {local}, {self.form} bandwidth matrix"
 
     @cached_property
@@ -125,8 +133,14 @@ class NadarayaWatson(Regressor):
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:
-        """Each run's leave-one-out error, and the factor by which the smoother's own variance inflates it."""
-        points, errors, gains = self.encoding(self.x), self._centred.copy(), np.ones(len(self.y))
+        """Returns each run's leave-one-out error, and the ratio of that error's variance to the noise.
+
+        The ratio is 1 + Σ w², since the run has its own noise and the prediction has the other runs' noise
+        with the weights w.
+        """
+        points = self.encoding(self.x)
+        errors = self._centred.copy()
+        gains = np.ones(len(self.y))
         for rows in chunks(len(points), max(16, 2**16 // len(points))):
             mask = np.where(np.arange(rows.start, rows.stop)[:, None] == np.arange(len(points)), -np.inf, 0)
             weights = self._smoother.weights(points[rows], mask)

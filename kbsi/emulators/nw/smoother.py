@@ -1,6 +1,6 @@
 """The weights that a local fit gives to each run.
 
-Written once for NumPy (to predict) and torch (to learn).
+The same code serves NumPy (to predict) and torch (to learn).
 """
 
 from __future__ import annotations
@@ -26,12 +26,15 @@ class Smoother:
         self._squares = (self._along[:, :, None] * self._along[:, None, :]).reshape(len(runs), -1)
 
     def weights(self, points: Any, mask: Any = None) -> Any:
-        """(points, runs), each row adding up to 1. `mask` is -inf for a run that a point may not use."""
+        """Returns each run's weight at each point, (points, runs). Each row adds up to 1.
+
+        `mask` is -inf for a run that a point may not use, and otherwise 0.
+        """
         xp, size = self._xp, self._along.shape[1]
         closeness = (points @ self._metric.T) @ self._placed.T - self._half_norms
         if mask is not None:
             closeness = closeness + mask
-        # Relative to the nearest run, so that far from the data the weights are not 0 / 0.
+        # The kernel is relative to the nearest run, so that far from the data the weights are not 0 / 0.
         # The floor keeps them clear of subnormal numbers, which are very slow.
         weights = xp.exp(xp.clip(closeness - xp.amax(closeness, axis=1, keepdims=True), -80, None))
         weights = weights / weights.sum(axis=1, keepdims=True)
