@@ -27,12 +27,14 @@ from kbsi.inputs.sequences import sobol_points
 
 RANGE_COLUMNS, QUANTILES = ["input", "q05", "q50", "q95", "shift"], [0.05, 0.5, 0.95]
 _PLAIN_POINTS, _TESTED_POINTS = 2048, 256
-_FEWEST_POINTS = 10  # of the law, that meet an event
+_FEWEST_POINTS = 10  # so many points of the law must meet an event for it to have ranges
 _MOVED = 0.15  # the shift from which an input counts as constrained
 _TIED = 0.5  # the loss of log likelihood, when an input is shuffled, from which it counts as tied to others
-_PAIRED, _MOST_PAIRS = 0.25, 3  # a change of a partial correlation
+_PAIRED = 0.25  # the change of a partial correlation from which a pair of inputs is reported
+_MOST_PAIRS = 3
 _IMPLAUSIBLE = special.ndtr(-3) * 2  # three standard deviations, for a single observation
-_DISAGREEMENT, _EDGE = 0.2, 0.002  # on the scale of an input's probability
+_DISAGREEMENT = 0.2  # the Kolmogorov-Smirnov distance from which two samples count as different
+_EDGE = 0.002  # an input whose median lies in a tail of this probability is at the edge of its law
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Conditioning:
             )
             return Finding(warnings=[text])
         finding, _ = self._sampled(name, samplers, starts)
-        points = samplers[0].points(np.vstack([each.scores for each in starts]))
+        points = samplers[0].points(np.vstack([each.normal_scores for each in starts]))
         finding.summary["rule"] = best_rule(self.law, points, chances)
         return finding
 
@@ -71,21 +73,18 @@ class Conditioning:
         likelihood = Likelihood(self.emulator, observed, self.seed)
         samplers = self._samplers(OBSERVATIONS, likelihood.logs)
         finding, x = self._sampled(OBSERVATIONS, samplers, [each.weighted() for each in samplers])
-        bands: dict[str, Any] = {
-            "labels": observed.labels,
-            "values": observed.values,
-            "std": observed.std,
-        } | {
-            key: observed.offsets
-            + np.quantile(_one_path_each(likelihood.predictive, points), QUANTILES, axis=0)
-            for key, points in (("before", self._plain), ("after", x))
-        }
-        if worst := _implausible(likelihood, x):
-            low, _, high = bands["before"][:, worst[0]]
-            label, value = observed.labels[worst[0]], observed.values[worst[0]]
+        bands: dict[str, Any] = {"labels": observed.labels, "values": observed.values, "std": observed.std}
+        for key, points in (("before", self._plain), ("after", x)):
+            predicted = _one_path_each(likelihood.predictive, points)
+            bands[key] = observed.offsets + np.quantile(predicted, QUANTILES, axis=0)
+        if implausible := _implausible(likelihood, x):
+            worst, distance = implausible
+            low, _, high = bands["before"][:, worst]
+            label = observed.labels[worst]
+            value = observed.values[worst]
             warning = (
                 f"No inputs give these observations, so there are no ranges for them. The worst is {label} "
-                f"= {value:.4g}: it is {worst[1]:.3g} standard deviations from the best fit, and 90% of the "
+                f"= {value:.4g}: it is {distance:.3g} standard deviations from the best fit, and 90% of the "
                 f"input law gives {low:.4g} to {high:.4g}. Check its value, unit and std. Otherwise the "
                 "input ranges are too narrow, or the simulator lacks something."
             )
@@ -99,7 +98,8 @@ class Conditioning:
             )
         unobserved = [name for name in self.scalars if name not in observed.labels]
         finding.summary |= self._combinations(likelihood, x, finding.summary["constrained"])
-        finding.summary["outputs"], finding.bands = self._before_and_after(unobserved, x), bands
+        finding.summary["outputs"] = self._before_and_after(unobserved, x)
+        finding.bands = bands
         return finding
 
     @cached_property
@@ -107,10 +107,11 @@ class Conditioning:
         return self.law.sample(sobol_points(self.law.width, _PLAIN_POINTS, generator(self.seed, "before")))
 
     def _samplers(self, name: str, log_weights: LogWeights) -> list[Sampler]:
-        """Two independent ones, which check each other."""
+        """Returns two independent samplers, which check each other."""
         return [Sampler(self.law, log_weights, generator(self.seed, "condition", name, k)) for k in range(2)]
 
     def _sampled(self, name: str, samplers: list[Sampler], starts: list[Weighted]) -> tuple[Finding, Array]:
+        """Runs both samplers, and returns the finding with their pooled points."""
         (one, other), ended = zip(*map(Sampler.conditioned, samplers, starts), strict=True)
         x, law, rows = np.vstack([one, other]), self.law, []
         for j in law.varying:
@@ -121,7 +122,10 @@ class Conditioning:
         moved = ranges[ranges["shift"] >= _MOVED].sort_values("shift", ascending=False, kind="stable")
         sample = pd.concat([self._table(x), self._predictions(x)], axis=1)
         finding = Finding(
-            {"constrained": moved["input"].tolist()}, [], ranges, sample, self._table(self._plain)
+            summary={"constrained": moved["input"].tolist()},
+            ranges=ranges,
+            sample=sample,
+            before=self._table(self._plain),
         )
         gaps = [stats.ks_2samp(one[:, j], other[:, j], method="asymp").statistic for j in law.varying]
         if max(gaps) > _DISAGREEMENT or not all(ended):
@@ -151,25 +155,27 @@ class Conditioning:
         return pd.DataFrame(self._predictive(names, 1).values(x)[0], columns=names)
 
     def _before_and_after(self, names: list[str], x: Array) -> dict[str, dict[str, list[float]]]:
-        """Returns each output's quantiles, or an event's probability."""
+        """Returns each output's quantiles, or an event's probability, under the law and at the points x."""
         found: dict[str, dict[str, list[float]]] = {name: {} for name in names}
-        for key, points in (("before", self._plain), ("after", x)) if names else ():
-            for name, values in zip(
-                names, _one_path_each(self._predictive(names, PATHS), points).T, strict=True
-            ):
-                limits = self.emulator.events.get(name)
-                own = (
-                    probability(values, limits, 0.0).mean(keepdims=True)
-                    if limits
-                    else np.quantile(values, QUANTILES)
-                )
-                found[name][key] = own.tolist()
+        if not names:
+            return found
+        for key, points in (("before", self._plain), ("after", x)):
+            predicted = _one_path_each(self._predictive(names, PATHS), points)
+            for name, values in zip(names, predicted.T, strict=True):
+                if limits := self.emulator.events.get(name):
+                    found[name][key] = probability(values, limits, 0.0).mean(keepdims=True).tolist()
+                else:
+                    found[name][key] = np.quantile(values, QUANTILES).tolist()
         return found
 
     def _combinations(self, likelihood: Likelihood, x: Array, constrained: list[str]) -> dict[str, Any]:
-        """An input is tied to others if the fit gets worse when its values are shuffled among the points."""
+        """Returns the inputs that are constrained only in combination, the free ones, and linked pairs.
+
+        An input is tied to others if the fit gets worse when its values are shuffled among the points.
+        """
         some, names = x[:: len(x) // _TESTED_POINTS], self.law.names
-        logs, shuffled = likelihood.logs(some), np.roll(some, 1, axis=0)
+        logs = likelihood.logs(some)
+        shuffled = np.roll(some, 1, axis=0)
         losses = {
             j: logs - likelihood.logs(np.where(np.arange(len(names)) == j, shuffled, some))
             for j in self.law.varying
@@ -193,11 +199,15 @@ def _one_path_each(predictive: Predictive, x: Array) -> Array:
 
 
 def _implausible(likelihood: Likelihood, x: Array) -> tuple[int, float] | None:
-    """Returns the worst observation and its score, if even the best points miss one, or miss all together."""
-    scores, squares = likelihood.misfit(x[:: len(x) // _TESTED_POINTS])
-    count, best = scores.shape[1], abs(scores[squares.argmin()])
+    """Returns the worst observation and its standardised residual, or None if the observations fit.
+
+    They do not fit if every point misses some observation, or if even the best misses them all together.
+    """
+    residuals, squares = likelihood.misfit(x[:: len(x) // _TESTED_POINTS])
+    count = residuals.shape[1]
+    best = abs(residuals[squares.argmin()])
     limit = -special.ndtri(_IMPLAUSIBLE / count / 2)
-    if abs(scores).max(axis=1).min() > limit or squares.min() > stats.chi2.isf(_IMPLAUSIBLE, count):
+    if abs(residuals).max(axis=1).min() > limit or squares.min() > stats.chi2.isf(_IMPLAUSIBLE, count):
         return int(best.argmax()), float(best.max())
     return None
 
@@ -211,7 +221,10 @@ def _shift(before: Array, after: Array, labelled: bool) -> float:
 
 
 def _partial_correlations(x: Array) -> Array:
-    """Of the ranks. Unlike plain correlations, these show each pair among many inputs whose sum is known."""
+    """Returns the partial correlations of the columns' ranks.
+
+    Unlike ordinary correlations, these show each pair among many inputs whose sum is known.
+    """
     ranks = stats.rankdata(x, axis=0) - (len(x) + 1) / 2
     ranks /= np.maximum(np.linalg.norm(ranks, axis=0), 1)
     precision = np.linalg.inv(ranks.T @ ranks + 1e-3 * np.eye(x.shape[1]))

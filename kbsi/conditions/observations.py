@@ -1,4 +1,4 @@
-"""From a study's `observations` to measured values of sums of the emulator's columns."""
+"""Turning a study's `observations` into measured values of weighted sums of the emulator's columns."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class Observation(Section):
 
 
 class _Place(NamedTuple):
-    """What is measured there is offset + columns @ weights."""
+    """A place of measurement, where the simulator's value is offset + columns @ weights."""
 
     label: str
     weights: dict[str, float]
@@ -71,6 +71,8 @@ class _Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Observed:
+    """All the measurements, and how each follows from the emulator's columns."""
+
     labels: list[str]
     values: Array
     std: Array
@@ -97,7 +99,8 @@ def observed(
     if len(found) > _MOST:
         raise InputError(f"observations: there are {len(found):,}. Give at most {_MOST:,}.")
     places, values, std = zip(*found, strict=True)
-    matrix, position = np.zeros((len(columns), len(found))), {name: j for j, name in enumerate(columns)}
+    matrix = np.zeros((len(columns), len(found)))
+    position = {name: j for j, name in enumerate(columns)}
     for k, place in enumerate(places):
         matrix[[position[name] for name in place.weights], k] = list(place.weights.values())
     labels, _, offsets, missed = zip(*places, strict=True)
@@ -114,15 +117,11 @@ def _of_an_output(
     vectors: Mapping[str, Vector],
 ) -> Iterator[tuple[_Place, float, float]]:
     """Yields each place with its value and its standard deviation."""
-    name, vector = key, vectors.get(key)
+    vector = vectors.get(key)
     if key in columns or (vector and vector.period):
-        values, std = _values(key, own)
-        for value, error in zip(values, std, strict=True):
-            yield from (
-                _of_an_angle(vector, value, error) if vector else [(_Place(key, {key: 1}), value, error)]
-            )
+        yield from _of_a_scalar(key, own, vector)
         return
-    table = own.table
+    name = key
     if key not in (*series, *vectors) and key.endswith("]"):
         name = key.rpartition("[")[0]
     if name not in series and not (name in vectors and vectors[name].geometry):
@@ -132,33 +131,56 @@ def _of_an_output(
     geometry = vectors[name].geometry if name in vectors else _along(series[name])
     assert geometry
     values, std = _values(name, own)
+    table = _table_of_places(key, name, own, geometry, len(values))
+    measured = np.flatnonzero(np.isfinite(values))
+    given = {axis: np.array(each)[measured] for axis, each in table.items()}
+    if name in series:
+        steps = _steps(geometry, given) if given else np.array(series[name]["steps"])[measured]
+        places = [_between_steps(name, series[name], step) for step in steps]
+    else:
+        cells = nearest_cells(geometry, given) if given else measured
+        places = [_in_a_cell(vectors[name], int(cell)) for cell in cells]
+    yield from zip(places, values[measured], std[measured], strict=True)
+
+
+def _of_a_scalar(name: str, own: Observation, angle: Vector | None) -> Iterator[tuple[_Place, float, float]]:
+    """Yields the measurements of a single column, or of an angle."""
+    values, std = _values(name, own)
+    for value, error in zip(values, std, strict=True):
+        if angle:
+            yield from _of_an_angle(angle, value, error)
+        else:
+            yield _Place(name, {name: 1}), value, error
+
+
+def _table_of_places(
+    key: str, name: str, own: Observation, geometry: Geometry, count: int
+) -> dict[str, list[Any]]:
+    """Returns columns that locate the `count` values, or none if there is a value for every step or cell.
+
+    They come from a key such as `depth[3, 4]`, or else from the observation's table.
+    """
     if name != key:
-        if len(parts := key[len(name) + 1 : -1].split(",")) != len(geometry.axes):
+        parts = key[len(name) + 1 : -1].split(",")
+        if len(parts) != len(geometry.axes):
             raise InputError(f"give a value for each of the axes {listing(geometry.axes)}.")
-        table = {axis: [part.strip()] * len(values) for axis, part in zip(geometry.axes, parts, strict=True)}
-    elif table is None and np.shape(own.value) != geometry.shape:
+        return {axis: [part.strip()] * count for axis, part in zip(geometry.axes, parts, strict=True)}
+    if own.table is None and np.shape(own.value) != geometry.shape:
         raise InputError(
             f"{name} has {geometry} values. Give one for each, with null where none was measured, or give a "
             "file."
         )
-    measured = np.flatnonzero(np.isfinite(values))
-    given = {axis: np.array(each)[measured] for axis, each in (table or {}).items()}
-    if name in series:
-        steps = _coordinates(geometry, given)[0] if given else np.array(series[name]["steps"])[measured]
-        places = [_between_steps(name, series[name], step) for step in steps]
-    else:
-        places = [
-            _in_a_cell(vectors[name], int(cell))
-            for cell in (nearest_cells(geometry, given) if given else measured)
-        ]
-    yield from zip(places, values[measured], std[measured], strict=True)
+    return own.table or {}
 
 
 def _values(name: str, own: Observation) -> tuple[Array, Array]:
-    """Returns them and their standard deviations, both flat. NaN stands for a place that was not measured."""
-    values, std, table = own.value, own.std, {key.casefold(): each for key, each in (own.table or {}).items()}
+    """Returns the measured values and their standard deviations, both flat. NaN means not measured."""
+    values = own.value
+    std = own.std
+    table = {key.casefold(): each for key, each in (own.table or {}).items()}
     if own.table is not None:
-        values, std = table.get(name.casefold(), table.get("value")), table.get("std", std)
+        values = table.get(name.casefold(), table.get("value"))
+        std = table.get("std", std)
         if values is None or std is None or len(set(map(len, table.values()))) > 1:
             raise InputError(
                 f"its table needs a column '{name}' or 'value', and a column or a key 'std', all equally "
@@ -177,28 +199,35 @@ def _values(name: str, own: Observation) -> tuple[Array, Array]:
 
 
 def _of_an_angle(vector: Vector, value: float, std: float) -> Iterator[tuple[_Place, float, float]]:
-    """Normal errors of its sine and cosine make a von Mises error of the angle."""
+    """Yields a measured angle as measurements of its sine and its cosine.
+
+    Normal errors of size s in both give the likelihood exp(-|e - e'|² / (2 s²)) for the unit vectors e and
+    e'. Since |e - e'|² = 2 - 2 cos(θ - θ'), that is a von Mises error of the angle.
+    """
     phase, error = 2 * np.pi * np.array([value - vector.direction, std]) / vector.period
     for column, function in zip(vector.columns, (np.sin, np.cos), strict=True):
         yield _Place(f"{function.__name__} of {vector.name}", {column: 1}), function(phase), error
 
 
 def _along(series: Mapping[str, Any]) -> Geometry:
-    axis, steps = series["axis"], np.array(series["steps"], float)
+    axis = series["axis"]
+    steps = np.array(series["steps"], float)
     return Geometry((axis,), (len(steps),), {axis: Coordinate((axis,), steps, {})})
 
 
-def _coordinates(geometry: Geometry, given: Mapping[str, Array]) -> list[Array]:
+def _steps(geometry: Geometry, given: Mapping[str, Array]) -> Array:
+    """Returns the column of `given` that holds a series' steps, as numbers."""
     (axis,) = geometry.axes
     try:
         if found := [each.astype(float) for key, each in given.items() if key.casefold() == axis.casefold()]:
-            return found
+            return found[0]
     except ValueError:
         pass
     raise InputError(f"it needs the steps as numbers, in a column '{axis}'. It has {listing(given)}.")
 
 
 def _between_steps(name: str, series: Mapping[str, Any], step: float) -> _Place:
+    """Returns the place at any step of a series, which is interpolated linearly between its neighbours."""
     steps = np.array(series["steps"], float)
     order = np.argsort(steps)
     if not steps.min() <= step <= steps.max():
@@ -213,9 +242,8 @@ def _in_a_cell(vector: Vector, cell: int) -> _Place:
     assert geometry
     position = zip(geometry.axes, np.unravel_index(cell, geometry.shape), strict=True)
     places = (geometry.along(axis).values[k] for axis, k in position)
-    label = (
-        f"{vector.name}[{','.join(f'{each:g}' if each.dtype.kind == 'f' else str(each) for each in places)}]"
-    )
+    texts = [f"{each:g}" if each.dtype.kind == "f" else str(each) for each in places]
+    label = f"{vector.name}[{','.join(texts)}]"
     if np.isnan(basis.centre[cell]):
         raise InputError(f"the cell {label} is masked. Leave that observation out.")
     weights = dict(zip(vector.columns, basis.loadings[:, cell].tolist(), strict=True))

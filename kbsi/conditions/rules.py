@@ -16,11 +16,14 @@ _PRECISION_WEIGHT = 0.75  # in the harmonic mean of precision and coverage that 
 
 class _Term(NamedTuple):
     input: int
-    bins: Array  # whether each of that input's bins meets it
+    bins: Array  # whether each of that input's bins meets the term
 
 
 def best_rule(law: InputLaw, x: Array, chances: Array) -> dict[str, Any] | None:
-    """From a sample of the law, and the event's probability at each point. None if no rule helps."""
+    """Returns the box that describes an event best, or None if no rule helps.
+
+    `x` is a sample of the law, and `chances` holds the event's probability at each of its points.
+    """
     edges = {j: _edges(law, j, x[:, j]) for j in law.varying}
     bins = {j: np.searchsorted(own, x[:, j]).astype(np.int32) for j, own in edges.items()}
 
@@ -28,6 +31,7 @@ def best_rule(law: InputLaw, x: Array, chances: Array) -> dict[str, Any] | None:
         return np.asarray(np.all([np.ones(len(x), bool), *(own[bins[j]] for j, own in terms)], axis=0))
 
     def merit(hits: Any, size: Any) -> Any:
+        """Returns the weighted harmonic mean of precision, hits / size, and coverage, hits / all hits."""
         return hits / (_PRECISION_WEIGHT * size + (1 - _PRECISION_WEIGHT) * chances.sum())
 
     def best_term(terms: list[_Term]) -> tuple[float, _Term]:
@@ -51,9 +55,8 @@ def best_rule(law: InputLaw, x: Array, chances: Array) -> dict[str, Any] | None:
     while len(terms) < _MOST_TERMS:
         gain, term = best_term(terms)
         tried = [*terms, term]
-        for _ in range(
-            2 * len(terms) + 2 * bool(terms)
-        ):  # each in turn gives way to the best beside the others
+        # Each term in turn gives way to the best one beside the others, twice over.
+        for _ in range(2 * len(tried) if terms else 0):
             gain, term = best_term(tried[1:])
             tried = [*tried[1:], term]
         if gain < present + _LEAST_GAIN * min(5 * present, 1):
@@ -71,7 +74,10 @@ def best_rule(law: InputLaw, x: Array, chances: Array) -> dict[str, Any] | None:
 
 
 def _edges(law: InputLaw, j: int, values: Array) -> Array:
-    """Returns the largest value in each bin but the last. They are round, so that the rule is as it reads."""
+    """Returns the largest value in each bin but the last.
+
+    The edges are round numbers, so that the printed rule is exactly the one that was judged.
+    """
     if not law.marginals[j].continuous and len(levels := np.unique(values)) <= 4 * _BINS:
         return levels[:-1]
     quantiles = np.unique(np.quantile(values, np.sin(np.linspace(0, np.pi / 2, _BINS + 1)) ** 2))
@@ -82,8 +88,9 @@ def _edges(law: InputLaw, j: int, values: Array) -> Array:
 
 
 def _in_words(law: InputLaw, term: _Term, edges: Array) -> dict[str, Any]:
-    """Returns the `input`, and its `labels`, or the value that it is `above` or `at_most`."""
-    name, labels = law.names[term.input], labels_of(law.marginals[term.input])
+    """Returns a term as plain data: its `input`, with its `labels` or the limit `above` or `at_most`."""
+    name = law.names[term.input]
+    labels = labels_of(law.marginals[term.input])
     if labels:
         levels = np.append(edges, len(labels) - 1).astype(int)
         return {"input": name, "labels": [labels[level] for level in levels[term.bins]]}

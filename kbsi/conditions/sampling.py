@@ -28,8 +28,8 @@ LogWeights = Callable[[Array], Array]
 class Weighted(NamedTuple):
     """A sample of the input law, with its weights."""
 
-    scores: Array
-    logs: Array  # of the weights
+    normal_scores: Array
+    logs: Array  # the logarithms of the weights
 
 
 def tempered(logs: Array, most: float, count: float) -> float:
@@ -48,79 +48,100 @@ def tempered(logs: Array, most: float, count: float) -> float:
 @dataclass
 class Sampler:
     law: InputLaw
-    log_weights: LogWeights  # of input points
+    log_weights: LogWeights  # takes input points, (N, d)
     rng: np.random.Generator
 
-    def points(self, scores: Array) -> Array:
-        return self.law.sample(special.ndtr(scores))
+    def points(self, normal_scores: Array) -> Array:
+        return self.law.sample(special.ndtr(normal_scores))
 
     def weighted(self) -> Weighted:
-        """It takes further batches while few points have any weight."""
-        scores, logs = [], []
+        """Returns a weighted sample of the law, with further batches while few points have any weight."""
+        normal_scores, logs = [], []
         for _ in range(int(np.clip(_MOST_VALUES // (_FIRST_POINTS * self.law.width), 1, _MOST_BATCHES))):
-            scores.append(special.ndtri(sobol_points(self.law.width, _FIRST_POINTS, self.rng)))
-            logs.append(self.log_weights(self.points(scores[-1])))
+            normal_scores.append(special.ndtri(sobol_points(self.law.width, _FIRST_POINTS, self.rng)))
+            logs.append(self.log_weights(self.points(normal_scores[-1])))
             if np.isfinite(logs).sum() >= PARTICLES:
                 break
-        return Weighted(np.vstack(scores), np.concatenate(logs))
+        return Weighted(np.vstack(normal_scores), np.concatenate(logs))
 
     def conditioned(self, start: Weighted) -> tuple[Array, bool]:
         """Returns equally weighted input points, and whether the tempering came to its end."""
-        (scores, logs), left, scales = start, 1.0, np.array([0.5, 1.0])
+        normal_scores, logs = start
+        left = 1.0  # the power of the weights that is still to be applied
+        scales = np.array([0.5, 1.0])
         for stage in range(_MOST_STAGES):
             step = tempered(logs, left, PARTICLES / 2)
-            weights, left = np.exp(step * (logs - logs.max())), left - step
+            weights = np.exp(step * (logs - logs.max()))
+            left = left - step
             places = (np.arange(PARTICLES) + self.rng.random()) / PARTICLES * weights.sum()
             picked = np.searchsorted(weights.cumsum()[:-1], places)
-            scores, logs = scores[picked], logs[picked]
+            normal_scores = normal_scores[picked]
+            logs = logs[picked]
             if stage or left or len(np.unique(picked)) < 0.9 * PARTICLES:
-                self._move(scores, logs, 1 - left, scales)
+                self._move(normal_scores, logs, 1 - left, scales)
             if not left:
                 break
-        return self.points(scores[self.rng.permutation(PARTICLES)]), not left
+        return self.points(normal_scores[self.rng.permutation(PARTICLES)]), not left
 
-    def _move(self, scores: Array, logs: Array, power: float, scales: Array) -> None:
+    def _move(self, normal_scores: Array, logs: Array, power: float, scales: Array) -> None:
         """Makes Metropolis moves in place, until the particles have forgotten where they were.
 
         Two kinds of Crank-Nicolson proposal take turns, each with one of the `scales`, which adapt.
         """
-        start, slopes = scores.copy(), power * self._slopes(scores, logs)
+        start = normal_scores.copy()
+        slopes = power * self._slopes(normal_scores, logs)
         informed = np.argsort(-slopes)[: min(int(np.sum(slopes > 0.1)), _MOST_INFORMED) or 1]
         for move in range(_MOST_MOVES):
             log_ratio: Array | float = 0.0
-            if move % 2:
-                proposed = self._stepped(scores, np.minimum(scales[1] / (slopes + 1e-9), 1))
+            kind = move % 2
+            if kind:
+                proposed = self._stepped(normal_scores, np.minimum(scales[1] / (slopes + 1e-9), 1))
             else:
-                proposed, log_ratio = self._about_their_mean(scores, informed, min(scales[0], 1))
+                proposed, log_ratio = self._about_their_mean(normal_scores, informed, min(scales[0], 1))
             new = self.log_weights(self.points(proposed))
             taken = power * (new - logs) + log_ratio > -self.rng.exponential(size=len(logs))
-            scores[taken], logs[taken] = proposed[taken], new[taken]
-            scales[move % 2] = min(
-                scales[move % 2] * np.exp(2 * (taken.mean() - _ACCEPTANCE)), 1 + 9 * (move % 2)
+            normal_scores[taken] = proposed[taken]
+            logs[taken] = new[taken]
+            largest = 10 if kind else 1
+            scales[kind] = min(scales[kind] * np.exp(2 * (taken.mean() - _ACCEPTANCE)), largest)
+            autocorrelation = 1 - np.mean((normal_scores - start) ** 2, axis=0) / (
+                2 * normal_scores.var(axis=0) + 1e-300
             )
-            remembered = 1 - np.mean((scores - start) ** 2, axis=0) / (2 * scores.var(axis=0) + 1e-300)
-            if move > 2 and remembered.max() < _UNMIXED:
+            if move > 2 and autocorrelation.max() < _UNMIXED:
                 return
 
-    def _stepped(self, scores: Array, steps: Array | float) -> Array:
-        """This leaves the standard normal law as it is, and a step of 1 is a fresh draw."""
+    def _stepped(self, normal_scores: Array, steps: Array | float) -> Array:
+        """Returns the Crank-Nicolson proposal √(1 - s²) z + s ε, for steps s and fresh normal scores ε.
+
+        The two variances add up to 1, so it leaves the standard normal law as it is. A step of 1 is a fresh
+        draw.
+        """
         return np.asarray(
-            np.sqrt(1 - np.square(steps)) * scores + steps * self.rng.standard_normal(scores.shape)
+            np.sqrt(1 - np.square(steps)) * normal_scores
+            + steps * self.rng.standard_normal(normal_scores.shape)
         )
 
-    def _about_their_mean(self, scores: Array, informed: Array, step: float) -> tuple[Array, Array]:
-        """Steps within the normal law that fits the informed scores. Also returns the log Hastings ratio."""
-        own, proposed = scores[:, informed], scores.copy()
-        mean, (sizes, axes) = own.mean(axis=0), np.linalg.eigh(np.atleast_2d(np.cov(own.T)))
+    def _about_their_mean(self, normal_scores: Array, informed: Array, step: float) -> tuple[Array, Array]:
+        """Returns a proposal for the `informed` coordinates, and its log Hastings ratio.
+
+        It is a Crank-Nicolson step within the normal law that fits the particles in those coordinates.
+        """
+        own = normal_scores[:, informed]
+        proposed = normal_scores.copy()
+        mean = own.mean(axis=0)
+        (sizes, axes) = np.linalg.eigh(np.atleast_2d(np.cov(own.T)))
         std = np.sqrt(np.maximum(sizes, 1e-16))
         white = (own - mean) @ axes / std
         new = self._stepped(white, step)
         proposed[:, informed] = mean + (new * std) @ axes.T
         return proposed, np.sum(new**2 - white**2 + own**2 - proposed[:, informed] ** 2, axis=1) / 2
 
-    def _slopes(self, scores: Array, logs: Array) -> Array:
-        """Returns about how fast the log weight changes along each score."""
-        some, width = self.rng.permutation(len(scores))[:_PROBES], scores.shape[1]
-        moved = self._stepped(np.tile(scores[some], (width, 1, 1)), _PROBE_STEP * np.eye(width)[:, None])
+    def _slopes(self, normal_scores: Array, logs: Array) -> Array:
+        """Estimates how fast the log weight changes along each normal score."""
+        some = self.rng.permutation(len(normal_scores))[:_PROBES]
+        width = normal_scores.shape[1]
+        moved = self._stepped(
+            np.tile(normal_scores[some], (width, 1, 1)), _PROBE_STEP * np.eye(width)[:, None]
+        )
         changes = self.log_weights(self.points(moved.reshape(-1, width))).reshape(width, -1) - logs[some]
         return np.asarray(np.nan_to_num(abs(changes), posinf=5).mean(axis=1) / _PROBE_STEP)

@@ -16,11 +16,12 @@ PATHS, _POINTS_AT_ONCE = 24, 2048
 
 
 class EventWeights:
-    """The share of the paths on which the event occurs."""
+    """An event's weight at a point, which is the share of the paths on which it occurs there."""
 
     def __init__(self, emulator: Emulator, name: str, seed: int) -> None:
         matrix = np.equal(emulator.outputs, name)[:, None].astype(float)
-        self._limits, self._predictive = emulator.events[name], Predictive(emulator, matrix, 2 * PATHS, seed)
+        self._limits = emulator.events[name]
+        self._predictive = Predictive(emulator, matrix, 2 * PATHS, seed)
 
     def logs(self, x: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -28,19 +29,24 @@ class EventWeights:
 
 
 class Misfit(NamedTuple):
-    scores: Array  # (N, m): each observation less its prediction, in standard deviations of that difference
+    residuals: Array  # (N, m): each observation less its prediction, in standard deviations of that gap
     squares: Array  # (N,): their sum of squares, once their correlation is taken out
 
 
 class Likelihood:
-    """The observations are normal about the emulator's mean. Its errors add to theirs, and are correlated."""
+    """The likelihood of the observations, which are normal about the emulator's mean.
+
+    The emulator's errors add to those of the measurements, and are correlated with each other.
+    """
 
     def __init__(self, emulator: Emulator, observed: Observed, seed: int) -> None:
-        self.observed, self.predictive = observed, Predictive(emulator, observed.matrix, PATHS, seed)
+        self.observed = observed
+        self.predictive = Predictive(emulator, observed.matrix, PATHS, seed)
         self._std = np.sqrt(observed.std**2 + observed.missed + self.predictive.missed)
         self._values = (observed.values - observed.offsets - self.predictive.centre) / self._std
         self._loadings = self.predictive.loadings / self._std
-        # However many observations there are, the components reach only as many directions as they are.
+        # The k components move the observations in only k directions. The residual across those is the same
+        # at every point, so it is computed once.
         directions, self._reduced = np.linalg.qr(self._loadings.T)
         self._along = self._values @ directions
         self._across = float(np.sum((self._values - directions @ self._along) ** 2))
@@ -61,7 +67,8 @@ class Likelihood:
     def _moments(self, x: Array) -> tuple[Array, Array]:
         """Returns the components' means and standard deviations, each (N, k)."""
         found = self.predictive.components(x)
-        # A variance from so few paths has the tails of Student's law, which this divisor allows for.
+        # An error over a standard deviation from n paths follows Student's law, whose variance is
+        # n / (n - 2). Dividing by n - 2 in place of n allows for that.
         return found[0], np.sqrt(np.sum((found[1:] - found[0]) ** 2, axis=0) / (PATHS - 2))
 
     def _terms(self, mean: Array, std: Array) -> tuple[Array, Array]:
