@@ -42,6 +42,7 @@ class Problem:
     observations: Mapping[str, Observation] = field(default_factory=dict)
 
     def observed(self, runs: Runs, columns: Sequence[str]) -> Observed | None:
+        """Returns the study's observations in terms of the emulator's columns, or None without any."""
         if not self.observations:
             return None
         return observed(self.observations, columns, runs.series, runs.vectors, list(runs.events))
@@ -57,7 +58,7 @@ class EarlierRound:
 
 
 class Cost(NamedTuple):
-    """Of one round's analysis, roughly. benchmarks/speed.py compares it with what is measured."""
+    """The rough cost of one round's analysis. benchmarks/speed.py compares it with what is measured."""
 
     fit: float  # seconds on one core
     indices: float
@@ -65,7 +66,7 @@ class Cost(NamedTuple):
     groups: int = 1  # of outputs, which are fitted side by side
 
     def with_cells(self, cells: int, runs: int, subsets: int) -> Cost:
-        """Returns it with that of reducing fields of so many cells, and of their maps."""
+        """Returns this cost plus that of reducing fields with so many cells, and of making their maps."""
         return self._replace(
             indices=self.indices + cells * (1e-7 * runs + 8e-6 * subsets),
             megabytes=self.megabytes + 1e-6 * cells * (5 * runs + 60 * subsets),
@@ -80,7 +81,7 @@ class Method(ABC):
     regressor: ClassVar[type[Regressor] | None] = None  # an emulator's
 
     def __init__(self, problem: Problem, given: Any) -> None:
-        """`given` is an instance of its Options. Refuses a study that it cannot serve."""
+        """Takes an instance of the method's `Options` as `given`. Refuses a study that it cannot serve."""
         self.problem, self.given = problem, given
         self.options: dict[str, Any] = self.with_defaults(given.model_dump(exclude_none=True))
         self.rounds = self.round_sizes()
@@ -95,18 +96,21 @@ class Method(ABC):
 
     @property
     def measures(self) -> list[Measure]:
-        """Those asked for, and the defaults. An empty list leaves only those that every study gets."""
+        """Returns the measures that the study asks for, and the default ones.
+
+        If the study gives an empty list, only those remain that every study gets.
+        """
         law, asked = self.problem.law, self.problem.measures
         emulated = self.emulated() and asked != []
         return [m for m in MEASURES.values() if m.name in (asked or []) or m.is_default(law, emulated)]
 
     @property
     def needs(self) -> dict[Need, bool]:
-        """Of its measures, each with whether the study asks for it."""
+        """Returns the samples that its measures need, each with whether the study asks for that measure."""
         return {each.need: each.name in (self.problem.measures or []) for each in self.measures}
 
     def cost_of_measures(self) -> str:
-        """For kbsi check, after its number of runs."""
+        """Returns the words on its measures' runs that `kbsi check` prints after the number of runs."""
         return ""
 
     def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
@@ -123,9 +127,9 @@ class Method(ABC):
 
     @abstractmethod
     def round_sizes(self) -> list[int]:
-        """The runs made by the end of each round.
+        """Returns the number of runs made by the end of each round.
 
-        They ignore the tolerance's value, so a tighter one goes on.
+        The sizes ignore the tolerance's value, so a tighter tolerance goes on from the same runs.
         """
 
     @abstractmethod
@@ -133,42 +137,45 @@ class Method(ABC):
 
     @abstractmethod
     def design_key(self) -> Any:
-        """Plain data on which its design depends, beyond the law, the seed and the size."""
+        """Returns the plain data on which the design depends, beyond the law, the seed and the size."""
 
     @abstractmethod
     def possible_runs(self) -> Iterator[Array]:
-        """Every point that it can ask for, whatever its rounds find."""
+        """Yields every point that the method can ask for, whatever its rounds find."""
 
     def has_stored_round_after(self, size: int, is_stored: Callable[[Array], Array]) -> bool:
-        """Whether the runs of the next round are paid for, so that a tolerance should not stop before it."""
+        """Returns whether the next round's runs are stored, so that a tolerance need not stop before it."""
         return False
 
     @abstractmethod
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
-        """The runs without gradients among the outputs, or outputs that too few gave; and why those went."""
+        """Returns the runs that the method can analyse, and a warning about any outputs that it drops.
+
+        Gradients are set apart from the outputs, and an output that too few runs gave is emptied.
+        """
 
     def warnings(self, runs: Runs) -> list[str]:
-        """About the usable runs."""
+        """Returns the warnings about the runs that `usable` gave."""
         return []
 
     def notes(self, runs: Runs) -> list[str]:
-        """What a reader of its results should know, though nothing is wrong."""
+        """Returns what a reader of the results should know, though nothing is wrong."""
         return []
 
     @abstractmethod
     def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
-        """The final AFs, and then any for other purposes."""
+        """Yields the final AFs, and then any for other purposes."""
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
-        """Those of a step of an emulator's learning curve."""
+        """Returns rough AFs from one step of an emulator's learning curve."""
         raise NotImplementedError
 
     @classmethod
     @abstractmethod
     def source(cls) -> str:
-        """It completes 'The indices come from'."""
+        """Returns the words that complete the sentence 'The indices come from'."""
 
     @classmethod
     @abstractmethod
     def paragraph(cls, runs: str, manifest: Mapping[str, Any]) -> str:
-        """Its sentences in the report's methods paragraph. `runs` is a phrase such as '80 model runs'."""
+        """Returns its part of the report's methods paragraph. `runs` is a phrase like '80 model runs'."""

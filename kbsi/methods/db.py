@@ -27,25 +27,28 @@ from kbsi.inputs.law import InputLaw
 from kbsi.methods.emulated import EmulatedMethod
 from kbsi.simulators.runs import Runs
 
-_NODES, _FARTHEST_SCORE = 256, 5.0
+_NODES, _FARTHEST_NORMAL_SCORE = 256, 5.0
 _DEGREE, _RUNS_BY_TERM = 6, 4
 _FOLDS = 5
 # The probabilities at which each input is tabulated: half of them even, and half even in the normal score.
 _UNITS = np.union1d(
     np.linspace(0, 1, _NODES // 2)[1:-1],
-    special.ndtr(np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, _NODES // 2)),
+    special.ndtr(np.linspace(-_FARTHEST_NORMAL_SCORE, _FARTHEST_NORMAL_SCORE, _NODES // 2)),
 )
 _MASSES = np.diff([0, *(_UNITS[1:] + _UNITS[:-1]) / 2, 1])
 
 
 def expansion(derivatives: Array, unit: Array, inverse_density: Array) -> Array:
-    """h at the nodes, (nodes, c), from c sets of derivatives (N, c) at runs with these probabilities."""
+    """Returns h at the nodes, (nodes, c), from c sets of derivatives at the runs, (N, c).
+
+    `unit` holds F at each run, and `inverse_density` holds 1 / ρ there.
+    """
     weights = (unit - (unit >= _UNITS[:, None])) * inverse_density
     return np.asarray(weights @ derivatives / len(unit))
 
 
 def stein_kernel(nodes: Array, inverse_density: Array) -> Array:
-    """τ at the nodes, with which Var f(X) ≤ E[τ(X) f'(X)²] (Cacoullos 1982).
+    """Returns the Stein kernel τ at the nodes, for which Var f(X) ≤ E[τ(X) f'(X)²] (Cacoullos 1982).
 
     For a uniform law it is Lamboni's weight F (1 - F) / (2 ρ²), and for a normal law the Poincaré constant.
     """
@@ -54,7 +57,7 @@ def stein_kernel(nodes: Array, inverse_density: Array) -> Array:
 
 
 class _Regression(NamedTuple):
-    """Of a derivative on its own input."""
+    """The regression of a derivative on its own input."""
 
     at_runs: Array  # the terms, (N, terms)
     at_nodes: Array
@@ -63,8 +66,13 @@ class _Regression(NamedTuple):
 
 
 def _regression(x: Array, derivatives: Array, nodes: Array, coordinate: Array) -> _Regression:
-    """The terms are a polynomial's, for the derivative along the input or along its coordinate."""
-    values, runs, found = np.append(x, nodes), slice(len(x)), []
+    """Returns the polynomial regression with the smallest leave-one-out error.
+
+    It tries each degree, both for the derivative along the input and for that along its coordinate.
+    """
+    values = np.append(x, nodes)
+    runs = slice(len(x))
+    found = []
     distinct = np.unique(nodes, return_index=True)[1]
     slope = np.interp(values, nodes[distinct], np.gradient(coordinate[distinct], nodes[distinct]))[:, None]
     polynomials = np.polynomial.legendre.legvander(2 * np.interp(values, nodes, _UNITS) - 1, _DEGREE)
@@ -73,8 +81,10 @@ def _regression(x: Array, derivatives: Array, nodes: Array, coordinate: Array) -
         # A straight line comes first, since a polynomial in the probability levels off in the tails.
         polynomials[:, 1] = (along - along[runs].mean()) / (along[runs].std() or 1)
         terms = (factor * polynomials)[:, : max(1, len(x) // _RUNS_BY_TERM)]
-        basis, weighted = np.linalg.qr(weights * terms[runs]).Q, weights * derivatives[:, None]
-        fitted, leverages = np.cumsum(basis * (weighted.T @ basis), axis=1), np.cumsum(basis**2, axis=1)
+        basis = np.linalg.qr(weights * terms[runs]).Q
+        weighted = weights * derivatives[:, None]
+        fitted = np.cumsum(basis * (weighted.T @ basis), axis=1)
+        leverages = np.cumsum(basis**2, axis=1)
         residuals = (weighted - fitted) / np.maximum(1 - leverages, 1e-9) / weights
         found += [
             _Regression(terms[runs, : k + 1], terms[len(x) :, : k + 1], weights, own)
@@ -92,7 +102,8 @@ class AdditivePaths(SamplePaths):
     def _effect(self, j: int, x: Array) -> Array:
         place = np.interp(x[:, j], self.nodes[j], np.arange(len(_UNITS)))
         below = np.minimum(place.astype(int), len(_UNITS) - 2)
-        lower, upper = self.effects[j, below], self.effects[j, below + 1]
+        lower = self.effects[j, below]
+        upper = self.effects[j, below + 1]
         return np.asarray(lower + (place - below)[:, None] * (upper - lower)).T[..., None]
 
     def __call__(self, x: Array) -> Array:
@@ -112,8 +123,8 @@ class DerivativeExpansion(Regressor):
     y: Array  # (runs, 1)
     gradients: Array  # of these runs, and perhaps of later ones
     nodes: Array  # (d, nodes): each input's quantiles
-    inverse_densities: Array  # there
-    coordinates: Array  # there too: the input itself, or its logarithm where that suits its law
+    inverse_densities: Array  # at the nodes
+    coordinates: Array  # at the nodes: the input itself, or its logarithm where that suits its law
 
     additive = True
 
@@ -137,8 +148,9 @@ class DerivativeExpansion(Regressor):
         return self._mean(x)[0]
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """By folds, since leaving a run out changes every input's regression."""
-        predicted, folds = np.empty(self.y.shape), np.arange(len(self.y)) % _FOLDS
+        """Predicts the runs by folds, since leaving a run out changes every input's regression."""
+        predicted = np.empty(self.y.shape)
+        folds = np.arange(len(self.y)) % _FOLDS
         for left_out in (folds == fold for fold in np.unique(folds)):
             others = replace(
                 self,
@@ -153,7 +165,7 @@ class DerivativeExpansion(Regressor):
         return np.atleast_1d(np.var(self._residuals, ddof=1))
 
     def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
-        """A wild bootstrap of the derivatives' residuals."""
+        """Draws paths by a wild bootstrap of the derivatives' residuals."""
         if not paths:
             return self._mean
         signs = inflation * np.pad(rng.choice([-1.0, 1.0], (len(self.y), paths)), ((0, 0), (1, 0)))
@@ -161,12 +173,16 @@ class DerivativeExpansion(Regressor):
         return AdditivePaths(self.nodes, self._effects(signs), self._mean.constants + shifts)
 
     def interaction_bounds(self, law: InputLaw, level: float) -> Array:
-        """An input's interactions are those of g less any function of that input alone.
+        """Returns an upper limit of each input's total less its first-order Sobol' index.
 
-        So they are at most E[τ r²], with r the derivative's residual; and at most all interactions together.
+        The variance of an input's interactions is at most E[τ r²], where r is its derivative's residual.
+        Subtracting a function of that input alone from g leaves the interactions as they are and makes r the
+        derivative, so the inequality of `stein_kernel` applies. It is also at most the variance of all
+        interactions together, which is the emulator's noise.
         """
         explained = float((self._mean.effects[..., 0] ** 2 @ _MASSES).sum())
-        variance, z = explained + self.noise(), special.stdtrit(len(self.y) - 1, (1 + level) / 2)
+        variance = explained + self.noise()
+        z = special.stdtrit(len(self.y) - 1, (1 + level) / 2)
         weights = [
             np.interp(column, nodes, stein_kernel(nodes, own))
             for column, nodes, own in zip(self.x.T, self.nodes, self.inverse_densities, strict=True)
@@ -178,9 +194,8 @@ class DerivativeExpansion(Regressor):
             ]
         )
         means = terms.mean(axis=1)
-        errors = (
-            terms.std(axis=1, ddof=1) / np.where(means > 0, means, 1) / np.sqrt(len(self.y))
-        )  # of their logs
+        # A mean's relative standard error is about the standard error of its logarithm.
+        errors = terms.std(axis=1, ddof=1) / np.where(means > 0, means, 1) / np.sqrt(len(self.y))
         limits = means / variance * np.exp(z * np.hypot(errors, errors[-1] * self.noise() / variance))
         return np.asarray(np.minimum(limits[:-1], limits[-1]))
 
@@ -193,7 +208,10 @@ class DerivativeExpansion(Regressor):
         return [_regression(*each) for each in zip(*columns, strict=True)]
 
     def _effects(self, signs: Array) -> Array:
-        """(d, nodes, c), with these multiples (N, c) of the residuals added to the derivatives."""
+        """Returns the centred effects at the nodes, (d, nodes, c).
+
+        Each of the c columns of `signs`, (N, c), adds those multiples of the residuals to the derivatives.
+        """
         effects = []
         for j, (at_runs, at_nodes, weights, residuals) in enumerate(self._regressions):
             derivatives = self.gradients[: len(self.y), j, None] + residuals[:, None] * signs
@@ -258,7 +276,8 @@ class DerivativeMethod(EmulatedMethod):
         runs, warnings = super().usable(runs)
         y = np.full_like(runs.y, np.nan)
         for name, gradients in runs.gradients.items():
-            j, complete = runs.outputs.index(name), np.isfinite(gradients).all(axis=1)
+            j = runs.outputs.index(name)
+            complete = np.isfinite(gradients).all(axis=1)
             y[complete, j] = runs.y[complete, j]
             if np.isfinite(y[:, j]).sum() < self.fewest_runs(0):
                 raise StudyError(
@@ -279,6 +298,6 @@ class DerivativeMethod(EmulatedMethod):
         return (
             f"First-order indices were estimated from the gradients at {runs}, by the derivative-based "
             f"expansion [lamboni2022], with {manifest['study']['level']:.0%} intervals from a wild "
-            f"bootstrap. "
-            "Total Sobol' indices were bounded from above by a weighted Poincaré inequality [cacoullos1982]."
+            "bootstrap. Total Sobol' indices were bounded from above by a weighted Poincaré inequality "
+            "[cacoullos1982]."
         )

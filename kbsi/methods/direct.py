@@ -59,7 +59,7 @@ class DirectMethod(Method):
 
     @property
     def _further_runs(self) -> list[str]:
-        """The measures that need runs of their own."""
+        """Returns the names of the measures that need runs of their own."""
         return [each.name for each in self.measures if each.need in ("pairs", "coalitions")]
 
     def cost_of_measures(self) -> str:
@@ -110,13 +110,17 @@ class DirectMethod(Method):
         return (x for _, _, x in design.between(0, design.size))
 
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
-        """The joint index needs runs that have every output, so the outputs with most gaps may have to go."""
+        """Returns the runs without their gradients, and without outputs that too many runs lack.
+
+        The joint index needs runs that have every output, so the outputs with most gaps may have to go.
+        """
         if self._paired and runs.about_fields:
             raise InputError(
                 "methods.direct.estimator: the paired estimator gives no maps of a field. Remove this key."
             )
         runs = set_apart(runs, self.problem.gradients, self.problem.law)
-        too_few, complete = np.zeros(len(runs.outputs), bool), np.ones(len(runs.y), bool)
+        too_few = np.zeros(len(runs.outputs), bool)
+        complete = np.ones(len(runs.y), bool)
         for number, columns in enumerate(gap_patterns(runs.y) if runs.failed.any() else []):
             both = complete & np.isfinite(runs.y[:, columns[0]])
             if number and both.mean() < _LEAST_COMPLETE:
@@ -139,13 +143,11 @@ class DirectMethod(Method):
             )
         for name in runs.events:
             y = runs.y[:, runs.outputs.index(name)]
-            if (count := min(np.count_nonzero(y == 1), np.count_nonzero(y == 0))) < _FEWEST_OCCURRENCES * len(
-                self.problem.subsets
-            ):
+            count = min(np.count_nonzero(y == 1), np.count_nonzero(y == 0))
+            if count < _FEWEST_OCCURRENCES * len(self.problem.subsets):
                 warnings.append(
-                    f"The event {name} is too rare for these runs: its rarer outcome has {count:,} of "
-                    f"them, so "
-                    "its indices and their intervals are rough. Allow more runs, or use the gp method."
+                    f"The event {name} is too rare for these runs: its rarer outcome has {count:,} of them, "
+                    "so its indices and their intervals are rough. Allow more runs, or use the gp method."
                 )
         return warnings + self._noise_warnings(runs)
 
@@ -157,28 +159,34 @@ class DirectMethod(Method):
         outputs = np.zeros(len(runs.outputs), bool)
         for position, subset in enumerate(self.problem.subsets):
             if subset.name and (found := only_noise(estimator.grids(runs.y, position))).any():
-                names[subset.name], outputs = None, outputs | found
+                names[subset.name] = None
+                outputs = outputs | found
+        if not names:
+            return []
         return [
             f"The model does not seem to repeat itself: where only {listing(names)} changes, "
             f"{listing(np.array(runs.outputs)[outputs])} changes as noise would, with no pattern. The direct "
             "method takes noise for an effect, so its test finds every input to matter, and each total "
             "index includes the noise. Give the model a seed, or use the gp method."
-        ] * bool(names)
+        ]
 
     def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
-        """Where outputs differ in their gaps, each set also gets AFs from all the runs that have it."""
+        """Yields the AFs from the runs that have every output.
+
+        Where outputs differ in their gaps, each set of them then gets AFs from all the runs that have it.
+        """
         estimator, y = self._estimator(len(runs.y)), runs.y
         patterns = [columns for columns in gap_patterns(y) if np.isfinite(y[:, columns[0]]).any()]
 
         def only(columns: Array) -> Array:
-            """A constant has no index and changes no other, so it stands in for the other outputs."""
+            """Returns y with zeros for the other outputs. A constant has no index and changes no other."""
             return y if len(columns) == y.shape[1] else np.where(np.isin(range(y.shape[1]), columns), y, 0)
 
         yield replace(estimator.functionals(only(np.concatenate(patterns))), events=list(runs.events))
-        for columns in patterns if len(patterns) > 1 else ():
-            yield replace(
-                estimator.functionals(only(columns)), purpose="some outputs", events=list(runs.events)
-            )
+        if len(patterns) > 1:
+            for columns in patterns:
+                found = estimator.functionals(only(columns))
+                yield replace(found, purpose="some outputs", events=list(runs.events))
 
     @classmethod
     def source(cls) -> str:
@@ -199,13 +207,19 @@ class DirectMethod(Method):
         )
 
     def _estimator(self, size: int) -> GridEstimator | PairedEstimator:
-        law, subsets, seed, options = self.problem.law, self.problem.subsets, self.problem.seed, self.options
+        law = self.problem.law
+        subsets = self.problem.subsets
+        seed = self.problem.seed
+        options = self.options
         if self._paired:
             return PairedEstimator(law, subsets, options["m1"], options["m"], options["M"], seed, self.needs)
         return GridEstimator(law, subsets, size, seed, self.needs)
 
     def _paired_sizes(self) -> dict[str, int]:
-        """The paper's or, where only `runs` is given, the largest that fit it, in steps of a tenth."""
+        """Returns the paired estimator's sizes m1, m and M, and the runs that they need.
+
+        The defaults are the paper's. Unless m is given, it shrinks by a tenth at a time to fit `runs`.
+        """
         given, subsets = self.given, len(self.problem.subsets)
         if self.problem.tolerance:
             raise InputError(
@@ -214,7 +228,8 @@ class DirectMethod(Method):
             )
 
         def sizes(m: int) -> dict[str, int]:
-            return {"m1": given.m1 or (_PAPERS_M1 if given.m else max(16, m // 2)), "m": m, "M": given.M or m}
+            default_m1 = _PAPERS_M1 if given.m else max(16, m // 2)
+            return {"m1": given.m1 or default_m1, "m": m, "M": given.M or m}
 
         m, ceiling = given.m or _PAPERS_M, given.runs or MOST_RUNS
         while not given.m and m > 20 and paired_cost(subsets, **sizes(m)) > ceiling:

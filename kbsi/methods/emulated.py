@@ -1,4 +1,4 @@
-"""What the methods with an emulator share. One of them adds only a regressor, a budget and its wording."""
+"""What the methods with an emulator share. Each of them adds only a regressor, a budget and its wording."""
 
 from __future__ import annotations
 
@@ -51,11 +51,16 @@ class EmulatedMethod(Method):
 
     @property
     def chosen_share(self) -> float:
-        """Of a later round. The rest is a plain sample, which the test and the scores need."""
+        """Returns the share of a later round's runs that the emulator chooses.
+
+        The rest is a plain sample, which the independence test and the validation need.
+        """
         return 1 / 2
 
     def round_sizes(self) -> list[int]:
-        problem, law, ceiling = self.problem, self.problem.law.without_seed(), self.options["runs"]
+        problem = self.problem
+        law = self.problem.law.without_seed()
+        ceiling = self.options["runs"]
         d = len(law.varying)
         if ceiling < self.fewest_runs(d) and not problem.table_runs:
             raise InputError(
@@ -78,15 +83,16 @@ class EmulatedMethod(Method):
         groups = min(outputs, _USUAL_GROUPS if self.regressor.chooses_runs else 3 * _USUAL_GROUPS)
         fit = sum(self.regressor.step_costs([round(share * runs) for share in SHARES], d))
         subsets: float = len(problem.subsets) + (min(d, 12) if "pairs" in self.needs else 0)
-        subsets += (len(problem.estimated.forms) > 0) * len(problem.subsets) + 4 * d * (
-            "coalitions" in self.needs
-        ) / 5
+        for_laws = len(problem.subsets) if problem.estimated.forms else 0
+        for_coalitions = 4 * d / 5 if "coalitions" in self.needs else 0
+        subsets += for_laws + for_coalitions
         screened = d - self.regressor.most_active(runs, d)  # whose points cost next to nothing
-        points = 4e4 * groups + 5e4 * (problem.law.dependence is not None)
+        points = 4e4 * groups
+        if problem.law.dependence is not None:
+            points += 5e4
         sorting = 0.003 * outputs * (1 if problem.variances_only else 3)
-        indices = subsets * (0.03 + sorting) + 1e-9 * points * self.regressor.point_cost(runs, d) * max(
-            subsets - screened, 1
-        )
+        evaluating = 1e-9 * points * self.regressor.point_cost(runs, d) * max(subsets - screened, 1)
+        indices = subsets * (0.03 + sorting) + evaluating
         megabytes = (
             100 + 2 * d + 8 * min(outputs, 30) + 0.2 * outputs + groups * self.regressor.megabytes(runs)
         )
@@ -108,7 +114,8 @@ class EmulatedMethod(Method):
 
     def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
         runs = set_apart(runs, self.problem.gradients, self.problem.law)
-        law, too_few = self.problem.law.without_seed(), np.zeros(len(runs.outputs), bool)
+        law = self.problem.law.without_seed()
+        too_few = np.zeros(len(runs.outputs), bool)
         # Discrete inputs may have fewer combinations than an emulator usually needs.
         needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(len(law.varying))))
         designed = (np.arange(len(runs.y)) < len(runs.y) - runs.reused) & (law.ranks(runs.x) == 0)
@@ -128,16 +135,21 @@ class EmulatedMethod(Method):
             y = runs.y[:, runs.outputs.index(name)]
             counts = {"show": int(np.sum(y == 1)), "lack": int(np.sum(y == 0))}
             verb = min(counts, key=lambda each: counts[each])
-            found += [
-                f"The event {name} is too rare for these runs: {counts[verb]} of "
-                f"{counted(sum(counts.values()), 'run')} {verb} it. Its probability and indices rest on the "
-                "emulator's extrapolation, and may be far off. Add runs near the threshold, as rounds: "
-                "4 does."
-            ] * bool(counts[verb] < _FEWEST_OCCURRENCES and np.isfinite(y).any())
+            if counts[verb] < _FEWEST_OCCURRENCES and np.isfinite(y).any():
+                found.append(
+                    f"The event {name} is too rare for these runs: {counts[verb]} of "
+                    f"{counted(sum(counts.values()), 'run')} {verb} it. Its probability and indices rest on "
+                    "the emulator's extrapolation, and may be far off. Add runs near the threshold, as "
+                    "rounds: 4 does."
+                )
         return found
 
     def notes(self, runs: Runs) -> list[str]:
-        """The rule of three: n draws from the law all miss a region of probability 3 / n once in twenty."""
+        """Returns a note on how large a regime all the runs could have missed.
+
+        By the rule of three, its probability is at most 3 / n, with 95% confidence. The n draws from the law
+        all miss a region of that probability with the chance (1 - 3 / n)ⁿ ≈ exp(-3) ≈ 0.05.
+        """
         own = runs.head(len(runs.y) - runs.reused)
         counts = np.isfinite(own.y).any(axis=1) & (self.problem.law.ranks(own.x) == 0)
         count = len(np.unique(own.x[counts], axis=0))
@@ -154,12 +166,12 @@ class EmulatedMethod(Method):
     def _request(self, runs: Runs) -> Request:
         problem = self.problem
         return Request(
-            problem.law,
-            problem.subsets,
-            problem.seed,
-            problem.level,
-            problem.variances_only,
-            list(runs.constant_events),
+            law=problem.law,
+            subsets=problem.subsets,
+            seed=problem.seed,
+            level=problem.level,
+            variances_only=problem.variances_only,
+            without_indices=list(runs.constant_events),
         )
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
@@ -187,22 +199,29 @@ class EmulatedMethod(Method):
 
     @classmethod
     def paragraph(cls, runs: str, manifest: Mapping[str, Any]) -> str:
-        q2 = [score["q2"] for score in manifest["emulators"][cls.name].values()] or [np.nan]
-        study, chosen = manifest["study"], manifest["chosen_runs"][cls.name]
+        study = manifest["study"]
+        validation = manifest["emulators"][cls.name].values()
+        emulator = f"A {cls.label} emulator{cls.citation}"
+        if any("active input" in each["form"] for each in validation):
+            emulator += ", with a sparse prior on the inputs,"
+        fitted_to = runs
+        if any("gradients" in each["form"] for each in validation):
+            fitted_to += " and their gradients"
         design = " from a table" if manifest["from_a_table"] else " on a scrambled Halton design [owen2017]"
-        if chosen:
+        if chosen := manifest["chosen_runs"][cls.name]:
             design += (
                 f", of which {chosen:,} were chosen in rounds, at the emulator's extremes and by variance "
                 "reduction [cohn1996]"
             )
-        used = any("gradients" in score["form"] for score in manifest["emulators"][cls.name].values())
         if levels := study.get("fidelity", {}).get("levels", [])[1:]:
             design += f", of which {levels[-1]['runs']:,} were at the costliest level [kennedy2000]"
-        sparse = any("active input" in score["form"] for score in manifest["emulators"][cls.name].values())
+        q2 = [each["q2"] for each in validation] or [np.nan]
+        accuracy = f"{np.floor(min(q2) * 1000) / 1000:.3f}"
+        if len(q2) > 1:
+            accuracy = f"at least {accuracy}"
         return (
-            f"A {cls.label} emulator{cls.citation}{', with a sparse prior on the inputs,' * sparse} was "
-            f"fitted to {runs}{' and their gradients' * used}{design}. Its cross-validated Q² was "
-            f"{'at least ' * (len(q2) > 1)}{np.floor(min(q2) * 1000) / 1000:.3f}. The {study['level']:.0%} "
-            f"intervals come from {cls.paths} and include the integration error. Independence was tested by "
-            "holdout randomisation [tansey2022], with adjusted p-values [holm1979]."
+            f"{emulator} was fitted to {fitted_to}{design}. Its cross-validated Q² was {accuracy}. "
+            f"The {study['level']:.0%} intervals come from {cls.paths} and include the integration error. "
+            "Independence was tested by holdout randomisation [tansey2022], with adjusted p-values "
+            "[holm1979]."
         )

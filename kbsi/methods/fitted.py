@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Validation:
     """What the held-out runs show."""
 
-    scores: dict[str, dict[str, Any]]  # by output
+    scores: dict[str, dict[str, Any]]  # by output: the validation scores, such as Q²
     held_out: dict[str, list[list[float]]]  # by output: observed and predicted values
     tests: pd.DataFrame
     warnings: list[str]

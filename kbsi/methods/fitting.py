@@ -1,4 +1,4 @@
-"""Fit an emulator, score it, and test each input on runs that it has not seen."""
+"""Fitting an emulator, validating it, and testing each input on runs that it has not seen."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from kbsi.emulators.base import POOR_Q2, State
 from kbsi.emulators.holdout import VERSIONS, Holdout
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.emulators.training import (
+    LearningCurve,
     Steps,
     TrainingRuns,
     arranged,
@@ -40,11 +41,14 @@ _NOISY = 0.05  # the share of the variance from which noise is worth a warning
 
 
 class Fitting:
-    """Each group of outputs is a task of its own, which another core or another job can take."""
+    """The fit of an emulator. Each group of outputs is a task that another core or another job can take."""
 
     def __init__(self, method: Method, runs: Runs) -> None:
         assert method.regressor
-        problem, self._method, self._regressor, self._runs = method.problem, method, method.regressor, runs
+        problem = method.problem
+        self._method = method
+        self._regressor = method.regressor
+        self._runs = runs
         self._training = _arranged_runs(problem, runs)
         self._components = self._training.components(self._regressor)
         tested = [each for each in problem.subsets if each.name and max(each.members) < self._training.law.d]
@@ -60,47 +64,54 @@ class Fitting:
         return {"steps": to_state(steps), "redrawn": self._holdout.predictions(steps.regressors)}
 
     def fit(self, workers: Workers) -> Fit:
-        method, training, runs = self._method, self._training, self._runs
+        method, training = self._method, self._training
         self._regressor.load()
         results = workers.map(self.activity, self.task, self.costs)
         fitted = [from_state(Steps, each["steps"]) for each in results]
         curve = learning_curve(method.name, training, self._components, fitted, method.problem.level)
-        scores, held_out = scores_by_output(curve, fitted, training.y, training.plain), {}
+        redrawn = [each["redrawn"] for each in results]
+        return Fit(curve, self._validation(curve, fitted, redrawn))
+
+    def _validation(self, curve: LearningCurve, fitted: list[Steps], redrawn: list[Array]) -> Validation:
+        method, training, runs = self._method, self._training, self._runs
+        scores = scores_by_output(curve, fitted, training.y, training.plain)
         errors = {}
+        # A field or an angle gets one entry, in the place of its columns' entries.
         for name, vector in runs.vectors.items():
-            columns, own = vector.positions(runs.outputs), [scores.pop(each, None) for each in vector.columns]
+            columns = vector.positions(runs.outputs)
+            own = [scores.pop(each, None) for each in vector.columns]
             residuals = (training.y - curve.held_out)[:, columns]
             residuals = residuals[np.isfinite(residuals).all(axis=1)]
             if any(own):
                 errors[name] = residuals.T @ residuals / (len(residuals) or np.nan)
                 scores[name] = score_of_a_vector(vector, training.y[:, columns], errors[name], own)
+        held_out = {}
         for name in drawn_outputs([name for name in scores if name not in runs.vectors], runs.series):
             pairs = np.stack([values[:, runs.outputs.index(name)] for values in (training.y, curve.held_out)])
             held_out[name] = pairs[:, np.isfinite(pairs).all(axis=0)][:, :_MOST_DRAWN].tolist()
-        redrawn = [each["redrawn"] for each in results]
         rows = self._test_rows(np.concatenate(redrawn, axis=-1)) if redrawn else []
         if self._regressor.additive:
             warnings = _additive_warnings(method.name, scores)
         else:
             warnings = _warnings(method.name, scores, method.problem.law.seeded)
-        return Fit(
-            curve, Validation(scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings, errors)
-        )
+        return Validation(scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings, errors)
 
     def _test_rows(self, redrawn: Array) -> list[Any]:
-        """From the components' predictions with each subset redrawn."""
-        problem, outputs, loadings = self._method.problem, self._runs.outputs, self._components.loadings
+        """Returns the rows of the holdout test, from the components' predictions with each subset redrawn."""
+        problem = self._method.problem
+        outputs = self._runs.outputs
+        loadings = self._components.loadings
         varying = loadings.any(axis=0) & ~np.isin(outputs, list(self._runs.constant_events))
-        owners, several = (
-            np.array(owners_of(outputs, self._runs.vectors))[varying],
-            len(outputs_of(outputs, self._runs.vectors)) > 1,
-        )
+        owners = np.array(owners_of(outputs, self._runs.vectors))[varying]
+        several = len(outputs_of(outputs, self._runs.vectors)) > 1
         names = list(dict.fromkeys(owners.tolist())) + ([JOINT] if several else [])
         if not varying.any():
             return []
         starts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1]))
-        draws, rng = randomisation_draws(len(redrawn), problem.level), generator(problem.seed, "test")
-        test, rows = RandomisationTest(redrawn.shape[1] // VERSIONS, VERSIONS, draws, rng), []
+        draws = randomisation_draws(len(redrawn), problem.level)
+        rng = generator(problem.seed, "test")
+        test = RandomisationTest(redrawn.shape[1] // VERSIONS, VERSIONS, draws, rng)
+        rows = []
         for subset, predicted in zip(self._holdout.subsets, redrawn, strict=True):
             losses = self._holdout.losses(self._components.centre + predicted @ loadings)[..., varying]
             # A vector's loss is the mean of its columns'.
@@ -113,7 +124,8 @@ class Fitting:
 
 
 def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
-    law, first_reused = problem.law.without_seed(), len(runs.y) - runs.reused
+    law = problem.law.without_seed()
+    first_reused = len(runs.y) - runs.reused
     rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
     if problem.scrambling:  # the design is independent of the reused runs, so every step may have them
         rows = np.roll(rows, np.count_nonzero(rows >= first_reused))
@@ -125,7 +137,9 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
             column[:], events[name] = event.quantity, [event.low, event.high]
     rows = rows[arranged(runs.x[rows, : law.d], emulated[rows], shuffler)]
     rows = rows[np.argsort(law.ranks(runs.x[rows]) == 0, kind="stable")]  # the cheaper levels come first
-    x, y, plain = runs.x[rows, : law.d], emulated[rows], np.isin(rows, runs.plain(law))
+    x = runs.x[rows, : law.d]
+    y = emulated[rows]
+    plain = np.isin(rows, runs.plain(law))
     own = np.flatnonzero((rows < first_reused) & (law.ranks(x) == 0))
     designed = slice(int(own[0]), int(own[-1]) + 1)
 
@@ -144,7 +158,10 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
 
 
 def _as_in_the_runs(law: InputLaw, x: Array) -> InputLaw:
-    """A fixed input may vary in reused runs. The emulator then learns its effect."""
+    """Returns the law with an empirical marginal for each fixed input that varies in reused runs.
+
+    The emulator can then learn that input's effect.
+    """
     marginals = (
         Empirical(np.quantile(values, np.linspace(0, 1, _QUANTILES)))
         if type(marginal) is Fixed and not marginal.labelled and np.ptp(values)
@@ -158,21 +175,22 @@ def _additive_warnings(method: str, scores: dict[str, dict[str, Any]]) -> list[s
     poor = [
         f"{name} (Q² = {score['q2']:.2f})" for name, score in scores.items() if not score["q2"] >= POOR_Q2
     ]
+    if not poor:
+        return []
     return [
         f"The {method} emulator is a sum of single inputs' effects, and that predicts {listing(poor)} "
-        f"poorly. "
-        "The inputs may interact, so their total indices may lie anywhere up to the limits given. The gp "
-        "method estimates them, and uses the same gradients."
-    ] * bool(poor)
+        "poorly. The inputs may interact, so their total indices may lie anywhere up to the limits given. "
+        "The gp method estimates them, and uses the same gradients."
+    ]
 
 
 def _warnings(method: str, scores: dict[str, dict[str, Any]], seeded: bool) -> list[str]:
-    warnings = []
-    poor = [
-        f"{name} (Q² = {score['q2']:.2f})"
-        for name, score in scores.items()
-        if not score["q2"] + seeded * score["noise_share"] >= POOR_Q2
-    ]
+    warnings, poor = [], []
+    for name, score in scores.items():
+        # No emulator can predict a random simulator's noise, so that does not count against it.
+        explained = score["q2"] + score["noise_share"] if seeded else score["q2"]
+        if not explained >= POOR_Q2:
+            poor.append(f"{name} (Q² = {score['q2']:.2f})")
     if poor:
         warnings.append(
             f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the intervals, "

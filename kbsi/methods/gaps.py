@@ -12,7 +12,7 @@ from kbsi.simulators.runs import Runs
 
 
 def gap_patterns(y: Array) -> list[Array]:
-    """The columns, grouped by which runs lack them. The most complete come first."""
+    """Returns the columns of y, grouped by which runs lack them. The most complete come first."""
     groups: dict[bytes, list[int]] = {}
     for j in np.argsort(np.isnan(y).sum(axis=0), kind="stable").tolist():
         groups.setdefault(np.packbits(np.isnan(y[:, j])).tobytes(), []).append(j)
@@ -20,7 +20,7 @@ def gap_patterns(y: Array) -> list[Array]:
 
 
 def without(runs: Runs, too_few: Array, remedy: str) -> tuple[Runs, list[str]]:
-    """The runs with the outputs marked `too_few` emptied, so that they get no indices, and the warning."""
+    """Returns the runs with the outputs marked `too_few` emptied, so they get no indices, and a warning."""
     if not too_few.any():
         return runs, []
     count = counted(int(np.isfinite(runs.y[: len(runs.y) - runs.reused, too_few]).sum(axis=0).max()), "run")

@@ -26,16 +26,19 @@ class GaussianProcessOptions(EmulatorOptions):
 
 
 class GaussianProcessMethod(EmulatedMethod):
-    name, label, regressor, Options = "gp", "Gaussian process", GaussianProcess, GaussianProcessOptions
-    paths, citation = "posterior paths, with the hyperparameters integrated out,", " [oakley2004]"
+    name, label = "gp", "Gaussian process"
+    regressor = GaussianProcess
+    Options = GaussianProcessOptions
+    paths = "posterior paths, with the hyperparameters integrated out,"
+    citation = " [oakley2004]"
 
     def default_runs(self) -> int:
-        """A little over the usual ten for each input."""
+        """Returns a little over the usual ten runs for each input."""
         return max(60, 12 * len(self.problem.law.varying))
 
     @staticmethod
     def fewest_runs(d: int) -> int:
-        """With fewer runs than inputs, it screens them."""
+        """Returns the same number for any d, since the process screens inputs that outnumber the runs."""
         return 10
 
     @property
@@ -53,7 +56,9 @@ class GaussianProcessMethod(EmulatedMethod):
         usual = super().round_sizes()
         if not self._fixed_rounds:
             return usual
-        problem, runs, rounds = self.problem, self.options["runs"], self.options["rounds"]
+        problem = self.problem
+        runs = self.options["runs"]
+        rounds = self.options["rounds"]
         obstacles = {
             "a tolerance sets its own rounds": problem.tolerance,
             "kbsi cannot choose runs that are given or handed back": not problem.extendable,
@@ -63,10 +68,8 @@ class GaussianProcessMethod(EmulatedMethod):
         for reason, applies in obstacles.items():
             if applies:
                 raise InputError(f"methods.{self.name}.rounds: {reason}. Remove rounds.")
-        later, fewest = (
-            _FEWEST_IN_A_ROUND * (rounds - 1),
-            EmulatedMethod.fewest_runs(len(problem.law.varying)),
-        )
+        later = _FEWEST_IN_A_ROUND * (rounds - 1)
+        fewest = EmulatedMethod.fewest_runs(len(problem.law.varying))
         # Where the first round cannot have more runs than inputs, it has half of all, to screen them.
         first = max(round(_FIRST_ROUND_SHARE * runs), fewest)
         if runs < fewest + later:

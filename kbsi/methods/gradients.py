@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -28,14 +28,15 @@ _EXACT = 1e-3  # a share of the changes' mean square that is not worth a repair
 
 
 def scaled(text: str) -> tuple[float, str]:
-    """A derivative's factor and its output, from 'dy' or '0.001 * dy'."""
+    """Returns a derivative's factor and its output's name, from text such as 'dy' or '0.001 * dy'."""
     factor, star, name = text.partition("*")
     number = parse_number(factor) if star else None
     return (number, name.strip()) if number else (1.0, text)
 
 
 def check_declared(declared: Declared, law: InputLaw, outputs: Sequence[str] | None) -> None:
-    names, seen = law.without_seed().names, set(declared)
+    names = law.without_seed().names
+    seen = set(declared)
     for output, own in declared.items():
         if outputs and output not in outputs:
             raise InputError(
@@ -63,7 +64,7 @@ def check_declared(declared: Declared, law: InputLaw, outputs: Sequence[str] | N
 def columns_of(
     declared: Declared, law: InputLaw, series: Mapping[str, Any]
 ) -> dict[str, dict[str, tuple[float, str]]]:
-    """By output and input: the factor, and the output that holds the derivative."""
+    """Returns, by output and by input, the factor and the name of the output that holds the derivative."""
     names, found = law.without_seed().names, {}
     for output, own in declared.items():
         if not isinstance(own, str):
@@ -80,10 +81,11 @@ def columns_of(
 
 
 def set_apart(runs: Runs, declared: Declared, law: InputLaw) -> Runs:
-    """The runs with their derivatives moved from the outputs to `gradients`, with NaN for undeclared ones."""
+    """Returns the runs with derivatives moved from the outputs to `gradients`. Undeclared ones are NaN."""
     if not declared:
         return runs
-    names, columns = law.without_seed().names, columns_of(declared, law, runs.series)
+    names = law.without_seed().names
+    columns = columns_of(declared, law, runs.series)
     position = {name: j for j, name in enumerate(runs.outputs)}
     gradients = {output: np.full((len(runs.rows), len(names)), np.nan) for output in columns}
     for output, own in columns.items():
@@ -112,65 +114,96 @@ def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
 
 
 def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:
-    """The trapezoid rule suits some inputs better in logarithms. The scale that fits better decides."""
+    """Returns what seems to be wrong with one output's gradients, or an empty text.
+
+    The trapezoid rule suits some inputs better in logarithms. The scale that fits better decides.
+    """
     coordinates = [coordinate_for(marginal, ratios=True) for marginal in law.marginals]
-    placed, slopes = (
-        np.column_stack(each)
-        for each in zip(
-            *((own(v), own.slope(v)) for own, v in zip(coordinates, x.T, strict=True)), strict=True
-        )
-    )
+    placed = np.column_stack([own(values) for own, values in zip(coordinates, x.T, strict=True)])
+    slopes = np.column_stack([own.slope(values) for own, values in zip(coordinates, x.T, strict=True)])
     unit = law.unit(x)
     scales = ((placed, gradients / slopes), (x, gradients))
     return min(_mismatch(points, unit, y, own, law.names) for points, own in scales)[1]
 
 
-def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequence[str]) -> tuple[float, str]:
-    """Between neighbouring runs, the output's change should be the mean gradient times the step.
+class _Pairs(NamedTuple):
+    """Weighted pairs of neighbouring runs, with a column for each input that has a derivative."""
 
-    Returns the share of those changes that the best repair leaves, and the fault if there is one.
+    differences: Array  # (pairs,): the output's change
+    steps: Array  # (pairs, inputs): the inputs' changes
+    slopes: Array  # (pairs, inputs): the mean of the two runs' gradients, which is not weighted
+    basis: Array  # orthonormal columns for the effects of the inputs without a derivative
+
+    def projected(self, values: Array) -> Array:
+        """Returns the values less what the inputs without a derivative can explain."""
+        return np.asarray(values - self.basis @ (self.basis.T @ values))
+
+
+def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequence[str]) -> tuple[float, str]:
+    """Returns the share of the output's changes that the best repair leaves, and the fault if there is one.
+
+    Between neighbouring runs, the change should be the mean gradient times the step (the trapezoid rule).
     """
-    declared = np.isfinite(gradients).any(axis=0)
+    declared = np.asarray(np.isfinite(gradients).any(axis=0))
     known = np.flatnonzero(np.isfinite(y + gradients[:, declared].sum(axis=1)))[:_MOST_RUNS]
-    x, y, gradients, names = x[known], y[known], gradients[known][:, declared], np.array(inputs)[declared]
+    x = x[known]
+    y = y[known]
+    gradients = gradients[known][:, declared]
     if len(y) < 8 or not np.ptp(y):
         return 0.0, ""
     sizes = np.sqrt(np.mean(gradients**2, axis=0)) * x[:, declared].std(axis=0)
+    # Neighbours should be near in the inputs that matter.
     stretch = np.ones(len(inputs))
-    stretch[declared] = np.sqrt(sizes / (sizes.max() or 1)) + 1e-3  # near in the inputs that matter
-    placed = unit[known] * stretch
+    stretch[declared] = np.sqrt(sizes / (sizes.max() or 1)) + 1e-3
+    pairs = _neighbouring_pairs(x, unit[known] * stretch, y, gradients, declared)
+    if pairs is None:
+        return 0.0, ""
+    return _best_repair(pairs, sizes, np.array(inputs)[declared], len(y))
+
+
+def _neighbouring_pairs(
+    x: Array, placed: Array, y: Array, gradients: Array, declared: Array
+) -> _Pairs | None:
+    """Pairs the runs that are nearest in `placed`. Returns None if too many inputs lack a derivative."""
     ends = KDTree(placed).query(placed, 1 + _NEIGHBOURS)[1][:, 1:]
     i, k = np.unique(np.sort([np.repeat(np.arange(len(y)), _NEIGHBOURS), ends.ravel()], axis=0), axis=1)
-    steps, slopes = (x[k] - x[i])[:, declared], (gradients[i] + gradients[k]) / 2
+    steps = (x[k] - x[i])[:, declared]
+    slopes = (gradients[i] + gradients[k]) / 2
     # An input without a derivative gets a quadratic effect, which is fitted.
     rest = x[:, ~declared] - x[:, ~declared].mean(axis=0)
     rest = np.hstack([rest, rest**2]) / np.append(rest.std(axis=0), rest.var(axis=0)).clip(1e-300)
     if rest.shape[1] > len(y) / 2:
-        return 0.0, ""
+        return None
     # Without weights, the few pairs in a steep corner would decide.
     reach = ((slopes * steps) ** 2).sum(axis=1) + (y[k] - y[i]) ** 2
     weights = (reach + np.median(reach[reach > 0]))[:, None] ** -0.5 if reach.any() else np.ones((len(i), 1))
-    steps = weights * steps
     basis = linalg.orth(weights * (rest[k] - rest[i])) if rest.size else np.zeros((len(i), 0))
+    return _Pairs(weights[:, 0] * (y[k] - y[i]), weights * steps, slopes, basis)
 
-    def projected(values: Array) -> Array:
-        return np.asarray(values - basis @ (basis.T @ values))
 
-    changes, terms = projected(weights[:, 0] * (y[k] - y[i])), projected(slopes * steps)
+def _best_repair(pairs: _Pairs, sizes: Array, names: Array, runs: int) -> tuple[float, str]:
+    """Tries factors on the derivatives and swaps of two of them, and returns the result of `_mismatch`.
+
+    `sizes` holds each input's typical effect on the output.
+    """
+    steps, slopes = pairs.steps, pairs.slopes
+    changes = pairs.projected(pairs.differences)
+    terms = pairs.projected(slopes * steps)
     residuals = changes - terms.sum(axis=1)
-    error, whole = residuals @ residuals, changes @ changes
+    error = residuals @ residuals
+    whole = changes @ changes
     if error <= _EXACT * whole:
         return 0.0, ""
-    # The largest terms, and the inputs that the residuals follow, in case a factor has made those tiny.
+    # The largest terms are tried, and the one that the residuals follow, in case a factor has made it tiny.
     follows = abs(residuals @ terms) / np.linalg.norm(terms, axis=0).clip(1e-300)
-    count = min(_MOST_REPAIRED, len(y) // 4)
+    count = min(_MOST_REPAIRED, runs // 4)
     leading = list(dict.fromkeys([*np.argsort(-sizes)[: count - 1].tolist(), int(follows.argmax())]))
     norms = np.linalg.norm(terms[:, leading], axis=0).clip(1e-300)
     factors = 1 + np.linalg.lstsq(terms[:, leading] / norms, residuals)[0] / norms
     left = residuals - terms[:, leading] @ (factors - 1)
-    repairs = {}
+    repairs = {}  # the squared error that each leaves
     # A run serves in several pairs, so the runs count as the observations.
-    margins = 4 * np.sqrt(left @ left / (len(y) - len(leading))) / norms
+    margins = 4 * np.sqrt(left @ left / (runs - len(leading))) / norms
     wrong = ((factors < _TOLERATED[0]) | (factors > _TOLERATED[1])) & (abs(factors - 1) > margins)
     # Neighbours lie far apart in a minor input, so its factor is often wrong without any fault.
     wrong &= (sizes[leading] * np.maximum(abs(factors), 1)) ** 2 > _MINOR * sizes @ sizes
@@ -179,14 +212,16 @@ def _mismatch(x: Array, unit: Array, y: Array, gradients: Array, inputs: Sequenc
             f"{factor:.2g} for {name}"
             for factor, name in zip(factors[wrong], names[leading][wrong], strict=True)
         )
-        repairs[f"the runs suggest a factor of {text}"] = left @ left * len(y) / (len(y) - len(leading))
+        repairs[f"the runs suggest a factor of {text}"] = left @ left * runs / (runs - len(leading))
     for j in leading:
-        swapped = residuals[:, None] + projected((slopes[:, [j]] - slopes) * (steps[:, [j]] - steps))
-        other = int((squares := (swapped**2).sum(axis=0)).argmin())
+        swapped = residuals[:, None] + pairs.projected((slopes[:, [j]] - slopes) * (steps[:, [j]] - steps))
+        squares = (swapped**2).sum(axis=0)
+        other = int(squares.argmin())
         repairs[f"those along {listing(names[sorted([j, other])])} seem to be swapped"] = squares[other]
     best = min(repairs, key=lambda text: repairs[text])
     share = min(error, left @ left, repairs[best]) / (whole or 1)
     if _REPAIR_GAIN * repairs[best] < min(error, whole):
         return share, best
-    rough = "they predict those worse than no change would, which a very rough output can cause too"
-    return share, rough * bool(error > 1.2 * whole)
+    if error > 1.2 * whole:
+        return share, "they predict those worse than no change would, which a very rough output can cause too"
+    return share, ""

@@ -13,7 +13,9 @@ class NadarayaWatsonOptions(EmulatorOptions):
 
 
 class NadarayaWatsonMethod(EmulatedMethod):
-    name, label, regressor, Options = "nw", "Nadaraya-Watson", NadarayaWatson, NadarayaWatsonOptions
+    name, label = "nw", "Nadaraya-Watson"
+    regressor = NadarayaWatson
+    Options = NadarayaWatsonOptions
     paths, citation = "a wild bootstrap with a bias allowance", " [conn2019]"
 
     def default_runs(self) -> int:
