@@ -40,18 +40,21 @@ class Variable:
 
     @property
     def spellings(self) -> list[str]:
-        """Of its whole path."""
+        """Returns the ways in which a user may write the variable's whole path."""
         return ["/".join(self.path), "/" + "/".join(self.path), ".".join(self.path)]
 
     @property
-    def for_a_coordinate(self) -> dict[str, str]:
+    def coordinate_attributes(self) -> dict[str, str]:
         return {
             key: text for key, text in self.attributes.items() if key not in ("coordinates", "cell_measures")
         }
 
 
 def reader_for(path: Path) -> Callable[[Path, Sequence[str]], list[Variable]] | None:
-    """The reader also takes the names that are wanted. It passes over the other fields, which may be huge."""
+    """Returns the function that reads this file of arrays, or None if the file is of another kind.
+
+    That function also takes the names that are wanted. It passes over other fields, which may be huge.
+    """
     with path.open("rb") as stream:
         start = stream.read(128)
         if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
@@ -67,15 +70,25 @@ def reader_for(path: Path) -> Callable[[Path, Sequence[str]], list[Variable]] | 
 def variables_of(
     path: tuple[str, ...], values: Any, axes: Sequence[str] = (), attributes: Mapping[str, Any] | None = None
 ) -> Iterator[Variable]:
-    """A structure or a table gives one for each of its fields."""
+    """Yields one variable for an array, and one for each member of a structure or a table."""
     if isinstance(values, list) and values and isinstance(values[0], dict):  # an array of structures
         values = {key: [each[key] for each in values] for key in values[0]}
-    if not isinstance(values, dict):
+    if isinstance(values, dict):
+        members = list(values)
+    else:
         values = _as_array(values)
-    if isinstance(values, dict) or values.dtype.names:
-        for key in values if isinstance(values, dict) else values.dtype.names:
-            yield from variables_of((*path, key), values[key], axes)
-        return
+        if not values.dtype.names:
+            yield _variable(path, values, axes, attributes or {})
+            return
+        members = list(values.dtype.names)
+    for key in members:
+        yield from variables_of((*path, key), values[key], axes)
+
+
+def _variable(
+    path: tuple[str, ...], values: Array, axes: Sequence[str], attributes: Mapping[str, Any]
+) -> Variable:
+    """Returns the array with its numbers as floats, and without its axes of length 1."""
     if values.dtype.kind in "fiub":
         real = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else float
         values = np.ma.filled(values.astype(real, copy=False), np.nan)
@@ -83,16 +96,16 @@ def variables_of(
         values = _UNREADABLE
     names = axes if len(axes) == values.ndim else [""] * values.ndim
     own = [axis or size for axis, size in zip(names, values.shape, strict=True) if size > 1 and values.size]
-    given = {key: value for key, value in (attributes or {}).items() if key in _ATTRIBUTES}
     texts = {
         key: value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        for key, value in given.items()
+        for key, value in attributes.items()
+        if key in _ATTRIBUTES
     }
-    yield Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(own), texts)
+    return Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(own), texts)
 
 
 def _as_array(values: Any) -> Array:
-    """A cell array of numbers becomes numbers. An empty cell among them is a gap."""
+    """Returns the values as an array. A cell array of numbers becomes numbers, with NaN for an empty cell."""
     if not isinstance(values, list) and getattr(values, "dtype", None) != np.dtype(object):
         return values.toarray() if hasattr(values, "toarray") else np.asanyarray(values)
     cells = values if isinstance(values, list) else np.squeeze(values).tolist()
@@ -105,7 +118,7 @@ def _as_array(values: Any) -> Array:
 
 
 def _check_shape(path: Path, shape: Sequence[int]) -> None:
-    """Before it is read, since a small file can unpack to a huge array."""
+    """Refuses a huge array before it is read, since a small file can unpack to one."""
     if math.prod(shape) > MOST_FIELD_VALUES:
         raise InputError(
             f"{path} has an array of over {MOST_FIELD_VALUES:,} values, which is the limit. Keep a part."
@@ -122,7 +135,7 @@ def _is_passed_over(name: str, shape: Sequence[int], wanted: Sequence[str]) -> b
 
 
 def _from_netcdf(path: Path, wanted: Sequence[str]) -> list[Variable]:
-    """The library masks fill values and those out of the valid range, and unpacks the rest."""
+    """Reads through netCDF4, which masks fill values and those out of range, and unpacks the rest."""
     with warnings.catch_warnings(action="ignore"):  # of types that it skips, and of its own build
         import netCDF4
 
@@ -148,7 +161,7 @@ def _from_netcdf(path: Path, wanted: Sequence[str]) -> list[Variable]:
 
 
 def _from_matlab(path: Path, wanted: Sequence[str]) -> list[Variable]:
-    """One variable at a time, since SciPy cannot list a file that holds a string or another object."""
+    """Reads one variable at a time, since SciPy cannot list a file with a string or another object."""
     from scipy.io import matlab
 
     found: list[Variable] = []
@@ -166,7 +179,7 @@ def _from_matlab(path: Path, wanted: Sequence[str]) -> list[Variable]:
 
 
 def _from_hdf5(path: Path, wanted: Sequence[str]) -> list[Variable]:
-    """NetCDF-4 and MATLAB 7.3 files are HDF5 too, each with conventions of its own."""
+    """Reads an HDF5 file. That may be a NetCDF-4 or MATLAB 7.3 file, each with conventions of its own."""
     import h5py
 
     with h5py.File(path, "r") as file:

@@ -23,13 +23,16 @@ _STEPS = "the steps"  # the second axis of a square matrix, in a file that names
 class Wanted:
     """What is known of a table before it is read."""
 
-    names: Sequence[str] = ()  # that should be in it. They also help to tell a header from a title.
+    names: Sequence[str] = ()  # the columns that it should hold, which also tell a header from a title
     with_axes: Collection[str | None] = ()  # the outputs that are declared as fields; None for an unnamed one
     runs: int | None = None  # of the table that it goes with
 
 
 def table_from_variables(variables: list[Variable], source: str, wanted: Wanted) -> Table:
-    """A vector along the runs is a column. A matrix is a series or a set of inputs. The rest are fields."""
+    """Returns the variables as a table of runs.
+
+    A vector along the runs is a column. A matrix is a series or a set of inputs. The rest are fields.
+    """
     table = Table(source, [], True)
     usable = [each for each in variables if each.axes and (each.is_numeric or each.values.ndim == 1)]
     named = _with_square_matrices(_by_name(usable, source, wanted.names), table)
@@ -78,11 +81,12 @@ def _add_vector(table: Table, name: str, vector: Variable) -> None:
 def _add_matrix(
     table: Table, name: str, named: dict[str, Variable], runs: str | int, wanted: Sequence[str]
 ) -> set[tuple[str, ...]]:
-    """Returns the paths of the variables that it has used."""
+    """Adds a matrix to the table as a series or as named columns, and returns the paths that it used."""
     matrix = named[name]
-    values, other = (
-        (matrix.values, matrix.axes[1]) if matrix.axes[0] == runs else (matrix.values.T, matrix.axes[0])
-    )
+    if matrix.axes[0] == runs:
+        values, other = _finite(matrix.values), matrix.axes[1]
+    else:
+        values, other = _finite(matrix.values.T), matrix.axes[0]
     labels = {
         key: each
         for key, each in named.items()
@@ -91,7 +95,7 @@ def _add_matrix(
     along, label = max(
         reversed(labels.items()), key=lambda item: not item[1].is_numeric, default=("position", None)
     )
-    used, values = {matrix.path, *([label.path] if label else [])}, _finite(values)
+    used = {matrix.path, label.path} if label else {matrix.path}
     if (
         label
         and not label.is_numeric
@@ -109,7 +113,7 @@ def _add_matrix(
 
 
 def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> dict[str, Variable]:
-    """A variable goes by its own name where no other has it, and otherwise by its path.
+    """Returns the variables by their own names or, where several share a name, by their paths.
 
     Where fine/y is asked for and coarse/y is not, the group coarse holds other results, and is left out.
     """
@@ -120,7 +124,8 @@ def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> d
             raise InputError(
                 f"{source} has several variables named '{name}': {listing(rivals)}. Name one in full."
             )
-    names, groups = {path[-1] for path in asked}, {path[:-1] for path in asked}
+    names = {path[-1] for path in asked}
+    groups = {path[:-1] for path in asked}
     rival_groups = {each.path[:-1] for each in variables if each.path[-1] in names} - groups - {()}
     kept = [
         each
@@ -135,7 +140,7 @@ def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> d
 
 
 def _with_square_matrices(named: dict[str, Variable], table: Table) -> dict[str, Variable]:
-    """Their lengths cannot tell the runs from the steps, so the rows are taken as the runs."""
+    """Takes the rows of each square matrix as the runs, since lengths cannot tell runs from steps."""
     square = {
         name: each.axes[0] for name, each in named.items() if len(each.axes) == 2 and len(set(each.axes)) == 1
     }
@@ -158,7 +163,7 @@ def _texts(values: Array) -> list[str]:
 
 
 def _labels_an_axis(variable: Variable) -> bool:
-    """As times or names do. A run's own value may look so too, but hardly ever does."""
+    """Tells whether a vector looks like an axis's times or names. The runs' own values hardly ever do."""
     if variable.values.ndim != 1:
         return False
     if not variable.is_numeric:
@@ -167,7 +172,7 @@ def _labels_an_axis(variable: Variable) -> bool:
 
 
 def _axis_of_the_runs(named: dict[str, Variable], source: str, wanted: Wanted) -> str | int:
-    """The one that most variables share, among the axes of those that are asked for."""
+    """Returns the axis that most variables share, and above all those that are asked for."""
     votes: dict[str | int, float] = defaultdict(float)
     for name, each in named.items():
         for axis, length in dict(zip(each.axes, each.values.shape, strict=True)).items():

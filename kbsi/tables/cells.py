@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def check_size(source: object, rows: int, columns: int) -> None:
 def text_rows(
     text: str, source: str, decimal: str | None, comment: re.Pattern[str] = COMMENT
 ) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the delimiter."""
+    """Returns the rows that are not blank, and the delimiter."""
     check_size(source, text.count("\n") - 1, 1)
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):  # Excel's hint
@@ -90,7 +91,7 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 
 def delimiter_of(sample: list[str], decimal: str | None) -> str:
-    """The one that leaves the most text in cells that are numbers."""
+    """Returns the delimiter that leaves the most text in cells that are numbers."""
 
     def score(delimiter: str) -> float:
         rows = [split_cells(line, delimiter) for line in sample]
@@ -98,8 +99,11 @@ def delimiter_of(sample: list[str], decimal: str | None) -> str:
         digits = sum(
             len(cell.strip()) for row in rows if len(row) == width for cell in row if is_number(cell)
         )
-        # Spaces also occur inside cells, so they need a clear lead. A single column fits any delimiter.
-        return digits * (0.1 if width == 1 else 0.6 if delimiter == SPACES else 1)
+        if width == 1:  # a single column fits any delimiter
+            return 0.1 * digits
+        if delimiter == SPACES:  # spaces also occur inside cells, so they need a clear lead
+            return 0.6 * digits
+        return digits
 
     return max([";", "\t", "|", *([] if decimal == "," else [","]), SPACES], key=score)
 
@@ -107,7 +111,8 @@ def delimiter_of(sample: list[str], decimal: str | None) -> str:
 def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str]) -> Iterator[Row]:
     number = 0
     while number < len(lines):
-        line, number = lines[number], number + 1
+        line = lines[number]
+        number += 1
         first = number
         if marker := comment.match(line):
             rest = line[marker.end() :].lstrip(" ")
@@ -122,7 +127,8 @@ def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str
         if delimiter != SPACES and line.count('"') % 2 and re.search(rf'(^|[{delimiter}]) *"[^"]*$', line):
             # A quoted cell may hold line breaks.
             while line.count('"') % 2 and number < min(len(lines), first + 50):
-                line, number = f"{line}\n{lines[number]}", number + 1
+                line += f"\n{lines[number]}"
+                number += 1
             if line.count('"') % 2:
                 raise InputError(
                     f"{source}, line {first}: a quotation mark is never closed. Close or remove it."
@@ -139,7 +145,7 @@ def _rows(lines: list[str], delimiter: str, source: str, comment: re.Pattern[str
 
 
 def as_cell(value: object) -> str:
-    """For a value of a workbook or of a DataFrame, where a number and its text are different things."""
+    """Returns a value of a workbook or a DataFrame as a cell. A number keeps its value beside its text."""
     if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         return TypedCell(value)  # type: ignore[arg-type]
     if isinstance(value, np.ndarray):  # its own text would be rounded, and cut short
@@ -148,6 +154,23 @@ def as_cell(value: object) -> str:
 
 
 def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]:
+    """Returns the rows of the named sheet, or else of the one sheet that holds the table."""
+    sheets = _sheets_with_numbers(path, sheet)
+    names = {tidy(name).casefold() for name in wanted}
+    fitting = [
+        title
+        for title, rows in sheets.items()
+        if names <= {tidy(c).casefold() for row in rows[:20] for c in row.cells}
+    ] or list(sheets)
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path} has tables on the sheets {listing(fitting)}. Choose one with --sheet (in a study, "
+            "model.sheet)."
+        )
+    return sheets[fitting[0]] if fitting else []
+
+
+def _sheets_with_numbers(path: Path, sheet: str | None) -> dict[str, list[Row]]:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
@@ -162,27 +185,20 @@ def workbook_rows(path: Path, sheet: str | None, wanted: list[str]) -> list[Row]
         if sheet is not None and sheet not in book.sheetnames:
             raise InputError(f"{path} has no sheet '{sheet}'. {nearest(sheet, book.sheetnames)}")
         for page in book.worksheets if sheet is None else [book[sheet]]:
-            page.reset_dimensions()  # some programs record them wrongly
-            rows: list[Row] = []
-            for line, values in enumerate(page.iter_rows(values_only=True), 1):
-                check_size(path, len(rows), len(values))
-                if any(cells := list(map(as_cell, values))):
-                    remark = bool(COMMENT.match(cells[0])) and not any(cells[1:])
-                    rows.append(Row(line, cells, remark))
-            width = max((len(row.cells) for row in rows), default=0)
+            rows = _sheet_rows(path, page)
             if sum(any(map(is_number, row.cells)) for row in rows) > 2:
-                sheets[page.title] = [
-                    Row(row.line, row.cells + [""] * (width - len(row.cells)), row.comment) for row in rows
-                ]
-    names = {tidy(name).casefold() for name in wanted}
-    fitting = [
-        title
-        for title, rows in sheets.items()
-        if names <= {tidy(c).casefold() for row in rows[:20] for c in row.cells}
-    ] or list(sheets)
-    if len(fitting) > 1:
-        raise InputError(
-            f"{path} has tables on the sheets {listing(fitting)}. Choose one with --sheet (in a study, "
-            "model.sheet)."
-        )
-    return sheets[fitting[0]] if fitting else []
+                sheets[page.title] = rows
+    return sheets
+
+
+def _sheet_rows(path: Path, page: Any) -> list[Row]:
+    """Returns the rows that are not blank, padded to one width."""
+    page.reset_dimensions()  # some programs record them wrongly
+    rows: list[Row] = []
+    for line, values in enumerate(page.iter_rows(values_only=True), 1):
+        check_size(path, len(rows), len(values))
+        if any(cells := list(map(as_cell, values))):
+            remark = bool(COMMENT.match(cells[0])) and not any(cells[1:])
+            rows.append(Row(line, cells, remark))
+    width = max((len(row.cells) for row in rows), default=0)
+    return [Row(row.line, row.cells + [""] * (width - len(row.cells)), row.comment) for row in rows]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -29,7 +29,7 @@ from kbsi.tables.ids import (
 from kbsi.tables.input_columns import WITH_UNIT, InputColumns
 from kbsi.tables.long import by_run
 from kbsi.tables.numbers import marks_failure
-from kbsi.tables.table import Column, Table
+from kbsi.tables.table import Column, Table, without
 from kbsi.tables.text import tidy
 
 _MOST_CLASSES = 12
@@ -54,14 +54,17 @@ class Dataset:
 
     @property
     def single(self) -> list[str]:
-        """The outputs that are no step of a series."""
+        """Returns the outputs that are no step of a series."""
         steps = {name for each in self.series.values() for name in each["outputs"]}
         return [name for name in self.outputs if name not in steps]
 
 
 @dataclass(frozen=True)
 class Choices:
-    """`inputs` and `outputs` choose among named columns, or name unnamed ones in order."""
+    """What the user says about the columns.
+
+    `inputs` and `outputs` choose among named columns, or name unnamed ones in order.
+    """
 
     inputs: Sequence[str] | None = None
     outputs: Sequence[str] | None = None
@@ -71,70 +74,131 @@ class Choices:
     along: str | None = None
     counter_is_an_input: bool = False
 
+    @property
+    def claimed(self) -> list[str]:
+        """Returns the names of the inputs and the outputs, none of which can be an id."""
+        return [*(self.inputs or []), *(self.outputs or [])]
+
+
+@dataclass
+class _Roles:
+    """The columns that are ids and outputs, and the row of results that belongs to each row of inputs."""
+
+    ids: list[Column]  # every column of ids in the table of inputs
+    run_id: Column | None  # the column whose ids name the runs
+    outputs: dict[str, Column]
+    order: Array  # -1 for a run that has no row of results
+    notes: list[str]
+
 
 def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
-    results = by_run(y or x, choices.outputs, [] if y else choices.inputs or [], choices.id, choices.along)
-    x, y = (x, results) if y else (results, None)
-    inputs, outputs = (
-        names and table.expanded(names) for table, names in ((x, choices.inputs), (results, choices.outputs))
-    )
-    claimed = [*(inputs or []), *(outputs or [])]
-    named = len(inputs) + (0 if y else len(outputs or [])) if inputs else None
-    x_ids = _ids_of(
-        x, choices.id if not y or _has(x, choices.id) or not _has(y, choices.id) else None, claimed, named
-    )
-    if choices.counter_is_an_input:
-        x_ids = [column for column in x_ids if not _only_counts(x, column)]
-    x_id, notes, warnings, order = next(iter(x_ids), None), list(x.notes), list[str](), np.arange(len(x))
+    """Returns the runs in the table x. Their outputs are in y or, without y, in x too."""
     if y is None:
-        chosen = _outputs_of_one_table(x, x_ids, outputs, notes)
+        x = results = by_run(x, choices.outputs, choices.inputs or [], choices.id, choices.along)
+        source = x.source
     else:
-        y_ids = _ids_of(y, choices.id, claimed, len(outputs) if outputs else None)
-        x_id, y_id = _joining_columns(x, x_id, y, next(iter(y_ids), None), claimed, choices)
-        order, joining = joined(x, x_id, y, y_id, choices.join == "position")
-        rest = _without(y.columns, [y_id, *y_ids])
-        chosen = _chosen(y, rest if outputs or not y.headed else _new_columns(x, rest), outputs, "y")
-        notes += y.notes + joining
-    asked = list(chosen.values())
-    free = _without(x.columns, [None if choices.counter_is_an_input else x_id, *x_ids, *asked])
-    ids = [column for column in _without(x.columns, [*free, *asked]) if column.name != INDEX]
-    chosen, classes = _numeric_outputs(chosen, choices.failed_value, notes, warnings)
-    values, reasons = output_values(results, chosen, order, choices.failed_value)
+        results = by_run(y, choices.outputs, [], choices.id, choices.along)
+        source = listing([x.source, y.source])
+    choices = replace(
+        choices,
+        inputs=choices.inputs and x.expanded(choices.inputs),
+        outputs=choices.outputs and results.expanded(choices.outputs),
+    )
+    roles = _roles_in_one_table(x, choices) if y is None else _roles_in_two_tables(x, results, choices)
+    free, ids = _free_and_id_columns(x, roles, choices.counter_is_an_input)
+    notes = roles.notes
+    warnings: list[str] = []
+    outputs, classes = _numeric_outputs(roles.outputs, choices.failed_value, notes, warnings)
+    values, reasons = output_values(results, outputs, roles.order, choices.failed_value)
 
-    candidates, found = _chosen(x, free, inputs, "x"), InputColumns(x, inputs is not None and x.headed)
-    for name, column in candidates.items():
-        found.add(name, column)
-    missing = found.settle_blanks(np.isfinite(values).sum(axis=1) > 0)
+    inputs, unasked = _inputs_among(x, free, choices.inputs)
+    missing = inputs.settle_blanks(np.isfinite(values).sum(axis=1) > 0)
     values[list(missing)] = np.nan
-    aside = {column.name or "the first column": "run ids; --inputs would keep it" for column in ids}
-    aside |= {column.name: "not asked for" for column in _without(free, candidates.values())} | found.aside
-    if aside:
-        notes.append(f"Set aside: {listing((f'{name} ({why})' for name, why in aside.items()), most=20)}.")
-    counters = [column for column in ids if _only_counts(x, column) and not (inputs or choices.id)]
+    aside = _set_aside(ids, unasked, inputs, notes)
+    counters = [] if choices.inputs or choices.id else [column for column in ids if _only_counts(x, column)]
     return Dataset(
-        source=listing([x.source, *([y.source] if y else [])]),
-        ids=keys_of(x_id) if x_id else [str(row + 1) for row in range(len(x))],
-        inputs=found.values,
-        outputs=list(chosen),
+        source=source,
+        ids=keys_of(roles.run_id) if roles.run_id else [str(row + 1) for row in range(len(x))],
+        inputs=inputs.values,
+        outputs=list(outputs),
         y=values,
         reasons=reasons | missing,
-        notes=notes + found.notes,
-        warnings=warnings + found.warnings,
-        series={name: each for name, each in results.series.items() if chosen.keys() >= set(each["outputs"])},
+        notes=notes + inputs.notes,
+        warnings=warnings + inputs.warnings,
+        series={
+            name: each for name, each in results.series.items() if outputs.keys() >= set(each["outputs"])
+        },
         classes=classes,
-        inactive=found.inactive,
+        inactive=inputs.inactive,
         aside={name: x.series_aside(name) for name in (*aside, *x.aside)},
         counter=next(iter(counters), None),
         fields={
-            name: _in_order(each.field, order, values[:, j]).without_markers(choices.failed_value)
-            for j, (name, each) in enumerate(chosen.items())
+            name: _in_order(each.field, roles.order, values[:, j]).without_markers(choices.failed_value)
+            for j, (name, each) in enumerate(outputs.items())
             if each.field
         },
     )
 
 
+def _roles_in_one_table(table: Table, choices: Choices) -> _Roles:
+    named = len(choices.claimed) if choices.inputs else None
+    ids = _ids_among_inputs(table, choices.id, named, choices)
+    notes = list(table.notes)
+    outputs = _outputs_of_one_table(table, ids, choices.outputs, notes)
+    return _Roles(ids, next(iter(ids), None), outputs, np.arange(len(table)), notes)
+
+
+def _roles_in_two_tables(x: Table, y: Table, choices: Choices) -> _Roles:
+    inputs, outputs = choices.inputs, choices.outputs
+    id_name = choices.id if _has(x, choices.id) or not _has(y, choices.id) else None
+    x_ids = _ids_among_inputs(x, id_name, len(inputs) if inputs else None, choices)
+    y_ids = _ids_of(y, choices.id, choices.claimed, len(outputs) if outputs else None)
+    x_id, y_id = _joining_columns(x, next(iter(x_ids), None), y, next(iter(y_ids), None), choices)
+    order, joining = joined(x, x_id, y, y_id, choices.join == "position")
+    rest = without(y.columns, [y_id, *y_ids])
+    if y.headed and not outputs:
+        rest = _new_columns(x, rest)
+    return _Roles(x_ids, x_id, _chosen(y, rest, outputs, "y"), order, x.notes + y.notes + joining)
+
+
+def _ids_among_inputs(table: Table, name: str | None, named: int | None, choices: Choices) -> list[Column]:
+    ids = _ids_of(table, name, choices.claimed, named)
+    if choices.counter_is_an_input:
+        return [column for column in ids if not _only_counts(table, column)]
+    return ids
+
+
+def _free_and_id_columns(
+    table: Table, roles: _Roles, counter_is_an_input: bool
+) -> tuple[list[Column], list[Column]]:
+    """Returns the columns that may be inputs, and the columns of ids that are set aside."""
+    rest = without(table.columns, roles.outputs.values())
+    free = without(rest, roles.ids if counter_is_an_input else [roles.run_id, *roles.ids])
+    return free, [column for column in without(rest, free) if column.name != INDEX]
+
+
+def _inputs_among(
+    table: Table, free: list[Column], names: Sequence[str] | None
+) -> tuple[InputColumns, list[Column]]:
+    """Returns the inputs, and the free columns that were not asked for."""
+    chosen = _chosen(table, free, names, "x")
+    inputs = InputColumns(table, asked=names is not None and table.headed)
+    for name, column in chosen.items():
+        inputs.add(name, column)
+    return inputs, without(free, chosen.values())
+
+
+def _set_aside(ids: list[Column], unasked: list[Column], inputs: InputColumns, notes: list[str]) -> list[str]:
+    """Returns the names of the columns that are not used, and adds a note with the reasons."""
+    aside = {column.name or "the first column": "run ids; --inputs would keep it" for column in ids}
+    aside |= {column.name: "not asked for" for column in unasked} | inputs.aside
+    if aside:
+        notes.append(f"Set aside: {listing((f'{name} ({why})' for name, why in aside.items()), most=20)}.")
+    return list(aside)
+
+
 def _in_order(own: Field, order: Array, column: Array) -> Field:
-    """The runs whose `column` is NaN get no cell."""
+    """Returns the field with its runs in this order, and with no value in the runs whose `column` is NaN."""
     if np.array_equal(order, np.arange(len(own.values))) and np.array_equal(np.isfinite(column), own.present):
         return own
     ordered = own.take(order)
@@ -152,32 +216,31 @@ def _only_counts(table: Table, column: Column) -> bool:
 
 
 def _joining_columns(
-    x: Table, x_id: Column | None, y: Table, y_id: Column | None, claimed: Sequence[str], choices: Choices
+    x: Table, x_id: Column | None, y: Table, y_id: Column | None, choices: Choices
 ) -> tuple[Column | None, Column | None]:
     if x_id and not choices.id:
-        y_id = references(x_id, y, y_id, claimed) or y_id
+        y_id = references(x_id, y, y_id, choices.claimed) or y_id
     if not (x_id and y_id):
-        x_id, y_id = shared_ids(x, y, claimed) or (x_id, y_id)
+        x_id, y_id = shared_ids(x, y, choices.claimed) or (x_id, y_id)
     if not (x_id and y_id) and (choices.join == "id" or (choices.id and not choices.join)):
         raise InputError(f"{(y if x_id else x).source} has no ids to join by. Name their column with --id.")
     return x_id, y_id
 
 
 def _ids_of(table: Table, name: str | None, claimed: Sequence[str], named: int | None) -> list[Column]:
-    """Names for every column of a table without a header leave none to be an id."""
+    """Returns the columns of ids, with the one called `name` first.
+
+    `named` is the number of columns that the user has named. If that is all the columns of a table without a
+    header, none is left to be an id.
+    """
     found = [] if not table.headed and named == len(table.columns) else id_columns(table, claimed)
     return [table.column(name), *(column for column in found if named_like_an_id(column))] if name else found
-
-
-def _without(columns: Iterable[Column], others: Iterable[Column | None]) -> list[Column]:
-    taken = set(map(id, others))
-    return [column for column in columns if id(column) not in taken]
 
 
 def _outputs_of_one_table(
     table: Table, ids: list[Column], outputs: Sequence[str] | None, notes: list[str]
 ) -> dict[str, Column]:
-    free = _without(table.columns, ids)
+    free = without(table.columns, ids)
     if not outputs:
         example = [*(column.name for column in free), *table.series][-1] or "y"
         raise InputError(
@@ -192,7 +255,10 @@ def _outputs_of_one_table(
 
 
 def _new_columns(x: Table, columns: list[Column]) -> list[Column]:
-    """A table of results often repeats its inputs. A lone column may only have kept an input's name."""
+    """Returns the columns of results that do not repeat an input of x.
+
+    A lone column that has an input's name but other values is an output, and is renamed.
+    """
     columns = [column for column in columns if not column.is_index]
     twins = [x.find(column.name) if x.headed else None for column in columns]
     if len(columns) == 1 and twins[0] and not repeats(twins[0], columns[0]):
@@ -203,14 +269,15 @@ def _new_columns(x: Table, columns: list[Column]) -> list[Column]:
 def _numeric_outputs(
     chosen: dict[str, Column], failed_value: Sequence[float], notes: list[str], warnings: list[str]
 ) -> tuple[dict[str, Column], list[str]]:
-    """With an event for each class of an output of labels, and without any output that no run gave."""
-    kept, classes, hopeless = {}, list[str](), []
+    """Returns the outputs as numbers, and the names of those that stand for a class.
+
+    An output of labels becomes an event for each class. An output that no run gave is left out.
+    """
+    kept, empty = {}, []
+    classes: list[str] = []
     for name, column in chosen.items():
         texts = [tidy(text) for text in column.texts or []] if np.isnan(column.numbers).all() else []
-        labels = sorted({text for text in texts if text and text.casefold() != "nan"})
-        # Beside one other label, "failed" is a class. Beside more, it marks a failed run.
-        labels = good if len(good := [label for label in labels if not marks_failure(label)]) > 1 else labels
-        labels *= not any(map(WITH_UNIT.match, labels))
+        labels = _class_labels(texts)
         if labels and {label.casefold() for label in labels} <= {"true", "false"}:
             kept[name] = column
         elif 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3) and not all(map(marks_failure, labels)):
@@ -224,55 +291,78 @@ def _numeric_outputs(
                 f"{name} holds class labels, so each class is analysed as an event: {listing(own, 12)}."
             )
         elif np.isnan(without_markers(column.numbers, failed_value)).all():
-            hopeless.append(name)
+            empty.append(name)
         else:
             kept[name] = column
-    if hopeless and kept:
+    if empty and kept:
         warnings.append(
-            f"No run gave a number for {listing(hopeless)} (the first has "
-            f"'{chosen[hopeless[0]].text(0):.40}'), "
+            f"No run gave a number for {listing(empty)} (the first has "
+            f"'{chosen[empty[0]].text(0):.40}'), "
             "so that was set aside. The other outputs are not affected."
         )
     return kept or chosen, classes
 
 
+def _class_labels(texts: list[str]) -> list[str]:
+    """Returns the distinct labels, or none if the cells are numbers with units."""
+    labels = sorted({text for text in texts if text and text.casefold() != "nan"})
+    # Beside one other label, "failed" is a class. Beside more, it marks a failed run.
+    good = [label for label in labels if not marks_failure(label)]
+    if len(good) > 1:
+        labels = good
+    return [] if any(map(WITH_UNIT.match, labels)) else labels
+
+
 def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, letter: str) -> dict[str, Column]:
+    """Returns the named columns, or else all the free ones. Without a header, `letter` starts their names."""
     if not table.headed:
-        for name, line in product(names or [], table.preamble):
-            if not name.isdigit() and re.search(
-                rf"(?<!\w){re.escape(name)}(?!\w)", tidy(line), re.IGNORECASE
-            ):
-                raise InputError(
-                    f"{table.source} mentions '{name}' above its numbers, but not in a header with one name "
-                    f"for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
-                    f"in --outputs {len(table.columns)}, or separate the names by two spaces."
-                )
-        if names and not all(name.isdigit() for name in names) and len(names) == len(free):
-            usual = {f"{letter}{j + 1}" for j in range(len(free))}
-            if set(names) != usual:
-                return dict(zip(names, free, strict=True))
-        for j, column in enumerate(free):
-            column.name = "y" if letter == "y" and len(free) == 1 else f"{letter}{j + 1}"
-        if names and not all(name.isdigit() or table.find(name) for name in names):
-            raise InputError(
-                f"{table.source} has no header and {counted(len(free), 'column')} to name, but "
-                f"{listing(names)} {'were' if len(names) > 1 else 'was'} given. Name them all, or choose "
-                "some by their numbers."
-            )
+        words = [name for name in names or [] if not name.isdigit()]
+        _check_preamble(table, words)
+        usual = {f"{letter}{j + 1}" for j in range(len(free))}
+        if names and words and len(names) == len(free) and set(names) != usual:
+            return dict(zip(names, free, strict=True))
+        _name_by_position(table, free, names or [], letter)
     if names:
         found = [(name, table.column(name)) for name in names]
         return {column.name if name.isdigit() else name: column for name, column in found}
-    for name, count in Counter(column.name for column in free).items():
+    _check_distinct_names(table, free)
+    return {column.name: column for column in free}
+
+
+def _check_preamble(table: Table, names: list[str]) -> None:
+    """Refuses a name that stands above a table without a header, since a header was probably missed."""
+    for name, line in product(names, table.preamble):
+        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", tidy(line), re.IGNORECASE):
+            raise InputError(
+                f"{table.source} mentions '{name}' above its numbers, but not in a header with one name "
+                f"for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
+                f"in --outputs {len(table.columns)}, or separate the names by two spaces."
+            )
+
+
+def _name_by_position(table: Table, free: list[Column], names: Sequence[str], letter: str) -> None:
+    """Names the free columns x1, x2, ... or y1, y2, ..., and checks that `names` are among them."""
+    for j, column in enumerate(free):
+        column.name = "y" if letter == "y" and len(free) == 1 else f"{letter}{j + 1}"
+    if not all(name.isdigit() or table.find(name) for name in names):
+        raise InputError(
+            f"{table.source} has no header and {counted(len(free), 'column')} to name, but "
+            f"{listing(names)} {'were' if len(names) > 1 else 'was'} given. Name them all, or choose "
+            "some by their numbers."
+        )
+
+
+def _check_distinct_names(table: Table, columns: list[Column]) -> None:
+    for name, count in Counter(column.name for column in columns).items():
         if count > 1 or not name:
             what = f"{count} columns named '{name}'" if name else "a column without a name"
             raise InputError(f"{table.source} has {what}. Give each column a name of its own.")
-    return {column.name: column for column in free}
 
 
 def output_values(
     table: Table, columns: dict[str, Column], order: Array, failed_value: Sequence[float]
 ) -> tuple[Array, dict[int, str]]:
-    """The outputs in the given order of rows, and why each incomplete run is so."""
+    """Returns the outputs in the given order of rows, and the reason for each run that is incomplete."""
     if not columns:
         raise InputError(f"{table.source} has no column of outputs. Name them with --outputs.")
     values = np.empty((len(order), len(columns)))

@@ -112,7 +112,7 @@ def _nearest(word: tuple[int, int], spans: list[tuple[int, int]]) -> int:
 
 
 def _names(parts: list[list[str]], wanted: Sequence[str], place: str) -> list[str]:
-    """A column may be asked for by any words of its name that no other column has."""
+    """Returns each column's name. A column may be asked for by any words of it that no other column has."""
     whole = [" ".join(own) or f"column {j + 1}" for j, own in enumerate(parts)]
     names = list(whole)
     for name in (name for name in wanted if not name.isdigit()):

@@ -17,7 +17,10 @@ from kbsi.tables.array_files import Variable, reader_for
 
 
 def field_of(variable: Variable, others: Sequence[Variable], runs: str | int | None) -> Field:
-    """`runs` is its axis along the runs, or None if it is one run's. `others` may hold its coordinates."""
+    """Returns the variable as a field, with the coordinates that `others` hold for it.
+
+    `runs` is the variable's axis along the runs, or None if it belongs to a single run.
+    """
     own = list(variable.axes)
     values = variable.values[None] if runs is None else np.moveaxis(variable.values, own.index(runs), 0)
     if runs is not None:
@@ -28,14 +31,13 @@ def field_of(variable: Variable, others: Sequence[Variable], runs: str | int | N
     )
     coordinates = {}
     for each in (each for each in others if each.axes and each is not variable):
-        name, cells = (
-            each.path[-1],
-            each.values if each.values.dtype.kind in "fM" else each.values.astype(str),
-        )
+        name = each.path[-1]
+        cells = each.values if each.values.dtype.kind in "fM" else each.values.astype(str)
         if (each.axes == (name,) or name in listed) and set(each.axes) <= set(axes):
-            coordinates[name] = Coordinate(tuple(map(str, each.axes)), cells, each.for_a_coordinate)
+            coordinates[name] = Coordinate(tuple(map(str, each.axes)), cells, each.coordinate_attributes)
         elif (k := _unnamed_axis(each, own, others, runs)) is not None:
-            axes[k], coordinates[name] = name, Coordinate((name,), cells, each.for_a_coordinate)
+            axes[k] = name
+            coordinates[name] = Coordinate((name,), cells, each.coordinate_attributes)
     unit = variable.attributes.get("units", "")
     return Field.of(values, Geometry(tuple(axes), values.shape[1:], coordinates, unit))
 
@@ -43,7 +45,10 @@ def field_of(variable: Variable, others: Sequence[Variable], runs: str | int | N
 def _unnamed_axis(
     vector: Variable, axes: list[str | int], others: Sequence[Variable], runs: object
 ) -> int | None:
-    """Where a file names no axes, a rising vector is the coordinate of the only axis of its length."""
+    """Returns the position of the unnamed axis whose coordinate this vector is, or None.
+
+    The vector must be the only rising one of its length, and the axis the only one of that length.
+    """
     length = vector.axes[0]
     rivals = [each for each in others if each.axes == (length,) and each.is_rising]
     fits = isinstance(length, int) and length != runs and axes.count(length) == 1
@@ -51,7 +56,7 @@ def _unnamed_axis(
 
 
 def read_field(path: Path, name: str) -> Field:
-    """Returns one run's. Without an axis, it is a single number."""
+    """Returns the named field of a single run. A variable without an axis gives a single number."""
     try:
         reader = reader_for(path)
         return _from_variables(reader(path, [name]), name, path.name) if reader else _from_a_mesh(path, name)

@@ -17,9 +17,10 @@ _LEAST_FILLED = 0.1  # of a grid, below which the cells are scattered points
 
 
 def on_a_grid(values: Array, places: Mapping[str, Array], source: str) -> Field:
-    """From each cell's value and coordinates. A cell of the grid that is not listed is masked."""
+    """Returns a field from each cell's value and coordinates. A cell that is not listed is masked."""
     levels, codes = zip(*(np.unique(each, return_inverse=True) for each in places.values()), strict=True)
-    shape, order = tuple(map(len, levels)), np.lexsort(codes[::-1])
+    shape = tuple(map(len, levels))
+    order = np.lexsort(codes[::-1])
     repeated = (np.diff(np.array(codes)[:, order]) == 0).all(axis=0)
     if repeated.any():
         cell = listing(f"{axis} = {own[order[repeated.argmax()]]}" for axis, own in places.items())

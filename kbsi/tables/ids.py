@@ -26,7 +26,8 @@ _STEP = re.compile(
 )
 _REFERENCE = re.compile(r".+[ _.-](id|name)", re.IGNORECASE)  # to the runs of another table: input_run_id
 _COUNTER = re.compile(r"|unnamed: \d+", re.IGNORECASE)  # as pandas and R write one
-_ALWAYS, _MOST_LEVELS = (INDEX, "id", "eval_id", "run_id"), 12
+_ALWAYS_IDS = (INDEX, "id", "eval_id", "run_id")
+_MOST_LEVELS = 12
 _BY_POSITION = "If the rows are in the same order, give --join position (in a study, model.join)."
 
 
@@ -39,40 +40,60 @@ def named_like_a_step(name: str) -> bool:
 
 
 def _could_be_ids(column: Column) -> bool:
-    """Whole numbers or words, nearly all distinct."""
-    numbers, keys = column.numbers[~np.isnan(column.numbers)], keys_of(column)
+    """Tells whether the column holds whole numbers or words that are nearly all distinct."""
+    numbers = column.numbers[~np.isnan(column.numbers)]
+    keys = keys_of(column)
     return bool(np.all(numbers == np.round(numbers))) and len(set(keys)) > 0.9 * len(keys)
 
 
 def id_columns(table: Table, claimed: Sequence[str] = ()) -> list[Column]:
-    """Those that only number or name the runs, the best to join by first. None is `claimed` by the user."""
-    folded, named, others = {name.casefold() for name in claimed}, [], []
+    """Returns the columns that only number or name the runs, the best to join by first.
+
+    A column that the user has `claimed` as an input or an output is never among them.
+    """
+    folded = {name.casefold() for name in claimed}
+    named, others = [], []
     for position, column in enumerate(table.columns):
-        gaps = np.isnan(column.numbers)
-        numbers = column.numbers[~gaps]
+        numbers = column.numbers[~np.isnan(column.numbers)]
         if column.name.casefold() in folded or (column.name != INDEX and np.any(numbers % 1)):
             continue
-        distinct = _could_be_ids(column)
-        # A few repeated values are more likely the levels of an input, as those of a load case are.
-        many = distinct or len(set(keys_of(column))) > _MOST_LEVELS or column.name.casefold() in _ALWAYS
-        if (table.headed or column.name) and named_like_an_id(column) and many:
-            named.append((column.name != INDEX, not distinct, bool(_COUNTER.fullmatch(column.name)), column))
-            continue
-        # A first column may hold a few names among its numbers, as in 0, 1, 2, base.
-        names_only = position == 0 and not any(
-            marks_failure(column.text(int(k))) for k in np.flatnonzero(gaps)
-        )
-        steps = np.diff(np.sort(numbers) if position == 0 else numbers)
-        counts_up = len(numbers) >= 5 and bool(np.all(steps == 1)) and (names_only or not gaps.any())
-        worded = gaps.all() and (position == 0 or bool(_numbers_in(keys_of(column))))
-        if distinct and len(table.columns) > 1 and (counts_up or worded):
+        if _is_an_id_by_name(table, column):
+            named.append(column)
+        elif len(table.columns) > 1 and _is_an_id_by_content(column, is_first=position == 0):
             others.append(column)
-    named.sort(key=lambda each: each[:3])
-    found = [column for *_, column in named]
+    named.sort(
+        key=lambda each: (each.name != INDEX, not _could_be_ids(each), bool(_COUNTER.fullmatch(each.name)))
+    )
+    if not named:
+        return others[:1]
+    if not _COUNTER.fullmatch(named[0].name):
+        return named
     # A counter that a program wrote says less than a column of names.
-    if found and not _COUNTER.fullmatch(found[0].name):
-        return found
-    return [column for column in others if not found or np.isnan(column.numbers).any()][:1] + found
+    return [column for column in others if np.isnan(column.numbers).any()][:1] + named
+
+
+def _is_an_id_by_name(table: Table, column: Column) -> bool:
+    if not (table.headed or column.name) or not named_like_an_id(column):
+        return False
+    # A few repeated values are more likely the levels of an input, as those of a load case are.
+    has_many_values = _could_be_ids(column) or len(set(keys_of(column))) > _MOST_LEVELS
+    return has_many_values or column.name.casefold() in _ALWAYS_IDS
+
+
+def _is_an_id_by_content(column: Column, is_first: bool) -> bool:
+    """Tells whether the column counts up, or holds a distinct word for each run."""
+    if not _could_be_ids(column):
+        return False
+    gaps = np.isnan(column.numbers)
+    if gaps.all():
+        return is_first or bool(_numbers_in(keys_of(column)))
+    numbers = column.numbers[~gaps]
+    steps = np.diff(np.sort(numbers) if is_first else numbers)
+    if len(numbers) < 5 or np.any(steps != 1):
+        return False
+    if is_first:  # it may hold a few names among its numbers, as in 0, 1, 2, base
+        return not any(marks_failure(column.text(int(row))) for row in np.flatnonzero(gaps))
+    return not gaps.any()
 
 
 def references(x_id: Column, y: Table, y_id: Column | None, claimed: Sequence[str]) -> Column | None:
@@ -99,12 +120,14 @@ def references(x_id: Column, y: Table, y_id: Column | None, claimed: Sequence[st
 
 
 def shared_ids(x: Table, y: Table, claimed: Sequence[str]) -> tuple[Column, Column] | None:
-    """Two columns, of one name or both first, that hold mostly the same distinct ids."""
+    """Returns a column of each table, of one name or both first, that hold mostly the same distinct ids."""
+    if len(y.columns) < 2:
+        return None
     by_name = {column.name.casefold(): column for column in y.columns if column.name}
     pairs = [
         (column, by_name[column.name.casefold()]) for column in x.columns if column.name.casefold() in by_name
     ]
-    for own, other in [*pairs, (x.columns[0], y.columns[0])] if len(y.columns) > 1 else ():
+    for own, other in [*pairs, (x.columns[0], y.columns[0])]:
         free = not {own.name.casefold(), other.name.casefold()} & {name.casefold() for name in claimed}
         if (
             free
@@ -117,7 +140,7 @@ def shared_ids(x: Table, y: Table, claimed: Sequence[str]) -> tuple[Column, Colu
 
 
 def keys_of(column: Column) -> list[str]:
-    """Ids as text, in which 7 and 7.0 are the same."""
+    """Returns the column's ids as text, in which 7 and 7.0 are the same."""
     return [
         str(int(number)) if abs(number) < 2**53 and number == int(number) else column.text(row)
         for row, number in enumerate(column.numbers.tolist())
@@ -135,7 +158,7 @@ def _row_of_each(table: Table, column: Column) -> dict[str, int]:
 
 
 def _numbers_in(keys: Iterable[str]) -> list[str]:
-    """Of ids that differ only in one number, as out/run007.dat does; or else none."""
+    """Returns the number in each id, if the ids differ only in that, as out/run007.dat does; or else []."""
     parts = [re.fullmatch(r"(.*?)0*(\d+)(\D*)", key) for key in keys]
     forms = {part and (part[1], part[3]) for part in parts}
     return [part[2] for part in parts if part] if len(forms) == 1 else []
@@ -149,23 +172,9 @@ def _by_number(rows: dict[str, int]) -> dict[str, int]:
 def joined(
     x: Table, x_id: Column | None, y: Table, y_id: Column | None, by_position: bool
 ) -> tuple[Array, list[str]]:
-    """For each row of x its row of y, or -1 for a run that has no result; and what the user should know."""
+    """Returns the row of y for each row of x, and notes for the user. A run without a result gets -1."""
     if x_id and y_id and not by_position:
-        wanted, found = _row_of_each(x, x_id), _row_of_each(y, y_id)
-        names = listing(dict.fromkeys(each.name or "first column" for each in (x_id, y_id)))
-        note = f"The two tables were joined by their ids ({names})."
-        if wanted.keys().isdisjoint(found) and _by_number(found).keys() <= _by_number(wanted).keys():
-            note = (
-                f"The two tables were joined by the numbers in their ids, such as '{min(wanted)}' "
-                f"and '{min(found)}'."
-            )
-            wanted, found = _by_number(wanted), _by_number(found)
-        if foreign := [key for key in found if key not in wanted]:
-            raise InputError(
-                f"{y.place(found[foreign[0]])}: the id '{foreign[0]}' is not in {x.source}. Both must hold "
-                f"the same runs. {_BY_POSITION}"
-            )
-        return np.array([found.get(key, -1) for key in wanted]), [note]
+        return _joined_by_ids(x, x_id, y, y_id)
     if len(x) != len(y):
         raise InputError(
             f"{x.source} has {counted(len(x), 'run')} but {y.source} has {len(y):,}. Write NaN, not an empty "
@@ -173,34 +182,65 @@ def joined(
         )
     if by_position:
         return np.arange(len(x)), ["The two tables were joined row by row."]
-    if repeated := [
+    if found := _joined_by_repeated_columns(x, y):
+        return found
+    _check_order_of_ids(x, x_id, y)
+    _check_order_of_ids(y, y_id, x)
+    return np.arange(len(x)), []
+
+
+def _joined_by_ids(x: Table, x_id: Column, y: Table, y_id: Column) -> tuple[Array, list[str]]:
+    wanted, found = _row_of_each(x, x_id), _row_of_each(y, y_id)
+    names = listing(dict.fromkeys(each.name or "first column" for each in (x_id, y_id)))
+    note = f"The two tables were joined by their ids ({names})."
+    if wanted.keys().isdisjoint(found) and _by_number(found).keys() <= _by_number(wanted).keys():
+        note = (
+            f"The two tables were joined by the numbers in their ids, such as '{min(wanted)}' "
+            f"and '{min(found)}'."
+        )
+        wanted, found = _by_number(wanted), _by_number(found)
+    if foreign := [key for key in found if key not in wanted]:
+        raise InputError(
+            f"{y.place(found[foreign[0]])}: the id '{foreign[0]}' is not in {x.source}. Both must hold "
+            f"the same runs. {_BY_POSITION}"
+        )
+    return np.array([found.get(key, -1) for key in wanted]), [note]
+
+
+def _joined_by_repeated_columns(x: Table, y: Table) -> tuple[Array, list[str]] | None:
+    """Joins by the columns that both tables hold. Returns None unless their orders differ."""
+    pairs = [
         (own, other)
         for other in y.columns
         if other.name and (own := x.find(other.name)) and repeats(own, other)
-    ]:
-        own_order, other_order = (
-            np.lexsort([np.unique(_values(pair[k]), return_inverse=True)[1] for pair in repeated])
-            for k in (0, 1)
+    ]
+    if not pairs:
+        return None
+    in_x, in_y = zip(*pairs, strict=True)
+    order = _sorting_order(in_y)[np.argsort(_sorting_order(in_x))]
+    if (order == np.arange(len(x))).all():
+        return None
+    names = listing(column.name for column in in_x)
+    if len(set(zip(*(_values(column).tolist() for column in in_x), strict=True))) < len(x):
+        raise InputError(
+            f"{x.source} and {y.source} list {names} in different orders. Give both an id column."
         )
-        order = other_order[np.argsort(own_order)]
-        if (order != np.arange(len(x))).any():
-            names = listing(own.name for own, _ in repeated)
-            if len(set(zip(*(_values(own).tolist() for own, _ in repeated), strict=True))) < len(x):
-                raise InputError(
-                    f"{x.source} and {y.source} list {names} in different orders. Give both an id column."
-                )
-            return order, [f"The two tables list their runs in different orders, and were joined by {names}."]
-    for table, column, other_table in ((x, x_id, y), (y, y_id, x)):
-        if (
-            column
-            and column.name != INDEX
-            and np.any(np.diff(np.array(_numbers_in(keys_of(column)) or column.numbers, float)) < 0)
-        ):
-            raise InputError(
-                f"The ids in {table.source} are out of order, and {other_table.source} has none to join by. "
-                f"Add them. {_BY_POSITION}"
-            )
-    return np.arange(len(x)), []
+    return order, [f"The two tables list their runs in different orders, and were joined by {names}."]
+
+
+def _sorting_order(columns: Sequence[Column]) -> Array:
+    return np.lexsort([np.unique(_values(column), return_inverse=True)[1] for column in columns])
+
+
+def _check_order_of_ids(table: Table, ids: Column | None, other: Table) -> None:
+    """Refuses to join row by row when the ids show that the table's rows were shuffled."""
+    if ids is None or ids.name == INDEX:
+        return
+    if np.any(np.diff(np.array(_numbers_in(keys_of(ids)) or ids.numbers, float)) < 0):
+        raise InputError(
+            f"The ids in {table.source} are out of order, and {other.source} has none to join by. "
+            f"Add them. {_BY_POSITION}"
+        )
 
 
 def _values(column: Column) -> Array:
@@ -208,7 +248,7 @@ def _values(column: Column) -> Array:
 
 
 def repeats(own: Column, other: Column) -> bool:
-    """Whether they hold the same values in some order, but for rounding."""
+    """Tells whether two columns hold the same values in some order, but for rounding."""
     first, second = np.sort(_values(own)), np.sort(_values(other))
     if first.shape != second.shape or "U" in (first.dtype.kind, second.dtype.kind):
         return first.tolist() == second.tolist()

@@ -9,7 +9,8 @@ from scipy.special import gammaln
 
 from kbsi.base.arrays import Array, generator
 
-_MOST_LEVELS, _MOST_CASES = 12, 6
+_MOST_LEVELS = 12
+_MOST_CASES = 6
 _BEYOND_CHANCE = np.log(100)
 
 
@@ -54,9 +55,11 @@ def with_stand_ins(name: str, inputs: Mapping[str, Array]) -> Array:
 
     The inputs are then independent of the switch, as the indices need. Copies of a run get the same draw.
     """
-    values, blank = inputs[name].copy(), is_blank(inputs[name])
+    values = inputs[name].copy()
+    blank = is_blank(values)
     keys = [str(row) for row in zip(*(column[blank] for column in inputs.values()), strict=True)]
-    runs, known = np.unique(keys, return_inverse=True)[1], np.sort(values[~blank])
+    runs = np.unique(keys, return_inverse=True)[1]
+    known = np.sort(values[~blank])
     shares = generator(0, "inactive", name).random(runs.max() + 1)[runs]
     if values.dtype == object or 2 * len(np.unique(known)) <= len(known):
         values[blank] = known[(shares * len(known)).astype(int)]

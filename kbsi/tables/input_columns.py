@@ -72,11 +72,13 @@ class InputColumns:
 
     def settle_blanks(self, succeeded: Array) -> dict[int, str]:
         """Returns, by row, why a run cannot be used. An input that is switched off is no such reason."""
-        given, reasons = dict(self.values), {}
+        given = dict(self.values)
+        reasons = {}
         for name, values in given.items():
             blank = is_blank(values)
             if blank[succeeded].any() and (switches := switches_of(name, given, succeeded)):
-                self.values[name], self.inactive[name] = with_stand_ins(name, given), blank
+                self.values[name] = with_stand_ins(name, given)
+                self.inactive[name] = blank
                 self.notes.append(
                     f"{name} is blank in {counted(int(blank.sum()), 'run')}, exactly for some values of "
                     f"{listing(switches)}, so it was taken as switched off there. For the emulator, those "

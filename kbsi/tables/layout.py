@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from kbsi.base.errors import InputError
 from kbsi.tables.cells import COMMENT, Row, check_size
 from kbsi.tables.numbers import TypedCell, decimal_mark, is_number, marks_failure
-from kbsi.tables.table import Table, text_column
+from kbsi.tables.table import Column, Table, text_column
 from kbsi.tables.text import tidy
 from kbsi.tables.writing import unescaped
 
@@ -20,11 +21,58 @@ _MOST_RAGGED = 50  # lines
 _UNIT = re.compile(r"[\[(].*[\])]|-?")
 
 
+@dataclass(frozen=True)
+class _Layout:
+    """What most rows of numbers look like, and the names that the header should hold."""
+
+    width: int
+    numeric: list[int]  # the columns that mostly hold numbers
+    wanted: Sequence[str]
+
+    def has_a_wanted_name(self, cells: list[str]) -> bool:
+        names = {tidy(name).casefold() for name in self.wanted}
+        return any(tidy(cell).casefold() in names for cell in cells)
+
+    def holds_a_run(self, row: Row, is_first: bool) -> bool:
+        if row.comment:
+            return False
+        if len(row.cells) != self.width:
+            return sum(map(is_number, row.cells)) > 0.7 * max(len(row.cells), self.width / 2)
+        cells = [row.cells[j] for j in self.numeric]
+        count = sum(map(is_number, cells))
+        if count > 0 and 2 * count >= len(cells):
+            return True
+        return len(cells) == 1 and marks_failure(cells[0]) and not is_first
+
+
 def table_from_rows(
     rows: list[Row], source: str, delimiter: str, decimal: str | None, wanted: Sequence[str]
 ) -> Table:
-    plain = [row for row in rows if not row.comment]
-    sample = [row for row in plain[:: max(1, len(plain) // 200)] if any(map(is_number, row.cells))]
+    layout = _layout_of(rows, wanted, source)
+    start = _after_ragged_preamble(rows, layout)
+    header, body, skipped = _header_and_body(rows[start:], layout, source)
+    skipped += start
+    notes, preamble = [], []
+    if skipped:
+        notes.append(
+            f"{source}: {skipped} line{'s' if skipped > 1 else ''} of text above the table set aside."
+        )
+    if header:
+        body = [row for row in body if row.cells != header]  # joined files repeat their header
+    elif body:
+        preamble = [row.text or " ".join(row.cells) for row in rows if row.line < body[0].line]
+    notes += _remove_footer(body, layout.width, source)
+    _check_body(body, layout.width, source)
+    decimal = decimal or decimal_mark([(row.line, row.cells) for row in body], source, delimiter)
+    columns = _columns(header or [""] * layout.width, body, decimal)
+    return Table(source, columns, bool(header), [row.line for row in body], notes, preamble)
+
+
+def _layout_of(rows: list[Row], wanted: Sequence[str], source: str) -> _Layout:
+    uncommented = [row for row in rows if not row.comment]
+    sample = [
+        row for row in uncommented[:: max(1, len(uncommented) // 200)] if any(map(is_number, row.cells))
+    ]
     if not sample:
         raise InputError(
             f"{source} holds no rows of numbers. Give one row for each run, and one column for each input "
@@ -33,29 +81,23 @@ def table_from_rows(
     width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
     sample = [row for row in sample if len(row.cells) == width]
     numeric = [j for j in range(width) if 2 * sum(is_number(row.cells[j]) for row in sample) >= len(sample)]
-    start = _after_ragged_preamble(rows, width, numeric, wanted)
-    header, body, skipped = _parts(rows[start:], width, numeric, wanted, source)
-    skipped += start
-    preamble = (
-        []
-        if header
-        else [row.text or " ".join(row.cells) for row in rows if body and row.line < body[0].line]
-    )
-    notes = (
-        [f"{source}: {skipped} line{'s' * (skipped > 1)} of text above the table set aside."]
-        if skipped
-        else []
-    )
-    if header:
-        body = [row for row in body if row.cells != header]  # from joined files
+    return _Layout(width, numeric, wanted)
+
+
+def _remove_footer(body: list[Row], width: int, source: str) -> list[str]:
+    """Removes the summaries and the text that end the body, and returns a note for each line."""
+    notes = []
     first_cells = Counter(row.cells[0] for row in body)
     while body and _SUMMARY.fullmatch(body[-1].cells[0].rstrip(":")) and first_cells[body[-1].cells[0]] == 1:
-        notes.append(
-            f"{source}: line {body[-1].line} ('{body[-1].cells[0]}') is a summary, and was set aside."
-        )
-        body.pop()
+        row = body.pop()
+        notes.append(f"{source}: line {row.line} ('{row.cells[0]}') is a summary, and was set aside.")
     while width > 2 and body and not any(body[-1].cells[1:]) and _FOOTER.fullmatch(body[-1].cells[0]):
-        notes.append(f"{source}: line {body.pop().line} is text below the table, and was set aside.")
+        row = body.pop()
+        notes.append(f"{source}: line {row.line} is text below the table, and was set aside.")
+    return notes
+
+
+def _check_body(body: list[Row], width: int, source: str) -> None:
     if not body:
         raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     for row in body:
@@ -65,28 +107,34 @@ def table_from_rows(
                 "Complete it (NaN marks a failed run), or remove it."
             )
     check_size(source, len(body), width)
-    decimal = decimal or decimal_mark([(row.line, row.cells) for row in body], source, delimiter)
-    names = [tidy(unescaped(name)) for name in header] if header else [""] * width
+
+
+def _columns(header: list[str], body: list[Row], decimal: str) -> list[Column]:
+    """Returns the columns that have a name or any content."""
     columns = [
-        text_column(name, [_as_meant(row.cells[j]) for row in body], decimal) for j, name in enumerate(names)
+        text_column(tidy(unescaped(name)), [_normalised(row.cells[j]) for row in body], decimal)
+        for j, name in enumerate(header)
     ]
-    columns = [column for column in columns if column.name or any(column.texts or [])]
-    return Table(source, columns, bool(header), [row.line for row in body], notes, preamble)
+    return [column for column in columns if column.name or any(column.texts or [])]
 
 
-def _as_meant(cell: str) -> str:
+def _normalised(cell: str) -> str:
     return cell if isinstance(cell, TypedCell) else unescaped(cell).translate(_FULL_WIDTH)
 
 
-def _after_ragged_preamble(rows: list[Row], width: int, numeric: list[int], wanted: Sequence[str]) -> int:
-    """The position of a header that has lines of numbers above it, which are then no runs; or else 0."""
-    names = {tidy(name).casefold() for name in wanted}
+def _after_ragged_preamble(rows: list[Row], layout: _Layout) -> int:
+    """Returns the position of a header that has lines of numbers above it, or 0 if there is no such header.
+
+    Those lines belong to a preamble, and are no runs.
+    """
     with_numbers: list[Row] = []
     for k, row in enumerate(rows[: min(_MOST_RAGGED, len(rows) // 2)]):
-        named = bool(names & {tidy(cell).casefold() for cell in row.cells})
-        words = _names_in(row, width, wanted) if row.cells != rows[0].cells else []
-        if words and not any(is_number(words[j]) or marks_failure(words[j]) for j in numeric):
-            ragged = not row.comment and all(sum(map(bool, each.cells)) != width for each in with_numbers)
+        words = _names_in(row, layout.width, layout.wanted) if row.cells != rows[0].cells else []
+        if words and not any(is_number(words[j]) or marks_failure(words[j]) for j in layout.numeric):
+            named = layout.has_a_wanted_name(row.cells)
+            ragged = not row.comment and all(
+                sum(map(bool, each.cells)) != layout.width for each in with_numbers
+            )
             if with_numbers and (named or ragged) and all(row.cells != each.cells for each in rows[:k]):
                 return k
         elif not row.comment and any(map(is_number, row.cells)):
@@ -95,7 +143,10 @@ def _after_ragged_preamble(rows: list[Row], width: int, numeric: list[int], want
 
 
 def _names_in(row: Row, width: int, wanted: Sequence[str]) -> list[str]:
-    """One for each column, or none. A name may hold single spaces, or be followed by its unit."""
+    """Returns the row split into one name for each column, or an empty list if no way of splitting fits.
+
+    A name may hold single spaces, or be followed by its unit.
+    """
     marker = COMMENT.match(row.text) if row.comment else None
     text = row.text[marker.end() if marker else 0 :].strip()
     kept = "|".join(re.escape(name) for name in sorted(wanted, key=len, reverse=True) if " " in name) or "$^"
@@ -112,69 +163,82 @@ def _names_in(row: Row, width: int, wanted: Sequence[str]) -> list[str]:
     return []
 
 
-def _parts(
-    rows: list[Row], width: int, numeric: list[int], wanted: Sequence[str], source: str
-) -> tuple[list[str], list[Row], int]:
-    """The header, the rows of runs, and how many other lines of text stand above them."""
-
-    def holds_a_run(row: Row) -> bool:
-        if row.comment or len(row.cells) != width:
-            return not row.comment and sum(map(is_number, row.cells)) > 0.7 * max(len(row.cells), width / 2)
-        cells = [row.cells[j] for j in numeric]
-        count = sum(map(is_number, cells))
-        return (2 * count >= len(cells) and count > 0) or (
-            len(cells) == 1 and marks_failure(cells[0]) and row is not rows[0]
-        )
-
-    def fitted(row: Row) -> list[str] | None:
-        cells = _names_in(row, width, wanted) if row.comment or any(row.cells[width:]) else row.cells[:width]
-        cells = cells or (row.cells[:width] if not any(row.cells[width:]) else row.cells)
-        if len(cells) == width - 1 and width > 2 and not row.comment:  # R leaves the row names unnamed
-            cells = [*cells, ""] if not any(run.cells[-1] for run in body) else ["", *cells]
-        if len(cells) != width:
-            return None
-        named = [bool(cells[j]) for j in numeric if cells[j] or j]  # pandas leaves its index unnamed
-        return cells if 2 * sum(named) > len(named) else None
-
-    start = next((k for k, row in enumerate(rows) if holds_a_run(row)), len(rows))
-    above, body = rows[:start], [row for row in rows[start:] if not row.comment]
+def _header_and_body(rows: list[Row], layout: _Layout, source: str) -> tuple[list[str], list[Row], int]:
+    """Returns the header, the rows of runs, and the number of other lines of text above them."""
+    start = next((k for k, row in enumerate(rows) if layout.holds_a_run(row, is_first=k == 0)), len(rows))
+    above = rows[:start]
+    body = [row for row in rows[start:] if not row.comment]
     texts = [row for row in above if not row.comment]
-    names = {tidy(name).casefold() for name in wanted}
+    candidates = _header_candidates(above, body, layout)
+    if body and not candidates:
+        if _is_a_header_with_numbers(body[0].cells, layout):
+            return body[0].cells, body[1:], len(texts)
+        if above and above[-1].comment:
+            cells = _as_header(above[-1], body, layout)
+            if not all(map(is_number, cells)):
+                return cells, body, len(texts)
+        if texts:
+            _refuse_a_wide_header(texts[-1], layout, source)
+    header = _best_header(candidates, layout)
+    skipped = max(len(texts) - 1, 0) if header else len(texts)
+    return header, body, skipped
 
-    def is_named(cells: list[str]) -> bool:
-        return bool(names & {tidy(cell).casefold() for cell in cells})
 
-    candidates = [
-        cells
-        for row in texts
-        if (cells := fitted(row))
-        and (cells == row.cells[:width] or len(row.cells) < width or is_named(cells) or "  " in row.text)
-    ]
-    if not any(map(is_named, candidates)):
-        candidates = [cells for row in above[-3:] if (cells := fitted(row)) and is_named(cells)] or candidates
-    if not candidates and body:
-        first = body[0].cells
-        worded = any(
-            not is_number(first[j]) and not marks_failure(first[j]) for j in numeric if j < len(first)
+def _header_candidates(above: list[Row], body: list[Row], layout: _Layout) -> list[list[str]]:
+    """Returns the lines above the runs that could be the header, each split into its names."""
+    candidates = []
+    for row in above:
+        if row.comment or not (cells := _as_header(row, body, layout)):
+            continue
+        keeps_its_cells = cells == row.cells[: layout.width] or len(row.cells) < layout.width
+        if keeps_its_cells or layout.has_a_wanted_name(cells) or "  " in row.text:
+            candidates.append(cells)
+    if any(map(layout.has_a_wanted_name, candidates)):
+        return candidates
+    # A comment just above the runs counts too, if it holds a wanted name.
+    last_lines = [_as_header(row, body, layout) for row in above[-3:]]
+    return list(filter(layout.has_a_wanted_name, last_lines)) or candidates
+
+
+def _as_header(row: Row, body: list[Row], layout: _Layout) -> list[str]:
+    """Returns a name for each column, or an empty list if the row does not name most numeric columns."""
+    width = layout.width
+    is_too_wide = any(row.cells[width:])
+    cells = _names_in(row, width, layout.wanted) if row.comment or is_too_wide else []
+    if not cells:
+        cells = row.cells if is_too_wide else row.cells[:width]
+    if len(cells) == width - 1 and width > 2 and not row.comment:  # R leaves the row names unnamed
+        cells = ["", *cells] if any(run.cells[-1] for run in body) else [*cells, ""]
+    if len(cells) != width:
+        return []
+    named = [bool(cells[j]) for j in layout.numeric if cells[j] or j]  # pandas leaves its index unnamed
+    return cells if 2 * sum(named) > len(named) else []
+
+
+def _is_a_header_with_numbers(cells: list[str], layout: _Layout) -> bool:
+    """Tells whether a row that passed for a run holds names, such as a word among times, or 0, 1, 2."""
+    width = layout.width
+    if len(cells) != width:
+        return False
+    if any(not is_number(cells[j]) and not marks_failure(cells[j]) for j in layout.numeric):
+        return True
+    positions = [str(j) for j in range(width)]
+    return width > 2 and [cell for cell in cells if cell] in (positions, positions[:-1])
+
+
+def _refuse_a_wide_header(row: Row, layout: _Layout, source: str) -> None:
+    width = layout.width
+    if width > 1 and sum(map(bool, row.cells)) >= width and set(layout.wanted) & set(row.cells):
+        raise InputError(
+            f"{source}, line {row.line}: the header has {len(row.cells)} names, but the rows "
+            f"have {width} values. Put names that hold spaces or commas in double quotes."
         )
-        counting = width > 2 and [cell for cell in first if cell] in (
-            [str(j) for j in range(k)] for k in (width, width - 1)
-        )
-        if len(first) == width and (worded or counting):  # names that are partly numbers, such as times
-            return first, body[1:], len(texts)
-        if above and above[-1].comment and (cells := fitted(above[-1])) and not all(map(is_number, cells)):
-            return cells, body, len(texts)
-        if (
-            texts
-            and width > 1
-            and sum(map(bool, texts[-1].cells)) >= width
-            and set(wanted) & set(texts[-1].cells)
-        ):
-            raise InputError(
-                f"{source}, line {texts[-1].line}: the header has {len(texts[-1].cells)} names, but the rows "
-                f"have {width} values. Put names that hold spaces or commas in double quotes."
-            )
-    named = list(filter(is_named, candidates))
-    unitless = [cells for cells in candidates if not all(_UNIT.fullmatch(cell) for cell in cells)]
-    header = (named or unitless or candidates or [[]])[-1]
-    return header, body, max(len(texts) - bool(header), 0)
+
+
+def _best_header(candidates: list[list[str]], layout: _Layout) -> list[str]:
+    """Returns the last candidate with a wanted name, or else the last that is no row of units."""
+    if not candidates:
+        return []
+    named = list(filter(layout.has_a_wanted_name, candidates))
+    not_units = [cells for cells in candidates if not all(_UNIT.fullmatch(cell) for cell in cells)]
+    return (named or not_units or candidates)[-1]

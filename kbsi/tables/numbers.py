@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from kbsi.base.errors import InputError
 
 # Fortran writes D for the exponent, and drops the letter when the exponent has three digits.
-_PLAIN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)
+_UNGROUPED = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII
+)
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group} \u00a0\u202f'’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
     for mark, group in ((".", ","), (",", "."))
@@ -49,30 +51,30 @@ class TypedCell(str):
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
-    """None for anything that is not a number written with this decimal mark."""
+    """Returns the number in the text, or None if it holds no number written with this decimal mark."""
     if isinstance(text, TypedCell):
         return text.value
     text = text.strip().replace("−", "-")
-    if decimal == "," or not (match := _PLAIN.fullmatch(text)):
+    if decimal == "," or not (match := _UNGROUPED.fullmatch(text)):
         if _GROUPED[decimal].fullmatch(text):
             text = re.sub(rf"[^\d+{decimal}-]", "", text)
         elif decimal == "," and "." in text:
             return None
-        match = _PLAIN.fullmatch(text.replace(decimal, "."))
+        match = _UNGROUPED.fullmatch(text.replace(decimal, "."))
     if not match:
         return None
     return float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
 
 
 def spice_number(text: str) -> float | None:
-    """A plain number, or one with a suffix and perhaps an electrical unit, as in 4.7u or 10kHz."""
+    """Reads a number that may have a SPICE suffix and an electrical unit, as in 4.7u or 10kHz."""
     if match := _SPICE.fullmatch(text.strip()):
         return float(f"{match[1]}e{_SUFFIXES[match[2].lower()]}")
     return parse_number(text)
 
 
 def cell_number(text: str, decimal: str = ".") -> float | None:
-    """In a table, a negative number may also be written as accountants do: (1.5) or 1.5-."""
+    """Reads a table's cell, in which a negative number may be written as accountants do: (1.5) or 1.5-."""
     number = parse_number(text, decimal)
     if number is None and (match := re.fullmatch(r"\((\d.*)\)|(\d.*)-", text)):
         return parse_number(f"-{match[1] or match[2]}", decimal)
@@ -84,29 +86,23 @@ def is_number(text: str) -> bool:
 
 
 def marks_failure(text: str) -> bool:
-    """Whether a cell is blank, or one of the usual ways to say that there is no value."""
+    """Tells whether a cell is blank, or one of the usual ways to say that there is no value."""
     return bool(_FAILURE.fullmatch(text.strip()))
 
 
 def marks_overflow(text: str) -> bool:
-    """Whether a program printed this in a number's place, as Fortran does with stars."""
+    """Tells whether a program printed this text in a number's place, as Fortran does with stars."""
     return bool(re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", text, re.IGNORECASE))
 
 
 def decimal_mark(rows: Sequence[tuple[int, Sequence[str]]], source: str, delimiter: str = "") -> str:
-    """A cell that is a number under one mark only decides. 1,234 is one under both.
+    """Returns the decimal mark. A cell that is a number under one mark only decides; 1,234 fits both.
 
     Each row is its line's number, or 0 if it has none, and its cells.
     """
     if not any("," in cell for _, cells in rows for cell in cells):
         return "."
-    proof: dict[str, tuple[int, str]] = {}
-    for line, cells in rows:
-        for cell in cells:
-            if "," in cell or ("." in cell and "." not in proof):
-                marks = "".join(mark for mark in ".," if cell_number(cell, mark) is not None)
-                if marks and (len(marks) == 1 or "," in cell):
-                    proof.setdefault(marks, (line, cell))
+    proof = _first_cells_by_mark(rows)
     if "." in proof and "," in proof:
         shown = [
             f"'{cell}' on line {line}" if line else f"'{cell}'" for line, cell in map(proof.__getitem__, ".,")
@@ -120,3 +116,15 @@ def decimal_mark(rows: Sequence[tuple[int, Sequence[str]]], source: str, delimit
             "model.decimal (for kbsi analyze, --decimal)."
         )
     return "," if proof and "." not in proof else "."
+
+
+def _first_cells_by_mark(rows: Sequence[tuple[int, Sequence[str]]]) -> dict[str, tuple[int, str]]:
+    """Returns the first line and cell that is a number under "." alone, "," alone, and both (".,")."""
+    found: dict[str, tuple[int, str]] = {}
+    for line, cells in rows:
+        for cell in cells:
+            if "," in cell or ("." in cell and "." not in found):
+                marks = "".join(mark for mark in ".," if cell_number(cell, mark) is not None)
+                if marks and (len(marks) == 1 or "," in cell):
+                    found.setdefault(marks, (line, cell))
+    return found

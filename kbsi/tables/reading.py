@@ -20,7 +20,7 @@ from kbsi.tables.table import Column, Table, text_column
 from kbsi.tables.text import check_file, read_text, tidy
 
 _MOST_ARRAY_BYTES = 16 * 2**30
-_RUNS = "run"  # the first axis of a plain array
+_RUNS = "run"  # the first axis of an array without labels
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Dialect:
 
 
 def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str] | Wanted = ()) -> Table:
-    dialect, known = dialect or Dialect(), wanted if isinstance(wanted, Wanted) else Wanted(wanted)
+    dialect = dialect or Dialect()
+    known = wanted if isinstance(wanted, Wanted) else Wanted(wanted)
     wanted = known.names
     check_file(path, _MOST_ARRAY_BYTES)
     with path.open("rb") as stream:
@@ -78,7 +79,7 @@ def _from_parquet(path: Path, decimal: str | None) -> Table:
 
 
 def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Wanted | None = None) -> Table:
-    """From a DataFrame, a Series, a mapping of columns, an array, or xarray's DataArray or Dataset."""
+    """Makes a table of a DataFrame, a Series, a mapping of columns, an array, or an xarray object."""
     import pandas as pd
 
     wanted = wanted or Wanted()
@@ -90,28 +91,41 @@ def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Want
     except (ValueError, TypeError) as error:
         raise InputError(f"{source} is no table ({error}). Give one row for each run.") from None
     check_size(source, *frame.shape)
+    return _from_frame(frame, source, decimal)
+
+
+def _from_frame(frame: Any, source: str, decimal: str | None) -> Table:
+    import pandas as pd
+
     headed = list(frame.columns) != list(range(frame.shape[1]))
     columns = [_column(name if headed else "", series, source, decimal) for name, series in frame.items()]
     # The levels of a MultiIndex are values of the runs, as is a named index of real numbers.
-    index, taken = frame.index, {column.name for column in columns}
+    index = frame.index
     holds_values = index.nlevels > 1 or (index.name is not None and index.dtype.kind == "f")
-    for level, name in reversed(list(enumerate(index.names))) if holds_values else ():
-        if name is not None and tidy(name) not in taken:
-            columns.insert(
-                0, replace(_column(name, index.get_level_values(level), source, decimal), is_index=True)
-            )
-    if not len(frame) or not columns:
+    levels = _index_columns(index, columns, source, decimal) if holds_values else []
+    if not len(frame) or not (levels or columns):
         raise InputError(f"{source} holds no runs. Give one row for each run.")
+    ids = []
     if not index.equals(pd.RangeIndex(len(frame))) and (index.is_unique or not holds_values):
-        columns.insert(0, text_column(INDEX, [str(label) for label in index], "."))
-    if not headed and any(column.is_index for column in columns):
-        for k, column in enumerate(each for each in columns if not each.name):
+        ids.append(text_column(INDEX, [str(label) for label in index], "."))
+    if levels and not headed:
+        for k, column in enumerate(each for each in levels + columns if not each.name):
             column.name = source if frame.shape[1] == 1 else f"{source}{k + 1}"
-    return Table(source, columns, headed or any(column.is_index for column in columns))
+    return Table(source, ids + levels + columns, headed or bool(levels))
+
+
+def _index_columns(index: Any, columns: list[Column], source: str, decimal: str | None) -> list[Column]:
+    """Returns a column for each named level of a pandas index, unless one of `columns` has its name."""
+    taken = {column.name for column in columns}
+    return [
+        replace(_column(name, index.get_level_values(level), source, decimal), is_index=True)
+        for level, name in enumerate(index.names)
+        if name is not None and tidy(name) not in taken
+    ]
 
 
 def _is_a_field(part: Any, has_axes: bool, is_named: bool) -> bool:
-    """Or a series among named parts, which no DataFrame can hold either."""
+    """Tells whether a part is a field, or a series among named parts. No DataFrame can hold either."""
     if isinstance(part, list | tuple) and len(part) and not hasattr(part[0], "keys"):
         shape = (len(part), *np.shape(np.array(part[0], object)))
     else:
@@ -120,38 +134,44 @@ def _is_a_field(part: Any, has_axes: bool, is_named: bool) -> bool:
 
 
 def _with_fields(parts: Mapping[Any, Any], source: str, wanted: Wanted) -> Table:
-    variables: dict[tuple[str, ...], Variable] = {}
-    for key, part in parts.items():
-        name, is_labelled = str(key or getattr(part, "name", None) or source), hasattr(type(part), "coords")
-        if isinstance(part, list | tuple) and len(shapes := {np.shape(run) for run in part}) > 1:
-            raise InputError(
-                f"{name}: the runs have the shapes {listing(shapes, 3)}. A field needs the same cells in "
-                "every run, so interpolate it to one grid."
-            )
-        values = np.asarray(part) if is_labelled else np.asanyarray(part)
-        axes = (
-            list(map(str, part.dims))
-            if is_labelled
-            else [_RUNS, *(f"axis_{k}" for k in range(values.ndim - 1))]
-        )
-        coordinates = {str(own): each for own, each in part.coords.items()} if is_labelled else {}
-        found = list(
-            variables_of(
-                (name,), values, axes, getattr(part, "attrs", {}) | {"coordinates": " ".join(coordinates)}
-            )
-        )
-        for own, each in coordinates.items():
-            found += variables_of((own,), each.values, list(map(str, each.dims)), each.attrs)
-        variables |= {each.path: each for each in found}
     names = [str(key or getattr(part, "name", None) or source) for key, part in parts.items()]
-    is_plain = not any(hasattr(type(part), "coords") for part in parts.values())
-    runs = len(next(iter(parts.values()))) if is_plain else wanted.runs
+    variables: dict[tuple[str, ...], Variable] = {}
+    for name, part in zip(names, parts.values(), strict=True):
+        variables |= {each.path: each for each in _variables_in(name, part)}
+    runs = wanted.runs if any(map(_is_labelled, parts.values())) else len(next(iter(parts.values())))
     with_axes = [*wanted.with_axes, *(names if None in parts else [])]
     table = table_from_variables(list(variables.values()), source, Wanted(names, with_axes, runs))
     table.columns = [each for each in table.columns if each.name in (INDEX, *table.expanded(names))]
     table.headed = None not in parts or getattr(parts[None], "name", None) is not None
     table.notes.clear()
     return table
+
+
+def _is_labelled(part: Any) -> bool:
+    """Tells whether the part comes from xarray, without importing that."""
+    return hasattr(type(part), "coords")
+
+
+def _variables_in(name: str, part: Any) -> list[Variable]:
+    """Returns an array in memory as a variable, followed by its coordinates."""
+    if isinstance(part, list | tuple) and len(shapes := {np.shape(run) for run in part}) > 1:
+        raise InputError(
+            f"{name}: the runs have the shapes {listing(shapes, 3)}. A field needs the same cells in "
+            "every run, so interpolate it to one grid."
+        )
+    if _is_labelled(part):
+        values = np.asarray(part)
+        axes = list(map(str, part.dims))
+        coordinates = {str(own): each for own, each in part.coords.items()}
+    else:
+        values = np.asanyarray(part)
+        axes = [_RUNS, *(f"axis_{k}" for k in range(values.ndim - 1))]
+        coordinates = {}
+    attributes = getattr(part, "attrs", {}) | {"coordinates": " ".join(coordinates)}
+    found = list(variables_of((name,), values, axes, attributes))
+    for own, each in coordinates.items():
+        found += variables_of((own,), each.values, list(map(str, each.dims)), each.attrs)
+    return found
 
 
 def _column(label: Any, values: Any, source: str, decimal: str | None) -> Column:

@@ -57,7 +57,9 @@ def from_problem(problem: Mapping[str, Any]) -> Declared:
         if group not in (None, "", "NA"):
             groups.setdefault(str(group), []).append(name)
     # Inputs and groups share one column of the results, so a group cannot have an input's name.
-    return inputs, {name + " group" * (name in inputs): own for name, own in groups.items() if own != [name]}
+    return inputs, {
+        f"{name} group" if name in inputs else name: own for name, own in groups.items() if own != [name]
+    }
 
 
 def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
@@ -80,7 +82,7 @@ def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
 
 
 def read_parameters(path: Path) -> Declared:
-    """Each line holds a name, two bounds and, optionally, a group and a distribution."""
+    """Reads a file whose lines hold a name, two bounds and, optionally, a group and a distribution."""
     found, delimiter = text_rows(read_text(path, 2**22)[0], path.name, None, _COMMENT)
     rows = [(row.line, row.cells) for row in found if not row.comment]
     if len(rows) > 1 and not any(map(is_number, rows[0][1])):
@@ -109,7 +111,10 @@ def read_parameters(path: Path) -> Declared:
 
 
 def read_names(path: Path) -> list[str] | None:
-    """The names in a file that holds nothing else, one a line or all on one. None for a parameter file."""
+    """Returns the names in a file that holds only names, one a line or all on one line.
+
+    Returns None for a parameter file.
+    """
     lines = [
         tidy(line)
         for line in read_text(path, 2**22)[0].split("\n")

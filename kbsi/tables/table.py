@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,7 +25,7 @@ class Column:
     numbers: Array  # NaN where a cell holds no finite number
     texts: list[str] | None = None  # None for a column that came as numbers
     is_index: bool = False  # a level of a pandas index, which is no output unless it is asked for
-    field: Field | None = None  # for which it stands
+    field: Field | None = None  # the field that this column stands for
 
     def text(self, row: int) -> str:
         return self.texts[row] if self.texts else f"{self.numbers[row]:.17g}"
@@ -49,7 +49,7 @@ class Table:
         return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, row {row + 1}"
 
     def add_series(self, name: str, values: Array, axis: str, steps: Sequence[float]) -> None:
-        """From (runs, steps)."""
+        """Adds a column for each step, from values of shape (runs, steps)."""
         labels = steps if len({f"{step:g}" for step in steps}) == len(steps) else range(1, len(steps) + 1)
         names = [f"{name}[{label:g}]" for label in labels]
         self.columns += [Column(*each) for each in zip(names, values.T, strict=True)]
@@ -59,7 +59,7 @@ class Table:
         self.aside[name] = Operand(values, tuple(steps.tolist()))
 
     def series_aside(self, name: str) -> Operand | None:
-        """Returns one that was set aside, or that a column holds as a list in each cell."""
+        """Returns a series that was set aside, or one that a column holds as a list in each cell."""
         for column in self.columns:
             if name not in self.aside and column.name == name and column.text(0).startswith("["):
                 with suppress(ValueError, TypeError, RecursionError):
@@ -76,11 +76,11 @@ class Table:
         return Column(name, ALONG_A_SERIES[match[1]](series.values, np.array(series.steps)))
 
     def expanded(self, names: Sequence[str]) -> list[str]:
-        """With each series' name replaced by those of its steps."""
+        """Returns the names, with each series' name replaced by those of its steps."""
         return [each for name in names for each in self.series.get(name, {}).get("outputs", [name])]
 
     def find(self, name: str) -> Column | None:
-        """By its exact name or else whatever the letter case."""
+        """Returns the column of this name, or None. Letter case is ignored if no name matches exactly."""
         for fold in (str, str.casefold):
             found = [column for column in self.columns if fold(column.name) == fold(tidy(name))]
             if len(found) > 1:
@@ -92,7 +92,7 @@ class Table:
         return None
 
     def column(self, name: str) -> Column:
-        """By its name, or its number from 1."""
+        """Returns the column with this name, or with this number, counted from 1."""
         if found := self.find(name) or self.summary(name):
             return found
         if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
@@ -103,6 +103,12 @@ class Table:
             else "It has no header, so use column numbers."
         )
         raise InputError(" ".join([f"{self.source} has no column '{name}'. {hint}", *self.notes]))
+
+
+def without(columns: Iterable[Column], others: Iterable[Column | None]) -> list[Column]:
+    """Returns the columns that are not among the others. Columns are compared by identity."""
+    taken = set(map(id, others))
+    return [column for column in columns if id(column) not in taken]
 
 
 def field_column(name: str, own: Field) -> Column:

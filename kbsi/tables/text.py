@@ -19,7 +19,7 @@ _MARKS = [
 
 
 def is_file(path: Path) -> bool:
-    """Also for text that may be no path at all, and too long for one."""
+    """Tells whether the path is a file. Unlike `Path.is_file`, it accepts text too long for a path."""
     try:
         return path.is_file()
     except OSError:
@@ -40,7 +40,7 @@ def check_file(path: Path, most_bytes: int) -> None:
 
 
 def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple[str, str | None]:
-    """The text with plain line ends, and the code page if one had to be guessed."""
+    """Returns the text with LF line ends, and the code page if one had to be guessed."""
     check_file(path, most_bytes)
     data = path.read_bytes()
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data)
@@ -77,7 +77,10 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes) -> str:
-    """Detectors are unreliable on a few names, so scattered accents are taken as Western European."""
+    """Guesses the encoding of bytes that are not UTF-8.
+
+    Detectors are unreliable on a few names, so scattered accents are taken as Western European.
+    """
     from charset_normalizer import from_bytes
 
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
@@ -105,5 +108,5 @@ def _code_page(data: bytes) -> str:
 
 
 def tidy(name: object) -> str:
-    """A name without stray or invisible spaces, and with its accents in one form."""
+    """Returns the name without stray or invisible spaces, and with its accents in one form."""
     return " ".join(unicodedata.normalize("NFC", str(name)).replace("\u200b", "").split())

@@ -76,7 +76,8 @@ def time_axis(table: Table, column: Column, one_run: bool) -> Axis:
                 f"{table.place(row)}: {column.name} is '{text:.40}', which is no time like the first."
             )
         matches.append(match)
-    seconds, name = np.array(list(map(_seconds, matches))), column.name.strip("[]")
+    seconds = np.array(list(map(_seconds, matches)))
+    name = column.name.strip("[]")
     if not matches[0]["date"]:
         if one_run and seconds.max() <= _DAY:
             seconds[1:] += _DAY * np.cumsum(np.diff(seconds) < 0)
@@ -89,7 +90,7 @@ def time_axis(table: Table, column: Column, one_run: bool) -> Axis:
 
 
 def _dates_with_clocks(table: Table, column: Column) -> list[str]:
-    """A report often has the date in one column, and the clock time in the next."""
+    """Returns the column's texts. A date and a clock time in adjacent columns are joined."""
     position = next(j for j, each in enumerate(table.columns) if each is column)
     start = position - (clock_seconds(column.text(0)) is not None)
     pair = table.columns[max(start, 0) : start + 2]

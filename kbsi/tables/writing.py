@@ -25,7 +25,7 @@ def unescaped(cell: str) -> str:
 
 
 def escaped_if_harmful(cell: Any) -> Any:
-    """For a file that a program reads. A label such as -x computes nothing in a spreadsheet, and stays."""
+    """Escapes only text that a spreadsheet would compute, so that a program still reads a label like -x."""
     return escaped(cell) if isinstance(cell, str) and _COMPUTES.search(cell) else cell
 
 
