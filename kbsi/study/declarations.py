@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,7 +23,7 @@ from kbsi.study.sections import Dependence, Structure, validated
 
 @contextmanager
 def under(key: str) -> Iterator[None]:
-    """Errors inside name this key."""
+    """Puts the key before the message of any InputError that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -39,37 +39,44 @@ def check_known(key: str, names: Sequence[str], known: Sequence[str]) -> None:
 
 
 def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
-    """A study with each `unit` and `description` moved from its input or output to `labels`.
+    """Returns the study with each `unit` and `description` moved from its input or output to `labels`.
 
     An output's `axes` and `period` go to `structures`.
     """
-    content, labels = dict(content), dict(content.get("labels") or {})
+    content = dict(content)
+    labels = dict(content.get("labels") or {})
     if isinstance(outputs := content.get("outputs"), Mapping):
         content["outputs"] = list(outputs)
         labels |= {name: own for name, own in outputs.items() if own is not None}
     if isinstance(inputs := content.get("inputs"), Mapping):
         content["inputs"] = dict(inputs)
         for name, law in inputs.items():
-            if isinstance(law, Mapping) and (own := {key: law[key] for key in NOTES if key in law}):
-                rest = {key: value for key, value in law.items() if key not in NOTES}
-                frozen = len(rest) == 1 and not isinstance(rest.get("distribution", ""), str)
-                labels[name], content["inputs"][name] = own, rest["distribution"] if frozen else rest or None
+            if isinstance(law, Mapping) and any(key in law for key in NOTES):
+                labels[name], content["inputs"][name] = _label_and_law(law)
     if isinstance(derived := content.get("derived"), Mapping):
         content["derived"] = dict(derived)
         for name, own in derived.items():
             if isinstance(own, Mapping):
-                labels[name] = {key: value for key, value in own.items() if key != "expression"}
+                labels[name] = _split(own, ["expression"])[1]
                 content["derived"][name] = own.get("expression")
     structures = dict(content.get("structures") or {})
     for name, own in labels.items():
-        if isinstance(own, Mapping) and (
-            given := {key: own[key] for key in Structure.model_fields if key in own}
-        ):
-            structures[name], labels[name] = (
-                given,
-                {key: value for key, value in own.items() if key not in given},
-            )
+        if isinstance(own, Mapping) and any(key in own for key in Structure.model_fields):
+            structures[name], labels[name] = _split(own, Structure.model_fields)
     return content | {"labels": labels, "structures": structures}
+
+
+def _split(mapping: Mapping[str, Any], keys: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Returns the items with these keys, and the other items."""
+    taken = {key: mapping[key] for key in keys if key in mapping}
+    return taken, {key: value for key, value in mapping.items() if key not in taken}
+
+
+def _label_and_law(declared: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    label, law = _split(declared, NOTES)
+    if len(law) == 1 and not isinstance(law.get("distribution", ""), str):  # a SciPy distribution
+        return label, law["distribution"]
+    return label, law or None
 
 
 def law_from(
@@ -101,8 +108,10 @@ def law_from(
 
 
 def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalCopula | None:
-    names, key = list(marginals), "dependence.correlation"
-    matrix, given = np.eye(len(names)), set()
+    key = "dependence.correlation"
+    names = list(marginals)
+    matrix = np.eye(len(names))
+    given = set()
     for first, second, value in declared.correlation:
         check_known(key, [first, second], names)
         with under(f"{key}: {first} and {second}"):
@@ -118,24 +127,23 @@ def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalC
                 value, declared.measure, (marginals[first], marginals[second]), declared.df
             )
         given.add(frozenset((first, second)))
-        matrix[names.index(first), names.index(second)] = matrix[names.index(second), names.index(first)] = (
-            parameter
-        )
+        i, k = names.index(first), names.index(second)
+        matrix[i, k] = matrix[k, i] = parameter
     members = tuple(j for j, name in enumerate(names) if any(name in pair for pair in given))
     with under(key):
         return EllipticalCopula(members, matrix[np.ix_(members, members)], declared.df) if members else None
 
 
 def kernels_from(declared: Sequence[Any]) -> dict[str, Kernel]:
-    """By label: the name or, where two kernels share a name, the name with its parameters."""
+    """Returns the kernels by label. Kernels that share a name get their parameters in their labels."""
     kernels = [_kernel(each) for each in declared]
-    plain = [kernel.label or kernel.name for kernel in kernels]
+    names = [kernel.label or kernel.name for kernel in kernels]
     labelled = {}
-    for name, kernel in zip(plain, kernels, strict=True):
+    for name, kernel in zip(names, kernels, strict=True):
         settings = ", ".join(
             f"{key}={value}" for key, value in kernel.settings().items() if key not in ("name", "label")
         )
-        label = f"{name}({settings})" if plain.count(name) > 1 and settings else name
+        label = f"{name}({settings})" if names.count(name) > 1 and settings else name
         if label in labelled:
             raise InputError(f"kernels: '{label}' is listed twice. Keep one, or give each a label.")
         labelled[label] = kernel

@@ -22,7 +22,7 @@ from kbsi.tables.numbers import parse_number
 
 
 def check_derived(derived: Mapping[str, str], inputs: Sequence[str], outputs: Sequence[str] | None) -> None:
-    """Before any run. Where the `outputs` are not declared, only the runs can show their names."""
+    """Checks the expressions before any run. Their names are checked only if the outputs are declared."""
     known = [*inputs, *(outputs or [])]
     for name, text in derived.items():
         with under(f"derived.{name}"):
@@ -35,12 +35,16 @@ def check_derived(derived: Mapping[str, str], inputs: Sequence[str], outputs: Se
 
 
 def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: Design | None) -> Runs:
-    """`design` is None for a table. A value that is undefined, as log(0) is, makes a gap in that output."""
+    """Returns the runs with the derived outputs added. `design` is None for a table.
+
+    A value that is undefined, as log(0) is, makes a gap in that output.
+    """
     if not derived or not np.isfinite(runs.y).any():
         return runs
     operands = _operands(runs)
-    names, series, blocks = list(runs.outputs), dict(runs.series), [runs.y]
-    events, fields = dict(runs.events), dict(runs.fields)
+    names = list(runs.outputs)
+    series, events, fields = dict(runs.series), dict(runs.events), dict(runs.fields)
+    blocks = [runs.y]
     reasons = {row: reason for row, reason in zip(runs.rows.tolist(), runs.reasons, strict=True) if reason}
     for name, text in derived.items():
         with under(f"derived.{name}"):
@@ -69,9 +73,11 @@ def with_derived(derived: Mapping[str, str], law: InputLaw, runs: Runs, design: 
         )
         operands |= {step: scalar(column) for step, column in zip(own, values.T, strict=True)}
         operands[name] = result if result.geometry else replace(result, values=values)
-        names, series, blocks = names + own, series | described, [*blocks, values]
+        names += own
+        series |= described
+        blocks.append(values)
     y = np.hstack(blocks)
-    if not runs.lists_all:  # only failed runs are listed, and there may now be more
+    if not runs.lists_all:  # only failed runs are listed, and a derived output can add to them
         assert design
         runs = replace(listed_runs(law, design, names, y, reasons), notes=runs.notes)
     return replace(

@@ -42,13 +42,12 @@ class Document:
     _values: int = 0
 
     def located(self, error: InputError) -> InputError:
-        """With the file, and the line of the key that each line of the message starts with."""
+        """Returns the error with the file, and the line of its key, before each line of its message."""
         located = []
         for message in str(error).split("\n"):
             keys = [key for key in self.lines if message.startswith((f"{key}:", f"{key}."))]
-            located.append(
-                f"{self.path}{f', line {self.lines[max(keys, key=len)]}' if keys else ''}: {message}"
-            )
+            place = f"{self.path}, line {self.lines[max(keys, key=len)]}" if keys else self.path
+            located.append(f"{place}: {message}")
         return InputError("\n".join(located))
 
     def build(self, node: yaml.Node, key: str, depth: int) -> Any:

@@ -20,7 +20,7 @@ from kbsi.study.declarations import with_labels_apart
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import observed_law
-from kbsi.study.inference.origin import origin_of
+from kbsi.study.inference.origin import Origin, origin_of
 from kbsi.study.inference.relations import monotone_copies
 from kbsi.study.inference.set_aside import advice_for_a_poor_fit, counter_matters
 from kbsi.study.reducing import completed
@@ -38,7 +38,7 @@ def study_of_tables(
     model: Model,
     dependency_model: Any = None,
 ) -> tuple[Study, Runs]:
-    """From one table, or those of the inputs and of the outputs, whether from files or from memory.
+    """Returns the study and the runs of one table, or of a table of inputs and one of outputs.
 
     `content` holds the study's keys. Its `inputs` may be only names, and one without a law takes the table's.
     """
@@ -81,21 +81,16 @@ def _study_of(
     data: Dataset, content: Mapping[str, Any], rows: str | None, dependency_model: Any
 ) -> tuple[Study, Runs]:
     declared = {name: law for name, law in (content.get("inputs") or {}).items() if law is not None}
-    notes, warnings = list(data.notes), list(data.warnings)
+    warnings = list(data.warnings)
     fidelity, levels = _levels_of(data, content)
     content = {key: value for key, value in content.items() if key != "fidelity"}
     # The levels often share their points, so the law is that of the cheapest, which has the most.
     sampled = levels[:, 0] == fidelity.marginal().levels[0] if fidelity else np.ones(len(data.y), bool)
     usable = np.isfinite(data.y).any(axis=1)
-    columns = _informative(
-        {
-            name: values[usable]
-            for name, values in data.inputs.items()
-            if not fidelity or name != fidelity.name
-        },
-        data.source,
-        warnings,
-    )
+    candidates = {name: values[usable] for name, values in data.inputs.items()}
+    if fidelity:
+        del candidates[fidelity.name]
+    columns = _informative(candidates, data.source, warnings)
     # A run that failed still tells how the inputs were sampled.
     origin = origin_of({name: data.inputs[name][sampled] for name in columns}, data.y[sampled], rows)
     laws = {
@@ -107,21 +102,54 @@ def _study_of(
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
     distinct = np.unique(x[usable], axis=0)
-    if len(distinct) < (fewest := max(METHODS[name].fewest_runs(len(columns)) for name in settings.methods)):
-        raise InputError(
-            f"{data.source}: {counted(len(distinct), 'distinct run')} are too few for "
-            f"{counted(len(columns), 'input')}. At least {fewest} are needed, and "
-            f"{10 * len(columns)} are usual. Add runs, or choose fewer inputs."
-        )
+    _check_number_of_runs(len(distinct), settings, data.source)
 
     inferred = [name for name in columns if name not in declared]
-    notes.insert(
-        0,
-        f"Read {counted(len(x), 'run')} from {data.source}. Inputs: {listing(columns, 15)}. Outputs: "
-        f"{listing(settings.outputs or [], 15)}.",
+    # These notes come before the inference, which replaces some of the laws.
+    notes = _reading_notes(data, settings, origin) + _law_notes(laws, inferred, any_declared=bool(declared))
+    if inferred and origin.warning:
+        warnings.append(origin.warning)
+    weighing = x[sampled][origin.rows]
+    weighing = weighing[np.isfinite(weighing).all(axis=1)]
+    found = TableLaw(study.law, laws, inferred, weighing[np.lexsort(weighing.T[::-1])], origin)
+    blanks_are_results = any(f"{HAS_VALUE}(" in text for text in settings.derived.values())
+    found.infer(np.unique(weighing, axis=0) if blanks_are_results else distinct)
+    fitted = {**content, "outputs": settings.outputs, "fidelity": fidelity, "inputs": found.laws}
+    if found.correlation:
+        fitted["dependence"] = {"correlation": found.correlation}
+    study = replace(
+        study,
+        settings=validated(Settings, fitted),
+        estimated=found.estimated,
+        notes=[*notes, *found.notes, *_output_notes(data, study.gradient_columns(data.series))],
+        warnings=[*warnings, *found.warnings],
     )
-    notes += filter(None, [origin.note])
-    warnings += filter(None, [origin.warning] if inferred else [])
+    return study, completed(study, _runs_of(data, np.hstack([x, levels]), columns), None)
+
+
+def _check_number_of_runs(distinct: int, settings: Settings, source: str) -> None:
+    d = len(settings.inputs)
+    fewest = max(METHODS[name].fewest_runs(d) for name in settings.methods)
+    if distinct < fewest:
+        raise InputError(
+            f"{source}: {counted(distinct, 'distinct run')} are too few for {counted(d, 'input')}. At least "
+            f"{fewest} are needed, and {10 * d} are usual. Add runs, or choose fewer inputs."
+        )
+
+
+def _reading_notes(data: Dataset, settings: Settings, origin: Origin) -> list[str]:
+    summary = (
+        f"Read {counted(len(data.y), 'run')} from {data.source}. Inputs: {listing(settings.inputs, 15)}. "
+        f"Outputs: {listing(settings.outputs or [], 15)}."
+    )
+    notes = [summary, *data.notes]
+    if origin.note:
+        notes.append(origin.note)
+    return notes
+
+
+def _law_notes(laws: Mapping[str, Any], inferred: list[str], any_declared: bool) -> list[str]:
+    notes = []
     if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
         notes.append(
             f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, "
@@ -129,30 +157,25 @@ def _study_of(
         )
     if inferred:
         notes.append(
-            f"No law was declared for {listing(inferred) if declared else 'the inputs'}, so the table's own "
-            "distribution is assumed."
+            f"No law was declared for {listing(inferred) if any_declared else 'the inputs'}, so the table's "
+            "own distribution is assumed."
         )
-    weighing = x[sampled][origin.rows][np.isfinite(x[sampled][origin.rows]).all(axis=1)]
-    found = TableLaw(study.law, laws, inferred, weighing[np.lexsort(weighing.T[::-1])], origin)
-    blanks_are_results = any(f"{HAS_VALUE}(" in text for text in settings.derived.values())
-    found.infer(np.unique(weighing, axis=0) if blanks_are_results else distinct)
-    fitted = {"inputs": found.laws} | (
-        {"dependence": {"correlation": found.correlation}} if found.correlation else {}
+    return notes
+
+
+def _runs_of(data: Dataset, x: Array, inputs: list[str]) -> Runs:
+    return Runs(
+        outputs=data.outputs,
+        y=data.y,
+        rows=np.arange(len(x)),
+        x=x,
+        ids=data.ids,
+        reasons=[data.reasons.get(row, "") for row in range(len(x))],
+        series=data.series or unnamed_series(data.outputs),
+        events={name: Event(data.y[:, data.outputs.index(name)], low=0.5) for name in data.classes},
+        inactive={name: blank for name, blank in data.inactive.items() if name in inputs},
+        fields=data.fields,
     )
-    x = np.hstack([x, levels])
-    study = replace(
-        study,
-        settings=validated(Settings, {**content, "outputs": settings.outputs, "fidelity": fidelity} | fitted),
-        estimated=found.estimated,
-        notes=[*notes, *found.notes, *_output_notes(data, study.gradient_columns(data.series))],
-        warnings=[*warnings, *found.warnings],
-    )
-    reasons = [data.reasons.get(row, "") for row in range(len(x))]
-    series = data.series or unnamed_series(data.outputs)
-    events = {name: Event(data.y[:, data.outputs.index(name)], low=0.5) for name in data.classes}
-    runs = Runs(data.outputs, data.y, np.arange(len(x)), x, data.ids, reasons, series, events=events)
-    runs = replace(runs, inactive={name: blank for name, blank in data.inactive.items() if name in columns})
-    return study, completed(study, replace(runs, fields=data.fields), None)
 
 
 def _levels_of(data: Dataset, content: Mapping[str, Any]) -> tuple[Fidelity | None, Array]:
@@ -195,7 +218,9 @@ def _informative(columns: dict[str, Array], source: str, warnings: list[str]) ->
 
 
 def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
-    labels, values = labels_of(law.marginals[law.names.index(name)]), data.inputs[name]
+    """Returns an input's column as floats, in which a label is its position among the law's labels."""
+    labels = labels_of(law.marginals[law.names.index(name)])
+    values = data.inputs[name]
     if not labels and not any(isinstance(value, str) for value in values[:1000]):
         return np.array(values, float)
     codes = {label.casefold(): float(code) for code, label in enumerate(labels)} | {
@@ -217,7 +242,8 @@ def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
 
 
 def _output_notes(data: Dataset, gradients: list[str]) -> list[str]:
-    notes, seen, few, same = [], {}, [], []  # type: ignore[var-annotated]
+    notes, few, same = [], [], []
+    seen: dict[bytes, str] = {}
     for name, column in zip(data.outputs, data.y.T, strict=True):
         if name in gradients or name in data.classes:
             continue

@@ -18,7 +18,7 @@ from kbsi.study.document import read_document
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.models import dialect_of, examined
 from kbsi.study.observed_files import with_observed_tables
-from kbsi.study.sections import validated
+from kbsi.study.sections import Model, validated
 from kbsi.study.study import Settings, Study
 from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
@@ -43,7 +43,7 @@ class LoadedStudy:
 
 
 def load_studies(path: Path) -> list[LoadedStudy]:
-    """One study, or one for each value of its sweep."""
+    """Returns the file's study or, if it has a sweep, one study for each value."""
     document = read_document(path)
     try:
         found = []
@@ -131,7 +131,8 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
 
 def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
     assert settings.model
-    hints, seconds = [], settings.resources.time
+    hints = []
+    seconds = settings.resources.time
     bare = parse_number(str(content.get("resources", {}).get("time"))) is not None
     if seconds and bare and 1 <= seconds <= _MINUTES_IN_A_DAY:
         hints.append(
@@ -143,7 +144,12 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
         hints.append(
             f"The simulator starts with {launchers[0]}. Give its number of ranks as resources.tasks."
         )
-    model = settings.model
+    return hints + _hints_on_files(settings.model)
+
+
+def _hints_on_files(model: Model) -> list[str]:
+    """Returns hints on the files that are read after a run: those that runs share, or that are deleted."""
+    hints = []
     conditions = [each.file for each in model.fail_if + model.succeed_if]
     for file in dict.fromkeys([*(each.file for each in model.read.values()), *conditions]):
         paths = {Path(file), Path(model.directory, file)}
@@ -160,7 +166,10 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
 
 
 def _with_numbers(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """A law's "0.5" or 4.7u as a number. A suffix brings a note, since 2m may have meant metres."""
+    """Returns the study with text such as "0.5" or 4.7u in its laws read as numbers, and notes.
+
+    A suffix brings a note, since 2m may have meant metres.
+    """
     read: dict[str, float] = {}
 
     def number(value: Any) -> Any:
@@ -181,20 +190,22 @@ def _with_numbers(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         for name, law in content["inputs"].items()
     }
     shown = listing(f"{text} as {value:g}" for text, value in read.items())
-    return content | {"inputs": inputs}, [f"SPICE's suffixes were read in the input laws: {shown}."] * bool(
-        read
-    )
+    notes = [f"SPICE's suffixes were read in the input laws: {shown}."] if read else []
+    return content | {"inputs": inputs}, notes
 
 
 def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> LoadedStudy:
     content = with_input_names(content)
     settings = validated(Settings, content)
     assert settings.model and settings.model.data
-    paths, outputs = [folder / name for name in settings.model.data], settings.outputs
+    paths = [folder / name for name in settings.model.data]
+    outputs = settings.outputs
     if outputs and len(outputs) == 1 and (names_file := folder / outputs[0]).suffix and is_file(names_file):
-        outputs, sources = salib.read_names(names_file), [*sources, names_file]
+        outputs = salib.read_names(names_file)
+        sources = [*sources, names_file]
     wanted = [*settings.passed, *(outputs or []), *filter(None, [settings.model.id, settings.model.along])]
-    known, dialect = Wanted(wanted, settings.with_axes), dialect_of(settings.model)
+    known = Wanted(wanted, settings.with_axes)
+    dialect = dialect_of(settings.model)
     x = read_table(paths[0], dialect, known)
     y = read_table(paths[1], dialect, replace(known, runs=len(x))) if paths[1:] else None
     study, runs = study_of_tables(content | {"outputs": outputs}, x, y, settings.model)

@@ -33,7 +33,10 @@ _TRIED_POINTS = 500  # at which each placeholder is filled in before any run
 
 
 def examined(study: Study, folder: Path) -> tuple[Study, Identity]:
-    """The study with what only its simulator can tell, such as whether that takes a seed."""
+    """Returns the study with what only its simulator can tell, and the simulator's identity.
+
+    Whether the simulator takes a seed is one such thing.
+    """
     model = study.settings.model
     assert model
     return (_python_model if model.python else _command_model)(study, model, folder)
@@ -80,7 +83,8 @@ def _worker(model: Model, folder: Path, identity: Identity) -> Worker:
 
 
 def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
-    script, more = source_file(str(model.python), folder), search_path(model.env, folder)
+    script = source_file(str(model.python), folder)
+    import_path = search_path(model.env, folder)
     for name, text in model.env.items():
         if PLACEHOLDER.search(text):
             raise InputError(
@@ -94,11 +98,14 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
     with closing(_worker(model, folder, Identity())) as worker:
         vectorised, seeded = calling_style(worker, study.law.names, model.vectorised)
         defaults = {name: default for name, _, _, default in worker.parameters or []}
-    files = {os.path.relpath(path, script.parent): path for path in local_sources(script, more)}
-    modules, data = list(files), [*model.files, *model.links]
+    files = {os.path.relpath(path, script.parent): path for path in local_sources(script, import_path)}
+    modules = list(files)
+    data = [*model.files, *model.links]
     settings = {"the function": str(model.python).rpartition(":")[2]}
-    settings |= {"the environment": digest(model.env)} if model.env else {}
-    settings |= {"the interpreter": model.interpreter} if model.interpreter else {}
+    if model.env:
+        settings["the environment"] = digest(model.env)
+    if model.interpreter:
+        settings["the interpreter"] = model.interpreter
     if vectorised:  # it sees positions and label codes, where the others see names and values
         labels = list(map(labels_of, study.law.marginals))
         settings["the inputs' order or labels"] = digest([study.law.names, labels])
@@ -119,14 +126,16 @@ def _deck(study: Study, model: Model, folder: Path) -> Deck:
 
 
 def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
-    settings, deck = study.settings, _deck(study, model, folder)
+    settings = study.settings
+    deck = _deck(study, model, folder)
     if stray := [name for name in model.read if settings.outputs and name not in settings.outputs]:
         raise InputError(
             f"model.read.{stray[0]}: this is not among the outputs. Add it there, or correct its name."
         )
     used = {name for _, placeholder in deck.placeholders() for name in placeholder.expression.names}
     study = replace(study, seeded=SEED in used and SEED not in settings.inputs)
-    notes, warnings = list(study.notes), []
+    notes = list(study.notes)
+    warnings = []
     if unused := [name for name in settings.passed if name not in used]:
         warnings.append(
             f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "

@@ -19,7 +19,8 @@ def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[st
     """Returns the study with the columns of each file of observations, and those files."""
     if not isinstance(declared := content.get("observations"), Mapping):
         return content, []
-    observations, paths = dict(declared), []
+    observations = dict(declared)
+    paths = []
     for name, own in declared.items():
         if isinstance(own, Mapping) and isinstance(own.get("file"), str | Path):
             paths.append(folder / own["file"])
@@ -36,7 +37,10 @@ def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[st
 
 
 def observations_in(path: Path) -> dict[str, Any]:
-    """From YAML or JSON as under the study's key, or from a table with the columns output, value and std."""
+    """Reads the observations in a file.
+
+    YAML or JSON holds what a study has under that key. A table has the columns output, value and std.
+    """
     with under("--observations"):
         if path.suffix.casefold() in (".yaml", ".yml", ".json"):
             content = read_document(path).content

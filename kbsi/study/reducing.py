@@ -1,4 +1,4 @@
-"""From the runs' fields and angles to the few columns that stand for each. The cells' values end here."""
+"""Reducing the runs' fields and angles to a few columns each. No later stage sees the cells' values."""
 
 from __future__ import annotations
 
@@ -42,7 +42,10 @@ def _with_named_axes(structures: Mapping[str, Structure], runs: Runs) -> Runs:
 
 
 def _reduced(structures: Mapping[str, Structure], runs: Runs) -> Runs:
-    """Checks each field, as `kbsi.stages.checking` does the other outputs."""
+    """Returns the runs with a vector for each field and angle.
+
+    Each field is checked here, as `kbsi.stages.checking` checks the other outputs.
+    """
     if not np.isfinite(runs.y).any():
         return replace(runs, fields={})
     for name, structure in structures.items():
@@ -50,7 +53,8 @@ def _reduced(structures: Mapping[str, Structure], runs: Runs) -> Runs:
             raise InputError(f"outputs.{name}: the runs have no such output. {nearest(name, runs.outputs)}")
         if structure.axes and name not in runs.fields:
             runs = _series_as_a_field(name, structure.axes, runs)
-    vectors, about, y = {}, {}, runs.y
+    vectors, about = {}, {}
+    y = runs.y
     for name, own in runs.fields.items():
         period = structures[name].period if name in structures else None
         about[name] = _checked(name, own.values)
@@ -61,7 +65,8 @@ def _reduced(structures: Mapping[str, Structure], runs: Runs) -> Runs:
     warnings: list[str] = []
     for name, period in ((name, each.period) for name, each in structures.items() if name not in vectors):
         if period and name in runs.series:
-            columns, y = [runs.outputs.index(step) for step in runs.series[name]["outputs"]], y.copy()
+            columns = [runs.outputs.index(step) for step in runs.series[name]["outputs"]]
+            y = y.copy()
             y[:, columns] = _around_their_means(name, y[:, columns], period, warnings)
         elif period:
             vectors[name] = Vector.of_an_angle(name, y[:, runs.outputs.index(name)], period)
@@ -75,15 +80,19 @@ def _series_as_a_field(name: str, axes: list[str], runs: Runs) -> Runs:
     series = dict(runs.series)
     own = series.pop(name)
     columns = [runs.outputs.index(step) for step in own["outputs"]]
-    values, steps = runs.y[:, columns], Coordinate((axes[0],), np.array(own["steps"]), {})
+    values = runs.y[:, columns]
+    steps = Coordinate((axes[0],), np.array(own["steps"]), {})
     field = Field(Geometry((axes[0],), (len(columns),), {axes[0]: steps}), values)
-    y, outputs = np.delete(runs.y, columns[1:], axis=1), list(runs.outputs)
+    y = np.delete(runs.y, columns[1:], axis=1)
+    outputs = list(runs.outputs)
     y[:, columns[0]] = np.where(np.isfinite(values).any(axis=1), PRESENT, np.nan)
     outputs[columns[0] : columns[-1] + 1] = [name]
     # A gap in some cells is no failure.
     complete = np.isnan(y[runs.rows]).sum(axis=1) == 0
     reasons = ["" if is_whole else reason for reason, is_whole in zip(runs.reasons, complete, strict=True)]
-    derived = runs.derived - (len(columns) - 1) * (columns[0] >= len(runs.outputs) - runs.derived)
+    derived = runs.derived
+    if columns[0] >= len(runs.outputs) - runs.derived:  # the series is a derived output
+        derived -= len(columns) - 1
     return replace(
         runs,
         outputs=outputs,
@@ -99,13 +108,15 @@ def _checked(name: str, values: Array) -> dict[str, Any]:
     """Returns the field's `range`, its `warnings`, and whether its indices are `doubted`."""
     extremes = np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)]).astype(float)
     places = np.unravel_index(np.arange(0, values.size, values.size // _SAMPLED_VALUES | 1), values.shape)
-    sample, warnings = np.append(values[places], extremes[:_SAMPLED_VALUES]), []
+    sample = np.append(values[places], extremes[:_SAMPLED_VALUES])
+    warnings = []
     for marker in outliers.markers([name], sample[:, None]):
         about = outliers.about(marker, int((extremes == marker.value).any(axis=1).sum()), len(values))
         text = f"{about} If it marks cells without a value, {outliers.AS_FAILED_VALUE}."
         if marker.certainty == "certain":
             raise StudyError(text)
-        warnings += [text] if marker.certainty == "likely" else []
+        if marker.certainty == "likely":
+            warnings.append(text)
     extremes[np.isinf(extremes)] = np.nan
     if not warnings and any(outliers.is_wild(each[np.isfinite(each)]) for each in extremes.T):
         warnings.append(
@@ -117,7 +128,7 @@ def _checked(name: str, values: Array) -> dict[str, Any]:
 
 
 def _around_their_means(name: str, values: Array, period: float, warnings: list[str]) -> Array:
-    """Each step or cell of angles is analysed as a number, within half a period of its own mean."""
+    """Returns the angles of each step or cell within half a period of their mean, to analyse as numbers."""
     means = circular_mean(values, period)
     found = unwrapped(values, means, period)
     if wide := np.count_nonzero((abs(found - means) > _NEAR_THE_OPPOSITE * period).any(axis=0)):
@@ -130,7 +141,8 @@ def _around_their_means(name: str, values: Array, period: float, warnings: list[
 
 def _about_the_cells(vector: Vector) -> list[str]:
     basis, name = vector.basis, vector.name
-    kept, warnings = np.isfinite(basis.centre), []
+    kept = np.isfinite(basis.centre)
+    warnings = []
     if not basis.varying.any() and np.isfinite(vector.scores).sum() > 1:
         warnings.append(
             f"No cell of {name} varies, so it has no indices. Check that the inputs reach the model."

@@ -60,7 +60,7 @@ def json_schema() -> dict[str, Any]:
 
 
 def _lenient(part: Any) -> Any:
-    """A study may write a number for text, one item for a list, and a sweep's placeholder for a number."""
+    """Widens a schema to accept a number for text, one item for a list, and a placeholder for a number."""
     if isinstance(part, list):
         return [_lenient(item) for item in part]
     if not isinstance(part, dict):

@@ -130,7 +130,7 @@ class Model(Section):
 
     @property
     def launched(self) -> bool:
-        """Whether kbsi makes the runs."""
+        """Tells whether kbsi makes the runs."""
         return self.kind not in ("data", "results")
 
     @field_validator("command", "steps", mode="before")
@@ -143,11 +143,12 @@ class Model(Section):
             words = [str(word) for word in step] if isinstance(step, list) and step else [""]
             shell = [word for word in words[0].split() if _SHELL_OPERATOR.fullmatch(word)]
             for before, word, after in zip(words, words[1:], [*words[2:], ""], strict=False):
-                # A program's own argument, as in find -exec ... ; or --separator | or expr 2 > 1.
+                # It may be the program's own argument, as in find -exec ... ; or --separator | or expr 2 > 1.
                 own = len(word) == 1 and (
                     before.startswith("--") or re.fullmatch(r"[\d.-]*|\{\{.*\}\}", after)
                 )
-                shell += [word] * bool(_SHELL_OPERATOR.fullmatch(word) and not own)
+                if _SHELL_OPERATOR.fullmatch(word) and not own:
+                    shell.append(word)
             if words[0] == "cd":
                 raise ValueError(f"'cd' is shell syntax. Name the folder as model.directory: {_NO_SHELL}")
             if shell or re.fullmatch(r"export|source|module|\w+=.*", words[0]):
@@ -200,7 +201,8 @@ def in_seconds(value: Any) -> Any:
         return value
     if re.fullmatch(r"\d+-\d+(:\d\d){0,2}|\d+(:\d\d){1,2}", value, re.ASCII):
         # Slurm's forms: days-hours[:minutes[:seconds]], and [hours:]minutes:seconds.
-        parts, units = re.split("[-:]", value), (86400, 3600, 60, 1)
+        parts = re.split("[-:]", value)
+        units = (86400, 3600, 60, 1)
         return sum(map(mul, map(int, parts), units if "-" in value else units[-len(parts) :]))
     if not (match := re.fullmatch(r"(\d+\.?\d*) ?(s|m|min|h|d)?", value)):
         raise ValueError("write seconds, or a time such as 90s, 20m, 2h or 01:30:00")

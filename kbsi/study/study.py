@@ -86,19 +86,19 @@ class Settings(Section):
 
     @property
     def passed(self) -> list[str]:
-        """The names under which the simulator gets values, but for a seed."""
+        """Returns the names under which the simulator gets values, but for a seed."""
         return [*self.inputs, *([self.fidelity.name] if self.fidelity else [])]
 
     @property
     def with_axes(self) -> list[str | None]:
-        """The outputs that are declared as fields, and None if the only output is."""
+        """Returns the outputs that are declared as fields. If the only output is one, None follows it."""
         names: list[str | None] = [name for name, each in self.structures.items() if each.axes]
         return [*names, None] if names and self.outputs == names[:1] else names
 
     @model_validator(mode="before")
     @classmethod
     def _labels_apart(cls, content: Any) -> Any:
-        """They change no run and no number, so no stage but the report may depend on them."""
+        """Moves the labels apart: they change no number, so only the report may depend on them."""
         return with_labels_apart(content) if isinstance(content, dict) else content
 
     @field_validator("methods", mode="before")
@@ -121,7 +121,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _with_gradients(self) -> Settings:
-        """They are read and stored like outputs, so they need not be listed twice."""
+        """Adds the gradients to the outputs, since they are read and stored like outputs."""
         for own in self.gradients.values() if self.outputs else ():
             assert self.outputs
             names = [scaled(text)[1] for text in ([own] if isinstance(own, str) else own.values())]
@@ -156,7 +156,8 @@ class Study:
         return self.settings.model.failed_value if self.settings.model else self.markers
 
     def check(self) -> None:
-        settings, names = self.settings, list(self.settings.inputs)
+        settings = self.settings
+        names = list(settings.inputs)
         if not 0 < len(names) <= MOST_INPUTS:
             raise InputError(f"inputs: declare from 1 to {MOST_INPUTS:,} inputs.")
         _check_names(names, settings.groups, settings.outputs or [], self.law.names)
@@ -175,7 +176,8 @@ class Study:
         self.index_settings  # noqa: B018 (validates the kernels)
 
     def _check_fidelity(self, fidelity: Fidelity) -> None:
-        settings, options = self.settings, self.settings.methods.get(DEFAULT_METHOD, {})
+        settings = self.settings
+        options = settings.methods.get(DEFAULT_METHOD, {})
         obstacles = {
             f"'{fidelity.name}' is an input too. Remove it from inputs": fidelity.name in settings.inputs,
             f"only the {DEFAULT_METHOD} method takes levels. Remove the others": set(settings.methods)
@@ -192,7 +194,7 @@ class Study:
         fidelity.check_runs()
 
     def checked(self) -> Study:
-        """With the warning that its final law may need."""
+        """Checks the study, and returns it with a warning if its copula ties a discrete input."""
         self.check()
         law = self.law
         blocks = getattr(law.dependence, "blocks", [])
@@ -214,8 +216,9 @@ class Study:
         ]
 
     def check_outputs(self, runs: Runs) -> None:
-        """What can be checked only once the runs have shown the outputs."""
-        outputs, gradients = runs.outputs, self.gradient_columns(runs.series)
+        """Checks what can be checked only once the runs have shown the outputs."""
+        outputs = runs.outputs
+        gradients = self.gradient_columns(runs.series)
         _check_names([], {}, outputs, ())
         if named := runs.vectors.keys() & {*self.settings.gradients, *gradients}:
             raise InputError(
@@ -276,19 +279,19 @@ class Study:
             )
             scrambling = digest(json.loads(text, parse_int=float))
         return Problem(
-            self.law,
-            self.subsets,
-            settings.seed,
-            settings.level,
-            settings.tolerance,
-            extendable,
-            self.table_runs,
-            scrambling,
-            self.estimated,
-            settings.measures,
-            settings.gradients,
-            self.index_settings.variances_only,
-            settings.observations,
+            law=self.law,
+            subsets=self.subsets,
+            seed=settings.seed,
+            level=settings.level,
+            tolerance=settings.tolerance,
+            extendable=extendable,
+            table_runs=self.table_runs,
+            scrambling=scrambling,
+            estimated=self.estimated,
+            measures=settings.measures,
+            gradients=settings.gradients,
+            variances_only=self.index_settings.variances_only,
+            observations=settings.observations,
         )
 
     @cached_property
@@ -303,13 +306,13 @@ class Study:
 
     @property
     def reuses(self) -> list[str]:
-        """The methods that also fit to stored runs from outside their design."""
+        """Returns the methods that also fit to stored runs from outside their design."""
         return [name for name, method in self.methods.items() if method.options.get("reuse")]
 
     def design_size(self, method: Method, size: int) -> int:
-        """Of the design that serves a round.
+        """Returns the size of the design that serves a round of `size` runs.
 
-        Methods of one family that have one round each share the largest.
+        Methods of one family that have one round each share the largest design.
         """
         if len(method.rounds) > 1:
             return size
@@ -320,7 +323,7 @@ class Study:
         )
 
     def described(self) -> dict[str, Any]:
-        """For the manifest: plain data, with the defaults filled in."""
+        """Returns the settings for the manifest, as plain data with the defaults filled in."""
         settings = self.settings.model_dump(exclude_none=True, by_alias=True, exclude={"inputs", "kernels"})
         inputs = {
             name: _described_law(law) for name, law in self.settings.inputs.items() if name not in self.fixed
@@ -350,7 +353,7 @@ class Study:
 
 
 def method_options(settings: Settings) -> dict[str, Section]:
-    """Each method's validated options, in the order of the registry."""
+    """Returns each method's validated options, in the order of the registry."""
     if unknown := [name for name in settings.methods if name not in METHODS]:
         raise InputError(f"methods.{unknown[0]}: unknown key. {nearest(unknown[0], METHODS)}")
     return {

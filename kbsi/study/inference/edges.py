@@ -14,7 +14,10 @@ from kbsi.inputs.constraints import Edge
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.mixture import MixtureCopula
 
-_POINTS, _MOST_ROWS, _MOST_WHOLE, _MOST_EDGES = 8000, 1000, 4, 8
+_POINTS = 8000
+_MOST_ROWS = 1000
+_MOST_WHOLE = 4  # inputs, in a block whose whole convex hull is taken
+_MOST_EDGES = 8
 # An edge is real if the law passes it, on average, by as much as this many times √n rows lie from it. Samples
 # of a Gaussian copula give about half that, since they thin out towards their hull. A mixture has already
 # bent towards the edge.
@@ -25,14 +28,16 @@ _SHARES = 1 - 0.25 * np.linspace(1, 0, 9) ** 2  # the quarter of the law that li
 
 def edges_of(law: InputLaw, x: Array, blocks: Sequence[Sequence[int]]) -> list[Edge]:
     """Returns the facets of the rows' convex hull that the law leaks past, the worst first."""
-    scales, rows = np.where(x.std(axis=0) > 0, x.std(axis=0), 1), min(len(x), _MOST_ROWS)
+    scales = np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
+    rows = min(len(x), _MOST_ROWS)
     points = law.sample(generator(0, "edges").random((_POINTS, law.width)))
     copulas = getattr(law.dependence, "blocks", [])
     mixed = [j for each in copulas if isinstance(each, MixtureCopula) for j in each.members]
 
     def leak(normal: Array) -> float:
         heights = x @ normal
-        excess, depths = points @ normal - heights.max(), np.sort(heights.max() - heights[:rows])
+        excess = points @ normal - heights.max()
+        depths = np.sort(heights.max() - heights[:rows])
         crowded = _CROWDED_FOR_A_MIXTURE if normal[mixed].any() else _CROWDED
         is_real = (excess > 0).any() and excess[excess > 0].mean() > depths[int(crowded * rows**0.5)]
         return float(np.mean(excess > 0) * rows) if is_real else 0.0

@@ -19,9 +19,9 @@ _MOST_FOR_TRIPLES = 30
 
 
 def correlated(x: Array, labelled: Sequence[bool], rows: float) -> Array:
-    """(d, d), on the normal scores of the ranks: by Fisher's transformation, with Bonferroni's bound.
+    """Tells which pairs of columns are correlated, (d, d). `rows` is the effective number of rows.
 
-    `rows` is their effective number.
+    The test takes the normal scores of the ranks, with Fisher's transformation and Bonferroni's bound.
     """
     d = x.shape[1]
     matrix = np.atleast_2d(np.corrcoef(ndtri(stats.rankdata(x, axis=0) / (len(x) + 1)).T))
@@ -33,7 +33,7 @@ def correlated(x: Array, labelled: Sequence[bool], rows: float) -> Array:
 
 
 def _contrasts(column: Array, labelled: bool) -> Array:
-    """Orthonormal over the rows: polynomials in the ranks, or contrasts between labels."""
+    """Returns polynomials in the ranks, or contrasts between labels, that are orthonormal over the rows."""
     centred = stats.rankdata(column) / len(column) - 0.5
     terms = (
         column[:, None] == np.unique(column) if labelled else centred[:, None] ** np.arange(1, _DEGREE + 1)
@@ -42,12 +42,17 @@ def _contrasts(column: Array, labelled: bool) -> Array:
 
 
 def patterned(x: Array, labelled: Sequence[bool], rows: float) -> Array:
-    """(d, d): Neyman's smooth test for each pair, and a test of the product of ranks for each triple."""
+    """Tells which pairs of columns show any pattern, (d, d).
+
+    It uses Neyman's smooth test for each pair, and a test of the product of ranks for each triple.
+    """
     d = x.shape[1]
     contrasts = [_contrasts(column, each) for column, each in zip(x.T, labelled, strict=True)]
     sizes = np.array([each.shape[1] for each in contrasts])
-    owners, stacked = np.repeat(np.eye(d), sizes, axis=1), np.hstack(contrasts)
-    squares, freedom = owners @ (stacked.T @ stacked / len(x)) ** 2 @ owners.T, np.outer(sizes, sizes)
+    owners = np.repeat(np.eye(d), sizes, axis=1)
+    stacked = np.hstack(contrasts)
+    squares = owners @ (stacked.T @ stacked / len(x)) ** 2 @ owners.T
+    freedom = np.outer(sizes, sizes)
     found = stats.chi2.sf(rows * squares, freedom) < _CHANCE_OF_PATTERN / max(d * (d - 1) / 2, 1)
     found &= (squares - freedom / rows > _NOTICEABLE**2) & ~np.eye(d, dtype=bool)
     if 3 <= d <= _MOST_FOR_TRIPLES:
@@ -66,6 +71,6 @@ def patterned(x: Array, labelled: Sequence[bool], rows: float) -> Array:
 
 
 def connected(links: Array) -> list[list[int]]:
-    """The sets of two or more columns that the links join."""
+    """Returns the sets of two or more columns that the links join."""
     count, labels = sparse.csgraph.connected_components(links, directed=False)
     return [each for k in range(count) if len(each := np.flatnonzero(labels == k).tolist()) > 1]

@@ -39,9 +39,27 @@ _NOT_A_SAMPLE = 0.001  # Kolmogorov's
 _RUNS_BY_INPUT = 10
 
 
+@dataclass(frozen=True)
+class _Ties:
+    """How the columns of a table depend on one another."""
+
+    blocks: list[list[int]]  # the sets of columns that are tied in any way
+    correlated: Array  # (d, d), boolean
+    one_hot: list[list[int]]
+    exact: list[relations.LinearRelation]
+    numeric: list[int]  # the columns among which exact relations are looked for
+
+    @property
+    def members(self) -> list[int]:
+        return [j for block in self.blocks for j in block]
+
+
 @dataclass
 class TableLaw:
-    """`law` starts with the declared marginals and dependence, and the table's own marginals elsewhere."""
+    """The input law of a table, while it is being inferred.
+
+    `law` starts with the declared marginals and dependence, and the table's own marginals elsewhere.
+    """
 
     law: InputLaw
     laws: dict[str, Any]  # each input's, as a study file would declare it
@@ -54,47 +72,32 @@ class TableLaw:
     warnings: list[str] = field(default_factory=list)
 
     def infer(self, good: Array) -> None:
-        """`good` holds the distinct runs that gave an output."""
-        law, x = self.law, self.x[generator(0, "rows").permutation(len(self.x))[:MOST_ROWS]]
+        """Fits the law and tests it against the rows. `good` holds the distinct runs that gave an output."""
+        x = self.x[generator(0, "rows").permutation(len(self.x))[:MOST_ROWS]]
         self.estimated = Estimated(dict.fromkeys(self.inferred, "empirical"))
         one_hot = relations.one_hot_sets(self.x)
-        in_one_hot = [j for members in one_hot for j in members]
-        by_design = self.origin.kind == "trajectories"
-        design = None if by_design else self._classical_design(in_one_hot)
+        design = None
+        if self.origin.kind != "trajectories":
+            design = self._classical_design([j for members in one_hot for j in members])
+        ties = self._ties(x, one_hot, design)
+        self._name_relations(x, ties)
 
-        labelled = [bool(labels_of(marginal)) for marginal in law.marginals]
-        in_design = np.isin(np.arange(law.d), design.inputs if design else []) | by_design
-        linear = correlated(x, labelled, self._effective(x)) & ~np.outer(in_design, in_design)
-        links = linear | (patterned(x, labelled, self._effective(x)) & ~np.outer(in_design, in_design))
-        numbers = [j for j in range(law.d) if not (labelled[j] or in_design[j] or j in in_one_hot)]
-        exact = relations.linear_relations(x, numbers)
-        for members in [*one_hot, *(each.members for each in exact)]:
-            links[np.ix_(members, members)] = True
-        tied = connected(links)
-        self._name_relations(x, one_hot, exact, [j for members in tied for j in members], numbers)
-
-        if len(self.inferred) == law.d and law.dependence is None:
-            misfit = self._fit_dependence(x, tied, linear, one_hot, exact)
+        if len(self.inferred) == self.law.d and self.law.dependence is None:
+            misfit = self._fit_dependence(x, ties)
         else:
-            misfit = [
-                j for members in tied if not any(set(members) <= each for each in law.blocks) for j in members
-            ]
+            misfit = self._undeclared(ties.blocks)
         if misfit:
             self.warnings.append(
                 f"In the runs, {self._names(misfit)} depend on one another in a way that the input law does "
                 "not hold, so the indices and tests rest on combinations that were never run. Declare their "
                 "dependence, or analyse them as a group."
             )
-        declared = [j for j, name in enumerate(law.names) if name not in self.inferred]
-        self.warnings += coverage_warnings(self.law, good, [law.names[j] for j in declared])
-        candidates = [*tied, *([j] for j in declared)]
-        far = partial(
-            unvisited.far_from_the_runs, self.law, candidates=candidates, effective=self._effective(self.x)
-        )
-        found, tried = design or far(good), np.unique(self.x, axis=0)
-        self._record(
-            found, by_failures=bool(found and not design and len(good) < len(tried) and not far(tried))
-        )
+        declared = [j for j, name in enumerate(self.law.names) if name not in self.inferred]
+        self.warnings += coverage_warnings(self.law, good, [self.law.names[j] for j in declared])
+        if design:
+            self._record(design, by_failures=False)
+        else:
+            self._record_far_parts(good, [*ties.blocks, *([j] for j in declared)])
         self.estimated = replace(
             self.estimated,
             forms={} if self.origin.even else self.estimated.forms,
@@ -103,18 +106,54 @@ class TableLaw:
             rows_follow_the_law=not design and all(self._is_a_sample_of(j) for j in declared),
         )
 
+    def _ties(self, x: Array, one_hot: list[list[int]], design: unvisited.Unvisited | None) -> _Ties:
+        """Finds the dependence among the columns. A pattern that a design explains does not count."""
+        d = self.law.d
+        labelled = [bool(labels_of(marginal)) for marginal in self.law.marginals]
+        in_one_hot = {j for members in one_hot for j in members}
+        in_design = np.isin(np.arange(d), design.inputs if design else []) | (
+            self.origin.kind == "trajectories"
+        )
+        tested = ~np.outer(in_design, in_design)
+        linear = correlated(x, labelled, self._effective(x)) & tested
+        links = linear | (patterned(x, labelled, self._effective(x)) & tested)
+        numeric = [j for j in range(d) if not (labelled[j] or in_design[j] or j in in_one_hot)]
+        exact = relations.linear_relations(x, numeric)
+        for members in [*one_hot, *(each.members for each in exact)]:
+            links[np.ix_(members, members)] = True
+        return _Ties(connected(links), linear, one_hot, exact, numeric)
+
+    def _undeclared(self, blocks: list[list[int]]) -> list[int]:
+        """Returns the members of the blocks that the declared dependence does not cover."""
+        return [
+            j for block in blocks if not any(set(block) <= each for each in self.law.blocks) for j in block
+        ]
+
+    def _record_far_parts(self, good: Array, candidates: list[list[int]]) -> None:
+        """Records the part of the law that lies far from every good run, and whether failures caused it."""
+        far = partial(
+            unvisited.far_from_the_runs, self.law, candidates=candidates, effective=self._effective(self.x)
+        )
+        if found := far(good):
+            tried = np.unique(self.x, axis=0)
+            self._record(found, by_failures=len(good) < len(tried) and not far(tried))
+
     def _effective(self, x: Array) -> float:
         """Returns the effective number of x, a random part of the rows, whose own error adds to theirs."""
         return 1 / (1 / len(x) + (1 / self.origin.share - 1) / len(self.x))
 
     def _is_a_sample_of(self, j: int) -> bool:
-        """By Kolmogorov's test. A level stands at the middle of its step, on both sides."""
+        """Tells whether column j passes Kolmogorov's test against its marginal.
+
+        A level stands at the middle of its step, in the sample's distribution function and in the law's.
+        """
         column = self.x[:, j]
         distance = abs(self.law.marginals[j].cdf(column) - (stats.rankdata(column) - 0.5) / len(column)).max()
         return bool(stats.kstwobign.sf(distance * self._effective(self.x) ** 0.5) > _NOT_A_SAMPLE)
 
     def _classical_design(self, exempt: list[int]) -> unvisited.Unvisited | None:
-        distinct, names = np.unique(self.x, axis=0), self.law.names
+        distinct = np.unique(self.x, axis=0)
+        names = self.law.names
         design = unvisited.one_at_a_time(distinct, exempt)
         for j in design.inputs if design else ():
             if names[j] in self.inferred and self.laws[names[j]]["distribution"] == "empirical":
@@ -125,19 +164,17 @@ class TableLaw:
         return listing((self.law.names[j] for j in members), 15)
 
     def _set(self, j: int, declared: dict[str, Any], form: str) -> None:
-        name, marginals = self.law.names[j], list(self.law.marginals)
-        self.laws[name], self.estimated.forms[name], marginals[j] = declared, form, marginal_from(declared)
+        name = self.law.names[j]
+        self.laws[name] = declared
+        self.estimated.forms[name] = form
+        marginals = list(self.law.marginals)
+        marginals[j] = marginal_from(declared)
         self.law = replace(self.law, marginals=tuple(marginals))
 
-    def _name_relations(
-        self,
-        x: Array,
-        one_hot: list[list[int]],
-        exact: list[relations.LinearRelation],
-        tied: list[int],
-        numbers: list[int],
-    ) -> None:
-        for members in one_hot:
+    def _name_relations(self, x: Array, ties: _Ties) -> None:
+        """Warns of one-hot columns, of fixed sums, and of columns that are functions of others."""
+        exact, tied = ties.exact, ties.members
+        for members in ties.one_hot:
             self.warnings.append(
                 f"{self._names(members)} are one-hot columns: no two of them are 1 in the same run, so each "
                 "one's indices include the others' effect. For the index of the choice among them, give it "
@@ -150,7 +187,7 @@ class TableLaw:
                 "what each one carries through the rest."
             )
         functions = {each.members[-1]: each.members[:-1] for each in exact if not each.is_sum}
-        free = [j for j in numbers if j not in {each.members[-1] for each in exact}]
+        free = [j for j in ties.numeric if j not in {each.members[-1] for each in exact}]
         in_sums = {j for each in exact if each.is_sum for j in each.members}
         candidates = [j for j in free if j in tied and j not in in_sums and self.law.marginals[j].continuous]
         functions |= relations.smooth_functions(self.law, x, candidates, free)
@@ -170,77 +207,78 @@ class TableLaw:
                 "or in Python, inputs)."
             )
 
-    def _fit_dependence(
-        self,
-        x: Array,
-        tied: list[list[int]],
-        linear: Array,
-        one_hot: list[list[int]],
-        exact: list[relations.LinearRelation],
-    ) -> list[int]:
-        """Returns the inputs that no model follows."""
+    def _fit_dependence(self, x: Array, ties: _Ties) -> list[int]:
+        """Fits a copula to each block of tied inputs, and returns the inputs that no copula follows."""
         gaussian: list[int] = []
         blocks: list[Copula] = [
-            OneHot(tuple(members), self.x[:, members].mean(axis=0)) for members in one_hot
+            OneHot(tuple(members), self.x[:, members].mean(axis=0)) for members in ties.one_hot
         ]
         misfit, held = [], []
-        for members in (each for each in tied if each not in one_hot):
-            if any(
-                not self.law.marginals[j].continuous
-                or stats.mode(x[:, j]).count > max(4, _MOST_TIED * len(x))
-                for j in members
-            ):
-                ordered = [j for j in members if linear[j].any() and not any(j in each for each in one_hot)]
-                gaussian += ordered if len(ordered) > 1 else []
-                misfit += (
-                    members if ordered != members or not self._follows(self._gaussian(members, x), x) else []
-                )
-                continue
-            self._smooth(members, x)
-            own = [each for each in exact if each.members[0] in members]
-            if not own and self._follows(self._gaussian(members, x), x):
-                gaussian += members
-                continue
-            blocks.append(
-                mixture := best_mixture(
-                    members, normal_scores(self.law, x)[:, members], self._effective(x) / len(x)
-                )
-            )
-            held += own
-            # A member that follows from the others has no innovation to test.
-            misfit += [] if self._follows(mixture, x, [each.members[-1] for each in own]) else members
-            self.notes.append(
-                f"No Gaussian copula follows {self._names(members)}, so a Gaussian mixture of "
-                f"{counted(len(mixture.weights), 'component')} was fitted to their normal scores."
-            )
+        for members in (each for each in ties.blocks if each not in ties.one_hot):
+            if any(self._has_atoms(j, x) for j in members):
+                ordered, follows = self._gaussian_part(members, x, ties)
+                gaussian += ordered
+            else:
+                self._smooth(members, x)
+                own = [each for each in ties.exact if each.members[0] in members]
+                if not own and self._follows(self._gaussian(members, x), x):
+                    gaussian += members
+                    continue
+                mixture = self._mixture(members, x)
+                blocks.append(mixture)
+                held += own
+                # A member that follows from the others has no innovation to test.
+                follows = self._follows(mixture, x, [each.members[-1] for each in own])
+            if not follows:
+                misfit += members
         if gaussian:
-            copula, names = self._gaussian(sorted(gaussian), x), self.law.names
-            self.correlation = [
-                (
-                    names[copula.members[i]],
-                    names[copula.members[k]],
-                    round(float(copula.correlation[i, k]), 10),
-                )
-                for i, k in combinations(range(len(gaussian)), 2)
-            ]
-            self.law = replace(self.law, dependence=copula)
-            self.notes.append(
-                f"A Gaussian copula was fitted to {self._names(copula.members)}, which depend on one "
-                f"another beyond chance."
-            )
-        if not tied and self.origin.kind != "trajectories":
+            self._adopt_gaussian(sorted(gaussian), x)
+        if not ties.blocks and self.origin.kind != "trajectories":
             self.notes.append("The inputs show no dependence beyond chance, and are taken as independent.")
-        constraints = {
-            "coefficients": [each.coefficients.tolist() for each in held],
-            "totals": [each.total for each in held],
-            "scales": x.std(axis=0).tolist(),
-        }
         self.estimated = Estimated(
-            self.estimated.forms, True, list(map(block_state, blocks)), constraints if held else None
+            self.estimated.forms,
+            dependence=True,
+            blocks=list(map(block_state, blocks)),
+            constraints=_constraints_state(held, x),
         )
         self.law = self.estimated.added_to(self.law)
-        self._keep_within_edges(x, tied, {j for each in held for j in each.members})
+        self._keep_within_edges(x, ties.blocks, {j for each in held for j in each.members})
         return misfit
+
+    def _has_atoms(self, j: int, x: Array) -> bool:
+        """Tells whether column j is discrete or often repeats one value, which no mixture can follow."""
+        if not self.law.marginals[j].continuous:
+            return True
+        return bool(stats.mode(x[:, j]).count > max(4, _MOST_TIED * len(x)))
+
+    def _gaussian_part(self, members: list[int], x: Array, ties: _Ties) -> tuple[list[int], bool]:
+        """Returns the members that a Gaussian copula can tie, and whether that follows the whole block."""
+        ordered = [
+            j for j in members if ties.correlated[j].any() and not any(j in each for each in ties.one_hot)
+        ]
+        follows = ordered == members and self._follows(self._gaussian(members, x), x)
+        return (ordered if len(ordered) > 1 else []), follows
+
+    def _mixture(self, members: list[int], x: Array) -> Copula:
+        mixture = best_mixture(members, normal_scores(self.law, x)[:, members], self._effective(x) / len(x))
+        self.notes.append(
+            f"No Gaussian copula follows {self._names(members)}, so a Gaussian mixture of "
+            f"{counted(len(mixture.weights), 'component')} was fitted to their normal scores."
+        )
+        return mixture
+
+    def _adopt_gaussian(self, members: list[int], x: Array) -> None:
+        copula = self._gaussian(members, x)
+        names = [self.law.names[j] for j in members]
+        self.correlation = [
+            (names[i], names[k], round(float(copula.correlation[i, k]), 10))
+            for i, k in combinations(range(len(members)), 2)
+        ]
+        self.law = replace(self.law, dependence=copula)
+        self.notes.append(
+            f"A Gaussian copula was fitted to {self._names(members)}, which depend on one another beyond "
+            "chance."
+        )
 
     def _keep_within_edges(self, x: Array, tied: list[list[int]], in_equations: set[int]) -> None:
         free = [
@@ -254,10 +292,8 @@ class TableLaw:
             "and the input law keeps within it."
         )
         states = [{key: values.tolist() for key, values in vars(each).items()} for each in edges]
-        self.estimated, self.law = (
-            replace(self.estimated, edges=states),
-            replace(self.law, edges=tuple(edges)),
-        )
+        self.estimated = replace(self.estimated, edges=states)
+        self.law = replace(self.law, edges=tuple(edges))
 
     def _gaussian(self, members: list[int], x: Array) -> EllipticalCopula:
         return EllipticalCopula(tuple(members), score_correlation(normal_scores(self.law, x)[:, members]))
@@ -270,8 +306,12 @@ class TableLaw:
             self._set(j, continuous_law(self.x[:, j], form), form)
 
     def _follows(self, copula: Copula, x: Array, untested: list[int] | None = None) -> bool:
-        """Under the right law the innovations are independent, in whichever order they are taken."""
-        unit, members = stats.norm.cdf(normal_scores(self.law, x)), list(copula.members)
+        """Tells whether the copula follows the rows.
+
+        Under the right law the innovations are independent, in whichever order they are taken.
+        """
+        unit = stats.norm.cdf(normal_scores(self.law, x))
+        members = list(copula.members)
         tested = [j for j in members if j not in (untested or [])]
         if not all(self.law.marginals[j].continuous for j in members):  # a level hides its innovation
             return True
@@ -283,9 +323,7 @@ class TableLaw:
             if not untested or given == tested
         )
 
-    def _record(self, found: unvisited.Unvisited | None, by_failures: bool) -> None:
-        if not found:
-            return
+    def _record(self, found: unvisited.Unvisited, by_failures: bool) -> None:
         names = [self.law.names[j] for j in found.inputs]
         self.estimated = replace(self.estimated, unvisited=found.share, unvisited_inputs=names)
         remedy = (
@@ -300,3 +338,14 @@ class TableLaw:
             f"These runs cannot settle the indices. The values of {listing(names, 15)} {found.cause}. The "
             f"intervals were widened to match, and no input can be called fixable. {remedy}"
         )
+
+
+def _constraints_state(held: list[relations.LinearRelation], x: Array) -> dict[str, Any] | None:
+    """Returns the relations as the plain data from which `Constraints` is made, or None without any."""
+    if not held:
+        return None
+    return {
+        "coefficients": [each.coefficients.tolist() for each in held],
+        "totals": [each.total for each in held],
+        "scales": x.std(axis=0).tolist(),
+    }

@@ -21,7 +21,10 @@ def are_few(levels: Array, values: Array) -> bool:
 
 
 def observed_law(values: Array, swept: bool = False) -> dict[str, Any]:
-    """As a study file would declare it. The baseline of a `swept` input counts once, like any value."""
+    """Returns the law of the values, as a study file would declare it.
+
+    The baseline of a `swept` input counts once, like any other value.
+    """
     levels, counts = np.unique(values, return_counts=True)
     if values.dtype != object and not are_few(levels, values):
         return continuous_law(levels if swept else values, "empirical")

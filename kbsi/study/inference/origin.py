@@ -21,7 +21,7 @@ _FAR_LAG = 4
 _UNRELATED, _SCATTER = (8 / 15) ** 4, 2.3
 # In standard errors, for one chain and for the best of all numbers of walkers. By chance, each is met in
 # fewer than one table in a thousand.
-_CHAIN_SCORE = (3.2, 4.5)
+_CRITICAL_Z = (3.2, 4.5)
 _MOST_OF_THEM = 0.75
 _TOO_EVEN = 1e-3
 _FEW_EFFECTIVE = 30
@@ -43,9 +43,10 @@ class Origin:
 
 
 def origin_of(inputs: Mapping[str, Array], y: Array, declared: str | None) -> Origin:
-    """Unless the user has `declared` it, the pattern of the rows tells."""
+    """Returns how the rows were made: as the user has `declared`, or else as their pattern tells."""
     codes = np.column_stack([_codes(values) for values in inputs.values()])
-    every, distinct = np.arange(len(codes)), np.sort(np.unique(codes, axis=0, return_index=True)[1])
+    every = np.arange(len(codes))
+    distinct = np.sort(np.unique(codes, axis=0, return_index=True)[1])
     states = _without_repeats(codes)[:_MOST_ROWS]
     if declared in (None, "design") and (count := _trajectories(states)):
         return _of_trajectories(codes, distinct, count)
@@ -72,7 +73,8 @@ def origin_of(inputs: Mapping[str, Array], y: Array, declared: str | None) -> Or
 
 def _codes(values: Array) -> Array:
     """Returns each value's place among the distinct ones, and -1 for a gap."""
-    codes, known = np.full(len(values), -1), ~is_blank(values)
+    codes = np.full(len(values), -1)
+    known = ~is_blank(values)
     codes[known] = np.unique(values[known], return_inverse=True)[1]
     return codes
 
@@ -142,26 +144,28 @@ def _stride(states: Array, y: Array) -> int:
     def by_column(lag: int) -> Array:
         return np.asarray(np.mean(abs(ranks[lag:] - ranks[:-lag]) ** 0.5, axis=0))
 
-    def moved(lag: int) -> float:
-        """Cressie and Hawkins's variogram, in which a few long jumps weigh little."""
+    def variogram(lag: int) -> float:
+        """Returns Cressie and Hawkins's variogram, in which a few long jumps weigh little."""
         return float(by_column(lag).mean() ** 4) + ROUNDING
 
-    def score(stride: int) -> float:
+    def z_statistic(stride: int) -> float:
         return float(
-            np.log(moved(_FAR_LAG * stride) / moved(stride)) * np.sqrt(len(ranks) * columns) / _SCATTER
+            np.log(variogram(_FAR_LAG * stride) / variogram(stride))
+            * np.sqrt(len(ranks) * columns)
+            / _SCATTER
         )
 
     def is_a_chain(stride: int) -> bool:
         # Walkers take turns, so each column is closer at their stride than in the next row.
         if stride > 1 and (by_column(stride) >= np.minimum(by_column(1), by_column(_FAR_LAG * stride))).any():
             return False
-        is_close = score(stride) > _CHAIN_SCORE[stride > 1] and moved(stride) < 0.75 * _UNRELATED
+        is_close = z_statistic(stride) > _CRITICAL_Z[stride > 1] and variogram(stride) < 0.75 * _UNRELATED
         return is_close and not any(_drifts(column[stride:] - column[:-stride]) for column in ranks.T)
 
     if any((np.diff(column) >= 0).all() != (np.diff(column) <= 0).all() for column in y.T):
         return 0  # sorted by an output
     columns = ranks.shape[1] ** 2 / np.sum(np.corrcoef(ranks.T) ** 2)  # their effective number
-    walkers = max(range(1, min(len(ranks) // (3 * _FAR_LAG), _MOST_WALKERS) + 1), key=score)
+    walkers = max(range(1, min(len(ranks) // (3 * _FAR_LAG), _MOST_WALKERS) + 1), key=z_statistic)
     return next(filter(is_a_chain, (1, walkers)), 0)
 
 
@@ -198,14 +202,18 @@ def _of_a_chain(codes: Array, stride: int, distinct: int) -> Origin:
 
 
 def _are_chance_copies(codes: Array) -> bool:
-    """Independent draws repeat only where every input has few levels. Their copies are scattered, and their
-    counts vary as Poisson's law says, where those of a grid with several rows for a run follow a rule."""
+    """Tells whether the repeated rows look like independent draws that coincide by chance.
+
+    Such draws repeat only where every input has few levels. Their copies are scattered, and their counts
+    follow Poisson's law, whereas those of a grid with several rows for a run are even.
+    """
     distinct, counts = np.unique(codes, axis=0, return_counts=True)
     shares = [
         np.bincount(column + 1)[own + 1] / len(codes) for column, own in zip(codes.T, distinct.T, strict=True)
     ]
     expected = len(codes) * np.prod(shares, axis=0)
-    copies, adjacent = len(codes) - len(distinct), len(codes) - len(_without_repeats(codes))
+    copies = len(codes) - len(distinct)
+    adjacent = len(codes) - len(_without_repeats(codes))
     by_chance = np.sum(counts * (counts - 1)) / len(codes)
     freedom = len(distinct) - 1 - int(codes.max(axis=0).sum())
     too_even = (

@@ -23,14 +23,18 @@ class SparsePolynomial:
 
 
 def orthonormal_polynomials(marginal: Marginal, x: Array, ratios: bool) -> Array:
-    """Returns (N, degree + 1), orthonormal under the marginal, by Stieltjes' procedure."""
+    """Returns polynomials at x, (N, degree + 1), orthonormal under the marginal (Stieltjes' procedure)."""
     coordinate = coordinate_for(marginal, ratios)
     nodes, weights = marginal.quadrature(2048)
-    t, weights = coordinate(np.append(x, nodes)), np.append(np.zeros(len(x)), weights)
-    found, previous, norm = [np.ones_like(t)], np.zeros_like(t), 0.0
+    t = coordinate(np.append(x, nodes))
+    weights = np.append(np.zeros(len(x)), weights)
+    found = [np.ones_like(t)]
+    previous = np.zeros_like(t)
+    norm = 0.0
     for _ in range(0 if coordinate.kind == "label" else min(_DEGREE, len(nodes) - 1)):
         following = (t - weights @ (t * found[-1] ** 2)) * found[-1] - norm * previous
-        previous, norm = found[-1], np.sqrt(weights @ following**2)
+        previous = found[-1]
+        norm = np.sqrt(weights @ following**2)
         found.append(following / norm)
     return np.column_stack(found)[: len(x)]
 
@@ -45,7 +49,7 @@ def _products(features: list[Array], degrees: Array) -> Array:
 
 @lru_cache(maxsize=16)
 def _simplest_terms(highest: tuple[int, ...]) -> Array:
-    """Terms in the order of a hyperbolic norm, which puts few inputs and low degrees first."""
+    """Returns terms in the order of a hyperbolic norm, which puts few inputs and low degrees first."""
     found: list[tuple[int, ...]] = []
     queue = [(0.0, (0,) * len(highest), 0)]
     while queue and len(found) <= _POOL:
@@ -59,11 +63,13 @@ def _simplest_terms(highest: tuple[int, ...]) -> Array:
 
 
 def sparse_polynomial(features: list[Array], z: Array) -> tuple[SparsePolynomial, float]:
-    """The best sparse fit by a penalised likelihood, and the share of the variance that it leaves."""
+    """Returns the best sparse fit by a penalised likelihood, and the share of variance that it leaves."""
     from sklearn.linear_model import orthogonal_mp  # slow to import, and only fitting needs it
 
-    runs, highest = len(z), [each.shape[1] - 1 for each in features]
-    best, best_score, left = SparsePolynomial(np.zeros((0, len(features)), int), np.zeros(0)), 0.0, 1.0
+    runs = len(z)
+    highest = [each.shape[1] - 1 for each in features]
+    best = SparsePolynomial(np.zeros((0, len(features)), int), np.zeros(0))
+    best_gain, left = 0.0, 1.0
     for _ in range(2):
         pool = _simplest_terms(tuple(highest))
         columns = _products(features, pool)
@@ -84,12 +90,13 @@ def sparse_polynomial(features: list[Array], z: Array) -> tuple[SparsePolynomial
                 error = residual @ residual / (runs - np.count_nonzero(step)) + 1e-9
                 kept = np.flatnonzero(step**2 > 2 * error * cost[:size])
                 sizes = abs(step[kept]) / norms[kept]
-                score = -runs * np.log(error) / 2 - (cost[kept] + np.log(step[kept] ** 2 / error) / 2).sum()
-                if len(kept) and score > best_score and np.count_nonzero(step) < 2 * len(kept) + 10:
-                    best, best_score, left = SparsePolynomial(pool[kept], sizes), score, error
+                gain = -runs * np.log(error) / 2 - (cost[kept] + np.log(step[kept] ** 2 / error) / 2).sum()
+                if len(kept) and gain > best_gain and np.count_nonzero(step) < 2 * len(kept) + 10:
+                    best = SparsePolynomial(pool[kept], sizes)
+                    best_gain, left = gain, error
         # With the idle inputs out of the way, the pool reaches further.
         used = best.degrees.sum(axis=0) > 0
         if used.all() or not used.any():
             break
-        highest = [degree * bool(keep) for degree, keep in zip(highest, used, strict=True)]
+        highest = [degree if keep else 0 for degree, keep in zip(highest, used, strict=True)]
     return best, left

@@ -20,7 +20,10 @@ _MOST_ROWS, _MOST_TRIED = 500, 12
 
 
 def monotone_copies(columns: dict[str, Array]) -> dict[str, str]:
-    """Columns that rise or fall exactly with an earlier one. No method can tell their effects apart."""
+    """Returns, for each column that rises or falls exactly with an earlier one, that one's name.
+
+    No method can tell the effects of the two apart.
+    """
     seen: dict[bytes, str] = {}
     found = {}
     for name, values in columns.items():
@@ -34,13 +37,14 @@ def monotone_copies(columns: dict[str, Array]) -> dict[str, str]:
 
 
 def one_hot_sets(x: Array) -> list[list[int]]:
-    """Columns of 0 and 1 of which at most one is 1 in a run, beyond chance."""
+    """Returns the sets of columns of 0 and 1 of which at most one is 1 in a run, beyond chance."""
     left = [j for j, column in enumerate(x.T) if set(column) == {0, 1} and column.sum() >= _FEWEST_OF_A_LEVEL]
     found = []
     while left:
         members = left[:1]
         for j in left[1:]:
-            members += [j] * bool(x[:, [*members, j]].sum(axis=1).max() == 1)
+            if x[:, [*members, j]].sum(axis=1).max() == 1:
+                members.append(j)
         shares = x[:, members].mean(axis=0)
         together = len(x) * (shares.sum() ** 2 - shares @ shares) / 2
         if len(members) > 1 and (x[:, members].any(axis=1).all() or together > _EXPECTED_TOGETHER):
@@ -66,7 +70,7 @@ class LinearRelation:
 
 
 def _last_digit(values: Array) -> float:
-    """The power of ten to which they were rounded, if they were."""
+    """Returns the power of ten to which the values were rounded, or 0 if they were not."""
     for step in 10.0 ** (np.ceil(np.log10(abs(values).max() or 1)) - np.arange(8)):
         if np.allclose(values / step, np.round(values / step), rtol=0, atol=1e-6):
             return float(step)
@@ -74,7 +78,7 @@ def _last_digit(values: Array) -> float:
 
 
 def linear_relations(x: Array, columns: Sequence[int]) -> list[LinearRelation]:
-    """One for each of these columns that is a linear function of earlier ones."""
+    """Returns a relation for each of these columns that is a linear function of earlier ones."""
     std = x.std(axis=0)
     standardised = (x - x.mean(axis=0)) / np.where(std > 0, std, 1)
     rounding = np.array([_last_digit(column) for column in x.T]) ** 2 / 12 / np.where(std > 0, std, 1) ** 2
@@ -109,11 +113,12 @@ def linear_relations(x: Array, columns: Sequence[int]) -> list[LinearRelation]:
 def smooth_functions(
     law: InputLaw, x: Array, columns: Sequence[int], others: list[int]
 ) -> dict[int, list[int]]:
-    """Those of the columns that a sparse polynomial in some `others` gives, with the columns that it needs.
+    """Returns, for each column that is a sparse polynomial in `others`, the columns that it needs.
 
     A relation can be solved for any of its members. Outputs tend to come last, so those are tried first.
     """
-    x, found = x[:_MOST_ROWS], {}
+    x = x[:_MOST_ROWS]
+    found = {}
     for j in sorted(columns, reverse=True)[:_MOST_TRIED]:
         rest = [k for k in others if k != j and k not in found]
         forms = [(False, x[:, j])] + ([(True, np.log(x[:, j]))] if x[:, j].min() > 0 else [])

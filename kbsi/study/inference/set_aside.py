@@ -17,14 +17,19 @@ from kbsi.study.inference.polynomials import orthonormal_polynomials, sparse_pol
 from kbsi.tables.dataset import Dataset
 from kbsi.tables.inactive import is_blank
 
-_MOST_ROWS, _FEWEST_ROWS, _MOST_OUTPUTS, _MOST_SERIES = 300, 10, 3, 4
+_MOST_ROWS, _FEWEST_ROWS = 300, 10
+_MOST_OUTPUTS = 3
+_MOST_SERIES = 4
 _SUMMARIES = ("mean", "max", "min", "std", "argmax", "first", "last")
 # As shares of an output's variance: what the inputs must leave, and the most of that which a further one may.
 _LEFT_BY_THE_INPUTS, _LEFT_WITH_IT = 0.02, 0.3
 
 
 def counter_matters(data: Dataset) -> bool:
-    """A table that is sorted by an output numbers its rows by that output, and that proves nothing."""
+    """Tells whether the outputs depend on the column that was taken for ids because it counts up.
+
+    A table that is sorted by an output numbers its rows by that output, and that proves nothing.
+    """
     if data.counter is None:
         return False
     numbers = data.counter.numbers
@@ -70,7 +75,8 @@ def _trial(data: Dataset, candidates: Mapping[str, Array]) -> tuple[list[str], s
         rows = rows[:_MOST_ROWS]
         if len(rows) < _FEWEST_ROWS or not varies(data.y[rows, j]):
             continue
-        features, z = [_polynomials(values[rows]) for values in columns], stats.zscore(data.y[rows, j])
+        features = [_polynomials(values[rows]) for values in columns]
+        z = stats.zscore(data.y[rows, j])
         left = min(sparse_polynomial(features[: len(data.inputs)], z)[1], 1) if data.inputs else 1
         if left < _LEFT_BY_THE_INPUTS:
             continue
@@ -82,7 +88,7 @@ def _trial(data: Dataset, candidates: Mapping[str, Array]) -> tuple[list[str], s
 
 
 def _polynomials(values: Array) -> Array:
-    """Labels count as numbered levels, since polynomials of a high enough degree tell those apart."""
+    """Returns orthonormal polynomials in a column. Labels are numbered: high degrees tell them apart."""
     numbers = np.unique(values, return_inverse=True)[1] if values.dtype == object else values
     if not np.ptp(numbers):
         return np.ones((len(values), 1))

@@ -33,7 +33,7 @@ class Unvisited:
 
 
 def one_at_a_time(x: Array, exempt: Sequence[int]) -> Unvisited | None:
-    """Inputs that stay at a baseline, and of which two never leave it in the same run."""
+    """Finds inputs that stay at a baseline, and of which two never leave it in the same run."""
     away = x != stats.mode(x, axis=0).mode
     swept = (away.mean(axis=0) <= 1 - _BASELINE_SHARE) & ~np.isin(np.arange(x.shape[1]), exempt)
     apart = ((away.T @ away.astype(float)) == 0) & np.outer(swept, swept)
@@ -42,7 +42,7 @@ def one_at_a_time(x: Array, exempt: Sequence[int]) -> Unvisited | None:
 
 
 def aliased(x: Array) -> Unvisited | None:
-    """An orthogonal design on few levels that lacks many combinations of a few inputs.
+    """Finds an orthogonal design on few levels that lacks many combinations of a few inputs.
 
     An effect can then pass wholly for another, while every run is predicted well.
     """
@@ -64,9 +64,8 @@ def aliased(x: Array) -> Unvisited | None:
             mass = np.array(math.prod(np.ix_(*(shares[j] for j in members))))
             by_chance = (mass * (1 - mass) ** len(x)).sum()
             mass[tuple(codes[:, members].T)] = 0
-            small = exact and mass.size <= 2.5 * len(
-                x
-            )  # any design of this size lacks most of a larger table
+            # Any design of this size lacks most of a larger table.
+            small = exact and mass.size <= 2.5 * len(x)
             if mass.sum() >= (_LEAST_SHARE if small else max(_LEAST_MISSING, by_chance + _LEAST_SHARE)):
                 found.update(members)
     cause = "form a fraction of a factorial design, in which some effects are aliased: one passes for another"
@@ -76,7 +75,7 @@ def aliased(x: Array) -> Unvisited | None:
 def far_from_the_runs(
     law: InputLaw, x: Array, candidates: Sequence[Sequence[int]], effective: float
 ) -> Unvisited | None:
-    """The share of the law that lies farther from the runs than it would from a sample of the law itself.
+    """Finds the share of the law that lies farther from the runs than from a sample of the law itself.
 
     It is measured along each of the candidate sets of inputs, and failing those along all. That sample has
     the `effective` number of rows.
@@ -103,7 +102,8 @@ def far_from_the_runs(
             return 0.0
         usual = np.array([KDTree(rng.permutation(others)[:size]).query(queries)[0] for _ in range(_SAMPLES)])
         reach = max(np.quantile(usual, 1 - _USUAL_SHARE), _NEAR) * (1 + 1e-9)
-        far, by_chance = np.mean(own > reach), np.mean(usual > reach, axis=1)
+        far = np.mean(own > reach)
+        by_chance = np.mean(usual > reach, axis=1)
         excess = far - by_chance.mean()
         return (
             float(excess / (1 - by_chance.mean()))
