@@ -21,7 +21,7 @@ ROUNDING = 64 * float(np.finfo(float).eps)
 
 
 def generator(seed: int, *purpose: object) -> np.random.Generator:
-    """A random stream for one purpose, so that no stage's draws depend on another's."""
+    """Returns a random stream for one purpose, so that no stage's draws depend on another's."""
     return np.random.default_rng([seed, *(zlib.crc32(str(part).encode()) for part in purpose)])
 
 
@@ -35,7 +35,7 @@ def floor_power_of_two(value: float) -> int:
 
 
 def varies(y: Array) -> Array:
-    """Which columns change by more than rounding. NaN marks a failed run."""
+    """Tells for each column whether it changes by more than rounding. NaN marks a failed run."""
     low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
     return high - low > ROUNDING * np.maximum(abs(low), abs(high))
 

@@ -55,7 +55,7 @@ class StudyError(KbsiError):
 
 
 def nearest(word: object, choices: Iterable[str]) -> str:
-    """The remedy for a misspelt word."""
+    """Returns a sentence that suggests the choice nearest to a misspelt word, or that lists the choices."""
     by_folded = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).casefold(), list(by_folded), n=1)
     if close:
@@ -64,7 +64,7 @@ def nearest(word: object, choices: Iterable[str]) -> str:
 
 
 def listing(words: Iterable[object], most: int = 6, last: str = " and ") -> str:
-    """'a, b and c', cut short where the list is long."""
+    """Returns the words as 'a, b and c', cut short where the list is long."""
     shown = [str(word) for word in words]
     if len(shown) > most:
         return f"{', '.join(shown[:most])} and {len(shown) - most} more"

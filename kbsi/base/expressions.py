@@ -60,7 +60,7 @@ _POINTWISE = _ROUNDING | {
     )
 }
 _PAIRWISE = {"min": np.minimum, "max": np.maximum, "atan2": np.atan2, "hypot": np.hypot}
-# From a series' values (runs, steps) and its steps, to one value for each run.
+# Each takes a series' values (runs, steps) and its steps, and returns one value for each run.
 ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
     "min": lambda values, _: values.min(axis=1),
     "max": lambda values, _: values.max(axis=1),
@@ -76,7 +76,7 @@ ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
     ),
 }
 HAS_VALUE = "has_value"  # the one function that gives a number where its argument is missing
-# From the values of one run's cells, without the masked ones, and from their sizes.
+# Each takes the values and the sizes of one run's cells, without the masked ones.
 _OVER_A_FIELD: dict[str, Callable[[Array, Array], Any]] = {
     "min": lambda values, _: values.min(),
     "max": lambda values, _: values.max(),
@@ -100,7 +100,7 @@ class Operand:
     steps: tuple[float, ...] = ()
     axis: str = ""
     integer: bool = False  # by its type, so that a placeholder writes it without a point
-    # Of an inequality: a continuous quantity, and the two limits between which it makes the value 1.
+    # An inequality has a continuous quantity, and two limits between which that makes the value 1.
     region: tuple[Array, float, float] | None = None
     geometry: Any = None  # a field's, with the `sizes` of its cells
 
@@ -123,13 +123,13 @@ class Expression:
         return list(dict.fromkeys(step for step in self.program if isinstance(step, str)))
 
     def check_names(self, known: Collection[str], kind: str) -> None:
-        """`kind` says what the names should be, as in 'input'."""
+        """Refuses a name that is not known. `kind` says what the names should be, as in 'input'."""
         for name in self.names:
             if name not in known and name not in _CONSTANTS:
                 raise InputError(f"'{name}' is no {kind}. {nearest(name, known)}")
 
     def evaluate(self, operands: Mapping[str, Operand]) -> Operand:
-        """An undefined result, such as log(-1), is NaN, and an overflow is infinite."""
+        """Returns the value for each run. An undefined one, such as log(-1), is NaN; an overflow is inf."""
         stack: list[Operand] = []
         with np.errstate(all="ignore"):
             for step in self.program:
@@ -147,7 +147,7 @@ def scalar(values: Array | float, integer: bool = False) -> Operand:
 
 
 def parse(text: str, known: Collection[str] = ()) -> Expression:
-    """A text that is exactly one of the `known` names is that name, whatever characters it holds."""
+    """Parses an expression. Text that is exactly a `known` name is that name, whatever it holds."""
     if text.strip() in known:
         return Expression((text.strip(),))
     if len(text) > MOST_CHARACTERS:
@@ -156,7 +156,10 @@ def parse(text: str, known: Collection[str] = ()) -> Expression:
 
 
 def _unless_missing(result: Array, *arguments: Array) -> Array:
-    """A comparison with NaN, or NaN ** 0, would otherwise turn a missing value into a number."""
+    """Returns the result with NaN wherever an argument is NaN.
+
+    A comparison with NaN, or NaN ** 0, would otherwise turn a missing value into a number.
+    """
     return np.where(reduce(np.logical_or, map(np.isnan, arguments)), np.nan, result)
 
 
@@ -172,6 +175,11 @@ def _apply(name: str, arguments: list[Operand]) -> Operand:
         if not first.steps:
             raise InputError(f"{name}() of one argument needs a series, and this is a single number.")
         return scalar(ALONG_A_SERIES[name](first.values, np.array(first.steps)))
+    return _elementwise(name, arguments)
+
+
+def _elementwise(name: str, arguments: list[Operand]) -> Operand:
+    """Applies an operation at each step or cell. A single number goes with all of them."""
     series = [each for each in arguments if each.steps or each.geometry]
     if len({each.geometry and each.geometry.shape for each in series}) > 1:
         raise InputError("it combines a field with a series, or with a field of another shape.")
@@ -184,7 +192,7 @@ def _apply(name: str, arguments: list[Operand]) -> Operand:
         result = reduce((_ARITHMETIC | _COMPARISONS | _PAIRWISE)[name], values)
     integer = name in _ROUNDING or name in _COMPARISONS
     integer |= name in _KEEP_INTEGERS and all(each.integer for each in arguments)
-    found = replace(series[0] if series else first, values=_unless_missing(result, *values), integer=integer)
+    found = replace((series or arguments)[0], values=_unless_missing(result, *values), integer=integer)
     return replace(found, region=None if series else _region(name, arguments, found.values))
 
 
@@ -199,6 +207,7 @@ def _over_a_field(name: str, field: Operand) -> Array:
 
 
 def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, float, float] | None:
+    """Returns the continuous quantity behind an event and its two limits, or None if this is no event."""
     if name in ("==", "!="):  # nothing continuous lies behind these
         return values, 0.5, np.inf
     if name in _COMPARISONS:
@@ -245,7 +254,7 @@ class _Parser:
             self._program.append(_Call(symbol, 2))
 
     def _comparison(self) -> None:
-        """a < b < c is (a < b) * (b < c)."""
+        """Parses sums with any comparisons between them. A chain a < b < c becomes (a < b) * (b < c)."""
         product = partial(self._chain, ("*", "/"), self._signed)
         self._chain(("+", "-"), product)
         middle: list[Instruction] = []
@@ -253,8 +262,11 @@ class _Parser:
             self._program += middle
             start = len(self._program)
             self._chain(("+", "-"), product)
-            joined, middle = bool(middle), self._program[start:]
-            self._program += [_Call(symbol, 2), *[_Call("*", 2)] * joined]
+            right = self._program[start:]
+            self._program.append(_Call(symbol, 2))
+            if middle:
+                self._program.append(_Call("*", 2))
+            middle = right
             if len(self._program) > 2 * MOST_CHARACTERS:  # chains within chains double it at each level
                 raise InputError("it nests too many chained comparisons. Simplify it.")
 
@@ -264,7 +276,8 @@ class _Parser:
             raise InputError(f"it is nested beyond the limit of {MOST_DEPTH} levels. Simplify it.")
         if sign := self._take(("+", "-")):
             self._signed()
-            self._program += [_Call("negative", 1)] * (sign == "-")
+            if sign == "-":
+                self._program.append(_Call("negative", 1))
         else:
             self._atom()
             if self._take(("**",)):

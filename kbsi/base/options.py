@@ -35,7 +35,10 @@ _BRITISH = {
 
 
 def in_british_spelling(content: Any) -> Any:
-    """Of a mapping's keys. One that is given in both spellings stays, and is refused as unknown."""
+    """Returns a mapping with its American keys respelled.
+
+    A key that is given in both spellings stays as it is, and is then refused as unknown.
+    """
     if not isinstance(content, dict):
         return content
     return {

@@ -12,7 +12,7 @@ _imported: set[str] = set()
 
 
 class Registry(Mapping[str, Item]):
-    """By each item's `name`, in the order of registration."""
+    """A mapping from each item's `name` to the item, in the order of registration."""
 
     def __init__(self, items: Iterable[Any]) -> None:
         self._items: dict[str, Item] = {item.name: item for item in items}
@@ -36,9 +36,9 @@ class Registry(Mapping[str, Item]):
 
 
 def _import_plugins() -> None:
-    """At the first look-up, since a plugin imports the registries.
+    """Imports the plugins once in each process.
 
-    Each of the pipeline's jobs does so too.
+    This waits for the first look-up, since a plugin itself imports the registries.
     """
     if PLUGINS not in _imported:
         _imported.add(PLUGINS)

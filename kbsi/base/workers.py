@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Report = Callable[[float], None]  # a long task says what share of it is done
-# From its number to plain data, which can go to another process or into an archive.
+# A task takes its number and returns plain data, which can go to another process or into an archive.
 Task = Callable[[int, Report], Any]
 
 
@@ -17,12 +17,12 @@ def unreported(share: float) -> None:
 
 
 class Workers:
-    """This one computes the tasks in turn. `kbsi.system.workers` has one that uses every core."""
+    """Computes tasks one after another. A subclass in `kbsi.system.workers` uses every core."""
 
     def map(self, activity: str, task: Task, costs: Sequence[float]) -> list[Any]:
         """Returns each task's result. `activity` names them to the user, and `costs` are their times."""
         return [task(number, unreported) for number in range(len(costs))]
 
     def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """For short work on large arrays, whose results stay in this process. It may use threads."""
+        """Applies a function to each item, perhaps in threads. It suits short work on large arrays."""
         return list(map(function, items))

@@ -1,7 +1,7 @@
 """A field as a sum of a few principal components: cells = centre + scores @ loadings.
 
-The cells may be millions and the runs are few, so the components come from the runs' Gram matrix, and the
-cells are taken some at a time.
+Here `scores` are always the principal component scores. The cells may be millions and the runs are few, so
+the components come from the runs' Gram matrix, and the cells are taken some at a time.
 """
 
 from __future__ import annotations
@@ -23,7 +23,9 @@ _VALUES_AT_ONCE = 2**20
 # spread is added to that, so that rounding in a cell that hardly moves gets no component.
 _QUIET = 0.03
 _LEFT_OUT = 1e-6  # the share of the variance that no further component is needed for
-_FOLDS, _REFILLS, _RIDGE = 10, 5, 1e-3
+_FOLDS = 10
+_REFILLS = 5
+_RIDGE = 1e-3
 _STAND_INS, _CANDIDATES, _SWEEPS = 64, 8000, 10
 
 
@@ -41,7 +43,7 @@ class Basis:
 
     @cached_property
     def root(self) -> Array:
-        """(k, k): scores @ root has the lengths and angles of the weighted cells."""
+        """Returns a (k, k) matrix such that scores @ root has the weighted cells' lengths and angles."""
         gram = np.zeros((len(self.loadings),) * 2)
         for cells in chunks(len(self.centre), _VALUES_AT_ONCE // MOST_COMPONENTS):
             own = self.loadings[:, cells].astype(float)
@@ -50,17 +52,18 @@ class Basis:
         return np.asarray(directions * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))
 
     def stand_ins(self, spread: Array, power: float) -> Array:
-        """Returns (k, w), such that Σ |scores @ it| ** power is about that sum over the weighted cells.
+        """Returns a (k, w) matrix M such that Σ |scores @ M| ** power is about that sum over the cells.
 
-        Cells whose loadings point the same way differ only by a factor, so one stands for all of them.
-        `spread` is that of each component's scores.
+        The cells are weighted. Those whose loadings point the same way differ only by a factor, so one stands
+        for all of them. `spread` is the standard deviation of each component's scores.
         """
         weights = self.weights[self.varying] ** (1 / power)
         vectors = (self.loadings[:, self.varying] * weights).T * spread
         if len(vectors) <= 2 * _STAND_INS:
             return np.asarray((vectors / spread).T)
-        masses, rng = np.linalg.norm(vectors, axis=1) ** power, generator(0, "stand-ins")
-        # By systematic sampling, in proportion to each cell's part in the sum.
+        masses = np.linalg.norm(vectors, axis=1) ** power
+        rng = generator(0, "stand-ins")
+        # Systematic sampling picks cells in proportion to their parts in the sum.
         places = (np.arange(_CANDIDATES) + rng.random()) / _CANDIDATES * masses.sum()
         units = vectors[np.searchsorted(np.cumsum(masses)[:-1], places)]
         units /= np.linalg.norm(units, axis=1, keepdims=True)
@@ -82,23 +85,28 @@ def _clusters(units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 
 
 def principal_components(field: Field) -> tuple[Array, Basis]:
-    """Returns the scores, with NaN for a run that lacks the field. A constant field has one, which is 0."""
-    values, present = field.values, np.flatnonzero(field.present)
+    """Returns the principal component scores, (N, k), and their basis.
+
+    A run that lacks the field has NaN. A constant field has a single component, which is 0.
+    """
+    values = field.values
+    present = np.flatnonzero(field.present)
     spread_out = np.linspace(0, len(present) - 1, min(len(present), _MOST_RUNS)).round().astype(int)
     cells = _Cells(values, present[spread_out], field.geometry.sizes)
     if not cells.varying.any():
         zeros = np.zeros((1, values.shape[1]))
-        return np.where(field.present, 0, np.nan)[:, None], Basis(
-            cells.centre, zeros, zeros[0], cells.weights, cells.gaps
-        )
+        basis = Basis(cells.centre, zeros, zeros[0], cells.weights, cells.gaps)
+        return np.where(field.present, 0, np.nan)[:, None], basis
     gram = cells.gram(None)
     for _ in range(0 if cells.mostly_complete else _REFILLS):
         gram = cells.gram(_leading(gram))
     own = _leading(gram)
     unseen = _on_unseen_runs(gram, own.shape[1])
-    loadings, missed = np.zeros((own.shape[1], values.shape[1]), np.float32), np.zeros(values.shape[1])
+    loadings = np.zeros((own.shape[1], values.shape[1]), np.float32)
+    missed = np.zeros(values.shape[1])
     for some, deviations, known in cells.blocks():
-        found, missed[some] = np.linalg.pinv(own) @ deviations, np.mean((unseen @ deviations) ** 2, axis=0)
+        found = np.linalg.pinv(own) @ deviations
+        missed[some] = np.mean((unseen @ deviations) ** 2, axis=0)
         gappy = ~known.all(axis=0) & cells.varying[some]
         offsets, found[:, gappy], missed[some][gappy] = _regressed(own, deviations[:, gappy], known[:, gappy])
         cells.centre[some][gappy] += offsets
@@ -111,20 +119,25 @@ def principal_components(field: Field) -> tuple[Array, Basis]:
 
 
 class _Cells:
-    """The runs from which the components are found."""
+    """A field's cells, in the runs from which the components are found."""
 
     def __init__(self, values: Array, rows: Array, sizes: Array) -> None:
-        self._values, self._rows, count = values, rows, values.shape[1]
-        self.centre, self._variance, self.gaps = np.full(count, np.nan), np.zeros(count), np.ones(count)
+        self._values, self._rows = values, rows
+        count = values.shape[1]
+        self.centre = np.full(count, np.nan)
+        self._variance = np.zeros(count)
+        self.gaps = np.ones(count)
         for some in self._chunks() if len(rows) else ():
             block = self._block(rows, some)
             counts = np.isfinite(block).sum(axis=0)
             mean = np.nansum(block, axis=0) / np.maximum(counts, 1)
             enough = counts >= min(FEWEST_RUNS, len(rows))
-            self.centre[some], self.gaps[some] = np.where(enough, mean, np.nan), 1 - counts / len(rows)
+            self.centre[some] = np.where(enough, mean, np.nan)
+            self.gaps[some] = 1 - counts / len(rows)
             squares = np.nansum((block - mean) ** 2, axis=0)
             self._variance[some] = np.where(enough & varies(block), squares / np.maximum(counts, 1), 0)
-        self.varying, weights = self._variance > 0, np.where(np.isfinite(self.centre), sizes, 0)
+        self.varying = self._variance > 0
+        weights = np.where(np.isfinite(self.centre), sizes, 0)
         self.weights = weights * np.isfinite(self.centre).sum() / (weights.sum() or 1)
         self.usual = float(np.sqrt(self.weights @ self._variance / (self.weights @ self.varying or 1))) or 1.0
         complete = self.varying & (self.gaps == 0)
@@ -149,7 +162,7 @@ class _Cells:
             yield some, np.where(known & self.varying[some], deviations, 0), known
 
     def gram(self, scores: Array | None) -> Array:
-        """With `scores`, gaps are filled by what those predict."""
+        """Returns the runs' Gram matrix. Given component `scores`, it fills gaps with what those predict."""
         gram = np.zeros((len(self._rows),) * 2)
         for some, deviations, known in self.blocks():
             if scores is not None:
@@ -161,7 +174,7 @@ class _Cells:
         return gram
 
     def projected(self, basis: Basis, rows: Array) -> Array:
-        """Returns the scores of any runs. A gap counts as the cell's mean."""
+        """Returns the component scores of any runs. A gap counts as the cell's mean."""
         loadings = basis.loadings.astype(float)
         weighted = loadings * self._factors
         projection = np.linalg.solve(weighted @ loadings.T, weighted).T
@@ -186,7 +199,8 @@ def _leading(gram: Array) -> Array:
 
 def _on_unseen_runs(gram: Array, count: int) -> Array:
     """Returns the matrix that takes the runs to what `count` components of the other folds leave of them."""
-    residuals, folds = np.eye(len(gram)), np.arange(len(gram)) % _FOLDS
+    residuals = np.eye(len(gram))
+    folds = np.arange(len(gram)) % _FOLDS
     for fold in np.unique(folds) if len(gram) > 2 else ():
         own, others = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
         sizes, vectors = (

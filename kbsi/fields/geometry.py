@@ -17,9 +17,8 @@ from kbsi.fields.mesh import Mesh
 
 POINT, CELL = "point", "cell"  # the axis along a mesh
 MOST_FIELD_VALUES = 10**9  # cells × runs
-PRESENT = (
-    math.pi
-)  # among the runs' columns, a field has this where it has any cell. No one takes it as a marker.
+# A field's column holds this value in each run that has any cell. No user takes it as a marker of failure.
+PRESENT = math.pi
 _TIME = re.compile(r"(t|time|(time[ _]?)?step|date|year|month|day|hour)s?( ?[(\[].*)?", re.IGNORECASE)
 _MEASURE = re.compile(r"(cell_?)?(area|volume)|areacell.", re.IGNORECASE)
 _SAME_PLACE = 1e-5  # of a coordinate's range, which allows for single precision and for printing
@@ -37,7 +36,7 @@ class Coordinate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Cells are numbered in C order: the last axis changes fastest."""
+    """The axes and coordinates of a field. Cells are numbered in C order: the last axis changes fastest."""
 
     axes: tuple[str, ...]
     shape: tuple[int, ...]
@@ -78,7 +77,7 @@ class Geometry:
         return replace(self, axes=tuple(axes), coordinates=coordinates)
 
     def along(self, axis: str) -> Coordinate:
-        """Returns its own coordinate, or else the positions from 0."""
+        """Returns the axis's own coordinate, or else its positions from 0."""
         own = self.coordinates.get(axis)
         return own if own and own.axes == (axis,) else Coordinate((axis,), np.arange(self.length(axis)), {})
 
@@ -91,7 +90,7 @@ class Geometry:
         return counts_time or bool(_TIME.fullmatch(axis))
 
     def on_cells(self, coordinate: Coordinate) -> Array:
-        """Returns its value in each cell, in the field's shape."""
+        """Returns the coordinate's value in each cell, in the field's shape."""
         order = np.argsort([self.axes.index(axis) for axis in coordinate.axes])
         shape = [
             size if axis in coordinate.axes else 1 for axis, size in zip(self.axes, self.shape, strict=True)
@@ -100,7 +99,7 @@ class Geometry:
 
     @cached_property
     def sizes(self) -> Array:
-        """Each cell's length, area or volume as far as that is known, and otherwise 1."""
+        """Returns each cell's length, area or volume as far as that is known, and otherwise 1."""
         if self.mesh:
             known = self.mesh.sizes(self.axes[0] == POINT)
             factors = [] if known is None else [Coordinate(self.axes[:1], known, {})]
@@ -122,7 +121,7 @@ class Geometry:
         return own._replace(values=widths * np.cos(np.radians(values)) if self.is_latitude(axis) else widths)
 
     def is_measure(self, name: str) -> bool:
-        """Whether that coordinate is the cells' area or volume."""
+        """Tells whether the named coordinate is the cells' area or volume."""
         return bool(_MEASURE.fullmatch(name)) and self.coordinates[name].is_numeric
 
     def is_latitude(self, name: str) -> bool:
@@ -132,7 +131,7 @@ class Geometry:
         return named and own.is_numeric and bool(abs(own.values).max() <= 90)
 
     def difference(self, other: Geometry) -> str:
-        """Returns how it differs, in words that follow a field's name, or nothing if it does not."""
+        """Returns how this differs from the other, in words that follow a field's name, or else ""."""
         if self is other:
             return ""
         if (self.axes, self.shape) != (other.axes, other.shape):
@@ -180,7 +179,7 @@ class Field:
 
     @staticmethod
     def of(values: Array, geometry: Geometry | None = None) -> Field:
-        """From (runs, ...)."""
+        """Makes a field of values whose first axis is that of the runs."""
         values = values if values.dtype == np.float32 else np.asarray(values, float)
         return Field(geometry or Geometry.unnamed(values.shape[1:]), values.reshape(len(values), -1))
 
@@ -188,7 +187,7 @@ class Field:
         return Field(self.geometry, self.values[rows])
 
     def without_markers(self, markers: Sequence[float]) -> Field:
-        """The values may be the user's own, so they are copied before any is masked."""
+        """Returns the field with NaN for each marker. The values may be the user's, so it masks a copy."""
         values = self.values
         for rows in chunks(len(values), 2**20 // values.shape[1]) if markers else ():
             masked = without_markers(values[rows].astype(float), markers)
@@ -199,6 +198,6 @@ class Field:
 
     @property
     def present(self) -> Array:
-        """Whether each run has any cell."""
+        """Tells for each run whether it has a value in any cell."""
         parts = (self.values[rows] for rows in chunks(len(self.values), 2**20 // self.values.shape[1]))
         return np.concatenate([np.isfinite(part).sum(axis=1) > 0 for part in parts])

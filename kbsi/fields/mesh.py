@@ -9,7 +9,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 
-# By the corners of each kind of element, which come first among the nodes of a curved one too.
+# Each kind of element is cut into simplices of its corners, which come first in a curved element too.
 _SIMPLICES = {
     "line": [[0, 1]],
     "triangle": [[0, 1, 2]],
@@ -65,7 +65,9 @@ class Mesh:
 
     def faces(self) -> tuple[Array, Array]:
         """Returns the corners of each triangle or quadrilateral of its surface, (F, 4), and its element."""
-        faces, owners, start = [np.zeros((0, 4), int)], [np.zeros(0, int)], 0
+        faces = [np.zeros((0, 4), int)]
+        owners = [np.zeros(0, int)]
+        start = 0
         for kind, block in zip(self.kinds, self.blocks, strict=True):
             flat = [[*corners, corners[-1]] for corners in _simplices(kind, block) if len(corners) == 3]
             for corners in _FACES.get(_family(kind), flat):

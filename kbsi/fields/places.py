@@ -13,7 +13,10 @@ from kbsi.fields.geometry import Coordinate, Geometry
 
 
 def nearest_cells(geometry: Geometry, places: Mapping[str, Array]) -> Array:
-    """From the places' coordinates, by name. A name that is no coordinate and no axis is passed over."""
+    """Returns the number of the cell nearest to each place, from the places' coordinates by name.
+
+    A name that is no coordinate and no axis is passed over.
+    """
     known = {axis: geometry.along(axis) for axis in geometry.axes} | geometry.coordinates
     given = {name.casefold(): values for name, values in places.items()}
     # Coordinates along the same axes, such as a mesh's x and y, find those axes' positions together.

@@ -30,7 +30,7 @@ class Vector:
 
     @staticmethod
     def of_an_angle(name: str, values: Array, period: float) -> Vector:
-        """Measuring it from its mean makes every kernel's index independent of where north is."""
+        """Makes the vector of an angle, measured from its mean so that no index depends on where north is."""
         direction = float(circular_mean(values, period))
         phases = 2 * np.pi * (values - direction) / period
         basis = Basis(np.zeros(2), np.eye(2), np.zeros(2), np.ones(2), np.zeros(2))
@@ -45,12 +45,12 @@ class Vector:
 
     @property
     def column_weights(self) -> Array:
-        """(k,): what a unit of each column's variance adds to the sum of the weighted cells' variances."""
+        """Returns what a unit of each column's variance adds to the weighted cells' variances, (k,)."""
         return np.asarray((self.basis.root**2).sum(axis=1))
 
     @property
     def missed(self) -> float:
-        """The variance that the columns leave out, as a sum over the weighted cells."""
+        """Returns the variance that the columns leave out, as a sum over the weighted cells."""
         return float(self.basis.weights @ self.basis.missed)
 
     def stand_ins(self, power: float) -> Array:
@@ -60,7 +60,7 @@ class Vector:
         return self._stand_ins[power]
 
     def angle(self, scores: Array) -> Array:
-        """From (..., 2) to the angle less `direction`, within half a period."""
+        """Turns sines and cosines, (..., 2), into the angle less `direction`, within half a period."""
         return np.asarray(np.arctan2(scores[..., 0], scores[..., 1]) * self.period / (2 * np.pi))
 
     def take(self, rows: Array | slice) -> Vector:
@@ -78,8 +78,9 @@ def outputs_of(columns: Sequence[str], vectors: Mapping[str, Vector]) -> list[st
 
 
 def by_output(columns: Sequence[str], vectors: Mapping[str, Vector], variances: Array) -> Array:
-    """From the columns' variances, (..., n), to the outputs'. A vector's is summed over its cells."""
-    weights, owners = np.ones(len(columns)), owners_of(columns, vectors)
+    """Turns the columns' variances, (..., n), into the outputs'. A vector's is summed over its cells."""
+    weights = np.ones(len(columns))
+    owners = owners_of(columns, vectors)
     for vector in vectors.values():
         weights[vector.positions(columns)] = vector.column_weights
     starts = np.flatnonzero([owner != before for owner, before in zip(owners, [None, *owners], strict=False)])
@@ -93,7 +94,10 @@ def cell_variances(covariance: Array, loadings: Array) -> Array:
 
 
 def circular_mean(values: Array, period: float) -> Array:
-    """Along the first axis. It lies on the side of 0 that the values do, unless it is just below 0."""
+    """Returns the mean direction along the first axis.
+
+    If no value is negative, neither is the mean, unless it lies just below 0.
+    """
     phases = 2 * np.pi * values / period
     mean = (
         np.arctan2(np.nansum(np.sin(phases), axis=0), np.nansum(np.cos(phases), axis=0))

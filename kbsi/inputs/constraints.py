@@ -23,18 +23,18 @@ class Constraints:
         return list(np.flatnonzero(self.coefficients.any(axis=0)).tolist())
 
     def applied(self, x: Array, given: Collection[int]) -> Array:
-        """By the shortest move. The given inputs move only for a relation among themselves."""
+        """Returns x after the shortest move onto the relations.
+
+        The given inputs move only for a relation among themselves.
+        """
         is_given = np.isin(np.arange(len(self.scales)), list(given))
         among_given = ~self.coefficients[:, ~is_given].any(axis=1)
         for rows, movable in ((among_given, is_given), (~among_given, ~is_given)):
             if rows.any():
-                coefficients, scales = self.coefficients[rows], self.scales * movable
-                x = (
-                    x
-                    + (self.totals[rows] - x @ coefficients.T)
-                    @ np.linalg.pinv(coefficients * scales).T
-                    * scales
-                )
+                coefficients = self.coefficients[rows]
+                scales = self.scales * movable
+                residuals = self.totals[rows] - x @ coefficients.T
+                x = x + residuals @ np.linalg.pinv(coefficients * scales).T * scales
         return x
 
 
@@ -57,11 +57,11 @@ class Edge:
         return self._moved(x, given, mapped - heights)
 
     def enforced(self, x: Array, given: Collection[int]) -> Array:
-        """Reflects the points that lie past it."""
+        """Reflects the points that lie past the edge."""
         return self._moved(x, given, -2 * np.maximum(x @ self.normal - self.observed[-1], 0))
 
     def _moved(self, x: Array, given: Collection[int], change: Array) -> Array:
-        """By this change in height. The given inputs move only if the edge has no others."""
+        """Returns x with its height changed by `change`. Given inputs move only if the edge has no others."""
         movable = [j for j in self.members if j not in given] or self.members
         direction = self.normal * self.scales**2 * np.isin(np.arange(len(self.normal)), movable)
         return np.asarray(x + change[..., None] * direction / (direction @ self.normal))

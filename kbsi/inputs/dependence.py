@@ -24,16 +24,16 @@ class Copula(ABC):
 
     @property
     def blocks(self) -> Sequence[Copula]:
-        """Its parts, which are independent of one another."""
+        """Returns the parts of the copula, which are independent of one another."""
         return [self]
 
     @abstractmethod
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        """Each member's unit coordinate. Those of the given members depend on `for_given` alone."""
+        """Returns each member's unit coordinate. Those of the given members depend on `for_given` alone."""
 
     @abstractmethod
     def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        """The independent coordinates from which `couple` makes these unit coordinates."""
+        """Returns the independent coordinates from which `couple` makes these unit coordinates."""
 
     def order(self, given: Sequence[int]) -> list[int]:
         return sorted(self.members, key=lambda j: (j not in given, j))
@@ -100,21 +100,23 @@ class OneHot(Copula):
     probabilities: Array  # of each member's upper level
 
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        coupled, taken = {}, np.array(False)
+        coupled = {}
+        taken = np.array(False)
         for j, chance in self._chances(given):
             upper = ((for_given if j in given else for_rest)[..., j] > 1 - chance) & ~taken
-            coupled[j], taken = upper.astype(float), taken | upper
+            coupled[j] = upper.astype(float)
+            taken = taken | upper
         return coupled
 
     def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        """A level hides where in its step the innovation lay, so the middle stands in."""
+        """Returns the middle of each level's step, since a level hides where in it the innovation lay."""
         independent = unit.copy()
         for j, chance in self._chances(given):
             independent[:, j] = np.where(unit[:, j] > 0.5, 1 - chance / 2, (1 - chance) / 2)
         return independent
 
     def _chances(self, given: Sequence[int]) -> list[tuple[int, float]]:
-        """Of each member's upper level, if none before it has taken its own."""
+        """Returns each member with the chance of its upper level, given that none before it took its own."""
         order = self.order(given)
         own = self.probabilities[[self.members.index(j) for j in order]]
         left = np.maximum(1 - np.cumsum(own) + own, EDGE)

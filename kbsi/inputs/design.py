@@ -16,7 +16,10 @@ SEQUENCE = "sequence"  # names the blocks of an emulator's design
 
 @dataclass(frozen=True)
 class DesignBlock:
-    """A larger budget keeps a block's name and its runs, which is how the run store finds them again."""
+    """Consecutive runs of a design.
+
+    A larger budget keeps a block's name and its runs, which is how the run store finds them again.
+    """
 
     name: str
     rows: slice
@@ -26,26 +29,27 @@ class DesignBlock:
 class Design:
     def __init__(self, listed: Array | None = None, chosen: Array | None = None) -> None:
         """An emulator's design is `listed`. Its `chosen` rows are no plain sample of the input law."""
-        self.listed, self.chosen = listed, np.zeros(0, int) if chosen is None else chosen
+        self.listed = listed
+        self.chosen = np.zeros(0, int) if chosen is None else chosen
         self.blocks: list[DesignBlock] = []
         self.size = 0
 
     def add(self, name: str, size: int, points: Callable[[], Array]) -> slice:
-        """Append a block, and return its rows."""
+        """Appends a block, and returns its rows."""
         rows = slice(self.size, self.size + size)
         self.blocks.append(DesignBlock(name, rows, points))
         self.size += size
         return rows
 
     def between(self, start: int, stop: int) -> Iterator[tuple[str, int, Array]]:
-        """Each block's name, first row and inputs, cut to the rows from start to stop."""
+        """Yields each block's name, first row and inputs, cut to the rows from start to stop."""
         for block in self.blocks:
             first, last = max(start, block.rows.start), min(stop, block.rows.stop)
             if first < last:
                 yield block.name, first, block.points()[first - block.rows.start : last - block.rows.start]
 
     def at(self, rows: Array) -> Array:
-        """The inputs of these rows, which must be sorted."""
+        """Returns the inputs of these rows, which must be sorted."""
         parts = np.split(rows, np.searchsorted(rows, [block.rows.stop for block in self.blocks[:-1]]))
         return np.concatenate(
             [

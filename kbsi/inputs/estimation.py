@@ -28,7 +28,7 @@ _KINDS: dict[str, Any] = {"mixture": MixtureCopula, "one-hot": OneHot}
 
 @dataclass(frozen=True)
 class Estimated:
-    """What of a law came from a table, as plain data."""
+    """The parts of a law that came from a table, as plain data."""
 
     forms: dict[str, str] = field(default_factory=dict)  # by input; see `continuous_law`
     dependence: bool = False
@@ -65,9 +65,9 @@ def block_state(block: Copula) -> dict[str, Any]:
 
 
 def continuous_law(values: Array, form: str) -> dict[str, Any]:
-    """As a study file would declare it. The `form` is empirical, smooth or normal.
+    """Returns the values' law as a study file would declare it. `form` is empirical, smooth or normal.
 
-    Inputs that depend on others need a smooth one: the steps between a sample's own quantiles would be taken
+    Inputs that depend on others need a smooth law: the steps between a sample's own quantiles would be taken
     for scatter about the curve that ties them.
     """
     if form == "normal":
@@ -79,10 +79,14 @@ def continuous_law(values: Array, form: str) -> dict[str, Any]:
 
 
 def _smooth_quantiles(values: Array) -> Array | None:
-    """A cubic spline in the normal score, with the fewest knots that follow the sorted values; if any do."""
+    """Returns quantiles from a cubic spline in the normal score, or None if no spline fits.
+
+    The spline has the fewest knots that follow the sorted values.
+    """
     count = len(values)
     shares = (np.arange(count) + 0.5) / count
-    scores, grid = ndtri(shares), np.linspace(shares[0], shares[-1], _QUANTILES)
+    scores = ndtri(shares)
+    grid = np.linspace(shares[0], shares[-1], _QUANTILES)
     for pieces in (k for k in (2, 4, 8) if count ** (1 / 3) / 2 <= 2 * k <= count / 4):
         knots = np.pad(np.linspace(scores[0], scores[-1], pieces + 1), 3, mode="edge")
         quantiles = interpolate.make_lsq_spline(scores, values, knots)(ndtri(grid))
@@ -94,7 +98,7 @@ def _smooth_quantiles(values: Array) -> Array | None:
 
 
 def normal_scores(law: InputLaw, x: Array) -> Array:
-    """Under the law's marginals. The first and last rows lie a little inside their range."""
+    """Returns the normal scores of x under the law's marginals, clipped so that none is infinite."""
     return np.asarray(ndtri(np.clip(law.unit(x), 0.25 / len(x), 1 - 0.25 / len(x))))
 
 
@@ -106,10 +110,10 @@ def score_correlation(scores: Array) -> Array:
 
 
 def irregularity(values: Array) -> float:
-    """How far a column strays from its law, as a share of how far a random sample would.
+    """Returns how far a column strays from its law, as a share of how far a random sample would.
 
-    A Latin hypercube or a Sobol' sample shows its marginals much better. Its sorted values are evenly spaced:
-    in a random sample, the ratio of m gaps to those and the next m follows a Beta(m, m) law.
+    A Latin hypercube or a Sobol' sample shows its marginals much better, since its sorted values are evenly
+    spaced. In a random sample, the ratio of m gaps to those and the next m follows a Beta(m, m) law.
     """
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) < len(values) / 2:
@@ -126,10 +130,11 @@ def irregularity(values: Array) -> float:
 def resampled_laws(
     law: InputLaw, x: Array, estimated: Estimated, rng: np.random.Generator
 ) -> Iterator[InputLaw]:
-    """Each from a random part of the rows, which differs from the whole as that does from the truth.
+    """Yields laws that are refitted to random parts of the rows. Their scatter is the law's own error.
 
-    The mean of m out of n rows strays from theirs with the variance 1/m - 1/n, in units of one row's. That
-    equals the error 1/e of e effective rows where 1/m = 1/e + 1/n. For independent rows, m is half of n.
+    In units of one row's variance, the mean of m out of n rows differs from the mean of all n with the
+    variance 1/m - 1/n. The mean of all, with e effective rows, has the error variance 1/e. So a part has the
+    size m with 1/m = 1/e + 1/n. For independent rows, m is half of n.
     """
     if not estimated.forms:
         return
@@ -147,14 +152,15 @@ def resampled_laws(
         )
         other = replace(law, marginals=marginals)
         if estimated.dependence and isinstance(law.dependence, Copula):
-            scores, seed = normal_scores(other, part[:MOST_ROWS]), int(rng.integers(2**31))
+            scores = normal_scores(other, part[:MOST_ROWS])
+            seed = int(rng.integers(2**31))
             blocks = [_refitted_block(block, marginals, scores, seed) for block in law.dependence.blocks]
             other = replace(other, dependence=ProductCopula(blocks))
         yield other
 
 
 def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Marginal:
-    """Moved by `share` of the way to the law of these values."""
+    """Returns the marginal, moved by `share` of the way to the law of these values."""
     if isinstance(marginal, Discrete):
         found = (values[:, None] == marginal.levels).mean(axis=0)
         return replace(

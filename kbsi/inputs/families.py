@@ -173,13 +173,14 @@ FAMILIES: dict[str, Callable[..., Any]] = {
 
 
 def marginal_from(declared: Any) -> Marginal:
-    """From a mapping as in the study file, or a SciPy distribution."""
+    """Makes a marginal of a mapping as in the study file, or of a SciPy distribution."""
     if not isinstance(declared, Mapping):
         return _from_scipy(declared, -np.inf, np.inf)
     parameters = dict(declared)
     if "distribution" not in parameters:
         raise InputError("'distribution' is missing. Write, say, {distribution: uniform, low: 0, high: 1}.")
-    name, cut = str(parameters.pop("distribution")), parameters.pop("truncate", None)
+    name = str(parameters.pop("distribution"))
+    cut = parameters.pop("truncate", None)
     family, required, optional = _family(name)
     _check_parameters(name, parameters, required, optional)
     law = family(**parameters)
@@ -238,7 +239,8 @@ def _bounds(cut: Any) -> tuple[float, float]:
         or not all(e in open_ends or _is_number(e) for e in cut)
     ):
         raise InputError("'truncate' must be [low, high], with null for an open end.")
-    low, high = -np.inf if cut[0] is None else cut[0], np.inf if cut[1] is None else cut[1]
+    low = -np.inf if cut[0] is None else cut[0]
+    high = np.inf if cut[1] is None else cut[1]
     if low >= high:
         raise InputError("'truncate' must be [low, high], with low below high.")
     return low, high
@@ -282,9 +284,10 @@ def _from_scipy(law: Any, low: float, high: float) -> Marginal:
 
 
 def _unshifted(law: Any) -> tuple[Any, float]:
-    """A discrete law without its `loc`, and that `loc`, which need not be a whole number."""
+    """Returns a discrete law without its `loc`, and that `loc`, which need not be a whole number."""
     if not hasattr(law, "dist"):
         return law, 0
-    count, keywords = law.dist.numargs, dict(law.kwds)
+    count = law.dist.numargs
+    keywords = dict(law.kwds)
     shift = keywords.pop("loc", law.args[count] if len(law.args) > count else 0)
     return (law.dist(*law.args[:count], **keywords) if count else law.dist), shift

@@ -45,12 +45,12 @@ class InputLaw:
 
     @property
     def varying(self) -> list[int]:
-        """The inputs that are not fixed. Only these have indices."""
+        """Returns the inputs that are not fixed. Only these have indices."""
         return [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, Fixed)]
 
     @property
     def level(self) -> Level | None:
-        """That of a simulator with levels of fidelity. It is the last input, but for a seed."""
+        """Returns the marginal of the fidelity level, or None. It is the last input, but for a seed."""
         last = self.marginals[-1 - self.seeded]
         return last if isinstance(last, Level) else None
 
@@ -62,7 +62,10 @@ class InputLaw:
 
     @property
     def width(self) -> int:
-        """Unit coordinates for one point. A user's model needs separate ones to draw the given inputs."""
+        """Returns the number of unit coordinates from which one point is drawn.
+
+        A user's dependency model needs separate ones to draw the given inputs.
+        """
         return 2 * self.d if callable(self.dependence) else self.d
 
     @property
@@ -72,7 +75,7 @@ class InputLaw:
 
     @property
     def blocks(self) -> list[set[int]]:
-        """The sets of inputs that depend on one another."""
+        """Returns the sets of inputs that depend on one another."""
         if isinstance(self.dependence, Copula):
             return [set(block.members) for block in self.dependence.blocks]
         return [set(range(self.d - self.seeded))] if self.dependence else []
@@ -83,7 +86,7 @@ class InputLaw:
         return replace(self, names=self.names[:-1], marginals=self.marginals[:-1], seeded=False)
 
     def subsets(self, groups: Mapping[str, Sequence[str]]) -> list[InputSubset]:
-        """Each input and group. One that depends on other inputs comes twice: first and last."""
+        """Returns a subset for each input and group. A dependent one comes twice: first and last."""
         subsets: list[InputSubset] = []
         for name, names in ({self.names[j]: [self.names[j]] for j in self.varying} | dict(groups)).items():
             members = [self.names.index(member) for member in names]
@@ -98,7 +101,7 @@ class InputLaw:
         return self._combine(range(self.d), unit, unit)
 
     def points(self, subset: InputSubset, for_u: Array, for_z: Array) -> Array:
-        """The inputs at X_u and Z, each drawn from unit coordinates of its own. The two broadcast."""
+        """Returns the inputs at X_u and Z, each drawn from its own unit coordinates. The two broadcast."""
         if subset.independent_of_rest:
             return np.where(self.mask(subset), self.sample(for_u), self.sample(for_z))
         if subset.last:
@@ -106,11 +109,11 @@ class InputLaw:
         return self._combine(subset.members, for_u, for_z)
 
     def can_redraw(self, subset: InputSubset) -> bool:
-        """A user's dependency model cannot be inverted, so the Z behind a run is unknown."""
+        """Tells whether the Z behind a run can be found. A user's dependency model cannot be inverted."""
         return subset.independent_of_rest or subset.last or isinstance(self.dependence, Copula)
 
     def redraw(self, subset: InputSubset, x: Array, for_u: Array) -> Array:
-        """The runs x with a fresh X_u and the same Z."""
+        """Returns the runs x with a fresh X_u and the same Z."""
         if subset.independent_of_rest:
             return np.where(self.mask(subset), self.sample(for_u), x)
         others = self._others(subset)
@@ -128,7 +131,7 @@ class InputLaw:
         return np.where(abs(redrawn - x) < _UNMOVED * self.constraints.scales, x, redrawn)
 
     def unit(self, x: Array) -> Array:
-        """Each value's probability under its own marginal."""
+        """Returns each value's cumulative probability under its own marginal."""
         return np.column_stack([marginal.cdf(x[:, j]) for j, marginal in enumerate(self.marginals)])
 
     def mask(self, subset: InputSubset) -> Array:
@@ -138,25 +141,27 @@ class InputLaw:
         return {name: law.value(x) for name, law, x in zip(self.names, self.marginals, row, strict=True)}
 
     def point(self, values: Mapping[str, Value]) -> Array | None:
-        """The inverse of `values`. None if the names, or the kinds of their values, are not this law's."""
+        """Inverts `values`. Returns None if the names, or the kinds of their values, are not this law's."""
         if set(values) != set(self.names):
             return None
         row = []
         for name, marginal in zip(self.names, self.marginals, strict=True):
-            value, labels = values[name], labels_of(marginal)
+            value = values[name]
+            labels = labels_of(marginal)
             if isinstance(marginal, Level) and value in marginal.values:
                 value = marginal.levels[marginal.values.index(value)]
-            if value not in labels if labels else isinstance(value, str):
+            fits = value in labels if labels else not isinstance(value, str)
+            if not fits:
                 return None
             row.append(labels.index(str(value)) if labels else float(value))
         return np.array(row, float)
 
     def contains(self, x: Array) -> Array:
-        """Which points have every input within its range, or at one of its levels."""
+        """Tells for each point whether every input is within its range, or at one of its levels."""
         return np.all([marginal.contains(x[:, j]) for j, marginal in enumerate(self.marginals)], axis=0)
 
     def rounded(self, x: Array) -> Array:
-        """The points without their last bits, which vary with the processor and the libraries' versions."""
+        """Returns the points without their last bits, which vary with the processor and the libraries."""
         unit = np.array([1 << marginal.spare_bits for marginal in self.marginals], np.uint64)
         bits = np.ascontiguousarray(x, float).view(np.uint64)
         return np.asarray(((bits + unit // 2) & ~(unit - 1)).view(float))
@@ -172,17 +177,7 @@ class InputLaw:
         x = np.empty((*shape, self.d))
         for j, marginal in enumerate(self.marginals):
             x[..., j] = marginal.ppf(coupled.get(j, (for_given if j in given else for_rest)[..., j]))
-        for edge in self.edges:
-            x = edge.applied(x, given)
-        for edge in self.edges * (_SWEEPS if self.edges[1:] else 0):  # one edge's move may cross another
-            x = edge.enforced(x, given)
-        if self.constraints:
-            x = self.constraints.applied(x, given)
-        for j in {
-            *(self.constraints.members if self.constraints else ()),
-            *(j for e in self.edges for j in e.members),
-        }:
-            x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
+        x = self._constrained(x, given)
         if not callable(self.dependence):
             return x
         first, second = (
@@ -193,8 +188,23 @@ class InputLaw:
             flat = self._complete(given[:1], flat, first)
         return self._complete(given, flat, second[:, self.d :]).reshape(x.shape)
 
+    def _constrained(self, x: Array, given: Sequence[int]) -> Array:
+        """Returns x moved within the edges and onto the constraints, with each input kept in its range."""
+        moved = {j for edge in self.edges for j in edge.members}
+        for edge in self.edges:
+            x = edge.applied(x, given)
+        if len(self.edges) > 1:  # one edge's move may cross another
+            for edge in self.edges * _SWEEPS:
+                x = edge.enforced(x, given)
+        if self.constraints:
+            x = self.constraints.applied(x, given)
+            moved.update(self.constraints.members)
+        for j in moved:
+            x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
+        return x
+
     def _complete(self, given: Sequence[int], x: Array, innovations: Array) -> Array:
-        """x with all but the given inputs replaced through the user's dependency model."""
+        """Returns x with all but the given inputs replaced through the user's dependency model."""
         assert callable(self.dependence)
         real = range(self.d - self.seeded)
         known, rest = [j for j in real if j in given], [j for j in real if j not in given]

@@ -17,7 +17,7 @@ Value = float | int | bool | str
 
 # Unit coordinates stay this far from 0 and 1, so that no infinite value reaches a model.
 EDGE = 1e-13
-_FARTHEST_SCORE = 5.6  # beyond it lies a probability of 1e-8
+_LARGEST_NORMAL_SCORE = 5.6  # beyond it lies a probability of 1e-8
 
 
 class Marginal(ABC):
@@ -28,12 +28,12 @@ class Marginal(ABC):
     def cdf(self, x: Array) -> Array: ...
 
     def inverse_density(self, unit: Array) -> Array:
-        """1 / density at these quantiles, which is the slope of the quantile function."""
+        """Returns 1 / density at these quantiles, which is the slope of the quantile function."""
         step = 1e-4 * np.minimum(unit, 1 - unit)
         return (self.ppf(unit + step) - self.ppf(unit - step)) / (2 * step)
 
     def value(self, x: float) -> Value:
-        """What the simulator gets for x."""
+        """Returns what the simulator gets for x."""
         return float(x)
 
     def contains(self, x: Array) -> Array:
@@ -46,21 +46,23 @@ class Marginal(ABC):
 
     @cached_property
     def spare_bits(self) -> int:
-        """How many of a value's last bits are too fine to tell two runs apart.
+        """Returns how many of a value's last bits are too fine to tell two runs apart.
 
-        Up to 20: fewer where the law is narrow beside its size, and none where it has levels.
+        They are up to 20: fewer where the law is narrow beside its size, and none where it has levels.
         """
         quantiles = self.ppf(np.array([0.001, 0.013, 0.47, 0.987, 0.999]))
-        gaps, sizes = np.diff(quantiles), np.maximum(abs(quantiles[:-1]), abs(quantiles[1:]))
+        gaps = np.diff(quantiles)
+        sizes = np.maximum(abs(quantiles[:-1]), abs(quantiles[1:]))
         if not self.continuous or not gaps.all():
             return 0
         # Of a float's 52 bits, 27 are kept below the narrowest gap. These numbers are part of the run ids.
         return int(np.clip(52 - 27 + np.log2((gaps / sizes).min()), 0, 20))
 
     def quadrature(self, size: int) -> tuple[Array, Array]:
-        """Nodes and weights for one-dimensional integrals, closer together in the tails."""
-        scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 4097)
-        position = ndtr(scores) + scores / (2 * _FARTHEST_SCORE)  # half by probability, half by normal score
+        """Returns nodes and weights for one-dimensional integrals, closer together in the tails."""
+        scores = np.linspace(-_LARGEST_NORMAL_SCORE, _LARGEST_NORMAL_SCORE, 4097)
+        # The nodes are spaced half by probability, and half by normal score.
+        position = ndtr(scores) + scores / (2 * _LARGEST_NORMAL_SCORE)
         edges = ndtr(np.interp(np.linspace(position[0], position[-1], size + 1), position, scores))
         nodes = self.ppf(ndtr((ndtri(edges[1:]) + ndtri(edges[:-1])) / 2))
         distinct, where = np.unique(nodes, return_inverse=True)
@@ -122,7 +124,7 @@ class Empirical(Marginal):
         return np.interp(x, self.quantiles, np.linspace(0, 1, len(self.quantiles)))
 
     def inverse_density(self, unit: Array) -> Array:
-        """Over several gaps, since a single one is as random as the runs."""
+        """Returns the slope of the quantile function over several gaps, since a single gap is noisy."""
         low, high = (np.clip(unit + step / len(self.quantiles), 0, 1) for step in (-3, 3))
         return (self.ppf(high) - self.ppf(low)) / (high - low)
 
@@ -150,7 +152,7 @@ class Discrete(Marginal):
         return self.levels[np.searchsorted(np.cumsum(self.probabilities)[:-1], unit)]
 
     def cdf(self, x: Array) -> Array:
-        """The middle of each level's step, so that `ppf` undoes it."""
+        """Returns the middle of each level's step, so that `ppf` undoes it."""
         return np.interp(x, self.levels, np.cumsum(self.probabilities) - self.probabilities / 2)
 
     def value(self, x: float) -> Value:
@@ -171,7 +173,7 @@ class Fixed(Discrete):
 
     @staticmethod
     def in_the_middle(law: Marginal) -> Fixed:
-        """At the median, or at the most probable label."""
+        """Returns the law fixed at its median, or at its most probable label."""
         if isinstance(law, Discrete) and law.labelled:
             return Fixed(law.values, np.eye(len(law.values))[law.probabilities.argmax()])
         return Fixed((law.value(float(f"{law.ppf(np.array(0.5)):.12g}")),), np.ones(1))
@@ -183,7 +185,7 @@ class Fixed(Discrete):
         return super().value(x) if x in self.levels else float(x)
 
     def contains(self, x: Array) -> Array:
-        """An emulator can learn from a run with any other value."""
+        """Accepts any finite value, since an emulator can learn from a run with another value."""
         return np.isfinite(x)
 
 
@@ -200,7 +202,7 @@ class Level(Fixed):
 
     @cached_property
     def levels(self) -> Array:
-        """A label's number depends on no other label, so that adding a level changes no run's key."""
+        """Returns each level's number. A label's is its checksum, so a new level changes no run's key."""
         return np.array([zlib.crc32(v.encode()) if isinstance(v, str) else v for v in self.values], float)
 
     def value(self, x: float) -> Value:
@@ -211,5 +213,5 @@ class Level(Fixed):
 
 
 def labels_of(marginal: Marginal) -> list[str]:
-    """Empty for an input that takes numbers."""
+    """Returns the input's labels, or an empty list if it takes numbers."""
     return [str(v) for v in marginal.values] if isinstance(marginal, Discrete) and marginal.labelled else []

@@ -14,7 +14,7 @@ from kbsi.inputs.dependence import Copula
 from kbsi.inputs.marginals import EDGE
 
 _MOST_COMPONENTS = 16
-_LEAST_VARIANCE = 1e-4  # of a component, in any direction of the scores
+_LEAST_VARIANCE = 1e-4  # of a component, in any direction of the normal scores
 # For each parameter, in twice the log likelihood. Akaike's 2 lets a component settle on a few rows, and the
 # BIC's log(rows) leaves a curve too coarse.
 _PENALTY = 3.0
@@ -24,7 +24,10 @@ _SCORE_TOLERANCE, _MOST_STEPS = 1e-4, 40
 
 @dataclass(frozen=True)
 class MixtureCopula(Copula):
-    """Its own marginals are only near the standard normal law, and so correct the inputs' marginals."""
+    """A Gaussian mixture on the members' normal scores.
+
+    Its own marginals are only near the standard normal law, and so correct the inputs' marginals.
+    """
 
     members: tuple[int, ...]
     weights: Array  # (components,)
@@ -47,7 +50,7 @@ class MixtureCopula(Copula):
     def _conditionals(
         self, given: Sequence[int], scores: dict[int, Array]
     ) -> Iterator[tuple[int, tuple[Array, Array, Array]]]:
-        """Each member's mixture given those before it, whose `scores` must be known by then."""
+        """Yields each member's mixture given those before it, whose normal scores must be known by then."""
         order = self.order(given)
         positions = [self.members.index(j) for j in order]
         roots = np.linalg.cholesky(self.covariances[:, positions][:, :, positions])
@@ -61,22 +64,26 @@ class MixtureCopula(Copula):
 
 
 def _quantile(unit: Array, weights: Array, means: Array, stds: Array) -> Array:
-    """Of one-dimensional mixtures, by Newton's method within the components' own quantiles."""
+    """Returns quantiles of one-dimensional mixtures, by Newton's method within the components' own."""
     target = special.ndtri(np.clip(unit, EDGE, 1 - EDGE))
     own = means + stds * target[..., None]
     shape = own.shape[:-1]
     weights, means, own = (
         np.broadcast_to(v, (*shape, len(stds))).reshape(-1, len(stds)) for v in (weights, means, own)
     )
-    target, score = np.broadcast_to(target, shape).ravel(), (weights * own).sum(axis=1)
-    low, high, rows = own.min(axis=1), own.max(axis=1), np.arange(len(score))
+    target = np.broadcast_to(target, shape).ravel()
+    score = (weights * own).sum(axis=1)
+    low, high = own.min(axis=1), own.max(axis=1)
+    rows = np.arange(len(score))
     for _ in range(_MOST_STEPS):
-        white, at = (score[rows, None] - means[rows]) / stds, score[rows]
+        at = score[rows]
+        white = (at[:, None] - means[rows]) / stds
         # As a normal score, a mixture's distribution function is nearly a line.
         reached = special.ndtri(np.clip((weights[rows] * special.ndtr(white)).sum(axis=1), EDGE, 1 - EDGE))
         slope = (weights[rows] / stds * np.exp(-(white**2) / 2)).sum(axis=1) * np.exp(reached**2 / 2)
         excess = reached - target[rows]
-        low[rows], high[rows] = np.where(excess < 0, at, low[rows]), np.where(excess < 0, high[rows], at)
+        low[rows] = np.where(excess < 0, at, low[rows])
+        high[rows] = np.where(excess < 0, high[rows], at)
         step = at - excess / np.maximum(slope, EDGE)
         score[rows] = np.where((low[rows] <= step) & (step <= high[rows]), step, (low[rows] + high[rows]) / 2)
         if not len(rows := rows[abs(score[rows] - at) > _SCORE_TOLERANCE]):
@@ -87,7 +94,7 @@ def _quantile(unit: Array, weights: Array, means: Array, stds: Array) -> Array:
 def fit_mixture(
     members: Sequence[int], scores: Array, components: int, seed: int, share: float = 1.0
 ) -> tuple[MixtureCopula, float]:
-    """With its penalised deviance, in which the rows count with their effective `share`."""
+    """Returns the mixture and its penalised deviance, in which rows count with their effective `share`."""
     from sklearn.mixture import GaussianMixture  # slow to import, and only a table needs it
 
     with warnings.catch_warnings(action="ignore"):  # the test of the fit says whether it serves
@@ -102,7 +109,7 @@ def fit_mixture(
 
 
 def most_components(rows: int, members: int) -> int:
-    """Each needs a few rows for each of its dimensions."""
+    """Returns how many components the rows allow. Each needs a few rows for each of its dimensions."""
     return int(np.clip(rows // (4 * (members + 1)), 1, _MOST_COMPONENTS))
 
 

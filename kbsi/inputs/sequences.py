@@ -11,7 +11,7 @@ from kbsi.base.arrays import Array
 
 
 def sobol_points(width: int, count: int, rng: np.random.Generator, start: int = 0) -> Array:
-    """Points `start` to `start + count` of the sequence that `rng` scrambles, strictly inside the cube."""
+    """Returns `count` points from `start` on of the sequence that `rng` scrambles, inside the open cube."""
     engine = qmc.Sobol(width, rng=rng)
     if start:
         engine.fast_forward(start)
@@ -22,7 +22,7 @@ def sobol_points(width: int, count: int, rng: np.random.Generator, start: int = 
 
 
 def sobol_pairs(width: int, count: int, rng: np.random.Generator, start: int = 0) -> tuple[Array, Array]:
-    """Two independent samples.
+    """Returns two independent samples.
 
     An input's two coordinates are neighbours, which Sobol' points balance best.
     """
@@ -31,7 +31,7 @@ def sobol_pairs(width: int, count: int, rng: np.random.Generator, start: int = 0
 
 
 def halton_points(width: int, count: int, rng: np.random.Generator) -> Array:
-    """The runs of an emulator.
+    """Returns scrambled Halton points, from which an emulator's runs are made.
 
     In a few dozen Sobol' points, one input's leading digits are a sum of the others'. An idle input then
     helps to predict held-out runs, and the independence test loses its level. Halton's bases are coprime.
