@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,8 @@ _TEXT = re.compile(
     r"name|outputs|(groups|derived|gradients|outputs)\..*|inputs\..*\.(unit|description)|resources\.(time|partition|account)"
     r"|model\.(command|steps|templates|files|links|keep|(env|fail_if|succeed_if)\..*|read\.(?!.*\.at(\.\w+)?$).*)"
 )
+# These values name inputs. Those are declared as keys, and keys have their accents in one form.
+_NAMES_INPUTS = re.compile(r"vary|dependence\.correlation|groups\..*")
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -62,7 +65,8 @@ class Document:
             return [self.build(item, key, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, key, depth)
-        text, word = node.value, node.value.casefold()
+        text = unicodedata.normalize("NFC", node.value) if _NAMES_INPUTS.fullmatch(key) else node.value
+        word = text.casefold()
         if getattr(node, "style", None) or (_TEXT.fullmatch(key) and word not in ("", "~", "null")):
             return text
         if word in _WORDS:
@@ -121,7 +125,9 @@ def read_document(path: Path) -> Document:
         mark = error.problem_mark or error.context_mark
         line = "".join(text.split("\n")[getattr(mark, "line", 0) :][:1])
         remedy = "Check the indentation, brackets and quotes here and on the line before."
-        if "\t" in line:
+        if line.startswith("```"):
+            remedy = "Remove the code fence: the lines that start with ```."
+        elif "\t" in line:
             remedy = "Indent with spaces, not tabs."
         elif re.search(r"\[.*, *(&&|\|\|?|[<>])", line):
             remedy = "A command runs without a shell: to run programs in turn, list them under model.steps."

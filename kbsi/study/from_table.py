@@ -29,6 +29,7 @@ from kbsi.study.study import Settings, Study, method_options
 from kbsi.tables.dataset import Choices, Dataset, dataset_from
 from kbsi.tables.inactive import is_blank
 from kbsi.tables.table import Table
+from kbsi.tables.text import tidy
 
 
 def study_of_tables(
@@ -223,10 +224,8 @@ def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
     values = data.inputs[name]
     if not labels and not any(isinstance(value, str) for value in values[:1000]):
         return np.array(values, float)
-    codes = {label.casefold(): float(code) for code, label in enumerate(labels)} | {
-        "none": np.nan,
-        "nan": np.nan,
-    }
+    codes = {"none": np.nan, "nan": np.nan}
+    codes |= {tidy(label).casefold(): float(code) for code, label in enumerate(labels)}
     texts = [(f"{value:g}" if isinstance(value, float) else str(value)).casefold() for value in values]
     for row, text in enumerate(texts):
         if text not in codes:
@@ -235,7 +234,6 @@ def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
                 f"inputs.{name}: run {data.ids[row]} of {data.source} has '{values[row]}', which its law "
                 f"lacks. {remedy}"
             )
-    codes |= {label.casefold(): float(code) for code, label in enumerate(labels)}
     return np.array(
         [np.nan if value is None else codes[text] for value, text in zip(values, texts, strict=True)]
     )

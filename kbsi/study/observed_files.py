@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Column, Table
+from kbsi.tables.text import tidy
 
 
 def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[Path]]:
@@ -28,10 +30,7 @@ def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[st
                 table = read_table(paths[-1], wanted=[name, "value", "std"])
                 for column in filter(None, map(table.find, (name, "value", "std"))):
                     _check_numbers(table, column)
-            columns = {
-                each.name: each.numbers if np.isfinite(each.numbers).all() else each.texts or each.numbers
-                for each in table.columns
-            }
+            columns = {each.name: _numbers_or_labels(each) for each in table.columns}
             observations[name] = {**own, "file": str(own["file"]), "table": columns}
     return content | {"observations": observations}, paths
 
@@ -60,11 +59,21 @@ def observations_in(path: Path) -> dict[str, Any]:
         names, values, std = map(table.column, ("output", "value", "std"))
         _check_numbers(table, values)
         _check_numbers(table, std)
-        labels = np.array([names.text(row) for row in range(len(table))])
+        labels = np.array([tidy(names.text(row)) for row in range(len(table))])
+        if (unnamed := labels == "").any():
+            raise InputError(
+                f"{table.place(int(unnamed.argmax()))} names no output. Complete it, or delete it."
+            )
         return {
             name: {"table": {"value": values.numbers[labels == name], "std": std.numbers[labels == name]}}
             for name in dict.fromkeys(labels.tolist())
         }
+
+
+def _numbers_or_labels(column: Column) -> Array | list[str]:
+    if np.isfinite(column.numbers).all() or not column.texts:
+        return column.numbers
+    return list(map(tidy, column.texts))
 
 
 def _check_numbers(table: Table, column: Column) -> None:

@@ -28,6 +28,7 @@ MOST_CELLS = 20_000_000
 
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # but not a spreadsheet's #DIV/0! or #N/A
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # around a table that was copied from Markdown
 SPACES = " "
 _MOST_PREAMBLE = 200  # lines
 
@@ -57,7 +58,7 @@ def text_rows(
 ) -> tuple[list[Row], str]:
     """Returns the rows that are not blank, and the delimiter."""
     check_size(source, text.count("\n") - 1, 1)
-    lines = text.split("\n")
+    lines = _CODE_FENCE.sub("", text).split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE):  # Excel's hint
         lines[0] = ""
     body = [line for line in lines if line.strip() and not comment.match(line)]

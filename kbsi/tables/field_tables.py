@@ -12,12 +12,14 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
 from kbsi.fields.geometry import POINT, Coordinate, Field, Geometry
 from kbsi.tables.numbers import parse_number
+from kbsi.tables.text import tidy
 
 _LEAST_FILLED = 0.1  # of a grid, below which the cells are scattered points
 
 
 def on_a_grid(values: Array, places: Mapping[str, Array], source: str) -> Field:
     """Returns a field from each cell's value and coordinates. A cell that is not listed is masked."""
+    places = {axis: _tidied(own) for axis, own in places.items()}
     levels, codes = zip(*(np.unique(each, return_inverse=True) for each in places.values()), strict=True)
     shape = tuple(map(len, levels))
     order = np.lexsort(codes[::-1])
@@ -34,6 +36,14 @@ def on_a_grid(values: Array, places: Mapping[str, Array], source: str) -> Field:
     grid[codes] = values
     coordinates = {axis: Coordinate((axis,), own, {}) for axis, own in zip(places, levels, strict=True)}
     return Field.of(grid[None], Geometry(tuple(places), shape, coordinates))
+
+
+def _tidied(places: Array) -> Array:
+    """Returns labels that look alike as one label. Otherwise each form would get masked cells of its own."""
+    if places.dtype.kind != "U":
+        return places
+    labels, codes = np.unique(places, return_inverse=True)
+    return np.array(list(map(tidy, labels)))[codes]
 
 
 def places_in_names(pattern: str, names: list[str], source: str) -> tuple[list[int], dict[str, Array]]:

@@ -13,6 +13,7 @@ from kbsi.base.errors import InputError, counted, listing
 from kbsi.tables.inactive import is_blank, switches_of, with_stand_ins
 from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table
+from kbsi.tables.text import tidy
 
 WITH_UNIT = re.compile(r"[^\w\s]?\s?[+-]?\d*[.,]?\d+\s?[^\d]*$")
 _REMARK = re.compile(r"(comment|remark|note|message|reason|status|error|description)s?", re.IGNORECASE)
@@ -49,7 +50,7 @@ class InputColumns:
             self.values[name] = column.numbers
 
     def _add_labels(self, name: str, column: Column, row: int) -> None:
-        texts = [" ".join(text.split()) for text in column.texts or []]
+        texts = [tidy(text) for text in column.texts or []]
         spelling = {text.casefold(): text for text, _ in reversed(Counter(texts).most_common()) if text}
         if len(spelling) > min(_MOST_LABELS, len(texts) / 3):
             self._set_aside_text(name, texts[row], row)

@@ -15,7 +15,7 @@ from kbsi.base.errors import InputError
 from kbsi.tables.table import Column, Table
 
 _DAY = 86_400
-_DATE = r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|[a-z]{3}[-/]\d\d?[-/]\d{4}"
+_DATE = r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|[a-z]{3}[-/]\d\d?[-/]\d{4}|\d\d? [a-z]{3} \d{4}"
 _CLOCK = (
     r"(?:(?P<days>\d{1,6})(?: days?,? |-))?(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d)"
     r"(?::(?P<seconds>[0-6]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?(?:z|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d))?"
@@ -120,4 +120,4 @@ def _days(texts: list[str], subject: str) -> tuple[Array, str]:
 
 @cache
 def _ordinal(text: str, form: str) -> int:
-    return datetime.strptime(re.sub("[/.]", "-", text), form).toordinal()
+    return datetime.strptime(re.sub("[/. ]", "-", text), form).toordinal()
