@@ -4,7 +4,6 @@ import argparse
 import sys
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,6 @@ SLACK = TRUTH_ERROR  # an interval holds if it comes this close to the truth; th
 MISS_PENALTY = 40  # 2 / (1 - level), for 95% intervals
 IDLE, CLEARED = 0.005, 0.01  # a true total index, and the upper limit that lets a user fix the input
 BASELINES = ["OpenTURNS", "scikit-learn"]
-RELEASE = Path(__file__).parent / "release-0.2.0.csv"  # that release's figures, by model, over seeds 0 to 2
 
 
 def standardised(model):
@@ -99,7 +97,7 @@ def summary(rows):
 
 
 def report(rows, peers):
-    found, release = summary(rows), pd.read_csv(RELEASE, index_col="model")
+    found = summary(rows)
     best = peers[BASELINES].min(axis=1).clip(lower=FLOOR)
     table = peers.assign(
         kbsi=found.error,
@@ -121,13 +119,6 @@ def report(rows, peers):
         f"Idle inputs that are cleared: {rows.cleared.mean():.1%} of {rows.cleared.count()}\n"
         f"Unseen runs within the paths: {table.runs_held.mean():.1%}"
     )
-    if table.index.isin(release.index).all():
-        before = release.loc[table.index]
-        lead = stats.gmean(best / before.error.clip(lower=FLOOR))
-        print(
-            f"Release 0.2.0, with a fixed design: a lead of {lead:.3g}, "
-            f"and an interval score {stats.gmean(before.score / table.score):.3g} times as large"
-        )
 
 
 def options():

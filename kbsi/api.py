@@ -154,6 +154,8 @@ def analyze(
     if not callable(model):
         raise InputError("model: give a function. For runs that are already made, use kbsi.analyze_runs.")
     vectorised = options.pop("vectorized", vectorised)
+    if vectorised not in (None, True, False):
+        raise InputError(f"vectorised: give True or False, not {vectorised!r}.")
     content = _content(
         method,
         {"runs": runs, **options},

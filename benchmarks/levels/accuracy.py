@@ -50,15 +50,6 @@ def study(name, seed):
         rows = result.indices.sort_values("order", kind="stable")
         held = np.mean((rows.low - 2 * TRUTH_ERROR <= truth) & (truth <= rows.high + 2 * TRUTH_ERROR))
         helped = result.manifest["emulators"]["gp"]["y"].get("fidelity", {}).get("helped")
-        print(
-            name,
-            seed,
-            runs,
-            held,
-            np.sqrt(np.mean((rows.estimate - truth) ** 2)),
-            result.manifest["emulators"]["gp"]["y"].get("fidelity"),
-            flush=True,
-        )  # DEBUG
         return max(np.sqrt(np.mean((rows.estimate - truth) ** 2)), FLOOR), held, helped
 
     (equal, *_), (same, *_), good = (

@@ -10,10 +10,8 @@ def heat(length, thickness, taper, conductivity, film, emissivity, base, air, ce
     """Returns the heat that it takes from its base, in W for each metre of its width."""
     step, faces = length / cells, np.linspace(0, 1, cells + 1)
     conductance = conductivity * thickness * (1 - taper * faces) / step
-    conductance[0], conductance[-1] = (
-        2 * conductance[0],
-        0,
-    )  # the base is half a cell away; the tip is insulated
+    conductance[0] *= 2  # the base is half a cell away
+    conductance[-1] = 0  # the tip is insulated
     temperature = np.full(cells, float(base))
     for _ in range(50):  # Newton's method, for the radiation
         radiation = emissivity * STEFAN_BOLTZMANN

@@ -1,4 +1,4 @@
-"""Things that kbsi looks up by name: its methods and its indices."""
+"""Things that kbsi looks up by name: its methods, indices and measures."""
 
 from __future__ import annotations
 

@@ -139,7 +139,7 @@ def _sobol_indices(guide: Guide, paths: Paths, law: InputLaw, rng: np.random.Gen
     a, b = (law.sample(unit) for unit in sobol_pairs(law.width, _INDEX_POINTS, rng))
     at_a, at_b = paths(a), paths(b)
     centre, indices = (at_a + at_b).mean(axis=0) / 2, []
-    for j in sorted(set(range(law.d)) - guide.regressor.screened_out):
+    for j in sorted(set(law.varying) - guide.regressor.screened_out):
         mixed = paths(np.where(np.arange(law.d) == j, b, a))
         sample = PickFreezeSample(j, *((each - centre)[..., None] for each in (at_a, at_b, mixed)))
         first, total, variance = (

@@ -26,7 +26,7 @@ class FidelityLevel(Section):
 
     @field_validator("value")
     @classmethod
-    def _plain(cls, value: Any) -> Any:
+    def _number_or_label(cls, value: Any) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
         if not isinstance(value, str | int | float) or value != value:
             raise ValueError("give a number or a label")
@@ -53,7 +53,7 @@ class Fidelity(Section):
         return Level(values, np.eye(len(values))[-1], runs, self.default)
 
     def in_a_table(self, column: Array, source: str) -> tuple[Fidelity, Array]:
-        """Returns it with all of the table's levels and their numbers of runs, and each row's level.
+        """Returns this section with the table's levels and their runs, and the level of each row.
 
         If only the last level is named, the more runs another has, the cheaper it is taken to be.
         """
@@ -93,10 +93,16 @@ class Fidelity(Section):
 
 
 def level_value(text: str) -> Value:
+    """Returns the level that a text stands for: an integer, another number, or a label."""
     number = parse_number(text)
-    return text if number is None else int(number) if number.is_integer() else number
+    if number is None:
+        return text
+    return int(number) if number.is_integer() else number
 
 
 def _text(value: Any) -> str:
+    """Returns one spelling for each level, so that 400, 400.0 and "400" are the same."""
+    if value is None:
+        return "nothing"
     value = level_value(value) if isinstance(value, str) else value
-    return value if isinstance(value, str) else f"{float(value):.12g}" if value is not None else "nothing"
+    return value if isinstance(value, str) else f"{float(value):.12g}"

@@ -31,7 +31,9 @@ def model(x):
 
 @cache
 def fitted(method):
-    return kbsi.analyze(model, INPUTS, method, {"gp": 50, "nw": 200}[method], kernels=["quadratic"])
+    return kbsi.analyze(
+        model, INPUTS, method, 50 if METHODS[method].regressor.chooses_runs else 200, kernels=["quadratic"]
+    )
 
 
 def new_points():

@@ -57,7 +57,7 @@ class FittedProcess:
 
     @cached_property
     def screened_out(self) -> frozenset[int]:
-        return frozenset(range(self.x.shape[1])) - set(self.inputs.active.tolist())
+        return frozenset(np.setdiff1d(self.inputs.varying, self.inputs.active).tolist())
 
     @property
     def exact_rows(self) -> Array:

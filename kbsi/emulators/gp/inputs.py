@@ -21,6 +21,7 @@ class Inputs:
 
     encoding: Encoding
     ends: Array  # (2, columns), between which the ANOVA term's polynomials are orthogonal
+    varying: Array  # the inputs that are not fixed; the process ignores the rest
     active: Array  # the inputs, in rising order, in which the process is more than linear
 
     @staticmethod
@@ -34,7 +35,8 @@ class Inputs:
         encoding = replace(encoding, std=encoding.std * np.repeat(labels, labels) ** 0.5)
         u = encoding(quantiles(np.append(_QUANTILES, [1e-9, 1 - 1e-9])))
         ends = np.clip([u.min(axis=0), u.max(axis=0)], -POLYNOMIAL_REACH, POLYNOMIAL_REACH)
-        return Inputs(encoding, np.where(ends[0] < ends[1], ends, [[-1], [1]]), np.array(law.varying))
+        varying = np.array(law.varying)
+        return Inputs(encoding, np.where(ends[0] < ends[1], ends, [[-1], [1]]), varying, active=varying)
 
     @cached_property
     def is_active(self) -> Array:
@@ -46,14 +48,19 @@ class Inputs:
         """Returns, for each active column, its input's place among the active inputs."""
         return np.searchsorted(self.active, self.encoding.owners[self.is_active])
 
+    @cached_property
+    def is_other(self) -> Array:
+        """Returns whether each column belongs to an input that is screened out."""
+        return np.isin(self.encoding.owners, self.varying) & ~self.is_active
+
     @property
     def others(self) -> int:
-        """Returns the number of columns that are not active."""
-        return len(self.is_active) - len(self.owners)
+        """Returns the number of columns that are screened out."""
+        return int(self.is_other.sum())
 
     def split(self, u: Array) -> tuple[Array, Array]:
         """Returns the active columns of u, and the others."""
-        return (u.T[self.is_active].T, u.T[~self.is_active].T) if self.others else (u, u[:, :0])
+        return (u, u[:, :0]) if self.is_active.all() else (u.T[self.is_active].T, u.T[self.is_other].T)
 
     def positions(self, active: Array) -> Array:
         """Scales the active columns so that their ends are -1 and 1."""

@@ -148,7 +148,7 @@ class Paths(SamplePaths):
         """Returns a cheap way to vary a screened-out input, which is linear on the warped scale."""
         inputs = self.process.inputs
         warped = self._warped(inputs.encoding(x))
-        owners = inputs.encoding.owners[~inputs.is_active]
+        owners = inputs.encoding.owners[inputs.is_other]
 
         def at(j: int, values: Array) -> Array:
             new = inputs.encoding.of_input(j, values.ravel()).reshape(-1, *values.shape)

@@ -52,7 +52,7 @@ def selected(
     white = whitening(covariance)
     active = list(kept)
     terms, residuals = terms @ white.T, z @ white.T
-    inputs = int(owners.max()) + 1
+    inputs = len(observations.inputs.varying)
     g = constants.EVIDENCE_SCALE * size
     runs = int(np.sum(~observations.is_derivative))
     gains = [0.0 if kept else -np.inf]  # the log of the posterior odds, as each input is added
@@ -69,7 +69,7 @@ def selected(
         # An input may act on all the outputs, or on only one of them.
         on_one = np.logaddexp.reduce(evidence, axis=-1) - np.log(len(z))
         evidence = np.logaddexp(evidence.sum(axis=-1), on_one) + np.log(weights / 2)[:, None]
-        evidence[:, np.isin(owners, active)] = -np.inf
+        evidence[:, ~np.isin(owners, np.setdiff1d(observations.inputs.varying, active))] = -np.inf
         by_column = np.logaddexp.reduce(evidence, axis=0)
         column = int(by_column.argmax())
         gain = gain + by_column[column] + log_odds(len(active), inputs)

@@ -58,7 +58,6 @@ class LevelFits:
             "helped": self.best is self.helped,
             "error_ratio": self.error_ratio,
             "errors": (errors / errors.sum()).tolist(),
-            "evidence": sum(link.evidence for link in self.helped.links),
         }
 
     def _errors(self) -> Array:
