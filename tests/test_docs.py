@@ -1,18 +1,24 @@
-"""The README and the tutorial, run as they are written, from a wheel in an empty folder."""
+"""The manual, run as it is written, in an empty folder."""
 
 import doctest
+import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
 import zipfile
 
+import jsonschema
 import numpy as np
 import pytest
+import yaml
 
 import kbsi
-from tests.support.helpers import BLOCK, ROOT, cli, need, pick, read
+from tests.support.helpers import BLOCK, ROOT, THREE, cli, need, pick, read
+
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), ROOT / "config/README.md"]
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +68,7 @@ def test_the_readme(tmp_path, from_a_wheel):
 
 @pytest.mark.long
 def test_the_tutorial(tmp_path, from_a_wheel):
-    printed = follow("docs/tutorial.md", tmp_path, from_a_wheel)
+    printed = follow("docs/guides/tutorial.md", tmp_path, from_a_wheel)
     assert "thickness matters most for hours" in printed
     assert "(round 4)" in printed
     assert str(from_a_wheel["PYTHONPATH"]) in (tmp_path / "results/tank/work/snakemake.log").read_text()
@@ -70,7 +76,7 @@ def test_the_tutorial(tmp_path, from_a_wheel):
 
 @pytest.mark.long
 def test_the_page_on_fields(tmp_path):
-    assert "storage can be fixed" in follow("docs/fields.md", tmp_path, os.environ)
+    assert "storage can be fixed" in follow("docs/guides/fields.md", tmp_path, os.environ)
     totals = kbsi.load_result(tmp_path / "results/wells").field("head").estimate.sel(order="total")
     for name, x, y in [("stage", 0, 700), ("farm", 600, 350), ("town", 1400, 700), ("factory", 750, 1150)]:
         assert totals.sel(x=x, y=y, method="nearest").idxmax() == name
@@ -79,7 +85,7 @@ def test_the_page_on_fields(tmp_path):
 
 @pytest.mark.long
 def test_the_page_on_screening(tmp_path):
-    printed = " ".join(follow("docs/screening.md", tmp_path, os.environ).split())
+    printed = " ".join(follow("docs/guides/screening.md", tmp_path, os.environ).split())
     assert re.search(r"56 inputs (other than p3, p17, p31 and p58|together)", printed)
     result = kbsi.load_result(tmp_path / "results/many")
     assert result.manifest["runs"]["gp"]["reused"] == pytest.approx(0.9 * 40, abs=2)
@@ -89,7 +95,7 @@ def test_the_page_on_screening(tmp_path):
 
 @pytest.mark.long
 def test_the_page_on_which_values(tmp_path):
-    assert "floods occurs in" in " ".join(follow("docs/which-values.md", tmp_path, os.environ).split())
+    assert "floods occurs in" in " ".join(follow("docs/guides/which-values.md", tmp_path, os.environ).split())
     unit = np.random.default_rng(0).random((4, 400_000))
     rain, paved, roughness, seepage = (
         20 + 40 * unit[0],
@@ -108,9 +114,32 @@ def test_the_page_on_which_values(tmp_path):
 
 
 @pytest.mark.long
+def test_the_page_on_cheap_runs(tmp_path):
+    assert "times as precise" in " ".join(follow("docs/guides/cheap-runs.md", tmp_path, os.environ).split())
+    heat = runpy.run_path(str(tmp_path / "models/fin.py"))["heat"]
+    emulator = kbsi.load_result(tmp_path / "results/fin").emulator
+    cheap = read(tmp_path / "results/fin", "runs").query("cells == 3")[emulator.inputs][-50:]
+    truth = [heat(*row, cells=200) for row in cheap.to_numpy()]
+    assert np.std(emulator.predict(cheap)[:, 0] - truth) < 0.1 * np.std(truth)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("page", "expected"),
+    [
+        ("guides/tables.md", "matters most for deflection"),
+        ("guides/salib.md", "b matters most for y"),
+        ("reference/python.md", "[0.25, "),  # the square of the correlation
+    ],
+)
+def test_the_short_examples(tmp_path, page, expected):
+    assert expected in follow(f"docs/{page}", tmp_path, os.environ)
+
+
+@pytest.mark.long
 def test_the_case_study(tmp_path):
     need("ngspice")
-    printed = follow("docs/case-study.md", tmp_path, os.environ)
+    printed = follow("docs/guides/case-study.md", tmp_path, os.environ)
     # A second-order filter's peak follows from its quality factor.
     errors = np.random.default_rng(1).uniform(-1, 1, (400_000, 6))
     truths = []
@@ -136,6 +165,18 @@ def test_each_public_name_has_an_example_that_runs(name):
 
 
 def test_links_lead_somewhere():
-    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "config/README.md"]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / (target or page.name)
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_part_of_a_study_that_a_page_shows_is_valid(page):
+    for _, language, text in BLOCK.findall(page.read_text()):
+        if language == "yaml":
+            parts = {"inputs": THREE, "model": {"command": ["solver"]}} | yaml.safe_load(text)
+            jsonschema.validate(parts, json.loads((ROOT / "docs/study.schema.json").read_text()))

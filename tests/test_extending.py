@@ -6,13 +6,25 @@ import tomllib
 
 import pytest
 
-from kbsi.indices.definitions import INDICES
+import kbsi
+from kbsi.anova.functionals import Af
+from kbsi.indices.definitions import INDICES, Index, Term
 from kbsi.methods import METHODS
-from tests.support.helpers import BLOCK, ROOT, THREE_YAML, cli, pick, read
+from tests.support.helpers import (
+    BLOCK,
+    ISHIGAMI_INPUTS,
+    ROOT,
+    THREE_YAML,
+    cli,
+    ishigami,
+    ishigami_indices,
+    pick,
+    read,
+)
 from tests.support.simulating import write
 
 
-def test_an_emulator_and_an_index_from_outside_reach_the_results_and_the_report(tmp_path):
+def test_an_emulator_and_a_measure_from_outside_reach_the_results_and_the_report(tmp_path):
     blocks = BLOCK.findall((ROOT / "docs/architecture.md").read_text())
     files = {name: text for name, _, text in blocks if name.endswith(".py")}
     project = next(tomllib.loads(text)["project"] for _, language, text in blocks if language == "toml")
@@ -23,16 +35,30 @@ def test_an_emulator_and_an_index_from_outside_reach_the_results_and_the_report(
     write(tmp_path / "site", files)
     model = "def f(x):\n    return x[:, 0] + 2 * x[:, 1]\n"
     study = f"{THREE_YAML}model: {{python: 'm.py:f'}}\nmethods: {{linear: {{}}}}\nkernels: [quadratic]\n"
+    study += "measures: [correlation]\n"
     write(tmp_path, {"m.py": model, "s.yaml": study})
     cli(tmp_path, "run", "s.yaml", env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
 
     indices = read(tmp_path / "results/s")
     assert pick(indices, method="linear") == pytest.approx([0.2, 0.8, 0], abs=0.005)
-    assert pick(indices, order="shared") == pytest.approx([0, 0, 0], abs=0.005)
+    runs = read(tmp_path / "results/s", "runs")
+    pearson = runs[["x1", "x2", "x3"]].corrwith(runs.y).to_numpy()
+    assert pick(read(tmp_path / "results/s", "correlation")) == pytest.approx(pearson, abs=1e-5)
     report = (tmp_path / "results/s/report.html").read_text()
     assert "A Bayesian linear emulator was fitted to 30" in report
-    assert "shared-effect" in report
+    assert "correlations in the runs" in report
     assert "Gaussian process" not in report
+
+
+def test_an_index_that_sums_the_indices_of_two_afs(monkeypatch):
+    def terms(members, others):
+        return [Term(Af.TOTAL, members), Term(Af.FIRST_ORDER, members, weight=-1)]
+
+    shared = Index(name="shared", label="shared-effect", meaning="is the interactions' share.", terms=terms)
+    monkeypatch.setitem(INDICES._items, "shared", shared)
+    result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "direct", 100_000, kernels=["quadratic"])
+    first, total = ishigami_indices()
+    assert pick(result, order="shared") == pytest.approx(total - first, abs=0.01)
 
 
 def texts_in(node):

@@ -24,7 +24,7 @@ def replicate_variance(x: Array, y: Array) -> float:
 
 @dataclass(frozen=True)
 class Residual:
-    """The parts of the unexplained variance, each (m,). docs/method.md uses the same symbols."""
+    """The parts of the unexplained variance, each (m,)."""
 
     noise: Array  # all that the emulator credits to no input
     unmeasured: Array  # ν: the part of it that may be the inputs' own fine detail

@@ -1,4 +1,4 @@
-"""An interval as an estimate and its error components. docs/method.md gives the same formulas.
+"""An interval as an estimate and its error components. docs/method.md lists the main ones.
 
 Every array of an interval has one value for each of T targets.
 """

@@ -125,7 +125,7 @@ def _manifest(
     indices: pd.DataFrame,
     comparison: pd.DataFrame,
 ) -> dict[str, Any]:
-    """Returns the study's manifest, from the part that each method gave. docs/results.md lists its keys."""
+    """Returns the study's manifest, from the part that each method gave. The manual lists its keys."""
     parts = [each.manifest for each in by_method.values()]
     stops = {name: _stop(study, name, each) for name, each in by_method.items() if study.settings.tolerance}
     warnings = [

@@ -308,7 +308,7 @@ def test_a_full_disk_stops_the_study_at_once_and_is_named(small_disk, slurm):
 @pytest.fixture
 def mpi_study(tmp_path):
     need("mpicc", "mpirun")
-    blocks = BLOCK.findall((ROOT / "docs/cluster.md").read_text())
+    blocks = BLOCK.findall((ROOT / "docs/guides/cluster.md").read_text())
     recipe = next(text for name, _, text in blocks if name == "mpi.yaml")
     write(
         tmp_path,

@@ -1,4 +1,4 @@
-"""The recipes of docs/simulators.md, with the real programs and a study file alone."""
+"""The studies in docs/recipes, with the real programs and a study file alone."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 import kbsi
-from tests.support.helpers import BLOCK, ROOT, cli, need, pick, published, read
+from tests.support.helpers import ROOT, cli, need, pick, published, read
 from tests.support.simulating import simulate
 
 TANK = """
@@ -39,10 +39,7 @@ class Tank(Fmi2Slave):
 
 @pytest.fixture
 def recipes(tmp_path):
-    for name, _, text in BLOCK.findall((ROOT / "docs/simulators.md").read_text()):
-        if name:
-            (tmp_path / name).write_text(text)
-    return tmp_path
+    return Path(shutil.copytree(ROOT / "docs/recipes", tmp_path, dirs_exist_ok=True))
 
 
 def totals_of_a_product(factors):
