@@ -11,7 +11,7 @@ from benchmarks.mechanistic.truth import MODELS, TRUTH_ERROR, true_indices
 from benchmarks.simulators import within_paths
 from benchmarks.speed import alone, warm_up
 
-# Those with 22 to 28 inputs, on which the approximation was developed, and three that were run afterwards.
+# The approximation was developed on the first four, which have 22 to 28 inputs.
 NAMES = [
     "clay_settlement",
     "corridor_time",
@@ -46,6 +46,7 @@ def main():
     given = options(f"{__doc__} Add 'huge' to the names for 100,000 runs.", 1, NAMES)
     sizes = SIZES["huge" if "huge" in given.names else "large"]
     for name in (name for name in given.names if name in MODELS):
+        true_indices(name)  # so that its memory does not count
         found = {runs: alone(study, name, runs) for runs in sizes}
         show(name, pd.DataFrame({runs: row | {"GB": memory} for runs, (row, memory) in found.items()}).T)
 

@@ -52,6 +52,7 @@ def test_a_constant_output_leaves_the_others_alone(method):
     assert "undefined indices: y1." in result.warnings[0]
 
 
+@pytest.mark.long
 @every_method
 def test_a_large_offset_changes_nothing(method):
     plain, shifted = (
@@ -151,6 +152,7 @@ def test_groups_keep_their_labels(method):
     assert axes.patches[0].get_width() == pytest.approx(2 / 3, abs=0.005)
 
 
+@pytest.mark.long
 @every_method
 def test_booleans_integers_and_labels(method):
     seen = set()
@@ -176,6 +178,7 @@ def test_booleans_integers_and_labels(method):
     }
 
 
+@pytest.mark.long
 @every_method
 def test_noise_is_not_credited_to_the_inputs(method):
     def model(x, seed):
@@ -187,6 +190,7 @@ def test_noise_is_not_credited_to_the_inputs(method):
     assert "Its noise appears as the input 'seed'" in result.manifest["notes"][0]
 
 
+@pytest.mark.long
 def test_undeclared_noise_is_reported():
     rng = np.random.default_rng(0)
     result = analyze(lambda x: x[:, 0] + rng.random(len(x)), THREE, "gp", runs=300)
@@ -195,6 +199,7 @@ def test_undeclared_noise_is_reported():
     assert "for noise" in result.warnings[1]
 
 
+@pytest.mark.long
 @every_method
 def test_a_tolerance_stops_early_and_repeats_no_run(method):
     seen = []
@@ -226,6 +231,7 @@ def test_at_the_ceiling_it_says_how_many_more_and_avoids_failures():
     assert (result.runs.status[24:] == "failed").mean() < 0.12  # the plain sequence would lose 30%
 
 
+@pytest.mark.long
 def test_a_skewed_output_gets_chosen_runs_and_is_scored_on_the_others():
     def model(x):
         return (1 + 2 * x[:, 0] + x[:, 1] + abs(x[:, 0] - x[:, 1])) ** -5
@@ -293,9 +299,18 @@ class TestTables:
         with pytest.raises(kbsi.InputError, match="9 distinct runs are too few for 30 inputs"):
             kbsi.analyze_runs(x[:9], x[:9, 0])  # the Gaussian process screens, from 10 runs up
 
+    @pytest.mark.long
     def test_many_rows_need_bounded_memory(self, monkeypatch):
-        monkeypatch.setattr(constants, "MOST_RUNS", 300)  # for speed; the benchmark measures the real size
-        monkeypatch.setattr(constants, "TUNING_RUNS", 50)
+        # For speed. The benchmark measures the real sizes.
+        sizes = {
+            "MOST_RUNS": 300,
+            "TUNING_RUNS": 50,
+            "INDUCING_POINTS": 200,
+            "MODE_RUNS": 500,
+            "PATH_RUNS": 100,
+        }
+        for name, size in sizes.items():
+            monkeypatch.setattr(constants, name, size)
         x = np.random.default_rng(0).random((20_000, 2))
         tracemalloc.start()
         result = kbsi.analyze_runs(x, base(x), units(2), kernels=["quadratic"])

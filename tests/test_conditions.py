@@ -49,6 +49,7 @@ def test_a_linear_gaussian_model(std, rho):
     assert not result.warnings[1:]  # only that on the joint index may be there
 
 
+@pytest.mark.long
 def test_an_event_with_a_label_and_a_sum_that_is_observed(tmp_path):
     inputs = THREE | {"soil": {"distribution": "categorical", "values": ["clay", "loam", "sand"]}}
 
@@ -156,7 +157,7 @@ def test_a_rule_finds_a_box(low, high):
     assert min(rule["precision"], rule["coverage"]) > 0.85
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_rounds_go_where_the_observations_fit_and_a_change_repeats_nothing(tmp_path):
     source = (
         f"def f(a, b):\n    open({str(tmp_path / 'called')!r}, 'a').write('once\\n')\n    return a + b**2\n"

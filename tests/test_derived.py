@@ -55,7 +55,7 @@ def test_a_gap_costs_only_its_own_output(method, share):
     assert "matters most" in repr(result)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_table_takes_derived_outputs(tmp_path):
     x = stats.qmc.Halton(3, rng=0).random(60)
     pd.DataFrame(x, columns=list("abc")).assign(**{"T (K)": np.exp(base(x))}).to_csv(

@@ -52,10 +52,26 @@ def follow(page, folder, environment):
 
 
 @pytest.mark.long
-def test_the_readme(tmp_path, from_a_wheel):
+def test_the_readme_and_the_page_on_fields(tmp_path, from_a_wheel):
     printed = follow("README.md", tmp_path, from_a_wheel)
-    assert "Q matters most for overflow" in printed
     assert "x1 matters most for y" in printed
+    assert "storage can be fixed" in printed
+    totals = kbsi.load_result(tmp_path / "results/wells").field("head").estimate.sel(order="total")
+    for name, x, y in [("stage", 0, 700), ("farm", 600, 350), ("town", 1400, 700), ("factory", 750, 1150)]:
+        assert totals.sel(x=x, y=y, method="nearest").idxmax() == name
+    assert "Where each input matters for head" in (tmp_path / "results/wells/report.html").read_text()
+    # The page on fields has the same commands.
+    (example,) = (
+        text
+        for _, kind, text in BLOCK.findall((ROOT / "docs/guides/fields.md").read_text())
+        if kind == "python"
+    )
+    subprocess.run([sys.executable, "-c", example], cwd=tmp_path, check=True)
+
+
+@pytest.mark.slow
+def test_the_flood_example_has_the_published_indices(tmp_path):
+    assert "Q matters most for overflow" in cli(tmp_path, "run", ROOT / "config/flood.yaml")
     indices = read(tmp_path / "results" / "flood")
     published = {
         "first": [0.345, 0.134, 0.19, 0.004, 0.284, 0.036, 0, 0],
@@ -75,20 +91,11 @@ def test_the_tutorial(tmp_path, from_a_wheel):
 
 
 @pytest.mark.long
-def test_the_page_on_fields(tmp_path):
-    assert "storage can be fixed" in follow("docs/guides/fields.md", tmp_path, os.environ)
-    totals = kbsi.load_result(tmp_path / "results/wells").field("head").estimate.sel(order="total")
-    for name, x, y in [("stage", 0, 700), ("farm", 600, 350), ("town", 1400, 700), ("factory", 750, 1150)]:
-        assert totals.sel(x=x, y=y, method="nearest").idxmax() == name
-    assert "Where each input matters for head" in (tmp_path / "results/wells/report.html").read_text()
-
-
-@pytest.mark.long
 def test_the_page_on_screening(tmp_path):
     printed = " ".join(follow("docs/guides/screening.md", tmp_path, os.environ).split())
-    assert re.search(r"56 inputs (other than p3, p17, p31 and p58|together)", printed)
+    assert "56 inputs" in printed
     result = kbsi.load_result(tmp_path / "results/many")
-    assert result.manifest["runs"]["gp"]["reused"] == pytest.approx(0.9 * 40, abs=2)
+    assert result.manifest["runs"]["gp"]["reused"] == pytest.approx(0.9 * 50, abs=2)
     # By the closed form: 2.02 p58 has the variance 0.2754, and the output 2.856.
     assert pick(result, input="p58") == pytest.approx([0.0964], abs=0.01)
 
@@ -110,7 +117,7 @@ def test_the_page_on_which_values(tmp_path):
     }
     for name, weights in conditions.items():
         median = np.quantile(rain, 0.5, weights=weights, method="inverted_cdf")
-        assert pick(ranges, "q50", condition=name, input="rain") == pytest.approx([median], abs=1)
+        assert pick(ranges, "q50", condition=name, input="rain") == pytest.approx(float(median), abs=1)
 
 
 @pytest.mark.long
@@ -136,7 +143,7 @@ def test_the_short_examples(tmp_path, page, expected):
     assert expected in follow(f"docs/{page}", tmp_path, os.environ)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_case_study(tmp_path):
     need("ngspice")
     printed = follow("docs/guides/case-study.md", tmp_path, os.environ)

@@ -91,7 +91,7 @@ def test_a_series_a_field_an_event_and_an_observation():
     assert result.sample("high").x2.min() > 0.45
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_adding_a_cheap_level_to_a_finished_study_repeats_no_run(tmp_path):
     source = f"""
 def f(x1, x2, x3, cells=400):

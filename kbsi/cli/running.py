@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import json
 import re
 import shutil
 import sys
@@ -82,7 +83,8 @@ def run_table(
 
         return [load_content(content, Path())]
 
-    request = [str(Path.cwd()), content]
+    # The columns of a file of observations are arrays.
+    request = json.loads(json.dumps([str(Path.cwd()), content], default=lambda array: array.tolist()))
     _run(load, request, out or Path("results") / folder_name(content["name"]), launch)
 
 

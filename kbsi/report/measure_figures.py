@@ -30,7 +30,7 @@ def histogram(view: View, output: str) -> Figure | None:
 
 def interaction_matrix(view: View, output: str) -> Figure | None:
     rows = view.measure("interactions", output).sort_values("estimate", ascending=False)
-    if rows.empty:
+    if len(rows) < 2:
         return None
     leading = list(dict.fromkeys(rows[["input", "other"]].to_numpy().ravel()))[:_MOST_IN_MATRIX]
     names = [name for name in view.inputs if name in leading]

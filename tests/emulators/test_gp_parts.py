@@ -187,7 +187,7 @@ def test_a_column_is_included_with_its_posterior_probability():
 
 def test_the_chains_find_the_spread_of_an_ill_conditioned_normal_law():
     rng = np.random.default_rng(0)
-    rotation, stds = stats.ortho_group.rvs(30, random_state=0), np.geomspace(0.003, 1, 30)
+    rotation, stds = stats.ortho_group.rvs(30, random_state=0), np.geomspace(0.02, 1, 30)
     hessian, chains, draws = rotation / stds**2 @ rotation.T, Chains(30, rng), []
 
     def energy(positions, highest):

@@ -86,6 +86,8 @@ def test_all_the_runs_of_a_large_table_count(monkeypatch, tmp_path, noise):
     low, high = np.quantile(emulator.sample(new)[..., 0], [0.025, 0.975], axis=0)
     y = model(new) + noise * rng.standard_normal(len(new))
     assert np.mean((low <= y) & (y <= high)) > 0.88
+    share = result.manifest["emulators"]["gp"]["y"]["noise_share"]
+    assert share == pytest.approx(noise**2 / y.var(), abs=0.03)
     assert result.manifest["emulators"]["gp"]["y"]["noise_share"] == pytest.approx(
         noise**2 / y.var(), abs=0.03
     )

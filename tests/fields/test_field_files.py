@@ -95,7 +95,7 @@ def study(folder, **keys):
     (folder / "s.yaml").write_text(yaml.safe_dump(content))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_mesh_goes_to_maps_on_that_mesh(tmp_path):
     write(
         tmp_path, {"solver.py": ON_A_MESH.replace('sys.argv[0] + ".called"', repr(str(tmp_path / "called")))}

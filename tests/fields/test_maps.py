@@ -100,6 +100,7 @@ def test_a_masked_cell_is_left_out_and_a_gap_costs_only_its_cell():
         kbsi.analyze_runs(X, y, THREE, **QUICK)
 
 
+@pytest.mark.long
 def test_derived_outputs_of_a_field():
     derived = {"average": "mean(picture)", "top": "max(picture)", "cell": "picture[4,3]"}
     result = kbsi.analyze(

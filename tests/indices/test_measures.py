@@ -17,6 +17,7 @@ RUNS = {"gp": 150, "direct": 10**6}
 both_methods = pytest.mark.parametrize("method", RUNS)
 
 
+@pytest.mark.long
 @both_methods
 def test_ishigamis_interaction_and_shapley_effects(method):
     result = kbsi.analyze(
@@ -53,6 +54,7 @@ def test_ishigamis_interaction_and_shapley_effects(method):
     assert pick(result.shapley, kernel="l1") == pytest.approx(effects, abs=0.02)
 
 
+@pytest.mark.long
 @both_methods
 def test_shapley_effects_of_iooss_and_prieur(method):
     inputs = {"x1": stats.norm(0, 4), "x2": stats.norm(0, 2), "x3": stats.norm(0, 3)}
@@ -115,6 +117,7 @@ def test_an_event_and_the_outputs_distribution(method, runs):
         assert result.emulator.predict([[2, 2], [0, 0]])[:, 1].tolist() == [1, 0]
 
 
+@pytest.mark.long
 def test_an_event_that_no_run_meets_gets_a_warning():
     result = kbsi.analyze(base, THREE, "gp", 20, derived={"top": "y > 2.97"}, kernels=["quadratic"])
     assert "The event top is too rare for these runs: 0 of 20 runs show it" in " ".join(result.warnings)

@@ -124,7 +124,7 @@ def rounds_0_2(tmp_path):
     return tmp_path
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_rounds_that_another_emulator_chose_go_on_with_their_runs(rounds_0_2):
     before = read(rounds_0_2 / "results/rounds", "runs")
     for name in before.id[26:]:  # as if it had been stopped two runs into its last round
@@ -135,7 +135,7 @@ def test_rounds_that_another_emulator_chose_go_on_with_their_runs(rounds_0_2):
     assert (len(after), count_lines(rounds_0_2 / "called")) == (36, 10)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_tolerance_uses_every_round_that_is_paid_for(rounds_0_2):
     before, study = read(rounds_0_2 / "results/tolerance", "runs"), rounds_0_2 / "tolerance.yaml"
     study.write_text(study.read_text().replace("tolerance: 0.0012", "tolerance: 0.3"))

@@ -178,7 +178,7 @@ def test_a_preempted_job_goes_on_under_a_sites_own_profile(slurm):
         ),
     ],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_what_slurm_cannot_run_is_refused_with_the_reason(slurm, resources, status, words):
     slurm.study(f"resources: {resources}")
     assert words in slurm.finish(slurm.start(), status)
@@ -334,7 +334,7 @@ def test_mpi_ranks_on_two_nodes_end_at_a_timeout(slurm, mpi_study):
     assert (assert_no_rank_is_left(slurm.folder), count_lines(slurm.folder / "ranks")) == ({"n1", "n2"}, 24)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_ctrl_c_ends_every_local_rank(tmp_path, mpi_study):
     study = tmp_path / "s.yaml"
     study.write_text(study.read_text().replace("low: 0,", "low: 0.95,").replace("timeout: 10", ""))

@@ -68,7 +68,7 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_plain_snakemake_runs_a_sweep_and_its_own_report(tmp_path):
     (tmp_path / "model.py").write_text("def f(x):\n    return x[:, 0] + x[:, 1]\n")
     (tmp_path / "s.yaml").write_text(
@@ -98,7 +98,7 @@ def test_plain_snakemake_runs_a_sweep_and_its_own_report(tmp_path):
     assert "overview.html" in (tmp_path / "all.html").read_text()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_from_stop_to_drop_repeats_nothing_and_a_flag_retries(tmp_path):
     script = (
         f"echo >> {tmp_path}/calls; case $3 in 0.[89]*) test -e {tmp_path}/mended || exit 7;; esac; echo $1"

@@ -111,7 +111,7 @@ def test_an_fmu_through_fmpy(recipes):
     assert pick(read(recipes / "results/tank")) == pytest.approx(truth, abs=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_swmm_conserves_the_rain(recipes):
     cli(
         recipes,

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import kbsi
+from kbsi.emulators.training import Steps
 from kbsi.system import archive
 from tests.support.helpers import KBSI, THREE, THREE_YAML, cli, count_lines, read, wait_for
 
@@ -101,6 +102,7 @@ def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
     assert json.loads((out / "manifest.json").read_text())["tolerance"]["gp"]["further_runs"] > 0
 
 
+@pytest.mark.long
 def test_a_killed_study_leaves_no_simulator_behind(tmp_path):
     script = f"sleep 600 & echo $! $OMP_NUM_THREADS > {tmp_path}/child; wait"
     (tmp_path / "s.yaml").write_text(THREE_YAML + f"model: {{command: [sh, -c, '{script}', '{{{{x1}}}}']}}")
@@ -129,7 +131,7 @@ def test_a_stopped_analysis_goes_on_from_the_outputs_that_it_has_fitted(tmp_path
     # A mark in the finished output's record shows that it is not fitted again.
     path = min(work.glob("fit-*/task-*.zip"))
     kept = archive.load(path)
-    kept["steps"]["form"] = "fitted before the stop"
+    kept["steps"][Steps._fields.index("form")] = "fitted before the stop"
     archive.save(path, kept)
     cli(tmp_path, "run", "s.yaml")
     scores = json.loads((work.parent / "manifest.json").read_text())["emulators"]["gp"]

@@ -12,7 +12,7 @@ from tests.support.simulating import shell, simulate, snapshot, write
 MESH = bytes(range(256)) * 8192  # 2 MB
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_parallel_runs_overwrite_only_their_own_copies(tmp_path):
     solver = (
         "#!/bin/sh\nset -e\ntest $(wc -c < mesh) -gt 2000000\ncp case/0/U case/post/deep/latest\necho $1 > "

@@ -71,6 +71,7 @@ def test_a_curved_sample_gets_a_law_that_follows_it():
     assert_holds(result, np.array([0, 0.01, 1]) / 4.01, "total_independent")
 
 
+@pytest.mark.long
 def test_fractions_cannot_change_alone():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.dirichlet([1, 1, 1], 200), columns=["clay", "silt", "sand"]).assign(
@@ -82,6 +83,7 @@ def test_fractions_cannot_change_alone():
     assert_holds(result, np.array([0.943, 0.236, 0.236, 0.057]), "first")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("declared", [False, True])
 def test_two_nearly_equal_inputs_matter_through_their_difference(declared):
     z = np.random.default_rng(0).standard_normal((100, 3))

@@ -112,12 +112,14 @@ class _Trial(NamedTuple):
     draw: Draws
     exact: Conditional  # on the inducing points
     errors: Array  # squared errors: of each inducing point when it is left out, and then of the other runs
+    noise: float  # its variance, in the same units
 
 
 def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array) -> _Trial:
     """Raises the noise for as long as the runs are then predicted better.
 
     The worst runs may lie on a kink that is finer than the mode knows, and a curve through them would swing.
+    The noise never rises above the errors, or it would count as variance that the output does not have.
     """
     observations = Observations.of(fit, rows, 0)
     others = fit.inputs.encoding(fit.x[rest])
@@ -126,7 +128,9 @@ def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array
         exact = Conditional(own, observations, fit.reference, fit.limits)
         z = np.concatenate([exact.left_out()[0], exact.at(exact.functions(0, generator(0)), others)], axis=-1)
         errors = exact.mean_output(z)[0, 0] - fit.t[:, np.append(rows, rest)]
-        return _Trial(own, exact, np.sum(errors**2 / fit.t.var(axis=1)[:, None], axis=0))
+        noise = exact.variance(z, exact.noise)[0, 0].mean(axis=1)
+        weights = 1 / fit.t.var(axis=1)
+        return _Trial(own, exact, weights @ errors**2, float(weights @ noise))
 
     def noisier(own: Draws) -> Draws:
         h = own.hyperparameters
@@ -135,9 +139,11 @@ def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array
         )
 
     best = tried(draw)
-    while (other := tried(noisier(best.draw))).errors.sum() < constants.NOISE_GAIN * best.errors.sum():
+    while True:
+        other = tried(noisier(best.draw))
+        if not other.noise < other.errors.mean() < constants.NOISE_GAIN * best.errors.mean():
+            return best
         best = other
-    return best
 
 
 def process_of(fit: FittedProcess, mean: SparseMean) -> Process:

@@ -85,7 +85,8 @@ class Posterior:
             return means.mean(axis=0).T, variance.T, own.variance(z, own.noise)[:, 0].mean(axis=0).T
         sparse, functions = self._sparse
         z = sparse.at(functions, process.inputs.encoding(process.x))
-        variance = np.broadcast_to(variance.mean(axis=1), process.y.shape)
+        # The calibration scales the paths by this. A few runs that alone pin a feature would rule a mean.
+        variance = np.broadcast_to(np.median(variance, axis=1), process.y.shape)
         return sparse.mean_output(z)[0, 0].T, variance, sparse.variance(z, sparse.noise)[0, 0].T
 
 
