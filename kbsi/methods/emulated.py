@@ -156,7 +156,7 @@ class EmulatedMethod(Method):
         if len(runs.chosen) or count in (0, self.problem.law.combinations):
             return []
         note = (
-            f"No interval covers a regime that no run met. With {counted(count, 'run')} at fixed points, "
+            f"No interval covers a regime that no run met. With {counted(count, 'run')}, "
             f"such a regime could hold up to {300 / count:.2g}% of the input law."
         )
         if self.problem.extendable and sequential.can_choose(self.problem, len(runs.y)):

@@ -143,7 +143,7 @@ def _on_pairs(view: View, output: str) -> list[str]:
     ]
     if not named:
         return []
-    subject = "pairs that interact are" if len(named) > 1 else "pair that interacts is"
+    subject = "pairs that clearly interact are" if len(named) > 1 else "pair that clearly interacts is"
     return [f"The {subject} {listing(named, 4)}."]
 
 

@@ -38,7 +38,9 @@ def _table_lines(view: View) -> list[str]:
         if SHAPLEY in table:
             names.insert(0, SHAPLEY)
         columns = {name: table[name, "estimate"] for name in names}
-        heading = "interval of the total"
+        heading = (
+            "interval of the total, for all outputs" if len(view.outputs) > 1 else "interval of the total"
+        )
         remarks = [span(low, high) for _, low, high in table[TOTAL.name].to_numpy()]
     else:
         columns = dict(view.by_output(view.leading_index.name)[view.answered[:_MOST_COLUMNS]].items())

@@ -78,10 +78,16 @@ def _table(
     def cells(text: str) -> list[str]:
         return [cell.strip() for cell in split_cells(text, delimiter)]
 
-    width = len(cells(body[0][1]))
-    body = list(takewhile(lambda line: len(cells(line[1])) == width or _is_mostly_values(line[1]), body))
+    first_row = body[0][1]
+
+    def is_row(line: Line) -> bool:
+        if "=" in line[1] and "=" not in first_row:  # a result such as "peak= 7.8" may have a row's width
+            return False
+        return len(cells(line[1])) == len(cells(first_row)) or _is_mostly_values(line[1])
+
+    body = list(takewhile(is_row, body))
     if delimiter == SPACES and header:
-        parts = _name_parts([text for _, text in header], body[0][1])
+        parts = _name_parts([text for _, text in header], first_row)
         above = [Row(header[-1][0], _names(parts, wanted, f"{source}, line {header[-1][0]}"))]
     else:
         above = [Row(number, cells(text), text=text) for number, text in header]

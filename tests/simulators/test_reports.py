@@ -183,3 +183,9 @@ def test_a_solver_starts_in_its_directory(tmp_path):
     ]:
         with pytest.raises(InputError, match=words):
             simulate(tmp_path, model | keys)
+
+
+def test_a_table_ends_at_a_result_of_its_own_width(tmp_path):
+    text = "Transient\n#Time v(out)\n0 1.5\n1 2.5\npeak= 7.8\n"
+    values, *_ = read(tmp_path, text, {"after": "Transient", "column": "v(out)"})
+    assert list(values) == [1.5, 2.5]

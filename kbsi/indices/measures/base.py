@@ -52,7 +52,7 @@ class Evidence:
 
 class Measure(ABC):
     name: ClassVar[str]  # in a study's `measures`, and of its result file
-    columns: ClassVar[list[str]]  # beside `method`
+    columns: ClassVar[list[str]]  # they include `output`, and `method` is added
     need: ClassVar[Need]
     sentence: ClassVar[str] = ""  # for the methods paragraph
     # With a heading, the report gets a section that holds this explanation and the measure's first rows.
