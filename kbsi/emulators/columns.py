@@ -18,6 +18,7 @@ from kbsi.emulators.unexplained import Residual, Unexplained
 
 Joined = TypeVar("Joined", bound=Sample)
 _POINTS_IN_A_BIN = 2048
+_KEPT_FOR_PAIRS = 12  # arrays: those of the mean and of the paths, for six inputs
 
 
 class Source:
@@ -33,8 +34,8 @@ class Source:
         self.rng = generator(points.seed, "paths", number)
         self.mean = regressor.mean_path()
         self.paths = regressor.sample_paths(paths, inflation, self.rng)
-        self._unmixed = cache(self._mixed)
-        self._of_recent_subsets = lru_cache(maxsize=8)(self._mixed)
+        self.unmixed = cache(self.mixed)  # for no input and for all, which every subset needs
+        self.for_pairs = lru_cache(_KEPT_FOR_PAIRS)(self.mixed)  # for one input, which its pairs share
         self._varying = cache(self._varying_at)
 
     def screens_out(self, members: Members) -> bool:
@@ -52,11 +53,7 @@ class Source:
         return (self.paths if role == "paths" else self.mean)(x)
 
     def mixed(self, role: Role, members: Members, count: int) -> Array:
-        """Returns the values at the points A, with those inputs' values from B. Many subsets share these."""
-        is_mixed = 0 < len(members) < self.points.law.d
-        return (self._of_recent_subsets if is_mixed else self._unmixed)(role, members, count)
-
-    def _mixed(self, role: Role, members: Members, count: int) -> Array:
+        """Returns the values at the points A, with those inputs' values from B."""
         if self.screens_out(members):
             return self.with_rows(role, "a", members[0], self.points.sample("b", count).T[list(members)])
         x = self.points.sample("a", count).copy(order="F")
@@ -107,7 +104,7 @@ class Columns:
 
     @staticmethod
     def of(source: Source, limits: Sequence[float] | None, size: int, paths: int, seeded: bool) -> Columns:
-        values = source.mixed("replicates", (), size)[0]
+        values = source.unmixed("replicates", (), size)[0]
         residual = Residual.of(source.regressor, seeded, source.errors, source.inflation)
         measured = float(residual.noise[0] - residual.unmeasured[0])
         if limits:

@@ -69,7 +69,7 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
     ]
     size = _plain_size(sources, effort, request.tolerance)
     # An output and its events share these values, so they are computed before the columns that use them.
-    workers.each(lambda source: source.mixed("replicates", (), size), sources)
+    workers.each(lambda source: source.unmixed("replicates", (), size), sources)
     columns = [
         Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
     ]
@@ -113,9 +113,9 @@ def _plain_size(sources: list[Source], effort: Effort, tolerance: float | None) 
     if not tolerance:
         return size
     for source in sources:
-        on_paths = source.mixed("paths", (), effort.plain_points_on_paths).var(axis=1).std(axis=0)
+        on_paths = source.unmixed("paths", (), effort.plain_points_on_paths).var(axis=1).std(axis=0)
         while size < MOST_PLAIN_POINTS:
-            values = source.mixed("replicates", (), size)[0]
+            values = source.unmixed("replicates", (), size)[0]
             variances = (
                 ((values - values.mean(axis=0)) ** 2).reshape(REPLICATES, -1, values.shape[1]).mean(axis=1)
             )
@@ -151,7 +151,7 @@ def _of_the_output(integrand: Integrand, columns: Columns) -> Iterator[OutputSam
     source, few = columns.source, integrand.effort.plain_points_on_paths
     values: dict[Role, Array] = {
         "replicates": columns.plain.reshape(REPLICATES, -1, len(columns.centre)),
-        "paths": columns.centred(source.mixed("paths", (), few)),
+        "paths": columns.centred(source.unmixed("paths", (), few)),
     }
     if integrand.resampled:
         under = [source.mean(points.sample("a", few)) for points in (integrand.points, *integrand.resampled)]

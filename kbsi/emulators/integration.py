@@ -23,7 +23,7 @@ MOST_PLAIN_POINTS = 2**20  # reached only by a study with a tolerance
 COALITION_CELLS = 1024
 RARE = 0.05  # the probability below which an event's samples start a level higher
 # The budgets and costs are in the units of a path's `cost`, which are about nanoseconds.
-_BUDGET = 1.5e8  # for the finest sample of one subset and part
+_BUDGET = 9e7  # for the finest sample of one subset and part
 _POINT_COST, _DEPENDENT_POINT_COST = 300, 1500
 _FINEST_GRIDS, _FINEST_PICK_FREEZE = 3, 5  # levels
 _USUAL_LOAD = 24  # subsets × parts; beyond it, each has a smaller budget

@@ -146,9 +146,13 @@ class OnGrids(SubsetSampler):
         """Returns the source's values at each set of points that the sample needs, each (c, N, m)."""
         subset = self._subset
         if kind == "pick-freeze" and subset.independent_of_rest:
-            singles = [(j,) for j in subset.members if subset.interaction]
-            mixes = [(), tuple(range(source.points.law.d)), subset.members, *singles]
-            return [source.mixed(role, members, pick_freeze_points(level)) for members in mixes]
+            count = pick_freeze_points(level)
+            return [
+                source.unmixed(role, (), count),
+                source.unmixed(role, tuple(range(source.points.law.d)), count),
+                source.mixed(role, subset.members, count),
+                *(source.for_pairs(role, (j,), count) for j in subset.members if subset.interaction),
+            ]
         if (
             kind == "grids"
             and role != "laws"
@@ -211,7 +215,7 @@ class _OfTheSeed(_Exact):
     def _sample(
         self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]
     ) -> SubsetSample:
-        output = split(columns.centred(columns.source.mixed(role, (), len(x))))
+        output = split(columns.centred(columns.source.unmixed(role, (), len(x))))
         noise = columns.noise.values(role, *output.shape[:2])
         return AfSample(self._number, role, noise, noise, output - output.mean(axis=1, keepdims=True) + noise)
 

@@ -10,7 +10,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -23,8 +23,10 @@ import numpy as np
 from kbsi.base.errors import StudyError
 from kbsi.base.workers import Item, Result, Task, Workers
 from kbsi.system import archive
+from kbsi.system.machine import available_cores
 
 _SECONDS_BETWEEN_LOOKS = 0.2
+_FEW_TURNS = 4  # with more, an idle core in the last is not worth the memory of a further process
 _inherited: Callable[[int], Any]  # in a forked worker: computes the task of that number
 
 
@@ -95,22 +97,36 @@ class Cores(Workers):
 def _side_by_side(
     compute: Callable[[int], Any], numbers: list[int], cores: int, show: Callable[[], None]
 ) -> list[Any]:
-    with _pool(compute, min(cores, len(numbers))) as (pool, function):
+    first = first_tasks(len(numbers), cores)
+    with _pool(compute, first) as (pool, function):
         # Python warns of a fork beside threads.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            futures = [pool.submit(function, number) for number in numbers]
+            futures = [pool.submit(function, number) for number in numbers[:first]]
         try:
             pending = set(futures)
             while pending:
-                done, pending = wait(pending, _SECONDS_BETWEEN_LOOKS)
+                done, pending = wait(pending, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
                 for future in done:
                     future.result()  # the first error ends the others
+                for number in numbers[len(futures) :][: max(cores - len(pending), 0)]:
+                    futures.append(pool.submit(function, number))
+                    pending.add(futures[-1])
                 show()
         except BrokenProcessPool:
             raise StudyError(
                 "A process of the analysis was killed, most likely for lack of memory. Use fewer cores."
             ) from None
         return [future.result() for future in futures]
+
+
+def first_tasks(tasks: int, cores: int) -> int:
+    """Returns how many tasks start at once.
+
+    Five like tasks on two cores take three turns, with a core idle in the last. If the first three share the
+    two cores, they take two and a half. That keeps to the cores asked for only where there are no others.
+    """
+    one_left_over = tasks % cores == 1 and tasks < _FEW_TURNS * cores
+    return min(tasks, cores + 1 if one_left_over and cores >= available_cores() else cores)
 
 
 def can_fork() -> bool:

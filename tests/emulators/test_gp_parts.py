@@ -80,7 +80,7 @@ def test_the_energy_and_its_gradient_are_those_of_gpytorchs_likelihood(outputs):
         warp, points = Warp(h, process.reference), observations.points
         slopes = (warp(t + 1e-6) - warp(t - 1e-6))[0] / 2e-6
         noise = h["noise"].item() ** 2 + ((h["output_noise"].item() * slopes) ** 2).mean(0)
-        covariance = Kernel(h, process.inputs).forward(points, points)[0]
+        covariance = Kernel(h, process.inputs).covariance(points, points)[0]
         prior = gpytorch.distributions.MultivariateNormal(0 * noise, covariance)
         marginal = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)(prior)
         return (
@@ -117,7 +117,7 @@ def test_the_mean_and_the_paths_are_those_of_the_conditional_normal_law(outputs)
         torch.from_numpy(np.hstack([u, main_effects(basis, u[:, :0])])),
         Products(process.draws.factors[0], process.draws.sizes[0]).values(basis),
     )
-    k = Kernel(h, process.inputs).forward(points, points)[0].numpy() + columns.T @ columns
+    k = Kernel(h, process.inputs).covariance(points, points)[0].numpy() + columns.T @ columns
     warp, t = Warp(h, process.reference), process.reference
     noise = (h["noise"].item() ** 2 + ((h["output_noise"] * warp.slope(t))[0] ** 2).mean(0)).numpy()
     peer = KernelRidge(alpha=1, kernel="precomputed")

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -30,6 +31,26 @@ def test_results_come_in_the_tasks_order_and_the_progress_only_grows(forks, cost
     assert [each.tolist() for each in found] == [list(range(k)) for k in range(len(costs))]
     assert shares == sorted(shares)
     assert shares[-1:] == pytest.approx([1] * bool(costs))
+
+
+@pytest.mark.parametrize(("machine", "together"), [(2, 3), (8, 2)])
+def test_a_task_that_would_be_left_over_starts_early_unless_it_would_take_another_core(
+    monkeypatch, machine, together
+):
+    monkeypatch.setattr(workers, "available_cores", lambda: machine)
+    monkeypatch.setattr(workers, "can_fork", lambda: False)
+    running, counts, all_started = set(), [], threading.Barrier(together, timeout=60)
+
+    def task(number, _):
+        running.add(number)
+        counts.append(len(running))
+        if number < together:
+            all_started.wait()
+        running.remove(number)
+
+    Cores(2, unseen).map("a", task, [1] * 5)
+    assert max(counts) == together
+    assert max(counts[together:]) <= 2
 
 
 def test_finished_tasks_are_kept_and_a_damaged_one_is_done_again(tmp_path):

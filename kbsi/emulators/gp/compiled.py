@@ -42,14 +42,15 @@ def _exp_on_vectors(x: Any) -> Any:
     real: Any
     whole: Any
     real, whole, degree = (np.float32, np.int32, 7) if single else (np.float64, np.int64, 12)
-    terms = tuple(real(1 / math.factorial(k)) for k in range(degree, -1, -1))
+    highest = real(1 / math.factorial(degree))
+    terms = tuple(real(1 / math.factorial(k)) for k in reversed(range(degree)))
     digits, bias, largest = np.finfo(real).nmant, np.finfo(real).maxexp - 1, real(80 if single else 700)
     log_2, log_2_rest = real(0.693359375), real(-2.1219444005469058e-4)
 
     def exp(x: Any) -> Any:
         x = min(max(x, -largest), largest)
         k = np.floor(x * real(1 / math.log(2)) + real(0.5))
-        rest, series = x - k * log_2 - k * log_2_rest, real(0)
+        rest, series = x - k * log_2 - k * log_2_rest, highest
         for term in terms:
             series = series * rest + term
         return series * whole((np.int32(k) + bias) << digits).view(real)

@@ -6,7 +6,7 @@ Hyperparameters have the shape (chains or draws, 1, size).
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
 import numpy as np
@@ -25,14 +25,14 @@ class Features(NamedTuple):
     trend: Tensor  # columns whose inner product is the trend's kernel
 
 
-class Kernel(gpytorch.kernels.Kernel):
+class Kernel:
     """The kernel without the sparse products, which are added separately.
 
-    It takes a point as its active columns and then its `main_effects`.
+    It takes a point as its active columns and then its `main_effects`. It is no GPyTorch module, since each
+    step of the chains makes a new one, and that would take a twentieth of a fit.
     """
 
     def __init__(self, h: Hyperparameters, inputs: Inputs) -> None:
-        super().__init__()
         owners = inputs.owners
         relevance = h["relevance"]
         steepness = h["ridge_steepness"]
@@ -64,18 +64,19 @@ class Kernel(gpytorch.kernels.Kernel):
         both = torch.cat([bent, torch.baddbmm(self.offsets, bent, self.directions.mT).tanh()], -1)
         return Features(both * self.rates, torch.nn.functional.pad(both * self.slopes, (0, 1), value=1.0))
 
-    def forward(self, x1: Tensor, x2: Tensor, **_: Any) -> Tensor:
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         columns = self.bends.shape[-1]
         one = self.features(x1[..., :columns])
         other = self.features(x2[..., :columns])
+        distance = gpytorch.kernels.Kernel().covar_dist
         matern = gpytorch.functions.MaternCovariance.apply(
-            one.metric, other.metric, x1.new_ones(1, 1), 2.5, self.covar_dist
+            one.metric, other.metric, x1.new_ones(1, 1), 2.5, distance
         )
         anova = (x1[..., columns:] * self.effect_sizes**2) @ x2[..., columns:].mT
         return self.metric_variance * matern + one.trend @ other.trend.mT + anova
 
     def variance(self, x: Tensor) -> Tensor:
-        """Returns the diagonal of `forward` at x and x."""
+        """Returns the diagonal of `covariance` at x and x."""
         columns = self.bends.shape[-1]
         own = (self.features(x[..., :columns]).trend, x[..., columns:] * self.effect_sizes)
         return self.metric_variance[:, 0] + torch.cat(own, -1).square().sum(-1)

@@ -48,7 +48,7 @@ class Process:
 
     def covariance(self, others: Observations) -> Array:
         """Returns the prior covariance without noise, (draws, others, own observations)."""
-        found = self._kernel.forward(others.points, self.observations.points).numpy()
+        found = self._kernel.covariance(others.points, self.observations.points).numpy()
         found += self._products_at(others).mT @ self._products
         return np.asarray(found)
 
