@@ -80,6 +80,7 @@ def test_an_event_with_a_label_and_a_sum_that_is_observed(tmp_path):
     assert [path.name for path in tmp_path.glob("[rs]a*.csv")] == ["sample-mine.csv"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("values", "worst"), [((0.5, 7), "y2"), ((0.1, 1.9), "y")], ids=["alone", "together"]
 )
@@ -92,6 +93,7 @@ def test_observations_that_no_inputs_give(values, worst):
         result.sample("observations")
 
 
+@pytest.mark.long
 def test_cells_and_steps(tmp_path):
     """The cells pin x1 to 0.3, and a time between two steps pins x2 to 0.6."""
 

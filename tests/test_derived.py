@@ -16,6 +16,7 @@ def analyze(model, method, **keys):
     return kbsi.analyze(model, THREE, method, BUDGETS[method], kernels=["quadratic"], **keys)
 
 
+@pytest.mark.long
 @every_method
 def test_derived_outputs_use_outputs_series_inputs_and_one_another(method):
     def model(x):

@@ -82,7 +82,7 @@ def test_the_flood_example_has_the_published_indices(tmp_path):
             assert pick(indices, method=method, order=order) == pytest.approx(values, abs=error)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_tutorial(tmp_path, from_a_wheel):
     printed = follow("docs/guides/tutorial.md", tmp_path, from_a_wheel)
     assert "thickness matters most for hours" in printed
@@ -90,7 +90,7 @@ def test_the_tutorial(tmp_path, from_a_wheel):
     assert str(from_a_wheel["PYTHONPATH"]) in (tmp_path / "results/tank/work/snakemake.log").read_text()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_page_on_screening(tmp_path):
     printed = " ".join(follow("docs/guides/screening.md", tmp_path, os.environ).split())
     assert "56 inputs" in printed
@@ -100,7 +100,7 @@ def test_the_page_on_screening(tmp_path):
     assert pick(result, input="p58") == pytest.approx([0.0964], abs=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_page_on_which_values(tmp_path):
     assert "floods occurs in" in " ".join(follow("docs/guides/which-values.md", tmp_path, os.environ).split())
     unit = np.random.default_rng(0).random((4, 400_000))
@@ -120,7 +120,7 @@ def test_the_page_on_which_values(tmp_path):
         assert pick(ranges, "q50", condition=name, input="rain") == pytest.approx(float(median), abs=1)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_page_on_cheap_runs(tmp_path):
     assert "times as precise" in " ".join(follow("docs/guides/cheap-runs.md", tmp_path, os.environ).split())
     heat = runpy.run_path(str(tmp_path / "models/fin.py"))["heat"]

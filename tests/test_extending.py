@@ -24,6 +24,7 @@ from tests.support.helpers import (
 from tests.support.simulating import write
 
 
+@pytest.mark.long
 def test_an_emulator_and_a_measure_from_outside_reach_the_results_and_the_report(tmp_path):
     blocks = BLOCK.findall((ROOT / "docs/architecture.md").read_text())
     files = {name: text for name, _, text in blocks if name.endswith(".py")}

@@ -27,6 +27,7 @@ def answer(result):
     return " ".join(str(result).split())
 
 
+@pytest.mark.long
 def test_fewer_costly_runs_than_inputs(tmp_path):
     slopes = 0.7 ** np.arange(12)
 

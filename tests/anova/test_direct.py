@@ -175,6 +175,7 @@ def test_a_rare_level_is_enumerated():
     assert pick(result, kernel="l1", order="first") == pytest.approx([1, 0])
 
 
+@pytest.mark.long
 @given(st.lists(st.integers(2, 7), min_size=1, max_size=3), st.integers(3000, 30_000))
 def test_discrete_inputs_are_right_at_any_budget(levels, budget):
     inputs = {f"x{j}": {"distribution": "integer", "low": 1, "high": count} for j, count in enumerate(levels)}

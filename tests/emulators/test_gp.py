@@ -12,6 +12,7 @@ NEW = np.random.default_rng(1).random((500, 3))
 QUICK = {"kernels": ["quadratic"], "measures": []}
 
 
+@pytest.mark.long
 def test_ishigami_is_nearly_exact_and_x3_is_found():
     result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 120)
     for order, truth in zip(("first", "total"), ishigami_indices(), strict=True):
@@ -22,12 +23,14 @@ def test_ishigami_is_nearly_exact_and_x3_is_found():
     assert "could hold up to 2.5% of the input law" in " ".join(result.manifest["notes"])
 
 
+@pytest.mark.long
 def test_a_step_is_learned():
     step = kbsi.analyze(lambda x: (x[:, 0] > 0.7) + x[:, 1], THREE, "gp", 64, **QUICK)
     assert pick(step) == pytest.approx(np.array([0.21, 1 / 12, 0]) / (0.21 + 1 / 12), abs=0.008)
     assert pick(step, "low")[0] <= 0.21 / (0.21 + 1 / 12) <= pick(step, "high")[0]
 
 
+@pytest.mark.long
 def test_a_skewed_output_is_analysed_on_its_own_scale():
     rates = np.array([2.5, 2, 1.5, 1])
     result = kbsi.analyze(lambda x: np.exp(np.cos(np.pi * x) @ rates / 2) - 40, units(4), "gp", 50, **QUICK)
@@ -35,6 +38,7 @@ def test_a_skewed_output_is_analysed_on_its_own_scale():
     assert pick(result, order="first") == pytest.approx((ratios - 1) / (ratios.prod() - 1), abs=5e-3)
 
 
+@pytest.mark.long
 def test_a_column_that_starts_near_zero_is_predicted_there():
     x = np.random.default_rng(0).random((60, 2))
     emulator = kbsi.analyze_runs(x, np.sin(3 * x[:, 0]) + 2 * x[:, 1], **QUICK).emulator
@@ -42,13 +46,14 @@ def test_a_column_that_starts_near_zero_is_predicted_there():
     assert emulator.predict(new)[:, 0] == pytest.approx(np.sin(3 * new[:, 0]) + 2 * new[:, 1], abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_floor_and_a_ceiling_are_kept_exactly():
     def clipped(x):
         return np.clip(x @ [3, 2, 1] - 2.5, 0, 1.5)
 
     result = kbsi.analyze(clipped, THREE, "gp", 50, **QUICK)
     assert "a floor at 0 and a ceiling at 1.5" in result.manifest["emulators"]["gp"]["y"]["form"]
-    assert result.emulator.predict(NEW)[:, 0] == pytest.approx(clipped(NEW), abs=0.02)
+    assert np.sqrt(np.mean((result.emulator.predict(NEW)[:, 0] - clipped(NEW)) ** 2)) < 0.01
     paths = result.emulator.sample(NEW)
     assert (paths.min(), paths.max()) == (0, 1.5)
 
@@ -88,6 +93,7 @@ def test_intervals_hold_across_a_slanted_jump():
     assert np.mean(held) >= 0.75  # the least that any single model may have
 
 
+@pytest.mark.long
 def test_variance_beyond_the_runs_brings_a_warning():
     """Of the variance of this lognormal output, over half comes from its largest 2%."""
     inputs = dict.fromkeys("ab", stats.lognorm(1))

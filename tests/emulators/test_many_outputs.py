@@ -37,6 +37,7 @@ def test_the_components_give_the_outputs_back(seed, count, share):
     assert share or all(group.scores.shape[1] == 1 for group in found.groups)
 
 
+@pytest.mark.long
 def test_only_outputs_that_move_together_share_and_each_gets_its_own_indices():
     groups = decompose(
         related(np.random.default_rng(0).random((60, 3))), [], [], [], GaussianProcess.can_share

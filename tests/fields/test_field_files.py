@@ -118,7 +118,7 @@ def test_a_mesh_goes_to_maps_on_that_mesh(tmp_path):
     assert pick(read(folder), kernel="l2", output="stress") == pytest.approx([0.25, 0.75, 0], abs=0.01)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_no_run_is_lost_to_unequal_shapes(tmp_path):
     source = f"""
 import numpy as np, xarray as xr
@@ -136,7 +136,7 @@ def f(x1, x2, x3):
     assert count_lines(tmp_path / "called") == 12
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_ensemble_on_disk(tmp_path):
     x = np.random.default_rng(0).random((30, 2))
     lat, lon = np.array([0.0, 30, 60]), np.arange(4.0)
@@ -150,6 +150,7 @@ def test_an_ensemble_on_disk(tmp_path):
     assert maps.estimate.sel(order="total", input="a", lon=2).values == pytest.approx([0, 0.5, 0.8], abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("release", ["release-0.1", "results-0.2"])
 def test_results_of_earlier_releases_load(tmp_path, release):
     zipfile.ZipFile(ROOT / f"tests/support/{release}.zip").extractall(tmp_path)

@@ -123,6 +123,7 @@ def test_an_event_that_no_run_meets_gets_a_warning():
     assert "The event top is too rare for these runs: 0 of 20 runs show it" in " ".join(result.warnings)
 
 
+@pytest.mark.long
 def test_an_events_main_effect_is_its_conditional_probability():
     def model(x):
         return np.tanh(2 * (x[:, 0] + x[:, 1]) - 2) + 5

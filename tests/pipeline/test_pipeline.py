@@ -122,7 +122,7 @@ def test_from_stop_to_drop_repeats_nothing_and_a_flag_retries(tmp_path):
     assert (count_lines(tmp_path / "calls"), len(read(out, "runs"))) == (calls + len(failed), 0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_results_handed_back_are_joined_by_id(tmp_path):
     study = THREE_YAML + "model: {results: done.csv}\nmethods: {direct: {runs: 4000}}\nkernels: [quadratic]\n"
     (tmp_path / "s.yaml").write_text(study)

@@ -55,7 +55,7 @@ def at_call(folder, count):
     return lambda: count_lines(folder / "calls.txt") >= count
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     study = THREE_YAML + "model: {python: model.py:f}\nmethods: {nw: {runs: 100}}\n"

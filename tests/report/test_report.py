@@ -45,7 +45,9 @@ def hostile():
     return kbsi.analyze(model, inputs, "direct", 20_000, on_failure="drop"), "<script>alert(1)</script>"
 
 
-@pytest.mark.parametrize("case", [few, pytest.param(many, marks=pytest.mark.long), hostile])
+@pytest.mark.parametrize(
+    "case", [pytest.param(few, marks=pytest.mark.long), pytest.param(many, marks=pytest.mark.slow), hostile]
+)
 def test_the_page_works_offline_on_a_phone_and_names_the_top_input(case, tmp_path):
     need("chromium")
     result, top = case()
