@@ -62,7 +62,7 @@ def _verdict(view: View) -> list[str]:
     withheld = view.result.manifest["withheld"]["inputs"]
     sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])
     if len(undecided := table.index[~(matters | small)]):
-        sentences += _on_the_undecided(view, (highs - lows).max(axis=1)[undecided])
+        sentences += _on_the_undecided(view, lows.loc[undecided], highs.loc[undecided])
     return [*sentences, *on_the_levels(view), _trust(view)]
 
 
@@ -246,21 +246,23 @@ def _why_not_all(view: View, small: list[str]) -> str:
     return phrase if total >= view.limit else "are not shown to stay below it together"
 
 
-def _on_the_undecided(view: View, widths: pd.Series) -> list[str]:
-    """Returns sentences on the inputs whose intervals, of these `widths`, span the limit for fixing.
+def _on_the_undecided(view: View, lows: pd.DataFrame, highs: pd.DataFrame) -> list[str]:
+    """Returns sentences on the inputs whose intervals, given for each output, span the limit for fixing.
 
     More runs are advised only where they would decide.
     """
     limit = view.limit
+    widths = (highs - lows).max(axis=1)
     at_the_limit = widths < _AT_THE_LIMIT * limit
     remedy = "more runs would narrow it"
     if view.result.manifest["unvisited"]["share"]:
         remedy = "that needs runs of another kind, as the warning says"
     elif view.leading_index is not TOTAL:
         remedy = "gradients only bound a total index, so use the gp method to estimate it"
-    where = "For some output, the" if len(view.outputs) > 1 else "The"
     sentences = []
     if len(undecided := widths.index[~at_the_limit]):
+        outputs = highs.columns[(highs.loc[undecided] >= limit).any()]
+        where = f"For {listing(outputs)}, the" if len(view.outputs) > 1 and len(outputs) else "The"
         sentences.append(
             f"Undecided: {listing(undecided, 12)}. {where} interval spans {limit:g}, the limit for fixing an "
             f"input; {remedy}."

@@ -111,6 +111,8 @@ def test_the_answer_sorts_the_inputs():
     assert "<table" in result._repr_html_()
     assert result.plot(kernel="l1")._repr_png_().startswith(b"\x89PNG")
     assert "Undecided" in repr(kbsi.analyze(lambda x: x[:, 0] + 0.1 * x[:, 1], THREE, "direct", 300))
+    two = kbsi.analyze(lambda x: {"a": x[:, 0], "b": x[:, 0] + 0.1 * x[:, 1]}, THREE, "direct", 300)
+    assert "Undecided: x2. For b, the interval spans" in " ".join(repr(two).split())
 
 
 def test_kernels_that_disagree_are_explained(tmp_path):
