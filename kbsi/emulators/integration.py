@@ -24,6 +24,7 @@ COALITION_CELLS = 1024
 RARE = 0.05  # the probability below which an event's samples start a level higher
 # The budgets and costs are in the units of a path's `cost`, which are about nanoseconds.
 _BUDGET = 9e7  # for the finest sample of one subset and part
+_COALITIONS_BUDGET = 6e8  # for all the samples of Shapley effects
 _POINT_COST, _DEPENDENT_POINT_COST = 300, 1500
 _FINEST_GRIDS, _FINEST_PICK_FREEZE = 3, 5  # levels
 _USUAL_LOAD = 24  # subsets × parts; beyond it, each has a smaller budget
@@ -98,8 +99,8 @@ class Effort:
         return range(2, 1 + int(np.clip(finest, 2, _FINEST_PICK_FREEZE)))
 
     def coalition_cells(self, law: InputLaw, cost: float) -> int:
-        """Returns the cells in each coalition's grid. All replicates share the budget of four subsets."""
-        points = 4 * _BUDGET / (cost + _DEPENDENT_POINT_COST) / COALITION_REPLICATES
+        """Returns the cells in each coalition's grid."""
+        points = _COALITIONS_BUDGET / (cost + _DEPENDENT_POINT_COST) / COALITION_REPLICATES
         return int(np.clip(floor_power_of_two(points / coalition_count(law.d)), COALITION_CELLS, 2**13))
 
 
