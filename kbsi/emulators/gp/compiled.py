@@ -42,7 +42,7 @@ def _exp_on_vectors(x: Any) -> Any:
     real: Any
     whole: Any
     real, whole, degree = (np.float32, np.int32, 7) if single else (np.float64, np.int64, 12)
-    highest = real(1 / math.factorial(degree))
+    highest = real(1 / math.factorial(degree))  # starting from it, not from 0, saves a multiplication
     terms = tuple(real(1 / math.factorial(k)) for k in reversed(range(degree)))
     digits, bias, largest = np.finfo(real).nmant, np.finfo(real).maxexp - 1, real(80 if single else 700)
     log_2, log_2_rest = real(0.693359375), real(-2.1219444005469058e-4)

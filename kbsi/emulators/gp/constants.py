@@ -101,7 +101,8 @@ TUNING_RUNS, TUNING_DERIVATIVES = 400, 200
 DRAWS, FEWEST_DRAWS = 16, 2
 KERNEL_VALUES = 6400  # for one prediction; many runs leave fewer draws
 MOST_RUNS, MOST_DERIVATIVES = 2000, 1200  # on which the posterior is exact
-DRAWS_IN_A_MEAN = CHAINS  # at most, for an integral: more do not improve an index. A prediction has all.
+# At most, for an integral: more do not measurably improve an index. A prediction has all that it needs.
+DRAWS_IN_A_MEAN = CHAINS
 PATHS_IN_A_DRAW = 3  # at least, for an integral
 MEAN_PRECISION = 3e-3  # of the output's standard deviation: draws that agree so well need no averaging
 FOURIER_FEATURES, TAIL_EMPHASIS = 128, 5

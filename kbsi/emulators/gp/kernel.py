@@ -29,7 +29,7 @@ class Kernel:
     """The kernel without the sparse products, which are added separately.
 
     It takes a point as its active columns and then its `main_effects`. It is no GPyTorch module, since each
-    step of the chains makes a new one, and that would take a twentieth of a fit.
+    step of the chains makes a new one, and a module is slow to make.
     """
 
     def __init__(self, h: Hyperparameters, inputs: Inputs) -> None:
