@@ -28,7 +28,8 @@ from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.loading import with_salib
 from kbsi.study.observed_files import with_observed_tables
 from kbsi.study.sections import Model, validated
-from kbsi.study.study import Settings, Study
+from kbsi.study.settings import Settings
+from kbsi.study.study import Study
 from kbsi.system import archive
 from kbsi.system.display import Display
 from kbsi.system.machine import available_cores

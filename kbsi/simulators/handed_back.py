@@ -13,8 +13,8 @@ from kbsi.inputs.law import InputLaw
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import Outcome, Part, ResultChunk
 from kbsi.simulators.store import Store, run_id
-from kbsi.tables.dataset import output_values
 from kbsi.tables.ids import keys_of
+from kbsi.tables.output_columns import output_values
 from kbsi.tables.table import Table
 
 

@@ -25,7 +25,8 @@ from kbsi.study.inference.relations import monotone_copies
 from kbsi.study.inference.set_aside import advice_for_a_poor_fit, counter_matters
 from kbsi.study.reducing import completed
 from kbsi.study.sections import Model, validated
-from kbsi.study.study import Settings, Study, method_options
+from kbsi.study.settings import Settings, method_options
+from kbsi.study.study import Study
 from kbsi.tables.dataset import Choices, Dataset, dataset_from
 from kbsi.tables.inactive import is_blank
 from kbsi.tables.table import Table

@@ -19,7 +19,8 @@ from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.models import dialect_of, examined
 from kbsi.study.observed_files import with_observed_tables
 from kbsi.study.sections import Model, validated
-from kbsi.study.study import Settings, Study
+from kbsi.study.settings import Settings
+from kbsi.study.study import Study
 from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
 from kbsi.tables.arrays import Wanted

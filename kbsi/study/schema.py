@@ -8,7 +8,7 @@ from typing import Any
 from kbsi.inputs.families import FAMILIES, LIST_PARAMETERS, NOTES
 from kbsi.kernels.catalogue import KERNELS
 from kbsi.methods import METHODS
-from kbsi.study.study import Settings
+from kbsi.study.settings import Settings
 
 _SWEPT = {"type": "string", "pattern": r"^\{\{.*\}\}$"}
 

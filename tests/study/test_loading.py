@@ -12,7 +12,7 @@ from kbsi import InputError
 from kbsi.study.document import read_document
 from kbsi.study.loading import load_content, load_studies
 from kbsi.study.schema import json_schema
-from kbsi.study.study import Settings
+from kbsi.study.settings import Settings
 from tests.support.helpers import ROOT, THREE, THREE_YAML
 
 
