@@ -28,7 +28,7 @@ def rejections(function, laws, runs, method, seed):
     inputs, rng = {f"x{j + 1}": law for j, law in enumerate(laws)}, np.random.default_rng(seed)
     study = load_content({"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs}}}, None).study
     design = study.methods[method].design(runs)
-    simulator = VectorisedModel(InProcess(lambda x: function(x, rng)))
+    simulator = VectorisedModel(InProcess(lambda x: function(x, rng)), ())
     made = sampling.simulate(study, simulator, design, slice(0, runs), None)
     gathered = sampling.gather(study, design, (chunk for chunk, _ in made))
     return Fitting(study.methods[method], gathered).fit(Workers()).validation.tests.p_value <= 0.05

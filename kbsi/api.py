@@ -370,7 +370,10 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVector
             return earlier_emulator(state)
         if state["format"] > FORMAT:
             raise InputError(f"{path} was saved by a later release of kbsi. Upgrade kbsi to load it.")
-        METHODS[state["emulator"]["method"]]  # imports the plugin that defines its regressor, if any
+        if (method := state["emulator"]["method"]) not in METHODS:
+            raise InputError(
+                f"{path} holds an emulator of the method '{method}'. Install or import its plugin."
+            )
         return public(
             from_state(Emulator, state["emulator"]), from_state(dict[str, Vector], state["vectors"])
         )

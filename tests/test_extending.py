@@ -49,6 +49,8 @@ def test_an_emulator_and_a_measure_from_outside_reach_the_results_and_the_report
     assert "A Bayesian linear emulator was fitted to 30" in report
     assert "correlations in the runs" in report
     assert "Gaussian process" not in report
+    with pytest.raises(kbsi.InputError, match="Install or import its plugin"):
+        kbsi.load_result(tmp_path / "results/s")
 
 
 def test_an_index_that_sums_the_indices_of_two_afs(monkeypatch):

@@ -161,7 +161,7 @@ def _remedy(runs: Runs, stored: Outcome | None, made: bool) -> str:
     if not runs.simulator_failed[0]:
         return " Mending a derived output repeats no run."
     if stored and stored.reader:
-        return " Compare its stdout.txt with outputs and model.read: mending those repeats no run."
+        return " Compare what it wrote with outputs and model.read: mending those repeats no run."
     if not made:
         return " That is a stored result; kbsi run --retry-failed makes the run again."
     return ""

@@ -48,7 +48,7 @@ def _verdict(view: View) -> list[str]:
     if view.apart:
         sentences = _apart(view, table.index[matters])
     else:
-        sentences = _together(view, table, overall, somewhere)
+        sentences = _together(view, table, overall, lows[somewhere])
     if view.dependent:
         sentences += _on_dependence(view, table.index[matters])
     sentences += [
@@ -66,14 +66,21 @@ def _verdict(view: View) -> list[str]:
     return [*sentences, *on_the_levels(view), _trust(view)]
 
 
-def _together(view: View, table: pd.DataFrame, overall: pd.Series, somewhere: pd.Series) -> list[str]:
-    """Returns the ranking of the inputs for one output, or for all the outputs taken together."""
+def _together(view: View, table: pd.DataFrame, overall: pd.Series, lows: pd.DataFrame) -> list[str]:
+    """Returns the ranking of the inputs for one output, or for all the outputs taken together.
+
+    `lows` has a row for each input that matters only somewhere, with its totals' lower limits by output.
+    """
     sentences = [_leader(view, table, view.output)]
     if overall.sum() > 1:
         sentences.append(f"These matter, in falling order: {listing(table.index[overall], 12)}.")
-    if somewhere.any():
+    if len(lows):
         where = "in some places" if view.wholes == list(view.maps) else "for some outputs"
-        sentences.append(f"These matter {where} only: {listing(table.index[somewhere], 12)}.")
+        named = [
+            f"{name} (most for {own.idxmax()})" if own.max() >= view.limit else str(name)
+            for name, own in lows.iterrows()
+        ]
+        sentences.append(f"These matter {where} only: {listing(named, 12)}.")
     return sentences + where_inputs_lead(view) + _on_interactions(view, table, overall)
 
 

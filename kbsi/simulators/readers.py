@@ -224,7 +224,8 @@ class Reader(_Keys):
             return read_table(path, Dialect(decimal), wanted[:1])
         text = _text_of(path)
         above = text.count("\n", 0, max(self._start(text, reader) - 1, 0))
-        return first_table(list(enumerate(text.split("\n"), 1))[above:], path.name, decimal, wanted)
+        lines = list(enumerate(text.split("\n"), 1))[above:]
+        return first_table(lines, path.name, decimal, wanted, reader.remark)
 
     def _from_a_table(self, name: str, table: Table, reader: NumberReader) -> Reading:
         if self.row and abs(self.row) > len(table):
@@ -240,6 +241,8 @@ class Reader(_Keys):
             own = field_readers.from_columns(table, self.columns, rows, self.along, reader)
             return as_a_reading(name, own, reader.remarks)
         values = reader.in_column(table.column(str(self.column)))[rows]
+        if reader.remarks and np.isnan(values).any():  # the remarks then stand as the reason for the gap
+            reader.remark(f"{table.place(rows[np.isnan(values).argmax()])} has no number for {name}")
         if self.row or not self.along:
             return Reading(values.tolist(), Part(name, len(values), len(values) > 1), reader.remarks)
         axis, steps = reader.axis(table, table.column(self.along))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby, takewhile
 
 from kbsi.base.errors import InputError, listing
@@ -14,24 +14,42 @@ from kbsi.tables.table import Table
 from kbsi.tables.times import is_time
 
 Line = tuple[int, str]  # its number in the file, and its text
-_RULE = re.compile(r"[\s|+:]*[-=_*~]{3}[-=_~\s|+:]*|\s*\*{3,}\s*")
+Remark = Callable[[str], None]
+# A line across the page, which may have a title in its middle.
+_RULE = re.compile(r"[\s|+:]*[-=_*~]{3}[-=_~\s|+:]*|\s*\*{3,}\s*|\s*-{3,} \S+( [^-\s]\S*)* -{3,}\s*")
+# A word with its unit, or a heading between dashes, which show the columns that it covers.
+_HEADING = re.compile(r"-{2,} ?[^-\s](?:\S| (?! |--))*? ?-{2,}|\S+(?: \([^)]*\)| \[[^]]*\])?")
 _MOST_HEADER_LINES = 4
 
 
-def first_table(lines: Sequence[Line], source: str, decimal: str | None, wanted: Sequence[str]) -> Table:
-    """Returns the first table below the first line. Lines that only mention a number are passed over."""
+def first_table(
+    lines: Sequence[Line], source: str, decimal: str | None, wanted: Sequence[str], remark: Remark
+) -> Table:
+    """Returns the first table below the first line. Lines that only mention a number are passed over.
+
+    `remark` is told of each choice that the user should check.
+    """
     names = [name for name in wanted if not name.isdigit()]
     for above, body in _blocks(lines, names):
         header = _header_lines(above)
-        words = {word for line in header for word in _words(line[1].casefold())}
-        named = bool(names) and all(set(_words(name.casefold())) <= words for name in names)
-        if named or (_is_mostly_values(body[0][1]) and (len(body) > 1 or not names)):
-            return _table(header, body, source, decimal, wanted)
+        words = _word_set(" ".join(text for _, text in header))
+        named = bool(names) and all(_word_set(name) <= words for name in names)
+        number, first_row = body[0]
+        numeric = _is_mostly_values(first_row)
+        headed = bool(header) and len(_words(header[-1][1])) == len(_words(first_row)) > 1
+        if named or (numeric and (len(body) > 1 or headed or not names)):
+            return _table(header, body, source, decimal, wanted, remark)
+        if numeric:
+            remark(f"line {number} of {source} was passed over, since '{names[0]}' does not stand above it")
     raise InputError(f"{source} has no table below line {lines[0][0]}")
 
 
 def _words(text: str) -> list[str]:
     return re.findall(r'[^\s,;|"]+', text)
+
+
+def _word_set(text: str) -> set[str]:
+    return set(_words(text.casefold()))
 
 
 def _is_value(word: str) -> bool:
@@ -71,7 +89,12 @@ def _is_text(line: Line) -> bool:
 
 
 def _table(
-    header: list[Line], body: list[Line], source: str, decimal: str | None, wanted: Sequence[str]
+    header: list[Line],
+    body: list[Line],
+    source: str,
+    decimal: str | None,
+    wanted: Sequence[str],
+    remark: Remark,
 ) -> Table:
     delimiter = delimiter_of([text for _, text in body[:20]], decimal)
 
@@ -88,7 +111,7 @@ def _table(
     body = list(takewhile(is_row, body))
     if delimiter == SPACES and header:
         parts = _name_parts([text for _, text in header], first_row)
-        above = [Row(header[-1][0], _names(parts, wanted, f"{source}, line {header[-1][0]}"))]
+        above = [Row(header[-1][0], _names(parts, wanted, f"{source}, line {header[-1][0]}", remark))]
     else:
         above = [Row(number, cells(text), text=text) for number, text in header]
     rows = [Row(number, cells(text)) for number, text in body]
@@ -96,41 +119,53 @@ def _table(
 
 
 def _name_parts(header: list[str], first_row: str) -> list[list[str]]:
-    """Returns, for each column, what each line of the header says above it."""
+    """Returns, for each column, what each line of the header says above it.
+
+    A heading also covers the other columns that it overlaps, if they have a name below it and none beside it.
+    """
     spans = [cell.span() for cell in re.finditer(r"\S+", first_row.expandtabs())]
     parts: list[list[str]] = [[] for _ in spans]
-    for line in header:
+    for line in reversed(header):
         text = re.sub(r"^\s*[#%!]", lambda marker: " " * len(marker[0]), line.expandtabs())
-        words = list(re.finditer(r"\S+(?: \([^)]*\)| \[[^]]*\])?", text))
+        words = list(_HEADING.finditer(text))
         one_for_each = len(words) == len(spans) and _nearest(words[0].span(), spans) == 0
-        above: list[list[str]] = [[] for _ in spans]
+        above: list[list[re.Match[str]]] = [[] for _ in spans]
         for k, word in enumerate(words):
-            above[k if one_for_each else _nearest(word.span(), spans)].append(word[0])
-        for own, found in zip(parts, above, strict=True):
-            if found:
-                own.append(" ".join(found))
+            above[k if one_for_each else _nearest(word.span(), spans)].append(word)
+        for own, found, span in zip(parts, above, spans, strict=True):
+            if own and not found:
+                found = [word for word in words if _overlap(word.span(), span) > 0]
+            if name := " ".join(re.sub(r"^--+|--+$", "", word[0]).strip() for word in found).strip():
+                own.insert(0, name)
     return parts
+
+
+def _overlap(one: tuple[int, int], other: tuple[int, int]) -> int:
+    """Returns how many characters two spans share, or minus the gap between them."""
+    return min(one[1], other[1]) - max(one[0], other[0])
 
 
 def _nearest(word: tuple[int, int], spans: list[tuple[int, int]]) -> int:
     """Returns the column that the word overlaps most, or else the one that it is closest to."""
-    return max(range(len(spans)), key=lambda j: min(word[1], spans[j][1]) - max(word[0], spans[j][0]))
+    return max(range(len(spans)), key=lambda j: _overlap(word, spans[j]))
 
 
-def _names(parts: list[list[str]], wanted: Sequence[str], place: str) -> list[str]:
+def _names(parts: list[list[str]], wanted: Sequence[str], place: str, remark: Remark) -> list[str]:
     """Returns each column's name. A column may be asked for by any words of it that no other column has."""
     whole = [" ".join(own) or f"column {j + 1}" for j, own in enumerate(parts)]
     names = list(whole)
     for name in (name for name in wanted if not name.isdigit()):
+        words = _word_set(name)
         found = [j for j, own in enumerate(parts) if name.casefold() in map(str.casefold, [*own, whole[j]])]
-        found = found or [
-            j for j, text in enumerate(whole) if f" {name} ".casefold() in f" {text} ".casefold()
-        ]
+        found = found or [j for j, text in enumerate(whole) if words <= _word_set(text)]
+        choices = listing((f"'{whole[j]}' (column {j + 1})" for j in found), last=" or ")
         if len(found) > 1:
-            choices = listing((f"'{whole[j]}'" for j in found), last=" or ")
             raise InputError(
-                f"{place}: '{name}' can be {choices}. Give the whole name, or the column's number."
+                f"{place}: '{name}' can be {choices}. Give more of its words, or the column's number."
             )
-        if found:
-            names[found[0]] = name
+        for j in found:
+            names[j] = name
+            # A short heading over several columns looks like a part of the middle one's name.
+            if len(parts[j]) > 1 and words.isdisjoint(_word_set(parts[j][-1])):
+                remark(f"'{name}' was read as {choices}")
     return names

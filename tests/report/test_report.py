@@ -115,6 +115,11 @@ def test_the_answer_sorts_the_inputs():
     assert "Undecided: x2. For b, the interval spans" in " ".join(repr(two).split())
 
 
+def test_an_input_that_matters_only_for_a_small_output_is_named_with_it():
+    result = kbsi.analyze(lambda x: {"a": 100 * x[:, 0], "b": x[:, 1]}, THREE, "direct", 5000)
+    assert "for some outputs only: x2 (most for b)." in " ".join(repr(result).split())
+
+
 def test_kernels_that_disagree_are_explained(tmp_path):
     inputs = {"rare": {"distribution": "boolean", "p": 0.02}, "steady": stats.uniform()}
     result = kbsi.analyze(

@@ -113,20 +113,61 @@ REPORT = """Run 7 of 9, with 2 nodes
 )
 def test_one_table_among_many(tmp_path, way, values, steps):
     found, layout, said = read(tmp_path, REPORT, way)
-    assert (found, layout.steps, said) == (pytest.approx(values, nan_ok=True), steps, "")
+    assert (found, layout.steps) == (pytest.approx(values, nan_ok=True), steps)
+    assert not said or f"'{way['column']}' was read as '{way['column']} " in said
 
 
 @pytest.mark.parametrize(
     ("way", "words"),
     [
         ({"after": "Node 18", "column": "Speed"}, "has no column 'Speed'"),
-        ({"after": "Node 18", "column": "Depth"}, "'Maximum Depth' or 'Average Depth'"),
+        ({"after": "Node 18", "column": "Depth"}, "'Maximum Depth' (column 4) or 'Average Depth' (column 5)"),
+        ({"after": "Node 18", "column": "Average"}, "line 9 has no number for y"),
         ({"after": "Node 2", "column": "Inflow"}, "does not hold 'Node 2'"),
         ({"after": "<<< Node", "column": "Inflow"}, "more than once"),
     ],
 )
 def test_no_other_table_is_read_unsaid(tmp_path, way, words):
     assert words in read(tmp_path, REPORT, way)[2]
+
+
+HEADINGS = """            ------- FEED -------
+ PORT      VOLTAGE (VOLTS)         IMPEDANCE (OHMS)
+  No:    REAL      IMAGINARY     REAL      IMAGINARY
+    1  1.0000E+00  2.0000E+00  6.0000E+01 -1.4000E+01
+
+ PATTERN
+
+          -------- POWER GAINS --------             AXIS
+  THETA     VERT      HORIZ      TOTAL       X        Y        Z
+   0.00     1.00       2.00       3.00     4.00     5.00     6.00
+   9.00     7.00       8.00       9.00    10.00    11.00    12.00
+"""
+
+
+@pytest.mark.parametrize(
+    ("after", "column", "values", "words"),
+    [
+        ("FEED", "IMPEDANCE REAL", [60], ""),
+        ("FEED", "voltage imaginary", [2], ""),
+        ("FEED", "IMPEDANCE", [np.nan], "be 'IMPEDANCE (OHMS) REAL' (column 4) or 'IMPEDANCE"),
+        ("FEED", "TOTAL", [np.nan], "has no column 'TOTAL'"),
+        ("PATTERN", "TOTAL", [3, 9], ""),
+        ("PATTERN", "GAINS", [np.nan], "(column 3) or 'POWER GAINS TOTAL' (column 4)"),
+        ("PATTERN", "AXIS", [5, 11], "'AXIS' was read as 'AXIS Y' (column 6)"),
+    ],
+)
+def test_a_heading_over_several_columns_names_none_of_them_unsaid(tmp_path, after, column, values, words):
+    found, _, said = read(tmp_path, HEADINGS, {"after": after, "column": column})
+    assert found == pytest.approx(values, nan_ok=True)
+    assert words in said if words else not said
+
+
+def test_a_row_that_is_passed_over_is_stated(tmp_path):
+    text = "Node 1\nRange: 0.0 1.0\n\nx y\n0 1.5\n1 2.5\n"
+    found, _, said = read(tmp_path, text, {"after": "Node 1", "column": "y"})
+    assert found == [1.5, 2.5]
+    assert "line 2 of stdout.txt was passed over" in said
 
 
 @given(st.text("01.:/-a|, \n", max_size=60), st.sampled_from(["a", "1"]), st.sampled_from([None, "a", "2"]))
