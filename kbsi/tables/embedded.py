@@ -30,7 +30,8 @@ def first_table(
     `remark` is told of each choice that the user should check.
     """
     names = [name for name in wanted if not name.isdigit()]
-    for above, body in _blocks(lines, names):
+    blocks = _blocks(lines, names)
+    for above, body in blocks:
         header = _header_lines(above)
         words = _word_set(" ".join(text for _, text in header))
         named = bool(names) and all(_word_set(name) <= words for name in names)
@@ -38,10 +39,23 @@ def first_table(
         numeric = _is_mostly_values(first_row)
         headed = bool(header) and len(_words(header[-1][1])) == len(_words(first_row)) > 1
         if named or (numeric and (len(body) > 1 or headed or not names)):
+            between, below = next(blocks, ([], []))
+            if below and _goes_on(above, first_row, between, below[0][1]):
+                remark(
+                    f"the table in {source} breaks off, and the rows from line {below[0][0]} were not read"
+                )
             return _table(header, body, source, decimal, wanted, remark)
         if numeric:
             remark(f"line {number} of {source} was passed over, since '{names[0]}' does not stand above it")
     raise InputError(f"{source} has no table below line {lines[0][0]}")
+
+
+def _goes_on(above: list[Line], first_row: str, between: list[Line], next_row: str) -> bool:
+    """Says whether a row of the same form follows a table, with no new text between, as on its next page."""
+    known = _word_set(" ".join(text for _, text in above))
+    if any(_is_text(line) and not _word_set(line[1]) <= known for line in between):
+        return False
+    return list(map(_is_value, _words(next_row))) == list(map(_is_value, _words(first_row)))
 
 
 def _words(text: str) -> list[str]:

@@ -170,6 +170,17 @@ def test_a_row_that_is_passed_over_is_stated(tmp_path):
     assert "line 2 of stdout.txt was passed over" in said
 
 
+@pytest.mark.parametrize(
+    ("between", "stated"),
+    [("", True), ("+-----+", True), ("\f\nx y\n-----", True), ("Next node\nx y", False), ("\n7", False)],
+)
+def test_a_table_that_breaks_off_is_stated(tmp_path, between, stated):
+    text = f"Flows\nx y\n0 1.5\n1 2.5\n{between}\n2 3.5\n"
+    found, _, said = read(tmp_path, text, {"after": "Flows", "column": "y", "row": -1})
+    assert found == [2.5]
+    assert f"rows from line {text.count(chr(10))} were not read" in said if stated else not said
+
+
 @given(st.text("01.:/-a|, \n", max_size=60), st.sampled_from(["a", "1"]), st.sampled_from([None, "a", "2"]))
 def test_any_report_is_read_or_fails_in_words(tmp_path_factory, text, column, along):
     way = {"after": "start", "column": column, "along": along}
