@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import counted
 from kbsi.emulators.events import Event
 from kbsi.fields.geometry import Field
@@ -37,6 +38,7 @@ class Runs:
     reused: int = 0  # how many of the last rows come from outside the design
     derived: int = 0  # how many of the last outputs are derived
     notes: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     events: dict[str, Event] = field(default_factory=dict)  # by output
     gradients: dict[str, Array] = field(default_factory=dict)  # by output, (N, d); see kbsi.methods.gradients
     # By a table's input: the rows in which it is switched off, and only has a stand-in value.

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import subsets_needed
@@ -40,6 +41,7 @@ class Study:
     table_runs: int = 0  # of a study whose runs come from a table
     notes: Sequence[str] = ()  # what was understood and assumed
     warnings: Sequence[str] = ()
+    doubts: Sequence[Doubt] = ()
     dependency_model: Callable[..., Any] | None = None
     rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
     estimated: Estimated = field(default_factory=Estimated)
@@ -239,12 +241,15 @@ class Study:
         names = ("seeded", "table_runs", "notes", "warnings", "rescrambled", "advice_for_a_poor_fit")
         state = {name: getattr(self, name) for name in names}
         settings = self.settings.model_dump(exclude_none=True, by_alias=True)
-        return state | {"settings": settings, "estimated": asdict(self.estimated)}
+        doubts = list(map(asdict, self.doubts))
+        return state | {"settings": settings, "estimated": asdict(self.estimated), "doubts": doubts}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Study:
         estimated = Estimated(**state.get("estimated", {}))
-        return replace(Study(**state), settings=validated(Settings, state["settings"]), estimated=estimated)
+        doubts = [Doubt(**doubt) for doubt in state.get("doubts", [])]
+        settings = validated(Settings, state["settings"])
+        return replace(Study(**state), settings=settings, estimated=estimated, doubts=doubts)
 
 
 def _check_observations(settings: Settings) -> None:
