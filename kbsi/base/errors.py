@@ -32,6 +32,10 @@ class InputError(KbsiError):
     exit_status = 2
 
 
+class ReadingError(InputError):
+    """The study does not settle how some text is to be read. In a run's output, that stops the study."""
+
+
 class StudyError(KbsiError):
     """The study could not finish, usually because runs failed.
 
