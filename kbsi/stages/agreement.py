@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbsi.base.arrays import Array, varies
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import listing
 from kbsi.indices.intervals import student_margin
 from kbsi.indices.measures.distribution import STATISTICS
@@ -19,13 +20,22 @@ from kbsi.study.study import Study
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
 _FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
 _FEWEST_RUNS = 10
+_OF_THE_EMULATOR = ("interactions", "shapley", "convergence", "comparison")
 
 
 @dataclass(frozen=True)
 class Agreement:
     statistics: pd.DataFrame  # the table `outputs`
-    doubted: list[str]
-    warnings: list[str]
+    doubts: list[Doubt]
+    notes: list[str]
+
+    @property
+    def doubted(self) -> list[str]:
+        return [name for doubt in self.doubts for name in doubt.outputs or []]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*map(str, self.doubts), *self.notes]
 
 
 def compared_with_the_runs(
@@ -43,7 +53,7 @@ def compared_with_the_runs(
     if not estimated.counts_copies:
         plain = plain[np.unique(runs.x[plain], axis=0, return_index=True)[1]]
     is_a_sample = not study.table_runs or estimated.rows_follow_the_law
-    differences, own_rows = {}, []
+    doubts, own_rows = {}, {}
     for name in (name for name in statistics["output"].unique() if name not in runs.vectors):
         column = runs.y[plain, runs.outputs.index(name)]
         values = column[np.isfinite(column)]
@@ -56,16 +66,16 @@ def compared_with_the_runs(
         if is_compared and (
             difference := _difference(emulated.loc[name], values, size, has_gaps, is_suspect)
         ):
-            differences[name] = difference
-        if has_gaps and (gaps_are_tied or name in differences):
-            own_rows.append(_statistics_of(name, values, size, study.settings.level))
-    warnings = _warnings(differences, [rows["output"][0] for rows in own_rows])
-    if own_rows:
-        keys = ["output", "statistic"]
-        table = statistics.set_index(keys)
-        table.update(pd.concat(own_rows).set_index(keys))
-        statistics = table.reset_index()
-    return Agreement(statistics, list(differences), warnings)
+            doubts[name] = _doubt(name, difference, has_gaps)
+        if has_gaps and (gaps_are_tied or name in doubts):
+            own_rows[name] = _statistics_of(name, values, size, study.settings.level)
+    if not own_rows:
+        return Agreement(statistics, list(doubts.values()), [])
+    keys = ["output", "statistic"]
+    table = statistics.set_index(keys)
+    table.update(pd.concat(own_rows.values()).set_index(keys))
+    note = f"The mean, spread and quantiles of {listing(own_rows)} are those of the runs that have a value."
+    return Agreement(table.reset_index(), list(doubts.values()), [note])
 
 
 def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bool, is_suspect: bool) -> str:
@@ -106,23 +116,13 @@ def _statistics_of(name: str, values: Array, size: float, level: float) -> pd.Da
     return pd.DataFrame(table, columns=["estimate", "low", "high"]).assign(output=name, statistic=STATISTICS)
 
 
-def _warnings(differences: dict[str, str], conditional: list[str]) -> list[str]:
-    warnings = []
-    if differences:
-        name, difference = next(iter(differences.items()))
-        cause = (
-            "The emulator extrapolates to where the output has no value"
-            if name in conditional
-            else "The input law probably holds combinations that the rows exclude. Declare the law, or give "
-            "inputs that are free of one another, such as a lower limit and a width in place of two limits"
-        )
-        warnings.append(
-            f"The emulator disagrees with the runs for {listing(differences)}: under the input law it gives "
-            f"{name} {difference}. So its indices cannot be trusted, and no input is called fixable. {cause}."
-        )
-    if conditional:
-        warnings.append(
-            f"The mean, spread and quantiles of {listing(conditional)} are those of the runs that have a "
-            "value. The indices rest on the emulator's guess at the others."
-        )
-    return warnings
+def _doubt(name: str, difference: str, has_gaps: bool) -> Doubt:
+    reason = f"The emulator disagrees with the runs: under the input law it gives {name} {difference}."
+    if has_gaps:  # the statistics are then the runs' own, and stand
+        remedy = f"Narrow the input law to where {name} has a value, or analyse whether it has one."
+        return Doubt(reason, remedy, outputs=[name], tables=["indices", "tests", *_OF_THE_EMULATOR])
+    remedy = (
+        "The law probably holds combinations that the rows exclude. Declare the law, or give inputs that are "
+        "free of one another, such as a lower limit and a width in place of two limits."
+    )
+    return Doubt(reason, remedy, outputs=[name])
