@@ -153,6 +153,15 @@ def analyze(
         str | None, typer.Option(metavar="NAME", help="The code page of a file that is not UTF-8.")
     ] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    dates: Annotated[
+        str | None, typer.Option(metavar="ORDER", help="day-first, month-first or year-first.")
+    ] = None,
+    footer: Annotated[
+        str | None, typer.Option(metavar="skip|keep", help="For last rows that may be totals or means.")
+    ] = None,
+    run_axis: Annotated[
+        str | None, typer.Option(metavar="AXIS", help="The runs' axis in arrays: its name, first or last.")
+    ] = None,
     id_column: Annotated[
         str | None, typer.Option("--id", metavar="COLUMN", help="The column that names the runs.")
     ] = None,
@@ -171,6 +180,7 @@ def analyze(
     from kbsi.study.observed_files import observations_in
 
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    model |= {"dates": dates, "footer": footer, "run_axis": run_axis}
     keys: dict[str, object] = {
         "model": model | {"id": id_column, "join": join, "along": along, "rows": rows},
         "on_failure": on_failure.value,

@@ -75,7 +75,7 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
 
 
 def dialect_of(model: Model) -> Dialect:
-    return Dialect(model.decimal, model.encoding, model.sheet)
+    return Dialect(model.decimal, model.encoding, model.sheet, model.dates, model.footer, model.run_axis)
 
 
 def _worker(model: Model, folder: Path, identity: Identity) -> Worker:

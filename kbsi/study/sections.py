@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import fields
 from operator import mul
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -20,6 +21,7 @@ from kbsi.base.errors import InputError, nearest
 from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.conditions.observations import Observation
 from kbsi.simulators.readers import Condition, Glob, Reader
+from kbsi.tables.table import Dialect
 
 
 class Label(Section):
@@ -58,9 +60,11 @@ class Dependence(Section):
         return self
 
 
+_DIALECT_KEYS = {each.name for each in fields(Dialect)}
 _COMMAND_KEYS = {
+    *_DIALECT_KEYS,
     *("templates", "files", "links", "env", "timeout", "retries"),
-    *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "decimal", "suffixes"),
+    *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "suffixes"),
 }
 _SHELL_OPERATOR = re.compile(r"&&?|\|[|&]?|;|[12&]?>>?|<<?|[12]?>&[12]|[12&]?>>?[A-Za-z_/][\w./-]*")
 _NO_SHELL = (
@@ -72,8 +76,8 @@ _KEYS_OF = {
     "python": {"vectorised", "interpreter", "env", "files", "links", "timeout", "failed_value"},
     "command": _COMMAND_KEYS,
     "steps": _COMMAND_KEYS,
-    "results": {"failed_value", "decimal", "encoding", "sheet"},
-    "data": {"failed_value", "decimal", "encoding", "sheet", "id", "join", "along", "rows"},
+    "results": {"failed_value", *_DIALECT_KEYS},
+    "data": {"failed_value", *_DIALECT_KEYS, "id", "join", "along", "rows"},
 }
 
 
@@ -115,8 +119,17 @@ class Model(Section):
     suffixes: Literal["spice", "units"] | None = Field(
         None, description="Whether letters after a number are SPICE's factors, or units to pass over."
     )
-    encoding: str | None = None
-    sheet: str | None = None
+    encoding: str | None = Field(None, description="The code page of a table that is not UTF-8.")
+    sheet: str | None = Field(None, description="The sheet of a workbook.")
+    dates: Literal["day-first", "month-first", "year-first"] | None = Field(
+        None, description="The order in a date such as 01/02/2024."
+    )
+    footer: Literal["skip", "keep"] | None = Field(
+        None, description="What becomes of last rows that may be totals or means of the others."
+    )
+    run_axis: str | None = Field(
+        None, description="In a file of arrays, the axis of the runs: its name, first or last."
+    )
     id: str | None = Field(None, description="The column that names the runs, and joins two tables.")
     join: Literal["id", "position"] | None = Field(None, description="position joins two tables row by row.")
     along: str | None = Field(None, description="The column of steps, in a table with a row for each step.")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, ReadingError
+from kbsi.tables.text import to_add
 
 # Fortran writes D for the exponent, and drops the letter when the exponent has three digits.
 _UNGROUPED = re.compile(
@@ -93,6 +94,24 @@ def marks_failure(text: str) -> bool:
 def marks_overflow(text: str) -> bool:
     """Tells whether a program printed this text in a number's place, as Fortran does with stars."""
     return bool(re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", text, re.IGNORECASE))
+
+
+def decimal_of(texts: Iterable[str], source: str) -> str:
+    """Returns the decimal mark. A number that only one mark allows decides, and 1,234 allows both."""
+    examples: dict[str, str] = {}
+    for text in texts:
+        if "," in text or ("." in text and "." not in examples):
+            marks = "".join(mark for mark in ".," if cell_number(text, mark) is not None)
+            if marks and (len(marks) == 1 or "," in text):
+                examples.setdefault(marks, text)
+    if "." in examples and "," in examples:
+        raise InputError(f"{source} mixes decimal marks: '{examples['.']}' and '{examples[',']}'. Use one.")
+    if list(examples) == [".,"]:
+        raise ReadingError(
+            f"{source}: the comma in '{examples['.,']}' can mark decimals or thousands. Give the decimal "
+            f"mark: {to_add('decimal', ',', '.')}."
+        )
+    return "," if "," in examples else "."
 
 
 def decimal_mark(rows: Sequence[tuple[int, Sequence[str]]], source: str, delimiter: str = "") -> str:

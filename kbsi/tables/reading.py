@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +16,11 @@ from kbsi.tables.cells import MOST_BYTES, MOST_COLUMNS, as_cell, check_size, tex
 from kbsi.tables.ids import INDEX
 from kbsi.tables.layout import table_from_rows
 from kbsi.tables.numbers import decimal_mark
-from kbsi.tables.table import Column, Table, text_column
+from kbsi.tables.table import Column, Dialect, Table, text_column
 from kbsi.tables.text import check_file, read_text, tidy
 
 _MOST_ARRAY_BYTES = 16 * 2**30
 _RUNS = "run"  # the first axis of an array without labels
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says about a file, where it cannot be told."""
-
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
 
 
 def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str] | Wanted = ()) -> Table:

@@ -15,8 +15,20 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.expressions import ALONG_A_SERIES, Operand
 from kbsi.fields.geometry import PRESENT, Field
-from kbsi.tables.numbers import cell_number
+from kbsi.tables.numbers import cell_number, decimal_of
 from kbsi.tables.text import tidy
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says about a file that has two readings. Each is a key under `model`, and an option."""
+
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    dates: str | None = None
+    footer: str | None = None
+    run_axis: str | None = None
 
 
 @dataclass
@@ -118,3 +130,22 @@ def field_column(name: str, own: Field) -> Column:
 def text_column(name: str, texts: list[str], decimal: str) -> Column:
     numbers = np.array([cell_number(text, decimal) for text in texts], float)
     return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), texts)
+
+
+def table_of(
+    source: str, names: Sequence[str], rows: Sequence[Sequence[str]], lines: list[int], decimal: str | None
+) -> Table:
+    """Returns the table of cells that are already cut apart. `lines` are the rows' numbers in the file."""
+    for line, cells in zip(lines, rows, strict=True):
+        check_width(cells, len(names), f"{source}, line {line}")
+    decimal = decimal or decimal_of((cell for cells in rows for cell in cells), source)
+    columns = [text_column(tidy(name), [row[j] for row in rows], decimal) for j, name in enumerate(names)]
+    return Table(source, columns, any(names), lines)
+
+
+def check_width(cells: Sequence[str], width: int, place: str) -> None:
+    if len(cells) < width or any(cells[width:]):
+        raise InputError(
+            f"{place} has {len(cells)} values, but the other rows have {width}. Complete it (NaN marks a "
+            "failed run), or remove it."
+        )

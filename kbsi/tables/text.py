@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import codecs
+import json
 import re
+import shlex
 import unicodedata
 from pathlib import Path
 
 from kbsi.base.errors import InputError, nearest
 
+UNDECODED = "\ufffd"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +40,27 @@ def check_file(path: Path, most_bytes: int) -> None:
         raise InputError(
             f"{path} is larger than the limit of {most_bytes // 2**20} MB. Keep only what is needed."
         )
+
+
+def decoded(path: Path, most_bytes: int, encoding: str | None = None) -> str:
+    """Returns a file's text with LF line ends, and with UNDECODED for each byte that is not valid."""
+    check_file(path, most_bytes)
+    data = path.read_bytes()
+    unicode_form = json.detect_encoding(data)  # UTF-8, 16 or 32, with or without a byte-order mark
+    try:
+        text = data.decode(encoding if encoding and unicode_form == "utf-8" else unicode_form, "replace")
+    except LookupError:
+        raise InputError(f"encoding: '{encoding}' is unknown. Use a name such as utf-8 or cp1252.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is no text file. If it is an archive, unpack it.")
+    # Joined files carry marks in the middle, and DOS programs end with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def to_add(key: str, *values: str) -> str:
+    """Returns the words that offer values of a key under `model`, as an option and as a line of a study."""
+    options = " or ".join(f"--{key.replace('_', '-')} {shlex.quote(value)}" for value in values)
+    return f"{options} (in a study, {key}: {json.dumps(values[0], ensure_ascii=False)} under model)"
 
 
 def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple[str, str | None]:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, ReadingError
 from kbsi.tables.table import Column, Table
+from kbsi.tables.text import to_add
 
 _DAY = 86_400
 _DATE = r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|[a-z]{3}[-/]\d\d?[-/]\d{4}|\d\d? [a-z]{3} \d{4}"
@@ -22,14 +23,15 @@ _CLOCK = (
 )
 _TIME = re.compile(rf"(?P<date>{_DATE})?(?:(?:^|[t_]| +){_CLOCK})?", re.IGNORECASE | re.ASCII)
 _DATE_FORMATS = {
-    "%Y-%m-%d": "year, month, day",
-    "%m-%d-%Y": "month, day, year",
-    "%d-%m-%Y": "day, month, year",
-    "%m-%d-%y": "month, day, year",
-    "%d-%m-%y": "day, month, year",
-    "%b-%d-%Y": "month, day, year",
-    "%d-%b-%Y": "day, month, year",
-    "%d-%b-%y": "day, month, year",
+    "%Y-%m-%d": None,
+    "%b-%d-%Y": None,
+    "%d-%b-%Y": None,
+    "%d-%b-%y": None,
+    "%d-%m-%Y": "day-first",
+    "%d-%m-%y": "day-first",
+    "%m-%d-%Y": "month-first",
+    "%m-%d-%y": "month-first",
+    "%y-%m-%d": "year-first",
 }
 
 
@@ -60,13 +62,14 @@ def _seconds(match: re.Match[str]) -> float:
 
 
 def holds_times(column: Column) -> bool:
-    return bool(column.texts) and is_time(column.text(0))
+    return is_time(column.text(0))
 
 
-def time_axis(table: Table, column: Column, one_run: bool) -> Axis:
+def time_axis(table: Table, column: Column, one_run: bool, dates: str | None = None) -> Axis:
     """Counts seconds from the first midnight, or days where there are only dates.
 
-    In the rows of `one_run`, a clock without a date that falls back has passed midnight.
+    In the rows of `one_run`, a clock without a date that falls back has passed midnight. `dates` is the
+    declared order of day, month and year.
     """
     matches: list[re.Match[str]] = []
     for row, text in enumerate(_dates_with_clocks(table, column)):
@@ -82,11 +85,10 @@ def time_axis(table: Table, column: Column, one_run: bool) -> Axis:
         if one_run and seconds.max() <= _DAY:
             seconds[1:] += _DAY * np.cumsum(np.diff(seconds) < 0)
         return Axis(f"{name} (s)", seconds)
-    days, remark = _days([match["date"] for match in matches], f"{table.source}: the dates in {column.name}")
-    start = date.fromordinal(int(days.min())).isoformat()
+    days, start = _days([match["date"] for match in matches], dates, f"{table.source}: the dates in {name}")
     if not seconds.any():
-        return Axis(f"{name} (days since {start})", days - days.min(), remark)
-    return Axis(f"{name} (s since {start})", _DAY * (days - days.min()) + seconds, remark)
+        return Axis(f"{name} (days since {start})", days)
+    return Axis(f"{name} (s since {start})", _DAY * days + seconds)
 
 
 def _dates_with_clocks(table: Table, column: Column) -> list[str]:
@@ -104,18 +106,25 @@ def _dates_with_clocks(table: Table, column: Column) -> list[str]:
     return column.texts or []
 
 
-def _days(texts: list[str], subject: str) -> tuple[Array, str]:
-    """Returns each date's ordinal. Of two orders that both fit, the one with the shorter span is taken."""
+def _days(texts: list[str], declared: str | None, subject: str) -> tuple[Array, str]:
+    """Returns the days since the first date, and that date. All orders that fit must give the same days."""
     readings = {}
     for form, order in _DATE_FORMATS.items():
-        with suppress(ValueError):
-            readings[order] = np.array([_ordinal(text, form) for text in texts], float)
+        if not (order and declared) or order == declared:
+            with suppress(ValueError):
+                readings[str(order)] = np.array([_ordinal(text, form) for text in texts], float)
     if not readings:
-        raise InputError(f"{subject} follow no one format. Write them as in 2024-01-31.")
-    order = min(readings, key=lambda each: np.ptp(readings[each]))
-    if len({np.ptp(days) for days in readings.values()}) == 1:
-        return readings[order], ""
-    return readings[order], f"{subject} can be read in two ways, and were read as {order}"
+        raise InputError(
+            f"{subject} follow no one {declared or 'known'} format. Write them as in 2024-01-31."
+        )
+    ordinals, *others = readings.values()
+    if any(np.ptp(ordinals - other) for other in others):
+        raise ReadingError(
+            f"{subject}, such as {texts[-1]}, can be read in more than one order. Add "
+            f"{to_add('dates', *readings)}."
+        )
+    start = texts[ordinals.argmin()] if others else date.fromordinal(int(ordinals.min())).isoformat()
+    return ordinals - ordinals.min(), start
 
 
 @cache
