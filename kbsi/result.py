@@ -15,6 +15,8 @@ from kbsi.conditions.findings import RANGE_COLUMNS, Finding
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
 from kbsi.report.maps import FieldMaps
+from kbsi.report.sharing import public_model, public_runs
+from kbsi.system.own_files import ResultsFolder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -88,6 +90,9 @@ class Result:
     sets: dict[str, Any] = field(default_factory=dict)  # of small inputs, each with its own total index
 
     def __post_init__(self) -> None:
+        if model := self.manifest["study"].get("model"):
+            self.manifest["study"]["model"] = public_model(model)
+        self.runs = public_runs(self.runs, model or {})
         self.warnings: list[str] = self.manifest["warnings"]
         vars(self).update(self.measures)
 
@@ -186,12 +191,17 @@ class Result:
         Parameters
         ----------
         folder : str or path
-            It is made if need be. An earlier study's result files in it are replaced.
+            It is made if need be. An earlier result in it is replaced, once the new one is whole.
 
         Returns
         -------
         pathlib.Path
             The report.
+
+        Raises
+        ------
+        InputError
+            If a file is in the way that kbsi did not write, or that was edited since.
 
         Examples
         --------
@@ -204,10 +214,12 @@ class Result:
         """
         from kbsi.report.files import write_emulator, write_report, write_tables
 
-        write_tables(self, Path(folder))
-        if self.emulator:
-            write_emulator(self.emulator, Path(folder))
-        return write_report(self, Path(folder), Workers())
+        with ResultsFolder(Path(folder)).replacing() as draft:
+            write_tables(self, draft)
+            if self.emulator:
+                write_emulator(self.emulator, draft)
+            write_report(self, draft, Workers())
+        return Path(folder, "report.html")
 
     def __repr__(self) -> str:
         from kbsi.report.terminal import terminal_summary

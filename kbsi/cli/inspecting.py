@@ -13,6 +13,7 @@ from kbsi.base.errors import InputError, StudyError, counted, listing
 from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
 from kbsi.inputs.marginals import labels_of
+from kbsi.pipeline.folders import check_folder
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned_points
 from kbsi.pipeline.resources import Analysis, Simulation
@@ -28,6 +29,7 @@ from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
+from kbsi.system.own_files import OwnFiles
 from kbsi.tables.writing import escaped_if_harmful, write_csv
 
 _START_SECONDS = 10  # for imports, Snakemake and the report
@@ -122,6 +124,7 @@ def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes
 
     Returns its time, if that is known, and the sizes of its outputs.
     """
+    check_folder(loaded, folder)
     stored_runs = StoredRuns(loaded, folder)
     study, store = stored_runs.loaded.study, stored_runs.store
     method = max(study.methods.values(), key=lambda each: each.emulated())  # its design is the smaller
@@ -187,11 +190,8 @@ def write_design(path: Path, out: Path | None) -> None:
         table = design_table(study.law, x, [run_id(study.law, point) for point in x])
         table = table[~table.iloc[:, 0].duplicated()]
         target = results_folder([path], out) / each.prefix / "design.csv"
-        if target.exists() and target.read_bytes().partition(b"\n")[0].count(b",") != study.law.d:
-            raise InputError(
-                f"{target} has other columns than this design, and may hold results. Move it away first."
-            )
-        write_csv(target, table, escaped_if_harmful)
+        with OwnFiles(target.parent, ".kbsi-design").adding() as draft:  # the user may fill results into it
+            write_csv(draft / target.name, table, escaped_if_harmful)
         print(f"Wrote {counted(len(table), 'run')} to {target}.")
         texts = [*study.law.names, *(label for law in study.law.marginals for label in labels_of(law))]
         if changed := [text for text in texts if escaped_if_harmful(text) != text]:

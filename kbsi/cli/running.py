@@ -21,13 +21,14 @@ from kbsi.pipeline.launch import Launch
 from kbsi.pipeline.plan import ERRORS, OVERVIEW, PLAN, REPORT, STOPPED, STORE, WORK, Plan, folder_name
 from kbsi.pipeline.progress import progress_of
 from kbsi.pipeline.runner import full_disk, job_error, run_snakemake
-from kbsi.pipeline.session import Session, is_live, prepared
+from kbsi.pipeline.session import Session, check_folders, is_live, prepared
 from kbsi.pipeline.site import Site
 from kbsi.study.document import read_document
 from kbsi.system.display import is_time_for_a_line
 from kbsi.tables.text import is_file
 
 if TYPE_CHECKING:
+    from kbsi.pipeline.planning import PlacedStudy
     from kbsi.study.loading import LoadedStudy
 
 
@@ -110,26 +111,35 @@ def _run(
     retry_failed: bool = False,
 ) -> None:
     """Runs the studies that `load` returns, unless `root` holds up-to-date results of this `request`."""
-    session = Session("", root)
     if not (retry_failed or launch.options) and completion.is_up_to_date(root, request):
         print("Nothing to do: the results are up to date.")
-        _conclude(session)
+        _conclude(Session("", root))
         return
+    from kbsi.pipeline.folders import rehearsal
     from kbsi.pipeline.planning import placed, with_results
 
-    studies = [with_results(loaded) for loaded in load()]
+    studies = placed([with_results(loaded) for loaded in load()], "", several)
+    if not launch.is_dry_run:
+        _carry_out(studies, request, root, launch, retry_failed)
+        return
+    check_folders(studies, root, "")
+    with rehearsal(root, [each.prefix for each in studies]) as copy:
+        _carry_out(studies, request, copy, launch, retry_failed)
+
+
+def _carry_out(
+    studies: list[PlacedStudy], request: Any, root: Path, launch: Launch, retry_failed: bool
+) -> None:
+    session = Session("", root)
     launch = launch.resolved(root)
-    draft = completion.draft(request, [source for loaded in studies for source in loaded.sources])
-    loaders = [] if launch.is_question else _loaders(studies)
-    with (
-        server.serving(loaders),
-        prepared(placed(studies, "", several), root, "", launch.site, retry_failed) as notices,
-    ):
+    draft = completion.draft(request, [source for each in studies for source in each.loaded.sources])
+    loaders = [] if launch.is_question else _loaders([each.loaded for each in studies])
+    with server.serving(loaders), prepared(studies, root, "", launch.site, retry_failed) as notices:
         completion.remove(root)
+        if not launch.is_question:
+            notices += session.set_aside_stale_results()
         for notice in notices:
             print(notice)
-        if not launch.is_question:
-            session.remove_stale_results()
         _run_jobs(session, launch, said=set(notices))
         if launch.is_question or not all(progress_of(plan).finished for plan in session.plans.values()):
             return

@@ -33,7 +33,8 @@ def write_starter(folder: Path, kind: str, example: str | None) -> None:
         if (folder / name).exists():
             raise InputError(f"{folder / name} already exists. Name a new folder, as in: kbsi init my-study")
     files[study] = f"# yaml-language-server: $schema={_SCHEMA}\n".encode() + files[study]
-    files[_SCHEMA] = json.dumps(json_schema(), indent=1).encode()
+    if not (folder / _SCHEMA).exists():
+        files[_SCHEMA] = json.dumps(json_schema(), indent=1).encode()
     for name, content in sorted(files.items()):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)

@@ -20,10 +20,18 @@ from kbsi.pipeline.site import Site
 from kbsi.system.machine import available_cores
 
 _LOGIN_CORES = 2
+_DRY_RUN = {"-n", "--dry-run", "--dryrun"}
 # With these, Snakemake answers a question and runs no job.
 _QUESTIONS = {
-    *("-n", "--dry-run", "--dryrun", "--dag", "--rulegraph", "--summary"),
-    *("--report", "--lint", "--list-rules", "-h", "--help"),
+    *_DRY_RUN,
+    "--dag",
+    "--rulegraph",
+    "--summary",
+    "--report",
+    "--lint",
+    "--list-rules",
+    "-h",
+    "--help",
 }
 _SITE_RESOURCES = ("slurm_partition", "slurm_account", "runtime", "cluster", "clusters", "slurm_cluster")
 
@@ -43,6 +51,10 @@ class Launch:
     def is_question(self) -> bool:
         """Returns whether the options only ask Snakemake something, as a dry run does, and run no job."""
         return bool(_QUESTIONS & set(self.options))
+
+    @property
+    def is_dry_run(self) -> bool:
+        return bool(_DRY_RUN & set(self.options))
 
     def resolved(self, root: Path) -> Launch:
         """Returns the launch with its site, cores and profiles, as Snakemake will settle them.

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import glob
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -158,29 +157,6 @@ class Plan:
             for rounds in self.rounds
         ]
         return [(own or rounds[-1:])[0] for own, rounds in zip(unfitted, self.rounds, strict=True)]
-
-    def remove_stale_results(self, asked: float | None = None) -> None:
-        """Removes the results that are older than the time `asked`, by default that of the study's request.
-
-        Those of an earlier version of the study must not pass for this one's if it fails.
-        """
-        from kbsi.system.archive import listed_files  # imports NumPy
-
-        names = (
-            *TABLES,
-            REPORT,
-            *self.content["further_files"],
-            *(glob.escape(path.name) for path in listed_files(self.folder)),
-            RESULT,
-            "figures/kbsi-*",
-        )
-        remove_older(self.folder, names, asked or (self.work / STAMP).stat().st_mtime)
-
-
-def remove_older(folder: Path, patterns: Sequence[str], time: float) -> None:
-    for path in [path for pattern in patterns for path in folder.glob(pattern)]:
-        if path.stat().st_mtime < time:
-            path.unlink()
 
 
 def folder_name(name: str, strict: bool = False) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
 import uuid
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,20 +13,15 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, StudyError
 from kbsi.indices.definitions import indices_for
-from kbsi.indices.measures import MEASURES
-from kbsi.methods import METHODS
 from kbsi.pipeline import slurm
 from kbsi.pipeline.batches import PlannedStudy
+from kbsi.pipeline.folders import remove_scratch, set_aside, write_failed_runs
 from kbsi.pipeline.plan import (
     ERRORS,
     NODE,
     NOTICES,
-    PLAN,
-    REPORT,
-    RESULT,
     REUSED,
     STAMP,
-    TABLES,
     WORK,
     Plan,
     folder_name,
@@ -48,7 +42,6 @@ from kbsi.system import archive
 from kbsi.system.fingerprints import fingerprint
 from kbsi.system.records import to_state
 from kbsi.tables.cells import MOST_ROWS
-from kbsi.tables.writing import write_csv
 from kbsi.version import __version__
 
 # The first stage that may depend on each of the study's keys. Any other key counts from the design on, so a
@@ -113,31 +106,6 @@ def with_results(loaded: LoadedStudy) -> LoadedStudy:
     return replace(loaded, sources=[*loaded.sources, path], identity=Identity({"results": fingerprint(path)}))
 
 
-def _further_tables() -> list[str]:
-    return [f"{name}.csv" for name in ("comparison", "convergence", *MEASURES)]
-
-
-def further_files() -> list[str]:
-    """Returns the result files that any study may have left, beside those that the rules declare."""
-    return [*_further_tables(), *(f"emulator-{name}.zip" for name in METHODS)]
-
-
-def check_folder(loaded: LoadedStudy, folder: Path) -> None:
-    """Refuses a results folder in which kbsi would replace a file of the user's, or change the simulator."""
-    ours = (folder / WORK / PLAN).exists() or (folder / "manifest.json").exists()
-    names = [*TABLES, *_further_tables(), REPORT, RESULT, "field-*.nc", "field-*.vtu"]
-    settings = loaded.study.settings
-    if settings.derived or settings.observations:
-        names += ["ranges.csv", "sample-*.csv"]
-    for path in (path for name in names for path in folder.glob(name)):
-        if not ours or any(path.samefile(source) for source in loaded.sources):
-            raise InputError(f"The results would replace {path}. Choose another folder with --out.")
-    if any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):
-        raise InputError(
-            f"{folder} lies inside a folder that is part of the simulator. Choose another with --out."
-        )
-
-
 def _depends_on(node: Node, loaded: LoadedStudy, state: dict[str, Any], reused: str) -> list[Any]:
     """Returns all that a node's result depends on, beside the nodes that it needs. `state` is the study's."""
     study = loaded.study
@@ -187,7 +155,6 @@ def plan_content(loaded: LoadedStudy, site: Site, reused: str = "") -> dict[str,
         # How many outputs and cells there are, where that is known.
         **(OutputSizes.of(loaded.table).for_a_plan() if loaded.table else {"outputs": None, "cells": 0}),
         "reused": 0,
-        "further_files": further_files(),
         "nodes": nodes,
         "rounds": rounds,
     }
@@ -211,7 +178,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
     study = loaded.study
     assert study.settings.model
     work = folder / WORK
-    shutil.rmtree(work / ERRORS, ignore_errors=True)
+    remove_scratch(work / ERRORS)
     notices = [*study.notes, *_remove_damaged_archives(folder)]
     if site.slurm_name:
         partition = study.settings.resources.partition or site.defaults.get("slurm_partition")
@@ -247,8 +214,9 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
 def _remove_damaged_archives(folder: Path) -> list[str]:
     """Removes the damaged archives of a results folder's jobs, and returns a notice for each."""
     notices = []
-    for path in (*(folder / WORK).glob("**/*.zip"), *folder.glob(RESULT)):
-        if not archive.is_whole(path):
+    for path in (folder / WORK).glob("*/*.zip"):
+        is_a_nodes = NODE.fullmatch(path.parent.name) and path.parent.name.startswith(f"{path.stem}-")
+        if is_a_nodes and not archive.is_whole(path):
             path.unlink()
             notices.append(f"{path} was damaged, and is computed again from the stored runs.")
     return notices
@@ -262,8 +230,8 @@ def _save_table(plan: Plan, study: Study, table: Runs) -> list[str]:
     try:
         checking.stop_if_unusable(study, table, _TABLE_REMEDY)
     except StudyError as error:
-        plan.remove_stale_results()
-        write_csv(plan.folder / "runs.csv", error.runs)
+        error.args = ("\n".join([str(error), *set_aside(plan.folder, [plan])]),)
+        write_failed_runs(plan, error)
         raise
     notices = checking.notices(study, table)
     path = plan.file(next(name for name in plan.content["nodes"] if name.startswith("runs")))
@@ -315,4 +283,4 @@ def _remove_nodes(work: Path, keep: set[str]) -> None:
         return
     for path in work.iterdir():
         if NODE.fullmatch(path.name) and path.name not in keep:
-            shutil.rmtree(path)
+            remove_scratch(path)

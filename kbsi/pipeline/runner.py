@@ -82,7 +82,7 @@ def job_error(works: set[Path]) -> KbsiError | None:
     records = [
         json.loads(path.read_bytes())
         for work in sorted(works)
-        for path in sorted(work.glob(f"{ERRORS}/*.json"))
+        for path in sorted(work.glob(f"{ERRORS}/*.error.json"))
     ]
     if not records:
         return None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import shlex
-import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -25,12 +24,10 @@ from kbsi.pipeline.plan import (
     OVERVIEW,
     PLAN,
     REPORT,
-    STAMP,
     TABLES,
     WORK,
     Batch,
     Plan,
-    remove_older,
 )
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.shortcut import simulate_at_once
@@ -114,15 +111,17 @@ class Session:
 
         return {key: value(key) for plan in self.plans.values() for key in asked(plan, Batch(0, 1, 1))}
 
-    def remove_stale_results(self) -> None:
-        """Removes the results of earlier versions of the studies.
+    def set_aside_stale_results(self) -> list[str]:
+        """Sets aside the results of earlier versions of the studies. Returns what the user should know.
 
         Call it before any job: while a round is still open, Snakemake takes results that exist for current.
         """
-        for plan in self.plans.values():
-            plan.remove_stale_results()
-        asked = max((plan.work / STAMP).stat().st_mtime for plan in self.plans.values())
-        remove_older(self.root / self.base, OVERVIEW, asked)
+        from kbsi.pipeline.folders import set_aside
+
+        notices = [notice for plan in self.plans.values() for notice in set_aside(plan.folder, [plan])]
+        if self.base not in self.prefixes:
+            notices = set_aside(self.root / self.base, self.plans.values()) or notices
+        return notices
 
     @property
     def _site(self) -> Site:
@@ -210,17 +209,28 @@ def is_live(work: Path) -> bool:
         return not held
 
 
+def check_folders(studies: list[PlacedStudy], root: Path, base: str) -> None:
+    """Refuses the studies' folders if a file of the user's is in the way there."""
+    from kbsi.pipeline import folders
+
+    for each in studies:
+        folders.check_folder(each.loaded, root / each.prefix)
+    if studies[0].prefix != base:
+        folders.check_base(root / base, [source for each in studies for source in each.loaded.sources])
+
+
 @contextmanager
 def prepared(
     studies: list[PlacedStudy], root: Path, base: str, site: Site, retry_failed: bool = False
 ) -> Iterator[list[str]]:
     """Locks the studies' folders and writes their plans. Yields what the user should know."""
-    from kbsi.pipeline import planning
+    from kbsi.pipeline import folders, planning
+    from kbsi.system.own_files import ResultsFolder
 
-    for each in studies:
-        planning.check_folder(each.loaded, root / each.prefix)
+    check_folders(studies, root, base)
     with ExitStack() as locks:
         for prefix in dict.fromkeys([base, *(each.prefix for each in studies)]):
+            ResultsFolder(root / prefix).claim()
             for _ in range(3):  # `kbsi status` takes the lock for an instant
                 if locks.enter_context(claim(root / prefix / WORK / "lock", wait=False)):
                     break
@@ -230,20 +240,20 @@ def prepared(
                     f"A study is already running in {root / prefix}. Follow it with kbsi status, "
                     "or stop it first."
                 )
-        shutil.rmtree(root / base / WORK / ERRORS, ignore_errors=True)
+        folders.remove_scratch(root / base / WORK / ERRORS)
         notices = [
             notice
             for each in studies
             for notice in planning.write_plan(each.loaded, root / each.prefix, site, retry_failed)
         ]
-        _remove_results_of_dropped_values(studies, root, base)
+        _set_aside_dropped_values(studies, root, base)
         planning.update(root / base / WORK / MEMBERS, json.dumps([each.prefix for each in studies]))
         yield list(dict.fromkeys(notices))
 
 
-def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, base: str) -> None:
-    """Removes the results of a sweep's values that are gone, which could pass for the study's. Runs stay."""
-    from kbsi.pipeline.planning import further_files
+def _set_aside_dropped_values(studies: list[PlacedStudy], root: Path, base: str) -> None:
+    """Sets aside the results of a sweep's values that are gone, which could pass for the study's."""
+    from kbsi.pipeline.folders import set_aside
 
     names = {each.loaded.study.settings.name for each in studies}
     prefixes = {each.prefix for each in studies}
@@ -253,8 +263,7 @@ def _remove_results_of_dropped_values(studies: list[PlacedStudy], root: Path, ba
         if prefix not in prefixes and (root / prefix / WORK / PLAN).exists():
             plan = Plan.read(root / prefix / WORK)
             if plan.settings["name"] in names:
-                plan.content["further_files"] = further_files()
-                plan.remove_stale_results(time.time())
+                set_aside(plan.folder, [])
 
 
 def session_for(config: dict[str, Any], workflow: Any) -> Session:
@@ -285,7 +294,8 @@ def session_for(config: dict[str, Any], workflow: Any) -> Session:
             for notice in _HELD.enter_context(prepared(studies, Path(), "results/", site)):
                 print(notice, file=sys.stderr)
             if not workflow.output_settings.dryrun:
-                Session("results/").remove_stale_results()
+                for notice in Session("results/").set_aside_stale_results():
+                    print(notice, file=sys.stderr)
         except KbsiError as error:
             print(f"kbsi: {error}", file=sys.stderr)
             raise SystemExit(error.exit_status) from None

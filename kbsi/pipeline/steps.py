@@ -35,9 +35,9 @@ from kbsi.stages.reusing import stored_mask
 from kbsi.study.study import Study
 from kbsi.system import archive
 from kbsi.system.locks import claim
+from kbsi.system.own_files import ResultsFolder
 from kbsi.system.records import from_state
 from kbsi.system.workers import Cores
-from kbsi.tables.writing import write_csv
 
 _REMEDY = (
     "All are listed in runs.csv, and the good runs are kept. Set on_failure: drop to go on without the "
@@ -93,7 +93,9 @@ def runs(job: Job) -> None:
         found = job.compute("runs")
     except StudyError as error:
         if error.runs is not None:
-            write_csv(job.plan.folder / "runs.csv", error.runs)
+            from kbsi.pipeline.folders import write_failed_runs
+
+            write_failed_runs(job.plan, error)
         raise
     archive.write_text(job.output.with_name(NOTICES), "\n".join(job.notices(found)))
     archive.save(job.output, found)
@@ -147,9 +149,10 @@ def aggregate(output: Path, threads: int) -> None:
         emulators.append(public(emulator, own_runs.vectors))
         if conditioning.has_conditions(study, own_runs):
             conditions[node["method"]] = conditioning.findings(study, emulator, own_runs, workers)
-    write_tables(aggregating.aggregate(study, results, conditions), plan.folder)
-    for each in emulators:
-        write_emulator(each, plan.folder)
+    with ResultsFolder(plan.folder).adding() as draft:
+        write_tables(aggregating.aggregate(study, results, conditions), draft)
+        for each in emulators:
+            write_emulator(each, draft)
 
 
 def report(output: Path, threads: int) -> None:
@@ -161,7 +164,10 @@ def report(output: Path, threads: int) -> None:
     said = [*plan.content["study"]["notes"], *progress_of(plan).notices]  # these were shown before the fit
     notes = [textwrap.fill(note, 100) for note in result.manifest["notes"] if note not in said]
     archive.write_text(plan.work / "summary.txt", "\n\n".join([str(result), *notes]))
-    write_report(result, output.parent, Cores(threads, StepProgress(plan.work).show))
+    results = ResultsFolder(plan.folder)
+    with results.adding() as draft:
+        write_report(result, draft, Cores(threads, StepProgress(plan.work).show))
+    results.finish()
 
 
 def overview(output: Path, threads: int) -> None:
@@ -177,7 +183,10 @@ def overview(output: Path, threads: int) -> None:
         )
         for plan in plans.values()
     ]
-    write_overview(members, output.parent)
+    results = ResultsFolder(output.parent)
+    with results.adding() as draft:
+        write_overview(members, draft)
+    results.finish()
 
 
 _OF_A_NODE = {step.__name__: step for step in (design, simulate, runs, fit, groups, fit_group, indices)}
@@ -192,7 +201,7 @@ def main(step: str, target: str, threads: str = "1") -> int:
         for folder in (output.parent / "work", output.parent, output.parents[1])
         if folder.name == "work" and folder.is_dir()
     )
-    job_error = work / ERRORS / f"{output.parent.name}-{output.stem}.json"
+    job_error = work / ERRORS / f"{output.parent.name}-{output.stem}.error.json"
     job_error.unlink(missing_ok=True)
     try:
         # On one thread sums have one order, whatever the cores. A simulator keeps its allotment.

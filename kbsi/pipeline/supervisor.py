@@ -251,7 +251,7 @@ class Supervisor:
         if job.live:
             return
         self._ended.add(job.id)
-        explained = any((plan.work / ERRORS).glob(f"{name}-*.json"))
+        explained = any((plan.work / ERRORS).glob(f"{name}-*.error.json"))
         if job.state == "COMPLETED" or self._error or (job.state == "FAILED" and explained):
             return
         if error := full_disk(plan.work):  # the job could not even say so

@@ -1,4 +1,4 @@
-"""Writing the result files."""
+"""Writing the result files, into an empty folder from which `kbsi.system.own_files` then moves them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from kbsi.base.workers import Workers
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
-from kbsi.methods import METHODS
 from kbsi.report.field_files import write_fields
 from kbsi.report.notation import file_stems
 from kbsi.system import archive
@@ -28,12 +27,6 @@ def write_tables(result: Result, folder: Path) -> None:
     for name, table in result.measures.items():
         if len(table) or name in result.manifest["study"].get("measures", []):
             write_csv(folder / f"{name}.csv", table)
-        else:
-            (folder / f"{name}.csv").unlink(missing_ok=True)
-    for method in METHODS:  # an earlier study may have left an emulator here
-        (folder / f"emulator-{method}.zip").unlink(missing_ok=True)
-    for path in archive.listed_files(folder):
-        path.unlink(missing_ok=True)
     files = [*write_fields(result, folder), *_write_conditions(result, folder)]
     manifest = _strict(result.manifest | {"files": files})
     archive.write_text(folder / "manifest.json", json.dumps(manifest, indent=1) + "\n")
@@ -55,11 +48,10 @@ def write_emulator(emulator: Emulator | EmulatorWithVectors, folder: Path) -> No
     archive.save(folder / f"emulator-{emulator.method}.zip", emulator.saved())
 
 
-def write_report(result: Result, folder: Path, workers: Workers) -> Path:
+def write_report(result: Result, folder: Path, workers: Workers) -> None:
     from kbsi.report.page import report_page  # imports Matplotlib
 
     archive.write_text(folder / "report.html", report_page(result, folder, workers))
-    return folder / "report.html"
 
 
 def _strict(value: Any) -> Any:

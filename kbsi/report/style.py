@@ -97,8 +97,6 @@ def saved_figures(
     """Saves each section's figures as SVG and PDF, and returns them ready for the page."""
     folder = folder / "figures"
     folder.mkdir(parents=True, exist_ok=True)
-    for path in folder.glob("kbsi-*"):  # of an earlier version of the study
-        path.unlink()
     places = [(section, k) for section, own in figures.items() for k in range(len(own))]
 
     def save(number: int, _: Report) -> str:

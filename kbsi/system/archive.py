@@ -54,16 +54,6 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def listed_files(folder: Path) -> list[Path]:
-    """Returns the files of fields and conditions that the results in that folder have."""
-    try:
-        return [
-            folder / Path(name).name for name in json.loads((folder / "manifest.json").read_bytes())["files"]
-        ]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
-
-
 def write_text(path: Path, text: str, durable: bool = False) -> None:
     with replacing(path, durable) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")

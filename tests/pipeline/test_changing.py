@@ -75,7 +75,7 @@ def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tm
     assert [
         path.name
         for path in (tmp_path / "results/s").rglob("*.*")
-        if {"work", "store", ".snakemake"}.isdisjoint(path.parts)
+        if {"work", "store", ".snakemake", ".kbsi-results", "earlier-result"}.isdisjoint(path.parts)
     ] == ["runs.csv"]
     assert read(tmp_path / "results/s", "runs").y.notna().all()
 

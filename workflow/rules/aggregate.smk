@@ -4,8 +4,9 @@ rule aggregate:
         session.last_rounds(checkpoints),
         "{prefix}work/request.txt",
     output:
-        "{prefix}result.zip",
-        [report("{prefix}" + name, category="Tables") for name in TABLES],
+        # Without `update`, Snakemake would delete whatever has these names, before the job and if it fails.
+        update("{prefix}result.zip"),
+        [report(update("{prefix}" + name), category="Tables") for name in TABLES],
     log:
         "{prefix}work/aggregate.log",
     localrule: session.light

@@ -2,7 +2,7 @@ rule report:
     input:
         "{prefix}result.zip",
     output:
-        report("{prefix}report.html", category="Reports"),
+        report(update("{prefix}report.html"), category="Reports"),
     log:
         "{prefix}work/report.log",
     localrule: session.light
@@ -19,8 +19,8 @@ rule overview:
         expand("{prefix}result.zip", prefix=session.prefixes),
         session.base + "work/studies.json",
     output:
-        report(session.base + "overview.html", category="Reports"),
-        report(session.base + "overview.csv", category="Tables"),
+        report(update(session.base + "overview.html"), category="Reports"),
+        report(update(session.base + "overview.csv"), category="Tables"),
     log:
         session.base + "work/overview.log",
     localrule: True
