@@ -319,7 +319,7 @@ def overhead(seeds):
             (Path(folder) / "s.yaml").write_text(
                 "inputs: {x: {distribution: uniform, low: 0, high: 1}, z: {distribution: uniform, low: "
                 "0, high: 1}}\n"
-                f'model: {{command: [echo, "{{{{x}}}}"]}}\nmethods: '
+                f'model: {{command: [echo, "{{{{x}}}}"], intended: z}}\nmethods: '
                 f"{{direct: {{runs: {round(1.25 * runs)}}}}}\nkernels: [quadratic]"
             )
             whole = _command(folder, "kbsi", "run", "s.yaml", "--cores", "1")

@@ -7,6 +7,7 @@ inputs:
 model:
   command: [ngspice, -b, rc.cir]
   templates: [rc.cir]
+  suffixes: spice                  # so that 0.5m is 0.0005, and not half a metre
   fail_if: {regex: 'simulation\(s\) aborted', file: stderr.txt}
   read:
     final: {regex: '^final\s*=\s*(\S+)'}

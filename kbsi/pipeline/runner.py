@@ -86,7 +86,7 @@ def job_error(works: set[Path]) -> KbsiError | None:
     ]
     if not records:
         return None
-    kind = InputError if all(record["status"] == InputError.exit_status for record in records) else StudyError
+    kind = InputError if any(record["status"] == InputError.exit_status for record in records) else StudyError
     messages = list(dict.fromkeys(record["message"] for record in records))
     return kind("\n".join(messages[:3]))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kbsi.base.errors import StudyError
+from kbsi.base.errors import InputError, StudyError
 from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.plan import ALLOCATION, CANCELLED, ERRORS, PLAN, Batch, Plan
 from kbsi.pipeline.progress import BatchProgress
@@ -56,8 +56,8 @@ def make_batch(planned: PlannedStudy, output: Path) -> None:
                 failed = len(chunk.rows) if chunk.error else int(np.isnan(chunk.values).any(axis=1).sum())
                 progress.add(len(chunk.rows), failed)
             check_halt()
-    except ChangedFileError as error:
-        check_halt()  # the job that saw it first knows the file best
+    except (ChangedFileError, InputError) as error:
+        check_halt()  # the job that saw it first knows the cause best
         archive.write_text(halt, str(error))
         raise
     progress.write()

@@ -5,20 +5,23 @@ from __future__ import annotations
 import signal
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.outcomes import Outcome, ResultChunk
+from kbsi.simulators.repeating import differs, random_simulator
 from kbsi.simulators.run_folder import StaleRunError
 from kbsi.simulators.store import KILLED, Entry, Store, run_id
 
 # A run that took longer is flushed to disk. For a shorter one that would cost more than it protects.
 WORTH_A_FLUSH = 1.0
+_MOST_REPEATED = 20  # runs that fail or give whole numbers, which a random simulator may repeat by chance
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL)
 
 
@@ -37,6 +40,8 @@ def describe_timeout(seconds: float) -> str:
 
 class Simulator(ABC):
     """A model that gives results at the points of a design, and keeps them in a store."""
+
+    outputs: Sequence[str] | None = None  # those that count, where it returns more
 
     @abstractmethod
     def run_block(
@@ -124,24 +129,29 @@ class OneAtATime(Simulator):
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[ResultChunk, bool]]:
         pending = list(range(len(x)))
+        to_repeat = 0 if law.seeded or block.startswith(SEQUENCE) else _MOST_REPEATED
         # A run that another job has claimed is left for last, and by then it is usually stored.
         for wait in (False, True):
             waiting = pending
             pending = []
             for row in waiting:
-                if found := self._obtain(law, x[row], store, wait):
+                if found := self._obtain(law, x[row], store, wait, first + row < to_repeat):
                     outcome, made = found
+                    if outcome.complete and (
+                        outcome.fields or not all(v == round(v) for v in outcome.values)
+                    ):
+                        to_repeat = 0
                     yield outcome.chunk(first + row), made
                 else:
                     pending.append(row)
 
     def _obtain(
-        self, law: InputLaw, point: Array, store: Store | None, wait: bool
+        self, law: InputLaw, point: Array, store: Store | None, wait: bool, twice: bool
     ) -> tuple[Outcome, bool] | None:
         """Returns the outcome and whether it is newly made, or None if another job has claimed the run."""
         values = law.values(point)
         if store is None:
-            return self.run(values, "", None), True
+            return self._made(values, "", None, twice), True
         run = run_id(law, point)
         with store.claim_run(run, wait) as claimed:
             if not claimed:
@@ -149,6 +159,15 @@ class OneAtATime(Simulator):
             if known := self._current(run, store):
                 return known, False
             started = time.monotonic()
-            outcome = self.run(values, run, store)
+            outcome = self._made(values, run, store, twice)
             self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
             return outcome, True
+
+    def _made(self, values: dict[str, Value], run: str, store: Store | None, twice: bool) -> Outcome:
+        """Makes a run, perhaps `twice`. A random one is not stored, so that the next start stops too."""
+        outcome = self.run(values, run, store)
+        if twice and not outcome.error:
+            again = self.run(values, run, store)
+            if not again.error and differs(outcome.chunk(0), 0, again.chunk(0), self.outputs):
+                raise random_simulator()
+        return outcome

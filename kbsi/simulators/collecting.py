@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
-from kbsi.base.errors import InputError, counted, listing, nearest
+from kbsi.base.doubts import Doubt
+from kbsi.base.errors import InputError, listing, nearest
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.field_collecting import Piece, collected
@@ -75,19 +76,19 @@ class _Faults:
 
     reasons: dict[int, list[str]]
     logs: dict[int, str]
-    remarks: Counter[str]  # the remarks that explain no gap, each with its number of runs
+    remarks: dict[str, set[str]]  # those that explain no gap, such as its unit, by output
 
     def add(self, rows: Array, reason: str) -> None:
         for row in rows.tolist():
             self.reasons.setdefault(row, []).append(reason)
 
     def add_gaps(self, chunk: ResultChunk) -> None:
-        """Notes a reason for each run with a value that is not finite, and counts the other remarks."""
+        """Notes a reason for each run with a value that is not finite, and keeps the other remarks."""
         broken = ~np.isfinite(chunk.values)
         parts = columns_of(chunk.layout)
         for output, text in chunk.remarks.items():
             if output not in parts or not broken[:, parts[output][1]].any():
-                self.remarks[text] += len(chunk.rows)
+                self.remarks.setdefault(output, set()).add(text)
         if not broken.any():
             return
         names = np.array(names_in(chunk.layout)[0])
@@ -132,7 +133,7 @@ def collect(
     failed_value: Sequence[float],
 ) -> Runs:
     """Returns the runs of a design, from the chunks of their results in any order."""
-    faults = _Faults({}, {}, Counter())
+    faults = _Faults({}, {}, {})
     pieces: dict[str, list[Piece]] = {}
     # Nearly always all runs have one layout, and go straight into one array.
     layout: Layout = ()
@@ -157,8 +158,15 @@ def collect(
             placed[chunk.rows] = True
         else:
             others.append(chunk)
-    notes = [
-        f"In {count:,} of {counted(design.size, 'run')}, {text}." for text, count in faults.remarks.items()
+    remarks = [sorted(texts) for texts in faults.remarks.values()]
+    notes = [f"As the runs were read, {texts[0]}." for texts in remarks if not texts[1:]]
+    doubts = [
+        Doubt(
+            f"In some runs {texts[0]}, and in others {texts[1]}.",
+            "Let the simulator print one unit or, for ms beside s, write `suffixes: spice` under model.",
+        )
+        for texts in remarks
+        if texts[1:]
     ]
     if others:
         first = ResultChunk(np.flatnonzero(placed), y[placed], layout)
@@ -178,7 +186,7 @@ def collect(
         fields[name] = collected(name, own_pieces, design.size, faults.add).without_markers(failed_value)
         _fail_empty_fields(name, fields[name].present, y[:, names.index(name)], faults)
     runs = listed_runs(law, design, names, y, faults.in_words())
-    return replace(runs, series=series, notes=notes, fields=fields)
+    return replace(runs, series=series, notes=notes, doubts=doubts, fields=fields)
 
 
 def _fail_empty_fields(name: str, present: Array, column: Array, faults: _Faults) -> None:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, ReadingError
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.base import OneAtATime, describe_exit, describe_timeout
 from kbsi.simulators.deck import Deck
@@ -24,6 +24,8 @@ from kbsi.simulators.run_folder import STDERR, STDOUT, RunFolder, StaleRunError
 from kbsi.simulators.store import Entry, Store
 from kbsi.system.watchdog import Watchdog, wait_at_most
 
+_UNREAD = "unread"  # in the place of a reader's digest, so that the folder is read at the next start
+
 
 @dataclass
 class Command(OneAtATime):
@@ -33,6 +35,7 @@ class Command(OneAtATime):
     timeout: float | None
     retries: int
     keep: list[str] | None
+    strict: bool  # whether a first run that lacks an output stops the study
     _watchdog: Watchdog | None = None
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
@@ -42,14 +45,23 @@ class Command(OneAtATime):
                 placeholder.text(values)
         except InputError as error:
             return Outcome(error=str(error).rstrip("."))
-        for _ in range(1 + self.retries):
+        strict = self.strict and not any(entry and entry.outcome.complete for _, entry in store.entries())
+        self.strict = False
+        for attempts_left in range(self.retries, -1, -1):
             folder = RunFolder(store.new_folder(run), revisited=False, directory=self.deck.directory)
-            outcome = self._attempt(values, folder, store)
+            log = folder.path.relative_to(store.root.parent).as_posix()
+            outcome = Outcome(error=self._attempt(values, folder), log=log, revision=REVISION)
+            try:
+                if not outcome.error:
+                    outcome = self.reader.outcome(folder, log, strict=strict and not attempts_left)
+            except ReadingError:
+                store.put(run, values, replace(outcome, error="it was not read", reader=_UNREAD), True)
+                raise
             if outcome.complete:
                 break
             if shutil.disk_usage(store.root).free < 2**20:  # not the run's fault, so it is not stored
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(store.root))
-        return replace(outcome, revision=REVISION)
+        return outcome
 
     def refreshed(self, entry: Entry, store: Store) -> Outcome:
         """Returns a stored outcome, read again from the run's folder if the outputs or readers changed.
@@ -101,8 +113,8 @@ class Command(OneAtATime):
             self._watchdog.close()
             self._watchdog = None
 
-    def _attempt(self, values: dict[str, Value], folder: RunFolder, store: Store) -> Outcome:
-        log = folder.path.relative_to(store.root.parent).as_posix()
+    def _attempt(self, values: dict[str, Value], folder: RunFolder) -> str:
+        """Makes the run in that folder, and returns what went wrong, if anything."""
         self.guard.before_run()
         copies = self.deck.staging.stage(folder.path, values)
         try:
@@ -111,7 +123,7 @@ class Command(OneAtATime):
         finally:
             folder.remove_unchanged(copies)
         self.guard.after_run()
-        return Outcome(error=error, log=log) if error else self.reader.outcome(folder, log)
+        return error
 
     def _execute(self, values: Mapping[str, Value], folder: Path) -> str:
         """Runs the steps, and returns what went wrong, if anything. The timeout is for all of them."""

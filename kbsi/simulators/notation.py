@@ -2,140 +2,114 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from decimal import Decimal
 
-import numpy as np
+from kbsi.base.errors import ReadingError, listing
+from kbsi.tables.numbers import decimal_of, is_number, marks_overflow, parse_number
+from kbsi.tables.table import Dialect
 
-from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
-from kbsi.tables.numbers import decimal_mark, is_number, marks_overflow, parse_number, spice_number
-from kbsi.tables.table import Column, Table
-from kbsi.tables.times import holds_times, time_axis
-
-_WITH_LETTERS = re.compile(r"([-+−]?[\d.,]+(?:[eEdD][-+]?\d+)?) ?((?:[^\W\d]|[%°])\S*)")
+_SUFFIXED = re.compile(r"([-+−]?[\d.,]*\d\.?(?:[eEdD][-+]?\d+)?+) ?((?:[^\W\d]|[%°])\S*)")
+_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0, "k": 3, "meg": 6, "g": 9, "t": 12}
+# A capital M is left out, since SPICE reads it as milli and others write it for mega. So is F, for farad.
+SPICE = re.compile(r"[-+\d., ]+((?i:meg|[pnukgt])|[fmµμ]|)(?:(?<=[^\W\d])F|[VAHWs]|(?i:hz|ohms?)|Ω)?")
+_NO_UNIT = re.compile("[kuµμnp]|(?i:meg)")  # any other suffix may be one, as m, g, t, K and Ns are
+_BEFORE_A_NUMBER = re.compile(r"(?<![\d.])[-−\d.]")
+_AFTER_A_NUMBER = re.compile(r"\d(?!\.?\d)|[^\W\d]\b")
+_REACH = 30  # characters on each side of a match, within which a longer number shows
 
 
 @dataclass(frozen=True)
-class Notation:
-    """The study's keys that say how the simulator writes numbers."""
+class Notation(Dialect):
+    """The study's keys that say how the simulator writes."""
 
-    decimal: Literal[".", ","] | None = None
-    suffixes: Literal["spice", "units"] | None = None
+    suffixes: str | None = None
 
-
-class NumberReader:
-    """A reader of one output's numbers, which collects remarks on whatever it had to assume."""
-
-    def __init__(self, notation: Notation, name: str, source: str) -> None:
-        self.notation, self._name, self._source = notation, name, source
-        self._remarks: dict[str, None] = {}
-
-    @property
-    def remarks(self) -> str:
-        return "; ".join(self._remarks)
-
-    def remark(self, text: str) -> None:
-        if text:
-            self._remarks[text] = None
-
-    def numbers(self, texts: Sequence[str]) -> list[float | None]:
+    def numbers(self, texts: Sequence[str], source: str) -> list[float | None]:
         """Returns each text's number, or None where it is no number.
 
-        Raises InputError if the decimal mark is in doubt.
+        Raises ReadingError if the decimal mark or a suffix is in doubt.
         """
-        texts = [text.strip() for text in texts]
-        digits = [match[1] if (match := _WITH_LETTERS.fullmatch(text)) else text for text in texts]
-        decimal = self.notation.decimal or decimal_mark([(0, digits)], self._source)
-        if decimal == "," and not self.notation.decimal:
-            self.remark(f"{self._name} was read with a decimal comma. Confirm that with model.decimal: ','")
-        return [self._number(text, decimal) for text in texts]
-
-    def required(self, texts: Sequence[str]) -> list[float]:
-        """Returns each text's number. Raises InputError if one is no number."""
-        found = []
-        for text, number in zip(texts, self.numbers(texts), strict=True):
-            if number is None:
-                raise InputError(f"'{text:.40}' in {self._source} is no number{_about_letters(text)}")
-            found.append(number)
-        return found
-
-    def in_column(self, column: Column) -> Array:
-        """Returns a column's numbers (rows,), with NaN for a cell that is no number."""
-        numbers = column.numbers.copy()
-        rows = np.flatnonzero(np.isnan(numbers)).tolist() if column.texts else []
-        numbers[rows] = self.numbers([column.text(row) for row in rows])
+        parts = list(map(_digits_and_suffix, texts))
+        decimal = self.decimal or decimal_of([digits for digits, _ in parts], source)
+        if len(units := sorted(self._units(texts))) > 1:
+            raise ReadingError(
+                f"{source} mixes the units {listing(units)}, and kbsi converts none. "
+                "Print each output in one unit, and list the outputs."
+            )
+        numbers = []
+        for digits, suffix in parts:
+            number = parse_number(digits, decimal)
+            numbers.append(self._with_suffix(number, suffix, source) if suffix and number else number)
         return numbers
 
-    def axis(self, table: Table, column: Column, one_run: bool = True) -> tuple[str, Array]:
-        """Returns the name and the steps (rows,) of the axis in a column of numbers or of times."""
-        if holds_times(column):
-            name, steps, remark = time_axis(table, column, one_run)
-            self.remark(remark)
-            return name, steps
-        steps = self.in_column(column)
-        if not np.isfinite(steps).all():
-            raise InputError(
-                f"{table.place(int(np.isfinite(steps).argmin()))} has no number for {column.name}"
-            )
-        return column.name, steps
+    def about_the_unit(self, name: str, texts: Iterable[str]) -> str:
+        """Returns a remark on the unit that is passed over in these texts, or "" if there is none."""
+        return "".join(f"{name} is in {unit}" for unit in self._units(texts))
 
-    def on_a_line(self, line: str, count: int) -> list[float]:
-        """Returns the numbers on a line. `count` is how many are expected, or 0 if that is unknown.
+    def _units(self, texts: Iterable[str]) -> set[str]:
+        return {_digits_and_suffix(text)[1] for text in texts} - {""} if self.suffixes == "units" else set()
+
+    def _with_suffix(self, number: float, suffix: str, source: str) -> float:
+        is_factor = _NO_UNIT.fullmatch(suffix)
+        if self.suffixes == "units" and not is_factor:
+            return number
+        spice = SPICE.fullmatch(f"1{suffix}")
+        choices = [] if is_factor else [f"`suffixes: units` for {number:g}"]
+        if spice:
+            scaled = float(Decimal(str(number)).scaleb(_POWERS[spice[1].casefold()]))
+            if self.suffixes == "spice" or (is_factor and not self.suffixes):
+                return scaled
+            choices.append(f"`suffixes: spice` for {scaled:g}")
+        raise ReadingError(
+            f"{source}: the '{suffix:.20}' in {number:g}{suffix:.20} can be a unit or a factor. Under model, "
+            f"write {listing(choices, last=', or ')}."
+        )
+
+    def longer_number(self, text: str, start: int, end: int) -> str | None:
+        """Returns another number of which text[start:end] is a part, or None."""
+        starts = [cut.start() for cut in _BEFORE_A_NUMBER.finditer(text, max(start - _REACH, 0), start)]
+        ends = [cut.end() for cut in _AFTER_A_NUMBER.finditer(text, end, end + _REACH)]
+        part = self._value(text[start:end])
+        words = [text[first:last] for first in (*starts, start) for last in (*ends[::-1], end)]
+        words = [word for word in words if re.fullmatch(r"[\w.,+−-]+", word)]
+        return next((word for word in words if self._value(word) not in (None, part)), None)
+
+    def words_with_numbers(self, line: str, count: int) -> list[str]:
+        """Returns the words of a line that stand for numbers. `count` is how many are expected, or else 0.
 
         NaN and overflow stars count, so that no number shifts its place.
         """
-        words = re.findall(r"[^\s;=:()\[\]]+", line)
-        apart = [part for word in words for part in word.split(",")]
-        whole = [part for word in words for part in self._unless_one_number(word.strip(","))]
-        in_doubt = any("," in word for word in whole) and not self.notation.decimal
-        if in_doubt and not count:
-            self.remark(
-                "a comma between digits was taken to divide two outputs. If it belongs to one number, give "
-                "model.decimal; otherwise list the outputs"
-            )
-        words = apart if in_doubt and (not count or sum(map(_is_bare_number, apart)) == count) else whole
-        # A suffix counts only where bare numbers are too few, since '3m' beside them may well be minutes.
-        if sum(map(_is_bare_number, words)) >= max(count, 1):
-            words = list(filter(_is_bare_number, words))
-        numbers = zip(words, self.numbers(words), strict=True)
-        return [
-            math.nan if number is None else number
-            for word, number in numbers
-            if number is not None or marks_overflow(word)
+        words = [word.strip(",") for word in re.findall(r"[^\s;=:()\[\]]+", line)]
+        apart = [part for word in words for part in word.split(",") if self._is_one_number(part)]
+        whole = [
+            part
+            for word in words
+            for part in ([word] if self._is_one_number(word) else word.split(","))
+            if self._is_one_number(part)
         ]
-
-    def _unless_one_number(self, word: str) -> list[str]:
-        """Returns the word split at its commas, unless it is one number as it stands."""
-        marks = self.notation.decimal or ".,"
-        return [word] if any(parse_number(word, mark) is not None for mark in marks) else word.split(",")
-
-    def _number(self, text: str, decimal: str) -> float | None:
-        number = parse_number(text, decimal)
-        if number is not None or not (match := _WITH_LETTERS.fullmatch(text)):
-            return number
-        if self.notation.suffixes == "units":
-            return parse_number(match[1], decimal)
-        number = spice_number(text.replace(decimal, "."))
-        suffix = match[2]
-        if number is not None and len(suffix) == 1 and not self.notation.suffixes:
-            self.remark(
-                f"{self._name} has the suffix {suffix}, which was read as SPICE's factor "
-                f"{spice_number('1' + suffix):g}. If it is no factor, give model.suffixes: units"
+        if whole != apart and not count and not self.decimal:
+            raise ReadingError(
+                f"a comma in '{line:.80}' can divide two outputs, or belong to one number. List the "
+                "outputs, as in `outputs: [a, b]`, or write `decimal: ','` or `decimal: .` under model."
             )
-        return number
+        return apart if len(apart) == count else whole
+
+    def _value(self, word: str) -> float | None:
+        """Returns a word's number under any decimal mark. A suffix counts only where it is a factor."""
+        with suppress(ReadingError):
+            return replace(self, decimal=self.decimal or ("." if "." in word else ",")).numbers([word], "")[0]
+        return None
+
+    def _is_one_number(self, word: str) -> bool:
+        digits, suffix = _digits_and_suffix(word)
+        fits = any(parse_number(digits, mark) is not None for mark in self.decimal or ".,")
+        return (fits and "," not in suffix) or marks_overflow(word)
 
 
-def _is_bare_number(word: str) -> bool:
-    """Returns whether the word is a number without a suffix, or stands for one that overflowed."""
-    return is_number(word) or marks_overflow(word)
-
-
-def _about_letters(text: str) -> str:
-    if not (match := _WITH_LETTERS.fullmatch(text.strip())):
-        return ""
-    unclear = ": M can mean milli or mega" if match[2].startswith("M") else ""
-    return f"{unclear}. If '{match[2]:.20}' is a unit, give model.suffixes: units"
+def _digits_and_suffix(text: str) -> tuple[str, str]:
+    match = None if is_number(text) else _SUFFIXED.fullmatch(text.strip())
+    return (match[1], match[2]) if match else (text, "")

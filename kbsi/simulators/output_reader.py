@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from kbsi.base.errors import InputError, KbsiError
+from kbsi.base.errors import InputError, KbsiError, ReadingError
 from kbsi.simulators.logs import error_line, tail
-from kbsi.simulators.notation import Notation, NumberReader
+from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import REVISION, Outcome, Part, Reading
-from kbsi.simulators.readers import Condition, Reader, last_line
+from kbsi.simulators.readers import Condition, Reader, from_texts, last_line
 from kbsi.simulators.run_folder import STDOUT, RunFolder
 from kbsi.simulators.store import digest
 
@@ -45,11 +45,15 @@ class OutputReader:
 
     @cached_property
     def _notation(self) -> list[dict[str, Any]]:
-        return [] if self.notation == Notation() else [vars(self.notation)]
+        given = {key: value for key, value in vars(self.notation).items() if value}
+        return [{"decimal": None, "suffixes": None} | given] if given else []
 
     @cached_property
     def _conditions(self) -> list[list[dict[str, Any]]]:
-        return [[each.model_dump() for each in listed] for listed in (self.fail_if, self.succeed_if)]
+        return [
+            [condition.model_dump(exclude={"optional"}) for condition in listed]
+            for listed in (self.fail_if, self.succeed_if)
+        ]
 
     @cached_property
     def _parts(self) -> dict[str, str]:
@@ -69,43 +73,44 @@ class OutputReader:
         files = [each.file for each in self.readers.values()] + [each.file for each in self.succeed_if]
         return all(map(folder.written, files))
 
-    def outcome(self, folder: RunFolder, log: str, stored: Outcome | None = None) -> Outcome:
+    def outcome(
+        self, folder: RunFolder, log: str, stored: Outcome | None = None, strict: bool = False
+    ) -> Outcome:
         """Returns the outcome of the run in that folder. Raises StaleRunError if a needed file is gone.
 
         An output that is still read as it was for the `stored` outcome is taken from there, and needs no
-        file.
+        file. Raises ReadingError if the study leaves a reading open, or, if `strict`, an output is not found.
         """
         outcome = Outcome(log=log, reader=self.digest, readers=self._parts, revision=REVISION)
         before = stored.readers if stored and not stored.error else {}
         same = {name for name, part in self._parts.items() if before.get(name) == part}
-        same_conditions = "" in same
-        if not same_conditions and (verdict := self._verdict(folder)):
+        if "" not in same and (verdict := self._verdict(folder)):
             return replace(outcome, error=verdict)
-        known = {name: stored.reading(name) for name in same - {""}} if stored else {}
-        try:
-            readings = known | self._printed_readings(folder, known)
-        except InputError as error:
-            return replace(outcome, error=str(error))
-        for name in self.readers.keys() - readings.keys():
-            readings[name] = self._read(name, folder)
-        ordered = [readings[name] for name in (*self._printed, *self.readers)] or list(readings.values())
-        about_conditions = self._unwritten(folder, stored if same_conditions else None)
-        return _with_readings(outcome, ordered, about_conditions)
-
-    def _printed_readings(self, folder: RunFolder, known: Collection[str]) -> dict[str, Reading]:
-        """Returns the outputs on the last line printed, by name, or {} if all of them are `known`.
-
-        If that line cannot be read they are NaN, or it raises InputError if the study has no other outputs.
-        """
-        has_names = self.readers or self._printed
-        if has_names and set(self._printed) <= set(known):
-            return {}
-        try:
-            return {str(reading.part.name): reading for reading in self._from_last_line(folder)}
-        except InputError as error:
-            if not self.readers:
-                raise
-            return {name: Reading([math.nan], Part(name, 1), str(error)) for name in self._printed}
+        readings = []
+        names: list[str | None] = [*self._printed, *self.readers]
+        for name in names or [None]:
+            try:
+                readings.append(stored.reading(name) if stored and name in same else self._read(name, folder))
+            except ReadingError as error:
+                raise _stop(f"{name or 'The output'} cannot be read: {error}", folder) from None
+            except KbsiError as error:
+                reason = str(error).rstrip(".")
+                if name in self.readers:
+                    line = error_line(folder.path, about=name) or error_line(folder.path, about="")
+                    reason = f"{name} cannot be read: {reason}{_quoted(line)}"
+                if strict:
+                    remedy = "Mend outputs or model.read. If only some runs lack it, add `on_failure: drop`."
+                    raise _stop(f"{reason}. {remedy}", folder) from None
+                if not self.readers:
+                    return replace(outcome, error=reason)
+                readings.append(Reading([math.nan], Part(name, 1), reason))
+        return replace(
+            outcome,
+            values=[value for reading in readings for value in reading.values],
+            layout=tuple(reading.part for reading in readings),
+            fields={str(reading.part.name): reading.field for reading in readings if reading.field},
+            remarks={reading.part.name or "y": reading.remark for reading in readings if reading.remark},
+        )
 
     def _verdict(self, folder: RunFolder) -> str:
         """Returns why fail_if or succeed_if marks the run as failed, or "" if neither does."""
@@ -116,53 +121,34 @@ class OutputReader:
             if condition.found(folder) is None:
                 line = error_line(folder.path, about="")
                 return f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)" + _quoted(line)
+        for condition in self.fail_if:
+            if not condition.optional and not folder.written(condition.file):
+                raise _stop(
+                    f"model.fail_if has nothing to search, since no {condition.file} was written. Correct "
+                    "the name. If only a failed run writes it, add `optional: true` beside it. If a run "
+                    f"without it has failed, add `succeed_if: {{file: '{condition.file}', regex: ^}}`.",
+                    folder,
+                )
         return ""
 
-    def _unwritten(self, folder: RunFolder, stored: Outcome | None) -> dict[str, str]:
-        """Returns a remark, under the name "", if a file that fail_if searches was not written.
-
-        A misspelt name would otherwise let every run pass.
-        """
-        if stored:
-            return {name: text for name, text in stored.remarks.items() if not name}
-        absent = [each.file for each in self.fail_if if not folder.written(each.file)]
-        return {"": f"fail_if had nothing to search, since no {absent[0]} was written"} if absent else {}
-
-    def _read(self, name: str, folder: RunFolder) -> Reading:
-        try:
+    def _read(self, name: str | None, folder: RunFolder) -> Reading:
+        """Reads one output or, without a name, all the numbers on the last line printed."""
+        if name in self.readers:
             return self.readers[name].read(name, folder, self.notation, name in self._nested)
-        except KbsiError as error:
-            line = error_line(folder.path, about=name) or error_line(folder.path, about="")
-            reason = str(error).rstrip(".")
-            return Reading([math.nan], Part(name, 1), f"{name} cannot be read: {reason}{_quoted(line)}")
-
-    def _from_last_line(self, folder: RunFolder) -> list[Reading]:
         line = last_line(tail(folder.only(STDOUT)))
         names = self._printed
-        subject = "an output" if len(names) > 1 else "the output"
-        reader = NumberReader(self.notation, subject, "the last line printed")
-        values = reader.on_a_line(line, len(names))
-        if not values or (names and len(values) != len(names)):
+        words = self.notation.words_with_numbers(line, len(names))
+        if not words or (names and len(words) != len(names)):
             raise InputError(
                 f"the last line printed, '{line[:80]}', "
-                f"has {len(values)} numbers for {len(names) or 1} outputs"
+                f"has {len(words)} numbers for {len(names) or 1} outputs"
             )
-        if not names:
-            return [Reading(values, Part(None, len(values)), reader.remarks)]
-        return [
-            Reading([value], Part(name, 1), reader.remarks) for name, value in zip(names, values, strict=True)
-        ]
+        words = [words[names.index(name)]] if name else words
+        return from_texts(words, Part(name, len(words)), self.notation, "the last line printed")
 
 
-def _with_readings(outcome: Outcome, readings: list[Reading], further_remarks: dict[str, str]) -> Outcome:
-    remarks = {each.part.name or "y": each.remark for each in readings if each.remark}
-    return replace(
-        outcome,
-        values=[value for each in readings for value in each.values],
-        layout=tuple(each.part for each in readings),
-        fields={str(each.part.name): each.field for each in readings if each.field},
-        remarks=remarks | further_remarks,
-    )
+def _stop(message: str, folder: RunFolder) -> ReadingError:
+    return ReadingError(f"{message}\nThe run is kept in {folder.path}, and mending the study repeats no run.")
 
 
 def _quoted(line: str) -> str:

@@ -80,28 +80,13 @@ class Placeholder:
         value = self.value(values)
         return not self.format and isinstance(value, float) and "." not in str(value)
 
-    def hint(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
-        """Returns a note on what its author may not have meant, judged on a sample of the input law."""
-        inside = self.written[2:-2]
-        if parse_number(inside) is not None:
-            return (
-                f"The placeholder {self.written} holds only a number, so the simulator gets "
-                f"{self.text({})} without the braces. {_how_to_keep_braces(inside)}"
-            )
-        texts = [self.text(values).strip() for values in sample if not isinstance(self.value(values), str)]
-        bare = [text for text in texts if "." not in text and parse_number(text) is not None]
-        if bare and (any("." in text for text in texts) or "e" in "".join(bare).lower()):
-            return (
-                f"The placeholder {self.written} writes real numbers, but {bare[0]} has no point, and a "
-                "fixed format of Fortran's would scale it. For such a program, give it a format such as .9e."
-            )
-        return None
-
-    def format_warning(self, sample: Sequence[Mapping[str, Value]]) -> str | None:
-        """Returns a warning if its format overflows its width or rounds too much, and otherwise None.
+    def fault(self, sample: Sequence[Mapping[str, Value]], in_a_file: bool) -> str | None:
+        """Returns how the simulator may get other values than its author meant, or None.
 
         It must have a value at every point of the `sample`, which is drawn from the input law.
         """
+        if parse_number(inside := self.written[2:-2]) is not None:
+            return f"holds only a number, which would lose its braces. {_how_to_keep_braces(inside)}"
         distinct: dict[str, Counter[Value]] = {}
         for values in sample:
             distinct.setdefault(self.text(values), Counter())[self.value(values)] += 1
@@ -109,21 +94,27 @@ class Placeholder:
         longest = max(distinct, key=len)
         if width and width[1] and len(longest) > int(width[1]):
             return (
-                f"The placeholder {self.written} can be wider than its {width[1]} characters, as for "
-                f"{longest}, which shifts the fields after it. Give it fewer decimals, or the format e."
+                f"can be wider than its {width[1]} characters, as for {longest}, which shifts the fields "
+                "after it. Give it fewer decimals, or the format e."
             )
         # For each text, count the runs that share it only because of rounding, and take the worst.
         text, merged = max(
             ((text, each.total() - max(each.values())) for text, each in distinct.items()),
             key=lambda pair: pair[1],
         )
-        if merged <= _COARSE * len(sample):
-            return None
-        return (
-            f"The placeholder {self.written} rounds away a noticeable part of its range: "
-            f"{distinct[text].total() / len(sample):.0%} of the runs get the same value, {text.strip()}. The "
-            "indices then describe the rounded input. Give its format more digits, as in .9e."
-        )
+        if merged > _COARSE * len(sample):
+            return (
+                f"writes {text.strip()} for {distinct[text].total() / len(sample):.0%} of the runs, whose "
+                "values differ. Give its format more digits, as in .9e."
+            )
+        numbers = [text for text, values in distinct.items() if not isinstance(min(values), str)]
+        bare = [text for text in numbers if "." not in text]
+        if in_a_file and bare and re.search(r"\.|\d[eE]", "".join(numbers)):
+            return (
+                f"writes real numbers, but {bare[0].strip()} has no point, and a fixed format of Fortran's "
+                "would scale it. Give it a format such as .9e."
+            )
+        return None
 
 
 class Template:

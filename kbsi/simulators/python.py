@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from inspect import Parameter, Signature
 from typing import Any
@@ -19,11 +20,15 @@ from kbsi.inputs.marginals import Discrete, Value
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
 from kbsi.simulators.hosts import Host, ModelError
 from kbsi.simulators.outcomes import Outcome, ResultChunk
+from kbsi.simulators.repeating import differs, random_simulator
 from kbsi.simulators.returned import tabulated
 from kbsi.simulators.serving import labels_of as array_labels
 from kbsi.simulators.store import Store, row_keys
 
 _MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
+# A solver that takes all runs in one system makes them depend a little on one another.
+_COUPLING = 0.01  # of an output's range
+_GROWTH_BETWEEN_CHECKS = 16  # a dependence on the other runs may show only among many
 _CELLS_IN_A_CALL = 2**23
 _HARDLY_LONGER = 1.4  # if twice the runs take less than this times as long, start-up is over 60% of a call
 
@@ -92,8 +97,10 @@ def _chunks(result: Any, runs: int, with_axes: Collection[str | None]) -> list[R
 class KeywordModel(OneAtATime):
     """A Python function that makes one run, and takes a keyword for each input."""
 
-    def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
-        self._host, self._with_axes = host, with_axes
+    def __init__(
+        self, host: Host, with_axes: Collection[str | None], outputs: Sequence[str] | None = None
+    ) -> None:
+        self._host, self._with_axes, self.outputs = host, with_axes, outputs
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         try:
@@ -113,9 +120,11 @@ class KeywordModel(OneAtATime):
 class VectorisedModel(Simulator):
     """A Python function that makes many runs in a call, from an array (runs, inputs)."""
 
-    def __init__(self, host: Host, with_axes: Collection[str | None]) -> None:
-        self._host = host
-        self._with_axes = with_axes
+    def __init__(
+        self, host: Host, with_axes: Collection[str | None], outputs: Sequence[str] | None = None
+    ) -> None:
+        self._host, self._with_axes, self.outputs = host, with_axes, outputs
+        self._checked_size = 0
         self._call_size = _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
 
@@ -126,10 +135,8 @@ class VectorisedModel(Simulator):
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[ResultChunk, bool]]:
         if store is None:
-            yield from (
-                (replace(chunk, rows=first + chunk.rows), True)
-                for chunk in self._call(law, x, np.arange(len(x)))
-            )
+            for chunk, _ in self._calls(law, block, x, np.arange(len(x))):
+                yield replace(chunk, rows=first + chunk.rows), True
             return
         keys = row_keys(law, x)
         missing = np.ones(len(x), bool)
@@ -137,18 +144,11 @@ class VectorisedModel(Simulator):
             for chunk in store.found_in_block(block, keys):
                 missing[chunk.rows] = False
                 yield replace(chunk, rows=first + chunk.rows), False
-            rows = np.flatnonzero(missing)
-            while len(rows):
-                some, rows = rows[: self._call_size.size], rows[self._call_size.size :]
-                started = time.monotonic()
-                for chunk in self._call(law, x, some):
-                    # An emulator's runs are few, and can be reused if their inputs are known.
-                    inputs = x[chunk.rows] if block.startswith(SEQUENCE) else None
-                    durable = time.monotonic() - started > WORTH_A_FLUSH
-                    store.put_call(block, keys[chunk.rows], chunk, inputs, durable)
-                    yield replace(chunk, rows=first + chunk.rows), True
-                    self._call_size.limit_to(sum(own.geometry.size for own in chunk.fields.values()))
-                self._call_size.note(len(some), time.monotonic() - started)
+            for chunk, seconds in self._calls(law, block, x, np.flatnonzero(missing)):
+                # An emulator's runs are few, and can be reused if their inputs are known.
+                inputs = x[chunk.rows] if block.startswith(SEQUENCE) else None
+                store.put_call(block, keys[chunk.rows], chunk, inputs, seconds > WORTH_A_FLUSH)
+                yield replace(chunk, rows=first + chunk.rows), True
 
     def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
         return store.found_in_block(block, row_keys(law, x))
@@ -160,28 +160,87 @@ class VectorisedModel(Simulator):
                     fields = {name: own.take(slice(k, k + 1)) for name, own in chunk.fields.items()}
                     yield point, Outcome(values, chunk.layout, chunk.error, fields=fields)
 
-    def _call(self, law: InputLaw, x: Array, rows: Array) -> Iterator[ResultChunk]:
-        """Yields the results at these rows of x. A call that fails is halved until the bad runs are found."""
-        keywords = {SEED: x[rows, -1].astype(np.int64)} if law.seeded else {}
-        found: list[ResultChunk] | str
-        try:
-            result = self._host.call([_argument(law.without_seed(), x[rows])], keywords)
-            found = _chunks(result, len(rows), self._with_axes)
-        except ModelError as error:
-            found = str(error)
-        if not isinstance(found, str):
+    def _calls(self, law: InputLaw, block: str, x: Array, rows: Array) -> Iterator[tuple[ResultChunk, float]]:
+        """Yields the results at these rows of x, each with the seconds that its call has taken."""
+        while len(rows):
+            some, rows = rows[: self._call_size.size], rows[self._call_size.size :]
+            started = time.monotonic()
+            for chunks in self._halved(law, x, some):
+                seconds = time.monotonic() - started
+                self._check(law, x[np.concatenate([chunk.rows for chunk in chunks])], chunks[-1], block)
+                for chunk in chunks:
+                    yield chunk, seconds
+                    self._call_size.limit_to(sum(own.geometry.size for own in chunk.fields.values()))
+            self._call_size.note(len(some), seconds)
+
+    def _halved(self, law: InputLaw, x: Array, rows: Array) -> Iterator[list[ResultChunk]]:
+        """Yields each call's results at these rows of x. One that fails is halved to find the bad runs."""
+        chunks = self._call(law, x[rows])
+        if not (error := chunks[0].error):
             self._succeeded = True
-            yield from (replace(chunk, rows=rows[chunk.rows]) for chunk in found)
         elif len(rows) > 1:  # one bad run, or a call too long for the timeout, must not cost the others
             for half in np.array_split(rows, 2):
-                yield from self._call(law, x, half)
-        else:
+                yield from self._halved(law, x, half)
+            return
+        elif not self._succeeded:
             self._raised += 1
-            if self._raised >= _MOST_WITHOUT_SUCCESS and not self._succeeded:
+            if self._raised == 1 and error.startswith(("ValueError", "IndexError", "TypeError")):
+                self._refuse_if_it_takes_one_run(law, x[rows], error)
+            if self._raised >= _MOST_WITHOUT_SUCCESS:
                 raise StudyError(
-                    f"The model failed on each of its first {_MOST_WITHOUT_SUCCESS} runs: {found}"
+                    f"The model failed on each of its first {_MOST_WITHOUT_SUCCESS} runs: {error}"
                 )
-            yield ResultChunk(rows, np.zeros((1, 0)), error=found)
+        yield [replace(chunk, rows=rows[chunk.rows]) for chunk in chunks]
+
+    def _call(self, law: InputLaw, x: Array) -> list[ResultChunk]:
+        try:
+            result = self._host.call([_argument(law.without_seed(), x.copy())], _seeds(law, x))
+        except ModelError as error:
+            return [ResultChunk(np.arange(1), np.zeros((1, 0)), error=str(error))]
+        return _chunks(result, len(x), self._with_axes)
+
+    def _refuse_if_it_takes_one_run(self, law: InputLaw, x: Array, error: str) -> None:
+        with suppress(ModelError):
+            self._host.call([_argument(law.without_seed(), x)[0]], _seeds(law, x))
+            raise InputError(
+                f"model: the function takes the inputs of one run, but it gets an array (runs, inputs): "
+                f"{error}. Take its columns, as in `{', '.join(law.without_seed().names[:12])} = x.T`, or "
+                "give the function a parameter for each input."
+            )
+
+    def _check(self, law: InputLaw, x: Array, chunk: ResultChunk, block: str) -> None:
+        """Repeats one run of a call alone, and refuses another result. `chunk` holds the last runs of x."""
+        if len(x) <= max(1, _GROWTH_BETWEEN_CHECKS * self._checked_size):
+            return
+        self._checked_size = len(x)
+        # A large result shows a wrong factor best, but neither the largest nor the first need change.
+        by_size = np.argsort(np.nansum(abs(chunk.values), axis=1), kind="stable")
+        row = int(by_size[3 * len(by_size) // 4]) or len(by_size) - 1
+        is_repeated = np.arange(len(x)) == len(x) - len(by_size) + row
+        (alone,) = self._call(law, x[is_repeated])
+        if not differs(chunk, row, alone, self.outputs):
+            return
+        (again,) = self._call(law, x[is_repeated])
+        if alone.error or again.error or not differs(alone, 0, again, self.outputs):
+            if not differs(chunk, row, again, self.outputs, _COUPLING):
+                return
+            # Noise may give one value twice by chance, or be drawn from the seeds of all the runs at once.
+            x[~is_repeated, -1] += law.seeded
+            whole = self._call(law, x)[-1]
+            rows = np.array([row]) if law.seeded else by_size
+            if whole.error or np.allclose(whole.values[rows], chunk.values[rows], atol=0, equal_nan=True):
+                raise InputError(
+                    f"model: one of {len(x):,} runs, made alone, gives {again.error or 'another result'}. "
+                    "The function gets an array (runs, inputs), and each row's result must depend on that "
+                    "row only. Look for a sum, a mean or a norm that lacks `axis=1`, or give the function a "
+                    "parameter for each input. For random numbers, give it a parameter `seed`."
+                )
+        if not block.startswith(SEQUENCE):
+            raise random_simulator()
+
+
+def _seeds(law: InputLaw, x: Array) -> dict[str, Array]:
+    return {SEED: x[:, -1].astype(np.int64)} if law.seeded else {}
 
 
 def _argument(law: InputLaw, x: Array) -> Array:

@@ -2,33 +2,46 @@
 
 from __future__ import annotations
 
-import codecs
 import json
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
 from pydantic import Field as Key
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, counted
+from kbsi.base.errors import InputError, ReadingError, counted, listing
 from kbsi.fields.geometry import Field
 from kbsi.simulators import field_readers
-from kbsi.simulators.field_readers import MOST_STEPS, as_a_reading
-from kbsi.simulators.notation import Notation, NumberReader
+from kbsi.simulators.field_readers import MOST_STEPS, as_a_reading, numbers_in, steps_in
+from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.returned import numbers_from
 from kbsi.simulators.run_folder import STDOUT, RunFolder
 from kbsi.simulators.series import MATCH, interpolated, short_series
-from kbsi.tables.embedded import first_table
-from kbsi.tables.numbers import marks_overflow, spice_number
-from kbsi.tables.reading import Dialect, read_table
+from kbsi.tables.embedded import Report
+from kbsi.tables.numbers import marks_overflow
+from kbsi.tables.reading import read_table
 from kbsi.tables.table import Table
 from kbsi.tables.times import clock_seconds
+
+Item = TypeVar("Item")
+_WAYS = ("json", "regex", "column", "columns", "variable")
+_GOES_WITH = {
+    "all": ["regex"],
+    "partial": ["regex"],
+    "after": ["regex", "column", "columns"],
+    "along": ["column", "columns"],
+    "row": ["column", "columns"],
+    "occurrence": ["after"],
+    "page": ["after"],
+    "at": ["along"],
+}
 
 
 def _compiles(pattern: str) -> str:
@@ -45,6 +58,13 @@ def _valid_glob(pattern: str) -> str:
     return pattern
 
 
+def _from_one(number: int) -> int:
+    if not number:
+        raise ValueError("these are counted from 1, as columns are. Write 1 for the first, -1 for the last")
+    return number
+
+
+Ordinal = Annotated[int, AfterValidator(_from_one)]
 Regex = Annotated[str, AfterValidator(_compiles)]
 Glob = Annotated[str, AfterValidator(_valid_glob)]
 
@@ -58,6 +78,7 @@ class Condition(_Keys):
 
     regex: Regex = Key(min_length=1)
     file: Glob = Key(STDOUT, description="In the run's folder. The default is standard output.")
+    optional: bool = Key(False, description="Whether a good run may lack the file of a fail_if.")
 
     def found(self, folder: RunFolder) -> str | None:
         """Returns the line of the first match, or None if nothing matches."""
@@ -82,9 +103,12 @@ class Reader(_Keys):
     json_key: str | None = Key(None, alias="json", description="A key, or a path such as results.peak.")
     regex: Regex | None = Key(None, description="Its one group is the number. The last match counts.")
     all: bool | None = Key(None, description="Every match of the regex, as a series.")
+    partial: bool | None = Key(None, description="Whether the group may take a part of a longer number.")
     after: str | None = Key(
         None, min_length=1, description="Text below which the table, or the first match, is."
     )
+    occurrence: Ordinal | None = Key(None, description="Of that text: 1 is the first, and -1 the last.")
+    page: Ordinal | Literal["all"] | None = Key(None, description="Of a table that goes on after a break.")
     column: str | None = Key(None, description="A name, or a number from 1. The output is then a series.")
     columns: Regex | None = Key(
         None, description="A field's columns. Its named groups are their coordinates."
@@ -95,7 +119,7 @@ class Reader(_Keys):
         min_length=1,
         description="The column of the steps, or a list of the columns of a field's coordinates.",
     )
-    row: int | None = Key(None, description="One row of the table: 1 is the first, and -1 the last.")
+    row: Ordinal | None = Key(None, description="One row of the table: 1 is the first, and -1 the last.")
     at: Range | list[float] | None = Key(None, description="The steps to interpolate the series to.")
 
     @field_validator("regex")
@@ -116,8 +140,8 @@ class Reader(_Keys):
     @classmethod
     def _steps(cls, at: Any) -> Any:
         def number(value: Any) -> Any:
-            found = [spice_number(value), clock_seconds(value)] if isinstance(value, str) else []
-            return next((each for each in found if each is not None), value)
+            seconds = clock_seconds(str(value))
+            return value if seconds is None else seconds
 
         if at is None or isinstance(at, Range):
             return at
@@ -132,41 +156,26 @@ class Reader(_Keys):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        ways = (self.json_key, self.regex, self.column, self.columns, self.variable)
-        if sum(way is not None for way in ways) != 1:
-            raise ValueError("give exactly one of json, regex, column, columns and variable")
-        self._check_table_keys()
-        self._check_text_keys()
-        self._check_row_and_steps()
-        return self
-
-    def _check_table_keys(self) -> None:
-        if (self.along or self.row is not None) and not (self.column or self.columns):
-            raise ValueError(f"'{'along' if self.along else 'row'}' goes with 'column' or 'columns'")
-        if isinstance(self.along, list) and (
-            self.columns or self.row or len(set(self.along)) < len(self.along)
-        ):
+        given = self.model_dump(by_alias=True, exclude_none=True).keys()
+        if len(given & _WAYS) != 1:
+            raise ValueError(f"give exactly one of {listing(_WAYS)}")
+        for key, needed in _GOES_WITH.items():
+            if getattr(self, key) and given.isdisjoint(needed):
+                raise ValueError(f"'{key}' needs {listing(map(repr, needed), last=' or ')}")
+        is_grid = isinstance(self.along, list)
+        if is_grid and (self.columns or self.row or len(set(self._along)) < len(self._along)):
             raise ValueError(
                 "a list for 'along' names each coordinate once, and goes with 'column' and no 'row'"
             )
-        if self.at and (self.columns or isinstance(self.along, list)):
-            raise ValueError("'at' is for a series, and a field is not interpolated")
-
-    def _check_text_keys(self) -> None:
-        if self.all and not self.regex:
-            raise ValueError("'all' goes with 'regex'")
-        if self.after and (self.json_key is not None or self.variable):
-            raise ValueError("'after' goes with 'regex', 'column' or 'columns'")
-
-    def _check_row_and_steps(self) -> None:
-        if self.row == 0:
-            raise ValueError(
-                "rows are counted from 1, as columns are. Write 1 for the first, -1 for the last"
-            )
-        if self.at and (not self.along or self.row):
-            raise ValueError("'at' needs 'along', the column that holds the steps, and takes no 'row'")
+        if self.at and (self.columns or is_grid or self.row):
+            raise ValueError("'at' is for a series, and a field or one 'row' is not interpolated")
         if self.at and len(set(self._at)) < len(self._at):
             raise ValueError("the steps of 'at' must differ from one another")
+        return self
+
+    @property
+    def _along(self) -> list[str]:
+        return [self.along] if isinstance(self.along, str) else self.along or []
 
     @property
     def _at(self) -> Array:
@@ -179,112 +188,158 @@ class Reader(_Keys):
 
         The `optional` keys and the newest ones are left out unless they are given.
         """
-        newest = ("all", "after", "columns", "variable")
+        newest = ("all", "after", "columns", "variable", "partial", "occurrence", "page")
         return self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
 
     def read(self, name: str, folder: RunFolder, notation: Notation, nested: bool) -> Reading:
         """Reads the output from the run's folder. `nested` says that a JSON list is a field."""
         path = folder.only(self.file)
-        reader = NumberReader(notation, name, self.file)
         if self.variable:
             return field_readers.from_a_variable(name, path, self.variable)
         if self.column or self.columns:
-            return self._from_a_table(name, self._table(path, reader), reader)
-        if self.json_key is not None:
-            values = self._by_key(_text_of(path), reader)
-            if nested and values.ndim:
-                return as_a_reading(name, Field.of(values[None]))
-            return Reading(values.ravel().tolist(), Part(name, values.size, values.size > 1), reader.remarks)
-        numbers = self._by_pattern(_text_of(path), reader)
-        steps = tuple(map(float, range(1, len(numbers) + 1)))
-        part = Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1)
-        return Reading(numbers, part, reader.remarks)
+            return self._from_a_table(name, self._table(path, notation), notation)
+        text = _text_of(path, notation.encoding)
+        if self.regex:
+            texts = self._by_pattern(text, notation)
+            steps = tuple(map(float, range(1, len(texts) + 1)))
+            part = Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1)
+            return from_texts(texts, part, notation, self.file)
+        value = self._by_key(text)
+        if isinstance(value, str):
+            return from_texts([value], Part(name, 1), notation, self.file)
+        if nested and value.ndim:
+            return as_a_reading(name, Field.of(value[None]))
+        return Reading(value.ravel().tolist(), Part(name, value.size, value.size > 1))
 
-    def _start(self, text: str, reader: NumberReader) -> int:
-        """Returns where `after` ends in the text. It is taken literally if it occurs, or else as a regex."""
-        if not self.after:
-            return 0
+    def _titles(self, text: str) -> list[int]:
+        """Returns where `after` ends in the text, from its chosen `occurrence` on.
+
+        It is taken literally if it occurs, or else as a regex.
+        """
+        after = self.after or ""
         # "Node 1" is not the start of "Node 18".
-        literal = r"\s+".join(map(re.escape, self.after.split()))
-        found = list(re.finditer(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)", text))
-        if not found and re.search(r"[\\^$*+?\[(|]", self.after):
+        literal = r"\s+".join(map(re.escape, after.split()))
+        titles = list(re.finditer(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)", text))
+        if not titles:
             with suppress(re.error):
-                found = list(re.finditer(self.after, text, re.MULTILINE))
-        if not found:
-            raise InputError(f"{self.file} does not hold '{self.after}' (after)")
-        if "\n" in text[found[0].end() : found[-1].end()] and not self.all:
-            reader.remark(f"'{self.after}' stands more than once in {self.file}, and the first was taken")
-        return found[0].end()
+                titles = list(re.finditer(after, text, re.M)) if re.search(r"[\\^$*+?\[(|]", after) else []
+        if not titles:
+            raise InputError(f"{self.file} does not hold '{after}' (after)")
+        ends = [title.end() for title in titles]
+        return ends[ends.index(self._one_of(ends, self.occurrence or 1, "occurrence")) :]
 
-    def _table(self, path: Path, reader: NumberReader) -> Table:
-        along = self.along if isinstance(self.along, list) else [self.along]
-        wanted = [name for name in (self.column, *along) if name]
-        decimal = reader.notation.decimal
+    def _one_of(self, items: Sequence[Item], ordinal: int, noun: str) -> Item:
+        if abs(ordinal) > len(items):
+            raise InputError(f"{self.file} has {counted(len(items), noun)}, and no {noun} {ordinal}")
+        return items[ordinal - 1 if ordinal > 0 else ordinal]
+
+    def _repeated_title(self, lines: list[int], other_choice: str) -> ReadingError:
+        return ReadingError(
+            f"'{self.after}' stands in {self.file} on the lines {listing(line + 1 for line in lines)}. Add "
+            f"`occurrence: 1` for the first, or `occurrence: -1` for the last.{other_choice}"
+        )
+
+    def _table(self, path: Path, notation: Notation) -> Table:
+        wanted = [*filter(None, [self.column]), *self._along]
         if not self.after:
-            return read_table(path, Dialect(decimal), wanted[:1])
-        text = _text_of(path)
-        above = text.count("\n", 0, max(self._start(text, reader) - 1, 0))
-        lines = list(enumerate(text.split("\n"), 1))[above:]
-        return first_table(lines, path.name, decimal, wanted, reader.remark)
+            return read_table(path, notation, wanted[:1])
+        text = _text_of(path, notation.encoding)
+        titles = _lines_of(self._titles(text), text)
+        report = Report(text, path.name, notation.decimal, wanted)
+        header, pages = report.first_table(titles[0])
+        if self.occurrence and titles[1:] and not self.page:
+            pages = [page for page in pages if page.start <= titles[1]]
+        if not pages:
+            raise InputError(f"{self.file} has no table below line {titles[0] + 1}")
+        end = pages[-1 if self.page else 0].stop
+        later = [line for line in titles if line >= end]
+        if later and not self.occurrence and report.first_table(later[0])[1]:
+            raise self._repeated_title(titles, " To join the tables, add `page: all`." if pages[1:] else "")
+        if isinstance(self.page, int):
+            pages = [self._one_of(pages, self.page, "page")]
+        if pages[1:] and not self.page and not 0 < (self.row or 0) <= len(pages[0]):
+            raise ReadingError(
+                f"the table in {self.file} breaks off, and such rows go on from line "
+                f"{listing(page.start + 1 for page in pages[1:])}. Add `page: all` to join them, `page: 1` "
+                "for the first part alone, or `page: -1` for the last."
+            )
+        return report.table(header, [line for page in pages for line in page])
 
-    def _from_a_table(self, name: str, table: Table, reader: NumberReader) -> Reading:
-        if self.row and abs(self.row) > len(table):
-            raise InputError(f"{self.file} has {counted(len(table), 'row')}, and no row {self.row}")
-        rows = np.arange(len(table))
-        if self.row:
-            position = self.row - 1 if self.row > 0 else self.row
-            rows = rows[[position]]
+    def _from_a_table(self, name: str, table: Table, notation: Notation) -> Reading:
         if isinstance(self.along, list):
-            own = field_readers.from_rows(table, str(self.column), self.along, reader)
-            return as_a_reading(name, own, reader.remarks)
+            return as_a_reading(name, field_readers.from_rows(table, str(self.column), self.along, notation))
+        rows = np.array([self._one_of(range(len(table)), self.row, "row")] if self.row else range(len(table)))
         if self.columns:
-            own = field_readers.from_columns(table, self.columns, rows, self.along, reader)
-            return as_a_reading(name, own, reader.remarks)
-        values = reader.in_column(table.column(str(self.column)))[rows]
-        if reader.remarks and np.isnan(values).any():  # the remarks then stand as the reason for the gap
-            reader.remark(f"{table.place(rows[np.isnan(values).argmax()])} has no number for {name}")
+            cells = field_readers.from_columns(table, self.columns, rows, self.along, notation)
+            return as_a_reading(name, cells)
+        column = table.column(str(self.column))
+        values = numbers_in(table, column, notation)[rows]
+        remark = notation.about_the_unit(name, map(column.text, rows))
+        if np.isnan(values).any():
+            remark = f"{table.place(rows[np.isnan(values).argmax()])} has no number for {name}"
         if self.row or not self.along:
-            return Reading(values.tolist(), Part(name, len(values), len(values) > 1), reader.remarks)
-        axis, steps = reader.axis(table, table.column(self.along))
+            return Reading(values.tolist(), Part(name, len(values), len(values) > 1), remark)
+        axis, steps = steps_in(table, self.along, notation, one_run=True)
         if self.at:
-            reader.remark(short_series(name, steps, self._at))
             values = interpolated(steps, values, self._at)
+            remark = short_series(name, steps, self._at) or (remark if notation.suffixes else "")
             steps = self._at
         part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
-        return Reading(values.tolist(), part, reader.remarks)
+        return Reading(values.tolist(), part, remark)
 
-    def _by_pattern(self, text: str, reader: NumberReader) -> list[float]:
-        matches = list(re.compile(self.regex or "", re.MULTILINE).finditer(text, self._start(text, reader)))
+    def _by_pattern(self, text: str, notation: Notation) -> list[str]:
+        """Returns the group of each match that counts."""
+        titles = self._titles(text) if self.after else [0]
+        end = titles[1] if self.occurrence and titles[1:] else len(text)
+        matches = list(re.compile(self.regex or "", re.MULTILINE).finditer(text, titles[0], end))
         if not matches:
             where = f" after '{self.after}'" if self.after else ""
             raise InputError(f"nothing in {self.file} matches '{self.regex}'{where}")
-        if len(matches) > MOST_STEPS and self.all:
-            raise InputError(f"'{self.regex}' has over {MOST_STEPS:,} matches in {self.file}. Narrow it")
         if not self.all:
+            if any(matches[0].start() < title <= matches[-1].start() for title in titles):
+                raise self._repeated_title(_lines_of(titles, text), " For every match, add `all: true`.")
             matches = [matches[0 if self.after else -1]]
-        if any(_cuts_a_number(match) for match in matches):
-            reader.remark(
-                f"'{self.regex}' takes only a part of a longer number, such as its digits without a sign or "
-                r"an exponent. To take all of it, write (\S+)"
-            )
-        texts = [match[1] or "" for match in matches]
-        found = iter(reader.required([text for text in texts if not marks_overflow(text)]))
-        return [math.nan if marks_overflow(text) else next(found) for text in texts]
+        if len(matches) > MOST_STEPS:
+            raise ReadingError(f"'{self.regex}' has over {MOST_STEPS:,} matches in {self.file}. Narrow it.")
+        for match in matches:
+            if match[1] and not self.partial and (longer := notation.longer_number(text, *match.span(1))):
+                raise ReadingError(
+                    f"'{self.regex}' takes {match[1]} from {longer} in {self.file}, which is only a part of "
+                    r"a longer number. To take all of it, write (\S+). If the part is meant, add "
+                    "`partial: true`."
+                )
+        return [match[1] or "" for match in matches]
 
-    def _by_key(self, text: str, reader: NumberReader) -> Array:
+    def _by_key(self, text: str) -> Array | str:
         key = self.json_key or ""
         try:
-            found = _json_in(text)
-            for part in [key] if key in found else key.split("."):
-                found = found[int(part)] if isinstance(found, list) else found[part]
-            values = numbers_from(reader.required([found]) if isinstance(found, str) else found)
-        except InputError:
-            raise
+            value = _json_in(text)
+            for part in [key] if key in value else key.split("."):
+                value = value[int(part)] if isinstance(value, list) else value[part]
+            if isinstance(value, str):
+                return value
+            numbers = numbers_from(value)
         except json.JSONDecodeError as error:
             raise InputError(f"{self.file} is no JSON ({error})") from None
         except (LookupError, ValueError, TypeError, RecursionError, OverflowError):
             raise InputError(f"{self.file} has no number under '{key}'") from None
-        return values if values.size else np.array(math.nan)
+        return numbers if numbers.size else np.array(math.nan)
+
+
+def from_texts(texts: list[str], part: Part, notation: Notation, source: str) -> Reading:
+    """Returns an output from the text of each of its values. Raises InputError if one is no number."""
+    numbers = notation.numbers(texts, source)
+    for text, number in zip(texts, numbers, strict=True):
+        if number is None and not marks_overflow(text):
+            raise InputError(f"'{text:.40}' in {source} is no number")
+    remark = "" if None in numbers else notation.about_the_unit(part.name or "y", texts)
+    return Reading(np.array(numbers, float).tolist(), part, remark)
+
+
+def _lines_of(ends: list[int], text: str) -> list[int]:
+    """Returns the line, counted from 0, of the character before each of these places."""
+    breaks = [match.end() for match in re.finditer("\n", text)]
+    return sorted(set(np.searchsorted(breaks, ends).tolist()))
 
 
 def _json_in(text: str) -> Any:
@@ -299,18 +354,7 @@ def last_line(text: str) -> str:
     return text.rstrip().rpartition("\n")[2]
 
 
-def _text_of(path: Path) -> str:
+def _text_of(path: Path, encoding: str | None = None) -> str:
+    """Returns a log's text. Unlike a table, it may hold a few bytes that are no text."""
     with path.open("rb") as stream:
-        wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    return path.read_text(encoding="utf-16" if wide else "utf-8-sig", errors="replace")
-
-
-def _cuts_a_number(match: re.Match[str]) -> bool:
-    """Returns whether the match's group is only a part of a longer number."""
-    start, end = match.span(1)
-    before = match.string[max(start - 2, 0) : start]
-    following = match.string[end : end + 3]
-    return bool(
-        re.match(r"\d[.,]?\d|\d[eEdD][-+]?\d", match.string[max(end - 1, 0) : end] + following)
-        or (match.string[start : start + 1].isdigit() and re.search(r"(?<!\w)-$|\d\.?$", before))
-    )
+        return path.read_text(encoding or json.detect_encoding(stream.read(4)), "replace")

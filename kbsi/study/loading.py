@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from kbsi.base.errors import InputError, listing
+from kbsi.base.errors import InputError
 from kbsi.inputs.families import NOTES
 from kbsi.simulators.identity import Identity
+from kbsi.simulators.notation import SPICE, Notation
 from kbsi.simulators.run_folder import STDERR, STDOUT
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import under
@@ -18,13 +20,13 @@ from kbsi.study.document import read_document
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.models import dialect_of, examined
 from kbsi.study.observed_files import with_observed_tables
-from kbsi.study.sections import Model, validated
+from kbsi.study.sections import validated
 from kbsi.study.settings import Settings
 from kbsi.study.study import Study
 from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
 from kbsi.tables.arrays import Wanted
-from kbsi.tables.numbers import parse_number, spice_number
+from kbsi.tables.numbers import parse_number
 from kbsi.tables.reading import read_table
 from kbsi.tables.text import is_file
 
@@ -107,16 +109,15 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
             )
     content, files = with_observed_tables(content, folder)
     sources += files
-    content, notes = _with_numbers(content)
+    content = _with_numbers(content)
     if isinstance(content.get("model"), dict) and "data" in content["model"]:
-        loaded = _load_table(content, folder, sources)
-        return replace(loaded, study=replace(loaded.study, notes=[*loaded.study.notes, *notes]))
+        return _load_table(content, folder, sources)
     if isinstance(content.get("inputs"), list):
         raise InputError(
             "inputs: give each input a law, as in radius: {distribution: uniform, low: 0, high: 1}."
         )
     settings = validated(Settings, content)
-    study = Study(settings, notes=notes)
+    study = Study(settings)
     study.check()
     if settings.model is None or not settings.model.launched:
         return LoadedStudy(study.checked(), folder, sources)
@@ -131,7 +132,8 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
 
 
 def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
-    assert settings.model
+    model = settings.model
+    assert model
     hints = []
     seconds = settings.resources.time
     bare = parse_number(str(content.get("resources", {}).get("time"))) is not None
@@ -140,59 +142,53 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
             f"resources.time is {seconds:g} seconds, although Slurm would read a bare number as minutes. "
             f"Write {seconds:g}m for minutes, or {seconds:g}s to confirm seconds."
         )
-    programs = [Path(step[0]).name for step in settings.model.steps or [settings.model.command or [""]]]
+    programs = [Path(step[0]).name for step in model.steps or [model.command or [""]]]
     if settings.resources.tasks == 1 and (launchers := [p for p in programs if re.match("mpi(run|exec)", p)]):
         hints.append(
             f"The simulator starts with {launchers[0]}. Give its number of ranks as resources.tasks."
         )
-    return hints + _hints_on_files(settings.model)
-
-
-def _hints_on_files(model: Model) -> list[str]:
-    """Returns hints on the files that are read after a run: those that runs share, or that are deleted."""
-    hints = []
-    conditions = [each.file for each in model.fail_if + model.succeed_if]
-    for file in dict.fromkeys([*(each.file for each in model.read.values()), *conditions]):
-        paths = {Path(file), Path(model.directory, file)}
-        places = [place for path in paths for place in (path, *path.parents[:-1])]
-        if file.startswith("/"):
-            hints.append(f"{file} is one file for all runs, so parallel runs can read one another's values.")
-        elif (
-            model.keep is not None
-            and file not in (STDOUT, STDERR)
-            and not any(p.match(each) for p in places for each in model.keep)
-        ):
+    for file in model.files_read:
+        path = Path(model.directory, file)
+        kept = (place.match(pattern) for place in (path, *path.parents[:-1]) for pattern in model.keep or [])
+        if model.keep is not None and file not in (STDOUT, STDERR) and not any(kept):
             hints.append(f"model.keep deletes {file}, so a change in how that is read would repeat the runs.")
     return hints
 
 
-def _with_numbers(content: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Returns the study with text such as "0.5" or 4.7u in its laws read as numbers, and notes.
+def _with_numbers(content: dict[str, Any]) -> dict[str, Any]:
+    """Returns the study with text such as "0.5" or 4.7u read as numbers, in its laws and in `at`."""
+    model = _mapping(content.get("model"))
+    notation = Notation(".", suffixes=model.get("suffixes"))
 
-    A suffix brings a note, since 2m may have meant metres.
-    """
-    read: dict[str, float] = {}
-
-    def number(value: Any) -> Any:
+    def read(value: Any, texts: list[str], key: str) -> Any:
+        if isinstance(value, dict):
+            return {
+                name: part if _is_text(name, part) else read(part, texts, key) for name, part in value.items()
+            }
         if isinstance(value, list):
-            return list(map(number, value))
-        if not isinstance(value, str) or "," in value or (found := spice_number(value)) is None:
+            return [read(part, texts, key) for part in value]
+        if not isinstance(value, str) or "," in value:
             return value
-        if parse_number(value) is None:
-            return read.setdefault(value, found)
-        return int(value) if re.fullmatch(r"[+-]?[0-9]{1,30}", value) else found
+        number = notation.numbers([value, *texts[-1:]], key)[0]  # with the last, whose unit it must share
+        texts += [value] * (number is not None)
+        return int(value) if re.fullmatch(r"[+-]?[0-9]{1,30}", value) else value if number is None else number
 
-    if not isinstance(content.get("inputs"), dict):
-        return content, []
-    inputs = {
-        name: {key: each if key in ("values", *NOTES) else number(each) for key, each in law.items()}
-        if isinstance(law, dict)
-        else law
-        for name, law in content["inputs"].items()
-    }
-    shown = listing(f"{text} as {value:g}" for text, value in read.items())
-    notes = [f"SPICE's suffixes were read in the input laws: {shown}."] if read else []
-    return content | {"inputs": inputs}, notes
+    content = deepcopy(content)
+    for name, law in _mapping(content.get("inputs")).items():
+        content["inputs"][name] = read(law, [], f"inputs.{name}")
+    for name, reader in _mapping(_mapping(content.get("model")).get("read")).items():
+        if "at" in _mapping(reader):
+            reader["at"] = read(reader["at"], [], f"model.read.{name}.at")
+    return content
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    """Returns a part of a study that is not validated yet, or {} if it is no mapping."""
+    return value if isinstance(value, dict) else {}
+
+
+def _is_text(key: str, value: Any) -> bool:
+    return key in ("values", *NOTES) or (key == "value" and not SPICE.fullmatch(str(value)))
 
 
 def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> LoadedStudy:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import os
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 from kbsi.base.arrays import generator
-from kbsi.base.errors import InputError, listing
+from kbsi.base.errors import InputError
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import labels_of
 from kbsi.inputs.sequences import halton_points
@@ -30,6 +31,7 @@ from kbsi.study.study import Study
 from kbsi.tables.reading import Dialect, read_table
 
 _TRIED_POINTS = 500  # at which each placeholder is filled in before any run
+_SHOWN = 20
 
 
 def examined(study: Study, folder: Path) -> tuple[Study, Identity]:
@@ -51,9 +53,11 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
         )
     if model.python:
         worker = _worker(model, folder, identity)
-        return (VectorisedModel if model.vectorised else KeywordModel)(worker, study.settings.with_axes)
+        return (VectorisedModel if model.vectorised else KeywordModel)(
+            worker, study.settings.with_axes, study.settings.outputs
+        )
     if model.launched:
-        notation = Notation(model.decimal, model.suffixes)
+        notation = Notation(**vars(dialect_of(model)), suffixes=model.suffixes)
         reader = OutputReader(
             study.settings.outputs,
             model.read,
@@ -63,7 +67,8 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
             study.settings.with_axes,
         )
         deck = _deck(study, model, folder)
-        return Command(deck, reader, Guard(identity), model.timeout, model.retries, model.keep)
+        strict = study.settings.on_failure == "stop"
+        return Command(deck, reader, Guard(identity), model.timeout, model.retries, model.keep, strict)
     path = folder / str(model.results)
     if not path.exists():
         raise InputError(
@@ -134,19 +139,27 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
         )
     used = {name for _, placeholder in deck.placeholders() for name in placeholder.expression.names}
     study = replace(study, seeded=SEED in used and SEED not in settings.inputs)
-    notes = list(study.notes)
-    warnings = []
-    if unused := [name for name in settings.passed if name not in used]:
-        warnings.append(
-            f"No placeholder passes {listing(unused)} to the simulator, so no effect can show. Add it to the "
-            "command or a template."
-        )
+    faults = {
+        name: f"inputs.{name}: no placeholder passes it to the simulator, so no effect could show. Write "
+        f"{{{{{name}}}}} in the command or a template."
+        for name in settings.passed
+        if name not in used
+    }
+    for file in model.files_read:
+        if os.path.normpath(Path(model.directory, file)).startswith(("/", "..")):
+            faults[file] = (
+                f"model: {file} is one file for all runs, which could read one another's values. Let the "
+                "simulator write it in the run's own folder."
+            )
     law = study.law
     sample = list(
         map(law.values, law.sample(halton_points(law.width, _TRIED_POINTS, generator(0, "formats"))))
     )
     for key, placeholder in {each.written: (key, each) for key, each in deck.placeholders()}.values():
         with under(key):
-            warnings += filter(None, [placeholder.format_warning(sample)])
-            notes += filter(None, [placeholder.hint(sample)])
-    return replace(study, notes=notes, warnings=[*study.warnings, *warnings]), deck.identity()
+            if fault := placeholder.fault(sample, key.startswith("model.templates")):
+                faults[placeholder.written] = f"{key}: the placeholder {placeholder.written} {fault}"
+    if unmeant := [message for subject, message in faults.items() if subject not in model.intended]:
+        line = f"intended: {json.dumps(list(faults), ensure_ascii=False)}"
+        raise InputError("\n".join([*unmeant[:_SHOWN], f"If that is meant, add `{line}` under model."]))
+    return study, deck.identity()

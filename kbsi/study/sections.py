@@ -64,7 +64,7 @@ _DIALECT_KEYS = {each.name for each in fields(Dialect)}
 _COMMAND_KEYS = {
     *_DIALECT_KEYS,
     *("templates", "files", "links", "env", "timeout", "retries"),
-    *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "suffixes"),
+    *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "intended"),
 }
 _SHELL_OPERATOR = re.compile(r"&&?|\|[|&]?|;|[12&]?>>?|<<?|[12]?>&[12]|[12&]?>>?[A-Za-z_/][\w./-]*")
 _NO_SHELL = (
@@ -112,12 +112,16 @@ class Model(Section):
     fail_if: OneOrMore[Condition] = Field([], description="Text that marks a run as failed.")
     succeed_if: OneOrMore[Condition] = Field([], description="Text without which a run has failed.")
     keep: OneOrMore[Glob] | None = Field(None, description="What stays of a good run's folder. Default: all.")
+    intended: OneOrMore[str] = Field(
+        [], description="Inputs without a placeholder, placeholders and shared files that are no mistake."
+    )
     failed_value: OneOrMore[Real] = Field([], description="Values that mark a failed run.")
     decimal: Literal[".", ","] | None = Field(
         None, description="The decimal mark, where 1,234 leaves it open."
     )
     suffixes: Literal["spice", "units"] | None = Field(
-        None, description="Whether letters after a number are SPICE's factors, or units to pass over."
+        None,
+        description="Whether letters after a number in a law or an output are factors, or units.",
     )
     encoding: str | None = Field(None, description="The code page of a table that is not UTF-8.")
     sheet: str | None = Field(None, description="The sheet of a workbook.")
@@ -145,6 +149,12 @@ class Model(Section):
     def launched(self) -> bool:
         """Tells whether kbsi makes the runs."""
         return self.kind not in ("data", "results")
+
+    @property
+    def files_read(self) -> list[str]:
+        """Returns the files in which a command's run is judged and read."""
+        parts: list[Reader | Condition] = [*self.read.values(), *self.fail_if, *self.succeed_if]
+        return sorted({part.file for part in parts})
 
     @field_validator("command", "steps", mode="before")
     @classmethod
@@ -196,7 +206,11 @@ class Model(Section):
     def _one_kind(self) -> Self:
         if sum(getattr(self, kind) is not None for kind in _KEYS_OF) != 1:
             raise ValueError("give exactly one of python, command, steps, data and results")
-        if stray := set(self.model_dump(exclude_defaults=True)) - {self.kind} - _KEYS_OF[self.kind]:
+        if (
+            stray := set(self.model_dump(exclude_defaults=True))
+            - {self.kind, "suffixes"}
+            - _KEYS_OF[self.kind]
+        ):
             raise ValueError(f"'{min(stray)}' does not go with '{self.kind}'. Remove it")
         return self
 

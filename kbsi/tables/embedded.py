@@ -3,183 +3,207 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from itertools import groupby, takewhile
 
-from kbsi.base.errors import InputError, listing
-from kbsi.tables.cells import SPACES, Row, delimiter_of, split_cells
-from kbsi.tables.layout import table_from_rows
-from kbsi.tables.numbers import is_number, marks_overflow
-from kbsi.tables.table import Table
+from kbsi.base.errors import ReadingError, listing
+from kbsi.tables.cells import SPACES, delimiter_of, split_cells
+from kbsi.tables.numbers import is_number, marks_overflow, parse_number
+from kbsi.tables.table import Table, table_of
 from kbsi.tables.times import is_time
 
-Line = tuple[int, str]  # its number in the file, and its text
-Remark = Callable[[str], None]
 # A line across the page, which may have a title in its middle.
 _RULE = re.compile(r"[\s|+:]*[-=_*~]{3}[-=_~\s|+:]*|\s*\*{3,}\s*|\s*-{3,} \S+( [^-\s]\S*)* -{3,}\s*")
 # A word with its unit, or a heading between dashes, which show the columns that it covers.
 _HEADING = re.compile(r"-{2,} ?[^-\s](?:\S| (?! |--))*? ?-{2,}|\S+(?: \([^)]*\)| \[[^]]*\])?")
+_PAGE_BREAK = re.compile(r"\f|\bpage\b|\bcont(inued|'?d|\.)", re.IGNORECASE)
 _MOST_HEADER_LINES = 4
+_PAGE_LENGTH = 66  # a line printer's
 
 
-def first_table(
-    lines: Sequence[Line], source: str, decimal: str | None, wanted: Sequence[str], remark: Remark
-) -> Table:
-    """Returns the first table below the first line. Lines that only mention a number are passed over.
+class Report:
+    """The lines of a report, in which a table with the `wanted` columns is looked for. Lines count from 0."""
 
-    `remark` is told of each choice that the user should check.
-    """
-    names = [name for name in wanted if not name.isdigit()]
-    blocks = _blocks(lines, names)
-    for above, body in blocks:
-        header = _header_lines(above)
-        words = _word_set(" ".join(text for _, text in header))
-        named = bool(names) and all(_word_set(name) <= words for name in names)
-        number, first_row = body[0]
-        numeric = _is_mostly_values(first_row)
-        headed = bool(header) and len(_words(header[-1][1])) == len(_words(first_row)) > 1
-        if named or (numeric and (len(body) > 1 or headed or not names)):
-            between, below = next(blocks, ([], []))
-            if below and _goes_on(above, first_row, between, below[0][1]):
-                remark(
-                    f"the table in {source} breaks off, and the rows from line {below[0][0]} were not read"
-                )
-            return _table(header, body, source, decimal, wanted, remark)
-        if numeric:
-            remark(f"line {number} of {source} was passed over, since '{names[0]}' does not stand above it")
-    raise InputError(f"{source} has no table below line {lines[0][0]}")
+    def __init__(self, text: str, source: str, decimal: str | None, wanted: Sequence[str]) -> None:
+        self._lines, self._source, self._decimal = text.split("\n"), source, decimal
+        self._names = [name for name in wanted if not name.isdigit()]
+        self._first_words = {word for name in self._names for word in _words(name.casefold())[:1]}
 
+    def first_table(self, title: int) -> tuple[list[str], list[range]]:
+        """Returns the header and the pages of the first table below that line. Without one, both are empty.
 
-def _goes_on(above: list[Line], first_row: str, between: list[Line], next_row: str) -> bool:
-    """Says whether a row of the same form follows a table, with no new text between, as on its next page."""
-    known = _word_set(" ".join(text for _, text in above))
-    if any(_is_text(line) and not _word_set(line[1]) <= known for line in between):
-        return False
-    return list(map(_is_value, _words(next_row))) == list(map(_is_value, _words(first_row)))
+        A line that only mentions a number is passed over.
+        """
+        above = title
+        for start in range(title + 1, len(self._lines)):
+            if not self._holds_values(start):
+                continue
+            if above < start:
+                header = _header(self._lines[above:start])
+                rows, first_row = self._rows(start), self._lines[start]
+                named = self._names and _word_set(*self._names) <= _word_set(*header)
+                headed = header and _could_head(header[-1], first_row)
+                is_table = rows[1:] or headed or not self._names
+                if named or (_is_mostly_values(first_row) and is_table):
+                    if not (named or headed or rows[1:] or all(_form(first_row))):
+                        self._refuse_above_a_table(start)
+                    return header, self._pages(rows, header, _word_set(*self._lines[title:start]))
+            above = start + 1
+        return [], []
+
+    def _refuse_above_a_table(self, number: int) -> None:
+        """Refuses a lone line of words and numbers, if a line of numbers alone follows on its page."""
+        if any(_form(line) and all(_form(line)) for line in self._lines[number:][:_PAGE_LENGTH]):
+            raise ReadingError(
+                f"{self._source}, line {number + 1} can be the table, or text above it. To pass over it, "
+                f"write `after: '{_words(self._lines[number])[0]}'`. To read from it, use `regex`."
+            )
+
+    def _holds_values(self, number: int) -> bool:
+        line = self._lines[number]
+        words = _words(line.casefold())
+        return any(map(_is_value, words)) and self._first_words.isdisjoint(words) and _is_text(line)
+
+    def _rows(self, start: int) -> range:
+        """Returns the lines from `start` to the first that is no row of the same table."""
+        first_row = self._lines[start]
+
+        def is_row(number: int) -> bool:
+            line = self._lines[number]
+            # A result such as "peak= 7.8" may have a row's width.
+            if not self._holds_values(number) or ("=" in line and "=" not in first_row):
+                return False
+            return len(_words(line)) == len(_words(first_row)) or _is_mostly_values(line)
+
+        return range(start, max(takewhile(is_row, range(start, len(self._lines)))) + 1)
+
+    def _pages(self, rows: range, header: list[str], known: set[str]) -> list[range]:
+        """Returns these rows, and those with which the table goes on. `known` are the words above it."""
+        pages = [rows]
+        lines = self._lines
+        steps = [_step(lines[number]) for number in rows]
+        rising = steps == sorted(steps) and steps[0] < steps[-1]
+        while True:
+            end = pages[-1].stop
+            below = range(end, len(lines))[:_PAGE_LENGTH]
+            start = next((k for k in below if _form(lines[k]) == _form(lines[rows.start])), None)
+            if start is None or not self._holds_values(start):
+                return pages
+            between = lines[end:start]
+            texts = list(filter(_is_text, between))
+            if not _word_set(*texts) <= known:
+                # New text is another table's title, unless the steps go on or a page ends.
+                step = _step(lines[start])
+                goes_on = rising and step >= _step(lines[end - 1])
+                page_ends = _PAGE_BREAK.search("\n".join(between)) and not (rising and step == steps[0])
+                renamed = between[1:] and _could_head(texts[-1], lines[start])
+                if not (goes_on or page_ends) or (renamed and not _word_set(texts[-1]) <= _word_set(*header)):
+                    return pages
+            pages.append(self._rows(start))
+
+    def table(self, header: list[str], rows: list[int]) -> Table:
+        lines = [self._lines[number] for number in rows]
+        delimiter = delimiter_of(lines[:20], self._decimal)
+
+        def cells(line: str) -> list[str]:
+            return [cell.strip() for cell in split_cells(line.strip(" |\f"), delimiter)]
+
+        first_row = cells(lines[0])
+        if delimiter == SPACES:
+            headings = [_aligned(line, lines[0]) for line in header]
+        else:
+            headings = [texts for texts in map(cells, header) if len(texts) == len(first_row)]
+        names = _names(headings, first_row, self._names, f"{self._source}, above line {rows[0] + 1}")
+        numbers = [number + 1 for number in rows]
+        return table_of(self._source, names, list(map(cells, lines)), numbers, self._decimal)
 
 
 def _words(text: str) -> list[str]:
+    words = re.findall(r'[^\s;|"]+', text)
+    if len(words) > 1 and all(is_number(word) for word in words if "," in word):  # decimal commas
+        return words
     return re.findall(r'[^\s,;|"]+', text)
 
 
-def _word_set(text: str) -> set[str]:
-    return set(_words(text.casefold()))
+def _word_set(*texts: str) -> set[str]:
+    return set(_words(" ".join(texts).casefold()))
 
 
 def _is_value(word: str) -> bool:
     return is_number(word) or is_time(word) or marks_overflow(word)
 
 
-def _is_mostly_values(text: str) -> bool:
-    words = _words(text)
-    return 2 * sum(map(_is_value, words)) > len(words)
+def _form(line: str) -> list[bool]:
+    return list(map(_is_value, _words(line)))
 
 
-def _blocks(lines: Sequence[Line], names: list[str]) -> Iterator[tuple[list[Line], list[Line]]]:
-    """Yields each stretch of lines that hold values, after the text above it."""
-    starts = {word for name in names for word in _words(name.casefold())[:1]}
-
-    def holds_values(line: Line) -> bool:
-        words = _words(line[1].casefold())
-        return any(map(_is_value, words)) and starts.isdisjoint(words) and not _RULE.fullmatch(line[1])
-
-    above = [lines[0]]
-    for is_body, stretch in groupby(lines[1:], holds_values):
-        if is_body:
-            yield above, list(stretch)
-            above = []
-        else:
-            above += stretch
+def _is_mostly_values(line: str) -> bool:
+    form = _form(line)
+    return 2 * sum(form) > len(form)
 
 
-def _header_lines(above: list[Line]) -> list[Line]:
+def _could_head(line: str, row: str) -> bool:
+    return len(_form(line)) == len(_form(row)) > 1 and not any(_form(line))
+
+
+def _step(row: str) -> tuple[list[str], list[float]]:
+    """Returns what a table is likely to be sorted by: the row's date and time, or else its first number."""
+    words = _words(row)
+    times = [word.zfill(8) for word in words if is_time(word)]
+    return times, [] if times else [parse_number(word) or 0 for word in words if is_number(word)][:1]
+
+
+def _is_text(line: str) -> bool:
+    return bool(line.strip()) and not _RULE.fullmatch(line)
+
+
+def _header(above: list[str]) -> list[str]:
     """Returns the last lines of text that no blank line or rule divides."""
     parts = [list(part) for is_text, part in groupby(above, _is_text) if is_text]
     return parts[-1][-_MOST_HEADER_LINES:] if parts else []
 
 
-def _is_text(line: Line) -> bool:
-    return bool(line[1].strip()) and not _RULE.fullmatch(line[1])
+def _aligned(line: str, row: str) -> list[str]:
+    """Returns what a line of the header says above each cell of a row that spaces divide."""
+    cells = list(re.finditer(r'"[^"]*"|\S+', row.expandtabs()))
+    unmarked = re.sub(r"^\s*[#%!]", lambda marker: " " * len(marker[0]), line.expandtabs())
+    words = list(_HEADING.finditer(unmarked))
+    nearest = [max(range(len(cells)), key=lambda j: _overlap(word, cells[j])) for word in words]
+    if len(words) == len(cells) and nearest[0] == 0:
+        nearest = list(range(len(cells)))
+    headings = []
+    for j, cell in enumerate(cells):
+        above = [word for word, column in zip(words, nearest, strict=True) if column == j]
+        above = above or [word for word in words if _overlap(word, cell) > 0]
+        headings.append(" ".join(re.sub(r"^--+ ?| ?--+$", "", word[0]) for word in above))
+    return headings
 
 
-def _table(
-    header: list[Line],
-    body: list[Line],
-    source: str,
-    decimal: str | None,
-    wanted: Sequence[str],
-    remark: Remark,
-) -> Table:
-    delimiter = delimiter_of([text for _, text in body[:20]], decimal)
-
-    def cells(text: str) -> list[str]:
-        return [cell.strip() for cell in split_cells(text, delimiter)]
-
-    first_row = body[0][1]
-
-    def is_row(line: Line) -> bool:
-        if "=" in line[1] and "=" not in first_row:  # a result such as "peak= 7.8" may have a row's width
-            return False
-        return len(cells(line[1])) == len(cells(first_row)) or _is_mostly_values(line[1])
-
-    body = list(takewhile(is_row, body))
-    if delimiter == SPACES and header:
-        parts = _name_parts([text for _, text in header], first_row)
-        above = [Row(header[-1][0], _names(parts, wanted, f"{source}, line {header[-1][0]}", remark))]
-    else:
-        above = [Row(number, cells(text), text=text) for number, text in header]
-    rows = [Row(number, cells(text)) for number, text in body]
-    return table_from_rows(above + rows, source, delimiter, decimal, wanted)
+def _overlap(one: re.Match[str], other: re.Match[str]) -> int:
+    """Returns how many characters two words share, or minus the gap between them."""
+    return min(one.end(), other.end()) - max(one.start(), other.start())
 
 
-def _name_parts(header: list[str], first_row: str) -> list[list[str]]:
-    """Returns, for each column, what each line of the header says above it.
-
-    A heading also covers the other columns that it overlaps, if they have a name below it and none beside it.
-    """
-    spans = [cell.span() for cell in re.finditer(r"\S+", first_row.expandtabs())]
-    parts: list[list[str]] = [[] for _ in spans]
-    for line in reversed(header):
-        text = re.sub(r"^\s*[#%!]", lambda marker: " " * len(marker[0]), line.expandtabs())
-        words = list(_HEADING.finditer(text))
-        one_for_each = len(words) == len(spans) and _nearest(words[0].span(), spans) == 0
-        above: list[list[re.Match[str]]] = [[] for _ in spans]
-        for k, word in enumerate(words):
-            above[k if one_for_each else _nearest(word.span(), spans)].append(word)
-        for own, found, span in zip(parts, above, spans, strict=True):
-            if own and not found:
-                found = [word for word in words if _overlap(word.span(), span) > 0]
-            if name := " ".join(re.sub(r"^--+|--+$", "", word[0]).strip() for word in found).strip():
-                own.insert(0, name)
-    return parts
-
-
-def _overlap(one: tuple[int, int], other: tuple[int, int]) -> int:
-    """Returns how many characters two spans share, or minus the gap between them."""
-    return min(one[1], other[1]) - max(one[0], other[0])
-
-
-def _nearest(word: tuple[int, int], spans: list[tuple[int, int]]) -> int:
-    """Returns the column that the word overlaps most, or else the one that it is closest to."""
-    return max(range(len(spans)), key=lambda j: _overlap(word, spans[j]))
-
-
-def _names(parts: list[list[str]], wanted: Sequence[str], place: str, remark: Remark) -> list[str]:
+def _names(headings: list[list[str]], row: list[str], wanted: Sequence[str], place: str) -> list[str]:
     """Returns each column's name. A column may be asked for by any words of it that no other column has."""
-    whole = [" ".join(own) or f"column {j + 1}" for j, own in enumerate(parts)]
+    parts = [[line[j] for line in headings if line[j]] for j in range(len(row))]
+    whole = [" ".join(texts) or f"column {j + 1}" for j, texts in enumerate(parts)]
+    exact = [
+        {text.casefold() for text in (name, *texts[-1:])} for name, texts in zip(whole, parts, strict=True)
+    ]
+    words = list(map(_word_set, whole))
+    for j, cell in enumerate(row):
+        # A short heading may cover the columns of numbers beside it too, as FORCE does X, Y and Z.
+        if is_number(cell) and exact[j].isdisjoint(map(str.casefold, wanted)):
+            for line in (line for line in headings[:-1] if not line[j]):
+                words[j] |= _word_set(*[*filter(None, line[:j])][-1:], *[*filter(None, line[j:])][:1])
     names = list(whole)
-    for name in (name for name in wanted if not name.isdigit()):
-        words = _word_set(name)
-        found = [j for j, own in enumerate(parts) if name.casefold() in map(str.casefold, [*own, whole[j]])]
-        found = found or [j for j, text in enumerate(whole) if words <= _word_set(text)]
-        choices = listing((f"'{whole[j]}' (column {j + 1})" for j in found), last=" or ")
-        if len(found) > 1:
-            raise InputError(
-                f"{place}: '{name}' can be {choices}. Give more of its words, or the column's number."
-            )
-        for j in found:
+    for name in wanted:
+        fitting = [j for j in range(len(row)) if name.casefold() in exact[j]]
+        fitting = fitting or [j for j in range(len(row)) if _word_set(name) <= words[j]]
+        if len(fitting) > 1:
+            choices = listing((f"'{whole[j]}' (`column: {j + 1}`)" for j in fitting), last=" or ")
+            raise ReadingError(f"{place}: '{name}' can be {choices}. Give more of its words, or its number.")
+        for j in fitting:
             names[j] = name
-            # A short heading over several columns looks like a part of the middle one's name.
-            if len(parts[j]) > 1 and words.isdisjoint(_word_set(parts[j][-1])):
-                remark(f"'{name}' was read as {choices}")
     return names

@@ -102,7 +102,7 @@ def test_quoted_numbers_and_american_spellings(tmp_path):
 
 def test_a_name_that_the_locale_cannot_write(tmp_path):
     (tmp_path / "s.yaml").write_text(
-        "name: Baë\n" + THREE_YAML + "model: {command: [echo, '{{x1}}']}", "utf-8"
+        "name: Baë\n" + THREE_YAML + "model: {command: [echo, '{{x1+x2+x3}}']}", "utf-8"
     )
     plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     assert "Set LC_ALL=C.UTF-8" in cli(tmp_path, "run", "s.yaml", status=2, env=plain)

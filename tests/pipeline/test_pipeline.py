@@ -142,7 +142,7 @@ def test_results_handed_back_are_joined_by_id(tmp_path):
 
 def test_batches_become_jobs_that_ask_for_what_one_needs(tmp_path):
     (tmp_path / "s.yaml").write_text(
-        THREE_YAML + 'model: {command: [echo, "{{x1}}"]}\nmethods: {nw: {runs: 10000}}\n'
+        THREE_YAML + 'model: {command: [echo, "{{x1 + x2 + x3}}"]}\nmethods: {nw: {runs: 10000}}\n'
         "resources: {batch_size: 500, cores: 2, memory: 1.5G, time: 6s}"
     )
     printed = cli(tmp_path, "run", "s.yaml", "--cores", 2, "--", "--dry-run")

@@ -53,7 +53,7 @@ def planned(folder, content, site, outputs):
 
 
 def test_on_slurm_only_the_rounds_that_have_begun_count(tmp_path):
-    model = {"command": ["echo", "{{x1}}"]}
+    model = {"command": ["echo", "{{x1}}"], "intended": list(units(20))}
     content = {"inputs": units(20), "model": model, "methods": {"gp": {"runs": 5000}}, "tolerance": 0.05}
     plan = planned(tmp_path, content, Site(None, "kbsi"), 1)
     assert Analysis.is_light([plan])

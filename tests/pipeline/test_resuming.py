@@ -105,7 +105,9 @@ def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
 @pytest.mark.long
 def test_a_killed_study_leaves_no_simulator_behind(tmp_path):
     script = f"sleep 600 & echo $! $OMP_NUM_THREADS > {tmp_path}/child; wait"
-    (tmp_path / "s.yaml").write_text(THREE_YAML + f"model: {{command: [sh, -c, '{script}', '{{{{x1}}}}']}}")
+    (tmp_path / "s.yaml").write_text(
+        THREE_YAML + f"model: {{command: [sh, -c, '{script}', '{{{{x1+x2+x3}}}}']}}"
+    )
     interrupted(tmp_path, lambda: count_lines(tmp_path / "child"))
     child, threads = (tmp_path / "child").read_text().split()
     assert threads == "1"

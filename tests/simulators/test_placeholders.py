@@ -1,6 +1,6 @@
-import json
 import re
 import subprocess
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import given
@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 
 from kbsi import InputError
 from kbsi.simulators.placeholders import Template, as_text
-from kbsi.simulators.store import digest
 from kbsi.study.loading import load_content
-from tests.support.helpers import THREE, need
+from tests.support.helpers import UNIT, need
 from tests.support.simulating import shell, simulate, write
 
 
@@ -69,7 +68,7 @@ def test_a_program_that_reads_twenty_characters_gets_the_value(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("law", "placeholder", "warned"),
+    ("law", "placeholder", "refused"),
     [
         ({"distribution": "uniform", "low": 0.1, "high": 0.2}, "{{a:.2f}}", True),
         ({"distribution": "uniform", "low": 0.1, "high": 0.2}, "{{a:.4f}}", False),
@@ -81,9 +80,12 @@ def test_a_program_that_reads_twenty_characters_gets_the_value(tmp_path):
         ({"distribution": "integer", "low": 1, "high": 3}, "{{a:.0f}}", False),
     ],
 )
-def test_a_format_that_rounds_noticeably_or_overflows_is_a_warning(tmp_path, law, placeholder, warned):
-    content = {"inputs": {"a": law}, "model": {"command": ["echo", placeholder]}, "methods": "direct"}
-    assert ("The placeholder" in "".join(load_content(content, tmp_path).study.warnings)) == warned
+def test_a_format_that_rounds_noticeably_or_overflows_is_refused(tmp_path, law, placeholder, refused):
+    model = {"command": ["echo", placeholder]}
+    study = {"inputs": {"a": law}, "methods": "direct"}
+    with pytest.raises(InputError, match="the placeholder") if refused else nullcontext():
+        load_content(study | {"model": model}, tmp_path)
+    load_content(study | {"model": model | {"intended": placeholder}}, tmp_path)
 
 
 LEVELS = {"a": {"distribution": "categorical", "values": [1e-5, 2.5e-5, 0.5, 3e20]}}
@@ -98,59 +100,24 @@ def test_a_fixed_format_of_fortrans_gets_the_value(tmp_path):
     assert runs.y == pytest.approx(runs.x, rel=1e-6, abs=0)
 
 
-def as_an_earlier_release_stored_them(folder, **outcome):
-    for path in folder.glob("out/store/*/runs/*/*.json"):
-        record = {
-            key: each
-            for key, each in json.loads(path.read_text()).items()
-            if key not in ("revision", "checksum")
-        }
-        record["outcome"] |= outcome
-        path.write_text(json.dumps(record | {"checksum": digest(record)}))
-
-
-@pytest.mark.parametrize(
-    ("model", "again"),
-    [({"command": ["cat", "deck"], "templates": ["deck"]}, 2), ({"command": ["echo", "{{a}}"]}, 0)],
-)
-def test_only_runs_that_may_have_been_misread_are_made_again(tmp_path, model, again):
-    write(tmp_path, {"deck": "{{a}}"})
-    simulate(tmp_path, model, 8, LEVELS)
-    as_an_earlier_release_stored_them(tmp_path)
-    _, made, said = simulate(tmp_path, model, 8, LEVELS)
-    assert (made, "2 stored runs will be made again" in said and "without a point" in said) == (
-        again,
-        bool(again),
-    )
-    assert simulate(tmp_path, model, 8, LEVELS)[1:] == (0, "")
-
-
-@pytest.mark.parametrize("kept", [True, False])
-def test_what_an_earlier_release_misread_is_read_again_where_it_can_be(tmp_path, kept):
-    model = shell("echo 0,5 > out", "{{x1}}", read={"y": {"file": "out", "regex": r"(\S+)"}})
-    simulate(tmp_path, model, 3)
-    as_an_earlier_release_stored_them(tmp_path, values=[7.0])
-    for path in () if kept else tmp_path.glob("out/store/*/folders/*/*/out"):
-        path.unlink()
-    runs, made, _ = simulate(tmp_path, model, 3)
-    assert (made, set(runs.y.flat)) == (0, {0.5 if kept else 7})
-
-
 @given(st.text("12,.a ", min_size=1, max_size=8))
 def test_the_escape_keeps_any_braces(inside):
     assert filled(f"m = {{{{'{{{{'}}}}{inside}}}}} + {{{{a}}}}", a=0.5) == f"m = {{{{{inside}}}}} + 0.5"
 
 
 def test_braces_of_another_language_bring_the_escape(tmp_path):
-    def notes(text, inputs=THREE):
-        return " ".join(
-            load_content({"inputs": inputs, "model": {"command": ["echo", text]}}, tmp_path).study.notes
-        )
+    def load(text):
+        return load_content({"inputs": {"a": UNIT}, "model": {"command": ["echo", text]}}, tmp_path)
 
-    assert "write {{'{{'}}1}}" in notes("{{x1}} {{1}}")
-    assert not notes("{{x1}} {{2*pi}} {{'{{'}}1}}")
-    with pytest.raises(InputError, match=re.escape("write {{'{{'}}1,2}}")):
-        notes("{{x1}} {{1,2}}")
-    assert "4 has no point" in notes(
-        "{{h}}", {"h": {"distribution": "categorical", "values": [0.5, 1, 2, 4]}}
-    )
+    load("{{a}} {{2*pi}} {{'{{'}}1}}")
+    for inside in ("1", "1,2"):
+        with pytest.raises(InputError, match=re.escape("write {{'{{'}}" + inside + "}}")):
+            load("{{a}} {{" + inside + "}}")
+
+
+def test_a_real_number_without_a_point_is_refused_in_a_file(tmp_path):
+    write(tmp_path, {"deck": "{{h}}"})
+    study = {"inputs": {"h": {"distribution": "categorical", "values": [0.5, 4]}}, "methods": "direct"}
+    load_content(study | {"model": {"command": ["echo", "{{h}}"]}}, tmp_path)
+    with pytest.raises(InputError, match="4 has no point"):
+        load_content(study | {"model": {"command": ["cat", "deck"], "templates": "deck"}}, tmp_path)

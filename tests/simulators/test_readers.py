@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kbsi.base.errors import ReadingError
+from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.readers import Reader
 from kbsi.simulators.run_folder import RunFolder
-from kbsi.tables.numbers import spice_number
 from tests.support.simulating import shell, simulate, write
 
 
@@ -22,7 +23,7 @@ def test_every_way_to_read_an_output(tmp_path):
     write(
         tmp_path,
         {
-            "stdout.txt": "peak = 1\npeak = 2.5D+03\nC = 4.7uF\nstep 3 of 9\n 1.0D+03, -4\n\n",
+            "stdout.txt": "peak = 1\npeak = 2.5D+03\nC = 4.7u\nstep 3 of 9\n 1.0D+03, -4\n\n",
             "r.json": json.dumps({"a": {"b": [7, 8]}}),
             "post/0.5/t.dat": " time v\n 0.0 5\n 0.5 6\n 2 9\n",
             "one.csv": "a,b\n1,2\n",
@@ -36,7 +37,7 @@ def test_every_way_to_read_an_output(tmp_path):
         "first": table | {"row": 1},
         "last": table | {"row": -1},
         "only": {"file": "one.csv", "column": "b", "row": -1},
-        "between": table | {"along": "time", "at": "250m"},
+        "between": table | {"along": "time", "at": 0.25},
         "even": table | {"along": "time", "at": {"from": 0, "to": 2, "steps": 3}},
         "v": table | {"along": "1"},
     }
@@ -51,12 +52,12 @@ def test_every_way_to_read_an_output(tmp_path):
         ({"file": "*/t.csv", "column": "v"}, "matches a/t.csv and b/t.csv; narrow it"),
         ({"file": "a/t.csv", "column": "v", "row": 3}, "2 rows, and no row 3"),
         ({"file": "a/t.csv", "column": "v", "along": "t", "at": [0.5, 2]}, "is not extrapolated"),
-        ({"regex": r"R = (\S+)"}, "milli or mega"),
+        ({"regex": r"R = (\S+)"}, "'failed' in stdout.txt is no number"),
         ({"regex": r"t50 = (\S+)"}, "the log says 'Error: measure t50: out of interval'"),
     ],
 )
 def test_an_output_that_cannot_be_read_costs_only_itself(tmp_path, way, words):
-    printed = "Error: measure other\nError: measure t50: out of interval\nR = 2M\n7\n"
+    printed = "Error: measure other\nError: measure t50: out of interval\nR = failed\n7\n"
     write(tmp_path, {"stdout.txt": printed, "a/t.csv": "t,v\n0,1\n1,2\n", "b/t.csv": "t,v\n0,1\n"})
     found = outcome(tmp_path, ["good", "t50"], t50=way)
     assert (found.values[0], np.isnan(found.values[-1])) == (7, True)
@@ -78,8 +79,12 @@ def test_an_output_that_cannot_be_read_costs_only_itself(tmp_path, way, words):
 def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
     folder = tmp_path_factory.mktemp("run")
     (folder / "stdout.txt").write_text(text)
-    found = outcome(folder, ["y"], y=way)
-    assert len(found.values) == found.layout[0].size > 0
+    try:
+        found = outcome(folder, ["y"], y=way)
+    except ReadingError as error:
+        assert str(error).startswith("y cannot be read")
+    else:
+        assert len(found.values) == found.layout[0].size > 0
 
 
 @given(
@@ -88,9 +93,8 @@ def test_any_output_is_read_or_fails_in_words(tmp_path_factory, text, way):
     st.sampled_from(["", "V", "Hz", "s"]),
 )
 def test_spice_suffixes(number, suffix, unit):
-    assert spice_number(number + suffix[0] + unit) == pytest.approx(
-        float(number) * suffix[1], rel=1e-14, abs=0
-    )
+    (read,) = Notation(suffixes="spice").numbers([number + suffix[0] + unit], "log")
+    assert read == pytest.approx(float(number) * suffix[1], rel=1e-14, abs=0)
 
 
 def test_conditions_judge_stored_runs_too(tmp_path):
@@ -98,7 +102,8 @@ def test_conditions_judge_stored_runs_too(tmp_path):
         "case $1 in 0.[0-2]*) echo not converged > log.txt;; 0.[3-4]*) echo 5; exit;; esac; echo End; echo $1"
     )
     assert not simulate(tmp_path, shell(script, "{{x1}}"))[0].failed.any()
-    conditions = {"fail_if": {"regex": "not conv", "file": "log.txt"}, "succeed_if": {"regex": "^End"}}
+    fail_if = {"regex": "not conv", "file": "log.txt", "optional": True}
+    conditions = {"fail_if": fail_if, "succeed_if": {"regex": "^End"}}
     runs, made, _ = simulate(tmp_path, shell(script, "{{x1}}", **conditions))
     assert (made, list(runs.failed)) == (0, list(runs.x[:, 0] < 0.5))
     assert "log.txt says 'not converged' (fail_if)" in runs.reasons[runs.x[:, 0].argmin()]
@@ -138,13 +143,6 @@ def test_uneven_steps_are_interpolated_and_never_extrapolated(tmp_path):
 )
 def test_a_failure_shows_the_logs_error_line(tmp_path, fault, words):
     assert words in simulate(tmp_path, shell(fault, "{{x1}}"), 1)[0].reasons[0]
-
-
-def test_what_may_be_misread_is_noted(tmp_path):
-    keys = {"read": {"T": {"regex": r"T = (\S+)"}}, "fail_if": {"regex": "diverged", "file": "solve.log"}}
-    notes = simulate(tmp_path, shell("echo T = 300K", "{{x1}}", **keys), 2)[0].notes
-    assert "T has the suffix K, which was read as SPICE's factor 1000" in notes[0]
-    assert "In 2 of 2 runs, fail_if had nothing to search, since no solve.log was written" in notes[1]
 
 
 def test_a_repeated_step_keeps_the_axis_for_derived_outputs(tmp_path):

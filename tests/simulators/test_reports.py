@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kbsi import InputError
+from kbsi.base.errors import ReadingError
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.readers import Reader
@@ -16,11 +17,14 @@ from tests.support.simulating import shell, simulate, write
 
 
 def read(folder, text, way=None, outputs=("y",), **notation):
-    """Returns the values, the layout of the last output, and all that was said about them."""
+    """Returns the values, the layout of the last output, and all that was said. A stop has no values."""
     write(folder, {"stdout.txt": text, "stderr.txt": ""})
     readers = {"y": Reader(**way)} if way else {}
     reader = OutputReader(outputs and list(outputs), readers, [], [], Notation(**notation))
-    found = reader.outcome(RunFolder(folder), "")
+    try:
+        found = reader.outcome(RunFolder(folder), "")
+    except ReadingError as error:
+        return None, None, str(error)
     return (
         found.values,
         found.layout and found.layout[-1],
@@ -40,20 +44,25 @@ WAYS = {
 @pytest.mark.parametrize(
     ("text", "notation", "value", "words"),
     [
-        ("1,234", {}, None, "model.decimal"),
+        ("1,234", {}, None, "decimal: "),
         ("1,234", {"decimal": "."}, 1234, ""),
         ("1,234", {"decimal": ","}, 1.234, ""),
         ("1.234,5", {"decimal": ","}, 1234.5, ""),
         ("1,234,567.5", {}, 1234567.5, ""),
-        ("0.25f", {}, 2.5e-16, "model.suffixes"),
+        ("0.25f", {}, None, "`suffixes: units` for 0.25, or `suffixes: spice` for 2.5e-16"),
         ("0.25f", {"suffixes": "spice"}, 2.5e-16, ""),
-        ("0.25f", {"suffixes": "units"}, 0.25, ""),
-        ("12mm", {"suffixes": "units"}, 12, ""),
+        ("0.25f", {"suffixes": "units"}, 0.25, "y is in f"),
+        ("4.7u", {}, 4.7e-6, ""),
+        ("0,5", {}, 0.5, ""),
+        ("4.7k", {"suffixes": "units"}, None, "`suffixes: spice` for 4700"),
+        ("2M", {"suffixes": "spice"}, None, "`suffixes: units` for 2"),
+        ("2F", {"suffixes": "spice"}, None, "`suffixes: units` for 2"),
+        ("12mm", {"suffixes": "units"}, 12, "y is in mm"),
     ],
 )
-def test_a_doubtful_number_is_refused_or_stated(tmp_path, form, text, notation, value, words):
+def test_a_doubtful_number_is_refused_until_a_key_settles_it(tmp_path, form, text, notation, value, words):
     values, _, said = read(tmp_path, form.format(text), WAYS[form], **notation)
-    assert values == [value] if value else not np.isfinite(values).any()
+    assert values == ([value] if value else None)
     assert words in said if words else not said
 
 
@@ -61,13 +70,13 @@ def test_commas_on_the_last_line(tmp_path):
     assert read(tmp_path, "1,234", outputs=["a", "b"])[::2] == ([1, 234], "")
     assert read(tmp_path, "1.5,2.5", outputs=None)[::2] == ([1.5, 2.5], "")
     assert read(tmp_path, "0,5 12,25", outputs=["a", "b"])[0] == [0.5, 12.25]
-    assert "model.decimal" in read(tmp_path, "1,234", outputs=None)[2]
+    assert "`decimal: ','`" in read(tmp_path, "1,234", outputs=None)[2]
 
 
 @pytest.mark.parametrize(
     ("text", "cut"), [("1.5e-3", True), ("-1.5", True), ("1,500", True), ("1.5, 2", False)]
 )
-def test_a_pattern_that_cuts_a_number_is_stated(tmp_path, text, cut):
+def test_a_pattern_that_cuts_a_number_is_refused(tmp_path, text, cut):
     assert (
         "part of a longer number" in read(tmp_path, f"y = {text}", {"regex": r"y =\D*([\d.]+)"})[2]
     ) == cut
@@ -114,17 +123,17 @@ REPORT = """Run 7 of 9, with 2 nodes
 def test_one_table_among_many(tmp_path, way, values, steps):
     found, layout, said = read(tmp_path, REPORT, way)
     assert (found, layout.steps) == (pytest.approx(values, nan_ok=True), steps)
-    assert not said or f"'{way['column']}' was read as '{way['column']} " in said
+    assert bool(said) == np.isnan(values).any()
 
 
 @pytest.mark.parametrize(
     ("way", "words"),
     [
         ({"after": "Node 18", "column": "Speed"}, "has no column 'Speed'"),
-        ({"after": "Node 18", "column": "Depth"}, "'Maximum Depth' (column 4) or 'Average Depth' (column 5)"),
+        ({"after": "Node 18", "column": "Depth"}, "(`column: 4`) or 'Average Depth' (`column: 5`)"),
         ({"after": "Node 18", "column": "Average"}, "line 9 has no number for y"),
         ({"after": "Node 2", "column": "Inflow"}, "does not hold 'Node 2'"),
-        ({"after": "<<< Node", "column": "Inflow"}, "more than once"),
+        ({"after": "<<< Node", "column": "Inflow"}, "on the lines 2 and 12"),
     ],
 )
 def test_no_other_table_is_read_unsaid(tmp_path, way, words):
@@ -150,42 +159,56 @@ HEADINGS = """            ------- FEED -------
     [
         ("FEED", "IMPEDANCE REAL", [60], ""),
         ("FEED", "voltage imaginary", [2], ""),
-        ("FEED", "IMPEDANCE", [np.nan], "be 'IMPEDANCE (OHMS) REAL' (column 4) or 'IMPEDANCE"),
+        ("FEED", "IMPEDANCE", None, "'IMPEDANCE (OHMS) REAL' (`column: 4`) or 'IMPEDANCE"),
         ("FEED", "TOTAL", [np.nan], "has no column 'TOTAL'"),
         ("PATTERN", "TOTAL", [3, 9], ""),
-        ("PATTERN", "GAINS", [np.nan], "(column 3) or 'POWER GAINS TOTAL' (column 4)"),
-        ("PATTERN", "AXIS", [5, 11], "'AXIS' was read as 'AXIS Y' (column 6)"),
+        ("PATTERN", "GAINS", None, "'POWER GAINS TOTAL' (`column: 4`)"),
+        ("PATTERN", "AXIS", None, "'AXIS Y' (`column: 6`) or 'Z' (`column: 7`)"),
+        ("PATTERN", "AXIS Y", [5, 11], ""),
+        ("PATTERN", "AXIS Z", [6, 12], ""),
     ],
 )
 def test_a_heading_over_several_columns_names_none_of_them_unsaid(tmp_path, after, column, values, words):
     found, _, said = read(tmp_path, HEADINGS, {"after": after, "column": column})
-    assert found == pytest.approx(values, nan_ok=True)
+    assert found == (values and pytest.approx(values, nan_ok=True))
     assert words in said if words else not said
 
 
-def test_a_row_that_is_passed_over_is_stated(tmp_path):
+def test_a_line_of_numbers_above_a_table_is_passed_over_only_for_a_named_column(tmp_path):
     text = "Node 1\nRange: 0.0 1.0\n\nx y\n0 1.5\n1 2.5\n"
-    found, _, said = read(tmp_path, text, {"after": "Node 1", "column": "y"})
-    assert found == [1.5, 2.5]
-    assert "line 2 of stdout.txt was passed over" in said
+    assert read(tmp_path, text, {"after": "Node 1", "column": "y"})[::2] == ([1.5, 2.5], "")
+    assert "`after: 'Range:'`" in read(tmp_path, text, {"after": "Node 1", "column": "2"})[2]
+    assert read(tmp_path, text, {"after": "Range:", "column": "2"})[0] == [1.5, 2.5]
 
 
 @pytest.mark.parametrize(
-    ("between", "stated"),
-    [("", True), ("+-----+", True), ("\f\nx y\n-----", True), ("Next node\nx y", False), ("\n7", False)],
+    ("below", "goes_on"),
+    [
+        ("\n2 3.5", True),
+        ("+-----+\n2 3.5", True),
+        ("\f\nx y\n-----\n2 3.5", True),
+        ("ACME 4.1   - 2 -\n\nx y\n2 3.5", True),
+        ("step reduced\n2 3.5", True),
+        ("\fNext node\nx y\n0 3.5", False),
+        ("\nmass volume\n2 3.5", False),
+        ("\n7", False),
+    ],
 )
-def test_a_table_that_breaks_off_is_stated(tmp_path, between, stated):
-    text = f"Flows\nx y\n0 1.5\n1 2.5\n{between}\n2 3.5\n"
-    found, _, said = read(tmp_path, text, {"after": "Flows", "column": "y", "row": -1})
-    assert found == [2.5]
-    assert f"rows from line {text.count(chr(10))} were not read" in said if stated else not said
+def test_a_table_that_breaks_off_is_refused_until_a_page_is_chosen(tmp_path, below, goes_on):
+    text = f"Flows\nx y\n0 1.5\n1 2.5\n{below}\n"
+    way = {"after": "Flows", "column": "y", "row": -1}
+    found, _, said = read(tmp_path, text, way)
+    assert f"go on from line {text.count(chr(10))}." in said if goes_on else found == [2.5]
+    assert read(tmp_path, text, way | {"page": "all"})[0] == [3.5 if goes_on else 2.5]
+    assert read(tmp_path, text, way | {"page": 1})[0] == [2.5]
+    assert read(tmp_path, text, way | {"row": 2})[0] == [2.5]
 
 
 @given(st.text("01.:/-a|, \n", max_size=60), st.sampled_from(["a", "1"]), st.sampled_from([None, "a", "2"]))
 def test_any_report_is_read_or_fails_in_words(tmp_path_factory, text, column, along):
     way = {"after": "start", "column": column, "along": along}
-    values, layout, _ = read(tmp_path_factory.mktemp("run"), f"start\n{text}", way)
-    assert len(values) == layout.size > 0
+    values, layout, said = read(tmp_path_factory.mktemp("run"), f"start\n{text}", way)
+    assert said.startswith("y cannot be read") if values is None else len(values) == layout.size > 0
 
 
 @given(
@@ -198,15 +221,17 @@ def test_any_report_is_read_or_fails_in_words(tmp_path_factory, text, column, al
 def test_times_keep_their_distances(tmp_path_factory, start, minutes, form):
     times = [(start + timedelta(minutes=k * minutes)).strftime(form) for k in range(5)]
     text = ("day," if "," in form else "") + "when,y\n" + "".join(f"{each},1.5\n" for each in times)
-    layout = read(tmp_path_factory.mktemp("run"), text, {"column": "y", "along": "when"})[1]
+    dates = {"%m/": "month-first", "%d.": "day-first"}.get(form[:3])
+    layout = read(tmp_path_factory.mktemp("run"), text, {"column": "y", "along": "when"}, dates=dates)[1]
     assert np.diff(layout.steps).tolist() == [60 * minutes] * 4
 
 
-def test_dates_count_days_and_a_doubtful_order_is_stated(tmp_path):
+def test_dates_count_days_and_a_doubtful_order_is_refused(tmp_path):
     way = {"column": "y", "along": "day"}
     _, layout, said = read(tmp_path, "day,y\n2024-02-28,1\n2024-03-01,2\n", way)
     assert (layout.axis, layout.steps, said) == ("day (days since 2024-02-28)", (0, 2), "")
-    assert "read as month, day, year" in read(tmp_path, "day,y\n01/01/2024,1\n01/02/2024,2\n", way)[2]
+    values, _, said = read(tmp_path, "day,y\n01/01/2024,1\n01/02/2024,2\n", way)
+    assert values is None and "dates: " in said
 
 
 def test_runs_with_unequal_numbers_of_matches_share_the_first(tmp_path):

@@ -40,9 +40,9 @@ def test_labels_and_paths_stay_text(tmp_path):
 )
 def test_one_failure_does_not_stop_the_others(tmp_path, fault, words):
     runs = simulate(
-        tmp_path, shell(f"case $1 in 0.[0-2]*) {fault};; *) echo $1;; esac", "{{x1}}"), outputs=["y"]
+        tmp_path, shell(f"case $1 in 0.[7-9]*) {fault};; *) echo $1;; esac", "{{x1}}"), outputs=["y"]
     )[0]
-    assert list(runs.failed) == list(runs.x[:, 0] < 0.3)
+    assert list(runs.failed) == list(runs.x[:, 0] >= 0.7)
     reason = runs.reasons[runs.failed.argmax()]
     assert words in reason
     assert (tmp_path / "out" / reason.rpartition("see ")[2] / "stderr.txt").exists()
@@ -71,7 +71,7 @@ def test_a_mended_reader_repeats_no_run(tmp_path):
     def model(pattern):
         return shell("echo value is $1", "{{x1}}", read={"y": {"regex": pattern}})
 
-    assert simulate(tmp_path, model(r"value = (\S+)"))[0].failed.all()
+    assert simulate(tmp_path, model(r"value = (\S+)"), on_failure="drop")[0].failed.all()
     runs, made, _ = simulate(tmp_path, model(r"value is (\S+)"))
     assert (made, runs.y[:, 0].tolist()) == (0, runs.x[:, 0].tolist())
 

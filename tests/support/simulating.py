@@ -7,6 +7,8 @@ from tests.support.helpers import THREE
 
 def simulate(folder, model, size=12, inputs=THREE, outputs=None, **keys):
     """A design's runs, how many of them were newly made, and what kbsi said beforehand."""
+    if model.keys() & {"command", "steps"}:  # most tests need only some of the inputs
+        model = {"intended": list(inputs)} | model
     loaded = load_content({"inputs": inputs, "model": model, "outputs": outputs, **keys}, folder)
     study, stored = loaded.study, StoredRuns(loaded, folder / "out")
     design, simulator = study.methods["gp"].design(size), simulator_of(study, folder, loaded.identity)
@@ -16,7 +18,7 @@ def simulate(folder, model, size=12, inputs=THREE, outputs=None, **keys):
 
 
 def shell(script, *arguments, **keys):
-    return {"command": ["sh", "-c", script, "sh", *arguments], **keys}
+    return {"command": ["sh", "-c", script, "sh", *arguments], "intended": list(THREE), **keys}
 
 
 def write(folder, files):
