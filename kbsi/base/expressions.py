@@ -1,15 +1,17 @@
 """The small language of placeholders and derived outputs.
 
-It has numbers, names, + - * / **, brackets, comparisons and the functions below. The text is parsed here into
-a list of NumPy operations on floats, so it can reach nothing else, and its cost is bounded by its length.
+It has numbers, names, + - * / **, brackets, comparisons and the functions below. Python parses the text, and
+its tree becomes a list of NumPy operations on floats. So it can reach nothing else, and its cost is bounded.
 """
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -21,29 +23,28 @@ MOST_CHARACTERS = 5000
 MOST_DEPTH = 40
 
 _TOKEN = re.compile(
-    r"""\s*(?:
-      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    | (?P<name>[^\W\d]\w*(?:\[[0-9.e+, -]+\])?)   # perhaps a step or a cell, as in v[0.5] or head[3, 4]
-    | `(?P<quoted>[^`]+)`
-    | (?P<symbol>\*\*|[<>=!]=|\S)
-    )""",
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    | (?P<name>[^\W\d]\w*(?:\[[0-9.e+, -]+\])? | `[^`]+`)   # perhaps a step or a cell: v[0.5], head[3, 4]
+    | (?P<symbol>\*\* | [<>=!]= | [-+*/<>(),])
+    | \S""",
     re.VERBOSE,
 )
 _CONSTANTS = {"pi": np.pi}
+# Operators go by the names of their classes in `ast`.
 _ARITHMETIC: dict[str, Any] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "Pow": np.power,
 }
 _COMPARISONS = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
+    "Lt": np.less,
+    "LtE": np.less_equal,
+    "Gt": np.greater,
+    "GtE": np.greater_equal,
+    "Eq": np.equal,
+    "NotEq": np.not_equal,
 }
 _ROUNDING: dict[str, Any] = {
     "round": np.round,
@@ -86,7 +87,7 @@ _OVER_A_FIELD: dict[str, Callable[[Array, Array], Any]] = {
     "integral": lambda values, sizes: values @ sizes,
 }
 FUNCTIONS = sorted({HAS_VALUE, *_POINTWISE, *_PAIRWISE, *ALONG_A_SERIES})
-_KEEP_INTEGERS = {"+", "-", "*", "**", "negative", "abs", "min", "max"}
+_KEEP_INTEGERS = {"Add", "Sub", "Mult", "Pow", "USub", "abs", "min", "max"}
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,17 @@ def parse(text: str, known: Collection[str] = ()) -> Expression:
         return Expression((text.strip(),))
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"it is longer than {MOST_CHARACTERS:,} characters. Shorten it.")
-    return _Parser(text).expression()
+    if not (tokens := list(_TOKEN.finditer(text))):
+        raise InputError("it is empty. Write a name or an expression.")
+    program: list[Instruction] = []
+    pending = [_tree(tokens)]
+    while pending:  # without recursion, since a sum of a thousand inputs is a thousand levels deep
+        instruction, operands = _instruction(pending.pop(), tokens)
+        program.append(instruction)
+        pending += operands
+        if len(program) > 2 * MOST_CHARACTERS:  # chains within chains double it at each level
+            raise InputError("it nests too many chained comparisons. Simplify it.")
+    return Expression(tuple(reversed(program)))
 
 
 def _unless_missing(result: Array, *arguments: Array) -> Array:
@@ -187,7 +198,7 @@ def _elementwise(name: str, arguments: list[Operand]) -> Operand:
         raise InputError("it combines series whose steps differ. Read them with the same 'at'.")
     values = [each.values.astype(float, copy=False) for each in arguments]
     if len(values) == 1:
-        result = (np.negative if name == "negative" else _POINTWISE[name])(values[0])
+        result = (np.negative if name == "USub" else _POINTWISE[name])(values[0])
     else:
         result = reduce((_ARITHMETIC | _COMPARISONS | _PAIRWISE)[name], values)
     integer = name in _ROUNDING or name in _COMPARISONS
@@ -208,15 +219,15 @@ def _over_a_field(name: str, field: Operand) -> Array:
 
 def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, float, float] | None:
     """Returns the continuous quantity behind an event and its two limits, or None if this is no event."""
-    if name in ("==", "!="):  # nothing continuous lies behind these
+    if name in ("Eq", "NotEq"):  # nothing continuous lies behind these
         return values, 0.5, np.inf
     if name in _COMPARISONS:
-        lower, upper = (each.values for each in (arguments if name[0] == "<" else arguments[::-1]))
+        lower, upper = (each.values for each in (arguments if name in ("Lt", "LtE") else arguments[::-1]))
         if upper.size == 1:
             return lower, -np.inf, upper.item()
         return (upper, lower.item(), np.inf) if lower.size == 1 else (upper - lower, 0.0, np.inf)
     regions = [each.region for each in arguments if each.region]
-    if name not in ("*", "min", "max") or len(regions) < len(arguments):
+    if name not in ("Mult", "min", "max") or len(regions) < len(arguments):
         return None
     quantities, lows, highs = zip(*regions, strict=True)
     if name != "max" and all(np.array_equal(each, quantities[0], equal_nan=True) for each in quantities):
@@ -226,107 +237,61 @@ def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, 
     return reduce(_PAIRWISE["max" if name == "max" else "min"], margins), 0.0, np.inf
 
 
-class _Parser:
-    """Recursive descent, with Python's precedence: comparisons, sums, products, signs, then powers."""
+def _tree(tokens: list[re.Match[str]]) -> ast.expr:
+    """Returns Python's tree of the tokens, each of which is on a line of its own.
 
-    def __init__(self, text: str) -> None:
-        self._tokens = [
-            (str(match.lastgroup), match[str(match.lastgroup)]) for match in _TOKEN.finditer(text.strip())
-        ][::-1]
-        self._program: list[Instruction] = []
-        self._depth = 0
+    Python sees `_` for every name and number, so it neither refuses `lambda` or 007 nor normalises a µ.
+    """
+    if stray := [token for token in tokens if not token.lastgroup]:
+        raise _out_of_place(stray[0])
+    lines = [token["symbol"] or "_" for token in tokens]
+    depths = accumulate((line == "(") - (line == ")") for line in lines)
+    if max(depths) > MOST_DEPTH or re.search(rf"([-+]|\*\*_?){{{MOST_DEPTH}}}", "".join(lines)):
+        raise InputError(f"it is nested beyond the limit of {MOST_DEPTH} levels. Simplify it.")
+    try:
+        return ast.parse("\\\n".join(lines), mode="eval").body
+    except SyntaxError as error:
+        raise _out_of_place(tokens[(error.end_lineno or 1) - 1]) from None
 
-    def expression(self) -> Expression:
-        self._comparison()
-        if self._tokens:
-            raise self._unexpected()
-        return Expression(tuple(self._program))
 
-    def _take(self, symbols: Collection[str]) -> str | None:
-        if self._tokens and self._tokens[-1][0] == "symbol" and self._tokens[-1][1] in symbols:
-            return self._tokens.pop()[1]
-        return None
+def _instruction(node: ast.expr, tokens: list[re.Match[str]]) -> tuple[Instruction, list[ast.expr]]:
+    """Returns a node's instruction and the nodes that it acts on. It refuses any kind that is not listed."""
+    token = tokens[node.lineno - 1]
+    match node:
+        case ast.Name() if number := token["number"]:
+            return scalar(float(number), integer=number.isdigit()), []
+        case ast.Name():
+            return token["name"].strip("`"), []
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return _instruction(operand, tokens)
+        case ast.UnaryOp(_, operand):
+            return _Call("USub", 1), [operand]
+        case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
+            return _Call(type(operator).__name__, 2), [left, right]
+        case ast.Compare(left, [*first, last], [*middle, right]):  # a < b < c is (a < b) * (b < c)
+            links = [ast.Compare(left, first, middle), ast.Compare(middle[-1], [last], [right])]
+            return _Call("Mult", 2), [ast.copy_location(link, node) for link in links]
+        case ast.Call(ast.Name() as function, [_, *_] as arguments, []):
+            return _call(tokens[function.lineno - 1][0], len(arguments)), arguments
+    raise _out_of_place(token)
 
-    def _chain(self, symbols: Collection[str], operand: Callable[[], None]) -> None:
-        operand()
-        while symbol := self._take(symbols):
-            operand()
-            self._program.append(_Call(symbol, 2))
 
-    def _comparison(self) -> None:
-        """Parses sums with any comparisons between them. A chain a < b < c becomes (a < b) * (b < c)."""
-        product = partial(self._chain, ("*", "/"), self._signed)
-        self._chain(("+", "-"), product)
-        middle: list[Instruction] = []
-        while symbol := self._take(_COMPARISONS):
-            self._program += middle
-            start = len(self._program)
-            self._chain(("+", "-"), product)
-            right = self._program[start:]
-            self._program.append(_Call(symbol, 2))
-            if middle:
-                self._program.append(_Call("*", 2))
-            middle = right
-            if len(self._program) > 2 * MOST_CHARACTERS:  # chains within chains double it at each level
-                raise InputError("it nests too many chained comparisons. Simplify it.")
-
-    def _signed(self) -> None:
-        self._depth += 1
-        if self._depth > MOST_DEPTH:
-            raise InputError(f"it is nested beyond the limit of {MOST_DEPTH} levels. Simplify it.")
-        if sign := self._take(("+", "-")):
-            self._signed()
-            if sign == "-":
-                self._program.append(_Call("negative", 1))
-        else:
-            self._atom()
-            if self._take(("**",)):
-                self._signed()
-                self._program.append(_Call("**", 2))
-        self._depth -= 1
-
-    def _atom(self) -> None:
-        if self._take(("(",)):
-            self._comparison()
-            self._close()
-            return
-        if not self._tokens or self._tokens[-1][0] == "symbol":
-            raise self._unexpected()
-        kind, text = self._tokens.pop()
-        if kind == "number":
-            self._program.append(scalar(float(text), integer=text.isdigit()))
-        elif kind == "name" and self._take(("(",)):
-            self._call(text)
-        else:
-            self._program.append(text)
-
-    def _call(self, name: str) -> None:
-        if name not in FUNCTIONS:
-            raise InputError(
-                f"'{name}' is no function. {nearest('log' if name == 'ln' else name, FUNCTIONS)} A name that "
-                "holds brackets goes in backticks, as in `T (K)`."
-            )
-        count = 0
-        while not count or self._take((",",)):
-            self._comparison()
-            count += 1
-        self._close()
-        wanted = 2 if name in _PAIRWISE else 1
-        if count != wanted and name not in ("min", "max"):
-            raise InputError(f"{name}() takes {'two arguments' if wanted == 2 else 'one argument'}.")
-        self._program.append(_Call(name, count))
-
-    def _close(self) -> None:
-        if not self._take((")",)):
-            raise self._unexpected()
-
-    def _unexpected(self) -> InputError:
-        if not self._tokens:
-            return InputError("it ends too early. Complete it, and close its brackets.")
-        text = self._tokens[-1][1]
-        remedy = {"^": "Write ** for a power.", "=": "Write == to compare."}.get(
-            text,
-            "Use numbers, names, + - * / **, brackets, comparisons and functions. A name that holds spaces "
-            "or signs goes in backticks, as in `flow rate`.",
+def _call(name: str, arguments: int) -> _Call:
+    if name not in FUNCTIONS:
+        raise InputError(
+            f"'{name}' is no function. {nearest('log' if name == 'ln' else name, FUNCTIONS)} A name that "
+            "holds brackets goes in backticks, as in `T (K)`."
         )
-        return InputError(f"'{text:.40}' is out of place. {remedy}")
+    wanted = 2 if name in _PAIRWISE else 1
+    if arguments != wanted and name not in ("min", "max"):
+        raise InputError(f"{name}() takes {'two arguments' if wanted == 2 else 'one argument'}.")
+    return _Call(name, arguments)
+
+
+def _out_of_place(token: re.Match[str]) -> InputError:
+    remedy = {"^": "Write ** for a power.", "=": "Write == to compare."}.get(
+        token[0],
+        "Use numbers, names, + - * / **, comparisons, functions and brackets that close. A name that holds "
+        "spaces or signs goes in backticks, as in `flow rate`.",
+    )
+    return InputError(f"it cannot be read at '{token[0]:.40}'. {remedy}")

@@ -7,13 +7,12 @@ import json
 import re
 import shutil
 import sys
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from kbsi.base.errors import InputError, KbsiError, explained
 from kbsi.pipeline import completion, server, slurm
@@ -24,7 +23,7 @@ from kbsi.pipeline.runner import full_disk, job_error, run_snakemake
 from kbsi.pipeline.session import Session, check_folders, is_live, prepared
 from kbsi.pipeline.site import Site
 from kbsi.study.document import read_document
-from kbsi.system.display import is_time_for_a_line
+from kbsi.system.display import Display
 from kbsi.tables.text import is_file
 
 if TYPE_CHECKING:
@@ -153,7 +152,12 @@ def _run_jobs(session: Session, launch: Launch, said: set[str]) -> None:
 
     quiet = launch.verbose or launch.is_question
     try:
-        with _noting_why_it_stops(session), _showing_progress(session, quiet, said) as tick:
+        with _noting_why_it_stops(session), closing(Display(quiet, command=True)) as display:
+
+            def tick(queue: str) -> None:
+                if not quiet:
+                    _show_progress(session, display, said, queue)
+
             if launch.site.slurm_name and not launch.is_question:
                 Supervisor(session, launch, tick, print).run()
             else:
@@ -226,30 +230,8 @@ def _conclude(session: Session) -> None:
         print(f"\n{summary}\n\nReport: {session.root / REPORT}")
 
 
-@contextmanager
-def _showing_progress(session: Session, quiet: bool, said: set[str]) -> Iterator[Callable[[str], None]]:
-    """Yields a function that shows the progress, and takes the state of a cluster's queue.
-
-    It also prints each notice about the runs that is not yet in `said`, and adds it there.
-    """
-    status = partial(_status, session, said)
-    if quiet:
-        yield lambda _: None
-    elif sys.stdout.isatty():
-        with _progress_bar(status) as redraw:
-            yield redraw
-    else:
-        yield _progress_lines(status)
-
-
-class _Status(NamedTuple):
-    activity: str  # of the first study that is not finished
-    text: str  # the whole line to show
-    share: float  # of all the studies' runs, that which is done
-
-
-def _status(session: Session, said: set[str], queue: str) -> _Status:
-    """Returns how far the studies have come, after it has printed their notices that are not in `said`."""
+def _show_progress(session: Session, display: Display, said: set[str], queue: str) -> None:
+    """Shows how far the studies have come, and prints their notices that are not yet in `said`."""
     found = {
         prefix: progress_of(plan)
         for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
@@ -265,49 +247,7 @@ def _status(session: Session, said: set[str], queue: str) -> _Status:
         text += f"; {queue}"
     done = sum(each.done for each in found.values())
     total = sum(each.total for each in found.values())
-    return _Status(label + found[prefix].activity, text, done / total if total else 1)
-
-
-@contextmanager
-def _progress_bar(status: Callable[[str], _Status]) -> Iterator[Callable[[str], None]]:
-    """Yields a function that redraws a bar on the terminal."""
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-    from rich.table import Column
-
-    with Progress(
-        SpinnerColumn(),
-        BarColumn(12),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),  # it may wrap
-        expand=True,
-        transient=True,
-    ) as bar:
-        task = bar.add_task("starting", total=1.001)  # never quite full, so the spinner keeps turning
-
-        def redraw(queue: str) -> None:
-            _, text, share = status(queue)
-            bar.update(task, description=text, completed=share)
-
-        yield redraw
-
-
-def _progress_lines(status: Callable[[str], _Status]) -> Callable[[str], None]:
-    """Returns a function that prints a line for each new activity, and ever more rarely within one."""
-    last_activity = last_text = ""
-    started = written = 0.0
-
-    def report(queue: str) -> None:
-        nonlocal last_activity, last_text, started, written
-        activity, text, _ = status(queue)
-        if activity != last_activity:
-            started = time.monotonic()
-        elif text == last_text or not is_time_for_a_line(started, written):
-            return
-        print(text)
-        last_activity, last_text = activity, text
-        written = time.monotonic()
-
-    return report
+    display.draw(label + found[prefix].activity, text, done / total if total else 1)
 
 
 def show_status(study: Path, out: Path | None) -> None:

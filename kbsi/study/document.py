@@ -12,7 +12,7 @@ import yaml
 
 from kbsi.base.errors import InputError
 from kbsi.tables.numbers import parse_number
-from kbsi.tables.text import read_text, tidy
+from kbsi.tables.text import UNDECODED, decoded, tidy
 
 MOST_BYTES = 2 * 2**20
 MOST_DEPTH = 20
@@ -65,7 +65,9 @@ class Document:
             return [self.build(item, key, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, key, depth)
-        text = unicodedata.normalize("NFC", node.value) if _NAMES_INPUTS.fullmatch(key) else node.value
+        text = self._text(node)
+        if _NAMES_INPUTS.fullmatch(key):
+            text = unicodedata.normalize("NFC", text)
         word = text.casefold()
         if getattr(node, "style", None) or (_TEXT.fullmatch(key) and word not in ("", "~", "null")):
             return text
@@ -79,13 +81,20 @@ class Document:
     def refusal(self, mark: Any, problem: str) -> InputError:
         return InputError(f"{self.path}, line {mark.line + 1}: {problem}")
 
+    def _text(self, node: yaml.Node) -> str:
+        if UNDECODED in node.value:  # in a comment it does no harm
+            raise self.refusal(
+                node.start_mark, f"'{node.value:.40}' is not in UTF-8. Save the file as UTF-8."
+            )
+        return str(node.value)
+
     def _mapping(self, node: yaml.MappingNode, key: str, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self.refusal(key_node.start_mark, 'put a placeholder in quotes, as in "{{radius}}".')
-            name = tidy(key_node.value)
+            name = tidy(self._text(key_node))
             if name == "<<":
                 parts = self.build(value_node, key, depth + 1)
                 for part in parts if isinstance(parts, list) else [parts]:
@@ -111,7 +120,7 @@ class Document:
 
 def read_document(path: Path) -> Document:
     document = Document(path)
-    text = read_text(path, MOST_BYTES)[0].replace("\u00a0", " ")  # pasted from a web page
+    text = decoded(path, MOST_BYTES).replace("\u00a0", " ")  # pasted from a web page
     try:
         depth = 0
         for event in yaml.parse(text, _LOADER):  # composing recurses, so the depth is checked first

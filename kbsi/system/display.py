@@ -6,7 +6,7 @@ import sys
 import time
 
 _QUIET_SECONDS = 3  # a shorter wait needs no comment
-_SECONDS_BETWEEN_REDRAWS = 0.25
+_SECONDS_BETWEEN_REDRAWS = 0.2
 _MOST_SECONDS_BETWEEN_LINES = 30
 
 
@@ -15,15 +15,6 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.0f} {unit}" if seconds >= 10 * size else f"{seconds / size:.1f} {unit}"
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
-
-
-def is_time_for_a_line(started: float, written: float) -> bool:
-    """Returns whether a log is due another line of progress. The lines get ever rarer.
-
-    `started` is the time at which the activity began, and `written` is that of the last line.
-    """
-    pause = min(max(2 * (written - started), _QUIET_SECONDS), _MOST_SECONDS_BETWEEN_LINES)
-    return time.monotonic() - max(written, started) > pause
 
 
 class Pace:
@@ -45,39 +36,71 @@ class Pace:
 
 
 class Display:
-    """A line on the standard error, which a terminal or a notebook redraws. A log gets one now and then."""
+    """A bar of progress on a terminal, a line that a notebook redraws, or a line now and then in a log.
 
-    def __init__(self, silent: bool) -> None:
-        self._silent = silent or sys.stderr is None
-        self._redraws = not self._silent and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    A `command` owns the standard output, and prints above the bar. The library keeps to the standard error.
+    """
+
+    def __init__(self, silent: bool, command: bool = False) -> None:
+        from rich.console import Console  # a simulator's job shows nothing
+        from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+        from rich.table import Column
+
+        # rich's own display in a notebook needs ipywidgets.
+        self._console = Console(stderr=not command, quiet=silent, force_jupyter=False)
+        self._bar = Progress(
+            SpinnerColumn(),
+            BarColumn(12),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),  # it may wrap
+            console=self._console,
+            auto_refresh=command,  # the library forks, which is not safe beside a thread that draws
+            redirect_stdout=command,
+            expand=True,
+            transient=True,
+        )
+        self._task = self._bar.add_task("", total=1.001)  # never quite full, so the spinner keeps turning
+        self._in_notebook = "ipykernel" in sys.modules and not silent
         self._pace = Pace()
-        self._written = 0.0
-        self._width = 0
-        self._opened = time.monotonic()
+        self._activity = self._line = ""
+        self._opened = self._started = self._written = time.monotonic()
         self._said: set[str] = set()
 
     def show(self, activity: str, share: float) -> None:
+        """Shows the time left, once the wait is long enough to need that."""
         text = self._pace.how_far(activity, share)
+        redraws = self._console.is_terminal or self._in_notebook
+        waited = time.monotonic() - (self._opened if redraws else self._pace.started)
+        if waited > _QUIET_SECONDS and (text or redraws):
+            self.draw(activity, f"kbsi: {activity}: {text}".removesuffix(": "), share)
+
+    def draw(self, activity: str, line: str, share: float) -> None:
+        """Shows the line if it is due. A log gets one for each activity, and then ever rarer ones."""
         now = time.monotonic()
-        if self._silent or now - (self._opened if self._redraws else self._pace.started) < _QUIET_SECONDS:
+        pause = min(max(2 * (self._written - self._started), _QUIET_SECONDS), _MOST_SECONDS_BETWEEN_LINES)
+        if self._console.is_terminal or self._in_notebook:
+            pause = _SECONDS_BETWEEN_REDRAWS
+        if activity != self._activity:
+            self._started = now
+        elif line == self._line or now - self._written < pause:
             return
-        line = f"kbsi: {activity}: {text}" if text else f"kbsi: {activity}"
-        if self._redraws and now - self._written > _SECONDS_BETWEEN_REDRAWS:
-            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
-            self._written = now
-            self._width = len(line)
-        elif text and not self._redraws and is_time_for_a_line(self._pace.started, self._written):
-            print(line, file=sys.stderr, flush=True)
-            self._written = now
+        if self._in_notebook:
+            print(f"\r{line:{len(self._line)}}", end="", file=sys.stderr, flush=True)
+        elif self._console.is_terminal:
+            self._bar.start()
+            self._bar.update(self._task, description=line, completed=share, refresh=True)
+        else:
+            self._console.out(line, highlight=False)
+        self._activity, self._line, self._written = activity, line, now
 
     def say(self, notice: str) -> None:
         """Prints a line of its own, once."""
-        if not self._silent and notice not in self._said:
+        if notice not in self._said:
             self._said.add(notice)
             self.close()
-            print(f"kbsi: {notice}", file=sys.stderr, flush=True)
+            self._console.out(f"kbsi: {notice}", highlight=False)
 
     def close(self) -> None:
-        if self._width:
-            print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
-            self._width = 0
+        if self._in_notebook and self._line:
+            print(f"\r{'':{len(self._line)}}\r", end="", file=sys.stderr, flush=True)
+        self._bar.live.stop()

@@ -1,6 +1,6 @@
 """Processes that end with the process that started them, even when it is killed with SIGKILL.
 
-The watchdog is this file, run as a script, so it imports only the standard library.
+The watchdog is this file, run as a script, so it imports nothing of kbsi, and psutil only once it has to act.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 GRACE = 5.0  # seconds from SIGTERM to SIGKILL, in which an MPI launcher can end its ranks on other nodes
@@ -30,20 +29,19 @@ def _live_groups(leader: int, known: set[int]) -> set[int]:
 
     MPI launchers give each rank a group of its own, so a signal to the launcher's group misses the ranks.
     """
-    processes = {}
-    for path in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError, ValueError):
-            state, parent, group, session = path.read_bytes().rpartition(b")")[2].split()[:4]
-            if state != b"Z":
-                processes[int(path.parent.name)] = int(parent), int(group), int(session)
-    if not processes:  # no /proc, as on macOS
-        with suppress(OSError):
-            os.killpg(leader, 0)
-            return {leader}
-    found = {pid for pid, (_, group, session) in processes.items() if session == leader or group in known}
-    while children := {pid for pid, (parent, _, _) in processes.items() if parent in found} - found:
-        found |= children
-    return {processes[pid][1] for pid in found}
+    import psutil
+
+    parents, groups, members = {}, {}, set()
+    for process in psutil.process_iter():
+        with suppress(OSError, psutil.Error):  # it has just ended
+            if process.status() != psutil.STATUS_ZOMBIE:
+                pid = process.pid
+                parents[pid], groups[pid] = process.ppid(), os.getpgid(pid)
+                if os.getsid(pid) == leader or groups[pid] in known:
+                    members.add(pid)
+    while children := {pid for pid in parents if parents[pid] in members} - members:
+        members |= children
+    return {groups[pid] for pid in members}
 
 
 def end_session(leader: int, grace: float) -> None:
@@ -86,7 +84,7 @@ class Watchdog:
     def __init__(self, grace: float = GRACE) -> None:
         self._grace = grace
         self._process = subprocess.Popen(
-            [sys.executable, "-IS", __file__, str(grace)],
+            [sys.executable, "-IS", __file__, str(grace), *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -127,4 +125,5 @@ def _keep_watch(grace: float) -> None:
 
 
 if __name__ == "__main__":
+    sys.path += sys.argv[2:]  # its owner's, which is quicker than Python's own search for packages
     _keep_watch(float(sys.argv[1]))

@@ -100,3 +100,39 @@ def test_a_tower_of_powers_overflows_at_once():
 )
 def test_names_and_series(text, expected):
     assert value(text).ravel().tolist() == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", ["in", "None", "if", "_", "µ", "μ", "ﬁ", "x²", "v[0.5]", "head[34, 12]"])
+def test_a_name_stays_as_it_was_written(name):
+    expression = parse(f"2*{name} - 007")
+    assert expression.names == [name]
+    assert expression.evaluate({name: scalar(5.0)}).values.item() == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("a ^ 2", r"at '\^'. Write \*\*"),
+        ("a = b", "Write =="),
+        ("a # b", "at '#'"),
+        ("a // b", "at '/'"),
+        ("2 a", "at 'a'.*backticks"),
+        ("a) + (b", r"at '\)'"),
+        ("(a + b", "brackets that close"),
+        ("a +", r"at '\+'"),
+        ("a, b", "cannot be read"),
+        ("max(*v)", r"at '\*'"),
+        ("max(a, **b)", "cannot be read"),
+        ("max()", "at 'max'"),
+        ("ln(a)", "Did you mean 'log'"),
+        ("hypot(a)", "two arguments"),
+        (" ", "empty"),
+    ],
+)
+def test_a_fault_is_named(text, words):
+    with pytest.raises(InputError, match=words):
+        value(text)
+
+
+def test_a_sum_may_be_as_long_as_the_limit_allows():
+    assert value("+".join("a" * 2500)).item() == 1.5 * 2500

@@ -22,7 +22,7 @@ def load(tmp_path, text, encoding="utf-8"):
     return load_studies(tmp_path / "s.yaml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_study_reads_as_it_was_meant(tmp_path, encoding):
     text = (
         "inputs:\r\n  on: {distribution: uniform, low: 1e-3, high: 010}\r\n  no: {distribution: categorical, "
@@ -250,3 +250,9 @@ class TestTables:
         )
         warning, _ = self.study(tmp_path, {"a": self.a, "b": self.b}, keys).warnings
         assert "beyond the runs for b (" in warning
+
+
+def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(tmp_path):
+    assert load(tmp_path, "# débit, in m³/s\n" + THREE_YAML, "cp1252")[0].study.law.names == tuple(THREE)
+    with pytest.raises(InputError, match=r"line 2: 'd.bit' is not in UTF-8"):
+        load(tmp_path, THREE_YAML.replace("x1", "débit"), "cp1252")
