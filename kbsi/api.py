@@ -63,6 +63,7 @@ def analyze(
     standardise: bool = False,
     vectorised: bool | None = None,
     failed_value: float | Sequence[float] | None = None,
+    as_is: Sequence[str] | None = None,
     cores: int | None = None,
     progress: bool = True,
     **options: Any,
@@ -70,6 +71,7 @@ def analyze(
     """Run a model on a design, and find out which of its inputs matter.
 
     The runs are held in memory only. For expensive ones use `kbsi run`, which stores each as it ends.
+    Whatever is raised once the runs have begun, Ctrl-C included, has the finished ones as its `runs`.
 
     Parameters
     ----------
@@ -123,6 +125,8 @@ def analyze(
         Whether the model takes all runs at once. By default its signature tells.
     failed_value : float or sequence, optional
         Values of an output that mark a failed run, beside NaN.
+    as_is : sequence, optional
+        Outputs whose values are all plain results, although some look like markers, or like angles.
     cores : int, optional
         How many cores the analysis may use. The default is all. Every number gives the same results.
     progress : bool
@@ -141,7 +145,7 @@ def analyze(
     InputError
         If an argument is refused.
     StudyError
-        If runs fail, and `on_failure` is "stop".
+        If runs fail and `on_failure` is "stop", or if an output's values have two readings.
 
     Examples
     --------
@@ -173,6 +177,7 @@ def analyze(
         q=q,
         level=level,
         seed=seed,
+        as_is=as_is,
         on_failure=on_failure,
         tolerance=tolerance,
         standardise=standardise,
@@ -210,6 +215,7 @@ def analyze_runs(
     tolerance: float | None = None,
     standardise: bool = False,
     failed_value: float | Sequence[float] | None = None,
+    as_is: Sequence[str] | None = None,
     rows: str | None = None,
     cores: int | None = None,
     progress: bool = True,
@@ -239,7 +245,7 @@ def analyze_runs(
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
     derived, observations, measures, gradients, dependence, groups, kernels, q, level, seed
         As for `analyze`.
-    on_failure, standardise, cores, progress
+    as_is, on_failure, standardise, cores, progress
         As for `analyze` too.
     tolerance : float, optional
         A half-width to check the intervals against.
@@ -249,7 +255,7 @@ def analyze_runs(
     Returns
     -------
     Result
-        Read its `warnings`: they say whether these runs can answer the question.
+        Where these runs cannot answer the question, its numbers are blank, and its `warnings` say why.
 
     Raises
     ------
@@ -283,6 +289,7 @@ def analyze_runs(
         q=q,
         level=level,
         seed=seed,
+        as_is=as_is,
         on_failure=on_failure,
         tolerance=tolerance,
         standardise=standardise,

@@ -13,7 +13,6 @@ import pandas as pd
 from scipy import special, stats
 
 from kbsi.base.arrays import Array, generator
-from kbsi.base.errors import listing
 from kbsi.conditions.observations import OBSERVATIONS, Observed
 from kbsi.conditions.rules import best_rule
 from kbsi.conditions.sampling import LogWeights, Sampler, Weighted
@@ -40,7 +39,7 @@ _EDGE = 0.002  # an input whose median lies in a tail of this probability is at 
 @dataclass
 class Finding:
     summary: dict[str, Any] = field(default_factory=dict)  # for the manifest
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # why its ranges and its sample are withheld
     ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=RANGE_COLUMNS))
     sample: pd.DataFrame | None = None  # none where the runs support none
     before: pd.DataFrame | None = None  # a sample of the law itself, for the figures
@@ -63,7 +62,7 @@ class Conditioning:
             text = (
                 f"The emulator hardly ever gives the event {name}, so it has no ranges. Move its threshold."
             )
-            return Finding(warnings=[text])
+            return Finding(warnings=[text], ranges=self._no_ranges)
         finding, _ = self._sampled(name, samplers, starts)
         points = samplers[0].points(np.vstack([each.normal_scores for each in starts]))
         finding.summary["rule"] = best_rule(self.law, points, chances)
@@ -88,19 +87,22 @@ class Conditioning:
                 f"input law gives {low:.4g} to {high:.4g}. Check its value, unit and std. Otherwise the "
                 "input ranges are too narrow, or the simulator lacks something."
             )
-            return Finding({"implausible": label}, [warning], bands=bands)
+            return Finding({"implausible": label}, [warning], self._no_ranges, bands=bands)
         units = self.law.unit(np.median(x, axis=0, keepdims=True))[0]
         continuous = (j for j in self.law.varying if self.law.marginals[j].continuous)
-        if extreme := [self.law.names[j] for j in continuous if not _EDGE < units[j] < 1 - _EDGE]:
-            finding.warnings.append(
-                f"The observations push {listing(extreme)} to the very edge of the input law, where the "
-                "emulator has few runs. Check them, or widen that range."
-            )
+        finding.summary["at_the_edge"] = [
+            self.law.names[j] for j in continuous if not _EDGE < units[j] < 1 - _EDGE
+        ]
         unobserved = [name for name in self.scalars if name not in observed.labels]
         finding.summary |= self._combinations(likelihood, x, finding.summary["constrained"])
         finding.summary["outputs"] = self._before_and_after(unobserved, x)
         finding.bands = bands
         return finding
+
+    @property
+    def _no_ranges(self) -> pd.DataFrame:
+        names = [self.law.names[j] for j in self.law.varying]
+        return pd.DataFrame({"input": names}).reindex(columns=RANGE_COLUMNS)
 
     @cached_property
     def _plain(self) -> Array:
@@ -130,9 +132,10 @@ class Conditioning:
         gaps = [stats.ks_2samp(one[:, j], other[:, j], method="asymp").statistic for j in law.varying]
         if max(gaps) > _DISAGREEMENT or not all(ended):
             finding.warnings.append(
-                f"The ranges for {name} are rough: the inputs that fit lie in a region so thin or so "
+                f"The ranges for {name} are withheld: the inputs that fit lie in a region so thin or so "
                 "divided that two independent samples differ, most for "
-                f"{law.names[law.varying[int(np.argmax(gaps))]]}."
+                f"{law.names[law.varying[int(np.argmax(gaps))]]}. Narrow that input's law, or state "
+                "larger errors or a milder threshold."
             )
         return finding, x
 

@@ -140,6 +140,8 @@ class AfIntervals:
         if share := settings.estimated.unvisited:
             unvisited = any(self._law.names[j] in settings.estimated.unvisited_inputs for j in subset.members)
             found = found.plus(unknown_share(found, share, settings.power(label), unvisited))
+        if (failed := settings.missing(self._target_sets[target_set].names)).any():
+            found = found.plus(unknown_share(found, failed, settings.power(label), may_rise=True))
         if isinstance(settings.kernels[label], VarianceKernel) and not np.isnan(found.estimate).all():
             found = found.at_most(1.0)  # an AF never has more variance than the output
         self.intervals[subset, af, label, target_set] = found

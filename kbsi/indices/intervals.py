@@ -15,7 +15,7 @@ from kbsi.anova.functionals import Role
 from kbsi.base.arrays import Array
 from kbsi.indices.discrepancy import LogScaled
 
-_DIVERGED = 200  # the log of an index beyond which its sum has not converged; it then carries a warning
+_DIVERGED = 200  # the log of an index beyond which its sum has not converged; it is then withheld
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,8 @@ class Maps:
         if estimated.unvisited:
             unvisited = any(self.law.names[j] in estimated.unvisited_inputs for j in subset.members)
             found = found.plus(intervals.unknown_share(found, estimated.unvisited, power, unvisited))
+        if failed := self.settings.failed_shares.get(self.vector.name):
+            found = found.plus(intervals.unknown_share(found, failed, power, may_rise=True))
         return found.at_most(1.0)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -32,6 +32,11 @@ class IndexSettings:
     estimated: Estimated = field(default_factory=Estimated)
     tolerance: float | None = None
     maps: bool = False  # whether there is a field
+    # By output, the share of the law in which it has no value, if that depends on the inputs.
+    failed_shares: Mapping[str, float] = field(default_factory=dict)
+
+    def missing(self, outputs: Sequence[str]) -> Array:
+        return np.array([self.failed_shares.get(name, 0.0) for name in outputs])
 
     def power(self, label: str) -> float:
         """Returns the power of its effect's share of the variance with which a small index grows."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from kbsi.anova.functionals import Af, Functionals, OutputSample
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import listing
 from kbsi.base.workers import Workers
 from kbsi.fields.vectors import Vector, by_output, outputs_of, owners_of
@@ -39,7 +40,9 @@ class Estimates:
     indices: pd.DataFrame
     tests: pd.DataFrame
     parameters: dict[str, Any]  # by kernel: its settings, and those derived for each output
-    warnings: list[str]
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     measures: dict[str, pd.DataFrame] = field(default_factory=dict)
     sets: list[dict[str, Any]] = field(default_factory=list)  # of inputs, each with its own total index
     maps: dict[str, dict[str, Any]] = field(default_factory=dict)  # by field
@@ -63,7 +66,6 @@ class _Spread:
 
     variance: Array
     is_robust: Array  # whether the variance comes from the interquartile range
-    tail_indices: Array
 
 
 def estimate_indices(
@@ -79,7 +81,7 @@ def estimate_indices(
     effects: MainEffects | None = None,
     workers: Workers | None = None,
 ) -> Estimates:
-    """Returns the indices, tests, measures and maps that follow from the AFs, with their warnings.
+    """Returns the indices, tests, measures and maps that follow from the AFs, with any doubts.
 
     The `outputs` are the AFs' columns, of which some stand for the `vectors`. An emulator brings its
     `holdout` tests. A learning curve gets the indices of only the joint output, or of the single one.
@@ -102,7 +104,7 @@ def estimate_indices(
     found.compute(effects, workers)
     indices = _index_table(found.intervals, law, subsets, names, target_sets, list(settings.kernels))
     if functionals.purpose == "learning curve":
-        return Estimates(indices, pd.DataFrame(), {}, [])
+        return Estimates(indices, pd.DataFrame(), {})
     tests = pd.DataFrame(found.test_rows, columns=TEST_COLUMNS) if holdout is None else holdout
     tests = _with_decisions(tests, settings.level)
 
@@ -117,7 +119,10 @@ def estimate_indices(
         others=found.others,
         workers=workers,
     )
-    warnings = _warnings(evidence, spread, indices)
+    doubts = tails.lacking_moments(functionals.reference, target_sets, settings.kernels)
+    variances = by_output(outputs, vectors, spread.variance * ~np.isin(outputs, functionals.events))
+    warnings = [] if settings.standardise else tails.unit_warnings(outputs_of(outputs, vectors), variances)
+    notes = _notes(evidence, spread, indices)
     tables = {each.name: _measure_table(each, evidence, names) for each in measures}
     sets = _totals_of_sets(evidence)
     parameters = _kernel_parameters(settings, target_sets)
@@ -125,7 +130,9 @@ def estimate_indices(
         name: _maps(Maps(vectors[name], found.covariances[name], law, subsets, settings), evidence)
         for name in fields
     }
-    return Estimates(indices, _by_output(tests, names), parameters, warnings, tables, sets, maps)
+    return Estimates(
+        indices, _by_output(tests, names), parameters, warnings, notes, doubts, tables, sets, maps
+    )
 
 
 def _spread(functionals: Functionals, outputs: Sequence[str], vectors: Mapping[str, Vector]) -> _Spread:
@@ -137,29 +144,22 @@ def _spread(functionals: Functionals, outputs: Sequence[str], vectors: Mapping[s
         tail_indices[vector.positions(outputs)[1:]] = np.inf
     is_scalar = np.equal(owners_of(outputs, vectors), outputs)
     variance, is_robust = tails.output_scale(sample, tail_indices, is_scalar)
-    return _Spread(variance, is_robust, tail_indices)
+    return _Spread(variance, is_robust)
 
 
-def _warnings(evidence: Evidence, spread: _Spread, indices: pd.DataFrame) -> list[str]:
-    """Returns the warnings on heavy tails, on indices that break their order, and on a dominant unit."""
-    outputs, vectors = evidence.outputs, evidence.vectors
-    kernels = evidence.settings.kernels
-    events = evidence.functionals.events
-    reference = evidence.functionals.reference
-    warnings = tails.kernel_warnings(reference, spread.tail_indices, evidence.target_sets, kernels)
+def _notes(evidence: Evidence, spread: _Spread, indices: pd.DataFrame) -> list[str]:
+    """Returns the notes on indices that break their order, and on a robust scale."""
     # Variances always keep their order, and an event's other indices hardly ever do.
+    kernels = evidence.settings.kernels
     ordered = [label for label, kernel in kernels.items() if isinstance(kernel, VarianceKernel)]
-    warnings += _order_warnings(indices[~indices["output"].isin(events) & ~indices["kernel"].isin(ordered)])
+    others = ~indices["output"].isin(evidence.functionals.events) & ~indices["kernel"].isin(ordered)
+    notes = _order_notes(indices[others])
     if spread.is_robust.any():
-        warnings.append(
-            f"The variance of {listing(np.array(outputs)[spread.is_robust])} is ruled by heavy tails, in "
-            "which a few runs dominate, so the kernels' default parameters use a robust scale, from the "
-            "interquartile range. Set alpha to choose another."
+        notes.append(
+            f"The tails of {listing(np.array(evidence.outputs)[spread.is_robust])} are heavy, so the "
+            "kernels' default parameters use a robust scale, from the interquartile range."
         )
-    if not evidence.settings.standardise:
-        variances = by_output(outputs, vectors, spread.variance * ~np.isin(outputs, events))
-        warnings += tails.unit_warnings(outputs_of(outputs, vectors), variances)
-    return warnings
+    return notes
 
 
 def _totals_of_sets(evidence: Evidence) -> list[dict[str, Any]]:
@@ -253,7 +253,7 @@ def _kernel_parameters(settings: IndexSettings, target_sets: list[Targets]) -> d
     return parameters
 
 
-def _order_warnings(indices: pd.DataFrame) -> list[str]:
+def _order_notes(indices: pd.DataFrame) -> list[str]:
     first = indices[indices["order"] == FIRST.name].reset_index(drop=True)
     total = indices[indices["order"] == TOTAL.name].reset_index(drop=True)
     broken = total[(first["low"] > total["high"]) | (total["low"] > 1) | (first["low"] > 1)]

@@ -7,16 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from kbsi.base.arrays import Array, chunks
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import listing
 from kbsi.indices.discrepancy import shuffle
-from kbsi.indices.targets import Targets
+from kbsi.indices.targets import JOINT, Targets
 from kbsi.kernels.base import Kernel
 
 _TAIL_SAMPLE = 200  # fewer points say nothing about a tail
 _NORMAL_IQR = 1.349  # the interquartile range of the standard normal law
 _NO_VARIANCE = 1.5  # a tail index that lies well below 2, beyond which the variance exists
 # Hill's estimate from k values has a relative standard error of 1 / √k, which is 0.22 for the fewest, 20.
-_FEWEST_IN_TAIL, _TAIL_MARGIN = 20, 1.25
+_FEWEST_IN_TAIL = 20
 # One run, a handful of runs or a handful of kernel terms dominates a sum if it holds more than this share.
 _ONE_RUN, _FEW_RUNS, _FEW_TERMS = 0.9, 0.6, 0.5
 # One of two outputs, or one of more, dominates the joint variance if it holds more than this share.
@@ -69,34 +70,38 @@ def dominated(y: Array) -> Array:
     return (largest.sum(axis=0) > _FEW_RUNS * total) & (len(y) >= 20)
 
 
-def kernel_warnings(
-    reference: Array, tails: Array, targets: list[Targets], kernels: dict[str, Kernel]
-) -> list[str]:
-    lacking: dict[str, list[str]] = {}
-    dominated_sums: dict[str, list[str]] = {}
+def lacking_moments(reference: Array, targets: list[Targets], kernels: dict[str, Kernel]) -> list[Doubt]:
+    """Returns doubts on the numbers that do not converge, since the outputs' tails are too heavy for them."""
+    tails: dict[str, float] = {}
+    dominated_sums: dict[str, list[str]] = {label: [] for label in kernels}
     for some in targets:
-        heaviest = tails[some.scale.columns].min(axis=1)
+        sample = reference[: max(2**14, 2**22 // some.size)]
+        tails |= zip(
+            some.names, tail_index(np.linalg.norm(some.view(sample), axis=-1).T).tolist(), strict=True
+        )
         for label, kernel in kernels.items():
             values = some.under(kernel.norm).view(reference[: max(512, 2**20 // some.size)])
             partners = np.take(values, shuffle(values.shape[-2], 0), -2)
-            lacks = heaviest < _TAIL_MARGIN * kernel.moments
-            lacking.setdefault(label, []).extend(np.array(some.names)[lacks])
             if kernel.root == 1 and values.shape[-2] >= _TAIL_SAMPLE:  # other kernels sum over no pairs
                 terms = np.sort(abs(kernel.terms(values, partners, some.scale)[0]), axis=-1)
                 few = terms[:, -_few(terms.shape[-1]) :].sum(axis=-1) > _FEW_TERMS * terms.sum(axis=-1)
-                dominated_sums.setdefault(label, []).extend(np.array(some.names)[few])
-    return [
-        f"The {label} kernel needs moments that {listing(names)} may lack: the tails are heavy, so these "
-        "indices may not converge. Use the gaussian or laplacian kernel, or the output's logarithm, as a "
-        "derived output."
-        for label, names in lacking.items()
-        if names
-    ] + [
-        f"For the {label} kernel, a few terms dominate the sum for {listing(names)}, so these indices and "
-        "tests do not converge and their intervals are too narrow. Use a smaller alpha or another kernel."
-        for label, names in dominated_sums.items()
-        if names
-    ]
+                dominated_sums[label] += np.array(some.names)[few].tolist()
+    remedy = "Use the gaussian or laplacian kernel, or the output's logarithm as a derived output."
+    doubts = []
+    for label, kernel in kernels.items():
+        if names := [name for name, order in tails.items() if order < kernel.moments]:
+            reason = f"The tails of {listing(names)} are too heavy for the {label} kernel."
+            doubts.append(Doubt(reason, remedy, names, kernels=[label], joint=False))
+        if names := dominated_sums[label]:
+            reason = f"For the {label} kernel, a few terms dominate the sum for {listing(names)}."
+            doubts.append(
+                Doubt(reason, "Use a smaller alpha or another kernel.", names, kernels=[label], joint=False)
+            )
+    for moment, statistic in enumerate(("mean", "std"), 1):
+        if names := [name for name, order in tails.items() if order < moment and name != JOINT]:
+            reason = f"The tails of {listing(names)} are too heavy for a {statistic}."
+            doubts.append(Doubt(reason, "Go by the quantiles.", names, statistics=[statistic], joint=False))
+    return doubts
 
 
 def unit_warnings(outputs: Sequence[str], variance: Array) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import Doubt
 from kbsi.base.options import Section
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import Observation, Observed, observed
@@ -148,15 +149,15 @@ class Method(ABC):
         return False
 
     @abstractmethod
-    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
-        """Returns the runs that the method can analyse, and a warning about any outputs that it drops.
+    def usable(self, runs: Runs) -> Runs:
+        """Returns the runs that the method can analyse, with a note or a doubt on what it leaves out.
 
         Gradients are set apart from the outputs, and an output that too few runs gave is emptied.
         """
 
-    def warnings(self, runs: Runs) -> list[str]:
-        """Returns the warnings about the runs that `usable` gave."""
-        return []
+    @abstractmethod
+    def doubts(self, runs: Runs) -> list[Doubt]:
+        """Returns what the method cannot tell from the runs that `usable` gave."""
 
     def notes(self, runs: Runs) -> list[str]:
         """Returns what a reader of the results should know, though nothing is wrong."""

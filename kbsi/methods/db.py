@@ -19,9 +19,11 @@ import numpy as np
 from scipy import integrate, special
 
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.emulators.base import Members, Regressor, SamplePaths, Task
 from kbsi.emulators.coordinates import coordinate_for
+from kbsi.fields.vectors import outputs_of
 from kbsi.indices.measures.base import Measure
 from kbsi.inputs.law import InputLaw
 from kbsi.methods.emulated import EmulatedMethod
@@ -272,8 +274,10 @@ class DerivativeMethod(EmulatedMethod):
                 raise InputError(f"methods.{self.name}: {reason}. The gp method can do without.")
         return super().round_sizes()
 
-    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
-        runs, warnings = super().usable(runs)
+    def usable(self, runs: Runs) -> Runs:
+        runs = super().usable(runs)
+        if self.problem.gradients.keys() - runs.gradients.keys():
+            raise StudyError(f"{runs.notes[-1]} The gp method can do without them.")
         y = np.full_like(runs.y, np.nan)
         for name, gradients in runs.gradients.items():
             j = runs.outputs.index(name)
@@ -283,11 +287,11 @@ class DerivativeMethod(EmulatedMethod):
                 raise StudyError(
                     f"Too few runs give all the derivatives of {name}. Mend them, or use the gp method."
                 )
-        if others := [name for name in runs.outputs if name not in runs.gradients]:
-            warnings.append(
-                f"The {self.name} method gives no indices for {listing(others)}, for lack of gradients."
-            )
-        return replace(runs, y=y), warnings
+        doubts = list(runs.doubts)
+        if others := [name for name in outputs_of(runs.outputs, runs.vectors) if name not in runs.gradients]:
+            reason = f"The {self.name} method gives no indices for {listing(others)}, for lack of gradients."
+            doubts.append(Doubt(reason, "Use the gp method.", others))
+        return replace(runs, y=y, doubts=doubts)
 
     @classmethod
     def source(cls) -> str:

@@ -14,9 +14,11 @@ from kbsi.anova.functionals import Functionals
 from kbsi.anova.noise import only_noise
 from kbsi.anova.paired import PairedEstimator, paired_cost
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import InputError, listing
 from kbsi.base.options import Count, Section
 from kbsi.base.workers import Workers
+from kbsi.fields.vectors import outputs_of
 from kbsi.inputs.design import Design
 from kbsi.methods.base import Cost, EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
@@ -109,12 +111,12 @@ class DirectMethod(Method):
         design = self.design(self.rounds[-1])
         return (x for _, _, x in design.between(0, design.size))
 
-    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
+    def usable(self, runs: Runs) -> Runs:
         """Returns the runs without their gradients, and without outputs that too many runs lack.
 
         The joint index needs runs that have every output, so the outputs with most gaps may have to go.
         """
-        if self._paired and runs.about_fields:
+        if self._paired and runs.field_ranges:
             raise InputError(
                 "methods.direct.estimator: the paired estimator gives no maps of a field. Remove this key."
             )
@@ -133,42 +135,43 @@ class DirectMethod(Method):
         seconds = 1 + outputs * (3e-7 * runs + 0.02 * len(self.problem.subsets))
         return Cost(0, seconds, 100 + 12e-6 * runs * outputs)
 
-    def warnings(self, runs: Runs) -> list[str]:
-        warnings = []
+    def notes(self, runs: Runs) -> list[str]:
         # Half of the runs lie in the grids.
-        if not self._paired and len(runs.y) / 2 < REPLICATES * _SMALL_GRID * len(self.problem.subsets):
-            warnings.append(
-                f"{len(runs.y):,} runs are few for the direct method: its indices are biased and their "
-                "intervals rough. The gp method does more with few runs."
-            )
-        for name in runs.events:
-            y = runs.y[:, runs.outputs.index(name)]
-            count = min(np.count_nonzero(y == 1), np.count_nonzero(y == 0))
-            if count < _FEWEST_OCCURRENCES * len(self.problem.subsets):
-                warnings.append(
-                    f"The event {name} is too rare for these runs: its rarer outcome has {count:,} of them, "
-                    "so its indices and their intervals are rough. Allow more runs, or use the gp method."
-                )
-        return warnings + self._noise_warnings(runs)
+        if self._paired or len(runs.y) / 2 >= REPLICATES * _SMALL_GRID * len(self.problem.subsets):
+            return []
+        return [f"{len(runs.y):,} runs are few for the direct method. The gp method does more with few runs."]
 
-    def _noise_warnings(self, runs: Runs) -> list[str]:
+    def doubts(self, runs: Runs) -> list[Doubt]:
+        fewest = _FEWEST_OCCURRENCES * len(self.problem.subsets)
+        doubts = [
+            Doubt(
+                f"{runs.event_count(name)}, and direct indices need {fewest:,} of each outcome.",
+                "Allow more runs, or use the gp method.",
+                [name],
+                tables=SENSITIVITIES,
+                joint=name not in runs.constant_events,
+            )
+            for name in runs.events
+            if runs.rarer_outcome(name) < fewest
+        ]
+        return doubts + self._noise(runs)
+
+    def _noise(self, runs: Runs) -> list[Doubt]:
         if self.problem.law.seeded:  # each value of Z then has one seed, and the model repeats itself
             return []
         estimator = self._estimator(len(runs.y))
-        names: dict[str, None] = {}
-        outputs = np.zeros(len(runs.outputs), bool)
+        noisy = np.zeros(len(runs.outputs), bool)
         for position, subset in enumerate(self.problem.subsets):
-            if subset.name and (found := only_noise(estimator.grids(runs.y, position))).any():
-                names[subset.name] = None
-                outputs = outputs | found
-        if not names:
+            if subset.name:
+                noisy |= only_noise(estimator.grids(runs.y, position))
+        if not (names := outputs_of(np.array(runs.outputs)[noisy].tolist(), runs.vectors)):
             return []
-        return [
-            f"The model does not seem to repeat itself: where only {listing(names)} changes, "
-            f"{listing(np.array(runs.outputs)[outputs])} changes as noise would, with no pattern. The direct "
-            "method takes noise for an effect, so its test finds every input to matter, and each total "
-            "index includes the noise. Give the model a seed, or use the gp method."
-        ]
+        reason = (
+            f"The model does not repeat itself: {listing(names)} changes as noise would, which the direct "
+            "method takes for an effect of every input."
+        )
+        remedy = "Give the model a seed, or use the gp method."
+        return [Doubt(reason, remedy, names, tables=[*SENSITIVITIES, "tests"])]
 
     def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
         """Yields the AFs from the runs that have every output.

@@ -12,6 +12,7 @@ from pydantic import Field
 from kbsi.anova.direct import MOST_PLAIN_RUNS
 from kbsi.anova.functionals import Functionals, PlainRuns
 from kbsi.base.arrays import Array, generator
+from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
 from kbsi.base.workers import Workers
@@ -22,7 +23,7 @@ from kbsi.inputs.estimation import resampled_laws
 from kbsi.methods import sequential
 from kbsi.methods.base import Cost, EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
-from kbsi.methods.gradients import gradient_warnings, set_apart
+from kbsi.methods.gradients import set_apart, without_wrong_gradients
 from kbsi.simulators.runs import Runs
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ MOST_RUNS = 1_000_000
 # These set the rounds, and so are part of the store's format.
 _FIRST_ROUND, _FIRST_ROUND_BY_INPUT, _ROUND_GROWTH = 24, 3, 1.4
 _FEWEST_COMBINATIONS = 4  # one for each step of the learning curve
-_FEWEST_OCCURRENCES = 3
+FEWEST_OCCURRENCES = 3  # of an event, and of its opposite; with fewer, an emulator extrapolates to it
 _USUAL_GROUPS = 5
 
 
@@ -112,9 +113,9 @@ class EmulatedMethod(Method):
         stored = [x[is_stored(x)] for x in sequential.possible_runs(self.problem, rounds)]
         return len(np.unique(np.concatenate(stored), axis=0)) >= rounds[-1] > size
 
-    def usable(self, runs: Runs) -> tuple[Runs, list[str]]:
-        runs = set_apart(runs, self.problem.gradients, self.problem.law)
+    def usable(self, runs: Runs) -> Runs:
         law = self.problem.law.without_seed()
+        runs = without_wrong_gradients(set_apart(runs, self.problem.gradients, self.problem.law), law)
         too_few = np.zeros(len(runs.outputs), bool)
         # Discrete inputs may have fewer combinations than an emulator usually needs.
         needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(len(law.varying))))
@@ -129,20 +130,18 @@ class EmulatedMethod(Method):
         )
         return without(runs, too_few, remedy)
 
-    def warnings(self, runs: Runs) -> list[str]:
-        found = [*gradient_warnings(runs, self.problem.law.without_seed()), *runs.constant_events.values()]
-        for name in (name for name in runs.events if name not in runs.constant_events):
-            y = runs.y[:, runs.outputs.index(name)]
-            counts = {"show": int(np.sum(y == 1)), "lack": int(np.sum(y == 0))}
-            verb = min(counts, key=lambda each: counts[each])
-            if counts[verb] < _FEWEST_OCCURRENCES and np.isfinite(y).any():
-                found.append(
-                    f"The event {name} is too rare for these runs: {counts[verb]} of "
-                    f"{counted(sum(counts.values()), 'run')} {verb} it. Its probability and indices rest on "
-                    "the emulator's extrapolation, and may be far off. Add runs near the threshold, as "
-                    "rounds: 4 does."
-                )
-        return found
+    def doubts(self, runs: Runs) -> list[Doubt]:
+        return [
+            Doubt(
+                f"{runs.event_count(name)}, which is too one-sided for indices.",
+                "Add runs near its threshold, as rounds: 4 does, or move that, which repeats no run.",
+                [name],
+                tables=SENSITIVITIES,
+                joint=name not in runs.constant_events,
+            )
+            for name in runs.events
+            if runs.rarer_outcome(name) < FEWEST_OCCURRENCES
+        ]
 
     def notes(self, runs: Runs) -> list[str]:
         """Returns a note on how large a regime all the runs could have missed.
@@ -171,7 +170,7 @@ class EmulatedMethod(Method):
             seed=problem.seed,
             level=problem.level,
             variances_only=problem.variances_only,
-            without_indices=list(runs.constant_events),
+            without_indices=runs.constant_events,
         )
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:

@@ -101,7 +101,7 @@ class Fitting:
         problem = self._method.problem
         outputs = self._runs.outputs
         loadings = self._components.loadings
-        varying = loadings.any(axis=0) & ~np.isin(outputs, list(self._runs.constant_events))
+        varying = loadings.any(axis=0) & ~np.isin(outputs, self._runs.constant_events)
         owners = np.array(owners_of(outputs, self._runs.vectors))[varying]
         several = len(outputs_of(outputs, self._runs.vectors)) > 1
         names = list(dict.fromkeys(owners.tolist())) + ([JOINT] if several else [])
@@ -193,8 +193,8 @@ def _warnings(method: str, scores: dict[str, dict[str, Any]], seeded: bool) -> l
             poor.append(f"{name} (Q² = {score['q2']:.2f})")
     if poor:
         warnings.append(
-            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}. Trust the intervals, "
-            "not the estimates, and add runs if you can."
+            f"The {method} emulator predicts unseen runs poorly for {listing(poor)}, so the intervals "
+            "are wide. Add runs if you can."
         )
     noisy = [
         f"{score['noise_share']:.0%} for {name}"

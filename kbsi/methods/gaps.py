@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import StudyError, counted, listing
+from kbsi.fields.vectors import outputs_of
 from kbsi.simulators.runs import Runs
 
 
@@ -19,14 +21,16 @@ def gap_patterns(y: Array) -> list[Array]:
     return [np.array(columns) for columns in groups.values()]
 
 
-def without(runs: Runs, too_few: Array, remedy: str) -> tuple[Runs, list[str]]:
-    """Returns the runs with the outputs marked `too_few` emptied, so they get no indices, and a warning."""
+def without(runs: Runs, too_few: Array, remedy: str) -> Runs:
+    """Returns the runs with the outputs marked `too_few` emptied and doubted."""
     if not too_few.any():
-        return runs, []
+        return runs
     count = counted(int(np.isfinite(runs.y[: len(runs.y) - runs.reused, too_few]).sum(axis=0).max()), "run")
-    names = listing(np.array(runs.outputs)[too_few])
-    problem = f"Only {count} of {len(runs.y) - runs.reused:,} gave a value for {names}"
+    names = outputs_of(np.array(runs.outputs)[too_few].tolist(), runs.vectors)
+    reason = (
+        f"Only {count} of {len(runs.y) - runs.reused:,} gave a value for {listing(names)}, which is too few."
+    )
     if too_few.all():
-        raise StudyError(f"{problem}, which is too few. {remedy}")
-    warning = f"{problem}, which is too few for indices. The other outputs are not affected. {remedy}"
-    return replace(runs, y=np.where(too_few, np.nan, runs.y)), [warning]
+        raise StudyError(f"{reason} {remedy}")
+    doubt = Doubt(reason, remedy, names)
+    return replace(runs, y=np.where(too_few, np.nan, runs.y), doubts=[*runs.doubts, doubt])

@@ -99,18 +99,19 @@ def set_apart(runs: Runs, declared: Declared, law: InputLaw) -> Runs:
     )
 
 
-def gradient_warnings(runs: Runs, law: InputLaw) -> list[str]:
-    found = {
-        output: _fault(runs.x[:, : law.d], runs.y[:, runs.outputs.index(output)], gradients, law)
-        for output, gradients in runs.gradients.items()
-    }
-    return [
-        f"The gradients of {output} do not match its changes between runs: {fault}. An emulator that uses "
-        "them may be wrong. Mend their order under gradients, or give a factor there, as in -0.001 * name. "
-        "That repeats no run."
-        for output, fault in found.items()
-        if fault
-    ]
+def without_wrong_gradients(runs: Runs, law: InputLaw) -> Runs:
+    """Returns the runs without the gradients of any output whose changes between runs they do not match."""
+    kept, notes = {}, list(runs.notes)
+    for output, gradients in runs.gradients.items():
+        if fault := _fault(runs.x[:, : law.d], runs.y[:, runs.outputs.index(output)], gradients, law):
+            notes.append(
+                f"The gradients of {output} were left out, since they do not match its changes between runs: "
+                f"{fault}. Mend their order under gradients, or give a factor there, as in -0.001 * name. "
+                "That repeats no run."
+            )
+        else:
+            kept[output] = gradients
+    return replace(runs, gradients=kept, notes=notes)
 
 
 def _fault(x: Array, y: Array, gradients: Array, law: InputLaw) -> str:

@@ -26,12 +26,24 @@ _INTERACTING = 0.15  # the share of an input's total index from which its intera
 
 def answer(view: View) -> list[str]:
     """Returns the answer's paragraphs, most of which are one sentence."""
-    if view.known.empty:
-        return ["No output varies, so no input can be said to matter and all indices are undefined."]
-    if not (doubted := view.result.manifest["withheld"]["outputs"]):
-        return _verdict(view)
-    caution = f"These runs give no verdict on {listing(doubted)}: read the warning before you use any index."
-    return [caution] if set(view.outputs) - set(view.events) <= set(doubted) else [caution, *_verdict(view)]
+    sentences = []
+    if withheld := view.result.manifest["withheld"]["outputs"]:
+        sentences.append(f"These runs give no verdict on {listing(withheld)}: the warning says why.")
+    if not view.known.empty:
+        # An event is a side issue beside a quantity that has an answer.
+        return (
+            [*_verdict(view), *sentences] if set(withheld) <= set(view.events) else sentences + _verdict(view)
+        )
+    sentences = sentences or [
+        "No output varies, so no input can be said to matter and all indices are undefined."
+    ]
+    return sentences + _on_the_conditions(view)
+
+
+def _on_the_conditions(view: View) -> list[str]:
+    events = [name for name in view.events[:_MOST_EVENTS] if len(view.measure("outputs", name))]
+    sentences = [" ".join([_on_an_event(view, name), *rule_in_words(view, name)]) for name in events]
+    return sentences + on_the_observations(view)
 
 
 def _verdict(view: View) -> list[str]:
@@ -51,12 +63,7 @@ def _verdict(view: View) -> list[str]:
         sentences = _together(view, table, overall, lows[somewhere])
     if view.dependent:
         sentences += _on_dependence(view, table.index[matters])
-    sentences += [
-        " ".join([_on_an_event(view, name), *rule_in_words(view, name)])
-        for name in view.events[:_MOST_EVENTS]
-        if len(view.measure("outputs", name))
-    ]
-    sentences += on_the_observations(view)
+    sentences += _on_the_conditions(view)
     if len(table) >= _MANY_INPUTS:
         sentences += _on_the_others(view, list(table.index[~matters]))
     withheld = view.result.manifest["withheld"]["inputs"]
@@ -204,8 +211,9 @@ def _on_an_event(view: View, name: str) -> str:
 
 def _on_the_others(view: View, others: list[str]) -> list[str]:
     """Returns a bound on the joint total index of the inputs that are not shown to matter."""
-    if set(others) == set(view.result.manifest["fixable"]["inputs"]):
-        return []  # the sentence on fixing bounds them
+    manifest = view.result.manifest
+    if set(others) == set(manifest["fixable"]["inputs"]) or manifest["withheld"]["outputs"]:
+        return []  # the sentence on fixing speaks of them
     if len(others) < len(view.inputs) / 2 or np.isnan(limit := upper_limit(view, others)):
         return []
     if limit < _SPARSE:
@@ -223,6 +231,8 @@ def _on_fixing(view: View, small: list[str]) -> list[str]:
     """Returns sentences on which inputs can be fixed together. A `small` input could be fixed alone."""
     fixable = view.result.manifest["fixable"]
     safe = fixable["inputs"]
+    if view.result.manifest["withheld"]["outputs"]:
+        return ["No input can be called fixable while an output has no verdict."]
     if not safe:
         return ["No input is shown to be small enough to fix."]
     rest = [name for name in view.inputs if name not in safe]
@@ -263,7 +273,9 @@ def _on_the_undecided(view: View, lows: pd.DataFrame, highs: pd.DataFrame) -> li
     at_the_limit = widths < _AT_THE_LIMIT * limit
     remedy = "more runs would narrow it"
     if view.result.manifest["unvisited"]["share"]:
-        remedy = "that needs runs of another kind, as the warning says"
+        remedy = "that needs runs in the part of the law that none has visited"
+    elif view.result.manifest["withheld"]["inputs"]:
+        remedy = "that needs results where the runs failed"
     elif view.leading_index is not TOTAL:
         remedy = "gradients only bound a total index, so use the gp method to estimate it"
     sentences = []

@@ -40,7 +40,7 @@ def _term(view: View, term: Mapping[str, Any]) -> str:
 
 
 def on_the_observations(view: View) -> list[str]:
-    if (found := view.conditions.get(OBSERVATIONS)) is None:
+    if not (found := view.conditions.get(OBSERVATIONS)):
         return []
     if "implausible" in found:
         return [f"No inputs give the observations, and {found['implausible']} fits worst: read the warning."]
@@ -52,6 +52,8 @@ def on_the_observations(view: View) -> list[str]:
         sentences.append(
             f"The observations constrain {listing(ranges, _MOST_NAMED)}, each with 90% probability."
         )
+    if edge := found.get("at_the_edge"):
+        sentences.append(f"They push {listing(edge)} to the very edge of the input law.")
     if found["combined"]:
         sentences.append(
             f"They constrain {listing(found['combined'], 12)} only in combination with other inputs."

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.doubts import WITHHELD
 from kbsi.base.errors import InputError, nearest
 from kbsi.fields.geometry import CELL, Coordinate, Geometry
 from kbsi.fields.mesh import Mesh
@@ -77,7 +78,7 @@ def dataset_of(result: Result, name: str) -> xr.Dataset:
         "method": view.method,
         "level": view.study["level"],
         "kbsi_format": result.manifest["format"],
-    }
+    } | ({WITHHELD: maps.withheld} if maps.withheld else {})
     return xr.Dataset(variables, coordinates | {"order": maps.orders, "input": maps.inputs}, attributes)
 
 
@@ -110,6 +111,7 @@ def _of_a_series(view: View, name: str) -> FieldMaps:
         **{key: table[key].to_numpy().reshape(len(orders), len(inputs), -1) for key in _LIMITS},
         **{key: np.array([statistics.get((key, step), np.nan) for step in steps]) for key in ("mean", "std")},
         q2=np.array([validation_scores.get(step, {}).get("q2") for step in steps], float),
+        withheld=" ".join(filter(None, table[WITHHELD].dropna().unique())) if WITHHELD in table else "",
     )
 
 

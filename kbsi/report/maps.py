@@ -32,6 +32,7 @@ class FieldMaps:
     mean: Array  # (cells,)
     std: Array
     q2: Array  # NaN without an emulator
+    withheld: str = ""  # why indices are blank
 
     def total(self, name: str, value: str = "estimate") -> Array:
         return np.asarray(getattr(self, value)[self.orders.index(TOTAL.name), self.inputs.index(name)])
@@ -56,7 +57,7 @@ class FieldMaps:
         sizes = geometry.sizes * self.moving
         leaders = self.leaders(inputs)
         found = {}
-        for k, name in enumerate(inputs if sizes.any() else ()):
+        for k, name in enumerate(inputs if sizes.any() and not self.withheld else ()):
             total = np.where(self.moving, self.total(name), 0)
             leads = (leaders == k) & self.moving
             matters = (self.total(name, "low") >= limit) & self.moving

@@ -115,7 +115,8 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
     if any(count["failed"] for count in view.result.manifest["runs"].values()):
         pictures["failures"] = [(model_figures.failures(view), "Where the failed runs lie along each input.")]
     for number, name in enumerate(list(view.maps)[:_MOST_FIELDS], 1):
-        pictures[f"field{number}"] = list(field_figures.figures_of(view, name))
+        drawn = [] if view.maps[name].withheld else field_figures.figures_of(view, name)
+        pictures[f"field{number}"] = list(drawn)
     if view.known.empty:
         return pictures
     for number, name in enumerate(_conditions(view), 1):
@@ -165,7 +166,7 @@ def _effects(view: View) -> _Placed:
 
 
 def _output_by_output(view: View) -> _Placed:
-    if view.output != "joint":
+    if view.output != "joint" and not view.apart:
         return
     steps = _steps(view)
     single = [name for name in view.outputs if name not in steps]
@@ -193,13 +194,13 @@ def _along_the_series(view: View) -> _Placed:
 
 def _emulators(view: View) -> _Placed:
     result = view.result
-    for method in result.comparison["method"].unique():
+    for method in filter(view.ranks, result.comparison["method"].unique()):
         caption = f"Each point is one index, by {METHODS[method].label}."
         yield "comparison", index_figures.comparison(view, method), caption
     for method, validation_scores in result.manifest["emulators"].items():
         if result.held_out[method]:
             caption = "Runs that the emulator was neither tuned on nor given."
             yield "held-out", model_figures.held_out(view, method), caption
-        if validation_scores and method in set(result.convergence["method"]):
+        if validation_scores and method in set(result.convergence["method"]) and view.ranks(method):
             caption = f"The leading inputs, with {_level(view)} bands."
             yield "convergence", index_figures.convergence(view, method), caption

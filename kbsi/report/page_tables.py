@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kbsi.base.doubts import WITHHELD
 from kbsi.base.errors import counted, listing
 from kbsi.methods import METHODS
 from kbsi.report.conditions import range_in_words, values_in_words
@@ -56,7 +57,10 @@ def distribution(view: View, outputs: list[str]) -> HtmlTable:
     }
     tables = {name: view.measure("outputs", name).set_index("statistic") for name in outputs}
     cells = {
-        name: [quantity(*table.loc[key, ["estimate", "low", "high"]]) for key in heads]
+        name: [
+            quantity(*table.loc[key, ["estimate", "low", "high"]]) if key in table.index else WITHHELD
+            for key in heads
+        ]
         for name, table in tables.items()
         if len(table)
     }
@@ -151,7 +155,7 @@ def kernels(view: View) -> HtmlTable:
 
 
 def tests(view: View) -> HtmlTable:
-    rows = view.result.tests
+    rows = view.result.tests.dropna(subset="p_value")
     rows = rows[
         (rows["output"] == view.output)
         & rows["kernel"].isin(["", view.kernel])
@@ -278,7 +282,8 @@ def provenance(view: View) -> HtmlTable:
         [METHODS[method].label, f"{counted(count['total'], 'run')}, {count['failed']:,} failed"]
         for method, count in manifest["runs"].items()
     ]
-    rows.append(["Kernels", ", ".join(kernel_in_words(view, kernel) for kernel in view.kernels)])
+    all_kernels = view.result.indices["kernel"].unique()
+    rows.append(["Kernels", ", ".join(kernel_in_words(view, kernel) for kernel in all_kernels)])
     rows.append(
         ["Software", ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())]
     )

@@ -53,11 +53,12 @@ def _bibtex(key: str, source: dict[str, str]) -> str:
 def _opening(view: View) -> str:
     indices = listing((index.label for index in view.definitions), 20)
     cited = "lamboni2023, mara2015" if view.dependent else "lamboni2023"
-    kernels = listing((kernel_in_words(view, kernel) for kernel in view.kernels), 20)
+    all_kernels = view.result.indices["kernel"].unique()
+    kernels = listing((kernel_in_words(view, kernel) for kernel in all_kernels), 20)
     return (
         f"The {indices} kernel-based sensitivity indices [{cited}] of {counted(len(view.inputs), 'input')} "
         f"were computed with kbsi {view.result.manifest['versions']['kbsi']}, with exponent "
-        f"q = {view.study['q']:g} and the {kernels} {'kernels' if len(view.kernels) > 1 else 'kernel'}."
+        f"q = {view.study['q']:g} and the {kernels} {'kernels' if len(all_kernels) > 1 else 'kernel'}."
     )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from kbsi.base.doubts import WITHHELD
 from kbsi.base.errors import InputError, nearest
 from kbsi.indices.definitions import FIRST, INDICES, TOTAL, TOTAL_INDEPENDENT, Index
 from kbsi.indices.measures.shapley import Shapley
@@ -35,8 +36,35 @@ class View:
 
     @cached_property
     def known(self) -> pd.DataFrame:
-        """Returns the rows of the indices that have a value. A bounded total has limits, but no estimate."""
-        return self.result.indices.dropna(subset=["estimate", "high"], how="all")
+        """Returns the rows of the indices on which a verdict can rest.
+
+        A bounded total has limits, but no estimate. A ranking needs every index of its output and kernel.
+        """
+        return self.result.indices[~self._in_doubt].dropna(subset=["estimate", "high"], how="all")
+
+    @cached_property
+    def _in_doubt(self) -> pd.Series:
+        rows = self.result.indices
+        withheld = rows.get(WITHHELD, pd.Series("", rows.index)) != ""
+        return withheld.groupby([rows["method"], rows["output"], rows["kernel"]]).transform("any")
+
+    @cached_property
+    def withheld_outputs(self) -> list[str]:
+        """Returns the outputs that get no verdict, because some of the indices for it are withheld."""
+        rows = self.result.indices[self._in_doubt]
+        rows = rows[(rows["method"] == self.method) & (rows["kernel"] == self.kernel)]
+        return [name for name in rows["output"].unique() if name in self.study["outputs"]]
+
+    @cached_property
+    def _answering(self) -> pd.DataFrame:
+        """Returns the known rows of the methods and kernels that give the most outputs a verdict."""
+        counts = self.known.groupby(["method", "kernel"])["output"].transform("nunique")
+        return self.known[counts == counts.max()]
+
+    def ranks(self, method: str | None = None, kernel: str | None = None) -> bool:
+        """Returns whether a method and a kernel, by default the answer's, rank the inputs for its output."""
+        wanted = [method or self.method, kernel or self.kernel, self.output]
+        return bool((self.known[["method", "kernel", "output"]] == wanted).all(axis=1).any())
 
     @property
     def methods(self) -> list[str]:
@@ -49,21 +77,29 @@ class View:
 
     @cached_property
     def kernels(self) -> list[str]:
-        return list(self.result.indices["kernel"].unique())
+        """Returns the kernels that rank the inputs for the answer's output."""
+        return [kernel for kernel in self.result.indices["kernel"].unique() if self.ranks(kernel=kernel)]
 
     @cached_property
     def outputs(self) -> list[str]:
-        """Returns the outputs that vary, and so have indices."""
-        defined = set(self.known["output"])
-        return [name for name in self.study["outputs"] if name in defined]
+        """Returns the outputs that have indices, by the answer's method and kernel."""
+        return [name for name in self.study["outputs"] if name in self._ranked]
 
-    @property
+    @cached_property
+    def _ranked(self) -> set[str]:
+        rows = self.known
+        return set(rows[(rows["method"] == self.method) & (rows["kernel"] == self.kernel)]["output"])
+
+    def _subject(self, ranked: set[str]) -> str:
+        """Returns the output that an answer is about, if these have a ranking."""
+        quantities = [name for name in self.study["outputs"] if name not in self.events]
+        preferred = [*(quantities if len(quantities) == 1 else []), "joint", *quantities, *self.events]
+        return str(next((name for name in preferred if name in ranked), self.study["outputs"][0]))
+
+    @cached_property
     def output(self) -> str:
         """Returns the output that the answer is about. An event gets sentences of its own."""
-        quantities = [name for name in self.study["outputs"] if name not in self.events]
-        if len(quantities) == 1 and quantities[0] in self.outputs:
-            return str(quantities[0])
-        return "joint" if len(self.study["outputs"]) > 1 else str(self.study["outputs"][0])
+        return self._subject(self._ranked)
 
     @property
     def maps(self) -> dict[str, FieldMaps]:
@@ -84,9 +120,11 @@ class View:
 
     @cached_property
     def apart(self) -> bool:
-        """Returns whether the answer takes each output alone, since units would decide the joint index."""
+        """Returns whether the answer takes each output alone, for lack of a joint index that is fair."""
         units = {self.noted(name, "unit") for name in self.wholes}
         incomparable = len(units) > 1 or any(map(self.is_vector, self.wholes))
+        if len(self.outputs) > 1 and self.output != "joint" and self.wholes != [self.output]:
+            return bool(self.wholes)
         return len(self.wholes) > 1 and incomparable and not self.study["standardise"]
 
     @property
@@ -127,6 +165,8 @@ class View:
         rows = self.result.measures[name]
         for column, value in (("output", output or self.output), ("kernel", kernel or self.kernel)):
             rows = rows[rows[column] == value] if column in rows else rows
+        if WITHHELD in rows:
+            rows = rows[rows[WITHHELD] == ""]
         if "method" not in rows or rows.empty:
             return rows
         usual = self.method if self.method in set(rows["method"]) else rows["method"].iloc[0]
@@ -135,7 +175,8 @@ class View:
     @cached_property
     def kernel(self) -> str:
         """Returns the kernel that the answer uses. It prefers shares of variance, as the easiest to read."""
-        return next((name for name in ("quadratic", "l2") if name in self.kernels), self.kernels[0])
+        kernels = (self._answering if len(self.known) else self.result.indices)["kernel"].unique().tolist()
+        return str(next((name for name in ("quadratic", "l2") if name in kernels), kernels[0]))
 
     @cached_property
     def method(self) -> str:
@@ -144,7 +185,8 @@ class View:
         That is the direct one, which assumes the least, if its intervals are narrow. Otherwise it is the one
         whose widest interval is the narrowest.
         """
-        rows = self.known[(self.known["kernel"] == self.kernel) & (self.known["output"] == self.output)]
+        rows = self._answering[self._answering["kernel"] == self.kernel]
+        rows = rows[rows["output"] == self._subject(set(rows["output"]))]
         estimating = set(rows[rows["order"] == TOTAL.name].dropna(subset="estimate")["method"])
         rows = rows[rows["method"].isin(estimating)] if estimating else rows
         widths = (rows["high"] - rows["low"]).groupby(rows["method"]).max()
@@ -198,9 +240,10 @@ class View:
             ("method", method or self.method),
         ):
             if value not in set(rows[column]):
-                raise InputError(
-                    f"{column}: there are no indices for '{value}'. {nearest(value, rows[column].unique())}"
-                )
+                remedy = nearest(value, rows[column].unique())
+                if value in set(self.result.indices[self._in_doubt][column]):
+                    remedy = "They are withheld, and the result's warnings say why."
+                raise InputError(f"{column}: there are no indices for '{value}'. {remedy}")
             rows = rows[rows[column] == value]
         wide = rows.pivot(index="input", columns="order", values=_VALUES).swaplevel(axis=1)
         columns = pd.MultiIndex.from_product([[each.name for each in self.definitions], _VALUES])

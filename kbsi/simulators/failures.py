@@ -1,4 +1,4 @@
-"""What failed runs mean for a study: stopping, warning, and keeping new runs away from them."""
+"""What failed runs mean for a study: stopping, dropping them, and keeping new runs away from them."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ def about_blanks(runs: Runs) -> str:
         np.array_equal(runs.y[:, runs.outputs.index(each)], np.isfinite(own[:, j])) for each in runs.events
     ):
         return ""
-    mean = "" if name in runs.about_fields else f", with a mean of {np.nanmean(own[:, j]):.4g} there"
+    mean = "" if name in runs.field_ranges else f", with a mean of {np.nanmean(own[:, j]):.4g} there"
     written = name if name.isidentifier() or name.endswith("]") else f"`{name}`"
     return (
         f"{name} has a value in {present[j] / len(own):.0%} of the runs{mean}. "
@@ -81,22 +81,22 @@ def about_blanks(runs: Runs) -> str:
     )
 
 
-def drop_warning(runs: Runs, tied: list[str]) -> str:
-    """Returns the warning that failed runs were dropped. `tied` are the inputs on which failure depends."""
+def about_dropped_runs(runs: Runs, tied: list[str]) -> str:
+    """Returns the note that failed runs were dropped. `tied` are the inputs on which failure depends."""
     gaps = np.isnan(runs.y[runs.rows[runs.failed]])
     lacking = listing(np.array(runs.outputs)[gaps[~gaps.all(axis=1)].any(axis=0)], most=4)
     text = f"{runs.failed.sum():,} of {counted(len(runs.y), 'run')} failed and were dropped"
     text += f", each only for the outputs that it lacks ({lacking})." if lacking else "."
     if tied:
         sentences = [
-            f"Failure depends on {listing(tied)}, so part of the input space has no results and the indices "
-            "may be biased.",
+            f"Failure depends on {listing(tied)}, so part of the input space has no results. The intervals "
+            "leave that share of the variance open to any input.",
             about_blanks(runs),
             "If it is a fault, mend the simulator there, or narrow these inputs' ranges.",
         ]
         text = " ".join(filter(None, [text, *sentences]))
     else:
-        text += " No input is shown to cause this. Read their reasons, in runs.csv, before you rely on that."
+        text += " No input is shown to cause this. runs.csv has their reasons."
     return text
 
 

@@ -1,80 +1,108 @@
-"""Values that are hardly results: markers of failure, and those of a solver that diverged."""
+"""Values of an output that have a second reading: a marker of failure, an angle, or a run that diverged."""
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from itertools import product
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import counted, listing
+from kbsi.base.doubts import Doubt
 
-Certainty = Literal["certain", "likely", "possible"]
-_CERTAINTIES: list[Certainty] = ["certain", "likely", "possible"]
 # The markers that people choose, such as -1, -999.25, 1e30 and 3e30.
-_USUAL = re.compile(r"-1|-?9{2,}(\.9+|\.25)?|-?([1-9]|9\.9+)e\+\d+")
+_USUAL = re.compile(r"-1|-9|-?9{2,}(\.9+|\.25)?|-?([1-9]|9\.9+)e\+\d+")
 # The limits of integers and floats, and NetCDF's fill value.
 _LIMITS = np.array(
     [2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31, 2.0**63, 9.96921e36, 3.402823e38, 1.797693e308]
 )
-_HUGE, _FAR_APART, _WILD = 1e20, 1e6, 1e3
-_FEWEST_VALUES = 10
-AS_FAILED_VALUE = "declare it as failed_value (under model in a study; for kbsi analyze, --failed-value)"
+_OUT_OF_SCALE, _WILD = 10, 1e3
+_FEWEST_VALUES = 10  # an output with no more has levels, whose gaps and repeats mean nothing
+_NEAR_AN_END, _EMPTY_ARC = 0.05, 0.15  # as shares of a period
 
 
-class Marker(NamedTuple):
-    value: float
-    outputs: list[str]
-    certainty: Certainty
+def as_is(name: str) -> str:
+    """Returns the words that tell how to confirm that an output's values are plain results."""
+    return f"add as_is: [{json.dumps(name, ensure_ascii=False)}] to the study (for kbsi analyze, --as-is)"
 
 
-def markers(outputs: Sequence[str], y: Array) -> list[Marker]:
-    """Returns the values in y (runs, outputs) that look like markers of failed runs."""
-    found: dict[float, dict[str, Certainty]] = {}
-    for name, column in zip(outputs, y.T, strict=True):
-        for value, certainty in _markers_in(*np.unique(column[np.isfinite(column)], return_counts=True)):
-            found.setdefault(value, {})[name] = certainty
-    return [
-        Marker(value, list(own), min(own.values(), key=_CERTAINTIES.index)) for value, own in found.items()
-    ]
-
-
-def about(marker: Marker, count: int, runs: int) -> str:
-    """Returns the sentence that points out a marker, which `count` of the `runs` gave."""
+def about_a_marker(name: str, values: Array) -> str:
+    """Returns the question to stop on if one of an output's values looks like a marker, or else nothing."""
+    marker = marker_in(values)
+    if marker is None:
+        return ""
     return (
-        f"The value {marker.value:.8g} of {listing(marker.outputs)}, in {count:,} of "
-        f"{counted(runs, 'run')}, lies apart from all others, and looks like a marker of failed runs."
+        f"The value {marker:.8g} of {name} stands out from all its others, as a marker of failed runs would. "
+        f"If it is one, add failed_value: {marker:.8g} under model, and on_failure: drop (for kbsi analyze, "
+        f"--failed-value={marker:.8g} --on-failure drop). If it is a result, {as_is(name)}."
     )
 
 
-def _is_usual(value: float) -> bool:
-    return bool(_USUAL.fullmatch(f"{value:.6g}") or np.isclose(abs(value) / _LIMITS, 1, 1e-5, 0).any())
+def about_an_angle(name: str, values: Array) -> str:
+    """Returns the question to stop on if the values come near both ends of a period, with a gap between."""
+    levels = np.unique(values[np.isfinite(values) & (values != 0)])
+    for period, start in product((360, 2 * np.pi), (0, -0.5)) if len(levels) > _FEWEST_VALUES else ():
+        shares = levels / period - start
+        fits = 0 <= shares[0] < _NEAR_AN_END and 1 - _NEAR_AN_END < shares[-1] <= 1
+        # The two ends must be one cluster: a skewed output's largest value lies alone, beyond a wide gap.
+        if fits and np.diff(shares).max() > max(_EMPTY_ARC, 5 * (1 - np.ptp(shares))):
+            return (
+                f"The values of {name} lie at both ends of {start * period:.4g} to {(start + 1) * period:.4g}"
+                f", as those of an angle would. If it is one, write outputs: {{{name}: {{period: "
+                f"{period:.8g}}}}} (for kbsi analyze, --period '{name}={period:.8g}'). If not, {as_is(name)}."
+            )
+    return ""
 
 
-def _markers_in(values: Array, counts: Array) -> Iterator[tuple[float, Certainty]]:
-    """Yields an output's lowest or highest value if it looks like a marker, with how certain that is.
+def marker_in(values: Array) -> float | None:
+    """Returns the value that looks like a marker of failed runs, if one does.
 
-    `values` are the output's distinct values, in order. Each end is compared with the inner ones only, since
-    the other end may be a marker too.
+    That is a usual marker which lies apart, or which repeats where other values do not. It may also be any
+    repeated whole number of another sign or size than all the rest. Zero is always a result.
     """
-    inner = values[1:-1]
-    if len(inner) < 2:
-        return
-    for end in (0, -1):
-        value = float(values[end])
-        usual = _is_usual(values[end])
-        gap = abs(value - float(inner[end]))
-        spread = float(inner[-1]) - float(inner[0])
-        if usual and abs(value) >= max(0.99 * _HUGE, _FAR_APART * float(abs(inner).max())):
-            yield value, "certain"
-        elif len(values) <= _FEWEST_VALUES:
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(levels) < 3:
+        return None
+    ends = [0, len(levels) - 1]
+    usual_ends = [k for k in ends if _is_usual(levels[k])]
+    for k in dict.fromkeys([*ends, *np.argsort(-counts, kind="stable")[:2]]):
+        value = float(levels[k])
+        rest = np.delete(levels, [k, *usual_ends])
+        if len(rest) < 2:
             continue
-        elif usual and gap > spread:
-            yield value, "likely"
-        elif (counts[end] > 1 and gap > spread) or (usual and (gap > spread / 4 or value < 0 <= inner[0])):
-            yield value, "possible"
+        low, high = float(rest[0]), float(rest[-1])
+        alien = abs(value) / _OUT_OF_SCALE > max(-low, high) or (value < 0 <= low and len(rest) > 2)
+        apart = max(low - value, value - high) > (high - low) / 4
+        repeats = counts[k] >= 2 * np.quantile(counts, 0.9)
+        if _is_usual(value) and (alien or (len(levels) > _FEWEST_VALUES and (apart or repeats))):
+            return value
+        if alien and counts[k] > 1 and value.is_integer() and len(levels) > _FEWEST_VALUES:
+            return value
+    return None
+
+
+def _is_usual(value: float) -> bool:
+    is_round = float(f"{value:.6g}") in (value, float(np.float32(value))) if abs(value) < 1e6 else True
+    at_a_limit = np.isclose(abs(value) / _LIMITS, 1, 1e-5, 0).any()
+    return bool((is_round and _USUAL.fullmatch(f"{value:.6g}")) or at_a_limit)
+
+
+def wild_runs(name: str, extremes: Array) -> list[Doubt]:
+    """Returns a doubt if a few runs lie far beyond all others. `extremes` (runs, 2) has each run's range."""
+    for values in extremes.T:
+        if is_wild(values := values[np.isfinite(values)]):
+            usual = np.quantile(values, [0.25, 0.5, 0.75])
+            reason = (
+                f"In a few runs {name} reaches {values[abs(values - usual[1]).argmax()]:.4g}, where half of "
+                f"the runs lie between {usual[0]:.4g} and {usual[2]:.4g}, so its numbers are withheld."
+            )
+            remedy = (
+                "If those runs went wrong, mark them by failed_value or fail_if. If they are right, analyse "
+                f"its logarithm as a derived output, or {as_is(name)}."
+            )
+            return [Doubt(reason, remedy, [name])]
+    return []
 
 
 def is_wild(values: Array) -> bool:

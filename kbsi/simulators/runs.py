@@ -46,7 +46,7 @@ class Runs:
     # A field's column only says whether a run has it. Its values are in `fields` until they are reduced.
     fields: dict[str, Field] = field(default_factory=dict)
     vectors: dict[str, Vector] = field(default_factory=dict)
-    about_fields: dict[str, dict[str, Any]] = field(default_factory=dict)  # what their check found
+    field_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def in_columns(self) -> Runs:
         """Returns the runs as a method analyses them, with each vector's own columns in its place."""
@@ -58,6 +58,10 @@ class Runs:
             for j, name in enumerate(self.outputs)
         ]
         return replace(self, outputs=[name for own in names for name in own], y=np.hstack(blocks))
+
+    @property
+    def about_fields(self) -> dict[str, tuple[float, float]]:
+        return self.field_ranges
 
     @property
     def failed(self) -> Array:
@@ -77,20 +81,19 @@ class Runs:
         return np.asarray(np.isnan(self.y[self.rows, : len(self.outputs) - self.derived]).any(axis=1))
 
     @property
-    def constant_events(self) -> dict[str, str]:
-        """Returns a notice for each event that all the runs show, or none. Such events get no indices."""
-        found = {}
-        for name in self.events:
-            y = self.y[:, self.outputs.index(name)]
-            runs = counted(int(np.isfinite(y).sum()), "run")
-            shown = np.count_nonzero(y == 1)
-            if shown and not (y == 0).any():
-                found[name] = f"Every run shows the event {name} ({shown:,} of {runs}), so it has no indices."
-            elif not shown and (y == 0).any():
-                found[name] = (
-                    f"The event {name} is too rare for these runs: 0 of {runs} show it, so it has no indices."
-                )
-        return {name: f"{text} Move its threshold, which repeats no run." for name, text in found.items()}
+    def constant_events(self) -> list[str]:
+        """Returns the events that all the runs show, or none."""
+        return [name for name in self.events if not self.rarer_outcome(name)]
+
+    def rarer_outcome(self, event: str) -> int:
+        """Returns how many runs show an event or, if they are fewer, how many lack it."""
+        y = self.y[:, self.outputs.index(event)]
+        return int(min(np.count_nonzero(y == 1), np.count_nonzero(y == 0)))
+
+    def event_count(self, event: str) -> str:
+        y = self.y[:, self.outputs.index(event)]
+        runs = counted(int(np.isfinite(y).sum()), "run")
+        return f"The event {event} occurs in {np.count_nonzero(y == 1):,} of {runs}"
 
     def plain(self, law: InputLaw) -> Array:
         """Returns the rows that sample the input law: not chosen, not reused, and of the last level."""
@@ -127,7 +130,7 @@ class Runs:
         status = pd.DataFrame(
             {"status": np.where(self.failed, "failed", "ok"), "reason": self.reasons}, dtype=object
         )
-        outputs = pd.DataFrame(self.y[self.rows], columns=self.outputs).drop(columns=list(self.about_fields))
+        outputs = pd.DataFrame(self.y[self.rows], columns=self.outputs).drop(columns=list(self.field_ranges))
         x = self.x.copy()
         for name, rows in self.inactive.items():
             x[rows, law.names.index(name)] = np.nan

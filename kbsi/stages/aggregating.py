@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from importlib import metadata
 from itertools import chain
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import InputError, listing
 from kbsi.conditions.findings import Finding
 from kbsi.indices.definitions import TOTAL
@@ -23,6 +25,7 @@ from kbsi.report.view import View
 from kbsi.result import Result
 from kbsi.stages.estimating import further_runs, half_width
 from kbsi.stages.stopping import reached
+from kbsi.stages.withholding import withhold, withhold_maps
 from kbsi.study.study import Study
 from kbsi.version import FORMAT, __version__
 
@@ -41,10 +44,11 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
     _check_series(results)
     indices = _stacked({name: each.indices for name, each in by_method.items()})
     comparison = compared(indices)
+    doubts = _doubts(study, by_method, conditions, comparison)
     law = study.law.without_seed()
     labels = dict(zip(law.names, map(labels_of, law.marginals), strict=True))
     result = Result(
-        _manifest(study, by_method, conditions, indices, comparison),
+        _manifest(study, by_method, doubts),
         indices=indices,
         tests=_stacked({name: each.tests for name, each in by_method.items()}),
         runs=_all_runs(study, results),
@@ -62,13 +66,37 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
     if ranges := _ranges(conditions):
         result.ranges = pd.concat(ranges, ignore_index=True)[result.ranges.columns]
 
-    # The rest depends on the method that the answer uses, which only the joined indices can tell.
-    result.maps = by_method[View(result).method].maps
-    inputs = View(result).inputs
+    # The verdicts rest only on what may be written, and on the method that the answer uses for that.
+    result = withhold(result, doubts)
+    view = View(result)
+    result = withhold_maps(result, view.method, by_method[view.method].maps, doubts)
     limit = 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
-    result.manifest["fields"] = {name: maps.summary(inputs, limit) for name, maps in result.maps.items()}
-    result.manifest["fixable"] = vars(fixable(View(result)))
+    manifest = result.manifest
+    manifest["fields"] = {name: maps.summary(view.inputs, limit) for name, maps in result.maps.items()}
+    manifest["conditions"] = {name: finding.summary for name, finding in result.findings.items()}
+    manifest["withheld"] = {
+        "outputs": view.withheld_outputs,
+        "inputs": _distinct(part.manifest["failure_inputs"] for part in results),
+    }
+    manifest["notes"] += _noise_notes(study, result.indices)
+    manifest["fixable"] = vars(fixable(View(result)))
     return result
+
+
+def _doubts(
+    study: Study,
+    by_method: Mapping[str, Result],
+    conditions: Mapping[str, Mapping[str, Finding]],
+    comparison: pd.DataFrame,
+) -> list[Doubt]:
+    """Returns the doubts of every stage. One that a method found concerns that method alone."""
+    doubts = [*study.doubts, *_disagreements(comparison)]
+    for method, result in by_method.items():
+        found = [Doubt(**fields) for fields in result.manifest["doubts"]]
+        for name, finding in conditions.get(method, {}).items():
+            found += [Doubt(text, "", [name], tables=["ranges"]) for text in finding.warnings]
+        doubts += [replace(doubt, methods=[method]) for doubt in found]
+    return doubts
 
 
 def _check_series(results: list[Result]) -> None:
@@ -111,34 +139,25 @@ def _all_runs(study: Study, results: list[Result]) -> pd.DataFrame:
 
 def _ranges(conditions: Mapping[str, Mapping[str, Finding]]) -> list[pd.DataFrame]:
     return [
-        each.ranges.assign(method=method, condition=name)
-        for method, own in conditions.items()
-        for name, each in own.items()
-        if len(each.ranges)
+        finding.ranges.assign(method=method, condition=name)
+        for method, findings in conditions.items()
+        for name, finding in findings.items()
     ]
 
 
-def _manifest(
-    study: Study,
-    by_method: Mapping[str, Result],
-    conditions: Mapping[str, Mapping[str, Finding]],
-    indices: pd.DataFrame,
-    comparison: pd.DataFrame,
-) -> dict[str, Any]:
+def _manifest(study: Study, by_method: Mapping[str, Result], doubts: list[Doubt]) -> dict[str, Any]:
     """Returns the study's manifest, from the part that each method gave. The manual lists its keys."""
     parts = [each.manifest for each in by_method.values()]
     stops = {name: _stop(study, name, each) for name, each in by_method.items() if study.settings.tolerance}
     warnings = [
+        map(str, doubts),
         study.warnings,
         *(each["warnings"] for each in parts),
-        _disagreements(comparison),
-        *(each.warnings for own in conditions.values() for each in own.values()),
         [stop["summary"] for stop in stops.values() if not stop["reached"]],
     ]
     notes = [
         study.notes,
         _fixed_notes(study),
-        _noise_notes(study, indices),
         *(each["notes"] for each in parts),
     ]
     versions = {"kbsi": __version__, "python": platform.python_version()}
@@ -149,14 +168,9 @@ def _manifest(
         "versions": versions | {name: metadata.version(name) for name in _PACKAGES},
         "series": parts[0]["series"],
         "events": parts[0]["events"],
-        "fields": {},
-        "conditions": {name: each.summary for name, each in next(iter(conditions.values()), {}).items()},
         "from_a_table": bool(study.table_runs),
         "estimated_laws": list(study.estimated.forms),
         "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
-        "withheld": {
-            key: _distinct(each["withheld"][key] for each in parts) for key in ("outputs", "inputs")
-        },
         "tolerance": stops,
         "notes": _distinct(notes),
         "warnings": _distinct(warnings),
@@ -188,17 +202,19 @@ def law_quantiles(law: InputLaw) -> pd.DataFrame:
     return pd.DataFrame(cells, columns=["input", *(f"{share:.0%}" for share in shares)])
 
 
-def _disagreements(comparison: pd.DataFrame) -> list[str]:
-    warnings = []
+def _disagreements(comparison: pd.DataFrame) -> list[Doubt]:
+    doubts = []
     for method, rows in comparison.groupby("method", sort=False):
         apart = rows[~rows["agree"] & (rows["difference"].abs() > _NOTICEABLE)]
         if len(apart) > _BY_CHANCE * len(rows):
-            warnings.append(
-                f"The {method} and direct indices disagree beyond their intervals for "
-                f"{listing(apart['input'].unique())}, by up to {apart['difference'].abs().max():.2f}. Prefer "
-                "the direct ones, or give the emulator more runs."
+            reason = (
+                f"The {method} indices of {listing(apart['input'].unique())} disagree with the direct ones "
+                f"beyond their intervals, by up to {apart['difference'].abs().max():.2f}, and are withheld."
             )
-    return warnings
+            remedy = "Use the direct ones, or give the emulator more runs."
+            outputs = apart["output"].unique().tolist()
+            doubts.append(Doubt(reason, remedy, outputs, tables=SENSITIVITIES, methods=[str(method)]))
+    return doubts
 
 
 def _stop(study: Study, method: str, result: Result) -> dict[str, Any]:

@@ -1,21 +1,28 @@
-"""From one method's AFs to its indices, tests and warnings."""
+"""From one method's AFs to its indices, tests and doubts."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from kbsi.anova.functionals import Functionals
 from kbsi.base.arrays import varies
+from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report, Workers
-from kbsi.emulators.base import POOR_Q2
 from kbsi.fields.vectors import Vector, by_output, cell_variances, outputs_of, owners_of
 from kbsi.indices.effects import MainEffects, drawn_outputs
+from kbsi.indices.measures.base import INTERVAL_COLUMNS
+from kbsi.indices.measures.distribution import of_an_event
+from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
+from kbsi.indices.targets import JOINT
 from kbsi.methods.base import Method
+from kbsi.methods.emulated import FEWEST_OCCURRENCES
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
@@ -53,23 +60,26 @@ def estimate(
 ) -> Result:
     """Returns one method's result. Its manifest has only that method's part, until `aggregate` joins them."""
     table = runs.table(study.law)
-    runs, unusable = method.usable(runs.in_columns())
+    runs = method.usable(replace(runs.in_columns(), notes=checks.notes, doubts=checks.doubts))
     validation = fit.validation if fit else None
     name = method.name
-    final, estimates, effects = _final_estimates(study, method, runs, fit, workers)
-    convergence = _convergence(study, method, runs, fit, estimates.indices, workers)
+    settings = replace(study.index_settings, failed_shares=_failed_shares(study, runs, checks))
+    final, estimates, effects = _final_estimates(study, settings, method, runs, fit, workers)
+    convergence = _convergence(study, settings, method, runs, fit, estimates.indices, workers)
 
-    doubted = list(checks.doubted)
-    warnings = list(checks.warnings)
+    doubts = [*runs.doubts, *method.doubts(runs), *estimates.doubts]
+    notes = [*runs.notes, *method.notes(runs), *_reuse_notes(name, runs), *estimates.notes]
     measures = dict(estimates.measures)
     extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := measures["outputs"]):
         agreement = compared_with_the_runs(study, runs, statistics, bool(checks.failure_inputs), extrapolated)
-        measures["outputs"] = agreement.statistics
-        doubted += agreement.doubted
-        warnings += agreement.warnings
-    warnings += [*unusable, *method.warnings(runs), *_about_the_fit(study, validation), *estimates.warnings]
-    warnings += _output_warnings(runs, estimates.indices, set(extrapolated) - set(doubted))
+        measures["outputs"] = _with_unseen_events(study, runs, agreement.statistics)
+        doubts += agreement.doubts
+        notes += agreement.notes
+    doubted = {output for doubt in doubts for output in doubt.outputs or []}
+    doubts += _undefined(runs, estimates.indices, doubted)
+    warnings = [*checks.warnings, *(validation.warnings if validation else []), *estimates.warnings]
+    warnings += _about_extrapolation([output for output in extrapolated if output not in doubted])
 
     manifest = {
         "study": {"outputs": outputs_of(runs.outputs, runs.vectors)},  # without gradients
@@ -79,8 +89,9 @@ def estimate(
         "emulators": {name: validation.scores} if validation else {},
         "series": runs.series,
         "events": list(runs.events),
-        "withheld": {"outputs": doubted, "inputs": checks.failure_inputs},
-        "notes": [checks.ranges, *runs.notes, *method.notes(runs), *_reuse_notes(name, runs)],
+        "failure_inputs": checks.failure_inputs,
+        "doubts": [vars(doubt) for doubt in doubts],
+        "notes": notes,
         "warnings": warnings,
     }
     return Result(
@@ -99,8 +110,34 @@ def estimate(
     )
 
 
+def _failed_shares(study: Study, runs: Runs, checks: Findings) -> dict[str, float]:
+    """Returns the share of the law in which each output has no value, unless runs fail at random."""
+    if not checks.failure_inputs:
+        return {}
+    sample = runs.y[runs.plain(study.law)] if runs.lists_all else runs.y
+    shares = dict(zip(owners_of(runs.outputs, runs.vectors), np.isnan(sample).mean(axis=0), strict=True))
+    return shares | {JOINT: np.isnan(sample).any(axis=1).mean()}
+
+
+def _with_unseen_events(study: Study, runs: Runs, statistics: pd.DataFrame) -> pd.DataFrame:
+    """Returns the statistics, in which an event that hardly any run shows has limits that the runs bear out.
+
+    Those are Clopper and Pearson's, since the emulator only extrapolates to such an event.
+    """
+    statistics = statistics.copy()
+    for name in (name for name in runs.events if runs.rarer_outcome(name) < FEWEST_OCCURRENCES):
+        shown = runs.y[runs.plain(study.law), runs.outputs.index(name)]
+        rows = statistics.index[statistics["output"] == name]
+        if len(rows) and (count := int(np.isfinite(shown).sum())):
+            low, high = stats.binomtest(int(np.nansum(shown)), count).proportion_ci(study.settings.level)
+            mean = statistics.loc[rows[0]]
+            limits = np.array([mean["estimate"], min(low, mean["low"]), max(high, mean["high"])])
+            statistics.loc[rows, INTERVAL_COLUMNS] = of_an_event(limits)
+    return statistics
+
+
 def _final_estimates(
-    study: Study, method: Method, runs: Runs, fit: Fit | None, workers: Workers
+    study: Study, settings: IndexSettings, method: Method, runs: Runs, fit: Fit | None, workers: Workers
 ) -> tuple[Functionals, Estimates, MainEffects]:
     """Returns the method's final AFs, their estimates, and the effects that the report draws.
 
@@ -112,16 +149,27 @@ def _final_estimates(
     effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
     holdout = fit.validation.tests if fit else None
     estimates = _estimates(
-        study, runs, final, holdout=holdout, measures=method.measures, effects=effects, workers=workers
+        study,
+        settings,
+        runs,
+        final,
+        holdout=holdout,
+        measures=method.measures,
+        effects=effects,
+        workers=workers,
     )
     for further in all_functionals:
-        estimates = estimates.with_outputs_of(_estimates(study, runs, further, measures=method.measures))
+        estimates = estimates.with_outputs_of(
+            _estimates(study, settings, runs, further, measures=method.measures)
+        )
     return final, estimates, effects
 
 
-def _estimates(study: Study, runs: Runs, functionals: Functionals, **keywords: Any) -> Estimates:
+def _estimates(
+    study: Study, settings: IndexSettings, runs: Runs, functionals: Functionals, **keywords: Any
+) -> Estimates:
     return estimate_indices(
-        functionals, study.law, study.subsets, runs.outputs, runs.vectors, study.index_settings, **keywords
+        functionals, study.law, study.subsets, runs.outputs, runs.vectors, settings, **keywords
     )
 
 
@@ -161,7 +209,13 @@ def _field_maps(maps: dict[str, Any], vector: Vector, validation: Validation | N
 
 
 def _convergence(
-    study: Study, method: Method, runs: Runs, fit: Fit | None, final: pd.DataFrame, workers: Workers
+    study: Study,
+    settings: IndexSettings,
+    method: Method,
+    runs: Runs,
+    fit: Fit | None,
+    final: pd.DataFrame,
+    workers: Workers,
 ) -> pd.DataFrame:
     """Returns the indices at each step of an emulator's learning curve.
 
@@ -173,7 +227,7 @@ def _convergence(
         return pd.DataFrame(columns=columns)
 
     def at_step(step: int, _: Report) -> pd.DataFrame:
-        return _estimates(study, runs, method.rough_functionals(runs, fit, step)).indices
+        return _estimates(study, settings, runs, method.rough_functionals(runs, fit, step)).indices
 
     sizes = fit.curve.sizes
     rough = workers.map("computing the learning curve", at_step, [1] * len(sizes))
@@ -192,31 +246,25 @@ def _convergence(
     return pd.concat(tables, ignore_index=True)[columns]
 
 
-def _output_warnings(runs: Runs, indices: pd.DataFrame, extrapolated: set[str]) -> list[str]:
+def _undefined(runs: Runs, indices: pd.DataFrame, doubted: set[str]) -> list[Doubt]:
+    """Returns a doubt on the outputs that vary, and yet have no index and no other reason for that."""
     outputs = np.array(outputs_of(runs.outputs, runs.vectors))
     varying = by_output(runs.outputs, runs.vectors, varies(runs.y)) > 0
     undefined = indices.groupby("output", sort=False)["estimate"].count().reindex(outputs).to_numpy() == 0
-    warnings = []
-    if len(names := outputs[varying & undefined]):
-        warnings.append(
-            f"Too few runs differ from the rest to define indices for {listing(names)}. Allow more runs."
-        )
-    if len(names := outputs[np.isin(outputs, list(extrapolated))]):
-        warnings.append(
-            f"Much of the variance of {listing(names)} lies beyond the range of the runs, where the emulator "
-            "extrapolates and Q² does not show its error. A steep rise or another regime there would change "
-            "the indices. Add runs; the gp method with rounds: 4 puts them where they are missing."
-        )
-    return warnings
-
-
-def _about_the_fit(study: Study, validation: Validation | None) -> list[str]:
-    if not validation:
+    if not (names := [name for name in outputs[varying & undefined].tolist() if name not in doubted]):
         return []
-    is_poor = any(not score["q2"] >= POOR_Q2 for score in validation.scores.values())
-    if is_poor and study.advice_for_a_poor_fit:
-        return [*validation.warnings, study.advice_for_a_poor_fit]
-    return validation.warnings
+    reason = f"Too few runs differ from the rest to define indices for {listing(names)}."
+    return [Doubt(reason, "Allow more runs.", names, tables=SENSITIVITIES, joint=False)]
+
+
+def _about_extrapolation(outputs: list[str]) -> list[str]:
+    if not outputs:
+        return []
+    return [
+        f"Much of the variance of {listing(outputs)} lies beyond the range of the runs, where the emulator "
+        "extrapolates and Q² does not show its error. A steep rise or another regime there would change "
+        "the indices. Add runs; the gp method with rounds: 4 puts them where they are missing."
+    ]
 
 
 def _reuse_notes(method: str, runs: Runs) -> list[str]:

@@ -108,17 +108,14 @@ class Step(ABC):
         return runs
 
     def notices(self, runs: Runs) -> list[str]:
-        """Returns what the user should hear before a fit. A later round may still meet a rare event."""
-        first = self.size <= self.method.rounds[0]
-        last = self.size >= self.method.rounds[-1]
-        if not (self.method.emulated() and (first or last)):
-            return []
-        return checking.notices(self.study, runs, last)
+        """Returns what the user should hear before a fit. That is for the first round and the last."""
+        between = self.method.rounds[0] < self.size < self.method.rounds[-1]
+        return checking.notices(self.study, runs) if self.method.emulated() and not between else []
 
     def fitting(self) -> Fitting:
         from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
 
-        return Fitting(self.method, self.method.usable(self._own_runs().in_columns())[0])
+        return Fitting(self.method, self.method.usable(self._own_runs().in_columns()))
 
     def compute_fit(self) -> Fit:
         return self.fitting().fit(self.workers)

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import StudyError, counted
 from kbsi.emulators.with_vectors import public
-from kbsi.inputs.design import Design
+from kbsi.inputs.design import Design, listed_design
 from kbsi.result import Result
 from kbsi.simulators.base import Simulator
+from kbsi.simulators.collecting import collect
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
@@ -25,6 +31,7 @@ from kbsi.study.study import Study
 from kbsi.system.display import Display
 from kbsi.system.workers import Cores
 
+_MOST_KEPT = 200_000  # runs; a model that makes more is cheap, and they would double the memory
 _REMEDY = (
     "Mend the model, or pass on_failure='drop' to go on without these runs. This error's `runs` holds them."
 )
@@ -40,17 +47,60 @@ def result_of(study: Study, source: Simulator | Runs, cores: int, display: Displ
         if len(rounds) > 1:
             store = Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {})
         memory = _Memory(study, source, store, Cores(cores, display.show), display)
-        last = rounds[-1]
-        if tolerance := study.settings.tolerance:
-            last = last_round(rounds, lambda node: half_width(memory.result(node)), tolerance)
-        result = memory.result(last)
-        fit = _InMemory(memory, last).need("fit")
+        try:
+            return _analysed(memory, rounds)
+        except BaseException as error:
+            if memory.finished.count and getattr(error, "runs", None) is None:
+                vars(error)["runs"] = memory.finished.table(study)
+                error.add_note(
+                    f"This exception's `runs` holds {counted(memory.finished.count, 'finished run')}."
+                )
+            raise
+
+
+def _analysed(memory: _Memory, rounds: list[Node]) -> Result:
+    study, last = memory.study, rounds[-1]
+    if tolerance := study.settings.tolerance:
+        last = last_round(rounds, lambda node: half_width(memory.result(node)), tolerance)
+    result = memory.result(last)
+    fit = _InMemory(memory, last).need("fit")
     if not fit:
         return aggregate(study, [result], {})
     emulator = fit.curve.emulators[-1]
     runs = _InMemory(memory, last).need("runs")
-    conditions = {method.name: conditioning.findings(study, emulator, runs, memory.workers)}
+    conditions = {last.method.name: conditioning.findings(study, emulator, runs, memory.workers)}
     return replace(aggregate(study, [result], conditions), emulator=public(emulator, runs.vectors))
+
+
+@dataclass
+class _Finished:
+    """The runs that have been paid for, as the simulator returned them."""
+
+    chunks: dict[Design, list[ResultChunk]] = field(default_factory=dict)
+    count: int = 0
+
+    def add(self, design: Design, chunk: ResultChunk) -> None:
+        if self.count < _MOST_KEPT:
+            self.chunks.setdefault(design, []).append(chunk)
+            self.count += len(chunk.rows)
+
+    def table(self, study: Study) -> pd.DataFrame:
+        """Returns all that the runs gave, whatever the study declares: the fault may lie there."""
+        x: list[Array] = []
+        renumbered = []
+        for design, chunks in self.chunks.items():
+            points = design.at(np.arange(1 + max(chunk.rows.max() for chunk in chunks)))
+            for chunk in chunks:
+                renumbered.append(replace(chunk, rows=len(x) + np.arange(len(chunk.rows))))
+                x.extend(points[chunk.rows])
+        # Otherwise an array would count only if the study lists it.
+        returned = dict.fromkeys(part.name for chunk in renumbered for part in chunk.layout)
+        names = [name for name in returned if name] or None
+        runs = collect(study.law, listed_design(np.array(x)), renumbered, names, ())
+        table = runs.table(study.law)
+        for name, values in runs.fields.items():
+            table[name] = list(values.values.reshape(-1, *values.geometry.shape))
+        return table
 
 
 @dataclass
@@ -61,6 +111,8 @@ class _Memory:
     workers: Cores
     display: Display
     results: dict[Node, Any] = field(default_factory=dict)
+    finished: _Finished = field(default_factory=_Finished)
+    is_checked: bool = False
 
     def result(self, node: Node) -> Any:
         if node not in self.results:
@@ -68,6 +120,15 @@ class _Memory:
                 self.result(needed)
             self.results[node] = _InMemory(self, node).compute(node.stage)
         return self.results[node]
+
+
+def _check_against_a_run(study: Study, x: Array, chunk: ResultChunk) -> None:
+    """Refuses a study whose keys do not fit what its first run gave, before the others are paid for."""
+    first = np.arange(1)
+    with suppress(StudyError):  # one run cannot tell what stands out among all
+        runs = sampling.gather(study, listed_design(x), [chunk.take(first, first)])
+        if not runs.simulator_failed.any():
+            study.check_outputs(runs)
 
 
 class _InMemory(Step):
@@ -86,7 +147,12 @@ class _InMemory(Step):
         simulator, store = self._memory.source, self._memory.store
         assert isinstance(simulator, Simulator)
         done = 0
-        for chunk, _ in sampling.simulate(self.study, simulator, design, slice(0, design.size), store):
+        for chunk, is_new in sampling.simulate(self.study, simulator, design, slice(0, design.size), store):
+            if is_new:
+                self._memory.finished.add(design, chunk)
+            if not (self._memory.is_checked or chunk.error):
+                self._memory.is_checked = True
+                _check_against_a_run(self.study, design.at(chunk.rows[:1]), chunk)
             done += len(chunk.rows)
             self._memory.display.show("running the model", done / design.size)
             yield chunk

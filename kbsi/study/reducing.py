@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, StudyError, counted, nearest
+from kbsi.base.doubts import Doubt
+from kbsi.base.errors import InputError, StudyError, counted, listing, nearest
 from kbsi.fields.basis import FEWEST_RUNS
 from kbsi.fields.geometry import PRESENT, Coordinate, Field, Geometry
 from kbsi.fields.vectors import Vector, circular_mean, unwrapped
@@ -29,7 +29,7 @@ def completed(study: Study, runs: Runs, design: Design | None) -> Runs:
     """Returns the runs with their derived outputs and their vectors. `design` is None for a table."""
     settings = study.settings
     runs = with_derived(settings.derived, study.law, _with_named_axes(settings.structures, runs), design)
-    return _reduced(settings.structures, _with_named_axes(settings.structures, runs))
+    return _reduced(settings.structures, settings.as_is, _with_named_axes(settings.structures, runs))
 
 
 def _with_named_axes(structures: Mapping[str, Structure], runs: Runs) -> Runs:
@@ -41,7 +41,7 @@ def _with_named_axes(structures: Mapping[str, Structure], runs: Runs) -> Runs:
     return replace(runs, fields=fields)
 
 
-def _reduced(structures: Mapping[str, Structure], runs: Runs) -> Runs:
+def _reduced(structures: Mapping[str, Structure], as_is: list[str], runs: Runs) -> Runs:
     """Returns the runs with a vector for each field and angle.
 
     Each field is checked here, as `kbsi.stages.checking` checks the other outputs.
@@ -53,24 +53,39 @@ def _reduced(structures: Mapping[str, Structure], runs: Runs) -> Runs:
             raise InputError(f"outputs.{name}: the runs have no such output. {nearest(name, runs.outputs)}")
         if structure.axes and name not in runs.fields:
             runs = _series_as_a_field(name, structure.axes, runs)
-    vectors, about = {}, {}
-    y = runs.y
-    for name, own in runs.fields.items():
-        period = structures[name].period if name in structures else None
-        about[name] = _checked(name, own.values)
-        if period:
-            own = replace(own, values=_around_their_means(name, own.values, period, about[name]["warnings"]))
-        vectors[name] = Vector.of_a_field(name, own)
-        about[name]["warnings"] += _about_the_cells(vectors[name])
-    warnings: list[str] = []
-    for name, period in ((name, each.period) for name, each in structures.items() if name not in vectors):
-        if period and name in runs.series:
-            columns = [runs.outputs.index(step) for step in runs.series[name]["outputs"]]
+    vectors, ranges = {}, {}
+    y, notes, doubts = runs.y, list(runs.notes), list(runs.doubts)
+    periods = {name: structure.period for name, structure in structures.items() if structure.period}
+    for name, field in runs.fields.items():
+        values = field.values
+        extremes = np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+        extremes = np.where(np.isinf(extremes), np.nan, extremes.astype(float))
+        ranges[name] = float(np.fmin.reduce(extremes[:, 0])), float(np.fmax.reduce(extremes[:, 1]))
+        if name not in as_is:
+            _stop_if_ambiguous(name, values, ranges[name], name in periods)
+            doubts += outliers.wild_runs(name, extremes)
+        if name in periods:
+            values, circling = _around_their_means(values, periods[name])
+            field = replace(field, values=np.where(circling, np.nan, values))
+            if circling.any():
+                cells = counted(int(circling.sum()), "cell")
+                notes.append(f"The angle {name} goes all the way round in {cells}, so that part is masked.")
+        vectors[name] = Vector.of_a_field(name, field)
+        notes += _about_the_cells(vectors[name])
+    for name, period in periods.items():
+        if name in runs.series:
+            steps = runs.series[name]["outputs"]
+            columns = [runs.outputs.index(step) for step in steps]
             y = y.copy()
-            y[:, columns] = _around_their_means(name, y[:, columns], period, warnings)
-        elif period:
+            y[:, columns], circling = _around_their_means(y[:, columns], period)
+            if circling_steps := np.array(steps)[circling].tolist():
+                reason = f"The angle goes all the way round in {listing(circling_steps)}, which is withheld."
+                doubts.append(
+                    Doubt(reason, "Analyse its sine and cosine as derived outputs.", circling_steps)
+                )
+        elif name not in vectors:
             vectors[name] = Vector.of_an_angle(name, y[:, runs.outputs.index(name)], period)
-    return replace(runs, y=y, fields={}, vectors=vectors, about_fields=about, notes=runs.notes + warnings)
+    return replace(runs, y=y, fields={}, vectors=vectors, field_ranges=ranges, notes=notes, doubts=doubts)
 
 
 def _series_as_a_field(name: str, axes: list[str], runs: Runs) -> Runs:
@@ -104,58 +119,41 @@ def _series_as_a_field(name: str, axes: list[str], runs: Runs) -> Runs:
     )
 
 
-def _checked(name: str, values: Array) -> dict[str, Any]:
-    """Returns the field's `range`, its `warnings`, and whether its indices are `doubted`."""
-    extremes = np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)]).astype(float)
+def _stop_if_ambiguous(name: str, values: Array, ends: tuple[float, float], is_an_angle: bool) -> None:
     places = np.unravel_index(np.arange(0, values.size, values.size // _SAMPLED_VALUES | 1), values.shape)
-    sample = np.append(values[places], extremes[:_SAMPLED_VALUES])
-    warnings = []
-    for marker in outliers.markers([name], sample[:, None]):
-        about = outliers.about(marker, int((extremes == marker.value).any(axis=1).sum()), len(values))
-        text = f"{about} If it marks cells without a value, {outliers.AS_FAILED_VALUE}."
-        if marker.certainty == "certain":
-            raise StudyError(text)
-        if marker.certainty == "likely":
-            warnings.append(text)
-    extremes[np.isinf(extremes)] = np.nan
-    if not warnings and any(outliers.is_wild(each[np.isfinite(each)]) for each in extremes.T):
-        warnings.append(
-            f"In a few runs, {name} reaches {np.nanmax(abs(extremes)):.3g}, far beyond all the other runs. "
-            "Check those runs, and mark any that went wrong by failed_value or fail_if."
-        )
-    ends = [float(np.fmin.reduce(extremes[:, 0])), float(np.fmax.reduce(extremes[:, 1]))]
-    return {"range": ends, "warnings": warnings, "doubted": bool(warnings)}
+    sample = np.append(values[places], np.setdiff1d(ends, values[places]))
+    question = outliers.about_a_marker(name, sample)
+    if question := question or ("" if is_an_angle else outliers.about_an_angle(name, sample)):
+        raise StudyError(f"{question} Either answer repeats no run.")
 
 
-def _around_their_means(name: str, values: Array, period: float, warnings: list[str]) -> Array:
-    """Returns the angles of each step or cell within half a period of their mean, to analyse as numbers."""
+def _around_their_means(values: Array, period: float) -> tuple[Array, Array]:
+    """Returns the angles of each step or cell within half a period of their mean, to analyse as numbers.
+
+    It also returns a mask of the places that go all the way round, where that leaves a jump.
+    """
     means = circular_mean(values, period)
-    found = unwrapped(values, means, period)
-    if wide := np.count_nonzero((abs(found - means) > _NEAR_THE_OPPOSITE * period).any(axis=0)):
-        warnings.append(
-            f"In {wide:,} of its {values.shape[1]:,} places, the angle {name} goes all the way round. There "
-            "it jumps by a period opposite its mean, and that jump counts as an effect."
-        )
-    return found
+    angles = unwrapped(values, means, period)
+    return angles, np.asarray((abs(angles - means) > _NEAR_THE_OPPOSITE * period).any(axis=0))
 
 
 def _about_the_cells(vector: Vector) -> list[str]:
     basis, name = vector.basis, vector.name
     kept = np.isfinite(basis.centre)
-    warnings = []
+    notes = []
     if not basis.varying.any() and np.isfinite(vector.scores).sum() > 1:
-        warnings.append(
+        notes.append(
             f"No cell of {name} varies, so it has no indices. Check that the inputs reach the model."
         )
     if gappy := int(np.sum(kept & (basis.gaps > 0))):
-        warnings.append(
+        notes.append(
             f"In {counted(gappy, 'cell')} of {name}, up to {basis.gaps[kept].max():.0%} of the runs have no "
             "value. The maps there rest on the other runs, and have wider intervals. The other cells are "
             "not affected."
         )
     if rare := int(np.sum(~kept & (basis.gaps < 1))):
-        warnings.append(
+        notes.append(
             f"Fewer than {FEWEST_RUNS} runs have a value in {counted(rare, 'cell')} of {name}, so that part "
             "is masked."
         )
-    return warnings
+    return notes

@@ -57,6 +57,9 @@ class Settings(Section):
     tolerance: Real | None = Field(
         None, gt=0, lt=1, description="Run in rounds until every half-width is within it."
     )
+    as_is: OneOrMore[str] = Field(
+        [], description="Outputs whose values are all plain results, though some look like markers or angles."
+    )
     on_failure: Literal["stop", "drop"] = "stop"
     resources: Resources = Resources.model_validate({})
     sweep: dict[str, list[Any]] | None = Field(

@@ -117,6 +117,8 @@ class Study:
         outputs = runs.outputs
         gradients = self.gradient_columns(runs.series)
         _check_names([], {}, outputs, ())
+        if unknown := [name for name in self.settings.as_is if name not in (*outputs, *runs.series)]:
+            raise InputError(f"as_is: '{unknown[0]}' is no output. {nearest(unknown[0], outputs)}")
         if named := runs.vectors.keys() & {*self.settings.gradients, *gradients}:
             raise InputError(
                 f"gradients: {min(named)} is a field or an angle, which takes none. Remove it here."

@@ -103,9 +103,10 @@ def test_the_paired_estimator_gives_the_papers_table():
     ]:
         statistics = pick(result.tests, "statistic", kernel=kernel, test="discrepancy")
         assert statistics[[0, 2]] == pytest.approx([first, third], abs=0.3)
-    assert result.tests.critical_value.to_numpy() == pytest.approx(1.959964**0.5)
+    assert result.tests.critical_value.dropna().to_numpy() == pytest.approx(1.959964**0.5)
     assert result.tests.query("kernel != 'exponential'").dependent.all()
-    assert any("exponential kernel, a few terms dominate" in warning for warning in result.warnings)
+    diverging = result.indices.query("kernel == 'exponential'")
+    assert diverging.estimate.isna().all() and diverging.withheld.str.contains("a few terms dominate").all()
 
 
 def test_the_paired_statistics_follow_the_papers_two_formulas():
@@ -141,14 +142,15 @@ def test_the_paired_statistics_follow_the_papers_two_formulas():
 def test_undeclared_noise_is_named_and_an_effect_as_small_is_not(options, size):
     rng, options = np.random.default_rng(0), options | {"kernels": ["quadratic"]}
     noisy = kbsi.analyze(lambda x: base(x) + size * rng.normal(size=len(x)), THREE, "direct", **options)
-    assert "does not seem to repeat itself: where only x3 changes" in " ".join(noisy.warnings)
+    assert noisy.indices.estimate.isna().all() and noisy.tests.dependent.isna().all()
+    assert noisy.tests.withheld.str.contains("does not repeat itself.*seed").all()
     wavy = kbsi.analyze(
         lambda x: base(x) + size * np.sin(900 * x[:, 2]) * np.sin(700 * x[:, 0]), THREE, "direct", **options
     )
     assert "repeat itself" not in " ".join(wavy.warnings)
 
 
-def test_cauchy_outputs_get_indices_and_warnings():
+def test_cauchy_outputs_get_only_the_numbers_that_exist():
     inputs, kernels = (
         dict.fromkeys(["c1", "c2"], stats.cauchy()),
         [{"name": "laplacian", "alpha": 0.25}, "quadratic"],
@@ -156,17 +158,17 @@ def test_cauchy_outputs_get_indices_and_warnings():
     result = kbsi.analyze(base, inputs, "direct", 10**6, kernels=kernels)
     for order in ("first", "total"):
         assert pick(result, kernel="laplacian", order=order) == pytest.approx([0.8094, 0.9357], abs=0.005)
-    text = " ".join(result.warnings)
-    assert "quadratic kernel needs moments" in text
-    assert "robust scale" in text
-    assert "laplacian kernel needs" not in text
+    assert np.isnan(pick(result)).all() and "too heavy for the quadratic kernel" in result.warnings[0]
+    assert np.isnan(pick(result.outputs, statistic="std")).all()
+    assert pick(result.outputs, statistic="q50") == pytest.approx([0], abs=0.02)
+    assert "c2 matters most" in repr(result) and "robust scale" in " ".join(result.manifest["notes"])
 
 
 def test_an_order_that_fails_is_reported_and_not_clipped():
     result = kbsi.analyze(sobol_g, units(10), "direct", 10**6, kernels=["energy"])
     found = [pick(result, kernel="energy", order=order)[0] for order in ("first", "total")]
     assert found == pytest.approx([0.828, 0.721], abs=0.006)
-    assert "breaks the order" in result.warnings[0]
+    assert "breaks the order" in " ".join(result.manifest["notes"])
 
 
 def test_a_rare_level_is_enumerated():

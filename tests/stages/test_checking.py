@@ -48,26 +48,81 @@ def test_a_declared_marker_is_a_failed_run(source):
     assert "x3" not in result.manifest["fixable"]["inputs"]  # it decides whether there is a result
 
 
-@pytest.mark.parametrize(("value", "words"), [(-999, "failed_value"), (3.7e9, "gave y = 3.7e+09")])
-def test_a_likely_marker_or_a_wild_value_is_named_at_once_and_gets_no_verdict(value, words, capsys):
-    y = np.where(np.arange(40) == 7, value, base(X))
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize(
+    ("marker", "model"),
+    [
+        (-1, lambda x: 2 + 10 * x[:, 0] + 3 * x[:, 1]),
+        (-999, lambda x: 2 + 10 * x[:, 0] + 3 * x[:, 1]),
+        (-1, lambda x: 20 * x[:, 0] - 7 * x[:, 1]),  # amid the results
+        (-888, lambda x: np.sin(6 * x[:, 0]) + x[:, 1]),
+        (9999, lambda x: 3000 + 2000 * x[:, 0] * x[:, 1]),
+    ],
+)
+def test_a_marker_beside_a_sound_output_stops_and_asks(source, marker, model, monkeypatch):
+    def marked(x):
+        return np.c_[x[:, 1], np.where(x[:, 2] > 0.88, marker, model(x))]
+
+    monkeypatch.setattr("kbsi.stages.graph.Step.compute_fit", None)
+    with pytest.raises(kbsi.StudyError, match=rf'y2 .* failed_value: {marker} .* as_is: \["y2"\]'):
+        SOURCES[source](marked)
+
+
+def test_a_marker_that_is_confirmed_as_a_result_is_analysed():
+    result = SOURCES["direct"](lambda x: np.where(x[:, 2] > 0.5, -1, x[:, 0]), as_is=["y"])
+    # The variance is 1/24 within the halves and 9/16 between them.
+    assert pick(result, order="first") == pytest.approx([1 / 29, 0, 27 / 29], abs=0.01)
+    with pytest.raises(kbsi.InputError, match="as_is: 'yy' is no output"):
+        SOURCES["direct"](base, as_is=["yy"])
+
+
+@pytest.mark.parametrize("ahead", [0, 20, 293.15])
+def test_the_state_ahead_of_a_front_is_no_marker(ahead):
+    def front(x):
+        return {"v": np.where(np.linspace(0.2, 0.8, 5) < x[:, :1], ahead + 60 + x[:, 1:2], ahead)}
+
+    result = SOURCES["direct"](front)
+    assert pick(result, output="v[3]") == pytest.approx([1, 0, 0], abs=0.01)
+    assert not result.warnings
+
+
+def test_a_wild_run_blanks_its_output_at_once_and_no_other(capsys):
+    y = pd.DataFrame({"y": np.where(np.arange(40) == 7, 3.7e9, base(X)), "z": base(X)})
     result = kbsi.analyze_runs(X, y, THREE, **QUICK)
-    assert words in result.warnings[0] and words in capsys.readouterr().err
+    assert "y reaches 3.7e+09" in result.warnings[0] and "y reaches 3.7e+09" in capsys.readouterr().err
+    assert result.indices.query("output != 'z'").estimate.isna().all()
+    assert pick(result, output="z") == pytest.approx([0.2, 0.8, 0], abs=0.01)
     assert repr(result).startswith("These runs give no verdict on y")
     assert result.manifest["fixable"]["inputs"] == []
+
+
+@pytest.mark.parametrize(
+    ("period", "around", "reach", "wrap"),
+    [(360, 0, 60, lambda y: y % 360), (2 * np.pi, np.pi, 2, lambda y: np.angle(np.exp(1j * y)))],
+)
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_direction_across_the_ends_of_its_period_stops_and_asks(source, period, around, reach, wrap):
+    def direction(x):
+        return wrap(around + reach * (base(x) - 1.5) / 1.5)
+
+    with pytest.raises(kbsi.StudyError, match=rf"outputs: {{y: {{period: {period:.8g}}}}}"):
+        SOURCES[source](direction)
+    if source == "direct":
+        mean = pick(SOURCES[source](direction, outputs={"y": {"period": period}}).outputs, statistic="mean")
+        assert np.cos(2 * np.pi * (mean - around) / period) == pytest.approx([1], abs=1e-3)
 
 
 @given(st.integers(0, 10**6), st.integers(12, 300), st.sampled_from([1e-30, 1, 1e25]), st.floats(0, 2))
 def test_ordinary_outputs_are_neither_marked_nor_wild(seed, size, unit, skew):
     y = np.random.default_rng(seed).standard_normal(size)
     y = unit * np.array([float(f"{value:.4g}") for value in np.exp(skew * y) + y])
-    assert not outliers.markers(["y"], y[:, None]) and not outliers.is_wild(y)
+    assert outliers.marker_in(y) is None and not outliers.is_wild(y)
 
 
 def test_a_commands_marker_is_declared_without_a_new_run(tmp_path):
     model = shell("case $1 in 0.[0-1]*) echo -0.1000000E+31;; *) echo $1;; esac", "{{x1}}")
     runs = simulate(tmp_path, model, 20)[0]
-    with pytest.raises(kbsi.StudyError, match=r"-1e\+30 of y, in \d of 20 runs"):
+    with pytest.raises(kbsi.StudyError, match=r"-1e\+30 of y stands out"):
         checking.stop_if_unusable(load_content({"inputs": THREE, "model": model}, tmp_path).study, runs, "")
     runs, made, _ = simulate(tmp_path, model | {"failed_value": -1e30}, 20)
     assert (made, list(runs.failed)) == (0, list(runs.x[:, 0] < 0.2))

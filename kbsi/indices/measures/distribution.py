@@ -64,7 +64,10 @@ class Distribution(Measure):
                 if not table[1, 2] > 0 and name not in evidence.functionals.events:
                     continue  # constant, or set aside
                 if name in evidence.functionals.events:
-                    table = _for_an_event(table[0], size, evidence.settings.level)
+                    # An event that no point met can still be this likely.
+                    unseen = 1 - (1 - evidence.settings.level) ** (1 / size)
+                    mean, low, high = table[0]
+                    table = of_an_event(np.clip([mean, min(low, 1 - unseen), max(high, unseen)], 0, 1))
                 yield from (
                     (name, statistic, *row) for statistic, row in zip(STATISTICS, table, strict=False)
                 )
@@ -87,10 +90,8 @@ def _of_an_angle(evidence: Evidence, vector: Vector, centres: Array) -> Iterator
         yield from ((vector.name, statistic, *row) for statistic, row in zip(STATISTICS, table, strict=True))
 
 
-def _for_an_event(mean: Array, size: int, level: float) -> Array:
-    """Returns an event's probability and its standard deviation, each with its limits, (2, 3)."""
-    unseen = 1 - (1 - level) ** (1 / size)  # an event that no point met can still be this likely
-    p = np.clip([mean[0], min(mean[1], 1 - unseen), max(mean[2], unseen)], 0, 1)
+def of_an_event(p: Array) -> Array:
+    """Returns an event's probability `p` and its standard deviation, each with its limits, (2, 3)."""
     spreads = np.sqrt(p * (1 - p))
     return np.array([p, [spreads[0], spreads.min(), 0.5 if p[1] < 0.5 < p[2] else spreads.max()]])
 

@@ -1,0 +1,133 @@
+"""The one place that decides whether a number may be written.
+
+The files, the report, the terminal and Python all show the result that `withhold` returns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbsi.base.doubts import WITHHELD, Doubt
+from kbsi.conditions.findings import Finding
+from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.indices.definitions import TOTAL
+from kbsi.indices.targets import JOINT
+from kbsi.report.maps import FieldMaps
+from kbsi.result import Result
+
+_TABLES = ("indices", "tests", "convergence", "comparison", "ranges")
+_KEYS = {"method", "runs", "output", "condition", "kernel", "input", "other", "order", "test"}
+_FIGURES = {"effects": "indices", "joint_effects": "interactions", "histograms": "outputs"}
+
+
+def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
+    """Returns the result with a blank for each number that a doubt concerns, and the doubt beside it.
+
+    What is drawn from such a number goes with it. Verdicts are reached afterwards, from what is left.
+    """
+    judge = _Judge([_spelt_out(doubt, result.manifest) for doubt in doubts])
+    tables: dict[str, Any] = {name: judge.blanked(name, getattr(result, name)) for name in _TABLES}
+    figures: dict[str, Any] = {
+        figure: {
+            method: {
+                output: drawing
+                for output, drawing in drawings.items()
+                if not judge.reason(table, method=method, output=output, statistic="q50")
+            }
+            for method, drawings in getattr(result, figure).items()
+        }
+        for figure, table in _FIGURES.items()
+    }
+    sets = {
+        method: [
+            total
+            for total in totals
+            if not judge.reason(
+                "indices", method=method, output=total["output"], kernel=total["kernel"], order=TOTAL.name
+            )
+        ]
+        for method, totals in result.sets.items()
+    }
+    method = next(iter(result.manifest["emulators"]), "")
+    findings = {name: judge.finding(method, name, finding) for name, finding in result.findings.items()}
+    measures = {name: judge.blanked(name, table) for name, table in result.measures.items()}
+    return replace(result, **tables, **figures, measures=measures, sets=sets, findings=findings)
+
+
+def withhold_maps(result: Result, method: str, maps: dict[str, FieldMaps], doubts: Sequence[Doubt]) -> Result:
+    """Returns the result with the maps of one of its methods, blank where a doubt concerns them."""
+    judge = _Judge([_spelt_out(doubt, result.manifest) for doubt in doubts])
+    return replace(result, maps={name: judge.maps(method, name, field) for name, field in maps.items()})
+
+
+def _spelt_out(doubt: Doubt, manifest: dict[str, Any]) -> Doubt:
+    """Returns the doubt with the names of all else that rests on its outputs and inputs."""
+    study = manifest["study"]
+    if doubt.outputs is not None:
+        outputs = {*doubt.outputs, *[JOINT] * doubt.joint}
+        outputs.update(*(manifest["series"].get(name, {}).get("outputs", []) for name in doubt.outputs))
+        observed = {key.partition("[")[0] for key in study.get("observations", {})}
+        if observed & {name.partition("[")[0] for name in outputs}:
+            outputs.add(OBSERVATIONS)
+        doubt = replace(doubt, outputs=sorted(outputs))
+    if doubt.inputs is not None:
+        groups = [name for name, members in study["groups"].items() if set(members) & set(doubt.inputs)]
+        doubt = replace(doubt, inputs=[*doubt.inputs, *groups])
+    return doubt
+
+
+class _Judge:
+    def __init__(self, doubts: Sequence[Doubt]) -> None:
+        self._doubts = doubts
+
+    def reasons(self, table: str, rows: pd.DataFrame) -> pd.Series:
+        """Returns the doubts that concern each of a table's rows, as one text, which is empty for none."""
+        reasons = pd.Series("", rows.index, object)
+        for doubt in self._doubts:
+            concerned = np.full(len(rows), doubt.tables is None or table in doubt.tables)
+            for names, columns in (
+                (doubt.outputs, ["output", "condition"]),
+                (doubt.inputs, ["input", "other"]),
+                (doubt.kernels, ["kernel"]),
+                (doubt.orders, ["order"]),
+                (doubt.statistics, ["statistic"]),
+                (doubt.methods if "method" in rows else None, ["method"]),
+            ):
+                if names is not None:
+                    concerned &= rows.filter(columns).isin(names).any(axis=1).to_numpy()
+            reasons[concerned] = (reasons[concerned] + f" {doubt}").str.lstrip()
+        return reasons
+
+    def reason(self, table: str, **row: str) -> str:
+        return str(self.reasons(table, pd.DataFrame([row])).iloc[0]) if self._doubts else ""
+
+    def blanked(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        """Returns the table with its doubted rows blank. Only then does it have a column of reasons."""
+        reasons = self.reasons(name, table)
+        doubted = reasons != ""
+        if not doubted.any():
+            return table
+        keys = {*_KEYS, "statistic"} if name == "outputs" else _KEYS
+        values = table.drop(columns=list(keys), errors="ignore")
+        values = values.astype(dict.fromkeys(values.select_dtypes(bool), object))  # a decision goes too
+        return table.assign(**values.mask(doubted, axis=0), **{WITHHELD: reasons})
+
+    def finding(self, method: str, name: str, finding: Finding) -> Finding:
+        reason = self.reason("ranges", method=method, condition=name)
+        return Finding(warnings=[reason]) if reason and finding.sample is not None else finding
+
+    def maps(self, method: str, name: str, maps: FieldMaps) -> FieldMaps:
+        where = {"method": method, "output": name}
+        rows = pd.DataFrame(product(maps.orders, maps.inputs), columns=["order", "input"])
+        reasons = self.reasons("indices", rows.assign(**where, kernel="quadratic"))
+        doubted = (reasons != "").to_numpy().reshape(len(maps.orders), -1, 1)
+        blanks = dict.fromkeys(("estimate", "low", "high"), doubted) if doubted.any() else {}
+        blanks |= {key: np.True_ for key in ("mean", "std") if self.reason("outputs", **where, statistic=key)}
+        arrays: dict[str, Any] = {key: np.where(at, np.nan, getattr(maps, key)) for key, at in blanks.items()}
+        return replace(maps, **arrays, withheld=" ".join(filter(None, reasons.unique())))
