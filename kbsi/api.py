@@ -190,7 +190,7 @@ def analyze(
     vectorised, seeded = calling_style(host, settings.passed, vectorised)
     study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
     kind = VectorisedModel if vectorised else KeywordModel
-    return _result(study, kind(host, settings.with_axes), cores, progress)
+    return _result(study, kind(host, settings.with_axes, settings.outputs), cores, progress)
 
 
 def analyze_runs(

@@ -23,7 +23,8 @@ from kbsi.result import Result
 
 _TABLES = ("indices", "tests", "convergence", "comparison", "ranges")
 _KEYS = {"method", "runs", "output", "condition", "kernel", "input", "other", "order", "test"}
-_FIGURES = {"effects": "indices", "joint_effects": "interactions", "histograms": "outputs"}
+# The data of each kind of figure, with the tables whose numbers it shows in another form.
+_FIGURES = {"effects": ["indices", "outputs"], "joint_effects": ["interactions"], "histograms": ["outputs"]}
 
 
 def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
@@ -38,11 +39,11 @@ def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
             method: {
                 output: drawing
                 for output, drawing in drawings.items()
-                if not judge.reason(table, method=method, output=output, statistic="q50")
+                if not any(judge.reason(table, method=method, output=output) for table in shown)
             }
             for method, drawings in getattr(result, figure).items()
         }
-        for figure, table in _FIGURES.items()
+        for figure, shown in _FIGURES.items()
     }
     sets = {
         method: [

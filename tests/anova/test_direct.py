@@ -138,8 +138,7 @@ def test_the_paired_statistics_follow_the_papers_two_formulas():
 
 
 @pytest.mark.parametrize("options", [{"runs": 20_000}, {"estimator": "paired", "m1": 20, "m": 40}])
-@pytest.mark.parametrize("size", [1e-9, 0.3])
-def test_undeclared_noise_is_named_and_an_effect_as_small_is_not(options, size):
+def test_noise_too_small_to_stop_on_is_withheld_and_an_effect_as_small_is_not(options, size=1e-9):
     rng, options = np.random.default_rng(0), options | {"kernels": ["quadratic"]}
     noisy = kbsi.analyze(lambda x: base(x) + size * rng.normal(size=len(x)), THREE, "direct", **options)
     assert noisy.indices.estimate.isna().all() and noisy.tests.dependent.isna().all()

@@ -1,5 +1,7 @@
 """Outputs that share a process or a basis, and integrals that follow the emulator's error."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,7 +86,7 @@ def test_an_event_that_every_run_shows_is_named_at_once_and_costs_nothing(monkey
     assert np.isnan(pick(result, output="floods")).all()
     assert "floods" not in set(result.tests.output)
     assert pick(result, output="joint") == pytest.approx([0.2, 0.8, 0], abs=0.005)
-    assert any("Every run shows the event floods" in warning for warning in result.warnings)
+    assert any(re.search(r"floods occurs in (\d+) of \1 runs", warning) for warning in result.warnings)
 
 
 @pytest.mark.long

@@ -95,7 +95,7 @@ def test_a_masked_cell_is_left_out_and_a_gap_costs_only_its_cell():
     expected[:, 0, 0] = np.nan
     assert totals(result) == pytest.approx(expected, abs=0.01, nan_ok=True)
     assert np.argwhere(widths[0] > 0.05).tolist() == [[2, 3]]
-    assert "In 1 cell of y" in " ".join(result.warnings)
+    assert "In 1 cell of y" in " ".join(result.manifest["notes"])
     with pytest.raises(kbsi.StudyError, match="failed_value"):
         kbsi.analyze_runs(X, y, THREE, **QUICK)
 
@@ -148,7 +148,8 @@ def test_a_direction_around_north():
     result = kbsi.analyze(direction, inputs, runs=30, outputs={"y": {"period": 360}}, **QUICK)
     assert pick(result) == pytest.approx([0.1, 0.9], abs=0.01)
     assert pick(result.outputs, statistic="mean")[0] == pytest.approx(0, abs=0.2)
-    assert "period: 360" in " ".join(kbsi.analyze(direction, inputs, "nw", 60, **QUICK).warnings)
+    with pytest.raises(kbsi.StudyError, match="period: 360"):
+        kbsi.analyze(direction, inputs, "nw", 60, **QUICK)
 
 
 def test_outputs_in_different_units_get_a_line_each():

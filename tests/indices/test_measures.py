@@ -120,7 +120,7 @@ def test_an_event_and_the_outputs_distribution(method, runs):
 @pytest.mark.long
 def test_an_event_that_no_run_meets_gets_a_warning():
     result = kbsi.analyze(base, THREE, "gp", 20, derived={"top": "y > 2.97"}, kernels=["quadratic"])
-    assert "The event top is too rare for these runs: 0 of 20 runs show it" in " ".join(result.warnings)
+    assert "The event top occurs in 0 of 20 runs" in " ".join(result.warnings)
 
 
 @pytest.mark.long
