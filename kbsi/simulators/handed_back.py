@@ -13,26 +13,24 @@ from kbsi.inputs.law import InputLaw
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import Outcome, Part, ResultChunk
 from kbsi.simulators.store import Store, run_id
-from kbsi.tables.ids import keys_of
-from kbsi.tables.output_columns import output_values
-from kbsi.tables.table import Table
+from kbsi.tables.output_columns import failed_by_status, output_values
+from kbsi.tables.table import Table, without
+from kbsi.tables.writing import own_column
 
 
 class HandedBack(Simulator):
     def __init__(
         self, table: Table, law: InputLaw, outputs: Sequence[str] | None, failed_value: Sequence[float]
     ) -> None:
-        ids = table.find("id")
+        id_name = own_column("id", law.names)
+        ids = table.find(id_name)
         if ids is None:
             raise InputError(
-                f"{table.source} has no column 'id'. Keep the ids that kbsi design wrote: "
+                f"{table.source} has no column '{id_name}'. Keep the ids that kbsi design wrote: "
                 "runs are joined by them."
             )
-        rest = [
-            column
-            for column in table.columns
-            if column is not ids and not any(column is table.find(n) for n in law.names)
-        ]
+        inputs = list(filter(None, map(table.find, law.names)))
+        rest = without(table.columns, [ids, *inputs])
         columns = (
             {name: table.column(name) for name in outputs}
             if outputs
@@ -41,9 +39,13 @@ class HandedBack(Simulator):
         self._table = table
         self._law = law
         self._layout = tuple(Part(name, 1) for name in columns)
-        self.values, self._reasons = output_values(table, columns, np.arange(len(table)), failed_value)
+        rows = np.arange(len(table))
+        self.values, self._reasons = output_values(table, columns, rows, failed_value)
+        failed = failed_by_status(table, [*inputs, *columns.values()], rows, self.values)
+        self.values[list(failed)] = np.nan
+        self._reasons |= failed
         self._rows: dict[str, int] = {}
-        for row, run in enumerate(keys_of(ids)):
+        for row, run in enumerate(map(ids.text, range(len(table)))):
             earlier = self._rows.setdefault(run.casefold(), row)
             if not np.array_equal(self.values[earlier], self.values[row], equal_nan=True):
                 raise InputError(

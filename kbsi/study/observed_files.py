@@ -14,7 +14,7 @@ from kbsi.study.declarations import under
 from kbsi.study.document import read_document
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Column, Table
-from kbsi.tables.text import tidy
+from kbsi.tables.text import check_decoded, tidy
 
 
 def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[Path]]:
@@ -30,6 +30,8 @@ def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[st
                 table = read_table(paths[-1], wanted=[name, "value", "std"])
                 for column in filter(None, map(table.find, (name, "value", "std"))):
                     _check_numbers(table, column)
+                for column in table.columns:
+                    check_decoded([column.name, *(column.texts or [])], table.source)
             columns = {each.name: _numbers_or_labels(each) for each in table.columns}
             observations[name] = {**own, "file": str(own["file"]), "table": columns}
     return content | {"observations": observations}, paths
@@ -57,6 +59,7 @@ def observations_in(path: Path) -> dict[str, Any]:
             }
         table = read_table(path, wanted=["output", "value", "std"])
         names, values, std = map(table.column, ("output", "value", "std"))
+        check_decoded(names.texts or [], table.source)
         _check_numbers(table, values)
         _check_numbers(table, std)
         labels = np.array([tidy(names.text(row)) for row in range(len(table))])

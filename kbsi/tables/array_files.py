@@ -17,7 +17,6 @@ from kbsi.base.errors import InputError
 from kbsi.fields.geometry import MOST_FIELD_VALUES
 from kbsi.tables.text import tidy
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _NETCDF_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range", "_Unsigned"}
 _ATTRIBUTES = ("units", "calendar", "long_name", "standard_name", "positive", "coordinates", "cell_measures")
 _UNREADABLE = np.array(None)  # has no axis, so its variable is listed among those that were not used
@@ -55,16 +54,18 @@ def reader_for(path: Path) -> Callable[[Path, Sequence[str]], list[Variable]] | 
 
     That function also takes the names that are wanted. It passes over other fields, which may be huge.
     """
+    import h5py
+
+    if h5py.is_hdf5(path):
+        return _from_hdf5
+    if path.suffix.lower() == ".mat":
+        return _from_matlab
+    return _from_netcdf if _is_classic_netcdf(path) else None
+
+
+def _is_classic_netcdf(path: Path) -> bool:
     with path.open("rb") as stream:
-        start = stream.read(128)
-        if start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-            return _from_netcdf
-        # HDF5 may follow a user block of 512, 1024, 2048, ... bytes. MATLAB 7.3 keeps its header there.
-        for offset in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):
-            stream.seek(offset)
-            if stream.read(len(_HDF5)) == _HDF5:
-                return _from_hdf5
-    return _from_matlab if start.startswith(b"MATLAB 5.0") or start[124:] in (b"\0\1IM", b"\1\0MI") else None
+        return stream.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def variables_of(
@@ -154,8 +155,7 @@ def _from_netcdf(path: Path, wanted: Sequence[str]) -> list[Variable]:
                 yield from walk(inner, (*place, name))
 
         # From disk, it would read zeros where a file of the classic format is cut short.
-        with path.open("rb") as stream:
-            content = path.read_bytes() if stream.read(3) == b"CDF" else None
+        content = path.read_bytes() if _is_classic_netcdf(path) else None
         with netCDF4.Dataset(path.resolve(), memory=content) as file:
             return list(walk(file, ()))
 

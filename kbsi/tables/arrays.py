@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, listing
+from kbsi.base.errors import InputError, ReadingError, listing
+from kbsi.fields.geometry import PRESENT
 from kbsi.tables.array_files import Variable
-from kbsi.tables.cells import MOST_COLUMNS, check_size
 from kbsi.tables.field_files import field_of
-from kbsi.tables.ids import INDEX, named_like_a_step, named_like_an_id
-from kbsi.tables.table import Column, Table, field_column, text_column
+from kbsi.tables.ids import FEWEST_RUNS, named_like_a_step, named_like_an_id
+from kbsi.tables.table import INDEX, MOST_COLUMNS, Column, Table, check_size, text_column
+from kbsi.tables.text import to_add
 
-_STEPS = "the steps"  # the second axis of a square matrix, in a file that names no axes
+_STEPS = "the steps"  # another axis with the runs' length, in a file that names no axes
 
 
 @dataclass(frozen=True)
@@ -28,15 +29,18 @@ class Wanted:
     runs: int | None = None  # of the table that it goes with
 
 
-def table_from_variables(variables: list[Variable], source: str, wanted: Wanted) -> Table:
+def table_from_variables(
+    variables: list[Variable], source: str, wanted: Wanted, run_axis: str | None
+) -> Table:
     """Returns the variables as a table of runs.
 
     A vector along the runs is a column. A matrix is a series or a set of inputs. The rest are fields.
     """
     table = Table(source, [], True)
     usable = [each for each in variables if each.axes and (each.is_numeric or each.values.ndim == 1)]
-    named = _with_square_matrices(_by_name(usable, source, wanted.names), table)
-    axis = _axis_of_the_runs(named, source, wanted)
+    named = _by_name(usable, source, wanted.names)
+    axis = _axis_of_the_runs(named, source, wanted, run_axis)
+    named = _with_one_axis_of_runs(named, axis, source, run_axis)
     along_the_runs = {name: each for name, each in named.items() if axis in each.axes}
     is_alone = all(len(each.axes) > 2 or each.path[-1] == axis for each in along_the_runs.values())
     used: set[tuple[str, ...]] = set()
@@ -52,7 +56,7 @@ def table_from_variables(variables: list[Variable], source: str, wanted: Wanted)
             used |= _add_matrix(table, name, named, axis, wanted.names)
         elif name in wanted.names or is_alone:
             own = field_of(each, variables, axis)
-            table.columns.append(field_column(name, own))
+            table.columns.append(Column(name, np.where(own.present, PRESENT, np.nan), field=own))
             used |= {
                 each.path,
                 *(other.path for other in usable if other.path[-1] in own.geometry.coordinates),
@@ -139,21 +143,25 @@ def _by_name(variables: list[Variable], source: str, wanted: Sequence[str]) -> d
     }
 
 
-def _with_square_matrices(named: dict[str, Variable], table: Table) -> dict[str, Variable]:
-    """Takes the rows of each square matrix as the runs, since lengths cannot tell runs from steps."""
-    square = {
-        name: each.axes[0] for name, each in named.items() if len(each.axes) == 2 and len(set(each.axes)) == 1
-    }
-    if not square:
-        return named
-    table.notes.append(f"{table.source}: the rows of the square matrix {listing(square)} were taken as runs.")
-    found = dict(named)
-    for name, each in named.items():
-        if name in square:
-            found[name] = replace(each, axes=(each.axes[0], _STEPS))
-        elif each.axes[0] in square.values() and named_like_a_step(name) and _labels_an_axis(each):
-            found[name] = replace(each, axes=(_STEPS,))
-    return found
+def _with_one_axis_of_runs(
+    named: dict[str, Variable], runs: str | int, source: str, run_axis: str | None
+) -> dict[str, Variable]:
+    """Tells the runs from the steps where both have one length, and the file names neither."""
+    square = [name for name, variable in named.items() if variable.axes.count(runs) > 1]
+    if square and run_axis not in ("first", "last"):
+        raise ReadingError(
+            f"{source}: {square[0]} has two axes of length {runs}. Say which holds the runs: "
+            f"{to_add('run_axis', 'first', 'last')}."
+        )
+    distinct = dict(named)
+    for name, variable in named.items():
+        places = [k for k, axis in enumerate(variable.axes) if axis == runs]
+        if not (square and named_like_a_step(name) and _labels_an_axis(variable)):
+            places = places[:-1] if run_axis == "last" else places[1:]
+        distinct[name] = replace(
+            variable, axes=tuple(_STEPS if k in places else axis for k, axis in enumerate(variable.axes))
+        )
+    return distinct
 
 
 def _texts(values: Array) -> list[str]:
@@ -171,18 +179,36 @@ def _labels_an_axis(variable: Variable) -> bool:
     return variable.axes == variable.path[-1:] or variable.is_rising
 
 
-def _axis_of_the_runs(named: dict[str, Variable], source: str, wanted: Wanted) -> str | int:
-    """Returns the axis that most variables share, and above all those that are asked for."""
-    votes: dict[str | int, float] = defaultdict(float)
-    for name, each in named.items():
-        for axis, length in dict(zip(each.axes, each.values.shape, strict=True)).items():
-            votes[axis] += 100 * (name in wanted.names) + (
-                0.1 if _labels_an_axis(each) else max(3 - len(each.axes), 0.5)
-            )
-            votes[axis] += 10 * (length == wanted.runs) + named_like_an_id(Column(str(axis), np.zeros(0)))
-    votes.pop(_STEPS, None)
-    if not votes:
+def _axis_of_the_runs(
+    named: dict[str, Variable], source: str, wanted: Wanted, declared: str | None
+) -> str | int:
+    """Returns the axis that all the wanted variables have, and that other variables share with them."""
+    asked = [variable for name, variable in named.items() if name in wanted.names]
+    data = [variable for variable in named.values() if not _labels_an_axis(variable)]
+    lengths = {
+        axis: length
+        for variable in (*asked, *named.values())
+        for axis, length in zip(variable.axes, variable.values.shape, strict=True)
+    }
+    if not lengths:
         raise InputError(
             f"{source} holds no vector or matrix of numbers. Save a vector for each input and output."
         )
-    return max(votes, key=lambda axis: votes[axis])
+    axes = list(lengths)
+    for fitting in (
+        [axis for axis in axes if str(axis) == declared],
+        [axis for axis in axes if all(axis in variable.axes for variable in asked)],
+        [axis for axis in axes if lengths[axis] == wanted.runs],
+        [axis for axis in axes if not named_like_a_step(str(axis))],
+        [axis for axis in axes if sum(axis in variable.axes for variable in data) > 1],
+        [axis for axis in axes if any(variable.axes == (axis,) for variable in data)],
+        [axis for axis in axes if named_like_an_id(str(axis))],
+        [axis for axis in axes if lengths[axis] >= FEWEST_RUNS],
+    ):
+        axes = [axis for axis in axes if axis in fitting] or axes
+    if len(axes) > 1 and declared not in ("first", "last"):
+        raise ReadingError(
+            f"{source}: the runs can lie along more than one axis. Give its name or its length: "
+            f"{to_add('run_axis', *map(str, axes))}."
+        )
+    return axes[-(declared == "last")]

@@ -7,30 +7,20 @@ import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.base.expressions import Operand
 from kbsi.fields.geometry import Field
-from kbsi.tables.ids import (
-    INDEX,
-    id_columns,
-    joined,
-    keys_of,
-    named_like_an_id,
-    references,
-    repeats,
-    shared_ids,
-)
-from kbsi.tables.input_columns import InputColumns
+from kbsi.tables.ids import counts_rows, id_columns, is_unnamed
+from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled
+from kbsi.tables.joining import joined, repeats, share_first_column
 from kbsi.tables.long import by_run
-from kbsi.tables.output_columns import numeric_outputs, output_values
-from kbsi.tables.table import Column, Table, without
-from kbsi.tables.text import tidy
+from kbsi.tables.output_columns import failed_by_status, numeric_outputs, output_values
+from kbsi.tables.table import INDEX, Choices, Column, Table, without
+from kbsi.tables.text import check_decoded
 
 
 @dataclass
@@ -42,209 +32,120 @@ class Dataset:
     y: Array  # NaN where a run failed
     reasons: dict[int, str]  # by row
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
-    classes: list[str] = field(default_factory=list)  # the outputs that each stand for one label
+    classes: list[str] = field(default_factory=list)  # the outputs that are events, as 0 or 1
     inactive: dict[str, Array] = field(default_factory=dict)  # by input, the rows in which it is switched off
-    aside: dict[str, Operand | None] = field(default_factory=dict)  # with its values, if it is a series
-    counter: Column | None = None  # was taken for the runs' ids only because it counts up
     fields: dict[str, Field] = field(default_factory=dict)
 
     @property
     def single(self) -> list[str]:
         """Returns the outputs that are no step of a series."""
-        steps = {name for each in self.series.values() for name in each["outputs"]}
+        steps = {name for series in self.series.values() for name in series["outputs"]}
         return [name for name in self.outputs if name not in steps]
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user says about the columns.
-
-    `inputs` and `outputs` choose among named columns, or name unnamed ones in order.
-    """
-
-    inputs: Sequence[str] | None = None
-    outputs: Sequence[str] | None = None
-    failed_value: Sequence[float] = ()
-    id: str | None = None
-    join: str | None = None
-    along: str | None = None
-    counter_is_an_input: bool = False
-
-    @property
-    def claimed(self) -> list[str]:
-        """Returns the names of the inputs and the outputs, none of which can be an id."""
-        return [*(self.inputs or []), *(self.outputs or [])]
-
-
-@dataclass
-class _Roles:
-    """The columns that are ids and outputs, and the row of results that belongs to each row of inputs."""
-
-    ids: list[Column]  # every column of ids in the table of inputs
-    run_id: Column | None  # the column whose ids name the runs
-    outputs: dict[str, Column]
-    order: Array  # -1 for a run that has no row of results
-    notes: list[str]
 
 
 def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     """Returns the runs in the table x. Their outputs are in y or, without y, in x too."""
     if y is None:
-        x = results = by_run(x, choices.outputs, choices.inputs or [], choices.id, choices.along)
-        source = x.source
+        x = results = by_run(x, choices)
     else:
-        results = by_run(y, choices.outputs, [], choices.id, choices.along)
-        source = listing([x.source, y.source])
+        results = by_run(y, replace(choices, inputs=None))
     choices = replace(
-        choices,
-        inputs=choices.inputs and x.expanded(choices.inputs),
-        outputs=choices.outputs and results.expanded(choices.outputs),
+        choices, inputs=x.expanded(choices.inputs or []), outputs=results.expanded(choices.outputs or [])
     )
-    roles = _roles_in_one_table(x, choices) if y is None else _roles_in_two_tables(x, results, choices)
-    free, ids = _free_and_id_columns(x, roles, choices.counter_is_an_input)
-    notes = roles.notes
-    warnings: list[str] = []
-    outputs, classes = numeric_outputs(roles.outputs, choices.failed_value, notes, warnings)
-    values, reasons = output_values(results, outputs, roles.order, choices.failed_value)
+    notes = list(dict.fromkeys(x.notes + results.notes))
+    if y is None:
+        ids = _ids_of(x, choices.id, choices.inputs and choices.claimed, choices)
+        order = np.arange(len(x))
+        chosen = _outputs_of_one_table(x, without(x.columns, ids), choices.outputs, notes)
+    else:
+        ids, order, chosen = _runs_in_two_tables(x, results, choices, notes)
+    outputs, classes = numeric_outputs(chosen, choices.failed_value, notes)
+    values, reasons = output_values(results, outputs, order, choices.failed_value)
 
-    inputs, unasked = _inputs_among(x, free, choices.inputs)
-    missing = inputs.settle_blanks(np.isfinite(values).sum(axis=1) > 0)
+    rest = without(x.columns, chosen.values())
+    columns = _chosen(x, without(rest, ids), choices.inputs, "x")
+    aside = {
+        column.name or "the first column": "ids" if column in ids else "not asked for"
+        for column in without(rest, columns.values())
+    }
+    if not choices.inputs:
+        columns = sure_inputs(x, columns, values, aside)
+    inputs = {name: input_values(x, name, column) for name, column in columns.items()}
+    check_decoded([*inputs, *outputs], x.source)
+    inputs, inactive, missing = with_blanks_settled(x, inputs, values, notes)
+    missing |= failed_by_status(results, [*columns.values(), *chosen.values()], order, values)
     values[list(missing)] = np.nan
-    aside = _set_aside(ids, unasked, inputs, notes)
-    counters = [] if choices.inputs or choices.id else [column for column in ids if _only_counts(x, column)]
+    aside |= dict.fromkeys(x.aside, "a series")
+    if reasons_aside := [f"{name} ({why})" for name, why in aside.items() if name != INDEX]:
+        notes.append(f"Set aside: {listing(reasons_aside, most=20)}.")
     return Dataset(
-        source=source,
-        ids=keys_of(roles.run_id) if roles.run_id else [str(row + 1) for row in range(len(x))],
-        inputs=inputs.values,
+        source=listing(dict.fromkeys([x.source, results.source])),
+        ids=ids[0].keys if ids else list(map(str, range(1, len(x) + 1))),
+        inputs=inputs,
         outputs=list(outputs),
         y=values,
         reasons=reasons | missing,
-        notes=notes + inputs.notes,
-        warnings=warnings + inputs.warnings,
+        notes=notes,
         series={
-            name: each for name, each in results.series.items() if outputs.keys() >= set(each["outputs"])
+            name: series
+            for name, series in results.series.items()
+            if outputs.keys() >= set(series["outputs"])
         },
-        classes=classes,
-        inactive=inputs.inactive,
-        aside={name: x.series_aside(name) for name in (*aside, *x.aside)},
-        counter=next(iter(counters), None),
+        classes=[name for name in classes if name not in results.expanded(list(results.series))],
+        inactive=inactive,
         fields={
-            name: _in_order(each.field, roles.order, values[:, j]).without_markers(choices.failed_value)
-            for j, (name, each) in enumerate(outputs.items())
-            if each.field
+            name: _in_order(column.field, order, values[:, j]).without_markers(choices.failed_value)
+            for j, (name, column) in enumerate(outputs.items())
+            if column.field
         },
     )
 
 
-def _roles_in_one_table(table: Table, choices: Choices) -> _Roles:
-    named = len(choices.claimed) if choices.inputs else None
-    ids = _ids_among_inputs(table, choices.id, named, choices)
-    notes = list(table.notes)
-    outputs = _outputs_of_one_table(table, ids, choices.outputs, notes)
-    return _Roles(ids, next(iter(ids), None), outputs, np.arange(len(table)), notes)
+def _runs_in_two_tables(
+    x: Table, y: Table, choices: Choices, notes: list[str]
+) -> tuple[list[Column], Array, dict[str, Column]]:
+    """Returns the columns of ids in x, the row of y for each row of x, and the outputs."""
+    name = choices.id or ""
+    in_y = name.isdigit() or (name and y.find(name))
+    x_name = name if name.isdigit() or not in_y or x.find(name) else None
+    y_name = name if in_y else None
+    x_ids, y_ids = _ids_of(x, x_name, choices.inputs, choices), _ids_of(y, y_name, choices.outputs, choices)
+    if not (x_ids and y_ids) and share_first_column(x, y) and y.columns[0].name not in choices.claimed:
+        x_ids, y_ids = x_ids or x.columns[:1], y_ids or y.columns[:1]
+    order, how = joined(
+        x, _to_join_by(x_ids, x_name), y, _to_join_by(y_ids, y_name), choices.join or (name and "id")
+    )
+    notes.append(f"The two tables were joined {how}.")
+    rest = without(y.columns, y_ids)
+    if y.headed and not choices.outputs:
+        rest = _new_columns(x, y, rest)
+    return x_ids, order, _chosen(y, rest, choices.outputs, "y")
 
 
-def _roles_in_two_tables(x: Table, y: Table, choices: Choices) -> _Roles:
-    inputs, outputs = choices.inputs, choices.outputs
-    id_name = choices.id if _has(x, choices.id) or not _has(y, choices.id) else None
-    x_ids = _ids_among_inputs(x, id_name, len(inputs) if inputs else None, choices)
-    y_ids = _ids_of(y, choices.id, choices.claimed, len(outputs) if outputs else None)
-    x_id, y_id = _joining_columns(x, next(iter(x_ids), None), y, next(iter(y_ids), None), choices)
-    order, joining = joined(x, x_id, y, y_id, choices.join == "position")
-    rest = without(y.columns, [y_id, *y_ids])
-    if y.headed and not outputs:
-        rest = _new_columns(x, rest)
-    return _Roles(x_ids, x_id, _chosen(y, rest, outputs, "y"), order, x.notes + y.notes + joining)
+def _to_join_by(ids: list[Column], declared: str | None) -> list[Column]:
+    """Returns the ids that may join two tables. A counter that a program wrote says less than any other."""
+    return ids[:1] if declared else [column for column in ids if not is_unnamed(column)] or ids
 
 
-def _ids_among_inputs(table: Table, name: str | None, named: int | None, choices: Choices) -> list[Column]:
-    ids = _ids_of(table, name, choices.claimed, named)
-    if choices.counter_is_an_input:
-        return [column for column in ids if not _only_counts(table, column)]
-    return ids
-
-
-def _free_and_id_columns(
-    table: Table, roles: _Roles, counter_is_an_input: bool
-) -> tuple[list[Column], list[Column]]:
-    """Returns the columns that may be inputs, and the columns of ids that are set aside."""
-    rest = without(table.columns, roles.outputs.values())
-    free = without(rest, roles.ids if counter_is_an_input else [roles.run_id, *roles.ids])
-    return free, [column for column in without(rest, free) if column.name != INDEX]
-
-
-def _inputs_among(
-    table: Table, free: list[Column], names: Sequence[str] | None
-) -> tuple[InputColumns, list[Column]]:
-    """Returns the inputs, and the free columns that were not asked for."""
-    chosen = _chosen(table, free, names, "x")
-    inputs = InputColumns(table, asked=names is not None and table.headed)
-    for name, column in chosen.items():
-        inputs.add(name, column)
-    return inputs, without(free, chosen.values())
-
-
-def _set_aside(ids: list[Column], unasked: list[Column], inputs: InputColumns, notes: list[str]) -> list[str]:
-    """Returns the names of the columns that are not used, and adds a note with the reasons."""
-    aside = {column.name or "the first column": "run ids; --inputs would keep it" for column in ids}
-    aside |= {column.name: "not asked for" for column in unasked} | inputs.aside
-    if aside:
-        notes.append(f"Set aside: {listing((f'{name} ({why})' for name, why in aside.items()), most=20)}.")
-    return list(aside)
-
-
-def _in_order(own: Field, order: Array, column: Array) -> Field:
-    """Returns the field with its runs in this order, and with no value in the runs whose `column` is NaN."""
-    if np.array_equal(order, np.arange(len(own.values))) and np.array_equal(np.isfinite(column), own.present):
-        return own
-    ordered = own.take(order)
-    ordered.values[np.isnan(column)] = np.nan
-    return ordered
-
-
-def _has(table: Table, name: str | None) -> bool:
-    return bool(name and (name.isdigit() or table.find(name)))
-
-
-def _only_counts(table: Table, column: Column) -> bool:
-    is_named = column.name == INDEX or (table.headed and named_like_an_id(column))
-    return not is_named and bool(np.isfinite(column.numbers).all())
-
-
-def _joining_columns(
-    x: Table, x_id: Column | None, y: Table, y_id: Column | None, choices: Choices
-) -> tuple[Column | None, Column | None]:
-    if x_id and not choices.id:
-        y_id = references(x_id, y, y_id, choices.claimed) or y_id
-    if not (x_id and y_id):
-        x_id, y_id = shared_ids(x, y, choices.claimed) or (x_id, y_id)
-    if not (x_id and y_id) and (choices.join == "id" or (choices.id and not choices.join)):
-        raise InputError(f"{(y if x_id else x).source} has no ids to join by. Name their column with --id.")
-    return x_id, y_id
-
-
-def _ids_of(table: Table, name: str | None, claimed: Sequence[str], named: int | None) -> list[Column]:
-    """Returns the columns of ids, with the one called `name` first.
-
-    `named` is the number of columns that the user has named. If that is all the columns of a table without a
-    header, none is left to be an id.
-    """
-    found = [] if not table.headed and named == len(table.columns) else id_columns(table, claimed)
-    return [table.column(name), *(column for column in found if named_like_an_id(column))] if name else found
+def _ids_of(
+    table: Table, declared: str | None, names: Sequence[str] | None, choices: Choices
+) -> list[Column]:
+    """Returns the columns of ids. Without a header, there are none if `names` has one for every column."""
+    if not table.headed and not declared and len(names or []) == len(table.columns):
+        return []
+    return id_columns(table, declared, list(filter(None, map(table.find, choices.claimed))))
 
 
 def _outputs_of_one_table(
-    table: Table, ids: list[Column], outputs: Sequence[str] | None, notes: list[str]
+    table: Table, free: list[Column], outputs: Sequence[str] | None, notes: list[str]
 ) -> dict[str, Column]:
-    free = without(table.columns, ids)
     if not outputs:
-        example = [*(column.name for column in free), *table.series][-1] or "y"
+        example = ["", *(column.name for column in free), *table.series][-1] or "y"
         raise InputError(
             f"Say which columns of {table.source} are outputs, as in --outputs {shlex.quote(example)}."
         )
-    if table.headed or all(name.isdigit() for name in outputs):
+    if table.headed or all(map(str.isdigit, outputs)):
         return _chosen(table, free, outputs, "y")
     notes.append(
         f"{table.source} has no header, so its last {counted(len(outputs), 'column')} were taken as outputs."
@@ -252,59 +153,67 @@ def _outputs_of_one_table(
     return _chosen(table, free[-len(outputs) :], outputs, "y")
 
 
-def _new_columns(x: Table, columns: list[Column]) -> list[Column]:
-    """Returns the columns of results that do not repeat an input of x.
+def _new_columns(x: Table, y: Table, columns: list[Column]) -> list[Column]:
+    """Returns the columns of results that neither count the rows nor repeat an input of x.
 
     A lone column that has an input's name but other values is an output, and is renamed.
     """
     columns = [column for column in columns if not column.is_index]
-    twins = [x.find(column.name) if x.headed else None for column in columns]
-    if len(columns) == 1 and twins[0] and not repeats(twins[0], columns[0]):
-        return [replace(columns[0], name=f"{columns[0].name} (output)" if x.find("y") else "y")]
-    return [column for column, twin in zip(columns, twins, strict=True) if not twin]
+    if len(columns) > 1:
+        return [column for column in columns if not (x.find(column.name) or counts_rows(y, column))]
+    if columns and (twin := x.find(columns[0].name)):
+        return (
+            []
+            if repeats(twin, columns[0])
+            else [replace(columns[0], name=f"{twin.name} (output)" if x.find("y") else "y")]
+        )
+    return columns
 
 
 def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, letter: str) -> dict[str, Column]:
     """Returns the named columns, or else all the free ones. Without a header, `letter` starts their names."""
+    names = names or []
     if not table.headed:
-        words = [name for name in names or [] if not name.isdigit()]
-        _check_preamble(table, words)
-        usual = {f"{letter}{j + 1}" for j in range(len(free))}
-        if names and words and len(names) == len(free) and set(names) != usual:
-            return dict(zip(names, free, strict=True))
-        _name_by_position(table, free, names or [], letter)
-    if names:
-        found = [(name, table.column(name)) for name in names]
-        return {column.name if name.isdigit() else name: column for name, column in found}
-    _check_distinct_names(table, free)
-    return {column.name: column for column in free}
-
-
-def _check_preamble(table: Table, names: list[str]) -> None:
-    """Refuses a name that stands above a table without a header, since a header was probably missed."""
-    for name, line in product(names, table.preamble):
-        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", tidy(line), re.IGNORECASE):
-            raise InputError(
-                f"{table.source} mentions '{name}' above its numbers, but not in a header with one name "
-                f"for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
-                f"in --outputs {len(table.columns)}, or separate the names by two spaces."
-            )
-
-
-def _name_by_position(table: Table, free: list[Column], names: Sequence[str], letter: str) -> None:
-    """Names the free columns x1, x2, ... or y1, y2, ..., and checks that `names` are among them."""
-    for j, column in enumerate(free):
-        column.name = "y" if letter == "y" and len(free) == 1 else f"{letter}{j + 1}"
-    if not all(name.isdigit() or table.find(name) for name in names):
-        raise InputError(
-            f"{table.source} has no header and {counted(len(free), 'column')} to name, but "
-            f"{listing(names)} {'were' if len(names) > 1 else 'was'} given. Name them all, or choose "
-            "some by their numbers."
+        usual = ["y"] if letter == "y" and len(free) == 1 else [f"{letter}{j + 1}" for j in range(len(free))]
+        words = [name for name in names if not name.isdigit() and name not in usual]
+        _check_names_without_a_header(
+            table,
+            [name for name in names if not name.isdigit()],
+            len(names) != len(free) and bool(words),
+            len(free),
         )
-
-
-def _check_distinct_names(table: Table, columns: list[Column]) -> None:
-    for name, count in Counter(column.name for column in columns).items():
+        for column, name in zip(free, names if words else usual, strict=True):
+            column.name = name
+        if words:
+            return dict(zip(names, free, strict=True))
+    if names:
+        return {table.column(name).name if name.isdigit() else name: table.column(name) for name in names}
+    for name, count in Counter(column.name for column in free).items():
         if count > 1 or not name:
             what = f"{count} columns named '{name}'" if name else "a column without a name"
             raise InputError(f"{table.source} has {what}. Give each column a name of its own.")
+    return {column.name: column for column in free}
+
+
+def _check_names_without_a_header(table: Table, names: list[str], miscounted: bool, columns: int) -> None:
+    for name in names:
+        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", table.preamble, re.IGNORECASE):
+            raise InputError(
+                f"{table.source} mentions '{name}' above its numbers, but not in a header with one name "
+                f"for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
+                f"in --outputs {len(table.columns)}, or put names that hold spaces or commas in quotes."
+            )
+    if miscounted:
+        raise InputError(
+            f"{table.source} has no header and {counted(columns, 'column')} to name, but got "
+            f"{listing(names)}. Name them all, or choose some by their numbers."
+        )
+
+
+def _in_order(field: Field, order: Array, column: Array) -> Field:
+    """Returns the field with its runs in this order, and with no value in the runs whose `column` is NaN."""
+    if np.array_equal(order, range(len(field.values))) and np.array_equal(np.isfinite(column), field.present):
+        return field
+    ordered = field.take(order)
+    ordered.values[np.isnan(column)] = np.nan
+    return ordered

@@ -1,244 +1,200 @@
-"""Finding the table in rows of cells: its header, its runs and its decimal mark."""
+"""What pandas must be told about a table in text: its delimiter, its header and where its runs are."""
 
 from __future__ import annotations
 
+import csv
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from statistics import mode
 
-from kbsi.base.errors import InputError
-from kbsi.tables.cells import COMMENT, Row, check_size
-from kbsi.tables.numbers import TypedCell, decimal_mark, is_number, marks_failure
-from kbsi.tables.table import Column, Table, text_column
-from kbsi.tables.text import tidy
-from kbsi.tables.writing import unescaped
+from kbsi.base.errors import InputError, ReadingError
+from kbsi.tables.numbers import is_number, marks_failure
+from kbsi.tables.table import check_size
+from kbsi.tables.text import folded, to_add
 
-_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|median|min|max|std|stdev", re.IGNORECASE)
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
-_FOOTER = re.compile(r"[^\W\d]+( [^\W\d]+)+\W*")  # words alone, so no id of a run
-_MOST_RAGGED = 50  # lines
-_UNIT = re.compile(r"[\[(].*[\])]|-?")
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """What most rows of numbers look like, and the names that the header should hold."""
-
-    width: int
-    numeric: list[int]  # the columns that mostly hold numbers
-    wanted: Sequence[str]
-
-    def has_a_wanted_name(self, cells: list[str]) -> bool:
-        names = {tidy(name).casefold() for name in self.wanted}
-        return any(tidy(cell).casefold() in names for cell in cells)
-
-    def holds_a_run(self, row: Row, is_first: bool) -> bool:
-        if row.comment:
-            return False
-        if len(row.cells) != self.width:
-            return sum(map(is_number, row.cells)) > 0.7 * max(len(row.cells), self.width / 2)
-        cells = [row.cells[j] for j in self.numeric]
-        count = sum(map(is_number, cells))
-        if count > 0 and 2 * count >= len(cells):
-            return True
-        return len(cells) == 1 and marks_failure(cells[0]) and not is_first
+SPACES = " "
+MARKER = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # of a comment, but not #DIV/0! or #N/A
+# Delimiters alone, a Markdown fence, or Excel's hint at the delimiter.
+EMPTY = re.compile(r'[\s,;|"]*|```\w*\s*|"?sep=."?\s*', re.IGNORECASE)
+_ONE_NUMBER_OR_TWO = re.compile(r"\s*-?\d+(,\d+([eE][+-]?\d+)?)?\s*")
+_UNIT = re.compile(r"[\[(].*[\])]|-*|1")
+_SAMPLED_LINES = 200
+_MOST_ROWS_OF_SETTINGS = 2  # that stand above the header, and look like runs
 
 
-def table_from_rows(
-    rows: list[Row], source: str, delimiter: str, decimal: str | None, wanted: Sequence[str]
-) -> Table:
-    layout = _layout_of(rows, wanted, source)
-    start = _after_ragged_preamble(rows, layout)
-    header, body, skipped = _header_and_body(rows[start:], layout, source)
-    skipped += start
-    notes, preamble = [], []
-    if skipped:
-        notes.append(
-            f"{source}: {skipped} line{'s' if skipped > 1 else ''} of text above the table set aside."
-        )
-    if header:
-        body = [row for row in body if row.cells != header]  # joined files repeat their header
-    elif body:
-        preamble = [row.text or " ".join(row.cells) for row in rows if row.line < body[0].line]
-    notes += _remove_footer(body, layout.width, source)
-    _check_body(body, layout.width, source)
-    decimal = decimal or decimal_mark([(row.line, row.cells) for row in body], source, delimiter)
-    columns = _columns(header or [""] * layout.width, body, decimal)
-    return Table(source, columns, bool(header), [row.line for row in body], notes, preamble)
+def split_cells(line: str, delimiter: str) -> list[str]:
+    line = " ".join(line.split()) if delimiter == SPACES else line
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
 
 
-def _layout_of(rows: list[Row], wanted: Sequence[str], source: str) -> _Layout:
-    uncommented = [row for row in rows if not row.comment]
-    sample = [
-        row for row in uncommented[:: max(1, len(uncommented) // 200)] if any(map(is_number, row.cells))
-    ]
-    if not sample:
-        raise InputError(
-            f"{source} holds no rows of numbers. Give one row for each run, and one column for each input "
-            "and output."
-        )
-    width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
-    sample = [row for row in sample if len(row.cells) == width]
-    numeric = [j for j in range(width) if 2 * sum(is_number(row.cells[j]) for row in sample) >= len(sample)]
-    return _Layout(width, numeric, wanted)
+def delimiter_of(lines: Sequence[str], decimal: str | None) -> str:
+    """Returns the delimiter that leaves the most text in cells that are numbers."""
+
+    def score(delimiter: str) -> float:
+        rows = [split_cells(line, delimiter) for line in lines] or [[]]
+        width = mode(map(len, reversed(rows)))
+        digits = sum(len(cell) for row in rows if len(row) == width for cell in row if is_number(cell))
+        # A single column fits any delimiter, and spaces also occur inside cells.
+        return digits * (0.1 if width == 1 else 0.6 if delimiter == SPACES else 1)
+
+    return max([";", "\t", "|", *([] if decimal == "," else [","]), SPACES], key=score)
 
 
-def _remove_footer(body: list[Row], width: int, source: str) -> list[str]:
-    """Removes the summaries and the text that end the body, and returns a note for each line."""
-    notes = []
-    first_cells = Counter(row.cells[0] for row in body)
-    while body and _SUMMARY.fullmatch(body[-1].cells[0].rstrip(":")) and first_cells[body[-1].cells[0]] == 1:
-        row = body.pop()
-        notes.append(f"{source}: line {row.line} ('{row.cells[0]}') is a summary, and was set aside.")
-    while width > 2 and body and not any(body[-1].cells[1:]) and _FOOTER.fullmatch(body[-1].cells[0]):
-        row = body.pop()
-        notes.append(f"{source}: line {row.line} is text below the table, and was set aside.")
-    return notes
+class Layout:
+    """What most rows of a table look like. The `wanted` names tell its header from a title."""
 
-
-def _check_body(body: list[Row], width: int, source: str) -> None:
-    if not body:
-        raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
-    for row in body:
-        if len(row.cells) < width or any(row.cells[width:]):
+    def __init__(
+        self,
+        lines: Sequence[str],
+        source: str,
+        wanted: Sequence[str],
+        decimal: str | None,
+        delimiter: str | None,
+    ) -> None:
+        self._wanted = {folded(name) for name in wanted if not name.isdigit()}
+        sample = _sample_of(lines)
+        check_size(source, 1, max((len(re.findall(r"[^\s,;|]+", line)) // 2 for line in sample), default=0))
+        self.delimiter = delimiter or delimiter_of(sample, decimal)
+        if self.delimiter == "," and not decimal and _is_one_column(lines, sample, source):
+            self.delimiter = ";"
+        rows = [cells for cells in map(self.cells, sample) if any(map(is_number, cells))]
+        if not rows:
             raise InputError(
-                f"{source}, line {row.line} has {len(row.cells)} values, but the other rows have {width}. "
-                "Complete it (NaN marks a failed run), or remove it."
+                f"{source} holds no rows of numbers. Give one row for each run, and one column for each "
+                "input and output."
             )
-    check_size(source, len(body), width)
+        self.width = mode(map(len, reversed(rows)))
+        self.columns = list(zip(*(cells for cells in rows if len(cells) == self.width), strict=True))
+        self._numeric = [
+            j for j, cells in enumerate(self.columns) if 2 * sum(map(is_number, cells)) >= len(cells)
+        ]
+        self._may_have_ids = self.width > 1 and all(c.isdigit() or not is_number(c) for c in self.columns[0])
 
+    def cells(self, line: str) -> list[str]:
+        return split_cells(line, self.delimiter)
 
-def _columns(header: list[str], body: list[Row], decimal: str) -> list[Column]:
-    """Returns the columns that have a name or any content."""
-    columns = [
-        text_column(tidy(unescaped(name)), [_normalised(row.cells[j]) for row in body], decimal)
-        for j, name in enumerate(header)
-    ]
-    return [column for column in columns if column.name or any(column.texts or [])]
+    def is_run(self, line: str) -> bool:
+        """Tells whether the line, less any marker, has a value wherever the other rows have a number."""
+        cells = self.cells(_unmarked(line))
+        values = [cells[j] for j in self._numeric if cells[j].strip("-")] if len(cells) == self.width else []
+        return bool(values) and all(is_number(cell) or marks_failure(cell) for cell in values)
 
+    def is_comment(self, line: str) -> bool:
+        """Tells whether the line starts with a comment's marker, unless that is a part of an id, as in #7."""
+        if not MARKER.match(line):
+            return False
+        return not (self._may_have_ids and _unmarked(line)[:1].strip() and self.is_run(line))
 
-def _normalised(cell: str) -> str:
-    return cell if isinstance(cell, TypedCell) else unescaped(cell).translate(_FULL_WIDTH)
+    def header_and_start(self, lines: Sequence[str]) -> tuple[int, list[str], int]:
+        """Returns the header's position and names, or -1 and none, and the position of the first run."""
+        headers: dict[int, list[str]] = {}
+        rows: list[int] = []
+        for k, line in enumerate(lines):
+            names = self._names_in(line)
+            is_row = self._starts_the_runs(line) and not self._is_wanted(names)
+            if is_row or rows:
+                # Rows of a program's settings may stand between its text and a header with a wanted name.
+                if len(rows) > _MOST_ROWS_OF_SETTINGS or any(map(self._is_wanted, headers.values())):
+                    break
+                if is_row:
+                    rows.append(k)
+                elif rows[0] and self._is_wanted(names):
+                    headers, rows = {k: names}, []
+            elif names and not MARKER.match(line):
+                is_units = all(map(_UNIT.fullmatch, names))
+                headers = {j: headers[j] for j in headers if is_units or not MARKER.match(lines[j])}
+                headers[k] = names
+            elif self._is_wanted(names) or (names and any(map(self._starts_the_runs, lines[k + 1 : k + 2]))):
+                headers[k] = names
 
-
-def _after_ragged_preamble(rows: list[Row], layout: _Layout) -> int:
-    """Returns the position of a header that has lines of numbers above it, or 0 if there is no such header.
-
-    Those lines belong to a preamble, and are no runs.
-    """
-    with_numbers: list[Row] = []
-    for k, row in enumerate(rows[: min(_MOST_RAGGED, len(rows) // 2)]):
-        words = _names_in(row, layout.width, layout.wanted) if row.cells != rows[0].cells else []
-        if words and not any(is_number(words[j]) or marks_failure(words[j]) for j in layout.numeric):
-            named = layout.has_a_wanted_name(row.cells)
-            ragged = not row.comment and all(
-                sum(map(bool, each.cells)) != layout.width for each in with_numbers
+        def rank(k: int) -> tuple[bool, ...]:
+            names = headers[k]
+            is_text = not any(map(is_number, names))
+            return (
+                self._is_wanted(names),
+                not all(map(_UNIT.fullmatch, names)),
+                not MARKER.match(lines[k]),
+                is_text,
             )
-            if with_numbers and (named or ragged) and all(row.cells != each.cells for each in rows[:k]):
-                return k
-        elif not row.comment and any(map(is_number, row.cells)):
-            with_numbers.append(row)
-    return 0
 
+        header = max(reversed(headers), key=rank, default=-1)
+        below = (k for k in range(header + 1, len(lines)) if self._has_values(lines[k]))
+        return header, headers.get(header, []), next(below, len(lines)) if headers else min(rows, default=0)
 
-def _names_in(row: Row, width: int, wanted: Sequence[str]) -> list[str]:
-    """Returns the row split into one name for each column, or an empty list if no way of splitting fits.
+    def is_text_below(self, line: str) -> bool:
+        """Tells whether one of the last lines is a remark, such as 'End of data', and no failed run."""
+        cells = self.cells(line)
+        is_remark = len(cells) != self.width or (self.width > 1 and " " in cells[0] and not any(cells[1:]))
+        has_values = any(is_number(cell) or (cell and marks_failure(cell)) for cell in cells)
+        return bool(EMPTY.fullmatch(line)) or (is_remark and not has_values)
 
-    A name may hold single spaces, or be followed by its unit.
-    """
-    marker = COMMENT.match(row.text) if row.comment else None
-    text = row.text[marker.end() if marker else 0 :].strip()
-    kept = "|".join(re.escape(name) for name in sorted(wanted, key=len, reverse=True) if " " in name) or "$^"
-    word = rf"(?:{kept})(?!\S)|\S+(?: (?:\([^)]*\)|\[[^]]*\]|@ \S+))*"
-    for names in (
-        row.cells,
-        re.split(r"\s{2,}|\t", text),
-        re.findall(word, text, re.IGNORECASE),
-        re.split(r"(?<=[)\]])\s+(?![(\[@])", text),
-    ):
-        if len(names) == width:
-            first = marker[0].strip() + names[0] if marker else ""  # the marker may be part of it: %clay
-            return [first, *names[1:]] if first in wanted else names
-    return []
+    def _is_wanted(self, names: list[str]) -> bool:
+        return not self._wanted.isdisjoint(map(folded, names))
 
+    def _starts_the_runs(self, line: str) -> bool:
+        cells = self.cells(line)
+        positions = list(map(str, range(self.width)))  # the header that pandas gives to an array
+        if self.is_comment(line) or (self.width > 2 and cells in (positions, ["", *positions[:-1]])):
+            return False
+        return self.is_run(line) or (len(cells) > self.width / 2 and all(map(is_number, cells)))
 
-def _header_and_body(rows: list[Row], layout: _Layout, source: str) -> tuple[list[str], list[Row], int]:
-    """Returns the header, the rows of runs, and the number of other lines of text above them."""
-    start = next((k for k, row in enumerate(rows) if layout.holds_a_run(row, is_first=k == 0)), len(rows))
-    above = rows[:start]
-    body = [row for row in rows[start:] if not row.comment]
-    texts = [row for row in above if not row.comment]
-    candidates = _header_candidates(above, body, layout)
-    if body and not candidates:
-        if _is_a_header_with_numbers(body[0].cells, layout):
-            return body[0].cells, body[1:], len(texts)
-        if above and above[-1].comment:
-            cells = _as_header(above[-1], body, layout)
-            if not all(map(is_number, cells)):
-                return cells, body, len(texts)
-        if texts:
-            _refuse_a_wide_header(texts[-1], layout, source)
-    header = _best_header(candidates, layout)
-    skipped = max(len(texts) - 1, 0) if header else len(texts)
-    return header, body, skipped
+    def _has_values(self, line: str) -> bool:
+        """Tells whether a line below the header is a run, though perhaps a mistyped one, and no units."""
+        has_numbers = any(is_number(cell) and not _UNIT.fullmatch(cell) for cell in self.cells(line))
+        return not self.is_comment(line) and (has_numbers or self.is_run(line))
 
-
-def _header_candidates(above: list[Row], body: list[Row], layout: _Layout) -> list[list[str]]:
-    """Returns the lines above the runs that could be the header, each split into its names."""
-    candidates = []
-    for row in above:
-        if row.comment or not (cells := _as_header(row, body, layout)):
-            continue
-        keeps_its_cells = cells == row.cells[: layout.width] or len(row.cells) < layout.width
-        if keeps_its_cells or layout.has_a_wanted_name(cells) or "  " in row.text:
-            candidates.append(cells)
-    if any(map(layout.has_a_wanted_name, candidates)):
-        return candidates
-    # A comment just above the runs counts too, if it holds a wanted name.
-    last_lines = [_as_header(row, body, layout) for row in above[-3:]]
-    return list(filter(layout.has_a_wanted_name, last_lines)) or candidates
-
-
-def _as_header(row: Row, body: list[Row], layout: _Layout) -> list[str]:
-    """Returns a name for each column, or an empty list if the row does not name most numeric columns."""
-    width = layout.width
-    is_too_wide = any(row.cells[width:])
-    cells = _names_in(row, width, layout.wanted) if row.comment or is_too_wide else []
-    if not cells:
-        cells = row.cells if is_too_wide else row.cells[:width]
-    if len(cells) == width - 1 and width > 2 and not row.comment:  # R leaves the row names unnamed
-        cells = ["", *cells] if any(run.cells[-1] for run in body) else [*cells, ""]
-    if len(cells) != width:
+    def _names_in(self, line: str) -> list[str]:
+        """Returns a name for each column, or nothing. Between spaces, a name may hold a space or a unit."""
+        is_marked = MARKER.match(line) and not self._is_wanted(self.cells(line)[:1])  # as %clay may be
+        line = (_unmarked(line) if is_marked else line).strip(" ")
+        spaced = [re.escape(name) for name in sorted(self._wanted, key=len, reverse=True) if " " in name]
+        word = "|".join([*spaced, r"\S+(?: (?:\([^)]*\)|\[[^]]*\]|@ \S+))*"])
+        by_spaces = [
+            re.split(r"\s{2,}|\t", line),
+            re.findall(word, line, re.IGNORECASE),
+            re.split(r"(?<=[)\]])\s+(?![(\[@])", line),
+        ]
+        cells = self.cells(line)
+        ways = [
+            cells,
+            *(way for way in by_spaces if is_marked or self.delimiter == SPACES or self._is_wanted(way)),
+        ]
+        if not any(self.columns[-1]):  # the rows end with a delimiter
+            ways.append([*cells, ""])
+        elif self._may_have_ids and self.width > 2 and not is_marked:  # R leaves the rows' names unnamed
+            ways.append(["", *cells])
+        for names in ways:
+            if len(names) >= self.width and not any(names[self.width :]):
+                named = [bool(names[j]) for j in self._numeric if names[j] or j]
+                return names[: self.width] if 2 * sum(named) > len(named) else []
         return []
-    named = [bool(cells[j]) for j in layout.numeric if cells[j] or j]  # pandas leaves its index unnamed
-    return cells if 2 * sum(named) > len(named) else []
 
 
-def _is_a_header_with_numbers(cells: list[str], layout: _Layout) -> bool:
-    """Tells whether a row that passed for a run holds names, such as a word among times, or 0, 1, 2."""
-    width = layout.width
-    if len(cells) != width:
+def _unmarked(line: str) -> str:
+    return line[marker.end() :] if (marker := MARKER.match(line)) else line
+
+
+def _sample_of(lines: Sequence[str]) -> list[str]:
+    """Returns lines with digits from all over the file. Marked ones count where hardly any others do."""
+    spread = [line for line in lines[:: 1 + len(lines) // (10 * _SAMPLED_LINES)] if re.search(r"\d", line)]
+    sample = [line for line in spread if not MARKER.match(line)]
+    if len(sample) < 4:
+        sample = [line for line in spread if line in sample or _unmarked(line)[:1].strip()]
+    return sample[:: 1 + max(len(sample) // _SAMPLED_LINES, sum(map(len, sample)) // 10**6)]
+
+
+def _is_one_column(lines: Sequence[str], sample: list[str], source: str) -> bool:
+    """Tells whether lines such as 1,5 are single numbers, as they are under a single name."""
+    if not all(map(_ONE_NUMBER_OR_TWO.fullmatch, sample[len(sample) // 2 :])):
         return False
-    if any(not is_number(cells[j]) and not marks_failure(cells[j]) for j in layout.numeric):
-        return True
-    positions = [str(j) for j in range(width)]
-    return width > 2 and [cell for cell in cells if cell] in (positions, positions[:-1])
-
-
-def _refuse_a_wide_header(row: Row, layout: _Layout, source: str) -> None:
-    width = layout.width
-    if width > 1 and sum(map(bool, row.cells)) >= width and set(layout.wanted) & set(row.cells):
-        raise InputError(
-            f"{source}, line {row.line}: the header has {len(row.cells)} names, but the rows "
-            f"have {width} values. Put names that hold spaces or commas in double quotes."
+    first = next(k for k, line in enumerate(lines) if _ONE_NUMBER_OR_TWO.fullmatch(line))
+    above = [line for line in lines[:first] if line.strip() and not MARKER.match(line)]
+    if not above:
+        raise ReadingError(
+            f"{source}: '{sample[-1]}' can be two columns, or one number with a decimal comma. Give the "
+            f"decimal mark: {to_add('decimal', ',', '.')}."
         )
-
-
-def _best_header(candidates: list[list[str]], layout: _Layout) -> list[str]:
-    """Returns the last candidate with a wanted name, or else the last that is no row of units."""
-    if not candidates:
-        return []
-    named = list(filter(layout.has_a_wanted_name, candidates))
-    not_units = [cells for cells in candidates if not all(_UNIT.fullmatch(cell) for cell in cells)]
-    return (named or not_units or candidates)[-1]
+    return "," not in above[-1]

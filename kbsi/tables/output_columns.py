@@ -1,66 +1,61 @@
-"""The values of a table's outputs: numbers, truth values or classes, and why a run has none."""
+"""The values of a table's outputs: numbers or events, and why a run has none."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, listing
-from kbsi.tables.input_columns import WITH_UNIT
-from kbsi.tables.numbers import marks_failure
+from kbsi.tables.numbers import FAILURE_WORD, WITH_UNIT, marks_failure
 from kbsi.tables.table import Column, Table
-from kbsi.tables.text import tidy
+from kbsi.tables.text import check_decoded, tidy
 
 _MOST_CLASSES = 12
+_NO_LABEL = {"", "nan", "na", "n/a"}
 
 
 def numeric_outputs(
-    chosen: dict[str, Column], failed_value: Sequence[float], notes: list[str], warnings: list[str]
+    chosen: dict[str, Column], failed_value: Sequence[float], notes: list[str]
 ) -> tuple[dict[str, Column], list[str]]:
-    """Returns the outputs as numbers, and the names of those that stand for a class.
+    """Returns the outputs as numbers, and the names of those that are events.
 
-    An output of labels becomes an event for each class. An output that no run gave is left out.
+    An output of 0 and 1 is an event, and so is each label of one that holds labels. An output that no run
+    gave is left out.
     """
-    kept, empty = {}, []
-    classes: list[str] = []
+    outputs: dict[str, Column] = {}
     for name, column in chosen.items():
-        texts = [tidy(text) for text in column.texts or []] if np.isnan(column.numbers).all() else []
-        labels = _class_labels(texts)
-        if labels and {label.casefold() for label in labels} <= {"true", "false"}:
-            kept[name] = column
-        elif 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3) and not all(map(marks_failure, labels)):
-            own = {
-                f"{name}={label}": np.where(np.isin(texts, labels), np.equal(texts, label), np.nan)
-                for label in labels
-            }
-            kept |= {key: Column(key, values, column.texts) for key, values in own.items()}
-            classes += own
-            notes.append(
-                f"{name} holds class labels, so each class is analysed as an event: {listing(own, 12)}."
-            )
-        elif np.isnan(without_markers(column.numbers, failed_value)).all():
-            empty.append(name)
+        column = _with_truths(column)
+        texts = list(map(tidy, column.texts or [])) if np.isnan(column.numbers).all() else []
+        labels = sorted(label for label in set(texts) if label.casefold() not in _NO_LABEL)
+        are_classes = not any(map(WITH_UNIT.match, labels)) and not all(map(marks_failure, labels))
+        if are_classes and 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3):
+            for label in labels:
+                shown = np.where(np.isin(texts, labels), np.equal(texts, label), np.nan)
+                outputs[f"{name}={label}"] = replace(column, numbers=shown)
         else:
-            kept[name] = column
-    if empty and kept:
-        warnings.append(
-            f"No run gave a number for {listing(empty)} (the first has "
-            f"'{chosen[empty[0]].text(0):.40}'), "
-            "so that was set aside. The other outputs are not affected."
-        )
-    return kept or chosen, classes
+            outputs[name] = column
+    numbers = {name: without_markers(column.numbers, failed_value) for name, column in outputs.items()}
+    empty = [name for name in outputs if np.isnan(numbers[name]).all()]
+    if 0 < len(empty) < len(outputs):
+        notes.append(f"No run gave a number for {listing(empty)}, so that was set aside.")
+        outputs = {name: column for name, column in outputs.items() if name not in empty}
+    return outputs, [name for name in outputs if _is_an_event(numbers[name])]
 
 
-def _class_labels(texts: list[str]) -> list[str]:
-    """Returns the distinct labels, or none if the cells are numbers with units."""
-    labels = sorted({text for text in texts if text and text.casefold() != "nan"})
-    # Beside one other label, "failed" is a class. Beside more, it marks a failed run.
-    good = [label for label in labels if not marks_failure(label)]
-    if len(good) > 1:
-        labels = good
-    return [] if any(map(WITH_UNIT.match, labels)) else labels
+def _is_an_event(numbers: Array) -> bool:
+    zeros, ones = numbers == 0, numbers == 1
+    return bool(zeros.any() and ones.any() and np.all(zeros | ones | np.isnan(numbers)))
+
+
+def _with_truths(column: Column) -> Column:
+    """Returns a column that holds no number with 1 for true, and 0 for false."""
+    if not column.texts or not np.isnan(column.numbers).all():
+        return column
+    truths = [{"true": 1, "false": 0}.get(text.casefold(), np.nan) for text in column.texts]
+    return replace(column, numbers=np.array(truths, float))
 
 
 def output_values(
@@ -72,23 +67,29 @@ def output_values(
     values = np.empty((len(order), len(columns)))
     reasons = dict.fromkeys(np.flatnonzero(order < 0).tolist(), f"it has no row in {table.source}")
     for j, (name, column) in enumerate(columns.items()):
-        numbers = column.numbers
-        truths = [{"true": 1.0, "false": 0.0}.get(text.casefold(), np.nan) for text in column.texts or []]
-        if np.isnan(numbers).all():
-            numbers = np.array(truths) if truths else numbers
+        check_decoded(map(column.text, np.flatnonzero(np.isnan(column.numbers)).tolist()), table.source)
+        numbers = _with_truths(column).numbers
         if np.isnan(numbers).all():
             raise InputError(
-                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. "
-                + (
-                    "Remove the units from its cells."
-                    if WITH_UNIT.match(column.text(0))
-                    else "Choose outputs with --outputs."
-                )
+                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. Write "
+                "plain numbers without units, or choose the outputs with --outputs."
             )
         values[:, j] = np.where(order < 0, np.nan, without_markers(numbers, failed_value)[order])
         for row in np.flatnonzero(np.isnan(values[:, j])).tolist():
-            cell = "" if column.field else column.text(order[row])[:60]
+            cell = column.text(order[row])[:60]
             reasons.setdefault(
                 row, f"{name} is {repr(cell) if cell else 'blank'} in {table.place(order[row])}"
             )
     return values, reasons
+
+
+def failed_by_status(table: Table, used: list[Column], order: Array, values: Array) -> dict[int, str]:
+    """Returns the reason for each run that has numbers, such as its last iterate, but a status of failure."""
+    status = table.find("status")
+    if not status or status in used:
+        return {}
+    return {
+        row: f"its status is '{status.text(order[row]):.60}' in {table.place(order[row])}"
+        for row in np.flatnonzero(np.isfinite(values).all(axis=1)).tolist()
+        if FAILURE_WORD.search(status.text(order[row]))
+    }

@@ -1,64 +1,58 @@
-"""Tables from files of any kind, and from memory."""
+"""A table from a file of any kind."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import warnings
+import zipfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from kbsi.base.errors import InputError, KbsiError, listing
-from kbsi.tables.array_files import Variable, reader_for, variables_of
+from kbsi.base.errors import InputError, KbsiError, ReadingError, listing, nearest
+from kbsi.tables.array_files import reader_for
 from kbsi.tables.arrays import Wanted, table_from_variables
-from kbsi.tables.cells import MOST_BYTES, MOST_COLUMNS, as_cell, check_size, text_rows, workbook_rows
-from kbsi.tables.ids import INDEX
-from kbsi.tables.layout import table_from_rows
-from kbsi.tables.numbers import decimal_mark
-from kbsi.tables.table import Column, Dialect, Table, text_column
-from kbsi.tables.text import check_file, read_text, tidy
+from kbsi.tables.delimited import table_from_text
+from kbsi.tables.frames import as_texts, from_memory
+from kbsi.tables.numbers import is_number
+from kbsi.tables.table import Dialect, Table, check_size
+from kbsi.tables.text import check_file, decoded, folded, to_add
 
+MOST_BYTES = 200 * 2**20
 _MOST_ARRAY_BYTES = 16 * 2**30
-_RUNS = "run"  # the first axis of an array without labels
+_MOST_HEADER_ROWS = 20
+_ARCHIVES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".tar", ".zip", ".7z", ".npz")
 
 
 def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str] | Wanted = ()) -> Table:
+    """Returns the file's table. Its suffix tells its format, and any other is text or a file of arrays."""
     dialect = dialect or Dialect()
-    known = wanted if isinstance(wanted, Wanted) else Wanted(wanted)
-    wanted = known.names
+    wanted = wanted if isinstance(wanted, Wanted) else Wanted(wanted)
     check_file(path, _MOST_ARRAY_BYTES)
-    with path.open("rb") as stream:
-        start = stream.read(16)
+    suffix = path.suffix.lower()
+    if suffix in _ARCHIVES:
+        raise InputError(f"{path} is an archive. Unpack it, and name the table that it holds.")
     try:
-        if start.startswith(b"\x93NUMPY"):
-            return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), path.name, wanted=known)
+        if suffix == ".npy":
+            return from_memory(np.load(path, mmap_mode="r"), path.name, wanted=wanted)
         if reader := reader_for(path):
-            return table_from_variables(reader(path, wanted), path.name, known)
+            return table_from_variables(reader(path, wanted.names), path.name, wanted, dialect.run_axis)
         check_file(path, MOST_BYTES)
-        if start.startswith(b"PK\x03\x04"):
-            return table_from_rows(
-                workbook_rows(path, dialect.sheet, list(wanted)), path.name, "", dialect.decimal, wanted
-            )
-        if start.startswith(b"PAR1"):
+        if suffix in (".parquet", ".parq", ".pq"):
             return _from_parquet(path, dialect.decimal)
+        if suffix in (".xlsx", ".xlsm") or zipfile.is_zipfile(path):
+            return _from_a_workbook(path, dialect, wanted.names)
     except KbsiError:
         raise
-    except Exception as error:  # each library has errors of its own for a damaged file
+    except MemoryError:
         raise InputError(
-            f"{path} cannot be read as xlsx, Parquet, .npy, .mat, NetCDF or HDF5 ({error}). Save it "
-            f"again, as CSV."
+            f"There is too little memory to read {path}. Give kbsi more, or save only the variables that it "
+            "needs."
         ) from None
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
-    text, guessed = read_text(path, MOST_BYTES, dialect.encoding)
-    rows, delimiter = text_rows(text, path.name, dialect.decimal)
-    table = table_from_rows(rows, path.name, delimiter, dialect.decimal, wanted)
-    if guessed:
-        table.notes.append(
-            f"{path.name} is not UTF-8 and was read as {guessed}; if names look wrong, give --encoding."
-        )
-    return table
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(f"{path} cannot be read ({error}). If it is damaged, save it again.") from None
+    return table_from_text(decoded(path, MOST_BYTES, dialect.encoding), path.name, dialect, wanted.names)
 
 
 def _from_parquet(path: Path, decimal: str | None) -> Table:
@@ -69,106 +63,32 @@ def _from_parquet(path: Path, decimal: str | None) -> Table:
         return from_memory(file.read().to_pandas(), path.name, decimal)
 
 
-def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Wanted | None = None) -> Table:
-    """Makes a table of a DataFrame, a Series, a mapping of columns, an array, or an xarray object."""
+def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Table:
+    """Reads the named sheet, or else the only one that has rows of numbers and the wanted names."""
     import pandas as pd
 
-    wanted = wanted or Wanted()
-    parts = dict(data) if isinstance(data, Mapping) else {None: data}
-    if any(_is_a_field(part, name in wanted.with_axes, name is not None) for name, part in parts.items()):
-        return _with_fields(parts, source, wanted)
-    try:
-        frame = pd.DataFrame(data)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{source} is no table ({error}). Give one row for each run.") from None
-    check_size(source, *frame.shape)
-    return _from_frame(frame, source, decimal)
-
-
-def _from_frame(frame: Any, source: str, decimal: str | None) -> Table:
-    import pandas as pd
-
-    headed = list(frame.columns) != list(range(frame.shape[1]))
-    columns = [_column(name if headed else "", series, source, decimal) for name, series in frame.items()]
-    # The levels of a MultiIndex are values of the runs, as is a named index of real numbers.
-    index = frame.index
-    holds_values = index.nlevels > 1 or (index.name is not None and index.dtype.kind == "f")
-    levels = _index_columns(index, columns, source, decimal) if holds_values else []
-    if not len(frame) or not (levels or columns):
-        raise InputError(f"{source} holds no runs. Give one row for each run.")
-    ids = []
-    if not index.equals(pd.RangeIndex(len(frame))) and (index.is_unique or not holds_values):
-        ids.append(text_column(INDEX, [str(label) for label in index], "."))
-    if levels and not headed:
-        for k, column in enumerate(each for each in levels + columns if not each.name):
-            column.name = source if frame.shape[1] == 1 else f"{source}{k + 1}"
-    return Table(source, ids + levels + columns, headed or bool(levels))
-
-
-def _index_columns(index: Any, columns: list[Column], source: str, decimal: str | None) -> list[Column]:
-    """Returns a column for each named level of a pandas index, unless one of `columns` has its name."""
-    taken = {column.name for column in columns}
-    return [
-        replace(_column(name, index.get_level_values(level), source, decimal), is_index=True)
-        for level, name in enumerate(index.names)
-        if name is not None and tidy(name) not in taken
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 5 * MOST_BYTES:
+            raise InputError(
+                f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. Save it as "
+                "CSV."
+            )
+    with warnings.catch_warnings(action="ignore"), pd.ExcelFile(path, "openpyxl") as book:  # about styles
+        if dialect.sheet not in (None, *book.sheet_names):
+            raise ReadingError(
+                f"{path} has no sheet '{dialect.sheet}'. {nearest(dialect.sheet, book.sheet_names)}"
+            )
+        sheets = book.parse(dialect.sheet and [dialect.sheet], header=None, dtype=object, na_filter=False)
+    tables = [title for title, cells in sheets.items() if cells.map(str).map(is_number).any(axis=1).sum() > 2]
+    named = [
+        title
+        for title in tables
+        if set(map(folded, wanted)) <= set(map(folded, sheets[title].head(_MOST_HEADER_ROWS).values.flat))
     ]
-
-
-def _is_a_field(part: Any, has_axes: bool, is_named: bool) -> bool:
-    """Tells whether a part is a field, or a series among named parts. No DataFrame can hold either."""
-    if isinstance(part, list | tuple) and len(part) and not hasattr(part[0], "keys"):
-        shape = (len(part), *np.shape(np.array(part[0], object)))
-    else:
-        shape = () if hasattr(part, "columns") else getattr(part, "shape", ())
-    return len(shape) > 2 or (len(shape) == 2 and (has_axes or is_named or shape[1] > MOST_COLUMNS))
-
-
-def _with_fields(parts: Mapping[Any, Any], source: str, wanted: Wanted) -> Table:
-    names = [str(key or getattr(part, "name", None) or source) for key, part in parts.items()]
-    variables: dict[tuple[str, ...], Variable] = {}
-    for name, part in zip(names, parts.values(), strict=True):
-        variables |= {each.path: each for each in _variables_in(name, part)}
-    runs = wanted.runs if any(map(_is_labelled, parts.values())) else len(next(iter(parts.values())))
-    with_axes = [*wanted.with_axes, *(names if None in parts else [])]
-    table = table_from_variables(list(variables.values()), source, Wanted(names, with_axes, runs))
-    table.columns = [each for each in table.columns if each.name in (INDEX, *table.expanded(names))]
-    table.headed = None not in parts or getattr(parts[None], "name", None) is not None
-    table.notes.clear()
-    return table
-
-
-def _is_labelled(part: Any) -> bool:
-    """Tells whether the part comes from xarray, without importing that."""
-    return hasattr(type(part), "coords")
-
-
-def _variables_in(name: str, part: Any) -> list[Variable]:
-    """Returns an array in memory as a variable, followed by its coordinates."""
-    if isinstance(part, list | tuple) and len(shapes := {np.shape(run) for run in part}) > 1:
-        raise InputError(
-            f"{name}: the runs have the shapes {listing(shapes, 3)}. A field needs the same cells in "
-            "every run, so interpolate it to one grid."
+    title, *others = named or tables or sheets
+    if others:
+        raise ReadingError(
+            f"{path} has the sheets {listing([title, *others])}. Add {to_add('sheet', title, *others[:2])}."
         )
-    if _is_labelled(part):
-        values = np.asarray(part)
-        axes = list(map(str, part.dims))
-        coordinates = {str(own): each for own, each in part.coords.items()}
-    else:
-        values = np.asanyarray(part)
-        axes = [_RUNS, *(f"axis_{k}" for k in range(values.ndim - 1))]
-        coordinates = {}
-    attributes = getattr(part, "attrs", {}) | {"coordinates": " ".join(coordinates)}
-    found = list(variables_of((name,), values, axes, attributes))
-    for own, each in coordinates.items():
-        found += variables_of((own,), each.values, list(map(str, each.dims)), each.attrs)
-    return found
-
-
-def _column(label: Any, values: Any, source: str, decimal: str | None) -> Column:
-    name = tidy(" ".join(map(str, label)) if isinstance(label, tuple) else label)
-    if values.dtype.kind in "fiu":
-        numbers = values.to_numpy(float, na_value=np.nan)
-        return Column(name, np.where(np.isfinite(numbers), numbers, np.nan))
-    cells = ["" if gap else as_cell(value) for value, gap in zip(values, values.isna(), strict=True)]
-    return text_column(name, cells, decimal or decimal_mark([(0, cells)], f"{source}, column {name}".strip()))
+    text = as_texts(sheets[title], dialect.decimal, path.name).to_csv(sep=";", header=False, index=False)
+    return table_from_text(text, path.name, replace(dialect, decimal="."), wanted, delimiter=";")

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.base.errors import InputError, nearest
-from kbsi.tables.cells import COMMENT, text_rows
-from kbsi.tables.numbers import decimal_mark, is_number, parse_number
-from kbsi.tables.text import read_text, tidy
+from kbsi.tables.layout import EMPTY, MARKER, delimiter_of, split_cells
+from kbsi.tables.numbers import decimal_of, is_number, parse_number
+from kbsi.tables.text import check_decoded, decoded, tidy
 
 Declared = tuple[dict[str, dict[str, Any]], dict[str, list[str]]]
 
 # For SALib only # starts a comment, so %clay followed by two numbers is an input.
-_COMMENT = re.compile(r"(?!\s*[%!][^\s,;]+(?:[\s,;]+[-+.\d]\S*?){2})" + COMMENT.pattern)
+_COMMENT = re.compile(r"(?!\s*[%!][^\s,;]+(?:[\s,;]+[-+.\d]\S*?){2})" + MARKER.pattern)
 
 # SALib puts every law's parameters under "bounds", in this order.
 _LAWS = {
@@ -83,14 +83,15 @@ def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
 
 def read_parameters(path: Path) -> Declared:
     """Reads a file whose lines hold a name, two bounds and, optionally, a group and a distribution."""
-    found, delimiter = text_rows(read_text(path, 2**22)[0], path.name, None, _COMMENT)
-    rows = [(row.line, row.cells) for row in found if not row.comment]
+    lines = _lines_in(path)
+    delimiter = delimiter_of(list(lines.values()), None)
+    rows = [(number, split_cells(line, delimiter)) for number, line in lines.items()]
     if len(rows) > 1 and not any(map(is_number, rows[0][1])):
         rows = rows[1:]  # a header or title
     if not rows:
         raise InputError(f"{path} is empty. Give a line for each input: name, low, high.")
     problem: dict[str, list[Any]] = {"names": [], "bounds": [], "groups": [], "dists": []}
-    decimal = decimal_mark([(line, cells[1:3]) for line, cells in rows], path.name, delimiter)
+    decimal = decimal_of((cell for _, cells in rows for cell in cells[1:3]), path.name)
     for line, cells in rows:
         bounds = [parse_number(cell, decimal) for cell in cells[1:3]]
         if (
@@ -115,14 +116,21 @@ def read_names(path: Path) -> list[str] | None:
 
     Returns None for a parameter file.
     """
-    lines = [
-        tidy(line)
-        for line in read_text(path, 2**22)[0].split("\n")
-        if line.strip() and not line.startswith("#")
-    ]
+    lines = [tidy(line) for line in _lines_in(path, re.compile("#")).values()]
     if lines and sum(map(is_number, lines[-1].replace(",", " ").replace(";", " ").split())) >= 2:
         return None
     if len(lines) == 1:
         mark = next((mark for mark in ",;" if mark in lines[0]), None)
         return [name.strip(' "') for name in lines[0].split(mark)] if mark else lines
+    return lines
+
+
+def _lines_in(path: Path, comment: re.Pattern[str] = _COMMENT) -> dict[int, str]:
+    """Returns the lines that are neither empty nor comments, by their numbers."""
+    lines = {
+        number: line.partition(" # ")[0]
+        for number, line in enumerate(decoded(path, 2**22).split("\n"), 1)
+        if not (EMPTY.fullmatch(line) or comment.match(line))
+    }
+    check_decoded(lines.values(), path.name)
     return lines

@@ -6,17 +6,26 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, nearest
+from kbsi.base.errors import InputError, ReadingError, nearest
 from kbsi.base.expressions import ALONG_A_SERIES, Operand
-from kbsi.fields.geometry import PRESENT, Field
+from kbsi.fields.geometry import Field
 from kbsi.tables.numbers import cell_number, decimal_of
-from kbsi.tables.text import tidy
+from kbsi.tables.text import check_decoded, tidy
+from kbsi.tables.writing import unescaped
+
+INDEX = "(index)"  # the name of a column that holds a pandas index, or the coordinate of the runs
+MOST_ROWS = 1_000_000
+MOST_COLUMNS = 20_000
+MOST_CELLS = 20_000_000
+_PLAIN = r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,28 @@ class Dialect:
     run_axis: str | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
+class Choices:
+    """What the user says about the columns.
+
+    `inputs` and `outputs` choose among named columns, or name unnamed ones in order.
+    """
+
+    inputs: Sequence[str] | None = None
+    outputs: Sequence[str] | None = None
+    failed_value: Sequence[float] = ()
+    id: str | None = None
+    join: str | None = None
+    along: str | None = None
+    dates: str | None = None
+
+    @property
+    def claimed(self) -> list[str]:
+        """Returns the names of the inputs and the outputs, none of which can be an id."""
+        return [*(self.inputs or []), *(self.outputs or [])]
+
+
+@dataclass(eq=False)
 class Column:
     name: str
     numbers: Array  # NaN where a cell holds no finite number
@@ -40,7 +70,37 @@ class Column:
     field: Field | None = None  # the field that this column stands for
 
     def text(self, row: int) -> str:
-        return self.texts[row] if self.texts else f"{self.numbers[row]:.17g}"
+        return self.texts[row] if self.texts else str(self.numbers[row]).removesuffix(".0").replace("nan", "")
+
+    def at(self, rows: Sequence[int] | Array) -> Column:
+        return replace(
+            self, numbers=self.numbers[rows], texts=self.texts and [self.texts[row] for row in rows]
+        )
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Tells whether no cell holds a fraction, so that the column may be ids."""
+        return not np.any(np.floor(self.numbers) < self.numbers)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """Returns the cells as text, in which 7, 07 and 7.0 are the same."""
+        exact = (np.abs(self.numbers) < 2**53) & (np.floor(self.numbers) == self.numbers)
+        if exact.all():
+            return list(map(str, self.numbers.astype(int).tolist()))
+        return [
+            f"{self.numbers[row]:.0f}" if is_exact else self.text(row)
+            for row, is_exact in enumerate(exact.tolist())
+        ]
+
+    @cached_property
+    def values(self) -> Array:
+        """Returns the numbers or, if there are gaps or words, the keys."""
+        return np.array(self.keys) if np.isnan(self.numbers).any() else self.numbers
+
+    @cached_property
+    def levels(self) -> int:
+        return len(set(self.keys) if np.isnan(self.numbers).any() else np.unique(self.numbers, sorted=False))
 
 
 @dataclass
@@ -48,9 +108,10 @@ class Table:
     source: str
     columns: list[Column]
     headed: bool
-    lines: list[int] | None = None  # of each row in its file
+    lines: Any = None  # the number of each row in its file
     notes: list[str] = field(default_factory=list)
-    preamble: list[str] = field(default_factory=list)  # the lines above a table that has no header
+    has_an_index: bool = False  # it came from pandas
+    preamble: str = ""  # the text above the runs
     series: dict[str, dict[str, Any]] = field(default_factory=dict)  # by name: its outputs, axis and steps
     aside: dict[str, Operand] = field(default_factory=dict)  # the series that are neither input nor output
 
@@ -58,7 +119,7 @@ class Table:
         return len(self.columns[0].numbers)
 
     def place(self, row: int) -> str:
-        return f"{self.source}, line {self.lines[row]}" if self.lines else f"{self.source}, row {row + 1}"
+        return f"{self.source}, " + (f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}")
 
     def add_series(self, name: str, values: Array, axis: str, steps: Sequence[float]) -> None:
         """Adds a column for each step, from values of shape (runs, steps)."""
@@ -70,22 +131,18 @@ class Table:
     def set_aside_series(self, name: str, values: Array, steps: Array) -> None:
         self.aside[name] = Operand(values, tuple(steps.tolist()))
 
-    def series_aside(self, name: str) -> Operand | None:
-        """Returns a series that was set aside, or one that a column holds as a list in each cell."""
-        for column in self.columns:
-            if name not in self.aside and column.name == name and column.text(0).startswith("["):
-                with suppress(ValueError, TypeError, RecursionError):
-                    values = np.array([json.loads(text) for text in column.texts or []], float)
-                    if values.ndim == 2 and values.size:
-                        self.set_aside_series(name, values, np.arange(1.0, 1 + values.shape[1]))
-        return self.aside.get(name)
-
     def summary(self, name: str) -> Column | None:
-        """Returns the column for a name such as mean(rain), where rain is a series that was set aside."""
-        match = re.fullmatch(rf"({'|'.join(ALONG_A_SERIES)})\((.+)\)", name)
-        if not match or not (series := self.series_aside(match[2])):
+        """Returns the column for a name such as mean(rain), where rain is a series or a list in each cell."""
+        if not (match := re.fullmatch(rf"({'|'.join(ALONG_A_SERIES)})\((.+)\)", name)):
             return None
-        return Column(name, ALONG_A_SERIES[match[1]](series.values, np.array(series.steps)))
+        if column := self.find(match[2]):
+            with suppress(ValueError, TypeError, IndexError, RecursionError):
+                values = np.array(list(map(json.loads, column.texts or [])), float)
+                self.set_aside_series(match[2], values, 1.0 + np.arange(values.shape[1]))
+        series = self.aside.get(match[2])
+        return (
+            Column(name, ALONG_A_SERIES[match[1]](series.values, np.array(series.steps))) if series else None
+        )
 
     def expanded(self, names: Sequence[str]) -> list[str]:
         """Returns the names, with each series' name replaced by those of its steps."""
@@ -93,10 +150,11 @@ class Table:
 
     def find(self, name: str) -> Column | None:
         """Returns the column of this name, or None. Letter case is ignored if no name matches exactly."""
+        name = tidy(name)
         for fold in (str, str.casefold):
-            found = [column for column in self.columns if fold(column.name) == fold(tidy(name))]
+            found = [column for column in self.columns if fold(column.name) == fold(name)]
             if len(found) > 1:
-                raise InputError(
+                raise ReadingError(
                     f"{self.source} has {len(found)} columns named '{name}'. Rename all but one."
                 )
             if found:
@@ -109,6 +167,7 @@ class Table:
             return found
         if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
             return self.columns[int(name) - 1]
+        check_decoded([column.name for column in self.columns], self.source)
         hint = (
             nearest(name, [*self.series, *(column.name for column in self.columns)])
             if self.headed
@@ -118,18 +177,34 @@ class Table:
 
 
 def without(columns: Iterable[Column], others: Iterable[Column | None]) -> list[Column]:
-    """Returns the columns that are not among the others. Columns are compared by identity."""
-    taken = set(map(id, others))
-    return [column for column in columns if id(column) not in taken]
+    taken = set(others)
+    return [column for column in columns if column not in taken]
 
 
-def field_column(name: str, own: Field) -> Column:
-    return Column(name, np.where(own.present, PRESENT, np.nan), field=own)
+def check_size(source: object, rows: int, columns: int) -> None:
+    for count, most, what in (
+        (rows, MOST_ROWS, "rows"),
+        (columns, MOST_COLUMNS, "columns"),
+        (rows * columns, MOST_CELLS, "cells"),
+    ):
+        if count > most:
+            raise InputError(
+                f"{source} has more than {most:,} {what}, which is the limit. Keep a part of it."
+            )
 
 
-def text_column(name: str, texts: list[str], decimal: str) -> Column:
-    numbers = np.array([cell_number(text, decimal) for text in texts], float)
-    return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), texts)
+def text_column(name: str, cells: Any, decimal: str) -> Column:
+    """Returns the column of a list or a Series of texts. pandas reads the plain numbers among them."""
+    import pandas as pd
+
+    texts = pd.Series(cells, dtype="string[pyarrow]").fillna("").str.strip()
+    is_plain = texts.str.fullmatch(_PLAIN).to_numpy(bool) & (decimal == ".")
+    numbers = texts.where(is_plain).astype("float64[pyarrow]").to_numpy(float, copy=True, na_value=np.nan)
+    shown = texts.tolist()
+    for row in np.flatnonzero(~is_plain & texts.str.match("[^A-Za-z]").to_numpy(bool)).tolist():
+        shown[row] = unescaped(shown[row]).translate(_FULL_WIDTH)
+        numbers[row] = cell_number(shown[row], decimal)
+    return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), shown)
 
 
 def table_of(

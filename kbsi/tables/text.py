@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-import codecs
 import json
-import re
 import shlex
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
-from kbsi.base.errors import InputError, nearest
+from kbsi.base.errors import InputError, ReadingError, nearest
 
 UNDECODED = "\ufffd"
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
 
 
 def is_file(path: Path) -> bool:
@@ -51,10 +43,20 @@ def decoded(path: Path, most_bytes: int, encoding: str | None = None) -> str:
         text = data.decode(encoding if encoding and unicode_form == "utf-8" else unicode_form, "replace")
     except LookupError:
         raise InputError(f"encoding: '{encoding}' is unknown. Use a name such as utf-8 or cp1252.") from None
-    if "\0" in text:
-        raise InputError(f"{path} is no text file. If it is an archive, unpack it.")
+    if "\0" in text or "\1" in text:
+        raise InputError(f"{path} is no text file, and no format that kbsi reads. Save it as CSV.")
     # Joined files carry marks in the middle, and DOS programs end with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_decoded(texts: Iterable[str], source: str) -> None:
+    """Stops at a name or a label whose bytes are no UTF-8, since each code page reads them otherwise."""
+    for text in texts:
+        if UNDECODED in text:
+            raise ReadingError(
+                f"{source} is not UTF-8, so '{text:.60}' cannot be read. Save it as UTF-8, or name its code "
+                f"page. For Windows in Western Europe, add {to_add('encoding', 'cp1252')}."
+            )
 
 
 def to_add(key: str, *values: str) -> str:
@@ -63,74 +65,10 @@ def to_add(key: str, *values: str) -> str:
     return f"{options} (in a study, {key}: {json.dumps(values[0], ensure_ascii=False)} under model)"
 
 
-def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> tuple[str, str | None]:
-    """Returns the text with LF line ends, and the code page if one had to be guessed."""
-    check_file(path, most_bytes)
-    data = path.read_bytes()
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data)
-    guessed = None
-    try:
-        text = data.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"encoding: '{encoding}' is unknown. Use a name such as utf-8 or cp1252.") from None
-    except UnicodeError as error:
-        if marked or encoding:
-            raise InputError(
-                f"{path} is not valid {marked or encoding} ({error}). Save it as UTF-8."
-            ) from None
-        damaged = data.decode(errors="replace")
-        if len(re.findall(r"[^\0-\x7f\ufffd]", damaged)) > 2 * damaged.count("\ufffd"):
-            line = damaged[: damaged.index("\ufffd")].count("\n") + 1
-            raise InputError(
-                f"{path}, line {line}: a stray byte breaks its UTF-8. Retype that line."
-            ) from None
-        guessed = _code_page(data)
-        text = data.decode(guessed)
-    if "\0" in text:
-        raise InputError(f"{path} is no text file. Save it as UTF-8 text.")
-    # Joined files carry marks in the middle, and DOS programs end with Ctrl-Z.
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a")), guessed
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    head = data[:2000]
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes and high_bytes.count(0) > 0.6 * len(high_bytes):
-            return name
-    return None
-
-
-def _code_page(data: bytes) -> str:
-    """Guesses the encoding of bytes that are not UTF-8.
-
-    Detectors are unreliable on a few names, so scattered accents are taken as Western European.
-    """
-    from charset_normalizer import from_bytes
-
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
-        return "cp1252"
-    wordy = b"\n".join(line for line in data.splitlines() if not line.isascii())[:100_000]
-    common = [
-        "cp1252",
-        "cp1250",
-        "cp1251",
-        "cp1253",
-        "cp850",
-        "mac_roman",
-        "cp932",
-        "gb18030",
-        "big5",
-        "cp949",
-    ]
-    for match in from_bytes(wordy, cp_isolation=common):
-        try:
-            data.decode(match.encoding)
-        except UnicodeError:
-            continue
-        return match.encoding
-    return "latin-1"
-
-
 def tidy(name: object) -> str:
     """Returns the name without stray or invisible spaces, and with its accents in one form."""
     return " ".join(unicodedata.normalize("NFC", str(name)).replace("\u200b", "").split())
+
+
+def folded(name: object) -> str:
+    return tidy(name).casefold()

@@ -38,7 +38,6 @@ _DATE_FORMATS = {
 class Axis(NamedTuple):
     name: str
     steps: Array
-    remark: str = ""  # what was assumed
 
 
 def is_time(text: str) -> bool:

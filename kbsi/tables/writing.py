@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,3 +36,8 @@ def write_csv(path: Path, table: pd.DataFrame, escape: Callable[[Any], Any] = es
         else table
     )
     write_text(path, safe.rename(columns=escape).to_csv(index=False, lineterminator="\n"))
+
+
+def own_column(name: str, taken: Sequence[str]) -> str:
+    """Returns the name of a column that kbsi adds to a table of runs, which gives way to the user's names."""
+    return own_column(f"run {name}", taken) if name in taken else name

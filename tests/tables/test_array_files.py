@@ -12,16 +12,17 @@ import xarray as xr
 from scipy.io import savemat
 
 from kbsi import InputError
-from kbsi.tables.dataset import Choices, dataset_from
+from kbsi.tables.dataset import dataset_from
 from kbsi.tables.reading import read_table
+from kbsi.tables.table import Choices, Dialect
 
 RNG = np.random.default_rng(0)
 A, B, Y = RNG.random((3, 30))
 SQUARE, LABELS = RNG.random((30, 30)), ["oak", "pine", "beech"] * 10
 
 
-def dataset(path, outputs=("y",), inputs=None):
-    table = read_table(path, wanted=[*outputs, *(inputs or [])])
+def dataset(path, outputs=("y",), inputs=None, **dialect):
+    table = read_table(path, Dialect(**dialect), wanted=[*outputs, *(inputs or [])])
     return dataset_from(table, None, Choices(inputs, outputs))
 
 
@@ -91,7 +92,10 @@ def test_matlabs_variables_are_as_matlab_shows_them(tmp_path, version):
         hdf5storage.savemat(
             str(tmp_path / "t.mat"), variables | {"floor": padded[:, None]}, store_python_metadata=False
         )
-    data = dataset(tmp_path / "t.mat")
+    with pytest.raises(InputError, match="--run-axis first or --run-axis last"):
+        dataset(tmp_path / "t.mat")
+    np.testing.assert_array_equal(dataset(tmp_path / "t.mat", run_axis="last").y, SQUARE.T)
+    data = dataset(tmp_path / "t.mat", run_axis="first")
     np.testing.assert_array_equal(data.y, SQUARE)
     expected = {"a": A, "on": 1.0 * (B > 0.5), "wood": LABELS, "floor": LABELS[::-1]}
     assert {name: list(values) for name, values in data.inputs.items()} == {

@@ -10,18 +10,19 @@ from scipy import io
 
 from kbsi import InputError
 from kbsi.tables import salib
-from kbsi.tables.dataset import Choices, dataset_from
+from kbsi.tables.dataset import dataset_from
 from kbsi.tables.reading import from_memory, read_table
+from kbsi.tables.table import Choices
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((30, 2)).round(6), RNG.random((30, 4)).round(6)
 FRAME = pd.DataFrame(np.c_[X, Y[:, 0]], columns=["a", "b", "y"])
 
 
-def dataset(tmp_path, *contents, **choices):
+def dataset(tmp_path, *contents, suffix="", **choices):
     tables = []
     for k, content in enumerate(contents):
-        path = tmp_path / f"t{k}"
+        path = tmp_path / f"t{k}{suffix}"
         path.write_text(content) if isinstance(content, str) else content(path)
         tables.append(read_table(path, wanted=choices.get("outputs", ())))
     return dataset_from(tables[0], [*tables, None][1], Choices(**choices))
@@ -112,7 +113,7 @@ def test_a_shared_column_of_ids_joins_the_tables(tmp_path, ids):
 def test_ids_in_two_spellings(tmp_path):
     data = dataset(tmp_path, *two_files(range(1, 31), [f"ID{k}" for k in range(1, 31)], "id"))
     assert_runs(data)
-    assert "by the numbers in their ids" in data.notes[0]
+    assert "by their ids" in data.notes[0]
     files = (
         FRAME[["a", "b"]].to_csv(index_label="id"),
         FRAME[["y"]].set_axis([f"r{k}x{k}" for k in range(30)]).to_csv(index_label="id"),
@@ -139,12 +140,12 @@ def test_one_hopeless_output_is_set_aside(tmp_path, marker):
     )
     assert_runs(data)
     assert not data.reasons
-    assert "No run gave a number for z" in data.warnings[0]
+    assert "No run gave a number for z" in data.notes[0]
 
 
 def test_inputs_in_a_multiindex(tmp_path):
     indexed = FRAME.set_index(["a", "b"])
-    assert_runs(dataset(tmp_path, indexed.to_parquet, outputs=["y"]))
+    assert_runs(dataset(tmp_path, indexed.to_parquet, suffix=".parquet", outputs=["y"]))
     assert_runs(dataset_from(from_memory(indexed[[]], "x"), from_memory(indexed.y[::-1], "y"), Choices()))
 
 
@@ -198,18 +199,20 @@ def hdf5(path):
 
 @pytest.mark.parametrize("write", [matlab, netcdf, hdf5])
 def test_files_of_arrays(tmp_path, write):
-    data = dataset(tmp_path, write, outputs=["v"])
+    suffix = ".mat" if write is matlab else ""
+    data = dataset(tmp_path, write, suffix=suffix, outputs=["v"])
     assert_runs(data, Y)
     assert data.series["v"]["steps"] == [1, 2, 3, 4]
-    (tmp_path / "cut").write_bytes((tmp_path / "t0").read_bytes()[:200])
+    (tmp_path / f"cut{suffix}").write_bytes((tmp_path / f"t0{suffix}").read_bytes()[:200])
     with pytest.raises(InputError, match="cannot be read"):
-        read_table(tmp_path / "cut")
+        read_table(tmp_path / f"cut{suffix}")
 
 
 def test_a_vector_of_times_is_no_input(tmp_path):
     data = dataset(
         tmp_path,
         lambda path: io.savemat(path, {"X": X, "t": [0.5, 1, 2, 4], "Y": Y}, appendmat=False),
+        suffix=".mat",
         outputs=["Y"],
     )
     assert_runs(data, Y, ["X[1]", "X[2]"])
@@ -232,12 +235,14 @@ def test_replicates_of_a_series(tmp_path):
 
 
 @pytest.mark.parametrize("ids", [list(range(30)), [f"real_{k}" for k in range(30)]])
-@pytest.mark.parametrize("choice", [None, "input_run_id"])
-def test_results_are_joined_by_the_ids_that_they_refer_to(tmp_path, ids, choice):
+def test_results_are_joined_by_the_ids_that_they_refer_to(tmp_path, ids):
     shuffled = FRAME.assign(name=ids).sample(frac=1, random_state=0)
     sweep_in = FRAME[["a", "b"]].set_axis(ids).to_csv(index_label="run_id")
     sweep_out = pd.DataFrame({"run_id": range(30), "input_run_id": shuffled.name, "y": shuffled.y})
-    assert_runs(dataset(tmp_path, sweep_in, sweep_out.to_csv(index=False), id=choice))
+    files = sweep_in, sweep_out.to_csv(index=False)
+    assert_runs(dataset(tmp_path, *files, id="input_run_id"))
+    with pytest.raises(InputError, match="--id run_id or --id input_run_id"):
+        dataset(tmp_path, *files)
 
 
 def test_a_row_for_each_date(tmp_path):

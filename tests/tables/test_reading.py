@@ -12,24 +12,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kbsi import InputError
-from kbsi.simulators.notation import Notation, NumberReader
-from kbsi.tables import cells
-from kbsi.tables.dataset import Choices, dataset_from
+from kbsi.simulators.notation import Notation
+from kbsi.tables import reading
+from kbsi.tables.dataset import dataset_from
 from kbsi.tables.numbers import parse_number
 from kbsi.tables.reading import Dialect, from_memory, read_table
+from kbsi.tables.table import Choices
 from kbsi.tables.writing import write_csv
 
 VALUES = np.random.default_rng(0).normal(size=(20, 3)).round(6) * [1, 1000, 1e-3]
 FRAME = pd.DataFrame(VALUES, columns=["débit", "b", "y"])
 CLEAN = FRAME.to_csv(index=False)
 LINES = CLEAN.splitlines()
+SUFFIXES = {b"PAR1": ".parquet", b"\x93NUM": ".npy", b"PK\x03\x04": ".xlsx"}
 
 
 def dataset(tmp_path, *files, inputs=None, outputs=("y",), failed_value=(), **dialect):
     tables = []
     for k, content in enumerate(files):
-        (tmp_path / f"t{k}").write_bytes(content.encode() if isinstance(content, str) else content)
-        tables.append(read_table(tmp_path / f"t{k}", Dialect(**dialect), outputs or ()))
+        content = content.encode() if isinstance(content, str) else content
+        path = tmp_path / f"t{k}{SUFFIXES.get(content[:4], '')}"
+        path.write_bytes(content)
+        tables.append(read_table(path, Dialect(**dialect), outputs or ()))
     return dataset_from(tables[0], [*tables, None][1], Choices(inputs, outputs, failed_value))
 
 
@@ -52,7 +56,7 @@ FORMS = {
     "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
-    "windows code page": CLEAN.encode("cp1252"),
+    "a code page in the title": "Essai n° 7\n".encode("cp1252") + CLEAN.encode(),
     "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
     "excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
@@ -69,7 +73,7 @@ FORMS = {
     "pandas index": FRAME.to_csv(),
     "text ids": FRAME.set_index("job-" + FRAME.index.astype(str)).to_csv(index_label="Run ID"),
     "r row names": LINES[0] + "".join(f'\n"{k}",{line}' for k, line in enumerate(LINES[1:], 1)),
-    "summary row": FRAME.to_csv(index_label="run") + "Total,1,2,3\n",
+    "summary row": FRAME.to_csv(index_label="run") + "Total,{},{},{}\n".format(*VALUES.sum(axis=0)),
     "joined files": "\n".join([*LINES[:9], LINES[0], *LINES[9:]]),
     "commented header": "# " + CLEAN.replace(",", " "),
     "fortran": "\n".join(
@@ -128,7 +132,7 @@ def test_failed_runs_in_their_usual_forms(tmp_path):
     undeclared = dataset(tmp_path, text)
     assert "line 5" in undeclared.reasons[3]
     assert -1 in undeclared.y
-    assert not dataset(tmp_path, CLEAN).warnings
+    assert not dataset(tmp_path, CLEAN).notes
 
 
 @pytest.mark.parametrize(
@@ -141,11 +145,11 @@ def test_failed_runs_in_their_usual_forms(tmp_path):
         ("0,5\n1,25\n3,75\n", "two columns, or one number"),
         (CLEAN.replace(",y", ",yy"), "Did you mean 'yy'"),
         (CLEAN.replace(",b", ",y"), "2 columns named 'y'"),
-        ("é,ü,ö,y\n".encode() + b"1,2,3,\xff\n", "line 2: a stray byte"),
+        ("é,ü,ö,y\n".encode() + b"1,2,3,\xff\n", "is not UTF-8"),
         ("", "no rows of numbers"),
         (b"\x00\x01\x02\x03" * 50, "no text file"),
-        (b"PK\x03\x04 broken", "cannot be read as xlsx"),
-        (saved(lambda stream: np.save(stream, np.array([{}]))), "cannot be read as"),
+        (b"PK\x03\x04 broken", "cannot be read .File is not a zip"),
+        (saved(lambda stream: np.save(stream, np.array([{}]))), "cannot be read .*Python objects"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(tmp_path, text, words):
@@ -155,12 +159,17 @@ def test_what_is_ambiguous_or_broken_is_named(tmp_path, text, words):
 
 def test_limits_are_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="more than 1,000,000 rows"):
-        dataset(tmp_path, "1,2\n" * 1_000_002)
+        dataset(tmp_path, "1.5,2\n" * 1_000_002)
     with pytest.raises(InputError, match="more than 20,000 columns"):
         dataset(tmp_path, ("1.5," * 50_000 + "1\n") * 3)
-    monkeypatch.setattr(cells, "MOST_BYTES", 1000)
+    monkeypatch.setattr(reading, "MOST_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to more than"):
-        dataset(tmp_path, saved(lambda stream: zipfile.ZipFile(stream, "w").writestr("a", "0" * 9000)))
+        dataset(
+            tmp_path,
+            saved(
+                lambda stream: zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED).writestr("a", "0" * 9000)
+            ),
+        )
 
 
 NAMES = st.text("abcé (),[]/µ=", min_size=1, max_size=8).map(lambda name: " ".join(f"v{name}".split()))
@@ -207,7 +216,7 @@ def test_any_bytes_are_read_or_refused(tmp_path_factory, content):
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_numbers_read_back_exactly(value):
     assert parse_number(repr(value)) == parse_number(f"{value:.17E}".replace("E", "D")) == value
-    assert NumberReader(Notation(), "y", "").on_a_line(f"result2 = {value!r}, 3 m", 2)[0] == value
+    assert Notation().numbers([repr(value)], "y") == [value]
 
 
 def test_odd_numbers():
@@ -225,7 +234,7 @@ def test_odd_numbers():
 def test_formulas_stay_text_and_read_back(tmp_path):
     write_csv(tmp_path / "t.csv", pd.DataFrame({"=1+1": [-1.5, 2.0], "@x": ["+a", "-b"]}))
     assert (tmp_path / "t.csv").read_text() == "'=1+1,'@x\n-1.5,'+a\n2.0,'-b\n"
-    assert [(column.name, column.texts[0]) for column in read_table(tmp_path / "t.csv").columns] == [
+    assert [(column.name, column.text(0)) for column in read_table(tmp_path / "t.csv").columns] == [
         ("=1+1", "-1.5"),
         ("@x", "+a"),
     ]

@@ -8,9 +8,10 @@ import pytest
 from kbsi import InputError
 from kbsi.study.loading import load_studies
 from kbsi.study.observed_files import observations_in, with_observed_tables
-from kbsi.tables.dataset import Choices, dataset_from
+from kbsi.tables.dataset import dataset_from
 from kbsi.tables.field_tables import on_a_grid
 from kbsi.tables.reading import read_table
+from kbsi.tables.table import Choices
 
 LABEL = "pré"
 DECOMPOSED = unicodedata.normalize("NFD", LABEL)

@@ -1,0 +1,125 @@
+"""A table from text. pandas reads the lines that hold runs, and a note names any others."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, listing
+from kbsi.tables.frames import column_of
+from kbsi.tables.layout import EMPTY, SPACES, Layout
+from kbsi.tables.numbers import decimal_of
+from kbsi.tables.summaries import without_summaries
+from kbsi.tables.table import Dialect, Table, check_size, check_width
+from kbsi.tables.writing import unescaped
+
+_CELL_WITH_BREAKS = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?![^,;\t|\n])')
+_LAST_REMARK = re.compile(r'(?<=\d)[ \t]+# [^"\n]*(?![^\n])')
+
+
+class _Lines(Sequence[str]):
+    """The lines of a text, left in its bytes. A million strings would take longer than pandas' reading."""
+
+    def __init__(self, text: str) -> None:
+        self.data = np.frombuffer(f"{text}\n".encode(), np.uint8)
+        self.starts = np.r_[0, 1 + np.flatnonzero(self.data == ord("\n"))]
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, k: Any) -> Any:
+        if isinstance(k, slice):
+            return [self[j] for j in range(len(self))[k]]
+        return self.data[self.starts[k] : self.starts[k + 1] - 1].tobytes().decode()
+
+    def counts(self, character: str) -> Array:
+        return np.diff(np.searchsorted(np.flatnonzero(self.data == ord(character)), self.starts))
+
+
+def table_from_text(
+    text: str, source: str, dialect: Dialect, wanted: Sequence[str] = (), delimiter: str | None = None
+) -> Table:
+    """Returns the table in the text. The `wanted` names tell its header from a title."""
+    if '"' in text:  # a carriage return stands for a break inside a cell, so that each row is one line
+        text = _CELL_WITH_BREAKS.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    lines = _Lines(_LAST_REMARK.sub("", text) if "#" in text else text)
+    numbers = np.cumsum(np.r_[1, 1 + lines.counts("\r")]) if "\r" in text else 1 + np.arange(len(lines))
+    layout = Layout(lines, source, wanted, dialect.decimal, delimiter)
+    header, names, start = layout.header_and_start(lines)
+    if layout.delimiter == SPACES:
+        lines = _Lines("\n".join(" ".join(line.split()) for line in lines))
+    is_run = _runs_among(lines, start, layout, source, numbers)
+    check_size(source, is_run.sum(), layout.width)
+    decimal = dialect.decimal or decimal_of((cell for cells in layout.columns for cell in cells), source)
+    frame = _frame_of(lines, is_run, layout, decimal, source, numbers)
+    columns = [
+        column_of(unescaped(name), cells, decimal)
+        for name, (_, cells) in zip(names or [""] * layout.width, frame.items(), strict=True)
+        if name or cells.notna().any()
+    ]
+    table = Table(source, columns, bool(names), frame.index, preamble=" ".join(lines[:start]))
+    # A comment is only worth a mention if it looks like a run.
+    if aside := [
+        numbers[k]
+        for k in np.flatnonzero(~is_run)
+        if k != header
+        and not EMPTY.fullmatch(lines[k])
+        and (layout.is_run(lines[k]) or not layout.is_comment(lines[k]))
+    ]:
+        table.notes.append(f"{source}: these lines are text or comments, and no runs: {listing(aside, 20)}.")
+    return without_summaries(table, dialect.footer)
+
+
+def _runs_among(lines: _Lines, start: int, layout: Layout, source: str, numbers: Array) -> Array:
+    """Returns a mask of the lines that hold runs. Stops at one that has too few cells, or too many."""
+    end = len(lines)
+    while end > start and (layout.is_comment(lines[end - 1]) or layout.is_text_below(lines[end - 1])):
+        end -= 1
+    if end == start:
+        raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
+    is_run = np.zeros(len(lines), bool)
+    is_run[start:end] = True
+    above = {line for line in lines[:start] if not layout.is_run(line)}  # joined files repeat these
+    is_unusual = (
+        (lines.counts(layout.delimiter) != layout.width - 1)
+        | np.isin(lines.data[lines.starts[:-1]], list(b"#%/!` \t\n"))
+        | np.isin(np.diff(lines.starts) - 1, [len(line.encode()) for line in above])
+    )
+    for k in np.flatnonzero(is_run & is_unusual).tolist():
+        if (line := lines[k]) in above or EMPTY.fullmatch(line) or layout.is_comment(line):
+            is_run[k] = False
+        else:
+            check_width(layout.cells(line), layout.width, f"{source}, line {numbers[k]}")
+    return is_run
+
+
+def _frame_of(lines: _Lines, is_run: Array, layout: Layout, decimal: str, source: str, numbers: Array) -> Any:
+    """Returns the DataFrame of the lines that hold runs, with their numbers as its index."""
+    import pandas as pd
+
+    rows = np.flatnonzero(is_run)
+    stretches = lines.starts[np.flatnonzero(np.diff(is_run, prepend=False, append=False))].reshape(-1, 2)
+    # Before version 3.1, pandas' default can be off in the last digit.
+    exact = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(b"".join(lines.data[start:end] for start, end in stretches)),
+            sep=layout.delimiter,
+            decimal=decimal,
+            header=None,
+            usecols=range(layout.width),
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=[""],
+            low_memory=False,
+            **exact,
+        )
+        return frame.set_axis(numbers[rows]).dropna(how="all")
+    except ValueError:  # pandas joined lines, or found no end to a cell
+        line = numbers[rows[np.argmax(lines.counts('"')[rows] % 2)]]
+        raise InputError(f"{source}, line {line}: a quotation mark is never closed. Remove it.") from None
