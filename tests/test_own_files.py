@@ -173,7 +173,15 @@ def test_setting_aside_goes_on_after_a_kill(tmp_path, monkeypatch):
     assert [(tmp_path / EARLIER / name).read_text() for name in "ab"] == ["1", "2"]
 
 
-@pytest.mark.parametrize(("release", "name"), [("release-0.1", "keywords"), ("results-0.2", "s")])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        ("release-0.1", "keywords"),
+        ("results-0.2", "s"),
+        ("release-0.3", "field"),
+        ("release-0.3", "observations"),
+    ],
+)
 def test_a_result_of_an_earlier_release_is_kept_with_any_edits(study, tmp_path, release, name):
     zipfile.ZipFile(ROOT / f"tests/support/{release}.zip").extractall(tmp_path / "old")
     out = tmp_path / "old/results" / name
@@ -184,6 +192,19 @@ def test_a_result_of_an_earlier_release_is_kept_with_any_edits(study, tmp_path, 
     assert [path.name for path in out.glob("[!.]*.*") if path.is_file()] == ["notes.txt"]
     put(out, {"indices.csv": "new"})
     assert kbsi.load_result(kept).indices.equals(before.indices)
+
+
+def test_a_sweep_sets_aside_a_dropped_value_and_keeps_to_its_own_overview(study, tmp_path):
+    out, swept = tmp_path / "out", STUDY + 'seed: "{{k}}"\nsweep: {k: [1, 2]}'
+    study.write_text(swept)
+    start(study, out)
+    put(out / "k_2", {"indices.csv": "for 2"})
+    study.write_text(swept.replace("[1, 2]", "[1, 3]"))
+    start(study, out)
+    assert [path.parent.name for path in out.rglob("indices.csv")] == [EARLIER]
+    write(out, {"overview.csv": "mine"})
+    with pytest.raises(kbsi.InputError, match=r"overview\.csv"):
+        start(study, out)
 
 
 def test_a_design_is_replaced_until_it_is_edited(tmp_path):

@@ -103,3 +103,17 @@ def test_a_long_stage_shows_the_time_left_and_a_short_one_nothing(monkeypatch, c
         shown.show(activity, share)
     line = "kbsi: long: 25% done, about 30 s left"
     assert capsys.readouterr().err == (f"\r{line}" if notebook else f"{line}\n")
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_log_gets_a_line_for_each_activity_and_a_terminal_a_bar(monkeypatch, capsys, terminal):
+    monkeypatch.setattr(display.time, "monotonic", lambda: 100.0)
+    monkeypatch.setattr("rich.console.Console.is_terminal", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    shown = display.Display(silent=False, command=True)
+    for activity, line in [("runs", "[b]1 of 9"), ("runs", "2 of 9"), ("fit", "fitting")]:
+        shown.draw(activity, line, 0.5)
+    shown.close()
+    printed = capsys.readouterr().out
+    assert "[b]1 of 9" in printed
+    assert "\r" in printed if terminal else printed == "[b]1 of 9\nfitting\n"
