@@ -17,7 +17,7 @@ _USUAL = re.compile(r"-1|-9|-?9{2,}(\.9+|\.25)?|-?([1-9]|9\.9+)e\+\d+")
 _LIMITS = np.array(
     [2.0**15 - 1, 2.0**15, 2.0**16 - 1, 2.0**31, 2.0**63, 9.96921e36, 3.402823e38, 1.797693e308]
 )
-_OUT_OF_SCALE, _WILD = 10, 1e3
+_OUT_OF_SCALE, _WILD, _HUGE = 10, 1e3, 1e15
 _FEWEST_VALUES = 10  # an output with no more has levels, whose gaps and repeats mean nothing
 _NEAR_AN_END, _EMPTY_ARC = 0.05, 0.15  # as shares of a period
 
@@ -83,7 +83,9 @@ def marker_in(values: Array) -> float | None:
 
 
 def _is_usual(value: float) -> bool:
-    is_round = float(f"{value:.6g}") in (value, float(np.float32(value))) if abs(value) < 1e6 else True
+    rounded = float(f"{value:.6g}")
+    # It may have passed through single precision, whose error shows in the digits of a huge value.
+    is_round = abs(value) > _HUGE or value in (rounded, float(np.float32(rounded)))
     at_a_limit = np.isclose(abs(value) / _LIMITS, 1, 1e-5, 0).any()
     return bool((is_round and _USUAL.fullmatch(f"{value:.6g}")) or at_a_limit)
 
