@@ -245,7 +245,7 @@ class Reader(_Keys):
             return read_table(path, notation, wanted[:1])
         text = _text_of(path, notation.encoding)
         titles = _lines_of(self._titles(text), text)
-        report = Report(text, path.name, notation.decimal, wanted)
+        report = Report(text, path.name, notation, wanted)
         header, pages = report.first_table(titles[0])
         if self.occurrence and titles[1:] and not self.page:
             pages = [page for page in pages if page.start <= titles[1]]

@@ -9,7 +9,7 @@ from itertools import groupby, takewhile
 from kbsi.base.errors import ReadingError, listing
 from kbsi.tables.cells import SPACES, delimiter_of, split_cells
 from kbsi.tables.numbers import is_number, marks_overflow, parse_number
-from kbsi.tables.table import Table, table_of
+from kbsi.tables.table import Dialect, Table, table_of
 from kbsi.tables.times import is_time
 
 # A line across the page, which may have a title in its middle.
@@ -24,8 +24,8 @@ _PAGE_LENGTH = 66  # a line printer's
 class Report:
     """The lines of a report, in which a table with the `wanted` columns is looked for. Lines count from 0."""
 
-    def __init__(self, text: str, source: str, decimal: str | None, wanted: Sequence[str]) -> None:
-        self._lines, self._source, self._decimal = text.split("\n"), source, decimal
+    def __init__(self, text: str, source: str, dialect: Dialect, wanted: Sequence[str]) -> None:
+        self._lines, self._source, self._dialect = text.split("\n"), source, dialect
         self._names = [name for name in wanted if not name.isdigit()]
         self._first_words = {word for name in self._names for word in _words(name.casefold())[:1]}
 
@@ -73,7 +73,16 @@ class Report:
             # A result such as "peak= 7.8" may have a row's width.
             if not self._holds_values(number) or ("=" in line and "=" not in first_row):
                 return False
-            return len(_words(line)) == len(_words(first_row)) or _is_mostly_values(line)
+            if len(_words(line)) != len(_words(first_row)) and not _is_mostly_values(line):
+                return False
+            if _form(line)[0] or not _form(first_row)[0]:
+                return True
+            if not (self._dialect.footer or _PAGE_BREAK.search(line)):
+                raise ReadingError(
+                    f"{self._source}, line {number + 1}: '{line.strip():.60}' can be a row of the table, or "
+                    "text below it. Under model, write `footer: keep` for a row, or `footer: skip` for text."
+                )
+            return self._dialect.footer == "keep" and not _PAGE_BREAK.search(line)
 
         return range(start, max(takewhile(is_row, range(start, len(self._lines)))) + 1)
 
@@ -103,7 +112,7 @@ class Report:
 
     def table(self, header: list[str], rows: list[int]) -> Table:
         lines = [self._lines[number] for number in rows]
-        delimiter = delimiter_of(lines[:20], self._decimal)
+        delimiter = delimiter_of(lines[:20], self._dialect.decimal)
 
         def cells(line: str) -> list[str]:
             return [cell.strip() for cell in split_cells(line.strip(" |\f"), delimiter)]
@@ -115,7 +124,7 @@ class Report:
             headings = [texts for texts in map(cells, header) if len(texts) == len(first_row)]
         names = _names(headings, first_row, self._names, f"{self._source}, above line {rows[0] + 1}")
         numbers = [number + 1 for number in rows]
-        return table_of(self._source, names, list(map(cells, lines)), numbers, self._decimal)
+        return table_of(self._source, names, list(map(cells, lines)), numbers, self._dialect.decimal)
 
 
 def _words(text: str) -> list[str]:
