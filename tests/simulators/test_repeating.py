@@ -113,7 +113,7 @@ def noisy_functions():
 @pytest.mark.parametrize("function", noisy_functions())
 def test_noise_suits_an_emulator_and_stops_the_direct_method(tmp_path, function):
     assert not runs_of(function).failed.any()
-    with pytest.raises(InputError, match="is random.*`seed`"):
+    with pytest.raises(InputError, match=r"is random.*`seed`"):
         runs_of(function, 3000, method="direct")
 
 

@@ -1,4 +1,4 @@
-"""What a simulator is handed, or prints, may have two readings. The study then stops, and a key settles it."""
+"""What a simulator is handed, or prints, may have two readings. The study stops until a key settles it."""
 
 import re
 
@@ -23,7 +23,7 @@ WEEKS = "day;y\n03.04.24 06:00;1\n03.05.24 06:00;2\n"
 ANY = r"= (\S+)"
 LAST = {"column": "y", "row": -1}
 
-# The output, its reader, what the stop says, the answer's keys of the model and of the reader, and the values.
+# The output, its reader, what the stop says, the answer's keys of the model and the reader, and the values.
 CASES = {
     "metres": ("depth = 12.0m", {"regex": ANY}, "`suffixes: units` for 12", {"suffixes": "units"}, {}, [12]),
     "milli": ("depth = 12.0m", {"regex": ANY}, "spice` for 0.012", {"suffixes": "spice"}, {}, [0.012]),
