@@ -19,6 +19,7 @@ SPICE = re.compile(r"[-+\d., ]+((?i:meg|[pnukgt])|[fmµμ]|)(?:(?<=[^\W\d])F|[VA
 _NO_UNIT = re.compile("[kuµμnp]|(?i:meg)")  # any other suffix may be one, as m, g, t, K and Ns are
 _BEFORE_A_NUMBER = re.compile(r"(?<![\d.])[-−\d.]")
 _AFTER_A_NUMBER = re.compile(r"\d(?!\.?\d)|[^\W\d]\b")
+_UNREAD_REST = re.compile(r"\.?#[A-Z]{3}| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*|:\d\d")  # 1.#INF, 1×10^3, 1:30
 _REACH = 30  # characters on each side of a match, within which a longer number shows
 
 
@@ -63,7 +64,8 @@ class Notation(Dialect):
             scaled = float(Decimal(str(number)).scaleb(_POWERS[spice[1].casefold()]))
             if self.suffixes == "spice" or (is_factor and not self.suffixes):
                 return scaled
-            choices.append(f"`suffixes: spice` for {scaled:g}")
+            if scaled != number:
+                choices.append(f"`suffixes: spice` for {scaled:g}")
         raise ReadingError(
             f"{source}: the '{suffix:.20}' in {number:g}{suffix:.20} can be a unit or a factor. Under model, "
             f"write {listing(choices, last=', or ')}."
@@ -71,11 +73,13 @@ class Notation(Dialect):
 
     def longer_number(self, text: str, start: int, end: int) -> str | None:
         """Returns another number of which text[start:end] is a part, or None."""
+        if rest := _UNREAD_REST.match(text, end):
+            return text[start : rest.end()]
         starts = [cut.start() for cut in _BEFORE_A_NUMBER.finditer(text, max(start - _REACH, 0), start)]
         ends = [cut.end() for cut in _AFTER_A_NUMBER.finditer(text, end, end + _REACH)]
         part = self._value(text[start:end])
         words = [text[first:last] for first in (*starts, start) for last in (*ends[::-1], end)]
-        words = [word for word in words if re.fullmatch(r"[\w.,+−-]+", word)]
+        words = [word for word in words if re.fullmatch(r"[\w.,'’+−-]+", word)]
         return next((word for word in words if self._value(word) not in (None, part)), None)
 
     def words_with_numbers(self, line: str, count: int) -> list[str]:
@@ -83,7 +87,7 @@ class Notation(Dialect):
 
         NaN and overflow stars count, so that no number shifts its place.
         """
-        words = [word.strip(",") for word in re.findall(r"[^\s;=:()\[\]]+", line)]
+        words = [word.strip(",").rstrip(".") for word in re.findall(r'[^\s;=:"(){}\[\]]+', line)]
         apart = [part for word in words for part in word.split(",") if self._is_one_number(part)]
         whole = [
             part

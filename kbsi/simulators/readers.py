@@ -32,6 +32,10 @@ from kbsi.tables.times import clock_seconds
 
 Item = TypeVar("Item")
 _WAYS = ("json", "regex", "column", "columns", "variable")
+# What a pattern such as ([\d.]+) cannot match.
+_UNUSUAL = re.compile(
+    r"(?<![\w.-])(-?(nan|inf(inity)?|[\d.]+[ed][-+]?\d+)|-[\d.]+|\*{3,})(?![\w.])", re.IGNORECASE
+)
 _GOES_WITH = {
     "all": ["regex"],
     "partial": ["regex"],
@@ -103,7 +107,7 @@ class Reader(_Keys):
     json_key: str | None = Key(None, alias="json", description="A key, or a path such as results.peak.")
     regex: Regex | None = Key(None, description="Its one group is the number. The last match counts.")
     all: bool | None = Key(None, description="Every match of the regex, as a series.")
-    partial: bool | None = Key(None, description="Whether the group may take a part of a longer number.")
+    partial: bool | None = Key(None, description="Whether it may take part of a number, or miss some.")
     after: str | None = Key(
         None, min_length=1, description="Text below which the table, or the first match, is."
     )
@@ -301,14 +305,29 @@ class Reader(_Keys):
             matches = [matches[0 if self.after else -1]]
         if len(matches) > MOST_STEPS:
             raise ReadingError(f"'{self.regex}' has over {MOST_STEPS:,} matches in {self.file}. Narrow it.")
+        if not self.partial:
+            self._refuse_parts(matches, notation)
+        return [match[1] or "" for match in matches]
+
+    def _refuse_parts(self, matches: list[re.Match[str]], notation: Notation) -> None:
+        """Refuses a pattern that takes a part of a number, or passes over one for its sign or its form."""
+        remedy = r"To take any number whole, write (\S+). If that is meant, add `partial: true`."
         for match in matches:
-            if match[1] and not self.partial and (longer := notation.longer_number(text, *match.span(1))):
+            if match[1] and (longer := notation.longer_number(match.string, *match.span(1))):
                 raise ReadingError(
                     f"'{self.regex}' takes {match[1]} from {longer} in {self.file}, which is only a part of "
-                    r"a longer number. To take all of it, write (\S+). If the part is meant, add "
-                    "`partial: true`."
+                    f"a longer number. {remedy}"
                 )
-        return [match[1] or "" for match in matches]
+        # Where another match would have counted, such numbers are swapped for one that it does match.
+        match = matches[0]
+        start = match.pos if self.all or self.after else match.end()
+        end = match.start() if self.after and not self.all else match.endpos
+        swapped = match.string[:start] + _UNUSUAL.sub(lambda _: match[1] or "", match.string[start:end])
+        if len(match.re.findall(swapped, start)) > len(match.re.findall(match.string, start, end)):
+            raise ReadingError(
+                f"'{self.regex}' passes over a number in {self.file} that is negative, has an exponent or is "
+                f"not finite, and takes another in its place. {remedy}"
+            )
 
     def _by_key(self, text: str) -> Array | str:
         key = self.json_key or ""

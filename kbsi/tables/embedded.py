@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from itertools import groupby, takewhile
+from collections.abc import Callable, Sequence
+from itertools import groupby, pairwise
 
 from kbsi.base.errors import ReadingError, listing
 from kbsi.tables.cells import SPACES, delimiter_of, split_cells
-from kbsi.tables.numbers import is_number, marks_overflow, parse_number
+from kbsi.tables.numbers import is_number, marks_failure, marks_overflow, parse_number
 from kbsi.tables.table import Dialect, Table, table_of
 from kbsi.tables.times import is_time
 
@@ -59,32 +59,38 @@ class Report:
                 f"write `after: '{_words(self._lines[number])[0]}'`. To read from it, use `regex`."
             )
 
-    def _holds_values(self, number: int) -> bool:
+    def _holds_values(self, number: int, is_value: Callable[[str], bool] | None = None) -> bool:
         line = self._lines[number]
         words = _words(line.casefold())
-        return any(map(_is_value, words)) and self._first_words.isdisjoint(words) and _is_text(line)
+        return (
+            any(map(is_value or _is_value, words)) and self._first_words.isdisjoint(words) and _is_text(line)
+        )
 
     def _rows(self, start: int) -> range:
         """Returns the lines from `start` to the first that is no row of the same table."""
-        first_row = self._lines[start]
+        end = start + 1
+        while end < len(self._lines) and self._is_row(end, self._lines[start]):
+            end += 1
+        return range(start, end)
 
-        def is_row(number: int) -> bool:
-            line = self._lines[number]
-            # A result such as "peak= 7.8" may have a row's width.
-            if not self._holds_values(number) or ("=" in line and "=" not in first_row):
-                return False
-            if len(_words(line)) != len(_words(first_row)) and not _is_mostly_values(line):
-                return False
-            if _form(line)[0] or not _form(first_row)[0]:
-                return True
-            if not (self._dialect.footer or _PAGE_BREAK.search(line)):
-                raise ReadingError(
-                    f"{self._source}, line {number + 1}: '{line.strip():.60}' can be a row of the table, or "
-                    "text below it. Under model, write `footer: keep` for a row, or `footer: skip` for text."
-                )
-            return self._dialect.footer == "keep" and not _PAGE_BREAK.search(line)
-
-        return range(start, max(takewhile(is_row, range(start, len(self._lines)))) + 1)
+    def _is_row(self, number: int, first_row: str) -> bool:
+        line = self._lines[number]
+        # A result such as "peak= 7.8" may have a row's width.
+        if not self._holds_values(number, _is_cell) or ("=" in line and "=" not in first_row):
+            return False
+        words, first_words = _words(line), _words(first_row)
+        fits = len(words) == len(first_words) or _is_mostly_values(line)
+        starts_with_a_value = _is_cell(words[0])
+        if not starts_with_a_value and _PAGE_BREAK.search(line):
+            return False
+        if fits == starts_with_a_value or not _is_value(first_words[0]):
+            return fits
+        if not self._dialect.footer:
+            raise ReadingError(
+                f"{self._source}, line {number + 1}: '{line.strip():.60}' can be a row of the table, or text "
+                "below it. Under model, write `footer: keep` for a row, or `footer: skip` for text."
+            )
+        return self._dialect.footer == "keep"
 
     def _pages(self, rows: range, header: list[str], known: set[str]) -> list[range]:
         """Returns these rows, and those with which the table goes on. `known` are the words above it."""
@@ -113,15 +119,18 @@ class Report:
     def table(self, header: list[str], rows: list[int]) -> Table:
         lines = [self._lines[number] for number in rows]
         delimiter = delimiter_of(lines[:20], self._dialect.decimal)
+        # Some programs end each row with the delimiter, and then perhaps not the header.
+        ending = delimiter if all(line.rstrip(" ").endswith(delimiter) for line in lines) else ""
 
         def cells(line: str) -> list[str]:
-            return [cell.strip() for cell in split_cells(line.strip(" |\f"), delimiter)]
+            return [cell.strip() for cell in split_cells(line.strip(" |\f").removesuffix(ending), delimiter)]
 
         first_row = cells(lines[0])
-        if delimiter == SPACES:
-            headings = [_aligned(line, lines[0]) for line in header]
-        else:
-            headings = [texts for texts in map(cells, header) if len(texts) == len(first_row)]
+        headings = [
+            cells(line) if delimiter != SPACES and delimiter in line else _aligned(line, lines[0])
+            for line in header
+        ]
+        headings = [texts for texts in headings if len(texts) == len(first_row)]
         names = _names(headings, first_row, self._names, f"{self._source}, above line {rows[0] + 1}")
         numbers = [number + 1 for number in rows]
         return table_of(self._source, names, list(map(cells, lines)), numbers, self._dialect.decimal)
@@ -140,6 +149,11 @@ def _word_set(*texts: str) -> set[str]:
 
 def _is_value(word: str) -> bool:
     return is_number(word) or is_time(word) or marks_overflow(word)
+
+
+def _is_cell(word: str) -> bool:
+    """Returns whether a word may stand in a value's place, as 2.5m or N/A may."""
+    return bool(re.match(r"[-+−]?\.?\d", word)) or _is_value(word) or marks_failure(word)
 
 
 def _form(line: str) -> list[bool]:
@@ -184,6 +198,8 @@ def _aligned(line: str, row: str) -> list[str]:
     for j, cell in enumerate(cells):
         above = [word for word, column in zip(words, nearest, strict=True) if column == j]
         above = above or [word for word in words if _overlap(word, cell) > 0]
+        if any(_overlap(one, other) < -2 for one, other in pairwise(above)):  # one heads a blank column
+            above = [word for word in above if _overlap(word, cell) > 0]
         headings.append(" ".join(re.sub(r"^--+ ?| ?--+$", "", word[0]) for word in above))
     return headings
 

@@ -33,6 +33,9 @@ CASES = {
     "exponent": ("y = 1.2e-05", {"regex": r"= ([\d.]+)"}, "1.2 from 1.2e-05", {}, {"regex": ANY}, [1.2e-5]),
     "Fortran": ("y = 0.5-101", {"regex": r"= ([\d.]+)"}, "from 0.5-101", {}, {"regex": ANY}, [0.5e-101]),
     "factor": ("C = 4.7u", {"regex": r"= ([\d.]+)"}, "from 4.7u", {}, {"regex": ANY}, [4.7e-6]),
+    "sign": ("y = 1.5\ny = -2.5", {"regex": r"= ([\d.]+)"}, "passes over", {}, {"regex": ANY}, [-2.5]),
+    "NaN": ("y = 1.5\ny = NaN", {"regex": r"= ([-\d.e]+)"}, "passes over", {}, {"partial": True}, [1.5]),
+    "clock": ("t = 1:30", {"regex": r"= (\d+)"}, "from 1:30", {}, {"partial": True}, [1]),
     "greed": ("n = 125", {"regex": r".*(\d+)"}, "`partial: true`", {}, {"partial": True}, [5]),
     "page": (PAGES, LAST | {"after": "Flows"}, "`page: all`", {}, {"page": "all"}, [4.5]),
     "continued": (STOCKS, {"after": "Stocks", "column": "mass"}, "`page: -1`", {}, {"page": -1}, [1.25]),
@@ -101,12 +104,23 @@ def test_the_first_run_stops_the_study_and_serves_once_a_key_answers(tmp_path, c
         ("Flow\nt Flow\n0 1.5\n1 2.5", {"after": "Flow", "column": "Flow"}, [1.5, 2.5]),
         ("Node 1\nx y\n0 1\n1 2\n\fNode 2\nx y\n0 3\n1 4", LAST | {"after": "Node 1"}, [2]),
         ("Set\nx y\n0 1\n1 2,5", LAST | {"after": "Set"}, [2.5]),
+        ("Run\nIndex   t     y\n---\n0\t0.0\t1.5\t\n1\t0.5\t2.5\t\n", LAST | {"after": "Run"}, [2.5]),
+        ("Run\nt y\n0 1.5\n1k 2.5u", LAST | {"after": "Run"}, [2.5e-6]),
+        ('{"a": 1.5, "b": 2.5}', None, [1.5, 2.5]),
         (FORCES, {"after": "Reactions", "column": "FORCE X"}, [1.5]),
     ],
 )
 def test_what_has_one_reading_is_read(tmp_path, text, reader, values):
     runs = simulate(tmp_path, printing(tmp_path, text, reader), 1)[0]
     assert (runs.y.tolist(), runs.notes) == ([values], [])
+
+
+@pytest.mark.parametrize(
+    "table", ["site y\nnorth 1.5\nsouth N/A", "  t    y    z\n  0       2.0\n  1       3.0", "t y\n0 1\n1 -"]
+)
+def test_no_other_cell_stands_in_for_one_that_is_blank(tmp_path, table):
+    model = printing(tmp_path, f"Run\n{table}", LAST | {"after": "Run"})
+    assert simulate(tmp_path, model, 1, on_failure="drop")[0].failed.all()
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(["e", "g", ".3f"]), st.data())
