@@ -14,6 +14,7 @@ from kbsi.simulators.outcomes import FIELD, Part, Reading
 from kbsi.tables.field_files import read_field
 from kbsi.tables.field_tables import on_a_grid, places_in_names
 from kbsi.tables.table import Column, Table
+from kbsi.tables.text import check_decoded
 from kbsi.tables.times import holds_times, time_axis
 
 MOST_STEPS = 20_000  # of a series
@@ -70,7 +71,7 @@ def steps_in(table: Table, name: str, notation: Notation, one_run: bool) -> tupl
     """Returns the name and the steps (rows,) of the axis in a column of numbers or of times."""
     column = table.column(name)
     if holds_times(column):
-        return time_axis(table, column, one_run, notation.dates)[:2]
+        return time_axis(table, column, one_run, notation.dates)
     steps = numbers_in(table, column, notation)
     if np.isnan(steps).any():
         raise InputError(f"{table.place(int(np.isnan(steps).argmax()))} has no number for {name}")
@@ -83,6 +84,7 @@ def _places(table: Table, name: str, notation: Notation) -> tuple[str, Array]:
     if holds_times(column) or np.isfinite(column.numbers).any():
         return steps_in(table, name, notation, one_run=False)
     labels = list(map(column.text, range(len(table))))
+    check_decoded(labels, table.source)
     if "" in labels:
         raise InputError(f"{table.place(labels.index(''))} has no value for {name}")
     return column.name, np.array(labels)

@@ -19,7 +19,8 @@ SPICE = re.compile(r"[-+\d., ]+((?i:meg|[pnukgt])|[fmµμ]|)(?:(?<=[^\W\d])F|[VA
 _NO_UNIT = re.compile("[kuµμnp]|(?i:meg)")  # any other suffix may be one, as m, g, t, K and Ns are
 _BEFORE_A_NUMBER = re.compile(r"(?<![\d.])[-−\d.]")
 _AFTER_A_NUMBER = re.compile(r"\d(?!\.?\d)|[^\W\d]\b")
-_UNREAD_REST = re.compile(r"\.?#[A-Z]{3}| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*|:\d\d")  # 1.#INF, 1×10^3, 1:30
+# As in 1.#INF, 1×10^3, 1:30, and thousands behind a space that does not break.
+_UNREAD_REST = re.compile(r"\.?#[A-Z]{3}| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*|:\d\d|[\u00a0\u202f]\d{3}")
 _REACH = 30  # characters on each side of a match, within which a longer number shows
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from itertools import groupby, pairwise
 
 from kbsi.base.errors import ReadingError, listing
-from kbsi.tables.cells import SPACES, delimiter_of, split_cells
+from kbsi.tables.layout import SPACES, delimiter_of, split_cells
 from kbsi.tables.numbers import is_number, marks_failure, marks_overflow, parse_number
 from kbsi.tables.table import Dialect, Table, table_of
 from kbsi.tables.times import is_time
