@@ -6,7 +6,7 @@ import signal
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -29,6 +29,11 @@ Cores = Annotated[
     int | None,
     typer.Option(min=1, metavar="N", help="Cores to use here. The default is all, or 2 beside a cluster."),
 ]
+KeepRuns = Annotated[
+    bool,
+    typer.Option("--keep-runs", help="Keep the stored runs: the change to the simulator alters no result."),
+]
+NewRuns = Annotated[bool, typer.Option("--new-runs", help="Make new runs, since the simulator has changed.")]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of progress.")]
 
 
@@ -76,11 +81,23 @@ def init(
 
 
 @app.command()
-def check(study: StudyFile, out: Out = None, cores: Cores = None) -> None:
+def check(
+    study: StudyFile,
+    out: Out = None,
+    cores: Cores = None,
+    keep_runs: KeepRuns = False,
+    new_runs: NewRuns = False,
+) -> None:
     """Validate a study, try one run, and say what to expect."""
     from kbsi.cli.inspecting import check_study
 
-    check_study(study, out, cores)
+    check_study(study, out, cores, _answer(keep_runs, new_runs))
+
+
+def _answer(keep_runs: bool, new_runs: bool) -> Literal["keep", "new"] | None:
+    if keep_runs and new_runs:
+        raise InputError("Give either --keep-runs or --new-runs.")
+    return "keep" if keep_runs else "new" if new_runs else None
 
 
 @app.command()
@@ -95,18 +112,21 @@ def run(
         str | None, typer.Option(metavar="NAME", help="slurm, or a Snakemake profile's folder.")
     ] = None,
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Try the failed runs again.")] = False,
+    keep_runs: KeepRuns = False,
+    new_runs: NewRuns = False,
     verbose: Verbose = False,
 ) -> None:
     """Run a study, or go on with it, and write its report."""
     from kbsi.cli.running import run_files
     from kbsi.pipeline.launch import Launch
+    from kbsi.pipeline.plan import Repeats
 
     count = next((k for k, word in enumerate(studies) if word.startswith("-")), len(studies))
     run_files(
         [Path(word) for word in studies[:count]],
         out,
         Launch(cores, profile, verbose, tuple(studies[count:])),
-        retry_failed,
+        Repeats(retry_failed, _answer(keep_runs, new_runs)),
     )
 
 

@@ -14,7 +14,7 @@ from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
 from kbsi.inputs.marginals import labels_of
 from kbsi.pipeline.folders import check_folder
-from kbsi.pipeline.plan import Plan
+from kbsi.pipeline.plan import Answer, Plan, Repeats
 from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned_points
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.site import Site
@@ -25,7 +25,6 @@ from kbsi.simulators.store import run_id
 from kbsi.stages import checking, sampling
 from kbsi.stages.aggregating import law_quantiles
 from kbsi.study.loading import LoadedStudy, load_studies
-from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
@@ -35,7 +34,7 @@ from kbsi.tables.writing import escaped_if_harmful, write_csv
 _START_SECONDS = 10  # for imports, Snakemake and the report
 
 
-def check_study(path: Path, out: Path | None, cores: int | None) -> None:
+def check_study(path: Path, out: Path | None, cores: int | None, answer: Answer) -> None:
     studies = placed(load_studies(path), "", own_folders=False)
     loaded = studies[0].loaded
     study = loaded.study
@@ -52,7 +51,7 @@ def check_study(path: Path, out: Path | None, cores: int | None) -> None:
         print("The runs are already made, so only the analysis is left.")
         sizes = OutputSizes.of(loaded.table)
     elif study.settings.model is not None and study.settings.model.launched:
-        seconds, sizes = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve())
+        seconds, sizes = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve(), answer)
         _print_methods(study)
         _print_simulation(loaded, seconds, len(studies), cores)
     else:
@@ -119,13 +118,13 @@ def _print_analysis(loaded: LoadedStudy, sizes: OutputSizes, studies: int, cores
     )
 
 
-def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes]:
+def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | None, OutputSizes]:
     """Makes the design's first run, which the study then finds in the store.
 
     Returns its time, if that is known, and the sizes of its outputs.
     """
     check_folder(loaded, folder)
-    stored_runs = StoredRuns(loaded, folder)
+    stored_runs = StoredRuns(loaded, folder, Repeats(changed=answer), trial=True)
     study, store = stored_runs.loaded.study, stored_runs.store
     method = max(study.methods.values(), key=lambda each: each.emulated())  # its design is the smaller
     design = method.design(method.rounds[0])
@@ -134,9 +133,8 @@ def _trial(loaded: LoadedStudy, folder: Path) -> tuple[float | None, OutputSizes
     x = design.at(np.arange(1))
     values = (f"{name}={value}" for name, value in study.law.values(x[0]).items())
     print(f"Trying one run, at {listing(values, most=12, last=', ')}")
-    simulator = simulator_of(study, loaded.folder, loaded.identity)
     started = time.monotonic()
-    with closing(sampling.simulate(study, simulator, design, slice(0, 1), store)) as chunks:
+    with closing(sampling.simulate(study, stored_runs.simulator, design, slice(0, 1), store)) as chunks:
         chunk, made = next(chunks)
         seconds = time.monotonic() - started
     runs = sampling.gather(study, listed_design(x), [chunk])

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from kbsi.base.errors import InputError, KbsiError, explained
 from kbsi.pipeline import completion, server, slurm
 from kbsi.pipeline.launch import Launch
-from kbsi.pipeline.plan import ERRORS, OVERVIEW, PLAN, REPORT, STOPPED, STORE, WORK, Plan, folder_name
+from kbsi.pipeline.plan import ERRORS, OVERVIEW, PLAN, REPORT, STOPPED, WORK, Plan, Repeats, folder_name
 from kbsi.pipeline.progress import progress_of
 from kbsi.pipeline.runner import full_disk, job_error, run_snakemake
 from kbsi.pipeline.session import Session, check_folders, is_live, prepared
@@ -38,7 +38,7 @@ def results_folder(studies: list[Path], out: Path | None) -> Path:
     return Path("results") / folder_name(str(name))
 
 
-def run_files(paths: list[Path], out: Path | None, launch: Launch, retry_failed: bool) -> None:
+def run_files(paths: list[Path], out: Path | None, launch: Launch, repeats: Repeats) -> None:
     if not paths:
         raise InputError("Name a study file, as in: kbsi run study.yaml")
 
@@ -48,7 +48,7 @@ def run_files(paths: list[Path], out: Path | None, launch: Launch, retry_failed:
         return [loaded for path in paths for loaded in load_studies(path)]
 
     request = [str(path.resolve()) for path in paths]
-    _run(load, request, results_folder(paths, out), launch, several=len(paths) > 1, retry_failed=retry_failed)
+    _run(load, request, results_folder(paths, out), launch, several=len(paths) > 1, repeats=repeats)
 
 
 def run_table(
@@ -107,10 +107,10 @@ def _run(
     launch: Launch,
     *,
     several: bool = False,
-    retry_failed: bool = False,
+    repeats: Repeats = Repeats(),
 ) -> None:
     """Runs the studies that `load` returns, unless `root` holds up-to-date results of this `request`."""
-    if not (retry_failed or launch.options) and completion.is_up_to_date(root, request):
+    if not (repeats.failed or launch.options) and completion.is_up_to_date(root, request):
         print("Nothing to do: the results are up to date.")
         _conclude(Session("", root))
         return
@@ -119,21 +119,21 @@ def _run(
 
     studies = placed([with_results(loaded) for loaded in load()], "", several)
     if not launch.is_dry_run:
-        _carry_out(studies, request, root, launch, retry_failed)
+        _carry_out(studies, request, root, launch, repeats)
         return
     check_folders(studies, root, "")
     with rehearsal(root, [each.prefix for each in studies]) as copy:
-        _carry_out(studies, request, copy, launch, retry_failed)
+        _carry_out(studies, request, copy, launch, repeats)
 
 
 def _carry_out(
-    studies: list[PlacedStudy], request: Any, root: Path, launch: Launch, retry_failed: bool
+    studies: list[PlacedStudy], request: Any, root: Path, launch: Launch, repeats: Repeats
 ) -> None:
     session = Session("", root)
     launch = launch.resolved(root)
     draft = completion.draft(request, [source for each in studies for source in each.loaded.sources])
     loaders = [] if launch.is_question else _loaders([each.loaded for each in studies])
-    with server.serving(loaders), prepared(studies, root, "", launch.site, retry_failed) as notices:
+    with server.serving(loaders), prepared(studies, root, "", launch.site, repeats) as notices:
         completion.remove(root)
         if not launch.is_question:
             notices += session.set_aside_stale_results()
@@ -176,7 +176,7 @@ def _finish(session: Session, draft: dict[str, Any]) -> None:
     for plan in plans:
         tidy_work(plan)
     # The next start must try killed runs again, so it may not find that there is nothing to do.
-    stores = (Store(plan.folder / STORE, plan.content["identity"]["parts"]) for plan in plans)
+    stores = (Store(plan.identity.store) for plan in plans if plan.simulates)
     killed = any(store.holds_killed_runs for store in stores)
     if not killed and all((session.root / target).exists() for target in session.targets):
         completion.write(session, draft)

@@ -1,138 +1,123 @@
-"""Taking over the runs that release 0.1 stored.
+"""Bringing the stores of earlier releases up to date.
 
-Its identities included litter and left out a script's imports. It also linked folders into the runs' folders,
-and wrote values of any length, and either may have spoilt runs.
+Their identities listed the scripts' imports among the declared files, and no programs. Their readers guessed
+where today's stop and ask. Release 0.1 also counted litter, watched no imports, linked folders into the runs'
+folders, and wrote values of any length; up to 0.2, a real number could lack its point.
 """
 
 from __future__ import annotations
 
-import json
+import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, combinations, islice, pairwise
+from dataclasses import replace
 from pathlib import Path
 
-from kbsi.base.errors import counted, listing
-from kbsi.simulators.identity import Identity
+from kbsi.simulators.command import Command
+from kbsi.simulators.identity import SCRIPTS, TEMPLATES, Identity, Use
+from kbsi.simulators.outcomes import REVISION, Outcome
 from kbsi.simulators.placeholders import MOST_CHARACTERS
-from kbsi.simulators.store import Store, read_entry
-from kbsi.system.fingerprints import fingerprint, is_litter, of_folder
-
-_MOST_LITTER_SETS = 1024
-_REMAKE = "To make them again, choose a new results folder with --out, or delete this one."
-
-
-def adopt_earlier_runs(store: Store, identity: Identity, plan: Path, templates: bool) -> list[str]:
-    """Adopts the runs that release 0.1 stored for this simulator, and returns any warnings about them.
-
-    Each folder is adopted once, so each warning is given once. `plan` is the file of the study's last plan,
-    and `templates` says that the command has some.
-    """
-    notices = []
-    for folder, record in store.identities().items():
-        earlier = record["identity"]
-        is_of_release_0_1 = record["kbsi"] is None
-        if not is_of_release_0_1 or store.is_adopted(folder) or not _same_simulator(earlier, identity):
-            continue
-        store.adopt(folder)
-        notices += [
-            _unseen_imports(folder, earlier, identity),
-            _linked_folders(folder, identity, _was_serial(plan)),
-            _long_values(folder) if templates else None,
-        ]
-    return list(dict.fromkeys(filter(None, notices)))
+from kbsi.simulators.run_folder import RunFolder, StaleRunError
+from kbsi.simulators.store import Entry, Store
+from kbsi.simulators.versions import RECORD, Version
+from kbsi.system.fingerprints import contents, fingerprint, is_litter, of_folder
 
 
-def _was_serial(plan: Path) -> bool:
-    """Returns whether that plan had one simulating job at a time."""
-    with suppress(OSError, ValueError, KeyError):
-        nodes = json.loads(plan.read_bytes())["nodes"].values()
-        designs = [node for node in nodes if "batch_size" in node]
-        one_kind = len({node["kind"] for node in designs}) == 1
-        return one_kind and all(node["batch_size"] >= node["size"] - node["known"] for node in designs)
-    return False
-
-
-def _same_simulator(earlier: dict[str, str], identity: Identity) -> bool:
-    earlier = {
-        name: part for name, part in earlier.items() if name in identity.parts or not is_litter(Path(name))
-    }
-    if not set(earlier) <= set(identity.parts) <= {*earlier, *identity.added}:
-        return False
-    return all(
-        part == identity.parts[name] or (name in identity.files and _with_litter(identity.files[name], part))
-        for name, part in earlier.items()
+def in_todays_terms(version: Version, folder: Path, identity: Identity) -> Version:
+    """Returns the record that an earlier release wrote in that folder, as this one would have written it."""
+    # A function's modules were named from its file, which is the first of the declared ones.
+    start = (
+        next(iter(identity.files.values())).parent if "the function" in identity.parts else identity.folder
     )
+    parts, used = {}, {}
+    for name, content in version.identity.items():
+        if name in identity.files and version.kbsi is None:
+            parts[name] = identity.parts[name] if _with_litter(identity.files[name], content) else content
+        elif name not in identity.parts and (name.startswith("/") or name.endswith(SCRIPTS)):
+            path = os.path.normpath(start / name)
+            used[name if name == path else os.path.relpath(path, identity.folder)] = Use(path, content, True)
+        elif name in identity.parts or not is_litter(Path(name)):
+            parts[name] = content
+    if version.kbsi is None and TEMPLATES in identity.parts:
+        parts[TEMPLATES] = identity.parts[TEMPLATES]
+    return replace(version, identity=parts, used=used, started=folder.stat().st_mtime)
 
 
 def _with_litter(folder: Path, earlier: str) -> bool:
-    """Returns whether the folder had this fingerprint, with all of its present litter or some of it."""
+    """Returns whether the folder had this fingerprint with its litter, of which the newest may be later."""
     files = {
         path.relative_to(folder): fingerprint(path)
         for path in folder.rglob("*")
         if path.is_file() and not {"__pycache__", ".git"} & set(path.relative_to(folder).parts)
     }
     litter = sorted(filter(is_litter, files), key=lambda path: (folder / path).stat().st_mtime)
-    # Most likely the newest of it came after the runs.
-    since = chain(
-        (litter[k:] for k in range(len(litter), -1, -1)),
-        *(combinations(litter, count) for count in range(1, len(litter))),
-    )
-    return bool(files) and any(
-        of_folder({path: part for path, part in files.items() if path not in later}) == earlier
-        for later in islice(since, _MOST_LITTER_SETS)
+    return any(
+        of_folder({path: content for path, content in files.items() if path not in litter[k:]}) == earlier
+        for k in range(len(litter) + 1)
     )
 
 
-def _unseen_imports(folder: Path, earlier: dict[str, str], identity: Identity) -> str | None:
-    """Returns a warning if code that release 0.1 did not watch is newer than its runs."""
-    began = (folder / "identity.json").stat().st_mtime
-    newer = [
-        name
-        for name in identity.added
-        if name in identity.files and name not in earlier and identity.files[name].stat().st_mtime > began
-    ]
-    if not newer:
-        return None
-    return (
-        f"Warning: kbsi 0.1 did not watch {listing(newer)}, which the simulator imports and which is newer "
-        f"than the stored runs. They are used as they are, and are out of date if it was edited. {_REMAKE}"
-    )
+def updated_runs(
+    store: Store, command: Command, identity: Identity
+) -> Iterator[tuple[str, Entry, str | None]]:
+    """Yields the id of each earlier run, its entry as today's rules read it, and any reason to doubt it."""
+    oldest = store.folders[-1]
+    of_release_0_1 = Version.read(oldest).kbsi is None
+    disturbed = _disturbed(oldest, identity) if of_release_0_1 else None
+    for run, entry in store.entries():
+        if entry and entry.outcome.reader and entry.outcome.revision < REVISION:
+            outcome = _read_again(entry.outcome, command, store)
+            doubt = None
+            if entry.outcome.revision == 0:
+                doubt = disturbed or _miswritten(entry, command, of_release_0_1)
+            if outcome.revision < REVISION and outcome.complete and outcome.remarks:
+                doubt = f"they cannot be read again, and {min(outcome.remarks.values())}"
+            yield run, Entry(entry.inputs, outcome), doubt
 
 
-def _linked_folders(folder: Path, identity: Identity, serial: bool) -> str | None:
-    """Returns a warning if runs may have written to one linked folder at the same time."""
-    linked = [name for name, path in identity.files.items() if path.is_dir() and name not in identity.shared]
-    if not linked:
-        return None
-    spans = []
-    for path in folder.glob("runs/*/*.json"):
-        if (entry := read_entry(path)) and entry.outcome.log:
-            # A run began when its links were made, and ended when it was stored.
-            links = [each for each in (folder.parents[1] / entry.outcome.log).glob("*") if each.is_symlink()]
-            ended = path.stat().st_mtime
-            spans.append((min((link.lstat().st_mtime for link in links), default=ended), ended))
-    spans.sort()
-    overlapped = any(later[0] < earlier[1] for earlier, later in pairwise(spans))
-    if len(spans) < 2 or (serial and not overlapped):
-        return None
-    return (
-        f"Warning: kbsi 0.1 linked the folder {listing(linked)} into {counted(len(spans), 'stored run')} "
-        "instead of copying it, and they may have run in parallel. If the simulator writes in that folder, "
-        "some are spoilt, and hold another run's values; if it only reads there, they are right. They are "
-        f"used as they are. {_REMAKE}"
-    )
+def _read_again(outcome: Outcome, command: Command, store: Store) -> Outcome:
+    """Returns the outcome as its folder now gives it or, if its files are gone, as it was stored."""
+    reader = command.reader
+    folder = RunFolder(store.root.parent / outcome.log, revisited=True, directory=command.deck.directory)
+    with suppress(StaleRunError):
+        if outcome.error or reader.finds_its_files(folder):
+            return reader.outcome(folder, outcome.log)
+    # SPICE's suffixes were the default, so declaring them changes no reading.
+    undeclared = replace(reader, notation=replace(reader.notation, suffixes=None))
+    if reader.notation.suffixes == "spice" and outcome.reader == undeclared.digest:
+        return replace(outcome, reader=reader.digest, readers=reader._parts)
+    return outcome
 
 
-def _long_values(folder: Path) -> str | None:
-    """Returns a warning if runs were given values that are too long for a field of fixed width."""
-    entries = filter(None, map(read_entry, folder.glob("runs/*/*.json")))
-    long = rf"(?=.{{{MOST_CHARACTERS + 1}}})[\d.-]+e.*"  # only a lost exponent changes a value much
-    count = sum(any(re.fullmatch(long, repr(value)) for value in entry.inputs.values()) for entry in entries)
-    if not count:
-        return None
-    return (
-        f"Warning: kbsi 0.1 wrote values of more than {MOST_CHARACTERS} characters into "
-        f"{counted(count, 'stored run')}. Most programs read them correctly, but those with fields of fixed "
-        f"width, such as CalculiX, lose the exponent. The runs are used as they are. {_REMAKE}"
-    )
+def _miswritten(entry: Entry, command: Command, of_any_length: bool) -> str | None:
+    """Returns a doubt if a template got a value in a form that Fortran's fixed formats misread."""
+    for template in command.deck.staging.templates.values():
+        for placeholder in template.placeholders.values():
+            with suppress(KeyError):  # a run from before the study had this input
+                text = str(placeholder.value(entry.inputs))
+                long = of_any_length and len(text) > MOST_CHARACTERS
+                if (
+                    re.fullmatch(r"[\d.-]+e[+-]\d+", text)
+                    and not placeholder.format
+                    and (long or "." not in text)
+                ):
+                    return (
+                        "an earlier kbsi wrote values such as 1e-05 without a point, or with too many "
+                        "digits, which programs with fields of fixed width misread"
+                    )
+    return None
+
+
+def _disturbed(folder: Path, identity: Identity) -> str | None:
+    """Returns a doubt if the runs wrote in a folder that they shared, or an unwatched script is newer."""
+    began = (folder / RECORD).stat().st_mtime
+    ended = max((path.stat().st_mtime for path in folder.glob("runs/*/*.json")), default=0)
+    for name, root in identity.files.items():
+        if root.is_dir() and any(began < path.stat().st_mtime < ended for path in contents(root)):
+            return f"kbsi 0.1 shared the folder {name} between the runs, and it was written while they ran"
+    recorded = {*Version.read(folder).identity, *identity.files}
+    for name, path in identity.named.items():
+        if name.endswith(SCRIPTS) and name not in recorded and path.stat().st_mtime > ended:
+            return f"kbsi 0.1 did not watch {name}, which is newer than the runs"
+    return None

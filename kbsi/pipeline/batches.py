@@ -13,15 +13,13 @@ import numpy as np
 
 from kbsi.base.arrays import Array, chunks
 from kbsi.inputs.design import Design, listed_design
-from kbsi.pipeline.plan import BATCHES, STORE, Batch, Plan
+from kbsi.pipeline.plan import BATCHES, Batch, Plan
 from kbsi.pipeline.resources import Simulation
 from kbsi.simulators.base import Simulator
-from kbsi.simulators.identity import Identity
 from kbsi.simulators.store import Store
 from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
 from kbsi.system import archive
-from kbsi.system.records import from_state
 
 
 @dataclass
@@ -36,12 +34,11 @@ class PlannedStudy:
 
     @cached_property
     def simulator(self) -> Simulator:
-        content = self.plan.content
-        return simulator_of(self.study, Path(content["folder"]), from_state(Identity, content["identity"]))
+        return simulator_of(self.study, Path(self.plan.content["folder"]), self.plan.identity)
 
     @cached_property
     def store(self) -> Store:
-        return Store(self.plan.folder / STORE, self.plan.content["identity"]["parts"])
+        return Store(self.plan.identity.store)
 
     def design(self, name: str) -> Design:
         """Returns the design of that node.

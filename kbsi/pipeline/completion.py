@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
 from kbsi.pipeline.plan import WORK
 from kbsi.pipeline.session import Session
+from kbsi.simulators.versions import Version
 from kbsi.system.fingerprints import fingerprint
 from kbsi.version import __version__
 
@@ -16,7 +18,7 @@ _NAME = "completion.json"
 
 def _record(request: Any, sources: list[str], targets: list[Path]) -> dict[str, Any]:
     return {
-        "version": __version__,
+        "version": [__version__, sys.executable],
         "request": request,
         "sources": {source: fingerprint(Path(source)) for source in sources},
         "results": [target.stat().st_mtime_ns for target in targets],
@@ -44,7 +46,10 @@ def is_up_to_date(root: Path, request: Any) -> bool:
     try:
         record = json.loads((root / WORK / _NAME).read_bytes())
         sources = list(record["sources"])
-        targets = [root / name for name in Session("", root).targets]
-        return bool(record == _record(request, sources, targets))
+        session = Session("", root)
+        if record != _record(request, sources, [root / name for name in session.targets]):
+            return False
+        identities = [plan.identity for plan in session.plans.values() if plan.simulates]
+        return not any(Version.read(identity.store).changes(identity) for identity in identities)
     except (OSError, ValueError):
         return False

@@ -7,10 +7,11 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from kbsi.base.errors import InputError
 from kbsi.pipeline.site import Site
+from kbsi.simulators.identity import Identity
 from kbsi.stages.stopping import last_round
 from kbsi.system.records import from_state, to_state
 
@@ -33,6 +34,14 @@ STOPPED = "stopped.txt"  # among the errors: why kbsi run ended early
 BUSY = "busy"  # locked while any step runs
 CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop
 ALLOCATION = "KBSI_SLURM_ALLOCATION"  # the environment variable that keeps a job's SLURM_ variables
+Answer = Literal["keep", "new"] | None  # --keep-runs, --new-runs, or neither
+
+
+class Repeats(NamedTuple):
+    """Which stored runs the user wants made again."""
+
+    failed: bool = False
+    changed: Answer = None  # those of another version of the simulator
 
 
 class Batch(NamedTuple):
@@ -92,6 +101,10 @@ class Plan:
     @property
     def site(self) -> Site:
         return from_state(Site, self.content["site"])
+
+    @property
+    def identity(self) -> Identity:
+        return from_state(Identity, self.content["identity"])
 
     def move_to(self, site: Site) -> None:
         self.content["site"] = to_state(site)

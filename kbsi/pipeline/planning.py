@@ -24,6 +24,7 @@ from kbsi.pipeline.plan import (
     STAMP,
     WORK,
     Plan,
+    Repeats,
     folder_name,
 )
 from kbsi.pipeline.resources import Simulation
@@ -114,11 +115,12 @@ def _depends_on(node: Node, loaded: LoadedStudy, state: dict[str, Any], reused: 
     stages = _STAGES[: _STAGES.index(node.stage) + 1]
     keys = {key: value for key, value in settings.items() if _FIRST_STAGE.get(key, "design") in stages}
     found = [__version__, node.size, keys, list(settings["inputs"]), state["estimated"]]
+    simulator = [loaded.identity.parts, loaded.identity.store.name]
     # A design and its runs serve all the methods of a family.
     if node.stage == "design":
-        return [*found, method.family, method.design_key(), loaded.identity.parts, study.seeded]
+        return [*found, method.family, method.design_key(), simulator, study.seeded]
     if node.stage == "runs":
-        return [*found, reused, loaded.identity.parts]
+        return [*found, reused, simulator]
     found += [method.name, {key: value for key, value in method.options.items() if key != "runs"}]
     found += [[subset.name, subset.members, subset.last] for subset in study.subsets]
     if node.stage == "indices":
@@ -173,7 +175,7 @@ def estimate_costs(plan: Plan, study: Study) -> None:
     plan.content["costs"] = costs
 
 
-def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool = False) -> list[str]:
+def write_plan(loaded: LoadedStudy, folder: Path, site: Site, repeats: Repeats = Repeats()) -> list[str]:
     """Writes a study's plan and its first batches. Returns what the user should know before any job."""
     study = loaded.study
     assert study.settings.model
@@ -187,7 +189,7 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, retry_failed: bool
     stored = None
     if plan.simulates:
         notices += [*loaded.hints, *Simulation(plan).check()]
-        stored = StoredRuns(loaded, folder, retry_failed)
+        stored = StoredRuns(loaded, folder, repeats)
         if stored.forgotten:
             _remove_nodes(work, keep=set(_first_designs(plan)))
             (work / STAMP).unlink(missing_ok=True)

@@ -28,6 +28,7 @@ from kbsi.pipeline.plan import (
     WORK,
     Batch,
     Plan,
+    Repeats,
 )
 from kbsi.pipeline.resources import Analysis, Simulation
 from kbsi.pipeline.shortcut import simulate_at_once
@@ -221,7 +222,7 @@ def check_folders(studies: list[PlacedStudy], root: Path, base: str) -> None:
 
 @contextmanager
 def prepared(
-    studies: list[PlacedStudy], root: Path, base: str, site: Site, retry_failed: bool = False
+    studies: list[PlacedStudy], root: Path, base: str, site: Site, repeats: Repeats = Repeats()
 ) -> Iterator[list[str]]:
     """Locks the studies' folders and writes their plans. Yields what the user should know."""
     from kbsi.pipeline import folders, planning
@@ -244,7 +245,7 @@ def prepared(
         notices = [
             notice
             for each in studies
-            for notice in planning.write_plan(each.loaded, root / each.prefix, site, retry_failed)
+            for notice in planning.write_plan(each.loaded, root / each.prefix, site, repeats)
         ]
         _set_aside_dropped_values(studies, root, base)
         planning.update(root / base / WORK / MEMBERS, json.dumps([each.prefix for each in studies]))

@@ -8,31 +8,32 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kbsi.base.errors import counted
-from kbsi.earlier.stores import adopt_earlier_runs
 from kbsi.fields.basis import MOST_COMPONENTS
 from kbsi.inputs.design import Design
-from kbsi.pipeline.plan import PLAN, STORE, WORK
+from kbsi.pipeline.changes import chosen_version, record_start
+from kbsi.pipeline.plan import STORE, Repeats
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
 from kbsi.stages import reusing
 from kbsi.study.loading import LoadedStudy
 from kbsi.study.models import simulator_of
 from kbsi.study.study import Study
+from kbsi.system.locks import claim
 
 
 class StoredRuns:
     """The opened store of a results folder, for a study whose simulator kbsi launches."""
 
-    def __init__(self, loaded: LoadedStudy, folder: Path, retry_failed: bool = False) -> None:
-        study, model = loaded.study, loaded.study.settings.model
-        assert model
-        self.store = Store(folder / STORE, loaded.identity.parts)
-        self._simulator = simulator_of(study, loaded.folder, loaded.identity)
-        self.notices = adopt_earlier_runs(
-            self.store, loaded.identity, folder / WORK / PLAN, bool(model.templates)
-        )
-        self.notices += filter(None, [self.store.open()])
-        for reason, count in Counter(self._simulator.repeats(self.store)).items():
+    def __init__(self, loaded: LoadedStudy, folder: Path, repeats: Repeats, trial: bool = False) -> None:
+        study, root = loaded.study, folder.resolve() / STORE
+        with claim(root / "claims"):  # kbsi check takes no other lock
+            chosen, version = chosen_version(root, loaded.identity, repeats.changed, trial)
+            identity = replace(loaded.identity, store=chosen)
+            self.store = Store(chosen)
+            self.simulator = simulator_of(study, loaded.folder, identity)
+            record_start(version, identity, self.simulator, repeats.changed)
+        self.notices = []
+        for reason, count in Counter(self.simulator.repeats(self.store)).items():
             self.notices.append(f"{counted(count, 'stored run')} will be made again if needed: {reason}.")
         if damaged := self.store.set_aside_damaged_archives():
             self.notices.append(
@@ -40,11 +41,11 @@ class StoredRuns:
                 "will be made again if needed."
             )
         # Only now, since a mended reader may have made good runs of failed ones.
-        self.forgotten = self._forget(retry_failed, study)
+        self.forgotten = self._forget(repeats.failed, study)
         if study.emulators:
-            study = reusing.with_sequence(study, self._simulator, self.store)
-        self.loaded = replace(loaded, study=study)
-        self.reusable = reusing.reusable(study, self._simulator, self.store)
+            study = reusing.with_sequence(study, self.simulator, self.store)
+        self.loaded = replace(loaded, study=study, identity=identity)
+        self.reusable = reusing.reusable(study, self.simulator, self.store)
 
     def _forget(self, retry_failed: bool, study: Study) -> int:
         """Forgets the runs that are to be tried again, and returns their number."""
@@ -62,7 +63,7 @@ class StoredRuns:
         """Returns how many of the design's runs are stored."""
         law = self.loaded.study.law
         blocks = design.between(0, design.size)
-        return sum(int(self._simulator.is_stored(law, block, x, self.store).sum()) for block, _, x in blocks)
+        return sum(int(self.simulator.is_stored(law, block, x, self.store).sum()) for block, _, x in blocks)
 
     def reuse_notice(self, new_runs: bool) -> list[str]:
         """Returns a notice, if `new_runs` are made although runs of another design are stored."""
@@ -100,8 +101,9 @@ def output_sizes(study: Study, store: Store) -> OutputSizes | None:
     """Returns the sizes of the outputs, or None if neither the study nor a stored run tells them."""
     settings, model = study.settings, study.settings.model
     assert model
-    if stored := store.sizes():
-        return OutputSizes(stored[0] + len(settings.derived), stored[1])
+    if run := next(store.good_runs(), None):
+        cells = [field.geometry.size for field in run.fields.values()]
+        return OutputSizes(run.values.shape[1] + len(settings.derived), cells)
     single = all((each.regex and not each.all) or (each.column and each.row) for each in model.read.values())
     if settings.outputs and single and not model.python:
         return OutputSizes(len(settings.outputs) + len(settings.derived), [])

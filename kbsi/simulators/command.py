@@ -8,7 +8,6 @@ import os
 import shutil
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -70,18 +69,7 @@ class Command(OneAtATime):
         """
         outcome = entry.outcome
         folder = RunFolder(store.root.parent / outcome.log, revisited=True, directory=self.deck.directory)
-        if outcome.revision < REVISION and outcome.log:
-            if self.deck.lacked_a_point(entry.inputs):
-                raise StaleRunError(
-                    "an earlier kbsi wrote a real number without a point into a template, as in 1e-05, and a "
-                    "fixed format of Fortran's misreads that"
-                )
-            with suppress(StaleRunError):  # what cannot be read again stays as it was read
-                if outcome.reader and self.reader.finds_its_files(folder):
-                    return self.reader.outcome(folder, outcome.log)
-        # Release 0.1 failed a run as a whole for one output that it could not read.
-        current = outcome.reader == self.reader.digest and bool(outcome.readers or not outcome.error)
-        if current or not outcome.reader:
+        if outcome.reader == self.reader.digest or not outcome.reader:
             return outcome
         try:
             return self.reader.outcome(folder, outcome.log, outcome)
@@ -93,8 +81,6 @@ class Command(OneAtATime):
     def _serves_as_stored(self, outcome: Outcome) -> bool:
         """Returns whether an outcome that cannot be read again still holds what the study asks for."""
         reader = self.reader
-        if outcome.reader == reader.digest:
-            return True
         if not reader.outputs or reader.readers or reader.fail_if or reader.succeed_if:
             return False
         return {part.name for part in outcome.layout} >= set(reader.outputs)
@@ -109,6 +95,7 @@ class Command(OneAtATime):
             folder.keep_only(self.keep or [])
 
     def close(self) -> None:
+        self.guard.watch.close()
         if self._watchdog:
             self._watchdog.close()
             self._watchdog = None
@@ -122,7 +109,7 @@ class Command(OneAtATime):
             error = self._execute(values, folder.path)
         finally:
             folder.remove_unchanged(copies)
-        self.guard.after_run()
+        self.guard.after_run(succeeded=not error)
         return error
 
     def _execute(self, values: Mapping[str, Value], folder: Path) -> str:
@@ -131,6 +118,7 @@ class Command(OneAtATime):
         deadline = time.monotonic() + (self.timeout or math.inf)
         start = folder / self.deck.directory
         env = os.environ | {"PWD": str(start)} | {k: text.filled(values) for k, text in self.deck.env.items()}
+        env = self.guard.watch.environment(env)
         with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
             for number, step in enumerate(self.deck.steps, 1):
                 arguments = [argument.filled(values) for argument in step]

@@ -4,28 +4,16 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kbsi.base.errors import InputError
-from kbsi.inputs.marginals import Value
-from kbsi.simulators.identity import (
-    SCRIPTS,
-    Identity,
-    is_script,
-    local_sources,
-    mentioned,
-    module_files,
-    search_path,
-)
+from kbsi.simulators.identity import NOWHERE, SCRIPTS, TEMPLATES, Identity, is_script, text_of
 from kbsi.simulators.placeholders import Placeholder, Template
 from kbsi.simulators.run_folder import Staging
 from kbsi.simulators.store import digest
 from kbsi.tables.text import is_file
-
-_TEMPLATES = "the files that are templates"
 
 
 @dataclass(frozen=True)
@@ -75,28 +63,9 @@ class Deck:
         ]
         return [(key, each) for key, template in templates for each in template.placeholders.values()]
 
-    def lacked_a_point(self, values: Mapping[str, Value]) -> bool:
-        """Returns whether an earlier release wrote one of these values without a decimal point.
-
-        Only templates count, since only a file is read with a fixed format.
-        """
-        templates = self.staging.templates.values()
-        return any(each.lacked_a_point(values) for text in templates for each in text.placeholders.values())
-
     def identity(self) -> Identity:
-        folder = self._invocation.folder
-        steps = self._invocation.steps
-        env = self._invocation.env
+        folder, steps, env = self._invocation.folder, self._invocation.steps, self._invocation.env
         listed = self._invocation.listed
-        links = self._invocation.listed["links"]
-        outside = [
-            argument
-            for step in steps
-            for k, argument in enumerate(step)
-            if argument.startswith("/") and (k == 0 or argument.endswith(SCRIPTS)) and is_file(Path(argument))
-        ]
-        files = {name: folder / name for name in (*listed["templates"], *listed["files"], *links, *outside)}
-        imports = {name: path for name, path in self._imports().items() if name not in files}
         settings = {"the command": digest(steps if len(steps) > 1 else steps[0])}
         if env:
             settings["the environment"] = digest(env)
@@ -107,37 +76,18 @@ class Deck:
             place.as_posix() for place, text in self.staging.templates.items() if text.changes_the_text
         )
         if filled:
-            settings[_TEMPLATES] = digest(filled)
-        shared = [*links, *outside, *imports]
-        return Identity.of(
-            settings, files | imports, shared=shared, links=links, added=[*imports, _TEMPLATES]
-        )
-
-    def _imports(self) -> dict[str, Path]:
-        """Returns the source files that a run uses from outside its own copies and links, by name."""
-        invocation = self._invocation
-        more = search_path(self._invocation.env)
-        arguments = [argument for step in invocation.steps for argument in step]
-        links = [(invocation.folder / name).resolve() for name in invocation.listed["links"]]
-        named = [Path(argument) for argument in arguments if argument.startswith("/")]
-        named += mentioned("\n".join(a for a in arguments if " " in a), None)  # within sh -c '...'
-        named += module_files({module for flag, module in pairwise(arguments) if flag == "-m"}, more)
-        found = {
-            str(script if path == script.resolve() else path): path
-            for script in filter(is_script, named)
-            for path in local_sources(script.resolve(), more)
-        }
-        staged = [
-            *self.staging.sources.values(),
-            *filter(None, (self._source_of(a) for a in arguments if not a.startswith("/"))),
-        ]
-        for script in {path.resolve() for path in staged if is_script(path)}:
-            linked = any(map(script.is_relative_to, links))
-            study = invocation.folder.resolve()
-            for path in set(local_sources(script, more, copied=not linked)) - {script}:
-                # A linked file is named from the study's folder, so that a moved study keeps its identity.
-                found[os.path.relpath(path, study) if linked else str(path)] = path
-        return {name: path for name, path in found.items() if not any(map(path.is_relative_to, links))}
+            settings[TEMPLATES] = digest(filled)
+        files = {name: folder / name for names in listed.values() for name in names}
+        identity = Identity.of(settings, files, folder, env, shared=listed["links"], links=listed["links"])
+        # A run starts in a folder of its own, so only a linked script reaches others by a relative path.
+        arguments = [*(argument for step in steps for argument in step), *env.values()]
+        named = identity.named_in(arguments, NOWHERE) | identity.named_in(listed["links"])
+        for place, source in self.staging.sources.items():
+            if place in self.staging.templates:
+                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix or ".in")
+            if source.is_file() and is_script(source):
+                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix)
+        return replace(identity, named=named)
 
     def _source_of(self, argument: str) -> Path | None:
         """Returns the user's file that an argument would name, if the argument is a path."""

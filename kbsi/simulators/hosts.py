@@ -97,7 +97,7 @@ class Worker:
         guard: Guard,
     ) -> None:
         self._reference, self._folder, self._env, self._guard = reference, folder, env, guard
-        self._python = _python(interpreter, folder)
+        self.python = _python(interpreter, folder)
         self.timeout = timeout
         self._running: ExitStack | None = None
 
@@ -114,10 +114,12 @@ class Worker:
         with suppress(ConnectionError):  # if it has died, waiting for the answer tells how
             request = [serving.packed(arguments), serving.packed(keywords)]
             self._socket.sendall(pickle.dumps(request, serving.PROTOCOL))
+        kind = None
         try:
-            return serving.unpacked(_result(*self._answer(self.timeout)))
+            kind, content = self._answer(self.timeout)
+            return serving.unpacked(_result(kind, content))
         finally:
-            self._guard.after_run()
+            self._guard.after_run(succeeded=kind == "returned")
 
     def close(self) -> None:
         if self._running:
@@ -125,6 +127,7 @@ class Worker:
                 self._socket.shutdown(socket.SHUT_WR)
                 self._process.wait(10)  # for the model's own clean-up
         self._kill()
+        self._guard.watch.close()
 
     def _start(self) -> None:
         self._running = ExitStack()
@@ -132,11 +135,11 @@ class Worker:
         self._running.enter_context(self._socket)
         self._stream = self._running.enter_context(self._socket.makefile("rb"))
         watchdog = self._running.enter_context(closing(Watchdog()))
-        command = [self._python, "-u", serving.__file__, str(theirs.fileno()), self._reference]
+        command = [self.python, "-u", serving.__file__, str(theirs.fileno()), self._reference]
         with theirs:
             options = {
                 "cwd": self._folder,
-                "env": os.environ | dict(self._env),
+                "env": self._guard.watch.environment(os.environ | dict(self._env)),
                 "pass_fds": [theirs.fileno()],
             }
             self._process = self._running.enter_context(watchdog.started(command, **options))

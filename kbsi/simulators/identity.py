@@ -1,108 +1,133 @@
-"""A simulator's identity: the settings and files that decide its results.
+"""A simulator's identity: the settings, files and programs that decide its results.
 
-Its runs are stored under a digest of that identity.
+The study declares some. The others are *used*: a script names them, or a run was seen to open them. A used
+file goes by its path from the study's folder, so that the two can move together.
 """
 
 from __future__ import annotations
 
-import ast
 import os
 import re
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from pathlib import Path
+from typing import NamedTuple
 
 from kbsi.system.fingerprints import fingerprint, is_litter
 from kbsi.tables.text import is_file
 
 SCRIPTS = (".py", ".sh", ".R", ".m", ".jl", ".pl", ".jar")
-_MORE_SCRIPTS = (".bash", ".r", ".pm", ".rb", ".lua", ".tcl", ".js")
+INTERPRETER = "the Python program"
+POSITIONS = "the inputs' order or labels"
+TEMPLATES = "the files that are templates"
+ON_THE_PATH = " on the PATH"
+NOWHERE = Path(os.devnull)  # from which only absolute paths lead to a file
+_OF_THE_MACHINE = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib", "~/.cache")
+_COMMENTS = r'(?ms)""".*?"""|^\s*(%|//)[^\n]*|(^|\s)#(?!!)[^\n]*'
+
+
+class Use(NamedTuple):
+    path: str  # where it was found
+    content: str  # its fingerprint, or "" if the simulator writes it
+    certain: bool  # whether it is known to be an input of the runs, and no output
 
 
 @dataclass(frozen=True)
 class Identity:
-    parts: dict[str, str] = field(default_factory=dict)  # by name: a file's fingerprint, or a setting
+    parts: dict[str, str] = field(default_factory=dict)  # declared: a file's fingerprint, or a setting
     files: dict[str, Path] = field(default_factory=dict)  # the parts that are files or folders
     shared: list[str] = field(default_factory=list)  # of these, those that a run reads in place
     links: list[str] = field(default_factory=list)  # of these, those under model.links
-    added: list[str] = field(default_factory=list)  # the parts that release 0.1 may not have looked at
+    named: dict[str, Path] = field(default_factory=dict)  # what the command or the scripts name
+    folder: Path = Path()  # of the study
+    search_path: str | None = None  # the study's own PATH
+    ignored: list[str] = field(default_factory=list)
+    store: Path = Path()  # the folder of its runs, once that is chosen
 
     @staticmethod
-    def of(settings: Mapping[str, str], files: Mapping[str, Path], **kinds: list[str]) -> Identity:
-        parts = {**settings, **{name: fingerprint(path) for name, path in files.items()}}
-        return Identity(parts, dict(files), **kinds)
+    def of(
+        settings: dict[str, str],
+        files: dict[str, Path],
+        folder: Path,
+        env: Mapping[str, str],
+        shared: list[str],
+        links: list[str],
+    ) -> Identity:
+        parts = settings | {name: fingerprint(path) for name, path in files.items()}
+        return Identity(parts, files, shared, links, folder=folder, search_path=env.get("PATH"))
+
+    def counts(self, name: str, path: Path) -> bool:
+        """Returns whether a used file belongs to the simulator, and is not declared already."""
+        results = self.store.parents[1]
+        left_out = [self.store.parent if self.folder.is_relative_to(results) else results]
+        if not (path.is_relative_to(self.folder) or os.access(path, os.X_OK)):
+            left_out += map(Path, map(os.path.expanduser, _OF_THE_MACHINE))
+        return not (
+            is_litter(Path(path.name))
+            or any(map(path.is_relative_to, [*left_out, *self.files.values()]))
+            or any(fnmatch(text, pattern) for text in (name, path.name) for pattern in self.ignored)
+        )
+
+    def located(self, name: str, use: Use) -> Path | None:
+        """Returns where a used file or program is now, or None if it is not to be found."""
+        if name.endswith(ON_THE_PATH):
+            places = [shutil.which(name.removesuffix(ON_THE_PATH), path=self.search_path)]
+        else:
+            places = [str(self.named.get(name) or os.path.normpath(self.folder / name)), use.path]
+        return next((Path(place) for place in places if place and is_file(Path(place))), None)
+
+    def content_of(self, name: str, use: Use) -> str:
+        """Returns a used file's present fingerprint.
+
+        A program that is not on the PATH has not changed, since a login node may lack it.
+        """
+        if path := self.located(name, use):
+            return fingerprint(path)
+        return use.content if name.endswith(ON_THE_PATH) else "missing"
+
+    def named_in(self, texts: Iterable[str], start: Path = Path(), suffix: str = "") -> dict[str, Path]:
+        """Returns the files that some code names, and those that the scripts among them name in turn.
+
+        No hook sees what a shell or a library in C opens, so any word counts that is a file's path, from the
+        folder `start` or from the script's own. In a shell's code, so does any program on the PATH.
+        """
+        found: dict[str, Path] = {}
+        pending = [(text, start, suffix) for text in texts]
+        while pending:
+            text, beside, suffix = pending.pop()
+            words = {text, *_words(text, suffix)}
+            names = {os.path.normpath(folder / word) for word in words for folder in (start, beside)}
+            paths = {name: Path(os.path.normpath(self.folder / name)) for name in names}
+            for word in words if suffix in ("", ".sh", ".bash") else ():
+                if "/" not in word and (program := shutil.which(word, path=self.search_path)):
+                    paths[word + ON_THE_PATH] = Path(program)
+            for name, path in paths.items():
+                if name not in found and is_file(path) and os.access(path, os.R_OK):
+                    found[name] = path
+                    if is_script(path):
+                        place = path.resolve() if path.is_symlink() or name not in names else Path(name)
+                        pending.append((text_of(path), place.parent, path.suffix))
+        return found
+
+
+def _words(code: str, suffix: str) -> list[str]:
+    """Returns what may be a path outside the comments, in a script of that suffix."""
+    code = re.sub(_COMMENTS, "", code)
+    words = re.findall(r"[\w./+-]+", code) + re.findall(r"""(?=["']([^"'\n\0]+)["'])""", code)
+    modules = re.findall(r"\w+" if suffix == ".m" else r"(?:import|from) +([\w.]+)", code)
+    # Without its first part, a path such as $here/util.sh leads from the script's folder.
+    tails = [word.partition("/")[2] for word in words]
+    return [*words, *tails, *(module.replace(".", "/") + suffix for module in modules)]
 
 
 def is_script(path: Path) -> bool:
-    if not is_file(path):
-        return False
     with path.open("rb") as stream:
-        return path.suffix in (*SCRIPTS, *_MORE_SCRIPTS) or stream.read(2) == b"#!"
+        return path.suffix in (*SCRIPTS, ".bash", ".r", ".rb", ".lua", ".tcl") or stream.read(2) == b"#!"
 
 
-def search_path(environment: Mapping[str, str], folder: Path | None = None) -> list[Path]:
-    """Returns the folders that a study's own PYTHONPATH adds.
-
-    Relative ones count only if `folder`, in which the model runs, is given.
-    """
-    parts = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
-    return [(folder or Path()) / part for part in parts if folder or part.startswith("/")]
-
-
-def local_sources(script: Path, more_folders: Sequence[Path] = (), copied: bool = False) -> list[Path]:
-    """Returns a script and the source files that it uses, as far as its text shows.
-
-    They are looked for beside it and in `more_folders`. A script that is `copied` to the run's folder has
-    only copies beside it, which are not looked for.
-    """
-    found: list[Path] = []
-    pending = [(script, None if copied else script.parent)]  # each with the folder of its main script
-    while pending:
-        source, beside = pending.pop()
-        if source in found:
-            continue
-        found.append(source)
-        text = source.read_bytes()
-        if source.suffix == ".py" or re.match(rb"#!.*python", text):
-            modules = module_files(_imported(text), [*filter(None, [beside]), *more_folders])
-            pending += [(module, beside) for module in modules]
-        elif b"\0" not in text:
-            named = mentioned(text.decode(errors="replace"), beside, functions=source.suffix == ".m")
-            pending += [(path, path.resolve().parent) for path in named]
-    return sorted(found)
-
-
-def module_files(modules: set[str], folders: Sequence[Path]) -> list[Path]:
-    """Returns the source files of these modules in these folders. A package counts as a whole."""
-    found = []
-    for folder in folders:
-        for top in {name.split(".")[0] for name in modules} - {"kbsi", ""}:
-            paths = (folder / f"{top}.py", *(folder / top).rglob("*.py"))
-            found += [path for path in paths if path.is_file() and not is_litter(path.relative_to(folder))]
-    return found
-
-
-def _imported(text: bytes) -> set[str]:
-    try:
-        nodes = list(ast.walk(ast.parse(text)))
-    except (SyntaxError, ValueError):  # written for another version of Python
-        found = re.findall(r"^\s*(?:from|import)\s+([\w., ]+)", text.decode(errors="replace"), re.MULTILINE)
-        return {name for names in found for name in re.findall(r"[\w.]+", names)}
-    names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    return names | {node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module}
-
-
-def mentioned(text: str, beside: Path | None, functions: bool = False) -> list[Path]:
-    """Returns the scripts that a text names outside its comments, as in source("util.R") or $here/util.sh.
-
-    With `functions`, as in MATLAB, a function's name stands for its file.
-    """
-    code = re.sub(r"(?m)^\s*(#|%|//).*", "", text)
-    words = set(re.findall(r"[\w./-]+", code))
-    if functions:
-        words.update(f"{word}.m" for word in re.findall(r"\w+", code))
-    scripts = [word for word in words if word.endswith((*SCRIPTS, *_MORE_SCRIPTS))]
-    paths = {Path(word) for word in scripts if word.startswith("/")}
-    if beside:
-        paths |= {beside / tail for word in scripts for tail in (word, word.partition("/")[2])}
-    return [Path(os.path.normpath(path)) for path in paths if is_file(path)]
+def text_of(path: Path) -> str:
+    """Returns the text at the start of a file. A script may have an archive after it."""
+    with path.open("rb") as stream:
+        return os.fsdecode(stream.read(2**20).partition(b"\0")[0])

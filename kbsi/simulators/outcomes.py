@@ -11,9 +11,9 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.simulators.stored_fields import AnyField
 
-# The revision of the rules by which a command's values are written and read. Before revision 1, a real number
-# could lack its point, and the comma in 1,234 was taken for thousands.
-REVISION = 1
+# The revision of the rules by which a command's values are written and read. `kbsi.earlier.stores` brings the
+# runs of an earlier one up to date.
+REVISION = 2
 # As a part's axis, these mark a field, and an unlabelled array, which is a field only if the study lists it.
 FIELD, ARRAY = "(field)", "(array)"
 

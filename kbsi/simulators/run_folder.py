@@ -211,7 +211,7 @@ class RunFolder:
             paths = sorted(self.path.glob(pattern))
         paths = [path for path in paths if path.is_file() and path.name != _RECORD]
         if self._revisited:
-            # Release 0.1 linked folders, so a file may be the user's own, as some later run left it.
+            # A file that is reached through a link is not this run's own: a later one may have written it.
             shared = any(not _target(path).is_relative_to(_target(self.path)) for path in paths)
             wanted = PurePosixPath(pattern).as_posix().replace("**/", "*")
             removed = any(name == wanted or fnmatchcase(name, wanted) for name in self._record["removed"])

@@ -1,12 +1,12 @@
-"""The run store: every finished run, under the simulator's identity and the run's inputs.
+"""The run store: every finished run, under the version of the simulator and the run's inputs.
 
-    store/IDENTITY/identity.json        what the identity was made from
-    store/IDENTITY/runs/AB/ID.json      one run of a simulator that makes them one at a time
-    store/IDENTITY/folders/AB/ID-K/     the folder of that run's attempt K
-    store/IDENTITY/calls/BLOCK/*.zip     the runs of one call of a vectorised model
-    store/IDENTITY/fields/AB/*.zip       the arrays of the fields that those runs and calls name
-    store/IDENTITY/killed               marks that some run was killed, and is to be tried again
-    store/IDENTITY/same-as-OTHER        marks runs of release 0.1 as those of the identity OTHER
+    store/VERSION/identity.json        what that version consists of
+    store/VERSION/runs/AB/ID.json      one run of a simulator that makes them one at a time
+    store/VERSION/folders/AB/ID-K/     the folder of that run's attempt K
+    store/VERSION/calls/BLOCK/*.zip    the runs of one call of a vectorised model
+    store/VERSION/fields/AB/*.zip      the arrays of the fields that those runs and calls name
+    store/VERSION/killed               marks that some run was killed, and is to be tried again
+    store/VERSION/same-as-OTHER        marks these runs as those of the version OTHER
 
 Files appear whole, by a rename, so any number of writers can share a store.
 """
@@ -17,7 +17,7 @@ import hashlib
 import json
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -26,7 +26,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
-from kbsi.base.errors import listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators import stored_fields
@@ -34,11 +33,10 @@ from kbsi.simulators.outcomes import Layout, Outcome, ResultChunk
 from kbsi.system import archive
 from kbsi.system.locks import claim
 from kbsi.system.records import from_state
-from kbsi.version import FORMAT, __version__
+from kbsi.version import FORMAT
 
 KILLED = "it was killed by signal 9"  # starts the error of such a run
-_KILLED_MARKER, _ADOPTED = "killed", "same-as"
-_BESIDE_THE_OUTCOME = ("readers", "remarks", "revision", "fields")
+_KILLED_MARKER = "killed"
 
 
 def digest(value: Any) -> str:
@@ -74,56 +72,15 @@ class Entry(NamedTuple):
 
 
 class Store:
-    """The stored runs of one simulator, in the folder of its identity below `root`."""
+    """The stored runs of one version of a simulator."""
 
-    def __init__(self, root: Path, identity: Mapping[str, str]) -> None:
-        self.root = root
-        self._identity = dict(identity)
-        self.folder = root / digest(self._identity)
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.root = folder, folder.parent
 
     @cached_property
-    def _folders(self) -> list[Path]:
-        """Returns its own folder, then any in which release 0.1 stored this simulator's runs."""
-        adopted = [path.parent for path in sorted(self.root.glob(f"*/{_ADOPTED}-{self.folder.name}"))]
-        return list(dict.fromkeys([self.folder, *adopted]))
-
-    def identities(self) -> dict[Path, dict[str, Any]]:
-        """Returns the record of each simulator in the store, by its folder, from the oldest on."""
-        known = {}
-        for path in sorted(self.root.glob("*/identity.json"), key=lambda path: path.stat().st_mtime):
-            with suppress(ValueError, KeyError):
-                record = json.loads(path.read_bytes())
-                known[path.parent] = {key: record[key] for key in ("identity", "format")}
-                known[path.parent]["kbsi"] = record.get("kbsi")
-        for folder, record in known.items():
-            archive.check_format(record["format"], folder / "identity.json")
-        return known
-
-    def is_adopted(self, folder: Path) -> bool:
-        return any(folder.glob(f"{_ADOPTED}-*"))
-
-    def adopt(self, folder: Path) -> None:
-        """Marks the runs in another identity's folder as this one's."""
-        (folder / f"{_ADOPTED}-{self.folder.name}").touch()
-        vars(self).pop("_folders", None)
-
-    def open(self) -> str | None:
-        """Records the simulator's identity. Returns a notice if only other versions of it have runs here."""
-        known = self.identities()
-        if self.folder in known:
-            return None
-        record = {"format": FORMAT, "kbsi": __version__, "identity": self._identity}
-        archive.write_text(self.folder / "identity.json", json.dumps(record, indent=1))
-        if not known or len(self._folders) > 1:
-            return None
-        latest = list(known.values())[-1]["identity"]
-        changed = sorted(
-            part for part in {*latest, *self._identity} if latest.get(part) != self._identity.get(part)
-        )
-        return (
-            f"The simulator has changed ({listing(changed)}), so new runs are made. The earlier ones stay in "
-            f"{self.root}, and serve again if you undo the change."
-        )
+    def folders(self) -> list[Path]:
+        """Returns its own folder, then any other that is marked as holding its runs."""
+        return [self.folder, *sorted(path.parent for path in self.root.glob(f"*/same-as-{self.folder.name}"))]
 
     def entry(self, run: str) -> Entry | None:
         """Returns a run's entry, or None if it is absent or damaged. The run is then made again."""
@@ -137,23 +94,16 @@ class Store:
         for run in sorted({path.stem for path in self._glob("runs/*/*.json")}):
             yield run, self.entry(run)
 
-    def sizes(self) -> tuple[int, list[int]] | None:
-        """Returns how many values some good run has, and how many cells each of its fields."""
+    def good_runs(self) -> Iterator[ResultChunk]:
         chunks = chain(
             (entry.outcome.chunk(0) for _, entry in self.entries() if entry),
             (chunk for _, _, chunk in self._calls("calls/*")),
         )
-        chunk = next((each for each in chunks if each.values.shape[1]), None)
-        if chunk is None:
-            return None
-        return chunk.values.shape[1], [own.geometry.size for own in chunk.fields.values()]
+        return (chunk for chunk in chunks if chunk.values.shape[1])
 
     def put(self, run: str, inputs: Mapping[str, Any], outcome: Outcome, durable: bool) -> None:
-        # Release 0.1 refuses further keys within the outcome, but passes over those beside it.
         arrays = stored_fields.stored(outcome.fields, self.folder / stored_fields.FOLDER, durable)
-        own = vars(outcome) | {"fields": arrays}
-        beside = {key: value for key in _BESIDE_THE_OUTCOME if (value := own.pop(key))}
-        record = {"format": FORMAT, "inputs": inputs, "outcome": own, **beside}
+        record = {"format": FORMAT, "inputs": inputs, **vars(outcome), "fields": arrays}
         self._note_kill(outcome.error)
         archive.write_text(self._paths(run)[0], json.dumps(record | {"checksum": digest(record)}), durable)
 
@@ -269,10 +219,10 @@ class Store:
             archive.write_text(self.folder / _KILLED_MARKER, "")
 
     def _paths(self, run: str) -> list[Path]:
-        return [folder / "runs" / run[1:3] / f"{run}.json" for folder in self._folders]
+        return [folder / "runs" / run[1:3] / f"{run}.json" for folder in self.folders]
 
     def _glob(self, pattern: str) -> list[Path]:
-        return [path for folder in self._folders for path in sorted(folder.glob(pattern))]
+        return [path for folder in self.folders for path in sorted(folder.glob(pattern))]
 
     def _calls(self, blocks: str) -> Iterator[tuple[Path, dict[str, Any], ResultChunk]]:
         """Yields the path, record and results of each undamaged call in the folders that match `blocks`."""
@@ -301,10 +251,12 @@ def read_entry(path: Path) -> Entry | None:
             return None
     except (FileNotFoundError, AttributeError, TypeError, KeyError, ValueError):
         return None
-    archive.check_format(record["format"], path)
+    archive.check_format(record.pop("format"), path)
+    inputs = record.pop("inputs")
+    record |= record.pop("outcome", {})  # where earlier releases kept some of the keys
     fields = stored_fields.found(record.get("fields", {}), path.parents[2] / stored_fields.FOLDER)
     if fields is None:
         return None
-    outcome = record["outcome"] | {key: record[key] for key in _BESIDE_THE_OUTCOME if key in record}
-    outcome |= {"layout": from_state(Layout, outcome["layout"]), "fields": fields}
-    return Entry(record["inputs"], Outcome(**outcome))
+    return Entry(
+        inputs, Outcome(**record | {"layout": from_state(Layout, record["layout"]), "fields": fields})
+    )

@@ -45,7 +45,7 @@ def result_of(study: Study, source: Simulator | Runs, cores: int, display: Displ
         # Each round's design holds the one before, and a store keeps those runs from being made again.
         store = None
         if len(rounds) > 1:
-            store = Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-"))), {})
+            store = Store(Path(stack.enter_context(TemporaryDirectory(prefix="kbsi-")), "runs"))
         memory = _Memory(study, source, store, Cores(cores, display.show), display)
         try:
             return _analysed(memory, rounds)

@@ -19,7 +19,7 @@ from kbsi.simulators.deck import Deck, Invocation
 from kbsi.simulators.guard import Guard
 from kbsi.simulators.handed_back import HandedBack
 from kbsi.simulators.hosts import Worker, source_file
-from kbsi.simulators.identity import Identity, local_sources, search_path
+from kbsi.simulators.identity import INTERPRETER, POSITIONS, Identity
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.placeholders import PLACEHOLDER
@@ -41,7 +41,8 @@ def examined(study: Study, folder: Path) -> tuple[Study, Identity]:
     """
     model = study.settings.model
     assert model
-    return (_python_model if model.python else _command_model)(study, model, folder)
+    study, identity = (_python_model if model.python else _command_model)(study, model, folder)
+    return study, replace(identity, ignored=model.ignore)
 
 
 def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
@@ -89,7 +90,6 @@ def _worker(model: Model, folder: Path, identity: Identity) -> Worker:
 
 def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
     script = source_file(str(model.python), folder)
-    import_path = search_path(model.env, folder)
     for name, text in model.env.items():
         if PLACEHOLDER.search(text):
             raise InputError(
@@ -103,8 +103,6 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
     with closing(_worker(model, folder, Identity())) as worker:
         vectorised, seeded = calling_style(worker, study.law.names, model.vectorised)
         defaults = {name: default for name, _, _, default in worker.parameters or []}
-    files = {os.path.relpath(path, script.parent): path for path in local_sources(script, import_path)}
-    modules = list(files)
     data = [*model.files, *model.links]
     settings = {"the function": str(model.python).rpartition(":")[2]}
     if model.env:
@@ -113,9 +111,11 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
         settings["the interpreter"] = model.interpreter
     if vectorised:  # it sees positions and label codes, where the others see names and values
         labels = list(map(labels_of, study.law.marginals))
-        settings["the inputs' order or labels"] = digest([study.law.names, labels])
-    files |= {name: folder / name for name in data}
-    identity = Identity.of(settings, files, shared=data, links=model.links, added=modules)
+        settings[POSITIONS] = digest([study.law.names, labels])
+    files = {script.name: script} | {name: folder / name for name in data}
+    identity = Identity.of(settings, files, folder, model.env, shared=data, links=model.links)
+    named = identity.named_in([str(model.python).rpartition(":")[0]]) | {INTERPRETER: Path(worker.python)}
+    identity = replace(identity, named=named)
     known = study.settings.model_copy(update={"model": model.model_copy(update={"vectorised": vectorised})})
     if known.fidelity and not vectorised:
         fidelity = known.fidelity.model_copy(update={"default": defaults.get(known.fidelity.name)})

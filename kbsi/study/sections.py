@@ -62,6 +62,7 @@ class Dependence(Section):
 
 _DIALECT_KEYS = {each.name for each in fields(Dialect)}
 _COMMAND_KEYS = {
+    "ignore",
     *_DIALECT_KEYS,
     *("templates", "files", "links", "env", "timeout", "retries"),
     *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "intended"),
@@ -73,7 +74,7 @@ _NO_SHELL = (
     "redirection, make a step of [sh, -c, 'the line']"
 )
 _KEYS_OF = {
-    "python": {"vectorised", "interpreter", "env", "files", "links", "timeout", "failed_value"},
+    "python": {"vectorised", "interpreter", "env", "files", "links", "ignore", "timeout", "failed_value"},
     "command": _COMMAND_KEYS,
     "steps": _COMMAND_KEYS,
     "results": {"failed_value", *_DIALECT_KEYS},
@@ -101,10 +102,11 @@ class Model(Section):
     templates: OneOrMore[str] = Field(
         [], description="Copied to each run's folder, with each {{name}} filled in."
     )
-    files: OneOrMore[str] = Field(
-        [], description="Files and folders of which each run gets a copy. Editing one makes new runs."
-    )
+    files: OneOrMore[str] = Field([], description="Files and folders of which each run gets a copy.")
     links: OneOrMore[str] = Field([], description="Files and folders that all runs share, and only read.")
+    ignore: OneOrMore[str] = Field(
+        [], description="Patterns for files and programs that the runs use, but that change no result."
+    )
     directory: str = Field(".", description="Where the commands start, inside the run's folder.")
     timeout: Real | None = Field(None, gt=0, le=1e9, description="Seconds, for one run.")
     retries: Count = Field(0, ge=0, le=100, description="Further attempts at a run that fails.")

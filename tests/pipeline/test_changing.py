@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from kbsi import InputError
 from kbsi.methods import sequential
 from kbsi.pipeline.plan import Plan
 from kbsi.pipeline.planning import write_plan
@@ -100,11 +101,10 @@ def release_0_1(tmp_path):
 def test_results_of_the_last_release_run_again_with_no_simulator_call(release_0_1, name):
     write(release_0_1, {"case/Thumbs.db": "since"})
     before = read(release_0_1 / "results" / name, "runs")
-    printed = cli(release_0_1, "run", f"{name}.yaml")
+    cli(release_0_1, "run", f"{name}.yaml")
     assert not list(release_0_1.rglob("called"))
     assert read(release_0_1 / "results" / name, "runs").equals(before)
     assert pick(read(release_0_1 / "results" / name)) == pytest.approx([0.2, 0.8, 0], abs=0.01)
-    assert ("some are spoilt" in printed) == (name == "command")
 
     def said():
         return write_plan(
@@ -114,7 +114,8 @@ def test_results_of_the_last_release_run_again_with_no_simulator_call(release_0_
     (release_0_1 / "case/.DS_Store").unlink()
     assert said() == []
     write(release_0_1, {"case/factor": "3"})
-    assert "The simulator has changed (case)" in said()[0]
+    with pytest.raises(InputError, match=r"has changed \(case\)"):
+        said()
 
 
 @pytest.fixture
@@ -142,18 +143,3 @@ def test_a_tolerance_uses_every_round_that_is_paid_for(rounds_0_2):
     cli(rounds_0_2, "run", study.name)
     assert set(read(rounds_0_2 / "results/tolerance", "runs").id) == set(before.id)
     assert not (rounds_0_2 / "called").exists()
-
-
-def test_runs_from_before_imports_were_watched_serve_only_until_an_edit(tmp_path):
-    write(tmp_path, {"main.sh": f". {tmp_path}/k.sh; echo $K # k.sh", "k.sh": "K=1"})
-    model = {"command": ["sh", f"{tmp_path}/main.sh", "{{x1}}"]}
-    simulate(tmp_path, model, 2)
-    (path,) = tmp_path.glob("out/store/*/identity.json")
-    identity = {
-        key: part for key, part in json.loads(path.read_text())["identity"].items() if "k.sh" not in key
-    }
-    path.write_text(json.dumps({"format": 1, "identity": identity}))
-    path.parent.rename(path.parent.with_name("0123456789abcdef"))
-    assert simulate(tmp_path, model, 2)[1] == 0
-    write(tmp_path, {"k.sh": "K=2"})
-    assert simulate(tmp_path, model, 2)[0].y.tolist() == [[2], [2]]

@@ -93,7 +93,10 @@ def test_steps_env_and_a_folder_of_templates(tmp_path):
     assert runs.y == pytest.approx(runs.x[:, :2] * [1, 2])
     assert next(tmp_path.glob("out/store/*/folders/*/*/case/big")).is_symlink()
     model["steps"].insert(0, ["sh", "-c", "echo no licence; exit 4"])
-    assert "in step 1 (sh), it exited with status 4: no licence" in simulate(tmp_path, model, 1)[0].reasons[0]
+    assert (
+        "in step 1 (sh), it exited with status 4: no licence"
+        in simulate(tmp_path, model, 1, changed="new")[0].reasons[0]
+    )
 
 
 def test_keep_loses_no_value_and_says_why_it_repeats(tmp_path):
@@ -130,7 +133,7 @@ def test_litter_is_no_part_of_the_identity(tmp_path, litter):
     write(tmp_path / "case", {litter: "?"})
     assert simulate(tmp_path, model, 2)[1] == 0
     write(tmp_path / "case", {"0/.hidden": "?"})
-    assert simulate(tmp_path, model, 2)[1] == 2
+    assert simulate(tmp_path, model, 2, changed="new")[1] == 2
 
 
 @pytest.mark.parametrize(
@@ -168,13 +171,16 @@ def test_the_identity_follows_what_a_script_reads(tmp_path, model, edited):
     write(tmp_path, {"unrelated.py": ""})
     assert simulate(tmp_path, model, 1)[1] == 0
     write(tmp_path, {edited: "K=22"})
-    runs, _, said = simulate(tmp_path, model, 1)
-    assert (runs.y.item(), f"{edited}), so new runs are made" in said) == (22, True)
+    with pytest.raises(InputError, match=rf"has changed \({edited}\)"):
+        simulate(tmp_path, model, 1)
+    assert simulate(tmp_path, model, 1, changed="new")[0].y.item() == 22
 
 
 def test_the_identity_follows_the_environment(tmp_path):
     for value in "12":
-        assert simulate(tmp_path, shell("echo $K", "{{x1}}", env={"K": value}), 1)[0].y.item() == int(value)
+        assert simulate(tmp_path, shell("echo $K", "{{x1}}", env={"K": value}), 1, changed="new")[
+            0
+        ].y.item() == int(value)
 
 
 def test_a_killed_run_is_tried_again_at_the_next_start(tmp_path):
@@ -204,5 +210,5 @@ def test_a_file_that_becomes_a_template_is_another_simulator(tmp_path):
         "echo $1 > mesh/size; echo $(cat case/mesh/size case/0/U)", "{{x1}}", files=["case", "mesh"]
     )
     assert simulate(tmp_path, model, 2)[0].y.shape == (2, 2)
-    runs = simulate(tmp_path, model | {"templates": "case/0/U"}, 2)[0]
+    runs = simulate(tmp_path, model | {"templates": "case/0/U"}, 2, changed="new")[0]
     assert runs.y[:, [0, 2]] == pytest.approx(runs.x[:, :2])

@@ -1,5 +1,4 @@
 import errno
-import json
 import multiprocessing
 import time
 from pathlib import Path
@@ -109,15 +108,11 @@ def test_the_store_extends_moves_heals_and_keeps_old_runs(tmp_path, style):
     assert made == lost
     assert np.array_equal(healed.y, runs.y, equal_nan=True)
 
-    Store(
-        folder / "out/store",
-        json.loads(next(folder.glob("out/store/*/identity.json")).read_text())["identity"],
-    ).forget_failures(None, [])
+    Store(next(folder.glob("out/store/*/"))).forget_failures(None, [])
     assert simulate(folder, model, 128)[1] == runs.failed.sum()
 
     (folder / "m.py").write_text(SOURCES[style] + "# edited\n")
-    _, made, notice = simulate(folder, model, 128)
-    assert (made, "has changed (m.py)" in notice) == (128, True)
+    assert simulate(folder, model, 128, changed="new")[1] == 128
     (folder / "m.py").write_text(SOURCES[style])
     assert simulate(folder, model, 128)[1] == 0
 
@@ -159,7 +154,7 @@ def test_a_full_disk_is_not_stored_as_a_failure(tmp_path):
         simulate(tmp_path, {"python": "m.py:f"}, inputs={"x1": UNIT})
     stored = len(list(tmp_path.glob("out/store/*/runs/*/*.json")))
     (tmp_path / "full").unlink()
-    runs, made, _ = simulate(tmp_path, {"python": "m.py:f"}, inputs={"x1": UNIT})
+    runs, made, _ = simulate(tmp_path, {"python": "m.py:f", "ignore": "full"}, inputs={"x1": UNIT})
     assert (made, runs.failed.any()) == (12 - stored, False)
 
 

@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from kbsi import InputError, load_emulator
+from kbsi.pipeline.plan import Repeats
+from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.collecting import collect
-from kbsi.simulators.store import Store, row_keys, run_id
+from kbsi.simulators.store import row_keys, run_id
 from kbsi.stages import sampling
 from kbsi.study.declarations import law_from
 from kbsi.study.loading import load_studies
-from kbsi.study.models import simulator_of
 from kbsi.system import archive
 from tests.support.helpers import ROOT, base, units
 from tests.support.simulating import simulate, write
@@ -29,10 +30,10 @@ def format_1(tmp_path):
 @pytest.mark.parametrize("name", ["command", "keywords", "vectorised"])
 def test_stored_runs_of_format_1_are_not_made_again(format_1, name):
     (loaded,) = load_studies(format_1 / f"{name}.yaml")
-    study, store = loaded.study, Store(format_1 / "results" / name / "store", loaded.identity.parts)
+    stored = StoredRuns(loaded, format_1 / "results" / name, Repeats())
+    study, store, simulator = loaded.study, stored.store, stored.simulator
     for method in study.methods.values():
         design = method.design(method.rounds[-1])
-        simulator = simulator_of(study, format_1, loaded.identity)
         chunks, made = zip(
             *sampling.simulate(study, simulator, design, slice(0, design.size), store), strict=True
         )
@@ -47,9 +48,9 @@ def test_an_emulator_of_format_1_predicts(format_1):
 
 
 def test_a_store_of_a_later_format_is_refused(tmp_path):
-    archive.write_text(tmp_path / "a" / "identity.json", '{"format": 2, "identity": {}}')
+    archive.write_text(tmp_path / "out/store" / ("a" * 16) / "identity.json", '{"format": 2, "identity": {}}')
     with pytest.raises(InputError, match="Upgrade kbsi"):
-        Store(tmp_path, {}).open()
+        simulate(tmp_path, {"command": ["echo", "{{x1}}"]})
 
 
 def test_row_keys_tell_similar_rows_apart():

@@ -178,13 +178,12 @@ def test_inputs_from_a_salib_file(tmp_path):
     )
 
 
-def test_the_identity_follows_imported_modules_and_nothing_else(tmp_path):
-    def identity(helper, keys=""):
-        (tmp_path / "helper_of_sim.py").write_text(helper)
-        (tmp_path / "sim.py").write_text("import helper_of_sim\ndef f(x):\n    return x[:, 0]\n")
+def test_the_keys_of_the_analysis_are_no_part_of_the_identity(tmp_path):
+    def identity(source, keys=""):
+        (tmp_path / "sim.py").write_text(f"def f(x):\n    return {source}")
         return load(tmp_path, THREE_YAML + "model: {python: sim.py:f}\n" + keys)[0].identity
 
-    assert identity("A = 1") == identity("A = 1", "seed: 4\nkernels: [l1]") != identity("A = 2")
+    assert identity("x") == identity("x", "seed: 4\nkernels: [l1]") != identity("-x")
 
 
 def test_the_schema_is_published_and_fits_the_examples():
