@@ -42,7 +42,7 @@ from kbsi.study.study import Study
 from kbsi.system import archive
 from kbsi.system.fingerprints import fingerprint
 from kbsi.system.records import to_state
-from kbsi.tables.cells import MOST_ROWS
+from kbsi.tables.table import MOST_ROWS
 from kbsi.version import __version__
 
 # The first stage that may depend on each of the study's keys. Any other key counts from the design on, so a

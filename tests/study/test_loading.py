@@ -27,7 +27,8 @@ def test_a_study_reads_as_it_was_meant(tmp_path, encoding):
     text = (
         "inputs:\r\n  on: {distribution: uniform, low: 1e-3, high: 010}\r\n  no: {distribution: categorical, "
         "values: [yes, no]}\r\n"
-        '  débit: {distribution: boolean}\r\nmodel: {command: [echo, 007, 1.10, true, "{{on}}"]}\r\n'
+        "  débit: {distribution: boolean}\r\n"
+        'model: {command: [echo, 007, 1.10, true, "{{on}}"], intended: [no, débit]}\r\n'
     )
     study = load(tmp_path, text, encoding)[0].study
     assert study.law.values(study.law.sample(np.zeros((1, 3)))[0]) == {
@@ -104,7 +105,11 @@ def test_a_mistake_is_named_with_its_remedy(tmp_path, text, words):
 @pytest.mark.parametrize("command", ['[echo, --sep, ";", "{{x1}}"]', '[expr, "{{x1}}", ">", 1.5]'])
 def test_a_programs_own_operators_are_no_shell_syntax(tmp_path, command):
     assert (
-        len(load(tmp_path, THREE_YAML + f"model: {{command: {command}}}")[0].study.settings.model.command)
+        len(
+            load(tmp_path, THREE_YAML + f"model: {{command: {command}, intended: [x2, x3]}}")[
+                0
+            ].study.settings.model.command
+        )
         == 4
     )
 
