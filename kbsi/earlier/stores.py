@@ -69,8 +69,10 @@ def updated_runs(
         if entry and entry.outcome.reader and entry.outcome.revision < REVISION:
             outcome = _read_again(entry.outcome, command, store)
             doubt = None
-            if entry.outcome.revision == 0:
-                doubt = disturbed or _miswritten(entry, command, of_release_0_1)
+            if of_release_0_1 and oldest.name in outcome.log:
+                doubt = disturbed or _miswritten(entry, command, of_any_length=True)
+            elif entry.outcome.revision == 0:
+                doubt = _miswritten(entry, command, of_any_length=False)
             if outcome.revision < REVISION and outcome.complete and outcome.remarks:
                 doubt = f"they cannot be read again, and {min(outcome.remarks.values())}"
             yield run, Entry(entry.inputs, outcome), doubt

@@ -85,7 +85,7 @@ class Guard:
 
     def _record(self, learnt: dict[str, Use]) -> None:
         folder = self._identity.store
-        with claim(folder / "learning"):
+        with claim(folder.parent / "claims"):
             version = Version.read(folder)
             for name, use in learnt.items():
                 earlier = version.used.get(name, use)  # another job's run may have used it

@@ -22,6 +22,7 @@ SCRIPTS = (".py", ".sh", ".R", ".m", ".jl", ".pl", ".jar")
 INTERPRETER = "the Python program"
 POSITIONS = "the inputs' order or labels"
 TEMPLATES = "the files that are templates"
+MISSING = "missing"
 ON_THE_PATH = " on the PATH"
 NOWHERE = Path(os.devnull)  # from which only absolute paths lead to a file
 _OF_THE_MACHINE = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib", "~/.cache")
@@ -66,7 +67,7 @@ class Identity:
             left_out += map(Path, map(os.path.expanduser, _OF_THE_MACHINE))
         return not (
             is_litter(Path(path.name))
-            or any(map(path.is_relative_to, [*left_out, *self.files.values()]))
+            or any(map(path.is_relative_to, [*left_out, *map(os.path.normpath, self.files.values())]))
             or any(fnmatch(text, pattern) for text in (name, path.name) for pattern in self.ignored)
         )
 
@@ -81,11 +82,12 @@ class Identity:
     def content_of(self, name: str, use: Use) -> str:
         """Returns a used file's present fingerprint.
 
-        A program that is not on the PATH has not changed, since a login node may lack it.
+        Two kinds may be absent without having changed: a program, which a login node may lack, and a file that
+        may be an output.
         """
         if path := self.located(name, use):
             return fingerprint(path)
-        return use.content if name.endswith(ON_THE_PATH) else "missing"
+        return use.content if name.endswith(ON_THE_PATH) or not use.certain else MISSING
 
     def named_in(self, texts: Iterable[str], start: Path = Path(), suffix: str = "") -> dict[str, Path]:
         """Returns the files that some code names, and those that the scripts among them name in turn.

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kbsi.simulators.identity import Identity, Use, is_script
+from kbsi.simulators.identity import MISSING, Identity, Use, is_script
 from kbsi.system.fingerprints import fingerprint
 from kbsi.system.records import from_state, to_state
 from kbsi.version import FORMAT
@@ -64,7 +64,7 @@ class Version:
         self.used = {
             name: use._replace(content=present.get(name, use.content))
             for name, use in self.used.items()
-            if name not in identity.parts and present.get(name) != "missing"
+            if name not in identity.parts and present.get(name) != MISSING
         }
         for name, path in identity.named.items():
             if name not in self.used and identity.counts(name, path):

@@ -315,3 +315,11 @@ def test_a_named_file_is_found_whatever_follows_it(tmp_path_factory, after, sepa
     folder = tmp_path_factory.getbasetemp()
     write(folder, {"named.dat": json.dumps(1)})
     assert "named.dat" in Identity(folder=folder).named_in([f"named.dat{separator}{after}"], suffix=suffix)
+
+
+def test_clearing_away_the_log_of_the_runs_changes_nothing(tmp_path):
+    model = shell(f"echo >> {tmp_path}/calls; echo $1", "{{x1}}")
+    simulate(tmp_path, model, 2)
+    simulate(tmp_path, model, 2)
+    (tmp_path / "calls").unlink()
+    assert simulate(tmp_path, model, 3)[1] == 1
