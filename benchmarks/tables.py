@@ -1,4 +1,4 @@
-"""Tables whose inputs are no plain sample: do the intervals hold the truth, or carry a warning?"""
+"""Tables whose inputs are no plain sample: do the intervals hold the truth, or is the number withheld?"""
 
 import itertools
 
@@ -10,16 +10,9 @@ import kbsi
 from benchmarks.common import ONE_CORE, OUTPUT, in_parallel, options, show
 from kbsi.study.from_table import study_of_tables
 from kbsi.study.sections import Model
-from kbsi.tables.reading import from_memory
+from kbsi.tables.frames import from_memory
 
 SLACK = 0.003  # the brute-force truth's own error
-WARNINGS = (
-    "cannot settle the indices",
-    "input law does not hold",
-    "probably an output",
-    "add up to",
-    "one-hot",
-)
 
 
 def filtered(keep):
@@ -122,10 +115,49 @@ def copula_sample(rng, n, d):
 CLEAN = {
     "random": lambda rng, n, d: rng.random((n, d)),
     "Latin hypercube": lambda rng, n, d: stats.qmc.LatinHypercube(d, rng=rng).random(n),
-    "Sobol'": lambda rng, n, d: stats.qmc.Sobol(d, rng=rng).random_base2(10)[:n] + 2.0**-31,
+    "Sobol'": lambda rng, n, d: stats.qmc.Sobol(d, rng=rng).random_base2(11)[:n] + 2.0**-31,
     "Halton": lambda rng, n, d: stats.qmc.Halton(d, rng=rng).random(n),
     "Gaussian copula": copula_sample,
 }
+
+
+FAMILIES = [
+    stats.uniform(),
+    stats.norm(),
+    stats.lognorm(0.7),
+    stats.triang(0.3),
+    stats.loguniform(1, 100),
+    stats.gamma(2),
+    stats.randint(1, 6),
+    stats.poisson(20),
+    stats.bernoulli(0.4),
+]
+
+
+def clean_table(number):
+    """Returns an ordinary table's kind, its inputs, its output, and the keys of its study.
+
+    It has 30 to 2,000 rows and 2 to 20 inputs. Some are rounded or sorted, and some declare their laws.
+    """
+    rng = np.random.default_rng([number, 7])
+    kind = list(CLEAN)[number % len(CLEAN)]
+    n = int(np.exp(rng.uniform(np.log(30), np.log(2000))))
+    d = int(rng.integers(2, min(20, n // 5) + 1))
+    unit = CLEAN[kind](rng, n, d)
+    laws = {f"x{j + 1}": FAMILIES[rng.integers(len(FAMILIES) if j else 6)] for j in range(d)}
+    x = pd.DataFrame(
+        {name: law.ppf(column) for (name, law), column in zip(laws.items(), unit.T, strict=True)}
+    )
+    y = random_model(rng, d)(stats.zscore(x.to_numpy()))
+    content = {"inputs": laws} if rng.random() < 0.25 and kind != "Gaussian copula" else {}
+    if not content and d > 2 and rng.random() < 0.3:
+        level = np.searchsorted([0.3, 0.75], unit[:, -1])
+        x[x.columns[-1]] = np.array(["clay", "sand", "silt"])[level]
+        y = random_model(rng, d)(stats.zscore(np.c_[x.to_numpy()[:, :-1].astype(float), level]))
+    if rng.random() < 0.3:
+        x = x.round(int(rng.integers(2, 5)))
+    order = np.argsort([x.x1, y, np.arange(n)][rng.choice(3, p=[0.05, 0.05, 0.9])], kind="stable")
+    return kind, x.iloc[order].reset_index(drop=True), y[order], content
 
 
 def random_model(rng, d):
@@ -162,7 +194,8 @@ def study(name, seed):
         large, tied = np.c_[large, rng.uniform(-1, 1, (size, 2))], large.shape[1]
         x = large[: rng.integers(150, 400)]
     model = random_model(rng, x.shape[1])
-    result = kbsi.analyze_runs(x, model(x), kernels=["quadratic"], measures=[], **ONE_CORE)
+    names = [f"x{j + 1}" for j in range(x.shape[1])]
+    result = kbsi.analyze_runs(x, model(x), names, kernels=["quadratic"], measures=[], **ONE_CORE)
     rows = result.indices
     if "total_independent" not in set(rows.order):  # the inputs were taken as independent
         rows = rows.replace({"order": {"total": "total_independent"}})
@@ -170,52 +203,37 @@ def study(name, seed):
         pd.Series(truth(model, large, tied), name="truth").rename_axis(["input", "order"]), how="inner"
     )
     held = (rows.low - SLACK <= rows.truth) & (rows.truth <= rows.high + SLACK)
-    warned = any(words in warning for warning in result.warnings for words in WARNINGS)
+    withheld = rows.estimate.isna()
     found = {
-        "held": held,
-        "warned": warned,
-        "either": held | warned,
+        "held": held.where(~withheld).astype(float),
+        "withheld": withheld,
         "error": abs(rows.estimate - rows.truth),
     }
     return rows.assign(kind=name, seed=seed, half_width=(rows.high - rows.low) / 2, **found).reset_index()
 
 
-def false_warning(name, seed):
-    """These warnings depend on the inputs alone, so no emulator is fitted."""
-    rng = np.random.default_rng([seed, *name.encode()])
-    d = int(rng.integers(2, 13))
-    unit = CLEAN[name](rng, int(rng.integers(max(30, 6 * d), 500)), d)
-    families = [
-        stats.uniform(),
-        stats.norm(),
-        stats.lognorm(0.7),
-        stats.triang(0.3),
-        stats.loguniform(1, 100),
-    ]
-    laws = {f"x{j + 1}": families[rng.integers(len(families))] for j in range(d)}
-    x = pd.DataFrame({key: law.ppf(column) for (key, law), column in zip(laws.items(), unit.T, strict=True)})
-    content = {"inputs": laws} if seed % 2 and name != "Gaussian copula" else {}
-    found, _ = study_of_tables(
-        content, from_memory(x, "x"), from_memory(rng.random(len(x)), "y"), Model(data="x")
-    )
-    return {"kind": name, "warned": bool(found.warnings)}
+def false_alarm(number):
+    """The test of the law depends on the inputs alone, so no emulator is fitted."""
+    kind, x, y, content = clean_table(number)
+    try:
+        found, _ = study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), Model(data="x"))
+    except kbsi.InputError:
+        return {"kind": kind, "stopped": True, "withheld": False, "widened": False}
+    return {
+        "kind": kind,
+        "stopped": False,
+        "withheld": bool(found.doubts),
+        "widened": found.estimated.unvisited > 0,
+    }
 
 
 def main():
     given = options(__doc__, 4, [*SAMPLES, *DESIGNS, *CLEAN])
-    cases = [
-        (name, 50 * seed + k)
-        for name in given.names
-        if name in CLEAN
-        for seed in given.seeds
-        for k in range(20)
-    ]
-    if cases:
-        clean = pd.DataFrame(in_parallel(false_warning, cases, given.workers))
-        show(
-            f"Clean tables with a warning: {clean.warned.mean():.1%} of {len(clean)}",
-            clean.groupby("kind").mean(),
-        )
+    if set(given.names) & set(CLEAN):
+        cases = [(100 * seed + k,) for seed in given.seeds for k in range(100)]
+        clean = pd.DataFrame(in_parallel(false_alarm, cases, given.workers))
+        share = (clean.stopped | clean.withheld).mean()
+        show(f"Clean tables that stop or withhold: {share:.1%} of {len(clean)}", clean.groupby("kind").mean())
     cases = [(name, seed) for name in given.names if name != "Gaussian copula" for seed in given.seeds]
     rows = pd.concat(in_parallel(study, cases, given.workers))
     rows.to_csv(OUTPUT / "tables.csv", index=False)
@@ -225,7 +243,7 @@ def main():
     for key in ("kind", "family"):
         show(
             f"Intervals, by {key}",
-            rows.groupby(key, sort=False)[["held", "warned", "either", "error", "half_width"]].mean(),
+            rows.groupby(key, sort=False)[["held", "withheld", "error", "half_width"]].mean(),
         )
 
 

@@ -137,9 +137,8 @@ class OnGrids(SubsetSampler):
 
     def _grids(self, role: Role, level: int) -> list[Grids]:
         laws = [self._integrand.points, *(self._integrand.resampled if role == "laws" else [])]
-        return [
-            Grids(points, self._subset, level, REPLICATES if role == "replicates" else 1) for points in laws
-        ]
+        count = REPLICATES if role == "replicates" else 1
+        return [Grids(points, self._subset.under(points.law), level, count) for points in laws]
 
     @_remembered
     def _values(self, source: Source, kind: Kind, role: Role, level: int) -> list[Array]:

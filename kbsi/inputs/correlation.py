@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from kbsi.base.arrays import generator
 from kbsi.base.errors import InputError
@@ -12,6 +12,17 @@ from kbsi.inputs.marginals import Marginal
 from kbsi.inputs.sequences import sobol_points
 
 _ALMOST_ONE = 0.99999
+_SAME_READING = 0.03  # between two correlations; Spearman's is always within 0.018 of the parameter
+
+
+def has_one_reading(value: float, pair: tuple[Marginal, Marginal]) -> bool:
+    """Tells whether a Gaussian copula with this parameter gives about that correlation in every measure."""
+    nodes, weights = special.roots_hermitenorm(40)
+    first, other = np.meshgrid(nodes, nodes)
+    scores = (first, value * first + np.sqrt(1 - value**2) * other)
+    columns = [law.ppf(special.ndtr(score.ravel())) for law, score in zip(pair, scores, strict=True)]
+    covariance = np.cov(columns, aweights=np.outer(weights, weights).ravel())
+    return bool(abs(covariance[0, 1] / np.sqrt(np.diag(covariance).prod()) - value) < _SAME_READING)
 
 
 def copula_parameter(value: float, measure: str, pair: tuple[Marginal, Marginal], df: float | None) -> float:

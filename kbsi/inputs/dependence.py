@@ -92,37 +92,6 @@ class EllipticalCopula(Copula):
         return special.ndtr(score) if self.df is None else special.stdtr(self.df + k, score)
 
 
-@dataclass(frozen=True)
-class OneHot(Copula):
-    """Inputs of two levels, of which at most one takes its upper level in a run."""
-
-    members: tuple[int, ...]
-    probabilities: Array  # of each member's upper level
-
-    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        coupled = {}
-        taken = np.array(False)
-        for j, chance in self._chances(given):
-            upper = ((for_given if j in given else for_rest)[..., j] > 1 - chance) & ~taken
-            coupled[j] = upper.astype(float)
-            taken = taken | upper
-        return coupled
-
-    def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        """Returns the middle of each level's step, since a level hides where in it the innovation lay."""
-        independent = unit.copy()
-        for j, chance in self._chances(given):
-            independent[:, j] = np.where(unit[:, j] > 0.5, 1 - chance / 2, (1 - chance) / 2)
-        return independent
-
-    def _chances(self, given: Sequence[int]) -> list[tuple[int, float]]:
-        """Returns each member with the chance of its upper level, given that none before it took its own."""
-        order = self.order(given)
-        own = self.probabilities[[self.members.index(j) for j in order]]
-        left = np.maximum(1 - np.cumsum(own) + own, EDGE)
-        return list(zip(order, (own / left).tolist(), strict=True))
-
-
 class ProductCopula(Copula):
     """Blocks of inputs that are independent of one another."""
 

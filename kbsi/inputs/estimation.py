@@ -4,26 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import interpolate, stats
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from kbsi.base.arrays import Array
-from kbsi.inputs.constraints import Constraints, Edge
-from kbsi.inputs.dependence import Copula, EllipticalCopula, OneHot, ProductCopula
+from kbsi.inputs.constraints import Constraints
+from kbsi.inputs.dependence import Copula, EllipticalCopula, ProductCopula
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import Discrete, Empirical, Marginal
-from kbsi.inputs.mixture import MixtureCopula, fit_mixture, most_components
+from kbsi.inputs.marginals import EDGE, Discrete, Empirical, Marginal
+from kbsi.inputs.mixture import MixtureCopula, fit_mixture, mixture_by_levels, most_components
 
 RESAMPLED_LAWS = 12
+NEGLIGIBLE_LATENT_SHARE = 0.005
 MOST_ROWS = 5000  # to which a copula is fitted
 _QUANTILES = 257
 _FEWEST_IN_A_PART = 4
+_KOLMOGOROV = 1.95  # his statistic passes this with a chance of 0.001
 _SHRINKAGE = 1e-6  # keeps a correlation matrix definite where one input is a function of others
-_KINDS: dict[str, Any] = {"mixture": MixtureCopula, "one-hot": OneHot}
+_KINDS: dict[str, Any] = {"mixture": MixtureCopula, "gaussian": EllipticalCopula}
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,9 @@ class Estimated:
     """The parts of a law that came from a table, as plain data."""
 
     forms: dict[str, str] = field(default_factory=dict)  # by input; see `continuous_law`
-    dependence: bool = False
-    blocks: list[dict[str, Any]] = field(default_factory=list)  # the copulas that a study file cannot hold
+    blocks: list[dict[str, Any]] = field(default_factory=list)  # the fitted copulas
+    suspected: list[list[int]] = field(default_factory=list)  # blocks that are taken as independent
     constraints: dict[str, Any] | None = None
-    edges: list[dict[str, Any]] = field(default_factory=list)
     # The share of the law that lies far from every run, and the inputs along which it does.
     unvisited: float = 0.0
     unvisited_inputs: list[str] = field(default_factory=list)
@@ -43,7 +45,6 @@ class Estimated:
     rows_follow_the_law: bool = False  # whether they can pass for a sample of it
 
     def added_to(self, law: InputLaw) -> InputLaw:
-        law = replace(law, edges=tuple(Edge(**_arrays(each)) for each in self.edges))
         if not self.blocks:
             return law
         blocks = [law.dependence] if isinstance(law.dependence, Copula) else []
@@ -53,6 +54,21 @@ class Estimated:
         constraints = Constraints(**_arrays(self.constraints)) if self.constraints else None
         return replace(law, dependence=ProductCopula(blocks), constraints=constraints)
 
+    def described(self, names: Sequence[str], declared: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns the `declared` dependence with the fitted blocks, for the manifest."""
+        mixtures, pairs = [], []
+        for block in self.blocks:
+            inputs = [names[j] for j in block["members"]]
+            if block["kind"] == "mixture" or declared.get("correlation"):
+                mixtures.append({"kind": "mixture", "inputs": inputs})
+            else:
+                matrix = block["fit"]["correlation"]
+                pairs += [
+                    [inputs[i], inputs[k], matrix[i][k]] for i, k in combinations(range(len(inputs)), 2)
+                ]
+        gaussian = {"copula": "gaussian", "measure": "scores", "correlation": pairs} if pairs else declared
+        return {**gaussian, "fitted": mixtures}
+
 
 def _arrays(lists: Mapping[str, Any]) -> dict[str, Array]:
     return {key: np.array(values) for key, values in lists.items()}
@@ -60,7 +76,7 @@ def _arrays(lists: Mapping[str, Any]) -> dict[str, Array]:
 
 def block_state(block: Copula) -> dict[str, Any]:
     kind = next(name for name, each in _KINDS.items() if isinstance(block, each))
-    fit = {key: values.tolist() for key, values in vars(block).items() if key != "members"}
+    fit = {key: values.tolist() for key, values in vars(block).items() if isinstance(values, np.ndarray)}
     return {"kind": kind, "members": list(block.members), "fit": fit}
 
 
@@ -97,9 +113,17 @@ def _smooth_quantiles(values: Array) -> Array | None:
     return None
 
 
+def rank_scores(x: Array) -> Array:
+    return np.asarray(ndtri((stats.rankdata(x, axis=0) - 0.5) / len(x)))
+
+
 def normal_scores(law: InputLaw, x: Array) -> Array:
-    """Returns the normal scores of x under the law's marginals, clipped so that none is infinite."""
-    return np.asarray(ndtri(np.clip(law.unit(x), 0.25 / len(x), 1 - 0.25 / len(x))))
+    """Returns the normal scores of x under the marginals, or by rank where a continuous one does not fit."""
+    unit, by_rank = law.unit(x), rank_scores(x)
+    is_discrete = np.array([isinstance(marginal, Discrete) for marginal in law.marginals])
+    fits = abs(unit - ndtr(by_rank)).max(axis=0) < _KOLMOGOROV / len(x) ** 0.5
+    tail = np.where(is_discrete, EDGE, 0.25 / len(x))  # so that no score is infinite
+    return np.where(fits | is_discrete, ndtri(np.clip(unit, tail, 1 - tail)), by_rank)
 
 
 def score_correlation(scores: Array) -> Array:
@@ -136,13 +160,18 @@ def resampled_laws(
     variance 1/m - 1/n. The mean of all, with e effective rows, has the error variance 1/e. So a part has the
     size m with 1/m = 1/e + 1/n. For independent rows, m is half of n.
     """
-    if not estimated.forms:
+    if not estimated.forms and not estimated.blocks:
+        if latent_share(law) > NEGLIGIBLE_LATENT_SHARE:
+            yield from [_on_the_levels(law)] * RESAMPLED_LAWS
         return
     x = x[np.isfinite(x).all(axis=1)]
     x = x[np.lexsort(x.T[::-1])] if estimated.counts_copies else np.unique(x, axis=0)
-    shares = [irregularity(column) if estimated.effective_share == 1 else 1.0 for column in x.T]
+    shares = [
+        irregularity(column) if estimated.effective_share == 1 or not marginal.continuous else 1.0
+        for column, marginal in zip(x.T, law.marginals, strict=True)
+    ]
     size = max(int(len(x) / (1 + 1 / estimated.effective_share)), _FEWEST_IN_A_PART)
-    for _ in range(RESAMPLED_LAWS):
+    for number in range(RESAMPLED_LAWS):
         part = x[rng.permutation(len(x))[:size]]
         marginals = tuple(
             _refitted(marginal, part[:, j], estimated.forms[name], shares[j])
@@ -151,12 +180,21 @@ def resampled_laws(
             for j, (name, marginal) in enumerate(zip(law.names, law.marginals, strict=True))
         )
         other = replace(law, marginals=marginals)
-        if estimated.dependence and isinstance(law.dependence, Copula):
-            scores = normal_scores(other, part[:MOST_ROWS])
-            seed = int(rng.integers(2**31))
-            blocks = [_refitted_block(block, marginals, scores, seed) for block in law.dependence.blocks]
+        scores = normal_scores(other, part[:MOST_ROWS])
+        seed = int(rng.integers(2**31))
+        fitted = [tuple(block["members"]) for block in estimated.blocks]
+        blocks = [
+            _refitted_block(block, marginals, scores, seed) if block.members in fitted else block
+            for block in getattr(law.dependence, "blocks", [])
+        ]
+        if number % 2:  # every other law takes the other reading, where the rows leave one open
+            blocks += [
+                EllipticalCopula(tuple(tied), score_correlation(scores[:, tied]))
+                for tied in estimated.suspected
+            ]
+        if blocks:
             other = replace(other, dependence=ProductCopula(blocks))
-        yield other
+        yield _on_the_levels(other) if number % 2 else other
 
 
 def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Marginal:
@@ -175,12 +213,50 @@ def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Mar
     return Empirical(marginal.quantiles + share * (moved - marginal.quantiles))
 
 
-def _refitted_block(block: Copula, marginals: Sequence[Any], scores: Array, seed: int) -> Copula:
-    own = scores[:, list(block.members)]
-    if isinstance(block, MixtureCopula):
-        return fit_mixture(
-            block.members, own, min(len(block.weights), 2 * most_components(*own.shape)), seed
-        )[0]
-    if isinstance(block, OneHot):
-        return OneHot(block.members, np.array([marginals[j].probabilities[1] for j in block.members]))
-    return EllipticalCopula(block.members, score_correlation(own))
+def _refitted_block(block: Copula, marginals: Sequence[Marginal], scores: Array, seed: int) -> Copula:
+    scores = scores[:, list(block.members)]
+    if not isinstance(block, MixtureCopula):
+        return EllipticalCopula(block.members, score_correlation(scores))
+    if any(isinstance(marginals[j], Discrete) for j in block.members):
+        return mixture_by_levels(block.members, scores, marginals)
+    components = min(len(block.weights), 2 * most_components(*scores.shape))
+    return fit_mixture(block.members, scores, components, seed)[0]
+
+
+def _on_the_levels(law: InputLaw) -> InputLaw:
+    """Returns the law with the weaker correlations that discrete inputs' levels have, beside their scores.
+
+    An elliptical copula ties a continuous score behind the levels. The true indices lie between those of the
+    two laws, so the intervals take the difference in.
+    """
+    if not isinstance(law.dependence, Copula):
+        return law
+    blocks = list(law.dependence.blocks)
+    for k, block in enumerate(blocks):
+        if isinstance(block, EllipticalCopula):
+            shown = np.array([_shown_by_the_levels(law.marginals[j]) for j in block.members])
+            correlation = block.correlation * np.outer(shown, shown) + np.diag(1 - shown**2)
+            blocks[k] = replace(block, correlation=correlation)
+    return replace(law, dependence=ProductCopula(blocks))
+
+
+def _shown_by_the_levels(marginal: Marginal) -> float:
+    """Returns the correlation of an input's normal score with the mean of that score at its level."""
+    if not isinstance(marginal, Discrete):
+        return 1.0
+    probabilities = marginal.probabilities[marginal.probabilities > 0]
+    densities = stats.norm.pdf(ndtri(np.cumsum(probabilities)[:-1]))
+    return float(np.sqrt(np.sum(np.diff(densities, prepend=0, append=0) ** 2 / probabilities)))
+
+
+def latent_share(law: InputLaw) -> float:
+    """Returns about how much of an index may belong to the scores behind discrete inputs' levels."""
+    pairs = zip(*(getattr(each.dependence, "blocks", []) for each in (law, _on_the_levels(law))), strict=True)
+    return max(
+        (
+            float(np.sum(block.correlation**2 - weaker.correlation**2, axis=0).max())
+            for block, weaker in pairs
+            if isinstance(block, EllipticalCopula)
+        ),
+        default=0.0,
+    )

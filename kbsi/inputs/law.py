@@ -10,12 +10,11 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
-from kbsi.inputs.constraints import Constraints, Edge
+from kbsi.inputs.constraints import Constraints
 from kbsi.inputs.dependence import Copula, DependencyModel
 from kbsi.inputs.marginals import Discrete, Fixed, Level, Marginal, Value, labels_of
 
 SEED = "seed"  # the hidden input of a stochastic simulator
-_SWEEPS = 2
 _UNMOVED = 1e-2  # of an input's standard deviation: the rounding that a table's exact relation may have
 
 
@@ -29,6 +28,11 @@ class InputSubset:
     independent_of_rest: bool = True  # so that Z is simply the other inputs
     interaction: bool = False  # of two inputs: its first-order AF is what neither of them does alone
 
+    def under(self, law: InputLaw) -> InputSubset:
+        """Returns the subset under a law that may tie it to more inputs."""
+        is_free = self.interaction or law.subset("", self.members, False).independent_of_rest
+        return replace(self, independent_of_rest=self.independent_of_rest and is_free)
+
 
 @dataclass(frozen=True)
 class InputLaw:
@@ -37,7 +41,6 @@ class InputLaw:
     dependence: Copula | DependencyModel | None = None
     seeded: bool = False  # the last input is the simulator's seed
     constraints: Constraints | None = None
-    edges: tuple[Edge, ...] = ()
 
     @property
     def d(self) -> int:
@@ -189,17 +192,11 @@ class InputLaw:
         return self._complete(given, flat, second[:, self.d :]).reshape(x.shape)
 
     def _constrained(self, x: Array, given: Sequence[int]) -> Array:
-        """Returns x moved within the edges and onto the constraints, with each input kept in its range."""
-        moved = {j for edge in self.edges for j in edge.members}
-        for edge in self.edges:
-            x = edge.applied(x, given)
-        if len(self.edges) > 1:  # one edge's move may cross another
-            for edge in self.edges * _SWEEPS:
-                x = edge.enforced(x, given)
-        if self.constraints:
-            x = self.constraints.applied(x, given)
-            moved.update(self.constraints.members)
-        for j in moved:
+        """Returns x moved onto the constraints, with each input kept in its range."""
+        if not self.constraints:
+            return x
+        x = self.constraints.applied(x, given)
+        for j in self.constraints.members:
             x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
         return x
 

@@ -11,13 +11,14 @@ from scipy import special
 
 from kbsi.base.arrays import Array
 from kbsi.inputs.dependence import Copula
-from kbsi.inputs.marginals import EDGE
+from kbsi.inputs.marginals import EDGE, Discrete, Marginal
 
-_MOST_COMPONENTS = 16
+_MOST_COMPONENTS, _ROWS_BY_DIMENSION = 16, 4
 _LEAST_VARIANCE = 1e-4  # of a component, in any direction of the normal scores
 # For each parameter, in twice the log likelihood. Akaike's 2 lets a component settle on a few rows, and the
 # BIC's log(rows) leaves a curve too coarse.
 _PENALTY = 3.0
+_AT_A_LEVEL = 1e-7  # the variance of a score that stands for a level
 _PATIENCE = 3  # larger mixtures that are tried without a gain
 _SCORE_TOLERANCE, _MOST_STEPS = 1e-4, 40
 
@@ -110,7 +111,7 @@ def fit_mixture(
 
 def most_components(rows: int, members: int) -> int:
     """Returns how many components the rows allow. Each needs a few rows for each of its dimensions."""
-    return int(np.clip(rows // (4 * (members + 1)), 1, _MOST_COMPONENTS))
+    return int(np.clip(rows // (_ROWS_BY_DIMENSION * (members + 1)), 1, _MOST_COMPONENTS))
 
 
 def best_mixture(members: Sequence[int], scores: Array, share: float) -> MixtureCopula:
@@ -120,3 +121,26 @@ def best_mixture(members: Sequence[int], scores: Array, share: float) -> Mixture
         if np.argmin([deviance for _, deviance in found]) < components - _PATIENCE:
             break
     return min(found, key=lambda each: each[1])[0]
+
+
+def mixture_by_levels(members: Sequence[int], scores: Array, marginals: Sequence[Marginal]) -> MixtureCopula:
+    """Returns a mixture with one component at each combination of the discrete members' levels.
+
+    The other members then depend on the levels themselves, and on no score behind them.
+    """
+    discrete = {k: law for k, j in enumerate(members) if isinstance(law := marginals[j], Discrete)}
+    stepped = list(discrete)
+    _, stratum, counts = np.unique(scores[:, stepped], axis=0, return_inverse=True, return_counts=True)
+    means = np.array([scores[stratum == k].mean(axis=0) for k in range(len(counts))])
+    residuals = scores - means[stratum]
+    scatters = np.array([residuals[stratum == k].T @ residuals[stratum == k] for k in range(len(counts))])
+    # A component borrows the pooled covariance, with the weight of the rows that it would need for its own.
+    borrowed = _ROWS_BY_DIMENSION * (len(members) - len(stepped)) + 1
+    pooled = scatters.sum(axis=0) / max(len(scores) - len(counts), 1)
+    covariances = (scatters + borrowed * pooled) / (counts - 1 + borrowed)[:, None, None]
+    weights = counts / counts.sum()
+    for k, marginal in discrete.items():  # a declared law may weigh the levels otherwise than the rows do
+        level = np.searchsorted(marginal.levels, marginal.ppf(special.ndtr(means[:, k])))
+        weights *= marginal.probabilities[level] / np.bincount(level, weights)[level]
+    covariances += _AT_A_LEVEL * np.eye(len(members))
+    return MixtureCopula(tuple(members), weights / weights.sum(), means, covariances)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kbsi.base.arrays import Array, varies
-from kbsi.base.doubts import Doubt
+from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import listing
 from kbsi.indices.intervals import student_margin
 from kbsi.indices.measures.distribution import STATISTICS
@@ -20,7 +20,6 @@ from kbsi.study.study import Study
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
 _FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
 _FEWEST_RUNS = 10
-_OF_THE_EMULATOR = ("interactions", "shapley", "convergence", "comparison")
 
 
 @dataclass(frozen=True)
@@ -28,14 +27,6 @@ class Agreement:
     statistics: pd.DataFrame  # the table `outputs`
     doubts: list[Doubt]
     notes: list[str]
-
-    @property
-    def doubted(self) -> list[str]:
-        return [name for doubt in self.doubts for name in doubt.outputs or []]
-
-    @property
-    def warnings(self) -> list[str]:
-        return [*map(str, self.doubts), *self.notes]
 
 
 def compared_with_the_runs(
@@ -61,7 +52,7 @@ def compared_with_the_runs(
             continue
         has_gaps = len(values) < len(column)
         size = estimated.effective_share * len(values)
-        is_suspect = name in extrapolated and estimated.dependence and study.law.dependence is not None
+        is_suspect = name in extrapolated and bool(estimated.blocks)
         is_compared = is_a_sample and (has_gaps or study.table_runs)
         if is_compared and (
             difference := _difference(emulated.loc[name], values, size, has_gaps, is_suspect)
@@ -120,7 +111,7 @@ def _doubt(name: str, difference: str, has_gaps: bool) -> Doubt:
     reason = f"The emulator disagrees with the runs: under the input law it gives {name} {difference}."
     if has_gaps:  # the statistics are then the runs' own, and stand
         remedy = f"Narrow the input law to where {name} has a value, or analyse whether it has one."
-        return Doubt(reason, remedy, outputs=[name], tables=["indices", "tests", *_OF_THE_EMULATOR])
+        return Doubt(reason, remedy, outputs=[name], tables=SENSITIVITIES)
     remedy = (
         "The law probably holds combinations that the rows exclude. Declare the law, or give inputs that are "
         "free of one another, such as a lower limit and a width in place of two limits."

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.errors import InputError, nearest
-from kbsi.inputs.correlation import copula_parameter
+from kbsi.base.doubts import Doubt
+from kbsi.base.errors import InputError, listing, nearest
+from kbsi.inputs.correlation import copula_parameter, has_one_reading
 from kbsi.inputs.dependence import EllipticalCopula
+from kbsi.inputs.estimation import NEGLIGIBLE_LATENT_SHARE, latent_share
 from kbsi.inputs.families import NOTES, marginal_from
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Fixed, Marginal, labels_of
@@ -123,15 +125,39 @@ def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalC
                 raise InputError(
                     "labels have no order, so they cannot be correlated. Use numbers for the levels."
                 )
-            parameter = copula_parameter(
-                value, declared.measure, (marginals[first], marginals[second]), declared.df
-            )
+            laws = (marginals[first], marginals[second])
+            if "measure" not in declared.model_fields_set and not has_one_reading(value, laws):
+                raise InputError(
+                    f"with these two laws, it matters what {value:g} measures. Under dependence, add "
+                    "'measure: pearson' for a correlation of the values, 'measure: spearman' for one of "
+                    "their ranks, or 'measure: scores' for the copula's own parameter."
+                )
+            parameter = copula_parameter(value, declared.measure, laws, declared.df)
         given.add(frozenset((first, second)))
         i, k = names.index(first), names.index(second)
         matrix[i, k] = matrix[k, i] = parameter
     members = tuple(j for j, name in enumerate(names) if any(name in pair for pair in given))
     with under(key):
         return EllipticalCopula(members, matrix[np.ix_(members, members)], declared.df) if members else None
+
+
+def doubts_of_a_stepped_copula(law: InputLaw) -> list[Doubt]:
+    """Returns the doubt of the direct method, whose runs cannot be redone under a second law."""
+    if latent_share(law) <= NEGLIGIBLE_LATENT_SHARE:
+        return []
+    tied = [law.names[j] for block in law.blocks for j in sorted(block)]
+    reason = (
+        f"The copula of {listing(tied)} ties a discrete input through a score behind its levels, and the "
+        "direct method would give that score's indices."
+    )
+    return [
+        Doubt(
+            reason,
+            "Use the gp method, whose intervals cover the difference.",
+            inputs=tied,
+            methods=["direct"],
+        )
+    ]
 
 
 def kernels_from(declared: Sequence[Any]) -> dict[str, Kernel]:

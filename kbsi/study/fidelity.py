@@ -12,7 +12,6 @@ from kbsi.base.errors import InputError, listing
 from kbsi.base.options import Count, Real, Section
 from kbsi.inputs.marginals import Level, Value
 from kbsi.study.sections import in_seconds
-from kbsi.tables.numbers import parse_number
 
 FEWEST_COSTLY, FEWEST_CHEAP, _MOST_LEVELS = 5, 10, 3
 
@@ -94,8 +93,9 @@ class Fidelity(Section):
 
 def level_value(text: str) -> Value:
     """Returns the level that a text stands for: an integer, another number, or a label."""
-    number = parse_number(text)
-    if number is None:
+    try:
+        number = float(text)
+    except ValueError:
         return text
     return int(number) if number.is_integer() else number
 

@@ -11,21 +11,20 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.doubts import Doubt
-from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.errors import InputError, nearest
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
-from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.law import InputLaw, InputSubset
-from kbsi.inputs.marginals import Discrete, Fixed, Value
+from kbsi.inputs.marginals import Fixed, Value
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
-from kbsi.study.declarations import check_known, kernels_from, law_from
+from kbsi.study.declarations import check_known, doubts_of_a_stepped_copula, kernels_from, law_from
 from kbsi.study.derived import check_derived
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import validated
@@ -46,7 +45,6 @@ class Study:
     rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
     estimated: Estimated = field(default_factory=Estimated)
     markers: Sequence[float] = ()  # the library's failed_value, which a study file gives under its model
-    advice_for_a_poor_fit: str = ""  # about what was set aside from a table
 
     @property
     def failed_value(self) -> Sequence[float]:
@@ -91,19 +89,11 @@ class Study:
         fidelity.check_runs()
 
     def checked(self) -> Study:
-        """Checks the study, and returns it with a warning if its copula ties a discrete input."""
+        """Checks the study, and returns it with any doubt that its law and its methods raise together."""
         self.check()
-        law = self.law
-        blocks = getattr(law.dependence, "blocks", [])
-        tied = [j for block in blocks if isinstance(block, EllipticalCopula) for j in block.members]
-        if stepped := [law.names[j] for j in tied if isinstance(law.marginals[j], Discrete)]:
-            warning = (
-                f"The copula ties {listing(stepped)} to other inputs through a continuous score behind the "
-                "levels. The indices of the correlated inputs describe that score, and are approximate for "
-                "the levels themselves."
-            )
-            return replace(self, warnings=[*self.warnings, warning])
-        return self
+        if all(METHODS[name].emulated() for name in self.settings.methods):
+            return self
+        return replace(self, doubts=[*self.doubts, *doubts_of_a_stepped_copula(self.law)])
 
     def gradient_columns(self, series: Mapping[str, Any]) -> list[str]:
         return [
@@ -231,16 +221,12 @@ class Study:
         kernels = [kernel.settings() for kernel in self.index_settings.kernels.values()]
         methods = {name: method.options for name, method in self.methods.items()}
         custom = {"dependence": {"copula": "a Python function"}} if self.dependency_model else {}
-        if blocks := self.estimated.blocks:
-            named = [
-                {"kind": each["kind"], "inputs": [self.law.names[j] for j in each["members"]]}
-                for each in blocks
-            ]
-            custom = {"dependence": settings.get("dependence", {}) | {"fitted": named}}
+        if self.estimated.blocks:
+            custom = {"dependence": self.estimated.described(self.law.names, settings.get("dependence", {}))}
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
     def state(self) -> dict[str, Any]:
-        names = ("seeded", "table_runs", "notes", "warnings", "rescrambled", "advice_for_a_poor_fit")
+        names = ("seeded", "table_runs", "notes", "warnings", "rescrambled")
         state = {name: getattr(self, name) for name in names}
         settings = self.settings.model_dump(exclude_none=True, by_alias=True)
         doubts = list(map(asdict, self.doubts))

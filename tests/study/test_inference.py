@@ -15,7 +15,7 @@ from kbsi.inputs.mixture import MixtureCopula
 from kbsi.study.from_table import study_of_tables
 from kbsi.study.sections import Model
 from kbsi.study.study import Study
-from kbsi.tables.reading import from_memory
+from kbsi.tables.frames import from_memory
 from tests.support.helpers import UNIT, pick, units
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -39,7 +39,7 @@ def summary(result):
 def test_a_sweep_of_one_input_at_a_time_settles_nothing():
     x = pd.DataFrame(np.vstack([np.outer(np.linspace(-1, 1, 11), e) for e in np.eye(3)]), columns=[*"abc"])
     result = kbsi.analyze_runs(x, 3 * x.a * x.b + x.c, **QUICK)
-    assert_holds(result, np.array([0.75, 0.75, 0.25]), "total")
+    assert result.indices.estimate.isna().all()
     assert "a, b and c are changed one at a time" in result.warnings[0]
     assert result.manifest["fixable"]["inputs"] == []
     assert "more runs would" not in summary(result)
@@ -47,18 +47,20 @@ def test_a_sweep_of_one_input_at_a_time_settles_nothing():
 
 def test_a_fraction_is_named_and_a_whole_factorial_is_not():
     whole = np.array(list(itertools.product([-1.0, 1.0], repeat=5)))
-    assert not understood(whole).warnings
+    assert not understood(whole).doubts
     half = understood(whole[whole[:, 0] * whole[:, 1] * whole[:, 2] == whole[:, 3]])
     assert half.estimated.unvisited_inputs[:4] == ["x1", "x2", "x3", "x4"]
-    assert "aliased" in half.warnings[0]
+    assert "aliased" in half.doubts[0].reason
 
 
 def test_runs_along_a_diagonal_leave_a_declared_square_unvisited():
     t = np.random.default_rng(0).random((200, 3))
-    study = understood(np.c_[t[:, 0], 0.95 * t[:, 0] + 0.05 * t[:, 1], t[:, 2]], inputs=units(3))
-    # Points farther than 1/8 from the diagonal have the area (1 - √2 / 8)².
-    assert study.estimated.unvisited == pytest.approx((1 - 2**0.5 / 8) ** 2, abs=0.1)
+    x = np.c_[t[:, 0], 0.95 * t[:, 0] + 0.05 * t[:, 1], t[:, 2]]
+    study = understood(x, inputs=units(3), dependence={"correlation": []})
+    # The rows fill 5% of the square, and 68% of it is farther than 1/8 from the diagonal.
+    assert (1 - 2**0.5 / 8) ** 2 < study.estimated.unvisited < 0.95
     assert study.estimated.unvisited_inputs == ["x1", "x2"]
+    assert study.doubts
 
 
 @pytest.mark.long
@@ -81,7 +83,7 @@ def test_fractions_cannot_change_alone():
         rain=rng.random(200)
     )
     result = kbsi.analyze_runs(x, x.clay + 0.2 * x.rain, **QUICK)
-    assert "clay, silt and sand add up to 1" in result.warnings[0]
+    assert "clay, silt and sand keep to a linear relation" in " ".join(result.manifest["notes"])
     assert pick(result, "high", order="total_independent")[:3] == pytest.approx(0, abs=1e-4)
     assert_holds(result, np.array([0.943, 0.236, 0.236, 0.057]), "first")
 
@@ -107,21 +109,20 @@ def test_two_nearly_equal_inputs_matter_through_their_difference(declared):
 )
 def test_a_column_that_follows_from_others_is_probably_an_output(function):
     x = pd.DataFrame(1 + np.random.default_rng(0).random((80, 3)), columns=["P1", "P2", "P3"])
-    text = " ".join(understood(x.assign(P5=function(x).round(6))).warnings)
-    assert "P5 is a function of P1, P2 and P3" in text
-    assert "--inputs P1,P2,P3 " in text
+    with pytest.raises(kbsi.InputError, match=r"P5 can be computed from other columns.*--inputs P1,P2,P3 "):
+        understood(x.assign(P5=function(x).round(6)))
 
 
 @pytest.mark.parametrize(("whole", "digits"), [(100, 0), (100, 1), (1, 2)])
 def test_rounded_fractions_still_add_up(whole, digits):
     x = (whole * np.random.default_rng(0).dirichlet([2] * 4, 40)).round(digits)
-    assert "x1, x2, x3 and x4 add up to" in understood(x).warnings[0]
+    points = understood(x).law.sample(np.random.default_rng(1).random((200, 4)))
+    assert np.quantile(abs(points.sum(axis=1) / whole - 1), 0.8) < 0.005
 
 
 def test_one_hot_columns_exclude_one_another_under_the_law():
     rng = np.random.default_rng(0)
     study = understood(np.c_[np.eye(3)[rng.integers(3, size=90)], rng.random(90)])
-    assert "x1, x2 and x3 are one-hot" in study.warnings[0]
     law = Study.from_state(study.state()).law
     for subset in law.subsets({}):
         assert (law.points(subset, rng.random((50, 4)), rng.random((50, 4)))[:, :3].sum(axis=1) == 1).all()

@@ -227,8 +227,8 @@ class TestTables:
         assert study.law.names == ("a", "few", "kind")
         assert study.law.dependence is None
         assert [marginal.values for marginal in study.law.marginals[1:]] == [(-1, 1), ("lead", "tin")]
-        assert "constant: fixed" in study.warnings[0]
-        assert "same was set aside: it is identical to a" in study.warnings[1]
+        assert "Set aside as constant: fixed." in study.notes
+        assert "following exactly from a: same" in " ".join(study.notes)
 
     def test_a_copula_is_fitted_only_to_dependent_inputs(self, tmp_path):
         copula = self.study(
@@ -237,23 +237,23 @@ class TestTables:
         assert copula.members == (0, 2)
         assert copula.correlation[0, 1] == pytest.approx(0.8, abs=0.06)
 
-    def test_dependence_that_a_declared_law_lacks_is_a_warning(self, tmp_path):
+    def test_an_input_with_no_law_keeps_its_dependence_on_a_declared_one(self, tmp_path):
         keys = "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: }"
         study = self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}, keys)
-        assert "a and b depend on one another" in study.warnings[0]
+        assert study.law.blocks == [{0, 1}]
 
-    def test_a_continuous_law_on_a_few_levels_is_a_warning(self, tmp_path):
+    def test_a_continuous_law_on_a_few_levels_widens_the_intervals(self, tmp_path):
         keys = "inputs: {a: {distribution: uniform, low: 0, high: 3}, b: }"
         levels = np.random.default_rng(1).integers(0, 4, len(self.b))
-        warning, _ = self.study(tmp_path, {"a": levels, "b": self.b}, keys).warnings
-        assert "few values of a (4 values)" in warning
+        estimated = self.study(tmp_path, {"a": levels, "b": self.b}, keys).estimated
+        assert estimated.unvisited == pytest.approx(1 - 6 / 8, abs=0.01)  # an eighth on each side of a level
 
-    def test_a_law_beyond_the_runs_is_a_warning(self, tmp_path):
+    def test_a_law_beyond_the_runs_withholds(self, tmp_path):
         keys = (
             "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: {distribution: normal, mean: 0, std: 5}}"
         )
-        warning, _ = self.study(tmp_path, {"a": self.a, "b": self.b}, keys).warnings
-        assert "beyond the runs for b (" in warning
+        (doubt,) = self.study(tmp_path, {"a": self.a, "b": self.b}, keys).doubts
+        assert "The values of b leave" in doubt.reason
 
 
 def test_a_code_page_is_harmless_in_a_comment_and_refused_in_a_name(tmp_path):

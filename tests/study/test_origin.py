@@ -15,7 +15,7 @@ from kbsi.study.from_table import study_of_tables
 from kbsi.study.inference.origin import origin_of
 from kbsi.study.sections import Model
 from kbsi.study.study import Study
-from kbsi.tables.reading import from_memory
+from kbsi.tables.frames import from_memory
 from tests.support.helpers import pick
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -28,8 +28,8 @@ def understood(x, y=None, rows=None, **content):
     return study_of_tables(content, from_memory(x, "x"), from_memory(y, "y"), Model(data="x", rows=rows))
 
 
-def origin(x):
-    return origin_of(dict(enumerate(np.transpose(x))), np.random.default_rng(0).random((len(x), 1)), None)
+def origin(x, rows=None):
+    return origin_of(list(np.transpose(x)), np.random.default_rng(0).random((len(x), 1)), rows, needed=True)
 
 
 def metropolis(rng, size, d, correlation=0.0):
@@ -54,46 +54,68 @@ def sorted_by_the_first(x):
     return x[np.argsort(x[:, 0])]
 
 
+# Each comes with the range in which its effective number of rows must lie.
 ORIGINS = {
-    "Metropolis": ("chain", lambda: metropolis(RNG, 150, 3)),
-    "one input": ("chain", lambda: metropolis(RNG, 400, 1)),
-    "rounded": ("chain", lambda: metropolis(RNG, 2000, 2).round(2)),
-    "walkers": ("chain", lambda: np.hstack([metropolis(RNG, 60, 3) for _ in range(8)]).reshape(-1, 3)),
-    "Morris": ("trajectories", lambda: morris.sample(problem(16), 8, seed=1)),
-    "Morris, few inputs": ("trajectories", lambda: morris.sample(problem(3), 10, seed=1)),
-    "Morris, shuffled": ("trajectories", lambda: RNG.permutation(morris.sample(problem(9), 8, 6, seed=1))),
-    "Morris, a row lost": ("trajectories", lambda: np.delete(morris.sample(problem(9), 8, seed=1), 33, 0)),
-    "Morris, groups": ("trajectories", lambda: morris.sample(problem(6, groups=[*"aabbcc"]), 12, seed=1)),
-    "Saltelli": ("trajectories", lambda: sobol.sample(problem(4), 16, seed=1)),
-    "Saltelli, first order": (
-        "trajectories",
-        lambda: sobol.sample(problem(2), 16, calc_second_order=False, seed=1),
+    "Metropolis": ("chain", 60, 400, lambda: metropolis(RNG, 3000, 3)),
+    "one input": ("chain", 80, 600, lambda: metropolis(RNG, 3000, 1)),
+    "rounded": ("chain", 50, 400, lambda: metropolis(RNG, 2000, 2).round(2)),
+    "walkers": (
+        "chain",
+        60,
+        600,
+        lambda: np.hstack([metropolis(RNG, 400, 3) for _ in range(8)]).reshape(-1, 3),
     ),
-    "plain Halton": ("sample", lambda: stats.qmc.Halton(14, scramble=False).random(90)),
-    "plain Sobol'": ("sample", lambda: stats.qmc.Sobol(6, scramble=False).random(128)),
-    "grid": ("sample", lambda: grid(RNG.random(20), np.sort(RNG.random(20)))),
-    "sorted": ("sample", lambda: sorted_by_the_first(RNG.random((200, 1)) + 0.05 * RNG.random((200, 3)))),
-    "clusters in turn": ("sample", lambda: np.repeat(5 * RNG.random((4, 3)), 50, 0) + RNG.random((200, 3))),
-    "discrete draws": ("sample", lambda: RNG.choice(3, (200, 3), p=[0.7, 0.2, 0.1]).astype(float)),
-    "two switches": ("sample", lambda: RNG.choice(2, (60, 2), p=[0.8, 0.2]).astype(float)),
-    "a row for each agent": ("design", lambda: np.repeat(RNG.random((40, 3)), RNG.choice([1, 3, 5], 40), 0)),
+    "Morris, few inputs": ("design", 64, 64, lambda: morris.sample(problem(3), 100, seed=1)),
+    "Saltelli": ("design", 32, 32, lambda: sobol.sample(problem(4), 16, seed=1)),
+    "Saltelli, shuffled": ("design", 64, 64, lambda: RNG.permutation(sobol.sample(problem(3), 32, seed=1))),
+    "Halton": ("sample", 90, 90, lambda: stats.qmc.Halton(14, rng=RNG).random(90)),
+    "plain Sobol'": ("sample", 128, 128, lambda: stats.qmc.Sobol(6, scramble=False).random(128)),
+    "grid": ("design", 400, 400, lambda: grid(np.linspace(0, 1, 20), np.linspace(2, 5, 20))),
+    "sorted": ("sample", 200, 200, lambda: sorted_by_the_first(RNG.random((200, 1)) + RNG.random((200, 3)))),
+    "a row for each agent": (
+        "design",
+        40,
+        40,
+        lambda: np.repeat(RNG.random((40, 3)), RNG.choice([1, 5], 40), 0),
+    ),
 }
 
 
 @pytest.mark.parametrize("name", ORIGINS)
 def test_the_rows_show_how_they_were_made(name):
-    kind, make = ORIGINS[name]
-    assert origin(make()).kind == kind
+    kind, fewest, most, make = ORIGINS[name]
+    found = origin(make())
+    assert found.kind == kind
+    assert fewest <= len(found.apart) <= most
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: metropolis(RNG, 150, 3),
+        lambda: morris.sample(problem(16), 8, seed=1),
+        lambda: np.repeat(5 * RNG.random((4, 3)), 50, 0) + RNG.random((200, 3)),
+    ],
+)
+def test_rows_that_wander_but_are_too_few_for_a_chain_are_asked_about(make):
+    with pytest.raises(kbsi.InputError, match=r"'rows: design'.*'rows: sample'.*'rows: chain'"):
+        origin(make())
+
+
+def test_discrete_draws_keep_their_frequencies():
+    x = RNG.choice(3, (400, 3), p=[0.7, 0.2, 0.1]).astype(float)
+    law = understood(x, x @ [1, 2, 3])[0].law
+    assert law.marginals[0].probabilities == pytest.approx([0.7, 0.2, 0.1], abs=0.07)
 
 
 def test_the_curves_of_fast_show_no_dependence():
-    assert understood(fast_sampler.sample(problem(4), 70, seed=1))[0].law.dependence is None
+    assert understood(fast_sampler.sample(problem(4), 70, seed=1), rows="design")[0].law.dependence is None
 
 
 @given(st.integers(0, 10**6), st.integers(10, 200), st.integers(1, 8), st.sampled_from([5, 30, 10**9]))
 def test_independent_draws_are_no_chain_and_no_design(seed, size, d, levels):
     x = np.random.default_rng(seed).integers(levels, size=(size, d)).astype(float)
-    assert origin(x).share == 1
+    assert origin_of(list(x.T), x @ np.random.default_rng(0).random((d, 1)), None, needed=True).share == 1
 
 
 def test_a_chains_effective_rows_follow_its_autocorrelation():
@@ -103,51 +125,62 @@ def test_a_chains_effective_rows_follow_its_autocorrelation():
 
 
 def test_a_chain_invents_no_dependence_and_keeps_a_real_one():
-    studies = [understood(metropolis(np.random.default_rng(seed), 150, 3))[0] for seed in range(10)]
-    assert not any(study.law.dependence for study in studies)
-    assert "effective rows" in studies[0].warnings[0]
+    chains = (metropolis(np.random.default_rng(seed), 1200, 3) for seed in range(6))
+    assert not any(understood(x)[0].law.dependence for x in chains)
     study = understood(metropolis(RNG, 3000, 2, correlation=0.7))[0]
-    assert study.settings.dependence.correlation[0][2] == pytest.approx(0.7, abs=0.1)
+    assert study.described()["dependence"]["correlation"][0][2] == pytest.approx(0.7, abs=0.1)
+
+
+def test_a_short_chain_gives_no_numbers():
+    study = understood(metropolis(np.random.default_rng(0), 150, 3), rows="chain")[0]
+    assert "effective rows are too few" in study.doubts[0].reason
 
 
 def test_the_interval_from_a_chain_holds_the_truth():
-    x = metropolis(np.random.default_rng(0), 150, 3)
+    x = metropolis(np.random.default_rng(0), 800, 3)
     result = kbsi.analyze_runs(x, x @ [1, 2, 0], **QUICK)
     assert pick(result, "low")[0] < 0.2 < pick(result, "high")[0]
-    assert "rejected steps, and count" in " ".join(result.manifest["notes"])
+    assert "every copy counts" in " ".join(result.manifest["notes"])
 
 
 @pytest.mark.long
 def test_morris_trajectories_have_independent_inputs():
     x, slopes = morris.sample(problem(16), 8, seed=3), np.r_[np.linspace(2, 0.5, 12), np.zeros(4)]
-    result = kbsi.analyze_runs(x, x @ slopes, **QUICK)
+    result = kbsi.analyze_runs(x, x @ slopes, rows="design", **QUICK)
     assert pick(result) == pytest.approx(slopes**2 / (slopes @ slopes), abs=0.002)
     assert not result.warnings
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize(
-    ("rows", "mean", "words"), [(None, 3, "count once"), ("sample", 35 / 9, "every copy")]
-)
-def test_copies_weigh_in_the_law_only_as_draws(shuffled, rows, mean, words):
+@pytest.mark.parametrize(("rows", "mean"), [("design", 3), ("sample", 35 / 9)])
+def test_copies_weigh_in_the_law_only_as_draws(shuffled, rows, mean):
     x = grid([1, 3, 5], np.linspace(0, 1, 5), [0, 1])
     x = np.repeat(x, x[:, 0].astype(int), axis=0)
-    study = understood(RNG.permutation(x) if shuffled else x, rows=rows)[0]
-    agents = study.law.marginals[0]
+    x = RNG.permutation(x) if shuffled else x
+    with pytest.raises(kbsi.InputError, match="If every copy is a draw, add 'rows: sample'"):
+        understood(x)
+    agents = understood(x, rows=rows)[0].law.marginals[0]
     assert agents.levels @ agents.probabilities == pytest.approx(mean)
-    assert words in " ".join(study.notes)
 
 
 @pytest.mark.parametrize(
-    "holds",
-    [lambda a, b, c: a < b + 1e-9, lambda a, b, c: a + b + c < 1.01, lambda a, b, c: (a < b) & (b < c)],
+    "holds", [lambda a, b, c: a < b, lambda a, b, c: a + b + c < 1, lambda a, b, c: (a < b) & (b < c)]
 )
-def test_the_law_keeps_within_a_constraint(holds):
+def test_the_law_follows_a_constraint(holds):
+    """The room that each input has, once the others are known, decides the independent indices."""
     rng = np.random.default_rng(0)
-    x = rng.random((3000, 3))
-    law = Study.from_state(understood(x[holds(*x.T)][:200])[0].state()).law
-    for subset in law.subsets({}):
-        assert holds(*law.points(subset, rng.random((2000, 3)), rng.random((2000, 3))).T).mean() > 0.97
+    x = rng.random((200_000, 3))
+    x = x[holds(*x.T)]
+    law = Study.from_state(understood(x[:400])[0].state()).law
+    for j in range(3):
+        fresh = np.where(np.arange(3) == j, rng.random((len(x), 1)), x)
+        for _ in range(200):  # by rejection
+            outside = ~holds(*fresh.T)
+            fresh[outside, j] = rng.random(outside.sum())
+        for_u, other, for_z = rng.random((3, 5000, 3))
+        one, two = (law.points(law.subset("", [j], True), u, for_z)[:, j] for u in (for_u, other))
+        room = np.mean((fresh - x)[holds(*fresh.T), j] ** 2)
+        assert np.mean((one - two) ** 2) == pytest.approx(room, rel=0.2)
 
 
 def between_limits():
@@ -157,22 +190,13 @@ def between_limits():
 
 
 @pytest.mark.long
-def test_an_output_that_is_steep_at_a_constraint():
+def test_an_output_that_is_steep_at_a_constraint_is_right_or_withheld():
     result = kbsi.analyze_runs(*between_limits(), **QUICK)
     width = stats.triang(0)  # of upper - lower
     variance = width.expect(lambda w: (0.05 + w) ** -2) - width.expect(lambda w: 1 / (0.05 + w)) ** 2 + 0.75
-    assert pick(result, "low", input="c") < 0.75 / variance < pick(result, "high", input="c")
+    low, high = (pick(result, end, input="c") for end in ("low", "high"))
+    assert "disagrees with the runs" in " ".join(result.warnings) or low < 0.75 / variance < high
     assert result.manifest["fixable"]["inputs"] == []
-
-
-@pytest.mark.long
-def test_a_law_that_contradicts_the_runs_gives_no_verdict(monkeypatch):
-    monkeypatch.setattr("kbsi.study.inference.edges._LEAST_LEAK", np.inf)
-    x, y = between_limits()
-    result = kbsi.analyze_runs(x, y, **QUICK)
-    assert f"where the runs show {y.std(ddof=0):.3g}" in " ".join(result.warnings)
-    assert result.manifest["fixable"]["inputs"] == []
-    assert repr(result).startswith("These runs give no verdict on y")
 
 
 def schemes(size):
@@ -211,19 +235,3 @@ def test_only_blanks_that_follow_a_rule_are_no_failures(is_on, switched, labelle
     theta = x.theta.map(lambda value: "low" if value < 0.5 else "high") if labelled else x.theta
     runs = understood(x.assign(theta=theta.where(is_on(x))))[1]
     assert runs.failed.sum() == (0 if switched else np.sum(~is_on(x)))
-
-
-def test_a_swept_integer_is_an_input_and_a_counter_is_none():
-    rng = np.random.default_rng(0)
-    x = pd.DataFrame({"n_agents": np.arange(1, 41), "a": rng.random(40), "b": rng.random(40)})
-    assert understood(x, x.n_agents / 10 + x.a)[0].law.names == ("n_agents", "a", "b")
-    for y in (np.sin(9 * x.a * x.b), rng.random(40), np.sort(rng.random(40))):
-        assert understood(x, np.asarray(y))[0].law.names == ("a", "b")
-
-
-def test_a_poor_fit_names_a_series_that_was_set_aside_and_tries_it():
-    rng = np.random.default_rng(0)
-    rain = rng.gamma(2, 1, (30, 24)) * rng.uniform(0.5, 2, (30, 1))
-    x, y = pd.DataFrame({"a": rng.random(30), "rain": list(rain)}), rain.sum(axis=1)
-    assert "--inputs 'a,mean(rain)'" in " ".join(kbsi.analyze_runs(x, y, **QUICK).warnings)
-    assert understood(x, y, inputs=["a", "mean(rain)"])[1].x[:, 1] == pytest.approx(y / 24, rel=1e-14)

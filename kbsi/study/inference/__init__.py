@@ -1,1 +1,1 @@
-"""What a table of runs shows about its inputs: their law, exact relations, and what the runs leave out."""
+"""The input law of a table: declared, or fitted to its rows, and in either case tested against them."""

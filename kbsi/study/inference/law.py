@@ -1,10 +1,15 @@
-"""The law of a table's inputs: fitted where it is not declared, and tested against the rows."""
+"""The law of a table's inputs: fitted where it is not declared, and tested against the rows.
+
+A fitted law has the columns' own marginals, and independent blocks of inputs. Each block follows a Gaussian
+mixture on its normal scores, which with one component is a Gaussian copula.
+"""
 
 from __future__ import annotations
 
-import shlex
+import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -12,8 +17,9 @@ import numpy as np
 from scipy import stats
 
 from kbsi.base.arrays import Array, generator
-from kbsi.base.errors import counted, listing
-from kbsi.inputs.dependence import Copula, EllipticalCopula, OneHot
+from kbsi.base.doubts import Doubt
+from kbsi.base.errors import InputError, counted, listing
+from kbsi.inputs.dependence import Copula, EllipticalCopula
 from kbsi.inputs.estimation import (
     MOST_ROWS,
     Estimated,
@@ -24,34 +30,22 @@ from kbsi.inputs.estimation import (
 )
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import labels_of
-from kbsi.inputs.mixture import best_mixture
-from kbsi.study.inference import relations, unvisited
-from kbsi.study.inference.edges import edges_of
-from kbsi.study.inference.independence import connected, correlated, patterned
-from kbsi.study.inference.marginals import coverage_warnings, observed_law
-from kbsi.study.inference.origin import Origin
+from kbsi.inputs.marginals import Discrete, labels_of
+from kbsi.inputs.mixture import best_mixture, mixture_by_levels, most_components
+from kbsi.study.inference import plans
+from kbsi.study.inference.coverage import share_apart, share_beyond
+from kbsi.study.inference.independence import connected, links, partial_links
+from kbsi.study.inference.origin import FEWEST_EFFECTIVE, Origin
+from kbsi.study.inference.relations import likely_outputs, linear_relations
 
-_MOST_TIED = 0.2  # the share of the rows that one value may have, in a column that a mixture is to follow
+# The chances that independent inputs seem to depend on one another: enough to cover that in the intervals,
+# to fit it, and to stop for it.
+_SUSPECTED, _FITTED, _PLAIN = 0.1, 0.01, 1e-4
+_WORTH_ASKING = 0.2  # a rank correlation
 _NEARLY_SINGULAR = 0.03  # an eigenvalue of the correlations; below it, even a spline's error shows
 _NOT_NORMAL = 0.002  # Shapiro and Wilk's p-value
-_NOT_A_SAMPLE = 0.001  # Kolmogorov's
+_MOST_UNVISITED = 1 / 3  # of the law; intervals that cover more say nothing
 _RUNS_BY_INPUT = 10
-
-
-@dataclass(frozen=True)
-class _Ties:
-    """How the columns of a table depend on one another."""
-
-    blocks: list[list[int]]  # the sets of columns that are tied in any way
-    correlated: Array  # (d, d), boolean
-    one_hot: list[list[int]]
-    exact: list[relations.LinearRelation]
-    numeric: list[int]  # the columns among which exact relations are looked for
-
-    @property
-    def members(self) -> list[int]:
-        return [j for block in self.blocks for j in block]
 
 
 @dataclass
@@ -64,288 +58,212 @@ class TableLaw:
     law: InputLaw
     laws: dict[str, Any]  # each input's, as a study file would declare it
     inferred: list[str]
-    x: Array  # the rows that weigh in the law, failed runs too: they also tell how the inputs were sampled
+    table: Array  # every row, failed runs too: they also tell how the inputs were sampled
     origin: Origin
-    correlation: list[tuple[str, str, float]] = field(default_factory=list)
+    declares_dependence: bool
     estimated: Estimated = field(default_factory=Estimated)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
-    def infer(self, good: Array) -> None:
-        """Fits the law and tests it against the rows. `good` holds the distinct runs that gave an output."""
-        x = self.x[generator(0, "rows").permutation(len(self.x))[:MOST_ROWS]]
-        self.estimated = Estimated(dict.fromkeys(self.inferred, "empirical"))
-        one_hot = relations.one_hot_sets(self.x)
-        design = None
-        if self.origin.kind != "trajectories":
-            design = self._classical_design([j for members in one_hot for j in members])
-        ties = self._ties(x, one_hot, design)
-        self._name_relations(x, ties)
-
-        if len(self.inferred) == self.law.d and self.law.dependence is None:
-            misfit = self._fit_dependence(x, ties)
+    def infer(self, succeeded: Array) -> None:
+        """Fits the law and tests it against the rows, of which those that `succeeded` gave an output."""
+        self.estimated = Estimated(
+            {} if self.origin.even else dict.fromkeys(self.inferred, "empirical"),
+            counts_copies=self.origin.kind != "design",
+            effective_share=self.origin.share,
+        )
+        if not self.flaw_of_the_plan:
+            self._fit_dependence()
+            self._test(succeeded)
         else:
-            misfit = self._undeclared(ties.blocks)
-        if misfit:
-            self.warnings.append(
-                f"In the runs, {self._names(misfit)} depend on one another in a way that the input law does "
-                "not hold, so the indices and tests rest on combinations that were never run. Declare their "
-                "dependence, or analyse them as a group."
+            self._record(1.0, *self.flaw_of_the_plan)
+        if self.inferred and self.origin.kind == "chain" and len(self.origin.apart) < FEWEST_EFFECTIVE:
+            reason = f"{len(self.origin.apart)} effective rows are too few to show the law of a chain."
+            self.doubts.append(Doubt(reason, "Run the chain for longer, or declare the inputs' laws."))
+
+    def likely_outputs(self) -> list[str]:
+        if self.flaw_of_the_plan:
+            return []
+        tied = [j for block in self._blocks for j in block if set(block) & {*self._continuous}]
+        return self._names(likely_outputs(self._x, self._links(_FITTED), tied, self._relations))
+
+    @cached_property
+    def flaw_of_the_plan(self) -> tuple[list[int], str] | None:
+        """Returns the inputs whose effects the runs' plan leaves open, with the cause."""
+        distinct = np.unique(self._weighing, axis=0)
+        if inputs := plans.swept_in_turn(distinct):
+            return inputs, "are changed one at a time, so the runs cannot show how they act together"
+        if inputs := plans.aliased(distinct):
+            return inputs, "form a fraction of a factorial design, in which some effects are aliased"
+        return None
+
+    @cached_property
+    def _weighing(self) -> Array:
+        x = self._complete(self.origin.rows)
+        return np.asarray(x[np.lexsort(x.T[::-1])])  # so that the order of the rows changes nothing
+
+    @cached_property
+    def _x(self) -> Array:
+        """Returns the rows to which the dependence is fitted."""
+        return generator(0, "rows").permutation(self._weighing)[:MOST_ROWS]
+
+    @property
+    def _effective(self) -> float:
+        """Returns the effective number of those rows. They are a part of the table, with its error too."""
+        return 1 / (1 / len(self._x) + (1 / self.origin.share - 1) / len(self._weighing))
+
+    @property
+    def _continuous(self) -> list[int]:
+        return [j for j, marginal in enumerate(self.law.marginals) if not isinstance(marginal, Discrete)]
+
+    @cached_property
+    def _relations(self) -> Array:
+        return linear_relations(self._x, self._continuous)
+
+    @cached_property
+    def _blocks(self) -> list[list[int]]:
+        """Returns the sets of columns that are tied in any way."""
+        in_relations = abs(self._relations).T @ abs(self._relations) > 0
+        linked = self._links(_FITTED) | partial_links(self._x, self._effective, _FITTED / 5) | in_relations
+        varying = np.isin(np.arange(self.law.d), self.law.varying)
+        return connected(linked & np.outer(varying, varying))
+
+    def _complete(self, rows: Array) -> Array:
+        return np.asarray(self.table[rows][np.isfinite(self.table[rows]).all(axis=1)])
+
+    def _names(self, members: Iterable[int]) -> list[str]:
+        return [self.law.names[j] for j in members]
+
+    def _links(self, chance: float) -> Array:
+        labelled = [j for j, marginal in enumerate(self.law.marginals) if labels_of(marginal)]
+        return links(self._x, labelled, self._effective, chance)
+
+    def _fit_dependence(self) -> None:
+        """Fits a copula to each block that has an input with no declared law."""
+        in_declared = {j for block in self.law.blocks for j in block}
+        inferred = {self.law.names.index(name) for name in self.inferred}
+        fitted: list[Copula] = []
+        for block in self._blocks:
+            if inferred.intersection(block) and in_declared.isdisjoint(block):
+                fitted.append(self._copula(block))
+            elif not self.declares_dependence or inferred.intersection(block) - in_declared:
+                self._ask_if_plain(block)
+        in_fitted = [j for copula in fitted for j in copula.members]
+        free = np.isin(np.arange(self.law.d), list(set(self._continuous) - in_declared - set(in_fitted)))
+        suspected = connected(self._links(_SUSPECTED) & np.outer(free, free))
+        relations = self._relations[self._relations[:, in_fitted].any(axis=1)]
+        for relation in relations:
+            self.notes.append(
+                f"{listing(self._names(np.flatnonzero(relation)), 15)} keep to a linear relation, such as a "
+                "fixed sum. None of them can change alone, so their independent indices are 0."
             )
-        declared = [j for j, name in enumerate(self.law.names) if name not in self.inferred]
-        self.warnings += coverage_warnings(self.law, good, [self.law.names[j] for j in declared])
-        if design:
-            self._record(design, by_failures=False)
-        else:
-            self._record_far_parts(good, [*ties.blocks, *([j] for j in declared)])
+        constraints = {
+            "coefficients": relations.tolist(),
+            "totals": (relations @ self._x.mean(axis=0)).tolist(),
+            "scales": self._x.std(axis=0).tolist(),
+        }
         self.estimated = replace(
             self.estimated,
-            forms={} if self.origin.even else self.estimated.forms,
-            counts_copies=self.origin.counts_copies,
-            effective_share=self.origin.share,
-            rows_follow_the_law=not design and all(self._is_a_sample_of(j) for j in declared),
-        )
-
-    def _ties(self, x: Array, one_hot: list[list[int]], design: unvisited.Unvisited | None) -> _Ties:
-        """Finds the dependence among the columns. A pattern that a design explains does not count."""
-        d = self.law.d
-        labelled = [bool(labels_of(marginal)) for marginal in self.law.marginals]
-        in_one_hot = {j for members in one_hot for j in members}
-        in_design = np.isin(np.arange(d), design.inputs if design else []) | (
-            self.origin.kind == "trajectories"
-        )
-        tested = ~np.outer(in_design, in_design)
-        linear = correlated(x, labelled, self._effective(x)) & tested
-        links = linear | (patterned(x, labelled, self._effective(x)) & tested)
-        numeric = [j for j in range(d) if not (labelled[j] or in_design[j] or j in in_one_hot)]
-        exact = relations.linear_relations(x, numeric)
-        for members in [*one_hot, *(each.members for each in exact)]:
-            links[np.ix_(members, members)] = True
-        return _Ties(connected(links), linear, one_hot, exact, numeric)
-
-    def _undeclared(self, blocks: list[list[int]]) -> list[int]:
-        """Returns the members of the blocks that the declared dependence does not cover."""
-        return [
-            j for block in blocks if not any(set(block) <= each for each in self.law.blocks) for j in block
-        ]
-
-    def _record_far_parts(self, good: Array, candidates: list[list[int]]) -> None:
-        """Records the part of the law that lies far from every good run, and whether failures caused it."""
-        far = partial(
-            unvisited.far_from_the_runs, self.law, candidates=candidates, effective=self._effective(self.x)
-        )
-        if found := far(good):
-            tried = np.unique(self.x, axis=0)
-            self._record(found, by_failures=len(good) < len(tried) and not far(tried))
-
-    def _effective(self, x: Array) -> float:
-        """Returns the effective number of x, a random part of the rows, whose own error adds to theirs."""
-        return 1 / (1 / len(x) + (1 / self.origin.share - 1) / len(self.x))
-
-    def _is_a_sample_of(self, j: int) -> bool:
-        """Tells whether column j passes Kolmogorov's test against its marginal.
-
-        A level stands at the middle of its step, in the sample's distribution function and in the law's.
-        """
-        column = self.x[:, j]
-        distance = abs(self.law.marginals[j].cdf(column) - (stats.rankdata(column) - 0.5) / len(column)).max()
-        return bool(stats.kstwobign.sf(distance * self._effective(self.x) ** 0.5) > _NOT_A_SAMPLE)
-
-    def _classical_design(self, exempt: list[int]) -> unvisited.Unvisited | None:
-        distinct = np.unique(self.x, axis=0)
-        names = self.law.names
-        design = unvisited.one_at_a_time(distinct, exempt)
-        for j in design.inputs if design else ():
-            if names[j] in self.inferred and self.laws[names[j]]["distribution"] == "empirical":
-                self._set(j, observed_law(distinct[:, j], swept=True), "empirical")
-        return design or unvisited.aliased(distinct)
-
-    def _names(self, members: Any) -> str:
-        return listing((self.law.names[j] for j in members), 15)
-
-    def _set(self, j: int, declared: dict[str, Any], form: str) -> None:
-        name = self.law.names[j]
-        self.laws[name] = declared
-        self.estimated.forms[name] = form
-        marginals = list(self.law.marginals)
-        marginals[j] = marginal_from(declared)
-        self.law = replace(self.law, marginals=tuple(marginals))
-
-    def _name_relations(self, x: Array, ties: _Ties) -> None:
-        """Warns of one-hot columns, of fixed sums, and of columns that are functions of others."""
-        exact, tied = ties.exact, ties.members
-        for members in ties.one_hot:
-            self.warnings.append(
-                f"{self._names(members)} are one-hot columns: no two of them are 1 in the same run, so each "
-                "one's indices include the others' effect. For the index of the choice among them, give it "
-                "as one column of labels, or analyse them as a group."
-            )
-        for each in (each for each in exact if each.is_sum):
-            self.warnings.append(
-                f"{self._names(each.members)} add up to {each.total:.3g} in every run. Under this constraint "
-                "none of them can change alone, so their independent indices are 0, and the others include "
-                "what each one carries through the rest."
-            )
-        functions = {each.members[-1]: each.members[:-1] for each in exact if not each.is_sum}
-        free = [j for j in ties.numeric if j not in {each.members[-1] for each in exact}]
-        in_sums = {j for each in exact if each.is_sum for j in each.members}
-        candidates = [j for j in free if j in tied and j not in in_sums and self.law.marginals[j].continuous]
-        functions |= relations.smooth_functions(self.law, x, candidates, free)
-        if functions:
-            kept = ",".join(
-                f'"{name}"' if "," in name else name
-                for j, name in enumerate(self.law.names)
-                if j not in functions
-            )
-            found = "; ".join(
-                f"{self.law.names[j]} is a function of {self._names(of)}"
-                for j, of in sorted(functions.items())
-            )
-            self.warnings.append(
-                f"{found}. Such a column is probably an output, and as an input it takes the credit for "
-                f"those that it follows from. To leave it out, give --inputs {shlex.quote(kept)} (in a study "
-                "or in Python, inputs)."
-            )
-
-    def _fit_dependence(self, x: Array, ties: _Ties) -> list[int]:
-        """Fits a copula to each block of tied inputs, and returns the inputs that no copula follows."""
-        gaussian: list[int] = []
-        blocks: list[Copula] = [
-            OneHot(tuple(members), self.x[:, members].mean(axis=0)) for members in ties.one_hot
-        ]
-        misfit, held = [], []
-        for members in (each for each in ties.blocks if each not in ties.one_hot):
-            if any(self._has_atoms(j, x) for j in members):
-                ordered, follows = self._gaussian_part(members, x, ties)
-                gaussian += ordered
-            else:
-                self._smooth(members, x)
-                own = [each for each in ties.exact if each.members[0] in members]
-                if not own and self._follows(self._gaussian(members, x), x):
-                    gaussian += members
-                    continue
-                mixture = self._mixture(members, x)
-                blocks.append(mixture)
-                held += own
-                # A member that follows from the others has no innovation to test.
-                follows = self._follows(mixture, x, [each.members[-1] for each in own])
-            if not follows:
-                misfit += members
-        if gaussian:
-            self._adopt_gaussian(sorted(gaussian), x)
-        if not ties.blocks and self.origin.kind != "trajectories":
-            self.notes.append("The inputs show no dependence beyond chance, and are taken as independent.")
-        self.estimated = Estimated(
-            self.estimated.forms,
-            dependence=True,
-            blocks=list(map(block_state, blocks)),
-            constraints=_constraints_state(held, x),
+            blocks=list(map(block_state, fitted)),
+            suspected=[block for block in suspected if inferred.intersection(block)],
+            constraints=constraints if len(relations) else None,
         )
         self.law = self.estimated.added_to(self.law)
-        self._keep_within_edges(x, ties.blocks, {j for each in held for j in each.members})
-        return misfit
+        if self.inferred and not self.law.dependence:
+            self.notes.append("The inputs show no dependence beyond chance, and are taken as independent.")
 
-    def _has_atoms(self, j: int, x: Array) -> bool:
-        """Tells whether column j is discrete or often repeats one value, which no mixture can follow."""
-        if not self.law.marginals[j].continuous:
-            return True
-        return bool(stats.mode(x[:, j]).count > max(4, _MOST_TIED * len(x)))
+    def _ask_if_plain(self, block: list[int]) -> None:
+        """Stops if the rows plainly tie inputs that the study leaves independent, maybe by oversight."""
+        ranks = np.corrcoef(stats.rankdata(self._x, axis=0).T).round(3)
+        plain = self._links(_PLAIN) & (abs(ranks) > _WORTH_ASKING)
+        ordered = [j for j in block if not labels_of(self.law.marginals[j])]
+        if plain[np.ix_(ordered, ordered)].any() or self._relations[:, block].any():
+            pairs = [[*self._names(pair), ranks[pair]] for pair in combinations(ordered, 2)]
+            line = f"measure: spearman, correlation: {json.dumps(pairs, ensure_ascii=False)}"
+            raise InputError(
+                f"dependence: in the rows, {listing(self._names(block), 15)} depend on one another, and the "
+                "study does not say so. To use the rows' own dependence, declare no law for one of them, and "
+                f"no correlation. Or add 'dependence: {{{line}}}'. If they are meant to be independent, "
+                "declare their laws and 'dependence: {correlation: []}'."
+            )
 
-    def _gaussian_part(self, members: list[int], x: Array, ties: _Ties) -> tuple[list[int], bool]:
-        """Returns the members that a Gaussian copula can tie, and whether that follows the whole block."""
-        ordered = [
-            j for j in members if ties.correlated[j].any() and not any(j in each for each in ties.one_hot)
-        ]
-        follows = ordered == members and self._follows(self._gaussian(members, x), x)
-        return (ordered if len(ordered) > 1 else []), follows
-
-    def _mixture(self, members: list[int], x: Array) -> Copula:
-        mixture = best_mixture(members, normal_scores(self.law, x)[:, members], self._effective(x) / len(x))
+    def _copula(self, members: list[int]) -> Copula:
+        self._smooth([j for j in members if j in self._continuous and self.law.names[j] in self.inferred])
+        scores = normal_scores(self.law, self._x)[:, members]
+        stepped = [j for j in members if j not in self._continuous]
+        strata = len(np.unique(self._x[:, stepped], axis=0))
+        copula: Copula = EllipticalCopula(tuple(members), score_correlation(scores))
+        if not stepped:
+            mixture = best_mixture(members, scores, self._effective / len(scores))
+            copula = mixture if len(mixture.weights) > 1 else copula
+        elif strata <= most_components(len(scores), 0):
+            copula = mixture_by_levels(members, scores, self.law.marginals)
+        kind = "copula"
+        if not isinstance(copula, EllipticalCopula):
+            kind = f"mixture of {counted(len(vars(copula)['weights']), 'component')}"
         self.notes.append(
-            f"No Gaussian copula follows {self._names(members)}, so a Gaussian mixture of "
-            f"{counted(len(mixture.weights), 'component')} was fitted to their normal scores."
+            f"{listing(self._names(members), 15)} depend on one another, and a Gaussian {kind} was fitted to "
+            "their normal scores."
         )
-        return mixture
+        return copula
 
-    def _adopt_gaussian(self, members: list[int], x: Array) -> None:
-        copula = self._gaussian(members, x)
-        names = [self.law.names[j] for j in members]
-        self.correlation = [
-            (names[i], names[k], round(float(copula.correlation[i, k]), 10))
-            for i, k in combinations(range(len(members)), 2)
-        ]
-        self.law = replace(self.law, dependence=copula)
-        self.notes.append(
-            f"A Gaussian copula was fitted to {self._names(members)}, which depend on one another beyond "
-            "chance."
+    def _smooth(self, members: list[int]) -> None:
+        x = self._x[:, members]
+        normal = len(members) > 1 and np.linalg.eigvalsh(score_correlation(x))[0] < _NEARLY_SINGULAR
+        form = "normal" if normal and stats.shapiro(x, axis=0).pvalue.min() > _NOT_NORMAL else "smooth"
+        marginals = list(self.law.marginals)
+        for j, name in zip(members, self._names(members), strict=True):
+            self.laws[name] = continuous_law(self._weighing[:, j], form)
+            self.estimated.forms[name] = form
+            marginals[j] = marginal_from(self.laws[name])
+        self.law = replace(self.law, marginals=tuple(marginals))
+
+    def _test(self, succeeded: Array) -> None:
+        """Records the largest share of the law that the runs do not bear out."""
+        shares = self._unvisited(np.ones_like(succeeded))
+        follows = not shares and all(
+            stats.kstest(self.law.marginals[j].cdf(self._complete(self.origin.apart)[:, j]), "uniform").pvalue
+            > _PLAIN
+            for j in self._continuous
+            if self.law.names[j] not in self.inferred
         )
+        self.estimated = replace(self.estimated, rows_follow_the_law=follows)
+        by_failures = not shares and not succeeded.all()
+        if shares := self._unvisited(succeeded) if by_failures else shares:
+            largest = max(shares.values())
+            cause = (
+                f"leave {largest:.0%} of the input law far from the runs, where the emulator can only guess"
+            )
+            self._record(largest, sorted({j for members in shares for j in members}), cause, by_failures)
 
-    def _keep_within_edges(self, x: Array, tied: list[list[int]], in_equations: set[int]) -> None:
-        free = [
-            [j for j in each if self.law.marginals[j].continuous and j not in in_equations] for each in tied
-        ]
-        if not tied or not (edges := edges_of(self.law, x, free)):
-            return
-        self.notes.append(
-            "The rows end at a straight edge in "
-            f"{self._names(sorted({j for each in edges for j in each.members}))}, as under a constraint, "
-            "and the input law keeps within it."
-        )
-        states = [{key: values.tolist() for key, values in vars(each).items()} for each in edges]
-        self.estimated = replace(self.estimated, edges=states)
-        self.law = replace(self.law, edges=tuple(edges))
+    def _unvisited(self, kept: Array) -> dict[tuple[int, ...], float]:
+        """Returns the shares that fail, for each input, for each block, and failing those for all inputs."""
+        rows, apart = (self._complete(some[kept[some]]) for some in (self.origin.rows, self.origin.apart))
+        if len(apart) < 2:
+            return {}
+        varying = self.law.varying
+        shares: dict[tuple[int, ...], float] = {
+            (j,): share_beyond(self.law.marginals[j], rows[:, j], len(apart)) for j in varying
+        }
+        # Independent rows cover every dependence that a study may declare.
+        law = self.law if self._blocks else replace(self.law, dependence=None)
+        for members in (*self._blocks, varying):
+            if len(members) > 1 and not any(shares.values()):
+                fitted = not self.declares_dependence and set(self._names(members)) & set(self.inferred)
+                shares[tuple(members)] = share_apart(law, members, self._weighing, apart, bool(fitted))
+        return {members: share for members, share in shares.items() if share}
 
-    def _gaussian(self, members: list[int], x: Array) -> EllipticalCopula:
-        return EllipticalCopula(tuple(members), score_correlation(normal_scores(self.law, x)[:, members]))
-
-    def _smooth(self, members: list[int], x: Array) -> None:
-        normal = np.linalg.eigvalsh(score_correlation(x[:, members]))[0] < _NEARLY_SINGULAR
-        normal = normal and all(stats.shapiro(x[:, j]).pvalue > _NOT_NORMAL for j in members)
-        for j in members:
-            form = "normal" if normal else "smooth"
-            self._set(j, continuous_law(self.x[:, j], form), form)
-
-    def _follows(self, copula: Copula, x: Array, untested: list[int] | None = None) -> bool:
-        """Tells whether the copula follows the rows.
-
-        Under the right law the innovations are independent, in whichever order they are taken.
-        """
-        unit = stats.norm.cdf(normal_scores(self.law, x))
-        members = list(copula.members)
-        tested = [j for j in members if j not in (untested or [])]
-        if not all(self.law.marginals[j].continuous for j in members):  # a level hides its innovation
-            return True
-        return not any(
-            patterned(
-                copula.innovations(given, unit)[:, tested], [False] * len(tested), self._effective(x)
-            ).any()
-            for given in (tested, tested[-1:])
-            if not untested or given == tested
-        )
-
-    def _record(self, found: unvisited.Unvisited, by_failures: bool) -> None:
-        names = [self.law.names[j] for j in found.inputs]
-        self.estimated = replace(self.estimated, unvisited=found.share, unvisited_inputs=names)
+    def _record(self, share: float, inputs: list[int], cause: str, by_failures: bool = False) -> None:
+        names = self._names(inputs)
+        self.estimated = replace(self.estimated, unvisited=share, unvisited_inputs=names)
+        reason = f"The values of {listing(names, 15)} {cause}."
         remedy = (
-            f"About {_RUNS_BY_INPUT * self.law.d} runs in which all inputs vary together over their whole "
-            "ranges would settle it, such as a Latin hypercube or the runs that kbsi design writes."
+            f"Add about {_RUNS_BY_INPUT * self.law.d} runs that are drawn from the whole law, such as those "
+            "that kbsi design writes. Or declare a law that the runs fill."
         )
-        if by_failures:
-            remedy = "That part holds the runs that gave no output."
-        elif self.law.dependence and found.share < 1:
-            remedy = "Runs that are drawn from the whole law, with its dependence, would settle it."
-        self.warnings.append(
-            f"These runs cannot settle the indices. The values of {listing(names, 15)} {found.cause}. The "
-            f"intervals were widened to match, and no input can be called fixable. {remedy}"
-        )
-
-
-def _constraints_state(held: list[relations.LinearRelation], x: Array) -> dict[str, Any] | None:
-    """Returns the relations as the plain data from which `Constraints` is made, or None without any."""
-    if not held:
-        return None
-    return {
-        "coefficients": [each.coefficients.tolist() for each in held],
-        "totals": [each.total for each in held],
-        "scales": x.std(axis=0).tolist(),
-    }
+        if share > _MOST_UNVISITED and not by_failures:
+            self.doubts.append(Doubt(reason, remedy))
+        else:
+            self.notes.append(
+                f"{reason} The intervals cover that. {'Those runs failed.' if by_failures else remedy}"
+            )

@@ -1,35 +1,39 @@
-"""One column's law."""
+"""A table's input columns, one by one: each one's own law, and those that add nothing to another."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import listing
 from kbsi.inputs.estimation import continuous_law
-from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import Discrete
+from kbsi.tables.inactive import is_blank
 
 _FEW_LEVELS = 12
 
 
-def are_few(levels: Array, values: Array) -> bool:
-    return len(levels) <= min(_FEW_LEVELS, len(values) / 3)
+def codes_of(values: Array) -> Array:
+    """Returns each value's place among the distinct ones, and -1 for a blank."""
+    codes = np.full(len(values), -1)
+    known = ~is_blank(values)
+    codes[known] = np.unique(values[known], return_inverse=True)[1]
+    return codes
 
 
-def observed_law(values: Array, swept: bool = False) -> dict[str, Any]:
-    """Returns the law of the values, as a study file would declare it.
+def has_few_levels(values: Array) -> bool:
+    return values.dtype == object or len(np.unique(values)) <= min(_FEW_LEVELS, len(values) / 3)
 
-    The baseline of a `swept` input counts once, like any other value.
-    """
+
+def observed_law(values: Array, even: bool) -> dict[str, Any]:
+    """Returns the values' law as a study file would declare it. With `even`, levels are equally likely."""
+    values = values[~is_blank(values)]
+    if not has_few_levels(values):
+        return continuous_law(values, "empirical")
     levels, counts = np.unique(values, return_counts=True)
-    if values.dtype != object and not are_few(levels, values):
-        return continuous_law(levels if swept else values, "empirical")
     whole = values.dtype != object and bool(np.all((levels == np.round(levels)) & (abs(levels) < 2**53)))
-    counts = np.ones_like(counts) if swept else counts
+    counts = np.ones_like(counts) if even else counts
     return {
         "distribution": "categorical",
         "values": (levels.astype(np.int64) if whole else levels).tolist(),
@@ -37,28 +41,32 @@ def observed_law(values: Array, swept: bool = False) -> dict[str, Any]:
     }
 
 
-def coverage_warnings(law: InputLaw, x: Array, declared: Sequence[str]) -> list[str]:
-    beyond, gapped = [], []
-    for name in declared:
-        marginal, values = law.marginals[law.names.index(name)], x[:, law.names.index(name)]
-        if isinstance(marginal, Discrete):
-            missed = marginal.probabilities[~np.isin(marginal.levels, values)].sum()
-        else:
-            missed = 1 - np.ptp(marginal.cdf(np.array([values.min(), values.max()])))
-            if are_few(levels := np.unique(values), values):
-                gapped.append(f"{name} ({len(levels)} values)")
-        if missed > max(0.02, 8 / len(values)):  # a sample of the law itself leaves 2 / runs, on average
-            beyond.append(f"{name} ({missed:.0%} of its probability)")
-    warnings = []
-    if beyond:
-        warnings.append(
-            f"The declared law reaches beyond the runs for {listing(beyond)}. The emulator extrapolates "
-            "there, so the indices may be wrong. Narrow the law, or add runs."
-        )
-    if gapped:
-        warnings.append(
-            f"The declared law is continuous, but the runs hold few values of {listing(gapped)}. The "
-            "emulator guesses between them, which its Q² does not show. Add runs there, or declare no law, "
-            "to get the indices for these values alone."
-        )
-    return warnings
+def repeated_columns(columns: Mapping[str, Array]) -> dict[str, str]:
+    """Returns, for each column whose effect no method can tell from another's, that other's name.
+
+    Such a column rises or falls exactly with the other. Or the other has few levels and settles it, as a
+    policy does its levers.
+    """
+    codes = {name: codes_of(values) for name, values in columns.items()}
+    choices = [name for name, values in columns.items() if has_few_levels(values)]
+
+    def precedence(name: str) -> tuple[int, bool, bool]:
+        """A choice is more likely to be named by labels, or numbered, than its levers are."""
+        values = columns[name]
+        is_labelled = values.dtype == object
+        return -codes[name].max(), not is_labelled, is_labelled or bool(np.ptp(values - codes[name]))
+
+    originals: dict[str, str] = {}
+    choices.sort(key=precedence)
+    table = np.array([codes[name] for name in choices])
+    for position, choice in enumerate(choices):
+        _, first, level = np.unique(codes[choice], return_index=True, return_inverse=True)
+        later = table[position + 1 :]
+        for k in np.flatnonzero((later[:, first[level]] == later).all(axis=1)):
+            originals.setdefault(choices[position + 1 + k], choice)
+    by_ranks: dict[bytes, str] = {}
+    for name in (name for name in columns if name not in choices):
+        ranks = min(codes[name].tobytes(), (codes[name].max() - codes[name]).tobytes())
+        if by_ranks.setdefault(ranks, name) != name:
+            originals[name] = by_ranks[ranks]
+    return originals

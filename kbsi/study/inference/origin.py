@@ -2,222 +2,152 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
-from scipy import signal, sparse, stats
+from scipy import fft, stats
 
-from kbsi.base.arrays import ROUNDING, Array
-from kbsi.base.errors import counted
-from kbsi.study.inference.marginals import are_few
-from kbsi.tables.inactive import is_blank
+from kbsi.base.arrays import Array, varies
+from kbsi.base.errors import InputError
+from kbsi.study.inference.independence import links
+from kbsi.study.inference.marginals import codes_of, has_few_levels
+from kbsi.study.inference.plans import swept_in_turn
 
-_MOST_ROWS = 20_000  # in which a pattern is looked for
-_FEWEST_STATES, _MOST_WALKERS = 24, 200
-_FAR_LAG = 4
-# For independent rows: the variogram, and √n times the standard error of the logarithm of a ratio of two.
-_UNRELATED, _SCATTER = (8 / 15) ** 4, 2.3
-# In standard errors, for one chain and for the best of all numbers of walkers. By chance, each is met in
-# fewer than one table in a thousand.
-_CRITICAL_Z = (3.2, 4.5)
-_MOST_OF_THEM = 0.75
-_TOO_EVEN = 1e-3
-_FEW_EFFECTIVE = 30
-_KEY = "model.rows: {0} (for kbsi analyze, --rows {0})"
+FEWEST_EFFECTIVE = 30  # rows of a chain
+_CHANCE = 1e-4
+_FEWEST_WAVES = 6
 
 
 @dataclass(frozen=True)
 class Origin:
-    kind: Literal["sample", "chain", "design", "trajectories"]
+    kind: str  # sample, chain or design
     rows: Array  # the numbers of those that weigh in the law
-    share: float = 1.0  # their effective number, as a share of their number
-    even: bool = False  # by design, every level of an input is equally likely
-    note: str = ""
-    warning: str = ""
+    apart: Array  # of those among them that can pass for independent draws
+    even: bool = False  # by design, all levels of an input are equally likely
 
     @property
-    def counts_copies(self) -> bool:
-        return self.kind in ("sample", "chain")
+    def share(self) -> float:
+        """Returns the effective number of rows, as a share of those that weigh."""
+        return len(self.apart) / len(self.rows)
+
+    def __str__(self) -> str:
+        return (
+            f"The rows are taken as a {self.kind}, in which "
+            f"{'copies count once' if self.kind == 'design' else 'every copy counts'}"
+            f"{' and levels are equally likely' if self.even else ''}. They tell as much about the input law "
+            f"as {len(self.apart):,} independent rows."
+        )
 
 
-def origin_of(inputs: Mapping[str, Array], y: Array, declared: str | None) -> Origin:
-    """Returns how the rows were made: as the user has `declared`, or else as their pattern tells."""
-    codes = np.column_stack([_codes(values) for values in inputs.values()])
+def rows_line(kind: str) -> str:
+    return f"'rows: {kind}' (under model, or --rows {kind})"
+
+
+def is_a_grid(codes: Array) -> bool:
+    """Tells whether the rows hold every combination of the inputs' values, but for a few that were lost."""
+    combinations = np.log(codes.max(axis=0) + 1).sum()
+    return bool(codes.shape[1] > 1 and combinations <= np.log(len(np.unique(codes, axis=0)) / 0.9))
+
+
+def origin_of(columns: Sequence[Array], y: Array, declared: str | None, needed: bool) -> Origin:
+    """Returns how the rows were made: as `declared`, or else in the one way that they can be read.
+
+    It stops where there are two ways, if the answer is `needed` for a law.
+    """
+    codes = np.column_stack([codes_of(values) for values in columns])
     every = np.arange(len(codes))
-    distinct = np.sort(np.unique(codes, axis=0, return_index=True)[1])
-    states = _without_repeats(codes)[:_MOST_ROWS]
-    if declared in (None, "design") and (count := _trajectories(states)):
-        return _of_trajectories(codes, distinct, count)
-    stride = _stride(states, y) if declared in (None, "chain") else 0
-    if stride or declared == "chain":
-        return _of_a_chain(codes, max(stride, 1), len(distinct))
-    if len(distinct) == len(codes):
-        return Origin("sample", every)
-    only = f"Only {len(distinct):,} of the {len(codes):,} rows have distinct inputs."
-    noise = "Repeats whose outputs differ show the noise."
-    if declared == "sample" or (not declared and _are_chance_copies(codes)):
-        note = (
-            f"{only} They were taken as independent draws, so every copy counts in the input law. {noise} If "
-            f"a run has several rows, give {_KEY.format('design')}."
+    _, first, copy_of, copies = np.unique(codes, True, True, True, axis=0)
+    distinct = np.sort(first)
+    if swept_in_turn(codes[distinct]):
+        return Origin("design", distinct, distinct)
+    many_valued = np.transpose([values for values in columns if not has_few_levels(values)])
+    moves = np.flatnonzero(np.append(True, np.diff(copy_of) != 0))
+    draws = _first_uses(many_valued, distinct) if many_valued.size else moves
+    series = many_valued if many_valued.size else codes
+    is_serial = not _is_sorted(series, y) and _autocorrelation_time(series[draws], _CHANCE) > 1
+
+    kind = declared or ("chain" if is_serial else "sample")
+    if kind == "chain":
+        time = _autocorrelation_time(series, chance=1)
+        # Morris's trajectories wander as a chain does, but over a whole grid and with no preference.
+        is_level = stats.chi2.sf(stats.chisquare(copies).statistic / time, len(copies) - 1) > _CHANCE
+        if not declared and is_a_grid(codes) and is_level:
+            return Origin("design", distinct, distinct, not many_valued.size)
+        if needed and not declared and len(codes) / time < FEWEST_EFFECTIVE:
+            raise InputError(
+                "Each row lies near those before it, which can be read in three ways. For a plan such as "
+                f"Morris's, add {rows_line('design')}. For draws that were sorted or grouped, add "
+                "'rows: sample', and for MCMC, 'rows: chain'."
+            )
+        return Origin(kind, every, _spaced(every, time))
+    if needed and not declared and np.ptp(copies):
+        kind = _sample_or_design(codes[first], copies, not np.array_equal(y, y[first[copy_of]], True))
+    elif not declared and (len(distinct) < len(codes) or len(draws) < len(moves) or is_a_grid(codes)):
+        kind = "design"
+    if kind == "sample":
+        return Origin(kind, every, every)
+    apart = draws if many_valued.size else distinct
+    if is_serial and not is_a_grid(codes):
+        apart = _spaced(apart, _autocorrelation_time(series[apart], chance=1))
+    counts = (np.bincount(column[column >= 0]) for column in codes[apart].T)
+    even = (
+        bool(declared) and not many_valued.size and all(stats.chisquare(c).pvalue > _CHANCE for c in counts)
+    )
+    return Origin(kind, distinct, apart, even)
+
+
+def _sample_or_design(distinct: Array, copies: Array, is_noisy: bool) -> str:
+    """Decides what it means that the `distinct` rows have different numbers of `copies`."""
+    may_coincide = 2 * (distinct.max() + 1) <= len(distinct) or distinct.shape[1] == 1
+    if (is_noisy or not may_coincide) and links(np.c_[distinct, copies], (), len(copies), _CHANCE)[-1].any():
+        raise InputError(
+            f"Only {len(distinct):,} of the {copies.sum():,} rows are distinct, and their numbers of copies "
+            f"depend on the inputs. If every copy is a draw, add {rows_line('sample')}. If a run has several "
+            "rows, add 'rows: design'."
         )
-        return Origin("sample", every, note=note)
-    note = (
-        f"{only} A run was taken to have several rows, so its copies count once, in the input law too. "
-        f"{noise} If they are a chain's rejected steps, give {_KEY.format('chain')}; if they are weights, "
-        "give sample."
-    )
-    return Origin("design", distinct, note=note)
+    return "sample" if may_coincide else "design"
 
 
-def _codes(values: Array) -> Array:
-    """Returns each value's place among the distinct ones, and -1 for a gap."""
-    codes = np.full(len(values), -1)
-    known = ~is_blank(values)
-    codes[known] = np.unique(values[known], return_inverse=True)[1]
-    return codes
+def _first_uses(columns: Array, distinct: Array) -> Array:
+    """Returns one row for each value of an input whose values are all used again, as scenarios are.
 
-
-def _without_repeats(codes: Array) -> Array:
-    return codes[np.append(True, (codes[1:] != codes[:-1]).any(axis=1))]
-
-
-def _is_a_full_grid(codes: Array) -> bool:
-    return bool(np.log(codes.max(axis=0) + 1).sum() <= np.log(len(np.unique(codes, axis=0))) + 1e-9)
-
-
-def _trajectories(states: Array) -> int:
-    """Returns the number of blocks in each of which every input takes two values, if the rows are such.
-
-    Morris's trajectories, radial designs and Saltelli's samples are.
+    Rounding repeats values too, but leaves them on a lattice.
     """
-    count, d = states.shape
-    if d < 2 or states.max() < 2 or _is_a_full_grid(states):
-        return 0
-    in_order = [np.arange(count) // size for size in range(3, 2 * d + 3) if count % size == 0]
-    for blocks in (*in_order, _linked_by_single_changes(states)):
-        sizes = np.bincount(blocks)
-        pairs = (np.unique(np.c_[blocks, column], axis=0)[:, 0] for column in states.T)
-        levels = np.array([np.bincount(owners) for owners in pairs])
-        fits = (sizes > 2) & (levels.max(axis=0) == 2) & ((levels == 2).mean(axis=0) >= _MOST_OF_THEM)
-        if fits.sum() > 1 and sizes[fits].sum() >= _MOST_OF_THEM * count:
-            return int(np.count_nonzero(sizes > 2))
-    return 0
+    for column in columns[distinct].T:
+        values, first, uses = np.unique(column, return_index=True, return_counts=True)
+        gaps = np.diff(values)
+        if np.quantile(uses, 0.1) > 1 and np.nanmedian(gaps) > 1.5 * np.nanmin(gaps):
+            return np.sort(distinct[first])
+    return distinct
 
 
-def _linked_by_single_changes(states: Array) -> Array:
-    """Returns each row's block, where rows that differ in one input share a block, whatever their order."""
-    count = len(states)
-    terms = (states + 1).astype(np.uint64) * np.random.default_rng(0).integers(
-        2**63, size=states.shape[1], dtype=np.uint64
-    )
-    hashes = terms.sum(axis=1, keepdims=True) - terms  # of each row without each input
-    twins = [first[inverse] for _, first, inverse in (np.unique(each, True, True) for each in hashes.T)]
-    links = (np.tile(np.arange(count), len(twins)), np.concatenate(twins))
-    graph = sparse.coo_matrix((np.ones(len(links[0])), links), (count, count))
-    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])
+def _is_sorted(series: Array, y: Array) -> bool:
+    steps = np.diff(np.hstack([series, y]), axis=0)
+    return bool(((steps < 0).any(axis=0) != (steps > 0).any(axis=0)).any())
 
 
-def _of_trajectories(codes: Array, distinct: Array, count: int) -> Origin:
-    even = all(are_few(np.unique(column), column) for column in codes.T)
-    design = "Morris's design" if even else "a radial design or Saltelli's"
-    note = (
-        f"The rows form {counted(count, 'block')} in each of which every input takes two values, as in "
-        f"{design}. So the inputs were taken as independent"
-        f"{', with equally likely levels' if even else ''}. If that is wrong, give {_KEY.format('sample')}."
-    )
-    return Origin("trajectories", distinct, min(1, 2 * count / len(distinct)), even, note)
+def _autocorrelation_time(series: Array, chance: float) -> float:
+    """Returns the longest of the columns' times, or 1 if independent rows pass it with more than that chance.
 
-
-def _stride(states: Array, y: Array) -> int:
-    """Returns the number of rows from one step of a chain to its next, or 0 if the rows are no chain.
-
-    A chain moves less in one step than in four, which rows that are listed cluster by cluster do not. And it
-    goes up as often as down, which a sorted table or a Halton sequence does not.
+    That time is the spectrum at frequency 0. It is averaged over the slowest waves, whose number is chosen
+    to give the highest lower limit. Walkers that take turns show there as well as one chain does.
     """
-    states = states[:, 2 * np.ptp(states, axis=0) >= _FEWEST_STATES]
-    if len(states) < _FEWEST_STATES or not states.size or (states.shape[1] > 1 and _is_a_full_grid(states)):
-        return 0
-    ranks = stats.rankdata(states, axis=0) / len(states)
-
-    def by_column(lag: int) -> Array:
-        return np.asarray(np.mean(abs(ranks[lag:] - ranks[:-lag]) ** 0.5, axis=0))
-
-    def variogram(lag: int) -> float:
-        """Returns Cressie and Hawkins's variogram, in which a few long jumps weigh little."""
-        return float(by_column(lag).mean() ** 4) + ROUNDING
-
-    def z_statistic(stride: int) -> float:
-        return float(
-            np.log(variogram(_FAR_LAG * stride) / variogram(stride))
-            * np.sqrt(len(ranks) * columns)
-            / _SCATTER
-        )
-
-    def is_a_chain(stride: int) -> bool:
-        # Walkers take turns, so each column is closer at their stride than in the next row.
-        if stride > 1 and (by_column(stride) >= np.minimum(by_column(1), by_column(_FAR_LAG * stride))).any():
-            return False
-        is_close = z_statistic(stride) > _CRITICAL_Z[stride > 1] and variogram(stride) < 0.75 * _UNRELATED
-        return is_close and not any(_drifts(column[stride:] - column[:-stride]) for column in ranks.T)
-
-    if any((np.diff(column) >= 0).all() != (np.diff(column) <= 0).all() for column in y.T):
-        return 0  # sorted by an output
-    columns = ranks.shape[1] ** 2 / np.sum(np.corrcoef(ranks.T) ** 2)  # their effective number
-    walkers = max(range(1, min(len(ranks) // (3 * _FAR_LAG), _MOST_WALKERS) + 1), key=z_statistic)
-    return next(filter(is_a_chain, (1, walkers)), 0)
-
-
-def _drifts(steps: Array) -> bool:
-    signs = np.sign(steps[steps != 0])
-    return bool(abs(signs.sum()) > len(signs) / 3 + 2 * len(signs) ** 0.5)
-
-
-def _autocorrelation_time(column: Array, stride: int) -> float:
-    """Returns 1 + 2 Σ ρ(h), over the lags h before the first at which ρ is not positive."""
-    centred = column - column.mean()
-    covariances = signal.correlate(centred, centred, method="fft")[len(column) - 1 :: stride]
-    return float(2 * covariances[: np.argmax(np.append(covariances, 0) <= 0)].sum() / covariances[0] - 1)
-
-
-def _of_a_chain(codes: Array, stride: int, distinct: int) -> Origin:
-    times = [_autocorrelation_time(stats.rankdata(column), stride) for column in codes.T if np.ptp(column)]
-    effective = len(codes) / max(times, default=1)
-    walkers = f" of {stride} walkers" if stride > 1 else ""
-    copies = " Its repeated rows are rejected steps, and count in the law." if distinct < len(codes) else ""
-    note = (
-        f"The rows were taken as a chain{walkers}, such as Metropolis's, since each lies near the one "
-        f"before. They tell as much about the input law as {counted(round(effective), 'independent row')} "
-        f"would.{copies} If they are no chain, give {_KEY.format('design')}."
-    )
-    warning = (
-        f"The chain has only about {effective:.0f} effective rows. That is too few to show the inputs' law "
-        "or their dependence, so the indices may be far off. Run it for longer, or declare the laws."
-    )
-    short = effective < _FEW_EFFECTIVE
-    return Origin(
-        "chain", np.arange(len(codes)), effective / len(codes), False, note, warning if short else ""
+    series = series[:, varies(series)]
+    if len(series) < 3 * _FEWEST_WAVES or not series.size:
+        return 1.0
+    ranks = stats.zscore(stats.rankdata(np.nan_to_num(series), axis=0))
+    spectrum = fft.dct(ranks, axis=0, norm="ortho")[1:] ** 2
+    columns = ranks.shape[1] ** 2 / np.sum((ranks.T @ ranks / len(ranks)) ** 2)  # their effective number
+    waves = np.geomspace(_FEWEST_WAVES, len(series) // 3, 8).astype(int)
+    times = np.array([spectrum[:count].mean(axis=0) for count in waves])
+    freedom = waves * columns
+    if stats.chi2.sf(freedom * times.mean(axis=1), freedom).min() > chance:
+        return 1.0
+    return max(
+        1.0, float(times[np.argmax(times.mean(axis=1) * freedom / stats.chi2.isf(0.05, freedom))].max())
     )
 
 
-def _are_chance_copies(codes: Array) -> bool:
-    """Tells whether the repeated rows look like independent draws that coincide by chance.
-
-    Such draws repeat only where every input has few levels. Their copies are scattered, and their counts
-    follow Poisson's law, whereas those of a grid with several rows for a run are even.
-    """
-    distinct, counts = np.unique(codes, axis=0, return_counts=True)
-    shares = [
-        np.bincount(column + 1)[own + 1] / len(codes) for column, own in zip(codes.T, distinct.T, strict=True)
-    ]
-    expected = len(codes) * np.prod(shares, axis=0)
-    copies = len(codes) - len(distinct)
-    adjacent = len(codes) - len(_without_repeats(codes))
-    by_chance = np.sum(counts * (counts - 1)) / len(codes)
-    freedom = len(distinct) - 1 - int(codes.max(axis=0).sum())
-    too_even = (
-        freedom > 0 and stats.chi2.cdf(np.sum((counts - expected) ** 2 / expected), freedom) < _TOO_EVEN
-    )
-    discrete = 2 * (codes.max() + 1) <= len(distinct) or (codes.shape[1] == 1 and are_few(distinct, codes))
-    return bool(discrete and adjacent - by_chance <= (copies - by_chance) / 2 and not too_even)
+def _spaced(rows: Array, time: float) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, max(round(len(rows) / time), 2)).astype(int)]

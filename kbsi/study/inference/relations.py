@@ -1,132 +1,92 @@
-"""Exact relations among a table's input columns."""
+"""Columns that follow from others: by a constraint on the inputs, or because they are outputs."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
-from kbsi.base.arrays import Array
-from kbsi.inputs.law import InputLaw
-from kbsi.study.inference.polynomials import orthonormal_polynomials, sparse_polynomial
+from kbsi.base.arrays import Array, varies
+from kbsi.inputs.estimation import rank_scores, score_correlation
 
-# Shares of a column's variance: what a relation may leave, and the most of it that rounding may excuse.
-_LINEAR, _SMOOTH, _MOST_ROUNDING = 2e-5, 1e-3, 0.03
-_SPARE_ROWS = 8  # beyond a fit's terms, without which it would be exact by itself
-_FEWEST_OF_A_LEVEL = 3  # with fewer, the columns are a design that changes one input at a time
-_EXPECTED_TOGETHER = 7.0  # runs, of which independent columns give none with a chance of 0.001
-_MOST_ROWS, _MOST_TRIED = 500, 12
+# Shares of a column's variance that may be left: by a linear relation, by a sum of rounded terms, by a smooth
+# function, by one of inputs that are independent, and by one that is far from linear.
+_LINEAR, _ROUNDED, _SMOOTH, _OF_INDEPENDENT, _CURVED = 2e-5, 0.03, 1e-3, 0.02, 0.25
+_SPARE_ROWS = 4  # beyond a fit's terms, without which it would be exact by itself
+_MOST_ROWS, _MOST_ARGUMENTS, _MOST_MISSES = 150, 10, 3
 
 
-def monotone_copies(columns: dict[str, Array]) -> dict[str, str]:
-    """Returns, for each column that rises or falls exactly with an earlier one, that one's name.
+def linear_relations(x: Array, columns: Sequence[int]) -> Array:
+    """Returns coefficients, (relations, d), with which these columns combine to a constant.
 
-    No method can tell the effects of the two apart.
+    Each relation ends with the coefficient 1, for the column that follows from earlier ones.
     """
-    seen: dict[bytes, str] = {}
-    found = {}
-    for name, values in columns.items():
-        ranks = np.unique(values, return_inverse=True)[1]
-        forms = [ranks.tobytes(), (ranks.max() - ranks).tobytes()]
-        if earlier := next((seen[form] for form in forms if form in seen), None):
-            found[name] = earlier
-        else:
-            seen[forms[0]] = name
-    return found
-
-
-def one_hot_sets(x: Array) -> list[list[int]]:
-    """Returns the sets of columns of 0 and 1 of which at most one is 1 in a run, beyond chance."""
-    left = [j for j, column in enumerate(x.T) if set(column) == {0, 1} and column.sum() >= _FEWEST_OF_A_LEVEL]
-    found = []
-    while left:
-        members = left[:1]
-        for j in left[1:]:
-            if x[:, [*members, j]].sum(axis=1).max() == 1:
-                members.append(j)
-        shares = x[:, members].mean(axis=0)
-        together = len(x) * (shares.sum() ** 2 - shares @ shares) / 2
-        if len(members) > 1 and (x[:, members].any(axis=1).all() or together > _EXPECTED_TOGETHER):
-            found.append(members)
-        left = [j for j in left if j not in members]
-    return found
-
-
-@dataclass(frozen=True)
-class LinearRelation:
-    """x @ coefficients = total. The last of its members has the coefficient 1."""
-
-    coefficients: Array
-    total: float
-
-    @property
-    def members(self) -> list[int]:
-        return list(np.flatnonzero(self.coefficients).tolist())
-
-    @property
-    def is_sum(self) -> bool:
-        return bool(np.allclose(self.coefficients[self.members], 1, atol=0.1))
-
-
-def _last_digit(values: Array) -> float:
-    """Returns the power of ten to which the values were rounded, or 0 if they were not."""
-    for step in 10.0 ** (np.ceil(np.log10(abs(values).max() or 1)) - np.arange(8)):
-        if np.allclose(values / step, np.round(values / step), rtol=0, atol=1e-6):
-            return float(step)
-    return 0.0
-
-
-def linear_relations(x: Array, columns: Sequence[int]) -> list[LinearRelation]:
-    """Returns a relation for each of these columns that is a linear function of earlier ones."""
-    std = x.std(axis=0)
-    standardised = (x - x.mean(axis=0)) / np.where(std > 0, std, 1)
-    rounding = np.array([_last_digit(column) for column in x.T]) ** 2 / 12 / np.where(std > 0, std, 1) ** 2
+    centred = x - x.mean(axis=0)
+    scales = x.std(axis=0)
     free: list[int] = []
-    found = []
-
-    def fit(j: int, others: list[int]) -> tuple[Array, float]:
-        slopes = np.linalg.lstsq(standardised[:, others], standardised[:, j])[0]
-        residuals = standardised[:, j] - standardised[:, others] @ slopes
-        return slopes, float(residuals @ residuals / max(len(x) - len(others) - 1, 1))
-
+    relations = []
     for j in columns:
-        slopes, left = fit(j, free)
-        if (
-            left > _LINEAR + min(2 * (rounding[j] + slopes**2 @ rounding[free]), _MOST_ROUNDING)
-            or len(x) < len(free) + _SPARE_ROWS / 2
-        ):
+        slopes = np.eye(1, x.shape[1], j)[0]
+        slopes[free] = -np.linalg.lstsq(centred[:, free] / scales[free], centred[:, j])[0] / scales[free]
+        terms = abs(slopes - 1) < 0.2
+        needed = slopes * (abs(slopes) * scales > _LINEAR**0.5 * scales[j])
+        if len(x) < len(free) + _SPARE_ROWS:
+            break
+        if terms.sum() > 2 and np.var(centred @ terms) < _ROUNDED * scales[terms].min() ** 2:
+            relations.append(terms.astype(float))
+        elif np.var(centred @ needed) < _LINEAR * scales[j] ** 2:
+            relations.append(np.where(terms, 1, needed) if terms[needed != 0].all() else needed)
+        else:
             free.append(j)
-            continue
-        needed = list(free)
-        for k in free:
-            if fit(j, without := [each for each in needed if each != k])[1] < 2 * left + 1e-20:
-                needed = without
-        coefficients = np.zeros(x.shape[1])
-        coefficients[j], coefficients[needed] = 1, -fit(j, needed)[0] * std[j] / std[needed]
-        if LinearRelation(coefficients, 0).is_sum:  # rounding blurs the slopes
-            coefficients = coefficients.round()
-        found.append(LinearRelation(coefficients, float(x.mean(axis=0) @ coefficients)))
-    return found
+    return np.reshape(relations, (-1, x.shape[1]))
 
 
-def smooth_functions(
-    law: InputLaw, x: Array, columns: Sequence[int], others: list[int]
-) -> dict[int, list[int]]:
-    """Returns, for each column that is a sparse polynomial in `others`, the columns that it needs.
+def likely_outputs(x: Array, linked: Array, tied: Sequence[int], relations: Array) -> list[int]:
+    """Returns those of the `tied` columns that are functions of the others, but for the terms of a fixed sum.
 
-    A relation can be solved for any of its members. Outputs tend to come last, so those are tried first.
+    A relation can be solved for any of its members. An output has the most links, and tends to come last.
     """
-    x = x[:_MOST_ROWS]
-    found = {}
-    for j in sorted(columns, reverse=True)[:_MOST_TRIED]:
-        rest = [k for k in others if k != j and k not in found]
-        forms = [(False, x[:, j])] + ([(True, np.log(x[:, j]))] if x[:, j].min() > 0 else [])
-        for ratios, values in forms if rest else ():
-            features = [orthonormal_polynomials(law.marginals[k], x[:, k], ratios) for k in rest]
-            fit, left = sparse_polynomial(features, (values - values.mean()) / values.std())
-            if left < _SMOOTH and len(x) >= 2 * len(fit.sizes) + _SPARE_ROWS:
-                used = fit.degrees[fit.sizes**2 > _SMOOTH].any(axis=0)
-                found[j] = np.array(rest)[used].tolist()
+    is_a_sum = np.isin(relations, (0, 1)).all(axis=1)
+    outputs = [int(np.flatnonzero(relation)[-1]) for relation in relations[~is_a_sum]]
+    candidates = [j for j in tied if not relations[:, j].any()]
+    for _ in range(_MOST_MISSES):
+        while candidates:
+            inputs = [k for k in range(x.shape[1]) if k not in outputs]
+            j = max(candidates, key=lambda k: (k == inputs[-1], linked[k, inputs].sum(), k))
+            candidates.remove(j)
+            if not _is_a_function(x, j, [k for k in inputs if k != j], linked):
                 break
-    return found
+            outputs.append(j)
+    return sorted(outputs)
+
+
+def _is_a_function(x: Array, j: int, others: list[int], linked: Array) -> bool:
+    precision = np.linalg.inv(score_correlation(rank_scores(x[:, [j, *others]])))
+    left_by_a_line = 1 / precision[0, 0]
+    partial = abs(precision[0, 1:]) / np.sqrt(np.diag(precision)[1:] * precision[0, 0])
+    arguments = np.array(others)[np.argsort(-partial - linked[j, others])[:_MOST_ARGUMENTS]]
+    left = _left_by_a_smooth_fit(x[:_MOST_ROWS, arguments], x[:_MOST_ROWS, j])
+    parents = [k for k in others if linked[j, k]]
+    if len(parents) < 2:
+        return left < _SMOOTH
+    are_independent = not linked[np.ix_(parents, others)].any()
+    return left < max(_OF_INDEPENDENT if are_independent else _SMOOTH, min(_CURVED, left_by_a_line / 4))
+
+
+def _left_by_a_smooth_fit(x: Array, y: Array) -> float:
+    """Returns the share of y's variance that a Gaussian process leaves, when each row is left out in turn."""
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels  # slow to import
+
+    if not varies(y):
+        return 1.0
+    table = np.column_stack([y, x[:, varies(x)]])
+    is_skewed = (table.min(axis=0) > 0) & (stats.skew(table) > 1)
+    table[:, is_skewed] = np.log(table[:, is_skewed])
+    y, x = np.split(stats.zscore(table), [1], axis=1)
+    kernel = kernels.ConstantKernel() * kernels.RBF(np.full(x.shape[1], 3.0)) + kernels.WhiteKernel(0.1)
+    with warnings.catch_warnings(action="ignore"):  # an idle column's length scale runs to its bound
+        process = GaussianProcessRegressor(kernel).fit(x, y[:, 0])
+    errors = process.alpha_ / np.diag(np.linalg.inv(process.kernel_(x)))  # Rasmussen and Williams, 5.12
+    return float(np.mean(errors**2))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,71 +13,112 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing, nearest
 from kbsi.base.expressions import HAS_VALUE
 from kbsi.emulators.events import Event
+from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import labels_of
+from kbsi.inputs.marginals import Fixed, labels_of
 from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs, unnamed_series
+from kbsi.study.declarations import under
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.inference.law import TableLaw
-from kbsi.study.inference.marginals import observed_law
-from kbsi.study.inference.origin import origin_of
-from kbsi.study.inference.relations import monotone_copies
+from kbsi.study.inference.marginals import codes_of, observed_law, repeated_columns
+from kbsi.study.inference.origin import is_a_grid, origin_of, rows_line
+from kbsi.study.inference.plans import may_have_weights
 from kbsi.study.sections import validated
 from kbsi.study.settings import Settings
 from kbsi.study.study import Study
 from kbsi.tables.dataset import Dataset
-from kbsi.tables.inactive import is_blank
+from kbsi.tables.inactive import with_stand_ins
 from kbsi.tables.text import tidy
 
 
 def study_with_a_law(
     data: Dataset, content: Mapping[str, Any], rows: str | None, dependency_model: Any
 ) -> tuple[Study, Runs]:
-    declared = {name: law for name, law in (content.get("inputs") or {}).items() if law is not None}
-    warnings: list[str] = []
+    named = content.get("inputs") or {}
+    declared = {name: law for name, law in named.items() if law is not None}
     fidelity, levels = _levels_of(data, content)
     content = {key: value for key, value in content.items() if key != "fidelity"}
-    # The levels often share their points, so the law is that of the cheapest, which has the most.
-    sampled = levels[:, 0] == fidelity.marginal().levels[0] if fidelity else np.ones(len(data.y), bool)
-    usable = np.isfinite(data.y).any(axis=1)
-    candidates = {name: values[usable] for name, values in data.inputs.items()}
+    sampled = np.ones(len(data.y), bool)
     if fidelity:
-        del candidates[fidelity.name]
-    columns = _informative(candidates, data.source, warnings)
+        data = _without_the_level(data, fidelity, levels[:, 0])
+        # The levels often share their points, so the law is that of the cheapest, which has the most.
+        sampled = levels[:, 0] == fidelity.marginal().levels[0]
+    usable = np.asarray(np.isfinite(data.y).any(axis=1))
+    columns, notes = _informative(data, usable, declared, content.get("vary"))
     # A run that failed still tells how the inputs were sampled.
-    origin = origin_of({name: data.inputs[name][sampled] for name in columns}, data.y[sampled], rows)
+    values = {name: data.inputs[name][sampled] for name in columns}
+    inferred = [name for name in columns if name not in declared]
+    origin = origin_of(list(values.values()), data.y[sampled], rows, needed=bool(inferred))
     laws = {
-        name: declared.get(name)
-        or observed_law(_present(data.inputs[name][sampled][origin.rows]), origin.even)
-        for name in columns
+        name: declared.get(name) or observed_law(values[name][origin.rows], origin.even) for name in columns
     }
     settings = validated(Settings, {**content, "inputs": laws, "outputs": [*data.series, *data.single]})
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
-    distinct = np.unique(x[usable], axis=0)
-    _check_number_of_runs(len(distinct), settings, data.source)
+    _check_number_of_runs(len(np.unique(x[usable], axis=0)), settings, data.source)
+    if not rows and origin.kind == "design" and not origin.even:
+        _check_the_grid(values, inferred)
 
-    inferred = [name for name in columns if name not in declared]
-    # These notes come before the inference, which replaces some of the laws.
-    notes = [origin.note] * bool(origin.note) + _law_notes(laws, inferred, any_declared=bool(declared))
-    if inferred and origin.warning:
-        warnings.append(origin.warning)
-    weighing = x[sampled][origin.rows]
-    weighing = weighing[np.isfinite(weighing).all(axis=1)]
-    found = TableLaw(study.law, laws, inferred, weighing[np.lexsort(weighing.T[::-1])], origin)
+    table_law = TableLaw(
+        study.law, laws, inferred, x[sampled], origin, bool(dependency_model or settings.dependence)
+    )
+    if not named and (outputs := table_law.likely_outputs()):
+        others = [name for name in columns if name not in outputs]
+        raise InputError(
+            f"{data.source}: {listing(outputs)} can be computed from other columns, and as an input would "
+            f"take their credit. To leave it out, add {_inputs_line(others)} (in a study or in Python, "
+            f"inputs). If it is an input, add {_inputs_line(columns)}."
+        )
     blanks_are_results = any(f"{HAS_VALUE}(" in text for text in settings.derived.values())
-    found.infer(np.unique(weighing, axis=0) if blanks_are_results else distinct)
-    fitted = {**content, "outputs": settings.outputs, "fidelity": fidelity, "inputs": found.laws}
-    if found.correlation:
-        fitted["dependence"] = {"correlation": found.correlation}
+    table_law.infer(usable[sampled] | blanks_are_results)
+    if inferred:
+        notes += [str(origin)] * (origin.kind != "sample") + _law_notes(laws, inferred, bool(declared))
     study = replace(
         study,
-        settings=validated(Settings, fitted),
-        estimated=found.estimated,
-        notes=[*notes, *found.notes],
-        warnings=[*warnings, *found.warnings],
+        settings=validated(
+            Settings, {**content, "outputs": settings.outputs, "fidelity": fidelity, "inputs": laws}
+        ),
+        estimated=table_law.estimated,
+        notes=[*notes, *table_law.notes],
+        doubts=table_law.doubts,
     )
     return study, _runs_of(data, np.hstack([x, levels]), columns)
+
+
+def _inputs_line(names: Iterable[str]) -> str:
+    return "--inputs " + shlex.quote(",".join(f'"{name}"' if "," in name else name for name in names))
+
+
+def _without_the_level(data: Dataset, fidelity: Fidelity, levels: Array) -> Dataset:
+    """Returns the table without its column of levels.
+
+    A cheap level that holds an input constant lacks that input, just as if it were blank there.
+    """
+    inputs = {name: values for name, values in data.inputs.items() if name != fidelity.name}
+    inactive = dict(data.inactive)
+    *cheap, costly = (levels == level for level in fidelity.marginal().levels)
+    for name, values in inputs.items():
+        lacking = np.any([rows for rows in cheap if not np.ptp(codes_of(values[rows]))], axis=0)
+        if lacking.any() and np.ptp(codes_of(values[costly])):
+            blanked = values.copy()
+            blanked[lacking] = None  # which is NaN among floats
+            inputs[name], inactive[name] = with_stand_ins(name, inputs | {name: blanked}), lacking
+    return replace(data, inputs=inputs, inactive=inactive)
+
+
+def _check_the_grid(columns: Mapping[str, Array], inferred: list[str]) -> None:
+    """Stops for a grid whose levels may be a quadrature's nodes, since it does not show their weights."""
+    if not is_a_grid(np.column_stack([codes_of(values) for values in columns.values()])):
+        return
+    levels = {name: np.unique(columns[name]) for name in inferred if columns[name].dtype != object}
+    if unclear := [name for name, values in levels.items() if may_have_weights(values[~np.isnan(values)])]:
+        raise InputError(
+            f"The rows are a grid, which does not show how likely the values of {listing(unclear)} are. If "
+            f"they are equally likely, add {rows_line('design')}. Otherwise declare each law under inputs, "
+            f"such as '{unclear[0]}: {{distribution: categorical, values: {levels[unclear[0]].tolist()}, "
+            "probabilities: [...]}' with a quadrature's weights."
+        )
 
 
 def _check_number_of_runs(distinct: int, settings: Settings, source: str) -> None:
@@ -133,29 +175,34 @@ def _levels_of(data: Dataset, content: Mapping[str, Any]) -> tuple[Fidelity | No
     return fidelity, levels[:, None]
 
 
-def _present(values: Array) -> Array:
-    return values[~is_blank(values)]
-
-
-def _informative(columns: dict[str, Array], source: str, warnings: list[str]) -> list[str]:
+def _informative(
+    data: Dataset, usable: Array, declared: Mapping[str, Any], vary: list[str] | None
+) -> tuple[list[str], list[str]]:
+    """Returns the inputs whose effects the `usable` runs can show, and notes on the others."""
+    columns = {name: values[usable] for name, values in data.inputs.items()}
     constant = [name for name, values in columns.items() if len(np.unique(values)) < 2]
-    copies = monotone_copies({name: values for name, values in columns.items() if name not in constant})
-    if constant:
-        warnings.append(
-            f"Set aside as constant: {listing(constant)}. "
-            "These runs say nothing about an input that never varies."
-        )
-    warnings += [
-        f"{name} was set aside: it is identical to {original}, or rises or falls exactly with it. The "
-        f"indices of {original} stand for both."
-        for name, original in copies.items()
-    ]
-    kept = [name for name in columns if name not in constant and name not in copies]
-    if not kept:
+    aside = dict.fromkeys(constant, "is constant")
+    originals = repeated_columns({name: values for name, values in columns.items() if name not in aside})
+    aside |= {name: f"follows exactly from {original}" for name, original in originals.items()}
+    for name in aside.keys() & declared.keys():
+        with under(f"inputs.{name}"):
+            if name in (vary or [name]) and not isinstance(marginal_from(declared[name]), Fixed):
+                raise InputError(
+                    f"it {aside[name]} in {data.source}, so the runs cannot show its effect under the "
+                    "declared law. Remove it from inputs, or add runs in which it varies on its own."
+                )
+    if len(aside) == len(columns):
         raise InputError(
-            f"{source}: no input varies among the runs that succeeded. Check which columns are outputs."
+            f"{data.source}: no input varies among the runs that succeeded. Check which columns are outputs."
         )
-    return kept
+    notes = [f"Set aside as constant: {listing(constant)}."] if constant else []
+    for original in dict.fromkeys(originals.values()):
+        followers = listing(name for name in originals if originals[name] == original)
+        notes.append(
+            f"Set aside as following exactly from {original}: {followers}. Their effects cannot be told "
+            f"apart, and the indices of {original} stand for them all."
+        )
+    return [name for name in columns if name not in aside], notes
 
 
 def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
