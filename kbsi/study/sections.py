@@ -49,7 +49,7 @@ class Dependence(Section):
         description="[input, input, value] for each pair."
     )
     measure: Literal["scores", "spearman", "kendall", "pearson"] = Field(
-        "scores", description="What the values measure."
+        "scores", description="What the values measure. It is needed where the readings differ."
     )
     df: Real | None = Field(None, ge=1, description="The Student copula's degrees of freedom.")
 

@@ -13,7 +13,7 @@ A, B = sobol_pairs(3, 2**13, np.random.default_rng(0))
 
 
 def law_with(**keys):
-    return law_from(INPUTS, Dependence(**({"correlation": PAIRS} | keys)), False)
+    return law_from(INPUTS, Dependence(**({"correlation": PAIRS, "measure": "scores"} | keys)), False)
 
 
 @pytest.mark.parametrize("copula", [{}, {"copula": "student", "df": 4}])

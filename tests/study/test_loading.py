@@ -231,9 +231,9 @@ class TestTables:
         assert "following exactly from a: same" in " ".join(study.notes)
 
     def test_a_copula_is_fitted_only_to_dependent_inputs(self, tmp_path):
-        copula = self.study(
+        (copula,) = self.study(
             tmp_path, {"a": np.exp(self.a), "b": self.b, "c": 0.8 * self.a + 0.6 * self.c}
-        ).law.dependence
+        ).law.dependence.blocks
         assert copula.members == (0, 2)
         assert copula.correlation[0, 1] == pytest.approx(0.8, abs=0.06)
 
