@@ -18,6 +18,7 @@ from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.outcomes import Layout
 from kbsi.simulators.store import run_id
+from kbsi.tables.writing import own_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +130,7 @@ class Runs:
 
         status = pd.DataFrame(
             {"status": np.where(self.failed, "failed", "ok"), "reason": self.reasons}, dtype=object
-        )
+        ).rename(columns=lambda name: own_column(name, [*law.names, *self.outputs]))
         outputs = pd.DataFrame(self.y[self.rows], columns=self.outputs).drop(columns=list(self.field_ranges))
         x = self.x.copy()
         for name, rows in self.inactive.items():
@@ -144,7 +145,9 @@ def design_table(law: InputLaw, x: Array, ids: list[str]) -> pd.DataFrame:
         name: [marginal.value(value) if np.isfinite(value) else None for value in column.tolist()]
         for name, marginal, column in zip(law.names, law.marginals, x.T, strict=True)
     }
-    return pd.concat([pd.DataFrame({"id": ids}, dtype=object), pd.DataFrame(columns)], axis=1)
+    return pd.concat(
+        [pd.DataFrame({own_column("id", law.names): ids}, dtype=object), pd.DataFrame(columns)], axis=1
+    )
 
 
 def unnamed_series(outputs: list[str]) -> dict[str, dict[str, Any]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from kbsi.tables.table import Dialect, Table, check_size, check_width
 from kbsi.tables.writing import unescaped
 
 _CELL_WITH_BREAKS = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?![^,;\t|\n])')
+_BLOCK = 2**18  # bytes, which fit the processor's cache
 _LAST_REMARK = re.compile(r'(?<=\d)[ \t]+# [^"\n]*(?![^\n])')
 
 
@@ -26,8 +28,13 @@ class _Lines(Sequence[str]):
     """The lines of a text, left in its bytes. A million strings would take longer than pandas' reading."""
 
     def __init__(self, text: str) -> None:
-        self.data = np.frombuffer(f"{text}\n".encode(), np.uint8)
-        self.starts = np.r_[0, 1 + np.flatnonzero(self.data == ord("\n"))]
+        self.data = text.encode()
+        self.bytes = np.frombuffer(self.data, np.uint8)
+        breaks = [
+            first + np.flatnonzero(self.bytes[first : first + _BLOCK] == ord("\n"))
+            for first in range(0, len(self.data), _BLOCK)
+        ]
+        self.starts = 1 + np.concatenate([[-1], *breaks, [len(self.data)]])
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -35,10 +42,12 @@ class _Lines(Sequence[str]):
     def __getitem__(self, k: Any) -> Any:
         if isinstance(k, slice):
             return [self[j] for j in range(len(self))[k]]
-        return self.data[self.starts[k] : self.starts[k + 1] - 1].tobytes().decode()
+        return self.data[self.starts[k] : self.starts[k + 1] - 1].decode()
 
     def counts(self, character: str) -> Array:
-        return np.diff(np.searchsorted(np.flatnonzero(self.data == ord(character)), self.starts))
+        """Returns how often each line holds the character."""
+        kept = self.data.translate(None, bytes(set(range(256)) - {ord(character), ord("\n")}))
+        return np.diff(np.flatnonzero(np.frombuffer(b"\n" + kept + b"\n", np.uint8) == ord("\n"))) - 1
 
 
 def table_from_text(
@@ -56,9 +65,10 @@ def table_from_text(
     is_run = _runs_among(lines, start, layout, source, numbers)
     check_size(source, is_run.sum(), layout.width)
     decimal = dialect.decimal or decimal_of((cell for cells in layout.columns for cell in cells), source)
-    frame = _frame_of(lines, is_run, layout, decimal, source, numbers)
+    with warnings.catch_warnings(action="ignore"):  # of a column with both numbers and text
+        frame = _frame_of(lines, is_run, layout, decimal, source, numbers)
     columns = [
-        column_of(unescaped(name), cells, decimal)
+        column_of(unescaped(name), cells, decimal, source)
         for name, (_, cells) in zip(names or [""] * layout.width, frame.items(), strict=True)
         if name or cells.notna().any()
     ]
@@ -80,14 +90,12 @@ def _runs_among(lines: _Lines, start: int, layout: Layout, source: str, numbers:
     end = len(lines)
     while end > start and (layout.is_comment(lines[end - 1]) or layout.is_text_below(lines[end - 1])):
         end -= 1
-    if end == start:
-        raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     is_run = np.zeros(len(lines), bool)
     is_run[start:end] = True
     above = {line for line in lines[:start] if not layout.is_run(line)}  # joined files repeat these
     is_unusual = (
         (lines.counts(layout.delimiter) != layout.width - 1)
-        | np.isin(lines.data[lines.starts[:-1]], list(b"#%/!` \t\n"))
+        | np.isin(lines.bytes.take(lines.starts[:-1], mode="clip"), list(b"#%/!` \t\n"))
         | np.isin(np.diff(lines.starts) - 1, [len(line.encode()) for line in above])
     )
     for k in np.flatnonzero(is_run & is_unusual).tolist():
@@ -95,6 +103,8 @@ def _runs_among(lines: _Lines, start: int, layout: Layout, source: str, numbers:
             is_run[k] = False
         else:
             check_width(layout.cells(line), layout.width, f"{source}, line {numbers[k]}")
+    if not is_run.any():
+        raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     return is_run
 
 
@@ -103,12 +113,17 @@ def _frame_of(lines: _Lines, is_run: Array, layout: Layout, decimal: str, source
     import pandas as pd
 
     rows = np.flatnonzero(is_run)
-    stretches = lines.starts[np.flatnonzero(np.diff(is_run, prepend=False, append=False))].reshape(-1, 2)
+    stream = io.BytesIO(lines.data)
+    for k in rows[0] + np.flatnonzero(~is_run[rows[0] : rows[-1]]):  # pandas passes over empty lines
+        stream.seek(lines.starts[k])
+        stream.write(b"\n" * len(lines[k].encode()))
+    stream.seek(lines.starts[rows[0]])
     # Before version 3.1, pandas' default can be off in the last digit.
     exact = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
     try:
         frame = pd.read_csv(
-            io.BytesIO(b"".join(lines.data[start:end] for start, end in stretches)),
+            stream,
+            nrows=len(rows),
             sep=layout.delimiter,
             decimal=decimal,
             header=None,
@@ -116,10 +131,10 @@ def _frame_of(lines: _Lines, is_run: Array, layout: Layout, decimal: str, source
             skipinitialspace=True,
             keep_default_na=False,
             na_values=[""],
-            low_memory=False,
             **exact,
         )
-        return frame.set_axis(numbers[rows]).dropna(how="all")
+        frame.index = numbers[rows]
     except ValueError:  # pandas joined lines, or found no end to a cell
         line = numbers[rows[np.argmax(lines.counts('"')[rows] % 2)]]
         raise InputError(f"{source}, line {line}: a quotation mark is never closed. Remove it.") from None
+    return frame.dropna(how="all") if frame[0].hasnans else frame

@@ -18,13 +18,15 @@ from kbsi.tables.text import tidy
 _RUNS = "run"  # the first axis of an array without labels
 
 
-def column_of(name: str, cells: Any, decimal: str = ".") -> Column:
+def column_of(name: str, cells: Any, decimal: str | None, source: str) -> Column:
     """Returns a pandas Series as a column. Its texts are kept unless its numbers say all."""
     if cells.dtype.kind in "fiu":
         numbers = cells.to_numpy(float, na_value=np.nan)
         if not np.isinf(numbers).any() and (cells.dtype.kind == "f" or np.abs(numbers).max() < 2**53):
             return Column(tidy(name), numbers)
-    return text_column(tidy(name), cells, decimal)
+    if cells.dtype == "str" and decimal:
+        return text_column(tidy(name), cells, decimal)
+    return text_column(tidy(name), as_texts(cells, decimal, f"{source} {name}"), ".")
 
 
 def as_texts(cells: Any, decimal: str | None, source: str) -> Any:
@@ -63,9 +65,7 @@ def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Want
 def _from_frame(frame: Any, source: str, decimal: str | None) -> Table:
     def column(label: Any, cells: Any) -> Column:
         name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        return column_of(
-            name, cells if cells.dtype.kind in "fiu" else as_texts(cells, decimal, f"{source} {name}")
-        )
+        return column_of(name, cells, decimal, source)
 
     # The levels of a MultiIndex are values of the runs, as is a named index of real numbers.
     index = frame.index

@@ -8,6 +8,7 @@ import shlex
 from collections import Counter
 from collections.abc import Iterable
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def _option(names: Iterable[str]) -> str:
 
 def _words_in(column: Column) -> list[str]:
     """Returns the cells that are neither a number nor a mark of a missing one."""
-    texts = [column.text(row) for row in np.flatnonzero(np.isnan(column.numbers)).tolist()]
+    texts = list(compress(column.texts, np.isnan(column.numbers).tolist())) if column.texts else []
     marks = set(filter(marks_failure, set(texts)))
     return [text for text in texts if text not in marks]
 

@@ -18,7 +18,7 @@ MARKER = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # of a comment, but 
 EMPTY = re.compile(r'[\s,;|"]*|```\w*\s*|"?sep=."?\s*', re.IGNORECASE)
 _ONE_NUMBER_OR_TWO = re.compile(r"\s*-?\d+(,\d+([eE][+-]?\d+)?)?\s*")
 _UNIT = re.compile(r"[\[(].*[\])]|-*|1")
-_SAMPLED_LINES = 200
+_SAMPLED_LINES = 100
 _MOST_ROWS_OF_SETTINGS = 2  # that stand above the header, and look like runs
 
 
@@ -179,7 +179,7 @@ def _unmarked(line: str) -> str:
 
 def _sample_of(lines: Sequence[str]) -> list[str]:
     """Returns lines with digits from all over the file. Marked ones count where hardly any others do."""
-    spread = [line for line in lines[:: 1 + len(lines) // (10 * _SAMPLED_LINES)] if re.search(r"\d", line)]
+    spread = [line for line in lines[:: 1 + len(lines) // (20 * _SAMPLED_LINES)] if re.search(r"\d", line)]
     sample = [line for line in spread if not MARKER.match(line)]
     if len(sample) < 4:
         sample = [line for line in spread if line in sample or _unmarked(line)[:1].strip()]

@@ -86,6 +86,8 @@ class Column:
     def keys(self) -> list[str]:
         """Returns the cells as text, in which 7, 07 and 7.0 are the same."""
         exact = (np.abs(self.numbers) < 2**53) & (np.floor(self.numbers) == self.numbers)
+        if self.texts and not exact.any():
+            return self.texts
         if exact.all():
             return list(map(str, self.numbers.astype(int).tolist()))
         return [
@@ -100,7 +102,7 @@ class Column:
 
     @cached_property
     def levels(self) -> int:
-        return len(set(self.keys) if np.isnan(self.numbers).any() else np.unique(self.numbers, sorted=False))
+        return len(set(self.keys) if np.isnan(self.numbers).any() else np.unique(self.numbers))
 
 
 @dataclass

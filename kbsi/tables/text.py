@@ -46,7 +46,8 @@ def decoded(path: Path, most_bytes: int, encoding: str | None = None) -> str:
     if "\0" in text or "\1" in text:
         raise InputError(f"{path} is no text file, and no format that kbsi reads. Save it as CSV.")
     # Joined files carry marks in the middle, and DOS programs end with Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def check_decoded(texts: Iterable[str], source: str) -> None:
