@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import kbsi
 from kbsi.cli.inspecting import check_study, write_design
 from kbsi.cli.starting import write_starter
+from kbsi.pipeline.plan import Repeats
 from kbsi.pipeline.planning import placed, tidy_work
 from kbsi.pipeline.session import Session, prepared
 from kbsi.pipeline.site import Site
@@ -38,7 +39,8 @@ def study(tmp_path):
 
 def start(study, out):
     """Does all that `kbsi run` does to a folder before its first job and after its last."""
-    with prepared(placed(load_studies(study), "", False), out, "", Site(1)) as notices:
+    studies = placed(load_studies(study), "", False)
+    with prepared(studies, out, "", Site(1), Repeats(changed="new")) as notices:
         session = Session("", out)
         notices += session.set_aside_stale_results()
         for plan in session.plans.values():
@@ -81,7 +83,7 @@ def unpacked(folder):
 def test_a_file_in_the_way_stops_a_study_before_any_run(study, tmp_path, files, named):
     write(tmp_path / "out", files)
     before = snapshot(tmp_path / "out")
-    for command in (start, lambda *arguments: check_study(*arguments, cores=1)):
+    for command in (start, lambda *arguments: check_study(*arguments, cores=1, answer="new")):
         with pytest.raises(kbsi.InputError, match=f"{named}.* --out new-results"):
             command(study, tmp_path / "out")
     assert snapshot(tmp_path / "out") == before

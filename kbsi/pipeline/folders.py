@@ -50,7 +50,7 @@ def check_folder(loaded: LoadedStudy, folder: Path) -> None:
     names += [f"{stem}.csv" for stem in stems]
     fields = map(glob.escape, file_stems("field", outputs)) if outputs else ["field-*"]
     _check(folder, names, [f"{stem}.{ending}" for stem in fields for ending in ("nc", "vtu")], loaded.sources)
-    stored = _entries(folder / STORE)
+    stored = _entries(folder / STORE) - {"claims"}  # its lock, which comes first
     simulators = [name for name in stored if re.fullmatch("[0-9a-f]{16}", name)]
     if stored and not simulators and not loaded.table:
         _refuse_folder(folder / STORE)
