@@ -22,6 +22,11 @@ def tail(path: Path, start: int = 0) -> str:
         return stream.read().decode(errors="replace")
 
 
+def plain(text: str) -> str:
+    """Returns the text without a terminal's codes for colour."""
+    return re.sub(r"\x1b\[[\d;]*[mK]", "", text)
+
+
 def error_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None = None) -> str:
     """Returns the line of a run's logs that best says what went wrong, or "" if there is none.
 

@@ -6,15 +6,27 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 from kbsi.base.errors import InputError, KbsiError, ReadingError
-from kbsi.simulators.logs import error_line, tail
+from kbsi.simulators.logs import error_line, plain, tail
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import REVISION, Outcome, Part, Reading
 from kbsi.simulators.readers import Condition, Reader, from_texts, last_line
-from kbsi.simulators.run_folder import STDOUT, RunFolder
+from kbsi.simulators.run_folder import STDOUT, RunFolder, StaleRunError
 from kbsi.simulators.store import digest
+
+# These choose among readings, and change nothing in a run that had only one. A decimal comma changes 1.234.
+_SETTLING: dict[str, list[Any]] = {
+    "suffixes": ["spice", "units"],
+    "dates": ["day-first", "month-first", "year-first"],
+    "footer": ["skip", "keep"],
+    "decimal": ["."],
+    "partial": [True],
+    "occurrence": [1, -1],
+    "page": [1, -1, "all"],
+}
 
 
 @dataclass(frozen=True)
@@ -36,16 +48,15 @@ class OutputReader:
         """
         readers = {name: each.keys("row", "at") for name, each in self.readers.items()}
         conditions = self._conditions if any(self._conditions) else []
-        return digest([self.outputs, readers, *conditions, *self._notation, *self._nested])
+        return digest([self.outputs, readers, *conditions, *self._notation(), *self._nested])
 
     @cached_property
     def _nested(self) -> list[str]:
         """Returns the outputs whose JSON lists keep their shape."""
         return [name for name, each in self.readers.items() if each.json_key and name in self.with_axes]
 
-    @cached_property
-    def _notation(self) -> list[dict[str, Any]]:
-        given = {key: value for key, value in vars(self.notation).items() if value}
+    def _notation(self, without: Collection[str] = ()) -> list[dict[str, Any]]:
+        given = {key: value for key, value in vars(self.notation).items() if value and key not in without}
         return [{"decimal": None, "suffixes": None} | given] if given else []
 
     @cached_property
@@ -58,11 +69,24 @@ class OutputReader:
     @cached_property
     def _parts(self) -> dict[str, str]:
         """Returns a digest of how each output is read, by name, and under "" one of the conditions."""
-        ways: dict[str, list[Any]] = {name: [self._printed, name] for name in self._printed}
-        for name, reader in self.readers.items():
-            ways[name] = [reader.keys(), name] if name in self._nested else [reader.keys()]
-        digests = {name: digest([*way, *self._notation]) for name, way in ways.items()}
-        return digests | {"": digest(self._conditions)}
+        return {name: self._part(name) for name in (*self._printed, *self.readers)} | {
+            "": digest(self._conditions)
+        }
+
+    def _part(self, name: str, without: Collection[str] = ()) -> str:
+        way: list[Any] = [self._printed, name]
+        if name in self.readers:
+            keys = {key: value for key, value in self.readers[name].keys().items() if key not in without}
+            way = [keys, name] if name in self._nested else [keys]
+        return digest([*way, *self._notation(without)])
+
+    def _before_settling(self, name: str) -> list[str]:
+        """Returns the digests that an output had before any of the keys that answer a stop were added."""
+        keys = vars(self.notation) | (self.readers[name].keys() if name in self.readers else {})
+        added = [key for key, values in _SETTLING.items() if keys.get(key) in values]
+        return [
+            self._part(name, some) for size in range(len(added)) for some in combinations(added, size + 1)
+        ]
 
     @cached_property
     def _printed(self) -> list[str]:
@@ -91,6 +115,10 @@ class OutputReader:
         for name in names or [None]:
             try:
                 readings.append(stored.reading(name) if stored and name in same else self._read(name, folder))
+            except StaleRunError:
+                if not (stored and name and before.get(name) in self._before_settling(name)):
+                    raise
+                readings.append(stored.reading(name))
             except ReadingError as error:
                 raise _stop(f"{name or 'The output'} cannot be read: {error}", folder) from None
             except KbsiError as error:
@@ -135,7 +163,7 @@ class OutputReader:
         """Reads one output or, without a name, all the numbers on the last line printed."""
         if name in self.readers:
             return self.readers[name].read(name, folder, self.notation, name in self._nested)
-        line = last_line(tail(folder.only(STDOUT)))
+        line = last_line(plain(tail(folder.only(STDOUT))))
         names = self._printed
         words = self.notation.words_with_numbers(line, len(names))
         if not words or (names and len(words) != len(names)):

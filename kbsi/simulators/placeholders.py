@@ -75,11 +75,6 @@ class Placeholder:
                 "10.4f; d needs an integer, which round() gives."
             ) from None
 
-    def lacked_a_point(self, values: Mapping[str, Value]) -> bool:
-        """Returns whether the releases before revision 1 wrote a real number here without a point."""
-        value = self.value(values)
-        return not self.format and isinstance(value, float) and "." not in str(value)
-
     def fault(self, sample: Sequence[Mapping[str, Value]], in_a_file: bool) -> str | None:
         """Returns how the simulator may get other values than its author meant, or None.
 

@@ -19,6 +19,7 @@ from kbsi.base.errors import InputError, ReadingError, counted, listing
 from kbsi.fields.geometry import Field
 from kbsi.simulators import field_readers
 from kbsi.simulators.field_readers import MOST_STEPS, as_a_reading, numbers_in, steps_in
+from kbsi.simulators.logs import plain
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.returned import numbers_from
@@ -209,11 +210,12 @@ class Reader(_Keys):
             part = Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1)
             return from_texts(texts, part, notation, self.file)
         value = self._by_key(text)
-        if isinstance(value, str):
-            return from_texts([value], Part(name, 1), notation, self.file)
+        part = Part(name, value.size, value.size > 1)
+        if value.dtype.kind == "U":
+            return from_texts(value.ravel().tolist(), part, notation, self.file)
         if nested and value.ndim:
             return as_a_reading(name, Field.of(value[None]))
-        return Reading(value.ravel().tolist(), Part(name, value.size, value.size > 1))
+        return Reading(value.ravel().tolist(), part)
 
     def _titles(self, text: str) -> list[int]:
         """Returns where `after` ends in the text, from its chosen `occurrence` on.
@@ -329,15 +331,14 @@ class Reader(_Keys):
                 f"not finite, and takes another in its place. {remedy}"
             )
 
-    def _by_key(self, text: str) -> Array | str:
+    def _by_key(self, text: str) -> Array:
+        """Returns the numbers under the key, or their texts."""
         key = self.json_key or ""
         try:
             value = _json_in(text)
             for part in [key] if key in value else key.split("."):
                 value = value[int(part)] if isinstance(value, list) else value[part]
-            if isinstance(value, str):
-                return value
-            numbers = numbers_from(value)
+            numbers = np.array(value) if np.array(value).dtype.kind == "U" else numbers_from(value)
         except json.JSONDecodeError as error:
             raise InputError(f"{self.file} is no JSON ({error})") from None
         except (LookupError, ValueError, TypeError, RecursionError, OverflowError):
@@ -376,4 +377,4 @@ def last_line(text: str) -> str:
 def _text_of(path: Path, encoding: str | None = None) -> str:
     """Returns a log's text. Unlike a table, it may hold a few bytes that are no text."""
     with path.open("rb") as stream:
-        return path.read_text(encoding or json.detect_encoding(stream.read(4)), "replace")
+        return plain(path.read_text(encoding or json.detect_encoding(stream.read(4)), "replace"))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -157,38 +156,31 @@ def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
 
 def _with_numbers(content: dict[str, Any]) -> dict[str, Any]:
     """Returns the study with text such as "0.5" or 4.7u read as numbers, in its laws and in `at`."""
-    model = _mapping(content.get("model"))
-    notation = Notation(".", suffixes=model.get("suffixes"))
+    model = content.get("model")
+    notation = Notation(".", suffixes=model.get("suffixes") if isinstance(model, dict) else None)
+    last: dict[str, str] = {}  # of each law's numbers, whose unit the next must share
 
-    def read(value: Any, texts: list[str], key: str) -> Any:
+    def read(value: Any, *path: str) -> Any:
         if isinstance(value, dict):
-            return {
-                name: part if _is_text(name, part) else read(part, texts, key) for name, part in value.items()
-            }
+            return {key: read(part, *path, str(key)) for key, part in value.items()}
         if isinstance(value, list):
-            return [read(part, texts, key) for part in value]
-        if not isinstance(value, str) or "," in value:
+            return [read(part, *path) for part in value]
+        match path:
+            case ("inputs", _, key) if key not in ("values", *NOTES):
+                place = ".".join(path[:2])
+            case ("model", "read", _, "at", *_):
+                place = ".".join(path[:4])
+            case _:
+                return value
+        is_label = path[-1] == "value" and not SPICE.fullmatch(str(value))
+        if not isinstance(value, str) or "," in value or is_label:
             return value
-        number = notation.numbers([value, *texts[-1:]], key)[0]  # with the last, whose unit it must share
-        texts += [value] * (number is not None)
-        return int(value) if re.fullmatch(r"[+-]?[0-9]{1,30}", value) else value if number is None else number
+        if (number := notation.numbers([value, last.get(place, "")], place)[0]) is None:
+            return value
+        last[place] = value
+        return int(value) if re.fullmatch(r"[+-]?[0-9]{1,30}", value) else number
 
-    content = deepcopy(content)
-    for name, law in _mapping(content.get("inputs")).items():
-        content["inputs"][name] = read(law, [], f"inputs.{name}")
-    for name, reader in _mapping(_mapping(content.get("model")).get("read")).items():
-        if "at" in _mapping(reader):
-            reader["at"] = read(reader["at"], [], f"model.read.{name}.at")
-    return content
-
-
-def _mapping(value: Any) -> dict[str, Any]:
-    """Returns a part of a study that is not validated yet, or {} if it is no mapping."""
-    return value if isinstance(value, dict) else {}
-
-
-def _is_text(key: str, value: Any) -> bool:
-    return key in ("values", *NOTES) or (key == "value" and not SPICE.fullmatch(str(value)))
+    return dict(read(content))
 
 
 def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> LoadedStudy:

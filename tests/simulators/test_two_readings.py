@@ -106,6 +106,8 @@ def test_the_first_run_stops_the_study_and_serves_once_a_key_answers(tmp_path, c
         ("Set\nx y\n0 1\n1 2,5", LAST | {"after": "Set"}, [2.5]),
         ("Run\nIndex   t     y\n---\n0\t0.0\t1.5\t\n1\t0.5\t2.5\t\n", LAST | {"after": "Run"}, [2.5]),
         ("Run\nt y\n0 1.5\n1k 2.5u", LAST | {"after": "Run"}, [2.5e-6]),
+        ("\x1b[32m1.5\x1b[0m", None, [1.5]),
+        ('{"y": ["1.5", 2]}', {"json": "y"}, [1.5, 2]),
         ('{"a": 1.5, "b": 2.5}', None, [1.5, 2.5]),
         (FORCES, {"after": "Reactions", "column": "FORCE X"}, [1.5]),
     ],
@@ -156,6 +158,22 @@ def test_a_late_run_that_is_unclear_halts_the_other_jobs(tmp_path):
     write(tmp_path, {"s.yaml": study + "  suffixes: units"})
     cli(tmp_path, "run", "s.yaml", "--cores", 2)
     assert count_lines(tmp_path / "calls") == 60
+
+
+def test_an_answer_repeats_no_run_whose_files_are_gone(tmp_path):
+    def model(reader_keys, **keys):
+        script = f"echo >> {tmp_path}/calls; echo T y $1 > out; case $1 in 0.9*) echo T y 1m >> out;; esac"
+        reader = {"file": "out", "after": "T", "regex": r"y (\S+)", **reader_keys}
+        return shell(script, "{{x1}}", read={"y": reader}, keep=[], **keys)
+
+    with pytest.raises(InputError, match="`occurrence: -1`"):
+        simulate(tmp_path, model({}))
+    assert count_lines(tmp_path / "calls") > 1
+    with pytest.raises(InputError, match="`suffixes: units`"):
+        simulate(tmp_path, model({"occurrence": -1}))
+    runs = simulate(tmp_path, model({"occurrence": -1}, suffixes="units"))[0]
+    assert runs.y[:, 0].tolist() == [x if x < 0.9 else 1 for x in runs.x[:, 0]]
+    assert count_lines(tmp_path / "calls") == 12
 
 
 def test_runs_in_different_units_give_no_numbers(tmp_path):
