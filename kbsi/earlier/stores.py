@@ -15,13 +15,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from kbsi.simulators.command import Command
-from kbsi.simulators.identity import SCRIPTS, TEMPLATES, Identity, Use
+from kbsi.simulators.identity import SCRIPTS, TEMPLATES, Identity, Use, is_script
 from kbsi.simulators.outcomes import REVISION, Outcome
 from kbsi.simulators.placeholders import MOST_CHARACTERS
 from kbsi.simulators.run_folder import RunFolder, StaleRunError
 from kbsi.simulators.store import Entry, Store
 from kbsi.simulators.versions import RECORD, Version
 from kbsi.system.fingerprints import contents, fingerprint, is_litter, of_folder
+from kbsi.tables.text import is_file
 
 
 def in_todays_terms(version: Version, folder: Path, identity: Identity) -> Version:
@@ -34,7 +35,9 @@ def in_todays_terms(version: Version, folder: Path, identity: Identity) -> Versi
     for name, content in version.identity.items():
         if name in identity.files and version.kbsi is None:
             parts[name] = identity.parts[name] if _with_litter(identity.files[name], content) else content
-        elif name not in identity.parts and (name.startswith("/") or name.endswith(SCRIPTS)):
+        elif name not in identity.parts and (
+            name.startswith("/") or (is_file(start / name) and is_script(start / name))
+        ):
             path = os.path.normpath(start / name)
             used[name if name == path else os.path.relpath(path, identity.folder)] = Use(path, content, True)
         elif name in identity.parts or not is_litter(Path(name)):

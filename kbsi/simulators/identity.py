@@ -82,8 +82,8 @@ class Identity:
     def content_of(self, name: str, use: Use) -> str:
         """Returns a used file's present fingerprint.
 
-        Two kinds may be absent without having changed: a program, which a login node may lack, and a file that
-        may be an output.
+        Two kinds may be absent without having changed: a program, which a login node may lack, and a file
+        that may be an output.
         """
         if path := self.located(name, use):
             return fingerprint(path)
