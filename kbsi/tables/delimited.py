@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ def table_from_text(
         lines = _Lines("\n".join(" ".join(line.split()) for line in lines))
     is_run = _runs_among(lines, start, layout, source, numbers)
     check_size(source, is_run.sum(), layout.width)
-    decimal = dialect.decimal or decimal_of((cell for cells in layout.columns for cell in cells), source)
+    decimal = dialect.decimal or decimal_of(chain(*layout.columns), source, layout.delimiter == ";")
     with warnings.catch_warnings(action="ignore"):  # of a column with both numbers and text
         frame = _frame_of(lines, is_run, layout, decimal, source, numbers)
     columns = [

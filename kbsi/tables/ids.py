@@ -53,6 +53,11 @@ def is_distinct(column: Column) -> bool:
     return column.is_whole and column.levels > 0.9 * len(column.numbers)
 
 
+def holds_quantities(column: Column) -> bool:
+    """Tells whether all cells start with a digit, as 3/8, 5 mm and a date do. A time of day is a log's."""
+    return all(re.fullmatch(r"(\W?\d[^:]*)?", text) for text in column.texts or [])
+
+
 def counts_rows(table: Table, column: Column) -> bool:
     """Tells whether the column counts up by one. The first may do so in any order, since rows get sorted."""
     if not column.is_whole:
@@ -88,7 +93,7 @@ def _is_an_id(table: Table, column: Column, free: list[Column]) -> bool:
     if is_unnamed(column) and (table.headed or counts_rows(table, column)):
         return True
     if is_distinct(column):
-        is_text = np.isnan(column.numbers).all()
+        is_text = np.isnan(column.numbers).all() and not holds_quantities(column)
         return named_like_an_id(column.name) or bool(
             is_text and (column is table.columns[0] or numbers_in(column.keys))
         )

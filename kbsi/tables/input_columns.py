@@ -14,9 +14,9 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import counts_rows, is_distinct, may_name_runs
+from kbsi.tables.ids import counts_rows, holds_quantities, is_distinct, may_name_runs
 from kbsi.tables.inactive import is_blank, switches_of, with_stand_ins
-from kbsi.tables.numbers import WITH_UNIT, marks_failure
+from kbsi.tables.numbers import marks_failure, marks_overflow
 from kbsi.tables.table import Column, Table
 from kbsi.tables.text import check_decoded, folded, tidy, to_add
 
@@ -44,7 +44,7 @@ def sure_inputs(
             aside[name] = "the same in all good runs"
         elif words and words[0][0] == "[":
             doubts[f"mean({name})"] = _SERIES.format(name)
-        elif words and is_distinct(column) and not WITH_UNIT.match(words[0]):
+        elif words and is_distinct(column) and not holds_quantities(column):
             aside[name] = "text"
         elif len(columns) > 1 and (doubt := _doubt(table, name, column, words)):
             doubts[name] = doubt
@@ -73,7 +73,7 @@ def _doubt(table: Table, name: str, column: Column, words: list[str]) -> str:
         return ""
     labels = Counter(map(cache(folded), words))
     if len(labels) > min(_MOST_LABELS, len(table) / 3):
-        return "" if WITH_UNIT.match(words[0]) else f"{name} holds text, which may be labels or remarks"
+        return f"{name} holds text such as '{words[0]:.60}', which may be an input or a remark"
     common = [label for label in labels if labels[label] > 1]
     for label in labels.keys() - common:
         if close := difflib.get_close_matches(label, common, cutoff=0.7):
@@ -88,7 +88,8 @@ def _option(names: Iterable[str]) -> str:
 def _words_in(column: Column) -> list[str]:
     """Returns the cells that are neither a number nor a mark of a missing one."""
     texts = list(compress(column.texts, np.isnan(column.numbers).tolist())) if column.texts else []
-    marks = set(filter(marks_failure, set(texts)))
+    # Where no cell is a number, even "none" and "crash" are labels.
+    marks = {"", *filter(marks_overflow if len(texts) == len(column.numbers) else marks_failure, set(texts))}
     return [text for text in texts if text not in marks]
 
 
@@ -105,11 +106,7 @@ def input_values(table: Table, name: str, column: Column) -> Array:
         return column.numbers
     texts = column.texts or []
     check_decoded(set(words), table.source)
-    if (
-        _is_numeric(column, words)
-        or is_distinct(column)
-        or (WITH_UNIT.match(words[0]) and column.levels > len(texts) / 3)
-    ):
+    if _is_numeric(column, words) or is_distinct(column):
         raise InputError(
             f"{table.place(texts.index(words[0]))}: the input {name} is '{words[0]:.60}', which is neither a "
             "number nor one of a few labels. Write a plain number without a unit, or choose the inputs with "

@@ -19,7 +19,6 @@ EMPTY = re.compile(r'[\s,;|"]*|```\w*\s*|"?sep=."?\s*', re.IGNORECASE)
 _ONE_NUMBER_OR_TWO = re.compile(r"\s*-?\d+(,\d+([eE][+-]?\d+)?)?\s*")
 _UNIT = re.compile(r"[\[(].*[\])]|-*|1")
 _SAMPLED_LINES = 100
-_MOST_ROWS_OF_SETTINGS = 2  # that stand above the header, and look like runs
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
@@ -90,39 +89,35 @@ class Layout:
 
     def header_and_start(self, lines: Sequence[str]) -> tuple[int, list[str], int]:
         """Returns the header's position and names, or -1 and none, and the position of the first run."""
-        headers: dict[int, list[str]] = {}
-        rows: list[int] = []
-        for k, line in enumerate(lines):
-            names = self._names_in(line)
-            is_row = self._starts_the_runs(line) and not self._is_wanted(names)
-            if is_row or rows:
-                # Rows of a program's settings may stand between its text and a header with a wanted name.
-                if len(rows) > _MOST_ROWS_OF_SETTINGS or any(map(self._is_wanted, headers.values())):
-                    break
-                if is_row:
-                    rows.append(k)
-                elif rows[0] and self._is_wanted(names):
-                    headers, rows = {k: names}, []
-            elif names and not MARKER.match(line):
-                is_units = all(map(_UNIT.fullmatch, names))
-                headers = {j: headers[j] for j in headers if is_units or not MARKER.match(lines[j])}
-                headers[k] = names
-            elif self._is_wanted(names) or (names and any(map(self._starts_the_runs, lines[k + 1 : k + 2]))):
-                headers[k] = names
+        first = next((k for k, line in enumerate(lines) if self._starts_the_runs(line)), len(lines))
+        # A header with a wanted name may also stand below a program's settings, which look like runs.
+        headers = {
+            k: names
+            for k, line in enumerate(lines[: max(first, _SAMPLED_LINES)])
+            if (k < first or not self.is_run(line)) and (names := self._names_in(line))
+            if self._is_wanted(names) or k == first - 1 or (k < first and not MARKER.match(line))
+        }
+        plain = {
+            k for k in headers if not MARKER.match(lines[k]) and not all(map(_UNIT.fullmatch, headers[k]))
+        }
 
-        def rank(k: int) -> tuple[bool, ...]:
-            names = headers[k]
-            is_text = not any(map(is_number, names))
+        def rank(k: int) -> tuple[int, ...]:
+            is_wanted = self._is_wanted(headers[k])
+            # Of two full lines, the second holds units. A title fills as many cells only between spaces.
+            is_second = k - 1 in plain and self.width > 1 and self.delimiter != SPACES
             return (
-                self._is_wanted(names),
-                not all(map(_UNIT.fullmatch, names)),
-                not MARKER.match(lines[k]),
-                is_text,
+                k in plain,
+                is_wanted,
+                not any(map(is_number, headers[k])),
+                not is_second,
+                k if k < first else -k,
             )
 
-        header = max(reversed(headers), key=rank, default=-1)
+        if not headers:
+            return -1, [], first
+        header = max(headers, key=rank)
         below = (k for k in range(header + 1, len(lines)) if self._has_values(lines[k]))
-        return header, headers.get(header, []), next(below, len(lines)) if headers else min(rows, default=0)
+        return header, headers[header], next(below, len(lines))
 
     def is_text_below(self, line: str) -> bool:
         """Tells whether one of the last lines is a remark, such as 'End of data', and no failed run."""
@@ -137,7 +132,10 @@ class Layout:
     def _starts_the_runs(self, line: str) -> bool:
         cells = self.cells(line)
         positions = list(map(str, range(self.width)))  # the header that pandas gives to an array
-        if self.is_comment(line) or (self.width > 2 and cells in (positions, ["", *positions[:-1]])):
+        is_a_header = self._is_wanted(cells) or (
+            self.width > 2 and cells in (positions, ["", *positions[:-1]])
+        )
+        if is_a_header or self.is_comment(line):
             return False
         return self.is_run(line) or (len(cells) > self.width / 2 and all(map(is_number, cells)))
 

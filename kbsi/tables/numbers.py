@@ -62,19 +62,22 @@ def marks_overflow(text: str) -> bool:
     return bool(re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", text, re.IGNORECASE))
 
 
-def decimal_of(texts: Iterable[str], source: str) -> str:
-    """Returns the decimal mark. A number that only one mark allows decides, and 1,234 allows both."""
+def decimal_of(texts: Iterable[str], source: str, point_groups: bool = False) -> str:
+    """Returns the decimal mark. A number that only one mark allows decides, and 1,234 allows both.
+
+    So does 1.234 where `point_groups` says that the file may be from a locale that writes thousands so.
+    """
     examples: dict[str, str] = {}
     for text in texts:
         if "," in text or ("." in text and "." not in examples):
             marks = "".join(mark for mark in ".," if cell_number(text, mark) is not None)
-            if marks and (len(marks) == 1 or "," in text):
+            if marks and (len(marks) == 1 or "," in text or point_groups):
                 examples.setdefault(marks, text)
     if "." in examples and "," in examples:
         raise InputError(f"{source} mixes decimal marks: '{examples['.']}' and '{examples[',']}'. Use one.")
     if list(examples) == [".,"]:
         raise ReadingError(
-            f"{source}: the comma in '{examples['.,']}' can mark decimals or thousands. Give the decimal "
+            f"{source}: the mark in '{examples['.,']}' can be for decimals or thousands. Give the decimal "
             f"mark: {to_add('decimal', ',', '.')}."
         )
     return "," if "," in examples else "."

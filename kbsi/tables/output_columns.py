@@ -77,6 +77,10 @@ def output_values(
         values[:, j] = np.where(order < 0, np.nan, without_markers(numbers, failed_value)[order])
         for row in np.flatnonzero(np.isnan(values[:, j])).tolist():
             cell = column.text(order[row])[:60]
+            if cell and any(cell == other.name for other in table.columns):
+                raise InputError(
+                    f"{table.place(order[row])} is a second header. Give all rows the same columns."
+                )
             reasons.setdefault(
                 row, f"{name} is {repr(cell) if cell else 'blank'} in {table.place(order[row])}"
             )

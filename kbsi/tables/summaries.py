@@ -16,10 +16,10 @@ from kbsi.tables.table import Table
 from kbsi.tables.text import to_add
 
 _LABEL = re.compile(
-    r"((grand )?totals?|sum|mean|average|avg|median|std|stdev|(min|max)(imum)?):?", re.IGNORECASE
+    r"((grand )?totals?|sum|count|mean|average|avg|median|std|stdev|(min|max)(imum)?):?", re.IGNORECASE
 )
 _STATISTICS: Any = (np.sum, np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1))
-_MOST_SUMMARIES = 7
+_MOST_SUMMARIES = 8
 _ROUNDING = 0.002  # of a column's range
 
 
@@ -32,20 +32,19 @@ def without_summaries(table: Table, footer: str | None) -> Table:
         return table
     first = next((column for column in table.columns if column.texts), table.columns[0])
     last_rows = range(max(len(table) - _MOST_SUMMARIES, 2), len(table))
-    labels = {row: first.text(row) for row in last_rows if _LABEL.fullmatch(first.text(row))}
-    # A label that earlier rows have too is a level of an input.
-    labels = {row: label for row, label in labels.items() if (first.texts or []).count(label) == 1}
-    runs = len(table)
-    while runs - 1 in labels:
-        runs -= 1
-    computed = [row for row in range(runs, len(table)) if _sums_up(table, row, runs, _STATISTICS, fewest=1)]
-    if not computed and all(labels[row][:3].lower() in ("min", "max") for row in range(runs, len(table))):
+    # A label that other rows have too is a level of an input.
+    labels = {
+        row: label
+        for row in last_rows
+        if _LABEL.fullmatch(label := first.text(row)) and (first.texts or []).count(label) == 1
+    }
+    runs = min(labels, default=len(table))
+    computed = [row for row in labels if _sums_up(table, row, runs, _STATISTICS, fewest=1)]
+    if not computed and all(label[:3].lower() in ("min", "max") for label in labels.values()):
         runs = len(table)  # they are the runs at the inputs' bounds
-    runs = next(
-        (row for row in last_rows if 4 < row < runs and _sums_up(table, row, row, _STATISTICS[:2], fewest=2)),
-        runs,
-    )
-    if runs == len(table) or table.lines is None:
+    unlabelled = (row for row in last_rows if 4 < row < runs)
+    runs = next((row for row in unlabelled if _sums_up(table, row, row, _STATISTICS[:2], fewest=2)), runs)
+    if runs == len(table):
         return table
     lines = listing(table.lines[runs:], _MOST_SUMMARIES)
     if not footer and len(computed) < len(table) - runs:

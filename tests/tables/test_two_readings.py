@@ -306,3 +306,46 @@ def test_a_run_keeps_its_line_among_others(tmp_path_factory, between, failed):
     data = read(tmp_path_factory.mktemp("lines"), text)
     assert data.inputs["a"].tolist() == RUNS.a.tolist()
     assert data.reasons == {failed: f"y is blank in runs.csv, line {3 + 2 * failed}"}
+
+
+def test_the_rows_of_pandas_describe_are_asked_about(tmp_path):
+    content = pd.concat([RUNS, RUNS.describe()]).to_csv()
+    with pytest.raises(InputError, match="--footer skip"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, Dialect(footer="skip")).y[:, 0].tolist() == RUNS.y.tolist()
+
+
+@pytest.mark.parametrize("form", ["{} mm", "{}/64", "2024-03-{}"])
+def test_quantities_in_text_are_neither_ids_nor_remarks(tmp_path, form):
+    with pytest.raises(InputError, match="size holds text"):
+        read(tmp_path, RUNS.assign(size=[form.format(k) for k in range(10, 30)])[["size", *RUNS]])
+
+
+def test_words_of_failure_can_be_an_inputs_labels(tmp_path):
+    assert (
+        read(tmp_path, RUNS.assign(b=["none", "crash"] * 10)).inputs["b"].tolist() == ["none", "crash"] * 10
+    )
+
+
+def test_points_between_semicolons_may_mark_thousands(tmp_path):
+    content = "a;y\n" + "".join(f"{k}.250;{900 + k * k}\n" for k in range(1, 13))
+    with pytest.raises(InputError) as error:
+        read(tmp_path, content)
+    marks = re.findall(r"--decimal (.) ", str(error.value))
+    assert [read(tmp_path, content, Dialect(mark)).inputs["a"][0] for mark in marks] == [1250, 1.25]
+
+
+def test_joined_results_with_their_columns_in_two_orders_are_refused(tmp_path):
+    (tmp_path / "y.csv").write_text(
+        RUNS[["b", "y"]].to_csv(index=False) + RUNS[["y", "b"]].to_csv(index=False)
+    )
+    x = from_memory({"a": RNG.random(41)}, "x")
+    with pytest.raises(InputError, match="line 22 is a second header"):
+        dataset_from(x, read_table(tmp_path / "y.csv"), Choices())
+
+
+def test_units_below_the_header_are_no_names(tmp_path):
+    (tmp_path / "x.csv").write_text(
+        "length,mass\nm,kg\n" + RUNS[["a", "b"]].to_csv(index=False, header=False)
+    )
+    assert [column.name for column in read_table(tmp_path / "x.csv").columns] == ["length", "mass"]
