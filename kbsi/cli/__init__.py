@@ -163,6 +163,12 @@ def analyze(
     failed_value: Annotated[
         list[float] | None, typer.Option(metavar="V", help="A value that marks a failed run.")
     ] = None,
+    as_is: Annotated[
+        list[str] | None, typer.Option(metavar="OUTPUT", help="Its values are all plain results.")
+    ] = None,
+    period: Annotated[
+        list[str] | None, typer.Option(metavar="OUTPUT=PERIOD", help="It is an angle, as in 'wind=360'.")
+    ] = None,
     standardise: Annotated[
         bool, typer.Option("--standardise", "--standardize", help="Weigh outputs equally in the joint index.")
     ] = False,
@@ -205,6 +211,8 @@ def analyze(
         "model": model | {"id": id_column, "join": join, "along": along, "rows": rows},
         "on_failure": on_failure.value,
         "standardise": standardise,
+        "as_is": as_is or [],
+        "structures": dict(map(_angle, period or [])),
     }
     if observations:
         keys["observations"] = observations_in(observations)
@@ -223,6 +231,13 @@ def analyze(
         out=out,
         launch=Launch(cores, "none", verbose),
     )
+
+
+def _angle(option: str) -> tuple[str, dict[str, str]]:
+    name, _, period = (part.strip() for part in option.rpartition("="))
+    if not (name and period):
+        raise InputError(f"--period: write OUTPUT=PERIOD, as in wind=360, not '{option}'.")
+    return name, {"period": period}
 
 
 def _fidelity_section(option: str) -> dict[str, object]:

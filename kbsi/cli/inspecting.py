@@ -41,7 +41,7 @@ def check_study(path: Path, out: Path | None, cores: int | None, answer: Answer)
     cores = cores or available_cores()
     sweep = f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else ""
     print(f"{path} is valid.{sweep}")
-    for line in (*study.notes, *loaded.hints, *(f"Warning: {warning}" for warning in study.warnings)):
+    for line in (*study.notes, *loaded.hints, *(f"Warning: {doubt}" for doubt in study.doubts)):
         print(line)
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
     if loaded.table:
@@ -172,7 +172,7 @@ def _first_outputs(runs: Runs) -> str:
     """Returns the first few outputs of the first run, in words."""
     shown = []
     for name, value in zip(runs.outputs, runs.y[0], strict=True):
-        if name in runs.about_fields:
+        if name in runs.field_ranges:
             shown.append(f"{name} on {runs.vectors[name].geometry} cells")
         else:
             shown.append(f"{name}={value:.6g}")

@@ -49,7 +49,7 @@ from kbsi.version import __version__
 # new one can never leave a stale result. The methods and the groups count through what is made of them.
 _STAGES = ("design", "runs", "fit", "indices", "report")
 _FIRST_STAGE = {
-    **dict.fromkeys(["model", "outputs", "structures", "derived", "on_failure"], "runs"),
+    **dict.fromkeys(["model", "outputs", "structures", "derived", "on_failure", "as_is"], "runs"),
     **dict.fromkeys(["level", "gradients"], "fit"),
     **dict.fromkeys(["kernels", "q", "standardise", "tolerance", "measures"], "indices"),
     **dict.fromkeys(["name", "labels", "observations", "resources", "sweep", "methods", "groups"], "report"),

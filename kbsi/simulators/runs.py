@@ -61,10 +61,6 @@ class Runs:
         return replace(self, outputs=[name for own in names for name in own], y=np.hstack(blocks))
 
     @property
-    def about_fields(self) -> dict[str, tuple[float, float]]:
-        return self.field_ranges
-
-    @property
     def failed(self) -> Array:
         """Returns a mask (listed runs,) of those that lack some output."""
         return np.array([bool(reason) for reason in self.reasons], bool)

@@ -151,7 +151,6 @@ def _manifest(study: Study, by_method: Mapping[str, Result], doubts: list[Doubt]
     stops = {name: _stop(study, name, each) for name, each in by_method.items() if study.settings.tolerance}
     warnings = [
         map(str, doubts),
-        study.warnings,
         *(each["warnings"] for each in parts),
         [stop["summary"] for stop in stops.values() if not stop["reached"]],
     ]

@@ -39,7 +39,6 @@ class Study:
     seeded: bool = False  # the simulator takes a seed
     table_runs: int = 0  # of a study whose runs come from a table
     notes: Sequence[str] = ()  # what was understood and assumed
-    warnings: Sequence[str] = ()
     doubts: Sequence[Doubt] = ()
     dependency_model: Callable[..., Any] | None = None
     rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
@@ -226,7 +225,7 @@ class Study:
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
     def state(self) -> dict[str, Any]:
-        names = ("seeded", "table_runs", "notes", "warnings", "rescrambled")
+        names = ("seeded", "table_runs", "notes", "rescrambled")
         state = {name: getattr(self, name) for name in names}
         settings = self.settings.model_dump(exclude_none=True, by_alias=True)
         doubts = list(map(asdict, self.doubts))
