@@ -25,7 +25,15 @@ TEMPLATES = "the files that are templates"
 MISSING = "missing"
 ON_THE_PATH = " on the PATH"
 NOWHERE = Path(os.devnull)  # from which only absolute paths lead to a file
-_OF_THE_MACHINE = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib", "~/.cache")
+_OF_THE_MACHINE = (
+    "/proc",
+    "/sys",
+    "/dev",
+    "/etc",
+    "/usr/share",
+    "/usr/lib",
+    f"{os.environ.get('HOME')}/.cache",
+)
 _COMMENTS = r'(?ms)""".*?"""|^\s*(%|//)[^\n]*|(^|\s)#(?!!)[^\n]*'
 
 
@@ -62,9 +70,9 @@ class Identity:
     def counts(self, name: str, path: Path) -> bool:
         """Returns whether a used file belongs to the simulator, and is not declared already."""
         results = self.store.parents[1]
-        left_out = [self.store.parent if self.folder.is_relative_to(results) else results]
+        left_out: list[Path | str] = [self.store.parent if self.folder.is_relative_to(results) else results]
         if not (path.is_relative_to(self.folder) or os.access(path, os.X_OK)):
-            left_out += map(Path, map(os.path.expanduser, _OF_THE_MACHINE))
+            left_out += _OF_THE_MACHINE
         return not (
             is_litter(Path(path.name))
             or any(map(path.is_relative_to, [*left_out, *map(os.path.normpath, self.files.values())]))
@@ -121,7 +129,8 @@ def _words(code: str, suffix: str) -> list[str]:
     modules = re.findall(r"\w+" if suffix == ".m" else r"(?:import|from) +([\w.]+)", code)
     # Without its first part, a path such as $here/util.sh leads from the script's folder.
     tails = [word.partition("/")[2] for word in words]
-    return [*words, *tails, *(module.replace(".", "/") + suffix for module in modules)]
+    stems = [module.strip(".").replace(".", "/") for module in modules]
+    return [*words, *tails, *(stem + ending for stem in stems for ending in (suffix, "/__init__.py"))]
 
 
 def is_script(path: Path) -> bool:

@@ -25,7 +25,8 @@ def test_parallel_runs_overwrite_only_their_own_copies(tmp_path):
     (tmp_path / "study/case/outside").symlink_to("../far")
     (tmp_path / "study/s.yaml").write_text(
         THREE_YAML
-        + 'model: {command: [./solver, "{{x2}}"], files: [case, mesh, solver], templates: case/0/U}\n'
+        + 'model: {command: [./solver, "{{x2}}"], files: [case, mesh, solver], templates: case/0/U,'
+        " intended: x3}\n"
         "outputs: [a, b, c]\nmethods: {gp: {runs: 24}}\nkernels: [quadratic]\n"
     )
     before = snapshot(tmp_path / "study")
@@ -145,6 +146,7 @@ def test_litter_is_no_part_of_the_identity(tmp_path, litter):
             {"command": [sys.executable, "-m", "main", "{{x1}}"], "env": {"PYTHONPATH": "ROOT"}},
             "pack/factor.py",
         ),
+        ({"command": [sys.executable, "-E", "ROOT/main.py", "{{x1}}"]}, "pack/factor.py"),
         ({"command": ["sh", "ROOT/main.sh", "{{x1}}"]}, "factor.sh"),
         ({"command": ["sh", "ROOT/bin/run.sh", "{{x1}}"]}, "pack/factor.py"),
         ({"command": ["sh", "bin/run.sh", "{{x1}}"], "files": "bin"}, "pack/factor.py"),

@@ -1,7 +1,8 @@
 """Reports the files and programs that a simulator's Python processes use. `Guard` reads the report.
 
 Every Python that has this folder on its PYTHONPATH imports this file at its start, whatever its environment,
-so it needs only the standard library of Python 3.7.
+so it needs only the standard library. It keeps to the syntax of Python 2, which some solvers embed, and which
+then passes over it in silence.
 """
 
 # Importing pathlib would slow the start of every Python.
@@ -19,18 +20,18 @@ _HANDING_ON = {"subprocess.Popen": 1, "os.posix_spawn": 1, "os.system": 0, "sqli
 _reported = {("written", _REPORT)}
 
 
-def _report(kind: str, name: str) -> None:
+def _report(kind, name):  # type: (str, str) -> None
     """Appends a kind of use, the time of a read file's last change, and a name, each ended by a zero byte."""
     if (kind, name) not in _reported:
         changed = os.stat(name).st_ctime_ns if kind == "read" else 0
         _reported.add((kind, name))
         # Opened each time, since the model may close or fork any descriptor. On another node it is absent.
         report = os.open(_REPORT, os.O_WRONLY | os.O_APPEND)
-        os.write(report, os.fsencode(f"{kind}\0{changed}\0{name}\0"))
+        os.write(report, os.fsencode("\0".join([kind, str(changed), name, ""])))
         os.close(report)
 
 
-def _audit(event: str, arguments: tuple) -> None:
+def _audit(event, arguments):  # type: (str, tuple) -> None
     if event in ("open", "os.rename") or event in _HANDING_ON:
         with suppress(Exception):  # an error here would become the model's
             if event in _HANDING_ON:
@@ -49,7 +50,7 @@ class _Imports:
     """Sees compiled modules too, which Python does not open itself. It leaves the importing to the others."""
 
     @staticmethod
-    def find_spec(name: str, path: list, target: object = None) -> None:
+    def find_spec(name, path=None, target=None):  # type: (str, list | None, object) -> None
         with suppress(Exception):
             _report("read", os.path.abspath(PathFinder.find_spec(name, path).origin))  # type: ignore
 
