@@ -49,6 +49,8 @@ def draws(study, size=20_000):
         lambda x: (x.a + 1) * (x.b + 0.5) ** 2,
         lambda x: np.sin(6 * x.a) * x.b + x.c**2,
         lambda x: np.maximum(x.a, x.b).round(3),
+        lambda x: np.sin(6 * x.a) + np.sin(6 * x.b) ** 2,
+        lambda x: (x.a + x.b > 1).astype(int),
     ],
 )
 def test_an_output_among_the_inputs_is_asked_about(mass):

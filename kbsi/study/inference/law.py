@@ -57,7 +57,7 @@ class TableLaw:
 
     law: InputLaw
     laws: dict[str, Any]  # each input's, as a study file would declare it
-    inferred: list[str]
+    inferred: set[int]  # the inputs with no declared law
     table: Array  # every row, failed runs too: they also tell how the inputs were sampled
     origin: Origin
     declares_dependence: bool
@@ -65,30 +65,30 @@ class TableLaw:
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
 
-    def infer(self, succeeded: Array) -> None:
-        """Fits the law and tests it against the rows, of which those that `succeeded` gave an output."""
+    def infer(self) -> None:
+        """Fits the law and tests it against the rows."""
         self.estimated = Estimated(
-            {} if self.origin.even else dict.fromkeys(self.inferred, "empirical"),
+            {} if self.origin.even else dict.fromkeys(self._names(sorted(self.inferred)), "empirical"),
             counts_copies=self.origin.kind != "design",
             effective_share=self.origin.share,
         )
-        if not self.flaw_of_the_plan:
-            self._fit_dependence()
-            self._test(succeeded)
+        if self._flaw_of_the_plan:
+            self._record(1.0, *self._flaw_of_the_plan)
         else:
-            self._record(1.0, *self.flaw_of_the_plan)
+            self._fit_dependence()
+            self._test()
         if self.inferred and self.origin.kind == "chain" and len(self.origin.apart) < FEWEST_EFFECTIVE:
             reason = f"{len(self.origin.apart)} effective rows are too few to show the law of a chain."
             self.doubts.append(Doubt(reason, "Run the chain for longer, or declare the inputs' laws."))
 
     def likely_outputs(self) -> list[str]:
-        if self.flaw_of_the_plan:
+        if self._flaw_of_the_plan:
             return []
         tied = [j for block in self._blocks for j in block if set(block) & {*self._continuous}]
         return self._names(likely_outputs(self._x, self._links(_FITTED), tied, self._relations))
 
     @cached_property
-    def flaw_of_the_plan(self) -> tuple[list[int], str] | None:
+    def _flaw_of_the_plan(self) -> tuple[list[int], str] | None:
         """Returns the inputs whose effects the runs' plan leaves open, with the cause."""
         distinct = np.unique(self._weighing, axis=0)
         if inputs := plans.swept_in_turn(distinct):
@@ -141,12 +141,11 @@ class TableLaw:
     def _fit_dependence(self) -> None:
         """Fits a copula to each block that has an input with no declared law."""
         in_declared = {j for block in self.law.blocks for j in block}
-        inferred = {self.law.names.index(name) for name in self.inferred}
         fitted: list[Copula] = []
         for block in self._blocks:
-            if inferred.intersection(block) and in_declared.isdisjoint(block):
+            if self.inferred.intersection(block) and in_declared.isdisjoint(block):
                 fitted.append(self._copula(block))
-            elif not self.declares_dependence or inferred.intersection(block) - in_declared:
+            elif not self.declares_dependence or self.inferred.intersection(block) - in_declared:
                 self._ask_if_plain(block)
         in_fitted = [j for copula in fitted for j in copula.members]
         free = np.isin(np.arange(self.law.d), list(set(self._continuous) - in_declared - set(in_fitted)))
@@ -165,7 +164,7 @@ class TableLaw:
         self.estimated = replace(
             self.estimated,
             blocks=list(map(block_state, fitted)),
-            suspected=[block for block in suspected if inferred.intersection(block)],
+            suspected=[block for block in suspected if self.inferred.intersection(block)],
             constraints=constraints if len(relations) else None,
         )
         self.law = self.estimated.added_to(self.law)
@@ -188,7 +187,7 @@ class TableLaw:
             )
 
     def _copula(self, members: list[int]) -> Copula:
-        self._smooth([j for j in members if j in self._continuous and self.law.names[j] in self.inferred])
+        self._smooth([j for j in members if j in self._continuous and j in self.inferred])
         scores = normal_scores(self.law, self._x)[:, members]
         stepped = [j for j in members if j not in self._continuous]
         strata = len(np.unique(self._x[:, stepped], axis=0))
@@ -218,42 +217,31 @@ class TableLaw:
             marginals[j] = marginal_from(self.laws[name])
         self.law = replace(self.law, marginals=tuple(marginals))
 
-    def _test(self, succeeded: Array) -> None:
-        """Records the largest share of the law that the runs do not bear out."""
-        shares = self._unvisited(np.ones_like(succeeded))
-        follows = not shares and all(
-            stats.kstest(self.law.marginals[j].cdf(self._complete(self.origin.apart)[:, j]), "uniform").pvalue
-            > _PLAIN
-            for j in self._continuous
-            if self.law.names[j] not in self.inferred
-        )
-        self.estimated = replace(self.estimated, rows_follow_the_law=follows)
-        by_failures = not shares and not succeeded.all()
-        if shares := self._unvisited(succeeded) if by_failures else shares:
-            largest = max(shares.values())
-            cause = (
-                f"leave {largest:.0%} of the input law far from the runs, where the emulator can only guess"
-            )
-            self._record(largest, sorted({j for members in shares for j in members}), cause, by_failures)
-
-    def _unvisited(self, kept: Array) -> dict[tuple[int, ...], float]:
-        """Returns the shares that fail, for each input, for each block, and failing those for all inputs."""
-        rows, apart = (self._complete(some[kept[some]]) for some in (self.origin.rows, self.origin.apart))
-        if len(apart) < 2:
-            return {}
-        varying = self.law.varying
+    def _test(self) -> None:
+        """Records the share of the law that the rows do not bear out: in an input, in a block, or in all."""
+        apart, varying = self._complete(self.origin.apart), self.law.varying
         shares: dict[tuple[int, ...], float] = {
-            (j,): share_beyond(self.law.marginals[j], rows[:, j], len(apart)) for j in varying
+            (j,): share_beyond(self.law.marginals[j], self._weighing[:, j], len(apart)) for j in varying
         }
         # Independent rows cover every dependence that a study may declare.
         law = self.law if self._blocks else replace(self.law, dependence=None)
         for members in (*self._blocks, varying):
             if len(members) > 1 and not any(shares.values()):
-                fitted = not self.declares_dependence and set(self._names(members)) & set(self.inferred)
-                shares[tuple(members)] = share_apart(law, members, self._weighing, apart, bool(fitted))
-        return {members: share for members, share in shares.items() if share}
+                fitted = not self.declares_dependence and not self.inferred.isdisjoint(members)
+                shares[tuple(members)] = share_apart(law, members, self._weighing, apart, fitted)
+        if largest := max(shares.values()):
+            cause = (
+                f"leave {largest:.0%} of the input law far from the runs, where the emulator can only guess"
+            )
+            self._record(
+                largest, sorted({j for members in shares if shares[members] for j in members}), cause
+            )
+            return
+        declared = self.law.unit(apart)[:, list(set(self._continuous) - self.inferred)]
+        follows = all(stats.kstest(column, "uniform").pvalue > _PLAIN for column in declared.T)
+        self.estimated = replace(self.estimated, rows_follow_the_law=follows)
 
-    def _record(self, share: float, inputs: list[int], cause: str, by_failures: bool = False) -> None:
+    def _record(self, share: float, inputs: list[int], cause: str) -> None:
         names = self._names(inputs)
         self.estimated = replace(self.estimated, unvisited=share, unvisited_inputs=names)
         reason = f"The values of {listing(names, 15)} {cause}."
@@ -261,9 +249,7 @@ class TableLaw:
             f"Add about {_RUNS_BY_INPUT * self.law.d} runs that are drawn from the whole law, such as those "
             "that kbsi design writes. Or declare a law that the runs fill."
         )
-        if share > _MOST_UNVISITED and not by_failures:
+        if share > _MOST_UNVISITED:
             self.doubts.append(Doubt(reason, remedy))
         else:
-            self.notes.append(
-                f"{reason} The intervals cover that. {'Those runs failed.' if by_failures else remedy}"
-            )
+            self.notes.append(f"{reason} The intervals cover that. {remedy}")

@@ -12,8 +12,10 @@ from kbsi.base.arrays import Array, varies
 from kbsi.inputs.estimation import rank_scores, score_correlation
 
 # Shares of a column's variance that may be left: by a linear relation, by a sum of rounded terms, by a smooth
-# function, by one of inputs that are independent, and by one that is far from linear.
-_LINEAR, _ROUNDED, _SMOOTH, _OF_INDEPENDENT, _CURVED = 2e-5, 0.03, 1e-3, 0.02, 0.25
+# function, and by one that is far from linear or has unrelated arguments.
+_LINEAR, _ROUNDED, _SMOOTH, _ROUGH = 2e-5, 0.03, 1e-3, 0.3
+_UNRELATED = 0.25  # a correlation
+_STARTS = (1.0, 4.0)  # length scales; from a long one, a wave passes for noise
 _SPARE_ROWS = 4  # beyond a fit's terms, without which it would be exact by itself
 _MOST_ROWS, _MOST_ARGUMENTS, _MOST_MISSES = 150, 10, 3
 
@@ -63,19 +65,23 @@ def likely_outputs(x: Array, linked: Array, tied: Sequence[int], relations: Arra
 
 
 def _is_a_function(x: Array, j: int, others: list[int], linked: Array) -> bool:
-    precision = np.linalg.inv(score_correlation(rank_scores(x[:, [j, *others]])))
-    left_by_a_line = 1 / precision[0, 0]
+    """Tells whether column j follows from the others more closely than correlated inputs would."""
+    correlation = score_correlation(rank_scores(x[:, [j, *others]]))
+    precision = np.linalg.inv(correlation)
     partial = abs(precision[0, 1:]) / np.sqrt(np.diag(precision)[1:] * precision[0, 0])
     arguments = np.array(others)[np.argsort(-partial - linked[j, others])[:_MOST_ARGUMENTS]]
-    left = _left_by_a_smooth_fit(x[:_MOST_ROWS, arguments], x[:_MOST_ROWS, j])
-    parents = [k for k in others if linked[j, k]]
+    left = min(
+        _left_by_a_smooth_fit(x[:_MOST_ROWS, arguments], x[:_MOST_ROWS, j], start) for start in _STARTS
+    )
+    parents = 1 + np.flatnonzero(linked[j, others])
     if len(parents) < 2:
         return left < _SMOOTH
-    are_independent = not linked[np.ix_(parents, others)].any()
-    return left < max(_OF_INDEPENDENT if are_independent else _SMOOTH, min(_CURVED, left_by_a_line / 4))
+    are_unrelated = abs(np.triu(correlation[np.ix_(parents, parents)], 1)).max() < _UNRELATED
+    left_by_a_line = 1 / precision[0, 0]
+    return left < (_ROUGH if are_unrelated else max(left_by_a_line / 4, _SMOOTH))
 
 
-def _left_by_a_smooth_fit(x: Array, y: Array) -> float:
+def _left_by_a_smooth_fit(x: Array, y: Array, length_scale: float) -> float:
     """Returns the share of y's variance that a Gaussian process leaves, when each row is left out in turn."""
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels  # slow to import
 
@@ -85,7 +91,9 @@ def _left_by_a_smooth_fit(x: Array, y: Array) -> float:
     is_skewed = (table.min(axis=0) > 0) & (stats.skew(table) > 1)
     table[:, is_skewed] = np.log(table[:, is_skewed])
     y, x = np.split(stats.zscore(table), [1], axis=1)
-    kernel = kernels.ConstantKernel() * kernels.RBF(np.full(x.shape[1], 3.0)) + kernels.WhiteKernel(0.1)
+    kernel = kernels.ConstantKernel() * kernels.RBF(np.full(x.shape[1], length_scale)) + kernels.WhiteKernel(
+        0.1
+    )
     with warnings.catch_warnings(action="ignore"):  # an idle column's length scale runs to its bound
         process = GaussianProcessRegressor(kernel).fit(x, y[:, 0])
     errors = process.alpha_ / np.diag(np.linalg.inv(process.kernel_(x)))  # Rasmussen and Williams, 5.12

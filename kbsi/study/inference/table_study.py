@@ -11,7 +11,6 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing, nearest
-from kbsi.base.expressions import HAS_VALUE
 from kbsi.emulators.events import Event
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
@@ -60,8 +59,9 @@ def study_with_a_law(
     if not rows and origin.kind == "design" and not origin.even:
         _check_the_grid(values, inferred)
 
+    declares_dependence = bool(dependency_model or settings.dependence)
     table_law = TableLaw(
-        study.law, laws, inferred, x[sampled], origin, bool(dependency_model or settings.dependence)
+        study.law, laws, set(map(columns.index, inferred)), x[sampled], origin, declares_dependence
     )
     if not named and (outputs := table_law.likely_outputs()):
         others = [name for name in columns if name not in outputs]
@@ -70,8 +70,7 @@ def study_with_a_law(
             f"take their credit. To leave it out, add {_inputs_line(others)} (in a study or in Python, "
             f"inputs). If it is an input, add {_inputs_line(columns)}."
         )
-    blanks_are_results = any(f"{HAS_VALUE}(" in text for text in settings.derived.values())
-    table_law.infer(usable[sampled] | blanks_are_results)
+    table_law.infer()
     if inferred:
         notes += [str(origin)] * (origin.kind != "sample") + _law_notes(laws, inferred, bool(declared))
     study = replace(
