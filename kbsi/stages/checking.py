@@ -92,7 +92,12 @@ def findings(study: Study, runs: Runs, design: Design | None) -> Findings:
 def notices(study: Study, runs: Runs) -> list[str]:
     """Returns the lines to print before an emulator is fitted: the ranges, the remarks and the warnings."""
     found = findings(study, runs, None)
-    return [*found.notes, *(f"{WARNING}{text}" for text in (*found.doubts, *found.warnings))]
+    doubts = list(found.doubts)
+    for method in map(study.methods.__getitem__, study.emulators):
+        if len(runs.y) >= method.rounds[-1]:  # a later round may still meet a rare event
+            doubts += method.doubts(runs)
+    warnings = dict.fromkeys(f"{WARNING}{text}" for text in (*doubts, *found.warnings))
+    return [*found.notes, *warnings]
 
 
 class _Sample:

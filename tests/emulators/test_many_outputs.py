@@ -76,7 +76,7 @@ def test_an_event_that_every_run_shows_is_named_at_once_and_costs_nothing(monkey
     widths, replicates = set(), sampler.OnGrids.replicates
 
     def counted(self, columns, *arguments):
-        assert "Every run shows the event floods" in capsys.readouterr().err or widths
+        assert "floods occurs in 16 of 16 runs" in capsys.readouterr().err or widths
         widths.add(len(columns))
         return replicates(self, columns, *arguments)
 
