@@ -268,7 +268,7 @@ def test_shared_files_name_the_program_and_the_variables_only(tmp_path, monkeypa
         write(tmp_path, {"solver.sh": script, "s.yaml": json.dumps(content | {"on_failure": on_failure})})
         cli(tmp_path, "run", "s.yaml", status=status)
         shared = unpacked(tmp_path / "results/s")
-        assert b"it exited with status 3: ERROR: ***, *** and *** refused; see store/" in shared
+        assert b"status 3; the log says 'ERROR: ***, *** and *** refused'; see store/" in shared
         assert not any(secret in shared for secret in (b"hunter2", b"ghp_a1b2c3", b"inherited-7781"))
     model = json.loads((tmp_path / "results/s/manifest.json").read_text())["study"]["model"]
     assert (model["command"], list(model["env"])) == (["sh"], ["TOKEN"])

@@ -41,7 +41,7 @@ def check_study(path: Path, out: Path | None, cores: int | None, answer: Answer)
     cores = cores or available_cores()
     sweep = f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else ""
     print(f"{path} is valid.{sweep}")
-    for line in (*study.notes, *loaded.hints, *(f"Warning: {doubt}" for doubt in study.doubts)):
+    for line in (*study.notes, *(f"Warning: {doubt}" for doubt in study.doubts)):
         print(line)
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
     if loaded.table:

@@ -168,6 +168,6 @@ class OneAtATime(Simulator):
         outcome = self.run(values, run, store)
         if twice and not outcome.error:
             again = self.run(values, run, store)
-            if not again.error and differs(outcome.chunk(0), 0, again.chunk(0), self.outputs):
+            if not again.error and differs(outcome.chunk(0), [0], again.chunk(0), self.outputs):
                 raise random_simulator()
         return outcome

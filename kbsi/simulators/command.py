@@ -16,7 +16,7 @@ from kbsi.inputs.marginals import Value
 from kbsi.simulators.base import OneAtATime, describe_exit, describe_timeout
 from kbsi.simulators.deck import Deck
 from kbsi.simulators.guard import Guard
-from kbsi.simulators.logs import error_line
+from kbsi.simulators.logs import what_the_logs_say
 from kbsi.simulators.outcomes import REVISION, Outcome
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.run_folder import STDERR, STDOUT, RunFolder, StaleRunError
@@ -122,7 +122,6 @@ class Command(OneAtATime):
         with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
             for number, step in enumerate(self.deck.steps, 1):
                 arguments = [argument.filled(values) for argument in step]
-                starts = (err.seek(0, os.SEEK_END), out.seek(0, os.SEEK_END))
                 try:
                     with self._watchdog.started(arguments, cwd=start, env=env, stdout=out, stderr=err) as run:
                         status = wait_at_most(run, deadline - time.monotonic())
@@ -137,7 +136,5 @@ class Command(OneAtATime):
                     where = f"in step {number} ({arguments[0]}), " if len(self.deck.steps) > 1 else ""
                     if status is None:
                         return where + describe_timeout(self.timeout or 0)
-                    ending = where + describe_exit(status)
-                    line = error_line(folder, starts)
-                    return f"{ending}: {line}" if line else ending
+                    return where + describe_exit(status) + what_the_logs_say(folder)
         return ""

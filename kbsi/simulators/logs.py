@@ -8,18 +8,18 @@ from pathlib import Path
 from kbsi.simulators.run_folder import STDERR, STDOUT
 
 _TAIL_BYTES = 2**22
-# Not 'error estimate = 1e-5' or '0 errors', which good runs print too.
+# Not 'error estimate = 1e-5' or '0 errors', which good runs print too, nor a traceback's source.
 _ERROR = re.compile(
-    r"\b(ERROR|FATAL|Fatal|fatal|\w+Error|\w+Exception|[Ss]egmentation fault|[Aa]borted|[Ff]ailed)\b"
-    r"|\b[Ee]rror\s*(:|!|in\b|on\b|at\b|while\b)"
+    r"^(?! *raise ).*(\b(ERROR|FATAL|[Ff]atal|\w+Error|\w+Exception|[Ss]egmentation fault|[Aa]borted)\b"
+    r"|\b[Ff]ailed\b|\b[Ee]rror *(:|!|in\b|on\b|at\b|while\b)).*(?:(?<=:)\s+.*)?",
+    re.MULTILINE,
 )
 
 
-def tail(path: Path, start: int = 0) -> str:
-    """Returns the end of a file, from byte `start` at the earliest."""
+def tail(path: Path) -> str:
     with path.open("rb") as stream:
-        stream.seek(max(start, path.stat().st_size - _TAIL_BYTES))
-        return stream.read().decode(errors="replace")
+        stream.seek(max(0, path.stat().st_size - _TAIL_BYTES))
+        return plain(stream.read().decode(errors="replace"))
 
 
 def plain(text: str) -> str:
@@ -27,28 +27,17 @@ def plain(text: str) -> str:
     return re.sub(r"\x1b\[[\d;]*[mK]", "", text)
 
 
-def error_line(folder: Path, starts: tuple[int, int] = (0, 0), about: str | None = None) -> str:
-    """Returns the line of a run's logs that best says what went wrong, or "" if there is none.
+def last_line(text: str) -> str:
+    return text.rstrip().rpartition("\n")[2]
 
-    With `about`, only an error line that holds that text counts. `starts` are the bytes at which the failed
-    step begins in standard error and standard output.
+
+def what_the_logs_say(folder: Path, about: str = "") -> str:
+    """Returns a clause with a run's first error, of which later ones follow, or else its last line.
+
+    An error that holds the text `about` comes before the others, and then no other line counts.
     """
-    errors, printed = (tail(folder / name, at) for name, at in zip((STDERR, STDOUT), starts, strict=True))
-    logs = [tail(path) for path in sorted(folder.glob("*log*")) if path.is_file() and not path.is_symlink()]
-    if "Traceback (most recent call last)" in errors and about is None:
-        return _last_line(errors)
-    for text in (errors, printed, *logs[:3]):
-        lines = [line for line in map(str.split, text.splitlines()) if line]
-        for number, words in enumerate(lines):  # the first error is the cause, and later ones follow
-            line = " ".join(words)
-            if _ERROR.search(line) and (about is None or about.casefold() in line.casefold()):
-                if line.endswith(":") and number + 1 < len(lines):
-                    line = " ".join([line, *lines[number + 1]])
-                return line[:200]
-    if about is not None:
-        return ""
-    return _last_line(errors) or _last_line(printed)
-
-
-def _last_line(text: str) -> str:
-    return text.strip().rpartition("\n")[2].strip()[:200]
+    paths = filter(Path.is_file, [folder / STDERR, folder / STDOUT, *sorted(folder.glob("*log*"))])
+    errors = [match[0] for path in paths for match in _ERROR.finditer(tail(path))]
+    ending = "" if about else last_line(f"{tail(folder / STDOUT)}\n{tail(folder / STDERR)}")
+    line = min(errors, key=lambda error: about not in error, default=ending)
+    return f"; the log says '{' '.join(line.split()):.200}'" if line else ""

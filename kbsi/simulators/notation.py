@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from decimal import Decimal
+from itertools import takewhile
 
 from kbsi.base.errors import ReadingError, listing
 from kbsi.tables.numbers import decimal_of, is_number, marks_overflow, parse_number
@@ -17,11 +17,12 @@ _POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0, "k": 
 # A capital M is left out, since SPICE reads it as milli and others write it for mega. So is F, for farad.
 SPICE = re.compile(r"[-+\d., ]+((?i:meg|[pnukgt])|[fmµμ]|)(?:(?<=[^\W\d])F|[VAHWs]|(?i:hz|ohms?)|Ω)?")
 _NO_UNIT = re.compile("[kuµμnp]|(?i:meg)")  # any other suffix may be one, as m, g, t, K and Ns are
-_BEFORE_A_NUMBER = re.compile(r"(?<![\d.])[-−\d.]")
-_AFTER_A_NUMBER = re.compile(r"\d(?!\.?\d)|[^\W\d]\b")
-# As in 1.#INF, 1×10^3, 1:30, and thousands behind a space that does not break.
-_UNREAD_REST = re.compile(r"\.?#[A-Z]{3}| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*|:\d\d|[\u00a0\u202f]\d{3}")
-_REACH = 30  # characters on each side of a match, within which a longer number shows
+_LONGEST = 100  # characters of a number
+# All that may belong to one number: 1'234.5, 1,5, Fortran's 0.5-101, 1.#INF, 1×10^3, 1:30 and 4.7u.
+_WHOLE = (
+    r"[-−]?(\d{1,3}([,'’\u00a0\u202f]\d{3})+(?!\d)(\.\d+)?|\d+,\d+(?![.,]?\d)|\d+(\.(?=[\deEdD#])\d*)?|(?<!\.)\.\d+)"
+    r"([eEdD][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.])|#[A-Z]+| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*|(:\d\d)+)?"
+)
 
 
 @dataclass(frozen=True)
@@ -73,15 +74,13 @@ class Notation(Dialect):
         )
 
     def longer_number(self, text: str, start: int, end: int) -> str | None:
-        """Returns another number of which text[start:end] is a part, or None."""
-        if rest := _UNREAD_REST.match(text, end):
-            return text[start : rest.end()]
-        starts = [cut.start() for cut in _BEFORE_A_NUMBER.finditer(text, max(start - _REACH, 0), start)]
-        ends = [cut.end() for cut in _AFTER_A_NUMBER.finditer(text, end, end + _REACH)]
-        part = self._value(text[start:end])
-        words = [text[first:last] for first in (*starts, start) for last in (*ends[::-1], end)]
-        words = [word for word in words if re.fullmatch(r"[\w.,'’+−-]+", word)]
-        return next((word for word in words if self._value(word) not in (None, part)), None)
+        """Returns a number of which text[start:end] holds only a part, or None."""
+        factor = "(?i:meg|[fpnuµμmkgt])[a-zA-Z]*" if self.suffixes == "spice" else _NO_UNIT.pattern
+        numbers = re.compile(rf"{_WHOLE}(({factor})\b)?").finditer(text, max(start - _LONGEST, 0))
+        for number in takewhile(lambda number: number.start() < end, numbers):
+            if number.end() > start and (number.start() < start or number.end() > end):
+                return number[0]
+        return None
 
     def words_with_numbers(self, line: str, count: int) -> list[str]:
         """Returns the words of a line that stand for numbers. `count` is how many are expected, or else 0.
@@ -102,12 +101,6 @@ class Notation(Dialect):
                 "outputs, as in `outputs: [a, b]`, or write `decimal: ','` or `decimal: .` under model."
             )
         return apart if len(apart) == count else whole
-
-    def _value(self, word: str) -> float | None:
-        """Returns a word's number under any decimal mark. A suffix counts only where it is a factor."""
-        with suppress(ReadingError):
-            return replace(self, decimal=self.decimal or ("." if "." in word else ",")).numbers([word], "")[0]
-        return None
 
     def _is_one_number(self, word: str) -> bool:
         digits, suffix = _digits_and_suffix(word)

@@ -10,10 +10,10 @@ from itertools import combinations
 from typing import Any
 
 from kbsi.base.errors import InputError, KbsiError, ReadingError
-from kbsi.simulators.logs import error_line, plain, tail
+from kbsi.simulators.logs import last_line, tail, what_the_logs_say
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import REVISION, Outcome, Part, Reading
-from kbsi.simulators.readers import Condition, Reader, from_texts, last_line
+from kbsi.simulators.readers import Condition, Reader, from_texts
 from kbsi.simulators.run_folder import STDOUT, RunFolder, StaleRunError
 from kbsi.simulators.store import digest
 
@@ -120,12 +120,10 @@ class OutputReader:
                     raise
                 readings.append(stored.reading(name))
             except ReadingError as error:
-                raise _stop(f"{name or 'The output'} cannot be read: {error}", folder) from None
+                raise _stop(f"{name or 'y'} cannot be read: {error}", folder) from None
             except KbsiError as error:
-                reason = str(error).rstrip(".")
-                if name in self.readers:
-                    line = error_line(folder.path, about=name) or error_line(folder.path, about="")
-                    reason = f"{name} cannot be read: {reason}{_quoted(line)}"
+                reason = f"{name or 'y'} cannot be read: {error}".rstrip(".")
+                reason += what_the_logs_say(folder.path, name or "y")
                 if strict:
                     remedy = "Mend outputs or model.read. If only some runs lack it, add `on_failure: drop`."
                     raise _stop(f"{reason}. {remedy}", folder) from None
@@ -147,8 +145,8 @@ class OutputReader:
                 return f"{condition.file} says '{line}' (fail_if)"
         for condition in self.succeed_if:
             if condition.found(folder) is None:
-                line = error_line(folder.path, about="")
-                return f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)" + _quoted(line)
+                reason = f"nothing in {condition.file} matches '{condition.regex}' (succeed_if)"
+                return reason + what_the_logs_say(folder.path)
         for condition in self.fail_if:
             if not condition.optional and not folder.written(condition.file):
                 raise _stop(
@@ -163,7 +161,7 @@ class OutputReader:
         """Reads one output or, without a name, all the numbers on the last line printed."""
         if name in self.readers:
             return self.readers[name].read(name, folder, self.notation, name in self._nested)
-        line = last_line(plain(tail(folder.only(STDOUT))))
+        line = last_line(tail(folder.only(STDOUT)))
         names = self._printed
         words = self.notation.words_with_numbers(line, len(names))
         if not words or (names and len(words) != len(names)):
@@ -177,7 +175,3 @@ class OutputReader:
 
 def _stop(message: str, folder: RunFolder) -> ReadingError:
     return ReadingError(f"{message}\nThe run is kept in {folder.path}, and mending the study repeats no run.")
-
-
-def _quoted(line: str) -> str:
-    return f"; the log says '{line}'" if line else ""

@@ -124,7 +124,7 @@ class VectorisedModel(Simulator):
         self, host: Host, with_axes: Collection[str | None], outputs: Sequence[str] | None = None
     ) -> None:
         self._host, self._with_axes, self.outputs = host, with_axes, outputs
-        self._checked_size = 0
+        self._checked_size = 0.0
         self._call_size = _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
 
@@ -218,25 +218,25 @@ class VectorisedModel(Simulator):
         row = int(by_size[3 * len(by_size) // 4]) or len(by_size) - 1
         is_repeated = np.arange(len(x)) == len(x) - len(by_size) + row
         (alone,) = self._call(law, x[is_repeated])
-        if not differs(chunk, row, alone, self.outputs):
+        is_direct = not block.startswith(SEQUENCE)
+        coupled = differs(chunk, [row], alone, self.outputs, _COUPLING)
+        if not (coupled or (is_direct and differs(chunk, [row], alone, self.outputs))):
             return
-        (again,) = self._call(law, x[is_repeated])
-        if alone.error or again.error or not differs(alone, 0, again, self.outputs):
-            if not differs(chunk, row, again, self.outputs, _COUPLING):
-                return
-            # Noise may give one value twice by chance, or be drawn from the seeds of all the runs at once.
-            x[~is_repeated, -1] += law.seeded
-            whole = self._call(law, x)[-1]
-            rows = np.array([row]) if law.seeded else by_size
-            if whole.error or np.allclose(whole.values[rows], chunk.values[rows], atol=0, equal_nan=True):
-                raise InputError(
-                    f"model: one of {len(x):,} runs, made alone, gives {again.error or 'another result'}. "
-                    "The function gets an array (runs, inputs), and each row's result must depend on that "
-                    "row only. Look for a sum, a mean or a norm that lacks `axis=1`, or give the function a "
-                    "parameter for each input. For random numbers, give it a parameter `seed`."
-                )
-        if not block.startswith(SEQUENCE):
-            raise random_simulator()
+        # The whole call tells noise apart, even noise that is drawn from the seeds of all its runs at once.
+        x[~is_repeated, -1] += law.seeded
+        rows = np.array([row]) if law.seeded else by_size
+        again = self._call(law, x)[-1]
+        if not again.error and differs(chunk, rows.tolist(), again.take(rows, rows), self.outputs):
+            self._checked_size = math.inf
+            if is_direct:
+                raise random_simulator()
+        elif coupled:
+            raise InputError(
+                f"model: one of {len(x):,} runs, made alone, gives {alone.error or 'another result'}. The "
+                "function gets an array (runs, inputs), and each row's result must depend on that row only. "
+                "Look for a sum, a mean or a norm that lacks `axis=1`, or give the function a parameter for "
+                "each input. For random numbers, give it a parameter `seed`."
+            )
 
 
 def _seeds(law: InputLaw, x: Array) -> dict[str, Array]:

@@ -6,20 +6,20 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, field_validator, model_validator
 from pydantic import Field as Key
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, counted, listing
+from kbsi.base.options import OneOrMore
 from kbsi.fields.geometry import Field
 from kbsi.simulators import field_readers
 from kbsi.simulators.field_readers import MOST_STEPS, as_a_reading, numbers_in, steps_in
-from kbsi.simulators.logs import plain
+from kbsi.simulators.logs import last_line, plain
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.returned import numbers_from
@@ -69,6 +69,12 @@ def _from_one(number: int) -> int:
     return number
 
 
+def _in_seconds(step: Any) -> Any:
+    seconds = clock_seconds(str(step))
+    return step if seconds is None else seconds
+
+
+Step = Annotated[float, BeforeValidator(_in_seconds)]
 Ordinal = Annotated[int, AfterValidator(_from_one)]
 Regex = Annotated[str, AfterValidator(_compiles)]
 Glob = Annotated[str, AfterValidator(_valid_glob)]
@@ -96,8 +102,8 @@ class Condition(_Keys):
 
 
 class Range(_Keys):
-    start: float = Key(alias="from")
-    to: float
+    start: Step = Key(alias="from")
+    to: Step
     steps: int = Key(ge=2, le=MOST_STEPS, description="How many, with both ends.")
 
 
@@ -125,7 +131,9 @@ class Reader(_Keys):
         description="The column of the steps, or a list of the columns of a field's coordinates.",
     )
     row: Ordinal | None = Key(None, description="One row of the table: 1 is the first, and -1 the last.")
-    at: Range | list[float] | None = Key(None, description="The steps to interpolate the series to.")
+    at: Range | Annotated[OneOrMore[Step], Key(min_length=1, max_length=MOST_STEPS)] | None = Key(
+        None, description="The steps to interpolate the series to."
+    )
 
     @field_validator("regex")
     @classmethod
@@ -140,24 +148,6 @@ class Reader(_Keys):
         if pattern is not None and not re.compile(pattern).groupindex:
             raise ValueError("name a group for each axis, as in 'H_(?P<row>\\d+)_(?P<col>\\d+)'")
         return pattern
-
-    @field_validator("at", mode="before")
-    @classmethod
-    def _steps(cls, at: Any) -> Any:
-        def number(value: Any) -> Any:
-            seconds = clock_seconds(str(value))
-            return value if seconds is None else seconds
-
-        if at is None or isinstance(at, Range):
-            return at
-        if isinstance(at, dict):
-            with suppress(ValueError):
-                return Range.model_validate({key: number(value) for key, value in at.items()})
-        else:
-            steps = [number(step) for step in (at if isinstance(at, list) else [at])]
-            if 0 < len(steps) <= MOST_STEPS and all(type(step) in (int, float) for step in steps):
-                return steps
-        raise ValueError(f"give a list of steps, or {{from: 0, to: 2, steps: 50}}, with up to {MOST_STEPS:,}")
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -218,20 +208,14 @@ class Reader(_Keys):
         return Reading(value.ravel().tolist(), part)
 
     def _titles(self, text: str) -> list[int]:
-        """Returns where `after` ends in the text, from its chosen `occurrence` on.
-
-        It is taken literally if it occurs, or else as a regex.
-        """
-        after = self.after or ""
+        """Returns where `after` ends in the text, from its chosen `occurrence` on."""
         # "Node 1" is not the start of "Node 18".
-        literal = r"\s+".join(map(re.escape, after.split()))
-        titles = list(re.finditer(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)", text))
-        if not titles:
-            with suppress(re.error):
-                titles = list(re.finditer(after, text, re.M)) if re.search(r"[\\^$*+?\[(|]", after) else []
-        if not titles:
-            raise InputError(f"{self.file} does not hold '{after}' (after)")
-        ends = [title.end() for title in titles]
+        literal = r"\s+".join(map(re.escape, str(self.after).split()))
+        ends = [
+            title.end() for title in re.finditer(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)", text)
+        ]
+        if not ends:
+            raise InputError(f"{self.file} does not hold the text '{self.after}' (after)")
         return ends[ends.index(self._one_of(ends, self.occurrence or 1, "occurrence")) :]
 
     def _one_of(self, items: Sequence[Item], ordinal: int, noun: str) -> Item:
@@ -239,10 +223,11 @@ class Reader(_Keys):
             raise InputError(f"{self.file} has {counted(len(items), noun)}, and no {noun} {ordinal}")
         return items[ordinal - 1 if ordinal > 0 else ordinal]
 
-    def _repeated_title(self, lines: list[int], other_choice: str) -> ReadingError:
+    def _repeated_title(self, lines: list[int]) -> ReadingError:
         return ReadingError(
             f"'{self.after}' stands in {self.file} on the lines {listing(line + 1 for line in lines)}. Add "
-            f"`occurrence: 1` for the first, or `occurrence: -1` for the last.{other_choice}"
+            f"`occurrence: 1` for the first, or `occurrence: -1` for the last. For all, add `page: all` to a "
+            "table, or `all: true` to a regex."
         )
 
     def _table(self, path: Path, notation: Notation) -> Table:
@@ -257,10 +242,8 @@ class Reader(_Keys):
             pages = [page for page in pages if page.start <= titles[1]]
         if not pages:
             raise InputError(f"{self.file} has no table below line {titles[0] + 1}")
-        end = pages[-1 if self.page else 0].stop
-        later = [line for line in titles if line >= end]
-        if later and not self.occurrence and report.first_table(later[0])[1]:
-            raise self._repeated_title(titles, " To join the tables, add `page: all`." if pages[1:] else "")
+        if not self.occurrence and titles[-1] >= pages[-1 if self.page else 0].stop:
+            raise self._repeated_title(titles)
         if isinstance(self.page, int):
             pages = [self._one_of(pages, self.page, "page")]
         if pages[1:] and not self.page and not 0 < (self.row or 0) <= len(pages[0]):
@@ -303,7 +286,7 @@ class Reader(_Keys):
             raise InputError(f"nothing in {self.file} matches '{self.regex}'{where}")
         if not self.all:
             if any(matches[0].start() < title <= matches[-1].start() for title in titles):
-                raise self._repeated_title(_lines_of(titles, text), " For every match, add `all: true`.")
+                raise self._repeated_title(_lines_of(titles, text))
             matches = [matches[0 if self.after else -1]]
         if len(matches) > MOST_STEPS:
             raise ReadingError(f"'{self.regex}' has over {MOST_STEPS:,} matches in {self.file}. Narrow it.")
@@ -315,7 +298,7 @@ class Reader(_Keys):
         """Refuses a pattern that takes a part of a number, or passes over one for its sign or its form."""
         remedy = r"To take any number whole, write (\S+). If that is meant, add `partial: true`."
         for match in matches:
-            if match[1] and (longer := notation.longer_number(match.string, *match.span(1))):
+            if longer := notation.longer_number(match.string, *match.span(1)):
                 raise ReadingError(
                     f"'{self.regex}' takes {match[1]} from {longer} in {self.file}, which is only a part of "
                     f"a longer number. {remedy}"
@@ -368,10 +351,6 @@ def _json_in(text: str) -> Any:
         return json.loads(text)
     except json.JSONDecodeError:
         return json.loads(last_line(text))
-
-
-def last_line(text: str) -> str:
-    return text.rstrip().rpartition("\n")[2]
 
 
 def _text_of(path: Path, encoding: str | None = None) -> str:

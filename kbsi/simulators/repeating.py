@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.simulators.collecting import selected
 from kbsi.simulators.outcomes import ResultChunk, columns_of
@@ -14,27 +15,23 @@ _ROUNDING = 1e-5  # of an output's size: sums in single precision depend on thei
 
 
 def differs(
-    chunk: ResultChunk, row: int, again: ResultChunk, outputs: Sequence[str] | None, slack: float = 0
+    chunk: ResultChunk, rows: list[int], again: ResultChunk, outputs: Sequence[str] | None, slack: float = 0
 ) -> bool:
-    """Returns whether a single run differs by more than rounding from that row of a chunk.
+    """Returns whether runs that were made `again` differ by more than rounding from these rows of a chunk.
 
-    `slack` is a share of each output's range in the chunk, by which it may differ too.
+    `slack` is a share of each output's range in the chunk, by which they may differ too.
     """
     repeated = _by_output(again, outputs)
     for name, values in _by_output(chunk, outputs).items():
-        finite = values[np.isfinite(values)]
-        if not finite.size:
-            continue
-        spread = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values), posinf=0).max()
-        tolerance = _ROUNDING * abs(finite).max() + slack * spread
-        if name not in repeated or repeated[name].shape[1:] != values.shape[1:]:
-            return True
-        if not np.allclose(repeated[name], values[row], 0, tolerance, equal_nan=True):
+        finite = np.nan_to_num(values, posinf=0, neginf=0)
+        tolerance = _ROUNDING * abs(finite).max() + slack * np.ptp(finite, axis=0).max()
+        expected, found = values[rows], repeated.get(name, np.zeros(0))
+        if found.shape != expected.shape or not np.allclose(found, expected, 0, tolerance, equal_nan=True):
             return True
     return False
 
 
-def _by_output(chunk: ResultChunk, outputs: Sequence[str] | None) -> dict[str | None, np.ndarray]:
+def _by_output(chunk: ResultChunk, outputs: Sequence[str] | None) -> dict[str | None, Array]:
     chunk = selected(chunk, outputs)
     arrays = {name: chunk.values[:, columns] for name, (_, columns) in columns_of(chunk.layout).items()}
     return arrays | {name: cells.values for name, cells in chunk.fields.items()}

@@ -12,7 +12,6 @@ from kbsi.base.errors import InputError
 from kbsi.inputs.families import NOTES
 from kbsi.simulators.identity import Identity
 from kbsi.simulators.notation import SPICE, Notation
-from kbsi.simulators.run_folder import STDERR, STDOUT
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
@@ -25,12 +24,10 @@ from kbsi.study.study import Study
 from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
 from kbsi.tables.arrays import Wanted
-from kbsi.tables.numbers import parse_number
 from kbsi.tables.reading import read_table
 from kbsi.tables.text import is_file
 
 MOST_SWEPT = 200
-_MINUTES_IN_A_DAY = 1440
 
 
 @dataclass(frozen=True)
@@ -121,37 +118,7 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
     if settings.model is None or not settings.model.launched:
         return LoadedStudy(study.checked(), folder, sources)
     study, identity = examined(study, folder)
-    return LoadedStudy(
-        study.checked(),
-        folder,
-        [*sources, *identity.files.values()],
-        identity,
-        hints=_hints(content, settings),
-    )
-
-
-def _hints(content: dict[str, Any], settings: Settings) -> list[str]:
-    model = settings.model
-    assert model
-    hints = []
-    seconds = settings.resources.time
-    bare = parse_number(str(content.get("resources", {}).get("time"))) is not None
-    if seconds and bare and 1 <= seconds <= _MINUTES_IN_A_DAY:
-        hints.append(
-            f"resources.time is {seconds:g} seconds, although Slurm would read a bare number as minutes. "
-            f"Write {seconds:g}m for minutes, or {seconds:g}s to confirm seconds."
-        )
-    programs = [Path(step[0]).name for step in model.steps or [model.command or [""]]]
-    if settings.resources.tasks == 1 and (launchers := [p for p in programs if re.match("mpi(run|exec)", p)]):
-        hints.append(
-            f"The simulator starts with {launchers[0]}. Give its number of ranks as resources.tasks."
-        )
-    for file in model.files_read:
-        path = Path(model.directory, file)
-        kept = (place.match(pattern) for place in (path, *path.parents[:-1]) for pattern in model.keep or [])
-        if model.keep is not None and file not in (STDOUT, STDERR) and not any(kept):
-            hints.append(f"model.keep deletes {file}, so a change in how that is read would repeat the runs.")
-    return hints
+    return LoadedStudy(study.checked(), folder, [*sources, *identity.files.values()], identity)
 
 
 def _with_numbers(content: dict[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.placeholders import PLACEHOLDER
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
+from kbsi.simulators.readers import Condition, Reader
 from kbsi.simulators.store import digest
 from kbsi.study.declarations import under
 from kbsi.study.sections import Model
@@ -145,7 +146,8 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
         for name in settings.passed
         if name not in used
     }
-    for file in model.files_read:
+    parts: list[Reader | Condition] = [*model.read.values(), *model.fail_if, *model.succeed_if]
+    for file in (part.file for part in parts):
         if os.path.normpath(Path(model.directory, file)).startswith(("/", "..")):
             faults[file] = (
                 f"model: {file} is one file for all runs, which could read one another's values. Let the "

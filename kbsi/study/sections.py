@@ -12,7 +12,6 @@ from pydantic import (
     BeforeValidator,
     Field,
     ValidationError,
-    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -68,10 +67,11 @@ _COMMAND_KEYS = {
     *("read", "fail_if", "succeed_if", "keep", "directory", "failed_value", "intended"),
 }
 _SHELL_OPERATOR = re.compile(r"&&?|\|[|&]?|;|[12&]?>>?|<<?|[12]?>&[12]|[12&]?>>?[A-Za-z_/][\w./-]*")
+_SHELL_COMMAND = re.compile(r"cd|export|source|module|\w+=.*|.* [&|;<>].*")
 _NO_SHELL = (
     "no shell is used. To run programs in turn, list them under steps, as in steps: [[./mesh, case], "
-    "[./solve, case]]. What they print is saved as stdout.txt, and env sets variables. For a pipe or a "
-    "redirection, make a step of [sh, -c, 'the line']"
+    "[./solve, case]]. What they print is saved as stdout.txt, env sets variables, and directory the "
+    "folder. For a pipe or a redirection, make a step of [sh, -c, 'the line']"
 )
 _KEYS_OF = {
     "python": {"vectorised", "interpreter", "env", "files", "links", "ignore", "timeout", "failed_value"},
@@ -115,7 +115,7 @@ class Model(Section):
     succeed_if: OneOrMore[Condition] = Field([], description="Text without which a run has failed.")
     keep: OneOrMore[Glob] | None = Field(None, description="What stays of a good run's folder. Default: all.")
     intended: OneOrMore[str] = Field(
-        [], description="Inputs without a placeholder, placeholders and shared files that are no mistake."
+        [], description="Inputs without a placeholder, and placeholders, files or arguments, that are meant."
     )
     failed_value: OneOrMore[Real] = Field([], description="Values that mark a failed run.")
     decimal: Literal[".", ","] | None = Field(
@@ -152,33 +152,25 @@ class Model(Section):
         """Tells whether kbsi makes the runs."""
         return self.kind not in ("data", "results")
 
-    @property
-    def files_read(self) -> list[str]:
-        """Returns the files in which a command's run is judged and read."""
-        parts: list[Reader | Condition] = [*self.read.values(), *self.fail_if, *self.succeed_if]
-        return sorted({part.file for part in parts})
-
     @field_validator("command", "steps", mode="before")
     @classmethod
-    def _no_shell(cls, value: Any, key: ValidationInfo) -> Any:
-        for step in value if key.field_name == "steps" and isinstance(value, list) else [value]:
-            if isinstance(step, str):
-                form = "a list" if key.field_name == "command" else "each step as a list"
-                raise ValueError(f'write {form}, as in [./solver, --radius, "{{{{radius}}}}"]: {_NO_SHELL}')
-            words = [str(word) for word in step] if isinstance(step, list) and step else [""]
-            shell = [word for word in words[0].split() if _SHELL_OPERATOR.fullmatch(word)]
-            for before, word, after in zip(words, words[1:], [*words[2:], ""], strict=False):
-                # It may be the program's own argument, as in find -exec ... ; or --separator | or expr 2 > 1.
-                own = len(word) == 1 and (
-                    before.startswith("--") or re.fullmatch(r"[\d.-]*|\{\{.*\}\}", after)
-                )
-                if _SHELL_OPERATOR.fullmatch(word) and not own:
-                    shell.append(word)
-            if words[0] == "cd":
-                raise ValueError(f"'cd' is shell syntax. Name the folder as model.directory: {_NO_SHELL}")
-            if shell or re.fullmatch(r"export|source|module|\w+=.*", words[0]):
-                raise ValueError(f"'{(shell or words)[0]}' is shell syntax, and {_NO_SHELL}")
+    def _lists(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(f'write a list, as in [./solver, --radius, "{{{{radius}}}}"]: {_NO_SHELL}')
         return value
+
+    @model_validator(mode="after")
+    def _no_shell(self) -> Self:
+        for program, *arguments in self.steps or [self.command or [""]]:
+            if _SHELL_COMMAND.fullmatch(program):
+                raise ValueError(f"'{program}' is shell syntax, and {_NO_SHELL}")
+            for word in filter(_SHELL_OPERATOR.fullmatch, arguments):
+                if word not in self.intended:
+                    raise ValueError(
+                        f"'{word}' is shell syntax, and {_NO_SHELL}. If it is the program's own argument, "
+                        f"add `intended: ['{word}']`"
+                    )
+        return self
 
     @field_validator("env")
     @classmethod

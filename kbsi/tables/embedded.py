@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import groupby, pairwise
 
 from kbsi.base.errors import ReadingError, listing
 from kbsi.tables.layout import SPACES, delimiter_of, split_cells
-from kbsi.tables.numbers import is_number, marks_failure, marks_overflow, parse_number
+from kbsi.tables.numbers import is_number, marks_failure, marks_overflow
 from kbsi.tables.table import Dialect, Table, table_of
 from kbsi.tables.times import is_time
 
@@ -16,7 +16,6 @@ from kbsi.tables.times import is_time
 _RULE = re.compile(r"[\s|+:]*[-=_*~]{3}[-=_~\s|+:]*|\s*\*{3,}\s*|\s*-{3,} \S+( [^-\s]\S*)* -{3,}\s*")
 # A word with its unit, or a heading between dashes, which show the columns that it covers.
 _HEADING = re.compile(r"-{2,} ?[^-\s](?:\S| (?! |--))*? ?-{2,}|\S+(?: \([^)]*\)| \[[^]]*\])?")
-_PAGE_BREAK = re.compile(r"\f|\bpage\b|\bcont(inued|'?d|\.)", re.IGNORECASE)
 _MOST_HEADER_LINES = 4
 _PAGE_LENGTH = 66  # a line printer's
 
@@ -25,7 +24,7 @@ class Report:
     """The lines of a report, in which a table with the `wanted` columns is looked for. Lines count from 0."""
 
     def __init__(self, text: str, source: str, dialect: Dialect, wanted: Sequence[str]) -> None:
-        self._lines, self._source, self._dialect = text.split("\n"), source, dialect
+        self._lines, self._source, self._dialect = [*text.split("\n"), ""], source, dialect
         self._names = [name for name in wanted if not name.isdigit()]
         self._first_words = {word for name in self._names for word in _words(name.casefold())[:1]}
 
@@ -36,84 +35,64 @@ class Report:
         """
         above = title
         for start in range(title + 1, len(self._lines)):
-            if not self._holds_values(start):
+            row = self._lines[start]
+            if not (any(_form(row)) and self._may_be_a_row(row)):
                 continue
-            if above < start:
-                header = _header(self._lines[above:start])
-                rows, first_row = self._rows(start), self._lines[start]
-                named = self._names and _word_set(*self._names) <= _word_set(*header)
-                headed = header and _could_head(header[-1], first_row)
-                is_table = rows[1:] or headed or not self._names
-                if named or (_is_mostly_values(first_row) and is_table):
-                    if not (named or headed or rows[1:] or all(_form(first_row))):
-                        self._refuse_above_a_table(start)
-                    return header, self._pages(rows, header, _word_set(*self._lines[title:start]))
-            above = start + 1
+            header = _header(self._lines[above:start])
+            is_first, above = above < start, start + 1
+            named = self._names and _word_set(*self._names) <= _word_set(*header)
+            if not (is_first and (named or _is_mostly_values(row))):
+                continue
+            rows = self._rows(start)
+            if named or rows[1:] or _could_head(header, row) or (all(_form(row)) and not self._names):
+                return header, self._pages(rows, header)
+            if not self._names:
+                raise ReadingError(
+                    f"{self._source}, line {start + 1} can be the table, or text above it. To pass over it, "
+                    f"write `after: '{_words(row)[0]}'`. To read from it, use `regex`."
+                )
         return [], []
 
-    def _refuse_above_a_table(self, number: int) -> None:
-        """Refuses a lone line of words and numbers, if a line of numbers alone follows on its page."""
-        if any(_form(line) and all(_form(line)) for line in self._lines[number:][:_PAGE_LENGTH]):
-            raise ReadingError(
-                f"{self._source}, line {number + 1} can be the table, or text above it. To pass over it, "
-                f"write `after: '{_words(self._lines[number])[0]}'`. To read from it, use `regex`."
-            )
-
-    def _holds_values(self, number: int, is_value: Callable[[str], bool] | None = None) -> bool:
-        line = self._lines[number]
-        words = _words(line.casefold())
-        return (
-            any(map(is_value or _is_value, words)) and self._first_words.isdisjoint(words) and _is_text(line)
-        )
+    def _may_be_a_row(self, line: str) -> bool:
+        return _is_text(line) and self._first_words.isdisjoint(_word_set(line))
 
     def _rows(self, start: int) -> range:
         """Returns the lines from `start` to the first that is no row of the same table."""
-        end = start + 1
-        while end < len(self._lines) and self._is_row(end, self._lines[start]):
-            end += 1
+        first = _words(self._lines[start])
+        for end, line in enumerate(self._lines[start + 1 :], start + 1):
+            cells = list(map(_is_cell, _words(line)))
+            # A result such as "peak= 7.8" may have a row's width, and so may a new page's title.
+            is_title = "\f" in line or ("=" in line and "=" not in self._lines[start])
+            if is_title or not (any(cells) and self._may_be_a_row(line)):
+                break
+            fits = len(cells) == len(first) or _is_mostly_values(line)
+            if _is_value(first[0]) and fits != cells[0]:
+                if not self._dialect.footer:
+                    raise ReadingError(
+                        f"{self._source}, line {end + 1}: '{line.strip():.60}' can be a row of the table, or "
+                        "text below it. Under model, write `footer: keep` or `footer: skip`."
+                    )
+                fits = self._dialect.footer == "keep"
+            if not fits:
+                break
         return range(start, end)
 
-    def _is_row(self, number: int, first_row: str) -> bool:
-        line = self._lines[number]
-        # A result such as "peak= 7.8" may have a row's width.
-        if not self._holds_values(number, _is_cell) or ("=" in line and "=" not in first_row):
-            return False
-        words, first_words = _words(line), _words(first_row)
-        fits = len(words) == len(first_words) or _is_mostly_values(line)
-        starts_with_a_value = _is_cell(words[0])
-        if not starts_with_a_value and _PAGE_BREAK.search(line):
-            return False
-        if fits == starts_with_a_value or not _is_value(first_words[0]):
-            return fits
-        if not self._dialect.footer:
-            raise ReadingError(
-                f"{self._source}, line {number + 1}: '{line.strip():.60}' can be a row of the table, or text "
-                "below it. Under model, write `footer: keep` for a row, or `footer: skip` for text."
-            )
-        return self._dialect.footer == "keep"
-
-    def _pages(self, rows: range, header: list[str], known: set[str]) -> list[range]:
-        """Returns these rows, and those with which the table goes on. `known` are the words above it."""
-        pages = [rows]
-        lines = self._lines
-        steps = [_step(lines[number]) for number in rows]
-        rising = steps == sorted(steps) and steps[0] < steps[-1]
+    def _pages(self, rows: range, header: list[str]) -> list[range]:
+        """Returns these rows, and each further stretch of their form that is not plainly another table."""
+        lines, pages = self._lines, [rows]
+        form = _form(lines[rows.start])
+        labels = [_label(lines[number]) for number in rows]
         while True:
-            end = pages[-1].stop
-            below = range(end, len(lines))[:_PAGE_LENGTH]
-            start = next((k for k in below if _form(lines[k]) == _form(lines[rows.start])), None)
-            if start is None or not self._holds_values(start):
+            below = range(pages[-1].stop, len(lines))[:_PAGE_LENGTH]
+            start = next((number for number in below if _form(lines[number]) == form), 0)
+            if not start:
                 return pages
-            between = lines[end:start]
-            texts = list(filter(_is_text, between))
-            if not _word_set(*texts) <= known:
-                # New text is another table's title, unless the steps go on or a page ends.
-                step = _step(lines[start])
-                goes_on = rising and step >= _step(lines[end - 1])
-                page_ends = _PAGE_BREAK.search("\n".join(between)) and not (rising and step == steps[0])
-                renamed = between[1:] and _could_head(texts[-1], lines[start])
-                if not (goes_on or page_ends) or (renamed and not _word_set(texts[-1]) <= _word_set(*header)):
-                    return pages
+            between = lines[below.start : start]
+            above = _header(between)
+            starts_anew = above and _label(lines[start]) == labels[0] and labels[0] not in labels[1:]
+            renamed = between[1:] and _could_head(above, lines[start])
+            if starts_anew or (renamed and not _word_set(above[-1]) <= _word_set(*header)):
+                return pages
             pages.append(self._rows(start))
 
     def table(self, header: list[str], rows: list[int]) -> Table:
@@ -165,15 +144,14 @@ def _is_mostly_values(line: str) -> bool:
     return 2 * sum(form) > len(form)
 
 
-def _could_head(line: str, row: str) -> bool:
-    return len(_form(line)) == len(_form(row)) > 1 and not any(_form(line))
+def _could_head(header: list[str], row: str) -> bool:
+    return bool(header) and _form(header[-1]) == [False] * len(_form(row)) != [False]
 
 
-def _step(row: str) -> tuple[list[str], list[float]]:
-    """Returns what a table is likely to be sorted by: the row's date and time, or else its first number."""
-    words = _words(row)
-    times = [word.zfill(8) for word in words if is_time(word)]
-    return times, [] if times else [parse_number(word) or 0 for word in words if is_number(word)][:1]
+def _label(row: str) -> list[str]:
+    """Returns what names a row: its first word, and a clock time just after it."""
+    first, *others = _words(row)
+    return [first, *filter(is_time, others[:1])]
 
 
 def _is_text(line: str) -> bool:

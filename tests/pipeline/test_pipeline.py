@@ -32,7 +32,9 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     out = folder / "results" / "s"
     assert "x2 matters most" in cli(folder, "run", "s.yaml", "--cores", 2)
     manifest = json.loads((out / "manifest.json").read_text())
-    assert count_lines(folder / "calls.txt") == 64 + manifest["runs"]["direct"]["total"]
+    # Each job repeats one run at each sixteenfold growth of its calls.
+    repeated = count_lines(folder / "calls.txt") - 64 - manifest["runs"]["direct"]["total"]
+    assert 0 < repeated <= 4 * len(list(out.glob("work/design-*/*.done")))
     assert list(read(out, "runs").columns) == ["id", "x1", "x2", "x3", "y", "status", "reason"]
     assert len(read(out, "runs")) == 64
     assert read(out, "comparison").difference.abs().max() < 0.02
@@ -119,7 +121,9 @@ def test_from_stop_to_drop_repeats_nothing_and_a_flag_retries(tmp_path):
     assert count_lines(tmp_path / "calls") == calls
     (tmp_path / "mended").touch()
     cli(tmp_path, "run", "s.yaml", "--retry-failed")
-    assert (count_lines(tmp_path / "calls"), len(read(out, "runs"))) == (calls + len(failed), 0)
+    # The direct method makes its first good run twice, which may now be one of these.
+    assert count_lines(tmp_path / "calls") - calls - len(failed) in (0, 1)
+    assert len(read(out, "runs")) == 0
 
 
 @pytest.mark.slow

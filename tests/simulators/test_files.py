@@ -95,7 +95,7 @@ def test_steps_env_and_a_folder_of_templates(tmp_path):
     assert next(tmp_path.glob("out/store/*/folders/*/*/case/big")).is_symlink()
     model["steps"].insert(0, ["sh", "-c", "echo no licence; exit 4"])
     assert (
-        "in step 1 (sh), it exited with status 4: no licence"
+        "in step 1 (sh), it exited with status 4; the log says 'no licence'"
         in simulate(tmp_path, model, 1, changed="new")[0].reasons[0]
     )
 

@@ -135,10 +135,10 @@ def test_uneven_steps_are_interpolated_and_never_extrapolated(tmp_path):
     [
         (
             "echo '*ERROR reading *BEAM'; echo '*ERROR: fatal'; echo bye; exit 201",
-            "201: *ERROR reading *BEAM",
+            "201; the log says '*ERROR reading *BEAM",
         ),
         ("echo 'error estimate = 3'; echo 'FATAL ERROR:' >&2; echo 'no mesh' >&2; exit 1", "ERROR: no mesh"),
-        ("echo 'Error: no licence' > solver.log; echo bye; exit 1", "1: Error: no licence"),
+        ("echo 'Error: no licence' > solver.log; echo bye; exit 1", "says 'Error: no licence'"),
     ],
 )
 def test_a_failure_shows_the_logs_error_line(tmp_path, fault, words):

@@ -5,12 +5,13 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from kbsi import InputError
+from kbsi.pipeline.plan import Repeats
+from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.hosts import InProcess
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.store import Store
 from kbsi.stages import sampling
 from kbsi.study.loading import load_content
-from kbsi.study.models import simulator_of
 from kbsi.study.sections import validated
 from kbsi.study.settings import Settings
 from kbsi.study.study import Study
@@ -43,7 +44,7 @@ COUPLED = {
 
 @pytest.mark.parametrize("case", COUPLED)
 def test_a_function_whose_rows_depend_on_one_another_is_refused_at_every_start(tmp_path, case):
-    for store in (None, Store(tmp_path, {}), Store(tmp_path, {})):
+    for store in (None, Store(tmp_path), Store(tmp_path)):
         with pytest.raises(InputError, match="`axis=1`"):
             runs_of(COUPLED[case], store=store)
 
@@ -67,12 +68,12 @@ def test_the_check_costs_a_run_or_two_and_none_on_a_rerun(tmp_path):
         sizes.append(len(x))
         return x[:, 0]
 
-    runs = runs_of(function, store=Store(tmp_path, {}))
+    runs = runs_of(function, store=Store(tmp_path))
     assert runs.y[:, 0].tolist() == runs.x[:, 0].tolist()
     assert 64 < sum(sizes) <= 66
-    assert sum(len(x) for x, _ in Store(tmp_path, {}).calls_with_inputs()) == 64
+    assert sum(len(x) for x, _ in Store(tmp_path).calls_with_inputs()) == 64
     sizes.clear()
-    runs_of(function, store=Store(tmp_path, {}))
+    runs_of(function, store=Store(tmp_path))
     assert not sizes
 
 
@@ -127,8 +128,8 @@ def test_a_command_is_repeated_once_for_the_direct_method(tmp_path):
     def start(printed):
         model = shell(f"echo >> {tmp_path}/calls; echo {printed}", "{{x1}}", "{{x2}}", "{{x3}}")
         loaded = load_content({"inputs": THREE, "model": model, "methods": "direct"}, tmp_path)
-        study, store = loaded.study, Store(tmp_path / "store", loaded.identity.parts)
-        simulator = simulator_of(study, tmp_path, loaded.identity)
+        study, stored = loaded.study, StoredRuns(loaded, tmp_path / "out", Repeats(changed="new"))
+        simulator, store = stored.simulator, stored.store
         made = sampling.simulate(study, simulator, study.methods["direct"].design(3000), slice(0, 5), store)
         return sum(is_new for _, is_new in made)
 

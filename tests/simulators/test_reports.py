@@ -113,7 +113,7 @@ REPORT = """Run 7 of 9, with 2 nodes
             (84600, 85500, 86400),
         ),
         ({"after": "Node 18", "column": "Maximum", "along": "Date", "at": ["23:37:30"]}, [0.15], (85050,)),
-        ({"after": r"Node\s+18", "column": "Average Depth"}, [0.01, np.nan, 0.03], ()),
+        ({"after": "Node  18", "column": "Average Depth"}, [0.01, np.nan, 0.03], ()),
         ({"after": "Node 18", "column": "3", "row": -1}, [3.5], ()),
         ({"after": "<<< Node 1", "column": "Inflow", "along": "Time"}, [7, 8], (82800, 90000)),
         ({"after": "Node 1", "regex": r"peak (\S+)"}, [4], ()),
@@ -132,7 +132,7 @@ def test_one_table_among_many(tmp_path, way, values, steps):
         ({"after": "Node 18", "column": "Speed"}, "has no column 'Speed'"),
         ({"after": "Node 18", "column": "Depth"}, "(`column: 4`) or 'Average Depth' (`column: 5`)"),
         ({"after": "Node 18", "column": "Average"}, "line 9 has no number for y"),
-        ({"after": "Node 2", "column": "Inflow"}, "does not hold 'Node 2'"),
+        ({"after": "Node 2", "column": "Inflow"}, "does not hold the text 'Node 2'"),
         ({"after": "<<< Node", "column": "Inflow"}, "on the lines 2 and 12"),
     ],
 )

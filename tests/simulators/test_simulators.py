@@ -31,7 +31,7 @@ def test_labels_and_paths_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ("echo boom >&2; exit 3", "status 3: boom"),
+        ("echo boom >&2; exit 3", "status 3; the log says 'boom'"),
         ("echo done", "0 numbers for 1 outputs"),
         ("echo NaN", "NaN"),
         ("echo 1 2", "2 numbers"),

@@ -71,7 +71,7 @@ BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         ('model: {command: [echo, "{{x1}}", ">out.txt"]}', "'>out.txt' is shell syntax.* under steps"),
         ('model: {command: [echo, "{{x1}}", &&, ls]}', "under model.steps"),
         ('model: {steps: [[cd, case], [echo, "{{x1}}"]]}', "'cd' is shell syntax"),
-        ('model: {steps: ["echo {{x1}}"]}', "each step as a list"),
+        ('model: {steps: ["echo {{x1}}"]}', "it should be a list"),
         ('model: {command: [echo, "{{x1:d}}"]}', r"format of \{\{x1:d\}\} does not fit"),
         ('model: {command: [echo, "{{x1^2}}"]}', r"Write \*\* for a power"),
         ('model: {command: [echo, "{{x1 * 9**9**9}}"]}', "gives inf"),
@@ -103,36 +103,28 @@ def test_a_mistake_is_named_with_its_remedy(tmp_path, text, words):
 
 
 @pytest.mark.parametrize("command", ['[echo, --sep, ";", "{{x1}}"]', '[expr, "{{x1}}", ">", 1.5]'])
-def test_a_programs_own_operators_are_no_shell_syntax(tmp_path, command):
-    assert (
-        len(
-            load(tmp_path, THREE_YAML + f"model: {{command: {command}, intended: [x2, x3]}}")[
-                0
-            ].study.settings.model.command
-        )
-        == 4
-    )
+def test_a_programs_own_operators_are_refused_until_they_are_declared(tmp_path, command):
+    with pytest.raises(InputError, match="`intended: "):
+        load(tmp_path, THREE_YAML + f"model: {{command: {command}, intended: [x2, x3]}}")
+    (loaded,) = load(tmp_path, THREE_YAML + f"model: {{command: {command}, intended: [x2, x3, ';', '>']}}")
+    assert len(loaded.study.settings.model.command) == 4
 
 
 @pytest.mark.parametrize(
-    ("time", "seconds", "hinted"),
+    ("time", "seconds"),
     [
-        ("30", 30, True),
-        ("30s", 30, False),
-        ("7200", 7200, False),
-        ("30:00", 1800, False),
-        ("01:30:00", 5400, False),
-        ("1-12", 129_600, False),
-        ("1-00:30", 88_200, False),
-        ("1-00:00:30", 86_430, False),
+        ("30", 30),
+        ("30s", 30),
+        ("30:00", 1800),
+        ("01:30:00", 5400),
+        ("1-12", 129_600),
+        ("1-00:30", 88_200),
+        ("1-00:00:30", 86_430),
     ],
 )
-def test_times_as_slurm_writes_them(tmp_path, time, seconds, hinted):
+def test_times_as_slurm_writes_them(tmp_path, time, seconds):
     (loaded,) = load(tmp_path, THREE_YAML + f"model: {{python: model.py:f}}\nresources:\n  time: {time}")
-    assert (loaded.study.settings.resources.time, "30m for minutes" in "".join(loaded.hints)) == (
-        seconds,
-        hinted,
-    )
+    assert loaded.study.settings.resources.time == seconds
 
 
 PLAIN = st.recursive(
