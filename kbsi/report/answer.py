@@ -327,7 +327,8 @@ def _source(view: View) -> str:
         text += f", {levels[-1]['runs']:,} of them at the last level"
     if count["failed"]:
         text += f" ({count['failed']:,} failed)"
-    if q2 := [each["q2"] for each in manifest["emulators"].get(view.method, {}).values()]:
+    scores = manifest["emulators"].get(view.method, {})
+    if q2 := [score["q2"] for name, score in scores.items() if name not in manifest["withheld"]["outputs"]]:
         percent = max(np.floor(1000 * np.nanmin([*q2, 1])) / 10, 0)
         text += f", which predicts {percent:g}% of the variance of unseen runs"
         if len(q2) > 1:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from kbsi.study.study import Study
 
 _LARGEST = 1e70  # kernels take fourth powers, and a float ends at 1e308
 _PLAIN_SAMPLE = 20_000  # of a direct design's runs, in which to look for a pattern
-_RANGES_SHOWN = 20
+_RANGES_SHOWN, _QUESTIONS_AT_ONCE = 20, 4
 WARNING = "Warning: "
 
 
@@ -43,8 +45,8 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
         raise failures.failure_error(study.law, runs, f"{remedy} {failures.about_blanks(runs)}".strip())
     study.check_outputs(runs)
     sample = _Sample(study, runs)
-    if question := _question(study, runs, sample):
-        error = StudyError(f"{question} Either answer repeats no run.")
+    if questions := list(islice(filter(None, _questions(study, sample)), _QUESTIONS_AT_ONCE)):
+        error = StudyError("\n".join([*questions, "No answer repeats a run."]))
         error.runs = runs.table(study.law)
         raise error
     for name, half in zip(sample.names, (sample.high / 2 - sample.low / 2).tolist(), strict=True):
@@ -56,18 +58,14 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
             )
 
 
-def _question(study: Study, runs: Runs, sample: _Sample) -> str:
-    """Returns what must be asked of the first output whose values have two readings, or else nothing."""
-    derived = study.settings.derived
+def _questions(study: Study, sample: _Sample) -> Iterator[str]:
+    """Yields, for each output, what must be asked if its values have two readings, or else nothing."""
     for name, columns in sample.unconfirmed.items():
         values = sample.y[:, columns]
         # A derived output's values are the user's own making, and a marker shows in the output behind it.
-        questions = [outliers.about_a_marker(name, step) for step in values.T if name not in derived]
-        if name not in study.settings.structures:
-            questions.append(outliers.about_an_angle(name, values))
-        if any(questions):
-            return next(filter(None, questions))
-    return ""
+        steps = values.T if name not in study.settings.derived else ()
+        question = next(filter(None, (outliers.about_a_marker(name, step) for step in steps)), "")
+        yield question or ("" if name in study.settings.structures else outliers.about_an_angle(name, values))
 
 
 def findings(study: Study, runs: Runs, design: Design | None) -> Findings:

@@ -78,7 +78,8 @@ def estimate(
         notes += agreement.notes
     doubted = {output for doubt in doubts for output in doubt.outputs or []}
     doubts += _undefined(runs, estimates.indices, doubted)
-    warnings = [*checks.warnings, *(validation.warnings if validation else []), *estimates.warnings]
+    warnings = [*checks.warnings, *(validation.warnings if validation else [])]
+    warnings += [] if any(doubt.joint for doubt in doubts) else estimates.warnings  # on the joint index
     warnings += _about_extrapolation([output for output in extrapolated if output not in doubted])
 
     manifest = {
