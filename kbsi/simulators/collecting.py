@@ -87,32 +87,28 @@ class _Faults:
         broken = ~np.isfinite(chunk.values)
         parts = columns_of(chunk.layout)
         for output, text in chunk.remarks.items():
-            if output not in parts or not broken[:, parts[output][1]].any():
-                self.remarks.setdefault(output, set()).add(text)
-        if not broken.any():
-            return
-        names = np.array(names_in(chunk.layout)[0])
-        for name, (_, columns) in columns_of(chunk.layout).items():
-            if name in chunk.remarks:
-                self.add(chunk.rows[broken[:, columns].any(axis=1)], chunk.remarks[name])
+            columns = parts[output][1] if output in parts else slice(0)
+            if (lacking := broken[:, columns].any(axis=1)).any():
+                self.add(chunk.rows[lacking], text)
                 broken[:, columns] = False
-        for pattern in np.unique(broken[broken.any(axis=1)], axis=0):
-            rows = chunk.rows[(broken == pattern).all(axis=1)]
-            self.add(rows, f"it gave NaN or an infinite value for {listing(names[pattern], most=3)}")
+            else:
+                self.remarks.setdefault(output, set()).add(text)
+        self._add_where(broken, chunk, "it gave NaN or an infinite value for {}")
 
     def without_markers(self, chunk: ResultChunk, failed_value: Sequence[float]) -> ResultChunk:
         """Returns the chunk with NaN for each marker of failure, and notes which runs gave one."""
         for marker in failed_value:
             values = without_markers(chunk.values, [marker])
             marked = np.isnan(values) & ~np.isnan(chunk.values)
-            for pattern in np.unique(marked[marked.any(axis=1)], axis=0):
-                names = listing(np.array(names_in(chunk.layout)[0])[pattern], most=3)
-                self.add(
-                    chunk.rows[(marked == pattern).all(axis=1)],
-                    f"it gave {marker:g} for {names} (failed_value)",
-                )
+            self._add_where(marked, chunk, f"it gave {marker:g} for {{}} (failed_value)")
             chunk = replace(chunk, values=values)
         return chunk
+
+    def _add_where(self, lacking: Array, chunk: ResultChunk, reason: str) -> None:
+        """Notes the reason for each run of a mask (runs, columns), with its columns' names for the braces."""
+        for pattern in np.unique(lacking[lacking.any(axis=1)], axis=0) if lacking.any() else ():
+            names = listing(np.array(names_in(chunk.layout)[0])[pattern], most=3)
+            self.add(chunk.rows[(lacking == pattern).all(axis=1)], reason.format(names))
 
     def in_words(self) -> dict[int, str]:
         """Returns each failed run's first three reasons and the place of its log, by row."""

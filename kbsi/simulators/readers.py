@@ -263,18 +263,16 @@ class Reader(_Keys):
             return as_a_reading(name, cells)
         column = table.column(str(self.column))
         values = numbers_in(table, column, notation)[rows]
-        remark = notation.about_the_unit(name, map(column.text, rows))
-        if np.isnan(values).any():
-            remark = f"{table.place(rows[np.isnan(values).argmax()])} has no number for {name}"
-        if self.row or not self.along:
-            return Reading(values.tolist(), Part(name, len(values), len(values) > 1), remark)
-        axis, steps = steps_in(table, self.along, notation, one_run=True)
-        if self.at:
-            values = interpolated(steps, values, self._at)
-            remark = short_series(name, steps, self._at) or (remark if notation.suffixes else "")
-            steps = self._at
-        part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
-        return Reading(values.tolist(), part, remark)
+        gap = f"{table.place(rows[np.isnan(values).argmax()])} has no number for {name}"
+        part = Part(name, len(values), len(values) > 1)
+        if self.along and not self.row:
+            axis, steps = steps_in(table, self.along, notation, one_run=True)
+            if self.at:
+                gap = short_series(name, steps, self._at) or gap
+                values, steps = interpolated(steps, values, self._at), self._at
+            part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
+        unit = notation.about_the_unit(name, map(column.text, rows))
+        return Reading(values.tolist(), part, gap if np.isnan(values).any() else unit)
 
     def _by_pattern(self, text: str, notation: Notation) -> list[str]:
         """Returns the group of each match that counts."""
@@ -356,4 +354,8 @@ def _json_in(text: str) -> Any:
 def _text_of(path: Path, encoding: str | None = None) -> str:
     """Returns a log's text. Unlike a table, it may hold a few bytes that are no text."""
     with path.open("rb") as stream:
-        return plain(path.read_text(encoding or json.detect_encoding(stream.read(4)), "replace"))
+        unicode_form = json.detect_encoding(stream.read(4))
+    try:
+        return plain(path.read_text(encoding or unicode_form, "replace"))
+    except LookupError:
+        raise ReadingError(f"model.encoding: '{encoding}' is unknown. Use a name such as cp1252.") from None
