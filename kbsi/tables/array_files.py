@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +15,15 @@ from kbsi.base.errors import InputError
 from kbsi.fields.geometry import MOST_FIELD_VALUES
 from kbsi.tables.text import tidy
 
-_NETCDF_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "valid_range", "_Unsigned"}
+_NETCDF_ATTRIBUTES = {
+    "_NCProperties",
+    "_Netcdf4Dimid",
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "valid_range",
+}
 _ATTRIBUTES = ("units", "calendar", "long_name", "standard_name", "positive", "coordinates", "cell_measures")
 _UNREADABLE = np.array(None)  # has no axis, so its variable is listed among those that were not used
 
@@ -56,10 +62,10 @@ def reader_for(path: Path) -> Callable[[Path, Sequence[str]], list[Variable]] | 
     """
     import h5py
 
-    if h5py.is_hdf5(path):
-        return _from_hdf5
     if path.suffix.lower() == ".mat":
         return _from_matlab
+    if h5py.is_hdf5(path):
+        return _from_hdf5
     return _from_netcdf if _is_classic_netcdf(path) else None
 
 
@@ -71,159 +77,128 @@ def _is_classic_netcdf(path: Path) -> bool:
 def variables_of(
     path: tuple[str, ...], values: Any, axes: Sequence[str] = (), attributes: Mapping[str, Any] | None = None
 ) -> Iterator[Variable]:
-    """Yields one variable for an array, and one for each member of a structure or a table."""
+    """Yields one variable for an array, and one for each member of a structure or a table.
+
+    Its numbers are floats, and it has no axis of length 1.
+    """
     if isinstance(values, list) and values and isinstance(values[0], dict):  # an array of structures
-        values = {key: [each[key] for each in values] for key in values[0]}
-    if isinstance(values, dict):
-        members = list(values)
-    else:
-        values = _as_array(values)
-        if not values.dtype.names:
-            yield _variable(path, values, axes, attributes or {})
-            return
-        members = list(values.dtype.names)
-    for key in members:
-        yield from variables_of((*path, key), values[key], axes)
-
-
-def _variable(
-    path: tuple[str, ...], values: Array, axes: Sequence[str], attributes: Mapping[str, Any]
-) -> Variable:
-    """Returns the array with its numbers as floats, and without its axes of length 1."""
+        values = {key: [member[key] for member in values] for key in values[0]}
+    values = values if isinstance(values, dict) else _as_array(values)
+    if isinstance(values, dict) or values.dtype.names:
+        for key in values if isinstance(values, dict) else values.dtype.names:
+            yield from variables_of((*path, key), values[key], axes)
+        return
     if values.dtype.kind in "fiub":
-        real = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else float
-        values = np.ma.filled(values.astype(real, copy=False), np.nan)
-    elif values.dtype.kind not in "OSUM":  # complex numbers, say
-        values = _UNREADABLE
+        values = np.ma.filled(
+            values.astype(np.float32 if values.dtype == "f4" else float, copy=False), np.nan
+        )
+    elif values.dtype.kind == "S":
+        values = np.char.decode(values, errors="replace")
     names = axes if len(axes) == values.ndim else [""] * values.ndim
-    own = [axis or size for axis, size in zip(names, values.shape, strict=True) if size > 1 and values.size]
+    long_axes = [axis or size for axis, size in zip(names, values.shape, strict=True) if size > 1]
     texts = {
         key: value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        for key, value in attributes.items()
+        for key, value in (attributes or {}).items()
         if key in _ATTRIBUTES
     }
-    return Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(own), texts)
+    yield Variable(tuple(map(tidy, path)), np.asarray(values).squeeze(), tuple(long_axes), texts)
 
 
 def _as_array(values: Any) -> Array:
-    """Returns the values as an array. A cell array of numbers becomes numbers, with NaN for an empty cell."""
-    if not isinstance(values, list) and getattr(values, "dtype", None) != np.dtype(object):
-        return values.toarray() if hasattr(values, "toarray") else np.asanyarray(values)
-    cells = values if isinstance(values, list) else np.squeeze(values).tolist()
-    try:
-        if any(isinstance(cell, str | bytes) for cell in cells):
-            return np.array([cell if np.size(cell) == 1 else "" for cell in cells], object)
-        return np.array([np.squeeze(cell) if np.size(cell) else np.nan for cell in cells])
-    except (ValueError, TypeError):  # cells of unequal sizes, or an object of a class
+    """Returns the values as an array. A cell array becomes one of numbers or texts, with NaN for []."""
+    if isinstance(values, list) or np.asarray(values).dtype == object:
+        try:
+            values = np.array([cell if np.size(cell) else np.nan for cell in values])
+        except (ValueError, TypeError):  # cells of unequal sizes, or an object of a class
+            return _UNREADABLE
+    values = np.asanyarray(values)
+    return values if values.size and values.dtype.kind in "fiubSUMV" else _UNREADABLE
+
+
+def _values_of(name: str, array: Any, wanted: Sequence[str]) -> Any:
+    """Reads an array of netCDF4 or h5py, unless it is a field that is not wanted."""
+    if (
+        sum(size > 1 for size in array.shape) > 2
+        and wanted
+        and not any(path.endswith(name) for path in wanted)
+    ):
         return _UNREADABLE
+    if array.size > MOST_FIELD_VALUES:  # a small file can unpack to that
+        raise InputError(f"{name} has over {MOST_FIELD_VALUES:,} values, which is the limit. Keep a part.")
+    return array[...]
 
 
-def _check_shape(path: Path, shape: Sequence[int]) -> None:
-    """Refuses a huge array before it is read, since a small file can unpack to one."""
-    if math.prod(shape) > MOST_FIELD_VALUES:
-        raise InputError(
-            f"{path} has an array of over {MOST_FIELD_VALUES:,} values, which is the limit. Keep a part."
-        )
+def _from_hdf5(path: Path, wanted: Sequence[str]) -> list[Variable]:
+    import h5py
 
-
-def _is_passed_over(name: str, shape: Sequence[int], wanted: Sequence[str]) -> bool:
-    is_field = sum(size > 1 for size in shape) > 2
-    return (
-        is_field
-        and bool(wanted)
-        and not any(re.search(rf"(^|[/.]){re.escape(name)}$", each) for each in wanted)
-    )
+    with h5py.File(path) as file:
+        places: list[str] = []
+        file.visit(places.append)
+        if any(_NETCDF_ATTRIBUTES & set(file[place].attrs) for place in ("/", *places)):
+            return _from_netcdf(path, wanted)
+        variables: list[Variable] = []
+        for place in places:
+            if isinstance(item := file[place], h5py.Dataset) and item.size:
+                values = _values_of(place.split("/")[-1], item, wanted)
+                # A fill value other than the default 0 was chosen to mark what was never written.
+                if item.dtype.kind in "fiu" and item.fillvalue:
+                    values = np.ma.masked_equal(values, item.fillvalue)
+                scales = [place] if item.is_scale else [axis[0].name if axis else "" for axis in item.dims]
+                axes = [scale.split("/")[-1] for scale in scales]
+                variables += variables_of(tuple(place.split("/")), values, axes, item.attrs)
+        return variables
 
 
 def _from_netcdf(path: Path, wanted: Sequence[str]) -> list[Variable]:
-    """Reads through netCDF4, which masks fill values and those out of range, and unpacks the rest."""
+    """Reads through netCDF4. Unlike xarray, it masks values that are out of range or were never written."""
+
+    def walk(group: Any, place: tuple[str, ...]) -> Iterator[Variable]:
+        for name, variable in group.variables.items():
+            values = _values_of(name, variable, wanted)
+            if variable.dtype == "S1" and values.ndim == 2:  # words, as rows of letters
+                values = np.array([b"".join(row) for row in np.ma.filled(values, b"")])
+            axes = ["" if axis.startswith("phony_dim") else axis for axis in variable.dimensions]
+            yield from variables_of((*place, name), values, axes[: np.ndim(values)], variable.__dict__)
+        for name, inner in group.groups.items():
+            yield from walk(inner, (*place, name))
+
     with warnings.catch_warnings(action="ignore"):  # of types that it skips, and of its own build
         import netCDF4
 
-        def walk(group: Any, place: tuple[str, ...]) -> Iterator[Variable]:
-            for name, variable in group.variables.items():
-                if _is_passed_over(name, variable.shape, wanted):
-                    yield Variable((*place, name), _UNREADABLE, ())
-                    continue
-                _check_shape(path, variable.shape)
-                values = variable[...]
-                if getattr(values, "dtype", None) == "S1" and values.ndim == 2:  # words, as rows of letters
-                    values = np.array([b"".join(row) for row in np.ma.filled(values, b"")])
-                axes = ["" if axis.startswith("phony_dim") else axis for axis in variable.dimensions]
-                yield from variables_of((*place, name), values, axes[: np.ndim(values)], variable.__dict__)
-            for name, inner in group.groups.items():
-                yield from walk(inner, (*place, name))
-
         # From disk, it would read zeros where a file of the classic format is cut short.
-        content = path.read_bytes() if _is_classic_netcdf(path) else None
-        with netCDF4.Dataset(path.resolve(), memory=content) as file:
+        with netCDF4.Dataset(
+            path.resolve(), memory=path.read_bytes() if _is_classic_netcdf(path) else None
+        ) as file:
             return list(walk(file, ()))
 
 
 def _from_matlab(path: Path, wanted: Sequence[str]) -> list[Variable]:
-    """Reads one variable at a time, since SciPy cannot list a file with a string or another object."""
-    from scipy.io import matlab
-
-    found: list[Variable] = []
-    with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-        for name, part in matlab.varmats_from_mat(stream):
-            try:
-                ((_, shape, _),) = matlab.whosmat(part)
-            except TypeError:
-                found.append(Variable(("a MATLAB object, such as a string or a table",), _UNREADABLE, ()))
-                continue
-            _check_shape(path, shape)
-            if name:  # the one without a name holds the objects' data
-                found += variables_of((name,), matlab.loadmat(part, simplify_cells=True)[name])
-    return found
-
-
-def _from_hdf5(path: Path, wanted: Sequence[str]) -> list[Variable]:
-    """Reads an HDF5 file. That may be a NetCDF-4 or MATLAB 7.3 file, each with conventions of its own."""
     import h5py
+    from scipy.io import loadmat
 
-    with h5py.File(path, "r") as file:
-        if any("MATLAB_class" in item.attrs for item in file.values()):
-            names = [name for name in file if not name.startswith("#")]
-            return [each for name in names for each in variables_of((name,), _matlab_value(path, file[name]))]
-        places: list[str] = []
-        file.visit(places.append)
-        datasets = {place: file[place] for place in places if isinstance(file[place], h5py.Dataset)}
-        keys = {key for item in (file, *datasets.values()) for key in item.attrs}
-        if keys & {"_NCProperties", "_Netcdf4Dimid", *_NETCDF_ATTRIBUTES}:
-            return _from_netcdf(path, wanted)
-        found: list[Variable] = []
-        for place, item in ((place, item) for place, item in datasets.items() if item.size):
-            if _is_passed_over(place.rpartition("/")[2], item.shape, wanted):
-                found.append(Variable(tuple(place.split("/")), _UNREADABLE, ()))
-                continue
-            _check_shape(path, item.shape)
-            scales = [axis[0].name if len(axis) else "" for axis in item.dims]
-            axes = [name.rpartition("/")[2] for name in ([place] if item.is_scale else scales)]
-            values = item[()]
-            # A fill value other than the default 0 was chosen to mark what was never written.
-            if item.dtype.kind in "fiu" and item.fillvalue:
-                values = np.ma.masked_equal(values, item.fillvalue)
-            found += variables_of(tuple(place.split("/")), values, axes, item.attrs)
-        return found
+    if h5py.is_hdf5(path):  # version 7.3
+        with h5py.File(path) as file:
+            content = {name: _matlab_value(file[name]) for name in file if not name.startswith("#")}
+    else:
+        with warnings.catch_warnings(action="ignore"):  # of objects, which it cannot read
+            content = loadmat(path, simplify_cells=True)
+    return [
+        variable
+        for name, values in content.items()
+        if not name.startswith("__")
+        for variable in variables_of((name,), values)
+    ]
 
 
-def _matlab_value(path: Path, item: Any) -> Any:
+def _matlab_value(item: Any) -> Any:
     """Returns what SciPy gives for the same variable in an older file. MATLAB stores the axes in reverse."""
-    if "MATLAB_object_decode" in item.attrs or "MATLAB_sparse" in item.attrs:
-        return _UNREADABLE
+    if {"MATLAB_object_decode", "MATLAB_sparse", "MATLAB_empty"} & set(item.attrs):
+        return []
     if hasattr(item, "keys"):
-        return {name: _matlab_value(path, item[name]) for name in item}
-    if item.attrs.get("MATLAB_empty"):
-        return np.zeros(0)
-    _check_shape(path, item.shape)
+        return {name: _matlab_value(item[name]) for name in item}
     values = np.transpose(item[()])
     if values.dtype == object:  # references, to the cells of a cell array
-        cells = [_matlab_value(path, item.file[reference]) for reference in values.flat]
-        if values.squeeze().ndim < 2:
-            return cells
-        return [cells[start : start + values.shape[1]] for start in range(0, len(cells), values.shape[1])]
+        return [_matlab_value(item.file[cell]) for cell in values.flat] if 1 in values.shape else []
     if item.attrs.get("MATLAB_class") in (b"char", "char"):
-        rows = ["".join(map(chr, row)) for row in np.atleast_2d(values)]
-        return rows if len(rows) > 1 else rows[0]
-    return _UNREADABLE if values.dtype.names else values.squeeze()  # the names are real and imag
+        return np.squeeze(["".join(map(chr, row)) for row in np.atleast_2d(values)])
+    return [] if values.dtype.names else values.squeeze()  # the names are real and imag

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import shlex
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,11 +15,11 @@ from kbsi.base.errors import InputError, counted, listing
 from kbsi.fields.geometry import Field
 from kbsi.tables.ids import counts_rows, id_columns, is_unnamed
 from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled
-from kbsi.tables.joining import joined, repeats, share_first_column
+from kbsi.tables.joining import joined
 from kbsi.tables.long import by_run
 from kbsi.tables.output_columns import failed_by_status, numeric_outputs, output_values
 from kbsi.tables.table import INDEX, Choices, Column, Table, without
-from kbsi.tables.text import check_decoded
+from kbsi.tables.text import check_decoded, folded, to_add
 
 
 @dataclass
@@ -46,25 +45,28 @@ class Dataset:
 
 def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     """Returns the runs in the table x. Their outputs are in y or, without y, in x too."""
-    if y is None:
-        x = results = by_run(x, choices)
-    else:
-        results = by_run(y, replace(choices, inputs=None))
+    results = by_run(y or x, replace(choices, inputs=None) if y else choices)
+    x = x if y else results
     choices = replace(
         choices, inputs=x.expanded(choices.inputs or []), outputs=results.expanded(choices.outputs or [])
     )
     notes = list(dict.fromkeys(x.notes + results.notes))
-    if y is None:
-        ids = _ids_of(x, choices.id, choices.inputs and choices.claimed, choices)
-        order = np.arange(len(x))
-        chosen = _outputs_of_one_table(x, without(x.columns, ids), choices.outputs, notes)
+    if y:
+        ids, order, free = _joined_tables(x, results, choices, notes)
     else:
-        ids, order, chosen = _runs_in_two_tables(x, results, choices, notes)
+        ids, order = _ids_of(x, choices.inputs and choices.claimed, choices), np.arange(len(x))
+        free = without(x.columns, ids)
+        if not choices.outputs:
+            example = shlex.quote([x.columns[-1].name, *x.series][-1] or "y")
+            raise InputError(f"Say which columns of {x.source} are outputs, as in --outputs {example}.")
+        # Without a header, the names are for the last columns.
+        free = [x.column(name) for name in choices.outputs if name.isdigit()] or free[-len(choices.outputs) :]
+    chosen = _chosen(results, free, choices.outputs or [], "y")
     outputs, classes = numeric_outputs(chosen, choices.failed_value, notes)
     values, reasons = output_values(results, outputs, order, choices.failed_value)
 
     rest = without(x.columns, chosen.values())
-    columns = _chosen(x, without(rest, ids), choices.inputs, "x")
+    columns = _chosen(x, without(rest, ids), choices.inputs or [], "x")
     aside = {
         column.name or "the first column": "ids" if column in ids else "not asked for"
         for column in without(rest, columns.values())
@@ -102,112 +104,66 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     )
 
 
-def _runs_in_two_tables(
+def _joined_tables(
     x: Table, y: Table, choices: Choices, notes: list[str]
-) -> tuple[list[Column], Array, dict[str, Column]]:
-    """Returns the columns of ids in x, the row of y for each row of x, and the outputs."""
+) -> tuple[list[Column], Array, list[Column]]:
+    """Returns the columns of ids in x, the row of y for each row of x, and the possible outputs."""
     name = choices.id or ""
-    in_y = name.isdigit() or (name and y.find(name))
-    x_name = name if name.isdigit() or not in_y or x.find(name) else None
-    y_name = name if in_y else None
-    x_ids, y_ids = _ids_of(x, x_name, choices.inputs, choices), _ids_of(y, y_name, choices.outputs, choices)
-    if not (x_ids and y_ids) and share_first_column(x, y) and y.columns[0].name not in choices.claimed:
-        x_ids, y_ids = x_ids or x.columns[:1], y_ids or y.columns[:1]
-    order, how = joined(
-        x, _to_join_by(x_ids, x_name), y, _to_join_by(y_ids, y_name), choices.join or (name and "id")
+    in_y = bool(name.isdigit() or y.find(name))
+    in_x = name.isdigit() or x.find(name) or not in_y
+    x_ids = _ids_of(x, choices.inputs, choices if in_x else replace(choices, id=None))
+    y_ids = _ids_of(y, choices.outputs, choices if in_y else replace(choices, id=None))
+    named = [column.name for column in y_ids if not is_unnamed(column)]
+    if x_ids and len(named) > 1 and not (in_y or choices.join == "position"):
+        raise InputError(f"{y.source} has several columns of ids to join by. Add {to_add('id', *named)}.")
+    y_id = y_ids[0] if y_ids else None
+    x_id = min(
+        x_ids, key=lambda column: not name and folded(column.name) not in map(folded, named), default=None
     )
+    order, how = joined(x, x_id, y, y_id, choices.join or (name and "id"))
     notes.append(f"The two tables were joined {how}.")
-    rest = without(y.columns, y_ids)
-    if y.headed and not choices.outputs:
-        rest = _new_columns(x, y, rest)
-    return x_ids, order, _chosen(y, rest, choices.outputs, "y")
+    free = without(y.columns, y_ids)
+    if y.headed and len(free) > 1:  # results often repeat the inputs
+        free = [column for column in free if not (x.find(column.name) or counts_rows(y, column))]
+    elif y.headed and free and x.find(free[0].name) and not choices.outputs:  # as np.sin(x.a) is named
+        free = [replace(free[0], name="y")]
+    return x_ids, order, free
 
 
-def _to_join_by(ids: list[Column], declared: str | None) -> list[Column]:
-    """Returns the ids that may join two tables. A counter that a program wrote says less than any other."""
-    return ids[:1] if declared else [column for column in ids if not is_unnamed(column)] or ids
-
-
-def _ids_of(
-    table: Table, declared: str | None, names: Sequence[str] | None, choices: Choices
-) -> list[Column]:
+def _ids_of(table: Table, names: Sequence[str] | None, choices: Choices) -> list[Column]:
     """Returns the columns of ids. Without a header, there are none if `names` has one for every column."""
-    if not table.headed and not declared and len(names or []) == len(table.columns):
-        return []
-    return id_columns(table, declared, list(filter(None, map(table.find, choices.claimed))))
+    return id_columns(table, choices) if table.headed or len(names or []) != len(table.columns) else []
 
 
-def _outputs_of_one_table(
-    table: Table, free: list[Column], outputs: Sequence[str] | None, notes: list[str]
-) -> dict[str, Column]:
-    if not outputs:
-        example = ["", *(column.name for column in free), *table.series][-1] or "y"
-        raise InputError(
-            f"Say which columns of {table.source} are outputs, as in --outputs {shlex.quote(example)}."
-        )
-    if table.headed or all(map(str.isdigit, outputs)):
-        return _chosen(table, free, outputs, "y")
-    notes.append(
-        f"{table.source} has no header, so its last {counted(len(outputs), 'column')} were taken as outputs."
-    )
-    return _chosen(table, free[-len(outputs) :], outputs, "y")
-
-
-def _new_columns(x: Table, y: Table, columns: list[Column]) -> list[Column]:
-    """Returns the columns of results that neither count the rows nor repeat an input of x.
-
-    A lone column that has an input's name but other values is an output, and is renamed.
-    """
-    columns = [column for column in columns if not column.is_index]
-    if len(columns) > 1:
-        return [column for column in columns if not (x.find(column.name) or counts_rows(y, column))]
-    if columns and (twin := x.find(columns[0].name)):
-        return (
-            []
-            if repeats(twin, columns[0])
-            else [replace(columns[0], name=f"{twin.name} (output)" if x.find("y") else "y")]
-        )
-    return columns
-
-
-def _chosen(table: Table, free: list[Column], names: Sequence[str] | None, letter: str) -> dict[str, Column]:
+def _chosen(table: Table, free: list[Column], names: Sequence[str], letter: str) -> dict[str, Column]:
     """Returns the named columns, or else all the free ones. Without a header, `letter` starts their names."""
-    names = names or []
     if not table.headed:
-        usual = ["y"] if letter == "y" and len(free) == 1 else [f"{letter}{j + 1}" for j in range(len(free))]
-        words = [name for name in names if not name.isdigit() and name not in usual]
-        _check_names_without_a_header(
-            table,
-            [name for name in names if not name.isdigit()],
-            len(names) != len(free) and bool(words),
-            len(free),
-        )
-        for column, name in zip(free, names if words else usual, strict=True):
-            column.name = name
-        if words:
-            return dict(zip(names, free, strict=True))
-    if names:
-        return {table.column(name).name if name.isdigit() else name: table.column(name) for name in names}
-    for name, count in Counter(column.name for column in free).items():
-        if count > 1 or not name:
-            what = f"{count} columns named '{name}'" if name else "a column without a name"
-            raise InputError(f"{table.source} has {what}. Give each column a name of its own.")
-    return {column.name: column for column in free}
-
-
-def _check_names_without_a_header(table: Table, names: list[str], miscounted: bool, columns: int) -> None:
-    for name in names:
-        if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", table.preamble, re.IGNORECASE):
+        words = [name for name in names if not name.isdigit()]
+        if mentioned := [
+            name for name in words if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", table.preamble, re.I)
+        ]:
             raise InputError(
-                f"{table.source} mentions '{name}' above its numbers, but not in a header with one name "
-                f"for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
+                f"{table.source} mentions '{mentioned[0]}' above its numbers, but not in a header with one "
+                f"name for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
                 f"in --outputs {len(table.columns)}, or put names that hold spaces or commas in quotes."
             )
-    if miscounted:
-        raise InputError(
-            f"{table.source} has no header and {counted(columns, 'column')} to name, but got "
-            f"{listing(names)}. Name them all, or choose some by their numbers."
-        )
+        usual = ["y"] if letter == "y" and len(free) == 1 else [f"{letter}{j + 1}" for j in range(len(free))]
+        if len(words) == len(free) and set(words) != set(usual):
+            return dict(zip(words, free, strict=True))
+        if not set(words) <= set(usual):
+            raise InputError(
+                f"{table.source} has no header and {counted(len(free), 'column')} to name, but got "
+                f"{listing(names)}. Name them all, or choose some by their numbers."
+            )
+        for column, name in zip(free, usual, strict=True):
+            column.name = name
+    if names:
+        return {table.column(name).name if name.isdigit() else name: table.column(name) for name in names}
+    chosen = {column.name: column for column in free}
+    if "" in chosen or len(chosen) < len(free):
+        header = listing((repr(column.name) for column in free), 20)
+        raise InputError(f"{table.source} has the columns {header}. Give each a name of its own.")
+    return chosen
 
 
 def _in_order(field: Field, order: Array, column: Array) -> Field:

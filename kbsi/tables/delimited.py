@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, listing
-from kbsi.tables.frames import column_of
+from kbsi.base.errors import InputError, ReadingError, listing
 from kbsi.tables.layout import EMPTY, SPACES, Layout
 from kbsi.tables.numbers import decimal_of
 from kbsi.tables.summaries import without_summaries
-from kbsi.tables.table import Dialect, Table, check_size, check_width
+from kbsi.tables.table import Dialect, Table, check_size, check_width, column_of
+from kbsi.tables.text import to_add
 from kbsi.tables.writing import unescaped
 
 _CELL_WITH_BREAKS = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?![^,;\t|\n])')
 _BLOCK = 2**18  # bytes, which fit the processor's cache
 _LAST_REMARK = re.compile(r'(?<=\d)[ \t]+# [^"\n]*(?![^\n])')
+_ONE_NUMBER_OR_TWO = re.compile(r"-?\d+,\d+([eE][+-]?\d+)?")
 
 
 class _Lines(Sequence[str]):
@@ -55,19 +56,28 @@ def table_from_text(
     text: str, source: str, dialect: Dialect, wanted: Sequence[str] = (), delimiter: str | None = None
 ) -> Table:
     """Returns the table in the text. The `wanted` names tell its header from a title."""
-    if '"' in text:  # a carriage return stands for a break inside a cell, so that each row is one line
-        text = _CELL_WITH_BREAKS.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    if '"' in text:  # so that each row is one line, as a spreadsheet counts them
+        text = _CELL_WITH_BREAKS.sub(lambda cell: cell[0].replace("\n", " "), text)
     lines = _Lines(_LAST_REMARK.sub("", text) if "#" in text else text)
-    numbers = np.cumsum(np.r_[1, 1 + lines.counts("\r")]) if "\r" in text else 1 + np.arange(len(lines))
     layout = Layout(lines, source, wanted, dialect.decimal, delimiter)
     header, names, start = layout.header_and_start(lines)
+    rows = map(",".join, zip(*layout.columns, strict=True))
+    if (
+        layout.delimiter == ","
+        and not (names or dialect.decimal)
+        and all(map(_ONE_NUMBER_OR_TWO.fullmatch, rows))
+    ):
+        raise ReadingError(
+            f"{source}: '{lines[start]}' can be two columns, or one number with a decimal comma. Give the "
+            f"decimal mark: {to_add('decimal', ',', '.')}."
+        )
     if layout.delimiter == SPACES:
         lines = _Lines("\n".join(" ".join(line.split()) for line in lines))
-    is_run = _runs_among(lines, start, layout, source, numbers)
+    is_run = _runs_among(lines, start, layout, source)
     check_size(source, is_run.sum(), layout.width)
     decimal = dialect.decimal or decimal_of(chain(*layout.columns), source, layout.delimiter == ";")
     with warnings.catch_warnings(action="ignore"):  # of a column with both numbers and text
-        frame = _frame_of(lines, is_run, layout, decimal, source, numbers)
+        frame = _frame_of(lines, is_run, layout, decimal, source)
     columns = [
         column_of(unescaped(name), cells, decimal, source)
         for name, (_, cells) in zip(names or [""] * layout.width, frame.items(), strict=True)
@@ -76,7 +86,7 @@ def table_from_text(
     table = Table(source, columns, bool(names), frame.index, preamble=" ".join(lines[:start]))
     # A comment is only worth a mention if it looks like a run.
     if aside := [
-        numbers[k]
+        k + 1
         for k in np.flatnonzero(~is_run)
         if k != header
         and not EMPTY.fullmatch(lines[k])
@@ -86,10 +96,10 @@ def table_from_text(
     return without_summaries(table, dialect.footer)
 
 
-def _runs_among(lines: _Lines, start: int, layout: Layout, source: str, numbers: Array) -> Array:
+def _runs_among(lines: _Lines, start: int, layout: Layout, source: str) -> Array:
     """Returns a mask of the lines that hold runs. Stops at one that has too few cells, or too many."""
     end = len(lines)
-    while end > start and (layout.is_comment(lines[end - 1]) or layout.is_text_below(lines[end - 1])):
+    while end > start and not layout.has_values(lines[end - 1]):
         end -= 1
     is_run = np.zeros(len(lines), bool)
     is_run[start:end] = True
@@ -103,13 +113,13 @@ def _runs_among(lines: _Lines, start: int, layout: Layout, source: str, numbers:
         if (line := lines[k]) in above or EMPTY.fullmatch(line) or layout.is_comment(line):
             is_run[k] = False
         else:
-            check_width(layout.cells(line), layout.width, f"{source}, line {numbers[k]}")
+            check_width(layout.cells(line), layout.width, f"{source}, line {k + 1}")
     if not is_run.any():
         raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     return is_run
 
 
-def _frame_of(lines: _Lines, is_run: Array, layout: Layout, decimal: str, source: str, numbers: Array) -> Any:
+def _frame_of(lines: _Lines, is_run: Array, layout: Layout, decimal: str, source: str) -> Any:
     """Returns the DataFrame of the lines that hold runs, with their numbers as its index."""
     import pandas as pd
 
@@ -134,8 +144,8 @@ def _frame_of(lines: _Lines, is_run: Array, layout: Layout, decimal: str, source
             na_values=[""],
             **exact,
         )
-        frame.index = numbers[rows]
+        frame.index = rows + 1
     except ValueError:  # pandas joined lines, or found no end to a cell
-        line = numbers[rows[np.argmax(lines.counts('"')[rows] % 2)]]
+        line = 1 + rows[np.argmax(lines.counts('"')[rows] % 2)]
         raise InputError(f"{source}, line {line}: a quotation mark is never closed. Remove it.") from None
     return frame.dropna(how="all") if frame[0].hasnans else frame

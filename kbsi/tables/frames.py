@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,38 +10,10 @@ import numpy as np
 from kbsi.base.errors import InputError, listing
 from kbsi.tables.array_files import Variable, variables_of
 from kbsi.tables.arrays import Wanted, table_from_variables
-from kbsi.tables.numbers import cell_number, decimal_of
-from kbsi.tables.table import INDEX, MOST_COLUMNS, Column, Table, check_size, text_column
-from kbsi.tables.text import tidy
+from kbsi.tables.ids import named_like_an_id
+from kbsi.tables.table import INDEX, MOST_COLUMNS, Table, check_size, column_of, text_column
 
 _RUNS = "run"  # the first axis of an array without labels
-
-
-def column_of(name: str, cells: Any, decimal: str | None, source: str) -> Column:
-    """Returns a pandas Series as a column. Its texts are kept unless its numbers say all."""
-    if cells.dtype.kind in "fiu":
-        numbers = cells.to_numpy(float, na_value=np.nan)
-        if not np.isinf(numbers).any() and (cells.dtype.kind == "f" or np.abs(numbers).max() < 2**53):
-            return Column(tidy(name), numbers)
-    if cells.dtype == "str" and decimal:
-        return text_column(tidy(name), cells, decimal)
-    return text_column(tidy(name), as_texts(cells, decimal, f"{source} {name}"), ".")
-
-
-def as_texts(cells: Any, decimal: str | None, source: str) -> Any:
-    """Returns a Series or a DataFrame of numbers and texts as texts, in which all numbers have a point.
-
-    The decimal mark applies only to the cells that were texts.
-    """
-    decimal = decimal or decimal_of((cell for cell in np.ravel(cells) if isinstance(cell, str)), source)
-
-    def as_text(cell: Any) -> str:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
-            number = cell_number(cell.strip(), decimal)
-            return cell if number is None else repr(number)
-        return str(cell.tolist() if isinstance(cell, np.ndarray) else cell)  # an array's own text is rounded
-
-    return cells.astype(object).map(as_text, na_action="ignore")
 
 
 def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Wanted | None = None) -> Table:
@@ -58,29 +29,22 @@ def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Want
     except (ValueError, TypeError) as error:
         raise InputError(f"{source} is no table ({error}). Give one row for each run.") from None
     check_size(source, *frame.shape)
-    table = _from_frame(frame, source, decimal)
-    return replace(table, has_an_index=isinstance(data, pd.DataFrame | pd.Series))
-
-
-def _from_frame(frame: Any, source: str, decimal: str | None) -> Table:
-    def column(label: Any, cells: Any) -> Column:
-        name = " ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        return column_of(name, cells, decimal, source)
-
-    # The levels of a MultiIndex are values of the runs, as is a named index of real numbers.
     index = frame.index
-    holds_values = index.nlevels > 1 or (index.name is not None and index.dtype.kind == "f")
-    levels = [name for name in index.names if holds_values and name is not None and name not in frame]
-    if not len(frame) or not (levels or frame.shape[1]):
+    if index.nlevels > 1 or (index.name and index.dtype.kind == "f"):
+        raise InputError(
+            f"The index of {source} may hold inputs. Use reset_index() to make columns of it, or "
+            "reset_index(drop=True) to leave it out."
+        )
+    if not frame.size:
         raise InputError(f"{source} holds no runs. Give one row for each run.")
-    columns = [replace(column(name, index.get_level_values(name)), is_index=True) for name in levels]
     headed = list(frame.columns) != list(range(frame.shape[1]))
-    for j, (label, cells) in enumerate(frame.items(), 1):
-        stand_in = (source if frame.shape[1] == 1 else f"{source}{j}") if levels else ""
-        columns.append(column(label if headed else stand_in, cells))
-    if not np.array_equal(index, range(len(frame))) and (index.is_unique or not holds_values):
+    columns = [
+        column_of(" ".join(np.ravel(label).astype(str)) if headed else "", cells, decimal, source)
+        for label, cells in frame.items()
+    ]
+    if not np.array_equal(index, range(len(frame))):
         columns.insert(0, text_column(INDEX, list(map(str, index)), "."))
-    return Table(source, columns, headed or bool(levels))
+    return Table(source, columns, headed, has_an_index=isinstance(data, pd.DataFrame | pd.Series))
 
 
 def _is_a_field(part: Any, has_axes: bool, is_named: bool) -> bool:
@@ -93,41 +57,28 @@ def _is_a_field(part: Any, has_axes: bool, is_named: bool) -> bool:
 
 
 def _with_fields(parts: Mapping[Any, Any], source: str, wanted: Wanted) -> Table:
+    """Returns the table of arrays whose first axis, or that of xarray with the runs' length, is the runs."""
+    import xarray as xr
+
     names = [str(key or getattr(part, "name", None) or source) for key, part in parts.items()]
-    variables = {
-        variable.path: variable
-        for name, part in zip(names, parts.values(), strict=True)
-        for variable in _variables_in(name, part)
-    }
-    runs = wanted.runs if any(map(_is_labelled, parts.values())) else len(next(iter(parts.values())))
+    variables: dict[Any, Variable] = {}
+    for name, part in zip(names, parts.values(), strict=True):
+        if isinstance(part, list | tuple) and len(shapes := {np.shape(run) for run in part}) > 1:
+            raise InputError(
+                f"{name}: the runs have the shapes {listing(shapes, 3)}. A field needs the same cells in "
+                "every run, so interpolate it to one grid."
+            )
+        if not isinstance(part, xr.DataArray):
+            part = xr.DataArray(
+                np.asanyarray(part), dims=[_RUNS, *(f"axis_{k}" for k in range(np.ndim(part) - 1))]
+            )
+        runs = max(part.dims, key=lambda axis: (part.sizes[axis] == wanted.runs, named_like_an_id(str(axis))))
+        part = part.rename({runs: _RUNS}).assign_attrs(coordinates=" ".join(map(str, part.coords)))
+        for key, array in [(name, part), *part.coords.items()]:
+            (variables[key],) = variables_of(
+                (str(key),), array.values, list(map(str, array.dims)), array.attrs
+            )
     with_axes = [*wanted.with_axes, *(names if None in parts else [])]
-    table = table_from_variables(list(variables.values()), source, Wanted(names, with_axes, runs), "first")
-    return replace(
-        table,
-        columns=[column for column in table.columns if column.name in (INDEX, *table.expanded(names))],
-        headed=None not in parts or getattr(parts[None], "name", None) is not None,
-        notes=[],
-    )
-
-
-def _is_labelled(part: Any) -> bool:
-    """Tells whether the part comes from xarray, without importing that."""
-    return hasattr(type(part), "coords")
-
-
-def _variables_in(name: str, part: Any) -> list[Variable]:
-    """Returns an array in memory as a variable, followed by its coordinates."""
-    if isinstance(part, list | tuple) and len(shapes := {np.shape(run) for run in part}) > 1:
-        raise InputError(
-            f"{name}: the runs have the shapes {listing(shapes, 3)}. A field needs the same cells in "
-            "every run, so interpolate it to one grid."
-        )
-    if not _is_labelled(part):
-        values = np.asanyarray(part)
-        return list(variables_of((name,), values, [_RUNS, *(f"axis_{k}" for k in range(values.ndim - 1))]))
-    listed = {"coordinates": " ".join(map(str, part.coords))}
-    return [
-        variable
-        for key, array in [(name, part.assign_attrs(listed)), *part.coords.items()]
-        for variable in variables_of((str(key),), array.values, list(map(str, array.dims)), array.attrs)
-    ]
+    table = table_from_variables(list(variables.values()), source, Wanted(names, with_axes), _RUNS)
+    columns = [column for column in table.columns if column.name in (INDEX, *table.expanded(names))]
+    return Table(source, columns, None not in parts or part.name is not None, series=table.series)

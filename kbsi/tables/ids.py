@@ -8,9 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.tables.table import INDEX, Column, Table
+from kbsi.tables.table import INDEX, Choices, Column, Table, without
 
-_UNNAMED = re.compile(r"|#|unnamed: \d+", re.IGNORECASE)  # as pandas and R write their counters
+_UNNAMED = re.compile(
+    r"|#|unnamed: \d+|__index_level_0__", re.IGNORECASE
+)  # as pandas and R write their counters
 _NUMBERED = r"[ _.-]?(id|no\.?|nr\.?|num|number|index|name|#)?"
 _ONLY_AN_ID = re.compile(rf"id|idx|index|(run|eval|row|sim|simulation|job){_NUMBERED}", re.IGNORECASE)
 # These may also be an input with a few levels, as a load case is.
@@ -24,7 +26,7 @@ _STEP = re.compile(
     r"( ?[(\[].*)?",
     re.IGNORECASE,
 )
-FEWEST_RUNS = 10  # a column with fewer values cannot name enough runs for an emulator
+_FEWEST_RUNS = 10  # a column with fewer values cannot name enough runs for an emulator
 
 
 def named_like_an_id(name: str) -> bool:
@@ -44,7 +46,7 @@ def may_name_runs(column: Column) -> bool:
     return (
         named_like_an_id(column.name)
         and column.is_whole
-        and (bool(_ONLY_AN_ID.fullmatch(column.name.strip("[]()"))) or column.levels >= FEWEST_RUNS)
+        and (bool(_ONLY_AN_ID.fullmatch(column.name.strip("[]()"))) or column.levels >= _FEWEST_RUNS)
     )
 
 
@@ -67,24 +69,24 @@ def counts_rows(table: Table, column: Column) -> bool:
     return len(numbers) > max(4, 0.9 * len(table)) and bool(np.all(steps == 1))
 
 
-def codes(columns: Sequence[Column], rows: int) -> Array:
+def codes(columns: Sequence[Column]) -> Array:
     """Returns each row's number for its combination of the columns' values, in the order of appearance."""
     import pandas as pd
 
-    frame = pd.DataFrame(dict(enumerate([np.zeros(rows), *(column.values for column in columns)])))
+    frame = pd.DataFrame({j: column.values for j, column in enumerate(columns)})
     return frame.groupby(list(frame), sort=False).ngroup().to_numpy()
 
 
-def id_columns(table: Table, declared: str | None, claimed: Sequence[Column]) -> list[Column]:
-    """Returns the columns of ids, with the best first. None is `claimed` as an input or an output."""
-    free = [column for column in table.columns if column not in claimed]
+def id_columns(table: Table, choices: Choices) -> list[Column]:
+    """Returns the columns of ids, with the best first. None is named as an input or an output."""
+    free = without(table.columns, map(table.find, choices.claimed))
     ids = [
         column
         for column in free
         if column.name == INDEX or (len(table.columns) > 1 and _is_an_id(table, column, free))
     ]
     ids.sort(key=lambda column: (column.name != INDEX, not is_distinct(column), is_unnamed(column)))
-    return list(dict.fromkeys([table.column(declared), *ids])) if declared else ids
+    return list(dict.fromkeys([table.column(choices.id), *ids])) if choices.id else ids
 
 
 def _is_an_id(table: Table, column: Column, free: list[Column]) -> bool:
@@ -100,15 +102,14 @@ def _is_an_id(table: Table, column: Column, free: list[Column]) -> bool:
     # An id that repeats, as a scenario's does for each policy, comes with the same inputs each time.
     if may_name_runs(column):
         return _determined_by(column, free) > 0
-    is_a_counter = np.ptp(column.numbers) + 1 == column.levels >= FEWEST_RUNS
+    is_a_counter = np.ptp(column.numbers) + 1 == column.levels >= _FEWEST_RUNS
     return bool(is_a_counter) and _determined_by(column, free) > 1
 
 
 def _determined_by(column: Column, others: list[Column]) -> int:
     """Returns how many other columns vary, but not among rows that agree in this one."""
-    rows = len(column.numbers)
     return sum(
-        other is not column and other.levels > 1 and codes([column, other], rows).max() < column.levels
+        other is not column and other.levels > 1 and codes([column, other]).max() < column.levels
         for other in others
     )
 

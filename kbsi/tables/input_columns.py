@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 import shlex
 from collections import Counter
@@ -21,7 +20,6 @@ from kbsi.tables.table import Column, Table
 from kbsi.tables.text import check_decoded, folded, tidy, to_add
 
 _REMARK = re.compile(r"(comment|remark|note|message|reason|error|description)s?", re.IGNORECASE)
-_SERIES = "{} is a series, which may be an input or a further result"
 _MOST_LABELS = 50
 _MOST_NUMERIC_LABELS = 10
 
@@ -35,24 +33,29 @@ def sure_inputs(
     """
     inputs, doubts = {}, {}
     for name, column in columns.items():
-        words = _words_in(column)
-        if not words and np.isnan(column.numbers).all():
-            aside[name] = "empty"
-        elif name == "[step]" or (words and _REMARK.fullmatch(name)):  # NetLogo's is where a run ended
-            aside[name] = "remarks"
-        elif name.casefold() == "status" and column.at(np.flatnonzero(np.isfinite(y).all(axis=1))).levels < 2:
+        is_text = np.isnan(column.numbers).all()
+        is_status = name.casefold() == "status"
+        if is_text and (
+            not column.texts
+            or _REMARK.fullmatch(name)
+            or (is_distinct(column) and not holds_quantities(column))
+        ):
+            aside[name] = "text" if column.texts else "empty"
+        elif is_status and column.at(np.flatnonzero(np.isfinite(y).all(axis=1))).levels < 2:
             aside[name] = "the same in all good runs"
-        elif words and words[0][0] == "[":
-            doubts[f"mean({name})"] = _SERIES.format(name)
-        elif words and is_distinct(column) and not holds_quantities(column):
-            aside[name] = "text"
-        elif len(columns) > 1 and (doubt := _doubt(table, name, column, words)):
-            doubts[name] = doubt
+        elif is_status:
+            doubts[name] = f"{name} may be an input, or say how each run ended"
+        elif is_text and (rare := _rare_labels(column)):
+            doubts[name] = (
+                f"{name} holds rare text such as '{rare[0]:.60}', which may be a label, a slip or a remark"
+            )
+        elif len(columns) > 1 and (counts_rows(table, column) or may_name_runs(column) or name == "[step]"):
+            doubts[name] = f"{name} may be an input, or only count the runs or their steps"
         else:
             inputs[name] = column
-    for name, series in table.aside.items():
-        if np.ptp(np.nan_to_num(series.values), axis=0).any():
-            doubts[f"mean({name})"] = _SERIES.format(name)
+    for name, (values, _) in table.aside.items():
+        if np.ptp(np.nan_to_num(values), axis=0).any():
+            doubts[f"mean({name})"] = f"{name} is a series, which may be an input or a further result"
     if doubts:
         name = next(iter(doubts))
         as_an_id = f" If it names the runs, add {to_add('id', name)}." if "runs" in doubts[name] else ""
@@ -63,50 +66,32 @@ def sure_inputs(
     return inputs
 
 
-def _doubt(table: Table, name: str, column: Column, words: list[str]) -> str:
-    """Returns the reason why the column may be no input, if there is one."""
-    if counts_rows(table, column) or may_name_runs(column):
-        return f"{name} may be an input, or only name the runs"
-    if name.casefold() == "status":
-        return f"{name} may be an input, or say how each run ended"
-    if not words or _is_numeric(column, words):
-        return ""
-    labels = Counter(map(cache(folded), words))
-    if len(labels) > min(_MOST_LABELS, len(table) / 3):
-        return f"{name} holds text such as '{words[0]:.60}', which may be an input or a remark"
-    common = [label for label in labels if labels[label] > 1]
-    for label in labels.keys() - common:
-        if close := difflib.get_close_matches(label, common, cutoff=0.7):
-            return f"'{label}' occurs only once in {name}, so correct it if it stands for '{close[0]}'"
-    return ""
+def _rare_labels(column: Column) -> list[str]:
+    """Returns the labels that occur once or, if hardly any is common, all of them."""
+    counts = Counter(map(cache(folded), filter(None, column.keys)))
+    are_many = len(counts) > min(_MOST_LABELS, len(column.keys) / 3)
+    return [label for label in counts if are_many or counts[label] == 1]
 
 
 def _option(names: Iterable[str]) -> str:
     return "--inputs " + shlex.quote(",".join(f'"{name}"' if "," in name else name for name in names))
 
 
-def _words_in(column: Column) -> list[str]:
-    """Returns the cells that are neither a number nor a mark of a missing one."""
-    texts = list(compress(column.texts, np.isnan(column.numbers).tolist())) if column.texts else []
-    # Where no cell is a number, even "none" and "crash" are labels.
-    marks = {"", *filter(marks_overflow if len(texts) == len(column.numbers) else marks_failure, set(texts))}
-    return [text for text in texts if text not in marks]
-
-
-def _is_numeric(column: Column, words: list[str]) -> bool:
-    """Tells whether any words in the column are slips among numbers, and no labels."""
-    numbers = column.numbers[~np.isnan(column.numbers)]
-    return not words or (len(words) < len(numbers) and len(np.unique(numbers)) > _MOST_NUMERIC_LABELS)
-
-
 def input_values(table: Table, name: str, column: Column) -> Array:
     """Returns the column as floats with NaN for a gap, or as labels with None for one."""
-    words = _words_in(column)
+    texts = column.texts or []
+    numbers = column.numbers[~np.isnan(column.numbers)]
+    # Where no cell is a number, even "none" and "crash" are labels.
+    is_a_gap = marks_failure if len(numbers) else marks_overflow
+    words = [
+        text
+        for text in dict.fromkeys(compress(texts, np.isnan(column.numbers).tolist()))
+        if text and not is_a_gap(text)
+    ]
     if not words:
         return column.numbers
-    texts = column.texts or []
-    check_decoded(set(words), table.source)
-    if _is_numeric(column, words) or is_distinct(column):
+    check_decoded(words, table.source)
+    if len(np.unique(numbers)) > _MOST_NUMERIC_LABELS or is_distinct(column):
         raise InputError(
             f"{table.place(texts.index(words[0]))}: the input {name} is '{words[0]:.60}', which is neither a "
             "number nor one of a few labels. Write a plain number without a unit, or choose the inputs with "

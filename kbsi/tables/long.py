@@ -23,64 +23,38 @@ def by_run(table: Table, choices: Choices) -> Table:
     """
     free = without(table.columns, map(table.find, choices.claimed))
     named = [table.column(choices.along)] if choices.along else [c for c in free if named_like_a_step(c.name)]
-    ids = _run_columns(table, free, choices.id) if named else []
-    # The steps tell the rows of each run apart.
-    named = [
-        c for c in named if choices.along or (ids and codes([*ids, c], len(table)).max() == len(table) - 1)
-    ]
     if not named:
         return table
-    step = _numeric_steps(table, named[0], choices.dates)
-    outputs = {name: table.column(name) for name in choices.outputs or []}
-    others = without(table.columns, [named[0], *outputs.values(), *ids])
+    ids = list(filter(None, [table.find(choices.id)]) if choices.id else filter(may_name_runs, free))
+    ids = [column for column in ids if column.levels < len(table)][:1]
     inputs = list(filter(None, map(table.find, choices.inputs or [])))
-    keys = ids or inputs or [column for column in others if column.levels <= len(table) / 2]
-    runs = _runs_of_rows(table, keys, step, has_ids=bool(ids))
+    keys = [*(ids or inputs), *(column for column in free if _REPLICATE.fullmatch(column.name))]
+    # The steps tell the rows of each run apart.
+    steps = [column for column in named if keys and codes([*keys, column]).max() == len(table) - 1]
+    if not choices.along and not (ids and steps):
+        return table
+    if not steps:
+        raise InputError(
+            f"{table.source}: {choices.along} does not tell the rows of each run apart. Name the runs' "
+            "column with --id, or the inputs with --inputs, and give replicates a column rep."
+        )
+    outputs = {name: table.column(name) for name in choices.outputs or []}
+    others = without(table.columns, [steps[0], *outputs.values(), *without(keys, inputs)])
+    runs = codes(keys)
     firsts = np.unique(runs, return_index=True)[1]
     constant = {column: _value_in_each_run(table, column, runs, inputs) for column in others}
-    columns = list(filter(None, constant.values()))
-    if ids:
-        names = ["-".join(parts) for parts in zip(*(column.at(firsts).keys for column in ids), strict=True)]
-        columns.insert(0, text_column(choices.id or INDEX, names, "."))
-    lines = None if table.lines is None else [table.lines[row] for row in firsts]
-    wide = Table(table.source, columns, True, lines, list(table.notes))
+    names = ["-".join(parts) for parts in zip(*(column.at(firsts).keys for column in keys), strict=True)]
+    columns = [text_column(choices.id or INDEX, names, ".")] if ids else []
+    lines = None if table.lines is None else np.take(table.lines, firsts)
+    wide = Table(table.source, [*columns, *filter(None, constant.values())], True, lines, list(table.notes))
     changing = {column.name: column for column in others if not constant[column]}
+    step = Column(*time_axis(table, steps[0], False, choices.dates)) if holds_times(steps[0]) else steps[0]
+    if (gaps := np.isnan(step.numbers)).any():
+        raise InputError(
+            f"{table.place(int(gaps.argmax()))} has no number for the step {step.name}. Complete it."
+        )
     _add_series(wide, outputs or changing, changing if outputs else {}, step, runs)
     return wide
-
-
-def _run_columns(table: Table, free: list[Column], declared: str | None) -> list[Column]:
-    """Returns the column of the runs' ids and those of their replicates, or nothing if no id repeats."""
-    for column in filter(None, [table.find(declared)]) if declared else filter(may_name_runs, free):
-        if column.levels < len(table):
-            return [column, *(other for other in free if _REPLICATE.fullmatch(other.name))]
-    return []
-
-
-def _numeric_steps(table: Table, step: Column, dates: str | None) -> Column:
-    if holds_times(step):
-        axis = time_axis(table, step, False, dates)
-        return Column(axis.name, axis.steps)
-    if np.isnan(step.numbers).any():
-        row = int(np.isnan(step.numbers).argmax())
-        raise InputError(
-            f"{table.place(row)}: the step {step.name} is '{step.text(row)}'. Give each step a number."
-        )
-    return step
-
-
-def _runs_of_rows(table: Table, keys: list[Column], step: Column, has_ids: bool) -> Array:
-    """Returns the number of each row's run. Without ids, a step that comes again belongs to a replicate."""
-    import pandas as pd
-
-    places = pd.Series(codes([*keys, step], len(table)))
-    repeat = places.groupby(places).cumcount().to_numpy(float)
-    if has_ids and repeat.any():
-        raise InputError(
-            f"{table.place(int(repeat.argmax()))}: this run has the step {step.name} twice. Remove one, "
-            "or name the runs' column with --id."
-        )
-    return codes([*keys, Column("", repeat)], len(table))
 
 
 def _value_in_each_run(table: Table, column: Column, runs: Array, inputs: list[Column]) -> Column | None:
@@ -131,7 +105,7 @@ def _add_series(
         if name in outputs:
             table.add_series(name, values, step.name.strip("[]"), common.tolist())
         else:
-            table.set_aside_series(name, values, common)
+            table.aside[name] = values, common
     table.notes.append(
         f"{table.source} has a row for each value of {step.name}, and was read as "
         f"{counted(len(parts), 'run')} with a series of {counted(len(common), 'step')} each.{how}"

@@ -16,7 +16,6 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group} \u00a0\u202f'’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
     for mark, group in ((".", ","), (",", "."))
 }
-WITH_UNIT = re.compile(r"[^\w\s#]?\s?[+-]?\d*[.,]?\d+\s?[^\d]*$")
 FAILURE_WORD = re.compile(
     r"\b(err|error|fail|failed|failure|crash|crashed|timeout|diverged|(not |un)converged)\b", re.IGNORECASE
 )
@@ -40,16 +39,8 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     return float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
 
 
-def cell_number(text: str, decimal: str = ".") -> float | None:
-    """Reads a table's cell, in which a negative number may be written as accountants do: (1.5) or 1.5-."""
-    number = parse_number(text, decimal)
-    if number is None and (match := re.fullmatch(r"\((\d.*)\)|(\d.*)-", text)):
-        return parse_number(f"-{match[1] or match[2]}", decimal)
-    return number
-
-
 def is_number(text: str) -> bool:
-    return cell_number(text) is not None or cell_number(text, ",") is not None
+    return parse_number(text) is not None or parse_number(text, ",") is not None
 
 
 def marks_failure(text: str) -> bool:
@@ -70,7 +61,7 @@ def decimal_of(texts: Iterable[str], source: str, point_groups: bool = False) ->
     examples: dict[str, str] = {}
     for text in texts:
         if "," in text or ("." in text and "." not in examples):
-            marks = "".join(mark for mark in ".," if cell_number(text, mark) is not None)
+            marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
             if marks and (len(marks) == 1 or "," in text or point_groups):
                 examples.setdefault(marks, text)
     if "." in examples and "," in examples:

@@ -14,14 +14,13 @@ from kbsi.base.errors import InputError, KbsiError, ReadingError, listing, neare
 from kbsi.tables.array_files import reader_for
 from kbsi.tables.arrays import Wanted, table_from_variables
 from kbsi.tables.delimited import table_from_text
-from kbsi.tables.frames import as_texts, from_memory
+from kbsi.tables.frames import from_memory
 from kbsi.tables.numbers import is_number
-from kbsi.tables.table import Dialect, Table, check_size
+from kbsi.tables.table import Dialect, Table, as_texts, check_size
 from kbsi.tables.text import check_file, decoded, folded, to_add
 
 MOST_BYTES = 200 * 2**20
 _MOST_ARRAY_BYTES = 16 * 2**30
-_MOST_HEADER_ROWS = 20
 _ARCHIVES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".tar", ".zip", ".7z", ".npz")
 
 
@@ -60,11 +59,11 @@ def _from_parquet(path: Path, decimal: str | None) -> Table:
 
     with parquet.ParquetFile(path) as file:
         check_size(path, file.metadata.num_rows, file.metadata.num_columns)
-        return from_memory(file.read().to_pandas(), path.name, decimal)
+        return from_memory(file.read().to_pandas(ignore_metadata=True), path.name, decimal)
 
 
 def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Table:
-    """Reads the named sheet, or else the only one that has rows of numbers and the wanted names."""
+    """Reads the named sheet, or else the only one that has numbers and the wanted names."""
     import pandas as pd
 
     with zipfile.ZipFile(path) as archive:
@@ -79,13 +78,13 @@ def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Tab
                 f"{path} has no sheet '{dialect.sheet}'. {nearest(dialect.sheet, book.sheet_names)}"
             )
         sheets = book.parse(dialect.sheet and [dialect.sheet], header=None, dtype=object, na_filter=False)
-    tables = [title for title, cells in sheets.items() if cells.map(str).map(is_number).any(axis=1).sum() > 2]
-    named = [
-        title
-        for title in tables
-        if set(map(folded, wanted)) <= set(map(folded, sheets[title].head(_MOST_HEADER_ROWS).values.flat))
-    ]
-    title, *others = named or tables or sheets
+    titles = [title for title, cells in sheets.items() if cells.map(str).map(is_number).any(axis=None)]
+    names = set(map(folded, wanted))
+    title, *others = (
+        [title for title in titles if names <= set(map(folded, sheets[title].values.flat))]
+        or titles
+        or sheets
+    )
     if others:
         raise ReadingError(
             f"{path} has the sheets {listing([title, *others])}. Add {to_add('sheet', title, *others[:2])}."

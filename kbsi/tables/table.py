@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,9 +12,9 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, nearest
-from kbsi.base.expressions import ALONG_A_SERIES, Operand
+from kbsi.base.expressions import ALONG_A_SERIES
 from kbsi.fields.geometry import Field
-from kbsi.tables.numbers import cell_number, decimal_of
+from kbsi.tables.numbers import decimal_of, parse_number
 from kbsi.tables.text import check_decoded, tidy
 from kbsi.tables.writing import unescaped
 
@@ -25,7 +23,6 @@ MOST_ROWS = 1_000_000
 MOST_COLUMNS = 20_000
 MOST_CELLS = 20_000_000
 _PLAIN = r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?"
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,6 @@ class Column:
     name: str
     numbers: Array  # NaN where a cell holds no finite number
     texts: list[str] | None = None  # None for a column that came as numbers
-    is_index: bool = False  # a level of a pandas index, which is no output unless it is asked for
     field: Field | None = None  # the field that this column stands for
 
     def text(self, row: int) -> str:
@@ -84,25 +80,24 @@ class Column:
 
     @cached_property
     def keys(self) -> list[str]:
-        """Returns the cells as text, in which 7, 07 and 7.0 are the same."""
-        exact = (np.abs(self.numbers) < 2**53) & (np.floor(self.numbers) == self.numbers)
-        if self.texts and not exact.any():
+        """Returns the cells as text, in which 7 and 7.0 are the same."""
+        if self.texts:
             return self.texts
-        if exact.all():
-            return list(map(str, self.numbers.astype(int).tolist()))
-        return [
-            f"{self.numbers[row]:.0f}" if is_exact else self.text(row)
-            for row, is_exact in enumerate(exact.tolist())
-        ]
+        is_counted = self.is_whole and np.isfinite(self.numbers).all()
+        return list(
+            map(str, self.numbers.astype(int).tolist())
+            if is_counted
+            else map(self.text, range(len(self.numbers)))
+        )
 
     @cached_property
     def values(self) -> Array:
         """Returns the numbers or, if there are gaps or words, the keys."""
-        return np.array(self.keys) if np.isnan(self.numbers).any() else self.numbers
+        return np.array(self.keys, object) if np.isnan(self.numbers).any() else self.numbers
 
     @cached_property
     def levels(self) -> int:
-        return len(set(self.keys) if np.isnan(self.numbers).any() else np.unique(self.numbers))
+        return len(set(self.values.tolist()))
 
 
 @dataclass
@@ -115,7 +110,7 @@ class Table:
     has_an_index: bool = False  # it came from pandas
     preamble: str = ""  # the text above the runs
     series: dict[str, dict[str, Any]] = field(default_factory=dict)  # by name: its outputs, axis and steps
-    aside: dict[str, Operand] = field(default_factory=dict)  # the series that are neither input nor output
+    aside: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # other series: values and steps
 
     def __len__(self) -> int:
         return len(self.columns[0].numbers)
@@ -130,22 +125,6 @@ class Table:
         self.columns += [Column(*each) for each in zip(names, values.T, strict=True)]
         self.series[name] = {"outputs": names, "axis": axis, "steps": list(steps)}
 
-    def set_aside_series(self, name: str, values: Array, steps: Array) -> None:
-        self.aside[name] = Operand(values, tuple(steps.tolist()))
-
-    def summary(self, name: str) -> Column | None:
-        """Returns the column for a name such as mean(rain), where rain is a series or a list in each cell."""
-        if not (match := re.fullmatch(rf"({'|'.join(ALONG_A_SERIES)})\((.+)\)", name)):
-            return None
-        if column := self.find(match[2]):
-            with suppress(ValueError, TypeError, IndexError, RecursionError):
-                values = np.array(list(map(json.loads, column.texts or [])), float)
-                self.set_aside_series(match[2], values, 1.0 + np.arange(values.shape[1]))
-        series = self.aside.get(match[2])
-        return (
-            Column(name, ALONG_A_SERIES[match[1]](series.values, np.array(series.steps))) if series else None
-        )
-
     def expanded(self, names: Sequence[str]) -> list[str]:
         """Returns the names, with each series' name replaced by those of its steps."""
         return [each for name in names for each in self.series.get(name, {}).get("outputs", [name])]
@@ -154,7 +133,7 @@ class Table:
         """Returns the column of this name, or None. Letter case is ignored if no name matches exactly."""
         name = tidy(name)
         for fold in (str, str.casefold):
-            found = [column for column in self.columns if fold(column.name) == fold(name)]
+            found = [column for column in self.columns if name and fold(column.name) == fold(name)]
             if len(found) > 1:
                 raise ReadingError(
                     f"{self.source} has {len(found)} columns named '{name}'. Rename all but one."
@@ -164,18 +143,22 @@ class Table:
         return None
 
     def column(self, name: str) -> Column:
-        """Returns the column with this name, or with this number, counted from 1."""
-        if found := self.find(name) or self.summary(name):
-            return found
+        """Returns the column with this name, with this number from 1, or with a summary: mean(rain)."""
+        if column := self.find(name):
+            return column
+        if (
+            (summary := re.fullmatch(r"(\w+)\((.+)\)", name))
+            and summary[1] in ALONG_A_SERIES
+            and summary[2] in self.aside
+        ):
+            return Column(name, ALONG_A_SERIES[summary[1]](*self.aside[summary[2]]))
         if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
             return self.columns[int(name) - 1]
         check_decoded([column.name for column in self.columns], self.source)
-        hint = (
-            nearest(name, [*self.series, *(column.name for column in self.columns)])
-            if self.headed
-            else "It has no header, so use column numbers."
+        names = [*self.series, *(column.name or str(j) for j, column in enumerate(self.columns, 1))]
+        raise InputError(
+            " ".join([f"{self.source} has no column '{name}'.", nearest(name, names), *self.notes])
         )
-        raise InputError(" ".join([f"{self.source} has no column '{name}'. {hint}", *self.notes]))
 
 
 def without(columns: Iterable[Column], others: Iterable[Column | None]) -> list[Column]:
@@ -204,9 +187,36 @@ def text_column(name: str, cells: Any, decimal: str) -> Column:
     numbers = texts.where(is_plain).astype("float64[pyarrow]").to_numpy(float, copy=True, na_value=np.nan)
     shown = texts.tolist()
     for row in np.flatnonzero(~is_plain & texts.str.match("[^A-Za-z]").to_numpy(bool)).tolist():
-        shown[row] = unescaped(shown[row]).translate(_FULL_WIDTH)
-        numbers[row] = cell_number(shown[row], decimal)
+        shown[row] = unescaped(shown[row])
+        numbers[row] = parse_number(shown[row], decimal)
     return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), shown)
+
+
+def column_of(name: str, cells: Any, decimal: str | None, source: str) -> Column:
+    """Returns a pandas Series as a column. Its texts are kept unless its numbers say all."""
+    if cells.dtype.kind in "fiu":
+        numbers = cells.to_numpy(float, na_value=np.nan)
+        if not np.isinf(numbers).any() and (cells.dtype.kind == "f" or np.abs(numbers).max() < 2**53):
+            return Column(tidy(name), numbers)
+    if cells.dtype == "str" and decimal:
+        return text_column(tidy(name), cells, decimal)
+    return text_column(tidy(name), as_texts(cells, decimal, f"{source} {name}"), ".")
+
+
+def as_texts(cells: Any, decimal: str | None, source: str) -> Any:
+    """Returns a Series or a DataFrame of numbers and texts as texts, in which all numbers have a point.
+
+    The decimal mark applies only to the cells that were texts.
+    """
+    decimal = decimal or decimal_of((cell for cell in np.ravel(cells) if isinstance(cell, str)), source)
+
+    def as_text(cell: Any) -> str:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            number = parse_number(cell.strip(), decimal)
+            return cell if number is None else repr(number)
+        return str(cell)
+
+    return cells.astype(object).map(as_text, na_action="ignore")
 
 
 def table_of(

@@ -120,7 +120,7 @@ def test_a_matlab_string_is_passed_over(tmp_path):
     (tmp_path / "t.mat").write_bytes(stream.getvalue() + string + matrix(9, b"", 2, bytes(1)))
     data = dataset(tmp_path / "t.mat")
     np.testing.assert_array_equal(np.c_[data.inputs["a"], data.y], np.c_[A, Y])
-    assert "a MATLAB object" in data.notes[0]
+    assert "neither inputs nor outputs" in data.notes[0]
 
 
 @pytest.mark.parametrize("user_block", [0, 512, 4096])
@@ -128,10 +128,10 @@ def test_hdf5_groups_with_the_same_names(tmp_path, user_block):
     with h5py.File(tmp_path / "t.h5", "w", userblock_size=user_block) as file:
         file["pipe/size"], file["valve/size"], file["fine/y"] = A, B, Y
         file["coarse/y"], file["coarse/seconds"] = Y.round(1), A * B
-    with pytest.raises(InputError, match="coarse/y and fine/y"):
+    with pytest.raises(InputError, match="coarse/y, fine/y"):
         dataset(tmp_path / "t.h5")
     data = dataset(tmp_path / "t.h5", ["fine/y"])
-    assert (list(data.inputs), data.y[:, 0].tolist()) == (["pipe/size", "valve/size"], Y.tolist())
+    assert (list(data.inputs), data.y[:, 0].tolist()) == (["seconds", "pipe/size", "valve/size"], Y.tolist())
 
 
 def test_what_was_never_written_to_hdf5_is_a_gap(tmp_path):

@@ -77,7 +77,7 @@ def test_any_steps_in_any_order_become_a_series(tmp_path_factory, steps, with_id
         table.to_csv(index=False),
         outputs=["v"],
         along="depth",
-        id="key" if with_ids else None,
+        **({"id": "key"} if with_ids else {"inputs": ["a", "b"]}),
     )
     assert_runs(data, Y[:, np.argsort(steps)])
 
@@ -146,7 +146,10 @@ def test_one_hopeless_output_is_set_aside(tmp_path, marker):
 def test_inputs_in_a_multiindex(tmp_path):
     indexed = FRAME.set_index(["a", "b"])
     assert_runs(dataset(tmp_path, indexed.to_parquet, suffix=".parquet", outputs=["y"]))
-    assert_runs(dataset_from(from_memory(indexed[[]], "x"), from_memory(indexed.y[::-1], "y"), Choices()))
+    with pytest.raises(InputError, match=r"Use reset_index\(\)"):
+        from_memory(indexed, "x")
+    x, y = indexed[[]].reset_index(), indexed.y[::-1].reset_index()
+    assert_runs(dataset_from(from_memory(x, "x"), from_memory(y, "y"), Choices()))
 
 
 def test_salibs_odd_names_and_groups(tmp_path):

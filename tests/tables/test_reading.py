@@ -73,7 +73,6 @@ FORMS = {
     "pandas index": FRAME.to_csv(),
     "text ids": FRAME.set_index("job-" + FRAME.index.astype(str)).to_csv(index_label="Run ID"),
     "r row names": LINES[0] + "".join(f'\n"{k}",{line}' for k, line in enumerate(LINES[1:], 1)),
-    "summary row": FRAME.to_csv(index_label="run") + "Total,{},{},{}\n".format(*VALUES.sum(axis=0)),
     "joined files": "\n".join([*LINES[:9], LINES[0], *LINES[9:]]),
     "commented header": "# " + CLEAN.replace(",", " "),
     "fortran": "\n".join(
@@ -81,7 +80,6 @@ FORMS = {
     ),
     "dakota": "%eval_id interface débit b y\n"
     + "".join(f"{k} NO_ID {line.replace(',', '  ')} \n" for k, line in enumerate(LINES[1:], 1)),
-    "brackets for minus": re.sub(r"(?<![e\d])-([\d.e-]+)", r"(\1)", CLEAN),
     "remarks": FRAME.assign(Remarks=["checked", "rerun"] * 10).to_csv(index=False),
     "xlsx": saved(workbook),
     "parquet": saved(FRAME.to_parquet),
@@ -140,6 +138,8 @@ def test_failed_runs_in_their_usual_forms(tmp_path):
     [
         ("\n".join([*LINES[:5], "1,2", *LINES[5:]]), "line 6 has 2 values, but the other rows have 3"),
         ("\n".join([*LINES[:5], "1.2.3,2,3", *LINES[5:]]), "line 6: the input débit is '1.2.3'"),
+        (FRAME.to_csv(index_label="run") + "Total,1,2,3\n", "line 22: .* --footer skip"),
+        (re.sub(r"(?<![e\d])-([\d.e-]+)", r"(\1)", CLEAN), r"y is '\(0.000703735\)'. Write a plain number"),
         ("a;y\n1.5;2\n1,25;3\n", "mixes decimal marks"),
         ("a\ty\n1,234\t2\n5,678\t3\n", "decimals or thousands"),
         ("0,5\n1,25\n3,75\n", "two columns, or one number"),

@@ -80,9 +80,12 @@ def test_runs_named_like_extremes_are_runs(tmp_path, names):
 
 
 @given(st.lists(st.sampled_from(["sum", "mean", "median", "min", "max", "std"]), min_size=1, unique=True))
-def test_rows_that_are_what_their_labels_say_are_summaries(tmp_path_factory, labels):
+def test_summaries_are_asked_about_and_skipped(tmp_path_factory, labels):
     frame = pd.concat([RUNS, RUNS.agg(labels).round(4)])
-    data = read(tmp_path_factory.mktemp("footer"), frame.to_csv(index_label="run"))
+    folder, content = tmp_path_factory.mktemp("footer"), frame.to_csv(index_label="run")
+    with pytest.raises(InputError, match="line 22"):
+        read(folder, content)
+    data = read(folder, content, Dialect(footer="skip"))
     assert data.y[:, 0].tolist() == RUNS.y.tolist()
     assert "summaries" in data.notes[0]
 
@@ -194,11 +197,10 @@ def test_a_column_that_may_be_no_input_is_asked_about(tmp_path, name, values):
         assert list(read(tmp_path, frame, id=column).inputs) == ["a", "b"]
 
 
-@pytest.mark.parametrize("as_lists", [False, True])
-def test_a_series_that_is_no_output_is_asked_about(tmp_path, as_lists):
+def test_a_series_that_is_no_output_is_asked_about(tmp_path):
     rain = RNG.random((20, 3))
     frame = RUNS.assign(run=range(20), t=[[0, 1, 2]] * 20, rain=rain.tolist())
-    frame = frame.drop(columns="t") if as_lists else frame.explode(["t", "rain"])
+    frame = frame.explode(["t", "rain"])
     with pytest.raises(InputError, match="rain is a series") as error:
         read(tmp_path, frame)
     inputs = read(tmp_path, frame, inputs=offered(error, "inputs")[0].split(",")).inputs
@@ -276,7 +278,7 @@ def test_an_archive_is_named_as_one(tmp_path, name, mode):
     RUNS.to_csv(tmp_path / "runs.csv")
     with tarfile.open(tmp_path / name, mode) as archive:
         archive.add(tmp_path / "runs.csv")
-    with pytest.raises(InputError, match="is an archive. Unpack it"):
+    with pytest.raises(InputError, match="is an archive"):
         read_table(tmp_path / name)
 
 
@@ -317,7 +319,7 @@ def test_the_rows_of_pandas_describe_are_asked_about(tmp_path):
 
 @pytest.mark.parametrize("form", ["{} mm", "{}/64", "2024-03-{}"])
 def test_quantities_in_text_are_neither_ids_nor_remarks(tmp_path, form):
-    with pytest.raises(InputError, match="size holds text"):
+    with pytest.raises(InputError, match="size holds rare text"):
         read(tmp_path, RUNS.assign(size=[form.format(k) for k in range(10, 30)])[["size", *RUNS]])
 
 
@@ -340,7 +342,7 @@ def test_joined_results_with_their_columns_in_two_orders_are_refused(tmp_path):
         RUNS[["b", "y"]].to_csv(index=False) + RUNS[["y", "b"]].to_csv(index=False)
     )
     x = from_memory({"a": RNG.random(41)}, "x")
-    with pytest.raises(InputError, match="line 22 is a second header"):
+    with pytest.raises(InputError, match=r"line 22: .* one header"):
         dataset_from(x, read_table(tmp_path / "y.csv"), Choices())
 
 
