@@ -278,7 +278,7 @@ class TestTables:
     def test_a_gap_in_one_output_costs_the_others_nothing(self):
         y = pd.DataFrame({"p": base(self.x.to_numpy()), "q": self.x.c + 1})
         y.loc[:9, "p"], y.loc[10:14, "q"] = -1, np.nan
-        with pytest.raises(kbsi.StudyError, match="q is 'nan' in y, row 11"):
+        with pytest.raises(kbsi.StudyError, match="q is blank in y, row 11"):
             kbsi.analyze_runs(self.x, y)
         result = kbsi.analyze_runs(self.x, y, on_failure="drop", failed_value=-1, kernels=["quadratic"])
         assert [score["runs"] for score in result.manifest["emulators"]["gp"].values()] == [70, 75]

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, ReadingError
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
 from kbsi.tables.reading import read_table
-from kbsi.tables.table import Column, Table
+from kbsi.tables.table import Column, Dialect, Table
 from kbsi.tables.text import check_decoded, tidy
 
 
@@ -27,11 +27,9 @@ def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[st
         if isinstance(own, Mapping) and isinstance(own.get("file"), str | Path):
             paths.append(folder / own["file"])
             with under(f"observations.{name}.file"):
-                table = read_table(paths[-1], wanted=[name, "value", "std"])
+                table = _read(paths[-1], [name, "value", "std"], Dialect())
                 for column in filter(None, map(table.find, (name, "value", "std"))):
                     _check_numbers(table, column)
-                for column in table.columns:
-                    check_decoded([column.name, *(column.texts or [])], table.source)
             columns = {each.name: _numbers_or_labels(each) for each in table.columns}
             observations[name] = {**own, "file": str(own["file"]), "table": columns}
     return content | {"observations": observations}, paths
@@ -57,9 +55,8 @@ def observations_in(path: Path) -> dict[str, Any]:
                 else own
                 for name, own in declared.items()
             }
-        table = read_table(path, wanted=["output", "value", "std"])
+        table = _read(path, ["output", "value", "std"], Dialect(footer="keep"))  # an output may be a total
         names, values, std = map(table.column, ("output", "value", "std"))
-        check_decoded(names.texts or [], table.source)
         _check_numbers(table, values)
         _check_numbers(table, std)
         labels = np.array([tidy(names.text(row)) for row in range(len(table))])
@@ -71,6 +68,19 @@ def observations_in(path: Path) -> dict[str, Any]:
             name: {"table": {"value": values.numbers[labels == name], "std": std.numbers[labels == name]}}
             for name in dict.fromkeys(labels.tolist())
         }
+
+
+def _read(path: Path, wanted: list[str], dialect: Dialect) -> Table:
+    try:
+        table = read_table(path, dialect, wanted)
+        for column in table.columns:
+            check_decoded([column.name, *(column.texts or [])], table.source)
+    except ReadingError as error:  # the keys that it offers are for the runs' files only
+        raise InputError(
+            f"{str(error).partition('. ')[0]}. Save the observations as CSV in UTF-8, with commas between "
+            "plain numbers, and no totals."
+        ) from None
+    return table
 
 
 def _numbers_or_labels(column: Column) -> Array | list[str]:

@@ -54,7 +54,9 @@ def test_a_table_needs_no_study_file_and_is_never_replaced(tmp_path):
     assert "would replace" in cli(tmp_path, *arguments, "--out", ".", status=2)
     assert "runs.csv, line 6" in cli(tmp_path, *arguments, status=1)
     printed = cli(tmp_path, *arguments, "--on-failure", "drop")
-    assert "Read 60 runs from runs.csv. Inputs: =1+1, <script> and c. Outputs: y." in printed
+    a, b, c = (f"({column.min():.6g} to {column.max():.6g})" for column in x.T)
+    echo = f"Read 60 runs from runs.csv. Inputs: =1+1 {a}, <script> {b} and c {c}. Outputs: y."
+    assert echo in " ".join(printed.split())
     indices = read(tmp_path / "results" / "runs")
     assert list(pick(indices, "input")) == ["'=1+1", "<script>", "c"]
     variances = x.var(axis=0) * [1, 4, 0]

@@ -94,3 +94,14 @@ def test_steps_may_be_dates_with_a_month_name(tmp_path):
         f"{run},{run / 7},{day},{run + 0.5}\n" for run in range(4) for day in ("30 Jan 2024", "2 Feb 2024")
     ]
     assert runs_in(saved(tmp_path, "run,a,date,y\n" + "".join(rows))).series["y"]["steps"] == [0, 3]
+
+
+def test_an_observed_output_may_be_named_total(tmp_path):
+    path = saved(tmp_path, "output,value,std\nnorth,1.5,0.1\nsouth,2.5,0.1\ntotal,4,0.2\n")
+    assert list(observations_in(path)) == ["north", "south", "total"]
+
+
+def test_observations_with_two_readings_are_offered_no_option_of_the_runs(tmp_path):
+    with pytest.raises(InputError, match=r"thousands\. Save the observations as CSV") as error:
+        observations_in(saved(tmp_path, "output;value;std\ny;1,250;2\n"))
+    assert "--decimal" not in str(error.value)
