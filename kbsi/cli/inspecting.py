@@ -128,7 +128,7 @@ def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | N
     study, store = stored_runs.loaded.study, stored_runs.store
     method = max(study.methods.values(), key=lambda each: each.emulated())  # its design is the smaller
     design = method.design(method.rounds[0])
-    for notice in stored_runs.notices + stored_runs.reuse_notice(stored_runs.count(design) < design.size):
+    for notice in stored_runs.notices + stored_runs.reuse_notice():
         print(notice)
     x = design.at(np.arange(1))
     values = (f"{name}={value}" for name, value in study.law.values(x[0]).items())

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from kbsi.base.errors import counted
 from kbsi.fields.basis import MOST_COMPONENTS
-from kbsi.inputs.design import Design
 from kbsi.pipeline.changes import chosen_version, record_start
 from kbsi.pipeline.plan import STORE, Repeats
 from kbsi.simulators.runs import Runs
@@ -47,6 +46,17 @@ class StoredRuns:
         self.loaded = replace(loaded, study=study, identity=identity)
         self.reusable = reusing.reusable(study, self.simulator, self.store)
 
+    def reuse_notice(self, new_runs: bool = True) -> list[str]:
+        """Returns a notice if `new_runs` are made although the emulator could use those of another design."""
+        study, within = self.loaded.study, self.reusable.within
+        if study.reuses or not (new_runs and within and study.emulators):
+            return []
+        return [
+            f"The store holds runs of another design, and {within:,} of those lie within the present input "
+            f"ranges. To fit the emulator to them too, add reuse: true under methods.{study.emulators[0]}; "
+            "you can then lower its runs, or set a tolerance."
+        ]
+
     def _forget(self, retry_failed: bool, study: Study) -> int:
         """Forgets the runs that are to be tried again, and returns their number."""
         count = self.store.forget_failures(study.settings.outputs, study.failed_value) if retry_failed else 0
@@ -58,28 +68,6 @@ class StoredRuns:
                 "If that happens again, raise resources.memory, or make fewer runs at once with --cores."
             )
         return count
-
-    def count(self, design: Design) -> int:
-        """Returns how many of the design's runs are stored."""
-        law = self.loaded.study.law
-        blocks = design.between(0, design.size)
-        return sum(int(self.simulator.is_stored(law, block, x, self.store).sum()) for block, _, x in blocks)
-
-    def reuse_notice(self, new_runs: bool) -> list[str]:
-        """Returns a notice, if `new_runs` are made although runs of another design are stored."""
-        study, found = self.loaded.study, self.reusable
-        if study.reuses or not (found.outside and new_runs):
-            return []
-        text = (
-            f"This design differs from that of {counted(found.outside, 'stored run')}, so new runs are made."
-        )
-        if found.within and study.emulators:
-            text += (
-                f" {found.within:,} of those lie within the present input ranges. To fit the emulator to "
-                f"them too, add reuse: true under methods.{study.emulators[0]}; you can then lower its runs, "
-                f"or set a tolerance."
-            )
-        return [text]
 
 
 class OutputSizes(NamedTuple):

@@ -126,11 +126,10 @@ class Command(OneAtATime):
                     with self._watchdog.started(arguments, cwd=start, env=env, stdout=out, stderr=err) as run:
                         status = wait_at_most(run, deadline - time.monotonic())
                 except OSError as error:  # the same for every run, so it is not stored against this one
-                    remedy = "A script needs a #! line, with Unix line ends."
-                    if "/" in arguments[0] and not (start / arguments[0]).exists():
-                        remedy = "List it in model.files, unless an earlier step builds it."
                     raise InputError(
-                        f"{self.deck.key}: '{arguments[0]}' cannot be started ({error.strerror}). {remedy}"
+                        f"{self.deck.key}: '{arguments[0]}' cannot be started ({error.strerror}). It must "
+                        "be listed in model.files or built by an earlier step, and executable (chmod +x). A "
+                        "script needs a #! line, with Unix line ends."
                     ) from None
                 if status != 0:
                     where = f"in step {number} ({arguments[0]}), " if len(self.deck.steps) > 1 else ""

@@ -51,8 +51,7 @@ class Deck:
                 "in a template."
             )
         self._check_directory()
-        for number, step in enumerate(invocation.steps):
-            self._check_step(step, first=number == 0)
+        self._check_programs()
 
     def placeholders(self) -> list[tuple[str, Placeholder]]:
         """Returns every placeholder, with the study's key under which it stands."""
@@ -83,18 +82,10 @@ class Deck:
         arguments = [*(argument for step in steps for argument in step), *env.values()]
         named = identity.named_in(arguments, NOWHERE) | identity.named_in(listed["links"])
         for place, source in self.staging.sources.items():
-            if place in self.staging.templates:
-                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix or ".in")
-            if source.is_file() and is_script(source):
-                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix)
+            is_code = source.is_file() and is_script(source)
+            if is_code or place in self.staging.templates:
+                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix if is_code else ".txt")
         return replace(identity, named=named)
-
-    def _source_of(self, argument: str) -> Path | None:
-        """Returns the user's file that an argument would name, if the argument is a path."""
-        path = Path(argument)
-        if path.is_absolute():
-            return path
-        return self.staging.source_of(Path(os.path.normpath(self.directory / path)))
 
     def _check_directory(self) -> None:
         places = self.staging.sources
@@ -106,48 +97,23 @@ class Deck:
                 "list that folder in model.files."
             )
 
-    def _check_step(self, step: list[str], first: bool) -> None:
-        program = step[0]
-        if first:  # a later step may run what an earlier one has built, or written
-            for argument in step:
-                if argument == program or argument.endswith(SCRIPTS):
-                    self._check_reachable(argument)
-        self._check_program(program, first)
-
-    def _check_reachable(self, argument: str) -> None:
-        """Refuses an argument that names a file of the study's which a run would not find by that name."""
-        source = self._source_of(argument)
-        if source and is_file(source):
-            return
-        folder = self._invocation.folder
-        if self.directory != Path() and self.staging.source_of(Path(argument)) and is_file(folder / argument):
-            raise InputError(
-                f"{self.key}: the command starts in {self.directory}, so write "
-                f"{os.path.relpath(argument, self.directory)} for {argument}."
-            )
-        if source is None and (is_file(folder / argument) or is_file(folder / self.directory / argument)):
-            raise InputError(
-                f"{self.key}: each run has a folder of its own, where {argument} is missing. Add it to "
-                "model.files."
-            )
-
-    def _check_program(self, program: str, first: bool) -> None:
-        """Refuses a program that is absent or not executable. After the `first` step, it may yet be built."""
-        folder = self._invocation.folder
-        if "/" not in program:
-            if not shutil.which(program, path=self._invocation.env.get("PATH")):
-                hint = (
-                    f"Write ./{program} for a file of the study's."
-                    if is_file(folder / program)
-                    else "Install it, or give its full path."
-                )
+    def _check_programs(self) -> None:
+        """Refuses a program that is not installed, and a script of the study's that a run would lack."""
+        invocation = self._invocation
+        for program, *_ in invocation.steps:
+            is_installed = "/" not in program or program.startswith("/")
+            if is_installed and not shutil.which(program, path=invocation.env.get("PATH")):
                 raise InputError(
-                    f"{self.key}: '{program}' was not found. {hint} Each argument is a list item of its own."
+                    f"{self.key}: '{program}' was not found, or is not executable. Install it, give its full "
+                    "path, or list it in model.files and start it with ./. Each argument is a list item of "
+                    "its own."
                 )
-        elif (source := self._source_of(program)) is None or not is_file(source):
-            if first or program.startswith("/"):
-                raise InputError(
-                    f"{self.key}: '{program}' was not found. List it in model.files, or give its full path."
-                )
-        elif not os.access(source, os.X_OK):
-            raise InputError(f"{self.key}: '{program}' is not executable. Run chmod +x on it.")
+        for argument in invocation.steps[0]:  # a later step may run what an earlier one has written
+            if argument.endswith(SCRIPTS) and not argument.startswith("/"):
+                place = Path(os.path.normpath(self.directory / argument))
+                source = self.staging.source_of(place)
+                if is_file(invocation.folder / argument) and not (source and is_file(source)):
+                    raise InputError(
+                        f"{self.key}: each run has a folder of its own, where {place} is missing. Add it to "
+                        "model.files, and give its path from model.directory."
+                    )

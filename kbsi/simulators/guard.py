@@ -131,12 +131,8 @@ class Guard:
 
 def _snapshot(root: Path) -> Snapshot:
     """Returns the signature of the path and of all below it, with the litter in each folder."""
-    found = {}
-    for path in contents(root):
-        found[path] = signature(path)
-        if path.is_dir():
-            found |= {each: signature(each) for each in path.iterdir() if is_litter(Path(each.name))}
-    return found
+    below = [path for folder in contents(root) if folder.is_dir() for path in folder.iterdir()]
+    return {path: signature(path) for path in (root, *below)}
 
 
 def _changes(before: Snapshot, now: Snapshot) -> list[Path]:

@@ -27,8 +27,7 @@ _WORTH_KEEPING = 12  # stored runs of the usual design; fewer are only the trial
 
 @dataclass(frozen=True)
 class Reusable:
-    outside: int  # the stored runs that are not in the design
-    within: int  # those of them that are complete, and within the inputs' ranges
+    within: int  # the complete stored runs that are not in the design, but within the inputs' ranges
     x: Array  # (N, d), the first of those
     chunks: list[ResultChunk]  # their results, with rows that count from 0
 
@@ -77,7 +76,6 @@ def reusable(study: Study, simulator: Simulator, store: Store) -> Reusable:
     ]
     used = good[:MOST_REUSED]
     return Reusable(
-        outside=int(outside.sum()),
         within=len(good),
         x=x[used],
         chunks=[replace(chunks[k], rows=np.array([row])) for row, k in enumerate(used)],

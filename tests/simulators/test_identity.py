@@ -323,3 +323,31 @@ def test_clearing_away_the_log_of_the_runs_changes_nothing(tmp_path):
     simulate(tmp_path, model, 2)
     (tmp_path / "calls").unlink()
     assert simulate(tmp_path, model, 3)[1] == 1
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        ({"command": ["sh", "run.sh", "{{x1}}"]}, "run.sh is missing. Add it to model.files"),
+        ({"command": ["./run.sh", "{{x1}}"], "files": "run.sh"}, r"Permission denied.*chmod \+x"),
+        ({"command": ["./solver", "{{x1}}"]}, "must be listed in model.files"),
+        (
+            {"command": ["sh", "run.sh", "{{x1}}"], "files": ["run.sh", "case"], "directory": "case"},
+            "give its path from model.directory",
+        ),
+    ],
+)
+def test_a_program_that_no_run_can_start_stops_the_study_and_stores_nothing(tmp_path, model, words):
+    write(tmp_path, {"run.sh": "#!/bin/sh\necho 1", "case/mesh": ""})
+    with pytest.raises(InputError, match=words):
+        simulate(tmp_path, model)
+    assert not list(tmp_path.glob("out/store/*/runs"))
+
+
+def test_a_decks_words_are_not_taken_for_programs(tmp_path, on_the_path):
+    write(tmp_path, {"deck": "solver\n{{x1}}"})
+    program(tmp_path / "bin/solver", "echo 1")
+    model = {"command": ["cat", "deck"], "templates": "deck"}
+    simulate(tmp_path, model, 2)
+    program(tmp_path / "bin/solver", "echo 2")
+    assert simulate(tmp_path, model, 2)[1] == 0
