@@ -20,7 +20,7 @@ from kbsi.inputs.marginals import EDGE, Discrete, Empirical, Marginal
 from kbsi.inputs.mixture import MixtureCopula, fit_mixture, mixture_by_levels, most_components
 
 RESAMPLED_LAWS = 12
-NEGLIGIBLE_LATENT_SHARE = 0.005
+_SHOWN = 0.997  # of a score by its levels; the rest changes no index by more than 0.006
 MOST_ROWS = 5000  # to which a copula is fitted
 _QUANTILES = 257
 _FEWEST_IN_A_PART = 4
@@ -161,7 +161,7 @@ def resampled_laws(
     size m with 1/m = 1/e + 1/n. For independent rows, m is half of n.
     """
     if not estimated.forms and not estimated.blocks:
-        if latent_share(law) > NEGLIGIBLE_LATENT_SHARE:
+        if tied_by_a_score(law):
             yield from [_on_the_levels(law)] * RESAMPLED_LAWS
         return
     x = x[np.isfinite(x).all(axis=1)]
@@ -249,14 +249,7 @@ def _shown_by_the_levels(marginal: Marginal) -> float:
     return float(np.sqrt(np.sum(np.diff(densities, prepend=0, append=0) ** 2 / probabilities)))
 
 
-def latent_share(law: InputLaw) -> float:
-    """Returns about how much of an index may belong to the scores behind discrete inputs' levels."""
-    pairs = zip(*(getattr(each.dependence, "blocks", []) for each in (law, _on_the_levels(law))), strict=True)
-    return max(
-        (
-            float(np.sum(block.correlation**2 - weaker.correlation**2, axis=0).max())
-            for block, weaker in pairs
-            if isinstance(block, EllipticalCopula)
-        ),
-        default=0.0,
-    )
+def tied_by_a_score(law: InputLaw) -> bool:
+    """Tells whether a declared copula ties an input whose levels hide a part of its score."""
+    members = getattr(law.dependence, "members", ())
+    return any(_shown_by_the_levels(law.marginals[j]) < _SHOWN for j in members)

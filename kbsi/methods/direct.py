@@ -20,6 +20,7 @@ from kbsi.base.options import Count, Section
 from kbsi.base.workers import Workers
 from kbsi.fields.vectors import outputs_of
 from kbsi.inputs.design import Design
+from kbsi.inputs.estimation import tied_by_a_score
 from kbsi.methods.base import Cost, EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
 from kbsi.methods.gradients import set_apart
@@ -154,6 +155,15 @@ class DirectMethod(Method):
             for name in runs.events
             if runs.rarer_outcome(name) < fewest
         ]
+        law = self.problem.law
+        if tied_by_a_score(law):
+            tied = [law.names[j] for block in law.blocks for j in sorted(block)]
+            reason = (
+                f"The copula of {listing(tied)} ties a discrete input through a score behind its levels, and "
+                "the direct method would give that score's indices."
+            )
+            remedy = "Use the gp method, whose intervals cover the difference."
+            doubts.append(Doubt(reason, remedy, inputs=tied, tables=SENSITIVITIES))
         return doubts + self._noise(runs)
 
     def _noise(self, runs: Runs) -> list[Doubt]:

@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.doubts import Doubt
-from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.errors import InputError, nearest
 from kbsi.inputs.correlation import copula_parameter, has_one_reading
 from kbsi.inputs.dependence import EllipticalCopula
-from kbsi.inputs.estimation import NEGLIGIBLE_LATENT_SHARE, latent_share
 from kbsi.inputs.families import NOTES, marginal_from
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Fixed, Marginal, labels_of
@@ -139,25 +137,6 @@ def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalC
     members = tuple(j for j, name in enumerate(names) if any(name in pair for pair in given))
     with under(key):
         return EllipticalCopula(members, matrix[np.ix_(members, members)], declared.df) if members else None
-
-
-def doubts_of_a_stepped_copula(law: InputLaw) -> list[Doubt]:
-    """Returns the doubt of the direct method, whose runs cannot be redone under a second law."""
-    if latent_share(law) <= NEGLIGIBLE_LATENT_SHARE:
-        return []
-    tied = [law.names[j] for block in law.blocks for j in sorted(block)]
-    reason = (
-        f"The copula of {listing(tied)} ties a discrete input through a score behind its levels, and the "
-        "direct method would give that score's indices."
-    )
-    return [
-        Doubt(
-            reason,
-            "Use the gp method, whose intervals cover the difference.",
-            inputs=tied,
-            methods=["direct"],
-        )
-    ]
 
 
 def kernels_from(declared: Sequence[Any]) -> dict[str, Kernel]:

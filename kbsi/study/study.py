@@ -24,7 +24,7 @@ from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
-from kbsi.study.declarations import check_known, doubts_of_a_stepped_copula, kernels_from, law_from
+from kbsi.study.declarations import check_known, kernels_from, law_from
 from kbsi.study.derived import check_derived
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import validated
@@ -88,11 +88,8 @@ class Study:
         fidelity.check_runs()
 
     def checked(self) -> Study:
-        """Checks the study, and returns it with any doubt that its law and its methods raise together."""
         self.check()
-        if all(METHODS[name].emulated() for name in self.settings.methods):
-            return self
-        return replace(self, doubts=[*self.doubts, *doubts_of_a_stepped_copula(self.law)])
+        return self
 
     def gradient_columns(self, series: Mapping[str, Any]) -> list[str]:
         return [

@@ -83,7 +83,7 @@ def test_fractions_cannot_change_alone():
         rain=rng.random(200)
     )
     result = kbsi.analyze_runs(x, x.clay + 0.2 * x.rain, **QUICK)
-    assert "clay, silt and sand keep to a linear relation" in " ".join(result.manifest["notes"])
+    assert "clay, silt and sand depend on one another" in " ".join(result.manifest["notes"])
     assert pick(result, "high", order="total_independent")[:3] == pytest.approx(0, abs=1e-4)
     assert_holds(result, np.array([0.943, 0.236, 0.236, 0.057]), "first")
 

@@ -16,7 +16,7 @@ from kbsi.study.inference.origin import origin_of
 from kbsi.study.sections import Model
 from kbsi.study.study import Study
 from kbsi.tables.frames import from_memory
-from tests.support.helpers import pick
+from tests.support.helpers import pick, units
 
 pytestmark = pytest.mark.usefixtures("short_chains")
 QUICK = {"kernels": ["quadratic"], "measures": []}
@@ -29,7 +29,9 @@ def understood(x, y=None, rows=None, **content):
 
 
 def origin(x, rows=None):
-    return origin_of(list(np.transpose(x)), np.random.default_rng(0).random((len(x), 1)), rows, needed=True)
+    return origin_of(
+        list(np.transpose(x)), np.random.default_rng(0).random((len(x), 1)), rows, has_inferred=True
+    )
 
 
 def metropolis(rng, size, d, correlation=0.0):
@@ -65,7 +67,7 @@ ORIGINS = {
         600,
         lambda: np.hstack([metropolis(RNG, 400, 3) for _ in range(8)]).reshape(-1, 3),
     ),
-    "Morris, few inputs": ("design", 64, 64, lambda: morris.sample(problem(3), 100, seed=1)),
+    "Morris, few inputs": ("chain", 50, 250, lambda: morris.sample(problem(3), 100, seed=1)),
     "Saltelli": ("design", 32, 32, lambda: sobol.sample(problem(4), 16, seed=1)),
     "Saltelli, shuffled": ("design", 64, 64, lambda: RNG.permutation(sobol.sample(problem(3), 32, seed=1))),
     "Halton": ("sample", 90, 90, lambda: stats.qmc.Halton(14, rng=RNG).random(90)),
@@ -115,7 +117,9 @@ def test_the_curves_of_fast_show_no_dependence():
 @given(st.integers(0, 10**6), st.integers(10, 200), st.integers(1, 8), st.sampled_from([5, 30, 10**9]))
 def test_independent_draws_are_no_chain_and_no_design(seed, size, d, levels):
     x = np.random.default_rng(seed).integers(levels, size=(size, d)).astype(float)
-    assert origin_of(list(x.T), x @ np.random.default_rng(0).random((d, 1)), None, needed=True).share == 1
+    assert (
+        origin_of(list(x.T), x @ np.random.default_rng(0).random((d, 1)), None, has_inferred=True).share == 1
+    )
 
 
 def test_a_chains_effective_rows_follow_its_autocorrelation():
@@ -140,14 +144,18 @@ def test_the_interval_from_a_chain_holds_the_truth():
     x = metropolis(np.random.default_rng(0), 800, 3)
     result = kbsi.analyze_runs(x, x @ [1, 2, 0], **QUICK)
     assert pick(result, "low")[0] < 0.2 < pick(result, "high")[0]
-    assert "every copy counts" in " ".join(result.manifest["notes"])
+    assert "taken as a chain" in " ".join(result.manifest["notes"])
 
 
 @pytest.mark.long
 def test_morris_trajectories_have_independent_inputs():
     x, slopes = morris.sample(problem(16), 8, seed=3), np.r_[np.linspace(2, 0.5, 12), np.zeros(4)]
     result = kbsi.analyze_runs(x, x @ slopes, rows="design", **QUICK)
-    assert pick(result) == pytest.approx(slopes**2 / (slopes @ slopes), abs=0.002)
+    truth = slopes**2 / (slopes @ slopes)
+    assert (pick(result, "low") - 1e-6 <= truth).all() and (truth <= pick(result, "high") + 1e-6).all()
+    levels = {"distribution": "categorical", "values": np.unique(x).tolist()}
+    result = kbsi.analyze_runs(x, x @ slopes, dict.fromkeys(units(16), levels), **QUICK)
+    assert pick(result) == pytest.approx(truth, abs=0.002)
     assert not result.warnings
 
 

@@ -244,3 +244,10 @@ def test_two_cheap_levels_may_each_lack_an_input():
     x = x.assign(b=x.b.where(x.cells > 10, -1), c=x.c.where(x.cells > 40, 1))
     runs = understood(x, fidelity={"name": "cells", "levels": [{"value": 160}]})[1]
     assert {name: rows.sum() for name, rows in runs.inactive.items()} == {"b": 70, "c": 95}
+
+
+def test_two_inputs_swept_in_turn_under_each_setting_of_a_third_withhold():
+    sweeps = np.vstack([np.outer(np.linspace(0, 1, 9), axis) for axis in np.eye(2)])
+    x = np.array([[*point, setting] for point in sweeps for setting in np.linspace(0, 1, 5)])
+    (doubt,) = understood(x, inputs=units(3))[0].doubts
+    assert "x1 and x2 are changed one at a time" in doubt.reason

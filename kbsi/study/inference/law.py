@@ -18,7 +18,7 @@ from scipy import stats
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.doubts import Doubt
-from kbsi.base.errors import InputError, counted, listing
+from kbsi.base.errors import InputError, listing
 from kbsi.inputs.dependence import Copula, EllipticalCopula
 from kbsi.inputs.estimation import (
     MOST_ROWS,
@@ -68,7 +68,7 @@ class TableLaw:
     def infer(self) -> None:
         """Fits the law and tests it against the rows."""
         self.estimated = Estimated(
-            {} if self.origin.even else dict.fromkeys(self._names(sorted(self.inferred)), "empirical"),
+            dict.fromkeys(self._names(sorted(self.inferred)), "empirical"),
             counts_copies=self.origin.kind != "design",
             effective_share=self.origin.share,
         )
@@ -151,11 +151,6 @@ class TableLaw:
         free = np.isin(np.arange(self.law.d), list(set(self._continuous) - in_declared - set(in_fitted)))
         suspected = connected(self._links(_SUSPECTED) & np.outer(free, free))
         relations = self._relations[self._relations[:, in_fitted].any(axis=1)]
-        for relation in relations:
-            self.notes.append(
-                f"{listing(self._names(np.flatnonzero(relation)), 15)} keep to a linear relation, such as a "
-                "fixed sum. None of them can change alone, so their independent indices are 0."
-            )
         constraints = {
             "coefficients": relations.tolist(),
             "totals": (relations @ self._x.mean(axis=0)).tolist(),
@@ -168,8 +163,10 @@ class TableLaw:
             constraints=constraints if len(relations) else None,
         )
         self.law = self.estimated.added_to(self.law)
-        if self.inferred and not self.law.dependence:
-            self.notes.append("The inputs show no dependence beyond chance, and are taken as independent.")
+        self.notes += [
+            f"{listing(self._names(block.members), 15)} depend on one another, and the law follows that."
+            for block in fitted
+        ]
 
     def _ask_if_plain(self, block: list[int]) -> None:
         """Stops if the rows plainly tie inputs that the study leaves independent, maybe by oversight."""
@@ -197,13 +194,6 @@ class TableLaw:
             copula = mixture if len(mixture.weights) > 1 else copula
         elif strata <= most_components(len(scores), 0):
             copula = mixture_by_levels(members, scores, self.law.marginals)
-        kind = "copula"
-        if not isinstance(copula, EllipticalCopula):
-            kind = f"mixture of {counted(len(vars(copula)['weights']), 'component')}"
-        self.notes.append(
-            f"{listing(self._names(members), 15)} depend on one another, and a Gaussian {kind} was fitted to "
-            "their normal scores."
-        )
         return copula
 
     def _smooth(self, members: list[int]) -> None:

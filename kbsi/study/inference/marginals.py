@@ -26,14 +26,13 @@ def has_few_levels(values: Array) -> bool:
     return values.dtype == object or len(np.unique(values)) <= min(_FEW_LEVELS, len(values) / 3)
 
 
-def observed_law(values: Array, even: bool) -> dict[str, Any]:
-    """Returns the values' law as a study file would declare it. With `even`, levels are equally likely."""
+def observed_law(values: Array) -> dict[str, Any]:
+    """Returns the values' law as a study file would declare it."""
     values = values[~is_blank(values)]
     if not has_few_levels(values):
         return continuous_law(values, "empirical")
     levels, counts = np.unique(values, return_counts=True)
     whole = values.dtype != object and bool(np.all((levels == np.round(levels)) & (abs(levels) < 2**53)))
-    counts = np.ones_like(counts) if even else counts
     return {
         "distribution": "categorical",
         "values": (levels.astype(np.int64) if whole else levels).tolist(),

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, stats
 
-from kbsi.base.arrays import Array, varies
+from kbsi.base.arrays import Array, generator, varies
 from kbsi.base.errors import InputError
 from kbsi.study.inference.independence import links
 from kbsi.study.inference.marginals import codes_of, has_few_levels
-from kbsi.study.inference.plans import swept_in_turn
+from kbsi.study.inference.plans import is_a_grid, swept_in_turn
 
 FEWEST_EFFECTIVE = 30  # rows of a chain
 _CHANCE = 1e-4
@@ -24,77 +24,54 @@ class Origin:
     kind: str  # sample, chain or design
     rows: Array  # the numbers of those that weigh in the law
     apart: Array  # of those among them that can pass for independent draws
-    even: bool = False  # by design, all levels of an input are equally likely
 
     @property
     def share(self) -> float:
         """Returns the effective number of rows, as a share of those that weigh."""
         return len(self.apart) / len(self.rows)
 
-    def __str__(self) -> str:
-        return (
-            f"The rows are taken as a {self.kind}, in which "
-            f"{'copies count once' if self.kind == 'design' else 'every copy counts'}"
-            f"{' and levels are equally likely' if self.even else ''}. They tell as much about the input law "
-            f"as {len(self.apart):,} independent rows."
-        )
-
 
 def rows_line(kind: str) -> str:
     return f"'rows: {kind}' (under model, or --rows {kind})"
 
 
-def is_a_grid(codes: Array) -> bool:
-    """Tells whether the rows hold every combination of the inputs' values, but for a few that were lost."""
-    combinations = np.log(codes.max(axis=0) + 1).sum()
-    return bool(codes.shape[1] > 1 and combinations <= np.log(len(np.unique(codes, axis=0)) / 0.9))
-
-
-def origin_of(columns: Sequence[Array], y: Array, declared: str | None, needed: bool) -> Origin:
+def origin_of(columns: Sequence[Array], y: Array, declared: str | None, has_inferred: bool) -> Origin:
     """Returns how the rows were made: as `declared`, or else in the one way that they can be read.
 
-    It stops where there are two ways, if the answer is `needed` for a law.
+    It stops where there are two ways, if the table `has_inferred` laws, which depend on the answer.
     """
     codes = np.column_stack([codes_of(values) for values in columns])
-    every = np.arange(len(codes))
+    every, asks = np.arange(len(codes)), has_inferred and not declared
     _, first, copy_of, copies = np.unique(codes, True, True, True, axis=0)
     distinct = np.sort(first)
     if swept_in_turn(codes[distinct]):
         return Origin("design", distinct, distinct)
     many_valued = np.transpose([values for values in columns if not has_few_levels(values)])
     moves = np.flatnonzero(np.append(True, np.diff(copy_of) != 0))
-    draws = _first_uses(many_valued, distinct) if many_valued.size else moves
+    draws = _one_use_of_each(many_valued, distinct) if many_valued.size else moves
     series = many_valued if many_valued.size else codes
     is_serial = not _is_sorted(series, y) and _autocorrelation_time(series[draws], _CHANCE) > 1
 
     kind = declared or ("chain" if is_serial else "sample")
     if kind == "chain":
-        time = _autocorrelation_time(series, chance=1)
-        # Morris's trajectories wander as a chain does, but over a whole grid and with no preference.
-        is_level = stats.chi2.sf(stats.chisquare(copies).statistic / time, len(copies) - 1) > _CHANCE
-        if not declared and is_a_grid(codes) and is_level:
-            return Origin("design", distinct, distinct, not many_valued.size)
-        if needed and not declared and len(codes) / time < FEWEST_EFFECTIVE:
+        apart = _spaced(every, _autocorrelation_time(series, chance=1))
+        if asks and len(apart) < FEWEST_EFFECTIVE:
             raise InputError(
                 "Each row lies near those before it, which can be read in three ways. For a plan such as "
                 f"Morris's, add {rows_line('design')}. For draws that were sorted or grouped, add "
                 "'rows: sample', and for MCMC, 'rows: chain'."
             )
-        return Origin(kind, every, _spaced(every, time))
-    if needed and not declared and np.ptp(copies):
+        return Origin(kind, every, apart)
+    if asks and np.ptp(copies):
         kind = _sample_or_design(codes[first], copies, not np.array_equal(y, y[first[copy_of]], True))
-    elif not declared and (len(distinct) < len(codes) or len(draws) < len(moves) or is_a_grid(codes)):
+    elif not declared and (len(draws) < len(codes) or is_a_grid(codes)):
         kind = "design"
     if kind == "sample":
         return Origin(kind, every, every)
-    apart = draws if many_valued.size else distinct
-    if is_serial and not is_a_grid(codes):
-        apart = _spaced(apart, _autocorrelation_time(series[apart], chance=1))
-    counts = (np.bincount(column[column >= 0]) for column in codes[apart].T)
-    even = (
-        bool(declared) and not many_valued.size and all(stats.chisquare(c).pvalue > _CHANCE for c in counts)
+    apart = np.intersect1d(draws, distinct)
+    return Origin(
+        kind, distinct, _spaced(apart, _autocorrelation_time(series[apart], 1)) if is_serial else apart
     )
-    return Origin(kind, distinct, apart, even)
 
 
 def _sample_or_design(distinct: Array, copies: Array, is_noisy: bool) -> str:
@@ -109,16 +86,17 @@ def _sample_or_design(distinct: Array, copies: Array, is_noisy: bool) -> str:
     return "sample" if may_coincide else "design"
 
 
-def _first_uses(columns: Array, distinct: Array) -> Array:
-    """Returns one row for each value of an input whose values are all used again, as scenarios are.
+def _one_use_of_each(columns: Array, distinct: Array) -> Array:
+    """Returns a random row for each value of an input whose values are all used again, as scenarios are.
 
     Rounding repeats values too, but leaves them on a lattice.
     """
-    for column in columns[distinct].T:
+    shuffled = generator(0, "uses").permutation(distinct)
+    for column in columns[shuffled].T:
         values, first, uses = np.unique(column, return_index=True, return_counts=True)
         gaps = np.diff(values)
         if np.quantile(uses, 0.1) > 1 and np.nanmedian(gaps) > 1.5 * np.nanmin(gaps):
-            return np.sort(distinct[first])
+            return np.sort(shuffled[first])
     return distinct
 
 

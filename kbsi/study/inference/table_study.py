@@ -21,8 +21,8 @@ from kbsi.study.declarations import under
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import codes_of, observed_law, repeated_columns
-from kbsi.study.inference.origin import is_a_grid, origin_of, rows_line
-from kbsi.study.inference.plans import may_have_weights
+from kbsi.study.inference.origin import origin_of, rows_line
+from kbsi.study.inference.plans import is_a_grid, may_have_weights
 from kbsi.study.sections import validated
 from kbsi.study.settings import Settings
 from kbsi.study.study import Study
@@ -48,15 +48,13 @@ def study_with_a_law(
     # A run that failed still tells how the inputs were sampled.
     values = {name: data.inputs[name][sampled] for name in columns}
     inferred = [name for name in columns if name not in declared]
-    origin = origin_of(list(values.values()), data.y[sampled], rows, needed=bool(inferred))
-    laws = {
-        name: declared.get(name) or observed_law(values[name][origin.rows], origin.even) for name in columns
-    }
+    origin = origin_of(list(values.values()), data.y[sampled], rows, has_inferred=bool(inferred))
+    laws = {name: declared.get(name) or observed_law(values[name][origin.rows]) for name in columns}
     settings = validated(Settings, {**content, "inputs": laws, "outputs": [*data.series, *data.single]})
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
     _check_number_of_runs(len(np.unique(x[usable], axis=0)), settings, data.source)
-    if not rows and origin.kind == "design" and not origin.even:
+    if not rows and origin.kind == "design":
         _check_the_grid(values, inferred)
 
     declares_dependence = bool(dependency_model or settings.dependence)
@@ -72,7 +70,13 @@ def study_with_a_law(
         )
     table_law.infer()
     if inferred:
-        notes += [str(origin)] * (origin.kind != "sample") + _law_notes(laws, inferred, bool(declared))
+        few = [name for name in inferred if laws[name]["distribution"] == "categorical"]
+        notes.append(
+            f"No law was declared for {listing(inferred, 15)}, so the table's own distribution is assumed. "
+            f"The rows are taken as a {origin.kind}, worth {len(origin.apart):,} independent draws."
+            + f" The levels of {listing(few)} are taken as the only possible values."
+            * bool(few)
+        )
     study = replace(
         study,
         settings=validated(
@@ -128,21 +132,6 @@ def _check_number_of_runs(distinct: int, settings: Settings, source: str) -> Non
             f"{source}: {counted(distinct, 'distinct run')} are too few for {counted(d, 'input')}. At least "
             f"{fewest} are needed, and {10 * d} are usual. Add runs, or choose fewer inputs."
         )
-
-
-def _law_notes(laws: Mapping[str, Any], inferred: list[str], any_declared: bool) -> list[str]:
-    notes = []
-    if few := [name for name in inferred if laws[name]["distribution"] == "categorical"]:
-        notes.append(
-            f"{listing(few)} {'has' if len(few) == 1 else 'have'} few levels, "
-            "taken as the only possible values."
-        )
-    if inferred:
-        notes.append(
-            f"No law was declared for {listing(inferred) if any_declared else 'the inputs'}, so the table's "
-            "own distribution is assumed."
-        )
-    return notes
 
 
 def _runs_of(data: Dataset, x: Array, inputs: list[str]) -> Runs:
