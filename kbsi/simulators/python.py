@@ -19,16 +19,18 @@ from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import Discrete, Value
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
 from kbsi.simulators.hosts import Host, ModelError
-from kbsi.simulators.outcomes import Outcome, ResultChunk
+from kbsi.simulators.outcomes import Outcome, ResultChunk, columns_of
 from kbsi.simulators.repeating import differs, random_simulator
 from kbsi.simulators.returned import tabulated
 from kbsi.simulators.serving import labels_of as array_labels
+from kbsi.simulators.serving import named
 from kbsi.simulators.store import Store, row_keys
 
 _MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
 # A solver that takes all runs in one system makes them depend a little on one another.
 _COUPLING = 0.01  # of an output's range
-_GROWTH_BETWEEN_CHECKS = 16  # a dependence on the other runs may show only among many
+_GROWTH_BETWEEN_CHECKS = 4  # a dependence on the other runs may show only among many
+_INSTANT = 0.05  # seconds, within which a check may take a second run
 _CELLS_IN_A_CALL = 2**23
 _HARDLY_LONGER = 1.4  # if twice the runs take less than this times as long, start-up is over 60% of a call
 
@@ -125,6 +127,7 @@ class VectorisedModel(Simulator):
     ) -> None:
         self._host, self._with_axes, self.outputs = host, with_axes, outputs
         self._checked_size = 0.0
+        self._shared: set[str] = set()  # the entries of its result that have no axis of runs, such as times
         self._call_size = _CallSize(host.timeout)
         self._raised, self._succeeded = 0, False
 
@@ -135,6 +138,7 @@ class VectorisedModel(Simulator):
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[ResultChunk, bool]]:
         if store is None:
+            self._call_size.size = max(self._call_size.size, 2)  # one run does not show the axis of runs
             for chunk, _ in self._calls(law, block, x, np.arange(len(x))):
                 yield replace(chunk, rows=first + chunk.rows), True
             return
@@ -197,7 +201,11 @@ class VectorisedModel(Simulator):
             result = self._host.call([_argument(law.without_seed(), x.copy())], _seeds(law, x))
         except ModelError as error:
             return [ResultChunk(np.arange(1), np.zeros((1, 0)), error=str(error))]
-        return _chunks(result, len(x), self._with_axes)
+        parts = {name: part for name, part in (named(result) or {}).items() if name not in self._shared}
+        chunks = _chunks(parts or result, len(x), self._with_axes)
+        if not (self._succeeded or self.outputs):
+            self._shared = parts.keys() - columns_of(chunks[0].layout).keys()
+        return chunks
 
     def _refuse_if_it_takes_one_run(self, law: InputLaw, x: Array, error: str) -> None:
         with suppress(ModelError):
@@ -209,34 +217,44 @@ class VectorisedModel(Simulator):
             )
 
     def _check(self, law: InputLaw, x: Array, chunk: ResultChunk, block: str) -> None:
-        """Repeats one run of a call alone, and refuses another result. `chunk` holds the last runs of x."""
+        """Repeats a run of a call alone, or two quick ones. `chunk` holds the last runs of x."""
         if len(x) <= max(1, _GROWTH_BETWEEN_CHECKS * self._checked_size):
             return
         self._checked_size = len(x)
-        # A large result shows a wrong factor best, but neither the largest nor the first need change.
-        by_size = np.argsort(np.nansum(abs(chunk.values), axis=1), kind="stable")
-        row = int(by_size[3 * len(by_size) // 4]) or len(by_size) - 1
-        is_repeated = np.arange(len(x)) == len(x) - len(by_size) + row
+        # A large result shows a wrong factor, though the largest need not, and the smallest a wrong bound.
+        by_size = np.argsort(np.nansum(abs(chunk.values), axis=1), kind="stable").tolist()
+        large = by_size[3 * len(by_size) // 4] or len(by_size) - 1
+        deadline = time.monotonic() + _INSTANT
+        for row in dict.fromkeys([large, by_size[0]]):
+            if self._is_random(law, x.copy(), chunk, row, block):
+                self._checked_size = math.inf
+                if not block.startswith(SEQUENCE):
+                    raise random_simulator()
+                return
+            if time.monotonic() > deadline:
+                return
+
+    def _is_random(self, law: InputLaw, x: Array, chunk: ResultChunk, row: int, block: str) -> bool:
+        """Returns whether noise changes that row when it is made alone. Refuses any other cause."""
+        is_repeated = np.arange(len(x)) == len(x) - len(chunk.rows) + row
         (alone,) = self._call(law, x[is_repeated])
-        is_direct = not block.startswith(SEQUENCE)
         coupled = differs(chunk, [row], alone, self.outputs, _COUPLING)
-        if not (coupled or (is_direct and differs(chunk, [row], alone, self.outputs))):
-            return
+        if not coupled and (block.startswith(SEQUENCE) or not differs(chunk, [row], alone, self.outputs)):
+            return False
         # The whole call tells noise apart, even noise that is drawn from the seeds of all its runs at once.
         x[~is_repeated, -1] += law.seeded
-        rows = np.array([row]) if law.seeded else by_size
+        rows = np.array([row]) if law.seeded else np.arange(len(chunk.rows))
         again = self._call(law, x)[-1]
         if not again.error and differs(chunk, rows.tolist(), again.take(rows, rows), self.outputs):
-            self._checked_size = math.inf
-            if is_direct:
-                raise random_simulator()
-        elif coupled:
+            return True
+        if coupled:
             raise InputError(
                 f"model: one of {len(x):,} runs, made alone, gives {alone.error or 'another result'}. The "
                 "function gets an array (runs, inputs), and each row's result must depend on that row only. "
                 "Look for a sum, a mean or a norm that lacks `axis=1`, or give the function a parameter for "
                 "each input. For random numbers, give it a parameter `seed`."
             )
+        return False
 
 
 def _seeds(law: InputLaw, x: Array) -> dict[str, Array]:

@@ -22,9 +22,11 @@ def differs(
     `slack` is a share of each output's range in the chunk, by which they may differ too.
     """
     repeated = _by_output(again, outputs)
+    # An output such as the error in a balance is nothing but the others' rounding.
+    residual = 1e-12 * abs(chunk.values[np.isfinite(chunk.values)]).max(initial=0)
     for name, values in _by_output(chunk, outputs).items():
         finite = np.nan_to_num(values, posinf=0, neginf=0)
-        tolerance = _ROUNDING * abs(finite).max() + slack * np.ptp(finite, axis=0).max()
+        tolerance = residual + _ROUNDING * abs(finite).max() + slack * np.ptp(finite, axis=0).max()
         expected, found = values[rows], repeated.get(name, np.zeros(0))
         if found.shape != expected.shape or not np.allclose(found, expected, 0, tolerance, equal_nan=True):
             return True

@@ -32,9 +32,9 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     out = folder / "results" / "s"
     assert "x2 matters most" in cli(folder, "run", "s.yaml", "--cores", 2)
     manifest = json.loads((out / "manifest.json").read_text())
-    # Each job repeats one run at each sixteenfold growth of its calls.
+    # Each job repeats up to two runs at each fourfold growth of its calls.
     repeated = count_lines(folder / "calls.txt") - 64 - manifest["runs"]["direct"]["total"]
-    assert 0 < repeated <= 4 * len(list(out.glob("work/design-*/*.done")))
+    assert 0 < repeated <= 14 * len(list(out.glob("work/design-*/*.done")))
     assert list(read(out, "runs").columns) == ["id", "x1", "x2", "x3", "y", "status", "reason"]
     assert len(read(out, "runs")) == 64
     assert read(out, "comparison").difference.abs().max() < 0.02

@@ -34,6 +34,7 @@ COUPLED = {
     "norm": lambda x: x[:, 0] * np.linalg.norm(x),
     "running sum": lambda x: np.cumsum(x)[:: x.shape[1]],
     "scaled to its peak": lambda x: x[:, 0] / x[:, 0].max(),
+    "bounded": lambda x: np.maximum(x[:, 0], np.max(x[:, 1])),
     "first row": lambda x: x[:, 0] + x[0][1],
     "by name": lambda x: {"a": x[:, 0], "b": 1e-9 * x[:, 1] * x.mean()},
     "field": lambda x: x[:, :1, None] * np.ones((3, 4)) / x.sum(),
@@ -61,7 +62,7 @@ def test_a_function_of_one_run_is_not_analysed_transposed(function, inputs, size
         runs_of(function, size, inputs)
 
 
-def test_the_check_costs_a_run_or_two_and_none_on_a_rerun(tmp_path):
+def test_the_check_costs_a_few_runs_and_none_on_a_rerun(tmp_path):
     sizes = []
 
     def function(x):
@@ -70,7 +71,7 @@ def test_the_check_costs_a_run_or_two_and_none_on_a_rerun(tmp_path):
 
     runs = runs_of(function, store=Store(tmp_path))
     assert runs.y[:, 0].tolist() == runs.x[:, 0].tolist()
-    assert 64 < sum(sizes) <= 66
+    assert 64 < sum(sizes) <= 68
     assert sum(len(x) for x, _ in Store(tmp_path).calls_with_inputs()) == 64
     sizes.clear()
     runs_of(function, store=Store(tmp_path))
@@ -92,12 +93,19 @@ def in_place(x):
     [
         in_one_system,
         in_place,
+        lambda x: {"y": x[:, 0], "imbalance": (x / 7) @ [7, 7, 7] - x.sum(axis=1)},
         lambda x: np.where(x[:, 0] < 0.9, np.nan, x[:, 1]),
         lambda x, seed: x[:, 0] + [np.random.default_rng(s).normal() for s in seed],
     ],
 )
 def test_a_sound_function_passes(function, method):
     assert np.isfinite(runs_of(function, 3000, method=method).y).any()
+
+
+@pytest.mark.parametrize("steps", [1, 3, 16, 46])
+def test_an_entry_that_all_runs_share_is_no_output(steps):
+    runs = runs_of(lambda x: {"y": x[:, 0], "t": np.arange(steps), "dt": 0.1})
+    assert (runs.outputs, runs.y[:, 0].tolist()) == (["y"], runs.x[:, 0].tolist())
 
 
 def noisy_functions():
