@@ -138,7 +138,6 @@ class VectorisedModel(Simulator):
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[ResultChunk, bool]]:
         if store is None:
-            self._call_size.size = max(self._call_size.size, 2)  # one run does not show the axis of runs
             for chunk, _ in self._calls(law, block, x, np.arange(len(x))):
                 yield replace(chunk, rows=first + chunk.rows), True
             return
@@ -201,9 +200,17 @@ class VectorisedModel(Simulator):
             result = self._host.call([_argument(law.without_seed(), x.copy())], _seeds(law, x))
         except ModelError as error:
             return [ResultChunk(np.arange(1), np.zeros((1, 0)), error=str(error))]
-        parts = {name: part for name, part in (named(result) or {}).items() if name not in self._shared}
-        chunks = _chunks(parts or result, len(x), self._with_axes)
-        if not (self._succeeded or self.outputs):
+        parts = named(result) or {}
+        is_first = not (self._succeeded or self.outputs)
+        if (
+            is_first
+            and len(x) == 1
+            and any(getattr(part, "shape", ())[:1] != (1,) for part in parts.values())
+        ):
+            self._call(law, x[[0, 0]])  # one run does not show which entries have an axis of runs
+        of_runs = {name: part for name, part in parts.items() if name not in self._shared}
+        chunks = _chunks(of_runs or result, len(x), self._with_axes)
+        if is_first and len(x) > 1:
             self._shared = parts.keys() - columns_of(chunks[0].layout).keys()
         return chunks
 

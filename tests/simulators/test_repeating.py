@@ -102,7 +102,7 @@ def test_a_sound_function_passes(function, method):
     assert np.isfinite(runs_of(function, 3000, method=method).y).any()
 
 
-@pytest.mark.parametrize("steps", [1, 3, 16, 46])
+@pytest.mark.parametrize("steps", [1, 3, 8, 55])
 def test_an_entry_that_all_runs_share_is_no_output(steps):
     runs = runs_of(lambda x: {"y": x[:, 0], "t": np.arange(steps), "dt": 0.1})
     assert (runs.outputs, runs.y[:, 0].tolist()) == (["y"], runs.x[:, 0].tolist())
