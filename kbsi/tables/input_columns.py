@@ -34,7 +34,7 @@ def sure_inputs(
     inputs, doubts = {}, {}
     for name, column in columns.items():
         is_text = np.isnan(column.numbers).all()
-        is_status = name.casefold() == "status"
+        is_status = name.casefold() == "status" and column.is_whole
         if is_text and (
             not column.texts
             or _REMARK.fullmatch(name)

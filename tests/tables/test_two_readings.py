@@ -351,3 +351,7 @@ def test_units_below_the_header_are_no_names(tmp_path):
         "length,mass\nm,kg\n" + RUNS[["a", "b"]].to_csv(index=False, header=False)
     )
     assert [column.name for column in read_table(tmp_path / "x.csv").columns] == ["length", "mass"]
+
+
+def test_real_numbers_are_inputs_whatever_their_names(tmp_path):
+    assert list(read(tmp_path, RUNS.rename(columns={"a": "id", "b": "status"})).inputs) == ["id", "status"]
