@@ -80,10 +80,10 @@ class Column:
 
     @cached_property
     def keys(self) -> list[str]:
-        """Returns the cells as text, in which 7 and 7.0 are the same."""
+        """Returns the cells as text. A whole number has no point."""
         if self.texts:
             return self.texts
-        is_counted = self.is_whole and np.isfinite(self.numbers).all()
+        is_counted = self.is_whole and np.abs(self.numbers).max() < 2**53
         return list(
             map(str, self.numbers.astype(int).tolist())
             if is_counted
