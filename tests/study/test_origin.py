@@ -70,6 +70,7 @@ ORIGINS = {
     "Morris, few inputs": ("chain", 50, 250, lambda: morris.sample(problem(3), 100, seed=1)),
     "Saltelli": ("design", 32, 32, lambda: sobol.sample(problem(4), 16, seed=1)),
     "Saltelli, shuffled": ("design", 64, 64, lambda: RNG.permutation(sobol.sample(problem(3), 32, seed=1))),
+    "rounded draws": ("sample", 500, 500, lambda: RNG.lognormal(size=(500, 2)).round(1)),
     "Halton": ("sample", 90, 90, lambda: stats.qmc.Halton(14, rng=RNG).random(90)),
     "plain Sobol'": ("sample", 128, 128, lambda: stats.qmc.Sobol(6, scramble=False).random(128)),
     "grid": ("design", 400, 400, lambda: grid(np.linspace(0, 1, 20), np.linspace(2, 5, 20))),

@@ -76,7 +76,11 @@ def origin_of(columns: Sequence[Array], y: Array, declared: str | None, has_infe
 
 def _sample_or_design(distinct: Array, copies: Array, is_noisy: bool) -> str:
     """Decides what it means that the `distinct` rows have different numbers of `copies`."""
-    may_coincide = 2 * (distinct.max() + 1) <= len(distinct) or distinct.shape[1] == 1
+    shares = copies / copies.sum()
+    by_chance = np.prod([np.sum(np.bincount(column + 1, shares) ** 2) for column in distinct.T])
+    if not is_a_grid(distinct) and shares @ shares - 1 / copies.sum() < 2 * by_chance:
+        return "sample"  # rounded draws coincide about that often
+    may_coincide = 2 * distinct.max() < len(distinct)  # all inputs have few values
     if (is_noisy or not may_coincide) and links(np.c_[distinct, copies], (), len(copies), _CHANCE)[-1].any():
         raise InputError(
             f"Only {len(distinct):,} of the {copies.sum():,} rows are distinct, and their numbers of copies "
