@@ -7,6 +7,7 @@ import kbsi
 from benchmarks import mechanistic, models, real_size
 from benchmarks.common import ONE_CORE, in_parallel, options
 from benchmarks.mechanistic.truth import MODELS
+from benchmarks.tables import clean_table
 
 NAMES = [*mechanistic.MODELS, *models.MODELS, *real_size.DEVELOPMENT]
 
@@ -34,11 +35,20 @@ def study(seed):
     )
 
 
+def table(seed):
+    kind, x, y, keys = clean_table(seed)
+    keys |= {"measures": [], "kernels": ["quadratic"], **ONE_CORE}
+    return f"{kind}, {x.shape}", outcome(lambda: kbsi.analyze_runs(x, y, **keys))
+
+
 def main():
-    given = options(__doc__, 100, ["studies"])
+    given = options(__doc__, 100, ["studies", "tables"])
     for kind in given.names:
         cases = [(seed,) for seed in given.seeds]
-        rows = pd.DataFrame(in_parallel(study, cases, given.workers), columns=["case", "reason"])
+        rows = pd.DataFrame(
+            in_parallel({"studies": study, "tables": table}[kind], cases, given.workers),
+            columns=["case", "reason"],
+        )
         troubled = rows[rows.reason != ""]
         print(f"Of {len(rows)} clean {kind}, {len(troubled)} were stopped or had a number withheld.")
         for seed, (case, reason) in troubled.iterrows():
