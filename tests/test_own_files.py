@@ -295,3 +295,17 @@ def test_no_reason_repeats_a_secret_or_its_start(result, secret, form, is_argume
     model = {"command": ["run", form.format(secret)]} if is_argument else {"env": {"K": form.format(secret)}}
     runs = result.runs.reindex([0, 1]).assign(reason=[f"it failed: no {secret}", f"KeyError: '{secret[:5]}"])
     assert public_runs(runs, model).reason.tolist() == ["it failed: no ***", "KeyError: '***"]
+
+
+@pytest.mark.parametrize(
+    ("said", "shared"),
+    [
+        ("login failed with password=swordfish", "login failed with password=***"),
+        ("401 for url https://met.example/v2?appid=abc", "401 for url https://***"),
+        ("licence QX7T2M9PLK has expired", "licence *** has expired"),
+        ("no convergence at 1.25e-05 in step 12345678", "no convergence at 1.25e-05 in step 12345678"),
+    ],
+)
+def test_no_reason_repeats_a_secret_from_a_file_or_the_source(result, said, shared):
+    runs = result.runs.reindex([0]).assign(reason=f"OSError: {said}")
+    assert public_runs(runs, {}).reason.tolist() == [f"OSError: {shared}"]

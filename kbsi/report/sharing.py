@@ -16,6 +16,12 @@ if TYPE_CHECKING:
 HIDDEN = "***"
 # A reason quotes the simulator after its first colon or quotation mark, and ends with the place of the log.
 _QUOTED = re.compile(r"(.*?(?:: |'))(.*?)(; see store/\S+)?", re.DOTALL)
+# A secret from a file or from the source is not known, so all that has the place or the form of one goes.
+_LIKE_A_SECRET = re.compile(
+    r"((?:pass(?:word|wd)?|pwd|token|secret|key)['\"]?\s*[=:]\s*['\"]?|bearer |://)[^\s'\"]+"
+    r"|\b(?=\w*[a-z]\d)(?=\w*[a-z]{2})\w{8,}",
+    re.IGNORECASE,
+)
 
 
 def public_model(model: Mapping[str, Any]) -> dict[str, Any]:
@@ -55,6 +61,7 @@ def public_runs(runs: pd.DataFrame, model: Mapping[str, Any]) -> pd.DataFrame:
         start, quoted, log = parts.groups("")
         for text in whole:
             quoted = quoted.replace(text, HIDDEN)
+        quoted = _LIKE_A_SECRET.sub(rf"\1{HIDDEN}", quoted)
         return start + re.sub(r"\w+", public_word, quoted) + log
 
     reasons = runs.iloc[:, -1].tolist()  # by position, since an input may be named reason

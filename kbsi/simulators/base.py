@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from kbsi.simulators.store import KILLED, Entry, Store, run_id
 # A run that took longer is flushed to disk. For a shorter one that would cost more than it protects.
 WORTH_A_FLUSH = 1.0
 _MOST_REPEATED = 20  # runs that fail or give whole numbers, which a random simulator may repeat by chance
+# Noise may lie in a part of the input space, and a model may remember earlier runs. So the direct method
+# repeats one run in so many, after the others. A prime meets all the columns of a grid.
+_REPEATED_ONE_IN = 97
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGKILL)
 
 
@@ -129,21 +133,41 @@ class OneAtATime(Simulator):
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
     ) -> Iterator[tuple[ResultChunk, bool]]:
         pending = list(range(len(x)))
-        to_repeat = 0 if law.seeded or block.startswith(SEQUENCE) else _MOST_REPEATED
+        must_repeat_itself = not (law.seeded or block.startswith(SEQUENCE))
+        to_repeat = _MOST_REPEATED if must_repeat_itself else 0
+        recent: list[tuple[Array, Outcome]] = []
         # A run that another job has claimed is left for last, and by then it is usually stored.
         for wait in (False, True):
             waiting = pending
             pending = []
             for row in waiting:
+                if must_repeat_itself and recent and (first + row) % _REPEATED_ONE_IN == 0:
+                    # Before a run that is still to be made, so that the next start stops here too.
+                    if not (store and store.entry(run_id(law, x[row]))):
+                        self._repeat_the_first(law, recent, store)
+                    recent.clear()
                 if found := self._obtain(law, x[row], store, wait, first + row < to_repeat):
                     outcome, made = found
                     if outcome.complete and (
                         outcome.fields or not all(v == round(v) for v in outcome.values)
                     ):
                         to_repeat = 0
+                    if must_repeat_itself and not outcome.error:
+                        recent.append((x[row], outcome))
                     yield outcome.chunk(first + row), made
                 else:
                     pending.append(row)
+
+    def _repeat_the_first(
+        self, law: InputLaw, runs: list[tuple[Array, Outcome]], store: Store | None
+    ) -> None:
+        """Refuses a simulator that gives the first of these runs another result. All of them set the scale."""
+        point, outcome = runs[0]
+        values = np.array([each.values for _, each in runs if each.layout == outcome.layout])
+        chunk = replace(outcome.chunk(0), rows=np.arange(len(values)), values=values)
+        again = self.run(law.values(point), run_id(law, point), store)
+        if not again.error and differs(chunk, [0], again.chunk(0), self.outputs):
+            raise random_simulator()
 
     def _obtain(
         self, law: InputLaw, point: Array, store: Store | None, wait: bool, twice: bool

@@ -41,7 +41,8 @@ def _by_output(chunk: ResultChunk, outputs: Sequence[str] | None) -> dict[str | 
 
 def random_simulator() -> InputError:
     return InputError(
-        "model: the same run gave two results, so the simulator is random, and the direct method would take "
-        "its noise for an effect of every input. Draw its random numbers from each run's own seed: give the "
-        "function a parameter `seed`, or write {{seed}} in the command or a template. Or use `methods: gp`."
+        "model: the same run gave two results, so the simulator is random or remembers earlier runs. If it "
+        "remembers them, reset it for each run. The direct method would take noise for an effect of every "
+        "input, so draw random numbers from each run's own seed: give the function a parameter `seed`, or "
+        "write {{seed}} in the command or a template. For noise, `methods: gp` serves too."
     )

@@ -50,7 +50,8 @@ def result_of(study: Study, source: Simulator | Runs, cores: int, display: Displ
         try:
             return _analysed(memory, rounds)
         except BaseException as error:
-            if memory.finished.count and getattr(error, "runs", None) is None:
+            listed = getattr(error, "runs", None)  # the direct method lists only the runs that failed
+            if memory.finished.count and (listed is None or not len(listed)):
                 vars(error)["runs"] = memory.finished.table(study)
                 error.add_note(
                     f"This exception's `runs` holds {counted(memory.finished.count, 'finished run')}."

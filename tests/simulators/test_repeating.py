@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from kbsi import InputError
+from kbsi import InputError, StudyError, analyze
 from kbsi.pipeline.plan import Repeats
 from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.hosts import InProcess
@@ -115,6 +115,8 @@ def noisy_functions():
         lambda x: rng.poisson(1 + 5 * x[:, 0]),
         lambda x, seed: x[:, 0] + np.random.default_rng(seed).normal(size=len(x)),
         lambda x1, x2, x3: x1 + 1e-3 * rng.normal(),
+        lambda x1, x2, x3: x1 + (x2 > 0.8) * rng.normal(),
+        lambda x1, x2, x3: x1 + (x3 < 0.15) * rng.random(),
         lambda x1, x2, x3: float(rng.random() < 0.2 + 0.6 * x1),
     ]
 
@@ -124,6 +126,40 @@ def test_noise_suits_an_emulator_and_stops_the_direct_method(tmp_path, function)
     assert not runs_of(function).failed.any()
     with pytest.raises(InputError, match=r"is random.*`seed`"):
         runs_of(function, 3000, method="direct")
+
+
+def test_a_function_that_remembers_earlier_runs_stops_the_direct_method():
+    peak = 0
+
+    def never_reset(x1, x2, x3):
+        nonlocal peak
+        peak = max(peak, x1 * x2)
+        return peak + x3
+
+    with pytest.raises(InputError, match="remembers earlier runs"):
+        runs_of(never_reset, 3000, method="direct")
+
+
+def test_repeating_costs_a_hundredth_and_nothing_on_a_rerun_and_allows_for_rounding(tmp_path):
+    rng, calls = np.random.default_rng(0), []
+
+    def function(x1, x2, x3):
+        calls.append(x1)
+        return max(x1 - 0.05, 0) + (len(calls) > 2) * 1e-12 * rng.random()
+
+    size = len(runs_of(function, 1500, method="direct", store=Store(tmp_path)).y)
+    made = len(calls)
+    assert size < made < 1.015 * size
+    runs_of(function, 1500, method="direct", store=Store(tmp_path))
+    assert len(calls) == made
+
+
+def test_a_question_about_direct_runs_carries_them():
+    with pytest.raises(StudyError, match="-999") as raised:
+        analyze(lambda x: np.where(x[:, 2] > 0.9, -999, x[:, 0]), THREE, "direct", 3000)
+    runs = raised.value.runs
+    assert len(runs) > 1500
+    assert (runs.y == runs.x1.where(runs.x3 <= 0.9, -999)).all()
 
 
 def test_an_output_that_is_not_analysed_may_be_random():
