@@ -161,7 +161,7 @@ class OneAtATime(Simulator):
     def _repeat_the_first(
         self, law: InputLaw, runs: list[tuple[Array, Outcome]], store: Store | None
     ) -> None:
-        """Refuses a simulator that gives the first of these runs another result. All of them set the scale."""
+        """Refuses a simulator that gives the first of these runs another result. All set the scale."""
         point, outcome = runs[0]
         values = np.array([each.values for _, each in runs if each.layout == outcome.layout])
         chunk = replace(outcome.chunk(0), rows=np.arange(len(values)), values=values)

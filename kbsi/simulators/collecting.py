@@ -17,6 +17,7 @@ from kbsi.base.errors import InputError, listing, nearest
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators.field_collecting import Piece, collected
+from kbsi.simulators.notation import ONE_UNIT
 from kbsi.simulators.outcomes import ARRAY, Layout, Part, ResultChunk, columns_of
 from kbsi.simulators.runs import Runs, listed_runs, names_in
 from kbsi.simulators.series import MATCH, common_steps, interpolated, short_series
@@ -159,7 +160,7 @@ def collect(
     doubts = [
         Doubt(
             f"In some runs {texts[0]}, and in others {texts[1]}.",
-            "Let the simulator print one unit or, for ms beside s, write `suffixes: spice` under model.",
+            ONE_UNIT,
         )
         for texts in remarks
         if texts[1:]

@@ -28,7 +28,7 @@ def plain(text: str) -> str:
 
 
 def last_line(text: str) -> str:
-    return text.rstrip().rpartition("\n")[2]
+    return text.rstrip().rpartition("\n")[2].rpartition("\r")[2]
 
 
 def what_the_logs_say(folder: Path, about: str = "") -> str:

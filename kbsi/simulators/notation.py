@@ -17,11 +17,21 @@ _POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0, "k": 
 # A capital M is left out, since SPICE reads it as milli and others write it for mega. So is F, for farad.
 SPICE = re.compile(r"[-+\d., ]+((?i:meg|[pnukgt])|[fmµμ]|)(?:(?<=[^\W\d])F|[VAHWs]|(?i:hz|ohms?)|Ω)?")
 _NO_UNIT = re.compile("[kuµμnp]|(?i:meg)")  # any other suffix may be one, as m, g, t, K and Ns are
+# The units among which programs choose by a number's size, as in 950 ms and 1.2 s.
+_UNIT_AFTER = re.compile(
+    r"[ \t]+[(\[]?([fpnuµμmckKMGT]?(?:s|m|g|Pa|bar|N|Nm|J|Wh?|V|Ah?|F|H|Hz|[Oo]hm|Ω|i?B|b|L|eV|mol)(?:/\w+)?"
+    r"|h|(?:[a-z]*sec(?:ond)?|min(?:ute)?|hour|hr|day|year|byte)(?=s?\b))s??(?![\w=]| =)"
+)
+ONE_UNIT = (
+    r"Let the simulator print one unit. Or, for ms beside s, take the unit into a regex, as in (\S+ ?\w*s), "
+    "and write `suffixes: spice` under model. If that word is no unit, add `partial: true` to a regex."
+)
 _LONGEST = 100  # characters of a number
-# All that may belong to one number: 1'234.5, 1,5, Fortran's 0.5-101, 1.#INF, 1×10^3, 1:30 and 4.7u.
+# All that may belong to one number: 1'234.5, 1,5, Fortran's 0.5-101, 1.#INF, 1×10^3, 1:30, 2.5- and 4.7u.
 _WHOLE = (
     r"[-−]?(\d{1,3}([,'’\u00a0\u202f]\d{3})+(?!\d)(\.\d+)?|\d+,\d+(?![.,]?\d)|\d+(\.(?=[\deEdD#])\d*)?|(?<!\.)\.\d+)"
-    r"([eEdD][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.])|#[A-Z]+| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*|(:\d\d)+)?"
+    r"([eEdD][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.])|#[A-Z]+| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*"
+    r"|(:\d\d)+|-(?!\S))?"
 )
 
 
@@ -49,9 +59,13 @@ class Notation(Dialect):
             numbers.append(self._with_suffix(number, suffix, source) if suffix and number else number)
         return numbers
 
-    def about_the_unit(self, name: str, texts: Iterable[str]) -> str:
-        """Returns a remark on the unit that is passed over in these texts, or "" if there is none."""
-        return "".join(f"{name} is in {unit}" for unit in self._units(texts))
+    def about_the_unit(self, name: str, texts: Iterable[str], following: Iterable[str] = ()) -> str:
+        """Returns a remark on the unit that is passed over in these texts or just `following` them, or ""."""
+        apart = {match[1] for text in following if (match := _UNIT_AFTER.match(text))}
+        units = sorted(self._units(texts) or apart)
+        if units[1:]:
+            raise ReadingError(f"it is printed in {listing(units)}. {ONE_UNIT}")
+        return "".join(f"{name} is in {unit}" for unit in units)
 
     def _units(self, texts: Iterable[str]) -> set[str]:
         return {_digits_and_suffix(text)[1] for text in texts} - {""} if self.suffixes == "units" else set()

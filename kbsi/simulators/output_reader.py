@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,7 +27,11 @@ _SETTLING: dict[str, list[Any]] = {
     "partial": [True],
     "occurrence": [1, -1],
     "page": [1, -1, "all"],
+    "restart": ["replace", "keep"],
 }
+_TIMING = re.compile(
+    r"\b(elapsed|took|(cpu|wall|run|execution)[ -]?(time|clock)|(done|finished|completed) in)\b", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -162,6 +167,11 @@ class OutputReader:
         if name in self.readers:
             return self.readers[name].read(name, folder, self.notation, name in self._nested)
         line = last_line(tail(folder.only(STDOUT)))
+        if _TIMING.search(line):
+            raise ReadingError(
+                f"the last line printed, '{line[:80]}', may say how long the run took. Say which number is "
+                r"meant, as in `read: {y: {regex: 'result = (\S+)'}}` under model."
+            )
         names = self._printed
         words = self.notation.words_with_numbers(line, len(names))
         if not words or (names and len(words) != len(names)):
@@ -169,8 +179,13 @@ class OutputReader:
                 f"the last line printed, '{line[:80]}', "
                 f"has {len(words)} numbers for {len(names) or 1} outputs"
             )
-        words = [words[names.index(name)]] if name else words
-        return from_texts(words, Part(name, len(words)), self.notation, "the last line printed")
+        rest, following = line, []
+        for word in words:
+            following.append(rest := rest.partition(word)[2])
+        own = slice(names.index(name), names.index(name) + 1) if name else slice(None)
+        part = Part(name, len(words[own]))
+        following = following[own] if part.size == 1 else []  # unnamed outputs may each have another unit
+        return from_texts(words[own], part, self.notation, "the last line printed", following)
 
 
 def _stop(message: str, folder: RunFolder) -> ReadingError:

@@ -24,7 +24,7 @@ from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.returned import numbers_from
 from kbsi.simulators.run_folder import STDOUT, RunFolder
-from kbsi.simulators.series import MATCH, interpolated, short_series
+from kbsi.simulators.series import MATCH, interpolated, not_overlapped, restarts_in, short_series
 from kbsi.tables.embedded import Report
 from kbsi.tables.numbers import marks_overflow
 from kbsi.tables.reading import read_table
@@ -35,8 +35,12 @@ Item = TypeVar("Item")
 _WAYS = ("json", "regex", "column", "columns", "variable")
 # What a pattern such as ([\d.]+) cannot match.
 _UNUSUAL = re.compile(
-    r"(?<![\w.-])(-?(nan|inf(inity)?|[\d.]+[ed][-+]?\d+)|-[\d.]+|\*{3,})(?![\w.])", re.IGNORECASE
+    r"(?<![\w.-])(-?(nan|inf(inity)?|[\d.]+[ed][-+]?\d+)|-[\d.]+|\*{3,}|failed|n/a|none|null|undefined)"
+    r"(?![\w.])",
+    re.IGNORECASE,
 )
+_INSIDE_A_WORD = re.compile(r"(?<=\w)[^\W\d]")
+_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})+(?!\d)")
 _GOES_WITH = {
     "all": ["regex"],
     "partial": ["regex"],
@@ -46,6 +50,7 @@ _GOES_WITH = {
     "occurrence": ["after"],
     "page": ["after"],
     "at": ["along"],
+    "restart": ["along"],
 }
 
 
@@ -130,6 +135,9 @@ class Reader(_Keys):
         min_length=1,
         description="The column of the steps, or a list of the columns of a field's coordinates.",
     )
+    restart: Literal["replace", "keep"] | None = Key(
+        None, description="Where the steps jump back: whether the later rows replace those that they overlap."
+    )
     row: Ordinal | None = Key(None, description="One row of the table: 1 is the first, and -1 the last.")
     at: Range | Annotated[OneOrMore[Step], Key(min_length=1, max_length=MOST_STEPS)] | None = Key(
         None, description="The steps to interpolate the series to."
@@ -183,7 +191,7 @@ class Reader(_Keys):
 
         The `optional` keys and the newest ones are left out unless they are given.
         """
-        newest = ("all", "after", "columns", "variable", "partial", "occurrence", "page")
+        newest = ("all", "after", "columns", "variable", "partial", "occurrence", "page", "restart")
         return self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
 
     def read(self, name: str, folder: RunFolder, notation: Notation, nested: bool) -> Reading:
@@ -195,10 +203,12 @@ class Reader(_Keys):
             return self._from_a_table(name, self._table(path, notation), notation)
         text = _text_of(path, notation.encoding)
         if self.regex:
-            texts = self._by_pattern(text, notation)
+            matches = self._by_pattern(text, notation)
+            texts = [match[1] or "" for match in matches]
+            following = [text[match.end(1) : match.end(1) + 40] for match in matches if not self.partial]
             steps = tuple(map(float, range(1, len(texts) + 1)))
             part = Part(name, len(steps), True, MATCH, steps) if self.all else Part(name, 1)
-            return from_texts(texts, part, notation, self.file)
+            return from_texts(texts, part, notation, self.file, following)
         value = self._by_key(text)
         part = Part(name, value.size, value.size > 1)
         if value.dtype.kind == "U":
@@ -267,6 +277,15 @@ class Reader(_Keys):
         part = Part(name, len(values), len(values) > 1)
         if self.along and not self.row:
             axis, steps = steps_in(table, self.along, notation, one_run=True)
+            if (restarts := restarts_in(steps)).size and self.restart != "keep":
+                if not self.restart:
+                    raise ReadingError(
+                        f"{table.place(restarts[0])}: {axis} jumps back. If later rows replace those that "
+                        "they overlap, as after a restart, add `restart: replace`. If all rows count, add "
+                        "`restart: keep`."
+                    )
+                kept = not_overlapped(steps)
+                rows, steps, values = rows[kept], steps[kept], values[kept]
             if self.at:
                 gap = short_series(name, steps, self._at) or gap
                 values, steps = interpolated(steps, values, self._at), self._at
@@ -274,14 +293,15 @@ class Reader(_Keys):
         unit = notation.about_the_unit(name, map(column.text, rows))
         return Reading(values.tolist(), part, gap if np.isnan(values).any() else unit)
 
-    def _by_pattern(self, text: str, notation: Notation) -> list[str]:
-        """Returns the group of each match that counts."""
+    def _by_pattern(self, text: str, notation: Notation) -> list[re.Match[str]]:
+        """Returns the matches that count."""
         titles = self._titles(text) if self.after else [0]
         end = titles[1] if self.occurrence and titles[1:] else len(text)
         matches = list(re.compile(self.regex or "", re.MULTILINE).finditer(text, titles[0], end))
         if not matches:
             where = f" after '{self.after}'" if self.after else ""
             raise InputError(f"nothing in {self.file} matches '{self.regex}'{where}")
+        has_whole_name = not all(_INSIDE_A_WORD.match(text, match.start()) for match in matches)
         if not self.all:
             if any(matches[0].start() < title <= matches[-1].start() for title in titles):
                 raise self._repeated_title(_lines_of(titles, text))
@@ -289,8 +309,13 @@ class Reader(_Keys):
         if len(matches) > MOST_STEPS:
             raise ReadingError(f"'{self.regex}' has over {MOST_STEPS:,} matches in {self.file}. Narrow it.")
         if not self.partial:
+            if has_whole_name and any(_INSIDE_A_WORD.match(text, match.start()) for match in matches):
+                raise ReadingError(
+                    f"'{self.regex}' also matches the end of a longer name in {self.file}. Write "
+                    f"'\\b{self.regex}'. If that is meant, add `partial: true`."
+                )
             self._refuse_parts(matches, notation)
-        return [match[1] or "" for match in matches]
+        return matches
 
     def _refuse_parts(self, matches: list[re.Match[str]], notation: Notation) -> None:
         """Refuses a pattern that takes a part of a number, or passes over one for its sign or its form."""
@@ -300,6 +325,12 @@ class Reader(_Keys):
                 raise ReadingError(
                     f"'{self.regex}' takes {match[1]} from {longer} in {self.file}, which is only a part of "
                     f"a longer number. {remedy}"
+                )
+            spaced = _THOUSANDS.match(match.string, match.start(1))
+            if spaced and spaced.end() > match.end() + 1:
+                raise ReadingError(
+                    f"{spaced[0]} in {self.file} can be one number or several. For one, write the group as "
+                    r"([-\d.]+(?: \d[\d.]*)*). For several, add `partial: true`."
                 )
         # Where another match would have counted, such numbers are swapped for one that it does match.
         match = matches[0]
@@ -327,13 +358,15 @@ class Reader(_Keys):
         return numbers if numbers.size else np.array(math.nan)
 
 
-def from_texts(texts: list[str], part: Part, notation: Notation, source: str) -> Reading:
+def from_texts(
+    texts: list[str], part: Part, notation: Notation, source: str, following: Sequence[str] = ()
+) -> Reading:
     """Returns an output from the text of each of its values. Raises InputError if one is no number."""
     numbers = notation.numbers(texts, source)
     for text, number in zip(texts, numbers, strict=True):
         if number is None and not marks_overflow(text):
             raise InputError(f"'{text:.40}' in {source} is no number")
-    remark = "" if None in numbers else notation.about_the_unit(part.name or "y", texts)
+    remark = "" if None in numbers else notation.about_the_unit(part.name or "y", texts, following)
     return Reading(np.array(numbers, float).tolist(), part, remark)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -165,11 +166,19 @@ def names_in(layout: Layout) -> tuple[list[str], dict[str, dict[str, Any]]]:
             names.append(str(part.name))
             continue
         steps = list(part.steps or range(1, part.size + 1))
-        labels = steps if len({f"{step:g}" for step in steps}) == part.size else range(1, part.size + 1)
-        own = [f"{part.name}[{label:g}]" for label in labels]
+        own = [f"{part.name}[{label}]" for label in _labels(steps)]
         series[str(part.name)] = {"outputs": own, "axis": part.axis or "step", "steps": steps}
         names += own
     return names, series
+
+
+def _labels(steps: Sequence[float]) -> Iterator[str]:
+    """Yields each step with enough digits to tell it from the others, and with a count if it comes again."""
+    digits = 6 if len({f"{step:g}" for step in steps}) == len(set(steps)) else 15
+    seen: Counter[str] = Counter()
+    for label in (f"{step:.{digits}g}" for step in steps):
+        seen[label] += 1
+        yield label if seen[label] == 1 else f"{label} #{seen[label]}"
 
 
 def listed_runs(

@@ -23,6 +23,18 @@ def interpolated(steps: Array, values: Array, at: Array) -> Array:
     return np.where(inside, np.interp(at, steps, values), np.nan)
 
 
+def restarts_in(steps: Array) -> Array:
+    """Returns the rows at which rising steps jump back. A loop, which goes back step by step, has none."""
+    falls = np.diff(steps) < 0
+    is_loop = (falls[1:] & falls[:-1]).any() or falls.all()
+    return np.flatnonzero(falls & ~is_loop) + 1
+
+
+def not_overlapped(steps: Array) -> Array:
+    """Returns a mask of the rows whose step lies before all later ones."""
+    return np.asarray(steps < np.append(np.minimum.accumulate(steps[::-1])[-2::-1], np.inf))
+
+
 def common_steps(each_run: list[Array]) -> Array:
     """Returns steps over the range that the runs share: evenly spaced, or geometrically if theirs are.
 

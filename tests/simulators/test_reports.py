@@ -266,3 +266,68 @@ def test_a_table_ends_at_a_result_of_its_own_width(tmp_path):
     text = "Transient\n#Time v(out)\n0 1.5\n1 2.5\npeak= 7.8\n"
     values, *_ = read(tmp_path, text, {"after": "Transient", "column": "v(out)"})
     assert list(values) == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "way", "printed", "value"),
+    [
+        ("mass = 12 345.6 kg", r"mass = (\S+)", r"([-\d.]+(?: \d[\d.]*)*)", 12345.6),
+        ("cost = -1 250 000", r"cost = (\S+)", r"([-\d.]+(?: \d[\d.]*)*)", -1250000),
+        ("peak = 5\noffpeak = 1", r"peak = (\S+)", r"\bpeak = (\S+)", 5),
+        ("vmax 2\nd_vmax 7\n", r"vmax (\S+)", r"\bvmax (\S+)", 2),
+    ],
+)
+def test_a_pattern_with_two_readings_prints_one_that_works(tmp_path, text, way, printed, value):
+    assert printed in read(tmp_path, text, {"regex": way})[2]
+    assert read(tmp_path, text, {"regex": printed})[0] == [value]
+    assert read(tmp_path, text, {"regex": way, "partial": True})[0]
+
+
+@pytest.mark.parametrize("text", ["y = 4\ny = failed", "y = 4\ny = N/A", "y = 12.50-"])
+def test_no_other_number_stands_in_for_one_that_a_pattern_misses(tmp_path, text):
+    assert read(tmp_path, text, {"regex": r"y = ([\d.]+)"})[0] is None
+
+
+def test_the_last_line_is_no_timing_and_no_progress_bar(tmp_path):
+    assert "how long the run took" in read(tmp_path, "0.5\nElapsed time: 3.2 s\n")[2]
+    assert "how long the run took" in read(tmp_path, "0.5\nFinished in 12 seconds\n")[2]
+    assert read(tmp_path, "10 %\r100 %\r4.5\r\n", outputs=None)[0] == [4.5]
+
+
+@pytest.mark.parametrize("way", [{"read": {"y": {"regex": r"t = (\S+)"}}}, {}])
+def test_a_unit_that_changes_among_the_runs_is_a_doubt(tmp_path, way):
+    model = shell("case $1 in 0.[0-4]*) echo t = 950 ms;; *) echo t = 1.2 s;; esac", "{{x1}}")
+    (doubt,) = simulate(tmp_path, model | way)[0].doubts
+    assert "y is in ms, and in others y is in s" in doubt.reason
+    assert r"(\S+ ?\w*s)" in doubt.remedy
+    mended = {"read": {"y": {"regex": r"t = (\S+ ?\w*s)"}}, "suffixes": "spice"}
+    runs, made, _ = simulate(tmp_path, model | mended)
+    assert (runs.doubts, made) == ([], 0)
+    assert runs.y[:, 0].tolist() == np.where(runs.x[:, 0] < 0.5, 0.95, 1.2).tolist()
+
+
+def test_only_a_unit_counts_as_one(tmp_path):
+    way = {"regex": r"y (\S+)", "all": True}
+    assert read(tmp_path, "y 1 ok\ny 2 slow\ny 3 m = 4\n", way)[::2] == ([1, 2, 3], "")
+    assert read(tmp_path, "y 1 hour\ny 2 hours\n", way)[::2] == ([1, 2], "y is in hour")
+    assert "printed in MPa and kPa" in read(tmp_path, "y 900 kPa\ny 1.1 MPa\n", way)[2]
+
+
+def test_steps_that_jump_back_are_refused_until_a_key_settles_them(tmp_path):
+    text, way = "t,v\n0,1\n1,2\n2,3\n1,4\n2,5\n3,6\n", {"column": "v", "along": "t"}
+    assert "line 5: t jumps back" in read(tmp_path, text, way)[2]
+    values, part, _ = read(tmp_path, text, way | {"restart": "replace"})
+    assert (values, part.steps) == ([1, 4, 5, 6], (0, 1, 2, 3))
+    assert read(tmp_path, text, way | {"restart": "keep"})[0] == [1, 2, 3, 4, 5, 6]
+    assert read(tmp_path, "t,v\n0,1\n1,2\n2,3\n1,4\n0,5\n", way)[0] == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("steps", "step"), [("0 1 1 2", "2"), ("1000000.1 1000000.2 1000000.3 1000000.4", "1000000.4")]
+)
+def test_a_series_is_named_by_its_steps_even_if_they_are_close_or_equal(tmp_path, steps, step):
+    script = f"echo t v; k=0; for t in {steps}; do k=$((k+1)); echo $t $k; done"
+    model = shell(script, "{{x1}}", read={"v": {"column": "v", "along": "t"}})
+    runs = simulate(tmp_path, model, size=2, derived={"end": f"v[{step}]"})[0]
+    assert len(set(runs.outputs)) == 5
+    assert runs.y[:, -1].tolist() == [4, 4]
