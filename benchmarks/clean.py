@@ -1,5 +1,7 @@
 """How often is a study or a table that has nothing wrong with it stopped, or a number withheld?"""
 
+from itertools import count
+
 import numpy as np
 import pandas as pd
 
@@ -36,7 +38,9 @@ def study(seed):
 
 
 def table(seed):
-    kind, x, y, keys = clean_table(seed)
+    """Takes the first of this seed's tables that is small enough for a quick fit."""
+    candidates = map(clean_table, count(1001 * seed, 5))
+    kind, x, y, keys = next(table for table in candidates if len(table[1]) <= 150 and table[1].shape[1] <= 6)
     keys |= {"measures": [], "kernels": ["quadratic"], **ONE_CORE}
     return f"{kind}, {x.shape}", outcome(lambda: kbsi.analyze_runs(x, y, **keys))
 

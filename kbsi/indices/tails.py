@@ -28,7 +28,7 @@ def tail_index(centred: Array) -> Array:
     """Returns Hill's (1975) estimate, for each column, of the order from which moments stop existing."""
     if len(centred) < _TAIL_SAMPLE:
         return np.full(centred.shape[1], np.inf)
-    count = max(_FEWEST_IN_TAIL, len(centred) // 500)  # the largest 0.2%
+    count = _in_the_tail(len(centred))
     ordered = np.sort(np.ascontiguousarray(centred.T)).T
     median = (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
     ends = np.concatenate([ordered[: count + 1], ordered[-count - 1 :]])
@@ -38,6 +38,10 @@ def tail_index(centred: Array) -> Array:
     index = np.full(centred.shape[1], np.inf)
     index[usable] = 1 / mean_log
     return index
+
+
+def _in_the_tail(count: int) -> int:
+    return max(_FEWEST_IN_TAIL, count // 500)  # the largest 0.2%
 
 
 def _few(count: int) -> int:
@@ -76,9 +80,9 @@ def lacking_moments(reference: Array, targets: list[Targets], kernels: dict[str,
     dominated_sums: dict[str, list[str]] = {label: [] for label in kernels}
     for some in targets:
         sample = reference[: max(2**14, 2**22 // some.size)]
-        tails |= zip(
-            some.names, tail_index(np.linalg.norm(some.view(sample), axis=-1).T).tolist(), strict=True
-        )
+        orders = tail_index(np.linalg.norm(some.view(sample), axis=-1).T)
+        # Two standard errors up, since an output that is only skewed can look as heavy by chance.
+        tails |= zip(some.names, orders * (1 + 2 / _in_the_tail(len(sample)) ** 0.5), strict=True)
         for label, kernel in kernels.items():
             values = some.under(kernel.norm).view(reference[: max(512, 2**20 // some.size)])
             partners = np.take(values, shuffle(values.shape[-2], 0), -2)
