@@ -216,6 +216,7 @@ def analyze_runs(
     standardise: bool = False,
     failed_value: float | Sequence[float] | None = None,
     as_is: Sequence[str] | None = None,
+    ok: str | Sequence[str] | None = None,
     rows: str | None = None,
     cores: int | None = None,
     progress: bool = True,
@@ -237,6 +238,8 @@ def analyze_runs(
         Which columns of `y` to analyse or, for an array, their names.
     failed_value : float or sequence, optional
         Values of an output that mark a failed run, beside NaN.
+    ok : str or sequence, optional
+        Each status that a good run has, as in ``"exit_code=0"``. Runs with another have failed.
     fidelity : mapping, optional
         The column of `x` that holds each run's level, and the level that counts:
         ``{"name": "cells", "levels": [{"value": 400}]}``.
@@ -294,7 +297,7 @@ def analyze_runs(
         tolerance=tolerance,
         standardise=standardise,
     )
-    model = _table_model(failed_value, rows)
+    model = _table_model(failed_value, rows, ok)
     custom = dependence if callable(dependence) else None
     table = from_memory(x, "x")
     wanted = Wanted((), validated(Settings, with_input_names(content)).with_axes, len(table))
@@ -392,11 +395,10 @@ def load_emulator(path: str | os.PathLike[str]) -> Emulator | EmulatorWithVector
         ) from None
 
 
-def _table_model(failed_value: Any, rows: str | None = None) -> Model:
+def _table_model(failed_value: Any, rows: str | None = None, ok: Any = None) -> Model:
     """Returns a validated model section for a table, so that these keywords are checked as in a study."""
-    return validated(
-        Model, {"data": "x", "failed_value": [] if failed_value is None else failed_value, "rows": rows}
-    )
+    markers = [] if failed_value is None else failed_value
+    return validated(Model, {"data": "x", "failed_value": markers, "rows": rows, "ok": ok or []})
 
 
 def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any]:

@@ -163,8 +163,11 @@ def analyze(
     failed_value: Annotated[
         list[float] | None, typer.Option(metavar="V", help="A value that marks a failed run.")
     ] = None,
+    ok: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="A status that good runs have.")
+    ] = None,
     as_is: Annotated[
-        list[str] | None, typer.Option(metavar="OUTPUT", help="Its values are all plain results.")
+        list[str] | None, typer.Option(metavar="COLUMN", help="Its values are all meant, and no markers.")
     ] = None,
     period: Annotated[
         list[str] | None, typer.Option(metavar="OUTPUT=PERIOD", help="It is an angle, as in 'wind=360'.")
@@ -183,7 +186,7 @@ def analyze(
         str | None, typer.Option(metavar="ORDER", help="day-first, month-first or year-first.")
     ] = None,
     footer: Annotated[
-        str | None, typer.Option(metavar="skip|keep", help="For last rows that may be totals or means.")
+        str | None, typer.Option(metavar="skip|keep", help="For rows that may be totals or means.")
     ] = None,
     run_axis: Annotated[
         str | None, typer.Option(metavar="AXIS", help="The runs' axis in arrays: its name, first or last.")
@@ -208,7 +211,7 @@ def analyze(
     model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
     model |= {"dates": dates, "footer": footer, "run_axis": run_axis}
     keys: dict[str, object] = {
-        "model": model | {"id": id_column, "join": join, "along": along, "rows": rows},
+        "model": model | {"id": id_column, "join": join, "along": along, "rows": rows, "ok": ok or []},
         "on_failure": on_failure.value,
         "standardise": standardise,
         "as_is": as_is or [],

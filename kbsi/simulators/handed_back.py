@@ -13,14 +13,20 @@ from kbsi.inputs.law import InputLaw
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import Outcome, Part, ResultChunk
 from kbsi.simulators.store import Store, run_id
-from kbsi.tables.output_columns import failed_by_status, output_values
+from kbsi.tables.output_columns import output_values
+from kbsi.tables.status import failed_by_status, status_columns
 from kbsi.tables.table import Table, without
 from kbsi.tables.writing import own_column
 
 
 class HandedBack(Simulator):
     def __init__(
-        self, table: Table, law: InputLaw, outputs: Sequence[str] | None, failed_value: Sequence[float]
+        self,
+        table: Table,
+        law: InputLaw,
+        outputs: Sequence[str] | None,
+        failed_value: Sequence[float],
+        ok: Sequence[str],
     ) -> None:
         id_name = own_column("id", law.names)
         ids = table.find(id_name)
@@ -31,19 +37,19 @@ class HandedBack(Simulator):
             )
         inputs = list(filter(None, map(table.find, law.names)))
         rest = without(table.columns, [ids, *inputs])
+        declared = [table.column(text.partition("=")[0]) for text in ok]
         columns = (
             {name: table.column(name) for name in outputs}
             if outputs
-            else {column.name: column for column in rest}
+            else {column.name: column for column in without(rest, declared)}
         )
         self._table = table
         self._law = law
         self._layout = tuple(Part(name, 1) for name in columns)
         rows = np.arange(len(table))
         self.values, self._reasons = output_values(table, columns, rows, failed_value)
-        failed = failed_by_status(table, [*inputs, *columns.values()], rows, self.values)
-        self.values[list(failed)] = np.nan
-        self._reasons |= failed
+        for status in status_columns(without(rest, columns.values()), ok):
+            self._reasons |= failed_by_status(table, status, rows, self.values, ok)
         self._rows: dict[str, int] = {}
         for row, run in enumerate(map(ids.text, range(len(table)))):
             earlier = self._rows.setdefault(run.casefold(), row)

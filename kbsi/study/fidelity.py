@@ -13,7 +13,7 @@ from kbsi.base.options import Count, Real, Section
 from kbsi.inputs.marginals import Level, Value
 from kbsi.study.sections import in_seconds
 
-FEWEST_COSTLY, FEWEST_CHEAP, _MOST_LEVELS = 5, 10, 3
+FEWEST_COSTLY, FEWEST_CHEAP, MOST_LEVELS = 5, 10, 3
 
 
 class FidelityLevel(Section):
@@ -36,7 +36,7 @@ class Fidelity(Section):
     name: str = Field(description="Under which the simulator gets the level.")
     levels: list[FidelityLevel] = Field(
         min_length=1,
-        max_length=_MOST_LEVELS,
+        max_length=MOST_LEVELS,
         description="The cheapest first. All results are those of the last.",
     )
     default: Any = Field(None, description="That of the function's parameter.")
@@ -64,10 +64,10 @@ class Fidelity(Section):
                 f"fidelity: no run of {source} has {self.name} = {min(absent)}. It has {listing(found)}."
             )
         others = [text for text in found[np.argsort(-counts, kind="stable")].tolist() if text not in named]
-        if (others and len(named) > 1) or len(found) > _MOST_LEVELS:
+        if (others and len(named) > 1) or len(found) > MOST_LEVELS:
             raise InputError(
                 f"fidelity: {self.name} has the values {listing(found)} in {source}. Keep the runs of at "
-                f"most {_MOST_LEVELS} levels, and name either all of them or only the last."
+                f"most {MOST_LEVELS} levels, and name either all of them or only the last."
             )
         named = {
             text: FidelityLevel(value=level_value(text), runs=None, time=None) for text in others

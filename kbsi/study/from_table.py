@@ -50,6 +50,9 @@ def study_of_tables(
         model.join,
         model.along,
         model.dates,
+        model.ok,
+        settings.as_is,
+        settings.fidelity.name if settings.fidelity else "",
     )
     data = dataset_from(x, y, choices)
     study, runs = study_with_a_law(data, content, model.rows, dependency_model)

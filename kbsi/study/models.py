@@ -78,7 +78,7 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
             "their results there."
         )
     table = read_table(path, dialect_of(model), ["id"])
-    return HandedBack(table, study.law, study.settings.outputs, model.failed_value)
+    return HandedBack(table, study.law, study.settings.outputs, model.failed_value, model.ok)
 
 
 def dialect_of(model: Model) -> Dialect:

@@ -77,8 +77,8 @@ _KEYS_OF = {
     "python": {"vectorised", "interpreter", "env", "files", "links", "ignore", "timeout", "failed_value"},
     "command": _COMMAND_KEYS,
     "steps": _COMMAND_KEYS,
-    "results": {"failed_value", *_DIALECT_KEYS},
-    "data": {"failed_value", *_DIALECT_KEYS, "id", "join", "along", "rows"},
+    "results": {"failed_value", "ok", *_DIALECT_KEYS},
+    "data": {"failed_value", *_DIALECT_KEYS, "id", "join", "along", "rows", "ok"},
 }
 
 
@@ -131,7 +131,7 @@ class Model(Section):
         None, description="The order in a date such as 01/02/2024."
     )
     footer: Literal["skip", "keep"] | None = Field(
-        None, description="What becomes of last rows that may be totals or means of the others."
+        None, description="What becomes of rows that may be totals or means of the others."
     )
     run_axis: str | None = Field(
         None, description="In a file of arrays, the axis of the runs: its name, first or last."
@@ -139,6 +139,7 @@ class Model(Section):
     id: str | None = Field(None, description="The column that names the runs, and joins two tables.")
     join: Literal["id", "position"] | None = Field(None, description="position joins two tables row by row.")
     along: str | None = Field(None, description="The column of steps, in a table with a row for each step.")
+    ok: OneOrMore[str] = Field([], description="COLUMN=VALUE, for each status that a table's good runs have.")
     rows: Literal["sample", "chain", "design"] | None = Field(
         None, description="How the table's rows were made. Default: by their pattern."
     )

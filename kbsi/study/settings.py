@@ -58,7 +58,7 @@ class Settings(Section):
         None, gt=0, lt=1, description="Run in rounds until every half-width is within it."
     )
     as_is: OneOrMore[str] = Field(
-        [], description="Outputs whose values are all plain results, though some look like markers or angles."
+        [], description="Outputs, or a table's inputs, whose values only look like markers or angles."
     )
     on_failure: Literal["stop", "drop"] = "stop"
     resources: Resources = Resources.model_validate({})

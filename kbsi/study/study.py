@@ -103,7 +103,8 @@ class Study:
         outputs = runs.outputs
         gradients = self.gradient_columns(runs.series)
         _check_names([], {}, outputs, ())
-        if unknown := [name for name in self.settings.as_is if name not in (*outputs, *runs.series)]:
+        known = (*outputs, *runs.series, *self.settings.inputs)
+        if unknown := [name for name in self.settings.as_is if name not in known]:
             raise InputError(f"as_is: '{unknown[0]}' is no output. {nearest(unknown[0], outputs)}")
         if named := runs.vectors.keys() & {*self.settings.gradients, *gradients}:
             raise InputError(

@@ -14,10 +14,11 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.fields.geometry import Field
 from kbsi.tables.ids import counts_rows, id_columns, is_unnamed
-from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled
+from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled, without_a_marker
 from kbsi.tables.joining import joined
 from kbsi.tables.long import by_run
-from kbsi.tables.output_columns import failed_by_status, numeric_outputs, output_values
+from kbsi.tables.output_columns import numeric_outputs, output_values
+from kbsi.tables.status import failed_by_status, status_columns
 from kbsi.tables.table import INDEX, Choices, Column, Table, without
 from kbsi.tables.text import check_decoded, folded, to_add
 
@@ -61,23 +62,41 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
             raise InputError(f"Say which columns of {x.source} are outputs, as in --outputs {example}.")
         # Without a header, the names are for the last columns.
         free = [x.column(name) for name in choices.outputs if name.isdigit()] or free[-len(choices.outputs) :]
+    declared = [text.partition("=")[0] for text in choices.ok]
+    free = without(free, [results.find(name) or x.column(name) for name in declared])
     chosen = _chosen(results, free, choices.outputs or [], "y")
     outputs, classes = numeric_outputs(chosen, choices.failed_value, notes)
     values, reasons = output_values(results, outputs, order, choices.failed_value)
 
+    statuses = {
+        status: (table, rows)
+        for table, rows in ((x, np.arange(len(x))), (results, order))
+        for status in status_columns(
+            without(table.columns, [*map(table.find, choices.claimed), *chosen.values()]), choices.ok
+        )
+    }
     rest = without(x.columns, chosen.values())
-    columns = _chosen(x, without(rest, ids), choices.inputs or [], "x")
+    columns = _chosen(x, without(rest, [*ids, *statuses]), choices.inputs or [], "x")
     aside = {
-        column.name or "the first column": "ids" if column in ids else "not asked for"
+        column.name or "the first column": "ids"
+        if column in ids
+        else "a status"
+        if column in statuses
+        else "not asked for"
         for column in without(rest, columns.values())
     }
     if not choices.inputs:
-        columns = sure_inputs(x, columns, values, aside)
-    inputs = {name: input_values(x, name, column) for name, column in columns.items()}
+        columns = sure_inputs(x, columns, aside)
+    inputs = {
+        name: without_a_marker(x, name, input_values(x, name, column), choices)
+        for name, column in columns.items()
+    }
     check_decoded([*inputs, *outputs], x.source)
     inputs, inactive, missing = with_blanks_settled(x, inputs, values, notes)
-    missing |= failed_by_status(results, [*columns.values(), *chosen.values()], order, values)
     values[list(missing)] = np.nan
+    for status in without(statuses, columns.values()):
+        table, rows = statuses[status]
+        missing |= failed_by_status(table, status, rows, values, choices.ok, list(inputs))
     aside |= dict.fromkeys(x.aside, "a series")
     if reasons_aside := [f"{name} ({why})" for name, why in aside.items() if name != INDEX]:
         notes.append(f"Set aside: {listing(reasons_aside, most=20)}.")

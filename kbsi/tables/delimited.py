@@ -73,7 +73,7 @@ def table_from_text(
         )
     if layout.delimiter == SPACES:
         lines = _Lines("\n".join(" ".join(line.split()) for line in lines))
-    is_run = _runs_among(lines, start, layout, source)
+    is_run = _runs_among(lines, start, layout, names, source)
     check_size(source, is_run.sum(), layout.width)
     decimal = dialect.decimal or decimal_of(chain(*layout.columns), source, layout.delimiter == ";")
     with warnings.catch_warnings(action="ignore"):  # of a column with both numbers and text
@@ -96,7 +96,7 @@ def table_from_text(
     return without_summaries(table, dialect.footer)
 
 
-def _runs_among(lines: _Lines, start: int, layout: Layout, source: str) -> Array:
+def _runs_among(lines: _Lines, start: int, layout: Layout, names: list[str], source: str) -> Array:
     """Returns a mask of the lines that hold runs. Stops at one that has too few cells, or too many."""
     end = len(lines)
     while end > start and not layout.has_values(lines[end - 1]):
@@ -112,6 +112,14 @@ def _runs_among(lines: _Lines, start: int, layout: Layout, source: str) -> Array
     for k in np.flatnonzero(is_run & is_unusual).tolist():
         if (line := lines[k]) in above or EMPTY.fullmatch(line) or layout.is_comment(line):
             is_run[k] = False
+            if any(
+                name in names and name != usual
+                for name, usual in zip(layout.names_in(line), names, strict=False)
+            ):
+                raise InputError(
+                    f"{source}, line {k + 1} is a header with the columns in another order. Give all rows "
+                    "one order, or remove that line."
+                )
         else:
             check_width(layout.cells(line), layout.width, f"{source}, line {k + 1}")
     if not is_run.any():

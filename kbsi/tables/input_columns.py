@@ -11,22 +11,25 @@ from itertools import compress
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.tables.ids import counts_rows, holds_quantities, is_distinct, may_name_runs
 from kbsi.tables.inactive import is_blank, switches_of, with_stand_ins
+from kbsi.tables.markers import marker_in_an_input
 from kbsi.tables.numbers import marks_failure, marks_overflow
-from kbsi.tables.table import Column, Table
+from kbsi.tables.table import Choices, Column, Table
 from kbsi.tables.text import check_decoded, folded, tidy, to_add
 
 _REMARK = re.compile(r"(comment|remark|note|message|reason|error|description)s?", re.IGNORECASE)
+_WEIGHT = re.compile(
+    r"((log|importance|sample|posterior).?)*(weights?|multiplicity|likelihood)", re.IGNORECASE
+)
+_UNEVEN = 1 / 3  # the coefficient of variation at which weights cost a tenth of the effective rows
 _MOST_LABELS = 50
 _MOST_NUMERIC_LABELS = 10
 
 
-def sure_inputs(
-    table: Table, columns: dict[str, Column], y: Array, aside: dict[str, str]
-) -> dict[str, Column]:
+def sure_inputs(table: Table, columns: dict[str, Column], aside: dict[str, str]) -> dict[str, Column]:
     """Returns the columns that are inputs, where the user named none, and adds the others to `aside`.
 
     Stops at a column or a series that may well be either.
@@ -34,23 +37,23 @@ def sure_inputs(
     inputs, doubts = {}, {}
     for name, column in columns.items():
         is_text = np.isnan(column.numbers).all()
-        is_status = name.casefold() == "status" and column.is_whole
         if is_text and (
             not column.texts
             or _REMARK.fullmatch(name)
             or (is_distinct(column) and not holds_quantities(column))
         ):
             aside[name] = "text" if column.texts else "empty"
-        elif is_status and column.at(np.flatnonzero(np.isfinite(y).all(axis=1))).levels < 2:
-            aside[name] = "the same in all good runs"
-        elif is_status:
-            doubts[name] = f"{name} may be an input, or say how each run ended"
         elif is_text and (rare := _rare_labels(column)):
             doubts[name] = (
                 f"{name} holds rare text such as '{rare[0]:.60}', which may be a label, a slip or a remark"
             )
         elif len(columns) > 1 and (counts_rows(table, column) or may_name_runs(column) or name == "[step]"):
             doubts[name] = f"{name} may be an input, or only count the runs or their steps"
+        elif _may_weigh_rows(column):
+            doubts[name] = (
+                f"{name} may be an input, or the rows' weights. kbsi uses no weights, so then declare "
+                "the inputs' laws, or first draw the rows again by their weights"
+            )
         else:
             inputs[name] = column
     for name, (values, _) in table.aside.items():
@@ -60,10 +63,22 @@ def sure_inputs(
         name = next(iter(doubts))
         as_an_id = f" If it names the runs, add {to_add('id', name)}." if "runs" in doubts[name] else ""
         raise InputError(
-            f"{table.source}: {'; '.join(doubts.values())}. Name the inputs: {_option([*inputs, *doubts])}, "
-            f"or {_option(inputs)} (in a study or in Python, inputs).{as_an_id}"
+            f"{table.source}: {'; '.join(doubts.values())}. Name the inputs: "
+            f"{inputs_option([*inputs, *doubts])}, or {inputs_option(inputs)} (in a study or in Python, "
+            f"inputs).{as_an_id}"
         )
     return inputs
+
+
+def _may_weigh_rows(column: Column) -> bool:
+    """Tells whether the column is uneven enough to matter as weights, and has their name or their sum."""
+    is_a_log = column.name.lower().startswith("log")
+    weights = np.exp(column.numbers - column.numbers.max()) if is_a_log else column.numbers
+    if not (weights.min() >= 0 and weights.std() > _UNEVEN * weights.mean()):
+        return False
+    return bool(_WEIGHT.fullmatch(column.name)) or (
+        abs(column.numbers.sum() - 1) < 1e-3 and not column.is_whole
+    )
 
 
 def _rare_labels(column: Column) -> list[str]:
@@ -73,7 +88,7 @@ def _rare_labels(column: Column) -> list[str]:
     return [label for label in counts if are_many or counts[label] == 1]
 
 
-def _option(names: Iterable[str]) -> str:
+def inputs_option(names: Iterable[str]) -> str:
     return "--inputs " + shlex.quote(",".join(f'"{name}"' if "," in name else name for name in names))
 
 
@@ -105,6 +120,23 @@ def input_values(table: Table, name: str, column: Column) -> Array:
     return np.array([labels[text] for text in texts], object)
 
 
+def without_a_marker(table: Table, name: str, values: Array, choices: Choices) -> Array:
+    """Returns an input's values with NaN for a declared marker. Stops at one that is not declared."""
+    while name not in choices.as_is and (marker := marker_in_an_input(values)) is not None:
+        marked, level = values == marker, table.find(choices.fidelity)
+        if level and set(level.values[marked]).isdisjoint(level.values[~marked]):
+            break  # a level that holds an input constant lacks it
+        if np.isfinite(without_markers(np.array(marker), choices.failed_value)):
+            raise InputError(
+                f"{table.place(int(marked.argmax()))}: the input {name} is {marker:.8g}, which "
+                "stands out from its other values, as a marker of missing values would. If it is one, add "
+                f"--failed-value={marker:.8g} (in a study, failed_value: {marker:.8g} under model). If it is "
+                f"a true value, add --as-is {shlex.quote(name)} (in a study, as_is: [{name!r}])."
+            )
+        values = np.where(marked, np.nan, values)
+    return values
+
+
 def with_blanks_settled(
     table: Table, inputs: dict[str, Array], y: Array, notes: list[str]
 ) -> tuple[dict[str, Array], dict[str, Array], dict[int, str]]:
@@ -123,7 +155,8 @@ def with_blanks_settled(
         elif values.dtype == object and blank.mean() > 0.5:
             raise InputError(
                 f"{table.source}: {name} holds text in a few rows only. Fill it in, or leave it out with "
-                f"{_option(other for other in inputs if other != name)} (in a study or in Python, inputs)."
+                f"{inputs_option(other for other in inputs if other != name)} (in a study or in Python, "
+                "inputs)."
             )
         else:
             for row in np.flatnonzero(blank).tolist():

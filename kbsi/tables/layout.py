@@ -99,7 +99,7 @@ class Layout:
         """
         first = next((k for k, line in enumerate(lines) if self._starts_the_runs(line)), len(lines))
         # A program's settings may stand above the header, and look like runs.
-        names = [self._names_in(line) for line in lines[: max(first, _SAMPLED_LINES)]]
+        names = [self.names_in(line) for line in lines[: max(first, _SAMPLED_LINES)]]
         plain = [k for k in range(first) if names[k] and not MARKER.match(lines[k])]
         order = [*reversed(plain), *range(len(names))]
         headers = [
@@ -125,7 +125,7 @@ class Layout:
             self.is_comment(line) or is_numbered or self._is_wanted([cells[j] for j in self._numeric])
         )
 
-    def _names_in(self, line: str) -> list[str]:
+    def names_in(self, line: str) -> list[str]:
         """Returns a name for each column, or nothing. Between spaces, a name may have its unit after it."""
         if not self._is_wanted(self.cells(line)[:1]):  # as %clay may be
             line = _unmarked(line).strip(" ")

@@ -11,7 +11,7 @@ import numpy as np
 from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, listing
 from kbsi.tables.ids import holds_quantities
-from kbsi.tables.numbers import FAILURE_WORD, marks_failure
+from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Column, Table
 from kbsi.tables.text import check_decoded, tidy
 
@@ -89,15 +89,3 @@ def output_values(
                 row, f"{name} is {repr(cell) if cell else 'blank'} in {table.place(order[row])}"
             )
     return values, reasons
-
-
-def failed_by_status(table: Table, used: list[Column], order: Array, values: Array) -> dict[int, str]:
-    """Returns the reason for each run that has numbers, such as its last iterate, but a status of failure."""
-    status = table.find("status")
-    if not status or status in used:
-        return {}
-    return {
-        row: f"its status is '{status.text(order[row]):.60}' in {table.place(order[row])}"
-        for row in np.flatnonzero(np.isfinite(values).all(axis=1)).tolist()
-        if FAILURE_WORD.search(status.text(order[row]))
-    }

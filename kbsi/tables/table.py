@@ -51,6 +51,9 @@ class Choices:
     join: str | None = None
     along: str | None = None
     dates: str | None = None
+    ok: Sequence[str] = ()  # each is COLUMN=VALUE
+    as_is: Sequence[str] = ()
+    fidelity: str = ""  # the column of levels
 
     @property
     def claimed(self) -> list[str]:

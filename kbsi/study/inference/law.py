@@ -26,6 +26,7 @@ from kbsi.inputs.estimation import (
     block_state,
     continuous_law,
     normal_scores,
+    rank_scores,
     score_correlation,
 )
 from kbsi.inputs.families import marginal_from
@@ -229,6 +230,12 @@ class TableLaw:
             return
         declared = self.law.unit(apart)[:, list(set(self._continuous) - self.inferred)]
         follows = all(stats.kstest(column, "uniform").pvalue > _PLAIN for column in declared.T)
+        if self.declares_dependence:  # which need not be the rows' own
+            draws = self.law.sample(generator(0, "declared").random((MOST_ROWS, self.law.width)))
+            in_rows, in_law = (score_correlation(rank_scores(x[:, varying])) for x in (apart, draws))
+            pairs = np.triu_indices(len(varying), 1)
+            gaps = abs(np.arctanh(in_rows[pairs]) - np.arctanh(in_law[pairs])) * len(apart) ** 0.5
+            follows = follows and bool(np.all(2 * stats.norm.sf(gaps) * len(gaps) > _FITTED))
         self.estimated = replace(self.estimated, rows_follow_the_law=follows)
 
     def _record(self, share: float, inputs: list[int], cause: str) -> None:

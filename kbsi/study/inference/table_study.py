@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from kbsi.inputs.marginals import Fixed, labels_of
 from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs, unnamed_series
 from kbsi.study.declarations import under
-from kbsi.study.fidelity import Fidelity
+from kbsi.study.fidelity import MOST_LEVELS, Fidelity
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import codes_of, observed_law, repeated_columns
 from kbsi.study.inference.origin import origin_of, rows_line
@@ -27,8 +28,11 @@ from kbsi.study.sections import validated
 from kbsi.study.settings import Settings
 from kbsi.study.study import Study
 from kbsi.tables.dataset import Dataset
-from kbsi.tables.inactive import with_stand_ins
-from kbsi.tables.text import tidy
+from kbsi.tables.inactive import is_blank, with_stand_ins
+from kbsi.tables.input_columns import inputs_option
+from kbsi.tables.text import folded, tidy
+
+_NAMES_OF_LEVELS = ("fidelity", "interface")
 
 
 def study_with_a_law(
@@ -43,6 +47,8 @@ def study_with_a_law(
         data = _without_the_level(data, fidelity, levels[:, 0])
         # The levels often share their points, so the law is that of the cheapest, which has the most.
         sampled = levels[:, 0] == fidelity.marginal().levels[0]
+    elif not named:
+        _check_for_levels(data)
     usable = np.asarray(np.isfinite(data.y).any(axis=1))
     columns, notes = _informative(data, usable, declared, content.get("vary"))
     # A run that failed still tells how the inputs were sampled.
@@ -65,8 +71,8 @@ def study_with_a_law(
         others = [name for name in columns if name not in outputs]
         raise InputError(
             f"{data.source}: {listing(outputs)} can be computed from other columns, and as an input would "
-            f"take their credit. To leave it out, add {_inputs_line(others)} (in a study or in Python, "
-            f"inputs). If it is an input, add {_inputs_line(columns)}."
+            f"take their credit. To leave it out, add {inputs_option(others)} (in a study or in Python, "
+            f"inputs). If it is an input, add {inputs_option(columns)}."
         )
     table_law.infer()
     if inferred:
@@ -89,8 +95,19 @@ def study_with_a_law(
     return study, _runs_of(data, np.hstack([x, levels]), columns)
 
 
-def _inputs_line(names: Iterable[str]) -> str:
-    return "--inputs " + shlex.quote(",".join(f'"{name}"' if "," in name else name for name in names))
+def _check_for_levels(data: Dataset) -> None:
+    """Stops at a column that may tell a cheap model from a costly one, as Dakota's `interface` does."""
+    for name, values in data.inputs.items():
+        levels = (
+            Counter(values[~is_blank(values)].tolist()) if folded(name) in _NAMES_OF_LEVELS else Counter()
+        )
+        if 1 < len(levels) <= MOST_LEVELS:
+            rarest = shlex.quote(f"{name}={levels.most_common()[-1][0]}".removesuffix(".0"))
+            raise InputError(
+                f"{data.source}: {name} may be an input, or each run's level of fidelity. Name the one that "
+                f"counts, as in --fidelity {rarest}, or add {inputs_option(data.inputs)} (in a study or in "
+                "Python, fidelity or inputs)."
+            )
 
 
 def _without_the_level(data: Dataset, fidelity: Fidelity, levels: Array) -> Dataset:
