@@ -110,6 +110,7 @@ class Command(OneAtATime):
         finally:
             folder.remove_unchanged(copies)
         self.guard.after_run(succeeded=not error)
+        folder.note_appended({place: self.deck.staging.sources[place] for place in copies})
         return error
 
     def _execute(self, values: Mapping[str, Value], folder: Path) -> str:

@@ -29,6 +29,7 @@ _SETTLING: dict[str, list[Any]] = {
     "page": [1, -1, "all"],
     "restart": ["replace", "keep"],
 }
+_REAL = re.compile(r"\d[.,]\d|\d[ed][-+]?\d", re.I)
 _TIMING = re.compile(
     r"\b(elapsed|took|(cpu|wall|run|execution)[ -]?(time|clock)|(done|finished|completed) in)\b", re.I
 )
@@ -166,10 +167,11 @@ class OutputReader:
         """Reads one output or, without a name, all the numbers on the last line printed."""
         if name in self.readers:
             return self.readers[name].read(name, folder, self.notation, name in self._nested)
-        line = last_line(tail(folder.only(STDOUT)))
-        if _TIMING.search(line):
+        printed = tail(folder.only(STDOUT))
+        line = last_line(printed)
+        if _TIMING.search(line) or _is_a_message(line, printed, self._printed):
             raise ReadingError(
-                f"the last line printed, '{line[:80]}', may say how long the run took. Say which number is "
+                f"the last line printed, '{line[:80]}', may be a message, and no result. Say which number is "
                 r"meant, as in `read: {y: {regex: 'result = (\S+)'}}` under model."
             )
         names = self._printed
@@ -186,6 +188,14 @@ class OutputReader:
         part = Part(name, len(words[own]))
         following = following[own] if part.size == 1 else []  # unnamed outputs may each have another unit
         return from_texts(words[own], part, self.notation, "the last line printed", following)
+
+
+def _is_a_message(line: str, printed: str, outputs: Collection[str]) -> bool:
+    """Returns whether a line has whole numbers among words, below real ones, as "STOP 0" may."""
+    words = set(re.findall(r"\b[^\W\d]\w+", line))
+    is_assigned = re.search(r"[=:]\s*[-+]?\d+\W*\w*$", line)
+    counts = re.search(r"\d", line) and not _REAL.search(line)
+    return bool(words and words.isdisjoint(outputs) and counts and not is_assigned and _REAL.search(printed))
 
 
 def _stop(message: str, folder: RunFolder) -> ReadingError:

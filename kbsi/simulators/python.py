@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import SEED, InputLaw
@@ -30,6 +30,7 @@ _MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
 # A solver that takes all runs in one system makes them depend a little on one another.
 _COUPLING = 0.01  # of an output's range
 _GROWTH_BETWEEN_CHECKS = 4  # a dependence on the other runs may show only among many
+_MOST_REPEATED = 64  # runs of a call of the direct method
 _INSTANT = 0.05  # seconds, within which a check may take a second run
 _CELLS_IN_A_CALL = 2**23
 _HARDLY_LONGER = 1.4  # if twice the runs take less than this times as long, start-up is over 60% of a call
@@ -232,7 +233,8 @@ class VectorisedModel(Simulator):
         by_size = np.argsort(np.nansum(abs(chunk.values), axis=1), kind="stable").tolist()
         large = by_size[3 * len(by_size) // 4] or len(by_size) - 1
         deadline = time.monotonic() + _INSTANT
-        for row in dict.fromkeys([large, by_size[0]]):
+        suspects = [] if block.startswith(SEQUENCE) else self._first_to_differ(law, x, chunk)
+        for row in dict.fromkeys([*suspects, large, by_size[0]]):
             if self._is_random(law, x.copy(), chunk, row, block):
                 self._checked_size = math.inf
                 if not block.startswith(SEQUENCE):
@@ -240,6 +242,17 @@ class VectorisedModel(Simulator):
                 return
             if time.monotonic() > deadline:
                 return
+
+    def _first_to_differ(self, law: InputLaw, x: Array, chunk: ResultChunk) -> list[int]:
+        """Repeats a few of the chunk's runs together, since noise may lie in a part of the input space."""
+        size = len(chunk.rows)
+        rows = generator(size).choice(size, min(size // 16, _MOST_REPEATED), replace=False)
+        if not len(rows):
+            return []
+        again = self._call(law, x[len(x) - size + rows])[0]
+        alone = (again.take(np.array([k]), rows[[k]]) for k in range(len(again.rows)))
+        changed = (each.rows for each in alone if differs(chunk, each.rows.tolist(), each, self.outputs))
+        return [] if again.error else next(changed, rows[:0]).tolist()
 
     def _is_random(self, law: InputLaw, x: Array, chunk: ResultChunk, row: int, block: str) -> bool:
         """Returns whether noise changes that row when it is made alone. Refuses any other cause."""

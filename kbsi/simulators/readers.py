@@ -99,7 +99,7 @@ class Condition(_Keys):
     def found(self, folder: RunFolder) -> str | None:
         """Returns the line of the first match, or None if nothing matches."""
         for path in folder.written(self.file):
-            text = _text_of(path)
+            text = _text_of(path, start=folder.start_of_new_text(path))
             if match := re.search(self.regex, text, re.MULTILINE):
                 line = text[text.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0]
                 return " ".join(line.split())[:200]
@@ -200,8 +200,8 @@ class Reader(_Keys):
         if self.variable:
             return field_readers.from_a_variable(name, path, self.variable)
         if self.column or self.columns:
-            return self._from_a_table(name, self._table(path, notation), notation)
-        text = _text_of(path, notation.encoding)
+            return self._from_a_table(name, self._table(path, notation, folder), notation)
+        text = _text_of(path, notation.encoding, folder.start_of_new_text(path))
         if self.regex:
             matches = self._by_pattern(text, notation)
             texts = [match[1] or "" for match in matches]
@@ -240,11 +240,11 @@ class Reader(_Keys):
             "table, or `all: true` to a regex."
         )
 
-    def _table(self, path: Path, notation: Notation) -> Table:
+    def _table(self, path: Path, notation: Notation, folder: RunFolder) -> Table:
         wanted = [*filter(None, [self.column]), *self._along]
         if not self.after:
             return read_table(path, notation, wanted[:1])
-        text = _text_of(path, notation.encoding)
+        text = _text_of(path, notation.encoding, folder.start_of_new_text(path))
         titles = _lines_of(self._titles(text), text)
         report = Report(text, path.name, notation, wanted)
         header, pages = report.first_table(titles[0])
@@ -384,11 +384,13 @@ def _json_in(text: str) -> Any:
         return json.loads(last_line(text))
 
 
-def _text_of(path: Path, encoding: str | None = None) -> str:
-    """Returns a log's text. Unlike a table, it may hold a few bytes that are no text."""
+def _text_of(path: Path, encoding: str | None = None, start: int = 0) -> str:
+    """Returns a log's text from that byte on. Unlike a table, it may hold a few bytes that are no text."""
     with path.open("rb") as stream:
         unicode_form = json.detect_encoding(stream.read(4))
     try:
-        return plain(path.read_text(encoding or unicode_form, "replace"))
+        with path.open(encoding=encoding or unicode_form, errors="replace") as text:
+            text.seek(start)
+            return plain(text.read())
     except LookupError:
         raise ReadingError(f"model.encoding: '{encoding}' is unknown. Use a name such as cp1252.") from None

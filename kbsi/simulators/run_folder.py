@@ -14,6 +14,7 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from glob import has_magic
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from kbsi.base.errors import InputError, listing
 from kbsi.inputs.marginals import Value
@@ -22,9 +23,10 @@ from kbsi.system.fingerprints import contents
 from kbsi.tables.text import check_file
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
-_RECORD = ".kbsi.json"  # which files the run left unchanged, and which `keep` removed
+_RECORD = ".kbsi.json"  # which files the run left unchanged or appended to, and which `keep` removed
 _UNCHANGED_BYTES = 2**20  # this much of the unchanged copies stays, so that a small case can be run by hand
 _MOST_TEMPLATE_BYTES = 2**28
+_COMPARED_BYTES = 2**20
 _FICLONE = 0x40049409  # Linux's request for a reflink
 
 
@@ -180,9 +182,10 @@ class RunFolder:
         self.path, self._revisited, self._directory = path, revisited, directory
 
     @cached_property
-    def _record(self) -> dict[str, list[str]]:
+    def _record(self) -> dict[str, Any]:
         path = self.path / _RECORD
-        return {"unchanged": [], "removed": []} | (json.loads(path.read_bytes()) if path.exists() else {})
+        empty: dict[str, Any] = {"unchanged": [], "removed": [], "appended": {}}
+        return empty | (json.loads(path.read_bytes()) if path.exists() else {})
 
     @property
     def whole(self) -> bool:
@@ -230,6 +233,21 @@ class RunFolder:
             names = listing((path.relative_to(self.path) for path in paths), 3)
             raise InputError(f"{pattern} matches {names}; narrow it to one file")
         return paths[0]
+
+    def start_of_new_text(self, path: Path) -> int:
+        """Returns the byte at which the run began to write a file. What stands before is an earlier run's."""
+        return int(self._record["appended"].get(os.path.relpath(_target(path), _target(self.path)), 0))
+
+    def note_appended(self, sources: Mapping[Path, Path]) -> None:
+        """Notes the copies that hold their source's lines, and then more."""
+        for place, source in sources.items():
+            path, size = self.path / place, source.stat().st_size
+            if path.is_file() and path.stat().st_size > size:
+                with source.open("rb") as old, path.open("rb") as new:
+                    new.seek(old.seek(max(0, size - _COMPARED_BYTES)))
+                    if (ending := old.read()).endswith(b"\n") and new.read(len(ending)) == ending:
+                        self._record["appended"][place.as_posix()] = size
+                        (self.path / _RECORD).write_text(json.dumps(self._record))
 
     def remove_unchanged(self, copies: Mapping[Path, tuple[int, ...]]) -> None:
         """Removes the copies that the run left unchanged, so that disk use does not grow with the runs.

@@ -112,6 +112,7 @@ def noisy_functions():
     rng = np.random.default_rng(0)
     return [
         lambda x: x[:, 0] + 1e-3 * rng.normal(size=len(x)),
+        lambda x: x[:, 0] + (x[:, 1] > 0.85) * 0.3 * rng.random(len(x)),
         lambda x: rng.poisson(1 + 5 * x[:, 0]),
         lambda x, seed: x[:, 0] + np.random.default_rng(seed).normal(size=len(x)),
         lambda x1, x2, x3: x1 + 1e-3 * rng.normal(),

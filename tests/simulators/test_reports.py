@@ -288,9 +288,16 @@ def test_no_other_number_stands_in_for_one_that_a_pattern_misses(tmp_path, text)
     assert read(tmp_path, text, {"regex": r"y = ([\d.]+)"})[0] is None
 
 
-def test_the_last_line_is_no_timing_and_no_progress_bar(tmp_path):
-    assert "how long the run took" in read(tmp_path, "0.5\nElapsed time: 3.2 s\n")[2]
-    assert "how long the run took" in read(tmp_path, "0.5\nFinished in 12 seconds\n")[2]
+@pytest.mark.parametrize(
+    "line", ["Elapsed time: 3.2 s", "Finished in 12 seconds", "STOP 0", "Warning: 2 elements distorted"]
+)
+def test_a_closing_message_is_no_result(tmp_path, line):
+    assert "may be a message" in read(tmp_path, f"0.5\n{line}\n")[2]
+
+
+def test_a_labelled_count_or_a_progress_bar_ends_with_a_result(tmp_path):
+    for line in ("17", "cracks = 17", "depth: 17 mm", "y 17"):
+        assert read(tmp_path, f"residual 0.5\n{line}\n")[0] == [17]
     assert read(tmp_path, "10 %\r100 %\r4.5\r\n", outputs=None)[0] == [4.5]
 
 
@@ -331,3 +338,12 @@ def test_a_series_is_named_by_its_steps_even_if_they_are_close_or_equal(tmp_path
     runs = simulate(tmp_path, model, size=2, derived={"end": f"v[{step}]"})[0]
     assert len(set(runs.outputs)) == 5
     assert runs.y[:, -1].tolist() == [4, 4]
+
+
+def test_a_log_that_is_appended_to_counts_from_the_run_s_own_lines(tmp_path):
+    write(tmp_path, {"case/log": "y 9\nERROR\nNormal end\n"})
+    script = "echo start >> case/log; case $1 in 0.[0-4]*) echo y $1 Normal end >> case/log;; esac"
+    keys = {"files": ["case"], "read": {"y": {"file": "case/log", "regex": r"y (\S+)"}}}
+    keys["fail_if"] = {"file": "case/log", "regex": "ERROR"}
+    runs = simulate(tmp_path, shell(script, "{{x1}}", **keys), on_failure="drop")[0]
+    np.testing.assert_allclose(runs.y[:, 0], np.where(runs.x[:, 0] < 0.5, runs.x[:, 0], np.nan))
