@@ -31,7 +31,7 @@ _SETTLING: dict[str, list[Any]] = {
 }
 _REAL = re.compile(r"\d[.,]\d|\d[ed][-+]?\d", re.I)
 _TIMING = re.compile(
-    r"\b(elapsed|took|(cpu|wall|run|execution)[ -]?(time|clock)|(done|finished|completed) in)\b", re.I
+    r"\b(elapsed|took|(cpu|wall|run|total|execution)[ -]?(time|clock)|(done|finished|completed) in)\b", re.I
 )
 
 

@@ -289,7 +289,14 @@ def test_no_other_number_stands_in_for_one_that_a_pattern_misses(tmp_path, text)
 
 
 @pytest.mark.parametrize(
-    "line", ["Elapsed time: 3.2 s", "Finished in 12 seconds", "STOP 0", "Warning: 2 elements distorted"]
+    "line",
+    [
+        "Elapsed time: 3.2 s",
+        "Total time 4.2 s",
+        "Finished in 12 seconds",
+        "STOP 0",
+        "Warning: 2 elements distorted",
+    ],
 )
 def test_a_closing_message_is_no_result(tmp_path, line):
     assert "may be a message" in read(tmp_path, f"0.5\n{line}\n")[2]
