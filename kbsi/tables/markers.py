@@ -63,5 +63,6 @@ def marker_in_an_input(values: Array) -> float | None:
     rest = np.unique(values[np.isfinite(values) & (values != marker)])
     is_far = abs(marker - rest).min() > np.ptp(rest) / 2
     if len(rest) > FEWEST_VALUES:
-        return marker if is_far or marker < 0 <= rest[0] else None
+        counts_on = marker == -1 and not np.any(rest % 1)  # whole numbers may well start there
+        return marker if is_far or (marker < 0 <= rest[0] and not counts_on) else None
     return marker if is_far and marker < 0 else None

@@ -19,7 +19,7 @@ _LABEL = re.compile(
 )
 # These also name the runs at the inputs' bounds, so only their numbers can tell.
 _EXTREMES: dict[str, Any] = {"min": [np.min], "max": [np.max]}
-_STATISTICS = [np.sum, np.mean, np.median, np.std, partial(np.std, ddof=1), partial(np.var, ddof=1)]
+_STATISTICS = [np.sum, np.mean, np.std, partial(np.std, ddof=1), partial(np.var, ddof=1)]
 _MOST_SUMMARIES, _FEWEST_ROWS = 8, 4
 _ROUNDING = 0.002  # of a column's range
 

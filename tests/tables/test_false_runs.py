@@ -81,7 +81,13 @@ def test_a_marker_in_an_input_is_asked_about(tmp_path, marker, scale):
 
 @pytest.mark.parametrize(
     "values",
-    [[-1, 0, 1, 2] * 5, [1e2, 1e4, 1e6, 1e8] * 5, np.linspace(-1.5, 1, 20).clip(-1), np.linspace(70, 99, 20)],
+    [
+        [-1, 0, 1, 2] * 5,
+        [*range(18, -2, -1)],
+        [1e2, 1e4, 1e6, 1e8] * 5,
+        np.linspace(-1.5, 1, 20).clip(-1),
+        np.linspace(70, 99, 20),
+    ],
 )
 def test_the_bounds_and_levels_of_a_plan_are_no_markers(tmp_path, values):
     data = read(tmp_path, RUNS.assign(b=values), failed_value=[-1])
@@ -99,7 +105,7 @@ def test_summaries_above_and_among_the_runs_are_asked_about(tmp_path, label, pla
     assert read(tmp_path, content, Dialect(footer="skip")).y[:, 0].tolist() == RUNS.y.tolist()
 
 
-@pytest.mark.parametrize("statistic", ["std", "var", "median"])
+@pytest.mark.parametrize("statistic", ["std", "var"])
 def test_a_last_row_of_statistics_is_known_by_its_numbers(tmp_path, statistic):
     with pytest.raises(InputError, match=r"line 22: .* --footer skip"):
         read(tmp_path, pd.concat([RUNS, RUNS.agg([statistic])]))
