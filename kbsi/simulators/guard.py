@@ -15,6 +15,7 @@ from kbsi.simulators.watching import Watch, changed_at
 from kbsi.system.fingerprints import contents, fingerprint, is_litter
 from kbsi.system.locks import claim
 
+_TICK = 10**7  # nanoseconds, of the clock that stamps files
 Snapshot = dict[Path, tuple[int, ...]]
 
 
@@ -70,7 +71,12 @@ class Guard:
         learnt = {
             name: Use(use.path, "", False) for name, use in self._used.items() if use.path in watch.written
         }
-        for name, (path, time) in (named | self._uncertain | inputs).items():
+        # A write within one tick of the last leaves a file's time as it was, so a young file proves nothing.
+        unproven = {
+            name: (path, min(time, watch.started - _TICK))
+            for name, (path, time) in (named | self._uncertain).items()
+        }
+        for name, (path, time) in (unproven | inputs).items():
             if name in certain or not identity.counts(name, path):
                 continue
             # A file that is only named is an input if it outlasts a whole run, and otherwise an output.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from itertools import product
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from kbsi.base.doubts import Doubt
 from kbsi.tables.markers import FEWEST_VALUES, marker_in
 
 _WILD = 1e3
+# Degrees, radians and hours of the day, each with where it starts, as a share of the period.
+_PERIODS = [(360, 0), (360, -0.5), (2 * np.pi, 0), (2 * np.pi, -0.5), (24, 0)]
 _NEAR_AN_END, _EMPTY_ARC = 0.05, 0.15  # as shares of a period
 
 
@@ -35,7 +36,7 @@ def about_a_marker(name: str, values: Array) -> str:
 def about_an_angle(name: str, values: Array) -> str:
     """Returns the question to stop on if the values come near both ends of a period, with a gap between."""
     levels = np.unique(values[np.isfinite(values) & (values != 0)])
-    for period, start in product((360, 2 * np.pi), (0, -0.5)) if len(levels) > FEWEST_VALUES else ():
+    for period, start in _PERIODS if len(levels) > FEWEST_VALUES else ():
         shares = levels / period - start
         fits = 0 <= shares[0] < _NEAR_AN_END and 1 - _NEAR_AN_END < shares[-1] <= 1
         # The two ends must be one cluster: a skewed output's largest value lies alone, beyond a wide gap.

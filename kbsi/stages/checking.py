@@ -46,7 +46,7 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
     study.check_outputs(runs)
     sample = _Sample(study, runs)
     if questions := list(islice(filter(None, _questions(study, sample)), _QUESTIONS_AT_ONCE)):
-        error = StudyError("\n".join([*questions, "No answer repeats a run."]))
+        error = StudyError("\n".join([*questions, "No answer repeats a stored run."]))
         error.runs = runs.table(study.law)
         raise error
     for name, half in zip(sample.names, (sample.high / 2 - sample.low / 2).tolist(), strict=True):

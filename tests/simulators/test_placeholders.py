@@ -56,7 +56,9 @@ def test_values_reach_the_simulator_and_every_other_byte_stays(tmp_path):
     for form, error in (("", 1e-15), (":.17g", 0)):
         text = " ".join(f"{{{{ {name}{form} }}}}" for name in inputs)
         (tmp_path / "deck").write_bytes(b"caf\xe9\r\n" + text.encode())
-        runs = simulate(tmp_path, {"command": ["cat", "deck"], "templates": ["deck"]}, inputs=inputs)[0]
+        runs = simulate(
+            tmp_path, {"command": ["cat", "deck"], "templates": ["deck"]}, inputs=inputs, changed="new"
+        )[0]
         assert runs.y == pytest.approx(runs.x, rel=error, abs=0)
     assert next(tmp_path.glob("out/store/*/folders/*/*/deck")).read_bytes().startswith(b"caf\xe9\r\n4.0")
 

@@ -256,7 +256,10 @@ def test_a_solver_starts_in_its_directory(tmp_path):
     for keys, words in [
         ({"directory": "dekc"}, "no folder 'dekc'"),
         ({"directory": "../deck"}, "outside the run's folder"),
-        ({"directory": "deck", "command": ["sh", "solve.sh"]}, "write ../solve.sh"),
+        (
+            {"directory": "deck", "command": ["sh", "solve.sh"]},
+            "deck/solve.sh is missing.*its path from model.directory",
+        ),
     ]:
         with pytest.raises(InputError, match=words):
             simulate(tmp_path, model | keys)

@@ -98,7 +98,11 @@ def test_a_wild_run_blanks_its_output_at_once_and_no_other(capsys):
 
 @pytest.mark.parametrize(
     ("period", "around", "reach", "wrap"),
-    [(360, 0, 60, lambda y: y % 360), (2 * np.pi, np.pi, 2, lambda y: np.angle(np.exp(1j * y)))],
+    [
+        (360, 0, 60, lambda y: y % 360),
+        (24, 0, 3, lambda y: y % 24),
+        (2 * np.pi, np.pi, 2, lambda y: np.angle(np.exp(1j * y))),
+    ],
 )
 @pytest.mark.parametrize("source", SOURCES)
 def test_a_direction_across_the_ends_of_its_period_stops_and_asks(source, period, around, reach, wrap):
