@@ -4,7 +4,7 @@ STUDY ?= config/flood.yaml
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: run test test-long test-cluster test-lowest lint bench accuracy lock
+.PHONY: run test test-long test-kills test-cluster test-lowest lint bench accuracy lock
 
 run: .venv/installed
 	$(BIN)/kbsi run "$(STUDY)"
@@ -14,6 +14,10 @@ test: .venv/installed-dev
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m long
+
+# These mostly wait, for Slurm or for a moment to kill, so more of them than cores run at once.
+test-kills: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist worksteal -m slow tests/pipeline/test_cluster.py tests/pipeline/test_resuming.py
 
 test-cluster: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal -m slow
@@ -38,6 +42,7 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.fields.speed
+	$(BIN)/python -m benchmarks.scheduling local
 
 accuracy: .venv/installed-dev
 	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs fields.accuracy screening large_tables conditions levels.accuracy; do \

@@ -27,10 +27,9 @@ from benchmarks.real_size import MODELS as REAL_SIZE
 from benchmarks.real_size import SEALED
 from benchmarks.simulators import standardised
 from kbsi.methods.fitting import Fitting
-from kbsi.pipeline.plan import Plan
-from kbsi.pipeline.planning import estimate_costs, plan_content
-from kbsi.pipeline.resources import Analysis
-from kbsi.pipeline.site import Site
+from kbsi.pipeline.plan import Site
+from kbsi.pipeline.planning import plan_of
+from kbsi.pipeline.resources import cost_of
 from kbsi.study.loading import load_content
 
 G = MODELS["sobol_g"]
@@ -230,9 +229,10 @@ def _scaled(method, runs, d, outputs):
     loaded = load_content(
         {"inputs": inputs, "model": {"results": "none.csv"}, "methods": {method: {"runs": runs}}}, Path()
     )
-    plan = Plan(Path(), plan_content(loaded, Site(2)) | {"outputs": outputs})
-    estimate_costs(plan, loaded.study)
-    stated = {"stated s": Analysis(plan).seconds(2), "stated GB": Analysis(plan).megabytes(2) / 1000}
+    plan = plan_of(loaded, Path(), Site(2))
+    plan.outputs = outputs
+    cost = cost_of(plan, plan.rounds[0], cores=2)
+    stated = {"stated s": cost.seconds, "stated GB": cost.megabytes / 1000}
     return {"seconds": timed(kbsi.analyze, model, inputs, method, runs, cores=2, progress=False)} | stated
 
 
@@ -324,7 +324,7 @@ def overhead(seeds):
             )
             whole = _command(folder, "kbsi", "run", "s.yaml", "--cores", "1")
             made = len(list(Path(folder).glob("results/s/store/*/runs/*/*.json")))
-            logs = Path(folder).glob("results/s/work/design-*/batch-*.log")
+            logs = Path(folder).glob("results/s/work/*/worker-*.log")
             job = sum(log.with_suffix(".done").stat().st_mtime - log.stat().st_mtime for log in logs)
         bare = sum(timed(subprocess.run, ["echo", "0.5"], capture_output=True) for _ in range(made))
         rows[made] = {

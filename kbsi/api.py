@@ -9,6 +9,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from kbsi.base.arrays import usual_errors
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.options import in_british_spelling
 from kbsi.earlier.emulators import earlier_emulator
@@ -182,17 +183,19 @@ def analyze(
         tolerance=tolerance,
         standardise=standardise,
     )
-    settings = validated(Settings, content)
-    custom = dependence if callable(dependence) else None
-    Study(settings, dependency_model=custom).check()
-    markers = _table_model(failed_value).failed_value
     host = InProcess(model)
-    vectorised, seeded = calling_style(host, settings.passed, vectorised)
-    study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
-    kind = VectorisedModel if vectorised else KeywordModel
-    return _result(study, kind(host, settings.with_axes, settings.outputs), cores, progress)
+    with usual_errors():
+        settings = validated(Settings, content)
+        custom = dependence if callable(dependence) else None
+        Study(settings, dependency_model=custom).check()
+        markers = _table_model(failed_value).failed_value
+        vectorised, seeded = calling_style(host, settings.passed, vectorised)
+        study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
+        kind = VectorisedModel if vectorised else KeywordModel
+        return _result(study, kind(host, settings.with_axes, settings.outputs), cores, progress)
 
 
+@usual_errors()
 def analyze_runs(
     x: Any,
     y: Any,
@@ -305,6 +308,7 @@ def analyze_runs(
     return _result(study, runs, cores, progress)
 
 
+@usual_errors()
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Load the results that `kbsi run`, `kbsi analyze` or `Result.save` wrote, in any release.
 

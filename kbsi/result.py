@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from kbsi.base.arrays import usual_errors
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.workers import Workers
 from kbsi.conditions.findings import RANGE_COLUMNS, Finding
@@ -159,6 +160,7 @@ class Result:
             raise InputError(f"sample: {findings[condition].warnings[0]}")
         return sample.copy()
 
+    @usual_errors()
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:
         """Draw the ranked indices with their intervals.
 
@@ -185,6 +187,7 @@ class Result:
 
         return ranking_figure(self, output, kernel)
 
+    @usual_errors()
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the result files, the report with its figures, and the emulator.
 
@@ -212,20 +215,19 @@ class Result:
         ...     result.save(folder).name
         'report.html'
         """
-        from kbsi.report.files import write_emulator, write_report, write_tables
+        from kbsi.report.files import write_result
 
         with ResultsFolder(Path(folder)).replacing() as draft:
-            write_tables(self, draft)
-            if self.emulator:
-                write_emulator(self.emulator, draft)
-            write_report(self, draft, Workers())
+            write_result(self, filter(None, [self.emulator]), draft, Workers())
         return Path(folder, "report.html")
 
+    @usual_errors()
     def __repr__(self) -> str:
         from kbsi.report.terminal import terminal_summary
 
         return terminal_summary(self)
 
+    @usual_errors()
     def _repr_html_(self) -> str:
         from kbsi.report.notebook import html_summary
 

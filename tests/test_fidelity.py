@@ -7,10 +7,9 @@ import yaml
 from scipy import stats
 
 import kbsi
-from kbsi.pipeline.plan import Plan
-from kbsi.pipeline.planning import plan_content
+from kbsi.pipeline.plan import Site
+from kbsi.pipeline.planning import plan_of
 from kbsi.pipeline.resources import Simulation
-from kbsi.pipeline.site import Site
 from kbsi.study.loading import load_content
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, cli, count_lines, pick, read, units
 from tests.support.simulating import write
@@ -117,8 +116,12 @@ def test_each_level_has_its_own_time_on_a_cluster(tmp_path):
     fidelity["levels"][0]["time"], fidelity["levels"][1]["time"] = "2m", "3h"
     model = {"command": ["echo", "{{x1}}", "{{x2}}", "{{x3}}", "{{cells}}"]}
     loaded = load_content({"inputs": THREE, "model": model, "fidelity": fidelity}, tmp_path)
-    plan, design = Plan(tmp_path, plan_content(loaded, Site(None))), loaded.study.methods["gp"].design(215)
-    minutes = {design.listed[row, -1]: Simulation(plan, row).minutes(2) for row in (0, 14, 15, 214)}
+    plan, design = plan_of(loaded, tmp_path, Site(None)), loaded.study.methods["gp"].design(215)
+    minutes = {
+        value: Simulation(plan, level).resources(2)["runtime"]
+        for level, rows in enumerate(Simulation(plan).level_rows(215))
+        for (value,) in [set(design.listed[rows, -1])]
+    }
     assert minutes == {400: 365, 50: 9}  # with five to start
 
 

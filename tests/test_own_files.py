@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 import kbsi
 from kbsi.cli.inspecting import check_study, write_design
 from kbsi.cli.starting import write_starter
-from kbsi.pipeline.plan import Repeats
-from kbsi.pipeline.planning import placed, tidy_work
-from kbsi.pipeline.session import Session, prepared
-from kbsi.pipeline.site import Site
+from kbsi.pipeline.folders import remove_jobs_folders
+from kbsi.pipeline.plan import Repeats, Site
+from kbsi.pipeline.planning import placed
+from kbsi.pipeline.preparing import prepared
+from kbsi.pipeline.session import Session
 from kbsi.report.sharing import public_runs
 from kbsi.study.loading import load_studies
 from kbsi.system import archive
@@ -41,10 +42,8 @@ def start(study, out):
     """Does all that `kbsi run` does to a folder before its first job and after its last."""
     studies = placed(load_studies(study), "", False)
     with prepared(studies, out, "", Site(1), Repeats(changed="new")) as notices:
-        session = Session("", out)
-        notices += session.set_aside_stale_results()
-        for plan in session.plans.values():
-            tidy_work(plan)
+        for plan in Session("", out).plans.values():
+            remove_jobs_folders(plan.work, plan.rounds)
     return " ".join(notices)
 
 
@@ -93,7 +92,9 @@ def test_a_file_in_the_way_stops_a_study_before_any_run(study, tmp_path, files, 
 def test_other_files_are_left_alone_even_within_kbsis_folders(study, tmp_path):
     out = tmp_path / "out"
     start(study, out)
-    node = next(out.glob("work/design-*")).relative_to(out)
+    design = Session("", out).plans[""].rounds[0].file("design")
+    archive.save(design, {"x": None})
+    node = design.parent.relative_to(out)
     names = ["work/2025/backup.zip", "work/errors/notes.txt", "work/errors/list.json", f"{node}/mine.zip"]
     names += ["figures/kbsi-logo.svg", "figures/plot.png", "store/notes.txt", "sample-mine.csv"]
     write(out, dict.fromkeys(names, "mine"))
@@ -117,15 +118,21 @@ def test_saving_replaces_an_own_result_but_no_other_and_no_edited_file(result, t
 
 
 @pytest.mark.parametrize("name", ["indices.csv", "field-head.nc"])
-def test_an_edited_file_stops_the_next_result_whether_or_not_it_has_one(study, tmp_path, name):
+def test_an_edited_file_stops_a_save_and_is_set_aside_by_a_study_whether_or_not_it_has_one(
+    study, tmp_path, name
+):
     put(tmp_path / "out", {"indices.csv": "1", "field-head.nc": "1"})
     write(tmp_path / "out", {name: "2"})
     before = contents(tmp_path / "out")
     with pytest.raises(kbsi.InputError, match=name):
-        start(study, tmp_path / "out")
-    with pytest.raises(kbsi.InputError, match=name):
         put(tmp_path / "out", {"indices.csv": "3"})
     assert contents(tmp_path / "out") == before
+    assert f"{name} was deleted, edited or damaged" in start(study, tmp_path / "out")
+    assert not (tmp_path / "out" / name).exists()
+    put(tmp_path / "out", {name: "3"})
+    write(tmp_path / "out", {name: "4"})
+    start(study, tmp_path / "out")
+    assert [(tmp_path / f"out/changed-files-{k}" / name).read_text() for k in (1, 2)] == ["2", "4"]
 
 
 @pytest.mark.parametrize("name", ["runs.csv", f"{EARLIER}/runs.csv"])
@@ -236,7 +243,7 @@ def test_a_changed_study_that_fails_leaves_the_earlier_result_aside(study, tmp_p
     first = read(out)
     study.write_text(STUDY + "derived: {z: log(x3 - 0.5)}")
     before = snapshot(out)
-    assert "rule aggregate" in cli(tmp_path, "run", "s.yaml", "--retry-failed", "--", "-n")
+    assert "rule report" in cli(tmp_path, "run", "s.yaml", "--retry-failed", "--", "-n")
     assert snapshot(out) == before
     assert f"now in results/s/{EARLIER}" in cli(tmp_path, "run", "s.yaml", status=1)
     assert [path.name for path in out.glob("[!.]*.*")] == ["runs.csv"]

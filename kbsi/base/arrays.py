@@ -20,6 +20,11 @@ Array = np.ndarray[Any, Any]
 ROUNDING = 64 * float(np.finfo(float).eps)
 
 
+def usual_errors() -> np.errstate:
+    """Returns a context or a decorator with NumPy's default handling of errors, whatever the caller's is."""
+    return np.errstate(all="warn", under="ignore")
+
+
 def generator(seed: int, *purpose: object) -> np.random.Generator:
     """Returns a random stream for one purpose, so that no stage's draws depend on another's."""
     return np.random.default_rng([seed, *(zlib.crc32(str(part).encode()) for part in purpose)])

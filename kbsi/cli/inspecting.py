@@ -14,11 +14,10 @@ from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
 from kbsi.inputs.marginals import labels_of
 from kbsi.pipeline.folders import check_folder
-from kbsi.pipeline.plan import Answer, Plan, Repeats
-from kbsi.pipeline.planning import estimate_costs, placed, plan_content, planned_points
-from kbsi.pipeline.resources import Analysis, Simulation
-from kbsi.pipeline.site import Site
-from kbsi.pipeline.stored_runs import OutputSizes, StoredRuns
+from kbsi.pipeline.plan import Answer, Repeats, Site
+from kbsi.pipeline.planning import placed, plan_of, planned_points
+from kbsi.pipeline.resources import Simulation, cost_of
+from kbsi.pipeline.stored_runs import StoredRuns, output_sizes
 from kbsi.simulators.outcomes import Outcome
 from kbsi.simulators.runs import Runs, design_table
 from kbsi.simulators.store import run_id
@@ -36,7 +35,7 @@ _START_SECONDS = 10  # for imports, Snakemake and the report
 
 def check_study(path: Path, out: Path | None, cores: int | None, answer: Answer) -> None:
     studies = placed(load_studies(path), "", own_folders=False)
-    loaded = studies[0].loaded
+    prefix, loaded = next(iter(studies.items()))
     study = loaded.study
     cores = cores or available_cores()
     sweep = f" It is a sweep of {len(studies)} studies; this is the first." if loaded.swept else ""
@@ -49,28 +48,26 @@ def check_study(path: Path, out: Path | None, cores: int | None, answer: Answer)
         for notice in checking.notices(study, loaded.table):
             print(notice)
         print("The runs are already made, so only the analysis is left.")
-        sizes = OutputSizes.of(loaded.table)
+        sizes = output_sizes(loaded.table)
     elif study.settings.model is not None and study.settings.model.launched:
-        seconds, sizes = _trial(loaded, (results_folder([path], out) / studies[0].prefix).resolve(), answer)
+        seconds, sizes = _trial(loaded, (results_folder([path], out) / prefix).resolve(), answer)
         _print_methods(study)
         _print_simulation(loaded, seconds, len(studies), cores)
     else:
         _print_methods(study)
-        runs = len(studies) * sum(rounds[-1] for rounds in _rounds_by_family(study))
+        runs = len(studies) * _most_runs(study)
         print(
             f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi "
             f"design {path}"
         )
-        sizes = OutputSizes(len(study.settings.outputs or ["y"]) + len(study.settings.derived), [])
+        sizes = len(study.settings.outputs or ["y"]) + len(study.settings.derived), 0
     _print_analysis(loaded, sizes, len(studies), cores)
 
 
-def _rounds_by_family(study: Study) -> list[list[int]]:
-    """Returns the sizes of the rounds, in rising order, for each family of methods that share a design."""
-    sizes: dict[str, set[int]] = {}
-    for method in study.methods.values():
-        sizes.setdefault(method.family, set()).update(method.rounds)
-    return [sorted(own) for own in sizes.values()]
+def _most_runs(study: Study) -> int:
+    """Returns the runs of all the methods. Those of a family share theirs."""
+    methods = sorted(study.methods.values(), key=lambda method: method.rounds[-1])
+    return sum({method.family: method.rounds[-1] for method in methods}.values())
 
 
 def _print_methods(study: Study) -> None:
@@ -84,41 +81,34 @@ def _print_methods(study: Study) -> None:
 
 
 def _print_simulation(loaded: LoadedStudy, seconds: float | None, studies: int, cores: int) -> None:
-    """Prints the numbers of runs and jobs, and their time if the `seconds` of one run are known."""
+    """Prints the number of runs, and their time if the `seconds` of one run are known."""
     settings = loaded.study.settings
-    plan = Plan(Path(), plan_content(loaded, Site(cores)))
-    simulation = Simulation(plan)
-    in_rounds = any(len(rounds) > 1 for rounds in plan.rounds)
-    runs = jobs = 0
-    for sizes in _rounds_by_family(loaded.study):
-        new_runs = np.diff([0, *sizes]).tolist() if in_rounds else sizes[-1:]
-        runs += studies * sizes[-1]
-        jobs += studies * sum(math.ceil(count / simulation.batch_size(count)) for count in new_runs)
+    runs = studies * _most_runs(loaded.study)
+    at_once = Simulation(plan_of(loaded, Path(), Site(cores))).workers(runs)
     print(
-        f"In all: {'up to ' if settings.tolerance else ''}{counted(runs, 'run')}, in "
-        f"{counted(jobs, 'job')} on {counted(cores, 'core')}."
+        f"In all: {'up to ' if settings.tolerance else ''}{counted(runs, 'run')}, {at_once} at a time on "
+        f"{counted(cores, 'core')}."
     )
     if seconds is not None:
-        at_once = min(jobs, max(1, cores // simulation.cores))
         bound = "at most" if settings.model and settings.model.vectorised else "about"
         total = duration(seconds * math.ceil(runs / at_once))
         print(f"At the trial's pace, the simulator takes {bound} {total}.")
 
 
-def _print_analysis(loaded: LoadedStudy, sizes: OutputSizes, studies: int, cores: int) -> None:
-    plan = Plan(Path(), plan_content(loaded, Site(cores)) | sizes.for_a_plan())
-    estimate_costs(plan, loaded.study)
-    analysis = Analysis(plan)
-    seconds = studies * (_START_SECONDS + analysis.seconds(cores))
+def _print_analysis(loaded: LoadedStudy, sizes: tuple[int, int], studies: int, cores: int) -> None:
+    plan = plan_of(loaded, Path(), Site(cores))
+    plan.outputs, plan.cells = sizes
+    costs = [cost_of(plan, round_, cores) for round_ in plan.rounds]
+    seconds = studies * (_START_SECONDS + sum(cost.seconds for cost in costs))
     bound = "up to about" if loaded.study.settings.tolerance else "about"
     print(
-        f"The analysis of {counted(sizes.outputs, 'output')} takes {bound} "
-        f"{duration(float(f'{seconds:.2g}'))} and {analysis.megabytes(cores) / 1000:.1f} GB, on "
+        f"The analysis of {counted(plan.outputs, 'output')} takes {bound} "
+        f"{duration(float(f'{seconds:.2g}'))} and {max(cost.megabytes for cost in costs) / 1000:.1f} GB, on "
         f"{counted(cores, 'core')}."
     )
 
 
-def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | None, OutputSizes]:
+def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | None, tuple[int, int]]:
     """Makes the design's first run, which the study then finds in the store.
 
     Returns its time, if that is known, and the sizes of its outputs.
@@ -152,9 +142,9 @@ def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | N
         print(note)
     if not made:
         print(f"It gave {_first_outputs(runs)}, from the store.\n")
-        return None, OutputSizes.of(runs)
+        return None, output_sizes(runs)
     print(f"It gave {_first_outputs(runs)}, in {duration(seconds)}. The run is kept for the study.\n")
-    return seconds, OutputSizes.of(runs)
+    return seconds, output_sizes(runs)
 
 
 def _remedy(runs: Runs, stored: Outcome | None, made: bool) -> str:
@@ -180,14 +170,14 @@ def _first_outputs(runs: Runs) -> str:
 
 
 def write_design(path: Path, out: Path | None) -> None:
-    for each in placed(load_studies(path), "", own_folders=False):
-        study = each.loaded.study
-        if each.loaded.table:
+    for prefix, loaded in placed(load_studies(path), "", own_folders=False).items():
+        study = loaded.study
+        if loaded.table:
             raise InputError(f"{path}: its runs come from a table, so it has no design. Use kbsi run.")
         x = planned_points(study)
         table = design_table(study.law, x, [run_id(study.law, point) for point in x])
         table = table[~table.iloc[:, 0].duplicated()]
-        target = results_folder([path], out) / each.prefix / "design.csv"
+        target = results_folder([path], out) / prefix / "design.csv"
         with OwnFiles(target.parent, ".kbsi-design").adding() as draft:  # the user may fill results into it
             write_csv(draft / target.name, table, escaped_if_harmful)
         print(f"Wrote {counted(len(table), 'run')} to {target}.")

@@ -3,32 +3,41 @@
 from __future__ import annotations
 
 import csv
-import json
 import re
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kbsi.base.errors import InputError, KbsiError, explained
-from kbsi.pipeline import completion, server, slurm
+from kbsi.pipeline import folders, slurm
 from kbsi.pipeline.launch import Launch
-from kbsi.pipeline.plan import ERRORS, OVERVIEW, PLAN, REPORT, STOPPED, WORK, Plan, Repeats, folder_name
-from kbsi.pipeline.progress import progress_of
-from kbsi.pipeline.runner import full_disk, job_error, run_snakemake
-from kbsi.pipeline.session import Session, check_folders, is_live, prepared
-from kbsi.pipeline.site import Site
+from kbsi.pipeline.plan import (
+    ERRORS,
+    OVERVIEW,
+    PLAN,
+    REPORT,
+    STOPPED,
+    SUMMARY,
+    WORK,
+    Plan,
+    Repeats,
+    folder_name,
+    read_record,
+)
+from kbsi.pipeline.planning import placed, with_results
+from kbsi.pipeline.preparing import prepared
+from kbsi.pipeline.progress import Progress, is_finished, notices_of, progress_of
+from kbsi.pipeline.runner import LOG, full_disk, job_error, run_snakemake
+from kbsi.pipeline.session import Session
+from kbsi.pipeline.supervisor import Supervisor
 from kbsi.study.document import read_document
+from kbsi.study.loading import LoadedStudy, load_content, load_studies
 from kbsi.system.display import Display
+from kbsi.system.locks import claim
 from kbsi.tables.text import is_file
-
-if TYPE_CHECKING:
-    from kbsi.pipeline.planning import PlacedStudy
-    from kbsi.study.loading import LoadedStudy
 
 
 def results_folder(studies: list[Path], out: Path | None) -> Path:
@@ -42,13 +51,8 @@ def run_files(paths: list[Path], out: Path | None, launch: Launch, repeats: Repe
     if not paths:
         raise InputError("Name a study file, as in: kbsi run study.yaml")
 
-    def load() -> list[LoadedStudy]:
-        from kbsi.study.loading import load_studies
-
-        return [loaded for path in paths for loaded in load_studies(path)]
-
-    request = [str(path.resolve()) for path in paths]
-    _run(load, request, results_folder(paths, out), launch, several=len(paths) > 1, repeats=repeats)
+    studies = [loaded for path in paths for loaded in load_studies(path)]
+    _run(studies, results_folder(paths, out), launch, several=len(paths) > 1, repeats=repeats)
 
 
 def run_table(
@@ -77,15 +81,7 @@ def run_table(
         content["inputs"] = inputs if is_file(Path(inputs)) else _names(inputs)
     if outputs is not None:
         content["outputs"] = _names(outputs)
-
-    def load() -> list[LoadedStudy]:
-        from kbsi.study.loading import load_content
-
-        return [load_content(content, Path())]
-
-    # The columns of a file of observations are arrays.
-    request = json.loads(json.dumps([str(Path.cwd()), content], default=lambda array: array.tolist()))
-    _run(load, request, out or Path("results") / folder_name(content["name"]), launch)
+    _run([load_content(content, Path())], out or Path("results") / folder_name(content["name"]), launch)
 
 
 def _names(text: str) -> list[str]:
@@ -101,55 +97,47 @@ def _names(text: str) -> list[str]:
 
 
 def _run(
-    load: Callable[[], list[LoadedStudy]],
-    request: Any,
+    loaded: list[LoadedStudy],
     root: Path,
     launch: Launch,
     *,
     several: bool = False,
     repeats: Repeats = Repeats(),
 ) -> None:
-    """Runs the studies that `load` returns, unless `root` holds up-to-date results of this `request`."""
-    if not (repeats.failed or launch.options) and completion.is_up_to_date(root, request):
-        print("Nothing to do: the results are up to date.")
-        _conclude(Session("", root))
-        return
-    from kbsi.pipeline.folders import rehearsal
-    from kbsi.pipeline.planning import placed, with_results
-
-    studies = placed([with_results(loaded) for loaded in load()], "", several)
+    studies = placed(list(map(with_results, loaded)), "", several)
     if not launch.is_dry_run:
-        _carry_out(studies, request, root, launch, repeats)
+        _carry_out(studies, root, launch, repeats)
         return
-    check_folders(studies, root, "")
-    with rehearsal(root, [each.prefix for each in studies]) as copy:
-        _carry_out(studies, request, copy, launch, repeats)
+    folders.check_folders(studies, root, "")
+    with folders.rehearsal(root, studies) as copy:
+        _carry_out(studies, copy, launch, repeats)
 
 
-def _carry_out(
-    studies: list[PlacedStudy], request: Any, root: Path, launch: Launch, repeats: Repeats
-) -> None:
-    session = Session("", root)
-    launch = launch.resolved(root)
-    draft = completion.draft(request, [source for each in studies for source in each.loaded.sources])
-    loaders = [] if launch.is_question else _loaders([each.loaded for each in studies])
-    with server.serving(loaders), prepared(studies, root, "", launch.site, repeats) as notices:
-        completion.remove(root)
-        if not launch.is_question:
-            notices += session.set_aside_stale_results()
-        for notice in notices:
-            print(notice)
-        _run_jobs(session, launch, said=set(notices))
-        if launch.is_question or not all(progress_of(plan).finished for plan in session.plans.values()):
+def _carry_out(studies: dict[str, LoadedStudy], root: Path, launch: Launch, repeats: Repeats) -> None:
+    session, launch = Session("", root), launch.resolved(root)
+
+    def is_done() -> bool:
+        return all(map(is_finished, session.plans.values())) and all(
+            (root / name).exists() for name in session.targets
+        )
+
+    with prepared(studies, root, "", launch.site, repeats, not launch.is_question) as notices:
+        if is_done() and not launch.options:
+            print("Nothing to do: the results are up to date.")
+        else:
+            for notice in notices:
+                print(notice)
+            _run_jobs(session, launch, said=set(notices))
+        if launch.is_question or not is_done():
             return
-        _finish(session, draft)
+        for plan in session.plans.values():
+            folders.remove_jobs_folders(plan.work, plan.rounds)
     _conclude(session)
 
 
 def _run_jobs(session: Session, launch: Launch, said: set[str]) -> None:
     """Runs the prepared studies' jobs, and shows their progress. `said` holds the notices printed so far."""
-    from kbsi.pipeline.supervisor import Supervisor
-
+    (session.root / WORK / LOG).unlink(missing_ok=True)
     quiet = launch.verbose or launch.is_question
     try:
         with _noting_why_it_stops(session), closing(Display(quiet, command=True)) as display:
@@ -159,40 +147,12 @@ def _run_jobs(session: Session, launch: Launch, said: set[str]) -> None:
                     _show_progress(session, display, said, queue)
 
             if launch.site.slurm_name and not launch.is_question:
-                Supervisor(session, launch, tick, print).run()
+                Supervisor(session, launch, tick).run()
             else:
                 run_snakemake(session, launch, tick)
     except KeyboardInterrupt:
         print("\nStopped. Finished runs are kept, and the same command goes on from them.", file=sys.stderr)
         raise
-
-
-def _finish(session: Session, draft: dict[str, Any]) -> None:
-    """Tidies the work folders of finished studies, and records that their results are up to date."""
-    from kbsi.pipeline.planning import tidy_work
-    from kbsi.simulators.store import Store
-
-    plans = session.plans.values()
-    for plan in plans:
-        tidy_work(plan)
-    # The next start must try killed runs again, so it may not find that there is nothing to do.
-    stores = (Store(plan.identity.store) for plan in plans if plan.simulates)
-    killed = any(store.holds_killed_runs for store in stores)
-    if not killed and all((session.root / target).exists() for target in session.targets):
-        completion.write(session, draft)
-
-
-def _loaders(studies: list[LoadedStudy]) -> list[Callable[[], object]]:
-    """Returns functions that do the slow imports of the studies' steps, in the order of their need."""
-    methods = [method for loaded in studies for method in loaded.study.methods.values()]
-    own = [method.regressor.load for method in methods if method.regressor]
-    later = [
-        "kbsi.methods.fitting",
-        "kbsi.stages.aggregating",
-        "kbsi.report.page",
-        "matplotlib.backends.backend_pdf",
-    ]
-    return [*own, *(partial(import_module, name) for name in later)]
 
 
 @contextmanager
@@ -215,69 +175,68 @@ def _why_it_stopped(plan: Plan) -> str:
         if reason := (plan.work / ERRORS / STOPPED).read_text("utf-8"):
             return reason
     killed = "kbsi left no reason, so it was killed, or its machine or its terminal went away."
-    return str(job_error({plan.work}) or full_disk(plan.work) or killed)
+    return str(job_error([plan.work]) or full_disk(plan.work) or killed)
 
 
 def _conclude(session: Session) -> None:
     """Prints the summary of the results, and where the report is."""
     if OVERVIEW[0] in session.targets:
-        for prefix in session.prefixes:
-            summary = (session.root / prefix / WORK / "summary.txt").read_text("utf-8")
+        for prefix in session.plans:
+            summary = (session.root / prefix / WORK / SUMMARY).read_text("utf-8")
             print(f"{prefix[:-1]}: {summary.splitlines()[0]}")
         print(f"\nOverview, with each study's report and warnings: {session.root / OVERVIEW[0]}")
     else:
-        summary = (session.root / WORK / "summary.txt").read_text("utf-8")
+        summary = (session.root / WORK / SUMMARY).read_text("utf-8")
         print(f"\n{summary}\n\nReport: {session.root / REPORT}")
+
+
+def _in_words(progress: Progress) -> str:
+    runs = f"{progress.done:,} of {progress.total:,} runs done" + f", {progress.failed:,} failed" * bool(
+        progress.failed
+    )
+    about_runs = (
+        progress.failed or progress.done < progress.total or re.search("running|finished", progress.activity)
+    )
+    parts = [progress.activity, runs if about_runs and progress.total else "", progress.how_far]
+    return "; ".join(filter(None, parts))
 
 
 def _show_progress(session: Session, display: Display, said: set[str], queue: str) -> None:
     """Shows how far the studies have come, and prints their notices that are not yet in `said`."""
-    found = {
-        prefix: progress_of(plan)
-        for prefix, plan in zip(session.prefixes, session.plans.values(), strict=True)
-    }
-    for notice in [notice for each in found.values() for notice in each.notices]:
+    for notice in [notice for plan in session.plans.values() for notice in notices_of(plan)]:
         if notice not in said:
             said.add(notice)
             print(notice)
-    prefix = next((prefix for prefix, each in found.items() if not each.finished), session.prefixes[0])
+    studies = {prefix: progress_of(plan) for prefix, plan in session.plans.items()}
+    prefix = min(studies, key=lambda prefix: studies[prefix].activity == "finished")
     label = f"{prefix[:-1]}: " if prefix else ""
-    text = f"{label}{found[prefix]}"
-    if queue:
-        text += f"; {queue}"
-    done = sum(each.done for each in found.values())
-    total = sum(each.total for each in found.values())
-    display.draw(label + found[prefix].activity, text, done / total if total else 1)
+    done = sum(progress.done for progress in studies.values())
+    total = sum(progress.total for progress in studies.values())
+    text = f"{label}{_in_words(studies[prefix])}; {queue}".removesuffix("; ")
+    display.draw(label + studies[prefix].activity, text, done / total if total else 1)
 
 
 def show_status(study: Path, out: Path | None) -> None:
     root = study if study.is_dir() else results_folder([study], out)
     # A sweep's studies lie one level down, and two where it is one of several.
-    plans = [
-        Plan.read(path.parent)
-        for depth in range(3)
-        for path in sorted(root.glob(f"{'*/' * depth}{WORK}/{PLAN}"))
-    ]
-    if not plans:
+    paths = [path for depth in range(3) for path in sorted(root.glob(f"{'*/' * depth}{WORK}/{PLAN}"))]
+    plans = [Plan.read(path.parent) for path in paths if "source" in read_record(path)]
+    if not paths:
         print(f"Not started: {root} holds no study. If it ran with --out, give that folder.")
+    elif not plans:
+        print(f"{root} was last run by an earlier release. kbsi run goes on from there, and repeats no run.")
     for plan in plans:
-        if "site" not in plan.content:  # written by release 0.1
-            plan.move_to(Site(1))
-        progress = progress_of(plan)
-        stopped = not is_live(plan.work)
+        progress, finished = progress_of(plan), is_finished(plan)
+        with claim(plan.work / "lock", wait=False) as is_free:
+            stopped = is_free and not finished
         if stopped:
-            progress.seconds_left, progress.how_far = None, ""
-            if not progress.finished:
-                progress.activity = (
-                    f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
-                )
-        print(f"{plan.folder}: {progress}")
-        if stopped and not progress.finished:
-            print(_why_it_stopped(plan))
-        elif error := job_error({plan.work}):
-            print(error)
-        if progress.finished:
+            activity = f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
+            progress = progress._replace(activity=activity, how_far="")
+        print(f"{plan.folder}: {_in_words(progress)}")
+        if finished:
             print(f"Report: {plan.folder / REPORT}")
+        elif reason := _why_it_stopped(plan) if stopped else job_error([plan.work]):
+            print(reason)
     if plans and plans[0].site.slurm_name and shutil.which("squeue"):
         try:
             print(f"Slurm: {slurm.describe(slurm.jobs_of(plans[0].site)) or 'no job is in the queue'}.")

@@ -35,6 +35,8 @@ def earlier_result(folder: Path) -> Result:
 def _from_the_files(folder: Path) -> Result:
     manifest = _completed(json.loads((folder / "manifest.json").read_bytes()))
     archive.check_format(manifest["format"], folder / "manifest.json")
+    if not manifest["versions"]["kbsi"].startswith(("0.1.", "0.2.")):  # its tables alone would mislead
+        raise InputError(f"{folder / 'result.zip'} is missing. Run its study again, which repeats no run.")
     inputs = manifest["study"]["inputs"]
     methods = list(manifest["runs"])
     labels = {

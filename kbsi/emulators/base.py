@@ -111,23 +111,8 @@ class Regressor(ABC):
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
-        """Estimates the seconds of each fit, where the fits to `sizes` runs of d inputs follow in turn."""
-        return [1e-6 * size * d for size in sizes]
-
-    @classmethod
-    def most_active(cls, runs: int, d: int) -> int:
-        """Estimates the number of inputs that a fit will not screen out."""
-        return d
-
-    @classmethod
-    def point_cost(cls, runs: int, d: int) -> float:
-        """Estimates the `SamplePaths.cost` of the mean, before there is a fit."""
-        return SamplePaths.cost
-
-    @classmethod
-    def megabytes(cls, runs: int) -> float:
-        """Estimates the memory that one such emulator takes while it is fitted or used."""
-        return 0.0
+        """Weighs the fits to `sizes` runs of d inputs, which follow in turn, for the display of progress."""
+        return list(sizes)
 
     @classmethod
     @abstractmethod

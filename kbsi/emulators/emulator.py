@@ -10,7 +10,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from kbsi.base.arrays import Array, chunks, generator
+from kbsi.base.arrays import Array, chunks, generator, usual_errors
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
@@ -49,6 +49,7 @@ class Emulator:
     @overload
     def predict(self, x: Any, return_std: Literal[True]) -> tuple[Array, Array]: ...
 
+    @usual_errors()
     def predict(self, x: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Predict the outputs at new points. `kbsi.load_emulator` has an example.
 
@@ -77,6 +78,7 @@ class Emulator:
             std[rows] = self._sample(points[rows], PATHS_FOR_STD, 0).std(axis=0, ddof=1)
         return mean, std
 
+    @usual_errors()
     def sample(self, x: Any, paths: int = 200, seed: int = 0) -> Array:
         """Draw what the simulator might return at new points.
 

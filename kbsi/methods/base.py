@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
@@ -58,22 +58,6 @@ class EarlierRound:
     is_stored: Callable[[Array], Array]  # for each of some points, whether the store has its run
 
 
-class Cost(NamedTuple):
-    """The rough cost of one round's analysis. benchmarks/speed.py compares it with what is measured."""
-
-    fit: float  # seconds on one core
-    indices: float
-    megabytes: float  # for each core
-    groups: int = 1  # of outputs, which are fitted side by side
-
-    def with_cells(self, cells: int, runs: int, subsets: int) -> Cost:
-        """Returns this cost plus that of reducing fields with so many cells, and of making their maps."""
-        return self._replace(
-            indices=self.indices + cells * (1e-7 * runs + 8e-6 * subsets),
-            megabytes=self.megabytes + 1e-6 * cells * (5 * runs + 60 * subsets),
-        )
-
-
 class Method(ABC):
     name: ClassVar[str]  # its key in a study, and its value in the results' column `method`
     label: ClassVar[str]  # in the report's tables and figures
@@ -119,9 +103,6 @@ class Method(ABC):
         if level := self.problem.law.level:
             return given | {"runs": sum(level.runs)}
         return {"runs": self.problem.table_runs or ceiling_factor * self.default_runs()} | given
-
-    @abstractmethod
-    def cost(self, runs: int, outputs: int) -> Cost: ...
 
     @abstractmethod
     def default_runs(self) -> int: ...

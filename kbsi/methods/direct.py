@@ -21,7 +21,7 @@ from kbsi.base.workers import Workers
 from kbsi.fields.vectors import outputs_of
 from kbsi.inputs.design import Design
 from kbsi.inputs.estimation import tied_by_a_score
-from kbsi.methods.base import Cost, EarlierRound, Method
+from kbsi.methods.base import EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
 from kbsi.methods.gradients import set_apart
 from kbsi.simulators.runs import Runs
@@ -131,10 +131,6 @@ class DirectMethod(Method):
             else:
                 complete = both
         return without(runs, too_few, "Mend the runs that lack it, or use an emulator.")
-
-    def cost(self, runs: int, outputs: int) -> Cost:
-        seconds = 1 + outputs * (3e-7 * runs + 0.02 * len(self.problem.subsets))
-        return Cost(0, seconds, 100 + 12e-6 * runs * outputs)
 
     def notes(self, runs: Runs) -> list[str]:
         # Half of the runs lie in the grids.

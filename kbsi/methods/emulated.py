@@ -17,11 +17,10 @@ from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
 from kbsi.base.workers import Workers
 from kbsi.emulators.functionals import Request, emulated_functionals
-from kbsi.emulators.training import SHARES
 from kbsi.inputs.design import Design
 from kbsi.inputs.estimation import resampled_laws
 from kbsi.methods import sequential
-from kbsi.methods.base import Cost, EarlierRound, Method
+from kbsi.methods.base import EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
 from kbsi.methods.gradients import set_apart, without_wrong_gradients
 from kbsi.simulators.runs import Runs
@@ -34,7 +33,6 @@ MOST_RUNS = 1_000_000
 _FIRST_ROUND, _FIRST_ROUND_BY_INPUT, _ROUND_GROWTH = 24, 3, 1.4
 _FEWEST_COMBINATIONS = 4  # one for each step of the learning curve
 FEWEST_OCCURRENCES = 3  # of an event, and of its opposite; with fewer, an emulator extrapolates to it
-_USUAL_GROUPS = 5
 
 
 class EmulatorOptions(Section):
@@ -76,28 +74,6 @@ class EmulatedMethod(Method):
         while sizes[-1] < ceiling:
             sizes.append(4 * round(_ROUND_GROWTH * sizes[-1] / 4))
         return [*(sizes[:-1] if problem.tolerance and problem.extendable else []), ceiling]
-
-    def cost(self, runs: int, outputs: int) -> Cost:
-        assert self.regressor
-        problem, d = self.problem, self.problem.law.d
-        # Beyond a few, outputs share processes or a basis.
-        groups = min(outputs, _USUAL_GROUPS if self.regressor.chooses_runs else 3 * _USUAL_GROUPS)
-        fit = sum(self.regressor.step_costs([round(share * runs) for share in SHARES], d))
-        subsets: float = len(problem.subsets) + (min(d, 12) if "pairs" in self.needs else 0)
-        for_laws = len(problem.subsets) if problem.estimated.forms else 0
-        for_coalitions = 4 * d / 5 if "coalitions" in self.needs else 0
-        subsets += for_laws + for_coalitions
-        screened = d - self.regressor.most_active(runs, d)  # whose points cost next to nothing
-        points = 4e4 * groups
-        if problem.law.dependence is not None:
-            points += 5e4
-        sorting = 0.003 * outputs * (1 if problem.variances_only else 3)
-        evaluating = 1e-9 * points * self.regressor.point_cost(runs, d) * max(subsets - screened, 1)
-        indices = subsets * (0.03 + sorting) + evaluating
-        megabytes = (
-            100 + 2 * d + 8 * min(outputs, 30) + 0.2 * outputs + groups * self.regressor.megabytes(runs)
-        )
-        return Cost(groups * fit, 1 + indices, megabytes, groups)
 
     def design(self, size: int, earlier: EarlierRound | None = None) -> Design:
         return sequential.design(self.problem, size, earlier, self.chosen_share)

@@ -1,5 +1,5 @@
-"""The stages as Snakemake jobs.
+"""The stages as Snakemake jobs: design, simulate and analyse for each round, and then the report.
 
-Each job's files lie in DIR/work/STAGE-KEY/, where KEY is a digest of all that the job's result depends on.
-Whether a job must run is thus decided by content, and never by a touched file or a moved folder.
+The jobs' outputs are small files in DIR/work/METHOD-round-N/. What they compute outlasts them: the runs in
+the store, and each stage's result in DIR/work/STAGE-KEY/, where KEY is a digest of all that it depends on.
 """

@@ -10,27 +10,24 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
 
-from kbsi.base.errors import InputError, StudyError
+from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.measures import MEASURES
-from kbsi.pipeline.plan import OVERVIEW, REPORT, RESULT, STAMP, STORE, TABLES, WORK, Plan
+from kbsi.pipeline.plan import OVERVIEW, REPORT, RESULT, STAMP, STORE, TABLES, WORK, Plan, Round
 from kbsi.report.notation import file_stems
 from kbsi.report.sharing import public_runs
 from kbsi.simulators.store import digest
+from kbsi.study.loading import LoadedStudy
 from kbsi.system.fingerprints import is_litter
 from kbsi.system.own_files import FIGURES, ResultsFolder, is_work
 from kbsi.tables.writing import write_csv
 
-if TYPE_CHECKING:
-    from kbsi.study.loading import LoadedStudy
-
-# What the jobs write in a node's folder and among the errors. Earlier releases had afs, and batches as zips.
+# What the jobs write in their folders and among the errors, in this release or an earlier one.
 _SCRATCH = re.compile(
-    r"""(design|runs|fit|afs|indices|groups)\.(zip|log) | (batch|group)-[\d-]+\.\w+ | task-.+-\d+\.zip
-    | batches\.json | step\.progress | (groups|half-width|notices|halt|stopped)\.txt | cancelled
-    | .+\.error\.json | \.[0-9a-f]{12}\.tmp""",
+    r"""(design|runs|fit|afs|indices|groups|analysis)\.(zip|log|json) | task-.+-\d+\.zip | batches\.json
+    | (batch|group|worker|fit|level)-[\d.-]+\.\w+ | (groups|half-width|notices|halt|stopped)\.txt
+    | step\.progress | cancelled | .+\.error\.json | \.[0-9a-f]{12}\.tmp""",
     re.VERBOSE,
 )
 _WITHOUT_A_PLAN = {"lock", "reused.zip", "findings.zip"}  # all that kbsi's work folder may then hold
@@ -56,14 +53,20 @@ def check_folder(loaded: LoadedStudy, folder: Path) -> None:
         _refuse_folder(folder / STORE)
 
 
-def check_base(folder: Path, sources: Iterable[Path]) -> None:
-    """Refuses a folder for several studies in which their overview would replace a file of the user's."""
-    _check(folder, OVERVIEW, [], sources)
+def check_folders(studies: dict[str, LoadedStudy], root: Path, base: str) -> None:
+    """Checks each study's folder, and that of their overview."""
+    for prefix, loaded in studies.items():
+        check_folder(loaded, root / prefix)
+    if base not in studies:
+        _check(
+            root / base, OVERVIEW, [], [source for loaded in studies.values() for source in loaded.sources]
+        )
 
 
 def _check(folder: Path, names: Iterable[str], patterns: list[str], sources: Iterable[Path]) -> None:
     matches = [path for pattern in (*patterns, *FIGURES) for path in folder.glob(pattern)]
-    ResultsFolder(folder).check([*names, *(str(path.relative_to(folder)) for path in matches)], sources)
+    names = [*names, *(str(path.relative_to(folder)) for path in matches)]
+    ResultsFolder(folder).check(names, sources, changed_can_move=True)
     if (folder / "figures").is_file():
         _refuse_folder(folder / "figures")
     if _entries(folder / WORK) - _WITHOUT_A_PLAN and not is_work(folder / WORK):
@@ -83,10 +86,25 @@ def _refuse_folder(folder: Path) -> None:
     )
 
 
-def set_aside(folder: Path, plans: Iterable[Plan]) -> list[str]:
-    """Sets the folder's result aside unless it is that of these plans. Returns a notice if it does."""
-    moved = ResultsFolder(folder).begin(digest([(plan.work / STAMP).read_text() for plan in plans]))
+def set_aside(folder: Path, studies: Iterable[Path]) -> list[str]:
+    """Sets the folder's result aside, with a notice, unless it is that of the studies in these folders."""
+    moved = ResultsFolder(folder).begin(digest([(study / WORK / STAMP).read_text() for study in studies]))
     return [f"The earlier result is now in {moved}."] if moved else []
+
+
+def set_aside_changed_files(folder: Path) -> list[str]:
+    """Has the result made again if a file of it is missing or has changed. Returns a notice if so.
+
+    Nothing tells a user's edit from damage, so a changed file is kept.
+    """
+    results = ResultsFolder(folder)
+    if not (names := results.lost()):
+        return []
+    (folder / WORK / STAMP).unlink(missing_ok=True)
+    moved = results.set_aside(names)
+    where = f" What was there is now in {moved}." if moved else ""
+    lost = f"In {folder}, {listing(names)} was deleted, edited or damaged"
+    return [f"{lost}, and is made again from the stored runs.{where}"]
 
 
 def write_failed_runs(plan: Plan, error: StudyError) -> None:
@@ -95,10 +113,18 @@ def write_failed_runs(plan: Plan, error: StudyError) -> None:
         write_csv(draft / "runs.csv", public_runs(error.runs, plan.settings["model"]))
 
 
-def remove_scratch(folder: Path) -> None:
+def remove_jobs_folders(work: Path, keep: Iterable[Round] = ()) -> None:
+    """Removes what the jobs of any other rounds left. All of it can be made again from the store."""
+    kept = {name for round_ in keep for name in (round_.folder.name, *round_.nodes.values())}
+    for path in work.glob("*"):
+        if re.fullmatch(r"[a-z]+-[0-9a-f]{16}|.+-round-\d+", path.name) and path.name not in kept:
+            remove_scratch(path)
+
+
+def remove_scratch(folder: Path, but: str = "") -> None:
     """Removes what the jobs wrote in a folder within work, and the folder if that empties it."""
     for path in folder.glob("*"):
-        if _SCRATCH.fullmatch(path.name):
+        if _SCRATCH.fullmatch(path.name) and path.name != but:
             path.unlink(missing_ok=True)
     with suppress(OSError):
         folder.rmdir()

@@ -15,25 +15,14 @@ from pathlib import Path
 from typing import Any
 
 from kbsi.base.errors import InputError
-from kbsi.pipeline.plan import bundled
-from kbsi.pipeline.site import Site
+from kbsi.pipeline.plan import Site, bundled
 from kbsi.system.machine import available_cores
 
 _LOGIN_CORES = 2
-_DRY_RUN = {"-n", "--dry-run", "--dryrun"}
+_DRY_RUN = re.compile("-n|--dry-?run")
 # With these, Snakemake answers a question and runs no job.
-_QUESTIONS = {
-    *_DRY_RUN,
-    "--dag",
-    "--rulegraph",
-    "--summary",
-    "--report",
-    "--lint",
-    "--list-rules",
-    "-h",
-    "--help",
-}
-_SITE_RESOURCES = ("slurm_partition", "slurm_account", "runtime", "cluster", "clusters", "slurm_cluster")
+_QUESTION = re.compile("-n|-h|--(dry-?run|dag|rulegraph|filegraph|summary|report|lint|list-rules|help)")
+_SITE_RESOURCES = re.compile(r"(slurm_)?(partition|account|runtime|clusters?|qos|reservation|constraint)")
 
 
 @dataclass(frozen=True)
@@ -45,16 +34,15 @@ class Launch:
     # Once it is resolved:
     site: Site = Site(None)  # noqa: RUF009 (it is frozen)
     profiles: tuple[str, ...] = ()
-    most_jobs: int | None = None
 
     @property
     def is_question(self) -> bool:
         """Returns whether the options only ask Snakemake something, as a dry run does, and run no job."""
-        return bool(_QUESTIONS & set(self.options))
+        return any(map(_QUESTION.fullmatch, self.options))
 
     @property
     def is_dry_run(self) -> bool:
-        return bool(_DRY_RUN & set(self.options))
+        return any(map(_DRY_RUN.fullmatch, self.options))
 
     def resolved(self, root: Path) -> Launch:
         """Returns the launch with its site, cores and profiles, as Snakemake will settle them.
@@ -68,42 +56,38 @@ class Launch:
             cores = self.cores or available_cores()
             return replace(self, cores=cores, site=Site(cores), profiles=("none",))
         root.mkdir(parents=True, exist_ok=True)
-        settings = snakemake_settings([*_profile_options(profiles), *self.options], root)
+        settings = _settings([*_profile_options(profiles), *self.options], root)
         if settings.executor == "slurm":  # a user's own profile need give only what differs from kbsi's
             profiles.insert(0, _slurm_profile())
-            settings = snakemake_settings([*_profile_options(profiles), *self.options], root)
+            settings = _settings([*_profile_options(profiles), *self.options], root)
         launch = replace(self, profiles=tuple(dict.fromkeys(profiles)))
-        if is_local(settings):
+        if settings.executor in (None, "local", "dryrun", "touch"):
             cores = self.cores or (settings.cores if isinstance(settings.cores, int) else available_cores())
             return replace(launch, cores=cores, site=Site(cores))
         _check_cluster(settings.executor, root)
         slurm_name = _job_name(root, settings) if settings.executor == "slurm" else ""
         site = Site(None, slurm_name, _defaults(settings))
         cores = self.cores or settings.local_cores or min(_LOGIN_CORES, available_cores())
-        return replace(launch, cores=cores, site=site, most_jobs=settings.jobs)
+        return replace(launch, cores=cores, site=site)
 
-    def command(self, targets: Sequence[str] = (), other_jobs: int = 0) -> list[str]:
-        """Returns the command that starts Snakemake.
-
-        `other_jobs` is the number of an earlier Snakemake's jobs that are still in the queue.
-        """
+    def command(self, targets: Sequence[str] = ()) -> list[str]:
+        """Returns the command that starts Snakemake."""
         command = [sys.executable, "-P", "-m", "snakemake", *targets]
         command += ["--snakefile", str(bundled("Snakefile")), *_profile_options(self.profiles)]
         command += ["--cores" if self.site.cores else "--local-cores", str(self.cores)]
-        # kbsi names files by their content and writes them whole, and its own lock needs no unlocking.
+        # kbsi removes stale outputs itself and writes files whole, and its own lock needs no unlocking.
         command += ["--rerun-triggers", "mtime", "--nolock"]
+        command.append("--force-use-threads")  # or each step would start another Snakemake
         if {"--rerun-incomplete", "--ri"}.isdisjoint(self.options):
             command.append("--ignore-incomplete")
         command += ["--config", "prepared=1", "--keep-going", "--scheduler", "greedy", *self.options]
         if self.site.slurm_name:
             # On Slurm kbsi itself submits a job again, for only the runs that are left.
             command += ["--slurm-jobname-prefix", self.site.slurm_name, "--retries", "0"]
-        if other_jobs and self.most_jobs:
-            command += ["--jobs", str(max(1, self.most_jobs - other_jobs))]
         return command
 
 
-def snakemake_settings(arguments: list[str], folder: Path) -> Any:
+def _settings(arguments: list[str], folder: Path) -> Any:
     """Returns the settings that Snakemake's own parser makes of these arguments, in that folder."""
     from snakemake.cli import parse_args
 
@@ -116,10 +100,6 @@ def snakemake_settings(arguments: list[str], folder: Path) -> Any:
         raise InputError(
             f"Snakemake refused its options or its profile: {' '.join(reason.split())}"
         ) from None
-
-
-def is_local(settings: Any) -> bool:
-    return settings.executor in (None, "local", "dryrun", "touch")
 
 
 def _slurm_profile() -> str:
@@ -167,13 +147,14 @@ def _job_name(root: Path, settings: Any) -> str:
 
 def _defaults(settings: Any) -> dict[str, Any]:
     """Returns those of the site's default resources that are constants, and not formulas."""
-    found = {}
-    for key, resource in dict(settings.default_resources or {}).items():
-        value = resource.raw if resource.is_evaluable() else resource.value
-        if (
-            key in _SITE_RESOURCES
-            and value is not None
-            and re.fullmatch(r"""['"]?[\w.,@-]+['"]?""", str(value))
-        ):
-            found[key] = value.strip("'\"") if isinstance(value, str) else value
-    return found
+    resources = dict(settings.default_resources or {})
+    given = {
+        key: resource.raw if resource.is_evaluable() else resource.value
+        for key, resource in resources.items()
+    }
+    given |= {key: vars(settings).get(key) for key in ("slurm_qos", "slurm_reservation")}
+    return {
+        key: value.strip("'\"") if isinstance(value, str) else value
+        for key, value in given.items()
+        if _SITE_RESOURCES.fullmatch(key) and value and re.fullmatch(r"""['"]?[\w.,@-]+['"]?""", str(value))
+    }

@@ -1,37 +1,34 @@
-"""A study's jobs and their files, as the rules and the steps read them. It imports nothing heavy."""
+"""A study's rounds and their files, as the rules and the steps read them. It imports nothing heavy."""
 
 from __future__ import annotations
 
 import json
+import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from kbsi.base.errors import InputError
-from kbsi.pipeline.site import Site
 from kbsi.simulators.identity import Identity
 from kbsi.stages.stopping import last_round
-from kbsi.system.records import from_state, to_state
+from kbsi.system.records import from_state
 
 WORK = "work"
 STORE = "store"
 PLAN = "plan.json"
+MEMBERS = "studies.json"
 STAMP = "request.txt"
+SUMMARY = "summary.txt"
 RESULT = "result.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
 REPORT = "report.html"
 OVERVIEW = ("overview.html", "overview.csv")
-NODE = re.compile(r"[a-z]+-[0-9a-f]{16}")
 ERRORS = "errors"
-REUSED = "reused.zip"
-HALF_WIDTH = "half-width.txt"
-BATCHES = "batches.json"
-GROUPS = "groups.txt"
 NOTICES = "notices.txt"
 STOPPED = "stopped.txt"  # among the errors: why kbsi run ended early
-BUSY = "busy"  # locked while any step runs
+BUSY = Path(".snakemake/kbsi-busy")  # locked while any step runs
 CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop
 ALLOCATION = "KBSI_SLURM_ALLOCATION"  # the environment variable that keeps a job's SLURM_ variables
 Answer = Literal["keep", "new"] | None  # --keep-runs, --new-runs, or neither
@@ -44,37 +41,118 @@ class Repeats(NamedTuple):
     changed: Answer = None  # those of another version of the simulator
 
 
-class Batch(NamedTuple):
-    """A range of a design's rows, of which `runs` are to be made."""
+@dataclass(frozen=True)
+class Limits:
+    """The most that a job can get on a Slurm partition."""
 
-    start: int
-    stop: int
-    runs: int
-
-    @staticmethod
-    def of(text: str) -> Batch:
-        """Returns the batch whose three numbers stand in the text, such as a file's name."""
-        return Batch(*map(int, re.findall(r"\d+", text)))
-
-    @property
-    def name(self) -> str:
-        return f"batch-{self.start}-{self.stop}-{self.runs}.done"
-
-    def file(self, design: Path) -> Path:
-        """Returns the file that marks the batch as done. It is empty, since the runs go to the store."""
-        return design / self.name
+    partition: str = ""
+    minutes: float = math.inf
+    node_cores: float = math.inf
+    node_megabytes: float = math.inf
+    cores: float = math.inf  # on all its nodes
+    default_minutes: float = math.inf  # for a job that asks for no time
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The content of a study's plan.json, with the work folder in which it lies."""
+class Site:
+    cores: int | None  # of this machine, if the jobs run here
+    slurm_name: str = ""  # the prefix of its jobs' names, if kbsi watches them on Slurm
+    defaults: dict[str, Any] = field(
+        default_factory=dict
+    )  # a profile's partition, account, runtime and so on
+    limits: Limits = Limits()
+    # What kbsi has raised, after a job ran out of time or memory.
+    least_minutes: int = 0
+    memory_factor: int = 1
+
+    @property
+    def memory_can_grow(self) -> bool:
+        return bool(self.slurm_name) and self.memory_factor < 4
+
+
+class Job(NamedTuple):
+    """What Snakemake has settled about a job."""
+
+    rule: str
+    wildcards: dict[str, str]
+    threads: int
+    resources: dict[str, Any]
+    log: str
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Returns what a job has noted in that file, or {} if it is absent or being written."""
+    with suppress(OSError, ValueError):
+        return dict(json.loads(path.read_bytes()))
+    return {}
+
+
+@dataclass(eq=False)
+class Round:
+    """One round of a method."""
 
     work: Path
-    content: dict[str, Any]
+    method: str
+    number: int  # from 1
+    is_last: bool
+    size: int  # the runs that the method has by its end
+    runs: int  # of its design, which may serve a larger method too
+    known: int  # those of them that earlier rounds chose
+    nodes: dict[str, str]  # by stage, the folder of its result. A table has no design, and `direct` no fit.
+    host: str  # the folder of the round whose workers make its runs, since emulators can share a design
+    workers: list[str] = field(default_factory=list)
+    # By level of fidelity, the runs for which a worker on a cluster has time.
+    shares: dict[str, int] = field(default_factory=dict)
+    stored: int = 0  # runs, before the workers began
+
+    def file(self, stage: str) -> Path:
+        return self.work / self.nodes[stage] / f"{stage}.zip"
+
+    def has(self, stage: str) -> bool:
+        return self.file(stage).exists()
+
+    @property
+    def folder(self) -> Path:
+        return self.work / f"{self.method}-round-{self.number}"
+
+    @property
+    def designed(self) -> Path:
+        return self.work / self.host / "design.json"
+
+    @property
+    def analysed(self) -> Path:
+        return self.folder / "analysis.json"
+
+    @property
+    def simulated(self) -> list[Path]:
+        """Returns the outputs of its workers, or of its design if it needs none."""
+        outputs = [self.work / self.host / f"worker-{worker}.done" for worker in self.workers]
+        return (outputs or [self.designed]) if "design" in self.nodes else []
+
+
+@dataclass(eq=False)
+class Plan:
+    """What a study's plan.json holds."""
+
+    work: Path
+    study: dict[str, Any]  # its state
+    source: Path  # the folder that its paths are relative to
+    identity: Identity
+    swept: dict[str, Any]
+    site: Site
+    rounds: list[Round]
+    subsets: int
+    reused: int = 0  # runs
+    outputs: int = 0  # or 0, until a run has shown how many there are
+    cells: int = 0  # in all its fields
 
     @staticmethod
-    def read(work: Path | str) -> Plan:
-        return Plan(Path(work), json.loads((Path(work) / PLAN).read_bytes()))
+    def read(work: Path) -> Plan:
+        plan = from_state(Plan, read_record(work / PLAN))
+        plan.work = work  # the folder may have moved
+        for round_ in plan.rounds:
+            round_.work = work
+        return plan
 
     @property
     def folder(self) -> Path:
@@ -82,94 +160,27 @@ class Plan:
         return self.work.parent
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return dict(self.content["study"]["settings"])
-
-    def node(self, name: str) -> dict[str, Any]:
-        """Returns a node's size, its method, and by stage the nodes that it `needs`."""
-        return dict(self.content["nodes"][name])
-
-    def file(self, name: str) -> Path:
-        """Returns the file that holds a node's result."""
-        return self.work / name / f"{name.partition('-')[0]}.zip"
-
-    def write(self) -> None:
-        from kbsi.system.archive import write_text  # imports NumPy
-
-        write_text(self.work / PLAN, json.dumps(self.content))
-
-    @property
-    def site(self) -> Site:
-        return from_state(Site, self.content["site"])
-
-    @property
-    def identity(self) -> Identity:
-        return from_state(Identity, self.content["identity"])
-
-    def move_to(self, site: Site) -> None:
-        self.content["site"] = to_state(site)
-
-    @property
-    def rounds(self) -> list[list[str]]:
-        """Returns, for each method, the indices node of each round."""
-        return list(self.content["rounds"].values())
+    def settings(self) -> Any:
+        return self.study["settings"]
 
     @property
     def simulates(self) -> bool:
         return not {"data", "results"} & set(self.settings["model"])
 
-    def inputs(self, name: str) -> list[str]:
-        """Returns the files that a node's job needs: the results of other nodes, and any batches."""
-        needs = self.node(name)["needs"]
-        paths = [self.file(needed) for needed in needs.values()]
-        if "design" in needs:
-            paths += [batch.file(self.work / needs["design"]) for batch in self.batches(needs["design"])]
-        return [str(path) for path in paths]
+    def round(self, method: str, number: int | str) -> Round:
+        return [round_ for round_ in self.rounds if round_.method == method][int(number) - 1]
 
-    def schedule(self, design: str) -> dict[str, Any]:
-        """Returns a design's `batches`, and how many of its runs were `stored` when those were listed.
-
-        It is empty until the design is made.
-        """
-        path = self.work / design / BATCHES
-        return dict(json.loads(path.read_bytes())) if path.exists() else {}
-
-    def batches(self, design: str) -> list[Batch]:
-        return [Batch(*each) for each in self.schedule(design).get("batches", [])]
-
-    def open_designs(self) -> list[str]:
-        """Returns the designs whose runs are not collected yet."""
-        nodes = self.content["nodes"].items()
+    def present_rounds(self) -> list[Round]:
+        """Returns each method's first round that is not analysed or meets the tolerance, or else its last."""
         return [
-            n["needs"]["design"]
-            for name, n in nodes
-            if "design" in n["needs"] and not self.file(name).exists()
+            last_round(
+                [round_ for round_ in self.rounds if round_.method == last.method],
+                lambda round_: read_record(round_.analysed).get("half_width"),
+                self.settings.get("tolerance"),
+            )
+            for last in self.rounds
+            if last.is_last
         ]
-
-    def last_rounds(self, await_round: Callable[[str], object] = lambda name: None) -> list[str]:
-        """Returns each method's indices node of the round that is its last, or that is under way.
-
-        `await_round` is called before a round's result is looked for, which only happens with a tolerance.
-        """
-        if not self.settings.get("tolerance"):
-            return [rounds[-1] for rounds in self.rounds]
-
-        def half_width(name: str) -> float | None:
-            await_round(name)
-            path = self.work / name / HALF_WIDTH
-            return float(path.read_text()) if path.exists() else None
-
-        return [last_round(rounds, half_width, self.settings.get("tolerance")) for rounds in self.rounds]
-
-    def present_rounds(self) -> list[str]:
-        """Returns each method's indices node of the round that is under way, or else of its last."""
-        if self.settings.get("tolerance"):
-            return self.last_rounds()
-        unfitted = [
-            [name for name in rounds[:-1] if not self.file(self.node(name)["needs"]["fit"]).exists()]
-            for rounds in self.rounds
-        ]
-        return [(own or rounds[-1:])[0] for own, rounds in zip(unfitted, self.rounds, strict=True)]
 
 
 def folder_name(name: str, strict: bool = False) -> str:

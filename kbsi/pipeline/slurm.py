@@ -7,42 +7,44 @@ import os
 import re
 import subprocess
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-from kbsi.base.errors import InputError, StudyError, counted, listing, nearest
-from kbsi.pipeline.site import Limits, Site
+from kbsi.base.errors import InputError, StudyError, counted, nearest
+from kbsi.pipeline.plan import Limits, Site
+from kbsi.study.sections import in_seconds
 
 _ANSWER_SECONDS = 30
 _ENDED = {
     *("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY"),
     *("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "DEADLINE", "REVOKED"),
 }
-# Reasons for a pending job that no waiting removes.
+# After the lists in squeue's manual. These states and reasons end only when somebody changes the job. A job
+# that its own user holds is waited for, as is one that the user's or the account's other jobs hold up.
+_HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"}
 _NEVER_STARTS = re.compile(
-    r"Partition(TimeLimit|NodeLimit|Config|Inactive)|BadConstraints|Invalid(Account|QOS)|\w+NotAllowed"
-    r"|DependencyNeverSatisfied|MaxMemPerLimit|(QOS|Assoc)Max\w*Per(Job|Node)\w*|QOSMin\w+|JobHeldAdmin|.*held"
+    r"Partition(TimeLimit|Config|Inactive)|BadConstraints|Invalid(Account|QOS)|\w+NotAllowed|MaxMemPerLimit"
+    r"|DependencyNeverSatisfied|(QOS|Assoc)Max\w*Per(Job|Node)\w*|QOSMin\w+|ReservationDeleted"
+    r"|JobHeldAdmin|JobHoldMaxRequeue|.*\bheld\b.*"
 )
+_SBATCH_OPTIONS = {"runtime": "time", "mem_mb": "mem", "tasks": "ntasks"}
 
 
 class NoAnswerError(StudyError):
     """One of Slurm's commands failed. The message is Slurm's own."""
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     id: str
     state: str
     minutes: float  # its time limit
     comment: str  # here the Slurm plugin names the rule and its wildcards
     reason: str
+    never_starts: bool
 
     @property
     def live(self) -> bool:
         return self.state not in _ENDED
-
-    @property
-    def never_starts(self) -> bool:
-        return self.state == "PENDING" and bool(_NEVER_STARTS.fullmatch(self.reason))
 
 
 def _ask(site: Site, *command: str) -> list[list[str]]:
@@ -68,16 +70,16 @@ def _ask(site: Site, *command: str) -> list[list[str]]:
 
 def minutes_in(text: str) -> float:
     """Returns the minutes in Slurm's [days-][hours:]minutes:seconds, or infinity for, say, UNLIMITED."""
-    if not (match := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text, re.ASCII)):
-        return math.inf
-    days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
-    return 1440 * days + 60 * hours + minutes + seconds / 60
+    return (
+        float(in_seconds(text) / 60) if re.fullmatch(r"(\d+-)?\d+(:\d\d){1,2}", text, re.ASCII) else math.inf
+    )
 
 
 def limits_of(site: Site, partition: str | None) -> Limits:
     """Returns the limits of a partition, or of the default one. For a list, each is the most generous."""
+    partition = partition or site.defaults.get("slurm_partition")
     try:
-        rows = _ask(site, "sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%c|%m|%D")
+        rows = _ask(site, "sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%L|%c|%m|%D")
     except NoAnswerError as error:
         raise StudyError(
             f"Slurm does not answer ({error}). Nothing was submitted: try again later."
@@ -89,41 +91,70 @@ def limits_of(site: Site, partition: str | None) -> Limits:
             f"resources.partition: Slurm has no partition '{unknown[0]}'. {nearest(unknown[0], known)}"
         )
     nodes = [
-        (minutes_in(time), *(int(text.rstrip("+")) for text in sizes))
-        for name, time, *sizes in rows
+        (minutes_in(time), minutes_in(default), *(int(text.rstrip("+")) for text in sizes))
+        for name, time, default, *sizes in rows
         if name.rstrip("*") in names
     ]
     if not nodes:  # there is no default partition, and the site chooses one
         return Limits()
-    minutes, cores, megabytes, _ = map(max, zip(*nodes, strict=True))
+    minutes, default, cores, megabytes, _ = map(max, zip(*nodes, strict=True))
     # A cluster that does not count memory gives its nodes 1 MB.
     megabytes = megabytes if megabytes > 1 else math.inf
-    return Limits(",".join(names), minutes, cores, megabytes, sum(node[1] * node[3] for node in nodes))
+    all_cores = sum(node[2] * node[4] for node in nodes)
+    return Limits(",".join(names), minutes, cores, megabytes, all_cores, min(default, minutes))
 
 
 def jobs_of(site: Site) -> list[Job]:
     """Returns the study's jobs, with those that ended in the last few minutes."""
-    options = ("--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i|%T|%l|%j|%k|%r")
+    options = (
+        "--noheader",
+        "--all",
+        "--states=all",
+        f"--user={os.getuid()}",
+        "--format=%i|%T|%l|%j|%k|%r|%P",
+    )
+    rows = [
+        row for row in _ask(site, "squeue", *options) if len(row) == 7 and row[3].startswith(site.slurm_name)
+    ]
     return [
-        Job(row[0], row[1], minutes_in(row[2]), row[4], row[5])
-        for row in _ask(site, "squeue", *options)
-        if len(row) == 6 and row[3].startswith(site.slurm_name)
+        Job(number, state, minutes_in(limit), comment, reason, _never_starts(site, state, reason, partition))
+        for number, state, limit, _, comment, reason, partition in rows
     ]
 
 
+def _never_starts(site: Site, state: str, reason: str, partition: str) -> bool:
+    if (state, reason) == ("PENDING", "PartitionNodeLimit"):
+        # It means too many nodes for the partition, unless some of those are down or drained.
+        return not _ask(
+            site, "sinfo", "--noheader", "--list-reasons", f"--partition={partition}", "--format=%E|%N"
+        )
+    return state in _HELD or (state == "PENDING" and bool(_NEVER_STARTS.fullmatch(reason)))
+
+
+def refusal(site: Site, resources: dict[str, Any]) -> str:
+    """Returns why Slurm would refuse a job with these of Snakemake's resources, or "" if it would not."""
+    options = [
+        f"--{_SBATCH_OPTIONS.get(key, key.removeprefix('slurm_'))}={value}"
+        for key, value in (site.defaults | resources).items()
+        if not re.search("cluster|mpi|per_cpu", key)
+    ]
+    try:
+        _ask(site, "sbatch", "--test-only", *options, "--wrap=true")
+    except NoAnswerError as error:
+        return str(error)
+    return ""
+
+
 def cancel(site: Site, jobs: list[Job]) -> None:
-    if jobs:
+    with suppress(NoAnswerError):  # the queue then still shows them
         _ask(site, "scancel", "--quiet", *(job.id for job in jobs))
 
 
 def describe(jobs: list[Job]) -> str:
     """Returns words such as '2 jobs running, 5 jobs pending (Resources)', or "" if no job is live."""
-    states = Counter(job.state.lower() for job in jobs if job.live)
-    reasons = listing(
-        dict.fromkeys(job.reason for job in jobs if job.state == "PENDING" and job.reason != "None"), 3
+    states = Counter(
+        f"pending ({job.reason})" if job.state == "PENDING" else job.state.lower() for job in jobs if job.live
     )
-    parts = []
-    for state, count in sorted(states.items(), reverse=True):
-        why = f" ({reasons})" if reasons and state == "pending" else ""
-        parts.append(f"{counted(count, 'job')} {state}{why}")
-    return ", ".join(parts)
+    return ", ".join(
+        f"{counted(count, 'job')} {state}" for state, count in sorted(states.items(), reverse=True)
+    )

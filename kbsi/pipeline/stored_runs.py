@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from kbsi.base.errors import counted
-from kbsi.fields.basis import MOST_COMPONENTS
 from kbsi.pipeline.changes import chosen_version, record_start
 from kbsi.pipeline.plan import STORE, Repeats
 from kbsi.simulators.runs import Runs
@@ -70,29 +68,6 @@ class StoredRuns:
         return count
 
 
-class OutputSizes(NamedTuple):
-    outputs: int
-    cells: list[int]  # of each one that is a field
-
-    @staticmethod
-    def of(runs: Runs) -> OutputSizes:
-        return OutputSizes(
-            len(runs.outputs), [each.geometry.size for each in runs.vectors.values() if each.geometry]
-        )
-
-    def for_a_plan(self) -> dict[str, int]:
-        """Returns the sizes as a plan's keys. A field costs about as much as its components as outputs."""
-        return {"outputs": self.outputs + (MOST_COMPONENTS - 1) * len(self.cells), "cells": sum(self.cells)}
-
-
-def output_sizes(study: Study, store: Store) -> OutputSizes | None:
-    """Returns the sizes of the outputs, or None if neither the study nor a stored run tells them."""
-    settings, model = study.settings, study.settings.model
-    assert model
-    if run := next(store.good_runs(), None):
-        cells = [field.geometry.size for field in run.fields.values()]
-        return OutputSizes(run.values.shape[1] + len(settings.derived), cells)
-    single = all((each.regex and not each.all) or (each.column and each.row) for each in model.read.values())
-    if settings.outputs and single and not model.python:
-        return OutputSizes(len(settings.outputs) + len(settings.derived), [])
-    return None
+def output_sizes(runs: Runs) -> tuple[int, int]:
+    """Returns the number of outputs, and that of the cells in their fields."""
+    return len(runs.outputs), sum(vector.geometry.size for vector in runs.vectors.values() if vector.geometry)

@@ -1,341 +1,213 @@
 """Seeing a study through on Slurm.
 
 Snakemake's Slurm plugin forgets its jobs after a few failed status queries, and waits for ever for one that
-was pre-empted, purged or can never start. So kbsi watches the queue itself. Whenever something goes wrong it
-kills Snakemake, which leaves the jobs running, divides the runs that are left anew, and starts Snakemake
-again. The store makes that free.
+was pre-empted, purged or can never start. So kbsi watches the queue itself. Whenever that has emptied and the
+study is not done, it starts Snakemake anew for what is left. The store makes that free.
 """
 
 from __future__ import annotations
 
-import re
 import subprocess
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from kbsi.base.errors import KbsiError, StudyError, counted, listing
+from kbsi.base.errors import KbsiError, StudyError, counted
 from kbsi.pipeline import slurm
-from kbsi.pipeline.batches import PlannedStudy
 from kbsi.pipeline.launch import Launch
-from kbsi.pipeline.plan import BUSY, CANCELLED, ERRORS, WORK, Batch, Plan
-from kbsi.pipeline.planning import estimate_costs
-from kbsi.pipeline.progress import batch_record
-from kbsi.pipeline.resources import Analysis, Simulation
-from kbsi.pipeline.runner import Log, full_disk, job_error, snakemake, unexplained
+from kbsi.pipeline.plan import BUSY, CANCELLED, ERRORS
+from kbsi.pipeline.planning import schedule
+from kbsi.pipeline.progress import progress_of
+from kbsi.pipeline.resources import is_light, request
+from kbsi.pipeline.runner import full_disk, job_error, snakemake, unexplained
 from kbsi.pipeline.session import Session
-from kbsi.pipeline.stored_runs import output_sizes
+from kbsi.simulators.store import Store
 from kbsi.system import archive
 from kbsi.system.locks import claim
 
-_POLL_SECONDS = 7
-_STALLED_SECONDS = 40.0  # Snakemake is restarted after so long with no job, step or line in its log
-# How long Snakemake gets to notice that the last job has ended. The plugin looks ever more rarely, so a new
-# start is quicker than waiting.
-_PLUGIN_SECONDS = 1.5 * _POLL_SECONDS
+_POLL_SECONDS = 5
+# Snakemake is started anew after so long with no job and no step. After a job that is soon, since the plugin
+# looks at the queue ever more rarely.
+_STALLED_SECONDS, _SECONDS_AFTER_A_JOB = 60, 12
 _MOST_OUTAGE_SECONDS = 3600
 _CANCELLING_SECONDS = 120
-_MOST_FAILURES, _MOST_PREEMPTIONS = 3, 10  # of one job, with no run finished in between
-_REFUSAL = re.compile(
-    r"sbatch failed\. The error message was '(.*?)'\.\n|submission failed with exception: (.*?)\n", re.DOTALL
-)
-_OUTAGE = re.compile(
-    r"Unable to contact|Socket timed out|temporarily|connect failure|Zero Bytes", re.IGNORECASE
-)
+_MOST_FAILURES, _MOST_PREEMPTIONS = 3, 10  # in a row, with no progress
 _KEPT = "Finished runs are kept, and the same command goes on from them."
 
 
 class Supervisor:
-    """A loop that starts Snakemake as often as the studies need, and watches their jobs on Slurm."""
-
-    def __init__(
-        self, session: Session, launch: Launch, tick: Callable[[str], None], say: Callable[[str], None]
-    ) -> None:
-        """`tick` shows the progress, with the state of the queue, and `say` prints a line."""
-        self._session, self._launch, self._tick, self._say = session, launch, tick, say
-        self._log = Log(session, launch.verbose)
+    def __init__(self, session: Session, launch: Launch, tick: Callable[[str], None]) -> None:
+        """`tick` shows the progress, with the state of the queue."""
+        self._session, self._launch, self._tick = session, launch, tick
+        self._plans = list(session.plans.values())
+        self._stores = [Store(plan.identity.store) for plan in self._plans if plan.simulates]
         self._live: list[slurm.Job] = []
-        self._ended: set[str] | None = None  # the ids of the ended jobs that need no more judging
-        self._first_seen: dict[str, Plan] = {}  # by job: the plan under which it was submitted
-        self._failures: Counter[tuple[str, bool]] = Counter()  # by a job's work, and by pre-emption or not
-        self._answered = time.monotonic()
-        self._outage = ""
-        # Whether something that Snakemake cannot follow has happened since it was started.
-        self._changed = False
+        self._seen: set[str] = set()  # the ids of the jobs whose end is no news
+        self._failed: list[slurm.Job] = []  # since Snakemake was last started
         self._error: KbsiError | None = None
 
     def run(self) -> None:
         try:
-            self._run()
+            self._seen = {job.id for job in self._queue() if not job.live}
+            if self._poll():
+                print(
+                    f"Taking over {counted(len(self._live), 'job')} that an earlier start left in the queue."
+                )
+            self._drain()
+            fruitless = 0  # starts in a row
+            while not self._error:
+                for plan in self._plans:
+                    schedule(plan)
+                self._failed, before = [], self._progress()
+                if self._start_snakemake():
+                    return
+                self._drain()
+                fruitless = fruitless + 1 if self._progress() == before else 0
+                self._error = (
+                    self._error
+                    or job_error(self._session.works)
+                    or full_disk(self._session.root)
+                    or self._judge(fruitless)
+                )
+            raise self._error
         except KeyboardInterrupt:
             self._cancel_all()
             raise
-        if self._live:  # these jobs belong to an earlier version of the study
-            self._cancel_all()
-        if self._error:
-            raise self._error
 
-    def _run(self) -> None:
-        self._take_over()
-        fruitless = 0  # the starts in a row that submitted no job and finished no step
-        while not self._error:
-            self._changed = False
-            before = self._seen()
-            targets = self._replan()
-            all_taken = targets == []  # live jobs have every batch, so there is nothing to start
-            status, said = (0, "") if all_taken else self._follow(targets or [])
-            self._await(lambda: True)
-            if status == 0 and targets is None:
-                return
-            fruitless = fruitless + 1 if self._seen() == before and not all_taken else 0
-            if not self._changed:  # Snakemake has done all that it can while these jobs last
-                self._await(lambda: bool(self._changed or self._error) or not self._taken())
-            if not (self._error or self._changed):
-                self._error = job_error(self._session.works)
-            if fruitless:
-                self._judge_fruitless_start(fruitless, status, said)
-        self._wind_down()
+    def _progress(self) -> list[object]:
+        return [(progress_of(plan).done, sorted(plan.work.glob("*/*.zip"))) for plan in self._plans]
 
-    def _take_over(self) -> None:
-        """Finds the jobs that an earlier start left, and cancels the pending ones that no study needs."""
-        self._await(lambda: True)
-        if self._live:
-            self._say(
-                f"Taking over {counted(len(self._live), 'job')} that an earlier start left in the queue."
-            )
-            slurm.cancel(
-                self._launch.site, [j for j in self._live if j.state == "PENDING" and not self._owner(j)]
-            )
-
-    def _judge_fruitless_start(self, in_a_row: int, status: int | None, said: str) -> None:
-        """Ends the study if another start would achieve nothing either. `said` is Snakemake's log."""
-        refusals = [" ".join((sbatch or other).split()) for sbatch, other in _REFUSAL.findall(said)]
-        lasting = [text for text in refusals if not _OUTAGE.search(text)]
-        if lasting:
-            self._stop(f"Slurm refused a job: {lasting[0]}. Check the study's resources, and your profile.")
-        elif in_a_row >= _MOST_FAILURES or (status and not refusals and not self._changed):
-            self._error = self._error or unexplained(self._log)
-
-    def _wind_down(self) -> None:
-        """Cancels the pending jobs of a study that cannot finish, and waits for the running ones."""
-        pending = [job for job in self._live if job.state == "PENDING"]
-        with suppress(slurm.NoAnswerError):
-            slurm.cancel(self._launch.site, pending)
-        if (running := len(self._taken()) - len(pending)) > 0:
-            self._say(
-                f"The study cannot finish. Waiting for {counted(running, 'running job')}; Ctrl-C cancels."
-            )
-        self._await(lambda: not self._taken())
-
-    def _seen(self) -> tuple[int, int]:
-        """Returns the numbers of jobs submitted and of steps finished, whose growth shows progress."""
-        plans = self._session.plans.values()
-        return len(self._first_seen), sum(p.file(name).exists() for p in plans for name in p.content["nodes"])
-
-    def _replan(self) -> list[str] | None:
-        """Divides the runs that are left anew, and returns the targets for Snakemake.
-
-        They are None for the whole study, or else the batches that no job has taken.
-        """
-        taken = self._taken()
-        targets = []
-        unknown = False
-        for work, plan in self._session.plans.items():
-            if not plan.simulates:
-                continue
-            planned = PlannedStudy(plan)
-            own = [(name, batch) for owner, name, batch in taken if owner is plan and batch]
-            if not plan.content["outputs"] and (sizes := output_sizes(planned.study, planned.store)):
-                plan.content.update(sizes.for_a_plan())
-            estimate_costs(plan, planned.study)
-            plan.write()
-            planned.schedule_open_designs(own)
-            for name in plan.open_designs():
-                free = [batch for batch in plan.batches(name) if (name, batch) not in own]
-                targets += [f"{work}/{name}/{batch.name}" for batch in free]
-                # Whether the analysis is light enough for the login node depends on the number of outputs.
-                unknown |= bool(free) and not plan.content["outputs"]
-        return targets if taken or unknown else None
-
-    def _follow(self, targets: list[str]) -> tuple[int | None, str]:
-        """Runs Snakemake until it ends or must be started again. Returns its status and its log."""
-        command = self._launch.command(targets, len(self._live))
-        said = ""
-        active = time.monotonic()
-        plans = list(self._session.plans.values())
-        light = Analysis.is_light(plans)
-        patience = _STALLED_SECONDS
-        with snakemake(command, self._session.root, self._log) as process:
-            while process.poll() is None and not (self._changed or self._error):
+    def _start_snakemake(self) -> bool:
+        """Runs Snakemake for as long as it gets on. Returns whether the studies are done."""
+        # Where the analysis runs depends on the number of outputs, which the first runs show.
+        targets = [
+            str(path.relative_to(self._session.root))
+            for plan in self._plans
+            for path in plan.rounds[0].simulated
+            if plan.rounds[0].workers and not plan.outputs
+        ]
+        light, deadline = is_light(self._plans), time.monotonic() + _STALLED_SECONDS
+        with snakemake(self._launch, self._session.root, targets) as process:
+            while process.poll() is None and time.monotonic() < deadline and not self._is_spent():
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_POLL_SECONDS)
-                self._poll()
-                self._changed |= light != Analysis.is_light(plans)  # a later round may be heavy
-                news = self._log.news()
-                said += news
-                if news or self._taken() or self._outage or self._step_is_running():
-                    active = time.monotonic()
-                    patience = _PLUGIN_SECONDS if self._taken() else _STALLED_SECONDS
-                elif time.monotonic() - active > patience:
+                with claim(self._session.root / BUSY, length=0, wait=False) as no_step_runs:
+                    pass
+                if self._poll() or not no_step_runs:
+                    deadline = time.monotonic() + (_SECONDS_AFTER_A_JOB if self._live else _STALLED_SECONDS)
+                if light != is_light(self._plans):  # a later round may be heavy
                     break
-            return process.returncode, said + self._log.news()
+            return process.returncode == 0 and not targets
 
-    def _step_is_running(self) -> bool:
-        with claim(self._session.root / WORK / BUSY, length=0, wait=False) as free:
-            return not free
+    def _is_spent(self) -> bool:
+        """Returns whether the pending jobs are of no use: they ask for too little, or have nothing to do."""
+        if self._error or self._lack():
+            return True
+        only_workers_wait = {(job.state, job.comment.split("_")[1]) for job in self._live} == {
+            ("PENDING", "simulate")
+        }
+        return only_workers_wait and all(p.done == p.total for p in map(progress_of, self._plans))
 
-    def _await(self, condition: Callable[[], bool]) -> None:
-        """Waits until Slurm answers and the condition holds."""
-        while not (self._poll() and condition()):
+    def _drain(self) -> None:
+        """Waits until the queue is empty."""
+        while self._poll():
+            if self._is_spent():
+                spare = [job for job in self._live if job.state not in ("RUNNING", "COMPLETING")]
+                self._seen.update(job.id for job in spare)
+                slurm.cancel(self._launch.site, spare)
             time.sleep(_POLL_SECONDS)
 
-    def _poll(self) -> bool:
-        """Reads the queue, and judges each job. Returns whether Slurm answered."""
-        try:
-            jobs = slurm.jobs_of(self._launch.site)
-        except slurm.NoAnswerError as error:
-            if time.monotonic() - self._answered > _MOST_OUTAGE_SECONDS:
-                raise StudyError(
-                    f"Slurm has not answered for an hour ({error}). Any jobs go on, and their runs are kept. "
-                    "Start the same command once Slurm is back, and it takes them over."
-                ) from None
-            if not self._outage:
-                self._say(f"Slurm does not answer ({error}). Waiting for it, for up to an hour.")
-            self._outage = str(error)
-            self._tick("Slurm does not answer")
-            return False
-        if self._outage:
-            self._say("Slurm answers again.")
-            self._changed = True  # the plugin has forgotten its jobs
-        self._answered = time.monotonic()
-        self._outage = ""
-        self._live = [job for job in jobs if job.live]
-        if self._ended is None:  # the jobs that have ended by the first look belong to earlier starts
-            self._ended = {job.id for job in jobs if not job.live}
-        for job in jobs:
-            if job.id not in self._ended and (owner := self._owner(job)):
-                self._first_seen.setdefault(job.id, Plan(owner[0].work, dict(owner[0].content)))
-                self._judge(job, *owner)
-        self._tick(slurm.describe(jobs))
-        return True
+    def _queue(self) -> list[slurm.Job]:
+        """Returns the study's jobs, once Slurm answers."""
+        for attempt in range(_MOST_OUTAGE_SECONDS // _POLL_SECONDS):
+            try:
+                return slurm.jobs_of(self._launch.site)
+            except slurm.NoAnswerError as error:
+                if not attempt:
+                    print(f"Slurm does not answer ({error}). Waiting for it, for an hour at least.")
+                self._tick("Slurm does not answer")
+                time.sleep(_POLL_SECONDS)
+        raise StudyError(
+            "Slurm has not answered for over an hour. Any jobs go on, and their runs are kept. Start the "
+            "same command once Slurm is back, and it takes them over."
+        )
 
-    def _owner(self, job: slurm.Job) -> tuple[Plan, str, Batch | None] | None:
-        """Returns a job's plan, node and batch, or None for a job of an earlier version of the study."""
-        rule, _, wildcards = job.comment.removeprefix("rule_").partition("_wildcards_")
-        for work, plan in self._session.plans.items():
-            place = work.replace("/", "_")
-            if found := re.fullmatch(rf"{re.escape(place)}_([0-9a-f]{{16}})(_[\d_]+)?", wildcards):
-                name = next((name for name in plan.content["nodes"] if name.endswith(found[1])), None)
-                if not name:
-                    return None
-                batch = Batch.of(found[2]) if rule == "simulate" else None
-                return plan, name, batch
-            if wildcards == place.removesuffix(WORK):
-                return plan, rule, None
+    def _poll(self) -> bool:
+        """Reads the queue, and returns whether any job is live."""
+        jobs = self._queue()
+        self._live = [job for job in jobs if job.live]
+        for job in jobs:
+            if job.never_starts and not self._error:
+                self._error = StudyError(
+                    f"Slurm will never start job {job.id}: {job.reason}. Ask for less under resources (for a "
+                    f"time limit, a smaller batch_size), or choose another partition or account. {_KEPT}"
+                )
+                print(f"Job {job.id} cannot start. Any running jobs may finish first; Ctrl-C cancels them.")
+            if not (job.live or job.state == "COMPLETED" or job.id in self._seen):
+                self._seen.add(job.id)
+                self._failed.append(job)
+                print(f"Job {job.id} ended as {job.state}.")
+        self._tick(slurm.describe(jobs))
+        return bool(self._live)
+
+    def _lack(self) -> str:
+        """Returns what a job has run out of, or "" if none has."""
+        states = {job.state for job in self._failed}
+        killed = self._plans[0].site.memory_can_grow and any(
+            store.holds_killed_runs for store in self._stores
+        )
+        return "memory" if "OUT_OF_MEMORY" in states or killed else "time" if "TIMEOUT" in states else ""
+
+    def _judge(self, fruitless: int) -> KbsiError | None:
+        """Returns the error with which the study ends, or else makes ready for another start of Snakemake."""
+        if lack := self._lack():
+            minutes = max((job.minutes for job in self._failed if job.state == "TIMEOUT"), default=0)
+            for plan in self._plans:
+                site = plan.site
+                if (minutes >= site.limits.minutes and fruitless) or (
+                    lack == "memory" and not site.memory_can_grow
+                ):
+                    return StudyError(
+                        f"A job ran out of {lack}, with the most that kbsi gives it on the partition "
+                        f"{site.limits.partition}. Raise resources.{lack}, or choose another "
+                        f"partition. {_KEPT}"
+                    )
+                factor = site.memory_factor * (2 if lack == "memory" else 1)
+                plan.site = replace(
+                    site, least_minutes=max(site.least_minutes, int(2 * minutes)), memory_factor=factor
+                )
+            print(f"What is left is submitted again, with more {lack}. Raise resources.{lack} to spare that.")
+            for store in self._stores:
+                store.forget_killed()
+            if fruitless < _MOST_PREEMPTIONS:  # a profile's set-resources can override what kbsi asks for
+                return None
+        preempted = {job.state for job in self._failed} == {"PREEMPTED"}
+        if fruitless >= (_MOST_PREEMPTIONS if preempted else _MOST_FAILURES):
+            return unexplained(self._session.root)
+        # The first start may have met a busy controller.
+        for plan in self._plans if fruitless > 1 and not self._failed else ():
+            if refusal := slurm.refusal(
+                plan.site, request(plan, plan.present_rounds()[0].shares.get("0", 0))
+            ):
+                return StudyError(
+                    f"Slurm refused a job: {refusal}. Check the study's resources, and your profile."
+                )
         return None
 
-    def _taken(self) -> list[tuple[Plan, str, Batch | None]]:
-        """Returns the plan, node and batch of each live job of the present studies."""
-        return [owner for job in self._live if (owner := self._owner(job))]
-
-    def _judge(self, job: slurm.Job, plan: Plan, name: str, batch: Batch | None) -> None:
-        """Decides what follows from a job's state: nothing, a new start of Snakemake, or the study's end."""
-        assert self._ended is not None
-        if job.never_starts:
-            self._stop(
-                f"Slurm will never start job {job.id}: {job.reason}. Ask for less under resources (for a "
-                f"time limit, a smaller batch_size), or choose another partition or account."
-            )
-        if job.live:
-            return
-        self._ended.add(job.id)
-        explained = any((plan.work / ERRORS).glob(f"{name}-*.error.json"))
-        if job.state == "COMPLETED" or self._error or (job.state == "FAILED" and explained):
-            return
-        if error := full_disk(plan.work):  # the job could not even say so
-            self._error = error
-            return
-        record = batch_record(batch.file(plan.work / name)) if batch else {}
-        state = "OUT_OF_MEMORY" if record.get("out_of_memory") else job.state
-        # A batch that finished a run starts at a later row the next time, and so counts afresh.
-        work = f"{plan.work}/{name}/{batch.start if batch else job.comment}"
-        preempted = state == "PREEMPTED"
-        key = work, preempted
-        self._failures[key] += 1
-        self._changed = True
-        ending = f"Job {job.id} ended as {state}"
-        if state in ("TIMEOUT", "OUT_OF_MEMORY"):
-            self._raise_request(job, state, plan, record.get("made", 0) if batch else None)
-        elif self._failures[key] >= (_MOST_PREEMPTIONS if preempted else _MOST_FAILURES):
-            logs = [*self._session.root.glob(f".snakemake/slurm_logs/**/{job.id}.log"), plan.work / name]
-            self._stop(
-                f"{ending} ({job.reason}), as it had {self._failures[key] - 1} times before. See "
-                f"{listing(logs)}."
-            )
-        else:
-            self._say(f"{ending}. What it had left to do is submitted again.")
-        if self._failures[key] > _MOST_PREEMPTIONS:  # a profile's set-resources can override the raises
-            self._stop(
-                f"{ending} once more, although kbsi raised its request. Check your profile's resources."
-            )
-
-    def _raise_request(self, job: slurm.Job, state: str, plan: Plan, made: int | None) -> None:
-        """Doubles the time or memory that the job had, or stops the study if that is not possible.
-
-        `made` is the number of runs that the job finished, or None for a step of the analysis.
-        """
-        before = self._first_seen[job.id]
-        site = plan.site
-        key = "time" if state == "TIMEOUT" else "memory"
-        ending = f"Job {job.id} ended as {state}"
-        if key == "time":
-            possible = job.minutes < site.limits.minutes or bool(made)
-        elif made is not None:
-            possible = Simulation(before).memory_can_grow
-        else:
-            possible = before.site.analysis_factor < 8
-        if not possible:
-            self._stop(
-                f"{ending}, with the most {key} that kbsi gives it on the partition {site.limits.partition}. "
-                f"Raise resources.{key}, or choose another partition."
-            )
-            return
-        if made is None:
-            site = replace(site, analysis_factor=max(site.analysis_factor, 2 * before.site.analysis_factor))
-        elif key == "time":
-            site = replace(site, run_seconds=max(site.run_seconds, 2 * 60 * job.minutes / (made + 1)))
-        else:
-            site = replace(site, memory_factor=max(site.memory_factor, 2 * before.site.memory_factor))
-        plan.move_to(site)
-        hint = "" if made is None else f" Raise resources.{key} to ask for that from the start."
-        self._say(f"{ending}. What it had left to do is submitted again, with more {key}.{hint}")
-
-    def _stop(self, message: str) -> None:
-        """Notes the error with which the study ends, unless it has one already."""
-        self._error = self._error or StudyError(f"{message} {_KEPT}")
-
     def _cancel_all(self) -> None:
-        for plan in self._session.plans.values():
+        for plan in self._plans:
             archive.write_text(plan.work / ERRORS / CANCELLED, "")
+        print("Cancelling the jobs, for up to two minutes; Ctrl-C ends that.")
         deadline = time.monotonic() + _CANCELLING_SECONDS
-        warned = False
         with suppress(KeyboardInterrupt):
             while time.monotonic() < deadline:
-                try:
+                with suppress(slurm.NoAnswerError):
                     if not (live := [job for job in slurm.jobs_of(self._launch.site) if job.live]):
                         return
                     slurm.cancel(self._launch.site, live)
-                except slurm.NoAnswerError as error:
-                    if not warned:
-                        self._say(
-                            f"Slurm does not answer ({error}). "
-                            "Trying to cancel for two minutes; Ctrl-C ends that."
-                        )
-                    warned = True
                 time.sleep(2)
-        self._say(
+        print(
             "Slurm did not confirm that the jobs are gone. Those that run the simulator stop by themselves "
             "within seconds, and pending ones as soon as they start. kbsi status lists any that are left."
         )

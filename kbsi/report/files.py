@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,9 +49,14 @@ def write_emulator(emulator: Emulator | EmulatorWithVectors, folder: Path) -> No
     archive.save(folder / f"emulator-{emulator.method}.zip", emulator.saved())
 
 
-def write_report(result: Result, folder: Path, workers: Workers) -> None:
+def write_result(
+    result: Result, emulators: Iterable[Emulator | EmulatorWithVectors], folder: Path, workers: Workers
+) -> None:
     from kbsi.report.page import report_page  # imports Matplotlib
 
+    write_tables(result, folder)
+    for emulator in emulators:
+        write_emulator(emulator, folder)
     archive.write_text(folder / "report.html", report_page(result, folder, workers))
 
 

@@ -6,7 +6,7 @@ import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -49,11 +49,12 @@ class Simulator(ABC):
 
     @abstractmethod
     def run_block(
-        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
     ) -> Iterator[tuple[ResultChunk, bool]]:
         """Yields the results at x (runs, inputs), each with a flag that says whether it is newly made.
 
-        The rows of x are those of the design from `first` on.
+        The rows of x are those of the design from `first` on. Without `wait`, it may leave out runs that
+        another process has claimed.
         """
 
     @abstractmethod
@@ -130,23 +131,21 @@ class OneAtATime(Simulator):
         return reasons
 
     def run_block(
-        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
     ) -> Iterator[tuple[ResultChunk, bool]]:
         pending = list(range(len(x)))
         must_repeat_itself = not (law.seeded or block.startswith(SEQUENCE))
         to_repeat = _MOST_REPEATED if must_repeat_itself else 0
         recent: list[tuple[Array, Outcome]] = []
         # A run that another job has claimed is left for last, and by then it is usually stored.
-        for wait in (False, True):
+        for patient in (False, True) if wait else (False,):
             waiting = pending
             pending = []
             for row in waiting:
-                if must_repeat_itself and recent and (first + row) % _REPEATED_ONE_IN == 0:
-                    # Before a run that is still to be made, so that the next start stops here too.
-                    if not (store and store.entry(run_id(law, x[row]))):
-                        self._repeat_the_first(law, recent, store)
-                    recent.clear()
-                if found := self._obtain(law, x[row], store, wait, first + row < to_repeat):
+                is_due = (first + row) % _REPEATED_ONE_IN == 0
+                earlier = recent if is_due else []
+                recent = [] if is_due else recent
+                if found := self._obtain(law, x[row], store, patient, first + row < to_repeat, earlier):
                     outcome, made = found
                     if outcome.complete and (
                         outcome.fields or not all(v == round(v) for v in outcome.values)
@@ -170,21 +169,30 @@ class OneAtATime(Simulator):
             raise random_simulator()
 
     def _obtain(
-        self, law: InputLaw, point: Array, store: Store | None, wait: bool, twice: bool
+        self,
+        law: InputLaw,
+        point: Array,
+        store: Store | None,
+        wait: bool,
+        twice: bool,
+        earlier: list[tuple[Array, Outcome]],
     ) -> tuple[Outcome, bool] | None:
-        """Returns the outcome and whether it is newly made, or None if another job has claimed the run."""
-        values = law.values(point)
-        if store is None:
-            return self._made(values, "", None, twice), True
-        run = run_id(law, point)
-        with store.claim_run(run, wait) as claimed:
+        """Returns the outcome and whether it is newly made, or None if another job has claimed the run.
+
+        The job that makes the run first repeats one of any `earlier` ones, so that the next start stops too.
+        """
+        values, run = law.values(point), run_id(law, point) if store else ""
+        with store.claim_run(run, wait) if store else nullcontext(True) as claimed:
             if not claimed:
                 return None
-            if known := self._current(run, store):
+            if store and (known := self._current(run, store)):
                 return known, False
+            if earlier:
+                self._repeat_the_first(law, earlier, store)
             started = time.monotonic()
             outcome = self._made(values, run, store, twice)
-            self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
+            if store:
+                self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
             return outcome, True
 
     def _made(self, values: dict[str, Value], run: str, store: Store | None, twice: bool) -> Outcome:

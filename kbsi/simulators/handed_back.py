@@ -83,7 +83,7 @@ class HandedBack(Simulator):
                     )
 
     def run_block(
-        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
     ) -> Iterator[tuple[ResultChunk, bool]]:
         return (
             (replace(chunk, rows=first + chunk.rows), False) for chunk in self.look_up(law, block, x, store)

@@ -16,6 +16,8 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kbsi.base.errors import InputError, nearest
 from kbsi.simulators import serving
 from kbsi.simulators.base import describe_exit, describe_timeout
@@ -43,7 +45,7 @@ class InProcess:
     timeout = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self._function = np.errstate(**np.geterr())(function)  # kbsi sets its own, but not the model's
         self.parameters = serving.parameters_of(function)
 
     def call(self, arguments: list[Any], keywords: dict[str, Any]) -> Any:

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from inspect import Parameter, Signature
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,7 @@ class VectorisedModel(Simulator):
         self._host.close()
 
     def run_block(
-        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None
+        self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
     ) -> Iterator[tuple[ResultChunk, bool]]:
         if store is None:
             for chunk, _ in self._calls(law, block, x, np.arange(len(x))):
@@ -144,18 +145,29 @@ class VectorisedModel(Simulator):
             return
         keys = row_keys(law, x)
         missing = np.ones(len(x), bool)
-        with store.claim_rows(block, first, len(x)):
-            for chunk in store.found_in_block(block, keys):
-                missing[chunk.rows] = False
-                yield replace(chunk, rows=first + chunk.rows), False
-            for chunk, seconds in self._calls(law, block, x, np.flatnonzero(missing)):
-                # An emulator's runs are few, and can be reused if their inputs are known.
-                inputs = x[chunk.rows] if block.startswith(SEQUENCE) else None
-                store.put_call(block, keys[chunk.rows], chunk, inputs, seconds > WORTH_A_FLUSH)
-                yield replace(chunk, rows=first + chunk.rows), True
+        read: set[Path] = set()
+        # Each call claims its own rows. One that another process has claimed is left for last.
+        for patient in (False, True) if wait else (False,):
+            left, most = np.flatnonzero(missing), len(x)
+            while len(rows := left[: min(most, self._call_size.size)]):
+                with store.claim_rows(block, first + rows[0], rows[-1] - rows[0] + 1, patient) as claimed:
+                    if not claimed:  # the other process may have only some of these
+                        left, most = (left, len(rows) // 2) if len(rows) > 1 else (left[1:], 1)
+                        continue
+                    for chunk in store.found_in_block(block, keys, missing, read):
+                        yield replace(chunk, rows=first + chunk.rows), False
+                    for chunk, seconds in self._calls(law, block, x, rows[missing[rows]]):
+                        missing[chunk.rows] = False
+                        # An emulator's runs are few, and can be reused if their inputs are known.
+                        inputs = x[chunk.rows] if block.startswith(SEQUENCE) else None
+                        read.add(
+                            store.put_call(block, keys[chunk.rows], chunk, inputs, seconds > WORTH_A_FLUSH)
+                        )
+                        yield replace(chunk, rows=first + chunk.rows), True
+                left, most = left[missing[left]], len(x)
 
     def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
-        return store.found_in_block(block, row_keys(law, x))
+        return store.found_in_block(block, row_keys(law, x), np.ones(len(x), bool), set())
 
     def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
         for x, chunk in store.calls_with_inputs():

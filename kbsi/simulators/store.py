@@ -16,7 +16,7 @@ from __future__ import annotations
 import hashlib
 import json
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import chain
@@ -132,20 +132,25 @@ class Store:
             path.replace(path.with_suffix(".damaged"))
         return len(damaged)
 
-    def claim_rows(self, block: str, start: int, count: int) -> AbstractContextManager[bool]:
-        return claim(self.folder / _block_folder(block) / "claims", start, count)
+    def claim_rows(self, block: str, start: int, count: int, wait: bool) -> AbstractContextManager[bool]:
+        return claim(self.folder / _block_folder(block) / "claims", start, count, wait)
 
-    def found_in_block(self, block: str, keys: Array) -> Iterator[ResultChunk]:
-        """Yields the stored runs among these keys, each once, with `rows` as positions in `keys`."""
-        missing = np.arange(len(keys))
-        for _, record, chunk in self._calls(_block_folder(block)):
-            stored = record["keys"]
+    def found_in_block(
+        self, block: str, keys: Array, missing: Array, read: set[Path]
+    ) -> Iterator[ResultChunk]:
+        """Yields the stored runs among the `missing` keys, each once, with `rows` as positions in `keys`.
+
+        It strikes them off that mask. It skips the files that are `read`, and adds the others to those.
+        """
+        for path, record, chunk in self._calls(_block_folder(block), read):
+            read.add(path)
+            stored, rows = record["keys"], np.flatnonzero(missing)
             order = np.argsort(stored)
-            match = order[np.searchsorted(stored, keys[missing], sorter=order) % len(stored)]
-            hit = stored[match] == keys[missing]
+            match = order[np.searchsorted(stored, keys[rows], sorter=order) % len(stored)]
+            hit = stored[match] == keys[rows]
             if hit.any():
-                yield chunk.take(match[hit], missing[hit])
-                missing = missing[~hit]
+                missing[rows[hit]] = False
+                yield chunk.take(match[hit], rows[hit])
 
     def calls_with_inputs(self) -> Iterator[tuple[Array, ResultChunk]]:
         """Yields the inputs (runs, d) and the results of each stored call that has kept its inputs."""
@@ -155,12 +160,13 @@ class Store:
 
     def put_call(
         self, block: str, keys: Array, chunk: ResultChunk, inputs: Array | None, durable: bool
-    ) -> None:
+    ) -> Path:
         record = {"keys": keys, "values": chunk.values, "layout": chunk.layout, "error": chunk.error}
         self._note_kill(chunk.error)
         path = self.folder / _block_folder(block) / f"{uuid.uuid4().hex[:16]}.zip"
         fields = stored_fields.stored(chunk.fields, self.folder / stored_fields.FOLDER, durable)
         archive.save(path, record | {"inputs": inputs, "fields": fields}, durable)
+        return path
 
     @property
     def holds_killed_runs(self) -> bool:
@@ -224,9 +230,13 @@ class Store:
     def _glob(self, pattern: str) -> list[Path]:
         return [path for folder in self.folders for path in sorted(folder.glob(pattern))]
 
-    def _calls(self, blocks: str) -> Iterator[tuple[Path, dict[str, Any], ResultChunk]]:
+    def _calls(
+        self, blocks: str, skipped: Container[Path] = ()
+    ) -> Iterator[tuple[Path, dict[str, Any], ResultChunk]]:
         """Yields the path, record and results of each undamaged call in the folders that match `blocks`."""
         for path in self._glob(f"{blocks}/*.zip"):
+            if path in skipped:
+                continue
             try:
                 record = archive.load(path)
             except archive.DamagedError:

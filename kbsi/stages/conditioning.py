@@ -15,10 +15,6 @@ from kbsi.study.study import Study
 from kbsi.system.records import from_state, to_state
 
 
-def has_conditions(study: Study, runs: Runs) -> bool:
-    return bool(study.settings.observations or runs.events)
-
-
 def findings(study: Study, emulator: Emulator, runs: Runs, workers: Workers) -> dict[str, Finding]:
     """Returns what is found for each event, and for the observations if there are any."""
     observed = study.problem.observed(runs, emulator.outputs)
@@ -29,7 +25,6 @@ def findings(study: Study, emulator: Emulator, runs: Runs, workers: Workers) -> 
     conditioning = Conditioning(emulator, study.law.without_seed(), scalars, study.settings.seed)
 
     @standard_settings()
-    @np.errstate(all="warn", under="ignore")
     def task(number: int, _: Report) -> object:
         if observed and number == len(names) - 1:
             return to_state(conditioning.of_observations(observed))

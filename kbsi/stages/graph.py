@@ -62,6 +62,10 @@ class Step(ABC):
     remedy: str  # for failed runs
 
     @abstractmethod
+    def result(self) -> Any:
+        """Returns this node's result, which is computed only once."""
+
+    @abstractmethod
     def need(self, stage: str) -> Any:
         """Returns the result of the node of that stage which this one needs, or None if it needs none."""
 
@@ -79,7 +83,6 @@ class Step(ABC):
         with ExitStack() as settings:
             # On one thread sums have one order, whatever the cores. The model keeps its own settings.
             if stage != "runs":
-                settings.enter_context(np.errstate(all="warn", under="ignore"))  # NumPy's defaults
                 if self.method.emulated() and (stage != "design" or self.size > self.method.rounds[0]):
                     settings.enter_context(standard_settings())
                 settings.enter_context(threadpool_limits(1))

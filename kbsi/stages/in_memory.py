@@ -14,7 +14,6 @@ import pandas as pd
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import StudyError, counted
-from kbsi.emulators.with_vectors import public
 from kbsi.inputs.design import Design, listed_design
 from kbsi.result import Result
 from kbsi.simulators.base import Simulator
@@ -22,8 +21,8 @@ from kbsi.simulators.collecting import collect
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import Store
-from kbsi.stages import checking, conditioning, sampling
-from kbsi.stages.aggregating import aggregate
+from kbsi.stages import checking, sampling
+from kbsi.stages.concluding import concluded
 from kbsi.stages.estimating import half_width
 from kbsi.stages.graph import Node, Step, rounds_of
 from kbsi.stages.stopping import last_round
@@ -63,14 +62,8 @@ def _analysed(memory: _Memory, rounds: list[Node]) -> Result:
     study, last = memory.study, rounds[-1]
     if tolerance := study.settings.tolerance:
         last = last_round(rounds, lambda node: half_width(memory.result(node)), tolerance)
-    result = memory.result(last)
-    fit = _InMemory(memory, last).need("fit")
-    if not fit:
-        return aggregate(study, [result], {})
-    emulator = fit.curve.emulators[-1]
-    runs = _InMemory(memory, last).need("runs")
-    conditions = {last.method.name: conditioning.findings(study, emulator, runs, memory.workers)}
-    return replace(aggregate(study, [result], conditions), emulator=public(emulator, runs.vectors))
+    result, emulators = concluded([_InMemory(memory, last)], memory.workers)
+    return replace(result, emulator=next(iter(emulators), None))
 
 
 @dataclass
@@ -136,10 +129,13 @@ class _InMemory(Step):
     remedy = _REMEDY
 
     def __init__(self, memory: _Memory, node: Node) -> None:
-        self._memory = memory
+        self._memory, self._node = memory, node
         self._needs = {needed.stage: needed for needed in node.needs}
         self.study, self.method, self.size = memory.study, node.method, node.size
         self.workers = memory.workers
+
+    def result(self) -> Any:
+        return self._memory.result(self._node)
 
     def need(self, stage: str) -> Any:
         return self._memory.result(self._needs[stage]) if stage in self._needs else None

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
-from kbsi.inputs.design import listed_design
+from kbsi.inputs.design import Design, listed_design
 from kbsi.methods.sequential import sequence
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.collecting import selected
@@ -32,9 +32,9 @@ class Reusable:
     chunks: list[ResultChunk]  # their results, with rows that count from 0
 
 
-def stored_mask(study: Study, simulator: Simulator, store: Store, x: Array) -> Array:
-    """Returns whether the store holds the run at each of the points x, (N,)."""
-    blocks = listed_design(x).between(0, len(x))
+def stored_mask(study: Study, simulator: Simulator, store: Store, design: Design) -> Array:
+    """Returns whether the store holds each of the design's runs, (N,)."""
+    blocks = design.between(0, design.size)
     return np.concatenate(
         [simulator.is_stored(study.law, block, points, store) for block, _, points in blocks]
     )
@@ -45,7 +45,7 @@ def with_sequence(study: Study, simulator: Simulator, store: Store) -> Study:
     size = min(study.methods[name].rounds[0] for name in study.emulators)
     rescrambled = replace(study, rescrambled=True)
     usual_count, own_count = (
-        stored_mask(study, simulator, store, sequence(each.problem, size)).sum()
+        stored_mask(study, simulator, store, listed_design(sequence(each.problem, size))).sum()
         for each in (study, rescrambled)
     )
     if usual_count > max(own_count, min(size / 2, _WORTH_KEEPING)):

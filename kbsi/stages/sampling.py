@@ -23,12 +23,12 @@ def gather(study: Study, design: Design, chunks: Iterable[ResultChunk]) -> Runs:
 
 
 def simulate(
-    study: Study, simulator: Simulator, design: Design, rows: slice, store: Store | None
+    study: Study, simulator: Simulator, design: Design, rows: slice, store: Store | None, wait: bool = True
 ) -> Generator[tuple[ResultChunk, bool], None, None]:
     """Yields the results of these rows of a design, and then closes the simulator."""
     try:
         for block, first, x in design.between(rows.start, rows.stop):
-            yield from simulator.run_block(study.law, block, first, x, store)
+            yield from simulator.run_block(study.law, block, first, x, store, wait)
     finally:
         simulator.close()
 

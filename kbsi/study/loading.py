@@ -38,7 +38,6 @@ class LoadedStudy:
     identity: Identity = field(default_factory=Identity)  # of the simulator
     table: Runs | None = None
     swept: dict[str, Any] = field(default_factory=dict)
-    hints: list[str] = field(default_factory=list)  # on how the runs are made, and so not for the report
 
 
 def load_studies(path: Path) -> list[LoadedStudy]:

@@ -232,9 +232,7 @@ def in_seconds(value: Any) -> Any:
 
 
 class Resources(Section):
-    batch_size: Count | None = Field(
-        None, gt=0, description="Runs in one job. They are made one after another."
-    )
+    batch_size: Count | None = Field(None, gt=0, description="Runs that a job on a cluster has time for.")
     cores: Count = Field(1, gt=0, description="For one run or, with tasks, for each of its ranks.")
     tasks: Count = Field(1, gt=0, description="MPI ranks for one run.")
     memory: Annotated[Count, BeforeValidator(_megabytes)] = Field(

@@ -13,6 +13,7 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -103,10 +104,13 @@ class ResultsFolder(OwnFiles):
     Lines without a name say which request the result answers, and whether it is whole.
     """
 
-    def check(self, names: Iterable[str], sources: Iterable[Path] = ()) -> None:
+    def check(
+        self, names: Iterable[str], sources: Iterable[Path] = (), changed_can_move: bool = False
+    ) -> None:
         """Refuses a folder in which a result with these files would replace the user's, or a source.
 
-        An edited file of the last result counts too, since it would pass for a part of the new one.
+        An edited file of the last result counts too, since it would pass for a part of the new one,
+        unless the caller will `set_aside` such files.
         """
         unrecorded = self._unrecorded()[1]
         names = {*names, *unrecorded, *(name for _, name in self._recorded() if name)}
@@ -117,7 +121,21 @@ class ResultsFolder(OwnFiles):
                     f"The results would replace {source}, which the study reads. Choose another folder, as "
                     "with: --out new-results"
                 )
-        _refuse(self.foreign(names - set(unrecorded)))
+        movable = [name for name in self.lost() if changed_can_move and (self.folder / name).is_file()]
+        _refuse(self.foreign(names - {*unrecorded, *movable}))
+
+    def lost(self) -> list[str]:
+        """Returns the names of the result's files that are missing, or no longer as kbsi wrote them."""
+        return sorted({name for _, name in self._recorded() if name} - set(self.digests()))
+
+    def set_aside(self, names: Iterable[str]) -> Path | None:
+        """Moves those of these files that exist to a new folder, and returns that, if there were any."""
+        present = [name for name in names if (self.folder / name).is_file()]
+        folder = next(
+            path for k in count(1) if not os.path.lexists(path := self.folder / f"changed-files-{k}")
+        )
+        _move(present, self.folder, folder)
+        return folder if present else None
 
     def claim(self) -> None:
         """Starts the record, so that no file that appears here later passes for an earlier release's."""
@@ -194,7 +212,7 @@ class ResultsFolder(OwnFiles):
 def is_work(work: Path) -> bool:
     """Returns whether a pipeline of any release has planned a study, or several, in that folder."""
     with suppress(OSError, ValueError, TypeError):
-        return {"nodes", "rounds"} <= set(json.loads((work / "plan.json").read_bytes()))
+        return {"study", "rounds"} <= set(json.loads((work / "plan.json").read_bytes()))
     return (work / "studies.json").exists() and (work / "lock").exists()
 
 

@@ -9,10 +9,9 @@ import pytest
 
 from kbsi import InputError
 from kbsi.methods import sequential
-from kbsi.pipeline.plan import Plan
+from kbsi.pipeline.plan import Plan, Site
 from kbsi.pipeline.planning import write_plan
 from kbsi.pipeline.progress import progress_of
-from kbsi.pipeline.site import Site
 from kbsi.study.loading import load_content, load_studies
 from tests.support.helpers import ROOT, THREE, THREE_YAML, UNIT, cli, count_lines, pick, read
 from tests.support.simulating import simulate, write
@@ -44,9 +43,9 @@ def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, styl
     assert pick(read(tmp_path / "out")) == pytest.approx([0.81 / 4.81, 4 / 4.81, 0], abs=0.002)
     # No held-out run is a near copy of a reused one, as it would be in the usual sequence.
     assert not np.isin(runs.x2[:16].round(9), old.x[:, 1].round(9)).any()
-    before = Plan.read(tmp_path / "out/work").content["rounds"]
+    before = Plan.read(tmp_path / "out/work").rounds[0].nodes
     write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", Site(2))
-    assert Plan.read(tmp_path / "out/work").content["rounds"] == before
+    assert Plan.read(tmp_path / "out/work").rounds[0].nodes == before
 
 
 def test_laws_that_hardly_differ_share_no_scrambling():
@@ -87,7 +86,8 @@ def test_progress_starts_from_what_is_stored(tmp_path, style):
     write(tmp_path, {"m.py": MODELS[style], "s.yaml": THREE_YAML + "model: {python: m.py:f}"})
     simulate(tmp_path, {"python": "m.py:f"}, 25, THREE)
     write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", Site(2))
-    assert "25 of 60 runs done" in str(progress_of(Plan.read(tmp_path / "out/work")))
+    progress = progress_of(Plan.read(tmp_path / "out/work"))
+    assert (progress.done, progress.total) == (25, 60)
 
 
 @pytest.fixture

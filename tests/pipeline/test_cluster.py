@@ -1,10 +1,12 @@
 """Studies on a real Slurm. Each ends with the right indices or a clear message, and leaves nothing behind."""
 
 import os
+import re
 import signal
 import subprocess
 import tempfile
 import time
+from pathlib import Path
 
 import pytest
 
@@ -66,8 +68,14 @@ class Cluster:
     def run(self, *command):
         return self.sandbox("run", *command)
 
+    def configure(self, *lines):
+        with Path(self.environment["SLURM_TEST_DIR"], "etc/slurm.conf").open("a") as settings:
+            settings.writelines(f"{line}\n" for line in lines)
+        self.run("scontrol", "reconfigure")
+
     def study(self, keys, trouble=None, runs=12):
-        model = 'model: {command: [sh, solver.sh, "{{x1}}", "{{x2}}", "{{x3}}"], files: solver.sh}\n'
+        model = 'model:\n  command: [sh, solver.sh, "{{x1}}", "{{x2}}", "{{x3}}"]\n  files: solver.sh\n'
+        model += "  ignore: [calls, pid, trouble, filler]\n"
         text = f"{THREE_YAML}{model}methods: {{gp: {{runs: {runs}}}}}\nkernels: [quadratic]\n{keys}"
         files = {"s.yaml": text, "solver.sh": SOLVER, "calls": ""} | ({"trouble": trouble} if trouble else {})
         write(
@@ -127,6 +135,7 @@ def test_the_ngspice_study_gives_equal_indices_locally_and_on_slurm_despite_a_ca
     study, deck = tmp_path / "filter.yaml", tmp_path / "models" / "filter.cir"
     # Two rounds of one job each, with a coarser response to keep the analysis short.
     text = study.read_text().replace("runs: 80", "runs: 32").replace("batch_size: 20", "batch_size: 24")
+    text = text.replace("\nmodel:\n", "\nmodel:\n  ignore: [hang]\n")
     study.write_text(text + "tolerance: 0.0001\nkernels: [quadratic]\n")
     hang = f'shell sh -c "test ! -e {tmp_path}/hang || sleep 1"\nquit'
     deck.write_text(deck.read_text().replace("dec 20 100", "dec 1 100").replace("quit", hang))
@@ -169,7 +178,7 @@ def test_a_preempted_job_goes_on_under_a_sites_own_profile(slurm):
         (
             "{partition: closed, batch_size: 6}",
             1,
-            "Slurm refused a job: sbatch: error: Batch job submission failed: Required partition",
+            "Slurm refused a job: allocation failure: Required partition not available",
         ),
         ("{partition: short, time: 1h}", 2, "one run needs 60 minutes, but the partition short allows 30"),
         pytest.param("{partition: shrot}", 2, "Did you mean 'short'", marks=pytest.mark.slow),
@@ -188,7 +197,7 @@ def test_what_slurm_cannot_run_is_refused_with_the_reason(slurm, resources, stat
 def test_rounds_fit_a_partitions_time_limit(slurm):
     slurm.study("tolerance: 1e-9\nresources: {partition: short, time: 2m, batch_size: 100}", runs=32)
     slurm.environment["SNAKEMAKE_PROFILE"] = str(ROOT / "workflow/profiles/slurm")
-    assert "each job makes 12 runs instead of 100" in slurm.finish(slurm.start("run", "s.yaml"))
+    assert "each job has time for 12 runs instead of 100" in slurm.finish(slurm.start("run", "s.yaml"))
     assert slurm.jobs("%l") == ["29:00", "29:00", "21:00"]
     slurm.assert_right(32)
 
@@ -200,6 +209,54 @@ def test_a_job_that_can_never_start_stops_the_study(slurm):
         "run", "s.yaml", "--profile", "slurm", "--", "--set-resources", "simulate:runtime=99"
     )
     assert "will never start job 1: PartitionTimeLimit" in slurm.finish(process, 1)
+
+
+@pytest.mark.slow
+def test_a_job_that_is_held_after_too_many_requeues_stops_the_study(slurm):
+    # Each start of the job ends its own slurmstepd, so Slurm finds it missing from its node, and requeues it.
+    write(
+        slurm.folder, {"prolog": "#!/bin/sh\nread _ _ _ stepd _ < /proc/$PPID/stat\nkill -9 $stepd $PPID\n"}
+    )
+    (slurm.folder / "prolog").chmod(0o755)
+    slurm.configure(f"TaskProlog={slurm.folder}/prolog", "BatchStartTimeout=1", "MessageTimeout=5")
+    slurm.study("resources: {batch_size: 12}")
+    process = slurm.start()
+
+    def has_stopped():
+        # The nodes report their jobs only when asked, and a requeued job would wait for two minutes.
+        slurm.run("sh", "-c", "scontrol reconfigure; scontrol update jobid=1 starttime=now; sleep 1")
+        return process.poll() is not None
+
+    wait_for(has_stopped, 400)
+    assert "will never start job 1: JobHoldMaxRequeue" in slurm.finish(process, 1)
+
+
+@pytest.mark.slow
+def test_a_limit_on_nodes_is_waited_out_only_while_some_are_drained(slurm):
+    slurm.run("scontrol", "update", "partitionname=short", "maxnodes=1")
+    slurm.run("scontrol", "update", "nodename=n2", "state=drain", "reason=repair")
+    slurm.study("resources: {partition: short, batch_size: 12, tasks: 2}")
+    process = slurm.start("run", "s.yaml", "--profile", "slurm", "--", "--set-resources", "simulate:nodes=2")
+    assert any("1 job pending (PartitionNodeLimit)" in line for line in process.stdout)
+    time.sleep(12)
+    assert (process.poll(), slurm.jobs("%T")) == (None, ["PENDING"])
+    slurm.run("scontrol", "update", "nodename=n2", "state=resume")
+    assert "will never start job 1: PartitionNodeLimit" in slurm.finish(process, 1)
+
+
+@pytest.mark.slow
+def test_no_run_waits_behind_a_slow_one_and_spare_jobs_are_cancelled(slurm):
+    # The third run ends only once all the others are made, and the site starts no job but the first two.
+    slow = "mkdir FOLDER/slow && until test $(wc -l < FOLDER/calls) = 11; do sleep 0.2; done"
+    slurm.study("resources: {batch_size: 3}", slow)
+    slurm.run("scontrol", "update", "partitionname=debug", "state=down")
+    process = slurm.start()
+    wait_for(lambda: len(slurm.jobs("%i")) == 4)
+    slurm.run("scontrol", "uhold", "3,4")
+    slurm.run("scontrol", "update", "partitionname=debug", "state=up")
+    slurm.finish(process)
+    assert slurm.jobs("%T") == ["COMPLETED", "COMPLETED", "CANCELLED", "CANCELLED"]
+    slurm.assert_right()
 
 
 @pytest.mark.slow
@@ -220,7 +277,10 @@ def test_the_controller_stops_for_a_minute(slurm):
 def test_ctrl_c_during_an_outage(slurm):
     slurm.study("resources: {batch_size: 3, tasks: 2}", WAIT)
     process = slurm.start_until_trouble()
-    assert "1 job running, 3 jobs pending (" in slurm.run(*KBSI, "status", str(slurm.folder / "results/s"))
+    wait_for(lambda: len(slurm.jobs("%i")) == 4)
+    status = slurm.run(*KBSI, "status", str(slurm.folder / "results/s"))
+    assert "1 job running" in status
+    assert sum(map(int, re.findall(r"(\d) jobs? pending \(", status))) == 3
     slurm.sandbox("outage")
     time.sleep(10)
     process.send_signal(signal.SIGINT)
@@ -237,8 +297,6 @@ def test_ctrl_c_during_an_outage(slurm):
 def test_a_new_start_takes_over_the_jobs_of_one_that_died(slurm):
     slurm.study("resources: {batch_size: 12}", WAIT)
     slurm.start_until_trouble().kill()
-    # The job went straight to its runs, with no second Snakemake under srun.
-    assert slurm.run("squeue", "-h", "--steps", "-o", "%i").split() in ([], ["1.batch"])
     process = slurm.start()
     assert any("Taking over 1 job" in line for line in process.stdout)
     (slurm.folder / "trouble").unlink()
@@ -251,7 +309,7 @@ def test_a_new_start_takes_over_the_jobs_of_one_that_died(slurm):
 @pytest.mark.parametrize(
     ("trouble", "words", "asked"),
     [
-        ("rm FOLDER/trouble; sleep 900", "with more time", ["1:00,2000M", "12:00,2000M"]),
+        ("rm FOLDER/trouble; sleep 900", "with more time", ["1:00,2000M", "2:00,2000M"]),
         ("rm FOLDER/trouble; kill -9 $$", "with more memory", ["1:00,2000M", "1:00,4000M"]),
     ],
 )
@@ -269,7 +327,7 @@ def test_a_heavy_analysis_is_submitted_by_output(slurm):
     slurm.environment["PYTHONPATH"] = f"{slurm.folder}:{ROOT}"
     slurm.finish(slurm.start("run", "s.yaml", "--profile", "slurm"))
     rules = [comment.removeprefix("rule_").partition("_wildcards")[0] for comment in slurm.jobs("%k")]
-    assert rules == ["simulate", "collect", "fit_group", "fit_group", "fit", "indices", "aggregate", "report"]
+    assert rules == ["simulate", "fit", "fit", "analyse", "report"]
     assert pick(read(slurm.folder / "results/s"), output="y") == pytest.approx([0.2, 0.8, 0], abs=0.01)
 
 

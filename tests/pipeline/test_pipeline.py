@@ -1,6 +1,8 @@
 import json
+import re
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import pytest
 
 import kbsi
 from kbsi.pipeline.planning import with_results
+from kbsi.simulators.python import _MOST_REPEATED
 from kbsi.study.loading import load_studies
 from tests.support.helpers import ROOT, THREE, THREE_YAML, base, cli, count_lines, pick, read
 
@@ -32,9 +35,10 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
     out = folder / "results" / "s"
     assert "x2 matters most" in cli(folder, "run", "s.yaml", "--cores", 2)
     manifest = json.loads((out / "manifest.json").read_text())
-    # Each job repeats up to two runs at each fourfold growth of its calls.
-    repeated = count_lines(folder / "calls.txt") - 64 - manifest["runs"]["direct"]["total"]
-    assert 0 < repeated <= 14 * len(list(out.glob("work/design-*/*.done")))
+    total = 64 + manifest["runs"]["direct"]["total"]
+    assert sum(json.loads(path.read_text())["made"] for path in out.glob("work/*/worker-*.progress")) == total
+    # To check the model, each worker repeats a few runs at each fourfold growth of its calls.
+    assert 0 < count_lines(folder / "calls.txt") - total <= 2 * 14 + 2 * 7 * (3 + _MOST_REPEATED)
     assert list(read(out, "runs").columns) == ["id", "x1", "x2", "x3", "y", "status", "reason"]
     assert len(read(out, "runs")) == 64
     assert read(out, "comparison").difference.abs().max() < 0.02
@@ -144,12 +148,35 @@ def test_results_handed_back_are_joined_by_id(tmp_path):
         with_results(load_studies(tmp_path / "s.yaml")[0])
 
 
-def test_batches_become_jobs_that_ask_for_what_one_needs(tmp_path):
+def test_a_dry_run_shows_a_worker_for_each_set_of_cores(tmp_path):
     (tmp_path / "s.yaml").write_text(
         THREE_YAML + 'model: {command: [echo, "{{x1 + x2 + x3}}"]}\nmethods: {nw: {runs: 10000}}\n'
         "resources: {batch_size: 500, cores: 2, memory: 1.5G, time: 6s}"
     )
-    printed = cli(tmp_path, "run", "s.yaml", "--cores", 2, "--", "--dry-run")
+    printed = cli(tmp_path, "run", "s.yaml", "--cores", 7, "--", "--dry-run")
     jobs = printed.split("rule simulate:")[1:]
-    assert len(jobs) == 20
+    assert len(jobs) == 3
     assert all("threads: 2" in job and "mem_mb=1536" in job and "runtime=55" in job for job in jobs)
+
+
+def test_plain_snakemake_draws_a_graph_that_reads_like_the_study(tmp_path):
+    (tmp_path / "s.yaml").write_text(
+        THREE_YAML + 'model: {command: [echo, "{{x1 + x2 + x3}}"]}\nmethods: {gp: {runs: 40, rounds: 2}}'
+    )
+    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--dag", "--cores", "2"]
+    done = subprocess.run(
+        [*command, "--config", "studies=s.yaml"], cwd=tmp_path, capture_output=True, text=True
+    )
+    labels = dict(re.findall(r'(\d+)\[label = "([^"]*)"', done.stdout))
+    rules = {node: label.partition("\\n")[0] for node, label in labels.items()}
+    edges = Counter(
+        (rules[before], rules[after]) for before, after in re.findall(r"(\d+) -> (\d+)", done.stdout)
+    )
+    assert edges == {
+        ("design", "simulate"): 4,
+        ("simulate", "analyse"): 4,
+        ("analyse", "design"): 1,
+        ("analyse", "report"): 1,
+        ("report", "all"): 1,
+    }, done.stderr
+    assert all(words in " ".join(labels.values()) for words in ("method: gp", "round: 2", "worker: 2"))

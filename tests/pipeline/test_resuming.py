@@ -72,7 +72,7 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
     entries = sorted(out.glob("store/*/runs/*/*.json"))
     assert len(entries) == 60
     entries[0].write_bytes(entries[0].read_bytes()[:40])
-    interrupted(tmp_path, lambda: any(out.glob("work/fit-*/fit.log")))
+    interrupted(tmp_path, lambda: any(out.glob("work/*/analysis.log")))
     assert count_lines(tmp_path / "calls.txt") == 62 + 40 + 1
     cli(tmp_path, "run", "s.yaml")
     assert count_lines(tmp_path / "calls.txt") == 103
@@ -87,11 +87,11 @@ def test_rounds_survive_kills_and_a_tighter_tolerance_goes_on(tmp_path):
     study = THREE_YAML + "model: {python: model.py:f}\nmethods: {gp: {runs: 40}}\nkernels: [quadratic]\n"
     (tmp_path / "s.yaml").write_text(study + "tolerance: 0.9")
     out = tmp_path / "results" / "s"
-    interrupted(tmp_path, lambda: any(out.glob("work/indices-*/half-width.txt")))
+    interrupted(tmp_path, lambda: any(out.glob("work/*/analysis.json")))
     assert count_lines(tmp_path / "calls.txt") == 24
     (tmp_path / "s.yaml").write_text(study + "tolerance: 0.0001")
     interrupted(tmp_path, at_call(tmp_path, 28))
-    interrupted(tmp_path, lambda: len(list(out.glob("work/indices-*/half-width.txt"))) == 2)
+    interrupted(tmp_path, lambda: len(list(out.glob("work/*/analysis.json"))) == 2)
     assert "stopped at its ceiling" in " ".join(cli(tmp_path, "run", "s.yaml").split())
     calls = (tmp_path / "calls.txt").read_text().split()
     assert (len(calls), len(set(calls))) == (41, 40)

@@ -1,22 +1,28 @@
 rule report:
+    """Writes a study's result files, with its methods side by side."""
     input:
-        "{prefix}result.zip",
+        lambda wildcards: session.last_analyses(wildcards.study, checkpoints.analyse),
+        "{study}work/request.txt",
     output:
-        report(update("{prefix}report.html"), category="Reports"),
+        # Without `update`, Snakemake would delete whatever has these names, before the job and if it fails.
+        report(update("{study}report.html"), category="Reports"),
+        [report(update("{study}" + name), category="Tables") for name in TABLES],
+        update("{study}result.zip"),
+        "{study}work/summary.txt",
     log:
-        "{prefix}work/report.log",
-    localrule: session.light
-    threads: session.report_threads
+        "{study}work/report.log",
+    localrule: session.is_here
+    threads: session.analysis_threads
     resources:
-        **session.for_analysis,
-    shell:
-        "{STEP} report {output:q} {threads} > {log:q} 2>&1"
+        **session.resources(),
+    run:
+        step(rule, wildcards, threads, resources, log)
 
 
 rule overview:
     """Writes one page and one table for several studies, or for a sweep."""
     input:
-        expand("{prefix}result.zip", prefix=session.prefixes),
+        expand("{study}result.zip", study=session.plans),
         session.base + "work/studies.json",
     output:
         report(update(session.base + "overview.html"), category="Reports"),
@@ -24,5 +30,5 @@ rule overview:
     log:
         session.base + "work/overview.log",
     localrule: True
-    shell:
-        "{STEP} overview {output[0]:q} > {log:q} 2>&1"
+    run:
+        step(rule, wildcards, threads, resources, log)

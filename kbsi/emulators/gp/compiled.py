@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import overload
 
 from kbsi.base.arrays import Array
@@ -21,11 +23,26 @@ STEP, KINK = -1, -2  # in a product's factor, these stand in the place of a degr
 _OPTIONS: Any = {"fastmath": {"contract", "nsz"}, "error_model": "numpy"}
 
 
+class _Cache(FunctionCache):
+    """Numba's cache of a function. Where that is damaged or its disk is full, the function is compiled."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything
+            return super().load_overload(*arguments)
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def _compiled(function: Function) -> Function:
-    try:
-        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)  # type: ignore[return-value]
-    except RuntimeError:  # no folder can be written to, so each process compiles anew
-        return numba.njit(function, nogil=True, **_OPTIONS)  # type: ignore[return-value]
+    dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError):  # no folder can be written to, so each process compiles anew
+        dispatcher._cache = _Cache(function)  # as `cache=True` would, with Numba's own class
+    return dispatcher
 
 
 def _exp(x: Any) -> Any:

@@ -46,12 +46,12 @@ class GaussianProcess(FittedProcess, Regressor):
 
     @classmethod
     def step_costs(cls, sizes: Sequence[int], d: int) -> list[float]:
-        costs, active = [], cls.most_active(sizes[-1], d)
+        costs = []
         for before, size in zip([0, *sizes], sizes, strict=False):
             tuned = min(size, constants.TUNING_RUNS)
             final = size >= min(sizes[-1], constants.TUNING_RUNS)
             sweeps = 0 if before >= constants.TUNING_RUNS else _sweeps(not before, final)
-            sweep = 0.08 + (tuned / 450) ** 2 * (1 + active / 60 + d / 400) + (active / 130) ** 2.5
+            sweep = 0.08 + (tuned / 450) ** 2 * (1 + d / 60)
             solving = size**2 * (2e-6 + size * 2e-10)
             if sizes[-1] > constants.MOST_RUNS:
                 inducing = min(size, constants.INDUCING_POINTS)
@@ -60,22 +60,6 @@ class GaussianProcess(FittedProcess, Regressor):
                 )
             costs.append(sweeps * sweep + solving)
         return costs
-
-    @classmethod
-    def most_active(cls, runs: int, d: int) -> int:
-        return min(d, constants.MOST_ACTIVE, runs // 2 if d > runs else d)
-
-    @classmethod
-    def point_cost(cls, runs: int, d: int) -> float:
-        return (min(constants.DRAWS_IN_A_MEAN * runs, constants.KERNEL_VALUES) + 32 * d) * (
-            1 + cls.most_active(runs, d) / 100
-        )
-
-    @classmethod
-    def megabytes(cls, runs: int) -> float:
-        if runs > constants.MOST_RUNS:
-            return 6e-5 * min(runs, constants.INDUCING_POINTS) ** 2
-        return 4e-5 * runs * min(constants.KERNEL_VALUES, 16 * runs)
 
     @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:

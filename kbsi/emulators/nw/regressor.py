@@ -46,10 +46,6 @@ class NadarayaWatson(Regressor):
         ]
 
     @classmethod
-    def point_cost(cls, runs: int, d: int) -> float:
-        return _COST * runs
-
-    @classmethod
     def fit(cls, x: Array, y: Array, task: Task, previous: Self | None) -> Self:
         from kbsi.emulators.nw.bandwidth import Search  # imports torch
 
@@ -111,7 +107,7 @@ class NadarayaWatson(Regressor):
             multiples = rng.choice([-1.0, 1.0], (len(errors), paths)) + rng.normal(0.5, 1.0, paths)
             responses = np.hstack([responses, responses + inflation * errors * multiples])
         return FunctionPaths(
-            lambda x: self.y.mean() + self.smooth(x, responses).T[..., None], self.point_cost(*self.x.shape)
+            lambda x: self.y.mean() + self.smooth(x, responses).T[..., None], _COST * len(self.x)
         )
 
     def describe(self) -> str:

@@ -2,7 +2,7 @@
 # A profile of your own with `executor: slurm` is laid over this one, so it need give only what differs.
 executor: slurm
 jobs: 100 # queued or running at once
-retries: 2 # for Snakemake on its own; kbsi run submits a job's remaining runs again itself
+retries: 2 # for Snakemake on its own; kbsi run submits what is left itself
 latency-wait: 60 # seconds for a shared file system to show a job's output
 slurm-status-command: squeue # the default, sacct, waits for ever where there is no accounting
 slurm-init-seconds-before-status-checks: 7
