@@ -59,8 +59,8 @@ def public_runs(runs: pd.DataFrame, model: Mapping[str, Any]) -> pd.DataFrame:
         if not (parts := _QUOTED.fullmatch(reason)):
             return reason
         start, quoted, log = parts.groups("")
-        for text in whole:
-            quoted = quoted.replace(text, HIDDEN)
+        for text in whole:  # a method's own result, which knows no model, may have hidden a part already
+            quoted = quoted.replace(text, HIDDEN).replace(_LIKE_A_SECRET.sub(rf"\1{HIDDEN}", text), HIDDEN)
         quoted = _LIKE_A_SECRET.sub(rf"\1{HIDDEN}", quoted)
         return start + re.sub(r"\w+", public_word, quoted) + log
 
