@@ -186,7 +186,7 @@ def test_noise_is_not_credited_to_the_inputs(method):
     result = analyze(model, THREE, method, runs=max(BUDGETS[method], 300))
     assert list(result.indices.input.unique()) == ["x1", "x2", "x3", "seed"]
     assert pick(result) == pytest.approx([0.5, 0, 0, 0.5], abs=0.12)  # 3 standard errors of an R² of 300 runs
-    assert "Its noise appears as the input 'seed'" in result.manifest["notes"][0]
+    assert "Its noise appears as the input 'seed'" in result.manifest["notes"][-1]
 
 
 @pytest.mark.long
@@ -212,7 +212,8 @@ def test_a_tolerance_stops_early_and_repeats_no_run(method):
         model, THREE, method, runs=ceiling, tolerance={"direct": 0.004, "gp": 0.002, "nw": 0.06}[method]
     )
     assert result.manifest["tolerance"][method]["reached"]
-    assert len(set(seen)) == len(seen) == result.manifest["runs"][method]["total"] < ceiling
+    assert len(set(seen)) == result.manifest["runs"][method]["total"] < ceiling
+    assert len(seen) - len(set(seen)) <= 4 + len(seen) / 100  # the rows that check a vectorised function
     truth = stats.sobol_indices(
         func=lambda x: model(x.T), n=2**14, dists=[stats.uniform()] * 3, rng=0
     ).total_order

@@ -87,7 +87,7 @@ def test_an_event_with_a_label_and_a_sum_that_is_observed(tmp_path):
 def test_observations_that_no_inputs_give(values, worst):
     measured = {f"y{k + 1}": {"value": value, "std": 0.02} for k, value in enumerate(values)}
     result = kbsi.analyze(lambda x: x[:, :2].cumsum(axis=1), THREE, runs=20, observations=measured, **QUICK)
-    assert result.ranges.empty
+    assert result.ranges.q50.isna().all() and result.ranges.withheld.str.contains("No inputs give").all()
     assert f"The worst is {worst}" in " ".join(result.warnings)
     with pytest.raises(kbsi.InputError, match="No inputs give"):
         result.sample("observations")

@@ -154,7 +154,7 @@ def test_units_and_repeated_runs_change_nothing(method):
     y, options = np.sin(3 * x[:, 0]) + 2 * x[:, 1], {"method": method, "kernels": ["quadratic"]}
     plain, scaled = kbsi.analyze_runs(x, y, **options), kbsi.analyze_runs(x * [1e10, 1e-7, 1], y, **options)
     assert pick(scaled) == pytest.approx(pick(plain), abs=2e-3)
-    assert "Only 70 of the 80 rows have distinct inputs" in " ".join(plain.manifest["notes"])
+    assert "With 70 runs, such a regime" in " ".join(plain.manifest["notes"])
 
 
 @pytest.mark.long

@@ -101,7 +101,11 @@ def test_a_rare_event_leaves_the_other_outputs_numbers_as_they_are():
 
     usual, rare = study(1), study(1.85)
     assert 0 < pick(rare.outputs, output="top", statistic="mean") < 0.05
-    assert rare.indices.query("output == 'y'").equals(usual.indices.query("output == 'y'"))
+    assert (
+        rare.indices[usual.indices.columns]
+        .query("output == 'y'")
+        .equals(usual.indices.query("output == 'y'"))
+    )
 
 
 def test_an_exact_emulator_gets_narrow_intervals_that_hold_for_every_kernel():
