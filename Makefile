@@ -42,10 +42,11 @@ lint: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.fields.speed
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.scheduling local
 
 accuracy: .venv/installed-dev
-	for name in direct emulators nadaraya_watson independence rounds tables measures gradients many_outputs fields.accuracy screening large_tables conditions levels.accuracy; do \
+	for name in direct emulators nadaraya_watson independence rounds tables clean measures gradients many_outputs fields.accuracy screening large_tables conditions levels.accuracy; do \
 		$(BIN)/python -m benchmarks.$$name || exit; \
 	done
 	$(BIN)/python -m benchmarks.simulators --set smaller

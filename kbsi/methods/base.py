@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
-from kbsi.base.doubts import Doubt
+from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.options import Section
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import Observation, Observed, observed
@@ -139,6 +139,21 @@ class Method(ABC):
     @abstractmethod
     def doubts(self, runs: Runs) -> list[Doubt]:
         """Returns what the method cannot tell from the runs that `usable` gave."""
+
+    @staticmethod
+    def rare_events(runs: Runs, fewest: int, remedy: str) -> list[Doubt]:
+        """Returns a doubt for each event of which one outcome has fewer runs than the method needs."""
+        return [
+            Doubt(
+                f"{runs.event_count(name)}, and its indices need {fewest:,} of each outcome.",
+                remedy,
+                [name],
+                tables=SENSITIVITIES,
+                joint=name not in runs.constant_events,
+            )
+            for name in runs.events
+            if runs.rarer_outcome(name) < fewest
+        ]
 
     def notes(self, runs: Runs) -> list[str]:
         """Returns what a reader of the results should know, though nothing is wrong."""

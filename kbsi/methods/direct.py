@@ -140,17 +140,7 @@ class DirectMethod(Method):
 
     def doubts(self, runs: Runs) -> list[Doubt]:
         fewest = _FEWEST_OCCURRENCES * len(self.problem.subsets)
-        doubts = [
-            Doubt(
-                f"{runs.event_count(name)}, and direct indices need {fewest:,} of each outcome.",
-                "Allow more runs, or use the gp method.",
-                [name],
-                tables=SENSITIVITIES,
-                joint=name not in runs.constant_events,
-            )
-            for name in runs.events
-            if runs.rarer_outcome(name) < fewest
-        ]
+        doubts = self.rare_events(runs, fewest, "Allow more runs, or use the gp method.")
         law = self.problem.law
         if tied_by_a_score(law):
             tied = [law.names[j] for block in law.blocks for j in sorted(block)]

@@ -12,7 +12,7 @@ from pydantic import Field
 from kbsi.anova.direct import MOST_PLAIN_RUNS
 from kbsi.anova.functionals import Functionals, PlainRuns
 from kbsi.base.arrays import Array, generator
-from kbsi.base.doubts import SENSITIVITIES, Doubt
+from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
 from kbsi.base.workers import Workers
@@ -107,17 +107,8 @@ class EmulatedMethod(Method):
         return without(runs, too_few, remedy)
 
     def doubts(self, runs: Runs) -> list[Doubt]:
-        return [
-            Doubt(
-                f"{runs.event_count(name)}, which is too one-sided for indices.",
-                "Add runs near its threshold, as rounds: 4 does, or move that, which repeats no run.",
-                [name],
-                tables=SENSITIVITIES,
-                joint=name not in runs.constant_events,
-            )
-            for name in runs.events
-            if runs.rarer_outcome(name) < FEWEST_OCCURRENCES
-        ]
+        remedy = "Add runs near its threshold, as rounds: 4 does, or move that, which repeats no run."
+        return self.rare_events(runs, FEWEST_OCCURRENCES, remedy)
 
     def notes(self, runs: Runs) -> list[str]:
         """Returns a note on how large a regime all the runs could have missed.

@@ -66,9 +66,12 @@ class Version:
             for name, use in self.used.items()
             if name not in identity.parts and present.get(name) != MISSING
         }
+        # What has appeared since this simulator began to run is its own work, until a run shows otherwise.
+        has_run = bool(self.started) and recorded == present
         for name, path in identity.named.items():
             if name not in self.used and identity.counts(name, path):
-                self.used[name] = Use(str(path), fingerprint(path), is_code(path))
+                content = "" if has_run and not is_code(path) else fingerprint(path)
+                self.used[name] = Use(str(path), content, is_code(path))
 
 
 def is_code(path: Path) -> bool:

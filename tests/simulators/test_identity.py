@@ -351,3 +351,11 @@ def test_a_decks_words_are_not_taken_for_programs(tmp_path, on_the_path):
     simulate(tmp_path, model, 2)
     program(tmp_path / "bin/solver", "echo 2")
     assert simulate(tmp_path, model, 2)[1] == 0
+
+
+def test_a_log_that_appears_after_the_first_start_is_no_part_of_the_simulator(tmp_path):
+    model = shell(f"echo >> {tmp_path}/log; echo $1", "{{x1}}")
+    simulate(tmp_path, model, 2)
+    for _ in range(2):  # starts that make no run, as while another job makes them
+        (tmp_path / "log").write_text((tmp_path / "log").read_text() + "more")
+        assert simulate(tmp_path, model, 2)[1] == 0

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import kbsi
 from kbsi.base.doubts import Doubt
-from kbsi.stages import aggregating, in_memory
+from kbsi.stages import aggregating, concluding
 from tests.support.helpers import THREE, base, pick, read
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -31,7 +31,7 @@ def doubting(short_chains):
     """Gives a study's result as it would be with any doubts, from one fit."""
     arguments = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(in_memory, "aggregate", lambda *given: arguments.extend(given) or aggregate(*given))
+        patch.setattr(concluding, "aggregate", lambda *given: arguments.extend(given) or aggregate(*given))
         kbsi.analyze(
             model,
             THREE,
