@@ -115,6 +115,7 @@ def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | N
     """
     check_folder(loaded, folder)
     stored_runs = StoredRuns(loaded, folder, Repeats(changed=answer), trial=True)
+    stored_runs.simulator.check_installed()
     study, store = stored_runs.loaded.study, stored_runs.store
     method = max(study.methods.values(), key=lambda each: each.emulated())  # its design is the smaller
     design = method.design(method.rounds[0])

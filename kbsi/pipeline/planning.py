@@ -169,6 +169,8 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, repeats: Repeats =
     schedule(plan)
     _stamp(work / STAMP, digest([plan.study, [round_.nodes for round_ in plan.rounds]]))
     if plan.simulates:
+        if any(round_.stored < round_.runs for round_ in plan.present_rounds()):
+            stored.simulator.check_installed()
         notices += stored.notices + stored.reuse_notice(plan.rounds[0].stored < plan.rounds[0].runs)
     if loaded.table:
         notices += _save_table(plan, study, loaded.table)

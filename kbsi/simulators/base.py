@@ -79,6 +79,9 @@ class Simulator(ABC):
         """Returns a reason for each stored run that would have to be made again."""
         return []
 
+    def check_installed(self) -> None:  # noqa: B027 (most start no program)
+        """Refuses a simulator that cannot start here. That matters only if there are runs to make."""
+
     def close(self) -> None:  # noqa: B027 (most have nothing to release)
         pass
 

@@ -37,6 +37,9 @@ class Command(OneAtATime):
     strict: bool  # whether a first run that lacks an output stops the study
     _watchdog: Watchdog | None = None
 
+    def check_installed(self) -> None:
+        self.deck.check_installed()
+
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         assert store
         try:

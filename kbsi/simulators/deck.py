@@ -51,7 +51,7 @@ class Deck:
                 "in a template."
             )
         self._check_directory()
-        self._check_programs()
+        self._check_scripts()
 
     def placeholders(self) -> list[tuple[str, Placeholder]]:
         """Returns every placeholder, with the study's key under which it stands."""
@@ -97,8 +97,7 @@ class Deck:
                 "list that folder in model.files."
             )
 
-    def _check_programs(self) -> None:
-        """Refuses a program that is not installed, and a script of the study's that a run would lack."""
+    def check_installed(self) -> None:
         invocation = self._invocation
         for program, *_ in invocation.steps:
             is_installed = "/" not in program or program.startswith("/")
@@ -108,6 +107,10 @@ class Deck:
                     "path, or list it in model.files and start it with ./. Each argument is a list item of "
                     "its own."
                 )
+
+    def _check_scripts(self) -> None:
+        """Refuses a script of the study's that a run would lack."""
+        invocation = self._invocation
         for argument in invocation.steps[0]:  # a later step may run what an earlier one has written
             if argument.endswith(SCRIPTS) and not argument.startswith("/"):
                 place = Path(os.path.normpath(self.directory / argument))

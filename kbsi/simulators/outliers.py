@@ -40,7 +40,9 @@ def about_an_angle(name: str, values: Array) -> str:
         shares = levels / period - start
         fits = 0 <= shares[0] < _NEAR_AN_END and 1 - _NEAR_AN_END < shares[-1] <= 1
         # The two ends must be one cluster: a skewed output's largest value lies alone, beyond a wide gap.
-        if fits and np.diff(shares).max() > max(_EMPTY_ARC, 5 * (1 - np.ptp(shares))):
+        # Among few values, a gap must be wider too, since chance leaves some.
+        least_gap = max(_EMPTY_ARC, 5 * (1 - np.ptp(shares)), min(FEWEST_VALUES / len(levels), 0.5))
+        if fits and np.diff(shares).max() > least_gap:
             return (
                 f"The values of {name} lie at both ends of {start * period:.4g} to {(start + 1) * period:.4g}"
                 f", as those of an angle would. If it is one, write outputs: {{{name}: {{period: "

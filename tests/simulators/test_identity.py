@@ -71,8 +71,10 @@ def test_a_replaced_solver_is_asked_about_before_more_runs_are_made(tmp_path, on
     cli(tmp_path, "run", "s.yaml")
     (tmp_path / "bin").rename(tmp_path / "elsewhere")  # as on a login node
     assert "up to date" in cli(tmp_path, "run", "s.yaml")
-    program(tmp_path / "bin/solver", f"{solver} # rebuilt")
     study(32)
+    for command in ("run", "check"):
+        assert "'solver' was not found" in cli(tmp_path, command, "s.yaml", status=2)
+    program(tmp_path / "bin/solver", f"{solver} # rebuilt")
     assert "has changed (solver on the PATH)" in cli(tmp_path, "run", "s.yaml", status=2)
     assert count_lines(tmp_path / "calls") == 30
     cli(tmp_path, "run", "s.yaml", "--keep-runs")

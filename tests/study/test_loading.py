@@ -86,7 +86,6 @@ BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         ("model: {command: [echo, {{x1}}]}", "placeholder in quotes"),
         ("model: {command: echo 1}", "no shell is used"),
         ('model: {command: [echo, "{{x11}}"]}', r"placeholder \{\{x11\}\} is no input. Did you mean 'x1'"),
-        ('model: {command: [no-such-solver, "{{x1}}"]}', "was not found"),
         ('model: {command: [sh, model.py, "{{x1}}"]}', "Add it to model.files"),
         ('model: {command: [echo, "{{x1}}"], read: {y: {regex: abc}}}', "one pair of brackets"),
         ("resources: {memory: lots}", "such as 500M"),
