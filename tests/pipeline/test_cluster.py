@@ -224,11 +224,13 @@ def test_a_job_that_is_held_after_too_many_requeues_stops_the_study(slurm):
 
     def has_stopped():
         # The nodes report their jobs only when asked, and a requeued job would wait for two minutes.
-        slurm.run("sh", "-c", "scontrol reconfigure; scontrol update jobid=1 starttime=now; sleep 1")
+        hurry = "for job in $(squeue -h -o %i); do scontrol update jobid=$job starttime=now; done"
+        slurm.run("sh", "-c", f"scontrol reconfigure; {hurry}; sleep 1")
         return process.poll() is not None
 
     wait_for(has_stopped, 400)
-    assert "will never start job 1: JobHoldMaxRequeue" in slurm.finish(process, 1)
+    # Slurm may end the job instead of requeuing it, and the one that replaces it is then held.
+    assert re.search(r"will never start job \d: JobHoldMaxRequeue", slurm.finish(process, 1))
 
 
 @pytest.mark.slow
@@ -309,7 +311,7 @@ def test_a_new_start_takes_over_the_jobs_of_one_that_died(slurm):
 @pytest.mark.parametrize(
     ("trouble", "words", "asked"),
     [
-        ("rm FOLDER/trouble; sleep 900", "with more time", ["1:00,2000M", "2:00,2000M"]),
+        ("rm FOLDER/trouble; sleep 900 || exit", "with more time", ["1:00,2000M", "2:00,2000M"]),
         ("rm FOLDER/trouble; kill -9 $$", "with more memory", ["1:00,2000M", "1:00,4000M"]),
     ],
 )
