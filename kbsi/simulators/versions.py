@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kbsi.simulators.identity import MISSING, Identity, Use, is_script
+from kbsi.simulators.outcomes import REVISION
 from kbsi.system.fingerprints import fingerprint
 from kbsi.system.records import from_state, to_state
 from kbsi.version import FORMAT
@@ -67,7 +68,7 @@ class Version:
             if name not in identity.parts and present.get(name) != MISSING
         }
         # What has appeared since this simulator began to run is its own work, until a run shows otherwise.
-        has_run = bool(self.started) and recorded == present
+        has_run = self.revision == REVISION and recorded == present  # an earlier release watched less
         for name, path in identity.named.items():
             if name not in self.used and identity.counts(name, path):
                 content = "" if has_run and not is_code(path) else fingerprint(path)
