@@ -162,27 +162,7 @@ def analyze(
     vectorised = options.pop("vectorized", vectorised)
     if vectorised not in (None, True, False):
         raise InputError(f"vectorised: give True or False, not {vectorised!r}.")
-    content = _content(
-        method,
-        {"runs": runs, **options},
-        inputs=inputs,
-        outputs=outputs,
-        derived=derived,
-        observations=observations,
-        fidelity=fidelity,
-        measures=measures,
-        gradients=gradients,
-        dependence=dependence,
-        groups=groups,
-        kernels=kernels,
-        q=q,
-        level=level,
-        seed=seed,
-        as_is=as_is,
-        on_failure=on_failure,
-        tolerance=tolerance,
-        standardise=standardise,
-    )
+    content = _content(method, {"runs": runs, **options}, locals())
     host = InProcess(model)
     with usual_errors():
         settings = validated(Settings, content)
@@ -279,27 +259,7 @@ def analyze_runs(
     >>> result.manifest["fixable"]["inputs"]
     ['c']
     """
-    content = _content(
-        method,
-        options,
-        inputs=inputs,
-        outputs=outputs,
-        derived=derived,
-        observations=observations,
-        fidelity=fidelity,
-        measures=measures,
-        gradients=gradients,
-        dependence=dependence,
-        groups=groups,
-        kernels=kernels,
-        q=q,
-        level=level,
-        seed=seed,
-        as_is=as_is,
-        on_failure=on_failure,
-        tolerance=tolerance,
-        standardise=standardise,
-    )
+    content = _content(method, options, locals())
     model = _table_model(failed_value, rows, ok)
     custom = dependence if callable(dependence) else None
     table = from_memory(x, "x")
@@ -405,8 +365,9 @@ def _table_model(failed_value: Any, rows: str | None = None, ok: Any = None) -> 
     return validated(Model, {"data": "x", "failed_value": markers, "rows": rows, "ok": ok or []})
 
 
-def _content(method: str, options: dict[str, Any], **keys: Any) -> dict[str, Any]:
-    """Returns the keywords as the content of a study file. `options` are those of the method."""
+def _content(method: str, options: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Returns those `arguments` that are a study's keys, as its content. `options` are the method's."""
+    keys = {key: value for key, value in arguments.items() if key in Settings.model_fields.keys() - {"model"}}
     if method not in METHODS:
         raise InputError(f"method: '{method}' is unknown. {nearest(method, METHODS)}")
     own = list(METHODS[method].Options.model_fields)

@@ -36,6 +36,15 @@ def test_a_nan_stops_the_study_unless_dropping_is_asked(method):
     assert (pick(result, "high") >= [0.3, 0.8, 0.15]).all() and not result.manifest["fixable"]["inputs"]
 
 
+def test_an_output_that_finished_runs_lack_leaves_an_idle_input_fixable():
+    def model(x):
+        return {"y": base(x), "dry": np.where(x[:, 0] > 0.7, np.nan, x[:, 1])}
+
+    result = analyze(model, THREE, "gp", on_failure="drop")
+    assert result.manifest["fixable"]["inputs"] == ["x3"]
+    assert pick(result, "high", output="dry", input="x1") > 0.25  # it decides whether there is a value
+
+
 @every_method
 def test_a_constant_is_undefined_and_a_tiny_output_is_not(method):
     constant = analyze(lambda x: np.full(len(x), 192.53), THREE, method)

@@ -13,7 +13,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.workers import Report, Workers
 from kbsi.indices.effects import MainEffects
 from kbsi.indices.independence import rows_of_test
-from kbsi.indices.intervals import Interval, truncation_error, unknown_share
+from kbsi.indices.intervals import Interval, truncation_error
 from kbsi.indices.maps import AfCovariances
 from kbsi.indices.refinement import Part, parts_of
 from kbsi.indices.subset import FromReplicates, estimator_for
@@ -137,11 +137,8 @@ class AfIntervals:
             found = _bounded(first, bounds[number], self._target_sets[target_set], settings, label)
         if missed := self._target_sets[target_set].missed:
             found = found.plus(truncation_error(found, missed, settings.power(label)))
-        if share := settings.estimated.unvisited:
-            unvisited = any(self._law.names[j] in settings.estimated.unvisited_inputs for j in subset.members)
-            found = found.plus(unknown_share(found, share, settings.power(label), unvisited))
-        if (failed := settings.missing(self._target_sets[target_set].names)).any():
-            found = found.plus(unknown_share(found, failed, settings.power(label), may_rise=True))
+        names = self._target_sets[target_set].names
+        found = settings.with_the_unseen(found, names, subset.members, settings.power(label))
         if isinstance(settings.kernels[label], VarianceKernel) and not np.isnan(found.estimate).all():
             found = found.at_most(1.0)  # an AF never has more variance than the output
         self.intervals[subset, af, label, target_set] = found

@@ -205,13 +205,16 @@ def with_errors_of_copies(
     return found
 
 
-def unknown_share(interval: Interval, share: Array | float, power: float, may_rise: bool) -> ErrorComponent:
-    """Returns the error if that share of the variance may belong to any input.
+def unknown_share(interval: Interval, share: Array | float, power: float, is_open: bool) -> ErrorComponent:
+    """Returns the error if nothing shows what drives that share of the variance.
 
+    If it `is_open` to this input, it may all be this input's. Otherwise the input has at most its usual part.
     An index grows as its share of the variance to this `power`.
     """
-    fall = (1 - (1 - share) ** power) * np.maximum(interval.low, 0)
-    return ErrorComponent(fall, may_rise * share**power * np.maximum(1 - interval.high, 0))
+    seen = (1 - share) ** power
+    room = np.maximum(1 - interval.high, 0)
+    rise = share**power * room if is_open else (1 - seen) * np.minimum(interval.high, room)
+    return ErrorComponent((1 - seen) * np.maximum(interval.low, 0), rise)
 
 
 def truncation_error(interval: Interval, share: Array | float, power: float) -> ErrorComponent:

@@ -112,16 +112,10 @@ class Maps:
         return found
 
     def _with_the_unknown(self, found: Interval, subset: InputSubset, share: Array) -> Interval:
-        """Returns the interval, widened for that share of each cell's variance and for unvisited inputs."""
+        """Returns the interval, widened for that share of each cell's variance and for the unseen."""
         power = 2 * self.settings.q
-        estimated = self.settings.estimated
         found = found.plus(intervals.truncation_error(found, share, power))
-        if estimated.unvisited:
-            unvisited = any(self.law.names[j] in estimated.unvisited_inputs for j in subset.members)
-            found = found.plus(intervals.unknown_share(found, estimated.unvisited, power, unvisited))
-        if failed := self.settings.failed_shares.get(self.vector.name):
-            found = found.plus(intervals.unknown_share(found, failed, power, may_rise=True))
-        return found.at_most(1.0)
+        return self.settings.with_the_unseen(found, [self.vector.name], subset.members, power).at_most(1.0)
 
 
 class _QuadraticForms:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,20 @@ from kbsi.anova.functionals import INDEXED, Af, AfSample, OutputSample, PickFree
 from kbsi.base.arrays import Array, chunks
 from kbsi.indices.discrepancy import AfValues, LogScaled, covariance, from_covariances
 from kbsi.indices.independence import disjoint_pair_sums
-from kbsi.indices.intervals import Ratio
+from kbsi.indices.intervals import Interval, Ratio, unknown_share
 from kbsi.indices.targets import Targets
 from kbsi.inputs.estimation import Estimated
 from kbsi.kernels.base import Kernel, VarianceKernel
 
 _VALUES_AT_ONCE = 2**17  # few enough to stay in the processor's cache
 PairSums = list[tuple[LogScaled, LogScaled]]
+
+
+class Unseen(NamedTuple):
+    """A part of the law in which no run gave a value."""
+
+    shares: Mapping[str, float]  # its probability, by output
+    open_to: Collection[int]  # the inputs that may act there, although they do not elsewhere
 
 
 @dataclass(frozen=True)
@@ -32,11 +40,18 @@ class IndexSettings:
     estimated: Estimated = field(default_factory=Estimated)
     tolerance: float | None = None
     maps: bool = False  # whether there is a field
-    # By output, the share of the law in which it has no value, if that depends on the inputs.
-    failed_shares: Mapping[str, float] = field(default_factory=dict)
+    unseen: Sequence[Unseen] = ()
 
-    def missing(self, outputs: Sequence[str]) -> Array:
-        return np.array([self.failed_shares.get(name, 0.0) for name in outputs])
+    def with_the_unseen(
+        self, interval: Interval, outputs: Sequence[str], members: Iterable[int], power: float
+    ) -> Interval:
+        """Returns the interval of these inputs' index for each output, widened for what no run has seen."""
+        for shares, open_to in self.unseen:
+            share = np.array([shares[name] for name in outputs])
+            interval = interval.plus(
+                unknown_share(interval, share, power, any(j in open_to for j in members))
+            )
+        return interval
 
     def power(self, label: str) -> float:
         """Returns the power of its effect's share of the variance with which a small index grows."""

@@ -90,7 +90,7 @@ def about_dropped_runs(runs: Runs, tied: list[str]) -> str:
     if tied:
         sentences = [
             f"Failure depends on {listing(tied)}, so part of the input space has no results. The intervals "
-            "leave that share of the variance open to any input.",
+            "are wider by that share.",
             about_blanks(runs),
             "If it is a fault, mend the simulator there, or narrow these inputs' ranges.",
         ]

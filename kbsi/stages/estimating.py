@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from kbsi.fields.vectors import Vector, by_output, cell_variances, outputs_of, o
 from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.measures.base import INTERVAL_COLUMNS
 from kbsi.indices.measures.distribution import of_an_event
-from kbsi.indices.summaries import IndexSettings
+from kbsi.indices.summaries import IndexSettings, Unseen
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
 from kbsi.indices.targets import JOINT
 from kbsi.methods.base import Method
@@ -63,7 +64,7 @@ def estimate(
     runs = method.usable(replace(runs.in_columns(), notes=checks.notes, doubts=checks.doubts))
     validation = fit.validation if fit else None
     name = method.name
-    settings = replace(study.index_settings, failed_shares=_failed_shares(study, runs, checks))
+    settings = replace(study.index_settings, unseen=list(_unseen(study, runs, checks)))
     final, estimates, effects = _final_estimates(study, settings, method, runs, fit, workers)
     convergence = _convergence(study, settings, method, runs, fit, estimates.indices, workers)
 
@@ -111,13 +112,20 @@ def estimate(
     )
 
 
-def _failed_shares(study: Study, runs: Runs, checks: Findings) -> dict[str, float]:
-    """Returns the share of the law in which each output has no value, unless runs fail at random."""
-    if not checks.failure_inputs:
-        return {}
-    sample = runs.y[runs.plain(study.law)] if runs.lists_all else runs.y
-    shares = dict(zip(owners_of(runs.outputs, runs.vectors), np.isnan(sample).mean(axis=0), strict=True))
-    return shares | {JOINT: np.isnan(sample).any(axis=1).mean()}
+def _unseen(study: Study, runs: Runs, checks: Findings) -> Iterator[Unseen]:
+    """Yields the parts of the law that the runs leave out. Runs that fail at random leave out none."""
+    outputs = [*owners_of(runs.outputs, runs.vectors), JOINT]
+    position, estimated = study.law.names.index, study.estimated
+    if estimated.unvisited:
+        shares = dict.fromkeys(outputs, estimated.unvisited)
+        yield Unseen(shares, list(map(position, estimated.unvisited_inputs)))
+    if checks.failure_inputs:
+        gaps = np.isnan(runs.y[runs.plain(study.law)] if runs.lists_all else runs.y)
+        failed = gaps.all(axis=1).mean()
+        yield Unseen(dict.fromkeys(outputs, failed), range(study.law.d))
+        # A run that gave other outputs has shown that there is no value, as of a well that fell dry.
+        absent = np.append(gaps.mean(axis=0), gaps.any(axis=1).mean()) - failed
+        yield Unseen(dict(zip(outputs, absent, strict=True)), list(map(position, checks.failure_inputs)))
 
 
 def _with_unseen_events(study: Study, runs: Runs, statistics: pd.DataFrame) -> pd.DataFrame:

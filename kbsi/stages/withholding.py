@@ -32,7 +32,7 @@ def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
 
     What is drawn from such a number goes with it. Verdicts are reached afterwards, from what is left.
     """
-    judge = _Judge([_spelt_out(doubt, result.manifest) for doubt in doubts])
+    judge = _Judge(doubts, result.manifest)
     tables: dict[str, Any] = {name: judge.blanked(name, getattr(result, name)) for name in _TABLES}
     figures: dict[str, Any] = {
         figure: {
@@ -63,7 +63,7 @@ def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
 
 def withhold_maps(result: Result, method: str, maps: dict[str, FieldMaps], doubts: Sequence[Doubt]) -> Result:
     """Returns the result with the maps of one of its methods, blank where a doubt concerns them."""
-    judge = _Judge([_spelt_out(doubt, result.manifest) for doubt in doubts])
+    judge = _Judge(doubts, result.manifest)
     return replace(result, maps={name: judge.maps(method, name, field) for name, field in maps.items()})
 
 
@@ -84,8 +84,8 @@ def _spelt_out(doubt: Doubt, manifest: dict[str, Any]) -> Doubt:
 
 
 class _Judge:
-    def __init__(self, doubts: Sequence[Doubt]) -> None:
-        self._doubts = doubts
+    def __init__(self, doubts: Sequence[Doubt], manifest: dict[str, Any]) -> None:
+        self._doubts = [_spelt_out(doubt, manifest) for doubt in doubts]
 
     def reasons(self, table: str, rows: pd.DataFrame) -> pd.Series:
         """Returns the doubts that concern each of a table's rows, as one text, which is empty for none."""

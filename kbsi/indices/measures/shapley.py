@@ -102,5 +102,4 @@ def _interval(evidence: Evidence, targets: Targets, label: str) -> Interval:
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
     found = found.plus(intervals.grid_bias(estimate, _shares(half_grids).mean(axis=0)))
     found = intervals.with_errors_of_copies(found, on_copies, settings.level)
-    unknown = np.maximum(settings.estimated.unvisited, settings.missing(targets.names))
-    return found.plus(intervals.unknown_share(found, unknown, settings.power(label), may_rise=True))
+    return settings.with_the_unseen(found, targets.names, range(evidence.law.d), settings.power(label))
