@@ -4,90 +4,61 @@ from __future__ import annotations
 
 import signal
 import sys
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Any, Literal
 
-import typer
+import click
+from click import argument, option
 
 from kbsi.base.errors import InputError, KbsiError, explained
 from kbsi.version import __version__
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="rich" if sys.stdout.isatty() else None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+_study = argument("study", type=Path)
+_out = option("--out", type=Path, metavar="DIR", help="The results folder. The default is results/NAME.")
+_cores = option(
+    "--cores",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Cores to use here. The default is all, or 2 beside a cluster.",
 )
-
-StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.", show_default=False)]
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The results folder. The default is results/NAME.")
-]
-Cores = Annotated[
-    int | None,
-    typer.Option(min=1, metavar="N", help="Cores to use here. The default is all, or 2 beside a cluster."),
-]
-KeepRuns = Annotated[
-    bool,
-    typer.Option("--keep-runs", help="Keep the stored runs: the change to the simulator alters no result."),
-]
-NewRuns = Annotated[bool, typer.Option("--new-runs", help="Make new runs, since the simulator has changed.")]
-Verbose = Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of progress.")]
+_keep_runs = option(
+    "--keep-runs", is_flag=True, help="Keep the stored runs: the change to the simulator alters no result."
+)
+_new_runs = option("--new-runs", is_flag=True, help="Make new runs, since the simulator has changed.")
+_verbose = option("--verbose", is_flag=True, help="Show Snakemake's log instead of progress.")
 
 
-class OnFailure(StrEnum):
-    stop = "stop"
-    drop = "drop"
-
-
-class Kind(StrEnum):
-    python = "python"
-    command = "command"
-    table = "table"
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        print(f"kbsi {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _kbsi(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, message="kbsi %(version)s")
+def app() -> None:
     """Find out which inputs of an expensive simulator matter. Start with: kbsi init"""
 
 
 @app.command()
-def init(
-    folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path(),
-    model: Annotated[Kind, typer.Option(help="The kind of simulator.")] = Kind.python,
-    example: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="Copy an example: flood, wells, fin, filter, beam, sobol_g or vector."
-        ),
-    ] = None,
-) -> None:
+@argument("folder", type=Path, default=".")
+@option(
+    "--model",
+    type=click.Choice(["python", "command", "table"]),
+    default="python",
+    help="The kind of simulator. The default is python.",
+)
+@option(
+    "--example", metavar="NAME", help="Copy an example: flood, wells, fin, filter, beam, sobol_g or vector."
+)
+def init(folder: Path, model: str, example: str | None) -> None:
     """Write a commented study that runs as it is."""
     from kbsi.cli.starting import write_starter
 
-    write_starter(folder, model.value, example)
+    write_starter(folder, model, example)
 
 
 @app.command()
-def check(
-    study: StudyFile,
-    out: Out = None,
-    cores: Cores = None,
-    keep_runs: KeepRuns = False,
-    new_runs: NewRuns = False,
-) -> None:
+@_study
+@_out
+@_cores
+@_keep_runs
+@_new_runs
+def check(study: Path, out: Path | None, cores: int | None, keep_runs: bool, new_runs: bool) -> None:
     """Validate a study, try one run, and say what to expect."""
     from kbsi.cli.inspecting import check_study
 
@@ -101,160 +72,105 @@ def _answer(keep_runs: bool, new_runs: bool) -> Literal["keep", "new"] | None:
 
 
 @app.command()
+@argument("words", nargs=-1, required=True, metavar="STUDY... [-- SNAKEMAKE OPTIONS]")
+@_out
+@_cores
+@option("--profile", metavar="NAME", help="slurm, or a Snakemake profile's folder.")
+@option("--retry-failed", is_flag=True, help="Try the failed runs again.")
+@_keep_runs
+@_new_runs
+@_verbose
 def run(
-    studies: Annotated[
-        list[str],
-        typer.Argument(metavar="STUDY... [-- SNAKEMAKE OPTIONS]", help="One study file, or several."),
-    ],
-    out: Out = None,
-    cores: Cores = None,
-    profile: Annotated[
-        str | None, typer.Option(metavar="NAME", help="slurm, or a Snakemake profile's folder.")
-    ] = None,
-    retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Try the failed runs again.")] = False,
-    keep_runs: KeepRuns = False,
-    new_runs: NewRuns = False,
-    verbose: Verbose = False,
+    words: tuple[str, ...], out: Path | None, retry_failed: bool, keep_runs: bool, new_runs: bool, **site: Any
 ) -> None:
-    """Run a study, or go on with it, and write its report."""
+    """Run a study or several, or go on with them, and write the report."""
     from kbsi.cli.running import run_files
     from kbsi.pipeline.launch import Launch
     from kbsi.pipeline.plan import Repeats
 
-    count = next((k for k, word in enumerate(studies) if word.startswith("-")), len(studies))
-    run_files(
-        [Path(word) for word in studies[:count]],
-        out,
-        Launch(cores, profile, verbose, tuple(studies[count:])),
-        Repeats(retry_failed, _answer(keep_runs, new_runs)),
-    )
+    count = next((k for k, word in enumerate(words) if word.startswith("-")), len(words))
+    repeats = Repeats(retry_failed, _answer(keep_runs, new_runs))
+    run_files(list(map(Path, words[:count])), out, Launch(**site, options=words[count:]), repeats)
 
 
 @app.command()
+@argument("runs", type=Path)
+@argument("y_file", type=Path, required=False)
+@option("--outputs", metavar="A,B", help="Columns, or a file of names.")
+@option("--inputs", metavar="A,B", help="Columns, a file of names, or a SALib parameter file.")
+@option("--derived", multiple=True, metavar="NAME=EXPRESSION", help="A further output, as in 'z=log(y)'.")
+@option("--observations", type=Path, metavar="FILE", help="Measured outputs, to find which inputs fit them.")
+@option("--fidelity", metavar="COLUMN=VALUE", help="The column of levels, and the level that counts.")
+@option("--measures", metavar="A,B", help="interactions, shapley or hsic.")
+@option("--method", "methods", metavar="NAME", help="The emulator. The default is gp.")
+@option("--on-failure", metavar="stop|drop", help="What becomes of failed runs. The default is stop.")
+@option("--failed-value", type=float, multiple=True, metavar="V", help="A value that marks a failed run.")
+@option("--ok", multiple=True, metavar="COLUMN=VALUE", help="A status that good runs have.")
+@option("--as-is", multiple=True, metavar="COLUMN", help="Its values are all meant, and no markers.")
+@option("--period", multiple=True, metavar="OUTPUT=PERIOD", help="It is an angle, as in 'wind=360'.")
+@option("--standardise", "--standardize", is_flag=True, help="Weigh outputs equally in the joint index.")
+@option("--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open.")
+@option("--encoding", metavar="NAME", help="The code page of a file that is not UTF-8.")
+@option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@option("--dates", metavar="ORDER", help="day-first, month-first or year-first.")
+@option("--footer", metavar="skip|keep", help="For rows that may be totals or means.")
+@option("--run-axis", metavar="AXIS", help="The runs' axis in arrays: its name, first or last.")
+@option("--id", metavar="COLUMN", help="The column that names the runs.")
+@option("--join", metavar="position", help="Join two tables row by row.")
+@option("--along", metavar="COLUMN", help="The steps, if each has a row.")
+@option("--rows", metavar="KIND", help="How the rows were made: sample, chain or design.")
+@_out
+@_cores
+@_verbose
 def analyze(
-    table: Annotated[
-        Path, typer.Argument(metavar="RUNS", help="A table of finished runs, or of their inputs.")
-    ],
-    y_file: Annotated[
-        Path | None, typer.Argument(metavar="[Y_FILE]", help="Their outputs, if these are apart.")
-    ] = None,
-    *,
-    outputs: Annotated[str | None, typer.Option(metavar="A,B", help="Columns, or a file of names.")] = None,
-    inputs: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Columns, a file of names, or a SALib parameter file.")
-    ] = None,
-    derived: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=EXPRESSION", help="A further output, as in 'z=log(y)'.")
-    ] = None,
-    observations: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Measured outputs, to find which inputs fit them.")
-    ] = None,
-    fidelity: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN=VALUE", help="The column of levels, and the level that counts."),
-    ] = None,
-    measures: Annotated[
-        str | None, typer.Option(metavar="A,B", help="interactions, shapley or hsic.")
-    ] = None,
-    method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The emulator. The default is gp.")
-    ] = None,
-    on_failure: OnFailure = OnFailure.stop,
-    failed_value: Annotated[
-        list[float] | None, typer.Option(metavar="V", help="A value that marks a failed run.")
-    ] = None,
-    ok: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="A status that good runs have.")
-    ] = None,
-    as_is: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN", help="Its values are all meant, and no markers.")
-    ] = None,
-    period: Annotated[
-        list[str] | None, typer.Option(metavar="OUTPUT=PERIOD", help="It is an angle, as in 'wind=360'.")
-    ] = None,
-    standardise: Annotated[
-        bool, typer.Option("--standardise", "--standardize", help="Weigh outputs equally in the joint index.")
-    ] = False,
-    decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="'.' or ',', where the file leaves it open.")
-    ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The code page of a file that is not UTF-8.")
-    ] = None,
-    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")] = None,
-    dates: Annotated[
-        str | None, typer.Option(metavar="ORDER", help="day-first, month-first or year-first.")
-    ] = None,
-    footer: Annotated[
-        str | None, typer.Option(metavar="skip|keep", help="For rows that may be totals or means.")
-    ] = None,
-    run_axis: Annotated[
-        str | None, typer.Option(metavar="AXIS", help="The runs' axis in arrays: its name, first or last.")
-    ] = None,
-    id_column: Annotated[
-        str | None, typer.Option("--id", metavar="COLUMN", help="The column that names the runs.")
-    ] = None,
-    join: Annotated[str | None, typer.Option(metavar="position", help="Join two tables row by row.")] = None,
-    along: Annotated[str | None, typer.Option(metavar="COLUMN", help="The steps, if each has a row.")] = None,
-    rows: Annotated[
-        str | None, typer.Option(metavar="KIND", help="How the rows were made: sample, chain or design.")
-    ] = None,
-    out: Out = None,
-    cores: Cores = None,
-    verbose: Verbose = False,
+    runs: Path,
+    y_file: Path | None,
+    inputs: str | None,
+    outputs: str | None,
+    derived: list[str],
+    period: list[str],
+    out: Path | None,
+    cores: int | None,
+    verbose: bool,
+    **options: Any,
 ) -> None:
-    """Analyse a table of finished runs, with no study file."""
+    """Analyse a table of finished runs, with no study file.
+
+    RUNS is the table. If it holds only the inputs, Y_FILE holds the outputs.
+    """
     from kbsi.cli.running import run_table
     from kbsi.pipeline.launch import Launch
-    from kbsi.study.observed_files import observations_in
-
-    model = {"failed_value": failed_value or [], "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    model |= {"dates": dates, "footer": footer, "run_axis": run_axis}
-    keys: dict[str, object] = {
-        "model": model | {"id": id_column, "join": join, "along": along, "rows": rows, "ok": ok or []},
-        "on_failure": on_failure.value,
-        "standardise": standardise,
-        "as_is": as_is or [],
-        "structures": dict(map(_angle, period or [])),
-    }
-    if observations:
-        keys["observations"] = observations_in(observations)
-    if fidelity is not None:
-        keys["fidelity"] = _fidelity_section(fidelity)
-    if method:
-        keys["methods"] = method
-    if measures is not None:
-        keys["measures"] = measures.replace(",", " ").split()
-    run_table(
-        [table, *filter(None, [y_file])],
-        inputs=inputs,
-        outputs=outputs,
-        derived=derived or [],
-        keys=keys,
-        out=out,
-        launch=Launch(cores, "none", verbose),
-    )
-
-
-def _angle(option: str) -> tuple[str, dict[str, str]]:
-    name, _, period = (part.strip() for part in option.rpartition("="))
-    if not (name and period):
-        raise InputError(f"--period: write OUTPUT=PERIOD, as in wind=360, not '{option}'.")
-    return name, {"period": period}
-
-
-def _fidelity_section(option: str) -> dict[str, object]:
-    """Returns the study's `fidelity` that an option COLUMN=VALUE stands for."""
     from kbsi.study.fidelity import level_value
+    from kbsi.study.observed_files import observations_in
+    from kbsi.study.sections import Model
 
-    name, _, value = (part.strip() for part in option.rpartition("="))
+    # The other options are keys of a study file, at its top or under `model`.
+    keys = {key: value for key, value in options.items() if value is not None}
+    keys["model"] = {key: keys.pop(key) for key in Model.model_fields if key in keys}
+    angles = (_name_and_value(text, "--period: write OUTPUT=PERIOD, as in wind=360") for text in period)
+    keys["structures"] = {name: {"period": value} for name, value in angles}
+    if "observations" in keys:
+        keys["observations"] = observations_in(keys["observations"])
+    if "fidelity" in keys:
+        name, value = _name_and_value(keys["fidelity"], "--fidelity: write COLUMN=VALUE, as in cells=400")
+        keys["fidelity"] = {"name": name, "levels": [{"value": level_value(value)}]}
+    if "measures" in keys:
+        keys["measures"] = keys["measures"].replace(",", " ").split()
+    tables = [runs, y_file] if y_file else [runs]
+    run_table(tables, inputs, outputs, derived, keys, out, Launch(cores, "none", verbose))
+
+
+def _name_and_value(text: str, remedy: str) -> tuple[str, str]:
+    name, _, value = map(str.strip, text.rpartition("="))
     if not (name and value):
-        raise InputError(f"--fidelity: write COLUMN=VALUE, as in cells=400, not '{option}'.")
-    return {"name": name, "levels": [{"value": level_value(value)}]}
+        raise InputError(f"{remedy}, not '{text}'.")
+    return name, value
 
 
 @app.command()
-def design(study: StudyFile, out: Out = None) -> None:
+@_study
+@_out
+def design(study: Path, out: Path | None) -> None:
     """Write the runs to make, for a simulator that kbsi cannot launch."""
     from kbsi.cli.inspecting import write_design
 
@@ -262,11 +178,10 @@ def design(study: StudyFile, out: Out = None) -> None:
 
 
 @app.command()
-def status(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file, or its results folder.")],
-    out: Out = None,
-) -> None:
-    """Show how far a study has come."""
+@_study
+@_out
+def status(study: Path, out: Path | None) -> None:
+    """Show how far a study has come. STUDY is its file, or its results folder."""
     from kbsi.cli.running import show_status
 
     show_status(study, out)
@@ -280,7 +195,12 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace", line_buffering=True)
     try:
-        app(prog_name="kbsi")
+        app(prog_name="kbsi", standalone_mode=False)  # click itself would exit with 1 after Ctrl-C
+    except click.Abort:
+        sys.exit(128 + signal.SIGINT)
+    except click.ClickException as misuse:
+        misuse.show()
+        sys.exit(misuse.exit_code)
     except (KbsiError, OSError, UnicodeEncodeError) as raised:
         error = explained(raised)
         print(f"kbsi: {error}", file=sys.stderr)
