@@ -167,7 +167,7 @@ def analyze(
     with usual_errors():
         settings = validated(Settings, content)
         custom = dependence if callable(dependence) else None
-        Study(settings, dependency_model=custom).check()
+        Study(settings, dependency_model=custom).checked()
         markers = _table_model(failed_value).failed_value
         vectorised, seeded = calling_style(host, settings.passed, vectorised)
         study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()

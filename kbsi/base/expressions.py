@@ -106,13 +106,8 @@ class Operand:
     geometry: Any = None  # a field's, with the `sizes` of its cells
 
 
-@dataclass(frozen=True)
-class _Call:
-    name: str
-    arguments: int
-
-
-Instruction = Operand | str | _Call  # a number, a name, or an operation on the values before it
+# A number, a name, or an operation with the number of values before it on which it acts.
+Instruction = Operand | str | tuple[str, int]
 
 
 @dataclass(frozen=True)
@@ -134,12 +129,13 @@ class Expression:
         stack: list[Operand] = []
         with np.errstate(all="ignore"):
             for step in self.program:
-                if isinstance(step, _Call):
-                    stack[-step.arguments :] = [_apply(step.name, stack[-step.arguments :])]
-                elif isinstance(step, str):
-                    stack.append(operands[step] if step in operands else scalar(_CONSTANTS[step]))
-                else:
-                    stack.append(step)
+                match step:
+                    case operation, count:
+                        stack[-count:] = [_apply(operation, stack[-count:])]
+                    case str():
+                        stack.append(operands[step] if step in operands else scalar(_CONSTANTS[step]))
+                    case Operand():
+                        stack.append(step)
         return stack[0]
 
 
@@ -180,41 +176,41 @@ def _apply(name: str, arguments: list[Operand]) -> Operand:
         known = np.isfinite(first.values)
         present = scalar(np.all(known | (~known.any(axis=0) & bool(first.geometry)), axis=1), integer=True)
         return replace(present, region=(present.values, 0.5, np.inf))
-    if name in ALONG_A_SERIES and len(arguments) == 1:
-        if first.geometry:
-            return scalar(_over_a_field(name, first))
-        if not first.steps:
-            raise InputError(f"{name}() of one argument needs a series, and this is a single number.")
-        return scalar(ALONG_A_SERIES[name](first.values, np.array(first.steps)))
-    return _elementwise(name, arguments)
+    if name not in ALONG_A_SERIES or len(arguments) > 1:
+        return _elementwise(name, arguments)
+    if first.geometry and name in _OVER_A_FIELD:
+        return scalar(np.array([_over_a_field(name, run, first.geometry.sizes) for run in first.values]))
+    if not first.steps:
+        raise InputError(
+            f"{name}() of one argument needs a series. "
+            f"For a field, use {listing(_OVER_A_FIELD, last=' or ')}."
+        )
+    return scalar(ALONG_A_SERIES[name](first.values, np.array(first.steps)))
 
 
 def _elementwise(name: str, arguments: list[Operand]) -> Operand:
     """Applies an operation at each step or cell. A single number goes with all of them."""
-    series = [each for each in arguments if each.steps or each.geometry]
-    if len({each.geometry and each.geometry.shape for each in series}) > 1:
-        raise InputError("it combines a field with a series, or with a field of another shape.")
-    if len({each.steps for each in series}) > 1:
-        raise InputError("it combines series whose steps differ. Read them with the same 'at'.")
-    values = [each.values.astype(float, copy=False) for each in arguments]
+    series = [operand for operand in arguments if operand.steps or operand.geometry]
+    if len({(operand.steps, operand.geometry and operand.geometry.shape) for operand in series}) > 1:
+        raise InputError(
+            "it combines a field with a series, fields of different shapes, or series whose steps differ. "
+            "Read series with the same 'at'."
+        )
+    values = [operand.values.astype(float, copy=False) for operand in arguments]
     if len(values) == 1:
         result = (np.negative if name == "USub" else _POINTWISE[name])(values[0])
     else:
         result = reduce((_ARITHMETIC | _COMPARISONS | _PAIRWISE)[name], values)
     integer = name in _ROUNDING or name in _COMPARISONS
-    integer |= name in _KEEP_INTEGERS and all(each.integer for each in arguments)
-    found = replace((series or arguments)[0], values=_unless_missing(result, *values), integer=integer)
-    return replace(found, region=None if series else _region(name, arguments, found.values))
+    integer |= name in _KEEP_INTEGERS and all(operand.integer for operand in arguments)
+    result = _unless_missing(result, *values)
+    region = None if series else _region(name, arguments, result)
+    return replace((series or arguments)[0], values=result, integer=integer, region=region)
 
 
-def _over_a_field(name: str, field: Operand) -> Array:
-    if name not in _OVER_A_FIELD:
-        raise InputError(f"{name}() needs a series. For a field, use {listing(_OVER_A_FIELD, last=' or ')}.")
-    found = np.full(len(field.values), np.nan)
-    for run, values in enumerate(field.values):
-        if (known := np.isfinite(values)).any():
-            found[run] = _OVER_A_FIELD[name](values[known].astype(float), field.geometry.sizes[known])
-    return found
+def _over_a_field(name: str, values: Array, sizes: Array) -> float:
+    known = np.isfinite(values)
+    return _OVER_A_FIELD[name](values[known].astype(float), sizes[known]) if known.any() else np.nan
 
 
 def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, float, float] | None:
@@ -265,18 +261,18 @@ def _instruction(node: ast.expr, tokens: list[re.Match[str]]) -> tuple[Instructi
         case ast.UnaryOp(ast.UAdd(), operand):
             return _instruction(operand, tokens)
         case ast.UnaryOp(_, operand):
-            return _Call("USub", 1), [operand]
+            return ("USub", 1), [operand]
         case ast.BinOp(left, operator, right) | ast.Compare(left, [operator], [right]):
-            return _Call(type(operator).__name__, 2), [left, right]
+            return (type(operator).__name__, 2), [left, right]
         case ast.Compare(left, [*first, last], [*middle, right]):  # a < b < c is (a < b) * (b < c)
             links = [ast.Compare(left, first, middle), ast.Compare(middle[-1], [last], [right])]
-            return _Call("Mult", 2), [ast.copy_location(link, node) for link in links]
+            return ("Mult", 2), [ast.copy_location(link, node) for link in links]
         case ast.Call(ast.Name() as function, [_, *_] as arguments, []):
             return _call(tokens[function.lineno - 1][0], len(arguments)), arguments
     raise _out_of_place(token)
 
 
-def _call(name: str, arguments: int) -> _Call:
+def _call(name: str, arguments: int) -> Instruction:
     if name not in FUNCTIONS:
         raise InputError(
             f"'{name}' is no function. {nearest('log' if name == 'ln' else name, FUNCTIONS)} A name that "
@@ -285,7 +281,7 @@ def _call(name: str, arguments: int) -> _Call:
     wanted = 2 if name in _PAIRWISE else 1
     if arguments != wanted and name not in ("min", "max"):
         raise InputError(f"{name}() takes {'two arguments' if wanted == 2 else 'one argument'}.")
-    return _Call(name, arguments)
+    return (name, arguments)
 
 
 def _out_of_place(token: re.Match[str]) -> InputError:

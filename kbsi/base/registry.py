@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
 PLUGINS = "kbsi.plugins"  # the entry points of installed modules that register more
 Item = TypeVar("Item")
-_imported: set[str] = set()
 
 
 class Registry(Mapping[str, Item]):
@@ -35,12 +35,11 @@ class Registry(Mapping[str, Item]):
         return len(list(iter(self)))
 
 
+@cache
 def _import_plugins() -> None:
     """Imports the plugins once in each process.
 
     This waits for the first look-up, since a plugin itself imports the registries.
     """
-    if PLUGINS not in _imported:
-        _imported.add(PLUGINS)
-        for plugin in entry_points(group=PLUGINS):
-            plugin.load()
+    for plugin in entry_points(group=PLUGINS):
+        plugin.load()

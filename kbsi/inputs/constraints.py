@@ -8,19 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.inputs.dependence import SavedArray
 
 
 @dataclass(frozen=True)
 class Constraints:
     """x @ coefficients.T = totals. A copula comes only close to that, so its points are moved onto it."""
 
-    coefficients: Array  # (relations, d)
-    totals: Array
-    scales: Array  # (d,): each input's standard deviation, in which a move is measured
-
-    @property
-    def members(self) -> list[int]:
-        return list(np.flatnonzero(self.coefficients.any(axis=0)).tolist())
+    coefficients: SavedArray  # (relations, d)
+    totals: SavedArray
+    scales: SavedArray  # (d,): each input's standard deviation, in which a move is measured
 
     def applied(self, x: Array, given: Collection[int]) -> Array:
         """Returns x after the shortest move onto the relations.

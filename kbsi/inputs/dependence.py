@@ -5,8 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import PlainSerializer, PlainValidator
 from scipy import special
 
 from kbsi.base.arrays import Array
@@ -15,6 +17,8 @@ from kbsi.inputs.marginals import EDGE
 
 # (names of the given inputs, their values (N, k), uniform innovations (N, d - k)) -> the others (N, d - k)
 DependencyModel = Callable[[tuple[str, ...], Array, Array], Array]
+# An array that a study's state holds as a list.
+SavedArray = Annotated[Array, PlainValidator(np.array), PlainSerializer(lambda array: array.tolist())]
 
 
 class Copula(ABC):
@@ -44,7 +48,7 @@ class EllipticalCopula(Copula):
     """A Gaussian copula over the `members`, or with `df` a Student copula."""
 
     members: tuple[int, ...]
-    correlation: Array
+    correlation: SavedArray
     df: float | None = None
 
     def __post_init__(self) -> None:

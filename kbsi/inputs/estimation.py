@@ -17,7 +17,7 @@ from kbsi.inputs.dependence import Copula, EllipticalCopula, ProductCopula
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import EDGE, Discrete, Empirical, Marginal
-from kbsi.inputs.mixture import MixtureCopula, fit_mixture, mixture_by_levels, most_components
+from kbsi.inputs.mixture import MixtureCopula, best_mixture, mixture_by_levels, most_components
 
 RESAMPLED_LAWS = 12
 _SHOWN = 0.997  # of a score by its levels; the rest changes no index by more than 0.006
@@ -26,17 +26,16 @@ _QUANTILES = 257
 _FEWEST_IN_A_PART = 4
 _KOLMOGOROV = 1.95  # his statistic passes this with a chance of 0.001
 _SHRINKAGE = 1e-6  # keeps a correlation matrix definite where one input is a function of others
-_KINDS: dict[str, Any] = {"mixture": MixtureCopula, "gaussian": EllipticalCopula}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Estimated:
-    """The parts of a law that came from a table, as plain data."""
+    """The parts of a law that came from a table."""
 
     forms: dict[str, str] = field(default_factory=dict)  # by input; see `continuous_law`
-    blocks: list[dict[str, Any]] = field(default_factory=list)  # the fitted copulas
+    blocks: list[EllipticalCopula | MixtureCopula] = field(default_factory=list)
     suspected: list[list[int]] = field(default_factory=list)  # blocks that are taken as independent
-    constraints: dict[str, Any] | None = None
+    constraints: Constraints | None = None
     # The share of the law that lies far from every run, and the inputs along which it does.
     unvisited: float = 0.0
     unvisited_inputs: list[str] = field(default_factory=list)
@@ -47,37 +46,24 @@ class Estimated:
     def added_to(self, law: InputLaw) -> InputLaw:
         if not self.blocks:
             return law
-        blocks = [law.dependence] if isinstance(law.dependence, Copula) else []
-        blocks += [
-            _KINDS[each["kind"]](tuple(each["members"]), **_arrays(each["fit"])) for each in self.blocks
-        ]
-        constraints = Constraints(**_arrays(self.constraints)) if self.constraints else None
-        return replace(law, dependence=ProductCopula(blocks), constraints=constraints)
+        return replace(
+            law, dependence=ProductCopula([*law.copulas, *self.blocks]), constraints=self.constraints
+        )
 
     def described(self, names: Sequence[str], declared: Mapping[str, Any]) -> dict[str, Any]:
         """Returns the `declared` dependence with the fitted blocks, for the manifest."""
         mixtures, pairs = [], []
         for block in self.blocks:
-            inputs = [names[j] for j in block["members"]]
-            if block["kind"] == "mixture" or declared.get("correlation"):
+            inputs = [names[j] for j in block.members]
+            if isinstance(block, MixtureCopula) or declared.get("correlation"):
                 mixtures.append({"kind": "mixture", "inputs": inputs})
             else:
-                matrix = block["fit"]["correlation"]
                 pairs += [
-                    [inputs[i], inputs[k], matrix[i][k]] for i, k in combinations(range(len(inputs)), 2)
+                    [a, b, block.correlation.item(i, k)]
+                    for (i, a), (k, b) in combinations(enumerate(inputs), 2)
                 ]
         gaussian = {"copula": "gaussian", "measure": "scores", "correlation": pairs} if pairs else declared
         return {**gaussian, "fitted": mixtures}
-
-
-def _arrays(lists: Mapping[str, Any]) -> dict[str, Array]:
-    return {key: np.array(values) for key, values in lists.items()}
-
-
-def block_state(block: Copula) -> dict[str, Any]:
-    kind = next(name for name, each in _KINDS.items() if isinstance(block, each))
-    fit = {key: values.tolist() for key, values in vars(block).items() if isinstance(values, np.ndarray)}
-    return {"kind": kind, "members": list(block.members), "fit": fit}
 
 
 def continuous_law(values: Array, form: str) -> dict[str, Any]:
@@ -133,6 +119,15 @@ def score_correlation(scores: Array) -> Array:
     return matrix
 
 
+def rank_correlation(x: Array) -> Array:
+    return score_correlation(rank_scores(x))
+
+
+def gaussian_copula(members: Sequence[int], scores: Array) -> EllipticalCopula:
+    """Fits the copula of some inputs to the normal scores of all."""
+    return EllipticalCopula(tuple(members), score_correlation(scores[:, members]))
+
+
 def irregularity(values: Array) -> float:
     """Returns how far a column strays from its law, as a share of how far a random sample would.
 
@@ -160,9 +155,11 @@ def resampled_laws(
     variance 1/m - 1/n. The mean of all, with e effective rows, has the error variance 1/e. So a part has the
     size m with 1/m = 1/e + 1/n. For independent rows, m is half of n.
     """
-    if not estimated.forms and not estimated.blocks:
+    if not estimated.forms:
         if tied_by_a_score(law):
-            yield from [_on_the_levels(law)] * RESAMPLED_LAWS
+            yield from [
+                replace(law, dependence=_on_the_levels(law.copulas[0], law.marginals))
+            ] * RESAMPLED_LAWS
         return
     x = x[np.isfinite(x).all(axis=1)]
     x = x[np.lexsort(x.T[::-1])] if estimated.counts_copies else np.unique(x, axis=0)
@@ -171,73 +168,60 @@ def resampled_laws(
         for column, marginal in zip(x.T, law.marginals, strict=True)
     ]
     size = max(int(len(x) / (1 + 1 / estimated.effective_share)), _FEWEST_IN_A_PART)
+    fitted = [block.members for block in estimated.blocks]
     for number in range(RESAMPLED_LAWS):
-        part = x[rng.permutation(len(x))[:size]]
+        part = rng.permutation(x)[:size]
         marginals = tuple(
-            _refitted(marginal, part[:, j], estimated.forms[name], shares[j])
-            if name in estimated.forms
-            else marginal
-            for j, (name, marginal) in enumerate(zip(law.names, law.marginals, strict=True))
+            _refitted(marginal, values, estimated.forms[name], share) if name in estimated.forms else marginal
+            for name, marginal, values, share in zip(law.names, law.marginals, part.T, shares, strict=True)
         )
         other = replace(law, marginals=marginals)
         scores = normal_scores(other, part[:MOST_ROWS])
         seed = int(rng.integers(2**31))
-        fitted = [tuple(block["members"]) for block in estimated.blocks]
         blocks = [
             _refitted_block(block, marginals, scores, seed) if block.members in fitted else block
-            for block in getattr(law.dependence, "blocks", [])
+            for block in law.copulas
         ]
         if number % 2:  # every other law takes the other reading, where the rows leave one open
-            blocks += [
-                EllipticalCopula(tuple(tied), score_correlation(scores[:, tied]))
-                for tied in estimated.suspected
-            ]
-        if blocks:
-            other = replace(other, dependence=ProductCopula(blocks))
-        yield _on_the_levels(other) if number % 2 else other
+            blocks += [gaussian_copula(members, scores) for members in estimated.suspected]
+            blocks = [_on_the_levels(block, marginals) for block in blocks]
+        yield replace(other, dependence=ProductCopula(blocks)) if blocks else other
 
 
 def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Marginal:
     """Returns the marginal, moved by `share` of the way to the law of these values."""
     if isinstance(marginal, Discrete):
-        found = (values[:, None] == marginal.levels).mean(axis=0)
-        return replace(
-            marginal, probabilities=marginal.probabilities + share * (found - marginal.probabilities)
-        )
+        frequencies = (values[:, None] == marginal.levels).mean(axis=0)
+        return replace(marginal, probabilities=(1 - share) * marginal.probabilities + share * frequencies)
     if not np.ptp(values):
         return marginal
-    found_law = marginal_from(continuous_law(values, form))
+    refitted = marginal_from(continuous_law(values, form))
     if not isinstance(marginal, Empirical):
-        return found_law
-    moved = found_law.ppf(np.linspace(0, 1, len(marginal.quantiles)))
-    return Empirical(marginal.quantiles + share * (moved - marginal.quantiles))
+        return refitted
+    moved = refitted.ppf(np.linspace(0, 1, len(marginal.quantiles)))
+    return Empirical((1 - share) * marginal.quantiles + share * moved)
 
 
 def _refitted_block(block: Copula, marginals: Sequence[Marginal], scores: Array, seed: int) -> Copula:
-    scores = scores[:, list(block.members)]
     if not isinstance(block, MixtureCopula):
-        return EllipticalCopula(block.members, score_correlation(scores))
+        return gaussian_copula(block.members, scores)
+    scores = scores[:, block.members]
     if any(isinstance(marginals[j], Discrete) for j in block.members):
         return mixture_by_levels(block.members, scores, marginals)
     components = min(len(block.weights), 2 * most_components(*scores.shape))
-    return fit_mixture(block.members, scores, components, seed)[0]
+    return best_mixture(block.members, scores, [components], seed=seed)
 
 
-def _on_the_levels(law: InputLaw) -> InputLaw:
-    """Returns the law with the weaker correlations that discrete inputs' levels have, beside their scores.
+def _on_the_levels(copula: Copula, marginals: Sequence[Marginal]) -> Copula:
+    """Returns the copula with the weaker correlations that discrete inputs' levels have, beside their scores.
 
     An elliptical copula ties a continuous score behind the levels. The true indices lie between those of the
     two laws, so the intervals take the difference in.
     """
-    if not isinstance(law.dependence, Copula):
-        return law
-    blocks = list(law.dependence.blocks)
-    for k, block in enumerate(blocks):
-        if isinstance(block, EllipticalCopula):
-            shown = np.array([_shown_by_the_levels(law.marginals[j]) for j in block.members])
-            correlation = block.correlation * np.outer(shown, shown) + np.diag(1 - shown**2)
-            blocks[k] = replace(block, correlation=correlation)
-    return replace(law, dependence=ProductCopula(blocks))
+    if not isinstance(copula, EllipticalCopula):
+        return copula
+    shown = np.array([_shown_by_the_levels(marginals[j]) for j in copula.members])
+    return replace(copula, correlation=copula.correlation * np.outer(shown, shown) + np.diag(1 - shown**2))
 
 
 def _shown_by_the_levels(marginal: Marginal) -> float:
@@ -251,5 +235,4 @@ def _shown_by_the_levels(marginal: Marginal) -> float:
 
 def tied_by_a_score(law: InputLaw) -> bool:
     """Tells whether a declared copula ties an input whose levels hide a part of its score."""
-    members = getattr(law.dependence, "members", ())
-    return any(_shown_by_the_levels(law.marginals[j]) < _SHOWN for j in members)
+    return any(_shown_by_the_levels(law.marginals[j]) < _SHOWN for tied in law.copulas for j in tied.members)

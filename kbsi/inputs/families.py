@@ -15,26 +15,9 @@ from kbsi.base.errors import InputError, listing, nearest
 from kbsi.inputs.marginals import Discrete, Empirical, Fixed, Marginal, ScipyMarginal, Value
 
 _MOST_LEVELS = 4096
+_POSITIVE = ("std", "log_std", "alpha", "beta", "shape", "scale", "rate")
 LIST_PARAMETERS = ("values", "probabilities", "quantiles")
 NOTES = ("unit", "description")  # for the report; they are no part of the law
-
-
-def _positive(**parameters: float) -> None:
-    for name, value in parameters.items():
-        if value <= 0:
-            raise InputError(f"'{name}' is {value:g}. Give a value above 0.")
-
-
-def _width(low: float, high: float) -> float:
-    if low >= high:
-        raise InputError(
-            f"'low' ({low:g}) must be below 'high' ({high:g}). Swap them, or use distribution: fixed."
-        )
-    return high - low
-
-
-def uniform(low: float, high: float) -> Any:
-    return stats.uniform(low, _width(low, high))
 
 
 def loguniform(low: float, high: float) -> Any:
@@ -43,13 +26,7 @@ def loguniform(low: float, high: float) -> Any:
             f"'low' is {low:g}, but a log-uniform input is positive. Give the bounds on the real scale, not "
             "as exponents."
         )
-    _width(low, high)
     return stats.loguniform(low, high)
-
-
-def normal(mean: float, std: float) -> Any:
-    _positive(std=std)
-    return stats.norm(mean, std)
 
 
 def lognormal(
@@ -58,59 +35,27 @@ def lognormal(
     log_mean: float | None = None,
     log_std: float | None = None,
 ) -> Any:
-    if mean is not None and std is not None and log_mean is None and log_std is None:
-        _positive(mean=mean, std=std)
+    if mean and mean > 0 and std and log_mean is log_std is None:
         variance = math.log1p((std / mean) ** 2)
         return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
-    if log_mean is not None and log_std is not None and mean is None and std is None:
-        _positive(log_std=log_std)
-        if abs(log_mean) > 700:
-            raise InputError(f"'log_mean' is {log_mean:g}. For the real scale, use 'mean' and 'std'.")
+    if log_mean is not None and abs(log_mean) <= 700 and log_std and mean is std is None:
         return stats.lognorm(log_std, scale=math.exp(log_mean))
-    raise InputError("give 'mean' and 'std' (of the input) or 'log_mean' and 'log_std' (of its logarithm).")
+    raise InputError(
+        "give a positive 'mean' and a 'std' (of the input), or a 'log_mean' within ±700 and a 'log_std' (of "
+        "its logarithm)."
+    )
 
 
 def triangular(low: float, high: float, mode: float | None = None) -> Any:
-    width = _width(low, high)
-    if mode is not None and not low <= mode <= high:
+    peak = 0.5 if mode is None else (mode - low) / (high - low)
+    if not 0 <= peak <= 1:
         raise InputError(f"'mode' is {mode:g}. Give a value between 'low' and 'high'.")
-    return stats.triang(0.5 if mode is None else (mode - low) / width, low, width)
-
-
-def beta(alpha: float, beta: float, low: float = 0, high: float = 1) -> Any:
-    _positive(alpha=alpha, beta=beta)
-    return stats.beta(alpha, beta, low, _width(low, high))
-
-
-def gamma(shape: float, scale: float) -> Any:
-    _positive(shape=shape, scale=scale)
-    return stats.gamma(shape, scale=scale)
-
-
-def weibull(shape: float, scale: float) -> Any:
-    _positive(shape=shape, scale=scale)
-    return stats.weibull_min(shape, scale=scale)
-
-
-def gumbel(location: float, scale: float) -> Any:
-    _positive(scale=scale)
-    return stats.gumbel_r(location, scale)
-
-
-def exponential(rate: float) -> Any:
-    _positive(rate=rate)
-    return stats.expon(scale=1 / rate)
-
-
-def cauchy(location: float, scale: float) -> Any:
-    _positive(scale=scale)
-    return stats.cauchy(location, scale)
+    return stats.triang(peak, low, high - low)
 
 
 def integer(low: float, high: float) -> Any:
-    if low != int(low) or high != int(high):
+    if low % 1 or high % 1:
         raise InputError("'low' and 'high' must be whole numbers. Both are included.")
-    _width(low, high)
     return stats.randint(int(low), int(high) + 1)
 
 
@@ -121,15 +66,12 @@ def boolean(p: float = 0.5) -> Marginal:
 
 
 def categorical(values: Sequence[Value], probabilities: Sequence[float] | None = None) -> Marginal:
-    if not all(isinstance(value, str) or _is_number(value) or isinstance(value, bool) for value in values):
-        raise InputError("'values' must hold labels or finite numbers.")
     if any(isinstance(value, str) for value in values):
         values = [str(value) for value in values]
     if len(set(values)) != len(values) or len(values) < 2:
         raise InputError("'values' must list two or more values, each once.")
     shares = [1 / len(values)] * len(values) if probabilities is None else probabilities
-    valid = len(shares) == len(values) and all(_is_number(share) and share > 0 for share in shares)
-    if not valid or abs(sum(shares) - 1) > 1e-6:
+    if len(shares) != len(values) or min(shares) <= 0 or abs(sum(shares) - 1) > 1e-6:
         raise InputError("'probabilities' must give each value a number above 0, and add up to 1.")
     # Sorting makes the order in which the values were declared irrelevant.
     ordered, weights = zip(*sorted(zip(values, shares, strict=True)), strict=True)
@@ -137,38 +79,32 @@ def categorical(values: Sequence[Value], probabilities: Sequence[float] | None =
 
 
 def fixed(value: Value) -> Marginal:
-    if not (isinstance(value, str | bool) or _is_number(value)):
-        raise InputError(f"'value' is {value!r}. Give a finite number or a label.")
     return Fixed((value,), np.ones(1))
 
 
 def empirical(quantiles: Sequence[float]) -> Marginal:
-    valid = len(quantiles) > 1 and all(map(_is_number, quantiles))
-    if not valid or np.any(np.diff(quantiles) < 0) or quantiles[0] == quantiles[-1]:
+    if len(set(quantiles)) < 2 or np.diff(quantiles).min() < 0:
         raise InputError("'quantiles' must list numbers that rise from the minimum to the maximum.")
     return Empirical(np.array(quantiles, float))
 
 
 FAMILIES: dict[str, Callable[..., Any]] = {
-    family.__name__: family
-    for family in (
-        uniform,
-        loguniform,
-        normal,
-        lognormal,
-        triangular,
-        beta,
-        gamma,
-        weibull,
-        gumbel,
-        exponential,
-        cauchy,
-        integer,
-        boolean,
-        categorical,
-        empirical,
-        fixed,
-    )
+    "uniform": lambda low, high: stats.uniform(low, high - low),
+    "loguniform": loguniform,
+    "normal": lambda mean, std: stats.norm(mean, std),
+    "lognormal": lognormal,
+    "triangular": triangular,
+    "beta": lambda alpha, beta, low=0, high=1: stats.beta(alpha, beta, low, high - low),
+    "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
+    "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
+    "gumbel": lambda location, scale: stats.gumbel_r(location, scale),
+    "exponential": lambda rate: stats.expon(scale=1 / rate),
+    "cauchy": lambda location, scale: stats.cauchy(location, scale),
+    "integer": integer,
+    "boolean": boolean,
+    "categorical": categorical,
+    "empirical": empirical,
+    "fixed": fixed,
 }
 
 
@@ -181,8 +117,8 @@ def marginal_from(declared: Any) -> Marginal:
         raise InputError("'distribution' is missing. Write, say, {distribution: uniform, low: 0, high: 1}.")
     name = str(parameters.pop("distribution"))
     cut = parameters.pop("truncate", None)
-    family, required, optional = _family(name)
-    _check_parameters(name, parameters, required, optional)
+    family = _family(name)
+    _check_parameters(name, family, parameters)
     law = family(**parameters)
     if not isinstance(law, Marginal):
         return _from_scipy(law, *_bounds(cut))
@@ -191,34 +127,47 @@ def marginal_from(declared: Any) -> Marginal:
     return law
 
 
-def _family(name: str) -> tuple[Callable[..., Any], list[str], list[str]]:
-    own = FAMILIES.get(name.casefold().replace("-", "").replace("_", ""))
-    if own:
-        parameters = inspect.signature(own).parameters.values()
-        required = [p.name for p in parameters if p.default is p.empty]
-        return own, required, [p.name for p in parameters if p.name not in required]
-    found = getattr(stats, name.removeprefix("scipy."), None)
-    if not isinstance(found, stats.rv_continuous | stats.rv_discrete):
+def _family(name: str) -> Any:
+    if family := FAMILIES.get(name.casefold().replace("-", "").replace("_", "")):
+        return family
+    family = getattr(stats, name.removeprefix("scipy."), None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         hint = nearest("normal" if name.casefold().startswith("gauss") else name, FAMILIES)
         raise InputError(f"unknown distribution '{name}'. {hint} SciPy's are written as scipy.NAME.")
-    shapes = found.shapes.replace(" ", "").split(",") if found.shapes else []
-    return found, shapes, ["loc", "scale"] if isinstance(found, stats.rv_continuous) else ["loc"]
+    return family
 
 
-def _check_parameters(name: str, given: Mapping[str, Any], required: list[str], optional: list[str]) -> None:
+def parameters_of(family: Any) -> dict[str, bool]:
+    """Returns the parameters of one of FAMILIES, or of SciPy's, and whether each is required."""
+    if inspect.isfunction(family):
+        return {name: p.default is p.empty for name, p in inspect.signature(family).parameters.items()}
+    shapes = dict.fromkeys((family.shapes or "").replace(",", " ").split(), True)
+    return shapes | {"loc": False} | ({"scale": False} if isinstance(family, stats.rv_continuous) else {})
+
+
+def _check_parameters(name: str, family: Any, given: Mapping[str, Any]) -> None:
+    """Checks all that follows from a parameter's name, which means the same in each of FAMILIES."""
+    known = parameters_of(family)
     for key, value in given.items():
-        if key not in required + optional:
-            hint = nearest(key, [*required, *optional, "truncate", *NOTES])
+        if key not in known:
+            hint = nearest(key, [*known, "truncate", *NOTES])
             if key in ("low", "high"):
                 hint = "To cut its tails, write truncate: [low, high]."
             raise InputError(f"{name} has no parameter '{key}'. {hint}")
-        if key in LIST_PARAMETERS:
-            if not isinstance(value, list | tuple):
-                raise InputError(f"'{key}' must be a list, as in [1, 2].")
-        elif not _is_number(value) and key != "value":
-            raise InputError(f"'{key}' is {value!r}. Give a finite number, with a point for decimals.")
-    if missing := [f"'{key}'" for key in required if key not in given]:
+        if key in LIST_PARAMETERS and not isinstance(value, list | tuple):
+            raise InputError(f"'{key}' must be a list, as in [1, 2].")
+        for item in value if key in LIST_PARAMETERS else [value]:
+            is_a_label = key in ("value", "values") and isinstance(item, str | bool)
+            if not (is_a_label or _is_number(item)):
+                raise InputError(
+                    f"'{key}' cannot take {item!r}. Give a finite number, with a point for decimals."
+                )
+        if key in _POSITIVE and value <= 0 and family in FAMILIES.values():
+            raise InputError(f"'{key}' is {value:g}. Give a value above 0.")
+    if missing := [f"'{key}'" for key in known if known[key] and key not in given]:
         raise InputError(f"{name} needs {listing(missing)}.")
+    if given.get("low", 0) >= given.get("high", 1):  # the defaults are beta's
+        raise InputError("'low' must be below 'high'. Swap them, or use distribution: fixed.")
 
 
 def _is_number(value: Any) -> bool:
@@ -230,20 +179,14 @@ def _is_number(value: Any) -> bool:
 
 
 def _bounds(cut: Any) -> tuple[float, float]:
-    if cut is None:
-        return -np.inf, np.inf
-    open_ends = (None, -np.inf, np.inf)
-    if (
-        not isinstance(cut, list | tuple)
-        or len(cut) != 2
-        or not all(e in open_ends or _is_number(e) for e in cut)
-    ):
-        raise InputError("'truncate' must be [low, high], with null for an open end.")
-    low = -np.inf if cut[0] is None else cut[0]
-    high = np.inf if cut[1] is None else cut[1]
-    if low >= high:
-        raise InputError("'truncate' must be [low, high], with low below high.")
-    return low, high
+    match cut:
+        case None:
+            return -np.inf, np.inf
+        case [low, high] if all(end in (None, -np.inf, np.inf) or _is_number(end) for end in cut):
+            low, high = -np.inf if low is None else low, np.inf if high is None else high
+            if low < high:
+                return low, high
+    raise InputError("'truncate' must be [low, high], with low below high, and null for an open end.")
 
 
 def _from_scipy(law: Any, low: float, high: float) -> Marginal:

@@ -77,11 +77,15 @@ class InputLaw:
         return math.prod(len(m.values) if isinstance(m, Discrete) else math.inf for m in marginals)
 
     @property
+    def copulas(self) -> Sequence[Copula]:
+        return self.dependence.blocks if isinstance(self.dependence, Copula) else []
+
+    @property
     def blocks(self) -> list[set[int]]:
         """Returns the sets of inputs that depend on one another."""
-        if isinstance(self.dependence, Copula):
-            return [set(block.members) for block in self.dependence.blocks]
-        return [set(range(self.d - self.seeded))] if self.dependence else []
+        if callable(self.dependence):
+            return [set(range(self.d - self.seeded))]
+        return [set(copula.members) for copula in self.copulas]
 
     def without_seed(self) -> InputLaw:
         if not self.seeded:
@@ -196,7 +200,7 @@ class InputLaw:
         if not self.constraints:
             return x
         x = self.constraints.applied(x, given)
-        for j in self.constraints.members:
+        for j in np.flatnonzero(self.constraints.coefficients.any(axis=0)):
             x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
         return x
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from kbsi.base.arrays import Array
-from kbsi.inputs.dependence import Copula
+from kbsi.inputs.dependence import Copula, SavedArray
 from kbsi.inputs.marginals import EDGE, Discrete, Marginal
 
 _MOST_COMPONENTS, _ROWS_BY_DIMENSION = 16, 4
@@ -31,9 +31,9 @@ class MixtureCopula(Copula):
     """
 
     members: tuple[int, ...]
-    weights: Array  # (components,)
-    means: Array  # (components, members)
-    covariances: Array  # (components, members, members)
+    weights: SavedArray  # (components,)
+    means: SavedArray  # (components, members)
+    covariances: SavedArray  # (components, members, members)
 
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
         scores: dict[int, Array] = {}
@@ -92,35 +92,31 @@ def _quantile(unit: Array, weights: Array, means: Array, stds: Array) -> Array:
     return score.reshape(shape)
 
 
-def fit_mixture(
-    members: Sequence[int], scores: Array, components: int, seed: int, share: float = 1.0
-) -> tuple[MixtureCopula, float]:
-    """Returns the mixture and its penalised deviance, in which rows count with their effective `share`."""
-    from sklearn.mixture import GaussianMixture  # slow to import, and only a table needs it
-
-    with warnings.catch_warnings(action="ignore"):  # the test of the fit says whether it serves
-        fitted = GaussianMixture(components, reg_covar=_LEAST_VARIANCE, n_init=2, random_state=seed).fit(
-            scores
-        )
-    deviance = -2 * len(scores) * fitted.score(scores)
-    return (
-        MixtureCopula(tuple(members), fitted.weights_, fitted.means_, fitted.covariances_),
-        share * deviance + _PENALTY * (fitted.aic(scores) - deviance) / 2,
-    )
-
-
-def most_components(rows: int, members: int) -> int:
+def most_components(rows: float, members: int) -> int:
     """Returns how many components the rows allow. Each needs a few rows for each of its dimensions."""
     return int(np.clip(rows // (_ROWS_BY_DIMENSION * (members + 1)), 1, _MOST_COMPONENTS))
 
 
-def best_mixture(members: Sequence[int], scores: Array, share: float) -> MixtureCopula:
-    found: list[tuple[MixtureCopula, float]] = []
-    for components in range(1, 1 + most_components(int(share * len(scores)), len(members))):
-        found.append(fit_mixture(members, scores, components, 0, share))
-        if np.argmin([deviance for _, deviance in found]) < components - _PATIENCE:
+def best_mixture(
+    members: Sequence[int], scores: Array, sizes: Iterable[int], share: float = 1.0, seed: int = 0
+) -> MixtureCopula:
+    """Returns the mixture, of one of these `sizes`, with the least penalised deviance.
+
+    In the deviance, rows count with their effective `share`.
+    """
+    from sklearn.mixture import GaussianMixture  # slow to import, and only a table needs it
+
+    fits, criteria = [], []
+    for components in sizes:
+        fit = GaussianMixture(components, reg_covar=_LEAST_VARIANCE, n_init=2, random_state=seed)
+        with warnings.catch_warnings(action="ignore"):  # the test of the law says whether it serves
+            deviance = -2 * len(scores) * fit.fit(scores).score(scores)
+        fits.append(fit)
+        criteria.append(share * deviance + _PENALTY * (fit.aic(scores) - deviance) / 2)
+        if np.argmin(criteria) < len(fits) - _PATIENCE:
             break
-    return min(found, key=lambda each: each[1])[0]
+    best = fits[np.argmin(criteria)]
+    return MixtureCopula(tuple(members), best.weights_, best.means_, best.covariances_)
 
 
 def mixture_by_levels(members: Sequence[int], scores: Array, marginals: Sequence[Marginal]) -> MixtureCopula:
@@ -129,16 +125,15 @@ def mixture_by_levels(members: Sequence[int], scores: Array, marginals: Sequence
     The other members then depend on the levels themselves, and on no score behind them.
     """
     discrete = {k: law for k, j in enumerate(members) if isinstance(law := marginals[j], Discrete)}
-    stepped = list(discrete)
-    _, stratum, counts = np.unique(scores[:, stepped], axis=0, return_inverse=True, return_counts=True)
-    means = np.array([scores[stratum == k].mean(axis=0) for k in range(len(counts))])
-    residuals = scores - means[stratum]
-    scatters = np.array([residuals[stratum == k].T @ residuals[stratum == k] for k in range(len(counts))])
+    _, stratum, counts = np.unique(scores[:, list(discrete)], axis=0, return_inverse=True, return_counts=True)
+    strata = [scores[stratum == k] for k in range(len(counts))]
+    means = np.array([rows.mean(axis=0) for rows in strata])
+    scatters = np.array([len(rows) * np.cov(rows.T, bias=True) for rows in strata])
     # A component borrows the pooled covariance, with the weight of the rows that it would need for its own.
-    borrowed = _ROWS_BY_DIMENSION * (len(members) - len(stepped)) + 1
+    borrowed = _ROWS_BY_DIMENSION * (len(members) - len(discrete)) + 1
     pooled = scatters.sum(axis=0) / max(len(scores) - len(counts), 1)
     covariances = (scatters + borrowed * pooled) / (counts - 1 + borrowed)[:, None, None]
-    weights = counts / counts.sum()
+    weights = counts / len(scores)
     for k, marginal in discrete.items():  # a declared law may weigh the levels otherwise than the rows do
         level = np.searchsorted(marginal.levels, marginal.ppf(special.ndtr(means[:, k])))
         weights *= marginal.probabilities[level] / np.bincount(level, weights)[level]

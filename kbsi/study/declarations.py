@@ -30,7 +30,7 @@ def under(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
-def check_known(key: str, names: Sequence[str], known: Sequence[str]) -> None:
+def check_known(key: str, names: Sequence[str], known: Collection[str]) -> None:
     for name in names:
         if name not in known:
             raise InputError(f"{key}: '{name}' is no input. {nearest(name, known)}")
@@ -86,7 +86,7 @@ def law_from(
     vary: Sequence[str] | None = None,
     fidelity: Fidelity | None = None,
 ) -> InputLaw:
-    check_known("vary", vary or [], list(inputs))
+    check_known("vary", vary or [], inputs)
     marginals = {}
     for name, declared in inputs.items():
         with under(f"inputs.{name}"):
@@ -109,34 +109,29 @@ def law_from(
 
 def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalCopula | None:
     key = "dependence.correlation"
-    names = list(marginals)
-    matrix = np.eye(len(names))
-    given = set()
+    parameters: dict[frozenset[str], float] = {}
     for first, second, value in declared.correlation:
-        check_known(key, [first, second], names)
+        check_known(key, [first, second], marginals)
+        pair, laws = frozenset((first, second)), (marginals[first], marginals[second])
         with under(f"{key}: {first} and {second}"):
-            if frozenset((first, second)) in given:
+            if pair in parameters:
                 raise InputError("this pair is given twice. Keep one.")
-            if isinstance(marginals[first], Fixed) or isinstance(marginals[second], Fixed):
-                raise InputError("a fixed input cannot be correlated. Let it vary, or remove this pair.")
-            if labels_of(marginals[first]) or labels_of(marginals[second]):
+            if any(isinstance(law, Fixed) or labels_of(law) for law in laws):
                 raise InputError(
-                    "labels have no order, so they cannot be correlated. Use numbers for the levels."
+                    "a fixed input cannot be correlated, nor can labels, which have no order. Let both vary "
+                    "over numbers, or remove this pair."
                 )
-            laws = (marginals[first], marginals[second])
             if "measure" not in declared.model_fields_set and not has_one_reading(value, laws):
                 raise InputError(
                     f"with these two laws, it matters what {value:g} measures. Under dependence, add "
                     "'measure: pearson' for a correlation of the values, 'measure: spearman' for one of "
                     "their ranks, or 'measure: scores' for the copula's own parameter."
                 )
-            parameter = copula_parameter(value, declared.measure, laws, declared.df)
-        given.add(frozenset((first, second)))
-        i, k = names.index(first), names.index(second)
-        matrix[i, k] = matrix[k, i] = parameter
-    members = tuple(j for j, name in enumerate(names) if any(name in pair for pair in given))
+            parameters[pair] = copula_parameter(value, declared.measure, laws, declared.df)
+    tied = {j: name for j, name in enumerate(marginals) if any(name in pair for pair in parameters)}
+    matrix = [[parameters.get(frozenset((a, b)), a == b) for b in tied.values()] for a in tied.values()]
     with under(key):
-        return EllipticalCopula(members, matrix[np.ix_(members, members)], declared.df) if members else None
+        return EllipticalCopula(tuple(tied), np.array(matrix, float), declared.df) if tied else None
 
 
 def kernels_from(declared: Sequence[Any]) -> dict[str, Kernel]:
@@ -165,13 +160,10 @@ def _kernel(declared: Any) -> Kernel:
         return validated(
             UserKernel, {"label": name or (own if own.isidentifier() else None)} | settings, "kernels"
         )
-    if name is None:
+    family = str(name).casefold()
+    if family not in KERNELS:
+        problem = f"'{name}' is unknown" if name else "give each a name, as in {name: gaussian, alpha: 0.1}"
         raise InputError(
-            "kernels: a kernel with parameters needs its name, as in {name: gaussian, alpha: 0.1}."
+            f"kernels: {problem}. {nearest('quadratic' if 'sobol' in family else name, KERNELS)}"
         )
-    if str(name).casefold() not in KERNELS:
-        raise InputError(
-            f"kernels: '{name}' is unknown. "
-            f"{nearest('quadratic' if 'sobol' in str(name).casefold() else name, KERNELS)}"
-        )
-    return validated(KERNELS[str(name).casefold()], settings, f"kernels.{name}")
+    return validated(KERNELS[family], settings, f"kernels.{name}")

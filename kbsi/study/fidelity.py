@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Self
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, listing
-from kbsi.base.options import Count, Real, Section
+from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.options import Count, Section
 from kbsi.inputs.marginals import Level, Value
-from kbsi.study.sections import in_seconds
+from kbsi.study.sections import Seconds
 
 FEWEST_COSTLY, FEWEST_CHEAP, MOST_LEVELS = 5, 10, 3
 
 
 class FidelityLevel(Section):
-    value: Any = Field(description="What the simulator gets.")
-    runs: Count | None = Field(None, ge=FEWEST_COSTLY, description="A table's levels need none.")
-    time: Annotated[Real, BeforeValidator(in_seconds)] | None = Field(
-        None, gt=0, description="For one run: seconds, or 20m."
-    )
+    value: Any
+    """What the simulator gets."""
+    runs: Count | None = Field(default=None, ge=FEWEST_COSTLY)
+    """A table's levels need none."""
+    time: Seconds | None = None
+    """For one run: seconds, or 20m."""
 
     @field_validator("value")
     @classmethod
@@ -33,61 +37,63 @@ class FidelityLevel(Section):
 
 
 class Fidelity(Section):
-    name: str = Field(description="Under which the simulator gets the level.")
-    levels: list[FidelityLevel] = Field(
-        min_length=1,
-        max_length=MOST_LEVELS,
-        description="The cheapest first. All results are those of the last.",
-    )
-    default: Any = Field(None, description="That of the function's parameter.")
+    name: str
+    """Under which the simulator gets the level."""
+    levels: list[FidelityLevel] = Field(min_length=1, max_length=MOST_LEVELS)
+    """The cheapest first. All results are those of the last."""
+    default: SkipJsonSchema[Any] = None  # that of the function's parameter
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
-        if len({each.value for each in self.levels}) < len(self.levels):
+        if len({level.value for level in self.levels}) < len(self.levels):
             raise ValueError("give each level a value of its own")
         return self
 
     def marginal(self) -> Level:
-        values, runs = zip(*((each.value, each.runs or 0) for each in self.levels), strict=True)
+        values, runs = zip(*((level.value, level.runs or 0) for level in self.levels), strict=True)
         return Level(values, np.eye(len(values))[-1], runs, self.default)
 
-    def in_a_table(self, column: Array, source: str) -> tuple[Fidelity, Array]:
+    def in_a_table(self, columns: Mapping[str, Array], source: str) -> tuple[Fidelity, Array]:
         """Returns this section with the table's levels and their runs, and the level of each row.
 
         If only the last level is named, the more runs another has, the cheaper it is taken to be.
         """
-        texts = np.array([_text(each) for each in column.tolist()])
-        named = {_text(each.value): each for each in self.levels}
-        found, counts = np.unique(texts, return_counts=True)
-        if absent := set(named) - set(found):
+        if self.name not in columns:
             raise InputError(
-                f"fidelity: no run of {source} has {self.name} = {min(absent)}. It has {listing(found)}."
+                f"fidelity: {source} has no column '{self.name}' among its inputs. "
+                f"{nearest(self.name, columns)}"
             )
-        others = [text for text in found[np.argsort(-counts, kind="stable")].tolist() if text not in named]
-        if (others and len(named) > 1) or len(found) > MOST_LEVELS:
+        texts = list(map(_text, columns[self.name].tolist()))
+        runs = Counter(sorted(texts))
+        named = {_text(level.value): level for level in self.levels}
+        if absent := named.keys() - runs:
             raise InputError(
-                f"fidelity: {self.name} has the values {listing(found)} in {source}. Keep the runs of at "
+                f"fidelity: no run of {source} has {self.name} = {min(absent)}. It has {listing(runs)}."
+            )
+        others = {
+            text: FidelityLevel(value=level_value(text))
+            for text, _ in runs.most_common()
+            if text not in named
+        }
+        if (others and len(named) > 1) or len(runs) > MOST_LEVELS:
+            raise InputError(
+                f"fidelity: {self.name} has the values {listing(runs)} in {source}. Keep the runs of at "
                 f"most {MOST_LEVELS} levels, and name either all of them or only the last."
             )
-        named = {
-            text: FidelityLevel(value=level_value(text), runs=None, time=None) for text in others
-        } | named
-        levels = [
-            each.model_copy(update={"runs": int(np.sum(texts == text))}) for text, each in named.items()
-        ]
+        named = others | named
+        levels = [level.model_copy(update={"runs": runs[text]}) for text, level in named.items()]
         fidelity = self.model_copy(update={"levels": levels})
         fidelity.check_runs()
         return fidelity, fidelity.marginal().levels[[list(named).index(text) for text in texts]]
 
     def check_runs(self) -> None:
-        for each in self.levels:
-            fewest = FEWEST_COSTLY if each is self.levels[-1] and self.levels[1:] else FEWEST_CHEAP
-            if (each.runs or 0) < fewest:
-                raise InputError(f"fidelity.levels: give {self.name} = {each.value} at least {fewest} runs.")
-            if (each.runs or 0) < (self.levels[-1].runs or 0):
+        *cheap, costly = self.levels
+        for level in self.levels:
+            fewest = FEWEST_COSTLY if cheap and level is costly else max(FEWEST_CHEAP, costly.runs or 0)
+            if (level.runs or 0) < fewest:
                 raise InputError(
-                    f"fidelity.levels: {self.name} = {each.value} has fewer runs than the last level. List "
-                    "the cheapest level first."
+                    f"fidelity.levels: give {self.name} = {level.value} at least {fewest} runs. List the "
+                    "cheapest level first: none may have fewer runs than the last."
                 )
 
 

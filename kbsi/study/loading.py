@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -64,22 +64,27 @@ def _swept(content: dict[str, Any]) -> list[tuple[dict[str, Any], dict[str, Any]
         )
     placeholder = re.compile(rf"\{{\{{\s*{re.escape(name)}\s*\}}\}}")
 
-    def filled(part: Any, value: Any) -> Any:
-        if isinstance(part, dict):
-            return {key: filled(item, value) for key, item in part.items()}
-        if isinstance(part, list):
-            return [filled(item, value) for item in part]
-        if not isinstance(part, str):
-            return part
-        return value if placeholder.fullmatch(part) else placeholder.sub(lambda _: str(value), part)
+    def filled(value: Any) -> Any:
+        def fill(text: str, _: Sequence[str]) -> Any:
+            return value if placeholder.fullmatch(text) else str(value).join(placeholder.split(text))
 
-    if filled(content, None) == content or (
-        isinstance(content.get("inputs"), dict) and name in content["inputs"]
-    ):
+        return _with_each_text(fill, content)
+
+    inputs = content.get("inputs")
+    if filled(None) == content or (isinstance(inputs, dict) and name in inputs):
         raise InputError(
             f'sweep: write "{{{{{name}}}}}" where its value belongs, and give it a name that no input has.'
         )
-    return [({name: value}, filled(content, value)) for value in values]
+    return [({name: value}, filled(value)) for value in values]
+
+
+def _with_each_text(change: Callable[[str, Sequence[str]], Any], part: Any, *path: str) -> Any:
+    """Returns a part of a study with each text changed. `change` also gets the keys that lead to it."""
+    if isinstance(part, dict):
+        return {key: _with_each_text(change, item, *path, key) for key, item in part.items()}
+    if isinstance(part, list):
+        return [_with_each_text(change, item, *path) for item in part]
+    return change(part, path) if isinstance(part, str) else part
 
 
 def with_salib(content: Mapping[str, Any], declared: salib.Declared) -> dict[str, Any]:
@@ -112,10 +117,9 @@ def load_content(content: dict[str, Any], folder: Path) -> LoadedStudy:
             "inputs: give each input a law, as in radius: {distribution: uniform, low: 0, high: 1}."
         )
     settings = validated(Settings, content)
-    study = Study(settings)
-    study.check()
-    if settings.model is None or not settings.model.launched:
-        return LoadedStudy(study.checked(), folder, sources)
+    study = Study(settings).checked()
+    if not (settings.model and settings.model.launched):
+        return LoadedStudy(study, folder, sources)
     study, identity = examined(study, folder)
     return LoadedStudy(study.checked(), folder, [*sources, *identity.files.values()], identity)
 
@@ -126,27 +130,25 @@ def _with_numbers(content: dict[str, Any]) -> dict[str, Any]:
     notation = Notation(".", suffixes=model.get("suffixes") if isinstance(model, dict) else None)
     last: dict[str, str] = {}  # of each law's numbers, whose unit the next must share
 
-    def read(value: Any, *path: str) -> Any:
-        if isinstance(value, dict):
-            return {key: read(part, *path, str(key)) for key, part in value.items()}
-        if isinstance(value, list):
-            return [read(part, *path) for part in value]
+    def read(text: str, path: Sequence[str]) -> Any:
         match path:
-            case ("inputs", _, key) if key not in ("values", *NOTES):
-                place = ".".join(path[:2])
-            case ("model", "read", _, "at", *_):
-                place = ".".join(path[:4])
+            case "inputs", name, key if key not in ("values", *NOTES):
+                place = f"inputs.{name}"
+            case "model", "read", name, "at", *_:
+                place = f"model.read.{name}.at"
             case _:
-                return value
-        is_label = path[-1] == "value" and not SPICE.fullmatch(str(value))
-        if not isinstance(value, str) or "," in value or is_label:
-            return value
-        if (number := notation.numbers([value, last.get(place, "")], place)[0]) is None:
-            return value
-        last[place] = value
-        return int(value) if re.fullmatch(r"[+-]?[0-9]{1,30}", value) else number
+                return text
+        is_label = path[-1] == "value" and not SPICE.fullmatch(text)
+        if (
+            "," in text
+            or is_label
+            or (number := notation.numbers([text, last.get(place, "")], place)[0]) is None
+        ):
+            return text
+        last[place] = text
+        return int(text) if re.fullmatch(r"[+-]?[0-9]{1,30}", text) else number
 
-    return dict(read(content))
+    return _with_each_text(read, content)
 
 
 def _load_table(content: dict[str, Any], folder: Path, sources: list[Path]) -> LoadedStudy:

@@ -8,6 +8,7 @@ from operator import mul
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     Field,
@@ -31,8 +32,10 @@ class Label(Section):
 class Structure(Section):
     """What makes an output a field or an angle."""
 
-    axes: OneOrMore[str] | None = Field(None, min_length=1, description="Their names. This makes it a field.")
-    period: Real | None = Field(None, gt=0, description="This makes it an angle, as 360 does.")
+    axes: OneOrMore[str] | None = Field(None, min_length=1)
+    """Their names. This makes it a field."""
+    period: Real | None = Field(None, gt=0)
+    """This makes it an angle, as 360 does."""
 
     @field_validator("axes")
     @classmethod
@@ -44,13 +47,12 @@ class Structure(Section):
 
 class Dependence(Section):
     copula: Literal["gaussian", "student"] = "gaussian"
-    correlation: list[tuple[str, str, Annotated[Real, Field(gt=-1, lt=1)]]] = Field(
-        description="[input, input, value] for each pair."
-    )
-    measure: Literal["scores", "spearman", "kendall", "pearson"] = Field(
-        "scores", description="What the values measure. It is needed where the readings differ."
-    )
-    df: Real | None = Field(None, ge=1, description="The Student copula's degrees of freedom.")
+    correlation: list[tuple[str, str, Annotated[Real, Field(gt=-1, lt=1)]]]
+    """[input, input, value] for each pair."""
+    measure: Literal["scores", "spearman", "kendall", "pearson"] = "scores"
+    """What the values measure. It is needed where the readings differ."""
+    df: Real | None = Field(None, ge=1)
+    """The Student copula's degrees of freedom."""
 
     @model_validator(mode="after")
     def _df_for_student(self) -> Self:
@@ -82,67 +84,84 @@ _KEYS_OF = {
 }
 
 
+def _inside_the_folder(path: str) -> str:
+    if path.startswith("/") or ".." in path.split("/"):
+        raise ValueError(
+            f"'{path}' lies outside the run's folder. Give a path inside it, such as a folder under files"
+        )
+    return path
+
+
+_Inside = AfterValidator(_inside_the_folder)
+
+
 class Model(Section):
-    python: str | None = Field(None, description="file.py:function")
-    command: list[str] | None = Field(
-        None, min_length=1, description="The program and its arguments, with {{name}} for an input."
-    )
-    steps: list[Annotated[list[str], Field(min_length=1)]] | None = Field(
-        None, min_length=1, description="In place of command: several, of which each must succeed, in order."
-    )
-    results: str | None = Field(None, description="The table of results for the runs that kbsi design wrote.")
-    data: OneOrMore[str] | None = Field(
-        None, min_length=1, max_length=2, description="A table of finished runs, or [inputs, outputs]."
-    )
-    vectorised: bool | None = Field(
-        None, description="Whether the function takes all runs at once. Default: by its signature."
-    )
-    interpreter: str | None = Field(None, description="The python of the environment that runs the function.")
-    env: dict[str, str] = Field({}, description="Environment variables. A command's may hold placeholders.")
-    templates: OneOrMore[str] = Field(
-        [], description="Copied to each run's folder, with each {{name}} filled in."
-    )
-    files: OneOrMore[str] = Field([], description="Files and folders of which each run gets a copy.")
-    links: OneOrMore[str] = Field([], description="Files and folders that all runs share, and only read.")
-    ignore: OneOrMore[str] = Field(
-        [], description="Patterns for files and programs that the runs use, but that change no result."
-    )
-    directory: str = Field(".", description="Where the commands start, inside the run's folder.")
-    timeout: Real | None = Field(None, gt=0, le=1e9, description="Seconds, for one run.")
-    retries: Count = Field(0, ge=0, le=100, description="Further attempts at a run that fails.")
-    read: dict[str, Reader] = Field({}, description="Where each output is, if not on the last line printed.")
-    fail_if: OneOrMore[Condition] = Field([], description="Text that marks a run as failed.")
-    succeed_if: OneOrMore[Condition] = Field([], description="Text without which a run has failed.")
-    keep: OneOrMore[Glob] | None = Field(None, description="What stays of a good run's folder. Default: all.")
-    intended: OneOrMore[str] = Field(
-        [], description="Inputs without a placeholder, and placeholders, files or arguments, that are meant."
-    )
-    failed_value: OneOrMore[Real] = Field([], description="Values that mark a failed run.")
-    decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark, where 1,234 leaves it open."
-    )
-    suffixes: Literal["spice", "units"] | None = Field(
-        None,
-        description="Whether letters after a number in a law or an output are factors, or units.",
-    )
-    encoding: str | None = Field(None, description="The code page of a table that is not UTF-8.")
-    sheet: str | None = Field(None, description="The sheet of a workbook.")
-    dates: Literal["day-first", "month-first", "year-first"] | None = Field(
-        None, description="The order in a date such as 01/02/2024."
-    )
-    footer: Literal["skip", "keep"] | None = Field(
-        None, description="What becomes of rows that may be totals or means of the others."
-    )
-    run_axis: str | None = Field(
-        None, description="In a file of arrays, the axis of the runs: its name, first or last."
-    )
-    id: str | None = Field(None, description="The column that names the runs, and joins two tables.")
-    join: Literal["id", "position"] | None = Field(None, description="position joins two tables row by row.")
-    along: str | None = Field(None, description="The column of steps, in a table with a row for each step.")
-    ok: OneOrMore[str] = Field([], description="COLUMN=VALUE, for each status that a table's good runs have.")
-    rows: Literal["sample", "chain", "design"] | None = Field(
-        None, description="How the table's rows were made. Default: by their pattern."
-    )
+    python: str | None = None
+    """file.py:function"""
+    command: list[str] | None = Field(None, min_length=1)
+    """The program and its arguments, with {{name}} for an input."""
+    steps: list[Annotated[list[str], Field(min_length=1)]] | None = Field(None, min_length=1)
+    """In place of command: several, of which each must succeed, in order."""
+    results: str | None = None
+    """The table of results for the runs that kbsi design wrote."""
+    data: OneOrMore[str] | None = Field(None, min_length=1, max_length=2)
+    """A table of finished runs, or [inputs, outputs]."""
+    vectorised: bool | None = None
+    """Whether the function takes all runs at once. Default: by its signature."""
+    interpreter: str | None = None
+    """The python of the environment that runs the function."""
+    env: dict[str, str] = {}
+    """Environment variables. A command's may hold placeholders."""
+    templates: OneOrMore[str] = []
+    """Copied to each run's folder, with each {{name}} filled in."""
+    files: OneOrMore[str] = []
+    """Files and folders of which each run gets a copy."""
+    links: OneOrMore[str] = []
+    """Files and folders that all runs share, and only read."""
+    ignore: OneOrMore[str] = []
+    """Patterns for files and programs that the runs use, but that change no result."""
+    directory: Annotated[str, _Inside] = "."
+    """Where the commands start, inside the run's folder."""
+    timeout: Real | None = Field(None, gt=0, le=1000000000.0)
+    """Seconds, for one run."""
+    retries: Count = Field(0, ge=0, le=100)
+    """Further attempts at a run that fails."""
+    read: dict[str, Reader] = {}
+    """Where each output is, if not on the last line printed."""
+    fail_if: OneOrMore[Condition] = []
+    """Text that marks a run as failed."""
+    succeed_if: OneOrMore[Condition] = []
+    """Text without which a run has failed."""
+    keep: OneOrMore[Annotated[Glob, _Inside]] | None = None
+    """What stays of a good run's folder. Default: all."""
+    intended: OneOrMore[str] = []
+    """Inputs without a placeholder, and placeholders, files or arguments, that are meant."""
+    failed_value: OneOrMore[Real] = []
+    """Values that mark a failed run."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where 1,234 leaves it open."""
+    suffixes: Literal["spice", "units"] | None = None
+    """Whether letters after a number in a law or an output are factors, or units."""
+    encoding: str | None = None
+    """The code page of a table that is not UTF-8."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+    dates: Literal["day-first", "month-first", "year-first"] | None = None
+    """The order in a date such as 01/02/2024."""
+    footer: Literal["skip", "keep"] | None = None
+    """What becomes of rows that may be totals or means of the others."""
+    run_axis: str | None = None
+    """In a file of arrays, the axis of the runs: its name, first or last."""
+    id: str | None = None
+    """The column that names the runs, and joins two tables."""
+    join: Literal["id", "position"] | None = None
+    """position joins two tables row by row."""
+    along: str | None = None
+    """The column of steps, in a table with a row for each step."""
+    ok: OneOrMore[str] = []
+    """COLUMN=VALUE, for each status that a table's good runs have."""
+    rows: Literal["sample", "chain", "design"] | None = None
+    """How the table's rows were made. Default: by their pattern."""
 
     @property
     def kind(self) -> str:
@@ -161,7 +180,12 @@ class Model(Section):
         return value
 
     @model_validator(mode="after")
-    def _no_shell(self) -> Self:
+    def _one_kind_and_no_shell(self) -> Self:
+        if sum(getattr(self, kind) is not None for kind in _KEYS_OF) != 1:
+            raise ValueError("give exactly one of python, command, steps, data and results")
+        given = set(self.model_dump(exclude_defaults=True))
+        if stray := given - {self.kind, "suffixes"} - _KEYS_OF[self.kind]:
+            raise ValueError(f"'{min(stray)}' does not go with '{self.kind}'. Remove it")
         for program, *arguments in self.steps or [self.command or [""]]:
             if _SHELL_COMMAND.fullmatch(program):
                 raise ValueError(f"'{program}' is shell syntax, and {_NO_SHELL}")
@@ -179,35 +203,6 @@ class Model(Section):
         if odd := [name for name in env if not name or "=" in name]:
             raise ValueError(f"'{odd[0]}' is no variable's name. Write NAME: value")
         return env
-
-    @field_validator("directory")
-    @classmethod
-    def _a_subfolder(cls, directory: str) -> str:
-        if directory.startswith("/") or ".." in directory.split("/"):
-            raise ValueError(
-                f"'{directory}' lies outside the run's folder. List that folder in files, and give its name "
-                "here"
-            )
-        return directory
-
-    @field_validator("keep")
-    @classmethod
-    def _within_the_folder(cls, keep: list[str] | None) -> list[str] | None:
-        if outside := [each for each in keep or [] if each.startswith("/") or ".." in each.split("/")]:
-            raise ValueError(f"'{outside[0]}' lies outside the run's folder. Give a pattern such as '*.csv'")
-        return keep
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if sum(getattr(self, kind) is not None for kind in _KEYS_OF) != 1:
-            raise ValueError("give exactly one of python, command, steps, data and results")
-        if (
-            stray := set(self.model_dump(exclude_defaults=True))
-            - {self.kind, "suffixes"}
-            - _KEYS_OF[self.kind]
-        ):
-            raise ValueError(f"'{min(stray)}' does not go with '{self.kind}'. Remove it")
-        return self
 
 
 def _megabytes(value: Any) -> Any:
@@ -231,16 +226,21 @@ def in_seconds(value: Any) -> Any:
     return float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[(match[2] or "s")[0]]
 
 
+Megabytes = Annotated[Count, Field(gt=0), BeforeValidator(_megabytes, json_schema_input_type=int | str)]
+Seconds = Annotated[Real, Field(gt=0), BeforeValidator(in_seconds, json_schema_input_type=float | str)]
+
+
 class Resources(Section):
-    batch_size: Count | None = Field(None, gt=0, description="Runs that a job on a cluster has time for.")
-    cores: Count = Field(1, gt=0, description="For one run or, with tasks, for each of its ranks.")
-    tasks: Count = Field(1, gt=0, description="MPI ranks for one run.")
-    memory: Annotated[Count, BeforeValidator(_megabytes)] = Field(
-        2000, gt=0, description="For one run: megabytes, or 4G."
-    )
-    time: Annotated[Real, BeforeValidator(in_seconds)] | None = Field(
-        None, gt=0, description="For one run: seconds, or 20m."
-    )
+    batch_size: Count | None = Field(None, gt=0)
+    """Runs that a job on a cluster has time for."""
+    cores: Count = Field(1, gt=0)
+    """For one run or, with tasks, for each of its ranks."""
+    tasks: Count = Field(1, gt=0)
+    """MPI ranks for one run."""
+    memory: Megabytes = 2000
+    """For one run: megabytes, or 4G."""
+    time: Seconds | None = None
+    """For one run: seconds, or 20m."""
     partition: str | None = Field(None, pattern=r"^[\w.,-]+$")
     account: str | None = Field(None, pattern=r"^[\w.@-]+$")
 
@@ -278,30 +278,30 @@ def validated(kind: type[Validated], content: Any, key: str = "") -> Validated:
 
 
 def _in_words(kind: type[BaseModel], fault: Any, key: str) -> str:
+    # Pydantic's path also has positions in lists, and the names of its own validators.
     path = [
-        str(part)
+        part
         for part in fault["loc"]
         if isinstance(part, str) and not re.search(r"^(constrained|function)-|\[", part)
     ]
     where = re.sub(r"^(labels|structures)\.", "outputs.", ".".join(filter(None, [key, *path])))
-    if fault["type"] == "extra_forbidden":
-        owner = next((_PARTS[part] for part in reversed(path[:-1]) if part in _PARTS), kind)
-        keys = [field.alias or name for name, field in owner.model_fields.items()]
-        keys += Structure.model_fields if owner is Label else []
-        problem = f"unknown key. {nearest(_SYNONYMS.get(path[-1], path[-1]), keys)}"
-    elif fault["type"] == "missing":
-        problem = (
-            "this is missing. Add it."
-            if path[-1:] != ["correlation"]
-            else "write each pair as [input, input, value]."
-        )
-    elif fault["type"] == "value_error":
-        problem = f"{fault['ctx']['error']}."
-    elif fault["type"] in ("model_type", "dict_type"):
-        problem = f"expected keys with values, as in {{key: value}}, not {fault['input']!r:.60}."
-    else:
-        problem = (
-            f"{fault['msg'].replace('Input should', 'it should').replace('a valid', 'a')}, not "
-            f"{fault['input']!r:.60}."
-        )
+    given = f"{fault['input']!r:.60}"
+    match fault["type"]:
+        case "extra_forbidden":
+            owner = next((_PARTS[part] for part in reversed(path[:-1]) if part in _PARTS), kind)
+            keys = [field.alias or name for name, field in owner.model_fields.items()]
+            keys += Structure.model_fields if owner is Label else []
+            problem = f"unknown key. {nearest(_SYNONYMS.get(path[-1], path[-1]), keys)}"
+        case "missing" if "correlation" in path:
+            problem = "write each pair as [input, input, value]."
+        case "missing":
+            problem = "this is missing. Add it."
+        case "value_error":
+            problem = f"{fault['ctx']['error']}."
+        case "model_type" | "dict_type":
+            problem = f"expected keys with values, as in {{key: value}}, not {given}."
+        case _:
+            problem = (
+                f"{fault['msg'].replace('Input should', 'it should').replace('a valid', 'a')}, not {given}."
+            )
     return f"{where}: {problem}" if where else problem

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, nearest
@@ -17,6 +18,7 @@ from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
 from kbsi.inputs.estimation import Estimated
+from kbsi.inputs.families import parameters_of
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Fixed, Value
 from kbsi.methods import DEFAULT_METHOD, METHODS
@@ -27,7 +29,6 @@ from kbsi.simulators.store import digest
 from kbsi.study.declarations import check_known, kernels_from, law_from
 from kbsi.study.derived import check_derived
 from kbsi.study.fidelity import Fidelity
-from kbsi.study.sections import validated
 from kbsi.study.settings import Settings, method_options
 
 MOST_INPUTS = 1000
@@ -49,14 +50,18 @@ class Study:
     def failed_value(self) -> Sequence[float]:
         return self.settings.model.failed_value if self.settings.model else self.markers
 
-    def check(self) -> None:
+    def checked(self) -> Study:
         settings = self.settings
-        names = list(settings.inputs)
-        if not 0 < len(names) <= MOST_INPUTS:
+        if not 0 < len(settings.inputs) <= MOST_INPUTS:
             raise InputError(f"inputs: declare from 1 to {MOST_INPUTS:,} inputs.")
-        _check_names(names, settings.groups, settings.outputs or [], self.law.names)
-        _check_names([], {}, [*(settings.outputs or []), *settings.derived], self.law.names, "derived")
-        check_derived(settings.derived, self.law.names, settings.outputs)
+        names = self.law.names
+        _check_names("inputs", names)
+        _check_names("groups", settings.groups, names)
+        for group, members in settings.groups.items():
+            check_known(f"groups.{group}", members, settings.inputs)
+        _check_names("outputs", settings.outputs or [], names)
+        _check_names("derived", [*(settings.outputs or []), *settings.derived], names)
+        check_derived(settings.derived, names, settings.outputs)
         check_declared(settings.gradients, self.law, settings.outputs)
         if settings.fidelity:
             self._check_fidelity(settings.fidelity)
@@ -68,6 +73,7 @@ class Study:
                 f"Remove this key."
             )
         self.index_settings  # noqa: B018 (validates the kernels)
+        return self
 
     def _check_fidelity(self, fidelity: Fidelity) -> None:
         settings = self.settings
@@ -84,12 +90,7 @@ class Study:
         for reason, applies in obstacles.items():
             if applies:
                 raise InputError(f"fidelity: {reason}.")
-        _check_names([fidelity.name], {}, [], ())
         fidelity.check_runs()
-
-    def checked(self) -> Study:
-        self.check()
-        return self
 
     def gradient_columns(self, series: Mapping[str, Any]) -> list[str]:
         return [
@@ -102,28 +103,26 @@ class Study:
         """Checks what can be checked only once the runs have shown the outputs."""
         outputs = runs.outputs
         gradients = self.gradient_columns(runs.series)
-        _check_names([], {}, outputs, ())
+        _check_names("outputs", outputs)
         known = (*outputs, *runs.series, *self.settings.inputs)
         if unknown := [name for name in self.settings.as_is if name not in known]:
             raise InputError(f"as_is: '{unknown[0]}' is no output. {nearest(unknown[0], outputs)}")
-        if named := runs.vectors.keys() & {*self.settings.gradients, *gradients}:
-            raise InputError(
-                f"gradients: {min(named)} is a field or an angle, which takes none. Remove it here."
-            )
-        if absent := [name for name in (*self.settings.gradients, *gradients) if name not in outputs]:
-            raise InputError(f"gradients: '{absent[0]}' is no single output. {nearest(absent[0], outputs)}")
+        single = [name for name in outputs if name not in runs.vectors]
+        for name in (*self.settings.gradients, *gradients):
+            if name not in single:
+                raise InputError(
+                    f"gradients: '{name}' is no single output. A field or an angle takes none. "
+                    f"{nearest(name, single)}"
+                )
         outputs = [name for name in outputs if name not in gradients]
         self.problem.observed(runs, [name for name in runs.in_columns().outputs if name not in gradients])
         for label, kernel in self.index_settings.kernels.items():
-            if runs.vectors and any(isinstance(each, list) for each in kernel.diagonals()):
-                raise InputError(
-                    f"kernels: '{label}' takes no list of weights with a field or an angle. Remove it."
-                )
-            if any(isinstance(each, list) and len(each) != len(outputs) for each in kernel.diagonals()):
-                raise InputError(
-                    f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} "
-                    "outputs."
-                )
+            for weights in kernel.diagonals():
+                if isinstance(weights, list) and (runs.vectors or len(weights) != len(outputs)):
+                    raise InputError(
+                        f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} "
+                        "outputs. It takes no list of weights with a field or an angle."
+                    )
 
     @cached_property
     def law(self) -> InputLaw:
@@ -223,18 +222,11 @@ class Study:
         return settings | {"inputs": inputs, "kernels": kernels, "methods": methods} | custom
 
     def state(self) -> dict[str, Any]:
-        names = ("seeded", "table_runs", "notes", "rescrambled")
-        state = {name: getattr(self, name) for name in names}
-        settings = self.settings.model_dump(exclude_none=True, by_alias=True)
-        doubts = list(map(asdict, self.doubts))
-        return state | {"settings": settings, "estimated": asdict(self.estimated), "doubts": doubts}
+        return _STATE.dump_python(self, exclude_none=True, by_alias=True)
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Study:
-        estimated = Estimated(**state.get("estimated", {}))
-        doubts = [Doubt(**doubt) for doubt in state.get("doubts", [])]
-        settings = validated(Settings, state["settings"])
-        return replace(Study(**state), settings=settings, estimated=estimated, doubts=doubts)
+        return _STATE.validate_python(state)
 
 
 def _check_observations(settings: Settings) -> None:
@@ -253,26 +245,20 @@ def _described_law(law: Any) -> dict[str, Any]:
         return dict(law)
     if not hasattr(law, "kwds"):
         return {"distribution": str(law)}
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    return {"distribution": f"scipy.{law.dist.name}", **dict(zip(names, law.args, strict=False)), **law.kwds}
+    positional = zip(parameters_of(law.dist), law.args, strict=False)
+    return {"distribution": f"scipy.{law.dist.name}", **dict(positional), **law.kwds}
 
 
-def _check_names(
-    inputs: list[str],
-    groups: Mapping[str, list[str]],
-    outputs: Sequence[str],
-    taken: Sequence[str],
-    kind: str = "outputs",
-) -> None:
-    for key, names in (("inputs", inputs), ("groups", list(groups)), (kind, outputs)):
-        seen = set() if key == "inputs" else set(taken)
-        for name in names:
-            if not name.strip() or not name.isprintable() or len(name) > 200:
-                raise InputError(f"{key}: {name!r:.60} is no usable name. Use 1 to 200 printable characters.")
-            if name in seen or (key == kind and name == JOINT and len(names) > 1):
-                raise InputError(f"{key}: the name '{name}' is already taken. Choose another.")
-            seen.add(name)
-    for name, members in groups.items():
-        if not members:
-            raise InputError(f"groups.{name}: list at least one input.")
-        check_known(f"groups.{name}", members, inputs)
+def _check_names(key: str, names: Collection[str], taken: Sequence[str] = ()) -> None:
+    seen = set(taken)
+    if key in ("outputs", "derived") and len(names) > 1:
+        seen.add(JOINT)
+    for name in names:
+        if not name.strip() or not name.isprintable() or len(name) > 200:
+            raise InputError(f"{key}: {name!r:.60} is no usable name. Use 1 to 200 printable characters.")
+        if name in seen:
+            raise InputError(f"{key}: the name '{name}' is already taken. Choose another.")
+        seen.add(name)
+
+
+_STATE = TypeAdapter(Study)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse, stats
 
 from kbsi.base.arrays import Array
-from kbsi.inputs.estimation import rank_scores, score_correlation
+from kbsi.inputs.estimation import rank_correlation
 
 _NEGLIGIBLE, _NOTICEABLE = 0.05, 0.12  # correlations that share 0.25% and 1.4% of the variance
 _DEGREE = 3
@@ -23,7 +23,7 @@ def links(x: Array, labelled: Collection[int], rows: float, chance: float) -> Ar
     d = x.shape[1]
     level = chance / max(d * (d - 1) / 2, 1)
     ordered = ~np.isin(np.arange(d), list(labelled))
-    correlated = abs(score_correlation(rank_scores(x))) > max(_critical(level, rows), _NEGLIGIBLE)
+    correlated = abs(rank_correlation(x)) > max(_critical(level, rows), _NEGLIGIBLE)
 
     contrasts = [_contrasts(column, is_ordered) for column, is_ordered in zip(x.T, ordered, strict=True)]
     sizes = np.array([contrast.shape[1] for contrast in contrasts])
@@ -33,7 +33,7 @@ def links(x: Array, labelled: Collection[int], rows: float, chance: float) -> Ar
     patterned = (stats.chi2.sf(rows * squares, freedom) < level / 5) & (
         squares - freedom / rows > _NOTICEABLE**2
     )
-    return np.asarray((correlated & np.outer(ordered, ordered) | patterned) & ~np.eye(d, dtype=bool))
+    return (correlated & np.outer(ordered, ordered) | patterned) & ~np.eye(d, dtype=bool)
 
 
 def partial_links(x: Array, rows: float, chance: float) -> Array:
@@ -41,7 +41,7 @@ def partial_links(x: Array, rows: float, chance: float) -> Array:
     d = x.shape[1]
     if rows < d + 5:
         return np.zeros((d, d), bool)
-    precision = np.linalg.inv(score_correlation(rank_scores(x)))
+    precision = np.linalg.inv(rank_correlation(x))
     partial = precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision))) - np.eye(d)
     return np.asarray(abs(partial) > max(_critical(2 * chance / d**2, rows - d + 2), _NOTICEABLE))
 
@@ -57,7 +57,8 @@ def _contrasts(column: Array, ordered: bool) -> Array:
     return np.asarray(linalg.orth(terms - terms.mean(axis=0), rcond=1e-8) * np.sqrt(len(column)))
 
 
-def connected(linked: Array) -> list[list[int]]:
-    """Returns the sets of two or more columns that the links join."""
-    count, labels = sparse.csgraph.connected_components(linked, directed=False)
+def connected(linked: Array, among: Collection[int]) -> list[list[int]]:
+    """Returns the sets of two or more columns that the links `among` these columns join."""
+    is_among = np.isin(np.arange(len(linked)), list(among))
+    count, labels = sparse.csgraph.connected_components(linked & np.outer(is_among, is_among), directed=False)
     return [block for k in range(count) if len(block := np.flatnonzero(labels == k).tolist()) > 1]

@@ -19,20 +19,21 @@ from scipy import stats
 from kbsi.base.arrays import Array, generator
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, listing
-from kbsi.inputs.dependence import Copula, EllipticalCopula
+from kbsi.inputs.constraints import Constraints
+from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.estimation import (
     MOST_ROWS,
     Estimated,
-    block_state,
     continuous_law,
+    gaussian_copula,
     normal_scores,
-    rank_scores,
+    rank_correlation,
     score_correlation,
 )
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Discrete, labels_of
-from kbsi.inputs.mixture import best_mixture, mixture_by_levels, most_components
+from kbsi.inputs.mixture import MixtureCopula, best_mixture, mixture_by_levels, most_components
 from kbsi.study.inference import plans
 from kbsi.study.inference.coverage import share_apart, share_beyond
 from kbsi.study.inference.independence import connected, links, partial_links
@@ -126,8 +127,7 @@ class TableLaw:
         """Returns the sets of columns that are tied in any way."""
         in_relations = abs(self._relations).T @ abs(self._relations) > 0
         linked = self._links(_FITTED) | partial_links(self._x, self._effective, _FITTED / 5) | in_relations
-        varying = np.isin(np.arange(self.law.d), self.law.varying)
-        return connected(linked & np.outer(varying, varying))
+        return connected(linked, self.law.varying)
 
     def _complete(self, rows: Array) -> Array:
         return np.asarray(self.table[rows][np.isfinite(self.table[rows]).all(axis=1)])
@@ -141,33 +141,25 @@ class TableLaw:
 
     def _fit_dependence(self) -> None:
         """Fits a copula to each block that has an input with no declared law."""
-        in_declared = {j for block in self.law.blocks for j in block}
-        fitted: list[Copula] = []
+        estimated = self.estimated
+        declared = set[int]().union(*self.law.blocks)
+        fitted: list[int] = []
         for block in self._blocks:
-            if self.inferred.intersection(block) and in_declared.isdisjoint(block):
-                fitted.append(self._copula(block))
-            elif not self.declares_dependence or self.inferred.intersection(block) - in_declared:
+            if self.inferred.intersection(block) and declared.isdisjoint(block):
+                estimated.blocks.append(self._copula(block))
+                self.notes.append(
+                    f"{listing(self._names(block), 15)} depend on one another, and the law follows that."
+                )
+                fitted += block
+            elif not self.declares_dependence or self.inferred.intersection(block) - declared:
                 self._ask_if_plain(block)
-        in_fitted = [j for copula in fitted for j in copula.members]
-        free = np.isin(np.arange(self.law.d), list(set(self._continuous) - in_declared - set(in_fitted)))
-        suspected = connected(self._links(_SUSPECTED) & np.outer(free, free))
-        relations = self._relations[self._relations[:, in_fitted].any(axis=1)]
-        constraints = {
-            "coefficients": relations.tolist(),
-            "totals": (relations @ self._x.mean(axis=0)).tolist(),
-            "scales": self._x.std(axis=0).tolist(),
-        }
-        self.estimated = replace(
-            self.estimated,
-            blocks=list(map(block_state, fitted)),
-            suspected=[block for block in suspected if self.inferred.intersection(block)],
-            constraints=constraints if len(relations) else None,
-        )
-        self.law = self.estimated.added_to(self.law)
-        self.notes += [
-            f"{listing(self._names(block.members), 15)} depend on one another, and the law follows that."
-            for block in fitted
-        ]
+        suspected = connected(self._links(_SUSPECTED), set(self._continuous).difference(declared, fitted))
+        estimated.suspected = list(filter(self.inferred.intersection, suspected))
+        if len(relations := self._relations[self._relations[:, fitted].any(axis=1)]):
+            estimated.constraints = Constraints(
+                relations, relations @ self._x.mean(axis=0), self._x.std(axis=0)
+            )
+        self.law = estimated.added_to(self.law)
 
     def _ask_if_plain(self, block: list[int]) -> None:
         """Stops if the rows plainly tie inputs that the study leaves independent, maybe by oversight."""
@@ -184,18 +176,18 @@ class TableLaw:
                 "declare their laws and 'dependence: {correlation: []}'."
             )
 
-    def _copula(self, members: list[int]) -> Copula:
+    def _copula(self, members: list[int]) -> EllipticalCopula | MixtureCopula:
         self._smooth([j for j in members if j in self._continuous and j in self.inferred])
-        scores = normal_scores(self.law, self._x)[:, members]
-        stepped = [j for j in members if j not in self._continuous]
-        strata = len(np.unique(self._x[:, stepped], axis=0))
-        copula: Copula = EllipticalCopula(tuple(members), score_correlation(scores))
-        if not stepped:
-            mixture = best_mixture(members, scores, self._effective / len(scores))
-            copula = mixture if len(mixture.weights) > 1 else copula
-        elif strata <= most_components(len(scores), 0):
-            copula = mixture_by_levels(members, scores, self.law.marginals)
-        return copula
+        scores = normal_scores(self.law, self._x)
+        if stepped := [j for j in members if j not in self._continuous]:
+            if len(np.unique(self._x[:, stepped], axis=0)) <= most_components(len(scores), 0):
+                return mixture_by_levels(members, scores[:, members], self.law.marginals)
+        else:
+            sizes = range(1, 1 + most_components(self._effective, len(members)))
+            mixture = best_mixture(members, scores[:, members], sizes, self._effective / len(scores))
+            if len(mixture.weights) > 1:
+                return mixture
+        return gaussian_copula(members, scores)
 
     def _smooth(self, members: list[int]) -> None:
         x = self._x[:, members]
@@ -221,26 +213,30 @@ class TableLaw:
                 fitted = not self.declares_dependence and not self.inferred.isdisjoint(members)
                 shares[tuple(members)] = share_apart(law, members, self._weighing, apart, fitted)
         if largest := max(shares.values()):
+            inputs = sorted({j for members in shares if shares[members] for j in members})
             cause = (
                 f"leave {largest:.0%} of the input law far from the runs, where the emulator can only guess"
             )
-            self._record(
-                largest, sorted({j for members in shares if shares[members] for j in members}), cause
-            )
-            return
-        declared = self.law.unit(apart)[:, list(set(self._continuous) - self.inferred)]
-        follows = all(stats.kstest(column, "uniform").pvalue > _PLAIN for column in declared.T)
-        if self.declares_dependence:  # which need not be the rows' own
-            draws = self.law.sample(generator(0, "declared").random((MOST_ROWS, self.law.width)))
-            in_rows, in_law = (score_correlation(rank_scores(x[:, varying])) for x in (apart, draws))
-            pairs = np.triu_indices(len(varying), 1)
-            gaps = abs(np.arctanh(in_rows[pairs]) - np.arctanh(in_law[pairs])) * len(apart) ** 0.5
-            follows = follows and bool(np.all(2 * stats.norm.sf(gaps) * len(gaps) > _FITTED))
-        self.estimated = replace(self.estimated, rows_follow_the_law=follows)
+            self._record(largest, inputs, cause)
+        else:
+            self.estimated.rows_follow_the_law = self._follow_the_declared_law(apart)
+
+    def _follow_the_declared_law(self, rows: Array) -> bool:
+        """Tells whether independent rows can pass for draws of the parts that were not fitted to them."""
+        units = self.law.unit(rows)[:, list(set(self._continuous) - self.inferred)]
+        if any(stats.kstest(column, "uniform").pvalue <= _PLAIN for column in units.T):
+            return False
+        if not self.declares_dependence:
+            return True
+        draws = self.law.sample(generator(0, "declared").random((MOST_ROWS, self.law.width)))
+        in_rows, in_law = (rank_correlation(x[:, self.law.varying]) for x in (rows, draws))
+        pairs = np.triu_indices_from(in_rows, 1)
+        gaps = abs(np.arctanh(in_rows[pairs]) - np.arctanh(in_law[pairs])) * len(rows) ** 0.5
+        return bool(np.all(2 * stats.norm.sf(gaps) * len(gaps) > _FITTED))
 
     def _record(self, share: float, inputs: list[int], cause: str) -> None:
         names = self._names(inputs)
-        self.estimated = replace(self.estimated, unvisited=share, unvisited_inputs=names)
+        self.estimated.unvisited, self.estimated.unvisited_inputs = share, names
         reason = f"The values of {listing(names, 15)} {cause}."
         remedy = (
             f"Add about {_RUNS_BY_INPUT * self.law.d} runs that are drawn from the whole law, such as those "

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from kbsi.base.arrays import Array, varies
-from kbsi.inputs.estimation import rank_scores, score_correlation
+from kbsi.inputs.estimation import rank_correlation
 
 # Shares of a column's variance that may be left: by a linear relation, by a sum of rounded terms, by a smooth
 # function, and by one that is far from linear or has unrelated arguments.
@@ -66,7 +66,7 @@ def likely_outputs(x: Array, linked: Array, tied: Sequence[int], relations: Arra
 
 def _is_a_function(x: Array, j: int, others: list[int], linked: Array) -> bool:
     """Tells whether column j follows from the others more closely than correlated inputs would."""
-    correlation = score_correlation(rank_scores(x[:, [j, *others]]))
+    correlation = rank_correlation(x[:, [j, *others]])
     precision = np.linalg.inv(correlation)
     partial = abs(precision[0, 1:]) / np.sqrt(np.diag(precision)[1:] * precision[0, 0])
     arguments = np.array(others)[np.argsort(-partial - linked[j, others])[:_MOST_ARGUMENTS]]

@@ -30,7 +30,7 @@ from kbsi.study.study import Study
 from kbsi.tables.dataset import Dataset
 from kbsi.tables.inactive import is_blank, with_stand_ins
 from kbsi.tables.input_columns import inputs_option
-from kbsi.tables.text import folded, tidy
+from kbsi.tables.text import folded
 
 _NAMES_OF_LEVELS = ("fidelity", "interface")
 
@@ -40,13 +40,13 @@ def study_with_a_law(
 ) -> tuple[Study, Runs]:
     named = content.get("inputs") or {}
     declared = {name: law for name, law in named.items() if law is not None}
-    fidelity, levels = _levels_of(data, content)
-    content = {key: value for key, value in content.items() if key != "fidelity"}
-    sampled = np.ones(len(data.y), bool)
-    if fidelity:
-        data = _without_the_level(data, fidelity, levels[:, 0])
+    content, fidelity = dict(content), None
+    sampled, levels = np.ones(len(data.y), bool), []
+    if section := content.pop("fidelity", None):
+        fidelity, level = validated(Fidelity, section, "fidelity").in_a_table(data.inputs, data.source)
+        data, levels = _without_the_level(data, fidelity, level), [level]
         # The levels often share their points, so the law is that of the cheapest, which has the most.
-        sampled = levels[:, 0] == fidelity.marginal().levels[0]
+        sampled = level == fidelity.marginal().levels[0]
     elif not named:
         _check_for_levels(data)
     usable = np.asarray(np.isfinite(data.y).any(axis=1))
@@ -85,22 +85,20 @@ def study_with_a_law(
         )
     study = replace(
         study,
-        settings=validated(
-            Settings, {**content, "outputs": settings.outputs, "fidelity": fidelity, "inputs": laws}
-        ),
+        settings=settings.model_copy(update={"fidelity": fidelity, "inputs": table_law.laws}),
         estimated=table_law.estimated,
         notes=[*notes, *table_law.notes],
         doubts=table_law.doubts,
     )
-    return study, _runs_of(data, np.hstack([x, levels]), columns)
+    return study, _runs_of(data, np.column_stack([x, *levels]), columns)
 
 
 def _check_for_levels(data: Dataset) -> None:
     """Stops at a column that may tell a cheap model from a costly one, as Dakota's `interface` does."""
     for name, values in data.inputs.items():
-        levels = (
-            Counter(values[~is_blank(values)].tolist()) if folded(name) in _NAMES_OF_LEVELS else Counter()
-        )
+        if folded(name) not in _NAMES_OF_LEVELS:
+            continue
+        levels = Counter(values[~is_blank(values)].tolist())
         if 1 < len(levels) <= MOST_LEVELS:
             rarest = shlex.quote(f"{name}={levels.most_common()[-1][0]}".removesuffix(".0"))
             raise InputError(
@@ -166,20 +164,6 @@ def _runs_of(data: Dataset, x: Array, inputs: list[str]) -> Runs:
     )
 
 
-def _levels_of(data: Dataset, content: Mapping[str, Any]) -> tuple[Fidelity | None, Array]:
-    """Returns the levels, and a column with each run's. Without levels there is no column."""
-    if not content.get("fidelity"):
-        return None, np.zeros((len(data.y), 0))
-    fidelity = validated(Fidelity, content["fidelity"], "fidelity")
-    if fidelity.name not in data.inputs:
-        raise InputError(
-            f"fidelity: {data.source} has no column '{fidelity.name}' among its inputs. "
-            f"{nearest(fidelity.name, data.inputs)}"
-        )
-    fidelity, levels = fidelity.in_a_table(data.inputs[fidelity.name], data.source)
-    return fidelity, levels[:, None]
-
-
 def _informative(
     data: Dataset, usable: Array, declared: Mapping[str, Any], vary: list[str] | None
 ) -> tuple[list[str], list[str]]:
@@ -216,16 +200,15 @@ def _encoded(law: InputLaw, name: str, data: Dataset) -> Array:
     values = data.inputs[name]
     if not labels and not any(isinstance(value, str) for value in values[:1000]):
         return np.array(values, float)
-    codes = {"none": np.nan, "nan": np.nan}
-    codes |= {tidy(label).casefold(): float(code) for code, label in enumerate(labels)}
-    texts = [(f"{value:g}" if isinstance(value, float) else str(value)).casefold() for value in values]
-    for row, text in enumerate(texts):
-        if text not in codes:
+    codes = {folded(label): code for code, label in enumerate(labels)}
+    encoded = np.full(len(values), np.nan)
+    for row in np.flatnonzero(~is_blank(values)):
+        text = f"{values[row]:g}" if isinstance(values[row], float) else str(values[row])
+        if text.casefold() not in codes:
             remedy = nearest(text, labels) if labels else "Declare it as categorical."
             raise InputError(
-                f"inputs.{name}: run {data.ids[row]} of {data.source} has '{values[row]}', which its law "
-                f"lacks. {remedy}"
+                f"inputs.{name}: run {data.ids[row]} of {data.source} has '{text}', which its law lacks. "
+                f"{remedy}"
             )
-    return np.array(
-        [np.nan if value is None else codes[text] for value, text in zip(values, texts, strict=True)]
-    )
+        encoded[row] = codes[text.casefold()]
+    return encoded
