@@ -54,8 +54,8 @@ def triangular(low: float, high: float, mode: float | None = None) -> Any:
 
 
 def integer(low: float, high: float) -> Any:
-    if low % 1 or high % 1:
-        raise InputError("'low' and 'high' must be whole numbers. Both are included.")
+    if low % 1 or high % 1 or low < -(2**63) or high + 1 >= 2**64:
+        raise InputError("'low' and 'high' must be whole numbers of less than 64 bits. Both are included.")
     return stats.randint(int(low), int(high) + 1)
 
 

@@ -70,6 +70,7 @@ def test_a_law_has_its_moments(declared, mean, variance):
         ({"distribution": "unifrom", "low": 0, "high": 1}, "Did you mean 'uniform'"),
         ({"distribution": "uniform", "low": 0, "high": 1, "truncate": [2, 3]}, "no probability"),
         ({"distribution": "uniform", "low": "0,5", "high": 1}, "point for decimals"),
+        ({"distribution": "integer", "low": 0, "high": 2**64 - 1}, "less than 64 bits"),
         ({"distribution": "scipy.t", "df": -1}, "rejects"),
         ([0, 1], "no distribution"),
     ],

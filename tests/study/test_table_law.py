@@ -251,3 +251,10 @@ def test_two_inputs_swept_in_turn_under_each_setting_of_a_third_withhold():
     x = np.array([[*point, setting] for point in sweeps for setting in np.linspace(0, 1, 5)])
     (doubt,) = understood(x, inputs=units(3))[0].doubts
     assert "x1 and x2 are changed one at a time" in doubt.reason
+
+
+@pytest.mark.parametrize("label", ["none", "NaN"])
+def test_a_label_that_the_declared_law_lacks_is_no_blank(label):
+    x = uniform(60, "a").assign(metal=["tin", "lead", label] * 20)
+    with pytest.raises(kbsi.InputError, match=f"has '{label}', which its law lacks"):
+        understood(x, inputs={"a": None, "metal": {"distribution": "categorical", "values": ["tin", "lead"]}})
