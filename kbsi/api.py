@@ -169,7 +169,7 @@ def analyze(
         custom = dependence if callable(dependence) else None
         Study(settings, dependency_model=custom).checked()
         markers = _table_model(failed_value).failed_value
-        vectorised, seeded = calling_style(host, settings.passed, vectorised)
+        vectorised, seeded = calling_style(host.signature, settings.passed, vectorised)
         study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
         kind = VectorisedModel if vectorised else KeywordModel
         return _result(study, kind(host, settings.with_axes, settings.outputs), cores, progress)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import errno
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -56,6 +57,15 @@ class StudyError(KbsiError):
     """
 
     runs: Any = None
+
+
+@contextmanager
+def under(key: str) -> Iterator[None]:
+    """Puts the key before the message of any InputError that is raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def nearest(word: object, choices: Iterable[str]) -> str:

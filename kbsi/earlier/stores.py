@@ -18,7 +18,7 @@ from kbsi.simulators.command import Command
 from kbsi.simulators.identity import SCRIPTS, TEMPLATES, Identity, Use, is_script
 from kbsi.simulators.outcomes import REVISION, Outcome
 from kbsi.simulators.placeholders import MOST_CHARACTERS
-from kbsi.simulators.run_folder import RunFolder, StaleRunError
+from kbsi.simulators.run_folder import StaleRunError
 from kbsi.simulators.store import Entry, Store
 from kbsi.simulators.versions import RECORD, Version
 from kbsi.system.fingerprints import contents, fingerprint, is_litter, of_folder
@@ -39,7 +39,9 @@ def in_todays_terms(version: Version, folder: Path, identity: Identity) -> Versi
             name.startswith("/") or (is_file(start / name) and is_script(start / name))
         ):
             path = os.path.normpath(start / name)
-            used[name if name == path else os.path.relpath(path, identity.folder)] = Use(path, content, True)
+            used[name if name == path else os.path.relpath(path, identity.folder)] = Use(
+                Path(path), content, True
+            )
         elif name in identity.parts or not is_litter(Path(name)):
             parts[name] = content
     if version.kbsi is None and TEMPLATES in identity.parts:
@@ -84,7 +86,7 @@ def updated_runs(
 def _read_again(outcome: Outcome, command: Command, store: Store) -> Outcome:
     """Returns the outcome as its folder now gives it or, if its files are gone, as it was stored."""
     reader = command.reader
-    folder = RunFolder(store.root.parent / outcome.log, revisited=True, directory=command.deck.directory)
+    folder = command.folder_of(outcome, store)
     with suppress(StaleRunError):
         if outcome.error or reader.finds_its_files(folder):
             return reader.outcome(folder, outcome.log)
@@ -97,16 +99,12 @@ def _read_again(outcome: Outcome, command: Command, store: Store) -> Outcome:
 
 def _miswritten(entry: Entry, command: Command, of_any_length: bool) -> str | None:
     """Returns a doubt if a template got a value in a form that Fortran's fixed formats misread."""
-    for template in command.deck.staging.templates.values():
-        for placeholder in template.placeholders.values():
+    for placeholder, key in command.deck.placeholders.items():
+        if key.startswith("model.templates") and not placeholder.format:
             with suppress(KeyError):  # a run from before the study had this input
                 text = str(placeholder.value(entry.inputs))
                 long = of_any_length and len(text) > MOST_CHARACTERS
-                if (
-                    re.fullmatch(r"[\d.-]+e[+-]\d+", text)
-                    and not placeholder.format
-                    and (long or "." not in text)
-                ):
+                if re.fullmatch(r"[\d.-]+e[+-]\d+", text) and (long or "." not in text):
                     return (
                         "an earlier kbsi wrote values such as 1e-05 without a point, or with too many "
                         "digits, which programs with fields of fixed width misread"

@@ -12,11 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.outcomes import Outcome, ResultChunk
-from kbsi.simulators.repeating import differs, random_simulator
+from kbsi.simulators.repeating import RANDOM, differs
 from kbsi.simulators.run_folder import StaleRunError
 from kbsi.simulators.store import KILLED, Entry, Store, run_id
 
@@ -38,7 +39,7 @@ def describe_exit(status: int) -> str:
     return f"it was killed by signal {-status}" if status < 0 else f"it exited with status {status}"
 
 
-def describe_timeout(seconds: float) -> str:
+def describe_timeout(seconds: float | None) -> str:
     return f"it was stopped at the timeout of {seconds:g} s"
 
 
@@ -136,73 +137,41 @@ class OneAtATime(Simulator):
     def run_block(
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
     ) -> Iterator[tuple[ResultChunk, bool]]:
-        pending = list(range(len(x)))
+        pending = dict(enumerate(x, first))
         must_repeat_itself = not (law.seeded or block.startswith(SEQUENCE))
-        to_repeat = _MOST_REPEATED if must_repeat_itself else 0
-        recent: list[tuple[Array, Outcome]] = []
+        all_repeated_below = _MOST_REPEATED
+        recent: list[tuple[Array, Outcome]] = []  # the good runs since the last row at which one was due
         # A run that another job has claimed is left for last, and by then it is usually stored.
         for patient in (False, True) if wait else (False,):
-            waiting = pending
-            pending = []
-            for row in waiting:
-                is_due = (first + row) % _REPEATED_ONE_IN == 0
-                earlier = recent if is_due else []
-                recent = [] if is_due else recent
-                if found := self._obtain(law, x[row], store, patient, first + row < to_repeat, earlier):
-                    outcome, made = found
-                    if outcome.complete and (
-                        outcome.fields or not all(v == round(v) for v in outcome.values)
-                    ):
-                        to_repeat = 0
+            for row, point in list(pending.items()):
+                values, run = law.values(point), run_id(law, point) if store else ""
+                is_due = row % _REPEATED_ONE_IN == 0 or row < all_repeated_below
+                with store.claim_run(run, patient) if store else nullcontext(True) as claimed:
+                    if not claimed:
+                        continue
+                    started = time.monotonic()
+                    stored = self._current(run, store) if store else None
+                    outcome = stored or self.run(values, run, store)
                     if must_repeat_itself and not outcome.error:
-                        recent.append((x[row], outcome))
-                    yield outcome.chunk(first + row), made
-                else:
-                    pending.append(row)
+                        recent.append((point, outcome))
+                    if is_due and recent and not stored:  # before it is stored, so the next start stops too
+                        self._repeat_the_first(law, recent, store)
+                    if store and not stored:
+                        self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
+                if is_due:
+                    recent.clear()
+                if outcome.complete and (outcome.fields or any(value % 1 for value in outcome.values)):
+                    all_repeated_below = 0
+                del pending[row]
+                yield outcome.chunk(row), not stored
 
     def _repeat_the_first(
         self, law: InputLaw, runs: list[tuple[Array, Outcome]], store: Store | None
     ) -> None:
         """Refuses a simulator that gives the first of these runs another result. All set the scale."""
         point, outcome = runs[0]
-        values = np.array([each.values for _, each in runs if each.layout == outcome.layout])
-        chunk = replace(outcome.chunk(0), rows=np.arange(len(values)), values=values)
+        values = np.array([other.values for _, other in runs if other.layout == outcome.layout])
         again = self.run(law.values(point), run_id(law, point), store)
+        chunk = replace(outcome.chunk(0), values=values)
         if not again.error and differs(chunk, [0], again.chunk(0), self.outputs):
-            raise random_simulator()
-
-    def _obtain(
-        self,
-        law: InputLaw,
-        point: Array,
-        store: Store | None,
-        wait: bool,
-        twice: bool,
-        earlier: list[tuple[Array, Outcome]],
-    ) -> tuple[Outcome, bool] | None:
-        """Returns the outcome and whether it is newly made, or None if another job has claimed the run.
-
-        The job that makes the run first repeats one of any `earlier` ones, so that the next start stops too.
-        """
-        values, run = law.values(point), run_id(law, point) if store else ""
-        with store.claim_run(run, wait) if store else nullcontext(True) as claimed:
-            if not claimed:
-                return None
-            if store and (known := self._current(run, store)):
-                return known, False
-            if earlier:
-                self._repeat_the_first(law, earlier, store)
-            started = time.monotonic()
-            outcome = self._made(values, run, store, twice)
-            if store:
-                self.save(run, values, outcome, store, time.monotonic() - started > WORTH_A_FLUSH)
-            return outcome, True
-
-    def _made(self, values: dict[str, Value], run: str, store: Store | None, twice: bool) -> Outcome:
-        """Makes a run, perhaps `twice`. A random one is not stored, so that the next start stops too."""
-        outcome = self.run(values, run, store)
-        if twice and not outcome.error:
-            again = self.run(values, run, store)
-            if not again.error and differs(outcome.chunk(0), [0], again.chunk(0), self.outputs):
-                raise random_simulator()
-        return outcome
+            raise InputError(RANDOM)

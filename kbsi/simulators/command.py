@@ -43,14 +43,14 @@ class Command(OneAtATime):
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         assert store
         try:
-            for _, placeholder in self.deck.placeholders():
+            for placeholder in self.deck.placeholders:
                 placeholder.text(values)
         except InputError as error:
             return Outcome(error=str(error).rstrip("."))
         strict = self.strict and not any(entry and entry.outcome.complete for _, entry in store.entries())
         self.strict = False
         for attempts_left in range(self.retries, -1, -1):
-            folder = RunFolder(store.new_folder(run), revisited=False, directory=self.deck.directory)
+            folder = RunFolder(store.new_folder(run), self.deck.directory)
             log = folder.path.relative_to(store.root.parent).as_posix()
             outcome = Outcome(error=self._attempt(values, folder), log=log, revision=REVISION)
             try:
@@ -71,25 +71,23 @@ class Command(OneAtATime):
         Raises StaleRunError if the run must be made again.
         """
         outcome = entry.outcome
-        folder = RunFolder(store.root.parent / outcome.log, revisited=True, directory=self.deck.directory)
-        if outcome.reader == self.reader.digest or not outcome.reader:
+        reader = self.reader
+        if outcome.reader in (reader.digest, ""):
             return outcome
         try:
-            return self.reader.outcome(folder, outcome.log, outcome)
+            return reader.outcome(self.folder_of(outcome, store), outcome.log, outcome)
         except StaleRunError:
-            if self._serves_as_stored(outcome):
+            # What cannot be read again may still hold all that the study asks for.
+            by_name_only = reader.outputs and not (reader.readers or reader.fail_if or reader.succeed_if)
+            if by_name_only and {part.name for part in outcome.layout}.issuperset(reader.outputs or ()):
                 return outcome
             raise
 
-    def _serves_as_stored(self, outcome: Outcome) -> bool:
-        """Returns whether an outcome that cannot be read again still holds what the study asks for."""
-        reader = self.reader
-        if not reader.outputs or reader.readers or reader.fail_if or reader.succeed_if:
-            return False
-        return {part.name for part in outcome.layout} >= set(reader.outputs)
+    def folder_of(self, outcome: Outcome, store: Store) -> RunFolder:
+        return RunFolder(store.root.parent / outcome.log, self.deck.directory, revisited=True)
 
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
-        folder = RunFolder(store.root.parent / outcome.log)
+        folder = self.folder_of(outcome, store)
         if outcome.reader and not folder.whole and store.get(run):
             return  # the stored entry holds values that cannot be read again
         pruned = self.keep is not None and outcome.complete
@@ -111,9 +109,8 @@ class Command(OneAtATime):
             self.guard.before_run()
             error = self._execute(values, folder.path)
         finally:
-            folder.remove_unchanged(copies)
+            folder.note_copies(copies, self.deck.staging.sources)
         self.guard.after_run(succeeded=not error)
-        folder.note_appended({place: self.deck.staging.sources[place] for place in copies})
         return error
 
     def _execute(self, values: Mapping[str, Value], folder: Path) -> str:
@@ -121,11 +118,12 @@ class Command(OneAtATime):
         self._watchdog = self._watchdog or Watchdog()
         deadline = time.monotonic() + (self.timeout or math.inf)
         start = folder / self.deck.directory
-        env = os.environ | {"PWD": str(start)} | {k: text.filled(values) for k, text in self.deck.env.items()}
-        env = self.guard.watch.environment(env)
+        filled = {text: template.filled(values) for text, template in self.deck.templates.items()}
+        variables = {name: filled[text] for name, text in self.deck.env.items()}
+        env = self.guard.watch.environment({"PWD": str(start)} | variables)
         with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
             for number, step in enumerate(self.deck.steps, 1):
-                arguments = [argument.filled(values) for argument in step]
+                arguments = [filled[argument] for argument in step]
                 try:
                     with self._watchdog.started(arguments, cwd=start, env=env, stdout=out, stderr=err) as run:
                         status = wait_at_most(run, deadline - time.monotonic())
@@ -138,6 +136,6 @@ class Command(OneAtATime):
                 if status != 0:
                     where = f"in step {number} ({arguments[0]}), " if len(self.deck.steps) > 1 else ""
                     if status is None:
-                        return where + describe_timeout(self.timeout or 0)
+                        return where + describe_timeout(self.timeout)
                     return where + describe_exit(status) + what_the_logs_say(folder)
         return ""

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, under
 from kbsi.simulators.identity import NOWHERE, SCRIPTS, TEMPLATES, Identity, is_script, text_of
 from kbsi.simulators.placeholders import Placeholder, Template
 from kbsi.simulators.run_folder import Staging
@@ -16,107 +17,68 @@ from kbsi.simulators.store import digest
 from kbsi.tables.text import is_file
 
 
-@dataclass(frozen=True)
-class Invocation:
-    """What is run, as the study gives it."""
-
-    folder: Path  # of the study
-    key: str  # for messages: model.command or model.steps
-    steps: list[list[str]]
-    env: dict[str, str]
-    listed: dict[str, list[str]]  # files, templates and links
-    directory: Path = Path()  # where the steps start, inside the run's folder
-
-
+@dataclass
 class Deck:
     """The arguments, environment and files of a run. Making one refuses what would fail on every run."""
 
-    def __init__(self, invocation: Invocation, inputs: Sequence[str]) -> None:
-        self._invocation = invocation
-        self.key = invocation.key
-        self.directory = invocation.directory
+    key: str  # for messages: model.command or model.steps
+    steps: list[list[str]]
+    env: dict[str, str]
+    staging: Staging
+    directory: Path  # where the steps start, inside the run's folder
+    inputs: Sequence[str]
 
-        def template(text: str, key: str) -> Template:
-            try:
-                return Template(text, inputs)
-            except InputError as error:
-                raise InputError(f"{key}: {error}") from None
-
-        self.steps = [[template(argument, self.key) for argument in step] for step in invocation.steps]
-        self.env = {name: template(text, f"model.env.{name}") for name, text in invocation.env.items()}
-        self.staging = Staging(invocation.folder, invocation.listed, inputs)
-        if not any(set(each.expression.names) - {"pi"} for _, each in self.placeholders()):
-            raise InputError(
-                f'{self.key}: no input reaches the simulator. Write "{{{{{inputs[0]}}}}}" in the command or '
-                "in a template."
-            )
-        self._check_directory()
-        self._check_scripts()
-
-    def placeholders(self) -> list[tuple[str, Placeholder]]:
-        """Returns every placeholder, with the study's key under which it stands."""
-        templates = [
-            *((self.key, argument) for step in self.steps for argument in step),
-            *((f"model.env.{name}", value) for name, value in self.env.items()),
-            *((f"model.templates: {place}", text) for place, text in self.staging.templates.items()),
-        ]
-        return [(key, each) for key, template in templates for each in template.placeholders.values()]
-
-    def identity(self) -> Identity:
-        folder, steps, env = self._invocation.folder, self._invocation.steps, self._invocation.env
-        listed = self._invocation.listed
-        settings = {"the command": digest(steps if len(steps) > 1 else steps[0])}
-        if env:
-            settings["the environment"] = digest(env)
-        if self.directory != Path():
-            settings["the directory"] = self.directory.as_posix()
-        # A file that is filled in makes another simulator than the same file does when it is only copied.
-        filled = sorted(
-            place.as_posix() for place, text in self.staging.templates.items() if text.changes_the_text
-        )
-        if filled:
-            settings[TEMPLATES] = digest(filled)
-        files = {name: folder / name for names in listed.values() for name in names}
-        identity = Identity.of(settings, files, folder, env, shared=listed["links"], links=listed["links"])
-        # A run starts in a folder of its own, so only a linked script reaches others by a relative path.
-        arguments = [*(argument for step in steps for argument in step), *env.values()]
-        named = identity.named_in(arguments, NOWHERE) | identity.named_in(listed["links"])
-        for place, source in self.staging.sources.items():
-            is_code = source.is_file() and is_script(source)
-            if is_code or place in self.staging.templates:
-                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix if is_code else ".txt")
-        return replace(identity, named=named)
-
-    def _check_directory(self) -> None:
-        places = self.staging.sources
-        folders = {parent for place in places for parent in place.parents}
-        source = self.staging.source_of(self.directory)
-        if self.directory not in {Path(), *folders} and not (source and source.is_dir()):
+    def __post_init__(self) -> None:
+        self.templates: dict[str, Template] = {}  # of each argument and variable, by its text
+        self.placeholders: dict[Placeholder, str] = {}  # the study's key under which each stands
+        keys = dict.fromkeys(chain(*self.steps), self.key)
+        for text, key in (keys | {text: f"model.env.{name}" for name, text in self.env.items()}).items():
+            with under(key):
+                self.templates[text] = template = Template(text, self.inputs)
+            self.placeholders |= dict.fromkeys(template.placeholders.values(), key)
+        for place, template in self.staging.templates.items():
+            self.placeholders |= dict.fromkeys(template.placeholders.values(), f"model.templates: {place}")
+        folders = {Path(), *(parent for place in self.staging.sources for parent in place.parents)}
+        if self.directory not in folders and not self.staging.source_of(self.directory).is_dir():
             raise InputError(
                 f"model.directory: a run's folder has no folder '{self.directory}'. Correct the name, or "
                 "list that folder in model.files."
             )
+        for argument in self.steps[0]:  # a later step may run what an earlier one has written
+            if argument.endswith(SCRIPTS) and not argument.startswith("/"):
+                place = Path(os.path.normpath(self.directory / argument))
+                if is_file(self.staging.folder / argument) and not is_file(self.staging.source_of(place)):
+                    raise InputError(
+                        f"{self.key}: each run has a folder of its own, where {place} is missing. Add it to "
+                        "model.files, and give its path from model.directory."
+                    )
+
+    def settings(self) -> dict[str, str]:
+        """Returns the parts of the identity that only a command has."""
+        settings = {"the command": digest(self.steps if len(self.steps) > 1 else self.steps[0])}
+        if self.directory != Path():
+            settings["the directory"] = str(self.directory)
+        # A file that is filled in makes another simulator than the same file does when it is only copied.
+        if filled := [str(place) for place, text in self.staging.templates.items() if text.changes_the_text]:
+            settings[TEMPLATES] = digest(sorted(filled))
+        return settings
+
+    def named(self, identity: Identity) -> dict[str, Path]:
+        """Returns the files and programs that the command, the scripts and the templates name."""
+        # A run starts in a folder of its own, so only a linked script reaches others by a relative path.
+        named = identity.named_in(self.templates, NOWHERE) | identity.named_in(identity.links)
+        for place, source in self.staging.sources.items():
+            is_code = source.is_file() and is_script(source)
+            if is_code or place in self.staging.templates:
+                named |= identity.named_in([text_of(source)], NOWHERE, source.suffix if is_code else ".txt")
+        return named
 
     def check_installed(self) -> None:
-        invocation = self._invocation
-        for program, *_ in invocation.steps:
+        for program, *_ in self.steps:
             is_installed = "/" not in program or program.startswith("/")
-            if is_installed and not shutil.which(program, path=invocation.env.get("PATH")):
+            if is_installed and not shutil.which(program, path=self.env.get("PATH")):
                 raise InputError(
                     f"{self.key}: '{program}' was not found, or is not executable. Install it, give its full "
                     "path, or list it in model.files and start it with ./. Each argument is a list item of "
                     "its own."
                 )
-
-    def _check_scripts(self) -> None:
-        """Refuses a script of the study's that a run would lack."""
-        invocation = self._invocation
-        for argument in invocation.steps[0]:  # a later step may run what an earlier one has written
-            if argument.endswith(SCRIPTS) and not argument.startswith("/"):
-                place = Path(os.path.normpath(self.directory / argument))
-                source = self.staging.source_of(place)
-                if is_file(invocation.folder / argument) and not (source and is_file(source)):
-                    raise InputError(
-                        f"{self.key}: each run has a folder of its own, where {place} is missing. Add it to "
-                        "model.files, and give its path from model.directory."
-                    )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
@@ -38,9 +38,9 @@ _COMMENTS = r'(?ms)""".*?"""|^\s*(%|//)[^\n]*|(^|\s)#(?!!)[^\n]*'
 
 
 class Use(NamedTuple):
-    path: str  # where it was found
-    content: str  # its fingerprint, or "" if the simulator writes it
-    certain: bool  # whether it is known to be an input of the runs, and no output
+    path: Path  # where it was found
+    content: str = ""  # its fingerprint, or "" if the simulator writes it
+    certain: bool = False  # whether it is known to be an input of the runs, and no output
 
 
 @dataclass(frozen=True)
@@ -49,23 +49,11 @@ class Identity:
     files: dict[str, Path] = field(default_factory=dict)  # the parts that are files or folders
     shared: list[str] = field(default_factory=list)  # of these, those that a run reads in place
     links: list[str] = field(default_factory=list)  # of these, those under model.links
-    named: dict[str, Path] = field(default_factory=dict)  # what the command or the scripts name
     folder: Path = Path()  # of the study
     search_path: str | None = None  # the study's own PATH
     ignored: list[str] = field(default_factory=list)
+    named: dict[str, Path] = field(default_factory=dict)  # what the command or the scripts name
     store: Path = Path()  # the folder of its runs, once that is chosen
-
-    @staticmethod
-    def of(
-        settings: dict[str, str],
-        files: dict[str, Path],
-        folder: Path,
-        env: Mapping[str, str],
-        shared: list[str],
-        links: list[str],
-    ) -> Identity:
-        parts = settings | {name: fingerprint(path) for name, path in files.items()}
-        return Identity(parts, files, shared, links, folder=folder, search_path=env.get("PATH"))
 
     def counts(self, name: str, path: Path) -> bool:
         """Returns whether a used file belongs to the simulator, and is not declared already."""
@@ -74,26 +62,26 @@ class Identity:
         if not (path.is_relative_to(self.folder) or os.access(path, os.X_OK)):
             left_out += _OF_THE_MACHINE
         return not (
-            is_litter(Path(path.name))
+            name in self.parts
+            or is_litter(Path(path.name))
             or any(map(path.is_relative_to, [*left_out, *map(os.path.normpath, self.files.values())]))
             or any(fnmatch(text, pattern) for text in (name, path.name) for pattern in self.ignored)
         )
 
-    def located(self, name: str, use: Use) -> Path | None:
-        """Returns where a used file or program is now, or None if it is not to be found."""
+    def located(self, name: str, use: Use) -> Path:
+        """Returns where a file or program is now. That path need not exist."""
         if name.endswith(ON_THE_PATH):
-            places = [shutil.which(name.removesuffix(ON_THE_PATH), path=self.search_path)]
-        else:
-            places = [str(self.named.get(name) or os.path.normpath(self.folder / name)), use.path]
-        return next((Path(place) for place in places if place and is_file(Path(place))), None)
+            return Path(shutil.which(name.removesuffix(ON_THE_PATH), path=self.search_path) or name)
+        beside = Path(os.path.normpath(self.folder / name))
+        return self.files.get(name) or self.named.get(name) or (beside if is_file(beside) else use.path)
 
     def content_of(self, name: str, use: Use) -> str:
-        """Returns a used file's present fingerprint.
+        """Returns a file's present fingerprint.
 
         Two kinds may be absent without having changed: a program, which a login node may lack, and a file
         that may be an output.
         """
-        if path := self.located(name, use):
+        if (path := self.located(name, use)).exists():
             return fingerprint(path)
         return use.content if name.endswith(ON_THE_PATH) or not use.certain else MISSING
 

@@ -6,7 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from kbsi.base.errors import InputError, nearest
 from kbsi.base.expressions import Expression, parse, scalar
@@ -44,7 +44,7 @@ def as_text(value: Value) -> str:
 @dataclass(frozen=True)
 class Placeholder:
     written: str  # with its braces
-    expression: Expression
+    expression: Expression = field(compare=False)
     format: str
 
     def value(self, values: Mapping[str, Value]) -> Value:
@@ -115,25 +115,19 @@ class Placeholder:
 class Template:
     def __init__(self, text: str, inputs: Sequence[str]) -> None:
         """Refuses a placeholder that is not made of the `inputs` and the seed."""
-        parts = PLACEHOLDER.split(text)
-        self._literals = parts[:1]
-        self._placeholders = []
-        for inside, literal in zip(parts[1::2], parts[2::2], strict=True):
-            if "{{" in inside:
-                self._literals[-1] += "{{" + literal
-                continue
+        self._text = text
+        self.changes_the_text = bool(insides := PLACEHOLDER.findall(text))
+        self.placeholders: dict[str, Placeholder] = {}  # by the text between the braces
+        for inside in dict.fromkeys(insides):
             try:
-                self._placeholders.append(_placeholder(inside, [*inputs, SEED]))
+                if "{{" not in inside:  # the escape
+                    self.placeholders[inside] = _placeholder(inside, [*inputs, SEED])
             except InputError as error:
                 raise InputError(f"{error} {_how_to_keep_braces(inside)}") from None
-            self._literals.append(literal)
-        self.placeholders = {each.written: each for each in self._placeholders}
-        self.changes_the_text = len(parts) > 1
 
     def filled(self, values: Mapping[str, Value]) -> str:
-        texts = {written: each.text(values) for written, each in self.placeholders.items()}
-        between = [*(texts[each.written] for each in self._placeholders), ""]
-        return "".join(literal + text for literal, text in zip(self._literals, between, strict=True))
+        texts = {inside: placeholder.text(values) for inside, placeholder in self.placeholders.items()}
+        return PLACEHOLDER.sub(lambda match: texts.get(match[1], "{{"), self._text)
 
 
 def _how_to_keep_braces(inside: str) -> str:

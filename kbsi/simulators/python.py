@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from kbsi.inputs.marginals import Discrete, Value
 from kbsi.simulators.base import WORTH_A_FLUSH, OneAtATime, Simulator
 from kbsi.simulators.hosts import Host, ModelError
 from kbsi.simulators.outcomes import Outcome, ResultChunk, columns_of
-from kbsi.simulators.repeating import differs, random_simulator
+from kbsi.simulators.repeating import RANDOM, differs
 from kbsi.simulators.returned import tabulated
 from kbsi.simulators.serving import labels_of as array_labels
 from kbsi.simulators.serving import named
@@ -31,25 +31,21 @@ _MOST_WITHOUT_SUCCESS = 200  # runs that raised one by one, with not one success
 # A solver that takes all runs in one system makes them depend a little on one another.
 _COUPLING = 0.01  # of an output's range
 _GROWTH_BETWEEN_CHECKS = 4  # a dependence on the other runs may show only among many
-_MOST_REPEATED = 64  # runs of a call of the direct method
+_REPEATED_ONE_IN, _MOST_REPEATED = 16, 64  # runs of a call of the direct method
 _INSTANT = 0.05  # seconds, within which a check may take a second run
-_CELLS_IN_A_CALL = 2**23
+_CELLS_IN_A_CALL = 2**23  # its fields are in memory several times over
 _HARDLY_LONGER = 1.4  # if twice the runs take less than this times as long, start-up is over 60% of a call
 
 
-def calling_style(host: Host, names: Sequence[str], vectorised: bool | None) -> tuple[bool, bool]:
+def calling_style(
+    signature: Signature | None, names: Sequence[str], vectorised: bool | None
+) -> tuple[bool, bool]:
     """Returns whether the function is vectorised, and whether it takes a seed.
 
     Raises InputError if its parameters do not fit that way of calling it.
     """
-    if host.parameters is None:
+    if signature is None:
         return vectorised is not False, False
-    signature = Signature(
-        [
-            Parameter(name, getattr(Parameter, kind), default=None if optional else Parameter.empty)
-            for name, kind, optional, _ in host.parameters
-        ]
-    )
     seeded = SEED in signature.parameters and SEED not in names
     if vectorised is None:
         vectorised = _looks_vectorised(signature, names)
@@ -98,43 +94,40 @@ def _chunks(result: Any, runs: int, with_axes: Collection[str | None]) -> list[R
         ) from None
 
 
-class KeywordModel(OneAtATime):
-    """A Python function that makes one run, and takes a keyword for each input."""
+@dataclass
+class PythonModel(Simulator):
+    host: Host
+    with_axes: Collection[str | None]  # the outputs that the study declares as fields
+    outputs: Sequence[str] | None = None
 
-    def __init__(
-        self, host: Host, with_axes: Collection[str | None], outputs: Sequence[str] | None = None
-    ) -> None:
-        self._host, self._with_axes, self.outputs = host, with_axes, outputs
+    def close(self) -> None:
+        self.host.close()
+
+
+class KeywordModel(PythonModel, OneAtATime):
+    """A Python function that makes one run, and takes a keyword for each input."""
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
         try:
-            result = self._host.call([], values)
+            result = self.host.call([], values)
         except ModelError as error:
             return Outcome(error=str(error))
         try:
-            chunk = tabulated(result, None, self._with_axes)
+            chunk = tabulated(result, None, self.with_axes)
         except (ValueError, TypeError) as error:
             return Outcome(error=f"the result cannot be used: {error}")
         return Outcome(chunk.values[0].tolist(), chunk.layout, fields=chunk.fields)
 
-    def close(self) -> None:
-        self._host.close()
 
-
-class VectorisedModel(Simulator):
+@dataclass
+class VectorisedModel(PythonModel):
     """A Python function that makes many runs in a call, from an array (runs, inputs)."""
 
-    def __init__(
-        self, host: Host, with_axes: Collection[str | None], outputs: Sequence[str] | None = None
-    ) -> None:
-        self._host, self._with_axes, self.outputs = host, with_axes, outputs
+    def __post_init__(self) -> None:
         self._checked_size = 0.0
         self._shared: set[str] = set()  # the entries of its result that have no axis of runs, such as times
-        self._call_size = _CallSize(host.timeout)
+        self._call_size = _CallSize(self.host.timeout or math.inf)
         self._raised, self._succeeded = 0, False
-
-    def close(self) -> None:
-        self._host.close()
 
     def run_block(
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
@@ -160,9 +153,8 @@ class VectorisedModel(Simulator):
                         missing[chunk.rows] = False
                         # An emulator's runs are few, and can be reused if their inputs are known.
                         inputs = x[chunk.rows] if block.startswith(SEQUENCE) else None
-                        read.add(
-                            store.put_call(block, keys[chunk.rows], chunk, inputs, seconds > WORTH_A_FLUSH)
-                        )
+                        durable = seconds > WORTH_A_FLUSH
+                        read.add(store.put_call(block, keys[chunk.rows], chunk, inputs, durable))
                         yield replace(chunk, rows=first + chunk.rows), True
                 left, most = left[missing[left]], len(x)
 
@@ -183,11 +175,12 @@ class VectorisedModel(Simulator):
             started = time.monotonic()
             for chunks in self._halved(law, x, some):
                 seconds = time.monotonic() - started
-                self._check(law, x[np.concatenate([chunk.rows for chunk in chunks])], chunks[-1], block)
-                for chunk in chunks:
-                    yield chunk, seconds
-                    self._call_size.limit_to(sum(own.geometry.size for own in chunk.fields.values()))
-            self._call_size.note(len(some), seconds)
+                called = np.concatenate([chunk.rows for chunk in chunks])
+                if len(called) > max(1, _GROWTH_BETWEEN_CHECKS * self._checked_size):
+                    self._check(law, x[called], chunks[-1], is_direct=not block.startswith(SEQUENCE))
+                yield from ((chunk, seconds) for chunk in chunks)
+            cells = sum(field.geometry.size for field in chunks[-1].fields.values())
+            self._call_size.note(len(some), seconds, cells)
 
     def _halved(self, law: InputLaw, x: Array, rows: Array) -> Iterator[list[ResultChunk]]:
         """Yields each call's results at these rows of x. One that fails is halved to find the bad runs."""
@@ -210,7 +203,7 @@ class VectorisedModel(Simulator):
 
     def _call(self, law: InputLaw, x: Array) -> list[ResultChunk]:
         try:
-            result = self._host.call([_argument(law.without_seed(), x.copy())], _seeds(law, x))
+            result = self.host.call([_argument(law, x)], _seeds(law, x))
         except ModelError as error:
             return [ResultChunk(np.arange(1), np.zeros((1, 0)), error=str(error))]
         parts = named(result) or {}
@@ -222,71 +215,63 @@ class VectorisedModel(Simulator):
         ):
             self._call(law, x[[0, 0]])  # one run does not show which entries have an axis of runs
         of_runs = {name: part for name, part in parts.items() if name not in self._shared}
-        chunks = _chunks(of_runs or result, len(x), self._with_axes)
+        chunks = _chunks(of_runs or result, len(x), self.with_axes)
         if is_first and len(x) > 1:
             self._shared = parts.keys() - columns_of(chunks[0].layout).keys()
         return chunks
 
     def _refuse_if_it_takes_one_run(self, law: InputLaw, x: Array, error: str) -> None:
         with suppress(ModelError):
-            self._host.call([_argument(law.without_seed(), x)[0]], _seeds(law, x))
+            self.host.call([_argument(law, x)[0]], _seeds(law, x))
             raise InputError(
                 f"model: the function takes the inputs of one run, but it gets an array (runs, inputs): "
                 f"{error}. Take its columns, as in `{', '.join(law.without_seed().names[:12])} = x.T`, or "
                 "give the function a parameter for each input."
             )
 
-    def _check(self, law: InputLaw, x: Array, chunk: ResultChunk, block: str) -> None:
-        """Repeats a run of a call alone, or two quick ones. `chunk` holds the last runs of x."""
-        if len(x) <= max(1, _GROWTH_BETWEEN_CHECKS * self._checked_size):
-            return
+    def _check(self, law: InputLaw, x: Array, chunk: ResultChunk, is_direct: bool) -> None:
+        """Makes some runs of a call again without the others. `chunk` holds the last runs of x."""
+        size = len(chunk.rows)
         self._checked_size = len(x)
         # A large result shows a wrong factor, though the largest need not, and the smallest a wrong bound.
-        by_size = np.argsort(np.nansum(abs(chunk.values), axis=1), kind="stable").tolist()
-        large = by_size[3 * len(by_size) // 4] or len(by_size) - 1
-        deadline = time.monotonic() + _INSTANT
-        suspects = [] if block.startswith(SEQUENCE) else self._first_to_differ(law, x, chunk)
-        for row in dict.fromkeys([*suspects, large, by_size[0]]):
-            if self._is_random(law, x.copy(), chunk, row, block):
+        by_size = np.argsort(np.nansum(abs(chunk.values), axis=1), kind="stable")
+        large = by_size[3 * size // 4] or size - 1  # never the first, which x[0] would leave as it is
+        groups = [np.array([row]) for row in dict.fromkeys([large, by_size[0]])]
+        if is_direct and size >= _REPEATED_ONE_IN:  # noise may lie in a part of the input space
+            groups.append(generator(size).choice(size, min(size // _REPEATED_ONE_IN, _MOST_REPEATED), False))
+        deadline = time.monotonic() + (math.inf if is_direct else _INSTANT)
+        for rows in groups:
+            alone = self._call(law, x[rows - size])[0]
+            coupled = differs(chunk, rows, alone, self.outputs, _COUPLING)
+            suspect = coupled or (is_direct and differs(chunk, rows, alone, self.outputs))
+            if suspect and self._is_random(law, x, chunk, rows):
+                if is_direct:
+                    raise InputError(RANDOM)
                 self._checked_size = math.inf
-                if not block.startswith(SEQUENCE):
-                    raise random_simulator()
                 return
+            if coupled:
+                raise InputError(
+                    f"model: one of {len(x):,} runs, made alone, gives {alone.error or 'another result'}. "
+                    "The function gets an array (runs, inputs), and each row's result must depend on that "
+                    "row only. Look for a sum, a mean or a norm that lacks `axis=1`, or give the function a "
+                    "parameter for each input. For random numbers, give it a parameter `seed`."
+                )
             if time.monotonic() > deadline:
                 return
 
-    def _first_to_differ(self, law: InputLaw, x: Array, chunk: ResultChunk) -> list[int]:
-        """Repeats a few of the chunk's runs together, since noise may lie in a part of the input space."""
-        size = len(chunk.rows)
-        rows = generator(size).choice(size, min(size // 16, _MOST_REPEATED), replace=False)
-        if not len(rows):
-            return []
-        again = self._call(law, x[len(x) - size + rows])[0]
-        alone = (again.take(np.array([k]), rows[[k]]) for k in range(len(again.rows)))
-        changed = (each.rows for each in alone if differs(chunk, each.rows.tolist(), each, self.outputs))
-        return [] if again.error else next(changed, rows[:0]).tolist()
+    def _is_random(self, law: InputLaw, x: Array, chunk: ResultChunk, rows: Array) -> bool:
+        """Returns whether the whole call gives other results when it is made again.
 
-    def _is_random(self, law: InputLaw, x: Array, chunk: ResultChunk, row: int, block: str) -> bool:
-        """Returns whether noise changes that row when it is made alone. Refuses any other cause."""
-        is_repeated = np.arange(len(x)) == len(x) - len(chunk.rows) + row
-        (alone,) = self._call(law, x[is_repeated])
-        coupled = differs(chunk, [row], alone, self.outputs, _COUPLING)
-        if not coupled and (block.startswith(SEQUENCE) or not differs(chunk, [row], alone, self.outputs)):
-            return False
-        # The whole call tells noise apart, even noise that is drawn from the seeds of all its runs at once.
-        x[~is_repeated, -1] += law.seeded
-        rows = np.array([row]) if law.seeded else np.arange(len(chunk.rows))
+        Noise may be drawn from the seeds of all its runs at once, so only these rows keep their seeds.
+        """
+        x = x.copy()
+        if law.seeded:
+            x[:, -1] += 1
+            x[rows - len(chunk.rows), -1] -= 1
+        else:
+            rows = np.arange(len(chunk.rows))
         again = self._call(law, x)[-1]
-        if not again.error and differs(chunk, rows.tolist(), again.take(rows, rows), self.outputs):
-            return True
-        if coupled:
-            raise InputError(
-                f"model: one of {len(x):,} runs, made alone, gives {alone.error or 'another result'}. The "
-                "function gets an array (runs, inputs), and each row's result must depend on that row only. "
-                "Look for a sum, a mean or a norm that lacks `axis=1`, or give the function a parameter for "
-                "each input. For random numbers, give it a parameter `seed`."
-            )
-        return False
+        return not again.error and differs(chunk, rows, again.take(rows, rows), self.outputs)
 
 
 def _seeds(law: InputLaw, x: Array) -> dict[str, Array]:
@@ -298,8 +283,9 @@ def _argument(law: InputLaw, x: Array) -> Array:
 
     It holds floats, unless an input has labels. Then it holds objects: floats, integers, booleans and text.
     """
+    law = law.without_seed()
     if not any(isinstance(each, Discrete) and isinstance(each.values[0], str) for each in law.marginals):
-        return x[:, : law.d]
+        return x[:, : law.d].copy()  # the function may write in it
     table = np.empty((len(x), law.d), object)
     for j, marginal in enumerate(law.marginals):
         distinct, where = np.unique(x[:, j], return_inverse=True)
@@ -307,38 +293,35 @@ def _argument(law: InputLaw, x: Array) -> Array:
     return table
 
 
+@dataclass
 class _CallSize:
     """The number of runs to ask for in one call.
 
     It stays small for a slow model, since a kill loses the call that is under way.
     """
 
-    def __init__(self, timeout: float | None) -> None:
-        self.size = 1
-        self._spent = 0.0
-        self._last = (0, 0.0)
-        self._timeout = timeout or math.inf
-        self._most = 2**20
+    timeout: float
+    size: int = 1
+    _spent: float = 0
+    _cells: int = 8  # the most in one run, or what numbers alone count for
+    _largest: int = 0  # of the sizes so far
+    _last_seconds: float = math.inf
 
-    def limit_to(self, cells: int) -> None:
-        """Limits the size by the cells in one run, since a call's fields are in memory several times over."""
-        self._most = min(self._most, max(1, _CELLS_IN_A_CALL // max(cells, 1)))
-
-    def note(self, size: int, seconds: float) -> None:
-        """Sets the size of the next call, from the size and the time of the last."""
+    def note(self, size: int, seconds: float, cells: int) -> None:
+        """Sets the size of the next call, from the size and time of the last, and the cells in one run."""
         self._spent += seconds
-        if seconds > self._timeout / 3:  # a call of twice the size might not end in time
-            self.size = max(1, size // 2)
-            return
-        if size < self.size:
-            return
+        self._cells = max(self._cells, cells)
         # The time for a call grows with the time spent, so that the number of files stays small.
-        target = min(max(0.1, self._spent / 200), self._timeout / 3)
-        smaller, before = self._last
-        # A cost that hardly grows with the runs is the model's start-up, which large calls pay less often.
-        mostly_start_up = size > smaller and (not smaller or seconds < _HARDLY_LONGER * before)
-        if seconds < target / 2 or mostly_start_up:
-            self.size = min(size * (8 if seconds < target / 16 else 2), self._most)
-        elif size == 2 and seconds > 2 * target:
-            self.size = 1
-        self._last = (max(size, smaller), seconds)
+        target = min(max(0.1, self._spent / 200), self.timeout / 3)
+        if seconds > self.timeout / 3:  # a call of twice the size might not end in time
+            self.size = max(1, size // 2)
+        elif size == self.size:
+            # A cost that hardly grows with the runs is the start-up, which large calls pay less often.
+            mostly_start_up = size > self._largest and seconds < _HARDLY_LONGER * self._last_seconds
+            if seconds < target / 2 or mostly_start_up:
+                self.size = min(
+                    size * (8 if seconds < target / 16 else 2), max(1, _CELLS_IN_A_CALL // self._cells)
+                )
+            elif size == 2 and seconds > 2 * target:
+                self.size = 1
+            self._largest, self._last_seconds = max(size, self._largest), seconds

@@ -7,15 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
 from kbsi.simulators.collecting import selected
 from kbsi.simulators.outcomes import ResultChunk, columns_of
 
 _ROUNDING = 1e-5  # of an output's size: sums in single precision depend on their order by up to this much
+RANDOM = (
+    "model: the same run gave two results, so the simulator is random or remembers earlier runs. If it "
+    "remembers them, reset it for each run. The direct method would take noise for an effect of every "
+    "input, so draw random numbers from each run's own seed: give the function a parameter `seed`, or "
+    "write {{seed}} in the command or a template. For noise, `methods: gp` serves too."
+)
 
 
 def differs(
-    chunk: ResultChunk, rows: list[int], again: ResultChunk, outputs: Sequence[str] | None, slack: float = 0
+    chunk: ResultChunk,
+    rows: Array | list[int],
+    again: ResultChunk,
+    outputs: Sequence[str] | None,
+    slack: float = 0,
 ) -> bool:
     """Returns whether runs that were made `again` differ by more than rounding from these rows of a chunk.
 
@@ -37,12 +46,3 @@ def _by_output(chunk: ResultChunk, outputs: Sequence[str] | None) -> dict[str | 
     chunk = selected(chunk, outputs)
     arrays = {name: chunk.values[:, columns] for name, (_, columns) in columns_of(chunk.layout).items()}
     return arrays | {name: cells.values for name, cells in chunk.fields.items()}
-
-
-def random_simulator() -> InputError:
-    return InputError(
-        "model: the same run gave two results, so the simulator is random or remembers earlier runs. If it "
-        "remembers them, reset it for each run. The direct method would take noise for an effect of every "
-        "input, so draw random numbers from each run's own seed: give the function a parameter `seed`, or "
-        "write {{seed}} in the command or a template. For noise, `methods: gp` serves too."
-    )

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import fcntl
 import json
 import os
 import shutil
 import stat
-import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
 from glob import has_magic
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
-from kbsi.base.errors import InputError, listing
+from kbsi.base.errors import InputError, listing, under
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.placeholders import PLACEHOLDER, Template
 from kbsi.system.fingerprints import contents
@@ -27,7 +26,6 @@ _RECORD = ".kbsi.json"  # which files the run left unchanged or appended to, and
 _UNCHANGED_BYTES = 2**20  # this much of the unchanged copies stays, so that a small case can be run by hand
 _MOST_TEMPLATE_BYTES = 2**28
 _COMPARED_BYTES = 2**20
-_FICLONE = 0x40049409  # Linux's request for a reflink
 
 
 class StaleRunError(Exception):
@@ -47,20 +45,18 @@ class Staging:
     """The files with which each run's folder starts, by their paths within it."""
 
     def __init__(self, folder: Path, listed: Mapping[str, Sequence[str]], inputs: Sequence[str]) -> None:
-        """`listed` holds the study's `files`, `templates` and `links`."""
+        """`listed` holds the study's `files`, `templates` and `links`, in that order."""
+        self.folder = folder
         self.sources: dict[Path, Path] = {}
         self.templates: dict[Path, Template] = {}
         self._links: dict[Path, Path] = {}  # to their targets
         self._roots = {
             (folder / name).resolve(): place_in_run(name) for name in (*listed["files"], *listed["links"])
         }
-        for key in ("files", "templates", "links"):
-            for name in listed[key]:
-                source = folder / name
-                try:
-                    self._add(key, source, self._place(name, source, key), inputs)
-                except InputError as error:
-                    raise InputError(f"model.{key}: {error}") from None
+        for key, names in listed.items():
+            with under(f"model.{key}"):
+                for name in names:
+                    self._add(key, folder / name, self._place(name, folder / name, key), inputs)
 
     def _place(self, name: str, source: Path, key: str) -> Path:
         place = place_in_run(name)
@@ -68,8 +64,6 @@ class Staging:
             place = next((place for place, known in self.sources.items() if known == source), place)
         if key == "templates" and not self._links.keys().isdisjoint((place, *place.parents)):
             place = _placed(source.resolve(), self._roots) or place  # what the link leads to is filled in
-        if not source.exists():
-            raise InputError(f"{source} does not exist. Paths are relative to the study file.")
         if place == Path() or place.name == "..":
             raise InputError(f"'{name}' is a whole folder of the study. List the files and folders in it.")
         if self.sources.get(place, source).resolve() != source.resolve():
@@ -81,15 +75,14 @@ class Staging:
             if filled := [each for each in self.templates if each.is_relative_to(place)]:
                 raise InputError(f"'{place}' is shared by all runs, so {filled[0]} cannot be a template.")
             self.sources = {p: s for p, s in self.sources.items() if not p.is_relative_to(place)}
-            self._links = {p: target for p, target in self._links.items() if p in self.sources}
-            if not any(parent in self._links for parent in place.parents):
+            if self._links.keys().isdisjoint(place.parents):
                 self.sources[place] = source
                 self._links[place] = source.resolve()
             return
         roots = self._roots | {source.resolve(): place}
         for path in contents(source):
             own = place / path.relative_to(source)
-            if any(parent in self._links for parent in own.parents):
+            if not self._links.keys().isdisjoint(own.parents):
                 continue
             if path != source and path.is_symlink() and (inner := _placed(_target(path), roots)):
                 # It must lead to the run's own copy. What any other link leads to is copied.
@@ -97,16 +90,16 @@ class Staging:
             elif not (path.is_file() or path.is_dir()):
                 continue
             elif key == "templates" and path.is_file() and (text := _template_text(path, path == source)):
-                try:
+                with under(str(own)):
                     self.templates[own] = Template(text, inputs)
-                except InputError as error:
-                    raise InputError(f"{own}: {error}") from None
             self.sources[own] = path
 
-    def source_of(self, place: Path) -> Path | None:
-        """Returns the user's file behind a path in the run's folder, or None if there is none."""
-        known = next((each for each in (place, *place.parents) if each in self.sources), None)
-        return None if known is None else self.sources[known] / place.relative_to(known)
+    def source_of(self, place: Path) -> Path:
+        """Returns the user's file behind a path in the run's folder, which need not exist."""
+        for known in (place, *place.parents):
+            if known in self.sources:
+                return self.sources[known] / place.relative_to(known)
+        return Path(os.devnull)
 
     def stage(self, folder: Path, values: Mapping[str, Value]) -> dict[Path, tuple[int, ...]]:
         """Fills a run's folder. Returns each copy's signature, which later shows if the run changed it."""
@@ -123,7 +116,7 @@ class Staging:
                 if place in self.templates:
                     target.write_bytes(self.templates[place].filled(values).encode(errors="surrogateescape"))
                 else:
-                    _copy(source, target)
+                    shutil.copyfile(source, target)
                     os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
                     copies[place] = signature(target)
                 target.chmod(stat.S_IMODE(status.st_mode) | 0o600)
@@ -157,15 +150,6 @@ def _template_text(path: Path, named: bool) -> str | None:
     return text if named or (b"\0" not in data and PLACEHOLDER.search(text)) else None
 
 
-def _copy(source: Path, target: Path) -> None:
-    """Copies a file. Where it can, it makes a reflink, which shares the blocks until they are written."""
-    if sys.platform == "linux":
-        with source.open("rb") as old, target.open("wb") as new, suppress(OSError):
-            fcntl.ioctl(new, _FICLONE, old.fileno())
-            return
-    shutil.copyfile(source, target)
-
-
 def signature(path: Path) -> tuple[int, ...]:
     """Returns a file's size, time and inode, which change with any write, or () if it is gone."""
     try:
@@ -175,11 +159,13 @@ def signature(path: Path) -> tuple[int, ...]:
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
+@dataclass
 class RunFolder:
-    """A run's folder once the simulator has ended. A `revisited` one is that of a stored run."""
+    """A run's folder once the simulator has ended."""
 
-    def __init__(self, path: Path, revisited: bool = False, directory: Path = Path()) -> None:
-        self.path, self._revisited, self._directory = path, revisited, directory
+    path: Path
+    directory: Path = Path()  # within it, in which the run started
+    revisited: bool = False  # whether it is that of a stored run
 
     @cached_property
     def _record(self) -> dict[str, Any]:
@@ -187,15 +173,17 @@ class RunFolder:
         empty: dict[str, Any] = {"unchanged": [], "removed": [], "appended": {}}
         return empty | (json.loads(path.read_bytes()) if path.exists() else {})
 
+    def _save_record(self) -> None:
+        if any(self._record.values()):
+            (self.path / _RECORD).write_text(json.dumps(self._record))
+
+    def _place(self, path: Path) -> str:
+        return os.path.relpath(_target(path), _target(self.path))
+
     @property
     def whole(self) -> bool:
         """Returns whether all that the run wrote is still there."""
         return (self.path / STDOUT).exists() and not self._record["removed"]
-
-    def _note(self, key: str, places: Iterable[Path]) -> None:
-        if names := [place.as_posix() for place in places]:
-            self._record[key] += names
-            (self.path / _RECORD).write_text(json.dumps(self._record))
 
     def written(self, pattern: str) -> list[Path]:
         """Returns the files of this name, or else of this glob, that the run wrote.
@@ -203,26 +191,22 @@ class RunFolder:
         They are looked for from the run's folder, and then from the directory in which the run started.
         Raises StaleRunError if they were not kept.
         """
-        found = self._written(pattern)
-        if found or self._directory == Path():
-            return found
-        return self._written(os.path.normpath(self._directory / pattern))
+        return self._written(pattern) or self._written(os.path.normpath(self.directory / pattern))
 
     def _written(self, pattern: str) -> list[Path]:
         paths = [self.path / pattern]
-        if has_magic(pattern) and not paths[0].exists() and not Path(pattern).is_absolute():
+        if has_magic(pattern) and not paths[0].exists() and not pattern.startswith("/"):
             paths = sorted(self.path.glob(pattern))
-        paths = [path for path in paths if path.is_file() and path.name != _RECORD]
-        if self._revisited:
+        places = {path: self._place(path) for path in paths if path.is_file() and path.name != _RECORD}
+        if self.revisited:
             # A file that is reached through a link is not this run's own: a later one may have written it.
-            shared = any(not _target(path).is_relative_to(_target(self.path)) for path in paths)
-            wanted = PurePosixPath(pattern).as_posix().replace("**/", "*")
+            shared = any(place.startswith("../") for place in places.values())
+            wanted = str(Path(pattern)).replace("**/", "*")
             removed = any(name == wanted or fnmatchcase(name, wanted) for name in self._record["removed"])
             if shared or removed or not (self.path / STDOUT).exists():
                 raise StaleRunError(f"the study now reads {pattern}, which was not kept")
         # A case folder often holds the results of a run by hand, which must not pass for this run's.
-        unchanged = set(self._record["unchanged"])
-        return [p for p in paths if os.path.relpath(_target(p), _target(self.path)) not in unchanged]
+        return [path for path, place in places.items() if place not in self._record["unchanged"]]
 
     def only(self, pattern: str) -> Path:
         """Returns the one written file that matches. Raises InputError if there are none, or several."""
@@ -236,35 +220,28 @@ class RunFolder:
 
     def start_of_new_text(self, path: Path) -> int:
         """Returns the byte at which the run began to write a file. What stands before is an earlier run's."""
-        return int(self._record["appended"].get(os.path.relpath(_target(path), _target(self.path)), 0))
+        return self._record["appended"].get(self._place(path), 0)
 
-    def note_appended(self, sources: Mapping[Path, Path]) -> None:
-        """Notes the copies that hold their source's lines, and then more."""
-        for place, source in sources.items():
-            path, size = self.path / place, source.stat().st_size
-            if path.is_file() and path.stat().st_size > size:
-                with source.open("rb") as old, path.open("rb") as new:
-                    new.seek(old.seek(max(0, size - _COMPARED_BYTES)))
-                    if (ending := old.read()).endswith(b"\n") and new.read(len(ending)) == ending:
-                        self._record["appended"][place.as_posix()] = size
-                        (self.path / _RECORD).write_text(json.dumps(self._record))
+    def note_copies(self, copies: Mapping[Path, tuple[int, ...]], sources: Mapping[Path, Path]) -> None:
+        """Notes the copies that the run left unchanged, and those that hold their source's lines and more.
 
-    def remove_unchanged(self, copies: Mapping[Path, tuple[int, ...]]) -> None:
-        """Removes the copies that the run left unchanged, so that disk use does not grow with the runs.
-
-        The smallest ones stay.
+        Of the unchanged ones only the smallest stay, so that disk use does not grow with the runs.
         """
-        kept = []
-        size = 0
+        unchanged_bytes = 0
         for place, copied in sorted(copies.items(), key=lambda item: item[1]):
-            path = self.path / place
+            path, size = self.path / place, copied[0]
             if signature(path) == copied:
-                size += copied[0]
-                if size > _UNCHANGED_BYTES:
+                unchanged_bytes += size
+                if unchanged_bytes > _UNCHANGED_BYTES:
                     path.unlink()
                 else:
-                    kept.append(place)
-        self._note("unchanged", kept)
+                    self._record["unchanged"].append(str(place))
+            elif path.is_file() and path.stat().st_size > size:
+                with sources[place].open("rb") as old, path.open("rb") as new:
+                    new.seek(old.seek(max(0, size - _COMPARED_BYTES)))
+                    if (ending := old.read()).endswith(b"\n") and new.read(len(ending)) == ending:
+                        self._record["appended"][str(place)] = size
+        self._save_record()
 
     def keep_only(self, patterns: Sequence[str]) -> None:
         """Removes all but the logs and what the patterns match.
@@ -273,17 +250,13 @@ class RunFolder:
         """
         kept = {self.path / name for name in (STDOUT, STDERR, _RECORD)}
         kept |= {path for pattern in patterns for path in self.path.rglob(pattern)}
-        removed = []
-        for parent, folders, files in os.walk(self.path, topdown=False):
-            for path in (Path(parent, name) for name in (*files, *folders)):
-                if path in kept or not kept.isdisjoint(path.parents):
-                    continue
+        for path in sorted(self.path.rglob("*"), reverse=True):  # it follows no link
+            if kept.isdisjoint([path, *path.parents]):
                 with suppress(OSError):  # a folder that holds a kept file
                     if path.is_dir() and not path.is_symlink():
                         path.rmdir()
                     else:
                         path.unlink()
-                        removed.append(path.relative_to(self.path))
-        self._note(
-            "removed", (place for place in removed if place.as_posix() not in self._record["unchanged"])
-        )
+                        if (place := str(path.relative_to(self.path))) not in self._record["unchanged"]:
+                            self._record["removed"].append(place)
+        self._save_record()

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from kbsi.simulators.identity import MISSING, Identity, Use, is_script
 from kbsi.simulators.outcomes import REVISION
+from kbsi.system.archive import write_text
 from kbsi.system.fingerprints import fingerprint
 from kbsi.system.records import from_state, to_state
 from kbsi.version import FORMAT
@@ -35,18 +36,19 @@ class Version:
         return Version()
 
     def write(self, folder: Path) -> None:
-        from kbsi.system.archive import write_text  # imports NumPy
-
         write_text(folder / RECORD, json.dumps(to_state(self), indent=1), durable=True)
 
     def counted(self, identity: Identity) -> dict[str, Use]:
-        return {name: use for name, use in self.used.items() if identity.counts(name, Path(use.path))}
+        return {name: use for name, use in self.used.items() if identity.counts(name, use.path)}
 
     def compared(self, identity: Identity) -> tuple[dict[str, str], dict[str, str]]:
         """Returns the content of each part as it is recorded, and as it is now."""
-        watched = {name: use for name, use in self.counted(identity).items() if use.content}
-        declared = {name: use for name, use in self.used.items() if name in identity.parts}
-        recorded = {name: use.content for name, use in (watched | declared).items()}
+        watched = {
+            name: use
+            for name, use in self.used.items()
+            if use.content and (name in identity.parts or identity.counts(name, use.path))
+        }
+        recorded = {name: use.content for name, use in watched.items()}
         present = {name: identity.content_of(name, use) for name, use in watched.items()}
         return recorded | self.identity, present | identity.parts
 
@@ -71,10 +73,6 @@ class Version:
         has_run = self.revision == REVISION and recorded == present  # an earlier release watched less
         for name, path in identity.named.items():
             if name not in self.used and identity.counts(name, path):
-                content = "" if has_run and not is_code(path) else fingerprint(path)
-                self.used[name] = Use(str(path), content, is_code(path))
-
-
-def is_code(path: Path) -> bool:
-    """Returns whether a file is a script or a program. Any other that a script names may be its output."""
-    return is_script(path) or (os.access(path, os.X_OK) and not path.suffix)
+                # Only a script or a program is sure to be no output.
+                is_code = is_script(path) or (os.access(path, os.X_OK) and not path.suffix)
+                self.used[name] = Use(path, "" if has_run and not is_code else fingerprint(path), is_code)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import time
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from tempfile import NamedTemporaryFile
@@ -21,40 +20,34 @@ class Watch:
 
     _report: IO[bytes] | None = None
 
-    def environment(self, variables: Mapping[str, str]) -> dict[str, str]:
-        """Returns the environment for a process that starts now."""
+    def environment(self, variables: dict[str, str]) -> dict[str, str]:
+        """Returns the environment for a process that starts now, with these variables added."""
+        variables = os.environ | variables
         self.close()
         self._report = NamedTemporaryFile(prefix="kbsi-", buffering=0)  # noqa: SIM115 (it lasts until close)
         self.started = time.time_ns()
-        self.written: set[str] = set()
+        self.written: set[Path] = set()
         folders = filter(None, [str(_STARTUP), variables.get("PYTHONPATH")])
         return {**variables, "KBSI_OPENED": self._report.name, "PYTHONPATH": os.pathsep.join(folders)}
 
     def news(self) -> tuple[dict[Path, int], list[str]]:
         """Returns the newly read files, with when each had last changed, and the texts handed on."""
         assert self._report
-        fields = os.fsdecode(self._report.read()).split("\0")
-        read, texts = {}, []
-        for kind, changed, text in zip(fields[::3], fields[1::3], fields[2::3], strict=False):
+        read: dict[Path, int] = {}
+        texts = []
+        for entry in os.fsdecode(self._report.read()).split("\0")[:-1]:
+            kind, _, text = entry.partition(" ")
             if kind == "named":
                 texts.append(text)
             elif kind == "written":
-                self.written.add(text)
+                self.written.add(Path(text))
             elif path := _counted_as(text):
-                read[path] = int(changed) if str(path) == text else changed_at(path)
+                read.setdefault(path, int(kind))
         return read, texts
 
     def close(self) -> None:
         if self._report:
             self._report.close()
-
-
-def changed_at(path: Path) -> int:
-    """Returns the time of a file's last change, which no copy or tool can set back, or 0 if it is gone."""
-    try:
-        return path.stat().st_ctime_ns
-    except OSError:
-        return 0
 
 
 @cache

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from kbsi.base.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest, under
 from kbsi.inputs.correlation import copula_parameter, has_one_reading
 from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.families import NOTES, marginal_from
@@ -19,15 +18,6 @@ from kbsi.kernels.base import Kernel
 from kbsi.kernels.catalogue import KERNELS, UserKernel
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import Dependence, Structure, validated
-
-
-@contextmanager
-def under(key: str) -> Iterator[None]:
-    """Puts the key before the message of any InputError that is raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def check_known(key: str, names: Sequence[str], known: Collection[str]) -> None:

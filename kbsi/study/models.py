@@ -4,32 +4,36 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
+import sys
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 from kbsi.base.arrays import generator
-from kbsi.base.errors import InputError
+from kbsi.base.errors import InputError, under
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import labels_of
 from kbsi.inputs.sequences import halton_points
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.command import Command
-from kbsi.simulators.deck import Deck, Invocation
+from kbsi.simulators.deck import Deck
 from kbsi.simulators.guard import Guard
 from kbsi.simulators.handed_back import HandedBack
-from kbsi.simulators.hosts import Worker, source_file
+from kbsi.simulators.hosts import Worker
 from kbsi.simulators.identity import INTERPRETER, POSITIONS, Identity
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.placeholders import PLACEHOLDER
 from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
 from kbsi.simulators.readers import Condition, Reader
+from kbsi.simulators.run_folder import Staging
 from kbsi.simulators.store import digest
-from kbsi.study.declarations import under
 from kbsi.study.sections import Model
 from kbsi.study.study import Study
+from kbsi.system.fingerprints import fingerprint
 from kbsi.tables.reading import Dialect, read_table
+from kbsi.tables.text import check_file
 
 _TRIED_POINTS = 500  # at which each placeholder is filled in before any run
 _SHOWN = 20
@@ -42,8 +46,13 @@ def examined(study: Study, folder: Path) -> tuple[Study, Identity]:
     """
     model = study.settings.model
     assert model
-    study, identity = (_python_model if model.python else _command_model)(study, model, folder)
-    return study, replace(identity, ignored=model.ignore)
+    for key, names in _listed(model).items():
+        for name in names:
+            if not (folder / name).exists():
+                raise InputError(
+                    f"model.{key}: {folder / name} does not exist. Paths are relative to the study file."
+                )
+    return (_python_model if model.python else _command_model)(study, model, folder)
 
 
 def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
@@ -54,10 +63,8 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
             "data or results; kbsi init writes an example of each."
         )
     if model.python:
-        worker = _worker(model, folder, identity)
-        return (VectorisedModel if model.vectorised else KeywordModel)(
-            worker, study.settings.with_axes, study.settings.outputs
-        )
+        kind = VectorisedModel if model.vectorised else KeywordModel
+        return kind(_worker(model, identity), study.settings.with_axes, study.settings.outputs)
     if model.launched:
         notation = Notation(**vars(dialect_of(model)), suffixes=model.suffixes)
         reader = OutputReader(
@@ -85,50 +92,68 @@ def dialect_of(model: Model) -> Dialect:
     return Dialect(model.decimal, model.encoding, model.sheet, model.dates, model.footer, model.run_axis)
 
 
-def _worker(model: Model, folder: Path, identity: Identity) -> Worker:
-    return Worker(str(model.python), folder, model.interpreter, model.env, model.timeout, Guard(identity))
+def _listed(model: Model) -> dict[str, list[str]]:
+    return {"files": model.files, "templates": model.templates, "links": model.links}
+
+
+def _identity(model: Model, folder: Path, settings: dict[str, str], script: dict[str, Path]) -> Identity:
+    """Returns the declared parts of the identity. `script` holds a function's file."""
+    files = script | {name: folder / name for name in (*model.files, *model.templates, *model.links)}
+    if model.env:
+        settings["the environment"] = digest(model.env)
+    parts = settings | {name: fingerprint(path) for name, path in files.items()}
+    shared = [*model.files, *model.links] if script else model.links
+    return Identity(parts, files, shared, model.links, folder, model.env.get("PATH"), model.ignore)
+
+
+def _worker(model: Model, identity: Identity) -> Worker:
+    program = model.interpreter or sys.executable
+    # A virtual environment's python is a link that must not be followed.
+    python = shutil.which(
+        identity.folder.absolute() / Path(program).expanduser() if "/" in program else program
+    )
+    if not python:
+        raise InputError(
+            f"model.interpreter: '{program}' is no program. Give the path of an environment's python, as "
+            "in ../chem/bin/python. Paths are relative to the study file."
+        )
+    return Worker(str(python), str(model.python), model.env, model.timeout, Guard(identity))
 
 
 def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
-    script = source_file(str(model.python), folder)
+    file, _, function = str(model.python).rpartition(":")
+    with under("model.python"):
+        if not file.endswith(".py"):
+            raise InputError(f"'{model.python}' must name a file and a function, as in model.py:flow.")
+        check_file(script := folder / file, 2**30)
     for name, text in model.env.items():
         if PLACEHOLDER.search(text):
             raise InputError(
                 f"model.env.{name}: a function gets the inputs as arguments. Remove the placeholder."
             )
-    for key in ("files", "links"):
-        if absent := [name for name in getattr(model, key) if not (folder / name).exists()]:
-            raise InputError(
-                f"model.{key}: {folder / absent[0]} does not exist. Paths are relative to the study file."
-            )
-    with closing(_worker(model, folder, Identity())) as worker:
-        vectorised, seeded = calling_style(worker, study.law.names, model.vectorised)
-        defaults = {name: default for name, _, _, default in worker.parameters or []}
-    data = [*model.files, *model.links]
-    settings = {"the function": str(model.python).rpartition(":")[2]}
-    if model.env:
-        settings["the environment"] = digest(model.env)
+    with closing(_worker(model, Identity(folder=folder))) as worker:
+        signature = worker.start()
+    vectorised, seeded = calling_style(signature, study.law.names, model.vectorised)
+    settings = {"the function": function}
     if model.interpreter:
         settings["the interpreter"] = model.interpreter
     if vectorised:  # it sees positions and label codes, where the others see names and values
-        labels = list(map(labels_of, study.law.marginals))
-        settings[POSITIONS] = digest([study.law.names, labels])
-    files = {script.name: script} | {name: folder / name for name in data}
-    identity = Identity.of(settings, files, folder, model.env, shared=data, links=model.links)
-    named = identity.named_in([str(model.python).rpartition(":")[0]]) | {INTERPRETER: Path(worker.python)}
-    identity = replace(identity, named=named)
-    known = study.settings.model_copy(update={"model": model.model_copy(update={"vectorised": vectorised})})
-    if known.fidelity and not vectorised:
-        fidelity = known.fidelity.model_copy(update={"default": defaults.get(known.fidelity.name)})
-        known = known.model_copy(update={"fidelity": fidelity})
-    return replace(study, settings=known, seeded=seeded), identity
+        settings[POSITIONS] = digest([study.law.names, list(map(labels_of, study.law.marginals))])
+    identity = _identity(model, folder, settings, {script.name: script})
+    named = identity.named_in([file]) | {INTERPRETER: Path(worker.python)}
+    known: dict[str, object] = {"model": model.model_copy(update={"vectorised": vectorised})}
+    if (fidelity := study.settings.fidelity) and not vectorised:
+        level = signature.parameters.get(fidelity.name) if signature else None
+        default = level.default if level and level.default is not level.empty else None
+        known["fidelity"] = fidelity.model_copy(update={"default": default})
+    study = replace(study, settings=study.settings.model_copy(update=known), seeded=seeded)
+    return study, replace(identity, named=named)
 
 
 def _deck(study: Study, model: Model, folder: Path) -> Deck:
-    listed = {"files": model.files, "templates": model.templates, "links": model.links}
-    steps = model.steps or [model.command or []]
-    invocation = Invocation(folder, f"model.{model.kind}", steps, model.env, listed, Path(model.directory))
-    return Deck(invocation, study.settings.passed)
+    steps, inputs = model.steps or [model.command or []], study.settings.passed
+    staging = Staging(folder, _listed(model), inputs)
+    return Deck(f"model.{model.kind}", steps, model.env, staging, Path(model.directory), inputs)
 
 
 def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Identity]:
@@ -138,7 +163,7 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
         raise InputError(
             f"model.read.{stray[0]}: this is not among the outputs. Add it there, or correct its name."
         )
-    used = {name for _, placeholder in deck.placeholders() for name in placeholder.expression.names}
+    used = {name for placeholder in deck.placeholders for name in placeholder.expression.names}
     study = replace(study, seeded=SEED in used and SEED not in settings.inputs)
     faults = {
         name: f"inputs.{name}: no placeholder passes it to the simulator, so no effect could show. Write "
@@ -157,11 +182,12 @@ def _command_model(study: Study, model: Model, folder: Path) -> tuple[Study, Ide
     sample = list(
         map(law.values, law.sample(halton_points(law.width, _TRIED_POINTS, generator(0, "formats"))))
     )
-    for key, placeholder in {each.written: (key, each) for key, each in deck.placeholders()}.values():
+    for placeholder, key in deck.placeholders.items():
         with under(key):
             if fault := placeholder.fault(sample, key.startswith("model.templates")):
                 faults[placeholder.written] = f"{key}: the placeholder {placeholder.written} {fault}"
     if unmeant := [message for subject, message in faults.items() if subject not in model.intended]:
         line = f"intended: {json.dumps(list(faults), ensure_ascii=False)}"
         raise InputError("\n".join([*unmeant[:_SHOWN], f"If that is meant, add `{line}` under model."]))
-    return study, deck.identity()
+    identity = _identity(model, folder, deck.settings(), {})
+    return study, replace(identity, named=deck.named(identity))

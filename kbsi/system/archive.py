@@ -71,11 +71,12 @@ def save(path: Path, value: Any, durable: bool = False) -> None:
         archive.writestr("kbsi.json", json.dumps({"format": FORMAT, "records": 1}))
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+def load(path: Path, kind: Any = Any) -> Any:
+    """Returns what was saved, as a value of that type. By default it is plain data."""
     try:
         with zipfile.ZipFile(path) as archive:
-            yield archive
+            check_format(json.loads(archive.read("kbsi.json"))["format"], path)
+            return from_state(kind, _unpacked(json.loads(archive.read("0.json")), archive))
     except (KbsiError, MemoryError):
         raise
     except Exception as error:  # zipfile has a dozen kinds, by which field is damaged
@@ -86,17 +87,10 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def is_whole(path: Path) -> bool:
     try:
-        with _opened(path) as archive:
-            return archive.testzip() is None and "kbsi.json" in archive.namelist()
+        load(path)
     except DamagedError:
         return False
-
-
-def load(path: Path, kind: Any = Any) -> Any:
-    """Returns what was saved, as a value of that type. By default it is plain data."""
-    with _opened(path) as archive:
-        check_format(json.loads(archive.read("kbsi.json"))["format"], path)
-        return from_state(kind, _unpacked(json.loads(archive.read("0.json")), archive))
+    return True
 
 
 def _packed(value: Any, archive: zipfile.ZipFile) -> Any:
@@ -107,7 +101,8 @@ def _packed(value: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, np.ndarray):
         name = f"{len(archive.filelist)}.npy"
         with archive.open(name, "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, value, allow_pickle=False)
+            # Dates that NumPy 1 has pickled come with empty metadata, of which saving would warn.
+            np.save(member, value.view(np.lib.format.drop_metadata(value.dtype)), allow_pickle=False)
         return {"array": name}
     if isinstance(value, dict):
         return {"mapping": {key: _packed(item, archive) for key, item in value.items()}}
@@ -129,7 +124,7 @@ def _unpacked(value: Any, archive: zipfile.ZipFile) -> Any:
         return {key: _unpacked(item, archive) for key, item in value["mapping"].items()}
     if "array" in value:
         # Read whole, so that its checksum is checked first: a changed header can pass for another array's.
-        return np.lib.format.read_array(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
+        return np.load(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
     import pandas as pd  # slow to import, and a simulator's job has no tables
 
     columns = dict(enumerate(_unpacked(value["cells"], archive)))

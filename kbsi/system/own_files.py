@@ -7,6 +7,7 @@ moment leaves no file of kbsi's unrecorded.
 
 from __future__ import annotations
 
+import glob
 import json
 import os
 import shutil
@@ -27,20 +28,10 @@ _WHOLE = "whole"
 _MANIFEST = "manifest.json"
 # What the releases without a record wrote, beside the files that their manifest lists.
 _UNRECORDED = (
-    *(f"{name}.csv" for name in ("indices", "tests", "runs", "comparison", "convergence", "overview")),
-    *(f"{name}.csv" for name in ("outputs", "interactions", "shapley", "hsic")),
+    *("indices.csv", "tests.csv", "runs.csv", "comparison.csv", "convergence.csv", "overview.csv"),
+    *("outputs.csv", "interactions.csv", "shapley.csv", "hsic.csv"),
     *("report.html", "overview.html", "result.zip", "emulator-*.zip", "work/findings.zip", *FIGURES),
-    _MANIFEST,  # last, so that a move that was cut short goes on
 )
-
-
-def _refuse(paths: Iterable[Path]) -> None:
-    """Raises InputError if there are any such files of the user's, which are in kbsi's way."""
-    if names := sorted(set(map(str, paths))):
-        raise InputError(
-            f"The results would replace {listing(names)}, which kbsi did not write or which changed since. "
-            "Move or delete that, or choose another folder, as with: --out new-results"
-        )
 
 
 class OwnFiles:
@@ -52,19 +43,8 @@ class OwnFiles:
 
     def digests(self) -> dict[str, str]:
         """Returns the digest of each file that is still as kbsi wrote it, by name."""
-        recorded = self._recorded()
-        present = {name for _, name in recorded if (self.folder / name).is_file()}
-        digests = {name: fingerprint(self.folder / name) for name in present}
-        return {name: digest for name, digest in digests.items() if (digest, name) in recorded}
-
-    def foreign(self, names: Iterable[str]) -> list[Path]:
-        """Returns what is not kbsi's own, and stands where files of these names belong."""
-        own = self.digests()
-        paths = [self.folder / name for name in names if name not in own]
-        return [
-            *filter(os.path.lexists, paths),
-            *(path.parent for path in paths if os.path.lexists(path.parent) and not path.parent.is_dir()),
-        ]
+        present = {(self._digest(name), name) for name in self._names()}
+        return {name: digest for digest, name in present & self._recorded()}
 
     @contextmanager
     def adding(self, make_room: Callable[[Mapping[str, str]], object] | None = None) -> Iterator[Path]:
@@ -73,20 +53,28 @@ class OwnFiles:
         with TemporaryDirectory(prefix=".kbsi-draft-", dir=self.folder) as temporary:
             draft = Path(temporary)
             yield draft
-            files = [path for path in sorted(draft.rglob("*")) if path.is_file()]
-            digests = {path.relative_to(draft).as_posix(): fingerprint(path) for path in files}
+            digests = {name: fingerprint(draft / name) for name in _matching(draft, ["**/*"])}
             (make_room or self._check_room)(digests)
             self._note(digests)
             _move(digests, draft, self.folder)
 
     def _check_room(self, digests: Mapping[str, str]) -> None:
+        """Refuses whatever is not kbsi's own, and stands where files with these digests belong."""
         # Nothing is lost of a file that is replaced by its like.
-        same = [
-            path
-            for name, digest in digests.items()
-            if (path := self.folder / name).is_file() and fingerprint(path) == digest
-        ]
-        _refuse(set(self.foreign(digests)) - set(same))
+        harmless = self._recorded() | set(zip(digests.values(), digests, strict=True))
+        paths = [self.folder / name for name in digests if (self._digest(name), name) not in harmless]
+        paths += [path.parent for path in paths if not path.parent.is_dir()]
+        if names := sorted(filter(os.path.lexists, set(paths))):
+            raise InputError(
+                f"The results would replace {listing(names)}, which kbsi did not write or which changed "
+                "since. Move or delete that, or choose another folder, as with: --out new-results"
+            )
+
+    def _digest(self, name: str) -> str:
+        return fingerprint(path) if (path := self.folder / name).is_file() else "no file"
+
+    def _names(self) -> set[str]:
+        return {name for _, name in self._recorded() if name}
 
     def _recorded(self) -> set[tuple[str, str]]:
         lines = self.record.read_text("utf-8").split("\n") if self.record.is_file() else []
@@ -113,7 +101,7 @@ class ResultsFolder(OwnFiles):
         unless the caller will `set_aside` such files.
         """
         unrecorded = self._unrecorded()[1]
-        names = {*names, *unrecorded, *(name for _, name in self._recorded() if name)}
+        names = {*names, *unrecorded, *self._names()}
         paths = [self.folder / place / name for place in ("", EARLIER) for name in names]
         for source in sources:
             if any(path.exists() and path.samefile(source) for path in paths):
@@ -122,11 +110,11 @@ class ResultsFolder(OwnFiles):
                     "with: --out new-results"
                 )
         movable = [name for name in self.lost() if changed_can_move and (self.folder / name).is_file()]
-        _refuse(self.foreign(names - {*unrecorded, *movable}))
+        self._check_room(dict.fromkeys(names - {*unrecorded, *movable}, ""))
 
     def lost(self) -> list[str]:
         """Returns the names of the result's files that are missing, or no longer as kbsi wrote them."""
-        return sorted({name for _, name in self._recorded() if name} - set(self.digests()))
+        return sorted(self._names().difference(self.digests()))
 
     def set_aside(self, names: Iterable[str]) -> Path | None:
         """Moves those of these files that exist to a new folder, and returns that, if there were any."""
@@ -155,7 +143,7 @@ class ResultsFolder(OwnFiles):
         moved = None
         if names:  # nothing tells whether these were edited, so they are kept for good
             moved = self.folder / f"result-of-kbsi-{release}"
-            _refuse(OwnFiles(moved).foreign(names))
+            OwnFiles(moved)._check_room(dict.fromkeys(names, ""))
             _move(names, self.folder, moved)
         elif own and (_WHOLE, "") in recorded:
             earlier = OwnFiles(moved := self.folder / EARLIER)
@@ -193,20 +181,22 @@ class ResultsFolder(OwnFiles):
         """Returns the release and the names of a result that has no record."""
         if self.record.exists():
             return "", []
-        release, patterns, listed = "earlier", list(_UNRECORDED), []
-        try:
+        with suppress(OSError, ValueError, LookupError, TypeError):
             manifest = json.loads((self.folder / _MANIFEST).read_bytes())
             release = Path(manifest["versions"]["kbsi"]).name
-            listed = [Path(name).name for name in manifest.get("files", [])]
-        except (OSError, ValueError, LookupError, TypeError):
-            patterns.remove(_MANIFEST)
-            if not is_work(self.folder / "work"):  # without it, only an archive shows who wrote it
-                patterns = [
-                    path.name for path in self.folder.glob("emulator-*.zip") if archive.is_whole(path)
-                ]
-        paths = [self.folder / name for name in listed]
-        paths += [path for pattern in patterns for path in self.folder.glob(pattern)]
-        return release, [path.relative_to(self.folder).as_posix() for path in paths if path.is_file()]
+            listed = [glob.escape(Path(name).name) for name in manifest.get("files", [])]
+            # The manifest comes last, so that a move that was cut short goes on.
+            return release, _matching(self.folder, [*listed, *_UNRECORDED, _MANIFEST])
+        if is_work(self.folder / "work"):
+            return "earlier", _matching(self.folder, _UNRECORDED)
+        # Without either, only an archive shows who wrote it.
+        return "earlier", [path.name for path in self.folder.glob("emulator-*.zip") if archive.is_whole(path)]
+
+
+def _matching(folder: Path, patterns: Iterable[str]) -> list[str]:
+    """Returns the names of the files in a folder that match, once each, in the order of the patterns."""
+    paths = dict.fromkeys(path for pattern in patterns for path in sorted(folder.glob(pattern)))
+    return [str(path.relative_to(folder)) for path in paths if path.is_file()]
 
 
 def is_work(work: Path) -> bool:

@@ -14,9 +14,8 @@ from functools import cache
 from inspect import isabstract
 from pathlib import Path
 from types import SimpleNamespace, UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
-Record = TypeVar("Record")
 _CLASS = "class"  # the key under which the state of an abstract class's instance names its own class
 # Some modules import pandas only for their annotations. A table is its own state, so any type will do here.
 _UNIMPORTED = {"pd": SimpleNamespace(DataFrame=object)}
@@ -38,56 +37,33 @@ def to_state(value: Any) -> Any:
     return state
 
 
-def from_state(kind: type[Record], state: Any) -> Record:
+def from_state(kind: Any, state: Any) -> Any:
     """Returns the value of that type whose state this is."""
-    record: Record = _rebuilt(kind, state)
-    return record
-
-
-def _rebuilt(kind: Any, state: Any) -> Any:
     if kind is Path:
         return Path(state)
     if kind is Any or not isinstance(state, dict | list):
         return state
-    origin = get_origin(kind)
-    arguments = get_args(kind)
-    if origin in (Union, UnionType):
-        return _rebuilt(_option_for(state, arguments), state)
-    if isinstance(state, list):
-        return _sequence(kind, state)
-    if isabstract(kind):
-        kind = {each.__name__: each for each in _subclasses(kind)}[state[_CLASS]]
-    if is_dataclass(kind):
-        return _dataclass(kind, state)
-    item_kind = arguments[1] if arguments else Any
-    return {key: _rebuilt(item_kind, item) for key, item in state.items()}
-
-
-def _dataclass(kind: Any, state: dict[str, Any]) -> Any:
-    types = _field_types(kind)
-    return kind(**{name: _rebuilt(types[name], item) for name, item in state.items() if name != _CLASS})
-
-
-def _sequence(kind: Any, state: list[Any]) -> Any:
+    arguments = get_args(kind) or (Any, Any)
+    if get_origin(kind) in (Union, UnionType):  # the first option that has all the state's fields
+        fitting = (k for k in arguments if not is_dataclass(k) or set(state) <= {*_saved_fields(k), _CLASS})
+        return from_state(next(fitting), state)
     if hasattr(kind, "_fields"):  # a named tuple
-        return kind(*map(_rebuilt, _field_types(kind).values(), state))
-    item_kind = next(iter(get_args(kind)), Any)
-    items = [_rebuilt(item_kind, item) for item in state]
-    return tuple(items) if get_origin(kind) is tuple else items
+        return kind(*map(from_state, _field_types(kind).values(), state))
+    if isinstance(state, list):
+        items = [from_state(arguments[0], item) for item in state]
+        return tuple(items) if get_origin(kind) is tuple else items
+    if isabstract(kind):
+        kind = {subclass.__name__: subclass for subclass in _subclasses(kind)}[state[_CLASS]]
+    if isinstance(kind, type) and is_dataclass(kind):
+        types = _field_types(kind)
+        return kind(**{name: from_state(types[name], state[name]) for name in state.keys() - {_CLASS}})
+    return {key: from_state(arguments[1], item) for key, item in state.items()}
 
 
-def _option_for(state: Any, options: tuple[Any, ...]) -> Any:
-    """Returns the first of a union's types, passing over any dataclass that lacks a field of the state."""
-    return next(
-        each for each in options if not is_dataclass(each) or set(state) <= {*_saved_fields(each), _CLASS}
-    )
-
-
-def _subclasses(kind: type) -> Iterator[type]:
-    children: list[type] = kind.__subclasses__()
-    for each in children:
-        yield each
-        yield from _subclasses(each)
+def _subclasses(kind: Any) -> Iterator[type]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
 
 
 def _saved_fields(kind: Any) -> list[str]:

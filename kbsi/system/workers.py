@@ -10,15 +10,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from kbsi.base.errors import StudyError
 from kbsi.base.workers import Item, Result, Task, Workers
@@ -44,31 +43,34 @@ class Cores(Workers):
     def map(self, activity: str, task: Task, costs: Sequence[float], only: int | None = None) -> list[Any]:
         """Returns each task's result. With `only`, it computes that one task, for a later call to find."""
         numbers = range(len(costs)) if only is None else [only]
-        results = dict(self._kept(activity, numbers))
-        left = sorted(set(numbers) - set(results), key=lambda number: (-costs[number], number))
-        weights = np.array([cost if number in left else 0 for number, cost in enumerate(costs)])
-        shares = np.frombuffer(multiprocessing.RawArray("d", max(len(costs), 1)))[: len(costs)]
+        stem = f"task-{re.sub('[^a-z]+', '-', activity)}"
+        files = {number: self.folder / f"{stem}-{number}.zip" for number in numbers} if self.folder else {}
+        results = {}
+        for number, path in files.items():
+            with suppress(FileNotFoundError, archive.DamagedError):  # it is then computed
+                results[number] = archive.load(path)
+        left = sorted((number for number in numbers if number not in results), key=lambda k: -costs[k])
+        shares = multiprocessing.RawArray("d", len(costs))  # that is done of each task
         alone = min(self.count, len(left)) < 2
 
         def show() -> None:
-            self.show(activity, float(weights @ shares / (weights.sum() or 1)))
+            self.show(activity, sum(costs[k] * shares[k] for k in left) / (sum(costs[k] for k in left) or 1))
 
         def report(number: int, share: float) -> None:
             shares[number] = share
             if alone:
                 show()
 
-        def compute(number: int) -> Any:
+        def compute(number: int) -> tuple[int, Any]:
             result = task(number, partial(report, number))
-            if path := self._file(activity, number):
-                archive.save(path, result)
+            if files:
+                archive.save(files[number], result)
             report(number, 1)
-            return result
+            return number, result
 
         if left:
             show()
-        computed = map(compute, left) if alone else _side_by_side(compute, left, self.count, show)
-        results.update(zip(left, computed, strict=True))
+        results.update(map(compute, left) if alone else _side_by_side(compute, left, self.count, show))
         return [results[number] for number in numbers]
 
     def each(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -81,52 +83,25 @@ class Cores(Workers):
             for path in self.folder.glob("task-*.zip"):
                 path.unlink()
 
-    def _file(self, activity: str, number: int) -> Path | None:
-        if self.folder is None:
-            return None
-        return self.folder / f"task-{re.sub('[^a-z]+', '-', activity)}-{number}.zip"
-
-    def _kept(self, activity: str, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
-        """Yields the number and result of each of these tasks that an earlier call has saved."""
-        for number in numbers:
-            if path := self._file(activity, number):
-                with suppress(FileNotFoundError, archive.DamagedError):  # it is then computed
-                    yield number, archive.load(path)
-
 
 def _side_by_side(
     compute: Callable[[int], Any], numbers: list[int], cores: int, show: Callable[[], None]
-) -> list[Any]:
-    first = first_tasks(len(numbers), cores)
-    with _pool(compute, first) as (pool, function):
+) -> Iterator[Any]:
+    """Yields the results of the tasks of these numbers, as they end. The first error ends the others."""
+    # Five like tasks on two cores take three turns, with a core idle in the last. If the first three share
+    # the two cores, they take two and a half. That keeps to the cores asked for only if there are no more.
+    one_left_over = len(numbers) % cores == 1 and len(numbers) < _FEW_TURNS * cores
+    at_once = min(len(numbers), cores + 1 if one_left_over and cores >= available_cores() else cores)
+    waiting = iter(numbers)
+    with _pool(compute, at_once) as submit:
         # Python warns of a fork beside threads.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            futures = [pool.submit(function, number) for number in numbers[:first]]
-        try:
-            pending = set(futures)
-            while pending:
-                done, pending = wait(pending, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
-                for future in done:
-                    future.result()  # the first error ends the others
-                for number in numbers[len(futures) :][: max(cores - len(pending), 0)]:
-                    futures.append(pool.submit(function, number))
-                    pending.add(futures[-1])
-                show()
-        except BrokenProcessPool:
-            raise StudyError(
-                "A process of the analysis was killed, most likely for lack of memory. Use fewer cores."
-            ) from None
-        return [future.result() for future in futures]
-
-
-def first_tasks(tasks: int, cores: int) -> int:
-    """Returns how many tasks start at once.
-
-    Five like tasks on two cores take three turns, with a core idle in the last. If the first three share the
-    two cores, they take two and a half. That keeps to the cores asked for only where there are no others.
-    """
-    one_left_over = tasks % cores == 1 and tasks < _FEW_TURNS * cores
-    return min(tasks, cores + 1 if one_left_over and cores >= available_cores() else cores)
+            running = set(map(submit, islice(waiting, at_once)))
+        while running:
+            done, running = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+            running.update(map(submit, islice(waiting, max(cores - len(running), 0))))
+            show()
 
 
 def can_fork() -> bool:
@@ -140,43 +115,40 @@ def can_fork() -> bool:
 
 
 @contextmanager
-def _pool(compute: Callable[[int], Any], count: int) -> Iterator[tuple[Executor, Callable[[int], Any]]]:
-    """Yields a pool, and the function to submit to it.
+def _pool(compute: Callable[[int], Any], count: int) -> Iterator[Callable[[int], Future[Any]]]:
+    """Yields a function that hands the task of a number to a pool.
 
     It forks where it can, since a forked process has all the data and does not share the interpreter's lock.
     """
     if not can_fork():
-        pool: Executor = ThreadPoolExecutor(count)
-        try:
-            yield pool, compute
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with ThreadPoolExecutor(count) as threads:
+            yield lambda number: threads.submit(compute, number)
         return
-    reading, writing = os.pipe()
-    pool = ProcessPoolExecutor(
-        count, multiprocessing.get_context("fork"), _start, (compute, reading, writing)
-    )
-    try:
-        yield pool, _compute_inherited
-        pool.shutdown()
-    finally:
-        os.close(writing)
-        os.close(reading)
-        pool.shutdown(cancel_futures=True)
+    reading, writing = multiprocessing.Pipe(duplex=False)
 
-
-def _start(compute: Callable[[int], Any], reading: int, writing: int) -> None:
-    """Sets up a forked worker. It ends as soon as the pipe closes, which happens however its parent ends."""
-    global _inherited
-    _inherited = compute
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.close(writing)
-
-    def end_with_parent() -> None:
-        os.read(reading, 1)
+    def end_with_pipe() -> None:  # it closes at the end of the block, and however the parent ends
+        reading.poll(None)
         os._exit(1)
 
-    threading.Thread(target=end_with_parent, daemon=True).start()
+    def start_worker() -> None:
+        global _inherited
+        _inherited = compute
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        writing.close()
+        threading.Thread(target=end_with_pipe, daemon=True).start()
+
+    with (
+        ProcessPoolExecutor(count, multiprocessing.get_context("fork"), start_worker) as pool,
+        reading,
+        writing,
+    ):
+        try:
+            yield lambda number: pool.submit(_compute_inherited, number)
+        except BrokenProcessPool:
+            raise StudyError(
+                "A process of the analysis was killed, most likely for lack of memory. Use fewer cores."
+            ) from None
+        pool.shutdown()
 
 
 def _compute_inherited(number: int) -> Any:

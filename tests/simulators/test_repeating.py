@@ -22,7 +22,7 @@ from tests.support.simulating import shell
 def runs_of(function, size=64, inputs=3, method="gp", store=None, outputs=None):
     content = {"inputs": {f"x{j + 1}": UNIT for j in range(inputs)}, "methods": method, "outputs": outputs}
     settings, host = validated(Settings, content), InProcess(function)
-    vectorised, seeded = calling_style(host, settings.passed, None)
+    vectorised, seeded = calling_style(host.signature, settings.passed, None)
     study = Study(settings, seeded)
     simulator = (VectorisedModel if vectorised else KeywordModel)(host, (), outputs)
     design = study.methods[method].design(size)

@@ -21,13 +21,13 @@ _reported = {("written", _REPORT)}
 
 
 def _report(kind, name):  # type: (str, str) -> None
-    """Appends a kind of use, the time of a read file's last change, and a name, each ended by a zero byte."""
+    """Appends a kind of use, a space, a name and a zero byte. For a read, the kind is the last change."""
     if (kind, name) not in _reported:
-        changed = os.stat(name).st_ctime_ns if kind == "read" else 0
+        label = str(os.stat(name).st_ctime_ns) if kind == "read" else kind
         _reported.add((kind, name))
         # Opened each time, since the model may close or fork any descriptor. On another node it is absent.
         report = os.open(_REPORT, os.O_WRONLY | os.O_APPEND)
-        os.write(report, os.fsencode("\0".join([kind, str(changed), name, ""])))
+        os.write(report, os.fsencode(label + " " + name + "\0"))
         os.close(report)
 
 
