@@ -102,6 +102,7 @@ def test_a_mesh_goes_to_maps_on_that_mesh(tmp_path):
     )
     read_keys = {name: {"file": "result.vtu", "variable": name} for name in ("t", "stress")}
     model = {"command": [sys.executable, "solver.py", "{{x1}}", "{{x2}}"], "files": ["solver.py"]}
+    model |= {"intended": "x3"}
     study(tmp_path, model=model | {"read": {"t": read_keys["t"]}})
     cli(tmp_path, "run", "s.yaml")
     study(tmp_path, model=model | {"read": read_keys})

@@ -31,7 +31,7 @@ def test_parallel_runs_overwrite_only_their_own_copies(tmp_path):
     )
     before = snapshot(tmp_path / "study")
     cli(tmp_path, "run", "study/s.yaml", "--cores", 2)
-    assert len(list(tmp_path.glob("results/s/work/design-*/batch-*.done"))) == 2
+    assert len(list(tmp_path.glob("results/s/work/*/worker-*.done"))) == 2
     runs = read(tmp_path / "results/s", "runs")
     assert runs[["a", "b", "c"]].to_numpy() == pytest.approx(runs[["x1", "x2", "x2"]].to_numpy(), rel=1e-13)
     assert snapshot(tmp_path / "study") == before
@@ -122,6 +122,16 @@ def test_keep_loses_no_value_and_says_why_it_repeats(tmp_path):
         True,
     )
     assert run(["a", "c"])[1] == 0
+
+
+def test_keep_deletes_nothing_through_a_link(tmp_path):
+    write(tmp_path, {"land/deep/h": "1"})
+    simulate(tmp_path, shell("mkdir q; ln -s ../land q/again; echo 1", "{{x1}}", links="land", keep=[]), 1)
+    assert (tmp_path / "land/deep/h").exists()
+    assert {path.name for path in tmp_path.glob("out/store/*/folders/*/*/[!.]*")} == {
+        "stdout.txt",
+        "stderr.txt",
+    }
 
 
 @pytest.mark.parametrize(

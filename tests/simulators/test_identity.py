@@ -7,6 +7,7 @@ import sqlite3
 import subprocess
 import sys
 import venv
+from contextlib import closing
 
 import pytest
 import xarray as xr
@@ -14,7 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kbsi import InputError, StudyError
+from kbsi.pipeline.plan import Repeats
+from kbsi.pipeline.stored_runs import StoredRuns
 from kbsi.simulators.identity import Identity
+from kbsi.study.loading import load_content
 from tests.support.helpers import THREE, THREE_YAML, cli, count_lines, need, pick, read
 from tests.support.simulating import shell, simulate, write
 
@@ -257,6 +261,18 @@ def test_an_edit_during_the_study_stops_it_before_runs_are_mixed(tmp_path, edite
     with pytest.raises(StudyError, match=r"weights.json was edited while.*ignore: \['weights.json'\]"):
         simulate(tmp_path, FUNCTION, 5)
     assert len(list(tmp_path.glob("out/store/*/runs/*/*.json"))) == edited_in_run - 1
+
+
+def test_a_job_that_starts_after_an_edit_is_held_to_what_another_job_read(tmp_path):
+    write(tmp_path, {"m.py": WEIGHTED, "weights.json": "[1, 0]"})
+    loaded = load_content({"inputs": THREE, "model": FUNCTION}, tmp_path)
+    first, second = (StoredRuns(loaded, tmp_path / "out", Repeats()).simulator for _ in range(2))
+    second.host.guard.before_run()  # it has read the record before the first job adds to it
+    with closing(first), closing(second):
+        first.run(dict.fromkeys(THREE, 0.5), "", None)
+        write(tmp_path, {"weights.json": "[0, 1]"})
+        with pytest.raises(StudyError, match=r"weights\.json was edited"):
+            second.run(dict.fromkeys(THREE, 0.5), "", None)
 
 
 def test_an_ignored_file_may_change(tmp_path):
