@@ -1,5 +1,6 @@
 """Speed as a ratio to a peer in the same run, with peak memory. Each measurement has a process of its own."""
 
+import compileall
 import json
 import multiprocessing
 import os
@@ -296,6 +297,8 @@ def pipeline(seeds):
         "import kbsi, model, yaml; study = yaml.safe_load(open('study.yaml').read().replace('e9', '.0e+9')); "
         "kbsi.analyze(model.deflection, study['inputs'], **study['methods']['gp'])"
     )
+    compileall.compile_dir(Path(kbsi.__file__).parent, quiet=1)  # as pip does
+    warm_up()  # Numba compiles only once for an installation
     rows = {}
     for label, changed in (("in rounds", "rounds: 4"), ("fixed design", "rounds: 1")):
         times = []

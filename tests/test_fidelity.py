@@ -9,7 +9,7 @@ from scipy import stats
 import kbsi
 from kbsi.pipeline.plan import Site
 from kbsi.pipeline.planning import plan_of
-from kbsi.pipeline.resources import Simulation
+from kbsi.pipeline.resources import crews_for
 from kbsi.study.loading import load_content
 from tests.support.helpers import ISHIGAMI_INPUTS, THREE, cli, count_lines, pick, read, units
 from tests.support.simulating import write
@@ -115,12 +115,13 @@ def test_each_level_has_its_own_time_on_a_cluster(tmp_path):
     fidelity = levels((50, 200), (400, 15))
     fidelity["levels"][0]["time"], fidelity["levels"][1]["time"] = "2m", "3h"
     model = {"command": ["echo", "{{x1}}", "{{x2}}", "{{x3}}", "{{cells}}"]}
-    loaded = load_content({"inputs": THREE, "model": model, "fidelity": fidelity}, tmp_path)
+    content = {"inputs": THREE, "model": model, "fidelity": fidelity, "resources": {"batch_size": 2}}
+    loaded = load_content(content, tmp_path)
     plan, design = plan_of(loaded, tmp_path, Site(None)), loaded.study.methods["gp"].design(215)
     minutes = {
-        value: Simulation(plan, level).resources(2)["runtime"]
-        for level, rows in enumerate(Simulation(plan).level_rows(215))
-        for (value,) in [set(design.listed[rows, -1])]
+        value: crew.resources["runtime"]
+        for crew in crews_for(plan, np.ones(215))
+        for (value,) in [set(design.listed[slice(*crew.rows), -1])]
     }
     assert minutes == {400: 365, 50: 9}  # with five to start
 

@@ -1,7 +1,5 @@
 """The commands kbsi check and kbsi design."""
 
-from __future__ import annotations
-
 import math
 import time
 from contextlib import closing
@@ -13,10 +11,10 @@ from kbsi.base.errors import InputError, StudyError, counted, listing
 from kbsi.cli.running import results_folder
 from kbsi.inputs.design import listed_design
 from kbsi.inputs.marginals import labels_of
-from kbsi.pipeline.folders import check_folder
-from kbsi.pipeline.plan import Answer, Repeats, Site
+from kbsi.pipeline.folders import check_folders
+from kbsi.pipeline.plan import Answer, Plan, Repeats, Site
 from kbsi.pipeline.planning import placed, plan_of, planned_points
-from kbsi.pipeline.resources import Simulation, cost_of
+from kbsi.pipeline.resources import cost_of, crews_for
 from kbsi.pipeline.stored_runs import StoredRuns, output_sizes
 from kbsi.simulators.outcomes import Outcome
 from kbsi.simulators.runs import Runs, design_table
@@ -24,7 +22,6 @@ from kbsi.simulators.store import run_id
 from kbsi.stages import checking, sampling
 from kbsi.stages.aggregating import law_quantiles
 from kbsi.study.loading import LoadedStudy, load_studies
-from kbsi.study.study import Study
 from kbsi.system.display import duration
 from kbsi.system.machine import available_cores
 from kbsi.system.own_files import OwnFiles
@@ -43,64 +40,50 @@ def check_study(path: Path, out: Path | None, cores: int | None, answer: Answer)
     for line in (*study.notes, *(f"Warning: {doubt}" for doubt in study.doubts)):
         print(line)
     print(f"\nQuantiles of the inputs:\n{law_quantiles(study.law.without_seed()).to_string(index=False)}\n")
+    plan = plan_of(loaded, Path(), Site(cores))
+    methods = sorted(study.methods.values(), key=lambda method: method.rounds[-1])
+    # The methods of a family share their runs.
+    runs = len(studies) * sum({method.family: method.rounds[-1] for method in methods}.values())
     if loaded.table:
         checking.stop_if_unusable(study, loaded.table, "Set on_failure: drop to go on without them.")
         for notice in checking.notices(study, loaded.table):
             print(notice)
         print("The runs are already made, so only the analysis is left.")
-        sizes = output_sizes(loaded.table)
-    elif study.settings.model is not None and study.settings.model.launched:
-        seconds, sizes = _trial(loaded, (results_folder([path], out) / prefix).resolve(), answer)
-        _print_methods(study)
-        _print_simulation(loaded, seconds, len(studies), cores)
+        plan.outputs, plan.cells = output_sizes(loaded.table)
+    elif study.settings.model and study.settings.model.launched:
+        seconds, trial = _trial(loaded, (results_folder([path], out) / prefix).resolve(), answer)
+        plan.outputs, plan.cells = output_sizes(trial)
+        _print_methods(loaded)
+        at_once = crews_for(plan, np.ones(min(runs, cores)))[0].workers
+        print(
+            f"In all: {'up to ' if study.settings.tolerance else ''}{counted(runs, 'run')}, {at_once} at a "
+            f"time on {counted(cores, 'core')}."
+        )
+        if seconds:
+            bound = "at most" if study.settings.model.vectorised else "about"
+            total = duration(seconds * math.ceil(runs / at_once))
+            print(f"At the trial's pace, the simulator takes {bound} {total}.")
     else:
-        _print_methods(study)
-        runs = len(studies) * _most_runs(study)
+        _print_methods(loaded)
         print(
             f"kbsi does not launch this simulator. Write its {counted(runs, 'run')} to a table with: kbsi "
             f"design {path}"
         )
-        sizes = len(study.settings.outputs or ["y"]) + len(study.settings.derived), 0
-    _print_analysis(loaded, sizes, len(studies), cores)
+        plan.outputs = len(study.settings.outputs or ["y"]) + len(study.settings.derived)
+    _print_analysis(plan, len(studies), cores)
 
 
-def _most_runs(study: Study) -> int:
-    """Returns the runs of all the methods. Those of a family share theirs."""
-    methods = sorted(study.methods.values(), key=lambda method: method.rounds[-1])
-    return sum({method.family: method.rounds[-1] for method in methods}.values())
-
-
-def _print_methods(study: Study) -> None:
-    for name, method in study.methods.items():
+def _print_methods(loaded: LoadedStudy) -> None:
+    for name, method in loaded.study.methods.items():
         rounds = method.rounds
-        if len(rounds) > 1:
-            runs = f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
-        else:
-            runs = counted(rounds[0], "run")
-        print(f"{name}: {runs}{method.cost_of_measures()}")
+        runs = f"{rounds[0]:,} to {rounds[-1]:,} runs, in up to {len(rounds)} rounds"
+        print(f"{name}: {runs if rounds[1:] else counted(rounds[0], 'run')}{method.cost_of_measures()}")
 
 
-def _print_simulation(loaded: LoadedStudy, seconds: float | None, studies: int, cores: int) -> None:
-    """Prints the number of runs, and their time if the `seconds` of one run are known."""
-    settings = loaded.study.settings
-    runs = studies * _most_runs(loaded.study)
-    at_once = Simulation(plan_of(loaded, Path(), Site(cores))).workers(runs)
-    print(
-        f"In all: {'up to ' if settings.tolerance else ''}{counted(runs, 'run')}, {at_once} at a time on "
-        f"{counted(cores, 'core')}."
-    )
-    if seconds is not None:
-        bound = "at most" if settings.model and settings.model.vectorised else "about"
-        total = duration(seconds * math.ceil(runs / at_once))
-        print(f"At the trial's pace, the simulator takes {bound} {total}.")
-
-
-def _print_analysis(loaded: LoadedStudy, sizes: tuple[int, int], studies: int, cores: int) -> None:
-    plan = plan_of(loaded, Path(), Site(cores))
-    plan.outputs, plan.cells = sizes
+def _print_analysis(plan: Plan, studies: int, cores: int) -> None:
     costs = [cost_of(plan, round_, cores) for round_ in plan.rounds]
     seconds = studies * (_START_SECONDS + sum(cost.seconds for cost in costs))
-    bound = "up to about" if loaded.study.settings.tolerance else "about"
+    bound = "up to about" if plan.settings.get("tolerance") else "about"
     print(
         f"The analysis of {counted(plan.outputs, 'output')} takes {bound} "
         f"{duration(float(f'{seconds:.2g}'))} and {max(cost.megabytes for cost in costs) / 1000:.1f} GB, on "
@@ -108,16 +91,16 @@ def _print_analysis(loaded: LoadedStudy, sizes: tuple[int, int], studies: int, c
     )
 
 
-def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | None, tuple[int, int]]:
+def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float, Runs]:
     """Makes the design's first run, which the study then finds in the store.
 
-    Returns its time, if that is known, and the sizes of its outputs.
+    Returns its seconds, or 0 if it was stored, and the run.
     """
-    check_folder(loaded, folder)
+    check_folders({"": loaded}, folder, "")
     stored_runs = StoredRuns(loaded, folder, Repeats(changed=answer), trial=True)
     stored_runs.simulator.check_installed()
     study, store = stored_runs.loaded.study, stored_runs.store
-    method = max(study.methods.values(), key=lambda each: each.emulated())  # its design is the smaller
+    method = max(study.methods.values(), key=lambda method: method.emulated())  # the smaller design
     design = method.design(method.rounds[0])
     for notice in stored_runs.notices + stored_runs.reuse_notice():
         print(notice)
@@ -141,11 +124,9 @@ def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float | N
     study.check_outputs(runs)
     for note in runs.notes:
         print(note)
-    if not made:
-        print(f"It gave {_first_outputs(runs)}, from the store.\n")
-        return None, output_sizes(runs)
-    print(f"It gave {_first_outputs(runs)}, in {duration(seconds)}. The run is kept for the study.\n")
-    return seconds, output_sizes(runs)
+    how = f"in {duration(seconds)}. The run is kept for the study" if made else "from the store"
+    print(f"It gave {_first_outputs(runs)}, {how}.\n")
+    return seconds if made else 0, runs
 
 
 def _remedy(runs: Runs, stored: Outcome | None, made: bool) -> str:
@@ -161,12 +142,12 @@ def _remedy(runs: Runs, stored: Outcome | None, made: bool) -> str:
 
 def _first_outputs(runs: Runs) -> str:
     """Returns the first few outputs of the first run, in words."""
-    shown = []
-    for name, value in zip(runs.outputs, runs.y[0], strict=True):
-        if name in runs.field_ranges:
-            shown.append(f"{name} on {runs.vectors[name].geometry} cells")
-        else:
-            shown.append(f"{name}={value:.6g}")
+    shown = [
+        f"{name} on {runs.vectors[name].geometry} cells"
+        if name in runs.field_ranges
+        else f"{name}={value:.6g}"
+        for name, value in zip(runs.outputs, runs.y[0], strict=True)
+    ]
     return listing(shown, most=6, last=", ")
 
 

@@ -1,38 +1,31 @@
 """The commands kbsi run, kbsi analyze and kbsi status."""
 
-from __future__ import annotations
-
 import csv
+import gc
 import re
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
-from kbsi.base.errors import InputError, KbsiError, explained
+from kbsi.base.errors import InputError, KbsiError, StudyError, explained
 from kbsi.pipeline import folders, slurm
-from kbsi.pipeline.launch import Launch
-from kbsi.pipeline.plan import (
-    ERRORS,
-    OVERVIEW,
-    PLAN,
-    REPORT,
-    STOPPED,
-    SUMMARY,
-    WORK,
-    Plan,
-    Repeats,
-    folder_name,
-    read_record,
-)
+from kbsi.pipeline.launch import LOG, Launch
+from kbsi.pipeline.plan import OVERVIEW, PLAN, REPORT, SUMMARY, WORK, Plan, Repeats, folder_name, read_record
 from kbsi.pipeline.planning import placed, with_results
 from kbsi.pipeline.preparing import prepared
-from kbsi.pipeline.progress import Progress, is_finished, notices_of, progress_of
-from kbsi.pipeline.runner import LOG, full_disk, job_error, run_snakemake
+from kbsi.pipeline.progress import (
+    KEPT,
+    OF_THE_COMMAND,
+    Progress,
+    known_cause,
+    note_error,
+    notices_of,
+    progress_of,
+)
 from kbsi.pipeline.session import Session
-from kbsi.pipeline.supervisor import Supervisor
+from kbsi.pipeline.supervisor import run_snakemake
 from kbsi.study.document import read_document
 from kbsi.study.loading import LoadedStudy, load_content, load_studies
 from kbsi.system.display import Display
@@ -52,7 +45,7 @@ def run_files(paths: list[Path], out: Path | None, launch: Launch, repeats: Repe
         raise InputError("Name a study file, as in: kbsi run study.yaml")
 
     studies = [loaded for path in paths for loaded in load_studies(path)]
-    _run(studies, results_folder(paths, out), launch, several=len(paths) > 1, repeats=repeats)
+    _run(studies, results_folder(paths, out), launch, len(paths) > 1, repeats)
 
 
 def run_table(
@@ -65,18 +58,18 @@ def run_table(
     launch: Launch,
 ) -> None:
     """Runs the study that the options of kbsi analyze describe. `keys` are those that need no parsing."""
-    content = keys | {
+    content: dict[str, Any] = keys | {
         "name": paths[0].stem[:100],
         "model": keys["model"] | {"data": [str(path) for path in paths]},
+        "derived": {},
     }
-    if derived:
-        if odd := [text for text in derived if not re.match(r"[^=<>!]+=(?!=)", text)]:
-            raise InputError(f"--derived: write NAME=EXPRESSION, as in 'log_y=log(y)', not '{odd[0]}'.")
-        content["derived"] = {
-            name.strip(): text for name, _, text in (each.partition("=") for each in derived)
-        }
-        if len(content["derived"]) < len(derived):
+    for text in derived:
+        match = re.fullmatch(r"\s*([^=<>!]+?)\s*=(?!=)(.*)", text, re.DOTALL)
+        if not match:
+            raise InputError(f"--derived: write NAME=EXPRESSION, as in 'log_y=log(y)', not '{text}'.")
+        if match[1] in content["derived"]:
             raise InputError("--derived: a name is given twice. Give each its own.")
+        content["derived"][match[1]] = match[2]
     if inputs is not None:
         content["inputs"] = inputs if is_file(Path(inputs)) else _names(inputs)
     if outputs is not None:
@@ -88,154 +81,97 @@ def _names(text: str) -> list[str]:
     """Returns the names in a text, split at commas but not at those in brackets or double quotes."""
     names = [""]
     for part in next(csv.reader([text.replace("\n", " ")]), []):
-        is_open = sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]"))
-        if is_open:
+        if sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]")):
             names[-1] += f",{part}"
         else:
             names.append(part)
-    return [name.strip() for name in names if name.strip()]
+    return list(filter(None, map(str.strip, names)))
 
 
 def _run(
-    loaded: list[LoadedStudy],
-    root: Path,
-    launch: Launch,
-    *,
-    several: bool = False,
-    repeats: Repeats = Repeats(),
+    loaded: list[LoadedStudy], root: Path, launch: Launch, several: bool = False, repeats: Repeats = Repeats()
 ) -> None:
-    studies = placed(list(map(with_results, loaded)), "", several)
-    if not launch.is_dry_run:
-        _carry_out(studies, root, launch, repeats)
-        return
-    folders.check_folders(studies, root, "")
-    with folders.rehearsal(root, studies) as copy:
-        _carry_out(studies, copy, launch, repeats)
-
-
-def _carry_out(studies: dict[str, LoadedStudy], root: Path, launch: Launch, repeats: Repeats) -> None:
-    session, launch = Session("", root), launch.resolved(root)
-
-    def is_done() -> bool:
-        return all(map(is_finished, session.plans.values())) and all(
-            (root / name).exists() for name in session.targets
-        )
-
-    with prepared(studies, root, "", launch.site, repeats, not launch.is_question) as notices:
-        if is_done() and not launch.options:
-            print("Nothing to do: the results are up to date.")
-        else:
-            for notice in notices:
-                print(notice)
-            _run_jobs(session, launch, said=set(notices))
-        if launch.is_question or not is_done():
-            return
-        for plan in session.plans.values():
-            folders.remove_jobs_folders(plan.work, plan.rounds)
-    _conclude(session)
-
-
-def _run_jobs(session: Session, launch: Launch, said: set[str]) -> None:
-    """Runs the prepared studies' jobs, and shows their progress. `said` holds the notices printed so far."""
-    (session.root / WORK / LOG).unlink(missing_ok=True)
-    quiet = launch.verbose or launch.is_question
-    try:
-        with _noting_why_it_stops(session), closing(Display(quiet, command=True)) as display:
-
-            def tick(queue: str) -> None:
-                if not quiet:
-                    _show_progress(session, display, said, queue)
-
-            if launch.site.slurm_name and not launch.is_question:
-                Supervisor(session, launch, tick).run()
+    studies = placed(map(with_results, loaded), "", several)
+    if launch.is_dry_run:
+        folders.check_folders(studies, root, "")
+    with folders.rehearsal(root, studies) if launch.is_dry_run else nullcontext(root) as folder:
+        launch = launch.resolved(folder)
+        with prepared(studies, folder, "", launch.site, repeats, not launch.is_question) as notices:
+            session = Session("", folder)
+            if session.is_finished and not launch.options:
+                print("Nothing to do: the results are up to date.")
             else:
-                run_snakemake(session, launch, tick)
-    except KeyboardInterrupt:
-        print("\nStopped. Finished runs are kept, and the same command goes on from them.", file=sys.stderr)
-        raise
-
-
-@contextmanager
-def _noting_why_it_stops(session: Session) -> Iterator[None]:
-    """Writes down why the block was stopped, if it was, for `kbsi status` to show."""
-    try:
-        yield
-    except (KeyboardInterrupt, KbsiError, OSError) as error:
-        interrupted = "It was stopped by Ctrl-C, or by a signal to end."
-        for plan in session.plans.values():
-            with suppress(OSError):  # on a full disk, which kbsi status then finds
-                (plan.work / ERRORS).mkdir(exist_ok=True)
-                reason = interrupted if isinstance(error, KeyboardInterrupt) else str(explained(error))
-                (plan.work / ERRORS / STOPPED).write_text(reason, encoding="utf-8")
-        raise
-
-
-def _why_it_stopped(plan: Plan) -> str:
-    with suppress(OSError):
-        if reason := (plan.work / ERRORS / STOPPED).read_text("utf-8"):
-            return reason
-    killed = "kbsi left no reason, so it was killed, or its machine or its terminal went away."
-    return str(job_error([plan.work]) or full_disk(plan.work) or killed)
-
-
-def _conclude(session: Session) -> None:
-    """Prints the summary of the results, and where the report is."""
-    if OVERVIEW[0] in session.targets:
-        for prefix in session.plans:
-            summary = (session.root / prefix / WORK / SUMMARY).read_text("utf-8")
-            print(f"{prefix[:-1]}: {summary.splitlines()[0]}")
-        print(f"\nOverview, with each study's report and warnings: {session.root / OVERVIEW[0]}")
+                _run_jobs(session, launch, notices)
+            if launch.is_question or not session.is_finished:
+                return
+            for plan in session.plans.values():
+                folders.remove_jobs_folders(plan.work, plan.rounds)
+    summaries = {prefix: (plan.work / SUMMARY).read_text("utf-8") for prefix, plan in session.plans.items()}
+    if "" in summaries:
+        print(f"\n{summaries['']}\n\nReport: {root / REPORT}")
     else:
-        summary = (session.root / WORK / SUMMARY).read_text("utf-8")
-        print(f"\n{summary}\n\nReport: {session.root / REPORT}")
+        for prefix, summary in summaries.items():
+            print(f"{prefix[:-1]}: {summary.splitlines()[0]}")
+        print(f"\nOverview, with each study's report and warnings: {root / OVERVIEW[0]}")
 
 
-def _in_words(progress: Progress) -> str:
-    runs = f"{progress.done:,} of {progress.total:,} runs done" + f", {progress.failed:,} failed" * bool(
-        progress.failed
-    )
-    about_runs = (
-        progress.failed or progress.done < progress.total or re.search("running|finished", progress.activity)
-    )
-    parts = [progress.activity, runs if about_runs and progress.total else "", progress.how_far]
-    return "; ".join(filter(None, parts))
+def _run_jobs(session: Session, launch: Launch, notices: list[str]) -> None:
+    """Runs the prepared studies' jobs, and shows their progress and each notice once."""
+    gc.freeze()  # or Python would search all the imports for garbage when it ends
+    (session.root / LOG).unlink(missing_ok=True)
+    display = Display(silent=launch.verbose or launch.is_question, command=True)
+    for notice in notices:
+        print(notice)
+
+    def tick(queue: str) -> None:
+        for plan in session.plans.values():
+            for notice in notices_of(plan):
+                if notice not in notices:
+                    notices.append(notice)
+                    print(notice)
+        prefix = min(session.plans, key=lambda prefix: session.plans[prefix].is_finished)
+        label, progress = prefix and f"{prefix[:-1]}: ", progress_of(session.plans[prefix])
+        share = progress.done / progress.total if progress.total else 1
+        display.draw(label + progress.activity, label + _in_words(progress, queue), share)
+
+    try:
+        with closing(display):
+            run_snakemake(session, launch, tick)
+    except (KeyboardInterrupt, KbsiError, OSError) as error:
+        if isinstance(error, KeyboardInterrupt):
+            print(f"\nStopped. {KEPT}", file=sys.stderr)
+            error = StudyError("It was stopped by Ctrl-C, or by a signal to end.")
+        for plan in session.plans.values():  # for kbsi status
+            note_error(plan.work / OF_THE_COMMAND, explained(error))
+        raise
 
 
-def _show_progress(session: Session, display: Display, said: set[str], queue: str) -> None:
-    """Shows how far the studies have come, and prints their notices that are not yet in `said`."""
-    for notice in [notice for plan in session.plans.values() for notice in notices_of(plan)]:
-        if notice not in said:
-            said.add(notice)
-            print(notice)
-    studies = {prefix: progress_of(plan) for prefix, plan in session.plans.items()}
-    prefix = min(studies, key=lambda prefix: studies[prefix].activity == "finished")
-    label = f"{prefix[:-1]}: " if prefix else ""
-    done = sum(progress.done for progress in studies.values())
-    total = sum(progress.total for progress in studies.values())
-    text = f"{label}{_in_words(studies[prefix])}; {queue}".removesuffix("; ")
-    display.draw(label + studies[prefix].activity, text, done / total if total else 1)
+def _in_words(progress: Progress, queue: str = "") -> str:
+    failed = f", {progress.failed:,} failed" if progress.failed else ""
+    runs = f"{progress.done:,} of {progress.total:,} runs done{failed}" if progress.total else ""
+    return "; ".join(filter(None, [progress.activity, runs, progress.how_far, queue]))
 
 
 def show_status(study: Path, out: Path | None) -> None:
     root = study if study.is_dir() else results_folder([study], out)
     # A sweep's studies lie one level down, and two where it is one of several.
     paths = [path for depth in range(3) for path in sorted(root.glob(f"{'*/' * depth}{WORK}/{PLAN}"))]
-    plans = [Plan.read(path.parent) for path in paths if "source" in read_record(path)]
+    plans = [Plan.read(path.parent) for path in paths if "request" in read_record(path)]
     if not paths:
         print(f"Not started: {root} holds no study. If it ran with --out, give that folder.")
     elif not plans:
         print(f"{root} was last run by an earlier release. kbsi run goes on from there, and repeats no run.")
     for plan in plans:
-        progress, finished = progress_of(plan), is_finished(plan)
-        with claim(plan.work / "lock", wait=False) as is_free:
-            stopped = is_free and not finished
-        if stopped:
-            activity = f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
-            progress = progress._replace(activity=activity, how_far="")
+        progress, killed = progress_of(plan), None
+        with claim(plan.work / "lock", 1, wait=False) as is_free:
+            if is_free and not plan.is_finished:
+                activity = f"not running (stopped while {progress.activity}; kbsi run goes on from there)"
+                progress = progress._replace(activity=activity, how_far="")
+                killed = "kbsi left no reason, so it was killed, or its machine or its terminal went away."
         print(f"{plan.folder}: {_in_words(progress)}")
-        if finished:
+        if plan.is_finished:
             print(f"Report: {plan.folder / REPORT}")
-        elif reason := _why_it_stopped(plan) if stopped else job_error([plan.work]):
+        elif reason := known_cause([plan]) or killed:
             print(reason)
     if plans and plans[0].site.slurm_name and shutil.which("squeue"):
         try:

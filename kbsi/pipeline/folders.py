@@ -1,7 +1,5 @@
 """A study's folder: what stands in the way there, what is set aside, and what may be deleted."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re
@@ -14,7 +12,7 @@ from tempfile import TemporaryDirectory
 from kbsi.base.errors import InputError, StudyError, listing
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.measures import MEASURES
-from kbsi.pipeline.plan import OVERVIEW, REPORT, RESULT, STAMP, STORE, TABLES, WORK, Plan, Round
+from kbsi.pipeline.plan import OVERVIEW, REPORT, RESULT, STORE, TABLES, WORK, Plan, Round
 from kbsi.report.notation import file_stems
 from kbsi.report.sharing import public_runs
 from kbsi.simulators.store import digest
@@ -33,44 +31,43 @@ _SCRATCH = re.compile(
 _WITHOUT_A_PLAN = {"lock", "reused.zip", "findings.zip"}  # all that kbsi's work folder may then hold
 
 
-def check_folder(loaded: LoadedStudy, folder: Path) -> None:
-    """Refuses a results folder in which kbsi would replace a file of the user's, or change the simulator."""
-    if any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):
-        raise InputError(
-            f"{folder} lies inside a folder that is part of the simulator. Choose another with --out."
-        )
-    settings = loaded.study.settings
-    outputs = loaded.table.outputs if loaded.table else settings.outputs
-    conditions = [*(outputs or []), *settings.derived, OBSERVATIONS]
-    names = [*TABLES, RESULT, REPORT, *(f"emulator-{method}.zip" for method in loaded.study.emulators)]
-    stems = ["comparison", "convergence", "ranges", *MEASURES, *file_stems("sample", conditions)]
-    names += [f"{stem}.csv" for stem in stems]
-    fields = map(glob.escape, file_stems("field", outputs)) if outputs else ["field-*"]
-    _check(folder, names, [f"{stem}.{ending}" for stem in fields for ending in ("nc", "vtu")], loaded.sources)
-    stored = _entries(folder / STORE) - {"claims"}  # its lock, which comes first
-    simulators = [name for name in stored if re.fullmatch("[0-9a-f]{16}", name)]
-    if stored and not simulators and not loaded.table:
-        _refuse_folder(folder / STORE)
-
-
 def check_folders(studies: dict[str, LoadedStudy], root: Path, base: str) -> None:
-    """Checks each study's folder, and that of their overview."""
-    for prefix, loaded in studies.items():
-        check_folder(loaded, root / prefix)
-    if base not in studies:
-        _check(
-            root / base, OVERVIEW, [], [source for loaded in studies.values() for source in loaded.sources]
-        )
+    """Refuses folders in which kbsi would replace a file of the user's, or change the simulator.
+
+    Those are each study's, and that of their overview.
+    """
+    sources = [source for loaded in studies.values() for source in loaded.sources]
+    for prefix, loaded in ({base: None} | studies).items():
+        folder = root / prefix
+        if loaded and any(folder.resolve().is_relative_to(source.resolve()) for source in loaded.sources):
+            raise InputError(
+                f"{folder} lies inside a folder that is part of the simulator. Choose another with --out."
+            )
+        # Only the runs show which outputs are fields.
+        patterns = (*FIGURES, "field-*.nc", "field-*.vtu")
+        names = [str(path.relative_to(folder)) for pattern in patterns for path in folder.glob(pattern)]
+        names += _result_files(loaded) if loaded else OVERVIEW
+        ResultsFolder(folder).check(names, sources, changed_can_move=True)
+        stored = _entries(folder / STORE) - {"claims"}  # its lock, which comes first
+        simulators = [name for name in stored if re.fullmatch("[0-9a-f]{16}", name)]
+        for name, is_foreign in (
+            ("figures", (folder / "figures").is_file()),
+            (WORK, _entries(folder / WORK) - _WITHOUT_A_PLAN and not is_work(folder / WORK)),
+            (STORE, stored and not simulators and loaded and not loaded.table),
+        ):
+            if is_foreign:
+                raise InputError(
+                    f"kbsi needs {folder / name} for its own files, but did not write what is there. Move "
+                    "that away, or choose another folder, as with: --out new-results"
+                )
 
 
-def _check(folder: Path, names: Iterable[str], patterns: list[str], sources: Iterable[Path]) -> None:
-    matches = [path for pattern in (*patterns, *FIGURES) for path in folder.glob(pattern)]
-    names = [*names, *(str(path.relative_to(folder)) for path in matches)]
-    ResultsFolder(folder).check(names, sources, changed_can_move=True)
-    if (folder / "figures").is_file():
-        _refuse_folder(folder / "figures")
-    if _entries(folder / WORK) - _WITHOUT_A_PLAN and not is_work(folder / WORK):
-        _refuse_folder(folder / WORK)
+def _result_files(loaded: LoadedStudy) -> list[str]:
+    settings = loaded.study.settings
+    outputs = (loaded.table or settings).outputs or []
+    samples = file_stems("sample", [*outputs, *settings.derived, OBSERVATIONS])
+    names = [*TABLES, RESULT, REPORT, *(f"emulator-{method}.zip" for method in loaded.study.emulators)]
+    return names + [f"{stem}.csv" for stem in ("comparison", "convergence", "ranges", *MEASURES, *samples)]
 
 
 def _entries(folder: Path) -> set[str]:
@@ -79,32 +76,24 @@ def _entries(folder: Path) -> set[str]:
     return {path.name for path in paths if not is_litter(Path(path.name))}
 
 
-def _refuse_folder(folder: Path) -> None:
-    raise InputError(
-        f"kbsi needs {folder} for its own files, but did not write what is there. Move that away, or choose "
-        "another folder, as with: --out new-results"
-    )
-
-
-def set_aside(folder: Path, studies: Iterable[Path]) -> list[str]:
-    """Sets the folder's result aside, with a notice, unless it is that of the studies in these folders."""
-    moved = ResultsFolder(folder).begin(digest([(study / WORK / STAMP).read_text() for study in studies]))
+def set_aside(folder: Path, plans: Iterable[Plan] = ()) -> list[str]:
+    """Sets the folder's result aside, with a notice, unless it is that of these plans."""
+    moved = ResultsFolder(folder).begin(digest([plan.request for plan in plans]))
     return [f"The earlier result is now in {moved}."] if moved else []
 
 
 def set_aside_changed_files(folder: Path) -> list[str]:
-    """Has the result made again if a file of it is missing or has changed. Returns a notice if so.
+    """Sets the result aside, with a notice, if a file of it is missing or has changed.
 
-    Nothing tells a user's edit from damage, so a changed file is kept.
+    Nothing tells a user's edit from damage, so a changed file is kept for good.
     """
     results = ResultsFolder(folder)
     if not (names := results.lost()):
         return []
-    (folder / WORK / STAMP).unlink(missing_ok=True)
     moved = results.set_aside(names)
     where = f" What was there is now in {moved}." if moved else ""
     lost = f"In {folder}, {listing(names)} was deleted, edited or damaged"
-    return [f"{lost}, and is made again from the stored runs.{where}"]
+    return [f"{lost}, and is made again from the stored runs.{where}", *set_aside(folder)]
 
 
 def write_failed_runs(plan: Plan, error: StudyError) -> None:
@@ -136,22 +125,16 @@ def rehearsal(root: Path, prefixes: Iterable[str]) -> Iterator[Path]:
 
     The copies are links, which is safe since planning replaces files and writes into none.
     """
-
-    def link(source: str | Path, target: str | Path) -> None:
-        Path(target).parent.mkdir(parents=True, exist_ok=True)
-        Path(target).symlink_to(Path(source).resolve())
-        with suppress(FileNotFoundError):  # Snakemake goes by the time of a link
-            os.utime(target, ns=(0, Path(source).stat().st_mtime_ns), follow_symlinks=False)
-
     with TemporaryDirectory() as temporary:
         for prefix in {"", *prefixes}:
-            results, copy = ResultsFolder(root / prefix), Path(temporary, prefix)
-            if results.record.exists():  # the one file that is written into
-                copy.mkdir(parents=True, exist_ok=True)
-                shutil.copy(results.record, copy)
-            for name in results.digests():
-                link(results.folder / name, copy / name)
-            for name in (WORK, STORE):
-                if (results.folder / name).is_dir():
-                    shutil.copytree(results.folder / name, copy / name, symlinks=True, copy_function=link)
+            results = ResultsFolder(root / prefix)
+            for pattern in (*map(glob.escape, results.digests()), f"{WORK}/**/*", f"{STORE}/**/*"):
+                for path in filter(Path.is_file, results.folder.glob(pattern)):
+                    link = temporary / path.relative_to(root)
+                    link.parent.mkdir(parents=True, exist_ok=True)
+                    link.symlink_to(path.resolve())
+                    # Snakemake goes by the time of a link.
+                    os.utime(link, ns=(0, path.stat().st_mtime_ns), follow_symlinks=False)
+            with suppress(FileNotFoundError):  # the one file that is written into
+                shutil.copy(results.record, temporary / results.record.relative_to(root))
         yield Path(temporary)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from kbsi.base.errors import InputError
 from kbsi.simulators.identity import Identity
 from kbsi.stages.stopping import last_round
 from kbsi.system.records import from_state
@@ -19,17 +18,15 @@ WORK = "work"
 STORE = "store"
 PLAN = "plan.json"
 MEMBERS = "studies.json"
-STAMP = "request.txt"
-SUMMARY = "summary.txt"
+SUMMARY = "summary.txt"  # the last file that a study writes
 RESULT = "result.zip"
 TABLES = ("indices.csv", "tests.csv", "runs.csv", "manifest.json")
 REPORT = "report.html"
 OVERVIEW = ("overview.html", "overview.csv")
 ERRORS = "errors"
 NOTICES = "notices.txt"
-STOPPED = "stopped.txt"  # among the errors: why kbsi run ended early
 BUSY = Path(".snakemake/kbsi-busy")  # locked while any step runs
-CANCELLED = "cancelled"  # among the errors: it tells jobs on a cluster to stop
+CANCELLED = f"{ERRORS}/cancelled"  # it tells jobs on a cluster to stop
 ALLOCATION = "KBSI_SLURM_ALLOCATION"  # the environment variable that keeps a job's SLURM_ variables
 Answer = Literal["keep", "new"] | None  # --keep-runs, --new-runs, or neither
 
@@ -49,7 +46,6 @@ class Limits:
     minutes: float = math.inf
     node_cores: float = math.inf
     node_megabytes: float = math.inf
-    cores: float = math.inf  # on all its nodes
     default_minutes: float = math.inf  # for a job that asks for no time
 
 
@@ -57,9 +53,7 @@ class Limits:
 class Site:
     cores: int | None  # of this machine, if the jobs run here
     slurm_name: str = ""  # the prefix of its jobs' names, if kbsi watches them on Slurm
-    defaults: dict[str, Any] = field(
-        default_factory=dict
-    )  # a profile's partition, account, runtime and so on
+    defaults: dict[str, Any] = field(default_factory=dict)  # a profile's partition, account and so on
     limits: Limits = Limits()
     # What kbsi has raised, after a job ran out of time or memory.
     least_minutes: int = 0
@@ -77,7 +71,6 @@ class Job(NamedTuple):
     wildcards: dict[str, str]
     threads: int
     resources: dict[str, Any]
-    log: str
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -87,7 +80,18 @@ def read_record(path: Path) -> dict[str, Any]:
     return {}
 
 
-@dataclass(eq=False)
+class Crew(NamedTuple):
+    """The like workers of a round. On a cluster, each level of fidelity has its own."""
+
+    workers: int
+    rows: list[int]  # where its runs start and stop in the design
+    share: int  # the runs for which a worker on a cluster has time
+    minutes: float  # for one run, or 0 if that is not known
+    threads: int
+    resources: dict[str, Any]  # of each worker, under Snakemake's names
+
+
+@dataclass
 class Round:
     """One round of a method."""
 
@@ -100,10 +104,12 @@ class Round:
     known: int  # those of them that earlier rounds chose
     nodes: dict[str, str]  # by stage, the folder of its result. A table has no design, and `direct` no fit.
     host: str  # the folder of the round whose workers make its runs, since emulators can share a design
-    workers: list[str] = field(default_factory=list)
-    # By level of fidelity, the runs for which a worker on a cluster has time.
-    shares: dict[str, int] = field(default_factory=dict)
-    stored: int = 0  # runs, before the workers began
+    crews: list[Crew] = field(default_factory=list)
+    missing: int = 0  # runs, before the workers began
+
+    def crew(self, worker: str) -> Crew:
+        """Returns the crew of a worker, whose name is NUMBER in the first and CREW.NUMBER in any other."""
+        return self.crews[int(worker.rpartition(".")[0] or 0)]
 
     def file(self, stage: str) -> Path:
         return self.work / self.nodes[stage] / f"{stage}.zip"
@@ -126,11 +132,15 @@ class Round:
     @property
     def simulated(self) -> list[Path]:
         """Returns the outputs of its workers, or of its design if it needs none."""
-        outputs = [self.work / self.host / f"worker-{worker}.done" for worker in self.workers]
+        outputs = [
+            self.designed.with_name(f"worker-{f'{level}.' if level else ''}{number + 1}.done")
+            for level, crew in enumerate(self.crews)
+            for number in range(crew.workers)
+        ]
         return (outputs or [self.designed]) if "design" in self.nodes else []
 
 
-@dataclass(eq=False)
+@dataclass
 class Plan:
     """What a study's plan.json holds."""
 
@@ -141,8 +151,10 @@ class Plan:
     swept: dict[str, Any]
     site: Site
     rounds: list[Round]
+    request: str  # a digest of all that its result files depend on
     subsets: int
-    reused: int = 0  # runs
+    reused: int  # runs
+    resumes: bool = False  # whether the store held runs before this start
     outputs: int = 0  # or 0, until a run has shown how many there are
     cells: int = 0  # in all its fields
 
@@ -166,6 +178,10 @@ class Plan:
     @property
     def simulates(self) -> bool:
         return not {"data", "results"} & set(self.settings["model"])
+
+    @property
+    def is_finished(self) -> bool:
+        return (self.work / SUMMARY).exists() and (self.folder / REPORT).exists()
 
     def round(self, method: str, number: int | str) -> Round:
         return [round_ for round_ in self.rounds if round_.method == method][int(number) - 1]
@@ -194,7 +210,4 @@ def folder_name(name: str, strict: bool = False) -> str:
 def bundled(name: str) -> Path:
     """Returns the path of the Snakefile, workflow or config, in an installed wheel or in a checkout."""
     package = Path(__file__).parents[1]
-    for path in (package / "bundled" / name, package.parent / name):
-        if path.exists():
-            return path
-    raise InputError(f"{name} is missing from this installation of kbsi. Install it again.")
+    return path if (path := package / "bundled" / name).exists() else package.parent / name

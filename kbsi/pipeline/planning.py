@@ -1,9 +1,7 @@
 """Writing the plans of validated studies to disk."""
 
-from __future__ import annotations
-
 import json
-import uuid
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, StudyError
+from kbsi.base.errors import InputError, StudyError, counted
 from kbsi.methods.base import Method
-from kbsi.pipeline import slurm
-from kbsi.pipeline.folders import remove_jobs_folders, remove_scratch, set_aside, write_failed_runs
+from kbsi.pipeline import folders, resources, slurm
 from kbsi.pipeline.plan import (
     ERRORS,
     NOTICES,
     PLAN,
-    STAMP,
+    SUMMARY,
     WORK,
     Plan,
     Repeats,
@@ -29,7 +26,6 @@ from kbsi.pipeline.plan import (
     folder_name,
     read_record,
 )
-from kbsi.pipeline.resources import Simulation
 from kbsi.pipeline.stored_runs import StoredRuns, output_sizes
 from kbsi.pipeline.stored_steps import StoredStep
 from kbsi.simulators.handed_back import HandedBack
@@ -47,19 +43,19 @@ from kbsi.system.records import to_state
 from kbsi.tables.table import MOST_ROWS
 from kbsi.version import __version__
 
-# The first stage that may depend on each of the study's keys. Any other key counts from the design on, so a
+# By stage, the study's keys on which no earlier one depends. Any other key counts from the design on, so a
 # new one can never leave a stale result. The methods and the groups count through what is made of them.
-_STAGES = ("design", "runs", "fit", "indices", "report")
-_FIRST_STAGE = {
-    **dict.fromkeys(["model", "outputs", "structures", "derived", "on_failure", "as_is"], "runs"),
-    **dict.fromkeys(["level", "gradients"], "fit"),
-    **dict.fromkeys(["kernels", "q", "standardise", "tolerance", "measures"], "indices"),
-    **dict.fromkeys(["name", "labels", "observations", "resources", "sweep", "methods", "groups"], "report"),
+_KEYS = {
+    "design": [],
+    "runs": ["model", "outputs", "structures", "derived", "on_failure", "as_is"],
+    "fit": ["level", "gradients"],
+    "indices": ["kernels", "q", "standardise", "tolerance", "measures"],
+    "report": ["name", "labels", "observations", "resources", "sweep", "methods", "groups"],
 }
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
 
 
-def placed(studies: list[LoadedStudy], base: str, own_folders: bool) -> dict[str, LoadedStudy]:
+def placed(studies: Iterable[LoadedStudy], base: str, own_folders: bool) -> dict[str, LoadedStudy]:
     """Returns the studies by the prefix of their files, from the folder in which Snakemake runs.
 
     That is `base`, then with `own_folders` a folder of the study's name, and one for any swept value.
@@ -77,13 +73,12 @@ def placed(studies: list[LoadedStudy], base: str, own_folders: bool) -> dict[str
 
 def planned_points(study: Study) -> Array:
     """Returns the points (runs, inputs) of every run that the study's methods can ask for."""
-    largest = {
-        method.family: (method, study.design_size(method, method.rounds[-1]))
+    designs = {
+        method.family: method.design(study.design_size(method, method.rounds[-1]))
         for method in study.methods.values()
-    }
-    if sum(size for _, size in largest.values()) > MOST_ROWS:
+    }.values()
+    if sum(design.size for design in designs) > MOST_ROWS:
         raise InputError(f"methods: a table holds at most {MOST_ROWS:,} runs. Lower 'runs'.")
-    designs = [method.design(size) for method, size in largest.values()]
     return np.concatenate([design.at(np.arange(design.size)) for design in designs])
 
 
@@ -105,101 +100,89 @@ def with_results(loaded: LoadedStudy) -> LoadedStudy:
 def _depends_on(stage: str, method: Method, loaded: LoadedStudy, state: dict[str, Any]) -> list[Any]:
     """Returns all that a stage's result depends on, beside its size and the stages before it."""
     study, settings = loaded.study, state["settings"]
-    stages = _STAGES[: _STAGES.index(stage) + 1]
-    keys = {key: value for key, value in settings.items() if _FIRST_STAGE.get(key, "design") in stages}
+    later = [key for name in list(_KEYS)[list(_KEYS).index(stage) + 1 :] for key in _KEYS[name]]
+    keys = {key: value for key, value in settings.items() if key not in later}
     common = [__version__, keys, list(settings["inputs"]), state["estimated"]]
     if stage in ("design", "runs"):  # these serve all the methods of a family
-        simulator = [loaded.identity.parts, loaded.identity.store.name, study.seeded]
-        return [*common, method.family, method.design_key(), simulator]
-    options = {key: value for key, value in method.options.items() if key != "runs"}
-    return [
-        *common,
-        method.name,
-        options,
-        [[subset.name, subset.members, subset.last] for subset in study.subsets],
-    ]
+        simulator = loaded.identity.parts, loaded.identity.store.name, study.seeded
+        return [common, method.family, method.design_key(), simulator]
+    subsets = [(subset.name, subset.members, subset.last) for subset in study.subsets]
+    return [common, method.name, {**method.options, "runs": None}, subsets]
 
 
-def plan_of(loaded: LoadedStudy, work: Path, site: Site, reused: str = "") -> Plan:
-    """Returns a study's plan, without workers. `reused` is a digest of the runs that emulators may reuse."""
+def plan_of(loaded: LoadedStudy, work: Path, site: Site, reused: Sequence[Any] = ()) -> Plan:
+    """Returns a study's plan, without workers. `reused` holds the points of the runs that emulators reuse."""
     study, state = loaded.study, loaded.study.state()
     rounds, hosts = [], dict[str, str]()
 
     @cache
     def named(node: Node) -> str:
         """Returns the stage with a digest of all that its result depends on."""
-        own = reused if node.stage == "runs" and node.method.emulated() else ""
-        content = [
-            *map(named, node.needs),
-            node.size,
-            own,
-            _depends_on(node.stage, node.method, loaded, state),
-        ]
-        return f"{node.stage}-{digest(content)}"
+        extra = reused if node.stage == "runs" and node.method.emulated() else None
+        keys = _depends_on(node.stage, node.method, loaded, state)
+        return f"{node.stage}-{digest([*map(named, node.needs), node.size, extra, keys])}"
 
     for name, method in study.methods.items():
+        known = 0
         for number, indices in enumerate(rounds_of(study, method), 1):
             runs, is_last = indices.needs[0], number == len(method.rounds)
-            # Only a tolerance needs the indices of a round that is not the last.
-            steps = [*runs.needs, *indices.needs, *([indices] if is_last or study.settings.tolerance else [])]
-            known = method.rounds[number - 2] if number > 1 else 0
-            nodes = {node.stage: named(node) for node in steps}
+            nodes = {node.stage: named(node) for node in (*runs.needs, *indices.needs)}
+            if is_last or study.settings.tolerance:
+                nodes["indices"] = named(indices)
             host = hosts.setdefault(nodes["runs"], f"{name}-round-{number}")
             rounds.append(Round(work, name, number, is_last, indices.size, runs.size, known, nodes, host))
-    return Plan(work, state, loaded.folder, loaded.identity, loaded.swept, site, rounds, len(study.subsets))
+            known = indices.size
+    request = digest([state, [round_.nodes for round_ in rounds]])
+    sizes = len(study.subsets), len(reused)
+    return Plan(work, state, loaded.folder, loaded.identity, loaded.swept, site, rounds, request, *sizes)
 
 
 def write_plan(loaded: LoadedStudy, folder: Path, site: Site, repeats: Repeats = Repeats()) -> list[str]:
     """Writes a study's plan. Returns what the user should know before any job."""
     study, work = loaded.study, folder / WORK
-    notices = list(study.notes)
     if site.slurm_name:
         site = replace(site, limits=slurm.limits_of(site, study.settings.resources.partition))
     plan = plan_of(loaded, work, site)
-    if plan.simulates:
-        notices += Simulation(plan).check()
-        stored = StoredRuns(loaded, folder, repeats)
-        if stored.forgotten:
-            remove_jobs_folders(work)
-            (work / STAMP).unlink(missing_ok=True)
-        reused = stored.reusable.x.tolist() if study.reuses else []
-        plan = replace(plan_of(stored.loaded, work, site, digest(reused)), reused=len(reused))
-    elif loaded.table:
-        plan.outputs, plan.cells = output_sizes(loaded.table)
-    schedule(plan)
-    _stamp(work / STAMP, digest([plan.study, [round_.nodes for round_ in plan.rounds]]))
-    if plan.simulates:
-        if any(round_.stored < round_.runs for round_ in plan.present_rounds()):
-            stored.simulator.check_installed()
-        notices += stored.notices + stored.reuse_notice(plan.rounds[0].stored < plan.rounds[0].runs)
     if loaded.table:
-        notices += _save_table(plan, study, loaded.table)
+        plan.outputs, plan.cells = output_sizes(loaded.table)
+    if not plan.simulates:
+        schedule(plan)
+        return [*study.notes, *(_save_table(plan, study, loaded.table) if loaded.table else [])]
+    stored = StoredRuns(loaded, folder, repeats)
+    if stored.forgotten:
+        folders.remove_jobs_folders(work)
+        (work / SUMMARY).unlink(missing_ok=True)
+    plan = plan_of(stored.loaded, work, site, stored.reusable.x.tolist() if study.reuses else [])
+    plan.resumes = stored.has_runs
+    schedule(plan)
+    if any(round_.missing for round_ in plan.present_rounds()):
+        stored.simulator.check_installed()
+    first, size = plan.rounds[0], study.settings.resources.batch_size or 0
+    notices = [*study.notes, *stored.notices, *stored.reuse_notice(first.missing > 0)]
+    if site.slurm_name and first.crews[0].workers > 1 and (share := first.crews[0].share) < size:
+        notices.append(
+            f"The partition {site.limits.partition} allows {site.limits.minutes:,g} minutes, so each job has "
+            f"time for {counted(share, 'run')} instead of {size:,}."
+        )
     return notices
 
 
 def schedule(plan: Plan) -> None:
     """Writes the plan with the workers that each round needs, and removes the outputs that no longer hold."""
-    remove_scratch(plan.work / ERRORS)
+    folders.remove_scratch(plan.work / ERRORS)
+    if read_record(plan.work / PLAN).get("request") != plan.request:
+        (plan.work / SUMMARY).unlink(missing_ok=True)
     if plan.simulates and (run := next(Store(plan.identity.store).good_runs(), None)):
         plan.outputs = run.values.shape[1] + len(run.fields) + len(plan.settings["derived"])
         plan.cells = sum(field.geometry.size for field in run.fields.values())
     for round_ in plan.rounds:
         if any(read_record(path).get("nodes") != round_.nodes for path in round_.folder.glob("*.json")):
-            remove_scratch(round_.folder)
-        if not round_.has("runs"):
-            remove_scratch(round_.folder, but=round_.designed.name)
-        # Workers that are done stay in the graph.
-        round_.workers = [path.stem.removeprefix("worker-") for path in round_.folder.glob("worker-*.done")]
-        round_.stored = round_.runs
-        if plan.simulates and not round_.has("runs"):
-            stored = StoredStep(plan, round_, "design").stored()
-            round_.stored = int(stored.sum())
-            for level, rows in enumerate(Simulation(plan).level_rows(round_.runs)):
-                simulation, runs = Simulation(plan, level), int(np.sum(~stored[rows]))
-                round_.workers += [
-                    f"{level}.{k + 1}".removeprefix("0.") for k in range(simulation.workers(runs))
-                ]
-                round_.shares[str(level)] = simulation.share(runs)
+            folders.remove_scratch(round_.folder)
+        if not round_.has("runs"):  # workers that a cluster still runs go on while the design is there
+            folders.remove_scratch(round_.folder, but="design.json")
+        if plan.simulates:
+            missing = ~StoredStep(plan, round_, "design").stored()
+            round_.missing, round_.crews = int(missing.sum()), resources.crews_for(plan, missing)
     archive.write_text(plan.work / PLAN, json.dumps(to_state(plan)))
 
 
@@ -211,22 +194,11 @@ def _save_table(plan: Plan, study: Study, table: Runs) -> list[str]:
     try:
         checking.stop_if_unusable(study, table, _TABLE_REMEDY)
     except StudyError as error:
-        error.args = ("\n".join([str(error), *set_aside(plan.folder, [plan.folder])]),)
-        write_failed_runs(plan, error)
+        error.args = ("\n".join([str(error), *folders.set_aside(plan.folder)]),)
+        folders.write_failed_runs(plan, error)
         raise
     notices = checking.notices(study, table)
     path = plan.rounds[0].file("runs")
     archive.write_text(path.with_name(NOTICES), "\n".join(notices))
     archive.save(path, table)
     return notices
-
-
-def _stamp(path: Path, request: str) -> None:
-    """Writes the stamp anew if the request has changed.
-
-    Some keys change only the report, and this file alone tells Snakemake that it is stale. Snakemake
-    judges a small file by its checksum, so a random suffix keeps a request that comes back from looking
-    unchanged.
-    """
-    if not path.exists() or not path.read_text().startswith(request):
-        archive.write_text(path, f"{request} {uuid.uuid4().hex}")

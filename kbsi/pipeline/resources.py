@@ -1,14 +1,12 @@
 """What each job asks of a cluster."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-from kbsi.base.errors import InputError, counted
-from kbsi.pipeline.plan import Plan, Round
+from kbsi.base.errors import InputError
+from kbsi.pipeline.plan import Crew, Plan, Round
 
 CORES_IN_A_JOB = 4  # of an analysis on a cluster; a larger job waits longer in the queue than it gains
 _START_UP_MINUTES = 5
@@ -20,76 +18,44 @@ _UNKNOWN_OUTPUTS = 100  # until a run has shown how many there are
 _USUAL_GROUPS = 5  # beyond a few, outputs share an emulator
 
 
-class Simulation:
-    """What a worker asks for. On a cluster, each level of fidelity has workers of its own."""
+def crews_for(plan: Plan, missing: Any) -> list[Crew]:
+    """Returns the workers for a design, given the mask of its runs that are to be made."""
+    # In the order in which the design has them.
+    levels = [] if plan.site.cores else plan.settings.get("fidelity", {}).get("levels", [])[::-1]
+    ends = [0, *accumulate(level["runs"] for level in levels[:-1]), len(missing)]
+    return [
+        _crew(plan, plan.settings["resources"] | level, [start, stop], int(missing[start:stop].sum()))
+        for level, (start, stop) in zip(levels or [{}], pairwise(ends), strict=True)
+    ]
 
-    def __init__(self, plan: Plan, level: int = 0) -> None:
-        self._site, settings = plan.site, plan.settings
-        # In the order in which the design has them.
-        self._levels = [] if plan.site.cores else settings.get("fidelity", {}).get("levels", [])[::-1]
-        self._asked = asked = settings["resources"] | (self._levels[level] if self._levels else {})
-        self.cores = asked["cores"] * asked["tasks"]  # for one run, over all its MPI ranks
-        seconds = asked.get("time") or settings["model"].get("timeout") or 0
-        self.minutes = seconds * (1 + settings["model"]["retries"]) / 60  # for one run, or 0 if not known
-        nodes = math.ceil(self.cores / min(plan.site.limits.node_cores, self.cores))
-        self.megabytes = int(
-            min(asked["memory"] * plan.site.memory_factor, nodes * plan.site.limits.node_megabytes)
-        )
 
-    def level_rows(self, size: int) -> list[slice]:
-        """Returns each level's rows, in a design of that size."""
-        ends = [0, *accumulate(level["runs"] for level in self._levels[:-1]), size]
-        return list(map(slice, ends, ends[1:]))
-
-    def share(self, runs: int) -> int:
-        """Returns the runs that a job on a cluster must have time for, when `runs` are to be made."""
-        size = min(runs, self._asked.get("batch_size") or math.ceil(runs / _MOST_JOBS))
-        if self.minutes:
-            size = min(size, (self._site.limits.minutes - _START_UP_MINUTES) / self.minutes)
-        return max(1, int(size))
-
-    def workers(self, runs: int) -> int:
-        """Returns the number of workers for so many runs."""
-        if self._site.cores:
-            return int(min(runs, max(1, self._site.cores // self.cores)))
-        return math.ceil(runs / self.share(runs))
-
-    def resources(self, runs: int) -> dict[str, Any]:
-        """Returns the resources for so many runs, under Snakemake's names."""
-        resources = {
-            "mem_mb": self.megabytes,
-            "runtime": self.minutes and math.ceil(self.minutes * runs) + _START_UP_MINUTES,
-        }
-        if (tasks := self._asked["tasks"]) > 1 and not self._site.cores:
-            # Slurm's --mem is for each node, and the ranks may be spread over several.
-            resources |= {
-                "mem_mb_per_cpu": math.ceil(self.megabytes / self.cores),
-                "tasks": tasks,
-                "mpi": "mpirun",
-            }
-        return resources
-
-    def check(self) -> list[str]:
-        """Refuses a run that the partition can never start. Returns what the user should know."""
-        asked, limits = self._asked, self._site.limits
-        for key, wanted, most, unit in (
-            ("time", asked.get("time", 0) / 60, limits.minutes, "minutes"),
-            ("cores", asked["cores"], limits.node_cores, "cores on one node"),
-            ("tasks", self.cores, limits.cores, "cores"),
-            ("memory", asked["memory"], self.megabytes, "MB"),
-        ):
-            if wanted > most:
-                raise InputError(
-                    f"resources.{key}: one run needs {wanted:,g} {unit}, but the partition "
-                    f"{limits.partition} allows {most:,g}. Ask for less, or choose another with "
-                    f"resources.partition."
-                )
-        if (fitting := self.share(size := asked.get("batch_size", 1))) < size:
-            return [
-                f"The partition {limits.partition} allows {limits.minutes:,g} minutes, so each job has time "
-                f"for {counted(fitting, 'run')} instead of {size:,}."
-            ]
-        return []
+def _crew(plan: Plan, asked: dict[str, Any], rows: list[int], runs: int) -> Crew:
+    """Returns the workers for so many runs. Refuses a run that the partition can never start."""
+    site, limits, model = plan.site, plan.site.limits, plan.settings["model"]
+    cores = asked["cores"] * asked["tasks"]  # for one run, over all its MPI ranks
+    most_megabytes = math.ceil(cores / min(cores, limits.node_cores)) * limits.node_megabytes
+    for key, wanted, most, unit in (
+        ("time", asked.get("time", 0) / 60, limits.minutes, "minutes"),
+        ("cores", asked["cores"], limits.node_cores, "cores on one node"),
+        ("memory", asked["memory"], most_megabytes, "MB"),
+    ):
+        if wanted > most:
+            raise InputError(
+                f"resources.{key}: one run needs {wanted:,g} {unit}, but the partition {limits.partition} "
+                f"allows {most:,g}. Ask for less, or choose another with resources.partition."
+            )
+    minutes = (asked.get("time") or model.get("timeout") or 0) * (1 + model["retries"]) / 60
+    fitting = (limits.minutes - _START_UP_MINUTES) / minutes if minutes else runs
+    share = max(1, int(min(runs, fitting, asked.get("batch_size") or math.ceil(runs / _MOST_JOBS))))
+    resources = _request(
+        plan, minutes and math.ceil(minutes * share) + _START_UP_MINUTES, asked["memory"], most_megabytes
+    )
+    if site.cores:
+        return Crew(min(runs, max(1, site.cores // cores)), rows, share, minutes, cores, resources)
+    if asked["tasks"] > 1:  # Slurm's --mem is for each node, and the ranks may be spread over several
+        per_core = math.ceil(resources["mem_mb"] / cores)
+        resources |= {"mem_mb_per_cpu": per_core, "tasks": asked["tasks"], "mpi": "mpirun"}
+    return Crew(math.ceil(runs / share), rows, share, minutes, asked["cores"], resources)
 
 
 class Cost(NamedTuple):
@@ -109,17 +75,22 @@ def cost_of(plan: Plan, round_: Round, cores: int = 1) -> Cost:
     return Cost(fits + indices * ("indices" in round_.nodes), megabytes, groups)
 
 
-def request(plan: Plan, runs: int, level: int = 0) -> dict[str, Any]:
-    """Returns the resources of a worker that has time for so many runs or, for none, of any other job."""
-    site = plan.site
-    if runs:
-        resources = Simulation(plan, level).resources(runs)
-    else:  # with a margin for a slow node
-        cost = max(cost_of(plan, round_, CORES_IN_A_JOB) for round_ in plan.rounds)
-        megabytes = min(2 * cost.megabytes * site.memory_factor, site.limits.node_megabytes)
-        resources = {"runtime": 3 * _START_UP_MINUTES + 5 * cost.seconds / 60, "mem_mb": int(megabytes)}
-    resources["runtime"] = int(min(max(resources["runtime"], site.least_minutes), site.limits.minutes))
-    resources |= {f"slurm_{key}": plan.settings["resources"].get(key) for key in ("partition", "account")}
+def analysis_request(plan: Plan) -> dict[str, Any]:
+    """Returns the resources of any job but a worker, with a margin for a slow node."""
+    cost = max(cost_of(plan, round_, CORES_IN_A_JOB) for round_ in plan.rounds)
+    minutes = 3 * _START_UP_MINUTES + 5 * cost.seconds / 60
+    return _request(plan, minutes, 2 * cost.megabytes, plan.site.limits.node_megabytes)
+
+
+def _request(plan: Plan, minutes: float, megabytes: float, most_megabytes: float) -> dict[str, Any]:
+    """Returns a job's resources, with what kbsi has raised and within the partition's limits."""
+    site, asked = plan.site, plan.settings["resources"]
+    resources = {
+        "runtime": int(min(max(minutes, site.least_minutes), site.limits.minutes)),
+        "mem_mb": int(min(megabytes * site.memory_factor, most_megabytes)),
+        "slurm_partition": asked.get("partition"),
+        "slurm_account": asked.get("account"),
+    }
     return {key: value for key, value in resources.items() if value}
 
 

@@ -1,39 +1,35 @@
 """The studies of one Snakemake, with the answers that the Snakefile needs about them."""
 
-from __future__ import annotations
-
-import json
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kbsi.pipeline.plan import MEMBERS, OVERVIEW, REPORT, SUMMARY, WORK, Plan, Round
-from kbsi.pipeline.resources import CORES_IN_A_JOB, Simulation, cost_of, is_light, request
-from kbsi.system.machine import available_cores
+from kbsi.pipeline.plan import MEMBERS, OVERVIEW, REPORT, SUMMARY, WORK, Crew, Plan, Round, read_record
+from kbsi.pipeline.resources import CORES_IN_A_JOB, analysis_request, cost_of, is_light
 
 
-@dataclass
 class Session:
-    base: str  # the prefix of the overview, and of the list of studies
-    root: Path = Path()
-
-    @cached_property
-    def plans(self) -> dict[str, Plan]:
-        """Returns each study's plan, by the prefix of its files."""
-        prefixes = json.loads((self.root / self.base / WORK / MEMBERS).read_bytes())
-        return {prefix: Plan.read(self.root / prefix / WORK) for prefix in prefixes}
+    def __init__(self, base: str, root: Path = Path()) -> None:
+        """`base` is the prefix of the overview, and of the list of studies."""
+        self.base, self.root = base, root
+        # By the prefix of each study's files.
+        self.plans = {
+            prefix: Plan.read(root / prefix / WORK) for prefix in read_record(root / base / WORK / MEMBERS)
+        }
+        plans = self.plans.values()
+        self.targets = [prefix + name for prefix in self.plans for name in (REPORT, f"{WORK}/{SUMMARY}")]
+        if len(plans) > 1 or any(plan.swept for plan in plans):
+            self.targets += [base + name for name in OVERVIEW]
+        # Whether the analysis runs on this machine, as a light one does beside a cluster. On Slurm, kbsi
+        # starts none before it knows the number of outputs.
+        self.is_here = is_light(plans) or any(
+            plan.site.cores or (plan.site.slurm_name and not plan.outputs) for plan in plans
+        )
 
     @property
-    def targets(self) -> list[str]:
-        several = len(self.plans) > 1 or any(plan.swept for plan in self.plans.values())
-        own = [prefix + name for prefix in self.plans for name in (REPORT, f"{WORK}/{SUMMARY}")]
-        return own + [self.base + name for name in OVERVIEW if several]
-
-    @property
-    def works(self) -> list[Path]:
-        return [self.root / prefix / WORK for prefix in (self.base, *self.plans)]
+    def is_finished(self) -> bool:
+        return all((self.root / name).exists() for name in self.targets)
 
     def round(self, wildcards: Any, back: int = 0) -> Round:
         return self.plans[wildcards.study].round(wildcards.method, int(wildcards.round) - back)
@@ -62,21 +58,10 @@ class Session:
                 checkpoint.get(study=study, method=round_.method, round=round_.number)
         return [round_.analysed for round_ in rounds]
 
-    # Where the jobs run, and what they ask for.
+    # What the jobs ask for.
 
-    @cached_property
-    def is_here(self) -> bool:
-        """Returns whether the analysis runs on this machine, as a light one does beside a cluster."""
-        plans = self.plans.values()
-        # On Slurm, kbsi starts no analysis before it knows the number of outputs.
-        return any(
-            plan.site.cores or (plan.site.slurm_name and not plan.outputs) for plan in plans
-        ) or is_light(plans)
-
-    def worker_threads(self, wildcards: Any) -> int:
-        """Returns all of a run's cores here, or on a cluster those of one MPI rank."""
-        plan = self.plans[wildcards.study]
-        return int(Simulation(plan).cores if plan.site.cores else plan.settings["resources"]["cores"])
+    def crew(self, wildcards: Any) -> Crew:
+        return self.round(wildcards).crew(wildcards.worker)
 
     def analysis_threads(self, wildcards: Any) -> int:
         """Returns a job's share of the cores. Snakemake lowers it to those that it has."""
@@ -84,7 +69,7 @@ class Session:
         if not self.is_here:
             return int(min(CORES_IN_A_JOB, site.limits.node_cores))
         side_by_side = sum(round_.is_last for plan in self.plans.values() for round_ in plan.rounds)
-        return max((site.cores or available_cores()) // side_by_side, 1)
+        return max((site.cores or CORES_IN_A_JOB) // side_by_side, 1)
 
     def resources(self, of_workers: bool = False) -> dict[str, Callable[[Any], Any]]:
         """Returns, for each resource of a rule, the function that gives a job's value from its wildcards.
@@ -93,8 +78,11 @@ class Session:
         """
 
         def value(key: str, wildcards: Any) -> Any:
-            plan, level = self.plans[wildcards.study], wildcards.get("worker", "").rpartition(".")[0] or "0"
-            runs = self.round(wildcards).shares.get(level, 1) if of_workers else 0
-            return (plan.site.defaults | request(plan, runs, int(level))).get(key)
+            plan = self.plans[wildcards.study]
+            request = self.crew(wildcards).resources if of_workers else analysis_request(plan)
+            return (plan.site.defaults | request).get(key)
 
-        return {key: partial(value, key) for plan in self.plans.values() for key in request(plan, of_workers)}
+        plans = self.plans.values()
+        crews = [crew.resources for plan in plans for round_ in plan.rounds for crew in round_.crews]
+        requests = crews if of_workers else map(analysis_request, plans)
+        return {key: partial(value, key) for request in requests for key in request}

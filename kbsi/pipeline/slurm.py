@@ -1,7 +1,5 @@
 """Asking Slurm about partitions and jobs, and cancelling jobs."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -56,7 +54,6 @@ def _ask(site: Site, *command: str) -> list[list[str]]:
         done = subprocess.run(
             [command[0], *clusters[:1], *command[1:]],
             capture_output=True,
-            text=True,
             errors="replace",
             timeout=_ANSWER_SECONDS,
             env=env,
@@ -79,43 +76,34 @@ def limits_of(site: Site, partition: str | None) -> Limits:
     """Returns the limits of a partition, or of the default one. For a list, each is the most generous."""
     partition = partition or site.defaults.get("slurm_partition")
     try:
-        rows = _ask(site, "sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%L|%c|%m|%D")
+        rows = _ask(site, "sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%L|%c|%m")
     except NoAnswerError as error:
         raise StudyError(
             f"Slurm does not answer ({error}). Nothing was submitted: try again later."
         ) from None
-    known = {name.rstrip("*"): name.endswith("*") for name, *_ in rows}
-    names = partition.split(",") if partition else [name for name, default in known.items() if default]
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(
-            f"resources.partition: Slurm has no partition '{unknown[0]}'. {nearest(unknown[0], known)}"
-        )
+    known = [row[0].rstrip("*") for row in rows]
+    names = partition.split(",") if partition else {row[0][:-1] for row in rows if "*" in row[0]}
+    for name in set(names) - set(known):
+        raise InputError(f"resources.partition: Slurm has no partition '{name}'. {nearest(name, known)}")
     nodes = [
-        (minutes_in(time), minutes_in(default), *(int(text.rstrip("+")) for text in sizes))
-        for name, time, default, *sizes in rows
+        (minutes_in(time), minutes_in(default), int(cores.rstrip("+")), int(megabytes.rstrip("+")))
+        for name, time, default, cores, megabytes in rows
         if name.rstrip("*") in names
     ]
     if not nodes:  # there is no default partition, and the site chooses one
         return Limits()
-    minutes, default, cores, megabytes, _ = map(max, zip(*nodes, strict=True))
+    minutes, default, cores, megabytes = map(max, zip(*nodes, strict=True))
     # A cluster that does not count memory gives its nodes 1 MB.
-    megabytes = megabytes if megabytes > 1 else math.inf
-    all_cores = sum(node[2] * node[4] for node in nodes)
-    return Limits(",".join(names), minutes, cores, megabytes, all_cores, min(default, minutes))
+    return Limits(
+        ",".join(names), minutes, cores, megabytes if megabytes > 1 else math.inf, min(default, minutes)
+    )
 
 
 def jobs_of(site: Site) -> list[Job]:
     """Returns the study's jobs, with those that ended in the last few minutes."""
-    options = (
-        "--noheader",
-        "--all",
-        "--states=all",
-        f"--user={os.getuid()}",
-        "--format=%i|%T|%l|%j|%k|%r|%P",
-    )
-    rows = [
-        row for row in _ask(site, "squeue", *options) if len(row) == 7 and row[3].startswith(site.slurm_name)
-    ]
+    options = "--noheader", "--all", "--states=all", f"--user={os.getuid()}"
+    rows = _ask(site, "squeue", *options, "--format=%i|%T|%l|%j|%k|%r|%P")
+    rows = [row for row in rows if len(row) == 7 and row[3].startswith(site.slurm_name)]
     return [
         Job(number, state, minutes_in(limit), comment, reason, _never_starts(site, state, reason, partition))
         for number, state, limit, _, comment, reason, partition in rows
@@ -131,8 +119,8 @@ def _never_starts(site: Site, state: str, reason: str, partition: str) -> bool:
     return state in _HELD or (state == "PENDING" and bool(_NEVER_STARTS.fullmatch(reason)))
 
 
-def refusal(site: Site, resources: dict[str, Any]) -> str:
-    """Returns why Slurm would refuse a job with these of Snakemake's resources, or "" if it would not."""
+def check(site: Site, resources: dict[str, Any]) -> None:
+    """Raises StudyError with the reason if Slurm would refuse a job with these of Snakemake's resources."""
     options = [
         f"--{_SBATCH_OPTIONS.get(key, key.removeprefix('slurm_'))}={value}"
         for key, value in (site.defaults | resources).items()
@@ -141,8 +129,9 @@ def refusal(site: Site, resources: dict[str, Any]) -> str:
     try:
         _ask(site, "sbatch", "--test-only", *options, "--wrap=true")
     except NoAnswerError as error:
-        return str(error)
-    return ""
+        raise StudyError(
+            f"Slurm refused a job: {error}. Check the study's resources, and your profile."
+        ) from None
 
 
 def cancel(site: Site, jobs: list[Job]) -> None:

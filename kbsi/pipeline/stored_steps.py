@@ -1,7 +1,5 @@
 """The stages of a round, each of which keeps its result in a file."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -66,12 +64,12 @@ class StoredStep(Step):
 
     def stored(self) -> Array:
         """Returns a mask of a design's runs that need not be made. Until they are chosen, no new one is."""
-        if self._round.has("design"):
-            design = self.result()
-        elif self._round.known:
-            return np.arange(self.size) < self._round.known
-        else:
-            design = self.method.design(self.size)
+        round_ = self._round
+        if round_.has("runs"):
+            return np.ones(self.size, bool)
+        if round_.known and not round_.has("design"):
+            return np.arange(self.size) < round_.known
+        design = self.result() if round_.known else self.method.design(self.size)
         return reusing.stored_mask(self.study, self.simulator, self.store, design)
 
     def need(self, stage: str) -> Any:
@@ -88,6 +86,8 @@ class StoredStep(Step):
         return sampling.looked_up(self.study, self.simulator, design, self.store)
 
     def is_stored(self, x: Array) -> Array:
+        if not self._plan.resumes:  # it takes a second to look for all of a round's candidates
+            return super().is_stored(x)
         return reusing.stored_mask(self.study, self.simulator, self.store, listed_design(x))
 
     def reused(self) -> tuple[Array, list[ResultChunk]] | None:

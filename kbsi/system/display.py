@@ -61,6 +61,7 @@ class Display:
         )
         self._task = self._bar.add_task("", total=1.001)  # never quite full, so the spinner keeps turning
         self._in_notebook = "ipykernel" in sys.modules and not silent
+        self._redraws = self._console.is_terminal or self._in_notebook
         self._pace = Pace()
         self._activity = self._line = ""
         self._opened = self._started = self._written = time.monotonic()
@@ -69,16 +70,15 @@ class Display:
     def show(self, activity: str, share: float) -> None:
         """Shows the time left, once the wait is long enough to need that."""
         text = self._pace.how_far(activity, share)
-        redraws = self._console.is_terminal or self._in_notebook
-        waited = time.monotonic() - (self._opened if redraws else self._pace.started)
-        if waited > _QUIET_SECONDS and (text or redraws):
+        waited = time.monotonic() - (self._opened if self._redraws else self._pace.started)
+        if waited > _QUIET_SECONDS and (text or self._redraws):
             self.draw(activity, f"kbsi: {activity}: {text}".removesuffix(": "), share)
 
     def draw(self, activity: str, line: str, share: float) -> None:
         """Shows the line if it is due. A log gets one for each activity, and then ever rarer ones."""
         now = time.monotonic()
         pause = min(max(2 * (self._written - self._started), _QUIET_SECONDS), _MOST_SECONDS_BETWEEN_LINES)
-        if self._console.is_terminal or self._in_notebook:
+        if self._redraws:
             pause = _SECONDS_BETWEEN_REDRAWS
         if activity != self._activity:
             self._started = now
@@ -86,7 +86,7 @@ class Display:
             return
         if self._in_notebook:
             print(f"\r{line:{len(self._line)}}", end="", file=sys.stderr, flush=True)
-        elif self._console.is_terminal:
+        elif self._redraws:
             self._bar.start()
             self._bar.update(self._task, description=line, completed=share, refresh=True)
         else:

@@ -39,7 +39,7 @@ from kbsi.pipeline.plan import Job
 from kbsi.pipeline.steps import main
 rule, worker, minutes = sys.argv[1:]
 wildcards = {"study": "out/", "method": "nw", "round": "1", "worker": worker}
-sys.exit(main(Job(rule, wildcards, 1, {"tmpdir": "/tmp", "runtime": int(minutes)}, "")))
+sys.exit(main(Job(rule, wildcards, 1, {"tmpdir": "/tmp", "runtime": int(minutes)})))
 """
 
 
@@ -87,7 +87,7 @@ def test_the_last_worker_makes_the_run_of_one_that_died(tmp_path):
 @pytest.mark.long
 def test_a_job_makes_its_share_and_then_only_what_it_has_time_for(tmp_path):
     plan = planned(tmp_path, "keyword", Site(None), others=0, keys="resources: {batch_size: 3, time: 1h}")
-    assert len(plan.rounds[0].workers) == 4
+    assert len(plan.rounds[0].simulated) == 4
     assert job(tmp_path, "design").wait() == 0
     assert (job(tmp_path, "simulate", 1, minutes=61).wait(), progress_of(plan).done) == (0, 3)
     assert (job(tmp_path, "simulate", 2, minutes=185).wait(), progress_of(plan).done) == (0, 12)
@@ -105,5 +105,5 @@ def test_a_job_makes_its_share_and_then_only_what_it_has_time_for(tmp_path):
 def test_the_time_left_follows_from_the_runs_so_far(tmp_path, methods, made, seconds, left):
     plan = planned(tmp_path, "vectorised", Site(2), methods)
     tally = json.dumps({"made": made, "failed": 0, "seconds": seconds, "at_work": 1})
-    write(plan.rounds[0].folder, {"worker-0.1.progress": tally, "worker-0.2.progress": tally})
+    write(plan.rounds[0].folder, {"worker-1.progress": tally, "worker-2.progress": tally})
     assert progress_of(plan).how_far == left

@@ -2,7 +2,6 @@ rule report:
     """Writes a study's result files, with its methods side by side."""
     input:
         lambda wildcards: session.last_analyses(wildcards.study, checkpoints.analyse),
-        "{study}work/request.txt",
     output:
         # Without `update`, Snakemake would delete whatever has these names, before the job and if it fails.
         report(update("{study}report.html"), category="Reports"),
@@ -23,7 +22,6 @@ rule overview:
     """Writes one page and one table for several studies, or for a sweep."""
     input:
         expand("{study}result.zip", study=session.plans),
-        session.base + "work/studies.json",
     output:
         report(update(session.base + "overview.html"), category="Reports"),
         report(update(session.base + "overview.csv"), category="Tables"),
@@ -31,4 +29,6 @@ rule overview:
         session.base + "work/overview.log",
     localrule: True
     run:
-        step(rule, wildcards, threads, resources, log)
+        # Any error is noted for the first study.
+        folders = {"base": session.base, "study": next(iter(session.plans))}
+        step(rule, folders, threads, resources, log)

@@ -25,7 +25,7 @@ rule simulate:
         touch(ROUND + "worker-{worker}.done"),
     log:
         ROUND + "worker-{worker}.log",
-    threads: session.worker_threads
+    threads: lambda wildcards: session.crew(wildcards).threads
     resources:
         **session.resources(of_workers=True),
     run:
