@@ -16,10 +16,8 @@ test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 # These mostly wait, for Slurm or for a moment to kill, so more of them than cores run at once.
-# Making Slurm requeue a job until it holds it is a race, so only test-cluster tries that.
 test-kills: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist worksteal -m slow -k 'not too_many_requeues' \
-		tests/pipeline/test_cluster.py tests/pipeline/test_resuming.py
+	$(BIN)/pytest -n 3 --dist worksteal -m slow tests/pipeline/test_cluster.py tests/pipeline/test_resuming.py
 
 test-cluster: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal -m slow

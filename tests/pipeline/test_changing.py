@@ -38,6 +38,8 @@ def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, styl
     cli(tmp_path, "run", "s.yaml", "--out", "out")
     repeated = count_lines(tmp_path / "calls") - (40 + 1 + 16)  # by each job, to check a vectorised function
     assert repeated in ([0] if style == "keyword" else range(2, 5 + 4 * len(list(tmp_path.rglob("*.done")))))
+    made = [json.loads(path.read_text())["made"] for path in tmp_path.glob("out/work/*/worker-*.progress")]
+    assert sum(made) == 16
     manifest, runs = json.loads((tmp_path / "out/manifest.json").read_text()), read(tmp_path / "out", "runs")
     assert manifest["runs"]["gp"]["reused"] == len(runs) - 16 == len(within) + 1
     assert pick(read(tmp_path / "out")) == pytest.approx([0.81 / 4.81, 4 / 4.81, 0], abs=0.002)

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import tempfile
 import time
-from pathlib import Path
 
 import pytest
 
@@ -21,6 +20,12 @@ echo $1 >> FOLDER/calls
 awk "BEGIN { print $1 + 2 * $2 }"
 """
 WAIT = "while test -e FOLDER/trouble; do sleep 0.2; done"
+# It notes the ids of the job's slurmstepd, its task and itself.
+HANGING_PROLOG = """#!/bin/sh
+read _ _ _ stepd _ < /proc/$PPID/stat
+echo $stepd $PPID $$ >> FOLDER/starts
+exec sleep 600
+"""
 MPI_SOLVER = r"""
 #include <mpi.h>
 #include <stdio.h>
@@ -68,11 +73,6 @@ class Cluster:
     def run(self, *command):
         return self.sandbox("run", *command)
 
-    def configure(self, *lines):
-        with Path(self.environment["SLURM_TEST_DIR"], "etc/slurm.conf").open("a") as settings:
-            settings.writelines(f"{line}\n" for line in lines)
-        self.run("scontrol", "reconfigure")
-
     def study(self, keys, trouble=None, runs=12):
         model = 'model:\n  command: [sh, solver.sh, "{{x1}}", "{{x2}}", "{{x3}}"]\n  files: solver.sh\n'
         model += "  ignore: [calls, pid, trouble, filler]\n"
@@ -111,11 +111,13 @@ class Cluster:
 
 
 @pytest.fixture
-def slurm(tmp_path):
+def slurm(tmp_path, request):
+    """A test's parameter may give further lines for slurm.conf."""
     need("slurmctld", "slurmd", "sbatch", "munged", "ip", root=True)
     with tempfile.TemporaryDirectory(prefix="slurm") as state:  # short, since it holds sockets
         os.chmod(state, 0o755)  # noqa: PTH101
         cluster = Cluster(tmp_path, state)
+        cluster.environment["SETTINGS"] = getattr(request, "param", "").replace("FOLDER", str(tmp_path))
         cluster.sandbox("start")
         yield cluster
         for process in cluster.started:
@@ -212,25 +214,28 @@ def test_a_job_that_can_never_start_stops_the_study(slurm):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("slurm", ["TaskProlog=FOLDER/prolog\nBatchStartTimeout=1"], ids=[""], indirect=True)
 def test_a_job_that_is_held_after_too_many_requeues_stops_the_study(slurm):
-    # Each start of the job ends its own slurmstepd, so Slurm finds it missing from its node, and requeues it.
-    write(
-        slurm.folder, {"prolog": "#!/bin/sh\nread _ _ _ stepd _ < /proc/$PPID/stat\nkill -9 $stepd $PPID\n"}
-    )
+    """Slurm holds a job once it has gone missing from its node five times. Other requeues do not count."""
+    write(slurm.folder, {"prolog": HANGING_PROLOG.replace("FOLDER", str(slurm.folder))})
     (slurm.folder / "prolog").chmod(0o755)
-    slurm.configure(f"TaskProlog={slurm.folder}/prolog", "BatchStartTimeout=1", "MessageTimeout=5")
     slurm.study("resources: {batch_size: 12}")
-    process = slurm.start()
-
-    def has_stopped():
-        # The nodes report their jobs only when asked, and a requeued job would wait for two minutes.
-        hurry = "for job in $(squeue -h -o %i); do scontrol update jobid=$job starttime=now; done"
-        slurm.run("sh", "-c", f"scontrol reconfigure; {hurry}; sleep 1")
-        return process.poll() is not None
-
-    wait_for(has_stopped, 400)
-    # Slurm may end the job instead of requeuing it, and the one that replaces it is then held.
-    assert re.search(r"will never start job \d: JobHoldMaxRequeue", slurm.finish(process, 1))
+    process, starts = slurm.start(), slurm.folder / "starts"
+    for count in range(1, 6):
+        if count > 1:
+            # A requeued job would wait for two minutes. Its node refuses a start in the second of its end.
+            slurm.run("scontrol", "update", "jobid=1", "starttime=now+3")
+        wait_for(lambda count=count: count_lines(starts) == count)
+        # The job's slurmstepd goes first, so that it cannot report the end of the others.
+        for pid in starts.read_text().splitlines()[-1].split():
+            os.kill(int(pid), signal.SIGKILL)
+            wait_for(lambda pid=pid: is_gone(pid))
+        while slurm.jobs("%T") == ["RUNNING"]:
+            slurm.run("scontrol", "reconfigure")  # a node then reports which jobs it has
+            time.sleep(2)
+        wait_for(lambda: slurm.jobs("%T") != ["COMPLETING"])
+    assert "will never start job 1: JobHoldMaxRequeue" in slurm.finish(process, 1)
+    assert (slurm.jobs("%T"), count_lines(starts)) == (["CANCELLED"], 5)
 
 
 @pytest.mark.slow
@@ -281,7 +286,7 @@ def test_ctrl_c_during_an_outage(slurm):
     process = slurm.start_until_trouble()
     wait_for(lambda: len(slurm.jobs("%i")) == 4)
     status = slurm.run(*KBSI, "status", str(slurm.folder / "results/s"))
-    assert "1 job running" in status
+    assert re.search(r"Slurm: 1 job running(, \d jobs? pending \(\w+\))+\.", status)
     assert sum(map(int, re.findall(r"(\d) jobs? pending \(", status))) == 3
     slurm.sandbox("outage")
     time.sleep(10)

@@ -107,7 +107,8 @@ def test_plain_snakemake_runs_a_sweep_and_its_own_report(tmp_path):
 @pytest.mark.slow
 def test_from_stop_to_drop_repeats_nothing_and_a_flag_retries(tmp_path):
     script = (
-        f"echo >> {tmp_path}/calls; case $3 in 0.[89]*) test -e {tmp_path}/mended || exit 7;; esac; echo $1"
+        f"echo $* >> {tmp_path}/calls; case $3 in 0.[89]*) test -e {tmp_path}/mended || exit 7;; esac; "
+        "echo $1"
     )
     study = (
         THREE_YAML
@@ -125,8 +126,10 @@ def test_from_stop_to_drop_repeats_nothing_and_a_flag_retries(tmp_path):
     assert count_lines(tmp_path / "calls") == calls
     (tmp_path / "mended").touch()
     cli(tmp_path, "run", "s.yaml", "--retry-failed")
-    # The direct method makes its first good run twice, which may now be one of these.
-    assert count_lines(tmp_path / "calls") - calls - len(failed) in (0, 1)
+    again = np.loadtxt(tmp_path / "calls")[calls:]
+    retried = np.unique(again[again[:, 2] >= 0.8], axis=0)
+    assert retried == pytest.approx(np.unique(failed[["x1", "x2", "x3"]], axis=0), rel=1e-5)
+    assert len(again) <= len(failed) + 1  # the direct method makes one good run twice, as a check
     assert len(read(out, "runs")) == 0
 
 

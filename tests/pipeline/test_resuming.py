@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 
@@ -64,7 +65,7 @@ def test_kills_at_several_moments_repeat_only_runs_in_flight(tmp_path):
 
     def beside_a_live_run():
         assert "already running" in cli(tmp_path, "run", "s.yaml", status=2)
-        assert "running the simulator; " in cli(tmp_path, "status", "s.yaml")
+        assert re.search(r"running the simulator; \d\d of 100 runs done", cli(tmp_path, "status", "s.yaml"))
 
     assert interrupted(tmp_path, at_call(tmp_path, 10), signal.SIGINT) == 130
     interrupted(tmp_path, at_call(tmp_path, 62), meanwhile=beside_a_live_run)
