@@ -36,8 +36,8 @@ from kbsi.system.display import Display
 from kbsi.system.machine import available_cores
 from kbsi.system.records import from_state
 from kbsi.tables import salib
-from kbsi.tables.arrays import Wanted
-from kbsi.tables.reading import from_memory
+from kbsi.tables.frames import from_memory
+from kbsi.tables.table import Wanted
 from kbsi.tables.text import check_file
 
 

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import math
+import re
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
-from kbsi.fields.geometry import PRESENT, Field
+from kbsi.base.errors import InputError, listing
+from kbsi.fields.geometry import POINT, PRESENT, Field
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import FIELD, Part, Reading
+from kbsi.simulators.readers import MOST_STEPS, Reader
+from kbsi.tables.arrays import field_of
 from kbsi.tables.field_files import read_field
-from kbsi.tables.field_tables import on_a_grid, places_in_names
-from kbsi.tables.table import Column, Table
-from kbsi.tables.text import check_decoded
-from kbsi.tables.times import holds_times, time_axis
+from kbsi.tables.numbers import parse_number
+from kbsi.tables.table import INDEX, Table, heading
+from kbsi.tables.text import check_decoded, tidy
+from kbsi.tables.times import axis_in, holds_times
 
-MOST_STEPS = 20_000  # of a series
+_LEAST_FILLED = 0.1  # of a grid, below which the cells are scattered points
 
 
 def as_a_reading(name: str, cells: Field) -> Reading:
@@ -26,65 +29,68 @@ def as_a_reading(name: str, cells: Field) -> Reading:
 
 def from_a_variable(name: str, path: Path, variable: str) -> Reading:
     """Reads a file's variable as a field, as a number if it has no axis, or as a series along time."""
-    own = read_field(path, variable)
-    geometry = own.geometry
-    values = own.values[0]
+    cells = read_field(path, variable)
+    geometry, values = cells.geometry, cells.values[0].tolist()
     if not geometry.axes:
-        return Reading(values.tolist(), Part(name, 1))
-    axis = geometry.axes[0]
-    if geometry.axes[1:] or not geometry.is_time(axis) or len(values) > MOST_STEPS:
-        return as_a_reading(name, own)
-    steps = tuple(geometry.along(axis).values.astype(float).tolist())
-    return Reading(values.tolist(), Part(name, len(values), True, axis, steps))
+        return Reading(values, Part(name, 1))
+    axis, *others = geometry.axes
+    if others or not geometry.is_time(axis) or len(values) > MOST_STEPS:
+        return as_a_reading(name, cells)
+    return Reading(
+        values, Part(name, len(values), True, axis, tuple(map(float, geometry.along(axis).values)))
+    )
 
 
-def from_rows(table: Table, column: str, along: list[str], notation: Notation) -> Field:
-    """Returns the field in a table that has a row for each cell."""
-    places = dict(_places(table, name, notation) for name in along)
-    return on_a_grid(numbers_in(table, table.column(column), notation), places, table.source)
+def field_in(table: Table, rows: Array, reader: Reader, notation: Notation) -> Field:
+    """Returns the field in these rows. Its axes are `along` the rows, and then the groups of `columns`."""
+    import pandas as pd
+
+    axes = dict(_places(table, name, notation) for name in reader.axes if len(rows) > 1 or reader.column)
+    places = pd.DataFrame(axes or ({"step": rows + 1} if len(rows) > 1 else None), rows)
+    columns = [str(reader.column)]
+    if reader.columns:
+        pattern = re.compile(reader.columns, re.IGNORECASE)
+        matches = {column: match for column in table.cells if (match := pattern.fullmatch(heading(column)))}
+        if not matches:
+            raise InputError(
+                f"no column of {table.source} matches '{reader.columns}'. It has {listing(table.cells)}"
+            )
+        columns, labels = list(matches), pd.DataFrame(match.groupdict("") for match in matches.values())
+        places = places.merge(
+            labels.map(parse_number).dropna(axis=1).combine_first(labels)[labels.columns], "cross"
+        )
+    columns = [notation.column(table, column) for column in columns]
+    return on_a_grid(table.numbers[columns].values[rows].ravel(), places, table.source)
 
 
-def from_columns(table: Table, pattern: str, rows: Array, along: str | None, notation: Notation) -> Field:
-    """Returns the field in a table that has a column for each cell.
+def on_a_grid(values: Array, places: Any, source: str) -> Field:
+    """Returns a field from each cell's value and its row in a DataFrame. An unlisted cell is masked."""
+    import pandas as pd
+    import xarray as xr
 
-    Several `rows` make one more axis, which comes first.
-    """
-    columns, places = places_in_names(pattern, [each.name for each in table.columns], table.source)
-    values = np.column_stack([numbers_in(table, table.columns[j], notation)[rows] for j in columns])
-    if len(rows) > 1:
-        axis, steps = _places(table, along, notation) if along else ("step", rows + 1)
-        places = {axis: np.repeat(steps, len(columns))} | {
-            key: np.tile(own, len(rows)) for key, own in places.items()
-        }
-    return on_a_grid(values.ravel(), places, table.source)
-
-
-def numbers_in(table: Table, column: Column, notation: Notation) -> Array:
-    """Returns a column's numbers (rows,), with NaN for a cell that is no number."""
-    numbers = column.numbers.copy()
-    rows = np.flatnonzero(np.isnan(numbers)).tolist()
-    numbers[rows] = notation.numbers(list(map(column.text, rows)), table.source)
-    return numbers
-
-
-def steps_in(table: Table, name: str, notation: Notation, one_run: bool) -> tuple[str, Array]:
-    """Returns the name and the steps (rows,) of the axis in a column of numbers or of times."""
-    column = table.column(name)
-    if holds_times(column):
-        return time_axis(table, column, one_run, notation.dates)
-    steps = numbers_in(table, column, notation)
-    if np.isnan(steps).any():
-        raise InputError(f"{table.place(int(np.isnan(steps).argmax()))} has no number for {name}")
-    return column.name, steps
+    # Labels that look alike are one. Otherwise each form would get masked cells of its own.
+    places = places.apply(lambda labels: labels.map(tidy) if labels.dtype.kind == "O" else labels)
+    cells = pd.Series(values, pd.MultiIndex.from_frame(places)).sort_index()
+    for cell in cells.index[cells.index.duplicated()]:
+        raise InputError(
+            f"{source} has the cell with {listing(places)} = {listing(cell)} twice. Name every column that "
+            "tells the cells apart"
+        )
+    if len(cells) < _LEAST_FILLED * math.prod(cells.index.levshape):
+        array = xr.DataArray(
+            cells.values, {axis: (POINT, cells.index.get_level_values(axis)) for axis in places}, POINT
+        )
+    else:
+        array = cells.to_xarray()
+    return field_of(array.expand_dims(INDEX))
 
 
 def _places(table: Table, name: str, notation: Notation) -> tuple[str, Array]:
     """Returns an axis's name and each row's place on it: a number, a time or a label."""
     column = table.column(name)
-    if holds_times(column) or np.isfinite(column.numbers).any():
-        return steps_in(table, name, notation, one_run=False)
-    labels = list(map(column.text, range(len(table))))
+    if holds_times(table, column) or table.numbers[column].count():
+        return axis_in(table, notation.column(table, column), False, notation.dates)
+    labels = table.text(column)
     check_decoded(labels, table.source)
-    if "" in labels:
-        raise InputError(f"{table.place(labels.index(''))} has no value for {name}")
-    return column.name, np.array(labels)
+    table.refuse(labels == "", column, "Each row needs a value there.")
+    return heading(column), labels.to_numpy(str)

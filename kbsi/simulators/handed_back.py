@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,9 +14,8 @@ from kbsi.inputs.law import InputLaw
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.outcomes import Outcome, Part, ResultChunk
 from kbsi.simulators.store import Store, run_id
-from kbsi.tables.output_columns import output_values
-from kbsi.tables.status import failed_by_status, status_columns
-from kbsi.tables.table import Table, without
+from kbsi.tables.output_columns import failed_by_status, numbers_of_an_output, output_values
+from kbsi.tables.table import Table
 from kbsi.tables.writing import own_column
 
 
@@ -28,59 +28,46 @@ class HandedBack(Simulator):
         failed_value: Sequence[float],
         ok: Sequence[str],
     ) -> None:
-        id_name = own_column("id", law.names)
-        ids = table.find(id_name)
-        if ids is None:
+        name = own_column("id", law.names)
+        if not table.find(name):
             raise InputError(
-                f"{table.source} has no column '{id_name}'. Keep the ids that kbsi design wrote: "
+                f"{table.source} has no column '{name}'. Keep the ids that kbsi design wrote: "
                 "runs are joined by them."
             )
-        inputs = list(filter(None, map(table.find, law.names)))
-        rest = without(table.columns, [ids, *inputs])
+        self._table, self._law, self._id = table, law, table.column(name)
         declared = [table.column(text.partition("=")[0]) for text in ok]
-        columns = (
-            {name: table.column(name) for name in outputs}
-            if outputs
-            else {column.name: column for column in without(rest, declared)}
-        )
-        self._table = table
-        self._law = law
-        self._layout = tuple(Part(name, 1) for name in columns)
-        rows = np.arange(len(table))
-        self.values, self._reasons = output_values(table, columns, rows, failed_value)
-        for status in status_columns(without(rest, columns.values()), ok):
-            self._reasons |= failed_by_status(table, status, rows, self.values, ok)
-        self._rows: dict[str, int] = {}
-        for row, run in enumerate(map(ids.text, range(len(table)))):
-            earlier = self._rows.setdefault(run.casefold(), row)
-            if not np.array_equal(self.values[earlier], self.values[row], equal_nan=True):
-                raise InputError(
-                    f"{table.place(row)}: the run {run} appears twice, with different results. Keep one row."
-                )
+        self._outputs = outputs or table.other_than(name, *law.names, *declared)
+        columns = list(map(table.column, self._outputs))
+        numbers = [numbers_of_an_output(table, column) for column in columns]
+        self.values, self._reasons = output_values(table, numbers, failed_value)
+        self._reasons |= failed_by_status(table, [*law.names, *columns], self.values, ok)
+        self._ids = table.text(self._id).str.casefold()
+        self._rows = {run: row for row, run in enumerate(self._ids)}
+        last = self.values[self._ids.map(self._rows)]
+        differs = ~np.isclose(self.values, last, 0, 0, equal_nan=True).all(axis=1)
+        table.refuse(differs, self._id, "That run appears twice, with different results. Keep one row.")
 
     def check(self, x: Array) -> None:
         """Refuses rows from another design, and rows whose inputs do not fit their ids."""
-        expected = {run_id(self._law, point): point for point in x}
-        table = self._table
-        for run, row in self._rows.items():
-            if run not in expected:
-                raise InputError(
-                    f"{table.place(row)}: the run '{run}' is not in this study's design. Were the inputs, "
-                    "the seed or the number of runs changed after kbsi design? Restore them, "
-                    "or remove the row."
+        table, law = self._table, self._law
+        expected = {run_id(law, point): law.values(point) for point in x}
+        table.refuse(
+            ~self._ids.isin(expected),
+            self._id,
+            "That run is not in this study's design. Were the inputs, the seed or the number of runs changed "
+            "after kbsi design? Restore them, or remove the row.",
+        )
+        for name, width in zip(law.names, np.ptp(x, axis=0), strict=True):
+            if column := table.find(name):
+                values = [expected[run][name] for run in self._ids]
+                errors = table.numbers[column] - [
+                    np.nan if isinstance(value, str) else value for value in values
+                ]
+                table.refuse(
+                    abs(errors) > 1e-3 * width,
+                    column,
+                    "That run has another value in the design. Keep each row with its id.",
                 )
-        for j, name in enumerate(self._law.names):
-            column = table.find(name)
-            if not column:
-                continue
-            for run, row in self._rows.items():
-                wanted = self._law.marginals[j].value(expected[run][j])
-                given = column.numbers[row]
-                if not isinstance(wanted, str) and abs(given - wanted) > 1e-3 * np.ptp(x[:, j]):
-                    raise InputError(
-                        f"{table.place(row)}: {name} is {given:g}, but the run {run} has {wanted:g}. Keep "
-                        "each row with its id."
-                    )
 
     def run_block(
         self, law: InputLaw, block: str, first: int, x: Array, store: Store | None, wait: bool = True
@@ -90,15 +77,14 @@ class HandedBack(Simulator):
         )
 
     def look_up(self, law: InputLaw, block: str, x: Array, store: Store | None) -> Iterator[ResultChunk]:
+        layout = tuple(Part(name, 1) for name in self._outputs)
         for offset, point in enumerate(x):
             row = self._rows.get(run_id(law, point))
             if row is None:
                 outcome = Outcome(error=f"it has no row in {self._table.source}")
             else:
-                remarks = {
-                    str(part.name): self._reasons[row]
-                    for part, value in zip(self._layout, self.values[row], strict=True)
-                    if np.isnan(value)
-                }
-                outcome = Outcome(self.values[row].tolist(), self._layout, remarks=remarks)
+                lacking = compress(self._outputs, np.isnan(self.values[row]))
+                outcome = Outcome(
+                    self.values[row].tolist(), layout, remarks=dict.fromkeys(lacking, self._reasons[row])
+                )
             yield outcome.chunk(offset)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from kbsi.simulators.run_folder import STDERR, STDOUT
+from kbsi.simulators.run_folder import STDERR, STDOUT, RunFolder
+from kbsi.tables.text import text_in
 
 _TAIL_BYTES = 2**22
 # Not 'error estimate = 1e-5' or '0 errors', which good runs print too, nor a traceback's source.
@@ -19,10 +20,15 @@ _ERROR = re.compile(
 def tail(path: Path) -> str:
     with path.open("rb") as stream:
         stream.seek(max(0, path.stat().st_size - _TAIL_BYTES))
-        return plain(stream.read().decode(errors="replace"))
+        return _plain(stream.read().decode(errors="replace"))
 
 
-def plain(text: str) -> str:
+def new_text(path: Path, folder: RunFolder, encoding: str | None = None) -> str:
+    """Returns what the run wrote to a log. Unlike a table, that may hold a few bytes that are no text."""
+    return _plain(text_in(path, encoding, folder.start_of_new_text(path)))
+
+
+def _plain(text: str) -> str:
     """Returns the text without a terminal's codes for colour."""
     return re.sub(r"\x1b\[[\d;]*[mK]", "", text)
 

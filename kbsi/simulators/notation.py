@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import takewhile
 
+import numpy as np
+
 from kbsi.base.errors import ReadingError, listing
 from kbsi.tables.numbers import decimal_of, is_number, marks_overflow, parse_number
-from kbsi.tables.table import Dialect
+from kbsi.tables.table import Dialect, Table
 
 _SUFFIXED = re.compile(r"([-+−]?[\d.,]*\d\.?(?:[eEdD][-+]?\d+)?+) ?((?:[^\W\d]|[%°])\S*)")
 _POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0, "k": 3, "meg": 6, "g": 9, "t": 12}
@@ -58,6 +60,15 @@ class Notation(Dialect):
             number = parse_number(digits, decimal)
             numbers.append(self._with_suffix(number, suffix, source) if suffix and number else number)
         return numbers
+
+    def column(self, table: Table, name: str) -> str:
+        """Returns the table's column of this name, and adds the cells that have a suffix to its numbers."""
+        column = table.column(name)
+        cells = table.cells[column]
+        if cells.dtype == "string":
+            gaps = table.numbers[column].isna()
+            table.numbers.loc[gaps, column] = np.array(self.numbers(list(cells[gaps]), table.source), float)
+        return column
 
     def about_the_unit(self, name: str, texts: Iterable[str], following: Iterable[str] = ()) -> str:
         """Returns a remark on the unit that is passed over in these texts or just `following` them, or ""."""

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-from kbsi.base.errors import InputError, KbsiError, ReadingError
-from kbsi.simulators.logs import last_line, tail, what_the_logs_say
+from kbsi.base.errors import KbsiError, ReadingError
+from kbsi.simulators.field_readers import from_a_variable
+from kbsi.simulators.logs import new_text, tail, what_the_logs_say
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import REVISION, Outcome, Part, Reading
-from kbsi.simulators.readers import Condition, Reader, from_texts
+from kbsi.simulators.readers import Condition, Reader
 from kbsi.simulators.run_folder import STDOUT, RunFolder, StaleRunError
 from kbsi.simulators.store import digest
+from kbsi.simulators.table_readers import from_a_table, table_in_a_report
+from kbsi.simulators.text_readers import by_key, by_pattern, from_the_last_line
+from kbsi.tables.reading import read_table
 
 # These choose among readings, and change nothing in a run that had only one. A decimal comma changes 1.234.
 _SETTLING: dict[str, list[Any]] = {
@@ -29,10 +32,6 @@ _SETTLING: dict[str, list[Any]] = {
     "page": [1, -1, "all"],
     "restart": ["replace", "keep"],
 }
-_REAL = re.compile(r"\d[.,]\d|\d[ed][-+]?\d", re.I)
-_TIMING = re.compile(
-    r"\b(elapsed|took|(cpu|wall|run|total|execution)[ -]?(time|clock)|(done|finished|completed) in)\b", re.I
-)
 
 
 @dataclass(frozen=True)
@@ -52,14 +51,14 @@ class OutputReader:
 
         A key counts only where it is used, so that the readings of releases without it still hold.
         """
-        readers = {name: each.keys("row", "at") for name, each in self.readers.items()}
+        readers = {name: reader.keys("row", "at") for name, reader in self.readers.items()}
         conditions = self._conditions if any(self._conditions) else []
         return digest([self.outputs, readers, *conditions, *self._notation(), *self._nested])
 
     @cached_property
     def _nested(self) -> list[str]:
         """Returns the outputs whose JSON lists keep their shape."""
-        return [name for name, each in self.readers.items() if each.json_key and name in self.with_axes]
+        return [name for name, reader in self.readers.items() if reader.json_key and name in self.with_axes]
 
     def _notation(self, without: Collection[str] = ()) -> list[dict[str, Any]]:
         given = {key: value for key, value in vars(self.notation).items() if value and key not in without}
@@ -100,8 +99,8 @@ class OutputReader:
         return [name for name in self.outputs or [] if name not in self.readers]
 
     def finds_its_files(self, folder: RunFolder) -> bool:
-        files = [each.file for each in self.readers.values()] + [each.file for each in self.succeed_if]
-        return all(map(folder.written, files))
+        readers: list[Any] = [*self.readers.values(), *self.succeed_if]
+        return all(folder.written(reader.file) for reader in readers)
 
     def outcome(
         self, folder: RunFolder, log: str, stored: Outcome | None = None, strict: bool = False
@@ -165,37 +164,22 @@ class OutputReader:
 
     def _read(self, name: str | None, folder: RunFolder) -> Reading:
         """Reads one output or, without a name, all the numbers on the last line printed."""
-        if name in self.readers:
-            return self.readers[name].read(name, folder, self.notation, name in self._nested)
-        printed = tail(folder.only(STDOUT))
-        line = last_line(printed)
-        if _TIMING.search(line) or _is_a_message(line, printed, self._printed):
-            raise ReadingError(
-                f"the last line printed, '{line[:80]}', may be a message, and no result. Say which number is "
-                r"meant, as in `read: {y: {regex: 'result = (\S+)'}}` under model."
-            )
-        names = self._printed
-        words = self.notation.words_with_numbers(line, len(names))
-        if not words or (names and len(words) != len(names)):
-            raise InputError(
-                f"the last line printed, '{line[:80]}', "
-                f"has {len(words)} numbers for {len(names) or 1} outputs"
-            )
-        rest, following = line, []
-        for word in words:
-            following.append(rest := rest.partition(word)[2])
-        own = slice(names.index(name), names.index(name) + 1) if name else slice(None)
-        part = Part(name, len(words[own]))
-        following = following[own] if part.size == 1 else []  # unnamed outputs may each have another unit
-        return from_texts(words[own], part, self.notation, "the last line printed", following)
-
-
-def _is_a_message(line: str, printed: str, outputs: Collection[str]) -> bool:
-    """Returns whether a line has whole numbers among words, below real ones, as "STOP 0" may."""
-    words = set(re.findall(r"\b[^\W\d]\w+", line))
-    is_assigned = re.search(r"[=:]\s*[-+]?\d+\W*\w*$", line)
-    counts = re.search(r"\d", line) and not _REAL.search(line)
-    return bool(words and words.isdisjoint(outputs) and counts and not is_assigned and _REAL.search(printed))
+        notation = self.notation
+        if name not in self.readers:
+            return from_the_last_line(name, self._printed, tail(folder.only(STDOUT)), notation)
+        reader = self.readers[name]
+        path = folder.only(reader.file)
+        if reader.variable:
+            return from_a_variable(name, path, reader.variable)
+        if not (reader.after or reader.regex or reader.json_key):
+            wanted = [reader.column] if reader.column else reader.axes
+            return from_a_table(name, reader, read_table(path, notation, wanted), notation)
+        text = new_text(path, folder, notation.encoding)
+        if reader.regex:
+            return by_pattern(name, reader, text, notation)
+        if reader.after:
+            return from_a_table(name, reader, table_in_a_report(reader, text, path.name, notation), notation)
+        return by_key(name, reader, text, notation, name in self._nested)
 
 
 def _stop(message: str, folder: RunFolder) -> ReadingError:

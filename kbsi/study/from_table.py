@@ -43,8 +43,8 @@ def study_of_tables(
         emulators = listing((name for name, method in METHODS.items() if method.emulated()), last=" or ")
         raise InputError(f"methods: a table's runs are fixed. Use {emulators}, with no 'runs'.")
     choices = Choices(
-        settings.passed if settings.inputs else None,
-        settings.outputs,
+        settings.passed if settings.inputs else (),
+        settings.outputs or (),
         model.failed_value,
         model.id,
         model.join,

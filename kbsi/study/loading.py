@@ -23,8 +23,8 @@ from kbsi.study.settings import Settings
 from kbsi.study.study import Study
 from kbsi.system.fingerprints import fingerprint
 from kbsi.tables import salib
-from kbsi.tables.arrays import Wanted
 from kbsi.tables.reading import read_table
+from kbsi.tables.table import Wanted
 from kbsi.tables.text import is_file
 
 MOST_SWEPT = 200

@@ -1,150 +1,158 @@
-"""From the variables of a NetCDF, MATLAB or HDF5 file to a table of runs."""
+"""From xarray's arrays to a table of runs, or to a field."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, listing
-from kbsi.fields.geometry import PRESENT
-from kbsi.tables.array_files import Variable
-from kbsi.tables.field_files import field_of
+from kbsi.fields.geometry import PRESENT, Coordinate, Field, Geometry
 from kbsi.tables.ids import named_like_a_step
-from kbsi.tables.table import INDEX, MOST_COLUMNS, Column, Table, check_size, column_of
+from kbsi.tables.table import INDEX, MOST_COLUMNS, Table, Wanted, series_of, steps_of
 from kbsi.tables.text import to_add
 
-
-@dataclass(frozen=True)
-class Wanted:
-    """What is known of a table before it is read."""
-
-    names: Sequence[str] = ()  # the columns that it should hold, which also tell a header from a title
-    with_axes: Collection[str | None] = ()  # the outputs that are declared as fields; None for an unnamed one
-    runs: int | None = None  # of the table that it goes with
+_ATTRIBUTES = {"units", "calendar", "long_name", "standard_name", "positive"}
 
 
-def table_from_variables(
-    variables: list[Variable], source: str, wanted: Wanted, run_axis: str | None
-) -> Table:
-    """Returns the variables as a table of runs.
+def table_of_arrays(arrays: dict[str, Any], source: str, wanted: Wanted) -> Table:
+    """Returns the table of DataArrays whose first axis is that of the runs.
 
-    A vector along the runs is a column. A matrix is a series or a set of inputs. The rest are fields.
+    A vector is a column. A matrix is a series or a set of inputs. The rest are fields.
     """
     import pandas as pd
 
-    table = Table(source, [], True)
-    named = _by_name(variables, wanted.names)
-    runs = _axis_of_the_runs(named, source, wanted, run_axis)
-    unused = {variable.path for variable in variables}
-    for name, variable in named.items():
-        # In a square matrix, times have the runs' length too.
-        is_times = variable.is_rising and named_like_a_step(name)
-        if runs not in variable.axes or (is_times and run_axis in ("first", "last")):
-            continue
-        if variable.axes.count(runs) > 1:
-            if run_axis not in ("first", "last"):
-                raise ReadingError(
-                    f"{source}: {name} has two axes of length {runs}. Say which holds the runs: "
-                    f"{to_add('run_axis', 'first', 'last')}."
-                )
-            variable = (
-                replace(variable, values=variable.values.T, axes=variable.axes[::-1])
-                if run_axis == "last"
-                else variable
-            )
-        values = np.moveaxis(variable.values, variable.axes.index(runs), 0)
-        if values.ndim == 1:
-            cells = pd.Series(values if variable.is_numeric else values.astype(str))
-            table.columns.append(column_of(INDEX if name == runs else name, cells, ".", source))
-        elif values.ndim == 2 and name not in wanted.with_axes and values.shape[1] <= MOST_COLUMNS:
-            _add_matrix(table, name, values, variable.axes[variable.axes[0] == runs], named, wanted.names)
-        elif name in wanted.names or not any(map(named.__contains__, wanted.names)):
-            field = field_of(variable, variables, runs)
-            table.columns.append(Column(name, np.where(field.present, PRESENT, np.nan), field=field))
+    columns, series, other_series, fields = {}, {}, {}, {}
+    for name, array in arrays.items():
+        if array.ndim == 1:
+            columns[name] = array.values
+        elif array.ndim > 2 or name in wanted.with_axes or array.shape[1] > MOST_COLUMNS:
+            fields[name] = field_of(array)
+            columns[name] = np.where(fields[name].present, PRESENT, np.nan)
         else:
+            vectors = [(key, vector) for key, vector in array[0].coords.items() if _is_a_coordinate(vector)]
+            matrix = series_of(name, array, *next(iter(vectors), ("position", range(1, 1 + array.shape[1]))))
+            # One that was not asked for is a set of inputs only if it has no steps and few columns.
+            if wanted.names and name not in wanted.names and (vectors or 2 * array.shape[1] > len(array)):
+                other_series[name] = matrix
+            else:
+                series[name] = matrix
+                columns |= steps_of(matrix)
+    return Table(source, pd.DataFrame(columns), series=series, other_series=other_series, fields=fields)
+
+
+def field_of(array: Any) -> Field:
+    """Returns the field of a DataArray whose first axis is that of the runs."""
+    coordinates = {
+        name: Coordinate(
+            places.dims,
+            places.values if places.dtype.kind in "fiuM" else places.values.astype(str),
+            {key: str(text) for key, text in places.attrs.items() if key in _ATTRIBUTES},
+        )
+        for name, places in array[0].coords.items()
+        if places.dims
+    }
+    unit = str(array.attrs.get("units", ""))
+    return Field.of(array.values, Geometry(array.dims[1:], array.shape[1:], coordinates, unit))
+
+
+def with_coordinates(array: Any, others: Collection[Any]) -> Any:
+    """Returns a file's array (runs, ...) with the coordinates that the file's other arrays hold for it.
+
+    An axis without a name takes the only rising vector of its length, if no other axis has that length.
+    """
+    for k, axis in enumerate(array.dims[1:]):
+        if re.fullmatch(r"\d+'*", axis):
+            rising = [other for other in others if other.dims == (axis,) and _is_a_coordinate(other)]
+            if len(rising) == 1 and rising[0].name != array.name and f"{axis}'" not in array.dims:
+                array = array.assign_coords({rising[0].name: rising[0]}).swap_dims({axis: rising[0].name})
+            else:
+                array = array.rename({axis: f"axis_{k}"})
+    listed = re.split(r"[\s:]+", f"{array.attrs.get('coordinates')} {array.attrs.get('cell_measures')}")
+    return array.assign_coords(
+        {
+            other.name: other.variable
+            for other in others
+            if (other.dims == (other.name,) != (array.name,) or other.name in listed)
+            and other.sizes.items() <= array.sizes.items()
+        }
+    )
+
+
+def table_of_variables(variables: dict[str, Any], source: str, wanted: Wanted, run_axis: str | None) -> Table:
+    """Returns the table of those of a file's arrays that lie along the runs. A note names the others."""
+    usable = {
+        name: array
+        for name, array in variables.items()
+        if (array.ndim == 1 or (array.ndim and array.dtype.kind == "f"))
+        # Where fine/y is wanted, coarse/y is another result, and no input.
+        and (
+            name in wanted.names
+            or not any(path.endswith((f"/{array.name}", f".{array.name}")) for path in wanted.names)
+        )
+    }
+    runs = _axis_of_the_runs(usable, source, wanted, run_axis)
+    is_square = run_axis in ("first", "last")  # then the steps have the runs' length too
+    arrays = {}
+    for name, array in usable.items():
+        is_times = is_square and named_like_a_step(name) and _is_a_coordinate(array)
+        is_another_field = array.ndim > 2 and name not in wanted.names and usable.keys() & wanted.names
+        if runs not in array.dims or is_times or is_another_field:
             continue
-        unused.remove(variable.path)
-    if not table.columns:
-        raise InputError(f"{source} has no variable {listing(wanted.names)}. Name one of its arrays.")
-    check_size(source, len(table), len(table.columns))
-    if unused:
-        names = listing(sorted(map("/".join, unused)), 20)
-        table.notes.append(f"{source}: these variables are neither inputs nor outputs: {names}.")
+        twins = [axis for axis in array.dims if axis.rstrip("'") == runs]
+        if twins[1:] and not is_square:
+            raise ReadingError(
+                f"{source}: {name} has two axes of length {runs}. Say which holds the runs: "
+                f"{to_add('run_axis', 'first', 'last')}."
+            )
+        array = array.transpose(twins[-(run_axis == "last")], ...)
+        if array.ndim == 2:  # any rising vector along a matrix may be its steps
+            axis = array.dims[1]
+            vectors = [other for other in usable.values() if other.dims == (axis.rstrip("'"),)]
+            array = array.assign_coords(
+                {steps.name: (axis, steps.values) for steps in filter(_is_a_coordinate, vectors)}
+            )
+        arrays[INDEX if name == runs else name] = with_coordinates(array, usable.values())
+    table = table_of_arrays(arrays, source, wanted)
+    if unused := sorted(variables.keys() - {runs, *arrays}):
+        table.notes.append(
+            f"{source}: these variables are neither inputs nor outputs: {listing(unused, 20)}."
+        )
     return table
 
 
-def _add_matrix(
-    table: Table, name: str, values: Array, axis: str | int, named: dict[str, Variable], wanted: Sequence[str]
-) -> None:
-    """Adds values (runs, steps) as a series. Its steps are those of a rising vector along the same axis."""
-    values = np.where(np.isfinite(values), values.astype(float), np.nan)
-    vectors = {
-        key: vector.values.astype(float)
-        for key, vector in named.items()
-        if vector.axes == (axis,) and vector.is_numeric and _is_a_coordinate(vector)
-    }
-    along, steps = next(iter(vectors.items()), ("position", 1.0 + np.arange(values.shape[1])))
-    if wanted and name not in wanted and (vectors or 2 * len(steps) > len(values)):
-        table.aside[name] = values, steps  # one that was not asked for is no set of inputs
-    else:
-        table.add_series(name, values, along, steps.tolist())
+def _is_a_coordinate(array: Any) -> bool:
+    """Tells whether the array is a vector of numbers that rises, or that has its axis's name."""
+    is_a_vector = array.ndim == 1 and array.dtype.kind in "fiu"
+    return is_a_vector and (array.name in array.dims or all(np.diff(array) > 0))
 
 
-def _by_name(variables: list[Variable], wanted: Sequence[str]) -> dict[str, Variable]:
-    """Returns the arrays by their own names or, where several share a name, by their paths."""
-    counts = Counter(variable.path[-1] for variable in variables)
-    named = {}
-    for variable in variables:
-        name = variable.path[-1]
-        asked = [path for path in wanted if path in variable.spellings]
-        # Where fine/y is wanted, coarse/y is another result, and no input.
-        is_a_rival = not asked and any(path.endswith((f"/{name}", f".{name}")) for path in wanted)
-        if variable.axes and (variable.is_numeric or variable.values.ndim == 1) and not is_a_rival:
-            named[[*asked, name if counts[name] == 1 else variable.spellings[0]][0]] = variable
-    return named
-
-
-def _is_a_coordinate(variable: Variable) -> bool:
-    return variable.axes == variable.path[-1:] or variable.is_rising
-
-
-def _axis_of_the_runs(
-    named: dict[str, Variable], source: str, wanted: Wanted, declared: str | None
-) -> str | int:
-    """Returns the one axis that is no time, and that the wanted variables share with others."""
+def _axis_of_the_runs(arrays: dict[str, Any], source: str, wanted: Wanted, declared: str | None) -> str:
+    """Returns the one axis that is no time, and that the wanted arrays share with others."""
     lengths = {
-        axis: length
-        for variable in named.values()
-        for axis, length in zip(variable.axes, variable.values.shape, strict=True)
+        axis: size for array in arrays.values() for axis, size in array.sizes.items() if "'" not in axis
     }
     if not lengths:
         raise InputError(
             f"{source} holds no vector or matrix of numbers. Save one for each input and output."
         )
-    data = [
-        variable for name, variable in named.items() if name in wanted.names or not _is_a_coordinate(variable)
-    ]
+    data = [array for name, array in arrays.items() if name in wanted.names or not _is_a_coordinate(array)]
     possible = [
-        axis for axis in lengths if all(axis in named[name].axes for name in named.keys() & wanted.names)
+        axis for axis in lengths if all(axis in arrays[name].dims for name in arrays.keys() & wanted.names)
     ]
-    axes = (
-        [axis for axis in lengths if str(axis) == declared]
-        or [
-            axis
-            for axis in possible
-            if lengths[axis] == (wanted.runs or lengths[axis])
-            and not named_like_a_step(str(axis))
-            and sum(axis in variable.axes for variable in data) >= min(len(data), 2)
-        ]
-        or possible
-    )
+    likely = [
+        axis
+        for axis in possible
+        if wanted.runs in (None, lengths[axis])
+        and not named_like_a_step(axis)
+        and sum(axis in array.dims for array in data) >= min(len(data), 2)
+    ]
+    axes = [declared] if declared in lengths else likely or possible
     if len(axes) != 1:
         raise ReadingError(
             f"{source}: it is unclear along which axis the runs lie. Give its name or its length: "
-            f"{to_add('run_axis', *map(str, axes or lengths))}."
+            f"{to_add('run_axis', *(axes or lengths))}."
         )
-    return axes[0]
+    return str(axes[0])

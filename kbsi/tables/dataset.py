@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,13 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.fields.geometry import Field
-from kbsi.tables.ids import counts_rows, id_columns, is_unnamed
-from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled, without_a_marker
+from kbsi.tables.ids import counts_rows, id_columns
+from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled
 from kbsi.tables.joining import joined
 from kbsi.tables.long import by_run
-from kbsi.tables.output_columns import numeric_outputs, output_values
-from kbsi.tables.status import failed_by_status, status_columns
-from kbsi.tables.table import INDEX, Choices, Column, Table, without
-from kbsi.tables.text import check_decoded, folded, to_add
+from kbsi.tables.output_columns import failed_by_status, output_values, outputs_in, status_columns
+from kbsi.tables.table import INDEX, Choices, Table, heading, steps_of
+from kbsi.tables.text import check_decoded
 
 
 @dataclass
@@ -31,11 +30,11 @@ class Dataset:
     outputs: list[str]
     y: Array  # NaN where a run failed
     reasons: dict[int, str]  # by row
-    notes: list[str] = field(default_factory=list)
-    series: dict[str, dict[str, Any]] = field(default_factory=dict)
-    classes: list[str] = field(default_factory=list)  # the outputs that are events, as 0 or 1
-    inactive: dict[str, Array] = field(default_factory=dict)  # by input, the rows in which it is switched off
-    fields: dict[str, Field] = field(default_factory=dict)
+    notes: list[str]
+    series: dict[str, dict[str, Any]]
+    classes: list[str]  # the outputs that are events, as 0 or 1
+    inactive: dict[str, Array]  # by input, the rows in which it is switched off
+    fields: dict[str, Field]
 
     @property
     def single(self) -> list[str]:
@@ -46,149 +45,118 @@ class Dataset:
 
 def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     """Returns the runs in the table x. Their outputs are in y or, without y, in x too."""
-    results = by_run(y or x, replace(choices, inputs=None) if y else choices)
+    results = by_run(y or x, replace(choices, inputs=()) if y else choices)
     x = x if y else results
-    choices = replace(
-        choices, inputs=x.expanded(choices.inputs or []), outputs=results.expanded(choices.outputs or [])
-    )
+    choices = replace(choices, inputs=x.expanded(choices.inputs), outputs=results.expanded(choices.outputs))
     notes = list(dict.fromkeys(x.notes + results.notes))
+    for name in filter(None, [choices.id, *choices.statuses]):
+        results.find(name) or x.column(name)  # stops at a name that neither table has
+    ids = id_columns(x, choices, choices.inputs if y else choices.inputs and choices.claimed)
+    unjoined: dict[int, str] = {}
     if y:
-        ids, order, free = _joined_tables(x, results, choices, notes)
-    else:
-        ids, order = _ids_of(x, choices.inputs and choices.claimed, choices), np.arange(len(x))
-        free = without(x.columns, ids)
-        if not choices.outputs:
-            example = shlex.quote([x.columns[-1].name, *x.series][-1] or "y")
-            raise InputError(f"Say which columns of {x.source} are outputs, as in --outputs {example}.")
+        y_ids = id_columns(results, choices, choices.outputs)
+        order, how = joined(x, ids, results, y_ids, choices)
+        notes.append(f"The two tables were joined {how}.")
+        chosen = _outputs_beside(x, results, results.other_than(*y_ids, *choices.statuses), choices.outputs)
+        unjoined = dict.fromkeys(np.flatnonzero(order < 0).tolist(), f"it has no row in {y.source}")
+        if not np.array_equal(order, range(len(results))):  # a field may be too large to copy without need
+            results = results.take(order)
+    elif choices.outputs:
         # Without a header, the names are for the last columns.
-        free = [x.column(name) for name in choices.outputs if name.isdigit()] or free[-len(choices.outputs) :]
-    declared = [text.partition("=")[0] for text in choices.ok]
-    free = without(free, [results.find(name) or x.column(name) for name in declared])
-    chosen = _chosen(results, free, choices.outputs or [], "y")
-    outputs, classes = numeric_outputs(chosen, choices.failed_value, notes)
-    values, reasons = output_values(results, outputs, order, choices.failed_value)
+        last = list(map(x.column, filter(str.isdigit, choices.outputs)))
+        chosen = _chosen(x, last or x.other_than(*ids)[-len(choices.outputs) :], choices.outputs, "y")
+    else:
+        example = shlex.quote([heading(x.cells.columns[-1]), *x.series][-1] or "y")
+        raise InputError(f"Say which columns of {x.source} are outputs, as in --outputs {example}.")
+    outputs = outputs_in(results, chosen, choices.failed_value, notes)
+    values, reasons = output_values(results, list(outputs.values()), choices.failed_value)
+    values[list(unjoined)] = np.nan
 
-    statuses = {
-        status: (table, rows)
-        for table, rows in ((x, np.arange(len(x))), (results, order))
-        for status in status_columns(
-            without(table.columns, [*map(table.find, choices.claimed), *chosen.values()]), choices.ok
-        )
-    }
-    rest = without(x.columns, chosen.values())
-    columns = _chosen(x, without(rest, [*ids, *statuses]), choices.inputs or [], "x")
-    aside = {
-        column.name or "the first column": "ids"
-        if column in ids
-        else "a status"
-        if column in statuses
-        else "not asked for"
-        for column in without(rest, columns.values())
-    }
-    if not choices.inputs:
-        columns = sure_inputs(x, columns, aside)
-    inputs = {
-        name: without_a_marker(x, name, input_values(x, name, column), choices)
-        for name, column in columns.items()
-    }
+    taken = [] if y else list(chosen.values())
+    statuses = status_columns(x, [*choices.claimed, *taken], choices.ok)
+    columns = _chosen(x, x.other_than(*ids, *statuses, *taken), choices.inputs, "x")
+    columns = columns if choices.inputs else sure_inputs(x, columns)
+    taken += columns.values()
+    inputs = {name: input_values(x, name, column, choices) for name, column in columns.items()}
     check_decoded([*inputs, *outputs], x.source)
-    inputs, inactive, missing = with_blanks_settled(x, inputs, values, notes)
-    values[list(missing)] = np.nan
-    for status in without(statuses, columns.values()):
-        table, rows = statuses[status]
-        missing |= failed_by_status(table, status, rows, values, choices.ok, list(inputs))
-    aside |= dict.fromkeys(x.aside, "a series")
-    if reasons_aside := [f"{name} ({why})" for name, why in aside.items() if name != INDEX]:
-        notes.append(f"Set aside: {listing(reasons_aside, most=20)}.")
+    inputs, inactive, incomplete = with_blanks_settled(x, inputs, values, notes)
+    values[list(incomplete)] = np.nan
+    reasons |= incomplete | unjoined | failed_by_status(x, taken, values, choices.ok, inputs)
+    if y:
+        reasons |= failed_by_status(results, [*inputs, *chosen.values()], values, choices.ok, inputs)
+    if aside := [*x.other_than(INDEX, *taken), *x.other_series]:
+        notes.append(f"Set aside, as no inputs: {listing(aside, most=20)}.")
+
+    by_name, steps = dict(zip(outputs, values.T, strict=True)), set(results.expanded(results.series))
     return Dataset(
         source=listing(dict.fromkeys([x.source, results.source])),
-        ids=ids[0].keys if ids else list(map(str, range(1, len(x) + 1))),
+        ids=x.text(ids[0]).tolist() if ids else list(map(str, range(1, len(x) + 1))),
         inputs=inputs,
         outputs=list(outputs),
         y=values,
-        reasons=reasons | missing,
+        reasons=reasons,
         notes=notes,
         series={
-            name: series
-            for name, series in results.series.items()
-            if outputs.keys() >= set(series["outputs"])
+            name: {"outputs": list(steps_of(array)), "axis": array.axis, "steps": array.step.values.tolist()}
+            for name, array in results.series.items()
+            if outputs.keys() >= steps_of(array).keys()
         },
-        classes=[name for name in classes if name not in results.expanded(list(results.series))],
+        classes=[name for name in outputs if name not in steps and _is_an_event(by_name[name])],
         inactive=inactive,
         fields={
-            name: _in_order(column.field, order, values[:, j]).without_markers(choices.failed_value)
-            for j, (name, column) in enumerate(outputs.items())
-            if column.field
+            name: _in_runs(field, np.isfinite(by_name[name])).without_markers(choices.failed_value)
+            for name, numbers in outputs.items()
+            if (field := results.fields.get(numbers.name))
         },
     )
 
 
-def _joined_tables(
-    x: Table, y: Table, choices: Choices, notes: list[str]
-) -> tuple[list[Column], Array, list[Column]]:
-    """Returns the columns of ids in x, the row of y for each row of x, and the possible outputs."""
-    name = choices.id or ""
-    in_y = bool(name.isdigit() or y.find(name))
-    in_x = name.isdigit() or x.find(name) or not in_y
-    x_ids = _ids_of(x, choices.inputs, choices if in_x else replace(choices, id=None))
-    y_ids = _ids_of(y, choices.outputs, choices if in_y else replace(choices, id=None))
-    named = [column.name for column in y_ids if not is_unnamed(column)]
-    if x_ids and len(named) > 1 and not (in_y or choices.join == "position"):
-        raise InputError(f"{y.source} has several columns of ids to join by. Add {to_add('id', *named)}.")
-    y_id = y_ids[0] if y_ids else None
-    x_id = min(
-        x_ids, key=lambda column: not name and folded(column.name) not in map(folded, named), default=None
-    )
-    order, how = joined(x, x_id, y, y_id, choices.join or (name and "id"))
-    notes.append(f"The two tables were joined {how}.")
-    free = without(y.columns, y_ids)
-    if y.headed and len(free) > 1:  # results often repeat the inputs
-        free = [column for column in free if not (x.find(column.name) or counts_rows(y, column))]
-    elif y.headed and free and x.find(free[0].name) and not choices.outputs:  # as np.sin(x.a) is named
-        free = [replace(free[0], name="y")]
-    return x_ids, order, free
+def _outputs_beside(x: Table, y: Table, free: list[str], names: Sequence[str]) -> dict[str, str]:
+    """Returns the columns of outputs in a table of results, which often repeats the inputs."""
+    if y.headed and not names:
+        if free[1:]:
+            free = [column for column in free if not (x.find(column) or counts_rows(y, column))]
+        elif x.among(*free):  # as np.sin(x.a) is named
+            return {"y": free[0]}
+    return _chosen(y, free, names, "y")
 
 
-def _ids_of(table: Table, names: Sequence[str] | None, choices: Choices) -> list[Column]:
-    """Returns the columns of ids. Without a header, there are none if `names` has one for every column."""
-    return id_columns(table, choices) if table.headed or len(names or []) != len(table.columns) else []
-
-
-def _chosen(table: Table, free: list[Column], names: Sequence[str], letter: str) -> dict[str, Column]:
+def _chosen(table: Table, free: list[str], names: Sequence[str], letter: str) -> dict[str, str]:
     """Returns the named columns, or else all the free ones. Without a header, `letter` starts their names."""
+    called = dict(zip(free, free, strict=True))
     if not table.headed:
         words = [name for name in names if not name.isdigit()]
-        if mentioned := [
-            name for name in words if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", table.preamble, re.I)
-        ]:
-            raise InputError(
-                f"{table.source} mentions '{mentioned[0]}' above its numbers, but not in a header with one "
-                f"name for each of its {len(table.columns)} columns. Choose the columns by their numbers, as "
-                f"in --outputs {len(table.columns)}, or put names that hold spaces or commas in quotes."
-            )
         usual = ["y"] if letter == "y" and len(free) == 1 else [f"{letter}{j + 1}" for j in range(len(free))]
-        if len(words) == len(free) and set(words) != set(usual):
-            return dict(zip(words, free, strict=True))
-        if not set(words) <= set(usual):
-            raise InputError(
-                f"{table.source} has no header and {counted(len(free), 'column')} to name, but got "
-                f"{listing(names)}. Name them all, or choose some by their numbers."
-            )
-        for column, name in zip(free, usual, strict=True):
-            column.name = name
+        called = dict(
+            zip(free, words if len(words) == len(free) and set(words) != set(usual) else usual, strict=True)
+        )
+        for name in words:
+            if name not in called.values() or re.search(
+                rf"(?i)(?<!\w){re.escape(name)}(?!\w)", table.preamble
+            ):
+                raise InputError(
+                    f"{table.source} has no header with one name for each column, so '{name}' has no sure "
+                    f"place. Name all of its {counted(len(free), 'column')} in order, or choose them by "
+                    "their numbers. In a header, put names that hold spaces or commas in quotes."
+                )
+    columns = {name: column for column, name in called.items()}
     if names:
-        return {table.column(name).name if name.isdigit() else name: table.column(name) for name in names}
-    chosen = {column.name: column for column in free}
-    if "" in chosen or len(chosen) < len(free):
-        header = listing((repr(column.name) for column in free), 20)
-        raise InputError(f"{table.source} has the columns {header}. Give each a name of its own.")
-    return chosen
+        chosen = [columns.get(name) or table.column(name) for name in names]
+        return {
+            called.get(column, column) if name.isdigit() else name: column
+            for name, column in zip(names, chosen, strict=True)
+        }
+    if any(heading(name) != name for name in columns):
+        raise InputError(f"{table.source} has the columns {listing(free, 20)}. Give each a name of its own.")
+    return columns
 
 
-def _in_order(field: Field, order: Array, column: Array) -> Field:
-    """Returns the field with its runs in this order, and with no value in the runs whose `column` is NaN."""
-    if np.array_equal(order, range(len(field.values))) and np.array_equal(np.isfinite(column), field.present):
+def _is_an_event(numbers: Array) -> bool:
+    return np.array_equal(np.unique(numbers[np.isfinite(numbers)]), [0, 1])
+
+
+def _in_runs(field: Field, is_good: Array) -> Field:
+    """Returns the field with values in the good runs only."""
+    if np.array_equal(is_good, field.present):
         return field
-    ordered = field.take(order)
-    ordered.values[np.isnan(column)] = np.nan
-    return ordered
+    return Field(field.geometry, np.where(is_good[:, None], field.values, np.nan))

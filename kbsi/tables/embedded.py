@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise
 
 from kbsi.base.errors import ReadingError, listing
+from kbsi.tables.delimited import check_width
 from kbsi.tables.layout import SPACES, delimiter_of, split_cells
 from kbsi.tables.numbers import is_number, marks_failure, marks_overflow
-from kbsi.tables.table import Dialect, Table, table_of
+from kbsi.tables.table import Dialect, Table
 from kbsi.tables.times import is_time
 
 # A line across the page, which may have a title in its middle.
@@ -96,23 +97,28 @@ class Report:
             pages.append(self._rows(start))
 
     def table(self, header: list[str], rows: list[int]) -> Table:
+        import pandas as pd
+
         lines = [self._lines[number] for number in rows]
         delimiter = delimiter_of(lines[:20], self._dialect.decimal)
         # Some programs end each row with the delimiter, and then perhaps not the header.
         ending = delimiter if all(line.rstrip(" ").endswith(delimiter) for line in lines) else ""
 
-        def cells(line: str) -> list[str]:
-            return [cell.strip() for cell in split_cells(line.strip(" |\f").removesuffix(ending), delimiter)]
+        def split(line: str) -> list[str]:
+            return split_cells(line.strip(" |\f").removesuffix(ending), delimiter)
 
-        first_row = cells(lines[0])
+        cells = list(map(split, lines))
+        width = len(cells[0])
+        for number, row in zip(rows, cells, strict=True):
+            check_width(row, width, f"{self._source}, line {number + 1}")
         headings = [
-            cells(line) if delimiter != SPACES and delimiter in line else _aligned(line, lines[0])
+            split(line) if delimiter != SPACES and delimiter in line else _aligned(line, lines[0])
             for line in header
         ]
-        headings = [texts for texts in headings if len(texts) == len(first_row)]
-        names = _names(headings, first_row, self._names, f"{self._source}, above line {rows[0] + 1}")
-        numbers = [number + 1 for number in rows]
-        return table_of(self._source, names, list(map(cells, lines)), numbers, self._dialect.decimal)
+        headings = [texts for texts in headings if len(texts) == width]
+        names = _names(headings, cells[0], self._names, f"{self._source}, above line {rows[0] + 1}")
+        frame = pd.DataFrame([row[:width] for row in cells], pd.Index(rows, name="line"), names)
+        return Table(self._source, frame, self._dialect.decimal)
 
 
 def _words(text: str) -> list[str]:

@@ -3,119 +3,102 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from kbsi.base.arrays import Array
-from kbsi.tables.table import INDEX, Choices, Column, Table, without
+from kbsi.tables.table import INDEX, Choices, Table
 
-_UNNAMED = re.compile(
-    r"|#|unnamed: \d+|__index_level_0__", re.IGNORECASE
-)  # as pandas and R write their counters
+# As pandas and R write their counters.
+is_unnamed = re.compile(r"\(column \d+\)|#|unnamed: \d+|__index_level_0__", re.IGNORECASE).fullmatch
 _NUMBERED = r"[ _.-]?(id|no\.?|nr\.?|num|number|index|name|#)?"
-_ONLY_AN_ID = re.compile(rf"id|idx|index|(run|eval|row|sim|simulation|job){_NUMBERED}", re.IGNORECASE)
+_ONLY_AN_ID = re.compile(rf"(?i)[\[(]?(id|idx|index|(run|eval|row|sim|simulation|job){_NUMBERED})[\])]?")
 # These may also be an input with a few levels, as a load case is.
 _PERHAPS_AN_ID = re.compile(
-    r"n[ro]\.?|.+[ _.-](id|name)"
-    rf"|(case|scenario|sample|trial|experiment|design|member|reali[sz]ation){_NUMBERED}",
-    re.IGNORECASE,
+    r"(?i)[\[(]?(n[ro]\.?|.+[ _.-](id|name)"
+    rf"|(case|scenario|sample|trial|experiment|design|member|reali[sz]ation){_NUMBERED})[\])]?"
 )
-_STEP = re.compile(
-    r"\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour|date([ _]?time)?|timestamp)s?\]?"
-    r"( ?[(\[].*)?",
-    re.IGNORECASE,
-)
+named_like_a_step = re.compile(
+    r"(?i)\[?(t|(time[ _]?)?step|time|tick|iter(ation)?|year|day|hour|date([ _]?time)?|timestamp)s?\]?"
+    r"( ?[(\[].*)?"
+).fullmatch
 _FEWEST_RUNS = 10  # a column with fewer values cannot name enough runs for an emulator
 
 
 def named_like_an_id(name: str) -> bool:
-    return any(pattern.fullmatch(name.strip("[]()")) for pattern in (_ONLY_AN_ID, _PERHAPS_AN_ID))
+    return bool(_ONLY_AN_ID.fullmatch(name) or _PERHAPS_AN_ID.fullmatch(name))
 
 
-def named_like_a_step(name: str) -> bool:
-    return bool(_STEP.fullmatch(name))
-
-
-def is_unnamed(column: Column) -> bool:
-    return bool(_UNNAMED.fullmatch(column.name))
-
-
-def may_name_runs(column: Column) -> bool:
+def may_name_runs(table: Table, column: str) -> bool:
     """Tells whether the column's name and values suit an id, though they may repeat."""
-    return (
-        named_like_an_id(column.name)
-        and column.is_whole
-        and (bool(_ONLY_AN_ID.fullmatch(column.name.strip("[]()"))) or column.levels >= _FEWEST_RUNS)
+    return column in table.discrete and bool(
+        _ONLY_AN_ID.fullmatch(column)
+        or (named_like_an_id(column) and table.cells[column].nunique() >= _FEWEST_RUNS)
     )
 
 
-def is_distinct(column: Column) -> bool:
+def is_distinct(table: Table, column: str) -> bool:
     """Tells whether the column holds whole numbers or words, of which hardly any repeats."""
-    return column.is_whole and column.levels > 0.9 * len(column.numbers)
+    return column in table.discrete and table.cells[column].nunique() > 0.9 * len(table)
 
 
-def holds_quantities(column: Column) -> bool:
-    """Tells whether all cells start with a digit, as 3/8, 5 mm and a date do. A time of day is a log's."""
-    return all(re.fullmatch(r"(\W?\d[^:]*)?", text) for text in column.texts or [])
+def holds_names(table: Table, column: str) -> bool:
+    """Tells whether the column holds no number, and a text that is no quantity such as 3/8, 5 mm or a date.
+
+    A time of day is a log's, and no quantity.
+    """
+    return not table.numbers[column].count() and not all(
+        table.words(column).index.str.fullmatch(r"\W?\d[^:]*")
+    )
 
 
-def counts_rows(table: Table, column: Column) -> bool:
+def counts_rows(table: Table, column: str) -> bool:
     """Tells whether the column counts up by one. The first may do so in any order, since rows get sorted."""
-    if not column.is_whole:
+    if column not in table.discrete:
         return False
-    numbers = column.numbers[~np.isnan(column.numbers)]
-    steps = np.diff(np.sort(numbers) if column is table.columns[0] else numbers)
-    return len(numbers) > max(4, 0.9 * len(table)) and bool(np.all(steps == 1))
+    numbers = table.numbers[column].dropna()
+    steps = np.diff(np.sort(numbers) if column == table.cells.columns[0] else numbers)
+    return len(numbers) > max(4, 0.9 * len(table)) and (steps == 1).all()
 
 
-def codes(columns: Sequence[Column]) -> Array:
-    """Returns each row's number for its combination of the columns' values, in the order of appearance."""
-    import pandas as pd
+def id_columns(table: Table, choices: Choices, names: Sequence[str]) -> list[str]:
+    """Returns the columns of ids, with the best first. None is named as an input or an output.
 
-    frame = pd.DataFrame({j: column.values for j, column in enumerate(columns)})
-    return frame.groupby(list(frame), sort=False).ngroup().to_numpy()
-
-
-def id_columns(table: Table, choices: Choices) -> list[Column]:
-    """Returns the columns of ids, with the best first. None is named as an input or an output."""
-    free = without(table.columns, map(table.find, choices.claimed))
-    ids = [
-        column
-        for column in free
-        if column.name == INDEX or (len(table.columns) > 1 and _is_an_id(table, column, free))
-    ]
-    ids.sort(key=lambda column: (column.name != INDEX, not is_distinct(column), is_unnamed(column)))
-    return list(dict.fromkeys([table.column(choices.id), *ids])) if choices.id else ids
+    Without a header there are none if the user gives as many `names` as there are columns.
+    """
+    if not table.headed and len(names) == table.cells.shape[1]:
+        return []
+    free = table.other_than(*choices.claimed)
+    ids = [column for column in free if column == INDEX or _is_an_id(table, column, free)]
+    ids.sort(key=lambda column: (column != INDEX, not is_distinct(table, column), bool(is_unnamed(column))))
+    if choices.id and (choices.id.isdigit() or table.find(choices.id)):
+        ids.insert(0, table.column(choices.id))
+    return list(dict.fromkeys(ids))
 
 
-def _is_an_id(table: Table, column: Column, free: list[Column]) -> bool:
-    if not column.is_whole:
+def _is_an_id(table: Table, column: str, free: list[str]) -> bool:
+    if column not in table.discrete or table.cells.shape[1] == 1:
         return False
     if is_unnamed(column) and (table.headed or counts_rows(table, column)):
         return True
-    if is_distinct(column):
-        is_text = np.isnan(column.numbers).all() and not holds_quantities(column)
-        return named_like_an_id(column.name) or bool(
-            is_text and (column is table.columns[0] or numbers_in(column.keys))
+    if is_distinct(table, column):
+        is_first = column == table.cells.columns[0]
+        return named_like_an_id(column) or (
+            holds_names(table, column) and (is_first or bool(numbers_in(table.text(column))))
         )
     # An id that repeats, as a scenario's does for each policy, comes with the same inputs each time.
-    if may_name_runs(column):
-        return _determined_by(column, free) > 0
-    is_a_counter = np.ptp(column.numbers) + 1 == column.levels >= _FEWEST_RUNS
-    return bool(is_a_counter) and _determined_by(column, free) > 1
+    is_named = may_name_runs(table, column)
+    if not (
+        is_named or np.ptp(table.numbers[column].values) + 1 == table.cells[column].nunique() >= _FEWEST_RUNS
+    ):
+        return False
+    others = table.cells[free].drop(columns=column)
+    is_determined = others.groupby(table.text(column)).nunique().max() == 1
+    return sum(is_determined & (others.nunique() > 1)) >= (1 if is_named else 2)
 
 
-def _determined_by(column: Column, others: list[Column]) -> int:
-    """Returns how many other columns vary, but not among rows that agree in this one."""
-    return sum(
-        other is not column and other.levels > 1 and codes([column, other]).max() < column.levels
-        for other in others
-    )
-
-
-def numbers_in(keys: Sequence[str]) -> list[str]:
+def numbers_in(ids: Iterable[str]) -> list[str]:
     """Returns the number in each id, if the ids differ only in that, as out/run007.dat does; or else []."""
-    parts = [re.fullmatch(r"(.*?)0*(\d+)(\D*)", key) for key in keys]
+    parts = [re.fullmatch(r"(.*?)0*(\d+)(\D*)", text) for text in ids]
     forms = {part and (part[1], part[3]) for part in parts}
     return [part[2] for part in parts if part] if len(forms) == 1 else []

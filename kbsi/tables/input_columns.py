@@ -4,136 +4,123 @@ from __future__ import annotations
 
 import re
 import shlex
-from collections import Counter
 from collections.abc import Iterable
-from functools import cache
-from itertools import compress
 
 import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import counts_rows, holds_quantities, is_distinct, may_name_runs
+from kbsi.tables.ids import counts_rows, holds_names, is_distinct, may_name_runs
 from kbsi.tables.inactive import is_blank, switches_of, with_stand_ins
 from kbsi.tables.markers import marker_in_an_input
 from kbsi.tables.numbers import marks_failure, marks_overflow
-from kbsi.tables.table import Choices, Column, Table
+from kbsi.tables.table import Choices, Table
 from kbsi.tables.text import check_decoded, folded, tidy, to_add
 
-_REMARK = re.compile(r"(comment|remark|note|message|reason|error|description)s?", re.IGNORECASE)
-_WEIGHT = re.compile(
-    r"((log|importance|sample|posterior).?)*(weights?|multiplicity|likelihood)", re.IGNORECASE
-)
+_REMARK = re.compile(r"(?i)(comment|remark|note|message|reason|error|description)s?")
+_WEIGHT = re.compile(r"(?i)((log|importance|sample|posterior).?)*(weights?|multiplicity|likelihood)")
 _UNEVEN = 1 / 3  # the coefficient of variation at which weights cost a tenth of the effective rows
 _MOST_LABELS = 50
 _MOST_NUMERIC_LABELS = 10
 
 
-def sure_inputs(table: Table, columns: dict[str, Column], aside: dict[str, str]) -> dict[str, Column]:
-    """Returns the columns that are inputs, where the user named none, and adds the others to `aside`.
+def sure_inputs(table: Table, columns: dict[str, str]) -> dict[str, str]:
+    """Returns the columns that are inputs, where the user named none. Empty ones and free text are not.
 
     Stops at a column or a series that may well be either.
     """
     inputs, doubts = {}, {}
     for name, column in columns.items():
-        is_text = np.isnan(column.numbers).all()
-        if is_text and (
-            not column.texts
-            or _REMARK.fullmatch(name)
-            or (is_distinct(column) and not holds_quantities(column))
+        if not table.numbers[column].count():
+            counts = table.words(column).groupby(folded).sum()
+            if (
+                counts.empty
+                or _REMARK.fullmatch(name)
+                or (is_distinct(table, column) and holds_names(table, column))
+            ):
+                continue
+            if counts.min() == 1 or len(counts) > min(_MOST_LABELS, len(table) / 3):
+                doubts[name] = (
+                    f"{name} holds rare text such as '{counts.idxmin():.60}', which may be a label, a slip "
+                    "or a remark"
+                )
+        if len(columns) > 1 and (
+            counts_rows(table, column) or may_name_runs(table, column) or name == "[step]"
         ):
-            aside[name] = "text" if column.texts else "empty"
-        elif is_text and (rare := _rare_labels(column)):
             doubts[name] = (
-                f"{name} holds rare text such as '{rare[0]:.60}', which may be a label, a slip or a remark"
+                f"{name} may be an input, or only count the runs or their steps. If it names the runs, add "
+                f"{to_add('id', name)}"
             )
-        elif len(columns) > 1 and (counts_rows(table, column) or may_name_runs(column) or name == "[step]"):
-            doubts[name] = f"{name} may be an input, or only count the runs or their steps"
-        elif _may_weigh_rows(column):
+        elif _may_weigh_rows(name, table.numbers[column].values):
             doubts[name] = (
                 f"{name} may be an input, or the rows' weights. kbsi uses no weights, so then declare "
                 "the inputs' laws, or first draw the rows again by their weights"
             )
-        else:
+        elif name not in doubts:
             inputs[name] = column
-    for name, (values, _) in table.aside.items():
-        if np.ptp(np.nan_to_num(values), axis=0).any():
+    for name, series in table.other_series.items():
+        if np.ptp(np.nan_to_num(series), axis=0).any():
             doubts[f"mean({name})"] = f"{name} is a series, which may be an input or a further result"
     if doubts:
-        name = next(iter(doubts))
-        as_an_id = f" If it names the runs, add {to_add('id', name)}." if "runs" in doubts[name] else ""
         raise InputError(
-            f"{table.source}: {'; '.join(doubts.values())}. Name the inputs: "
+            f"{table.source}: {'. '.join(doubts.values())}. Name the inputs: "
             f"{inputs_option([*inputs, *doubts])}, or {inputs_option(inputs)} (in a study or in Python, "
-            f"inputs).{as_an_id}"
+            "inputs)."
         )
     return inputs
 
 
-def _may_weigh_rows(column: Column) -> bool:
-    """Tells whether the column is uneven enough to matter as weights, and has their name or their sum."""
-    is_a_log = column.name.lower().startswith("log")
-    weights = np.exp(column.numbers - column.numbers.max()) if is_a_log else column.numbers
-    if not (weights.min() >= 0 and weights.std() > _UNEVEN * weights.mean()):
+def _may_weigh_rows(name: str, numbers: Array) -> bool:
+    """Tells whether the numbers are uneven enough to matter as weights, and have their name or their sum."""
+    if not (_WEIGHT.fullmatch(name) or (abs(numbers.sum() - 1) < 1e-3 and numbers.max() < 1)):
         return False
-    return bool(_WEIGHT.fullmatch(column.name)) or (
-        abs(column.numbers.sum() - 1) < 1e-3 and not column.is_whole
-    )
-
-
-def _rare_labels(column: Column) -> list[str]:
-    """Returns the labels that occur once or, if hardly any is common, all of them."""
-    counts = Counter(map(cache(folded), filter(None, column.keys)))
-    are_many = len(counts) > min(_MOST_LABELS, len(column.keys) / 3)
-    return [label for label in counts if are_many or counts[label] == 1]
+    weights = np.exp(numbers - numbers.max()) if name.lower().startswith("log") else numbers
+    return weights.min() >= 0 and weights.std() > _UNEVEN * weights.mean()
 
 
 def inputs_option(names: Iterable[str]) -> str:
     return "--inputs " + shlex.quote(",".join(f'"{name}"' if "," in name else name for name in names))
 
 
-def input_values(table: Table, name: str, column: Column) -> Array:
+def input_values(table: Table, name: str, column: str, choices: Choices) -> Array:
     """Returns the column as floats with NaN for a gap, or as labels with None for one."""
-    texts = column.texts or []
-    numbers = column.numbers[~np.isnan(column.numbers)]
+    numbers = table.numbers[column]
     # Where no cell is a number, even "none" and "crash" are labels.
-    is_a_gap = marks_failure if len(numbers) else marks_overflow
-    words = [
-        text
-        for text in dict.fromkeys(compress(texts, np.isnan(column.numbers).tolist()))
-        if text and not is_a_gap(text)
-    ]
+    is_a_gap = marks_failure if numbers.count() else marks_overflow
+    words = [word for word in table.words(column).index if not is_a_gap(word)]
     if not words:
-        return column.numbers
+        return _without_markers(table, name, column, choices)
     check_decoded(words, table.source)
-    if len(np.unique(numbers)) > _MOST_NUMERIC_LABELS or is_distinct(column):
-        raise InputError(
-            f"{table.place(texts.index(words[0]))}: the input {name} is '{words[0]:.60}', which is neither a "
-            "number nor one of a few labels. Write a plain number without a unit, or choose the inputs with "
-            "--inputs."
+    texts = table.cells[column]
+    if numbers.nunique() > _MOST_NUMERIC_LABELS or is_distinct(table, column):
+        table.refuse(
+            texts.isin(words),
+            column,
+            "That is neither a number nor one of a few labels. Write a plain number without a unit, or "
+            "choose the inputs with --inputs.",
         )
     # Labels that differ in case or spacing are one, in its most common spelling.
-    counts = Counter(texts)
-    spelling = {folded(text): tidy(text) for text, _ in reversed(counts.most_common()) if text}
+    spelling = {folded(text): tidy(text) for text in reversed(texts.value_counts().index) if text}
     meaning = {"true": True, "false": False} if set(spelling) == {"true", "false"} else spelling
-    labels = {text: meaning.get(folded(text)) for text in counts}
-    return np.array([labels[text] for text in texts], object)
+    codes, labels = texts.factorize()
+    return np.array([meaning.get(folded(label)) for label in labels], object)[codes]
 
 
-def without_a_marker(table: Table, name: str, values: Array, choices: Choices) -> Array:
-    """Returns an input's values with NaN for a declared marker. Stops at one that is not declared."""
+def _without_markers(table: Table, name: str, column: str, choices: Choices) -> Array:
+    """Returns an input's numbers with NaN for a declared marker. Stops at one that is not declared."""
+    values = table.numbers[column].to_numpy(copy=True)
     while name not in choices.as_is and (marker := marker_in_an_input(values)) is not None:
         marked, level = values == marker, table.find(choices.fidelity)
-        if level and set(level.values[marked]).isdisjoint(level.values[~marked]):
+        if level and set(table.cells[level][marked]).isdisjoint(table.cells[level][~marked]):
             break  # a level that holds an input constant lacks it
-        if np.isfinite(without_markers(np.array(marker), choices.failed_value)):
-            raise InputError(
-                f"{table.place(int(marked.argmax()))}: the input {name} is {marker:.8g}, which "
-                "stands out from its other values, as a marker of missing values would. If it is one, add "
-                f"--failed-value={marker:.8g} (in a study, failed_value: {marker:.8g} under model). If it is "
-                f"a true value, add --as-is {shlex.quote(name)} (in a study, as_is: [{name!r}])."
-            )
-        values = np.where(marked, np.nan, values)
+        table.refuse(
+            marked & np.isfinite(without_markers(values, choices.failed_value)),
+            column,
+            "That stands out from its other values, as a marker of missing values would. If it is one, add "
+            f"--failed-value={marker:.8g} (in a study, failed_value: {marker:.8g} under model). If it is "
+            f"a true value, add --as-is {shlex.quote(name)} (in a study, as_is: [{name!r}]).",
+        )
+        values[marked] = np.nan
     return values
 
 

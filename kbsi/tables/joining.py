@@ -6,71 +6,79 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.tables.ids import codes, is_distinct, numbers_in
-from kbsi.tables.table import INDEX, Column, Table
+from kbsi.tables.ids import is_distinct, is_unnamed, numbers_in
+from kbsi.tables.table import INDEX, Choices, Table
 from kbsi.tables.text import to_add
 
 _BY_POSITION = f"If the rows are in the same order, add {to_add('join', 'position')}."
 
 
-def joined(
-    x: Table, x_id: Column | None, y: Table, y_id: Column | None, join: str | None
-) -> tuple[Array, str]:
+def joined(x: Table, x_ids: list[str], y: Table, y_ids: list[str], choices: Choices) -> tuple[Array, str]:
     """Returns the row of y for each row of x, or -1 for a run without a result, and how they were joined."""
-    if x_id and y_id and join != "position":
-        return _by_ids(x, x_id, y, y_id), f"by their ids ({y_id.name or 'first column'})"
-    if join == "id" or len(x) != len(y):
+    if x_ids and y_ids and choices.join != "position":
+        named = [column for column in y_ids if not is_unnamed(column)]
+        if named[1:] and not (y.find(choices.id) or str(choices.id).isdigit()):
+            raise InputError(f"{y.source} has several columns of ids to join by. Add {to_add('id', *named)}.")
+        x_id = min(x_ids, key=lambda column: not choices.id and y.find(column) not in named)
+        return _by_ids(x, x_id, y, y_ids[0]), f"by their ids, in {y_ids[0]}"
+    if len(x) != len(y) or (choices.join != "position" and (choices.join or choices.id)):
         raise InputError(
             f"{x.source} has {counted(len(x), 'run')} and {y.source} has {len(y):,}, but they share no "
             "ids. Give both a column of ids, and name it with --id. Write NaN, not an empty line, for a "
             "failed run."
         )
-    shared = [(twin, column) for column in y.columns if (twin := x.find(column.name))]
-    shared = shared or [(x.columns[0], y.columns[0])][: is_distinct(y.columns[0])]
-    if not join and (shared := [pair for pair in shared if _repeats(*pair)]):
-        in_x, in_y = zip(*shared, strict=True)
-        x_order, y_order = (np.lexsort([column.values for column in columns]) for columns in (in_x, in_y))
-        names = listing(column.name or "first column" for column in in_x)
-        if (x_order != y_order).any() and codes(in_x).max() + 1 < len(x):
-            raise InputError(
-                f"{x.source} and {y.source} list {names} in different orders. Give both an id column."
-            )
-        return y_order[np.argsort(x_order)], f"by {names}"
-    if not join and (ids := x_id or y_id) and _were_shuffled(ids, y if x_id else x):
-        raise InputError(
-            f"The ids in {(x if x_id else y).source} are out of order, and the other table has none to "
-            f"join by. Add them, or sort the rows. {_BY_POSITION} In Python, pass arrays for that."
-        )
+    if not choices.join:
+        if shared := _shared_columns(x, y):
+            columns, in_x, in_y = zip(*shared, strict=True)
+            x_order, y_order = np.lexsort(in_x), np.lexsort(in_y)
+            if any(x_order != y_order) and x.cells.duplicated(columns).any():
+                raise InputError(
+                    f"{x.source} and {y.source} list {listing(columns)} in different orders. Give both an id "
+                    "column."
+                )
+            return y_order[np.argsort(x_order)], f"by {listing(columns)}"
+        for table, ids, other in (x, x_ids, y), (y, y_ids, x):
+            if ids and _were_shuffled(table, ids[0], other):
+                raise InputError(
+                    f"The ids in {table.source} are out of order, and the other table has none to join by. "
+                    f"Add them, or sort the rows. {_BY_POSITION} In Python, pass arrays for that."
+                )
     return np.arange(len(x)), "row by row"
 
 
-def _repeats(first: Column, second: Column) -> bool:
-    """Tells whether two columns hold the same values in some order, but for rounding."""
-    if object in (first.values.dtype, second.values.dtype):
-        return sorted(first.keys) == sorted(second.keys)
-    return np.allclose(np.sort(first.numbers), np.sort(second.numbers), 0, 2e-3 * np.ptp(first.numbers))
+def _shared_columns(x: Table, y: Table) -> list[tuple[str, Array, Array]]:
+    """Returns the columns of x whose values y repeats in some order, but for rounding, and both values."""
+    pairs = [(twin, column) for column in y.cells if not is_unnamed(column) and (twin := x.find(column))]
+    if not pairs and is_distinct(y, y.cells.columns[0]):
+        pairs = [(x.cells.columns[0], y.cells.columns[0])]
+    shared = []
+    for twin, column in pairs:
+        in_x, in_y = x.numbers[twin].values, y.numbers[column].values
+        if np.isnan([in_x, in_y]).any():
+            in_x, in_y = x.text(twin).to_numpy(str), y.text(column).to_numpy(str)
+            repeats = sorted(in_x) == sorted(in_y)
+        else:
+            repeats = np.allclose(np.sort(in_x), np.sort(in_y), 0, 2e-3 * np.ptp(in_x))
+        if repeats:
+            shared.append((twin, in_x, in_y))
+    return shared
 
 
-def _by_ids(x: Table, x_id: Column, y: Table, y_id: Column) -> Array:
+def _by_ids(x: Table, x_id: str, y: Table, y_id: str) -> Array:
     import pandas as pd
 
-    wanted, given = x_id.keys, y_id.keys
-    if set(wanted).isdisjoint(given) and numbers_in(wanted) and numbers_in(given):
-        wanted, given = numbers_in(wanted), numbers_in(given)
-    for table, column, faults, fault in (
-        (x, x_id, pd.Index(wanted).duplicated(), "appears twice"),
-        (y, y_id, pd.Index(given).duplicated(), "appears twice"),
-        (y, y_id, ~pd.Index(given).isin(wanted), f"is not in {x.source}"),
-    ):
-        if faults.any():
-            raise InputError(
-                f"{table.place(faults.argmax())}: the id '{column.text(faults.argmax())}' {fault}. Both "
-                f"tables must hold the same runs. {_BY_POSITION}"
-            )
-    return pd.Index(given).get_indexer(wanted)
+    wanted, given = pd.Index(x.text(x_id)), pd.Index(y.text(y_id))
+    if not any(given.isin(wanted)) and numbers_in(wanted) and numbers_in(given):
+        wanted, given = pd.Index(numbers_in(wanted)), pd.Index(numbers_in(given))
+    remedy = f"Both tables must hold the same runs. {_BY_POSITION}"
+    x.refuse(wanted.duplicated(), x_id, f"That id appears twice. {remedy}")
+    y.refuse(given.duplicated(), y_id, f"That id appears twice. {remedy}")
+    y.refuse(~given.isin(wanted), y_id, f"That id is not in {x.source}. {remedy}")
+    return given.get_indexer(wanted)
 
 
-def _were_shuffled(ids: Column, other: Table) -> bool:
+def _were_shuffled(table: Table, ids: str, other: Table) -> bool:
     """Tells whether the ids are out of order. A pandas index only counts beside the default one."""
-    counts = ids.name != INDEX or (other.has_an_index and set(ids.numbers) == set(range(len(other))))
-    return counts and bool(np.any(np.diff(np.array(numbers_in(ids.keys) or ids.numbers, float)) < 0))
+    numbers = np.array(numbers_in(table.text(ids)) or table.numbers[ids], float)
+    counts = ids != INDEX or (other.has_an_index and set(numbers) == set(range(len(other))))
+    return counts and any(np.diff(numbers) < 0)

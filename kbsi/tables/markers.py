@@ -29,6 +29,7 @@ def marker_in(values: Array) -> float | None:
         return None
     ends = [0, len(levels) - 1]
     usual_ends = [k for k in ends if _is_usual(levels[k])]
+    often = 2 * np.quantile(counts, 0.9)
     for k in dict.fromkeys([*ends, *np.argsort(-counts, kind="stable")[:2]]):
         value = float(levels[k])
         rest = np.delete(levels, [k, *usual_ends])
@@ -37,8 +38,7 @@ def marker_in(values: Array) -> float | None:
         low, high = float(rest[0]), float(rest[-1])
         alien = abs(value) / _OUT_OF_SCALE > max(-low, high) or (value < 0 <= low and len(rest) > 2)
         apart = max(low - value, value - high) > (high - low) / 4
-        repeats = counts[k] >= 2 * np.quantile(counts, 0.9)
-        if _is_usual(value) and (alien or (len(levels) > FEWEST_VALUES and (apart or repeats))):
+        if _is_usual(value) and (alien or (len(levels) > FEWEST_VALUES and (apart or counts[k] >= often))):
             return value
         if alien and counts[k] > 1 and value.is_integer() and len(levels) > FEWEST_VALUES:
             return value

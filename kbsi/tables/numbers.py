@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 from kbsi.base.errors import InputError, ReadingError
 from kbsi.tables.text import to_add
@@ -16,6 +17,7 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{group} \u00a0\u202f'’]\d{{3}})+(?:[{mark}]\d*)?", re.ASCII)
     for mark, group in ((".", ","), (",", "."))
 }
+_PLAIN = r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?"
 FAILURE_WORD = re.compile(
     r"\b(err|error|fail|failed|failure|crash|crashed|timeout|diverged|(not |un)converged)\b", re.IGNORECASE
 )
@@ -39,6 +41,21 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     return float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
 
 
+def numbers_of(cells: Any, decimal: str) -> Any:
+    """Returns a pandas Series of text as floats. Arrow is faster for the plain ones."""
+    codes, texts = cells.factorize()
+    is_plain = texts.str.fullmatch(_PLAIN) & (decimal == ".")
+    numbers = texts.where(is_plain).astype("float64[pyarrow]").to_numpy(float, copy=True)
+    is_odd = ~is_plain & texts.str.match("[^A-Za-z]")
+    numbers[is_odd] = [parse_number(text, decimal) for text in texts[is_odd]]
+    return numbers[codes]
+
+
+def written(cell: object, decimal: str) -> str:
+    """Returns a cell as text, so that a number beside texts is read as they are."""
+    return cell if isinstance(cell, str) else str(cell).replace(".", decimal)
+
+
 def is_number(text: str) -> bool:
     return parse_number(text) is not None or parse_number(text, ",") is not None
 
@@ -53,14 +70,14 @@ def marks_overflow(text: str) -> bool:
     return bool(re.fullmatch(r"[+-]?(nan|inf|infinity)|\*{3,}", text, re.IGNORECASE))
 
 
-def decimal_of(texts: Iterable[str], source: str, point_groups: bool = False) -> str:
+def decimal_of(cells: Iterable[object], source: str, point_groups: bool = False) -> str:
     """Returns the decimal mark. A number that only one mark allows decides, and 1,234 allows both.
 
     So does 1.234 where `point_groups` says that the file may be from a locale that writes thousands so.
     """
     examples: dict[str, str] = {}
-    for text in texts:
-        if "," in text or ("." in text and "." not in examples):
+    for text in cells:
+        if isinstance(text, str) and ("," in text or ("." in text and "." not in examples)):
             marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
             if marks and (len(marks) == 1 or "," in text or point_groups):
                 examples.setdefault(marks, text)

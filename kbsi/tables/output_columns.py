@@ -1,91 +1,137 @@
-"""The values of a table's outputs: numbers or events, and why a run has none."""
+"""A table's results: numbers or events, and the runs that failed, by their cells or by a status."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from itertools import filterfalse
+from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, listing
-from kbsi.tables.ids import holds_quantities
-from kbsi.tables.numbers import marks_failure
-from kbsi.tables.table import Column, Table
-from kbsi.tables.text import check_decoded, tidy
+from kbsi.tables.ids import holds_names
+from kbsi.tables.input_columns import inputs_option
+from kbsi.tables.numbers import FAILURE_WORD, marks_failure
+from kbsi.tables.table import Table
+from kbsi.tables.text import check_decoded, folded, tidy, to_add
 
 _MOST_CLASSES = 12
-_NO_LABEL = {"", "nan", "na", "n/a"}
+_NO_LABEL = re.compile("|nan|n/?a", re.IGNORECASE)
+_STATUS = re.compile(
+    r"(is|has)?(status|ok|success(ful)?|succeeded|converged|failed|crashed|diverged|ierr|retcode)"
+    r"|(run|job|sim|solver|exit|return|err|error|status|convergence|termination)(status|state|code|flag)"
+)
+_SUCCESS = re.compile("ok|success(ful)?|succeeded|converged|completed?|optimal", re.IGNORECASE)
 
 
-def numeric_outputs(
-    chosen: dict[str, Column], failed_value: Sequence[float], notes: list[str]
-) -> tuple[dict[str, Column], list[str]]:
-    """Returns the outputs as numbers, and the names of those that are events.
+def numbers_of_an_output(table: Table, column: str) -> Any:
+    """Returns a Series of the column's numbers or, if it has none, of 1 for true and 0 for false."""
+    if table.numbers[column].count():
+        return table.numbers[column]
+    return table.text(column).str.casefold().map({"true": 1, "false": 0}).astype(float)
 
-    An output of 0 and 1 is an event, and so is each label of one that holds labels. An output that no run
-    gave is left out.
+
+def outputs_in(
+    table: Table, chosen: dict[str, str], markers: Sequence[float], notes: list[str]
+) -> dict[str, Any]:
+    """Returns a Series of numbers for each output, but for one that no run gave.
+
+    A column with a few labels gives an event of 0 and 1 for each.
     """
-    outputs: dict[str, Column] = {}
+    outputs = {}
     for name, column in chosen.items():
-        texts = list(map(tidy, column.texts or [])) if np.isnan(_numbers_of(column)).all() else []
-        labels = sorted(label for label in set(texts) if label.casefold() not in _NO_LABEL)
-        if 1 < len(labels) <= min(_MOST_CLASSES, len(texts) / 3) and not (
-            holds_quantities(column) or all(map(marks_failure, labels))
-        ):
-            for label in labels:
-                shown = np.where(np.isin(texts, labels), np.equal(texts, label), np.nan)
-                outputs[f"{name}={label}"] = replace(column, numbers=shown)
-        else:
-            outputs[name] = column
-    numbers = {name: without_markers(_numbers_of(column), failed_value) for name, column in outputs.items()}
-    empty = [name for name in outputs if np.isnan(numbers[name]).all()]
-    if 0 < len(empty) < len(outputs):
-        notes.append(f"No run gave a number for {listing(empty)}, so that was set aside.")
-        outputs = {name: column for name, column in outputs.items() if name not in empty}
-    return outputs, [
-        name
-        for name in outputs
-        if np.array_equal(np.unique(numbers[name][np.isfinite(numbers[name])]), [0, 1])
+        outputs[name] = numbers_of_an_output(table, column)
+        if not outputs[name].count() and holds_names(table, column):
+            texts = table.text(column).map(tidy)
+            labels = sorted(filterfalse(_NO_LABEL.fullmatch, set(texts)))
+            if 1 < len(labels) <= min(_MOST_CLASSES, len(table) / 3) and not all(map(marks_failure, labels)):
+                del outputs[name]
+                for label in labels:
+                    outputs[f"{name}={label}"] = texts.eq(label).astype(float).where(texts.isin(labels))
+    given = {
+        name: numbers
+        for name, numbers in outputs.items()
+        if np.isfinite(without_markers(numbers.values, markers)).any()
+    }
+    if 0 < len(given) < len(outputs):
+        notes.append(
+            f"No run gave a number for {listing(name for name in outputs if name not in given)}, so that was "
+            "set aside."
+        )
+    return given or outputs
+
+
+def output_values(table: Table, outputs: list[Any], markers: Sequence[float]) -> tuple[Array, dict[int, str]]:
+    """Returns the values (runs, outputs) of these Series, and the reason for each run that lacks one."""
+    if not outputs:
+        raise InputError(f"{table.source} has no column of outputs. Name them with --outputs.")
+    values = without_markers(np.column_stack(outputs), markers)
+    reasons: dict[int, str] = {}
+    for numbers, gaps in zip(outputs, np.isnan(values).T, strict=True):
+        if gaps.any():
+            column = numbers.name
+            words = table.words(column).index
+            check_decoded(words, table.source)
+            # Runs must not be dropped for a way to write numbers, such as (1.5), or read in another column.
+            unread = [word for word in words if re.fullmatch(r"[\W\d]*\d[\W\d]*", word) or table.find(word)]
+            table.refuse(
+                table.cells[column].isin(unread) | (not numbers.count()),
+                column,
+                "Write a plain number without a unit, or NaN for a failed run, and give the table one "
+                "header. Or choose the outputs with --outputs.",
+            )
+            for row in set(np.flatnonzero(gaps).tolist()) - reasons.keys():
+                reasons[row] = f"{table.shown(row, column)} in {table.place(row)}"
+    return values, dict(sorted(reasons.items()))
+
+
+def status_columns(table: Table, taken: Sequence[str], ok: Sequence[str]) -> list[str]:
+    """Returns the other columns that are declared or named as a status, or that speak of success."""
+    return [
+        column
+        for column in table.other_than(*taken)
+        if _good_values(column, ok)
+        or _is_named_so(table, column)
+        or (column in table.discrete and any(map(_SUCCESS.fullmatch, table.words(column).index)))
     ]
 
 
-def _numbers_of(column: Column) -> Array:
-    """Returns the column's numbers or, if it has none, 1 for true and 0 for false."""
-    if not column.texts or np.isfinite(column.numbers).any():
-        return column.numbers
-    return np.array([{"true": 1, "false": 0}.get(text.casefold(), np.nan) for text in column.texts], float)
+def _is_named_so(table: Table, column: str) -> bool:
+    return column in table.discrete and bool(_STATUS.fullmatch(re.sub(r"[\W_]", "", folded(column))))
 
 
-def output_values(
-    table: Table, columns: dict[str, Column], order: Array, failed_value: Sequence[float]
-) -> tuple[Array, dict[int, str]]:
-    """Returns the outputs in the given order of rows, and the reason for each run that is incomplete."""
-    if not columns:
-        raise InputError(f"{table.source} has no column of outputs. Name them with --outputs.")
-    values = np.empty((len(order), len(columns)))
-    reasons = dict.fromkeys(np.flatnonzero(order < 0).tolist(), f"it has no row in {table.source}")
-    for j, (name, column) in enumerate(columns.items()):
-        numbers = _numbers_of(column)
-        if np.isnan(numbers).all():
-            check_decoded([column.text(0)], table.source)
+def _good_values(column: str, ok: Sequence[str]) -> set[str]:
+    pairs = (text.partition("=") for text in ok)
+    return {folded(value) for name, _, value in pairs if folded(name) == folded(column)}
+
+
+def failed_by_status(
+    table: Table, taken: Sequence[str], y: Array, ok: Sequence[str], inputs: Collection[str] = ()
+) -> dict[int, str]:
+    """Blanks the runs in y that failed, and returns the reasons. Stops if it is unclear which status is good.
+
+    A run that failed may have numbers, such as its last iterate.
+    """
+    reasons = {}
+    for column in status_columns(table, taken, ok):
+        texts = table.text(column).reset_index(drop=True)[np.isfinite(y).any(axis=1)]
+        counts = texts.value_counts()
+        declared, present = _good_values(column, ok), set(map(folded, counts.index))
+        # Under another name, "failed" may be a result, as that of a weld is.
+        bad = filter(FAILURE_WORD.search, present if _is_named_so(table, column) else [])
+        good = declared or present.difference(bad)
+        if present and (present.isdisjoint(declared) if declared else len(good) > 1):
+            shown = listing(f"'{text:.30}' in {count:,}" for text, count in counts.items())
             raise InputError(
-                f"{table.place(0)}: the output {name} is '{column.text(0)}', and no row has a number. Write "
-                "plain numbers without units, or choose the outputs with --outputs."
+                f"{table.source}: {column} may say how each run ended, and is {shown} of them. Name the "
+                f"value that a good run has, as in {to_add('ok', f'{column}={counts.index[0]}')}. For "
+                "several, repeat the option, or give a list."
+                + f" If it is an input, add {inputs_option([*inputs, column])} (in Python, ok or inputs)."
+                * bool(inputs)
             )
-        values[:, j] = np.where(order < 0, np.nan, without_markers(numbers, failed_value)[order])
-        for row in np.flatnonzero(np.isnan(values[:, j])).tolist():
-            cell = column.text(order[row])[:60]
-            check_decoded([cell], table.source)
-            # Runs must not be dropped for a way to write numbers, such as (1.5), or read in another column.
-            is_a_number = re.fullmatch(r"[\W\d]*\d[\W\d]*", cell) and np.isnan(numbers[order[row]])
-            if is_a_number or table.find(cell):
-                raise InputError(
-                    f"{table.place(order[row])}: {name} is '{cell}'. Write a plain number, or NaN for a "
-                    "failed run, and give the table one header."
-                )
-            reasons.setdefault(
-                row, f"{name} is {repr(cell) if cell else 'blank'} in {table.place(order[row])}"
-            )
-    return values, reasons
+        for row, text in texts.items():
+            if folded(text) not in good:
+                y[row], reasons[row] = np.nan, f"its {table.shown(row, column)} in {table.place(row)}"
+    return reasons

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from kbsi.base.errors import InputError, KbsiError, ReadingError, listing, nearest
-from kbsi.tables.array_files import reader_for
-from kbsi.tables.arrays import Wanted, table_from_variables
+from kbsi.tables.array_files import arrays_in
+from kbsi.tables.arrays import table_of_variables
 from kbsi.tables.delimited import table_from_text
 from kbsi.tables.frames import from_memory
-from kbsi.tables.numbers import is_number
-from kbsi.tables.table import Dialect, Table, as_texts, check_size
+from kbsi.tables.numbers import decimal_of, is_number, written
+from kbsi.tables.table import Dialect, Table, Wanted, check_size
 from kbsi.tables.text import check_file, decoded, folded, to_add
 
 MOST_BYTES = 200 * 2**20
@@ -24,9 +24,8 @@ _MOST_ARRAY_BYTES = 16 * 2**30
 _ARCHIVES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".tar", ".zip", ".7z", ".npz")
 
 
-def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str] | Wanted = ()) -> Table:
+def read_table(path: Path, dialect: Dialect = Dialect(), wanted: Sequence[str] | Wanted = ()) -> Table:
     """Returns the file's table. Its suffix tells its format, and any other is text or a file of arrays."""
-    dialect = dialect or Dialect()
     wanted = wanted if isinstance(wanted, Wanted) else Wanted(wanted)
     check_file(path, _MOST_ARRAY_BYTES)
     suffix = path.suffix.lower()
@@ -35,8 +34,8 @@ def read_table(path: Path, dialect: Dialect | None = None, wanted: Sequence[str]
     try:
         if suffix == ".npy":
             return from_memory(np.load(path, mmap_mode="r"), path.name, wanted=wanted)
-        if reader := reader_for(path):
-            return table_from_variables(reader(path, wanted.names), path.name, wanted, dialect.run_axis)
+        if (variables := arrays_in(path, wanted.names)) is not None:
+            return table_of_variables(variables, path.name, wanted, dialect.run_axis)
         check_file(path, MOST_BYTES)
         if suffix in (".parquet", ".parq", ".pq"):
             return _from_parquet(path, dialect.decimal)
@@ -89,5 +88,6 @@ def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Tab
         raise ReadingError(
             f"{path} has the sheets {listing([title, *others])}. Add {to_add('sheet', title, *others[:2])}."
         )
-    text = as_texts(sheets[title], dialect.decimal, path.name).to_csv(sep=";", header=False, index=False)
-    return table_from_text(text, path.name, replace(dialect, decimal="."), wanted, delimiter=";")
+    decimal = dialect.decimal or decimal_of(sheets[title].values.flat, path.name)
+    text = sheets[title].map(written, "ignore", decimal=decimal).to_csv(sep=";", header=False, index=False)
+    return table_from_text(text, path.name, replace(dialect, decimal=decimal), wanted, delimiter=";")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from kbsi.tables.text import check_decoded, decoded, tidy
 Declared = tuple[dict[str, dict[str, Any]], dict[str, list[str]]]
 
 # For SALib only # starts a comment, so %clay followed by two numbers is an input.
-_COMMENT = re.compile(r"(?!\s*[%!][^\s,;]+(?:[\s,;]+[-+.\d]\S*?){2})" + MARKER.pattern)
+_COMMENT = r"(?!\s*[%!][^\s,;]+(?:[\s,;]+[-+.\d]\S*?){2})" + MARKER.pattern
 
 # SALib puts every law's parameters under "bounds", in this order.
 _LAWS = {
@@ -38,27 +40,32 @@ def is_problem(inputs: object) -> bool:
 
 
 def from_problem(problem: Mapping[str, Any]) -> Declared:
-    names = [str(name) for name in problem["names"]]
-    columns = {
-        key: list(problem[key]) if problem.get(key) is not None and len(problem[key]) else [None] * len(names)
-        for key in ("bounds", "dists", "groups")
-    }
-    for key, column in columns.items():
-        if len(column) != len(names):
+    names = list(map(str, problem["names"]))
+    columns = []
+    for key in "bounds", "groups", "dists":
+        column = [] if problem.get(key) is None else list(problem[key])
+        if column and len(column) != len(names):
             raise InputError(
                 f"inputs: the problem has {len(names)} names but {len(column)} {key}. Give one for each name."
             )
+        columns.append(column)
+    return _declared(zip_longest(names, *columns))
+
+
+def _declared(rows: Iterable[Any]) -> Declared:
     inputs: dict[str, dict[str, Any]] = {}
-    groups: dict[str, list[str]] = {}
-    for name, bounds, law, group in zip(names, *columns.values(), strict=True):
+    groups = defaultdict(list)
+    for name, bounds, group, law in rows:
         if name in inputs:
             raise InputError(f"inputs: '{name}' is declared twice. Rename one.")
         inputs[name] = _law(name, str(law or "unif").casefold(), bounds)
         if group not in (None, "", "NA"):
-            groups.setdefault(str(group), []).append(name)
+            groups[str(group)].append(name)
     # Inputs and groups share one column of the results, so a group cannot have an input's name.
     return inputs, {
-        f"{name} group" if name in inputs else name: own for name, own in groups.items() if own != [name]
+        f"{name} group" if name in inputs else name: members
+        for name, members in groups.items()
+        if members != [name]
     }
 
 
@@ -83,32 +90,26 @@ def _law(name: str, law: str, bounds: Sequence[float]) -> dict[str, Any]:
 
 def read_parameters(path: Path) -> Declared:
     """Reads a file whose lines hold a name, two bounds and, optionally, a group and a distribution."""
-    lines = _lines_in(path)
+    lines = _lines_in(path, _COMMENT)
     delimiter = delimiter_of(list(lines.values()), None)
-    rows = [(number, split_cells(line, delimiter)) for number, line in lines.items()]
-    if len(rows) > 1 and not any(map(is_number, rows[0][1])):
-        rows = rows[1:]  # a header or title
+    rows: list[Any] = [
+        [number, *map(tidy, split_cells(line, delimiter)), *[""] * 4] for number, line in lines.items()
+    ]
+    if rows and not any(map(is_number, rows[0][1:])):
+        del rows[0]  # a header or title
     if not rows:
-        raise InputError(f"{path} is empty. Give a line for each input: name, low, high.")
-    problem: dict[str, list[Any]] = {"names": [], "bounds": [], "groups": [], "dists": []}
-    decimal = decimal_of((cell for _, cells in rows for cell in cells[1:3]), path.name)
-    for line, cells in rows:
-        bounds = [parse_number(cell, decimal) for cell in cells[1:3]]
-        if (
-            len(cells) < 3
-            or not cells[0]
-            or any(cells[5:])
-            or None in bounds
-            or any(map(is_number, cells[4:]))
-        ):
+        raise InputError(f"{path} has no numbers. Give a line for each input: name, low, high.")
+    decimal = decimal_of([cell for cells in rows for cell in cells[2:4]], path.name)
+    inputs = []
+    for number, name, low, high, group, law, *more in rows:
+        bounds = parse_number(low, decimal), parse_number(high, decimal)
+        if not name or None in bounds or is_number(law) or any(more):
             raise InputError(
-                f"{path}, line {line}: write a name and two numbers, "
-                "then optionally a group and a distribution."
+                f"{path}, line {number}: write a name and two numbers, then optionally a group and a "
+                "distribution."
             )
-        group, law = [*cells[3:], "", ""][:2]
-        for column, value in zip(problem.values(), (tidy(cells[0]), bounds, tidy(group), law), strict=True):
-            column.append(value)
-    return from_problem(problem)
+        inputs.append((name, bounds, group, law))
+    return _declared(inputs)
 
 
 def read_names(path: Path) -> list[str] | None:
@@ -116,8 +117,8 @@ def read_names(path: Path) -> list[str] | None:
 
     Returns None for a parameter file.
     """
-    lines = [tidy(line) for line in _lines_in(path, re.compile("#")).values()]
-    if lines and sum(map(is_number, lines[-1].replace(",", " ").replace(";", " ").split())) >= 2:
+    lines = list(map(tidy, _lines_in(path, "#").values()))
+    if lines and sum(map(is_number, re.split("[ ,;]", lines[-1]))) >= 2:
         return None
     if len(lines) == 1:
         mark = next((mark for mark in ",;" if mark in lines[0]), None)
@@ -125,12 +126,12 @@ def read_names(path: Path) -> list[str] | None:
     return lines
 
 
-def _lines_in(path: Path, comment: re.Pattern[str] = _COMMENT) -> dict[int, str]:
+def _lines_in(path: Path, comment: str) -> dict[int, str]:
     """Returns the lines that are neither empty nor comments, by their numbers."""
     lines = {
         number: line.partition(" # ")[0]
         for number, line in enumerate(decoded(path, 2**22).split("\n"), 1)
-        if not (EMPTY.fullmatch(line) or comment.match(line))
+        if not (EMPTY.fullmatch(line) or re.match(comment, line))
     }
     check_decoded(lines.values(), path.name)
     return lines

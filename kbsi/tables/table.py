@@ -1,12 +1,13 @@
-"""A table of named columns."""
+"""A table: pandas' frame of its cells, their numbers, and where each row stands in the file."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +15,17 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, nearest
 from kbsi.base.expressions import ALONG_A_SERIES
 from kbsi.fields.geometry import Field
-from kbsi.tables.numbers import decimal_of, parse_number
-from kbsi.tables.text import check_decoded, tidy
-from kbsi.tables.writing import unescaped
+from kbsi.tables.numbers import decimal_of, numbers_of, written
+from kbsi.tables.text import check_decoded, folded, tidy
 
-INDEX = "(index)"  # the name of a column that holds a pandas index, or the coordinate of the runs
+if TYPE_CHECKING:  # a study without a table starts without these
+    from pandas import DataFrame, Series
+    from xarray import DataArray
+
+INDEX = "(index)"  # the column that holds a pandas index, and the axis of the runs
 MOST_ROWS = 1_000_000
 MOST_COLUMNS = 20_000
 MOST_CELLS = 20_000_000
-_PLAIN = r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?"
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,23 @@ class Dialect:
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """What is known of a table before it is read."""
+
+    names: Sequence[str] = ()  # the columns that it should hold, which also tell a header from a title
+    with_axes: Collection[str | None] = ()  # the outputs that are declared as fields; None for an unnamed one
+    runs: int | None = None  # of the table that it goes with
+
+
+@dataclass(frozen=True)
 class Choices:
     """What the user says about the columns.
 
     `inputs` and `outputs` choose among named columns, or name unnamed ones in order.
     """
 
-    inputs: Sequence[str] | None = None
-    outputs: Sequence[str] | None = None
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
     failed_value: Sequence[float] = ()
     id: str | None = None
     join: str | None = None
@@ -58,115 +70,156 @@ class Choices:
     @property
     def claimed(self) -> list[str]:
         """Returns the names of the inputs and the outputs, none of which can be an id."""
-        return [*(self.inputs or []), *(self.outputs or [])]
+        return [*self.inputs, *self.outputs]
 
-
-@dataclass(eq=False)
-class Column:
-    name: str
-    numbers: Array  # NaN where a cell holds no finite number
-    texts: list[str] | None = None  # None for a column that came as numbers
-    field: Field | None = None  # the field that this column stands for
-
-    def text(self, row: int) -> str:
-        return self.texts[row] if self.texts else str(self.numbers[row]).removesuffix(".0").replace("nan", "")
-
-    def at(self, rows: Sequence[int] | Array) -> Column:
-        return replace(
-            self, numbers=self.numbers[rows], texts=self.texts and [self.texts[row] for row in rows]
-        )
-
-    @cached_property
-    def is_whole(self) -> bool:
-        """Tells whether no cell holds a fraction, so that the column may be ids."""
-        return not np.any(np.floor(self.numbers) < self.numbers)
-
-    @cached_property
-    def keys(self) -> list[str]:
-        """Returns the cells as text. A whole number has no point."""
-        if self.texts:
-            return self.texts
-        is_counted = self.is_whole and np.abs(self.numbers).max() < 2**53
-        return list(
-            map(str, self.numbers.astype(int).tolist())
-            if is_counted
-            else map(self.text, range(len(self.numbers)))
-        )
-
-    @cached_property
-    def values(self) -> Array:
-        """Returns the numbers or, if there are gaps or words, the keys."""
-        return np.array(self.keys, object) if np.isnan(self.numbers).any() else self.numbers
-
-    @cached_property
-    def levels(self) -> int:
-        return len(set(self.values.tolist()))
+    @property
+    def statuses(self) -> list[str]:
+        return [text.partition("=")[0] for text in self.ok]
 
 
 @dataclass
 class Table:
+    """Each column of `cells` holds numbers or text, and the index counts the file's lines from 0.
+
+    A column whose name is blank or repeated gets its number too, so that each has a label of its own.
+    """
+
     source: str
-    columns: list[Column]
-    headed: bool
-    lines: Any = None  # the number of each row in its file
+    cells: DataFrame
+    decimal: str | None = None  # of the numbers among its texts, which otherwise show it
+    headed: bool = True
     notes: list[str] = field(default_factory=list)
-    has_an_index: bool = False  # it came from pandas
     preamble: str = ""  # the text above the runs
-    series: dict[str, dict[str, Any]] = field(default_factory=dict)  # by name: its outputs, axis and steps
-    aside: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # other series: values and steps
+    has_an_index: bool = False  # it came from pandas
+    series: dict[str, DataArray] = field(default_factory=dict)  # those whose steps are among the columns
+    other_series: dict[str, DataArray] = field(default_factory=dict)
+    fields: dict[str, Field] = field(default_factory=dict)  # by the column that stands for each
+
+    def __post_init__(self) -> None:
+        check_size(self.source, *self.cells.shape)
+        names = list(map(tidy, self.cells))
+        counts = Counter(["", *names])
+        labels = [
+            name if counts[name] == 1 else f"{name} (column {j})".strip() for j, name in enumerate(names, 1)
+        ]
+        self.cells = self.cells.set_axis(labels, axis=1)
+        mixed = self.cells.select_dtypes(exclude=[np.integer, np.floating])
+        self.decimal = self.decimal or decimal_of(mixed.values.flat, self.source)
+        for column, cells in mixed.items():
+            if cells.dtype != "string":
+                cells = cells.map(partial(written, decimal=self.decimal), na_action="ignore")
+            texts = cells.astype("string[pyarrow]").fillna("").str.strip()
+            self.cells[column] = texts.str.replace("^'([-+=@])", r"\1", regex=True)  # as `write_csv` escapes
 
     def __len__(self) -> int:
-        return len(self.columns[0].numbers)
+        return len(self.cells)
+
+    @cached_property
+    def numbers(self) -> DataFrame:
+        """Returns the cells' numbers, with NaN where a cell holds no finite one."""
+        numbers = self.cells.copy()
+        for column, texts in self.cells.select_dtypes("string").items():
+            numbers[column] = numbers_of(texts, str(self.decimal))
+        numbers = numbers.astype(float)
+        return numbers.mask(np.isinf(numbers))
+
+    @cached_property
+    def discrete(self) -> set[str]:
+        """Returns the columns that hold no fraction, and so may be ids or a status."""
+        return {column for column, numbers in self.numbers.items() if not np.any(np.floor(numbers) < numbers)}
+
+    def text(self, column: str) -> Series:
+        """Returns a column's cells as text. Whole numbers have no point."""
+        return self.cells[column].convert_dtypes().astype("string[pyarrow]").fillna("")
+
+    def words(self, column: str) -> Series:
+        """Returns how often each text that is no number stands in the column."""
+        cells = self.cells[column][self.numbers[column].isna()]
+        return cells.dropna().astype(str).value_counts().drop("", errors="ignore")
+
+    def take(self, rows: Array) -> Table:
+        fields = {column: cells.take(rows) for column, cells in self.fields.items()}
+        return replace(self, cells=self.cells.iloc[rows], fields=fields)
 
     def place(self, row: int) -> str:
-        return f"{self.source}, " + (f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}")
+        return f"{self.source}, {self.cells.index.name or 'row'} {self.cells.index[row] + 1}"
 
-    def add_series(self, name: str, values: Array, axis: str, steps: Sequence[float]) -> None:
-        """Adds a column for each step, from values of shape (runs, steps)."""
-        labels = steps if len({f"{step:g}" for step in steps}) == len(steps) else range(1, len(steps) + 1)
-        names = [f"{name}[{label:g}]" for label in labels]
-        self.columns += [Column(*each) for each in zip(names, values.T, strict=True)]
-        self.series[name] = {"outputs": names, "axis": axis, "steps": list(steps)}
+    def shown(self, row: int, column: str) -> str:
+        """Returns the words that say what a cell holds."""
+        text = str(self.cells[column].iloc[row]).removesuffix(".0")
+        return f"{column} is {'blank' if text in ('', 'nan') else repr(text[:60])}"
 
-    def expanded(self, names: Sequence[str]) -> list[str]:
+    def refuse(self, rows: Array, column: str, remedy: str) -> None:
+        """Stops at the first row of a mask, if it has one, and shows that row's cell."""
+        for row in np.flatnonzero(rows).tolist():
+            raise InputError(f"{self.place(row)}: {self.shown(row, column)}. {remedy}")
+
+    def expanded(self, names: Iterable[str]) -> list[str]:
         """Returns the names, with each series' name replaced by those of its steps."""
-        return [each for name in names for each in self.series.get(name, {}).get("outputs", [name])]
+        return [
+            step
+            for name in names
+            for step in (steps_of(self.series[name]) if name in self.series else [name])
+        ]
 
-    def find(self, name: str) -> Column | None:
+    def find(self, name: str | None) -> str | None:
         """Returns the column of this name, or None. Letter case is ignored if no name matches exactly."""
-        name = tidy(name)
-        for fold in (str, str.casefold):
-            found = [column for column in self.columns if name and fold(column.name) == fold(name)]
-            if len(found) > 1:
-                raise ReadingError(
-                    f"{self.source} has {len(found)} columns named '{name}'. Rename all but one."
-                )
-            if found:
-                return found[0]
-        return None
+        if not name or name in self.cells:
+            return name
+        matches = [column for column in self.cells if folded(heading(column)) == folded(name)]
+        if matches[1:]:
+            raise ReadingError(
+                f"{self.source} has {len(matches)} columns named '{name}'. Rename all but one."
+            )
+        return next(iter(matches), None)
 
-    def column(self, name: str) -> Column:
-        """Returns the column with this name, with this number from 1, or with a summary: mean(rain)."""
+    def among(self, *names: str | None) -> list[str]:
+        """Returns the columns that have one of these names."""
+        return list(filter(None, map(self.find, names)))
+
+    def other_than(self, *names: str | None) -> list[str]:
+        return list(self.cells.columns.drop(self.among(*names)))
+
+    def column(self, name: str) -> str:
+        """Returns the column with this name or this number from 1. A summary such as mean(rain) is added."""
         if column := self.find(name):
             return column
-        if (
-            (summary := re.fullmatch(r"(\w+)\((.+)\)", name))
-            and summary[1] in ALONG_A_SERIES
-            and summary[2] in self.aside
-        ):
-            return Column(name, ALONG_A_SERIES[summary[1]](*self.aside[summary[2]]))
-        if name.isascii() and name.isdigit() and 1 <= int(name) <= len(self.columns):
-            return self.columns[int(name) - 1]
-        check_decoded([column.name for column in self.columns], self.source)
-        names = [*self.series, *(column.name or str(j) for j, column in enumerate(self.columns, 1))]
-        raise InputError(
-            " ".join([f"{self.source} has no column '{name}'.", nearest(name, names), *self.notes])
-        )
+        if name.isdecimal() and 1 <= int(name) <= self.cells.shape[1]:
+            return self.cells.columns[int(name) - 1]
+        summary, _, series = name.removesuffix(")").partition("(")
+        if summary in ALONG_A_SERIES and series in self.other_series:
+            array = self.other_series[series]
+            self.cells[name] = self.numbers[name] = ALONG_A_SERIES[summary](array.values, array.step.values)
+            return name
+        check_decoded(self.cells, self.source)
+        hint = nearest(name, [*self.series, *self.cells])
+        raise InputError(" ".join([f"{self.source} has no column '{name}'.", hint, *self.notes]))
 
 
-def without(columns: Iterable[Column], others: Iterable[Column | None]) -> list[Column]:
-    taken = set(others)
-    return [column for column in columns if column not in taken]
+def heading(column: str) -> str:
+    """Returns a column's name as the file gives it."""
+    return re.sub(r" ?\(column \d+\)$", "", column)
+
+
+def series_of(name: str, values: Any, axis: str, steps: Any) -> DataArray:
+    """Returns values (runs, steps) as a series, which has the name of its axis as an attribute."""
+    from xarray import DataArray
+
+    return DataArray(
+        np.where(np.isfinite(values), np.asarray(values, float), np.nan),
+        {"step": np.asarray(steps, float)},
+        [INDEX, "step"],
+        name,
+        {"axis": axis},
+    )
+
+
+def steps_of(series: DataArray) -> dict[str, Array]:
+    """Returns a column for each step of a series, named by the step or, if two look alike, by position."""
+    names = [f"{series.name}[{step:g}]" for step in series.step.values]
+    if len(set(names)) < len(names):
+        names = [f"{series.name}[{k + 1}]" for k in range(len(names))]
+    return dict(zip(names, series.values.T, strict=True))
 
 
 def check_size(source: object, rows: int, columns: int) -> None:
@@ -179,63 +232,3 @@ def check_size(source: object, rows: int, columns: int) -> None:
             raise InputError(
                 f"{source} has more than {most:,} {what}, which is the limit. Keep a part of it."
             )
-
-
-def text_column(name: str, cells: Any, decimal: str) -> Column:
-    """Returns the column of a list or a Series of texts. pandas reads the plain numbers among them."""
-    import pandas as pd
-
-    texts = pd.Series(cells, dtype="string[pyarrow]").fillna("").str.strip()
-    is_plain = texts.str.fullmatch(_PLAIN).to_numpy(bool) & (decimal == ".")
-    numbers = texts.where(is_plain).astype("float64[pyarrow]").to_numpy(float, copy=True, na_value=np.nan)
-    shown = texts.tolist()
-    for row in np.flatnonzero(~is_plain & texts.str.match("[^A-Za-z]").to_numpy(bool)).tolist():
-        shown[row] = unescaped(shown[row])
-        numbers[row] = parse_number(shown[row], decimal)
-    return Column(name, np.where(np.isfinite(numbers), numbers, np.nan), shown)
-
-
-def column_of(name: str, cells: Any, decimal: str | None, source: str) -> Column:
-    """Returns a pandas Series as a column. Its texts are kept unless its numbers say all."""
-    if cells.dtype.kind in "fiu":
-        numbers = cells.to_numpy(float, na_value=np.nan)
-        if not np.isinf(numbers).any() and (cells.dtype.kind == "f" or np.abs(numbers).max() < 2**53):
-            return Column(tidy(name), numbers)
-    if cells.dtype == "str" and decimal:
-        return text_column(tidy(name), cells, decimal)
-    return text_column(tidy(name), as_texts(cells, decimal, f"{source} {name}"), ".")
-
-
-def as_texts(cells: Any, decimal: str | None, source: str) -> Any:
-    """Returns a Series or a DataFrame of numbers and texts as texts, in which all numbers have a point.
-
-    The decimal mark applies only to the cells that were texts.
-    """
-    decimal = decimal or decimal_of((cell for cell in np.ravel(cells) if isinstance(cell, str)), source)
-
-    def as_text(cell: Any) -> str:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
-            number = parse_number(cell.strip(), decimal)
-            return cell if number is None else repr(number)
-        return str(cell)
-
-    return cells.astype(object).map(as_text, na_action="ignore")
-
-
-def table_of(
-    source: str, names: Sequence[str], rows: Sequence[Sequence[str]], lines: list[int], decimal: str | None
-) -> Table:
-    """Returns the table of cells that are already cut apart. `lines` are the rows' numbers in the file."""
-    for line, cells in zip(lines, rows, strict=True):
-        check_width(cells, len(names), f"{source}, line {line}")
-    decimal = decimal or decimal_of((cell for cells in rows for cell in cells), source)
-    columns = [text_column(tidy(name), [row[j] for row in rows], decimal) for j, name in enumerate(names)]
-    return Table(source, columns, any(names), lines)
-
-
-def check_width(cells: Sequence[str], width: int, place: str) -> None:
-    if len(cells) < width or any(cells[width:]):
-        raise InputError(
-            f"{place} has {len(cells)} values, but the other rows have {width}. Complete it (NaN marks a "
-            "failed run), or remove it."
-        )

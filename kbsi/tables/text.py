@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shlex
 import unicodedata
 from collections.abc import Iterable
@@ -11,22 +12,14 @@ from pathlib import Path
 from kbsi.base.errors import InputError, ReadingError, nearest
 
 UNDECODED = "\ufffd"
-
-
-def is_file(path: Path) -> bool:
-    """Tells whether the path is a file. Unlike `Path.is_file`, it accepts text too long for a path."""
-    try:
-        return path.is_file()
-    except OSError:
-        return False
+is_file = os.path.isfile  # unlike `Path.is_file`, it accepts text too long for a path
 
 
 def check_file(path: Path, most_bytes: int) -> None:
     if not is_file(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file.")
-        siblings = [p.name for p in path.parent.iterdir() if p.is_file()] if path.parent.is_dir() else []
-        hint = nearest(path.name, siblings)
+        hint = nearest(path.name, (sibling.name for sibling in path.parent.glob("*")))
         raise InputError(f"{path} does not exist. {hint if hint.startswith('Did') else 'Check the path.'}")
     if path.stat().st_size > most_bytes:
         raise InputError(
@@ -34,20 +27,30 @@ def check_file(path: Path, most_bytes: int) -> None:
         )
 
 
-def decoded(path: Path, most_bytes: int, encoding: str | None = None) -> str:
-    """Returns a file's text with LF line ends, and with UNDECODED for each byte that is not valid."""
-    check_file(path, most_bytes)
-    data = path.read_bytes()
-    unicode_form = json.detect_encoding(data)  # UTF-8, 16 or 32, with or without a byte-order mark
+def text_in(path: Path, encoding: str | None = None, start: int = 0) -> str:
+    """Returns a file's text from that byte on, with LF line ends, and with UNDECODED for an invalid byte."""
+    with path.open("rb") as stream:
+        unicode_form = json.detect_encoding(stream.read(4))  # UTF-8, 16 or 32, with or without a mark
     try:
-        text = data.decode(encoding if encoding and unicode_form == "utf-8" else unicode_form, "replace")
+        with path.open(
+            encoding=encoding if encoding and unicode_form == "utf-8" else unicode_form, errors="replace"
+        ) as text:
+            text.seek(start)
+            return text.read()
     except LookupError:
-        raise InputError(f"encoding: '{encoding}' is unknown. Use a name such as utf-8 or cp1252.") from None
+        raise ReadingError(
+            f"encoding: '{encoding}' is unknown. Use a name such as utf-8 or cp1252."
+        ) from None
+
+
+def decoded(path: Path, most_bytes: int, encoding: str | None = None) -> str:
+    """Returns the text of a file that must hold nothing else."""
+    check_file(path, most_bytes)
+    text = text_in(path, encoding)
     if "\0" in text or "\1" in text:
         raise InputError(f"{path} is no text file, and no format that kbsi reads. Save it as CSV.")
     # Joined files carry marks in the middle, and DOS programs end with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def check_decoded(texts: Iterable[str], source: str) -> None:

@@ -6,20 +6,21 @@ import re
 from contextlib import suppress
 from datetime import date, datetime
 from functools import cache
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError
-from kbsi.tables.table import Column, Table
+from kbsi.tables.table import Table, heading
 from kbsi.tables.text import to_add
 
 _DAY = 86_400
 _DATE = r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|[a-z]{3}[-/]\d\d?[-/]\d{4}|\d\d? [a-z]{3} \d{4}"
 _CLOCK = (
     r"(?:(?P<days>\d{1,6})(?: days?,? |-))?(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d)"
-    r"(?::(?P<seconds>[0-6]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?(?:z|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d))?"
+    r"(?::(?P<seconds>[0-6]\d(?:\.\d+)?))? ?(?P<half>[ap]m)?(?:z|([+-])(\d\d):?(\d\d))?"
 )
 _TIME = re.compile(rf"(?P<date>{_DATE})?(?:(?:^|[t_]| +){_CLOCK})?", re.IGNORECASE | re.ASCII)
 _DATE_FORMATS = {
@@ -35,11 +36,6 @@ _DATE_FORMATS = {
 }
 
 
-class Axis(NamedTuple):
-    name: str
-    steps: Array
-
-
 def is_time(text: str) -> bool:
     return bool(text and _TIME.fullmatch(text))
 
@@ -51,58 +47,43 @@ def clock_seconds(text: str) -> float | None:
 
 
 def _seconds(match: re.Match[str]) -> float:
-    hours = int(match["hours"] or 0)
-    if match["half"]:
-        hours = hours % 12 + 12 * (match["half"].lower() == "pm")
-    minutes = 60 * (24 * int(match["days"] or 0) + hours) + int(match["minutes"] or 0)
-    if match["zone"]:
-        minutes -= 60 * int(match["zone"]) + int(match["zone"][0] + match["zone_minutes"])
-    return 60 * minutes + float(match["seconds"] or 0)
+    _, days, hours, minutes, seconds, half, sign, zone_hours, zone_minutes = match.groups("0")
+    hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half.lower() == "pm")
+    hour += 24 * int(days) - int(sign + zone_hours)
+    return 60 * (60 * hour + int(minutes) - int(sign + zone_minutes)) + float(seconds)
 
 
-def holds_times(column: Column) -> bool:
-    return is_time(column.text(0))
+def holds_times(table: Table, column: str) -> bool:
+    return is_time(str(table.cells[column].iloc[0]))
 
 
-def time_axis(table: Table, column: Column, one_run: bool, dates: str | None = None) -> Axis:
-    """Counts seconds from the first midnight, or days where there are only dates.
+def axis_in(table: Table, column: str, one_run: bool, dates: str | None) -> tuple[str, Array]:
+    """Returns the name and the steps (rows,) of the axis in a column of numbers or of times.
 
-    In the rows of `one_run`, a clock without a date that falls back has passed midnight. `dates` is the
-    declared order of day, month and year.
+    Times count seconds from the first midnight, or days where there are only dates. In the rows of
+    `one_run`, a clock without a date that falls back has passed midnight. `dates` is the declared order of
+    day, month and year.
     """
-    matches: list[re.Match[str]] = []
-    for row, text in enumerate(_dates_with_clocks(table, column)):
-        match = _TIME.fullmatch(text) if text else None
-        if not match or (matches and bool(match["date"]) != bool(matches[0]["date"])):
-            raise InputError(
-                f"{table.place(row)}: {column.name} is '{text:.40}', which is no time like the first."
-            )
-        matches.append(match)
+    if not holds_times(table, column):
+        table.refuse(table.numbers[column].isna(), column, "Each row needs a number there.")
+        return heading(column), table.numbers[column].values
+    texts = table.text(column)
+    for pair in pairwise(table.cells):  # a date and its clock time may stand in two columns
+        if column in pair and is_time(" ".join(map(str, table.cells.iloc[0][list(pair)]))):
+            texts = table.text(pair[0]) + " " + table.text(pair[1])
+    matches: list[Any] = list(map(_TIME.fullmatch, texts))
+    forms = np.array([str(match and match[0] and bool(match["date"])) for match in matches])
+    table.refuse(forms != forms[0], column, "That is no time like the first.")
     seconds = np.array(list(map(_seconds, matches)))
-    name = column.name.strip("[]")
+    name = heading(column).strip("[]")
     if not matches[0]["date"]:
         if one_run and seconds.max() <= _DAY:
             seconds[1:] += _DAY * np.cumsum(np.diff(seconds) < 0)
-        return Axis(f"{name} (s)", seconds)
+        return f"{name} (s)", seconds
     days, start = _days([match["date"] for match in matches], dates, f"{table.source}: the dates in {name}")
     if not seconds.any():
-        return Axis(f"{name} (days since {start})", days)
-    return Axis(f"{name} (s since {start})", _DAY * days + seconds)
-
-
-def _dates_with_clocks(table: Table, column: Column) -> list[str]:
-    """Returns the column's texts. A date and a clock time in adjacent columns are joined."""
-    position = next(j for j, each in enumerate(table.columns) if each is column)
-    start = position - (clock_seconds(column.text(0)) is not None)
-    pair = table.columns[max(start, 0) : start + 2]
-    firsts = [each.text(0) for each in pair]
-    if (
-        len(pair) == 2
-        and re.fullmatch(_DATE, firsts[0], re.IGNORECASE)
-        and clock_seconds(firsts[1]) is not None
-    ):
-        return [f"{pair[0].text(row)} {pair[1].text(row)}" for row in range(len(table))]
-    return column.texts or []
+        return f"{name} (days since {start})", days
+    return f"{name} (s since {start})", _DAY * days + seconds
 
 
 def _days(texts: list[str], declared: str | None, subject: str) -> tuple[Array, str]:

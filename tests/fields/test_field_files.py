@@ -5,6 +5,7 @@ import zipfile
 
 import meshio
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import yaml
@@ -12,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kbsi
-from kbsi.tables.field_tables import on_a_grid
+from kbsi.simulators.field_readers import on_a_grid
 from tests.support.helpers import ROOT, THREE, cli, count_lines, pick, read
 from tests.support.simulating import simulate, write
 
@@ -84,7 +85,7 @@ def test_each_reader_gives_the_cells_in_their_places(tmp_path, kind):
 @given(st.permutations(range(12)), st.integers(6, 12))
 def test_a_long_table_may_list_any_cells_in_any_order(order, count):
     cells = np.array(order[:count])
-    found = on_a_grid(cells * 1.0, {"row": cells // 4, "col": cells % 4}, "table")
+    found = on_a_grid(cells * 1.0, pd.DataFrame({"row": cells // 4, "col": cells % 4}), "table")
     rows, cols = (found.geometry.on_cells(found.geometry.along(axis)).ravel() for axis in ("row", "col"))
     expected = np.where(np.isin(4 * rows + cols, cells), 4 * rows + cols, np.nan)
     assert found.values[0] == pytest.approx(expected, nan_ok=True)

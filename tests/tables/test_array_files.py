@@ -23,7 +23,7 @@ SQUARE, LABELS = RNG.random((30, 30)), ["oak", "pine", "beech"] * 10
 
 def dataset(path, outputs=("y",), inputs=None, **dialect):
     table = read_table(path, Dialect(**dialect), wanted=[*outputs, *(inputs or [])])
-    return dataset_from(table, None, Choices(inputs, outputs))
+    return dataset_from(table, None, Choices(inputs or (), outputs))
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC", "NETCDF4"])

@@ -23,7 +23,7 @@ def understood(frame, model=None, **content):
     return study_of_tables(content, *tables, Model(data="x", **model or {}))
 
 
-@pytest.mark.parametrize("inputs", [None, ["a", "b"]])
+@pytest.mark.parametrize("inputs", [(), ["a", "b"]])
 @pytest.mark.parametrize(
     ("name", "good", "bad"),
     [

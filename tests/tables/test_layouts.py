@@ -48,7 +48,7 @@ def test_a_header_whose_names_hold_spaces(tmp_path, marker, gap):
 
 def test_a_name_is_not_guessed_onto_a_column(tmp_path):
     text = "# beam length beam width top temperature heat flux\n" + numbers(np.c_[X, Y[:, :2]])
-    with pytest.raises(InputError, match=r"mentions 'top temperature' .* by their numbers"):
+    with pytest.raises(InputError, match=r"'top temperature' has no sure place.* by their numbers"):
         dataset(tmp_path, text, outputs=["top temperature"])
 
 
@@ -92,7 +92,7 @@ def test_an_input_may_stand_on_one_row_of_its_run(tmp_path):
 def test_a_slip_in_an_input_does_not_make_it_a_series(tmp_path, slip):
     table = long_table([0, 1, 2, 3], ["run", "a", "b", "step", "v"]).astype({"b": object})
     table.loc[10, "b"] = slip
-    with pytest.raises(InputError, match=f"line 12: b is '{slip}', but '{X[2, 1]}' earlier"):
+    with pytest.raises(InputError, match=f"line 12: b is '{slip}'. Its run starts with another value"):
         dataset(tmp_path, table.to_csv(index=False), outputs=["v"])
     assert list(dataset(tmp_path, table.to_csv(index=False), outputs=["v"], inputs=["a"]).inputs) == ["a"]
 

@@ -34,7 +34,7 @@ def dataset(tmp_path, *files, inputs=None, outputs=("y",), failed_value=(), **di
         path = tmp_path / f"t{k}{SUFFIXES.get(content[:4], '')}"
         path.write_bytes(content)
         tables.append(read_table(path, Dialect(**dialect), outputs or ()))
-    return dataset_from(tables[0], [*tables, None][1], Choices(inputs, outputs, failed_value))
+    return dataset_from(tables[0], [*tables, None][1], Choices(inputs or (), outputs or (), failed_value))
 
 
 def saved(write):
@@ -118,7 +118,7 @@ def test_two_tables_are_joined_by_id(tmp_path):
         FRAME[["y"]].sample(frac=1, random_state=0).to_csv(index_label="ID"),
     )
     assert_clean(dataset(tmp_path, x, y))
-    with pytest.raises(InputError, match="the id '99' is not in"):
+    with pytest.raises(InputError, match=r"ID is '99'\. That id is not in"):
         dataset(tmp_path, x, y + "99,1.5\n")
 
 
@@ -137,7 +137,7 @@ def test_failed_runs_in_their_usual_forms(tmp_path):
     ("text", "words"),
     [
         ("\n".join([*LINES[:5], "1,2", *LINES[5:]]), "line 6 has 2 values, but the other rows have 3"),
-        ("\n".join([*LINES[:5], "1.2.3,2,3", *LINES[5:]]), "line 6: the input débit is '1.2.3'"),
+        ("\n".join([*LINES[:5], "1.2.3,2,3", *LINES[5:]]), "line 6: débit is '1.2.3'"),
         (FRAME.to_csv(index_label="run") + "Total,1,2,3\n", "line 22: .* --footer skip"),
         (re.sub(r"(?<![e\d])-([\d.e-]+)", r"(\1)", CLEAN), r"y is '\(0.000703735\)'. Write a plain number"),
         ("a;y\n1.5;2\n1,25;3\n", "mixes decimal marks"),
@@ -200,8 +200,8 @@ def test_random_tables_survive_random_dialects(
     path = tmp_path_factory.mktemp("table") / "t.csv"
     path.write_bytes((top + end + stream.getvalue()).encode(encoding))
     table = read_table(path)
-    assert [column.name for column in table.columns] == names
-    assert np.column_stack([column.numbers for column in table.columns]).tolist() == rows
+    assert list(table.cells) == names
+    assert table.numbers.values.tolist() == rows
 
 
 @given(st.binary(max_size=60) | st.text('01.,;"\t\n #a-e', max_size=60).map(str.encode))
@@ -234,10 +234,7 @@ def test_odd_numbers():
 def test_formulas_stay_text_and_read_back(tmp_path):
     write_csv(tmp_path / "t.csv", pd.DataFrame({"=1+1": [-1.5, 2.0], "@x": ["+a", "-b"]}))
     assert (tmp_path / "t.csv").read_text() == "'=1+1,'@x\n-1.5,'+a\n2.0,'-b\n"
-    assert [(column.name, column.text(0)) for column in read_table(tmp_path / "t.csv").columns] == [
-        ("=1+1", "-1.5"),
-        ("@x", "+a"),
-    ]
+    assert read_table(tmp_path / "t.csv").cells.iloc[0].to_dict() == {"=1+1": -1.5, "@x": "+a"}
 
 
 @pytest.mark.parametrize("decimal", [None, ","])
@@ -246,7 +243,7 @@ def test_a_numeric_cell_stays_a_number_beside_text(tmp_path, decimal):
     content = saved(lambda stream: frame.to_excel(stream, index=False))
     for table in (
         dataset(tmp_path, content, decimal=decimal),
-        dataset_from(from_memory(frame, "x"), None, Choices(None, ["y"])),
+        dataset_from(from_memory(frame, "x"), None, Choices(outputs=["y"])),
     ):
         assert (table.inputs["a"].tolist(), table.y[-1, 0]) == ([1.234, 2.5, 3.5, 1e-7], 4.25)
     with pytest.raises(InputError, match="decimals or thousands"):

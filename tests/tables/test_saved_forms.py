@@ -3,13 +3,14 @@
 import unicodedata
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from kbsi import InputError
+from kbsi.simulators.field_readers import on_a_grid
 from kbsi.study.loading import load_studies
 from kbsi.study.observed_files import observations_in, with_observed_tables
 from kbsi.tables.dataset import dataset_from
-from kbsi.tables.field_tables import on_a_grid
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Choices
 
@@ -49,7 +50,7 @@ def test_a_declared_label_matches_both_forms(tmp_path, declared):
 
 def test_both_forms_of_an_accent_are_one_place_of_a_field():
     places = {"x": np.array([0, 0, 1, 1]), "zone": np.array(["bois", LABEL, "bois", DECOMPOSED])}
-    assert on_a_grid(np.arange(4.0), places, "table").values.tolist() == [[0, 1, 2, 3]]
+    assert on_a_grid(np.arange(4.0), pd.DataFrame(places), "table").values.tolist() == [[0, 1, 2, 3]]
 
 
 def test_observations_name_outputs_and_places_as_headers_do(tmp_path):
@@ -65,7 +66,7 @@ def test_observations_name_outputs_and_places_as_headers_do(tmp_path):
 
 
 def test_an_observation_without_an_output_is_refused(tmp_path):
-    with pytest.raises(InputError, match="line 3 names no output"):
+    with pytest.raises(InputError, match="line 3: output is blank"):
         observations_in(saved(tmp_path, "output,value,std\ny,1.5,0.1\n,2.5,0.1\n"))
 
 

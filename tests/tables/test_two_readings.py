@@ -28,7 +28,7 @@ RUNS = pd.DataFrame(RNG.random((20, 2)).round(5), columns=["a", "b"]).eval("y = 
 UNIT = {"distribution": "uniform", "low": 0, "high": 1}
 
 
-def read(folder, content, dialect=None, name="runs.csv", **choices):
+def read(folder, content, dialect=Dialect(), name="runs.csv", **choices):
     if isinstance(content, pd.DataFrame):
         content = content.to_csv(index=False)
     if content is not None:
@@ -248,7 +248,7 @@ def test_the_echo_gives_each_inputs_range(tmp_path):
     RUNS.assign(a=np.linspace(-2, 7.5, 20), b=["clay", "sand"] * 10).to_csv(tmp_path / "t.csv")
     notes = load_content({"model": {"data": "t.csv"}, "outputs": "y"}, tmp_path).study.notes
     assert notes[0] == "Read 20 runs from t.csv. Inputs: a (-2 to 7.5) and b (clay, sand). Outputs: y."
-    assert notes[1] == "Set aside: the first column (ids)."
+    assert notes[1] == "Set aside, as no inputs: (column 1)."
 
 
 def test_a_shuffled_series_is_not_paired_by_position():
@@ -352,7 +352,7 @@ def test_units_below_the_header_are_no_names(tmp_path):
     (tmp_path / "x.csv").write_text(
         "length,mass\nm,kg\n" + RUNS[["a", "b"]].to_csv(index=False, header=False)
     )
-    assert [column.name for column in read_table(tmp_path / "x.csv").columns] == ["length", "mass"]
+    assert list(read_table(tmp_path / "x.csv").cells) == ["length", "mass"]
 
 
 def test_real_numbers_are_inputs_whatever_their_names(tmp_path):

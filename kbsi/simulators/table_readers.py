@@ -1,0 +1,67 @@
+"""Reading one output from a table, which is a file of its own or stands in a report."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbsi.base.errors import InputError, ReadingError, listing
+from kbsi.simulators.field_readers import as_a_reading, field_in
+from kbsi.simulators.notation import Notation
+from kbsi.simulators.outcomes import Part, Reading
+from kbsi.simulators.readers import Reader, lines_of
+from kbsi.simulators.series import interpolated, not_overlapped, restarts_in, short_series
+from kbsi.tables.embedded import Report
+from kbsi.tables.table import Table
+from kbsi.tables.times import axis_in
+
+
+def table_in_a_report(reader: Reader, text: str, source: str, notation: Notation) -> Table:
+    """Returns the chosen pages of the first table below the text `after`."""
+    titles = lines_of(reader.titles(text), text)
+    report = Report(text, source, notation, [*filter(None, [reader.column]), *reader.axes])
+    header, pages = report.first_table(titles[0])
+    if reader.occurrence and titles[1:] and not reader.page:
+        pages = [page for page in pages if page.start <= titles[1]]
+    if not pages:
+        raise InputError(f"{reader.file} has no table below line {titles[0] + 1}")
+    if not reader.occurrence and titles[-1] >= pages[-1 if reader.page else 0].stop:
+        raise reader.repeated_title(text)
+    if isinstance(reader.page, int):
+        pages = [pages[reader.position(reader.page, pages, "page")]]
+    if pages[1:] and not reader.page and not 0 < (reader.row or 0) <= len(pages[0]):
+        raise ReadingError(
+            f"the table in {reader.file} breaks off, and such rows go on from line "
+            f"{listing(page.start + 1 for page in pages[1:])}. Add `page: all` to join them, `page: 1` "
+            "for the first part alone, or `page: -1` for the last."
+        )
+    return report.table(header, [line for page in pages for line in page])
+
+
+def from_a_table(name: str, reader: Reader, table: Table, notation: Notation) -> Reading:
+    """Reads a column as a series, a cell as a number, or cells with their coordinates as a field."""
+    rows = np.arange(len(table))
+    if reader.row:
+        rows = rows[[reader.position(reader.row, rows, "row")]]
+    if reader.columns or isinstance(reader.along, list):
+        return as_a_reading(name, field_in(table, rows, reader, notation))
+    column = notation.column(table, str(reader.column))
+    values = table.numbers[column].values[rows]
+    gap = f"{table.place(rows[np.isnan(values).argmax()])} has no number for {name}"
+    axis, steps = "", np.array([])
+    if reader.along and not reader.row:
+        axis, steps = axis_in(table, notation.column(table, reader.along), True, notation.dates)
+        if (restarts := restarts_in(steps)).size and reader.restart != "keep":
+            if not reader.restart:
+                raise ReadingError(
+                    f"{table.place(restarts[0])}: {axis} jumps back. If later rows replace those that they "
+                    "overlap, as after a restart, add `restart: replace`. If all rows count, add "
+                    "`restart: keep`."
+                )
+            rows = not_overlapped(steps)
+            steps, values = steps[rows], values[rows]
+        if reader.at:
+            gap = short_series(name, steps, reader.steps) or gap
+            values, steps = interpolated(steps, values, reader.steps), reader.steps
+    unit = notation.about_the_unit(name, table.text(column).iloc[rows])
+    part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
+    return Reading(values.tolist(), part, gap if np.isnan(values).any() else unit)
