@@ -56,9 +56,7 @@ def field_in(table: Table, rows: Array, reader: Reader, notation: Notation) -> F
                 f"no column of {table.source} matches '{reader.columns}'. It has {listing(table.cells)}"
             )
         columns, labels = list(matches), pd.DataFrame(match.groupdict("") for match in matches.values())
-        places = places.merge(
-            labels.map(parse_number).dropna(axis=1).combine_first(labels)[labels.columns], "cross"
-        )
+        places = places.merge(labels.assign(**labels.map(parse_number).dropna(axis=1)), "cross")
     columns = [notation.column(table, column) for column in columns]
     return on_a_grid(table.numbers[columns].values[rows].ravel(), places, table.source)
 

@@ -110,9 +110,10 @@ def from_the_last_line(name: str | None, names: list[str], printed: str, notatio
         raise InputError(
             f"the last line printed, '{line[:80]}', has {len(words)} numbers for {len(names) or 1} outputs"
         )
-    for word in words[: names.index(name) + 1 if name else None]:
+    count = names.index(name) + 1 if name else len(words)
+    for word in words[:count]:
         line = line.partition(word)[2]
-    words = [word] if name else words
+    words = [words[count - 1]] if name else words
     following = [] if words[1:] else [line]  # unnamed outputs may each have another unit
     return _from_texts(words, Part(name, len(words)), notation, "the last line printed", following)
 

@@ -75,7 +75,8 @@ def with_coordinates(array: Any, others: Collection[Any]) -> Any:
         {
             other.name: other.variable
             for other in others
-            if (other.dims == (other.name,) != (array.name,) or other.name in listed)
+            if other.name != array.name
+            and (other.dims == (other.name,) or other.name in listed)
             and other.sizes.items() <= array.sizes.items()
         }
     )

@@ -23,6 +23,7 @@ from kbsi.tables.writing import unescaped
 _HEAD = 5000  # the lines from which the layout is taken
 _CELL_WITH_BREAKS = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?![^,;\t|\n])')
 _LAST_REMARK = re.compile(r'(?<=\d)[ \t]+# [^"\n]*(?![^\n])')
+_NEXT_LINE = re.compile(r"\n([^#%/!\n].*)")
 _ONE_NUMBER_OR_TWO = re.compile(r"-?\d+,\d+([eE][+-]?\d+)?")
 
 
@@ -50,23 +51,18 @@ def table_from_text(
             f"{source}: '{lines[first]}' can be two columns, or one number with a decimal comma. Give the "
             f"decimal mark: {to_add('decimal', ',', '.')}."
         )
+    # The first fraction may come late, so the decimal mark is also looked for in lines below the head.
+    places = range(len("\n".join(lines)), len(text), 1 + len(text) // 100)
+    later = [layout.cells(line[1]) for place in places if (line := _NEXT_LINE.search(text, place))]
+    decimal = dialect.decimal or decimal_of(chain(*layout.rows, *later), source, layout.delimiter == ";")
     if layout.delimiter == SPACES:
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
-    stream = io.BytesIO(data := text.encode())
-    above = list(islice(stream, first))
-    # To look at each line takes longer than pandas' reading. Its marks show that most files have no odd one.
-    marks = data.translate(None, bytes(set(range(256)) - set(f"{layout.delimiter}\n#%/!`".encode())))
-    marks = marks.split(b"\n", first)[-1]
-    rows, lines = np.arange(first, first + marks.count(b"\n")), lines[:first]
-    if (
-        marks.decode() != f"{layout.delimiter * (layout.width - 1)}\n" * len(rows)
-        or not (text.endswith("\n") and layout.has_values(text[text.rfind("\n", 0, -1) + 1 : -1]))
-        or (names and data.find(above[header], stream.tell()) >= 0)
-    ):
+    if runs := _plain_runs(text, first, header if names else None, layout):
+        (stream, rows), lines = runs, lines[:first]
+    else:
         lines = text.split("\n")
         rows = np.array(_runs_among(lines, first, layout, names, source))
         stream = io.BytesIO("\n".join(lines[k] for k in rows).encode())
-    decimal = dialect.decimal or decimal_of(chain(*layout.rows), source, layout.delimiter == ";")
     cells = _parsed(stream, rows, layout, decimal, source)
     cells.columns = list(map(unescaped, names)) or [""] * layout.width
     cells = cells.loc[:, (cells.columns != "") | cells.notna().any().values]
@@ -80,6 +76,22 @@ def table_from_text(
     ]:
         table.notes.append(f"{source}: these lines are text or comments, and no runs: {listing(aside, 20)}.")
     return without_summaries(table, dialect.footer)
+
+
+def _plain_runs(text: str, first: int, header: int | None, layout: Layout) -> tuple[io.BytesIO, Array] | None:
+    """Returns the lines from `first` on and their positions, or None if any of them may be no whole run.
+
+    Their delimiters and comment marks tell that. To look at each line takes longer than pandas' reading.
+    """
+    stream = io.BytesIO(data := text.encode())
+    above = list(islice(stream, first))
+    marks = data.translate(None, bytes(set(range(256)) - set(f"{layout.delimiter}\n#%/!`".encode())))
+    marks = marks.split(b"\n", first)[-1]
+    count = marks.count(b"\n")
+    is_even = marks.decode() == f"{layout.delimiter * (layout.width - 1)}\n" * count
+    ends_with_a_run = text.endswith("\n") and layout.has_values(text[text.rfind("\n", 0, -1) + 1 : -1])
+    has_one_header = header is None or data.find(above[header], stream.tell()) < 0
+    return (stream, first + np.arange(count)) if is_even and ends_with_a_run and has_one_header else None
 
 
 def _runs_among(lines: list[str], first: int, layout: Layout, names: list[str], source: str) -> list[int]:

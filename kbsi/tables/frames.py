@@ -70,5 +70,5 @@ def _with_fields(parts: Mapping[Any, Any], source: str, wanted: Wanted) -> Table
             arrays[INDEX] = array[runs]
         arrays[str(key or array.name or source)] = array.squeeze(drop=True).transpose(runs, ...)
     table = table_of_arrays(arrays, source, Wanted((), arrays if None in parts else wanted.with_axes))
-    table.headed = bool(key or array.name)
+    table.headed = None not in parts or array.name is not None
     return table

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -42,31 +42,12 @@ def by_run(table: Table, choices: Choices) -> Table:
         return table
     runs = cells.groupby(keys, sort=False, dropna=False).ngroup()
     outputs = {name: table.column(name) for name in choices.outputs}
-    # Spreadsheets often have a run's inputs on its first row alone.
-    others = cells.drop(columns=[step, *outputs.values(), *set(keys) - set(inputs)])
-    is_given = ~others.isin(
-        ["", *filter(marks_failure, chain(*(table.words(column).index for column in others)))]
-    )
-    is_given &= others.notna()
-    firsts = others.where(is_given).groupby(runs).transform("first").fillna(others)
-    differs = (others != firsts) & is_given
-    changing = {column: column for column in differs if differs[column].any()}
-    for column in changing:
-        # A column that changes within a single run is an input with a slip.
-        if column in inputs or (not inputs and runs[differs[column]].nunique() == 1):
-            table.refuse(
-                differs[column],
-                column,
-                "Its run starts with another value, but an input has only one. Correct the cell, check "
-                f"--id, or name a summary, as in --inputs 'mean({column})'.",
-            )
-    wide = firsts.drop(columns=changing)[~runs.duplicated()]
+    others = table.other_than(step, *outputs.values(), *set(keys) - set(inputs))
+    wide = _constant_columns(table, others, runs, inputs)
+    changing = {column: column for column in others if column not in wide}
     if ids:
-        wide.insert(
-            0,
-            choices.id or INDEX,
-            pd.concat(map(table.text, keys), axis=1).loc[wide.index].agg("-".join, axis=1),
-        )
+        names = zip(*(table.text(key)[wide.index] for key in keys), strict=True)
+        wide.insert(0, choices.id or INDEX, list(map("-".join, names)))
     axis, steps = axis_in(table, step, False, choices.dates)
     rows = np.lexsort([steps, runs])
     parts = np.split(rows, np.flatnonzero(np.diff(runs.values[rows])) + 1)
@@ -87,6 +68,28 @@ def by_run(table: Table, choices: Choices) -> Table:
     return replace(
         table, cells=wide, headed=True, notes=[*table.notes, note], series=series, other_series=other_series
     )
+
+
+def _constant_columns(table: Table, columns: list[str], runs: Any, inputs: list[str]) -> Any:
+    """Returns a DataFrame with a row for each run, and those of the columns that change within no run.
+
+    An empty cell gives no value: spreadsheets often have a run's inputs on its first row alone.
+    """
+    cells = table.cells[columns]
+    gaps = [word for column in columns for word in table.words(column).index if marks_failure(word)]
+    is_given = cells.notna() & ~cells.isin(["", *gaps])
+    firsts = cells.where(is_given).groupby(runs).transform("first").fillna(cells)
+    differs = (cells != firsts) & is_given
+    for column in columns:
+        # A column that changes within a single run is an input with a slip.
+        if column in inputs or (not inputs and runs[differs[column]].nunique() == 1):
+            table.refuse(
+                differs[column],
+                column,
+                "Its run starts with another value, but an input has only one. Correct the cell, check "
+                f"--id, or name a summary, as in --inputs 'mean({column})'.",
+            )
+    return firsts.loc[~runs.duplicated(), ~differs.any().astype(bool)]
 
 
 def _common_steps(steps: list[Array], fault: str) -> tuple[Array, str]:

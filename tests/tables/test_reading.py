@@ -248,3 +248,12 @@ def test_a_numeric_cell_stays_a_number_beside_text(tmp_path, decimal):
         assert (table.inputs["a"].tolist(), table.y[-1, 0]) == ([1.234, 2.5, 3.5, 1e-7], 4.25)
     with pytest.raises(InputError, match="decimals or thousands"):
         from_memory({"a": ["1,234", "2,345"]}, "x")
+
+
+def test_a_decimal_comma_that_first_shows_far_down_counts(tmp_path):
+    text = "a;y\n" + "1;0\n" * 6000 + "2;0,5\n3;1,250\n" * 1000
+    assert set(dataset(tmp_path, text).y.flat) == {0, 0.5, 1.25}
+
+
+def test_an_empty_column_in_memory_is_set_aside():
+    assert_clean(dataset_from(from_memory(FRAME.assign(unused=None), "x"), None, Choices(outputs=["y"])))
