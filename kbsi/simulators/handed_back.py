@@ -85,6 +85,8 @@ class HandedBack(Simulator):
             else:
                 lacking = compress(self._outputs, np.isnan(self.values[row]))
                 outcome = Outcome(
-                    self.values[row].tolist(), layout, remarks=dict.fromkeys(lacking, self._reasons[row])
+                    self.values[row].tolist(),
+                    layout,
+                    remarks=dict.fromkeys(lacking, self._reasons.get(row, "")),
                 )
             yield outcome.chunk(offset)

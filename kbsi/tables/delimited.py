@@ -97,6 +97,8 @@ def _plain_runs(text: str, first: int, header: int | None, layout: Layout) -> tu
 def _runs_among(lines: list[str], first: int, layout: Layout, names: list[str], source: str) -> list[int]:
     """Returns the positions of the lines that hold runs. Stops at one that has too few cells, or too many."""
     last = next(k for k in reversed(range(len(lines))) if layout.has_values(lines[k]))
+    if len(lines) - last > _HEAD:  # the layout may be that of a log above the table
+        raise InputError(f"{source} has other text after line {last + 1}. Keep only the table in the file.")
     above = set(filterfalse(layout.is_run, lines[:first]))  # joined files repeat these
     rows = []
     for k, line in enumerate(lines[first : last + 1], first):

@@ -257,3 +257,8 @@ def test_a_decimal_comma_that_first_shows_far_down_counts(tmp_path):
 
 def test_an_empty_column_in_memory_is_set_aside():
     assert_clean(dataset_from(from_memory(FRAME.assign(unused=None), "x"), None, Choices(outputs=["y"])))
+
+
+def test_a_long_log_above_a_table_is_not_read_in_its_place(tmp_path):
+    with pytest.raises(InputError, match="other text after line 6000"):
+        dataset(tmp_path, "step 3 0.5\n" * 6000 + CLEAN + "1.5,2,3\n" * 9000)

@@ -267,7 +267,7 @@ def test_inputs_may_have_the_names_of_kbsis_own_columns(tmp_path, names):
     design.assign(y=RUNS.y).to_csv(tmp_path / "t.csv", index=False)
     simulator = simulator_of(loaded.study, tmp_path, loaded.identity)
     simulator.check(x)
-    assert simulator.values[:, 0].tolist() == RUNS.y.tolist()
+    assert [chunk.values.item() for chunk in simulator.look_up(law, "", x, None)] == RUNS.y.tolist()
 
     study = {"model": {"data": "t.csv"}, "outputs": "y", "inputs": dict.fromkeys(names, UNIT)}
     table = load_content(study, tmp_path).table.table(law)
