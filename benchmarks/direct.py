@@ -41,6 +41,7 @@ def vector(rho, seed):
         10**6,
         seed=seed,
         dependence={"correlation": [["x1", "x2", rho]]},
+        standardise=False,
         kernels=[
             "l1",
             "l2",

@@ -18,7 +18,6 @@ model:
     cutoff_hz: {regex: '^cutoff\s*=\s*(\S+)'}
     gain_db: {file: response.txt, column: 2, along: 1}
 outputs: [peak_db, cutoff_hz, gain_db]
-standardise: true  # hertz and decibels are not comparable
 methods:
   gp: {runs: 80}
 resources:  # for one run

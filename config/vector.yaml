@@ -11,6 +11,7 @@ model:
   python: models/vector.py:vector
 methods:
   direct: {runs: 1000000}
+standardise: false  # the paper weighs the outputs by their own sizes
 kernels:
   - quadratic
   - l1

@@ -61,7 +61,7 @@ def analyze(
     seed: int = 0,
     on_failure: str = "stop",
     tolerance: float | None = None,
-    standardise: bool = False,
+    standardise: bool = True,
     vectorised: bool | None = None,
     failed_value: float | Sequence[float] | None = None,
     as_is: Sequence[str] | None = None,
@@ -121,7 +121,7 @@ def analyze(
     tolerance : float, optional
         Make runs in rounds until every interval's half-width is within it. `runs` is then a ceiling.
     standardise : bool
-        Give every output the same weight in the joint index.
+        Whether distinct outputs weigh the same in the joint index. If not, they count in their own units.
     vectorised : bool, optional
         Whether the model takes all runs at once. By default its signature tells.
     failed_value : float or sequence, optional
@@ -196,7 +196,7 @@ def analyze_runs(
     seed: int = 0,
     on_failure: str = "stop",
     tolerance: float | None = None,
-    standardise: bool = False,
+    standardise: bool = True,
     failed_value: float | Sequence[float] | None = None,
     as_is: Sequence[str] | None = None,
     ok: str | Sequence[str] | None = None,

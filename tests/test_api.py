@@ -59,7 +59,7 @@ def test_a_constant_output_leaves_the_others_alone(method):
     result = analyze(lambda x: np.c_[np.full(len(x), 5), x[:, 0], 3 * x[:, 1]], THREE, method, kernels=["l2"])
     assert np.isnan(pick(result, kernel="l2", output="y1")).all()
     assert pick(result, kernel="l2", output="y2") == pytest.approx([1, 0, 0], abs=0.005)
-    assert pick(result, kernel="l2", output="joint") == pytest.approx([0.1, 0.9, 0], abs=0.005)
+    assert pick(result, kernel="l2", output="joint") == pytest.approx([0.5, 0.5, 0], abs=0.005)
     assert "undefined indices: y1." in result.warnings[0]
 
 
@@ -91,12 +91,6 @@ def test_results_follow_the_names(method):
     assert list(result.indices.output.unique()) == ["b", "a", "joint"]
     assert pick(result, output="a") == pytest.approx([1, 0, 0], abs=0.005)
     assert "dominated by b" in result.warnings[0]
-
-
-def test_standardised_outputs_weigh_the_same():
-    result = analyze(lambda x: x[:, :2] * [1, 100], THREE, "direct", kernels=["l2"], standardise=True)
-    assert pick(result, kernel="l2", output="joint") == pytest.approx([0.5, 0.5, 0], abs=0.005)
-    assert not result.warnings
 
 
 def test_a_short_series_is_named_and_not_padded():

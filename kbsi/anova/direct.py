@@ -20,7 +20,7 @@ import numpy as np
 
 from kbsi.anova.coalitions import COALITION_REPLICATES, Coalitions, coalition_count
 from kbsi.anova.control import BINS, Surrogate, controlled, tabulated
-from kbsi.anova.functionals import Functionals, Need, OutputSample, PlainRuns, Sample
+from kbsi.anova.functionals import Functionals, GridValues, Need, OutputSample, PlainRuns, Sample
 from kbsi.anova.grid import Grid, grid_sample, replicated_samples
 from kbsi.anova.pairs import mixed_for_pair, pairs_among, replicated_pair_samples
 from kbsi.anova.pick_freeze import SOURCES, pick_freeze_sample
@@ -179,9 +179,19 @@ class GridEstimator:
         a, b, _ = self._pick_freeze_rows[0][0]
         centre, reference = centre_and_reference(np.concatenate([y[a], y[b]]))
         samples = chain(self._samples(y, centre), plain_samples(self.design, a, y, centre, self._needs))
+
+        def grids(position: int, _: InputSubset) -> list[GridValues]:
+            values, weights = self.grids(y, position) - centre, self._grids[position].row_weights
+            return [
+                GridValues(
+                    "replicates", values, np.ones((1, values.shape[1])) if weights is None else weights[None]
+                )
+            ]
+
         return Functionals(
             reference,
             samples,
+            grids=grids,
             statistics=self.statistics,
             subsets=self._subsets[self._study_count :],
             centre=centre,

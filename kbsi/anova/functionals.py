@@ -132,6 +132,15 @@ class PlainRuns:
     y: Array
 
 
+@dataclass(frozen=True)
+class GridValues:
+    """The outputs on a subset's grids, less their centre, for a cell whose AFs need its own weights."""
+
+    role: Role
+    y: Array  # (c, K, N, n)
+    row_weights: Array  # (c or 1, K)
+
+
 SubsetSample = AfSample | PickFreezeSample | PairedSample
 Sample = SubsetSample | CoalitionSample | OutputSample | PlainRuns
 # What a measure can ask of a method, beyond the AFs of each input and group.
@@ -174,6 +183,9 @@ class Functionals:
     centre: Array | float = 0.0  # (n,), added to the outputs
     extrapolated: Array | float = 0.0  # (n,): the share of an emulator's variance from beyond its runs' range
     events: Sequence[str] = ()
+    noise: Array | float = 0.0  # (n,): the variance that an emulator credits to no input
+    # From a subset, with its number. An emulator has none for a random simulator's seed.
+    grids: Callable[[int, InputSubset], list[GridValues]] | None = None
     # A method that has no total AFs gives the most by which each total Sobol' index exceeds the first-order
     # one, (subsets, n).
     interaction_bounds: Array | None = None

@@ -39,6 +39,11 @@ def floor_power_of_two(value: float) -> int:
     return 1 << max(0, int(value).bit_length() - 1)
 
 
+def as_floats(values: Array) -> Array:
+    """Returns the values as floats. Single precision stays as it is, since a field may be large."""
+    return values if values.dtype == np.float32 else values.astype(float, copy=False)
+
+
 def varies(y: Array) -> Array:
     """Tells for each column whether it changes by more than rounding. NaN marks a failed run."""
     low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)

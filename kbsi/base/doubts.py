@@ -24,6 +24,7 @@ class Doubt:
     statistics: list[str] | None = None
     methods: list[str] | None = None
     joint: bool = True  # whether the joint output's numbers rest on those of its `outputs`
+    maps: bool = True  # whether a field's maps do
 
     def __str__(self) -> str:
         return f"{self.reason} {self.remedy}".strip()

@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.errors import InputError, nearest
 
 MOST_CHARACTERS = 5000
 MOST_DEPTH = 40
@@ -61,49 +61,33 @@ _POINTWISE = _ROUNDING | {
     )
 }
 _PAIRWISE = {"min": np.minimum, "max": np.maximum, "atan2": np.atan2, "hypot": np.hypot}
-# Each takes a series' values (runs, steps) and its steps, and returns one value for each run.
-ALONG_A_SERIES: dict[str, Callable[[Array, Array], Array]] = {
-    "min": lambda values, _: values.min(axis=1),
-    "max": lambda values, _: values.max(axis=1),
-    "sum": lambda values, _: values.sum(axis=1),
-    "mean": lambda values, _: values.mean(axis=1),
-    "std": lambda values, _: values.std(axis=1),
-    "first": lambda values, _: values[:, 0],
-    "last": lambda values, _: values[:, -1],
-    "argmin": lambda values, steps: _unless_missing(steps[values.argmin(axis=1)], values.sum(axis=1)),
-    "argmax": lambda values, steps: _unless_missing(steps[values.argmax(axis=1)], values.sum(axis=1)),
-    "integral": lambda values, steps: np.trapezoid(
-        values[:, steps.argsort(kind="stable")], np.sort(steps), axis=1
-    ),
-}
+REDUCTIONS = (
+    "min",
+    "max",
+    "sum",
+    "mean",
+    "std",
+    "integral",
+    "first",
+    "last",
+    "start",
+    "end",
+    "argmin",
+    "argmax",
+)
 HAS_VALUE = "has_value"  # the one function that gives a number where its argument is missing
-# Each takes the values and the sizes of one run's cells, without the masked ones.
-_OVER_A_FIELD: dict[str, Callable[[Array, Array], Any]] = {
-    "min": lambda values, _: values.min(),
-    "max": lambda values, _: values.max(),
-    "sum": lambda values, _: values.sum(),
-    "mean": lambda values, sizes: values @ sizes / sizes.sum(),
-    "std": lambda values, sizes: np.sqrt((values - values @ sizes / sizes.sum()) ** 2 @ sizes / sizes.sum()),
-    "integral": lambda values, sizes: values @ sizes,
-}
-FUNCTIONS = sorted({HAS_VALUE, *_POINTWISE, *_PAIRWISE, *ALONG_A_SERIES})
+FUNCTIONS = sorted({HAS_VALUE, *_POINTWISE, *_PAIRWISE, *REDUCTIONS})
 _KEEP_INTEGERS = {"Add", "Sub", "Mult", "Pow", "USub", "abs", "min", "max"}
 
 
 @dataclass(frozen=True)
 class Operand:
-    """A number for each run, of shape (runs, 1), a series or a field, of shape (runs, places).
+    """A number for each run, with NaN where it is missing, or else a `kbsi.fields.output.Output`."""
 
-    NaN is missing.
-    """
-
-    values: Array
-    steps: tuple[float, ...] = ()
-    axis: str = ""
+    values: Any
     integer: bool = False  # by its type, so that a placeholder writes it without a point
     # An inequality has a continuous quantity, and two limits between which that makes the value 1.
     region: tuple[Array, float, float] | None = None
-    geometry: Any = None  # a field's, with the `sizes` of its cells
 
 
 # A number, a name, or an operation with the number of values before it on which it acts.
@@ -140,7 +124,7 @@ class Expression:
 
 
 def scalar(values: Array | float, integer: bool = False) -> Operand:
-    return Operand(np.asarray(values, float).reshape(-1, 1), integer=integer)
+    return Operand(np.asarray(values, float).reshape(-1), integer=integer)
 
 
 def parse(text: str, known: Collection[str] = ()) -> Expression:
@@ -162,55 +146,32 @@ def parse(text: str, known: Collection[str] = ()) -> Expression:
     return Expression(tuple(reversed(program)))
 
 
-def _unless_missing(result: Array, *arguments: Array) -> Array:
-    """Returns the result with NaN wherever an argument is NaN.
-
-    A comparison with NaN, or NaN ** 0, would otherwise turn a missing value into a number.
-    """
-    return np.where(reduce(np.logical_or, map(np.isnan, arguments)), np.nan, result)
-
-
 def _apply(name: str, arguments: list[Operand]) -> Operand:
-    first = arguments[0]
+    values = [operand.values for operand in arguments]
+    with_axes = [operand for operand in values if not isinstance(operand, np.ndarray)]
     if name == HAS_VALUE:
-        known = np.isfinite(first.values)
-        present = scalar(np.all(known | (~known.any(axis=0) & bool(first.geometry)), axis=1), integer=True)
+        present = scalar(values[0].has_value() if with_axes else np.isfinite(values[0]), integer=True)
         return replace(present, region=(present.values, 0.5, np.inf))
-    if name not in ALONG_A_SERIES or len(arguments) > 1:
-        return _elementwise(name, arguments)
-    if first.geometry and name in _OVER_A_FIELD:
-        return scalar(np.array([_over_a_field(name, run, first.geometry.sizes) for run in first.values]))
-    if not first.steps:
-        raise InputError(
-            f"{name}() of one argument needs a series. "
-            f"For a field, use {listing(_OVER_A_FIELD, last=' or ')}."
-        )
-    return scalar(ALONG_A_SERIES[name](first.values, np.array(first.steps)))
+    if name in REDUCTIONS and len(values) == 1:
+        if not with_axes:
+            raise InputError(f"{name}() of one argument needs a series, and this is a single number.")
+        return scalar(values[0].reduced(name))
+    if with_axes:
+        return Operand(with_axes[0].combined(partial(_elementwise, name), values))
+    integer = name in _ROUNDING or name in _COMPARISONS
+    integer |= name in _KEEP_INTEGERS and all(operand.integer for operand in arguments)
+    result = _elementwise(name, *values)
+    return Operand(result, integer, _region(name, arguments, result))
 
 
-def _elementwise(name: str, arguments: list[Operand]) -> Operand:
-    """Applies an operation at each step or cell. A single number goes with all of them."""
-    series = [operand for operand in arguments if operand.steps or operand.geometry]
-    if len({(operand.steps, operand.geometry and operand.geometry.shape) for operand in series}) > 1:
-        raise InputError(
-            "it combines a field with a series, fields of different shapes, or series whose steps differ. "
-            "Read series with the same 'at'."
-        )
-    values = [operand.values.astype(float, copy=False) for operand in arguments]
+def _elementwise(name: str, *arguments: Array) -> Array:
+    values = [argument.astype(float, copy=False) for argument in arguments]
     if len(values) == 1:
         result = (np.negative if name == "USub" else _POINTWISE[name])(values[0])
     else:
         result = reduce((_ARITHMETIC | _COMPARISONS | _PAIRWISE)[name], values)
-    integer = name in _ROUNDING or name in _COMPARISONS
-    integer |= name in _KEEP_INTEGERS and all(operand.integer for operand in arguments)
-    result = _unless_missing(result, *values)
-    region = None if series else _region(name, arguments, result)
-    return replace((series or arguments)[0], values=result, integer=integer, region=region)
-
-
-def _over_a_field(name: str, values: Array, sizes: Array) -> float:
-    known = np.isfinite(values)
-    return _OVER_A_FIELD[name](values[known].astype(float), sizes[known]) if known.any() else np.nan
+    # A comparison with NaN, or NaN ** 0, would otherwise turn a missing value into a number.
+    return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, result)
 
 
 def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, float, float] | None:

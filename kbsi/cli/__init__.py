@@ -108,7 +108,12 @@ def run(
 @option("--ok", multiple=True, metavar="COLUMN=VALUE", help="A status that good runs have.")
 @option("--as-is", multiple=True, metavar="COLUMN", help="Its values are all meant, and no markers.")
 @option("--period", multiple=True, metavar="OUTPUT=PERIOD", help="It is an angle, as in 'wind=360'.")
-@option("--standardise", "--standardize", is_flag=True, help="Weigh outputs equally in the joint index.")
+@option(
+    "--standardise/--no-standardise",
+    "--standardize/--no-standardize",
+    default=True,
+    help="Weigh outputs equally in the joint index, or by their own units.",
+)
 @option("--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open.")
 @option("--encoding", metavar="NAME", help="The code page of a file that is not UTF-8.")
 @option("--sheet", metavar="NAME", help="The sheet of a workbook.")

@@ -12,8 +12,10 @@ from pydantic import Field, field_validator, model_validator
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.options import Section
-from kbsi.fields.geometry import Coordinate, Geometry
-from kbsi.fields.places import nearest_cells
+from kbsi.fields.geometry import Geometry
+from kbsi.fields.output import steps_of
+from kbsi.fields.places import cell_names, nearest_cells
+from kbsi.fields.regridding import positions_among
 from kbsi.fields.vectors import Vector, outputs_of
 
 OBSERVATIONS = "observations"  # the name of their condition
@@ -128,18 +130,33 @@ def _of_an_output(
         raise InputError(
             f"the runs have no such output. {nearest(key, [*series, *outputs_of(columns, vectors)])}"
         )
-    geometry = vectors[name].geometry if name in vectors else _along(series[name])
+    geometry = (
+        vectors[name].geometry
+        if name in vectors
+        else Geometry.along(series[name]["axis"], series[name]["steps"])
+    )
     assert geometry
     values, std = _values(name, own)
     table = _table_of_places(key, name, own, geometry, len(values))
     measured = np.flatnonzero(np.isfinite(values))
     given = {axis: np.array(each)[measured] for axis, each in table.items()}
-    if name in series:
-        steps = _steps(geometry, given) if given else np.array(series[name]["steps"])[measured]
-        places = [_between_steps(name, series[name], step) for step in steps]
+    if name in series or vectors[name].is_series:
+        steps = steps_of(geometry.cells)
+        wanted = _steps(geometry, given) if given else steps[measured]
+        stencils = [_between_steps(name, steps, step) for step in wanted]
+        labels = [f"{name}[{step:g}]" for step in wanted]
     else:
-        cells = nearest_cells(geometry, given) if given else measured
-        places = [_in_a_cell(vectors[name], int(cell)) for cell in cells]
+        cells = nearest_cells(geometry.cells, given) if given else measured
+        stencils = [{cell: 1.0} for cell in cells.tolist()]
+        along = zip(geometry.axes, np.unravel_index(cells, geometry.shape), strict=True)
+        by_cell = zip(*(geometry.cells[axis].values[positions] for axis, positions in along), strict=True)
+        labels = [cell_names(name, *([place] for place in cell))[0] for cell in by_cell]
+    places = [
+        _Place(label, {series[name]["outputs"][k]: share for k, share in stencil.items()})
+        if name in series
+        else _in_cells(label, vectors[name], stencil)
+        for label, stencil in zip(labels, stencils, strict=True)
+    ]
     yield from zip(places, values[measured], std[measured], strict=True)
 
 
@@ -209,12 +226,6 @@ def _of_an_angle(vector: Vector, value: float, std: float) -> Iterator[tuple[_Pl
         yield _Place(f"{function.__name__} of {vector.name}", {column: 1}), function(phase), error
 
 
-def _along(series: Mapping[str, Any]) -> Geometry:
-    axis = series["axis"]
-    steps = np.array(series["steps"], float)
-    return Geometry((axis,), (len(steps),), {axis: Coordinate((axis,), steps, {})})
-
-
 def _steps(geometry: Geometry, given: Mapping[str, Array]) -> Array:
     """Returns the column of `given` that holds a series' steps, as numbers."""
     (axis,) = geometry.axes
@@ -226,25 +237,19 @@ def _steps(geometry: Geometry, given: Mapping[str, Array]) -> Array:
     raise InputError(f"it needs the steps as numbers, in a column '{axis}'. It has {listing(given)}.")
 
 
-def _between_steps(name: str, series: Mapping[str, Any], step: float) -> _Place:
-    """Returns the place at any step of a series, which is interpolated linearly between its neighbours."""
-    steps = np.array(series["steps"], float)
+def _between_steps(name: str, steps: Array, step: float) -> dict[int, float]:
+    """Returns the weights of the two steps between which a series is interpolated linearly."""
     order = np.argsort(steps)
-    if not steps.min() <= step <= steps.max():
+    (position,) = positions_among(steps[order], np.array([step]))
+    if np.isnan(position):
         raise InputError(f"{name} runs from {steps.min():g} to {steps.max():g}, so leave {step:g} out.")
-    below, share = divmod(float(np.interp(step, steps[order], np.arange(len(steps)))), 1)
-    sides = zip(order[int(below) :], (1 - share, share), strict=False)
-    return _Place(f"{name}[{step:g}]", {series["outputs"][k]: weight for k, weight in sides if weight})
+    below, share = divmod(position, 1)
+    return {k: weight for k, weight in zip(order[int(below) :], (1 - share, share), strict=False) if weight}
 
 
-def _in_a_cell(vector: Vector, cell: int) -> _Place:
-    geometry, basis = vector.geometry, vector.basis
-    assert geometry
-    position = zip(geometry.axes, np.unravel_index(cell, geometry.shape), strict=True)
-    places = (geometry.along(axis).values[k] for axis, k in position)
-    texts = [f"{each:g}" if each.dtype.kind == "f" else str(each) for each in places]
-    label = f"{vector.name}[{','.join(texts)}]"
-    if np.isnan(basis.centre[cell]):
-        raise InputError(f"the cell {label} is masked. Leave that observation out.")
-    weights = dict(zip(vector.columns, basis.loadings[:, cell].tolist(), strict=True))
-    return _Place(label, weights, basis.centre[cell], basis.missed[cell])
+def _in_cells(label: str, vector: Vector, stencil: Mapping[int, float]) -> _Place:
+    basis, cells, shares = vector.basis, list(stencil), np.array(list(stencil.values()))
+    if np.isnan(basis.centre[cells]).any() or (vector.is_series and basis.gaps[cells].any()):
+        raise InputError(f"{label} is masked, or some runs end before it. Leave that observation out.")
+    weights = dict(zip(vector.columns, (basis.loadings[:, cells] @ shares).tolist(), strict=True))
+    return _Place(label, weights, basis.centre[cells] @ shares, basis.missed[cells] @ shares)

@@ -14,10 +14,10 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
 from kbsi.base.arrays import Array, varies
+from kbsi.fields.basis import principal_components
 
 _FEW = 12  # up to here each output is a component, and so has a transform of its own
 _MANY = 40
-_MOST_COMPONENTS = 24
 _MOST_ALONE = 4  # up to here each output has an emulator of its own
 _SIMILAR = 0.6  # the rank correlation that links two outputs
 _LEADING = 0.95  # of a basis's variance; the later components are rougher, and form a group of their own
@@ -140,12 +140,12 @@ def _principal_components(y: Array) -> Group | None:
     The outputs are standardised first, since a small output needs its indices as much as a large one.
     """
     std = y.std(axis=0)
-    left, sizes, right = np.linalg.svd((y - y.mean(axis=0)) / std, full_matrices=False)
-    signs = np.sign(right[np.arange(len(right)), abs(right).argmax(axis=1)])  # LAPACK leaves the signs open
-    unexplained = 1 - np.cumsum((right.T * sizes) ** 2 / len(y), axis=1)  # (n, k), shares
+    standardised = (y - y.mean(axis=0)) / std
+    scores, basis = principal_components(standardised, np.arange(len(y)), np.ones(len(std)))
+    unexplained = 1 - np.cumsum(basis.loadings.T**2 * scores.var(axis=0), axis=1)  # (n, k), shares
     enough = (unexplained.max(axis=0) < 1e-3) & (unexplained.mean(axis=0) < 1e-4)
-    count = 1 + int(enough.argmax())
-    if y.shape[1] <= _MANY and count > y.shape[1] / 2:
+    count = 1 + int(enough.argmax()) if enough.any() else len(enough)
+    if y.shape[1] <= _MANY and (count > y.shape[1] / 2 or not enough.any()):
         return None
-    count = min(count, _MOST_COMPONENTS)
-    return Group((left * sizes * signs)[:, :count], (signs[:, None] * right * std)[:count])
+    scores = scores[:, :count] - scores[:, :count].mean(axis=0)
+    return Group(scores, basis.loadings[:count] * std)

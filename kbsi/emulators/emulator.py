@@ -15,7 +15,7 @@ from kbsi.base.errors import InputError, listing, nearest
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
 
-FORMAT = 3  # kbsi.earlier.emulators reads the ones before
+FORMAT = 4  # format 3 lacks only fields that have defaults, and kbsi.earlier.emulators reads those before
 PATHS_FOR_STD, _VALUES_AT_ONCE = 400, 2**22
 
 

@@ -86,6 +86,8 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
         centre=emulator.centre + np.concatenate([each.centre for each in columns]) @ loadings,
         extrapolated=beyond / np.where(variances > 0, variances, 1),
         events=list(emulator.events),
+        noise=np.concatenate([each.noise.noise for each in columns]) @ loadings**2,
+        grids=lambda _, subset: integrand.grid_values(subset, loadings),
         sampler=integrand.sampler,
         parts=parts,
     )

@@ -82,6 +82,10 @@ class Grids:
     def shape(self) -> tuple[int, int]:
         return self._for_u.shape[1], grid_shape(self.subset, self.level)[1]
 
+    @property
+    def row_weights(self) -> Array:
+        return _flat([side.weights for side in self._sides])
+
     def batches(self) -> Iterator[Array]:
         """Yields the points of some grids at a time, row by row."""
         law = self.points.law
@@ -126,7 +130,7 @@ class Grids:
         """
         weights = [side.weights for side in self._sides]
         row_means = y.mean(axis=-1)
-        mass = _flat(weights)
+        mass = self.row_weights
         first = self._first_order(row_means, weights)
         masses = np.tile(mass, (len(y), 1))
         centre = (row_means @ mass)[..., None]
@@ -151,9 +155,8 @@ class Grids:
 
     def _kept(self, role: Role) -> tuple[Array, Array]:
         """Returns the rows and columns of some cells, each row as often as its weight says."""
-        weights = _flat([side.weights for side in self._sides])
         count = kept_values(role, self.level)
-        rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        rows = np.searchsorted(np.cumsum(self.row_weights), (np.arange(count) + 0.5) / count)
         return rows, np.arange(count) % self.shape[1]
 
     def _on_half_grids(self, number: int, y: Array) -> AfSample:

@@ -9,7 +9,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kbsi.anova.functionals import AfSample, Kind, PickFreezeSample, Role, SubsetSample, SubsetSampler
+from kbsi.anova.functionals import (
+    AfSample,
+    GridValues,
+    Kind,
+    PickFreezeSample,
+    Role,
+    SubsetSample,
+    SubsetSampler,
+)
 from kbsi.anova.pairs import mixed_for_pair
 from kbsi.anova.pick_freeze import SOURCES
 from kbsi.base.arrays import Array
@@ -43,6 +51,24 @@ class Integrand:
         """Returns the `Columns` that hold the samples' columns with these numbers."""
         owners = np.repeat(np.arange(len(self.columns)), [len(each.centre) for each in self.columns])
         return [self.columns[k] for k in np.unique(owners[list(wanted)])]
+
+    def grid_values(self, subset: InputSubset, loadings: Array) -> list[GridValues]:
+        """Returns the outputs on a subset's grids: for the mean, the paths, and any resampled laws."""
+
+        def values(role: Role, laws: list[Points], level: int, count: int) -> GridValues:
+            all_grids = [Grids(points, subset.under(points.law), level, count) for points in laws]
+            y = np.concatenate([self.at(role, x) for grids in all_grids for x in grids.batches()], axis=1)
+            y = y.reshape(-1, *all_grids[0].shape, len(loadings)) @ loadings
+            return GridValues(role, y, np.array([grids.row_weights for grids in all_grids]))
+
+        if max(subset.members) >= self.points.law.d:
+            return []
+        under_laws = [values("laws", [self.points, *self.resampled], 0, 1)] if self.resampled else []
+        return [
+            values("replicates", [self.points], 1, REPLICATES),
+            values("paths", [self.points], 0, 1),
+            *under_laws,
+        ]
 
     def sampler(self, number: int, subset: InputSubset) -> SubsetSampler:
         if max(subset.members) >= self.points.law.d:

@@ -73,7 +73,7 @@ class TrainingRuns:
         outputs = list(self.outputs)
         series = [[outputs.index(name) for name in each if name in outputs] for each in self.series]
         alone = [outputs.index(name) for name in (*self.events, *self.gradients) if name in outputs]
-        vectors = [each.positions(outputs) for each in self.vectors.values()]
+        vectors = [part for vector in self.vectors.values() for part in vector.parts(outputs)]
         return decompose(self.y, series, vectors, alone, regressor.can_share)
 
 

@@ -106,7 +106,7 @@ class Unexplained:
     ) -> None:
         """`explained` is the variance of the emulator's mean."""
         self._residual = residual
-        self._noise = residual.noise
+        self.noise = residual.noise
         self._seed = int(rng.integers(2**32))
         self._variance = _nonzero(explained + residual.noise)
         freedom = runs / 2  # the fit itself takes the other half
@@ -119,9 +119,9 @@ class Unexplained:
         """Returns the sample with its noise. `screened` is its subset's share of the screened-out inputs."""
         if isinstance(sample, PickFreezeSample):
             if sample.role != "paths":
-                return replace(sample, adjustment=np.outer([0, 0, 1], self._noise))
+                return replace(sample, adjustment=np.outer([0, 0, 1], self.noise))
             held = self._held(np.mean((sample.mixed[0] - sample.a[0]) ** 2, axis=0) / 2, screened)
-            return replace(sample, adjustment=np.hstack([held, held, self._noise * self._path_scales**2]))
+            return replace(sample, adjustment=np.hstack([held, held, self.noise * self._path_scales**2]))
         if isinstance(sample, AfSample | OutputSample) and sample.output is not None:
             sample = replace(
                 sample, output=sample.output + self.values(sample.role, *sample.output.shape[:2])
@@ -138,10 +138,10 @@ class Unexplained:
         """Returns the output's noise for a sample with that role, (copies, size, m)."""
         if role == "replicates":  # quantiles need the tails
             return np.asarray(
-                np.sqrt(self._noise) * self._normal_scores(copies * size).reshape(copies, size, -1)
+                np.sqrt(self.noise) * self._normal_scores(copies * size).reshape(copies, size, -1)
             )
         scales = self._path_scales if role == "paths" else np.ones((copies, 1, 1))
-        return np.asarray(scales * np.sqrt(self._noise) * self._normal_scores(size))
+        return np.asarray(scales * np.sqrt(self.noise) * self._normal_scores(size))
 
     def _held(self, total: Array, screened: float) -> Array:
         """Returns the variance that each path's AF holds, from the variance of the mean's total AF."""
@@ -151,7 +151,7 @@ class Unexplained:
 
     def _normal_scores(self, size: int) -> Array:
         """Returns evenly spread normal scores in random order, (size, m)."""
-        normal_scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (len(self._noise), size))
+        normal_scores = np.broadcast_to(ndtri((np.arange(size) + 0.5) / size), (len(self.noise), size))
         return generator(self._seed, size).permuted(normal_scores, axis=1).T
 
 

@@ -12,13 +12,14 @@ from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import listing
 from kbsi.emulators.base import State
 from kbsi.emulators.emulator import PATHS_FOR_STD, Emulator
+from kbsi.fields.places import cell_names
 from kbsi.fields.vectors import Vector, cell_variances, outputs_of
 
 
 class EmulatorWithVectors:
     """An `Emulator` that returns fields and angles themselves.
 
-    A field has a column for each cell, in C order, with NaN where the cell is masked.
+    A field has a column for each cell, in C order, with NaN where the cell is predicted to have no value.
     """
 
     def __init__(self, emulator: Emulator, vectors: Mapping[str, Vector]) -> None:
@@ -31,12 +32,15 @@ class EmulatorWithVectors:
 
     @cached_property
     def outputs(self) -> list[str]:
-        """Returns the columns' names. A cell is named by its positions along the axes, counted from 0."""
+        """Returns the columns' names. A cell is named by its coordinates, as in a derived output."""
         names = []
         for name in self._names:
             geometry = self._vectors[name].geometry if name in self._vectors else None
-            cells = np.ndindex(geometry.shape) if geometry else ()
-            names += [f"{name}[{','.join(map(str, cell))}]" for cell in cells] or [name]
+            names += (
+                cell_names(name, *(geometry.cells[axis].values.tolist() for axis in geometry.axes))
+                if geometry
+                else [name]
+            )
         return names
 
     def predict(self, x: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
@@ -76,7 +80,12 @@ class EmulatorWithVectors:
         vector = self._vectors.get(name)
         if vector and vector.period:
             return np.asarray(vector.direction + vector.angle(own)[..., None])
-        return vector.basis.centre + own @ vector.basis.loadings if vector else own
+        values = vector.basis.centre + own @ vector.basis.loadings if vector else own
+        if vector and (presence := vector.presence):
+            values[..., presence.cells] += np.where(
+                presence.chances(own[..., -len(presence.slopes) :]) < 0.5, np.nan, 0
+            )
+        return values
 
     def _std(self, name: str, columns: Array, paths: Array) -> Array:
         vector = self._vectors.get(name)

@@ -14,7 +14,6 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from kbsi.base.arrays import Array, chunks, generator, varies
-from kbsi.fields.geometry import Field
 
 MOST_COMPONENTS, FEWEST_RUNS = 24, 10
 _MOST_RUNS = 400  # from which the components are found
@@ -34,7 +33,7 @@ class Basis:
     centre: Array  # (cells,): NaN for a masked cell
     loadings: Array  # (k, cells): zero for a cell that is masked or constant
     missed: Array  # (cells,): the variance that the components leave out, in a run that they have not seen
-    weights: Array  # (cells,): zero for a masked cell, and with a mean of 1 over the others
+    weights: Array  # (cells,): its size, with a mean of 1; zero for a cell that some runs lack
     gaps: Array  # (cells,): the share of the runs that lack it
 
     @cached_property
@@ -49,7 +48,7 @@ class Basis:
             own = self.loadings[:, cells].astype(float)
             gram += (own * self.weights[cells]) @ own.T
         sizes, directions = np.linalg.eigh(gram)
-        return np.asarray(directions * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))
+        return np.asarray(directions * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1] or 1)))
 
     def stand_ins(self, spread: Array, power: float) -> Array:
         """Returns a (k, w) matrix M such that Σ |scores @ M| ** power is about that sum over the cells.
@@ -84,19 +83,21 @@ def _clusters(units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     return centres, counts
 
 
-def principal_components(field: Field) -> tuple[Array, Basis]:
-    """Returns the principal component scores, (N, k), and their basis.
+def sampled_rows(present: Array) -> Array:
+    """Returns the runs from which the components are found, among those that have the field."""
+    return present[np.linspace(0, len(present) - 1, min(len(present), _MOST_RUNS)).round().astype(int)]
 
-    A run that lacks the field has NaN. A constant field has a single component, which is 0.
+
+def principal_components(values: Array, present: Array, sizes: Array) -> tuple[Array, Basis]:
+    """Returns the principal component scores of the values (N, cells), as (N, k), and their basis.
+
+    A run that is not among the rows `present` has NaN. A constant field has a single component, which is 0.
     """
-    values = field.values
-    present = np.flatnonzero(field.present)
-    spread_out = np.linspace(0, len(present) - 1, min(len(present), _MOST_RUNS)).round().astype(int)
-    cells = _Cells(values, present[spread_out], field.geometry.sizes)
+    cells = _Cells(values, sampled_rows(present), sizes)
     if not cells.varying.any():
         zeros = np.zeros((1, values.shape[1]))
         basis = Basis(cells.centre, zeros, zeros[0], cells.weights, cells.gaps)
-        return np.where(field.present, 0, np.nan)[:, None], basis
+        return np.where(np.isin(range(len(values)), present), 0, np.nan)[:, None], basis
     gram = cells.gram(None)
     for _ in range(0 if cells.mostly_complete else _REFILLS):
         gram = cells.gram(_leading(gram))
@@ -137,10 +138,10 @@ class _Cells:
             squares = np.nansum((block - mean) ** 2, axis=0)
             self._variance[some] = np.where(enough & varies(block), squares / np.maximum(counts, 1), 0)
         self.varying = self._variance > 0
-        weights = np.where(np.isfinite(self.centre), sizes, 0)
-        self.weights = weights * np.isfinite(self.centre).sum() / (weights.sum() or 1)
-        self.usual = float(np.sqrt(self.weights @ self._variance / (self.weights @ self.varying or 1))) or 1.0
         complete = self.varying & (self.gaps == 0)
+        weights = np.where(self.gaps == 0 if complete.any() else np.isfinite(self.centre), sizes, 0)
+        self.weights = weights * np.count_nonzero(weights) / (weights.sum() or 1)
+        self.usual = float(np.sqrt(self.weights @ self._variance / (self.weights @ self.varying or 1))) or 1.0
         self.mostly_complete = 2 * complete.sum() >= self.varying.sum()
         # A cell with gaps sets no component, so that it costs only itself.
         used = complete if self.mostly_complete else self.varying

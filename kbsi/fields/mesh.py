@@ -1,92 +1,157 @@
-"""A mesh of VTK's elements: their sizes, and the faces that can be seen."""
+"""A mesh, and what VTK tells of it: its cells' sizes, its surface, and values at any place."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 from kbsi.base.arrays import Array
+from kbsi.base.errors import ReadingError
 
-# Each kind of element is cut into simplices of its corners, which come first in a curved element too.
-_SIMPLICES = {
-    "line": [[0, 1]],
-    "triangle": [[0, 1, 2]],
-    "quad": [[0, 1, 2], [0, 2, 3]],
-    "tetra": [[0, 1, 2, 3]],
-    "pyramid": [[0, 1, 2, 4], [0, 2, 3, 4]],
-    "wedge": [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]],
-    "hexahedron": [[0, 1, 2, 6], [0, 2, 3, 6], [0, 3, 7, 6], [0, 7, 4, 6], [0, 4, 5, 6], [0, 5, 1, 6]],
-}
-# A triangle repeats a corner, so that every face has four.
-_FACES = {
-    "tetra": [[0, 1, 2, 2], [0, 1, 3, 3], [0, 2, 3, 3], [1, 2, 3, 3]],
-    "pyramid": [[0, 1, 2, 3], [0, 1, 4, 4], [1, 2, 4, 4], [2, 3, 4, 4], [0, 3, 4, 4]],
-    "wedge": [[0, 1, 2, 2], [3, 4, 5, 5], [0, 1, 4, 3], [1, 2, 5, 4], [0, 2, 5, 3]],
-    "hexahedron": [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 3, 7, 4]],
-}
+POINT, CELL = "point", "cell"  # the axis along a mesh
+# Of a cell's width. A chord leaves out less than this of a curved boundary, even on a coarse mesh.
+_SAGITTA = 0.25
+_ROUNDING = 1e-5  # likewise
+
+
+def library(name: str) -> Any:
+    """Returns one of the large libraries that only meshes need."""
+    try:
+        return import_module(name)
+    except (ImportError, OSError) as error:
+        raise ReadingError(
+            f"This mesh needs {name} ({error}). Install kbsi with its extra, as with pip install '.[meshes]'"
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
     points: Array  # (P, 3)
-    kinds: list[str]  # of each block of elements, as meshio names them
-    blocks: list[Array]  # each (elements, nodes)
+    # Release 0.3 stored blocks of elements, with meshio's names for their kinds, in the place of `vtu`.
+    kinds: list[str] = field(default_factory=list)
+    blocks: list[Array] = field(default_factory=list)
+    vtu: Array | None = None  # the bytes of a file without data, which holds any kind of cell
 
-    @property
-    def centres(self) -> Array:
-        return np.vstack([self.points[block].mean(axis=1) for block in self.blocks])
+    @staticmethod
+    def of(grid: Any) -> Mesh:
+        from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-    def has_the_elements_of(self, other: Mesh) -> bool:
-        return self.kinds == other.kinds and all(map(np.array_equal, self.blocks, other.blocks))
+        bare = grid.copy(deep=False)
+        bare.clear_data()
+        writer = vtkXMLUnstructuredGridWriter(input_data=bare, write_to_output_string=True, data_mode=1)
+        writer.Write()
+        return Mesh(np.array(grid.points, float), vtu=np.frombuffer(writer.output_string.encode(), np.uint8))
 
-    def sizes(self, of_points: bool) -> Array | None:
-        """Returns each element's area or volume, or each point's share of those around it.
+    @cached_property
+    def grid(self) -> Any:
+        """Returns the mesh as a `pyvista.UnstructuredGrid`."""
+        pyvista = library("pyvista")
+        if self.vtu is None:
+            import meshio
 
-        Elements of a lower dimension, such as a boundary's, have none.
+            return pyvista.from_meshio(meshio.Mesh(self.points, zip(self.kinds, self.blocks, strict=True)))
+        from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+        reader = vtkXMLUnstructuredGridReader(read_from_input_string=True)
+        reader.SetInputString(self.vtu.tobytes().decode())
+        reader.Update()
+        return pyvista.wrap(reader.GetOutput())
+
+    def places(self, axis: object) -> Array:
+        return self.points if axis == POINT else np.asarray(self.grid.cell_centers().points)
+
+    @cached_property
+    def _owners(self) -> Array:
+        """Returns the cell of each entry in the grid's list of its cells' points."""
+        return np.repeat(np.arange(self.grid.n_cells), np.diff(self.grid.cell_offsets))
+
+    @cached_property
+    def _widths(self) -> tuple[Array, int]:
+        """Returns each cell's measure as that of a cube with this width, and the cubes' dimension.
+
+        A shell or a beam beside solids is as thick as those are wide. One that has only their points is their
+        boundary, and has no size.
         """
-        simplices = [np.array(_simplices(*each)) for each in zip(self.kinds, self.blocks, strict=True)]
-        dimension = max((each.shape[-1] - 1 for each in simplices), default=0)
-        if dimension < 1:
-            return None
-        sizes = []
-        for block, own in zip(self.blocks, simplices, strict=True):
-            sizes.append(np.zeros(len(block)))
-            for corners in own if own.shape[-1] - 1 == dimension else ():
-                edges = self.points[block[:, corners[1:]]] - self.points[block[:, corners[:1]]]
-                sizes[-1] += np.sqrt(abs(np.linalg.det(edges @ edges.mT))) / math.factorial(dimension)
-        if not of_points:
-            return np.concatenate(sizes)
-        shares = np.zeros(len(self.points))
-        for block, own in zip(self.blocks, sizes, strict=True):
-            np.add.at(shares, block, own[:, None] / block.shape[1])
-        return shares
+        simplices = self._numbered.triangulate()  # or VTK would misjudge a cell that is not convex
+        measured = simplices.compute_cell_sizes(vertex_count=True)
+        names = ("VertexCount", "Length", "Area", "Volume")
+        measures = np.array(
+            [np.bincount(measured[CELL], abs(measured[name]), self.grid.n_cells) for name in names]
+        )
+        dimensions, measure = measures.argmax(axis=0), measures.max(axis=0)
+        top, nodes = max(dimensions.max(), 1), self.grid.cell_connectivity
+        is_top = dimensions == dimensions.max()
+        own_points = np.bincount(self._owners, ~np.isin(nodes, nodes[is_top[self._owners]]))
+        thickness = np.median(measure[is_top]) ** (1 / top)
+        return (measure * thickness ** (top - dimensions) * (is_top | (own_points > 0))) ** (1 / top), top
+
+    def sizes(self, axis: object) -> Array:
+        """Returns each cell's length, area or volume, or each point's share of those around it."""
+        if not self.grid.n_cells:
+            return np.ones(len(self.points))
+        sizes = np.power(*self._widths)
+        shares = (sizes / np.bincount(self._owners))[self._owners]
+        return np.bincount(self.grid.cell_connectivity, shares, len(self.points)) if axis == POINT else sizes
+
+    @cached_property
+    def _numbered(self) -> Any:
+        """Returns the grid with the numbers of its points and cells as data, which VTK's filters pass on."""
+        grid = self.grid.copy(deep=False)
+        grid.point_data[POINT], grid.cell_data[CELL] = np.arange(grid.n_points), np.arange(grid.n_cells)
+        return grid
+
+    @cached_property
+    def _body(self) -> Any:
+        """Returns the grid without the cells that only mark a boundary."""
+        return self._numbered.extract_cells(self._widths[0] > 0)
+
+    @cached_property
+    def _surface(self) -> Any:
+        return self._body.extract_surface(algorithm="dataset_surface", nonlinear_subdivision=0).triangulate()
 
     def faces(self) -> tuple[Array, Array]:
-        """Returns the corners of each triangle or quadrilateral of its surface, (F, 4), and its element."""
-        faces = [np.zeros((0, 4), int)]
-        owners = [np.zeros(0, int)]
-        start = 0
-        for kind, block in zip(self.kinds, self.blocks, strict=True):
-            flat = [[*corners, corners[-1]] for corners in _simplices(kind, block) if len(corners) == 3]
-            for corners in _FACES.get(_family(kind), flat):
-                faces.append(block[:, corners])
-                owners.append(start + np.arange(len(block)))
-            start += len(block)
-        corners_of, element_of = np.vstack(faces), np.concatenate(owners)
-        # A face between two elements is inside. Sorting makes the two alike, whichever corner is repeated.
-        ordered = np.sort(np.where(np.diff(corners_of, prepend=-1) == 0, -1, corners_of), axis=1)
-        _, first, counts = np.unique(ordered, axis=0, return_index=True, return_counts=True)
-        outer = first[counts == 1] if (counts == 1).any() else first
-        return corners_of[outer], element_of[outer]
+        """Returns the corners of each triangle of its surface, (F, 3), and that triangle's cell."""
+        corners = self._surface.regular_faces.reshape(-1, 3)
+        return self._surface[POINT][corners], self._surface[CELL][self._surface.n_cells - len(corners) :]
+
+    def interpolated(self, values: Array, axis: object, places: Array, among: Mesh | None) -> Array:
+        """Returns values (points or cells, n) at other places, with NaN where a place lies outside.
+
+        Two meshes of one body cut its curved boundary by other chords. So a place that is on the boundary of
+        the mesh `among` which it lies may be a little outside.
+        """
+        body = self._body.copy(deep=False)
+        (body.point_data if axis == POINT else body.cell_data)["values"] = values[body[axis]]
+        width = self._widths[0].max()
+
+        def sampled(points: Array) -> Array:
+            probed = library("pyvista").PolyData(points).sample(body, tolerance=_ROUNDING * width)
+            inside = probed["vtkValidPointMask"][:, None]
+            return np.where(inside, probed["values"].reshape(len(points), -1), np.nan)
+
+        result = sampled(places)
+        outside = np.flatnonzero(np.isnan(result).all(axis=1))
+        if among and len(outside):
+            outside = outside[_nearest(among._boundary, places[outside])[0] < _ROUNDING * width]
+        if among and len(outside):
+            distances, cells, nearest = _nearest(body, places[outside])
+            is_near = distances < _SAGITTA * self._widths[0][body[CELL][cells]]
+            result[outside[is_near]] = sampled(nearest)[is_near]
+        return result
+
+    @cached_property
+    def _boundary(self) -> Any:
+        if self.grid.dimensionality != 2:
+            return self._surface
+        return self._surface.extract_feature_edges(feature_edges=False, manifold_edges=False)
 
 
-def _family(kind: str) -> str:
-    return kind.rstrip("0123456789")
-
-
-def _simplices(kind: str, block: Array) -> list[list[int]]:
-    if _family(kind) == "polygon":
-        return [[0, k, k + 1] for k in range(1, block.shape[1] - 1)]
-    return _SIMPLICES.get(_family(kind), [])
+def _nearest(grid: Any, places: Array) -> tuple[Array, Array, Array]:
+    """Returns each place's distance from a grid, the nearest cell, and the nearest place in that cell."""
+    cells, nearest = grid.find_closest_cell(places, return_closest_point=True)
+    nearest = nearest.reshape(-1, 3)
+    return np.linalg.norm(nearest - places, axis=1), np.atleast_1d(cells), nearest

@@ -1,48 +1,66 @@
-"""The cells in which some places lie."""
+"""The names of an output's cells, and the cells in which some places lie."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
-from kbsi.fields.geometry import Coordinate, Geometry
+from kbsi.fields.coordinates import numbers, role
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
-def nearest_cells(geometry: Geometry, places: Mapping[str, Array]) -> Array:
-    """Returns the number of the cell nearest to each place, from the places' coordinates by name.
+def cell_names(name: str, *along_each_axis: Sequence[Any]) -> list[str]:
+    """Returns the names of all the cells, such as v[0.5] or head[34,12], in C order."""
+    return [f"{name}[{','.join(places)}]" for places in product(*map(labels, along_each_axis))]
+
+
+def labels(steps: Sequence[Any]) -> Iterator[str]:
+    """Yields each step with enough digits to tell it from the others, and with a count if it comes again."""
+    texts = [f"{step:g}" if isinstance(step, float) else str(step) for step in steps]
+    if len(set(texts)) < len(set(steps)):
+        texts = [f"{step:.15g}" for step in steps]
+    seen: Counter[str] = Counter()
+    for text in texts:
+        seen[text] += 1
+        yield text if seen[text] == 1 else f"{text} #{seen[text]}"
+
+
+def nearest_cells(cells: DataArray, places: Mapping[str, Array]) -> Array:
+    """Returns the cell nearest to each place, from the places' coordinates by name.
 
     A name that is no coordinate and no axis is passed over.
     """
-    known = {axis: geometry.along(axis) for axis in geometry.axes} | geometry.coordinates
+    known = {str(name): cells[name] for name in (*cells.dims, *cells.coords)}
     given = {name.casefold(): values for name, values in places.items()}
     # Coordinates along the same axes, such as a mesh's x and y, find those axes' positions together.
-    groups: dict[tuple[str, ...], dict[str, Coordinate]] = {}
-    for name, each in known.items():
-        if name.casefold() in given and not geometry.is_measure(name):
-            groups.setdefault(each.axes, {})[name] = each
-    positions = {axis: np.zeros(1, int) for axis in geometry.axes if geometry.length(axis) == 1}
-    for axes, own in sorted(groups.items(), key=lambda item: -len(item[0])):
-        found = _nearest(own, [given[name.casefold()] for name in own])
-        positions |= zip(axes, np.unravel_index(found, [geometry.length(axis) for axis in axes]), strict=True)
-    if lacking := [axis for axis in geometry.axes if axis not in positions]:
-        names = [name for name, each in known.items() if lacking[0] in each.axes]
+    groups: dict[tuple[Any, ...], list[DataArray]] = {}
+    for name, coordinate in known.items():
+        if name.casefold() in given and role(coordinate) != "size":
+            groups.setdefault(coordinate.dims, []).append(coordinate)
+    positions = {axis: np.zeros(1, int) for axis in cells.dims if cells.sizes[axis] == 1}
+    for axes, group in sorted(groups.items(), key=lambda item: -len(item[0])):
+        nearest = _nearest(group, [given[str(coordinate.name).casefold()] for coordinate in group])
+        positions |= zip(axes, np.unravel_index(nearest, group[0].shape), strict=True)
+    if lacking := [axis for axis in cells.dims if axis not in positions]:
+        names = [name for name, coordinate in known.items() if lacking[0] in coordinate.dims]
         raise InputError(
             f"it does not say where along {lacking[0]} each one lies. Add a column "
             f"{listing(names, last=' or ')}."
         )
-    return np.asarray(np.ravel_multi_index([positions[axis] for axis in geometry.axes], geometry.shape))
+    return np.asarray(cells.values[tuple(positions[axis] for axis in cells.dims)])
 
 
-def _nearest(coordinates: Mapping[str, Coordinate], places: list[Array]) -> Array:
-    pairs = [
-        _as_numbers(name, each.values.ravel(), own)
-        for (name, each), own in zip(coordinates.items(), places, strict=True)
-    ]
-    cells, wanted = (np.column_stack(each) for each in zip(*pairs, strict=True))
+def _nearest(coordinates: list[DataArray], places: list[Array]) -> Array:
+    cells, wanted = map(np.column_stack, zip(*map(_as_numbers, coordinates, places), strict=True))
     tree = KDTree(np.nan_to_num(cells))
     distances, found = tree.query(wanted)
     # No place within a grid or a mesh is farther from its cell than that cell is from its neighbours.
@@ -51,21 +69,23 @@ def _nearest(coordinates: Mapping[str, Coordinate], places: list[Array]) -> Arra
         reach = np.where((cells.min() < wanted[:, 0]) & (wanted[:, 0] < cells.max()), np.inf, reach / 2)
     if (outside := distances > reach).any():
         where = listing(
-            f"{name} = {own[outside.argmax()]}" for name, own in zip(coordinates, places, strict=True)
+            f"{coordinate.name} = {place[outside.argmax()]}"
+            for coordinate, place in zip(coordinates, places, strict=True)
         )
         raise InputError(f"no cell lies near {where}. Check its coordinates and their units.")
     return np.asarray(found)
 
 
-def _as_numbers(name: str, cells: Array, places: Array) -> tuple[Array, Array]:
+def _as_numbers(coordinate: DataArray, places: Array) -> tuple[Array, Array]:
     try:
-        if cells.dtype.kind == "U":
-            return np.arange(len(cells), dtype=float), np.array(
-                [cells.tolist().index(str(each)) for each in places], float
+        if role(coordinate) == "label":
+            known = coordinate.values.tolist()
+            return np.arange(len(known)), np.array(
+                list(map(known.index, places.astype(type(known[0])).tolist()))
             )
-        numbers = places.astype(cells.dtype if cells.dtype.kind in "mM" else float)
-        if np.isfinite(numbers).all():
-            return cells.astype(float), numbers.astype(float)
+        places = places.astype(coordinate.dtype if coordinate.dtype.kind in "mM" else float)
+        if np.isfinite(places).all():
+            return numbers(coordinate).ravel(), numbers(type(coordinate)(places), coordinate)
     except (ValueError, TypeError):
         pass
-    raise InputError(f"give each {name} as the field has it, such as {cells[0]}.")
+    raise InputError(f"give each {coordinate.name} as the field has it, such as {coordinate.values.flat[0]}.")

@@ -8,13 +8,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.fields.basis import Basis, principal_components
-from kbsi.fields.geometry import Field, Geometry
+from kbsi.fields.basis import Basis, principal_components, sampled_rows
+from kbsi.fields.coordinates import sizes
+from kbsi.fields.geometry import Geometry
+from kbsi.fields.presence import Presence
 
 
 @dataclass(frozen=True, eq=False)
 class Vector:
-    """A field's columns are its principal components. An angle's are its sine and cosine."""
+    """A field's columns are its principal components, and then any scores of its presence.
+
+    An angle's are its sine and cosine.
+    """
 
     name: str
     scores: Array  # (N, k), with NaN for a run that lacks it
@@ -22,11 +27,22 @@ class Vector:
     geometry: Geometry | None = None  # a field's
     period: float = 0.0  # an angle's
     direction: float = 0.0  # the mean of the runs' angles, from which those two are measured
+    is_series: bool = False  # whose runs end apart, which makes it a field along one axis
+    presence: Presence | None = None  # if some runs lack some cells
     _stand_ins: dict[float, Array] = field(default_factory=dict, metadata={"saved": False})
 
     @staticmethod
-    def of_a_field(name: str, own: Field) -> Vector:
-        return Vector(name, *principal_components(own), own.geometry)
+    def of_a_field(name: str, values: Array, geometry: Geometry) -> Vector:
+        """Makes the vector of values (runs, cells), which are not finite in a cell that has no value."""
+        blocks = (values[rows] for rows in chunks(len(values), 2**20 // values.shape[1]))
+        present = np.flatnonzero(np.concatenate([np.isfinite(block).any(axis=1) for block in blocks]))
+        weights = sizes(geometry.cells)
+        scores, basis = principal_components(values, present, weights)
+        if not len(partial := np.flatnonzero(basis.gaps % 1)):
+            return Vector(name, scores, basis, geometry)
+        more, presence = Presence.of(values, sampled_rows(present), partial, weights)
+        basis = replace(basis, loadings=np.pad(basis.loadings, [(0, more.shape[1]), (0, 0)]))
+        return Vector(name, np.hstack([scores, more + 0 * scores[:, :1]]), basis, geometry, presence=presence)
 
     @staticmethod
     def of_an_angle(name: str, values: Array, period: float) -> Vector:
@@ -42,6 +58,12 @@ class Vector:
 
     def positions(self, columns: Sequence[str]) -> list[int]:
         return [columns.index(name) for name in self.columns]
+
+    def parts(self, columns: Sequence[str]) -> list[list[int]]:
+        """Returns the positions of its components, and then those of the scores of its presence."""
+        positions = self.positions(columns)
+        count = len(positions) - len(self.presence.slopes if self.presence else ())
+        return [positions[:count], positions[count:]]
 
     @property
     def column_weights(self) -> Array:
@@ -77,14 +99,18 @@ def outputs_of(columns: Sequence[str], vectors: Mapping[str, Vector]) -> list[st
     return list(dict.fromkeys(owners_of(columns, vectors)))
 
 
-def by_output(columns: Sequence[str], vectors: Mapping[str, Vector], variances: Array) -> Array:
-    """Turns the columns' variances, (..., n), into the outputs'. A vector's is summed over its cells."""
+def column_weights(columns: Sequence[str], vectors: Mapping[str, Vector]) -> Array:
     weights = np.ones(len(columns))
-    owners = owners_of(columns, vectors)
     for vector in vectors.values():
         weights[vector.positions(columns)] = vector.column_weights
+    return weights
+
+
+def by_output(columns: Sequence[str], vectors: Mapping[str, Vector], variances: Array) -> Array:
+    """Turns the columns' variances, (..., n), into the outputs'. A vector's is summed over its cells."""
+    owners = owners_of(columns, vectors)
     starts = np.flatnonzero([owner != before for owner, before in zip(owners, [None, *owners], strict=False)])
-    return np.asarray(np.add.reduceat(variances * weights, starts, axis=-1))
+    return np.asarray(np.add.reduceat(variances * column_weights(columns, vectors), starts, axis=-1))
 
 
 def cell_variances(covariance: Array, loadings: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class IndexSettings:
     estimated: Estimated = field(default_factory=Estimated)
     tolerance: float | None = None
     maps: bool = False  # whether there is a field
+    series: Mapping[str, Any] = field(default_factory=dict)
     unseen: Sequence[Unseen] = ()
 
     def with_the_unseen(

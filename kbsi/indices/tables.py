@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbsi.anova.functionals import Af, Functionals, OutputSample
+from kbsi.anova.functionals import Af, Functionals
 from kbsi.base.arrays import Array
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import listing
 from kbsi.base.workers import Workers
-from kbsi.fields.vectors import Vector, by_output, outputs_of, owners_of
+from kbsi.fields.vectors import Vector, outputs_of, owners_of
 from kbsi.indices import tails
 from kbsi.indices.af_intervals import AfIntervals
 from kbsi.indices.definitions import FIRST, TOTAL, indices_for, reported
@@ -24,7 +24,6 @@ from kbsi.indices.independence import TEST_COLUMNS, holm
 from kbsi.indices.intervals import Interval, weighted_sum
 from kbsi.indices.maps import Maps
 from kbsi.indices.measures.base import Evidence, Measure
-from kbsi.indices.measures.distribution import on_outputs
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT, TargetMaker, Targets
 from kbsi.inputs.law import InputLaw, InputSubset
@@ -40,7 +39,6 @@ class Estimates:
     indices: pd.DataFrame
     tests: pd.DataFrame
     parameters: dict[str, Any]  # by kernel: its settings, and those derived for each output
-    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     measures: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -90,7 +88,9 @@ def estimate_indices(
     parts = functionals.parts if functionals.sampler else None
     kernels = list(settings.kernels.values())
     maker = TargetMaker(outputs, vectors, spread.variance, functionals.loadings, kernels)
-    target_sets = maker.all_targets(settings.standardise, parts)
+    target_sets = maker.all_targets(
+        maker.units(settings.series) if settings.standardise else np.ones(len(outputs)), parts
+    )
     names = outputs_of(outputs, vectors)
     if len(names) > 1:
         names.append(JOINT)
@@ -120,19 +120,14 @@ def estimate_indices(
         workers=workers,
     )
     doubts = tails.lacking_moments(functionals.reference, target_sets, settings.kernels)
-    variances = by_output(outputs, vectors, spread.variance * ~np.isin(outputs, functionals.events))
-    warnings = [] if settings.standardise else tails.unit_warnings(outputs_of(outputs, vectors), variances)
     notes = _notes(evidence, spread, indices)
     tables = {each.name: _measure_table(each, evidence, names) for each in measures}
     sets = _totals_of_sets(evidence)
     parameters = _kernel_parameters(settings, target_sets)
     maps = {
-        name: _maps(Maps(vectors[name], found.covariances[name], law, subsets, settings), evidence)
-        for name in fields
+        name: Maps(vectors[name], found.covariances[name], subsets, evidence).compute() for name in fields
     }
-    return Estimates(
-        indices, _by_output(tests, names), parameters, warnings, notes, doubts, tables, sets, maps
-    )
+    return Estimates(indices, _by_output(tests, names), parameters, notes, doubts, tables, sets, maps)
 
 
 def _spread(functionals: Functionals, outputs: Sequence[str], vectors: Mapping[str, Vector]) -> _Spread:
@@ -171,17 +166,6 @@ def _totals_of_sets(evidence: Evidence) -> list[dict[str, Any]]:
         if not subset.interaction
         for output, label, total in evidence.rows(subset, Af.TOTAL)
     ]
-
-
-def _maps(maps: Maps, evidence: Evidence) -> dict[str, Any]:
-    functionals = evidence.functionals
-    columns = maps.vector.positions(evidence.outputs)
-    samples = [
-        on_outputs(functionals, each.output, columns) for each in evidence.samples(OutputSample, "replicates")
-    ]
-    components = np.nan_to_num(samples[0]) if samples else np.zeros((2, 2, len(columns)))
-    centre = np.broadcast_to(functionals.centre, len(evidence.outputs))[columns]
-    return maps.compute(components, centre, evidence.workers)
 
 
 def _measure_table(measure: Measure, evidence: Evidence, outputs: Sequence[str]) -> pd.DataFrame:

@@ -1,8 +1,6 @@
-"""Outputs for which sample means mislead: heavy tails, a few dominant runs, one dominant unit."""
+"""Outputs for which sample means mislead: heavy tails, or a few dominant runs."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,8 +18,6 @@ _NO_VARIANCE = 1.5  # a tail index that lies well below 2, beyond which the vari
 _FEWEST_IN_TAIL = 20
 # One run, a handful of runs or a handful of kernel terms dominates a sum if it holds more than this share.
 _ONE_RUN, _FEW_RUNS, _FEW_TERMS = 0.9, 0.6, 0.5
-# One of two outputs, or one of more, dominates the joint variance if it holds more than this share.
-_ONE_OF_TWO, _ONE_OF_MANY = 0.95, 0.8
 
 
 def tail_index(centred: Array) -> Array:
@@ -106,14 +102,3 @@ def lacking_moments(reference: Array, targets: list[Targets], kernels: dict[str,
             reason = f"The tails of {listing(names)} are too heavy for a {statistic}."
             doubts.append(Doubt(reason, "Go by the quantiles.", names, statistics=[statistic], joint=False))
     return doubts
-
-
-def unit_warnings(outputs: Sequence[str], variance: Array) -> list[str]:
-    varying = np.count_nonzero(variance)
-    if varying < 2 or variance.max() <= (_ONE_OF_TWO if varying == 2 else _ONE_OF_MANY) * variance.sum():
-        return []
-    return [
-        f"The joint indices are dominated by {outputs[int(variance.argmax())]}, whose units give it "
-        f"{variance.max() / variance.sum():.0%} of the outputs' variance. Set standardise: true to weigh the "
-        "outputs equally (for kbsi analyze, --standardise)."
-    ]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from kbsi.base.arrays import Array, chunks
-from kbsi.fields.vectors import Vector, outputs_of, owners_of
+from kbsi.fields.vectors import Vector, column_weights, outputs_of, owners_of
 from kbsi.kernels.base import Kernel, OutputScale
 
 JOINT = "joint"
@@ -63,11 +64,23 @@ class TargetMaker:
     loadings: Array | None
     kernels: Sequence[Kernel]
 
-    def all_targets(self, standardise: bool, parts: Sequence[Sequence[int]] | None = None) -> list[Targets]:
+    def units(self, series: Mapping[str, Any]) -> Array:
+        """Returns for each column the variance of its whole output, of which a series is one.
+
+        Dividing by it gives distinct outputs the same weight, and keeps the sizes of one's steps or cells.
+        """
+        of_steps = {step: name for name, described in series.items() for step in described["outputs"]}
+        owners = [of_steps.get(name, name) for name in owners_of(self.outputs, self.vectors)]
+        wholes = np.unique(owners, return_inverse=True)[1]
+        totals = np.bincount(wholes, self.variance * column_weights(self.outputs, self.vectors))
+        return np.asarray(totals[wholes] if len(totals) > 1 else np.ones(len(wholes)))
+
+    def all_targets(self, units: Array, parts: Sequence[Sequence[int]] | None = None) -> list[Targets]:
         """Returns the sets of targets: the scalars, then each vector, and then the joint output.
 
-        Constant outputs are left out, since they have no index and must not change the joint one. With
-        `parts`, only their outputs are targets, and no set mixes the scalars of two parts.
+        Constant outputs are left out, since they have no index and must not change the joint one, in which
+        each column's variance is divided by its `units`. With `parts`, only their outputs are targets, and no
+        set mixes the scalars of two parts.
         """
         is_scalar = np.equal(owners_of(self.outputs, self.vectors), self.outputs)
         own = [
@@ -75,41 +88,36 @@ class TargetMaker:
             for part in map(list, [range(len(self.outputs))] if parts is None else parts)
         ]
         scalars = np.sort(np.concatenate([np.zeros(0, int), *own]))
-        vectors = [
-            each for each in self.vectors.values() if self.variance[each.positions(self.outputs)].any()
-        ]
+        vectors = [each for each in self.vectors.values() if self.variance[each.parts(self.outputs)[0]].any()]
+        ones = np.ones(len(units))
         found = [
-            self._of_scalars([self.outputs[j] for j in part[some]], part[some, None], scaled=False)
+            self._of_scalars([self.outputs[j] for j in part[some]], part[some, None], ones)
             for part in own
             for some in chunks(len(part), _OUTPUTS_AT_ONCE)
         ]
-        found += [self._with_vectors(each.name, scalars[:0], [each], scaled=False) for each in vectors]
+        found += [self._with_vectors(each.name, scalars[:0], [each], ones) for each in vectors]
         has_joint = len(outputs_of(self.outputs, self.vectors)) > 1
         if has_joint and vectors:
-            found.append(self._with_vectors(JOINT, scalars, vectors, standardise))
+            found.append(self._with_vectors(JOINT, scalars, vectors, units))
         elif has_joint and len(scalars):
-            found.append(self._of_scalars([JOINT], scalars[None], standardise))
+            found.append(self._of_scalars([JOINT], scalars[None], units))
         return found
 
     def _rows(self, columns: Array) -> Array:
         """Returns the projection from a sample's values to these columns."""
         return (np.eye(len(self.outputs)) if self.loadings is None else self.loadings)[:, columns]
 
-    def _of_scalars(self, names: list[str], columns: Array, scaled: bool) -> Targets:
-        unit = self.variance[columns] if scaled else 1.0
+    def _of_scalars(self, names: list[str], columns: Array, units: Array) -> Targets:
+        unit = units[columns]
         scale = OutputScale(self.variance[columns] / unit, columns)
         projection = self._rows(columns) / np.sqrt(unit)
-        return Targets(names, scale, projection, selects=self.loadings is None and not scaled)
+        return Targets(names, scale, projection, selects=self.loadings is None and (unit == 1).all())
 
-    def _with_vectors(self, name: str, scalars: Array, vectors: list[Vector], scaled: bool) -> Targets:
-        """Returns one target made of these scalars and vectors. If `scaled`, each has the variance 1."""
+    def _with_vectors(self, name: str, scalars: Array, vectors: list[Vector], units: Array) -> Targets:
+        """Returns one target made of these scalars and vectors."""
         positions = [each.positions(self.outputs) for each in vectors]
         columns = np.concatenate([scalars, *positions])
-        traces = [
-            self.variance[own] @ each.column_weights for each, own in zip(vectors, positions, strict=True)
-        ]
-        units = np.append(self.variance[scalars], traces) if scaled else np.ones(len(scalars) + len(vectors))
-        of_scalars, of_vectors = np.split(units, [len(scalars)])
+        of_scalars, of_vectors = units[scalars], units[[first for first, *_ in positions]]
 
         def joined(blocks: list[Array]) -> Array:
             scaled_blocks = (block / unit**0.5 for block, unit in zip(blocks, of_vectors, strict=True))
@@ -117,7 +125,9 @@ class TargetMaker:
 
         rotation = joined([each.basis.root for each in vectors])
         variance = self.variance[columns] @ rotation**2
-        cells = len(scalars) + sum(int(each.basis.varying.sum()) for each in vectors)
+        cells = len(scalars) + sum(
+            int(np.count_nonzero(each.basis.varying * each.basis.weights)) for each in vectors
+        )
         missed = float(np.sum(np.array([each.missed for each in vectors]) / of_vectors))
         by_power: dict[float | None, Array] = {
             power: (self._rows(columns) @ joined([each.stand_ins(power) for each in vectors]))[:, None]

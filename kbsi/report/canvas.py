@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,9 +12,14 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from kbsi.base.arrays import Array
-from kbsi.fields.geometry import POINT, Coordinate, Geometry
+from kbsi.fields.coordinates import numbers, role
+from kbsi.fields.geometry import MESH
+from kbsi.fields.mesh import POINT
 from kbsi.report.maps import in_words
 from kbsi.report.style import short
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 MASK = "#c8c8c8"
 _MOST_ALONG_AN_AXIS, _MOST_POINTS = 400, 40_000  # the most that a panel can show
@@ -31,53 +36,47 @@ class Canvas:
     height = 0.7  # of a panel, as a share of its width
     to_scale = False
 
-    def __init__(self, geometry: Geometry, plane: list[str]) -> None:
-        self.geometry, self.plane = geometry, plane
+    def __init__(self, cells: DataArray, plane: list[str]) -> None:
+        """`cells` holds the number of each cell."""
+        self.cells, self.plane = cells, plane
         others = sorted(
-            (axis for axis in geometry.axes if axis not in plane),
-            key=lambda axis: (geometry.length(axis) == 1, not geometry.is_time(axis)),
+            (str(axis) for axis in cells.dims if axis not in plane),
+            key=lambda axis: (cells.sizes[axis] == 1, role(cells[axis]) != "time"),
         )
-        middle = {axis: geometry.length(axis) // 2 for axis in others}
+        middle = {axis: cells.sizes[axis] // 2 for axis in others}
         self.slices = [middle]
         if others:
-            last = geometry.length(others[0]) - 1
-            shares = _SLICES if geometry.is_time(others[0]) and last > 2 else (0, 0.5, 1)
+            last = cells.sizes[others[0]] - 1
+            shares = _SLICES if role(cells[others[0]]) == "time" and last > 2 else (0, 0.5, 1)
             self.slices = [middle | {others[0]: k} for k in sorted({round(share * last) for share in shares})]
 
     def title(self, positions: dict[str, int]) -> str:
-        places = {
-            axis: self.geometry.along(axis).values for axis in positions if self.geometry.length(axis) > 1
-        }
+        places = {axis: self.cells[axis].values for axis in positions if self.cells.sizes[axis] > 1}
         return ", ".join(
-            f"{short(axis, 12)} = {short(in_words(own[positions[axis]], own), 19)}"
-            for axis, own in places.items()
+            f"{short(axis, 12)} = {short(in_words(steps[positions[axis]], steps), 19)}"
+            for axis, steps in places.items()
         )
 
     def cut(self, values: Array, positions: dict[str, int]) -> Array:
-        """Returns one slice, with its axes in the order of `plane`."""
-        axes = self.geometry.axes
-        own = values.reshape(self.geometry.shape)[tuple(positions.get(axis, slice(None)) for axis in axes)]
-        remaining = [axis for axis in axes if axis in self.plane]
-        return own.transpose([remaining.index(axis) for axis in self.plane])
+        """Returns one slice of the cells' values, with its axes in the order of `plane`."""
+        return np.asarray(values[self.cells.isel(positions).transpose(*self.plane).values])
 
     def label(self, name: str) -> str:
-        own = self.geometry.coordinates.get(name)
-        unit = own.attributes.get("units") if own else None
+        unit = self.cells[name].attrs.get("units")
         return f"{short(name)} [{short(unit, 30)}]" if unit else short(name)
 
-    def _set_extent(self, across: Array, up: Array, stretch: float | None) -> None:
-        """Makes the panels true to scale, if they can then be read.
-
-        `stretch` is the length of a vertical unit over that of a horizontal one, or None if the two cannot be
-        compared.
-        """
-        if not stretch or not np.ptp(across):
+    def _set_extent(self, names: list[str], across: Array, up: Array) -> None:
+        """Makes the panels true to scale, if both coordinates are lengths and they can then be read."""
+        coordinates = [self.cells[name] for name in names]
+        roles = list(map(role, coordinates))
+        is_a_map = roles[1] == "latitude"
+        if {"time", "label"} & set(roles) or not np.ptp(across):
             return
-        height = stretch * np.ptp(up) / np.ptp(across)
-        if 1 / _MOST_STRETCHED < height < _MOST_STRETCHED:
-            self.height = float(height)
-            self.to_scale = True
-            self._stretch = stretch
+        self._stretch = 1 / np.cos(np.radians(up.mean())) if is_a_map else 1.0
+        height = self._stretch * np.ptp(up) / np.ptp(across)
+        one_unit = len({coordinate.attrs.get("units") for coordinate in coordinates}) == 1
+        if (is_a_map or one_unit) and 1 / _MOST_STRETCHED < height < _MOST_STRETCHED:
+            self.height, self.to_scale = float(height), True
 
     def _frame(self, axes: Axes, across: str, up: str) -> None:
         axes.set(
@@ -100,27 +99,16 @@ class Line(Canvas):
 
 
 class _Grid(Plane):
-    def __init__(self, geometry: Geometry, plane: list[str]) -> None:
-        if plane[0].lower() in _ACROSS or plane[1].lower() in _UP or geometry.is_time(plane[0]):
+    def __init__(self, cells: DataArray, plane: list[str]) -> None:
+        if _is_across(cells[plane[0]]) or plane[1].lower() in _UP:
             plane = plane[::-1]
-        super().__init__(geometry, plane)
-        self._every = tuple(
-            slice(None, None, -(-geometry.length(axis) // _MOST_ALONG_AN_AXIS)) for axis in plane
-        )
-        self._names = _two_coordinates(geometry, plane) or plane[::-1]
-        own = [geometry.coordinates.get(name) or geometry.along(name) for name in self._names]
-        places = [
-            each if each.values.dtype.kind in "fiuM" else each._replace(values=np.arange(len(each.values)))
-            for each in own
-        ]
-        self._places = [self.cut(geometry.on_cells(each), self.slices[0])[self._every] for each in places]
-        if all(each.is_numeric for each in own) and not any(map(geometry.is_time, plane)):
-            self._set_extent(self._places[0], self._places[1], _stretch(geometry, self._names, own))
-        self._is_downward = (
-            plane[0].lower() in ("row", "depth")
-            or own[1].attributes.get("positive") == "down"
-            or not geometry.coordinates
-        )
+        super().__init__(cells, plane)
+        self._every = tuple(slice(None, None, -(-cells.sizes[axis] // _MOST_ALONG_AN_AXIS)) for axis in plane)
+        self._names = _two_coordinates(cells, plane) or plane[::-1]
+        self._places = [self.cut(_on_cells(cells, name), self.slices[0])[self._every] for name in self._names]
+        self._set_extent(self._names, *self._places)
+        is_down = cells[self._names[1]].attrs.get("positive") == "down"
+        self._is_downward = is_down or plane[0].lower() in ("row", "depth") or not cells.coords
 
     def draw(self, axes: Axes, values: Array, **style: Any) -> ScalarMappable:
         image = axes.pcolormesh(
@@ -137,20 +125,20 @@ class _Grid(Plane):
 class _Points(Plane):
     """A mesh or scattered points. A solid is seen along the axis on which it is thinnest."""
 
-    def __init__(self, geometry: Geometry, axis: str, names: list[str]) -> None:
-        super().__init__(geometry, [axis])
+    def __init__(self, cells: DataArray, axis: str, names: list[str]) -> None:
+        super().__init__(cells, [axis])
         self._names = names
-        own = [geometry.coordinates[name] for name in names]
-        self._places = np.column_stack([each.values for each in own])
-        none: Array = np.zeros(0, int)
-        self._faces, self._owners = geometry.mesh.faces() if geometry.mesh else (none, none)
-        if geometry.mesh and len(self._faces):
+        self._places = np.column_stack([numbers(cells[name]) for name in names])
+        mesh = cells.attrs.get(MESH)
+        faces: Any = mesh.faces() if mesh else ((), ())
+        self._faces, self._owners = faces
+        if mesh and len(self._faces):
             shown = ["xyz".index(name) for name in names]
-            corners = geometry.mesh.points[self._faces]
+            corners = mesh.points[self._faces]
             order = np.argsort(corners[..., 3 - sum(shown)].mean(axis=1), kind="stable")  # the farthest first
             self._faces, self._owners = self._faces[order], self._owners[order]
             self._places = corners[order][..., shown]
-        self._set_extent(self._places[..., 0], self._places[..., 1], _stretch(geometry, names, own))
+        self._set_extent(names, self._places[..., 0], self._places[..., 1])
 
     def draw(self, axes: Axes, values: Array, **style: Any) -> ScalarMappable:
         image: Any
@@ -179,33 +167,44 @@ def _on_faces(at_corners: Array, style: dict[str, Any]) -> Array:
     return np.asarray(at_corners[:, 0] if is_categorical else at_corners.mean(axis=1))
 
 
-def _stretch(geometry: Geometry, names: list[str], own: list[Coordinate]) -> float | None:
-    if geometry.is_latitude(names[1]):
-        return float(1 / np.cos(np.radians(own[1].values.mean())))
-    return 1.0 if len({each.attributes.get("units") for each in own}) == 1 else None
+def _on_cells(cells: DataArray, name: str) -> Array:
+    """Returns where each cell is drawn along a coordinate. Labels are drawn in their order."""
+    coordinate = cells[name]
+    places = coordinate.values
+    if places.dtype.kind != "M":
+        places = np.arange(len(places)) if role(coordinate) == "label" else numbers(coordinate)
+    return np.asarray(coordinate.copy(data=places).variable.set_dims(cells.sizes).values.ravel())
 
 
-def _two_coordinates(geometry: Geometry, axes: list[str]) -> list[str] | None:
+def _is_across(coordinate: DataArray) -> bool:
+    return str(coordinate.name).lower() in _ACROSS or role(coordinate) in ("time", "longitude")
+
+
+def _two_coordinates(cells: DataArray, axes: list[str]) -> list[str] | None:
     """Returns the two widest coordinates that lie along all these axes and have no gap, horizontal first."""
     spans = {
-        name: np.ptp(each.values)
-        for name, each in geometry.coordinates.items()
-        if set(each.axes) == set(axes)
-        and name not in axes
-        and each.is_numeric
-        and not geometry.is_measure(name)
+        str(name): np.ptp(coordinate.values)
+        for name, coordinate in cells.coords.items()
+        if set(coordinate.dims) == set(axes) and name not in axes
+        if role(coordinate) in ("length", "latitude", "longitude")
     }
     widest = sorted((name for name in spans if spans[name] > 0), key=lambda name: -spans[name])[:2]
-    ordered = sorted(widest, key=lambda name: (name.lower() not in _ACROSS, name))
+    ordered = sorted(widest, key=lambda name: (not _is_across(cells[name]), name))
     return ordered if len(ordered) == 2 else None
 
 
-def canvas_for(geometry: Geometry) -> Canvas:
-    axes = [axis for axis in geometry.axes if geometry.length(axis) > 1] or list(geometry.axes[:1])
+def canvas_for(cells: DataArray) -> Canvas:
+    axes = [str(axis) for axis in cells.dims if cells.sizes[axis] > 1] or [str(cells.dims[0])]
     for axis in axes:
-        if not geometry.is_time(axis) and (names := _two_coordinates(geometry, [axis])):
-            return _Points(geometry, axis, names)
-    if len(axes) == 1 or geometry.mesh:
-        return Line(geometry, axes[:1])
-    longest = sorted(axes, key=lambda axis: (not geometry.is_time(axis), geometry.length(axis)))[-2:]
-    return _Grid(geometry, [axis for axis in axes if axis in longest])
+        if role(cells[axis]) != "time" and (names := _two_coordinates(cells, [axis])):
+            return _Points(cells, axis, names)
+    if len(axes) == 1 or cells.attrs.get(MESH):
+        return Line(cells, axes[:1])
+    # The axes of a map go before any others, however many levels there are.
+    mapped = {
+        axis for own in cells.coords.values() if role(own) in ("latitude", "longitude") for axis in own.dims
+    }
+    shown = sorted(axes, key=lambda axis: (axis in mapped, role(cells[axis]) != "time", cells.sizes[axis]))[
+        -2:
+    ]
+    return _Grid(cells, [axis for axis in axes if axis in shown])

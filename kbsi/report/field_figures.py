@@ -28,7 +28,7 @@ Quantity = tuple[str, Array, dict[str, Any]]  # its label, its value in each cel
 
 
 def figures_of(view: View, name: str) -> Iterator[Captioned]:
-    canvas = canvas_for(view.maps[name].geometry)
+    canvas = canvas_for(view.maps[name].geometry.cells)
     if isinstance(canvas, Plane):
         yield from _Maps(view, name, canvas).figures()
     else:
@@ -58,9 +58,15 @@ class _Maps:
             (f"mean of {label}", maps.mean, {"cmap": "cividis"}),
             ("standard deviation", maps.std, {"cmap": "magma_r", "vmin": 0}),
         ]
+        where = "over the input law"
+        if maps.deciding and any(maps.deciding.values()):
+            statistics.append(
+                ("probability of a value", maps.further["present"], {"cmap": "Blues", "vmin": 0, "vmax": 1})
+            )
+            where = "where it has a value"
         yield (
             self._with_own_scales(statistics),
-            f"The mean of {name} and its spread, over the input law.{on_statistics}",
+            f"The mean of {name} and its spread, {where}.{on_statistics}",
         )
         if not inputs:
             return
@@ -198,15 +204,10 @@ class _Maps:
 def _along_a_line(view: View, name: str, canvas: Canvas) -> Iterator[Captioned]:
     maps, axis = view.maps[name], canvas.plane[0]
     inputs = _shown_inputs(view, name)[: len(LINES)]
-    along = next(
-        (
-            key
-            for key, each in maps.geometry.coordinates.items()
-            if each.axes == (axis,) and each.is_numeric and np.ptp(each.values)
-        ),
-        axis,
-    )
-    places = (maps.geometry.coordinates.get(along) or maps.geometry.along(axis)).values
+    cells = maps.geometry.cells
+    numeric = [key for key, own in cells.coords.items() if own.dims == (axis,) and own.dtype.kind in "fiu"]
+    along = next((str(key) for key in numeric if np.ptp(cells[key].values)), axis)
+    places = cells[along].values
     order = (
         np.argsort(places, kind="stable")[:: -(-len(places) // 2000)]
         if places.dtype.kind != "U"
@@ -238,10 +239,15 @@ def _along_a_line(view: View, name: str, canvas: Canvas) -> Iterator[Captioned]:
         indices.set(ylabel="total index", ylim=(0, 1.02))
         quality.plot(x, cut(maps.q2), color=_OTHERS)
         quality.set(xlabel=canvas.label(along), ylabel="Q²", ylim=(0, 1.05))
+        if is_partial := any(maps.deciding.values()):
+            quality.fill_between(x, cut(maps.further["present"]), color=MASK, linewidth=0)
+            quality.set(ylabel="Q², present")
         if inputs:
             legend_below(figure, indices, inputs)
         yield (
             figure,
             f"The mean of {name}, with a band of one standard deviation; the total quadratic indices, with "
-            "their intervals; and an emulator's Q².",
+            "their intervals; and an emulator's Q²."
+            + " The grey area is the probability of a value, and all else describes the runs that have one."
+            * is_partial,
         )

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import re
 from collections.abc import Iterator
-from contextlib import redirect_stderr
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +13,12 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.doubts import WITHHELD
 from kbsi.base.errors import InputError, nearest
-from kbsi.fields.geometry import CELL, Coordinate, Geometry
-from kbsi.fields.mesh import Mesh
+from kbsi.fields.geometry import Geometry
+from kbsi.fields.mesh import CELL
+from kbsi.indices.maps import STATISTICS
 from kbsi.report.maps import FieldMaps
 from kbsi.report.notation import file_stems
 from kbsi.report.view import View
-from kbsi.system.archive import replacing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +34,7 @@ _STATISTICS = {
     "mean": "mean",
     "std": "standard deviation",
     "q2": "share of the variance that the emulator predicts",
+    "present": "probability of a value",
 }
 _MOST_GRID_CELLS = 250_000  # in a .vtu file, which lists every cell's corners
 _ELEMENTS = {  # of a grid, by its number of axes: their kind, and their corners in VTK's order
@@ -55,37 +54,41 @@ def dataset_of(result: Result, name: str) -> xr.Dataset:
         remedy = nearest(name, known) if known else "This study has none."
         raise InputError(f"field: '{name}' is no field. {remedy}")
     maps = view.maps[name] if name in view.maps else _of_a_series(view, name)
-    geometry = maps.geometry
-    unit = view.noted(name, "unit")
-    axes = list(map(_variable_name, geometry.axes))
-    variables: dict[str, Any] = {
+    cells = maps.geometry.cells
+    cells = cells.rename(
+        {key: _variable_name(key) for key in (*cells.dims, *cells.coords) if _variable_name(key) != key}
+    )
+    variables: dict[Any, Any] = {
         key: (
-            ["order", "input", *axes],
-            getattr(maps, key).reshape(*maps.estimate.shape[:2], *geometry.shape),
+            ("order", "input", *cells.dims),
+            getattr(maps, key).reshape(*maps.low.shape[:2], *cells.shape),
             {"long_name": text},
         )
         for key, text in _LIMITS.items()
     }
-    for key, text in _STATISTICS.items():
-        attributes = {"long_name": text} | ({"units": unit} if unit and key != "q2" else {})
-        variables[key] = (axes, getattr(maps, key).reshape(geometry.shape), attributes)
-    coordinates = {
-        _variable_name(key): (list(map(_variable_name, each.axes)), each.values, each.attributes)
-        for key, each in geometry.coordinates.items()
-    }
+    for key, values in _statistics(maps).items():
+        statistic, _, limit = key.partition("_")
+        attributes = {"long_name": _STATISTICS[statistic] + f", {limit} end of its interval" * bool(limit)}
+        if statistic in ("mean", "std") and (unit := view.noted(name, "unit")):
+            attributes["units"] = unit
+        variables[key] = (cells.dims, values.reshape(cells.shape), attributes)
     attributes = {
         "output": name,
         "method": view.method,
         "level": view.study["level"],
-        "kbsi_format": result.manifest["format"],
+        "kbsi_format": view.result.manifest["format"],
     } | ({WITHHELD: maps.withheld} if maps.withheld else {})
-    return xr.Dataset(variables, coordinates | {"order": maps.orders, "input": maps.inputs}, attributes)
+    return xr.Dataset(variables, {**cells.coords, "order": maps.orders, "input": maps.inputs}, attributes)
 
 
-def _variable_name(name: str) -> str:
+def _statistics(maps: FieldMaps) -> dict[str, Array]:
+    return {"mean": maps.mean, "std": maps.std, "q2": maps.q2} | maps.further
+
+
+def _variable_name(name: object) -> str:
     """Returns the name in a form that NetCDF allows, and that the Dataset does not use for something else."""
-    allowed = re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", name)
-    return f"{allowed}_" if allowed in ("order", "input", *_LIMITS, *_STATISTICS) else allowed
+    allowed = re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(name))
+    return f"{allowed}_" if allowed in ("order", "input", "q2", *_LIMITS, *STATISTICS) else allowed
 
 
 def _of_a_series(view: View, name: str) -> FieldMaps:
@@ -99,73 +102,65 @@ def _of_a_series(view: View, name: str) -> FieldMaps:
     axis, steps = series["axis"], series["outputs"]
     table = rows.set_index(["order", "input", "output"]).reindex(list(product(orders, inputs, steps)))
     statistics = (
-        view.result.measures["outputs"]
-        .query("method == @view.method")
-        .set_index(["statistic", "output"])["estimate"]
+        view.result.measures["outputs"].query("method == @view.method").set_index(["statistic", "output"])
     )
+    named = {
+        name + suffix: statistics[limit].reindex(list(product([name], steps))).to_numpy(float)
+        for name in ("mean", "std")
+        for suffix, limit in (("", "estimate"), ("_low", "low"), ("_high", "high"))
+    }
     validation_scores = view.result.manifest["emulators"].get(view.method, {})
     return FieldMaps(
-        Geometry((axis,), (len(steps),), {axis: Coordinate((axis,), np.array(series["steps"]), {})}),
+        Geometry.along(axis, series["steps"]),
         orders,
         inputs,
         **{key: table[key].to_numpy().reshape(len(orders), len(inputs), -1) for key in _LIMITS},
-        **{key: np.array([statistics.get((key, step), np.nan) for step in steps]) for key in ("mean", "std")},
+        mean=named.pop("mean"),
+        std=named.pop("std"),
         q2=np.array([validation_scores.get(step, {}).get("q2") for step in steps], float),
         withheld=" ".join(filter(None, table[WITHHELD].dropna().unique())) if WITHHELD in table else "",
+        further=named | {"present": np.ones(len(steps))},
     )
 
 
 def write_fields(result: Result, folder: Path) -> Iterator[str]:
-    """Writes each field's maps, and yields the name of each file as it is written."""
+    """Writes each field's maps into a draft folder, and yields the name of each file as it is written."""
     view = View(result)
     for (name, maps), stem in zip(view.maps.items(), file_stems("field", view.maps), strict=True):
-        with replacing(folder / f"{stem}.nc") as temporary:
-            dataset_of(result, name).to_netcdf(temporary, engine="netcdf4")
+        dataset_of(result, name).to_netcdf(folder / f"{stem}.nc", engine="netcdf4")
         yield f"{stem}.nc"
-        if mesh := maps.geometry.mesh or _grid_as_a_mesh(maps.geometry):
-            with replacing(folder / f"{stem}.vtu") as temporary:
-                _write_vtu(temporary, mesh, maps)
-            yield f"{stem}.vtu"
+        geometry, arrays = maps.geometry, _statistics(maps)
+        for key, (i, order), (j, subject) in product(_LIMITS, enumerate(maps.orders), enumerate(maps.inputs)):
+            label = f"{order} {subject} {key}".removesuffix(" estimate")
+            arrays[re.sub(r"[<>&\"']", "_", label)] = getattr(maps, key)[i, j]  # it goes into XML as it is
+        if geometry.mesh:
+            grid = geometry.mesh.grid.copy(deep=False)
+            data = grid.cell_data if geometry.axes[0] == CELL else grid.point_data
+            data.update({key: values.reshape(geometry.shape[0], -1) for key, values in arrays.items()})
+            grid.save(folder / f"{stem}.vtu")
+        elif (
+            len(geometry.axes) in _ELEMENTS and geometry.size <= _MOST_GRID_CELLS and min(geometry.shape) > 1
+        ):
+            _write_grid(folder / f"{stem}.vtu", geometry.cells, arrays)
+        else:
+            continue
+        yield f"{stem}.vtu"
 
 
-def _grid_as_a_mesh(geometry: Geometry) -> Mesh | None:
-    """Returns a grid as a mesh whose x is the last axis, or None if its shape or size does not allow that.
+def _write_grid(path: Path, cells: xr.DataArray, arrays: dict[str, Array]) -> None:
+    """Writes a grid as a mesh whose x is the last axis.
 
     ParaView needs it, because its NetCDF reader takes no axes of names, such as that of the inputs.
     """
-    if len(geometry.axes) not in _ELEMENTS or geometry.size > _MOST_GRID_CELLS or min(geometry.shape) < 2:
-        return None
-    points = np.zeros((geometry.size, 3))
-    for k, axis in enumerate(reversed(geometry.axes)):
-        own = geometry.along(axis)
-        places = own if own.is_numeric else own._replace(values=np.arange(len(own.values)))
-        points[:, k] = geometry.on_cells(places).ravel()
-    numbers = np.arange(geometry.size).reshape(geometry.shape)
-    kind, corners = _ELEMENTS[len(geometry.axes)]
-    nodes = [
-        numbers[tuple(slice(1, None) if step else slice(-1) for step in corner)].ravel() for corner in corners
-    ]
-    return Mesh(points, [kind], [np.column_stack(nodes)])
-
-
-def _write_vtu(path: Path, mesh: Mesh, maps: FieldMaps) -> None:
     import meshio
 
-    geometry = maps.geometry
-    arrays = {key: getattr(maps, key) for key in _STATISTICS}
-    for key, (i, order), (j, name) in product(_LIMITS, enumerate(maps.orders), enumerate(maps.inputs)):
-        # meshio writes a name into the XML as it is.
-        label = re.sub(r"[<>&\"']", "_", f"{order} {name}" if key == "estimate" else f"{order} {name} {key}")
-        arrays[label] = getattr(maps, key)[i, j]
-    has_components = geometry.mesh is not None and len(geometry.axes) > 1
-    data: dict[str, Array] = {
-        key: each.reshape(geometry.shape[0], -1) if has_components else each for key, each in arrays.items()
-    }
-    written = meshio.Mesh(mesh.points, list(zip(mesh.kinds, mesh.blocks, strict=True)))
-    if geometry.mesh and geometry.axes[0] == CELL:
-        ends = np.cumsum(list(map(len, mesh.blocks)))[:-1]
-        written.cell_data = {key: np.split(each, ends) for key, each in data.items()}
-    else:
-        written.point_data = data
-    with redirect_stderr(io.StringIO()):
-        meshio.write(path, written, "vtu")
+    points = np.zeros((cells.size, 3))
+    for k, axis in enumerate(reversed(cells.dims)):
+        places = cells[axis] if cells[axis].dtype.kind in "fiu" else cells.drop_vars([axis])[axis]
+        points[:, k] = places.variable.set_dims(cells.sizes).values.ravel()
+    kind, corners = _ELEMENTS[cells.ndim]
+    nodes = [
+        cells.values[tuple(slice(1, None) if step else slice(-1) for step in corner)].ravel()
+        for corner in corners
+    ]
+    meshio.write_points_cells(path, points, [(kind, np.column_stack(nodes))], arrays)

@@ -13,7 +13,10 @@ _MOST_FIELDS = 8  # that get a sentence in the answer
 
 
 def where_inputs_lead(view: View) -> list[str]:
-    """Returns a sentence for each field, with the share of its cells on which each input leads."""
+    """Returns a sentence for each field, with the share of its cells on which each input leads.
+
+    If some runs lack some cells, another gives the inputs' total indices for that.
+    """
     sentences = []
     for field, about in list(view.result.manifest["fields"].items())[:_MOST_FIELDS]:
         parts = []
@@ -23,6 +26,8 @@ def where_inputs_lead(view: View) -> list[str]:
                 parts.append(f"{name} leads on {_share(own['leads'])}{region}")
         if parts:
             sentences.append(f"Of the cells of {field}, {listing(parts, 4)}.")
+        if deciding := [f"{name} ({number(total)})" for name, total in about.get("presence", {}).items()]:
+            sentences.append(f"Where {field} has a value at all depends on {listing(deciding, 4)}.")
     return sentences
 
 

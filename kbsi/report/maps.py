@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import listing
-from kbsi.fields.geometry import Coordinate, Geometry
+from kbsi.fields.coordinates import role, sizes
+from kbsi.fields.geometry import Geometry
 from kbsi.indices.definitions import TOTAL
 
 _QUIET = 1e-3  # a cell with less than this share of the field's usual spread is left out of the summary
@@ -33,6 +34,11 @@ class FieldMaps:
     std: Array
     q2: Array  # NaN without an emulator
     withheld: str = ""  # why indices are blank
+    is_series: bool = False  # whose runs end apart
+    further: dict[str, Array] = field(
+        default_factory=dict
+    )  # `present`, and the limits of it, `mean` and `std`
+    deciding: dict[str, float] = field(default_factory=dict)  # each input's total index for having a value
 
     def total(self, name: str, value: str = "estimate") -> Array:
         return np.asarray(getattr(self, value)[self.orders.index(TOTAL.name), self.inputs.index(name)])
@@ -54,23 +60,27 @@ class FieldMaps:
         An input `matters` in a cell where its total index's interval lies above the limit.
         """
         geometry = self.geometry
-        sizes = geometry.sizes * self.moving
+        weights = sizes(geometry.cells) * self.moving
         leaders = self.leaders(inputs)
         found = {}
-        for k, name in enumerate(inputs if sizes.any() and not self.withheld else ()):
+        for k, name in enumerate(inputs if weights.any() and not self.withheld else ()):
             total = np.where(self.moving, self.total(name), 0)
             leads = (leaders == k) & self.moving
             matters = (self.total(name, "low") >= limit) & self.moving
             # The peak is that of the lower limits, since a wide interval shows none.
             peak = int(np.where(self.moving, self.total(name, "low"), -1).argmax())
-            region = leads if sizes @ leads > 0 else (total >= total[peak] / 2) & self.moving
+            region = leads if weights @ leads > 0 else (total >= total[peak] / 2) & self.moving
             found[name] = {
-                "leads": float(sizes @ leads / sizes.sum()),
-                "matters": float(sizes @ matters / sizes.sum()),
+                "leads": float(weights @ leads / weights.sum()),
+                "matters": float(weights @ matters / weights.sum()),
                 "peak": float(total[peak]),
                 "peak_at": self._place_of(peak),
                 "region": self._where(region),
             }
+        deciding = sorted(
+            (name for name in inputs if self.deciding.get(name, 0) >= limit),
+            key=lambda name: -self.deciding[name],
+        )
         masked = int(np.isnan(self.mean).sum())
         return {
             "axes": list(geometry.axes),
@@ -78,22 +88,19 @@ class FieldMaps:
             "masked": masked,
             "unit": geometry.unit,
             "inputs": found,
+            "presence": {name: self.deciding[name] for name in deciding if not self.withheld},
         }
 
     @cached_property
     def _coordinates(self) -> dict[str, Array]:
         """Returns the coordinates that tell cells apart, each with its value in every cell."""
-        geometry = self.geometry
-        named = {name: each for name, each in geometry.coordinates.items() if not geometry.is_measure(name)}
-        covered = {axis for each in named.values() for axis in each.axes}
-        own: dict[str, Coordinate] = named | {
-            axis: geometry.along(axis) for axis in geometry.axes if axis not in covered
-        }
-        own = dict(sorted(own.items(), key=lambda item: geometry.axes.index(item[1].axes[0])))
+        cells = self.geometry.cells
+        names = [name for name in cells.coords if role(cells[name]) != "size"]
+        names += [axis for axis in cells.dims if not any(axis in cells[name].dims for name in names)]
         return {
-            name: geometry.on_cells(each).ravel()
-            for name, each in own.items()
-            if (each.values != each.values.flat[0]).any()
+            str(name): cells[name].variable.set_dims(cells.sizes).values.ravel()
+            for name in sorted(names, key=lambda name: cells.dims.index(cells[name].dims[0]))
+            if (cells[name].values != cells[name].values.flat[0]).any()
         }
 
     def _place_of(self, cell: int) -> str:

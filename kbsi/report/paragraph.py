@@ -68,7 +68,7 @@ def _sentences(view: View) -> list[str]:
     if "quadratic" in view.kernels and study["q"] == 0.5:
         sentences.append("For a single output, the quadratic kernel gives Sobol' indices [sobol1993].")
     if view.output == "joint" and study["standardise"]:
-        sentences.append("The outputs were standardised for the joint indices.")
+        sentences.append("Distinct outputs were given the same weight in the joint indices.")
     sentences.append(dependence(view))
     if fixed := study.get("fixed"):
         sentences.append(f"A further {counted(len(fixed), 'input')} had a fixed value.")

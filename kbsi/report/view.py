@@ -120,12 +120,12 @@ class View:
 
     @cached_property
     def apart(self) -> bool:
-        """Returns whether the answer takes each output alone, for lack of a joint index that is fair."""
+        """Returns whether the answer takes each output alone, as it does those of unlike kinds."""
         units = {self.noted(name, "unit") for name in self.wholes}
         incomparable = len(units) > 1 or any(map(self.is_vector, self.wholes))
         if len(self.outputs) > 1 and self.output != "joint" and self.wholes != [self.output]:
             return bool(self.wholes)
-        return len(self.wholes) > 1 and incomparable and not self.study["standardise"]
+        return len(self.wholes) > 1 and incomparable
 
     @property
     def answered(self) -> list[str]:
@@ -135,9 +135,10 @@ class View:
 
     @cached_property
     def local_inputs(self) -> set[str]:
-        """Returns the inputs that matter in some cell of a field."""
+        """Returns the inputs that matter in some cell of a field, or for whether one has a value."""
         fields = self.result.manifest["fields"].values()
-        return {name for each in fields for name, own in each["inputs"].items() if own["matters"]}
+        in_cells = {name for about in fields for name, role in about["inputs"].items() if role["matters"]}
+        return in_cells.union(*(about.get("presence", ()) for about in fields))
 
     @property
     def events(self) -> list[str]:

@@ -7,41 +7,63 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
-from kbsi.fields.geometry import POINT, PRESENT, Field
+from kbsi.fields.coordinates import role
+from kbsi.fields.geometry import RUN, Geometry
+from kbsi.fields.mesh import POINT
+from kbsi.fields.output import steps_of
+from kbsi.fields.regridding import values_on, with_steps
 from kbsi.simulators.notation import Notation
-from kbsi.simulators.outcomes import FIELD, Part, Reading
+from kbsi.simulators.outcomes import Part, Reading, with_cells
 from kbsi.simulators.readers import MOST_STEPS, Reader
-from kbsi.tables.arrays import field_of
-from kbsi.tables.field_files import read_field
+from kbsi.simulators.stored_fields import Field
+from kbsi.tables.field_files import read_variable
 from kbsi.tables.numbers import parse_number
-from kbsi.tables.table import INDEX, Table, heading
+from kbsi.tables.table import Table, heading
 from kbsi.tables.text import check_decoded, tidy
 from kbsi.tables.times import axis_in, holds_times
 
 _LEAST_FILLED = 0.1  # of a grid, below which the cells are scattered points
 
 
-def as_a_reading(name: str, cells: Field) -> Reading:
-    return Reading([PRESENT], Part(name, 1, axis=FIELD), field=cells)
+def as_a_reading(name: str, array: Any, is_series: bool = False) -> Reading:
+    """Returns the reading of one run's DataArray."""
+    cells = Field(Geometry.of(array), array.values.reshape(1, -1))
+    column, part = with_cells(name, cells, is_series)
+    return Reading(column[0].tolist(), part, field=cells)
 
 
-def from_a_variable(name: str, path: Path, variable: str) -> Reading:
-    """Reads a file's variable as a field, as a number if it has no axis, or as a series along time."""
-    cells = read_field(path, variable)
-    geometry, values = cells.geometry, cells.values[0].tolist()
-    if not geometry.axes:
-        return Reading(values, Part(name, 1))
-    axis, *others = geometry.axes
-    if others or not geometry.is_time(axis) or len(values) > MOST_STEPS:
-        return as_a_reading(name, cells)
-    return Reading(
-        values, Part(name, len(values), True, axis, tuple(map(float, geometry.along(axis).values)))
-    )
+def within(name: str, series: Any, at: Array) -> Reading:
+    """Returns a series (1, steps) over the span of the steps `at`, or its number if that is one step.
+
+    Its own steps there are kept for the derived outputs.
+    """
+    axis, steps = series.dims[1], steps_of(series)
+    cells = with_steps(series[0], axis, np.union1d(at, steps[(at.min() < steps) & (steps < at.max())]))
+    reached = np.isfinite(values_on(series.copy(data=steps[None]), cells)[0])
+    if not reached.any():
+        raise InputError(
+            f"it runs from {steps.min():g} to {steps.max():g}, and is not extrapolated to the steps of 'at'"
+        )
+    cells = cells.copy(data=values_on(series, cells)[0])[reached]
+    return Reading([cells.item()], Part(name, 1)) if len(at) == 1 else as_a_reading(name, cells, True)
 
 
-def field_in(table: Table, rows: Array, reader: Reader, notation: Notation) -> Field:
+def from_a_variable(name: str, path: Path, reader: Reader) -> Reading:
+    """Reads a file's variable as a number if it has no axis, as a series along time, or else as a field."""
+    array = read_variable(path, str(reader.variable), *reader.axes)
+    if not array.ndim:
+        return Reading([array.item()], Part(name, 1))
+    if array.ndim == 1 and reader.at:
+        return within(name, array.expand_dims(RUN), reader.steps)
+    is_along = array.ndim == 1 and (bool(reader.along) or role(array[array.dims[0]]) == "time")
+    return as_a_reading(name, array, is_series=is_along and array.size <= MOST_STEPS)
+
+
+def field_in(table: Table, rows: Array, reader: Reader, notation: Notation) -> Any:
     """Returns the field in these rows. Its axes are `along` the rows, and then the groups of `columns`."""
     import pandas as pd
 
@@ -61,8 +83,8 @@ def field_in(table: Table, rows: Array, reader: Reader, notation: Notation) -> F
     return on_a_grid(table.numbers[columns].values[rows].ravel(), places, table.source)
 
 
-def on_a_grid(values: Array, places: Any, source: str) -> Field:
-    """Returns a field from each cell's value and its row in a DataFrame. An unlisted cell is masked."""
+def on_a_grid(values: Array, places: Any, source: str) -> Any:
+    """Returns a DataArray from each cell's value and its row in a DataFrame. An unlisted cell is masked."""
     import pandas as pd
     import xarray as xr
 
@@ -75,12 +97,10 @@ def on_a_grid(values: Array, places: Any, source: str) -> Field:
             "tells the cells apart"
         )
     if len(cells) < _LEAST_FILLED * math.prod(cells.index.levshape):
-        array = xr.DataArray(
+        return xr.DataArray(
             cells.values, {axis: (POINT, cells.index.get_level_values(axis)) for axis in places}, POINT
         )
-    else:
-        array = cells.to_xarray()
-    return field_of(array.expand_dims(INDEX))
+    return cells.to_xarray()
 
 
 def _places(table: Table, name: str, notation: Notation) -> tuple[str, Array]:

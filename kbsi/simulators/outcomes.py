@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.simulators.stored_fields import AnyField
+from kbsi.fields.geometry import Geometry
+from kbsi.simulators.stored_fields import AnyField, Field
 
 # The revision of the rules by which a command's values are written and read. `kbsi.earlier.stores` brings the
 # runs of an earlier one up to date.
 REVISION = 2
-# As a part's axis, these mark a field, and an unlabelled array, which is a field only if the study lists it.
+# As a part's axis, these mark labelled cells, and an unlabelled array, which a study must list.
 FIELD, ARRAY = "(field)", "(array)"
 
 
 class Part(NamedTuple):
     """Some columns of a result: one named number, a named series, or all of an unnamed result.
 
-    A field has one column, which only says whether the run gave it.
+    Labelled cells have one column, which only says whether the run gave them.
     """
 
     name: str | None
@@ -30,8 +32,24 @@ class Part(NamedTuple):
     axis: str = ""
     steps: tuple[float, ...] = ()
 
+    @property
+    def geometry(self) -> Geometry:
+        """Returns the labels of a series that the layout describes in full."""
+        if not self.steps:
+            return Geometry((self.axis or "step",), (self.size,))
+        epoch = re.search(r"\((\w+ since .+)\)$", self.axis)  # of a column of dates
+        return Geometry.along(self.axis or "step", self.steps, **({"units": epoch[1]} if epoch else {}))
+
 
 Layout = tuple[Part, ...]
+
+
+def with_cells(name: str, cells: Field, is_series: bool) -> tuple[Array, Part]:
+    """Returns the column (runs, 1) and the part for labelled cells. A series needs all its steps."""
+    is_whole = (
+        np.isfinite(cells.values).all(axis=1, keepdims=True) if is_series else np.ones((len(cells.values), 1))
+    )
+    return np.where(is_whole, 0.0, np.nan), Part(name, 1, is_series, FIELD)
 
 
 def columns_of(layout: Layout) -> dict[str | None, tuple[Part, slice]]:

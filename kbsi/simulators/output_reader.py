@@ -31,6 +31,7 @@ _SETTLING: dict[str, list[Any]] = {
     "occurrence": [1, -1],
     "page": [1, -1, "all"],
     "restart": ["replace", "keep"],
+    "own steps": [True],  # release 0.3 stored only the steps of `at`, which serve if the file is gone
 }
 
 
@@ -170,7 +171,7 @@ class OutputReader:
         reader = self.readers[name]
         path = folder.only(reader.file)
         if reader.variable:
-            return from_a_variable(name, path, reader.variable)
+            return from_a_variable(name, path, reader)
         if not (reader.after or reader.regex or reader.json_key):
             wanted = [reader.column] if reader.column else reader.axes
             return from_a_table(name, reader, read_table(path, notation, wanted), notation)

@@ -24,7 +24,7 @@ _GOES_WITH = {
     "all": ["regex"],
     "partial": ["regex"],
     "after": ["regex", "column", "columns"],
-    "along": ["column", "columns"],
+    "along": ["column", "columns", "variable"],
     "row": ["column", "columns"],
     "occurrence": ["after"],
     "page": ["after"],
@@ -112,7 +112,7 @@ class Reader(_Keys):
     along: str | list[str] | None = Key(
         None,
         min_length=1,
-        description="The column of the steps, or a list of the columns of a field's coordinates.",
+        description="The column or variable of the steps, or a list of the columns of a field's coordinates.",
     )
     restart: Literal["replace", "keep"] | None = Key(
         None, description="Where the steps jump back: whether the later rows replace those that they overlap."
@@ -140,7 +140,7 @@ class Reader(_Keys):
                 self.columns is not None and not re.compile(self.columns).groupindex
             ),
             "a list for 'along' names each coordinate once, and goes with 'column' and no 'row'": (
-                is_grid and (self.columns or self.row or len(set(self.axes)) < len(self.axes))
+                is_grid and (not self.column or self.row or len(set(self.axes)) < len(self.axes))
             ),
             "'at' is for a series, and a field or one 'row' is not interpolated": (
                 self.at and (self.columns or is_grid or self.row)
@@ -168,7 +168,8 @@ class Reader(_Keys):
         The `optional` keys and the newest ones are left out unless they are given.
         """
         newest = ("all", "after", "columns", "variable", "partial", "occurrence", "page", "restart")
-        return self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
+        keys = self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
+        return keys | {"own steps": True} if self.at else keys
 
     def titles(self, text: str) -> list[int]:
         """Returns where `after` ends in the text, from its chosen `occurrence` on."""

@@ -1,4 +1,4 @@
-"""Turning what a Python model returns into columns and fields."""
+"""Turning what a Python model returns into columns and labelled arrays."""
 
 from __future__ import annotations
 
@@ -7,27 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
-from kbsi.fields.geometry import PRESENT, Coordinate, Field, Geometry
-from kbsi.simulators.outcomes import ARRAY, FIELD, Part, ResultChunk
+from kbsi.base.arrays import Array, as_floats
+from kbsi.fields.geometry import Geometry
+from kbsi.simulators.outcomes import ARRAY, Part, ResultChunk, with_cells
 from kbsi.simulators.serving import labels_of, named
+from kbsi.simulators.stored_fields import Field
 
 Returned = tuple[Array, Part, Field | None]
 
 
 def numbers_from(result: Any) -> Array:
-    """Returns the result as an array of floats. Single precision stays as it is.
+    """Returns the result as an array of floats, with durations in seconds. Single precision stays as it is.
 
     Raises ValueError or TypeError if it is not real numbers.
     """
     if np.ma.isMaskedArray(result):
         result = np.ma.filled(result.astype(np.result_type(result, np.float32)), np.nan)
     values = np.asarray(result)
-    if values.dtype.kind in "cUS" or (
-        values.dtype == object and any(isinstance(v, str) for v in values.flat)
-    ):
+    if values.dtype.kind == "m":
+        return np.asarray(values / np.timedelta64(1, "s"))
+    if values.dtype == object:
+        cells = [cell.total_seconds() if hasattr(cell, "total_seconds") else cell for cell in values.flat]
+        values = np.array([np.nan if cell is None else cell for cell in cells]).reshape(values.shape)
+    if values.dtype.kind in "cUSM":
         raise TypeError("not real numbers")
-    return values if values.dtype == np.float32 else values.astype(float, copy=False)
+    return as_floats(values)
 
 
 def tabulated(result: Any, runs: int | None, with_axes: Collection[str | None]) -> ResultChunk:
@@ -53,54 +57,32 @@ def tabulated(result: Any, runs: int | None, with_axes: Collection[str | None]) 
         np.arange(runs or 1),
         np.hstack([values for values, _, _ in found], dtype=float),
         tuple(part for _, part, _ in found),
-        fields={str(part.name): own for _, part, own in found if own},
+        fields={str(part.name): cells for _, part, cells in found if cells},
     )
 
 
 def _part(name: str | None, result: Any, runs: int | None, has_axes: bool) -> Returned:
-    """Returns one output's columns (runs, size), its part of the layout, and its field if it is one."""
-    values = _with_axis_of_runs(numbers_from(result), runs)
-    labels = labels_of(result)
-    is_field = _is_field(values, has_axes, labelled=bool(labels))
-    if values.shape[:1] != (runs or 1,) or not values.size or (values.ndim > 2 and not is_field):
+    """Returns one output's columns (runs, size), its part of the layout, and any labelled cells."""
+    values, labels = numbers_from(result), labels_of(result)
+    if runs is None or (runs == 1 and values.shape[:1] != (1,) and values.ndim < 2):
+        values = values[None].copy()  # the model may use its array again for the next run
+    if values.shape[:1] != (runs or 1,) or not values.size:
         expected = "a number, a list or a field" if runs is None else f"shape ({runs},) or ({runs}, outputs)"
         raise ValueError(f"it has shape {np.shape(result)}, where {expected} was expected")
-    if not is_field:
-        columns = values.reshape(len(values), -1)
-        return columns, Part(name, columns.shape[1], name is not None and columns.shape[1] > 1), None
-    if runs is None:  # the model may use its array again for the next run
-        values = values.copy()
-    return _field_part(name, values, labels, has_axes)
-
-
-def _with_axis_of_runs(values: Array, runs: int | None) -> Array:
-    """Returns the values with a first axis of runs, which the result of a single run may lack."""
-    lacks_it = runs is None or (runs == 1 and values.shape[:1] != (1,) and values.ndim < 2)
-    return values[None] if lacks_it else values
-
-
-def _is_field(values: Array, has_axes: bool, labelled: bool) -> bool:
-    """Returns whether values (runs, ...) are a field, and not a number or a series for each run."""
-    if values.ndim < 2:
-        return False
-    long_axes = sum(size > 1 for size in values.shape[1:])
-    return has_axes or long_axes > 1 or (values.ndim > 2 and labelled)
-
-
-def _field_part(name: str | None, values: Array, labels: dict[str, Any] | None, has_axes: bool) -> Returned:
-    """Returns the column (runs, 1) that marks a field as present, its part of the layout, and the field."""
-    own = Field.of(values, _geometry(labels, values.shape[1:]) if labels else None)
-    kind = FIELD if labels or has_axes or name is None else ARRAY
-    if labels and not name:
-        name = labels["name"]
-    return np.full((len(values), 1), PRESENT), Part(name or "y", 1, axis=kind), own
+    shape, flat = values.shape[1:], values.reshape(len(values), -1)
+    geometry = _geometry(labels, shape) if labels else Geometry.unnamed(shape)
+    is_field = bool(shape) and (has_axes or sum(size > 1 for size in shape) > 1 or bool(shape[1:] and labels))
+    # Without a name, labels such as those of a few outputs make no series.
+    has_steps = any(name or steps.values.dtype.kind != "U" for steps in geometry.coordinates.values())
+    if not (is_field or has_steps):
+        return flat, Part(name, flat.shape[1], name is not None and flat.shape[1] > 1), None
+    cells = Field(geometry, flat)
+    columns, part = with_cells(name or (labels and labels["name"]) or "y", cells, is_series=not is_field)
+    return columns, part if labels or has_axes or name is None else part._replace(axis=ARRAY), cells
 
 
 def _geometry(labels: dict[str, Any], shape: tuple[int, ...]) -> Geometry:
-    axes = tuple(labels["axes"][-len(shape) :])
-    coordinates = {
-        name: Coordinate(tuple(own), values.astype(str) if values.dtype == object else values, attributes)
-        for name, (own, values, attributes) in labels["coordinates"].items()
-        if own and set(own) <= set(axes)
-    }
-    return Geometry(axes, shape, coordinates, labels["unit"])
+    axes = labels["axes"][len(labels["axes"]) - len(shape) :]
+    return Geometry.described(
+        dict(zip(axes, shape, strict=True)), labels["coordinates"], labels["attributes"]
+    )

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,18 +12,14 @@ from kbsi.base.arrays import Array
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import counted
 from kbsi.emulators.events import Event
-from kbsi.fields.geometry import Field
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.design import Design
 from kbsi.inputs.law import InputLaw
-from kbsi.simulators.outcomes import Layout
 from kbsi.simulators.store import run_id
 from kbsi.tables.writing import own_column
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_LONG = 12  # more unnamed outputs than this are shown as a series
 
 
 @dataclass(frozen=True)
@@ -45,8 +40,7 @@ class Runs:
     gradients: dict[str, Array] = field(default_factory=dict)  # by output, (N, d); see kbsi.methods.gradients
     # By a table's input: the rows in which it is switched off, and only has a stand-in value.
     inactive: dict[str, Array] = field(default_factory=dict)
-    # A field's column only says whether a run has it. Its values are in `fields` until they are reduced.
-    fields: dict[str, Field] = field(default_factory=dict)
+    # A field's column only says whether a run has it.
     vectors: dict[str, Vector] = field(default_factory=dict)
     field_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
@@ -147,53 +141,23 @@ def design_table(law: InputLaw, x: Array, ids: list[str]) -> pd.DataFrame:
     )
 
 
-def unnamed_series(outputs: list[str]) -> dict[str, dict[str, Any]]:
-    """Returns the series that many unnamed outputs y1, y2, ... make up, or {} for any other outputs."""
-    if len(outputs) <= _LONG or outputs != [f"y{j + 1}" for j in range(len(outputs))]:
-        return {}
-    return {"y": {"outputs": outputs, "axis": "position", "steps": list(range(1, len(outputs) + 1))}}
-
-
-def names_in(layout: Layout) -> tuple[list[str], dict[str, dict[str, Any]]]:
-    """Returns the names of a layout's columns, and each series's outputs, axis and steps."""
-    if layout[0].name is None:
-        names = ["y"] if layout[0].size == 1 else [f"y{j + 1}" for j in range(layout[0].size)]
-        return names, unnamed_series(names)
-    names = []
-    series = {}
-    for part in layout:
-        if not part.series:
-            names.append(str(part.name))
-            continue
-        steps = list(part.steps or range(1, part.size + 1))
-        own = [f"{part.name}[{label}]" for label in _labels(steps)]
-        series[str(part.name)] = {"outputs": own, "axis": part.axis or "step", "steps": steps}
-        names += own
-    return names, series
-
-
-def _labels(steps: Sequence[float]) -> Iterator[str]:
-    """Yields each step with enough digits to tell it from the others, and with a count if it comes again."""
-    digits = 6 if len({f"{step:g}" for step in steps}) == len(set(steps)) else 15
-    seen: Counter[str] = Counter()
-    for label in (f"{step:.{digits}g}" for step in steps):
-        seen[label] += 1
-        yield label if seen[label] == 1 else f"{label} #{seen[label]}"
-
-
 def listed_runs(
-    law: InputLaw, design: Design, outputs: list[str], y: Array, reasons: Mapping[int, str]
+    law: InputLaw,
+    design: Design,
+    outputs: list[str],
+    y: Array,
+    reasons: Mapping[int, str],
+    ids: list[str] | None,
 ) -> Runs:
     """Returns the runs of a design. `reasons` holds, by row, why a run lacks some output."""
     listed = np.arange(design.size) if design.listed is not None else np.array(sorted(reasons), int)
     x = design.at(listed) if len(listed) else np.zeros((0, law.d))
-    ids = [run_id(law, point) for point in x]
     return Runs(
         outputs=outputs,
         y=y,
         rows=listed,
         x=x,
-        ids=ids,
+        ids=ids or [run_id(law, point) for point in x],
         reasons=[reasons.get(row, "") for row in listed.tolist()],
         chosen=design.chosen,
     )

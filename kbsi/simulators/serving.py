@@ -20,7 +20,7 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _SIMPLE = (bool, int, float, str, type(None))
-ATTRIBUTES = ("units", "calendar", "long_name", "standard_name", "positive")  # that a coordinate keeps
+
 OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -83,17 +83,25 @@ def labels_of(value: Any) -> dict[str, Any] | None:
         return vars(value).get("labels")
     if not (hasattr(type(value), "dims") and hasattr(type(value), "coords")) or isinstance(value, Mapping):
         return None
+
+    def texts(array: Any) -> dict[str, str]:
+        return {str(key): str(text) for key, text in array.attrs.items()}
+
     coordinates = {
         str(name): [
             list(map(str, own.dims)),
             own.values,
-            {key: str(own.attrs[key]) for key in ATTRIBUTES if key in own.attrs},
+            texts(own),
         ]
         for name, own in value.coords.items()
     }
     name = None if value.name is None else str(value.name)
-    unit = str(value.attrs.get("units", ""))
-    return {"name": name, "axes": list(map(str, value.dims)), "coordinates": coordinates, "unit": unit}
+    return {
+        "name": name,
+        "axes": list(map(str, value.dims)),
+        "coordinates": coordinates,
+        "attributes": texts(value),
+    }
 
 
 def packed(value: Any) -> Any:
@@ -115,6 +123,8 @@ def packed(value: Any) -> Any:
         return array if array.dtype.kind in "fiubmM" else np.asarray(np.frompyfunc(packed, 1, 1)(array), "O")
     if hasattr(value, "__len__") and hasattr(value, "__getitem__"):
         return list(map(packed, value))
+    if hasattr(value, "total_seconds"):
+        return value.total_seconds()
     return float(value) if hasattr(value, "__float__") else str(value)
 
 

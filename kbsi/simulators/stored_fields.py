@@ -12,11 +12,27 @@ from typing import Any
 import numpy as np
 
 from kbsi.base.arrays import Array
-from kbsi.fields.geometry import Field, Geometry
+from kbsi.fields.geometry import Geometry
 from kbsi.system import archive
 from kbsi.system.records import to_state
 
 FOLDER = "fields"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A labelled output of some runs, in the form in which the store keeps it."""
+
+    geometry: Geometry
+    values: Array  # (runs, cells), in single precision if they came so; not finite in a cell without a value
+
+    @property
+    def key(self) -> str:
+        """Returns a text that is the same for all the runs on one grid or mesh."""
+        return _name_of(to_state(self.geometry))
+
+    def take(self, rows: Array | slice) -> Field:
+        return Field(self.geometry, self.values[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +44,12 @@ class StoredField:
 
     folder: Path
     values_name: str
-    geometry_name: str
+    key: str  # the name of its geometry's file
     rows: list[int]  # of the stored values
 
     @property
     def geometry(self) -> Geometry:
-        return _geometry(self.folder / self.geometry_name)
+        return _geometry(self.folder / self.key)
 
     @property
     def values(self) -> Array:
@@ -41,7 +57,7 @@ class StoredField:
 
     @property
     def exists(self) -> bool:
-        return all((self.folder / name).exists() for name in (self.values_name, self.geometry_name))
+        return all((self.folder / name).exists() for name in (self.values_name, self.key))
 
     def take(self, rows: Array | slice) -> StoredField:
         return replace(self, rows=np.array(self.rows)[rows].tolist())
@@ -63,7 +79,7 @@ def stored(fields: Mapping[str, AnyField], folder: Path, durable: bool) -> dict[
             values_name = _saved(_compact(own.values), folder, durable)
             geometry_name = _saved(to_state(own.geometry), folder, durable)
             own = StoredField(folder, values_name, geometry_name, list(range(len(own.values))))
-        states[name] = [own.values_name, own.geometry_name, own.rows]
+        states[name] = [own.values_name, own.key, own.rows]
     return states
 
 
@@ -82,12 +98,16 @@ def _compact(values: Array) -> Array:
 
 def _saved(content: Any, folder: Path, durable: bool) -> str:
     """Saves the content under a name that is made from its hash, and returns that name."""
-    hashed = hashlib.sha256()
-    _add(content, hashed)
-    name = f"{hashed.hexdigest()[:2]}/{hashed.hexdigest()[:24]}.zip"
+    name = _name_of(content)
     if not (folder / name).exists():
         archive.save(folder / name, content, durable)
     return name
+
+
+def _name_of(content: Any) -> str:
+    hashed = hashlib.sha256()
+    _add(content, hashed)
+    return f"{hashed.hexdigest()[:2]}/{hashed.hexdigest()[:24]}.zip"
 
 
 def _add(content: Any, hashed: Any) -> None:

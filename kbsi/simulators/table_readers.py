@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, listing
-from kbsi.simulators.field_readers import as_a_reading, field_in
+from kbsi.simulators.field_readers import as_a_reading, field_in, within
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.readers import Reader, lines_of
-from kbsi.simulators.series import interpolated, not_overlapped, restarts_in, short_series
 from kbsi.tables.embedded import Report
 from kbsi.tables.table import Table
 from kbsi.tables.times import axis_in
@@ -50,18 +50,28 @@ def from_a_table(name: str, reader: Reader, table: Table, notation: Notation) ->
     axis, steps = "", np.array([])
     if reader.along and not reader.row:
         axis, steps = axis_in(table, notation.column(table, reader.along), True, notation.dates)
-        if (restarts := restarts_in(steps)).size and reader.restart != "keep":
+        if (restarts := _restarts_in(steps)).size and reader.restart != "keep":
             if not reader.restart:
                 raise ReadingError(
                     f"{table.place(restarts[0])}: {axis} jumps back. If later rows replace those that they "
                     "overlap, as after a restart, add `restart: replace`. If all rows count, add "
                     "`restart: keep`."
                 )
-            rows = not_overlapped(steps)
+            earliest_later = np.append(np.minimum.accumulate(steps[::-1])[-2::-1], np.inf)
+            rows = np.flatnonzero(steps < earliest_later)
             steps, values = steps[rows], values[rows]
-        if reader.at:
-            gap = short_series(name, steps, reader.steps) or gap
-            values, steps = interpolated(steps, values, reader.steps), reader.steps
     unit = notation.about_the_unit(name, table.text(column).iloc[rows])
     part = Part(name, len(values), len(values) > 1, axis, tuple(steps.tolist()))
-    return Reading(values.tolist(), part, gap if np.isnan(values).any() else unit)
+    reading = (
+        within(name, part.geometry.labelled(values), reader.steps)
+        if reader.at
+        else Reading(values.tolist(), part)
+    )
+    return reading._replace(remark=gap if np.isnan(values).any() else unit)
+
+
+def _restarts_in(steps: Array) -> Array:
+    """Returns the rows at which rising steps jump back. A loop, which goes back step by step, has none."""
+    falls = np.diff(steps) < 0
+    is_loop = (falls[1:] & falls[:-1]).any() or falls.all()
+    return np.flatnonzero(falls & ~is_loop) + 1

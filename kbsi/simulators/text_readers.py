@@ -9,14 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from kbsi.base.errors import InputError, ReadingError
-from kbsi.fields.geometry import Field
+from kbsi.fields.geometry import Geometry
 from kbsi.simulators.field_readers import as_a_reading
 from kbsi.simulators.logs import last_line
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.readers import MOST_STEPS, Reader
 from kbsi.simulators.returned import numbers_from
-from kbsi.simulators.series import MATCH
 from kbsi.tables.numbers import marks_overflow
 
 # What a pattern such as ([\d.]+) cannot match.
@@ -51,7 +50,7 @@ def by_pattern(name: str, reader: Reader, text: str, notation: Notation) -> Read
         )
     following = [text[match.end(1) : match.end(1) + 40] for match in chosen if not reader.partial]
     steps = tuple(map(float, range(1, len(chosen) + 1)))
-    part = Part(name, len(steps), True, MATCH, steps) if reader.all else Part(name, 1)
+    part = Part(name, len(steps), True, "match number", steps) if reader.all else Part(name, 1)
     return _from_texts([match[1] or "" for match in chosen], part, notation, reader.file, following)
 
 
@@ -94,7 +93,11 @@ def by_key(name: str, reader: Reader, text: str, notation: Notation, is_a_field:
     cells, part = values.ravel().tolist(), Part(name, values.size, values.size > 1)
     if values.dtype.kind == "U":
         return _from_texts(cells, part, notation, reader.file)
-    return as_a_reading(name, Field.of(values[None])) if is_a_field and values.ndim else Reading(cells, part)
+    return (
+        as_a_reading(name, Geometry.unnamed(values.shape).labelled(values)[0])
+        if is_a_field and values.ndim
+        else Reading(cells, part)
+    )
 
 
 def from_the_last_line(name: str | None, names: list[str], printed: str, notation: Notation) -> Reading:

@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kbsi.base.doubts import SENSITIVITIES, Doubt
+from kbsi.base.doubts import SENSITIVITIES, WITHHELD, Doubt
 from kbsi.base.errors import InputError, listing
 from kbsi.conditions.findings import Finding
+from kbsi.fields.output import steps_of
+from kbsi.fields.places import cell_names
 from kbsi.indices.definitions import TOTAL
+from kbsi.indices.maps import LIMITS
 from kbsi.indices.measures import MEASURES
 from kbsi.inputs.law import SEED, InputLaw
 from kbsi.inputs.marginals import labels_of
@@ -70,6 +73,7 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
     result = withhold(result, doubts)
     view = View(result)
     result = withhold_maps(result, view.method, by_method[view.method].maps, doubts)
+    result.indices = _with_steps(result, view.method)
     limit = 0.01 ** (2 * study.settings.q)  # a hundredth of a cell's variance
     manifest = result.manifest
     manifest["fields"] = {name: maps.summary(view.inputs, limit) for name, maps in result.maps.items()}
@@ -81,6 +85,18 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
     manifest["notes"] += _noise_notes(study, result.indices)
     manifest["fixable"] = vars(fixable(View(result)))
     return result
+
+
+def _with_steps(result: Result, method: str) -> pd.DataFrame:
+    """Returns the indices with rows for the steps of each series that has maps, since its runs end apart."""
+    tables = [result.indices]
+    for name, maps in result.maps.items():
+        if maps.is_series and "quadratic" in result.manifest["kernels"][method]:
+            steps = cell_names(name, steps_of(maps.geometry.cells).tolist())
+            keys = pd.MultiIndex.from_product([[method], steps, ["quadratic"], maps.inputs, maps.orders])
+            limits = pd.DataFrame({key: getattr(maps, key).T.ravel() for key in LIMITS}, keys, dtype=float)
+            tables.append(limits.dropna().reset_index(names=["method", *_KEY]))
+    return pd.concat(tables, ignore_index=True).fillna({WITHHELD: ""})
 
 
 def _doubts(

@@ -65,7 +65,8 @@ def _questions(study: Study, sample: _Sample) -> Iterator[str]:
         # A derived output's values are the user's own making, and a marker shows in the output behind it.
         steps = values.T if name not in study.settings.derived else ()
         question = next(filter(None, (outliers.about_a_marker(name, step) for step in steps)), "")
-        yield question or ("" if name in study.settings.structures else outliers.about_an_angle(name, values))
+        is_an_angle = name in study.settings.structures and study.settings.structures[name].period
+        yield question or ("" if is_an_angle else outliers.about_an_angle(name, values))
 
 
 def findings(study: Study, runs: Runs, design: Design | None) -> Findings:

@@ -64,7 +64,7 @@ def estimate(
     runs = method.usable(replace(runs.in_columns(), notes=checks.notes, doubts=checks.doubts))
     validation = fit.validation if fit else None
     name = method.name
-    settings = replace(study.index_settings, unseen=list(_unseen(study, runs, checks)))
+    settings = replace(study.index_settings, series=runs.series, unseen=list(_unseen(study, runs, checks)))
     final, estimates, effects = _final_estimates(study, settings, method, runs, fit, workers)
     convergence = _convergence(study, settings, method, runs, fit, estimates.indices, workers)
 
@@ -80,7 +80,6 @@ def estimate(
     doubted = {output for doubt in doubts for output in doubt.outputs or []}
     doubts += _undefined(runs, estimates.indices, doubted)
     warnings = [*checks.warnings, *(validation.warnings if validation else [])]
-    warnings += [] if any(doubt.joint for doubt in doubts) else estimates.warnings  # on the joint index
     warnings += _about_extrapolation([output for output in extrapolated if output not in doubted])
 
     manifest = {
@@ -214,7 +213,7 @@ def _field_maps(maps: dict[str, Any], vector: Vector, validation: Validation | N
             for each in (validation.errors[vector.name], np.cov(components.T))
         )
         q2[basis.varying] = 1 - errors[basis.varying] / variances[basis.varying]
-    return FieldMaps(**maps, geometry=vector.geometry, q2=q2)
+    return FieldMaps(**maps, geometry=vector.geometry, q2=q2, is_series=vector.is_series)
 
 
 def _convergence(

@@ -14,12 +14,13 @@ import pandas as pd
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import StudyError, counted
+from kbsi.fields.output import Output
 from kbsi.inputs.design import Design, listed_design
 from kbsi.result import Result
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.collecting import collect
 from kbsi.simulators.outcomes import ResultChunk
-from kbsi.simulators.runs import Runs
+from kbsi.simulators.runs import Runs, listed_runs
 from kbsi.simulators.store import Store
 from kbsi.stages import checking, sampling
 from kbsi.stages.concluding import concluded
@@ -90,11 +91,21 @@ class _Finished:
         # Otherwise an array would count only if the study lists it.
         returned = dict.fromkeys(part.name for chunk in renumbered for part in chunk.layout)
         names = [name for name in returned if name] or None
-        runs = collect(study.law, listed_design(np.array(x)), renumbered, names, ())
-        table = runs.table(study.law)
-        for name, values in runs.fields.items():
-            table[name] = list(values.values.reshape(-1, *values.geometry.shape))
-        return table
+        collected, design = collect(len(x), renumbered, names, ()), listed_design(np.array(x))
+        columns: dict[str, Any] = {}
+        for name, output in collected.outputs.items():
+            if not isinstance(output, Output):
+                columns[name] = output
+            elif steps := output.step_names(name):
+                columns |= zip(steps, output.on_common_cells()[0].values.T, strict=True)
+            else:  # each run keeps its own array
+                arrays = {
+                    row: run for rows, array in output.pieces for row, run in zip(rows, array, strict=True)
+                }
+                columns[name] = list(map(arrays.get, range(len(x))))
+        reasons = {row: collected.reason(row) for row in collected.reasons}
+        table = listed_runs(study.law, design, list(columns), np.zeros((len(x), len(columns))), reasons, None)
+        return table.table(study.law).assign(**columns)
 
 
 @dataclass

@@ -18,8 +18,7 @@ from kbsi.study.study import Study
 
 def gather(study: Study, design: Design, chunks: Iterable[ResultChunk]) -> Runs:
     """Returns the runs of a design, with the derived outputs and the vectors."""
-    runs = collect(study.law, design, chunks, study.settings.outputs, study.failed_value)
-    return completed(study, runs, design)
+    return completed(study, collect(design.size, chunks, study.settings.outputs, study.failed_value), design)
 
 
 def simulate(

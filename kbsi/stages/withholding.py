@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kbsi.base.arrays import Array
 from kbsi.base.doubts import WITHHELD, Doubt
 from kbsi.conditions.findings import Finding
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import TOTAL
+from kbsi.indices.maps import LIMITS
 from kbsi.indices.targets import JOINT
 from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
@@ -63,7 +65,7 @@ def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
 
 def withhold_maps(result: Result, method: str, maps: dict[str, FieldMaps], doubts: Sequence[Doubt]) -> Result:
     """Returns the result with the maps of one of its methods, blank where a doubt concerns them."""
-    judge = _Judge(doubts, result.manifest)
+    judge = _Judge([doubt for doubt in doubts if doubt.maps], result.manifest)
     return replace(result, maps={name: judge.maps(method, name, field) for name, field in maps.items()})
 
 
@@ -128,7 +130,22 @@ class _Judge:
         rows = pd.DataFrame(product(maps.orders, maps.inputs), columns=["order", "input"])
         reasons = self.reasons("indices", rows.assign(**where, kernel="quadratic"))
         doubted = (reasons != "").to_numpy().reshape(len(maps.orders), -1, 1)
-        blanks = dict.fromkeys(("estimate", "low", "high"), doubted) if doubted.any() else {}
-        blanks |= {key: np.True_ for key in ("mean", "std") if self.reason("outputs", **where, statistic=key)}
-        arrays: dict[str, Any] = {key: np.where(at, np.nan, getattr(maps, key)) for key, at in blanks.items()}
-        return replace(maps, **arrays, withheld=" ".join(filter(None, reasons.unique())))
+        limits: dict[str, Any] = {
+            key: np.where(doubted, np.nan, getattr(maps, key)) for key in LIMITS if doubted.any()
+        }
+
+        def statistic(key: str, values: Array) -> Array:
+            return (
+                values + np.nan
+                if self.reason("outputs", **where, statistic=key.partition("_")[0])
+                else values
+            )
+
+        return replace(
+            maps,
+            **limits,
+            mean=statistic("mean", maps.mean),
+            std=statistic("std", maps.std),
+            further={key: statistic(key, values) for key, values in maps.further.items()},
+            withheld=" ".join(filter(None, reasons.unique())),
+        )

@@ -31,7 +31,7 @@ def check_known(key: str, names: Sequence[str], known: Collection[str]) -> None:
 def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
     """Returns the study with each `unit` and `description` moved from its input or output to `labels`.
 
-    An output's `axes` and `period` go to `structures`.
+    An output's `axes`, `period` and `relative` go to `structures`.
     """
     content = dict(content)
     labels = dict(content.get("labels") or {})

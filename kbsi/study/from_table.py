@@ -12,7 +12,6 @@ from kbsi.methods import METHODS
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import with_labels_apart
 from kbsi.study.inference.table_study import study_with_a_law
-from kbsi.study.reducing import completed
 from kbsi.study.sections import Model, validated
 from kbsi.study.settings import Settings, method_options
 from kbsi.study.study import Study
@@ -57,7 +56,6 @@ def study_of_tables(
     data = dataset_from(x, y, choices)
     study, runs = study_with_a_law(data, content, model.rows, dependency_model)
     study = replace(study, notes=[_echo(data, study.settings), *data.notes, *study.notes])
-    runs = completed(study, runs, None)
     return study.checked(), runs
 
 

@@ -1,9 +1,10 @@
-"""Reducing the runs' fields and angles to a few columns each. No later stage sees the cells' values."""
+"""From each run's own outputs to the columns that the methods analyse. Fields become vectors here."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,112 +12,166 @@ from kbsi.base.arrays import Array
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, StudyError, counted, listing, nearest
 from kbsi.fields.basis import FEWEST_RUNS
-from kbsi.fields.geometry import PRESENT, Coordinate, Field, Geometry
+from kbsi.fields.geometry import MESH, Geometry
+from kbsi.fields.output import Output, steps_of
+from kbsi.fields.places import cell_names
 from kbsi.fields.vectors import Vector, circular_mean, unwrapped
 from kbsi.inputs.design import Design
 from kbsi.simulators import outliers
-from kbsi.simulators.runs import Runs
+from kbsi.simulators.collecting import Collected
+from kbsi.simulators.runs import Runs, listed_runs
 from kbsi.study.declarations import under
-from kbsi.study.derived import with_derived
+from kbsi.study.derived import derive
 from kbsi.study.sections import Structure
 from kbsi.study.study import Study
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 _SAMPLED_VALUES = 20_000
 _NEAR_THE_OPPOSITE = 0.45  # of a period
 
 
-def completed(study: Study, runs: Runs, design: Design | None) -> Runs:
-    """Returns the runs with their derived outputs and their vectors. `design` is None for a table."""
-    settings = study.settings
-    runs = with_derived(settings.derived, study.law, _with_named_axes(settings.structures, runs), design)
-    return _reduced(settings.structures, settings.as_is, _with_named_axes(settings.structures, runs))
-
-
-def _with_named_axes(structures: Mapping[str, Structure], runs: Runs) -> Runs:
-    fields = dict(runs.fields)
-    for name in fields.keys() & structures.keys():
-        if axes := structures[name].axes:
+def completed(study: Study, collected: Collected, design: Design, ids: list[str] | None = None) -> Runs:
+    """Returns the runs with their derived outputs, each series as its steps, and each field as a vector."""
+    settings, outputs = study.settings, collected.outputs
+    any_succeeded = any(
+        isinstance(output, Output) or np.isfinite(output).any() for output in outputs.values()
+    )
+    structures = settings.structures if any_succeeded else {}
+    for name in [*outputs, *(settings.derived if any_succeeded else ())]:
+        if name in settings.derived and any_succeeded:
+            with under(f"derived.{name}"):
+                derive(name, settings.derived[name], collected, study.law, design)
+        if name in structures and (axes := structures[name].axes):
             with under(f"outputs.{name}.axes"):
-                fields[name] = replace(fields[name], geometry=fields[name].geometry.named(axes))
-    return replace(runs, fields=fields)
+                outputs[name] = _with_axes(outputs[name], axes)
+    if unknown := structures.keys() - outputs.keys():
+        raise InputError(
+            f"outputs.{min(unknown)}: the runs have no such output. {nearest(min(unknown), outputs)}"
+        )
+
+    table = _Columns(study, collected)
+    for name in list(outputs):
+        with under(f"outputs.{name}"):
+            table.add(name, outputs.pop(name), structures.get(name, Structure.model_validate({})))
+    y = np.column_stack(list(table.columns.values()))
+    reasons = {row: collected.reason(row) for row in np.flatnonzero(np.isnan(y).any(axis=1)).tolist()}
+    return replace(
+        listed_runs(study.law, design, list(table.columns), y, reasons, ids),
+        series=table.series,
+        vectors=table.vectors,
+        field_ranges=table.ranges,
+        derived=table.derived,
+        notes=collected.notes,
+        doubts=collected.doubts,
+        events=collected.events,
+    )
 
 
-def _reduced(structures: Mapping[str, Structure], as_is: list[str], runs: Runs) -> Runs:
-    """Returns the runs with a vector for each field and angle.
+def _with_axes(output: Array | Output, axes: list[str]) -> Output:
+    """Returns the output as a field whose axes have these names."""
+    if not isinstance(output, Output):
+        raise InputError("the runs give one number. Remove this key.")
 
-    Each field is checked here, as `kbsi.stages.checking` checks the other outputs.
-    """
-    if not np.isfinite(runs.y).any():
-        return replace(runs, fields={})
-    for name, structure in structures.items():
-        if name not in (*runs.outputs, *runs.series):
-            raise InputError(f"outputs.{name}: the runs have no such output. {nearest(name, runs.outputs)}")
-        if structure.axes and name not in runs.fields:
-            runs = _series_as_a_field(name, structure.axes, runs)
-    vectors, ranges = {}, {}
-    y, notes, doubts = runs.y, list(runs.notes), list(runs.doubts)
-    periods = {name: structure.period for name, structure in structures.items() if structure.period}
-    for name, field in runs.fields.items():
-        values = field.values
+    def renamed(array: DataArray) -> DataArray:
+        if len(axes) != array.ndim - 1:
+            raise InputError(
+                f"it has the shape {array.shape[1:]}, so give {counted(array.ndim - 1, 'name')}."
+            )
+        if array.attrs.get(MESH):
+            raise InputError("a mesh has coordinates of its own. Remove this key.")
+        if output.is_series and array.dims[1] not in array.coords:
+            array = array.assign_coords({array.dims[1]: steps_of(array)})
+        return (
+            array
+            if set(axes) == set(array.dims[1:])
+            else array.rename(dict(zip(array.dims[1:], axes, strict=True)))
+        )
+
+    return replace(output.mapped(renamed), is_series=False, names=())
+
+
+class _Columns:
+    """The table of the runs' outputs. A field's column only tells whether a run has it."""
+
+    def __init__(self, study: Study, collected: Collected) -> None:
+        self._settings, self._collected = study.settings, collected
+        self.columns: dict[str, Array] = {}
+        self.series: dict[str, dict[str, object]] = {}
+        self.vectors: dict[str, Vector] = {}
+        self.ranges: dict[str, tuple[float, float]] = {}
+        self.derived = 0  # how many of the last columns are
+
+    def add(self, name: str, output: Array | Output, structure: Structure) -> None:
+        before = len(self.columns)
+        if isinstance(output, Output) and not output.pieces:
+            self.columns[name] = np.full(output.count, np.nan)
+        elif isinstance(output, Output):
+            self._add_array(name, output.relative() if structure.relative else output, structure.period)
+        elif structure.relative:
+            raise InputError("relative is for a series, and the runs give one number. Remove this key.")
+        else:
+            self.columns[name] = output
+            if structure.period:
+                self.vectors[name] = Vector.of_an_angle(name, output, structure.period)
+        self.derived += (len(self.columns) - before) * (name in self._settings.derived)
+
+    def _add_array(self, name: str, output: Output, period: float | None) -> None:
+        collected = self._collected
+        reader = self._settings.model.read.get(name) if self._settings.model else None
+        array, faults = output.on_common_cells(reader.steps if reader and reader.at else None)
+        geometry, values = Geometry.of(array), array.values.reshape(len(array), -1)
+        for row, fault in faults.items():
+            collected.fail(np.array([row]), f"{name} does not match that of other runs: {fault}")
+        if output.is_ragged:
+            collected.notes.append(
+                f"The runs give {name} at different places, so it was interpolated linearly to "
+                f"{counted(geometry.size, 'step' if output.is_series else 'cell')}. Derived outputs use "
+                "each run's own values."
+            )
+        is_whole = output.has_value() & ~np.isin(range(len(values)), list(faults))
+        circling = np.zeros(geometry.size, bool)
+        if period:  # within half a period of their mean, angles are plain numbers
+            means = circular_mean(values, period)
+            values = unwrapped(values, means, period)
+            circling = (abs(values - means) > _NEAR_THE_OPPOSITE * period).any(axis=0)
+        if output.is_series and not np.isnan(values[is_whole]).any():
+            self._add_steps(name, output.names, steps_of(array).tolist(), geometry.axes[0], values, circling)
+            return
+        if output.is_series:  # one that ends sooner in some runs has cells without a value, as a field may
+            values = np.where(is_whole[:, None], values, np.nan)
+        if circling.any():
+            values, cells = np.where(circling, np.nan, values), counted(int(circling.sum()), "cell")
+            collected.notes.append(
+                f"The angle {name} goes all the way round in {cells}, so that part is masked."
+            )
+        self._add_field(name, values, geometry, is_an_angle=bool(period))
+        self.vectors[name] = replace(self.vectors[name], is_series=output.is_series)
+
+    def _add_steps(
+        self, name: str, names: Sequence[str], steps: list[float], axis: str, values: Array, circling: Array
+    ) -> None:
+        names = list(names or cell_names(name, steps))
+        self.columns |= zip(names, np.where(np.isinf(values), np.nan, values).T, strict=True)
+        self.series[name] = {"outputs": names, "axis": axis, "steps": steps}
+        if withheld := np.array(names)[circling].tolist():
+            reason = f"The angle goes all the way round in {listing(withheld)}, which is withheld."
+            self._collected.doubts.append(
+                Doubt(reason, "Analyse its sine and cosine as derived outputs.", withheld)
+            )
+
+    def _add_field(self, name: str, values: Array, geometry: Geometry, is_an_angle: bool) -> None:
+        """Adds a field's vector, and checks its values as `kbsi.stages.checking` does the other outputs."""
         extremes = np.column_stack([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
         extremes = np.where(np.isinf(extremes), np.nan, extremes.astype(float))
-        ranges[name] = float(np.fmin.reduce(extremes[:, 0])), float(np.fmax.reduce(extremes[:, 1]))
-        if name not in as_is:
-            _stop_if_ambiguous(name, values, ranges[name], name in periods)
-            doubts += outliers.wild_runs(name, extremes)
-        if name in periods:
-            values, circling = _around_their_means(values, periods[name])
-            field = replace(field, values=np.where(circling, np.nan, values))
-            if circling.any():
-                cells = counted(int(circling.sum()), "cell")
-                notes.append(f"The angle {name} goes all the way round in {cells}, so that part is masked.")
-        vectors[name] = Vector.of_a_field(name, field)
-        notes += _about_the_cells(vectors[name])
-    for name, period in periods.items():
-        if name in runs.series:
-            steps = runs.series[name]["outputs"]
-            columns = [runs.outputs.index(step) for step in steps]
-            y = y.copy()
-            y[:, columns], circling = _around_their_means(y[:, columns], period)
-            if circling_steps := np.array(steps)[circling].tolist():
-                reason = f"The angle goes all the way round in {listing(circling_steps)}, which is withheld."
-                doubts.append(
-                    Doubt(reason, "Analyse its sine and cosine as derived outputs.", circling_steps)
-                )
-        elif name not in vectors:
-            vectors[name] = Vector.of_an_angle(name, y[:, runs.outputs.index(name)], period)
-    return replace(runs, y=y, fields={}, vectors=vectors, field_ranges=ranges, notes=notes, doubts=doubts)
-
-
-def _series_as_a_field(name: str, axes: list[str], runs: Runs) -> Runs:
-    if name not in runs.series or len(axes) > 1:
-        what = "a flat series, so give one axis" if name in runs.series else "one number. Remove this key"
-        raise InputError(f"outputs.{name}.axes: the runs give {name} as {what}.")
-    series = dict(runs.series)
-    own = series.pop(name)
-    columns = [runs.outputs.index(step) for step in own["outputs"]]
-    values = runs.y[:, columns]
-    steps = Coordinate((axes[0],), np.array(own["steps"]), {})
-    field = Field(Geometry((axes[0],), (len(columns),), {axes[0]: steps}), values)
-    y = np.delete(runs.y, columns[1:], axis=1)
-    outputs = list(runs.outputs)
-    y[:, columns[0]] = np.where(np.isfinite(values).any(axis=1), PRESENT, np.nan)
-    outputs[columns[0] : columns[-1] + 1] = [name]
-    # A gap in some cells is no failure.
-    complete = np.isnan(y[runs.rows]).sum(axis=1) == 0
-    reasons = ["" if is_whole else reason for reason, is_whole in zip(runs.reasons, complete, strict=True)]
-    derived = runs.derived
-    if columns[0] >= len(runs.outputs) - runs.derived:  # the series is a derived output
-        derived -= len(columns) - 1
-    return replace(
-        runs,
-        outputs=outputs,
-        y=y,
-        series=series,
-        fields=runs.fields | {name: field},
-        reasons=reasons,
-        derived=derived,
-    )
+        self.ranges[name] = float(np.fmin.reduce(extremes[:, 0])), float(np.fmax.reduce(extremes[:, 1]))
+        if name not in self._settings.as_is:
+            _stop_if_ambiguous(name, values, self.ranges[name], is_an_angle)
+            self._collected.doubts += outliers.wild_runs(name, extremes)
+        vector = self.vectors[name] = Vector.of_a_field(name, values, geometry)
+        self.columns[name] = 0 * vector.scores[:, 0]
+        _remark_on_the_cells(vector, self._collected)
 
 
 def _stop_if_ambiguous(name: str, values: Array, ends: tuple[float, float], is_an_angle: bool) -> None:
@@ -127,33 +182,20 @@ def _stop_if_ambiguous(name: str, values: Array, ends: tuple[float, float], is_a
         raise StudyError(f"{question} Either answer repeats no run.")
 
 
-def _around_their_means(values: Array, period: float) -> tuple[Array, Array]:
-    """Returns the angles of each step or cell within half a period of their mean, to analyse as numbers.
-
-    It also returns a mask of the places that go all the way round, where that leaves a jump.
-    """
-    means = circular_mean(values, period)
-    angles = unwrapped(values, means, period)
-    return angles, np.asarray((abs(angles - means) > _NEAR_THE_OPPOSITE * period).any(axis=0))
-
-
-def _about_the_cells(vector: Vector) -> list[str]:
+def _remark_on_the_cells(vector: Vector, collected: Collected) -> None:
     basis, name = vector.basis, vector.name
-    kept = np.isfinite(basis.centre)
-    notes = []
     if not basis.varying.any() and np.isfinite(vector.scores).sum() > 1:
-        notes.append(
+        collected.notes.append(
             f"No cell of {name} varies, so it has no indices. Check that the inputs reach the model."
         )
-    if gappy := int(np.sum(kept & (basis.gaps > 0))):
-        notes.append(
-            f"In {counted(gappy, 'cell')} of {name}, up to {basis.gaps[kept].max():.0%} of the runs have no "
-            "value. The maps there rest on the other runs, and have wider intervals. The other cells are "
-            "not affected."
+    if vector.presence:
+        collected.notes.append(
+            f"In {counted(len(vector.presence.cells), 'cell')} of {name}, only some runs have a value. The "
+            f"maps there describe those runs, if they are at least {FEWEST_RUNS}. The indices of {name} as a "
+            "whole are those of the other cells."
         )
-    if rare := int(np.sum(~kept & (basis.gaps < 1))):
-        notes.append(
-            f"Fewer than {FEWEST_RUNS} runs have a value in {counted(rare, 'cell')} of {name}, so that part "
-            "is masked."
+    if basis.varying.any() and basis.gaps[basis.varying].all():
+        reason = f"No cell of {name} that varies has a value in every run, so it has no index as a whole."
+        collected.doubts.append(
+            Doubt(reason, "Go by its maps, or derive a number from it.", [name], maps=False)
         )
-    return notes

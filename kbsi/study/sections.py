@@ -30,12 +30,14 @@ class Label(Section):
 
 
 class Structure(Section):
-    """What makes an output a field or an angle."""
+    """How an output's values are laid out."""
 
     axes: OneOrMore[str] | None = Field(None, min_length=1)
     """Their names. This makes it a field."""
     period: Real | None = Field(None, gt=0)
     """This makes it an angle, as 360 does."""
+    relative: bool | None = None
+    """Whether its steps are fractions of each run's own span."""
 
     @field_validator("axes")
     @classmethod

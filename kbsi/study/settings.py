@@ -56,8 +56,8 @@ class Settings(Section):
     """The exponent. With 0.5 the quadratic kernel gives Sobol' indices."""
     level: Real = Field(0.95, ge=0.5, lt=1)
     """Of intervals. Tests use 1 - level."""
-    standardise: bool = False
-    """Give every output the same weight in the joint index."""
+    standardise: bool = True
+    """Whether distinct outputs weigh the same in the joint index. If not, they count in their own units."""
     tolerance: Real | None = Field(None, gt=0, lt=1)
     """Run in rounds until every half-width is within it."""
     as_is: OneOrMore[str] = []

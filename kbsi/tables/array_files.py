@@ -12,6 +12,7 @@ import numpy as np
 
 from kbsi.base.errors import InputError
 from kbsi.fields.geometry import MOST_FIELD_VALUES
+from kbsi.tables.conventions import PLACE, references
 from kbsi.tables.text import tidy
 
 if TYPE_CHECKING:
@@ -76,7 +77,8 @@ def _variables(place: str, values: Any, axes: Sequence[str] = (), attributes: An
     texts = {
         key: text.decode(errors="replace") if isinstance(text, bytes) else text for key, text in attributes
     }
-    yield tidy(place), xr.DataArray(values, None, dims, tidy(place.rpartition("/")[2]), texts).squeeze()
+    place = texts[PLACE] = tidy(place)
+    yield place, xr.DataArray(values, None, dims, place.rpartition("/")[2], texts).squeeze()
 
 
 def _as_array(values: Any) -> Any:
@@ -114,8 +116,8 @@ def _from_hdf5(path: Path, wanted: Sequence[str]) -> Variables:
 
     with h5py.File(path) as file:
         places = ["/"]
-        file.visit(places.append)
-        items = list(map(file.get, places))
+        file.visit_links(places.append)
+        items = [item for place in places if (item := file.get(place)) is not None]
         if any(_NETCDF_ATTRIBUTES & set(item.attrs) for item in items):
             yield from _from_netcdf(path, wanted)
             return
@@ -140,8 +142,11 @@ def _from_netcdf(path: Path, wanted: Sequence[str], memory: bytes | None = None)
         groups = [file]
         for group in groups:
             groups.extend(group.groups.values())
+        attributes = [vars(variable) for group in groups for variable in group.variables.values()]
+        needed = [name for known in attributes for name in references(known, "coordinates", "cell_measures")]
+        for group in groups:
             for name, variable in group.variables.items():
-                values = _values_of(name, variable, wanted)
+                values = _values_of(name, variable, wanted and [*wanted, *needed])
                 if variable.dtype == "S1" and np.ndim(values) == 2:  # words, as rows of letters
                     values = np.array(list(map(b"".join, np.ma.filled(values, b""))))
                 axes = ["" if axis.startswith("phony_dim") else axis for axis in variable.dimensions]

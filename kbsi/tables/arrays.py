@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from kbsi.base.arrays import as_floats
 from kbsi.base.errors import InputError, ReadingError, listing
-from kbsi.fields.geometry import PRESENT, Coordinate, Field, Geometry
+from kbsi.fields.geometry import Geometry
+from kbsi.fields.output import Output
+from kbsi.tables.conventions import with_coordinates
 from kbsi.tables.ids import named_like_a_step
-from kbsi.tables.table import INDEX, MOST_COLUMNS, Table, Wanted, series_of, steps_of
+from kbsi.tables.table import INDEX, MOST_COLUMNS, Table, Wanted, series_of, standing_for, steps_of
 from kbsi.tables.text import to_add
-
-_ATTRIBUTES = {"units", "calendar", "long_name", "standard_name", "positive"}
 
 
 def table_of_arrays(arrays: dict[str, Any], source: str, wanted: Wanted) -> Table:
@@ -29,8 +29,8 @@ def table_of_arrays(arrays: dict[str, Any], source: str, wanted: Wanted) -> Tabl
         if array.ndim == 1:
             columns[name] = array.values
         elif array.ndim > 2 or name in wanted.with_axes or array.shape[1] > MOST_COLUMNS:
-            fields[name] = field_of(array)
-            columns[name] = np.where(fields[name].present, PRESENT, np.nan)
+            fields[name] = Output.of(Geometry.of(array[0]).labelled(as_floats(array.values)), is_series=False)
+            columns[name] = standing_for(fields[name])
         else:
             vectors = [(key, vector) for key, vector in array[0].coords.items() if _is_a_coordinate(vector)]
             matrix = series_of(name, array, *next(iter(vectors), ("position", range(1, 1 + array.shape[1]))))
@@ -41,45 +41,6 @@ def table_of_arrays(arrays: dict[str, Any], source: str, wanted: Wanted) -> Tabl
                 series[name] = matrix
                 columns |= steps_of(matrix)
     return Table(source, pd.DataFrame(columns), series=series, other_series=other_series, fields=fields)
-
-
-def field_of(array: Any) -> Field:
-    """Returns the field of a DataArray whose first axis is that of the runs."""
-    coordinates = {
-        name: Coordinate(
-            places.dims,
-            places.values if places.dtype.kind in "fiuM" else places.values.astype(str),
-            {key: str(text) for key, text in places.attrs.items() if key in _ATTRIBUTES},
-        )
-        for name, places in array[0].coords.items()
-        if places.dims
-    }
-    unit = str(array.attrs.get("units", ""))
-    return Field.of(array.values, Geometry(array.dims[1:], array.shape[1:], coordinates, unit))
-
-
-def with_coordinates(array: Any, others: Collection[Any]) -> Any:
-    """Returns a file's array (runs, ...) with the coordinates that the file's other arrays hold for it.
-
-    An axis without a name takes the only rising vector of its length, if no other axis has that length.
-    """
-    for k, axis in enumerate(array.dims[1:]):
-        if re.fullmatch(r"\d+'*", axis):
-            rising = [other for other in others if other.dims == (axis,) and _is_a_coordinate(other)]
-            if len(rising) == 1 and rising[0].name != array.name and f"{axis}'" not in array.dims:
-                array = array.assign_coords({rising[0].name: rising[0]}).swap_dims({axis: rising[0].name})
-            else:
-                array = array.rename({axis: f"axis_{k}"})
-    listed = re.split(r"[\s:]+", f"{array.attrs.get('coordinates')} {array.attrs.get('cell_measures')}")
-    return array.assign_coords(
-        {
-            other.name: other.variable
-            for other in others
-            if other.name != array.name
-            and (other.dims == (other.name,) or other.name in listed)
-            and other.sizes.items() <= array.sizes.items()
-        }
-    )
 
 
 def table_of_variables(variables: dict[str, Any], source: str, wanted: Wanted, run_axis: str | None) -> Table:
@@ -115,13 +76,19 @@ def table_of_variables(variables: dict[str, Any], source: str, wanted: Wanted, r
             array = array.assign_coords(
                 {steps.name: (axis, steps.values) for steps in filter(_is_a_coordinate, vectors)}
             )
-        arrays[INDEX if name == runs else name] = with_coordinates(array, usable.values())
+        arrays[INDEX if name == runs else name] = _labelled(array, usable.values())
     table = table_of_arrays(arrays, source, wanted)
     if unused := sorted(variables.keys() - {runs, *arrays}):
         table.notes.append(
             f"{source}: these variables are neither inputs nor outputs: {listing(unused, 20)}."
         )
     return table
+
+
+def _labelled(array: Any, others: Collection[Any]) -> Any:
+    """Returns an array (runs, ...) with the coordinates of one run's cells."""
+    first = with_coordinates(array[0], others)
+    return array.rename(dict(zip(array.dims[1:], first.dims, strict=True))).assign_coords(first.coords)
 
 
 def _is_a_coordinate(array: Any) -> bool:

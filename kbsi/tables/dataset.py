@@ -6,19 +6,20 @@ import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.fields.geometry import Field
+from kbsi.fields.output import Output
 from kbsi.tables.ids import counts_rows, id_columns
 from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled
 from kbsi.tables.joining import joined
 from kbsi.tables.long import by_run
 from kbsi.tables.output_columns import failed_by_status, output_values, outputs_in, status_columns
-from kbsi.tables.table import INDEX, Choices, Table, heading, steps_of
+from kbsi.tables.table import INDEX, Choices, Table, heading
 from kbsi.tables.text import check_decoded
 
 
@@ -31,16 +32,16 @@ class Dataset:
     y: Array  # NaN where a run failed
     reasons: dict[int, str]  # by row
     notes: list[str]
-    series: dict[str, dict[str, Any]]
     classes: list[str]  # the outputs that are events, as 0 or 1
     inactive: dict[str, Array]  # by input, the rows in which it is switched off
-    fields: dict[str, Field]
+    arrays: dict[str, Output]  # the series, whose steps are among the outputs, and the fields
 
     @property
-    def single(self) -> list[str]:
-        """Returns the outputs that are no step of a series."""
-        steps = {name for series in self.series.values() for name in series["outputs"]}
-        return [name for name in self.outputs if name not in steps]
+    def named(self) -> dict[str, Array | Output]:
+        """Returns the outputs by name, with each series in the place of its steps."""
+        wholes = {step: name for name, array in self.arrays.items() for step in array.names}
+        names = [wholes.get(name, name) for name in self.outputs]
+        return {name: self.arrays.get(name, column) for name, column in zip(names, self.y.T, strict=True)}
 
 
 def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
@@ -88,6 +89,17 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
         notes.append(f"Set aside, as no inputs: {listing(aside, most=20)}.")
 
     by_name, steps = dict(zip(outputs, values.T, strict=True)), set(results.expanded(results.series))
+    arrays = {
+        name: series.mapped(partial(_with_values, np.column_stack([by_name[step] for step in series.names])))
+        for name, series in results.series.items()
+        if outputs.keys() >= set(series.names)
+    }
+    for name, numbers in outputs.items():
+        if cells := results.fields.get(numbers.name):
+            cells = cells.take(np.where(np.isfinite(by_name[name]), np.arange(len(values)), -1))
+            arrays[name] = cells.mapped(
+                lambda array: _with_values(without_markers(array.values, choices.failed_value), array)
+            )
     return Dataset(
         source=listing(dict.fromkeys([x.source, results.source])),
         ids=x.text(ids[0]).tolist() if ids else list(map(str, range(1, len(x) + 1))),
@@ -96,18 +108,9 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
         y=values,
         reasons=reasons,
         notes=notes,
-        series={
-            name: {"outputs": list(steps_of(array)), "axis": array.axis, "steps": array.step.values.tolist()}
-            for name, array in results.series.items()
-            if outputs.keys() >= steps_of(array).keys()
-        },
         classes=[name for name in outputs if name not in steps and _is_an_event(by_name[name])],
         inactive=inactive,
-        fields={
-            name: _in_runs(field, np.isfinite(by_name[name])).without_markers(choices.failed_value)
-            for name, numbers in outputs.items()
-            if (field := results.fields.get(numbers.name))
-        },
+        arrays=arrays,
     )
 
 
@@ -155,8 +158,5 @@ def _is_an_event(numbers: Array) -> bool:
     return np.array_equal(np.unique(numbers[np.isfinite(numbers)]), [0, 1])
 
 
-def _in_runs(field: Field, is_good: Array) -> Field:
-    """Returns the field with values in the good runs only."""
-    if np.array_equal(is_good, field.present):
-        return field
-    return Field(field.geometry, np.where(is_good[:, None], field.values, np.nan))
+def _with_values(values: Array, array: Any) -> Any:
+    return array.copy(deep=False, data=values)

@@ -1,54 +1,36 @@
-"""A field from a variable of a file of arrays, or from a mesh file."""
+"""One run's variable, from a file of arrays or from a mesh file."""
 
 from __future__ import annotations
 
-import io
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from kbsi.base.errors import InputError, KbsiError, nearest
-from kbsi.fields.geometry import CELL, POINT, Field, Geometry
-from kbsi.fields.mesh import Mesh
 from kbsi.tables.array_files import arrays_in
-from kbsi.tables.arrays import field_of, with_coordinates
-from kbsi.tables.table import INDEX
+from kbsi.tables.conventions import with_coordinates
+from kbsi.tables.mesh_files import is_a_mesh, variable_on_a_mesh
+
+if TYPE_CHECKING:
+    from xarray import DataArray
 
 
-def read_field(path: Path, name: str) -> Field:
-    """Returns the named field of a single run. A variable without an axis gives a single number."""
+def read_variable(path: Path, name: str, along: str | None = None) -> DataArray:
+    """Returns a variable with its coordinates. `along` names the one of an axis that the file leaves bare."""
     try:
+        if is_a_mesh(path):
+            return variable_on_a_mesh(path, name)
         variables = arrays_in(path, [name])
-        if variables is None:
-            return _from_a_mesh(path, name)
-    except KbsiError:
+    except (KbsiError, MemoryError):
         raise
     except (Exception, SystemExit) as error:  # each library has errors of its own, and meshio exits
-        cause = f" ({error})" if isinstance(error, Exception) and str(error) else ""
-        raise InputError(f"{path.name} is no whole NetCDF, HDF5, MATLAB or mesh file{cause}") from None
-    if name not in variables:
-        raise InputError(f"{path.name} has no variable '{name}'. {nearest(name, variables)}")
+        raise InputError(
+            f"{path.name} is damaged, or holds a part that is not read ({error!s:.200})"
+        ) from None
+    if variables is None:
+        raise InputError(f"{path.name} is in no format that kbsi reads. Write NetCDF, HDF5, MATLAB or VTK")
+    for wanted in filter(None, [name, along]):
+        if wanted not in variables:
+            raise InputError(f"{path.name} has no variable '{wanted}'. {nearest(wanted, variables)}")
     if variables[name].dtype.kind != "f":
         raise InputError(f"'{name}' in {path.name} holds no real numbers")
-    return field_of(with_coordinates(variables[name].expand_dims(INDEX), variables.values()))
-
-
-def _from_a_mesh(path: Path, name: str) -> Field:
-    import meshio
-
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        read = meshio.read(path)
-    if name not in read.point_data and name not in read.cell_data:
-        known = [*read.point_data, *read.cell_data]
-        raise InputError(f"{path.name} has no variable '{name}'. {nearest(name, known)}")
-    points = np.pad(np.asarray(read.points, float), [(0, 0), (0, 3 - read.points.shape[1])])
-    mesh = Mesh(
-        points, [block.type for block in read.cells], [np.asarray(block.data) for block in read.cells]
-    )
-    axis = POINT if name in read.point_data else CELL
-    values = np.asarray(read.point_data[name] if axis == POINT else np.concatenate(read.cell_data[name]))
-    values = values.reshape(len(values), *(size for size in values.shape[1:] if size > 1))
-    return Field.of(
-        values[None].astype(values.dtype.newbyteorder("=")), Geometry.on_a_mesh(mesh, axis, values.shape)
-    )
+    return with_coordinates(variables[name], variables.values(), along and str(variables[along].name))

@@ -59,7 +59,7 @@ def sure_inputs(table: Table, columns: dict[str, str]) -> dict[str, str]:
         elif name not in doubts:
             inputs[name] = column
     for name, series in table.other_series.items():
-        if np.ptp(np.nan_to_num(series), axis=0).any():
+        if series.pieces[1:] or np.ptp(np.nan_to_num(series.pieces[0].array), axis=0).any():
             doubts[f"mean({name})"] = f"{name} is a series, which may be an input or a further result"
     if doubts:
         raise InputError(

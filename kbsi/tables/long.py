@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted
+from kbsi.fields.output import Output, Piece
 from kbsi.tables.ids import may_name_runs, named_like_a_step
 from kbsi.tables.numbers import marks_failure
-from kbsi.tables.table import INDEX, Choices, Table, series_of, steps_of
+from kbsi.tables.table import INDEX, Choices, Table, series_of, standing_for, steps_of
 from kbsi.tables.times import axis_in
 
 _REPLICATE = re.compile(r"rep(l|licate|lication|etition|eat)?|seed", re.IGNORECASE)
@@ -51,22 +51,32 @@ def by_run(table: Table, choices: Choices) -> Table:
     axis, steps = axis_in(table, step, False, choices.dates)
     rows = np.lexsort([steps, runs])
     parts = np.split(rows, np.flatnonzero(np.diff(runs.values[rows])) + 1)
-    common, how = _common_steps(
-        [steps[part] for part in parts], f"{table.source}: the runs share no range of {axis}"
-    )
-    other_series = {}
+    by_steps: dict[bytes, list[int]] = {}
+    for run, part in enumerate(parts):
+        by_steps.setdefault(steps[part].tobytes(), []).append(run)
+    axis, other_series = axis.strip("[]"), {}
     for name, column in (changing | outputs).items():
-        numbers = table.numbers[column].values
-        values = [np.interp(common, steps[part], numbers[part], np.nan, np.nan) for part in parts]
-        other_series[name] = series_of(name, values, axis.strip("[]"), common)
-    series = {name: other_series.pop(name) for name in outputs or changing}
-    wide = wide.join([pd.DataFrame(steps_of(array), wide.index) for array in series.values()])
-    note = (
-        f"{table.source} has a row for each value of {axis}, and was read as {counted(len(parts), 'run')} "
-        f"with a series of {counted(len(common), 'step')} each.{how}"
-    )
+        pieces = []
+        for alike in by_steps.values():
+            places = np.array([parts[run] for run in alike])
+            series = series_of(name, table.numbers[column].values[places], axis, steps[places[0]])
+            pieces.append(Piece(np.array(alike), series.pieces[0].array))
+        other_series[name] = Output(len(parts), pieces, is_series=True) if pieces[1:] else series
+    chosen = {name: other_series.pop(name) for name in outputs or changing}
+    # Runs that share their steps give a column for each. Any others keep their own.
+    ragged = chosen if len(by_steps) > 1 else {}
+    columns = [
+        {name: standing_for(output)} if ragged else steps_of(output) for name, output in chosen.items()
+    ]
+    note = f"{table.source} has a row for each value of {axis}, and was read as {counted(len(parts), 'run')}."
     return replace(
-        table, cells=wide, headed=True, notes=[*table.notes, note], series=series, other_series=other_series
+        table,
+        cells=wide.join([pd.DataFrame(named, wide.index) for named in columns]),
+        headed=True,
+        notes=[*table.notes, note],
+        series={} if ragged else chosen,
+        other_series=other_series,
+        fields=ragged,
     )
 
 
@@ -90,16 +100,3 @@ def _constant_columns(table: Table, columns: list[str], runs: Any, inputs: list[
                 f"--id, or name a summary, as in --inputs 'mean({column})'.",
             )
     return firsts.loc[~runs.duplicated(), ~differs.any().astype(bool)]
-
-
-def _common_steps(steps: list[Array], fault: str) -> tuple[Array, str]:
-    """Returns the steps of the series, and a remark if they are not the runs' own."""
-    common = np.unique(np.concatenate(steps))
-    # Runs that share their steps as far as each goes keep them.
-    if all(np.ptp(np.searchsorted(common, of_a_run)) < len(of_a_run) for of_a_run in steps):
-        return common, ""
-    start, stop = max(map(np.min, steps)), min(map(np.max, steps))
-    if start >= stop:
-        raise InputError(f"{fault}. Check --along and --id.")
-    count = int(np.median(list(map(len, steps))))
-    return np.linspace(start, stop, count), " The runs' own steps differ, so they were interpolated."

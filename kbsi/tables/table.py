@@ -13,14 +13,15 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, nearest
-from kbsi.base.expressions import ALONG_A_SERIES
-from kbsi.fields.geometry import Field
+from kbsi.base.expressions import REDUCTIONS
+from kbsi.fields.geometry import Geometry
+from kbsi.fields.output import Output
+from kbsi.fields.places import cell_names
 from kbsi.tables.numbers import decimal_of, numbers_of, written
 from kbsi.tables.text import check_decoded, folded, tidy
 
 if TYPE_CHECKING:  # a study without a table starts without these
     from pandas import DataFrame, Series
-    from xarray import DataArray
 
 INDEX = "(index)"  # the column that holds a pandas index, and the axis of the runs
 MOST_ROWS = 1_000_000
@@ -91,9 +92,9 @@ class Table:
     notes: list[str] = field(default_factory=list)
     preamble: str = ""  # the text above the runs
     has_an_index: bool = False  # it came from pandas
-    series: dict[str, DataArray] = field(default_factory=dict)  # those whose steps are among the columns
-    other_series: dict[str, DataArray] = field(default_factory=dict)
-    fields: dict[str, Field] = field(default_factory=dict)  # by the column that stands for each
+    series: dict[str, Output] = field(default_factory=dict)  # those whose steps are among the columns
+    other_series: dict[str, Output] = field(default_factory=dict)
+    fields: dict[str, Output] = field(default_factory=dict)  # any others, by the column that stands for each
 
     def __post_init__(self) -> None:
         check_size(self.source, *self.cells.shape)
@@ -157,9 +158,7 @@ class Table:
     def expanded(self, names: Iterable[str]) -> list[str]:
         """Returns the names, with each series' name replaced by those of its steps."""
         return [
-            step
-            for name in names
-            for step in (steps_of(self.series[name]) if name in self.series else [name])
+            step for name in names for step in (self.series[name].names if name in self.series else [name])
         ]
 
     def find(self, name: str | None) -> str | None:
@@ -187,9 +186,8 @@ class Table:
         if name.isdecimal() and 1 <= int(name) <= self.cells.shape[1]:
             return self.cells.columns[int(name) - 1]
         summary, _, series = name.removesuffix(")").partition("(")
-        if summary in ALONG_A_SERIES and series in self.other_series:
-            array = self.other_series[series]
-            self.cells[name] = self.numbers[name] = ALONG_A_SERIES[summary](array.values, array.step.values)
+        if summary in REDUCTIONS and series in self.other_series:
+            self.cells[name] = self.numbers[name] = self.other_series[series].reduced(summary)
             return name
         check_decoded(self.cells, self.source)
         hint = nearest(name, [*self.series, *self.cells])
@@ -201,25 +199,22 @@ def heading(column: str) -> str:
     return re.sub(r" ?\(column \d+\)$", "", column)
 
 
-def series_of(name: str, values: Any, axis: str, steps: Any) -> DataArray:
-    """Returns values (runs, steps) as a series, which has the name of its axis as an attribute."""
-    from xarray import DataArray
-
-    return DataArray(
-        np.where(np.isfinite(values), np.asarray(values, float), np.nan),
-        {"step": np.asarray(steps, float)},
-        [INDEX, "step"],
-        name,
-        {"axis": axis},
+def series_of(name: str, values: Any, axis: str, steps: Any) -> Output:
+    steps = np.asarray(steps, float)
+    return Output.of(
+        Geometry.along(axis, steps).labelled(np.asarray(values, float)), True, cell_names(name, steps)
     )
 
 
-def steps_of(series: DataArray) -> dict[str, Array]:
-    """Returns a column for each step of a series, named by the step or, if two look alike, by position."""
-    names = [f"{series.name}[{step:g}]" for step in series.step.values]
-    if len(set(names)) < len(names):
-        names = [f"{series.name}[{k + 1}]" for k in range(len(names))]
-    return dict(zip(names, series.values.T, strict=True))
+def steps_of(series: Output) -> dict[str, Array]:
+    return dict(zip(series.names, series.pieces[0].array.values.T, strict=True))
+
+
+def standing_for(output: Output) -> Array:
+    """Returns a column that has a number wherever a run has the output. Nobody takes π for a marker."""
+    return np.where(
+        output.has_value() if output.is_series else np.isfinite(output.reduced("max")), np.pi, np.nan
+    )
 
 
 def check_size(source: object, rows: int, columns: int) -> None:

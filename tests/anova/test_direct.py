@@ -43,6 +43,7 @@ def test_the_vector_model_matches_its_true_indices(own_model):
         "direct",
         10**6,
         dependence=dependency_model if own_model else {"correlation": [["x1", "x2", -0.6]]},
+        standardise=False,
         kernels=[
             "l1",
             "l2",

@@ -8,15 +8,20 @@ from hypothesis import strategies as st
 
 from kbsi import InputError
 from kbsi.base.expressions import FUNCTIONS, Operand, parse, scalar
+from kbsi.fields.geometry import Geometry
+from kbsi.fields.output import Output
 
 VALUES = {"a": 1.5, "b": -0.25, "lambda": 3.0, "T (K)": 300.0}
-SERIES = Operand(np.array([[0.0, 4, 2], [1, np.nan, 3]]), (0, 1, 3))
+SERIES = Operand(
+    Output.of(Geometry.along("t", [0, 1, 3]).labelled(np.array([[0, 4, 2], [1, np.nan, 3]])), True)
+)
 
 
 def value(text):
     expression = parse(text, VALUES)
     expression.check_names([*VALUES, "v"], "input")
-    return expression.evaluate({name: scalar(x) for name, x in VALUES.items()} | {"v": SERIES}).values
+    values = expression.evaluate({name: scalar(x) for name, x in VALUES.items()} | {"v": SERIES}).values
+    return values.on_common_cells()[0].values if isinstance(values, Output) else values
 
 
 def joined(inner):

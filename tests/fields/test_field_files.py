@@ -79,16 +79,16 @@ def test_each_reader_gives_the_cells_in_their_places(tmp_path, kind):
     assert field.basis.centre + field.scores @ field.basis.loadings == pytest.approx(
         expected.reshape(4, -1), rel=1e-5
     )
-    assert kind == "json" or field.geometry.along("col").values.tolist() == [1, 2, 4]
+    assert kind == "json" or field.geometry.cells.col.values.tolist() == [1, 2, 4]
 
 
 @given(st.permutations(range(12)), st.integers(6, 12))
 def test_a_long_table_may_list_any_cells_in_any_order(order, count):
     cells = np.array(order[:count])
     found = on_a_grid(cells * 1.0, pd.DataFrame({"row": cells // 4, "col": cells % 4}), "table")
-    rows, cols = (found.geometry.on_cells(found.geometry.along(axis)).ravel() for axis in ("row", "col"))
+    rows, cols = np.meshgrid(found.row, found.col, indexing="ij")
     expected = np.where(np.isin(4 * rows + cols, cells), 4 * rows + cols, np.nan)
-    assert found.values[0] == pytest.approx(expected, nan_ok=True)
+    assert found.values == pytest.approx(expected, nan_ok=True)
 
 
 def study(folder, **keys):

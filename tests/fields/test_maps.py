@@ -9,7 +9,6 @@ from scipy import stats
 
 import kbsi
 from kbsi.fields.basis import principal_components
-from kbsi.fields.geometry import Field, Geometry
 from tests.support.helpers import BUDGETS, THREE, pick
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -164,6 +163,6 @@ def test_outputs_in_different_units_get_a_line_each():
 def test_the_components_give_a_field_of_low_rank_back(seed, rank, unit):
     rng = np.random.default_rng(seed)
     values = unit * (5 + rng.normal(size=(30, rank)) @ rng.normal(size=(rank, 50)))
-    scores, basis = principal_components(Field(Geometry.unnamed([50]), values))
+    scores, basis = principal_components(values, np.arange(30), np.ones(50))
     assert scores.shape[1] == rank
     assert (basis.centre + scores @ basis.loadings) / unit == pytest.approx(values / unit, abs=1e-4)

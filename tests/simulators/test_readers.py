@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kbsi import InputError
 from kbsi.base.errors import ReadingError
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
@@ -42,7 +43,8 @@ def test_every_way_to_read_an_output(tmp_path):
         "v": table | {"along": "1"},
     }
     found = outcome(tmp_path, ["p", "q", *readers], **readers)
-    assert found.values == [1000, -4, 2500, 4.7e-6, 8, 5, 9, 2, 5.5, 5, 7, 9, 5, 6, 9]
+    assert found.values == [1000, -4, 2500, 4.7e-6, 8, 5, 9, 2, 5.5, 0, 5, 6, 9]
+    assert found.fields["even"].values.tolist() == [[5, 6, 7, 9]]  # with its own step at 0.5
     assert (found.layout[-1].axis, found.layout[-1].steps) == ("time", (0, 0.5, 2))
 
 
@@ -51,7 +53,7 @@ def test_every_way_to_read_an_output(tmp_path):
     [
         ({"file": "*/t.csv", "column": "v"}, "matches a/t.csv and b/t.csv; narrow it"),
         ({"file": "a/t.csv", "column": "v", "row": 3}, "2 rows, and no row 3"),
-        ({"file": "a/t.csv", "column": "v", "along": "t", "at": [0.5, 2]}, "is not extrapolated"),
+        ({"file": "a/t.csv", "column": "v", "along": "t", "at": [1.5, 2]}, "is not extrapolated"),
         ({"regex": r"R = (\S+)"}, "'failed' in stdout.txt is no number"),
         ({"regex": r"t50 = (\S+)"}, "the log says 'Error: measure t50: out of interval'"),
     ],
@@ -109,7 +111,7 @@ def test_conditions_judge_stored_runs_too(tmp_path):
     assert "log.txt says 'not converged' (fail_if)" in runs.reasons[runs.x[:, 0].argmin()]
 
 
-# v = x1 t, at steps that depend on x2. Where x3 > 0.8 it is aborted halfway.
+# v = x1 t, at steps that depend on x2. Where x3 > 0.8 it ends at a quarter.
 UNEVEN = """awk -v a=$1 -v b=$2 -v c=$3 'BEGIN { n = 5 + int(40 * b); print "t v"
 for (k = 0; k <= (c > 0.8 ? n / 2 : n); k++) printf "%.9g %.9g\\n", 2 * (k / n)^2, a * 2 * (k / n)^2 }'"""
 
@@ -120,14 +122,27 @@ def test_uneven_steps_are_interpolated_and_never_extrapolated(tmp_path):
         return simulate(tmp_path, shell(UNEVEN, "{{x1}}", "{{x2}}", "{{x3}}", read=read), 20)
 
     runs = run()[0]
-    steps, aborted = np.array(runs.series["v"]["steps"]), runs.x[:, 2] > 0.8
+    v, is_short = runs.vectors["v"], runs.x[:, 2] > 0.8
+    steps = v.geometry.cells.t.values
     assert steps == pytest.approx(np.linspace(0, 2, 51))
-    assert runs.y[~aborted] == pytest.approx(runs.x[~aborted, :1] * steps, abs=1e-7)
-    assert list(runs.failed) == list(aborted)
-    assert np.isnan(runs.y[aborted][:, steps > 0.5]).all()
-    assert "interpolated linearly to 51 steps from 0 to 2" in runs.notes[0]
+    values = v.basis.centre + v.scores @ v.basis.loadings
+    assert values[~is_short] == pytest.approx(runs.x[~is_short, :1] * steps, abs=0.01)
+    assert not runs.failed.any()
+    assert v.basis.gaps[steps > 0.5] == pytest.approx(is_short.mean())
+    assert "interpolated linearly to 51 steps" in runs.notes[0]
     runs, made, _ = run(at=[0.1, 0.2])
     assert (made, runs.outputs, runs.failed.any()) == (0, ["v[0.1]", "v[0.2]"], False)
+    assert runs.y == pytest.approx(runs.x[:, :1] * [0.1, 0.2], abs=1e-7)
+    with pytest.raises(InputError, match="no run reaches the step 3"):
+        run(at=[0.1, 3])
+
+
+def test_a_derived_output_sees_the_own_steps_within_the_span_of_at(tmp_path):
+    script = 'printf "t v\\n0 9\\n1 0\\n1.5 %s\\n2 0\\n" $1'
+    model = shell(script, "{{x1}}", read={"v": {"column": "v", "along": "t", "at": [1, 2]}})
+    runs = simulate(tmp_path, model, 4, derived={"peak": "max(v)"})[0]
+    assert runs.outputs == ["v[1]", "v[2]", "peak"]
+    assert runs.y[:, 2] == pytest.approx(runs.x[:, 0])
 
 
 @pytest.mark.parametrize(

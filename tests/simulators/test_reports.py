@@ -112,7 +112,7 @@ REPORT = """Run 7 of 9, with 2 nodes
             [1.5, 2.5, 3.5],
             (84600, 85500, 86400),
         ),
-        ({"after": "Node 18", "column": "Maximum", "along": "Date", "at": ["23:37:30"]}, [0.15], (85050,)),
+        ({"after": "Node 18", "column": "Maximum", "along": "Date", "at": ["23:37:30"]}, [0.15], ()),
         ({"after": "Node  18", "column": "Average Depth"}, [0.01, np.nan, 0.03], ()),
         ({"after": "Node 18", "column": "3", "row": -1}, [3.5], ()),
         ({"after": "<<< Node 1", "column": "Inflow", "along": "Time"}, [7, 8], (82800, 90000)),
@@ -234,15 +234,12 @@ def test_dates_count_days_and_a_doubtful_order_is_refused(tmp_path):
     assert values is None and "dates: " in said
 
 
-def test_runs_with_unequal_numbers_of_matches_share_the_first(tmp_path):
+def test_runs_with_unequal_numbers_of_matches_keep_them_all(tmp_path):
     script = "echo r $1; echo r 2; case $1 in 0.[0-2]*) ;; *) echo r 3;; esac"
-    runs = simulate(tmp_path, shell(script, "{{x1}}", read={"r": {"regex": r"r (\S+)", "all": True}}))[0]
-    assert (runs.outputs, runs.failed.any(), runs.y[:, 0].tolist()) == (
-        ["r[1]", "r[2]"],
-        False,
-        runs.x[:, 0].tolist(),
-    )
-    assert "the first 2 of each" in runs.notes[0]
+    model = shell(script, "{{x1}}", read={"r": {"regex": r"r (\S+)", "all": True}})
+    runs = simulate(tmp_path, model, derived={"start": "r[1]", "final": "last(r)"})[0]
+    assert (runs.outputs, runs.failed.any()) == (["r", "start", "final"], False)
+    assert runs.y[:, 1:].T.tolist() == [runs.x[:, 0].tolist(), np.where(runs.x[:, 0] < 0.3, 2, 3).tolist()]
 
 
 def test_a_solver_starts_in_its_directory(tmp_path):

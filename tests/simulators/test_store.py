@@ -38,7 +38,7 @@ def test_stored_runs_of_format_1_are_not_made_again(format_1, name):
             *sampling.simulate(study, simulator, design, slice(0, design.size), store), strict=True
         )
         assert not any(made)
-        y = collect(study.law, design, chunks, None, []).y[:, 0]
+        y = collect(design.size, chunks, None, []).outputs["y"]
         assert y == pytest.approx(base(design.at(np.arange(design.size))))
 
 

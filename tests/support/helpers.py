@@ -51,6 +51,12 @@ def pick(table, column="estimate", **where):
     return table[column].to_numpy()
 
 
+def steps_in(data, series):
+    """The steps of a series in the runs that a table gave."""
+    array = data.arrays[series].pieces[0].array
+    return array[array.dims[1]].values.tolist()
+
+
 def paper(model, **where):
     """True indices of the paper's two models."""
     rows = pd.read_csv(Path(__file__).parent / "paper.csv").rename(columns={"index": "truth"})

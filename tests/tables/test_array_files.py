@@ -15,6 +15,7 @@ from kbsi import InputError
 from kbsi.tables.dataset import dataset_from
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Choices, Dialect
+from tests.support.helpers import steps_in
 
 RNG = np.random.default_rng(0)
 A, B, Y = RNG.random((3, 30))
@@ -68,7 +69,7 @@ def test_a_file_of_xarrays(tmp_path, form):
     np.testing.assert_array_equal(
         np.c_[data.y, data.inputs["max(rain)"]], np.c_[SQUARE.T, SQUARE.max(axis=1)]
     )
-    assert data.series["y"]["steps"][:2] == [0, 0.5]
+    assert steps_in(data, "y")[:2] == [0, 0.5]
     (tmp_path / "cut.nc").write_bytes((tmp_path / "t.nc").read_bytes()[:-3000])
     with pytest.raises(InputError, match="cannot be read"):
         read_table(tmp_path / "cut.nc")
@@ -101,7 +102,7 @@ def test_matlabs_variables_are_as_matlab_shows_them(tmp_path, version):
     assert {name: list(values) for name, values in data.inputs.items()} == {
         k: list(v) for k, v in expected.items()
     }
-    assert data.series["y"]["steps"][:2] == [0, 0.5]
+    assert steps_in(data, "y")[:2] == [0, 0.5]
 
 
 def element(kind, content):

@@ -13,6 +13,7 @@ from kbsi.tables import salib
 from kbsi.tables.dataset import dataset_from
 from kbsi.tables.reading import from_memory, read_table
 from kbsi.tables.table import Choices
+from tests.support.helpers import steps_in
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.random((30, 2)).round(6), RNG.random((30, 4)).round(6)
@@ -66,7 +67,7 @@ def test_a_row_for_each_step_below_a_ragged_preamble(tmp_path, ragged):
         outputs=["v"],
     )
     assert_runs(data, Y)
-    assert data.series["v"]["steps"] == [0, 1, 2, 3]
+    assert steps_in(data, "v") == [0, 1, 2, 3]
 
 
 @given(st.lists(st.integers(-50, 50), min_size=2, max_size=4, unique=True), st.booleans())
@@ -205,7 +206,7 @@ def test_files_of_arrays(tmp_path, write):
     suffix = ".mat" if write is matlab else ""
     data = dataset(tmp_path, write, suffix=suffix, outputs=["v"])
     assert_runs(data, Y)
-    assert data.series["v"]["steps"] == [1, 2, 3, 4]
+    assert steps_in(data, "v") == [1, 2, 3, 4]
     (tmp_path / f"cut{suffix}").write_bytes((tmp_path / f"t0{suffix}").read_bytes()[:200])
     with pytest.raises(InputError, match="cannot be read"):
         read_table(tmp_path / f"cut{suffix}")
@@ -219,7 +220,7 @@ def test_a_vector_of_times_is_no_input(tmp_path):
         outputs=["Y"],
     )
     assert_runs(data, Y, ["X[1]", "X[2]"])
-    assert data.series["Y"]["steps"] == [0.5, 1, 2, 4]
+    assert steps_in(data, "Y") == [0.5, 1, 2, 4]
 
 
 def test_numbered_names_join_two_tables_wherever_they_stand(tmp_path):
@@ -260,4 +261,4 @@ def test_a_row_for_each_date(tmp_path):
     )
     assert data.inputs.pop("sum(rain)") == pytest.approx(Y.sum(axis=1))
     assert_runs(data, Y)
-    assert data.series["v"]["steps"] == [0, 1, 3, 4]
+    assert steps_in(data, "v") == [0, 1, 3, 4]

@@ -13,6 +13,7 @@ from kbsi.study.observed_files import observations_in, with_observed_tables
 from kbsi.tables.dataset import dataset_from
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Choices
+from tests.support.helpers import steps_in
 
 LABEL = "pré"
 DECOMPOSED = unicodedata.normalize("NFD", LABEL)
@@ -50,7 +51,7 @@ def test_a_declared_label_matches_both_forms(tmp_path, declared):
 
 def test_both_forms_of_an_accent_are_one_place_of_a_field():
     places = {"x": np.array([0, 0, 1, 1]), "zone": np.array(["bois", LABEL, "bois", DECOMPOSED])}
-    assert on_a_grid(np.arange(4.0), pd.DataFrame(places), "table").values.tolist() == [[0, 1, 2, 3]]
+    assert on_a_grid(np.arange(4.0), pd.DataFrame(places), "table").values.tolist() == [[0, 1], [2, 3]]
 
 
 def test_observations_name_outputs_and_places_as_headers_do(tmp_path):
@@ -94,7 +95,7 @@ def test_steps_may_be_dates_with_a_month_name(tmp_path):
     rows = [
         f"{run},{run / 7},{day},{run + 0.5}\n" for run in range(4) for day in ("30 Jan 2024", "2 Feb 2024")
     ]
-    assert runs_in(saved(tmp_path, "run,a,date,y\n" + "".join(rows))).series["y"]["steps"] == [0, 3]
+    assert steps_in(runs_in(saved(tmp_path, "run,a,date,y\n" + "".join(rows))), "y") == [0, 3]
 
 
 def test_an_observed_output_may_be_named_total(tmp_path):

@@ -22,6 +22,7 @@ from kbsi.tables.dataset import dataset_from
 from kbsi.tables.frames import from_memory
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Choices, Dialect
+from tests.support.helpers import steps_in
 
 RNG = np.random.default_rng(0)
 RUNS = pd.DataFrame(RNG.random((20, 2)).round(5), columns=["a", "b"]).eval("y = a + 2 * b * b")
@@ -123,11 +124,11 @@ def test_dates_in_an_open_order_are_asked_about(tmp_path, dates, steps):
     with pytest.raises(InputError, match="more than one order") as error:
         read(tmp_path, long_table(dates))
     read_as = [read(tmp_path, long_table(dates), dates=order) for order in offered(error, "dates")]
-    assert [data.series["y"]["steps"] for data in read_as] == steps
+    assert [steps_in(data, "y") for data in read_as] == steps
 
 
 def test_one_day_past_the_twelfth_settles_the_order(tmp_path):
-    assert read(tmp_path, long_table(["01/02/2024", "13/02/2024"])).series["y"]["steps"] == [0, 12]
+    assert steps_in(read(tmp_path, long_table(["01/02/2024", "13/02/2024"])), "y") == [0, 12]
 
 
 def test_a_study_declares_the_order_of_dates(tmp_path):

@@ -13,17 +13,20 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing, nearest
 from kbsi.emulators.events import Event
+from kbsi.inputs.design import listed_design
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Fixed, labels_of
 from kbsi.methods import METHODS
-from kbsi.simulators.runs import Runs, unnamed_series
+from kbsi.simulators.collecting import Collected, unnamed
+from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import under
 from kbsi.study.fidelity import MOST_LEVELS, Fidelity
 from kbsi.study.inference.law import TableLaw
 from kbsi.study.inference.marginals import codes_of, observed_law, repeated_columns
 from kbsi.study.inference.origin import origin_of, rows_line
 from kbsi.study.inference.plans import is_a_grid, may_have_weights
+from kbsi.study.reducing import completed
 from kbsi.study.sections import validated
 from kbsi.study.settings import Settings
 from kbsi.study.study import Study
@@ -56,7 +59,7 @@ def study_with_a_law(
     inferred = [name for name in columns if name not in declared]
     origin = origin_of(list(values.values()), data.y[sampled], rows, has_inferred=bool(inferred))
     laws = {name: declared.get(name) or observed_law(values[name][origin.rows]) for name in columns}
-    settings = validated(Settings, {**content, "inputs": laws, "outputs": [*data.series, *data.single]})
+    settings = validated(Settings, {**content, "inputs": laws, "outputs": list(data.named)})
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
     _check_number_of_runs(len(np.unique(x[usable], axis=0)), settings, data.source)
@@ -90,7 +93,7 @@ def study_with_a_law(
         notes=[*notes, *table_law.notes],
         doubts=table_law.doubts,
     )
-    return study, _runs_of(data, np.column_stack([x, *levels]), columns)
+    return study, _runs_of(study, data, np.column_stack([x, *levels]))
 
 
 def _check_for_levels(data: Dataset) -> None:
@@ -149,19 +152,17 @@ def _check_number_of_runs(distinct: int, settings: Settings, source: str) -> Non
         )
 
 
-def _runs_of(data: Dataset, x: Array, inputs: list[str]) -> Runs:
-    return Runs(
-        outputs=data.outputs,
-        y=data.y,
-        rows=np.arange(len(x)),
-        x=x,
-        ids=data.ids,
-        reasons=[data.reasons.get(row, "") for row in range(len(x))],
-        series=data.series or unnamed_series(data.outputs),
+def _runs_of(study: Study, data: Dataset, x: Array) -> Runs:
+    collected = Collected(
+        reasons={row: [reason] for row, reason in data.reasons.items()},
         events={name: Event(data.y[:, data.outputs.index(name)], low=0.5) for name in data.classes},
-        inactive={name: blank for name, blank in data.inactive.items() if name in inputs},
-        fields=data.fields,
     )
+    if data.outputs == unnamed(len(data.outputs)) and not data.arrays:
+        collected.add_unnamed(data.y)
+    else:
+        collected.outputs = data.named
+    inactive = {name: blank for name, blank in data.inactive.items() if name in study.law.names}
+    return replace(completed(study, collected, listed_design(x), data.ids), inactive=inactive)
 
 
 def _informative(

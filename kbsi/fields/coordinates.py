@@ -1,0 +1,162 @@
+"""What an array's coordinates mean by the CF conventions, and how large its cells are."""
+
+from __future__ import annotations
+
+import math
+import re
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError
+from kbsi.fields.geometry import MEASURE, MESH
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+Role = Literal["label", "time", "size", "latitude", "longitude", "length"]
+# These serve an array that has no attributes.
+_USUAL_NAMES: dict[Role, str] = {
+    "time": r"(t|time|(time[ _]?)?step|date|year|month|day|hour)s?( ?[(\[].*)?",
+    "size": "(cell_?)?(area|volume)|areacell.",
+    "latitude": "lat(itude)?",
+    "longitude": "lon(gitude)?",
+}
+_SAME_PLACE = 1e-6  # of a coordinate's size, which allows for single precision and for seven printed digits
+
+
+def role(coordinate: DataArray) -> Role:
+    attributes = coordinate.attrs
+    if coordinate.dtype.kind in "mM" or " since " in attributes.get("units", ""):
+        return "time"
+    if MEASURE in attributes:
+        return "size"
+    # Stations are no places on a line, whichever of their variables has the `cf_role`.
+    along = coordinate.coords.variables.values() if coordinate.name in coordinate.dims else [coordinate]
+    if coordinate.dtype.kind not in "fiu" or any("cf_role" in variable.attrs for variable in along):
+        return "label"
+    kind = _declared(
+        str(coordinate.name), *(str(attributes.get(key, "")) for key in ("units", "standard_name"))
+    )
+    return "length" if kind == "latitude" and abs(coordinate.values).max() > 90 else kind
+
+
+@cache
+def _declared(name: str, units: str, standard_name: str) -> Role:
+    import cf_xarray  # noqa: F401 (it adds the accessor `cf`)
+    import xarray as xr
+
+    declared = xr.Dataset(
+        coords={name: (name, [0], {"units": units, "standard_name": standard_name})}
+    ).cf.coordinates
+    usual = (
+        kind
+        for kind, pattern in _USUAL_NAMES.items()
+        if kind in declared or re.fullmatch(pattern, name, re.I)
+    )
+    return next(usual, "length")
+
+
+def numbers(coordinate: DataArray, like: DataArray | None = None) -> Array:
+    """Returns a coordinate's values as floats, in the units of the coordinate that it is to be `like`.
+
+    Dates and durations count seconds. Longitudes are given the turn on which the other's have no jump.
+    """
+    like = coordinate if like is None else like
+    values = coordinate.values
+    if values.dtype.kind in "mM":
+        return np.asarray((values - np.zeros(1, values.dtype)) / np.timedelta64(1, "s"))
+    values = values.astype(float)
+    if role(like) == "longitude":
+        west = _western_edge(like.values)
+        return np.asarray(west + (values - west) % 360 if np.ptp(like.values) < 360 else values)
+    unit, wanted = (str(labelled.attrs.get("units", "")) for labelled in (coordinate, like))
+    if unit == wanted or not (unit and wanted):
+        return values
+    import cftime
+
+    calendar = like.attrs.get("calendar", "standard")
+    try:
+        return np.asarray(cftime.date2num(cftime.num2date(values, unit, calendar), wanted, calendar), float)
+    except ValueError:
+        raise InputError(f"{coordinate.name} is in {unit} here, and in {wanted} there") from None
+
+
+def _western_edge(longitudes: Array) -> float:
+    """Returns the middle of the widest gap among the longitudes, where they can be cut."""
+    known = np.unique(longitudes[np.isfinite(longitudes)]).astype(float)
+    gaps = np.diff(known, prepend=known[-1] - 360)
+    widest = np.argmax(gaps.round(2))  # among equal gaps the first, which leaves the values as they are
+    return float(known[widest] - gaps[widest] / 2 - 360 * (widest > 0 and known[widest] > 180))
+
+
+def resolution(places: Array) -> float:
+    """Returns the distance within which two of these places are the same."""
+    return float(_SAME_PLACE * min(np.nanmax(abs(places)), 10 * (np.nanmax(places) - np.nanmin(places)) or 1))
+
+
+def alike(coordinate: DataArray, other: DataArray) -> bool:
+    if coordinate.shape != other.shape:
+        return False
+    if "U" in (coordinate.dtype.kind, other.dtype.kind):
+        return np.array_equal(coordinate, other)
+    places = numbers(other)
+    return np.allclose(numbers(coordinate, other), places, 0, resolution(places), equal_nan=True)
+
+
+def sizes(cells: DataArray) -> Array:
+    """Returns each cell's length, area or volume as far as that is known, and otherwise 1, in C order."""
+    with_role = {role(coordinate): coordinate for coordinate in cells.coords.values()}
+    measures = [coordinate.variable for coordinate in cells.coords.values() if role(coordinate) == "size"]
+    candidates = sorted(measures, key=lambda measure: -measure.ndim)
+    if mesh := cells.attrs.get(MESH):
+        candidates.append(
+            cells[cells.dims[0]].variable.to_base_variable().copy(data=mesh.sizes(cells.dims[0]))
+        )
+    latitude, longitude = with_role.get("latitude"), with_role.get("longitude")
+    if latitude is not None and longitude is not None and latitude.ndim == longitude.ndim == 2:
+        candidates.append(_areas(latitude, longitude.transpose(*latitude.dims)))
+    candidates += [_widths(cells[axis]) for axis in cells.dims]
+    # The first that speaks of an axis counts.
+    factors: list[Any] = []
+    for candidate in candidates:
+        if all(set(candidate.dims).isdisjoint(factor.dims) for factor in factors):
+            factors.append(candidate)
+    product = math.prod(factors, start=cells.variable.copy(data=np.ones(cells.shape)))
+    return np.nan_to_num(abs(product.values)).ravel()
+
+
+def _widths(coordinate: DataArray) -> Any:
+    """Returns the widths of the cells along one axis. Those of times have the mean 1."""
+    kind, widths = role(coordinate), np.ones(coordinate.size)
+    steps = np.zeros(1) if kind == "label" else numbers(coordinate)
+    if len(steps) > 1 and ((np.diff(steps) > 0).all() or (np.diff(steps) < 0).all()):
+        widths = abs(np.gradient(steps))
+        widths *= (
+            np.cos(np.radians(steps)) if kind == "latitude" else 1 / widths.mean() if kind == "time" else 1
+        )
+    return coordinate.variable.to_base_variable().copy(data=widths)
+
+
+def _areas(latitude: DataArray, longitude: DataArray) -> Any:
+    """Returns the areas of a curvilinear grid's cells, in square degrees at the equator."""
+    north, east = np.radians(latitude.values), np.radians(longitude.values)
+    on_the_sphere = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+    sides = np.gradient(np.degrees(on_the_sphere), axis=(0, 1))
+    return latitude.variable.copy(data=np.linalg.norm(np.cross(*sides), axis=-1))
+
+
+def in_the_units_of(array: DataArray, other: DataArray) -> DataArray:
+    """Returns the array with its times counted as the other's are. Other units may not differ."""
+    units = [labelled.attrs.get("units") for labelled in (array, other)]
+    if all(units) and units[0] != units[1]:
+        raise InputError(f"it gave {units[0]}, where other runs gave {units[1]}")
+    if array.ndim == other.ndim == 2 and " since " in str(array.dims[1]) and " since " in str(other.dims[1]):
+        array = array.rename({array.dims[1]: other.dims[1]})  # a table's dates are named by the first
+    for name, coordinate in other.coords.items():
+        if name in array.coords and array[name].attrs.get("units") != coordinate.attrs.get("units"):
+            converted = (array[name].dims, numbers(array[name], coordinate), coordinate.attrs)
+            array = array.assign_coords({name: converted})
+    return array

@@ -1,0 +1,302 @@
+"""An output that has axes, with each run on its own steps, grid or mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, counted, listing
+from kbsi.fields.coordinates import alike, numbers, role, sizes
+from kbsi.fields.geometry import MESH, MOST_FIELD_VALUES, Geometry
+from kbsi.fields.places import cell_names
+from kbsi.fields.regridding import common_cells, values_on, with_steps
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+
+def _at_the_extreme(position: Array, values: Array, steps: Array) -> Array:
+    return np.where(np.isnan(values).any(axis=1), np.nan, steps[position])
+
+
+# Each takes a series' values (runs, steps) and its steps. A run with a NaN has failed, and gives NaN.
+_ALONG_STEPS: dict[str, Callable[[Array, Array], Any]] = {
+    "first": lambda values, _: values[:, 0],
+    "last": lambda values, _: values[:, -1],
+    "start": lambda _, steps: steps[0],
+    "end": lambda _, steps: steps[-1],
+    "argmin": lambda values, steps: _at_the_extreme(values.argmin(axis=1), values, steps),
+    "argmax": lambda values, steps: _at_the_extreme(values.argmax(axis=1), values, steps),
+    "integral": lambda values, steps: values @ _trapezoids(steps),
+}
+# Each takes values (..., cells) and the cells' sizes.
+_OVER_CELLS: dict[str, Callable[[Array, Array], Any]] = {
+    "min": lambda values, _: values.min(axis=-1),
+    "max": lambda values, _: values.max(axis=-1),
+    "sum": lambda values, _: values.sum(axis=-1),
+    "mean": lambda values, sizes: values @ sizes / sizes.sum(),
+    "std": lambda values, sizes: np.sqrt(
+        (values.T - values @ sizes / sizes.sum()).T ** 2 @ sizes / sizes.sum()
+    ),
+    "integral": lambda values, sizes: values @ sizes,
+}
+
+
+class Piece(NamedTuple):
+    """The runs that have the same cells."""
+
+    rows: Array  # in rising order
+    array: DataArray  # its first axis is that of these runs
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """A series or a field. A run that lacks it is in no piece.
+
+    They differ only in how they are reported, and in that NaN is a failure in a series, and a cell without a
+    value in a field.
+    """
+
+    count: int  # of all the runs
+    pieces: list[Piece]
+    is_series: bool
+    names: Sequence[str] = ()  # of its steps, where a table or the default names give them
+
+    @staticmethod
+    def of(array: DataArray, is_series: bool, names: Sequence[str] = ()) -> Output:
+        return Output(len(array), [Piece(np.arange(len(array)), array)], is_series, names)
+
+    def mapped(self, change: Callable[[DataArray], DataArray]) -> Output:
+        return replace(self, pieces=[Piece(rows, change(array)) for rows, array in self.pieces])
+
+    def by_run(self, function: Callable[[DataArray], Any]) -> Array:
+        """Returns the number that a function of a piece's array gives for each run, (runs,)."""
+        values = np.full(self.count, np.nan)
+        for rows, array in self.pieces:
+            values[rows] = function(array)
+        return values
+
+    @cached_property
+    def is_ragged(self) -> bool:
+        """Tells whether the runs differ in their cells."""
+        return not all(
+            array.shape[1:] == other.shape[1:]
+            and all(name in other.coords and alike(other[name], array[name]) for name in array.coords)
+            for array, other in pairwise(piece.array for piece in self.pieces)
+        )
+
+    def step_names(self, name: str) -> Sequence[str]:
+        """Returns the names of a series' steps, if all runs have the same."""
+        if self.names or not (self.is_series and self.pieces) or self.is_ragged:
+            return self.names
+        return cell_names(name, steps_of(self.pieces[0].array).tolist())
+
+    def has_value(self) -> Array:
+        """Tells for each run whether it has a value at all its steps, or in every cell that others have."""
+
+        def is_whole(array: DataArray) -> Array:
+            known = np.isfinite(array.values.reshape(len(array), -1))
+            return np.all(known | (~known.any(axis=0) & (not self.is_series)), axis=1)
+
+        return self.by_run(is_whole) == 1
+
+    def reduced(self, name: str) -> Array:
+        """Returns a function such as max or integral of each run's own steps or cells."""
+        if name not in _OVER_CELLS and not self.is_series:
+            raise InputError(
+                f"{name}() needs a series. For a field, use {listing(_OVER_CELLS, last=' or ')}."
+            )
+
+        def of_a_series(array: DataArray) -> Any:
+            steps = steps_of(array)
+            if name in _ALONG_STEPS:
+                return _ALONG_STEPS[name](array.values, steps)
+            # A solver's own steps crowd where much happens, which must not count for more.
+            by_length = self.is_ragged and np.ptp(steps) and (np.diff(steps) != 1).any()
+            return _OVER_CELLS[name](array.values, _trapezoids(steps) if by_length else np.ones(len(steps)))
+
+        def of_a_field(array: DataArray) -> Any:
+            weights = sizes(array[0])
+            return [
+                _OVER_CELLS[name](values[known].astype(float), weights[known]) if known.any() else np.nan
+                for values in array.values.reshape(len(array), -1)
+                for known in [np.isfinite(values)]
+            ]
+
+        return self.by_run(of_a_series if self.is_series else of_a_field)
+
+    def at(self, places: Sequence[float]) -> Array:
+        """Returns each run's value at a place: a number for each axis or, on a mesh, x, y and z."""
+
+        def value(array: DataArray) -> Array:
+            if array.attrs.get(MESH) and array.ndim == 2 and len(places) in (2, 3):
+                cell = array[0, :1].assign_attrs({MESH: None})
+                coordinates = {
+                    name: cell[name].copy(data=[x]) for name, x in zip("xyz", places, strict=False)
+                }
+                return values_on(array, cell.assign_coords(coordinates)).ravel()
+            axes = array.dims[1:]
+            if len(places) != len(axes):
+                raise InputError(f"give a value for each of the axes {listing(axes)}.")
+            by_position = [
+                axis for axis in axes if axis not in array.coords or array[axis].dtype.kind not in "fiu"
+            ]
+            if by_position and self.is_ragged:
+                raise InputError(
+                    f"the runs differ in their cells, so a position along {by_position[0]} names none."
+                )
+            array = array.assign_coords(
+                {axis: np.arange(array.sizes[axis]) + self.is_series for axis in by_position}
+            )
+            cell = array[0]
+            for axis, place in zip(axes, places, strict=True):
+                cell = with_steps(cell, axis, np.array([place]))
+            return values_on(array, cell).ravel()
+
+        values = self.by_run(value)
+        if np.isnan(values).all() and self.count > 1 and self.pieces:  # a trial run may just lack it
+            raise InputError(f"no run has a value there. It has {Geometry.of(self.pieces[0].array)} cells.")
+        return values
+
+    def combined(self, function: Callable[..., Array], arguments: Sequence[Output | Array]) -> Output:
+        """Returns a function of outputs and of single numbers (runs or 1,), cell by cell.
+
+        Each run's arrays are aligned by their coordinates. Two series meet at the steps of both.
+        """
+        outputs = [argument for argument in arguments if isinstance(argument, Output)]
+        owners = np.array([output._owners for output in outputs])
+        kind_of_run = np.unique(owners, axis=1, return_inverse=True)[1]
+        pieces = []
+        for rows in np.split(np.argsort(kind_of_run, kind="stable"), np.bincount(kind_of_run).cumsum()[:-1]):
+            if (owners[:, rows[0]] < 0).any():
+                continue
+            arrays = {
+                output: output._runs(owner, rows)
+                for output, owner in zip(outputs, owners[:, rows[0]], strict=True)
+            }
+            cells = _meeting(list(arrays.values()), all(output.is_series for output in outputs))
+            values = function(
+                *(
+                    values_on(arrays[argument], cells)
+                    if isinstance(argument, Output)
+                    else np.broadcast_to(argument, self.count)[rows].reshape(-1, *[1] * cells.ndim)
+                    for argument in arguments
+                )
+            )
+            pieces.append(Piece(rows, replace(Geometry.of(cells), unit="").labelled(values)))
+        return Output(self.count, pieces, all(output.is_series for output in outputs))
+
+    @cached_property
+    def _owners(self) -> Array:
+        """Returns the number of each run's piece, or -1."""
+        owners = np.full(self.count, -1)
+        for number, piece in enumerate(self.pieces):
+            owners[piece.rows] = number
+        return owners
+
+    def _runs(self, owner: int, rows: Array) -> DataArray:
+        """Returns the array of some rows of one piece. A field is large, so it is copied only if need be."""
+        piece = self.pieces[owner]
+        return (
+            piece.array
+            if np.array_equal(rows, piece.rows)
+            else piece.array[np.searchsorted(piece.rows, rows)]
+        )
+
+    def take(self, rows: Array) -> Output:
+        """Returns the output in these rows. A row of -1 lacks it."""
+        owners = np.where(rows < 0, -1, self._owners[rows])
+        places = {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners[owners >= 0]).tolist()}
+        pieces = [Piece(new, self._runs(owner, rows[new])) for owner, new in places.items()]
+        return replace(self, count=len(rows), pieces=pieces)
+
+    def relative(self) -> Output:
+        """Returns the output with its steps, or a field's times, as fractions of each run's own span."""
+
+        def rescaled(array: DataArray) -> DataArray:
+            axes = [axis for axis in array.dims[1:] if array.ndim == 2 or role(array[axis]) == "time"]
+            if not axes or axes[0] not in array.coords or role(array[axes[0]]) == "label":
+                raise InputError("it has no steps or times. Read it with 'along', or return a DataArray.")
+            steps = numbers(array[axes[0]])
+            return array.assign_coords({axes[0]: (steps - steps[0]) / (steps[-1] - steps[0] or 1)})
+
+        return self.mapped(rescaled)
+
+    def on_common_cells(self, steps: Array | None = None) -> tuple[DataArray, dict[int, str]]:
+        """Returns one array of all the runs, and by row why any run could not be brought onto its cells.
+
+        A series may be given its `steps`.
+        """
+        first, *others = sorted(self.pieces, key=lambda piece: -len(piece.rows))
+        arrays = [first.array, *(piece.array for piece in others)]
+        if steps is None and len(first.rows) == self.count:
+            return first.array, {}
+        cells = (
+            common_cells(arrays, self.is_series)
+            if steps is None
+            else with_steps(first.array[0], first.array.dims[1], steps)
+        )
+        check_size(self.count, cells.size)
+        values = np.full(
+            (self.count, *cells.shape), np.nan, np.result_type(*{array.dtype for array in arrays})
+        )
+        faults: dict[int, str] = {}
+        for rows, array in self.pieces:
+            try:
+                values[rows] = values_on(array, cells)
+            except InputError as error:
+                faults |= dict.fromkeys(rows.tolist(), str(error))
+        if (
+            steps is not None
+            and self.count > 1
+            and len(unmet := steps[np.isnan(values).all(axis=0)])
+            and not faults
+        ):
+            raise InputError(
+                f"no run reaches the step {unmet[0]:g}, and nothing is extrapolated. Leave it out of 'at'."
+            )
+        return Geometry.of(cells).labelled(values), faults
+
+
+def check_size(runs: int, cells: int) -> None:
+    if runs * cells > MOST_FIELD_VALUES:
+        raise InputError(
+            f"outputs: a field has {counted(cells, 'cell')} in {counted(runs, 'run')}, and the limit is "
+            f"{MOST_FIELD_VALUES:,} values. Use an emulator with fewer runs, or a coarser field."
+        )
+
+
+def _meeting(arrays: list[DataArray], are_series: bool) -> DataArray:
+    """Returns the cells of the array with the most axes or, for series, their steps where they overlap."""
+    cells = max(arrays, key=lambda array: (array.ndim, len(array.coords)))[0]
+    coordinates = [array[array.dims[1]] for array in arrays if array.dims[1] in array.coords]
+    axis = cells.dims[0]
+    if not are_series or role(cells[axis]) == "label" or all(alike(own, cells[axis]) for own in coordinates):
+        return cells
+    by_series = [numbers(coordinate, cells[axis]) for coordinate in coordinates]
+    steps = np.unique(np.concatenate(by_series))
+    steps = steps[(max(map(np.min, by_series)) <= steps) & (steps <= min(map(np.max, by_series)))]
+    if not len(steps):
+        raise InputError(f"it combines series that share no part of {axis}.")
+    return with_steps(cells, axis, steps)
+
+
+def _trapezoids(steps: Array) -> Array:
+    """Returns the weights of the trapezoid rule."""
+    order = np.argsort(steps, kind="stable")
+    halves, weights = np.diff(steps[order]) / 2, np.empty(len(steps))
+    weights[order] = np.append(halves, 0) + np.append(0, halves)
+    return weights
+
+
+def steps_of(array: DataArray) -> Array:
+    """Returns a series' steps, which are its positions from 1 if it has no numbers for them."""
+    coordinate = array[array.dims[-1]]
+    has_numbers = coordinate.name in array.coords and coordinate.dtype.kind in "fiu"
+    return coordinate.values.astype(float) if has_numbers else 1.0 + np.arange(coordinate.size)

@@ -1,0 +1,74 @@
+"""Statistics and indices of the cells that only some runs have, under the law given that there is a value.
+
+That law weighs each point of a grid by the cell's chance w of a value there, so the AFs come from weighted
+row and column means.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbsi.anova.functionals import GridValues
+from kbsi.base.arrays import Array
+from kbsi.fields.vectors import Vector
+
+_TINY = 1e-20
+
+
+class Moments(NamedTuple):
+    """Each is (c, cells). The variances are multiplied by `present`, so that replicates can be pooled."""
+
+    present: Array
+    mean: Array  # less the basis's centre
+    first: Array  # Var E[y | X_u]
+    total: Array  # E Var[y | Z]
+    variance: Array
+    deciding: Array  # E Var[w | Z], which is the part of X_u in whether there is a value
+    undecided: Array  # Var w
+
+
+@dataclass(frozen=True)
+class WherePresent:
+    vector: Vector
+    columns: list[int]  # the vector's, among those of a grid
+    centre: Array  # of these
+    noise: Array
+
+    def moments(self, grid: GridValues, some: Array) -> Moments:
+        """Returns the moments of some of the presence's cells, for each copy of the grid."""
+        presence = self.vector.presence
+        assert presence
+        count, loadings = len(presence.slopes), self.vector.basis.loadings[:, presence.cells[some]]
+        scores = grid.y[..., self.columns]
+        succeeded = np.isfinite(scores).all(axis=-1, keepdims=True)
+        law = succeeded * grid.row_weights[:, :, None, None]
+        law = (law / law.sum(axis=(1, 2), keepdims=True)).astype(np.float32)
+        scores = np.nan_to_num(scores)
+        # Single precision is twice as fast, and holds the squares once the unit is taken out.
+        unit = abs(scores[..., :-count]).max() or 1
+        y = (scores[..., :-count] / unit).astype(np.float32) @ loadings[:-count]
+        chances = presence.chances(
+            (scores + self.centre)[..., -count:].astype(np.float32), some, self.noise[-count:]
+        )
+        weights = law * chances
+        present = weights.sum(axis=(1, 2))
+        mean = np.sum(weights * y, axis=(1, 2)) / np.maximum(present, _TINY)
+        y -= mean[:, None, None]
+        weighted = weights * y
+        variance = np.sum(weighted * y, axis=(1, 2), dtype=float)
+        first, between_columns = (_between_groups(weights, weighted, axis) for axis in (2, 1))
+        squares = np.sum(weights * chances, axis=(1, 2), dtype=float)
+        deciding = squares - _between_groups(law, weights, 1), squares - present**2
+        first, total, variance = np.maximum([first, variance - between_columns, variance], 0) * unit**2
+        return Moments(
+            present, unit * mean.astype(float) + self.centre @ loadings, first, total, variance, *deciding
+        )
+
+
+def _between_groups(weights: Array, weighted: Array, axis: int) -> Array:
+    """Returns the weighted sum of the squared means along an axis of the grids, (c, cells)."""
+    sums, masses = (values.sum(axis=axis).astype(float) for values in (weighted, weights))
+    return np.asarray(np.sum(sums**2 / np.maximum(masses, _TINY), axis=1))
