@@ -12,8 +12,8 @@ from pydantic import Field, field_validator, model_validator
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.options import Section
+from kbsi.fields.coordinates import steps_of
 from kbsi.fields.geometry import Geometry
-from kbsi.fields.output import steps_of
 from kbsi.fields.places import cell_names, nearest_cells
 from kbsi.fields.regridding import positions_among
 from kbsi.fields.vectors import Vector, outputs_of

@@ -97,17 +97,48 @@ def resolution(places: Array) -> float:
     return float(_SAME_PLACE * min(np.nanmax(abs(places)), 10 * (np.nanmax(places) - np.nanmin(places)) or 1))
 
 
+def tolerances(steps: Array) -> Array:
+    """Returns how far each step may be off. The small steps of a geometric sweep are still told apart."""
+    return np.asarray(np.clip(_SAME_PLACE * abs(steps), _SAME_PLACE * resolution(steps), resolution(steps)))
+
+
 def alike(coordinate: DataArray, other: DataArray) -> bool:
     if coordinate.shape != other.shape:
         return False
     if "U" in (coordinate.dtype.kind, other.dtype.kind):
         return np.array_equal(coordinate, other)
     places = numbers(other)
-    return np.allclose(numbers(coordinate, other), places, 0, resolution(places), equal_nan=True)
+    margin = tolerances(places) if other.name in other.dims else resolution(places)
+    return np.allclose(numbers(coordinate, other), places, 0, margin, equal_nan=True)
 
 
-def sizes(cells: DataArray) -> Array:
-    """Returns each cell's length, area or volume as far as that is known, and otherwise 1, in C order."""
+def steps_of(array: DataArray) -> Array:
+    """Returns a series' steps, which are its positions from 1 if it has no numbers for them."""
+    coordinate = array[array.dims[-1]]
+    has_numbers = coordinate.name in array.coords and coordinate.dtype.kind in "fiu"
+    return coordinate.values.astype(float) if has_numbers else 1.0 + np.arange(coordinate.size)
+
+
+def is_monotone(steps: Array) -> bool:
+    return bool((np.diff(steps) >= 0).all() or (np.diff(steps) <= 0).all())
+
+
+def is_even(steps: Array) -> bool:
+    """Tells whether the steps are equally far apart, but for rounding or the months' lengths."""
+    return len(steps) < 3 or bool(np.ptp(np.diff(steps)) <= abs(np.diff(steps)).max() / 10)
+
+
+def trapezoids(steps: Array) -> Array:
+    """Returns the weights of the trapezoid rule."""
+    halves = abs(np.diff(steps)) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def sizes(cells: DataArray, with_durations: bool = False) -> Array:
+    """Returns each cell's length, area or volume as far as that is known, and otherwise 1, in C order.
+
+    Times have weights whose mean is 1, or else their durations.
+    """
     with_role = {role(coordinate): coordinate for coordinate in cells.coords.values()}
     measures = [coordinate.variable for coordinate in cells.coords.values() if role(coordinate) == "size"]
     candidates = sorted(measures, key=lambda measure: -measure.ndim)
@@ -118,7 +149,7 @@ def sizes(cells: DataArray) -> Array:
     latitude, longitude = with_role.get("latitude"), with_role.get("longitude")
     if latitude is not None and longitude is not None and latitude.ndim == longitude.ndim == 2:
         candidates.append(_areas(latitude, longitude.transpose(*latitude.dims)))
-    candidates += [_widths(cells[axis]) for axis in cells.dims]
+    candidates += [_widths(cells[axis], with_durations) for axis in cells.dims]
     # The first that speaks of an axis counts.
     factors: list[Any] = []
     for candidate in candidates:
@@ -128,15 +159,15 @@ def sizes(cells: DataArray) -> Array:
     return np.nan_to_num(abs(product.values)).ravel()
 
 
-def _widths(coordinate: DataArray) -> Any:
-    """Returns the widths of the cells along one axis. Those of times have the mean 1."""
+def _widths(coordinate: DataArray, with_durations: bool) -> Any:
+    """Returns the widths of the cells along one axis. Places are cells' centres, and times are instants."""
     kind, widths = role(coordinate), np.ones(coordinate.size)
     steps = np.zeros(1) if kind == "label" else numbers(coordinate)
-    if len(steps) > 1 and ((np.diff(steps) > 0).all() or (np.diff(steps) < 0).all()):
-        widths = abs(np.gradient(steps))
-        widths *= (
-            np.cos(np.radians(steps)) if kind == "latitude" else 1 / widths.mean() if kind == "time" else 1
-        )
+    if np.ptp(steps) and is_monotone(steps):
+        if kind != "time":
+            widths = abs(np.gradient(steps)) * (np.cos(np.radians(steps)) if kind == "latitude" else 1)
+        elif with_durations or not is_even(steps):
+            widths = trapezoids(steps) / (1 if with_durations else trapezoids(steps).mean())
     return coordinate.variable.to_base_variable().copy(data=widths)
 
 

@@ -20,8 +20,9 @@ RUN = "(run)"  # the first axis of an array that holds several runs
 MESH = "mesh"  # the attribute of an array whose first other axis lies along a mesh
 MEASURE = "cell_measure"  # the attribute of a coordinate that gives the cells' sizes
 INFERRED = "inferred"  # that of a coordinate which its file does not tie to the values
+LISTED = "listed"  # that of a coordinate from a table, which may leave out a row of cells
 MOST_FIELD_VALUES = 10**9  # cells × runs
-_KEPT = ("units", "calendar", "long_name", "standard_name", "positive", "cf_role", MEASURE, INFERRED)
+_KEPT = ("units", "calendar", "long_name", "standard_name", "positive", "cf_role", MEASURE, INFERRED, LISTED)
 
 
 class Coordinate(NamedTuple):

@@ -12,40 +12,15 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
-from kbsi.fields.coordinates import alike, numbers, role, sizes
+from kbsi.fields import reductions
+from kbsi.fields.coordinates import alike, numbers, role, steps_of
 from kbsi.fields.geometry import MESH, MOST_FIELD_VALUES, Geometry
+from kbsi.fields.mesh import CELL
 from kbsi.fields.places import cell_names
 from kbsi.fields.regridding import common_cells, values_on, with_steps
 
 if TYPE_CHECKING:
     from xarray import DataArray
-
-
-def _at_the_extreme(position: Array, values: Array, steps: Array) -> Array:
-    return np.where(np.isnan(values).any(axis=1), np.nan, steps[position])
-
-
-# Each takes a series' values (runs, steps) and its steps. A run with a NaN has failed, and gives NaN.
-_ALONG_STEPS: dict[str, Callable[[Array, Array], Any]] = {
-    "first": lambda values, _: values[:, 0],
-    "last": lambda values, _: values[:, -1],
-    "start": lambda _, steps: steps[0],
-    "end": lambda _, steps: steps[-1],
-    "argmin": lambda values, steps: _at_the_extreme(values.argmin(axis=1), values, steps),
-    "argmax": lambda values, steps: _at_the_extreme(values.argmax(axis=1), values, steps),
-    "integral": lambda values, steps: values @ _trapezoids(steps),
-}
-# Each takes values (..., cells) and the cells' sizes.
-_OVER_CELLS: dict[str, Callable[[Array, Array], Any]] = {
-    "min": lambda values, _: values.min(axis=-1),
-    "max": lambda values, _: values.max(axis=-1),
-    "sum": lambda values, _: values.sum(axis=-1),
-    "mean": lambda values, sizes: values @ sizes / sizes.sum(),
-    "std": lambda values, sizes: np.sqrt(
-        (values.T - values @ sizes / sizes.sum()).T ** 2 @ sizes / sizes.sum()
-    ),
-    "integral": lambda values, sizes: values @ sizes,
-}
 
 
 class Piece(NamedTuple):
@@ -108,54 +83,32 @@ class Output:
 
     def reduced(self, name: str) -> Array:
         """Returns a function such as max or integral of each run's own steps or cells."""
-        if name not in _OVER_CELLS and not self.is_series:
-            raise InputError(
-                f"{name}() needs a series. For a field, use {listing(_OVER_CELLS, last=' or ')}."
-            )
-
-        def of_a_series(array: DataArray) -> Any:
-            steps = steps_of(array)
-            if name in _ALONG_STEPS:
-                return _ALONG_STEPS[name](array.values, steps)
-            # A solver's own steps crowd where much happens, which must not count for more.
-            by_length = self.is_ragged and np.ptp(steps) and (np.diff(steps) != 1).any()
-            return _OVER_CELLS[name](array.values, _trapezoids(steps) if by_length else np.ones(len(steps)))
-
-        def of_a_field(array: DataArray) -> Any:
-            weights = sizes(array[0])
-            return [
-                _OVER_CELLS[name](values[known].astype(float), weights[known]) if known.any() else np.nan
-                for values in array.values.reshape(len(array), -1)
-                for known in [np.isfinite(values)]
-            ]
-
-        return self.by_run(of_a_series if self.is_series else of_a_field)
+        if self.is_series:
+            return self.by_run(lambda array: reductions.of_a_series(name, array, self.is_ragged))
+        return self.by_run(lambda array: reductions.of_a_field(name, array))
 
     def at(self, places: Sequence[float]) -> Array:
-        """Returns each run's value at a place: a number for each axis or, on a mesh, x, y and z."""
+        """Returns each run's value at a place: a number for each axis, with x, y and z for that of a mesh."""
 
         def value(array: DataArray) -> Array:
-            if array.attrs.get(MESH) and array.ndim == 2 and len(places) in (2, 3):
-                cell = array[0, :1].assign_attrs({MESH: None})
-                coordinates = {
-                    name: cell[name].copy(data=[x]) for name, x in zip("xyz", places, strict=False)
-                }
-                return values_on(array, cell.assign_coords(coordinates)).ravel()
-            axes = array.dims[1:]
-            if len(places) != len(axes):
+            axes, numbered = array.dims[1:], places
+            is_on_a_mesh = array.attrs.get(MESH) and max(len(places), len(axes)) > 1
+            if is_on_a_mesh:
+                axes, numbered = axes[1:], places[len(places) - len(axes[1:]) :]
+            elif len(places) != len(axes):
                 raise InputError(f"give a value for each of the axes {listing(axes)}.")
             by_position = [
                 axis for axis in axes if axis not in array.coords or array[axis].dtype.kind not in "fiu"
             ]
-            if by_position and self.is_ragged:
+            if by_position and self.is_ragged and not is_on_a_mesh:
                 raise InputError(
                     f"the runs differ in their cells, so a position along {by_position[0]} names none."
                 )
             array = array.assign_coords(
                 {axis: np.arange(array.sizes[axis]) + self.is_series for axis in by_position}
             )
-            cell = array[0]
-            for axis, place in zip(axes, places, strict=True):
+            cell = _point_of(array[0], places[: len(places) - len(axes)]) if is_on_a_mesh else array[0]
+            for axis, place in zip(axes, numbered, strict=True):
                 cell = with_steps(cell, axis, np.array([place]))
             return values_on(array, cell).ravel()
 
@@ -272,9 +225,21 @@ def check_size(runs: int, cells: int) -> None:
         )
 
 
+def _point_of(cells: DataArray, place: Sequence[float]) -> DataArray:
+    """Returns a mesh's cells with a single point in the place of the mesh. A flat mesh needs no z."""
+    is_flat = np.ptp(cells["z"].values) <= 1e-9 * np.ptp(cells["x"].values)
+    if len(place) not in (3, 3 - is_flat):
+        raise InputError(f"give a value for each of {listing([*'xyz'[: 3 - is_flat], *cells.dims[1:]])}.")
+    point = cells[:1].assign_attrs({MESH: None})
+    return point.assign_coords(
+        {name: point[name].copy(data=[x]) for name, x in zip("xyz", place, strict=False)}
+    )
+
+
 def _meeting(arrays: list[DataArray], are_series: bool) -> DataArray:
     """Returns the cells of the array with the most axes or, for series, their steps where they overlap."""
-    cells = max(arrays, key=lambda array: (array.ndim, len(array.coords)))[0]
+    # A mesh's cells come before its points, since a point lies in several cells.
+    cells = max(arrays, key=lambda array: (array.ndim, CELL in array.dims, len(array.coords)))[0]
     coordinates = [array[array.dims[1]] for array in arrays if array.dims[1] in array.coords]
     axis = cells.dims[0]
     if not are_series or role(cells[axis]) == "label" or all(alike(own, cells[axis]) for own in coordinates):
@@ -285,18 +250,3 @@ def _meeting(arrays: list[DataArray], are_series: bool) -> DataArray:
     if not len(steps):
         raise InputError(f"it combines series that share no part of {axis}.")
     return with_steps(cells, axis, steps)
-
-
-def _trapezoids(steps: Array) -> Array:
-    """Returns the weights of the trapezoid rule."""
-    order = np.argsort(steps, kind="stable")
-    halves, weights = np.diff(steps[order]) / 2, np.empty(len(steps))
-    weights[order] = np.append(halves, 0) + np.append(0, halves)
-    return weights
-
-
-def steps_of(array: DataArray) -> Array:
-    """Returns a series' steps, which are its positions from 1 if it has no numbers for them."""
-    coordinate = array[array.dims[-1]]
-    has_numbers = coordinate.name in array.coords and coordinate.dtype.kind in "fiu"
-    return coordinate.values.astype(float) if has_numbers else 1.0 + np.arange(coordinate.size)

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
-from kbsi.fields.coordinates import alike, numbers, resolution, role, sizes
-from kbsi.fields.geometry import INFERRED, MESH, RUN, Geometry
+from kbsi.fields.coordinates import alike, is_monotone, numbers, resolution, role, sizes, tolerances
+from kbsi.fields.geometry import INFERRED, LISTED, MESH, RUN, Geometry
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -27,16 +27,16 @@ def values_on(array: DataArray, cells: DataArray) -> Array:
 
     Along an axis that the array lacks, the result has the length 1. Raises InputError if they do not match.
     """
-    array = _with_the_axes_of(array, cells)
+    on_the_mesh, array = array.dims[1], _with_the_axes_of(array, cells)
     values = array.transpose(RUN, *cells.dims, missing_dims="ignore").values
     for k, axis in enumerate(cells.dims, 1):
         if axis not in array.dims:
             values = np.expand_dims(values, k)
         elif axis in cells.coords and axis in array.coords:
             if not alike(array[axis], cells[axis]):
-                values = _between(values, k, _positions(array[axis], cells[axis]))
+                values = between(values, k, *_positions(array[axis], cells[axis]))
         else:
-            values = _on_points(values, k, array, cells)
+            values = _on_points(values, k, array, cells, on_the_mesh)
     return values
 
 
@@ -69,26 +69,24 @@ def _counts(steps: Array) -> bool:
     return bool(np.all(steps % 1 == 0) and np.all(np.diff(np.unique(steps)) == 1))
 
 
-def _positions(coordinate: DataArray, wanted: DataArray) -> Array:
-    """Returns where each wanted place lies along a coordinate, as a fractional position, or else NaN."""
+def _positions(coordinate: DataArray, wanted: DataArray) -> tuple[Array, Array | None]:
+    """Returns each wanted place's position along the sorted coordinate, or else NaN, and that order."""
     if "label" in (role(coordinate), role(wanted)):
         known = {label: position for position, label in enumerate(coordinate.values.tolist())}
-        return np.array([known.get(label, np.nan) for label in wanted.values.tolist()])
+        return np.array([known.get(label, np.nan) for label in wanted.values.tolist()]), None
     if INFERRED in coordinate.attrs:
         raise InputError(
             f"they have other values of {coordinate.name}. If it is the axis, add along: {coordinate.name}"
         )
     steps, places = numbers(coordinate, wanted), numbers(wanted)
     order = np.argsort(steps, kind="stable")
-    is_monotone = (np.diff(steps) >= 0).all() or (np.diff(steps) <= 0).all()
-    if not is_monotone and role(wanted) != "longitude":
-        raise InputError(f"{coordinate.name} does not rise or fall throughout, so it cannot be interpolated")
-    if role(wanted) == "longitude":
-        return _between(order[None] * 1.0, 1, positions_among(steps[order], places).round())[0]
     positions = positions_among(steps[order], places)
-    if wanted.size > 1 and role(wanted) != "time" and _counts(places) and np.all(steps % 1 == 0):
-        positions[positions % 1 > 0] = np.nan  # a row that a table leaves out is absent
-    return positions if steps[0] <= steps[-1] else len(steps) - 1 - positions
+    is_shuffled = np.diff(steps[order]).all() and not (positions % 1 > 0).any()
+    if not (is_monotone(steps) or is_shuffled or role(wanted) == "longitude"):
+        raise InputError(f"{coordinate.name} does not rise or fall throughout, so it cannot be interpolated")
+    if LISTED in coordinate.attrs and wanted.size > 1 and role(wanted) != "time" and _counts(places):
+        positions[positions % 1 > 0] = np.nan
+    return positions, order
 
 
 def positions_among(steps: Array, places: Array) -> Array:
@@ -96,20 +94,20 @@ def positions_among(steps: Array, places: Array) -> Array:
     positions = np.interp(places, steps, np.arange(len(steps)))
     nearest = positions.round().astype(int)
     # An end that was printed with seven digits may miss its true place.
-    is_a_step = abs(places - steps[nearest]) <= np.minimum(resolution(steps), 1e-6 * abs(places))
+    is_a_step = abs(places - steps[nearest]) <= tolerances(steps)[nearest]
     inside = (steps[0] < places) & (places < steps[-1])
     return np.where(is_a_step, nearest, np.where(inside, positions, np.nan))
 
 
-def _between(values: Array, axis: int, positions: Array) -> Array:
-    """Returns the values interpolated linearly to fractional positions along an axis."""
-    known = np.nan_to_num(positions)
-    below, above = (np.take(values, end(known).astype(int), axis) for end in (np.floor, np.ceil))
+def between(values: Array, axis: int, positions: Array, order: Array | None = None) -> Array:
+    """Returns the values interpolated linearly to fractional positions along an axis, taken in some order."""
+    ends = (end(np.nan_to_num(positions)).astype(int) for end in (np.floor, np.ceil))
+    below, above = (np.take(values, end if order is None else order[end], axis) for end in ends)
     shares = (positions % 1).astype(values.dtype).reshape(-1, *[1] * (values.ndim - axis - 1))
     return np.asarray(below + shares * (above - below))
 
 
-def _on_points(values: Array, k: int, array: DataArray, cells: DataArray) -> Array:
+def _on_points(values: Array, k: int, array: DataArray, cells: DataArray, on_the_mesh: Hashable) -> Array:
     """Returns the values on an axis that has no coordinate of its own, such as that of a mesh's points."""
     axis = cells.dims[k - 1]
     names = [name for name, coordinate in _places(cells, axis).items() if name in array.coords]
@@ -124,13 +122,15 @@ def _on_points(values: Array, k: int, array: DataArray, cells: DataArray) -> Arr
     distances, twins = KDTree(points).query(wanted)
     has_a_twin = distances <= resolution(points)
     mesh = array.attrs.get(MESH)
-    if mesh and not has_a_twin.all():
+    if mesh and not has_a_twin.all() and mesh.grid.max_cell_dimensionality:
         by_point = np.moveaxis(values, k, 0)
-        flat = mesh.interpolated(by_point.reshape(len(points), -1), axis, wanted, cells.attrs.get(MESH))
+        flat = mesh.interpolated(
+            by_point.reshape(len(points), -1), on_the_mesh, wanted, cells.attrs.get(MESH)
+        )
         return np.moveaxis(flat.reshape(-1, *by_point.shape[1:]), 0, k)
-    if not mesh and has_a_twin.sum() < min(len(points), len(wanted)):  # without cells, a hole would be filled
+    if has_a_twin.sum() < min(len(points), len(wanted)):  # without cells, a hole would be filled
         raise _mismatch(array, cells, listing(names))
-    return _between(values, k, np.where(has_a_twin, twins, np.nan))
+    return between(values, k, np.where(has_a_twin, twins, np.nan))
 
 
 def _places(cells: DataArray, axis: Hashable) -> dict[Hashable, DataArray]:
@@ -171,7 +171,7 @@ def _common_steps(coordinates: list[DataArray], usual: DataArray, is_series: boo
         return np.array(list(dict.fromkeys(np.concatenate(coordinates).tolist())))
     by_run = [numbers(coordinate, usual) for coordinate in coordinates]
     steps = np.unique(np.concatenate(by_run))
-    steps = steps[np.diff(steps, prepend=-np.inf) > resolution(steps) / 10]
+    steps = steps[np.diff(steps, prepend=-np.inf) > tolerances(steps) / 10]
     if len(steps) > max(map(len, by_run)) and not (_counts(steps) and not is_series):
         steps = _spanning(by_run, COMMON_STEPS if is_series else int(np.median(list(map(len, by_run)))))
     if usual.dtype.kind in "mM":

@@ -11,11 +11,10 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, listing
-from kbsi.fields.coordinates import role
-from kbsi.fields.geometry import RUN, Geometry
+from kbsi.fields.coordinates import is_monotone, role, steps_of
+from kbsi.fields.geometry import LISTED, RUN, Geometry
 from kbsi.fields.mesh import POINT
-from kbsi.fields.output import steps_of
-from kbsi.fields.regridding import values_on, with_steps
+from kbsi.fields.regridding import between, positions_among
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading, with_cells
 from kbsi.simulators.readers import MOST_STEPS, Reader
@@ -41,15 +40,22 @@ def within(name: str, series: Any, at: Array) -> Reading:
 
     Its own steps there are kept for the derived outputs.
     """
-    axis, steps = series.dims[1], steps_of(series)
-    cells = with_steps(series[0], axis, np.union1d(at, steps[(at.min() < steps) & (steps < at.max())]))
-    reached = np.isfinite(values_on(series.copy(data=steps[None]), cells)[0])
-    if not reached.any():
+    order = np.argsort(steps_of(series), kind="stable")
+    axis, steps, values = str(series.dims[1]), steps_of(series)[order], series.values[0, order]
+    if not is_monotone(steps_of(series)):
+        raise InputError(f"{axis} does not rise or fall throughout, so it cannot be interpolated")
+    ends = positions_among(steps, np.array([at.min(), at.max()]))
+    positions = np.union1d(ends[~np.isnan(ends)], np.flatnonzero((at.min() < steps) & (steps < at.max())))
+    if not len(positions):
         raise InputError(
             f"it runs from {steps.min():g} to {steps.max():g}, and is not extrapolated to the steps of 'at'"
         )
-    cells = cells.copy(data=values_on(series, cells)[0])[reached]
-    return Reading([cells.item()], Part(name, 1)) if len(at) == 1 else as_a_reading(name, cells, True)
+    steps, values = between(steps, 0, positions), between(values, 0, positions)
+    if len(at) == 1:
+        return Reading(values.tolist(), Part(name, 1))
+    # The steps count as in this run's own file, so they have no epoch that others could be converted to.
+    cells = Geometry.along(axis, steps).labelled(values).assign_attrs(series.attrs)
+    return as_a_reading(name, cells[0], True)
 
 
 def from_a_variable(name: str, path: Path, reader: Reader) -> Reading:
@@ -58,7 +64,13 @@ def from_a_variable(name: str, path: Path, reader: Reader) -> Reading:
     if not array.ndim:
         return Reading([array.item()], Part(name, 1))
     if array.ndim == 1 and reader.at:
-        return within(name, array.expand_dims(RUN), reader.steps)
+        reading, unit = (
+            within(name, array.expand_dims(RUN), reader.steps),
+            array[array.dims[0]].attrs.get("units"),
+        )
+        # Runs that differ in this remark raise a doubt.
+        is_remarked = unit and np.isfinite(reading.values).all()
+        return reading._replace(remark=f"the steps of {name} count {unit}" if is_remarked else "")
     is_along = array.ndim == 1 and (bool(reader.along) or role(array[array.dims[0]]) == "time")
     return as_a_reading(name, array, is_series=is_along and array.size <= MOST_STEPS)
 
@@ -100,7 +112,8 @@ def on_a_grid(values: Array, places: Any, source: str) -> Any:
         return xr.DataArray(
             cells.values, {axis: (POINT, cells.index.get_level_values(axis)) for axis in places}, POINT
         )
-    return cells.to_xarray()
+    grid = cells.to_xarray()
+    return grid.assign_coords({axis: grid[axis].assign_attrs({LISTED: "yes"}) for axis in grid.dims})
 
 
 def _places(table: Table, name: str, notation: Notation) -> tuple[str, Array]:

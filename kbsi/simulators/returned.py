@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,9 +77,23 @@ def _part(name: str | None, result: Any, runs: int | None, has_axes: bool) -> Re
     has_steps = any(name or steps.values.dtype.kind != "U" for steps in geometry.coordinates.values())
     if not (is_field or has_steps):
         return flat, Part(name, flat.shape[1], name is not None and flat.shape[1] > 1), None
-    cells = Field(geometry, flat)
+    cells = Field(geometry if is_field else _with_plain_steps(geometry), flat)
     columns, part = with_cells(name or (labels and labels["name"]) or "y", cells, is_series=not is_field)
     return columns, part if labels or has_axes or name is None else part._replace(axis=ARRAY), cells
+
+
+def _with_plain_steps(series: Geometry) -> Geometry:
+    """Returns a series whose axis is its only coordinate, with durations in seconds and dates in days."""
+    axis = next(iter(series.coordinates)) if len(series.coordinates) == 1 else series.axes[0]
+    if axis not in series.coordinates:
+        return series
+    _, steps, attributes = series.coordinates[axis]
+    if steps.dtype.kind == "M":
+        first = steps.min().astype("M8[D]")
+        steps, attributes = (steps - first) / np.timedelta64(1, "D"), {"units": f"days since {first}"}
+    elif steps.dtype.kind == "m":
+        steps, attributes = numbers_from(steps), {"units": "s"}
+    return replace(Geometry.along(axis, steps, **attributes), unit=series.unit)
 
 
 def _geometry(labels: dict[str, Any], shape: tuple[int, ...]) -> Geometry:

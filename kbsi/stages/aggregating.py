@@ -15,7 +15,7 @@ import pandas as pd
 from kbsi.base.doubts import SENSITIVITIES, WITHHELD, Doubt
 from kbsi.base.errors import InputError, listing
 from kbsi.conditions.findings import Finding
-from kbsi.fields.output import steps_of
+from kbsi.fields.coordinates import steps_of
 from kbsi.fields.places import cell_names
 from kbsi.indices.definitions import TOTAL
 from kbsi.indices.maps import LIMITS

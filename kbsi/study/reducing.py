@@ -12,8 +12,9 @@ from kbsi.base.arrays import Array
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, StudyError, counted, listing, nearest
 from kbsi.fields.basis import FEWEST_RUNS
+from kbsi.fields.coordinates import steps_of
 from kbsi.fields.geometry import MESH, Geometry
-from kbsi.fields.output import Output, steps_of
+from kbsi.fields.output import Output
 from kbsi.fields.places import cell_names
 from kbsi.fields.vectors import Vector, circular_mean, unwrapped
 from kbsi.inputs.design import Design
@@ -108,7 +109,7 @@ class _Columns:
         if isinstance(output, Output) and not output.pieces:
             self.columns[name] = np.full(output.count, np.nan)
         elif isinstance(output, Output):
-            self._add_array(name, output.relative() if structure.relative else output, structure.period)
+            self._add_array(name, output, structure)
         elif structure.relative:
             raise InputError("relative is for a series, and the runs give one number. Remove this key.")
         else:
@@ -117,10 +118,22 @@ class _Columns:
                 self.vectors[name] = Vector.of_an_angle(name, output, structure.period)
         self.derived += (len(self.columns) - before) * (name in self._settings.derived)
 
-    def _add_array(self, name: str, output: Output, period: float | None) -> None:
-        collected = self._collected
+    def _add_array(self, name: str, output: Output, structure: Structure) -> None:
+        collected, period = self._collected, structure.period
         reader = self._settings.model.read.get(name) if self._settings.model else None
-        array, faults = output.on_common_cells(reader.steps if reader and reader.at else None)
+        at = reader.steps if reader and reader.at else None
+        if structure.relative and at is not None:
+            raise InputError("relative and the reader's 'at' both choose its steps. Remove one of them.")
+        output = output.relative() if structure.relative else output
+        array, faults = output.on_common_cells(at)
+        if period and (output.is_ragged or at is not None):  # from 359° to 1°, the way leads through 0°
+            phases = output.mapped(lambda own: own.copy(data=own.values * 2 * np.pi / period))
+            sine, cosine = (
+                phases.combined(part, [phases]).on_common_cells(at)[0].values for part in (np.sin, np.cos)
+            )
+            array = array.copy(
+                data=unwrapped(np.arctan2(sine, cosine) * period / (2 * np.pi), array.values, period)
+            )
         geometry, values = Geometry.of(array), array.values.reshape(len(array), -1)
         for row, fault in faults.items():
             collected.fail(np.array([row]), f"{name} does not match that of other runs: {fault}")

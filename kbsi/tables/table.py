@@ -212,9 +212,8 @@ def steps_of(series: Output) -> dict[str, Array]:
 
 def standing_for(output: Output) -> Array:
     """Returns a column that has a number wherever a run has the output. Nobody takes π for a marker."""
-    return np.where(
-        output.has_value() if output.is_series else np.isfinite(output.reduced("max")), np.pi, np.nan
-    )
+    is_given = output.has_value() if output.is_series else ~np.isnan(output.reduced("max"))
+    return np.where(is_given, np.pi, np.nan)
 
 
 def check_size(source: object, rows: int, columns: int) -> None:
