@@ -90,7 +90,7 @@ def test_results_follow_the_names(method):
     result = analyze(model, THREE, method, outputs=["b", "a"])
     assert list(result.indices.output.unique()) == ["b", "a", "joint"]
     assert pick(result, output="a") == pytest.approx([1, 0, 0], abs=0.005)
-    assert "dominated by b" in result.warnings[0]
+    assert pick(result, output="joint")[0] == pytest.approx(pick(result, output="joint")[1], abs=0.02)
 
 
 def test_a_short_series_is_named_and_not_padded():

@@ -142,7 +142,7 @@ def test_a_series_is_interpolated(step, steps):
 @given(st.integers(0, 3), st.integers(0, 4), st.floats(-0.45, 0.45))
 def test_a_place_lies_in_its_cell(row, column, offset):
     coordinates = {"y": Coordinate(("y",), 100 - 10.0 * np.arange(4), {})}
-    geometry = Geometry(("y", "x"), (4, 5), coordinates)
+    geometry = Geometry(("y", "x"), (4, 5), coordinates).cells
     places = {"Y": np.array([100 - 10 * (row + offset)]), "x": np.array([column + offset])}
     assert nearest_cells(geometry, places).tolist() == [5 * row + column]
     with pytest.raises(kbsi.InputError, match="no cell lies near x"):

@@ -115,7 +115,7 @@ def principal_components(values: Array, present: Array, sizes: Array) -> tuple[A
         loadings[:, some] = found / cells.usual
     basis = Basis(cells.centre, loadings, missed, cells.weights, cells.gaps)
     scores = np.full((len(values), own.shape[1]), np.nan)
-    scores[present] = own * cells.usual if len(present) == len(own) else cells.projected(basis, present)
+    scores[present] = own * cells.usual if len(present) == len(own) else cells.projected(basis, present, own)
     return scores, basis
 
 
@@ -174,16 +174,27 @@ class _Cells:
             gram += scaled @ scaled.T
         return gram
 
-    def projected(self, basis: Basis, rows: Array) -> Array:
-        """Returns the component scores of any runs. A gap counts as the cell's mean."""
+    def projected(self, basis: Basis, rows: Array, own: Array) -> Array:
+        """Returns the component scores of any runs, by least squares on the cells that each has.
+
+        Where those do not settle a score, it is drawn towards the runs whose scores are `own`.
+        """
         loadings = basis.loadings.astype(float)
-        weighted = loadings * self._factors
-        projection = np.linalg.solve(weighted @ loadings.T, weighted).T
-        blocks = (
-            self._block(rows[some], slice(None))
-            for some in chunks(len(rows), _VALUES_AT_ONCE // len(projection))
-        )
-        scores = np.vstack([np.nan_to_num(block - self.centre) @ projection for block in blocks])
+        weighted, count = loadings * self._factors, len(loadings)
+        gappy = self._factors * self.gaps > 0
+        misfit = max(np.mean((self._factors * basis.missed)[gappy]), _LEFT_OUT**2) if gappy.any() else 0
+        normal = weighted @ loadings.T + np.diag(misfit / (own * self.usual).var(axis=0))
+
+        def of_some(some: slice) -> Array:
+            deviations = self._block(rows[some], slice(None)) - self.centre
+            sums = np.nan_to_num(deviations) @ weighted.T
+            if not gappy.any():
+                return np.linalg.solve(normal, sums.T).T
+            lacking = [weighted[:, gaps] @ loadings[:, gaps].T for gaps in np.isnan(deviations) & gappy]
+            return np.linalg.solve(normal - lacking, sums[..., None])[..., 0]
+
+        at_once = _VALUES_AT_ONCE // max(len(self.centre), count**2)
+        scores = np.vstack([of_some(some) for some in chunks(len(rows), at_once)])
         # Runs that are alike must get the same scores, though a product's rounding depends on their place.
         step = 2.0**-32 * self.usual
         return np.asarray(np.round(scores / step) * step)

@@ -113,7 +113,8 @@ class Output:
             return values_on(array, cell).ravel()
 
         values = self.by_run(value)
-        if np.isnan(values).all() and self.count > 1 and self.pieces:  # a trial run may just lack it
+        # With coordinates, a trial run may just lack the place.
+        if self.pieces and np.isnan(values).all() and (self.count > 1 or not self.pieces[0].array.coords):
             raise InputError(f"no run has a value there. It has {Geometry.of(self.pieces[0].array)} cells.")
         return values
 

@@ -88,7 +88,7 @@ def table_of_variables(variables: dict[str, Any], source: str, wanted: Wanted, r
 def _labelled(array: Any, others: Collection[Any]) -> Any:
     """Returns an array (runs, ...) with the coordinates of one run's cells."""
     first = with_coordinates(array[0], others)
-    return array.rename(dict(zip(array.dims[1:], first.dims, strict=True))).assign_coords(first.coords)
+    return type(array)(array.data, first.coords, (array.dims[0], *first.dims), array.name, array.attrs)
 
 
 def _is_a_coordinate(array: Any) -> bool:

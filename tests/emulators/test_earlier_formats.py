@@ -26,6 +26,6 @@ def test_it_predicts_the_same_and_says_how_to_get_paths(name):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    archive.save(tmp_path / "later.zip", {"format": 4, "method": "gp"})
+    archive.save(tmp_path / "later.zip", {"format": 5, "method": "gp"})
     with pytest.raises(kbsi.InputError, match="Upgrade kbsi"):
         kbsi.load_emulator(tmp_path / "later.zip")

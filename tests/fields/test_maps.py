@@ -90,9 +90,14 @@ def test_a_masked_cell_is_left_out_and_a_gap_costs_only_its_cell():
     y = plane(X)
     y[:, 0, 0], y[X[:, 0] > 0.7, 2, 3] = np.nan, -1e30
     result = kbsi.analyze_runs(X, y, THREE, failed_value=-1e30, **QUICK)
-    expected, widths = TRUTH.copy(), totals(result, value="high") - totals(result, value="low")
-    expected[:, 0, 0] = np.nan
-    assert totals(result) == pytest.approx(expected, abs=0.01, nan_ok=True)
+    widths = totals(result, value="high") - totals(result, value="low")
+    complete = np.isfinite(y).all(axis=0) & (y > -1e30).all(axis=0)
+    assert totals(result)[:, complete] == pytest.approx(TRUTH[:, complete], abs=0.01)
+    assert np.isnan(totals(result)[:, 0, 0]).all()
+    # Where that cell has a value, x1 spans only 0.7.
+    variances = (SLOPES[:, 2, 3] * [0.7, 1, 1]) ** 2
+    low, high = (totals(result, value=limit)[:, 2, 3] for limit in ("low", "high"))
+    assert ((low <= variances / variances.sum()) & (variances / variances.sum() <= high)).all()
     assert np.argwhere(widths[0] > 0.05).tolist() == [[2, 3]]
     assert "In 1 cell of y" in " ".join(result.manifest["notes"])
     with pytest.raises(kbsi.StudyError, match="failed_value"):

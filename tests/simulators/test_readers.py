@@ -44,7 +44,7 @@ def test_every_way_to_read_an_output(tmp_path):
     }
     found = outcome(tmp_path, ["p", "q", *readers], **readers)
     assert found.values == [1000, -4, 2500, 4.7e-6, 8, 5, 9, 2, 5.5, 0, 5, 6, 9]
-    assert found.fields["even"].values.tolist() == [[5, 6, 7, 9]]  # with its own step at 0.5
+    assert found.fields["even"].values.tolist() == [[5, 6, 9]]  # its own steps
     assert (found.layout[-1].axis, found.layout[-1].steps) == ("time", (0, 0.5, 2))
 
 
