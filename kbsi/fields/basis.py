@@ -24,7 +24,7 @@ _QUIET = 0.03
 _LEFT_OUT = 1e-6  # the share of the variance that no further component is needed for
 _FOLDS = 10
 _REFILLS = 5
-_RIDGE = 1e-3
+_RIDGES = (1e-3, 1e-5, 1e-7)  # among which each cell with gaps chooses by cross-validation
 _STAND_INS, _CANDIDATES, _SWEEPS = 64, 8000, 10
 
 
@@ -143,6 +143,8 @@ class _Cells:
         self.weights = weights * np.count_nonzero(weights) / (weights.sum() or 1)
         self.usual = float(np.sqrt(self.weights @ self._variance / (self.weights @ self.varying or 1))) or 1.0
         self.mostly_complete = 2 * complete.sum() >= self.varying.sum()
+        # Gaps that are filled with the mean are jumps, so the first components come from cells without any.
+        self._first = complete if complete.any() else self.varying
         # A cell with gaps sets no component, so that it costs only itself.
         used = complete if self.mostly_complete else self.varying
         self._factors = used / (self._variance + (_QUIET * self.usual) ** 2) / max(used.sum(), 1)
@@ -167,10 +169,11 @@ class _Cells:
         gram = np.zeros((len(self._rows),) * 2)
         for some, deviations, known in self.blocks():
             if scores is not None:
-                offsets, loadings, _ = _regressed(scores, deviations, known)
-                deviations = np.where(known, deviations, offsets + scores @ loadings)
+                gappy = ~known.all(axis=0)
+                offsets, loadings, _ = _regressed(scores, deviations[:, gappy], known[:, gappy])
+                deviations[~known] = (offsets + scores @ loadings)[~known[:, gappy]]
                 deviations -= deviations.mean(axis=0)
-            scaled = deviations * np.sqrt(self._factors[some])
+            scaled = deviations * np.sqrt(self._factors[some] * (scores is not None or self._first[some]))
             gram += scaled @ scaled.T
         return gram
 
@@ -229,8 +232,15 @@ def _regressed(scores: Array, deviations: Array, known: Array) -> tuple[Array, A
     terms = np.column_stack([np.full(len(scores), size), scores])
     runs, count = terms.shape
     products = (known.T @ (terms[:, :, None] * terms[:, None]).reshape(runs, -1)).reshape(-1, count, count)
-    inverses = np.linalg.inv(products + _RIDGE * size**2 * np.eye(count))
-    found = (inverses @ (deviations.T @ terms)[..., None])[..., 0].T
-    squares = np.sum(known * (deviations - terms @ found) ** 2, axis=0)
-    freedom = known.sum(axis=0) - np.sum(inverses * products, axis=(1, 2))
-    return size * found[0], found[1:], squares * known.sum(axis=0) / np.maximum(freedom, 1) ** 2
+    counts, sums = known.sum(axis=0), (deviations.T @ terms)[..., None]
+    best, least = np.zeros((count, len(counts))), np.full(len(counts), np.inf)
+    for ridge in _RIDGES:
+        inverses = np.linalg.inv(products + ridge * size**2 * np.eye(count))
+        found = (inverses @ sums)[..., 0].T
+        squares = np.sum(known * (deviations - terms @ found) ** 2, axis=0)
+        freedom = counts - np.sum(inverses * products, axis=(1, 2))
+        error = squares * counts / np.maximum(freedom, 1) ** 2
+        # A fit that all but interpolates the runs says nothing of its error.
+        is_better = (error < least) & (np.isinf(least) | (freedom > counts / 4))
+        best[:, is_better], least[is_better] = found[:, is_better], error[is_better]
+    return size * best[0], best[1:], least

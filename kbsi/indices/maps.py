@@ -31,6 +31,7 @@ from kbsi.inputs.law import InputSubset
 LIMITS = ("estimate", "low", "high")
 STATISTICS = [name + limit for name in ("present", "mean", "std") for limit in ("", "_low", "_high")]
 _CELLS_IN_A_TASK, _CELLS_AT_ONCE, _PARTIAL_CELLS_AT_ONCE = 2**14, 2**11, 2**5
+_PLAIN_POINTS = 2**10  # of each copy, for the statistics of cells that some runs lack
 # For each role, the covariances of one subset's three AFs, (c, 3, k, k), of components @ basis.root.
 AfCovariances = Mapping[str, Array]
 _Indices = dict[tuple[InputSubset, Af], Interval]
@@ -53,13 +54,14 @@ class Maps:
             np.broadcast_to(values, len(evidence.outputs))[columns]
             for values in (functionals.centre, functionals.noise)
         )
-        self._where_present = WherePresent(vector, columns, self._centre, self._noise)
+        self._columns, self._where_present = columns, WherePresent(vector, self._centre, self._noise)
         self._runs = len(sampled_rows(np.flatnonzero(np.isfinite(vector.scores[:, 0]))))
         # By role: each copy's mean, and its covariance of components @ basis.root. A constant has no sample.
         self._plain = {"replicates": (np.zeros((2, len(columns))), np.zeros((2, len(columns), len(columns))))}
+        self._samples: dict[str, Array] = {}  # the scores of each role's plain sample, (c, n, k)
         for sample in (sample for sample in evidence.others if isinstance(sample, OutputSample)):
             scores = on_outputs(functionals, sample.output, columns)
-            means = np.nanmean(scores, axis=1)
+            self._samples[sample.role], means = scores[:, :_PLAIN_POINTS], np.nanmean(scores, axis=1)
             deviations = np.nan_to_num(scores - means[:, None]) @ self._basis.root
             succeeded = np.isfinite(scores[..., :1]).mean(axis=1, keepdims=True)
             self._plain[sample.role] = means, covariance(deviations, deviations) / succeeded
@@ -156,10 +158,16 @@ class Maps:
         assert presence
         some = np.searchsorted(presence.cells, cells)
         moments: dict[InputSubset, dict[str, Moments]] = {
-            subset: {grid.role: self._where_present.moments(grid, some) for grid in by_role}
+            subset: {
+                grid.role: self._where_present.moments(grid.y[..., self._columns], grid.row_weights, some)
+                for grid in by_role
+            }
             for subset, by_role in grids.items()
         }
-        plain = moments[self._subsets[0]]
+        plain = {
+            role: self._where_present.moments(scores[:, :, None], np.ones(scores.shape[:2]), some)
+            for role, scores in self._samples.items()
+        }
         noise = self._noise @ basis.loadings[:, cells].astype(float) ** 2
         present = plain["replicates"].present.mean(axis=0)
         variance = plain["replicates"].variance.mean(axis=0) / present
@@ -190,11 +198,10 @@ class Maps:
             moments[subset]["replicates"].deciding.mean(axis=0) if moments[subset] else 0 * present
             for subset in reported(self._subsets)
         ]
-        # An edge may lie anywhere within one row of the grids, and all replicates may then agree by chance.
-        count, rows = grids[self._subsets[0]][0].y.shape[:2]
-        statistics = self._statistics(
-            copies, cells, np.hypot(presence.error[some], 0.5 / rows / np.sqrt(count))
-        )
+        # An edge may lie anywhere between two points, and all replicates may then agree by chance.
+        count, points = self._samples["replicates"].shape[:2]
+        misjudged = np.hypot(presence.error[some], 0.5 / points / np.sqrt(count))
+        statistics = self._statistics(copies, cells, misjudged)
         return [
             self._table(indices, len(cells)),
             statistics,

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbsi.anova.functionals import GridValues
 from kbsi.base.arrays import Array
 from kbsi.fields.vectors import Vector
 
@@ -33,18 +32,16 @@ class Moments(NamedTuple):
 @dataclass(frozen=True)
 class WherePresent:
     vector: Vector
-    columns: list[int]  # the vector's, among those of a grid
-    centre: Array  # of these
+    centre: Array  # of its columns
     noise: Array
 
-    def moments(self, grid: GridValues, some: Array) -> Moments:
-        """Returns the moments of some of the presence's cells, for each copy of the grid."""
+    def moments(self, scores: Array, row_weights: Array, some: Array) -> Moments:
+        """Returns the moments of some of the presence's cells, for each copy of a grid (c, K, N, k)."""
         presence = self.vector.presence
         assert presence
         count, loadings = len(presence.slopes), self.vector.basis.loadings[:, presence.cells[some]]
-        scores = grid.y[..., self.columns]
         succeeded = np.isfinite(scores).all(axis=-1, keepdims=True)
-        law = succeeded * grid.row_weights[:, :, None, None]
+        law = succeeded * row_weights[:, :, None, None]
         law = (law / law.sum(axis=(1, 2), keepdims=True)).astype(np.float32)
         scores = np.nan_to_num(scores)
         # Single precision is twice as fast, and holds the squares once the unit is taken out.
