@@ -15,7 +15,7 @@ from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.fields.output import Output
 from kbsi.tables.ids import counts_rows, id_columns
-from kbsi.tables.input_columns import input_values, sure_inputs, with_blanks_settled
+from kbsi.tables.input_columns import input_values, is_a_remark, sure_inputs, with_blanks_settled
 from kbsi.tables.joining import joined
 from kbsi.tables.long import by_run
 from kbsi.tables.output_columns import failed_by_status, output_values, outputs_in, status_columns
@@ -56,9 +56,9 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     unjoined: dict[int, str] = {}
     if y:
         y_ids = id_columns(results, choices, choices.outputs)
-        order, how = joined(x, ids, results, y_ids, choices)
-        notes.append(f"The two tables were joined {how}.")
         chosen = _outputs_beside(x, results, results.other_than(*y_ids, *choices.statuses), choices.outputs)
+        order, how = joined(x, ids, results, y_ids, chosen.values(), choices)
+        notes.append(f"The two tables were joined {how}.")
         unjoined = dict.fromkeys(np.flatnonzero(order < 0).tolist(), f"it has no row in {y.source}")
         if not np.array_equal(order, range(len(results))):  # a field may be too large to copy without need
             results = results.take(order)
@@ -82,9 +82,9 @@ def dataset_from(x: Table, y: Table | None, choices: Choices) -> Dataset:
     check_decoded([*inputs, *outputs], x.source)
     inputs, inactive, incomplete = with_blanks_settled(x, inputs, values, notes)
     values[list(incomplete)] = np.nan
-    reasons |= incomplete | unjoined | failed_by_status(x, taken, values, choices.ok, inputs)
+    reasons |= incomplete | unjoined | failed_by_status(x, [*taken, *ids], values, choices.ok, inputs)
     if y:
-        reasons |= failed_by_status(results, [*inputs, *chosen.values()], values, choices.ok, inputs)
+        reasons |= failed_by_status(results, [*inputs, *chosen.values(), *y_ids], values, choices.ok, inputs)
     if aside := [*x.other_than(INDEX, *taken), *x.other_series]:
         notes.append(f"Set aside, as no inputs: {listing(aside, most=20)}.")
 
@@ -118,7 +118,11 @@ def _outputs_beside(x: Table, y: Table, free: list[str], names: Sequence[str]) -
     """Returns the columns of outputs in a table of results, which often repeats the inputs."""
     if y.headed and not names:
         if free[1:]:
-            free = [column for column in free if not (x.find(column) or counts_rows(y, column))]
+            free = [
+                column
+                for column in free
+                if not (x.find(column) or counts_rows(y, column) or is_a_remark(y, column))
+            ]
         elif x.among(*free):  # as np.sin(x.a) is named
             return {"y": free[0]}
     return _chosen(y, free, names, "y")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,18 @@ def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Want
     import pandas as pd
 
     parts = dict(data) if isinstance(data, Mapping) else {None: data}
+    indexes = [part.index for part in parts.values() if isinstance(part, pd.DataFrame | pd.Series)]
+    if len(indexes) < len(parts) and not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            f"{source} holds Series with different indexes, and arrays with none. Put all in one order."
+        )
     try:
         if any(
             _is_a_field(part, name is not None or name in wanted.with_axes) for name, part in parts.items()
         ):
-            return _with_fields(parts, source, wanted)
+            if indexes and not np.array_equal(indexes[0], range(len(indexes[0]))):
+                parts[INDEX] = indexes[0]
+            return replace(_with_fields(parts, source, wanted), has_an_index=bool(indexes))
         cells = pd.DataFrame(data)
     except (ValueError, TypeError) as error:
         raise InputError(
@@ -41,7 +49,7 @@ def from_memory(data: Any, source: str, decimal: str | None = None, wanted: Want
     cells.columns = [" ".join(np.ravel(label).astype(str)) if headed else "" for label in cells]
     if not np.array_equal(index, cells.index):
         cells.insert(0, INDEX, index)
-    return Table(source, cells, decimal, headed, has_an_index=isinstance(data, pd.DataFrame | pd.Series))
+    return Table(source, cells, decimal, headed, has_an_index=bool(indexes))
 
 
 def _is_a_field(part: Any, is_one_output: bool) -> bool:

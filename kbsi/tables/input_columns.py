@@ -17,7 +17,10 @@ from kbsi.tables.numbers import marks_failure, marks_overflow
 from kbsi.tables.table import Choices, Table
 from kbsi.tables.text import check_decoded, folded, tidy, to_add
 
-_REMARK = re.compile(r"(?i)(comment|remark|note|message|reason|error|description)s?")
+_REMARK = re.compile(
+    r"(?i)(comment|remark|note|reason|description|status|error|exception|(err(or)?.?)?(message|msg))s?"
+)
+_DITTO = re.compile(r"""(?i)[-–]? ?(["“”„〃]|''|,,) ?[-–]?|ditt?o\.?|do\.|idem|(same )?as above""")
 _WEIGHT = re.compile(r"(?i)((log|importance|sample|posterior).?)*(weights?|multiplicity|likelihood)")
 _UNEVEN = 1 / 3  # the coefficient of variation at which weights cost a tenth of the effective rows
 _MOST_LABELS = 50
@@ -35,7 +38,7 @@ def sure_inputs(table: Table, columns: dict[str, str]) -> dict[str, str]:
             counts = table.words(column).groupby(folded).sum()
             if (
                 counts.empty
-                or _REMARK.fullmatch(name)
+                or is_a_remark(table, column)
                 or (is_distinct(table, column) and holds_names(table, column))
             ):
                 continue
@@ -70,6 +73,10 @@ def sure_inputs(table: Table, columns: dict[str, str]) -> dict[str, str]:
     return inputs
 
 
+def is_a_remark(table: Table, column: str) -> bool:
+    return bool(_REMARK.fullmatch(column)) and not table.numbers[column].count()
+
+
 def _may_weigh_rows(name: str, numbers: Array) -> bool:
     """Tells whether the numbers are uneven enough to matter as weights, and have their name or their sum."""
     if not (_WEIGHT.fullmatch(name) or (abs(numbers.sum() - 1) < 1e-3 and numbers.max() < 1)):
@@ -92,6 +99,11 @@ def input_values(table: Table, name: str, column: str, choices: Choices) -> Arra
         return _without_markers(table, name, column, choices)
     check_decoded(words, table.source)
     texts = table.cells[column]
+    table.refuse(
+        texts.isin(list(filter(_DITTO.fullmatch, words))),
+        column,
+        "If that is a ditto mark, write the value out.",
+    )
     if numbers.nunique() > _MOST_NUMERIC_LABELS or is_distinct(table, column):
         table.refuse(
             texts.isin(words),

@@ -19,7 +19,9 @@ _GROUPED = {
 }
 _PLAIN = r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?"
 FAILURE_WORD = re.compile(
-    r"\b(err|error|fail|failed|failure|crash|crashed|timeout|diverged|(not |un)converged)\b", re.IGNORECASE
+    r"\b(?<!\bno )(err|error|fail|failed|failure|crash|crashed|time(d )?out|aborted|diverged"
+    r"|(not |un)converged?)\b",
+    re.IGNORECASE,
 )
 _NO_VALUE = re.compile(
     r"|[+-]?(nan|inf|infinity)(\(.*\))?|#?n/?[av]|n\.a\.|null|none|missing|<na>|[-–—.?]|[*#]+|#.*[!?]|-?1\.#.*",

@@ -11,7 +11,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array, without_markers
 from kbsi.base.errors import InputError, listing
-from kbsi.tables.ids import holds_names
+from kbsi.tables.ids import holds_names, is_distinct
 from kbsi.tables.input_columns import inputs_option
 from kbsi.tables.numbers import FAILURE_WORD, marks_failure
 from kbsi.tables.table import Table
@@ -21,8 +21,10 @@ _MOST_CLASSES = 12
 _NO_LABEL = re.compile("|nan|n/?a", re.IGNORECASE)
 _STATUS = re.compile(
     r"(is|has)?(status|ok|success(ful)?|succeeded|converged|failed|crashed|diverged|ierr|retcode)"
+    r""
     r"|(run|job|sim|solver|exit|return|err|error|status|convergence|termination)(status|state|code|flag)"
 )
+_MESSAGE = re.compile("errors?|exception|(err|error)?(message|msg)")
 _SUCCESS = re.compile("ok|success(ful)?|succeeded|converged|completed?|optimal", re.IGNORECASE)
 
 
@@ -99,7 +101,10 @@ def status_columns(table: Table, taken: Sequence[str], ok: Sequence[str]) -> lis
 
 
 def _is_named_so(table: Table, column: str) -> bool:
-    return column in table.discrete and bool(_STATUS.fullmatch(re.sub(r"[\W_]", "", folded(column))))
+    name = re.sub(r"[\W_]", "", folded(column))
+    return column in table.discrete and bool(
+        _STATUS.fullmatch(name) or (_MESSAGE.fullmatch(name) and not is_distinct(table, column))
+    )
 
 
 def _good_values(column: str, ok: Sequence[str]) -> set[str]:
@@ -115,9 +120,14 @@ def failed_by_status(
     A run that failed may have numbers, such as its last iterate.
     """
     reasons = {}
-    for column in status_columns(table, taken, ok):
+    statuses = status_columns(table, taken, ok)
+    for column in table.other_than(*taken):
+        if column not in statuses and table.numbers[column].count():
+            continue
         texts = table.text(column).reset_index(drop=True)[np.isfinite(y).any(axis=1)]
         counts = texts.value_counts()
+        if column not in statuses and not any(map(FAILURE_WORD.search, counts.index)):
+            continue
         declared, present = _good_values(column, ok), set(map(folded, counts.index))
         # Under another name, "failed" may be a result, as that of a weld is.
         bad = filter(FAILURE_WORD.search, present if _is_named_so(table, column) else [])
@@ -127,7 +137,7 @@ def failed_by_status(
             raise InputError(
                 f"{table.source}: {column} may say how each run ended, and is {shown} of them. Name the "
                 f"value that a good run has, as in {to_add('ok', f'{column}={counts.index[0]}')}. For "
-                "several, repeat the option, or give a list."
+                "several, repeat the option, or give a list. If it says no such thing, remove the column."
                 + f" If it is an input, add {inputs_option([*inputs, column])} (in Python, ok or inputs)."
                 * bool(inputs)
             )

@@ -104,7 +104,7 @@ class Table:
             name if counts[name] == 1 else f"{name} (column {j})".strip() for j, name in enumerate(names, 1)
         ]
         self.cells = self.cells.set_axis(labels, axis=1)
-        mixed = self.cells.select_dtypes(exclude=[np.integer, np.floating])
+        mixed = self.cells.loc[:, [dtype.kind not in "iuf" for dtype in self.cells.dtypes]]
         self.decimal = self.decimal or decimal_of(mixed.values.flat, self.source)
         for column, cells in mixed.items():
             if cells.dtype != "string":
