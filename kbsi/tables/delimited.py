@@ -13,7 +13,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError, listing
-from kbsi.tables.layout import EMPTY, SPACES, Layout
+from kbsi.tables.layout import EMPTY, MARKER, SPACES, Layout
 from kbsi.tables.numbers import decimal_of
 from kbsi.tables.summaries import without_summaries
 from kbsi.tables.table import Dialect, Table
@@ -22,6 +22,7 @@ from kbsi.tables.writing import unescaped
 
 _HEAD = 5000  # the lines from which the layout is taken
 _CELL_WITH_BREAKS = re.compile(r'"(?<![^,;\t|\n]")(?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?![^,;\t|\n])')
+_LONE_QUOTE = re.compile(r'(?<![^\s,;|])"(?![^\s,;|])')
 _LAST_REMARK = re.compile(r'(?<=\d)[ \t]+# [^"\n]*(?![^\n])')
 _NEXT_LINE = re.compile(r"\n([^#%/!\n].*)")
 _ONE_NUMBER_OR_TWO = re.compile(r"-?\d+,\d+([eE][+-]?\d+)?")
@@ -32,13 +33,22 @@ def table_from_text(
 ) -> Table:
     """Returns the table in the text. The `wanted` names tell its header from a title."""
     if '"' in text:  # so that each row is one line, as a spreadsheet counts them
+        if '"' not in (dittoed := _LONE_QUOTE.sub("〃", text)):
+            text = dittoed
         text = _CELL_WITH_BREAKS.sub(lambda cell: cell[0].replace("\n", " "), text)
     if "#" in text:
         text = _LAST_REMARK.sub("", text)
     lines = [line[0] for line in islice(re.finditer("(?m)^.*", text), _HEAD)]
     layout = Layout(lines, source, wanted, dialect.decimal, delimiter)
     header, names = layout.header(lines)
-    first = next((k for k in range(header + 1, len(lines)) if layout.has_values(lines[k])), None)
+    first = next(
+        (
+            k
+            for k in range(header + 1, len(lines))
+            if layout.has_values(lines[k]) and not layout.holds_units(lines[k])
+        ),
+        None,
+    )
     if first is None:
         raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     samples = map(layout.delimiter.join, layout.rows)
@@ -54,7 +64,10 @@ def table_from_text(
     # The first fraction may come late, so the decimal mark is also looked for in lines below the head.
     places = range(len("\n".join(lines)), len(text), 1 + len(text) // 100)
     later = [layout.cells(line[1]) for place in places if (line := _NEXT_LINE.search(text, place))]
-    decimal = dialect.decimal or decimal_of(chain(*layout.rows, *later), source, layout.delimiter == ";")
+    # Between tabs, 1.234 is usually from %.3f, which writes no whole numbers but the ids.
+    is_whole = (cell.isdigit() for _, *cells in layout.rows for cell in cells)
+    point_groups = layout.delimiter == ";" or (layout.delimiter == "\t" and any(is_whole))
+    decimal = dialect.decimal or decimal_of(chain(*layout.rows, *later), source, point_groups)
     if layout.delimiter == SPACES:
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
     if runs := _plain_runs(text, first, header if names else None, layout):
@@ -75,7 +88,9 @@ def table_from_text(
         and (layout.is_run(lines[k]) or not layout.is_comment(lines[k]))
     ]:
         table.notes.append(f"{source}: these lines are text or comments, and no runs: {listing(aside, 20)}.")
-    return without_summaries(table, dialect.footer)
+    # A marker before all labels is a part of them. Before some, it may be either.
+    marked = [k for k in rows[rows < len(lines)] if MARKER.match(lines[k])]
+    return without_summaries(table, dialect.footer, marked if len(marked) < len(rows) else [])
 
 
 def _plain_runs(text: str, first: int, header: int | None, layout: Layout) -> tuple[io.BytesIO, Array] | None:
@@ -97,8 +112,9 @@ def _plain_runs(text: str, first: int, header: int | None, layout: Layout) -> tu
 def _runs_among(lines: list[str], first: int, layout: Layout, names: list[str], source: str) -> list[int]:
     """Returns the positions of the lines that hold runs. Stops at one that has too few cells, or too many."""
     last = next(k for k in reversed(range(len(lines))) if layout.has_values(lines[k]))
-    if len(lines) - last > _HEAD:  # the layout may be that of a log above the table
-        raise InputError(f"{source} has other text after line {last + 1}. Keep only the table in the file.")
+    whole = next((k for k in range(last, first, -1) if layout.is_run(lines[k])), first)
+    if len(lines) - whole > _HEAD:  # the layout may be that of a log above the table
+        raise InputError(f"{source} has other text after line {whole + 1}. Keep only the table in the file.")
     above = set(filterfalse(layout.is_run, lines[:first]))  # joined files repeat these
     rows = []
     for k, line in enumerate(lines[first : last + 1], first):

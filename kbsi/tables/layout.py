@@ -10,12 +10,16 @@ from statistics import mode
 from kbsi.base.errors import InputError
 from kbsi.tables.numbers import is_number, marks_failure
 from kbsi.tables.text import folded
+from kbsi.tables.times import is_time
 
 SPACES = " "
 MARKER = re.compile(r"^\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")  # of a comment, but not #DIV/0! or #N/A
 # Delimiters alone, a Markdown fence, or Excel's hint at the delimiter.
 EMPTY = re.compile(r'[\s,;|"]*|```\w*\s*|"?sep=."?\s*', re.IGNORECASE)
 _SAMPLED_LINES = 100
+_WORD = re.compile(r"[^\s,;|]+")
+# The start of a number, unless it is a power of ten as units hold one: 1, 1/s, 1e3 or 1000 kg.
+_VALUE = re.compile(r"\W?\.?(?!10*(?![\d.,]))\d")
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
@@ -60,29 +64,43 @@ class Layout:
         self.width = mode(map(len, reversed(rows)))
         self.rows = [cells for cells in rows if len(cells) == self.width]
         self._numeric = [j for j in range(self.width) if _mostly([is_number(row[j]) for row in self.rows])]
-        self._may_have_ids = self.width > 1 and all(
-            first.isdigit() or not is_number(first) for first, *_ in self.rows
-        )
+        self._may_have_ids = all(first.isdigit() or not is_number(first) for first, *_ in self.rows)
+        self._is_a_sheet = bool(delimiter)
 
     def cells(self, line: str) -> list[str]:
         return split_cells(line, self.delimiter)
 
     def is_run(self, line: str) -> bool:
-        """Tells whether the line, less any marker, has a value wherever the other rows have a number."""
+        """Tells whether the line, less any marker, has a value wherever the other rows have a number.
+
+        Beside a plain value, others may have a suffix.
+        """
         cells = self.cells(MARKER.sub("", line))
         values = [cells[j] for j in self._numeric if cells[j].strip("-")] if len(cells) == self.width else []
-        return bool(values) and all(is_number(cell) or marks_failure(cell) for cell in values)
+        odd = [cell for cell in values if not (is_number(cell) or marks_failure(cell))]
+        return len(odd) < len(values) and all(map(_VALUE.match, odd))
 
     def is_comment(self, line: str) -> bool:
-        """Tells whether the line starts with a comment's marker, unless that is a part of an id, as in #7."""
-        return bool(MARKER.match(line)) and not (
-            self._may_have_ids and MARKER.sub("", line)[:1].strip() and self.is_run(line)
-        )
+        """Tells whether the line starts with a comment's marker, unless that may be a part of a label."""
+        may_be_text = self._is_a_sheet or 0 not in self._numeric
+        return bool(MARKER.match(line)) and not (may_be_text and _is_glued(line) and self.is_run(line))
 
     def has_values(self, line: str) -> bool:
-        """Tells whether the line is a run, though perhaps a mistyped one. A 1 may be a unit."""
-        has_numbers = any(map(is_number, set(self.cells(line)) - {"1"}))
-        return not self.is_comment(line) and (has_numbers or self.is_run(line))
+        """Tells whether the line is a run, though perhaps a mistyped one."""
+        has_numbers = any(map(is_number, self.cells(line)))
+        return not self.is_comment(line) and (has_numbers or self.is_run(line) or self.resembles_a_run(line))
+
+    def holds_units(self, line: str) -> bool:
+        """Tells whether the line's only numbers are powers of ten, and it is no run with a name."""
+        is_named = self._may_have_ids and all(map(is_number, self.cells(line)[1:]))
+        return not (is_named or self.is_run(line) or any(map(_VALUE.match, _WORD.findall(line))))
+
+    def resembles_a_run(self, line: str) -> bool:
+        """Tells whether the line has most of a run's numbers and few words, however they are set apart."""
+        words = _WORD.findall(line)
+        values = [word for word in words if re.match(r"\W?\.?\d", word) and not is_time(word)]
+        count = len(re.findall(r"\d+\.?\d*", " ".join(values)))
+        return 2 * count > len(self._numeric) and count >= len(words) - len(values)
 
     def header(self, lines: list[str]) -> tuple[int, list[str]]:
         """Returns the position of the header, and its names. Without one, the line above the runs has none.
@@ -98,7 +116,10 @@ class Layout:
             if self._is_wanted(names[k]) and not self._starts_the_runs(lines[k]):
                 return k, names[k]
         k = next((k for k in plain if k - 1 not in plain), first - 1)
-        return k, names[k] if first else []
+        header = names[k] if first else []
+        while not header and k >= 0 and not self.is_comment(lines[k]) and self.resembles_a_run(lines[k]):
+            k -= 1
+        return k, header
 
     def _is_wanted(self, names: list[str]) -> bool:
         return not self._wanted.isdisjoint(map(folded, names))
@@ -112,13 +133,22 @@ class Layout:
         )
 
     def names_in(self, line: str) -> list[str]:
-        """Returns a name for each column, or nothing. Between spaces, a name may have its unit after it."""
-        if not self._is_wanted(self.cells(line)[:1]):  # as %clay may be
-            line = MARKER.sub("", line).strip(" ")
-        cells = self.cells(line)
+        """Returns a name for each column, or nothing. Between spaces, a name may have its unit after it.
+
+        A header in a comment need not have the rows' delimiter.
+        """
+        first, *others = self.cells(line) or [""]
+        # The marker may be a part of the first name, as in %clay.
+        is_kept = self._is_wanted([first]) or (
+            _is_glued(line) and (self._is_a_sheet or any(map(MARKER.match, others)))
+        )
+        text = line if is_kept else MARKER.sub("", line)
+        cells = self.cells(text.strip(" "))
         ways = [cells]
-        if self.delimiter == SPACES:
-            ways += [re.split(r"\s{2,}|\t", line), re.findall(r"\S+(?: [(\[].*?[)\]])?", line)]
+        if self.delimiter.isspace():
+            ways.append(re.split(r"\s{2,}|\t", text.strip()))
+        if self.delimiter == SPACES or (text != line and len(cells) == 1):
+            ways.append(re.findall(r"[^\s,;]+(?: ?[(\[].*?[)\]])?", text))
         if not any(row[-1] for row in self.rows):  # the rows end with a delimiter
             ways.append([*cells, ""])
         elif self._may_have_ids and self.width > 2:  # R leaves the rows' names unnamed
@@ -127,6 +157,11 @@ class Layout:
         # A title or a row of groups leaves most columns blank, and pandas only the first.
         blanks = [not names[j] for j in self._numeric if names and (j or names[j])]
         return [] if _mostly(blanks) else names[: self.width]
+
+
+def _is_glued(line: str) -> bool:
+    """Tells whether no space follows the line's marker."""
+    return not MARKER.sub("", line)[:1].isspace()
 
 
 def _mostly(truths: list[bool]) -> bool:

@@ -71,7 +71,11 @@ def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Tab
                 f"{path} unpacks to more than {5 * MOST_BYTES // 2**20} MB, which is the limit. Save it as "
                 "CSV."
             )
-    with warnings.catch_warnings(action="ignore"), pd.ExcelFile(path, "openpyxl") as book:  # about styles
+        is_merged = any(b"mergeCell " in archive.read(name) for name in archive.namelist())
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pd.ExcelFile(path, "openpyxl", engine_kwargs={"read_only": not is_merged}) as book,
+    ):  # about styles
         if dialect.sheet not in (None, *book.sheet_names):
             raise ReadingError(
                 f"{path} has no sheet '{dialect.sheet}'. {nearest(dialect.sheet, book.sheet_names)}"
@@ -88,6 +92,13 @@ def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Tab
         raise ReadingError(
             f"{path} has the sheets {listing([title, *others])}. Add {to_add('sheet', title, *others[:2])}."
         )
-    decimal = dialect.decimal or decimal_of(sheets[title].values.flat, path.name)
-    text = sheets[title].map(written, "ignore", decimal=decimal).to_csv(sep=";", header=False, index=False)
+    cells = sheets[title]
+    # A cell that is merged across runs holds for each of them.
+    for left, top, _, bottom in (
+        (block.bounds for block in book.book[title].merged_cells) if is_merged else ()
+    ):
+        if left <= cells.shape[1] and cells[top - 1 : top].map(str).map(is_number).any(axis=None):
+            cells.iloc[top:bottom, left - 1] = cells.iloc[top - 1, left - 1]
+    decimal = dialect.decimal or decimal_of(cells.values.flat, path.name, point_groups=True)
+    text = cells.map(written, "ignore", decimal=decimal).to_csv(sep=";", header=False, index=False)
     return table_from_text(text, path.name, replace(dialect, decimal=decimal), wanted, delimiter=";")

@@ -1,59 +1,82 @@
-"""Totals, means and the like among the runs of a table."""
+"""Rows that may be no runs: totals, means and the like, and runs that may be commented out."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+from itertools import filterfalse
+
 import numpy as np
 
-from kbsi.base.errors import ReadingError
+from kbsi.base.arrays import Array
+from kbsi.base.errors import ReadingError, listing
+from kbsi.tables.numbers import marks_failure
 from kbsi.tables.table import Table
 from kbsi.tables.text import to_add
 
 _LABEL = r"(?i)((.* |sub)?totals?|sum|count|mean|average|avg|median|std|stdev):?"
+_BASELINE = re.compile("(?i)base|nominal|ref|default|cent[er]|control")
+_PERCENTILES = (0, 1, 2.5, 5, 10, 25, 50, 75, 90, 95, 97.5, 99, 100)
 _MOST_SUMMARIES, _FEWEST_ROWS = 8, 4
 _ROUNDING = 0.002  # of a column's range
 
 
-def without_summaries(table: Table, footer: str | None) -> Table:
-    """Returns the table, with or without its summaries. `footer` must say which, if there are any."""
-    is_summary, labels = np.zeros(len(table), bool), None
+def without_summaries(table: Table, footer: str | None, marked: Sequence[int]) -> Table:
+    """Returns the table, with or without its summaries and the `marked` lines. `footer` must say which."""
+    is_summary, is_odd = np.zeros((2, len(table)), bool)
     for column in table.cells.select_dtypes("string").columns[:1]:
         labels = table.cells[column]
         is_summary[:] = labels.str.fullmatch(_LABEL)
         # A repeated label may be an input's level instead.
         if is_summary.any() and max(labels.nunique(), sum(labels == "")) < len(table) / 2:
             is_summary &= ~labels.duplicated(keep=False).values
-    for row in range(2, len(table))[-_MOST_SUMMARIES:]:
-        if is_summary[row] or _holds_a_statistic(table, row, "" if labels is None else labels.iloc[row]):
-            is_summary[row:] = True
-    if footer == "keep" or not is_summary.any():
+        # An odd label is unlike most others, even apart from their numbers.
+        forms = labels.str.replace(r"[-+]?\d[-+.,\deE]*", "0", regex=True)
+        counts = forms.value_counts()
+        if counts.max() > _MOST_SUMMARIES:
+            rare = filterfalse(_BASELINE.match, counts.index[counts <= _MOST_SUMMARIES])
+            is_odd[:] = forms.isin([form for form in rare if not (form and marks_failure(form))])
+    for step in -1, 1:  # from the end inwards, and then from the top
+        numbers, found = table.numbers.values[::step], is_summary[::step]
+        for row, odd in enumerate(is_odd[::step][:_MOST_SUMMARIES]):
+            if _holds_a_statistic(numbers[row], numbers[row + 1 :], ~found[row + 1 :], odd, step < 0):
+                found[: row + 1] = True
+        # Odd rows beside a summary are summaries too.
+        edge = np.logical_and.accumulate(found | is_odd[::step])
+        found[edge] = found[edge].any()
+    doubtful = is_summary | table.cells.index.isin(marked)
+    if footer == "keep" or not doubtful.any():
         return table
-    subject = f"{table.place(int(is_summary.argmax()))}: this row and those like it"
+    first, *rest = np.flatnonzero(doubtful).tolist()
+    lines = [f"line {k + 1}" for k in table.cells.index[rest]]
+    subject = f"{table.place(first)}: {listing(['this row', *lines], 20)}"
+    kind = "comments or summaries" if marked else "summaries of others"
     if not footer:
-        raise ReadingError(
-            f"{subject} can be runs, or summaries of others. Add {to_add('footer', 'skip', 'keep')}."
-        )
-    table.notes.append(f"{subject} are summaries, and no runs.")
-    return table.take(~is_summary)
+        raise ReadingError(f"{subject} can be runs, or {kind}. Add {to_add('footer', 'skip', 'keep')}.")
+    table.notes.append(f"{subject}, set aside as {kind}.")
+    return table.take(~doubtful)
 
 
-def _holds_a_statistic(table: Table, row: int, label: str) -> bool:
-    """Tells whether the row holds one statistic of the rows above, in every column."""
-    agreements = []
-    for _, numbers in table.numbers.items():
-        value, above = numbers.iloc[row], numbers.iloc[:row].dropna().values
-        if np.isfinite(value) and (count := len(above)) > _FEWEST_ROWS and (spread := np.ptp(above)):
-            # "min" and "max" also name the runs at the inputs' bounds, so only their numbers can tell.
-            if label.lower().startswith(("min", "max")):
-                statistics = [getattr(above, label[:3].lower())()]
-            else:
-                total, variance = above.sum(), above.var(ddof=1)
-                statistics = [
-                    total,
-                    total / count,
-                    variance,
-                    *np.sqrt([variance, variance - variance / count]),
-                ]
-            agreements.append(abs(statistics - value) <= _ROUNDING * max(spread, abs(value - above[0])))
+def _holds_a_statistic(row: Array, others: Array, are_runs: Array, is_odd: bool, is_below: bool) -> bool:
+    """Tells whether the row holds one statistic of the runs among the other rows, in every column.
+
+    Without an odd label, the centre at which a plan starts is a run, as is a grid's corner or a run's copy.
+    """
+    agreements, continuous = [], 0
+    for value, column in zip(row, others.T, strict=True):
+        rest = column[are_runs & np.isfinite(column)]
+        if np.isfinite(value) and len(rest) > _FEWEST_ROWS and (spread := np.ptp(rest)):
+            variance = rest.var(ddof=1)
+            statistics = [rest.sum() if value else np.nan, variance, variance**0.5, rest.std()]
+            if is_odd or is_below:
+                statistics.append(rest.mean())
+            if is_odd:
+                statistics.extend(np.percentile(rest, _PERCENTILES))
+            is_near = abs(statistics - value) <= _ROUNDING * max(spread, abs(value - rest[0]))
+            agreements.append([*is_near, value == rest.min(), value == rest.max()])
             if not np.all(agreements, axis=0).any():
                 return False
-    return len(agreements) > 1
+            continuous += len(np.unique(rest)) > 0.9 * len(rest)
+    if len(agreements) < 2:
+        return False
+    return np.all(agreements, axis=0)[:-2].any() or (continuous > 1 and (others != row).any(axis=1).all())

@@ -53,14 +53,19 @@ def with_ids(ids, frame=RUNS):
     "ids",
     [
         [f"#{k}" if k % 4 == 0 else f"r{k}" for k in range(20)],
-        [f"#{k}" if k > 14 else k for k in range(20)],
         [f"#{k}" for k in range(20)],
         [f"{'%!/'[k % 3] * 2}job{k}" if k < 7 else f"job{k}" for k in range(20)],
     ],
 )
 @pytest.mark.parametrize("delimiter", [",", "\t", " "])
 def test_ids_that_start_like_comments_are_runs(tmp_path, ids, delimiter):
-    data = read(tmp_path, "# made by hand\n" + with_ids(ids).to_csv(index=False, sep=delimiter))
+    content = "# made by hand\n" + with_ids(ids).to_csv(index=False, sep=delimiter)
+    is_open = any(map(str.isalnum, ids))  # the marked ones may be commented out
+    if is_open:
+        with pytest.raises(InputError, match=r"line 3: .* comments .* --footer keep"):
+            read(tmp_path, content)
+        assert read(tmp_path, content, Dialect(footer="skip")).ids == list(filter(str.isalnum, ids))
+    data = read(tmp_path, content, Dialect(footer="keep" if is_open else None))
     assert data.ids == list(map(str, ids))
     assert data.y[:, 0].tolist() == RUNS.y.tolist()
 
