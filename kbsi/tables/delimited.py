@@ -32,23 +32,17 @@ def table_from_text(
     text: str, source: str, dialect: Dialect, wanted: Sequence[str], delimiter: str | None = None
 ) -> Table:
     """Returns the table in the text. The `wanted` names tell its header from a title."""
+    if '"' in text and '"' not in (dittoed := _LONE_QUOTE.sub("〃", text)):  # then they quote nothing
+        text = dittoed
     if '"' in text:  # so that each row is one line, as a spreadsheet counts them
-        if '"' not in (dittoed := _LONE_QUOTE.sub("〃", text)):
-            text = dittoed
         text = _CELL_WITH_BREAKS.sub(lambda cell: cell[0].replace("\n", " "), text)
     if "#" in text:
         text = _LAST_REMARK.sub("", text)
     lines = [line[0] for line in islice(re.finditer("(?m)^.*", text), _HEAD)]
     layout = Layout(lines, source, wanted, dialect.decimal, delimiter)
     header, names = layout.header(lines)
-    first = next(
-        (
-            k
-            for k in range(header + 1, len(lines))
-            if layout.has_values(lines[k]) and not layout.holds_units(lines[k])
-        ),
-        None,
-    )
+    below = range(header + 1, len(lines))
+    first = next((k for k in below if layout.has_values(lines[k]) and not layout.holds_units(lines[k])), None)
     if first is None:
         raise InputError(f"{source} holds no rows of numbers below its header. Give one row for each run.")
     samples = map(layout.delimiter.join, layout.rows)

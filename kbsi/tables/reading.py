@@ -73,9 +73,9 @@ def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Tab
             )
         is_merged = any(b"mergeCell " in archive.read(name) for name in archive.namelist())
     with (
-        warnings.catch_warnings(action="ignore"),
+        warnings.catch_warnings(action="ignore"),  # about styles
         pd.ExcelFile(path, "openpyxl", engine_kwargs={"read_only": not is_merged}) as book,
-    ):  # about styles
+    ):
         if dialect.sheet not in (None, *book.sheet_names):
             raise ReadingError(
                 f"{path} has no sheet '{dialect.sheet}'. {nearest(dialect.sheet, book.sheet_names)}"
@@ -94,9 +94,8 @@ def _from_a_workbook(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Tab
         )
     cells = sheets[title]
     # A cell that is merged across runs holds for each of them.
-    for left, top, _, bottom in (
-        (block.bounds for block in book.book[title].merged_cells) if is_merged else ()
-    ):
+    for block in book.book[title].merged_cells if is_merged else ():
+        left, top, _, bottom = block.bounds
         if left <= cells.shape[1] and cells[top - 1 : top].map(str).map(is_number).any(axis=None):
             cells.iloc[top:bottom, left - 1] = cells.iloc[top - 1, left - 1]
     decimal = dialect.decimal or decimal_of(cells.values.flat, path.name, point_groups=True)
