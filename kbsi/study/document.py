@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from kbsi.base.errors import InputError
-from kbsi.tables.numbers import parse_number
+from kbsi.tables.numbers import is_number, parse_number
 from kbsi.tables.text import UNDECODED, decoded, tidy
 
 MOST_BYTES = 2 * 2**20
@@ -34,6 +34,9 @@ _TEXT = re.compile(
 )
 # These values name inputs. Those are declared as keys, and keys have their accents in one form.
 _NAMES_INPUTS = re.compile(r"vary|dependence\.correlation|groups\..*")
+# These values may be labels, which reach the simulator as text.
+_LABELS = re.compile(r"inputs\..*\.values?|sweep\..*|fidelity\.levels(\.value)?")
+PADDED = re.compile(r"0\d+")
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -62,7 +65,12 @@ class Document:
                 "aliases.",
             )
         if isinstance(node, yaml.SequenceNode):
-            return [self.build(item, key, depth + 1) for item in node.value]
+            self._check_commas(node, key)
+            items = [self.build(item, key, depth + 1) for item in node.value]
+            if _LABELS.fullmatch(key) and any(isinstance(item, str) for item in items):
+                for item, value in zip(node.value, items, strict=True):
+                    self._check_as_typed(item, key, value)
+            return items
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, key, depth)
         text = self._text(node)
@@ -74,12 +82,42 @@ class Document:
         if word in _WORDS:
             return _WORDS[word]
         if re.fullmatch(r"[+-]?\d{1,30}(_\d{3})*", text, re.ASCII):
+            if _LABELS.fullmatch(key) and PADDED.fullmatch(text):
+                self._check_as_typed(node, key, int(text))
             return int(text)
         number = None if "," in text else parse_number(text)
         return text if number is None else number
 
     def refusal(self, mark: Any, problem: str) -> InputError:
         return InputError(f"{self.path}, line {mark.line + 1}: {problem}")
+
+    def _check_as_typed(self, node: yaml.Node, key: str, value: Any) -> None:
+        """Refuses what may be a label, if its value would be written in another way."""
+        if isinstance(value, int | float) and str(value) != node.value:
+            raise self.refusal(
+                node.start_mark,
+                f'{key}: {node.value} can be a label, or stand for {value}. Write "{node.value}" or {value}.',
+            )
+
+    def _check_commas(self, node: yaml.SequenceNode, key: str) -> None:
+        """Refuses a list in which a comma may belong to a number, as in [1,000, 2,500] but not in [1,2,3]."""
+        groups: list[list[str]] = []  # of the items that only a comma divides
+        end = None
+        for item in node.value:
+            if item.start_mark.index - 1 != end:
+                groups.append([])
+            is_plain = isinstance(item, yaml.ScalarNode) and not item.style
+            groups[-1].append(item.value if is_plain else "?")
+            end = item.end_mark.index
+        for group in groups:
+            text = ",".join(group)
+            is_in_doubt = is_number(text) if groups[1:] else not group[2:] and parse_number(text) is not None
+            if group[1:] and (is_in_doubt or re.search(r"\d,0\d", text)):
+                raise self.refusal(
+                    node.start_mark,
+                    f"{key}: {text:.40} can be one number, or several. Write a number with no comma, and a "
+                    "space after each comma between two.",
+                )
 
     def _text(self, node: yaml.Node) -> str:
         if UNDECODED in node.value:  # in a comment it does no harm

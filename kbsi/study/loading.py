@@ -14,7 +14,7 @@ from kbsi.simulators.identity import Identity
 from kbsi.simulators.notation import SPICE, Notation
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import under
-from kbsi.study.document import read_document
+from kbsi.study.document import PADDED, read_document
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.models import dialect_of, examined
 from kbsi.study.observed_files import with_observed_tables
@@ -138,7 +138,7 @@ def _with_numbers(content: dict[str, Any]) -> dict[str, Any]:
                 place = f"model.read.{name}.at"
             case _:
                 return text
-        is_label = path[-1] == "value" and not SPICE.fullmatch(text)
+        is_label = path[-1] == "value" and (PADDED.fullmatch(text) or not SPICE.fullmatch(text))
         if (
             "," in text
             or is_label
