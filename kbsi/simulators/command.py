@@ -50,7 +50,7 @@ class Command(OneAtATime):
         strict = self.strict and not any(entry and entry.outcome.complete for _, entry in store.entries())
         self.strict = False
         for attempts_left in range(self.retries, -1, -1):
-            folder = RunFolder(store.new_folder(run), self.deck.directory)
+            folder = self._folder(store.new_folder(run), revisited=False)
             log = folder.path.relative_to(store.root.parent).as_posix()
             outcome = Outcome(error=self._attempt(values, folder), log=log, revision=REVISION)
             try:
@@ -84,7 +84,10 @@ class Command(OneAtATime):
             raise
 
     def folder_of(self, outcome: Outcome, store: Store) -> RunFolder:
-        return RunFolder(store.root.parent / outcome.log, self.deck.directory, revisited=True)
+        return self._folder(store.root.parent / outcome.log, revisited=True)
+
+    def _folder(self, path: Path, revisited: bool) -> RunFolder:
+        return RunFolder(path, self.deck.directory, revisited, self.deck.staging.templates)
 
     def save(self, run: str, values: dict[str, Value], outcome: Outcome, store: Store, durable: bool) -> None:
         folder = self.folder_of(outcome, store)

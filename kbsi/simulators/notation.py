@@ -28,10 +28,12 @@ ONE_UNIT = (
     r"Let the simulator print one unit. Or, for ms beside s, take the unit into a regex, as in (\S+ ?\w*s), "
     "and write `suffixes: spice` under model. If that word is no unit, add `partial: true` to a regex."
 )
+_PART = re.compile(r'[^\s;=:"(){}\[\],]*[^\s;=:"(){}\[\],.]')
+_WORD = re.compile(rf"{_PART.pattern}(\.?,+{_PART.pattern})*")
 _LONGEST = 100  # characters of a number
 # All that may belong to one number: 1'234.5, 1,5, Fortran's 0.5-101, 1.#INF, 1×10^3, 1:30, 2.5- and 4.7u.
 _WHOLE = (
-    r"[-−]?(\d{1,3}([,'’\u00a0\u202f]\d{3})+(?!\d)(\.\d+)?|\d+,\d+(?![.,]?\d)|\d+(\.(?=[\deEdD#])\d*)?|(?<!\.)\.\d+)"
+    r"[-−–]?(\d{1,3}([,'’\u00a0\u202f]\d{3})+(?!\d)(\.\d+)?|\d+,\d+(?![.,]?\d)|\d+(\.(?=[\deEdD#])\d*)?|(?<!\.)\.\d+)"
     r"([eEdD][-+]?\d+|(?<=\d)[-+]\d{3}(?![\d.])|#[A-Z]+| ?[×x*·] ?10(\^|\*\*|[⁻⁰¹²³⁴-⁹])\S*"
     r"|(:\d\d)+|-(?!\S))?"
 )
@@ -107,20 +109,17 @@ class Notation(Dialect):
                 return number[0]
         return None
 
-    def words_with_numbers(self, line: str, count: int) -> list[str]:
+    def numbers_on(self, line: str, count: int) -> list[re.Match[str]]:
         """Returns the words of a line that stand for numbers. `count` is how many are expected, or else 0.
 
         NaN and overflow stars count, so that no number shifts its place.
         """
-        words = [word.strip(",").rstrip(".") for word in re.findall(r'[^\s;=:"(){}\[\]]+', line)]
-        apart = [part for word in words for part in word.split(",") if self._is_one_number(part)]
-        whole = [
-            part
-            for word in words
-            for part in ([word] if self._is_one_number(word) else word.split(","))
-            if self._is_one_number(part)
-        ]
-        if whole != apart and not count and not self.decimal:
+        apart, whole = [], []
+        for word in _WORD.finditer(line):
+            parts = [part for part in _PART.finditer(line, *word.span()) if self._is_one_number(part[0])]
+            apart += parts
+            whole += [word] if self._is_one_number(word[0]) else parts
+        if len(whole) != len(apart) and not count and not self.decimal:
             raise ReadingError(
                 f"a comma in '{line:.80}' can divide two outputs, or belong to one number. List the "
                 "outputs, as in `outputs: [a, b]`, or write `decimal: ','` or `decimal: .` under model."

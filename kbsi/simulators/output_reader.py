@@ -19,6 +19,7 @@ from kbsi.simulators.run_folder import STDOUT, RunFolder, StaleRunError
 from kbsi.simulators.store import digest
 from kbsi.simulators.table_readers import from_a_table, table_in_a_report
 from kbsi.simulators.text_readers import by_key, by_pattern, from_the_last_line
+from kbsi.tables.embedded import first_of_the_tables
 from kbsi.tables.reading import read_table
 
 # These choose among readings, and change nothing in a run that had only one. A decimal comma changes 1.234.
@@ -167,14 +168,17 @@ class OutputReader:
         """Reads one output or, without a name, all the numbers on the last line printed."""
         notation = self.notation
         if name not in self.readers:
-            return from_the_last_line(name, self._printed, tail(folder.only(STDOUT)), notation)
+            printed = tail(folder.only(STDOUT))
+            return from_the_last_line(name, self._printed, printed, folder.wrote_files, notation)
         reader = self.readers[name]
         path = folder.only(reader.file)
         if reader.variable:
             return from_a_variable(name, path, reader)
         if not (reader.after or reader.regex or reader.json_key):
             wanted = [reader.column] if reader.column else reader.axes
-            return from_a_table(name, reader, read_table(path, notation, wanted), notation)
+            table = read_table(path, notation, wanted)
+            table = first_of_the_tables(table, path, notation.footer, bool(reader.along))
+            return from_a_table(name, reader, table, notation)
         text = new_text(path, folder, notation.encoding)
         if reader.regex:
             return by_pattern(name, reader, text, notation)

@@ -26,6 +26,7 @@ _GOES_WITH = {
     "after": ["regex", "column", "columns"],
     "along": ["column", "columns", "variable"],
     "row": ["column", "columns"],
+    "before": ["after"],
     "occurrence": ["after"],
     "page": ["after"],
     "at": ["along"],
@@ -102,6 +103,7 @@ class Reader(_Keys):
     after: str | None = Key(
         None, min_length=1, description="Text below which the table, or the first match, is."
     )
+    before: str | None = Key(None, description="Text at which that section ends; '' for the file's end.")
     occurrence: Ordinal | None = Key(None, description="Of that text: 1 is the first, and -1 the last.")
     page: Ordinal | Literal["all"] | None = Key(None, description="Of a table that goes on after a break.")
     column: str | None = Key(None, description="A name, or a number from 1. The output is then a series.")
@@ -167,17 +169,13 @@ class Reader(_Keys):
 
         The `optional` keys and the newest ones are left out unless they are given.
         """
-        newest = ("all", "after", "columns", "variable", "partial", "occurrence", "page", "restart")
+        newest = ("all", "after", "before", "columns", "variable", "partial", "occurrence", "page", "restart")
         keys = self.model_dump(exclude={key for key in (*optional, *newest) if not getattr(self, key)})
         return keys | {"own steps": True} if self.at else keys
 
     def titles(self, text: str) -> list[int]:
         """Returns where `after` ends in the text, from its chosen `occurrence` on."""
-        # "Node 1" is not the start of "Node 18".
-        literal = r"\s+".join(map(re.escape, str(self.after).split()))
-        ends = [
-            title.end() for title in re.finditer(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)", text)
-        ]
+        ends = [title.end() for title in as_a_title(str(self.after)).finditer(text)]
         if not ends:
             raise InputError(f"{self.file} does not hold the text '{self.after}' (after)")
         return ends[self.position(self.occurrence or 1, ends, "occurrence") :]
@@ -195,6 +193,12 @@ class Reader(_Keys):
             "first, or `occurrence: -1` for the last. For all, add `page: all` to a table, or `all: true` to "
             "a regex."
         )
+
+
+def as_a_title(text: str) -> re.Pattern[str]:
+    """Returns a pattern for the text with any spacing. "Node 1" is not the start of "Node 18"."""
+    literal = r"\s+".join(map(re.escape, text.split()))
+    return re.compile(rf"(?!(?<=\w)\w){literal}(?!(?<=\w)\w|(?<=\d)\.\d)")
 
 
 def lines_of(places: list[int], text: str) -> list[int]:

@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 import stat
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -18,7 +18,7 @@ from typing import Any
 from kbsi.base.errors import InputError, listing, under
 from kbsi.inputs.marginals import Value
 from kbsi.simulators.placeholders import PLACEHOLDER, Template
-from kbsi.system.fingerprints import contents
+from kbsi.system.fingerprints import contents, is_litter
 from kbsi.tables.text import check_file
 
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
@@ -166,6 +166,7 @@ class RunFolder:
     path: Path
     directory: Path = Path()  # within it, in which the run started
     revisited: bool = False  # whether it is that of a stored run
+    templates: Collection[Path] = ()  # the places of the files that kbsi filled in
 
     @cached_property
     def _record(self) -> dict[str, Any]:
@@ -184,6 +185,14 @@ class RunFolder:
     def whole(self) -> bool:
         """Returns whether all that the run wrote is still there."""
         return (self.path / STDOUT).exists() and not self._record["removed"]
+
+    @property
+    def wrote_files(self) -> bool:
+        """Returns whether the run wrote any file beside its standard output and error."""
+        files = (path for path in self.path.rglob("*") if path.is_file() and not path.is_symlink())
+        places = {*map(self._place, files), *self._record["removed"]}
+        places -= {STDOUT, STDERR, _RECORD, *self._record["unchanged"], *map(str, self.templates)}
+        return not all(is_litter(Path(place)) for place in places)
 
     def written(self, pattern: str) -> list[Path]:
         """Returns the files of this name, or else of this glob, that the run wrote.

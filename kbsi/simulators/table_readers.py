@@ -10,6 +10,7 @@ from kbsi.simulators.field_readers import as_a_reading, field_in, within
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.outcomes import Part, Reading
 from kbsi.simulators.readers import Reader, lines_of
+from kbsi.simulators.sections import check_one_section, up_to_the_end
 from kbsi.tables.embedded import Report
 from kbsi.tables.table import Table
 from kbsi.tables.times import axis_in
@@ -17,6 +18,7 @@ from kbsi.tables.times import axis_in
 
 def table_in_a_report(reader: Reader, text: str, source: str, notation: Notation) -> Table:
     """Returns the chosen pages of the first table below the text `after`."""
+    text, has_an_end = up_to_the_end(reader, text)
     titles = lines_of(reader.titles(text), text)
     report = Report(text, source, notation, [*filter(None, [reader.column]), *reader.axes])
     header, pages = report.first_table(titles[0])
@@ -24,6 +26,8 @@ def table_in_a_report(reader: Reader, text: str, source: str, notation: Notation
         pages = [page for page in pages if page.start <= titles[1]]
     if not pages:
         raise InputError(f"{reader.file} has no table below line {titles[0] + 1}")
+    if not has_an_end:
+        check_one_section(reader, text, report.top_of(pages[0].start, header))
     if not reader.occurrence and titles[-1] >= pages[-1 if reader.page else 0].stop:
         raise reader.repeated_title(text)
     if isinstance(reader.page, int):

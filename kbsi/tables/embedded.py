@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import groupby, pairwise
+from itertools import compress, filterfalse, groupby, pairwise
+from pathlib import Path
 
 from kbsi.base.errors import ReadingError, listing
 from kbsi.tables.delimited import check_width
 from kbsi.tables.layout import SPACES, delimiter_of, split_cells
 from kbsi.tables.numbers import is_number, marks_failure, marks_overflow
+from kbsi.tables.summaries import without_summaries
 from kbsi.tables.table import Dialect, Table
 from kbsi.tables.times import is_time
 
@@ -54,29 +56,46 @@ class Report:
                 )
         return [], []
 
+    def top_of(self, start: int, header: list[str]) -> int:
+        """Returns the line that names the columns of the rows from `start` on, or else `start`."""
+        last = header[-1] if header else ""
+        names_them = _could_head(header, self._lines[start]) or self._first_words & _word_set(last)
+        return start - 1 - self._lines[:start][::-1].index(last) if names_them else start
+
     def _may_be_a_row(self, line: str) -> bool:
         return _is_text(line) and self._first_words.isdisjoint(_word_set(line))
 
     def _rows(self, start: int) -> range:
         """Returns the lines from `start` to the first that is no row of the same table."""
-        first = _words(self._lines[start])
+        first, known = _form(self._lines[start]), start
         for end, line in enumerate(self._lines[start + 1 :], start + 1):
-            cells = list(map(_is_cell, _words(line)))
+            cells = list(map(_is_cell, _cells(line)))
             # A result such as "peak= 7.8" may have a row's width, and so may a new page's title.
             is_title = "\f" in line or ("=" in line and "=" not in self._lines[start])
             if is_title or not (any(cells) and self._may_be_a_row(line)):
                 break
-            fits = len(cells) == len(first) or _is_mostly_values(line)
-            if _is_value(first[0]) and fits != cells[0]:
-                if not self._dialect.footer:
-                    raise ReadingError(
-                        f"{self._source}, line {end + 1}: '{line.strip():.60}' can be a row of the table, or "
-                        "text below it. Under model, write `footer: keep` or `footer: skip`."
-                    )
-                fits = self._dialect.footer == "keep"
-            if not fits:
+            if end <= known or (known := self._next_plain_row(end, start)) or all(cells):
+                continue
+            is_prose = len(_words(line)) != len(first) and not _is_mostly_values(line)
+            # Labels of several words shift the cells, which then count from the right.
+            may_be_a_row = cells[0] if first[0] else any(compress(cells[::-1], first[::-1]))
+            if is_prose and not may_be_a_row:
+                break
+            if not _is_kept(f"{self._source}, line {end + 1}: '{line.strip():.60}'", self._dialect.footer):
                 break
         return range(start, end)
+
+    def _next_plain_row(self, start: int, first: int) -> int:
+        """Returns the next line that is set like the `first` row, if all up to it have its cells; or 0."""
+        model = self._lines[first]
+        form = _form(model)
+        for number in range(start, len(self._lines)):
+            cells = list(map(_is_cell, _cells(self._lines[number])))
+            if len(cells) != len(form) or not all(compress(cells, form)):
+                break
+            if form[0] or _setting(self._lines[number]) == _setting(model):
+                return number
+        return 0
 
     def _pages(self, rows: range, header: list[str]) -> list[range]:
         """Returns these rows, and each further stretch of their form that is not plainly another table."""
@@ -85,7 +104,8 @@ class Report:
         labels = [_label(lines[number]) for number in rows]
         while True:
             below = range(pages[-1].stop, len(lines))[:_PAGE_LENGTH]
-            start = next((number for number in below if _form(lines[number]) == form), 0)
+            alike = (number for number in below if _form(lines[number]) == form)
+            start = next((number for number in alike if self._next_plain_row(number, rows.start)), 0)
             if not start:
                 return pages
             between = lines[below.start : start]
@@ -107,6 +127,10 @@ class Report:
         def split(line: str) -> list[str]:
             return split_cells(line.strip(" |\f").removesuffix(ending), delimiter)
 
+        # A space divides two words only if every row has it, and the header does not say otherwise.
+        is_headed_so = self._names and header and len(_words(header[-1])) == len(_cells(lines[0]))
+        if delimiter == SPACES and (is_headed_so or len({len(split(line)) for line in lines}) > 1):
+            lines = list(map(_joined, lines))
         cells = list(map(split, lines))
         width = len(cells[0])
         for number, row in zip(rows, cells, strict=True):
@@ -118,7 +142,63 @@ class Report:
         headings = [texts for texts in headings if len(texts) == width]
         names = _names(headings, cells[0], self._names, f"{self._source}, above line {rows[0] + 1}")
         frame = pd.DataFrame([row[:width] for row in cells], pd.Index(rows, name="line"), names)
-        return Table(self._source, frame, self._dialect.decimal)
+        return without_summaries(Table(self._source, frame, self._dialect.decimal), self._dialect.footer)
+
+
+def first_of_the_tables(table: Table, path: Path, footer: str | None, may_restart: bool) -> Table:
+    """Returns a file's table up to the first line that may be text below it, or another table's header.
+
+    With `may_restart`, the steps tell whether the rows below a repeated header go on.
+    """
+    if table.cells.index.name != "line":
+        return table
+    rows = table.cells.index
+    ends: list[int] = []
+    for column, cells in table.cells.select_dtypes("string").items():
+        first = cells.iloc[0]
+        words = table.words(column).index
+        odd = filterfalse(_is_cell, words) if _is_value(first) else filter(_ends_as_a_key, words)
+        ends += [] if _ends_as_a_key(first) else list(rows[cells.isin(list(odd))])
+    if table.headed and not may_restart and rows[-1] - rows[0] >= len(rows):
+        lines = path.read_text(errors="replace").split("\n")[: rows[-1]]
+        names = _word_set(*table.cells)
+        ends += [k for k in range(rows[0], len(lines)) if k not in rows and names <= _word_set(lines[k])]
+    if not ends or _is_kept(f"{table.source}, line {min(ends) + 1}", footer):
+        return table
+    return table.take(rows < min(ends))
+
+
+def _is_kept(place: str, footer: str | None) -> bool:
+    if not footer:
+        raise ReadingError(
+            f"{place} can belong to the table, or to what is below it. Under model, write `footer: keep` to "
+            "read on, or `footer: skip` to end the table there."
+        )
+    return footer == "keep"
+
+
+def _ends_as_a_key(label: str) -> bool:
+    return label.endswith((":", "="))
+
+
+def _joined(line: str) -> str:
+    """Returns the line with _ for each single space between two words, so that a label is one cell."""
+
+    def join(found: re.Match[str]) -> str:
+        return found[0] if _is_cell(found[1]) or _is_cell(found[2]) else f"{found[1]}_"
+
+    return re.sub(r'([^\s,;|"]++) (?=([^\s,;|"]+))', join, line)
+
+
+def _cells(line: str) -> list[str]:
+    return _words(_joined(line))
+
+
+def _setting(row: str) -> tuple[bool, int]:
+    """Returns whether a row's label ends as a key does, and its words, or 0 if more than a space ends it."""
+    label = _cells(row)[0]
+    is_set_off = re.search(r"\S(\s{2}|\t|\s?[;|]|,\S)", row.strip())
+    return _ends_as_a_key(label), 0 if is_set_off else len(_words(row))
 
 
 def _words(text: str) -> list[str]:
@@ -142,21 +222,23 @@ def _is_cell(word: str) -> bool:
 
 
 def _form(line: str) -> list[bool]:
-    return list(map(_is_value, _words(line)))
+    return list(map(_is_value, _cells(line)))
 
 
 def _is_mostly_values(line: str) -> bool:
-    form = _form(line)
-    return 2 * sum(form) > len(form)
+    return 2 * sum(_form(line)) > len(_words(line))
 
 
 def _could_head(header: list[str], row: str) -> bool:
-    return bool(header) and _form(header[-1]) == [False] * len(_form(row)) != [False]
+    names = _words(header[-1]) if header else []
+    return (
+        len(names) in (len(_cells(row)), len(_words(row))) and names[1:] != [] and not any(_form(header[-1]))
+    )
 
 
 def _label(row: str) -> list[str]:
     """Returns what names a row: its first word, and a clock time just after it."""
-    first, *others = _words(row)
+    first, *others = _cells(row)
     return [first, *filter(is_time, others[:1])]
 
 
@@ -176,7 +258,7 @@ def _aligned(line: str, row: str) -> list[str]:
     unmarked = re.sub(r"^\s*[#%!]", lambda marker: " " * len(marker[0]), line.expandtabs())
     words = list(_HEADING.finditer(unmarked))
     nearest = [max(range(len(cells)), key=lambda j: _overlap(word, cells[j])) for word in words]
-    if len(words) == len(cells) and nearest[0] == 0:
+    if len(words) == len(cells) and (nearest[0] == 0 or _overlap(words[0], cells[0]) > 0):
         nearest = list(range(len(cells)))
     headings = []
     for j, cell in enumerate(cells):

@@ -303,8 +303,10 @@ def test_a_closing_message_is_no_result(tmp_path, line):
 
 
 def test_a_labelled_count_or_a_progress_bar_ends_with_a_result(tmp_path):
-    for line in ("17", "cracks = 17", "depth: 17 mm", "y 17"):
-        assert read(tmp_path, f"residual 0.5\n{line}\n")[0] == [17]
+    for line, name in (("17", "y"), ("cracks = 17", "cracks"), ("depth: 17 mm", "depth"), ("y 17", "y")):
+        assert read(tmp_path, f"residual 0.5\n{line}\n", outputs=[name])[0] == [17]
+        assert read(tmp_path, f"converged\n{line}\n")[0] == [17]
+        assert read(tmp_path, f"residual 0.5\n{line}\n")[0] == ([17] if name == "y" else None)
     assert read(tmp_path, "10 %\r100 %\r4.5\r\n", outputs=None)[0] == [4.5]
 
 
