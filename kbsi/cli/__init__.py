@@ -118,7 +118,7 @@ def run(
 @option("--encoding", metavar="NAME", help="The code page of a file that is not UTF-8.")
 @option("--sheet", metavar="NAME", help="The sheet of a workbook.")
 @option("--dates", metavar="ORDER", help="day-first, month-first or year-first.")
-@option("--footer", metavar="skip|keep", help="For rows that may be totals or means.")
+@option("--footer", metavar="skip|keep", help="For rows that may be totals, means or commented out.")
 @option("--run-axis", metavar="AXIS", help="The runs' axis in arrays: its name, first or last.")
 @option("--id", metavar="COLUMN", help="The column that names the runs.")
 @option("--join", metavar="position", help="Join two tables row by row.")
