@@ -62,32 +62,38 @@ def test_a_fixed_input_reaches_the_model_and_has_no_indices(method, short_chains
     assert method != "direct" or "k = 2 and soil = clay" in result.save(tmp_path).read_text()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("noise", [0, 0.3])
-def test_all_the_runs_of_a_large_table_count(monkeypatch, tmp_path, noise):
-    """With small limits, so that 2,400 runs are many times the inducing points."""
-    for name, value in {
-        "TUNING_RUNS": 100,
-        "PATH_RUNS": 100,
-        "INDUCING_POINTS": 200,
-        "MODE_RUNS": 500,
-    }.items():
+def kinked(x):
+    return np.sin(4 * x[:, 0] + 3 * x[:, 1]) + 2 * abs(x[:, 1] - x[:, 2])
+
+
+@pytest.fixture
+def few_inducing_points(monkeypatch):
+    """Small limits, so that 2,400 runs are many times the inducing points."""
+    for name, value in {"TUNING_RUNS": 100, "PATH_RUNS": 100, "INDUCING_POINTS": 200}.items():
         monkeypatch.setattr(constants, name, value)
 
-    def model(x):
-        return np.sin(4 * x[:, 0] + 3 * x[:, 1]) + 2 * abs(x[:, 1] - x[:, 2])
 
-    rng = np.random.default_rng(0)
+@pytest.mark.long
+@pytest.mark.parametrize(("noise", "seed"), [(0, 0), (0, 1), (0.3, 0)])
+def test_all_the_runs_of_a_large_table_count(few_inducing_points, monkeypatch, tmp_path, noise, seed):
+    monkeypatch.setattr(constants, "MODE_RUNS", 500)
+    rng = np.random.default_rng(seed)
     x, new = rng.random((2400, 3)), rng.random((500, 3))
-    result = kbsi.analyze_runs(x, model(x) + noise * rng.standard_normal(len(x)), THREE, cores=1, **QUICK)
+    result = kbsi.analyze_runs(x, kinked(x) + noise * rng.standard_normal(len(x)), THREE, cores=1, **QUICK)
     emulator = kbsi.load_result(result.save(tmp_path).parent).emulator
     # From the 200 inducing points alone, the noise would leave an error of about 0.1.
-    assert np.std(emulator.predict(new)[:, 0] - model(new)) < 0.015 + noise / 7
+    assert np.std(emulator.predict(new)[:, 0] - kinked(new)) < 0.015 + noise / 7
     low, high = np.quantile(emulator.sample(new)[..., 0], [0.025, 0.975], axis=0)
-    y = model(new) + noise * rng.standard_normal(len(new))
+    y = kinked(new) + noise * rng.standard_normal(len(new))
     assert np.mean((low <= y) & (y <= high)) > 0.88
     share = result.manifest["emulators"]["gp"]["y"]["noise_share"]
     assert share == pytest.approx(noise**2 / y.var(), abs=0.03)
-    assert result.manifest["emulators"]["gp"]["y"]["noise_share"] == pytest.approx(
-        noise**2 / y.var(), abs=0.03
-    )
+
+
+@pytest.mark.long
+def test_a_noisy_table_of_many_blocks_keeps_its_overall_shape(few_inducing_points):
+    """Within a small block of neighbours, the noise hides all but a trend."""
+    rng = np.random.default_rng(0)
+    x, new = rng.random((2400, 3)), rng.random((500, 3))
+    result = kbsi.analyze_runs(x, kinked(x) + 0.3 * rng.standard_normal(len(x)), THREE, cores=1, **QUICK)
+    assert np.std(result.emulator.predict(new)[:, 0] - kinked(new)) < 0.1

@@ -60,6 +60,8 @@ def test_an_emulator_predicts_as_it_did(stored, name):
 def test_a_study_runs_again_with_no_simulator_call(stored, name):
     folder = stored / "results" / name
     runs, indices = read(folder, "runs"), read(folder)
+    with (stored / f"{name}.yaml").open("a") as study:  # the upgrade step for the earlier joint indices
+        study.write("\nstandardise: false\n")
     cli(stored, "run", f"{name}.yaml")
     assert not list(stored.rglob("called"))
     pd.testing.assert_frame_equal(read(folder, "runs"), runs)

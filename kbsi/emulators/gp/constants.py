@@ -113,6 +113,8 @@ POINTS_AT_ONCE, KERNELS_AT_ONCE = 1024, 80  # their values stay in the processor
 # Effort with more than MOST_RUNS runs.
 PATH_RUNS = 800  # the first runs, whose exact posterior gives the paths their shapes
 MODE_RUNS, BLOCK_RUNS, MODE_STEPS = 8000, 250, 120  # for the hyperparameters' mode, in each fit
+MODE_GROWTH = 4  # later fits take up to so many times the runs, and as many times fewer steps
+SCATTERED_SHARE = 0.25  # of those runs, whose blocks spread over the whole space
 MODE_RIDGES = 16
 WEAK_RIDGE = -1.5  # the normal score at which the added ridges' rates and slopes start
 STEEPEST = 3.0  # the highest normal score of a ridge's steepness

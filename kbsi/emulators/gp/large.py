@@ -1,7 +1,7 @@
 """The mean of the process on thousands of runs, where an exact posterior would cost too much.
 
 So many runs leave little doubt about the hyperparameters, and their mode is enough. It comes from the
-likelihood of blocks of neighbouring runs. The mean is a sum of kernels at some of the runs, the inducing
+likelihood of blocks of runs. The mean is a sum of kernels at some of the runs, the inducing
 points, and is fitted to all of them (Snelson and Ghahramani 2006).
 """
 
@@ -44,13 +44,22 @@ def with_more_ridges(fit: FittedProcess, normal_scores: Array) -> Array:
 
 
 def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -> Array:
-    """Returns the normal scores of the hyperparameters at their posterior mode, (1, size)."""
-    rows = np.arange(min(len(fit.y), constants.MODE_RUNS))
+    """Returns the normal scores of the hyperparameters at their posterior mode, (1, size).
+
+    A search that starts at an earlier mode has less far to go, so it spends its effort on more of the runs.
+    """
+    most = constants.MODE_RUNS * (1 if fit.mode is None else constants.MODE_GROWTH)
+    rows = np.arange(min(len(fit.y), most))
+    steps = constants.MODE_STEPS * constants.MODE_RUNS // max(len(rows), constants.MODE_RUNS)
     kernel = Kernel(_prior(fit)(torch.from_numpy(start)), fit.inputs)
     places = kernel.features(torch.from_numpy(Observations.of(fit, rows, 0).active)).metric[0].numpy()
+    # Blocks of neighbours show the fine detail. Alone, they would favour a kernel that fits each block with
+    # a trend of its own, and cannot follow the output from one block to the next.
+    scattered, rest = np.split(rows, [int(constants.SCATTERED_SHARE * len(rows))])
+    blocks = np.array_split(scattered, -(-len(scattered) // constants.BLOCK_RUNS)) + _blocks(places, rest)
     targets = [
         Target(Observations.of(fit, block, 0), fit.reference, [products], constants.MODE_RIDGES)
-        for block in _blocks(places, rows)
+        for block in blocks
     ]
     tried: list[tuple[float, Array]] = []
 
@@ -65,7 +74,7 @@ def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -
         value = (np.sum(energies) - (len(targets) - 1) * normal_scores @ normal_scores / 2) / len(rows)
         gradient = (np.sum(gradients, axis=(0, 1)) - (len(targets) - 1) * normal_scores) / len(rows)
         tried.append((np.nan_to_num(value, nan=np.inf, posinf=np.inf), normal_scores.copy()))
-        report(min(len(tried) / constants.MODE_STEPS, 1))
+        report(min(len(tried) / steps, 1))
         return tried[-1][0], np.nan_to_num(gradient)
 
     # A very steep ridge stretches a thin slab of the law so far that no runs can fill it.
@@ -78,7 +87,7 @@ def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -
         jac=True,
         method="L-BFGS-B",
         bounds=bounds,
-        options={"maxfun": constants.MODE_STEPS, "maxcor": constants.MODE_STEPS},
+        options={"maxfun": steps, "maxcor": steps},
     )
     return min(tried, key=lambda each: each[0])[1][None]
 
@@ -93,7 +102,12 @@ def _blocks(places: Array, rows: Array) -> list[Array]:
 
 
 def sparse_mean(fit: FittedProcess, normal_scores: Array, products: Products, report: Report) -> SparseMean:
-    """Fits the sparse mean. Its inducing points are the first runs, and then those predicted worst."""
+    """Fits the sparse mean.
+
+    Its inducing points are the first runs, and then runs drawn in proportion to their squared errors. The
+    very worst runs are neighbours, so taking only those would leave the rest of the space bare.
+    """
+    rng = generator(0, "inducing points")
     h = _prior(fit)(torch.from_numpy(normal_scores))
     draw = Draws(
         {name: each.numpy().copy() for name, each in h.items()}, products.factors[None], products.sizes[None]
@@ -104,8 +118,9 @@ def sparse_mean(fit: FittedProcess, normal_scores: Array, products: Products, re
         trial = _with_enough_noise(fit, draw, rows, rest)
         if not len(rest) or len(rows) >= constants.INDUCING_POINTS:
             return SparseMean(trial.draw, rows, _weights(fit, trial.exact, rest, report))
-        worst, rest = np.split(rest[np.argsort(-trial.errors[len(rows) :], kind="stable")], [count])
-        rows = np.append(rows, worst)
+        priorities = trial.errors[len(rows) :] / rng.exponential(size=len(rest))
+        drawn, rest = np.split(rest[np.argsort(-priorities, kind="stable")], [count])
+        rows = np.append(rows, drawn)
 
 
 class _Trial(NamedTuple):
