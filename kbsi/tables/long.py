@@ -12,6 +12,7 @@ from kbsi.base.errors import InputError, counted
 from kbsi.fields.output import Output, Piece
 from kbsi.tables.ids import may_name_runs, named_like_a_step
 from kbsi.tables.numbers import marks_failure
+from kbsi.tables.output_columns import status_columns, status_of_runs
 from kbsi.tables.table import INDEX, Choices, Table, series_of, standing_for, steps_of
 from kbsi.tables.times import axis_in
 
@@ -44,6 +45,8 @@ def by_run(table: Table, choices: Choices) -> Table:
     outputs = {name: table.column(name) for name in choices.outputs}
     others = table.other_than(step, *outputs.values(), *set(keys) - set(inputs))
     wide = _constant_columns(table, others, runs, inputs)
+    for column in status_columns(table, table.other_than(*set(others) - set(inputs)), choices.ok):
+        wide[column] = pd.array(status_of_runs(table, column, runs, choices.ok), "string")
     changing = {column: column for column in others if column not in wide}
     if ids:
         names = zip(*(table.text(key)[wide.index] for key in keys), strict=True)

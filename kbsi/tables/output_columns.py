@@ -111,6 +111,13 @@ def _good_values(column: str, ok: Sequence[str]) -> set[str]:
     return {folded(value) for name, _, value in pairs if folded(name) == folded(column)}
 
 
+def status_of_runs(table: Table, column: str, runs: Any, ok: Sequence[str]) -> list[str]:
+    """Returns each run's status in a long table: all that its steps say, other than that they are good."""
+    good = _good_values(column, ok)
+    said = (sorted(set(texts) - {""}) or [""] for _, texts in table.text(column).groupby(runs))
+    return [", ".join(text for text in texts if folded(text) not in good) or texts[0] for texts in said]
+
+
 def failed_by_status(
     table: Table, taken: Sequence[str], y: Array, ok: Sequence[str], inputs: Collection[str] = ()
 ) -> dict[int, str]:

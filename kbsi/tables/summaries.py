@@ -21,7 +21,7 @@ _MOST_SUMMARIES, _FEWEST_ROWS = 8, 4
 _ROUNDING = 0.002  # of a column's range
 
 
-def without_summaries(table: Table, footer: str | None, marked: Sequence[int]) -> Table:
+def without_summaries(table: Table, footer: str | None, marked: Sequence[int] = ()) -> Table:
     """Returns the table, with or without its summaries and the `marked` lines. `footer` must say which."""
     is_summary, is_odd = np.zeros((2, len(table)), bool)
     for column in table.cells.select_dtypes("string").columns[:1]:

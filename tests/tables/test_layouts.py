@@ -83,6 +83,23 @@ def test_any_steps_in_any_order_become_a_series(tmp_path_factory, steps, with_id
     assert_runs(data, Y[:, np.argsort(steps)])
 
 
+@pytest.mark.parametrize(
+    ("column", "good", "bad", "ok"),
+    [
+        ("status", ["ok"] * 4, "failed", []),
+        ("status", ["", "", "", "ok"], "diverged", []),
+        ("status", ["running", "running", "running", "done"], "limit", ["status=running", "status=done"]),
+        ("ierr", [0] * 4, 3, ["ierr=0"]),
+    ],
+)
+def test_a_run_fails_if_one_of_its_steps_does(tmp_path, column, good, bad, ok):
+    table = long_table([0, 1, 2, 3], ["run", "a", "b", "step", "v"]).assign(**{column: good * 30})
+    table.loc[[6, 23], column] = bad
+    data = dataset(tmp_path, table.to_csv(index=False), outputs=["v"], ok=ok)
+    assert np.flatnonzero(np.isnan(data.y).all(axis=1)).tolist() == [1, 5]
+    assert np.delete(data.y, [1, 5], axis=0) == pytest.approx(np.delete(Y, [1, 5], axis=0))
+
+
 def test_an_input_may_stand_on_one_row_of_its_run(tmp_path):
     table = long_table([0, 1, 2, 3], ["run", "a", "b", "step", "v"])
     table.loc[table.step > 0, "a"] = table.loc[8, "b"] = np.nan

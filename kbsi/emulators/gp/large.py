@@ -43,12 +43,12 @@ def with_more_ridges(fit: FittedProcess, normal_scores: Array) -> Array:
     return np.where(places < 0, fresh, normal_scores[:, places])
 
 
-def mode(fit: FittedProcess, start: Array, products: Products, report: Report) -> Array:
+def mode(fit: FittedProcess, start: Array, is_warm: bool, products: Products, report: Report) -> Array:
     """Returns the normal scores of the hyperparameters at their posterior mode, (1, size).
 
-    A search that starts at an earlier mode has less far to go, so it spends its effort on more of the runs.
+    A warm start, at an earlier mode, has less far to go, so the search spends its effort on more of the runs.
     """
-    most = constants.MODE_RUNS * (1 if fit.mode is None else constants.MODE_GROWTH)
+    most = constants.MODE_RUNS * (constants.MODE_GROWTH if is_warm else 1)
     rows = np.arange(min(len(fit.y), most))
     steps = constants.MODE_STEPS * constants.MODE_RUNS // max(len(rows), constants.MODE_RUNS)
     kernel = Kernel(_prior(fit)(torch.from_numpy(start)), fit.inputs)

@@ -74,7 +74,7 @@ class GaussianProcess(FittedProcess, Regressor):
         assert process.tuning
         start, products = process.tuning.best_chain()
         start = large.with_more_ridges(process, start) if process.mode is None else process.mode
-        mode = large.mode(process, start, products, part(1))
+        mode = large.mode(process, start, process.mode is not None, products, part(1))
         return replace(process, mode=mode, sparse=large.sparse_mean(process, mode, products, part(2)))
 
     @classmethod
