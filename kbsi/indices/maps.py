@@ -7,7 +7,7 @@ lack the cell.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -174,30 +174,39 @@ class Maps:
         # A random simulator's noise is the seed's. Any other may be the inputs' fine detail.
         unexplained = _share(basis.missed[cells] + noise * (not self._evidence.law.seeded), variance)
         share = 1 - (1 - unexplained) * np.maximum(1 - presence.error[some] / present, 0)
-        # Near the edge of the values, other inputs may act than elsewhere.
-        unknown = partial(intervals.unknown_share, share=share, is_open=True)
-
-        def ratios(by_role: Mapping[str, Moments], af: Af) -> Iterator[tuple[str, Ratio]]:
-            for role, sums in (by_role or plain).items():
-                numerator = (sums.first, sums.total)[af] if by_role else noise * sums.present
-                sides = numerator, sums.variance + noise * sums.present
-                yield role, self._ratio(*(LogScaled(side, np.zeros((1, 1))) for side in sides))
-
-        indices = {
-            (subset, af): self._interval(dict(ratios(by_role, af)), subset, unknown)
-            for subset, by_role in moments.items()
-            for af in INDEXED
-        }
+        undecided = plain["replicates"].undecided.mean(axis=0)
+        indices: _Indices = {}
+        deciding = {}
+        for subset, by_role in moments.items():
+            own = (by_role or plain)["replicates"]
+            deciding[subset] = own.deciding.mean(axis=0) * bool(by_role)
+            # Few of a grid's points have a rare cell, so it misses some of the variance. That comes from the
+            # inputs that decide whether there is a value, since they are the ones with few points left.
+            seen = own.variance.sum(axis=0) / np.maximum(own.present.sum(axis=0), 1e-20)
+            hidden = np.maximum(variance - seen, 0)
+            its_part = hidden * np.clip(deciding[subset] / np.maximum(undecided, 1e-20), 0, 1)
+            # Near the edge of the values, other inputs may act than elsewhere.
+            doubt = 1 - (1 - share) * (1 - _share(hidden, seen))
+            unknown = partial(intervals.unknown_share, share=doubt, is_open=True)
+            for af in INDEXED:
+                ratios = {}
+                for role, sums in (by_role or plain).items():
+                    explained = (sums.first, sums.total)[af] if by_role else noise * sums.present
+                    sides = (
+                        explained + its_part * sums.present,
+                        sums.variance + (noise + hidden) * sums.present,
+                    )
+                    ratios[role] = self._ratio(*(LogScaled(side, np.zeros((1, 1))) for side in sides))
+                interval = self._interval(ratios, subset, unknown)
+                # A misjudged edge alone can give an idle input an index of that size.
+                is_doubtful = interval.estimate < doubt ** (2 * self._settings.q)
+                indices[subset, af] = interval.down_to_zero(is_doubtful)
         copies = {
             role: np.stack(
                 [sums.present, sums.mean, sums.variance / np.maximum(sums.present, 1e-20) + noise], 1
             )
             for role, sums in plain.items()
         }
-        deciding = [
-            moments[subset]["replicates"].deciding.mean(axis=0) if moments[subset] else 0 * present
-            for subset in reported(self._subsets)
-        ]
         # An edge may lie anywhere between two points, and all replicates may then agree by chance.
         count, points = self._samples["replicates"].shape[:2]
         misjudged = np.hypot(presence.error[some], 0.5 / points / np.sqrt(count))
@@ -205,7 +214,7 @@ class Maps:
         return [
             self._table(indices, len(cells)),
             statistics,
-            np.array([*deciding, plain["replicates"].undecided.mean(axis=0)]),
+            np.array([*map(deciding.get, reported(self._subsets)), undecided]),
         ]
 
     def _ratio(self, numerator: LogScaled, denominator: LogScaled) -> Ratio:

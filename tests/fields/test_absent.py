@@ -118,8 +118,10 @@ def test_statistics_and_indices_are_those_where_a_cell_has_a_value(method, runs)
     inputs = dict.fromkeys(["radius", "load", "idle"], UNIT)
     result = kbsi.analyze(stress, inputs, method, runs, outputs={"y": {"axes": ["r"]}}, **QUICK)
     maps = result.field("y")
-    side = (np.arange(400) + 0.5) / 400
-    grid = stress(np.stack(np.meshgrid(side, side, indexing="ij"), -1).reshape(-1, 2)).reshape(400, 400, -1)
+    # The stress is linear in the load, so two Gauss points integrate its square exactly.
+    radii, loads = (np.arange(40_000) + 0.5) / 40_000, 0.5 + np.array([-1, 1]) / np.sqrt(12)
+    points = np.stack(np.meshgrid(radii, loads, indexing="ij"), -1).reshape(-1, 2)
+    grid = stress(points).reshape(len(radii), len(loads), -1)
     known = maps["mean"].notnull().values
     assert known[2:].all()
     truths = {
