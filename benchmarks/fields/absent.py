@@ -35,20 +35,23 @@ def plate(point, maps):
 
 
 def compare(name, fresh, maps):
+    """`fresh` is (2, runs, cells). Its two sets differ by about twice the error of their mean."""
     with warnings.catch_warnings(action="ignore"):  # of cells that no run has
-        truths = {
-            "present": np.isfinite(fresh).mean(0),
-            "mean": np.nanmean(fresh, 0),
-            "std": np.nanstd(fresh, 0),
+        by_set = {
+            "present": np.isfinite(fresh).mean(1),
+            "mean": np.nanmean(fresh, 1),
+            "std": np.nanstd(fresh, 1),
         }
-    shown = maps["mean"].notnull().values
-    for label, cells in (("some", shown & (truths["present"] < 1)), ("all", truths["present"] == 1)):
-        for key, truth in truths.items():
+    shown, in_all = maps["mean"].notnull().values, np.isfinite(fresh).all((0, 1))
+    for label, cells in (("some", shown & ~in_all), ("all", in_all)):
+        for key, both in by_set.items():
+            truth = both.mean(0)
             held = (maps[f"{key}_low"] <= truth) & (truth <= maps[f"{key}_high"])
             error = abs(maps[key] - truth).values[cells].mean()
             print(
                 f"{name}, {cells.sum()} cells in {label} runs:",
-                f"{key} error {error:.2g}, held {held.values[cells].mean():.0%}",
+                f"{key} error {error:.2g}, held {held.values[cells].mean():.0%},",
+                f"between the sets {np.ptp(both, axis=0)[cells].mean():.2g}",
             )
 
 
@@ -58,6 +61,6 @@ if __name__ == "__main__":
         subprocess.run([sys.executable, "-m", "kbsi", "run", path, "--out", out], check=True)
         result = kbsi.load_result(out)
         maps, law = result.field(*result.manifest["fields"]), load_studies(path)[0].study.law
-        x = law.sample(qmc.Sobol(law.width, rng=1).random(FRESH_RUNS))
+        sets = [law.sample(qmc.Sobol(law.width, rng=seed).random(FRESH_RUNS)) for seed in (1, 2)]
         run = {"battery": battery, "plate": plate}[name]
-        compare(name, np.array([run(point, maps) for point in x]), maps)
+        compare(name, np.array([[run(point, maps) for point in x] for x in sets]), maps)
