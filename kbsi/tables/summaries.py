@@ -25,19 +25,23 @@ def without_summaries(table: Table, footer: str | None, marked: Sequence[int] = 
     """Returns the table, with or without its summaries and the `marked` lines. `footer` must say which."""
     is_summary, is_odd = np.zeros((2, len(table)), bool)
     for column in table.cells.select_dtypes("string").columns[:1]:
-        labels = table.cells[column]
-        is_summary[:] = labels.str.fullmatch(_LABEL)
+        codes, labels = table.cells[column].factorize()  # so that each label is searched once
+        repeats, is_named = np.bincount(codes), np.array(labels.str.fullmatch(_LABEL), bool)
         # A repeated label may be an input's level instead.
-        if is_summary.any() and max(labels.nunique(), sum(labels == "")) < len(table) / 2:
-            is_summary &= ~labels.duplicated(keep=False).values
+        if max(len(labels), repeats[labels == ""].sum()) < len(table) / 2:
+            is_named &= repeats == 1
+        is_summary[:] = is_named[codes]
         # An odd label is unlike most others, even apart from their numbers.
-        forms = labels.str.replace(r"[-+]?\d[-+.,\deE]*", "0", regex=True)
-        counts = forms.value_counts()
+        kinds, forms = labels.str.replace(r"[-+]?\d[-+.,\deE]*", "0", regex=True).factorize()
+        counts = np.bincount(kinds, repeats)
         if counts.max() > _MOST_SUMMARIES:
-            rare = filterfalse(_BASELINE.match, counts.index[counts <= _MOST_SUMMARIES])
-            is_odd[:] = forms.isin([form for form in rare if not (form and marks_failure(form))])
+            rare = filterfalse(_BASELINE.match, forms[counts <= _MOST_SUMMARIES])
+            is_odd[:] = forms.isin([form for form in rare if not (form and marks_failure(form))])[
+                kinds[codes]
+            ]
+    values = table.numbers.values
     for step in -1, 1:  # from the end inwards, and then from the top
-        numbers, found = table.numbers.values[::step], is_summary[::step]
+        numbers, found = values[::step], is_summary[::step]
         for row, odd in enumerate(is_odd[::step][:_MOST_SUMMARIES]):
             if _holds_a_statistic(numbers[row], numbers[row + 1 :], ~found[row + 1 :], odd, step < 0):
                 found[: row + 1] = True
@@ -65,18 +69,20 @@ def _holds_a_statistic(row: Array, others: Array, are_runs: Array, is_odd: bool,
     agreements, continuous = [], 0
     for value, column in zip(row, others.T, strict=True):
         rest = column[are_runs & np.isfinite(column)]
-        if np.isfinite(value) and len(rest) > _FEWEST_ROWS and (spread := np.ptp(rest)):
-            variance = rest.var(ddof=1)
-            statistics = [rest.sum() if value else np.nan, variance, variance**0.5, rest.std()]
+        count = len(rest)
+        if np.isfinite(value) and count > _FEWEST_ROWS and (low := rest.min()) < (high := rest.max()):
+            total, std = rest.sum(), rest.std()
+            variance = std**2 * count / (count - 1)
+            statistics = [total if value else np.nan, variance, variance**0.5, std]
             if is_odd or is_below:
-                statistics.append(rest.mean())
+                statistics.append(total / count)
             if is_odd:
                 statistics.extend(np.percentile(rest, _PERCENTILES))
-            is_near = abs(statistics - value) <= _ROUNDING * max(spread, abs(value - rest[0]))
-            agreements.append([*is_near, value == rest.min(), value == rest.max()])
+            is_near = abs(statistics - value) <= _ROUNDING * max(high - low, abs(value - rest[0]))
+            agreements.append([*is_near, value == low, value == high])
             if not np.all(agreements, axis=0).any():
                 return False
-            continuous += len(np.unique(rest)) > 0.9 * len(rest)
+            continuous += len(np.unique(rest)) > 0.9 * count
     if len(agreements) < 2:
         return False
     return np.all(agreements, axis=0)[:-2].any() or (continuous > 1 and (others != row).any(axis=1).all())
