@@ -85,4 +85,6 @@ def _holds_a_statistic(row: Array, others: Array, are_runs: Array, is_odd: bool,
             continuous += len(np.unique(rest)) > 0.9 * count
     if len(agreements) < 2:
         return False
-    return np.all(agreements, axis=0)[:-2].any() or (continuous > 1 and (others != row).any(axis=1).all())
+    if np.all(agreements, axis=0)[:-2].any():
+        return True
+    return continuous > 1 and not ((others == row) | np.isnan(row)).all(axis=1).any()

@@ -279,3 +279,9 @@ def test_a_row_for_each_date(tmp_path):
     assert data.inputs.pop("sum(rain)") == pytest.approx(Y.sum(axis=1))
     assert_runs(data, Y)
     assert steps_in(data, "v") == [0, 1, 3, 4]
+
+
+def test_a_plateau_in_labelled_rows_is_no_row_of_maxima(tmp_path):
+    flow = np.r_[0.2, 0.9, 0.9, np.geomspace(0.5, 0.01, 20)]
+    table = pd.DataFrame({"run": [f"r{k}" for k in range(23)], "flow": flow, "depth": flow**0.6})
+    assert dataset(tmp_path, table.to_csv(index=False), outputs=["depth"]).y[:, 0] == pytest.approx(flow**0.6)
