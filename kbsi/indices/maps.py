@@ -179,12 +179,13 @@ class Maps:
         deciding = {}
         for subset, by_role in moments.items():
             own = (by_role or plain)["replicates"]
-            deciding[subset] = own.deciding.mean(axis=0) * bool(by_role)
+            decided = own.deciding.mean(axis=0) * bool(by_role)
+            deciding[subset] = self._lower_limit(decided, by_role)
             # Few of a grid's points have a rare cell, so it misses some of the variance. That comes from the
             # inputs that decide whether there is a value, since they are the ones with few points left.
             seen = own.variance.sum(axis=0) / np.maximum(own.present.sum(axis=0), 1e-20)
             hidden = np.maximum(variance - seen, 0)
-            its_part = hidden * np.clip(deciding[subset] / np.maximum(undecided, 1e-20), 0, 1)
+            its_part = hidden * np.clip(decided / np.maximum(undecided, 1e-20), 0, 1)
             # Near the edge of the values, other inputs may act than elsewhere.
             doubt = 1 - (1 - share) * (1 - _share(hidden, seen))
             unknown = partial(intervals.unknown_share, share=doubt, is_open=True)
@@ -216,6 +217,15 @@ class Maps:
             statistics,
             np.array([*map(deciding.get, reported(self._subsets)), undecided]),
         ]
+
+    def _lower_limit(self, decided: Array, by_role: Mapping[str, Moments]) -> Array:
+        """Returns how much of the variance of having a value an input is shown to take part in, by cell."""
+        interval = intervals.with_errors_of_copies(
+            Interval(decided, decided, decided),
+            lambda role: by_role[role].deciding if role in by_role else None,
+            self._settings.level,
+        )
+        return interval.low
 
     def _ratio(self, numerator: LogScaled, denominator: LogScaled) -> Ratio:
         return Ratio(numerator, denominator, 2 * self._settings.q)

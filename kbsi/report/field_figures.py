@@ -59,7 +59,7 @@ class _Maps:
             ("standard deviation", maps.std, {"cmap": "magma_r", "vmin": 0}),
         ]
         where = "over the input law"
-        if maps.deciding and any(maps.deciding.values()):
+        if maps.is_partial:
             statistics.append(
                 ("probability of a value", maps.further["present"], {"cmap": "Blues", "vmin": 0, "vmax": 1})
             )
@@ -239,7 +239,7 @@ def _along_a_line(view: View, name: str, canvas: Canvas) -> Iterator[Captioned]:
         indices.set(ylabel="total index", ylim=(0, 1.02))
         quality.plot(x, cut(maps.q2), color=_OTHERS)
         quality.set(xlabel=canvas.label(along), ylabel="Q²", ylim=(0, 1.05))
-        if is_partial := any(maps.deciding.values()):
+        if is_partial := maps.is_partial:
             quality.fill_between(x, cut(maps.further["present"]), color=MASK, linewidth=0)
             quality.set(ylabel="Q², present")
         if inputs:

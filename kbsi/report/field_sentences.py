@@ -26,7 +26,7 @@ def where_inputs_lead(view: View) -> list[str]:
                 parts.append(f"{name} leads on {_share(own['leads'])}{region}")
         if parts:
             sentences.append(f"Of the cells of {field}, {listing(parts, 4)}.")
-        if deciding := [f"{name} ({number(total)})" for name, total in about.get("presence", {}).items()]:
+        if deciding := about.get("presence"):
             sentences.append(f"Where {field} has a value at all depends on {listing(deciding, 4)}.")
     return sentences
 

@@ -38,7 +38,13 @@ class FieldMaps:
     further: dict[str, Array] = field(
         default_factory=dict
     )  # `present`, and the limits of it, `mean` and `std`
-    deciding: dict[str, float] = field(default_factory=dict)  # each input's total index for having a value
+    # The lower limit of each input's total index for having a value.
+    deciding: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def is_partial(self) -> bool:
+        """Tells whether only some runs have a value in some cell."""
+        return bool(np.any(self.further.get("present", 0) % 1))
 
     def total(self, name: str, value: str = "estimate") -> Array:
         return np.asarray(getattr(self, value)[self.orders.index(TOTAL.name), self.inputs.index(name)])
@@ -88,7 +94,7 @@ class FieldMaps:
             "masked": masked,
             "unit": geometry.unit,
             "inputs": found,
-            "presence": {name: self.deciding[name] for name in deciding if not self.withheld},
+            "presence": [] if self.withheld else deciding,
         }
 
     @cached_property
