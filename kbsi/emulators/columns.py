@@ -96,26 +96,34 @@ class Columns:
 
     source: Source
     limits: Sequence[float] | None
-    measured_noise: float  # of an event's quantity
+    blur: float  # the variance of the noise in an event's quantity
     plain: Array  # (N, m): the mean's values at a sample of the law, less their centre
     centre: Array
     noise: Unexplained
     effects: BinnedEffects
 
     @staticmethod
-    def of(source: Source, limits: Sequence[float] | None, size: int, paths: int, seeded: bool) -> Columns:
+    def of(
+        source: Source,
+        limits: Sequence[float] | None,
+        size: int,
+        paths: int,
+        seeded: bool,
+        may_be_noisy: bool,
+    ) -> Columns:
         values = source.unmixed("replicates", (), size)[0]
         residual = Residual.of(source.regressor, seeded, source.errors, source.inflation)
-        measured = float(residual.noise[0] - residual.unmeasured[0])
+        # What a deterministic simulator's emulator takes for noise does not blur an event.
+        blur = float(residual.noise[0] - (0 if may_be_noisy else residual.unmeasured[0]))
         if limits:
-            values, residual = probability(values, limits, measured), residual.of_event(values, limits)
+            values, residual = probability(values, limits, blur), residual.of_event(values, limits, blur)
         runs = len(source.regressor.y)
         centre = values.mean(axis=0)
         noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
         return Columns(
             source=source,
             limits=limits,
-            measured_noise=measured,
+            blur=blur,
             plain=values - centre,
             centre=centre,
             noise=noise,
@@ -129,7 +137,7 @@ class Columns:
     def centred(self, values: Array) -> Array:
         """Turns the source's values, (..., m), into these columns' values less their centre."""
         if self.limits:
-            values = probability(values, self.limits, self.measured_noise)
+            values = probability(values, self.limits, self.blur)
         return np.asarray(values - self.centre)
 
     @property

@@ -10,6 +10,8 @@ from scipy.special import ndtr
 
 from kbsi.base.arrays import Array
 
+_NUDGE = 1e-5  # of the range, which is more than the rounding of single precision
+
 
 @dataclass(frozen=True)
 class Event:
@@ -18,6 +20,23 @@ class Event:
     quantity: Array  # in each run
     low: float = -np.inf
     high: float = np.inf
+
+    @staticmethod
+    def of(occurs: Array, quantity: Array, low: float, high: float) -> Event:
+        """Makes the event that `occurs` in the runs, in a form that an emulator's rounding cannot tip.
+
+        Runs may lie on a limit. If that is their floor or ceiling, it moves a little towards the other runs.
+        Otherwise the quantity does not tell the outcomes apart, and they are emulated themselves.
+        """
+        known = quantity[np.isfinite(quantity)]
+        if len(known):
+            least, most = known.min(), known.max()
+            nudge = _NUDGE * (most - least)
+            low, high = (limit + nudge * (int(limit == least) - int(limit == most)) for limit in (low, high))
+        is_wrong = probability(known, (low, high), 0) != occurs[np.isfinite(quantity)]
+        if np.count_nonzero(np.isin(known, (low, high))) > 1 or np.count_nonzero(is_wrong) > 1:
+            return Event(occurs, 0.5)
+        return Event(quantity, low, high)
 
 
 def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array:

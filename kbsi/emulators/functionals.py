@@ -42,6 +42,7 @@ class Request:
     level: float
     variances_only: bool
     without_indices: Sequence[str]  # events that all runs show, or none
+    may_be_noisy: bool  # as the runs of a table may be, since kbsi cannot repeat them
     rough: bool = False  # for a learning curve
     tolerance: float | None = None
     needs: Mapping[Need, bool] = field(default_factory=dict)  # each with whether the study asked for it
@@ -71,7 +72,8 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
     # An output and its events share these values, so they are computed before the columns that use them.
     workers.each(lambda source: source.unmixed("replicates", (), size), sources)
     columns = [
-        Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
+        Columns.of(sources[k], limits, size, effort.paths, request.law.seeded, request.may_be_noisy)
+        for k, limits, _ in layout
     ]
     integrand = Integrand(columns, points, [Points(each, request.seed) for each in request.resampled], effort)
 

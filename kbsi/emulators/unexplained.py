@@ -58,10 +58,11 @@ class Residual:
             bias = bias + overlooked(np.mean(regressor.leave_one_out()[1] ** 2, axis=0))
         return Residual(noise, np.maximum(noise - measured, 0), bias, overlooked(errors) / inflation**2)
 
-    def of_event(self, quantity: Array, limits: Sequence[float]) -> Residual:
+    def of_event(self, quantity: Array, limits: Sequence[float], blur: float) -> Residual:
         """Returns an event's residual, given that this one belongs to the event's quantity.
 
-        With noise the event has a probability p at each point, and so the variance p (1 - p) there.
+        With noise of the variance `blur`, the event has a probability p at each point, and so the variance
+        p (1 - p) there.
         """
 
         def bernoulli_variance(noise: Array) -> Array:
@@ -70,7 +71,7 @@ class Residual:
 
         measured = bernoulli_variance(self.noise - self.unmeasured)
         return Residual(
-            measured,
+            bernoulli_variance(np.array(blur)),
             np.maximum(bernoulli_variance(self.noise + self.bias) - measured, 0),
             0 * measured,
             bernoulli_variance(self.overlooked),

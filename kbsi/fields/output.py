@@ -13,11 +13,12 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, counted, listing
 from kbsi.fields import reductions
+from kbsi.fields.common_cells import common_cells, with_steps
 from kbsi.fields.coordinates import alike, numbers, role, steps_of
 from kbsi.fields.geometry import MESH, MOST_FIELD_VALUES, Geometry
 from kbsi.fields.mesh import CELL
 from kbsi.fields.places import cell_names
-from kbsi.fields.regridding import common_cells, values_on, with_steps
+from kbsi.fields.regridding import values_on
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -196,16 +197,7 @@ class Output:
             if steps is None
             else with_steps(first.array[0], first.array.dims[1], steps)
         )
-        check_size(self.count, cells.size)
-        values = np.full(
-            (self.count, *cells.shape), np.nan, np.result_type(*{array.dtype for array in arrays})
-        )
-        faults: dict[int, str] = {}
-        for rows, array in self.pieces:
-            try:
-                values[rows] = values_on(array, cells)
-            except InputError as error:
-                faults |= dict.fromkeys(rows.tolist(), str(error))
+        values, faults = self.values_on(cells)
         if (
             steps is not None
             and self.count > 1
@@ -216,6 +208,19 @@ class Output:
                 f"no run reaches the step {unmet[0]:g}, and nothing is extrapolated. Leave it out of 'at'."
             )
         return Geometry.of(cells).labelled(values), faults
+
+    def values_on(self, cells: DataArray) -> tuple[Array, dict[int, str]]:
+        """Returns the runs' values on those cells, and by row why any run has none."""
+        check_size(self.count, cells.size)
+        dtype = np.result_type(*{array.dtype for _, array in self.pieces})
+        values = np.full((self.count, *cells.shape), np.nan, dtype)
+        faults: dict[int, str] = {}
+        for rows, array in self.pieces:
+            try:
+                values[rows] = values_on(array, cells)
+            except InputError as error:
+                faults |= dict.fromkeys(rows.tolist(), str(error))
+        return values, faults
 
 
 def check_size(runs: int, cells: int) -> None:

@@ -138,6 +138,7 @@ class EmulatedMethod(Method):
             level=problem.level,
             variances_only=problem.variances_only,
             without_indices=runs.constant_events,
+            may_be_noisy=bool(problem.table_runs),
         )
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:

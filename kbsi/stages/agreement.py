@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from kbsi.base.arrays import Array, varies
+from kbsi.base.arrays import Array, lattice_step, varies
 from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import listing
 from kbsi.indices.intervals import student_margin
-from kbsi.indices.measures.distribution import STATISTICS
+from kbsi.indices.measures.base import INTERVAL_COLUMNS
+from kbsi.indices.measures.distribution import STATISTICS, of_an_event
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
 
@@ -20,6 +22,7 @@ from kbsi.study.study import Study
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
 _FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
 _FEWEST_RUNS = 10
+_COARSE = 0.1  # of the standard deviation
 
 
 @dataclass(frozen=True)
@@ -48,24 +51,35 @@ def compared_with_the_runs(
     for name in (name for name in statistics["output"].unique() if name not in runs.vectors):
         column = runs.y[plain, runs.outputs.index(name)]
         values = column[np.isfinite(column)]
-        if name in runs.events or len(values) < _FEWEST_RUNS or not varies(values):
+        if len(values) < _FEWEST_RUNS or not varies(values):
             continue
         has_gaps = len(values) < len(column)
         size = estimated.effective_share * len(values)
-        is_suspect = name in extrapolated and bool(estimated.blocks)
-        is_compared = is_a_sample and (has_gaps or study.table_runs)
-        if is_compared and (
-            difference := _difference(emulated.loc[name], values, size, has_gaps, is_suspect)
-        ):
-            doubts[name] = _doubt(name, difference, has_gaps)
-        if has_gaps and (gaps_are_tied or name in doubts):
-            own_rows[name] = _statistics_of(name, values, size, study.settings.level)
+        if name in runs.events:
+            difference = _of_an_event(emulated.loc[name], values, size) if is_a_sample else ""
+            quantity = runs.events[name].quantity  # as 0 and 1 it has an emulator that is made for a jump
+            is_coarse = (
+                is_a_sample and _is_coarse(quantity) and np.unique(quantity[np.isfinite(quantity)]).size > 2
+            )
+        else:
+            is_suspect = name in extrapolated and bool(estimated.blocks)
+            is_compared = is_a_sample and (has_gaps or study.table_runs)
+            difference = (
+                _difference(emulated.loc[name], values, size, has_gaps, is_suspect) if is_compared else ""
+            )
+            is_coarse = is_a_sample and _is_coarse(values)
+        if difference:
+            doubts[name] = _doubt(name, difference, has_gaps, name in runs.events)
+        if is_coarse or (has_gaps and gaps_are_tied) or (difference and (has_gaps or name in runs.events)):
+            own = _probability_of if name in runs.events else _statistics_of
+            table = pd.DataFrame(own(values, size, study.settings.level), columns=INTERVAL_COLUMNS)
+            own_rows[name] = table.assign(output=name, statistic=STATISTICS[: len(table)])
     if not own_rows:
         return Agreement(statistics, list(doubts.values()), [])
     keys = ["output", "statistic"]
     table = statistics.set_index(keys)
     table.update(pd.concat(own_rows.values()).set_index(keys))
-    note = f"The mean, spread and quantiles of {listing(own_rows)} are those of the runs that have a value."
+    note = f"The statistics of {listing(own_rows)} are those of the runs that have a value."
     return Agreement(table.reset_index(), list(doubts.values()), [note])
 
 
@@ -88,7 +102,27 @@ def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bo
     return ""
 
 
-def _statistics_of(name: str, values: Array, size: float, level: float) -> pd.DataFrame:
+def _is_coarse(values: Array) -> bool:
+    """Tells whether the values come in large steps, whose edges an emulator places with too much confidence."""
+    return bool(lattice_step(values) > _COARSE * np.nanstd(values))
+
+
+def _of_an_event(emulated: pd.DataFrame, values: Array, size: float) -> str:
+    """Returns how the emulator's probability differs from the runs', in words, or nothing if they agree."""
+    share, low, high = _probability_of(values, size, 1 - 2 * stats.norm.sf(_BEYOND_CHANCE))[0]
+    probability = emulated.loc["mean"]
+    if probability["high"] < low or probability["low"] > high:
+        return f"a probability of {probability['estimate']:.2g}, where the runs show {share:.2g}"
+    return ""
+
+
+def _probability_of(values: Array, size: float, level: float) -> Array:
+    """Returns the runs' own statistics of an event, with Clopper and Pearson's limits."""
+    share, count = values.mean(), max(round(size), 1)
+    return of_an_event(np.array([share, *stats.binomtest(round(share * count), count).proportion_ci(level)]))
+
+
+def _statistics_of(values: Array, size: float, level: float) -> Array:
     """Returns the runs' own statistics. A quantile's limits are order statistics, by the binomial law."""
     mean, std = values.mean(), values.std(ddof=1)
     shares = np.array([0.05, 0.5, 0.95])
@@ -97,21 +131,21 @@ def _statistics_of(name: str, values: Array, size: float, level: float) -> pd.Da
     places = np.clip(shares[:, None] + sides * np.sqrt(shares * (1 - shares))[:, None], 0, 1)
     # Johnson's (1978) correction is needed, since outputs that end at a threshold are mostly skewed.
     skew = np.mean(((values - mean) / std) ** 3) * (2 * sides**2 + abs(np.sign(sides)) / size) / 6
-    table = np.vstack(
+    return np.vstack(
         [
             mean + (sides + np.clip(skew, -abs(sides) / 2, abs(sides) / 2)) * std,
             std * np.exp(sides * spread),
             np.quantile(values, places),
         ]
     )
-    return pd.DataFrame(table, columns=["estimate", "low", "high"]).assign(output=name, statistic=STATISTICS)
 
 
-def _doubt(name: str, difference: str, has_gaps: bool) -> Doubt:
+def _doubt(name: str, difference: str, has_gaps: bool, is_an_event: bool) -> Doubt:
     reason = f"The emulator disagrees with the runs: under the input law it gives {name} {difference}."
-    if has_gaps:  # the statistics are then the runs' own, and stand
+    if has_gaps or is_an_event:  # the statistics are then the runs' own, and stand
         remedy = f"Narrow the input law to where {name} has a value, or analyse whether it has one."
-        return Doubt(reason, remedy, outputs=[name], tables=SENSITIVITIES)
+        remedy = remedy if has_gaps else "Add runs, or give the event as a column of 0 and 1."
+        return Doubt(reason, remedy, outputs=[name], tables=[*SENSITIVITIES, *["ranges"] * is_an_event])
     remedy = (
         "The law probably holds combinations that the rows exclude. Declare the law, or give inputs that are "
         "free of one another, such as a lower limit and a width in place of two limits."

@@ -74,7 +74,8 @@ def derive(name: str, text: str, collected: Collected, law: InputLaw, design: De
         if result.region:
             quantity, low, high = result.region
             quantity = np.where(np.isfinite(quantity + values), quantity, np.nan)
-            collected.events[name] = Event(quantity[:0] if design.listed is None else quantity, low, high)
+            event = Event(quantity[:0]) if design.listed is None else Event.of(values, quantity, low, high)
+            collected.events[name] = event
     for row in np.flatnonzero(lacking).tolist():
         collected.reasons.setdefault(row, [f"the derived output {name} = {text} has no finite value there"])
 

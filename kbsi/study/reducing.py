@@ -129,7 +129,7 @@ class _Columns:
         if period and (output.is_ragged or at is not None):  # from 359° to 1°, the way leads through 0°
             phases = output.mapped(lambda own: own.copy(data=own.values * 2 * np.pi / period))
             sine, cosine = (
-                phases.combined(part, [phases]).on_common_cells(at)[0].values for part in (np.sin, np.cos)
+                phases.combined(part, [phases]).values_on(array[0])[0] for part in (np.sin, np.cos)
             )
             array = array.copy(
                 data=unwrapped(np.arctan2(sine, cosine) * period / (2 * np.pi), array.values, period)

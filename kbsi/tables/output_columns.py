@@ -21,6 +21,7 @@ _MOST_CLASSES = 12
 _NO_LABEL = re.compile("|nan|n/?a", re.IGNORECASE)
 _STATUS = re.compile(
     r"(is|has)?(status|ok|success(ful)?|succeeded|converged|failed|crashed|diverged|ierr|retcode)"
+    r"|termination"
     r"|(run|job|sim|solver|exit|return|err|error|status|convergence|termination)(status|state|code|flag)"
 )
 _MESSAGE = re.compile("errors?|exception|(err|error)?(message|msg)")

@@ -17,7 +17,7 @@ from kbsi.simulators.returned import tabulated
 from kbsi.tables.field_files import read_variable
 from tests.fields.test_labels import netcdf
 from tests.fields.test_meshes import TYPES, blocks_of, formula, with_data
-from tests.support.helpers import THREE
+from tests.support.helpers import THREE, UNIT, pick
 
 
 def curve(steps, values, axis="t"):
@@ -148,3 +148,29 @@ def test_points_that_move_and_have_no_cells_do_not_match(tmp_path):
         cloud.save(tmp_path / f"{k}.vtp")
     _, faults = field(*(read_variable(tmp_path / f"{k}.vtp", "v") for k in range(2))).on_common_cells()
     assert "other values of x" in faults[1]
+
+
+def test_common_steps_follow_a_short_spike():
+    def inrush(peak, level, pace):
+        t = np.union1d(np.geomspace(1e-6, 1 + pace / 1000, 150 + int(30 * pace)), 0)
+        values = level * t + 10 * (1 + peak) * 1000 * t * np.exp(-1000 * t)
+        return {"i": xr.DataArray(values, {"t": t})}
+
+    inputs = dict.fromkeys(["peak", "level", "pace"], UNIT)
+    result = kbsi.analyze(inrush, inputs, runs=24, kernels=["quadratic"], measures=[])
+    assert result.manifest["fixable"]["inputs"] == ["pace"]
+    assert result.field("i")["mean"].max() == pytest.approx(15 / np.e, rel=0.03)
+
+
+def test_a_common_grid_follows_a_thin_layer():
+    def layer(wall, core, stretch):
+        side = 0.5 * np.linspace(0, 1, 30) ** (3 + stretch)
+        y = np.union1d(0.5 - side, 0.5 + side)
+        values = 15 * wall * np.exp(-abs(y - 0.5) / 0.004) + core + np.zeros((3, 1))
+        return {"T": xr.DataArray(values, {"x": [0.0, 1, 2], "y": y})}
+
+    inputs = dict.fromkeys(["wall", "core", "stretch"], UNIT)
+    result = kbsi.analyze(layer, inputs, runs=24, kernels=["l2"], measures=[])
+    of_the_wall = 15**2 * 0.004  # the integral of its squared slope, where the core's is 1
+    truth = of_the_wall / (1 + of_the_wall)
+    assert pick(result, output="T", kernel="l2")[0] == pytest.approx(truth, abs=0.04)
