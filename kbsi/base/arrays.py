@@ -50,14 +50,6 @@ def varies(y: Array) -> Array:
     return high - low > ROUNDING * np.maximum(abs(low), abs(high))
 
 
-def lattice_step(values: Array) -> float:
-    """Returns the step of values that are counted or rounded, and 0 for any others."""
-    some = values[:10_000]
-    gaps = np.diff(np.unique(some[np.isfinite(some)]))
-    step = gaps.min() if len(gaps) else 0
-    return float(step) if step and np.allclose(gaps / step, np.round(gaps / step), 0, 1e-6) else 0.0
-
-
 def without_markers(values: Array, markers: Sequence[float]) -> Array:
     """Returns the values with NaN for each marker, which may have passed through single precision."""
     for marker in markers:

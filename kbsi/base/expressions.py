@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array, lattice_step
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, nearest
 
 MOST_CHARACTERS = 5000
@@ -180,11 +180,9 @@ def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, 
         return values, 0.5, np.inf
     if name in _COMPARISONS:
         lower, upper = (each.values for each in (arguments if name in ("Lt", "LtE") else arguments[::-1]))
-        is_strict = name in ("Lt", "Gt")
         if upper.size == 1:
-            return lower, -np.inf, -_lower_limit(-lower, -upper.item(), is_strict)
-        quantity, limit = (upper, lower.item()) if lower.size == 1 else (upper - lower, 0.0)
-        return quantity, _lower_limit(quantity, limit, is_strict), np.inf
+            return lower, -np.inf, upper.item()
+        return (upper, lower.item(), np.inf) if lower.size == 1 else (upper - lower, 0.0, np.inf)
     regions = [each.region for each in arguments if each.region]
     if name not in ("Mult", "min", "max") or len(regions) < len(arguments):
         return None
@@ -194,15 +192,6 @@ def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, 
     # All of several events, or with max any of them: the least, or the greatest, of their margins.
     margins = [np.minimum(each - low, high - each) / (np.nanstd(each) or 1) for each, low, high in regions]
     return reduce(_PAIRWISE["max" if name == "max" else "min"], margins), 0.0, np.inf
-
-
-def _lower_limit(quantity: Array, limit: float, is_strict: bool) -> float:
-    """Returns the limit for an emulated quantity, which is continuous: a count's lies between two counts."""
-    if not (step := lattice_step(quantity)) or not np.isfinite(limit):
-        return limit
-    lowest = quantity[np.isfinite(quantity)].min()
-    place = np.round((limit - lowest) / step, 6)
-    return float(lowest + step * (np.floor(place) + 0.5 if is_strict else np.ceil(place) - 0.5))
 
 
 def _tree(tokens: list[re.Match[str]]) -> ast.expr:

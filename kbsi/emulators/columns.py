@@ -12,7 +12,7 @@ import numpy as np
 from kbsi.anova.functionals import Role, Sample
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.base import Members, Regressor, Varying
-from kbsi.emulators.events import probability
+from kbsi.emulators.events import noise_at, probability
 from kbsi.emulators.integration import RARE, Points
 from kbsi.emulators.unexplained import Residual, Unexplained
 
@@ -116,7 +116,8 @@ class Columns:
         # What a deterministic simulator's emulator takes for noise does not blur an event.
         blur = float(residual.noise[0] - (0 if may_be_noisy else residual.unmeasured[0]))
         if limits:
-            values, residual = probability(values, limits, blur), residual.of_event(values, limits, blur)
+            residual = residual.of_event(values, limits, blur, source.regressor.y)
+            values = probability(values, limits, noise_at(values, blur, source.regressor.y))
         runs = len(source.regressor.y)
         centre = values.mean(axis=0)
         noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
@@ -137,7 +138,7 @@ class Columns:
     def centred(self, values: Array) -> Array:
         """Turns the source's values, (..., m), into these columns' values less their centre."""
         if self.limits:
-            values = probability(values, self.limits, self.blur)
+            values = probability(values, self.limits, noise_at(values, self.blur, self.source.regressor.y))
         return np.asarray(values - self.centre)
 
     @property

@@ -39,8 +39,22 @@ class Event:
         return Event(quantity, low, high)
 
 
-def probability(quantity: Array, limits: Sequence[float], noise: float) -> Array:
+def probability(quantity: Array, limits: Sequence[float], noise: Array | float = 0.0) -> Array:
     """Returns the event's probability, if the quantity has normal noise with the variance `noise`."""
-    if not noise:
+    if not np.any(noise):
         return np.asarray((limits[0] < quantity) & (quantity < limits[1]), float)
-    return np.asarray(ndtr((limits[1] - quantity) / noise**0.5) - ndtr((limits[0] - quantity) / noise**0.5))
+    std = np.sqrt(np.maximum(noise, np.finfo(np.float32).tiny))
+    with np.errstate(over="ignore"):
+        return np.asarray(ndtr((limits[1] - quantity) / std) - ndtr((limits[0] - quantity) / std))
+
+
+def noise_at(quantity: Array, noise: float, runs: Array) -> Array | float:
+    """Returns the noise's variance at these means, which vanishes on a floor or a ceiling of the runs.
+
+    Between the bounds a and b, a variance is at most (mean - a)(b - mean) (Bhatia and Davis 2000).
+    """
+    least, most = runs.min(), runs.max()
+    nudge = _NUDGE * (most - least)
+    if not noise or max(np.sum(runs == least), np.sum(runs == most)) < 2:
+        return noise
+    return np.asarray(np.clip((quantity - least - nudge) * (most - nudge - quantity), 0, noise))

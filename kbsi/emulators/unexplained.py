@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from kbsi.anova.functionals import AfSample, OutputSample, PickFreezeSample
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.base import Regressor
-from kbsi.emulators.events import probability
+from kbsi.emulators.events import noise_at, probability
 
 
 def replicate_variance(x: Array, y: Array) -> float:
@@ -58,7 +58,7 @@ class Residual:
             bias = bias + overlooked(np.mean(regressor.leave_one_out()[1] ** 2, axis=0))
         return Residual(noise, np.maximum(noise - measured, 0), bias, overlooked(errors) / inflation**2)
 
-    def of_event(self, quantity: Array, limits: Sequence[float], blur: float) -> Residual:
+    def of_event(self, quantity: Array, limits: Sequence[float], blur: float, runs: Array) -> Residual:
         """Returns an event's residual, given that this one belongs to the event's quantity.
 
         With noise of the variance `blur`, the event has a probability p at each point, and so the variance
@@ -66,7 +66,7 @@ class Residual:
         """
 
         def bernoulli_variance(noise: Array) -> Array:
-            chance = probability(quantity, limits, noise.item())
+            chance = probability(quantity, limits, noise_at(quantity, noise.item(), runs))
             return np.atleast_1d(np.mean(chance * (1 - chance)))
 
         measured = bernoulli_variance(self.noise - self.unmeasured)

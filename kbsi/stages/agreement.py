@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from kbsi.base.arrays import Array, lattice_step, varies
+from kbsi.base.arrays import Array, varies
 from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import listing
 from kbsi.indices.intervals import student_margin
@@ -22,7 +22,7 @@ from kbsi.study.study import Study
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
 _FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
 _FEWEST_RUNS = 10
-_COARSE = 0.1  # of the standard deviation
+_MOST_LEVELS = 50
 
 
 @dataclass(frozen=True)
@@ -55,31 +55,31 @@ def compared_with_the_runs(
             continue
         has_gaps = len(values) < len(column)
         size = estimated.effective_share * len(values)
-        if name in runs.events:
-            difference = _of_an_event(emulated.loc[name], values, size) if is_a_sample else ""
-            quantity = runs.events[name].quantity  # as 0 and 1 it has an emulator that is made for a jump
-            is_coarse = (
-                is_a_sample and _is_coarse(quantity) and np.unique(quantity[np.isfinite(quantity)]).size > 2
-            )
+        level, is_an_event = study.settings.level, name in runs.events
+        is_compared = is_a_sample and (has_gaps or study.table_runs or is_an_event)
+        if is_an_event:
+            own = _probability_of(values, size, level)
+            difference = _of_an_event(emulated.loc[name], values, size, level if has_gaps else None)
         else:
+            own = _statistics_of(values, size, level)
             is_suspect = name in extrapolated and bool(estimated.blocks)
-            is_compared = is_a_sample and (has_gaps or study.table_runs)
-            difference = (
-                _difference(emulated.loc[name], values, size, has_gaps, is_suspect) if is_compared else ""
-            )
-            is_coarse = is_a_sample and _is_coarse(values)
-        if difference:
-            doubts[name] = _doubt(name, difference, has_gaps, name in runs.events)
-        if is_coarse or (has_gaps and gaps_are_tied) or (difference and (has_gaps or name in runs.events)):
-            own = _probability_of if name in runs.events else _statistics_of
-            table = pd.DataFrame(own(values, size, study.settings.level), columns=INTERVAL_COLUMNS)
+            difference = _difference(emulated.loc[name], values, size, has_gaps, is_suspect)
+        if is_compared and difference:
+            doubts[name] = _doubt(name, difference, has_gaps, is_an_event)
+        is_replaced = (has_gaps and gaps_are_tied) or (name in doubts and (has_gaps or is_an_event))
+        is_counted = is_a_sample and _is_a_count(runs.events[name].quantity if is_an_event else values)
+        if is_an_event and is_counted and not is_replaced:  # its estimate is good, but its limits are not
+            estimate, low, high = emulated.loc[(name, "mean"), INTERVAL_COLUMNS]
+            own = of_an_event(np.array([estimate, min(low, own[0, 1]), max(high, own[0, 2])]))
+        if is_replaced or is_counted:
+            table = pd.DataFrame(own, columns=INTERVAL_COLUMNS)
             own_rows[name] = table.assign(output=name, statistic=STATISTICS[: len(table)])
     if not own_rows:
         return Agreement(statistics, list(doubts.values()), [])
     keys = ["output", "statistic"]
     table = statistics.set_index(keys)
     table.update(pd.concat(own_rows.values()).set_index(keys))
-    note = f"The statistics of {listing(own_rows)} are those of the runs that have a value."
+    note = f"The statistics of {listing(own_rows)} rest on the runs that have a value."
     return Agreement(table.reset_index(), list(doubts.values()), [note])
 
 
@@ -102,17 +102,22 @@ def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bo
     return ""
 
 
-def _is_coarse(values: Array) -> bool:
-    """Tells whether the values come in large steps, whose edges an emulator places with too much confidence."""
-    return bool(lattice_step(values) > _COARSE * np.nanstd(values))
+def _is_a_count(values: Array) -> bool:
+    """Tells whether a few values repeat. An emulator places the edges between them too confidently."""
+    counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
+    return bool(0 < len(counts) <= _MOST_LEVELS and np.median(counts) > 1)
 
 
-def _of_an_event(emulated: pd.DataFrame, values: Array, size: float) -> str:
-    """Returns how the emulator's probability differs from the runs', in words, or nothing if they agree."""
-    share, low, high = _probability_of(values, size, 1 - 2 * stats.norm.sf(_BEYOND_CHANCE))[0]
-    probability = emulated.loc["mean"]
-    if probability["high"] < low or probability["low"] > high:
-        return f"a probability of {probability['estimate']:.2g}, where the runs show {share:.2g}"
+def _of_an_event(emulated: pd.DataFrame, values: Array, size: float, level: float | None) -> str:
+    """Returns how the emulator's probability differs from the runs', in words, or nothing if they agree.
+
+    With a `level`, the estimate itself must lie within the runs' limits, as it must where they have gaps.
+    """
+    share, low, high = _probability_of(values, size, level or 1 - 2 * stats.norm.sf(_BEYOND_CHANCE))[0]
+    estimate, *limits = emulated.loc["mean", INTERVAL_COLUMNS]
+    least, most = (estimate, estimate) if level else limits
+    if most < low or least > high:
+        return f"a probability of {estimate:.2g}, where the runs show {share:.2g}"
     return ""
 
 

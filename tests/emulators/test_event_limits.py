@@ -27,22 +27,27 @@ def assert_probabilities(result, truths, error):
 
 
 @given(
-    st.lists(st.integers(-6, 6), min_size=3, max_size=30, unique=True),
-    st.sampled_from([1, 0.5, 10]),
-    st.integers(-12, 12),
+    st.lists(st.integers(-3, 3), min_size=3, max_size=12).filter(lambda counts: len(set(counts)) > 1),
+    st.integers(0, 6),
     st.sampled_from(["<", "<=", ">", ">="]),
 )
-def test_a_count_keeps_its_side_of_a_limit_when_it_is_a_little_off(counts, step, halves, comparison):
-    y = step * np.array([*counts, counts[0] + 1], float)
-    found = parse(f"y {comparison} {abs(halves) * step / 2}").evaluate({"y": scalar(y)})
+def test_rounding_tips_no_run_over_a_limit(counts, halves, comparison):
+    found = parse(f"y {comparison} {halves / 2}").evaluate({"y": scalar(2 * counts)})
     event = Event.of(found.values, *found.region)
-    for error in (-0.4 * step, 0.4 * step):
-        assert probability(y + error, (event.low, event.high), 0).tolist() == found.values.tolist()
+    for error in (-1e-7, 1e-7):
+        assert probability(event.quantity + error, (event.low, event.high)).tolist() == found.values.tolist()
 
 
-def test_events_at_a_floor_and_a_ceiling():
+@pytest.mark.parametrize("runs", [None, np.random.default_rng(0).random((80, 2))], ids=["function", "table"])
+def test_events_at_a_floor_and_a_ceiling(runs):
+    def spill(x):
+        return np.clip(x.sum(axis=1) - 0.7, 0, 0.8)
+
     derived = {"dry": "y <= 0", "wet": "y > 0", "full": "y >= 0.8", "both": "(y > 0) * (b > 0.5)"}
-    result = kbsi.analyze(lambda a, b: np.clip(a + b - 0.7, 0, 0.8), TWO, runs=60, derived=derived, **QUICK)
+    if runs is None:
+        result = kbsi.analyze(spill, TWO, runs=60, derived=derived, **QUICK)
+    else:
+        result = kbsi.analyze_runs(runs, spill(runs), TWO, derived=derived, **QUICK)
     assert_probabilities(result, {"dry": 0.245, "wet": 0.755, "full": 0.125, "both": 0.48}, 0.02)
 
 
@@ -72,4 +77,5 @@ def test_an_event_is_not_extrapolated_to_where_its_quantity_has_no_value():
     y = np.where(x[:, 0] > 0.5, x[:, 0] + 0.01 * x[:, 1], np.nan)
     result = kbsi.analyze_runs(x, y, TWO, derived={"small": "y < 0.6"}, on_failure="drop", **QUICK)
     assert_probabilities(result, {"small": 0.19}, 0.12)
+    assert np.isnan(pick(result, output="small")).all()
     assert result.ranges.query("condition == 'small'").select_dtypes("number").isna().all(axis=None)
