@@ -191,6 +191,8 @@ def _region(name: str, arguments: list[Operand], values: Array) -> tuple[Array, 
         return quantities[0], max(lows), min(highs)
     # All of several events, or with max any of them: the least, or the greatest, of their margins.
     margins = [np.minimum(each - low, high - each) / (np.nanstd(each) or 1) for each, low, high in regions]
+    if any(np.count_nonzero(margin == 0) > 1 for margin in margins):  # a plateau there has no side
+        return values, 0.5, np.inf
     return reduce(_PAIRWISE["max" if name == "max" else "min"], margins), 0.0, np.inf
 
 
