@@ -22,14 +22,15 @@ class Event:
     high: float = np.inf
 
     @staticmethod
-    def of(occurs: Array, quantity: Array, low: float, high: float) -> Event:
+    def of(occurs: Array, quantity: Array, low: float, high: float, may_be_noisy: bool) -> Event:
         """Makes the event that `occurs` in the runs, in a form that an emulator's rounding cannot tip.
 
-        Runs may lie on a limit. If that is their floor or ceiling, it moves a little towards the other runs.
-        Otherwise the quantity does not tell the outcomes apart, and they are emulated themselves.
+        Runs may lie on a limit. If that is their floor or ceiling, it moves a little towards the other runs,
+        unless noise lifts the emulator's mean off it. Otherwise the quantity does not tell the outcomes
+        apart, and they are emulated themselves.
         """
         known = quantity[np.isfinite(quantity)]
-        if len(known):
+        if len(known) and not may_be_noisy:
             least, most = known.min(), known.max()
             nudge = _NUDGE * (most - least)
             low, high = (limit + nudge * (int(limit == least) - int(limit == most)) for limit in (low, high))

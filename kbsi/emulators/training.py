@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import counted
 from kbsi.base.workers import Report
 from kbsi.emulators.base import Regressor, Task
@@ -27,6 +27,7 @@ from kbsi.inputs.marginals import labels_of
 
 SHARES = (0.4, 0.6, 0.8, 1.0)
 _FEWEST_IN_A_STEP = 3
+_PROBES, _SWING = 1024, 1.5  # points of the law, and the ratio of variances at which a fit swings
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,8 @@ def fit_in_steps(
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
     steps, levels = _fit_each_step(regressor, task, x, y, counts, cheaper)
+    if y.shape[1] > 1 and not runs.law.level:
+        steps[-1] = _steadier(steps[-1], steps[-2].conditioned(x, y), runs.law)
 
     predicted, std = np.full((2, *group.scores.shape), np.nan)
     seen = max(int(np.sum(known < runs.designed.stop)), counts[-2])
@@ -138,6 +141,21 @@ def fit_in_steps(
         form=steps[-1].describe(),
         fidelity=levels.summary() if levels else {},
     )
+
+
+def _steadier(last: Regressor, before: Regressor, law: InputLaw) -> Regressor:
+    """Returns the last fit of outputs that share it, unless it swings where the earlier tuning does not.
+
+    A kernel that is tuned to one output's kink can make another swing between the runs, and no held-out run
+    checks the last tuning.
+    """
+    probe = law.sample(generator(0, "probe").random((_PROBES, law.width)))
+    variance = last.predict(probe).var(axis=0)
+    if not (swings := variance > _SWING * last.y.var(axis=0)).any():
+        return last
+    error, earlier_error = (np.mean((fit.leave_one_out()[0] - fit.y) ** 2, axis=0) for fit in (last, before))
+    is_needless = (variance > _SWING * before.predict(probe).var(axis=0)) & (earlier_error < _SWING * error)
+    return before if (swings & is_needless).any() else last
 
 
 def _fit_each_step(

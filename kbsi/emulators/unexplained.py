@@ -69,13 +69,9 @@ class Residual:
             chance = probability(quantity, limits, noise_at(quantity, noise.item(), runs))
             return np.atleast_1d(np.mean(chance * (1 - chance)))
 
-        measured = bernoulli_variance(self.noise - self.unmeasured)
-        return Residual(
-            bernoulli_variance(np.array(blur)),
-            np.maximum(bernoulli_variance(self.noise + self.bias) - measured, 0),
-            0 * measured,
-            bernoulli_variance(self.overlooked),
-        )
+        # Even measured noise acts together with the inputs here, since it tips only runs near a limit.
+        blurred, most = bernoulli_variance(np.array(blur)), bernoulli_variance(self.noise + self.bias)
+        return Residual(blurred, most, 0 * most, bernoulli_variance(self.overlooked))
 
     def most(self, total_index: Array, variance: Array, screened: float) -> Array:
         """Returns the most unexplained variance that an AF could hold.

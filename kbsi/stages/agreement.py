@@ -22,7 +22,7 @@ from kbsi.study.study import Study
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
 _FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
 _FEWEST_RUNS = 10
-_MOST_LEVELS = 50
+_MOST_LEVELS, _ON_A_BOUND = 50, 3
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,9 @@ def compared_with_the_runs(
         is_compared = is_a_sample and (has_gaps or study.table_runs or is_an_event)
         if is_an_event:
             own = _probability_of(values, size, level)
-            difference = _of_an_event(emulated.loc[name], values, size, level if has_gaps else None)
+            # With gaps, the emulator and the runs describe other laws, and any clear difference counts.
+            sure = level if has_gaps else 1 - 2 * stats.norm.sf(_BEYOND_CHANCE)
+            difference = _of_an_event(emulated.loc[(name, "mean"), "estimate"], values, size, sure)
         else:
             own = _statistics_of(values, size, level)
             is_suspect = name in extrapolated and bool(estimated.blocks)
@@ -67,6 +69,7 @@ def compared_with_the_runs(
         if is_compared and difference:
             doubts[name] = _doubt(name, difference, has_gaps, is_an_event)
         is_replaced = (has_gaps and gaps_are_tied) or (name in doubts and (has_gaps or is_an_event))
+        is_replaced |= is_a_sample and study.may_be_noisy and not is_an_event and _has_a_bound(values)
         is_counted = is_a_sample and _is_a_count(runs.events[name].quantity if is_an_event else values)
         if is_an_event and is_counted and not is_replaced:  # its estimate is good, but its limits are not
             estimate, low, high = emulated.loc[(name, "mean"), INTERVAL_COLUMNS]
@@ -79,7 +82,9 @@ def compared_with_the_runs(
     keys = ["output", "statistic"]
     table = statistics.set_index(keys)
     table.update(pd.concat(own_rows.values()).set_index(keys))
-    note = f"The statistics of {listing(own_rows)} rest on the runs that have a value."
+    note = (
+        f"The statistics of {listing(own_rows)} rest on the runs themselves, and on none that lacks a value."
+    )
     return Agreement(table.reset_index(), list(doubts.values()), [note])
 
 
@@ -108,17 +113,17 @@ def _is_a_count(values: Array) -> bool:
     return bool(0 < len(counts) <= _MOST_LEVELS and np.median(counts) > 1)
 
 
-def _of_an_event(emulated: pd.DataFrame, values: Array, size: float, level: float | None) -> str:
-    """Returns how the emulator's probability differs from the runs', in words, or nothing if they agree.
+def _of_an_event(estimate: float, values: Array, size: float, level: float) -> str:
+    """Returns how the emulator's probability differs from the runs', in words, or nothing if they agree."""
+    share, low, high = _probability_of(values, size, level)[0]
+    return (
+        "" if low <= estimate <= high else f"a probability of {estimate:.2g}, where the runs show {share:.2g}"
+    )
 
-    With a `level`, the estimate itself must lie within the runs' limits, as it must where they have gaps.
-    """
-    share, low, high = _probability_of(values, size, level or 1 - 2 * stats.norm.sf(_BEYOND_CHANCE))[0]
-    estimate, *limits = emulated.loc["mean", INTERVAL_COLUMNS]
-    least, most = (estimate, estimate) if level else limits
-    if most < low or least > high:
-        return f"a probability of {estimate:.2g}, where the runs show {share:.2g}"
-    return ""
+
+def _has_a_bound(values: Array) -> bool:
+    """Tells whether runs lie on a floor or a ceiling, where normal noise of one size describes them badly."""
+    return any(np.count_nonzero(values == end) >= _ON_A_BOUND for end in (values.min(), values.max()))
 
 
 def _probability_of(values: Array, size: float, level: float) -> Array:

@@ -33,7 +33,9 @@ def check_derived(derived: Mapping[str, str], inputs: Sequence[str], outputs: Se
         known.append(name)
 
 
-def derive(name: str, text: str, collected: Collected, law: InputLaw, design: Design) -> None:
+def derive(
+    name: str, text: str, collected: Collected, law: InputLaw, design: Design, may_be_noisy: bool
+) -> None:
     """Adds a derived output, from each run's own steps or cells. A value such as log(0) makes a gap."""
     outputs = collected.outputs
     steps = {
@@ -74,8 +76,10 @@ def derive(name: str, text: str, collected: Collected, law: InputLaw, design: De
         if result.region:
             quantity, low, high = result.region
             quantity = np.where(np.isfinite(quantity + values), quantity, np.nan)
-            event = Event(quantity[:0]) if design.listed is None else Event.of(values, quantity, low, high)
-            collected.events[name] = event
+            if design.listed is None:
+                collected.events[name] = Event(quantity[:0])
+            else:
+                collected.events[name] = Event.of(values, quantity, low, high, may_be_noisy)
     for row in np.flatnonzero(lacking).tolist():
         collected.reasons.setdefault(row, [f"the derived output {name} = {text} has no finite value there"])
 

@@ -43,7 +43,7 @@ def completed(study: Study, collected: Collected, design: Design, ids: list[str]
     for name in [*outputs, *(settings.derived if any_succeeded else ())]:
         if name in settings.derived and any_succeeded:
             with under(f"derived.{name}"):
-                derive(name, settings.derived[name], collected, study.law, design)
+                derive(name, settings.derived[name], collected, study.law, design, study.may_be_noisy)
         if name in structures and (axes := structures[name].axes):
             with under(f"outputs.{name}.axes"):
                 outputs[name] = _with_axes(outputs[name], axes)

@@ -47,6 +47,11 @@ class Study:
     markers: Sequence[float] = ()  # the library's failed_value, which a study file gives under its model
 
     @property
+    def may_be_noisy(self) -> bool:
+        """Tells whether the simulator is random, or may be, since a table's runs cannot be repeated."""
+        return self.law.seeded or bool(self.table_runs)
+
+    @property
     def failed_value(self) -> Sequence[float]:
         return self.settings.model.failed_value if self.settings.model else self.markers
 

@@ -33,7 +33,7 @@ def assert_probabilities(result, truths, error):
 )
 def test_rounding_tips_no_run_over_a_limit(counts, halves, comparison):
     found = parse(f"y {comparison} {halves / 2}").evaluate({"y": scalar(2 * counts)})
-    event = Event.of(found.values, *found.region)
+    event = Event.of(found.values, *found.region, may_be_noisy=False)
     for error in (-1e-7, 1e-7):
         assert probability(event.quantity + error, (event.low, event.high)).tolist() == found.values.tolist()
 
@@ -45,10 +45,10 @@ def test_events_at_a_floor_and_a_ceiling(runs):
 
     derived = {"dry": "y <= 0", "wet": "y > 0", "full": "y >= 0.8", "both": "(y > 0) * (b > 0.5)"}
     if runs is None:
-        result = kbsi.analyze(spill, TWO, runs=60, derived=derived, **QUICK)
-    else:
-        result = kbsi.analyze_runs(runs, spill(runs), TWO, derived=derived, **QUICK)
-    assert_probabilities(result, {"dry": 0.245, "wet": 0.755, "full": 0.125, "both": 0.48}, 0.02)
+        result, error = kbsi.analyze(spill, TWO, runs=60, derived=derived, **QUICK), 0.02
+    else:  # a table may be noisy, so only its outcomes are emulated; their share has the standard error 0.05
+        result, error = kbsi.analyze_runs(runs, spill(runs), TWO, derived=derived, **QUICK), 0.05
+    assert_probabilities(result, {"dry": 0.245, "wet": 0.755, "full": 0.125, "both": 0.48}, error)
 
 
 def test_events_and_statistics_of_a_count():
@@ -79,3 +79,22 @@ def test_an_event_is_not_extrapolated_to_where_its_quantity_has_no_value():
     assert_probabilities(result, {"small": 0.19}, 0.12)
     assert np.isnan(pick(result, output="small")).all()
     assert result.ranges.query("condition == 'small'").select_dtypes("number").isna().all(axis=None)
+
+
+def test_a_noisy_ceiling_has_its_probability_and_no_quantile_above_it():
+    def efficiency(a, b, seed):
+        return min(100, 96 + 8 * a + np.random.default_rng(seed).normal())
+
+    result = kbsi.analyze(efficiency, TWO, runs=60, derived={"full": "y >= 100"}, **QUICK)
+    assert_probabilities(result, {"full": 0.5}, 0.1)
+    assert statistic(result, "y", "q95").high <= 100
+
+
+@pytest.mark.long
+def test_a_count_does_not_swing_when_it_shares_a_kernel_with_a_kink():
+    def model(a, b, c):
+        others = {f"wave{k}": np.cos(k * np.pi * c) for k in (2, 4, 6)}
+        return {"n": np.floor(40 * a * b + 3 * c), "p": min(10 + 8 * a, 13 + 4 * b), **others}
+
+    result = kbsi.analyze(model, dict.fromkeys("abc", UNIT), runs=60, seed=0, **QUICK)
+    assert pick(result, output="n", order="first") == pytest.approx([0.424, 0.424, 0.01], abs=0.02)
