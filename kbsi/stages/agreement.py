@@ -35,7 +35,7 @@ class Agreement:
 def compared_with_the_runs(
     study: Study, runs: Runs, statistics: pd.DataFrame, gaps_are_tied: bool, extrapolated: Collection[str]
 ) -> Agreement:
-    """Compares each output's emulated mean and spread with those of the runs.
+    """Compares each output's emulated mean and spread, or an event's probability, with those of the runs.
 
     A law that was inferred may be wrong, and so may an emulator where an output has no value. Elsewhere an
     emulator may rightly find more in the tails than the runs have met. But an output that is largely

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
+from scipy.stats import qmc
 
 import kbsi
 from kbsi.base.expressions import parse, scalar
@@ -38,7 +39,7 @@ def test_rounding_tips_no_run_over_a_limit(counts, halves, comparison):
         assert probability(event.quantity + error, (event.low, event.high)).tolist() == found.values.tolist()
 
 
-@pytest.mark.parametrize("runs", [None, np.random.default_rng(0).random((80, 2))], ids=["function", "table"])
+@pytest.mark.parametrize("runs", [None, qmc.Sobol(2, rng=0).random(64)], ids=["function", "table"])
 def test_events_at_a_floor_and_a_ceiling(runs):
     def spill(x):
         return np.clip(x.sum(axis=1) - 0.7, 0, 0.8)
