@@ -5,10 +5,15 @@ import json
 import multiprocessing
 import os
 import sys
+from multiprocessing.connection import wait
+from threading import Lock
 from typing import Any
 
 from kbsi.pipeline.plan import ALLOCATION, Job
 from kbsi.pipeline.session import Session
+
+# A start polls every other step too, and an exit code that two threads read becomes 255 for the second.
+_POLLING = Lock()
 
 
 def session_for(config: dict[str, Any], workflow: Any) -> Session:
@@ -33,8 +38,11 @@ def step(rule: str, wildcards: Any, threads: int, resources: Any, log: Any) -> N
     has_server = multiprocessing.get_start_method() == "forkserver"
     context: Any = multiprocessing.get_context("forkserver" if has_server else "spawn")
     process = context.Process(target=_logged, args=(job, str(log)))
-    process.start()
-    process.join()
+    with _POLLING:
+        process.start()
+    wait([process.sentinel])
+    with _POLLING:
+        process.join()
     if process.exitcode:
         raise ChildProcessError(f"The step ended with status {process.exitcode}; see {log}.")
 
