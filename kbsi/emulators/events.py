@@ -54,8 +54,10 @@ def noise_at(quantity: Array, noise: float, runs: Array) -> Array | float:
 
     Between the bounds a and b, a variance is at most (mean - a)(b - mean) (Bhatia and Davis 2000).
     """
-    least, most = runs.min(), runs.max()
-    nudge = _NUDGE * (most - least)
-    if not noise or max(np.sum(runs == least), np.sum(runs == most)) < 2:
+    if not noise:
         return noise
+    least, most = runs.min(), runs.max()
+    if max(np.sum(runs == least), np.sum(runs == most)) < 2:
+        return noise
+    nudge = _NUDGE * (most - least)
     return np.asarray(np.clip((quantity - least - nudge) * (most - nudge - quantity), 0, noise))

@@ -15,6 +15,7 @@ from kbsi.base.errors import listing
 from kbsi.indices.intervals import student_margin
 from kbsi.indices.measures.base import INTERVAL_COLUMNS
 from kbsi.indices.measures.distribution import STATISTICS, of_an_event
+from kbsi.methods.emulated import FEWEST_OCCURRENCES
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
 
@@ -56,27 +57,28 @@ def compared_with_the_runs(
         has_gaps = len(values) < len(column)
         size = estimated.effective_share * len(values)
         level, is_an_event = study.settings.level, name in runs.events
-        is_compared = is_a_sample and (has_gaps or study.table_runs or is_an_event)
-        if is_an_event:
-            own = _probability_of(values, size, level)
+        difference = ""
+        if is_a_sample and is_an_event:
             # With gaps, the emulator and the runs describe other laws, and any clear difference counts.
             sure = level if has_gaps else 1 - 2 * stats.norm.sf(_BEYOND_CHANCE)
             difference = _of_an_event(emulated.loc[(name, "mean"), "estimate"], values, size, sure)
-        else:
-            own = _statistics_of(values, size, level)
+        elif is_a_sample and (has_gaps or study.table_runs):
             is_suspect = name in extrapolated and bool(estimated.blocks)
             difference = _difference(emulated.loc[name], values, size, has_gaps, is_suspect)
-        if is_compared and difference:
+        if difference:
             doubts[name] = _doubt(name, difference, has_gaps, is_an_event)
+
         is_replaced = (has_gaps and gaps_are_tied) or (name in doubts and (has_gaps or is_an_event))
-        is_replaced |= is_a_sample and study.may_be_noisy and not is_an_event and _has_a_bound(values)
-        is_counted = is_a_sample and _is_a_count(runs.events[name].quantity if is_an_event else values)
-        if is_an_event and is_counted and not is_replaced:  # its estimate is good, but its limits are not
-            estimate, low, high = emulated.loc[(name, "mean"), INTERVAL_COLUMNS]
-            own = of_an_event(np.array([estimate, min(low, own[0, 1]), max(high, own[0, 2])]))
-        if is_replaced or is_counted:
-            table = pd.DataFrame(own, columns=INTERVAL_COLUMNS)
-            own_rows[name] = table.assign(output=name, statistic=STATISTICS[: len(table)])
+        if is_an_event and is_replaced:
+            own = _probability_of(values, size, level)
+        elif is_an_event and is_a_sample and _is_a_count(runs.events[name].quantity):
+            own = _borne_out(emulated.loc[name].loc["mean"], values, size, level)
+        elif is_replaced or (is_a_sample and not is_an_event and _is_not_smooth(values, study.may_be_noisy)):
+            own = _statistics_of(values, size, level)
+        else:
+            continue
+        table = pd.DataFrame(own, columns=INTERVAL_COLUMNS)
+        own_rows[name] = table.assign(output=name, statistic=STATISTICS[: len(table)])
     if not own_rows:
         return Agreement(statistics, list(doubts.values()), [])
     keys = ["output", "statistic"]
@@ -121,9 +123,31 @@ def _of_an_event(estimate: float, values: Array, size: float, level: float) -> s
     )
 
 
-def _has_a_bound(values: Array) -> bool:
-    """Tells whether runs lie on a floor or a ceiling, where normal noise of one size describes them badly."""
-    return any(np.count_nonzero(values == end) >= _ON_A_BOUND for end in (values.min(), values.max()))
+def _is_not_smooth(values: Array, may_be_noisy: bool) -> bool:
+    """Tells whether they are counts, or noisy on a floor or a ceiling. Normal noise describes neither."""
+    on_a_bound = max(np.count_nonzero(values == end) for end in (values.min(), values.max()))
+    return _is_a_count(values) or bool(may_be_noisy and on_a_bound >= _ON_A_BOUND)
+
+
+def with_unseen_events(study: Study, runs: Runs, statistics: pd.DataFrame) -> pd.DataFrame:
+    """Returns the statistics, in which an event that hardly any run shows has limits that the runs bear out.
+
+    The emulator only extrapolates to such an event.
+    """
+    statistics = statistics.copy()
+    for name in (name for name in runs.events if runs.rarer_outcome(name) < FEWEST_OCCURRENCES):
+        column = runs.y[runs.plain(study.law), runs.outputs.index(name)]
+        values, rows = column[np.isfinite(column)], statistics.index[statistics["output"] == name]
+        if len(rows) and len(values):
+            widened = _borne_out(statistics.loc[rows[0]], values, len(values), study.settings.level)
+            statistics.loc[rows, INTERVAL_COLUMNS] = widened
+    return statistics
+
+
+def _borne_out(mean: pd.Series, values: Array, size: float, level: float) -> Array:
+    """Returns an event's statistics from its emulated `mean`, with limits that cover the runs' own."""
+    _, low, high = _probability_of(values, size, level)[0]
+    return of_an_event(np.array([mean["estimate"], min(low, mean["low"]), max(high, mean["high"])]))
 
 
 def _probability_of(values: Array, size: float, level: float) -> Array:

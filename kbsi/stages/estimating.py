@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from kbsi.anova.functionals import Functionals
 from kbsi.base.arrays import varies
@@ -17,18 +16,15 @@ from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report, Workers
 from kbsi.fields.vectors import Vector, by_output, cell_variances, outputs_of, owners_of
 from kbsi.indices.effects import MainEffects, drawn_outputs
-from kbsi.indices.measures.base import INTERVAL_COLUMNS
-from kbsi.indices.measures.distribution import of_an_event
 from kbsi.indices.summaries import IndexSettings, Unseen
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
 from kbsi.indices.targets import JOINT
 from kbsi.methods.base import Method
-from kbsi.methods.emulated import FEWEST_OCCURRENCES
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
 from kbsi.simulators.runs import Runs
-from kbsi.stages.agreement import compared_with_the_runs
+from kbsi.stages.agreement import compared_with_the_runs, with_unseen_events
 from kbsi.stages.checking import Findings
 from kbsi.study.study import Study
 
@@ -74,7 +70,7 @@ def estimate(
     extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := measures["outputs"]):
         agreement = compared_with_the_runs(study, runs, statistics, bool(checks.failure_inputs), extrapolated)
-        measures["outputs"] = _with_unseen_events(study, runs, agreement.statistics)
+        measures["outputs"] = with_unseen_events(study, runs, agreement.statistics)
         doubts += agreement.doubts
         notes += agreement.notes
     doubted = {output for doubt in doubts for output in doubt.outputs or []}
@@ -125,23 +121,6 @@ def _unseen(study: Study, runs: Runs, checks: Findings) -> Iterator[Unseen]:
         # A run that gave other outputs has shown that there is no value, as of a well that fell dry.
         absent = np.append(gaps.mean(axis=0), gaps.any(axis=1).mean()) - failed
         yield Unseen(dict(zip(outputs, absent, strict=True)), list(map(position, checks.failure_inputs)))
-
-
-def _with_unseen_events(study: Study, runs: Runs, statistics: pd.DataFrame) -> pd.DataFrame:
-    """Returns the statistics, in which an event that hardly any run shows has limits that the runs bear out.
-
-    Those are Clopper and Pearson's, since the emulator only extrapolates to such an event.
-    """
-    statistics = statistics.copy()
-    for name in (name for name in runs.events if runs.rarer_outcome(name) < FEWEST_OCCURRENCES):
-        shown = runs.y[runs.plain(study.law), runs.outputs.index(name)]
-        rows = statistics.index[statistics["output"] == name]
-        if len(rows) and (count := int(np.isfinite(shown).sum())):
-            low, high = stats.binomtest(int(np.nansum(shown)), count).proportion_ci(study.settings.level)
-            mean = statistics.loc[rows[0]]
-            limits = np.array([mean["estimate"], min(low, mean["low"]), max(high, mean["high"])])
-            statistics.loc[rows, INTERVAL_COLUMNS] = of_an_event(limits)
-    return statistics
 
 
 def _final_estimates(
