@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -19,11 +21,12 @@ from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.fields.vectors import Vector
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.report.files import RESULT
-from kbsi.result import Result
+from kbsi.result import Question, Result
 from kbsi.simulators.base import Simulator
 from kbsi.simulators.hosts import InProcess
-from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
+from kbsi.simulators.python import calling_style, python_model
 from kbsi.simulators.runs import Runs
+from kbsi.stages import asking
 from kbsi.stages.in_memory import result_of
 from kbsi.study.from_table import study_of_tables, with_input_names
 from kbsi.study.loading import with_salib
@@ -35,6 +38,7 @@ from kbsi.system import archive
 from kbsi.system.display import Display
 from kbsi.system.machine import available_cores
 from kbsi.system.records import from_state
+from kbsi.system.workers import Cores
 from kbsi.tables import salib
 from kbsi.tables.frames import from_memory
 from kbsi.tables.table import Wanted
@@ -54,6 +58,7 @@ def analyze(
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
+    constraints: Sequence[str] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
     q: float = 0.5,
@@ -82,6 +87,7 @@ def analyze(
     inputs : mapping
         Each name's law: a frozen SciPy distribution, or a mapping such as
         ``{"distribution": "uniform", "low": 0, "high": 1, "unit": "m"}``. A SALib problem serves too.
+        With ``"size": 3``, or with a Dirichlet law, the name stands for a list of inputs.
     method : {"gp", "nw", "db", "direct"}
         A Gaussian process, Nadaraya-Watson, the derivative-based emulator, or direct sampling.
     runs : int, optional
@@ -105,6 +111,8 @@ def analyze(
         series that holds a derivative for each input.
     dependence : mapping or callable, optional
         A copula, as in ``{"correlation": [["x1", "x2", 0.5]]}``, or a dependency model of your own.
+    constraints : sequence, optional
+        Comparisons of inputs, as in ``["a + b <= 1"]``. No run is made outside them.
     groups : mapping, optional
         Sets of inputs to analyse beside the single ones, as in ``{"size": ["x1", "x2"]}``.
     kernels : sequence, optional
@@ -169,10 +177,10 @@ def analyze(
         custom = dependence if callable(dependence) else None
         Study(settings, dependency_model=custom).checked()
         markers = _table_model(failed_value).failed_value
-        vectorised, seeded = calling_style(host.signature, settings.passed, vectorised)
+        vectorised, seeded = calling_style(host.signature, settings.keywords, vectorised)
         study = Study(settings, seeded, dependency_model=custom, markers=markers).checked()
-        kind = VectorisedModel if vectorised else KeywordModel
-        return _result(study, kind(host, settings.with_axes, settings.outputs), cores, progress)
+        simulator = python_model(host, vectorised, settings.with_axes, settings.outputs, settings.elements)
+        return _result(study, simulator, cores, progress)
 
 
 @usual_errors()
@@ -189,6 +197,7 @@ def analyze_runs(
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
+    constraints: Sequence[str] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
     q: float = 0.5,
@@ -229,7 +238,7 @@ def analyze_runs(
     rows : {"sample", "chain", "design"}, optional
         How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
-    derived, observations, measures, gradients, dependence, groups, kernels, q, level, seed
+    derived, observations, measures, gradients, dependence, constraints, groups, kernels, q, level, seed
         As for `analyze`.
     as_is, on_failure, standardise, cores, progress
         As for `analyze` too.
@@ -306,6 +315,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{error.path} is damaged. Run its study again, which repeats no run.") from None
     paths = [Path(folder, f"emulator-{method}.zip") for method in result.manifest["emulators"]]
     result.emulator = next((load_emulator(path) for path in paths if path.exists()), None)
+    if paths and not paths[0].exists():  # they are those of the first emulator
+        result.grounds = None
+    result.answers = partial(_answer, None, True)
     return result
 
 
@@ -392,4 +404,11 @@ def _result(study: Study, source: Simulator | Runs, cores: int | None, progress:
     if cores is not None and (isinstance(cores, bool) or not isinstance(cores, Integral) or cores < 1):
         raise InputError(f"cores is {cores!r}. Give a whole number of at least 1.")
     with closing(Display(silent=not progress)) as display:
-        return result_of(study, source, cores or available_cores(), display)
+        result = result_of(study, source, cores or available_cores(), display)
+    return replace(result, answers=partial(_answer, cores, progress))
+
+
+def _answer(cores: int | None, progress: bool, result: Result, question: Question) -> Result:
+    with closing(Display(silent=not progress)) as display:
+        found = asking.answer(result, question, Cores(cores or available_cores(), display.show))
+    return replace(found, answers=result.answers)

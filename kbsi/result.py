@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from kbsi.base.arrays import usual_errors
-from kbsi.base.errors import InputError, nearest
+from kbsi.base.arrays import Array, usual_errors
+from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.workers import Workers
 from kbsi.conditions.findings import RANGE_COLUMNS, Finding
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
+from kbsi.inputs.design import Inherited
+from kbsi.methods.fitted import Validation
 from kbsi.report.maps import FieldMaps
 from kbsi.report.sharing import public_model, public_runs
+from kbsi.simulators.runs import Runs
+from kbsi.study.study import Study
 from kbsi.system.own_files import ResultsFolder
 
 if TYPE_CHECKING:
@@ -25,6 +30,39 @@ if TYPE_CHECKING:
 
 
 _RANGE_COLUMNS = ["method", "condition", *RANGE_COLUMNS]
+
+
+@dataclass(frozen=True)
+class Question:
+    """The arguments of `Result.under`."""
+
+    condition: str | None
+    inputs: Mapping[str, Any]
+    constraints: Sequence[str]
+    weight: str | None
+
+    def in_words(self) -> list[str]:
+        phrases = [f"with another law for {listing(self.inputs, 12)}"] if self.inputs else []
+        phrases += [f"where {constraint}" for constraint in self.constraints]
+        phrases += [f"under the weight {self.weight}"] if self.weight else []
+        return phrases + ([f"given {self.condition}"] if self.condition else [])
+
+
+@dataclass(frozen=True)
+class Grounds:
+    """What a result needs, beside its emulator, to answer under another law."""
+
+    state: dict[str, Any]  # of the study
+    runs: Runs  # without their vectors, which the emulator has, and without the simulator's own words
+    scores: dict[str, Array]  # of those vectors
+    validation: Validation
+    study: Study | None = field(default=None, metadata={"saved": False})  # with any functions
+
+    @staticmethod
+    def of(study: Study, runs: Runs, validation: Validation, scores: dict[str, Array]) -> Grounds:
+        runs = replace(runs, vectors={}, reasons=[reason and "it failed" for reason in runs.reasons])
+        untested = replace(validation, is_a_sample=False)
+        return Grounds(study.portable_state(), runs, scores, untested, replace(study, inherited=Inherited()))
 
 
 @dataclass(eq=False, repr=False)
@@ -83,6 +121,9 @@ class Result:
     tied: list[str] = field(default_factory=list)  # the inputs that depend on others
     maps: dict[str, FieldMaps] = field(default_factory=dict)  # by field, from the answer's method
     findings: dict[str, Finding] = field(default_factory=dict)  # by condition, from the first emulator
+    grounds: Grounds | None = None  # of the first emulator
+    # The stages lie above a result, so they hand it the function that answers a question.
+    answers: Callable[[Result, Question], Result] | None = field(default=None, metadata={"saved": False})
     # The fields below have an entry for each method.
     effects: dict[str, Any] = field(default_factory=dict)  # main effects, by output and input
     joint_effects: dict[str, Any] = field(default_factory=dict)  # of pairs, by output
@@ -159,6 +200,54 @@ class Result:
         if (sample := findings[condition].sample) is None:
             raise InputError(f"sample: {findings[condition].warnings[0]}")
         return sample.copy()
+
+    @usual_errors()
+    def under(
+        self,
+        condition: str | None = None,
+        *,
+        inputs: Mapping[str, Any] | None = None,
+        constraints: Sequence[str] | str = (),
+        weight: str | None = None,
+    ) -> Result:
+        """Return the whole analysis under another input law, from the same emulator, with no run and no fit.
+
+        Parameters
+        ----------
+        condition : str, optional
+            An event's name, or "observations". The new law is the inputs' law given that.
+        inputs : mapping, optional
+            Other laws for some inputs, as for `analyze`. A plain value fixes an input.
+        constraints : sequence, optional
+            Further comparisons of inputs, as in ``["a < b"]``.
+        weight : str, optional
+            An expression of the inputs, by which their density is multiplied.
+
+        Returns
+        -------
+        Result
+            Where the new law reaches beyond the runs, its intervals are wider or its numbers are withheld.
+
+        Examples
+        --------
+        >>> import kbsi
+        >>> from scipy import stats
+        >>> inputs = {"a": stats.uniform(), "b": stats.uniform()}
+        >>> result = kbsi.analyze(lambda x: x[:, 0] + 2 * x[:, 1], inputs, runs=20, kernels=["quadratic"])
+        >>> narrow = result.under(inputs={"b": stats.uniform(0.4, 0.25)})
+        >>> narrow.indices.query("order == 'total'").estimate.round(2).tolist()
+        [0.8, 0.2]
+        """
+        constraints = [constraints] if isinstance(constraints, str) else list(constraints)
+        texts = [*constraints, *(text for text in (condition, weight) if text is not None)]
+        if not (isinstance(inputs or {}, Mapping) and all(isinstance(text, str) and text for text in texts)):
+            raise InputError(
+                'under: give a condition, a constraint or a weight as text, and laws as inputs={"name": law}.'
+            )
+        if not (texts or inputs):
+            raise InputError("under: give a condition, inputs, constraints or a weight.")
+        assert self.answers
+        return self.answers(self, Question(condition, inputs or {}, constraints, weight))
 
     @usual_errors()
     def plot(self, output: str | None = None, kernel: str | None = None) -> Figure:

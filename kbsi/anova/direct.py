@@ -250,7 +250,7 @@ class GridEstimator:
         A surrogate's exact variances would not hold then. There are also none for many outputs.
         """
         law, outputs = self._law, range(y.shape[1])
-        if law.dependence is not None or len(outputs) > _MOST_CONTROLLED or not np.isfinite(y).all():
+        if law.tied or len(outputs) > _MOST_CONTROLLED or not np.isfinite(y).all():
             return []
         main_effects = np.zeros((len(outputs), law.d, BINS))
         for position, (j, grid) in enumerate(zip(law.varying, self._grids, strict=False)):

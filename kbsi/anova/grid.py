@@ -16,7 +16,6 @@ import numpy as np
 
 from kbsi.anova.functionals import AfSample, Role
 from kbsi.base.arrays import ROUNDING, Array, floor_power_of_two, generator
-from kbsi.inputs.dependence import Copula
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Discrete
 from kbsi.inputs.sequences import sobol_points
@@ -93,8 +92,8 @@ class Grid:
         if self.subset.last or (len(members) > 1 and not self.subset.interaction):
             return None
         for_u = np.stack([self.units(number)[0] for number in numbers])
-        # A mixture's marginals differ a little from the inputs' own.
-        tied = isinstance(self.law.dependence, Copula) and not self.subset.independent_of_rest
+        # A block may move its members' marginals.
+        tied = self.law.blocks and not self.subset.independent_of_rest
         values = self.law.points(self.subset, for_u, for_u) if tied else None
         columns = [
             self.law.marginals[j].ppf(for_u[..., j]) if values is None else values[..., j] for j in members

@@ -9,7 +9,7 @@ of N points.
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,17 @@ def usual_errors() -> np.errstate:
 def generator(seed: int, *purpose: object) -> np.random.Generator:
     """Returns a random stream for one purpose, so that no stage's draws depend on another's."""
     return np.random.default_rng([seed, *(zlib.crc32(str(part).encode()) for part in purpose)])
+
+
+def hashed(columns: Iterable[Array]) -> Array:
+    """Returns a 64-bit hash of unsigned integers, which broadcast. It is part of the store's format."""
+    keys: Any = np.zeros(1, np.uint64)
+    for column in columns:
+        keys = keys ^ column
+        for shift, factor in ((32, 0xBF58476D1CE4E5B9), (29, 0x94D049BB133111EB)):
+            keys ^= keys >> np.uint64(shift)
+            keys *= np.uint64(factor)
+    return np.asarray(keys)
 
 
 def chunks(total: int, size: int) -> Iterator[slice]:

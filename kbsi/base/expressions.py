@@ -11,7 +11,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ _TOKEN = re.compile(
     | \S""",
     re.VERBOSE,
 )
+_OF_AN_ARRAY = re.compile(r"\b(sum|mean|min|max)\( *(\w+) *\)")
 _CONSTANTS = {"pi": np.pi}
 # Operators go by the names of their classes in `ast`.
 _ARITHMETIC: dict[str, Any] = {
@@ -131,6 +132,7 @@ def parse(text: str, known: Collection[str] = ()) -> Expression:
     """Parses an expression. Text that is exactly a `known` name is that name, whatever it holds."""
     if text.strip() in known:
         return Expression((text.strip(),))
+    text = _OF_AN_ARRAY.sub(partial(_over_the_elements, known), text)
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"it is longer than {MOST_CHARACTERS:,} characters. Shorten it.")
     if not (tokens := list(_TOKEN.finditer(text))):
@@ -144,6 +146,25 @@ def parse(text: str, known: Collection[str] = ()) -> Expression:
         if len(program) > 2 * MOST_CHARACTERS:  # chains within chains double it at each level
             raise InputError("it nests too many chained comparisons. Simplify it.")
     return Expression(tuple(reversed(program)))
+
+
+def elements(name: str, size: int) -> list[str]:
+    """Returns the names of the inputs that make up an array."""
+    return [f"{name}[{k + 1}]" for k in range(size)]
+
+
+def elements_among(name: str, known: Collection[str]) -> list[str]:
+    """Returns the elements of the array of inputs with this name, or nothing if there is none."""
+    return [] if name in known else list(takewhile(known.__contains__, elements(name, len(known))))
+
+
+def _over_the_elements(known: Collection[str], call: re.Match[str]) -> str:
+    """Spells out a call such as sum(x), if x is an array of inputs."""
+    if not (names := elements_among(call[2], known)):
+        return call[0]
+    if call[1] in _PAIRWISE:
+        return f"{call[1]}({','.join([*names, names[0]])})"
+    return f"(({'+'.join(names)}) / {len(names) if call[1] == 'mean' else 1})"
 
 
 def _apply(name: str, arguments: list[Operand]) -> Operand:

@@ -19,7 +19,7 @@ from kbsi.pipeline.stored_runs import StoredRuns, output_sizes
 from kbsi.simulators.outcomes import Outcome
 from kbsi.simulators.runs import Runs, design_table
 from kbsi.simulators.store import run_id
-from kbsi.stages import checking, sampling
+from kbsi.stages import checking, reusing, sampling
 from kbsi.stages.aggregating import law_quantiles
 from kbsi.study.loading import LoadedStudy, load_studies
 from kbsi.system.display import duration
@@ -102,15 +102,18 @@ def _trial(loaded: LoadedStudy, folder: Path, answer: Answer) -> tuple[float, Ru
     study, store = stored_runs.loaded.study, stored_runs.store
     method = max(study.methods.values(), key=lambda method: method.emulated())  # the smaller design
     design = method.design(method.rounds[0])
-    for notice in stored_runs.notices + stored_runs.reuse_notice():
+    for notice in stored_runs.notices:
         print(notice)
     x = design.at(np.arange(1))
     values = (f"{name}={value}" for name, value in study.law.values(x[0]).items())
     print(f"Trying one run, at {listing(values, most=12, last=', ')}")
     started = time.monotonic()
-    with closing(sampling.simulate(study, stored_runs.simulator, design, slice(0, 1), store)) as chunks:
-        chunk, made = next(chunks)
-        seconds = time.monotonic() - started
+    if design.reused:
+        ((_, chunk),), made = reusing.reused_runs(study, stored_runs.simulator, store, x), False
+    else:
+        with closing(sampling.simulate(study, stored_runs.simulator, design, slice(0, 1), store)) as chunks:
+            chunk, made = next(chunks)
+    seconds = time.monotonic() - started
     runs = sampling.gather(study, listed_design(x), [chunk])
     if runs.reasons[0] and study.settings.on_failure == "drop" and np.isfinite(runs.y).any():
         print(f"Warning: the trial run lacks an output: {runs.reasons[0]} (in {folder}).")

@@ -15,7 +15,7 @@ from scipy import special, stats
 from kbsi.base.arrays import Array, generator
 from kbsi.conditions.observations import OBSERVATIONS, Observed
 from kbsi.conditions.rules import best_rule
-from kbsi.conditions.sampling import LogWeights, Sampler, Weighted
+from kbsi.conditions.sampling import LogWeights, Sampler, Weighted, differing
 from kbsi.conditions.weights import PATHS, EventWeights, Likelihood
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
@@ -26,13 +26,11 @@ from kbsi.inputs.sequences import sobol_points
 
 RANGE_COLUMNS, QUANTILES = ["input", "q05", "q50", "q95", "shift"], [0.05, 0.5, 0.95]
 _PLAIN_POINTS, _TESTED_POINTS = 2048, 256
-_FEWEST_POINTS = 10  # so many points of the law must meet an event for it to have ranges
 _MOVED = 0.15  # the shift from which an input counts as constrained
 _TIED = 0.5  # the loss of log likelihood, when an input is shuffled, from which it counts as tied to others
 _PAIRED = 0.25  # the change of a partial correlation from which a pair of inputs is reported
 _MOST_PAIRS = 3
 _IMPLAUSIBLE = special.ndtr(-3) * 2  # three standard deviations, for a single observation
-_DISAGREEMENT = 0.2  # the Kolmogorov-Smirnov distance from which two samples count as different
 _EDGE = 0.002  # an input whose median lies in a tail of this probability is at the edge of its law
 
 
@@ -58,7 +56,7 @@ class Conditioning:
         samplers = self._samplers(name, weights.logs)
         starts = [each.weighted() for each in samplers]
         chances = np.exp(np.concatenate([each.logs for each in starts]))
-        if min(np.isfinite(each.logs).sum() for each in starts) < _FEWEST_POINTS:
+        if any(start.is_empty for start in starts):
             text = (
                 f"The emulator hardly ever gives the event {name}, so it has no ranges. Move its threshold."
             )
@@ -74,7 +72,7 @@ class Conditioning:
         finding, x = self._sampled(OBSERVATIONS, samplers, [each.weighted() for each in samplers])
         bands: dict[str, Any] = {"labels": observed.labels, "values": observed.values, "std": observed.std}
         for key, points in (("before", self._plain), ("after", x)):
-            predicted = _one_path_each(likelihood.predictive, points)
+            predicted = likelihood.predictive.one_path_each(points)
             bands[key] = observed.offsets + np.quantile(predicted, QUANTILES, axis=0)
         if implausible := _implausible(likelihood, x):
             worst, distance = implausible
@@ -114,8 +112,8 @@ class Conditioning:
 
     def _sampled(self, name: str, samplers: list[Sampler], starts: list[Weighted]) -> tuple[Finding, Array]:
         """Runs both samplers, and returns the finding with their pooled points."""
-        (one, other), ended = zip(*map(Sampler.conditioned, samplers, starts), strict=True)
-        x, law, rows = np.vstack([one, other]), self.law, []
+        samples = list(map(Sampler.conditioned, samplers, starts))
+        x, law, rows = np.vstack([points for points, _ in samples]), self.law, []
         for j in law.varying:
             labelled = bool(labels_of(law.marginals[j]))
             quantiles = np.quantile(x[:, j], QUANTILES, method="inverted_cdf") * (np.nan if labelled else 1)
@@ -129,14 +127,8 @@ class Conditioning:
             sample=sample,
             before=self._table(self._plain),
         )
-        gaps = [stats.ks_2samp(one[:, j], other[:, j], method="asymp").statistic for j in law.varying]
-        if max(gaps) > _DISAGREEMENT or not all(ended):
-            finding.warnings.append(
-                f"The ranges for {name} are withheld: the inputs that fit lie in a region so thin or so "
-                "divided that two independent samples differ, most for "
-                f"{law.names[law.varying[int(np.argmax(gaps))]]}. Narrow that input's law, or state "
-                "larger errors or a milder threshold."
-            )
+        if reason := differing(law, samples):
+            finding.warnings.append(f"The ranges for {name} are withheld: {reason}")
         return finding, x
 
     def _table(self, x: Array) -> pd.DataFrame:
@@ -163,7 +155,7 @@ class Conditioning:
         if not names:
             return found
         for key, points in (("before", self._plain), ("after", x)):
-            predicted = _one_path_each(self._predictive(names, PATHS), points)
+            predicted = self._predictive(names, PATHS).one_path_each(points)
             for name, values in zip(names, predicted.T, strict=True):
                 if limits := self.emulator.events.get(name):
                     found[name][key] = probability(values, limits, 0.0).mean(keepdims=True).tolist()
@@ -191,14 +183,6 @@ class Conditioning:
             "free": [names[j] for j in self.law.varying if j not in tied and names[j] not in constrained],
             "pairs": [[names[tied[k]] for k in pair] for pair in pairs if change[pair] > _PAIRED],
         }
-
-
-def _one_path_each(predictive: Predictive, x: Array) -> Array:
-    """Returns what a run might give at each point, (N, m)."""
-    rows = np.arange(len(x))
-    return np.asarray(
-        predictive.centre + predictive.components(x)[1 + rows % PATHS, rows] @ predictive.loadings
-    )
 
 
 def _implausible(likelihood: Likelihood, x: Array) -> tuple[int, float] | None:

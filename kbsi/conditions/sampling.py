@@ -6,18 +6,19 @@ whatever the law is, so dependent and categorical inputs need nothing of their o
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from kbsi.base.arrays import Array
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_points
 
-PARTICLES = 1500
+_FEWEST_POINTS = 10  # of the law that must have any weight
+_DISAGREEMENT = 0.2  # the Kolmogorov-Smirnov distance from which two samples count as different
 _FIRST_POINTS, _MOST_BATCHES, _MOST_VALUES = 2**14, 16, 2**23
 _MOST_STAGES, _MOST_MOVES, _UNMIXED = 40, 20, 0.75
 _ACCEPTANCE, _PROBES, _PROBE_STEP, _MOST_INFORMED = 0.3, 32, 0.1, 40
@@ -30,6 +31,10 @@ class Weighted(NamedTuple):
 
     normal_scores: Array
     logs: Array  # the logarithms of the weights
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(np.isfinite(self.logs).sum() < _FEWEST_POINTS)
 
 
 def tempered(logs: Array, most: float, count: float) -> float:
@@ -45,11 +50,25 @@ def tempered(logs: Array, most: float, count: float) -> float:
     return float(np.exp(optimize.brentq(excess, lowest, np.log(most), xtol=0.01)))
 
 
+def differing(law: InputLaw, samples: Sequence[tuple[Array, bool]]) -> str:
+    """Returns why two independent results of `Sampler.conditioned` cannot be trusted, or else nothing."""
+    (one, other), ended = zip(*samples, strict=True)
+    gaps = [stats.ks_2samp(one[:, j], other[:, j], method="asymp").statistic for j in law.varying]
+    if max(gaps) <= _DISAGREEMENT and all(ended):
+        return ""
+    return (
+        "the inputs that fit lie in a region so thin or so divided that two independent samples differ, most "
+        f"for {law.names[law.varying[int(np.argmax(gaps))]]}. Narrow that input's law, or state larger "
+        "errors or a milder threshold."
+    )
+
+
 @dataclass
 class Sampler:
     law: InputLaw
     log_weights: LogWeights  # takes input points, (N, d)
     rng: np.random.Generator
+    particles: int = 1500
 
     def points(self, normal_scores: Array) -> Array:
         return self.law.sample(special.ndtr(normal_scores))
@@ -60,7 +79,7 @@ class Sampler:
         for _ in range(int(np.clip(_MOST_VALUES // (_FIRST_POINTS * self.law.width), 1, _MOST_BATCHES))):
             normal_scores.append(special.ndtri(sobol_points(self.law.width, _FIRST_POINTS, self.rng)))
             logs.append(self.log_weights(self.points(normal_scores[-1])))
-            if np.isfinite(logs).sum() >= PARTICLES:
+            if np.isfinite(logs).sum() >= self.particles:
                 break
         return Weighted(np.vstack(normal_scores), np.concatenate(logs))
 
@@ -70,18 +89,18 @@ class Sampler:
         left = 1.0  # the power of the weights that is still to be applied
         scales = np.array([0.5, 1.0])
         for stage in range(_MOST_STAGES):
-            step = tempered(logs, left, PARTICLES / 2)
+            step = tempered(logs, left, self.particles / 2)
             weights = np.exp(step * (logs - logs.max()))
             left = left - step
-            places = (np.arange(PARTICLES) + self.rng.random()) / PARTICLES * weights.sum()
+            places = (np.arange(self.particles) + self.rng.random()) / self.particles * weights.sum()
             picked = np.searchsorted(weights.cumsum()[:-1], places)
             normal_scores = normal_scores[picked]
             logs = logs[picked]
-            if stage or left or len(np.unique(picked)) < 0.9 * PARTICLES:
+            if stage or left or len(np.unique(picked)) < 0.9 * self.particles:
                 self._move(normal_scores, logs, 1 - left, scales)
             if not left:
                 break
-        return self.points(normal_scores[self.rng.permutation(PARTICLES)]), not left
+        return self.points(normal_scores[self.rng.permutation(self.particles)]), not left
 
     def _move(self, normal_scores: Array, logs: Array, power: float, scales: Array) -> None:
         """Makes Metropolis moves in place, until the particles have forgotten where they were.

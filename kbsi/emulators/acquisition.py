@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbsi.anova.functionals import PickFreezeSample
+from kbsi.anova.pick_freeze import SOURCES
 from kbsi.base.arrays import Array
 from kbsi.emulators.base import Regressor
 from kbsi.emulators.events import probability
@@ -136,12 +137,14 @@ class _Covariances:
 
 def _sobol_indices(guide: Guide, paths: Paths, law: InputLaw, rng: np.random.Generator) -> Array:
     """Returns rough first-order and total indices of the inputs that are not screened out, (2 d, c)."""
-    a, b = (law.sample(unit) for unit in sobol_pairs(law.width, _INDEX_POINTS, rng))
-    at_a, at_b = paths(a), paths(b)
-    centre, indices = (at_a + at_b).mean(axis=0) / 2, []
+    units = sobol_pairs(law.width, _INDEX_POINTS, rng)
+    unmixed, indices = [paths(law.sample(unit)) for unit in units], []
+    centre = np.mean(unmixed, axis=(0, 1))
     for j in sorted(set(law.varying) - guide.regressor.screened_out):
-        mixed = paths(np.where(np.arange(law.d) == j, b, a))
-        sample = PickFreezeSample(j, *((each - centre)[..., None] for each in (at_a, at_b, mixed)))
+        subset = law.subset("", [j], False)
+        shared = unmixed if subset.independent_of_rest else []
+        values = shared + [paths(law.points(subset, units[u], units[z])) for u, z in SOURCES[len(shared) :]]
+        sample = PickFreezeSample(j, *((each - centre)[..., None] for each in values))
         first, total, variance = (
             share * (left * right).mean(axis=0)[:, 0] for left, right, share in sample.factors()
         )

@@ -21,16 +21,19 @@ class Coordinate:
     kind: str  # linear, log, asinh or label
     origin: float
     scale: float  # negative where a log is taken from above
+    least: float = 1e-300  # below this a logarithm goes on as a straight line, for a law wider than the runs
 
     def __call__(self, x: Array) -> Array:
         shifted = (x - self.origin) / self.scale
         if self.kind == "log":
-            return np.log(np.maximum(shifted, 1e-300))
+            return np.log(np.maximum(shifted, self.least)) + np.minimum(shifted - self.least, 0) / max(
+                self.least, 1e-3
+            )
         return np.arcsinh(shifted) if self.kind == "asinh" else shifted
 
     def slope(self, x: Array) -> Array:
         shifted = (x - self.origin) / self.scale
-        divisors = {"log": np.maximum(shifted, 1e-300), "asinh": np.hypot(1, shifted)}
+        divisors = {"log": np.maximum(shifted, self.least), "asinh": np.hypot(1, shifted)}
         return 1 / (self.scale * divisors.get(self.kind, np.ones_like(x)))
 
 
@@ -54,7 +57,7 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
         np.array([0, 0.005, 0.25, 0.5, 0.75, 0.995, 1])
     ).tolist()
     if ratios and bottom > 0.01 * low > 0 and high > _SIZEABLE_FACTOR * low:
-        return Coordinate("log", 0.0, median)
+        return Coordinate("log", 0.0, median, bottom / median / 2)
     if isinstance(marginal, Discrete) or not low < median < high:
         return Coordinate("linear", median, top - bottom or 1.0)
     below, above = median - low, high - median
@@ -66,7 +69,8 @@ def coordinate_for(marginal: Marginal, ratios: bool = False) -> Coordinate:
             edge = bottom if above > below else top
             origin = edge - np.sign(above - below) * margin
         if not bottom <= origin <= top:
-            return Coordinate("log", origin, median - origin)
+            nearest = min(abs(end - origin) for end in (bottom, top)) / abs(median - origin)
+            return Coordinate("log", origin, median - origin, nearest / 2)
     if high - low > _HEAVY_TAILED * (upper - lower) > 0:
         return Coordinate("asinh", median, upper - lower)
     return Coordinate("linear", median, high - low)

@@ -12,6 +12,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array, chunks, generator, usual_errors
 from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.expressions import elements_among
 from kbsi.emulators.base import Regressor, State
 from kbsi.emulators.events import probability
 
@@ -161,6 +162,10 @@ class Emulator:
     def encoded(self, x: Any) -> Array:
         """Checks a user's points and returns them as the regressors take them, with labels as numbers."""
         if isinstance(x, Mapping) or hasattr(x, "columns"):
+            x = dict(x.items())
+            for name in list(x):  # an array of inputs may come whole, as (runs, elements)
+                if names := elements_among(name, self.inputs):
+                    x |= zip(names, np.atleast_2d(list(x[name])).T, strict=False)
             if missing := [name for name in self.inputs if name not in x]:
                 raise InputError(f"x lacks {listing(missing)}. Give a column for each input.")
             columns = [np.atleast_1d(x[name]) for name in self.inputs]

@@ -42,6 +42,7 @@ class Request:
     level: float
     variances_only: bool
     without_indices: Sequence[str]  # events that all runs show, or none
+    wholes: Array  # (n, W): each column's weight in its scalar, series or field
     may_be_noisy: bool  # as the runs of a table may be, since kbsi cannot repeat them
     rough: bool = False  # for a learning curve
     tolerance: float | None = None
@@ -98,10 +99,10 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
         return replace(found, interaction_bounds=bounds.T @ emulator.loadings)
     if request.rough or not parts:
         return found
-    shares = screening.rough_shares(integrand, request.subsets, loadings, parts, workers)
+    shares = screening.rough_shares(integrand, request.subsets, loadings, parts, request.wholes, workers)
     further = screening.fixable_sets(law, shares)
     if "pairs" in request.needs:
-        further += screening.interacting_pairs(law, shares, request.needs["pairs"])
+        further += screening.interacting_pairs(integrand, shares, request.needs["pairs"], workers)
     return replace(
         found, subsets=further, coalitions=_coalitions(integrand) if "coalitions" in request.needs else []
     )

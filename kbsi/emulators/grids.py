@@ -15,7 +15,6 @@ import numpy as np
 from kbsi.anova.functionals import AfSample, Role
 from kbsi.base.arrays import Array, chunks, generator
 from kbsi.emulators.integration import Points, grid_shape, kept_values
-from kbsi.inputs.dependence import Copula
 from kbsi.inputs.law import InputSubset
 from kbsi.inputs.marginals import Discrete, Marginal
 
@@ -92,7 +91,7 @@ class Grids:
         (rows, columns) = self.shape
         members = list(self.subset.members)
         for some in chunks(self.count, _POINTS_AT_ONCE // (rows * columns)):
-            if self.subset.independent_of_rest and not (law.dependence and len(members) > 1):
+            if self.subset.independent_of_rest and not (law.tied and len(members) > 1):
                 z = self.points.sample("z", self.count * columns).T.reshape(-1, self.count, 1, columns)
                 by_input = np.repeat(z[:, some], rows, axis=2)
                 for j in members:
@@ -117,8 +116,8 @@ class Grids:
         members = list(self.subset.members)
         if subset.last or (len(members) > 1 and not subset.interaction):
             return None
-        if isinstance(law.dependence, Copula) and not subset.independent_of_rest:
-            # A mixture's marginals differ a little from the inputs' own.
+        if law.blocks and not subset.independent_of_rest:
+            # A block may move its members' marginals.
             return np.asarray(law.points(subset, self._for_u, self._for_u)[..., members[0]])
         columns = [law.marginals[j].ppf(self._for_u[..., j]) for j in members]
         return np.stack(columns, axis=-1) if subset.interaction else columns[0]

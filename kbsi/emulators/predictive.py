@@ -45,6 +45,11 @@ class Predictive:
         """Returns the sums' mean and then their paths at x, (1 + paths, N, sums)."""
         return np.asarray(self.centre + self.components(x) @ self.loadings)
 
+    def one_path_each(self, x: Array) -> Array:
+        """Returns what a run might give at each point, (N, sums)."""
+        rows = np.arange(len(x))
+        return np.asarray(self.centre + self.components(x)[1 + rows % self._paths, rows] @ self.loadings)
+
     @cached_property
     def correlation(self) -> Array:
         """Returns the correlations of the components' leave-one-out errors, (k, k).

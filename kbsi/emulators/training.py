@@ -53,6 +53,7 @@ class TrainingRuns:
     """The runs in the order that `arranged` gives, with what a fit needs to know of them."""
 
     law: InputLaw
+    spanned: InputLaw  # with marginals that reach all the runs too
     x: Array
     y: Array  # with NaN where a run lacks an output; for an event, its quantity
     outputs: Sequence[str]
@@ -60,7 +61,7 @@ class TrainingRuns:
     vectors: Mapping[str, Vector]
     events: dict[str, list[float]]
     gradients: Mapping[str, Array]
-    plain: Array  # whether a run is a draw from the law, and not chosen or reused; only those are scored
+    plain: Array  # whether a run is an independent draw within the law; only those are scored
     designed: slice  # the steps divide these rows; rows before them serve every step, and rows after the last
 
     @cached_property
@@ -105,7 +106,7 @@ def fit_in_steps(
     ]
     declared = [name for name in np.array(runs.outputs)[group.loadings[0] != 0] if name in runs.gradients]
     task = Task(
-        law=runs.law,
+        law=runs.spanned,
         lowest=np.nanmin(group.scores, axis=0),
         highest=np.nanmax(group.scores, axis=0),
         runs=len(y),
@@ -185,7 +186,7 @@ def learning_curve(
     method: str, runs: TrainingRuns, components: Components, fitted: Sequence[Steps], level: float
 ) -> LearningCurve:
     """Joins the groups' fits into one emulator for each step, and checks them on the held-out runs."""
-    law, y, loadings = runs.law, runs.y, components.loadings
+    law, y, loadings = runs.spanned, runs.y, components.loadings
     final = Emulator(
         method=method,
         inputs=list(law.names[: -1 if law.level else None]),

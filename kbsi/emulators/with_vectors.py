@@ -101,6 +101,11 @@ class EmulatorWithVectors:
         return np.where(np.isnan(basis.centre), np.nan, np.sqrt(basis.missed + variances))
 
 
+def parts_of(emulator: Emulator | EmulatorWithVectors) -> tuple[Emulator, Mapping[str, Vector]]:
+    """Undoes `public`."""
+    return (emulator, {}) if isinstance(emulator, Emulator) else (emulator._emulator, emulator._vectors)
+
+
 def public(emulator: Emulator, vectors: Mapping[str, Vector]) -> Emulator | EmulatorWithVectors:
     """Returns the emulator that users get, which has whole fields and angles if there are any."""
     return EmulatorWithVectors(emulator, vectors) if vectors else emulator

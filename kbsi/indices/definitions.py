@@ -76,9 +76,7 @@ INDICES: Registry[Index] = Registry([FIRST, TOTAL, FIRST_INDEPENDENT, TOTAL_INDE
 
 
 def indices_for(law: InputLaw) -> list[Index]:
-    return [
-        index for index in INDICES.values() if law.dependence is not None or not index.only_with_dependence
-    ]
+    return [index for index in INDICES.values() if law.tied or not index.only_with_dependence]
 
 
 def reported(subsets: Sequence[InputSubset]) -> list[InputSubset]:

@@ -37,7 +37,7 @@ def rows_of_test(
     If an input depends on no other, its test also serves as the test given the other inputs.
     """
     endings = [_GIVEN_THE_OTHERS if subset.last else ""]
-    if subset.independent_of_rest and law.dependence is not None:
+    if subset.independent_of_rest and law.tied:
         endings.append(_GIVEN_THE_OTHERS)
     by_output = list(zip(outputs, result.statistic, result.critical_value, result.p_value, strict=True))
     return [

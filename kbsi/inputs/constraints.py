@@ -1,35 +1,198 @@
-"""Linear relations among inputs, such as fractions that add up to 1."""
+"""A law that is cut down to where some conditions on the inputs hold.
+
+Its points are drawn by rejection, which is exact. They are proposed from those cells of a grid that the
+conditions reach, so that few are rejected, and the points stay nearly as even as their unit coordinates.
+The proposals shape the designs, and so are part of the store's format.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
+from scipy import ndimage
 
-from kbsi.base.arrays import Array
-from kbsi.inputs.dependence import SavedArray
+from kbsi.base.arrays import Array, generator, hashed
+from kbsi.base.errors import InputError, listing
+from kbsi.base.expressions import Expression, Operand
+from kbsi.inputs.dependence import Block, Copula
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import Marginal
+from kbsi.inputs.sequences import sobol_points
+
+_CELLS, _PROBES = 2**20, 2**15
+_LEAST_ACCEPTED = 0.005  # of the proposals
+_MOST_ATTEMPTS = 2**13  # at one point; at that rate they all fail with a chance of 1e-18
 
 
-@dataclass(frozen=True)
-class Constraints:
-    """x @ coefficients.T = totals. A copula comes only close to that, so its points are moved onto it."""
+@dataclass(frozen=True, eq=False)
+class Cells(Copula):
+    """The uniform law on some cells of the unit cube."""
 
-    coefficients: SavedArray  # (relations, d)
-    totals: SavedArray
-    scales: SavedArray  # (d,): each input's standard deviation, in which a move is measured
+    members: tuple[int, ...]
+    inside: Array  # with an axis for each member
+    _counts: dict[tuple[int, ...], Array] = field(default_factory=dict)
 
-    def applied(self, x: Array, given: Collection[int]) -> Array:
-        """Returns x after the shortest move onto the relations.
+    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
+        side, coupled, slab = len(self.inside), {}, np.zeros((), int)
+        for j, before in self._in_turn(given):
+            start, stop = before[slab * side], before[(slab + 1) * side]
+            place = start + (stop - start) * (for_given if j in given else for_rest)[..., j]
+            slab = (
+                np.searchsorted(before, place.astype(before.dtype), "right").clip(
+                    slab * side + 1, (slab + 1) * side
+                )
+                - 1
+            )
+            within = (place - before[slab]) / np.maximum(before[slab + 1] - before[slab], 1)
+            coupled[j] = (slab % side + within) / side
+        return coupled
 
-        The given inputs move only for a relation among themselves.
+    def innovations(self, given: Sequence[int], unit: Array) -> Array:
+        side, independent, slab = len(self.inside), unit.copy(), np.zeros(len(unit), int)
+        for j, before in self._in_turn(given):
+            start, stop = before[slab * side], before[(slab + 1) * side]
+            cell = np.minimum(unit[:, j] * side, side - 1).astype(int)
+            slab = slab * side + cell
+            place = before[slab] + (before[slab + 1] - before[slab]) * (unit[:, j] * side - cell)
+            independent[:, j] = (place - start) / np.maximum(stop - start, 1)
+        return independent
+
+    def _in_turn(self, given: Sequence[int]) -> list[tuple[int, Array]]:
+        """Returns each member with the number of cells before each slab that it and the earlier ones span."""
+        order = tuple(self.order(given))
+        if order not in self._counts:
+            inside = self.inside.transpose([self.members.index(j) for j in order])
+            self._counts[order] = np.append(np.int32(0), inside.cumsum(dtype=np.int32))
+        counts, side = self._counts[order], len(self.inside)
+        return [(j, counts[:: side ** (len(order) - k)]) for k, j in enumerate(order, 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Constrained(Block):
+    """The law `proposal` of the members alone, given that the conditions hold."""
+
+    members: tuple[int, ...]
+    proposal: InputLaw
+    conditions: Sequence[Expression]
+    fixed: Mapping[str, Operand]  # the conditions' other inputs
+    keeps_marginals = False
+
+    def draw(
+        self, marginals: Sequence[Marginal], given: Sequence[int], for_given: Array, for_rest: Array
+    ) -> dict[int, Array]:
+        is_given = np.isin(self.members, list(given))
+        first = np.flatnonzero(is_given).tolist()
+        if is_given.all() or not first:
+            unit = (for_given if first else for_rest)[..., self.members]
+            x = self._accepted(first, unit, unit)[1]
+        else:
+            # The given inputs are those of a whole point that was accepted. They must not depend on the
+            # coordinates of the others, which may be `for_rest` too.
+            own = for_given[..., self.members][..., is_given]
+            whole = np.where(is_given, for_given[..., self.members], _further(own, [0], len(is_given))[0])
+            whole, witness = self._accepted(first, whole, own)
+            unit = np.where(is_given, whole, for_rest[..., self.members])
+            x = self._accepted(first, unit, unit[..., ~is_given], kept=is_given)[1]
+            x = np.where(np.isnan(x), witness, x)  # so far out in a corner, it has hardly any room to move
+        return {j: x[..., k] for k, j in enumerate(self.members)}
+
+    def units_behind(self, marginals: Sequence[Marginal], given: Sequence[int], x: Array) -> Array:
+        unit = np.empty(x.shape)
+        first = np.flatnonzero(np.isin(self.members, list(given))).tolist()
+        unit[:, self.members] = self.proposal.units_behind(first, x[:, self.members])
+        return unit
+
+    def contains(self, x: Array) -> Array:
+        return self.holds(x[:, self.members].T) & self.proposal.contains(x[:, self.members])
+
+    def holds(self, columns: Sequence[Array] | Array) -> Array:
+        """Tells whether every condition holds for these values of the members, which broadcast."""
+        operands = {name: Operand(values) for name, values in zip(self.proposal.names, columns, strict=True)}
+        met = (condition.evaluate({**self.fixed, **operands}).values == 1 for condition in self.conditions)
+        return np.asarray(reduce(np.logical_and, met))
+
+    def _accepted(
+        self, first: Sequence[int], unit: Array, seeds: Array, kept: Array | bool = False
+    ) -> tuple[Array, Array]:
+        """Returns the first unit coordinates at which the conditions hold, and their point, or NaN for none.
+
+        Each further attempt takes its coordinates from the `seeds`, other than those that are `kept`.
         """
-        is_given = np.isin(np.arange(len(self.scales)), list(given))
-        among_given = ~self.coefficients[:, ~is_given].any(axis=1)
-        for rows, movable in ((among_given, is_given), (~among_given, ~is_given)):
-            if rows.any():
-                coefficients = self.coefficients[rows]
-                scales = self.scales * movable
-                residuals = self.totals[rows] - x @ coefficients.T
-                x = x + residuals @ np.linalg.pinv(coefficients * scales).T * scales
-        return x
+        shape, size = unit.shape, unit.shape[-1]
+        unit, seeds = unit.reshape(-1, size).copy(), seeds.reshape(unit.size // size, -1)
+        x = self.proposal.combined(first, unit, unit)
+        rows, done = np.flatnonzero(~self.holds(x.T)), 1
+        x[rows] = np.nan
+        while len(rows) and done < _MOST_ATTEMPTS:
+            attempts = range(done, done + min(done, 1 + _CELLS // (len(rows) * size)))
+            tried = np.where(kept, unit[rows], _further(seeds[rows], attempts, size))
+            points = self.proposal.combined(first, tried, tried)
+            met = self.holds(np.moveaxis(points, -1, 0))
+            found = met.any(axis=0)
+            earliest = met.argmax(axis=0)[found], found
+            unit[rows[found]], x[rows[found]] = tried[earliest], points[earliest]
+            rows, done = rows[~found], attempts.stop
+        return unit.reshape(shape), x.reshape(shape)
+
+
+def _further(seeds: Array, attempts: Sequence[int], size: int) -> Array:
+    """Returns uniform numbers (attempts, ..., size) that follow from each row of the seeds (..., k) alone."""
+    keys = hashed(np.moveaxis(np.ascontiguousarray(seeds).view(np.uint64), -1, 0))
+    counters = np.add.outer(np.multiply(attempts, size), np.arange(size)).astype(np.uint64)
+    bits = hashed([counters.reshape(-1, *[1] * keys.ndim, size), keys[..., None], np.zeros(1, np.uint64)])
+    return np.asarray(((bits >> np.uint64(12)) + 0.5) / 2**52)
+
+
+def constrained(law: InputLaw, conditions: Sequence[Expression]) -> InputLaw:
+    """Returns the law given the conditions. Those that share an input or a block make one block."""
+    fixed = {
+        name: Operand(marginal.ppf(np.zeros(1)))
+        for name, marginal in zip(law.names, law.marginals, strict=True)
+        if marginal.role == "fixed"
+    }
+    groups: list[tuple[set[int], list[Expression]]] = [(set(block.members), []) for block in law.blocks]
+    for condition in conditions:
+        members = {j for j in law.varying if law.names[j] in condition.names}
+        if not members and condition.evaluate(fixed).values != 1:
+            raise InputError(f"the fixed values of {listing(condition.names)} break one. Change them.")
+        met = [group for group in groups if group[0] & members]
+        groups = [group for group in groups if not group[0] & members]
+        groups.append(
+            (members.union(*(own for own, _ in met)), [condition, *(c for _, own in met for c in own)])
+        )
+    cut = [_block(law, sorted(members), own, fixed) for members, own in groups if members and own]
+    whole = [block for block in law.blocks if all(block.members[0] not in other.members for other in cut)]
+    return replace(law, blocks=(*whole, *cut))
+
+
+def _block(
+    law: InputLaw, members: list[int], conditions: list[Expression], fixed: Mapping[str, Operand]
+) -> Constrained:
+    block = Constrained(tuple(members), law.of_only(members), conditions, fixed)
+    probes = sobol_points(len(members), _PROBES, generator(0, "constraints"))
+
+    def accepted(block: Constrained) -> Array:
+        return block.holds(block.proposal.sample(probes).T)
+
+    side = int(_CELLS ** (1 / len(members)))
+    if side > 2 and not block.proposal.blocks:
+        inside = _reached(block.proposal.marginals, block.holds, side)
+        inside[*(probes[accepted(block)] * side).astype(int).T] = True  # a thin part may have no corner
+        cells = Cells(tuple(range(len(members))), inside)
+        block = replace(block, proposal=replace(block.proposal, blocks=(cells,)))
+    if accepted(block).mean() < _LEAST_ACCEPTED:
+        raise InputError(
+            f"hardly any values of {listing(block.proposal.names)} meet them. Check them against those "
+            "inputs' laws, and narrow the laws. For fractions of a whole, use distribution: dirichlet."
+        )
+    return block
+
+
+def _reached(marginals: Sequence[Marginal], holds: Callable[[Sequence[Array]], Array], side: int) -> Array:
+    """Tells for each cell of a grid whether the conditions hold at one of its corners."""
+    edges = np.ix_(*(marginal.ppf(np.linspace(0, 1, side + 1)) for marginal in marginals))
+    corners = np.broadcast_to(holds(edges), [side + 1] * len(marginals))
+    return np.array(ndimage.maximum_filter(corners, 2)[*[slice(1, None)] * len(marginals)])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
@@ -13,7 +13,7 @@ from scipy import special
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
-from kbsi.inputs.marginals import EDGE
+from kbsi.inputs.marginals import EDGE, Marginal
 
 # (names of the given inputs, their values (N, k), uniform innovations (N, d - k)) -> the others (N, d - k)
 DependencyModel = Callable[[tuple[str, ...], Array, Array], Array]
@@ -21,26 +21,47 @@ DependencyModel = Callable[[tuple[str, ...], Array, Array], Array]
 SavedArray = Annotated[Array, PlainValidator(np.array), PlainSerializer(lambda array: array.tolist())]
 
 
-class Copula(ABC):
-    """Ties the unit coordinates of some inputs, each given those before it (Rosenblatt 1952)."""
+class Block(ABC):
+    """Inputs that depend on one another. Each is drawn given those before it (Rosenblatt 1952)."""
 
     members: tuple[int, ...]
+    keeps_marginals: ClassVar[bool] = True
 
-    @property
-    def blocks(self) -> Sequence[Copula]:
-        """Returns the parts of the copula, which are independent of one another."""
-        return [self]
+    @abstractmethod
+    def draw(
+        self, marginals: Sequence[Marginal], given: Sequence[int], for_given: Array, for_rest: Array
+    ) -> dict[int, Array]:
+        """Returns each member's values. Those of the given members depend on `for_given` alone."""
+
+    @abstractmethod
+    def units_behind(self, marginals: Sequence[Marginal], given: Sequence[int], x: Array) -> Array:
+        """Returns the independent coordinates from which `draw` makes x. Only the members' columns count."""
+
+    def contains(self, x: Array) -> Array:
+        return np.ones(len(x), bool)
+
+    def order(self, given: Sequence[int]) -> list[int]:
+        return sorted(self.members, key=lambda j: (j not in given, j))
+
+
+class Copula(Block):
+    """A block that ties its members' unit coordinates, whatever their marginals are."""
 
     @abstractmethod
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        """Returns each member's unit coordinate. Those of the given members depend on `for_given` alone."""
+        """Returns each member's unit coordinate."""
 
     @abstractmethod
     def innovations(self, given: Sequence[int], unit: Array) -> Array:
         """Returns the independent coordinates from which `couple` makes these unit coordinates."""
 
-    def order(self, given: Sequence[int]) -> list[int]:
-        return sorted(self.members, key=lambda j: (j not in given, j))
+    def draw(
+        self, marginals: Sequence[Marginal], given: Sequence[int], for_given: Array, for_rest: Array
+    ) -> dict[int, Array]:
+        return {j: marginals[j].ppf(unit) for j, unit in self.couple(given, for_given, for_rest).items()}
+
+    def units_behind(self, marginals: Sequence[Marginal], given: Sequence[int], x: Array) -> Array:
+        return self.innovations(given, np.column_stack([law.cdf(x[:, j]) for j, law in enumerate(marginals)]))
 
 
 @dataclass(frozen=True)
@@ -94,23 +115,3 @@ class EllipticalCopula(Copula):
 
     def _probability(self, score: Array | float, k: int) -> Array:
         return special.ndtr(score) if self.df is None else special.stdtr(self.df + k, score)
-
-
-class ProductCopula(Copula):
-    """Blocks of inputs that are independent of one another."""
-
-    def __init__(self, blocks: Sequence[Copula]) -> None:
-        self._blocks = blocks
-        self.members = tuple(sorted(j for block in blocks for j in block.members))
-
-    @property
-    def blocks(self) -> Sequence[Copula]:
-        return self._blocks
-
-    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        return {j: u for block in self.blocks for j, u in block.couple(given, for_given, for_rest).items()}
-
-    def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        for block in self.blocks:
-            unit = block.innovations(given, unit)
-        return unit

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from kbsi.base.arrays import Array, chunks
+from kbsi.inputs.dependence import SavedArray
 
 BLOCK_SIZE = 2**17
 SEQUENCE = "sequence"  # names the blocks of an emulator's design
@@ -26,13 +27,28 @@ class DesignBlock:
     points: Callable[[], Array]
 
 
+@dataclass(frozen=True)
+class Inherited:
+    """The runs that a store held before the study began. kbsi.stages.reusing finds them."""
+
+    scrambling: str = ""  # of the plain sequence; empty for the usual one
+    own: list[int] = field(default_factory=list)  # how far they reach in it, at each level from the last
+    x: SavedArray = field(default_factory=lambda: np.zeros(0))  # the others, which are no sample of the law
+    drawn: list[int] = field(default_factory=list)  # those within the law that one earlier sequence gave
+    record: str = ""  # the name under which the store has this
+
+
 class Design:
-    def __init__(self, listed: Array | None = None, chosen: Array | None = None) -> None:
-        """An emulator's design is `listed`. Its `chosen` rows are no plain sample of the input law."""
+    def __init__(self, listed: Array | None = None, chosen: Array | None = None, reused: int = 0) -> None:
+        """An emulator's design is `listed`. Its `chosen` rows are no plain sample of the input law.
+
+        Nor are its first `reused` rows. They are stored runs of other designs, and lie in no block.
+        """
         self.listed = listed
         self.chosen = np.zeros(0, int) if chosen is None else chosen
+        self.reused = reused
         self.blocks: list[DesignBlock] = []
-        self.size = 0
+        self.size = reused
 
     def add(self, name: str, size: int, points: Callable[[], Array]) -> slice:
         """Appends a block, and returns its rows."""
@@ -50,6 +66,8 @@ class Design:
 
     def at(self, rows: Array) -> Array:
         """Returns the inputs of these rows, which must be sorted."""
+        if self.listed is not None:
+            return np.asarray(self.listed[rows])
         parts = np.split(rows, np.searchsorted(rows, [block.rows.stop for block in self.blocks[:-1]]))
         return np.concatenate(
             [
@@ -60,8 +78,8 @@ class Design:
         )
 
 
-def listed_design(x: Array, chosen: Array | None = None) -> Design:
-    design = Design(x, chosen)
-    for number, rows in enumerate(chunks(len(x), BLOCK_SIZE)):
-        design.add(f"{SEQUENCE}-{number}", rows.stop - rows.start, partial(np.asarray, x[rows]))
+def listed_design(listed: Array, chosen: Array | None = None, reused: int = 0) -> Design:
+    design, own = Design(listed, chosen, reused), listed[reused:]
+    for number, rows in enumerate(chunks(len(own), BLOCK_SIZE)):
+        design.add(f"{SEQUENCE}-{number}", rows.stop - rows.start, partial(np.asarray, own[rows]))
     return design

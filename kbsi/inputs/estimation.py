@@ -12,17 +12,17 @@ from scipy import interpolate, stats
 from scipy.special import ndtr, ndtri
 
 from kbsi.base.arrays import Array
-from kbsi.inputs.constraints import Constraints
-from kbsi.inputs.dependence import Copula, EllipticalCopula, ProductCopula
+from kbsi.inputs.dependence import Block, Copula, EllipticalCopula, SavedArray
 from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import EDGE, Discrete, Empirical, Marginal
 from kbsi.inputs.mixture import MixtureCopula, best_mixture, mixture_by_levels, most_components
+from kbsi.inputs.relations import Relations
 
 RESAMPLED_LAWS = 12
 _SHOWN = 0.997  # of a score by its levels; the rest changes no index by more than 0.006
 MOST_ROWS = 5000  # to which a copula is fitted
-_QUANTILES = 257
+_QUANTILES = 257, 1025  # the fewest and the most that describe many rows
 _FEWEST_IN_A_PART = 4
 _KOLMOGOROV = 1.95  # his statistic passes this with a chance of 0.001
 _SHRINKAGE = 1e-6  # keeps a correlation matrix definite where one input is a function of others
@@ -35,20 +35,17 @@ class Estimated:
     forms: dict[str, str] = field(default_factory=dict)  # by input; see `continuous_law`
     blocks: list[EllipticalCopula | MixtureCopula] = field(default_factory=list)
     suspected: list[list[int]] = field(default_factory=list)  # blocks that are taken as independent
-    constraints: Constraints | None = None
+    relations: Relations | None = None
     # The share of the law that lies far from every run, and the inputs along which it does.
     unvisited: float = 0.0
     unvisited_inputs: list[str] = field(default_factory=list)
     counts_copies: bool = True  # whether a repeated row weighs more in the law
     effective_share: float = 1.0  # the effective number of rows, as a share of those that weigh
     rows_follow_the_law: bool = False  # whether they can pass for a sample of it
+    sample: SavedArray | None = None  # to which it was fitted, if that is not the runs
 
     def added_to(self, law: InputLaw) -> InputLaw:
-        if not self.blocks:
-            return law
-        return replace(
-            law, dependence=ProductCopula([*law.copulas, *self.blocks]), constraints=self.constraints
-        )
+        return replace(law, blocks=(*law.blocks, *self.blocks), relations=self.relations)
 
     def described(self, names: Sequence[str], declared: Mapping[str, Any]) -> dict[str, Any]:
         """Returns the `declared` dependence with the fitted blocks, for the manifest."""
@@ -76,8 +73,13 @@ def continuous_law(values: Array, form: str) -> dict[str, Any]:
         return {"distribution": "normal", "mean": float(values.mean()), "std": float(values.std(ddof=1))}
     quantiles = _smooth_quantiles(np.sort(values)) if form == "smooth" else None
     if quantiles is None:
-        quantiles = np.quantile(values, np.linspace(0, 1, min(len(values), _QUANTILES)))
+        quantiles = np.quantile(values, np.linspace(0, 1, min(len(values), _quantiles_for(values))))
     return {"distribution": "empirical", "quantiles": quantiles.tolist()}
+
+
+def _quantiles_for(values: Array) -> int:
+    """Returns how many quantiles to keep. The law is flat between two, which would fatten a long tail."""
+    return int(np.clip(len(values) // 8, *_QUANTILES))
 
 
 def _smooth_quantiles(values: Array) -> Array | None:
@@ -88,7 +90,7 @@ def _smooth_quantiles(values: Array) -> Array | None:
     count = len(values)
     shares = (np.arange(count) + 0.5) / count
     scores = ndtri(shares)
-    grid = np.linspace(shares[0], shares[-1], _QUANTILES)
+    grid = np.linspace(shares[0], shares[-1], _quantiles_for(values))
     for pieces in (k for k in (2, 4, 8) if count ** (1 / 3) / 2 <= 2 * k <= count / 4):
         knots = np.pad(np.linspace(scores[0], scores[-1], pieces + 1), 3, mode="edge")
         quantiles = interpolate.make_lsq_spline(scores, values, knots)(ndtri(grid))
@@ -157,11 +159,10 @@ def resampled_laws(
     """
     if not estimated.forms:
         if tied_by_a_score(law):
-            yield from [
-                replace(law, dependence=_on_the_levels(law.copulas[0], law.marginals))
-            ] * RESAMPLED_LAWS
+            blocks = [_on_the_levels(block, law.marginals) for block in law.blocks]
+            yield from [replace(law, blocks=tuple(blocks))] * RESAMPLED_LAWS
         return
-    x = x[np.isfinite(x).all(axis=1)]
+    x = x[np.isfinite(x).all(axis=1)] if estimated.sample is None else estimated.sample
     x = x[np.lexsort(x.T[::-1])] if estimated.counts_copies else np.unique(x, axis=0)
     shares = [
         irregularity(column) if estimated.effective_share == 1 or not marginal.continuous else 1.0
@@ -180,12 +181,12 @@ def resampled_laws(
         seed = int(rng.integers(2**31))
         blocks = [
             _refitted_block(block, marginals, scores, seed) if block.members in fitted else block
-            for block in law.copulas
+            for block in law.blocks
         ]
         if number % 2:  # every other law takes the other reading, where the rows leave one open
             blocks += [gaussian_copula(members, scores) for members in estimated.suspected]
             blocks = [_on_the_levels(block, marginals) for block in blocks]
-        yield replace(other, dependence=ProductCopula(blocks)) if blocks else other
+        yield replace(other, blocks=tuple(blocks))
 
 
 def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Marginal:
@@ -202,7 +203,7 @@ def _refitted(marginal: Marginal, values: Array, form: str, share: float) -> Mar
     return Empirical((1 - share) * marginal.quantiles + share * moved)
 
 
-def _refitted_block(block: Copula, marginals: Sequence[Marginal], scores: Array, seed: int) -> Copula:
+def _refitted_block(block: Block, marginals: Sequence[Marginal], scores: Array, seed: int) -> Block:
     if not isinstance(block, MixtureCopula):
         return gaussian_copula(block.members, scores)
     scores = scores[:, block.members]
@@ -212,7 +213,7 @@ def _refitted_block(block: Copula, marginals: Sequence[Marginal], scores: Array,
     return best_mixture(block.members, scores, [components], seed=seed)
 
 
-def _on_the_levels(copula: Copula, marginals: Sequence[Marginal]) -> Copula:
+def _on_the_levels(copula: Block, marginals: Sequence[Marginal]) -> Block:
     """Returns the copula with the weaker correlations that discrete inputs' levels have, beside their scores.
 
     An elliptical copula ties a continuous score behind the levels. The true indices lie between those of the
@@ -235,4 +236,5 @@ def _shown_by_the_levels(marginal: Marginal) -> float:
 
 def tied_by_a_score(law: InputLaw) -> bool:
     """Tells whether a declared copula ties an input whose levels hide a part of its score."""
-    return any(_shown_by_the_levels(law.marginals[j]) < _SHOWN for tied in law.copulas for j in tied.members)
+    members = (j for block in law.blocks if isinstance(block, Copula) for j in block.members)
+    return any(_shown_by_the_levels(law.marginals[j]) < _SHOWN for j in members)

@@ -132,7 +132,7 @@ def _family(name: str) -> Any:
         return family
     family = getattr(stats, name.removeprefix("scipy."), None)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        hint = nearest("normal" if name.casefold().startswith("gauss") else name, FAMILIES)
+        hint = nearest("normal" if name.casefold().startswith("gauss") else name, [*FAMILIES, "dirichlet"])
         raise InputError(f"unknown distribution '{name}'. {hint} SciPy's are written as scipy.NAME.")
     return family
 
@@ -150,7 +150,7 @@ def _check_parameters(name: str, family: Any, given: Mapping[str, Any]) -> None:
     known = parameters_of(family)
     for key, value in given.items():
         if key not in known:
-            hint = nearest(key, [*known, "truncate", *NOTES])
+            hint = nearest(key, [*known, "truncate", "size", *NOTES])
             if key in ("low", "high"):
                 hint = "To cut its tails, write truncate: [low, high]."
             raise InputError(f"{name} has no parameter '{key}'. {hint}")

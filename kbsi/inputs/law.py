@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from kbsi.base.arrays import Array
-from kbsi.base.errors import InputError
-from kbsi.inputs.constraints import Constraints
-from kbsi.inputs.dependence import Copula, DependencyModel
-from kbsi.inputs.marginals import Discrete, Fixed, Level, Marginal, Value, labels_of
+from kbsi.base.arrays import Array, generator
+from kbsi.base.errors import InputError, listing
+from kbsi.inputs.dependence import Block, DependencyModel
+from kbsi.inputs.marginals import Discrete, InputRole, Level, Marginal, Value, labels_of
+from kbsi.inputs.relations import Relations
+from kbsi.inputs.sequences import sobol_points
 
 SEED = "seed"  # the hidden input of a stochastic simulator
+_FOR_QUANTILES = 2**16  # points
 _UNMOVED = 1e-2  # of an input's standard deviation: the rounding that a table's exact relation may have
 
 
@@ -36,32 +39,44 @@ class InputSubset:
 
 @dataclass(frozen=True)
 class InputLaw:
+    """Marginals, and blocks of inputs that a copula, a constraint or a condition ties together."""
+
     names: tuple[str, ...]
     marginals: tuple[Marginal, ...]
-    dependence: Copula | DependencyModel | None = None
-    seeded: bool = False  # the last input is the simulator's seed
-    constraints: Constraints | None = None
+    blocks: tuple[Block, ...] = ()
+    model: DependencyModel | None = None  # a user's own, which ties all the inputs
+    relations: Relations | None = None
 
     @property
     def d(self) -> int:
         return len(self.names)
 
-    @property
-    def varying(self) -> list[int]:
-        """Returns the inputs that are not fixed. Only these have indices."""
-        return [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, Fixed)]
+    @cached_property
+    def roles(self) -> list[InputRole]:
+        return [marginal.role for marginal in self.marginals]
+
+    def having(self, *roles: InputRole) -> list[int]:
+        return [j for j, role in enumerate(self.roles) if role in roles]
 
     @property
+    def varying(self) -> list[int]:
+        """Returns the inputs that have indices."""
+        return self.having("uncertain", "seed")
+
+    @property
+    def seeded(self) -> bool:
+        return "seed" in self.roles
+
+    @cached_property
     def level(self) -> Level | None:
-        """Returns the marginal of the fidelity level, or None. It is the last input, but for a seed."""
-        last = self.marginals[-1 - self.seeded]
-        return last if isinstance(last, Level) else None
+        """Returns the marginal of the fidelity level, or None."""
+        return next((marginal for marginal in self.marginals if isinstance(marginal, Level)), None)
 
     def ranks(self, x: Array) -> Array:
         """Returns how many levels below the last each run is."""
         if not self.level:
             return np.zeros(len(x), int)
-        return np.asarray((x[:, self.d - 1 - self.seeded, None] == self.level.levels[::-1]).argmax(axis=1))
+        return np.asarray((x[:, self.having("level")] == self.level.levels[::-1]).argmax(axis=1))
 
     @property
     def width(self) -> int:
@@ -69,28 +84,55 @@ class InputLaw:
 
         A user's dependency model needs separate ones to draw the given inputs.
         """
-        return 2 * self.d if callable(self.dependence) else self.d
+        return 2 * self.d if self.model else self.d
 
     @property
     def combinations(self) -> float:
         marginals = (self.marginals[j] for j in self.varying)
         return math.prod(len(m.values) if isinstance(m, Discrete) else math.inf for m in marginals)
 
-    @property
-    def copulas(self) -> Sequence[Copula]:
-        return self.dependence.blocks if isinstance(self.dependence, Copula) else []
-
-    @property
-    def blocks(self) -> list[set[int]]:
+    @cached_property
+    def tied(self) -> list[set[int]]:
         """Returns the sets of inputs that depend on one another."""
-        if callable(self.dependence):
-            return [set(range(self.d - self.seeded))]
-        return [set(copula.members) for copula in self.copulas]
+        return [set(self.having("uncertain"))] if self.model else [set(each.members) for each in self.blocks]
 
     def without_seed(self) -> InputLaw:
-        if not self.seeded:
-            return self
-        return replace(self, names=self.names[:-1], marginals=self.marginals[:-1], seeded=False)
+        """Returns the law of all but the seed. That comes last, so that no other input moves."""
+        return replace(self, names=self.names[:-1], marginals=self.marginals[:-1]) if self.seeded else self
+
+    def of_only(self, members: list[int]) -> InputLaw:
+        """Returns the law of some inputs, which share no block with the others."""
+        blocks = tuple(
+            replace(block, members=tuple(map(members.index, block.members)))  # type: ignore[type-var]
+            for block in self.blocks
+            if block.members[0] in members
+        )
+        names, marginals = zip(*((self.names[j], self.marginals[j]) for j in members), strict=True)
+        return InputLaw(names, marginals, blocks)
+
+    def with_labels(self, labels: Mapping[str, Sequence[str]]) -> InputLaw:
+        """Returns the same law with the codes of these labels, some of which it may never take."""
+        marginals = list(self.marginals)
+        for j, (name, marginal) in enumerate(zip(self.names, self.marginals, strict=True)):
+            own = labels_of(marginal)
+            if own == list(known := labels.get(name, own)):
+                continue
+            if not (own and set(own) <= set(known)):
+                raise InputError(f"inputs.{name}: the runs have only {listing(known) or 'numbers'} here.")
+            assert isinstance(marginal, Discrete)
+            probabilities = np.equal.outer(known, own) @ marginal.probabilities
+            marginals[j] = replace(marginal, values=tuple(known), probabilities=probabilities)
+        return replace(self, marginals=tuple(marginals))
+
+    def quantiles(self, shares: Array) -> Array:
+        """Returns each input's quantiles, (shares, d). A constraint moves them from those of its marginal."""
+        table = np.column_stack([marginal.ppf(shares) for marginal in self.marginals])
+        for block in (block for block in self.blocks if not block.keeps_marginals):
+            members = list(block.members)
+            unit = sobol_points(len(members), _FOR_QUANTILES, generator(0, "quantiles"))
+            sample = self.of_only(members).sample(unit)
+            table[:, members] = np.quantile(sample, shares, axis=0, method="inverted_cdf")
+        return table
 
     def subsets(self, groups: Mapping[str, Sequence[str]]) -> list[InputSubset]:
         """Returns a subset for each input and group. A dependent one comes twice: first and last."""
@@ -101,41 +143,52 @@ class InputLaw:
         return subsets
 
     def subset(self, name: str, members: Sequence[int], last: bool) -> InputSubset:
-        independent = all(block.isdisjoint(members) or block.issubset(members) for block in self.blocks)
+        # A block of one input is never independent here, since its marginal does not give its values.
+        independent = all(
+            block.isdisjoint(members) or (len(block) > 1 and block.issubset(members)) for block in self.tied
+        )
         return InputSubset(name, tuple(sorted(members)), last and not independent, independent)
 
     def sample(self, unit: Array) -> Array:
-        return self._combine(range(self.d), unit, unit)
+        return self.combined(range(self.d), unit, unit)
 
     def points(self, subset: InputSubset, for_u: Array, for_z: Array) -> Array:
         """Returns the inputs at X_u and Z, each drawn from its own unit coordinates. The two broadcast."""
         if subset.independent_of_rest:
             return np.where(self.mask(subset), self.sample(for_u), self.sample(for_z))
         if subset.last:
-            return self._combine(self._others(subset), for_z, for_u)
-        return self._combine(subset.members, for_u, for_z)
+            return self.combined(self._others(subset), for_z, for_u)
+        return self.combined(subset.members, for_u, for_z)
 
     def can_redraw(self, subset: InputSubset) -> bool:
         """Tells whether the Z behind a run can be found. A user's dependency model cannot be inverted."""
-        return subset.independent_of_rest or subset.last or isinstance(self.dependence, Copula)
+        return subset.independent_of_rest or subset.last or not self.model
 
     def redraw(self, subset: InputSubset, x: Array, for_u: Array) -> Array:
         """Returns the runs x with a fresh X_u and the same Z."""
         if subset.independent_of_rest:
             return np.where(self.mask(subset), self.sample(for_u), x)
         others = self._others(subset)
-        if not isinstance(self.dependence, Copula):
+        if self.model:
             return self._complete(others, x, for_u[:, self.d :])
         given = others if subset.last else subset.members
-        for_z = self.dependence.innovations(given, self.unit(x))
-        tied = [block for block in self.blocks if not (subset.last or block.isdisjoint(given))]
+        tied = [block for block in self.tied if not (subset.last or block.isdisjoint(given))]
         moved = list(set(subset.members).union(*tied))
         redrawn = x.copy()
-        redrawn[:, moved] = self.points(subset, for_u, for_z)[:, moved]
-        if not self.constraints:
-            return redrawn
-        redrawn = self.constraints.applied(redrawn, given)
-        return np.where(abs(redrawn - x) < _UNMOVED * self.constraints.scales, x, redrawn)
+        redrawn[:, moved] = self.points(subset, for_u, self.units_behind(given, x))[:, moved]
+        if self.relations:
+            redrawn = self.relations.applied(redrawn, given)
+            redrawn = np.where(abs(redrawn - x) < _UNMOVED * self.relations.scales, x, redrawn)
+        for block in self.blocks:  # a draw by rejection may not come back to the run's own Z
+            redrawn = np.where(block.contains(redrawn)[:, None], redrawn, x)
+        return redrawn
+
+    def units_behind(self, given: Sequence[int], x: Array) -> Array:
+        """Returns the independent coordinates from which `combined` makes x."""
+        unit = self.unit(x)
+        for block in self.blocks:
+            unit[:, block.members] = block.units_behind(self.marginals, given, x)[:, block.members]
+        return unit
 
     def unit(self, x: Array) -> Array:
         """Returns each value's cumulative probability under its own marginal."""
@@ -164,8 +217,9 @@ class InputLaw:
         return np.array(row, float)
 
     def contains(self, x: Array) -> Array:
-        """Tells for each point whether every input is within its range, or at one of its levels."""
-        return np.all([marginal.contains(x[:, j]) for j, marginal in enumerate(self.marginals)], axis=0)
+        """Tells for each point whether the law could give it."""
+        within = [marginal.contains(x[:, j]) for j, marginal in enumerate(self.marginals)]
+        return np.all([*within, *(block.contains(x) for block in self.blocks)], axis=0)
 
     def rounded(self, x: Array) -> Array:
         """Returns the points without their last bits, which vary with the processor and the libraries."""
@@ -176,16 +230,19 @@ class InputLaw:
     def _others(self, subset: InputSubset) -> list[int]:
         return [j for j in range(self.d) if j not in subset.members]
 
-    def _combine(self, given: Sequence[int], for_given: Array, for_rest: Array) -> Array:
+    def combined(self, given: Sequence[int], for_given: Array, for_rest: Array) -> Array:
+        """Returns points whose `given` inputs come first, from unit coordinates of their own."""
         shape = np.broadcast_shapes(for_given.shape, for_rest.shape)[:-1]
-        coupled = {}
-        if isinstance(self.dependence, Copula):
-            coupled = self.dependence.couple(given, for_given, for_rest)
+        drawn: dict[int, Array] = {}
+        for block in self.blocks:
+            drawn |= block.draw(self.marginals, given, for_given, for_rest)
         x = np.empty((*shape, self.d))
         for j, marginal in enumerate(self.marginals):
-            x[..., j] = marginal.ppf(coupled.get(j, (for_given if j in given else for_rest)[..., j]))
-        x = self._constrained(x, given)
-        if not callable(self.dependence):
+            x[..., j] = (
+                drawn[j] if j in drawn else marginal.ppf((for_given if j in given else for_rest)[..., j])
+            )
+        x = self._related(x, given)
+        if not self.model:
             return x
         first, second = (
             np.broadcast_to(u, (*shape, self.width)).reshape(-1, self.width) for u in (for_given, for_rest)
@@ -195,24 +252,24 @@ class InputLaw:
             flat = self._complete(given[:1], flat, first)
         return self._complete(given, flat, second[:, self.d :]).reshape(x.shape)
 
-    def _constrained(self, x: Array, given: Sequence[int]) -> Array:
-        """Returns x moved onto the constraints, with each input kept in its range."""
-        if not self.constraints:
+    def _related(self, x: Array, given: Sequence[int]) -> Array:
+        """Returns x moved onto the relations, with each input kept in its range."""
+        if not self.relations:
             return x
-        x = self.constraints.applied(x, given)
-        for j in np.flatnonzero(self.constraints.coefficients.any(axis=0)):
+        x = self.relations.applied(x, given)
+        for j in np.flatnonzero(self.relations.coefficients.any(axis=0)):
             x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
         return x
 
     def _complete(self, given: Sequence[int], x: Array, innovations: Array) -> Array:
         """Returns x with all but the given inputs replaced through the user's dependency model."""
-        assert callable(self.dependence)
-        real = range(self.d - self.seeded)
+        assert self.model
+        real = self.having("uncertain")
         known, rest = [j for j in real if j in given], [j for j in real if j not in given]
         if not rest:
             return x
         names = tuple(self.names[j] for j in known)
-        others = np.asarray(self.dependence(names, x[:, known], innovations[:, rest]), float)
+        others = np.asarray(self.model(names, x[:, known], innovations[:, rest]), float)
         if (
             others.shape[:1] != (len(x),)
             or others.size != len(x) * len(rest)

@@ -6,7 +6,7 @@ import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -14,13 +14,17 @@ from scipy.special import ndtr, ndtri
 from kbsi.base.arrays import Array
 
 Value = float | int | bool | str
+InputRole = Literal["uncertain", "fixed", "level", "seed"]
 
 # Unit coordinates stay this far from 0 and 1, so that no infinite value reaches a model.
 EDGE = 1e-13
+_FAR_TAIL = 1e-5  # a value beyond it does not count as within an unbounded law
 _LARGEST_NORMAL_SCORE = 5.6  # beyond it lies a probability of 1e-8
 
 
 class Marginal(ABC):
+    role: ClassVar[InputRole] = "uncertain"
+
     @abstractmethod
     def ppf(self, unit: Array) -> Array: ...
 
@@ -37,7 +41,7 @@ class Marginal(ABC):
         return float(x)
 
     def contains(self, x: Array) -> Array:
-        low, high = self.ppf(np.array([0.0, 1.0]))
+        low, high = self.ppf(np.array([_FAR_TAIL, 1 - _FAR_TAIL]))
         return (low <= x) & (x <= high) & (self.continuous | ((x - low) % 1 == 0))
 
     @property
@@ -111,6 +115,12 @@ class ScipyMarginal(Marginal):
         return int(x) if self.whole and x == int(x) else float(x)
 
 
+class Seed(ScipyMarginal):
+    """The seed of a random simulator."""
+
+    role = "seed"
+
+
 @dataclass(frozen=True)
 class Empirical(Marginal):
     """A continuous law through equally spaced quantiles."""
@@ -156,10 +166,11 @@ class Discrete(Marginal):
         return np.interp(x, self.levels, np.cumsum(self.probabilities) - self.probabilities / 2)
 
     def value(self, x: float) -> Value:
-        return self.values[int(np.searchsorted(self.levels, x))]
+        position = min(int(np.searchsorted(self.levels, x)), len(self.values) - 1)
+        return self.values[position] if self.levels[position] == x else float(x)  # a run of another law
 
     def contains(self, x: Array) -> Array:
-        return np.isin(x, self.levels)
+        return np.isin(x, self.levels[self.probabilities > 0])
 
     def quadrature(self, size: int) -> tuple[Array, Array]:
         if self.labelled or len(self.values) <= size:
@@ -171,6 +182,8 @@ class Discrete(Marginal):
 class Fixed(Discrete):
     """One value has all the probability. Any others are the labels that the input would otherwise take."""
 
+    role: ClassVar[InputRole] = "fixed"
+
     @staticmethod
     def in_the_middle(law: Marginal) -> Fixed:
         """Returns the law fixed at its median, or at its most probable label."""
@@ -181,17 +194,12 @@ class Fixed(Discrete):
     def ppf(self, unit: Array) -> Array:
         return np.full(np.shape(unit), self.levels[self.probabilities.argmax()])
 
-    def value(self, x: float) -> Value:
-        return super().value(x) if x in self.levels else float(x)
-
-    def contains(self, x: Array) -> Array:
-        """Accepts any finite value, since an emulator can learn from a run with another value."""
-        return np.isfinite(x)
-
 
 @dataclass(frozen=True)
 class Level(Fixed):
     """A simulator's levels of fidelity, the cheapest first. Under the input law it is at the last."""
+
+    role = "level"
 
     runs: tuple[int, ...]  # of each
     default: Value | None  # that the simulator takes when it gets no level

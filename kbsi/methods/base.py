@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
+
+import numpy as np
 
 from kbsi.anova.functionals import Functionals, Need
 from kbsi.base.arrays import Array
@@ -16,7 +18,7 @@ from kbsi.conditions.observations import Observation, Observed, observed
 from kbsi.emulators.base import Regressor
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.measures.base import Measure
-from kbsi.inputs.design import Design
+from kbsi.inputs.design import Design, Inherited
 from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.methods.fitted import Fit
@@ -35,7 +37,8 @@ class Problem:
     tolerance: float | None
     extendable: bool  # further runs can be made, which is not so for a table or for results handed back
     table_runs: int  # of a study whose runs come from a table
-    scrambling: str  # empty for the usual one; see kbsi.stages.reusing
+    inherited: Inherited
+    compares: bool  # it has several methods, each of which keeps to its own budget
     estimated: Estimated = field(default_factory=Estimated)
     measures: list[str] | None = None  # that the study asks for
     gradients: Declared = field(default_factory=dict)
@@ -55,7 +58,6 @@ class EarlierRound:
 
     runs: Runs
     fit: Fit
-    is_stored: Callable[[Array], Array]  # for each of some points, whether the store has its run
 
 
 class Method(ABC):
@@ -70,6 +72,16 @@ class Method(ABC):
         self.problem, self.given = problem, given
         self.options: dict[str, Any] = self.with_defaults(given.model_dump(exclude_none=True))
         self.rounds = self.round_sizes()
+
+    @property
+    def reused(self) -> Array:
+        """Returns the points of the stored runs that it takes from other designs."""
+        return np.zeros((0, self.problem.law.d))
+
+    @property
+    def runs_by_level(self) -> list[int]:
+        """Returns the number of its own runs at each level of fidelity, from the last."""
+        return []
 
     @classmethod
     def emulated(cls) -> bool:
@@ -120,14 +132,6 @@ class Method(ABC):
     @abstractmethod
     def design_key(self) -> Any:
         """Returns the plain data on which the design depends, beyond the law, the seed and the size."""
-
-    @abstractmethod
-    def possible_runs(self) -> Iterator[Array]:
-        """Yields every point that the method can ask for, whatever its rounds find."""
-
-    def has_stored_round_after(self, size: int, is_stored: Callable[[Array], Array]) -> bool:
-        """Returns whether the next round's runs are stored, so that a tolerance need not stop before it."""
-        return False
 
     @abstractmethod
     def usable(self, runs: Runs) -> Runs:

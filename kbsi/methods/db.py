@@ -263,7 +263,7 @@ class DerivativeMethod(EmulatedMethod):
         ]
         obstacles = {
             "it needs derivatives. Declare them under gradients": not declared,
-            "its expansion holds only for independent inputs, and these are dependent": law.dependence,
+            "its expansion holds only for independent inputs, and these are dependent": law.tied,
             "a random simulator has no derivative along its seed": law.seeded,
             f"its expansion needs densities, and {listing(stepped)} is discrete or fixed": stepped,
             f"it needs the derivative along every input, and gradients lacks {listing(lacking)}": lacking,

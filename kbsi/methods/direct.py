@@ -108,10 +108,6 @@ class DirectMethod(Method):
             *self._further_runs,
         ]
 
-    def possible_runs(self) -> Iterator[Array]:
-        design = self.design(self.rounds[-1])
-        return (x for _, _, x in design.between(0, design.size))
-
     def usable(self, runs: Runs) -> Runs:
         """Returns the runs without their gradients, and without outputs that too many runs lack.
 
@@ -143,7 +139,7 @@ class DirectMethod(Method):
         doubts = self.rare_events(runs, fewest, "Allow more runs, or use the gp method.")
         law = self.problem.law
         if tied_by_a_score(law):
-            tied = [law.names[j] for block in law.blocks for j in sorted(block)]
+            tied = [law.names[j] for block in law.tied for j in sorted(block)]
             reason = (
                 f"The copula of {listing(tied)} ties a discrete input through a score behind its levels, and "
                 "the direct method would give that score's indices."

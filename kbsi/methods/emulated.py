@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,8 @@ from kbsi.base.errors import InputError, counted
 from kbsi.base.options import Count, Section
 from kbsi.base.workers import Workers
 from kbsi.emulators.functionals import Request, emulated_functionals
-from kbsi.inputs.design import Design
+from kbsi.fields.vectors import column_weights, owners_of
+from kbsi.inputs.design import Design, listed_design
 from kbsi.inputs.estimation import resampled_laws
 from kbsi.methods import sequential
 from kbsi.methods.base import EarlierRound, Method
@@ -37,9 +39,12 @@ FEWEST_OCCURRENCES = 3  # of an event, and of its opposite; with fewer, an emula
 
 class EmulatorOptions(Section):
     runs: Count | None = Field(
-        None, gt=0, le=MOST_RUNS, description="Simulator runs. With a tolerance, their ceiling."
+        None,
+        gt=0,
+        le=MOST_RUNS,
+        description="Simulator runs in all, stored ones included. With a tolerance, their ceiling.",
     )
-    reuse: bool = Field(False, description="Also fit to the stored runs that lie within the input ranges.")
+    reuse: bool = Field(True, description="Whether the stored runs of other laws and designs count.")
 
 
 class EmulatedMethod(Method):
@@ -56,7 +61,41 @@ class EmulatedMethod(Method):
         """
         return 1 / 2
 
+    @property
+    def reuses(self) -> bool:
+        """Tells whether it learns from runs of any law. An additive emulator averages over its runs' law."""
+        return bool(self.options["reuse"] and self.regressor and not self.regressor.additive)
+
+    @cached_property
+    def reused(self) -> Array:
+        problem, inherited = self.problem, self.problem.inherited
+        x = inherited.x.reshape(-1, problem.law.d)
+        if not self.reuses:
+            return x[sequential.may_be_chosen(problem, self.schedule(), x)]
+        return x[: max(self.options["runs"] - sum(inherited.own), 0)] if problem.compares else x
+
+    @property
+    def runs_by_level(self) -> list[int]:
+        law, own = self.problem.law, self.problem.inherited.own if self.reuses else []
+        wanted = law.level.runs[::-1] if law.level else ()
+        reused = np.bincount(law.ranks(self.reused), minlength=len(wanted)).tolist()
+        return [max(runs - reused[rank], *own[rank : rank + 1], 0) for rank, runs in enumerate(wanted)]
+
     def round_sizes(self) -> list[int]:
+        """Returns the schedule from where the stored runs end. They are a round if one can build on them."""
+        schedule, reused = self.schedule(), len(self.reused)
+        if self.problem.law.level:
+            return [reused + sum(self.runs_by_level) if self.problem.inherited.record else schedule[-1]]
+        stored = reused + sum(self.problem.inherited.own)
+        if self.problem.compares or not self.reuses:
+            stored = min(stored, schedule[-1])
+        assert self.regressor
+        guide = self.regressor.chooses_runs and sequential.can_choose(self.problem, schedule[-1])
+        is_a_round = stored >= schedule[0] or (guide and reused >= _FIRST_ROUND)
+        return [stored] * is_a_round + [size for size in schedule if size > stored]
+
+    def schedule(self) -> list[int]:
+        """Returns the sizes of the rounds on an empty store."""
         problem = self.problem
         law = self.problem.law.without_seed()
         ceiling = self.options["runs"]
@@ -76,18 +115,15 @@ class EmulatedMethod(Method):
         return [*(sizes[:-1] if problem.tolerance and problem.extendable else []), ceiling]
 
     def design(self, size: int, earlier: EarlierRound | None = None) -> Design:
-        return sequential.design(self.problem, size, earlier, self.chosen_share)
+        if earlier:
+            return sequential.next_round(self.problem, size, earlier, self.chosen_share)
+        counts = self.runs_by_level or [size - len(self.reused)]
+        own = (sequential.sequence(self.problem, count, rank) for rank, count in enumerate(counts))
+        return listed_design(np.vstack([self.reused, *own]), reused=len(self.reused))
 
     def design_key(self) -> Any:
-        return self.problem.scrambling
-
-    def possible_runs(self) -> Iterator[Array]:
-        return sequential.possible_runs(self.problem, self.rounds)
-
-    def has_stored_round_after(self, size: int, is_stored: Callable[[Array], Array]) -> bool:
-        rounds = self.rounds[: self.rounds.index(size) + 2]
-        stored = [x[is_stored(x)] for x in sequential.possible_runs(self.problem, rounds)]
-        return len(np.unique(np.concatenate(stored), axis=0)) >= rounds[-1] > size
+        inherited = self.problem.inherited
+        return [inherited.scrambling, self.reused.tolist(), inherited.drawn * bool(len(self.reused))]
 
     def usable(self, runs: Runs) -> Runs:
         law = self.problem.law.without_seed()
@@ -95,10 +131,10 @@ class EmulatedMethod(Method):
         too_few = np.zeros(len(runs.outputs), bool)
         # Discrete inputs may have fewer combinations than an emulator usually needs.
         needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(len(law.varying))))
-        designed = (np.arange(len(runs.y)) < len(runs.y) - runs.reused) & (law.ranks(runs.x) == 0)
+        at_the_last_level = law.ranks(runs.x) == 0
         needed = min(needed, _FEWEST_COMBINATIONS) if law.level else needed
         for columns in gap_patterns(runs.y):
-            known = designed & np.isfinite(runs.y[:, columns[0]])
+            known = at_the_last_level & np.isfinite(runs.y[:, columns[0]])
             too_few[columns] = len(np.unique(runs.x[known, : law.d], axis=0)) < needed
         remedy = (
             f"An emulator needs {needed} distinct runs: add some, or mend those that failed. Where the "
@@ -116,10 +152,9 @@ class EmulatedMethod(Method):
         By the rule of three, its probability is at most 3 / n, with 95% confidence. The n draws from the law
         all miss a region of that probability with the chance (1 - 3 / n)ⁿ ≈ exp(-3) ≈ 0.05.
         """
-        own = runs.head(len(runs.y) - runs.reused)
-        counts = np.isfinite(own.y).any(axis=1) & (self.problem.law.ranks(own.x) == 0)
-        count = len(np.unique(own.x[counts], axis=0))
-        if len(runs.chosen) or count in (0, self.problem.law.combinations):
+        counts = np.isfinite(runs.y).any(axis=1) & (self.problem.law.ranks(runs.x) == 0)
+        count = len(np.unique(runs.x[counts], axis=0))
+        if len(runs.chosen) or runs.reused or count in (0, self.problem.law.combinations):
             return []
         note = (
             f"No interval covers a regime that no run met. With {counted(count, 'run')}, "
@@ -131,7 +166,11 @@ class EmulatedMethod(Method):
 
     def _request(self, runs: Runs) -> Request:
         problem = self.problem
+        series = {step: name for name, own in runs.series.items() for step in own["outputs"]}
+        owners = [series.get(name, name) for name in owners_of(runs.outputs, runs.vectors)]
+        belongs = np.equal.outer(owners, list(dict.fromkeys(owners)))
         return Request(
+            wholes=belongs * column_weights(runs.outputs, runs.vectors)[:, None],
             law=problem.law,
             subsets=problem.subsets,
             seed=problem.seed,
@@ -157,6 +196,8 @@ class EmulatedMethod(Method):
             plain = runs.plain(problem.law)
             plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]
             plain = generator(problem.seed, "plain").permutation(plain)[:MOST_PLAIN_RUNS]
+            if runs.reused and len(plain) < _FEWEST_COMBINATIONS:  # the measure is withheld then
+                plain = np.arange(min(len(runs.y), MOST_PLAIN_RUNS))
             found = replace(found, samples=[*found.samples, PlainRuns(runs.x[plain], runs.y[plain])])
         yield found
 
@@ -175,6 +216,8 @@ class EmulatedMethod(Method):
         if any("gradients" in each["form"] for each in validation):
             fitted_to += " and their gradients"
         design = " from a table" if manifest["from_a_table"] else " on a scrambled Halton design [owen2017]"
+        if reused := manifest["runs"][cls.name]["reused"]:
+            design = f", {reused:,} of them from earlier designs"
         if chosen := manifest["chosen_runs"][cls.name]:
             design += (
                 f", of which {chosen:,} were chosen in rounds, at the emulator's extremes and by variance "

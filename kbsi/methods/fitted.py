@@ -21,6 +21,7 @@ class Validation:
     tests: pd.DataFrame
     warnings: list[str]
     errors: dict[str, Array]  # by field or angle: the mean products of its columns' errors, (k, k)
+    is_a_sample: bool  # whether the held-out runs are independent draws within the law, as the tests need
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from kbsi.base.errors import listing
 from kbsi.base.workers import Report, Workers
 from kbsi.emulators.base import POOR_Q2, State
 from kbsi.emulators.holdout import VERSIONS, Holdout
+from kbsi.emulators.spanning import spanning
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.emulators.training import (
     LearningCurve,
@@ -28,15 +29,13 @@ from kbsi.fields.vectors import outputs_of, owners_of
 from kbsi.indices.effects import drawn_outputs
 from kbsi.indices.independence import TEST_COLUMNS, RandomisationTest, randomisation_draws, rows_of_test
 from kbsi.indices.targets import JOINT
-from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import Empirical, Fixed
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.simulators.runs import Runs
 from kbsi.system.records import from_state, to_state
 
 _MOST_DRAWN = 1000  # held-out runs, in the report's figure
-_QUANTILES = 65
+_FEWEST_TESTED, _FEWEST_HELD_OUT = 10, 4
 _NOISY = 0.05  # the share of the variance from which noise is worth a warning
 
 
@@ -49,7 +48,7 @@ class Fitting:
         self._method = method
         self._regressor = method.regressor
         self._runs = runs
-        self._training = _arranged_runs(problem, runs)
+        self._training, self._is_a_sample = _arranged_runs(problem, runs)
         self._components = self._training.components(self._regressor)
         tested = [each for each in problem.subsets if each.name and max(each.members) < self._training.law.d]
         self._holdout = Holdout(self._training, tested, problem.seed)
@@ -94,7 +93,9 @@ class Fitting:
             warnings = _additive_warnings(method.name, scores)
         else:
             warnings = _warnings(method.name, scores, method.problem.law.seeded)
-        return Validation(scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings, errors)
+        return Validation(
+            scores, held_out, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings, errors, self._is_a_sample
+        )
 
     def _test_rows(self, redrawn: Array) -> list[Any]:
         """Returns the rows of the holdout test, from the components' predictions with each subset redrawn."""
@@ -123,12 +124,16 @@ class Fitting:
         return rows
 
 
-def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
+def _arranged_runs(problem: Problem, runs: Runs) -> tuple[TrainingRuns, bool]:
+    """Returns the runs to fit, and whether those that it holds out have enough independent draws to test."""
     law = problem.law.without_seed()
-    first_reused = len(runs.y) - runs.reused
     rows = np.flatnonzero(np.isfinite(runs.y).any(axis=1))
-    if problem.scrambling:  # the design is independent of the reused runs, so every step may have them
-        rows = np.roll(rows, np.count_nonzero(rows >= first_reused))
+    earlier = [row for row in problem.inherited.drawn if row < runs.reused]
+    drawn = max(runs.plain(law).tolist(), earlier, key=len)
+    # Reused runs may lie right beside those of the usual sequence. Then only the last step gets them.
+    late = runs.reused * (not problem.inherited.scrambling and len(runs.plain(law)) >= _FEWEST_TESTED)
+    if late:
+        rows, drawn = np.roll(rows, -np.count_nonzero(rows < late)), runs.plain(law).tolist()
     shuffler = generator(problem.seed, "order") if problem.table_runs else None
     emulated, events = runs.y.copy(), {}
     for name, event in runs.events.items():
@@ -139,12 +144,11 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
     rows = rows[np.argsort(law.ranks(runs.x[rows]) == 0, kind="stable")]  # the cheaper levels come first
     x = runs.x[rows, : law.d]
     y = emulated[rows]
-    plain = np.isin(rows, runs.plain(law))
-    own = np.flatnonzero((rows < first_reused) & (law.ranks(x) == 0))
-    designed = slice(int(own[0]), int(own[-1]) + 1)
-
-    return TrainingRuns(
-        law=_as_in_the_runs(law, x),
+    own = np.flatnonzero((rows >= late) & (law.ranks(x) == 0))
+    is_drawn = np.isin(rows, drawn)
+    training = TrainingRuns(
+        law=law,
+        spanned=spanning(law, x, range(law.d) if runs.reused else law.having("fixed")),
         x=x,
         y=y,
         outputs=runs.outputs,
@@ -152,23 +156,12 @@ def _arranged_runs(problem: Problem, runs: Runs) -> TrainingRuns:
         vectors=runs.vectors,
         events=events,
         gradients={name: gradients[rows] for name, gradients in runs.gradients.items()},
-        plain=plain,
-        designed=designed,
+        plain=is_drawn,
+        designed=slice(int(own[0]), int(own[-1]) + 1),
     )
-
-
-def _as_in_the_runs(law: InputLaw, x: Array) -> InputLaw:
-    """Returns the law with an empirical marginal for each fixed input that varies in reused runs.
-
-    The emulator can then learn that input's effect.
-    """
-    marginals = (
-        Empirical(np.quantile(values, np.linspace(0, 1, _QUANTILES)))
-        if type(marginal) is Fixed and not marginal.labelled and np.ptp(values)
-        else marginal
-        for marginal, values in zip(law.marginals, x.T, strict=True)
-    )
-    return replace(law, marginals=tuple(marginals))
+    if runs.reused and is_drawn[training.sizes[1] :].sum() < _FEWEST_HELD_OUT:
+        return replace(training, plain=law.ranks(x) == 0), False
+    return training, True
 
 
 def _additive_warnings(method: str, scores: dict[str, dict[str, Any]]) -> list[str]:

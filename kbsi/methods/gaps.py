@@ -25,11 +25,9 @@ def without(runs: Runs, too_few: Array, remedy: str) -> Runs:
     """Returns the runs with the outputs marked `too_few` emptied and doubted."""
     if not too_few.any():
         return runs
-    count = counted(int(np.isfinite(runs.y[: len(runs.y) - runs.reused, too_few]).sum(axis=0).max()), "run")
+    count = counted(int(np.isfinite(runs.y[:, too_few]).sum(axis=0).max()), "run")
     names = outputs_of(np.array(runs.outputs)[too_few].tolist(), runs.vectors)
-    reason = (
-        f"Only {count} of {len(runs.y) - runs.reused:,} gave a value for {listing(names)}, which is too few."
-    )
+    reason = f"Only {count} of {len(runs.y):,} gave a value for {listing(names)}, which is too few."
     if too_few.all():
         raise StudyError(f"{reason} {remedy}")
     doubt = Doubt(reason, remedy, names)

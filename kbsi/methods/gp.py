@@ -52,8 +52,8 @@ class GaussianProcessMethod(EmulatedMethod):
     def design_key(self) -> Any:
         return [super().design_key(), self.chosen_share] if self._fixed_rounds else super().design_key()
 
-    def round_sizes(self) -> list[int]:
-        usual = super().round_sizes()
+    def schedule(self) -> list[int]:
+        usual = super().schedule()
         if not self._fixed_rounds:
             return usual
         problem = self.problem
@@ -62,7 +62,7 @@ class GaussianProcessMethod(EmulatedMethod):
         obstacles = {
             "a tolerance sets its own rounds": problem.tolerance,
             "kbsi cannot choose runs that are given or handed back": not problem.extendable,
-            "runs are chosen only for independent inputs, a simulator that is not random, and at most "
+            "runs are chosen only for a simulator that is not random, and at most "
             f"{sequential.MOST_WITH_CHOICE:,} runs": not sequential.can_choose(problem, runs),
         }
         for reason, applies in obstacles.items():

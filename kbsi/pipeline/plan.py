@@ -104,6 +104,7 @@ class Round:
     known: int  # those of them that earlier rounds chose
     nodes: dict[str, str]  # by stage, the folder of its result. A table has no design, and `direct` no fit.
     host: str  # the folder of the round whose workers make its runs, since emulators can share a design
+    levels: list[int]  # the rows of its design at which each cheaper level of fidelity starts
     crews: list[Crew] = field(default_factory=list)
     missing: int = 0  # runs, before the workers began
 
@@ -153,8 +154,6 @@ class Plan:
     rounds: list[Round]
     request: str  # a digest of all that its result files depend on
     subsets: int
-    reused: int  # runs
-    resumes: bool = False  # whether the store held runs before this start
     outputs: int = 0  # or 0, until a run has shown how many there are
     cells: int = 0  # in all its fields
 

@@ -1,9 +1,10 @@
 """Writing the plans of validated studies to disk."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -110,31 +111,34 @@ def _depends_on(stage: str, method: Method, loaded: LoadedStudy, state: dict[str
     return [common, method.name, {**method.options, "runs": None}, subsets]
 
 
-def plan_of(loaded: LoadedStudy, work: Path, site: Site, reused: Sequence[Any] = ()) -> Plan:
-    """Returns a study's plan, without workers. `reused` holds the points of the runs that emulators reuse."""
+def plan_of(loaded: LoadedStudy, work: Path, site: Site) -> Plan:
+    """Returns a study's plan, without workers."""
     study, state = loaded.study, loaded.study.state()
     rounds, hosts = [], dict[str, str]()
 
     @cache
     def named(node: Node) -> str:
         """Returns the stage with a digest of all that its result depends on."""
-        extra = reused if node.stage == "runs" and node.method.emulated() else None
         keys = _depends_on(node.stage, node.method, loaded, state)
-        return f"{node.stage}-{digest([*map(named, node.needs), node.size, extra, keys])}"
+        return f"{node.stage}-{digest([*map(named, node.needs), node.size, keys])}"
 
     for name, method in study.methods.items():
-        known = 0
+        known, by_level = 0, method.runs_by_level
+        levels = [len(method.reused) + end for end in accumulate(by_level[:-1])]
         for number, indices in enumerate(rounds_of(study, method), 1):
             runs, is_last = indices.needs[0], number == len(method.rounds)
             nodes = {node.stage: named(node) for node in (*runs.needs, *indices.needs)}
             if is_last or study.settings.tolerance:
                 nodes["indices"] = named(indices)
             host = hosts.setdefault(nodes["runs"], f"{name}-round-{number}")
-            rounds.append(Round(work, name, number, is_last, indices.size, runs.size, known, nodes, host))
+            rounds.append(
+                Round(work, name, number, is_last, indices.size, runs.size, known, nodes, host, levels)
+            )
             known = indices.size
     request = digest([state, [round_.nodes for round_ in rounds]])
-    sizes = len(study.subsets), len(reused)
-    return Plan(work, state, loaded.folder, loaded.identity, loaded.swept, site, rounds, request, *sizes)
+    return Plan(
+        work, state, loaded.folder, loaded.identity, loaded.swept, site, rounds, request, len(study.subsets)
+    )
 
 
 def write_plan(loaded: LoadedStudy, folder: Path, site: Site, repeats: Repeats = Repeats()) -> list[str]:
@@ -152,13 +156,12 @@ def write_plan(loaded: LoadedStudy, folder: Path, site: Site, repeats: Repeats =
     if stored.forgotten:
         folders.remove_jobs_folders(work)
         (work / SUMMARY).unlink(missing_ok=True)
-    plan = plan_of(stored.loaded, work, site, stored.reusable.x.tolist() if study.reuses else [])
-    plan.resumes = stored.has_runs
+    plan = plan_of(stored.loaded, work, site)
     schedule(plan)
     if any(round_.missing for round_ in plan.present_rounds()):
         stored.simulator.check_installed()
     first, size = plan.rounds[0], study.settings.resources.batch_size or 0
-    notices = [*study.notes, *stored.notices, *stored.reuse_notice(first.missing > 0)]
+    notices = [*study.notes, *stored.notices]
     if site.slurm_name and first.crews[0].workers > 1 and (share := first.crews[0].share) < size:
         notices.append(
             f"The partition {site.limits.partition} allows {site.limits.minutes:,g} minutes, so each job has "
@@ -182,7 +185,10 @@ def schedule(plan: Plan) -> None:
             folders.remove_scratch(round_.folder, but="design.json")
         if plan.simulates:
             missing = ~StoredStep(plan, round_, "design").stored()
-            round_.missing, round_.crews = int(missing.sum()), resources.crews_for(plan, missing)
+            round_.missing, round_.crews = (
+                int(missing.sum()),
+                resources.crews_for(plan, missing, round_.levels),
+            )
     archive.write_text(plan.work / PLAN, json.dumps(to_state(plan)))
 
 

@@ -1,8 +1,8 @@
 """What each job asks of a cluster."""
 
 import math
-from collections.abc import Iterable
-from itertools import accumulate, pairwise
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from kbsi.base.errors import InputError
@@ -18,11 +18,14 @@ _UNKNOWN_OUTPUTS = 100  # until a run has shown how many there are
 _USUAL_GROUPS = 5  # beyond a few, outputs share an emulator
 
 
-def crews_for(plan: Plan, missing: Any) -> list[Crew]:
-    """Returns the workers for a design, given the mask of its runs that are to be made."""
+def crews_for(plan: Plan, missing: Any, starts: Sequence[int] = ()) -> list[Crew]:
+    """Returns the workers for a design, given the mask of its runs that are to be made.
+
+    Each cheaper level of fidelity `starts` at a row of the design.
+    """
     # In the order in which the design has them.
     levels = [] if plan.site.cores else plan.settings.get("fidelity", {}).get("levels", [])[::-1]
-    ends = [0, *accumulate(level["runs"] for level in levels[:-1]), len(missing)]
+    ends = [0, *(starts if levels else ()), len(missing)]
     return [
         _crew(plan, plan.settings["resources"] | level, [start, stop], int(missing[start:stop].sum()))
         for level, (start, stop) in zip(levels or [{}], pairwise(ends), strict=True)
@@ -66,7 +69,7 @@ class Cost(NamedTuple):
 
 def cost_of(plan: Plan, round_: Round, cores: int = 1) -> Cost:
     """Returns the rough cost of a round's analysis. benchmarks/speed.py compares it with what is measured."""
-    runs, outputs = round_.size + plan.reused, plan.outputs or _UNKNOWN_OUTPUTS
+    runs, outputs = round_.size, plan.outputs or _UNKNOWN_OUTPUTS
     values = runs * (outputs + plan.cells)
     groups = min(outputs + plan.cells, _USUAL_GROUPS) if "fit" in round_.nodes else 0
     fits = math.ceil(groups / cores) * (1 + plan.subsets / 20) * math.sqrt(runs) / 2

@@ -120,10 +120,7 @@ def fit(plan: Plan, round_: Round, job: Job) -> None:
 def analyse(plan: Plan, round_: Round, job: Job) -> None:
     step = StoredStep(plan, round_, "indices" if "indices" in round_.nodes else "fit", job.threads)
     result, study = step.result(), step.study
-    # Another emulator's runs may be under way, and the result must not depend on how far they have come.
-    goes_on = not study.settings.tolerance or (
-        len(study.emulators) == 1 and step.method.has_stored_round_after(step.size, step.is_stored)
-    )
+    goes_on = not study.settings.tolerance or step.is_followed()
     half_width = math.inf if goes_on else estimating.half_width(result)
     archive.write_text(round_.analysed, json.dumps({"nodes": round_.nodes, "half_width": half_width}))
 

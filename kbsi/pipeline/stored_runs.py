@@ -47,7 +47,6 @@ class StoredRuns:
                 f"The checksums show damage in {counted(damaged, 'file')} of the store. The runs in there "
                 "will be made again if needed."
             )
-        self.has_runs = _runs_in(chosen) > 1  # beside the trial run of kbsi check
         # Only now, since a mended reader may have made good runs of failed ones.
         self.forgotten = repeats.failed and self.store.forget_failures(
             study.settings.outputs, study.failed_value
@@ -63,19 +62,14 @@ class StoredRuns:
                 "If that happens again, raise resources.memory, or make fewer runs at once with --cores."
             )
         if study.emulators:
-            study = reusing.with_sequence(study, self.simulator, self.store)
+            with claim(root / "claims"):
+                study = reusing.with_stored_runs(study, self.simulator, self.store)
         self.loaded = replace(loaded, study=study, identity=identity)
-        self.reusable = reusing.reusable(study, self.simulator, self.store)
-
-    def reuse_notice(self, new_runs: bool = True) -> list[str]:
-        """Returns a notice if `new_runs` are made although the emulator could use those of another design."""
-        study, within = self.loaded.study, self.reusable.within
-        if study.reuses or not (new_runs and within and study.emulators):
-            return []
-        return [
-            f"The store holds runs of another design, and {within:,} of those lie within the present input "
-            f"ranges. To fit the emulator to them too, add reuse: true under methods.{study.emulators[0]}; "
-            "you can then lower its runs, or set a tolerance."
+        self.notices += [
+            f"The {name} method takes {counted(len(method.reused), 'stored run')} from other designs. They "
+            f"count towards its {method.options['runs']:,} runs, so raise that number if you want more."
+            for name, method in study.methods.items()
+            if len(method.reused)
         ]
 
     def _update_earlier_runs(self, simulator: Command, identity: Identity, answer: Answer) -> None:

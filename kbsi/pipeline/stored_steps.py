@@ -1,6 +1,7 @@
 """The stages of a round, each of which keeps its result in a file."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -54,22 +55,23 @@ class StoredStep(Step):
             if self._stage == "runs":
                 archive.write_text(path.with_name(NOTICES), "\n".join(self.notices(result)))
             elif self._stage == "design":
-                result = {"x": result.listed, "chosen": result.chosen}
+                result = _state_of(result)
             archive.save(path, result)
             self.workers.forget()
         if self._stage != "design":
             return result
         # One that lists no points is too large to store, and is made again.
-        return self.method.design(self.size) if result["x"] is None else listed_design(**result)
+        return self.method.design(self.size) if result["listed"] is None else listed_design(**result)
 
     def stored(self) -> Array:
         """Returns a mask of a design's runs that need not be made. Until they are chosen, no new one is."""
         round_ = self._round
         if round_.has("runs"):
             return np.ones(self.size, bool)
-        if round_.known and not round_.has("design"):
+        is_chosen = round_.known and self.method.emulated()
+        design = self._recorded(self.size) if is_chosen else self.method.design(self.size)
+        if not design:
             return np.arange(self.size) < round_.known
-        design = self.result() if round_.known else self.method.design(self.size)
         return reusing.stored_mask(self.study, self.simulator, self.store, design)
 
     def need(self, stage: str) -> Any:
@@ -85,13 +87,32 @@ class StoredStep(Step):
     def results_of(self, design: Design) -> Iterable[ResultChunk]:
         return sampling.looked_up(self.study, self.simulator, design, self.store)
 
-    def is_stored(self, x: Array) -> Array:
-        if not self._plan.resumes:  # it takes a second to look for all of a round's candidates
-            return super().is_stored(x)
-        return reusing.stored_mask(self.study, self.simulator, self.store, listed_design(x))
+    def reused(self, x: Array) -> list[tuple[str, ResultChunk]]:
+        return reusing.reused_runs(self.study, self.simulator, self.store, x)
 
-    def reused(self) -> tuple[Array, list[ResultChunk]] | None:
-        if not (self._plan.reused and self.method.emulated()):
-            return None
-        reusable = reusing.reusable(self.study, self.simulator, self.store)
-        return reusable.x, reusable.chunks
+    def compute_design(self) -> Design:
+        """Returns the round's design. Runs that were chosen once stay, whatever a new fit would choose."""
+        if design := self._recorded(self.size):
+            return design
+        design = super().compute_design()
+        if self._round.known and self.method.emulated():
+            path = reusing.chosen_design(self.study, self.store, self.method.name, self.size)
+            archive.save(path, _state_of(design))
+        return design
+
+    def is_followed(self) -> bool:
+        """Tells whether the store holds a run of the next round, so that a tolerance need not stop here."""
+        later = [size for size in self.method.rounds if size > self.size]
+        if not (design := self._recorded(later[0]) if later else None):
+            return False
+        return bool(reusing.stored_mask(self.study, self.simulator, self.store, design)[self.size :].any())
+
+    def _recorded(self, size: int) -> Design | None:
+        with suppress(FileNotFoundError, archive.DamagedError):
+            path = reusing.chosen_design(self.study, self.store, self.method.name, size)
+            return listed_design(**archive.load(path))
+        return None
+
+
+def _state_of(design: Design) -> dict[str, Any]:
+    return {"listed": design.listed, "chosen": design.chosen, "reused": design.reused}

@@ -26,6 +26,11 @@ _INTERACTING = 0.15  # the share of an input's total index from which its intera
 
 def answer(view: View) -> list[str]:
     """Returns the answer's paragraphs, most of which are one sentence."""
+    under = view.result.manifest.get("under")
+    return [*([f"These results hold {listing(under, 12)}."] if under else []), *_answer(view)]
+
+
+def _answer(view: View) -> list[str]:
     sentences = []
     if withheld := view.result.manifest["withheld"]["outputs"]:
         sentences.append(f"These runs give no verdict on {listing(withheld)}: the warning says why.")
@@ -70,7 +75,7 @@ def _verdict(view: View) -> list[str]:
     sentences += _on_fixing(view, [name for name in table.index[small] if name not in withheld])
     if len(undecided := table.index[~(matters | small)]):
         sentences += _on_the_undecided(view, lows.loc[undecided], highs.loc[undecided])
-    return [*sentences, *on_the_levels(view), _trust(view)]
+    return [*sentences, *_on_the_spreads(view), *on_the_levels(view), _trust(view)]
 
 
 def _together(view: View, table: pd.DataFrame, overall: pd.Series, lows: pd.DataFrame) -> list[str]:
@@ -291,6 +296,19 @@ def _on_the_undecided(view: View, lows: pd.DataFrame, highs: pd.DataFrame) -> li
     return sentences
 
 
+def _on_the_spreads(view: View) -> list[str]:
+    """Returns a sentence on the least change of a declared spread that gives an output another leader."""
+    if (changes := view.result.manifest.get("robustness")) is None:
+        return []
+    if not changes:
+        return ["The leader stays the same if any one input's spread is cut, even to a tenth."]
+    output, change = max(changes.items(), key=lambda item: item[1]["factor"])
+    return [
+        f"The ranking rests on the declared spreads: {change['leader']} would lead for {output} if that of "
+        f"{change['input']} were {min(change['factor'], 0.99):.0%} of what it is, or less."
+    ]
+
+
 def _trust(view: View) -> str:
     """Returns the closing paragraph, on how precise the indices are and where they come from."""
     manifest = view.result.manifest
@@ -333,7 +351,7 @@ def _source(view: View) -> str:
         text += f", which predicts {percent:g}% of the variance of unseen runs"
         if len(q2) > 1:
             text += " for its hardest output"
-        if manifest["unvisited"]["share"]:
+        if manifest["unvisited"]["share"] or count["reused"]:
             text += ", if they are like these"
     return text
 

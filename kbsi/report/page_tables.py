@@ -243,9 +243,19 @@ def laws(view: View) -> HtmlTable:
 
 def dependence(view: View) -> str:
     """Returns the sentences that say how the inputs depend on one another."""
-    declared = view.study.get("dependence")
-    if not declared:
-        return "The inputs are taken as independent."
+    sentences = [
+        f"The fractions of {name} add up to 1, and follow a Dirichlet law."
+        for name, array in view.study.get("arrays", {}).items()
+        if array.get("alpha")
+    ]
+    if declared := view.study.get("dependence"):
+        sentences.insert(0, _on_the_copulas(declared))
+    if constraints := view.study.get("constraints"):
+        sentences.append(f"The law is cut down to where {listing(constraints, 12)}.")
+    return " ".join(sentences) or "The inputs are taken as independent."
+
+
+def _on_the_copulas(declared: dict[str, Any]) -> str:
     if "correlation" not in declared and "fitted" not in declared:
         return "The inputs depend on one another through a model given in Python."
     kinds = {"mixture": "follow a Gaussian mixture on their normal scores", "one-hot": "exclude one another"}

@@ -69,8 +69,8 @@ class Simulator(ABC):
             found[chunk.rows] = True
         return found
 
-    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
-        """Yields the point and the outcome of every stored run that has this law's inputs.
+    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[str, Array, Outcome]]:
+        """Yields any id, the point and the outcome of every stored run that has this law's inputs.
 
         The inputs may have any values. The outcome is read as the study now asks.
         """
@@ -114,11 +114,11 @@ class OneAtATime(Simulator):
             return self.refreshed(stored, store) if (stored := store.entry(run)) else None
         return None
 
-    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
-        for _, entry in store.entries():
+    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[str, Array, Outcome]]:
+        for run, entry in store.entries():
             if entry and (point := law.point(entry.inputs)) is not None:
                 with suppress(StaleRunError):
-                    yield point, self.refreshed(entry, store)
+                    yield run, point, self.refreshed(entry, store)
 
     def repeats(self, store: Store) -> list[str]:
         reasons = []

@@ -7,9 +7,10 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from kbsi.base.errors import InputError, nearest
-from kbsi.base.expressions import Expression, parse, scalar
+from kbsi.base.expressions import Expression, elements_among, parse, scalar
 from kbsi.inputs.law import SEED
 from kbsi.inputs.marginals import Value
 from kbsi.tables.numbers import parse_number
@@ -115,7 +116,7 @@ class Placeholder:
 class Template:
     def __init__(self, text: str, inputs: Sequence[str]) -> None:
         """Refuses a placeholder that is not made of the `inputs` and the seed."""
-        self._text = text
+        self._text = text = PLACEHOLDER.sub(partial(_each_element, inputs), text)
         self.changes_the_text = bool(insides := PLACEHOLDER.findall(text))
         self.placeholders: dict[str, Placeholder] = {}  # by the text between the braces
         for inside in dict.fromkeys(insides):
@@ -128,6 +129,13 @@ class Template:
     def filled(self, values: Mapping[str, Value]) -> str:
         texts = {inside: placeholder.text(values) for inside, placeholder in self.placeholders.items()}
         return PLACEHOLDER.sub(lambda match: texts.get(match[1], "{{"), self._text)
+
+
+def _each_element(inputs: Sequence[str], placeholder: re.Match[str]) -> str:
+    """Returns the placeholder of an array of inputs as those of its elements, with spaces between them."""
+    name, colon, format_ = placeholder[1].strip().partition(":")
+    each = [f"{{{{{element}{colon}{format_}}}}}" for element in elements_among(name, inputs)]
+    return " ".join(each) or placeholder[0]
 
 
 def _how_to_keep_braces(inside: str) -> str:

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
@@ -63,6 +63,18 @@ def calling_style(
     return vectorised, seeded
 
 
+def python_model(
+    host: Host,
+    vectorised: bool | None,
+    with_axes: Collection[str | None],
+    outputs: Sequence[str] | None,
+    elements: Mapping[str, Sequence[str]],
+) -> PythonModel:
+    if vectorised:
+        return VectorisedModel(host, with_axes, outputs)
+    return KeywordModel(host, with_axes, outputs, elements)
+
+
 def _looks_vectorised(signature: Signature, names: Sequence[str]) -> bool:
     """Returns whether the parameters suggest one array, and not a keyword for each of the inputs `names`."""
     parameters = signature.parameters
@@ -104,12 +116,18 @@ class PythonModel(Simulator):
         self.host.close()
 
 
+@dataclass
 class KeywordModel(PythonModel, OneAtATime):
-    """A Python function that makes one run, and takes a keyword for each input."""
+    """A Python function that makes one run, and takes a keyword for each input or array of inputs."""
+
+    elements: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by array
 
     def run(self, values: dict[str, Value], run: str, store: Store | None) -> Outcome:
+        keywords: dict[str, Any] = dict(values)
+        for name, elements in self.elements.items():
+            keywords[name] = [keywords.pop(element) for element in elements]
         try:
-            result = self.host.call([], values)
+            result = self.host.call([], keywords)
         except ModelError as error:
             return Outcome(error=str(error))
         try:
@@ -161,12 +179,12 @@ class VectorisedModel(PythonModel):
     def look_up(self, law: InputLaw, block: str, x: Array, store: Store) -> Iterator[ResultChunk]:
         return store.found_in_block(block, row_keys(law, x), np.ones(len(x), bool), set())
 
-    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[Array, Outcome]]:
+    def stored_runs(self, law: InputLaw, store: Store) -> Iterator[tuple[str, Array, Outcome]]:
         for x, chunk in store.calls_with_inputs():
             if x.shape[1] == law.d:
                 for k, (point, values) in enumerate(zip(x, chunk.values.tolist(), strict=True)):
                     fields = {name: own.take(slice(k, k + 1)) for name, own in chunk.fields.items()}
-                    yield point, Outcome(values, chunk.layout, chunk.error, fields=fields)
+                    yield "", point, Outcome(values, chunk.layout, chunk.error, fields=fields)
 
     def _calls(self, law: InputLaw, block: str, x: Array, rows: Array) -> Iterator[tuple[ResultChunk, float]]:
         """Yields the results at these rows of x, each with the seconds that its call has taken."""
@@ -179,7 +197,7 @@ class VectorisedModel(PythonModel):
                 if len(called) > max(1, _GROWTH_BETWEEN_CHECKS * self._checked_size):
                     self._check(law, x[called], chunks[-1], is_direct=not block.startswith(SEQUENCE))
                 yield from ((chunk, seconds) for chunk in chunks)
-            cells = sum(field.geometry.size for field in chunks[-1].fields.values())
+            cells = sum(array.geometry.size for array in chunks[-1].fields.values())
             self._call_size.note(len(some), seconds, cells)
 
     def _halved(self, law: InputLaw, x: Array, rows: Array) -> Iterator[list[ResultChunk]]:

@@ -32,7 +32,7 @@ class Runs:
     reasons: list[str]  # empty for a good run
     series: dict[str, dict[str, Any]] = field(default_factory=dict)  # name: outputs, axis, steps
     chosen: Array = field(default_factory=lambda: np.zeros(0, int))  # rows that are no plain sample
-    reused: int = 0  # how many of the last rows come from outside the design
+    reused: int = 0  # how many of the first rows are stored runs of other designs
     derived: int = 0  # how many of the last outputs are derived
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
@@ -89,16 +89,13 @@ class Runs:
 
     def plain(self, law: InputLaw) -> Array:
         """Returns the rows that sample the input law: not chosen, not reused, and of the last level."""
-        rows = np.setdiff1d(np.arange(len(self.y) - self.reused), self.chosen)
+        rows = np.setdiff1d(np.arange(self.reused, len(self.y)), self.chosen)
         return rows[law.ranks(self.x[rows]) == 0] if law.level else rows
 
-    def head(self, count: int, reuse: bool = False) -> Runs:
-        """Returns the design's first `count` runs, and with `reuse` the reused ones after them."""
-        count = min(count, len(self.y) - self.reused)
-        reused = self.reused if reuse else 0
-        if count + reused >= len(self.y):
+    def head(self, count: int) -> Runs:
+        if count >= len(self.y):
             return self
-        rows = np.r_[:count, len(self.y) - reused : len(self.y)]
+        rows = np.arange(count)
         kept = np.flatnonzero(np.isin(self.rows, rows))
         events = self.events
         if self.lists_all:
@@ -106,11 +103,10 @@ class Runs:
         return replace(
             self,
             y=self.y[rows],
-            rows=np.searchsorted(rows, self.rows[kept]),
+            rows=self.rows[kept],
             x=self.x[kept],
             ids=[self.ids[k] for k in kept],
             reasons=[self.reasons[k] for k in kept],
-            reused=reused,
             vectors={name: each.take(rows) for name, each in self.vectors.items()},
             events=events,
         )
@@ -160,4 +156,5 @@ def listed_runs(
         ids=ids or [run_id(law, point) for point in x],
         reasons=[reasons.get(row, "") for row in listed.tolist()],
         chosen=design.chosen,
+        reused=design.reused,
     )

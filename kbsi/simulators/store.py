@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbsi.base.arrays import Array, without_markers
+from kbsi.base.arrays import Array, hashed, without_markers
 from kbsi.inputs.design import SEQUENCE
 from kbsi.inputs.law import InputLaw
 from kbsi.simulators import stored_fields
@@ -49,21 +49,15 @@ def run_id(law: InputLaw, point: Array) -> str:
     It starts with a letter, so that no spreadsheet takes it for a number.
     """
     values = law.values(law.rounded(point))
-    name = law.names[-2 if law.seeded else -1]  # a level is the last input before any seed
-    if law.level and values[name] == law.level.default:  # the same run as in a study without levels
-        del values[name]
+    for name in (law.names[j] for j in law.having("level")):
+        if law.level and values[name] == law.level.default:  # the same run as in a study without levels
+            del values[name]
     return f"r{digest(values)}"
 
 
 def row_keys(law: InputLaw, x: Array) -> Array:
     """Returns a 64-bit hash of each row, (rows,). It is fast enough for a hundred million."""
-    keys = np.zeros(len(x), np.uint64)
-    for column in law.rounded(x).view(np.uint64).T:
-        keys ^= column
-        for shift, factor in ((32, 0xBF58476D1CE4E5B9), (29, 0x94D049BB133111EB)):
-            keys ^= keys >> np.uint64(shift)
-            keys *= np.uint64(factor)
-    return keys
+    return hashed(law.rounded(x).view(np.uint64).T)
 
 
 class Entry(NamedTuple):

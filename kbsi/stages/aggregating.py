@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from importlib import metadata
 from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -185,7 +186,7 @@ def _manifest(study: Study, by_method: Mapping[str, Result], doubts: list[Doubt]
         "events": parts[0]["events"],
         "from_a_table": bool(study.table_runs),
         "estimated_laws": list(study.estimated.forms),
-        "unvisited": {"share": study.estimated.unvisited, "inputs": study.estimated.unvisited_inputs},
+        "unvisited": max((each["unvisited"] for each in parts), key=itemgetter("share")),
         "tolerance": stops,
         "notes": _distinct(notes),
         "warnings": _distinct(warnings),
@@ -207,9 +208,8 @@ def compared(indices: pd.DataFrame) -> pd.DataFrame:
 
 def law_quantiles(law: InputLaw) -> pd.DataFrame:
     shares = [0.01, 0.25, 0.5, 0.75, 0.99]
-    rows = [
-        [marginal.value(x) for x in marginal.ppf(np.array(shares)).tolist()] for marginal in law.marginals
-    ]
+    quantiles = law.quantiles(np.array(shares)).T.tolist()
+    rows = [list(map(marginal.value, own)) for marginal, own in zip(law.marginals, quantiles, strict=True)]
     cells = [
         [name, *(f"{v:.5g}" if isinstance(v, float) else str(v) for v in row)]
         for name, row in zip(law.names, rows, strict=True)

@@ -22,7 +22,7 @@ from kbsi.study.study import Study
 # A difference counts if it is beyond chance, in standard errors, and also large enough to matter.
 _BEYOND_CHANCE, _LARGE_RATIO, _LARGE_SHIFT = 3.5, 1.5, 0.5
 _FOR_GAPS = 2  # times as large, since the runs that have a value leave out a part of the law
-_FEWEST_RUNS = 10
+FEWEST_RUNS = 10
 _MOST_LEVELS, _ON_A_BOUND = 50, 3
 
 
@@ -52,7 +52,11 @@ def compared_with_the_runs(
     for name in (name for name in statistics["output"].unique() if name not in runs.vectors):
         column = runs.y[plain, runs.outputs.index(name)]
         values = column[np.isfinite(column)]
-        if len(values) < _FEWEST_RUNS or not varies(values):
+        if len(values) < FEWEST_RUNS and runs.reused and _needs_a_sample(study, runs, name):
+            reason = f"The statistics of {name} need runs that are drawn from this law."
+            remedy = "Run a study of it, with about 40 more runs than the store holds."
+            doubts[name] = Doubt(reason, remedy, [name], tables=["outputs"], joint=False)
+        if len(values) < FEWEST_RUNS or not varies(values):
             continue
         has_gaps = len(values) < len(column)
         size = estimated.effective_share * len(values)
@@ -88,6 +92,14 @@ def compared_with_the_runs(
         f"The statistics of {listing(own_rows)} rest on the runs themselves, and on none that lacks a value."
     )
     return Agreement(table.reset_index(), list(doubts.values()), [note])
+
+
+def _needs_a_sample(study: Study, runs: Runs, name: str) -> bool:
+    """Tells whether this is an output whose statistics only the runs themselves can bear out."""
+    if name in runs.events:
+        return runs.rarer_outcome(name) < FEWEST_OCCURRENCES or _is_a_count(runs.events[name].quantity)
+    values = runs.y[:, runs.outputs.index(name)]
+    return bool(varies(values)) and _is_not_smooth(values[np.isfinite(values)], study.may_be_noisy)
 
 
 def _difference(emulated: pd.DataFrame, values: Array, size: float, has_gaps: bool, is_suspect: bool) -> str:

@@ -33,7 +33,7 @@ class Findings:
 
 def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
     """Raises an error for failed runs, as `on_failure` says, and for values that have two readings."""
-    if runs.failed.any() and not np.isfinite(runs.y[: len(runs.y) - runs.reused]).any():
+    if runs.failed.any() and not np.isfinite(runs.y).any():
         raise failures.failure_error(
             study.law, runs, "Mend the model, or the way that its outputs are declared and read."
         )

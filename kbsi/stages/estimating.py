@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,13 +19,16 @@ from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.summaries import IndexSettings, Unseen
 from kbsi.indices.tables import INDEX_COLUMNS, Estimates, estimate_indices
 from kbsi.indices.targets import JOINT
+from kbsi.inputs.estimation import Estimated
+from kbsi.inputs.law import InputLaw
 from kbsi.methods.base import Method
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
 from kbsi.simulators.runs import Runs
-from kbsi.stages.agreement import compared_with_the_runs, with_unseen_events
+from kbsi.stages.agreement import FEWEST_RUNS, compared_with_the_runs, with_unseen_events
 from kbsi.stages.checking import Findings
+from kbsi.stages.coverage import coverage
 from kbsi.study.study import Study
 
 # Half-widths shrink as runs ** -rate: 1/2 for plain sampling, and faster for an emulator of a smooth model.
@@ -53,19 +56,28 @@ def further_runs(result: Result, runs: int, tolerance: float) -> int:
 
 
 def estimate(
-    study: Study, method: Method, runs: Runs, fit: Fit | None, checks: Findings, workers: Workers
+    study: Study,
+    method: Method,
+    runs: Runs,
+    fit: Fit | None,
+    checks: Findings,
+    workers: Workers,
+    unseen: Sequence[Unseen] = (),
 ) -> Result:
     """Returns one method's result. Its manifest has only that method's part, until `aggregate` joins them."""
     table = runs.table(study.law)
     runs = method.usable(replace(runs.in_columns(), notes=checks.notes, doubts=checks.doubts))
     validation = fit.validation if fit else None
     name = method.name
-    settings = replace(study.index_settings, series=runs.series, unseen=list(_unseen(study, runs, checks)))
+    covered = coverage(study, runs)
+    unseen = [*unseen, *_unseen(study.law, covered.estimated, runs, checks)]
+    settings = replace(study.index_settings, series=runs.series, estimated=covered.estimated, unseen=unseen)
     final, estimates, effects = _final_estimates(study, settings, method, runs, fit, workers)
     convergence = _convergence(study, settings, method, runs, fit, estimates.indices, workers)
 
-    doubts = [*runs.doubts, *method.doubts(runs), *estimates.doubts]
-    notes = [*runs.notes, *method.notes(runs), *_reuse_notes(name, runs), *estimates.notes]
+    doubts = [*runs.doubts, *method.doubts(runs), *estimates.doubts, *covered.doubts]
+    doubts += _without_a_sample(runs, validation, method)
+    notes = [*runs.notes, *method.notes(runs), *_reuse_notes(name, runs, validation), *estimates.notes]
     measures = dict(estimates.measures)
     extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := measures["outputs"]):
@@ -75,18 +87,19 @@ def estimate(
         notes += agreement.notes
     doubted = {output for doubt in doubts for output in doubt.outputs or []}
     doubts += _undefined(runs, estimates.indices, doubted)
-    warnings = [*checks.warnings, *(validation.warnings if validation else [])]
+    warnings = [*checks.warnings, *covered.warnings, *(validation.warnings if validation else [])]
     warnings += _about_extrapolation([output for output in extrapolated if output not in doubted])
 
     manifest = {
         "study": {"outputs": outputs_of(runs.outputs, runs.vectors)},  # without gradients
         "kernels": {name: estimates.parameters},
         "runs": {name: {"total": len(runs.y), "failed": int(runs.failed.sum()), "reused": runs.reused}},
-        "chosen_runs": {name: int(np.count_nonzero(runs.chosen < len(runs.y) - runs.reused))},
+        "chosen_runs": {name: int(np.count_nonzero(runs.chosen < len(runs.y)))},
         "emulators": {name: validation.scores} if validation else {},
         "series": runs.series,
         "events": list(runs.events),
         "failure_inputs": checks.failure_inputs,
+        "unvisited": {"share": covered.estimated.unvisited, "inputs": covered.estimated.unvisited_inputs},
         "doubts": [vars(doubt) for doubt in doubts],
         "notes": notes,
         "warnings": warnings,
@@ -107,17 +120,19 @@ def estimate(
     )
 
 
-def _unseen(study: Study, runs: Runs, checks: Findings) -> Iterator[Unseen]:
+def _unseen(law: InputLaw, estimated: Estimated, runs: Runs, checks: Findings) -> Iterator[Unseen]:
     """Yields the parts of the law that the runs leave out. Runs that fail at random leave out none."""
     outputs = [*owners_of(runs.outputs, runs.vectors), JOINT]
-    position, estimated = study.law.names.index, study.estimated
+    position = law.names.index
     if estimated.unvisited:
         shares = dict.fromkeys(outputs, estimated.unvisited)
         yield Unseen(shares, list(map(position, estimated.unvisited_inputs)))
     if checks.failure_inputs:
-        gaps = np.isnan(runs.y[runs.plain(study.law)] if runs.lists_all else runs.y)
+        gaps = np.isnan(runs.y[runs.plain(law)] if runs.lists_all else runs.y)
+        if runs.reused:  # there may be no plain run
+            gaps = np.isnan(runs.y[law.contains(runs.x) | runs.failed])
         failed = gaps.all(axis=1).mean()
-        yield Unseen(dict.fromkeys(outputs, failed), range(study.law.d))
+        yield Unseen(dict.fromkeys(outputs, failed), range(law.d))
         # A run that gave other outputs has shown that there is no value, as of a well that fell dry.
         absent = np.append(gaps.mean(axis=0), gaps.any(axis=1).mean()) - failed
         yield Unseen(dict(zip(outputs, absent, strict=True)), list(map(position, checks.failure_inputs)))
@@ -210,7 +225,7 @@ def _convergence(
     last step's difference from the `final` indices.
     """
     columns = ["runs", *INDEX_COLUMNS]
-    if not fit:
+    if not (fit and fit.curve.sizes):
         return pd.DataFrame(columns=columns)
 
     def at_step(step: int, _: Report) -> pd.DataFrame:
@@ -240,6 +255,9 @@ def _undefined(runs: Runs, indices: pd.DataFrame, doubted: set[str]) -> list[Dou
     undefined = indices.groupby("output", sort=False)["estimate"].count().reindex(outputs).to_numpy() == 0
     if not (names := [name for name in outputs[varying & undefined].tolist() if name not in doubted]):
         return []
+    if runs.reused:
+        reason = f"Under this law {listing(names)} hardly varies, and so has no indices."
+        return [Doubt(reason, "", names, tables=SENSITIVITIES, joint=False)]
     reason = f"Too few runs differ from the rest to define indices for {listing(names)}."
     return [Doubt(reason, "Allow more runs.", names, tables=SENSITIVITIES, joint=False)]
 
@@ -254,11 +272,21 @@ def _about_extrapolation(outputs: list[str]) -> list[str]:
     ]
 
 
-def _reuse_notes(method: str, runs: Runs) -> list[str]:
-    if not runs.reused:
+def _without_a_sample(runs: Runs, validation: Validation | None, method: Method) -> Iterator[Doubt]:
+    """Yields a doubt on each table that needs more draws from the law than there are."""
+    remedy = "Run a study of this law, with about 40 more runs than the store holds."
+    if validation and not validation.is_a_sample and len(validation.tests):
+        yield Doubt("The tests need runs that are drawn from this law.", remedy, tables=["tests"])
+    if runs.reused and "runs" in method.needs and len(runs.plain(method.problem.law)) < FEWEST_RUNS:
+        tables = [measure.name for measure in method.measures if measure.need == "runs"]
+        yield Doubt(f"{listing(tables)} needs runs that are drawn from this law.", remedy, tables=tables)
+
+
+def _reuse_notes(method: str, runs: Runs, validation: Validation | None) -> list[str]:
+    if not (runs.reused and validation):
         return []
+    scored = "only runs that were drawn within this law" if validation.is_a_sample else "runs of other laws"
     return [
-        f"The {method} emulator was also fitted to {counted(runs.reused, 'stored run')} from outside its "
-        f"design. Its scores and tests use only the design's own {len(runs.y) - runs.reused:,}, which come "
-        f"first in runs.csv."
+        f"The {method} emulator rests on {counted(runs.reused, 'run')} of other designs, which come first in "
+        f"runs.csv and do not count as a sample of this law. Its Q² is that of {scored}."
     ]

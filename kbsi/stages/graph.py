@@ -5,17 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kbsi.base.arrays import Array
 from kbsi.base.workers import Workers
 from kbsi.emulators.torch_settings import standard_settings
-from kbsi.inputs.design import Design, listed_design
+from kbsi.inputs.design import Design
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.simulators.outcomes import ResultChunk
 from kbsi.simulators.runs import Runs
@@ -72,12 +71,9 @@ class Step(ABC):
     @abstractmethod
     def results_of(self, design: Design) -> Iterable[ResultChunk]: ...
 
-    def is_stored(self, x: Array) -> Array:
-        return np.zeros(len(x), bool)
-
-    def reused(self) -> tuple[Array, list[ResultChunk]] | None:
-        """Returns the inputs and results of stored runs from outside the design, or None if none are used."""
-        return None
+    def reused(self, x: Array) -> list[tuple[str, ResultChunk]]:
+        """Returns the id and the result of the stored run at each of these points of other designs."""
+        return []
 
     def compute(self, stage: str) -> Any:
         with ExitStack() as settings:
@@ -91,22 +87,17 @@ class Step(ABC):
     def compute_design(self) -> Design:
         if (fit := self.need("fit")) is None:
             return self.method.design(self.size)
-        runs = self.need("runs")
-        return self.method.design(
-            self.size, EarlierRound(runs.head(len(runs.y) - runs.reused), fit, self.is_stored)
-        )
+        return self.method.design(self.size, EarlierRound(self.need("runs"), fit))
 
     def compute_runs(self) -> Runs:
         design = self.need("design")
-        chunks = self.results_of(design)
-        count = 0
-        if reused := self.reused():
-            x, outside = reused
-            start = design.size
-            chunks = chain(chunks, (replace(chunk, rows=start + chunk.rows) for chunk in outside))
-            design = listed_design(np.concatenate([design.listed, x]), design.chosen)
-            count = len(x)
-        runs = replace(sampling.gather(self.study, design, chunks), reused=count)
+        reused = self.reused(design.listed[: design.reused]) if design.reused else []
+        chunks = chain((chunk for _, chunk in reused), self.results_of(design))
+        runs = sampling.gather(self.study, design, chunks)
+        for row, is_within in enumerate(self.study.law.contains(runs.x[: design.reused])):
+            runs.ids[row] = reused[row][0]
+            if not is_within:  # a derived output need have no value there
+                runs.reasons[row] = ""
         checking.stop_if_unusable(self.study, runs, self.remedy)
         return runs
 
@@ -118,7 +109,7 @@ class Step(ABC):
     def fitting(self) -> Fitting:
         from kbsi.methods.fitting import Fitting  # imports pandas, which a simulator's job does without
 
-        return Fitting(self.method, self.method.usable(self._own_runs().in_columns()))
+        return Fitting(self.method, self.method.usable(self.own_runs().in_columns()))
 
     def compute_fit(self) -> Fit:
         return self.fitting().fit(self.workers)
@@ -126,12 +117,12 @@ class Step(ABC):
     def compute_indices(self) -> Result:
         from kbsi.stages.estimating import estimate  # imports pandas, which the other steps can do without
 
-        runs = self._own_runs()
+        runs = self.own_runs()
         design = None if runs.lists_all else self.method.design(self.size)
         found = checking.findings(self.study, runs, design)
         return estimate(self.study, self.method, runs, self.need("fit"), found, self.workers)
 
-    def _own_runs(self) -> Runs:
+    def own_runs(self) -> Runs:
         """Returns the runs that this method takes, which are the first ones of a design that it may share."""
         runs: Runs = self.need("runs")
-        return runs.head(self.size, self.method.name in self.study.reuses)
+        return runs.head(self.size)

@@ -34,7 +34,7 @@ def simulate(
 
 def looked_up(study: Study, simulator: Simulator, design: Design, store: Store) -> Iterator[ResultChunk]:
     """Yields the results of all of a design's runs from the store, without making any run."""
-    found = 0
+    found = design.reused
     for block, first, x in design.between(0, design.size):
         for chunk in simulator.look_up(study.law, block, x, store):
             found += len(chunk.rows)

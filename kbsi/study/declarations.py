@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from kbsi.base.errors import InputError, nearest, under
+from kbsi.base.expressions import Expression, elements, parse, scalar
+from kbsi.inputs.constraints import constrained
 from kbsi.inputs.correlation import copula_parameter, has_one_reading
-from kbsi.inputs.dependence import EllipticalCopula
+from kbsi.inputs.dependence import Block, EllipticalCopula
+from kbsi.inputs.estimation import tied_by_a_score
 from kbsi.inputs.families import NOTES, marginal_from
+from kbsi.inputs.fractions import Dirichlet
 from kbsi.inputs.law import SEED, InputLaw
-from kbsi.inputs.marginals import Fixed, Marginal, labels_of
+from kbsi.inputs.marginals import Fixed, Marginal, Seed, labels_of
 from kbsi.kernels.base import Kernel
 from kbsi.kernels.catalogue import KERNELS, UserKernel
 from kbsi.study.fidelity import Fidelity
-from kbsi.study.sections import Dependence, Structure, validated
+from kbsi.study.sections import Dependence, InputArray, Structure, validated
 
 
 def check_known(key: str, names: Sequence[str], known: Collection[str]) -> None:
@@ -31,7 +37,7 @@ def check_known(key: str, names: Sequence[str], known: Collection[str]) -> None:
 def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
     """Returns the study with each `unit` and `description` moved from its input or output to `labels`.
 
-    An output's `axes`, `period` and `relative` go to `structures`.
+    An output's `axes`, `period` and `relative` go to `structures`, and an input's `size` to `arrays`.
     """
     content = dict(content)
     labels = dict(content.get("labels") or {})
@@ -53,7 +59,71 @@ def with_labels_apart(content: dict[str, Any]) -> dict[str, Any]:
     for name, own in labels.items():
         if isinstance(own, Mapping) and any(key in own for key in Structure.model_fields):
             structures[name], labels[name] = _split(own, Structure.model_fields)
-    return content | {"labels": labels, "structures": structures}
+    return _with_elements(content) | {"labels": labels, "structures": structures}
+
+
+def _with_elements(content: dict[str, Any]) -> dict[str, Any]:
+    """Returns the study with the elements of each array of inputs in its place, and with their group."""
+    if not isinstance(content.get("inputs"), Mapping):
+        return content
+    inputs: dict[str, Any] = {}
+    arrays = {}
+    for name, law in content["inputs"].items():
+        own = {name: law}
+        if found := _array(name, law):
+            arrays[name], laws = found
+            own = dict(zip(elements(name, len(laws)), laws, strict=True))
+        if twice := own.keys() & inputs.keys():
+            raise InputError(f"inputs: '{min(twice)}' is declared twice. Keep one.")
+        inputs |= own
+    if not arrays:
+        return content
+
+    def spelt_out(names: Any) -> Any:
+        listed = [names] if isinstance(names, str) else names
+        if not isinstance(listed, list | tuple):
+            return names
+        return [
+            element
+            for name in listed
+            for element in (elements(name, arrays[name].size) if str(name) in arrays else [name])
+        ]
+
+    groups = content.get("groups") or {}
+    if isinstance(groups, Mapping):
+        if taken := arrays.keys() & groups.keys():
+            raise InputError(f"groups: the input '{min(taken)}' is a group already. Choose another name.")
+        groups = {
+            name: spelt_out(names) for name, names in ({name: name for name in arrays} | {**groups}).items()
+        }
+    arrays |= content.get("arrays", {})
+    return content | {
+        "inputs": inputs,
+        "arrays": arrays,
+        "groups": groups,
+        "vary": spelt_out(content.get("vary")),
+    }
+
+
+def _array(name: str, law: Any) -> tuple[InputArray, list[Any]] | None:
+    """Returns an array of inputs with each element's law, or None for a single input."""
+    if hasattr(law, "alpha"):  # SciPy's dirichlet
+        law = {"distribution": "dirichlet", "alpha": np.asarray(law.alpha).tolist()}
+    if not isinstance(law, Mapping):
+        return None
+    if str(law.get("distribution")).casefold() == "dirichlet":
+        given = _split(law, ["distribution"])[1]
+        if not isinstance(alpha := given.get("alpha"), list | tuple):
+            raise InputError(f"inputs.{name}: dirichlet needs 'alpha', with a number for each fraction.")
+        array = validated(InputArray, {"size": len(alpha)} | given, f"inputs.{name}")
+        assert array.alpha
+        whole = sum(array.alpha)
+        return array, [{"distribution": "beta", "alpha": own, "beta": whole - own} for own in array.alpha]
+    if "size" not in law:
+        return None
+    size, shared = _split(law, ["size"])
+    array = validated(InputArray, size, f"inputs.{name}")
+    return array, [_label_and_law(shared)[1]] * array.size
 
 
 def _split(mapping: Mapping[str, Any], keys: Collection[str]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -75,6 +145,8 @@ def law_from(
     seeded: bool,
     vary: Sequence[str] | None = None,
     fidelity: Fidelity | None = None,
+    arrays: Mapping[str, InputArray] = MappingProxyType({}),
+    constraints: Sequence[str] = (),
 ) -> InputLaw:
     check_known("vary", vary or [], inputs)
     marginals = {}
@@ -83,18 +155,67 @@ def law_from(
             marginals[name] = marginal_from(declared)
         if vary and name not in vary:
             marginals[name] = Fixed.in_the_middle(marginals[name])
-    fixed = [name for name, marginal in marginals.items() if isinstance(marginal, Fixed)]
-    if isinstance(dependence, Dependence):
-        dependence = _copula(dependence, marginals)
-    if fixed and (callable(dependence) or len(fixed) == len(marginals)):
+    blocks: list[Block] = list(_fractions(arrays, marginals, vary))
+    if isinstance(dependence, Dependence) and (copula := _copula(dependence, marginals)):
+        if any(set(block.members) & set(copula.members) for block in blocks):
+            raise InputError(
+                "dependence.correlation: fractions have their own dependence. Remove their pairs."
+            )
+        blocks.append(copula)
+    model = dependence if callable(dependence) else None
+    fixed = [name for name, marginal in marginals.items() if marginal.role == "fixed"]
+    if fixed and (model or len(fixed) == len(marginals)):
         raise InputError(
             "inputs: none may be fixed with your own dependency model, and never all. Let them vary."
         )
+    if model and (blocks or constraints):
+        raise InputError("dependence: your own model takes no constraints or fractions. Let it keep to them.")
+    conditions = [_condition(text, marginals) for text in constraints]
     if fidelity:
         marginals[fidelity.name] = fidelity.marginal()
     if seeded:  # what a signed 32-bit integer holds, and not 0, which many programs take as "use the clock"
-        marginals[SEED] = marginal_from({"distribution": "integer", "low": 1, "high": 2**31 - 1})
-    return InputLaw(tuple(marginals), tuple(marginals.values()), dependence, seeded)
+        marginals[SEED] = Seed(stats.randint(1, 2**31), whole=True)
+    law = InputLaw(tuple(marginals), tuple(marginals.values()), tuple(blocks), model)
+    with under("constraints"):
+        cut = constrained(law, conditions)
+        if tied_by_a_score(law) and not tied_by_a_score(cut):
+            raise InputError("they cannot share inputs with a correlation of discrete ones. Remove one.")
+    return cut
+
+
+def _fractions(
+    arrays: Mapping[str, InputArray], marginals: dict[str, Marginal], vary: Sequence[str] | None
+) -> Iterator[Dirichlet]:
+    """Yields the block of each set of fractions that varies. One that does not is fixed at its mean."""
+    for name, array in arrays.items():
+        members = elements(name, array.size)
+        if not array.alpha:
+            continue
+        check_known(f"inputs.{name}", members, marginals)
+        if all(marginals[member].role == "uncertain" for member in members):
+            yield Dirichlet(tuple(map(list(marginals).index, members)), tuple(array.alpha))
+        elif vary and set(members).isdisjoint(vary):
+            for member, alpha in zip(members, array.alpha, strict=True):
+                marginals[member] = Fixed((alpha / sum(array.alpha),), np.ones(1))
+        else:
+            raise InputError(f"vary: the fractions of {name} add up to 1, so list all of them or none.")
+
+
+def _condition(text: str, marginals: Mapping[str, Marginal]) -> Expression:
+    with under(f"constraints: '{text:.80}'"):
+        condition = of_the_inputs(text, marginals)
+        if not condition.evaluate({name: scalar(np.ones(2)) for name in marginals}).region:
+            raise InputError("this is no comparison. Write one, such as a + b <= 1.")
+    return condition
+
+
+def of_the_inputs(text: str, marginals: Mapping[str, Marginal]) -> Expression:
+    """Returns an expression of the inputs that take numbers."""
+    expression = parse(text, marginals)
+    expression.check_names(marginals, "input")
+    if labelled := [name for name in expression.names if name in marginals and labels_of(marginals[name])]:
+        raise InputError(f"{labelled[0]} takes labels, which allow no arithmetic. Give it numbers.")
+    return expression
 
 
 def _copula(declared: Dependence, marginals: dict[str, Marginal]) -> EllipticalCopula | None:

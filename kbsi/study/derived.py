@@ -88,4 +88,6 @@ def _input(law: InputLaw, name: str, design: Design) -> Array:
     j = law.names.index(name)
     if labels_of(law.marginals[j]):
         raise InputError(f"{name} takes labels, which allow no arithmetic. Give it numbers.")
+    if design.listed is not None:
+        return design.listed[:, j]
     return np.concatenate([x[:, j].copy() for _, _, x in design.between(0, design.size)])

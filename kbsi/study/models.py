@@ -25,7 +25,7 @@ from kbsi.simulators.identity import INTERPRETER, POSITIONS, Identity
 from kbsi.simulators.notation import Notation
 from kbsi.simulators.output_reader import OutputReader
 from kbsi.simulators.placeholders import PLACEHOLDER
-from kbsi.simulators.python import KeywordModel, VectorisedModel, calling_style
+from kbsi.simulators.python import calling_style, python_model
 from kbsi.simulators.readers import Condition, Reader
 from kbsi.simulators.run_folder import Staging
 from kbsi.simulators.store import digest
@@ -63,8 +63,8 @@ def simulator_of(study: Study, folder: Path, identity: Identity) -> Simulator:
             "data or results; kbsi init writes an example of each."
         )
     if model.python:
-        kind = VectorisedModel if model.vectorised else KeywordModel
-        return kind(_worker(model, identity), study.settings.with_axes, study.settings.outputs)
+        settings, worker = study.settings, _worker(model, identity)
+        return python_model(worker, model.vectorised, settings.with_axes, settings.outputs, settings.elements)
     if model.launched:
         notation = Notation(**vars(dialect_of(model)), suffixes=model.suffixes)
         reader = OutputReader(
@@ -133,7 +133,7 @@ def _python_model(study: Study, model: Model, folder: Path) -> tuple[Study, Iden
             )
     with closing(_worker(model, Identity(folder=folder))) as worker:
         signature = worker.start()
-    vectorised, seeded = calling_style(signature, study.law.names, model.vectorised)
+    vectorised, seeded = calling_style(signature, study.settings.keywords, model.vectorised)
     settings = {"the function": function}
     if model.interpreter:
         settings["the interpreter"] = model.interpreter

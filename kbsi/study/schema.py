@@ -19,6 +19,11 @@ _SCIPY_LAW = {
     "properties": {"distribution": {"type": "string", "pattern": r"^scipy\."}},
     "required": ["distribution"],
 }
+_FRACTIONS = {
+    "type": "object",
+    "properties": {"distribution": {"const": "dirichlet"}, "alpha": {"type": "array"}},
+    "required": ["distribution", "alpha"],
+}
 
 
 def json_schema() -> Schema:
@@ -26,7 +31,7 @@ def json_schema() -> Schema:
     schema = _lenient(Settings.model_json_schema())
     keys = schema["properties"]
     shorthands = {"type": ["object", "string", "array"]}
-    laws = {"anyOf": [*map(_law, FAMILIES), _SCIPY_LAW, _NULL, _mapping(_NOTES)]}
+    laws = {"anyOf": [*map(_law, FAMILIES), _FRACTIONS, _SCIPY_LAW, _NULL, _mapping(_NOTES)]}
     keys["inputs"] |= shorthands | {"additionalProperties": laws}
     options = {
         name: {"anyOf": [_lenient(method.Options.model_json_schema()), _NULL]}
@@ -74,7 +79,9 @@ def _law(name: str) -> Schema:
     is_required = parameters_of(FAMILIES[name])
     parameters = {key: {"type": "array"} if key in LIST_PARAMETERS else _TEXT for key in is_required}
     truncate = {"type": "array", "minItems": 2, "maxItems": 2}
-    law = _mapping({"distribution": {"const": name}, **parameters, **_NOTES, "truncate": truncate})
+    law = _mapping(
+        {"distribution": {"const": name}, **parameters, **_NOTES, "truncate": truncate, "size": _TEXT}
+    )
     return law | {"required": ["distribution", *filter(is_required.get, is_required)]}
 
 

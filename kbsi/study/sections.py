@@ -47,6 +47,22 @@ class Structure(Section):
         return axes
 
 
+MOST_INPUTS = 1000
+
+
+class InputArray(Section):
+    """Inputs that share a name. With `alpha`, they are fractions that have a Dirichlet law."""
+
+    size: Count = Field(gt=0, le=MOST_INPUTS)
+    alpha: list[Annotated[Real, Field(gt=0)]] | None = Field(None, min_length=2)
+
+    @model_validator(mode="after")
+    def _one_alpha_each(self) -> Self:
+        if self.alpha and len(self.alpha) != self.size:
+            raise ValueError("give one alpha for each fraction, or remove size")
+        return self
+
+
 class Dependence(Section):
     copula: Literal["gaussian", "student"] = "gaussian"
     correlation: list[tuple[str, str, Annotated[Real, Field(gt=-1, lt=1)]]]

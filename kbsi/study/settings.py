@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from kbsi.base.errors import InputError, listing, nearest
+from kbsi.base.expressions import elements
 from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.conditions.observations import Observation
 from kbsi.indices.measures import MEASURES
@@ -15,7 +16,7 @@ from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.gradients import scaled
 from kbsi.study.declarations import with_labels_apart
 from kbsi.study.fidelity import Fidelity
-from kbsi.study.sections import Dependence, Label, Model, Resources, Structure, validated
+from kbsi.study.sections import Dependence, InputArray, Label, Model, Resources, Structure, validated
 from kbsi.version import FORMAT
 
 
@@ -34,6 +35,8 @@ class Settings(Section):
     """The inputs that vary. The others are fixed at their medians."""
     dependence: Dependence | None = None
     """Without it, declared inputs are independent."""
+    constraints: OneOrMore[str] = []
+    """Comparisons of inputs, such as a + b <= 1. No run is made outside them."""
     groups: dict[str, Annotated[OneOrMore[str], Field(min_length=1)]] = {}
     """Analysed beside the single inputs."""
     model: Model | None = None
@@ -69,6 +72,7 @@ class Settings(Section):
 
     # These are filled from the inputs and the outputs, so that only the report depends on the labels.
     labels: SkipJsonSchema[dict[str, Label]] = {}
+    arrays: SkipJsonSchema[dict[str, InputArray]] = {}
     structures: SkipJsonSchema[dict[str, Structure]] = {}
 
     _labels_apart = model_validator(mode="before")(with_labels_apart)
@@ -77,6 +81,17 @@ class Settings(Section):
     def passed(self) -> list[str]:
         """Returns the names under which the simulator gets values, but for a seed."""
         return [*self.inputs, *([self.fidelity.name] if self.fidelity else [])]
+
+    @property
+    def keywords(self) -> list[str]:
+        """Returns those names as a function takes them, with each array in the place of its elements."""
+        owners = {element: name for name, own in self.elements.items() for element in own}
+        return list(dict.fromkeys(owners.get(name, name) for name in self.passed))
+
+    @property
+    def elements(self) -> dict[str, list[str]]:
+        """Returns the inputs that make up each array."""
+        return {name: elements(name, array.size) for name, array in self.arrays.items()}
 
     @property
     def with_axes(self) -> list[str | None]:

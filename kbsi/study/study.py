@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +17,12 @@ from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
+from kbsi.inputs.design import Inherited
 from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.families import parameters_of
 from kbsi.inputs.law import InputLaw, InputSubset
-from kbsi.inputs.marginals import Fixed, Value
+from kbsi.inputs.marginals import Value
+from kbsi.kernels.catalogue import UserKernel
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of
@@ -29,9 +31,8 @@ from kbsi.simulators.store import digest
 from kbsi.study.declarations import check_known, kernels_from, law_from
 from kbsi.study.derived import check_derived
 from kbsi.study.fidelity import Fidelity
+from kbsi.study.sections import MOST_INPUTS
 from kbsi.study.settings import Settings, method_options
-
-MOST_INPUTS = 1000
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,9 @@ class Study:
     notes: Sequence[str] = ()  # what was understood and assumed
     doubts: Sequence[Doubt] = ()
     dependency_model: Callable[..., Any] | None = None
-    rescrambled: bool = False  # the emulators' design has a scrambling of its own, so as to reuse other runs
+    inherited: Inherited = field(default_factory=Inherited)
     estimated: Estimated = field(default_factory=Estimated)
+    labels: Mapping[str, list[str]] = field(default_factory=dict)  # an emulator's, if it is fitted already
     markers: Sequence[float] = ()  # the library's failed_value, which a study file gives under its model
 
     @property
@@ -72,11 +74,6 @@ class Study:
             self._check_fidelity(settings.fidelity)
         if settings.observations:
             _check_observations(settings)
-        if self.reuses and not (settings.model and settings.model.launched):
-            raise InputError(
-                f"methods.{self.reuses[0]}.reuse: only a simulator that kbsi launches has stored runs. "
-                f"Remove this key."
-            )
         self.index_settings  # noqa: B018 (validates the kernels)
         return self
 
@@ -131,17 +128,22 @@ class Study:
 
     @cached_property
     def law(self) -> InputLaw:
-        dependence = self.dependency_model or self.settings.dependence
-        return self.estimated.added_to(
-            law_from(
-                self.settings.inputs, dependence, self.seeded, self.settings.vary, self.settings.fidelity
-            )
+        settings = self.settings
+        law = law_from(
+            settings.inputs,
+            self.dependency_model or settings.dependence,
+            self.seeded,
+            settings.vary,
+            settings.fidelity,
+            settings.arrays,
+            settings.constraints,
         )
+        return self.estimated.added_to(law.with_labels(self.labels))
 
     @cached_property
     def fixed(self) -> dict[str, Value]:
         laws = zip(self.law.names, self.law.marginals, strict=True)
-        return {name: law.value(law.ppf(np.zeros(1))[0]) for name, law in laws if type(law) is Fixed}
+        return {name: law.value(law.ppf(np.zeros(1))[0]) for name, law in laws if law.role == "fixed"}
 
     @cached_property
     def subsets(self) -> list[InputSubset]:
@@ -161,13 +163,6 @@ class Study:
         extendable = (
             not self.table_runs and not settings.fidelity and not (settings.model and settings.model.results)
         )
-        scrambling = ""
-        if self.rescrambled:  # by the declared law, so that no two laws share one
-            declared = self.state()["settings"]
-            text = json.dumps(
-                [list(declared["inputs"].items()), declared.get("dependence"), *(settings.vary or [])]
-            )
-            scrambling = digest(json.loads(text, parse_int=float))
         return Problem(
             law=self.law,
             subsets=self.subsets,
@@ -176,7 +171,8 @@ class Study:
             tolerance=settings.tolerance,
             extendable=extendable,
             table_runs=self.table_runs,
-            scrambling=scrambling,
+            inherited=self.inherited,
+            compares=len(settings.methods) > 1,
             estimated=self.estimated,
             measures=settings.measures,
             gradients=settings.gradients,
@@ -195,22 +191,21 @@ class Study:
         return [name for name, method in self.methods.items() if method.emulated()]
 
     @property
-    def reuses(self) -> list[str]:
-        """Returns the methods that also fit to stored runs from outside their design."""
-        return [name for name, method in self.methods.items() if method.options.get("reuse")]
+    def scrambling(self) -> str:
+        """Returns the name of a scrambling that goes by the declared law, so that no two laws share one."""
+        declared = self.state()["settings"]
+        parts = [list(declared["inputs"].items()), declared.get("dependence"), *declared.get("vary", [])]
+        return digest(json.loads(json.dumps([*parts, *declared["constraints"]]), parse_int=float))
 
     def design_size(self, method: Method, size: int) -> int:
         """Returns the size of the design that serves a round of `size` runs.
 
-        Methods of one family that have one round each share the largest design.
+        Methods of one family that have one round each, and only runs of their own, share the largest design.
         """
-        if len(method.rounds) > 1:
+        sharing = [each for each in self.methods.values() if not (each.rounds[1:] or len(each.reused))]
+        if method not in sharing:
             return size
-        return max(
-            each.rounds[0]
-            for each in self.methods.values()
-            if each.family == method.family and not each.rounds[1:]
-        )
+        return max(each.rounds[0] for each in sharing if each.family == method.family)
 
     def described(self) -> dict[str, Any]:
         """Returns the settings for the manifest, as plain data with the defaults filled in."""
@@ -228,6 +223,20 @@ class Study:
 
     def state(self) -> dict[str, Any]:
         return _STATE.dump_python(self, exclude_none=True, by_alias=True)
+
+    def portable_state(self) -> dict[str, Any]:
+        """Returns a state that a result can keep: plain data, and nothing of the simulator.
+
+        It is empty if the study holds a function.
+        """
+        kernels = self.settings.kernels
+        if self.dependency_model or any(
+            isinstance(own, UserKernel) for own in kernels_from(kernels).values()
+        ):
+            return {}
+        inputs = {name: _described_law(law) for name, law in self.settings.inputs.items()}
+        settings = self.settings.model_copy(update={"inputs": inputs, "model": None})
+        return replace(self, settings=settings, inherited=Inherited()).state()
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Study:

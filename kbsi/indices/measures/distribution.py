@@ -26,7 +26,7 @@ def on_outputs(functionals: Functionals, values: Array, columns: list[int]) -> A
     return values[..., columns] if functionals.loadings is None else values @ functionals.loadings[:, columns]
 
 
-def _statistics(values: Array) -> Array:
+def statistics_of(values: Array) -> Array:
     """Returns the `STATISTICS` of each copy of a sample (c, N, n), as (c, statistics, n)."""
     # A sort along memory is quicker than the quantiles' own search across it.
     ordered = np.sort(np.ascontiguousarray(values.mT))
@@ -101,15 +101,15 @@ def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> tuple[
     level = evidence.settings.level
     (sample,) = evidence.samples(OutputSample, "replicates")
     values = values_of(sample.output)
-    estimate = _statistics(values.reshape(1, -1, values.shape[-1]))[0]
+    estimate = statistics_of(values.reshape(1, -1, values.shape[-1]))[0]
     count = len(values)
-    scatter = np.sqrt(np.nansum((_statistics(values) - estimate) ** 2, axis=0) / (count - 1))
+    scatter = np.sqrt(np.nansum((statistics_of(values) - estimate) ** 2, axis=0) / (count - 1))
     margin = intervals.student_margin(scatter / np.sqrt(count), count - 1, level)
     found = Interval(estimate, estimate - margin, estimate + margin, lowest=-np.inf)
 
     def on_copies(role: str) -> Array | None:
         samples = evidence.samples(OutputSample, role)
-        return _statistics(values_of(samples[0].output)) if samples else None
+        return statistics_of(values_of(samples[0].output)) if samples else None
 
     found = intervals.with_errors_of_copies(found, on_copies, level)
     # What the runs never visited can move a statistic by that share of the spread.

@@ -31,7 +31,7 @@ class Shapley(Measure):
     columns: ClassVar[list[str]] = ["output", "kernel", "input", *INTERVAL_COLUMNS]
 
     def is_default(self, law: InputLaw, emulated: bool) -> bool:
-        return emulated and law.dependence is not None
+        return emulated and bool(law.tied)
 
     def rows(self, evidence: Evidence) -> Iterator[tuple[Any, ...]]:
         if not evidence.samples(CoalitionSample, "replicates"):

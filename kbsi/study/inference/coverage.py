@@ -9,7 +9,7 @@ from scipy import stats
 
 from kbsi.base.arrays import Array, generator
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.marginals import Marginal, labels_of
+from kbsi.inputs.marginals import labels_of
 
 _CHANCE = 1e-4
 _NEAR = 0.125  # in probability: an emulator bridges the gaps between five even levels
@@ -18,19 +18,22 @@ _MOST_ROWS, _FEWEST_DRAWS = 1000, 600
 _SPARSE = 0.02  # the share of the rows that a region may hold, and still count as unvisited
 
 
-def share_beyond(marginal: Marginal, values: Array, rows: int) -> float:
-    """Returns the share of one input's law that lies beyond its values, or far from each of them.
+def shares_beyond(law: InputLaw, x: Array, rows: int, chance: float, scale: InputLaw) -> Array:
+    """Returns the share of each input's law that lies beyond its values in x, or far from each of them.
 
-    It is 0 if so many independent `rows` might leave that by chance.
+    Distances are probabilities under the marginals of `scale`. A share is 0 if so many independent `rows` of
+    the law would leave it with this `chance`.
     """
-    points = marginal.ppf((np.arange(1000) + 0.5) / 1000)
-    values = np.unique(values)
-    if labels_of(marginal):
-        share = np.mean(~np.isin(points, values))
-    else:
-        gaps = abs(marginal.cdf(points)[:, None] - marginal.cdf(values[:: 1 + len(values) // 1000]))
-        share = np.mean((points < values[0]) | (points > values[-1]) | (gaps.min(axis=1) > _NEAR))
-    return float(share) if share > max(_LEAST_BEYOND, stats.beta.isf(_CHANCE, 2, max(rows - 1, 1))) else 0.0
+    shares = np.zeros(law.d)
+    for j, points in enumerate(law.quantiles((np.arange(1000) + 0.5) / 1000).T):
+        values = np.unique(x[:, j])
+        if labels_of(law.marginals[j]):
+            shares[j] = np.mean(~np.isin(points, values))
+        else:
+            cdf = scale.marginals[j].cdf
+            gaps = abs(cdf(points)[:, None] - cdf(values[:: 1 + len(values) // 1000])).min(axis=1)
+            shares[j] = np.mean((points < values[0]) | (points > values[-1]) | (gaps > _NEAR))
+    return np.where(shares > max(_LEAST_BEYOND, stats.beta.isf(chance, 2, max(rows - 1, 1))), shares, 0)
 
 
 def share_apart(law: InputLaw, members: Sequence[int], sampled: Array, rows: Array, fitted: bool) -> float:

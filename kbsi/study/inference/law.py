@@ -19,7 +19,6 @@ from scipy import stats
 from kbsi.base.arrays import Array, generator
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, listing
-from kbsi.inputs.constraints import Constraints
 from kbsi.inputs.dependence import EllipticalCopula
 from kbsi.inputs.estimation import (
     MOST_ROWS,
@@ -34,8 +33,9 @@ from kbsi.inputs.families import marginal_from
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Discrete, labels_of
 from kbsi.inputs.mixture import MixtureCopula, best_mixture, mixture_by_levels, most_components
+from kbsi.inputs.relations import Relations
 from kbsi.study.inference import plans
-from kbsi.study.inference.coverage import share_apart, share_beyond
+from kbsi.study.inference.coverage import share_apart, shares_beyond
 from kbsi.study.inference.independence import connected, links, partial_links
 from kbsi.study.inference.origin import FEWEST_EFFECTIVE, Origin
 from kbsi.study.inference.relations import likely_outputs, linear_relations
@@ -63,21 +63,22 @@ class TableLaw:
     table: Array  # every row, failed runs too: they also tell how the inputs were sampled
     origin: Origin
     declares_dependence: bool
-    estimated: Estimated = field(default_factory=Estimated)
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
 
-    def infer(self) -> None:
-        """Fits the law and tests it against the rows."""
+    def __post_init__(self) -> None:
         self.estimated = Estimated(
             dict.fromkeys(self._names(sorted(self.inferred)), "empirical"),
             counts_copies=self.origin.kind != "design",
             effective_share=self.origin.share,
         )
+
+    def infer(self) -> None:
+        """Fits the law and tests it against the rows."""
         if self._flaw_of_the_plan:
             self._record(1.0, *self._flaw_of_the_plan)
         else:
-            self._fit_dependence()
+            self.fit()
             self._test()
         if self.inferred and self.origin.kind == "chain" and len(self.origin.apart) < FEWEST_EFFECTIVE:
             reason = f"{len(self.origin.apart)} effective rows are too few to show the law of a chain."
@@ -86,7 +87,7 @@ class TableLaw:
     def likely_outputs(self) -> list[str]:
         if self._flaw_of_the_plan:
             return []
-        tied = [j for block in self._blocks for j in block if set(block) & {*self._continuous}]
+        tied = [j for block in self.blocks for j in block if set(block) & {*self._continuous}]
         return self._names(likely_outputs(self._x, self._links(_FITTED), tied, self._relations))
 
     @cached_property
@@ -123,7 +124,7 @@ class TableLaw:
         return linear_relations(self._x, self._continuous)
 
     @cached_property
-    def _blocks(self) -> list[list[int]]:
+    def blocks(self) -> list[list[int]]:
         """Returns the sets of columns that are tied in any way."""
         in_relations = abs(self._relations).T @ abs(self._relations) > 0
         linked = self._links(_FITTED) | partial_links(self._x, self._effective, _FITTED / 5) | in_relations
@@ -139,12 +140,12 @@ class TableLaw:
         labelled = [j for j, marginal in enumerate(self.law.marginals) if labels_of(marginal)]
         return links(self._x, labelled, self._effective, chance)
 
-    def _fit_dependence(self) -> None:
+    def fit(self) -> None:
         """Fits a copula to each block that has an input with no declared law."""
         estimated = self.estimated
-        declared = set[int]().union(*self.law.blocks)
+        declared = set[int]().union(*self.law.tied)
         fitted: list[int] = []
-        for block in self._blocks:
+        for block in self.blocks:
             if self.inferred.intersection(block) and declared.isdisjoint(block):
                 estimated.blocks.append(self._copula(block))
                 self.notes.append(
@@ -156,9 +157,7 @@ class TableLaw:
         suspected = connected(self._links(_SUSPECTED), set(self._continuous).difference(declared, fitted))
         estimated.suspected = list(filter(self.inferred.intersection, suspected))
         if len(relations := self._relations[self._relations[:, fitted].any(axis=1)]):
-            estimated.constraints = Constraints(
-                relations, relations @ self._x.mean(axis=0), self._x.std(axis=0)
-            )
+            estimated.relations = Relations(relations, relations @ self._x.mean(axis=0), self._x.std(axis=0))
         self.law = estimated.added_to(self.law)
 
     def _ask_if_plain(self, block: list[int]) -> None:
@@ -203,12 +202,11 @@ class TableLaw:
     def _test(self) -> None:
         """Records the share of the law that the rows do not bear out: in an input, in a block, or in all."""
         apart, varying = self._complete(self.origin.apart), self.law.varying
-        shares: dict[tuple[int, ...], float] = {
-            (j,): share_beyond(self.law.marginals[j], self._weighing[:, j], len(apart)) for j in varying
-        }
+        beyond = shares_beyond(self.law, self._weighing, len(apart), _PLAIN, self.law)
+        shares: dict[tuple[int, ...], float] = {(j,): float(beyond[j]) for j in varying}
         # Independent rows cover every dependence that a study may declare.
-        law = self.law if self._blocks else replace(self.law, dependence=None)
-        for members in (*self._blocks, varying):
+        law = self.law if self.blocks else replace(self.law, blocks=(), model=None, relations=None)
+        for members in (*self.blocks, varying):
             if len(members) > 1 and not any(shares.values()):
                 fitted = not self.declares_dependence and not self.inferred.isdisjoint(members)
                 shares[tuple(members)] = share_apart(law, members, self._weighing, apart, fitted)

@@ -63,10 +63,15 @@ def study_with_a_law(
     study = Study(settings, table_runs=len(data.y), dependency_model=dependency_model)
     x = np.column_stack([_encoded(study.law, name, data) for name in columns])
     _check_number_of_runs(len(np.unique(x[usable], axis=0)), settings, data.source)
+    if unknown := [name for name in inferred if any(columns.index(name) in each for each in _cut(study.law))]:
+        raise InputError(
+            f"constraints: they cut down a declared law, and {listing(unknown)} has none. Declare it, or "
+            "remove them, since a table's own law follows its rows."
+        )
     if not rows and origin.kind == "design":
         _check_the_grid(values, inferred)
 
-    declares_dependence = bool(dependency_model or settings.dependence)
+    declares_dependence = bool(settings.dependence or study.law.tied)
     table_law = TableLaw(
         study.law, laws, set(map(columns.index, inferred)), x[sampled], origin, declares_dependence
     )
@@ -94,6 +99,10 @@ def study_with_a_law(
         doubts=table_law.doubts,
     )
     return study, _runs_of(study, data, np.column_stack([x, *levels]))
+
+
+def _cut(law: InputLaw) -> list[tuple[int, ...]]:
+    return [block.members for block in law.blocks if not block.keeps_marginals]
 
 
 def _check_for_levels(data: Dataset) -> None:
