@@ -61,7 +61,7 @@ class Grounds:
     @staticmethod
     def of(study: Study, runs: Runs, validation: Validation, scores: dict[str, Array]) -> Grounds:
         runs = replace(runs, vectors={}, reasons=[reason and "it failed" for reason in runs.reasons])
-        untested = replace(validation, is_a_sample=False)
+        untested = replace(validation, tests=validation.tests[:0], is_a_sample=False)
         return Grounds(study.portable_state(), runs, scores, untested, replace(study, inherited=Inherited()))
 
 

@@ -95,9 +95,17 @@ def test_the_page_on_screening(tmp_path):
     printed = " ".join(follow("docs/guides/screening.md", tmp_path, os.environ).split())
     assert "56 inputs" in printed
     result = kbsi.load_result(tmp_path / "results/many")
-    assert result.manifest["runs"]["gp"]["reused"] == pytest.approx(0.9 * 50, abs=2)
+    assert result.manifest["runs"]["gp"]["reused"] == 50
     # By the closed form: 2.02 p58 has the variance 0.2754, and the output 2.856.
     assert pick(result, input="p58") == pytest.approx([0.0964], abs=0.01)
+
+
+@pytest.mark.long
+def test_the_page_on_another_law(tmp_path):
+    printed = " ".join(follow("docs/guides/what-if.md", tmp_path, os.environ).split())
+    assert re.search(
+        "flow matters most for loss.*would lead.*another law for flow. diameter matters", printed
+    )
 
 
 @pytest.mark.slow

@@ -120,7 +120,7 @@ def test_each_level_has_its_own_time_on_a_cluster(tmp_path):
     plan, design = plan_of(loaded, tmp_path, Site(None)), loaded.study.methods["gp"].design(215)
     minutes = {
         value: crew.resources["runtime"]
-        for crew in crews_for(plan, np.ones(215))
+        for crew in crews_for(plan, np.ones(215), plan.rounds[0].levels)
         for (value,) in [set(design.listed[slice(*crew.rows), -1])]
     }
     assert minutes == {400: 365, 50: 9}  # with five to start

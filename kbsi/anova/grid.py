@@ -71,8 +71,7 @@ class Grid:
         for_z = _side_units(self.law.width, columns, self.seed, "z", number)
         if self.subset.interaction:
             side = _side_units(self.law.width, self.pair_side, self.seed, "u", number)
-            of_first = np.arange(self.law.width) == self.subset.members[0]
-            return np.where(of_first, side[:, None], side[None]).reshape(rows, -1), for_z
+            return all_pairs(self.subset, side, side), for_z
         if self.row_weights is None:
             return _side_units(self.law.width, rows, self.seed, "u", number), for_z
         middles = np.cumsum(self.row_weights) - self.row_weights / 2
@@ -84,21 +83,27 @@ class Grid:
         return self.law.points(self.subset, for_u[:, None], for_z[None]).reshape(-1, self.law.d)
 
     def positions(self, numbers: range) -> Array | None:
-        """Returns a single input's value in each row, (c, K), or an interaction's two values, (c, K, 2).
+        return positions(self.law, self.subset, np.stack([self.units(number)[0] for number in numbers]))
 
-        The figures of the effects need them. A subset that has no such figure gets None.
-        """
-        members = list(self.subset.members)
-        if self.subset.last or (len(members) > 1 and not self.subset.interaction):
-            return None
-        for_u = np.stack([self.units(number)[0] for number in numbers])
-        # A block may move its members' marginals.
-        tied = self.law.blocks and not self.subset.independent_of_rest
-        values = self.law.points(self.subset, for_u, for_u) if tied else None
-        columns = [
-            self.law.marginals[j].ppf(for_u[..., j]) if values is None else values[..., j] for j in members
-        ]
-        return np.stack(columns, axis=-1) if self.subset.interaction else columns[0]
+
+def all_pairs(subset: InputSubset, one: Array, other: Array) -> Array:
+    """Returns an interaction's rows, from the unit coordinates (..., values, width) of its two inputs."""
+    of_first = np.arange(one.shape[-1]) == subset.members[0]
+    rows = np.where(of_first, one[..., :, None, :], other[..., None, :, :])
+    return rows.reshape(*one.shape[:-2], -1, one.shape[-1])
+
+
+def positions(law: InputLaw, subset: InputSubset, for_u: Array) -> Array | None:
+    """Returns a single input's value in each row, (c, K), or an interaction's two values, (c, K, 2).
+
+    The figures of the effects need them. A subset that has no such figure gets None.
+    """
+    if subset.last or (len(subset.members) > 1 and not subset.interaction):
+        return None
+    if law.blocks and not subset.independent_of_rest:  # a block may move its members' marginals
+        return np.asarray(law.points(subset, for_u, for_u)[..., subset.members[0]])
+    columns = [law.marginals[j].ppf(for_u[..., j]) for j in subset.members]
+    return np.stack(columns, axis=-1) if subset.interaction else columns[0]
 
 
 @lru_cache(maxsize=64)

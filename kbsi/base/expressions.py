@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import accumulate, takewhile
@@ -109,14 +109,21 @@ class Expression:
             if name not in known and name not in _CONSTANTS:
                 raise InputError(f"'{name}' is no {kind}. {nearest(name, known)}")
 
-    def evaluate(self, operands: Mapping[str, Operand]) -> Operand:
-        """Returns the value for each run. An undefined one, such as log(-1), is NaN; an overflow is inf."""
+    def evaluate(
+        self, operands: Mapping[str, Operand], compared: Callable[[Array], Array] | None = None
+    ) -> Operand:
+        """Returns the value for each run. An undefined one, such as log(-1), is NaN; an overflow is inf.
+
+        If `compared` is given, it changes the values of each comparison.
+        """
         stack: list[Operand] = []
         with np.errstate(all="ignore"):
             for step in self.program:
                 match step:
                     case operation, count:
                         stack[-count:] = [_apply(operation, stack[-count:])]
+                        if compared and operation in _COMPARISONS:
+                            stack[-1] = Operand(compared(stack[-1].values))
                     case str():
                         stack.append(operands[step] if step in operands else scalar(_CONSTANTS[step]))
                     case Operand():

@@ -113,7 +113,7 @@ class Conditioning:
     def _sampled(self, name: str, samplers: list[Sampler], starts: list[Weighted]) -> tuple[Finding, Array]:
         """Runs both samplers, and returns the finding with their pooled points."""
         samples = list(map(Sampler.conditioned, samplers, starts))
-        x, law, rows = np.vstack([points for points, _ in samples]), self.law, []
+        x, law, rows = np.vstack([sample.x for sample in samples]), self.law, []
         for j in law.varying:
             labelled = bool(labels_of(law.marginals[j]))
             quantiles = np.quantile(x[:, j], QUANTILES, method="inverted_cdf") * (np.nan if labelled else 1)

@@ -37,6 +37,14 @@ class Weighted(NamedTuple):
         return bool(np.isfinite(self.logs).sum() < _FEWEST_POINTS)
 
 
+class Sampled(NamedTuple):
+    """Equally weighted points of the law times the weight."""
+
+    x: Array
+    normal_scores: Array
+    has_ended: bool  # whether the tempering came to its end
+
+
 def tempered(logs: Array, most: float, count: float) -> float:
     """Returns the highest power of the weights, up to `most`, that leaves `count` effective points."""
 
@@ -50,9 +58,9 @@ def tempered(logs: Array, most: float, count: float) -> float:
     return float(np.exp(optimize.brentq(excess, lowest, np.log(most), xtol=0.01)))
 
 
-def differing(law: InputLaw, samples: Sequence[tuple[Array, bool]]) -> str:
+def differing(law: InputLaw, samples: Sequence[Sampled]) -> str:
     """Returns why two independent results of `Sampler.conditioned` cannot be trusted, or else nothing."""
-    (one, other), ended = zip(*samples, strict=True)
+    (one, other), _, ended = zip(*samples, strict=True)
     gaps = [stats.ks_2samp(one[:, j], other[:, j], method="asymp").statistic for j in law.varying]
     if max(gaps) <= _DISAGREEMENT and all(ended):
         return ""
@@ -83,8 +91,7 @@ class Sampler:
                 break
         return Weighted(np.vstack(normal_scores), np.concatenate(logs))
 
-    def conditioned(self, start: Weighted) -> tuple[Array, bool]:
-        """Returns equally weighted input points, and whether the tempering came to its end."""
+    def conditioned(self, start: Weighted) -> Sampled:
         normal_scores, logs = start
         left = 1.0  # the power of the weights that is still to be applied
         scales = np.array([0.5, 1.0])
@@ -100,7 +107,8 @@ class Sampler:
                 self._move(normal_scores, logs, 1 - left, scales)
             if not left:
                 break
-        return self.points(normal_scores[self.rng.permutation(self.particles)]), not left
+        normal_scores = normal_scores[self.rng.permutation(self.particles)]
+        return Sampled(self.points(normal_scores), normal_scores, not left)
 
     def _move(self, normal_scores: Array, logs: Array, power: float, scales: Array) -> None:
         """Makes Metropolis moves in place, until the particles have forgotten where they were.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Literal, overload
@@ -140,6 +140,15 @@ class Emulator:
         """Returns the rows of the loadings that belong to each regressor."""
         ends = list(accumulate(regressor.y.shape[1] for regressor in self.regressors))
         return list(map(range, [0, *ends], ends))
+
+    def mean_of(self, wanted: Array) -> Callable[[Array], Array]:
+        """Returns the mean, as a function that gives (N, outputs). Only the `wanted` outputs are right."""
+        means = [
+            (regressor.mean_path(), self.loadings[rows])
+            for regressor, rows in zip(self.regressors, self.components, strict=True)
+            if self.loadings[rows][:, wanted].any()
+        ]
+        return lambda x: self.centre + sum((mean(x)[0] @ own for mean, own in means), np.zeros((len(x), 1)))
 
     def saved(self) -> State:
         """Returns the contents of the emulator's file."""

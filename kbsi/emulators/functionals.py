@@ -45,6 +45,7 @@ class Request:
     wholes: Array  # (n, W): each column's weight in its scalar, series or field
     may_be_noisy: bool  # as the runs of a table may be, since kbsi cannot repeat them
     rough: bool = False  # for a learning curve
+    brief: bool = False  # for another law
     tolerance: float | None = None
     needs: Mapping[Need, bool] = field(default_factory=dict)  # each with whether the study asked for it
     resampled: Sequence[InputLaw] = ()
@@ -61,6 +62,7 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
     effort = Effort(
         load=len(request.subsets) * max(len(parts), 1),
         rough=request.rough,
+        brief=request.brief,
         has_tolerance=bool(request.tolerance),
         variances_only=request.variances_only,
     )

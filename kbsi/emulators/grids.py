@@ -13,6 +13,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from kbsi.anova.functionals import AfSample, Role
+from kbsi.anova.grid import all_pairs, positions
 from kbsi.base.arrays import Array, chunks, generator
 from kbsi.emulators.integration import Points, grid_shape, kept_values
 from kbsi.inputs.law import InputSubset
@@ -71,11 +72,8 @@ class Grids:
     @cached_property
     def _for_u(self) -> Array:
         """Returns the unit coordinates that give X_u in each row of each grid, (grids, K, width)."""
-        if not self.subset.interaction:
-            return self._sides[0].units
-        one, other = (side.units for side in self._sides)
-        of_first = np.arange(one.shape[-1]) == self.subset.members[0]
-        return np.where(of_first, one[:, :, None], other[:, None]).reshape(self.count, -1, one.shape[-1])
+        units = [side.units for side in self._sides]
+        return all_pairs(self.subset, *units) if self.subset.interaction else units[0]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -107,20 +105,7 @@ class Grids:
         return np.repeat(self.points.law.marginals[j].ppf(self._for_u[..., j]).T, self.shape[1], axis=1)
 
     def positions(self) -> Array | None:
-        """Returns the input values of the rows, against which an effect is drawn, or None if it has none.
-
-        They are (grids, K) for a single input, and (grids, K, 2) for a pair.
-        """
-        law = self.points.law
-        subset = self.subset
-        members = list(self.subset.members)
-        if subset.last or (len(members) > 1 and not subset.interaction):
-            return None
-        if law.blocks and not subset.independent_of_rest:
-            # A block may move its members' marginals.
-            return np.asarray(law.points(subset, self._for_u, self._for_u)[..., members[0]])
-        columns = [law.marginals[j].ppf(self._for_u[..., j]) for j in members]
-        return np.stack(columns, axis=-1) if subset.interaction else columns[0]
+        return positions(self.points.law, self.subset, self._for_u)
 
     def samples(self, number: int, role: Role, y: Array) -> Iterator[AfSample]:
         """Yields the AF sample of the values y, (c, k, K, N), which have a copy for each grid or path.

@@ -28,6 +28,7 @@ _COALITIONS_BUDGET = 6e8  # for all the samples of Shapley effects
 _POINT_COST, _DEPENDENT_POINT_COST = 300, 1500
 _FINEST_GRIDS, _FINEST_PICK_FREEZE = 3, 5  # levels
 _USUAL_LOAD = 24  # subsets × parts; beyond it, each has a smaller budget
+_FOR_A_QUESTION = 1 / 4  # of the budget
 _FOR_A_TOLERANCE = 16  # times the budget, since paid-for runs should not make up for a rough integral
 
 
@@ -56,6 +57,7 @@ class Effort:
 
     load: int  # subsets × parts
     rough: bool  # for a learning curve
+    brief: bool  # for a question to a finished study, which gets the effort of a large one
     has_tolerance: bool
     variances_only: bool  # the grids then serve only the figures
 
@@ -65,7 +67,7 @@ class Effort:
 
     @property
     def _is_large(self) -> bool:
-        return self.load > 2 * _USUAL_LOAD
+        return self.brief or self.load > 2 * _USUAL_LOAD
 
     @property
     def plain_points(self) -> int:
@@ -88,7 +90,11 @@ class Effort:
             return range(0)
         if kind == "grids" and self.variances_only:
             return range(subset.interaction, subset.interaction + 1)
-        budget = _BUDGET * min(_USUAL_LOAD / self.load, 1) / min(len(subset.members), 2) ** 2
+        budget = (
+            _BUDGET
+            * min(_USUAL_LOAD / self.load, _FOR_A_QUESTION if self.brief else 1)
+            / min(len(subset.members), 2) ** 2
+        )
         if self.has_tolerance:
             budget *= _FOR_A_TOLERANCE
         cost += _POINT_COST if subset.independent_of_rest else _DEPENDENT_POINT_COST

@@ -6,7 +6,7 @@ largest total Sobol' index. The emulator's mean gives those indices, at the same
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
-from kbsi.emulators.base import SamplePaths
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
 from kbsi.inputs.dependence import Copula
@@ -30,6 +29,12 @@ class Change(NamedTuple):
     input: int  # whose spread is multiplied
     factor: float
     leader: int  # from then on
+
+
+def scalable(law: InputLaw) -> set[int]:
+    """Returns the inputs with a spread of their own, which no constraint or sum of fractions sets."""
+    bound = {j for block in law.blocks if not isinstance(block, Copula) for j in block.members}
+    return {j for j in law.varying if law.marginals[j].continuous and j not in bound}
 
 
 @dataclass
@@ -48,7 +53,7 @@ class Leaders:
         found: dict[str, Change] = {}
         for step, factor in enumerate(_FACTORS[1:], 1):
             still_open = [name for name in self.ranked if name not in found]
-            for j in sorted({j for name in still_open for j in self.ranked[name][:-1]} & self._scalable):
+            for j in sorted({j for name in still_open for j in self.ranked[name]} & scalable(self.law)):
                 concerned = [name for name in still_open if j in self.ranked[name]]
                 for name, totals in self._totals(concerned, j, factor, rough).items():
                     if totals.argmax() and (change := self._refined(name, j, step)):
@@ -93,30 +98,19 @@ class Leaders:
 
     def _columns(self, x: Array) -> Array:
         emulator = self.emulator
-        y = emulator.centre + sum(mean(x)[0] @ loadings for mean, loadings in self._means)
+        y = self._mean(x)
         for name in self.ranked.keys() & emulator.events.keys():
             column = emulator.outputs.index(name)
             y[:, column] = probability(y[:, column], emulator.events[name])
         return np.asarray(np.nan_to_num(y))
 
     @cached_property
-    def _means(self) -> list[tuple[SamplePaths, Array]]:
-        used = np.any(list(self.weights.values()), axis=0)
-        return [
-            (regressor.mean_path(), self.emulator.loadings[rows])
-            for regressor, rows in zip(self.emulator.regressors, self.emulator.components, strict=True)
-            if self.emulator.loadings[rows][:, used].any()
-        ]
+    def _mean(self) -> Callable[[Array], Array]:
+        return self.emulator.mean_of(np.any(list(self.weights.values()), axis=0))
 
     @property
     def _size(self) -> int:
         return _POINTS * (4 if self.ranked.keys() & self.emulator.events.keys() else 1)
-
-    @cached_property
-    def _scalable(self) -> set[int]:
-        """Returns the inputs with a spread of their own, which no constraint or sum of fractions sets."""
-        bound = {j for block in self.law.blocks if not isinstance(block, Copula) for j in block.members}
-        return {j for j in self.law.varying if self.law.marginals[j].continuous and j not in bound}
 
     @cached_property
     def _units(self) -> tuple[Array, Array]:

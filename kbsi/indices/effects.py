@@ -148,6 +148,8 @@ class MainEffects:
         nodes = np.unique(marginal.ppf(_CURVE_PROBABILITIES))
         if isinstance(marginal, Discrete) and len(marginal.values) <= _MOST_LEVELS:
             nodes = marginal.levels
+        if not subset.independent_of_rest:  # a constraint may keep it from the ends of its marginal
+            nodes = np.unique(nodes.clip(sample.at.min(), sample.at.max()))
         scale = np.log if spans_magnitudes(nodes) and (sample.at > 0).all() else np.asarray
         curves = []
         for at, first in zip(np.broadcast_to(sample.at, sample.first.shape[:2]), sample.first, strict=True):

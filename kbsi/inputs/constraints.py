@@ -8,8 +8,8 @@ The proposals shape the designs, and so are part of the store's format.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 from scipy import ndimage
@@ -17,7 +17,8 @@ from scipy import ndimage
 from kbsi.base.arrays import Array, generator, hashed
 from kbsi.base.errors import InputError, listing
 from kbsi.base.expressions import Expression, Operand
-from kbsi.inputs.dependence import Block, Copula
+from kbsi.inputs.dependence import Block
+from kbsi.inputs.envelopes import Cells
 from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import Marginal
 from kbsi.inputs.sequences import sobol_points
@@ -26,58 +27,16 @@ _CELLS, _PROBES = 2**20, 2**15
 _LEAST_ACCEPTED = 0.005  # of the proposals
 _MOST_ATTEMPTS = 2**13  # at one point; at that rate they all fail with a chance of 1e-18
 
-
-@dataclass(frozen=True, eq=False)
-class Cells(Copula):
-    """The uniform law on some cells of the unit cube."""
-
-    members: tuple[int, ...]
-    inside: Array  # with an axis for each member
-    _counts: dict[tuple[int, ...], Array] = field(default_factory=dict)
-
-    def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
-        side, coupled, slab = len(self.inside), {}, np.zeros((), int)
-        for j, before in self._in_turn(given):
-            start, stop = before[slab * side], before[(slab + 1) * side]
-            place = start + (stop - start) * (for_given if j in given else for_rest)[..., j]
-            slab = (
-                np.searchsorted(before, place.astype(before.dtype), "right").clip(
-                    slab * side + 1, (slab + 1) * side
-                )
-                - 1
-            )
-            within = (place - before[slab]) / np.maximum(before[slab + 1] - before[slab], 1)
-            coupled[j] = (slab % side + within) / side
-        return coupled
-
-    def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        side, independent, slab = len(self.inside), unit.copy(), np.zeros(len(unit), int)
-        for j, before in self._in_turn(given):
-            start, stop = before[slab * side], before[(slab + 1) * side]
-            cell = np.minimum(unit[:, j] * side, side - 1).astype(int)
-            slab = slab * side + cell
-            place = before[slab] + (before[slab + 1] - before[slab]) * (unit[:, j] * side - cell)
-            independent[:, j] = (place - start) / np.maximum(stop - start, 1)
-        return independent
-
-    def _in_turn(self, given: Sequence[int]) -> list[tuple[int, Array]]:
-        """Returns each member with the number of cells before each slab that it and the earlier ones span."""
-        order = tuple(self.order(given))
-        if order not in self._counts:
-            inside = self.inside.transpose([self.members.index(j) for j in order])
-            self._counts[order] = np.append(np.int32(0), inside.cumsum(dtype=np.int32))
-        counts, side = self._counts[order], len(self.inside)
-        return [(j, counts[:: side ** (len(order) - k)]) for k, j in enumerate(order, 1)]
+Holds = Callable[[Sequence[Array] | Array], Array]  # from the values of each member, which broadcast
 
 
 @dataclass(frozen=True, eq=False)
 class Constrained(Block):
-    """The law `proposal` of the members alone, given that the conditions hold."""
+    """The law `proposal` of the members alone, given that a condition holds."""
 
     members: tuple[int, ...]
     proposal: InputLaw
-    conditions: Sequence[Expression]
-    fixed: Mapping[str, Operand]  # the conditions' other inputs
+    holds: Holds
     keeps_marginals = False
 
     def draw(
@@ -108,11 +67,12 @@ class Constrained(Block):
     def contains(self, x: Array) -> Array:
         return self.holds(x[:, self.members].T) & self.proposal.contains(x[:, self.members])
 
-    def holds(self, columns: Sequence[Array] | Array) -> Array:
-        """Tells whether every condition holds for these values of the members, which broadcast."""
-        operands = {name: Operand(values) for name, values in zip(self.proposal.names, columns, strict=True)}
-        met = (condition.evaluate({**self.fixed, **operands}).values == 1 for condition in self.conditions)
-        return np.asarray(reduce(np.logical_and, met))
+    @property
+    def is_affordable(self) -> bool:
+        return bool(self.accepted(_probes(len(self.members))).mean() >= _LEAST_ACCEPTED)
+
+    def accepted(self, unit: Array) -> Array:
+        return self.holds(self.proposal.sample(unit).T)
 
     def _accepted(
         self, first: Sequence[int], unit: Array, seeds: Array, kept: Array | bool = False
@@ -171,19 +131,16 @@ def constrained(law: InputLaw, conditions: Sequence[Expression]) -> InputLaw:
 def _block(
     law: InputLaw, members: list[int], conditions: list[Expression], fixed: Mapping[str, Operand]
 ) -> Constrained:
-    block = Constrained(tuple(members), law.of_only(members), conditions, fixed)
-    probes = sobol_points(len(members), _PROBES, generator(0, "constraints"))
-
-    def accepted(block: Constrained) -> Array:
-        return block.holds(block.proposal.sample(probes).T)
-
-    side = int(_CELLS ** (1 / len(members)))
-    if side > 2 and not block.proposal.blocks:
-        inside = _reached(block.proposal.marginals, block.holds, side)
-        inside[*(probes[accepted(block)] * side).astype(int).T] = True  # a thin part may have no corner
-        cells = Cells(tuple(range(len(members))), inside)
-        block = replace(block, proposal=replace(block.proposal, blocks=(cells,)))
-    if accepted(block).mean() < _LEAST_ACCEPTED:
+    proposal = law.of_only(members)
+    holds = partial(_all_hold, conditions, proposal.names, fixed)
+    block = Constrained(tuple(members), proposal, holds)
+    if (side := int(_CELLS ** (1 / len(members)))) > 2 and not proposal.blocks:
+        edges = np.ix_(*(marginal.ppf(np.linspace(0, 1, side + 1)) for marginal in proposal.marginals))
+        # A comparison that rises or falls with each input holds in a cell only if it does at a corner.
+        corners = holds(edges, lambda values: ndimage.maximum_filter(values == 1, 2))
+        inside = np.broadcast_to(corners, [side + 1] * len(members))[*[slice(1, None)] * len(members)]
+        block = _in_cells(block, _completed(block, inside.copy()))
+    if not block.is_affordable:
         raise InputError(
             f"hardly any values of {listing(block.proposal.names)} meet them. Check them against those "
             "inputs' laws, and narrow the laws. For fractions of a whole, use distribution: dirichlet."
@@ -191,8 +148,33 @@ def _block(
     return block
 
 
-def _reached(marginals: Sequence[Marginal], holds: Callable[[Sequence[Array]], Array], side: int) -> Array:
-    """Tells for each cell of a grid whether the conditions hold at one of its corners."""
-    edges = np.ix_(*(marginal.ppf(np.linspace(0, 1, side + 1)) for marginal in marginals))
-    corners = np.broadcast_to(holds(edges), [side + 1] * len(marginals))
-    return np.array(ndimage.maximum_filter(corners, 2)[*[slice(1, None)] * len(marginals)])
+def _all_hold(
+    conditions: Sequence[Expression],
+    names: Sequence[str],
+    fixed: Mapping[str, Operand],
+    columns: Sequence[Array] | Array,
+    compared: Callable[[Array], Array] | None = None,
+) -> Array:
+    operands = {**fixed, **dict(zip(names, map(Operand, columns), strict=True))}
+    met = (condition.evaluate(operands, compared).values == 1 for condition in conditions)
+    return np.asarray(reduce(np.logical_and, met))
+
+
+def _probes(size: int) -> Array:
+    return sobol_points(size, _PROBES, generator(0, "constraints"))
+
+
+def _in_cells(block: Constrained, inside: Array) -> Constrained:
+    cells = Cells(tuple(range(inside.ndim)), inside)
+    return replace(block, proposal=replace(block.proposal, blocks=(cells,)))
+
+
+def _completed(block: Constrained, inside: Array) -> Array:
+    """Returns the cells with those that probes hit, and with ever more neighbours while probes hit those."""
+    probes = _probes(inside.ndim)
+    inside[*(probes[block.accepted(probes)] * len(inside)).astype(int).T] = True
+    while (ring := ndimage.maximum_filter(inside, 3) & ~inside).any():
+        if not _in_cells(block, ring).accepted(probes).any():
+            break
+        inside |= ring
+    return inside

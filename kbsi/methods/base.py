@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -19,7 +19,6 @@ from kbsi.emulators.base import Regressor
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.measures.base import Measure
 from kbsi.inputs.design import Design, Inherited
-from kbsi.inputs.estimation import Estimated
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.methods.fitted import Fit
 from kbsi.methods.gradients import Declared
@@ -39,7 +38,7 @@ class Problem:
     table_runs: int  # of a study whose runs come from a table
     inherited: Inherited
     compares: bool  # it has several methods, each of which keeps to its own budget
-    estimated: Estimated = field(default_factory=Estimated)
+    resampled_laws: Callable[[Array], list[InputLaw]]  # from the runs' inputs
     measures: list[str] | None = None  # that the study asks for
     gradients: Declared = field(default_factory=dict)
     variances_only: bool = False  # no kernel needs more of an AF than its covariance

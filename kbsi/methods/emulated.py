@@ -20,7 +20,6 @@ from kbsi.base.workers import Workers
 from kbsi.emulators.functionals import Request, emulated_functionals
 from kbsi.fields.vectors import column_weights, owners_of
 from kbsi.inputs.design import Design, listed_design
-from kbsi.inputs.estimation import resampled_laws
 from kbsi.methods import sequential
 from kbsi.methods.base import EarlierRound, Method
 from kbsi.methods.gaps import gap_patterns, without
@@ -188,9 +187,14 @@ class EmulatedMethod(Method):
 
     def functionals(self, runs: Runs, fit: Fit | None, workers: Workers) -> Iterator[Functionals]:
         assert fit
-        problem, law = self.problem, self.problem.law.without_seed()
-        laws = list(resampled_laws(law, runs.x, problem.estimated, generator(problem.seed, "laws")))
-        request = replace(self._request(runs), tolerance=problem.tolerance, needs=self.needs, resampled=laws)
+        problem, laws = self.problem, self.problem.resampled_laws(runs.x)
+        request = replace(
+            self._request(runs),
+            tolerance=problem.tolerance,
+            needs=self.needs,
+            resampled=laws,
+            brief=fit.is_borrowed,
+        )
         found = emulated_functionals(fit.curve.emulators[-1], request, workers)
         if "runs" in self.needs:
             plain = runs.plain(problem.law)

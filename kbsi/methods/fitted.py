@@ -28,3 +28,4 @@ class Validation:
 class Fit:
     curve: LearningCurve
     validation: Validation
+    is_borrowed: bool = False  # from a finished study, for a question that someone is waiting on

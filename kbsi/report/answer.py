@@ -298,10 +298,10 @@ def _on_the_undecided(view: View, lows: pd.DataFrame, highs: pd.DataFrame) -> li
 
 def _on_the_spreads(view: View) -> list[str]:
     """Returns a sentence on the least change of a declared spread that gives an output another leader."""
-    if (changes := view.result.manifest.get("robustness")) is None:
-        return []
+    changes, robust = (view.result.manifest.get(key) for key in ("robustness", "robust"))
     if not changes:
-        return ["The leader stays the same if any one input's spread is cut, even to a tenth."]
+        scope = f" for {listing(robust or [], 4)}" if len(view.outputs) > 1 else ""
+        return [f"The leader{scope} stays the same even with a tenth of its declared spread."] * bool(robust)
     output, change = max(changes.items(), key=lambda item: item[1]["factor"])
     return [
         f"The ranking rests on the declared spreads: {change['leader']} would lead for {output} if that of "

@@ -159,7 +159,7 @@ def tests(view: View) -> HtmlTable:
     rows = rows[
         (rows["output"] == view.output)
         & rows["kernel"].isin(["", view.kernel])
-        & ~rows["test"].str.startswith("standardised")
+        & ~rows["test"].astype(str).str.startswith("standardised")
     ]
     columns = {key: own.set_index("input") for key, own in rows.groupby(["method", "test"], sort=False)}
 
@@ -252,7 +252,10 @@ def dependence(view: View) -> str:
         sentences.insert(0, _on_the_copulas(declared))
     if constraints := view.study.get("constraints"):
         sentences.append(f"The law is cut down to where {listing(constraints, 12)}.")
-    return " ".join(sentences) or "The inputs are taken as independent."
+    if under := view.result.manifest.get("under"):
+        sentences.append(f"The results hold {listing(under, 12)}.")
+    independent = [] if view.dependent else ["The inputs are taken as independent."]
+    return " ".join([*independent, *sentences])
 
 
 def _on_the_copulas(declared: dict[str, Any]) -> str:

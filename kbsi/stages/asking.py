@@ -20,7 +20,7 @@ from kbsi.result import Grounds, Question, Result
 from kbsi.simulators.runs import Runs
 from kbsi.stages import checking
 from kbsi.stages.concluding import with_findings
-from kbsi.stages.conditional_law import Conditioned
+from kbsi.stages.conditional_law import conditioned
 from kbsi.stages.estimating import estimate
 from kbsi.study.declarations import check_known, with_labels_apart
 from kbsi.study.study import Study
@@ -37,23 +37,23 @@ def answer(result: Result, question: Question, workers: Workers) -> Result:
         reused=len(grounds.runs.y),
     )
     with standard_settings(), threadpool_limits(1):
-        conditioned = None
-        if question.condition or question.weight:
-            conditioned = Conditioned(study, emulator, runs, question)
-            study, emulator, runs = conditioned.study, *_without_the_event(emulator, runs, question.condition)
-        fit = Fit(LearningCurve([], [emulator], np.zeros(0), np.zeros(0)), grounds.validation)
+        fitted = None
+        if is_conditional := bool(question.condition or question.weight):
+            study, fitted = conditioned(study, emulator, runs, question, grounds.validation)
+            emulator, runs = _without_the_event(emulator, runs, question.condition)
+        fit = Fit(
+            LearningCurve([], [emulator], np.zeros(0), np.zeros(0)), grounds.validation, is_borrowed=True
+        )
         (method,) = study.methods.values()
         checks = checking.findings(study, runs, None)
-        own = estimate(
-            study, method, runs, fit, checks, workers, conditioned.misplaced() if conditioned else ()
-        )
-        if conditioned:
-            own.measures["outputs"] = conditioned.exact(own.measures["outputs"])
+        own = estimate(study, method, runs, fit, checks, workers, fitted.misplaced() if fitted else ())
+        if fitted:
+            own.measures["outputs"] = fitted.exact(own.measures["outputs"])
         found = with_findings(study, [own], {method.name: (emulator, runs)}, workers)
     found.manifest["under"] = [*result.manifest.get("under", []), *question.in_words()]
     if model := result.manifest["study"].get("model"):
         found.manifest["study"]["model"] = model
-    further = None if conditioned else Grounds.of(study, grounds.runs, grounds.validation, grounds.scores)
+    further = None if is_conditional else Grounds.of(study, grounds.runs, grounds.validation, grounds.scores)
     return replace(found, runs=result.runs, emulator=result.emulator, grounds=further)
 
 
@@ -90,7 +90,7 @@ def _study_of(study: Study, emulator: Emulator, question: Question) -> Study:
         for name in laws.keys() & {study.law.names[j] for j in block.members}:
             raise InputError(
                 f"inputs.{name}: the table ties it to other inputs, so it has no law of its own to change. "
-                f'Give a weight instead, as in weight="{name} < 1", or declare the laws and their dependence.'
+                f'Narrow it with constraints=["{name} < 1"], or declare the laws and their dependence.'
             )
     changes = {
         "inputs": settings.inputs | laws,
@@ -106,7 +106,7 @@ def _study_of(study: Study, emulator: Emulator, question: Question) -> Study:
         settings=settings.model_copy(update=changes),
         estimated=replace(estimated, forms=forms, rows_follow_the_law=False),
         labels=dict(zip(emulator.inputs, emulator.labels, strict=True)),
-        notes=(),
+        notes=["The tests need draws from the law, so only a study of this law has them."],
     )
     return asked.checked()
 

@@ -48,6 +48,5 @@ def with_findings(
     if fitted:
         emulator, runs = fitted.get(View(result).method) or next(iter(fitted.values()))
         with threadpool_limits(1):
-            if (found := robustness(study, result, emulator, runs, workers)) is not None:
-                result.manifest["robustness"] = found
+            result.manifest |= robustness(study, result, emulator, runs, workers)
     return result

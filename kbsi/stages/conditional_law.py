@@ -1,22 +1,25 @@
 """The input law given an event, the observations or a weight, in the form that every law has.
 
-A large sample of that law is taken as a table's rows, and marginals and copulas are fitted to it. The sample
-itself then checks the fit, and gives the outputs' statistics.
+An event is a constraint on the emulator's mean, and its law is exact. Where drawing by rejection would take
+too long, and for any other weight, marginals and a copula are fitted to a large sample, as to a table.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, nearest, under
 from kbsi.base.expressions import Operand
 from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.conditions.sampling import LogWeights, Sampler, differing
-from kbsi.conditions.weights import PATHS, EventWeights, Likelihood
+from kbsi.conditions.weights import PATHS, Likelihood
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
 from kbsi.emulators.predictive import Predictive
@@ -25,7 +28,11 @@ from kbsi.indices.measures.base import INTERVAL_COLUMNS
 from kbsi.indices.measures.distribution import of_an_event, statistics_of
 from kbsi.indices.summaries import Unseen
 from kbsi.indices.targets import JOINT
+from kbsi.inputs.constraints import Constrained
+from kbsi.inputs.envelopes import HalfSpace
+from kbsi.inputs.law import InputLaw
 from kbsi.inputs.sequences import sobol_points
+from kbsi.methods.fitted import Validation
 from kbsi.result import Question
 from kbsi.simulators.runs import Runs
 from kbsi.study.declarations import of_the_inputs
@@ -33,27 +40,71 @@ from kbsi.study.inference.given import study_given
 from kbsi.study.study import Study
 
 _PARTICLES = 2**13  # of each of two samplers
+_NOISY = 0.01  # of the variance of an event's quantity
+_PROBES, _KEPT = 2**10, 0.985  # points, and the share of their weight that an idle input leaves
 
 
-class Conditioned:
-    def __init__(self, study: Study, emulator: Emulator, runs: Runs, question: Question) -> None:
-        self._emulator, self._runs, self._seed = emulator, runs, study.settings.seed
-        law = study.law.without_seed()
-        weights = [
-            *self._of_the_condition(study, question.condition),
-            *_of_the_weight(study, question.weight),
-        ]
-        samples = []
-        for k in range(2):
-            rng = generator(self._seed, "given", k)
-            sampler = Sampler(law, lambda x: np.sum([logs(x) for logs in weights], axis=0), rng, _PARTICLES)
-            if (start := sampler.weighted()).is_empty:
-                raise InputError("under: the law hardly ever meets this condition. Choose a milder one.")
-            samples.append(sampler.conditioned(start))
-        if unsettled := differing(law, samples):
-            raise InputError(f"under: {unsettled}")
-        self._x = np.vstack([x for x, _ in samples])
-        self.study = study_given(study, self._x, question.condition)
+def conditioned(
+    study: Study, emulator: Emulator, runs: Runs, question: Question, validation: Validation
+) -> tuple[Study, FittedLaw | None]:
+    """Returns the study under the condition, and what checks its law if that had to be fitted."""
+    law, name, seed = study.law.without_seed(), question.condition, study.settings.seed
+    weights = [*_of_the_condition(study, emulator, runs, name), *_of_the_weight(law, question.weight)]
+    if name in emulator.events and study.may_be_noisy and validation.scores[name]["noise_share"] > _NOISY:
+        raise InputError(
+            f"under: noise has a part in {name}, so the outputs given it do not follow from the inputs' law. "
+            f'sample("{name}") has those inputs.'
+        )
+
+    def logs(x: Array) -> Array:
+        return np.asarray(np.sum([own(x) for own in weights], axis=0))
+
+    samples = []
+    for k in range(2):
+        sampler = Sampler(law, logs, generator(seed, "given", k), _PARTICLES)
+        if (start := sampler.weighted()).is_empty:
+            raise InputError("under: the law hardly ever meets this condition. Choose a milder one.")
+        samples.append(sampler.conditioned(start))
+    if unsettled := differing(law, samples):
+        raise InputError(f"under: {unsettled}")
+    if name in emulator.events and not (question.weight or law.model or law.relations):
+        unit = ndtr(np.vstack([sample.normal_scores for sample in samples])[:, law.varying])
+        given = partial(_given_the_event, _occurs(emulator, str(name)), HalfSpace.around(unit))
+        if all(isinstance(block, Constrained) and block.is_affordable for block in given(law).blocks):
+            return replace(study, given=given), None
+    x = np.vstack([sample.x for sample in samples])
+    study = study_given(study, x, _concerned(law, logs, x[:_PROBES]), name)
+    return study, FittedLaw(study, emulator, runs, x)
+
+
+def _occurs(emulator: Emulator, name: str) -> Callable[[Array], Array]:
+    """Returns a function that tells whether the emulator's mean gives the event at each of some points."""
+    column = emulator.outputs.index(name)
+    mean, limits = emulator.mean_of(np.equal(emulator.outputs, name)), emulator.events[name]
+    return lambda x: probability(mean(x)[:, column], limits) == 1
+
+
+def _given_the_event(occurs: Callable[[Array], Array], envelope: HalfSpace, law: InputLaw) -> InputLaw:
+    members, anywhere = law.having("uncertain"), law.without_seed().quantiles(np.array([0.5]))
+
+    def holds(columns: Sequence[Array] | Array) -> Array:
+        x = np.repeat(anywhere.T, np.size(columns[0]), axis=1)  # for the inputs that are fixed
+        x[members] = np.reshape(columns, (len(members), -1))
+        return occurs(x.T).reshape(np.shape(columns[0]))
+
+    proposal = law.of_only(members)
+    proposal = replace(proposal, blocks=proposal.blocks or (envelope,))
+    return replace(law, blocks=(Constrained(tuple(members), proposal, holds),))
+
+
+@dataclass
+class FittedLaw:
+    """A study whose law was fitted to the points x, which check it and give the outputs' statistics."""
+
+    _study: Study
+    _emulator: Emulator
+    _runs: Runs
+    _x: Array
 
     def misplaced(self) -> list[Unseen]:
         """Returns the share of each output's variance that the fitted law gets wrong."""
@@ -81,35 +132,43 @@ class Conditioned:
     @cached_property
     def _outputs(self) -> list[Array]:
         """Returns what runs might give at the sample, and at as many points of the fitted law."""
-        emulator, law = self._emulator, self.study.law.without_seed()
-        fitted = law.sample(sobol_points(law.width, len(self._x), generator(self._seed, "fitted")))
-        predictive = Predictive(emulator, np.eye(len(emulator.outputs)), PATHS, self._seed)
+        emulator, law = self._emulator, self._study.law.without_seed()
+        seed = self._study.settings.seed
+        fitted = law.sample(sobol_points(law.width, len(self._x), generator(seed, "fitted")))
+        predictive = Predictive(emulator, np.eye(len(emulator.outputs)), PATHS, seed)
         found = [predictive.one_path_each(x) for x in (self._x, fitted)]
         for y in found:
             for name, limits in emulator.events.items():
                 y[:, emulator.outputs.index(name)] = probability(y[:, emulator.outputs.index(name)], limits)
         return found
 
-    def _of_the_condition(self, study: Study, name: str | None) -> list[LogWeights]:
-        emulator = self._emulator
-        observed = study.problem.observed(self._runs, emulator.outputs)
-        if name in emulator.events:
-            return [EventWeights(emulator, str(name), self._seed).logs]
-        if name == OBSERVATIONS and observed:
-            return [Likelihood(emulator, observed, self._seed).logs]
-        if name is None:
-            return []
-        known = [*emulator.events, *[OBSERVATIONS] * bool(observed)]
-        remedy = nearest(name, known) if known else "Declare an event under derived, which repeats no run."
-        raise InputError(f"under: '{name}' is no condition of this study. {remedy}")
+
+def _of_the_condition(study: Study, emulator: Emulator, runs: Runs, name: str | None) -> list[LogWeights]:
+    observed = study.problem.observed(runs, emulator.outputs)
+    if name in emulator.events:
+        occurs = _occurs(emulator, str(name))
+        return [lambda x: np.where(occurs(x), 0, -np.inf)]
+    if name == OBSERVATIONS and observed:
+        return [Likelihood(emulator, observed, study.settings.seed).logs]
+    if name is None:
+        return []
+    known = [*emulator.events, *[OBSERVATIONS] * bool(observed)]
+    remedy = nearest(name, known) if known else "Declare an event under derived, which repeats no run."
+    raise InputError(f"under: '{name}' is no condition of this study. {remedy}")
 
 
-def _of_the_weight(study: Study, text: str | None) -> list[LogWeights]:
+def _concerned(law: InputLaw, logs: LogWeights, x: Array) -> list[int]:
+    """Returns the inputs on which the weight depends: it falls if their values are shuffled among x."""
+    before, shuffled = logs(x), np.roll(x, 1, axis=0)
+    ratios = (np.exp(logs(np.where(np.arange(law.d) == j, shuffled, x)) - before) for j in law.varying)
+    return [j for j, ratio in zip(law.varying, ratios, strict=True) if np.minimum(ratio, 1).mean() < _KEPT]
+
+
+def _of_the_weight(law: InputLaw, text: str | None) -> list[LogWeights]:
     if text is None:
         return []
-    law = study.law
     with under("weight"):
-        expression = of_the_inputs(text, dict(zip(law.names, law.marginals, strict=True)))
+        expression = of_the_inputs(text, law)
 
     def logs(x: Array) -> Array:
         weights = expression.evaluate(dict(zip(law.names, map(Operand, x.T), strict=False))).values

@@ -225,7 +225,7 @@ def _convergence(
     last step's difference from the `final` indices.
     """
     columns = ["runs", *INDEX_COLUMNS]
-    if not (fit and fit.curve.sizes):
+    if not fit or fit.is_borrowed:
         return pd.DataFrame(columns=columns)
 
     def at_step(step: int, _: Report) -> pd.DataFrame:

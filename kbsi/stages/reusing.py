@@ -2,8 +2,8 @@
 
 That is settled once for each study, and written down in the store with the runs that its rounds choose:
 
-    store/VERSION/designs/KEY/start.zip          the runs that the study found, and its plain sequence
-    store/VERSION/designs/KEY/METHOD-SIZE.zip    the design of a later round
+    store/VERSION/designs/KEY.zip                the runs that the study found, and its plain sequence
+    store/VERSION/designs/KEY-METHOD-SIZE.zip    the design of a later round
 
 A study that is started again thus goes on as it would have, and gives the same numbers.
 """
@@ -31,7 +31,7 @@ from kbsi.study.study import Study
 from kbsi.system import archive
 
 MOST_REUSED = 2000  # unless the budget is larger; a direct design can hold millions
-_DESIGNS, _START = "designs", "start.zip"
+_DESIGNS = "designs"
 
 
 @dataclass
@@ -71,7 +71,7 @@ def reused_runs(study: Study, simulator: Simulator, store: Store, x: Array) -> l
 
 
 def chosen_design(study: Study, store: Store, method: str, size: int) -> Path:
-    return store.folder / _DESIGNS / study.inherited.record / f"{method}-{size}.zip"
+    return store.folder / _DESIGNS / f"{study.inherited.record}-{method}-{size}.zip"
 
 
 def with_stored_runs(study: Study, simulator: Simulator, store: Store) -> Study:
@@ -82,19 +82,20 @@ def with_stored_runs(study: Study, simulator: Simulator, store: Store) -> Study:
     law, found = study.law, _usable(study, simulator, store)
     methods = {name: [method.options, method.rounds] for name, method in study.methods.items()}
     record = digest([study.scrambling, study.settings.seed, law.names, law.level and law.level.runs, methods])
-    folder = store.folder / _DESIGNS / record
+    folder = store.folder / _DESIGNS
+    path = folder / f"{record}.zip"
     with suppress(FileNotFoundError, archive.DamagedError):
-        start = archive.load(folder / _START, _Start)
+        start = archive.load(path, _Start)
         resumed = replace(study, inherited=start.inherited)
         known = np.concatenate([start.found, *(row_keys(law, x) for x in _designed(resumed, folder))])
         reused = row_keys(law, start.inherited.x.reshape(-1, law.d))
         if np.isin(found.keys, known).all() and np.isin(reused, found.keys).all():
             return resumed
-    study = replace(study, inherited=replace(_inheritance(study, found, folder.parent), record=record))
-    for path in folder.glob("*.zip"):
-        path.unlink()
+    study = replace(study, inherited=replace(_inheritance(study, found, folder), record=record))
+    for outdated in folder.glob(f"{record}-*.zip"):
+        outdated.unlink()
     sequence = sequential.sequence(study.problem, 0 if law.tied else MOST_REUSED)
-    archive.save(folder / _START, _Start(study.inherited, found.keys, sequence[: 2 * _budget(study)]))
+    archive.save(path, _Start(study.inherited, found.keys, sequence[: 2 * _budget(study)]))
     return study
 
 
@@ -102,7 +103,7 @@ def _designed(study: Study, folder: Path) -> Iterator[Array]:
     for method in _emulators(study):
         design = method.design(method.rounds[0])
         yield design.at(np.arange(design.size))
-    yield from (archive.load(path)["listed"] for path in folder.glob("*-*.zip"))
+    yield from (archive.load(path)["listed"] for path in folder.glob(f"{study.inherited.record}-*.zip"))
 
 
 def _emulators(study: Study) -> list[EmulatedMethod]:
@@ -180,7 +181,7 @@ def _split(study: Study, found: _Found, scrambling: str) -> tuple[Inherited, Arr
 
 def _sequences(study: Study, records: Path) -> Iterator[Array]:
     """Yields the keys of each earlier study's plain sequence, if it and this law have independent inputs."""
-    for path in [] if study.law.tied else sorted(records.glob(f"*/{_START}")):
+    for path in [] if study.law.tied else sorted(records.glob(f"{'?' * len(digest(0))}.zip")):
         with suppress(archive.DamagedError):
             if (sequence := archive.load(path)["sequence"]).shape[1] == study.law.d:
                 yield row_keys(study.law, sequence)

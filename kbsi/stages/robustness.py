@@ -8,7 +8,7 @@ import numpy as np
 
 from kbsi.base.workers import Report, Workers
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.robustness import Leaders
+from kbsi.emulators.robustness import Leaders, scalable
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.fields.vectors import column_weights, owners_of
 from kbsi.indices.definitions import TOTAL
@@ -24,8 +24,8 @@ _LEAST_SHARE = 0.003  # of the leader's total index
 
 def robustness(
     study: Study, result: Result, emulator: Emulator, runs: Runs, workers: Workers
-) -> dict[str, dict[str, Any]] | None:
-    """Returns the entry of each output that has one, or None if no output's ranking can be tried."""
+) -> dict[str, Any]:
+    """Returns the manifest's `robustness`, and as `robust` the outputs that keep their leader."""
     view, law = View(result), study.law.without_seed()
     wanted = [emulator.method, view.kernel, TOTAL.name]
     totals = view.known[(view.known[["method", "kernel", "order"]] == wanted).all(axis=1)]
@@ -42,7 +42,7 @@ def robustness(
             key = (*used, name in emulator.events)
             parts.setdefault(key, {})[str(name)] = list(map(law.names.index, names))
     if not parts or emulator.regressors[0].additive:
-        return None
+        return {"robustness": {}, "robust": []}
 
     @standard_settings()
     def task(number: int, _: Report) -> dict[str, dict[str, Any]]:
@@ -57,4 +57,8 @@ def robustness(
 
     found = workers.map("varying the spreads", task, [1] * len(parts))
     entries = {name: entry for part in found for name, entry in part.items()}
-    return {name: entries[name] for name in view.outputs if name in entries}
+    tried = [name for part in parts.values() for name, ranked in part.items() if ranked[0] in scalable(law)]
+    return {
+        "robustness": {name: entries[name] for name in view.outputs if name in entries},
+        "robust": [name for name in view.outputs if name in tried and name not in entries],
+    }

@@ -146,7 +146,6 @@ def law_from(
     vary: Sequence[str] | None = None,
     fidelity: Fidelity | None = None,
     arrays: Mapping[str, InputArray] = MappingProxyType({}),
-    constraints: Sequence[str] = (),
 ) -> InputLaw:
     check_known("vary", vary or [], inputs)
     marginals = {}
@@ -168,15 +167,23 @@ def law_from(
         raise InputError(
             "inputs: none may be fixed with your own dependency model, and never all. Let them vary."
         )
-    if model and (blocks or constraints):
-        raise InputError("dependence: your own model takes no constraints or fractions. Let it keep to them.")
-    conditions = [_condition(text, marginals) for text in constraints]
+    if model and blocks:
+        raise InputError("dependence: your own model takes no fractions. Let it make them.")
     if fidelity:
         marginals[fidelity.name] = fidelity.marginal()
     if seeded:  # what a signed 32-bit integer holds, and not 0, which many programs take as "use the clock"
         marginals[SEED] = Seed(stats.randint(1, 2**31), whole=True)
-    law = InputLaw(tuple(marginals), tuple(marginals.values()), tuple(blocks), model)
+    return InputLaw(tuple(marginals), tuple(marginals.values()), tuple(blocks), model)
+
+
+def within(constraints: Sequence[str], law: InputLaw) -> InputLaw:
+    """Returns the law given the constraints."""
+    if not constraints:
+        return law
+    conditions = [_condition(text, law) for text in constraints]
     with under("constraints"):
+        if law.model:
+            raise InputError("your own dependency model takes none. Let it keep to them.")
         cut = constrained(law, conditions)
         if tied_by_a_score(law) and not tied_by_a_score(cut):
             raise InputError("they cannot share inputs with a correlation of discrete ones. Remove one.")
@@ -201,16 +208,17 @@ def _fractions(
             raise InputError(f"vary: the fractions of {name} add up to 1, so list all of them or none.")
 
 
-def _condition(text: str, marginals: Mapping[str, Marginal]) -> Expression:
+def _condition(text: str, law: InputLaw) -> Expression:
     with under(f"constraints: '{text:.80}'"):
-        condition = of_the_inputs(text, marginals)
-        if not condition.evaluate({name: scalar(np.ones(2)) for name in marginals}).region:
+        condition = of_the_inputs(text, law)
+        if not condition.evaluate({name: scalar(np.ones(2)) for name in law.names}).region:
             raise InputError("this is no comparison. Write one, such as a + b <= 1.")
     return condition
 
 
-def of_the_inputs(text: str, marginals: Mapping[str, Marginal]) -> Expression:
+def of_the_inputs(text: str, law: InputLaw) -> Expression:
     """Returns an expression of the inputs that take numbers."""
+    marginals = {law.names[j]: law.marginals[j] for j in law.having("uncertain", "fixed")}
     expression = parse(text, marginals)
     expression.check_names(marginals, "input")
     if labelled := [name for name in expression.names if name in marginals and labels_of(marginals[name])]:

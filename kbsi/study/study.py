@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from kbsi.base.arrays import Array, generator
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, nearest
 from kbsi.conditions.observations import OBSERVATIONS
@@ -18,7 +19,7 @@ from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
 from kbsi.inputs.design import Inherited
-from kbsi.inputs.estimation import Estimated
+from kbsi.inputs.estimation import Estimated, resampled_laws
 from kbsi.inputs.families import parameters_of
 from kbsi.inputs.law import InputLaw, InputSubset
 from kbsi.inputs.marginals import Value
@@ -28,7 +29,7 @@ from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
-from kbsi.study.declarations import check_known, kernels_from, law_from
+from kbsi.study.declarations import check_known, kernels_from, law_from, within
 from kbsi.study.derived import check_derived
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import MOST_INPUTS
@@ -43,6 +44,7 @@ class Study:
     notes: Sequence[str] = ()  # what was understood and assumed
     doubts: Sequence[Doubt] = ()
     dependency_model: Callable[..., Any] | None = None
+    given: Callable[[InputLaw], InputLaw] | None = None  # cuts the law down to an emulated event
     inherited: Inherited = field(default_factory=Inherited)
     estimated: Estimated = field(default_factory=Estimated)
     labels: Mapping[str, list[str]] = field(default_factory=dict)  # an emulator's, if it is fitted already
@@ -74,7 +76,7 @@ class Study:
             self._check_fidelity(settings.fidelity)
         if settings.observations:
             _check_observations(settings)
-        self.index_settings  # noqa: B018 (validates the kernels)
+        self.methods  # noqa: B018 (validates their options, and the kernels)
         return self
 
     def _check_fidelity(self, fidelity: Fidelity) -> None:
@@ -128,6 +130,21 @@ class Study:
 
     @cached_property
     def law(self) -> InputLaw:
+        return self._cut(self._uncut)
+
+    def _cut(self, law: InputLaw) -> InputLaw:
+        law = within(self.settings.constraints, law)
+        return self.given(law) if self.given else law
+
+    def resampled_laws(self, x: Array) -> list[InputLaw]:
+        """Returns the laws whose scatter is the error of one that was estimated from the runs at x."""
+        laws = resampled_laws(
+            self._uncut.without_seed(), x, self.estimated, generator(self.settings.seed, "laws")
+        )
+        return list(map(self._cut, laws))
+
+    @cached_property
+    def _uncut(self) -> InputLaw:
         settings = self.settings
         law = law_from(
             settings.inputs,
@@ -136,7 +153,6 @@ class Study:
             settings.vary,
             settings.fidelity,
             settings.arrays,
-            settings.constraints,
         )
         return self.estimated.added_to(law.with_labels(self.labels))
 
@@ -173,7 +189,7 @@ class Study:
             table_runs=self.table_runs,
             inherited=self.inherited,
             compares=len(settings.methods) > 1,
-            estimated=self.estimated,
+            resampled_laws=self.resampled_laws,
             measures=settings.measures,
             gradients=settings.gradients,
             variances_only=self.index_settings.variances_only,

@@ -132,7 +132,7 @@ def test_rounds_run_the_extremes():
     ("keys", "words"),
     [
         ({"tolerance": 0.1}, "a tolerance sets its own rounds"),
-        ({"dependence": {"correlation": [["x1", "x2", 0.5]]}}, "only for independent inputs"),
+        ({"runs": 2001}, "at most 2,000 runs"),
         ({"runs": 15}, "15 runs are too few for 4 rounds"),
     ],
 )

@@ -1,6 +1,5 @@
 """A change of mind costs no run, and neither does an upgrade."""
 
-import json
 import zipfile
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import numpy as np
 import pytest
 
 from kbsi import InputError
+from kbsi.inputs.design import Inherited
 from kbsi.methods import sequential
 from kbsi.pipeline.plan import Plan, Site
 from kbsi.pipeline.planning import write_plan
@@ -22,38 +22,11 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("style", MODELS)
-@pytest.mark.slow
-def test_a_changed_range_offers_reuse_and_keeps_the_scores_honest(tmp_path, style):
-    def study(high, method):
-        text = THREE_YAML.replace("high: 1", f"high: {high}", 1) + f"methods: {{gp: {method}}}\n"
-        write(tmp_path, {"s.yaml": text + "model: {python: m.py:f}\nkernels: [quadratic]"})
-
-    write(tmp_path, {"m.py": MODELS[style]})
-    old = simulate(tmp_path, {"python": "m.py:f"}, 40)[0]
-    within = old.x[old.x[:, 0] <= 0.9]
-    study(0.9, "{runs: 40}")
-    assert f"{len(within)} of those lie within" in cli(tmp_path, "check", "s.yaml", "--out", "out")
-    study(0.9, "{runs: 16, reuse: true}")
-    cli(tmp_path, "run", "s.yaml", "--out", "out")
-    repeated = count_lines(tmp_path / "calls") - (40 + 1 + 16)  # by each job, to check a vectorised function
-    assert repeated in ([0] if style == "keyword" else range(2, 5 + 4 * len(list(tmp_path.rglob("*.done")))))
-    made = [json.loads(path.read_text())["made"] for path in tmp_path.glob("out/work/*/worker-*.progress")]
-    assert sum(made) == 16
-    manifest, runs = json.loads((tmp_path / "out/manifest.json").read_text()), read(tmp_path / "out", "runs")
-    assert manifest["runs"]["gp"]["reused"] == len(runs) - 16 == len(within) + 1
-    assert pick(read(tmp_path / "out")) == pytest.approx([0.81 / 4.81, 4 / 4.81, 0], abs=0.002)
-    # No held-out run is a near copy of a reused one, as it would be in the usual sequence.
-    assert not np.isin(runs.x2[:16].round(9), old.x[:, 1].round(9)).any()
-    before = Plan.read(tmp_path / "out/work").rounds[0].nodes
-    write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", Site(2))
-    assert Plan.read(tmp_path / "out/work").rounds[0].nodes == before
-
-
 def test_laws_that_hardly_differ_share_no_scrambling():
     def points(high):
         inputs = {"a": UNIT, "n": {"distribution": "integer", "low": 1, "high": high}}
-        study = replace(load_content({"inputs": inputs}, ROOT).study, rescrambled=True)
+        study = load_content({"inputs": inputs}, ROOT).study
+        study = replace(study, inherited=Inherited(study.scrambling))
         return sequential.sequence(study.problem, 20)
 
     assert not np.isin(points(10)[:, 0], points(11)[:, 0]).any()

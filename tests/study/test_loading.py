@@ -81,7 +81,6 @@ BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         ('model: {command: [echo, "{{x1}}"], keep: [../*]}', "outside the run's folder"),
         ("outputs: [delay]\nderived: {z: log(dealy)}", "line 6: derived.z: .*Did you mean 'delay'"),
         ("derived: {x1: log(y)}", "already taken"),
-        ("methods: {gp: {reuse: true}}", "only a simulator that kbsi launches"),
         ("model: {python: model.py:f, retries: 3}", "'retries' does not go with 'python'"),
         ("model: {command: [echo, {{x1}}]}", "placeholder in quotes"),
         ("model: {command: echo 1}", "no shell is used"),
@@ -162,7 +161,7 @@ def test_a_sweep_makes_a_study_for_each_value(tmp_path):
     studies = load(
         tmp_path, THREE_YAML + 'sweep: {r: [0.1, -0.5]}\ndependence: {correlation: [[x1, x2, "{{r}}"]]}'
     )
-    assert [each.study.law.dependence.correlation[0, 1] for each in studies] == [0.1, -0.5]
+    assert [each.study.law.blocks[0].correlation[0, 1] for each in studies] == [0.1, -0.5]
 
 
 def test_inputs_from_a_salib_file(tmp_path):
@@ -216,7 +215,7 @@ class TestTables:
         }
         study = self.study(tmp_path, columns)
         assert study.law.names == ("a", "few", "kind")
-        assert study.law.dependence is None
+        assert study.law.tied == []
         assert [marginal.values for marginal in study.law.marginals[1:]] == [(-1, 1), ("lead", "tin")]
         assert "Set aside as constant: fixed." in study.notes
         assert "following exactly from a: same" in " ".join(study.notes)
@@ -224,14 +223,14 @@ class TestTables:
     def test_a_copula_is_fitted_only_to_dependent_inputs(self, tmp_path):
         (copula,) = self.study(
             tmp_path, {"a": np.exp(self.a), "b": self.b, "c": 0.8 * self.a + 0.6 * self.c}
-        ).law.dependence.blocks
+        ).law.blocks
         assert copula.members == (0, 2)
         assert copula.correlation[0, 1] == pytest.approx(0.8, abs=0.06)
 
     def test_an_input_with_no_law_keeps_its_dependence_on_a_declared_one(self, tmp_path):
         keys = "inputs: {a: {distribution: normal, mean: 0, std: 1}, b: }"
         study = self.study(tmp_path, {"a": self.a, "b": self.a**2 + 0.1 * self.b}, keys)
-        assert study.law.blocks == [{0, 1}]
+        assert study.law.tied == [{0, 1}]
 
     def test_a_continuous_law_on_a_few_levels_widens_the_intervals(self, tmp_path):
         keys = "inputs: {a: {distribution: uniform, low: 0, high: 3}, b: }"

@@ -112,7 +112,7 @@ def test_discrete_draws_keep_their_frequencies():
 
 
 def test_the_curves_of_fast_show_no_dependence():
-    assert understood(fast_sampler.sample(problem(4), 70, seed=1), rows="design")[0].law.dependence is None
+    assert understood(fast_sampler.sample(problem(4), 70, seed=1), rows="design")[0].law.tied == []
 
 
 @given(st.integers(0, 10**6), st.integers(10, 200), st.integers(1, 8), st.sampled_from([5, 30, 10**9]))
@@ -131,7 +131,7 @@ def test_a_chains_effective_rows_follow_its_autocorrelation():
 
 def test_a_chain_invents_no_dependence_and_keeps_a_real_one():
     chains = (metropolis(np.random.default_rng(seed), 1200, 3) for seed in range(6))
-    assert not any(understood(x)[0].law.dependence for x in chains)
+    assert not any(understood(x)[0].law.tied for x in chains)
     study = understood(metropolis(RNG, 3000, 2, correlation=0.7))[0]
     assert study.described()["dependence"]["correlation"][0][2] == pytest.approx(0.7, abs=0.1)
 

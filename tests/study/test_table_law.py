@@ -57,7 +57,7 @@ def test_an_output_among_the_inputs_is_asked_about(mass):
     x = uniform(100, "abc")
     with pytest.raises(kbsi.InputError, match=r"mass can be computed.*--inputs a,b,c .*--inputs a,b,c,mass"):
         understood(x.assign(mass=mass(x)))
-    assert understood(x.assign(mass=mass(x)), inputs=[*"abc"])[0].law.dependence is None
+    assert understood(x.assign(mass=mass(x)), inputs=[*"abc"])[0].law.tied == []
     assert understood(x.assign(mass=mass(x)), inputs=[*"abc", "mass"])[0].law.d == 4
 
 
@@ -110,7 +110,7 @@ def test_declared_laws_whose_rows_are_correlated_are_asked_about():
     with pytest.raises(kbsi.InputError, match=r'measure: spearman, correlation: \[\["a", "b", 0\.[45]'):
         understood(correlated(300, 0.5), inputs=laws)
     study = understood(correlated(300, 0.5), inputs=laws, dependence={"correlation": []})[0]
-    assert study.law.dependence is None and not study.doubts
+    assert study.law.tied == [] and not study.doubts
 
 
 def test_independent_rows_serve_a_declared_dependence():

@@ -20,7 +20,7 @@ from kbsi.emulators.gp.likelihood import whitening
 def polynomials(positions: Array, degree: int) -> Array:
     """Returns orthonormal Legendre polynomials at positions (N, columns), as (degree + 1, columns, N)."""
     values = np.empty((degree + 1, *positions.T.shape))
-    compiled.polynomials(np.ascontiguousarray(positions.T), values)
+    compiled.polynomials(np.ascontiguousarray(positions.T), constants.POLYNOMIAL_GROWTH, values)
     return values
 
 

@@ -76,21 +76,25 @@ def _exp_on_vectors(x: Any) -> Any:
 
 
 @_compiled
-def polynomials(positions: Array, out: Array) -> None:
+def polynomials(positions: Array, growth: float, out: Array) -> None:
     """Writes the orthonormal Legendre polynomials at positions (columns, N) to `out`.
 
-    `out` is (degree + 1, columns, N). Beyond the ends, the polynomials of degree 3 or more stay level. They
-    would otherwise dominate the variance there.
+    `out` is (degree + 1, columns, N). Beyond the ends, one of degree 3 or more goes on until it has grown by
+    the factor `growth`, and then stays level. It would otherwise dominate the variance there.
     """
     real = out.dtype.type
     for j in range(len(positions)):
         for i in range(positions.shape[1]):
-            out[0, j, i], out[1, j, i] = real(1), real(3**0.5) * min(max(positions[j, i], real(-1)), real(1))
+            out[0, j, i], out[1, j, i] = real(1), real(3**0.5) * min(max(positions[j, i], real(-4)), real(4))
         for k in range(1, len(out) - 1):
             up = real(math.sqrt((2 * k + 1) * (2 * k + 3) / 3) / (k + 1))
             down = real(k / (k + 1) * math.sqrt((2 * k + 3) / (2 * k - 1)))
             for i in range(positions.shape[1]):
                 out[k + 1, j, i] = up * out[1, j, i] * out[k, j, i] - down * out[k - 1, j, i]
+        for k in range(3, len(out)):
+            most = real(growth * math.sqrt(2 * k + 1))
+            for i in range(positions.shape[1]):
+                out[k, j, i] = min(max(out[k, j, i], -most), most)
         for i in range(positions.shape[1]):
             t = positions[j, i]
             out[1, j, i], out[2, j, i] = real(3**0.5) * t, real(5**0.5) * (real(1.5) * t * t - real(0.5))
@@ -221,7 +225,7 @@ def load() -> None:
     """Compiles every function, or reads it from Numba's cache. Only the first time takes some seconds."""
     for real in (np.float32, np.float64):
         one, two, three = (np.ones((3,) * axes, real) for axes in (1, 2, 3))
-        polynomials(two, three)
+        polynomials(two, 1.0, three)
         products(np.zeros((3, 3, 4), real), one, three, two)
         bend(two, one, 1.0, two)
         to_metric(two, one[:1], one[:1])

@@ -52,7 +52,8 @@ PRIORS: dict[str, LogNormal | Normal] = {
 # Priors of the model's structure.
 RIDGES = 4
 BEND_REACH = 2.5  # standard deviations, beyond which a bent input goes on as a straight line
-POLYNOMIAL_REACH = 3.3  # standard deviations, beyond which a polynomial of degree 3 or more stays level
+POLYNOMIAL_REACH = 3.3  # standard deviations, within which an unbounded input's polynomials are orthogonal
+POLYNOMIAL_GROWTH = 4.0  # beyond those ends, before one of degree 3 or more stays level
 EFFECT_DEGREE, PRODUCT_DEGREE = 8, 12  # the highest in a main effect, and in a factor of a product
 PRODUCTS = 2.0  # the mean number of products, which has a Poisson law
 FACTORS = 3  # the most in a product

@@ -54,7 +54,7 @@ class Functions(NamedTuple):
         (columns, size) = u.shape
         degree = int(self.factors[..., 1].max(initial=constants.EFFECT_DEGREE))
         basis = np.empty((degree + 1, columns, size), u.dtype)
-        compiled.polynomials(positions, basis)
+        compiled.polynomials(positions, constants.POLYNOMIAL_GROWTH, basis)
         effects = basis[1 : constants.EFFECT_DEGREE + 1].reshape(-1, size)
         effects = np.vstack([effects, others]) if len(others) else effects
         z = (self.of_effects.reshape(-1, len(effects)) @ effects).reshape(len(self.rates), -1, size)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from kbsi.base.arrays import Array
 from kbsi.conditions.observations import OBSERVATIONS
@@ -17,27 +17,22 @@ from kbsi.study.inference.marginals import observed_law
 from kbsi.study.inference.origin import Origin
 from kbsi.study.study import Study
 
-_MOVED = 2.0  # Kolmogorov's statistic, from which an input's own law is no longer the declared one
 
+def study_given(study: Study, x: Array, concerned: Collection[int], condition: str | None) -> Study:
+    """Returns the study under the law of the points x, which a condition on the `concerned` inputs gave.
 
-def study_given(study: Study, x: Array, condition: str | None) -> Study:
-    """Returns the study under the law of the points x. Inputs that it leaves alone keep their own laws."""
-    settings, law = study.settings, replace(study.law.without_seed(), blocks=(), model=None, relations=None)
-    rows = np.arange(len(x))
-    origin = Origin("sample", rows, np.unique(x, axis=0, return_index=True)[1])
+    The others keep their own laws. A condition ties its inputs by many weak links, which together decide an
+    output's variance, so they form one block unless no link shows at all.
+    """
+    settings, law = study.settings, study.law.without_seed()
+    fitted = {j for j in {*concerned}.union(*law.tied) if np.ptp(x[:, j])}
     laws = dict(settings.inputs)
-    tied = {j for block in TableLaw(law, laws, set(), x, origin, False).blocks for j in block}
-    inferred = set()
-    for j in law.varying:
-        marginal, values = law.marginals[j], x[:, j]
-        distance = abs(marginal.cdf(values) - (stats.rankdata(values) - 0.5) / len(x)).max()
-        if (j in tied or distance * len(origin.apart) ** 0.5 > _MOVED) and np.ptp(values):
-            inferred.add(j)
-            laws[law.names[j]] = observed_law(
-                np.array(labels, object)[values.astype(int)] if (labels := labels_of(marginal)) else values
-            )
-        elif not np.ptp(values):
-            laws[law.names[j]] = {"distribution": "fixed", "value": marginal.value(values[0])}
+    for j, (name, marginal, values) in enumerate(zip(law.names, law.marginals, x.T, strict=True)):
+        if j in fitted:
+            labels = np.array(labels_of(marginal), object)
+            laws[name] = observed_law(labels[values.astype(int)] if len(labels) else values)
+        elif name in laws and not np.ptp(values):
+            laws[name] = {"distribution": "fixed", "value": marginal.value(values[0])}
     changes: dict[str, Any] = {
         "inputs": laws,
         "dependence": None,
@@ -45,15 +40,18 @@ def study_given(study: Study, x: Array, condition: str | None) -> Study:
         "arrays": {name: array.model_copy(update={"alpha": None}) for name, array in settings.arrays.items()},
         "observations": {} if condition == OBSERVATIONS else settings.observations,
     }
-    laws |= {name: {"distribution": "fixed", "value": value} for name, value in study.fixed.items()}
     apart = replace(
         study, settings=settings.model_copy(update=changes), estimated=Estimated(), dependency_model=None
     )
-    table_law = TableLaw(apart.law.without_seed(), laws, inferred, x, origin, False)
+    origin = Origin("sample", np.arange(len(x)), np.unique(x, axis=0, return_index=True)[1])
+    table_law = TableLaw(apart.law.without_seed(), laws, fitted, x, origin, declares_dependence=False)
+    if table_law.blocks:
+        table_law.blocks = [sorted(fitted)] if len(fitted) > 1 else []
     table_law.fit()
     estimated = replace(
         table_law.estimated,
         sample=x,
+        suspected=[],
         unvisited=study.estimated.unvisited,
         unvisited_inputs=study.estimated.unvisited_inputs,
     )

@@ -65,8 +65,8 @@ def study_with_a_law(
     _check_number_of_runs(len(np.unique(x[usable], axis=0)), settings, data.source)
     if unknown := [name for name in inferred if any(columns.index(name) in each for each in _cut(study.law))]:
         raise InputError(
-            f"constraints: they cut down a declared law, and {listing(unknown)} has none. Declare it, or "
-            "remove them, since a table's own law follows its rows."
+            f"constraints: they cut down a declared law, and none is given for {listing(unknown)}. Declare "
+            "it, or remove them, since a table's own law follows its rows."
         )
     if not rows and origin.kind == "design":
         _check_the_grid(values, inferred)
