@@ -9,6 +9,7 @@ from benchmarks.real_size import (
     electrical,
     environment,
     life,
+    mixed,
     reference,
     sealed,
     society,
@@ -16,7 +17,7 @@ from benchmarks.real_size import (
     thermal,
 )
 
-_FIELDS = (reference, electrical, environment, life, society, structures, thermal)
+_FIELDS = (reference, electrical, environment, life, society, structures, thermal, mixed)
 DEVELOPMENT = [name for field in _FIELDS for name in field.MODELS]
 SEALED = list(sealed.MODELS)
 MODELS = {name: model for field in (*_FIELDS, sealed) for name, model in field.MODELS.items()}
