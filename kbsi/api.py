@@ -58,6 +58,7 @@ def analyze(
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
+    vary: Sequence[str] | None = None,
     constraints: Sequence[str] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
@@ -111,6 +112,8 @@ def analyze(
         series that holds a derivative for each input.
     dependence : mapping or callable, optional
         A copula, as in ``{"correlation": [["x1", "x2", 0.5]]}``, or a dependency model of your own.
+    vary : sequence, optional
+        The inputs that vary. The others are fixed at their medians.
     constraints : sequence, optional
         Comparisons of inputs, as in ``["a + b <= 1"]``. No run is made outside them.
     groups : mapping, optional
@@ -197,6 +200,7 @@ def analyze_runs(
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
     dependence: Mapping[str, Any] | Callable[..., Any] | None = None,
+    vary: Sequence[str] | None = None,
     constraints: Sequence[str] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     kernels: Sequence[Any] | None = None,
@@ -238,7 +242,7 @@ def analyze_runs(
     rows : {"sample", "chain", "design"}, optional
         How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
-    derived, observations, measures, gradients, dependence, constraints, groups, kernels, q, level, seed
+    derived, observations, measures, gradients, dependence, vary, constraints, groups, kernels, q, level, seed
         As for `analyze`.
     as_is, on_failure, standardise, cores, progress
         As for `analyze` too.

@@ -7,14 +7,9 @@ import pytest
 from scipy import stats
 
 import kbsi
-from tests.support.helpers import ISHIGAMI_INPUTS, THREE, UNIT, base, ishigami, pick, units
+from tests.support.helpers import ISHIGAMI_INPUTS, THREE, UNIT, base, holds, ishigami, pick, units
 
 QUICK = {"kernels": ["quadratic"], "measures": []}
-
-
-def holds(result, truth, slack=0.001, **where):
-    low, high = (pick(result, end, **where) for end in ("low", "high"))
-    return np.all((low - slack <= truth) & (truth <= high + slack))
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +80,23 @@ def test_the_law_after_an_observation_is_the_normal_posterior():
     assert pick(after.outputs, output="y2")[:2] == pytest.approx(
         [1 / 2.25, (with_y @ [1, 0, 1]) ** 0.5], abs=0.03
     )
+
+
+@pytest.mark.parametrize(
+    ("weight", "mean", "variances"),
+    [("1 + x2", 1 / 2 + 10 / 9, [1 / 12, 4 * 13 / 162]), ("2", 1.5, [1, 4]), ("x1 > 0.9", 1.95, [0.01, 4])],
+)
+def test_a_mild_weight_and_one_that_only_cuts(line, weight, mean, variances):
+    result, totals = line.under(weight=weight), np.array([*variances, 0]) / sum(variances)
+    assert pick(result, output="y") == pytest.approx(totals, abs=0.015) and holds(result, totals, output="y")
+    assert holds(result.outputs, mean, output="y", statistic="mean")
+
+
+def test_leaving_the_band_of_correlated_runs_is_extrapolation():
+    tied = kbsi.analyze(base, THREE, runs=40, dependence={"correlation": [["x1", "x2", 0.97]]}, **QUICK)
+    assert not tied.under(inputs=dict.fromkeys(["x1", "x2"], stats.uniform(0.25, 0.5))).warnings
+    apart = tied.under(inputs={"x1": stats.uniform(0.5, 0.5), "x2": stats.uniform(0, 0.5)})
+    assert apart.outputs.estimate.isna().all() and "Along x1 and x2" in apart.warnings[0]
 
 
 def test_a_law_mostly_beyond_the_runs_gets_no_numbers(line):

@@ -92,7 +92,9 @@ class Sampler:
         return Weighted(np.vstack(normal_scores), np.concatenate(logs))
 
     def conditioned(self, start: Weighted) -> Sampled:
-        normal_scores, logs = start
+        # Resampling takes points at even strides, which in a Sobol' sequence would keep half of the law.
+        order = self.rng.permutation(len(start.logs))
+        normal_scores, logs = start.normal_scores[order], start.logs[order]
         left = 1.0  # the power of the weights that is still to be applied
         scales = np.array([0.5, 1.0])
         for stage in range(_MOST_STAGES):

@@ -301,10 +301,10 @@ def _on_the_spreads(view: View) -> list[str]:
     changes, robust = (view.result.manifest.get(key) for key in ("robustness", "robust"))
     if not changes:
         scope = f" for {listing(robust or [], 4)}" if len(view.outputs) > 1 else ""
-        return [f"The leader{scope} stays the same even with a tenth of its declared spread."] * bool(robust)
+        return [f"The leader{scope} stays the same even with a tenth of its spread."] * bool(robust)
     output, change = max(changes.items(), key=lambda item: item[1]["factor"])
     return [
-        f"The ranking rests on the declared spreads: {change['leader']} would lead for {output} if that of "
+        f"The ranking rests on the inputs' spreads: {change['leader']} would lead for {output} if that of "
         f"{change['input']} were {min(change['factor'], 0.99):.0%} of what it is, or less."
     ]
 

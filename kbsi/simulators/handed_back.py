@@ -55,7 +55,8 @@ class HandedBack(Simulator):
             ~self._ids.isin(expected),
             self._id,
             "That run is not in this study's design. Were the inputs, the seed or the number of runs changed "
-            "after kbsi design? Restore them, or remove the row.",
+            "after kbsi design? Restore them, or remove the row. To use runs of several designs, name their "
+            "table, with its inputs, under model.data.",
         )
         for name, width in zip(law.names, np.ptp(x, axis=0), strict=True):
             if column := table.find(name):

@@ -41,7 +41,7 @@ from kbsi.study.study import Study
 
 _PARTICLES = 2**13  # of each of two samplers
 _NOISY = 0.01  # of the variance of an event's quantity
-_PROBES, _KEPT = 2**10, 0.985  # points, and the share of their weight that an idle input leaves
+_PROBES, _KEPT = 2**10, 0.995  # points, and the share of their weight that an idle input leaves
 
 
 def conditioned(
@@ -158,9 +158,9 @@ def _of_the_condition(study: Study, emulator: Emulator, runs: Runs, name: str | 
 
 
 def _concerned(law: InputLaw, logs: LogWeights, x: Array) -> list[int]:
-    """Returns the inputs on which the weight depends: it falls if their values are shuffled among x."""
-    before, shuffled = logs(x), np.roll(x, 1, axis=0)
-    ratios = (np.exp(logs(np.where(np.arange(law.d) == j, shuffled, x)) - before) for j in law.varying)
+    """Returns the inputs on which the weight depends: it falls if their values in x are drawn anew."""
+    before, anew = logs(x), law.sample(generator(0, "anew").random((len(x), law.width)))
+    ratios = (np.exp(logs(np.where(np.arange(law.d) == j, anew, x)) - before) for j in law.varying)
     return [j for j, ratio in zip(law.varying, ratios, strict=True) if np.minimum(ratio, 1).mean() < _KEPT]
 
 

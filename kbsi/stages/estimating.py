@@ -285,8 +285,8 @@ def _without_a_sample(runs: Runs, validation: Validation | None, method: Method)
 def _reuse_notes(method: str, runs: Runs, validation: Validation | None) -> list[str]:
     if not (runs.reused and validation):
         return []
-    scored = "only runs that were drawn within this law" if validation.is_a_sample else "runs of other laws"
+    scored = "draws within this law" if validation.is_a_sample else "runs of other laws"
     return [
         f"The {method} emulator rests on {counted(runs.reused, 'run')} of other designs, which come first in "
-        f"runs.csv and do not count as a sample of this law. Its Q² is that of {scored}."
+        f"runs.csv and do not count as a sample of this law. Its Q² is measured on {scored}."
     ]

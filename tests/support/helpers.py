@@ -51,6 +51,12 @@ def pick(table, column="estimate", **where):
     return table[column].to_numpy()
 
 
+def holds(table, truth, slack=0.001, **where):
+    """Whether the matching rows' intervals all come within the slack of the truth."""
+    low, high = (pick(table, end, **where) for end in ("low", "high"))
+    return bool(np.all((low - slack <= truth) & (truth <= high + slack)))
+
+
 def steps_in(data, series):
     """The steps of a series in the runs that a table gave."""
     array = data.arrays[series].pieces[0].array
