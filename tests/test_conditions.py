@@ -153,7 +153,10 @@ def test_a_place_lies_in_its_cell(row, column, offset):
 def test_a_rule_finds_a_box(low, high):
     x = stats.qmc.Sobol(3, rng=0).random(2048)
     rule = best_rule(
-        law_from(THREE, None, False), x, ((x[:, 0] > 0.3) & (low < x[:, 2]) & (x[:, 2] < high)) * 1.0
+        law_from(THREE, None, False),
+        x,
+        ((x[:, 0] > 0.3) & (low < x[:, 2]) & (x[:, 2] < high)) * 1.0,
+        np.ones(len(x)),
     )
     assert {term["input"] for term in rule["terms"]} == {"x1", "x3"}
     assert min(rule["precision"], rule["coverage"]) > 0.85

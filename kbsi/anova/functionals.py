@@ -9,8 +9,8 @@ are (Lamboni 2023, section 2.1)
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal
 
@@ -183,8 +183,11 @@ class Functionals:
     centre: Array | float = 0.0  # (n,), added to the outputs
     extrapolated: Array | float = 0.0  # (n,): the share of an emulator's variance from beyond its runs' range
     events: Sequence[str] = ()
-    noise: Array | float = 0.0  # (n,): the variance that an emulator credits to no input
-    # From a subset, with its number. An emulator has none for a random simulator's seed.
+    noise: Array | float = 0.0  # (n,): the variance that an emulator's grids leave out
+    fine_detail: Array | float = 0.0  # (n,): the part of its noise that may be the inputs' own
+    # By rare event: the rare outcome's probability in each role's copies, and whether that is its absence.
+    rare: Mapping[str, tuple[Mapping[Role, Array], bool]] = field(default_factory=dict)
+    # From a subset, with its number.
     grids: Callable[[int, InputSubset], list[GridValues]] | None = None
     # A method that has no total AFs gives the most by which each total Sobol' index exceeds the first-order
     # one, (subsets, n).

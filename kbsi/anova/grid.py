@@ -145,9 +145,11 @@ def grid_sample(subset: int, role: Role, y: Array, row_weights: Array | None = N
     `row_weights` weighs the K values of X_u.
     """
     copies, _, _, width = y.shape
-    succeeded = np.isfinite(y).all(axis=-1, keepdims=True)
+    succeeded = np.asarray(np.isfinite(y).all(axis=-1, keepdims=True))
     if row_weights is not None or not succeeded.all():
-        return _weighted_sample(subset, role, y, np.asarray(succeeded), row_weights)
+        return weighted_sample(
+            subset, role, y, succeeded * (1.0 if row_weights is None else row_weights[:, None, None])
+        )
     output = y - y[:, :1, :1]  # a large offset would cost the means their digits
     total = output - output.mean(axis=1, keepdims=True)
     total *= ~at_rounding_level(total, y, (1, 2))
@@ -156,11 +158,10 @@ def grid_sample(subset: int, role: Role, y: Array, row_weights: Array | None = N
     return AfSample(subset, role, first, total.reshape(copies, -1, width), output.reshape(copies, -1, width))
 
 
-def _weighted_sample(
-    subset: int, role: Role, y: Array, succeeded: Array, row_weights: Array | None
-) -> AfSample:
+def weighted_sample(subset: int, role: Role, y: Array, weights: Array) -> AfSample:
+    """Returns the AFs of grids whose cells have these weights, (c, K, N, 1). A failed run's is 0."""
     copies, rows, columns, width = y.shape
-    weights = succeeded * (1.0 if row_weights is None else row_weights[:, None, None])
+    succeeded = np.isfinite(y).all(axis=-1, keepdims=True)
 
     def mean(values: Array, axis: int | tuple[int, ...]) -> Array:
         mass = weights.sum(axis=axis, keepdims=True)

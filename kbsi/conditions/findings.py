@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -53,7 +53,7 @@ class Conditioning:
 
     def of_an_event(self, name: str) -> Finding:
         weights = EventWeights(self.emulator, name, self.seed)
-        samplers = self._samplers(name, weights.logs)
+        samplers = [replace(each, distance=weights.distance) for each in self._samplers(name, weights.logs)]
         starts = [each.weighted() for each in samplers]
         chances = np.exp(np.concatenate([each.logs for each in starts]))
         if any(start.is_empty for start in starts):
@@ -61,9 +61,10 @@ class Conditioning:
                 f"The emulator hardly ever gives the event {name}, so it has no ranges. Move its threshold."
             )
             return Finding(warnings=[text], ranges=self._no_ranges)
+        masses = np.exp(np.concatenate([each.tilts for each in starts]))
         finding, _ = self._sampled(name, samplers, starts)
         points = samplers[0].points(np.vstack([each.normal_scores for each in starts]))
-        finding.summary["rule"] = best_rule(self.law, points, chances)
+        finding.summary["rule"] = best_rule(self.law, points, chances, masses)
         return finding
 
     def of_observations(self, observed: Observed) -> Finding:

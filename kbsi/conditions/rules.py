@@ -19,57 +19,68 @@ class _Term(NamedTuple):
     bins: Array  # whether each of that input's bins meets the term
 
 
-def best_rule(law: InputLaw, x: Array, chances: Array) -> dict[str, Any] | None:
+def best_rule(law: InputLaw, x: Array, chances: Array, masses: Array) -> dict[str, Any] | None:
     """Returns the box that describes an event best, or None if no rule helps.
 
-    `x` is a sample of the law, and `chances` holds the event's probability at each of its points.
+    `x` with its `masses` is a sample of the law, and `chances` holds the event's probability at each point.
     """
+    # Terms are chosen on one half of the points, and must pay on the other.
+    is_held_out = np.arange(len(x)) >= len(x) // 2
+    held_out = chances * masses * is_held_out, masses * is_held_out
+    chances, masses = chances * masses * ~is_held_out, masses * ~is_held_out
     edges = {j: _edges(law, j, x[:, j]) for j in law.varying}
     bins = {j: np.searchsorted(own, x[:, j]).astype(np.int32) for j, own in edges.items()}
 
     def inside(terms: list[_Term]) -> Array:
         return np.asarray(np.all([np.ones(len(x), bool), *(own[bins[j]] for j, own in terms)], axis=0))
 
-    def merit(hits: Any, size: Any) -> Any:
+    def merit(hits: Any, size: Any, whole: float) -> Any:
         """Returns the weighted harmonic mean of precision, hits / size, and coverage, hits / all hits."""
-        return hits / (_PRECISION_WEIGHT * size + (1 - _PRECISION_WEIGHT) * chances.sum())
+        return hits / (_PRECISION_WEIGHT * size + (1 - _PRECISION_WEIGHT) * whole)
 
-    def best_term(terms: list[_Term]) -> tuple[float, _Term]:
+    def best_term(terms: list[_Term]) -> _Term:
         rows, found = np.flatnonzero(inside(terms)), []
         for j, own in bins.items():
-            hits, sizes = (np.bincount(own[rows], each, len(edges[j]) + 1) for each in (chances[rows], None))
+            hits, sizes = (
+                np.bincount(own[rows], each, len(edges[j]) + 1) for each in (chances[rows], masses[rows])
+            )
             order = (
-                np.argsort(hits / np.maximum(sizes, 1))
+                np.argsort(hits / np.where(sizes > 0, sizes, 1))
                 if labels_of(law.marginals[j])
                 else np.arange(len(hits))
             )
             for side in (order, order[::-1]):
-                merits = merit(hits[side].cumsum(), sizes[side].cumsum())
+                merits = merit(hits[side].cumsum(), sizes[side].cumsum(), chances.sum())
                 found.append(
                     (float(merits.max()), _Term(j, np.isin(range(len(hits)), side[: merits.argmax() + 1])))
                 )
-        return max(found, key=lambda each: each[0])
+        return max(found, key=lambda each: each[0])[1]
 
     terms: list[_Term] = []
-    present = merit(chances.sum(), len(x))
+
+    def tested(terms: list[_Term]) -> tuple[float, float]:
+        hits, size = (float(each[inside(terms)].sum()) for each in held_out)
+        return hits, size
+
+    whole = held_out[0].sum()
+    present = merit(*tested([]), whole)
     while len(terms) < _MOST_TERMS:
-        gain, term = best_term(terms)
-        tried = [*terms, term]
+        tried = [*terms, best_term(terms)]
         # Each term in turn gives way to the best one beside the others, twice over.
         for _ in range(2 * len(tried) if terms else 0):
-            gain, term = best_term(tried[1:])
-            tried = [*tried[1:], term]
-        if gain < present + _LEAST_GAIN * min(5 * present, 1):
+            tried = [*tried[1:], best_term(tried[1:])]
+        if not (gain := merit(*tested(tried), whole)) >= present + _LEAST_GAIN * min(5 * present, 1):
             break
-        terms, present = tried, gain
+        terms, present = [term for term in tried if not term.bins.all()], gain
+    hits, size = tested(terms)
     if not terms:
         return None
     return {
         "terms": [
             _in_words(law, term, edges[term.input]) for term in sorted(terms, key=lambda each: each.input)
         ],
-        "precision": float(chances[inside(terms)].mean()),
-        "coverage": float(chances[inside(terms)].sum() / chances.sum()),
+        "precision": hits / size,
+        "coverage": float(hits / whole),
     }
 
 

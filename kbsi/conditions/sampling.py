@@ -14,8 +14,8 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from kbsi.base.arrays import Array
+from kbsi.emulators.tilt import RARE, Distance, Tilt
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.sequences import sobol_points
 
 _FEWEST_POINTS = 10  # of the law that must have any weight
 _DISAGREEMENT = 0.2  # the Kolmogorov-Smirnov distance from which two samples count as different
@@ -31,6 +31,7 @@ class Weighted(NamedTuple):
 
     normal_scores: Array
     logs: Array  # the logarithms of the weights
+    tilts: Array  # those of further weights, if the points were tilted towards a rare event
 
     @property
     def is_empty(self) -> bool:
@@ -77,29 +78,34 @@ class Sampler:
     log_weights: LogWeights  # takes input points, (N, d)
     rng: np.random.Generator
     particles: int = 1500
+    distance: Distance | None = None  # from an event, which may be too rare for plain points
 
     def points(self, normal_scores: Array) -> Array:
         return self.law.sample(special.ndtr(normal_scores))
 
     def weighted(self) -> Weighted:
         """Returns a weighted sample of the law, with further batches while few points have any weight."""
-        normal_scores, logs = [], []
-        for _ in range(int(np.clip(_MOST_VALUES // (_FIRST_POINTS * self.law.width), 1, _MOST_BATCHES))):
-            normal_scores.append(special.ndtri(sobol_points(self.law.width, _FIRST_POINTS, self.rng)))
-            logs.append(self.log_weights(self.points(normal_scores[-1])))
-            if np.isfinite(logs).sum() >= self.particles:
+        tilt, batches = Tilt(np.zeros((1, self.law.width)), np.ones(1)), list[Weighted]()
+        for batch in range(int(np.clip(_MOST_VALUES // (_FIRST_POINTS * self.law.width), 2, _MOST_BATCHES))):
+            normal_scores, tilts = tilt.draw(_FIRST_POINTS, self.rng)
+            logs = self.log_weights(self.points(normal_scores))
+            if self.distance and not batch and np.isfinite(logs).mean() < RARE:
+                tilt = Tilt.towards(self.law, self.distance, self.rng)
+                continue
+            batches.append(Weighted(normal_scores, logs, tilts))
+            if sum(np.isfinite(each.logs).sum() for each in batches) >= self.particles:
                 break
-        return Weighted(np.vstack(normal_scores), np.concatenate(logs))
+        return Weighted(*map(np.concatenate, zip(*batches, strict=True)))
 
     def conditioned(self, start: Weighted) -> Sampled:
         # Resampling takes points at even strides, which in a Sobol' sequence would keep half of the law.
         order = self.rng.permutation(len(start.logs))
-        normal_scores, logs = start.normal_scores[order], start.logs[order]
+        normal_scores, logs, tilts = (each[order] for each in start)
         left = 1.0  # the power of the weights that is still to be applied
         scales = np.array([0.5, 1.0])
         for stage in range(_MOST_STAGES):
             step = tempered(logs, left, self.particles / 2)
-            weights = np.exp(step * (logs - logs.max()))
+            weights = np.exp(step * (logs - logs.max()) + (0 if stage else tilts))
             left = left - step
             places = (np.arange(self.particles) + self.rng.random()) / self.particles * weights.sum()
             picked = np.searchsorted(weights.cumsum()[:-1], places)

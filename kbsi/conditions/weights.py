@@ -11,6 +11,7 @@ from kbsi.conditions.observations import Observed
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
 from kbsi.emulators.predictive import Predictive
+from kbsi.emulators.tilt import distance
 
 PATHS, _POINTS_AT_ONCE = 24, 2048
 
@@ -22,6 +23,9 @@ class EventWeights:
         matrix = np.equal(emulator.outputs, name)[:, None].astype(float)
         self._limits = emulator.events[name]
         self._predictive = Predictive(emulator, matrix, 2 * PATHS, seed)
+
+    def distance(self, x: Array) -> Array:
+        return distance(self._predictive.one_path_each(x)[:, 0], self._limits)
 
     def logs(self, x: Array) -> Array:
         with np.errstate(divide="ignore"):

@@ -1,22 +1,31 @@
-"""Choosing further runs: at an emulator's extremes, and where they would narrow its indices most."""
+"""Choosing further runs: to refute what an emulator claims, and to narrow its indices and probabilities."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from kbsi.anova.functionals import PickFreezeSample
 from kbsi.anova.pick_freeze import SOURCES
 from kbsi.base.arrays import Array
 from kbsi.emulators.base import Regressor
 from kbsi.emulators.events import probability
+from kbsi.emulators.tilt import RARE, Tilt, distance
 from kbsi.inputs.law import InputLaw
-from kbsi.inputs.sequences import sobol_pairs
+from kbsi.inputs.sequences import sobol_pairs, sobol_points
 
-_EXTREME_SHARE = 0.25  # of the chosen runs
+# Shares of the chosen runs: at the limits of rare events, and then of the others.
+_AT_A_LIMIT, _EXTREME_SHARE, _REFUTING_SHARE = 2 / 3, 0.25, 0.25
+_SMALL, _END = (
+    0.01,
+    0.01,
+)  # a total index that is about to be called fixable, and the tail in which it is tried
+_HOPELESS = 1e-10  # the probability of an event that is worth no run
 _FEWEST_PATHS, _PATHS_BY_RUN = 800, 4  # each chosen run uses up one of the paths' degrees of freedom
 _ROUGH_PATHS = 48  # on all the candidates
 _SHORTLIST, _INDEX_POINTS = 1024, 512
@@ -24,6 +33,7 @@ _SHORTLIST, _INDEX_POINTS = 1024, 512
 _INDICES_WEIGHT, _VALUES_WEIGHT, _VARIANCE_WEIGHT = 1, 1 / 20**2, 1 / 7**2
 _EVENT_NOISE = 0.01  # without it, one stray path would make its candidate look worth a run
 
+Safest = Callable[[Array, int], Array]  # drops points that are likely to fail, as far as that leaves so many
 Paths = Callable[[Array], Array]  # returns the mean and then the paths at N points, (N, c)
 
 
@@ -45,24 +55,94 @@ class Guide(NamedTuple):
 
 
 def choose_runs(
-    guides: list[Guide], law: InputLaw, candidates: Array, count: int, rng: np.random.Generator
-) -> list[int]:
-    """Returns the positions of `count` of the candidates, which are a sample of the input law."""
-    chosen = _extremes(guides, candidates, round(_EXTREME_SHARE * count), rng)
+    guides: list[Guide],
+    law: InputLaw,
+    candidates: Array,
+    count: int,
+    safest: Safest,
+    rng: np.random.Generator,
+) -> Array:
+    """Returns `count` points. The candidates are a sample of the input law."""
+    events = [guide for guide in guides if guide.limits]
+    shares = [guide.paths(0, rng)(candidates).mean() for guide in events]
+    rare = [
+        (guide, share > 0.5)
+        for guide, share in zip(events, shares, strict=True)
+        if not RARE < share < 1 - RARE
+    ]
+    each = int(_AT_A_LIMIT * count / max(len(rare), 1))
+    points = np.vstack([candidates[:0], *(_at_the_limit(*event, law, each, safest, rng) for event in rare)])
+    count -= len(points)
+
+    paths = [guide.paths(max(_FEWEST_PATHS, _PATHS_BY_RUN * count), rng) for guide in guides]
+    indices = [_sobol_indices(guide, own, law, rng) for guide, own in zip(guides, paths, strict=True)]
+    large = {j for own in indices for j, (_, total) in own.items() if total[0] >= _SMALL}
+    refuting = _refuting(law, sorted(set(law.varying) - large), round(_REFUTING_SHARE * count), safest, rng)
+    settled = np.vstack(
+        [refuting, candidates[_extremes(guides, candidates, round(_EXTREME_SHARE * count), rng)]]
+    )
     shortlist, weights = _shortlist(guides, candidates, max(_SHORTLIST, 2 * count), rng)
-    shortlist = np.append(chosen, shortlist).astype(int)
-    weights = np.append(np.zeros(len(chosen)), weights)
-    paths = max(_FEWEST_PATHS, _PATHS_BY_RUN * count)
-    covariances = [_Covariances(guide, law, candidates[shortlist], weights, paths, rng) for guide in guides]
+    shortlist = np.vstack([settled, candidates[shortlist]])
+    weights = np.append(np.zeros(len(settled)), weights)
+    covariances = [
+        _of_the_indices(guide, own(shortlist)[:, 1:], weights, list(found.values()))
+        for guide, own, found in zip(guides, paths, indices, strict=True)
+    ]
+    return np.vstack([points, _most_telling(covariances, shortlist, count, len(settled))])
+
+
+def _most_telling(covariances: list[_Covariances], points: Array, count: int, settled: int = 0) -> Array:
+    """Returns the first `settled` points, and then each that tells most, given those before it."""
+    is_free, chosen = np.ones(len(points), bool), []
     for step in range(count):
-        best = step
-        if step == len(chosen):
-            gains = np.sum([each.gains() for each in covariances], axis=0)
-            best = int(np.where(np.isin(shortlist, chosen), -1, gains).argmax())
-            chosen.append(int(shortlist[best]))
+        gains = np.sum([each.gains() for each in covariances], axis=0)
+        chosen.append(step if step < settled else int(np.where(is_free, gains, -1).argmax()))
+        is_free &= (points != points[chosen[-1]]).any(axis=1)
         for each in covariances:  # so that a round does not crowd into one place
-            each.condition_on(best)
-    return chosen
+            each.condition_on(chosen[-1])
+    return points[chosen]
+
+
+def _refuting(law: InputLaw, small: list[int], count: int, safest: Safest, rng: np.random.Generator) -> Array:
+    """Returns points with every small input at one of its ends, which test that these can be fixed."""
+    if not (small and count):
+        return np.zeros((0, law.d))
+    unit = sobol_points(law.width, 4 * count, rng)
+    unit[:, small] = np.where(sobol_points(len(small), len(unit), rng) < 0.5, _END, 1 - _END)
+    return safest(law.sample(unit), count)[:count]
+
+
+def _at_the_limit(
+    guide: Guide, is_usual: bool, law: InputLaw, count: int, safest: Safest, rng: np.random.Generator
+) -> Array:
+    """Returns points that tell most where a rare event's limit lies, and so how likely it is.
+
+    A value counts by its weight times the density with which it lies on the limit (Picheny et al. 2010).
+    """
+    assert guide.limits
+    limits, sign = guide.limits, -1 if is_usual else 1
+    few, many = (Guide(guide.regressor, None).paths(size, rng) for size in (_ROUGH_PATHS, _FEWEST_PATHS))
+
+    def on_one_path_each(x: Array) -> Array:
+        return sign * distance(few(x)[np.arange(len(x)), np.arange(len(x)) % _ROUGH_PATHS], limits)
+
+    scores, logs = Tilt.towards(law, on_one_path_each, rng).draw(8 * _SHORTLIST, rng)
+    x = law.sample(ndtr(scores))
+    rough = sign * distance(few(x), limits)
+    chances = (rough < 0).mean(axis=1)
+    if chances @ np.exp(logs) / len(x) < _HOPELESS:
+        return x[:0]
+    std = np.maximum(rough.std(axis=1), np.finfo(float).tiny ** 0.25)
+    doubts = np.exp(logs - (rough[:, 0] / std) ** 2 / 2)
+    # The points in most doubt are a sample of that doubt, and so each weighs the same.
+    x = safest(
+        x[np.argsort(-(doubts / rng.exponential(size=len(x))))[: max(_SHORTLIST // 2, 2 * count)]], count
+    )
+    values = many(x)[:, 1:]
+    variances = np.maximum(values.var(axis=1), np.finfo(float).tiny)
+    return _most_telling(
+        [_Covariances(np.cov(values), 1 / variances, guide.regressor.noise().item())], x, count
+    )
 
 
 def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random.Generator) -> list[int]:
@@ -100,30 +180,36 @@ def _shortlist(
     return drawn, 1 / -np.expm1(-size * chances[drawn])
 
 
+def _of_the_indices(guide: Guide, values: Array, weights: Array, indices: list[Array]) -> _Covariances:
+    """Returns the covariances with three kinds of target, from the paths' values at weighted points.
+
+    They are the values themselves, on which every result rests, the Sobol' indices, and the variance.
+    """
+    on_paths = np.reshape(indices, (-1, 1 + values.shape[1]))[:, 1:]
+    weights = weights / weights.sum()
+    squares = (values - weights @ values) ** 2
+    variance = weights @ squares.mean(axis=1) or 1
+    covariance = np.cov(np.vstack([values, on_paths, weights @ squares / variance]))
+    # A value counts for more the more it adds to the variance.
+    of_values = _VALUES_WEIGHT * weights * (squares.mean(axis=1) / variance + 1) / 2 / variance
+    of_indices = np.full(len(on_paths), _INDICES_WEIGHT / max(len(on_paths), 1))
+    noise = _EVENT_NOISE if guide.limits else guide.regressor.noise().item()
+    return _Covariances(
+        covariance[:, : len(values)], np.concatenate([of_values, of_indices, [_VARIANCE_WEIGHT]]), noise
+    )
+
+
+@dataclass
 class _Covariances:
-    """The covariances, over one output's paths, between its values at some points and each target.
+    """The covariances, over one output's paths, between each target and its values at some points.
 
     A run at the point c lowers the variance of a target T by Cov(T, f(c))² / (Var f(c) + noise), as in any
-    conditioning of jointly normal variables (Cohn 1996). The targets are the values themselves, on which
-    every result rests, the Sobol' indices, and the output's variance.
+    conditioning of jointly normal variables (Cohn 1996). The first targets are the values themselves.
     """
 
-    def __init__(
-        self, guide: Guide, law: InputLaw, points: Array, weights: Array, count: int, rng: np.random.Generator
-    ) -> None:
-        paths = guide.paths(count, rng)
-        values = paths(points)[:, 1:]
-        indices = _sobol_indices(guide, paths, law, rng)[:, 1:]
-        self._noise = _EVENT_NOISE if guide.limits else guide.regressor.noise().item()
-        weights = weights / weights.sum()
-        squares = (values - weights @ values) ** 2
-        variance = weights @ squares.mean(axis=1) or 1
-        covariance = np.cov(np.vstack([values, indices, weights @ squares / variance]))
-        self._with_points = covariance[:, : len(points)]  # a row for each target
-        # A value counts for more the more it adds to the variance.
-        of_values = _VALUES_WEIGHT * weights * (squares.mean(axis=1) / variance + 1) / 2 / variance
-        of_indices = np.full(len(indices), _INDICES_WEIGHT / len(indices))
-        self._weights = np.concatenate([of_values, of_indices, [_VARIANCE_WEIGHT]])
+    _with_points: Array  # a row for each target
+    _weights: Array  # of the targets
+    _noise: float
 
     def gains(self) -> Array:
         """Returns how much a run at each point would lower the weighted sum of the targets' variances."""
@@ -135,10 +221,10 @@ class _Covariances:
             self._with_points -= np.outer(self._with_points[:, point], self._with_points[point] / variance)
 
 
-def _sobol_indices(guide: Guide, paths: Paths, law: InputLaw, rng: np.random.Generator) -> Array:
-    """Returns rough first-order and total indices of the inputs that are not screened out, (2 d, c)."""
+def _sobol_indices(guide: Guide, paths: Paths, law: InputLaw, rng: np.random.Generator) -> dict[int, Array]:
+    """Returns rough first-order and total indices, (2, c), of each input that is not screened out."""
     units = sobol_pairs(law.width, _INDEX_POINTS, rng)
-    unmixed, indices = [paths(law.sample(unit)) for unit in units], []
+    unmixed, indices = [paths(law.sample(unit)) for unit in units], {}
     centre = np.mean(unmixed, axis=(0, 1))
     for j in sorted(set(law.varying) - guide.regressor.screened_out):
         subset = law.subset("", [j], False)
@@ -148,5 +234,5 @@ def _sobol_indices(guide: Guide, paths: Paths, law: InputLaw, rng: np.random.Gen
         first, total, variance = (
             share * (left * right).mean(axis=0)[:, 0] for left, right, share in sample.factors()
         )
-        indices += [each / np.where(variance > 0, variance, 1) for each in (first, total)]
-    return np.array(indices)
+        indices[j] = np.array([first, total]) / np.where(variance > 0, variance, 1)
+    return indices

@@ -38,6 +38,7 @@ class Task:
     options: Mapping[str, Any]
     gradients: Array | None = None  # (runs, d): the output's derivatives at all the runs, with NaN for none
     report: Report = unreported
+    is_random: bool = False  # the simulator is, or may be, so its noise may differ from place to place
 
 
 def even_normal_scores(paths: int, outputs: int, rng: np.random.Generator) -> Array:
@@ -158,6 +159,17 @@ class Regressor(ABC):
     @abstractmethod
     def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
         """Draws paths, whose distance from the mean is multiplied by each output's `inflation`."""
+
+    def random_paths(
+        self, paths: int, inflation: Array, rng: np.random.Generator, normal_scores: Callable[[Array], Array]
+    ) -> SamplePaths:
+        """Draws paths that take a seed as a further input. Its `normal_scores`, (N, m), give the noise."""
+        without_noise = self.sample_paths(paths, inflation, rng)
+        freedom = len(self.y) / 2  # the fit itself takes the other half
+        std = np.sqrt(np.append(1, rng.chisquare(freedom, paths) / freedom)[:, None, None] * self.noise())
+        return FunctionPaths(
+            lambda x: without_noise(x[:, :-1]) + std * normal_scores(x[:, -1]), without_noise.cost
+        )
 
     def mean_path(self) -> SamplePaths:
         return self.sample_paths(0, np.ones(self.y.shape[1]), generator(0))

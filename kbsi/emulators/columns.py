@@ -4,36 +4,50 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.special import ndtri
 
 from kbsi.anova.functionals import Role, Sample
-from kbsi.base.arrays import Array, generator
-from kbsi.emulators.base import Members, Regressor, Varying
-from kbsi.emulators.events import noise_at, probability
-from kbsi.emulators.integration import RARE, Points
+from kbsi.base.arrays import Array, generator, hashed
+from kbsi.emulators.base import Members, Varying
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.events import probability
+from kbsi.emulators.integration import UNUSUAL, Points
 from kbsi.emulators.unexplained import Residual, Unexplained
+from kbsi.inputs.marginals import SEEDS
 
 Joined = TypeVar("Joined", bound=Sample)
 _POINTS_IN_A_BIN = 2048
 _KEPT_FOR_PAIRS = 12  # arrays: those of the mean and of the paths, for six inputs
 
 
+def _normal_scores(components: Sequence[int], seeds: Array) -> Array:
+    """Returns each component's noise, (N, m). The first rises with the seed, and is as even as the seeds."""
+    bits = hashed([seeds.astype(np.uint64)[:, None], np.array(components, np.uint64), np.zeros(1, np.uint64)])
+    return np.asarray(ndtri(np.where(components, (bits >> np.uint64(33)) + 0.5, seeds[:, None]) / SEEDS))
+
+
 class Source:
     """A regressor's mean and paths, with a cache of values that an output and its events share."""
 
-    def __init__(
-        self, regressor: Regressor, inflation: Array, errors: Array, paths: int, points: Points, number: int
-    ) -> None:
-        self.regressor = regressor
-        self.inflation = inflation
-        self.errors = errors
+    def __init__(self, emulator: Emulator, number: int, paths: int, points: Points) -> None:
+        """If the law of the points has a seed, the values include the noise."""
+        components = emulator.components[number]
+        self.regressor = regressor = emulator.regressors[number]
+        self.inflation = inflation = emulator.inflation[components]
+        self.errors = emulator.errors[components]
         self.points = points
         self.rng = generator(points.seed, "paths", number)
-        self.mean = regressor.mean_path()
-        self.paths = regressor.sample_paths(paths, inflation, self.rng)
+        if points.law.seeded:
+            scores = partial(_normal_scores, components)
+            self.mean = regressor.random_paths(0, np.ones(len(components)), self.rng, scores)
+            self.paths = regressor.random_paths(paths, inflation, self.rng, scores)
+        else:
+            self.mean = regressor.mean_path()
+            self.paths = regressor.sample_paths(paths, inflation, self.rng)
         self.unmixed = cache(self.mixed)  # for no input and for all, which every subset needs
         self.for_pairs = lru_cache(_KEPT_FOR_PAIRS)(self.mixed)  # for one input, which its pairs share
         self._varying = cache(self._varying_at)
@@ -96,35 +110,27 @@ class Columns:
 
     source: Source
     limits: Sequence[float] | None
-    blur: float  # the variance of the noise in an event's quantity
     plain: Array  # (N, m): the mean's values at a sample of the law, less their centre
     centre: Array
     noise: Unexplained
     effects: BinnedEffects
 
     @staticmethod
-    def of(
-        source: Source,
-        limits: Sequence[float] | None,
-        size: int,
-        paths: int,
-        seeded: bool,
-        may_be_noisy: bool,
-    ) -> Columns:
+    def of(source: Source, limits: Sequence[float] | None, size: int, paths: int, declared: bool) -> Columns:
+        """`declared` says that the simulator is known to be random."""
         values = source.unmixed("replicates", (), size)[0]
-        residual = Residual.of(source.regressor, seeded, source.errors, source.inflation)
-        # What a deterministic simulator's emulator takes for noise does not blur an event.
-        blur = float(residual.noise[0] - (0 if may_be_noisy else residual.unmeasured[0]))
+        residual = Residual.of(source.regressor, declared, source.errors, source.inflation)
         if limits:
-            residual = residual.of_event(values, limits, blur, source.regressor.y)
-            values = probability(values, limits, noise_at(values, blur, source.regressor.y))
+            residual = residual.of_event(values, limits, source.regressor.y)
+            values = probability(values, limits)
+        if source.points.law.seeded:  # the values hold it already
+            residual = replace(residual, noise=0 * residual.noise)
         runs = len(source.regressor.y)
         centre = values.mean(axis=0)
         noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
         return Columns(
             source=source,
             limits=limits,
-            blur=blur,
             plain=values - centre,
             centre=centre,
             noise=noise,
@@ -132,13 +138,13 @@ class Columns:
         )
 
     @property
-    def is_rare(self) -> bool:
-        return self.limits is not None and not RARE < self.centre.item() < 1 - RARE
+    def is_unusual(self) -> bool:
+        return self.limits is not None and not UNUSUAL < self.centre.item() < 1 - UNUSUAL
 
     def centred(self, values: Array) -> Array:
         """Turns the source's values, (..., m), into these columns' values less their centre."""
         if self.limits:
-            values = probability(values, self.limits, noise_at(values, self.blur, self.source.regressor.y))
+            values = probability(values, self.limits)
         return np.asarray(values - self.centre)
 
     @property

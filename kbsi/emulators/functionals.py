@@ -22,7 +22,9 @@ from kbsi.emulators.integration import (
     Effort,
     Points,
 )
+from kbsi.emulators.rare import RareEvent
 from kbsi.emulators.sampler import Integrand
+from kbsi.emulators.tilt import RARE
 from kbsi.inputs.law import InputLaw, InputSubset
 
 _COALITIONS_ON_PATHS = 2  # replicates
@@ -51,11 +53,14 @@ class Request:
     resampled: Sequence[InputLaw] = ()
 
 
-def emulated_functionals(emulator: Emulator, request: Request, workers: Workers) -> Functionals:
+def emulated_functionals(emulator: Emulator, request: Request, workers: Workers) -> list[Functionals]:
+    """Returns the AFs of all the outputs but the rare events, and then those of each of these."""
     if not emulator.regressors:
-        return Functionals(np.zeros((2, len(emulator.outputs))), [])
-    law = request.law.without_seed()
+        return [Functionals(np.zeros((2, len(emulator.outputs))), [])]
     regressors = emulator.regressors
+    # The noise of a simulator that may be random is the effect of one more input.
+    is_random = request.law.seeded or (request.may_be_noisy and not regressors[0].additive)
+    law, *resampled = (each.with_seed() if is_random else each for each in (request.law, *request.resampled))
     layout = list(_layout(emulator))
     loadings = np.vstack([own for _, _, own in layout])
     parts = _parts(layout, np.isin(emulator.outputs, request.without_indices))
@@ -67,18 +72,26 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
         variances_only=request.variances_only,
     )
     points = Points(law, request.seed)
-    sources = [
-        Source(regressor, emulator.inflation[own], emulator.errors[own], effort.paths, points, k)
-        for k, (regressor, own) in enumerate(zip(regressors, emulator.components, strict=True))
-    ]
+    sources = [Source(emulator, number, effort.paths, points) for number in range(len(regressors))]
     size = _plain_size(sources, effort, request.tolerance)
     # An output and its events share these values, so they are computed before the columns that use them.
     workers.each(lambda source: source.unmixed("replicates", (), size), sources)
     columns = [
-        Columns.of(sources[k], limits, size, effort.paths, request.law.seeded, request.may_be_noisy)
-        for k, limits, _ in layout
+        Columns.of(sources[k], limits, size, effort.paths, request.law.seeded) for k, limits, _ in layout
     ]
-    integrand = Integrand(columns, points, [Points(each, request.seed) for each in request.resampled], effort)
+    integrand = Integrand(columns, points, [Points(each, request.seed) for each in resampled], effort)
+    rare = {
+        emulator.outputs[own.argmax()]: RareEvent(each.source, each.limits, is_usual=each.centre.item() > 0.5)
+        for each, (_, _, own) in zip(columns, layout, strict=True)
+        if each.limits and not RARE < each.centre.item() < 1 - RARE
+    }
+    # A user's dependency model cannot be inverted, to find the event in another order of the inputs.
+    on_their_own = (
+        []
+        if law.model or regressors[0].additive
+        else [name for name in rare if name not in request.without_indices]
+    )
+    parts = _parts(layout, np.isin(emulator.outputs, [*request.without_indices, *on_their_own]))
 
     samples = side_by_side(workers.each(lambda each: list(_of_the_output(integrand, each)), columns))
     reference = samples[0].output.reshape(size, -1)
@@ -92,22 +105,33 @@ def emulated_functionals(emulator: Emulator, request: Request, workers: Workers)
         extrapolated=beyond / np.where(variances > 0, variances, 1),
         events=list(emulator.events),
         noise=np.concatenate([each.noise.noise for each in columns]) @ loadings**2,
+        fine_detail=np.concatenate([each.noise.fine_detail for each in columns]) @ loadings**2,
+        rare={} if request.rough else {name: (event.chances, event.is_usual) for name, event in rare.items()},
         grids=lambda _, subset: integrand.grid_values(subset, loadings),
         sampler=integrand.sampler,
         parts=parts,
     )
     if regressors[0].additive:
         bounds = np.array([each.interaction_bounds(law, request.level) for each in regressors])
-        return replace(found, interaction_bounds=bounds.T @ emulator.loadings)
-    if request.rough or not parts:
-        return found
-    shares = screening.rough_shares(integrand, request.subsets, loadings, parts, request.wholes, workers)
-    further = screening.fixable_sets(law, shares)
-    if "pairs" in request.needs:
-        further += screening.interacting_pairs(integrand, shares, request.needs["pairs"], workers)
-    return replace(
-        found, subsets=further, coalitions=_coalitions(integrand) if "coalitions" in request.needs else []
-    )
+        return [replace(found, interaction_bounds=bounds.T @ emulator.loadings)]
+    if request.rough:
+        return [found]
+    sets: list[InputSubset] = []
+    if parts:
+        shares = screening.rough_shares(integrand, request.subsets, loadings, parts, request.wholes, workers)
+        sets, pairs = screening.fixable_sets(law.without_seed(), shares), []
+        if "pairs" in request.needs:
+            pairs = screening.interacting_pairs(integrand, shares, request.needs["pairs"], workers)
+        coalitions = _coalitions(integrand) if "coalitions" in request.needs else []
+        found = replace(found, subsets=[*sets, *pairs], coalitions=coalitions)
+    outputs = np.equal.outer(on_their_own, emulator.outputs) * 1.0 if on_their_own else []
+    return [
+        found,
+        *(
+            rare[name].functionals(request.subsets, sets, own[None])
+            for name, own in zip(on_their_own, outputs, strict=True)
+        ),
+    ]
 
 
 def _plain_size(sources: list[Source], effort: Effort, tolerance: float | None) -> int:

@@ -21,7 +21,7 @@ from kbsi.inputs.sequences import sobol_pairs, sobol_points
 REPLICATES = 8  # the mean has so many grids, and its plain and pick-freeze samples so many blocks
 MOST_PLAIN_POINTS = 2**20  # reached only by a study with a tolerance
 COALITION_CELLS = 1024
-RARE = 0.05  # the probability below which an event's samples start a level higher
+UNUSUAL = 0.05  # the probability below which an event's samples start a level higher
 # The budgets and costs are in the units of a path's `cost`, which are about nanoseconds.
 _BUDGET = 9e7  # for the finest sample of one subset and part
 _COALITIONS_BUDGET = 6e8  # for all the samples of Shapley effects

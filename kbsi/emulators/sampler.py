@@ -61,8 +61,6 @@ class Integrand:
             y = y.reshape(-1, *all_grids[0].shape, len(loadings)) @ loadings
             return GridValues(role, y, np.array([grids.row_weights for grids in all_grids]))
 
-        if max(subset.members) >= self.points.law.d:
-            return []
         under_laws = [values("laws", [self.points, *self.resampled], 0, 1)] if self.resampled else []
         return [
             values("replicates", [self.points], 1, REPLICATES),
@@ -71,8 +69,6 @@ class Integrand:
         ]
 
     def sampler(self, number: int, subset: InputSubset) -> SubsetSampler:
-        if max(subset.members) >= self.points.law.d:
-            return _OfTheSeed(self, number, subset)
         if self.columns[0].source.regressor.additive and not any(each.limits for each in self.columns):
             return _Exact(self, number, subset)
         return OnGrids(self, number, subset)
@@ -120,7 +116,7 @@ class OnGrids(SubsetSampler):
     @staticmethod
     def _rare(columns: list[Columns]) -> int:
         """Returns the levels to add to a sample: 1 for a rare event on its own, and otherwise 0."""
-        return int(len(columns) == 1 and columns[0].is_rare)
+        return int(len(columns) == 1 and columns[0].is_unusual)
 
     def _joined(self, columns: list[Columns], kind: Kind, role: Role, level: int) -> list[SubsetSample]:
         return side_by_side([self._samples(each, kind, role, level) for each in columns])
@@ -229,20 +225,6 @@ class _Exact(OnGrids):
         return columns.noise.added(
             AfSample(self._number, role, split(first), split(total), split(output), at=at)
         )
-
-
-class _OfTheSeed(_Exact):
-    """The sampler of a random simulator's seed, whose AF is the emulator's noise."""
-
-    def _under_laws(self, columns: list[Columns]) -> list[SubsetSample]:
-        return []
-
-    def _sample(
-        self, columns: Columns, role: Role, x: Array, split: Callable[[Array], Array]
-    ) -> SubsetSample:
-        output = split(columns.centred(columns.source.unmixed(role, (), len(x))))
-        noise = columns.noise.values(role, *output.shape[:2])
-        return AfSample(self._number, role, noise, noise, output - output.mean(axis=1, keepdims=True) + noise)
 
 
 def _cost(columns: list[Columns]) -> float:

@@ -48,7 +48,7 @@ def rough_shares(
 
     `wholes`, (n, W), has each column's weight in the scalar, series or field that it belongs to.
     """
-    d = integrand.points.law.d
+    d = integrand.points.law.without_seed().d
     loadings = loadings[:, np.concatenate(parts)]
     plain = np.hstack([each.plain for each in integrand.columns])[None]
     variance = (covariance(plain, plain)[0] @ loadings * loadings).sum(axis=0)
@@ -102,7 +102,7 @@ def interacting_pairs(
     """
     law = integrand.points.law
     leading = np.argsort(-shares.interactions.max(axis=1), kind="stable")[:_MOST_ASKED]
-    pairs = pairs_among(law, leading.tolist())
+    pairs = pairs_among(law.without_seed(), leading.tolist())
     if not pairs:
         return []
     most = np.array([shares.interactions[list(pair.members)].min(axis=0) for pair in pairs])

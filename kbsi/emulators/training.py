@@ -62,6 +62,7 @@ class TrainingRuns:
     events: dict[str, list[float]]
     gradients: Mapping[str, Array]
     plain: Array  # whether a run is an independent draw within the law; only those are scored
+    is_random: bool  # or may be
     designed: slice  # the steps divide these rows; rows before them serve every step, and rows after the last
 
     @cached_property
@@ -113,6 +114,7 @@ def fit_in_steps(
         options=options,
         gradients=runs.gradients[declared[0]][known] if declared else None,
         report=report,
+        is_random=runs.is_random,
     )
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]

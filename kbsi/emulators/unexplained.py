@@ -29,7 +29,7 @@ class Residual:
     noise: Array  # all that the emulator credits to no input
     unmeasured: Array  # ν: the part of it that may be the inputs' own fine detail
     bias: Array  # B: what the inputs explain, but the emulator misses
-    overlooked: Array  # what the inputs that are screened out may hold, since held-out runs show a poor fit
+    overlooked: Array  # what any input may hold, since held-out runs show a poor fit
 
     @staticmethod
     def of(regressor: Regressor, declared: bool, errors: Array, inflation: Array) -> Residual:
@@ -53,39 +53,37 @@ class Residual:
             missed = np.maximum(error - measured, 0)
             return np.asarray(missed * np.minimum(missed / _nonzero(regressor.y.var(axis=0)), 1))
 
-        bias = regressor.bias()
-        if not regressor.chooses_runs:  # such paths cannot show that a poor fit may have overlooked an input
-            bias = bias + overlooked(np.mean(regressor.leave_one_out()[1] ** 2, axis=0))
-        return Residual(noise, np.maximum(noise - measured, 0), bias, overlooked(errors) / inflation**2)
+        return Residual(
+            noise, np.maximum(noise - measured, 0), regressor.bias(), overlooked(errors) / inflation**2
+        )
 
-    def of_event(self, quantity: Array, limits: Sequence[float], blur: float, runs: Array) -> Residual:
+    def of_event(self, quantity: Array, limits: Sequence[float], runs: Array) -> Residual:
         """Returns an event's residual, given that this one belongs to the event's quantity.
 
-        With noise of the variance `blur`, the event has a probability p at each point, and so the variance
-        p (1 - p) there.
+        With an unknown part of some variance, the event has a probability p at each point, and so the
+        variance p (1 - p) there.
         """
 
         def bernoulli_variance(noise: Array) -> Array:
             chance = probability(quantity, limits, noise_at(quantity, noise.item(), runs))
             return np.atleast_1d(np.mean(chance * (1 - chance)))
 
-        # Even measured noise acts together with the inputs here, since it tips only runs near a limit.
-        blurred, most = bernoulli_variance(np.array(blur)), bernoulli_variance(self.noise + self.bias)
-        return Residual(blurred, most, 0 * most, bernoulli_variance(self.overlooked))
+        most = bernoulli_variance(self.unmeasured + self.bias)
+        return Residual(0 * most, most, 0 * most, bernoulli_variance(self.overlooked))
 
     def most(self, total_index: Array, variance: Array, screened: float) -> Array:
         """Returns the most unexplained variance that an AF could hold.
 
-        This is B + ν min(T + ν / V + √s, 1) + √s × overlooked, where T is the total index, V the output's
+        This is B + ν min(T + ν / V + √s, 1) + overlooked, where T is the total index, V the output's
         variance, and s the AF's share of the inputs that are `screened` out.
 
         An input is taken to have the same share T of the fine detail ν as of the explained variance. The term
         ν / V lets it have all of ν where nothing is explained, and √s lets the screened-out inputs together
-        have all of it.
+        have all of it. They share what is overlooked in the same way.
         """
         share = total_index + self.unmeasured / variance + screened**0.5
         return np.asarray(
-            self.bias + self.unmeasured * np.minimum(share, 1) + self.overlooked * screened**0.5
+            self.bias + self.unmeasured * np.minimum(share, 1) + self.overlooked * (screened**0.5 or 1)
         )
 
 
@@ -103,7 +101,7 @@ class Unexplained:
     ) -> None:
         """`explained` is the variance of the emulator's mean."""
         self._residual = residual
-        self.noise = residual.noise
+        self.noise, self.fine_detail = residual.noise, residual.unmeasured
         self._seed = int(rng.integers(2**32))
         self._variance = _nonzero(explained + residual.noise)
         freedom = runs / 2  # the fit itself takes the other half

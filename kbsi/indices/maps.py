@@ -50,9 +50,9 @@ class Maps:
         self._vector, self._basis, self._covariances = vector, vector.basis, covariances
         self._subsets, self._evidence, self._settings = subsets, evidence, evidence.settings
         functionals, columns = evidence.functionals, vector.positions(evidence.outputs)
-        self._centre, self._noise = (
+        self._centre, self._noise, self._fine_detail = (
             np.broadcast_to(values, len(evidence.outputs))[columns]
-            for values in (functionals.centre, functionals.noise)
+            for values in (functionals.centre, functionals.noise, functionals.fine_detail)
         )
         self._columns, self._where_present = columns, WherePresent(vector, self._centre, self._noise)
         self._runs = len(sampled_rows(np.flatnonzero(np.isfinite(vector.scores[:, 0]))))
@@ -168,11 +168,10 @@ class Maps:
             role: self._where_present.moments(scores[:, :, None], np.ones(scores.shape[:2]), some)
             for role, scores in self._samples.items()
         }
-        noise = self._noise @ basis.loadings[:, cells].astype(float) ** 2
+        noise, fine_detail = [self._noise, self._fine_detail] @ basis.loadings[:, cells].astype(float) ** 2
         present = plain["replicates"].present.mean(axis=0)
         variance = plain["replicates"].variance.mean(axis=0) / present
-        # A random simulator's noise is the seed's. Any other may be the inputs' fine detail.
-        unexplained = _share(basis.missed[cells] + noise * (not self._evidence.law.seeded), variance)
+        unexplained = _share(basis.missed[cells] + fine_detail, variance)
         share = 1 - (1 - unexplained) * np.maximum(1 - presence.error[some] / present, 0)
         undecided = plain["replicates"].undecided.mean(axis=0)
         indices: _Indices = {}

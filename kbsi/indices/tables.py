@@ -54,8 +54,27 @@ class Estimates:
             table = pd.concat([mine[~mine["output"].isin(own)], theirs[theirs["output"].isin(own)]])
             return _by_output(table, indices["output"].unique().tolist())
 
-        measures = {name: merged(table, other.measures[name]) for name, table in self.measures.items()}
-        return replace(self, indices=indices, tests=merged(self.tests, other.tests), measures=measures)
+        measures = {
+            name: merged(table, other.measures[name])
+            for name, table in self.measures.items()
+            if name in other.measures
+        }
+        return replace(
+            self,
+            indices=indices,
+            tests=merged(self.tests, other.tests),
+            measures=self.measures | measures,
+            sets=[*self.sets, *other.sets],
+            parameters={
+                label: _with_used(mine, other.parameters[label]) for label, mine in self.parameters.items()
+            },
+        )
+
+
+def _with_used(parameters: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
+    """Returns a kernel's parameters with those that were derived for further outputs."""
+    used = {key: own | parameters.get(key, {}) for key, own in others.items() if key.endswith("_used")}
+    return parameters | used
 
 
 @dataclass(frozen=True)

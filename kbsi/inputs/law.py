@@ -12,7 +12,7 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, listing
 from kbsi.inputs.dependence import Block, DependencyModel
-from kbsi.inputs.marginals import Discrete, InputRole, Level, Marginal, Value, labels_of
+from kbsi.inputs.marginals import Discrete, InputRole, Level, Marginal, Seed, Value, labels_of
 from kbsi.inputs.relations import Relations
 from kbsi.inputs.sequences import sobol_points
 
@@ -95,6 +95,11 @@ class InputLaw:
     def tied(self) -> list[set[int]]:
         """Returns the sets of inputs that depend on one another."""
         return [set(self.having("uncertain"))] if self.model else [set(each.members) for each in self.blocks]
+
+    def with_seed(self) -> InputLaw:
+        if self.seeded:
+            return self
+        return replace(self, names=(*self.names, SEED), marginals=(*self.marginals, Seed.usual()))
 
     def without_seed(self) -> InputLaw:
         """Returns the law of all but the seed. That comes last, so that no other input moves."""
@@ -256,7 +261,8 @@ class InputLaw:
         """Returns x moved onto the relations, with each input kept in its range."""
         if not self.relations:
             return x
-        x = self.relations.applied(x, given)
+        related = slice(len(self.relations.scales))  # which leaves out a seed
+        x[..., related] = self.relations.applied(x[..., related], given)
         for j in np.flatnonzero(self.relations.coefficients.any(axis=0)):
             x[..., j] = np.clip(x[..., j], *self.marginals[j].ppf(np.array([0.0, 1.0])))
         return x

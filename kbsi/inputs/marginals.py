@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from kbsi.base.arrays import Array
@@ -18,6 +19,7 @@ InputRole = Literal["uncertain", "fixed", "level", "seed"]
 
 # Unit coordinates stay this far from 0 and 1, so that no infinite value reaches a model.
 EDGE = 1e-13
+SEEDS = 2**31
 _FAR_TAIL = 1e-5  # a value beyond it does not count as within an unbounded law
 _LARGEST_NORMAL_SCORE = 5.6  # beyond it lies a probability of 1e-8
 
@@ -119,6 +121,11 @@ class Seed(ScipyMarginal):
     """The seed of a random simulator."""
 
     role = "seed"
+
+    @staticmethod
+    def usual() -> Seed:
+        """Returns the positive 32-bit integers. Many programs take 0 as "use the clock"."""
+        return Seed(stats.randint(1, SEEDS), whole=True)
 
 
 @dataclass(frozen=True)

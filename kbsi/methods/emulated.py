@@ -142,7 +142,7 @@ class EmulatedMethod(Method):
         return without(runs, too_few, remedy)
 
     def doubts(self, runs: Runs) -> list[Doubt]:
-        remedy = "Add runs near its threshold, as rounds: 4 does, or move that, which repeats no run."
+        remedy = "Add runs; the gp method's rounds put them near its threshold."
         return self.rare_events(runs, FEWEST_OCCURRENCES, remedy)
 
     def notes(self, runs: Runs) -> list[str]:
@@ -180,7 +180,7 @@ class EmulatedMethod(Method):
         )
 
     def rough_functionals(self, runs: Runs, fit: Fit, step: int) -> Functionals:
-        found = emulated_functionals(
+        (found,) = emulated_functionals(
             fit.curve.emulators[step], replace(self._request(runs), rough=True), Workers()
         )
         return replace(found, purpose="learning curve")
@@ -195,7 +195,7 @@ class EmulatedMethod(Method):
             resampled=laws,
             brief=fit.is_borrowed,
         )
-        found = emulated_functionals(fit.curve.emulators[-1], request, workers)
+        found, *of_rare_events = emulated_functionals(fit.curve.emulators[-1], request, workers)
         if "runs" in self.needs:
             plain = runs.plain(problem.law)
             plain = plain[np.sort(np.unique(runs.x[plain], axis=0, return_index=True)[1])]
@@ -203,7 +203,7 @@ class EmulatedMethod(Method):
             if runs.reused and len(plain) < _FEWEST_COMBINATIONS:  # the measure is withheld then
                 plain = np.arange(min(len(runs.y), MOST_PLAIN_RUNS))
             found = replace(found, samples=[*found.samples, PlainRuns(runs.x[plain], runs.y[plain])])
-        yield found
+        yield from (found, *of_rare_events)
 
     @classmethod
     def source(cls) -> str:

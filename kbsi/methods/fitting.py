@@ -157,6 +157,7 @@ def _arranged_runs(problem: Problem, runs: Runs) -> tuple[TrainingRuns, bool]:
         events=events,
         gradients={name: gradients[rows] for name, gradients in runs.gradients.items()},
         plain=is_drawn,
+        is_random=problem.law.seeded or bool(problem.table_runs),
         designed=slice(int(own[0]), int(own[-1]) + 1),
     )
     if runs.reused and is_drawn[training.sizes[1] :].sum() < _FEWEST_HELD_OUT:
@@ -183,7 +184,7 @@ def _warnings(method: str, scores: dict[str, dict[str, Any]], seeded: bool) -> l
         # No emulator can predict a random simulator's noise, so that does not count against it.
         explained = score["q2"] + score["noise_share"] if seeded else score["q2"]
         if not explained >= POOR_Q2:
-            poor.append(f"{name} (Q² = {score['q2']:.2f})")
+            poor.append(f"{name} (Q² = {max(score['q2'], 0):.2f})")
     if poor:
         warnings.append(
             f"The {method} emulator predicts unseen runs poorly for {listing(poor)}, so the intervals "

@@ -13,7 +13,7 @@ from kbsi.methods.emulated import EmulatedMethod, EmulatorOptions
 
 # With `rounds`, these make half of all the runs chosen. They are part of the store's format.
 _FIRST_ROUND_SHARE, _CHOSEN_SHARE = 1 / 3, 3 / 4
-_FEWEST_IN_A_ROUND = 4
+_USUAL_ROUNDS, _FEWEST_IN_A_ROUND = 4, 4
 
 
 class GaussianProcessOptions(EmulatorOptions):
@@ -21,7 +21,7 @@ class GaussianProcessOptions(EmulatorOptions):
         None,
         gt=0,
         le=20,
-        description="Spend the runs in this many rounds, and choose most of the later ones.",
+        description="Spend the runs in so many rounds, and choose most later ones. Default: 4, if it can.",
     )
 
 
@@ -41,6 +41,14 @@ class GaussianProcessMethod(EmulatedMethod):
         """Returns the same number for any d, since the process screens inputs that outnumber the runs."""
         return 10
 
+    def with_defaults(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Adds the usual rounds, unless the runs are to be compared or may have to repeat one another."""
+        options, problem = super().with_defaults(given), self.problem
+        is_free = not (problem.compares or problem.law.combinations < np.inf)
+        if is_free and not self._obstacle(options["runs"], _USUAL_ROUNDS):
+            return {"rounds": _USUAL_ROUNDS} | options
+        return options
+
     @property
     def _fixed_rounds(self) -> bool:
         return bool(self.options.get("rounds", 1) > 1)
@@ -56,27 +64,28 @@ class GaussianProcessMethod(EmulatedMethod):
         usual = super().schedule()
         if not self._fixed_rounds:
             return usual
+        runs, rounds = self.options["runs"], self.options["rounds"]
+        if obstacle := self._obstacle(runs, rounds):
+            raise InputError(f"methods.{self.name}.rounds: {obstacle}")
+        return [round(size) for size in np.linspace(self._first_round(runs, rounds), runs, rounds).tolist()]
+
+    def _first_round(self, runs: int, rounds: int) -> int:
+        law = self.problem.law
+        fewest = EmulatedMethod.fewest_runs(len(law.varying))
+        if runs < fewest + _FEWEST_IN_A_ROUND * (rounds - 1):  # it then has half of all, to screen the inputs
+            return max(runs // 2, self.fewest_runs(law.d))
+        return max(round(_FIRST_ROUND_SHARE * runs), fewest)
+
+    def _obstacle(self, runs: int, rounds: int) -> str:
+        """Returns why the runs cannot be spent in so many rounds, or else nothing."""
         problem = self.problem
-        runs = self.options["runs"]
-        rounds = self.options["rounds"]
+        needed = self._first_round(runs, rounds) + _FEWEST_IN_A_ROUND * (rounds - 1)
         obstacles = {
-            "a tolerance sets its own rounds": problem.tolerance,
-            "kbsi cannot choose runs that are given or handed back": not problem.extendable,
+            "a tolerance sets its own rounds. Remove rounds.": problem.tolerance,
+            "kbsi cannot choose runs that are given or handed back. Remove rounds.": not problem.extendable,
             "runs are chosen only for a simulator that is not random, and at most "
-            f"{sequential.MOST_WITH_CHOICE:,} runs": not sequential.can_choose(problem, runs),
+            f"{sequential.MOST_WITH_CHOICE:,} runs. Remove rounds.": not sequential.can_choose(problem, runs),
+            f"{runs} runs are too few for {rounds} rounds. Ask for fewer rounds, or for at least "
+            f"{max(needed, 6 * (rounds - 1))} runs.": runs < needed,
         }
-        for reason, applies in obstacles.items():
-            if applies:
-                raise InputError(f"methods.{self.name}.rounds: {reason}. Remove rounds.")
-        later = _FEWEST_IN_A_ROUND * (rounds - 1)
-        fewest = EmulatedMethod.fewest_runs(len(problem.law.varying))
-        # Where the first round cannot have more runs than inputs, it has half of all, to screen them.
-        first = max(round(_FIRST_ROUND_SHARE * runs), fewest)
-        if runs < fewest + later:
-            first = max(runs // 2, self.fewest_runs(problem.law.d))
-        if runs < (needed := first + later):
-            raise InputError(
-                f"methods.{self.name}.rounds: {runs} runs are too few for {rounds} rounds. Ask for fewer "
-                f"rounds, or for at least {max(needed, 6 * (rounds - 1))} runs."
-            )
-        return [round(size) for size in np.linspace(first, runs, rounds).tolist()]
+        return next((reason for reason, applies in obstacles.items() if applies), "")

@@ -6,6 +6,7 @@ The sizes and random streams here are part of the store's format.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -109,7 +110,7 @@ def next_round(problem: Problem, size: int, earlier: EarlierRound, chosen_share:
         x = x[1 + int(abs(x - runs.x[-1]).sum(axis=1).argmin()) :]
     chosen = _chosen(problem, size, earlier, int(chosen_share * (size - known)))
     count = size - known - len(chosen)
-    points = np.concatenate([runs.x, chosen, _safest(problem, runs, x, count)[:count]])
+    points = np.concatenate([runs.x, chosen, _safest(runs, x, count)[:count]])
     return listed_design(points, np.append(runs.chosen, known + np.arange(len(chosen))), runs.reused)
 
 
@@ -120,16 +121,18 @@ def _chosen(problem: Problem, size: int, earlier: EarlierRound, count: int) -> A
     if not (guides and count):
         return runs.x[:0]
     candidates, rng = _candidates(problem, size)
-    candidates = _safest(problem, runs, candidates, count)
+    safest = partial(_safest, runs)
+    candidates = safest(candidates, count)
     plausible = _plausible(problem, earlier, candidates, count // 2)
     others = np.delete(candidates, plausible, axis=0)
-    informative = choose_runs(guides, law, others, count - len(plausible), rng)
-    chosen = np.vstack([candidates[plausible], others[informative]])
+    chosen = np.vstack(
+        [candidates[plausible], choose_runs(guides, law, others, count - len(plausible), safest, rng)]
+    )
     return chosen[np.argsort(row_keys(law, chosen))]  # so that no step of the fit gets all of one kind
 
 
-def _safest(problem: Problem, runs: Runs, candidates: Array, count: int) -> Array:
+def _safest(runs: Runs, candidates: Array, count: int) -> Array:
     """Returns the candidates without those that are likely to fail, as far as that leaves `count`."""
-    failing = likely_to_fail(problem.law, runs.x, runs.simulator_failed, candidates)
+    failing = likely_to_fail(runs.x, runs.simulator_failed, candidates)
     kept = np.argsort(failing, kind="stable")[: max(count, np.count_nonzero(~failing))]
     return candidates[np.sort(kept)]

@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 from scipy import stats
-from scipy.spatial import KDTree
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import StudyError, counted, listing
@@ -15,6 +14,7 @@ from kbsi.inputs.law import InputLaw
 from kbsi.simulators.runs import Runs
 
 _SHOWN = 10
+_FEWEST_FAILURES, _RISKY = 3, 0.2  # from which to learn, and the chance of failure that is not worth a run
 _FALSE_ALARM = 0.03  # the chance of naming any input when failures are random, by Bonferroni's bound
 # The two distribution functions must lie this far apart, since many runs make any difference significant.
 _LEAST_DISTANCE = 0.1
@@ -100,18 +100,18 @@ def about_dropped_runs(runs: Runs, tied: list[str]) -> str:
     return text
 
 
-def likely_to_fail(law: InputLaw, x: Array, failed: Array, candidates: Array) -> Array:
-    """Returns a mask (candidates,) of those of whose three nearest runs at least two failed.
+def likely_to_fail(x: Array, failed: Array, candidates: Array) -> Array:
+    """Returns a mask (candidates,) of those that a forest of trees expects to fail.
 
-    Distances are measured along the inputs on which failure depends.
+    It is empty unless the forest tells the failed runs that it has not seen from the others.
     """
-    tied = inputs_tied_to_failure(law, x, failed)
-    if not tied and failed.sum() >= 3:
-        tied = list(range(law.d))
-    if not tied:
+    if failed.sum() < _FEWEST_FAILURES or failed.all():
         return np.zeros(len(candidates), bool)
-    known, new = (
-        np.column_stack([law.marginals[j].cdf(points[:, j]) for j in tied]) for points in (x, candidates)
+    from sklearn.ensemble import RandomForestClassifier  # slow to import
+
+    forest = RandomForestClassifier(max_features=0.7, oob_score=True, random_state=0).fit(x, failed)
+    chances = forest.oob_decision_function_[:, 1]
+    is_known = (
+        stats.mannwhitneyu(chances[failed], chances[~failed], alternative="greater").pvalue < _FALSE_ALARM
     )
-    _, neighbours = KDTree(known).query(new, 3)
-    return failed[neighbours].sum(axis=1) >= 2
+    return np.asarray(is_known & (forest.predict_proba(candidates)[:, 1] > _RISKY))

@@ -49,7 +49,8 @@ def stop_if_unusable(study: Study, runs: Runs, remedy: str) -> None:
         error = StudyError("\n".join([*questions, "No answer repeats a stored run."]))
         error.runs = runs.table(study.law)
         raise error
-    for name, half in zip(sample.names, (sample.high / 2 - sample.low / 2).tolist(), strict=True):
+    for name, columns in sample.columns.items():
+        half = np.fmax.reduce(sample.high[columns] / 2 - sample.low[columns] / 2)
         if half > _LARGEST or 0 < half < 1 / _LARGEST:
             raise InputError(
                 f"outputs: {name} varies by about {half:.0e}, so its powers would leave the range of a "

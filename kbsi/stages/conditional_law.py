@@ -6,7 +6,7 @@ too long, and for any other weight, marginals and a copula are fitted to a large
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -23,6 +23,7 @@ from kbsi.conditions.weights import PATHS, Likelihood
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
 from kbsi.emulators.predictive import Predictive
+from kbsi.emulators.tilt import Distance, distance
 from kbsi.fields.vectors import by_output, outputs_of
 from kbsi.indices.measures.base import INTERVAL_COLUMNS
 from kbsi.indices.measures.distribution import of_an_event, statistics_of
@@ -61,7 +62,13 @@ def conditioned(
 
     samples = []
     for k in range(2):
-        sampler = Sampler(law, logs, generator(seed, "given", k), _PARTICLES)
+        sampler = Sampler(
+            law,
+            logs,
+            generator(seed, "given", k),
+            _PARTICLES,
+            _distance(emulator, name) if name in emulator.events else None,
+        )
         if (start := sampler.weighted()).is_empty:
             raise InputError("under: the law hardly ever meets this condition. Choose a milder one.")
         samples.append(sampler.conditioned(start))
@@ -69,7 +76,7 @@ def conditioned(
         raise InputError(f"under: {unsettled}")
     if name in emulator.events and not (question.weight or law.model or law.relations):
         unit = ndtr(np.vstack([sample.normal_scores for sample in samples])[:, law.varying])
-        given = partial(_given_the_event, _occurs(emulator, str(name)), HalfSpace.around(unit))
+        given = partial(_given_the_event, _distance(emulator, name), HalfSpace.around(unit))
         if all(isinstance(block, Constrained) and block.is_affordable for block in given(law).blocks):
             return replace(study, given=given), None
     x = np.vstack([sample.x for sample in samples])
@@ -77,20 +84,20 @@ def conditioned(
     return study, FittedLaw(study, emulator, runs, x)
 
 
-def _occurs(emulator: Emulator, name: str) -> Callable[[Array], Array]:
-    """Returns a function that tells whether the emulator's mean gives the event at each of some points."""
-    column = emulator.outputs.index(name)
-    mean, limits = emulator.mean_of(np.equal(emulator.outputs, name)), emulator.events[name]
-    return lambda x: probability(mean(x)[:, column], limits) == 1
+def _distance(emulator: Emulator, name: str | None) -> Distance:
+    """Returns a function that tells how far the emulator's mean is from the event at each of some points."""
+    column = emulator.outputs.index(str(name))
+    mean, limits = emulator.mean_of(np.equal(emulator.outputs, str(name))), emulator.events[str(name)]
+    return lambda x: distance(mean(x)[:, column], limits)
 
 
-def _given_the_event(occurs: Callable[[Array], Array], envelope: HalfSpace, law: InputLaw) -> InputLaw:
+def _given_the_event(how_far: Distance, envelope: HalfSpace, law: InputLaw) -> InputLaw:
     members, anywhere = law.having("uncertain"), law.without_seed().quantiles(np.array([0.5]))
 
     def holds(columns: Sequence[Array] | Array) -> Array:
         x = np.repeat(anywhere.T, np.size(columns[0]), axis=1)  # for the inputs that are fixed
         x[members] = np.reshape(columns, (len(members), -1))
-        return occurs(x.T).reshape(np.shape(columns[0]))
+        return how_far(x.T).reshape(np.shape(columns[0])) < 0
 
     proposal = law.of_only(members)
     proposal = replace(proposal, blocks=proposal.blocks or (envelope,))
@@ -146,8 +153,8 @@ class FittedLaw:
 def _of_the_condition(study: Study, emulator: Emulator, runs: Runs, name: str | None) -> list[LogWeights]:
     observed = study.problem.observed(runs, emulator.outputs)
     if name in emulator.events:
-        occurs = _occurs(emulator, str(name))
-        return [lambda x: np.where(occurs(x), 0, -np.inf)]
+        how_far = _distance(emulator, name)
+        return [lambda x: np.where(how_far(x) < 0, 0, -np.inf)]
     if name == OBSERVATIONS and observed:
         return [Likelihood(emulator, observed, study.settings.seed).logs]
     if name is None:

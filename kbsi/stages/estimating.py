@@ -144,10 +144,11 @@ def _final_estimates(
     """Returns the method's final AFs, their estimates, and the effects that the report draws.
 
     An output with fewer gaps than the others gets its indices from further AFs, of all the runs that have it.
+    So does an emulator's rare event, from points that are tilted towards it.
     """
     all_functionals = method.functionals(runs, fit, workers)
     final = next(all_functionals)
-    drawn = _drawn(runs, emulated=bool(fit))
+    drawn = [name for name in _drawn(runs, emulated=bool(fit)) if name not in final.rare]
     effects = MainEffects(study.law, study.subsets, runs.outputs, drawn, final, study.settings.level)
     holdout = fit.validation.tests if fit else None
     estimates = _estimates(
@@ -162,7 +163,9 @@ def _final_estimates(
     )
     for further in all_functionals:
         estimates = estimates.with_outputs_of(
-            _estimates(study, settings, runs, further, measures=method.measures)
+            _estimates(
+                study, settings, runs, further, holdout=holdout, measures=() if fit else method.measures
+            )
         )
     return final, estimates, effects
 
@@ -268,7 +271,7 @@ def _about_extrapolation(outputs: list[str]) -> list[str]:
     return [
         f"Much of the variance of {listing(outputs)} lies beyond the range of the runs, where the emulator "
         "extrapolates and Q² does not show its error. A steep rise or another regime there would change "
-        "the indices. Add runs; the gp method with rounds: 4 puts them where they are missing."
+        "the indices. Add runs; the gp method's rounds put them where they are missing."
     ]
 
 

@@ -8,7 +8,6 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from kbsi.base.errors import InputError, nearest, under
 from kbsi.base.expressions import Expression, elements, parse, scalar
@@ -18,8 +17,8 @@ from kbsi.inputs.dependence import Block, EllipticalCopula
 from kbsi.inputs.estimation import tied_by_a_score
 from kbsi.inputs.families import NOTES, marginal_from
 from kbsi.inputs.fractions import Dirichlet
-from kbsi.inputs.law import SEED, InputLaw
-from kbsi.inputs.marginals import Fixed, Marginal, Seed, labels_of
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import Fixed, Marginal, labels_of
 from kbsi.kernels.base import Kernel
 from kbsi.kernels.catalogue import KERNELS, UserKernel
 from kbsi.study.fidelity import Fidelity
@@ -171,9 +170,8 @@ def law_from(
         raise InputError("dependence: your own model takes no fractions. Let it make them.")
     if fidelity:
         marginals[fidelity.name] = fidelity.marginal()
-    if seeded:  # what a signed 32-bit integer holds, and not 0, which many programs take as "use the clock"
-        marginals[SEED] = Seed(stats.randint(1, 2**31), whole=True)
-    return InputLaw(tuple(marginals), tuple(marginals.values()), tuple(blocks), model)
+    law = InputLaw(tuple(marginals), tuple(marginals.values()), tuple(blocks), model)
+    return law.with_seed() if seeded else law
 
 
 def within(constraints: Sequence[str], law: InputLaw) -> InputLaw:

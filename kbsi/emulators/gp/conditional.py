@@ -82,7 +82,7 @@ class Conditional(Process):
         # Only the noise on the warped scale is part of z.
         signal = np.maximum(variances - self._sites.variance - self._run_noise, 0)[:, None, None]
         mean = (self._z - errors)[:, None]
-        std = np.sqrt(signal + self.noise**2)
+        std = np.sqrt(signal + self.noise_at(self.observations.u) ** 2)
         return mean[..., ~is_derivative], std[..., ~is_derivative]
 
     def _solve(self, without_sites: Array, z: Array) -> None:

@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 
 
 class LogNormal(NamedTuple):
-    one_for: Literal["process", "screening", "input", "ridge", "output"]
+    one_for: Literal["process", "screening", "input", "noisy input", "ridge", "output"]
     median: float
     spread: float  # the standard deviation of the logarithm
     most: float = float("inf")  # a value v becomes v / (1 + v / most)
 
 
 class Normal(NamedTuple):
-    one_for: Literal["column", "ridge", "column and ridge"]
+    one_for: Literal["column", "ridge", "column and ridge", "noisy column and degree"]
     spread: float
 
 
@@ -44,6 +44,9 @@ PRIORS: dict[str, LogNormal | Normal] = {
     "lower_margin": LogNormal("output", 1.5, 2.0),
     "upper_margin": LogNormal("output", 1.5, 2.0),
     "noise": LogNormal("process", 0.02, 1.5),
+    # A random simulator's noise is multiplied by exp(h), where h has a line and a parabola in each input.
+    "noise_change": LogNormal("noisy input", 0.03, 1.5),
+    "noise_shape": Normal("noisy column and degree", 1.0),
     # As a share of the range. It enters through the warp's slope, which is right only while it is small.
     "output_noise": LogNormal("process", 0.001, 1.5, most=0.005),
     "derivative_noise": LogNormal("process", 0.02, 1.5),
@@ -62,6 +65,7 @@ BREAK_SHARE = 0.35
 SMOOTH_SHARE = 0.5  # the share of the steps that have a width
 STEP_WIDTHS = (0.03, 0.6)  # between which that width is log-uniform
 PRODUCT_SIZES = (3e-3, 3.0)  # between which a product's size is log-uniform
+NOISE_REACH = 3.0  # the h of the noise levels off at plus or minus this
 SMALLEST_MARGIN = 1e-4  # of the output's range
 WARP_REACH = 2.0  # so many output ranges beyond either end, the inverse warp goes on as a straight line
 # A floor is a band of this share of the output's range, with this share of the runs and at least so many.

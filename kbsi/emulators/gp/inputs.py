@@ -23,9 +23,10 @@ class Inputs:
     ends: Array  # (2, columns), between which the ANOVA term's polynomials are orthogonal
     varying: Array  # the inputs that are not fixed; the process ignores the rest
     active: Array  # the inputs, in rising order, in which the process is more than linear
+    is_random: bool = False  # whether the size of the noise depends on them
 
     @staticmethod
-    def of(law: InputLaw) -> Inputs:
+    def of(law: InputLaw, is_random: bool = False) -> Inputs:
         def quantiles(probabilities: Array) -> Array:
             return np.column_stack([marginal.ppf(probabilities) for marginal in law.marginals])
 
@@ -36,7 +37,13 @@ class Inputs:
         u = encoding(quantiles(np.append(_QUANTILES, [1e-9, 1 - 1e-9])))
         ends = np.clip([u.min(axis=0), u.max(axis=0)], -POLYNOMIAL_REACH, POLYNOMIAL_REACH)
         varying = np.array(law.varying)
-        return Inputs(encoding, np.where(ends[0] < ends[1], ends, [[-1], [1]]), varying, active=varying)
+        return Inputs(
+            encoding,
+            np.where(ends[0] < ends[1], ends, [[-1], [1]]),
+            varying,
+            active=varying,
+            is_random=is_random,
+        )
 
     @cached_property
     def is_active(self) -> Array:

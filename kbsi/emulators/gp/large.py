@@ -142,7 +142,7 @@ def _with_enough_noise(fit: FittedProcess, draw: Draws, rows: Array, rest: Array
     def tried(own: Draws) -> _Trial:
         exact = Conditional(own, observations, fit.reference, fit.limits)
         z = np.concatenate([exact.left_out()[0], exact.at(exact.functions(0, generator(0)), others)], axis=-1)
-        errors = exact.mean_output(z)[0, 0] - fit.t[:, np.append(rows, rest)]
+        errors = exact.mean_output(z, exact.noise)[0, 0] - fit.t[:, np.append(rows, rest)]
         noise = exact.variance(z, exact.noise)[0, 0].mean(axis=1)
         weights = 1 / fit.t.var(axis=1)
         return _Trial(own, exact, weights @ errors**2, float(weights @ noise))

@@ -28,6 +28,15 @@ class Warped(NamedTuple):
     own_noise: Tensor
 
 
+def noise_size(h: Hyperparameters, inputs: Inputs, basis: Array) -> Tensor:
+    """Returns the noise's standard deviation, (draws, 1, N or 1), from the polynomials at N points."""
+    if not inputs.is_random:
+        return h["noise"]
+    coefficients = h["noise_shape"] * h["noise_change"][..., np.tile(inputs.owners, 2)]
+    change = coefficients @ torch.from_numpy(basis[1:3].reshape(-1, basis.shape[-1]))
+    return h["noise"] * torch.exp(constants.NOISE_REACH * torch.tanh(change / constants.NOISE_REACH))
+
+
 @dataclass(frozen=True)
 class Observations:
     """The runs come first, and then the derivatives.
@@ -113,6 +122,6 @@ class Observations:
         return Warped(
             z=z,
             log_jacobian=slope.log().masked_fill(censored, 0).sum((1, 2)),
-            run_noise=h["noise"][:, 0].square() + of_output,
+            run_noise=noise_size(h, self.inputs, self.basis)[:, 0].square() + of_output,
             own_noise=(h["derivative_noise"][:, 0] * steps).square(),
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -79,15 +79,17 @@ class Posterior:
         """
         process, own = self.process, self.conditional
         z, std = own.left_out()
-        means = own.mean_output(z)[:, 0]
+        noise = own.noise_at(own.observations.u[: z.shape[-1]])
+        means = own.mean_output(z, noise)[:, 0]
         variance = own.variance(z, std)[:, 0].mean(axis=0) + means.var(axis=0)
         if not self._sparse:
-            return means.mean(axis=0).T, variance.T, own.variance(z, own.noise)[:, 0].mean(axis=0).T
+            return means.mean(axis=0).T, variance.T, own.variance(z, noise)[:, 0].mean(axis=0).T
         sparse, functions = self._sparse
-        z = sparse.at(functions, process.inputs.encoding(process.x))
+        u = process.inputs.encoding(process.x)
+        z, noise = sparse.at(functions, u), sparse.noise_at(u)
         # The calibration scales the paths by this. A few runs that alone pin a feature would rule a mean.
         variance = np.broadcast_to(np.median(variance, axis=1), process.y.shape)
-        return sparse.mean_output(z)[0, 0].T, variance, sparse.variance(z, sparse.noise)[0, 0].T
+        return sparse.mean_output(z, noise)[0, 0].T, variance, sparse.variance(z, noise)[0, 0].T
 
 
 class _Source(NamedTuple):
@@ -117,6 +119,17 @@ class _Source(NamedTuple):
         return float(draws * (kernels + functions * (kernels + effects) / 30 + effects / 4))
 
 
+class _Warped(NamedTuple):
+    """One source's functions at some points, on the warped scale."""
+
+    z: Array
+    noise: Array  # its standard deviation
+    common: Array  # the normal scores of the noise, which all functions share; empty to average over it
+
+    def output(self, process: Process) -> Array:
+        return process.with_noise(*self) if self.common.size else process.mean_output(self.z, self.noise)
+
+
 @dataclass
 class Paths(SamplePaths):
     """The posterior mean and sample paths. The draws of the hyperparameters supply the paths in turn."""
@@ -126,6 +139,8 @@ class Paths(SamplePaths):
     averaged: int  # the number of draws that the mean averages
     count: int
     inflation: Array
+    # If it is given, the points have a seed as their last input, and this gives its noise, (N, outputs).
+    of_the_seed: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
         self.cost = sum(each.cost for each in self.sources)
@@ -139,8 +154,9 @@ class Paths(SamplePaths):
         t = np.empty((1 + self.count, len(process.span), len(x)))
         normal_scores = None if noise is None else noise.transpose(0, 2, 1)
         for rows in chunks(len(x), constants.POINTS_AT_ONCE * (1 if self.count else 4)):
-            warped = self._warped(process.inputs.encoding(x[rows]))
-            t[..., rows] = self._unwarped(warped, None if normal_scores is None else normal_scores[..., rows])
+            t[..., rows] = self._unwarped(
+                self._warped(x[rows]), None if normal_scores is None else normal_scores[..., rows]
+            )
         if normal_scores is not None:
             self._scatter_on_limits(t[1:], normal_scores)
         return self._in_units(t)
@@ -148,16 +164,19 @@ class Paths(SamplePaths):
     def varying(self, x: Array) -> Varying:
         """Returns a cheap way to vary a screened-out input, which is linear on the warped scale."""
         inputs = self.process.inputs
-        warped = self._warped(inputs.encoding(x))
+        warped = self._warped(x)
         owners = inputs.encoding.owners[inputs.is_other]
 
         def at(j: int, values: Array) -> Array:
             new = inputs.encoding.of_input(j, values.ravel()).reshape(-1, *values.shape)
             change = (new - inputs.encoding.of_input(j, x[:, j])[:, None]).reshape(len(new), -1)
             moved = []
-            for z, (_, functions) in zip(warped, self.sources, strict=True):
+            for own, (_, functions) in zip(warped, self.sources, strict=True):
                 slopes = functions.of_effects[..., -len(owners) :][..., owners == j]
-                moved.append(np.tile(z, len(values)) + (slopes @ change).reshape(*z.shape[:3], -1))
+                z, noise, common = (
+                    np.tile(each, len(values)) if each.shape[-1] == len(x) else each for each in own
+                )
+                moved.append(_Warped(z + (slopes @ change).reshape(*z.shape[:3], -1), noise, common))
             return self._in_units(self._unwarped(moved, None))
 
         return at
@@ -175,22 +194,31 @@ class Paths(SamplePaths):
         t += self.process.lowest[:, None]
         return t.transpose(0, 2, 1)
 
-    def _warped(self, u: Array) -> list[Array]:
-        return [process.at(functions, u) for process, functions in self.sources]
+    def _warped(self, x: Array) -> list[_Warped]:
+        common = np.zeros(0)
+        if self.of_the_seed:
+            x, common = x[:, :-1], self.of_the_seed(x[:, -1]).T
+        u = self.process.inputs.encoding(x)
+        return [
+            _Warped(process.at(functions, u), process.noise_at(u), common)
+            for process, functions in self.sources
+        ]
 
-    def _unwarped(self, warped: list[Array], normal_scores: Array | None) -> Array:
-        process, z = self.sources[0].process, warped[0]
-        values = process.mean_output(z)
+    def _unwarped(self, warped: list[_Warped], normal_scores: Array | None) -> Array:
+        process, (z, noise, _) = self.sources[0].process, warped[0]
+        values, *sparse = (
+            own.output(source.process) for own, source in zip(warped, self.sources, strict=True)
+        )
         if normal_scores is not None:
             padded = np.resize(normal_scores, (z.shape[1] - 1, len(z), *z.shape[2:]))
-            values[:, 1:] = process.with_noise(z[:, 1:], padded.swapaxes(0, 1))
+            values[:, 1:] = process.with_noise(z[:, 1:], noise, padded.swapaxes(0, 1))
         mean = values[: self.averaged, 0].mean(axis=0)
         inflation = self.inflation[:, None]
         t = np.empty((1 + len(z) * (z.shape[1] - 1), *mean.shape))
         t[1:].reshape(z.shape[1] - 1, len(z), *mean.shape)[:] = values[:, 1:].swapaxes(0, 1)
         t = t[: 1 + self.count]
-        t[0] = self.sources[1].process.mean_output(warped[1])[0, 0] if warped[1:] else mean
-        if warped[1:] or (inflation != 1).any():
+        t[0] = sparse[0][0, 0] if sparse else mean
+        if sparse or (inflation != 1).any():
             t[1:] *= inflation
             t[1:] += t[0] - inflation * mean
             np.clip(t, *self.process.limits, out=t)

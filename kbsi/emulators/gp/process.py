@@ -10,11 +10,11 @@ from scipy import special
 
 from kbsi.base.arrays import Array, generator
 from kbsi.emulators.gp import compiled, constants
-from kbsi.emulators.gp.anova import Products
+from kbsi.emulators.gp.anova import Products, polynomials
 from kbsi.emulators.gp.fitted import Draws
 from kbsi.emulators.gp.functions import Functions
 from kbsi.emulators.gp.kernel import Kernel
-from kbsi.emulators.gp.observations import Observations, Warped
+from kbsi.emulators.gp.observations import Observations, Warped, noise_size
 from kbsi.emulators.gp.warp import Warp
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(constants.NOISE_NODES)
@@ -103,18 +103,28 @@ class Process:
         z = functions.at(active, self.observations.inputs.positions(active), others)
         return z.reshape(len(z), z.shape[1] // self._outputs, self._outputs, len(u))
 
+    def noise_at(self, u: Array) -> Array:
+        """Returns the standard deviation of z's noise at the standardised inputs u, (draws, 1, 1, N or 1)."""
+        inputs = self.observations.inputs
+        if not inputs.is_random:
+            return self.noise
+        basis = polynomials(inputs.positions(inputs.split(u)[0]), 2)
+        return np.asarray(noise_size(self._h, inputs, basis).numpy()[:, None])
+
     def output(self, z: Array) -> Array:
         """Undoes the warp, as far as a floor or ceiling allows."""
-        return self._unwarp(z, np.zeros(1), np.ones(1))
+        return self._unwarp(z, np.zeros((len(z), 1)), np.ones(1))
 
-    def mean_output(self, z: Array) -> Array:
+    def mean_output(self, z: Array, noise: Array) -> Array:
         """Undoes the warp and averages over the noise, by Gauss-Hermite quadrature."""
-        return self._unwarp(z, _NODES, _MASSES)
+        if noise.shape[-1] == 1:
+            return self._unwarp(z, noise.reshape(-1, 1) * _NODES, _MASSES)
+        return np.tensordot(_MASSES, [self.output(z + node * noise[: len(z)]) for node in _NODES], 1)
 
-    def with_noise(self, z: Array, normal_scores: Array) -> Array:
+    def with_noise(self, z: Array, noise: Array, normal_scores: Array) -> Array:
         """Returns the output with both kinds of noise, which share one normal score at each point."""
         noiseless = self.output(z)
-        noisy = self.output(z + self.noise[: len(z)] * normal_scores)
+        noisy = self.output(z + noise[: len(z)] * normal_scores)
         free = (self._limits[0] < noisy) & (noisy < self._limits[1])
         return noiseless + np.copysign(
             np.hypot(noisy - noiseless, free * self.output_noise[: len(z)] * normal_scores), normal_scores
@@ -141,12 +151,12 @@ class Process:
         slopes = of_trend[..., :-1] * (self._kernel.slopes / self._kernel.rates).numpy()
         return np.concatenate([slopes, 0 * of_trend[..., -1:], of_trend[..., -1:]], axis=-1)
 
-    def _unwarp(self, z: Array, nodes: Array, masses: Array) -> Array:
+    def _unwarp(self, z: Array, shifts: Array, masses: Array) -> Array:
         t = np.zeros(z.shape)
-        for own, out, warps, noise in zip(z, t, self._inverse_warp, self.noise.ravel(), strict=False):
+        for own, out, warps, own_shifts in zip(z, t, self._inverse_warp, shifts, strict=False):
             rows = (z.shape[1] * z.shape[2], z.shape[3])
             flat = np.ascontiguousarray(own, float).reshape(rows)
-            compiled.unwarp(flat, warps, noise * nodes, masses, self._limits, out.reshape(rows))
+            compiled.unwarp(flat, warps, own_shifts, masses, self._limits, out.reshape(rows))
         return t
 
 

@@ -85,7 +85,7 @@ class GaussianProcess(FittedProcess, Regressor):
 
         if previous and len(previous.y) >= constants.TUNING_RUNS:
             return previous.conditioned(x, y)
-        inputs = previous.inputs if previous else Inputs.of(task.law)
+        inputs = previous.inputs if previous else Inputs.of(task.law, task.is_random)
         span = task.highest - task.lowest
         t = ((y - task.lowest) / span).T
         gradients = x[:0] if task.gradients is None else task.gradients
@@ -143,6 +143,11 @@ class GaussianProcess(FittedProcess, Regressor):
 
     def sample_paths(self, paths: int, inflation: Array, rng: np.random.Generator) -> SamplePaths:
         return self._posterior.paths(paths, inflation, rng)
+
+    def random_paths(
+        self, paths: int, inflation: Array, rng: np.random.Generator, normal_scores: Callable[[Array], Array]
+    ) -> SamplePaths:
+        return replace(self._posterior.paths(paths, inflation, rng), of_the_seed=normal_scores)
 
     def sample(self, x: Array, noise: Array, inflation: Array, rng: np.random.Generator) -> Array:
         return self._posterior.paths(len(noise), inflation, rng, exact=True)(x, noise)[1:]

@@ -37,6 +37,8 @@ class Prior:
             "process": [0],
             "screening": [0] if inputs.others else [],
             "input": inputs.active.tolist(),
+            "noisy input": inputs.active.tolist() if inputs.is_random else [],
+            "noisy column and degree": list(product((1, 2), columns)) if inputs.is_random else [],
             "column": columns,
             "ridge": range(ridges),
             "column and ridge": list(product(range(ridges), columns)),

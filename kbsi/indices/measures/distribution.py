@@ -19,6 +19,7 @@ from kbsi.inputs.law import InputLaw
 
 STATISTICS = ["mean", "std", "q05", "q50", "q95"]
 _OUTPUTS_AT_ONCE = 8
+_SMALLEST = 1e-10  # probability that the search for a rare event can reach
 
 
 def on_outputs(functionals: Functionals, values: Array, columns: list[int]) -> Array:
@@ -56,7 +57,7 @@ class Distribution(Measure):
             results = evidence.workers.each(partial(_interval, evidence), values_of)
             for vector in (each for each in evidence.vectors.values() if each.period):
                 yield from _of_an_angle(evidence, vector, centres)
-        for columns, (found, size) in zip(batches, results, strict=True):
+        for columns, found in zip(batches, results, strict=True):
             for t, name in enumerate(evidence.outputs[j] for j in columns):
                 table = np.array([found.estimate[:, t], found.low[:, t], found.high[:, t]]).T
                 table[[0, 2, 3, 4]] += centres[columns][t]
@@ -64,10 +65,7 @@ class Distribution(Measure):
                 if not table[1, 2] > 0 and name not in evidence.functionals.events:
                     continue  # constant, or set aside
                 if name in evidence.functionals.events:
-                    # An event that no point met can still be this likely.
-                    unseen = 1 - (1 - evidence.settings.level) ** (1 / size)
-                    mean, low, high = table[0]
-                    table = of_an_event(np.clip([mean, min(low, 1 - unseen), max(high, unseen)], 0, 1))
+                    table = of_an_event(_probability(evidence, name, table[0]))
                 yield from (
                     (name, statistic, *row) for statistic, row in zip(STATISTICS, table, strict=False)
                 )
@@ -82,12 +80,29 @@ def _of_an_angle(evidence: Evidence, vector: Vector, centres: Array) -> Iterator
         return vector.angle(centres[columns] + on_outputs(evidence.functionals, values, columns))[..., None]
 
     mean = unwrapped(circular_mean(angles(sample.output).ravel(), vector.period), 0, vector.period)
-    found, _ = _interval(evidence, lambda values: unwrapped(angles(values), mean, vector.period))
+    found = _interval(evidence, lambda values: unwrapped(angles(values), mean, vector.period))
     table = np.hstack([found.estimate, found.low, found.high])
     table[0] += mean - table[0, 0]
     table[[0, 2, 3, 4]] += vector.direction
     if table[1, 2] > 0:
         yield from ((vector.name, statistic, *row) for statistic, row in zip(STATISTICS, table, strict=True))
+
+
+def _probability(evidence: Evidence, name: str, plain: Array) -> Array:
+    """Returns an event's probability with its limits, given those from the plain sample."""
+    settings, found, is_usual = evidence.settings, Interval(*plain.clip(0, 1)[:, None]), False
+    if name in evidence.functionals.rare:
+        chances, is_usual = evidence.functionals.rare[name]
+        # A cube root makes the paths' probabilities nearly normal, as a logarithm would, and allows 0.
+        replicates, paths = chances["replicates"], np.cbrt(chances["paths"])[:, None]
+        error = replicates.std(ddof=1) / np.sqrt(len(replicates))
+        margin = intervals.student_margin(error, len(replicates) - 1, settings.level)
+        roots = np.cbrt(replicates.mean() + margin * np.array([[0], [-1], [1]]))
+        root = Interval(*roots).plus(intervals.emulator_error(paths[1:] - paths[0], settings.level))
+        found = Interval(root.estimate**3, root.low**3, np.maximum(root.high**3, _SMALLEST))
+    found = settings.with_the_unseen(found, [name], range(evidence.law.d), 1)
+    limits = np.concatenate([found.estimate, found.low, found.high]).clip(0, 1)
+    return 1 - limits[[0, 2, 1]] if is_usual else limits
 
 
 def of_an_event(p: Array) -> Array:
@@ -96,8 +111,8 @@ def of_an_event(p: Array) -> Array:
     return np.array([p, [spreads[0], spreads.min(), 0.5 if p[1] < 0.5 < p[2] else spreads.max()]])
 
 
-def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> tuple[Interval, int]:
-    """Returns the statistics' interval, whose arrays are (statistics, n), and the size of the sample."""
+def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> Interval:
+    """Returns the statistics' interval, whose arrays are (statistics, n)."""
     level = evidence.settings.level
     (sample,) = evidence.samples(OutputSample, "replicates")
     values = values_of(sample.output)
@@ -114,4 +129,4 @@ def _interval(evidence: Evidence, values_of: Callable[[Array], Array]) -> tuple[
     found = intervals.with_errors_of_copies(found, on_copies, level)
     # What the runs never visited can move a statistic by that share of the spread.
     shift = np.broadcast_to(evidence.settings.estimated.unvisited * estimate[1], estimate.shape)
-    return found.plus(ErrorComponent(shift, shift, in_quadrature=True)), values[..., 0].size
+    return found.plus(ErrorComponent(shift, shift, in_quadrature=True))

@@ -1,0 +1,105 @@
+"""An emulator knows what it has not seen: tails, regimes, noise of varying size, and small probabilities."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import kbsi
+from tests.support.helpers import THREE, holds, pick, units
+
+NORMAL = dict.fromkeys(["x1", "x2", "x3"], stats.norm())
+QUICK = {"kernels": ["quadratic"], "measures": []}
+pytestmark = pytest.mark.long
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_paths_part_in_the_tails_of_normal_inputs(seed):
+    cubic = kbsi.analyze(lambda x: x[:, 0] ** 3 + x[:, 1] ** 2 + x[:, 2], NORMAL, seed=seed, **QUICK)
+    assert holds(cubic, np.array([15, 2, 1]) / 18, slack=0)
+    mean, std = cubic.emulator.predict([[4, 0, 0]], return_std=True)
+    assert abs(mean - 64) < 3 * std
+    growing = kbsi.analyze(lambda x: np.exp(1.5 * x[:, 0] + x[:, 1]), NORMAL, seed=seed, **QUICK)
+    assert holds(growing, np.expm1([2.25, 1, 0]) / np.expm1(3.25), slack=0, order="first")
+
+
+@pytest.mark.parametrize("rounds", [None, 1])
+def test_an_event_in_a_regime_that_a_design_misses_lies_in_its_interval(rounds):
+    def model(x):
+        return x[:, 0] + x[:, 1] / 2 + 60 * np.maximum(x[:, 2] + x[:, 3] - 1.85, 0)
+
+    result = kbsi.analyze(model, units(4), runs=60, rounds=rounds, derived={"high": "y > 2"}, **QUICK)
+    assert holds(result.outputs, 0.0084, slack=0, output="high", statistic="mean")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rounds_find_the_regime_of_inputs_that_seem_fixable(seed):
+    def model(x):
+        return x[:, 0] + x[:, 1] / 2 + 200 * np.maximum(x[:, 2] + x[:, 3] - 1.8, 0)
+
+    result = kbsi.analyze(model, units(4), seed=seed, groups={"both": ["x3", "x4"]}, **QUICK)
+    assert not {"x3", "x4"} & set(result.manifest["fixable"]["inputs"])
+    assert pick(result, input="both") > 0.8
+
+
+@pytest.mark.parametrize("how", ["table", "failures"])
+def test_where_no_run_has_a_value_nothing_is_called_fixable(how):
+    def model(x):
+        y = x[:, 0] + 20 * np.maximum(x[:, 1] - 0.85, 0) * x[:, 2]
+        return np.where(x[:, 1] > 0.75, np.nan, y) if how == "failures" else y
+
+    keys = {"derived": {"high": "y > 1.1"}, **QUICK}
+    if how == "table":
+        x = stats.qmc.LatinHypercube(3, rng=0).random(80) * [1, 0.8, 1]
+        result = kbsi.analyze_runs(x, model(x), THREE, **keys)
+    else:
+        result = kbsi.analyze(model, THREE, on_failure="drop", **keys)
+    assert not result.manifest["fixable"]["inputs"]
+    x = stats.qmc.Sobol(3, rng=0).random(2**16)
+    truth = np.mean(x[:, 0] + 20 * np.maximum(x[:, 1] - 0.85, 0) * x[:, 2] > 1.1)
+    assert holds(result.outputs, truth, output="high", statistic="mean")
+
+
+@pytest.mark.parametrize("chance", [1e-3, 1e-6, 1e-8])
+def test_a_small_probability_has_its_interval_indices_ranges_and_rule(chance):
+    slopes, limit = np.array([0.8, 0.6, 0]), stats.norm.isf(chance)
+    result = kbsi.analyze(
+        lambda x: np.exp(x @ slopes / 4), NORMAL, derived={"high": f"y > {np.exp(limit / 4)}"}
+    )
+    assert holds(result.outputs, chance, slack=0, output="high", statistic="mean")
+    assert pick(result.outputs, output="high", statistic="mean") == pytest.approx(chance, rel=0.1)
+    # Given the others, the event has the chance p, and the total index is E p (1 - p) over the variance.
+    z = np.linspace(-9, 9, 4001)
+    given = [stats.norm.sf((limit - np.sqrt(1 - own**2) * z) / own) for own in slopes[:2]]
+    totals = [np.trapezoid(stats.norm.pdf(z) * p * (1 - p), z) / chance / (1 - chance) for p in given]
+    assert pick(result, output="high") == pytest.approx([*totals, 0], abs=0.03)
+    assert np.isfinite(pick(result, output="high", kernel="laplacian")).all()
+    assert result.sample("high").x1.mean() == pytest.approx(0.8 * stats.norm.pdf(limit) / chance, abs=0.1)
+    rule = result.manifest["conditions"]["high"]["rule"]
+    assert {term["input"] for term in rule["terms"]} <= {"x1", "x2"} and rule["precision"] > 0.3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_whose_size_depends_on_an_input(seed):
+    def model(x1, x2, x3, seed):
+        return x1 + (0.02 + 0.6 * x2**2) * np.random.default_rng(seed).normal()
+
+    result = kbsi.analyze(model, THREE, runs=200, seed=seed, **QUICK)
+    assert holds(result, [0.509, 0.195, 0, 0.491]) and pick(result) == pytest.approx(
+        [0.509, 0.195, 0, 0.491], abs=0.08
+    )
+
+
+def test_later_runs_keep_away_from_where_runs_fail():
+    def model(x):
+        return np.where((x[:, 0] > 0.45) & (x[:, 1] > 0.45), np.nan, np.exp(x @ [2, 1, 0.5]))
+
+    result = kbsi.analyze(model, THREE, runs=90, on_failure="drop", **QUICK)
+    assert (result.runs.status[50:] == "failed").mean() <= 0.1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_nearly_exact_emulators_intervals_hold(seed):
+    product = kbsi.analyze(lambda x: x.prod(axis=1), THREE, seed=seed, **QUICK)
+    assert holds(product, 9 / 37, slack=0, order="first") and holds(product, 16 / 37, slack=0)
+    kinked = kbsi.analyze(lambda x: np.maximum(x[:, 0] + x[:, 1] - 1, 0), THREE, seed=seed, **QUICK)
+    assert holds(kinked, [0.4, 0.4, 0], slack=0, order="first") and holds(kinked, [0.6, 0.6, 0], slack=0)
