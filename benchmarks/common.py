@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 OUTPUT = Path(__file__).parent / "output"
 ONE_CORE = {"cores": 1, "progress": False}  # for a study beside others
+FIXED = {"gp": {"rounds": 1}, "nw": {}, "db": {}, "direct": {}}  # each method's options for a fixed design
 
 
 def cached(name, compute):

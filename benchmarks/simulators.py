@@ -126,7 +126,7 @@ def options():
     parser.add_argument("names", nargs="*", help="some models of the set")
     parser.add_argument("--set", choices=SETS, default="development", help="sealed is for published figures")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rounds", type=int, help="let kbsi spend its runs in this many rounds")
+    parser.add_argument("--rounds", type=int, help="1 for a fixed design")
     parser.add_argument("--slow-peers", action="store_true", help="add pybass and dgpsi")
     parser.add_argument("--workers", type=int, default=2)
     given = parser.parse_args()
@@ -146,7 +146,7 @@ def main():
     errors = pd.DataFrame(in_parallel(peer_error, cases, given.workers))
     cases = [(name, seed, given.rounds) for name in given.names for seed in range(given.seeds)]
     rows = pd.concat(in_parallel(study, cases, given.workers), ignore_index=True)
-    rows.to_csv(OUTPUT / f"simulators-{given.set}-{given.rounds or 1}.csv", index=False)
+    rows.to_csv(OUTPUT / f"simulators-{given.set}-{given.rounds or 'default'}.csv", index=False)
     report(rows, errors.pivot_table("error", "model", "peer", "median", sort=False))
 
 

@@ -131,7 +131,8 @@ class EmulatedMethod(Method):
         # Discrete inputs may have fewer combinations than an emulator usually needs.
         needed = int(np.clip(law.combinations, _FEWEST_COMBINATIONS, self.fewest_runs(len(law.varying))))
         at_the_last_level = law.ranks(runs.x) == 0
-        needed = min(needed, _FEWEST_COMBINATIONS) if law.level else needed
+        only_guides = len(runs.y) < self.rounds[-1] and not self.problem.tolerance
+        needed = min(needed, _FEWEST_COMBINATIONS) if law.level or only_guides else needed
         for columns in gap_patterns(runs.y):
             known = at_the_last_level & np.isfinite(runs.y[:, columns[0]])
             too_few[columns] = len(np.unique(runs.x[known, : law.d], axis=0)) < needed

@@ -6,14 +6,16 @@ import warnings
 
 import numpy as np
 from scipy import stats
+from scipy.spatial import KDTree
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import StudyError, counted, listing
 from kbsi.base.expressions import HAS_VALUE
 from kbsi.inputs.law import InputLaw
+from kbsi.inputs.sequences import sobol_points
 from kbsi.simulators.runs import Runs
 
-_SHOWN = 10
+_SHOWN, _SAMPLE = 10, 2**12
 _FEWEST_FAILURES, _RISKY = 3, 0.2  # from which to learn, and the chance of failure that is not worth a run
 _FALSE_ALARM = 0.03  # the chance of naming any input when failures are random, by Bonferroni's bound
 # The two distribution functions must lie this far apart, since many runs make any difference significant.
@@ -54,6 +56,22 @@ def inputs_tied_to_failure(law: InputLaw, x: Array, failed: Array) -> list[int]:
         for j, test in enumerate(tests)
         if test.pvalue < _FALSE_ALARM / law.d and test.statistic > _LEAST_DISTANCE
     ]
+
+
+def standing_for_the_law(law: InputLaw, x: Array, tied: list[int]) -> Array:
+    """Returns, for each point of a sample of the law, the run that is nearest in the `tied` inputs.
+
+    Chosen runs keep away from failures, so their own share of failures would be too small.
+    """
+    sample = law.sample(sobol_points(law.width, _SAMPLE, generator(0)))
+    known, wanted = (
+        np.column_stack([law.marginals[j].cdf(each[:, j]) for j in tied]) for each in (x, sample)
+    )
+    # A trace of chance shares the law out among runs that tie.
+    known, wanted = (
+        np.column_stack([each, 1e-6 * generator(0).random(len(each))]) for each in (known, wanted)
+    )
+    return np.asarray(KDTree(known).query(wanted)[1])
 
 
 def about_blanks(runs: Runs) -> str:

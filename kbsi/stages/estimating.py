@@ -25,6 +25,7 @@ from kbsi.methods.base import Method
 from kbsi.methods.fitted import Fit, Validation
 from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
+from kbsi.simulators.failures import standing_for_the_law
 from kbsi.simulators.runs import Runs
 from kbsi.stages.agreement import FEWEST_RUNS, compared_with_the_runs, with_unseen_events
 from kbsi.stages.checking import Findings
@@ -128,14 +129,15 @@ def _unseen(law: InputLaw, estimated: Estimated, runs: Runs, checks: Findings) -
         shares = dict.fromkeys(outputs, estimated.unvisited)
         yield Unseen(shares, list(map(position, estimated.unvisited_inputs)))
     if checks.failure_inputs:
+        tied = list(map(position, checks.failure_inputs))
         gaps = np.isnan(runs.y[runs.plain(law)] if runs.lists_all else runs.y)
-        if runs.reused:  # there may be no plain run
-            gaps = np.isnan(runs.y[law.contains(runs.x) | runs.failed])
+        if len(runs.chosen) or runs.reused:
+            gaps = np.isnan(runs.y[standing_for_the_law(law, runs.x, tied)])
         failed = gaps.all(axis=1).mean()
         yield Unseen(dict.fromkeys(outputs, failed), range(law.d))
         # A run that gave other outputs has shown that there is no value, as of a well that fell dry.
         absent = np.append(gaps.mean(axis=0), gaps.any(axis=1).mean()) - failed
-        yield Unseen(dict(zip(outputs, absent, strict=True)), list(map(position, checks.failure_inputs)))
+        yield Unseen(dict(zip(outputs, absent, strict=True)), tied)
 
 
 def _final_estimates(

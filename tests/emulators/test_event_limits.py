@@ -46,7 +46,7 @@ def test_events_at_a_floor_and_a_ceiling(runs):
 
     derived = {"dry": "y <= 0", "wet": "y > 0", "full": "y >= 0.8", "both": "(y > 0) * (b > 0.5)"}
     if runs is None:
-        result, error = kbsi.analyze(spill, TWO, runs=60, derived=derived, **QUICK), 0.02
+        result, error = kbsi.analyze(spill, TWO, runs=60, rounds=1, derived=derived, **QUICK), 0.02
     else:  # a table may be noisy, so only its outcomes are emulated; their share has the standard error 0.05
         result, error = kbsi.analyze_runs(runs, spill(runs), TWO, derived=derived, **QUICK), 0.05
     assert_probabilities(result, {"dry": 0.245, "wet": 0.755, "full": 0.125, "both": 0.48}, error)

@@ -38,7 +38,7 @@ def holds(maps, name, truth):
 
 def test_a_curve_ends_where_its_run_does(tmp_path):
     derived = {"energy": "integral(V)", "lowest": "min(V)", "ends": "end(V)", "early": "V[250]"}
-    result = kbsi.analyze(battery, BATTERY, runs=40, derived=derived, **QUICK)
+    result = kbsi.analyze(battery, BATTERY, runs=40, rounds=1, derived=derived, **QUICK)
     assert mean_of(result, "energy") == pytest.approx(5250, rel=1e-3)
     assert mean_of(result, "ends") == pytest.approx(1500, rel=1e-3)
     assert result.runs.lowest.to_numpy() == pytest.approx(3)

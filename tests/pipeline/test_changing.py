@@ -58,7 +58,8 @@ def test_a_derived_output_changes_no_round_and_a_failure_leaves_no_stale_file(tm
 
 @pytest.mark.parametrize("style", MODELS)
 def test_progress_starts_from_what_is_stored(tmp_path, style):
-    write(tmp_path, {"m.py": MODELS[style], "s.yaml": THREE_YAML + "model: {python: m.py:f}"})
+    study = THREE_YAML + "model: {python: m.py:f}\nmethods: {gp: {rounds: 1}}"
+    write(tmp_path, {"m.py": MODELS[style], "s.yaml": study})
     simulate(tmp_path, {"python": "m.py:f"}, 25, THREE)
     write_plan(load_studies(tmp_path / "s.yaml")[0], tmp_path / "out", Site(2))
     progress = progress_of(Plan.read(tmp_path / "out/work"))

@@ -24,6 +24,6 @@ outputs: [deflection]
 methods:
   gp:          # a Gaussian process
     runs: 50   # about ten for each input is a good start
-    rounds: 4  # kbsi chooses half of the runs itself; remove this with a dependence or a tolerance
+    # rounds: 4  # kbsi chooses half of the runs itself; 1 makes them all at once
 # tolerance: 0.02  # stop once every interval is this tight; runs is then a ceiling
 # resources: {batch_size: 10, cores: 1, memory: 2G, time: 20m}  # cores, memory and time for one run
