@@ -7,7 +7,7 @@ import pandas as pd
 
 import kbsi
 from benchmarks import mechanistic, models, real_size
-from benchmarks.common import ONE_CORE, in_parallel, options
+from benchmarks.common import FIXED, ONE_CORE, in_parallel, options
 from benchmarks.mechanistic.truth import MODELS
 from benchmarks.tables import clean_table
 
@@ -33,7 +33,7 @@ def study(seed):
     method, runs = ("direct", None) if seed % 5 == 4 else ("gp", model.runs)
     keys = {"derived": derived, "seed": seed, "measures": [], "kernels": ["quadratic", "l1"], **ONE_CORE}
     return f"{name}, {method}", outcome(
-        lambda: kbsi.analyze(model.function, model.inputs, method, runs, **keys)
+        lambda: kbsi.analyze(model.function, model.inputs, method, runs, **FIXED[method], **keys)
     )
 
 

@@ -80,7 +80,9 @@ def study(name, seed):
     kbsi.analyze(lambda x: x[:, 0], {"x": model.laws[0]}, runs=12, **ONE_CORE)  # for the imports
     started = time.process_time()
     with mock.patch.object(conditioning, "findings", timed):
-        result = kbsi.analyze(model.function, model.inputs, "gp", RUNS, seed=seed, **conditions, **ONE_CORE)
+        result = kbsi.analyze(
+            model.function, model.inputs, "gp", RUNS, seed=seed, rounds=1, **conditions, **ONE_CORE
+        )
     seconds, rule = time.process_time() - started, result.manifest["conditions"]["high"]["rule"]
     return {
         "model": name,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import kbsi
-from benchmarks.common import ONE_CORE, OUTPUT, cached, in_parallel, options, show
+from benchmarks.common import FIXED, ONE_CORE, OUTPUT, cached, in_parallel, options, show
 from benchmarks.models import MODELS
 from benchmarks.truth import true_indices
 
@@ -16,7 +16,9 @@ TRUTH_ERROR = 5e-5
 
 def study(name, seed, method="gp", runs=None):
     model, started = MODELS[name], time.perf_counter()
-    result = kbsi.analyze(model.function, model.inputs, method, runs or model.runs, seed=seed, **ONE_CORE)
+    result = kbsi.analyze(
+        model.function, model.inputs, method, runs or model.runs, seed=seed, **FIXED[method], **ONE_CORE
+    )
     rows = result.indices.merge(true_indices(name)).assign(
         model=name, seed=seed, seconds=time.perf_counter() - started
     )

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 import kbsi
-from benchmarks.common import ONE_CORE, in_parallel, options, show
+from benchmarks.common import FIXED, ONE_CORE, in_parallel, options, show
 from benchmarks.mechanistic import MODELS
 from benchmarks.mechanistic.truth import TRUTH_ERROR, true_indices
 
@@ -49,6 +49,7 @@ def study(name, way, seed):
         kernels=["quadratic"],
         measures=[],
         seed=seed,
+        **FIXED[method],
         **ONE_CORE,
     )
     rows = result.indices.sort_values("order", kind="stable").assign(

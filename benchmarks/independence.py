@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import kbsi
-from benchmarks.common import in_parallel, options, show
+from benchmarks.common import FIXED, in_parallel, options, show
 from benchmarks.models import MODELS, between, ishigami, unit
 from kbsi.base.workers import Workers
 from kbsi.methods.fitting import Fitting
@@ -26,7 +26,9 @@ CASES = {
 def rejections(function, laws, runs, method, seed):
     """The stages up to the test. The indices, which take most of a study's time, are not needed."""
     inputs, rng = {f"x{j + 1}": law for j, law in enumerate(laws)}, np.random.default_rng(seed)
-    study = load_content({"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs}}}, None).study
+    study = load_content(
+        {"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs} | FIXED[method]}}, None
+    ).study
     design = study.methods[method].design(runs)
     simulator = VectorisedModel(InProcess(lambda x: function(x, rng)), ())
     made = sampling.simulate(study, simulator, design, slice(0, runs), None)
@@ -44,7 +46,7 @@ def level(case, method, seed):
 def power(seed):
     model = MODELS["ishigami"]
     return kbsi.analyze(
-        model.function, model.inputs, "gp", 120, kernels=["quadratic"], seed=seed
+        model.function, model.inputs, "gp", 120, rounds=1, kernels=["quadratic"], seed=seed
     ).tests.dependent[2]
 
 

@@ -94,7 +94,7 @@ def timed(function, *arguments, **keywords):
 
 def study(name, seed):
     model, (truth, event), rows = MODELS[name], truths(name), {}
-    settings = {"runs": model.runs, "seed": seed, **ONE_CORE}
+    settings = {"runs": model.runs, "seed": seed, "rounds": 1, **ONE_CORE}
     kbsi.analyze(lambda x: x[:, 0], {"a": stats.norm()}, runs=10, **ONE_CORE)  # for the imports
     result, seconds = timed(kbsi.analyze, model.function, model.inputs, **settings)
     for case, factor in FACTORS.items():

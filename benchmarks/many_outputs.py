@@ -166,7 +166,9 @@ def true_indices(name):
 
 def study(name, seed):
     own, asked = SIMULATORS[name], {"kernels": ["quadratic"], "measures": [], "seed": seed, **ONE_CORE}
-    rows = kbsi.analyze(own.function, own.inputs, "gp", own.runs, derived=own.events, **asked).indices
+    rows = kbsi.analyze(
+        own.function, own.inputs, "gp", own.runs, rounds=1, derived=own.events, **asked
+    ).indices
     rows = rows[rows.output != "joint"].assign(truth=true_indices(name).transpose(1, 2, 0).ravel()).dropna()
     kinds = np.where(
         rows.output.isin(own.events), "event", np.where(rows.output.str.endswith("]"), "step", "scalar")

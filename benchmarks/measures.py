@@ -10,7 +10,7 @@ from scipy import stats
 
 import kbsi
 from benchmarks import mechanistic, models
-from benchmarks.common import ONE_CORE, cached, in_parallel, options, show
+from benchmarks.common import FIXED, ONE_CORE, cached, in_parallel, options, show
 from benchmarks.mechanistic.truth import sobol_indices
 
 MODELS = models.MODELS | mechanistic.MODELS
@@ -67,6 +67,7 @@ def intervals_of(name, method, seed):
         kernels=["quadratic"],
         measures=["interactions", "shapley"],
         seed=seed,
+        **FIXED[method],
         **ONE_CORE,
     )
     pairs, shapley, outputs = result.interactions, result.shapley, result.outputs
@@ -119,7 +120,7 @@ def events_of(name, seed):
     model, truth = MODELS[name], cached(f"events/{name}", lambda: true_events(name))
     limits, shared = (
         [each["limit"] for each in truth.values()],
-        {"kernels": ["quadratic"], "measures": [], "seed": seed} | ONE_CORE,
+        {"kernels": ["quadratic"], "measures": [], "seed": seed, "rounds": 1} | ONE_CORE,
     )
     derived = {event: f"y > {each['limit']!r}" for event, each in truth.items()}
     results = {

@@ -26,6 +26,7 @@ def in_rounds(name, kernels, seed):
             runs,
             kernels=KERNELS[kernels],
             seed=seed,
+            rounds=None if tolerance else 1,
             tolerance=tolerance,
             **ONE_CORE,
         )

@@ -21,7 +21,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import kbsi
-from benchmarks.common import ONE_CORE, in_parallel, options, show
+from benchmarks.common import FIXED, ONE_CORE, in_parallel, options, show
 from benchmarks.many_outputs import SIMULATORS
 from benchmarks.models import MODELS, sobol_g
 from benchmarks.real_size import MODELS as REAL_SIZE
@@ -126,7 +126,9 @@ def _study_and_peers(name, seed):
     warm_up()
     model, seconds = REAL_SIZE[name], {}
     tools = {
-        "kbsi": lambda: kbsi.analyze(model.function, model.inputs, "gp", model.runs, seed=seed, **ONE_CORE),
+        "kbsi": lambda: kbsi.analyze(
+            model.function, model.inputs, "gp", model.runs, rounds=1, seed=seed, **ONE_CORE
+        ),
         "scikit-learn": lambda: peers.scikit_learn(standardised(model), seed),
         "OpenTURNS": lambda: peers.openturns(standardised(model), seed),
     }
@@ -158,6 +160,7 @@ def _many_outputs(name, whole, cores):
             own.inputs,
             "gp",
             own.runs,
+            rounds=1,
             derived=own.events if whole else None,
             **options,
         )
@@ -202,7 +205,7 @@ def _fit_and_peer(name, seeds):
     with mock.patch.object(Fitting, "fit", timed_fit):
         for seed in seeds:
             with suppress(InterruptedError):
-                kbsi.analyze(model.function, model.inputs, "gp", model.runs, seed=seed, **ONE_CORE)
+                kbsi.analyze(model.function, model.inputs, "gp", model.runs, rounds=1, seed=seed, **ONE_CORE)
     with threadpool_limits(1):
         theirs = np.median([timed(peers.scikit_learn, standardised(model), seed) for seed in seeds])
     return {"kbsi s": np.median(times), "peer s": theirs, "ratio": np.median(times) / theirs}
@@ -228,13 +231,20 @@ def _scaled(method, runs, d, outputs):
     warm_up() if method != "direct" else kbsi.analyze(G.function, G.inputs, "direct", 500)
     inputs = {f"x{j}": {"distribution": "uniform", "low": 0, "high": 1} for j in range(d)}
     loaded = load_content(
-        {"inputs": inputs, "model": {"results": "none.csv"}, "methods": {method: {"runs": runs}}}, Path()
+        {
+            "inputs": inputs,
+            "model": {"results": "none.csv"},
+            "methods": {method: {"runs": runs} | FIXED[method]},
+        },
+        Path(),
     )
     plan = plan_of(loaded, Path(), Site(2))
     plan.outputs = outputs
     cost = cost_of(plan, plan.rounds[0], cores=2)
     stated = {"stated s": cost.seconds, "stated GB": cost.megabytes / 1000}
-    return {"seconds": timed(kbsi.analyze, model, inputs, method, runs, cores=2, progress=False)} | stated
+    return {
+        "seconds": timed(kbsi.analyze, model, inputs, method, runs, cores=2, progress=False, **FIXED[method])
+    } | stated
 
 
 def _sizes(cases):
@@ -306,7 +316,7 @@ def pipeline(seeds):
             with tempfile.TemporaryDirectory() as folder:
                 _command(folder, "kbsi", "init")
                 study = Path(folder, "study.yaml")
-                study.write_text(study.read_text().replace("rounds: 4", changed))
+                study.write_text(study.read_text().replace("# rounds: 4", changed))
                 Path(folder, "script.py").write_text(script)
                 times.append([_command(folder, "kbsi", "run", "study.yaml"), _command(folder, "script")])
         run, library = np.median(times, axis=0)

@@ -195,7 +195,7 @@ def test_noise_is_not_credited_to_the_inputs(method):
 @pytest.mark.long
 def test_undeclared_noise_is_reported():
     rng = np.random.default_rng(0)
-    result = analyze(lambda x: x[:, 0] + rng.random(len(x)), THREE, "gp", runs=300)
+    result = analyze(lambda x: x[:, 0] + rng.random(len(x)), THREE, "gp", runs=300, rounds=1)
     assert pick(result) == pytest.approx([0.5, 0, 0], abs=0.08)
     assert result.manifest["emulators"]["gp"]["y"]["noise_share"] == pytest.approx(0.5, abs=0.08)
     assert "for noise" in result.warnings[1]
@@ -240,7 +240,7 @@ def test_a_skewed_output_gets_chosen_runs_and_is_scored_on_the_others():
         return (1 + 2 * x[:, 0] + x[:, 1] + abs(x[:, 0] - x[:, 1])) ** -5
 
     result = analyze(model, THREE, "gp", runs=32, tolerance=1e-5)
-    sequence = analyze(model, THREE, "gp", runs=32).runs
+    sequence = analyze(model, THREE, "gp", runs=32, rounds=1).runs
     chosen = ~result.runs.id.isin(sequence.id)
     assert list(np.flatnonzero(chosen)) == [24, 25, 26, 27]
     assert result.runs.y[chosen].median() > 3 * sequence.y.median()

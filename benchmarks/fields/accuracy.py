@@ -42,7 +42,15 @@ def study(name, seed):
     model, truth = MODELS[name], np.array(cached(f"fields/{name}", lambda: true_maps(name)))
     started = time.process_time()
     result = kbsi.analyze(
-        model.function, model.inputs, "gp", RUNS, kernels=["quadratic"], measures=[], seed=seed, **ONE_CORE
+        model.function,
+        model.inputs,
+        "gp",
+        RUNS,
+        rounds=1,
+        kernels=["quadratic"],
+        measures=[],
+        seed=seed,
+        **ONE_CORE,
     )
     maps = result.field("y").sel(order=["first", "total"])
     held = (maps.low - SLACK <= truth) & (truth <= maps.high + SLACK)

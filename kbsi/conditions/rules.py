@@ -63,15 +63,22 @@ def best_rule(law: InputLaw, x: Array, chances: Array, masses: Array) -> dict[st
         return hits, size
 
     whole = held_out[0].sum()
-    present = merit(*tested([]), whole)
+
+    def pays(longer: list[_Term], shorter: list[_Term]) -> bool:
+        present = merit(*tested(shorter), whole)
+        return bool(merit(*tested(longer), whole) >= present + _LEAST_GAIN * min(5 * present, 1))
+
     while len(terms) < _MOST_TERMS:
         tried = [*terms, best_term(terms)]
         # Each term in turn gives way to the best one beside the others, twice over.
         for _ in range(2 * len(tried) if terms else 0):
             tried = [*tried[1:], best_term(tried[1:])]
-        if not (gain := merit(*tested(tried), whole)) >= present + _LEAST_GAIN * min(5 * present, 1):
+        if not pays(tried, terms):
             break
-        terms, present = [term for term in tried if not term.bins.all()], gain
+        terms = tried
+    for term in list(terms):  # it may have come along while the others improved
+        if not pays(terms, others := [each for each in terms if each is not term]):
+            terms = others
     hits, size = tested(terms)
     if not terms:
         return None

@@ -81,6 +81,7 @@ def _completed(manifest: dict[str, Any]) -> dict[str, Any]:
     manifest["study"] = {"labels": {}, "derived": {}, "structures": {}} | manifest["study"]
     for validation in (each for own in manifest["emulators"].values() for each in own.values()):
         validation |= {key: float("nan") for key, value in validation.items() if value is None}
+    manifest["runs"] = {method: {"reused": 0} | counts for method, counts in manifest["runs"].items()}
     added: dict[str, Any] = {
         "events": [],
         "fields": {},

@@ -18,7 +18,7 @@ from kbsi.emulators.tilt import Tilt, distance
 from kbsi.inputs.law import InputSubset
 from kbsi.inputs.marginals import EDGE
 
-_POINTS = 2**12  # of each replicate of the probability
+_POINTS, _POINTS_ON_PATHS = 2**14, 2**12  # of each replicate of the probability, and of its spread
 _ROWS, _COLUMNS, _FARTHEST = 128, 256, 7.0  # a single input's rows are even in its normal score, up to this
 
 
@@ -35,13 +35,13 @@ class RareEvent:
         """Returns the rare outcome's probability in each replicate, and on the mean and each path."""
         law, rng = self.source.points.law, generator(self.source.points.seed, "rare")
 
-        def chance(role: Role) -> Array:
-            scores, logs = self._tilt.draw(_POINTS, rng)
-            return np.asarray(self._occurs(role, law.sample(ndtr(scores))) @ np.exp(logs) / _POINTS)
+        def chance(role: Role, count: int) -> Array:
+            scores, logs = self._tilt.draw(count, rng)
+            return np.asarray(self._occurs(role, law.sample(ndtr(scores))) @ np.exp(logs) / count)
 
         return {
-            "replicates": np.hstack([chance("replicates") for _ in range(REPLICATES)]),
-            "paths": chance("paths"),
+            "replicates": np.hstack([chance("replicates", _POINTS) for _ in range(REPLICATES)]),
+            "paths": chance("paths", _POINTS_ON_PATHS),
         }
 
     def functionals(

@@ -74,17 +74,16 @@ class Residual:
     def most(self, total_index: Array, variance: Array, screened: float) -> Array:
         """Returns the most unexplained variance that an AF could hold.
 
-        This is B + ν min(T + ν / V + √s, 1) + overlooked, where T is the total index, V the output's
+        This is B + ν min(T + ν / V + √s, 1) + √s × overlooked, where T is the total index, V the output's
         variance, and s the AF's share of the inputs that are `screened` out.
 
         An input is taken to have the same share T of the fine detail ν as of the explained variance. The term
         ν / V lets it have all of ν where nothing is explained, and √s lets the screened-out inputs together
-        have all of it. They share what is overlooked in the same way.
+        have all of it. Any other input may have all that is overlooked, which includes its part of ν.
         """
         share = total_index + self.unmeasured / variance + screened**0.5
-        return np.asarray(
-            self.bias + self.unmeasured * np.minimum(share, 1) + self.overlooked * (screened**0.5 or 1)
-        )
+        own = self.unmeasured * np.minimum(share, 1) + self.overlooked * screened**0.5
+        return np.asarray(self.bias + (own if screened else np.maximum(own, self.overlooked)))
 
 
 class Unexplained:

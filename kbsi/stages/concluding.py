@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from kbsi.base.workers import Workers
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.torch_settings import standard_settings
 from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.report.view import View
 from kbsi.result import Grounds, Result
@@ -47,6 +48,6 @@ def with_findings(
     result = aggregate(study, results, conditions)
     if fitted:
         emulator, runs = fitted.get(View(result).method) or next(iter(fitted.values()))
-        with threadpool_limits(1):
+        with standard_settings(), threadpool_limits(1):
             result.manifest |= robustness(study, result, emulator, runs, workers)
     return result

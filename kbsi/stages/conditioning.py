@@ -30,6 +30,6 @@ def findings(study: Study, emulator: Emulator, runs: Runs, workers: Workers) -> 
             return to_state(conditioning.of_observations(observed))
         return to_state(conditioning.of_an_event(names[number]))
 
-    with threadpool_limits(1):
+    with standard_settings(), threadpool_limits(1):
         found = workers.map("finding which values fit", task, [1] * len(names)) if names else []
     return {name: from_state(Finding, each) for name, each in zip(names, found, strict=True)}

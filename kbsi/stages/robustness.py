@@ -17,7 +17,7 @@ from kbsi.result import Result
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
 
-_MOST_RANKED = 5
+_MOST_RANKED, _MOST_NOISE = 5, 0.05
 # At a tenth of its spread a linear effect has a hundredth of its variance, so a smaller input cannot lead.
 _LEAST_SHARE = 0.003  # of the leader's total index
 
@@ -36,7 +36,9 @@ def robustness(
     parts: dict[tuple[Any, ...], dict[str, list[int]]] = {}
     for name, rows in totals[totals["output"].isin(set(owners) - steps)].groupby("output", sort=False):
         rows = rows.sort_values("estimate", ascending=False, kind="stable")[:_MOST_RANKED]
-        if rows["low"].iloc[0] > 0:
+        # The search sees only the emulator's mean, and an input may lead by what it does to the noise.
+        noise = result.manifest["emulators"][emulator.method].get(name, {}).get("noise_share", 0)
+        if rows["low"].iloc[0] > 0 and noise < _MOST_NOISE:
             names = rows["input"][rows["estimate"] > _LEAST_SHARE * rows["estimate"].iloc[0]]
             used = [emulator.loadings[own][:, owners == name].any() for own in emulator.components]
             key = (*used, name in emulator.events)

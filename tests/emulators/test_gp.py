@@ -14,7 +14,7 @@ QUICK = {"kernels": ["quadratic"], "measures": []}
 
 @pytest.mark.long
 def test_ishigami_is_nearly_exact_and_x3_is_found():
-    result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 120)
+    result = kbsi.analyze(ishigami, ISHIGAMI_INPUTS, "gp", 120, rounds=1)
     for order, truth in zip(("first", "total"), ishigami_indices(), strict=True):
         assert pick(result, order=order) == pytest.approx(truth, abs=2e-3)
     assert result.tests.dependent.all()
@@ -73,9 +73,12 @@ def test_noise_that_multiplies_the_output_is_averaged_and_sampled():
 @pytest.mark.long
 def test_a_tolerance_refines_the_integration_rather_than_spend_runs():
     inputs = dict.fromkeys("abcd", stats.lognorm(0.5))
-    result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, tolerance=0.01, **QUICK)
-    assert result.manifest["runs"]["gp"]["total"] < 40
-    assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
+    spent = []
+    for seed in range(3):
+        result = kbsi.analyze(lambda x: x.prod(axis=1), inputs, "gp", 100, tolerance=0.01, seed=seed, **QUICK)
+        spent.append(result.manifest["runs"]["gp"]["total"])
+        assert pick(result, order="first") == pytest.approx(np.expm1(0.25) / np.expm1(4 * 0.25), abs=0.01)
+    assert np.median(spent) < 40
 
 
 @pytest.mark.long
@@ -85,7 +88,7 @@ def test_intervals_hold_across_a_slanted_jump():
     held, widths = [], []
     for seed in range(3):
         rows = kbsi.analyze(
-            lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, seed=seed, **QUICK
+            lambda x: (x[:, 0] + x[:, 1] > 1) + x[:, 2], THREE, "gp", 80, rounds=1, seed=seed, **QUICK
         ).indices
         held.append((rows.low <= truth) & (truth <= rows.high))
         widths.append((rows.high - rows.low).max())

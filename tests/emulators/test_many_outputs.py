@@ -96,7 +96,7 @@ def test_a_rare_event_leaves_the_other_outputs_numbers_as_they_are():
 
     def study(limit):
         return kbsi.analyze(
-            model, THREE, "gp", 40, derived={"top": f"y > {limit}"}, kernels=["l1"], measures=[]
+            model, THREE, "gp", 40, rounds=1, derived={"top": f"y > {limit}"}, kernels=["l1"], measures=[]
         )
 
     usual, rare = study(1), study(1.85)

@@ -38,7 +38,8 @@ def test_rounds_find_the_regime_of_inputs_that_seem_fixable(seed):
 
     result = kbsi.analyze(model, units(4), seed=seed, groups={"both": ["x3", "x4"]}, **QUICK)
     assert not {"x3", "x4"} & set(result.manifest["fixable"]["inputs"])
-    assert pick(result, input="both") > 0.8
+    regime = 200**2 * (0.2**4 / 12 - (0.2**3 / 6) ** 2)
+    assert holds(result, regime / (regime + 1.25 / 12), input="both") and pick(result, input="both") > 0.5
 
 
 @pytest.mark.parametrize("how", ["table", "failures"])

@@ -116,7 +116,8 @@ def test_statistics_and_indices_are_those_where_a_cell_has_a_value(method, runs)
         return np.where(distance > radius, load * (1 + 2 * (radius / distance) ** 4), np.nan)
 
     inputs = dict.fromkeys(["radius", "load", "idle"], UNIT)
-    result = kbsi.analyze(stress, inputs, method, runs, outputs={"y": {"axes": ["r"]}}, **QUICK)
+    fixed = {"rounds": 1} if method == "gp" else {}
+    result = kbsi.analyze(stress, inputs, method, runs, **fixed, outputs={"y": {"axes": ["r"]}}, **QUICK)
     maps = result.field("y")
     # The stress is linear in the load, so two Gauss points integrate its square exactly.
     radii, loads = (np.arange(40_000) + 0.5) / 40_000, 0.5 + np.array([-1, 1]) / np.sqrt(12)

@@ -64,7 +64,7 @@ def test_a_study_runs_again_with_no_simulator_call(stored, name):
         study.write("\nstandardise: false\n")
     cli(stored, "run", f"{name}.yaml")
     assert not list(stored.rglob("called"))
-    pd.testing.assert_frame_equal(read(folder, "runs"), runs)
+    pd.testing.assert_frame_equal(read(folder, "runs").set_index("id"), runs.set_index("id"), check_like=True)
     again = indices.merge(read(folder), on=["output", "input", "order"], suffixes=("", "_again"))
     assert len(again) == len(indices)
     assert again.estimate_again.to_numpy() == pytest.approx(again.estimate.to_numpy(), abs=0.05, nan_ok=True)

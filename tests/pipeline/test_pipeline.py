@@ -63,7 +63,8 @@ def test_the_pipeline_gives_the_librarys_numbers_and_redoes_only_what_changed(tm
         return base(x) + x[:, 0] * x[:, 0] * x[:, 2]
 
     for method, runs in [("gp", 30), ("nw", 64), ("direct", 20_000)]:
-        result = kbsi.analyze(model, THREE, method, runs, kernels=["l1", "gaussian"], q=1)
+        fixed = {"rounds": 1} if method == "gp" else {}  # as it is where methods are compared
+        result = kbsi.analyze(model, THREE, method, runs, kernels=["l1", "gaussian"], q=1, **fixed)
         for name, columns in [("indices", ["estimate", "low", "high"]), ("tests", ["statistic", "p_value"])]:
             stored = read(out, name).query("method == @method")[columns].to_numpy()
             assert stored == pytest.approx(getattr(result, name)[columns].to_numpy(), rel=1e-7, abs=1e-9)
