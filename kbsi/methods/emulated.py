@@ -234,9 +234,12 @@ class EmulatedMethod(Method):
         accuracy = f"{np.floor(min(q2) * 1000) / 1000:.3f}"
         if len(q2) > 1:
             accuracy = f"at least {accuracy}"
+        test = (
+            " Independence was tested by holdout randomisation [tansey2022], with adjusted p-values "
+            "[holm1979]."
+        )
         return (
             f"{emulator} was fitted to {fitted_to}{design}. Its cross-validated Q² was {accuracy}. "
-            f"The {study['level']:.0%} intervals come from {cls.paths} and include the integration error. "
-            "Independence was tested by holdout randomisation [tansey2022], with adjusted p-values "
-            "[holm1979]."
+            f"The {study['level']:.0%} intervals come from {cls.paths} and include the integration error."
+            f"{'' if manifest.get('under') else test}"
         )

@@ -134,7 +134,7 @@ def _chosen(problem: Problem, size: int, earlier: EarlierRound, count: int) -> A
 def _safest(runs: Runs, candidates: Array, count: int) -> Array:
     """Returns the candidates without those that are likely to fail, as far as that leaves `count`."""
     # A run that lacks only some outputs is still needed for the others.
-    gave_nothing = np.isnan(runs.y[:, : len(runs.outputs) - runs.derived]).all(axis=1)
+    gave_nothing = np.asarray(np.isnan(runs.y[:, : len(runs.outputs) - runs.derived]).all(axis=1))
     failing = likely_to_fail(runs.x, gave_nothing, candidates)
     kept = np.argsort(failing, kind="stable")[: max(count, np.count_nonzero(~failing))]
     return candidates[np.sort(kept)]

@@ -208,6 +208,8 @@ def _on_an_event(view: View, name: str) -> str:
     row = view.measure("outputs", name).iloc[0]
     estimate, interval = quantity(row["estimate"], row["low"], row["high"])
     text = f"The event {name} has a probability of {estimate} ({interval})."
+    if row["estimate"] == 0 < row["high"]:
+        text = f"The event {name} has a probability of at most {interval.split()[-1]}."
     if name not in view.outputs or name == view.output:
         return text
     table = view.table(name)

@@ -9,6 +9,7 @@ import numpy as np
 from kbsi.base.workers import Report, Workers
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.robustness import Leaders, scalable
+from kbsi.emulators.tilt import RARE
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.fields.vectors import column_weights, owners_of
 from kbsi.indices.definitions import TOTAL
@@ -36,9 +37,10 @@ def robustness(
     parts: dict[tuple[Any, ...], dict[str, list[int]]] = {}
     for name, rows in totals[totals["output"].isin(set(owners) - steps)].groupby("output", sort=False):
         rows = rows.sort_values("estimate", ascending=False, kind="stable")[:_MOST_RANKED]
-        # The search sees only the emulator's mean, and an input may lead by what it does to the noise.
+        # The search sees the emulator's mean at plain points, and so neither noise nor a rare event.
         noise = result.manifest["emulators"][emulator.method].get(name, {}).get("noise_share", 0)
-        if rows["low"].iloc[0] > 0 and noise < _MOST_NOISE:
+        chance = view.measure("outputs", str(name))["estimate"].iloc[0] if name in emulator.events else 0.5
+        if rows["low"].iloc[0] > 0 and noise < _MOST_NOISE and RARE < chance < 1 - RARE:
             names = rows["input"][rows["estimate"] > _LEAST_SHARE * rows["estimate"].iloc[0]]
             used = [emulator.loadings[own][:, owners == name].any() for own in emulator.components]
             key = (*used, name in emulator.events)

@@ -75,6 +75,7 @@ def test_a_small_probability_has_its_interval_indices_ranges_and_rule(chance):
     assert pick(result, output="high") == pytest.approx([*totals, 0], abs=0.03)
     assert np.isfinite(pick(result, output="high", kernel="laplacian")).all()
     assert result.sample("high").x1.mean() == pytest.approx(0.8 * stats.norm.pdf(limit) / chance, abs=0.1)
+    assert "high" not in [*result.manifest["robust"], *result.manifest["robustness"]]
     rule = result.manifest["conditions"]["high"]["rule"]
     assert {term["input"] for term in rule["terms"]} <= {"x1", "x2"} and rule["precision"] > 0.3
 
