@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import kbsi
-from benchmarks.common import FIXED, in_parallel, options, show
+from benchmarks.common import FIXED, ONE_CORE, in_parallel, options, show
 from benchmarks.models import MODELS, between, ishigami, unit
 from kbsi.base.workers import Workers
 from kbsi.methods.fitting import Fitting
@@ -26,6 +26,12 @@ CASES = {
 def rejections(function, laws, runs, method, seed):
     """The stages up to the test. The indices, which take most of a study's time, are not needed."""
     inputs, rng = {f"x{j + 1}": law for j, law in enumerate(laws)}, np.random.default_rng(seed)
+    if method == "rounds":  # the GP's default, which only a whole study goes through
+        asked = {"runs": runs, "kernels": ["quadratic"], "measures": [], "seed": seed, **ONE_CORE}
+        return (
+            kbsi.analyze(lambda x: function(x, rng), inputs, **asked).tests.query("test == 'holdout'").p_value
+            <= 0.05
+        )
     study = load_content(
         {"inputs": inputs, "seed": seed, "methods": {method: {"runs": runs} | FIXED[method]}}, None
     ).study
@@ -51,7 +57,7 @@ def power(seed):
 
 
 def main():
-    given = options(__doc__, 25, ["gp", "nw"])
+    given = options(__doc__, 25, ["gp", "rounds", "nw"])
     cases = [(case, method, seed) for case in CASES for method in given.names for seed in given.seeds]
     rows = pd.DataFrame([row for rows in in_parallel(level, cases, given.workers) for row in rows])
     show(

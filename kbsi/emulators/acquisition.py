@@ -26,6 +26,7 @@ _SMALL, _END = (
     0.01,
 )  # a total index that is about to be called fixable, and the tail in which it is tried
 _HOPELESS = 1e-10  # the probability of an event that is worth no run
+_MINOR, _REACHED = 0.03, 0.1  # the least part of an event to look for; in standard deviations, near enough
 _FEWEST_PATHS, _PATHS_BY_RUN = 800, 4  # each chosen run uses up one of the paths' degrees of freedom
 _ROUGH_PATHS = 48  # on all the candidates
 _SHORTLIST, _INDEX_POINTS = 1024, 512
@@ -130,8 +131,11 @@ def _at_the_limit(
     x = law.sample(ndtr(scores))
     rough = sign * distance(few(x), limits)
     chances = (rough < 0).mean(axis=1)
-    if chances @ np.exp(logs) / len(x) < _HOPELESS:
+    if (chance := chances @ np.exp(logs) / len(x)) < _HOPELESS:
         return x[:0]
+    in_the_tails = _in_the_tails(law, guide.regressor.x, _MINOR * chance, count // 2, rng)
+    in_the_tails = safest(in_the_tails, 0) if len(in_the_tails) else in_the_tails
+    count -= len(in_the_tails)
     std = np.maximum(rough.std(axis=1), np.finfo(float).tiny ** 0.25)
     doubts = np.exp(logs - (rough[:, 0] / std) ** 2 / 2)
     # The points in most doubt are a sample of that doubt, and so each weighs the same.
@@ -140,9 +144,25 @@ def _at_the_limit(
     )
     values = many(x)[:, 1:]
     variances = np.maximum(values.var(axis=1), np.finfo(float).tiny)
-    return _most_telling(
-        [_Covariances(np.cov(values), 1 / variances, guide.regressor.noise().item())], x, count
-    )
+    covariances = _Covariances(np.cov(values), 1 / variances, guide.regressor.noise().item())
+    return np.vstack([in_the_tails, _most_telling([covariances], x, count)])
+
+
+def _in_the_tails(law: InputLaw, x: Array, chance: float, most: int, rng: np.random.Generator) -> Array:
+    """Returns points in each input's tails of this chance, if the runs x have not reached them.
+
+    Another way to the event may lie there, of which the emulator knows nothing.
+    """
+    ends = law.quantiles(np.array([chance, 1 - chance]))
+    margin = _REACHED * x.std(axis=0)
+    lacking = [(j, chance) for j in law.varying if x[:, j].min() > ends[0, j] + margin[j]]
+    lacking += [(j, 1 - chance) for j in law.varying if x[:, j].max() < ends[1, j] - margin[j]]
+    if not (count := min(most, len(lacking))):
+        return x[:0]
+    unit = sobol_points(law.width, count, rng)
+    for number, (j, end) in enumerate(lacking):  # where the runs are too few, they each take several
+        unit[number % count, j] = end
+    return law.sample(unit)
 
 
 def _extremes(guides: list[Guide], candidates: Array, count: int, rng: np.random.Generator) -> list[int]:

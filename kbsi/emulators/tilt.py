@@ -16,6 +16,7 @@ from kbsi.inputs.sequences import sobol_points
 
 RARE = 0.01  # the probability below which plain samples are too coarse
 _POINTS, _ELITE, _MOST_LEVELS = 2**12, 0.1, 11  # each level is about ten times as rare as the last
+_WIDTHS = (3, 2.2, 1.6, 1.25)
 _CENTRES, _UNTILTED = 6, 0.1  # the share of plain points keeps every weight below ten
 
 # How far each of some points is from the event. It is negative within it.
@@ -38,15 +39,17 @@ class Tilt:
         """Moves the centres, level by level, to the tenth of the points that are nearest to the event.
 
         This is the cross-entropy method (Rubinstein 1997), with clusters for an event that has several parts.
+        It starts on a wider law, since the distance alone would lead only to the part with the gentlest slope.
         """
-        tilt = Tilt(np.zeros((1, law.width)), np.ones(1))
-        for _ in range(_MOST_LEVELS):
-            scores, logs = tilt.draw(_POINTS, rng)
-            distances = distance(law.sample(ndtr(scores)))
+        centres, shares = np.zeros((1, law.width)), np.ones(1)
+        for width in [*_WIDTHS, *[1] * _MOST_LEVELS]:
+            scores, logs = Tilt(centres / width, shares).draw(_POINTS, rng)
+            distances = distance(law.sample(ndtr(width * scores)))
             level = max(np.quantile(distances, _ELITE), 0)
             elite = np.flatnonzero(distances <= level)
             tilt = Tilt._about(scores[elite], softmax(logs[elite]), rng)
-            if not level:
+            centres, shares = width * tilt.centres, tilt.shares
+            if width == 1 and not level:
                 break
         return tilt
 
@@ -56,10 +59,11 @@ class Tilt:
         # Any other coordinate's shift would be noise, which only makes the weights uneven.
         squares = weights @ scores**2
         moved = (abs(mean) > 3 / effective**0.5) | (squares > 1 + 5 / effective**0.5)
-        drawn = rng.choice(scores, len(scores), p=weights) * moved
+        drawn = rng.choice(scores, len(scores), p=weights) * np.where(moved, 1, 1e-6)
         with warnings.catch_warnings(action="ignore"):  # a cluster may stay empty
-            centres, nearest = kmeans2(drawn, _CENTRES, minit="points", seed=rng)
-        shares = (1 - _UNTILTED) * np.bincount(nearest, minlength=_CENTRES) / len(drawn)
+            centres, nearest = kmeans2(drawn, _CENTRES, minit="++", seed=rng)
+        shares = np.sqrt(np.bincount(nearest, minlength=_CENTRES))  # so that a minor part keeps its points
+        shares *= (1 - _UNTILTED) / shares.sum()
         return Tilt(np.vstack([0 * mean, centres[shares > 0]]), np.append(_UNTILTED, shares[shares > 0]))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -151,7 +151,7 @@ class Method(ABC):
                 f"{runs.event_count(name)}, and its indices need {fewest:,} of each outcome.",
                 remedy,
                 [name],
-                tables=SENSITIVITIES,
+                tables=[*SENSITIVITIES, "ranges"],
                 joint=name not in runs.constant_events,
             )
             for name in runs.events

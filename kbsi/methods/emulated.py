@@ -143,7 +143,9 @@ class EmulatedMethod(Method):
         return without(runs, too_few, remedy)
 
     def doubts(self, runs: Runs) -> list[Doubt]:
-        remedy = "Add runs; the gp method's rounds put them near its threshold."
+        remedy = "Add runs" + (
+            "." if self.problem.law.seeded else "; the gp method's rounds put them near its threshold."
+        )
         return self.rare_events(runs, FEWEST_OCCURRENCES, remedy)
 
     def notes(self, runs: Runs) -> list[str]:

@@ -89,7 +89,7 @@ def _together(view: View, table: pd.DataFrame, overall: pd.Series, lows: pd.Data
     if len(lows):
         where = "in some places" if view.wholes == list(view.maps) else "for some outputs"
         named = [
-            f"{name} (most for {own.idxmax()})" if own.max() >= view.limit else str(name)
+            f"{name} (most clearly for {own.idxmax()})" if own.max() >= view.limit else str(name)
             for name, own in lows.iterrows()
         ]
         sentences.append(f"These matter {where} only: {listing(named, 12)}.")

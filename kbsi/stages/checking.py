@@ -67,7 +67,8 @@ def _questions(study: Study, sample: _Sample) -> Iterator[str]:
         steps = values.T if name not in study.settings.derived else ()
         question = next(filter(None, (outliers.about_a_marker(name, step) for step in steps)), "")
         is_an_angle = name in study.settings.structures and study.settings.structures[name].period
-        yield question or ("" if is_an_angle else outliers.about_an_angle(name, values))
+        drawn = np.delete(values, sample.chosen, axis=0)  # runs at the extremes leave gaps of their own
+        yield question or ("" if is_an_angle else outliers.about_an_angle(name, drawn))
 
 
 def findings(study: Study, runs: Runs, design: Design | None) -> Findings:
@@ -111,6 +112,7 @@ class _Sample:
         head = runs.y[:_PLAIN_SAMPLE][:, scalar]
         missed = [np.where((head == end).any(axis=0), np.nan, end) for end in (self.low, self.high)]
         self.y: Array = np.vstack([head, *missed])
+        self.chosen = runs.chosen[runs.chosen < len(head)]
         series_of = {step: name for name, series in runs.series.items() for step in series["outputs"]}
         self.columns: dict[str, list[int]] = {}  # of each scalar or series
         for j, name in enumerate(self.names):

@@ -80,6 +80,21 @@ def test_a_small_probability_has_its_interval_indices_ranges_and_rule(chance):
     assert {term["input"] for term in rule["terms"]} <= {"x1", "x2"} and rule["precision"] > 0.3
 
 
+@pytest.mark.parametrize(
+    ("model", "limits"),
+    [
+        (lambda x: np.minimum(5 - x[:, 0], 4 * (4.3 + x[:, 0])), [5, 4.3]),
+        (lambda x: np.minimum(4.5 - x[:, 0], 3 * (4.2 + x[:, 1])), [4.5, 4.2]),
+        (lambda x: (5 - x[:, 0]) * (4.3 + x[:, 0]) * np.exp(-0.3 * x[:, 0]), [5, 4.3]),
+    ],
+    ids=["steeper side", "hidden mode", "smooth"],
+)
+def test_a_rare_event_with_two_parts_keeps_both(model, limits):
+    result = kbsi.analyze(model, NORMAL, derived={"fails": "y < 0"}, **QUICK)
+    truth = stats.norm.sf(limits).sum()
+    assert holds(result.outputs, truth, slack=0, output="fails", statistic="mean")
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_noise_whose_size_depends_on_an_input(seed):
     def model(x1, x2, x3, seed):

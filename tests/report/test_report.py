@@ -119,7 +119,7 @@ def test_an_input_that_matters_only_for_a_small_output_is_named_with_it():
     result = kbsi.analyze(
         lambda x: {"a": 100 * x[:, 0], "b": x[:, 1]}, THREE, "direct", 5000, standardise=False
     )
-    assert "for some outputs only: x2 (most for b)." in " ".join(repr(result).split())
+    assert "for some outputs only: x2 (most clearly for b)." in " ".join(repr(result).split())
 
 
 def test_kernels_that_disagree_are_explained(tmp_path):
