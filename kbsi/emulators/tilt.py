@@ -39,7 +39,7 @@ class Tilt:
         """Moves the centres, level by level, to the tenth of the points that are nearest to the event.
 
         This is the cross-entropy method (Rubinstein 1997), with clusters for an event that has several parts.
-        It starts on a wider law, since the distance alone would lead only to the part with the gentlest slope.
+        It starts on a wider law, since the distance alone leads only to the part with the gentlest slope.
         """
         centres, shares = np.zeros((1, law.width)), np.ones(1)
         for width in [*_WIDTHS, *[1] * _MOST_LEVELS]:
