@@ -157,7 +157,7 @@ def test_common_steps_follow_a_short_spike():
         return {"i": xr.DataArray(values, {"t": t})}
 
     inputs = dict.fromkeys(["peak", "level", "pace"], UNIT)
-    result = kbsi.analyze(inrush, inputs, runs=24, kernels=["quadratic"], measures=[])
+    result = kbsi.analyze(inrush, inputs, runs=24, rounds=1, kernels=["quadratic"], measures=[])
     assert result.manifest["fixable"]["inputs"] == ["pace"]
     assert result.field("i")["mean"].max() == pytest.approx(15 / np.e, rel=0.03)
 

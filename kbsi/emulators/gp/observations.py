@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,13 +29,13 @@ class Warped(NamedTuple):
     own_noise: Tensor
 
 
-def noise_size(h: Hyperparameters, inputs: Inputs, basis: Array) -> Tensor:
+def noise_size(h: Mapping[str, Any], inputs: Inputs, basis: Any, library: ModuleType = torch) -> Any:
     """Returns the noise's standard deviation, (draws, 1, N or 1), from the polynomials at N points."""
     if not inputs.is_random:
         return h["noise"]
     coefficients = h["noise_shape"] * h["noise_change"][..., np.tile(inputs.owners, 2)]
-    change = coefficients @ torch.from_numpy(basis[1:3].reshape(-1, basis.shape[-1]))
-    return h["noise"] * torch.exp(constants.NOISE_REACH * torch.tanh(change / constants.NOISE_REACH))
+    change = coefficients @ library.asarray(basis[1:3].reshape(-1, basis.shape[-1]))
+    return h["noise"] * library.exp(constants.NOISE_REACH * library.tanh(change / constants.NOISE_REACH))
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,9 @@ class Process:
         if not inputs.is_random:
             return self.noise
         basis = polynomials(inputs.positions(inputs.split(u)[0]), 2)
-        return np.asarray(noise_size(self._h, inputs, basis).numpy()[:, None])
+        # Threads come here. In torch, one that ends can hold MKL's lock over a fork, and hang the child.
+        h = {name: self._h[name].numpy() for name in ("noise", "noise_shape", "noise_change")}
+        return np.asarray(noise_size(h, inputs, basis, np)[:, None])
 
     def output(self, z: Array) -> Array:
         """Undoes the warp, as far as a floor or ceiling allows."""
