@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -141,13 +142,17 @@ def _is_not_smooth(values: Array, may_be_noisy: bool) -> bool:
     return _is_a_count(values) or bool(may_be_noisy and on_a_bound >= _ON_A_BOUND)
 
 
-def with_unseen_events(study: Study, runs: Runs, statistics: pd.DataFrame) -> pd.DataFrame:
-    """Returns the statistics, in which an event that hardly any run shows has limits that the runs bear out.
+def with_unseen_events(
+    study: Study, runs: Runs, statistics: pd.DataFrame, scores: Mapping[str, Mapping[str, Any]]
+) -> pd.DataFrame:
+    """Returns the statistics, in which an event that the emulator has not learnt has the runs' limits too.
 
-    The emulator only extrapolates to such an event.
+    That is so if hardly any run shows it, or if its held-out `scores` are no better than a constant's.
     """
     statistics = statistics.copy()
-    for name in (name for name in runs.events if runs.rarer_outcome(name) < FEWEST_OCCURRENCES):
+    for name in runs.events:
+        if runs.rarer_outcome(name) >= FEWEST_OCCURRENCES and scores.get(name, {}).get("q2", 1) > 0:
+            continue
         column = runs.y[runs.plain(study.law), runs.outputs.index(name)]
         values, rows = column[np.isfinite(column)], statistics.index[statistics["output"] == name]
         if len(rows) and len(values):

@@ -83,7 +83,7 @@ def estimate(
     extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := measures["outputs"]):
         agreement = compared_with_the_runs(study, runs, statistics, bool(checks.failure_inputs), extrapolated)
-        measures["outputs"] = with_unseen_events(study, runs, agreement.statistics)
+        measures["outputs"] = with_unseen_events(study, runs, agreement.statistics, fit.validation.scores)
         doubts += agreement.doubts
         notes += agreement.notes
     doubted = {output for doubt in doubts for output in doubt.outputs or []}
