@@ -179,3 +179,15 @@ def test_each_output_gets_its_own_largest_pairs():
     share = 1.3**2 / 144 / (1 / 6 + 1.3**2 / 144)
     assert pick(result.interactions, output="weak", input="x7", other="x8") == pytest.approx(share, abs=0.005)
     assert np.sort(pick(result.interactions, output="curve[1]"))[-3:] == pytest.approx([0.25] * 3, abs=0.01)
+
+
+@pytest.mark.long
+def test_an_event_can_be_rare_given_another():
+    inputs = dict.fromkeys("ab", stats.norm())
+    events = {"high": "y > 1", "extreme": "y > 5"}
+    result = kbsi.analyze(lambda x: x.sum(axis=1), inputs, derived=events, kernels=["quadratic"], measures=[])
+    given = result.under("high")
+    truth = stats.norm.sf(5 / 2**0.5) / stats.norm.sf(1 / 2**0.5)
+    assert pick(given.outputs, output="extreme", statistic="mean") == pytest.approx(truth, rel=0.05)
+    of_a, of_b = pick(given, output="extreme", order="first")
+    assert of_a == pytest.approx(of_b, abs=0.01)

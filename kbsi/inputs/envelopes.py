@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -76,25 +76,44 @@ class HalfSpace(Copula):
 
     def couple(self, given: Sequence[int], for_given: Array, for_rest: Array) -> dict[int, Array]:
         """Moves the given scores, and then the others, along their own part of the direction."""
-        is_given = np.isin(self.members, list(given))
         coupled: dict[int, Array] = {}
         lacking: Array | float = self.least
-        for own, unit in ((is_given, for_given), (~is_given, for_rest)):
-            if not own.any():
-                continue
-            members, size = np.array(self.members)[own], np.linalg.norm(self.direction[own])
+        for members, direction, size in self._parts(given):
+            unit = for_given if members[0] in given else for_rest
             scores = ndtri(np.clip(unit[..., members], EDGE, 1 - EDGE))
-            along = scores @ self.direction[own] / size
-            if coupled or own.all():  # a normal law that is cut off where the sum falls short
+            along = scores @ direction / size
+            if len(coupled) + len(members) == len(self.members):  # a normal law, cut off where it falls short
                 moved = -ndtri_exp(log_ndtr(-along) + log_ndtr(-lacking / size))
-            else:  # a normal law times the chance that the others make up the sum
-                others = np.linalg.norm(self.direction[~own])
-                mass = np.cumsum(np.exp(log_ndtr((size * _SCORES - self.least) / others) - _SCORES**2 / 2))
-                moved = np.interp(ndtr(along), mass / mass[-1], _SCORES + np.diff(_SCORES)[0] / 2)
-            scores = scores + (moved - along)[..., None] * self.direction[own] / size
+            else:
+                moved = np.interp(ndtr(along), *self._first_part(members, size))
+            scores = scores + (moved - along)[..., None] * direction / size
             coupled |= zip(members.tolist(), np.moveaxis(ndtr(scores), -1, 0), strict=True)
             lacking = self.least - size * moved
         return coupled
 
     def innovations(self, given: Sequence[int], unit: Array) -> Array:
-        raise NotImplementedError  # only the tests ask for them, and a law given an event has none
+        independent, done = unit.copy(), 0
+        lacking: Array | float = self.least
+        for members, direction, size in self._parts(given):
+            scores = ndtri(np.clip(unit[:, members], EDGE, 1 - EDGE))
+            moved, done = scores @ direction / size, done + len(members)
+            if done == len(self.members):
+                share = -np.expm1(log_ndtr(-moved) - log_ndtr(-lacking / size))
+            else:
+                share = np.interp(moved, *self._first_part(members, size)[::-1])
+            along = ndtri(np.clip(share, EDGE, 1 - EDGE))
+            independent[:, members] = ndtr(scores + (along - moved)[:, None] * direction / size)
+            lacking = self.least - size * moved
+        return independent
+
+    def _parts(self, given: Sequence[int]) -> Iterator[tuple[Array, Array, float]]:
+        """Yields the given members and then the others, with their part of the direction and its length."""
+        is_given = np.isin(self.members, list(given))
+        for own in (own for own in (is_given, ~is_given) if own.any()):
+            yield np.array(self.members)[own], self.direction[own], float(np.linalg.norm(self.direction[own]))
+
+    def _first_part(self, members: Array, size: float) -> tuple[Array, Array]:
+        """Returns shares and quantiles of a normal law times the chance that the others make up the sum."""
+        others = np.linalg.norm(self.direction[~np.isin(self.members, members)])
+        mass = np.cumsum(np.exp(log_ndtr((size * _SCORES - self.least) / others) - _SCORES**2 / 2))
+        return mass / mass[-1], _SCORES + np.diff(_SCORES)[0] / 2
