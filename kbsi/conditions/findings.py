@@ -13,9 +13,10 @@ import pandas as pd
 from scipy import special, stats
 
 from kbsi.base.arrays import Array, generator
+from kbsi.base.tempering import LogWeights
 from kbsi.conditions.observations import OBSERVATIONS, Observed
 from kbsi.conditions.rules import best_rule
-from kbsi.conditions.sampling import LogWeights, Sampler, Weighted, differing
+from kbsi.conditions.sampling import Sampler, Weighted, differing
 from kbsi.conditions.weights import PATHS, EventWeights, Likelihood
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability

@@ -140,8 +140,8 @@ class Regressor(ABC):
     def conditioned(self, x: Array, y: Array) -> Self:
         """Returns an emulator with the same hyperparameters that is fitted to other runs."""
 
-    def of_output(self, j: int) -> Self:
-        """Returns the emulator of only one of its outputs."""
+    def of_outputs(self, kept: list[int]) -> Self:
+        """Returns the emulator of only these of its outputs."""
         return self
 
     @abstractmethod

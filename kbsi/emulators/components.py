@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from kbsi.base.arrays import Array, varies
 from kbsi.fields.basis import principal_components
 
-_FEW = 12  # up to here each output is a component, and so has a transform of its own
+FEW_OUTPUTS = 12  # up to here each output is a component, and so has a transform of its own
 _MANY = 40
 _MOST_ALONE = 4  # up to here each output has an emulator of its own
 _SIMILAR = 0.6  # the rank correlation that links two outputs
@@ -28,6 +28,9 @@ class Group(NamedTuple):
 
     scores: Array  # (N, m): the components' values, with NaN where a run lacks them
     loadings: Array  # (m, n)
+    # The scores of its basis's earlier components, with which it is tuned. Those of a moving front all follow
+    # its position, which the later ones alone are too rough to reveal.
+    earlier: Array
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Components:
 
     def truncation(self, y: Array) -> Array:
         """Returns the standard deviation of what the components leave out of each of the outputs y."""
-        errors = y - self.centre - sum(np.nan_to_num(scores) @ loadings for scores, loadings in self.groups)
+        errors = y - self.centre - sum(np.nan_to_num(group.scores) @ group.loadings for group in self.groups)
         truncation = np.zeros(y.shape[1])
         on_a_basis = has_a_basis(self.loadings)
         truncation[on_a_basis] = np.nanstd(errors[:, on_a_basis], axis=0)
@@ -81,27 +84,29 @@ def decompose(
         else:
             alike.setdefault((owners.get(j), np.isfinite(y[:, j]).tobytes()), []).append(j)
 
-    groups = [Group(y[:, own[:1]], np.isin(range(y.shape[1]), own)[None] * 1.0) for own in copies.values()]
+    groups = [
+        Group(y[:, own[:1]], np.isin(range(y.shape[1]), own)[None] * 1.0, y[:, :0]) for own in copies.values()
+    ]
     for columns in alike.values():
         rows = np.isfinite(y[:, columns[0]])
         block = y[rows][:, columns]
+        scores, loadings, is_ordered = block, np.eye(len(columns)), True
         if owners.get(columns[0], -1) >= len(series):
-            scores = block
-            loadings = np.eye(len(columns))
             labels = _octaves(len(columns))
-        elif len(columns) > _FEW and (basis := _principal_components(block)):
+        elif len(columns) > FEW_OUTPUTS and (basis := _principal_components(block)):
             centre[columns] = block.mean(axis=0)
-            (scores, loadings) = basis
+            scores, loadings = basis
             labels = _minor(scores)
         else:
-            scores = block
-            loadings = np.eye(len(columns))
-            labels = _similar(block)
-        for members in _grouped(labels, [can_share(each) for each in scores.T]):
-            group = Group(np.full((len(y), len(members)), np.nan), np.zeros((len(members), y.shape[1])))
-            group.scores[rows] = scores[:, members]
-            group.loadings[:, columns] = loadings[members]
-            groups.append(group)
+            labels, is_ordered = _similar(block), False
+        may_share = np.array([can_share(each) for each in scores.T])
+        in_all_runs = np.full((len(y), len(may_share)), np.nan)
+        in_all_runs[rows] = scores
+        for members in _grouped(labels, may_share):
+            own = np.zeros((len(members), y.shape[1]))
+            own[:, columns] = loadings[members]
+            earlier = may_share & (labels < labels[members[0]]) & is_ordered & may_share[members[0]]
+            groups.append(Group(in_all_runs[:, members], own, in_all_runs[:, earlier]))
     return Components(centre, sorted(groups, key=lambda group: int(group.loadings.any(axis=0).argmax())))
 
 
@@ -127,14 +132,14 @@ def _similar(y: Array) -> Array:
     return np.asarray(connected_components(linked, directed=False)[1])
 
 
-def _grouped(labels: Array, may_share: list[bool]) -> Iterator[Array]:
+def _grouped(labels: Array, may_share: Array) -> Iterator[Array]:
     """Yields the members of each group: those that may share, by label, and then each of the others alone."""
     for label in np.unique(labels[may_share]):
         yield np.flatnonzero((labels == label) & may_share)
-    yield from np.flatnonzero(np.logical_not(may_share))[:, None]
+    yield from np.flatnonzero(~may_share)[:, None]
 
 
-def _principal_components(y: Array) -> Group | None:
+def _principal_components(y: Array) -> tuple[Array, Array] | None:
     """Returns the outputs' principal components, or None if they would not save enough.
 
     The outputs are standardised first, since a small output needs its indices as much as a large one.
@@ -148,4 +153,4 @@ def _principal_components(y: Array) -> Group | None:
     if y.shape[1] <= _MANY and (count > y.shape[1] / 2 or not enough.any()):
         return None
     scores = scores[:, :count] - scores[:, :count].mean(axis=0)
-    return Group(scores, basis.loadings[:count] * std)
+    return scores, basis.loadings[:count] * std

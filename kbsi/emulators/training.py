@@ -99,17 +99,18 @@ def fit_in_steps(
     """Fits one group of components at each step, and calibrates the last fit on held-out runs."""
     ranks = np.where(np.isfinite(group.scores[:, 0]), runs.law.ranks(runs.x), -1)
     known = np.flatnonzero(ranks == 0)
-    x, y = runs.x[known], group.scores[known]
+    scores = np.hstack([group.scores, group.earlier])
+    x, y = runs.x[known], scores[known]
     cheaper = [
-        LevelRuns(np.column_stack([runs.x[own, :-1], np.full(own.sum(), x[0, -1])]), group.scores[own])
+        LevelRuns(np.column_stack([runs.x[own, :-1], np.full(own.sum(), x[0, -1])]), scores[own])
         for rank in range(ranks.max(), 0, -1)
         if (own := ranks == rank).sum() > _FEWEST_IN_A_STEP
     ]
     declared = [name for name in np.array(runs.outputs)[group.loadings[0] != 0] if name in runs.gradients]
     task = Task(
         law=runs.spanned,
-        lowest=np.nanmin(group.scores, axis=0),
-        highest=np.nanmax(group.scores, axis=0),
+        lowest=np.nanmin(scores, axis=0),
+        highest=np.nanmax(scores, axis=0),
         runs=len(y),
         options=options,
         gradients=runs.gradients[declared[0]][known] if declared else None,
@@ -119,6 +120,8 @@ def fit_in_steps(
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]
     steps, levels = _fit_each_step(regressor, task, x, y, counts, cheaper)
+    kept = list(range(len(group.loadings)))
+    steps, y = [step.of_outputs(kept) for step in steps], y[:, kept]
     if y.shape[1] > 1 and not runs.law.level:
         steps[-1] = _steadier(steps[-1], steps[-2].conditioned(x, y), runs.law)
 

@@ -35,6 +35,8 @@ class Basis:
     missed: Array  # (cells,): the variance that the components leave out, in a run that they have not seen
     weights: Array  # (cells,): its size, with a mean of 1; zero for a cell that some runs lack
     gaps: Array  # (cells,): the share of the runs that lack it
+    # (cells,): the part of `missed` that a single run brings, where it alone reaches the cell with a front.
+    lone: Array | None = None
 
     @cached_property
     def varying(self) -> Array:
@@ -104,16 +106,17 @@ def principal_components(values: Array, present: Array, sizes: Array) -> tuple[A
     own = _leading(gram)
     unseen = _on_unseen_runs(gram, own.shape[1])
     loadings = np.zeros((own.shape[1], values.shape[1]), np.float32)
-    missed = np.zeros(values.shape[1])
+    missed, lone = np.zeros((2, values.shape[1]))
     for some, deviations, known in cells.blocks():
         found = np.linalg.pinv(own) @ deviations
-        missed[some] = np.mean((unseen @ deviations) ** 2, axis=0)
+        squares = (unseen @ deviations) ** 2 / len(own)
+        missed[some], lone[some] = squares.sum(axis=0), squares.max(axis=0) * known.all(axis=0)
         gappy = ~known.all(axis=0) & cells.varying[some]
         offsets, found[:, gappy], missed[some][gappy] = _regressed(own, deviations[:, gappy], known[:, gappy])
         cells.centre[some][gappy] += offsets
         # Single precision holds only values from 1e-38 to 1e38, so the scores carry the field's unit.
         loadings[:, some] = found / cells.usual
-    basis = Basis(cells.centre, loadings, missed, cells.weights, cells.gaps)
+    basis = Basis(cells.centre, loadings, missed, cells.weights, cells.gaps, lone)
     scores = np.full((len(values), own.shape[1]), np.nan)
     scores[present] = own * cells.usual if len(present) == len(own) else cells.projected(basis, present, own)
     return scores, basis

@@ -18,6 +18,7 @@ from kbsi.anova.functionals import INDEXED, Af, GridValues, OutputSample
 from kbsi.base.arrays import Array, chunks
 from kbsi.base.workers import Report
 from kbsi.fields.basis import sampled_rows
+from kbsi.fields.fronts import unreached_variance
 from kbsi.fields.vectors import Vector
 from kbsi.indices import intervals
 from kbsi.indices.definitions import indices_for, reported
@@ -55,6 +56,8 @@ class Maps:
             for values in (functionals.centre, functionals.noise, functionals.fine_detail)
         )
         self._columns, self._where_present = columns, WherePresent(vector, self._centre, self._noise)
+        assert vector.geometry
+        self._unreached = unreached_variance(vector.basis, vector.geometry)
         self._runs = len(sampled_rows(np.flatnonzero(np.isfinite(vector.scores[:, 0]))))
         # By role: each copy's mean, and its covariance of components @ basis.root. A constant has no sample.
         self._plain = {"replicates": (np.zeros((2, len(columns))), np.zeros((2, len(columns), len(columns))))}
@@ -135,6 +138,9 @@ class Maps:
         variances = {role: forms.of(matrices) for role, (_, matrices) in self._plain.items()}
         variance = variances["replicates"].values.mean(axis=0)
         missed = partial(intervals.truncation_error, share=_share(basis.missed[cells], variance))
+        unreached = partial(
+            intervals.unknown_share, share=_share(self._unreached[cells], variance), is_open=True
+        )
         indices: _Indices = {}
         for subset, by_role in self._covariances.items():
             values = {role: [forms.of(matrices[:, af]) for af in Af] for role, matrices in by_role.items()}
@@ -142,7 +148,7 @@ class Maps:
                 ratios = {role: self._ratio(sides[af], sides[Af.OUTPUT]) for role, sides in values.items()}
                 if "paths" in ratios:  # an emulator has a plain sample that is far larger than a subset's
                     ratios["replicates"] = ratios["replicates"].controlled(variances["replicates"])
-                indices[subset, af] = self._interval(ratios, subset, missed)
+                indices[subset, af] = self._interval(ratios, subset, missed, unreached)
         copies = {
             role: np.stack(
                 np.broadcast_arrays(1, (self._centre + means) @ loadings, variances[role].values), 1
@@ -230,7 +236,7 @@ class Maps:
         return Ratio(numerator, denominator, 2 * self._settings.q)
 
     def _interval(
-        self, ratios: Mapping[str, Ratio], subset: InputSubset, unexplained: Callable[..., ErrorComponent]
+        self, ratios: Mapping[str, Ratio], subset: InputSubset, *unexplained: Callable[..., ErrorComponent]
     ) -> Interval:
         """Returns an index's interval, with the error of what the cells' components leave `unexplained`."""
         level, power = self._settings.level, 2 * self._settings.q
@@ -244,7 +250,8 @@ class Maps:
                 # Noise alone lifts an index above zero, by about as much as the paths differ.
                 within_noise = interval.estimate < 2 * abs(changes).mean(axis=0)
                 interval = interval.plus(error_of(changes, level)).down_to_zero(within_noise)
-        interval = interval.plus(unexplained(interval, power=power))
+        for error_of_a_share in unexplained:
+            interval = interval.plus(error_of_a_share(interval, power=power))
         return self._settings.with_the_unseen(interval, [self._vector.name], subset.members, power).at_most(
             1.0
         )

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from kbsi.base.arrays import Array, generator
-from kbsi.conditions.sampling import tempered
+from kbsi.base.tempering import tempered
 from kbsi.conditions.weights import Likelihood
 from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.emulator import Emulator
@@ -86,9 +86,8 @@ def _guides(emulator: Emulator, vectors: Mapping[str, Vector]) -> list[Guide]:
     ]
     of_outputs = (shares * ~is_event).max(axis=1)
     ranked += [(k, None) for k in np.argsort(-of_outputs, kind="stable") if of_outputs[k] > 0]
-    return [
-        Guide(components[k][0].of_output(components[k][1]), limits) for k, limits in ranked[:_MOST_GUIDING]
-    ]
+    chosen = ((*components[k], limits) for k, limits in ranked[:_MOST_GUIDING])
+    return [Guide(regressor.of_outputs([j]), limits) for regressor, j, limits in chosen]
 
 
 def _plausible(problem: Problem, earlier: EarlierRound, candidates: Array, count: int) -> Array:

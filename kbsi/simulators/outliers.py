@@ -53,8 +53,10 @@ def about_an_angle(name: str, values: Array) -> str:
 
 def wild_runs(name: str, extremes: Array) -> list[Doubt]:
     """Returns a doubt if a few runs lie far beyond all others. `extremes` (runs, 2) has each run's range."""
+    extremes = extremes[np.isfinite(extremes).all(axis=1)]
     for values in extremes.T:
-        if is_wild(values := values[np.isfinite(values)]):
+        # Within the usual run's own range nothing is wild, however its tails differ in their magnitude.
+        if is_wild(values) and np.ptp(values) > np.median(np.diff(extremes)):
             usual = np.quantile(values, [0.25, 0.5, 0.75])
             reason = (
                 f"In a few runs {name} reaches {values[abs(values - usual[1]).argmax()]:.4g}, where half of "

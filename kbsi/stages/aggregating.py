@@ -33,7 +33,7 @@ from kbsi.stages.withholding import withhold, withhold_maps
 from kbsi.study.study import Study
 from kbsi.version import FORMAT, __version__
 
-_PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "gpytorch", "snakemake")
+_PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "snakemake")
 # Each method has an entry of its own in these fields of a result, and under these keys of its manifest.
 _FIELDS_BY_METHOD = ("effects", "joint_effects", "histograms", "held_out", "sets")
 _KEYS_BY_METHOD = ("kernels", "runs", "chosen_runs", "emulators")

@@ -17,8 +17,9 @@ from scipy.special import ndtr
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, nearest, under
 from kbsi.base.expressions import Operand
+from kbsi.base.tempering import LogWeights
 from kbsi.conditions.observations import OBSERVATIONS
-from kbsi.conditions.sampling import LogWeights, Sampler, differing
+from kbsi.conditions.sampling import Sampler, differing
 from kbsi.conditions.weights import PATHS, Likelihood
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability

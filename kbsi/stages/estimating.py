@@ -14,6 +14,8 @@ from kbsi.base.arrays import varies
 from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.errors import counted, listing
 from kbsi.base.workers import Report, Workers
+from kbsi.emulators.components import FEW_OUTPUTS
+from kbsi.fields.fronts import unreached_shares
 from kbsi.fields.vectors import Vector, by_output, cell_variances, outputs_of, owners_of
 from kbsi.indices.effects import MainEffects, drawn_outputs
 from kbsi.indices.summaries import IndexSettings, Unseen
@@ -72,6 +74,7 @@ def estimate(
     name = method.name
     covered = coverage(study, runs)
     unseen = [*unseen, *_unseen(study.law, covered.estimated, runs, checks)]
+    unseen += _ahead_of_fronts(study.law, runs) if fit else ()
     settings = replace(study.index_settings, series=runs.series, estimated=covered.estimated, unseen=unseen)
     final, estimates, effects = _final_estimates(study, settings, method, runs, fit, workers)
     convergence = _convergence(study, settings, method, runs, fit, estimates.indices, workers)
@@ -138,6 +141,16 @@ def _unseen(law: InputLaw, estimated: Estimated, runs: Runs, checks: Findings) -
         # A run that gave other outputs has shown that there is no value, as of a well that fell dry.
         absent = np.append(gaps.mean(axis=0), gaps.any(axis=1).mean()) - failed
         yield Unseen(dict(zip(outputs, absent, strict=True)), tied)
+
+
+def _ahead_of_fronts(law: InputLaw, runs: Runs) -> Iterator[Unseen]:
+    """Yields, for each long series, the part of its steps' variance that a front may bring unseen."""
+    nothing = dict.fromkeys([*owners_of(runs.outputs, runs.vectors), JOINT], 0.0)
+    for series in runs.series.values():
+        steps = [name for name in series["outputs"] if name in runs.outputs]
+        values = runs.y[:, list(map(runs.outputs.index, steps))]
+        if len(steps) > FEW_OUTPUTS and len(values := values[np.isfinite(values).all(axis=1)]):
+            yield Unseen(nothing | dict(zip(steps, unreached_shares(values), strict=True)), range(law.d))
 
 
 def _final_estimates(

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from gpytorch.settings import max_cholesky_size
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -130,7 +129,7 @@ def test_the_users_torch_settings_neither_matter_nor_change(method):
     try:
         torch.set_num_threads(3)
         torch.set_float32_matmul_precision("medium")
-        with torch.inference_mode(), torch.device("meta"), torch.autocast("cpu"), max_cholesky_size(1):
+        with torch.inference_mode(), torch.device("meta"), torch.autocast("cpu"):
             assert indices().equals(usual)
             assert not torch.is_grad_enabled()
         assert torch.get_num_threads() == 3

@@ -164,14 +164,24 @@ def to_metric(coordinates: Array, offsets: Array, rates: Array) -> None:
             squares[i] += own[i] * own[i]
 
 
+@numba.njit(inline="always", **_OPTIONS)
+def _matern(square: Any, real: Any) -> tuple[Any, Any]:
+    """Returns the Matérn kernel k(a, b) = (1 + r + r² / 3) exp(-r), and the s in ∂k/∂a = s (b - a).
+
+    The square is r², which is 5 times the squared distance.
+    """
+    square = abs(square)
+    r = np.sqrt(square)
+    decay = _exp(-r)
+    return (real(1) + r + square * real(1 / 3)) * decay, real(5 / 3) * (real(1) + r) * decay
+
+
 @_compiled
 def matern(values: Array) -> None:
-    """Replaces r², which is 5 times the squared distance, by the Matérn kernel (1 + r + r² / 3) exp(-r)."""
+    """Replaces each r² by the kernel."""
     real = values.dtype.type
     for i in range(len(values)):
-        square = abs(values[i])
-        r = np.sqrt(square)
-        values[i] = (real(1) + r + square * real(1 / 3)) * _exp(-r)
+        values[i] = _matern(values[i], real)[0]
 
 
 @_compiled
@@ -209,16 +219,11 @@ def unwarp(z: Array, warps: Array, shifts: Array, masses: Array, limits: Array, 
 
 @_compiled
 def matern_with_slopes(products: Array, squares: Array, slopes: Array) -> None:
-    """Replaces the runs' inner products by the Matérn kernel k(a, b), and fills `slopes`.
-
-    A slope is the s in ∂k/∂a = s (b - a).
-    """
+    """Replaces the runs' inner products by the kernel, and fills in its `slopes`."""
     for i in range(len(products)):
         for j in range(len(products)):
-            square = 5 * abs(squares[i] + squares[j] - 2 * products[i, j])
-            r = np.sqrt(square)
-            decay = _exp(-r)
-            products[i, j], slopes[i, j] = (1 + r + square * (1 / 3)) * decay, 5 / 3 * (1 + r) * decay
+            square = 5 * (squares[i] + squares[j] - 2 * products[i, j])
+            products[i, j], slopes[i, j] = _matern(square, np.float64)
 
 
 def load() -> None:

@@ -129,5 +129,6 @@ INDUCING_POINTS, INDUCING_ROUNDS = 4000, 4
 
 # Limits of floating-point numbers.
 JITTER = 1e-10  # of the kernel's diagonal
+BEND_STEP = 1e-5
 DERIVATIVE_STEP = 0.01  # standard deviations of an input
 SINGLE_PRECISION_ERROR = 0.1  # the most that is allowed, as a share of the spread of the draws' means

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,13 @@ class Draws:
     def __getitem__(self, which: Array | slice) -> Draws:
         hyperparameters = {name: values[which] for name, values in self.hyperparameters.items()}
         return Draws(hyperparameters, self.factors[which], self.sizes[which])
+
+    def of_outputs(self, kept: list[int]) -> Draws:
+        own = {
+            name: values[..., kept] if constants.PRIORS[name].one_for == "output" else values
+            for name, values in self.hyperparameters.items()
+        }
+        return replace(self, hyperparameters=own)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
 
 from kbsi.base.arrays import Array
-from kbsi.emulators.gp.constants import BEND_REACH, EFFECT_DEGREE
+from kbsi.emulators.gp import compiled
+from kbsi.emulators.gp.constants import BEND_REACH, BEND_STEP, EFFECT_DEGREE
 from kbsi.emulators.gp.inputs import Inputs
 
 Hyperparameters = Mapping[str, Tensor]
@@ -28,8 +28,7 @@ class Features(NamedTuple):
 class Kernel:
     """The kernel without the sparse products, which are added separately.
 
-    It takes a point as its active columns and then its `main_effects`. It is no GPyTorch module, since each
-    step of the chains makes a new one, and a module is slow to make.
+    It takes a point as its active columns and then its `main_effects`.
     """
 
     def __init__(self, h: Hyperparameters, inputs: Inputs) -> None:
@@ -58,9 +57,7 @@ class Kernel:
 
     def features(self, u: Tensor) -> Features:
         """Returns the features of the active standardised inputs u, (N, columns)."""
-        inner = u.clamp(-BEND_REACH, BEND_REACH)
-        growth = torch.expm1(self.bends * inner)
-        bent = growth * (self.bends.reciprocal() + (u - inner)) + (u - inner)
+        bent = _bent(u.numpy(), self.bends)
         both = torch.cat([bent, torch.baddbmm(self.offsets, bent, self.directions.mT).tanh()], -1)
         return Features(both * self.rates, torch.nn.functional.pad(both * self.slopes, (0, 1), value=1.0))
 
@@ -68,18 +65,25 @@ class Kernel:
         columns = self.bends.shape[-1]
         one = self.features(x1[..., :columns])
         other = self.features(x2[..., :columns])
-        distance = gpytorch.kernels.Kernel().covar_dist
-        matern = gpytorch.functions.MaternCovariance.apply(
-            one.metric, other.metric, x1.new_ones(1, 1), 2.5, distance
-        )
+        squares = 5 * torch.cdist(one.metric, other.metric).square()
+        compiled.matern(squares.numpy().ravel())
         anova = (x1[..., columns:] * self.effect_sizes**2) @ x2[..., columns:].mT
-        return self.metric_variance * matern + one.trend @ other.trend.mT + anova
+        return self.metric_variance * squares + one.trend @ other.trend.mT + anova
 
     def variance(self, x: Tensor) -> Tensor:
         """Returns the diagonal of `covariance` at x and x."""
         columns = self.bends.shape[-1]
         own = (self.features(x[..., :columns]).trend, x[..., columns:] * self.effect_sizes)
         return self.metric_variance[:, 0] + torch.cat(own, -1).square().sum(-1)
+
+
+def _bent(u: Array, bends: Tensor) -> Tensor:
+    """Returns the bent inputs, (chains, N, columns), whose derivative by the bend is a central difference."""
+    nearby = bends.detach().numpy()[:, 0] + BEND_STEP * np.array([0, 1, -1])[:, None, None]
+    values = np.empty((nearby.size, len(u)))
+    compiled.bend(np.tile(np.ascontiguousarray(u.T), (3 * len(bends), 1)), nearby.ravel(), BEND_REACH, values)
+    bent, above, below = torch.from_numpy(values.reshape(*nearby.shape, len(u))).mT
+    return torch.addcmul(bent, (above - below) / (2 * BEND_STEP), bends - bends.detach())
 
 
 def main_effects(basis: Array, others: Array) -> Array:

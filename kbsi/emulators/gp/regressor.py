@@ -121,21 +121,19 @@ class GaussianProcess(FittedProcess, Regressor):
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
 
-    def of_output(self, j: int) -> Self:
-        assert not self.sparse  # runs are chosen only while they are few
-        if len(self.span) == 1:
+    def of_outputs(self, kept: list[int]) -> Self:
+        if len(kept) == len(self.span):
             return self
-        own = {
-            name: values[..., [j]] if constants.PRIORS[name].one_for == "output" else values
-            for name, values in self.draws.hyperparameters.items()
-        }
+        if sparse := self.sparse:
+            sparse = replace(sparse, draw=sparse.draw.of_outputs(kept), weights=sparse.weights[:, kept])
         return replace(
             self,
-            y=self.y[:, [j]],
-            lowest=self.lowest[[j]],
-            span=self.span[[j]],
-            reference=self.reference[[j]],
-            draws=replace(self.draws, hyperparameters=own),
+            y=self.y[:, kept],
+            lowest=self.lowest[kept],
+            span=self.span[kept],
+            reference=self.reference[kept],
+            draws=self.draws.of_outputs(kept),
+            sparse=sparse,
         )
 
     def predict(self, x: Array) -> Array:

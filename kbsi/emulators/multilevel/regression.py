@@ -10,12 +10,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
 
 from kbsi.base.arrays import Array
+from kbsi.base.tempering import Tempering
 
-PARTICLES, MOVES = 64, 8  # and the Metropolis steps of each one, at each temperature
-MOVED_SHARE = 0.25  # of the hyperparameters, in a step
+PARTICLES = 64
 TUNING_RUNS = 60
 JITTER = 1e-10  # beside the variance 1 of the output
 
@@ -46,31 +45,8 @@ def sample_variances(prior: Prior, terms: Array, y: Array, rng: np.random.Genera
         return np.asarray(-(np.linalg.slogdet(covariance)[1] + squares) / 2)
 
     h = rng.standard_normal((PARTICLES, prior.loadings.shape[1]))
-    current = log_likelihood(h)
-    remaining, evidence = 1.0, 0.0
-    while remaining > 0:
-        rise = _temperature_step(current, remaining)
-        remaining -= rise
-        evidence += special.logsumexp(rise * current) - np.log(PARTICLES)
-        kept = rng.choice(PARTICLES, PARTICLES, p=special.softmax(rise * current))
-        h, current = h[kept], current[kept]
-        for _ in range(MOVES):
-            # This proposal leaves the prior as it is, so the likelihood alone decides (Cotter et al. 2013).
-            steps = rng.random((PARTICLES, 1)) * (rng.random(h.shape) < MOVED_SHARE)
-            proposed = np.sqrt(1 - steps**2) * h + steps * rng.standard_normal(h.shape)
-            found = log_likelihood(proposed)
-            accepted = np.log(rng.random(PARTICLES)) < (1 - remaining) * (found - current)
-            h[accepted], current[accepted] = proposed[accepted], found[accepted]
-    return prior.variances(h), float(evidence)
-
-
-def _temperature_step(log_likelihoods: Array, most: float) -> float:
-    """Returns the rise that leaves half the particles effective, or `most` if that leaves more."""
-
-    def surplus(rise: float) -> float:
-        return float(1 / np.sum(special.softmax(rise * log_likelihoods) ** 2) - PARTICLES / 2)
-
-    return most if surplus(most) >= 0 else float(optimize.brentq(surplus, 0, most, xtol=1e-300, rtol=1e-3))
+    particles = Tempering(log_likelihood, rng, PARTICLES).sample(h, log_likelihood(h))
+    return prior.variances(particles.normal_scores), particles.log_evidence
 
 
 class Regression:

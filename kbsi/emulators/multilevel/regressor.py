@@ -77,8 +77,9 @@ class Multilevel(Regressor):
     def conditioned(self, x: Array, y: Array) -> Self:
         return replace(self, x=x, y=y)
 
-    def of_output(self, j: int) -> Self:
-        return replace(self, y=self.y[:, [j]], cheaper=self.cheaper.of_output(j), links=[self.links[j]])
+    def of_outputs(self, kept: list[int]) -> Self:
+        links = [self.links[j] for j in kept]
+        return replace(self, y=self.y[:, kept], cheaper=self.cheaper.of_outputs(kept), links=links)
 
     def predict(self, x: Array) -> Array:
         coefficients = self._coefficients(0, np.ones(len(self.links)), generator(0))
