@@ -49,7 +49,7 @@ def found(scores, truth):
 def study(function, laws, truth, runs, seed):
     started, inputs = time.process_time(), {f"x{j + 1}": law for j, law in enumerate(laws)}
     result = kbsi.analyze(
-        function, inputs, "gp", runs, rounds=1, kernels=["quadratic"], measures=[], seed=seed, **ONE_CORE
+        function, inputs, "gp", runs, kernels=["quadratic"], measures=[], seed=seed, **ONE_CORE
     )
     rows = result.indices.set_index(["order", "input"]).loc[
         list(itertools.product(["first", "total"], inputs))

@@ -46,7 +46,6 @@ def study(name, seed):
         model.inputs,
         "gp",
         RUNS,
-        rounds=1,
         kernels=["quadratic"],
         measures=[],
         seed=seed,

@@ -125,9 +125,8 @@ class Columns:
             values = probability(values, limits)
         if source.points.law.seeded:  # the values hold it already
             residual = replace(residual, noise=0 * residual.noise)
-        runs = len(source.regressor.y)
         centre = values.mean(axis=0)
-        noise = Unexplained(residual, values.var(axis=0), runs, paths, source.inflation, source.rng)
+        noise = Unexplained(residual, values.var(axis=0), paths, source.inflation, source.rng)
         return Columns(
             source=source,
             limits=limits,

@@ -93,7 +93,6 @@ class Unexplained:
         self,
         residual: Residual,
         explained: Array,
-        runs: int,
         paths: int,
         inflation: Array,
         rng: np.random.Generator,
@@ -103,9 +102,8 @@ class Unexplained:
         self.noise, self.fine_detail = residual.noise, residual.unmeasured
         self._seed = int(rng.integers(2**32))
         self._variance = _nonzero(explained + residual.noise)
-        freedom = runs / 2  # the fit itself takes the other half
-        self._path_scales = np.append(1, np.sqrt(rng.chisquare(freedom, paths) / freedom))[:, None, None]
-        # The shares' 84% quantile is a half, so that an interval's upper end allows the whole.
+        # A path's share is max(3U - 2, 0), for a uniform U. Its 84% quantile is a half, so that an interval's
+        # upper end allows the whole.
         shares = np.append(0, rng.permutation(np.linspace(-2, 1, paths).clip(0)))
         self._path_shares = inflation**2 * shares[:, None, None]
 
@@ -115,7 +113,7 @@ class Unexplained:
             if sample.role != "paths":
                 return replace(sample, adjustment=np.outer([0, 0, 1], self.noise))
             held = self._held(np.mean((sample.mixed[0] - sample.a[0]) ** 2, axis=0) / 2, screened)
-            return replace(sample, adjustment=np.hstack([held, held, self.noise * self._path_scales**2]))
+            return replace(sample, adjustment=np.hstack([held, held, 0 * held + self.noise]))
         if isinstance(sample, AfSample | OutputSample) and sample.output is not None:
             sample = replace(
                 sample, output=sample.output + self.values(sample.role, *sample.output.shape[:2])
@@ -134,8 +132,7 @@ class Unexplained:
             return np.asarray(
                 np.sqrt(self.noise) * self._normal_scores(copies * size).reshape(copies, size, -1)
             )
-        scales = self._path_scales if role == "paths" else np.ones((copies, 1, 1))
-        return np.asarray(scales * np.sqrt(self.noise) * self._normal_scores(size))
+        return np.asarray(np.ones((copies, 1, 1)) * np.sqrt(self.noise) * self._normal_scores(size))
 
     def _held(self, total: Array, screened: float) -> Array:
         """Returns the variance that each path's AF holds, from the variance of the mean's total AF."""

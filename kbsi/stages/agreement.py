@@ -142,22 +142,27 @@ def _is_not_smooth(values: Array, may_be_noisy: bool) -> bool:
     return _is_a_count(values) or bool(may_be_noisy and on_a_bound >= _ON_A_BOUND)
 
 
-def with_unseen_events(
+def with_the_runs_limits(
     study: Study, runs: Runs, statistics: pd.DataFrame, scores: Mapping[str, Mapping[str, Any]]
 ) -> pd.DataFrame:
-    """Returns the statistics, in which an event that the emulator has not learnt has the runs' limits too.
+    """Returns the statistics, in which an output that the emulator has not learnt has the runs' limits too.
 
-    That is so if hardly any run shows it, or if its held-out `scores` are no better than a constant's.
+    That is so if its held-out `scores` are no better than a constant's, or if hardly any run shows an event.
     """
-    statistics = statistics.copy()
-    for name in runs.events:
-        if runs.rarer_outcome(name) >= FEWEST_OCCURRENCES and scores.get(name, {}).get("q2", 1) > 0:
+    statistics, level = statistics.copy(), study.settings.level
+    for name, rows in statistics.groupby("output").groups.items():
+        is_unseen = name in runs.events and runs.rarer_outcome(name) < FEWEST_OCCURRENCES
+        if name not in runs.outputs or not (is_unseen or scores.get(name, {}).get("q2", 1) <= 0):
             continue
         column = runs.y[runs.plain(study.law), runs.outputs.index(name)]
-        values, rows = column[np.isfinite(column)], statistics.index[statistics["output"] == name]
-        if len(rows) and len(values):
-            widened = _borne_out(statistics.loc[rows[0]], values, len(values), study.settings.level)
+        values = column[np.isfinite(column)]
+        if name in runs.events and len(values):
+            widened = _borne_out(statistics.loc[rows[0]], values, len(values), level)
             statistics.loc[rows, INTERVAL_COLUMNS] = widened
+        elif len(values) >= FEWEST_RUNS and varies(values):
+            _, low, high = _statistics_of(values, len(values), level).T
+            statistics.loc[rows, "low"] = np.minimum(statistics.loc[rows, "low"], low)
+            statistics.loc[rows, "high"] = np.maximum(statistics.loc[rows, "high"], high)
     return statistics
 
 

@@ -29,7 +29,7 @@ from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
 from kbsi.simulators.failures import standing_for_the_law
 from kbsi.simulators.runs import Runs
-from kbsi.stages.agreement import FEWEST_RUNS, compared_with_the_runs, with_unseen_events
+from kbsi.stages.agreement import FEWEST_RUNS, compared_with_the_runs, with_the_runs_limits
 from kbsi.stages.checking import Findings
 from kbsi.stages.coverage import coverage
 from kbsi.study.study import Study
@@ -86,7 +86,7 @@ def estimate(
     extrapolated = _much_extrapolated(runs, final)
     if fit and len(statistics := measures["outputs"]):
         agreement = compared_with_the_runs(study, runs, statistics, bool(checks.failure_inputs), extrapolated)
-        measures["outputs"] = with_unseen_events(study, runs, agreement.statistics, fit.validation.scores)
+        measures["outputs"] = with_the_runs_limits(study, runs, agreement.statistics, fit.validation.scores)
         doubts += agreement.doubts
         notes += agreement.notes
     doubted = {output for doubt in doubts for output in doubt.outputs or []}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import kbsi
 from tests.support.helpers import THREE, holds, pick, units
@@ -29,6 +29,7 @@ def test_an_event_in_a_regime_that_a_design_misses_lies_in_its_interval(rounds):
 
     result = kbsi.analyze(model, units(4), runs=60, rounds=rounds, derived={"high": "y > 2"}, **QUICK)
     assert holds(result.outputs, 0.0084, slack=0, output="high", statistic="mean")
+    assert rounds or holds(result.outputs, 0.75 + 60 * 0.15**3 / 6, slack=0, output="y", statistic="mean")
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -120,3 +121,36 @@ def test_a_nearly_exact_emulators_intervals_hold(seed):
     assert holds(product, 9 / 37, slack=0, order="first") and holds(product, 16 / 37, slack=0)
     kinked = kbsi.analyze(lambda x: np.maximum(x[:, 0] + x[:, 1] - 1, 0), THREE, seed=seed, **QUICK)
     assert holds(kinked, [0.4, 0.4, 0], slack=0, order="first") and holds(kinked, [0.6, 0.6, 0], slack=0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_ratio_with_no_variance_has_no_quadratic_index(seed):
+    keys = {"kernels": ["quadratic", "laplacian"], "measures": [], "seed": seed}
+    result = kbsi.analyze(lambda x: (2 + x[:, 0]) / (3 + x[:, 1]), NORMAL, **keys)
+    assert np.isnan(pick(result)).all() and np.isfinite(pick(result, kernel="laplacian")).all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "ambient"),
+    [
+        (lambda s: special.expit(s / 0.01), 0.02),
+        (stats.norm(0, 0.015).pdf, 0.5),
+        (stats.norm(0, 0.015).pdf, 0),
+    ],
+    ids=["front", "pulse", "bare pulse"],
+)
+def test_the_intervals_hold_where_a_front_or_a_pulse_moves_along_a_series(shape, ambient):
+    def model(x):
+        speed, delay, height, level = x.T[..., None]
+        return (1 + 0.3 * height) * shape(
+            0.2 + 0.4 * speed + 0.2 * delay - np.linspace(0.1, 0.9, 81)
+        ) + ambient * level
+
+    truth = stats.sobol_indices(func=lambda x: model(x.T).T, n=2**14, dists=[stats.uniform()] * 4, rng=0)
+    rows = kbsi.analyze(model, units(4), runs=60, **QUICK).indices.query("output.str.contains(r'\\d')")
+    for order, true in (("first", truth.first_order), ("total", truth.total_order)):
+        own = rows[rows.order == order].sort_values("input", kind="stable")
+        miss = np.maximum(own.low - true.T.ravel().clip(0, 1), true.T.ravel().clip(0, 1) - own.high)
+        # A step that the front hardly ever reaches has a heavy tail, and may be withheld.
+        assert own.estimate.notna().mean() > 0.8 and (miss > 0.02).mean() < 0.03
+        assert np.nanmedian(abs(own.estimate - true.T.ravel())) < 0.02
