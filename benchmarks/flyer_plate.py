@@ -1,4 +1,4 @@
-"""Published hydrocode runs of three impacts on aluminium (Walters et al. 2018), from lanl/SEPIA's examples."""
+"""Published hydrocode runs of three impacts on aluminium (Walters et al. 2018), from lanl/SEPIA."""
 
 import argparse
 import warnings
@@ -44,7 +44,9 @@ def peer(x, y, new):
 
 
 def emulation(x, laws, y, _):
-    x, y = (table.sample(frac=1, random_state=0) for table in (x, y))  # the file runs from the centre outwards
+    x, y = (
+        table.sample(frac=1, random_state=0) for table in (x, y)
+    )  # the file runs from the centre outwards
     result = kbsi.analyze_runs(
         x[:FITTED], y[:FITTED], laws, kernels=["quadratic"], measures=[], progress=False
     )

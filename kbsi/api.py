@@ -53,7 +53,8 @@ def analyze(
     *,
     outputs: Sequence[str] | Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
-    observations: Mapping[str, Any] | None = None,
+    observations: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    measurable: Mapping[str, Any] | Sequence[str] | None = None,
     fidelity: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
@@ -100,7 +101,9 @@ def analyze(
         Further outputs, as in ``{"log_y": "log(y)"}``. A comparison such as ``"y > 3"`` is an event.
     observations : mapping, optional
         Measured outputs, as in ``{"y": {"value": 3.2, "std": 0.1}}``. The result then has the input values
-        that fit them, as it has those that bring an event about.
+        that fit them, as it has those that bring an event about. It may be a file, such as PEST++'s table.
+    measurable : mapping, optional
+        What you could measure next, as in ``{"a": {"std": "5%"}}``. See `Result.worth`.
     fidelity : mapping, optional
         Cheaper levels of the model, in the place of `runs`: ``{"name": "cells", "levels": [{"value": 50,
         "runs": 200}, {"value": 400, "runs": 15}]}``. All results are those of the last level. A vectorised
@@ -195,7 +198,8 @@ def analyze_runs(
     *,
     outputs: Sequence[str] | Mapping[str, Any] | None = None,
     derived: Mapping[str, Any] | None = None,
-    observations: Mapping[str, Any] | None = None,
+    observations: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    measurable: Mapping[str, Any] | Sequence[str] | None = None,
     fidelity: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
@@ -242,9 +246,9 @@ def analyze_runs(
     rows : {"sample", "chain", "design"}, optional
         How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
-    derived, observations, measures, gradients, dependence, vary, constraints, groups, kernels, q, level, seed
+    derived, observations, measurable, measures, gradients, dependence, vary, constraints, groups, kernels, q
         As for `analyze`.
-    as_is, on_failure, standardise, cores, progress
+    level, seed, as_is, on_failure, standardise, cores, progress
         As for `analyze` too.
     tolerance : float, optional
         A half-width to check the intervals against.

@@ -14,6 +14,7 @@ from kbsi.base.arrays import Array, usual_errors
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.workers import Workers
 from kbsi.conditions.findings import RANGE_COLUMNS, Finding
+from kbsi.conditions.worth import WORTH_COLUMNS, WorthMap
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
 from kbsi.inputs.design import Inherited
@@ -40,6 +41,7 @@ class Question:
     inputs: Mapping[str, Any]
     constraints: Sequence[str]
     weight: str | None
+    kernel: str | None = None  # the only one that is wanted, with only the measures that were asked for
 
     def in_words(self) -> list[str]:
         phrases = [f"with another law for {listing(self.inputs, 12)}"] if self.inputs else []
@@ -83,6 +85,8 @@ class Result:
         The further measures. One that the study does not have is empty.
     ranges : DataFrame
         method, condition, input, q05, q50, q95, shift: the inputs given an event, or given the observations.
+    worth : DataFrame
+        method, measurement, output, quantity, estimate, low, high: the `std` that a measurement would leave.
     runs : DataFrame
         The runs that an emulator was given, and any that failed.
     convergence : DataFrame
@@ -110,6 +114,7 @@ class Result:
     runs: pd.DataFrame
     convergence: pd.DataFrame
     ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_RANGE_COLUMNS))
+    worth: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=WORTH_COLUMNS))
     # The emulator is saved in a file of its own.
     emulator: Emulator | EmulatorWithVectors | None = field(default=None, metadata={"saved": False})
 
@@ -122,6 +127,10 @@ class Result:
     maps: dict[str, FieldMaps] = field(default_factory=dict)  # by field, from the answer's method
     findings: dict[str, Finding] = field(default_factory=dict)  # by condition, from the first emulator
     grounds: Grounds | None = None  # of the first emulator
+    worth_maps: dict[str, WorthMap] = field(default_factory=dict)  # by series or field
+    after: dict[str, Result] = field(
+        default_factory=dict
+    )  # what `under` gives for the study's own conditions
     # The stages lie above a result, so they hand it the function that answers a question.
     answers: Callable[[Result, Question], Result] | None = field(default=None, metadata={"saved": False})
     # The fields below have an entry for each method.

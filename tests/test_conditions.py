@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kbsi
-from kbsi.conditions.observations import Observation, observed
+from kbsi.conditions.observations import Layout, observed
+from kbsi.conditions.readings import Observation
 from kbsi.conditions.rules import best_rule
 from kbsi.fields.geometry import Coordinate, Geometry
 from kbsi.fields.places import nearest_cells
@@ -133,7 +134,9 @@ def test_bad_observations_are_refused(own, message):
 def test_a_series_is_interpolated(step, steps):
     names = [f"v[{each:g}]" for each in steps]
     declared = {"v": Observation(table={"time": [step], "v": [1]}, std=1)}
-    found = observed(declared, names, {"v": {"outputs": names, "axis": "time", "steps": steps}}, {}, [])
+    found = observed(
+        declared, Layout(names, {"v": {"outputs": names, "axis": "time", "steps": steps}}, {}, [])
+    )
     assert np.square(steps) @ found.matrix[:, 0] == pytest.approx(
         np.interp(step, [0, 1, 3, 7], [0, 1, 9, 49])
     )

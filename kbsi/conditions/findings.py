@@ -14,10 +14,12 @@ from scipy import special, stats
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.tempering import LogWeights
+from kbsi.conditions.discrepancy import Discrepancies
+from kbsi.conditions.likelihood import Likelihood
 from kbsi.conditions.observations import OBSERVATIONS, Observed
 from kbsi.conditions.rules import best_rule
 from kbsi.conditions.sampling import Sampler, Weighted, differing
-from kbsi.conditions.weights import PATHS, EventWeights, Likelihood
+from kbsi.conditions.weights import PATHS, EventWeights
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
 from kbsi.emulators.predictive import Predictive
@@ -43,6 +45,7 @@ class Finding:
     sample: pd.DataFrame | None = None  # none where the runs support none
     before: pd.DataFrame | None = None  # a sample of the law itself, for the figures
     bands: dict[str, Any] = field(default_factory=dict)  # the observations and their predictions
+    points: Array | None = None  # those of the sample, as the emulator takes them
 
 
 @dataclass(frozen=True)
@@ -69,14 +72,23 @@ class Conditioning:
         return finding
 
     def of_observations(self, observed: Observed) -> Finding:
-        likelihood = Likelihood(self.emulator, observed, self.seed)
+        likelihood = Likelihood(self.emulator, observed, self.seed, self._plain)
         samplers = self._samplers(OBSERVATIONS, likelihood.logs)
         finding, x = self._sampled(OBSERVATIONS, samplers, [each.weighted() for each in samplers])
-        bands: dict[str, Any] = {"labels": observed.labels, "values": observed.values, "std": observed.std}
+        errors = Discrepancies(likelihood, x[:_PLAIN_POINTS], self.seed).summary()
+        std = np.where(np.isnan(observed.std), 0, observed.std)
+        for record in (record for record in observed.records if not record.has_a_size):
+            std[record.rows] = errors[record.name]["std"]
+        bands: dict[str, Any] = {
+            "labels": observed.labels,
+            "values": observed.values,
+            "std": std,
+            "side": observed.side,
+        }
         for key, points in (("before", self._plain), ("after", x)):
             predicted = likelihood.predictive.one_path_each(points)
             bands[key] = observed.offsets + np.quantile(predicted, QUANTILES, axis=0)
-        if implausible := _implausible(likelihood, x):
+        if implausible := likelihood.implausible(x[:: len(x) // _TESTED_POINTS], _IMPLAUSIBLE):
             worst, distance = implausible
             low, _, high = bands["before"][:, worst]
             label = observed.labels[worst]
@@ -96,7 +108,9 @@ class Conditioning:
         unobserved = [name for name in self.scalars if name not in observed.labels]
         finding.summary |= self._combinations(likelihood, x, finding.summary["constrained"])
         finding.summary["outputs"] = self._before_and_after(unobserved, x)
-        finding.bands = bands
+        finding.summary["errors"] = errors
+        finding.summary["best_fit"] = [name for name, own in errors.items() if own["discrepancy"] > 1 / 2]
+        finding.bands, finding.points = bands, x
         return finding
 
     @property
@@ -185,20 +199,6 @@ class Conditioning:
             "free": [names[j] for j in self.law.varying if j not in tied and names[j] not in constrained],
             "pairs": [[names[tied[k]] for k in pair] for pair in pairs if change[pair] > _PAIRED],
         }
-
-
-def _implausible(likelihood: Likelihood, x: Array) -> tuple[int, float] | None:
-    """Returns the worst observation and its standardised residual, or None if the observations fit.
-
-    They do not fit if every point misses some observation, or if even the best misses them all together.
-    """
-    residuals, squares = likelihood.misfit(x[:: len(x) // _TESTED_POINTS])
-    count = residuals.shape[1]
-    best = abs(residuals[squares.argmin()])
-    limit = -special.ndtri(_IMPLAUSIBLE / count / 2)
-    if abs(residuals).max(axis=1).min() > limit or squares.min() > stats.chi2.isf(_IMPLAUSIBLE, count):
-        return int(best.argmax()), float(best.max())
-    return None
 
 
 def _shift(before: Array, after: Array, labelled: bool) -> float:

@@ -24,7 +24,7 @@ _POINTS_IN_A_BIN = 2048
 _KEPT_FOR_PAIRS = 12  # arrays: those of the mean and of the paths, for six inputs
 
 
-def _normal_scores(components: Sequence[int], seeds: Array) -> Array:
+def normal_scores_of_seeds(components: Sequence[int], seeds: Array) -> Array:
     """Returns each component's noise, (N, m). The first rises with the seed, and is as even as the seeds."""
     bits = hashed([seeds.astype(np.uint64)[:, None], np.array(components, np.uint64), np.zeros(1, np.uint64)])
     return np.asarray(ndtri(np.where(components, (bits >> np.uint64(33)) + 0.5, seeds[:, None]) / SEEDS))
@@ -42,7 +42,7 @@ class Source:
         self.points = points
         self.rng = generator(points.seed, "paths", number)
         if points.law.seeded:
-            scores = partial(_normal_scores, components)
+            scores = partial(normal_scores_of_seeds, components)
             self.mean = regressor.random_paths(0, np.ones(len(components)), self.rng, scores)
             self.paths = regressor.random_paths(paths, inflation, self.rng, scores)
         else:

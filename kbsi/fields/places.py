@@ -34,6 +34,21 @@ def labels(steps: Sequence[Any]) -> Iterator[str]:
         yield text if seen[text] == 1 else f"{text} #{seen[text]}"
 
 
+def name_of_cell(name: str, cells: DataArray, cell: int) -> str:
+    along = zip(cells.dims, np.unravel_index(cell, cells.shape), strict=True)
+    return cell_names(name, *([cells[axis].values[position]] for axis, position in along))[0]
+
+
+def places_of(cells: DataArray, wanted: Array) -> Array:
+    """Returns the coordinates of some cells, (wanted, axes). A label's is complex, since it has no order."""
+    positions = dict(zip(cells.dims, np.unravel_index(wanted, cells.shape), strict=True))
+    located = [own for own in cells.coords.values() if own.dims and role(own) not in ("size", "label")]
+    columns = [np.nan_to_num(numbers(own))[tuple(map(positions.__getitem__, own.dims))] for own in located]
+    for axis in (axis for axis in cells.dims if not any(axis in own.dims for own in located)):
+        columns.append(positions[axis] * (1j if role(cells[axis]) == "label" else 1))
+    return np.column_stack(columns)
+
+
 def nearest_cells(cells: DataArray, places: Mapping[str, Array]) -> Array:
     """Returns the cell nearest to each place, from the places' coordinates by name.
 

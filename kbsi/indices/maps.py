@@ -57,7 +57,7 @@ class Maps:
         )
         self._columns, self._where_present = columns, WherePresent(vector, self._centre, self._noise)
         assert vector.geometry
-        self._unreached = unreached_variance(vector.basis, vector.geometry)
+        self._unreached = unreached_variance(vector.basis, vector.geometry, self._settings.has_chosen_runs)
         self._runs = len(sampled_rows(np.flatnonzero(np.isfinite(vector.scores[:, 0]))))
         # By role: each copy's mean, and its covariance of components @ basis.root. A constant has no sample.
         self._plain = {"replicates": (np.zeros((2, len(columns))), np.zeros((2, len(columns), len(columns))))}

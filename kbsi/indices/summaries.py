@@ -42,6 +42,7 @@ class IndexSettings:
     maps: bool = False  # whether there is a field
     series: Mapping[str, Any] = field(default_factory=dict)
     unseen: Sequence[Unseen] = ()
+    has_chosen_runs: bool = False  # which have sought the outputs' extremes
 
     def with_the_unseen(
         self, interval: Interval, outputs: Sequence[str], members: Iterable[int], power: float

@@ -14,7 +14,8 @@ from kbsi.base.arrays import Array
 from kbsi.base.doubts import SENSITIVITIES, Doubt
 from kbsi.base.options import Section
 from kbsi.base.workers import Workers
-from kbsi.conditions.observations import Observation, Observed, observed
+from kbsi.conditions.observations import Observed, observed
+from kbsi.conditions.readings import Observation
 from kbsi.emulators.base import Regressor
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.measures.base import Measure
@@ -48,7 +49,7 @@ class Problem:
         """Returns the study's observations in terms of the emulator's columns, or None without any."""
         if not self.observations:
             return None
-        return observed(self.observations, columns, runs.series, runs.vectors, list(runs.events))
+        return observed(self.observations, runs.layout(columns))
 
 
 @dataclass(frozen=True)

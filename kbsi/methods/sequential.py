@@ -12,7 +12,7 @@ import numpy as np
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.tempering import tempered
-from kbsi.conditions.weights import Likelihood
+from kbsi.conditions.likelihood import Likelihood
 from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.emulator import Emulator
 from kbsi.fields.vectors import Vector
@@ -24,7 +24,7 @@ from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import row_keys
 
 _SPARE = 4  # times the runs, so that a round can skip those that are likely to fail
-_CANDIDATES = 2**14
+_CANDIDATES, _PILOT = 2**14, 2**11
 MOST_WITH_CHOICE = 2000  # the time of a choice grows with the square of the runs
 _MOST_GUIDING = 3  # so many of the events and hardest components guide the choice
 
@@ -96,7 +96,7 @@ def _plausible(problem: Problem, earlier: EarlierRound, candidates: Array, count
     rng = generator(problem.seed, "plausible", len(earlier.runs.x))
     if not (count and (observed := problem.observed(earlier.runs, emulator.outputs))):
         return np.zeros(0, int)
-    logs = Likelihood(emulator, observed, problem.seed).logs(candidates)
+    logs = Likelihood(emulator, observed, problem.seed, candidates[:_PILOT]).logs(candidates)
     keys = tempered(logs, 1, _SPARE * count) * logs + rng.gumbel(size=len(logs))
     return np.argsort(-keys)[:count]
 

@@ -67,7 +67,9 @@ def _result_files(loaded: LoadedStudy) -> list[str]:
     outputs = (loaded.table or settings).outputs or []
     samples = file_stems("sample", [*outputs, *settings.derived, OBSERVATIONS])
     names = [*TABLES, RESULT, REPORT, *(f"emulator-{method}.zip" for method in loaded.study.emulators)]
-    return names + [f"{stem}.csv" for stem in ("comparison", "convergence", "ranges", *MEASURES, *samples)]
+    return names + [
+        f"{stem}.csv" for stem in ("comparison", "convergence", "ranges", "worth", *MEASURES, *samples)
+    ]
 
 
 def _entries(folder: Path) -> set[str]:

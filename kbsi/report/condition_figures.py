@@ -100,18 +100,30 @@ def _pair(view: View, found: Finding, pair: list[str]) -> Figure:
 
 def _bands(bands: dict[str, Any], fits: bool) -> Figure:
     """Draws the emulator's bands in each observation's standard deviations, since the units may differ."""
-    before, after = ((bands[key] - bands["values"]) / bands["std"] for key in ("before", "after"))
+    # A sharp limit has no std, so the width of its band stands in.
+    unit = np.where(bands["std"] > 0, bands["std"], np.ptp(bands["before"], axis=0) / 4 + 1e-70)
+    before, after = ((bands[key] - bands["values"]) / unit for key in ("before", "after"))
+    signs = np.array(["=", ">", "<"])[bands.get("side", 0 * unit.astype(int))]
     rows = np.sort(np.argsort(-abs(after[1]), kind="stable")[:_MOST_OBSERVATIONS])
     places = np.arange(len(rows))
     figure = new_figure(1.2 + 0.24 * len(rows))
     axes = figure.subplots()
     axes.hlines(places, *before[::2, rows], color=_BEFORE, linewidth=8)
     axes.hlines(places, *after[::2, rows], color=BLUE, linewidth=4, capstyle="round")
-    axes.errorbar(0 * places, places, xerr=2, fmt="o", color="black", markersize=3, linewidth=0.8, capsize=3)
+    axes.errorbar(
+        0 * places,
+        places,
+        xerr=2 * (bands["std"][rows] > 0),
+        fmt="o",
+        color="black",
+        markersize=3,
+        linewidth=0.8,
+        capsize=3,
+    )
     axes.set_xscale("symlog", linthresh=3, linscale=1.5)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_yticks(
-        places, [short(f"{bands['labels'][k]} = {bands['values'][k]:.4g}", 28) for k in rows], size=8
+        places, [short(f"{bands['labels'][k]} {signs[k]} {bands['values'][k]:.4g}", 28) for k in rows], size=8
     )
     axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="emulated less observed, in standard deviations")
     axes.xaxis.label.set_fontsize(8)

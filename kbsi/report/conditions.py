@@ -61,9 +61,18 @@ def on_the_observations(view: View) -> list[str]:
     if found["pairs"]:
         sentences.append(f"They tie {listing(f'{one} to {other}' for one, other in found['pairs'])}.")
     if not sentences:
-        return ["The observations constrain no input: all values fit them about equally well."]
-    if found["free"]:
+        sentences.append("The observations constrain no input: all values fit them about equally well.")
+    elif found["free"]:
         sentences.append(f"They leave {listing(found['free'], 12)} free.")
+    for name, errors in found.get("errors", {}).items():
+        if name in found["best_fit"]:
+            sentences.append(
+                f"The simulator cannot follow the readings of {name}, so this is only a best fit."
+            )
+        if errors["correlated"] > 1 / 2:
+            sentences.append(f"The errors of {name} seem to be correlated, which the ranges allow for.")
+        if "std" in errors:
+            sentences.append(f"The errors of {name} have a standard deviation of about {errors['std']:.2g}.")
     return [" ".join(sentences)]
 
 

@@ -35,6 +35,30 @@ def figures_of(view: View, name: str) -> Iterator[Captioned]:
         yield from _along_a_line(view, name, canvas)
 
 
+def worth_figures(view: View, name: str, outputs: Sequence[str]) -> Iterator[Captioned]:
+    """Yields the standard deviation that a reading of `name` in each cell would leave in these outputs."""
+    worth = view.result.worth_maps[name]
+    canvas = canvas_for(worth.geometry.cells)
+    for output, std in zip(worth.outputs, worth.std, strict=True):
+        if output not in outputs or np.isnan(std).all():
+            continue
+        title = f"std left in {short(output)}"
+        caption = f"Where to measure {name}: the lower the value, the better {output} would then be known."
+        if isinstance(canvas, Plane):
+            yield _Maps(view, name, canvas).with_own_scales([(title, std, {"cmap": "viridis"})]), caption
+            continue
+        figure, axis = new_figure(2.6), canvas.plane[0]
+        axes = figure.subplots()
+        for positions in canvas.slices:
+            axes.plot(
+                worth.geometry.cells[axis].values, canvas.cut(std, positions), label=canvas.title(positions)
+            )
+        axes.set(xlabel=axis, ylabel=title, ylim=(0, None))
+        if canvas.slices[1:]:
+            axes.legend()
+        yield figure, caption
+
+
 def _shown_inputs(view: View, name: str) -> list[str]:
     """Returns the inputs that matter in some cell, or else the top three. Those that lead most go first."""
     about = view.result.manifest["fields"][name]["inputs"]
@@ -65,7 +89,7 @@ class _Maps:
             )
             where = "where it has a value"
         yield (
-            self._with_own_scales(statistics),
+            self.with_own_scales(statistics),
             f"The mean of {name} and its spread, {where}.{on_statistics}",
         )
         if not inputs:
@@ -87,7 +111,7 @@ class _Maps:
             f"The maps of {name} are least certain where these are yellow. "
             "The half-width is that of the total indices' intervals."
         )
-        yield self._with_own_scales(quality), caption
+        yield self.with_own_scales(quality), caption
 
     def _remarks(self) -> tuple[str, str]:
         """Returns what the captions add for the maps of the statistics, and for those of the indices."""
@@ -142,7 +166,7 @@ class _Maps:
                 axes.set_ylabel("")
         return image
 
-    def _with_own_scales(self, quantities: Sequence[Quantity]) -> Figure:
+    def with_own_scales(self, quantities: Sequence[Quantity]) -> Figure:
         figure, panels = self._panels(len(quantities), beside=0.8)
         for own, (label, values, style) in zip(panels, quantities, strict=True):
             shown = np.append([self._canvas.cut(values, each) for each in self._canvas.slices], [])

@@ -72,6 +72,10 @@ def dataset_of(result: Result, name: str) -> xr.Dataset:
         if statistic in ("mean", "std") and (unit := view.noted(name, "unit")):
             attributes["units"] = unit
         variables[key] = (cells.dims, values.reshape(cells.shape), attributes)
+    if worth := result.worth_maps.get(name):
+        attributes = {"long_name": "standard deviation of the output that a reading in this cell would leave"}
+        variables["worth"] = (("output", *cells.dims), worth.std.reshape(-1, *cells.shape), attributes)
+        variables["output"] = ("output", worth.outputs)
     attributes = {
         "output": name,
         "method": view.method,
@@ -88,7 +92,11 @@ def _statistics(maps: FieldMaps) -> dict[str, Array]:
 def _variable_name(name: object) -> str:
     """Returns the name in a form that NetCDF allows, and that the Dataset does not use for something else."""
     allowed = re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(name))
-    return f"{allowed}_" if allowed in ("order", "input", "q2", *_LIMITS, *STATISTICS) else allowed
+    return (
+        f"{allowed}_"
+        if allowed in ("order", "input", "output", "worth", "q2", *_LIMITS, *STATISTICS)
+        else allowed
+    )
 
 
 def _of_a_series(view: View, name: str) -> FieldMaps:

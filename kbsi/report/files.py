@@ -40,6 +40,7 @@ def _write_conditions(result: Result, folder: Path) -> list[str]:
     for found, stem in zip(result.findings.values(), file_stems("sample", result.findings), strict=True):
         if found.sample is not None:
             tables[f"{stem}.csv"] = found.sample
+    tables |= {"worth.csv": result.worth} if "worth" in result.manifest else {}
     for name, table in tables.items():
         write_csv(folder / name, table)
     return list(tables)
@@ -55,6 +56,10 @@ def write_result(
     from kbsi.report.page import report_page  # imports Matplotlib
 
     write_tables(result, folder)
+    emulators = list(emulators)
+    for name, after in result.after.items():
+        (folder / f"under-{name}").mkdir()
+        write_result(after, emulators[:1], folder / f"under-{name}", workers)
     for emulator in emulators:
         write_emulator(emulator, folder)
     archive.write_text(folder / "report.html", report_page(result, folder, workers))

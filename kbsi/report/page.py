@@ -23,11 +23,12 @@ from kbsi.report import (
     model_figures,
     page_tables,
 )
-from kbsi.report.answer import answer, kernel_disagreements
+from kbsi.report.answer import answer, forecasts
 from kbsi.report.conditions import on_the_observations, rule_in_words
 from kbsi.report.field_sentences import where_each_matters
 from kbsi.report.paragraph import methods_paragraph
 from kbsi.report.style import Captioned, saved_figures, styled
+from kbsi.report.verdict import kernel_disagreements
 from kbsi.report.view import SHAPLEY, View
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ def report_page(result: Result, folder: Path, workers: Workers) -> str:
         methods=METHODS,
         measures=MEASURES,
         paragraph=methods_paragraph(view),
+        forecasts=forecasts(view),
         summarised=_summarised(view),
         conditions={
             name: on_the_observations(view) if name == OBSERVATIONS else rule_in_words(view, name)
@@ -121,7 +123,16 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
         return pictures
     for number, name in enumerate(_conditions(view), 1):
         pictures[f"condition{number}"] = list(condition_figures.figures_of(view, name))
-    for part in (_rankings, _measures, _effects, _output_by_output, _along_the_series, _emulators):
+    for part in (
+        _after_calibration,
+        _worth,
+        _rankings,
+        _measures,
+        _effects,
+        _output_by_output,
+        _along_the_series,
+        _emulators,
+    ):
         for section, figure, caption in part(view):
             if figure is not None:
                 pictures.setdefault(section, []).append((figure, caption))
@@ -132,6 +143,20 @@ def _rankings(view: View) -> _Placed:
     caption = f"{METHODS[view.method].label}. Black lines are {_level(view)} intervals."
     for output in view.answered:
         yield "ranking", index_figures.ranking(view, output), caption
+
+
+def _after_calibration(view: View) -> _Placed:
+    if after := view.calibrated:
+        for output in [name for name in forecasts(view) if name in after.outputs]:
+            caption = f"What still matters for {output}. Black lines are {_level(view)} intervals."
+            yield "after", index_figures.ranking(after, output), caption
+
+
+def _worth(view: View) -> _Placed:
+    for name in list(view.result.worth_maps)[:_MOST_FIELDS]:
+        yield from (
+            ("worth", *picture) for picture in field_figures.worth_figures(view, name, forecasts(view))
+        )
 
 
 def _measures(view: View) -> _Placed:

@@ -13,6 +13,7 @@ from kbsi.methods import METHODS
 from kbsi.report.conditions import range_in_words, values_in_words
 from kbsi.report.notation import number, quantity, span
 from kbsi.report.view import SHAPLEY, View
+from kbsi.report.worth import ranked
 
 _MOST_ROWS = 100
 _CORRELATIONS = {
@@ -143,6 +144,23 @@ def before_and_after(view: View, condition: str) -> HtmlTable:
         for name, own in view.conditions[condition]["outputs"].items()
     ]
     return HtmlTable(["Output not observed", "90% before", "90% after"], rows)
+
+
+def worth(view: View, outputs: list[str]) -> HtmlTable:
+    """Returns the standard deviation that each measurement would leave in these outputs."""
+    tables = {name: rows for name in outputs if len(rows := ranked(view, name))}
+    cells = {
+        name: {row.measurement: quantity(row.estimate, row.low, row.high) for row in rows.itertuples()}
+        for name, rows in tables.items()
+    }
+    lines: list[Any] = [
+        ["Nothing", *(f"{view.result.manifest['worth']['std'][name]:.3g}" for name in tables)]
+    ]
+    for measurement in dict.fromkeys(measurement for own in cells.values() for measurement in own):
+        lines.append([measurement, *(own.get(measurement, "") for own in cells.values())])
+    return HtmlTable(
+        ["Measured", *(name if name in view.events else view.with_unit(name) for name in tables)], lines
+    )
 
 
 def kernels(view: View) -> HtmlTable:

@@ -23,8 +23,10 @@ def terminal_summary(result: Result) -> str:
     view = View(result)
     first, *rest = answer(view)
     lines = [first, *(textwrap.fill(sentence, _WIDTH) for sentence in rest)]
+    if view.calibrated and not view.calibrated.known.empty:
+        lines += ["", "After calibration:", *_table_lines(view.calibrated)]
     if not view.known.empty:
-        lines += ["", *_table_lines(view)]
+        lines += ["", *["Before calibration:"] * bool(view.calibrated), *_table_lines(view)]
     for warning in result.manifest["warnings"]:
         lines += ["", textwrap.fill(f"Warning: {warning}", _WIDTH)]
     return "\n".join(lines)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from kbsi.base.doubts import WITHHELD
 from kbsi.base.errors import InputError, nearest
+from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.indices.definitions import FIRST, INDICES, TOTAL, TOTAL_INDEPENDENT, Index
 from kbsi.indices.measures.shapley import Shapley
 from kbsi.methods import METHODS
@@ -65,6 +66,11 @@ class View:
         """Returns whether a method and a kernel, by default the answer's, rank the inputs for its output."""
         wanted = [method or self.method, kernel or self.kernel, self.output]
         return bool((self.known[["method", "kernel", "output"]] == wanted).all(axis=1).any())
+
+    @cached_property
+    def calibrated(self) -> View | None:
+        """Returns the view of the result given the study's observations, if it has one."""
+        return View(self.result.after[OBSERVATIONS]) if OBSERVATIONS in self.result.after else None
 
     @property
     def methods(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from kbsi.base.arrays import Array
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import counted
+from kbsi.conditions.observations import Layout
 from kbsi.emulators.events import Event
 from kbsi.fields.vectors import Vector
 from kbsi.inputs.design import Design
@@ -86,6 +87,10 @@ class Runs:
         y = self.y[:, self.outputs.index(event)]
         runs = counted(int(np.isfinite(y).sum()), "run")
         return f"The event {event} occurs in {np.count_nonzero(y == 1):,} of {runs}"
+
+    def layout(self, columns: Sequence[str]) -> Layout:
+        """Returns how an emulator's columns make up these runs' outputs."""
+        return Layout(columns, self.series, self.vectors, list(self.events))
 
     def plain(self, law: InputLaw) -> Array:
         """Returns the rows that sample the input law: not chosen, not reused, and of the last level."""

@@ -16,6 +16,7 @@ import pandas as pd
 from kbsi.base.doubts import SENSITIVITIES, WITHHELD, Doubt
 from kbsi.base.errors import InputError, listing
 from kbsi.conditions.findings import Finding
+from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.fields.coordinates import steps_of
 from kbsi.fields.places import cell_names
 from kbsi.indices.definitions import TOTAL
@@ -28,6 +29,7 @@ from kbsi.report.fixable import fixable
 from kbsi.report.view import View
 from kbsi.result import Result
 from kbsi.stages.estimating import further_runs, half_width
+from kbsi.stages.measuring import Measurements
 from kbsi.stages.stopping import reached
 from kbsi.stages.withholding import withhold, withhold_maps
 from kbsi.study.study import Study
@@ -42,7 +44,12 @@ _NOTICEABLE = 0.01  # a difference between two indices
 _BY_CHANCE = 0.1  # two 95% intervals can miss one another this often, since each can miss the truth
 
 
-def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapping[str, Finding]]) -> Result:
+def aggregate(
+    study: Study,
+    results: list[Result],
+    conditions: Mapping[str, Mapping[str, Finding]],
+    measured: Measurements | None,
+) -> Result:
     """Joins the results of the study's methods. `conditions` has each emulator's findings, if it has any."""
     by_method = dict(zip(study.methods, results, strict=True))
     _check_series(results)
@@ -67,6 +74,8 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
         findings=dict(next(iter(conditions.values()), {})),
         **{key: _united(vars(each)[key] for each in results) for key in _FIELDS_BY_METHOD},
     )
+    if measured:
+        result.worth, result.worth_maps, result.manifest["worth"] = measured
     if ranges := _ranges(conditions):
         result.ranges = pd.concat(ranges, ignore_index=True)[result.ranges.columns]
 
@@ -83,6 +92,13 @@ def aggregate(study: Study, results: list[Result], conditions: Mapping[str, Mapp
         "outputs": view.withheld_outputs,
         "inputs": _distinct(part.manifest["failure_inputs"] for part in results),
     }
+    if names := manifest["conditions"].get(OBSERVATIONS, {}).get("best_fit"):
+        result.warnings.append(
+            f"The simulator cannot follow the readings of {listing(names)}, so the inputs' ranges are only a "
+            "best fit, and need not hold their true values. The predictions of "
+            f"{listing(names)} after calibration include the discrepancy, and those of other outputs do not. "
+            "Check the readings' unit and std, and what the simulator leaves out."
+        )
     manifest["notes"] += _noise_notes(study, result.indices)
     manifest["fixable"] = vars(fixable(View(result)))
     return result

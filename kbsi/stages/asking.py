@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.base.workers import Workers
+from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.emulators.training import LearningCurve
@@ -19,9 +21,9 @@ from kbsi.methods.fitted import Fit
 from kbsi.result import Grounds, Question, Result
 from kbsi.simulators.runs import Runs
 from kbsi.stages import checking
-from kbsi.stages.concluding import with_findings
 from kbsi.stages.conditional_law import conditioned
 from kbsi.stages.estimating import estimate
+from kbsi.stages.joining import with_findings
 from kbsi.study.declarations import check_known, with_labels_apart
 from kbsi.study.study import Study
 
@@ -39,7 +41,9 @@ def answer(result: Result, question: Question, workers: Workers) -> Result:
     with standard_settings(), threadpool_limits(1):
         fitted = None
         if is_conditional := bool(question.condition or question.weight):
-            study, fitted = conditioned(study, emulator, runs, question, grounds.validation)
+            study, fitted = conditioned(
+                study, emulator, runs, question, grounds.validation, _known_sample(result, question)
+            )
             emulator, runs = _without_the_event(emulator, runs, question.condition)
         fit = Fit(
             LearningCurve([], [emulator], np.zeros(0), np.zeros(0)), grounds.validation, is_borrowed=True
@@ -49,12 +53,21 @@ def answer(result: Result, question: Question, workers: Workers) -> Result:
         own = estimate(study, method, runs, fit, checks, workers, fitted.misplaced() if fitted else ())
         if fitted:
             own.measures["outputs"] = fitted.exact(own.measures["outputs"])
-        found = with_findings(study, [own], {method.name: (emulator, runs)}, workers)
+            own.maps = {name: fitted.exact_maps(name, maps) for name, maps in own.maps.items()}
+        found = with_findings(
+            study, [own], {method.name: (emulator, runs)}, workers, fitted.x if fitted else None
+        )
     found.manifest["under"] = [*result.manifest.get("under", []), *question.in_words()]
     if model := result.manifest["study"].get("model"):
         found.manifest["study"]["model"] = model
     further = None if is_conditional else Grounds.of(study, grounds.runs, grounds.validation, grounds.scores)
     return replace(found, runs=result.runs, emulator=result.emulator, grounds=further)
+
+
+def _known_sample(result: Result, question: Question) -> Array | None:
+    """Returns the sample that the study drew given its observations, if the question asks for just that."""
+    is_plain = question.in_words() == [f"given {OBSERVATIONS}"] and OBSERVATIONS in result.findings
+    return result.findings[OBSERVATIONS].points if is_plain else None
 
 
 def _grounds(result: Result) -> Grounds:
@@ -100,6 +113,9 @@ def _study_of(study: Study, emulator: Emulator, question: Question) -> Study:
         "methods": {emulator.method: settings.methods[emulator.method]},
         "tolerance": None,
     }
+    if question.kernel:
+        changes["kernels"] = [settings.kernels[list(study.index_settings.kernels).index(question.kernel)]]
+        changes["measures"] = settings.measures or []
     forms = {name: form for name, form in estimated.forms.items() if name not in laws}
     asked = replace(
         study,

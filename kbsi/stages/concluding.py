@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
-from threadpoolctl import threadpool_limits
-
+from kbsi.base.errors import InputError
 from kbsi.base.workers import Workers
+from kbsi.conditions.observations import OBSERVATIONS
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.torch_settings import standard_settings
 from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.report.view import View
-from kbsi.result import Grounds, Result
-from kbsi.simulators.runs import Runs
-from kbsi.stages import conditioning
-from kbsi.stages.aggregating import aggregate
+from kbsi.result import Grounds, Question, Result
+from kbsi.stages.asking import answer
 from kbsi.stages.graph import Step
-from kbsi.stages.robustness import robustness
-from kbsi.study.study import Study
+from kbsi.stages.joining import with_findings
 
 
 def concluded(
@@ -32,22 +29,25 @@ def concluded(
             scores = {name: vector.scores for name, vector in runs.vectors.items()}
             grounds = grounds or Grounds.of(study, runs, fit.validation, scores)
     result = with_findings(study, [step.result() for step in last_steps], fitted, workers)
-    result.grounds = grounds
-    return result, [public(emulator, runs.vectors) for emulator, runs in fitted.values()]
+    emulators = [public(emulator, runs.vectors) for emulator, runs in fitted.values()]
+    result.grounds, result.emulator = grounds, next(iter(emulators), None)
+    _calibrate(result, workers)
+    return result, emulators
 
 
-def with_findings(
-    study: Study, results: list[Result], fitted: Mapping[str, tuple[Emulator, Runs]], workers: Workers
-) -> Result:
-    """Joins the methods' results, and adds what else their emulators tell."""
-    conditions = {
-        method: conditioning.findings(study, emulator, runs, workers)
-        for method, (emulator, runs) in fitted.items()
-        if study.settings.observations or runs.events
-    }
-    result = aggregate(study, results, conditions)
-    if fitted:
-        emulator, runs = fitted.get(View(result).method) or next(iter(fitted.values()))
-        with standard_settings(), threadpool_limits(1):
-            result.manifest |= robustness(study, result, emulator, runs, workers)
-    return result
+def _calibrate(result: Result, workers: Workers) -> None:
+    """Adds the result given the observations. What to measure next is a question for that one.
+
+    It has only the answer's kernel, since dependent inputs make every index costlier.
+    """
+    finding = result.findings.get(OBSERVATIONS)
+    if not finding or finding.sample is None:
+        return
+    try:
+        after = answer(result, Question(OBSERVATIONS, {}, [], None, View(result).kernel), workers)
+    except InputError as error:
+        result.warnings.append(f"There are no results after calibration:{str(error).partition(':')[2]}")
+        return
+    result.after[OBSERVATIONS] = replace(after, emulator=None)
+    result.worth, result.worth_maps = after.worth, after.worth_maps
+    result.manifest |= {key: after.manifest[key] for key in after.manifest.keys() & {"worth"}}

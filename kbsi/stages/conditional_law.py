@@ -7,29 +7,22 @@ too long, and for any other weight, marginals and a copula are fitted to a large
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.errors import InputError, nearest, under
 from kbsi.base.expressions import Operand
 from kbsi.base.tempering import LogWeights
+from kbsi.conditions.discrepancy import Discrepancies
+from kbsi.conditions.likelihood import Likelihood
 from kbsi.conditions.observations import OBSERVATIONS
-from kbsi.conditions.sampling import Sampler, differing
-from kbsi.conditions.weights import PATHS, Likelihood
+from kbsi.conditions.sampling import Sampled, Sampler, differing
 from kbsi.emulators.emulator import Emulator
-from kbsi.emulators.events import probability
-from kbsi.emulators.predictive import Predictive
 from kbsi.emulators.tilt import Distance, distance
-from kbsi.fields.vectors import by_output, outputs_of
-from kbsi.indices.measures.base import INTERVAL_COLUMNS
-from kbsi.indices.measures.distribution import of_an_event, statistics_of
-from kbsi.indices.summaries import Unseen
-from kbsi.indices.targets import JOINT
 from kbsi.inputs.constraints import Constrained
 from kbsi.inputs.envelopes import HalfSpace
 from kbsi.inputs.law import InputLaw
@@ -37,6 +30,7 @@ from kbsi.inputs.sequences import sobol_points
 from kbsi.methods.fitted import Validation
 from kbsi.result import Question
 from kbsi.simulators.runs import Runs
+from kbsi.stages.fitted_law import FittedLaw
 from kbsi.study.declarations import of_the_inputs
 from kbsi.study.inference.given import study_given
 from kbsi.study.study import Study
@@ -47,11 +41,19 @@ _PROBES, _KEPT = 2**10, 0.995  # points, and the share of their weight that an i
 
 
 def conditioned(
-    study: Study, emulator: Emulator, runs: Runs, question: Question, validation: Validation
+    study: Study, emulator: Emulator, runs: Runs, question: Question, validation: Validation, x: Array | None
 ) -> tuple[Study, FittedLaw | None]:
-    """Returns the study under the condition, and what checks its law if that had to be fitted."""
+    """Returns the study under the condition, and what checks its law if that had to be fitted.
+
+    `x` is a sample under the condition, if one is at hand.
+    """
     law, name, seed = study.law.without_seed(), question.condition, study.settings.seed
-    weights = [*_of_the_condition(study, emulator, runs, name), *_of_the_weight(law, question.weight)]
+    likelihood = None
+    if name == OBSERVATIONS and (observed := study.problem.observed(runs, emulator.outputs)):
+        pilot = law.sample(sobol_points(law.width, _PROBES, generator(seed, "pilot")))
+        likelihood = Likelihood(emulator, observed, seed, pilot)
+    weights = [likelihood.logs] if likelihood else _of_an_event(study, emulator, name)
+    weights += _of_the_weight(law, question.weight)
     if name in emulator.events and study.may_be_noisy and validation.scores[name]["noise_share"] > _NOISY:
         raise InputError(
             f"under: noise has a part in {name}, so the outputs given it do not follow from the inputs' law. "
@@ -61,28 +63,31 @@ def conditioned(
     def logs(x: Array) -> Array:
         return np.asarray(np.sum([own(x) for own in weights], axis=0))
 
-    samples = []
-    for k in range(2):
-        sampler = Sampler(
-            law,
-            logs,
-            generator(seed, "given", k),
-            _PARTICLES,
-            _distance(emulator, name) if name in emulator.events else None,
-        )
-        if (start := sampler.weighted()).is_empty:
-            raise InputError("under: the law hardly ever meets this condition. Choose a milder one.")
-        samples.append(sampler.conditioned(start))
-    if unsettled := differing(law, samples):
-        raise InputError(f"under: {unsettled}")
+    if x is None:
+        samples = _samples(law, logs, _distance(emulator, name) if name in emulator.events else None, seed)
+        x = np.vstack([sample.x for sample in samples])
     if name in emulator.events and not (question.weight or law.model or law.relations):
         unit = ndtr(np.vstack([sample.normal_scores for sample in samples])[:, law.varying])
         given = partial(_given_the_event, _distance(emulator, name), HalfSpace.around(unit))
         if all(isinstance(block, Constrained) and block.is_affordable for block in given(law).blocks):
             return replace(study, given=given), None
-    x = np.vstack([sample.x for sample in samples])
     study = study_given(study, x, _concerned(law, logs, x[:_PROBES]), name)
-    return study, FittedLaw(study, emulator, runs, x)
+    return study, FittedLaw(
+        study, emulator, runs, x, Discrepancies(likelihood, x, seed) if likelihood else None
+    )
+
+
+def _samples(law: InputLaw, logs: LogWeights, how_far: Distance | None, seed: int) -> list[Sampled]:
+    """Returns two independent samples of the law times the weight, which agree."""
+    samples = []
+    for k in range(2):
+        sampler = Sampler(law, logs, generator(seed, "given", k), _PARTICLES, how_far)
+        if (start := sampler.weighted()).is_empty:
+            raise InputError("under: the law hardly ever meets this condition. Choose a milder one.")
+        samples.append(sampler.conditioned(start))
+    if unsettled := differing(law, samples):
+        raise InputError(f"under: {unsettled}")
+    return samples
 
 
 def _distance(emulator: Emulator, name: str | None) -> Distance:
@@ -105,62 +110,13 @@ def _given_the_event(how_far: Distance, envelope: HalfSpace, law: InputLaw) -> I
     return replace(law, blocks=(Constrained(tuple(members), proposal, holds),))
 
 
-@dataclass
-class FittedLaw:
-    """A study whose law was fitted to the points x, which check it and give the outputs' statistics."""
-
-    _study: Study
-    _emulator: Emulator
-    _runs: Runs
-    _x: Array
-
-    def misplaced(self) -> list[Unseen]:
-        """Returns the share of each output's variance that the fitted law gets wrong."""
-        columns, vectors = self._emulator.outputs, self._runs.vectors
-        exact, fitted = (by_output(columns, vectors, np.nan_to_num(y.var(axis=0))) for y in self._outputs)
-        shares = abs(exact - fitted) / np.maximum(np.maximum(exact, fitted), np.finfo(float).tiny)
-        by_name = dict(zip(outputs_of(columns, vectors), shares, strict=True))
-        return [Unseen(by_name | {JOINT: float(np.median(shares))}, ())]
-
-    def exact(self, statistics: pd.DataFrame) -> pd.DataFrame:
-        """Returns the outputs' statistics, moved from those of the fitted law to those of the sample."""
-        statistics = statistics.copy()
-        exact, fitted = (statistics_of(y[None])[0] for y in self._outputs)
-        for name, rows in statistics.groupby("output").groups.items():
-            if name in self._emulator.outputs:
-                shift = (exact - fitted)[: len(rows), self._emulator.outputs.index(str(name))]
-                estimate, low, high = statistics.loc[rows, INTERVAL_COLUMNS].to_numpy(float).T
-                moved = np.column_stack([estimate + shift, low + shift.clip(max=0), high + shift.clip(min=0)])
-                is_an_event = name in self._emulator.events
-                statistics.loc[rows, INTERVAL_COLUMNS] = (
-                    of_an_event(moved[0].clip(0, 1)) if is_an_event else moved
-                )
-        return statistics
-
-    @cached_property
-    def _outputs(self) -> list[Array]:
-        """Returns what runs might give at the sample, and at as many points of the fitted law."""
-        emulator, law = self._emulator, self._study.law.without_seed()
-        seed = self._study.settings.seed
-        fitted = law.sample(sobol_points(law.width, len(self._x), generator(seed, "fitted")))
-        predictive = Predictive(emulator, np.eye(len(emulator.outputs)), PATHS, seed)
-        found = [predictive.one_path_each(x) for x in (self._x, fitted)]
-        for y in found:
-            for name, limits in emulator.events.items():
-                y[:, emulator.outputs.index(name)] = probability(y[:, emulator.outputs.index(name)], limits)
-        return found
-
-
-def _of_the_condition(study: Study, emulator: Emulator, runs: Runs, name: str | None) -> list[LogWeights]:
-    observed = study.problem.observed(runs, emulator.outputs)
+def _of_an_event(study: Study, emulator: Emulator, name: str | None) -> list[LogWeights]:
     if name in emulator.events:
         how_far = _distance(emulator, name)
         return [lambda x: np.where(how_far(x) < 0, 0, -np.inf)]
-    if name == OBSERVATIONS and observed:
-        return [Likelihood(emulator, observed, study.settings.seed).logs]
     if name is None:
         return []
-    known = [*emulator.events, *[OBSERVATIONS] * bool(observed)]
+    known = [*emulator.events, *[OBSERVATIONS] * bool(study.settings.observations)]
     remedy = nearest(name, known) if known else "Declare an event under derived, which repeats no run."
     raise InputError(f"under: '{name}' is no condition of this study. {remedy}")
 

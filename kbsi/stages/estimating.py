@@ -75,7 +75,13 @@ def estimate(
     covered = coverage(study, runs)
     unseen = [*unseen, *_unseen(study.law, covered.estimated, runs, checks)]
     unseen += _ahead_of_fronts(study.law, runs) if fit else ()
-    settings = replace(study.index_settings, series=runs.series, estimated=covered.estimated, unseen=unseen)
+    settings = replace(
+        study.index_settings,
+        series=runs.series,
+        estimated=covered.estimated,
+        unseen=unseen,
+        has_chosen_runs=bool(len(runs.chosen)) or not fit,
+    )
     final, estimates, effects = _final_estimates(study, settings, method, runs, fit, workers)
     convergence = _convergence(study, settings, method, runs, fit, estimates.indices, workers)
 
@@ -150,7 +156,10 @@ def _ahead_of_fronts(law: InputLaw, runs: Runs) -> Iterator[Unseen]:
         steps = [name for name in series["outputs"] if name in runs.outputs]
         values = runs.y[:, list(map(runs.outputs.index, steps))]
         if len(steps) > FEW_OUTPUTS and len(values := values[np.isfinite(values).all(axis=1)]):
-            yield Unseen(nothing | dict(zip(steps, unreached_shares(values), strict=True)), range(law.d))
+            yield Unseen(
+                nothing | dict(zip(steps, unreached_shares(values, bool(len(runs.chosen))), strict=True)),
+                range(law.d),
+            )
 
 
 def _final_estimates(

@@ -63,8 +63,7 @@ def _analysed(memory: _Memory, rounds: list[Node]) -> Result:
     study, last = memory.study, rounds[-1]
     if tolerance := study.settings.tolerance:
         last = last_round(rounds, lambda node: half_width(memory.result(node)), tolerance)
-    result, emulators = concluded([_InMemory(memory, last)], memory.workers)
-    return replace(result, emulator=next(iter(emulators), None))
+    return concluded([_InMemory(memory, last)], memory.workers)[0]
 
 
 @dataclass

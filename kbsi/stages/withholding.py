@@ -23,8 +23,20 @@ from kbsi.indices.targets import JOINT
 from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
 
-_TABLES = ("indices", "tests", "convergence", "comparison", "ranges")
-_KEYS = {"method", "runs", "output", "condition", "kernel", "input", "other", "order", "test"}
+_TABLES = ("indices", "tests", "convergence", "comparison", "ranges", "worth")
+_KEYS = {
+    "method",
+    "runs",
+    "output",
+    "condition",
+    "kernel",
+    "input",
+    "other",
+    "order",
+    "test",
+    "measurement",
+    "quantity",
+}
 # The data of each kind of figure, with the tables whose numbers it shows in another form.
 _FIGURES = {"effects": ["indices", "outputs"], "joint_effects": ["interactions"], "histograms": ["outputs"]}
 
@@ -60,7 +72,24 @@ def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
     method = next(iter(result.manifest["emulators"]), "")
     findings = {name: judge.finding(method, name, finding) for name, finding in result.findings.items()}
     measures = {name: judge.blanked(name, table) for name, table in result.measures.items()}
-    return replace(result, **tables, **figures, measures=measures, sets=sets, findings=findings)
+    worth_maps = {
+        name: replace(
+            own,
+            std=own.std
+            + [
+                [
+                    np.nan
+                    if judge.reason("worth", method=method, measurement=name, output=output, quantity="std")
+                    else 0
+                ]
+                for output in own.outputs
+            ],
+        )
+        for name, own in result.worth_maps.items()
+    }
+    return replace(
+        result, **tables, **figures, measures=measures, sets=sets, findings=findings, worth_maps=worth_maps
+    )
 
 
 def withhold_maps(result: Result, method: str, maps: dict[str, FieldMaps], doubts: Sequence[Doubt]) -> Result:
@@ -75,8 +104,8 @@ def _spelt_out(doubt: Doubt, manifest: dict[str, Any]) -> Doubt:
     if doubt.outputs is not None:
         outputs = {*doubt.outputs, *[JOINT] * doubt.joint}
         outputs.update(*(manifest["series"].get(name, {}).get("outputs", []) for name in doubt.outputs))
-        observed = {key.partition("[")[0] for key in study.get("observations", {})}
-        if observed & {name.partition("[")[0] for name in outputs}:
+        observed = {key.partition("[")[0].casefold() for key in study.get("observations", {})}
+        if observed & {name.partition("[")[0].casefold() for name in outputs}:
             outputs.add(OBSERVATIONS)
         doubt = replace(doubt, outputs=sorted(outputs))
     if doubt.inputs is not None:
@@ -95,11 +124,11 @@ class _Judge:
         for doubt in self._doubts:
             concerned = np.full(len(rows), doubt.tables is None or table in doubt.tables)
             for names, columns in (
-                (doubt.outputs, ["output", "condition"]),
+                (doubt.outputs, ["output", "condition", "measurement"]),
                 (doubt.inputs, ["input", "other"]),
                 (doubt.kernels, ["kernel"]),
                 (doubt.orders, ["order"]),
-                (doubt.statistics, ["statistic"]),
+                (doubt.statistics, ["statistic", "quantity"]),
                 (doubt.methods if "method" in rows else None, ["method"]),
             ):
                 if names is not None:

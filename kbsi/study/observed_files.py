@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, ReadingError
+from kbsi.conditions.readings import LIMIT
 from kbsi.study.declarations import under
 from kbsi.study.document import read_document
+from kbsi.tables.numbers import decimal_of, parse_number
 from kbsi.tables.reading import read_table
 from kbsi.tables.table import Dialect, Table
 from kbsi.tables.text import check_decoded, tidy
 
+_PEST_LIMITS = {"<": ("l_", "less_"), ">": ("g_", "greater_")}  # how the groups of inequalities begin
+
 
 def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[str, Any], list[Path]]:
     """Returns the study with the columns of each file of observations, and those files."""
-    if not isinstance(declared := content.get("observations"), Mapping):
+    declared = content.get("observations")
+    whole = declared.get("file") if isinstance(declared, Mapping) and len(declared) == 1 else declared
+    if isinstance(whole, str | Path):
+        return content | {"observations": observations_in(folder / whole, "observations")}, [folder / whole]
+    if not isinstance(declared, Mapping):
         return content, []
     observations, paths = dict(declared), []
     for name, keys in declared.items():
@@ -24,20 +36,23 @@ def with_observed_tables(content: dict[str, Any], folder: Path) -> tuple[dict[st
             paths.append(folder / file)
             with under(f"observations.{name}.file"):
                 table = _read(folder / file, [name, "value", "std"], Dialect())
-            columns = {
-                column: numbers.values if numbers.notna().all() else list(map(tidy, table.text(column)))
-                for column, numbers in table.numbers.items()
-            }
+                columns = {
+                    column: numbers.values if numbers.notna().all() else list(map(tidy, table.text(column)))
+                    for column, numbers in table.numbers.items()
+                }
+                columns |= {column: _readings(table, column) for column in table.among(name, "value")}
+                columns |= {column: _numbers(table, column) for column in table.among("std")}
             observations[name] = {**keys, "file": str(file), "table": columns}
     return content | {"observations": observations}, paths
 
 
-def observations_in(path: Path) -> dict[str, Any]:
+def observations_in(path: Path, key: str = "--observations") -> dict[str, Any]:
     """Reads the observations in a file.
 
-    YAML or JSON holds what a study has under that key. A table has the columns output, value and std.
+    YAML or JSON holds what a study has under that key. A table has the columns output, value and std, or
+    PEST++'s obsnme, obsval and weight.
     """
-    with under("--observations"):
+    with under(key):
         if path.suffix.casefold() in (".yaml", ".yml", ".json"):
             content = read_document(path).content
             content = {"observations": content.get("observations", content)}
@@ -50,14 +65,69 @@ def observations_in(path: Path) -> dict[str, Any]:
                 if isinstance(keys, dict):
                     keys.pop("file", None)
             return dict(declared)
-        table = _read(path, ["value", "std"], Dialect(footer="keep"))  # an output may be a total
-        output, value, std = map(table.column, ("output", "value", "std"))
+        table = _read(
+            path, ["value", "std", "obsval", "weight"], Dialect(footer="keep")
+        )  # an output may be a total
+        output, values, std = _of_pest(table) if table.among("obsnme") else _of_outputs(table)
         names = table.text(output).map(tidy)
         table.refuse(names == "", output, "Name an output there, or delete the line.")
+        used = np.isfinite(std)
+        if not used.any():
+            raise InputError(f"no observation in {path} has a weight above 0.")
         return {
-            name: {"table": {"value": rows[value].values, "std": rows[std].values}}
-            for name, rows in table.numbers.groupby(names, sort=False)
+            name: {"table": {"value": values[used & (names == name)], "std": std[used & (names == name)]}}
+            for name in names[used].unique()
         }
+
+
+def _of_outputs(table: Table) -> tuple[str, Array, Array]:
+    """Returns the column of names, the readings and their std."""
+    output, value, std = map(table.column, ("output", "value", "std"))
+    values = _readings(table, value)
+    return output, values, _numbers(table, std, may_be_blank=table.numbers[value].isna())
+
+
+def _of_pest(table: Table) -> tuple[str, Array, Array]:
+    """Does the same for PEST++'s table, whose weight is 1 / std, or 0 for a forecast."""
+    weights = _numbers(table, table.column("weight"))
+    table.refuse(
+        table.numbers[table.column("weight")] < 0, table.column("weight"), "Give a weight of at least 0."
+    )
+    std = 1 / np.where(weights > 0, weights, np.nan)
+    for column in table.among("standard_deviation"):
+        std = np.where((table.numbers[column] > 0) & (weights > 0), table.numbers[column], std)
+    for column in table.among("less_than", "greater_than"):
+        table.refuse(
+            table.numbers[column].notna() & (weights > 0),
+            column,
+            "Give that limit as obsval, in a group l_ or g_.",
+        )
+    values = _numbers(table, table.column("obsval"), may_be_blank=weights == 0).astype(object)
+    for column, (sign, starts) in product(table.among("obgnme"), _PEST_LIMITS.items()):
+        for row in np.flatnonzero(table.text(column).str.lower().str.startswith(starts)):
+            values[row] = f"{sign} {values[row]}"
+    return table.column("obsnme"), values, std
+
+
+def _numbers(table: Table, column: str, may_be_blank: Any = False) -> Array:
+    is_allowed = may_be_blank & (table.text(column) == "")
+    table.refuse(
+        table.numbers[column].isna() & ~is_allowed, column, "Write a number there, or delete the line."
+    )
+    return np.nan_to_num(table.numbers[column].to_numpy())
+
+
+def _readings(table: Table, column: str) -> Array:
+    """Returns a column of numbers, among which a limit stays a text such as "< 0.2"."""
+    values = table.numbers[column].astype(object)
+    for row, text in table.text(column)[values.isna()].items():
+        # A file whose only decimal commas are in limits shows no decimal mark.
+        limit = LIMIT.fullmatch(text)
+        mark = decimal_of([*table.cells.values.flat, limit[2].strip()], table.source) if limit else "."
+        if limit and (number := parse_number(limit[2], mark)) is not None:
+            values[row] = f"{limit[1]} {number}"
+    table.refuse(values.isna(), column, "Write a number or a limit such as < 0.2 there, or delete the line.")
+    return np.asarray(values.infer_objects())
 
 
 def _read(path: Path, numeric: list[str], dialect: Dialect) -> Table:
@@ -69,6 +139,4 @@ def _read(path: Path, numeric: list[str], dialect: Dialect) -> Table:
             f"{str(error).partition('. ')[0]}. Save the observations as CSV in UTF-8, with commas between "
             "plain numbers, and no totals."
         ) from None
-    for column in table.among(*numeric):
-        table.refuse(table.numbers[column].isna(), column, "Write a number there, or delete the line.")
     return table

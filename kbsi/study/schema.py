@@ -45,6 +45,10 @@ def json_schema() -> Schema:
         {"type": "object", "additionalProperties": {"anyOf": [_mapping(output), _NULL]}}
     )
     keys["derived"]["additionalProperties"] = {"anyOf": [_TEXT, _mapping(output | {"expression": _TEXT})]}
+    keys["observations"] = {
+        "description": keys["observations"].pop("description"),
+        "anyOf": [_TEXT, keys["observations"]],
+    }
     del schema["$defs"]["Observation"]["properties"]["table"]  # it is filled from the file
     schema["$defs"]["Reader"]["properties"]["at"]["anyOf"].append(shorthands)
     del schema["required"]  # a table of runs can stand in for the inputs

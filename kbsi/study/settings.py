@@ -10,7 +10,8 @@ from pydantic.json_schema import SkipJsonSchema
 from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.expressions import elements
 from kbsi.base.options import Count, OneOrMore, Real, Section
-from kbsi.conditions.observations import Observation
+from kbsi.conditions.readings import Observation
+from kbsi.conditions.sensors import Measurable
 from kbsi.indices.measures import MEASURES
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.gradients import scaled
@@ -48,6 +49,8 @@ class Settings(Section):
     """Further outputs, as expressions. They cost no run."""
     observations: dict[str, Observation] = {}
     """Measured outputs, to find which inputs fit."""
+    measurable: dict[str, Measurable] = {}
+    """Inputs, groups, outputs or cells that you could measure next, to find what each is worth."""
     methods: dict[str, dict[str, Any]] = {DEFAULT_METHOD: {}}
     """Emulators share their runs."""
     measures: OneOrMore[str] | None = None
@@ -110,6 +113,16 @@ class Settings(Section):
             case dict() if value:
                 return {name: {} if options is None else options for name, options in value.items()}
         raise ValueError(f"name at least one of {listing(METHODS)}")
+
+    @field_validator("measurable", mode="before")
+    @classmethod
+    def _exact_by_default(cls, value: Any) -> Any:
+        value = (
+            dict.fromkeys(value)
+            if isinstance(value, list) and all(isinstance(v, str) for v in value)
+            else value
+        )
+        return {name: own or {} for name, own in value.items()} if isinstance(value, dict) else value
 
     @field_validator("measures")
     @classmethod

@@ -14,7 +14,8 @@ from pydantic import TypeAdapter
 from kbsi.base.arrays import Array, generator
 from kbsi.base.doubts import Doubt
 from kbsi.base.errors import InputError, nearest
-from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.conditions.observations import OBSERVATIONS, Layout
+from kbsi.conditions.sensors import Sensor, sensors
 from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
@@ -74,6 +75,11 @@ class Study:
         check_declared(settings.gradients, self.law, settings.outputs)
         if settings.fidelity:
             self._check_fidelity(settings.fidelity)
+        for key in ("observations", "measurable"):
+            if getattr(settings, key) and not any(
+                METHODS[name].emulated() for name in method_options(settings)
+            ):
+                raise InputError(f"{key}: this needs an emulator. Add gp under methods.")
         if settings.observations:
             _check_observations(settings)
         self.methods  # noqa: B018 (validates their options, and the kernels)
@@ -119,7 +125,9 @@ class Study:
                     f"{nearest(name, single)}"
                 )
         outputs = [name for name in outputs if name not in gradients]
-        self.problem.observed(runs, [name for name in runs.in_columns().outputs if name not in gradients])
+        columns = [name for name in runs.in_columns().outputs if name not in gradients]
+        self.problem.observed(runs, columns)
+        self.sensors(runs.layout(columns))
         for label, kernel in self.index_settings.kernels.items():
             for weights in kernel.diagonals():
                 if isinstance(weights, list) and (runs.vectors or len(weights) != len(outputs)):
@@ -127,6 +135,9 @@ class Study:
                         f"kernels: the weights of '{label}' need one number for each of the {len(outputs)} "
                         "outputs. It takes no list of weights with a field or an angle."
                     )
+
+    def sensors(self, layout: Layout) -> list[Sensor]:
+        return list(sensors(self.settings.measurable, self.law, self.settings.groups, layout))
 
     @cached_property
     def law(self) -> InputLaw:
@@ -260,13 +271,11 @@ class Study:
 
 
 def _check_observations(settings: Settings) -> None:
-    if not any(METHODS[name].emulated() for name in method_options(settings)):
-        raise InputError("observations: they need an emulator. Add gp under methods.")
     if OBSERVATIONS in (known := [*(settings.outputs or []), *settings.derived]):
         raise InputError(f"observations: an output is named '{OBSERVATIONS}' too. Give it another name.")
-    names = {name.partition("[")[0] for name in known}
+    names = {name.partition("[")[0].casefold() for name in known}
     for key in settings.observations if settings.outputs else ():
-        if key.partition("[")[0] not in names:
+        if key.partition("[")[0].casefold() not in names:
             raise InputError(f"observations.{key}: this is not among the outputs. {nearest(key, known)}")
 
 

@@ -161,9 +161,8 @@ class ResultsFolder(OwnFiles):
         earlier = OwnFiles(self.folder / EARLIER)
         if earlier.record.exists():
             _remove([*earlier.digests(), earlier.record.name], earlier.folder)
-            for emptied in (earlier.folder / "figures", earlier.folder):
-                with suppress(OSError):
-                    emptied.rmdir()
+            with suppress(OSError):
+                earlier.folder.rmdir()
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:
@@ -210,8 +209,17 @@ def _move(names: Iterable[str], source: Path, target: Path) -> None:
     for name in names:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.move(source / name, target / name)
+        _prune(name, source)
 
 
 def _remove(names: Iterable[str], folder: Path) -> None:
     for name in names:
         (folder / name).unlink()
+        _prune(name, folder)
+
+
+def _prune(name: str, folder: Path) -> None:
+    """Removes the subfolders that the going of a file has left empty."""
+    with suppress(OSError):
+        for parent in Path(name).parents[:-1]:
+            (folder / parent).rmdir()

@@ -1,0 +1,143 @@
+"""Things that could be measured, and the mean of any quantity given such a measurement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import Field, field_validator
+from scipy.special import ndtr
+
+from kbsi.base.arrays import Array
+from kbsi.base.errors import InputError, nearest, under
+from kbsi.base.options import Section
+from kbsi.conditions.observations import Layout, Place, readings_of
+from kbsi.conditions.readings import Observation, percentage
+from kbsi.fields.vectors import outputs_of
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.marginals import labels_of
+
+INNER = 64  # points that share the values of a group which is measured exactly
+_KNOTS, _FARTHEST = 24, 2.7  # of a single reading's spline, which are even in normal scores up to this
+_MOST_TERMS = 120  # of a regression on several readings
+
+
+class Measurable(Section):
+    std: Any = Field(
+        0, description="Of the measurement's error, or a share of the value, as in 5%. Default: exact."
+    )
+
+    @field_validator("std")
+    @classmethod
+    def _a_size(cls, given: Any) -> Any:
+        if percentage(given) is not None:
+            return given
+        if (
+            isinstance(given, bool)
+            or not isinstance(given, int | float | np.number)
+            or not 0 <= given < np.inf
+        ):
+            raise ValueError("give a number of at least 0, or a share such as 5%")
+        return float(given)
+
+    @property
+    def is_exact(self) -> bool:
+        return 0 in (self.std, percentage(self.std))
+
+    def read(self, values: Array, normal_scores: Array) -> Array:
+        share = percentage(self.std)
+        return np.asarray(values + (self.std if share is None else share * abs(values)) * normal_scores)
+
+
+class Sensor(NamedTuple):
+    """It reads some inputs or, without any, an output at one place. With neither it may go to any cell."""
+
+    name: str
+    error: Measurable
+    members: Sequence[int] = ()
+    place: Place | None = None
+
+    @property
+    def is_nested(self) -> bool:
+        """Tells whether it fixes several inputs, whose joint effect no simple regression would follow."""
+        return len(self.members) > 1 and self.error.is_exact
+
+
+def sensors(
+    declared: Mapping[str, Measurable], law: InputLaw, groups: Mapping[str, Sequence[str]], layout: Layout
+) -> Iterator[Sensor]:
+    for name, error in declared.items():
+        with under(f"measurable.{name}"):
+            if name in groups or name in law.names:
+                members = [law.names.index(member) for member in groups.get(name, [name])]
+                if not error.is_exact and any(labels_of(law.marginals[j]) for j in members):
+                    raise InputError("a label can only be known exactly. Remove std.")
+                yield Sensor(name, error, members)
+            elif layout.geometry(name):
+                yield Sensor(name, error)
+            elif name in layout.vectors:
+                raise InputError("an angle cannot be listed here. List its sine as a derived output.")
+            elif name in layout.columns or layout.geometry(name.rpartition("[")[0]):
+                (reading,) = readings_of(name, Observation.model_validate({"value": 0}), layout)
+                yield Sensor(name, error, place=reading.place)
+            else:
+                known = [*law.names, *groups, *layout.series, *outputs_of(layout.columns, layout.vectors)]
+                raise InputError(f"this is no input, group or output. {nearest(name, known)}")
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The mean of any quantity given some readings, by least squares (Strong, Oakley and Brennan 2014).
+
+    The terms are a linear spline of each reading, and the readings' products if those are few. Without
+    terms, each `INNER` points in turn share their readings exactly.
+    """
+
+    terms: Array | None = None  # (N, terms)
+
+    @staticmethod
+    def on(readings: Array) -> Regression:
+        spread = readings.std(axis=0)
+        readings = ((readings - readings.mean(axis=0)) / np.where(spread > 0, spread, 1)).T
+        pairs = list(combinations(readings, 2)) if len(readings) ** 2 < _MOST_TERMS else []
+        count = min(_KNOTS, (_MOST_TERMS - len(pairs)) // len(readings))
+        shares = ndtr(np.linspace(-_FARTHEST, _FARTHEST, count + 2)[1:-1])
+        terms = [np.ones(readings.shape[1]), *(one * other for one, other in pairs)]
+        for own in readings:
+            ordered = np.sort(own)
+            knots = ordered[np.append(True, np.diff(ordered) > 0)]
+            if len(knots) > 2 * count:
+                knots = np.unique(ordered[np.append(0, (shares * len(own)).astype(int))])
+            terms += list(np.maximum(own - knots[:, None], 0))
+        return Regression(np.array(terms).T)
+
+    def means(self, values: Array, rows: Array) -> Array:
+        """Returns the mean of the values (N, n) given each point's readings, as some of the rows show it."""
+        if self.terms is None:
+            return np.repeat(
+                values[rows].reshape(len(values) // INNER, -1, values.shape[1]).mean(1), INNER, 0
+            )
+        terms = self.terms[rows]
+        return np.asarray(
+            self.terms @ (np.linalg.pinv(terms.T @ terms, 1e-12, True) @ (terms.T @ values[rows]))
+        )
+
+    def covariance_left(self, values: Array) -> Array:
+        residuals = values - self.means(values, np.arange(len(values)))
+        return np.asarray(
+            residuals.T @ residuals / (len(values) - (0 if self.terms is None else self.terms.shape[1]))
+        )
+
+    def gain(self, utilities: Array) -> float:
+        """Returns E max E[U | reading] - max E U, for the options' utilities (N, options).
+
+        Half of the points choose and the others value that choice, since noise has a positive maximum.
+        """
+        is_first = np.arange(len(utilities)) % INNER < INNER // 2
+        utilities = utilities - utilities[:, [utilities.mean(axis=0).argmax()]]
+        halves = [self.means(utilities, np.flatnonzero(half)) for half in (is_first, ~is_first)]
+        rows = np.arange(len(utilities))
+        return float(np.mean([one[rows, other.argmax(axis=1)] for one, other in (halves, halves[::-1])]))

@@ -1,0 +1,48 @@
+"""Joining the methods' results with what else their emulators tell."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from threadpoolctl import threadpool_limits
+
+from kbsi.base.arrays import Array
+from kbsi.base.workers import Workers
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.torch_settings import standard_settings
+from kbsi.report.view import View
+from kbsi.result import Result
+from kbsi.simulators.runs import Runs
+from kbsi.stages import conditioning
+from kbsi.stages.aggregating import aggregate
+from kbsi.stages.measuring import measurements
+from kbsi.stages.robustness import robustness
+from kbsi.study.study import Study
+
+
+def with_findings(
+    study: Study,
+    results: list[Result],
+    fitted: Mapping[str, tuple[Emulator, Runs]],
+    workers: Workers,
+    sample: Array | None = None,
+) -> Result:
+    """Joins the methods' results, and adds what else their emulators tell.
+
+    `sample` is one of the true law, if the study's was only fitted to it.
+    """
+    conditions = {
+        method: conditioning.findings(study, emulator, runs, workers)
+        for method, (emulator, runs) in fitted.items()
+        if study.settings.observations or runs.events
+    }
+    measured = None
+    if study.settings.measurable and not study.settings.observations:  # else it is asked after calibration
+        with standard_settings(), threadpool_limits(1):
+            measured = measurements(study, *next(iter(fitted.values())), sample)
+    result = aggregate(study, results, conditions, measured)
+    if fitted:
+        emulator, runs = fitted.get(View(result).method) or next(iter(fitted.values()))
+        with standard_settings(), threadpool_limits(1):
+            result.manifest |= robustness(study, result, emulator, runs, workers)
+    return result
