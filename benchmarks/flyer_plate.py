@@ -13,6 +13,7 @@ import kbsi
 from benchmarks.common import show
 
 SHOTS, FITTED = (104, 105, 106), 110
+ERROR = 10  # m/s
 FEATURES = [f"V{k}" for k in range(1, 11)]  # times and velocities, by turns
 VELOCITIES, UNIT = FEATURES[1::2], 1e4  # the simulated ones times this are in m/s
 
@@ -65,10 +66,25 @@ def emulation(x, laws, y, _):
     print(f"`sample` holds {table.held.mean():.1%}, and {table.held.min():.1%} at worst.")
 
 
+def calibration(x, laws, y, measured):
+    """Calibrates to the velocities of the first two shots, and predicts those of the third."""
+    rows = x.sample(300, random_state=0).index
+    names = [f"{feature}_{shot}" for shot in SHOTS for feature in VELOCITIES[1:]]  # the authors' choice
+    unseen = [name for name in names if name.endswith(str(SHOTS[-1]))]
+    seen = {name: {"value": measured[name], "std": ERROR} for name in names if name not in unseen}
+    keys = {"observations": seen, "as_is": names, "kernels": ["quadratic"], "measures": [], "progress": False}
+    result = kbsi.analyze_runs(x.loc[rows], y.loc[rows, names], laws, **keys)
+    after = result.manifest["conditions"]["observations"]["outputs"]
+    low, median, high = np.transpose([after[name]["after"] for name in unseen])
+    table = pd.DataFrame({"measured": measured[unseen], "5%": low, "50%": median, "95%": high})
+    reach = np.hypot(np.where(table.measured > median, high - median, median - low), 1.645 * ERROR)
+    show("The third shot", table.assign(**{"held, with its error": abs(table.measured - median) < reach}))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("part", choices=["emulation"])
+    parser.add_argument("part", choices=["emulation", "calibration"])
     given = parser.parse_args()
     globals()[given.part](*read(given.folder))
 

@@ -133,6 +133,7 @@ def test_a_map_of_where_to_measure(tmp_path):
         NORMAL,
         runs=24,
         rounds=1,
+        outputs=["head", "flow"],
         measurable={"head": {"std": 0.3}, "head[3,4]": {"std": 0.3}, "c": {}},
         **QUICK,
     )

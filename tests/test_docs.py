@@ -129,6 +129,14 @@ def test_the_page_on_which_values(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_page_on_measurements(tmp_path):
+    printed = " ".join(follow("docs/guides/measurements.md", tmp_path, os.environ).split())
+    assert re.search("After calibration: the event too_hot.*is worth most.*Before calibration", printed)
+    after = kbsi.load_result(tmp_path / "results/casting/under-observations")
+    assert pick(after.outputs, output="temperature[10]", statistic="mean") == pytest.approx(577, abs=4)
+
+
+@pytest.mark.slow
 def test_the_page_on_cheap_runs(tmp_path):
     assert "times as precise" in " ".join(follow("docs/guides/cheap-runs.md", tmp_path, os.environ).split())
     heat = runpy.run_path(str(tmp_path / "models/fin.py"))["heat"]

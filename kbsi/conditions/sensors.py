@@ -85,7 +85,10 @@ def sensors(
                 yield Sensor(name, error, place=reading.place)
             else:
                 known = [*law.names, *groups, *layout.series, *outputs_of(layout.columns, layout.vectors)]
-                raise InputError(f"this is no input, group or output. {nearest(name, known)}")
+                raise InputError(
+                    f"this is no input, group or output. {nearest(name, known)} "
+                    "A field must be listed under outputs."
+                )
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ class Worth:
         tried = generator(self.seed, "cells").permutation(cells)[:_MOST_CELLS]
         steps = {step for series in self.layout.series.values() for step in series["outputs"]}
         is_whole = [name not in steps for name in self._targets]
-        left = np.array([self._left(self._draw(placed(cell), 0, 0))[is_whole] for cell in tried])
+        left = np.array([self._left(self._draw(placed(cell), REPLICATES, 0))[is_whole] for cell in tried])
         std = np.full((left.shape[1], geometry.size), np.nan)
         if len(tried) < len(cells):
             of_columns = self._outcomes(0).loadings[:, list(map(self.layout.columns.index, columns))]
@@ -156,7 +156,12 @@ class Worth:
         if members:
             for_u = np.repeat(sobol_points(law.width, _NESTED_POINTS // INNER, rng), INNER, axis=0)
             return law.points(law.subset("", members, False), for_u, sobol_points(law.width, len(for_u), rng))
-        own = None if self.sample is None else np.array_split(self.sample, REPLICATES)[replicate]
+        # The replicate after the last is the whole sample.
+        own = (
+            None
+            if self.sample is None
+            else [*np.array_split(self.sample, REPLICATES), self.sample][replicate]
+        )
         x = law.sample(sobol_points(law.width, _POINTS if own is None else len(own), rng))
         if own is not None:
             x[:, : own.shape[1]] = own  # which leaves a seed
