@@ -1,0 +1,1 @@
+"""Design under uncertainty, against brute force."""
