@@ -55,6 +55,7 @@ def analyze(
     derived: Mapping[str, Any] | None = None,
     observations: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     measurable: Mapping[str, Any] | Sequence[str] | None = None,
+    decision: Mapping[str, Any] | None = None,
     fidelity: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
@@ -104,6 +105,8 @@ def analyze(
         that fit them, as it has those that bring an event about. It may be a file, such as PEST++'s table.
     measurable : mapping, optional
         What you could measure next, as in ``{"a": {"std": "5%"}}``. See `Result.worth`.
+    decision : mapping, optional
+        As in ``{"choose": ["a"], "minimise": "cost", "at_most": {"fails": 0.01}}``. See `Result.decision`.
     fidelity : mapping, optional
         Cheaper levels of the model, in the place of `runs`: ``{"name": "cells", "levels": [{"value": 50,
         "runs": 200}, {"value": 400, "runs": 15}]}``. All results are those of the last level. A vectorised
@@ -200,6 +203,7 @@ def analyze_runs(
     derived: Mapping[str, Any] | None = None,
     observations: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     measurable: Mapping[str, Any] | Sequence[str] | None = None,
+    decision: Mapping[str, Any] | None = None,
     fidelity: Mapping[str, Any] | None = None,
     measures: Sequence[str] | None = None,
     gradients: Mapping[str, Mapping[str, str] | str] | None = None,
@@ -246,9 +250,9 @@ def analyze_runs(
     rows : {"sample", "chain", "design"}, optional
         How the rows were made: as independent draws, as a chain's steps in order, or as a design in which
         copies of a run count once. By default their pattern tells, and the notes say what was assumed.
-    derived, observations, measurable, measures, gradients, dependence, vary, constraints, groups, kernels, q
+    derived, observations, measurable, decision, measures, gradients, dependence, vary, constraints, groups
         As for `analyze`.
-    level, seed, as_is, on_failure, standardise, cores, progress
+    kernels, q, level, seed, as_is, on_failure, standardise, cores, progress
         As for `analyze` too.
     tolerance : float, optional
         A half-width to check the intervals against.

@@ -15,6 +15,8 @@ from kbsi.base.errors import InputError, listing, nearest
 from kbsi.base.workers import Workers
 from kbsi.conditions.findings import RANGE_COLUMNS, Finding
 from kbsi.conditions.worth import WORTH_COLUMNS, WorthMap
+from kbsi.decisions.choice import DECISION_COLUMNS
+from kbsi.decisions.declared import DECISION
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors
 from kbsi.inputs.design import Inherited
@@ -47,6 +49,8 @@ class Question:
         phrases = [f"with another law for {listing(self.inputs, 12)}"] if self.inputs else []
         phrases += [f"where {constraint}" for constraint in self.constraints]
         phrases += [f"under the weight {self.weight}"] if self.weight else []
+        if self.condition == DECISION:
+            return [*phrases, "at the chosen design"]
         return phrases + ([f"given {self.condition}"] if self.condition else [])
 
 
@@ -87,6 +91,9 @@ class Result:
         method, condition, input, q05, q50, q95, shift: the inputs given an event, or given the observations.
     worth : DataFrame
         method, measurement, output, quantity, estimate, low, high: the `std` that a measurement would leave.
+        With a decision, also its `gain`.
+    decision : DataFrame
+        method, name, estimate, low, high: the chosen inputs, the objective and the events' probabilities.
     runs : DataFrame
         The runs that an emulator was given, and any that failed.
     convergence : DataFrame
@@ -115,6 +122,7 @@ class Result:
     convergence: pd.DataFrame
     ranges: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_RANGE_COLUMNS))
     worth: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=WORTH_COLUMNS))
+    decision: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=DECISION_COLUMNS))
     # The emulator is saved in a file of its own.
     emulator: Emulator | EmulatorWithVectors | None = field(default=None, metadata={"saved": False})
 
@@ -224,7 +232,7 @@ class Result:
         Parameters
         ----------
         condition : str, optional
-            An event's name, or "observations". The new law is the inputs' law given that.
+            An event's name, "observations" or "decision". The new law is the inputs' law given that.
         inputs : mapping, optional
             Other laws for some inputs, as for `analyze`. A plain value fixes an input.
         constraints : sequence, optional

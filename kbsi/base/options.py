@@ -30,6 +30,8 @@ _BRITISH = {
     "vectorized": "vectorised",
     "standardize": "standardise",
     "standardized": "standardise",
+    "minimize": "minimise",
+    "maximize": "maximise",
     "centered": "centred",
 }
 

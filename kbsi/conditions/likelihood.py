@@ -13,9 +13,11 @@ from kbsi.conditions.errors import Errors
 from kbsi.conditions.observations import Observed, Record
 from kbsi.conditions.weights import PATHS
 from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.outcomes import Outcomes
 from kbsi.emulators.predictive import Predictive
+from kbsi.inputs.law import InputLaw
 
-_POINTS_AT_ONCE, _BEST_OF_THE_PILOT = 1024, 32
+_POINTS_AT_ONCE, _MOST_RESAMPLED, _BEST_OF_THE_PILOT = 1024, 3000, 32
 _SOFTEST = 1e-4  # of an output's spread: the least error of a limit, which keeps its likelihood finite
 _LEAST_SIZE = 0.1  # of the first guess: the scale of an unknown size's prior, which is worth one reading
 
@@ -51,7 +53,7 @@ class Term:
         variances, axes = np.linalg.eigh(reduced @ covariance @ reduced.mT)
         self._variances = variances.clip(0)
         self._along = np.einsum("fr,frs->fs", along, axes)
-        self._reduced = (axes.mT @ reduced).reshape(self._along.size, -1)
+        self._reduced = (axes.mT @ reduced).reshape(self._along.size, len(loadings))
         self._constants = errors.log_weights
 
     def squares(self, moments: Moments) -> tuple[Array, Array]:
@@ -71,13 +73,17 @@ class Term:
     def scales(self, moments: Moments) -> Array:
         """Returns the factor of the errors' standard deviations that each form infers, (N, F)."""
         squares = self.squares(moments)[0]
-        return np.ones(squares.shape) if self.record.has_a_size else np.sqrt(squares / (self.count - 1))
+        return (
+            np.ones(squares.shape)
+            if self.record.has_a_size
+            else np.sqrt((squares + _LEAST_SIZE**2) / self.count)
+        )
 
 
 class Likelihood:
     def __init__(self, emulator: Emulator, observed: Observed, seed: int, pilot: Array) -> None:
         """`pilot` is a sample of the law. Its best points show the emulator's error near the fit."""
-        self.observed = observed
+        self.observed, self._emulator, self._seed = observed, emulator, seed
         self.predictive = Predictive(emulator, observed.matrix, PATHS, seed)
         self._values = observed.values - observed.offsets - self.predictive.centre
         moments = self.moments(pilot)
@@ -142,6 +148,15 @@ class Likelihood:
             return int(best.argmax()), float(best.max())
         return None
 
+    def resamples(self, x: Array, law: InputLaw) -> list[Array]:
+        """Returns, for each of some paths, the rows of a sample x that it would have given in the mean's place."""
+        wanted = np.asarray(self.observed.matrix.any(axis=1))
+        paths = Outcomes(self._emulator, law, wanted, PATHS, self._seed).components(x[:_MOST_RESAMPLED])
+        mean, variance = self.moments(x[:_MOST_RESAMPLED])
+        logs = [self._logs(Moments(mean + path - paths[0], variance)) for path in paths]
+        places = (np.arange(len(mean)) + 0.5) / len(mean)
+        return [np.searchsorted(special.softmax(own - logs[0]).cumsum()[:-1], places) for own in logs]
+
     def forms_drawn(self, x: Array, rng: np.random.Generator) -> Iterator[tuple[Term, Array, Array]]:
         """Yields the term of each single output, with a form drawn for each point and that form's scale."""
         moments = self.moments(x)
@@ -158,5 +173,7 @@ def _with_guesses(observed: Observed, residuals: Array) -> Array:
         own = residuals[:, record.rows]
         own = own if record.places is None else own[:, np.lexsort(record.places.T)]
         guess = np.sqrt(np.mean(np.diff(own) ** 2, axis=1).min() / 2)
-        std[record.rows] = max(guess, _SOFTEST * own.std(axis=0).mean())
+        std[record.rows] = max(
+            guess, _SOFTEST * (own.std(axis=0).mean() or abs(observed.values[record.rows]).max() or 1)
+        )
     return std

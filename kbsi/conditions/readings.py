@@ -58,6 +58,19 @@ class Observation(Section):
     file: str | None = Field(None, description="A table with the coordinates, the value, and perhaps std.")
     table: dict[str, list[Any]] | None = Field(None, description="The same, as its columns.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _by_its_labels(cls, given: Any) -> Any:
+        """Turns a labelled value into a table, since its order may not be the output's."""
+        value: Any = given.get("value") if isinstance(given, dict) else None
+        if hasattr(value, "to_series") and value.ndim and (value.coords or value.ndim > 1):
+            value = value.to_series() if "dim_0" not in value.dims else value
+        if not hasattr(value, "reset_index") or hasattr(value, "dims") or value.ndim != 1:
+            return given
+        if value.index.names == [None] and value.index.tolist() == list(range(len(value))):
+            return given
+        return given | {"value": None, "table": value.rename("value").reset_index()}
+
     @field_validator("value", "below", "above", "std", mode="before")
     @classmethod
     def _numbers(cls, given: Any, about: Any) -> Any:

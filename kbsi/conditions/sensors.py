@@ -134,13 +134,6 @@ class Regression:
             residuals.T @ residuals / (len(values) - (0 if self.terms is None else self.terms.shape[1]))
         )
 
-    def gain(self, utilities: Array) -> float:
-        """Returns E max E[U | reading] - max E U, for the options' utilities (N, options).
-
-        Half of the points choose and the others value that choice, since noise has a positive maximum.
-        """
-        is_first = np.arange(len(utilities)) % INNER < INNER // 2
-        utilities = utilities - utilities[:, [utilities.mean(axis=0).argmax()]]
-        halves = [self.means(utilities, np.flatnonzero(half)) for half in (is_first, ~is_first)]
-        rows = np.arange(len(utilities))
-        return float(np.mean([one[rows, other.argmax(axis=1)] for one, other in (halves, halves[::-1])]))
+    def distinct(self, most: int) -> slice:
+        """Returns rows that are a sample of the readings."""
+        return slice(None, None, INNER) if self.terms is None else slice(most)

@@ -26,7 +26,9 @@ from kbsi.inputs.sequences import sobol_points
 
 WORTH_COLUMNS = ["method", "measurement", "output", "quantity", "estimate", "low", "high"]
 REPLICATES, _POINTS, _NESTED_POINTS = 4, 2**12, 2**14
+_WHOLE, _ON_PATHS = REPLICATES, REPLICATES + 1  # the numbers of two further sets of points
 _MOST_CELLS = 1000  # that are tried; each of the others is worth as much as the one most like it
+_POOL = 16  # times as many, from which those are taken
 _FEWEST_OCCURRENCES = 20  # among a replicate's points, for an event to have a spread
 
 
@@ -43,36 +45,36 @@ class Draw(NamedTuple):
     x: Array
     components: Array
     regression: Regression
+    path: int | None = None  # its number among the paths, which the mean precedes; None for the mean alone
 
 
 @dataclass(frozen=True, eq=False)
 class Worth:
     emulator: Emulator
     layout: Layout
-    law: InputLaw  # with a seed if the simulator may be random
+    law: InputLaw  # with a seed
     sample: Array | None  # of the law itself, if that law was only fitted to it
     seed: int
     level: float
+    placed: Callable[[Array], Array] = np.asarray  # sets any chosen inputs to their design
 
-    def of(self, sensor: Sensor, quantity: Callable[[Draw, int], Array]) -> Array:
-        """Returns a quantity's estimates and limits, (n, 3). It takes a draw and the number of its path."""
-        replicates = [quantity(self._draw(sensor, number, 0), 0) for number in range(REPLICATES)]
-        on_paths = [quantity(self._draw(sensor, 0, path), path) for path in range(1, 1 + PATHS)]
-        interval = from_replicates_and_paths(
-            np.array(replicates), np.array(on_paths) - replicates[0], self.level
-        )
-        return np.column_stack([interval.estimate, interval.low, interval.high])
+    def of(self, sensor: Sensor, quantity: Callable[[Draw], Array]) -> Array:
+        """Returns a quantity's estimates and limits, (n, 3)."""
+        replicates = np.array([quantity(self._draw(sensor, number)) for number in range(REPLICATES)])
+        on_paths = np.array([quantity(self._draw(sensor, _ON_PATHS, path)) for path in range(1 + PATHS)])
+        interval = from_replicates_and_paths(replicates, on_paths[1:] - on_paths[0], self.level)
+        return np.column_stack([interval.estimate, interval.low, interval.high]).clip(0)
 
     def spreads(self, sensor: Sensor) -> Iterator[tuple[Any, ...]]:
         """Yields a row for each output, with the standard deviation that the sensor would leave."""
-        limits = self.of(sensor, lambda draw, _: self._left(draw))
+        limits = self.of(sensor, self._left)
         for name, row in zip(self._targets, limits, strict=True):
             yield self.emulator.method, sensor.name, name, "std", *row
 
     @cached_property
     def before(self) -> dict[str, float]:
         """Returns each output's standard deviation with no measurement."""
-        draws = (self._values(None, number, 0) for number in range(REPLICATES))
+        draws = (self._values(None, number) for number in range(REPLICATES))
         left = [self._left(Draw(x, own[0], Regression(np.ones((len(x), 1))))) for x, own in draws]
         return dict(zip(self._targets, np.mean(left, axis=0).tolist(), strict=True))
 
@@ -94,33 +96,35 @@ class Worth:
             )
             return Sensor(label, sensor.error, place=place)
 
-        tried = generator(self.seed, "cells").permutation(cells)[:_MOST_CELLS]
+        of_columns = self._outcomes(0).loadings[:, list(map(self.layout.columns.index, columns))]
+        spreads = self._values(None, 0)[1][0].std(axis=0)[:, None] * of_columns
+
+        def signals(some: Array) -> Array:
+            """Returns how each component moves these cells, as a share of their readings' spread."""
+            own = (spreads @ weights[:, some]).T
+            noise = missed[some] + (sensor.error.read(offsets[some], np.ones(1)) - offsets[some]) ** 2
+            return np.asarray(own / np.sqrt(np.sum(own**2, axis=1) + noise + 1e-300)[:, None])
+
+        pool = generator(self.seed, "cells").permutation(cells)[: _POOL * _MOST_CELLS]
+        tried = pool[_most_unlike(signals(pool))]
         steps = {step for series in self.layout.series.values() for step in series["outputs"]}
         is_whole = [name not in steps for name in self._targets]
-        left = np.array([self._left(self._draw(placed(cell), REPLICATES, 0))[is_whole] for cell in tried])
+        left = np.array([self._left(self._draw(placed(cell), _WHOLE))[is_whole] for cell in tried])
         std = np.full((left.shape[1], geometry.size), np.nan)
-        if len(tried) < len(cells):
-            of_columns = self._outcomes(0).loadings[:, list(map(self.layout.columns.index, columns))]
-            spreads = self._values(None, 0, 0)[1][0].std(axis=0)[:, None] * of_columns
-
-            def signals(some: Array) -> Array:
-                """Returns how each component moves these cells, as a share of their readings' spread."""
-                own = (spreads @ weights[:, some]).T
-                share = percentage(sensor.error.std)
-                noise = missed[some] + (sensor.error.std if share is None else share * offsets[some]) ** 2
-                return np.asarray(own / np.sqrt(np.sum(own**2, axis=1) + noise + 1e-300)[:, None])
-
-            for some in chunks(len(cells), 2**14):
-                std[:, cells[some]] = left[vq(signals(cells[some]), signals(tried))[0]].T
+        # A cell may be most like one that tells nothing.
+        known = np.vstack([signals(tried), np.zeros(len(spreads))])
+        of_known = np.vstack([left, np.array(list(self.before.values()))[is_whole]])
+        for some in chunks(len(cells), _POOL * _MOST_CELLS):
+            std[:, cells[some]] = of_known[vq(signals(cells[some]), known)[0]].T
         std[:, tried] = left.T
         outputs = np.array(list(self._targets))[is_whole].tolist()
         return WorthMap(geometry, outputs, std), list(map(placed, np.unique(tried[left.argmin(axis=0)])))
 
-    def _draw(self, sensor: Sensor, replicate: int, path: int) -> Draw:
+    def _draw(self, sensor: Sensor, replicate: int, path: int | None = None) -> Draw:
         members = list(sensor.members)
-        x, components = self._values(tuple(members) if sensor.is_nested else None, replicate, bool(path))
+        x, components = self._values(tuple(members) if sensor.is_nested else None, replicate)
         if sensor.is_nested:
-            return Draw(x, components[path], Regression())
+            return Draw(x, components[path or 0], Regression(), path)
         normal_scores = generator(self.seed, "readings", replicate).standard_normal(
             (2, len(x), len(members) or 1)
         )
@@ -131,9 +135,11 @@ class Worth:
                 np.array([*place.weights.values()]),
             )
             missed = place.missed + self.emulator.truncation[columns] ** 2 @ weights**2
-            values = components[path] @ (self._outcomes(0).loadings[:, columns] @ weights[:, None])
+            values = components[path or 0] @ (self._outcomes(0).loadings[:, columns] @ weights[:, None])
             values += place.offset + self.emulator.centre[columns] @ weights + missed**0.5 * normal_scores[1]
-        return Draw(x, components[path], Regression.on(sensor.error.read(values, normal_scores[0])))
+        return Draw(
+            x, components[path or 0], Regression.on(sensor.error.read(values, normal_scores[0])), path
+        )
 
     @cached_property
     def _outcomes(self) -> Callable[[int], Outcomes]:
@@ -141,28 +147,26 @@ class Worth:
         return cache(lambda paths: Outcomes(self.emulator, self.law, wanted, paths, self.seed))
 
     @cached_property
-    def _values(self) -> Callable[[tuple[int, ...] | None, int, int], tuple[Array, Array]]:
-        """Returns a cached function of a nested group, a replicate and whether paths are wanted."""
+    def _values(self) -> Callable[[tuple[int, ...] | None, int], tuple[Array, Array]]:
+        """Returns a cached function of a nested group and a replicate, which gives points and components."""
 
         @cache
-        def values(members: tuple[int, ...] | None, replicate: int, on_paths: int) -> tuple[Array, Array]:
-            x = self._points(members, replicate)
-            return x, self._outcomes(PATHS * on_paths).components(x)
+        def values(members: tuple[int, ...] | None, replicate: int) -> tuple[Array, Array]:
+            x = self.placed(self._points(members, replicate))
+            return x, self._outcomes(PATHS * (replicate == _ON_PATHS)).components(x)
 
         return values
 
     def _points(self, members: Sequence[int] | None, replicate: int) -> Array:
         law, rng = self.law, generator(self.seed, "worth", replicate)
+        fewer = 4 if replicate == _ON_PATHS else 1
         if members:
-            for_u = np.repeat(sobol_points(law.width, _NESTED_POINTS // INNER, rng), INNER, axis=0)
+            for_u = np.repeat(sobol_points(law.width, _NESTED_POINTS // fewer // INNER, rng), INNER, axis=0)
             return law.points(law.subset("", members, False), for_u, sobol_points(law.width, len(for_u), rng))
-        # The replicate after the last is the whole sample.
-        own = (
-            None
-            if self.sample is None
-            else [*np.array_split(self.sample, REPLICATES), self.sample][replicate]
-        )
-        x = law.sample(sobol_points(law.width, _POINTS if own is None else len(own), rng))
+        own = self.sample
+        if own is not None and replicate != _WHOLE:
+            own = np.array_split(own, REPLICATES)[replicate % REPLICATES]
+        x = law.sample(sobol_points(law.width, _POINTS // fewer if own is None else len(own), rng))
         if own is not None:
             x[:, : own.shape[1]] = own  # which leaves a seed
         return x
@@ -181,12 +185,12 @@ class Worth:
         """
         emulator, layout, events = self.emulator, self.layout, list(self.emulator.events)
         loadings = np.pad(self._outcomes(0).loadings, [(0, len(events)), (0, 0)])
-        counts = self._columns(self._values(None, 0, 0)[1][0]).sum(axis=0)
+        counts = self._columns(self._values(None, 0)[1][0]).sum(axis=0)
         targets: dict[str, tuple[Array, float]] = {}
         for name in [*outputs_of(emulator.outputs, layout.vectors), *layout.series]:
             if name in events:
                 row = len(loadings) - len(events) + events.index(name)
-                if min(counts[row], len(self._values(None, 0, 0)[0]) - counts[row]) >= _FEWEST_OCCURRENCES:
+                if min(counts[row], len(self._values(None, 0)[0]) - counts[row]) >= _FEWEST_OCCURRENCES:
                     targets[name] = np.eye(len(loadings))[:, [row]], 0.0
             elif (vector := layout.vectors.get(name)) and vector.geometry:
                 size = vector.basis.weights.sum()
@@ -202,3 +206,12 @@ class Worth:
     def _left(self, draw: Draw) -> Array:
         covariance = draw.regression.covariance_left(self._columns(draw.components))
         return np.sqrt([np.vdot(own, covariance @ own) + missed for own, missed in self._targets.values()])
+
+
+def _most_unlike(points: Array) -> list[int]:
+    """Returns some of the points, each the farthest from those before it."""
+    chosen, distances = list[int](), np.full(len(points), np.inf)
+    while len(chosen) < _MOST_CELLS and distances.max() > 0:
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.sum((points - points[chosen[-1]]) ** 2, axis=1))
+    return chosen

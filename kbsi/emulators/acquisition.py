@@ -72,7 +72,7 @@ def choose_runs(
         if not RARE < share < 1 - RARE
     ]
     each = int(_AT_A_LIMIT * count / max(len(rare), 1))
-    points = np.vstack([candidates[:0], *(_at_the_limit(*event, law, each, safest, rng) for event in rare)])
+    points = np.vstack([candidates[:0], *(at_the_limit(*event, law, each, safest, rng) for event in rare)])
     count -= len(points)
 
     paths = [guide.paths(max(_FEWEST_PATHS, _PATHS_BY_RUN * count), rng) for guide in guides]
@@ -113,7 +113,7 @@ def _refuting(law: InputLaw, small: list[int], count: int, safest: Safest, rng: 
     return safest(law.sample(unit), count)[:count]
 
 
-def _at_the_limit(
+def at_the_limit(
     guide: Guide, is_usual: bool, law: InputLaw, count: int, safest: Safest, rng: np.random.Generator
 ) -> Array:
     """Returns points that tell most where a rare event's limit lies, and so how likely it is.

@@ -141,6 +141,11 @@ class Emulator:
         ends = list(accumulate(regressor.y.shape[1] for regressor in self.regressors))
         return list(map(range, [0, *ends], ends))
 
+    def of_component(self, k: int) -> Regressor:
+        """Returns the emulator of only the component in that row of the loadings."""
+        pairs = zip(self.regressors, self.components, strict=True)
+        return next(regressor.of_outputs([own.index(k)]) for regressor, own in pairs if k in own)
+
     def mean_of(self, wanted: Array) -> Callable[[Array], Array]:
         """Returns the mean, as a function that gives (N, outputs). Only the `wanted` outputs are right."""
         means = [

@@ -205,11 +205,15 @@ def with_errors_of_copies(
     return found
 
 
-def from_replicates_and_paths(replicates: Array, differences: Array, level: float) -> Interval:
+def from_replicates_and_paths(
+    replicates: Array, differences: Array, level: float, lowest: float = 0.0
+) -> Interval:
     """Returns the mean of a quantity's replicates, with their sampling error and the emulator's."""
     estimate, count = replicates.mean(axis=0), len(replicates)
     margin = student_margin(replicates.std(axis=0, ddof=1) / np.sqrt(count), count - 1, level)
-    return Interval(estimate, estimate - margin, estimate + margin).plus(emulator_error(differences, level))
+    return Interval(estimate, estimate - margin, estimate + margin, lowest).plus(
+        emulator_error(differences, level)
+    )
 
 
 def unknown_share(interval: Interval, share: Array | float, power: float, is_open: bool) -> ErrorComponent:

@@ -16,6 +16,7 @@ from kbsi.base.options import Section
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import Observed, observed
 from kbsi.conditions.readings import Observation
+from kbsi.decisions.designs import Designs
 from kbsi.emulators.base import Regressor
 from kbsi.indices.measures import MEASURES
 from kbsi.indices.measures.base import Measure
@@ -44,6 +45,7 @@ class Problem:
     gradients: Declared = field(default_factory=dict)
     variances_only: bool = False  # no kernel needs more of an AF than its covariance
     observations: Mapping[str, Observation] = field(default_factory=dict)
+    designs: Designs | None = None  # of a decision
 
     def observed(self, runs: Runs, columns: Sequence[str]) -> Observed | None:
         """Returns the study's observations in terms of the emulator's columns, or None without any."""

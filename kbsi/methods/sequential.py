@@ -13,6 +13,7 @@ import numpy as np
 from kbsi.base.arrays import Array, generator
 from kbsi.base.tempering import tempered
 from kbsi.conditions.likelihood import Likelihood
+from kbsi.decisions.aiming import decisive_runs
 from kbsi.emulators.acquisition import Guide, choose_runs
 from kbsi.emulators.emulator import Emulator
 from kbsi.fields.vectors import Vector
@@ -26,6 +27,7 @@ from kbsi.simulators.store import row_keys
 _SPARE = 4  # times the runs, so that a round can skip those that are likely to fail
 _CANDIDATES, _PILOT = 2**14, 2**11
 MOST_WITH_CHOICE = 2000  # the time of a choice grows with the square of the runs
+_FOR_A_DECISION = 0.75  # of the chosen runs
 _MOST_GUIDING = 3  # so many of the events and hardest components guide the choice
 
 
@@ -70,7 +72,6 @@ def _guides(emulator: Emulator, vectors: Mapping[str, Vector]) -> list[Guide]:
     """Returns the events, and then the components that leave most of some output's variance unexplained."""
     if not (emulator.regressors and emulator.regressors[0].chooses_runs):
         return []
-    components = [(each, j) for each in emulator.regressors for j in range(each.y.shape[1])]
     errors = np.concatenate(
         [np.var(each.leave_one_out()[0] - each.y, axis=0) for each in emulator.regressors]
     )
@@ -86,8 +87,7 @@ def _guides(emulator: Emulator, vectors: Mapping[str, Vector]) -> list[Guide]:
     ]
     of_outputs = (shares * ~is_event).max(axis=1)
     ranked += [(k, None) for k in np.argsort(-of_outputs, kind="stable") if of_outputs[k] > 0]
-    chosen = ((*components[k], limits) for k, limits in ranked[:_MOST_GUIDING])
-    return [Guide(regressor.of_outputs([j]), limits) for regressor, j, limits in chosen]
+    return [Guide(emulator.of_component(k), limits) for k, limits in ranked[:_MOST_GUIDING]]
 
 
 def _plausible(problem: Problem, earlier: EarlierRound, candidates: Array, count: int) -> Array:
@@ -122,10 +122,21 @@ def _chosen(problem: Problem, size: int, earlier: EarlierRound, count: int) -> A
     candidates, rng = _candidates(problem, size)
     safest = partial(_safest, runs)
     candidates = safest(candidates, count)
+    decisive = runs.x[:0]
+    if problem.designs:
+        emulator = earlier.fit.curve.emulators[-1]
+        decisive = decisive_runs(
+            problem.designs, emulator, int(_FOR_A_DECISION * count), safest, problem.seed, rng
+        )
+    count -= len(decisive)
     plausible = _plausible(problem, earlier, candidates, count // 2)
     others = np.delete(candidates, plausible, axis=0)
     chosen = np.vstack(
-        [candidates[plausible], choose_runs(guides, law, others, count - len(plausible), safest, rng)]
+        [
+            decisive,
+            candidates[plausible],
+            choose_runs(guides, law, others, count - len(plausible), safest, rng),
+        ]
     )
     return chosen[np.argsort(row_keys(law, chosen))]  # so that no step of the fit gets all of one kind
 

@@ -68,7 +68,8 @@ def _result_files(loaded: LoadedStudy) -> list[str]:
     samples = file_stems("sample", [*outputs, *settings.derived, OBSERVATIONS])
     names = [*TABLES, RESULT, REPORT, *(f"emulator-{method}.zip" for method in loaded.study.emulators)]
     return names + [
-        f"{stem}.csv" for stem in ("comparison", "convergence", "ranges", "worth", *MEASURES, *samples)
+        f"{stem}.csv"
+        for stem in ("comparison", "convergence", "ranges", "worth", "decision", *MEASURES, *samples)
     ]
 
 

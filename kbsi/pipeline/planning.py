@@ -51,7 +51,17 @@ _KEYS = {
     "runs": ["model", "outputs", "structures", "derived", "on_failure", "as_is"],
     "fit": ["level", "gradients"],
     "indices": ["kernels", "q", "standardise", "tolerance", "measures"],
-    "report": ["name", "labels", "observations", "measurable", "resources", "sweep", "methods", "groups"],
+    "report": [
+        "name",
+        "labels",
+        "observations",
+        "measurable",
+        "decision",
+        "resources",
+        "sweep",
+        "methods",
+        "groups",
+    ],
 }
 _TABLE_REMEDY = "Pass --on-failure drop (in a study, on_failure: drop) to go on without them."
 

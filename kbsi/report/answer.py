@@ -1,10 +1,12 @@
-"""The answer in words. What holds after calibration leads, and the ranking follows."""
+"""The answer in words. A decision leads, then what holds after calibration, and the ranking follows."""
 
 from __future__ import annotations
 
 from kbsi.base.errors import listing
 from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.decisions.declared import DECISION
 from kbsi.report.conditions import on_the_observations, range_in_words
+from kbsi.report.decision import on_the_decision
 from kbsi.report.notation import quantity
 from kbsi.report.trust import trust
 from kbsi.report.verdict import on_one_output, verdict
@@ -18,12 +20,25 @@ def answer(view: View) -> list[str]:
     """Returns the answer's paragraphs."""
     under = view.result.manifest.get("under")
     opening = [f"These results hold {listing(under, 12)}."] if under else []
+    opening += on_the_decision(view)
     closing = [] if view.known.empty else [trust(view)]
-    further = [*on_the_observations(view), *on_the_worth(view, forecasts(view))]
+    further = [
+        *on_the_observations(view),
+        *on_the_worth(view, forecasts(view) if view.study.get("measurable") else []),
+    ]
     if not (after := view.calibrated):
-        return [*opening, *verdict(view), *further, *closing]
+        ranking = verdict(view)
+        if view.study.get(DECISION, {}).get("choose"):
+            ranking = [" ".join(["Over all the designs, as if they were drawn by lot:", *ranking])]
+        return [*opening, *ranking, *further, *closing]
     leading = [_after_calibration(view, after, name) for name in forecasts(view)]
-    return [*filter(None, leading), *further, " ".join(["Before calibration:", *verdict(view)]), *closing]
+    return [
+        *opening,
+        *filter(None, leading),
+        *further,
+        " ".join(["Before calibration:", *verdict(view)]),
+        *closing,
+    ]
 
 
 def forecasts(view: View) -> list[str]:

@@ -40,7 +40,9 @@ def _write_conditions(result: Result, folder: Path) -> list[str]:
     for found, stem in zip(result.findings.values(), file_stems("sample", result.findings), strict=True):
         if found.sample is not None:
             tables[f"{stem}.csv"] = found.sample
-    tables |= {"worth.csv": result.worth} if "worth" in result.manifest else {}
+    tables |= {
+        f"{name}.csv": getattr(result, name) for name in ("worth", "decision") if name in result.manifest
+    }
     for name, table in tables.items():
         write_csv(folder / name, table)
     return list(tables)

@@ -12,11 +12,13 @@ from matplotlib.figure import Figure
 
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.decisions.declared import DECISION
 from kbsi.indices.definitions import TOTAL
 from kbsi.indices.measures import MEASURES
 from kbsi.methods import METHODS
 from kbsi.report import (
     condition_figures,
+    decision_figures,
     field_figures,
     index_figures,
     measure_figures,
@@ -119,6 +121,8 @@ def _figures(view: View) -> dict[str, list[Captioned]]:
     for number, name in enumerate(list(view.maps)[:_MOST_FIELDS], 1):
         drawn = [] if view.maps[name].withheld else field_figures.figures_of(view, name)
         pictures[f"field{number}"] = list(drawn)
+    if of_the_decision := list(decision_figures.figures_of(view)):
+        pictures[DECISION] = of_the_decision
     if view.known.empty:
         return pictures
     for number, name in enumerate(_conditions(view), 1):

@@ -17,6 +17,7 @@ from kbsi.base.doubts import SENSITIVITIES, WITHHELD, Doubt
 from kbsi.base.errors import InputError, listing
 from kbsi.conditions.findings import Finding
 from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.decisions.declared import DECISION
 from kbsi.fields.coordinates import steps_of
 from kbsi.fields.places import cell_names
 from kbsi.indices.definitions import TOTAL
@@ -28,6 +29,7 @@ from kbsi.methods import METHODS
 from kbsi.report.fixable import fixable
 from kbsi.report.view import View
 from kbsi.result import Result
+from kbsi.stages.deciding import Decided
 from kbsi.stages.estimating import further_runs, half_width
 from kbsi.stages.measuring import Measurements
 from kbsi.stages.stopping import reached
@@ -49,13 +51,14 @@ def aggregate(
     results: list[Result],
     conditions: Mapping[str, Mapping[str, Finding]],
     measured: Measurements | None,
+    decided: Decided | None,
 ) -> Result:
     """Joins the results of the study's methods. `conditions` has each emulator's findings, if it has any."""
     by_method = dict(zip(study.methods, results, strict=True))
     _check_series(results)
     indices = _stacked({name: each.indices for name, each in by_method.items()})
     comparison = compared(indices)
-    doubts = _doubts(study, by_method, conditions, comparison)
+    doubts = _doubts(study, by_method, conditions, comparison) + (decided.doubts if decided else [])
     law = study.law.without_seed()
     labels = dict(zip(law.names, map(labels_of, law.marginals), strict=True))
     result = Result(
@@ -76,6 +79,8 @@ def aggregate(
     )
     if measured:
         result.worth, result.worth_maps, result.manifest["worth"] = measured
+    if decided:
+        result.decision, result.manifest[DECISION] = decided.table, decided.summary
     if ranges := _ranges(conditions):
         result.ranges = pd.concat(ranges, ignore_index=True)[result.ranges.columns]
 

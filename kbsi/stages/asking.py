@@ -13,6 +13,7 @@ from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.decisions.declared import DECISION
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.torch_settings import standard_settings
 from kbsi.emulators.training import LearningCurve
@@ -24,7 +25,7 @@ from kbsi.stages import checking
 from kbsi.stages.conditional_law import conditioned
 from kbsi.stages.estimating import estimate
 from kbsi.stages.joining import with_findings
-from kbsi.study.declarations import check_known, with_labels_apart
+from kbsi.study.declarations import check_known, of_the_inputs, with_labels_apart
 from kbsi.study.study import Study
 
 
@@ -32,7 +33,14 @@ def answer(result: Result, question: Question, workers: Workers) -> Result:
     grounds = _grounds(result)
     assert result.emulator
     emulator, vectors = parts_of(result.emulator)
-    study = _study_of(grounds.study or Study.from_state(grounds.state), emulator, question)
+    study, asked, design = grounds.study or Study.from_state(grounds.state), question, dict[str, Any]()
+    if question.condition == DECISION and study.settings.decision:
+        study, design = _without_the_decision(study, result)
+        # The observations were made on whatever design there was then, so they come before the new one.
+        is_calibrated = bool(study.settings.observations)
+        inputs = question.inputs if is_calibrated else {**design, **question.inputs}
+        question = replace(question, condition=OBSERVATIONS if is_calibrated else None, inputs=inputs)
+    study = declared = _study_of(study, emulator, question)
     runs = replace(
         grounds.runs,
         vectors={name: replace(own, scores=grounds.scores[name]) for name, own in vectors.items()},
@@ -42,7 +50,7 @@ def answer(result: Result, question: Question, workers: Workers) -> Result:
         fitted = None
         if is_conditional := bool(question.condition or question.weight):
             study, fitted = conditioned(
-                study, emulator, runs, question, grounds.validation, _known_sample(result, question)
+                study, emulator, runs, question, grounds.validation, _known_sample(result, question), design
             )
             emulator, runs = _without_the_event(emulator, runs, question.condition)
         fit = Fit(
@@ -55,13 +63,27 @@ def answer(result: Result, question: Question, workers: Workers) -> Result:
             own.measures["outputs"] = fitted.exact(own.measures["outputs"])
             own.maps = {name: fitted.exact_maps(name, maps) for name, maps in own.maps.items()}
         found = with_findings(
-            study, [own], {method.name: (emulator, runs)}, workers, fitted.x if fitted else None
+            study, [own], {method.name: (emulator, runs)}, workers, fitted.x if fitted else None, declared
         )
-    found.manifest["under"] = [*result.manifest.get("under", []), *question.in_words()]
+    found.manifest["under"] = [*result.manifest.get("under", []), *asked.in_words()]
     if model := result.manifest["study"].get("model"):
         found.manifest["study"]["model"] = model
     further = None if is_conditional else Grounds.of(study, grounds.runs, grounds.validation, grounds.scores)
     return replace(found, runs=result.runs, emulator=result.emulator, grounds=further)
+
+
+def _without_the_decision(study: Study, result: Result) -> tuple[Study, dict[str, Any]]:
+    """Returns the study with nothing left to choose, and the design that the result chose."""
+    if (design := result.manifest.get(DECISION, {}).get("design")) is None:
+        raise InputError("under: the study has no design. Its warnings say why.")
+    settings = study.settings
+    constraints = [
+        text
+        for text in settings.constraints
+        if design.keys().isdisjoint(of_the_inputs(text, study.law).names)
+    ]
+    changes: dict[str, Any] = {"decision": None, "measurable": {}, "constraints": constraints}
+    return replace(study, settings=settings.model_copy(update=changes)), design
 
 
 def _known_sample(result: Result, question: Question) -> Array | None:
@@ -105,7 +127,7 @@ def _study_of(study: Study, emulator: Emulator, question: Question) -> Study:
                 f"inputs.{name}: the table ties it to other inputs, so it has no law of its own to change. "
                 f'Narrow it with constraints=["{name} < 1"], or declare the laws and their dependence.'
             )
-    changes = {
+    changes: dict[str, Any] = {
         "inputs": settings.inputs | laws,
         "vary": settings.vary and list(dict.fromkeys([*settings.vary, *laws])),
         "arrays": arrays,
@@ -113,6 +135,8 @@ def _study_of(study: Study, emulator: Emulator, question: Question) -> Study:
         "methods": {emulator.method: settings.methods[emulator.method]},
         "tolerance": None,
     }
+    if question.condition not in (None, OBSERVATIONS):  # an event's law ties the chosen inputs to the others
+        changes["decision"] = None
     if question.kernel:
         changes["kernels"] = [settings.kernels[list(study.index_settings.kernels).index(question.kernel)]]
         changes["measures"] = settings.measures or []

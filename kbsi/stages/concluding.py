@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from kbsi.base.doubts import WITHHELD
 from kbsi.base.errors import InputError
 from kbsi.base.workers import Workers
 from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.decisions.declared import DECISION
 from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.with_vectors import EmulatorWithVectors, public
 from kbsi.report.view import View
 from kbsi.result import Grounds, Question, Result
 from kbsi.stages.asking import answer
+from kbsi.stages.deciding import blank
 from kbsi.stages.graph import Step
 from kbsi.stages.joining import with_findings
 
@@ -31,23 +34,27 @@ def concluded(
     result = with_findings(study, [step.result() for step in last_steps], fitted, workers)
     emulators = [public(emulator, runs.vectors) for emulator, runs in fitted.values()]
     result.grounds, result.emulator = grounds, next(iter(emulators), None)
-    _calibrate(result, workers)
+    if OBSERVATIONS in result.findings and result.findings[OBSERVATIONS].sample is not None:
+        _add(result, OBSERVATIONS, workers)
+    if after := result.after.get(OBSERVATIONS):  # what to choose and to measure next rests on them
+        result.worth, result.worth_maps, result.decision = after.worth, after.worth_maps, after.decision
+        result.manifest |= {key: after.manifest[key] for key in after.manifest.keys() & {"worth", DECISION}}
+        reasons = after.decision[WITHHELD].unique().tolist() if WITHHELD in after.decision else []
+        result.warnings += [reason for reason in reasons if reason not in result.warnings]
+    elif study.designs and study.settings.observations:
+        reason = "There is no decision, since the observations that it rests on give no law."
+        result.decision = blank(study.designs, next(iter(fitted))).assign(**{WITHHELD: reason})
+        result.manifest[DECISION] = {}
+        result.warnings.append(reason)
+    if "design" in result.manifest.get(DECISION, {}):
+        _add(result, DECISION, workers)
     return result, emulators
 
 
-def _calibrate(result: Result, workers: Workers) -> None:
-    """Adds the result given the observations. What to measure next is a question for that one.
-
-    It has only the answer's kernel, since dependent inputs make every index costlier.
-    """
-    finding = result.findings.get(OBSERVATIONS)
-    if not finding or finding.sample is None:
-        return
+def _add(result: Result, condition: str, workers: Workers) -> None:
+    """Adds the result under one of the study's own conditions. To save time, it has only the answer's kernel."""
     try:
-        after = answer(result, Question(OBSERVATIONS, {}, [], None, View(result).kernel), workers)
+        after = answer(result, Question(condition, {}, [], None, View(result).kernel), workers)
+        result.after[condition] = replace(after, emulator=None)
     except InputError as error:
-        result.warnings.append(f"There are no results after calibration:{str(error).partition(':')[2]}")
-        return
-    result.after[OBSERVATIONS] = replace(after, emulator=None)
-    result.worth, result.worth_maps = after.worth, after.worth_maps
-    result.manifest |= {key: after.manifest[key] for key in after.manifest.keys() & {"worth"}}
+        result.warnings.append(f"There are no results under the {condition}:{str(error).partition(':')[2]}")

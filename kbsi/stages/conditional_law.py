@@ -6,9 +6,10 @@ too long, and for any other weight, marginals and a copula are fitted to a large
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -41,11 +42,17 @@ _PROBES, _KEPT = 2**10, 0.995  # points, and the share of their weight that an i
 
 
 def conditioned(
-    study: Study, emulator: Emulator, runs: Runs, question: Question, validation: Validation, x: Array | None
+    study: Study,
+    emulator: Emulator,
+    runs: Runs,
+    question: Question,
+    validation: Validation,
+    x: Array | None,
+    design: Mapping[str, Any],
 ) -> tuple[Study, FittedLaw | None]:
     """Returns the study under the condition, and what checks its law if that had to be fitted.
 
-    `x` is a sample under the condition, if one is at hand.
+    `x` is a sample under the condition, if one is at hand. The inputs of a `design` are fixed afterwards.
     """
     law, name, seed = study.law.without_seed(), question.condition, study.settings.seed
     likelihood = None
@@ -71,10 +78,14 @@ def conditioned(
         given = partial(_given_the_event, _distance(emulator, name), HalfSpace.around(unit))
         if all(isinstance(block, Constrained) and block.is_affordable for block in given(law).blocks):
             return replace(study, given=given), None
-    study = study_given(study, x, _concerned(law, logs, x[:_PROBES]), name)
-    return study, FittedLaw(
-        study, emulator, runs, x, Discrepancies(likelihood, x, seed) if likelihood else None
-    )
+    concerned = _concerned(law, logs, x[:_PROBES])
+    discrepancies = Discrepancies(likelihood, x, seed) if likelihood and not design else None
+    resamples = likelihood.resamples(x, law) if likelihood else []
+    if design:
+        point = law.point(law.values(x[0]) | dict(design))
+        x = np.where(np.isin(law.names, list(design)), np.array(point), x)
+    study = study_given(study, x, concerned, name)
+    return study, FittedLaw(study, emulator, runs, x, discrepancies, resamples)
 
 
 def _samples(law: InputLaw, logs: LogWeights, how_far: Distance | None, seed: int) -> list[Sampled]:

@@ -17,6 +17,7 @@ from kbsi.emulators.emulator import Emulator
 from kbsi.emulators.events import probability
 from kbsi.emulators.predictive import Predictive
 from kbsi.fields.vectors import by_output, outputs_of
+from kbsi.indices.intervals import emulator_error
 from kbsi.indices.measures.base import INTERVAL_COLUMNS
 from kbsi.indices.measures.distribution import of_an_event, statistics_of
 from kbsi.indices.summaries import Unseen
@@ -39,6 +40,7 @@ class FittedLaw:
     _runs: Runs
     x: Array
     _discrepancies: Discrepancies | None
+    _resamples: list[Array]  # the rows of x that the emulator's mean, and then each path, would have given
 
     def misplaced(self) -> list[Unseen]:
         """Returns the share of each output's variance that the fitted law gets wrong."""
@@ -58,11 +60,20 @@ class FittedLaw:
                     layout.coordinates(name)
                 )
         exact, fitted = (statistics_of(values[None])[0] for values in (y, self._outputs[1]))
+        on_paths = np.array(
+            [statistics_of(y[None, rows])[0] for rows in self._resamples or [np.arange(1)] * 2]
+        )
+        error = emulator_error(np.nan_to_num(on_paths[1:] - on_paths[0]), self._study.settings.level)
         for name, rows in statistics.groupby("output").groups.items():
             if name not in self._emulator.outputs:
                 continue
             column = self._emulator.outputs.index(str(name))
             estimate, low, high = statistics.loc[rows, INTERVAL_COLUMNS].to_numpy(float).T
+            below, above = (side[: len(rows), column] for side in (error.below, error.above))
+            low, high = (
+                estimate - np.hypot(estimate - low, below),
+                estimate + np.hypot(high - estimate, above),
+            )
             moved = np.column_stack(_moved(estimate, low, high, (exact - fitted)[: len(rows), column]))
             if name in self._emulator.events:  # the fitted law has no tails beyond its sample
                 size = len(y) // _DEPENDENCE

@@ -15,6 +15,7 @@ from kbsi.result import Result
 from kbsi.simulators.runs import Runs
 from kbsi.stages import conditioning
 from kbsi.stages.aggregating import aggregate
+from kbsi.stages.deciding import decided
 from kbsi.stages.measuring import measurements
 from kbsi.stages.robustness import robustness
 from kbsi.study.study import Study
@@ -26,21 +27,28 @@ def with_findings(
     fitted: Mapping[str, tuple[Emulator, Runs]],
     workers: Workers,
     sample: Array | None = None,
+    declared: Study | None = None,
 ) -> Result:
     """Joins the methods' results, and adds what else their emulators tell.
 
-    `sample` is one of the true law, if the study's was only fitted to it.
+    `sample` is one of the true law, if the study's was only fitted to it. The study as it was
+    `declared` then gives a decision its ranges.
     """
     conditions = {
         method: conditioning.findings(study, emulator, runs, workers)
         for method, (emulator, runs) in fitted.items()
         if study.settings.observations or runs.events
     }
-    measured = None
-    if study.settings.measurable and not study.settings.observations:  # else it is asked after calibration
+    measured = outcome = None
+    if not study.settings.observations:  # else these are asked after calibration
         with standard_settings(), threadpool_limits(1):
-            measured = measurements(study, *next(iter(fitted.values())), sample)
-    result = aggregate(study, results, conditions, measured)
+            if study.settings.decision and (designs := (declared or study).designs):
+                outcome = decided(study, designs, *next(iter(fitted.values())), sample)
+            if outcome.choice if outcome else study.settings.measurable:
+                measured = measurements(
+                    study, *next(iter(fitted.values())), sample, outcome.choice if outcome else None
+                )
+    result = aggregate(study, results, conditions, measured, outcome)
     if fitted:
         emulator, runs = fitted.get(View(result).method) or next(iter(fitted.values()))
         with standard_settings(), threadpool_limits(1):

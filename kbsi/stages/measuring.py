@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from kbsi.base.arrays import Array
 from kbsi.conditions.worth import WORTH_COLUMNS, Worth, WorthMap
+from kbsi.decisions.choice import Choice
 from kbsi.emulators.emulator import Emulator
 from kbsi.simulators.runs import Runs
 from kbsi.study.study import Study
@@ -19,17 +23,31 @@ class Measurements(NamedTuple):
     summary: dict[str, Any]  # for the manifest
 
 
-def measurements(study: Study, emulator: Emulator, runs: Runs, sample: Array | None) -> Measurements:
-    law = study.law.with_seed() if study.may_be_noisy else study.law
-    layout = runs.layout(emulator.outputs)
-    worth = Worth(emulator, layout, law, sample, study.settings.seed, study.settings.level)
-    rows, maps = [], {}
+_ROUGHNESS = 1 / 3  # of a design's gain, for the shape that it takes the quantiles to keep
+
+
+def measurements(
+    study: Study, emulator: Emulator, runs: Runs, sample: Array | None, choice: Choice | None
+) -> Measurements:
+    """With a `choice`, the measurements are made at its design, and have a gain too."""
+    layout, settings = runs.layout(emulator.outputs), study.settings
+    worth = Worth(emulator, layout, study.law.with_seed(), sample, settings.seed, settings.level)
+    if choice:
+        designs, gain = choice.search.mean.designs, choice.gain()
+        worth = replace(worth, placed=partial(designs.placed, unit=choice.best.unit))
+    rows: list[tuple[Any, ...]] = []
+    maps = {}
     for sensor in study.sensors(layout):
         placed = [sensor]
         if not (sensor.members or sensor.place):
             maps[sensor.name], placed = worth.map(sensor)
-        rows += [row for own in placed for row in worth.spreads(own)]
+        for own in placed:
+            rows += worth.spreads(own)
+            if choice:
+                (limits,) = worth.of(own, gain)
+                limits += bool(designs.members) * _ROUGHNESS * limits[0] * np.array([0, -1, 1])
+                rows.append((emulator.method, own.name, designs.decision.name, "gain", *limits.clip(0)))
     table = pd.DataFrame(rows, columns=WORTH_COLUMNS).drop_duplicates(
-        ["measurement", "output"], ignore_index=True
+        ["measurement", "output", "quantity"], ignore_index=True
     )
     return Measurements(table, maps, {"std": worth.before})

@@ -17,6 +17,8 @@ from kbsi.base.arrays import Array
 from kbsi.base.doubts import WITHHELD, Doubt
 from kbsi.conditions.findings import Finding
 from kbsi.conditions.observations import OBSERVATIONS
+from kbsi.conditions.worth import WorthMap
+from kbsi.decisions.declared import DECISION, Decision
 from kbsi.indices.definitions import TOTAL
 from kbsi.indices.maps import LIMITS
 from kbsi.indices.targets import JOINT
@@ -24,19 +26,8 @@ from kbsi.report.maps import FieldMaps
 from kbsi.result import Result
 
 _TABLES = ("indices", "tests", "convergence", "comparison", "ranges", "worth")
-_KEYS = {
-    "method",
-    "runs",
-    "output",
-    "condition",
-    "kernel",
-    "input",
-    "other",
-    "order",
-    "test",
-    "measurement",
-    "quantity",
-}
+_SUBJECTS = {"output", "condition", "input", "other", "measurement", "name"}
+_KEYS = {"method", "runs", "kernel", "order", "test", "quantity", *_SUBJECTS}
 # The data of each kind of figure, with the tables whose numbers it shows in another form.
 _FIGURES = {"effects": ["indices", "outputs"], "joint_effects": ["interactions"], "histograms": ["outputs"]}
 
@@ -72,24 +63,34 @@ def withhold(result: Result, doubts: Sequence[Doubt]) -> Result:
     method = next(iter(result.manifest["emulators"]), "")
     findings = {name: judge.finding(method, name, finding) for name, finding in result.findings.items()}
     measures = {name: judge.blanked(name, table) for name, table in result.measures.items()}
-    worth_maps = {
-        name: replace(
-            own,
-            std=own.std
-            + [
-                [
-                    np.nan
-                    if judge.reason("worth", method=method, measurement=name, output=output, quantity="std")
-                    else 0
-                ]
-                for output in own.outputs
-            ],
-        )
-        for name, own in result.worth_maps.items()
+    tables["worth_maps"] = {
+        name: judge.worth_map(method, name, own) for name, own in result.worth_maps.items()
     }
-    return replace(
-        result, **tables, **figures, measures=measures, sets=sets, findings=findings, worth_maps=worth_maps
+    if len(result.decision):
+        tables |= _without_a_doubted_decision(result, judge, method, tables["worth"])
+    return replace(result, **tables, **figures, measures=measures, sets=sets, findings=findings)
+
+
+def _without_a_doubted_decision(
+    result: Result, judge: _Judge, method: str, worth: pd.DataFrame
+) -> dict[str, Any]:
+    """Returns the fields that change if a doubt concerns any output on which a result's decision rests."""
+    decision = Decision.model_validate(result.manifest["study"][DECISION])
+    statistic = "q50" if decision.objective.quantile else "mean"
+    reasons = (
+        judge.reason(DECISION, method=method, output=name, statistic=statistic)
+        for name in (*decision.options, *decision.at_most)
     )
+    if not (reason := next(filter(None, reasons), "")):
+        return {}
+    summary = {key: value for key, value in result.manifest[DECISION].items() if key == "in_the_way"}
+    blanked = _Judge([Doubt(reason, "")], result.manifest).blanked
+    return {
+        DECISION: blanked(DECISION, result.decision),
+        "worth": blanked("worth", worth),
+        "worth_maps": {},
+        "manifest": result.manifest | {DECISION: summary},
+    }
 
 
 def withhold_maps(result: Result, method: str, maps: dict[str, FieldMaps], doubts: Sequence[Doubt]) -> Result:
@@ -153,6 +154,11 @@ class _Judge:
     def finding(self, method: str, name: str, finding: Finding) -> Finding:
         reason = self.reason("ranges", method=method, condition=name)
         return Finding(warnings=[reason]) if reason and finding.sample is not None else finding
+
+    def worth_map(self, method: str, name: str, worth: WorthMap) -> WorthMap:
+        where = {"method": method, "measurement": name, "quantity": "std"}
+        doubted = [[bool(self.reason("worth", output=output, **where))] for output in worth.outputs]
+        return replace(worth, std=np.where(doubted, np.nan, worth.std))
 
     def maps(self, method: str, name: str, maps: FieldMaps) -> FieldMaps:
         where = {"method": method, "output": name}

@@ -12,6 +12,7 @@ from kbsi.base.expressions import elements
 from kbsi.base.options import Count, OneOrMore, Real, Section
 from kbsi.conditions.readings import Observation
 from kbsi.conditions.sensors import Measurable
+from kbsi.decisions.declared import Decision
 from kbsi.indices.measures import MEASURES
 from kbsi.methods import DEFAULT_METHOD, METHODS
 from kbsi.methods.gradients import scaled
@@ -51,6 +52,8 @@ class Settings(Section):
     """Measured outputs, to find which inputs fit."""
     measurable: dict[str, Measurable] = {}
     """Inputs, groups, outputs or cells that you could measure next, to find what each is worth."""
+    decision: Decision | None = None
+    """Inputs or options to choose, an objective, and limits on the probabilities of events."""
     methods: dict[str, dict[str, Any]] = {DEFAULT_METHOD: {}}
     """Emulators share their runs."""
     measures: OneOrMore[str] | None = None

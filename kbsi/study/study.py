@@ -13,9 +13,10 @@ from pydantic import TypeAdapter
 
 from kbsi.base.arrays import Array, generator
 from kbsi.base.doubts import Doubt
-from kbsi.base.errors import InputError, nearest
+from kbsi.base.errors import InputError, nearest, under
 from kbsi.conditions.observations import OBSERVATIONS, Layout
-from kbsi.conditions.sensors import Sensor, sensors
+from kbsi.conditions.sensors import Measurable, Sensor, sensors
+from kbsi.decisions.designs import Designs
 from kbsi.indices.definitions import subsets_needed
 from kbsi.indices.summaries import IndexSettings
 from kbsi.indices.targets import JOINT
@@ -30,7 +31,7 @@ from kbsi.methods.base import Method, Problem
 from kbsi.methods.gradients import check_declared, columns_of
 from kbsi.simulators.runs import Runs
 from kbsi.simulators.store import digest
-from kbsi.study.declarations import check_known, kernels_from, law_from, within
+from kbsi.study.declarations import check_known, kernels_from, law_from, of_the_inputs, within
 from kbsi.study.derived import check_derived
 from kbsi.study.fidelity import Fidelity
 from kbsi.study.sections import MOST_INPUTS
@@ -75,7 +76,7 @@ class Study:
         check_declared(settings.gradients, self.law, settings.outputs)
         if settings.fidelity:
             self._check_fidelity(settings.fidelity)
-        for key in ("observations", "measurable"):
+        for key in ("observations", "measurable", "decision"):
             if getattr(settings, key) and not any(
                 METHODS[name].emulated() for name in method_options(settings)
             ):
@@ -128,6 +129,8 @@ class Study:
         columns = [name for name in runs.in_columns().outputs if name not in gradients]
         self.problem.observed(runs, columns)
         self.sensors(runs.layout(columns))
+        if self.settings.decision:
+            self.settings.decision.check_outputs(runs.layout(columns))
         for label, kernel in self.index_settings.kernels.items():
             for weights in kernel.diagonals():
                 if isinstance(weights, list) and (runs.vectors or len(weights) != len(outputs)):
@@ -137,7 +140,30 @@ class Study:
                     )
 
     def sensors(self, layout: Layout) -> list[Sensor]:
-        return list(sensors(self.settings.measurable, self.law, self.settings.groups, layout))
+        """Returns what could be measured. For a decision that includes every uncertain input and group."""
+        settings, names = self.settings, list[str]()
+        if decision := settings.decision:
+            names = [
+                self.law.names[j]
+                for j in self.law.having("uncertain")
+                if self.law.names[j] not in decision.choose
+            ]
+            names += [name for name, members in settings.groups.items() if set(members) <= set(names)]
+        declared = dict.fromkeys(names, Measurable.model_validate({})) | settings.measurable
+        return list(sensors(declared, self.law, settings.groups, layout))
+
+    @cached_property
+    def designs(self) -> Designs | None:
+        if not (decision := self.settings.decision):
+            return None
+        check_known("decision.choose", decision.choose, self.settings.inputs)
+        constraints = [of_the_inputs(text, self.law) for text in self.settings.constraints]
+        with under("decision.choose"):
+            if {self.law.names[j] for j in self.law.varying} <= set(decision.choose):
+                raise InputError("every input is chosen, so nothing is uncertain. Leave one out.")
+            return Designs(
+                decision, self.law, [own for own in constraints if set(own.names) & set(decision.choose)]
+            ).checked()
 
     @cached_property
     def law(self) -> InputLaw:
@@ -205,6 +231,7 @@ class Study:
             gradients=settings.gradients,
             variances_only=self.index_settings.variances_only,
             observations=settings.observations,
+            designs=self.designs,
         )
 
     @cached_property

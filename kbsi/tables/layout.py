@@ -87,7 +87,7 @@ class Layout:
 
     def has_values(self, line: str) -> bool:
         """Tells whether the line is a run, though perhaps a mistyped one."""
-        has_numbers = any(map(is_number, self.cells(line)))
+        has_numbers = any(is_number(cell.lstrip("<>≤≥= ")) for cell in self.cells(line))  # or limits
         return not self.is_comment(line) and (has_numbers or self.is_run(line) or self.resembles_a_run(line))
 
     def holds_units(self, line: str) -> bool:

@@ -1,0 +1,1 @@
+"""The best design or option under uncertainty, from the paths of one emulator."""

@@ -1,0 +1,121 @@
+"""A design's cost, and its margins to the limits, on an emulator's mean and paths.
+
+A limit α on an event is kept if the α-quantile of the distance to that event is positive. On fixed points that
+quantile is a smooth function of the design, as a count of failures is not (Moustapha et al. 2016).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit, ndtr, ndtri, softmax
+
+from kbsi.base.arrays import Array, generator
+from kbsi.decisions.designs import Designs
+from kbsi.emulators.emulator import Emulator
+from kbsi.emulators.outcomes import Outcomes
+from kbsi.emulators.tilt import Tilt, distance
+from kbsi.inputs.law import InputLaw
+from kbsi.inputs.sequences import sobol_points
+
+_PLAIN_POINTS = 2**10
+_WINDOW = 0.12  # in log odds, over which a quantile averages its neighbours
+
+
+class Points(NamedTuple):
+    x: Array
+    weights: Array  # whose sum is about 1
+
+
+def quantile(values: Array, weights: Array, share: float) -> Array:
+    """Returns a smoothed quantile of each row of the values, (c, N)."""
+    order = np.argsort(values, axis=1)
+    weights = weights[order]
+    below = np.clip(weights.cumsum(axis=1) - weights / 2, 1e-300, 1 - 1e-12)
+    window = softmax(np.log(weights) - ((logit(below) - logit(share)) / _WINDOW) ** 2 / 2, axis=1)
+    return np.asarray(np.sum(window * np.take_along_axis(values, order, axis=1), axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """It judges designs on the emulator's mean, and on so many `paths`."""
+
+    emulator: Emulator
+    law: InputLaw  # of the uncertain inputs, with a seed
+    designs: Designs
+    seed: int
+    paths: int = 0
+
+    @property
+    def limits(self) -> dict[str, float]:
+        return self.designs.decision.at_most
+
+    @cached_property
+    def _outcomes(self) -> dict[str, Outcomes]:
+        return {
+            name: Outcomes(
+                self.emulator, self.law, np.equal(self.emulator.outputs, name), self.paths, self.seed
+            )
+            for name in (*self.designs.decision.options, *self.limits)
+        }
+
+    def values(self, name: str, x: Array) -> Array:
+        """Returns an option's cost or the distance to an event, (1 + paths, N)."""
+        values = self._outcomes[name].of(name, self._outcomes[name].components(x))
+        if name not in self.limits:
+            return self.designs.decision.sign * values
+        if name not in self.emulator.events:  # its quantity never varies, and the column is its 0 or 1
+            return 0.5 - values
+        return distance(values, self.emulator.events[name])
+
+    def plain(self, count: int = _PLAIN_POINTS, number: int = 0) -> Points:
+        unit = sobol_points(self.law.width, count, generator(self.seed, "decision", number))
+        return Points(self.law.sample(unit), np.full(count, 1 / count))
+
+    @cached_property
+    def usual(self) -> Points:
+        """Returns the points on which costs are compared. A quantile in a tail needs more than a mean."""
+        return self.plain(_PLAIN_POINTS * (4 if self.designs.decision.objective.quantile else 1))
+
+    def cost_of(self, values: Array) -> Array:
+        decision = self.designs.decision
+        if not (share := decision.objective.quantile):
+            return np.asarray(values.mean(axis=1))
+        return quantile(
+            values, np.full(values.shape[1], 1 / values.shape[1]), share if decision.minimise else 1 - share
+        )
+
+    def cost(self, unit: Array, points: Points | None = None) -> Array:
+        return self.cost_of(
+            self.values(self.designs.option(unit), self.designs.placed((points or self.usual).x, unit))
+        )
+
+    def distances(self, event: str, unit: Array, x: Array) -> Array:
+        return self.values(event, self.designs.placed(x, unit))
+
+    def margin(self, event: str, unit: Array, points: Points) -> Array:
+        return quantile(self.distances(event, unit, points.x), points.weights, self.limits[event])
+
+    def tilt(self, event: str, unit: Array, level: float = 0.0) -> Tilt:
+        """Returns a tilt towards the points at which the mean's distance to the event is below `level`."""
+        rng = generator(self.seed, "decision", event)
+        return Tilt.towards(self.law, lambda x: self.distances(event, unit, x)[0] - level, rng)
+
+    def tilted(self, tilt: Tilt, count: int, number: int = 0) -> Points:
+        scores, logs = tilt.draw(count, generator(self.seed, "tilted", number))
+        return Points(self.law.sample(ndtr(scores)), np.maximum(np.exp(logs) / count, 1e-300))
+
+    def at_the_limit(self, event: str, unit: Array, count: int, earlier: Points | None) -> Points:
+        """Returns points around a design's quantile, which `earlier` ones or else a normal law suggest."""
+        if earlier:
+            level = self.margin(event, unit, earlier)[0]
+        else:
+            distances = self.distances(event, unit, self.usual.x)[0]
+            level = distances.mean() + ndtri(self.limits[event]) * distances.std()
+        return self.tilted(self.tilt(event, unit, level), count)
+
+    def chance(self, event: str, unit: Array, points: Points) -> Array:
+        return np.asarray((self.distances(event, unit, points.x) < 0) @ points.weights)

@@ -1,0 +1,193 @@
+"""The design of least cost that keeps its limits, by screening and then sequential quadratic programming."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+from scipy.special import ndtri
+
+from kbsi.base.arrays import Array, generator
+from kbsi.decisions.judging import Judge, Points
+from kbsi.inputs.sequences import sobol_points
+
+PATHS = 32
+CAUTION = 1.3  # standard deviations of the paths' margins, which about nine paths in ten then keep
+_SCREENED, _SCREENING_POINTS, _STARTS, _MOST_KINDS = 256, 128, 3, 24
+_ROUGH_POINTS, _FINE_POINTS = 2**10, 2**12  # for each limit
+_CORRECTIONS = 4
+_TOLERANCE, _SAME = 3e-3, 0.03  # of a margin's scale, and of the ranges
+_OPTIONS = {"eps": 4e-3, "ftol": 1e-3, "maxiter": 15}  # the paths are in single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    unit: Array
+    cost: float
+    margins: Array  # to each limit and then each constraint, in units of their scales
+    points: dict[str, Points] = field(default_factory=dict)  # by event
+
+    @property
+    def shortfall(self) -> float:
+        return float(np.sum(np.maximum(-self.margins - _TOLERANCE, 0) ** 2))
+
+    def __lt__(self, other: Candidate) -> bool:
+        return (self.shortfall, self.cost) < (other.shortfall, other.cost)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    mean: Judge
+
+    @cached_property
+    def paths(self) -> Judge:
+        return replace(self.mean, paths=PATHS)
+
+    @cached_property
+    def _screening(self) -> tuple[list[Candidate], Array]:
+        """Returns designs from all over their ranges, the best first, and the scale of each margin.
+
+        Their quantiles are those of normal laws, which is enough to find where to start.
+        """
+        judge, designs = self.mean, self.mean.designs
+        units = sobol_points(len(designs.is_continuous), _SCREENED, generator(judge.seed, "designs"))
+        units = units[np.unique(designs.values(units), axis=0, return_index=True)[1]]
+        few = judge.plain(_SCREENING_POINTS)
+        x = np.vstack([designs.placed(few.x, unit) for unit in units])
+        values = {
+            name: judge.values(name, x).reshape(len(units), -1)
+            for name in (*designs.decision.options, *judge.limits)
+        }
+        costs = judge.cost_of(np.array([values[designs.option(unit)][k] for k, unit in enumerate(units)]))
+        quantiles = [
+            values[name].mean(axis=1) + ndtri(limit) * values[name].std(axis=1)
+            for name, limit in judge.limits.items()
+        ]
+        margins = np.column_stack([*quantiles, np.array(list(map(designs.slack, units)))])
+        # A margin counts in standard deviations of its quantity near the limit.
+        nearest = abs(margins).argsort(axis=0)[: len(units) // 16 + 1]
+        scales = margins.std(axis=0)
+        scales[: len(quantiles)] = [
+            np.median(values[name][rows].std(axis=1))
+            for name, rows in zip(judge.limits, nearest.T, strict=False)
+        ]
+        scales = np.where(scales > 1e-3 * margins.std(axis=0), scales, 1e-3 * margins.std(axis=0) + 1e-70)
+        return sorted(map(Candidate, units, costs, margins / scales)), scales
+
+    @property
+    def screened(self) -> list[Candidate]:
+        return self._screening[0]
+
+    @property
+    def scales(self) -> Array:
+        return self._screening[1]
+
+    def assessed(
+        self,
+        judge: Judge,
+        unit: Array,
+        points: dict[str, Points],
+        caution: float,
+        raised: Array | float = 0.0,
+    ) -> Candidate:
+        """Returns a design's cost on the mean, and its margins less `caution` times the paths' spread."""
+        on_paths = [judge.margin(event, unit, own) for event, own in points.items()]
+        margins = [own[1:].mean() - caution * own[1:].std() if caution else own[-1] for own in on_paths]
+        cost = (self.mean if caution else judge).cost(unit)[-1]
+        return Candidate(
+            unit, cost, np.append(margins, judge.designs.slack(unit)) / self.scales - raised, points
+        )
+
+    def improved(
+        self,
+        judge: Judge,
+        start: Array,
+        points: dict[str, Points],
+        caution: float = 0.0,
+        raised: Array | float = 0.0,
+    ) -> Candidate:
+        """Returns the best design near a start, with its discrete values, if the limits are so much `raised`.
+
+        Without caution it is that of the judge's last function, which is its mean or its only path.
+        """
+        free, visited = judge.designs.is_continuous, dict[bytes, Candidate]()
+
+        def at(values: Array) -> Candidate:
+            unit = start.copy()
+            unit[free] = np.clip(values, 0, 1)
+            if (key := unit.tobytes()) not in visited:
+                visited[key] = self.assessed(judge, unit, points, caution, raised)
+            return visited[key]
+
+        first, scale = at(start[free]), np.std([own.cost for own in self.screened]) or 1
+        keys = {"method": "SLSQP", "bounds": [(0, 1)] * free.sum(), "options": _OPTIONS}
+        kept = [{"type": "ineq", "fun": lambda values: at(values).margins}] * bool(len(first.margins))
+        with warnings.catch_warnings(action="ignore"):  # a step may pass a bound by its rounding
+            if free.any():
+                optimize.minimize(
+                    lambda values: (at(values).cost - first.cost) / scale,
+                    start[free],
+                    constraints=kept,
+                    **keys,
+                )
+            if free.any() and (nearest := min(visited.values())).shortfall:
+                optimize.minimize(
+                    lambda values: np.sum(at(values).margins.clip(max=0) ** 2) ** 0.5,
+                    nearest.unit[free],
+                    **keys,
+                )
+        return min(visited.values())
+
+    def _around(self, candidate: Candidate, count: int) -> dict[str, Points]:
+        return {
+            event: self.mean.at_the_limit(event, candidate.unit, count, candidate.points.get(event))
+            for event in self.mean.limits
+        }
+
+    def _with_caution(self, candidate: Candidate) -> Candidate:
+        """Returns the best design nearby that keeps its limits on most paths.
+
+        The paths cost far more than the mean, so they first only say how much to raise its limits.
+        """
+        points = self._around(candidate, _FINE_POINTS)
+        checked = self.assessed(self.paths, candidate.unit, points, CAUTION)
+        for _ in range(_CORRECTIONS):
+            raised = self.assessed(self.mean, checked.unit, points, 0).margins - checked.margins
+            candidate = self.improved(self.mean, checked.unit, points, 0, raised)
+            checked = self.assessed(self.paths, candidate.unit, points, CAUTION)
+            if not checked.shortfall and np.allclose(
+                checked.margins.clip(max=1), candidate.margins.clip(max=1), atol=_SAME
+            ):
+                return checked
+        return self.improved(self.paths, checked.unit, points, CAUTION)
+
+    def best(self, is_cautious: bool = True) -> Candidate:
+        """Returns the best design or, if none keeps its limits, the one that comes nearest."""
+        designs = self.mean.designs
+        kinds = {designs.kind(own.unit): own for own in self.screened[::-1]}
+        starts = sorted(kinds.values())[:_STARTS] if len(kinds) > 1 else self.screened[: 4 * _STARTS : 4]
+        tried, refined, best = {designs.kind(own.unit) for own in starts}, list[Candidate](), None
+        while starts:
+            candidate = starts.pop(0)
+            for _ in range(2):  # the points follow the design
+                candidate = self.improved(self.mean, candidate.unit, self._around(candidate, _ROUGH_POINTS))
+            # Caution can only make a design dearer.
+            if (best and best < candidate) or any(
+                abs(own.unit - candidate.unit).max() < _SAME
+                and designs.kind(own.unit) == designs.kind(candidate.unit)
+                for own in refined
+            ):
+                continue
+            refined.append(candidate)
+            if is_cautious and self.mean.limits:
+                candidate = self._with_caution(candidate)
+            best = min(best or candidate, candidate)
+            for unit in designs.neighbours(best.unit):
+                if designs.kind(unit) not in tried and len(tried) < _MOST_KINDS:
+                    tried.add(designs.kind(unit))
+                    starts.append(replace(best, unit=unit, points={}))
+        assert best
+        return best
