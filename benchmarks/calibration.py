@@ -24,13 +24,18 @@ def normal(covariance):
     return lambda rng: rng.multivariate_normal(0 * TIMES, covariance, method="eigh")
 
 
+def wave(rng):
+    phases = rng.uniform(1, 2) * TIMES + rng.random()
+    return rng.normal(size=len(TIMES)) + 2 * np.sin(2 * np.pi * phases)
+
+
 ERRORS = {  # in standard deviations
     "independent": normal(np.eye(len(TIMES))),
     "lag-1 correlation 0.85": normal(0.85 ** (GAPS / TIMES[1])),
-    "a wave of size 2": lambda rng: rng.normal(size=len(TIMES)) + 2 * np.sin(2 * np.pi * (rng.uniform(1, 2) * TIMES + rng.random())),
+    "a wave of size 2": wave,
     "a process of size 3, length 0.2": normal(np.eye(len(TIMES)) + 9 * np.exp(-(GAPS**2) / 0.08)),
     "a process of size 3, length 0.4": normal(np.eye(len(TIMES)) + 9 * np.exp(-(GAPS**2) / 0.32)),
-}  # fmt: skip
+}
 
 
 def trials(kind, count):

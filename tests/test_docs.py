@@ -6,6 +6,7 @@ import os
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -134,6 +135,28 @@ def test_the_page_on_measurements(tmp_path):
     assert re.search("After calibration: the event too_hot.*is worth most.*Before calibration", printed)
     after = kbsi.load_result(tmp_path / "results/casting/under-observations")
     assert pick(after.outputs, output="temperature[10]", statistic="mean") == pytest.approx(577, abs=4)
+
+
+@pytest.mark.slow
+def test_the_page_on_decisions(tmp_path):
+    need("ccx")
+    shutil.copy(ROOT / "docs/recipes/beam.inp", tmp_path)
+    assert "Choose w = " in follow("docs/guides/decisions.md", tmp_path, os.environ)
+    w, h = read(tmp_path / "results/sizing", "decision").estimate[:2]
+    rng = np.random.default_rng(0)
+    force, length, modulus = (
+        rng.normal(1000, 150, 10**6),
+        rng.uniform(1.9, 2.1, 10**6),
+        rng.normal(205e9, 8e9, 10**6),
+    )
+    sag = 4 * force * length**3 / (modulus * w * h**3)  # by beam theory
+    assert np.quantile(sag, 0.999) == pytest.approx(0.005, rel=0.02) and h == pytest.approx(2.5 * w, rel=0.01)
+
+    study, before = tmp_path / "sizing.yaml", read(tmp_path / "results/sizing", "runs")
+    study.write_text(study.read_text().replace("sags: 0.001", "sags: 0.05"))
+    cli(tmp_path, "run", study)
+    assert set(read(tmp_path / "results/sizing", "runs").id) == set(before.id)
+    assert read(tmp_path / "results/sizing", "decision").estimate[0] < w
 
 
 @pytest.mark.slow

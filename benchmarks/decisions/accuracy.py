@@ -62,7 +62,7 @@ def optimum(name):
     return [sign * best.fun * abs(usual), *(low + best.x * (high - low))]
 
 
-def study(name, seed):
+def study(name, seed, decides=True):
     problem, (best, *_) = PROBLEMS[name], cached(f"decisions/{name}", lambda: optimum(name))
     inputs = {key: between(*ends) for key, ends in problem.chosen.items()} | problem.uncertain
     objective, *margins = problem.function(**{key: law.median() for key, law in inputs.items()})
@@ -73,7 +73,9 @@ def study(name, seed):
         runs=problem.runs,
         dependence={"correlation": list(map(list, problem.correlation))} if problem.correlation else None,
         derived={f"no_{margin}": f"{margin} < 0" for margin in margins},
-        decision={
+        decision=None
+        if not decides
+        else {
             "choose": list(problem.chosen),
             "maximise" if problem.maximises else "minimise": {
                 "output": objective,
@@ -86,6 +88,8 @@ def study(name, seed):
         seed=seed,
         **ONE_CORE,
     )
+    if not decides:
+        return time.process_time() - started
     design = result.decision.set_index("name").estimate[list(problem.chosen)].to_numpy(float)
     value, values = judged(problem, design, uncertain_points(problem, 2**19))
     row = {
@@ -96,7 +100,6 @@ def study(name, seed):
         ),
         "seconds": time.process_time() - started,
     }
-    print(seed, row, flush=True)
     return row | {"good": row["excess"] <= NEAR and row["probability over its limit"] <= SAFE}
 
 
@@ -104,6 +107,9 @@ def main():
     given = options(__doc__, 2, PROBLEMS)
     rows = pd.DataFrame(in_parallel(study, list(itertools.product(given.names, given.seeds)), given.workers))
     show("The worst seed", rows.drop(columns="good").groupby("problem", sort=False).max())
+    alone = in_parallel(study, [(name, given.seeds[0], False) for name in given.names], given.workers)
+    ratios = rows.groupby("problem", sort=False).seconds.median() / alone
+    show("The time, over that of the same study without a decision", ratios.to_frame())
     print(f"{rows.good.sum()} of {len(rows)} are within {NEAR:.0%}, and at most {SAFE} times their limits.")
 
 

@@ -149,7 +149,7 @@ class Likelihood:
         return None
 
     def resamples(self, x: Array, law: InputLaw) -> list[Array]:
-        """Returns, for each of some paths, the rows of a sample x that it would have given in the mean's place."""
+        """Returns the rows of a sample x that the mean, and then each path in its place, would give."""
         wanted = np.asarray(self.observed.matrix.any(axis=1))
         paths = Outcomes(self._emulator, law, wanted, PATHS, self._seed).components(x[:_MOST_RESAMPLED])
         mean, variance = self.moments(x[:_MOST_RESAMPLED])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, field_validator
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from kbsi.base.arrays import Array
 from kbsi.base.errors import InputError, nearest, under
@@ -21,7 +21,8 @@ from kbsi.inputs.law import InputLaw
 from kbsi.inputs.marginals import labels_of
 
 INNER = 64  # points that share the values of a group which is measured exactly
-_KNOTS, _FARTHEST = 24, 2.7  # of a single reading's spline, which are even in normal scores up to this
+_KNOTS = 20  # of a single reading's spline, which are even in normal scores
+_BEYOND_A_KNOT = 40  # points, without which the outer slopes would be wild
 _MOST_TERMS = 120  # of a regression on several readings
 
 
@@ -107,7 +108,8 @@ class Regression:
         readings = ((readings - readings.mean(axis=0)) / np.where(spread > 0, spread, 1)).T
         pairs = list(combinations(readings, 2)) if len(readings) ** 2 < _MOST_TERMS else []
         count = min(_KNOTS, (_MOST_TERMS - len(pairs)) // len(readings))
-        shares = ndtr(np.linspace(-_FARTHEST, _FARTHEST, count + 2)[1:-1])
+        farthest = ndtri(min(_BEYOND_A_KNOT / readings.shape[1], 0.5))
+        shares = ndtr(np.linspace(farthest, -farthest, count))
         terms = [np.ones(readings.shape[1]), *(one * other for one, other in pairs)]
         for own in readings:
             ordered = np.sort(own)

@@ -12,7 +12,6 @@ from scipy.cluster.vq import vq
 
 from kbsi.base.arrays import Array, chunks, generator
 from kbsi.conditions.observations import Layout, Place
-from kbsi.conditions.readings import percentage
 from kbsi.conditions.sensors import INNER, Regression, Sensor
 from kbsi.conditions.weights import PATHS
 from kbsi.emulators.emulator import Emulator

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kbsi.base.arrays import Array
+from kbsi.base.arrays import Array, generator
 from kbsi.conditions.weights import PATHS
 from kbsi.decisions.gain import Gain
 from kbsi.decisions.judging import Judge
@@ -41,6 +41,11 @@ class Choice:
         margins = dict(zip(self._judge.limits, self.best.margins, strict=False))
         return sorted((event for event in margins if margins[event] < _ACTIVE), key=margins.__getitem__)
 
+    @property
+    def in_the_way(self) -> list[str]:
+        margins = dict(zip(self._judge.limits, self.best.margins, strict=False))
+        return [event for event in self.active if margins[event] < 0]
+
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """Yields each name with its estimate and limits."""
         designs, unit = self._judge.designs, self.best.unit
@@ -58,7 +63,7 @@ class Choice:
             yield event, *self.chance(event)
 
     def _limits(self, quantity: Any) -> Array:
-        """Returns the estimates and limits, (3, n), of a function of a judge and plain points, which gives (c, n)."""
+        """Returns the estimates and limits, (3, n), of a function of a judge and plain points."""
         samples = [self._judge.plain(_POINTS, number) for number in range(_REPLICATES)]
         on_paths = quantity(self.search.paths, samples[0])
         replicates = np.array([quantity(self._judge, points)[0] for points in samples])
@@ -89,15 +94,16 @@ class Choice:
     @cached_property
     def _range(self) -> Array:
         """Returns limits for the chosen inputs of the truly best design, from those of single paths."""
-        search, best = self.search, self.best
-        judges = (
-            replace(self._judge, paths=1, seed=self._judge.seed + 1 + k) for k in range(_OPTIMISED_PATHS)
-        )
-        points = {
-            event: self._judge.at_the_limit(event, best.unit, _POINTS // 8, own)
-            for event, own in best.points.items()
-        }
-        units = np.array([search.improved(judge, best.unit, points).unit for judge in judges])
+        search, best, rng = self.search, self.best, generator(self._judge.seed, "starts")
+        tilts = {event: self._judge.tilt(event, best.unit) for event in self._judge.limits}
+        found = []
+        # Each path has points and a start of its own, so that the errors of those show too.
+        for seed in self._judge.seed + 1 + np.arange(_OPTIMISED_PATHS):
+            judge = replace(self._judge, paths=1, seed=int(seed))
+            points = {event: judge.tilted(tilt, _POINTS // 8) for event, tilt in tilts.items()}
+            start = best.unit + judge.designs.is_continuous * rng.normal(0, _STEPS[0], len(best.unit))
+            found.append(search.improved(judge, start.clip(0, 1), points).unit)
+        units = np.array(found)
         margin = student_margin(units.std(axis=0, ddof=1), len(units) - 1, self.level)
         ends = (
             np.minimum(units.mean(axis=0) - margin, best.unit),

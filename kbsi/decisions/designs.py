@@ -31,14 +31,12 @@ class Designs:
             name, marginal = self.law.names[j], self.law.marginals[j]
             low, inner_low, inner_high, high = marginal.ppf(np.array([0, 1e-10, 1 - 1e-10, 1]))
             if max(inner_low - low, high - inner_high) > 0.02 * (high - low):
-                raise InputError(
-                    f"{name} has no lowest or no highest value. Give it a uniform law over its range."
-                )
+                raise InputError(f"{name} has no lowest or no highest value. Give it a uniform law.")
         for tied in self.law.tied:
             if others := (tied - set(self.members) if tied & set(self.members) else ()):
                 raise InputError(
-                    f"a chosen input is tied to {self.law.names[min(others)]}, which is uncertain. Remove that "
-                    "dependence or constraint, or make it an event under at_most."
+                    f"a chosen input is tied to {self.law.names[min(others)]}, which is uncertain. Remove "
+                    "that dependence or constraint, or make it an event under at_most."
                 )
             if tied <= set(self.members) and not self.constraints:
                 raise InputError("chosen inputs can be tied only by constraints. Remove their dependence.")

@@ -1,7 +1,7 @@
 """What a measurement would gain: the least expected cost now, less its mean once the reading is known.
 
 Given a reading, a design's cost and its distances to the events have the means that a regression finds. A
-quantile is taken to lie as many residual standard deviations from that mean as it does today at the best design.
+quantile is taken to lie as many residual standard deviations from that mean as it does now at the best one.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class Gain:
         return np.vstack([own, np.maximum(1 - abs(places[:, None] - rungs), 0) @ own[1 + rungs]])
 
     def _at(self, draw: Draw) -> Array:
-        """Returns the cost and then the distances, (N, 1 + limits, designs). Many sensors share their points."""
+        """Returns the cost and then the distances, (N, 1 + limits, designs). Sensors share their points."""
         if id(draw.x) not in self._values:
             judge, units = (
                 self.mean if draw.path is None else self.paths,

@@ -1,7 +1,7 @@
 """A design's cost, and its margins to the limits, on an emulator's mean and paths.
 
-A limit α on an event is kept if the α-quantile of the distance to that event is positive. On fixed points that
-quantile is a smooth function of the design, as a count of failures is not (Moustapha et al. 2016).
+A limit α on an event is kept if the α-quantile of the distance to that event is positive. On fixed points
+that is a smooth function of the design, as a count of failures is not (Moustapha et al. 2016).
 """
 
 from __future__ import annotations

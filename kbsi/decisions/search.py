@@ -17,8 +17,9 @@ from kbsi.inputs.sequences import sobol_points
 PATHS = 32
 CAUTION = 1.3  # standard deviations of the paths' margins, which about nine paths in ten then keep
 _SCREENED, _SCREENING_POINTS, _STARTS, _MOST_KINDS = 256, 128, 3, 24
-_ROUGH_POINTS, _FINE_POINTS = 2**10, 2**12  # for each limit
+_ROUGH_POINTS, _FINE_POINTS, _MANY_POINTS = 2**10, 2**11, 2**16  # for each limit
 _CORRECTIONS = 4
+_SPARE = 0.012  # of a margin's scale, for the tolerance and for the error of the largest sample
 _TOLERANCE, _SAME = 3e-3, 0.03  # of a margin's scale, and of the ranges
 _OPTIONS = {"eps": 4e-3, "ftol": 1e-3, "maxiter": 15}  # the paths are in single precision
 
@@ -150,19 +151,23 @@ class Search:
     def _with_caution(self, candidate: Candidate) -> Candidate:
         """Returns the best design nearby that keeps its limits on most paths.
 
-        The paths cost far more than the mean, so they first only say how much to raise its limits.
+        The paths cost far more than the mean, so they first only say how much to raise its limits. So does a
+        larger sample, which shows the error of the points.
         """
-        points = self._around(candidate, _FINE_POINTS)
-        checked = self.assessed(self.paths, candidate.unit, points, CAUTION)
+        points, many = (self._around(candidate, count) for count in (_FINE_POINTS, _MANY_POINTS))
+        own, precise = (self.assessed(self.mean, candidate.unit, each, 0).margins for each in (points, many))
+        bias = own - precise + _SPARE * (np.arange(len(own)) < len(points))
+        checked = self.assessed(self.paths, candidate.unit, points, CAUTION, bias)
         for _ in range(_CORRECTIONS):
             raised = self.assessed(self.mean, checked.unit, points, 0).margins - checked.margins
             candidate = self.improved(self.mean, checked.unit, points, 0, raised)
-            checked = self.assessed(self.paths, candidate.unit, points, CAUTION)
-            if not checked.shortfall and np.allclose(
-                checked.margins.clip(max=1), candidate.margins.clip(max=1), atol=_SAME
+            checked = self.assessed(self.paths, candidate.unit, points, CAUTION, bias)
+            if (
+                not checked.shortfall
+                and abs(checked.margins.clip(max=1) - candidate.margins.clip(max=1)).max() < _SAME
             ):
                 return checked
-        return self.improved(self.paths, checked.unit, points, CAUTION)
+        return self.improved(self.paths, checked.unit, points, CAUTION, bias)
 
     def best(self, is_cautious: bool = True) -> Candidate:
         """Returns the best design or, if none keeps its limits, the one that comes nearest."""

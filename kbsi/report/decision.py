@@ -18,7 +18,8 @@ def declared(view: View) -> Decision:
 
 def objective_in_words(view: View) -> str:
     share = declared(view).objective.quantile
-    return f"the {f'{100 * share:g}% quantile' if share else 'mean'} of {view.result.manifest[DECISION]['option']}"
+    statistic = f"{100 * share:g}% quantile" if share else "mean"
+    return f"the {statistic} of {view.result.manifest[DECISION]['option']}"
 
 
 def on_the_decision(view: View) -> list[str]:
@@ -26,7 +27,7 @@ def on_the_decision(view: View) -> list[str]:
         return []
     found, decision = view.result.manifest[DECISION], declared(view)
     if "design" not in found:
-        limits = f" that keeps the limit on {listing(found['in_the_way'])}" if "in_the_way" in found else ""
+        limits = f" that keeps the limit on {listing(found['in_the_way'])}" if found.get("in_the_way") else ""
         return [f"These runs give no design{limits}: the warning says why."]
     rows = view.result.decision.set_index("name")[["estimate", "low", "high"]]
 
@@ -62,4 +63,8 @@ def _on_the_gain(view: View) -> Iterator[str]:
         yield "No single measurement is shown to change this decision."
         return
     estimate, interval = quantity(*np.array(best[["estimate", "low", "high"]], float))
-    yield f"Learning {best['measurement']} first is worth most: it would improve the objective by {estimate} ({interval}), on average."
+    size = f"{estimate} {view.noted(view.result.manifest[DECISION]['option'], 'unit')}".rstrip()
+    yield (
+        f"Learning {best['measurement']} first is worth most: it would improve the objective by {size} "
+        f"({interval}), on average."
+    )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from kbsi.decisions.declared import DECISION
 from kbsi.report.decision import declared, objective_in_words
@@ -30,6 +31,7 @@ def figures_of(view: View) -> Iterator[Captioned]:
         axes.plot(rows["estimate"][event], objective, "o", color=ORANGE, label="the choice")
         axes.set(xlabel=f"probability of {short(event)}", ylabel=label)
         axes.set_xscale("log", nonpositive="mask")
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="", major_locator=LogLocator(numticks=5))
         axes.legend()
         yield figure, "What it costs to be safer. All the limits are tightened or loosened together."
     for name, (values, objectives) in list(found.get("profiles", {}).items())[:_MOST_PROFILES]:

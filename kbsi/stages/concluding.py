@@ -52,7 +52,7 @@ def concluded(
 
 
 def _add(result: Result, condition: str, workers: Workers) -> None:
-    """Adds the result under one of the study's own conditions. To save time, it has only the answer's kernel."""
+    """Adds the result under one of the study's own conditions. For speed it has only the answer's kernel."""
     try:
         after = answer(result, Question(condition, {}, [], None, View(result).kernel), workers)
         result.after[condition] = replace(after, emulator=None)

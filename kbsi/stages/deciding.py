@@ -36,62 +36,56 @@ class Decided:
 def decided(study: Study, designs: Designs, emulator: Emulator, runs: Runs, sample: Array | None) -> Decided:
     """`sample` is one of the true law, if the study's was only fitted to it."""
     decision = designs.decision
+    needed = [*decision.options, *decision.at_most]
 
-    def withheld(reason: str, remedy: str, **summary: Any) -> Decided:
-        return Decided(blank(designs, emulator.method), summary, [Doubt(reason, remedy, tables=[DECISION])])
+    def withheld(reason: str, **summary: Any) -> Decided:
+        return Decided(blank(designs, emulator.method), summary, [Doubt(reason, "", tables=[DECISION])])
 
-    columns, needed = runs.in_columns(), [*decision.options, *decision.at_most]
-    lacks_one = np.asarray(np.isnan(columns.y[:, np.isin(columns.outputs, needed)]).any(axis=1))
     if not np.isfinite(emulator.centre[np.isin(emulator.outputs, needed)]).all():
+        return withheld("Too few runs gave the outputs on which the decision rests. Mend those that failed.")
+    rare = [name for name, limit in decision.at_most.items() if limit < _RAREST_AFTER_CALIBRATION]
+    if rare and sample is not None:
         return withheld(
-            "Too few runs gave the outputs on which the decision rests.", "Mend those that failed."
-        )
-    if sample is not None and (
-        rare := [name for name, limit in decision.at_most.items() if limit < _RAREST_AFTER_CALIBRATION]
-    ):
-        return withheld(
-            f"After calibration kbsi cannot show that {listing(rare)} is as rare as its limit, so there is no decision.",
-            "Declare the calibrated ranges as the inputs' laws and remove the observations, which repeats no run.",
+            f"After calibration kbsi cannot show that {listing(rare)} keeps so low a limit. For a decision, "
+            "declare the calibrated laws and remove the observations, which repeats no run."
         )
     search = Search(Judge(emulator, study.law.with_seed(), designs, study.settings.seed))
     choice = Choice(search, search.best(), study.settings.level)
-    design = designs.named(choice.best.unit)
-    in_words = listing(
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in design.items()
-    )
+    unit = choice.best.unit
     if choice.best.shortfall:
-        margins = dict(zip(decision.at_most, choice.best.margins, strict=False))
-        if not (events := [name for name in choice.active if margins[name] < 0]):
-            return withheld(
-                "No design was found that keeps the constraints.", "Narrow the chosen inputs' ranges."
-            )
-        chances = listing(
-            f"{name} has a probability of {choice.chance(name)[0]:.2g}, where {decision.at_most[name]:g} is allowed"
-            for name in events
-        )
-        is_in_doubt = choice.is_only_in_doubt
-        return withheld(
-            f"No design {'is shown to keep' if is_in_doubt else 'keeps'} the limit on {listing(events)}. At the nearest{f', {in_words},' if design else ''} {chances}.",
-            "Add runs, which go to that design."
-            if is_in_doubt
-            else "Widen the chosen inputs' ranges, or raise that limit.",
-            in_the_way=events,
-        )
-    x = designs.placed(search.mean.usual.x, choice.best.unit)[:, : runs.x.shape[1]]
+        return withheld(_why_none(choice), in_the_way=choice.in_the_way)
+    columns = runs.in_columns()
+    lacks_one = np.asarray(np.isnan(columns.y[:, np.isin(columns.outputs, needed)]).any(axis=1))
+    x = designs.placed(search.mean.usual.x, unit)[:, : runs.x.shape[1]]
     if (failing := likely_to_fail(runs.x, lacks_one, x).mean()) > _FAILING:
         return withheld(
-            f"The simulator would give no value in about {failing:.0%} of the cases at the design that seems best, {in_words}.",
-            "Narrow the chosen inputs' ranges to where it runs, or mend it there.",
+            f"At the design that seems best{_in_words(choice)} the simulator would give no value in about "
+            f"{failing:.0%} of the cases. Narrow the ranges to where it runs, or mend it there."
         )
     table = pd.DataFrame([(emulator.method, *row) for row in choice.rows()], columns=DECISION_COLUMNS)
-    summary = {
-        "design": design,
-        "option": designs.option(choice.best.unit),
-        "active": choice.active,
-        **choice.trade_off(),
-    }
-    return Decided(table, summary, [], choice)
+    summary = {"design": designs.named(unit), "option": designs.option(unit), "active": choice.active}
+    return Decided(table, summary | choice.trade_off(), [], choice)
+
+
+def _why_none(choice: Choice) -> str:
+    if not (events := choice.in_the_way):
+        return "No design was found that keeps the constraints. Narrow the chosen inputs' ranges."
+    limits = choice.search.mean.limits
+    chances = listing(
+        f"{name} has a probability of {choice.chance(name)[0]:.2g} where {limits[name]:g} is allowed"
+        for name in events
+    )
+    nearest = f"the limit on {listing(events)}. At the nearest{_in_words(choice)} {chances}."
+    if choice.is_only_in_doubt:
+        return f"No design is shown to keep {nearest} Add runs, which go to that design."
+    return f"No design keeps {nearest} Widen the chosen inputs' ranges, or raise that limit."
+
+
+def _in_words(choice: Choice) -> str:
+    """Returns the design between commas, or only a comma if it is just an option."""
+    design = choice.search.mean.designs.named(choice.best.unit)
+    values = [f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}" for name, x in design.items()]
+    return f", {listing(values, 12)}," if values else ","
 
 
 def blank(designs: Designs, method: str) -> pd.DataFrame:
