@@ -99,13 +99,14 @@ def decompose(
             labels = _minor(scores)
         else:
             labels, is_ordered = _similar(block), False
+        may_be_a_front = is_ordered and len(loadings) > FEW_OUTPUTS  # which needs many components
         may_share = np.array([can_share(each) for each in scores.T])
         in_all_runs = np.full((len(y), len(may_share)), np.nan)
         in_all_runs[rows] = scores
         for members in _grouped(labels, may_share):
             own = np.zeros((len(members), y.shape[1]))
             own[:, columns] = loadings[members]
-            earlier = may_share & (labels < labels[members[0]]) & is_ordered & may_share[members[0]]
+            earlier = may_share & (labels < labels[members[0]]) & may_be_a_front & may_share[members[0]]
             groups.append(Group(in_all_runs[:, members], own, in_all_runs[:, earlier]))
     return Components(centre, sorted(groups, key=lambda group: int(group.loadings.any(axis=0).argmax())))
 

@@ -22,7 +22,7 @@ _VALUES_AT_ONCE = 2**20
 # spread is added to that, so that rounding in a cell that hardly moves gets no component.
 _QUIET = 0.03
 _LEFT_OUT = 1e-6  # the share of the variance that no further component is needed for
-_FOLDS = 10
+_FOLDS, _LONE = 10, 0.05
 _REFILLS = 5
 _RIDGES = (1e-3, 1e-5, 1e-7)  # among which each cell with gaps chooses by cross-validation
 _STAND_INS, _CANDIDATES, _SWEEPS = 64, 8000, 10
@@ -111,6 +111,8 @@ def principal_components(values: Array, present: Array, sizes: Array) -> tuple[A
         found = np.linalg.pinv(own) @ deviations
         squares = (unseen @ deviations) ** 2 / len(own)
         missed[some], lone[some] = squares.sum(axis=0), squares.max(axis=0) * known.all(axis=0)
+        # Where one run's error is a small part of the cell's variance, it shows noise and no front.
+        lone[some] *= np.minimum(lone[some] / (_LONE * np.mean(deviations**2, axis=0) + 1e-300), 1)
         gappy = ~known.all(axis=0) & cells.varying[some]
         offsets, found[:, gappy], missed[some][gappy] = _regressed(own, deviations[:, gappy], known[:, gappy])
         cells.centre[some][gappy] += offsets

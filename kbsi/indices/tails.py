@@ -41,9 +41,8 @@ def _in_the_tail(count: int) -> int:
 
 
 def _few(count: int) -> int:
-    """Returns how many of `count` values are a handful: 3% of them, and at most 10."""
-    fewest = 2 if count >= 30 else 1  # an even design meets both tails
-    return int(np.clip(count * 3 // 100, fewest, 10))
+    """Returns how many of `count` values are a handful: 3% of them, and from 2 to 10."""
+    return int(np.clip(count * 3 // 100, 2, 10))  # an even design meets both tails
 
 
 def output_scale(centred: Array, tails: Array, may_be_robust: Array) -> tuple[Array, Array]:

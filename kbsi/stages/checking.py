@@ -168,7 +168,10 @@ def _about_constant_outputs(runs: Runs, sample: _Sample) -> list[str]:
 
 
 def _about_dominant_runs(runs: Runs, sample: _Sample, doubted: list[str]) -> list[str]:
-    by_a_few = set(np.array(runs.outputs)[dominated(runs.y) & varies(runs.y)]) - set(runs.events)
+    is_dominated = dominated(runs.y)
+    if len(sample.chosen):  # many runs at the extremes hide that a few draws of the law would dominate
+        is_dominated |= dominated(np.delete(runs.y, sample.chosen, axis=0))
+    by_a_few = set(np.array(runs.outputs)[is_dominated & varies(runs.y)]) - set(runs.events)
     names = [
         name
         for name, columns in sample.columns.items()

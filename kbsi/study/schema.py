@@ -49,6 +49,10 @@ def json_schema() -> Schema:
         "description": keys["observations"].pop("description"),
         "anyOf": [_TEXT, keys["observations"]],
     }
+    for sense in ("minimise", "maximise"):
+        schema["$defs"]["Decision"]["properties"][sense]["anyOf"].append({"type": ["string", "array"]})
+    sensor = {"anyOf": [keys["measurable"]["additionalProperties"], _NULL]}
+    keys["measurable"] |= {"type": ["object", "array"], "additionalProperties": sensor}
     del schema["$defs"]["Observation"]["properties"]["table"]  # it is filled from the file
     schema["$defs"]["Reader"]["properties"]["at"]["anyOf"].append(shorthands)
     del schema["required"]  # a table of runs can stand in for the inputs

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import kbsi
 from kbsi.base.doubts import Doubt
-from kbsi.stages import aggregating, concluding
+from kbsi.stages import aggregating, joining
 from tests.support.helpers import THREE, base, pick, read
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -31,7 +31,7 @@ def doubting(short_chains):
     """Gives a study's result as it would be with any doubts, from one fit."""
     arguments = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(concluding, "aggregate", lambda *given: arguments.extend(given) or aggregate(*given))
+        patch.setattr(joining, "aggregate", lambda *given: arguments.extend(given) or aggregate(*given))
         kbsi.analyze(
             model,
             THREE,
@@ -43,12 +43,12 @@ def doubting(short_chains):
             kernels=["quadratic", "l2"],
             measures=["hsic"],
         )
-    study, results, conditions = arguments
+    study, results, conditions, *others = arguments[:5]
 
     def result_with(*doubts):
         doubted = copy.copy(study)
         vars(doubted)["doubts"] = doubts
-        return aggregate(doubted, results, conditions)
+        return aggregate(doubted, results, conditions, *others)
 
     return result_with
 
