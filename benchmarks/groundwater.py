@@ -18,15 +18,10 @@ STD, RUNS, BRUTE_FORCE = 0.3, 60, 500
 RANGES = {"k": (0.9, 2), "recharge": (0.7, 1.3)} | {f"well{j}": (0.5, 1.2) for j in range(1, 7)}
 
 
-def write_deck(source, folder):
+def write_deck(source, folder, edits):
+    """Copies the deck with these edits, by suffix, and has it write the head of every active cell."""
     deck = shutil.copytree(source, folder / "deck", copy_function=shutil.copyfile, dirs_exist_ok=True)
-    wells = iter(range(1, 7))
-    edits = {
-        "npf": (r"FACTOR 1\.", "FACTOR {{k}}"),
-        "wel": (r"-[\d.]+e-\d+", lambda rate: f"{{{{{rate[0]}*well{next(wells)}}}}}"),
-        "rch": (r"1\.6000e-09", "{{1.6e-9*recharge}}"),
-        "nam": ("END PACKAGES", "OBS6 freyberg.obs\nEND PACKAGES"),
-    }
+    edits = edits | {"nam": ("END PACKAGES", "OBS6 freyberg.obs\nEND PACKAGES")}
     for suffix, (old, new) in edits.items():
         path = deck / f"freyberg.{suffix}"
         path.write_text(re.sub(old, new, path.read_text()))
@@ -94,7 +89,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("deck", type=Path, help="the folder of modflowpy/flopy's example mf6-freyberg")
     folder, rng = OUTPUT / "groundwater", np.random.default_rng(0)
-    write_deck(parser.parse_args().deck, folder)
+    wells = iter(range(1, 7))
+    edits = {
+        "npf": (r"FACTOR 1\.", "FACTOR {{k}}"),
+        "wel": (r"-[\d.]+e-\d+", lambda rate: f"{{{{{rate[0]}*well{next(wells)}}}}}"),
+        "rch": (r"1\.6000e-09", "{{1.6e-9*recharge}}"),
+    }
+    write_deck(parser.parse_args().deck, folder, edits)
     worth, rows = proposed(folder), {}
     draws = ({name: rng.uniform(*ends) for name, ends in RANGES.items()} for _ in range(BRUTE_FORCE))
     runs = pd.DataFrame([simulated(folder, values) for values in draws])

@@ -175,3 +175,15 @@ def test_options_from_a_table(tmp_path):
 def test_a_bad_decision_is_refused(decision, keys, message):
     with pytest.raises(kbsi.InputError, match=message):
         kbsi.analyze(bar, **{"inputs": BAR, "decision": decision} | BREAKS | keys)
+
+
+@pytest.mark.long
+def test_a_gain_counts_each_options_own_best_design():
+    def model(size, a, b):
+        return {"one": 1 - (size - 2) ** 2 / 5 + 2 * a, "other": 2 - (size - 7) ** 2 / 5 + 2 * b}
+
+    inputs = {"size": stats.uniform(0, 10), "a": stats.norm(), "b": stats.norm()}
+    decision = {"choose": "size", "maximise": ["one", "other"]}
+    result = kbsi.analyze(model, inputs, runs=30, rounds=1, decision=decision, **QUICK)
+    gain = 2 * stats.norm.pdf(0.5) - stats.norm.sf(0.5)
+    assert pick(result.worth, quantity="gain") == pytest.approx([gain] * 2, rel=0.1)

@@ -96,13 +96,15 @@ class Choice:
         """Returns limits for the chosen inputs of the truly best design, from those of single paths."""
         search, best, rng = self.search, self.best, generator(self._judge.seed, "starts")
         tilts = {event: self._judge.tilt(event, best.unit) for event in self._judge.limits}
-        found = []
+        elsewhere, found = [*search.rivals, *search.screened[:: 4 * _RIVALS]], []
         # Each path has points and a start of its own, so that the errors of those show too.
         for seed in self._judge.seed + 1 + np.arange(_OPTIMISED_PATHS):
             judge = replace(self._judge, paths=1, seed=int(seed))
             points = {event: judge.tilted(tilt, _POINTS // 8) for event, tilt in tilts.items()}
             start = best.unit + judge.designs.is_continuous * rng.normal(0, _STEPS[0], len(best.unit))
-            found.append(search.improved(judge, start.clip(0, 1), points).unit)
+            near = search.improved(judge, start.clip(0, 1), points)
+            far = min(search.assessed(judge, own.unit, points, 0) for own in elsewhere)
+            found.append((search.improved(judge, far.unit, points) if far < near else near).unit)
         units = np.array(found)
         margin = student_margin(units.std(axis=0, ddof=1), len(units) - 1, self.level)
         ends = (
@@ -163,7 +165,7 @@ class Choice:
         steps = np.multiply.outer(np.outer(_STEPS, [-1, 1]).ravel(), np.eye(len(unit))[designs.is_continuous])
         others = [
             *np.clip(unit + steps.reshape(-1, len(unit)), 0, 1),
-            *designs.neighbours(unit),
+            *(own.unit for own in self.search.rivals),
             *(own.unit for own in self.search.screened[:_RIVALS]),
         ]
         distinct = {designs.values(own).tobytes(): own for own in others if np.all(designs.slack(own) >= 0)}

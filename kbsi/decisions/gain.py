@@ -1,7 +1,7 @@
 """What a measurement would gain: the least expected cost now, less its mean once the reading is known.
 
 Given a reading, a design's cost and its distances to the events have the means that a regression finds. A
-quantile is taken to lie as many residual standard deviations from that mean as it does now at the best one.
+quantile lies as many residual standard deviations from that mean as it does at the best design.
 """
 
 from __future__ import annotations
@@ -10,12 +10,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from kbsi.base.arrays import Array
 from kbsi.conditions.sensors import INNER, Regression
 from kbsi.conditions.worth import Draw
 from kbsi.decisions.judging import Judge
 
+_RESOLVED = 0.02  # the smallest share whose quantile the plain points show
 _BETWEEN, _MOST_VALUES = 200, 2**17  # designs along the ladder; and readings times designs
 
 
@@ -56,6 +58,20 @@ class Gain:
             self._values[id(draw.x)] = draw.x, np.transpose(by_design, (2, 3, 1, 0))
         return np.asarray(self._values[id(draw.x)][1][draw.path or 0])
 
+    def _shapes(self, values: Array) -> Array:
+        """Returns the standardised quantiles of the cost and the distances, which are (N, 1 + limits).
+
+        One that the points cannot resolve is scaled up from one that they can, as a skew would be.
+        """
+        decision = self.mean.designs.decision
+        share = decision.objective.quantile or 0.5
+        shares = np.array([share if decision.minimise else 1 - share, *decision.at_most.values()])
+        resolved = shares.clip(_RESOLVED, 1 - _RESOLVED)
+        factors = np.where(shares == resolved, 1, (ndtri(shares) ** 2 - 1) / (ndtri(_RESOLVED) ** 2 - 1))
+        factors[0] *= bool(decision.objective.quantile)
+        quantiles = np.array(list(map(np.quantile, values.T, resolved)))
+        return np.asarray(factors * (quantiles - values.mean(axis=0)) / (values.std(axis=0) + 1e-70))
+
     def __call__(self, draw: Draw) -> Array:
         values = self._at(draw)
         cost = self.mean.cost_of(values[None, :, 0, 0])
@@ -74,14 +90,15 @@ class Gain:
                 )
                 left = np.sqrt(np.mean((values - means) ** 2, axis=0))
                 some = regression.distinct(_MOST_VALUES // len(self._mixtures))
-                halves.append((means[some] + multiples[:, None] * left) @ self._mixtures.T)
+                own = multiples + self._shapes((values - means)[..., 0]) - self._shapes(values[..., 0])
+                halves.append((means[some] + own[:, None] * left) @ self._mixtures.T)
             for choosing, valuing in (halves, halves[::-1]):
                 shortfalls = np.sum(-choosing[:, 1:].clip(max=0) / (spreads[1:, None] + 1e-70), axis=1)
                 is_allowed = shortfalls <= shortfalls.min(axis=1, keepdims=True)
                 chosen = np.where(is_allowed, choosing[:, 0], np.inf).argmin(axis=1)
                 # What all designs share at a reading would only add noise.
                 costs.append(valuing[np.arange(len(chosen)), 0, chosen] - valuing[:, 0, 0])
-            return float(np.mean(costs) + multiples[0] * left[0, 0])
+            return float(np.mean(costs) + own[0] * left[0, 0])
 
         return np.array(
             [expected_cost(Regression(np.ones((len(values), 1)))) - expected_cost(draw.regression)]

@@ -42,6 +42,7 @@ class Candidate:
 @dataclass(frozen=True, eq=False)
 class Search:
     mean: Judge
+    rivals: list[Candidate] = field(default_factory=list)  # the best from each start, which `best` collects
 
     @cached_property
     def paths(self) -> Judge:
@@ -179,6 +180,7 @@ class Search:
             candidate = starts.pop(0)
             for _ in range(2):  # the points follow the design
                 candidate = self.improved(self.mean, candidate.unit, self._around(candidate, _ROUGH_POINTS))
+            self.rivals.append(candidate)
             # Caution can only make a design dearer.
             if (best and best < candidate) or any(
                 abs(own.unit - candidate.unit).max() < _SAME

@@ -39,7 +39,8 @@ def robustness(
         rows = rows.sort_values("estimate", ascending=False, kind="stable")[:_MOST_RANKED]
         # The search sees the emulator's mean at plain points, and so neither noise nor a rare event.
         noise = result.manifest["emulators"][emulator.method].get(name, {}).get("noise_share", 0)
-        chance = view.measure("outputs", str(name))["estimate"].iloc[0] if name in emulator.events else 0.5
+        means = view.measure("outputs", str(name))["estimate"]
+        chance = next(iter(means), 0) if name in emulator.events else 0.5
         if rows["low"].iloc[0] > 0 and noise < _MOST_NOISE and RARE < chance < 1 - RARE:
             names = rows["input"][rows["estimate"] > _LEAST_SHARE * rows["estimate"].iloc[0]]
             used = [emulator.loadings[own][:, owners == name].any() for own in emulator.components]

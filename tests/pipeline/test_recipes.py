@@ -1,7 +1,6 @@
 """The studies in docs/recipes, with the real programs and a study file alone."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -12,6 +11,7 @@ import pytest
 import yaml
 
 import kbsi
+from benchmarks.groundwater import write_deck
 from tests.support.helpers import ROOT, cli, need, pick, published, read
 from tests.support.simulating import simulate
 
@@ -133,20 +133,12 @@ def test_swmm_conserves_the_rain(recipes):
 def aquifer(recipes):
     """Freyberg's, with placeholders and with the head of every active cell observed."""
     need("mf6")
-    deck = shutil.copytree(published("groundwater"), recipes / "deck", copy_function=shutil.copyfile)
     edits = {
         "npf": (r"FACTOR 1\.", "FACTOR {{k}}"),
         "wel": (r"(-[\d.]+e-\d+)", r"{{\1*pumping}}"),
         "sto": (r"0\.20", "{{sy}}"),
-        "nam": ("END PACKAGES", "OBS6 freyberg.obs\nEND PACKAGES"),
     }
-    for suffix, (old, new) in edits.items():
-        path = deck / f"freyberg.{suffix}"
-        path.write_text(re.sub(old, new, path.read_text()))
-    domain = (deck / "freyberg.dis").read_text().split("IDOMAIN")[1].split("\n", 2)[2].split()[:800]
-    cells = np.argwhere(np.array(domain, int).reshape(40, 20)) + 1
-    lines = "".join(f"h_{row}_{col} HEAD 1 {row} {col}\n" for row, col in cells)
-    (deck / "freyberg.obs").write_text(f"BEGIN CONTINUOUS FILEOUT heads.csv\n{lines}END CONTINUOUS\n")
+    write_deck(published("groundwater"), recipes, edits)
     return recipes
 
 

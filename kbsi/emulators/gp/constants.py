@@ -45,7 +45,7 @@ PRIORS: dict[str, LogNormal | Normal] = {
     "upper_margin": LogNormal("output", 1.5, 2.0),
     "noise": LogNormal("process", 0.02, 1.5),
     # A random simulator's noise is multiplied by exp(h), where h has a line and a parabola in each input.
-    "noise_change": LogNormal("noisy input", 0.03, 1.5),
+    "noise_change": LogNormal("noisy input", 0.1, 1.5),
     "noise_shape": Normal("noisy column and degree", 1.0),
     # As a share of the range. It enters through the warp's slope, which is right only while it is small.
     "output_noise": LogNormal("process", 0.001, 1.5, most=0.005),
