@@ -61,9 +61,7 @@ class Conditioning:
         starts = [each.weighted() for each in samplers]
         chances = np.exp(np.concatenate([each.logs for each in starts]))
         if any(start.is_empty for start in starts):
-            text = (
-                f"The emulator hardly ever gives the event {name}, so it has no ranges. Move its threshold."
-            )
+            text = f"The emulator hardly ever gives the event {name}, so it has no ranges."
             return Finding(warnings=[text], ranges=self._no_ranges)
         masses = np.exp(np.concatenate([each.tilts for each in starts]))
         finding, _ = self._sampled(name, samplers, starts)

@@ -16,16 +16,18 @@ from kbsi.methods import METHODS
 from kbsi.report.style import GREY, LINES, WIDTH, axis_label, new_figure, short, tick
 from kbsi.report.view import SHAPLEY, View
 
-_MOST_RANKED, _MOST_IN_ROWS = 20, 50
+_MOST_RANKED, _SMALL_SHOWN, _MOST_IN_ROWS = 20, 3, 50
 
 
 def ranking(view: View, output: str | None = None, kernel: str | None = None) -> Figure:
     whole = view.table(output, kernel)
-    table = whole.head(_MOST_RANKED)
+    # Rows of empty bars would only take room.
+    is_visible = (whole.xs("high", axis=1, level=1) >= view.limit).any(axis=1).to_numpy()
+    table = whole.head(min(np.flatnonzero(is_visible).max(initial=0) + 1 + _SMALL_SHOWN, _MOST_RANKED))
     orders = {SHAPLEY: "Shapley effect"} if SHAPLEY in table else {}
     orders |= {index.name: index.label for index in view.drawn}
     orders = {name: label for name, label in orders.items() if table[name, "high"].count()}
-    label_lines = 3 if any(view.noted(name, "description") for name in table.index) else 2
+    label_lines = 2 + max(tick(view, name).count("\n") for name in table.index)
     figure = new_figure(1.2 + 0.14 * max(len(orders), label_lines) * len(table))
     axes = figure.subplots()
     thickness = 0.8 / len(orders)
@@ -42,10 +44,12 @@ def ranking(view: View, output: str | None = None, kernel: str | None = None) ->
             )
     axes.set_yticks(range(len(table)), [tick(view, name) for name in table.index])
     part = f" (top {len(table)} of {len(whole)})" if len(whole) > len(table) else ""
+    is_sobol = kernel in (None, view.kernel) and view.has_variance_shares(output or view.output)
+    kind = "Sobol'" if is_sobol else short(kernel or view.kernel, 30)
     axes.set(
         ylim=(len(table) - 0.5, -0.5),
         xlim=(min(0, *(table[order, "estimate"].fillna(0).min() for order in orders)), None),
-        xlabel=f"{short(kernel or view.kernel, 30)} index{part}",
+        xlabel=f"{kind} index{part}",
     )
     name = output or view.output
     axes.set_title("all outputs together" if name == "joint" else axis_label(view, name, 44))

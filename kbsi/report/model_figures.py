@@ -30,7 +30,10 @@ def main_effects(view: View, output: str) -> Figure | None:
     for axes, name in zip(panels, names, strict=False):
         labels = view.result.labels.get(name)
         curve = effects[name]
-        curve = curve | {key: level + np.array(curve[key]) for key in ("effect", "low", "high")}
+        ends = (0, 1) if output in view.events else (-np.inf, np.inf)
+        curve = curve | {
+            key: np.clip(level + np.array(curve[key]), *ends) for key in ("effect", "low", "high")
+        }
         axes.axhline(level, color=GREY, linewidth=0.5)
         axes.xaxis.set(major_locator=MaxNLocator(2), major_formatter="{x:g}")  # no offset under the label
         if not labels and spans_magnitudes(np.array(curve["at"])):

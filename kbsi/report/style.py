@@ -76,9 +76,8 @@ def axis_label(view: View, name: str, width: int) -> str:
 
 def tick(view: View, name: str) -> str:
     """Returns an input's tick label: its name and unit, over its description if it has one."""
-    label = view.with_unit(name, short(view.label(name)))
-    description = view.noted(name, "description")
-    return f"{label}\n{short(description, 26)}" if description else label
+    texts = view.with_unit(name, view.label(name)), view.noted(name, "description")
+    return "\n".join(line for text in texts for line in textwrap.wrap(text, 26, max_lines=3, placeholder="…"))
 
 
 @dataclass(frozen=True)

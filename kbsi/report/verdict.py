@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from kbsi.base.errors import listing
+from kbsi.base.errors import counted, listing
 from kbsi.indices.definitions import FIRST, TOTAL, TOTAL_INDEPENDENT
 from kbsi.report.conditions import rule_in_words
 from kbsi.report.field_sentences import where_inputs_lead
@@ -95,7 +95,7 @@ def _apart(view: View, matter: pd.Index) -> list[str]:
     """Returns the leading input of each output, for outputs that cannot be taken together."""
     sentences = [on_one_output(view, name) for name in view.wholes[:_MOST_OUTPUTS]]
     if len(view.wholes) > _MOST_OUTPUTS:
-        sentences.append(f"indices.csv has the other {len(view.wholes) - _MOST_OUTPUTS} outputs too.")
+        sentences.append(f"indices.csv has {counted(len(view.wholes) - _MOST_OUTPUTS, 'further output')}.")
     if len(matter) > 1:
         sentences.append(f"These matter for at least one output: {listing(matter, 12)}.")
     return sentences + where_inputs_lead(view)

@@ -128,3 +128,11 @@ def test_kernels_that_disagree_are_explained(tmp_path):
         lambda x: 4 * x[:, 0] + x[:, 1], inputs, "direct", 200_000, kernels=["quadratic", "l1"]
     )
     assert "rare ranks above steady for quadratic, but below it for l1" in result.save(tmp_path).read_text()
+
+
+def test_a_ranking_has_whole_labels_the_usual_name_and_few_empty_bars():
+    names = ["Electrolyte diffusivity factor", *(f"idle{j}" for j in range(7))]
+    result = kbsi.analyze(lambda x: x[:, 0], dict.fromkeys(names, stats.uniform()), "direct", 50_000)
+    axes = result.plot().axes[0]
+    assert axes.get_xlabel() == "Sobol' index (top 4 of 8)"
+    assert axes.get_yticklabels()[0].get_text().split() == names[0].split()
