@@ -39,6 +39,7 @@ class Task:
     gradients: Array | None = None  # (runs, d): the output's derivatives at all the runs, with NaN for none
     report: Report = unreported
     is_random: bool = False  # the simulator is, or may be, so its noise may differ from place to place
+    chosen: Sequence[int] = ()  # the runs that are no draws from the law
 
 
 def even_normal_scores(paths: int, outputs: int, rng: np.random.Generator) -> Array:

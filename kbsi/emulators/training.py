@@ -62,6 +62,7 @@ class TrainingRuns:
     events: dict[str, list[float]]
     gradients: Mapping[str, Array]
     plain: Array  # whether a run is an independent draw within the law; only those are scored
+    chosen: Array  # whether a round chose it
     is_random: bool  # or may be
     designed: slice  # the steps divide these rows; rows before them serve every step, and rows after the last
 
@@ -116,6 +117,7 @@ def fit_in_steps(
         gradients=runs.gradients[declared[0]][known] if declared else None,
         report=report,
         is_random=runs.is_random,
+        chosen=np.flatnonzero(runs.chosen[known]).tolist(),
     )
     # An output that the first runs lack still needs a few for its first step.
     counts = [max(int(np.sum(known < size)), min(_FEWEST_IN_A_STEP, len(y) // 2)) for size in runs.sizes]

@@ -157,6 +157,7 @@ def _arranged_runs(problem: Problem, runs: Runs) -> tuple[TrainingRuns, bool]:
         events=events,
         gradients={name: gradients[rows] for name, gradients in runs.gradients.items()},
         plain=is_drawn,
+        chosen=np.isin(rows, runs.chosen),
         is_random=problem.law.seeded or bool(problem.table_runs),
         designed=slice(int(own[0]), int(own[-1]) + 1),
     )

@@ -32,15 +32,19 @@ def test_an_event_in_a_regime_that_a_design_misses_lies_in_its_interval(rounds):
     assert rounds or holds(result.outputs, 0.75 + 60 * 0.15**3 / 6, slack=0, output="y", statistic="mean")
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_rounds_find_the_regime_of_inputs_that_seem_fixable(seed):
+def test_rounds_find_the_regime_of_inputs_that_seem_fixable():
     def model(x):
         return x[:, 0] + x[:, 1] / 2 + 200 * np.maximum(x[:, 2] + x[:, 3] - 1.8, 0)
 
-    result = kbsi.analyze(model, units(4), seed=seed, groups={"both": ["x3", "x4"]}, **QUICK)
-    assert not {"x3", "x4"} & set(result.manifest["fixable"]["inputs"])
+    results = [
+        kbsi.analyze(model, units(4), seed=seed, groups={"both": ["x3", "x4"]}, **QUICK) for seed in range(5)
+    ]
+    assert not any({"x3", "x4"} & set(result.manifest["fixable"]["inputs"]) for result in results)
     regime = 200**2 * (0.2**4 / 12 - (0.2**3 / 6) ** 2)
-    assert holds(result, regime / (regime + 1.25 / 12), input="both") and pick(result, input="both") > 0.5
+    written = [result for result in results if not result.manifest["withheld"]["outputs"]]
+    assert len(written) >= 4  # so rare a regime can pass for a heavy tail
+    for result in written:
+        assert holds(result, regime / (regime + 1.25 / 12), input="both") and pick(result, input="both") > 0.5
 
 
 @pytest.mark.parametrize("how", ["table", "failures"])
@@ -115,12 +119,18 @@ def test_later_runs_keep_away_from_where_runs_fail():
     assert (result.runs.status[50:] == "failed").mean() <= 0.1
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_nearly_exact_emulators_intervals_hold(seed):
-    product = kbsi.analyze(lambda x: x.prod(axis=1), THREE, seed=seed, **QUICK)
-    assert holds(product, 9 / 37, slack=0, order="first") and holds(product, 16 / 37, slack=0)
-    kinked = kbsi.analyze(lambda x: np.maximum(x[:, 0] + x[:, 1] - 1, 0), THREE, seed=seed, **QUICK)
-    assert holds(kinked, [0.4, 0.4, 0], slack=0, order="first") and holds(kinked, [0.6, 0.6, 0], slack=0)
+def test_a_nearly_exact_emulators_intervals_hold():
+    models = {
+        lambda x: x.prod(axis=1): np.tile([9 / 37, 16 / 37], 3),
+        lambda x: np.maximum(x[:, 0] + x[:, 1] - 1, 0): np.array([0.4, 0.6, 0.4, 0.6, 0, 0]),
+    }
+    misses = []
+    for model, truth in models.items():
+        for seed in range(2):
+            rows = kbsi.analyze(model, THREE, seed=seed, **QUICK).indices
+            misses += list(np.maximum(rows.low - truth, truth - rows.high))
+    # Of 24 intervals that each hold with 95%, more than three miss only 3% of the time.
+    assert np.count_nonzero(np.greater(misses, 0)) <= 3 and max(misses) < 5e-4
 
 
 @pytest.mark.parametrize("seed", range(2))

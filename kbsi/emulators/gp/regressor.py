@@ -90,7 +90,9 @@ class GaussianProcess(FittedProcess, Regressor):
         t = ((y - task.lowest) / span).T
         gradients = x[:0] if task.gradients is None else task.gradients
         rows = np.arange(min(len(y), constants.TUNING_RUNS))
-        limits = _limits_of(t[0]) if len(t) == 1 else np.array([-np.inf, np.inf])
+        # Rounds crowd runs near an output's ends, which makes no floor unless those are exactly alike.
+        counted_runs = ~np.isin(range(len(y)), task.chosen) | np.isin(t[0], (0, 1))
+        limits = _limits_of(np.where(counted_runs, t[0], 0.5)) if len(t) == 1 else np.array([-np.inf, np.inf])
         process = cls(
             x=x,
             y=y,

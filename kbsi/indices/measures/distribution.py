@@ -19,6 +19,7 @@ from kbsi.inputs.law import InputLaw
 
 STATISTICS = ["mean", "std", "q05", "q50", "q95"]
 _OUTPUTS_AT_ONCE = 8
+_SKEWED = 0.003  # a further relative error, since a few replicates understate that of uneven weights
 _SMALLEST = 1e-10  # probability that the search for a rare event can reach
 
 
@@ -95,7 +96,7 @@ def _probability(evidence: Evidence, name: str, plain: Array) -> Array:
         chances, is_usual = evidence.functionals.rare[name]
         # A cube root makes the paths' probabilities nearly normal, as a logarithm would, and allows 0.
         replicates, paths = chances["replicates"], np.cbrt(chances["paths"])[:, None]
-        error = replicates.std(ddof=1) / np.sqrt(len(replicates))
+        error = np.hypot(replicates.std(ddof=1) / np.sqrt(len(replicates)), _SKEWED * replicates.mean())
         margin = intervals.student_margin(error, len(replicates) - 1, settings.level)
         roots = np.cbrt(replicates.mean() + margin * np.array([[0], [-1], [1]]))
         root = Interval(*roots).plus(intervals.emulator_error(paths[1:] - paths[0], settings.level))
